@@ -1,0 +1,57 @@
+"""Stochastic delay differential equations from SBML models.
+
+The names in `__all__` are the public interface. The modules behind them are internal.
+"""
+
+from importlib import import_module as _import_module
+from pkgutil import extend_path as _extend_path
+from typing import TYPE_CHECKING
+
+from .errors import AccuracyWarning, ModelError, SimulationError
+from .version import VERSION as _VERSION
+
+if TYPE_CHECKING:
+    from .derivation.equations import Equations, derive
+    from .model import Model, example, load
+    from .results.result import Result, load_result
+    from .solvers.simulate import simulate
+
+# A checkout has `test_models` beside this folder; from its root, an installed copy supplies it.
+__path__ = _extend_path(__path__, __name__)
+__version__ = _VERSION
+__all__ = [
+    "AccuracyWarning",
+    "Equations",
+    "Model",
+    "ModelError",
+    "Result",
+    "SimulationError",
+    "derive",
+    "example",
+    "load",
+    "load_result",
+    "simulate",
+]
+
+# Imported on first use, so that `--help` waits for no scientific library.
+_HOMES = {
+    "Equations": ".derivation.equations",
+    "derive": ".derivation.equations",
+    "Model": ".model",
+    "example": ".model",
+    "load": ".model",
+    "Result": ".results.result",
+    "load_result": ".results.result",
+    "simulate": ".solvers.simulate",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

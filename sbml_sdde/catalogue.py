@@ -1,0 +1,18 @@
+"""The example models that ship with the package."""
+
+from importlib.resources import files
+
+from .errors import require_choice
+
+EXAMPLES = {
+    "feedback_loop": "Two species and both kinds of delay; noise sustains a damped oscillation",
+    "feedback_loop_as_printed": "The same with the delay that the paper prints, which is unstable",
+    "bistable": "A switch that noise tips to extinction about half of the time; try --end 3",
+    "hes1": "The Hes1 gene oscillator, in minutes; few mRNA molecules; try --end 720",
+    "closed_loop": "1,000 molecules cycling through a consuming delay; exactly solvable",
+}
+
+
+def example_text(name: str) -> str:
+    require_choice("The example", name, list(EXAMPLES))
+    return files("sbml_sdde.test_models").joinpath(f"{name}.xml").read_text(encoding="utf-8")

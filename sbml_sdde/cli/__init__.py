@@ -1,0 +1,44 @@
+"""The `sbml-sdde` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..errors import AccuracyWarning, ModelError, SimulationError
+from .parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", AccuracyWarning)
+            warnings.showwarning = lambda message, *_: _report("warning", message)
+            # Imported late: `--help` needs none of the scientific libraries.
+            from . import commands
+
+            getattr(commands, arguments.command)(arguments)
+            sys.stdout.flush()
+    except ModelError as error:
+        _report("error", error)
+        return 2
+    except SimulationError as error:
+        _report("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _report("error", "Interrupted.")
+        return 130
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"sbml-sdde: {kind}: {message}", file=sys.stderr)

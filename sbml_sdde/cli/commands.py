@@ -1,0 +1,129 @@
+"""What each command does."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from ..catalogue import EXAMPLES, example_text
+from ..errors import ModelError, suggest
+from ..model import Model, example, load
+
+_RUN_OPTIONS = (
+    *("start", "end", "points", "paths", "seed", "system_size"),
+    *("method", "noise", "form", "theta", "dt", "threads", "keep", "progress"),
+)
+_SAMPLE_PATHS = 3
+
+
+def run(arguments: Namespace) -> None:
+    from ..results.result import record_of
+    from ..results.storage import csv_table, require_result_path
+    from ..solvers.simulate import simulate
+
+    for path in arguments.out:
+        require_result_path(path)
+    if arguments.plot is not None:
+        os.environ["MPLBACKEND"] = "agg"
+        from ..results.plots import require_picture_path, save_picture
+
+        require_picture_path(arguments.plot)
+
+    options = _given(arguments, _RUN_OPTIONS)
+    if not any(path.lower().endswith(".nc") for path in arguments.out):
+        options.setdefault("keep", _SAMPLE_PATHS)
+    if arguments.select:
+        options["select"] = [name.strip() for names in arguments.select for name in names.split(",") if name]
+    if history := arguments.history:
+        options["history"] = (
+            history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
+        )
+    result = simulate(_model(arguments), **options)
+
+    for path in arguments.out:
+        result.save(path)
+    if arguments.plot is not None:
+        save_picture(result.plot(samples=_SAMPLE_PATHS), arguments.plot)
+    written = [*arguments.out, *filter(None, [arguments.plot])]
+    used = ", ".join(
+        f"{key} {result.options[key]:.10g}" for key in ("paths", "seed", "dt") if key in result.options
+    )
+    print(
+        f"{result.model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr
+    )
+    if not arguments.out:
+        sys.stdout.write(csv_table(record_of(result)))
+
+
+def derive(arguments: Namespace) -> None:
+    from ..derivation import equations
+
+    derived = equations.derive(_model(arguments), **_given(arguments, ("noise", "form")))
+    print(derived.latex() if arguments.latex else derived)
+
+
+def annotate(arguments: Namespace) -> None:
+    options = _given(arguments, ("history", "system_size"))
+    if not (options or arguments.consuming or arguments.non_consuming or arguments.set):
+        raise ModelError("There is nothing to write. Give --consuming or --non-consuming REACTION=DELAY.")
+    model = _model(arguments).with_options(**options)
+    if arguments.out is None:
+        _print_document(model.sbml)
+    else:
+        model.save(arguments.out)
+
+
+def examples(arguments: Namespace) -> None:
+    if arguments.name:
+        _print_document(example_text(arguments.name))
+        return
+    for name, summary in EXAMPLES.items():
+        print(f"{name:{max(map(len, EXAMPLES))}}  {summary}")
+
+
+def _print_document(text: str) -> None:
+    """As UTF-8, which the document declares, whatever the terminal's encoding."""
+    sys.stdout.buffer.write(text.encode())
+
+
+def _model(arguments: Namespace) -> Model:
+    source = arguments.model
+    if os.path.isfile(source) or "." in source or os.sep in source:
+        model = load(source)
+    elif source in EXAMPLES:
+        model = example(source)
+    else:
+        raise ModelError(f"'{source}' is neither a file nor an example. {suggest(source, EXAMPLES)}")
+    if values := _pairs("--set", arguments.set):
+        model = model.with_values({name: _number(name, text) for name, text in values.items()})
+    consuming = _pairs("--consuming", arguments.consuming)
+    for reaction, delay in _pairs(
+        "--consuming or --non-consuming", arguments.consuming + arguments.non_consuming
+    ).items():
+        model = model.with_delay(reaction, delay, consuming=reaction in consuming)
+    return model
+
+
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Flags that were left out keep the defaults of the Python interface."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _pairs(flag: str, entries: Iterable[str]) -> dict[str, str]:
+    pairs = {}
+    for entry in entries:
+        name, equals, value = (part.strip() for part in entry.partition("="))
+        if not (name and equals and value):
+            raise ModelError(f"{flag} takes NAME=VALUE, not '{entry}'.")
+        if name in pairs:
+            raise ModelError(f"{flag} names '{name}' twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"The value of '{name}' is '{text}'. Give a number such as 3.5.") from None

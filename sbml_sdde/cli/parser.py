@@ -1,0 +1,140 @@
+"""The command line's flags and help."""
+
+import argparse
+from typing import Any
+
+from ..version import VERSION
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sbml-sdde",
+        description="Simulate SBML models whose reactions take time, as stochastic delay differential equations.",
+        epilog="Start with: sbml-sdde run feedback_loop --end 120 --plot run.png",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sbml-sdde {VERSION}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    _add_run(commands)
+    _add_derive(commands)
+    _add_annotate(commands)
+    examples = _command(commands, "examples", "list the example models, or print one", "hes1 > hes1.xml")
+    examples.add_argument("name", nargs="?", help="print this example's SBML")
+    return parser
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"example:\n  sbml-sdde {name} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        usage=None if name == "examples" else "%(prog)s MODEL [options]",
+        allow_abbrev=False,
+    )
+    return parser
+
+
+def _add_run(commands: Any) -> None:
+    example = "feedback_loop --end 120 --points 121 --paths 10000 --seed 1 --out run.csv --plot run.png"
+    parser = _command(commands, "run", "simulate a model and report means and SDs", example)
+    _add_model(parser)
+    add = parser.add_argument_group("what to simulate").add_argument
+    add("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
+    add("--end", type=float, metavar="T", help="last time (default: 100)")
+    add("--points", type=int, metavar="N", help="output times, both ends included (default: 101)")
+    add("--paths", type=int, metavar="N", help="number of paths (default: 1000)")
+    add("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
+    add(
+        "--history",
+        action="append",
+        metavar="PAST",
+        help="what was under way at the start: empty, constant, or SPECIES=FORMULA once per species "
+        "(default: the model's own, or else empty)",
+    )
+    _add_system_size(add)
+
+    add = parser.add_argument_group("how").add_argument
+    add("--method", help="sdde (default)")
+    _add_equation_options(add)
+    add("--theta", type=float, metavar="X", help="drift implicitness; 0 is Euler-Maruyama (default: 0.5)")
+    add("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
+    add("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--select",
+        action="extend",
+        nargs="+",
+        metavar="ID",
+        help="X is an amount, [X] a concentration (default: all amounts)",
+    )
+    add("--keep", type=int, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
+    add(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".csv, or .nc with the paths; repeatable (default: CSV on standard output)",
+    )
+    add("--plot", metavar="FILE", help="draw mean and SD with sample paths (.png, .pdf, .svg)")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="progress bar (default: on long runs in a terminal)",
+    )
+
+
+def _add_derive(commands: Any) -> None:
+    example = "feedback_loop --noise independent --latex"
+    parser = _command(commands, "derive", "print a model's state changes and its SDDE", example)
+    _add_model(parser)
+    _add_equation_options(parser.add_argument)
+    parser.add_argument("--latex", action="store_true", help="print the equations as LaTeX")
+
+
+def _add_annotate(commands: Any) -> None:
+    example = "model.xml --consuming R5=tau5 --non-consuming R4=0.5 --out delayed.xml"
+    parser = _command(commands, "annotate", "write delays into an SBML file, keeping the rest of it", example)
+    _add_model(parser)
+    parser.add_argument("--history", help="the model's default history: empty or constant")
+    _add_system_size(parser.add_argument)
+    parser.add_argument(
+        "--out", metavar="FILE", help="may be the model's own file (default: standard output)"
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="an SBML file (also .gz, .zip, .omex) or an example's name"
+    )
+    group = parser.add_argument_group("changes to the model (each repeatable)")
+    for flag, metavar, text in (
+        ("--consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at the start"),
+        ("--non-consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at completion"),
+        ("--set", "ID=NUMBER", "change a parameter or an initial value"),
+    ):
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
+
+
+def _add_equation_options(add: Any) -> None:
+    add("--noise", help="correlated (default), or independent as in the paper, which breaks conservation")
+    add("--form", help="reduced (default), full or sqrt; all have the same law")
+
+
+def _add_system_size(add: Any) -> None:
+    add(
+        "--system-size",
+        type=_number_or_text,
+        metavar="N",
+        help="molecules per unit of amount, or 'units' to follow the declared units "
+        "(default: the model's own, or else 1)",
+    )
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

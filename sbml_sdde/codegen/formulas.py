@@ -1,0 +1,80 @@
+"""From formulas to generated code."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+
+from ..network.expression import Expr, Fold, containing
+from . import elementary
+from .function import Array
+from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
+
+
+def is_true(x: Value) -> Value:
+    return ~x.equals(0)
+
+
+def _library(name: str, *args: Value) -> Value:
+    """A function of the C library, called once per lane."""
+    if any(arg.is_vector for arg in args):
+        return per_lane(lambda index: external(name, *(arg.lane(index) for arg in args)))
+    return external(name, *args)
+
+
+_OPERATIONS: dict[str, Callable[..., Value]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+    "min": lambda a, b: intrinsic("minimum", a, b),
+    "max": lambda a, b: intrinsic("maximum", a, b),
+    "floor": lambda x: intrinsic("floor", x),
+    "ceil": lambda x: intrinsic("ceil", x),
+    "trunc": lambda x: intrinsic("trunc", x),
+    "lt": lambda a, b: (a < b).to(REAL),
+    "le": lambda a, b: (a <= b).to(REAL),
+    "eq": lambda a, b: a.equals(b).to(REAL),
+    "and": lambda a, b: (is_true(a) & is_true(b)).to(REAL),
+    "or": lambda a, b: (is_true(a) | is_true(b)).to(REAL),
+    "not": lambda x: x.equals(0).to(REAL),
+    "if": lambda condition, a, b: where(is_true(condition), a, b),
+    "rem": lambda a, b: _library("fmod", a, b),
+    "factorial": lambda x: _library("tgamma", x + 1),
+    "exp": lambda x: elementary.exp(x) if x.is_vector else external("exp", x),
+    "log": lambda x: elementary.log(x) if x.is_vector else external("log", x),
+    "log10": lambda x: elementary.log(x) / math.log(10) if x.is_vector else external("log10", x),
+    "pow": lambda x, y: elementary.power(x, y) if x.is_vector or y.is_vector else external("pow", x, y),
+}
+
+
+class Formulas:
+    """Writes formulas. What is constant in them is read from an array, whose entries `constants` lists."""
+
+    def __init__(self, varying: Callable[[Expr], bool], values: Array) -> None:
+        self.constants: dict[Expr, int] = {}
+        self._is_leaf, self._varies, self._values = varying, containing(varying), values
+
+    def writer(self, leaf: Callable[[Expr, list[Value]], Value]) -> Callable[[Expr], Value]:
+        """`leaf` supplies the varying nodes. A writer reuses its results, so use one per state and branch."""
+
+        def visit(node: Expr, args: list[Value]) -> Value:
+            if node.op == "number":
+                return constant(self._values.builder, node.value, REAL)
+            if not self._varies(node):
+                return self._values[self.constants.setdefault(node, len(self.constants))]
+            return leaf(node, args) if self._is_leaf(node) else _operation(node, args)
+
+        return Fold[Expr, Value](visit, lambda node: node.args if self._varies(node) else ())
+
+
+def _operation(node: Expr, args: Sequence[Value]) -> Value:
+    if node.op == "pow" and node.args[1].op == "number":
+        exponent = node.args[1].value
+        if exponent == 0.5:
+            return sqrt(args[0])
+        if abs(exponent) in range(1, 9):
+            product = math.prod([args[0]] * (int(abs(exponent)) - 1), start=args[0])
+            return product if exponent > 0 else 1 / product
+    return _OPERATIONS[node.op](*args) if node.op in _OPERATIONS else _library(node.op, *args)

@@ -1,0 +1,211 @@
+"""LLVM values with Python's operators, so that generated code reads as mathematics.
+
+A value is a scalar or a vector with one lane per path. Scalars and Python numbers widen as needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+LANES = 16
+
+Type = Any
+REAL, SINGLE = ir.DoubleType(), ir.FloatType()
+INT, INT32, BOOL = ir.IntType(64), ir.IntType(32), ir.IntType(1)
+
+
+def lanes(element: Type) -> Type:
+    return ir.VectorType(element, LANES)
+
+
+REALS, SINGLES, INTS = lanes(REAL), lanes(SINGLE), lanes(INT)
+
+
+def _operator(real: str, integer: str, *, reflected: bool = False) -> Callable[[Value, Operand], Value]:
+    def apply(self: Value, other: Operand) -> Value:
+        a, b = matched(other, self) if reflected else matched(self, other)
+        return self.wrap(getattr(self.builder, real if a.is_real else integer)(a.raw, b.raw))
+
+    return apply
+
+
+def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
+    def apply(self: Value, other: Operand) -> Value:
+        a, b = matched(self, other)
+        compare = self.builder.fcmp_ordered if a.is_real else self.builder.icmp_signed
+        return self.wrap(compare(sign, a.raw, b.raw))
+
+    return apply
+
+
+class Value:
+    def __init__(self, builder: Any, raw: Any) -> None:
+        self.builder, self.raw = builder, raw
+        self.type: Type = raw.type
+        self.is_vector = isinstance(raw.type, ir.VectorType)
+        self.element: Type = raw.type.element if self.is_vector else raw.type
+        self.is_real = not isinstance(self.element, ir.IntType)
+
+    __add__, __radd__ = _operator("fadd", "add"), _operator("fadd", "add", reflected=True)
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", reflected=True)
+    __mul__, __rmul__ = _operator("fmul", "mul"), _operator("fmul", "mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", reflected=True)
+    __mod__ = _operator("frem", "srem")
+    __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
+    __lshift__, __rshift__, unsigned_shift = (
+        _operator("", "shl"),
+        _operator("", "ashr"),
+        _operator("", "lshr"),
+    )
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def __neg__(self) -> Value:
+        return self.wrap(self.builder.fneg(self.raw)) if self.is_real else 0 - self
+
+    def __invert__(self) -> Value:
+        return self ^ -1
+
+    def __abs__(self) -> Value:
+        return intrinsic("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A generated value is only known at run time: use `where` or `Function.when`.")
+
+    def wrap(self, raw: Any) -> Value:
+        return Value(self.builder, raw)
+
+    def shaped(self, element: Type) -> Type:
+        return lanes(element) if self.is_vector else element
+
+    def widened(self) -> Value:
+        if self.is_vector:
+            return self
+        blank = ir.Constant(lanes(self.type), ir.Undefined)
+        first = self.builder.insert_element(blank, self.raw, INT32(0))
+        return self.wrap(self.builder.shuffle_vector(first, blank, ir.Constant(lanes(INT32), None)))
+
+    def to(self, element: Type) -> Value:
+        """The same number in another type. Truth becomes 1 or 0."""
+        if isinstance(element, ir.IntType):
+            narrower = not self.is_real and element.width < self.element.width
+            how = (
+                "fptosi"
+                if self.is_real
+                else "trunc"
+                if narrower
+                else "zext"
+                if self.element == BOOL
+                else "sext"
+            )
+        elif self.is_real:
+            how = "fpext" if element == REAL else "fptrunc"
+        else:
+            how = "uitofp" if self.element == BOOL else "sitofp"
+        return self.wrap(getattr(self.builder, how)(self.raw, self.shaped(element)))
+
+    def bits_as(self, element: Type) -> Value:
+        return self.wrap(self.builder.bitcast(self.raw, self.shaped(element)))
+
+    def any(self) -> Value:
+        return (
+            ~self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES))).equals(0)
+            if self.is_vector
+            else self
+        )
+
+    def lane(self, index: int) -> Value:
+        return self.wrap(self.builder.extract_element(self.raw, INT32(index))) if self.is_vector else self
+
+
+Operand = Value | float
+
+
+def constant(builder: Any, number: float, type: Type) -> Value:
+    element = type.element if isinstance(type, ir.VectorType) else type
+    scalar = ir.Constant(element, int(number) if isinstance(element, ir.IntType) else float(number))
+    return Value(builder, scalar if element is type else _Splat(type, scalar))
+
+
+class _Splat(ir.Constant):  # type: ignore[misc]
+    """One number in every lane. Spelling each lane out would be most of the time spent writing code."""
+
+    def __init__(self, type: Type, scalar: Any) -> None:
+        self.type, self.constant = type, scalar
+
+    def _get_reference(self) -> str:
+        return f"splat ({self.constant})"
+
+
+def matched(*operands: Operand, wide: bool = False) -> list[Value]:
+    """The operands in one type."""
+    values = [operand for operand in operands if isinstance(operand, Value)]
+    wide = wide or any(value.is_vector for value in values)
+    type = lanes(values[0].element) if wide else values[0].element
+    return [
+        (one.widened() if wide else one) if isinstance(one, Value) else constant(values[0].builder, one, type)
+        for one in operands
+    ]
+
+
+def where(condition: Value, a: Operand, b: Operand) -> Value:
+    if not isinstance(a, Value) and not isinstance(b, Value):
+        a = constant(condition.builder, a, REAL)
+    a, b = matched(a, b, wide=condition.is_vector)
+    return a.wrap(a.builder.select(condition.raw, a.raw, b.raw))
+
+
+def external(name: str, *operands: Value) -> Value:
+    """Calls a function from outside the module, whose result has the type of its operands."""
+    module, type = operands[0].builder.module, operands[0].type
+    callee = module.globals.get(name) or ir.Function(
+        module, ir.FunctionType(type, [type] * len(operands)), name
+    )
+    return operands[0].wrap(operands[0].builder.call(callee, [operand.raw for operand in operands]))
+
+
+def intrinsic(name: str, *operands: Operand) -> Value:
+    values = matched(*operands)
+    width = f"v{LANES}" if values[0].is_vector else ""
+    return external(f"llvm.{name}.{width}{values[0].element.intrinsic_name}", *values)
+
+
+def per_lane(compute: Callable[[int], Value]) -> Value:
+    scalars = [compute(index) for index in range(LANES)]
+    vector = ir.Constant(lanes(scalars[0].type), ir.Undefined)
+    for index, scalar in enumerate(scalars):
+        vector = scalar.builder.insert_element(vector, scalar.raw, INT32(index))
+    return scalars[0].wrap(vector)
+
+
+def mul_add(a: Operand, b: Operand, c: Operand) -> Value:
+    """a * b + c, in one instruction where the processor has it."""
+    return intrinsic("fmuladd", a, b, c)
+
+
+def sqrt(x: Value) -> Value:
+    return intrinsic("sqrt", x)
+
+
+def at_least(x: Value, bound: Operand) -> Value:
+    """The larger of the two; NaN in `x` stays NaN."""
+    return where(x < bound, bound, x)
+
+
+def at_most(x: Value, bound: Operand) -> Value:
+    return where(x > bound, bound, x)
+
+
+def is_finite(x: Value) -> Value:
+    return abs(x) < float("inf")
+
+
+def polynomial(x: Value, coefficients: list[float]) -> Value:
+    """Coefficients in rising order."""
+    result = mul_add(x, coefficients[-1], coefficients[-2])
+    for coefficient in coefficients[-3::-1]:
+        result = mul_add(result, x, coefficient)
+    return result

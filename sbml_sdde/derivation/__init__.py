@@ -1,0 +1,1 @@
+"""From a network to state changes, Wiener processes and equations."""

@@ -1,0 +1,81 @@
+"""The table of state changes, and which of them share a Wiener process."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from math import isfinite
+
+from ..errors import listing, warn
+from ..network.expression import Expr
+from ..network.parts import Change, Channel, combine
+from ..network.system import fixed_delay
+
+NOISES = ("correlated", "independent")
+FORMS = ("reduced", "full", "sqrt")
+
+
+@dataclass(frozen=True)
+class StateChange:
+    channel: int
+    change: Change
+    delayed: bool
+    """Whether it belongs to a channel with a delay."""
+    completion: bool = False
+
+    def replayed(self, noise: str) -> bool:
+        """Whether it shares its channel's increment with the other end of the delay."""
+        return self.delayed and noise == "correlated"
+
+
+@dataclass(frozen=True)
+class Direction:
+    """State changes that are multiples of one vector."""
+
+    change: Change
+    members: tuple[tuple[float, StateChange], ...]
+
+
+def state_changes(channels: Sequence[Channel]) -> list[StateChange]:
+    """In the paper's order: undelayed, non-consuming, then the starts and ends of consuming channels."""
+    rows = [StateChange(i, c.now, c.delay is not None) for i, c in enumerate(channels) if c.now]
+    rows += [StateChange(i, c.later, True, completion=True) for i, c in enumerate(channels) if c.later]
+    return sorted(rows, key=lambda row: (row.delayed, channels[row.channel].consuming, row.completion))
+
+
+def directions(changes: Iterable[StateChange]) -> list[Direction]:
+    groups: dict[Hashable, list[tuple[float, StateChange]]] = {}
+    for row in changes:
+        key, length = _normalised(row.change)
+        groups.setdefault(key, []).append((length, row))
+    return [
+        Direction(group[0][1].change, tuple((length / group[0][0], row) for length, row in group))
+        for group in groups.values()
+    ]
+
+
+def effective_channels(
+    channels: Sequence[Channel], noise: str, value_of: Callable[[Expr], float]
+) -> tuple[Channel, ...]:
+    """The channels that the equations are built from.
+
+    Fresh noise for a completion makes no sense without a delay, so there a zero delay is removed.
+    """
+    if unsplit := [channel.reaction for channel in channels if channel.unsplit]:
+        warn(
+            f"The reversible law of {listing(unsplit)} cannot be split into a forward and a backward rate, "
+            "so its noise follows the net rate and may be too small. Write each direction as a reaction "
+            'of its own; if it only runs forward, set reversible="false".'
+        )
+    return tuple(
+        Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
+        if value_of(fixed_delay(channel)) == 0 and channel.delay is not None and noise == "independent"
+        else channel
+        for channel in channels
+    )
+
+
+def _normalised(change: Change) -> tuple[Hashable, float]:
+    if not all(amount.op == "number" and amount.value and isfinite(amount.value) for _, amount in change):
+        return change, 1.0
+    first = change[0][1].value
+    return tuple((name, Fraction(amount.value) / Fraction(first)) for name, amount in change), first

@@ -1,0 +1,192 @@
+"""A model's SDDE as SymPy objects."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ..errors import ModelError, require_choice
+from ..model import network_of
+from ..network.expression import symbol
+from ..network.numeric import Floats
+from ..network.parts import Change
+from ..network.system import System, fixed_delay
+from . import printing
+from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
+from .symbolic import Sym, Translator, symbolic_root
+from .wiener import wiener_map
+
+State = Mapping[str, float] | Callable[[float], Mapping[str, float]]
+
+
+class ChangeRow(NamedTuple):
+    reaction: str
+    stage: str
+    """"immediate", "reverse", "start" or "completion"."""
+    change: Sym
+    rate: Sym
+
+
+class Equations:
+    """dX = `drift` dt + `diffusion` `increments`, with amounts counted in molecules.
+
+    Rows follow `variables`. `covariance` is `diffusion` times its transpose, and `changes` is the table
+    of state changes that all three come from.
+    """
+
+    def __init__(self, system: System, noise: str, form: str) -> None:
+        self.noise = require_choice("noise", noise, NOISES)
+        self.form = require_choice("form", form, FORMS)
+        self.variables = (*system.reacting, *system.rate_rules)
+        self._system, self._sympy = system, Translator(system)
+        self._channels = effective_channels(system.channels, noise, system.starting_values(0))
+        self.time = self._sympy.time
+
+        self._rows = {change: self._row(change) for change in state_changes(self._channels)}
+        self.changes = tuple(self._rows.values())
+        drift = self._vector(tuple(system.rate_rules.items())).as_mutable()
+        for change, row in self._rows.items():
+            for name, amount in change.change:
+                drift[self.variables.index(name)] += self._sympy(amount) * row.rate
+        self.drift = drift.as_immutable()
+        self.covariance = self._covariance(list(self._rows))
+
+        fresh = self._fresh_columns([change for change in self._rows if not change.replayed(noise)])
+        replayed = [change for change in self._rows if change.replayed(noise)]
+        columns = fresh + [
+            self._column(self._rows[change].change, self._rows[change].rate) for change in replayed
+        ]
+        self.diffusion = sympy.ImmutableMatrix.hstack(
+            sympy.ImmutableMatrix.zeros(len(self.variables), 0), *columns
+        )
+        self._replayed = len(replayed)
+        self.increments = self._increments(len(fresh), replayed)
+
+    def latex(self) -> str:
+        """The equations as an `aligned` environment."""
+        return printing.latex_equations(self._by_variable(), self.time)
+
+    def wiener_map(self, other: "Equations", state: State, time: float = 0.0) -> tuple[Floats, Floats]:
+        """Matrices `carry` and `fill` that turn these increments into those of another form.
+
+        With `extra` any further independent increments, `carry @ dW + fill @ extra` are Wiener
+        increments that drive `other` along the same path. `state` maps each variable to its value, or is
+        a function of time that returns such a mapping.
+        """
+        if self.covariance != other.covariance or self.noise != other.noise:
+            raise ModelError("A Wiener map needs two forms of one model under one noise model.")
+        return wiener_map(self._numeric(state, time), other._numeric(state, time), self._replayed)
+
+    def __str__(self) -> str:
+        table = [("#", "reaction", "stage", "change", "rate")]
+        for index, (change, row) in enumerate(self._rows.items(), 1):
+            moved = ", ".join(f"{name} {_signed(self._sympy(amount))}" for name, amount in change.change)
+            table.append((str(index), row.reaction, row.stage, moved, printing.plain(row.rate)))
+        processes = len({increment.func for increment in self.increments})
+        lines = ["State changes", *printing.text_table(table), ""]
+        lines.append(f"SDDE ({self.noise} noise, {self.form} form, Wiener processes: {processes})")
+        return "\n".join(lines + printing.text_equations(self._by_variable(), self.time))
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+    def _row(self, change: StateChange) -> ChangeRow:
+        channel = self._channels[change.channel]
+        if change.completion:
+            stage, rate = "completion", self._system.earlier(channel.rate, fixed_delay(channel))
+        else:
+            stage, rate = (
+                "start" if change.delayed else "reverse" if channel.reverse else "immediate",
+                channel.rate,
+            )
+        return ChangeRow(channel.reaction, stage, self._vector(change.change), self._sympy(rate))
+
+    def _vector(self, change: Change) -> Sym:
+        amounts = {name: self._sympy(amount) for name, amount in change}
+        return sympy.ImmutableMatrix(
+            len(self.variables), 1, [amounts.get(name, 0) for name in self.variables]
+        )
+
+    def _covariance(self, changes: list[StateChange]) -> Sym:
+        matrix = sympy.zeros(len(self.variables))
+        for change in changes:
+            entries = [(self.variables.index(name), self._sympy(amount)) for name, amount in change.change]
+            for i, a in entries:
+                for j, b in entries:
+                    matrix[i, j] += a * b * self._rows[change].rate
+        return matrix.as_immutable()
+
+    @staticmethod
+    def _column(vector: Sym, rate: Sym) -> Sym:
+        return vector * sympy.sqrt(rate)
+
+    def _fresh_columns(self, changes: list[StateChange]) -> list[Sym]:
+        if self.form == "full":
+            return [self._column(self._rows[change].change, self._rows[change].rate) for change in changes]
+        if self.form == "sqrt":
+            root = symbolic_root(self._covariance(changes))
+            return [root[:, column] for column in range(len(self._system.reacting))]
+        return [
+            self._column(
+                self._vector(direction.change),
+                sum(
+                    sympy.nsimplify(c, rational=True) ** 2 * self._rows[one].rate
+                    for c, one in direction.members
+                ),
+            )
+            for direction in directions(changes)
+        ]
+
+    def _increments(self, fresh: int, replayed: list[StateChange]) -> Sym:
+        def process(index: int) -> Sym:
+            return sympy.Function(self._sympy.unused(f"dW{index + 1}"))
+
+        increments = [process(index)(self.time) for index in range(fresh)]
+        order = sorted({change.channel for change in replayed})
+        for change in replayed:
+            lag = self._sympy(fixed_delay(self._channels[change.channel])) if change.completion else 0
+            increments.append(process(fresh + order.index(change.channel))(self.time - lag))
+        return sympy.ImmutableMatrix(len(increments), 1, increments)
+
+    def _by_variable(self) -> list[printing.Row]:
+        return [
+            (name, drift, [pair for pair in zip(row, self.increments, strict=True) if pair[0] != 0])
+            for name, drift, row in zip(self.variables, self.drift, self.diffusion.tolist(), strict=True)
+        ]
+
+    def _numeric(self, state: State, time: float) -> Floats:
+        value_of = self._system.starting_values(0)
+        constants = {one: value_of(symbol(one.name)) for one in self.diffusion.free_symbols - {self.time}}
+
+        def read(call: Sym) -> Sym:
+            values = state(float(call.args[0])) if callable(state) else state
+            if call.name not in values:
+                raise ModelError(f"The state has no value for '{call.name}'. Give one for every variable.")
+            return sympy.Float(values[call.name])
+
+        numbers = {key: sympy.Float(value) for key, value in {**constants, self.time: time}.items()}
+        matrix = self.diffusion.xreplace(numbers).replace(lambda part: isinstance(part, AppliedUndef), read)
+        return np.array(matrix, dtype=complex).real.reshape(matrix.shape)
+
+
+def derive(model: Any, noise: str = "correlated", form: str = "reduced") -> Equations:
+    """The model's stochastic delay differential equation.
+
+    `noise` is "correlated" (a completion replays the increment of its start) or "independent" (the
+    paper's). `form` is "reduced", "full" or "sqrt"; all three have the same law.
+    """
+    try:
+        return Equations(System(network_of(model)), noise, form)
+    except RecursionError:
+        raise ModelError(
+            "The model's formulas are nested too deeply for SymPy. It can still be simulated."
+        ) from None
+
+
+def _signed(amount: Sym) -> str:
+    text = printing.plain(amount)
+    return f"+({text})" if amount.is_Add else text if text.startswith("-") else f"+{text}"

@@ -1,0 +1,69 @@
+"""What the package raises, and the wording its messages share."""
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class ModelError(ValueError):
+    """The model, a file or an option is wrong or not supported."""
+
+
+class SimulationError(RuntimeError):
+    """A run cannot go on."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run finished, but there is a reason to doubt its numbers."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
+    import inspect
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence with the nearest valid spelling, or else the choices."""
+    choices = list(known)
+    lowered = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{lowered[nearest[0]]}'?"
+    return f"Choose from {listing(choices)}." if choices else "There are none to choose from."
+
+
+def require_choice(option: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{option} cannot be {value!r}. {suggest(value, choices)}")
+    return value
+
+
+def require_number(option: str, value: object, *, positive: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ModelError(f"{option} must be a finite number, not {value!r}.")
+    if positive and value <= 0:
+        raise ModelError(f"{option} must be above zero, not {value!r}.")
+    return float(value)
+
+
+def require_count(option: str, value: object, least: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,183 @@
+"""The model that users hold: an SBML document, and the network read from it."""
+
+import gzip
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import libsbml
+
+from .catalogue import EXAMPLES, example_text
+from .errors import ModelError, require_choice, require_number, suggest
+from .files import PathLike, replacing
+from .network.expression import symbol
+from .network.parts import Network, concentration
+from .network.system import System
+from .sbml import editing, xml
+from .sbml.annotation import HISTORIES
+from .sbml.importer import read_network
+from .sbml.source import decode, read_text
+
+
+class Model:
+    """An immutable SBML model with its delays. Get one from `load` or `example`."""
+
+    __slots__ = ("_network", "_text")
+
+    def __init__(self, sbml: str) -> None:
+        self._text = xml.normalise(sbml)
+        self._network = read_network(self._text)
+
+    @property
+    def id(self) -> str:
+        return self._network.id
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self._network.species
+
+    @property
+    def reactions(self) -> tuple[str, ...]:
+        return self._network.reactions
+
+    @property
+    def sbml(self) -> str:
+        """The annotated document, as `save` writes it."""
+        return self._text
+
+    def value(self, name: str) -> float:
+        """The initial value of a symbol: `X` is an amount, `[X]` a concentration, `R1.k` a local parameter."""
+        require_symbol(self._network, name)
+        return System(self._network).starting_values(0)(symbol(name))
+
+    def with_delay(self, reaction: str, delay: float | str, *, consuming: bool) -> "Model":
+        """A copy in which `reaction` takes `delay` to complete: a number, or a formula over constants.
+
+        A consuming reaction takes its reactants when it starts; any other, when it completes.
+        """
+        if reaction not in self.reactions:
+            raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
+        where = f"The delay of reaction '{reaction}'"
+        if consuming not in (True, False):
+            raise ModelError(f"{where} needs consuming=True or consuming=False, not {consuming!r}.")
+        value = (
+            delay if isinstance(delay, str) and delay.isprintable() else repr(require_number(where, delay))
+        )
+        attributes = {"value": value, "consuming": "true" if consuming else "false"}
+        return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
+
+    def with_values(self, values: Mapping[str, float]) -> "Model":
+        """A copy with other initial values, named as in `value`. They replace initial assignments."""
+        network, numbers = self._network, {}
+        for name, value in dict(values).items():
+            require_symbol(network, name)
+            plain = name.strip("[]")
+            if plain in network.rules and concentration(plain) not in network.rate_rules:
+                raise ModelError(
+                    f"The {network.elements[plain]} follows a formula. Set what that depends on."
+                )
+            if plain != name and plain in values:
+                raise ModelError(
+                    f"Both '{plain}' and '{name}' are given. Set the amount or the concentration."
+                )
+            numbers[name] = require_number(f"The value of '{name}'", value)
+
+        def edit(root: xml.Element) -> None:
+            if root.get("level") == "1" and any(name.startswith("[") for name in numbers):
+                raise ModelError("SBML Level 1 has no initial concentrations. Set the amounts instead.")
+            editing.set_values(root, numbers)
+
+        return self._edited(edit)
+
+    def with_options(self, *, history: str | None = None, system_size: float | str | None = None) -> "Model":
+        """A copy that states its own default `history` or `system_size`."""
+        attributes = {}
+        if history is not None:
+            attributes["history"] = require_choice("A model's history", history, HISTORIES)
+        if system_size is not None:
+            attributes["systemSize"] = str(require_system_size(system_size))
+        return self._edited(lambda root: editing.set_options(root, attributes)) if attributes else self
+
+    def save(self, path: PathLike) -> None:
+        """Write the annotated SBML as UTF-8, compressed if the name ends in `.gz`."""
+        suffix = Path(path).suffix.lower()
+        if suffix in (".zip", ".omex"):
+            raise ModelError(f"Cannot write '{path}': archives are only read. Use a name that ends in .xml.")
+        with replacing(path) as scratch:
+            scratch.write_bytes(
+                gzip.compress(self._text.encode()) if suffix == ".gz" else self._text.encode()
+            )
+
+    def _edited(self, edit: Callable[[xml.Element], None]) -> "Model":
+        root = xml.parse(self._text)
+        edit(root)
+        return Model(xml.serialise(root))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._network == other._network
+
+    def __hash__(self) -> int:
+        return hash(self._network.channels)
+
+    def __reduce__(self) -> tuple[type["Model"], tuple[str]]:
+        return Model, (self._text,)
+
+    def __repr__(self) -> str:
+        delayed = sum(channel.delay is not None for channel in self._network.channels)
+        return f"<Model '{self.id}': {len(self.species)} species, {len(self.reactions)} reactions, {delayed} delayed>"
+
+
+def load(source: Any) -> Model:
+    """Read a model from a path (`.xml`, `.gz`, `.zip`, `.omex`), SBML text or a libSBML document."""
+    if isinstance(source, Model):
+        return source
+    if isinstance(source, libsbml.SBMLDocument):
+        return Model(libsbml.writeSBMLToString(source))
+    if isinstance(source, bytes):
+        return Model(decode(source))
+    if isinstance(source, str) and ("\n" in source or source.lstrip("\ufeff \t")[:1] in ("<", "")):
+        return Model(source)
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(
+            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text or a libSBML document."
+        )
+    path = Path(os.path.expanduser(source))
+    if not os.path.exists(path):
+        raise ModelError(f"There is no file '{source}'. {_missing_file_hint(str(source), path)}")
+    try:
+        return Model(read_text(path))
+    except ModelError as error:
+        raise ModelError(f"{source}: {error}") from None
+
+
+def example(name: str) -> Model:
+    """One of the models that `sbml-sdde examples` lists."""
+    return Model(example_text(name))
+
+
+def network_of(source: Any) -> Network:
+    return load(source)._network
+
+
+def require_symbol(network: Network, name: str) -> None:
+    if name not in network.elements:
+        local = [known for known in network.elements if known.endswith(f".{name}")]
+        hint = f"Did you mean '{local[0]}'?" if local else suggest(name, network.elements)
+        raise ModelError(f"The model has no symbol '{name}'. {hint}")
+
+
+def require_system_size(size: float | str) -> float | str:
+    if isinstance(size, str):
+        return require_choice("system_size, unless it is a number,", size, ["units"])
+    return require_number("system_size", size, positive=True)
+
+
+def _missing_file_hint(source: str, path: Path) -> str:
+    if source in EXAMPLES:
+        return f"For the example, use example('{source}')."
+    if "://" in source:
+        return "Addresses are not fetched: download the model first."
+    neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
+    models = [name for name in neighbours if name.endswith((".xml", ".sbml", ".gz", ".zip", ".omex"))]
+    return suggest(path.name, models) if models else "Check the path."

@@ -1,0 +1,1 @@
+"""The immutable model and its formulas. Knows no file format and no solver."""

@@ -1,0 +1,69 @@
+"""Derivatives of formulas."""
+
+import math
+from collections.abc import Callable
+
+from ..errors import ModelError
+from .expression import ONE, ZERO, Expr, Fold, number
+
+_TWO = number(2)
+_STEPWISE = {"number", "floor", "ceil", "trunc", "lt", "le", "eq", "and", "or", "not"}
+_OPAQUE = {"symbol", "time", "past", "delay", "rate_of"}
+
+
+def _root(x: Expr) -> Expr:
+    return Expr("pow", x, number(0.5))
+
+
+_SLOPES: dict[str, Callable[[Expr], Expr]] = {
+    "neg": lambda x: -ONE,
+    "abs": lambda x: Expr("if", Expr("lt", x, ZERO), -ONE, ONE),
+    "exp": lambda x: Expr("exp", x),
+    "log": lambda x: ONE / x,
+    "log10": lambda x: ONE / (x * number(math.log(10))),
+    "sin": lambda x: Expr("cos", x),
+    "cos": lambda x: -Expr("sin", x),
+    "tan": lambda x: ONE + Expr("pow", Expr("tan", x), _TWO),
+    "sinh": lambda x: Expr("cosh", x),
+    "cosh": lambda x: Expr("sinh", x),
+    "tanh": lambda x: ONE - Expr("pow", Expr("tanh", x), _TWO),
+    "asin": lambda x: ONE / _root(ONE - x * x),
+    "acos": lambda x: -ONE / _root(ONE - x * x),
+    "atan": lambda x: ONE / (ONE + x * x),
+    "asinh": lambda x: ONE / _root(x * x + ONE),
+    "acosh": lambda x: ONE / _root(x * x - ONE),
+    "atanh": lambda x: ONE / (ONE - x * x),
+}
+
+
+def differentiating(of_leaf: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
+    """Applies the chain rule, given the derivatives of symbols, time and reads of the past."""
+
+    def visit(node: Expr, slopes: list[Expr]) -> Expr:
+        if node.op in _OPAQUE:
+            return of_leaf(node)
+        if all(slope is ZERO for slope in slopes):
+            return ZERO
+        if node.op in _SLOPES:
+            return _SLOPES[node.op](node.args[0]) * slopes[0]
+        if node.op == "if":
+            return Expr("if", node.args[0], slopes[1], slopes[2])
+        if node.op == "factorial":
+            raise ModelError("The model needs the derivative of a factorial. Rewrite it without one.")
+        return _binary(node, *node.args, *slopes)
+
+    return Fold[Expr, Expr](visit, lambda node: () if node.op in _OPAQUE | _STEPWISE else node.args)
+
+
+def _binary(node: Expr, a: Expr, b: Expr, da: Expr, db: Expr) -> Expr:
+    rules = {
+        "add": lambda: da + db,
+        "sub": lambda: da - db,
+        "mul": lambda: da * b + a * db,
+        "div": lambda: (da - node * db) / b,
+        "pow": lambda: b * Expr("pow", a, b - ONE) * da + node * Expr("log", a) * db,
+        "min": lambda: Expr("if", Expr("lt", a, b), da, db),
+        "max": lambda: Expr("if", Expr("lt", a, b), db, da),
+        "rem": lambda: da - Expr("trunc", a / b) * db,
+    }
+    return rules[node.op]()

@@ -1,0 +1,162 @@
+"""Formulas as immutable graphs of operations on doubles.
+
+SymPy is kept for display only: it rewrites what it is given (`x/x`, `1/0`, truth values as numbers),
+and SBML asks for IEEE arithmetic exactly as written. Truth values are 1 and 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Generic, TypeVar
+from weakref import WeakValueDictionary
+
+Node = TypeVar("Node", bound=Hashable)
+Out = TypeVar("Out")
+
+
+class Expr:
+    """One operation. Equal formulas are one object, so comparing is cheap and shared parts stay shared."""
+
+    __slots__ = ("__weakref__", "args", "name", "op", "value")
+    _existing: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()  # noqa: RUF012
+    op: str
+    args: tuple[Expr, ...]
+    name: str
+    value: float
+
+    def __new__(cls, op: str, *args: Expr, name: str = "", value: float = 0.0) -> Expr:
+        # Identities, because a key that held the operands would keep long chains alive.
+        key = (op, tuple(map(id, args)), name, value.hex())
+        node = cls._existing.get(key)
+        if node is None:
+            node = super().__new__(cls)
+            node.op, node.args, node.name, node.value = op, args, name, value
+            node = cls._existing.setdefault(key, node)
+        return node
+
+    def with_args(self, args: Sequence[Expr]) -> Expr:
+        return Expr(self.op, *args, name=self.name, value=self.value)
+
+    # The operators drop zeros and ones. Formulas read from a file use `Expr` itself and stay as written.
+    def __add__(self, other: Expr) -> Expr:
+        if self.op == other.op == "number":
+            return number(self.value + other.value)
+        return other if self is ZERO else self if other is ZERO else Expr("add", self, other)
+
+    def __sub__(self, other: Expr) -> Expr:
+        if self is ZERO or other.op == "number":
+            return self + -other
+        return Expr("sub", self, other)
+
+    def __neg__(self) -> Expr:
+        return number(0.0 - self.value) if self.op == "number" else Expr("neg", self)
+
+    def __mul__(self, other: Expr) -> Expr:
+        if self is ZERO or other is ZERO:
+            return ZERO
+        if self.op == other.op == "number":
+            return number(self.value * other.value)
+        return other if self is ONE else self if other is ONE else Expr("mul", self, other)
+
+    def __truediv__(self, other: Expr) -> Expr:
+        return self if self is ZERO or other is ONE else Expr("div", self, other)
+
+    def __repr__(self) -> str:
+        return Fold[Expr, str](_describe, operands)(self)
+
+
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value))
+
+
+def symbol(name: str) -> Expr:
+    return Expr("symbol", name=name)
+
+
+def past(name: str, lag: Expr) -> Expr:
+    """The state variable `name` as it was `lag` ago."""
+    return Expr("past", lag, name=name)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return reduce(Expr.__add__, terms, ZERO)
+
+
+def operands(node: Expr) -> Sequence[Expr]:
+    return node.args
+
+
+ZERO, ONE, TIME = number(0), number(1), Expr("time")
+
+
+class CycleError(Exception, Generic[Node]):
+    def __init__(self, nodes: list[Node]) -> None:
+        self.nodes = nodes
+
+
+class Fold(Generic[Node, Out]):
+    """Computes a value per node from the values of its children, once per node and without recursion."""
+
+    def __init__(
+        self, visit: Callable[[Node, list[Out]], Out], children: Callable[[Node], Sequence[Node]]
+    ) -> None:
+        self._visit, self._children = visit, children
+        self.values: dict[Node, Out] = {}
+
+    def __call__(self, root: Node) -> Out:
+        values = self.values
+        unfinished: dict[Node, Sequence[Node]] = {}
+        stack = [(root, False)]
+        while stack:
+            node, ready = stack.pop()
+            if ready:
+                values[node] = self._visit(node, [values[child] for child in unfinished.pop(node)])
+            elif node in unfinished:
+                trail = list(unfinished)
+                raise CycleError(trail[trail.index(node) :])
+            elif node not in values:
+                unfinished[node] = self._children(node)
+                stack.append((node, True))
+                stack.extend((child, False) for child in reversed(unfinished[node]))
+        return values[root]
+
+
+def walk(*roots: Expr) -> list[Expr]:
+    """Every distinct node, operands before the operations that use them."""
+    visit = Fold[Expr, None](lambda *_: None, operands)
+    for root in roots:
+        visit(root)
+    return list(visit.values)
+
+
+def containing(matches: Callable[[Expr], bool]) -> Callable[[Expr], bool]:
+    """A test for whether a formula has a node that `matches`."""
+    return Fold[Expr, bool](lambda node, below: any(below) or matches(node), operands)
+
+
+def substituting(replacements: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+    return Fold[Expr, Expr](
+        lambda node, args: replacements[node] if node in replacements else node.with_args(args),
+        lambda node: () if node in replacements else node.args,
+    )
+
+
+def expanding(definition: Callable[[Expr], Expr | None]) -> Callable[[Expr], Expr]:
+    """Replaces each node that has a definition by it, and so on within the definition."""
+
+    def children(node: Expr) -> Sequence[Expr]:
+        meaning = definition(node)
+        return node.args if meaning is None else (meaning,)
+
+    return Fold[Expr, Expr](
+        lambda node, args: node.with_args(args) if definition(node) is None else args[0], children
+    )
+
+
+def _describe(node: Expr, args: list[str]) -> str:
+    if node.op == "number":
+        return f"{node.value:g}"
+    if not args:
+        return node.name or node.op
+    return f"{node.op}({', '.join(filter(None, [node.name, *args]))})"

@@ -1,0 +1,80 @@
+"""The parts of formulas that depend on time alone. A solver must not step over what they do."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .expression import TIME, Expr, walk
+from .numeric import Floats, evaluating
+from .system import System
+
+_SAMPLES = 2**17
+
+
+class Forcing:
+    def __init__(self, system: System, formulas: Iterable[Expr], start: float, end: float) -> None:
+        def is_timed(node: Expr) -> bool:
+            return system.varies(node) and not system.reads_state(node)
+
+        roots = list(formulas)
+        nodes = walk(*roots)
+        outermost = roots + [arg for node in nodes if system.reads_state(node) for arg in node.args]
+        self._parts = [part for part in dict.fromkeys(outermost) if is_timed(part)]
+        self._start, self._end, self._constant = start, end, system.starting_values(start)
+        stairs = [stair for node in nodes if is_timed(node) for stair in _staircases(node)]
+        found = np.sort(np.concatenate([[], *(self._jumps(stair) for stair in dict.fromkeys(stairs))]))
+        self.switches: Floats = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
+        """The times at which a comparison, floor or remainder jumps."""
+
+    def shortest_phase(self) -> float:
+        return float(np.diff(self.switches).min(initial=np.inf))
+
+    def is_resolved_by(self, steps: int) -> bool:
+        """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
+        if not self._parts or steps >= _SAMPLES:
+            return True
+        grid = np.linspace(self._start, self._end, steps + 1)
+        fine = np.linspace(self._start, self._end, _SAMPLES)
+        margin = 1.01 * (grid[1] - grid[0])
+        fine = fine[
+            np.searchsorted(self.switches, fine - margin) == np.searchsorted(self.switches, fine + margin)
+        ]
+        for part in self._parts if fine.size else ():
+            with np.errstate(all="ignore"):
+                exact = self._at(fine)(part)
+                error = np.abs(np.interp(fine, grid, self._at(grid)(part)) - exact)
+                usable = np.isfinite(error)
+                if usable.any():
+                    variation = np.abs(exact[usable] - np.median(exact[usable])) + 1e-9 * np.abs(
+                        exact[usable]
+                    )
+                    if error[usable].sum() > 0.01 * variation.sum():
+                        return False
+        return True
+
+    def _at(self, times: Floats) -> Callable[[Expr], Floats]:
+        return evaluating({TIME: times}, self._constant)
+
+    def _jumps(self, staircase: Expr) -> Floats:
+        def level(times: Floats) -> Floats:
+            return np.nan_to_num(self._at(times)(staircase))
+
+        grid = np.linspace(self._start, self._end, _SAMPLES)
+        levels = level(grid)
+        changes = np.flatnonzero(levels[1:] != levels[:-1])
+        low, high = grid[changes], grid[changes + 1]
+        for _ in range(60):
+            middle = (low + high) / 2
+            unchanged = level(middle) == levels[changes]
+            low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+        # Of the two neighbouring doubles, the one with fewer digits is the time the model names.
+        return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
+
+
+def _staircases(node: Expr) -> list[Expr]:
+    """Piecewise constant formulas that change where `node` jumps."""
+    if node.op == "rem":
+        return [Expr("trunc", Expr("div", *node.args))]
+    if node.op == "eq":
+        return [Expr("lt", *node.args)]
+    return [node] if node.op in ("lt", "le", "floor", "ceil", "trunc") else []

@@ -1,0 +1,72 @@
+"""Evaluating formulas with NumPy, on numbers or whole arrays."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .expression import Expr, Fold
+
+Floats = NDArray[np.float64]
+
+
+def _factorial(x: float) -> float:
+    try:
+        return math.gamma(x + 1)
+    except OverflowError:
+        return math.inf
+    except ValueError:
+        return math.nan
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "rem": np.fmod,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "if": np.where,
+    "factorial": np.vectorize(_factorial, otypes=[float]),
+    **{name: getattr(np, name) for name in ("abs", "floor", "ceil", "trunc", "exp", "log", "log10")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
+}
+
+
+def evaluating(
+    known: Mapping[Expr, ArrayLike], otherwise: Callable[[Expr], ArrayLike] | None = None
+) -> Callable[[Expr], Floats]:
+    """Evaluates formulas. `otherwise` supplies the symbols and reads of the past that are not `known`.
+
+    Overflow and 0/0 give infinity and NaN, as SBML asks.
+    """
+
+    def is_given(node: Expr) -> bool:
+        return node in known or node.op not in OPERATIONS
+
+    def visit(node: Expr, args: list[Floats]) -> Floats:
+        if node.op == "number":
+            return np.asarray(node.value)
+        if not is_given(node):
+            return np.asarray(OPERATIONS[node.op](*args), dtype=float)
+        return np.asarray(otherwise(node) if otherwise and node not in known else known[node], dtype=float)
+
+    fold = Fold[Expr, Floats](visit, lambda node: () if is_given(node) else node.args)
+
+    def evaluate(formula: Expr) -> Floats:
+        with np.errstate(all="ignore"):
+            return fold(formula)
+
+    return evaluate

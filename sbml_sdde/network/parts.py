@@ -1,0 +1,89 @@
+"""What a model consists of.
+
+In formulas a species' id is its amount, `[id]` its concentration, a reaction's id its rate, and
+`reaction.id` a local parameter.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from .expression import ZERO, Expr
+
+Change = tuple[tuple[str, Expr], ...]
+"""How much of each species one firing adds. Species that do not change are left out."""
+
+
+def concentration(species: str) -> str:
+    return f"[{species}]"
+
+
+def combine(terms: Iterable[tuple[str, Expr]]) -> Change:
+    sums: dict[str, Expr] = {}
+    for species, amount in terms:
+        sums[species] = sums.get(species, ZERO) + amount
+    return tuple((species, sums[species]) for species in sorted(sums) if sums[species] is not ZERO)
+
+
+def opposite(change: Change) -> Change:
+    return tuple((species, -amount) for species, amount in change)
+
+
+@dataclass(frozen=True)
+class RandomDelay:
+    distribution: str
+    parameters: tuple[tuple[str, Expr], ...]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One direction of a reaction: it fires at `rate`, and changes the state `now` and `later`."""
+
+    reaction: str
+    rate: Expr
+    now: Change
+    later: Change = ()
+    delay: Expr | RandomDelay | None = None
+    consuming: bool = False
+    reverse: bool = False
+    unsplit: bool = False
+    """The reaction is reversible, but `rate` is the net rate: its two directions could not be told apart."""
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Sets `target` to `value` times `scale`. The scale is always read when the event executes."""
+
+    target: str
+    value: Expr
+    scale: Expr
+
+
+@dataclass(frozen=True)
+class Event:
+    id: str
+    trigger: Expr
+    assignments: tuple[Assignment, ...]
+    delay: Expr | None
+    priority: Expr | None
+    initially_true: bool
+    persistent: bool
+    values_from_trigger: bool
+
+
+@dataclass(frozen=True)
+class Network:
+    id: str
+    species: tuple[str, ...]
+    reactions: tuple[str, ...]
+    channels: tuple[Channel, ...]
+    elements: Mapping[str, str]
+    """Every symbol, with how messages name it: "parameter 'k'"."""
+    initial: Mapping[str, Expr]
+    """Formulas that hold up to the start. There they take precedence over `rules`."""
+    rules: Mapping[str, Expr]
+    rate_rules: Mapping[str, Expr]
+    events: tuple[Event, ...]
+    history: str
+    system_size: float | str
+    molecules_per_unit: float | str
+    """By the declared units; or the reason why they do not say."""

@@ -1,0 +1,214 @@
+"""A network as the solvers and the derivation read it: state variables and closed formulas over them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ..errors import ModelError, listing
+from .calculus import differentiating
+from .expression import (
+    ONE,
+    TIME,
+    ZERO,
+    CycleError,
+    Expr,
+    Fold,
+    containing,
+    expanding,
+    number,
+    operands,
+    past,
+    substituting,
+    symbol,
+    total,
+    walk,
+)
+from .numeric import evaluating
+from .parts import Assignment, Change, Channel, Event, Network, RandomDelay
+
+START = symbol("start time")
+_STARTING = "starting "
+
+
+class System:
+    """Rules are written out, `rateOf` is resolved, and `delay()` is pushed down onto state variables.
+
+    What remains in a formula are state variables, their past, time and constants. Constants stay
+    symbols, so compiled code does not depend on their values.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
+        self.reacting = tuple(name for name in network.species if name in changed)
+        assigned = [assignment.target for event in network.events for assignment in event.assignments]
+        self.states = tuple(dict.fromkeys([*self.reacting, *network.rate_rules, *assigned]))
+        self.variables = {symbol(name): index for index, name in enumerate(self.states)}
+        self.reads_state = containing(lambda node: node in self.variables or node.op == "past")
+        self.varies = containing(lambda node: node in self.variables or node.op in ("past", "time"))
+        self.differentiated: set[str] = set()
+        """The state variables whose `rateOf` has been needed so far."""
+
+        self._inline = expanding(lambda node: network.rules.get(node.name) if node.op == "symbol" else None)
+        self._in_time = differentiating(self._leaf_rate)
+        self._resolve_rates = expanding(self._rate_meaning)
+        self._resolve_delays = Fold[Expr, Expr](self._push_delay_down, operands)
+        self._up_to_start = Fold[Expr, Expr](self._early_value, self._early_operands)
+
+        self.channels = tuple(self._close_channel(channel) for channel in network.channels)
+        self.rate_rules = {name: self.close(rule) for name, rule in network.rate_rules.items()}
+        self.events = tuple(self._close_event(event) for event in network.events)
+
+    def close(self, formula: Expr) -> Expr:
+        with self._reporting_cycles():
+            return self._resolve_delays(self._resolve_rates(self._inline(formula)))
+
+    def with_prehistory(self, formula: Expr) -> Expr:
+        """Makes each read of the past that reaches before the start follow the initial formulas."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op != "past":
+                return node.with_args(args)
+            then = TIME - args[0]
+            return Expr(
+                "if", Expr("lt", then, START), self.before_start(node.name, then), node.with_args(args)
+            )
+
+        return Fold[Expr, Expr](visit, operands)(formula)
+
+    def before_start(self, name: str, time: Expr) -> Expr:
+        """What a state variable was at a time up to the start."""
+        formula = self.initial_formula(symbol(name))
+        return substituting({TIME: time})(formula) if TIME in walk(formula) else symbol(_STARTING + name)
+
+    def initial_formula(self, formula: Expr) -> Expr:
+        """A formula in numbers and time alone, which equals `formula` up to the start."""
+        with self._reporting_cycles():
+            return self._up_to_start(formula)
+
+    def starting_values(self, start: float) -> Callable[[Expr], float]:
+        """Evaluates formulas at the start of a run."""
+        evaluate = evaluating({TIME: start, START: start})
+        return lambda formula: float(evaluate(self.initial_formula(formula)))
+
+    def formulas(self) -> list[Expr]:
+        """Everything that a run evaluates."""
+        found = list(self.rate_rules.values())
+        for channel in self.channels:
+            found += [channel.rate, *(amount for _, amount in channel.now + channel.later)]
+        for event in self.events:
+            found += [event.trigger, event.delay or ZERO, event.priority or ZERO]
+            found += [part for a in event.assignments for part in (a.value, a.scale)]
+        return found
+
+    def describe(self, name: str) -> str:
+        return self.network.elements[name]
+
+    def _close_channel(self, channel: Channel) -> Channel:
+        def close(change: Change) -> Change:
+            return tuple((name, self.close(amount)) for name, amount in change)
+
+        delay = self.close(channel.delay) if isinstance(channel.delay, Expr) else channel.delay
+        return replace(
+            channel,
+            rate=self.close(channel.rate),
+            now=close(channel.now),
+            later=close(channel.later),
+            delay=delay,
+        )
+
+    def _close_event(self, event: Event) -> Event:
+        return replace(
+            event,
+            trigger=self.close(event.trigger),
+            delay=event.delay and self.close(event.delay),
+            priority=event.priority and self.close(event.priority),
+            assignments=tuple(
+                Assignment(a.target, self.close(a.value), self.close(a.scale)) for a in event.assignments
+            ),
+        )
+
+    def _leaf_rate(self, node: Expr) -> Expr:
+        if node.op in ("delay", "rate_of"):
+            raise ModelError(
+                "rateOf is applied to a symbol whose rule uses delay() or rateOf, which SBML does not "
+                "allow. Give that symbol a rate rule."
+            )
+        return ONE if node is TIME else Expr("rate_of", node) if node in self.variables else ZERO
+
+    def _rate_meaning(self, node: Expr) -> Expr | None:
+        if node.op != "rate_of":
+            return None
+        if node.args[0] not in self.variables:
+            return self._in_time(self._inline(node.args[0]))
+        name = node.args[0].name
+        self.differentiated.add(name)
+        if name in self.network.rate_rules:
+            return self._inline(self.network.rate_rules[name])
+        for channel in self.network.channels:
+            if name in dict(channel.later):
+                raise ModelError(
+                    f"rateOf({name}) is not supported, because the delayed reaction '{channel.reaction}' "
+                    "changes that species. Write the rate out with delay()."
+                )
+        flows = (dict(channel.now).get(name, ZERO) * channel.rate for channel in self.network.channels)
+        return self._inline(total(flows))
+
+    def _push_delay_down(self, node: Expr, args: list[Expr]) -> Expr:
+        return self.earlier(args[0], args[1]) if node.op == "delay" else node.with_args(args)
+
+    def earlier(self, formula: Expr, lag: Expr) -> Expr:
+        """A closed formula as it was `lag` ago."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node in self.variables or node.op == "past":
+                return past(node.name, total([lag, *args]))
+            return TIME - lag if node is TIME else node.with_args(args)
+
+        return Fold[Expr, Expr](visit, operands)(formula)
+
+    def _early_operands(self, node: Expr) -> Sequence[Expr]:
+        if node.op == "past":
+            return symbol(node.name), *node.args
+        if node.op != "symbol" or node is START:
+            meaning = self._rate_meaning(node)
+            return node.args if meaning is None else (meaning,)
+        name = node.name.removeprefix(_STARTING)
+        formula = self.network.initial.get(name) or self.network.rules.get(name)
+        if formula is None:
+            raise ModelError(
+                f"The {self.describe(name)} is used but has no value. Give it one in the file, "
+                "or with `with_values`."
+            )
+        return (formula,)
+
+    def _early_value(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("delay", "past"):
+            return substituting({TIME: TIME - args[1]})(args[0])
+        return args[0] if node.op in ("symbol", "rate_of") and args else node.with_args(args)
+
+    @staticmethod
+    @contextmanager
+    def _reporting_cycles() -> Iterator[None]:
+        try:
+            yield
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
+
+
+def circular_definition(cycle: CycleError[Expr]) -> ModelError:
+    named = [part.name for node in cycle.nodes for part in (node, *node.args[:1]) if part.op == "symbol"]
+    return ModelError(
+        f"The definitions of {listing(dict.fromkeys(named))} depend on each other in a circle. "
+        "Give one of them a value or a rate rule instead."
+    )
+
+
+def fixed_delay(channel: Channel) -> Expr:
+    """The delay of a channel that has one."""
+    if isinstance(channel.delay, RandomDelay):
+        raise ModelError(
+            f"Reaction '{channel.reaction}' has a random delay ({channel.delay.distribution}), which is not "
+            "supported yet. Replace it by a fixed one with `with_delay` or `sbml-sdde annotate`."
+        )
+    return channel.delay or number(0)

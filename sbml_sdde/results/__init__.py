@@ -1,0 +1,1 @@
+"""Statistics, files and plots of a run."""

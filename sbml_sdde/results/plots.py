@@ -1,0 +1,132 @@
+"""Pictures of results."""
+
+import base64
+import io
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..errors import ModelError
+from ..files import PathLike, replacing, require_writable
+from .record import Record
+
+MOST_PANELS = 12
+
+
+def require_picture_path(path: PathLike) -> None:
+    if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+        raise ModelError(f"Cannot write '{path}': end the name in .png, .pdf or .svg.")
+    require_writable(path)
+
+
+def save_picture(figure: Figure, path: PathLike) -> None:
+    require_picture_path(path)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=Path(path).suffix.lower()[1:], dpi=150)
+
+
+def time_course(record: Record, rows: Sequence[int], samples: int, ax: Axes | None) -> Figure:
+    """One panel per variable, since their scales often differ; or all of them in `ax`."""
+    shown = rows if ax else rows[:MOST_PANELS]
+    panels = [ax] * len(shown) if ax else _panels(len(shown))
+    for index, (row, panel) in enumerate(zip(shown, panels, strict=True)):
+        _draw_band(panel, record, row, samples, f"C{index % 10}")
+        if not ax:
+            panel.set_ylabel(_literal(record.variables[row]))
+    figure = _figure_of(panels[0])
+    if ax:
+        ax.set_xlabel("time")
+        ax.legend(frameon=False)
+        return figure
+
+    paths = record.options["paths"]
+    part = f", first {len(shown)} of {len(rows)} variables" if len(shown) < len(rows) else ""
+    figure.suptitle(
+        _literal(f"{record.model_id}: {paths:,} path{'s' * (paths > 1)}{part}"), x=0.02, ha="left"
+    )
+    if paths > 1:
+        key: list[Any] = [
+            Line2D([], [], color="0.3", label="mean"),
+            Patch(color="0.3", alpha=0.2, label="± SD"),
+        ]
+        if samples and record.paths.shape[1]:
+            key.append(Line2D([], [], color="0.3", linewidth=0.6, alpha=0.6, label="sample paths"))
+        figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
+    return figure
+
+
+def histogram(record: Record, row: int, point: int, bins: int | None, ax: Axes | None) -> Figure:
+    values = record.paths[row, :, point]
+    values = values[np.isfinite(values)]
+    panel = ax or _new_figure(6, 3.8).add_subplot()
+    count = bins or int(np.clip(2 * len(values) ** (1 / 3), 5, 80))
+    # Paths that differ only by rounding would give bins of no width.
+    flat = len(values) and np.ptp(values) <= 1e-12 * np.abs(values).max()
+    half_width = (0.01 * abs(values[0]) or 0.5) if flat else 0
+    limits = (values[0] - half_width, values[0] + half_width) if flat else None
+    panel.hist(values, count | 1 if flat else count, range=limits, edgecolor="white", linewidth=0.4)
+    panel.set(xlabel=_literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
+    panel.set_title(_literal(f"{record.model_id}: {len(values):,} paths"), loc="left")
+    panel.spines[["top", "right"]].set_visible(False)
+    return _figure_of(panel)
+
+
+def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str) -> None:
+    times, mean, sd = record.times, record.mean[row], record.sd[row]
+    if record.options["paths"] > 1:
+        panel.fill_between(times, mean - sd, mean + sd, color=color, alpha=0.22, linewidth=0)
+        for path in record.paths[row, :samples]:
+            panel.plot(times, path, color=color, linewidth=0.6, alpha=0.55)
+    # A leading space, because legends skip labels that start with an underscore.
+    panel.plot(times, mean, color=color, linewidth=1.8, label=" " + _literal(record.variables[row]))
+    panel.margins(x=0)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def _panels(count: int) -> list[Axes]:
+    columns = math.ceil(count / 4)
+    rows = math.ceil(count / columns)
+    figure = _new_figure(4.5 + 3.5 * columns, 1.6 + 1.9 * rows)
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in panels[-columns:]:
+        panel.set_xlabel("time")
+    return panels
+
+
+class _ShownOnce(Figure):
+    """A notebook shows every open figure after a cell, and would show a returned one a second time."""
+
+    def _ipython_display_(self) -> None:
+        from matplotlib import pyplot
+
+        display = sys.modules["IPython.core.interactiveshell"].InteractiveShell.instance().display_pub.publish
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        display({"image/png": base64.b64encode(picture.getvalue()).decode(), "text/plain": repr(self)})
+        if "inline" in pyplot.get_backend():
+            pyplot.close(self)
+
+
+def _new_figure(width: float, height: float) -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
+
+
+def _figure_of(panel: Axes) -> Figure:
+    figure = panel.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")

@@ -1,0 +1,22 @@
+"""The plain data of a result, as files store it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..network.numeric import Floats
+
+
+@dataclass(frozen=True)
+class Record:
+    variables: tuple[str, ...]
+    times: Floats
+    mean: Floats
+    """By variable and time, like `sd`."""
+    sd: Floats
+    paths: Floats
+    """By variable, kept path and time."""
+    model_id: str
+    sbml: str
+    options: Mapping[str, Any]
+    version: str

@@ -1,0 +1,146 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import ModelError, require_count, require_number, suggest
+from ..files import PathLike
+from ..model import Model
+from ..network.numeric import Floats
+from .record import Record
+from .storage import read_record, write_record
+
+# pandas, xarray and Matplotlib load on first use: each takes longer than a typical run.
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _UnknownVariable(ModelError, KeyError):
+    __str__ = ModelError.__str__
+
+
+class Result:
+    """Statistics over all paths, the kept paths, and what is needed to run it again."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @cached_property
+    def mean(self) -> pandas.DataFrame:
+        """Indexed by time, with a column per variable."""
+        return self._frame(self._record.mean)
+
+    @cached_property
+    def sd(self) -> pandas.DataFrame:
+        """The sample SD, laid out like `mean`. It is NaN for a single stochastic path."""
+        return self._frame(self._record.sd)
+
+    @cached_property
+    def paths(self) -> xarray.Dataset:
+        """The kept paths of every variable. One with the id `time` or `path` is `(time)` or `(path)` here."""
+        import xarray
+
+        names = self._record.variables
+        return xarray.Dataset(
+            {f"({name})" if name in ("time", "path") else name: self[name] for name in names}
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `simulate` that decide the numbers, with the seed and step that were used."""
+        return copy.deepcopy(dict(self._record.options))
+
+    @property
+    def seed(self) -> int | None:
+        return self._record.options.get("seed")
+
+    @property
+    def version(self) -> str:
+        """The release that computed it."""
+        return self._record.version
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self._record.sbml)
+
+    def __getitem__(self, name: str) -> xarray.DataArray:
+        """The kept paths of one variable, by path and time."""
+        import xarray
+
+        values = self._record.paths[self._row(name)]
+        coords = {"path": np.arange(len(values)), "time": self._record.times}
+        return xarray.DataArray(values, coords, ("path", "time"), name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._record.variables
+
+    def plot(
+        self, select: Sequence[str] | str | None = None, *, samples: int = 3, ax: Axes | None = None
+    ) -> Figure:
+        """Mean ± SD with a few sample paths: a panel per variable, or all of them in `ax`."""
+        from .plots import time_course
+
+        names = [select] if isinstance(select, str) else select or self._record.variables
+        return time_course(self._record, [*map(self._row, names)], require_count("samples", samples, 0), ax)
+
+    def histogram(
+        self, name: str, time: float | None = None, *, bins: int | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """The distribution of the kept paths at an output time, by default the last."""
+        from .plots import histogram
+
+        if not self._record.paths.shape[1]:
+            raise ModelError("A histogram needs paths, and none were kept. Raise `keep`, or load a .nc file.")
+        bins = None if bins is None else require_count("bins", bins, 1)
+        return histogram(self._record, self._row(name), self._point(time), bins, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to a `.nc` file, or all but the paths to a `.csv` file."""
+        write_record(self._record, path)
+
+    def __repr__(self) -> str:
+        record = self._record
+        return (
+            f"<Result of '{record.model_id}' by {record.options['method']}: {len(record.variables)} variables at "
+            f"{len(record.times):,} times, {record.options['paths']:,} paths, {record.paths.shape[1]:,} kept>"
+        )
+
+    def _frame(self, values: Floats) -> pandas.DataFrame:
+        import pandas
+
+        index = pandas.Index(self._record.times, name="time")
+        return pandas.DataFrame(values.T, index, list(self._record.variables), copy=True)
+
+    def _row(self, name: str) -> int:
+        names = self._record.variables
+        if name not in names:
+            raise _UnknownVariable(
+                f"The result has no '{name}'. {suggest(name, names)} Others need `select`."
+            )
+        return names.index(name)
+
+    def _point(self, time: float | None) -> int:
+        times = self._record.times
+        wanted = times[-1] if time is None else require_number("time", time)
+        point = int(np.abs(times - wanted).argmin())
+        if abs(times[point] - wanted) > 1e-3 * (times[1] - times[0]):
+            raise ModelError(f"Time {wanted:g} is not an output time. The nearest is {times[point]:g}.")
+        return point
+
+
+def load_result(path: PathLike) -> Result:
+    """Open what `Result.save` wrote. A CSV file has no paths."""
+    return Result(read_record(path))
+
+
+def record_of(result: Result) -> Record:
+    return result._record

@@ -1,0 +1,41 @@
+"""Means and SDs that stream over batches of paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..network.numeric import Floats
+
+
+@dataclass(frozen=True)
+class Moments:
+    count: int
+    mean: Floats
+    squares: Floats
+    """The sum of squared deviations from the mean."""
+
+    @staticmethod
+    def of(values: Floats) -> "Moments":
+        """Over the last axis. Measuring from the first path makes a constant's SD exactly zero."""
+        with np.errstate(all="ignore"):
+            origin = np.nan_to_num(values[..., :1], posinf=0, neginf=0)
+            deviations = values - origin
+            shift = deviations.mean(axis=-1, keepdims=True)
+            deviations -= shift
+            squares = np.einsum("...i,...i", deviations, deviations)
+            return Moments(values.shape[-1], (origin + shift)[..., 0], squares)
+
+    def merged(self, other: "Moments") -> "Moments":
+        """Chan, Golub and LeVeque's update, which does not cancel when the mean is large."""
+        count = self.count + other.count
+        with np.errstate(all="ignore"):
+            gap = other.mean - self.mean
+            mean = np.where(np.isfinite(gap), self.mean + gap * (other.count / count), self.mean + other.mean)
+            return Moments(
+                count, mean, self.squares + other.squares + gap**2 * (self.count * other.count / count)
+            )
+
+    @property
+    def sd(self) -> Floats:
+        """The sample SD, which one path does not define."""
+        return np.sqrt(self.squares / (self.count - 1)) if self.count > 1 else np.full_like(self.mean, np.nan)

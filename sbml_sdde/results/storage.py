@@ -1,0 +1,129 @@
+"""Results as CSV and NetCDF. docs/formats.md defines both."""
+
+import base64
+import csv
+import gzip
+import io
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import ModelError
+from ..files import PathLike, replacing, require_writable
+from ..sbml.source import decode
+from .record import Record
+
+FORMAT = 1
+_FORMAT_KEY = "sbml_sdde_format"
+_VERSION_KEY = "sbml_sdde_version"
+_HDF5_SIGNATURE = b"\x89HDF"
+
+
+def require_result_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".csv", ".nc"):
+        raise ModelError(
+            f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also the kept paths)."
+        )
+    require_writable(path)
+
+
+def write_record(record: Record, path: PathLike) -> None:
+    require_result_path(path)
+    with replacing(path) as scratch:
+        if Path(path).suffix.lower() == ".csv":
+            scratch.write_text(csv_table(record) + _csv_provenance(record), encoding="utf-8", newline="\n")
+        else:
+            _write_netcdf(record, scratch)
+
+
+def read_record(path: PathLike) -> Record:
+    source = Path(path).expanduser()
+    try:
+        with source.open("rb") as file:
+            is_netcdf = file.read(4) == _HDF5_SIGNATURE
+        return _read_netcdf(source) if is_netcdf else _read_csv(decode(source.read_bytes()))
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+    except FileNotFoundError:
+        raise ModelError(f"There is no file '{path}'. Check the path.") from None
+    except (OSError, KeyError, ValueError, IndexError, EOFError, zlib.error, csv.Error) as error:
+        raise ModelError(f"{path}: the file is damaged or is not a saved result ({error}).") from None
+
+
+def csv_table(record: Record) -> str:
+    header = ["time", *(f"{name}-{statistic}" for name in record.variables for statistic in ("mean", "sd"))]
+    columns = np.stack([record.mean, record.sd], axis=1).reshape(-1, len(record.times))
+    rows = np.vstack([record.times, columns]).T.tolist()
+    return "".join(",".join(map(str, row)) + "\n" for row in [header, *rows])
+
+
+def _csv_provenance(record: Record) -> str:
+    """Comes last, so that the header stays on the first line."""
+    entries = {
+        _FORMAT_KEY: str(FORMAT),
+        _VERSION_KEY: record.version,
+        **{key: json.dumps(value) for key, value in record.options.items()},
+        "model": record.model_id,
+        "sbml": base64.b64encode(gzip.compress(record.sbml.encode(), mtime=0)).decode(),
+    }
+    return "".join(f"# {key}: {text}\n" for key, text in entries.items())
+
+
+def _read_csv(text: str) -> Record:
+    lines = [line for line in text.splitlines() if line.strip()]
+    comments = (line[1:].partition(":") for line in lines if line.startswith("#"))
+    entries = {key.strip(): value.strip() for key, _, value in comments}
+    _require_known_format(entries.pop(_FORMAT_KEY, None))
+    header, *rows = csv.reader(io.StringIO("\n".join(line for line in lines if not line.startswith("#"))))
+    table = np.array(rows, dtype=float).T
+    variables = tuple(name.removesuffix("-mean") for name in header[1::2])
+    version, model_id = entries.pop(_VERSION_KEY), entries.pop("model")
+    sbml = gzip.decompress(base64.b64decode(entries.pop("sbml"))).decode()
+    options = {key: json.loads(value) for key, value in entries.items()}
+    paths = np.empty((len(variables), 0, len(rows)))
+    return Record(variables, table[0], table[1::2], table[2::2], paths, model_id, sbml, options, version)
+
+
+def _write_netcdf(record: Record, path: Path) -> None:
+    import xarray
+
+    # Variables are a dimension, because ids such as `time` or `[X]` cannot name NetCDF variables.
+    dataset = xarray.Dataset(
+        {
+            "mean": (("variable", "time"), record.mean),
+            "sd": (("variable", "time"), record.sd),
+            "paths": (("variable", "path", "time"), record.paths),
+        },
+        coords={"variable": list(record.variables), "time": record.times},
+        attrs={
+            _FORMAT_KEY: FORMAT,
+            _VERSION_KEY: record.version,
+            "options": json.dumps(dict(record.options)),
+            "model": record.model_id,
+            "sbml": record.sbml,
+        },
+    )
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+def _read_netcdf(path: Path) -> Record:
+    import xarray
+
+    with xarray.open_dataset(path, engine="h5netcdf") as dataset:
+        attrs = dataset.attrs
+        _require_known_format(attrs.get(_FORMAT_KEY))
+        variables = tuple(map(str, dataset["variable"].values))
+        times, mean, sd, paths = (dataset[name].values for name in ("time", "mean", "sd", "paths"))
+        options = json.loads(attrs["options"])
+        return Record(
+            variables, times, mean, sd, paths, attrs["model"], attrs["sbml"], options, attrs[_VERSION_KEY]
+        )
+
+
+def _require_known_format(found: str | int | None) -> None:
+    if found is None:
+        raise ModelError("the file is not a saved result. Give one that `Result.save` or `--out` wrote.")
+    if int(found) > FORMAT:
+        raise ModelError(f"the result has format {found}, from a newer release. Upgrade sbml-sdde.")

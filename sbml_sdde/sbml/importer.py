@@ -1,0 +1,63 @@
+"""From the text of an SBML document to a network."""
+
+import math
+
+from ..errors import ModelError
+from ..network.expression import Expr
+from ..network.parts import Network
+from ..network.system import System
+from .annotation import read_annotations
+from .document import read_document
+from .reactions import ReactionReader
+from .symbols import Symbols
+from .units import molecules_per_unit
+from .xml import parse
+
+
+def read_network(text: str) -> Network:
+    annotations = read_annotations(parse(text))
+    document = read_document(text)
+    model = document.getModel()
+    symbols = Symbols(model)
+    for name in symbols.rate_rules:
+        raise ModelError(f"The rate rule for '{name}' is not supported yet.")
+    for event in model.getListOfEvents():
+        raise ModelError(f"Event '{event.getId()}' is not supported yet.")
+    channels = ReactionReader(symbols).read(annotations.delays)
+    reacting = {name for channel in channels for name, _ in channel.now + channel.later}
+    network = Network(
+        id=model.getId() or model.getName() or "model",
+        species=tuple(species.getId() for species in model.getListOfSpecies()),
+        reactions=tuple(reaction.getId() for reaction in model.getListOfReactions()),
+        channels=channels,
+        elements=symbols.elements,
+        initial=symbols.initial,
+        rules=symbols.rules,
+        rate_rules=symbols.rate_rules,
+        events=(),
+        history=annotations.history,
+        system_size=annotations.system_size,
+        molecules_per_unit=molecules_per_unit(model, reacting),
+    )
+    _check_delays(System(network))
+    return network
+
+
+def _check_delays(system: System) -> None:
+    value_of = system.starting_values(0)
+    for channel in system.channels:
+        if not isinstance(channel.delay, Expr):
+            continue
+        where = f"The delay of reaction '{channel.reaction}'"
+        if system.varies(channel.delay):
+            raise ModelError(
+                f"{where} changes during a run. Give a number or a formula over constants; "
+                "for a varying lag, use delay() in the kinetic law."
+            )
+        if not 0 <= value_of(channel.delay) < math.inf:
+            raise ModelError(f"{where} is {value_of(channel.delay):g}. Give a finite delay of zero or more.")
+        if any(system.varies(amount) for _, amount in channel.now + channel.later):
+            raise ModelError(
+                f"Reaction '{channel.reaction}' has a delay and a stoichiometry that changes during a run, "
+                "so what it completes with is undefined. Make the stoichiometry constant."
+            )

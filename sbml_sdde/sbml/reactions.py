@@ -1,0 +1,122 @@
+"""From reactions to channels."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..errors import ModelError, suggest
+from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
+from ..network.parts import Change, Channel, RandomDelay, combine, concentration, opposite
+from ..network.reversible import LawSplitter
+from ..network.system import circular_definition
+from .annotation import DelayNote
+from .symbols import Symbols, stoichiometry
+
+
+class ReactionReader:
+    def __init__(self, symbols: Symbols) -> None:
+        self._symbols, self._model = symbols, symbols.model
+        self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
+        events = self._model.getListOfEvents()
+        set_by_events = {one.getVariable() for event in events for one in event.getListOfEventAssignments()}
+        self._computed = symbols.ruled | symbols.assigned_initially | set_by_events
+
+    def read(self, delays: Mapping[str, DelayNote]) -> tuple[Channel, ...]:
+        reactions = list(self._model.getListOfReactions())
+        rules = self._symbols.rules
+        rules |= {reaction.getId(): self._law(reaction) for reaction in reactions}
+        split = LawSplitter({*self._species, *map(concentration, self._species)}, rules)
+        try:
+            return tuple(
+                channel
+                for reaction in reactions
+                for channel in self._channels(reaction, split, delays.get(reaction.getId()))
+            )
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
+
+    def _law(self, reaction: Any) -> Expr:
+        name, law = reaction.getId(), reaction.getKineticLaw()
+        if reaction.isSetFast() and reaction.getFast():
+            raise ModelError(
+                f"Reaction '{name}' is marked fast, which is not supported. "
+                'Set fast="false" and give it large rate constants.'
+            )
+        if law is None or not law.isSetMath():
+            raise ModelError(f"Reaction '{name}' has no kinetic law. Give it one, or remove the reaction.")
+        scope = self._symbols.local_scope(reaction)
+        return self._symbols.math.read(law.getMath(), scope, f"the kinetic law of reaction '{name}'")
+
+    def _channels(self, reaction: Any, split: LawSplitter, note: DelayNote | None) -> list[Channel]:
+        name = reaction.getId()
+        taken = opposite(self._side(reaction, reaction.getListOfReactants()))
+        made = self._side(reaction, reaction.getListOfProducts())
+        whole = Channel(name, self._symbols.rules[name], combine(taken + made))
+        products = [reference.getSpecies() for reference in reaction.getListOfProducts()]
+        directions = split(whole.rate, products) if reaction.getReversible() else (whole.rate, ZERO)
+
+        if directions is not None and directions[1] is ZERO:
+            if note is None:
+                return [whole]
+            now, later = (taken, made) if note.consuming else ((), whole.now)
+            return [
+                replace(
+                    whole, now=now, later=later, delay=self._delay(reaction, note), consuming=note.consuming
+                )
+            ]
+        if note is not None:
+            raise ModelError(
+                f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a delay. "
+                'Write each direction as a reaction of its own; if it only runs forward, set reversible="false".'
+            )
+        if directions is None:
+            return [replace(whole, unsplit=True)]
+        return [
+            replace(whole, rate=directions[0]),
+            Channel(name, directions[1], opposite(whole.now), reverse=True),
+        ]
+
+    def _side(self, reaction: Any, references: Any) -> Change:
+        terms = []
+        for reference in references:
+            name = reference.getSpecies()
+            species = self._species.get(name)
+            if species is None:
+                raise ModelError(
+                    f"Reaction '{reaction.getId()}' has the unknown species '{name}'. {suggest(name, self._species)}"
+                )
+            if species.getBoundaryCondition():
+                continue
+            if name in self._symbols.ruled or species.getConstant():
+                raise ModelError(
+                    f"Species '{name}' is changed by reaction '{reaction.getId()}' but is also "
+                    f"{'constant' if species.getConstant() else 'set by a rule'}. "
+                    'Give it boundaryCondition="true", or list it as a modifier.'
+                )
+            terms.append((name, self._stoichiometry(reaction, reference) * self._conversion(species)))
+        return combine(terms)
+
+    def _stoichiometry(self, reaction: Any, reference: Any) -> Expr:
+        where = f"the stoichiometry of '{reference.getSpecies()}' in reaction '{reaction.getId()}'"
+        if reference.isSetStoichiometryMath():
+            return self._symbols.math.read(
+                reference.getStoichiometryMath().getMath(), self._symbols.scope, where
+            )
+        if reference.getId() in self._computed:
+            return symbol(reference.getId())
+        value = stoichiometry(reference)
+        if value is None:
+            raise ModelError(f'There is no value for {where}. Add one, such as stoichiometry="1".')
+        return number(value)
+
+    def _conversion(self, species: Any) -> Expr:
+        factor = species.getConversionFactor() or self._model.getConversionFactor()
+        if not factor:
+            return ONE
+        self._symbols.require(factor, f"conversion factor of species '{species.getId()}'")
+        return symbol(factor)
+
+    def _delay(self, reaction: Any, note: DelayNote) -> Expr | RandomDelay:
+        scope, where = self._symbols.local_scope(reaction), f"the delay of reaction '{reaction.getId()}'"
+        values = {name: self._symbols.math.parse(text, scope, where) for name, text in note.formulas.items()}
+        return RandomDelay(note.distribution, tuple(values.items())) if note.distribution else values["value"]

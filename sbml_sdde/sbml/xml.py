@@ -1,0 +1,120 @@
+"""The XML of a document, checked before libSBML sees it.
+
+libSBML recurses without limit, and on writing drops comments and rounds numbers to 15 digits.
+So the limits are enforced, and all edits are made, on this tree.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lxml import etree
+
+from ..errors import ModelError
+from .source import require_modest_size
+
+Element = Any
+
+MAX_DEPTH = 1_000
+MAX_OPERANDS = 10_000
+DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
+
+_DOCTYPE = re.compile(r"\A(?:\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE\s*(\w*)", re.DOTALL | re.IGNORECASE)
+_HTML = "an HTML page (a download that went wrong?)"
+_OTHER_FORMATS = {
+    "html": _HTML,
+    "sedml": "a SED-ML simulation description",
+    "omexmanifest": "the manifest of a COMBINE archive",
+    "copasi": "a COPASI file",
+    "model": "a CellML model, or a part of an SBML file",
+}
+
+
+def normalise(text: str) -> str:
+    """The same lines under a UTF-8 declaration, with nothing ahead of it."""
+    require_modest_size(len(text))
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    head = re.match(r"\s*(<\?xml\s[^>]*\?>)?", text)
+    assert head
+    return DECLARATION + "\n" * head[0].count("\n") + text[head.end() :]
+
+
+def parse(text: str) -> Element:
+    """The root of a normalised SBML document."""
+    body = text.removeprefix(DECLARATION)
+    if not body.strip():
+        raise ModelError("The file is empty (line 1). Give an SBML file.")
+    if not body.lstrip().startswith("<"):
+        line = body[: -len(body.lstrip())].count("\n") + 1
+        kind = "plain text" if "".join(body[:1000].split()).isprintable() else "binary data"
+        raise _not_sbml(f"{kind} ({body.strip()[:30]!r})", line)
+    if doctype := _DOCTYPE.match(body):
+        line = doctype[0].count("\n") + 1
+        if doctype[1].lower() == "html":
+            raise _not_sbml(_HTML, line)
+        raise ModelError(f"Line {line} has a DOCTYPE, which SBML does not use and is never read. Remove it.")
+
+    parser = etree.XMLPullParser(("start", "end"), resolve_entities=False, no_network=True, huge_tree=True)
+    try:
+        parser.feed(text.encode(errors="replace"))
+        root = parser.close()
+    except etree.XMLSyntaxError as error:
+        _check_structure(parser.read_events())
+        cut_off = not re.search(r"</(\w+:)?sbml\s*>", body)
+        problem = "seems to be cut off" if cut_off else "is not well-formed XML"
+        raise ModelError(
+            f"The file {problem} at line {error.lineno}: {error.msg}. Mend it there or get a fresh copy."
+        ) from None
+    _check_structure(parser.read_events())
+    return root
+
+
+def serialise(root: Element) -> str:
+    return f"{DECLARATION}\n{etree.tostring(root.getroottree(), encoding='unicode')}\n"
+
+
+def local_name(element: Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def namespace(element: Element) -> str:
+    return str(element.tag).rpartition("}")[0][1:]
+
+
+def children(parent: Element, *path: str) -> list[Element]:
+    """The elements that the names in `path` lead to, in any namespace."""
+    return list(parent.iterfind("/".join(f"{{*}}{name}" for name in path)))
+
+
+def identifier(element: Element) -> str:
+    return str(element.get("id") or element.get("name") or "").strip()
+
+
+def _not_sbml(what: str, line: int) -> ModelError:
+    return ModelError(f"This seems to be {what}, not SBML (line {line}). Give the model's SBML file.")
+
+
+def _check_structure(events: Iterator[tuple[str, Element]]) -> None:
+    # libSBML turns a sum of n terms into n nested sums, so operands count towards its depth.
+    weights: list[int] = []
+    for event, element in events:
+        if event == "end":
+            weights.pop()
+            continue
+        name = local_name(element)
+        if not weights and name != "sbml":
+            kind = _OTHER_FORMATS.get(name.lower(), f"XML with the root <{name}>")
+            raise _not_sbml(kind, element.sourceline)
+        weights.append((weights[-1] if weights else 0) + (len(element) if name == "apply" else 0))
+        if len(weights) > MAX_DEPTH or weights[-1] > MAX_OPERANDS:
+            raise ModelError(
+                f"Line {element.sourceline} is nested past the limit of {MAX_DEPTH:,} levels or "
+                f"{MAX_OPERANDS:,} operands. Break the formula up with assignment rules."
+            )
+        if name == "kineticLaw" or name.endswith("Rule"):
+            require_modest_formula(element.get("formula", ""), f"The formula at line {element.sourceline}")
+
+
+def require_modest_formula(formula: str, where: str) -> None:
+    if len(re.findall(r"[-+*/^(,!&|%<>=]", formula)) > MAX_OPERANDS:
+        raise ModelError(f"{where} is past the limit of {MAX_OPERANDS:,} operands. Break it up.")

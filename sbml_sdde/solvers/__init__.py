@@ -1,0 +1,1 @@
+"""The simulation methods, behind the contract in `contract`."""

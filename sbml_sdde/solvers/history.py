@@ -1,0 +1,100 @@
+"""What delayed reactions were doing before the start."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ..errors import ModelError, require_choice, require_number, suggest, warn
+from ..network.expression import TIME, Expr, symbol
+from ..network.numeric import Floats, evaluating
+from ..network.parts import Channel, concentration
+from ..network.system import START, System
+from ..sbml.annotation import HISTORIES
+from ..sbml.mathml import MathReader
+
+Past = float | str | Callable[[float], float]
+HistoryOption = str | Mapping[str, Past]
+
+
+class History:
+    def __init__(self, system: System, start: float, option: HistoryOption) -> None:
+        self._system, self._start = system, start
+        self._at_start = system.starting_values(start)
+        self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
+        self.is_empty = option == "empty"
+        self.recorded: object = option
+        if not isinstance(option, Mapping):
+            require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
+            return
+        for name, past in option.items():
+            self._add(name, past)
+        self.recorded = {name: _recorded(past) for name, past in option.items()}
+        if option and not any(channel.delay for channel in system.channels):
+            warn(
+                "history has no effect, because no reaction has a delay. delay() in a formula follows SBML: "
+                "to give it a past, add an initial assignment that depends on time."
+            )
+
+    def rate(self, channel: Channel, times: Floats) -> Floats:
+        """How fast the channel was firing at times before the start."""
+        if self.is_empty:
+            return np.zeros_like(times)
+
+        def leaf(node: Expr) -> Floats | float:
+            return self._by_the_model(node, times) if node.op == "past" else self._at_start(node)
+
+        known = {variable: past(times) for variable, past in self._pasts.items()}
+        rates = evaluating({TIME: times, **known}, leaf)(channel.rate) + np.zeros_like(times)
+        if not np.isfinite(rates).all():
+            raise ModelError(
+                f"The rate of reaction '{channel.reaction}' is not finite at time "
+                f"{times[~np.isfinite(rates)].max():g}, before the start. Give another history."
+            )
+        return rates
+
+    def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
+        return evaluating({TIME: times, START: self._start})(self._system.initial_formula(formula))
+
+    def _add(self, name: str, past: Past) -> None:
+        network = self._system.network
+        species = [one for one in network.species if one not in network.rules]
+        known = [*species, *map(concentration, species), *self._system.states]
+        if name not in known:
+            raise ModelError(
+                f"history names '{name}', which is no species with a past. {suggest(name, known)}"
+            )
+        target = name if name in self._system.states else name.strip("[]")
+        if symbol(target) in self._pasts:
+            raise ModelError(
+                f"history gives the past of '{target}' twice. Keep the amount or the concentration."
+            )
+        size = 1.0 if target == name else self._at_start(network.rules[name].args[1])
+        values, where = self._function(past, f"the history of '{name}'"), f"The history of '{name}'"
+
+        def checked(times: Floats) -> Floats:
+            amounts = values(times) * size + np.zeros_like(times)
+            wrong = ~np.isfinite(amounts) | ((amounts < 0) & (target in species))
+            if wrong.any():
+                raise ModelError(
+                    f"{where} is {amounts[wrong][0] / size:g} at time {times[wrong][0]:g}. "
+                    "It must be finite and not negative as far back as the delays reach."
+                )
+            return amounts
+
+        self._pasts[symbol(target)] = checked
+
+    def _function(self, past: Past, where: str) -> Callable[[Floats], Floats]:
+        if callable(past):
+            return np.vectorize(lambda time: past(float(time)), otypes=[float])
+        if isinstance(past, str):
+            scope = {name: symbol(name) for name in self._system.network.elements}
+            formula = MathReader({}).parse(past, scope, where)
+            return lambda times: self._by_the_model(formula, times)
+        value = require_number(where, past)
+        return lambda times: np.full_like(times, value)
+
+
+def _recorded(past: Past) -> float | str:
+    if callable(past):
+        return f"<function {getattr(past, '__name__', type(past).__name__)}>"
+    return past if isinstance(past, str) else float(past)

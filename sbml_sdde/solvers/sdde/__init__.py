@@ -1,0 +1,1 @@
+"""The stochastic delay differential equation solver."""

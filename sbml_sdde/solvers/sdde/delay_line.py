@@ -1,0 +1,76 @@
+"""Firings under way, in a ring with one slot for each step in which they fall due."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...codegen.function import Index
+from ...codegen.values import REALS, Value, at_least, at_most, where
+from .frame import Frame
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Of a step's firings, `late` complete `length` steps on, and the rest one step sooner."""
+
+    length: int
+    late: float
+
+    @staticmethod
+    def of(delay_in_steps: float, steps: int) -> "Shares":
+        delay = min(delay_in_steps, steps + 1)
+        if math.isclose(delay, round(delay), rel_tol=1e-12):
+            delay = round(delay)
+        length = max(math.ceil(delay), 1)
+        return Shares(length, delay - (length - 1))
+
+    def table_row(self) -> list[float]:
+        """What the kernel reads: the early share, the SD of a share, and 1 if early means at once."""
+        return [1 - self.late, math.sqrt(self.late * (1 - self.late)), self.length == 1]
+
+
+class DelayLine:
+    """One ring during one step."""
+
+    def __init__(self, frame: Frame, number: Index) -> None:
+        self._f = frame.f
+        layout, shares = frame.arrays["line_layout"] + 2 * number, frame.arrays["line_shares"] + 3 * number
+        self.offset, self.length = layout[0], layout[1]
+        self.slots = frame.arrays["lines"] + self.offset
+        self.cursor = frame.arrays["cursors"] + number
+        self._early_share, self._spread, self._instant = shares[0], shares[1], shares[2]
+
+    def due(self) -> Value:
+        return self.slots[self.cursor[0]]
+
+    def expected_at_once(self, firings: Value) -> Value:
+        return firings * (self._early_share * self._instant)
+
+    def divide(self, firings: Value, noise: Callable[[], Value] | None) -> tuple[Value, Value]:
+        """The firings that complete within this very step, and those due a step before the ring's end.
+
+        Each firing falls into one step or the other, so the shares scatter like a binomial. Without that
+        noise a delay off the grid would lose variance in proportion to the step.
+        """
+        zero = self._f.constant(0, REALS)
+        at_once, early = self._f.variable(zero), self._f.variable(zero)
+        with self._f.when(self._early_share > 0):
+            share = firings * self._early_share
+            if noise is not None:
+                room = abs(firings) * at_most(self._early_share, 1 - self._early_share)
+                share += at_most(at_least(noise() * self._spread, -room), room)
+            at_once.set(share * self._instant)
+            early.set(share - at_once.get())
+        return at_once.get(), early.get()
+
+    def advance(self, queued: Value, early: Value, withheld: Value | None = None) -> None:
+        """Queues firings, `early` among them. What is `withheld` of those due stays for the next step."""
+        position = self.cursor[0]
+        self.slots[position] = queued
+        with self._f.when(self._early_share > 0):
+            self.slots[position] = queued - early
+            self.slots[where(position > 0, position, self.length) - 1] += early
+        following = where(position + 1 < self.length, position + 1, 0)
+        self.cursor[0] = following
+        if withheld is not None:
+            self.slots[following] += withheld

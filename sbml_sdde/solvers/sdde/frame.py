@@ -1,0 +1,91 @@
+"""The kernel's arguments and memory, as the pieces of generated code see them."""
+
+from collections.abc import Callable, Sequence
+
+from ...codegen.formulas import Formulas
+from ...codegen.function import Array, Pointer
+from ...codegen.machine import entry_point
+from ...codegen.values import INT, INTS, REAL, REALS, SINGLES, Value
+from ...network.expression import TIME, Expr
+from .past import Past
+from .program import Program
+
+PARAMETERS = {
+    "blocks": INT,
+    "steps": INT,
+    "stride": INT,  # Steps between records.
+    "points": INT,
+    "rows": INT,  # How many values a record has.
+    "pairs": INT,  # Pairs of normals per step.
+    "merged": INT,
+    "history_steps": INT,
+    "start": REAL,
+    "span": REAL,
+    "step": REAL,
+    "theta": REAL,
+    "system_size": REAL,
+    "constants": Pointer(REAL),
+    "initial": Pointer(REAL),
+    "line_layout": Pointer(INT),
+    "line_shares": Pointer(REAL),
+    "history": Pointer(REAL),
+    "past_layout": Pointer(INT),
+    "switch_steps": Pointer(INT),
+    "switch_thetas": Pointer(REAL),
+    "recorded": Pointer(INT),
+    "seeds": Pointer(INTS),
+    "state": Pointer(REALS),
+    "owed": Pointer(REALS),
+    "lines": Pointer(REALS),
+    "cursors": Pointer(INT),
+    "past": Pointer(REALS),
+    "normals": Pointer(SINGLES),
+    "scratch": Pointer(REALS),
+    "out": Pointer(REALS),  # By row, point and block.
+    "failure": Pointer(INT),  # One more than the step that failed, and the culprit.
+    "stop": Pointer(INT),
+}
+
+
+class Frame:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.f = entry_point(PARAMETERS)
+        self.values, self.arrays = self.f.values, self.f.arrays
+        self.state = self.arrays["state"]
+        self.index = {name: row for row, name in enumerate(program.states)}
+        self.past = Past(
+            self.arrays["past"], self.arrays["past_layout"], program.remembered, self.values["step"]
+        )
+        self.formulas = Formulas(
+            lambda node: node in program.rows or node.op in ("time", "past"), self.arrays["constants"]
+        )
+        self.scratch_size = 0
+
+    def allocate(self, vectors: int) -> Array:
+        self.scratch_size += vectors
+        return self.arrays["scratch"] + (self.scratch_size - vectors)
+
+    def load_state(self) -> list[Value]:
+        return [self.state[row] for row in range(len(self.program.states))]
+
+    def time(self, step: Value) -> Value:
+        return self.values["start"] + self.values["span"] * step.to(REAL) / self.values["steps"].to(REAL)
+
+    def writer(self, state: Sequence[Value], step: Value, nudge: float = 0.0) -> Callable[[Expr], Value]:
+        """Writes formulas at the time of `step`, moved by `nudge` steps, with `state` as the present."""
+        self.past.remember({name: state[self.index[name]] for name in self.program.remembered}, step)
+
+        def leaf(node: Expr, args: list[Value]) -> Value:
+            if node is TIME:
+                return self.time(step) + nudge * self.values["step"]
+            if node.op == "past":
+                return self.past.read(node.name, args[0], step)
+            return state[self.index[node.name]]
+
+        return self.formulas.writer(leaf)
+
+    def fail_if(self, lanes: Value, step: Value, culprit: int) -> None:
+        with self.f.when(lanes.any(), likely=False):
+            self.arrays["failure"][0], self.arrays["failure"][1] = step + 1, culprit
+            self.f.finish()

@@ -1,0 +1,76 @@
+"""The compiled loop over blocks of paths and their steps."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ...codegen.function import Array
+from ...codegen.machine import Compiled
+from ...codegen.normals import SEED_WORDS, draw
+from ...codegen.values import INT, Value, where
+from ...network.expression import Expr
+from .delay_line import DelayLine
+from .frame import Frame
+from .noise import Noise
+from .program import Program
+from .scheme import Step
+
+
+@dataclass(frozen=True)
+class Kernel:
+    run: Compiled
+    constants: tuple[Expr, ...]
+    scratch_size: int
+
+
+@lru_cache(maxsize=64)
+def compile_kernel(program: Program) -> Kernel:
+    frame = Frame(program)
+    f, values = frame.f, frame.values
+    with f.range(0, values["blocks"]) as block:
+        generators = frame.arrays["seeds"] + SEED_WORDS * block
+        with f.range(0, len(program.states)) as row:
+            frame.state[row] = frame.arrays["initial"][row]
+        with f.range(0, len(program.directions)) as direction:
+            frame.arrays["owed"][direction] = 0
+        _fill_history(frame, generators + 2)
+        step, point, switch = (f.variable(f.constant(0, INT)) for _ in range(3))
+        with f.forever() as leave_if:
+            now = step.get()
+            with f.when(now.equals(point.get() * values["stride"])):
+                _record(frame, now, point.get(), block)
+                point.set(point.get() + 1)
+            leave_if(point.get().equals(values["points"]) | (frame.arrays["stop"].polled() > 0))
+
+            switches = frame.arrays["switch_steps"][switch.get()].equals(now)
+            theta = where(switches, frame.arrays["switch_thetas"][switch.get()], values["theta"])
+            switch.set(switch.get() + switches.to(INT))
+            draw(generators, frame.arrays["normals"], values["pairs"], values["merged"])
+            Step(frame, now).take(theta)
+            step.set(now + 1)
+    f.finish()
+    return Kernel(Compiled(f), tuple(frame.formulas.constants), frame.scratch_size)
+
+
+def _fill_history(frame: Frame, generator: Array) -> None:
+    """Fills each delay line with what was under way at the start."""
+    f, count = frame.f, len(frame.program.delayed)
+    with f.range(0, frame.values["history_steps"]) as slot:
+        draw(generator, frame.arrays["normals"], f.constant((count + 1) // 2, INT), frame.values["merged"])
+        with f.range(0, count) as number:
+            line = DelayLine(frame, number)
+            line.cursor[0] = 0
+            with f.when(slot < line.length):
+                expected = frame.arrays["history"][line.offset + slot].widened()
+                line.slots[slot] = (
+                    expected + Noise(frame).of(expected, number) if frame.program.replayed else expected
+                )
+
+
+def _record(frame: Frame, step: Value, point: Value, block: Value) -> None:
+    program, values = frame.program, frame.values
+    write = frame.writer(frame.load_state(), step)
+    for read, formula in program.reads:
+        frame.state[program.rows[read]] = write(formula)
+    with frame.f.range(0, values["rows"]) as row:
+        position = (row * values["points"] + point) * values["blocks"] + block
+        frame.arrays["out"][position] = frame.state[frame.arrays["recorded"][row]]

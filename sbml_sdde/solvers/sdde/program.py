@@ -1,0 +1,81 @@
+"""Everything that a kernel's code depends on. Values, delays and the step are not part of it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ...derivation.changes import Direction, directions, effective_channels, state_changes
+from ...network.expression import ZERO, Expr, symbol, walk
+from ...network.parts import Channel
+from ..contract import Request
+
+
+@dataclass(frozen=True)
+class Program:
+    states: tuple[str, ...]
+    species: int
+    """How many of the first states are amounts that reactions change."""
+    channels: tuple[Channel, ...]
+    rate_rules: tuple[tuple[str, Expr], ...]
+    reads: tuple[tuple[Expr, Expr], ...]
+    """Each read of the past that can be recorded, and its formula including times before the start."""
+    noise: str
+    form: str
+    corrects: bool
+    traced: bool = False
+    """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
+
+    @cached_property
+    def rows(self) -> dict[Expr, int]:
+        """Where each value that can be recorded is in the kernel's state array."""
+        leaves = [*map(symbol, self.states), *(read for read, _ in self.reads)]
+        return {leaf: row for row, leaf in enumerate(leaves)}
+
+    @cached_property
+    def delayed(self) -> list[int]:
+        return [index for index, channel in enumerate(self.channels) if channel.delay is not None]
+
+    @cached_property
+    def remembered(self) -> list[str]:
+        return list(dict.fromkeys(read.name for read, _ in self.reads))
+
+    @cached_property
+    def directions(self) -> list[Direction]:
+        """The directions in which noise is drawn afresh."""
+        return directions(row for row in state_changes(self.channels) if not row.replayed(self.noise))
+
+    @cached_property
+    def fresh_processes(self) -> int:
+        full = sum(len(direction.members) for direction in self.directions)
+        return {"reduced": len(self.directions), "full": full, "sqrt": self.species}[self.form]
+
+    @cached_property
+    def replayed(self) -> list[int]:
+        return self.delayed if self.noise == "correlated" else []
+
+    def normals(self, *, bridged: bool) -> int:
+        """How many a step uses: fresh, then replayed, then those that share an increment between steps."""
+        return self.fresh_processes + len(self.replayed) * (2 if bridged else 1)
+
+
+def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
+    """The program, and its channels as they are with their delays."""
+    system = request.system
+    channels = effective_channels(system.channels, request.noise, request.at_start)
+    complete = system.with_prehistory
+
+    def compiled(channel: Channel) -> Channel:
+        now = tuple((name, complete(amount)) for name, amount in channel.now)
+        return replace(channel, rate=complete(channel.rate), now=now, delay=channel.delay and ZERO)
+
+    reads = [node for node in walk(*system.formulas(), *request.outputs.values()) if node.op == "past"]
+    program = Program(
+        states=system.states,
+        species=len(system.reacting),
+        channels=tuple(map(compiled, channels)),
+        rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
+        reads=tuple((read, complete(read)) for read in reads),
+        noise=request.noise,
+        form=request.form,
+        corrects=request.theta > 0,
+    )
+    return program, channels

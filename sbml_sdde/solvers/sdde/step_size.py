@@ -1,0 +1,137 @@
+"""Choosing the step, or checking the one that the user chose."""
+
+import math
+
+import numpy as np
+
+from ...codegen.values import LANES
+from ...errors import ModelError, SimulationError, warn
+from ...network.expression import TIME
+from .delay_line import Shares
+from .integrator import Breakdown, Integrator, Problem
+from .time_scales import Fastest, fastest_relaxation
+from .trial import CHECKPOINTS, Tolerance, Trial
+
+STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
+RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
+STRICT_UP_TO = 50_000
+REFINE_UP_TO = 2_000_000
+STIFF_BEYOND = 20_000_000
+IMPOSSIBLE_BEYOND = 10**10
+STABLE = 0.5
+"""The largest safe product of the step and the fastest relaxation rate."""
+
+_FEWEST_STEPS = 64
+_STEPS_PER_PHASE = 4
+_TRIAL_WORK = 4e7
+_RETRIES = 3
+
+
+def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
+    """The number of steps for a step of at most `dt`."""
+    if problem.span / dt > IMPOSSIBLE_BEYOND:
+        raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
+    steps = _whole_intervals(problem, problem.span / dt)
+    integrator, stride = Integrator(problem, steps), max(1, steps // CHECKPOINTS)
+    try:
+        (trial,) = problem.workers.map(
+            lambda paths: Trial.run(problem, integrator, stride, paths, explain=False), [LANES]
+        )
+    except Breakdown:
+        trial = None  # The run itself reports it, if it happens there too.
+    fastest = trial.fastest() if trial else _fastest_at_start(problem)
+    if fastest.rate * integrator.step > STABLE * 1.01:
+        warn(
+            f"dt={dt:g} is too long for '{fastest.variable}', which changes on a time scale of "
+            f"{1 / fastest.rate:.3g}. Leave `dt` out to have it chosen and checked."
+        )
+    elif problem.forcing.shortest_phase() < integrator.step * 0.99 or not problem.forcing.is_resolved_by(
+        4 * steps
+    ):
+        warn(
+            f"dt={dt:g} steps over changes in a rate that depends on time. Leave `dt` out to have it chosen."
+        )
+    return steps, trial
+
+
+def automatic_step(problem: Problem) -> tuple[int, Trial]:
+    """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
+    steps, retries = _first_guess(problem), 0
+    with problem.workers.progress("Choosing the step", "trials") as advance:
+        while True:
+            advance(1)
+            try:
+                coarse, fine = _trials(problem, steps, explain=retries == _RETRIES or steps > REFINE_UP_TO)
+            except Breakdown:
+                steps, retries = 4 * steps, retries + 1
+                continue
+            fastest = fine.fastest()
+            instability = fastest.rate * problem.span / (2 * steps) / STABLE
+            error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
+            if instability <= 1 and error <= 1:
+                return steps if instability <= 0.5 and error <= 0.5 else 2 * steps, fine
+            if instability > 1 and 2 * steps >= STIFF_BEYOND:
+                raise _too_stiff(problem, fastest)
+            if instability <= 1 and 2 * steps >= REFINE_UP_TO:
+                warn(
+                    f"The result for '{variable}' still depends on the step at {2 * steps:,} steps per path. "
+                    "Compare runs with a smaller `dt`, or shorten the run."
+                )
+                return 2 * steps, fine
+            growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
+            ceiling = STIFF_BEYOND if instability > 1 else REFINE_UP_TO
+            steps = _aligned(problem, min(steps * growth, ceiling / 2))
+
+
+def _first_guess(problem: Problem) -> int:
+    fastest = _fastest_at_start(problem)
+    stable = fastest.rate * problem.span / STABLE
+    if stable > STIFF_BEYOND:
+        raise _too_stiff(problem, fastest)
+    phases = _STEPS_PER_PHASE * problem.span / problem.forcing.shortest_phase()
+    if phases > STIFF_BEYOND:
+        raise SimulationError(
+            f"A rate switches on and off within {problem.forcing.shortest_phase():.3g}, which is too brief for "
+            f"a run of {problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
+        )
+    steps = _whole_intervals(problem, max(stable / 2, phases, _FEWEST_STEPS))
+    while not problem.forcing.is_resolved_by(steps):
+        steps *= 2
+    return _aligned(problem, steps)
+
+
+def _fastest_at_start(problem: Problem) -> Fastest:
+    leaves = [*problem.program.rows, TIME]
+    return fastest_relaxation(problem, {leaf: np.array(problem.request.at_start(leaf)) for leaf in leaves})
+
+
+def _too_stiff(problem: Problem, fastest: Fastest) -> SimulationError:
+    return SimulationError(
+        f"The model is too stiff for the SDDE solver: '{fastest.variable}' changes on a time scale of "
+        f"{1 / fastest.rate:.3g}, so a run of {problem.span:g} needs over {STIFF_BEYOND:,} steps per path. "
+        f"Shorten the run, slow the fastest reactions, or insist with dt={STABLE / fastest.rate:.1g}."
+    )
+
+
+def _whole_intervals(problem: Problem, steps: float) -> int:
+    """Output times lie on the grid: interpolating between steps would lose variance."""
+    intervals = problem.request.points - 1
+    return intervals * max(1, math.ceil(steps / intervals * (1 - 1e-12)))
+
+
+def _aligned(problem: Problem, at_least: float) -> int:
+    """Takes up to a quarter more steps if that puts every delay on the grid, where it costs less."""
+    fewest, delays = _whole_intervals(problem, at_least), problem.delays
+    for steps in range(fewest, fewest * 5 // 4 + 1, problem.request.points - 1)[:1000]:
+        if all(Shares.of(delay / problem.span * steps, steps).late in (0, 1) for delay in delays):
+            return steps
+    return fewest
+
+
+def _trials(problem: Problem, steps: int, *, explain: bool) -> list[Trial]:
+    """Runs with `steps` and with twice as many, on the same Brownian paths."""
+    work = steps * (len(problem.channels) + len(problem.program.states) + 1)
+    paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16))
+    stride = max(1, steps // CHECKPOINTS)
+    runs = [(Integrator(problem, n * steps, merged=2 // n), n * stride) for n in (1, 2)]
+    return list(problem.workers.map(lambda run: Trial.run(problem, *run, paths, explain=explain), runs))

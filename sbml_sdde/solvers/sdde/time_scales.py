@@ -1,0 +1,44 @@
+"""How fast a model's variables relax, which bounds the step of an explicit scheme."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...network.expression import ZERO, Expr, symbol
+from ...network.numeric import Floats
+from .integrator import Problem
+
+
+class Fastest(NamedTuple):
+    rate: float
+    variable: str
+
+
+def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fastest:
+    """The largest diagonal entry of the Jacobian over samples of time, state and reads of the past.
+
+    A reaction network's eigenvalues are seldom more than twice that. Secants stand in for derivatives,
+    which are infinite at zero for laws such as sqrt(X).
+    """
+    request = problem.request
+    immediate, overall = dict(request.system.rate_rules), dict(request.system.rate_rules)
+    for channel in problem.channels:
+        for drifts, change in ((immediate, channel.now), (overall, channel.now + channel.later)):
+            for name, amount in change:
+                drifts[name] = drifts.get(name, ZERO) + amount * channel.rate
+    sizes = {name: float(np.abs(samples[symbol(name)]).max()) for name in overall}
+    typical = max(sizes.values(), default=0) or 1 / request.system_size
+
+    here, fastest = request.evaluator(samples), Fastest(0.0, "")
+    for name, size in sizes.items():
+        shift = 1e-3 * (size or typical)
+        if name in request.system.reacting:
+            shift = max(shift, min(1 / request.system_size, 0.1 * typical))
+        there = request.evaluator(ChainMap({symbol(name): samples[symbol(name)] + shift}, samples))  # type: ignore[arg-type]
+        for drift in (immediate.get(name, ZERO), overall[name]):
+            with np.errstate(all="ignore"):
+                slopes = np.abs(there(drift) - here(drift)) / shift
+            fastest = max(fastest, Fastest(float(np.max(slopes, where=np.isfinite(slopes), initial=0)), name))
+    return fastest

@@ -1,0 +1,1 @@
+"""The example models, installed as `sbml_sdde.test_models`."""

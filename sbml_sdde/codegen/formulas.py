@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
-from ..network.expression import Expr, Fold, containing
+from ..network.expression import ONE, Expr, Fold, containing
 from . import elementary
 from .function import Array
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
@@ -55,6 +55,27 @@ class Formulas:
     def __init__(self, varying: Callable[[Expr], bool], values: Array) -> None:
         self.constants: dict[Expr, int] = {}
         self._is_leaf, self._varies, self._values = varying, containing(varying), values
+        self._factors = Fold[Expr, tuple[Expr, Expr]](
+            self._factorise,
+            lambda node: node.args if node.op in ("mul", "div") and self._varies(node) else (),
+        )
+
+    def factors(self, formula: Expr) -> tuple[Expr, Expr]:
+        """The formula as a constant times the rest. This spares a step most divisions by a volume."""
+        return self._factors(formula)
+
+    def _factorise(self, node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        if not parts:
+            return (ONE, node) if self._varies(node) else (node, ONE)
+        constant, rest = (
+            left
+            if right is ONE
+            else right
+            if left is ONE and node.op == "mul"
+            else Expr(node.op, left, right)
+            for left, right in zip(*parts, strict=True)
+        )
+        return constant, rest
 
     def writer(self, leaf: Callable[[Expr, list[Value]], Value]) -> Callable[[Expr], Value]:
         """`leaf` supplies the varying nodes. A writer reuses its results, so use one per state and branch."""

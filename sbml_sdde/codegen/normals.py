@@ -61,7 +61,8 @@ def _rotated(x: Value, by: int) -> Value:
 
 
 def _box_muller(bits: Value) -> tuple[Value, Value]:
-    count = bits.unsigned_shift(33).to(INT32).to(SINGLE) + 0.5
+    for_angle, for_radius = bits.halves()
+    count = for_radius.unsigned_shift(1).to(SINGLE) + 0.5
     shifted = count.bits_as(INT32) - _SQRT_HALF_BITS
     m = ((shifted & (2**23 - 1)) + _SQRT_HALF_BITS).bits_as(SINGLE)
     s = (m - 1) / (m + 1)
@@ -70,8 +71,8 @@ def _box_muller(bits: Value) -> tuple[Value, Value]:
     radius = sqrt(mul_add(s, polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)]), exponent * math.log(4)))
 
     # Half the angle needs no range reduction, and doubling it is cheap.
-    half = bits.to(INT32).to(SINGLE) * (math.pi / 2**32)
-    series = [(-1) ** (n // 2) / math.factorial(n) for n in range(13)]
+    half = for_angle.to(SINGLE) * (math.pi / 2**32)
+    series = [(-1) ** (n // 2) / math.factorial(n) for n in range(12)]
     sine, cosine = half * polynomial(half * half, series[1::2]), polynomial(half * half, series[::2])
     scaled = 2 * radius * sine
     return scaled * cosine, mul_add(-scaled, sine, radius)

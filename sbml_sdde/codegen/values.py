@@ -110,6 +110,13 @@ class Value:
     def bits_as(self, element: Type) -> Value:
         return self.wrap(self.builder.bitcast(self.raw, self.shaped(element)))
 
+    def halves(self) -> tuple[Value, Value]:
+        """The two 32-bit words of each 64-bit lane, in memory order."""
+        words = self.builder.bitcast(self.raw, ir.VectorType(INT32, 2 * LANES))
+        first, second = (ir.Constant(lanes(INT32), list(range(i, 2 * LANES, 2))) for i in (0, 1))
+        shuffle = self.builder.shuffle_vector
+        return self.wrap(shuffle(words, words, first)), self.wrap(shuffle(words, words, second))
+
     def any(self) -> Value:
         return (
             ~self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES))).equals(0)

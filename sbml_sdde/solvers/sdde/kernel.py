@@ -53,7 +53,7 @@ def compile_kernel(program: Program) -> Kernel:
 
 def _fill_history(frame: Frame, generator: Array) -> None:
     """Fills each delay line with what was under way at the start."""
-    f, count = frame.f, len(frame.program.delayed)
+    f, count, noise = frame.f, len(frame.program.delayed), Noise(frame)
     with f.range(0, frame.values["history_steps"]) as slot:
         draw(generator, frame.arrays["normals"], f.constant((count + 1) // 2, INT), frame.values["merged"])
         with f.range(0, count) as number:
@@ -61,9 +61,9 @@ def _fill_history(frame: Frame, generator: Array) -> None:
             line.cursor[0] = 0
             with f.when(slot < line.length):
                 expected = frame.arrays["history"][line.offset + slot].widened()
-                line.slots[slot] = (
-                    expected + Noise(frame).of(expected, number) if frame.program.replayed else expected
-                )
+                if frame.program.replayed:
+                    expected = noise.added_to(expected, noise.of(expected, number))
+                line.slots[slot] = expected
 
 
 def _record(frame: Frame, step: Value, point: Value, block: Value) -> None:

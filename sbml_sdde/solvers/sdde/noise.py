@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from ...codegen.function import Index
-from ...codegen.values import REAL, SINGLE, Value, at_most, sqrt
+from ...codegen.values import REAL, SINGLE, Operand, Value, at_most, mul_add, sqrt
 from ...derivation.changes import StateChange
 from ...network.expression import Expr
 from .frame import Frame
@@ -22,11 +22,12 @@ class Noise:
         """The SD of a number of firings. Past 1e38 molecules it is below the rounding of their mean."""
         return sqrt(at_most(abs((variance * self._size).to(SINGLE)), 1e38))
 
-    def in_amounts(self, molecules: Value) -> Value:
-        return molecules.to(REAL) * self._molecule
-
     def of(self, variance: Value, process: Index) -> Value:
-        return self.in_amounts(self.amplitude(variance) * self._normals[process])
+        """In molecules, like all noise until it is added to a mean."""
+        return (self.amplitude(variance) * self._normals[process]).to(REAL)
+
+    def added_to(self, mean: Operand, noise: Value) -> Value:
+        return mul_add(noise, self._molecule, mean)
 
     def fresh(self, expected: Callable[[StateChange], Value], write: Callable[[Expr], Value]) -> list[Value]:
         """How far noise moves along each of the program's directions."""
@@ -39,6 +40,8 @@ class Noise:
             ]
         variances = [
             added([times(c * c, abs(expected(row))) for c, row in direction.members])
+            if len(direction.members) > 1
+            else expected(direction.members[0][1])
             for direction in program.directions
         ]
         if program.form == "reduced":
@@ -49,9 +52,7 @@ class Noise:
             for direction, amplitude in zip(program.directions, amplitudes, strict=True)
         ]
         normals = through_symmetric_root(self._frame, columns)
-        return [
-            amplitude * normal * self._molecule for amplitude, normal in zip(amplitudes, normals, strict=True)
-        ]
+        return [amplitude * normal for amplitude, normal in zip(amplitudes, normals, strict=True)]
 
 
 def times(factor: float, value: Value) -> Value:

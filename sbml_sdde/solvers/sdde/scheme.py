@@ -54,7 +54,7 @@ class Step:
         self._drift = drift = self._drift_at(self._state, step, NUDGE)
         fresh = self._noise.fresh(self._expected, drift.stoichiometry)
         self._owed = frame.arrays["owed"]
-        self._fresh = [noise + self._owed[n] for n, noise in enumerate(fresh)]
+        self._fresh = [self._noise.added_to(self._owed[n], noise) for n, noise in enumerate(fresh)]
         self._replayed = {
             channel: self._noise.of(drift.firings[channel], self._program.fresh_processes + n)
             for n, channel in enumerate(self._program.replayed)
@@ -89,7 +89,10 @@ class Step:
 
     def _drift_at(self, state: Sequence[Value], step: Value, nudge: float) -> _Drift:
         write, length = self._frame.writer(state, step, nudge), self._frame.values["step"]
-        firings = [(write(channel.rate) * length).widened() for channel in self._program.channels]
+        firings = []
+        for channel in self._program.channels:
+            constant, varying = self._frame.formulas.factors(channel.rate)
+            firings.append((write(varying) * (write(constant) * length)).widened())
         if self._program.traced:
             for index, expected in enumerate(firings):
                 self._frame.fail_if(~is_finite(expected), self._step, culprit=index + 1)
@@ -106,7 +109,8 @@ class Step:
         return self._due[row.channel] + self._lines[row.channel].expected_at_once(firings)
 
     def _fired(self, channel: int, drift: _Drift) -> Value:
-        return drift.firings[channel] + self._replayed[channel] if self._replayed else drift.firings[channel]
+        expected = drift.firings[channel]
+        return self._noise.added_to(expected, self._replayed[channel]) if self._replayed else expected
 
     def _predicted(self) -> list[Value]:
         moves = self._undelayed_moves(self._drift)
@@ -117,11 +121,13 @@ class Step:
         return [at_least(x, 0) if row < self._program.species else x for row, x in enumerate(state)]
 
     def _queue(self, channel: int, drift: _Drift) -> _Queue:
-        line, fired, noise = self._lines[channel], self._fired(channel, drift), None
-        if self._replayed:
+        def scatter() -> Value:
             process = self._program.normals(bridged=False) + self._program.replayed.index(channel)
-            noise = partial(self._noise.of, self._drift.firings[channel], process)
-        return _Queue(channel, line, self._due[channel], fired, *line.divide(fired, noise))
+            return self._noise.added_to(0, self._noise.of(self._drift.firings[channel], process))
+
+        line, fired = self._lines[channel], self._fired(channel, drift)
+        shares = line.divide(fired, scatter if self._replayed else None)
+        return _Queue(channel, line, self._due[channel], fired, *shares)
 
     def _undelayed_moves(self, drift: _Drift) -> list[Move]:
         moves = []

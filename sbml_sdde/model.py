@@ -16,6 +16,7 @@ from .network.parts import Network, concentration
 from .network.system import System
 from .sbml import editing, xml
 from .sbml.annotation import HISTORIES
+from .sbml.comp import flatten
 from .sbml.importer import read_network
 from .sbml.source import decode, read_text
 
@@ -25,8 +26,8 @@ class Model:
 
     __slots__ = ("_network", "_text")
 
-    def __init__(self, sbml: str) -> None:
-        self._text = xml.normalise(sbml)
+    def __init__(self, sbml: str, folder: Path = Path()) -> None:
+        self._text = flatten(xml.normalise(sbml), folder)
         self._network = read_network(self._text)
 
     @property
@@ -133,7 +134,9 @@ def load(source: Any) -> Model:
     if isinstance(source, Model):
         return source
     if isinstance(source, libsbml.SBMLDocument):
-        return Model(libsbml.writeSBMLToString(source))
+        return Model(
+            libsbml.writeSBMLToString(source), Path(source.getLocationURI().removeprefix("file:")).parent
+        )
     if isinstance(source, bytes):
         return Model(decode(source))
     if isinstance(source, str) and ("\n" in source or source.lstrip("\ufeff \t")[:1] in ("<", "")):
@@ -146,7 +149,7 @@ def load(source: Any) -> Model:
     if not os.path.exists(path):
         raise ModelError(f"There is no file '{source}'. {_missing_file_hint(str(source), path)}")
     try:
-        return Model(read_text(path))
+        return Model(read_text(path), path.parent)
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
 

@@ -2,8 +2,8 @@
 
 import ctypes
 import threading
-from collections.abc import Iterable, Mapping
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,13 @@ class Compiled:
         self._call = ctypes.CFUNCTYPE(None, *types)(address)
 
     def __call__(self, **arguments: Any) -> None:
-        self._call(*(_passed(type, arguments[name]) for name, type in self._parameters.items()))
+        self.bind(**arguments)()
+
+    def bind(self, **arguments: Any) -> Callable[[], None]:
+        """A call with these arguments. The caller must keep the arrays alive."""
+        return partial(
+            self._call, *(_passed(type, arguments[name]) for name, type in self._parameters.items())
+        )
 
     def __del__(self) -> None:
         # The code lives in the context, so it has to go first.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .expression import TIME, Expr, walk
+from .expression import TIME, Expr, containing, symbol, walk
 from .numeric import Floats, evaluating
 from .system import System
 
@@ -12,16 +12,22 @@ _SAMPLES = 2**17
 
 
 class Forcing:
-    def __init__(self, system: System, formulas: Iterable[Expr], start: float, end: float) -> None:
+    def __init__(
+        self, system: System, formulas: Iterable[Expr], start: float, end: float, inputs: Iterable[str] = ()
+    ) -> None:
+        """`inputs` are further symbols that, like the state, are only known during the run."""
+        unknown = {*system.variables, *map(symbol, inputs)}
+        reads_state = containing(lambda node: node in unknown or node.op == "past")
+
         def is_timed(node: Expr) -> bool:
-            return system.varies(node) and not system.reads_state(node)
+            return system.varies(node) and not reads_state(node)
 
         roots = list(formulas)
         nodes = walk(*roots)
-        outermost = roots + [arg for node in nodes if system.reads_state(node) for arg in node.args]
+        outermost = roots + [arg for node in nodes if reads_state(node) for arg in node.args]
         self._parts = [part for part in dict.fromkeys(outermost) if is_timed(part)]
         self._start, self._end, self._constant = start, end, system.starting_values(start)
-        stairs = [stair for node in nodes if is_timed(node) for stair in _staircases(node)]
+        stairs = [stair for node in nodes if is_timed(node) for stair in staircases(node)]
         found = np.sort(np.concatenate([[], *(self._jumps(stair) for stair in dict.fromkeys(stairs))]))
         self.switches: Floats = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
         """The times at which a comparison, floor or remainder jumps."""
@@ -71,7 +77,7 @@ class Forcing:
         return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
 
 
-def _staircases(node: Expr) -> list[Expr]:
+def staircases(node: Expr) -> list[Expr]:
     """Piecewise constant formulas that change where `node` jumps."""
     if node.op == "rem":
         return [Expr("trunc", Expr("div", *node.args))]

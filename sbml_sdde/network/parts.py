@@ -4,8 +4,8 @@ In formulas a species' id is its amount, `[id]` its concentration, a reaction's 
 `reaction.id` a local parameter.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from .expression import ZERO, Expr
 
@@ -68,6 +68,18 @@ class Event:
     initially_true: bool
     persistent: bool
     values_from_trigger: bool
+
+    def mapped(self, rewrite: Callable[[Expr], Expr]) -> "Event":
+        """The event with each of its formulas rewritten."""
+        return replace(
+            self,
+            trigger=rewrite(self.trigger),
+            delay=self.delay and rewrite(self.delay),
+            priority=self.priority and rewrite(self.priority),
+            assignments=tuple(
+                Assignment(a.target, rewrite(a.value), rewrite(a.scale)) for a in self.assignments
+            ),
+        )
 
 
 @dataclass(frozen=True)

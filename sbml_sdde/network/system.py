@@ -24,7 +24,7 @@ from .expression import (
     walk,
 )
 from .numeric import evaluating
-from .parts import Assignment, Change, Channel, Event, Network, RandomDelay
+from .parts import Change, Channel, Network, RandomDelay
 
 START = symbol("start time")
 _STARTING = "starting "
@@ -38,7 +38,7 @@ class System:
     """
 
     def __init__(self, network: Network) -> None:
-        self.network = network
+        self.network, self._initial = network, dict(network.initial)
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
@@ -57,7 +57,7 @@ class System:
 
         self.channels = tuple(self._close_channel(channel) for channel in network.channels)
         self.rate_rules = {name: self.close(rule) for name, rule in network.rate_rules.items()}
-        self.events = tuple(self._close_event(event) for event in network.events)
+        self.events = tuple(event.mapped(self.close) for event in network.events)
 
     def close(self, formula: Expr) -> Expr:
         with self._reporting_cycles():
@@ -104,6 +104,16 @@ class System:
     def describe(self, name: str) -> str:
         return self.network.elements[name]
 
+    def describe_with_reactions(self, name: str) -> str:
+        reactions = dict.fromkeys(c.reaction for c in self.channels if name in dict(c.now + c.later))
+        return f"the {self.describe(name)}, changed by {listing(reactions) or 'its rule'}"
+
+    def delay_symbol(self, channel: Channel) -> Expr:
+        """A constant that stands for the delay, so that compiled code does not depend on its value."""
+        name = f"delay of {channel.reaction}"
+        self._initial[name] = fixed_delay(channel)
+        return symbol(name)
+
     def _close_channel(self, channel: Channel) -> Channel:
         def close(change: Change) -> Change:
             return tuple((name, self.close(amount)) for name, amount in change)
@@ -115,17 +125,6 @@ class System:
             now=close(channel.now),
             later=close(channel.later),
             delay=delay,
-        )
-
-    def _close_event(self, event: Event) -> Event:
-        return replace(
-            event,
-            trigger=self.close(event.trigger),
-            delay=event.delay and self.close(event.delay),
-            priority=event.priority and self.close(event.priority),
-            assignments=tuple(
-                Assignment(a.target, self.close(a.value), self.close(a.scale)) for a in event.assignments
-            ),
         )
 
     def _leaf_rate(self, node: Expr) -> Expr:
@@ -174,7 +173,7 @@ class System:
             meaning = self._rate_meaning(node)
             return node.args if meaning is None else (meaning,)
         name = node.name.removeprefix(_STARTING)
-        formula = self.network.initial.get(name) or self.network.rules.get(name)
+        formula = self._initial.get(name) or self.network.rules.get(name)
         if formula is None:
             raise ModelError(
                 f"The {self.describe(name)} is used but has no value. Give it one in the file, "

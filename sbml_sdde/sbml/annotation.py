@@ -88,7 +88,7 @@ def _placement(element: Element) -> tuple[str, Element]:
     return name, ancestors[1]
 
 
-def _require_known(attributes: Collection[str], known: Collection[str], what: str) -> None:
+def require_known_attributes(attributes: Collection[str], known: Collection[str], what: str) -> None:
     for name in attributes:
         if name not in known:
             raise ModelError(f"The {what} has the unknown attribute '{name}'. {suggest(name, known)}")
@@ -100,7 +100,7 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
     if distribution is not None:
         require_choice(f"The distribution of the {what}", distribution, list(DISTRIBUTIONS))
     needed = DISTRIBUTIONS[distribution] if distribution else ("value",)
-    _require_known(attributes, [*needed, "consuming", "distribution", "via"], what)
+    require_known_attributes(attributes, [*needed, "consuming", "distribution", "via"], what)
     if "via" in attributes:
         raise ModelError(f"The {what} has a 'via' species, which is not supported yet. Remove the attribute.")
     for name in needed:
@@ -118,7 +118,7 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
 
 
 def _read_options(attributes: dict[str, str], where: str, found: Annotations) -> None:
-    _require_known(attributes, ["history", "systemSize"], f"sdde:options annotation of {where}")
+    require_known_attributes(attributes, ["history", "systemSize"], f"sdde:options annotation of {where}")
     history = attributes.get("history", found.history).lower()
     found.history = require_choice(f"The history of {where}", history, HISTORIES)
     size = attributes.get("systemSize", "1")
@@ -138,8 +138,4 @@ def _refuse_delays_in_text(root: Element) -> None:
             raise ModelError(
                 f"Reaction '{identifier(reaction)}' has a delay written as text in its notes or annotation, "
                 "which is not supported yet. Remove it and use `with_delay` or `sbml-sdde annotate`."
-            )
-        if reaction.find(".//{*}DelayType") is not None:
-            raise ModelError(
-                f"Reaction '{identifier(reaction)}' has a bioscrape delay, which is not supported yet."
             )

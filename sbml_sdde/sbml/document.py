@@ -6,10 +6,19 @@ from typing import Any
 import libsbml
 
 from ..errors import ModelError
+from .xml import Element, local_name, namespace
 
-# Packages that change what a model means. Others (layout, groups, ...) only describe it.
-_REFUSED_PACKAGES = {"fbc", "qual", "multi", "spatial", "arrays", "dyn", "comp"}
+# Elements that change what a model means. Other packages (layout, groups, ...) only describe it.
+_REFUSED = {
+    "fbc": ("objective", "fluxBound"),
+    "qual": ("transition", "qualitativeSpecies"),
+    "multi": ("*",),
+    "spatial": ("*",),
+    "arrays": ("*",),
+    "dyn": ("*",),
+}
 
+_PACKAGE = re.compile(r"http://www.sbml.org/sbml/level3/version\d/(\w+)/version\d")
 _DESCRIPTIVE = re.compile(r"notes|annotation|xhtml|sbo ?term|metaid|unit|rdf|history|creator", re.IGNORECASE)
 _DESCRIPTIVE_PACKAGE = re.compile(r"package '?(layout|render|groups)\b", re.IGNORECASE)
 _HARMLESS_OMISSION = re.compile(r"required attribute '(constant|fast)' is missing")
@@ -27,7 +36,6 @@ _HARMLESS = {
 
 def read_document(text: str) -> Any:
     document = libsbml.readSBMLFromString(text)
-    _refuse_packages(document)
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if _matters(error):
@@ -51,14 +59,11 @@ def _matters(error: Any) -> bool:
     return not (_DESCRIPTIVE.search(error.getShortMessage()) or _HARMLESS_OMISSION.search(error.getMessage()))
 
 
-def _refuse_packages(document: Any) -> None:
-    namespaces = document.getNamespaces()
-    for index in range(namespaces.getLength() if namespaces else 0):
-        match = re.fullmatch(
-            r"http://www.sbml.org/sbml/level3/version\d/(\w+)/version\d", namespaces.getURI(index)
-        )
-        if match and match[1] in _REFUSED_PACKAGES:
+def refuse_packages(root: Element) -> None:
+    for element in root.iter("{*}*"):
+        match = _PACKAGE.fullmatch(namespace(element))
+        if match and {local_name(element), "*"}.intersection(_REFUSED.get(match[1], ())):
             raise ModelError(
-                f"The model uses the SBML package '{match[1]}', which is not supported. "
-                "Give a model with reactions and rate laws in SBML core."
+                f"The model uses the SBML package '{match[1]}' (line {element.sourceline}), which is not "
+                "supported. Give a model with reactions and rate laws in SBML core."
             )

@@ -6,8 +6,11 @@ from ..errors import ModelError
 from ..network.expression import Expr
 from ..network.parts import Network
 from ..network.system import System
+from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
-from .document import read_document
+from .bioscrape import is_from_bioscrape, read_completions
+from .document import read_document, refuse_packages
+from .events import read_events
 from .reactions import ReactionReader
 from .symbols import Symbols
 from .units import molecules_per_unit
@@ -15,15 +18,16 @@ from .xml import parse
 
 
 def read_network(text: str) -> Network:
-    annotations = read_annotations(parse(text))
+    root = parse(text)
+    refuse_packages(root)
+    annotations = read_annotations(root)
     document = read_document(text)
     model = document.getModel()
-    symbols = Symbols(model)
-    for name in symbols.rate_rules:
-        raise ModelError(f"The rate rule for '{name}' is not supported yet.")
-    for event in model.getListOfEvents():
-        raise ModelError(f"Event '{event.getId()}' is not supported yet.")
-    channels = ReactionReader(symbols).read(annotations.delays)
+    symbols = Symbols(model, counts=is_from_bioscrape(root))
+    reactions = ReactionReader(symbols)
+    read_algebraic_rules(symbols)
+    symbols.add_rate_rules()
+    channels = reactions.read(annotations.delays, read_completions(root))
     reacting = {name for channel in channels for name, _ in channel.now + channel.later}
     network = Network(
         id=model.getId() or model.getName() or "model",
@@ -34,10 +38,10 @@ def read_network(text: str) -> Network:
         initial=symbols.initial,
         rules=symbols.rules,
         rate_rules=symbols.rate_rules,
-        events=(),
+        events=read_events(symbols),
         history=annotations.history,
         system_size=annotations.system_size,
-        molecules_per_unit=molecules_per_unit(model, reacting),
+        molecules_per_unit=1.0 if is_from_bioscrape(root) else molecules_per_unit(model, reacting),
     )
     _check_delays(System(network))
     return network

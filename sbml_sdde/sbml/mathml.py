@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -130,28 +130,7 @@ class MathReader:
         )(_Tree(tree))
 
     def parse(self, text: str, scope: Scope, where: str) -> Expr:
-        """Reads SBML's infix notation. Ids in `scope` win over built-in names such as `time` or `pi`."""
-        require_modest_formula(text, _capitalised(where))
-        names = libsbml.Model(3, 2)
-        for word in set(re.findall(r"[A-Za-z_]\w*", text)):
-            if word in scope:
-                names.createParameter().setId(word)
-            elif word in self._definitions:
-                names.createFunctionDefinition().setId(word)
-        settings = libsbml.L3ParserSettings()
-        settings.setModel(names)
-        settings.setParseUnits(False)
-        settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_ERROR)
-        tree = libsbml.parseL3FormulaWithSettings(text, settings) if text.isascii() else None
-        if tree is None:
-            if re.fullmatch(r"\s*\d+,\d+\s*", text):
-                remedy = f"Did you mean '{text.strip().replace(',', '.')}'?"
-            elif re.search(r"\blog\s*\(", text):
-                remedy = "If it has log(x), write ln(x) or log10(x)."
-            else:
-                remedy = "Write a number such as 3.5 or a formula such as 2 * tau, without units."
-            raise ModelError(f"{_capitalised(where)} is '{text}', which is not a number or formula. {remedy}")
-        return self.read(tree, scope, where)
+        return self.read(parse_infix(text, scope, self._definitions, where), scope, where)
 
     def _convert(self, tree: Any, args: list[Expr], scope: Scope, where: str) -> Expr:
         kind, name = tree.getType(), tree.getName()
@@ -209,6 +188,31 @@ class MathReader:
         )
         self._being_read.remove(name)
         return self._bodies[name]
+
+
+def parse_infix(text: str, ids: Container[str], functions: Container[str], where: str) -> Any:
+    """libSBML's tree for SBML's infix notation. Ids win over built-in names such as `time` or `pi`."""
+    require_modest_formula(text, _capitalised(where))
+    names = libsbml.Model(3, 2)
+    for word in set(re.findall(r"[A-Za-z_]\w*", text)):
+        if word in ids:
+            names.createParameter().setId(word)
+        elif word in functions:
+            names.createFunctionDefinition().setId(word)
+    settings = libsbml.L3ParserSettings()
+    settings.setModel(names)
+    settings.setParseUnits(False)
+    settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_ERROR)
+    tree = libsbml.parseL3FormulaWithSettings(text, settings) if text.isascii() else None
+    if tree is None:
+        if re.fullmatch(r"\s*\d+,\d+\s*", text):
+            remedy = f"Did you mean '{text.strip().replace(',', '.')}'?"
+        elif re.search(r"\blog\s*\(", text):
+            remedy = "If it has log(x), write ln(x) or log10(x)."
+        else:
+            remedy = "Write a number such as 3.5 or a formula such as 2 * tau, without units."
+        raise ModelError(f"{_capitalised(where)} is '{text}', which is not a number or formula. {remedy}")
+    return tree
 
 
 class _Tree:

@@ -10,27 +10,29 @@ from ..network.parts import Change, Channel, RandomDelay, combine, concentration
 from ..network.reversible import LawSplitter
 from ..network.system import circular_definition
 from .annotation import DelayNote
+from .bioscrape import Completion
 from .symbols import Symbols, stoichiometry
 
 
 class ReactionReader:
     def __init__(self, symbols: Symbols) -> None:
+        """Makes each reaction's id stand for its rate."""
         self._symbols, self._model = symbols, symbols.model
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
-        events = self._model.getListOfEvents()
-        set_by_events = {one.getVariable() for event in events for one in event.getListOfEventAssignments()}
-        self._computed = symbols.ruled | symbols.assigned_initially | set_by_events
+        symbols.rules |= {
+            reaction.getId(): self._law(reaction) for reaction in self._model.getListOfReactions()
+        }
 
-    def read(self, delays: Mapping[str, DelayNote]) -> tuple[Channel, ...]:
-        reactions = list(self._model.getListOfReactions())
-        rules = self._symbols.rules
-        rules |= {reaction.getId(): self._law(reaction) for reaction in reactions}
-        split = LawSplitter({*self._species, *map(concentration, self._species)}, rules)
+    def read(
+        self, delays: Mapping[str, DelayNote], completions: Mapping[str, Completion]
+    ) -> tuple[Channel, ...]:
+        split = LawSplitter({*self._species, *map(concentration, self._species)}, self._symbols.rules)
         try:
             return tuple(
                 channel
-                for reaction in reactions
-                for channel in self._channels(reaction, split, delays.get(reaction.getId()))
+                for reaction in self._model.getListOfReactions()
+                for name in [reaction.getId()]
+                for channel in self._channels(reaction, split, delays.get(name), completions.get(name))
             )
         except CycleError as cycle:
             raise circular_definition(cycle) from None
@@ -47,24 +49,37 @@ class ReactionReader:
         scope = self._symbols.local_scope(reaction)
         return self._symbols.math.read(law.getMath(), scope, f"the kinetic law of reaction '{name}'")
 
-    def _channels(self, reaction: Any, split: LawSplitter, note: DelayNote | None) -> list[Channel]:
+    def _channels(
+        self, reaction: Any, split: LawSplitter, note: DelayNote | None, completion: Completion | None
+    ) -> list[Channel]:
         name = reaction.getId()
-        taken = opposite(self._side(reaction, reaction.getListOfReactants()))
-        made = self._side(reaction, reaction.getListOfProducts())
-        whole = Channel(name, self._symbols.rules[name], combine(taken + made))
+        taken, made = (
+            self._side(name, [(one.getSpecies(), self._stoichiometry(reaction, one)) for one in references])
+            for references in (reaction.getListOfReactants(), reaction.getListOfProducts())
+        )
+        taken_later, made_later = (
+            self._side(name, [(species, ONE) for species in side])
+            for side in ((completion.reactants, completion.products) if completion else ((), ()))
+        )
+        whole = Channel(
+            name, self._symbols.rules[name], combine(opposite(taken + taken_later) + made + made_later)
+        )
         products = [reference.getSpecies() for reference in reaction.getListOfProducts()]
         directions = split(whole.rate, products) if reaction.getReversible() else (whole.rate, ZERO)
 
         if directions is not None and directions[1] is ZERO:
-            if note is None:
+            if note and note.consuming:
+                now, later = combine(opposite(taken + taken_later)), combine(made + made_later)
+            elif note:
+                now, later = (), whole.now
+            elif completion:
+                now, later = combine(opposite(taken) + made), combine(opposite(taken_later) + made_later)
+                note = completion.delay
+            else:
                 return [whole]
-            now, later = (taken, made) if note.consuming else ((), whole.now)
-            return [
-                replace(
-                    whole, now=now, later=later, delay=self._delay(reaction, note), consuming=note.consuming
-                )
-            ]
-        if note is not None:
+            delay = self._delay(reaction, note)
+            return [replace(whole, now=now, later=later, delay=delay, consuming=note.consuming)]
+        if note or completion:
             raise ModelError(
                 f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a delay. "
                 'Write each direction as a reaction of its own; if it only runs forward, set reversible="false".'
@@ -76,24 +91,23 @@ class ReactionReader:
             Channel(name, directions[1], opposite(whole.now), reverse=True),
         ]
 
-    def _side(self, reaction: Any, references: Any) -> Change:
+    def _side(self, reaction: str, counts: list[tuple[str, Expr]]) -> Change:
         terms = []
-        for reference in references:
-            name = reference.getSpecies()
+        for name, count in counts:
             species = self._species.get(name)
             if species is None:
                 raise ModelError(
-                    f"Reaction '{reaction.getId()}' has the unknown species '{name}'. {suggest(name, self._species)}"
+                    f"Reaction '{reaction}' has the unknown species '{name}'. {suggest(name, self._species)}"
                 )
             if species.getBoundaryCondition():
                 continue
             if name in self._symbols.ruled or species.getConstant():
                 raise ModelError(
-                    f"Species '{name}' is changed by reaction '{reaction.getId()}' but is also "
+                    f"Species '{name}' is changed by reaction '{reaction}' but is also "
                     f"{'constant' if species.getConstant() else 'set by a rule'}. "
                     'Give it boundaryCondition="true", or list it as a modifier.'
                 )
-            terms.append((name, self._stoichiometry(reaction, reference) * self._conversion(species)))
+            terms.append((name, count * self._conversion(species)))
         return combine(terms)
 
     def _stoichiometry(self, reaction: Any, reference: Any) -> Expr:
@@ -102,8 +116,12 @@ class ReactionReader:
             return self._symbols.math.read(
                 reference.getStoichiometryMath().getMath(), self._symbols.scope, where
             )
-        if reference.getId() in self._computed:
-            return symbol(reference.getId())
+        symbols, name = self._symbols, reference.getId()
+        if any(
+            name in ids
+            for ids in (symbols.rules, symbols.ruled, symbols.assigned_initially, symbols.set_by_events)
+        ):
+            return symbol(name)
         value = stoichiometry(reference)
         if value is None:
             raise ModelError(f'There is no value for {where}. Add one, such as stoichiometry="1".')

@@ -10,8 +10,9 @@ from .mathml import MathReader, Scope
 
 
 class Symbols:
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, *, counts: bool) -> None:
+        """With `counts`, every species means its amount, also where the file says concentration."""
+        self.model, self._counts = model, counts
         self.math = MathReader({f.getId(): f for f in model.getListOfFunctionDefinitions()})
         self.elements: dict[str, str] = {}
         self.scope: dict[str, Expr] = {}
@@ -22,7 +23,13 @@ class Symbols:
         self.ruled: set[str] = set()
         """The ids that an assignment or rate rule sets."""
         self.assigned_initially: set[str] = set()
+        self.set_by_events = {
+            one.getVariable()
+            for event in model.getListOfEvents()
+            for one in event.getListOfEventAssignments()
+        }
         self._compartments: dict[str, str] = {}
+        self._rates: dict[str, Expr] = {}
 
         for compartment in model.getListOfCompartments():
             has_size = compartment.isSetSize() or model.getLevel() == 1
@@ -72,9 +79,11 @@ class Symbols:
         sizeless = compartment.getSpatialDimensionsAsDouble() == 0 and (
             self.model.getLevel() < 3 or not compartment.isSetSize()
         )
-        if not species.getHasOnlySubstanceUnits() and not sizeless:
+        if not (species.getHasOnlySubstanceUnits() or sizeless or self._counts):
             self.scope[name] = symbol(concentration(name))
-        if species.isSetInitialConcentration():
+        if species.isSetInitialConcentration() and self._counts:
+            self.initial[name] = number(species.getInitialConcentration())
+        elif species.isSetInitialConcentration():
             self._set_concentration(self.initial, name, number(species.getInitialConcentration()))
 
     def _declare_reaction(self, reaction: Any) -> None:
@@ -115,31 +124,29 @@ class Symbols:
                 self._set(self.initial, name, formula)
 
     def _read_rules(self) -> None:
-        rates = {}
         for rule in self.model.getListOfRules():
-            if not rule.isSetMath():
-                continue
-            if rule.isAlgebraic():
-                raise ModelError(f"The algebraic rule at line {rule.getLine()} is not supported yet.")
-            name = rule.getVariable()
-            formula = self._read_target(rule, name, "rule", self.ruled)
-            if rule.isRate():
-                rates[name] = formula
-            else:
-                self._set(self.rules, name, formula)
-        for name, formula in rates.items():
-            self._set_rate(name, formula, rates)
+            if rule.isSetMath() and not rule.isAlgebraic():
+                formula = self._read_target(rule, rule.getVariable(), "rule", self.ruled)
+                if rule.isRate():
+                    self._rates[rule.getVariable()] = formula
+                else:
+                    self.set_rule(rule.getVariable(), formula)
 
-    def _set_rate(self, name: str, formula: Expr, rates: dict[str, Expr]) -> None:
-        size = self.size_factor(name)
-        if size.name in self.rules:
-            # How fast such a compartment grows is not stated, so follow the concentration itself.
-            self.rate_rules[concentration(name)] = formula
-            self.initial.setdefault(concentration(name), self.rules.pop(concentration(name)))
-            self.rules.pop(concentration(name), None)
-            self.rules[name] = symbol(concentration(name)) * size
-        else:
-            self.rate_rules[name] = formula * size + self.scope[name] * rates.get(size.name, ZERO)
+    def set_rule(self, name: str, formula: Expr) -> None:
+        self._set(self.rules, name, formula)
+
+    def add_rate_rules(self) -> None:
+        """Call once all other rules are known: a concentration's depends on how its compartment changes."""
+        for name, formula in self._rates.items():
+            size = self.size_factor(name)
+            if size.name in self.rules:
+                # How fast such a compartment grows is not stated, so follow the concentration itself.
+                self.rate_rules[concentration(name)] = formula
+                self.initial.setdefault(concentration(name), self.rules[concentration(name)])
+                del self.rules[concentration(name)]
+                self.rules[name] = symbol(concentration(name)) * size
+            else:
+                self.rate_rules[name] = formula * size + self.scope[name] * self._rates.get(size.name, ZERO)
 
 
 def stoichiometry(reference: Any) -> float | None:

@@ -1,6 +1,6 @@
 """What every method is given, and what it must give back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -8,8 +8,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import ModelError, SimulationError
 from ..network.expression import Expr
 from ..network.numeric import Floats, evaluating
+from ..network.parts import Event
 from ..network.system import System
 from .history import History
 from .workers import Workers
@@ -29,6 +31,8 @@ class Request:
     form: str
     theta: float
     dt: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
 
     @cached_property
     def times(self) -> Floats:
@@ -48,11 +52,27 @@ class Request:
         """Evaluates closed formulas, given time, state variables and reads of the past."""
         return evaluating(varying, self.at_start)
 
+    def report(self, varying: Mapping[Expr, ArrayLike], shape: tuple[int, ...]) -> Floats:
+        """The outputs, each of the given shape."""
+        evaluate = self.evaluator(varying)
+        return np.stack([np.broadcast_to(evaluate(formula), shape) for formula in self.outputs.values()])
+
+    def require_valid_lags(self, reads: Iterable[Expr]) -> None:
+        for read in reads:
+            if not self.system.varies(read.args[0]) and not (lag := self.at_start(read.args[0])) >= 0:
+                raise ModelError(
+                    f"delay() reads '{read.name}' with a lag of {lag:g}. Give a lag of zero or more."
+                )
+
 
 class Sampler(Protocol):
     @property
     def settings(self) -> Mapping[str, object]:
         """The options that the method used, with those that it chose itself."""
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether all paths would be the same, so that one is enough."""
 
     @property
     def batch(self) -> int:
@@ -63,3 +83,18 @@ class Sampler(Protocol):
 
 
 Method = Callable[[Request, Workers], Sampler]
+
+MOST_EVENTS_AT_ONCE = 100_000
+
+
+def endless_events(event: Event, time: float) -> SimulationError:
+    return SimulationError(
+        f"At time {time:.6g} event '{event.id}' is triggered again and again without end. "
+        "Give it a delay, or change the events that keep switching its trigger."
+    )
+
+
+def invalid_event_delay(event: Event, time: float) -> SimulationError:
+    return SimulationError(
+        f"At time {time:.6g} the delay of event '{event.id}' is negative or NaN. Bound it at zero."
+    )

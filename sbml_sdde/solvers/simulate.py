@@ -3,13 +3,16 @@
 import os
 import secrets
 from collections.abc import Sequence
+from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
 import psutil
 
-from ..errors import ModelError, require_choice, require_count, require_number
+from ..errors import ModelError, listing, require_choice, require_count, require_number, warn
 from ..model import load, network_of, require_symbol, require_system_size
 from ..network.expression import Expr, symbol
+from ..network.numeric import Floats
 from ..network.parts import Network
 from ..network.system import System
 from ..results.record import Record
@@ -18,10 +21,13 @@ from ..version import VERSION
 from .contract import Method, Request
 from .ensemble import run_ensemble
 from .history import History, HistoryOption
-from .sdde.sampler import SddeSampler
 from .workers import Workers, require_memory
 
-METHODS: dict[str, Method] = {"sdde": SddeSampler}
+# Imported on use: SciPy's steppers take longer to load than most stochastic runs take.
+METHODS = {
+    "sdde": "sbml_sdde.solvers.sdde.sampler:SddeSampler",
+    "dde": "sbml_sdde.solvers.dde.sampler:DdeSampler",
+}
 KEEP_BYTES = 256 * 2**20
 # Per thread: a batch of the smallest size, its deviations from the mean, and statistics awaiting their turn.
 _WORKING_COPIES = 64
@@ -40,6 +46,8 @@ def simulate(
     form: str = "reduced",
     theta: float = 0.5,
     dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     history: HistoryOption | None = None,
     system_size: float | str | None = None,
     select: Sequence[str] | str | None = None,
@@ -52,11 +60,13 @@ def simulate(
     Args:
         model: A `Model`, or anything that `load` takes.
         seed: Path i depends on the seed and i alone. If none is given, one is drawn and recorded.
+        method: "sdde", or "dde" for the mean-field equations, which have one path and no noise.
         noise: "correlated", or "independent" for the paper's equation, which breaks conservation.
         form: "reduced", "full" or "sqrt". They differ in speed, not in law.
         theta: The drift's implicitness, from 0 (Euler-Maruyama) to 1.
         dt: The longest step; it is shortened to divide the output interval. By default a step is
             chosen and checked.
+        rtol, atol: The tolerances of "dde". By default 1e-9, and one scaled to each variable.
         history: "empty", "constant", or a mapping from species to a number, a formula in `time` or a
             function of time. By default the model's own, or else "empty".
         system_size: Molecules per unit of amount, or "units". By default the model's own, or else 1.
@@ -84,15 +94,19 @@ def simulate(
         form=form,
         theta=theta,
         dt=dt,
+        rtol=rtol,
+        atol=atol,
     )
-    prepare = METHODS[require_choice("method", method, list(METHODS))]
+    prepare: Method = resolve_name(METHODS[require_choice("method", method, list(METHODS))])
     paths = require_count("paths", paths, 1)
     threads = _processors() if threads is None else require_count("threads", threads, 1)
     keep = _paths_to_keep(request, paths, keep, threads)
 
     with Workers(threads, progress) as workers:
         sampler = prepare(request, workers)
-        moments, kept = run_ensemble(sampler, request, paths, keep, workers)
+        paths = 1 if sampler.deterministic else paths
+        moments, kept = run_ensemble(sampler, request, paths, min(keep, paths), workers)
+    _warn_of_undefined_outputs(request, moments.mean)
     options = {
         "start": start,
         "end": end,
@@ -103,7 +117,7 @@ def simulate(
         **sampler.settings,
     }
     names = tuple(request.outputs)
-    statistics = (moments.mean, moments.sd)
+    statistics = (moments.mean, np.zeros_like(moments.mean) if sampler.deterministic else moments.sd)
     return Result(Record(names, request.times, *statistics, kept, model.id, model.sbml, options, VERSION))
 
 
@@ -120,6 +134,16 @@ def _outputs(system: System, select: Sequence[str] | str | None) -> dict[str, Ex
         require_symbol(network, name)
         system.initial_formula(symbol(name))
     return {name: system.close(symbol(name)) for name in names}
+
+
+def _warn_of_undefined_outputs(request: Request, mean: Floats) -> None:
+    undefined = ~np.isfinite(mean)
+    if names := [name for name, row in zip(request.outputs, undefined, strict=True) if row.any()]:
+        warn(
+            f"The value of {listing(names)} is infinite or NaN, first at time "
+            f"{request.times[undefined.any(axis=0)][0]:g}. Check its formula; an algebraic rule gives NaN "
+            "where no root is found near its initial value."
+        )
 
 
 def _molecules_per_unit(network: Network, option: float | str | None) -> float:

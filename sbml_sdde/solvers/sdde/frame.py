@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from ...codegen.formulas import Formulas
 from ...codegen.function import Array, Pointer
 from ...codegen.machine import entry_point
-from ...codegen.values import INT, INTS, REAL, REALS, SINGLES, Value
+from ...codegen.values import INT, INTS, REAL, REALS, SINGLES, Operand, Value
 from ...network.expression import TIME, Expr
+from .faults import Fault
 from .past import Past
 from .program import Program
 
@@ -19,6 +20,7 @@ PARAMETERS = {
     "pairs": INT,  # Pairs of normals per step.
     "merged": INT,
     "history_steps": INT,
+    "event_slots": INT,
     "start": REAL,
     "span": REAL,
     "step": REAL,
@@ -37,12 +39,13 @@ PARAMETERS = {
     "state": Pointer(REALS),
     "owed": Pointer(REALS),
     "lines": Pointer(REALS),
+    "pending": Pointer(REALS),
     "cursors": Pointer(INT),
     "past": Pointer(REALS),
     "normals": Pointer(SINGLES),
     "scratch": Pointer(REALS),
     "out": Pointer(REALS),  # By row, point and block.
-    "failure": Pointer(INT),  # One more than the step that failed, and the culprit.
+    "failure": Pointer(INT),  # The fault, its step and its culprit.
     "stop": Pointer(INT),
 }
 
@@ -72,7 +75,7 @@ class Frame:
     def time(self, step: Value) -> Value:
         return self.values["start"] + self.values["span"] * step.to(REAL) / self.values["steps"].to(REAL)
 
-    def writer(self, state: Sequence[Value], step: Value, nudge: float = 0.0) -> Callable[[Expr], Value]:
+    def writer(self, state: Sequence[Value], step: Value, nudge: Operand = 0.0) -> Callable[[Expr], Value]:
         """Writes formulas at the time of `step`, moved by `nudge` steps, with `state` as the present."""
         self.past.remember({name: state[self.index[name]] for name in self.program.remembered}, step)
 
@@ -85,7 +88,8 @@ class Frame:
 
         return self.formulas.writer(leaf)
 
-    def fail_if(self, lanes: Value, step: Value, culprit: int) -> None:
+    def fail_if(self, lanes: Value, step: Value, fault: Fault, culprit: int = 0) -> None:
         with self.f.when(lanes.any(), likely=False):
-            self.arrays["failure"][0], self.arrays["failure"][1] = step + 1, culprit
+            for index, value in enumerate((int(fault), step, culprit)):
+                self.arrays["failure"][index] = value  # type: ignore[assignment]
             self.f.finish()

@@ -10,7 +10,6 @@ import numpy as np
 from ...codegen.machine import vectors
 from ...codegen.normals import path_seeds
 from ...codegen.values import LANES
-from ...errors import ModelError, SimulationError, listing
 from ...network.expression import Expr, symbol
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
@@ -19,10 +18,14 @@ from ...network.system import fixed_delay
 from ..contract import Request
 from ..workers import Workers, require_memory
 from .delay_line import Shares
+from .events import slot_size
+from .faults import Fault, explain_fault
 from .kernel import Kernel, compile_kernel
 from .past import past_layout
 from .program import Program
 from .scheme import NUDGE
+
+_FEWEST_EVENT_SLOTS, _MOST_EVENT_SLOTS = 2, 30_000
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,9 @@ class Integrator:
         """State variables and reads of the past at every `stride`th step, by leaf, time and path."""
         program, request = self._problem.program, self._problem.request
         points, blocks = self.steps // stride + 1, -(-len(paths) // LANES)
-        out, failure = vectors(len(leaves) * points * blocks), np.zeros(2, np.int64)
+        out, failure = vectors(len(leaves) * points * blocks), np.zeros(3, np.int64)
 
-        def call(kernel: Kernel, constants: Floats) -> None:
+        def call(kernel: Kernel, constants: Floats, slots: int) -> None:
             kernel.run(
                 **self._arguments,
                 **{name: vectors(size) for name, size in self._sizes.items()},
@@ -111,45 +114,35 @@ class Integrator:
                 cursors=np.zeros(len(program.delayed), np.int64),
                 normals=vectors(program.normals(bridged=True) + len(program.delayed) + 1, np.float32),
                 scratch=vectors(kernel.scratch_size),
+                event_slots=slots,
+                pending=vectors(slots * slot_size(program.events)),
                 out=out,
                 failure=failure,
             )
 
-        call(self._kernel, self._constants)
-        if not failure[0]:
-            return out.reshape(len(leaves), points, blocks * LANES)[:, :, : len(paths)]
-        if not explain:
-            raise Breakdown
-        traced = compile_kernel(replace(program, traced=True))
-        call(traced, np.array([request.at_start(constant) for constant in traced.constants]))
-        raise self._failure(*failure.tolist())
-
-    def _failure(self, step: int, culprit: int) -> SimulationError:
-        request, program = self._problem.request, self._problem.program
-        if culprit > 0:
-            what = f"the rate of reaction '{program.channels[culprit - 1].reaction}'"
-        else:
-            name = program.states[-1 - culprit]
-            reactions = dict.fromkeys(c.reaction for c in program.channels if name in dict(c.now + c.later))
-            what = f"the {request.system.describe(name)}, changed by {listing(reactions) or 'its rule'},"
-        return SimulationError(
-            f"At time {request.start + (step - 1) * self.step:.6g} {what} is infinite or NaN. Look for growth "
-            "without bound, a division by an amount that reaches zero, a root or logarithm of a negative "
-            f"number, or a negative lag in delay(). If the model is sound, try a `dt` below {self.step:.3g}."
-        )
+        kernel, constants, slots = self._kernel, self._constants, _FEWEST_EVENT_SLOTS
+        while True:
+            failure[:] = 0
+            call(kernel, constants, slots)
+            fault, step, culprit = Fault(failure[0]), int(failure[1]), int(failure[2])
+            if fault is Fault.NONE:
+                return out.reshape(len(leaves), points, blocks * LANES)[:, :, : len(paths)]
+            if fault is Fault.QUEUE_FULL and slots < _MOST_EVENT_SLOTS:
+                slots *= 4
+            elif not explain:
+                raise Breakdown
+            elif fault is Fault.NOT_FINITE and kernel is self._kernel:
+                kernel = compile_kernel(replace(program, traced=True))
+                constants = np.array([request.at_start(constant) for constant in kernel.constants])
+            else:
+                raise explain_fault(request, fault, culprit, request.start + step * self.step, self.step)
 
     def _reach(self, name: str) -> float:
         """How many steps back `delay()` may read a variable."""
-        request, reach = self._problem.request, 0.0
-        for read, _ in self._problem.program.reads:
-            if read.name == name:
-                lag = math.inf if request.system.varies(read.args[0]) else request.at_start(read.args[0])
-                if not lag >= 0:
-                    raise ModelError(
-                        f"delay() reads '{name}' with a lag of {lag:g}. Give a lag of zero or more."
-                    )
-                reach = max(reach, min(lag / self.step, self.steps))
-        return reach
+        request = self._problem.request
+        lags = [read.args[0] for read, _ in self._problem.program.reads if read.name == name]
+        longest = max(math.inf if request.system.varies(lag) else request.at_start(lag) for lag in lags)
+        return min(longest / self.step, self.steps)
 
     def _under_way(self, channel: int, delay: float, length: int) -> Floats:
         """How many firings from before the start complete in each step, by two-point Gauss quadrature."""

@@ -1,18 +1,19 @@
 """The compiled loop over blocks of paths and their steps."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from ...codegen.function import Array
+from ...codegen.function import Array, Variable
 from ...codegen.machine import Compiled
 from ...codegen.normals import SEED_WORDS, draw
-from ...codegen.values import INT, Value, where
+from ...codegen.values import INT, REAL, Value, where
 from ...network.expression import Expr
 from .delay_line import DelayLine
+from .events import EventQueue
 from .frame import Frame
 from .noise import Noise
 from .program import Program
-from .scheme import Step
+from .scheme import NUDGE, Step
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,18 @@ def compile_kernel(program: Program) -> Kernel:
         with f.range(0, len(program.directions)) as direction:
             frame.arrays["owed"][direction] = 0
         _fill_history(frame, generators + 2)
+        events = EventQueue(frame, generators + 2) if program.events else None
         step, point, switch = (f.variable(f.constant(0, INT)) for _ in range(3))
         with f.forever() as leave_if:
             now = step.get()
-            with f.when(now.equals(point.get() * values["stride"])):
-                _record(frame, now, point.get(), block)
-                point.set(point.get() + 1)
+            record = partial(_record_if_due, frame, now, point, block)
+            if events:
+                # `time >= 5` acts before the output at 5, and `time > 5` just after it.
+                with f.range(0, 2) as phase:
+                    events.settle(now, phase.to(REAL) * NUDGE)
+                    record()
+            else:
+                record()
             leave_if(point.get().equals(values["points"]) | (frame.arrays["stop"].polled() > 0))
 
             switches = frame.arrays["switch_steps"][switch.get()].equals(now)
@@ -66,11 +73,13 @@ def _fill_history(frame: Frame, generator: Array) -> None:
                 line.slots[slot] = expected
 
 
-def _record(frame: Frame, step: Value, point: Value, block: Value) -> None:
+def _record_if_due(frame: Frame, step: Value, point: Variable, block: Value) -> None:
     program, values = frame.program, frame.values
-    write = frame.writer(frame.load_state(), step)
-    for read, formula in program.reads:
-        frame.state[program.rows[read]] = write(formula)
-    with frame.f.range(0, values["rows"]) as row:
-        position = (row * values["points"] + point) * values["blocks"] + block
-        frame.arrays["out"][position] = frame.state[frame.arrays["recorded"][row]]
+    with frame.f.when(step.equals(point.get() * values["stride"])):
+        write = frame.writer(frame.load_state(), step)
+        for read, formula in program.reads:
+            frame.state[program.rows[read]] = write(formula)
+        with frame.f.range(0, values["rows"]) as row:
+            position = (row * values["points"] + point.get()) * values["blocks"] + block
+            frame.arrays["out"][position] = frame.state[frame.arrays["recorded"][row]]
+        point.set(point.get() + 1)

@@ -32,7 +32,7 @@ class Past:
         newer, older = step - whole, where(whole < step, step - whole - 1, 0)
         value = self._at(name, newer)
         value = mul_add(self._at(name, older) - value, back - whole.to(REAL), value)
-        return value + where(lag >= 0, 0.0, math.nan)
+        return value + where(lag >= -1e-6 * self._step_length, 0.0, math.nan)
 
     def _slot(self, name: str, step: Value) -> Value:
         entry = self._layout + 2 * self._names.index(name)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ...derivation.changes import Direction, directions, effective_channels, state_changes
 from ...network.expression import ZERO, Expr, symbol, walk
-from ...network.parts import Channel
+from ...network.parts import Channel, Event
 from ..contract import Request
 
 
@@ -16,6 +16,7 @@ class Program:
     """How many of the first states are amounts that reactions change."""
     channels: tuple[Channel, ...]
     rate_rules: tuple[tuple[str, Expr], ...]
+    events: tuple[Event, ...]
     reads: tuple[tuple[Expr, Expr], ...]
     """Each read of the past that can be recorded, and its formula including times before the start."""
     noise: str
@@ -68,11 +69,13 @@ def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
         return replace(channel, rate=complete(channel.rate), now=now, delay=channel.delay and ZERO)
 
     reads = [node for node in walk(*system.formulas(), *request.outputs.values()) if node.op == "past"]
+    request.require_valid_lags(reads)
     program = Program(
         states=system.states,
         species=len(system.reacting),
         channels=tuple(map(compiled, channels)),
         rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
+        events=tuple(event.mapped(complete) for event in system.events),
         reads=tuple((read, complete(read)) for read in reads),
         noise=request.noise,
         form=request.form,

@@ -10,6 +10,7 @@ from ...derivation.changes import StateChange
 from ...network.expression import ONE, Expr
 from ...network.parts import Change
 from .delay_line import DelayLine
+from .faults import Fault
 from .frame import Frame
 from .limiter import Claim, limit
 from .noise import Noise, added, times
@@ -95,7 +96,7 @@ class Step:
             firings.append((write(varying) * (write(constant) * length)).widened())
         if self._program.traced:
             for index, expected in enumerate(firings):
-                self._frame.fail_if(~is_finite(expected), self._step, culprit=index + 1)
+                self._frame.fail_if(~is_finite(expected), self._step, Fault.RATE, index)
         # Written now, because a writer's results can only be reused in the branch that made them.
         amounts = {a: write(a) for c in self._program.channels for _, a in c.now + c.later}
         return _Drift(
@@ -166,9 +167,9 @@ class Step:
     def _require_finite(self, proposed: Sequence[Value], queues: Sequence[_Queue]) -> None:
         if self._program.traced:
             for row, value in enumerate(proposed):
-                self._frame.fail_if(~is_finite(value), self._step, culprit=-1 - row)
+                self._frame.fail_if(~is_finite(value), self._step, Fault.VARIABLE, row)
         finite = map(is_finite, [*proposed, *(queue.fired for queue in queues)])
-        self._frame.fail_if(~reduce(operator.and_, finite), self._step, culprit=0)
+        self._frame.fail_if(~reduce(operator.and_, finite), self._step, Fault.NOT_FINITE)
 
     def _commit_limited(
         self, proposed: list[Value], moves: list[Move], queues: list[_Queue], drift: _Drift, overdrawn: Value

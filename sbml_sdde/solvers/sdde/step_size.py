@@ -8,6 +8,7 @@ from ...codegen.values import LANES
 from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
 from .delay_line import Shares
+from .event_grid import event_grid
 from .integrator import Breakdown, Integrator, Problem
 from .time_scales import Fastest, fastest_relaxation
 from .trial import CHECKPOINTS, Tolerance, Trial
@@ -23,6 +24,7 @@ STABLE = 0.5
 
 _FEWEST_STEPS = 64
 _STEPS_PER_PHASE = 4
+_STEPS_FOR_EVENTS = (2_000, 100_000)
 _TRIAL_WORK = 4e7
 _RETRIES = 3
 
@@ -31,7 +33,7 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
     """The number of steps for a step of at most `dt`."""
     if problem.span / dt > IMPOSSIBLE_BEYOND:
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
-    steps = _whole_intervals(problem, problem.span / dt)
+    steps = _rounded_up(problem.span / dt, problem.request.points - 1)
     integrator, stride = Integrator(problem, steps), max(1, steps // CHECKPOINTS)
     try:
         (trial,) = problem.workers.map(
@@ -56,7 +58,8 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
 
 def automatic_step(problem: Problem) -> tuple[int, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
-    steps, retries = _first_guess(problem), 0
+    multiple, events_on_grid = event_grid(problem)
+    steps, retries = _aligned(problem, _first_guess(problem, events_on_grid), multiple), 0
     with problem.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
@@ -80,10 +83,10 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
                 return 2 * steps, fine
             growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
             ceiling = STIFF_BEYOND if instability > 1 else REFINE_UP_TO
-            steps = _aligned(problem, min(steps * growth, ceiling / 2))
+            steps = _aligned(problem, min(steps * growth, ceiling / 2), multiple)
 
 
-def _first_guess(problem: Problem) -> int:
+def _first_guess(problem: Problem, events_on_grid: bool) -> int:
     fastest = _fastest_at_start(problem)
     stable = fastest.rate * problem.span / STABLE
     if stable > STIFF_BEYOND:
@@ -94,10 +97,13 @@ def _first_guess(problem: Problem) -> int:
             f"A rate switches on and off within {problem.forcing.shortest_phase():.3g}, which is too brief for "
             f"a run of {problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
         )
-    steps = _whole_intervals(problem, max(stable / 2, phases, _FEWEST_STEPS))
+    steps = math.ceil(max(stable / 2, phases, _FEWEST_STEPS, problem.request.points - 1))
+    if not events_on_grid:
+        # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.
+        steps = max(steps, int(np.clip(50 * stable, *_STEPS_FOR_EVENTS)))
     while not problem.forcing.is_resolved_by(steps):
         steps *= 2
-    return _aligned(problem, steps)
+    return steps
 
 
 def _fastest_at_start(problem: Problem) -> Fastest:
@@ -113,16 +119,15 @@ def _too_stiff(problem: Problem, fastest: Fastest) -> SimulationError:
     )
 
 
-def _whole_intervals(problem: Problem, steps: float) -> int:
-    """Output times lie on the grid: interpolating between steps would lose variance."""
-    intervals = problem.request.points - 1
-    return intervals * max(1, math.ceil(steps / intervals * (1 - 1e-12)))
+def _rounded_up(steps: float, multiple: int) -> int:
+    """Output times must lie on the grid: interpolating between steps would lose variance."""
+    return multiple * max(1, math.ceil(steps / multiple * (1 - 1e-12)))
 
 
-def _aligned(problem: Problem, at_least: float) -> int:
+def _aligned(problem: Problem, at_least: float, multiple: int) -> int:
     """Takes up to a quarter more steps if that puts every delay on the grid, where it costs less."""
-    fewest, delays = _whole_intervals(problem, at_least), problem.delays
-    for steps in range(fewest, fewest * 5 // 4 + 1, problem.request.points - 1)[:1000]:
+    fewest, delays = _rounded_up(at_least, multiple), problem.delays
+    for steps in range(fewest, fewest * 5 // 4 + 1, multiple)[:1000]:
         if all(Shares.of(delay / problem.span * steps, steps).late in (0, 1) for delay in delays):
             return steps
     return fewest

@@ -16,6 +16,15 @@ class Fastest(NamedTuple):
     variable: str
 
 
+def drifts(problem: Problem, *, completions: bool) -> dict[str, Expr]:
+    """Each variable's rate of change, with completions left out or taken to be immediate."""
+    found = dict(problem.request.system.rate_rules)
+    for channel in problem.channels:
+        for name, amount in channel.now + (channel.later if completions else ()):
+            found[name] = found.get(name, ZERO) + amount * channel.rate
+    return found
+
+
 def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fastest:
     """The largest diagonal entry of the Jacobian over samples of time, state and reads of the past.
 
@@ -23,11 +32,7 @@ def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fast
     which are infinite at zero for laws such as sqrt(X).
     """
     request = problem.request
-    immediate, overall = dict(request.system.rate_rules), dict(request.system.rate_rules)
-    for channel in problem.channels:
-        for drifts, change in ((immediate, channel.now), (overall, channel.now + channel.later)):
-            for name, amount in change:
-                drifts[name] = drifts.get(name, ZERO) + amount * channel.rate
+    immediate, overall = drifts(problem, completions=False), drifts(problem, completions=True)
     sizes = {name: float(np.abs(samples[symbol(name)]).max()) for name in overall}
     typical = max(sizes.values(), default=0) or 1 / request.system_size
 

@@ -42,9 +42,15 @@ class Trial:
             problem, problem.request.start + np.arange(values.shape[1]) * stride * integrator.step, values
         )
 
+    def samples(self) -> dict[Expr, Floats]:
+        """Time, state and reads of the past along a few of the paths."""
+        return {
+            TIME: self.times[:, None],
+            **dict(zip(self.problem.program.rows, self.values[:, :, :4], strict=True)),
+        }
+
     def fastest(self) -> Fastest:
-        samples: dict[Expr, Floats] = dict(zip(self.problem.program.rows, self.values[:, :, :4], strict=True))
-        return fastest_relaxation(self.problem, {**samples, TIME: self.times[:, None]})
+        return fastest_relaxation(self.problem, self.samples())
 
     def peak_molecules(self) -> dict[str, float]:
         """The largest mean of each species that reactions change."""

@@ -1,0 +1,72 @@
+"""bioscrape's annotation, which lists a reaction's delayed reactants and products apart from its own."""
+
+import re
+from dataclasses import dataclass
+
+from ..errors import ModelError, require_choice
+from .annotation import DelayNote, require_known_attributes
+from .xml import Element, identifier
+
+# bioscrape's names for each kind of delay and its parameters, and ours.
+_KINDS: dict[str, tuple[str | None, dict[str, str]]] = {
+    "fixed": (None, {"delay": "value"}),
+    "gamma": ("gamma", {"k": "shape", "theta": "scale"}),
+    "gaussian": ("normal", {"mean": "mean", "std": "sd"}),
+    "none": (None, {}),
+}
+
+
+@dataclass(frozen=True)
+class Completion:
+    delay: DelayNote
+    reactants: list[str]
+    products: list[str]
+
+
+def is_from_bioscrape(root: Element) -> bool:
+    """Such a file means molecule counts throughout, whatever compartment it declares."""
+    return any(True for _ in root.iter("{*}BioscrapeAnnotation", "{*}DelayType"))
+
+
+def read_completions(root: Element) -> dict[str, Completion]:
+    _refuse_scheduled_rules(root)
+    found = {}
+    for reaction in root.iter("{*}reaction"):
+        name = identifier(reaction)
+        where = f"bioscrape annotation of reaction '{name}'"
+        for element in reaction.iterfind(".//{*}BioscrapeAnnotation/*"):
+            require_choice(
+                f"An element of the {where}", element.tag.rpartition("}")[2], ["PropensityType", "DelayType"]
+            )
+        for element in reaction.iter("{*}DelayType"):
+            if name in found:
+                raise ModelError(f"The {where} has two delays. Keep one.")
+            found[name] = _read_completion(element.text or "", where)
+    return found
+
+
+def _read_completion(text: str, where: str) -> Completion:
+    pairs = [word.partition("=")[::2] for word in re.sub(r"\s*,\s*", ",", text).split()]
+    fields = dict(pairs)
+    distribution, names = _KINDS[require_choice(f"The type in the {where}", fields.get("type"), list(_KINDS))]
+    require_known_attributes(fields, ["type", "reactants", "products", *names], where)
+    if len(fields) < len(pairs) or not all(map(fields.get, names)):
+        raise ModelError(
+            f"The {where} must give each of {', '.join(names)} and its other fields exactly once."
+        )
+    reactants, products = (
+        [name for name in fields.get(side, "").split(",") if name] for side in ("reactants", "products")
+    )
+    formulas = {ours: fields[theirs] for theirs, ours in names.items()} or {"value": "0"}
+    # A completion that lacks its reactants is dropped; one that needs none is never lost.
+    return Completion(DelayNote(formulas, distribution, consuming=not reactants), reactants, products)
+
+
+def _refuse_scheduled_rules(root: Element) -> None:
+    for element in root.iter("{*}BioscrapeRule"):
+        frequency = re.search(r"rule_frequency=(\S+)", element.text or "")
+        if frequency and frequency[1] not in ("repeat", "repeated"):
+            raise ModelError(
+                f"The bioscrape rule at line {element.sourceline} has rule_frequency={frequency[1]}, which is "
+                "not supported. Write it as an initial assignment or an event."
+            )

@@ -1,0 +1,100 @@
+"""The mean-field equations of a run, compiled."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import SimulationError
+from ...network.expression import TIME, ZERO, Expr, symbol, walk
+from ...network.forcing import Forcing
+from ...network.numeric import Floats
+from ...network.parts import Channel
+from ...network.system import START, fixed_delay
+from ..contract import Request
+from .evaluator import Evaluator
+from .memory import Memory
+
+
+class MeanField:
+    """Its inputs are the state, then for each delayed channel the rate at which its history completes."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, system = request, request.system
+        self.continuous = len(system.reacting) + len(system.rate_rules)
+        """How many of the first state variables are integrated. Only events change the others."""
+        delayed = [channel for channel in system.channels if channel.delay is not None]
+        self._delays = [(channel, request.at_start(fixed_delay(channel))) for channel in delayed]
+        self.inputs = (*system.states, *(f"history of {channel.reaction}" for channel in delayed))
+
+        self._flows: list[tuple[str, Expr]] = []
+        drifts = {name: system.with_prehistory(rule) for name, rule in system.rate_rules.items()}
+        for channel in system.channels:
+            for change, flow in ((channel.now, self._starting), (channel.later, self._completing)):
+                if change:
+                    self._flows.append((channel.reaction, rate := flow(channel)))
+                for name, amount in change:
+                    drifts[name] = drifts.get(name, ZERO) + system.with_prehistory(amount) * rate
+        self._drifts = [drifts[name] for name in system.states[: self.continuous]]
+
+        formulas = [*self._drifts, *map(system.with_prehistory, system.formulas())]
+        self.reads = [node for node in walk(*request.outputs.values()) if node.op == "past"]
+        acting = [node for node in walk(*formulas) if node.op == "past"]
+        self.remembered = list(dict.fromkeys(node.name for node in acting + self.reads))
+        request.require_valid_lags(acting + self.reads)
+        lags = {request.at_start(node.args[0]) for node in acting if not system.varies(node.args[0])}
+        self.lags = sorted(lags - {0})
+        self.forcing = Forcing(system, formulas, request.start, request.end, self.inputs)
+        self.drift = self.evaluator(self._drifts)
+
+    def evaluator(self, formulas: Sequence[Expr]) -> Evaluator:
+        return Evaluator(self.request, formulas, self.inputs, self.remembered)
+
+    def new_memory(self) -> Memory:
+        return Memory([self.inputs.index(name) for name in self.remembered])
+
+    def initial_inputs(self) -> Floats:
+        states = [self.request.at_start(symbol(name)) for name in self.request.system.states]
+        return np.array(states + [0.0] * len(self._delays))
+
+    @cached_property
+    def history_end(self) -> float:
+        """The time from which `set_history` is no longer needed."""
+        longest = max((delay for _, delay in self._delays), default=0.0)
+        return -np.inf if self.request.history.is_empty else self.request.start + longest
+
+    def set_history(self, inputs: Floats, time: float) -> None:
+        for row, (channel, delay) in enumerate(self._delays, len(self.request.system.states)):
+            if time - delay < self.request.start:
+                inputs[row] = self.request.history.rate(channel, np.array([time - delay]))[0]
+
+    def failure(self, time: float, inputs: Floats, past: Memory, reason: str) -> SimulationError:
+        """Names the reaction or variable that is not finite, or else the one that changes fastest."""
+        formulas = [flow for _, flow in self._flows] + self._drifts
+        values = self.evaluator(formulas)(np.array([time]), inputs[None], past)[0]
+        flows, drifts = values[: len(self._flows)], values[len(self._flows) :]
+        system = self.request.system
+        if not np.isfinite(flows).all():
+            culprit = (
+                f"the rate of reaction '{self._flows[np.isfinite(flows).argmin()][0]}' is infinite or NaN"
+            )
+        else:
+            with np.errstate(all="ignore"):
+                speeds = np.abs(drifts) / (np.abs(inputs[: len(drifts)]) + 1e-300)
+            row = int(np.where(np.isfinite(drifts), speeds, np.inf).argmax())
+            what = system.describe_with_reactions(system.states[row])
+            culprit = f"{what}, is {inputs[row]:.3g} and changes at a rate of {drifts[row]:.3g}"
+        return SimulationError(
+            f"At time {time:.6g} {culprit}: {reason}. Look for growth without bound, a division by zero, a root "
+            "or logarithm of a negative number, a negative lag, or a piecewise rate that switches back and "
+            "forth. If the model is sound, try another `rtol` or `atol`."
+        )
+
+    def _starting(self, channel: Channel) -> Expr:
+        return self.request.system.with_prehistory(channel.rate)
+
+    def _completing(self, channel: Channel) -> Expr:
+        # A symbol in place of the number, so that another delay needs no other code.
+        system, delay = self.request.system, self.request.system.delay_symbol(channel)
+        replayed = system.with_prehistory(system.earlier(channel.rate, delay))
+        return Expr("if", Expr("lt", TIME - delay, START), symbol(f"history of {channel.reaction}"), replayed)

@@ -1,0 +1,137 @@
+"""Finding and executing events along a continuous solution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...network.expression import ZERO, Expr, walk
+from ...network.forcing import staircases
+from ...network.numeric import Floats
+from ..contract import MOST_EVENTS_AT_ONCE, endless_events, invalid_event_delay
+from .equations import MeanField
+from .memory import Memory
+
+_SECTIONS = np.linspace(0, 1, 65)[1:]
+_PROBES = np.linspace(0, 1, 9)[1:]
+
+
+@dataclass(eq=False)
+class _Pending:
+    event: int
+    time: float
+    values: Floats | None
+
+
+class Events:
+    def __init__(self, equations: MeanField, inputs: Floats, past: Memory) -> None:
+        request = self._request = equations.request
+        self._events, self._inputs, self._past = request.system.events, inputs, past
+        self._pending: list[_Pending] = []
+        self._random = np.random.default_rng(request.seed)
+        self._seen: Floats = np.empty(0)
+        self.broke_ties = False
+        if not self._events:
+            return
+
+        complete = request.system.with_prehistory
+        triggers = [complete(event.trigger) for event in self._events]
+        formulas = triggers + [complete(event.delay or ZERO) for event in self._events]
+        formulas += [complete(event.priority or ZERO) for event in self._events]
+        self._values: list[slice] = []
+        self._scales: list[slice] = []
+        self._targets: list[list[int]] = []
+        for event in self._events:
+            for slices, part in ((self._values, "value"), (self._scales, "scale")):
+                slices.append(slice(len(formulas), len(formulas) + len(event.assignments)))
+                formulas += [complete(getattr(assignment, part)) for assignment in event.assignments]
+            self._targets.append([equations.inputs.index(one.target) for one in event.assignments])
+        self._evaluate = equations.evaluator(formulas).bound(inputs, past)
+        self._active = np.array([event.initially_true for event in self._events])
+
+        # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
+        watched = [Expr("not", Expr("not", trigger)) for trigger in triggers]
+        watched += [
+            stair for node in walk(*triggers) for stair in staircases(node) if request.system.varies(stair)
+        ]
+        self._watch = equations.evaluator(watched)
+
+    def next_due(self) -> float:
+        return min((pending.time for pending in self._pending), default=math.inf)
+
+    def first_change(self, start: float, end: float, states: Callable[[Floats], Floats]) -> float | None:
+        """The first time after `start`, up to `end`, at which a trigger changes."""
+        if not self._events:
+            return None
+        low, high, fractions = start, end, _PROBES
+        resolution = 2 * math.ulp(max(abs(end), 1e-3 * (self._request.end - self._request.start)))
+        while True:
+            times = np.minimum(low + (high - low) * fractions, high)
+            times[-1] = high
+            levels = self._levels(times, states(times))
+            changed = (levels != self._seen).any(axis=1)
+            first = int(changed.argmax())
+            if not changed[first]:
+                if high == end:
+                    return None
+                low, high, fractions = high, end, _PROBES
+                continue
+            low, high, fractions = times[first - 1] if first else low, times[first], _SECTIONS
+            if high - low <= resolution:
+                self._seen = levels[first]
+                if (self._seen[: len(self._events)] != self._active).any():
+                    return float(high)
+                low, high, fractions = high, end, _PROBES
+
+    def settle(self, time: float) -> bool:
+        """Triggers and executes events until none is due. Returns whether any was executed."""
+        if not self._events:
+            return False
+        for executed in range(MOST_EVENTS_AT_ONCE):
+            values = self._evaluate(time)
+            self._update_triggers(time, values)
+            due = [pending for pending in self._pending if pending.time <= time]
+            if not due:
+                self._seen = self._levels(np.array([time]), self._inputs[None])[0]
+                return executed > 0
+            chosen = self._choose(due, values[2 * len(self._events) :])
+            self._pending.remove(chosen)
+            assigned = values[self._values[chosen.event]] if chosen.values is None else chosen.values
+            with np.errstate(all="ignore"):
+                self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
+        raise endless_events(self._events[chosen.event], time)
+
+    def _levels(self, times: Floats, inputs: Floats) -> Floats:
+        return np.fmax(self._watch(times, inputs, self._past), -math.inf)  # NaN would never equal itself.
+
+    def _update_triggers(self, time: float, values: Floats) -> None:
+        active = values[: len(self._events)] != 0
+        for index in np.flatnonzero(active != self._active).tolist():
+            event = self._events[index]
+            if active[index]:
+                delay = values[len(self._events) + index]
+                if not delay >= 0:
+                    raise invalid_event_delay(event, time)
+                kept = values[self._values[index]] if event.values_from_trigger else None
+                self._pending.append(_Pending(index, self._rounded(time + delay) if delay else time, kept))
+            elif not event.persistent:
+                self._pending = [pending for pending in self._pending if pending.event != index]
+        self._active = active
+
+    def _rounded(self, time: float) -> float:
+        """0.1 + 0.2 is meant to be the same time as 0.3, for other events and for the output."""
+        others = [
+            *self._request.times[np.searchsorted(self._request.times, time) - 1 :][:2],
+            *(p.time for p in self._pending),
+        ]
+        return float(next((other for other in others if abs(other - time) <= 2 * math.ulp(other)), time))
+
+    def _choose(self, due: list[_Pending], priorities: Floats) -> _Pending:
+        ranked = [pending for pending in due if self._events[pending.event].priority]
+        if not ranked:
+            return due[0]
+        best = max(priorities[pending.event] for pending in ranked)
+        tied = [pending for pending in ranked if not priorities[pending.event] < best]
+        self.broke_ties |= len(tied) > 1
+        return tied[int(self._random.integers(len(tied)))]

@@ -1,0 +1,155 @@
+"""One pass from start to end with SciPy's steppers, stopping at breakpoints and events."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.integrate import BDF, LSODA
+
+from ...network.numeric import Floats
+from ..workers import Workers
+from .breakpoints import Breakpoints
+from .equations import MeanField
+from .events import Events
+
+_FEWEST_STEPS = 100
+_STEPS_PER_PROGRESS_CHECK = 200_000
+_LEAST_PROGRESS = 1e-3
+
+Step = tuple[float, float, Callable[[Floats], Floats]]
+"""Its start and end, and the inputs by time in between."""
+
+
+class Interrupted(Exception):
+    """The run was stopped from outside."""
+
+
+class Integration:
+    def __init__(
+        self, equations: MeanField, workers: Workers, rtol: float, atol: Floats, longest_step: float
+    ) -> None:
+        self._equations, self._stop, self._tolerances = equations, workers.stop, {"rtol": rtol, "atol": atol}
+        request = self._request = equations.request
+        self._span = request.end - request.start
+        self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
+        self._longest_step = min(longest_step, self._span / self._fewest_steps())
+        self._inputs, self.past = equations.initial_inputs(), equations.new_memory()
+        self._drift = equations.drift.bound(self._inputs, self.past)
+        self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
+        self.events = Events(equations, self._inputs, self.past)
+
+        self.recorded = np.empty((request.points, len(self._inputs)))
+        """The inputs at each output time."""
+        self.peaks = np.abs(self._inputs[: equations.continuous])
+        self._points_done, self._steps_done, self._checked_at = 0, 0, request.start
+
+    def run(self) -> None:
+        time, end = self._request.start, self._request.end
+        self._breakpoints.add_jump(time)
+        self.past.restart(time, self._inputs)
+        while True:
+            if self.events.settle(time):
+                self._breakpoints.add_jump(time)
+            self.past.restart(time, self._inputs)
+            self._record(np.nextafter(time, math.inf), self._held())
+            if time >= end:
+                return
+            time = self._advance(time, min(self._breakpoints.next_after(time), self.events.next_due(), end))
+
+    def _fewest_steps(self) -> int:
+        steps = _FEWEST_STEPS
+        while not self._equations.forcing.is_resolved_by(steps):
+            steps *= 2
+        return steps
+
+    def _advance(self, time: float, bound: float) -> float:
+        """Goes on to `bound`, or to an earlier time that needs a fresh start. Leaves the state there."""
+        for start, end, states in self._steps(time, bound):
+            self.past.add_step(start, end, states)
+            if end < bound:
+                self._breakpoints.note_step(start, end - start)
+            change = self.events.first_change(start, end, states)
+            time = end if change is None else change
+            self._record(time, states)
+            self._check_progress(time)
+            if change is not None or end >= bound or self._breakpoints.upcoming() < bound:
+                self._inputs[:] = states(np.array([time]))[0]
+                break
+        return time
+
+    def _held(self) -> Callable[[Floats], Floats]:
+        inputs = self._inputs.copy()
+        return lambda times: inputs[None].repeat(len(times), axis=0)
+
+    def _steps(self, time: float, bound: float) -> Iterator[Step]:
+        count, held = self._equations.continuous, self._held()
+        if not count or bound - time <= self._resolution:
+            while time < bound:
+                start, time = time, min(time + self._longest_step, bound)
+                yield start, time, held
+            return
+
+        # Rates are read just inside the interval, so a jump at either end is seen from the right side.
+        earliest, latest = time + self._resolution / 4, bound - self._resolution / 4
+        inputs, history_end = self._inputs, self._equations.history_end
+
+        def drift(t: float, y: Floats) -> Floats:
+            t = min(max(t, earliest), latest)
+            inputs[:count] = y
+            if t < history_end:
+                self._equations.set_history(inputs, t)
+            return self._drift(t)
+
+        state, reason = inputs[:count].copy(), "the solution cannot be continued"
+        # LSODA is quick and switches to a stiff method itself. BDF also backs away from a trial step into NaN.
+        for stepper in (LSODA, BDF):
+            if not (np.isfinite(state).all() and np.isfinite(drift(time, state)).all()):
+                break
+            solver = stepper(drift, time, state, bound, max_step=self._longest_step, **self._tolerances)
+            while _take_step(solver):
+                start, time, state = time, float(solver.t), solver.y
+                np.maximum(self.peaks, np.abs(state), out=self.peaks)
+                yield start, time, _dense(solver, held)
+        ahead = min(time + 1e-9 * self._span, bound)
+        drift(ahead, state)
+        raise self._equations.failure(ahead, inputs, self.past, reason)
+
+    def _record(self, before: float, states: Callable[[Floats], Floats]) -> None:
+        times, done = self._request.times, self._points_done
+        if done < len(times) and times[done] < before:
+            self._points_done = int(np.searchsorted(times, before))
+            self.recorded[done : self._points_done] = states(times[done : self._points_done])
+
+    def _check_progress(self, time: float) -> None:
+        if self._stop[0]:
+            raise Interrupted
+        self._steps_done += 1
+        if self._steps_done % _STEPS_PER_PROGRESS_CHECK == 0:
+            if time - self._checked_at < _LEAST_PROGRESS * self._span:
+                reason = f"{_STEPS_PER_PROGRESS_CHECK:,} steps and events advanced by {time - self._checked_at:.3g}"
+                raise self._equations.failure(time, self._inputs, self.past, reason)
+            self._checked_at = time
+
+
+def _take_step(solver: Any) -> bool:
+    before = solver.t
+    try:
+        solver.step()
+    except ValueError:  # SciPy's linear algebra refuses a Jacobian with NaN.
+        return False
+    return bool(solver.status != "failed" and solver.t > before and math.isfinite(solver.y.sum()))
+
+
+def _dense(solver: Any, held: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    """Builds the interpolant on first use: most steps never need it."""
+    interpolant: list[Any] = []
+
+    def states(times: Floats) -> Floats:
+        if not interpolant:
+            interpolant.append(solver.dense_output())
+        values = held(times)
+        values[:, : solver.n] = interpolant[0](times).T
+        return values
+
+    return states

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint conformance benchmark clean
 
 demo: .venv/.runtime
 	mkdir -p demo
@@ -15,6 +15,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+conformance: .venv/.conformance
+	$(BIN)/python conformance/run.py
 
 benchmark: .venv/.runtime
 	$(BIN)/python benchmarks/run.py
@@ -32,4 +35,8 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ .venv/.runtime
+
+.venv/.conformance: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[conformance]'
 	touch $@ .venv/.runtime

@@ -93,13 +93,14 @@ class Reference:
     def step(self, states, n, z):
         x, before = states[-1], self.expected(states, n * self.h)
         at_once = {j: 1 - self.shares(j)[1] if self.shares(j)[0] == 1 else 0 for j in self.delayed}
-        counts = [
-            [
-                (c, before[j] if end == "now" else self.due[j, n] + at_once[j] * before[j])
-                for c, j, end in members
+
+        def counts_at(expected):
+            arriving = {j: self.due[j, n] + at_once[j] * expected[j] for j in self.delayed}
+            return [
+                [(c, (expected if end == "now" else arriving)[j]) for c, j, end in g] for _, g in self.groups
             ]
-            for _, members in self.groups
-        ]
+
+        counts = counts_at(before)
         noise = self.fresh_noise(counts, z) + self.owed
         replay = {j: self.sd(before[j]) * z[self.fresh + k] for k, j in enumerate(self.replayed)}
 
@@ -132,9 +133,9 @@ class Reference:
         expected = before + self.theta * (self.expected([*states, predicted], (n + 1) * self.h) - before)
         final = moves(expected, scattered)
         against = []
-        for (_, count), group in zip(final, counts, strict=False):
+        for (_, count), group in zip(final, counts_at(expected), strict=False):
             parts = [c * a for c, a in group]
-            against.append(max(-np.sign(count) * sum(parts), 0) / (sum(map(abs, parts)) or 1))
+            against.append(max(-np.sign(count) * sum(parts), 0) / sum(map(abs, parts)) if any(parts) else 1)
         takes_back = np.array(
             [*(share > 0 for share in against), *(count < 0 for _, count in final[len(counts) :])]
         )

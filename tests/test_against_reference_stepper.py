@@ -104,3 +104,19 @@ def test_rates_that_read_time_and_the_past(lag, function):
         Channel(lambda x, *_: x[0], (-1,)),
     ]
     assert_same_paths(model, channels, steps=100, dt=0.05, theta=0.5, noise="correlated", form="reduced")
+
+
+@every_form
+@both_noises
+def test_a_network_large_enough_to_keep_its_values_in_memory(form, noise):
+    size, unit = 9, np.eye(9)
+    reactions = [f"R{i}: X{i} => X{(i + 1) % size}; {i + 1}*X{i} + 2" for i in range(size)]
+    reactions += ["pair: X0 + X4 => 2 X7; X0*X4/9"]
+    species = {f"X{i}": 3 * i for i in range(size)}
+    model = build(*reactions, species=species, consuming={"R2": 0.07}, delayed={"pair": 0.3})
+    channels = [
+        Channel(lambda x, *_, i=i: (i + 1) * x[i] + 2, unit[(i + 1) % size] - unit[i]) for i in range(size)
+    ]
+    channels[2] = Channel(channels[2].rate, -unit[2], unit[3], 0.07, consuming=True)
+    channels += [Channel(lambda x, *_: x[0] * x[4] / 9, 0 * unit[0], 2 * unit[7] - unit[0] - unit[4], 0.3)]
+    assert assert_same_paths(model, channels, steps=120, dt=0.01, theta=0.5, noise=noise, form=form) > 10

@@ -12,7 +12,7 @@ from ..model import Model, example, load
 
 _RUN_OPTIONS = (
     *("start", "end", "points", "paths", "seed", "system_size"),
-    *("method", "noise", "form", "theta", "dt", "threads", "keep", "progress"),
+    *("method", "noise", "form", "theta", "dt", "rtol", "atol", "threads", "keep", "progress"),
 )
 _SAMPLE_PATHS = 3
 
@@ -29,6 +29,8 @@ def run(arguments: Namespace) -> None:
         from ..results.plots import require_picture_path, save_picture
 
         require_picture_path(arguments.plot)
+    elif arguments.overlay_dde:
+        raise ModelError("--overlay-dde adds to a plot. Give --plot FILE as well.")
 
     options = _given(arguments, _RUN_OPTIONS)
     if not any(path.lower().endswith(".nc") for path in arguments.out):
@@ -39,19 +41,24 @@ def run(arguments: Namespace) -> None:
         options["history"] = (
             history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
         )
-    result = simulate(_model(arguments), **options)
+    model = _model(arguments)
+    result = simulate(model, **options)
 
     for path in arguments.out:
         result.save(path)
     if arguments.plot is not None:
-        save_picture(result.plot(samples=_SAMPLE_PATHS), arguments.plot)
+        shared = {
+            key: options[key] for key in ("start", "end", "points", "history", "select") if key in options
+        }
+        overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
+        save_picture(result.plot(samples=_SAMPLE_PATHS, overlay=overlay), arguments.plot)
     written = [*arguments.out, *filter(None, [arguments.plot])]
     used = ", ".join(
-        f"{key} {result.options[key]:.10g}" for key in ("paths", "seed", "dt") if key in result.options
+        f"{key} {result.options[key]:{'.4g' if key == 'dt' else 'd'}}"
+        for key in ("paths", "seed", "dt")
+        if key in result.options
     )
-    print(
-        f"{result.model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr
-    )
+    print(f"{model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
         sys.stdout.write(csv_table(record_of(result)))
 

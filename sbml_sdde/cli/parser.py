@@ -56,10 +56,14 @@ def _add_run(commands: Any) -> None:
     _add_system_size(add)
 
     add = parser.add_argument_group("how").add_argument
-    add("--method", help="sdde (default)")
+    add("--method", help="sdde (default), or dde for the mean-field equations")
     _add_equation_options(add)
     add("--theta", type=float, metavar="X", help="drift implicitness; 0 is Euler-Maruyama (default: 0.5)")
     add("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
+    add("--rtol", type=float, metavar="X", help="relative tolerance of dde (default: 1e-9)")
+    add(
+        "--atol", type=float, metavar="X", help="absolute tolerance of dde (default: scaled to each variable)"
+    )
     add("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
 
     add = parser.add_argument_group("output").add_argument
@@ -79,6 +83,7 @@ def _add_run(commands: Any) -> None:
         help=".csv, or .nc with the paths; repeatable (default: CSV on standard output)",
     )
     add("--plot", metavar="FILE", help="draw mean and SD with sample paths (.png, .pdf, .svg)")
+    add("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,

@@ -26,6 +26,8 @@ class Array:
         self.builder, self.raw, self.element = builder, raw, element
 
     def __add__(self, offset: Index) -> Array:
+        if isinstance(offset, int) and not offset:
+            return self
         index = offset.raw if isinstance(offset, Value) else INT(offset)
         return Array(self.builder, self.builder.gep(self.raw, [index], inbounds=True), self.element)
 
@@ -35,12 +37,26 @@ class Array:
     def __setitem__(self, index: Index, value: Operand) -> None:
         self.builder.store(_as_type(self.builder, value, self.element).raw, (self + index).raw, align=4)
 
+    def deferred(self, index: int) -> Value:
+        """An element that is loaded at each use, and so takes up no register in between."""
+        return _Deferred(self, index)
+
     def viewed_as(self, element: Type) -> Array:
         return Array(self.builder, self.builder.bitcast(self.raw, element.as_pointer()), element)
 
     def polled(self) -> Value:
         """The first element, read anew each time because another thread may write it."""
         return Value(self.builder, self.builder.load_atomic(self.raw, "monotonic", 8))
+
+
+class _Deferred(Value):
+    def __init__(self, array: Array, index: int) -> None:
+        super().__init__(array.builder, ir.Constant(array.element, ir.Undefined))
+        self._array, self._index = array, index
+
+    @property
+    def raw(self) -> Any:
+        return self._array[self._index].raw
 
 
 class Variable:

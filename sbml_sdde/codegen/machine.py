@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from .function import Function, Pointer
 from .values import INT, LANES, REAL, SINGLE, Type
 
-_DTYPES = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
+_DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
 _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
 _LLVM = threading.Lock()
 
@@ -39,7 +39,10 @@ class Compiled:
     """Machine code that takes its arguments by keyword and runs without the GIL."""
 
     def __init__(self, function: Function) -> None:
-        self._parameters = function.parameters
+        self._dtypes = {
+            name: _DTYPES[getattr(one.element, "element", one.element)] if isinstance(one, Pointer) else None
+            for name, one in function.parameters.items()
+        }
         with _LLVM:
             name, features = processor()
             target = binding.Target.from_default_triple()
@@ -54,7 +57,7 @@ class Compiled:
             address = self._engine.get_function_address(function.name)
         types: Iterable[Any] = (
             ctypes.c_void_p if isinstance(one, Pointer) else _SCALARS[one]
-            for one in self._parameters.values()
+            for one in function.parameters.values()
         )
         self._call = ctypes.CFUNCTYPE(None, *types)(address)
 
@@ -63,9 +66,11 @@ class Compiled:
 
     def bind(self, **arguments: Any) -> Callable[[], None]:
         """A call with these arguments. The caller must keep the arrays alive."""
-        return partial(
-            self._call, *(_passed(type, arguments[name]) for name, type in self._parameters.items())
-        )
+        passed = [
+            _address(arguments[name], dtype) if dtype else arguments[name]
+            for name, dtype in self._dtypes.items()
+        ]
+        return partial(self._call, *passed)
 
     def __del__(self) -> None:
         # The code lives in the context, so it has to go first.
@@ -80,13 +85,10 @@ def vectors(count: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     return memory[offset : offset + size].view(dtype).reshape(count, LANES)
 
 
-def _passed(type: Type | Pointer, argument: Any) -> Any:
-    if not isinstance(type, Pointer):
-        return argument
-    element = type.element.element if isinstance(type.element, ir.VectorType) else type.element
-    if argument.dtype != _DTYPES[element] or not argument.flags.c_contiguous:
-        raise TypeError(f"Compiled code needs a contiguous array of {element}.")
-    return argument.ctypes.data
+def _address(array: NDArray[Any], dtype: type) -> int:
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"Compiled code needs a contiguous array of {dtype.__name__}.")
+    return array.ctypes.data
 
 
 def _optimise(module: Any, machine: Any) -> None:

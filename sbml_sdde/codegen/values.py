@@ -43,7 +43,7 @@ def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
 
 class Value:
     def __init__(self, builder: Any, raw: Any) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder, self._raw = builder, raw
         self.type: Type = raw.type
         self.is_vector = isinstance(raw.type, ir.VectorType)
         self.element: Type = raw.type.element if self.is_vector else raw.type
@@ -74,6 +74,10 @@ class Value:
 
     def __bool__(self) -> bool:
         raise TypeError("A generated value is only known at run time: use `where` or `Function.when`.")
+
+    @property
+    def raw(self) -> Any:
+        return self._raw
 
     def wrap(self, raw: Any) -> Value:
         return Value(self.builder, raw)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .expression import TIME, Expr, containing, symbol, walk
+from .expression import TIME, ZERO, Expr, containing, symbol, walk
 from .numeric import Floats, evaluating
 from .system import System
 
@@ -27,6 +27,10 @@ class Forcing:
         outermost = roots + [arg for node in nodes if reads_state(node) for arg in node.args]
         self._parts = [part for part in dict.fromkeys(outermost) if is_timed(part)]
         self._start, self._end, self._constant = start, end, system.starting_values(start)
+        # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
+        self._samples = np.linspace(start, end, _SAMPLES if self._parts else 0)
+        folds = [Expr("lt", node.args[0], ZERO) for node in nodes if node.op == "abs" and is_timed(node)]
+        self._samples = np.unique(np.concatenate([self._samples, *map(self._jumps, folds)]))
         stairs = [stair for node in nodes if is_timed(node) for stair in staircases(node)]
         found = np.sort(np.concatenate([[], *(self._jumps(stair) for stair in dict.fromkeys(stairs))]))
         self.switches: Floats = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
@@ -65,11 +69,11 @@ class Forcing:
         def level(times: Floats) -> Floats:
             return np.nan_to_num(self._at(times)(staircase))
 
-        grid = np.linspace(self._start, self._end, _SAMPLES)
+        grid = self._samples
         levels = level(grid)
         changes = np.flatnonzero(levels[1:] != levels[:-1])
         low, high = grid[changes], grid[changes + 1]
-        for _ in range(60):
+        for _ in range(60 if changes.size else 0):
             middle = (low + high) / 2
             unchanged = level(middle) == levels[changes]
             low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)

@@ -99,3 +99,20 @@ class Network:
     system_size: float | str
     molecules_per_unit: float | str
     """By the declared units; or the reason why they do not say."""
+
+    def formulas(self) -> list[Expr]:
+        passive = [*self.initial.values(), *self.rules.values()]
+        return passive + active_formulas(self.channels, self.rate_rules, self.events)
+
+
+def active_formulas(
+    channels: Iterable[Channel], rate_rules: Mapping[str, Expr], events: Iterable[Event]
+) -> list[Expr]:
+    """The formulas that change the state."""
+    found = list(rate_rules.values())
+    for channel in channels:
+        found += [channel.rate, *(amount for _, amount in channel.now + channel.later)]
+    for event in events:
+        found += [event.trigger, event.delay or ZERO, event.priority or ZERO]
+        found += [part for one in event.assignments for part in (one.value, one.scale)]
+    return found

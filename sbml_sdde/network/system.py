@@ -24,7 +24,7 @@ from .expression import (
     walk,
 )
 from .numeric import evaluating
-from .parts import Change, Channel, Network, RandomDelay
+from .parts import Change, Channel, Network, RandomDelay, active_formulas
 
 START = symbol("start time")
 _STARTING = "starting "
@@ -49,6 +49,7 @@ class System:
         self.differentiated: set[str] = set()
         """The state variables whose `rateOf` has been needed so far."""
 
+        self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
         self._inline = expanding(lambda node: network.rules.get(node.name) if node.op == "symbol" else None)
         self._in_time = differentiating(self._leaf_rate)
         self._resolve_rates = expanding(self._rate_meaning)
@@ -93,13 +94,7 @@ class System:
 
     def formulas(self) -> list[Expr]:
         """Everything that a run evaluates."""
-        found = list(self.rate_rules.values())
-        for channel in self.channels:
-            found += [channel.rate, *(amount for _, amount in channel.now + channel.later)]
-        for event in self.events:
-            found += [event.trigger, event.delay or ZERO, event.priority or ZERO]
-            found += [part for a in event.assignments for part in (a.value, a.scale)]
-        return found
+        return active_formulas(self.channels, self.rate_rules, self.events)
 
     def describe(self, name: str) -> str:
         return self.network.elements[name]
@@ -142,6 +137,12 @@ class System:
             return self._in_time(self._inline(node.args[0]))
         name = node.args[0].name
         self.differentiated.add(name)
+        if not self._reads_past:
+            return self._rate_of_change(name)
+        early = differentiating(lambda leaf: ONE if leaf is TIME else ZERO)(self.before_start(name, TIME))
+        return Expr("if", Expr("lt", TIME, START), early, self._rate_of_change(name))
+
+    def _rate_of_change(self, name: str) -> Expr:
         if name in self.network.rate_rules:
             return self._inline(self.network.rate_rules[name])
         for channel in self.network.channels:

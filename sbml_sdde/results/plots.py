@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,6 +22,11 @@ from .record import Record
 MOST_PANELS = 12
 
 
+class Overlay(NamedTuple):
+    record: Record
+    rows: Sequence[int]
+
+
 def require_picture_path(path: PathLike) -> None:
     if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
         raise ModelError(f"Cannot write '{path}': end the name in .png, .pdf or .svg.")
@@ -34,12 +39,23 @@ def save_picture(figure: Figure, path: PathLike) -> None:
         figure.savefig(scratch, format=Path(path).suffix.lower()[1:], dpi=150)
 
 
-def time_course(record: Record, rows: Sequence[int], samples: int, ax: Axes | None) -> Figure:
+def time_course(
+    record: Record, rows: Sequence[int], samples: int, overlay: Overlay | None, ax: Axes | None
+) -> Figure:
     """One panel per variable, since their scales often differ; or all of them in `ax`."""
     shown = rows if ax else rows[:MOST_PANELS]
     panels = [ax] * len(shown) if ax else _panels(len(shown))
     for index, (row, panel) in enumerate(zip(shown, panels, strict=True)):
         _draw_band(panel, record, row, samples, f"C{index % 10}")
+        if overlay:
+            label = None if index and ax else overlay.record.options["method"]
+            panel.plot(
+                overlay.record.times,
+                overlay.record.mean[overlay.rows[index]],
+                "k--",
+                linewidth=1,
+                label=label,
+            )
         if not ax:
             panel.set_ylabel(_literal(record.variables[row]))
     figure = _figure_of(panels[0])
@@ -50,16 +66,15 @@ def time_course(record: Record, rows: Sequence[int], samples: int, ax: Axes | No
 
     paths = record.options["paths"]
     part = f", first {len(shown)} of {len(rows)} variables" if len(shown) < len(rows) else ""
-    figure.suptitle(
-        _literal(f"{record.model_id}: {paths:,} path{'s' * (paths > 1)}{part}"), x=0.02, ha="left"
-    )
+    what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
+    figure.suptitle(_literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
+    key: list[Any] = []
     if paths > 1:
-        key: list[Any] = [
-            Line2D([], [], color="0.3", label="mean"),
-            Patch(color="0.3", alpha=0.2, label="± SD"),
-        ]
+        key += [Line2D([], [], color="0.3", label="mean"), Patch(color="0.3", alpha=0.2, label="± SD")]
         if samples and record.paths.shape[1]:
             key.append(Line2D([], [], color="0.3", linewidth=0.6, alpha=0.6, label="sample paths"))
+    key += panels[0].lines[-1:] if overlay else []
+    if key:
         figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     return figure
 

@@ -84,13 +84,26 @@ class Result:
         return name in self._record.variables
 
     def plot(
-        self, select: Sequence[str] | str | None = None, *, samples: int = 3, ax: Axes | None = None
+        self,
+        select: Sequence[str] | str | None = None,
+        *,
+        samples: int = 3,
+        overlay: Result | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
-        """Mean ± SD with a few sample paths: a panel per variable, or all of them in `ax`."""
-        from .plots import time_course
+        """Mean ± SD with a few sample paths: a panel per variable, or all of them in `ax`.
+
+        The mean of `overlay`, such as the same run by method="dde", is drawn dashed on top.
+        """
+        from .plots import Overlay, time_course
 
         names = [select] if isinstance(select, str) else select or self._record.variables
-        return time_course(self._record, [*map(self._row, names)], require_count("samples", samples, 0), ax)
+        if overlay is not None and not isinstance(overlay, Result):
+            raise ModelError('overlay must be another result, such as simulate(model, ..., method="dde").')
+        other = None if overlay is None else Overlay(overlay._record, [*map(overlay._row, names)])
+        return time_course(
+            self._record, [*map(self._row, names)], require_count("samples", samples, 0), other, ax
+        )
 
     def histogram(
         self, name: str, time: float | None = None, *, bins: int | None = None, ax: Axes | None = None

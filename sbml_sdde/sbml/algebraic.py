@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..errors import listing, warn
 from ..network.algebra import eliminate, match_unknowns, solve_by_newton
 from ..network.expression import ONE, ZERO, CycleError, Expr, expanding, symbol, walk
 from ..network.system import circular_definition
@@ -30,16 +31,25 @@ def _solve(symbols: Symbols, equations: dict[str, Expr]) -> None:
         return {where: inline(equation) for where, equation in equations.items()}
 
     free = {symbols.scope[name]: name for name in _free_ids(symbols)}
-    # SBML means a symbol that the rule names; one without a value is the likeliest of those.
+    # SBML means a symbol that the rule names; one without a value is the likeliest, a boundary species the least.
     costs = {
         where: {
-            free[node]: 10 * (node not in walk(equations[where])) + (free[node] in symbols.initial)
+            free[node]: 10 * (node not in walk(equations[where]))
+            + (free[node] in symbols.initial)
+            + _is_boundary(symbols, free[node]) / 1000
             for node in walk(equation)
             if node in free
         }
         for where, equation in written_out(list(free)).items()
     }
-    unknowns = [symbols.scope[name] for name in match_unknowns(costs)]
+    chosen = match_unknowns(costs)
+    for (where, row), name in zip(costs.items(), chosen, strict=True):
+        if rivals := [other for other in row if other not in chosen and row[other] < row[name] + 0.5]:
+            warn(
+                f"The {where} was taken to determine '{name}', but it could as well determine {listing(rivals)}. "
+                'Give those that keep their value constant="true".'
+            )
+    unknowns = [symbols.scope[name] for name in chosen]
     solutions, nonlinear = eliminate(written_out(unknowns), unknowns)
     for unknown, equation in nonlinear.items():
         name = free[unknown]
@@ -53,6 +63,11 @@ def _solve(symbols: Symbols, equations: dict[str, Expr]) -> None:
         symbols.initial[guess] = Expr("if", declared, declared, ONE)
     for unknown, solution in solutions.items():
         symbols.set_rule(free[unknown], solution)
+
+
+def _is_boundary(symbols: Symbols, name: str) -> bool:
+    species = symbols.model.getSpecies(name)
+    return bool(species and species.getBoundaryCondition())
 
 
 def _free_ids(symbols: Symbols) -> Iterator[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ..errors import ModelError, require_choice, require_number, suggest, warn
-from ..network.expression import TIME, Expr, symbol
+from ..network.expression import TIME, Expr, symbol, walk
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel, concentration
 from ..network.system import START, System
@@ -15,12 +15,15 @@ from ..sbml.mathml import MathReader
 Past = float | str | Callable[[float], float]
 HistoryOption = str | Mapping[str, Past]
 
+_CELLS = 100_000
+
 
 class History:
     def __init__(self, system: System, start: float, option: HistoryOption) -> None:
         self._system, self._start = system, start
         self._at_start = system.starting_values(start)
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
+        self._samples: dict[tuple[Channel, float, float], tuple[Floats, Floats]] = {}
         self.is_empty = option == "empty"
         self.recorded: object = option
         if not isinstance(option, Mapping):
@@ -51,6 +54,29 @@ class History:
                 f"{times[~np.isfinite(rates)].max():g}, before the start. Give another history."
             )
         return rates
+
+    def completed(self, channel: Channel, delay: float, span: float, elapsed: Floats) -> Floats:
+        """How many firings from before the start have completed, so long after it."""
+        edges, rates = self._sampled(channel, delay, span)
+        return np.asarray(np.interp(elapsed, edges, np.append(0, np.cumsum(rates) * edges[1])))
+
+    def shortest_feature(self, channel: Channel, delay: float, span: float) -> float:
+        """A step that is short beside any pulse in the channel's past."""
+        edges, rates = self._sampled(channel, delay, span)
+        variation = np.abs(np.diff(rates)).sum()
+        width = np.abs(rates - np.median(rates)).sum() * edges[1] / variation if variation else np.inf
+        return float(max(width / 4, edges[1]))
+
+    def _sampled(self, channel: Channel, delay: float, span: float) -> tuple[Floats, Floats]:
+        """Cells of time since the start, and the rate of completion in each. They ignore any solver's step."""
+        if (channel, delay, span) not in self._samples:
+            varies = self._pasts or any(node.op in ("time", "past") for node in walk(channel.rate))
+            edges = np.linspace(0, min(delay, span), _CELLS + 1 if varies and not self.is_empty else 2)
+            rates = (
+                self.rate(channel, edges[1:] - edges[1] / 2 - delay + self._start) if delay else 0 * edges[1:]
+            )
+            self._samples[channel, delay, span] = edges, rates
+        return self._samples[channel, delay, span]
 
     def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
         return evaluating({TIME: times, START: self._start})(self._system.initial_formula(formula))

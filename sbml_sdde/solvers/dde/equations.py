@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import SimulationError
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
-from ...network.forcing import Forcing
+from ...network.forcing import Forcing, staircases
 from ...network.numeric import Floats
 from ...network.parts import Channel
 from ...network.system import START, fixed_delay
@@ -45,6 +45,9 @@ class MeanField:
         lags = {request.at_start(node.args[0]) for node in acting if not system.varies(node.args[0])}
         self.lags = sorted(lags - {0})
         self.forcing = Forcing(system, formulas, request.start, request.end, self.inputs)
+        stairs = (stair for node in walk(*self._drifts) for stair in staircases(node))
+        self.thresholds = [stair for stair in dict.fromkeys(stairs) if system.reads_state(stair)]
+        """Where one of these changes, the drift may jump."""
         self.drift = self.evaluator(self._drifts)
 
     def evaluator(self, formulas: Sequence[Expr]) -> Evaluator:
@@ -62,6 +65,12 @@ class MeanField:
         """The time from which `set_history` is no longer needed."""
         longest = max((delay for _, delay in self._delays), default=0.0)
         return -np.inf if self.request.history.is_empty else self.request.start + longest
+
+    @cached_property
+    def history_step(self) -> float:
+        """The longest step that cannot miss a feature of the history."""
+        history, span = self.request.history, self.request.end - self.request.start
+        return min(history.shortest_feature(channel, delay, span) for channel, delay in self._delays)
 
     def set_history(self, inputs: Floats, time: float) -> None:
         for row, (channel, delay) in enumerate(self._delays, len(self.request.system.states)):

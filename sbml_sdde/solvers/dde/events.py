@@ -1,7 +1,6 @@
 """Finding and executing events along a continuous solution."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,7 @@ from ...network.numeric import Floats
 from ..contract import MOST_EVENTS_AT_ONCE, endless_events, invalid_event_delay
 from .equations import MeanField
 from .memory import Memory
-
-_SECTIONS = np.linspace(0, 1, 65)[1:]
-_PROBES = np.linspace(0, 1, 9)[1:]
+from .watch import States, Watch
 
 
 @dataclass(eq=False)
@@ -55,34 +52,20 @@ class Events:
         watched += [
             stair for node in walk(*triggers) for stair in staircases(node) if request.system.varies(stair)
         ]
-        self._watch = equations.evaluator(watched)
+        self._watch = Watch(equations, watched, past)
 
     def next_due(self) -> float:
         return min((pending.time for pending in self._pending), default=math.inf)
 
-    def first_change(self, start: float, end: float, states: Callable[[Floats], Floats]) -> float | None:
+    def first_change(self, start: float, end: float, states: States) -> float | None:
         """The first time after `start`, up to `end`, at which a trigger changes."""
         if not self._events:
             return None
-        low, high, fractions = start, end, _PROBES
-        resolution = 2 * math.ulp(max(abs(end), 1e-3 * (self._request.end - self._request.start)))
-        while True:
-            times = np.minimum(low + (high - low) * fractions, high)
-            times[-1] = high
-            levels = self._levels(times, states(times))
-            changed = (levels != self._seen).any(axis=1)
-            first = int(changed.argmax())
-            if not changed[first]:
-                if high == end:
-                    return None
-                low, high, fractions = high, end, _PROBES
-                continue
-            low, high, fractions = times[first - 1] if first else low, times[first], _SECTIONS
-            if high - low <= resolution:
-                self._seen = levels[first]
-                if (self._seen[: len(self._events)] != self._active).any():
-                    return float(high)
-                low, high, fractions = high, end, _PROBES
+        for time, levels in self._watch.changes(start, end, states, self._seen):
+            self._seen = levels
+            if (self._seen[: len(self._events)] != self._active).any():
+                return time
+        return None
 
     def settle(self, time: float) -> bool:
         """Triggers and executes events until none is due. Returns whether any was executed."""
@@ -93,7 +76,7 @@ class Events:
             self._update_triggers(time, values)
             due = [pending for pending in self._pending if pending.time <= time]
             if not due:
-                self._seen = self._levels(np.array([time]), self._inputs[None])[0]
+                self._seen = self._watch.levels(np.array([time]), self._inputs[None])[0]
                 return executed > 0
             chosen = self._choose(due, values[2 * len(self._events) :])
             self._pending.remove(chosen)
@@ -101,9 +84,6 @@ class Events:
             with np.errstate(all="ignore"):
                 self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
         raise endless_events(self._events[chosen.event], time)
-
-    def _levels(self, times: Floats, inputs: Floats) -> Floats:
-        return np.fmax(self._watch(times, inputs, self._past), -math.inf)  # NaN would never equal itself.
 
     def _update_triggers(self, time: float, values: Floats) -> None:
         active = values[: len(self._events)] != 0

@@ -1,7 +1,8 @@
 """One pass from start to end with SciPy's steppers, stopping at breakpoints and events."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from ..workers import Workers
 from .breakpoints import Breakpoints
 from .equations import MeanField
 from .events import Events
+from .watch import States, Watch
 
-_FEWEST_STEPS = 100
+_FEWEST_STEPS = 500
 _STEPS_PER_PROGRESS_CHECK = 200_000
 _LEAST_PROGRESS = 1e-3
+_HOP = 1e-12
 
-Step = tuple[float, float, Callable[[Floats], Floats]]
+Step = tuple[float, float, States]
 """Its start and end, and the inputs by time in between."""
 
 
@@ -29,7 +32,8 @@ class Integration:
     def __init__(
         self, equations: MeanField, workers: Workers, rtol: float, atol: Floats, longest_step: float
     ) -> None:
-        self._equations, self._stop, self._tolerances = equations, workers.stop, {"rtol": rtol, "atol": atol}
+        self._equations, self._stop = equations, workers.stop
+        self._tolerances: dict[str, Any] = {"rtol": rtol, "atol": atol}
         request = self._request = equations.request
         self._span = request.end - request.start
         self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
@@ -38,10 +42,12 @@ class Integration:
         self._drift = equations.drift.bound(self._inputs, self.past)
         self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
         self.events = Events(equations, self._inputs, self.past)
+        self._thresholds = Watch(equations, equations.thresholds, self.past) if equations.thresholds else None
 
         self.recorded = np.empty((request.points, len(self._inputs)))
         """The inputs at each output time."""
         self.peaks = np.abs(self._inputs[: equations.continuous])
+        self._first_step, self._hops, self._hopped_at = 0.0, 0, -math.inf
         self._points_done, self._steps_done, self._checked_at = 0, 0, request.start
 
     def run(self) -> None:
@@ -69,7 +75,9 @@ class Integration:
             self.past.add_step(start, end, states)
             if end < bound:
                 self._breakpoints.note_step(start, end - start)
-            change = self.events.first_change(start, end, states)
+            window = self._skipped_window(start, end, states)
+            change = self.events.first_change(start, end if window is None else window, states)
+            change = window if change is None else change
             time = end if change is None else change
             self._record(time, states)
             self._check_progress(time)
@@ -78,7 +86,16 @@ class Integration:
                 break
         return time
 
-    def _held(self) -> Callable[[Floats], Floats]:
+    def _skipped_window(self, start: float, end: float, states: States) -> float | None:
+        """Error control finds one jump in a step, but not two that cancel. Returns the first of those."""
+        watch = self._thresholds
+        if not watch or end - start < _HOP * self._span or watch.count_changes(start, end, states) < 2:
+            return None
+        seen = watch.levels(np.array([start]), states(np.array([start])))[0]
+        times = [time for time, _ in islice(watch.changes(start, end, states, seen), 2)]
+        return times[0] if len(times) == 2 else None
+
+    def _held(self) -> States:
         inputs = self._inputs.copy()
         return lambda times: inputs[None].repeat(len(times), axis=0)
 
@@ -101,21 +118,38 @@ class Integration:
                 self._equations.set_history(inputs, t)
             return self._drift(t)
 
-        state, reason = inputs[:count].copy(), "the solution cannot be continued"
+        longest = (
+            min(self._longest_step, self._equations.history_step)
+            if time < history_end
+            else self._longest_step
+        )
+        state = inputs[:count].copy()
         # LSODA is quick and switches to a stiff method itself. BDF also backs away from a trial step into NaN.
         for stepper in (LSODA, BDF):
             if not (np.isfinite(state).all() and np.isfinite(drift(time, state)).all()):
                 break
-            solver = stepper(drift, time, state, bound, max_step=self._longest_step, **self._tolerances)
+            first = min(10 * self._first_step, bound - time, longest) if stepper is LSODA else 0
+            options = {"first_step": first or None, "max_step": longest, **self._tolerances}
+            solver, self._first_step = stepper(drift, time, state, bound, **options), 0.0
             while _take_step(solver):
+                # Left to itself, a stepper starts so timidly that frequent events would take most of the time.
+                self._first_step = self._first_step or solver.t - time
                 start, time, state = time, float(solver.t), solver.y
                 np.maximum(self.peaks, np.abs(state), out=self.peaks)
                 yield start, time, _dense(solver, held)
+        # No step across a jump in the drift meets the tolerance of a variable at zero. Hop over it.
+        ahead, slope = min(time + max(_HOP * self._span, self._resolution), bound), drift(time, state)
+        moved = slope * (ahead - time)
+        self._hops = self._hops + 1 if time - self._hopped_at < 1e3 * (ahead - time) else 0
+        if self._hops < 10 and (np.abs(moved) <= 1e-6 * self.peaks + 1e6 * self._tolerances["atol"]).all():
+            inputs[:count], self._hopped_at = state + moved, time
+            yield time, ahead, self._held()
+            return
         ahead = min(time + 1e-9 * self._span, bound)
         drift(ahead, state)
-        raise self._equations.failure(ahead, inputs, self.past, reason)
+        raise self._equations.failure(ahead, inputs, self.past, "the solution cannot be continued")
 
-    def _record(self, before: float, states: Callable[[Floats], Floats]) -> None:
+    def _record(self, before: float, states: States) -> None:
         times, done = self._request.times, self._points_done
         if done < len(times) and times[done] < before:
             self._points_done = int(np.searchsorted(times, before))
@@ -141,7 +175,7 @@ def _take_step(solver: Any) -> bool:
     return bool(solver.status != "failed" and solver.t > before and math.isfinite(solver.y.sum()))
 
 
-def _dense(solver: Any, held: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+def _dense(solver: Any, held: States) -> States:
     """Builds the interpolant on first use: most steps never need it."""
     interpolant: list[Any] = []
 

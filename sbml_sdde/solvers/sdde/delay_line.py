@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...codegen.function import Index
+from ...codegen.function import Array, Index
 from ...codegen.values import REALS, Value, at_least, at_most, where
 from .frame import Frame
 
@@ -35,10 +35,14 @@ class DelayLine:
     def __init__(self, frame: Frame, number: Index) -> None:
         self._f = frame.f
         layout, shares = frame.arrays["line_layout"] + 2 * number, frame.arrays["line_shares"] + 3 * number
-        self.offset, self.length = layout[0], layout[1]
-        self.slots = frame.arrays["lines"] + self.offset
+        self.offset, self.length = layout.deferred(0), layout.deferred(1)
+        self._lines = frame.arrays["lines"]
         self.cursor = frame.arrays["cursors"] + number
-        self._early_share, self._spread, self._instant = shares[0], shares[1], shares[2]
+        self._early_share, self._spread, self._instant = map(shares.deferred, range(3))
+
+    @property
+    def slots(self) -> Array:
+        return self._lines + self.offset
 
     def due(self) -> Value:
         return self.slots[self.cursor[0]]

@@ -42,7 +42,7 @@ def require_stochastic_meaning(request: Request) -> None:
 
 
 def warn_of_few_molecules(request: Request, trial: Trial) -> None:
-    peaks = trial.peak_molecules()
+    peaks = {name: mean.max() for name, mean in trial.molecules().items()}
     few = [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]
     initial = {name: request.at_start(symbol(name)) for name in peaks}
     if request.system_size == 1:
@@ -54,6 +54,11 @@ def warn_of_few_molecules(request: Request, trial: Trial) -> None:
             f" and averages at most {peaks[few[0]]:.3g}. If amounts are not molecule counts, set system_size "
             'to the molecules per unit of amount, or to "units".'
         )
+    elif starved := trial.starved():
+        warn(
+            f"Too few molecules of {listing(starved)} for the SDDE to be accurate: for most of the run there "
+            "is less than one on average. If amounts are not molecule counts, set system_size."
+        )
 
 
 def warn_of_overdrafts(request: Request, trial: Trial) -> None:
@@ -61,12 +66,12 @@ def warn_of_overdrafts(request: Request, trial: Trial) -> None:
     samples = trial.samples()
     evaluate, overdrawn = request.evaluator(samples), []
     overall = drifts(trial.problem, completions=True)
-    for name, peak in trial.peak_molecules().items():
+    for name, mean in trial.molecules().items():
         empty = samples[symbol(name)] == 0
         if empty.any():
             drain = np.where(empty, np.fmax(-evaluate(overall.get(name, ZERO)), 0), 0)
             withheld = drain.mean() * trial.problem.span * request.system_size
-            if withheld > max(1e-4 * peak, _MANY_MOLECULES):
+            if withheld > max(1e-4 * mean.max(), _MANY_MOLECULES):
                 overdrawn.append(name)
     if overdrawn:
         warn(

@@ -34,14 +34,14 @@ class EventQueue:
         with self._f.range(0, self._slots * slot_size(self._events)) as entry:
             frame.arrays["pending"][entry] = math.inf
 
-    def settle(self, step: Value, nudge: Value) -> None:
+    def settle(self, step: Value, side: Value) -> None:
         """Triggers and executes events until none is due. A delayed one is due at the nearest step."""
         f, frame = self._f, self._frame
         now = frame.time(step)
         horizon = now + 0.5 * frame.values["step"]
 
         def writer() -> Callable[[Expr], Value]:
-            return frame.writer(frame.load_state(), step, nudge)
+            return frame.writer(frame.load_state(), step, side)
 
         rounds = f.variable(f.constant(0, INT))
         with f.forever() as leave_if:

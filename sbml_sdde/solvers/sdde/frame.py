@@ -11,10 +11,12 @@ from .faults import Fault
 from .past import Past
 from .program import Program
 
+_SMALL = 16
+_PAUSES_PER_BLOCK = 6
+
 PARAMETERS = {
     "blocks": INT,
     "steps": INT,
-    "stride": INT,  # Steps between records.
     "points": INT,
     "rows": INT,  # How many values a record has.
     "pairs": INT,  # Pairs of normals per step.
@@ -24,6 +26,7 @@ PARAMETERS = {
     "start": REAL,
     "span": REAL,
     "step": REAL,
+    "nudge": REAL,  # Rates are read this share of a step inside it, so a switch on the grid is exact.
     "theta": REAL,
     "system_size": REAL,
     "constants": Pointer(REAL),
@@ -34,6 +37,7 @@ PARAMETERS = {
     "past_layout": Pointer(INT),
     "switch_steps": Pointer(INT),
     "switch_thetas": Pointer(REAL),
+    "checkpoints": Pointer(INT),  # The steps at which to record.
     "recorded": Pointer(INT),
     "seeds": Pointer(INTS),
     "state": Pointer(REALS),
@@ -63,25 +67,46 @@ class Frame:
         self.formulas = Formulas(
             lambda node: node in program.rows or node.op in ("time", "past"), self.arrays["constants"]
         )
-        self.scratch_size = 0
+        self.scratch_size = self._pauses = 0
+        self._is_large = len(program.channels) + len(program.states) > _SMALL
 
     def allocate(self, vectors: int) -> Array:
         self.scratch_size += vectors
         return self.arrays["scratch"] + (self.scratch_size - vectors)
 
+    def park(self, value: Value) -> Value:
+        """In a large kernel, moves a value to memory until it is used.
+
+        It would not stay in a register anyway, and LLVM's time grows with the square of the live values.
+        """
+        if not self._is_large:
+            return value
+        slot = self.scratch_size
+        self.allocate(1)[0] = value
+        self.pause()
+        return self.arrays["scratch"].deferred(slot)
+
+    def pause(self) -> None:
+        """Now and then ends the basic block of a large kernel: long ones also take LLVM quadratic time."""
+        self._pauses += 1
+        if self._is_large and self._pauses % _PAUSES_PER_BLOCK == 0:
+            with self.f.when(self.arrays["stop"].polled() > 0, likely=False):
+                self.f.finish()
+
     def load_state(self) -> list[Value]:
-        return [self.state[row] for row in range(len(self.program.states))]
+        load = self.state.deferred if self._is_large else self.state.__getitem__
+        return [load(row) for row in range(len(self.program.states))]
 
     def time(self, step: Value) -> Value:
         return self.values["start"] + self.values["span"] * step.to(REAL) / self.values["steps"].to(REAL)
 
-    def writer(self, state: Sequence[Value], step: Value, nudge: Operand = 0.0) -> Callable[[Expr], Value]:
-        """Writes formulas at the time of `step`, moved by `nudge` steps, with `state` as the present."""
+    def writer(self, state: Sequence[Value], step: Value, side: Operand = 0.0) -> Callable[[Expr], Value]:
+        """Writes formulas at the time of `step`, or just before or after it by `side`, with `state` as the present."""
         self.past.remember({name: state[self.index[name]] for name in self.program.remembered}, step)
 
         def leaf(node: Expr, args: list[Value]) -> Value:
             if node is TIME:
-                return self.time(step) + nudge * self.values["step"]
+                return self.time(step) + side * self.values["nudge"] * self.values["step"]
             if node.op == "past":
                 return self.past.read(node.name, args[0], step)
             return state[self.index[node.name]]

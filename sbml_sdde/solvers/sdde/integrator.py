@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.machine import vectors
 from ...codegen.normals import path_seeds
@@ -23,7 +24,8 @@ from .faults import Fault, explain_fault
 from .kernel import Kernel, compile_kernel
 from .past import past_layout
 from .program import Program
-from .scheme import NUDGE
+
+Steps = NDArray[np.int64]
 
 _FEWEST_EVENT_SLOTS, _MOST_EVENT_SLOTS = 2, 30_000
 
@@ -56,6 +58,7 @@ class Integrator:
         """Integrators whose `steps * merged` are equal follow the same Brownian paths."""
         self._problem, request, program = problem, problem.request, problem.program
         self.steps, self.step = steps, problem.span / steps
+        self._nudge = max(1e-7, 4 * math.ulp(max(abs(request.start), abs(request.end))) / self.step)
         shares = [Shares.of(delay / self.step, steps) for delay in problem.delays]
         lengths = [share.length for share in shares]
         layout, past_size = past_layout([self._reach(name) for name in program.remembered])
@@ -79,6 +82,7 @@ class Integrator:
             "start": request.start,
             "span": problem.span,
             "step": self.step,
+            "nudge": self._nudge,
             "theta": request.theta,
             "system_size": request.system_size,
             "initial": np.array([request.at_start(symbol(name)) for name in program.states]),
@@ -93,11 +97,11 @@ class Integrator:
         self._constants = np.array([request.at_start(constant) for constant in self._kernel.constants])
 
     def run(
-        self, leaves: Sequence[Expr], stride: int, seed: int, paths: range, *, explain: bool = True
+        self, leaves: Sequence[Expr], checkpoints: Steps, seed: int, paths: range, *, explain: bool = True
     ) -> Floats:
-        """State variables and reads of the past at every `stride`th step, by leaf, time and path."""
+        """State variables and reads of the past after the given numbers of steps, by leaf, time and path."""
         program, request = self._problem.program, self._problem.request
-        points, blocks = self.steps // stride + 1, -(-len(paths) // LANES)
+        points, blocks = len(checkpoints), -(-len(paths) // LANES)
         out, failure = vectors(len(leaves) * points * blocks), np.zeros(3, np.int64)
 
         def call(kernel: Kernel, constants: Floats, slots: int) -> None:
@@ -105,7 +109,7 @@ class Integrator:
                 **self._arguments,
                 **{name: vectors(size) for name, size in self._sizes.items()},
                 blocks=blocks,
-                stride=stride,
+                checkpoints=np.append(checkpoints, -1),
                 points=points,
                 rows=len(leaves),
                 recorded=np.array([program.rows[leaf] for leaf in leaves], np.int64),
@@ -145,18 +149,15 @@ class Integrator:
         return min(longest / self.step, self.steps)
 
     def _under_way(self, channel: int, delay: float, length: int) -> Floats:
-        """How many firings from before the start complete in each step, by two-point Gauss quadrature."""
-        request = self._problem.request
-        edges = np.minimum(np.arange(length + 1) * self.step - delay, 0) + request.start
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        if not delay:
-            return widths
-        nodes = middles + np.array([[-1], [1]]) * widths / math.sqrt(12)
-        return widths * request.history.rate(self._problem.channels[channel], nodes).mean(axis=0)  # type: ignore[no-any-return]
+        """How many firings from before the start complete in each step."""
+        problem, elapsed = self._problem, np.linspace(0, length * self.step, length + 1)
+        return np.diff(
+            problem.request.history.completed(problem.channels[channel], delay, problem.span, elapsed)
+        )
 
     def _switches(self) -> dict[str, Any]:
         """A step in which a rate jumps weighs its two ends by the time that each holds, in place of theta."""
         positions = (self._problem.forcing.switches - self._problem.request.start) / self.step
-        positions = positions[np.abs(positions - np.round(positions)) > NUDGE]
+        positions = positions[np.abs(positions - np.round(positions)) > self._nudge]
         steps, first = np.unique(positions.astype(np.int64), return_index=True)
         return {"switch_steps": np.append(steps, -1), "switch_thetas": np.append(1 - positions[first] % 1, 0)}

@@ -8,12 +8,13 @@ from ...codegen.machine import Compiled
 from ...codegen.normals import SEED_WORDS, draw
 from ...codegen.values import INT, REAL, Value, where
 from ...network.expression import Expr
+from .commit import commit
 from .delay_line import DelayLine
 from .events import EventQueue
 from .frame import Frame
 from .noise import Noise
 from .program import Program
-from .scheme import NUDGE, Step
+from .scheme import Step
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def compile_kernel(program: Program) -> Kernel:
             if events:
                 # `time >= 5` acts before the output at 5, and `time > 5` just after it.
                 with f.range(0, 2) as phase:
-                    events.settle(now, phase.to(REAL) * NUDGE)
+                    events.settle(now, phase.to(REAL))
                     record()
             else:
                 record()
@@ -52,7 +53,7 @@ def compile_kernel(program: Program) -> Kernel:
             theta = where(switches, frame.arrays["switch_thetas"][switch.get()], values["theta"])
             switch.set(switch.get() + switches.to(INT))
             draw(generators, frame.arrays["normals"], values["pairs"], values["merged"])
-            Step(frame, now).take(theta)
+            commit(frame, Step(frame, now).propose(theta), now)
             step.set(now + 1)
     f.finish()
     return Kernel(Compiled(f), tuple(frame.formulas.constants), frame.scratch_size)
@@ -75,7 +76,7 @@ def _fill_history(frame: Frame, generator: Array) -> None:
 
 def _record_if_due(frame: Frame, step: Value, point: Variable, block: Value) -> None:
     program, values = frame.program, frame.values
-    with frame.f.when(step.equals(point.get() * values["stride"])):
+    with frame.f.when(step.equals(frame.arrays["checkpoints"][point.get()])):
         write = frame.writer(frame.load_state(), step)
         for read, formula in program.reads:
             frame.state[program.rows[read]] = write(formula)

@@ -3,12 +3,14 @@
 Whole moves are scaled, never single amounts, so every conservation law holds.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate
-from typing import NamedTuple
 
-from ...codegen.function import Array
+from ...codegen.function import Array, Index
 from ...codegen.values import BOOL, INT, REAL, REALS, Value, at_least, at_most, where
+from ...network.expression import Expr
+from ...network.parts import Change
 from .frame import Frame
 
 # Moves may spend what arrives in the same step. If that has not settled after so many passes, as in a
@@ -17,56 +19,79 @@ PASSES_COUNTING_ARRIVALS = 8
 ROUNDING = 1e-14
 
 
-class Claim(NamedTuple):
-    changes: Mapping[int, Value]
-    """What a move does to each species."""
-    takes_back: Value
-    """Where it undoes earlier firings. Those are served first, or others would spend what never was."""
+class Limiter:
+    """Its loops run over tables, so that this rare path adds little code however large the network is."""
 
+    def __init__(
+        self, frame: Frame, changes: Sequence[Change], stoichiometry: Callable[[Expr], Value]
+    ) -> None:
+        self._frame, self._f = frame, frame.f
+        by_species: list[list[tuple[int, int]]] = [[] for _ in range(frame.program.species)]
+        distinct: dict[Expr, int] = {}
+        for move, change in enumerate(changes):
+            for name, amount in change:
+                by_species[frame.index[name]].append((move, distinct.setdefault(amount, len(distinct))))
+        self._bounds = frame.f.table(list(accumulate(map(len, by_species), initial=0)))
+        self._moves, self._amounts = (
+            frame.f.table([entry[k] for row in by_species for entry in row]) for k in (0, 1)
+        )
+        self._stoichiometries = frame.allocate(len(distinct))
+        for amount, position in distinct.items():
+            self._stoichiometries[position] = stoichiometry(amount)
+        self.counts, self.scales, self._first = (frame.allocate(len(changes)) for _ in range(3))
+        with frame.f.range(0, len(changes)) as index:
+            self.scales[index] = 1
 
-def limit(frame: Frame, claims: Sequence[Claim], overdrawn: Value) -> tuple[Array, Array]:
-    """The scale of each move, and the amounts after them.
+    def claim(self, move: int, count: Value, *, takes_back: Value) -> None:
+        """Moves that undo earlier firings are served first, or others would spend what never was."""
+        self.counts[move], self._first[move] = count, takes_back.to(REAL)
+        self._frame.pause()
 
-    The loops run over tables, so that this rare path adds little code however large the network is.
-    """
-    f, species = frame.f, frame.program.species
-    by_species: list[list[tuple[int, Value]]] = [[] for _ in range(species)]
-    for number, claim in enumerate(claims):
-        for index, change in claim.changes.items():
-            by_species[index].append((number, change))
-    entries = [entry for row in by_species for entry in row]
-    bounds = f.table(list(accumulate(map(len, by_species), initial=0)))
-    move_of = f.table([number for number, _ in entries])
-    changes, scales, first, amounts = map(frame.allocate, (len(entries), len(claims), len(claims), species))
-    for entry, (_, change) in enumerate(entries):
-        changes[entry] = change
-    for number, claim in enumerate(claims):
-        scales[number], first[number] = 1, claim.takes_back.to(REAL)
+    def withheld(self, move: Index) -> Value:
+        return self.counts[move] * (1 - self.scales[move])
 
-    passes, unsettled = f.variable(f.constant(0, INT)), f.variable(f.constant(0, BOOL))
-    with f.forever() as leave_if:
-        unsettled.set(0)
-        with f.range(0, species) as i:
-            supply, early, late = (f.variable(x) for x in (frame.state[i], *[f.constant(0, REALS)] * 2))
-            with f.range(bounds[i], bounds[i + 1]) as e:
-                change = changes[e] * scales[move_of[e]]
-                supply.set(supply.get() + at_least(change, 0))
-                early.set(early.get() - at_most(change, 0) * first[move_of[e]])
-                late.set(late.get() - at_most(change, 0) * (1 - first[move_of[e]]))
-            demand = early.get() + late.get()
-            left, slack = supply.get() - demand, ROUNDING * demand
-            amounts[i] = where(left > slack, left, 0)
-            short = overdrawn & (left < -slack)
-            with f.when(short.any()):
-                usable = where(passes.get() < PASSES_COUNTING_ARRIVALS, supply.get(), frame.state[i])
-                ratios = _share(usable, early.get()), _share(usable - early.get(), late.get())
-                with f.range(bounds[i], bounds[i + 1]) as e:
-                    ratio = where(first[move_of[e]] > 0, *ratios)
-                    scales[move_of[e]] *= where(short & (changes[e] < 0), ratio, 1)
-                unsettled.set(1)
-        leave_if(~unsettled.get())
-        passes.set(passes.get() + 1)
-    return scales, amounts
+    def settle(self, overdrawn: Value) -> Array:
+        """Sets the scales in the lanes that are `overdrawn`, and returns the amounts after the moves."""
+        f, species = self._f, self._frame.program.species
+        amounts = self._frame.allocate(species)
+        passes, unsettled = f.variable(f.constant(0, INT)), f.variable(f.constant(0, BOOL))
+        with f.forever() as leave_if:
+            unsettled.set(0)
+            with f.range(0, species) as row:
+                supply, early, late = self._balance(row)
+                left, slack = supply - (early + late), ROUNDING * (early + late)
+                amounts[row] = where(left > slack, left, 0)
+                short = overdrawn & (left < -slack)
+                with f.when(short.any()):
+                    usable = where(passes.get() < PASSES_COUNTING_ARRIVALS, supply, self._frame.state[row])
+                    ratios = _share(usable, early), _share(usable - early, late)
+                    with self._entries(row) as (move, change):
+                        self.scales[move] *= where(
+                            short & (change < 0), where(self._first[move] > 0, *ratios), 1
+                        )
+                    unsettled.set(1)
+            leave_if(~unsettled.get())
+            passes.set(passes.get() + 1)
+        return amounts
+
+    @contextmanager
+    def _entries(self, row: Value) -> Iterator[tuple[Value, Value]]:
+        """Loops over the moves that change a species, with how much they do at their present scale."""
+        with self._f.range(self._bounds[row], self._bounds[row + 1]) as entry:
+            move = self._moves[entry]
+            yield move, self._stoichiometries[self._amounts[entry]] * self.counts[move] * self.scales[move]
+
+    def _balance(self, row: Value) -> tuple[Value, Value, Value]:
+        """A species' supply, the demand that is served first, and the rest."""
+        f = self._f
+        supply, early, late = map(
+            f.variable, (self._frame.state[row], f.constant(0, REALS), f.constant(0, REALS))
+        )
+        with self._entries(row) as (move, change):
+            supply.set(supply.get() + at_least(change, 0))
+            early.set(early.get() - at_most(change, 0) * self._first[move])
+            late.set(late.get() - at_most(change, 0) * (1 - self._first[move]))
+        return supply.get(), early.get(), late.get()
 
 
 def _share(available: Value, wanted: Value) -> Value:

@@ -1,10 +1,11 @@
 """The random part of a step, in each form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
 
 from ...codegen.function import Index
 from ...codegen.values import REAL, SINGLE, Operand, Value, at_most, mul_add, sqrt
-from ...derivation.changes import StateChange
+from ...derivation.changes import Direction, StateChange
 from ...network.expression import Expr
 from .frame import Frame
 from .root import through_symmetric_root
@@ -29,30 +30,34 @@ class Noise:
     def added_to(self, mean: Operand, noise: Value) -> Value:
         return mul_add(noise, self._molecule, mean)
 
-    def fresh(self, expected: Callable[[StateChange], Value], write: Callable[[Expr], Value]) -> list[Value]:
+    def fresh(
+        self, expected: Callable[[StateChange], Value], write: Callable[[Expr], Value]
+    ) -> Iterator[Value]:
         """How far noise moves along each of the program's directions."""
-        program = self._frame.program
-        if program.form == "full":
-            processes = iter(range(program.fresh_processes))
-            return [
-                added([times(c, self.of(expected(row), next(processes))) for c, row in direction.members])
-                for direction in program.directions
+
+        def variance(direction: Direction) -> Value:
+            if len(direction.members) == 1:
+                return expected(direction.members[0][1])
+            return added([times(c * c, abs(expected(row))) for c, row in direction.members])
+
+        program, processes = self._frame.program, count()
+        if program.form == "sqrt":
+            amplitudes = [
+                self._frame.park(self.amplitude(variance(one)).to(REAL)) for one in program.directions
             ]
-        variances = [
-            added([times(c * c, abs(expected(row))) for c, row in direction.members])
-            if len(direction.members) > 1
-            else expected(direction.members[0][1])
-            for direction in program.directions
-        ]
-        if program.form == "reduced":
-            return [self.of(variance, process) for process, variance in enumerate(variances)]
-        amplitudes = [self.amplitude(variance).to(REAL) for variance in variances]
-        columns = [
-            {self._frame.index[name]: write(amount) * amplitude for name, amount in direction.change}
-            for direction, amplitude in zip(program.directions, amplitudes, strict=True)
-        ]
-        normals = through_symmetric_root(self._frame, columns)
-        return [amplitude * normal for amplitude, normal in zip(amplitudes, normals, strict=True)]
+            columns = (
+                {self._frame.index[name]: write(amount) * amplitude for name, amount in direction.change}
+                for direction, amplitude in zip(program.directions, amplitudes, strict=True)
+            )
+            normals = through_symmetric_root(self._frame, columns)
+            yield from (amplitude * normals[n] for n, amplitude in enumerate(amplitudes))
+        elif program.form == "full":
+            for direction in program.directions:
+                yield added(
+                    [times(c, self.of(expected(row), next(processes))) for c, row in direction.members]
+                )
+        else:
+            yield from (self.of(variance(direction), next(processes)) for direction in program.directions)
 
 
 def times(factor: float, value: Value) -> Value:

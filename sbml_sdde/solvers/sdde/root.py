@@ -5,7 +5,7 @@ those rows, the root is G = J' D J. The normals w = B' D^-1 J z then satisfy H w
 is expressed as firings, which the rule at zero can limit.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 from ...codegen.function import Array, Function, Index
 from ...codegen.values import BOOL, REAL, REALS, Value, intrinsic, mul_add, sqrt, where
@@ -15,9 +15,9 @@ _MOST_SWEEPS = 40
 _NEGLIGIBLE = 1e-13
 
 
-def through_symmetric_root(frame: Frame, columns: Sequence[Mapping[int, Value]]) -> list[Value]:
+def through_symmetric_root(frame: Frame, columns: Iterable[Mapping[int, Value]]) -> Array:
     """Normals for the columns of H, given by their nonzero entries, from one normal per species."""
-    f, height, width = frame.f, frame.program.species, len(columns)
+    f, height, width = frame.f, frame.program.species, len(frame.program.directions)
     # Each row ends in its own normal, which is rotated along with it.
     matrix = frame.allocate((height + 1) * (width + 1))
     with f.range(0, (height + 1) * (width + 1)) as entry:
@@ -31,6 +31,7 @@ def through_symmetric_root(frame: Frame, columns: Sequence[Mapping[int, Value]])
         for i, value in column.items():
             row(i)[j] = value
             floor = mul_add(value, value * _NEGLIGIBLE**2, floor)
+        frame.pause()
     with f.range(0, height) as index:
         row(index)[width] = frame.arrays["normals"][index].to(REAL)
 
@@ -46,7 +47,7 @@ def through_symmetric_root(frame: Frame, columns: Sequence[Mapping[int, Value]])
         weight = where(square > floor, row(index)[width] / sqrt(square), 0)
         with f.range(0, width) as entry:
             result[entry] = mul_add(weight, row(index)[entry], result[entry])
-    return [result[j] for j in range(width)]
+    return result
 
 
 def _dot(f: Function, a: Array, b: Array, length: int) -> Value:

@@ -1,6 +1,6 @@
 """The SDDE as a simulation method."""
 
-
+import numpy as np
 
 from ...codegen.values import LANES
 from ...derivation.changes import FORMS, NOISES
@@ -8,6 +8,7 @@ from ...errors import ModelError, require_choice, require_number
 from ...network.expression import TIME, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
+from ...network.parts import active_formulas
 from ..contract import Request
 from ..workers import Workers
 from .doubts import require_stochastic_meaning, warn_of_few_molecules, warn_of_overdrafts
@@ -31,7 +32,11 @@ def pose_problem(request: Request, workers: Workers) -> Problem:
             'rtol and atol belong to method="dde". For the SDDE, give `dt` or leave it to be chosen.'
         )
     require_stochastic_meaning(request)
-    forcing = Forcing(system, system.formulas(), request.start, request.end)
+    rates = active_formulas(system.channels, system.rate_rules, events=())
+    rates += [
+        system.before_start(node.name, TIME - node.args[0]) for node in walk(*rates) if node.op == "past"
+    ]
+    forcing = Forcing(system, rates, request.start, request.end)
     return Problem(request, *plan_program(request), forcing, workers)
 
 
@@ -65,8 +70,8 @@ class SddeSampler:
 
     def sample(self, first: int, count: int) -> Floats:
         request = self._request
-        stride = self._integrator.steps // (request.points - 1)
-        recorded = self._integrator.run(self._leaves, stride, request.seed, range(first, first + count))
+        checkpoints = np.arange(request.points) * (self._integrator.steps // (request.points - 1))
+        recorded = self._integrator.run(self._leaves, checkpoints, request.seed, range(first, first + count))
         if self._leaves == list(request.outputs.values()):
             return recorded
         varying = {TIME: request.times[:, None], **dict(zip(self._leaves, recorded, strict=True))}

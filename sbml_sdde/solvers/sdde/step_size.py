@@ -11,7 +11,7 @@ from .delay_line import Shares
 from .event_grid import event_grid
 from .integrator import Breakdown, Integrator, Problem
 from .time_scales import Fastest, fastest_relaxation
-from .trial import CHECKPOINTS, Tolerance, Trial
+from .trial import Tolerance, Trial, checkpoints
 
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
 RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
@@ -25,7 +25,8 @@ STABLE = 0.5
 _FEWEST_STEPS = 64
 _STEPS_PER_PHASE = 4
 _STEPS_FOR_EVENTS = (2_000, 100_000)
-_TRIAL_WORK = 4e7
+_PROBE_STEPS = 2**14
+_TRIAL_WORK = 8e7
 _RETRIES = 3
 
 
@@ -34,10 +35,10 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
     if problem.span / dt > IMPOSSIBLE_BEYOND:
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
     steps = _rounded_up(problem.span / dt, problem.request.points - 1)
-    integrator, stride = Integrator(problem, steps), max(1, steps // CHECKPOINTS)
+    integrator, at = Integrator(problem, steps), checkpoints(problem, steps, LANES)
     try:
         (trial,) = problem.workers.map(
-            lambda paths: Trial.run(problem, integrator, stride, paths, explain=False), [LANES]
+            lambda paths: Trial.run(problem, integrator, at, paths, explain=False), [LANES]
         )
     except Breakdown:
         trial = None  # The run itself reports it, if it happens there too.
@@ -63,27 +64,41 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
     with problem.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
+            explain = retries == _RETRIES or steps > REFINE_UP_TO
             try:
-                coarse, fine = _trials(problem, steps, explain=retries == _RETRIES or steps > REFINE_UP_TO)
+                coarse, fine = _trials(problem, steps, 2, explain=explain)
+                fastest = fine.fastest()
+                instability = fastest.rate * problem.span / (2 * steps) / STABLE
+                error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
+                if instability <= 1 and error <= 1:
+                    chosen = steps if instability <= 0.5 and error <= 0.5 else 2 * steps
+                    if _survives_probe(problem, chosen, explain=explain):
+                        return chosen, fine
+                    error = 16
             except Breakdown:
                 steps, retries = 4 * steps, retries + 1
                 continue
-            fastest = fine.fastest()
-            instability = fastest.rate * problem.span / (2 * steps) / STABLE
-            error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
-            if instability <= 1 and error <= 1:
-                return steps if instability <= 0.5 and error <= 0.5 else 2 * steps, fine
-            if instability > 1 and 2 * steps >= STIFF_BEYOND:
+            # Below one molecule the SDDE is off whatever the step, so refining further buys nothing.
+            ceiling = STIFF_BEYOND if instability > 1 else STRICT_UP_TO if fine.starved() else REFINE_UP_TO
+            if 2 * steps >= ceiling and instability > 1:
                 raise _too_stiff(problem, fastest)
-            if instability <= 1 and 2 * steps >= REFINE_UP_TO:
+            if 2 * steps >= ceiling:
                 warn(
                     f"The result for '{variable}' still depends on the step at {2 * steps:,} steps per path. "
                     "Compare runs with a smaller `dt`, or shorten the run."
                 )
                 return 2 * steps, fine
             growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
-            ceiling = STIFF_BEYOND if instability > 1 else REFINE_UP_TO
             steps = _aligned(problem, min(steps * growth, ceiling / 2), multiple)
+
+
+def _survives_probe(problem: Problem, steps: int, *, explain: bool) -> bool:
+    """A step and its half can both skip a narrow window in a rate, and agree. A far finer run does not."""
+    factor = _PROBE_STEPS // steps
+    if factor <= 2:
+        return True
+    coarse, fine = _trials(problem, steps, factor, explain=explain)
+    return coarse.error_against(fine, RELAXED)[0] <= 2
 
 
 def _first_guess(problem: Problem, events_on_grid: bool) -> int:
@@ -133,10 +148,10 @@ def _aligned(problem: Problem, at_least: float, multiple: int) -> int:
     return fewest
 
 
-def _trials(problem: Problem, steps: int, *, explain: bool) -> list[Trial]:
-    """Runs with `steps` and with twice as many, on the same Brownian paths."""
-    work = steps * (len(problem.channels) + len(problem.program.states) + 1)
-    paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16))
-    stride = max(1, steps // CHECKPOINTS)
-    runs = [(Integrator(problem, n * steps, merged=2 // n), n * stride) for n in (1, 2)]
+def _trials(problem: Problem, steps: int, factor: int, *, explain: bool) -> list[Trial]:
+    """Runs with `steps` and with `factor` times as many, on the same Brownian paths."""
+    work = steps * factor * (len(problem.channels) + len(problem.program.states) + 1)
+    paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
+    at = checkpoints(problem, steps, paths)
+    runs = [(Integrator(problem, n * steps, merged=factor // n), n * at) for n in (1, factor)]
     return list(problem.workers.map(lambda run: Trial.run(problem, *run, paths, explain=explain), runs))

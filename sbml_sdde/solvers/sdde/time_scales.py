@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...network.expression import ZERO, Expr, symbol
+from ...network.expression import ZERO, Expr, number, symbol
 from ...network.numeric import Floats
 from .integrator import Problem
+
+_TURNOVER_WEIGHT = 2
 
 
 class Fastest(NamedTuple):
@@ -33,6 +35,10 @@ def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fast
     """
     request = problem.request
     immediate, overall = drifts(problem, completions=False), drifts(problem, completions=True)
+    turnover: dict[str, Expr] = {}
+    for channel in problem.channels:
+        for name, amount in channel.now + channel.later:
+            turnover[name] = turnover.get(name, ZERO) + Expr("abs", amount * channel.rate)
     sizes = {name: float(np.abs(samples[symbol(name)]).max()) for name in overall}
     typical = max(sizes.values(), default=0) or 1 / request.system_size
 
@@ -42,8 +48,17 @@ def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fast
         if name in request.system.reacting:
             shift = max(shift, min(1 / request.system_size, 0.1 * typical))
         there = request.evaluator(ChainMap({symbol(name): samples[symbol(name)] + shift}, samples))  # type: ignore[arg-type]
-        for drift in (immediate.get(name, ZERO), overall[name]):
+        measures = [immediate.get(name, ZERO), overall[name]]
+        if name in turnover and _runs_out(samples[symbol(name)]):
+            # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
+            measures.append(turnover[name] * number(_TURNOVER_WEIGHT))
+        for drift in measures:
             with np.errstate(all="ignore"):
                 slopes = np.abs(there(drift) - here(drift)) / shift
             fastest = max(fastest, Fastest(float(np.max(slopes, where=np.isfinite(slopes), initial=0)), name))
     return fastest
+
+
+def _runs_out(amounts: Floats) -> bool:
+    """Whether some paths reach zero while others go on."""
+    return amounts.ndim == 2 and bool(((amounts.min(axis=1) == 0) & (amounts.max(axis=1) > 0)).any())

@@ -7,12 +7,27 @@ import numpy as np
 
 from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
-from .integrator import Integrator, Problem
+from .integrator import Integrator, Problem, Steps
 from .time_scales import Fastest, fastest_relaxation
 
 # Trials have their own seed, so the chosen step does not depend on the user's.
 _SEED = 20_200_322
-CHECKPOINTS = 128
+_EVEN_CHECKPOINTS = 64
+_MOST_OUTPUTS = 1024
+_MOST_VALUES = 2e6
+
+
+def checkpoints(problem: Problem, steps: int, paths: int) -> Steps:
+    """The output times, or an even choice of them and the earliest; and some times in between."""
+    intervals = problem.request.points - 1
+    room = int(
+        np.clip(_MOST_VALUES / paths / (len(problem.program.rows) + 1), _EVEN_CHECKPOINTS, _MOST_OUTPUTS)
+    )
+    outputs = np.round(
+        [*np.linspace(0, intervals, min(room, intervals + 1)), *np.geomspace(1, intervals, 32)]
+    )
+    between = np.round(np.linspace(0, steps, _EVEN_CHECKPOINTS + 1))
+    return np.union1d(outputs * (steps // intervals), between).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -36,27 +51,29 @@ class Trial:
     """By row of the program, time and path."""
 
     @staticmethod
-    def run(problem: Problem, integrator: Integrator, stride: int, paths: int, *, explain: bool) -> "Trial":
-        values = integrator.run(list(problem.program.rows), stride, _SEED, range(paths), explain=explain)
-        return Trial(
-            problem, problem.request.start + np.arange(values.shape[1]) * stride * integrator.step, values
-        )
+    def run(problem: Problem, integrator: Integrator, at: Steps, paths: int, *, explain: bool) -> "Trial":
+        values = integrator.run(list(problem.program.rows), at, _SEED, range(paths), explain=explain)
+        return Trial(problem, problem.request.start + at * integrator.step, values)
 
     def samples(self) -> dict[Expr, Floats]:
-        """Time, state and reads of the past along a few of the paths."""
-        return {
-            TIME: self.times[:, None],
-            **dict(zip(self.problem.program.rows, self.values[:, :, :4], strict=True)),
-        }
+        """Time, state and reads of the past."""
+        return {TIME: self.times[:, None], **dict(zip(self.problem.program.rows, self.values, strict=True))}
 
     def fastest(self) -> Fastest:
         return fastest_relaxation(self.problem, self.samples())
 
-    def peak_molecules(self) -> dict[str, float]:
-        """The largest mean of each species that reactions change."""
+    def molecules(self) -> dict[str, Floats]:
+        """The mean by time of each species that reactions change."""
         request = self.problem.request
-        peaks = self.values.mean(axis=2).max(axis=1) * request.system_size
-        return dict(zip(request.system.reacting, peaks.tolist(), strict=False))
+        return dict(
+            zip(request.system.reacting, self.values.mean(axis=2) * request.system_size, strict=False)
+        )
+
+    def starved(self) -> list[str]:
+        """The species that spend most of the run below one molecule, without dying out."""
+        later = np.searchsorted(self.times, np.linspace(self.times[0], self.times[-1], 17)[1:-1])
+        scarce = {name: (mean > 0.01) & (mean < 1) for name, mean in self.molecules().items()}
+        return [name for name, when in scarce.items() if when[later].mean() > 0.5 and when[later[-1]]]
 
     def error_against(self, finer: "Trial", tolerance: Tolerance) -> tuple[float, str]:
         """The largest difference that chance does not explain, in tolerances, and its variable."""

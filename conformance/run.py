@@ -1,0 +1,88 @@
+"""Runs the SBML Test Suite and BioModels in $SBML_SDDE_DATA, and prints the tables of docs/conformance.md.
+
+Exits 1 if a model gives a wrong answer, or if one that passing/ lists no longer passes.
+"""
+
+import argparse
+import os
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import biomodels
+import suite
+from verdicts import Verdict
+
+PINS = Path(__file__).parent / "passing"
+KINDS = ("pass", "refused", "warned", "wrong")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pin", action="store_true", help="add the models that pass now to passing/")
+    parser.add_argument("--only", choices=["suite", "biomodels"])
+    arguments = parser.parse_args()
+    if not os.environ.get("SBML_SDDE_DATA"):
+        print("Skipped: SBML_SDDE_DATA is not set.")
+        return 0
+    data = Path(os.environ["SBML_SDDE_DATA"])
+
+    results: dict[str, dict[str, Verdict]] = {}
+    rows: dict[str, list[Verdict]] = {}
+    with ProcessPoolExecutor() as pool:
+        if arguments.only != "biomodels":
+            cases = suite.cases(data)
+            results["suite"] = dict(
+                zip((case.name for case in cases), pool.map(suite.judge, cases), strict=True)
+            )
+            rows |= _suite_rows(results["suite"], suite.tags(data))
+        if arguments.only != "suite":
+            paths = biomodels.models(data)
+            verdicts = dict(zip((path.stem for path in paths), pool.map(biomodels.judge, paths), strict=True))
+            for method in biomodels.TOLERANCES:
+                results[f"biomodels-{method}"] = {name: both[method] for name, both in verdicts.items()}
+                rows[f"BioModels, `{method}`"] = [both[method] for both in verdicts.values()]
+
+    print(f"| Models | Run | {' | '.join(kind.title() for kind in KINDS)} |\n|---|---|---|---|---|---|")
+    for title, row in rows.items():
+        counts = Counter(verdict.kind for verdict in row)
+        print(
+            f"| {title} | {len(row) - counts['skipped']} | {' | '.join(str(counts[kind]) for kind in KINDS)} |"
+        )
+    failures = sum(_check(name, verdicts, pin=arguments.pin) for name, verdicts in results.items())
+    passes = sum(verdict.kind == "pass" for verdicts in results.values() for verdict in verdicts.values())
+    print(f"\n{passes} passed, {failures} failed")
+    return 1 if failures else 0
+
+
+def _suite_rows(verdicts: dict[str, Verdict], tags: dict[str, str]) -> dict[str, list[Verdict]]:
+    outside = {case for case in verdicts if "FastReaction" in tags[case] or "fbc" in tags[case]}
+    inside = [case for case in verdicts if case not in outside]
+    groups = {
+        "Suite, without fast reactions or fbc": inside,
+        "Of those, with `delay()`": [case for case in inside if "CSymbolDelay" in tags[case]],
+        "Suite, fast reactions or fbc": list(outside),
+    }
+    return {title: [verdicts[case] for case in cases] for title, cases in groups.items()}
+
+
+def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
+    """Prints the exceptions, and returns how many of them are failures."""
+    file = PINS / f"{name}.txt"
+    pinned = set(file.read_text().split()) if file.exists() else set()
+    if pin:
+        passing = pinned | {model for model, verdict in verdicts.items() if verdict.kind == "pass"}
+        file.write_text("".join(f"{model}\n" for model in sorted(passing)))
+    failures = 0
+    for model, (kind, detail) in verdicts.items():
+        failed = kind == "wrong" or (model in pinned and kind != "pass")
+        failures += failed
+        by_design = "marked fast" in detail or "package 'fbc'" in detail
+        if failed or (kind in ("refused", "warned") and not by_design):
+            print(f"{'FAILED ' * failed}{name} {model} {kind}: {detail}")
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,49 @@
+"""The SBML Test Suite's semantic cases, judged by the suite's own rule."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+from verdicts import Verdict, attempt
+
+import sbml_sdde as sd
+
+
+def cases(data: Path) -> list[Path]:
+    return sorted(path for path in (data / "sbml-test-suite" / "semantic").iterdir() if path.is_dir())
+
+
+def tags(data: Path) -> dict[str, str]:
+    with (data / "sbml-test-suite" / "semantic" / "tags.csv").open() as file:
+        return {row["case"]: " ".join(row.values()) for row in csv.DictReader(file)}
+
+
+def judge(case: Path) -> Verdict:
+    """A case passes if its file in every level does."""
+    verdicts = [attempt(_judge_file, path) for path in sorted(case.glob(f"{case.name}-sbml-*.xml"))]
+    return max(verdicts, key=lambda verdict: ["pass", "refused", "wrong"].index(verdict.kind))
+
+
+def _judge_file(path: Path) -> Verdict:
+    model, case = sd.load(path), path.parent
+    lines = (case / f"{case.name}-settings.txt").read_text().splitlines()
+    settings = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    variables, concentrations = (
+        settings[key].replace(",", " ").split() for key in ("variables", "concentration")
+    )
+    select = [f"[{name}]" if name in concentrations and name in model.species else name for name in variables]
+    start = float(settings["start"])
+    times = (start, start + float(settings["duration"]), int(settings["steps"]) + 1)
+    actual = sd.simulate(model, *times, method="dde", select=select, seed=1).mean[select].values
+
+    expected = np.loadtxt(case / f"{case.name}-results.csv", delimiter=",", skiprows=1)[:, 1:]
+    close = np.isclose(
+        actual, expected, float(settings["relative"]), float(settings["absolute"]), equal_nan=True
+    )
+    if close.all():
+        return Verdict("pass")
+    row, column = np.argwhere(~close)[0]
+    return Verdict(
+        "wrong",
+        f"{path.name}: {select[column]} at point {row} is {actual[row, column]}, not {expected[row, column]}",
+    )

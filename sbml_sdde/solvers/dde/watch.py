@@ -1,0 +1,51 @@
+"""Finding where, within a step, piecewise constant formulas change."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ...network.expression import Expr
+from ...network.numeric import Floats
+from .equations import MeanField
+from .memory import Memory
+
+States = Callable[[Floats], Floats]
+"""The inputs of the equations, by time."""
+
+_PROBES = np.linspace(0, 1, 9)[1:]
+_SECTIONS = np.linspace(0, 1, 65)[1:]
+
+
+class Watch:
+    def __init__(self, equations: MeanField, formulas: Sequence[Expr], past: Memory) -> None:
+        self._evaluate, self._past = equations.evaluator(formulas), past
+        self._span = equations.request.end - equations.request.start
+
+    def levels(self, times: Floats, inputs: Floats) -> Floats:
+        return np.fmax(self._evaluate(times, inputs, self._past), -math.inf)  # NaN would never equal itself.
+
+    def count_changes(self, start: float, end: float, states: States) -> int:
+        times = start + (end - start) * np.append(0, _PROBES)
+        levels = self.levels(times, states(times))
+        return int((levels[1:] != levels[:-1]).sum())
+
+    def changes(
+        self, start: float, end: float, states: States, seen: Floats
+    ) -> Iterator[tuple[float, Floats]]:
+        """Each time after `start`, up to `end`, at which the levels leave those last `seen`, and the new ones."""
+        low, high, fractions = start, end, _PROBES
+        resolution = 2 * math.ulp(max(abs(end), 1e-3 * self._span))
+        while low < end:
+            times = np.minimum(low + (high - low) * fractions, high)
+            times[-1] = high
+            levels = self.levels(times, states(times))
+            changed = (levels != seen).any(axis=1)
+            first = int(changed.argmax())
+            if changed[first]:
+                low, high, fractions = times[first - 1] if first else low, times[first], _SECTIONS
+                if high - low > resolution:
+                    continue
+                seen = levels[first]
+                yield float(high), seen
+            low, high, fractions = high, end, _PROBES

@@ -1,4 +1,6 @@
+import _thread
 import os
+import threading
 from pathlib import Path
 
 import matplotlib
@@ -17,3 +19,11 @@ def data():
     if not os.environ.get("SBML_SDDE_DATA"):
         pytest.skip("SBML_SDDE_DATA is not set")
     return Path(os.environ["SBML_SDDE_DATA"])
+
+
+@pytest.fixture
+def ctrl_c_after_a_second():
+    timer = threading.Timer(1, _thread.interrupt_main)
+    timer.start()
+    yield
+    timer.cancel()

@@ -99,3 +99,11 @@ def test_help_imports_no_scientific_library():
     assert "--system-size" in process.stdout
     assert "sbml_sdde.cli" in process.stderr
     assert "numpy" not in process.stderr
+
+
+def test_the_deterministic_method(run):
+    status, out, _ = run("run closed_loop --method dde --rtol 1e-6 --end 1 --points 2")
+    assert status == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).iloc[1], [1, 1000 / np.e, 0, 0, 0], rtol=1e-4)
+    assert run("run closed_loop --end 1 --plot a.svg --overlay-dde")[0] == 0
+    assert run("run closed_loop --overlay-dde")[0] == 2

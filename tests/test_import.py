@@ -231,3 +231,14 @@ def test_system_size_from_units(kind, scale, expected):
         assert sd.simulate(sbml, 0, 1, 2, paths=2, system_size="units").options[
             "system_size"
         ] == pytest.approx(expected)
+
+
+def test_only_level_2_compartments_get_a_size_of_one():
+    sbml = document("R: X => ; X", concentrations={"X": 500})
+    sbml.getModel().getCompartment(0).unsetSize()
+    with pytest.raises(sd.ModelError, match="compartment 'cell' is used but has no value"):
+        sd.simulate(sbml)
+    assert sbml.setLevelAndVersion(2, 4, False)
+    sbml.getModel().getCompartment(0).unsetSize()
+    with pytest.warns(sd.AccuracyWarning, match="'cell' has no size, so 1 is assumed"):
+        assert sd.load(sbml).value("X") == 500

@@ -132,3 +132,10 @@ def test_a_histogram_counts_the_kept_paths(result, time):
 def test_a_histogram_needs_an_output_time(result):
     with pytest.raises(sd.ModelError, match=r"nearest is 1\.5"):
         result.histogram("X", 1.52)
+
+
+def test_the_deterministic_solution_can_be_overlaid(result):
+    mean_field = sd.simulate(result.model, 0, 3, 301, method="dde", select=["[Y]", "X"])
+    line = result.plot(overlay=mean_field).axes[0].lines[-1]
+    assert (line.get_label(), line.get_linestyle()) == ("dde", "--")
+    np.testing.assert_array_equal(line.get_ydata(), mean_field.mean["X"])

@@ -1,6 +1,5 @@
 """Seeds, options, and what happens when a run cannot go on."""
 
-import _thread
 import threading
 import tracemalloc
 
@@ -171,14 +170,11 @@ def test_memory_does_not_follow_the_number_of_paths():
     assert peak(200_000) < 1.5 * peak(5_000)
 
 
+@pytest.mark.usefixtures("ctrl_c_after_a_second")
 def test_ctrl_c_ends_a_run_that_would_take_hours():
-    threads = threading.active_count()
-    timer = threading.Timer(1, _thread.interrupt_main)
-    timer.start()
     with pytest.raises(KeyboardInterrupt):
         sd.simulate(LOOP, 0, 5e7, 2, paths=10**6, dt=0.01)
-    timer.join()
-    assert threading.active_count() <= threads + 1  # The progress library keeps one.
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("ThreadPool")]
 
 
 def test_progress_appears_only_when_wanted(capsys):

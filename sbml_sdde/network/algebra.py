@@ -77,7 +77,9 @@ def eliminate(
     nonlinear: dict[Expr, Expr] = {}
     while pending:
         present = {where: [x for x in open_unknowns if x in set(walk(one))] for where, one in pending.items()}
+        # A rule with one unknown goes first: substituting into it would change which root is meant.
         simplest = sorted(pending, key=lambda where: len(present[where]))
+        simplest = simplest[:1] if len(present[simplest[0]]) == 1 else simplest
         linear = ((where, x, solve_linear(pending[where], x)) for where in simplest for x in present[where])
         where, unknown, solution = next((one for one in linear if one[2]), (simplest[0], ZERO, None))
         equation = pending.pop(where)

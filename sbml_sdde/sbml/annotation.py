@@ -63,11 +63,15 @@ def is_ours(element: Element) -> bool:
     uri = namespace(element)
     if uri.startswith("http://www.w3.org/"):
         return False
-    return (
-        "sdde" in uri.lower()
-        or element.prefix == "sdde"
-        or "consuming" in element.attrib
-        or (uri.startswith("urn:") and bool(difflib.get_close_matches(uri, [NAMESPACE], cutoff=0.8)))
+    if "sdde" in uri.lower() or element.prefix == "sdde" or "consuming" in element.attrib:
+        return True
+    parent = element.getparent()
+    if parent is None or local_name(parent) != "annotation":
+        return False
+    declared = set(element.nsmap.values()) - set(parent.nsmap.values()) if not len(element) else set()
+    return any(
+        difflib.get_close_matches(meant, found, cutoff=0.8)
+        for meant, found in ((NAMESPACE, [uri, *declared]), ("consuming", list(element.attrib)))
     )
 
 
@@ -134,7 +138,7 @@ def _read_options(attributes: dict[str, str], where: str, found: Annotations) ->
 
 def _refuse_delays_in_text(root: Element) -> None:
     for reaction in root.iter("{*}reaction"):
-        if re.search(r"\bsdde\s*:", "".join(reaction.itertext())):
+        if re.search(r"\bsdde\s*:|\bconsuming\s*=", "".join(reaction.itertext())):
             raise ModelError(
                 f"Reaction '{identifier(reaction)}' has a delay written as text in its notes or annotation, "
                 "which is not supported yet. Remove it and use `with_delay` or `sbml-sdde annotate`."

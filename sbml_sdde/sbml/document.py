@@ -20,7 +20,7 @@ _REFUSED = {
 
 _PACKAGE = re.compile(r"http://www.sbml.org/sbml/level3/version\d/(\w+)/version\d")
 _DESCRIPTIVE = re.compile(r"notes|annotation|xhtml|sbo ?term|metaid|unit|rdf|history|creator", re.IGNORECASE)
-_DESCRIPTIVE_PACKAGE = re.compile(r"package '?(layout|render|groups)\b", re.IGNORECASE)
+_DESCRIPTIVE_PACKAGE = re.compile(r"package '?(layout|render|groups)", re.IGNORECASE)
 _HARMLESS_OMISSION = re.compile(r"required attribute '(constant|fast)' is missing")
 _HARMLESS = {
     libsbml.EmptyListElement,

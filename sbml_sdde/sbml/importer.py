@@ -2,9 +2,9 @@
 
 import math
 
-from ..errors import ModelError
-from ..network.expression import Expr
-from ..network.parts import Network
+from ..errors import ModelError, listing, warn
+from ..network.expression import ONE, Expr, walk
+from ..network.parts import Network, active_formulas
 from ..network.system import System
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
@@ -28,6 +28,9 @@ def read_network(text: str) -> Network:
     read_algebraic_rules(symbols)
     symbols.add_rate_rules()
     channels = reactions.read(annotations.delays, read_completions(root))
+    events = read_events(symbols)
+    if model.getLevel() == 2:
+        _assume_unit_sizes(symbols, active_formulas(channels, symbols.rate_rules, events))
     reacting = {name for channel in channels for name, _ in channel.now + channel.later}
     network = Network(
         id=model.getId() or model.getName() or "model",
@@ -38,13 +41,30 @@ def read_network(text: str) -> Network:
         initial=symbols.initial,
         rules=symbols.rules,
         rate_rules=symbols.rate_rules,
-        events=read_events(symbols),
+        events=events,
         history=annotations.history,
         system_size=annotations.system_size,
         molecules_per_unit=1.0 if is_from_bioscrape(root) else molecules_per_unit(model, reacting),
     )
     _check_delays(System(network))
     return network
+
+
+def _assume_unit_sizes(symbols: Symbols, formulas: list[Expr]) -> None:
+    """Curated Level 2 models leave sizes out and count on simulators to take 1."""
+    compartments = [one.getId() for one in symbols.model.getListOfCompartments()]
+    unsized = [name for name in compartments if name not in symbols.initial and name not in symbols.rules]
+    if not unsized:
+        return
+    used = {node.name for node in walk(*formulas, *symbols.initial.values())}
+    for _ in symbols.rules:
+        reached = {node.name for node in walk(*(symbols.rules[name] for name in used & symbols.rules.keys()))}
+        if reached <= used:
+            break
+        used |= reached
+    if needed := [name for name in unsized if name in used]:
+        warn(f"The compartment {listing(needed)} has no size, so 1 is assumed. Give it one if that is wrong.")
+        symbols.initial |= dict.fromkeys(needed, ONE)
 
 
 def _check_delays(system: System) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import libsbml
 
-from ..errors import ModelError, suggest
+from ..errors import ModelError, suggest, warn
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, number, substituting, symbol
 from .xml import require_modest_formula
 
@@ -130,6 +130,8 @@ class MathReader:
         )(_Tree(tree))
 
     def parse(self, text: str, scope: Scope, where: str) -> Expr:
+        if re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", text, re.ASCII):
+            return number(float(text))  # libSBML can be off in the last place.
         return self.read(parse_infix(text, scope, self._definitions, where), scope, where)
 
     def _convert(self, tree: Any, args: list[Expr], scope: Scope, where: str) -> Expr:
@@ -175,9 +177,9 @@ class MathReader:
         if definition.getBody() is None:
             raise ModelError(f"Function '{name}' is called in {where} but has no formula. Give it one.")
         if "sbml.org/annotations/distribution" in definition.getAnnotationString():
-            raise ModelError(
-                f"Function '{name}' is annotated as a random draw, which is not supported. "
-                "Remove the annotation to use its formula."
+            warn(
+                f"Function '{name}' is annotated as a random draw. The annotation is not supported, so its "
+                "formula is used, which draws nothing."
             )
         arguments = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
         scope = {argument: symbol(f"argument {i} of {name}") for i, argument in enumerate(arguments)}

@@ -1,7 +1,7 @@
 """One pass from start to end with SciPy's steppers, stopping at breakpoints and events."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -18,7 +18,7 @@ from .watch import States, Watch
 _FEWEST_STEPS = 500
 _STEPS_PER_PROGRESS_CHECK = 200_000
 _LEAST_PROGRESS = 1e-3
-_HOP = 1e-12
+_MOST_SETBACKS = 20
 
 Step = tuple[float, float, States]
 """Its start and end, and the inputs by time in between."""
@@ -33,7 +33,7 @@ class Integration:
         self, equations: MeanField, workers: Workers, rtol: float, atol: Floats, longest_step: float
     ) -> None:
         self._equations, self._stop = equations, workers.stop
-        self._tolerances: dict[str, Any] = {"rtol": rtol, "atol": atol}
+        self._rtol, self._atol = rtol, atol
         request = self._request = equations.request
         self._span = request.end - request.start
         self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
@@ -47,7 +47,7 @@ class Integration:
         self.recorded = np.empty((request.points, len(self._inputs)))
         """The inputs at each output time."""
         self.peaks = np.abs(self._inputs[: equations.continuous])
-        self._first_step, self._hops, self._hopped_at = 0.0, 0, -math.inf
+        self._first_step, self._setbacks, self._set_back_at = 0.0, 0, -math.inf
         self._points_done, self._steps_done, self._checked_at = 0, 0, request.start
 
     def run(self) -> None:
@@ -89,7 +89,7 @@ class Integration:
     def _skipped_window(self, start: float, end: float, states: States) -> float | None:
         """Error control finds one jump in a step, but not two that cancel. Returns the first of those."""
         watch = self._thresholds
-        if not watch or end - start < _HOP * self._span or watch.count_changes(start, end, states) < 2:
+        if not watch or end - start < self._resolution or watch.count_changes(start, end, states) < 2:
             return None
         seen = watch.levels(np.array([start]), states(np.array([start])))[0]
         times = [time for time, _ in islice(watch.changes(start, end, states, seen), 2)]
@@ -128,26 +128,50 @@ class Integration:
         for stepper in (LSODA, BDF):
             if not (np.isfinite(state).all() and np.isfinite(drift(time, state)).all()):
                 break
-            first = min(10 * self._first_step, bound - time, longest) if stepper is LSODA else 0
-            options = {"first_step": first or None, "max_step": longest, **self._tolerances}
-            solver, self._first_step = stepper(drift, time, state, bound, **options), 0.0
+            # Left to itself, a stepper starts so timidly that frequent events would take most of the time.
+            first = min(10 * self._first_step, bound - time, longest) or None
+            solver = stepper(
+                drift,
+                time,
+                state,
+                bound,
+                first_step=first,
+                max_step=longest,
+                rtol=self._rtol,
+                atol=self._atol,
+            )
+            self._first_step = 0.0
             while _take_step(solver):
-                # Left to itself, a stepper starts so timidly that frequent events would take most of the time.
                 self._first_step = self._first_step or solver.t - time
                 start, time, state = time, float(solver.t), solver.y
                 np.maximum(self.peaks, np.abs(state), out=self.peaks)
                 yield start, time, _dense(solver, held)
-        # No step across a jump in the drift meets the tolerance of a variable at zero. Hop over it.
-        ahead, slope = min(time + max(_HOP * self._span, self._resolution), bound), drift(time, state)
-        moved = slope * (ahead - time)
-        self._hops = self._hops + 1 if time - self._hopped_at < 1e3 * (ahead - time) else 0
-        if self._hops < 10 and (np.abs(moved) <= 1e-6 * self.peaks + 1e6 * self._tolerances["atol"]).all():
-            inputs[:count], self._hopped_at = state + moved, time
-            yield time, ahead, self._held()
-            return
-        ahead = min(time + 1e-9 * self._span, bound)
-        drift(ahead, state)
-        raise self._equations.failure(ahead, inputs, self.past, "the solution cannot be continued")
+        self._recover(time, state, drift)
+
+    def _recover(self, time: float, state: Floats, drift: Callable[[float, Floats], Floats]) -> None:
+        """Prepares a fresh start after both steppers gave up, unless that keeps happening in one place."""
+        self._setbacks = self._setbacks + 1 if time - self._set_back_at < 1e-6 * self._span else 0
+        self._set_back_at, self._first_step = time, 0.0
+        ahead = max(1e-9 * self._span, self._resolution)
+        with np.errstate(all="ignore"):
+            slope = drift(time, state)
+            beyond = drift(time + ahead, state + ahead * slope)
+            # Past a jump the drift is steady. At a pole or a blow-up it is both huge and changing.
+            runaway = (np.abs(slope) * ahead > 1e-3 * np.abs(state)) & ~np.isclose(beyond, slope, 0.1, 0)
+            runaway &= np.abs(state) >= self.peaks
+            if self._setbacks > _MOST_SETBACKS or runaway.any() or not np.isfinite(beyond).all():
+                leads = [0] if runaway.any() else [0, *(ahead * 10.0**power for power in range(6))]
+                moved = {
+                    time + lead: state + lead * np.nan_to_num(slope, posinf=0, neginf=0) for lead in leads
+                }
+                when = next((t for t, y in moved.items() if not np.isfinite(drift(t, y)).all()), time)
+                drift(when, moved[when])
+                raise self._equations.failure(
+                    when, self._inputs, self.past, "the solution cannot be continued"
+                )
+        # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
+        self._atol = np.maximum(self._atol, 1e-3 * ahead * np.abs(beyond))
+        self._inputs[: len(state)] = state
 
     def _record(self, before: float, states: States) -> None:
         times, done = self._request.times, self._points_done

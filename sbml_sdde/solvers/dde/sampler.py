@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from ...errors import ModelError, listing, require_number, warn
+from ...errors import ModelError, SimulationError, listing, require_number, warn
 from ...network.expression import TIME, symbol
 from ...network.numeric import Floats
 from ..contract import Request
@@ -62,16 +62,25 @@ def _integrate(
     """Without `atol` each variable gets its own, because amounts may be 1e-15 or 1e15."""
     sizes = np.abs(equations.initial_inputs()[: equations.continuous])
     sizes[sizes == 0] = sizes[sizes > 0].min(initial=math.inf) if sizes.any() else 1
-    for _ in range(3):
-        run = Integration(
-            equations, workers, rtol, np.full_like(sizes, atol) if atol else _HEADROOM * rtol * sizes, step
-        )
+
+    def attempt(sizes: Floats) -> Integration:
+        tolerances = np.full_like(sizes, atol) if atol else _HEADROOM * rtol * sizes
+        run = Integration(equations, workers, rtol, tolerances, step)
         run.run()
-        overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes)
-        if atol or not overestimated.any():
-            break
-        sizes = np.where(overestimated, np.maximum(run.peaks / math.sqrt(_HEADROOM), 1e-250), sizes)
-    return run
+        return run
+
+    run = attempt(sizes)
+    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes)
+    if atol or not overestimated.any():
+        return run
+    try:
+        return attempt(np.where(overestimated, np.maximum(run.peaks / math.sqrt(_HEADROOM), 1e-250), sizes))
+    except SimulationError:
+        names = np.array(equations.inputs[: len(sizes)])[overestimated]
+        warn(
+            f"The values of {listing(names)} are too small to be followed to `rtol`. They may be rounding errors."
+        )
+        return run
 
 
 def _warn_of_negative_amounts(request: Request, recorded: Floats, errors: Floats) -> None:

@@ -45,6 +45,11 @@ class Problem:
         return self.request.end - self.request.start
 
     @property
+    def size(self) -> int:
+        """Roughly in proportion to the work of one step."""
+        return len(self.channels) + len(self.program.states) + 1
+
+    @property
     def delays(self) -> list[float]:
         return [self.request.at_start(fixed_delay(self.channels[index])) for index in self.program.delayed]
 

@@ -57,7 +57,7 @@ class SddeSampler:
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]
 
         per_path = 8 * request.points * max(len(self._leaves), len(request.outputs))
-        work = steps * (len(problem.channels) + len(problem.program.states) + 1)
+        work = steps * problem.size
         self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
         self.settings = {
             "seed": request.seed,

@@ -7,8 +7,7 @@ import numpy as np
 from ...codegen.values import LANES
 from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
-from .delay_line import Shares
-from .event_grid import event_grid
+from .grid import Grid, rounded_up
 from .integrator import Breakdown, Integrator, Problem
 from .time_scales import Fastest, fastest_relaxation
 from .trial import Tolerance, Trial, checkpoints
@@ -16,8 +15,6 @@ from .trial import Tolerance, Trial, checkpoints
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
 RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
 STRICT_UP_TO = 50_000
-REFINE_UP_TO = 2_000_000
-STIFF_BEYOND = 20_000_000
 IMPOSSIBLE_BEYOND = 10**10
 STABLE = 0.5
 """The largest safe product of the step and the fastest relaxation rate."""
@@ -30,11 +27,16 @@ _TRIAL_WORK = 8e7
 _RETRIES = 3
 
 
+def _most_steps(problem: Problem) -> int:
+    """Beyond this a model counts as too stiff: a thousand paths would take several minutes."""
+    return int(np.clip(2e8 / problem.size, 1e6, 2e7))
+
+
 def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
     """The number of steps for a step of at most `dt`."""
     if problem.span / dt > IMPOSSIBLE_BEYOND:
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
-    steps = _rounded_up(problem.span / dt, problem.request.points - 1)
+    steps = rounded_up(problem.span / dt, problem.request.points - 1)
     integrator, at = Integrator(problem, steps), checkpoints(problem, steps, LANES)
     try:
         (trial,) = problem.workers.map(
@@ -59,12 +61,12 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
 
 def automatic_step(problem: Problem) -> tuple[int, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
-    multiple, events_on_grid = event_grid(problem)
-    steps, retries = _aligned(problem, _first_guess(problem, events_on_grid), multiple), 0
+    grid = Grid(problem)
+    steps, retries = grid.steps(_first_guess(problem, grid.meets_all_events)), 0
     with problem.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
-            explain = retries == _RETRIES or steps > REFINE_UP_TO
+            explain = retries == _RETRIES or steps > _most_steps(problem) // 10
             try:
                 coarse, fine = _trials(problem, steps, 2, explain=explain)
                 fastest = fine.fastest()
@@ -79,7 +81,13 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
                 steps, retries = 4 * steps, retries + 1
                 continue
             # Below one molecule the SDDE is off whatever the step, so refining further buys nothing.
-            ceiling = STIFF_BEYOND if instability > 1 else STRICT_UP_TO if fine.starved() else REFINE_UP_TO
+            ceiling = (
+                _most_steps(problem)
+                if instability > 1
+                else STRICT_UP_TO
+                if fine.starved()
+                else _most_steps(problem) // 10
+            )
             if 2 * steps >= ceiling and instability > 1:
                 raise _too_stiff(problem, fastest)
             if 2 * steps >= ceiling:
@@ -89,7 +97,7 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
                 )
                 return 2 * steps, fine
             growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
-            steps = _aligned(problem, min(steps * growth, ceiling / 2), multiple)
+            steps = grid.steps(min(steps * growth, ceiling / 2))
 
 
 def _survives_probe(problem: Problem, steps: int, *, explain: bool) -> bool:
@@ -104,10 +112,10 @@ def _survives_probe(problem: Problem, steps: int, *, explain: bool) -> bool:
 def _first_guess(problem: Problem, events_on_grid: bool) -> int:
     fastest = _fastest_at_start(problem)
     stable = fastest.rate * problem.span / STABLE
-    if stable > STIFF_BEYOND:
+    if stable > _most_steps(problem):
         raise _too_stiff(problem, fastest)
     phases = _STEPS_PER_PHASE * problem.span / problem.forcing.shortest_phase()
-    if phases > STIFF_BEYOND:
+    if phases > _most_steps(problem):
         raise SimulationError(
             f"A rate switches on and off within {problem.forcing.shortest_phase():.3g}, which is too brief for "
             f"a run of {problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
@@ -129,28 +137,14 @@ def _fastest_at_start(problem: Problem) -> Fastest:
 def _too_stiff(problem: Problem, fastest: Fastest) -> SimulationError:
     return SimulationError(
         f"The model is too stiff for the SDDE solver: '{fastest.variable}' changes on a time scale of "
-        f"{1 / fastest.rate:.3g}, so a run of {problem.span:g} needs over {STIFF_BEYOND:,} steps per path. "
-        f"Shorten the run, slow the fastest reactions, or insist with dt={STABLE / fastest.rate:.1g}."
+        f"{1 / fastest.rate:.3g}, so a run of {problem.span:g} needs over {_most_steps(problem):,} steps per path. "
+        f'Use method="dde", shorten the run, or insist with dt={STABLE / fastest.rate:.1g}.'
     )
-
-
-def _rounded_up(steps: float, multiple: int) -> int:
-    """Output times must lie on the grid: interpolating between steps would lose variance."""
-    return multiple * max(1, math.ceil(steps / multiple * (1 - 1e-12)))
-
-
-def _aligned(problem: Problem, at_least: float, multiple: int) -> int:
-    """Takes up to a quarter more steps if that puts every delay on the grid, where it costs less."""
-    fewest, delays = _rounded_up(at_least, multiple), problem.delays
-    for steps in range(fewest, fewest * 5 // 4 + 1, multiple)[:1000]:
-        if all(Shares.of(delay / problem.span * steps, steps).late in (0, 1) for delay in delays):
-            return steps
-    return fewest
 
 
 def _trials(problem: Problem, steps: int, factor: int, *, explain: bool) -> list[Trial]:
     """Runs with `steps` and with `factor` times as many, on the same Brownian paths."""
-    work = steps * factor * (len(problem.channels) + len(problem.program.states) + 1)
+    work = steps * factor * problem.size
     paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
     at = checkpoints(problem, steps, paths)
     runs = [(Integrator(problem, n * steps, merged=factor // n), n * at) for n in (1, factor)]

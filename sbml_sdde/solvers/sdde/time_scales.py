@@ -40,22 +40,24 @@ def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fast
         for name, amount in channel.now + channel.later:
             turnover[name] = turnover.get(name, ZERO) + Expr("abs", amount * channel.rate)
     sizes = {name: float(np.abs(samples[symbol(name)]).max()) for name in overall}
-    typical = max(sizes.values(), default=0) or 1 / request.system_size
+    nonzero = [size for size in sizes.values() if size] or [1 / request.system_size]
 
     here, fastest = request.evaluator(samples), Fastest(0.0, "")
     for name, size in sizes.items():
-        shift = 1e-3 * (size or typical)
-        if name in request.system.reacting:
-            shift = max(shift, min(1 / request.system_size, 0.1 * typical))
-        there = request.evaluator(ChainMap({symbol(name): samples[symbol(name)] + shift}, samples))  # type: ignore[arg-type]
-        measures = [immediate.get(name, ZERO), overall[name]]
-        if name in turnover and _runs_out(samples[symbol(name)]):
+        variable, measures = symbol(name), [immediate.get(name, ZERO), overall[name]]
+        if name in turnover and _runs_out(samples[variable]):
             # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
             measures.append(turnover[name] * number(_TURNOVER_WEIGHT))
-        for drift in measures:
+        molecule = min(1 / request.system_size, 0.1 * max(nonzero)) if name in turnover else 0
+        # A variable at zero has no scale yet. Only what holds on the smallest and the largest counts.
+        rates = []
+        for scale in [size] if size else [min(nonzero), max(nonzero)]:
+            shift = max(1e-3 * scale, molecule)
+            there = request.evaluator(ChainMap({variable: samples[variable] + shift}, samples))  # type: ignore[arg-type]
             with np.errstate(all="ignore"):
-                slopes = np.abs(there(drift) - here(drift)) / shift
-            fastest = max(fastest, Fastest(float(np.max(slopes, where=np.isfinite(slopes), initial=0)), name))
+                slopes = [np.abs(there(drift) - here(drift)) / shift for drift in measures]
+            rates.append(max(float(np.max(one, where=np.isfinite(one), initial=0)) for one in slopes))
+        fastest = max(fastest, Fastest(min(rates), name))
     return fastest
 
 

@@ -1,0 +1,61 @@
+"""bioscrape's delay annotation."""
+
+import numpy as np
+import pytest
+from builder import text
+from checks import assert_moments
+
+import sbml_sdde as sd
+
+FIXED = "type=fixed reactants=C products=B,B delay=tau"
+
+
+def annotated(delay):
+    """As bioscrape writes it: counts that are declared as concentrations in a tiny compartment."""
+    sbml = text(
+        "R: A => ; A", concentrations={"A": 1000, "B": 0, "C": 5000}, size=1e-6, parameters={"tau": 2}
+    )
+    annotation = f"<PropensityType> type=massaction k=k</PropensityType><DelayType> {delay}</DelayType>"
+    return sbml.replace(
+        "<listOfReactants>",
+        f"<annotation><BioscrapeAnnotation>{annotation}</BioscrapeAnnotation></annotation><listOfReactants>",
+    )
+
+
+def test_delayed_reactants_and_products_in_counts():
+    fired, completed = 1000 * (1 - np.exp(-3)), 1000 * (1 - np.exp(-1))
+    result = sd.simulate(annotated(FIXED), 0, 3, 2, method="dde")
+    np.testing.assert_allclose(result.mean.loc[3], [1000 - fired, 2 * completed, 5000 - completed], rtol=1e-6)
+    noisy = sd.simulate(annotated(FIXED), 0, 3, 2, paths=10_000, seed=1, system_size="units")
+    assert_moments(noisy["B"][:, -1], 2 * completed, 2 * np.sqrt(completed * np.exp(-1)))
+
+
+def test_our_annotation_replaces_its_delay_and_keeps_its_species():
+    model = sd.load(annotated("type=gamma reactants= products=B k=tau theta=tau"))
+    with pytest.raises(sd.ModelError, match=r"'R' has a random delay \(gamma\)"):
+        sd.simulate(model, method="dde")
+    fixed = model.with_delay("R", 1, consuming=True).with_values({"A": 10})
+    assert sd.simulate(fixed, 0, 3, 2, method="dde").mean["B"][3] == pytest.approx(10 * (1 - np.exp(-2)))
+
+
+@pytest.mark.parametrize(
+    ("delay", "message"),
+    [
+        (FIXED.replace("fixed", "fixd"), "Did you mean 'fixed'"),
+        (FIXED.replace("products", "product"), "Did you mean 'products'"),
+        (FIXED.replace("=tau", "=tua"), "Did you mean 'tau'"),
+        (FIXED.replace("B,B", "B,b"), "Did you mean 'B'"),
+        (FIXED.replace(" delay=tau", ""), "must give each of delay"),
+    ],
+)
+def test_mistakes(delay, message):
+    with pytest.raises(sd.ModelError, match=f"'R'.*{message}"):
+        sd.load(annotated(delay))
+
+
+def test_a_file_that_bioscrape_wrote(data):
+    model = sd.load(data / "inputs" / "written_by_bioscrape.xml").with_delay("r0", 6, consuming=False)
+    result = sd.simulate(model, 0, 300, 101, method="dde")
+    assert result.mean["M"][3] == pytest.approx(50 * np.exp(-0.6))
+    assert result.mean["P"][3] == 0
+    np.testing.assert_allclose(result.mean.loc[300], [200, 1000], rtol=1e-6)

@@ -20,7 +20,8 @@ conformance: .venv/.conformance
 	$(BIN)/python conformance/run.py
 
 benchmark: .venv/.runtime
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/speed.py
 
 clean:
 	rm -rf .venv build dist demo *.egg-info

@@ -34,7 +34,9 @@ def _by_roadrunner(path: Path) -> pd.DataFrame:
     runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
     runner.integrator.maximum_num_steps = 200_000
     species = [*runner.model.getFloatingSpeciesIds(), *runner.model.getBoundarySpeciesIds()]
-    names = list(dict.fromkeys([*species, *runner.getRateRuleIds()])) or list(runner.getGlobalParameterIds())
+    names = list(dict.fromkeys([*species, *runner.getRateRuleIds()])) or list(
+        runner.model.getGlobalParameterIds()
+    )
     return pd.DataFrame(np.array(runner.simulate(0, END, POINTS, names)), columns=names)
 
 

@@ -12,7 +12,7 @@ from .catalogue import EXAMPLES, example_text
 from .errors import ModelError, require_choice, require_number, suggest
 from .files import PathLike, replacing
 from .network.expression import symbol
-from .network.parts import Network, concentration
+from .network.parts import Network
 from .network.system import System
 from .sbml import editing, xml
 from .sbml.annotation import HISTORIES
@@ -74,7 +74,7 @@ class Model:
         for name, value in dict(values).items():
             require_symbol(network, name)
             plain = name.strip("[]")
-            if plain in network.rules and concentration(plain) not in network.rate_rules:
+            if plain in network.rules:
                 raise ModelError(
                     f"The {network.elements[plain]} follows a formula. Set what that depends on."
                 )

@@ -59,3 +59,22 @@ def test_a_file_that_bioscrape_wrote(data):
     assert result.mean["M"][3] == pytest.approx(50 * np.exp(-0.6))
     assert result.mean["P"][3] == 0
     np.testing.assert_allclose(result.mean.loc[300], [200, 1000], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rate"),
+    [
+        ("hillpositive", 2 * 25 / 26),
+        ("hillnegative", 2 / 26),
+        ("proportionalhillpositive", 2000 * 25 / 26),
+        ("proportionalhillnegative", 2000 / 26),
+    ],
+)
+def test_hill_rates_come_from_the_annotation(kind, rate):
+    sbml = annotated(FIXED).replace("type=massaction k=k", f"type={kind} k=tau K=1000 n=tau s1=C d=A")
+    assert sd.load(sbml.replace("<ci> A </ci>", "<ci> n </ci>")).value("R") == pytest.approx(rate)
+
+
+def test_its_name_for_time():
+    result = sd.simulate(annotated(FIXED).replace("<ci> A </ci>", "<ci> t </ci>"), 0, 1, 2, method="dde")
+    assert result.mean["A"][1] == pytest.approx(999.5)

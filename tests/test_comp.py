@@ -68,3 +68,9 @@ def test_flux_balance_models_are_refused():
     objective = '<fbc:listOfObjectives><fbc:objective fbc:id="o"/></fbc:listOfObjectives></model>'
     with pytest.raises(sd.ModelError, match="package 'fbc'"):
         sd.load(text(species={"X": 1}).replace("level=", f"{fbc} level=").replace("</model>", objective))
+
+
+def test_any_prefix_for_the_package(tmp_path):
+    (tmp_path / "part.xml").write_text(PART)
+    (tmp_path / "whole.xml").write_text(whole().replace("comp:", "cc:").replace("xmlns:comp", "xmlns:cc"))
+    assert sd.load(tmp_path / "whole.xml").value("sub__R") == 100

@@ -156,3 +156,19 @@ def test_changing_values_or_delays_compiles_nothing():
 def test_ctrl_c_ends_a_long_run():
     with pytest.raises(KeyboardInterrupt):
         solve(build(parameters={"x": 1, "v": 0}, rates={"x": "v", "v": "-x"}), 0, 1e7, 2)
+
+
+@pytest.mark.parametrize("method", ["dde", "sdde"])
+def test_a_constant_has_the_past_of_its_initial_assignment(method):
+    model = build(
+        parameters={"k": None, "y": None}, initial={"k": "time"}, rules={"y": "delay(delay(k, 1), 1)"}
+    )
+    assert sd.simulate(model, 0, 4, 5, method=method, select="y").mean["y"].tolist() == [-2, -1, 0, 0, 0]
+
+
+@pytest.mark.parametrize(("lag", "area"), [("tau", 1), ("1 + time/10", 1 / 0.9)])
+def test_a_brief_pulse_is_not_lost_in_a_lag_that_varies(lag, area):
+    settings = {5: {"x": "1"}, 5.1: {"x": "0"}, 1e5: {"tau": "3"}}
+    events = [{"when": f"time >= {time}", "set": values} for time, values in settings.items()]
+    model = build(parameters={"a": 0, "x": 0, "tau": 10}, rates={"a": f"10*delay(x, {lag})"}, events=events)
+    assert solve(model, 0, 2000, 2)["a"][2000] == pytest.approx(area, rel=1e-6)

@@ -150,8 +150,32 @@ def test_what_has_no_stochastic_meaning_is_refused():
             select="p",
         )
 
-    with pytest.raises(sd.ModelError, match="'E1' tests a noisy amount for equality"):
+    with pytest.raises(sd.ModelError, match="'E1' tests for equality"):
         run({"when": "X == 50", **SETS_FIVE})
     with pytest.raises(sd.SimulationError, match="At time 1 event 'E1' assigns a negative amount"):
         run({"when": "time >= 1", "set": {"X": "X - 90"}})
     assert run({"when": "X == 0", **SETS_FIVE}).mean["p"][30] == 5
+
+
+@pytest.mark.parametrize(
+    ("event", "expected"),
+    [
+        ({"when": "time == q + 0.5", "set": {"p": "p + 1", "q": "q + 0.71"}}, [1, 2, 4, 5, 6, 8, 9]),
+        ({"when": "exp(-clock) == 0.1", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
+        ({"when": "clock - 2.345 == 0", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
+        ({"when": "time == pi", **SETS_FIVE}, [1, 1, 1, 1, 5, 5, 5]),
+    ],
+)
+def test_equality_in_passing_fires_or_is_refused(event, expected):
+    np.testing.assert_array_equal(curve("dde", event), expected)
+    with pytest.raises((sd.ModelError, sd.SimulationError), match="event 'E1'"):
+        curve("sdde", event)
+
+
+@every_method
+def test_a_jump_in_a_ruled_volume_creates_no_substance(method):
+    events = [{"when": "time >= 1.5", "set": {"v": "2"}}]
+    model = build(
+        concentrations={"S": 1}, parameters={"v": 1}, rules={"cell": "v"}, rates={"S": "0"}, events=events
+    )
+    assert sd.simulate(model, 0, 2, 2, method=method, select=["S", "[S]"]).mean.loc[2].tolist() == [1, 0.5]

@@ -1,6 +1,8 @@
 """What formulas and reactions mean once they are read."""
 
+import contextlib
 import math
+import re
 
 import libsbml
 import numpy as np
@@ -242,3 +244,40 @@ def test_only_level_2_compartments_get_a_size_of_one():
     sbml.getModel().getCompartment(0).unsetSize()
     with pytest.warns(sd.AccuracyWarning, match="'cell' has no size, so 1 is assumed"):
         assert sd.load(sbml).value("X") == 500
+
+
+@pytest.mark.parametrize(("level", "version"), [(2, 4), (3, 1), (3, 2)])
+def test_no_misspelt_element_or_attribute_changes_the_model_silently(level, version):
+    sbml = document(
+        "R: 2 X => Y; f(k)*X*p",
+        species={"X": 1, "Y": 0},
+        parameters={"k": 1, "p": 1, "q": 1, "r": 1},
+        local={"R": {"k": 2}},
+        functions={"f": "lambda(x, 2*x)"},
+        initial={"p": "2"},
+        rules={"q": "3"},
+        rates={"r": "1"},
+        events=[{"when": "time > 1", "delay": 1, "set": {"Y": "1"}}],
+    )
+    assert sbml.setLevelAndVersion(level, version, False)
+    clean = libsbml.writeSBMLToString(sbml)
+    body = clean.index("<listOf")
+    variants = [re.sub(rf"(</?{name})\b", r"\1x", clean) for name in set(re.findall(r"<(\w+)", clean[body:]))]
+    variants += [
+        clean[: found.end()] + "x" + clean[found.end() :]
+        for found in re.finditer(r' \w+(?==")', clean)
+        if found.end() > body
+    ]
+    assert len(variants) > 60
+    for variant in variants:
+        with contextlib.suppress(sd.ModelError):
+            assert sd.load(variant) == sd.load(clean), set(variant.splitlines()) - set(clean.splitlines())
+
+
+@pytest.mark.parametrize(
+    "number",
+    ["<cn>0,5</cn>", '<cn type="integer">3.5</cn>', '<cn type="integer" base="2">101</cn>', "<cn>1 2</cn>"],
+)
+def test_malformed_numbers_are_refused(number):
+    with pytest.raises(sd.ModelError, match=r"Line \d+ has the number"):
+        sd.load(text("R: => X; k", species={"X": 0}).replace("<ci> k </ci>", number))

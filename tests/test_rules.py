@@ -110,3 +110,37 @@ def test_rate_of():
 def test_rate_rules_appear_in_the_derivation():
     eq = sd.derive(build("R: X => ; k*X", species={"X": 9}, parameters={"k": 1}, rates={"k": "-k"}))
     assert (eq.variables, str(list(eq.drift)), eq.diffusion[1]) == (("X", "k"), "[-X(t)*k(t), -k(t)]", 0)
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("equation", "guess", "root"),
+    [
+        ("ln(y) + 3*time", 1, np.exp(-3 * T)),
+        ("exp(y) - 1 - 100*time", 0, np.log(1 + 100 * T)),
+        ("y/(1 + y) - 10/11*exp(-time)", 10, 1 / (1.1 * np.exp(T) - 1)),
+        ("y^3 + y - (1 - time)^3 - (1 - time)", 1, 1 - T),
+    ],
+)
+def test_nonlinear_roots_far_from_the_initial_value(method, equation, guess, root):
+    sbml = document(parameters={"y": guess}, algebraic=[equation])
+    sbml.getModel().getParameter("y").setConstant(False)
+    assert_curves(sbml, method, {"y": root})
+
+
+@every_method
+def test_a_nonlinear_unknown_that_drives_a_rate(method):
+    model = build("R: A => ; 2*y", species={"A": 9}, parameters={"y": None}, algebraic=["y^2 - A"])
+    assert_curves(model, method, {"A": (3 - T) ** 2})
+    with pytest.raises(sd.ModelError, match="'y' follows a nonlinear algebraic rule"):
+        sd.derive(model)
+
+
+def test_the_rate_of_a_nonlinear_unknown():
+    model = build(
+        parameters={"x": 1, "y": None, "p": None},
+        rates={"x": "1"},
+        rules={"p": "rateOf(y)"},
+        algebraic=["y^2 - x"],
+    )
+    assert_curves(model, "dde", {"p": 0.5 / np.sqrt(1 + T)})

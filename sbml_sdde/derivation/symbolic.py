@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..network.expression import Expr, Fold, operands
+from ..errors import ModelError
+from ..network.algebra import BRANCH
+from ..network.expression import Expr, Fold, operands, walk
 from ..network.numeric import Floats
 from ..network.system import System
 
@@ -46,6 +48,12 @@ class Translator:
         self._fold = Fold[Expr, Sym](self._visit, operands)
 
     def __call__(self, formula: Expr) -> Sym:
+        for node in walk(formula):
+            if node.name.startswith(BRANCH):
+                raise ModelError(
+                    f"'{node.name.removeprefix(BRANCH)}' follows a nonlinear algebraic rule, so the equations have "
+                    "no closed form. Write it as an assignment rule. The model can still be simulated."
+                )
         return _as_number(self._fold(formula))
 
     def unused(self, name: str) -> str:

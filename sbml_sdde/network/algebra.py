@@ -9,7 +9,10 @@ from ..errors import ModelError, listing
 from .calculus import differentiating
 from .expression import ONE, ZERO, Expr, number, substituting, walk
 
-_NEWTON_STEPS = 50
+BRANCH = "branch of "
+"""Starts the name of the constant that says which root a nonlinear rule follows."""
+
+_NEWTON_STEPS = 70
 _SMOOTH_AND_LINEAR = {"add", "sub", "mul", "div", "neg", "if"}
 
 
@@ -57,14 +60,19 @@ def solve_by_newton(equation: Expr, unknown: Expr, guess: Expr, rising: Expr) ->
     since it has then jumped to another branch.
     """
     gradient = slope(equation, unknown)
-    correction = Expr("if", Expr("eq", equation, ZERO), ZERO, equation / gradient)
+    # A step grows or shrinks the unknown at most fourfold, so it only crosses zero, where laws often
+    # end, by a hair. There is no comparison in it, which the solvers would take for a switch.
+    reach = number(1.875) * Expr("abs", unknown) + number(1e-12) * Expr("abs", guess)
+    inward = number(1.125) * unknown
+    newton = equation / (gradient + number(1e-300))
+    correction = Expr("max", Expr("min", newton, reach - inward), -reach - inward)
     root = step = guess
     for _ in range(_NEWTON_STEPS):
         step = substituting({unknown: root})(correction)
         root = root - step
     rises = Expr("le", ZERO, substituting({unknown: root})(gradient))
-    size = Expr("abs", root) + number(1e-6) * Expr("abs", guess)
-    trusted = Expr("and", Expr("le", Expr("abs", step), number(1e-9) * size), Expr("eq", rises, rising))
+    converged = Expr("le", step * step, number(1e-18) * (root * root + number(1e-12) * guess * guess))
+    trusted = Expr("and", converged, Expr("eq", rises, rising))
     return Expr("if", trusted, root, number(math.nan)), rises
 
 

@@ -1,6 +1,6 @@
 """The parts of formulas that depend on time alone. A solver must not step over what they do."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -29,7 +29,8 @@ class Forcing:
         self._start, self._end, self._constant = start, end, system.starting_values(start)
         # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
         self._samples = np.linspace(start, end, _SAMPLES if self._parts else 0)
-        folds = [Expr("lt", node.args[0], ZERO) for node in nodes if node.op == "abs" and is_timed(node)]
+        compared = [arg for node in nodes if node.op in ("lt", "le") for arg in node.args]
+        folds = [Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)]
         self._samples = np.unique(np.concatenate([self._samples, *map(self._jumps, folds)]))
         stairs = [stair for node in nodes if is_timed(node) for stair in staircases(node)]
         found = np.sort(np.concatenate([[], *(self._jumps(stair) for stair in dict.fromkeys(stairs))]))
@@ -51,8 +52,8 @@ class Forcing:
         ]
         for part in self._parts if fine.size else ():
             with np.errstate(all="ignore"):
-                exact = self._at(fine)(part)
-                error = np.abs(np.interp(fine, grid, self._at(grid)(part)) - exact)
+                exact = self._at(fine, part)
+                error = np.abs(np.interp(fine, grid, self._at(grid, part)) - exact)
                 usable = np.isfinite(error)
                 if usable.any():
                     variation = np.abs(exact[usable] - np.median(exact[usable])) + 1e-9 * np.abs(
@@ -62,12 +63,29 @@ class Forcing:
                         return False
         return True
 
-    def _at(self, times: Floats) -> Callable[[Expr], Floats]:
-        return evaluating({TIME: times}, self._constant)
+    def is_missed_by(self, steps: int, nudge: float) -> bool:
+        """Whether a condition comes true only between steps, when it is tested at and just after each."""
+        span, switches = self._end - self._start, self.switches
+        edges = np.concatenate([[self._start], switches, [self._end]])
+        everywhere = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))
+        nearby = np.floor((edges - self._start) / span * steps)[:, None] + [-1, 0, 1, 2]
+        grid = self._start + span * np.unique(nearby.clip(0, steps)) / steps
+        tested = np.sort(np.concatenate([grid, grid[:-1] + nudge * span / steps]))
+
+        def onsets(part: Expr, times: Floats) -> int:
+            return int((np.diff(self._at(times, part), prepend=0) > 0).sum())
+
+        conditions = [part for part in self._parts if part.op in ("lt", "le", "eq", "and", "or", "not")]
+        return any(onsets(part, tested) < onsets(part, everywhere) for part in conditions)
+
+    def _at(self, times: Floats, formula: Expr) -> Floats:
+        """In pieces, because an evaluation keeps every intermediate result."""
+        pieces = np.array_split(times, len(times) // 8192 + 1)
+        return np.concatenate([evaluating({TIME: piece}, self._constant)(formula) for piece in pieces])
 
     def _jumps(self, staircase: Expr) -> Floats:
         def level(times: Floats) -> Floats:
-            return np.nan_to_num(self._at(times)(staircase))
+            return np.nan_to_num(self._at(times, staircase))
 
         grid = self._samples
         levels = level(grid)

@@ -96,6 +96,12 @@ class System:
         """Everything that a run evaluates."""
         return active_formulas(self.channels, self.rate_rules, self.events)
 
+    def moves_continuously(self, formula: Expr) -> bool:
+        """Whether it drifts with time, as opposed to changing in jumps."""
+        moving = {*self.reacting, *self.rate_rules}
+        slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
+        return slope(formula) is not ZERO
+
     def describe(self, name: str) -> str:
         return self.network.elements[name]
 
@@ -125,8 +131,8 @@ class System:
     def _leaf_rate(self, node: Expr) -> Expr:
         if node.op in ("delay", "rate_of"):
             raise ModelError(
-                "rateOf is applied to a symbol whose rule uses delay() or rateOf, which SBML does not "
-                "allow. Give that symbol a rate rule."
+                "The model needs the rate of change of a symbol whose rule uses delay() or rateOf, either for "
+                "rateOf or because it is the size of a compartment. Give that symbol a rate rule."
             )
         return ONE if node is TIME else Expr("rate_of", node) if node in self.variables else ZERO
 
@@ -163,6 +169,11 @@ class System:
         def visit(node: Expr, args: list[Expr]) -> Expr:
             if node in self.variables or node.op == "past":
                 return past(node.name, total([lag, *args]))
+            if node.op == "symbol" and node is not START and TIME in walk(self.initial_formula(node)):
+                # Nothing changes it during the run, but its initial assignment gives it a past.
+                return Expr(
+                    "if", Expr("lt", TIME - lag, START), self.before_start(node.name, TIME - lag), node
+                )
             return TIME - lag if node is TIME else node.with_args(args)
 
         return Fold[Expr, Expr](visit, operands)(formula)

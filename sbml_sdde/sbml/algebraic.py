@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..errors import listing, warn
-from ..network.algebra import eliminate, match_unknowns, solve_by_newton
+from ..network.algebra import BRANCH, eliminate, match_unknowns, solve_by_newton
 from ..network.expression import ONE, ZERO, CycleError, Expr, expanding, symbol, walk
 from ..network.system import circular_definition
 from .symbols import Symbols
@@ -56,7 +56,7 @@ def _solve(symbols: Symbols, equations: dict[str, Expr]) -> None:
         declared = symbols.initial.get(unknown.name) or symbols.initial.get(name, ZERO) / symbols.size_factor(
             name
         )
-        guess, rising = f"first guess of {name}", f"branch of {name}"
+        guess, rising = f"first guess of {name}", BRANCH + name
         solutions[unknown], symbols.initial[rising] = solve_by_newton(
             equation, unknown, symbol(guess), symbol(rising)
         )

@@ -18,7 +18,7 @@ DISTRIBUTIONS = {
     "lognormal": ("mu", "sigma"),
     "exponential": ("mean",),
 }
-_OWNERS = {"delay": ("reaction",), "options": ("model", "modelDefinition")}
+_OWNERS = {"delay": ("reaction",), "options": ("model",)}
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -138,7 +138,7 @@ def _read_options(attributes: dict[str, str], where: str, found: Annotations) ->
 
 def _refuse_delays_in_text(root: Element) -> None:
     for reaction in root.iter("{*}reaction"):
-        if re.search(r"\bsdde\s*:|\bconsuming\s*=", "".join(reaction.itertext())):
+        if re.search(r"\bsdde\s*:\s*\w+\s*=|\bconsuming\s*=", "".join(reaction.itertext())):
             raise ModelError(
                 f"Reaction '{identifier(reaction)}' has a delay written as text in its notes or annotation, "
                 "which is not supported yet. Remove it and use `with_delay` or `sbml-sdde annotate`."

@@ -14,6 +14,12 @@ _KINDS: dict[str, tuple[str | None, dict[str, str]]] = {
     "gaussian": ("normal", {"mean": "mean", "std": "sd"}),
     "none": (None, {}),
 }
+_HILL_LAWS = {
+    "hillpositive": "{k} * ({s1} / {K})^{n} / (1 + ({s1} / {K})^{n})",
+    "hillnegative": "{k} / (1 + ({s1} / {K})^{n})",
+    "proportionalhillpositive": "{d} * {k} * ({s1} / {K})^{n} / (1 + ({s1} / {K})^{n})",
+    "proportionalhillnegative": "{d} * {k} / (1 + ({s1} / {K})^{n})",
+}
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,30 @@ def read_completions(root: Element) -> dict[str, Completion]:
     return found
 
 
+def read_hill_laws(root: Element) -> dict[str, str]:
+    """bioscrape simulates these from its annotation. The kinetic laws that it writes for them are wrong."""
+    laws = {}
+    for reaction in root.iter("{*}reaction"):
+        for element in reaction.iter("{*}PropensityType"):
+            name, fields = identifier(reaction), dict(_fields(element.text or ""))
+            where = f"The propensity type in the bioscrape annotation of reaction '{name}'"
+            kind = require_choice(where, fields.get("type"), ["massaction", "general", *_HILL_LAWS])
+            if kind in _HILL_LAWS:
+                try:
+                    laws[name] = _HILL_LAWS[kind].format_map(
+                        {key: f"({text})" for key, text in fields.items()}
+                    )
+                except KeyError as missing:
+                    raise ModelError(f"{where} needs {missing}. Add it.") from None
+    return laws
+
+
+def _fields(text: str) -> list[tuple[str, str]]:
+    return [word.partition("=")[::2] for word in re.sub(r"\s*,\s*", ",", text).split()]
+
+
 def _read_completion(text: str, where: str) -> Completion:
-    pairs = [word.partition("=")[::2] for word in re.sub(r"\s*,\s*", ",", text).split()]
+    pairs = _fields(text)
     fields = dict(pairs)
     distribution, names = _KINDS[require_choice(f"The type in the {where}", fields.get("type"), list(_KINDS))]
     require_known_attributes(fields, ["type", "reactants", "products", *names], where)

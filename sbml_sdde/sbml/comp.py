@@ -1,5 +1,6 @@
 """Flattening hierarchical models with libSBML."""
 
+import copy
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,7 @@ class _Staging:
                 self.add(tree, path.parent, path)
             external.set(f"{_COMP}source", self._names[path])
             external.attrib.pop(f"{_COMP}md5", None)
-        (self._scratch / name).write_text(xml.serialise(root), encoding="utf-8")
+        (self._scratch / name).write_text(xml.serialise(_with_usual_prefix(root)), encoding="utf-8")
         return self._scratch / name
 
     def count_instances(self, root: Element, model: Element, within: tuple[Element, ...]) -> int:
@@ -85,6 +86,16 @@ class _Staging:
             if count > MAX_SUBMODELS:
                 raise ModelError(f"The model is past the limit of {MAX_SUBMODELS:,} submodels. Use fewer.")
         return count
+
+
+def _with_usual_prefix(root: Element) -> Element:
+    """libSBML crashes on flattening unless the package's prefix is `comp`."""
+    if _COMP[1:-1] not in root.nsmap.values():
+        return root
+    others = {prefix: uri for prefix, uri in root.nsmap.items() if uri != _COMP[1:-1]}
+    renamed = etree.Element(root.tag, root.attrib, nsmap={**others, "comp": _COMP[1:-1]})
+    renamed.extend(copy.deepcopy(root))
+    return renamed
 
 
 def _id(element: Element) -> str:
@@ -126,6 +137,7 @@ def _delays(root: Element) -> list[tuple[Element, Element]]:
         (delay, math)
         for delay in root.iter(f"{{{NAMESPACE}}}delay")
         for math in children(delay.getparent().getparent(), "kineticLaw", "math")
+        if children(math, "*")
     ]
 
 

@@ -56,7 +56,11 @@ def _matters(error: Any) -> bool:
         return False
     if _DESCRIPTIVE_PACKAGE.search(f"package {error.getPackage()} {error.getMessage()}"):
         return False
-    return not (_DESCRIPTIVE.search(error.getShortMessage()) or _HARMLESS_OMISSION.search(error.getMessage()))
+    if _HARMLESS_OMISSION.search(error.getMessage()):
+        return False
+    # "Only Reaction, Notes and Annotation objects are allowed" reports an element that was dropped.
+    summary = error.getShortMessage()
+    return "objects are allowed" in summary or not _DESCRIPTIVE.search(summary)
 
 
 def refuse_packages(root: Element) -> None:

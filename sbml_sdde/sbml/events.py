@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..errors import ModelError
-from ..network.expression import ONE, Expr
-from ..network.parts import Assignment, Event, concentration
+from ..network.expression import Expr
+from ..network.parts import Assignment, Event
 from .symbols import Symbols
 
 
@@ -44,8 +44,6 @@ def _read_event(symbols: Symbols, event: Any, name: str) -> Event:
 
 def _assignment(symbols: Symbols, target: str, value: Expr, event: str) -> Assignment:
     symbols.require(target, f"event '{event}'")
-    if concentration(target) in symbols.rate_rules:
-        return Assignment(concentration(target), value, ONE)
     if target in symbols.rules:
         raise ModelError(
             f"Event '{event}' assigns to the {symbols.elements[target]}, which always follows a formula. "

@@ -8,7 +8,7 @@ from ..network.parts import Network, active_formulas
 from ..network.system import System
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
-from .bioscrape import is_from_bioscrape, read_completions
+from .bioscrape import is_from_bioscrape, read_completions, read_hill_laws
 from .document import read_document, refuse_packages
 from .events import read_events
 from .reactions import ReactionReader
@@ -24,9 +24,8 @@ def read_network(text: str) -> Network:
     document = read_document(text)
     model = document.getModel()
     symbols = Symbols(model, counts=is_from_bioscrape(root))
-    reactions = ReactionReader(symbols)
+    reactions = ReactionReader(symbols, read_hill_laws(root))
     read_algebraic_rules(symbols)
-    symbols.add_rate_rules()
     channels = reactions.read(annotations.delays, read_completions(root))
     events = read_events(symbols)
     if model.getLevel() == 2:

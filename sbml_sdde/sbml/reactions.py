@@ -15,9 +15,9 @@ from .symbols import Symbols, stoichiometry
 
 
 class ReactionReader:
-    def __init__(self, symbols: Symbols) -> None:
-        """Makes each reaction's id stand for its rate."""
-        self._symbols, self._model = symbols, symbols.model
+    def __init__(self, symbols: Symbols, laws: Mapping[str, str]) -> None:
+        """Makes each reaction's id stand for its rate. `laws` replace kinetic laws."""
+        self._symbols, self._model, self._laws = symbols, symbols.model, laws
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
         symbols.rules |= {
             reaction.getId(): self._law(reaction) for reaction in self._model.getListOfReactions()
@@ -43,6 +43,10 @@ class ReactionReader:
             raise ModelError(
                 f"Reaction '{name}' is marked fast, which is not supported. "
                 'Set fast="false" and give it large rate constants.'
+            )
+        if name in self._laws:
+            return self._symbols.math.parse(
+                self._laws[name], self._symbols.scope, f"the propensity of reaction '{name}'"
             )
         if law is None or not law.isSetMath():
             raise ModelError(f"Reaction '{name}' has no kinetic law. Give it one, or remove the reaction.")
@@ -113,6 +117,10 @@ class ReactionReader:
     def _stoichiometry(self, reaction: Any, reference: Any) -> Expr:
         where = f"the stoichiometry of '{reference.getSpecies()}' in reaction '{reaction.getId()}'"
         if reference.isSetStoichiometryMath():
+            if not reference.getStoichiometryMath().isSetMath():
+                raise ModelError(
+                    f"There is no formula for {where}. Give it one, or remove <stoichiometryMath>."
+                )
             return self._symbols.math.read(
                 reference.getStoichiometryMath().getMath(), self._symbols.scope, where
             )

@@ -4,14 +4,16 @@ from collections import ChainMap
 from typing import Any
 
 from ..errors import ModelError, suggest
-from ..network.expression import ONE, ZERO, Expr, number, symbol
+from ..network.expression import ONE, TIME, Expr, number, symbol
 from ..network.parts import concentration
 from .mathml import MathReader, Scope
+
+_LEVEL_1_CONSTANTS = {"pi", "exponentiale", "inf", "infinity", "nan", "notanumber", "true", "false"}
 
 
 class Symbols:
     def __init__(self, model: Any, *, counts: bool) -> None:
-        """With `counts`, every species means its amount, also where the file says concentration."""
+        """`counts` is bioscrape's dialect: species always mean amounts, and `t` and `volume` are built in."""
         self.model, self._counts = model, counts
         self.math = MathReader({f.getId(): f for f in model.getListOfFunctionDefinitions()})
         self.elements: dict[str, str] = {}
@@ -29,7 +31,6 @@ class Symbols:
             for one in event.getListOfEventAssignments()
         }
         self._compartments: dict[str, str] = {}
-        self._rates: dict[str, Expr] = {}
 
         for compartment in model.getListOfCompartments():
             has_size = compartment.isSetSize() or model.getLevel() == 1
@@ -40,6 +41,8 @@ class Symbols:
             self._declare_species(species)
         for reaction in model.getListOfReactions():
             self._declare_reaction(reaction)
+        if counts:
+            self.scope = {"t": TIME, "volume": ONE} | self.scope
         self._read_initial_assignments()
         self._read_rules()
 
@@ -58,6 +61,10 @@ class Symbols:
     def _declare(self, name: str, kind: str, value: float | None = None, *, local: bool = False) -> None:
         if name in self.elements:
             raise ModelError(f"The {kind} '{name}' has the same id as the {self.elements[name]}. Rename one.")
+        if self.model.getLevel() == 1 and name.lower() in _LEVEL_1_CONSTANTS:
+            raise ModelError(
+                f"The {kind} '{name}' would be read as a constant in Level 1 formulas. Rename it."
+            )
         self.elements[name] = f"{kind} '{name}'"
         if not local:
             self.scope[name] = symbol(name)
@@ -126,27 +133,18 @@ class Symbols:
     def _read_rules(self) -> None:
         for rule in self.model.getListOfRules():
             if rule.isSetMath() and not rule.isAlgebraic():
-                formula = self._read_target(rule, rule.getVariable(), "rule", self.ruled)
-                if rule.isRate():
-                    self._rates[rule.getVariable()] = formula
+                name = rule.getVariable()
+                formula = self._read_target(rule, name, "rule", self.ruled)
+                if not rule.isRate():
+                    self.set_rule(name, formula)
+                elif (size := self.size_factor(name)) is ONE:
+                    self.rate_rules[name] = formula
                 else:
-                    self.set_rule(rule.getVariable(), formula)
+                    # The state is the amount, so that a jump in volume dilutes and creates nothing.
+                    self.rate_rules[name] = formula * size + self.scope[name] * Expr("rate_of", size)
 
     def set_rule(self, name: str, formula: Expr) -> None:
         self._set(self.rules, name, formula)
-
-    def add_rate_rules(self) -> None:
-        """Call once all other rules are known: a concentration's depends on how its compartment changes."""
-        for name, formula in self._rates.items():
-            size = self.size_factor(name)
-            if size.name in self.rules:
-                # How fast such a compartment grows is not stated, so follow the concentration itself.
-                self.rate_rules[concentration(name)] = formula
-                self.initial.setdefault(concentration(name), self.rules[concentration(name)])
-                del self.rules[concentration(name)]
-                self.rules[name] = symbol(concentration(name)) * size
-            else:
-                self.rate_rules[name] = formula * size + self.scope[name] * self._rates.get(size.name, ZERO)
 
 
 def stoichiometry(reference: Any) -> float | None:

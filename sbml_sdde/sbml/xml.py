@@ -20,6 +20,13 @@ MAX_OPERANDS = 10_000
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 
 _DOCTYPE = re.compile(r"\A(?:\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE\s*(\w*)", re.DOTALL | re.IGNORECASE)
+_REAL, _WHOLE = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan)", r"[-+]?\d+(\.0*)?"
+_NUMBERS = {
+    "real": _REAL,
+    "integer": _WHOLE,
+    "e-notation": f"{_REAL} {_WHOLE}",
+    "rational": f"{_WHOLE} {_WHOLE}",
+}
 _HTML = "an HTML page (a download that went wrong?)"
 _OTHER_FORMATS = {
     "html": _HTML,
@@ -100,6 +107,8 @@ def _check_structure(events: Iterator[tuple[str, Element]]) -> None:
     for event, element in events:
         if event == "end":
             weights.pop()
+            if local_name(element) == "cn":
+                _check_number(element)
             continue
         name = local_name(element)
         if not weights and name != "sbml":
@@ -113,6 +122,18 @@ def _check_structure(events: Iterator[tuple[str, Element]]) -> None:
             )
         if name == "kineticLaw" or name.endswith("Rule"):
             require_modest_formula(element.get("formula", ""), f"The formula at line {element.sourceline}")
+
+
+def _check_number(element: Element) -> None:
+    """libSBML reads as much of a number as it understands, so 0,5 would be 0."""
+    parts = [(element.text or ""), *(child.tail or "" for child in element)]
+    text = " ".join(part.strip() for part in parts if part.strip())
+    pattern = _NUMBERS.get(element.get("type", "real").strip(), ".*")
+    if element.get("base", "10").strip() != "10" or not re.fullmatch(pattern, text, re.IGNORECASE | re.ASCII):
+        raise ModelError(
+            f"Line {element.sourceline} has the number '{text}', which is not a decimal "
+            f"{element.get('type', 'real')} number. Write it like <cn>3.5</cn>."
+        )
 
 
 def require_modest_formula(formula: str, where: str) -> None:

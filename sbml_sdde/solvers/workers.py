@@ -28,6 +28,8 @@ class Workers:
         self.threads, self._progress = threads, progress
         self.stop = np.zeros(1, np.int64)
         """Work in progress polls this, and returns when it is not zero."""
+        self.reached: float | None = None
+        """The share that is done of a single long piece of work, if it says."""
         self._pool = ThreadPoolExecutor(threads)
         self._bar: Any = None
 
@@ -45,7 +47,9 @@ class Workers:
         while running:
             while not wait([running[0]], timeout=0.1).done:
                 if self._bar is not None:
-                    self._bar.update(0)
+                    self._bar.update(
+                        0 if self.reached is None else int(self.reached * self._bar.total) - self._bar.n
+                    )
             result = running.popleft().result()
             running.extend(islice(submitted, 1))
             yield result
@@ -53,6 +57,7 @@ class Workers:
     @contextmanager
     def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
         """A function that advances a bar. Unless it was asked for, the bar only appears on a long wait."""
+        self.reached = None
         in_notebook = "ipykernel" in sys.modules
         wanted = in_notebook or sys.stderr.isatty() if self._progress is None else self._progress
         bar: Any = tqdm

@@ -1,5 +1,6 @@
 """The times at which the solution is not smooth. The stepper stops there and starts afresh."""
 
+import bisect
 import heapq
 import math
 from collections.abc import Iterable, Sequence
@@ -14,8 +15,11 @@ class Breakpoints:
         self._depth = 4 if len(lags) < 4 else 2 if len(lags) < 30 else 1
         self._heap = sorted((time, -self._depth) for time in switches)
         self._longest_step = 0.0
+        self.sharp = [time for time, _ in self._heap]
+        """The times, in order, at which something abrupt happens."""
 
     def add_jump(self, time: float) -> None:
+        bisect.insort(self.sharp, time)
         self._propagate(time, self._depth)
 
     def note_step(self, time: float, length: float) -> None:
@@ -23,6 +27,7 @@ class Breakpoints:
         self._longest_step = max(self._longest_step, length)
         if length * _SUDDEN < self._longest_step:
             self._longest_step = length
+            bisect.insort(self.sharp, time)
             self._propagate(time, 1)
 
     def next_after(self, time: float) -> float:

@@ -43,6 +43,7 @@ class MeanField:
         self.remembered = list(dict.fromkeys(node.name for node in acting + self.reads))
         request.require_valid_lags(acting + self.reads)
         lags = {request.at_start(node.args[0]) for node in acting if not system.varies(node.args[0])}
+        self.moving_lags = list(dict.fromkeys(node.args[0] for node in acting if system.varies(node.args[0])))
         self.lags = sorted(lags - {0})
         self.forcing = Forcing(system, formulas, request.start, request.end, self.inputs)
         stairs = (stair for node in walk(*self._drifts) for stair in staircases(node))
@@ -90,7 +91,7 @@ class MeanField:
         else:
             with np.errstate(all="ignore"):
                 speeds = np.abs(drifts) / (np.abs(inputs[: len(drifts)]) + 1e-300)
-            row = int(np.where(np.isfinite(drifts), speeds, np.inf).argmax())
+            row = int(np.where(np.isfinite(drifts + inputs[: len(drifts)]), speeds, np.inf).argmax())
             what = system.describe_with_reactions(system.states[row])
             culprit = f"{what}, is {inputs[row]:.3g} and changes at a rate of {drifts[row]:.3g}"
         return SimulationError(

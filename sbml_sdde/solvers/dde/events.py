@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...network.expression import ZERO, Expr, walk
+from ...network.expression import ZERO, Expr, Fold, number, operands, walk
 from ...network.forcing import staircases
 from ...network.numeric import Floats
 from ..contract import MOST_EVENTS_AT_ONCE, endless_events, invalid_event_delay
@@ -33,7 +33,7 @@ class Events:
             return
 
         complete = request.system.with_prehistory
-        triggers = [complete(event.trigger) for event in self._events]
+        triggers = [complete(self._widened(event.trigger)) for event in self._events]
         formulas = triggers + [complete(event.delay or ZERO) for event in self._events]
         formulas += [complete(event.priority or ZERO) for event in self._events]
         self._values: list[slice] = []
@@ -84,6 +84,19 @@ class Events:
             with np.errstate(all="ignore"):
                 self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
         raise endless_events(self._events[chosen.event], time)
+
+    def _widened(self, trigger: Expr) -> Expr:
+        """Turns a test for equality into a hair-thin window, or rounding would decide whether it is met."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op != "eq" or not self._request.system.moves_continuously(gap := args[0] - args[1]):
+                return node.with_args(args)
+            scale = Expr("abs", args[0]) + Expr("abs", args[1]) + number(abs(self._request.at_start(gap)))
+            return Expr(
+                "and", Expr("le", gap, number(1e-12) * scale), Expr("le", -gap, number(1e-12) * scale)
+            )
+
+        return Fold[Expr, Expr](visit, operands)(trigger)
 
     def _update_triggers(self, time: float, values: Floats) -> None:
         active = values[: len(self._events)] != 0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..workers import Workers
 from .breakpoints import Breakpoints
 from .equations import MeanField
 from .events import Events
-from .watch import States, Watch
+from .watch import EchoWatch, States, Watch
 
 _FEWEST_STEPS = 500
 _STEPS_PER_PROGRESS_CHECK = 200_000
@@ -32,7 +31,7 @@ class Integration:
     def __init__(
         self, equations: MeanField, workers: Workers, rtol: float, atol: Floats, longest_step: float
     ) -> None:
-        self._equations, self._stop = equations, workers.stop
+        self._equations, self._workers = equations, workers
         self._rtol, self._atol = rtol, atol
         request = self._request = equations.request
         self._span = request.end - request.start
@@ -43,6 +42,9 @@ class Integration:
         self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
         self.events = Events(equations, self._inputs, self.past)
         self._thresholds = Watch(equations, equations.thresholds, self.past) if equations.thresholds else None
+        self._echoes = (
+            EchoWatch(equations, self.past, self._breakpoints.sharp) if equations.moving_lags else None
+        )
 
         self.recorded = np.empty((request.points, len(self._inputs)))
         """The inputs at each output time."""
@@ -87,13 +89,13 @@ class Integration:
         return time
 
     def _skipped_window(self, start: float, end: float, states: States) -> float | None:
-        """Error control finds one jump in a step, but not two that cancel. Returns the first of those."""
-        watch = self._thresholds
-        if not watch or end - start < self._resolution or watch.count_changes(start, end, states) < 2:
+        """Error control finds one jump in a step, but not two that cancel. Returns a time to start afresh."""
+        if end - start < self._resolution:
             return None
-        seen = watch.levels(np.array([start]), states(np.array([start])))[0]
-        times = [time for time, _ in islice(watch.changes(start, end, states, seen), 2)]
-        return times[0] if len(times) == 2 else None
+        times = self._echoes.first_changes(start, end, states, 1) if self._echoes else []
+        if self._thresholds and self._thresholds.count_changes(start, end, states) > 1:
+            times += self._thresholds.first_changes(start, end, states, 2)[:-1]
+        return min(times, default=None)
 
     def _held(self) -> States:
         inputs = self._inputs.copy()
@@ -180,7 +182,8 @@ class Integration:
             self.recorded[done : self._points_done] = states(times[done : self._points_done])
 
     def _check_progress(self, time: float) -> None:
-        if self._stop[0]:
+        self._workers.reached = (time - self._request.start) / self._span
+        if self._workers.stop[0]:
             raise Interrupted
         self._steps_done += 1
         if self._steps_done % _STEPS_PER_PROGRESS_CHECK == 0:

@@ -31,7 +31,7 @@ class DdeSampler:
             for name, value in (("atol", request.atol), ("dt", request.dt))
         )
         equations = MeanField(request)
-        with workers.progress("Integrating", "runs"), warnings.catch_warnings():
+        with workers.progress("Integrating", "points", request.points), warnings.catch_warnings():
             # A failing stepper warns before it gives up, and the error that follows says more.
             warnings.filterwarnings("ignore", module=r"scipy\.")
             (run,) = workers.map(

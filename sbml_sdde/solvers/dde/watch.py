@@ -1,11 +1,13 @@
 """Finding where, within a step, piecewise constant formulas change."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
-from ...network.expression import Expr
+from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
 from .equations import MeanField
 from .memory import Memory
@@ -30,6 +32,10 @@ class Watch:
         levels = self.levels(times, states(times))
         return int((levels[1:] != levels[:-1]).sum())
 
+    def first_changes(self, start: float, end: float, states: States, count: int) -> list[float]:
+        seen = self.levels(np.array([start]), states(np.array([start])))[0]
+        return [time for time, _ in islice(self.changes(start, end, states, seen), count)]
+
     def changes(
         self, start: float, end: float, states: States, seen: Floats
     ) -> Iterator[tuple[float, Floats]]:
@@ -49,3 +55,15 @@ class Watch:
                 seen = levels[first]
                 yield float(high), seen
             low, high, fractions = high, end, _PROBES
+
+
+class EchoWatch(Watch):
+    """Changes when a lag that varies carries a read of the past across one of the `sharp` times."""
+
+    def __init__(self, equations: MeanField, past: Memory, sharp: list[float]) -> None:
+        super().__init__(equations, [TIME - lag for lag in equations.moving_lags], past)
+        self._sharp = sharp
+
+    def levels(self, times: Floats, inputs: Floats) -> Floats:
+        read_at = super().levels(times, inputs)
+        return np.array([bisect(self._sharp, time) for time in read_at.flat], float).reshape(read_at.shape)

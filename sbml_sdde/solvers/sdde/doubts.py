@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...errors import ModelError, listing, warn
-from ...network.calculus import differentiating
-from ...network.expression import ZERO, symbol, walk
+from ...errors import ModelError, SimulationError, listing, warn
+from ...network.expression import TIME, ZERO, Expr, symbol, walk
+from ...network.forcing import Forcing
 from ..contract import Request
 from .time_scales import drifts
 from .trial import Trial
@@ -29,16 +29,31 @@ def require_stochastic_meaning(request: Request) -> None:
             f"rateOf({rough[0]}) has no stochastic meaning, because a noisy path has no derivative. "
             'Use the rates of its reactions instead, or method="dde".'
         )
-    noisy = set(system.reacting)
-    slope = differentiating(lambda leaf: symbol(leaf.name) if leaf.name in noisy else ZERO)
     for event in system.events:
         for node in walk(event.trigger):
-            at_zero = ZERO in node.args and not any(part.op in ("add", "sub") for part in walk(node))
-            if node.op == "eq" and not at_zero and any(slope(side) is not ZERO for side in node.args):
-                raise ModelError(
-                    f"The trigger of event '{event.id}' tests a noisy amount for equality, which in the SDDE "
-                    "only ever holds at zero. Use >= or <=."
+            if (
+                node.op == "eq"
+                and system.reads_state(node)
+                and system.moves_continuously(Expr("sub", *node.args))
+            ):
+                parts = walk(node)
+                drifting = any(
+                    one is TIME or one.name in system.rate_rules or one.op == "sub" for one in parts
                 )
+                if ZERO not in node.args or drifting:
+                    raise ModelError(
+                        f"The trigger of event '{event.id}' tests for equality with a value that the SDDE's "
+                        "steps would jump over. Only amounts at zero are met exactly. Use >= or <=."
+                    )
+
+
+def require_triggers_met(request: Request, steps: int, nudge: float) -> None:
+    for event in request.system.events:
+        if Forcing(request.system, [event.trigger], request.start, request.end).is_missed_by(steps, nudge):
+            raise SimulationError(
+                f"A condition on time in the trigger of event '{event.id}' holds only between two steps of "
+                f"{(request.end - request.start) / steps:.3g}. Write it as `time >= ...`, or give a smaller `dt`."
+            )
 
 
 def warn_of_few_molecules(request: Request, trial: Trial) -> None:

@@ -63,7 +63,7 @@ class Integrator:
         """Integrators whose `steps * merged` are equal follow the same Brownian paths."""
         self._problem, request, program = problem, problem.request, problem.program
         self.steps, self.step = steps, problem.span / steps
-        self._nudge = max(1e-7, 4 * math.ulp(max(abs(request.start), abs(request.end))) / self.step)
+        self.nudge = max(1e-7, 4 * math.ulp(max(abs(request.start), abs(request.end))) / self.step)
         shares = [Shares.of(delay / self.step, steps) for delay in problem.delays]
         lengths = [share.length for share in shares]
         layout, past_size = past_layout([self._reach(name) for name in program.remembered])
@@ -87,7 +87,7 @@ class Integrator:
             "start": request.start,
             "span": problem.span,
             "step": self.step,
-            "nudge": self._nudge,
+            "nudge": self.nudge,
             "theta": request.theta,
             "system_size": request.system_size,
             "initial": np.array([request.at_start(symbol(name)) for name in program.states]),
@@ -163,6 +163,6 @@ class Integrator:
     def _switches(self) -> dict[str, Any]:
         """A step in which a rate jumps weighs its two ends by the time that each holds, in place of theta."""
         positions = (self._problem.forcing.switches - self._problem.request.start) / self.step
-        positions = positions[np.abs(positions - np.round(positions)) > self._nudge]
+        positions = positions[np.abs(positions - np.round(positions)) > self.nudge]
         steps, first = np.unique(positions.astype(np.int64), return_index=True)
         return {"switch_steps": np.append(steps, -1), "switch_thetas": np.append(1 - positions[first] % 1, 0)}

@@ -11,7 +11,12 @@ from ...network.numeric import Floats
 from ...network.parts import active_formulas
 from ..contract import Request
 from ..workers import Workers
-from .doubts import require_stochastic_meaning, warn_of_few_molecules, warn_of_overdrafts
+from .doubts import (
+    require_stochastic_meaning,
+    require_triggers_met,
+    warn_of_few_molecules,
+    warn_of_overdrafts,
+)
 from .integrator import Integrator, Problem
 from .program import plan_program
 from .step_size import automatic_step, given_step
@@ -54,6 +59,7 @@ class SddeSampler:
             warn_of_few_molecules(request, trial)
             warn_of_overdrafts(request, trial)
         self._request, self._integrator = request, Integrator(problem, steps)
+        require_triggers_met(request, steps, self._integrator.nudge)
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]
 
         per_path = 8 * request.points * max(len(self._leaves), len(request.outputs))

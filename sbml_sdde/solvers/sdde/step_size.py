@@ -45,14 +45,13 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
     except Breakdown:
         trial = None  # The run itself reports it, if it happens there too.
     fastest = trial.fastest() if trial else _fastest_at_start(problem)
+    forcing = problem.forcing
     if fastest.rate * integrator.step > STABLE * 1.01:
         warn(
             f"dt={dt:g} is too long for '{fastest.variable}', which changes on a time scale of "
             f"{1 / fastest.rate:.3g}. Leave `dt` out to have it chosen and checked."
         )
-    elif problem.forcing.shortest_phase() < integrator.step * 0.99 or not problem.forcing.is_resolved_by(
-        4 * steps
-    ):
+    elif forcing.shortest_phase() < integrator.step * 0.99 or not forcing.is_resolved_by(4 * steps):
         warn(
             f"dt={dt:g} steps over changes in a rate that depends on time. Leave `dt` out to have it chosen."
         )
@@ -61,12 +60,12 @@ def given_step(problem: Problem, dt: float) -> tuple[int, Trial | None]:
 
 def automatic_step(problem: Problem) -> tuple[int, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
-    grid = Grid(problem)
+    grid, most = Grid(problem), _most_steps(problem)
     steps, retries = grid.steps(_first_guess(problem, grid.meets_all_events)), 0
     with problem.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
-            explain = retries == _RETRIES or steps > _most_steps(problem) // 10
+            explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(problem, steps, 2, explain=explain)
                 fastest = fine.fastest()
@@ -81,13 +80,9 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
                 steps, retries = 4 * steps, retries + 1
                 continue
             # Below one molecule the SDDE is off whatever the step, so refining further buys nothing.
-            ceiling = (
-                _most_steps(problem)
-                if instability > 1
-                else STRICT_UP_TO
-                if fine.starved()
-                else _most_steps(problem) // 10
-            )
+            ceiling = STRICT_UP_TO if fine.starved() else most // 10
+            if instability > 1:
+                ceiling = most
             if 2 * steps >= ceiling and instability > 1:
                 raise _too_stiff(problem, fastest)
             if 2 * steps >= ceiling:

@@ -15,7 +15,7 @@ import suite
 from verdicts import Verdict
 
 PINS = Path(__file__).parent / "passing"
-KINDS = ("pass", "refused", "warned", "wrong")
+KINDS = ("pass", "refused", "explained", "wrong")
 
 
 def main() -> int:
@@ -79,7 +79,7 @@ def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
         failed = kind == "wrong" or (model in pinned and kind != "pass")
         failures += failed
         by_design = "marked fast" in detail or "package 'fbc'" in detail
-        if failed or (kind in ("refused", "warned") and not by_design):
+        if failed or (kind in ("refused", "explained") and not by_design):
             print(f"{'FAILED ' * failed}{name} {model} {kind}: {detail}")
     return failures
 

@@ -9,7 +9,7 @@ import sbml_sdde as sd
 
 class Verdict(NamedTuple):
     kind: str
-    """One of pass, refused (an error), warned (it differs, and says why), wrong, and skipped (no answer)."""
+    """One of pass, refused (an error), explained (it differs for a stated reason), wrong, and skipped (no answer)."""
     detail: str = ""
 
 

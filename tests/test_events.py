@@ -161,6 +161,10 @@ def test_what_has_no_stochastic_meaning_is_refused():
     ("event", "expected"),
     [
         ({"when": "time == q + 0.5", "set": {"p": "p + 1", "q": "q + 0.71"}}, [1, 2, 4, 5, 6, 8, 9]),
+        (
+            {"when": "time == q + 0.5 && time < 2.5", "set": {"p": "p + 1", "q": "q + 1"}},
+            [1, 2, 3, 3, 3, 3, 3],
+        ),
         ({"when": "exp(-clock) == 0.1", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
         ({"when": "clock - 2.345 == 0", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
         ({"when": "time == pi", **SETS_FIVE}, [1, 1, 1, 1, 5, 5, 5]),
@@ -179,3 +183,24 @@ def test_a_jump_in_a_ruled_volume_creates_no_substance(method):
         concentrations={"S": 1}, parameters={"v": 1}, rules={"cell": "v"}, rates={"S": "0"}, events=events
     )
     assert sd.simulate(model, 0, 2, 2, method=method, select=["S", "[S]"]).mean.loc[2].tolist() == [1, 0.5]
+
+
+@every_method
+def test_lateness_does_not_add_up_when_an_event_sets_its_own_clock(method):
+    events = [{"when": "time - last >= 0.1", "set": {"last": "time", "count": "count + 1"}}]
+    model = build(parameters={"last": 0, "count": 0}, events=events)
+    count = sd.simulate(model, 0, 100.05, 1002, method=method, paths=1, select="count").mean["count"].iloc[-1]
+    assert 995 <= count <= 1000
+
+
+@every_method
+def test_a_delayed_event_never_acts_early(method):
+    assert curve(method, {"when": "time >= 1", "delay": "1 + pi*1e-7", **SETS_FIVE}).tolist() == [
+        1,
+        1,
+        1,
+        5,
+        5,
+        5,
+        5,
+    ]

@@ -281,3 +281,11 @@ def test_no_misspelt_element_or_attribute_changes_the_model_silently(level, vers
 def test_malformed_numbers_are_refused(number):
     with pytest.raises(sd.ModelError, match=r"Line \d+ has the number"):
         sd.load(text("R: => X; k", species={"X": 0}).replace("<ci> k </ci>", number))
+
+
+def test_level_1_names_that_a_formula_would_take_for_constants():
+    sbml = document("R: X => ; k*X", concentrations={"X": 1}, parameters={"k": 2, "pi": 7})
+    assert sbml.setLevelAndVersion(1, 2, False)
+    assert sd.load(sbml).value("pi") == 7
+    with pytest.raises(sd.ModelError, match=r"'pi' at line \d+ would be read as a constant"):
+        sd.load(libsbml.writeSBMLToString(sbml).replace("k * X", "pi * X"))

@@ -71,3 +71,14 @@ def refuse_packages(root: Element) -> None:
                 f"The model uses the SBML package '{match[1]}' (line {element.sourceline}), which is not "
                 "supported. Give a model with reactions and rate laws in SBML core."
             )
+
+
+def refuse_shadowed_names(root: Element) -> None:
+    """Level 1 formulas are text, in which libSBML reads `pi` as the constant even if the model declares it."""
+    declared = {element.get("name") for element in root.iter("{*}*")} if root.get("level") == "1" else set()
+    for element in root.iterfind(".//*[@formula]"):
+        for word in re.findall(r"[A-Za-z_]\w*", element.get("formula")):
+            if word in declared and libsbml.parseFormula(word).getType() != libsbml.AST_NAME:
+                raise ModelError(
+                    f"'{word}' at line {element.sourceline} would be read as a constant. Rename it."
+                )

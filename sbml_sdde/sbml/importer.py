@@ -9,7 +9,7 @@ from ..network.system import System
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
 from .bioscrape import is_from_bioscrape, read_completions, read_hill_laws
-from .document import read_document, refuse_packages
+from .document import read_document, refuse_packages, refuse_shadowed_names
 from .events import read_events
 from .reactions import ReactionReader
 from .symbols import Symbols
@@ -20,6 +20,7 @@ from .xml import parse
 def read_network(text: str) -> Network:
     root = parse(text)
     refuse_packages(root)
+    refuse_shadowed_names(root)
     annotations = read_annotations(root)
     document = read_document(text)
     model = document.getModel()

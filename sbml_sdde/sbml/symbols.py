@@ -8,8 +8,6 @@ from ..network.expression import ONE, TIME, Expr, number, symbol
 from ..network.parts import concentration
 from .mathml import MathReader, Scope
 
-_LEVEL_1_CONSTANTS = {"pi", "exponentiale", "inf", "infinity", "nan", "notanumber", "true", "false"}
-
 
 class Symbols:
     def __init__(self, model: Any, *, counts: bool) -> None:
@@ -61,10 +59,6 @@ class Symbols:
     def _declare(self, name: str, kind: str, value: float | None = None, *, local: bool = False) -> None:
         if name in self.elements:
             raise ModelError(f"The {kind} '{name}' has the same id as the {self.elements[name]}. Rename one.")
-        if self.model.getLevel() == 1 and name.lower() in _LEVEL_1_CONSTANTS:
-            raise ModelError(
-                f"The {kind} '{name}' would be read as a constant in Level 1 formulas. Rename it."
-            )
         self.elements[name] = f"{kind} '{name}'"
         if not local:
             self.scope[name] = symbol(name)

@@ -86,17 +86,25 @@ class Events:
         raise endless_events(self._events[chosen.event], time)
 
     def _widened(self, trigger: Expr) -> Expr:
-        """Turns a test for equality into a hair-thin window, or rounding would decide whether it is met."""
+        """Turns a test for equality into a hair-thin window, or rounding would decide whether it is met.
+
+        The trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false.
+        """
+
+        def is_crossed(node: Expr, *ops: str) -> bool:
+            return node.op in ops and self._request.system.moves_continuously(node.args[0] - node.args[1])
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op != "eq" or not self._request.system.moves_continuously(gap := args[0] - args[1]):
+            if not is_crossed(node, "eq", "lt", "le"):
                 return node.with_args(args)
+            gap = args[0] - args[1]
             scale = Expr("abs", args[0]) + Expr("abs", args[1]) + number(abs(self._request.at_start(gap)))
-            return Expr(
-                "and", Expr("le", gap, number(1e-12) * scale), Expr("le", -gap, number(1e-12) * scale)
-            )
+            if node.op == "eq":
+                return Expr("and", *(Expr("le", side, number(1e-12) * scale) for side in (gap, -gap)))
+            return Expr(node.op, gap, number(1e-10 if node.op == "le" else -1e-10) * scale)
 
-        return Fold[Expr, Expr](visit, operands)(trigger)
+        has_equality = any(is_crossed(node, "eq") for node in walk(trigger))
+        return Fold[Expr, Expr](visit, operands)(trigger) if has_equality else trigger
 
     def _update_triggers(self, time: float, values: Floats) -> None:
         active = values[: len(self._events)] != 0

@@ -1,5 +1,6 @@
 """One pass from start to end with SciPy's steppers, stopping at breakpoints and events."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,6 +18,7 @@ from .watch import EchoWatch, States, Watch
 _FEWEST_STEPS = 500
 _STEPS_PER_PROGRESS_CHECK = 200_000
 _LEAST_PROGRESS = 1e-3
+_STEPS_PER_LAP = 10_000
 _MOST_SETBACKS = 20
 
 Step = tuple[float, float, States]
@@ -142,12 +144,19 @@ class Integration:
                 rtol=self._rtol,
                 atol=self._atol,
             )
-            self._first_step = 0.0
-            while _take_step(solver):
+            self._first_step, lap = 0.0, time
+            for taken in itertools.count(1):
+                if not _take_step(solver):
+                    break
                 self._first_step = self._first_step or solver.t - time
                 start, time, state = time, float(solver.t), solver.y
                 np.maximum(self.peaks, np.abs(state), out=self.peaks)
                 yield start, time, _dense(solver, held)
+                if stepper is LSODA and taken % _STEPS_PER_LAP == 0:
+                    # Now and then LSODA fails to notice stiffness, and crawls.
+                    if time - lap < 1e-4 * self._span:
+                        break
+                    lap = time
         self._recover(time, state, drift)
 
     def _recover(self, time: float, state: Floats, drift: Callable[[float, Floats], Floats]) -> None:

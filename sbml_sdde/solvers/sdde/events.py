@@ -11,6 +11,7 @@ from ...network.parts import Event
 from ..contract import MOST_EVENTS_AT_ONCE
 from .faults import Fault
 from .frame import Frame
+from .program import EXECUTIONS
 
 Writer = Callable[[], Callable[[Expr], Value]]
 
@@ -29,16 +30,18 @@ class EventQueue:
         self._active = frame.allocate(len(self._events))
         self._soonest = frame.allocate(1)  # No later than anything pending.
         self._soonest[0] = math.inf
+        self._executions = frame.state + frame.program.rows[EXECUTIONS]
+        self._executions[0] = 0
         for index, event in enumerate(self._events):
             self._active[index] = event.initially_true
         with self._f.range(0, self._slots * slot_size(self._events)) as entry:
             frame.arrays["pending"][entry] = math.inf
 
     def settle(self, step: Value, side: Value) -> None:
-        """Triggers and executes events until none is due. A delayed one is due at the nearest step."""
+        """Triggers and executes events until none is due."""
         f, frame = self._f, self._frame
         now = frame.time(step)
-        horizon = now + 0.5 * frame.values["step"]
+        horizon = now + frame.values["nudge"] * frame.values["step"]
 
         def writer() -> Callable[[Expr], Value]:
             return frame.writer(frame.load_state(), step, side)
@@ -57,6 +60,7 @@ class EventQueue:
                 with f.when(lanes.any()):
                     frame.fail_if(rounds.get() >= MOST_EVENTS_AT_ONCE, step, Fault.ENDLESS_EVENTS, index)
                     self._execute(index, lanes, slot_chosen, writer(), step)
+            self._executions[0] += (event_chosen >= 0).to(REAL)
             rounds.set(rounds.get() + 1)
 
     def _slot(self, index: int, slot: Value) -> Array:

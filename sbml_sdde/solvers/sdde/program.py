@@ -8,6 +8,8 @@ from ...network.expression import ZERO, Expr, symbol, walk
 from ...network.parts import Channel, Event
 from ..contract import Request
 
+EXECUTIONS = symbol("events executed")
+
 
 @dataclass(frozen=True)
 class Program:
@@ -29,6 +31,7 @@ class Program:
     def rows(self) -> dict[Expr, int]:
         """Where each value that can be recorded is in the kernel's state array."""
         leaves = [*map(symbol, self.states), *(read for read, _ in self.reads)]
+        leaves += [EXECUTIONS] if self.events else []
         return {leaf: row for row, leaf in enumerate(leaves)}
 
     @cached_property

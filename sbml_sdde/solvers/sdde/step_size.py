@@ -9,6 +9,7 @@ from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
 from .grid import Grid, rounded_up
 from .integrator import Breakdown, Integrator, Problem
+from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
 from .trial import Tolerance, Trial, checkpoints
 
@@ -22,6 +23,7 @@ STABLE = 0.5
 _FEWEST_STEPS = 64
 _STEPS_PER_PHASE = 4
 _STEPS_FOR_EVENTS = (2_000, 100_000)
+_STEPS_PER_EVENT = 200
 _PROBE_STEPS = 2**14
 _TRIAL_WORK = 8e7
 _RETRIES = 3
@@ -71,6 +73,9 @@ def automatic_step(problem: Problem) -> tuple[int, Trial]:
                 fastest = fine.fastest()
                 instability = fastest.rate * problem.span / (2 * steps) / STABLE
                 error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
+                if not grid.meets_all_events:
+                    # When one event sets the clock for the next, their lateness adds up.
+                    error = max(error, _STEPS_PER_EVENT * fine.executions() / (2 * steps))
                 if instability <= 1 and error <= 1:
                     chosen = steps if instability <= 0.5 and error <= 0.5 else 2 * steps
                     if _survives_probe(problem, chosen, explain=explain):
@@ -125,7 +130,7 @@ def _first_guess(problem: Problem, events_on_grid: bool) -> int:
 
 
 def _fastest_at_start(problem: Problem) -> Fastest:
-    leaves = [*problem.program.rows, TIME]
+    leaves = [leaf for leaf in (*problem.program.rows, TIME) if leaf is not EXECUTIONS]
     return fastest_relaxation(problem, {leaf: np.array(problem.request.at_start(leaf)) for leaf in leaves})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
 from .integrator import Integrator, Problem, Steps
+from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
 
 # Trials have their own seed, so the chosen step does not depend on the user's.
@@ -68,6 +69,10 @@ class Trial:
         return dict(
             zip(request.system.reacting, self.values.mean(axis=2) * request.system_size, strict=False)
         )
+
+    def executions(self) -> float:
+        """How many events a path executes, on average."""
+        return float(self.values[self.problem.program.rows[EXECUTIONS], -1].mean())
 
     def starved(self) -> list[str]:
         """The species that spend most of the run below one molecule, without dying out."""

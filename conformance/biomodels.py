@@ -14,9 +14,6 @@ END, POINTS = 100, 101
 TOLERANCES = {"dde": 1e-3, "sdde": 1e-2}
 """As shares of each variable's range."""
 _EXPLANATIONS = ("when there is none left", "still depends on the step")
-_FLAWED_REFERENCES = {
-    "BIOMD0000000613": "libRoadRunner misses the doses, which are triggered by `time == ...`."
-}
 
 
 def models(data: Path) -> list[Path]:
@@ -59,8 +56,6 @@ def _compare(path: Path, method: str, expected: pd.DataFrame) -> Verdict:
     errors = np.nan_to_num(errors, nan=np.inf).max(axis=0)
     if errors.max() <= TOLERANCES[method]:
         return Verdict("pass")
-    if path.stem in _FLAWED_REFERENCES:
-        return Verdict("explained", _FLAWED_REFERENCES[path.stem])
     for warning in caught:
         if any(phrase in str(warning.message) for phrase in _EXPLANATIONS):
             return Verdict("explained", str(warning.message))

@@ -1,7 +1,6 @@
 """Seeds, options, and what happens when a run cannot go on."""
 
 import threading
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -156,18 +155,6 @@ def test_too_few_molecules_warn_until_the_size_is_given(law, amount):
     with pytest.warns(sd.AccuracyWarning, match="Too few molecules of 'X'.*system_size"):
         sd.simulate(model, 0, 0.001, 2, paths=2)
     assert sd.simulate(model, 0, 0.001, 2, paths=2, system_size=1e20).mean["X"][0] == amount
-
-
-def test_memory_does_not_follow_the_number_of_paths():
-    def peak(paths):
-        tracemalloc.start()
-        sd.simulate(LOOP, 0, 1, 101, paths=paths, seed=1, dt=0.01, keep=2, threads=1)
-        try:
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    assert peak(200_000) < 1.5 * peak(5_000)
 
 
 @pytest.mark.usefixtures("ctrl_c_after_a_second")

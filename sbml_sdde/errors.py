@@ -6,6 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 class ModelError(ValueError):
@@ -39,7 +40,7 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence with the nearest valid spelling, or else the choices."""
-    choices = list(known)
+    choices = list(dict.fromkeys(known))
     lowered = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.5)
     if nearest:
@@ -54,6 +55,7 @@ def require_choice(option: str, value: object, choices: Sequence[str]) -> str:
 
 
 def require_number(option: str, value: object, *, positive: bool = False) -> float:
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ModelError(f"{option} must be a finite number, not {value!r}.")
     if positive and value <= 0:
@@ -62,8 +64,21 @@ def require_number(option: str, value: object, *, positive: bool = False) -> flo
 
 
 def require_count(option: str, value: object, least: int) -> int:
+    value = _scalar(value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def require_names(option: str, names: object) -> list[str]:
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise ModelError(f"{option} must be an id or a list of ids, not {names!r}.")
+    return list(map(str, listed))
+
+
+def _scalar(value: Any) -> object:
+    """Unwraps what NumPy and xarray return for a single number."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value

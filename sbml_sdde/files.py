@@ -12,9 +12,21 @@ from .errors import ModelError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or str(path) == "-" or "\0" in str(path):
+        raise ModelError(f"{path!r} is not a file name. Give a path.")
+    return Path(os.path.expanduser(path))
+
+
 def require_writable(path: PathLike) -> Path:
     """The file that `path` leads to, checked early so that no long run is lost to a typo."""
-    target = Path(path).expanduser().resolve()
+    target = Path(os.path.realpath(as_path(path)))
+    try:
+        target.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise ModelError(f"Cannot write '{path}': {error.strerror}. Choose another name.") from None
     if target.is_dir():
         raise ModelError(f"Cannot write '{path}': it is a folder. Give a file name.")
     if not target.parent.is_dir():

@@ -10,7 +10,7 @@ import libsbml
 
 from .catalogue import EXAMPLES, example_text
 from .errors import ModelError, require_choice, require_number, suggest
-from .files import PathLike, replacing
+from .files import PathLike, as_path, replacing
 from .network.expression import symbol
 from .network.parts import Network
 from .network.system import System
@@ -57,6 +57,8 @@ class Model:
 
         A consuming reaction takes its reactants when it starts; any other, when it completes.
         """
+        if not isinstance(reaction, str):
+            raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, delay.")
         if reaction not in self.reactions:
             raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
         where = f"The delay of reaction '{reaction}'"
@@ -82,7 +84,9 @@ class Model:
                 raise ModelError(
                     f"Both '{plain}' and '{name}' are given. Set the amount or the concentration."
                 )
-            numbers[name] = require_number(f"The value of '{name}'", value)
+            numbers[name] = require_number(
+                f"The value of '{name}'", value, positive=name in network.compartments
+            )
 
         def edit(root: xml.Element) -> None:
             if root.get("level") == "1" and any(name.startswith("[") for name in numbers):
@@ -102,9 +106,9 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the annotated SBML as UTF-8, compressed if the name ends in `.gz`."""
-        suffix = Path(path).suffix.lower()
-        if suffix in (".zip", ".omex"):
-            raise ModelError(f"Cannot write '{path}': archives are only read. Use a name that ends in .xml.")
+        suffix = as_path(path).suffix.lower()
+        if suffix in (".zip", ".omex", ".csv", ".nc", ".png", ".pdf", ".svg"):
+            raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
             scratch.write_bytes(
                 gzip.compress(self._text.encode()) if suffix == ".gz" else self._text.encode()
@@ -164,6 +168,8 @@ def network_of(source: Any) -> Network:
 
 
 def require_symbol(network: Network, name: str) -> None:
+    if not isinstance(name, str) or "," in name:
+        raise ModelError(f"{name!r} is not the id of one symbol. Give several as a list: ['X', 'Y'].")
     if name not in network.elements:
         local = [known for known in network.elements if known.endswith(f".{name}")]
         hint = f"Did you mean '{local[0]}'?" if local else suggest(name, network.elements)

@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import threading
 from pathlib import Path
 
@@ -23,7 +24,10 @@ def data():
 
 @pytest.fixture
 def ctrl_c_after_a_second():
+    # A job in the background inherits a handler that ignores the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(1, _thread.interrupt_main)
     timer.start()
     yield
     timer.cancel()
+    signal.signal(signal.SIGINT, previous)

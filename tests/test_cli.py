@@ -38,10 +38,14 @@ def test_flags_mirror_the_keywords(run):
 
 
 def test_run_writes_files(run, tmp_path):
-    assert run("run hes1 --paths 30 --out a.csv --out a.nc --plot a.png --end 300")[:2] == (0, "")
+    assert run("run hes1 --paths 30 --out a.csv --out a.nc --plot a.png --plot a.pdf --end 300")[:2] == (
+        0,
+        "",
+    )
     assert sd.load_result("a.nc").mean.equals(sd.load_result("a.csv").mean)
     assert len(sd.load_result("a.nc")["P"]) == 30
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_annotate_in_place_then_derive(run, tmp_path):

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import sympy
@@ -164,3 +166,15 @@ def test_awkward_ids_stay_symbols_in_text_and_latex():
             .width
             > 0
         )
+
+
+def test_equations_can_be_pickled():
+    eq = sd.derive(sd.example("hes1"), "independent", "full")
+    assert str(pickle.loads(pickle.dumps(eq))) == str(eq)
+
+
+def test_a_comparison_with_nan_is_false():
+    model = build(
+        "R: => X; piecewise(X, X < p, 7)", species={"X": 1}, parameters={"p": None}, rules={"p": "NaN"}
+    )
+    assert list(sd.derive(model).drift) == [7]

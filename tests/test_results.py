@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -90,16 +92,48 @@ def test_unknown_and_damaged_files(result, tmp_path):
             sd.load_result(tmp_path / "other")
 
 
-def test_an_interrupted_write_leaves_the_old_file(result, tmp_path, monkeypatch):
-    def interrupted(self, path, **_):
-        path.write_text("half")
-        raise KeyboardInterrupt
+@pytest.mark.parametrize("name", ["run.nc", "run.csv"])
+def test_a_write_that_runs_out_of_room_leaves_the_old_file(name, tmp_path):
+    resource = pytest.importorskip("resource")
+    (tmp_path / name).write_text("old")
+    process = subprocess.run(
+        [
+            sys.executable,
+            "-B",
+            "-m",
+            "sbml_sdde",
+            "run",
+            "closed_loop",
+            "--paths",
+            "16",
+            "--out",
+            tmp_path / name,
+        ],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000)),
+        capture_output=True,
+        text=True,
+    )
+    assert (process.returncode, process.stderr.count("\n")) == (2, 1)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "old")]
 
-    (tmp_path / "run.nc").write_text("old")
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        result.save(tmp_path / "run.nc")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("run.nc", "old")]
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda r: r.plot(ax=pyplot.subplots(2)[1]), "one Matplotlib Axes"),
+        (lambda r: r.plot([]), "an id or a list of ids"),
+        (lambda r: r.plot(overlay=sd.simulate(r.model, 0, 1, 2, method="dde")), r"overlay has no '\[Y\]'"),
+        (lambda r: r.histogram(2, "X"), "2 is not the id"),
+        (lambda r: r.save(None), "not a file name"),
+        (lambda r: r.save("x" * 300 + ".csv"), "too long"),
+        (lambda r: r.model.save("run.csv"), "Cannot write SBML"),
+        (lambda r: sd.load(SAMPLES / "result_v1.nc"), "load_result"),
+        (lambda r: sd.load(SAMPLES / "result_v1.csv"), "load_result"),
+    ],
+)
+def test_mistakes(result, mistake, message):
+    with pytest.raises(sd.ModelError, match=message):
+        mistake(result)
 
 
 def test_the_plot_shows_mean_band_and_paths(result):

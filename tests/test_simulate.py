@@ -31,7 +31,7 @@ def test_a_path_depends_on_the_seed_and_its_number_alone(form):
 
 
 def test_recorded_options_repeat_a_run_with_a_drawn_seed():
-    first = sd.simulate(LOOP, 0, 5, 6, paths=20, history={"Y": "100 + time"})
+    first = sd.simulate(LOOP, 0, 5, 6, paths=20, history={"Y": "100 + time"}, select=["[X]", "R4"])
     assert sd.simulate(first.model, **first.options).paths.identical(first.paths)
     assert sd.simulate(LOOP, 0, 5, 6, paths=1).seed != first.seed
 
@@ -106,6 +106,12 @@ def test_dt_is_shortened_to_divide_the_output_interval():
         ({"history": {"X": "time"}}, "history of 'X' is -"),
         ({"system_size": -1}, "system_size must be"),
         ({"select": ["X", "tau"]}, "Did you mean 'tau"),
+        ({"select": "X,Y"}, "as a list"),
+        ({"select": 3}, "select must be"),
+        ({"start": np.linspace(0, 1, 3)}, "start, end, points"),
+        ({"history": {"X": "Y", "Y": 500}}, "'Y' would mean its initial value"),
+        ({"history": {"X": "exp(t)"}}, "Did you mean 'time'"),
+        ({"history": {"X": lambda: 1}}, "history of 'X' fails at time"),
         ({"threads": 0}, "threads must be"),
         ({"paths": 10**12, "keep": 10**12}, "GB.*`keep`"),
         ({"points": 10**12}, "GB.*`points`"),

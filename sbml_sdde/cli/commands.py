@@ -24,11 +24,12 @@ def run(arguments: Namespace) -> None:
 
     for path in arguments.out:
         require_result_path(path)
-    if arguments.plot is not None:
+    if arguments.plot:
         os.environ["MPLBACKEND"] = "agg"
         from ..results.plots import require_picture_path, save_picture
 
-        require_picture_path(arguments.plot)
+        for path in arguments.plot:
+            require_picture_path(path)
     elif arguments.overlay_dde:
         raise ModelError("--overlay-dde adds to a plot. Give --plot FILE as well.")
 
@@ -46,13 +47,15 @@ def run(arguments: Namespace) -> None:
 
     for path in arguments.out:
         result.save(path)
-    if arguments.plot is not None:
+    if arguments.plot:
         shared = {
             key: options[key] for key in ("start", "end", "points", "history", "select") if key in options
         }
         overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
-        save_picture(result.plot(samples=_SAMPLE_PATHS, overlay=overlay), arguments.plot)
-    written = [*arguments.out, *filter(None, [arguments.plot])]
+        figure = result.plot(samples=_SAMPLE_PATHS, overlay=overlay)
+        for path in arguments.plot:
+            save_picture(figure, path)
+    written = [*arguments.out, *arguments.plot]
     used = ", ".join(
         f"{key} {result.options[key]:{'.4g' if key == 'dt' else 'd'}}"
         for key in ("paths", "seed", "dt")
@@ -75,10 +78,10 @@ def annotate(arguments: Namespace) -> None:
     if not (options or arguments.consuming or arguments.non_consuming or arguments.set):
         raise ModelError("There is nothing to write. Give --consuming or --non-consuming REACTION=DELAY.")
     model = _model(arguments).with_options(**options)
-    if arguments.out is None:
+    for path in arguments.out:
+        model.save(path)
+    if not arguments.out:
         _print_document(model.sbml)
-    else:
-        model.save(arguments.out)
 
 
 def examples(arguments: Namespace) -> None:

@@ -43,8 +43,8 @@ def _add_run(commands: Any) -> None:
     add = parser.add_argument_group("what to simulate").add_argument
     add("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
     add("--end", type=float, metavar="T", help="last time (default: 100)")
-    add("--points", type=int, metavar="N", help="output times, both ends included (default: 101)")
-    add("--paths", type=int, metavar="N", help="number of paths (default: 1000)")
+    add("--points", type=float, metavar="N", help="output times, both ends included (default: 101)")
+    add("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
     add("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
     add(
         "--history",
@@ -74,7 +74,7 @@ def _add_run(commands: Any) -> None:
         metavar="ID",
         help="X is an amount, [X] a concentration (default: all amounts)",
     )
-    add("--keep", type=int, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
+    add("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
     add(
         "--out",
         action="append",
@@ -82,7 +82,13 @@ def _add_run(commands: Any) -> None:
         metavar="FILE",
         help=".csv, or .nc with the paths; repeatable (default: CSV on standard output)",
     )
-    add("--plot", metavar="FILE", help="draw mean and SD with sample paths (.png, .pdf, .svg)")
+    add(
+        "--plot",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="draw mean and SD with sample paths (.png, .pdf, .svg); repeatable",
+    )
     add("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
     add(
         "--progress",
@@ -106,7 +112,11 @@ def _add_annotate(commands: Any) -> None:
     parser.add_argument("--history", help="the model's default history: empty or constant")
     _add_system_size(parser.add_argument)
     parser.add_argument(
-        "--out", metavar="FILE", help="may be the model's own file (default: standard output)"
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="may be the model's own file (default: standard output)",
     )
 
 

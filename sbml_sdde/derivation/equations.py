@@ -8,7 +8,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from ..errors import ModelError, require_choice
-from ..model import network_of
+from ..model import Model, load, network_of
 from ..network.expression import symbol
 from ..network.numeric import Floats
 from ..network.parts import Change
@@ -36,7 +36,8 @@ class Equations:
     of state changes that all three come from.
     """
 
-    def __init__(self, system: System, noise: str, form: str) -> None:
+    def __init__(self, model: Model, noise: str, form: str) -> None:
+        self._model, system = model, System(network_of(model))
         self.noise = require_choice("noise", noise, NOISES)
         self.form = require_choice("form", form, FORMS)
         self.variables = (*system.reacting, *system.rate_rules)
@@ -75,9 +76,16 @@ class Equations:
         increments that drive `other` along the same path. `state` maps each variable to its value, or is
         a function of time that returns such a mapping.
         """
-        if self.covariance != other.covariance or self.noise != other.noise:
+        if (
+            not isinstance(other, Equations)
+            or self.covariance != other.covariance
+            or self.noise != other.noise
+        ):
             raise ModelError("A Wiener map needs two forms of one model under one noise model.")
         return wiener_map(self._numeric(state, time), other._numeric(state, time), self._replayed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return derive, (self._model, self.noise, self.form)
 
     def __str__(self) -> str:
         table = [("#", "reaction", "stage", "change", "rate")]
@@ -180,7 +188,7 @@ def derive(model: Any, noise: str = "correlated", form: str = "reduced") -> Equa
     paper's). `form` is "reduced", "full" or "sqrt"; all three have the same law.
     """
     try:
-        return Equations(System(network_of(model)), noise, form)
+        return Equations(load(model), noise, form)
     except RecursionError:
         raise ModelError(
             "The model's formulas are nested too deeply for SymPy. It can still be simulated."

@@ -76,7 +76,7 @@ class Translator:
         if node.op in _LOGIC:
             return _LOGIC[node.op](*map(_as_truth, args))
         if node.op in ("lt", "le") and any(arg.has(sympy.nan, sympy.zoo) for arg in args):
-            return _ARITHMETIC[node.op](*map(_as_number, args), evaluate=False)
+            return sympy.false
         return (_ARITHMETIC.get(node.op) or getattr(sympy, node.op))(*map(_as_number, args))
 
 

@@ -86,6 +86,7 @@ class Event:
 class Network:
     id: str
     species: tuple[str, ...]
+    compartments: tuple[str, ...]
     reactions: tuple[str, ...]
     channels: tuple[Channel, ...]
     elements: Mapping[str, str]

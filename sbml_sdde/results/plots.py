@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -20,6 +19,8 @@ from ..files import PathLike, replacing, require_writable
 from .record import Record
 
 MOST_PANELS = 12
+_DASHES = ("-", "-.", ":")
+_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 class Overlay(NamedTuple):
@@ -28,7 +29,7 @@ class Overlay(NamedTuple):
 
 
 def require_picture_path(path: PathLike) -> None:
-    if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+    if Path(path).suffix.lower() not in _FORMATS:
         raise ModelError(f"Cannot write '{path}': end the name in .png, .pdf or .svg.")
     require_writable(path)
 
@@ -43,10 +44,10 @@ def time_course(
     record: Record, rows: Sequence[int], samples: int, overlay: Overlay | None, ax: Axes | None
 ) -> Figure:
     """One panel per variable, since their scales often differ; or all of them in `ax`."""
-    shown = rows if ax else rows[:MOST_PANELS]
-    panels = [ax] * len(shown) if ax else _panels(len(shown))
-    for index, (row, panel) in enumerate(zip(shown, panels, strict=True)):
-        _draw_band(panel, record, row, samples, f"C{index % 10}")
+    panels = _panels(len(rows)) if ax is None else [_require_axes(ax)] * len(rows)
+    long_names = any(len(record.variables[row]) > 16 for row in rows)
+    for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
+        _draw_band(panel, record, row, samples, f"C{index % 10}", _DASHES[index // 10 % 3] if ax else "-")
         if overlay:
             label = None if index and ax else overlay.record.options["method"]
             panel.plot(
@@ -56,16 +57,18 @@ def time_course(
                 linewidth=1,
                 label=label,
             )
-        if not ax:
+        if not ax and long_names:
+            panel.set_title(_literal(record.variables[row]), loc="left", fontsize="small")
+        elif not ax:
             panel.set_ylabel(_literal(record.variables[row]))
     figure = _figure_of(panels[0])
     if ax:
         ax.set_xlabel("time")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, ncols=math.ceil(len(rows) / 6), fontsize="small")
         return figure
 
     paths = record.options["paths"]
-    part = f", first {len(shown)} of {len(rows)} variables" if len(shown) < len(rows) else ""
+    part = f", {len(rows)} of {len(record.variables)} variables" if len(rows) < len(record.variables) else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
     figure.suptitle(_literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
     key: list[Any] = []
@@ -79,36 +82,47 @@ def time_course(
     return figure
 
 
-def histogram(record: Record, row: int, point: int, bins: int | None, ax: Axes | None) -> Figure:
+def histogram(
+    record: Record, row: int, point: int, bins: int | Sequence[float] | None, ax: Axes | None
+) -> Figure:
     values = record.paths[row, :, point]
     values = values[np.isfinite(values)]
-    panel = ax or _new_figure(6, 3.8).add_subplot()
-    count = bins or int(np.clip(2 * len(values) ** (1 / 3), 5, 80))
+    panel = _new_figure(6, 3.8).add_subplot() if ax is None else _require_axes(ax)
+    # An odd number, so that identical values fall in the middle of a bin.
+    count = int(np.clip(2 * len(values) ** (1 / 3), 5, 80)) | 1
     # Paths that differ only by rounding would give bins of no width.
     flat = len(values) and np.ptp(values) <= 1e-12 * np.abs(values).max()
     half_width = (0.01 * abs(values[0]) or 0.5) if flat else 0
     limits = (values[0] - half_width, values[0] + half_width) if flat else None
-    panel.hist(values, count | 1 if flat else count, range=limits, edgecolor="white", linewidth=0.4)
+    panel.hist(values, count if bins is None else bins, range=limits, edgecolor="white", linewidth=0.4)
     panel.set(xlabel=_literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
     panel.set_title(_literal(f"{record.model_id}: {len(values):,} paths"), loc="left")
     panel.spines[["top", "right"]].set_visible(False)
     return _figure_of(panel)
 
 
-def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str) -> None:
+def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str, dashes: str) -> None:
     times, mean, sd = record.times, record.mean[row], record.sd[row]
     if record.options["paths"] > 1:
         panel.fill_between(times, mean - sd, mean + sd, color=color, alpha=0.22, linewidth=0)
         for path in record.paths[row, :samples]:
             panel.plot(times, path, color=color, linewidth=0.6, alpha=0.55)
     # A leading space, because legends skip labels that start with an underscore.
-    panel.plot(times, mean, color=color, linewidth=1.8, label=" " + _literal(record.variables[row]))
+    panel.plot(
+        times, mean, color=color, linewidth=1.8, linestyle=dashes, label=" " + _literal(record.variables[row])
+    )
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
 
 
+def _require_axes(ax: object) -> Axes:
+    if not isinstance(ax, Axes):
+        raise ModelError("ax must be one Matplotlib Axes. For several, plot each variable into its own.")
+    return ax
+
+
 def _panels(count: int) -> list[Axes]:
-    columns = math.ceil(count / 4)
+    columns = min(math.ceil(count / 4), 4)
     rows = math.ceil(count / columns)
     figure = _new_figure(4.5 + 3.5 * columns, 1.6 + 1.9 * rows)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ModelError, require_count, require_number, suggest
+from ..errors import ModelError, require_count, require_names, require_number, suggest
 from ..files import PathLike
 from ..model import Model
 from ..network.numeric import Floats
@@ -95,25 +95,32 @@ class Result:
 
         The mean of `overlay`, such as the same run by method="dde", is drawn dashed on top.
         """
-        from .plots import Overlay, time_course
+        from .plots import MOST_PANELS, Overlay, time_course
 
-        names = [select] if isinstance(select, str) else select or self._record.variables
+        names = self._record.variables if select is None else require_names("select", select)
         if overlay is not None and not isinstance(overlay, Result):
             raise ModelError('overlay must be another result, such as simulate(model, ..., method="dde").')
+        rows = [*map(self._row, names)]
+        if missing := [name for name in names if overlay is not None and name not in overlay]:
+            raise ModelError(f"The overlay has no '{missing[0]}'. Run it with the same `select`.")
         other = None if overlay is None else Overlay(overlay._record, [*map(overlay._row, names)])
-        return time_course(
-            self._record, [*map(self._row, names)], require_count("samples", samples, 0), other, ax
-        )
+        rows = rows[:MOST_PANELS] if select is None and ax is None else rows
+        return time_course(self._record, rows, require_count("samples", samples, 0), other, ax)
 
     def histogram(
-        self, name: str, time: float | None = None, *, bins: int | None = None, ax: Axes | None = None
+        self,
+        name: str,
+        time: float | None = None,
+        *,
+        bins: int | Sequence[float] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """The distribution of the kept paths at an output time, by default the last."""
         from .plots import histogram
 
         if not self._record.paths.shape[1]:
             raise ModelError("A histogram needs paths, and none were kept. Raise `keep`, or load a .nc file.")
-        bins = None if bins is None else require_count("bins", bins, 1)
+        bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
         return histogram(self._record, self._row(name), self._point(time), bins, ax)
 
     def save(self, path: PathLike) -> None:
@@ -135,6 +142,8 @@ class Result:
 
     def _row(self, name: str) -> int:
         names = self._record.variables
+        if not isinstance(name, str):
+            raise _UnknownVariable(f"{name!r} is not the id of a variable. {suggest('', names)}")
         if name not in names:
             raise _UnknownVariable(
                 f"The result has no '{name}'. {suggest(name, names)} Others need `select`."

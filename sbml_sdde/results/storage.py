@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import ModelError
-from ..files import PathLike, replacing, require_writable
+from ..files import PathLike, as_path, replacing, require_writable
 from ..sbml.source import decode
 from .record import Record
 
@@ -22,7 +22,7 @@ _HDF5_SIGNATURE = b"\x89HDF"
 
 
 def require_result_path(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".csv", ".nc"):
+    if as_path(path).suffix.lower() not in (".csv", ".nc"):
         raise ModelError(
             f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also the kept paths)."
         )
@@ -39,7 +39,7 @@ def write_record(record: Record, path: PathLike) -> None:
 
 
 def read_record(path: PathLike) -> Record:
-    source = Path(path).expanduser()
+    source = as_path(path)
     try:
         with source.open("rb") as file:
             is_netcdf = file.read(4) == _HDF5_SIGNATURE
@@ -105,7 +105,10 @@ def _write_netcdf(record: Record, path: Path) -> None:
             "sbml": record.sbml,
         },
     )
-    dataset.to_netcdf(path, engine="h5netcdf")
+    # In memory first: HDF5 crashes the process when a disk fills up under it.
+    buffer = io.BytesIO()
+    dataset.to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(buffer.getbuffer())
 
 
 def _read_netcdf(path: Path) -> Record:

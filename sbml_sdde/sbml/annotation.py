@@ -71,7 +71,10 @@ def is_ours(element: Element) -> bool:
     declared = set(element.nsmap.values()) - set(parent.nsmap.values()) if not len(element) else set()
     return any(
         difflib.get_close_matches(meant, found, cutoff=0.8)
-        for meant, found in ((NAMESPACE, [uri, *declared]), ("consuming", list(element.attrib)))
+        for meant, found in (
+            (NAMESPACE, [uri, *declared, *element.values()]),
+            ("consuming", list(element.attrib)),
+        )
     )
 
 
@@ -138,7 +141,10 @@ def _read_options(attributes: dict[str, str], where: str, found: Annotations) ->
 
 def _refuse_delays_in_text(root: Element) -> None:
     for reaction in root.iter("{*}reaction"):
-        if re.search(r"\bsdde\s*:\s*\w+\s*=|\bconsuming\s*=", "".join(reaction.itertext())):
+        if re.search(
+            r"\bsdde\s*:\s*\w+\s*=|sdde:delay|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=",
+            "".join(reaction.itertext()),
+        ):
             raise ModelError(
                 f"Reaction '{identifier(reaction)}' has a delay written as text in its notes or annotation, "
                 "which is not supported yet. Remove it and use `with_delay` or `sbml-sdde annotate`."

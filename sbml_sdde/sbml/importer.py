@@ -35,6 +35,7 @@ def read_network(text: str) -> Network:
     network = Network(
         id=model.getId() or model.getName() or "model",
         species=tuple(species.getId() for species in model.getListOfSpecies()),
+        compartments=tuple(one.getId() for one in model.getListOfCompartments()),
         reactions=tuple(reaction.getId() for reaction in model.getListOfReactions()),
         channels=channels,
         elements=symbols.elements,

@@ -146,9 +146,8 @@ class MathReader:
             return number(tree.getValue())
         if kind == libsbml.AST_NAME:
             if name not in scope:
-                raise ModelError(
-                    f"{_capitalised(where)} uses the unknown id '{name}'. {suggest(name, scope)}"
-                )
+                hint = "Did you mean 'time'?" if name == "t" else suggest(name, scope)
+                raise ModelError(f"{_capitalised(where)} uses the unknown id '{name}'. {hint}")
             return scope[name]
         if kind == libsbml.AST_FUNCTION:
             parameters, body = self._function(name, where)
@@ -209,6 +208,10 @@ def parse_infix(text: str, ids: Container[str], functions: Container[str], where
     if tree is None:
         if re.fullmatch(r"\s*\d+,\d+\s*", text):
             remedy = f"Did you mean '{text.strip().replace(',', '.')}'?"
+        elif "**" in text:
+            remedy = "Write a power with ^."
+        elif text.startswith("<function"):
+            remedy = "A saved result keeps only the name of a function: pass the function again."
         elif re.search(r"\blog\s*\(", text):
             remedy = "If it has log(x), write ln(x) or log10(x)."
         else:

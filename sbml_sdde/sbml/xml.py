@@ -53,6 +53,10 @@ def parse(text: str) -> Element:
         raise ModelError("The file is empty (line 1). Give an SBML file.")
     if not body.lstrip().startswith("<"):
         line = body[: -len(body.lstrip())].count("\n") + 1
+        if body.lstrip()[1:4] == "HDF" or "# sbml_sdde_format:" in body:
+            raise ModelError(
+                "This seems to be a saved result, not SBML (line 1). Open it with `load_result`."
+            )
         kind = "plain text" if "".join(body[:1000].split()).isprintable() else "binary data"
         raise _not_sbml(f"{kind} ({body.strip()[:30]!r})", line)
     if doctype := _DOCTYPE.match(body):

@@ -24,15 +24,16 @@ class History:
         self._at_start = system.starting_values(start)
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
         self._samples: dict[tuple[Channel, float, float], tuple[Floats, Floats]] = {}
-        self.is_empty = option == "empty"
+        self.is_empty = isinstance(option, str) and option == "empty"
         self.recorded: object = option
-        if not isinstance(option, Mapping):
+        if isinstance(option, str) or not hasattr(option, "items"):
             require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
             return
+        self._named = {name.strip("[]") for name in map(str, dict(option))}
         for name, past in option.items():
             self._add(name, past)
         self.recorded = {name: _recorded(past) for name, past in option.items()}
-        if option and not any(channel.delay for channel in system.channels):
+        if self._named and not any(channel.delay for channel in system.channels):
             warn(
                 "history has no effect, because no reaction has a delay. delay() in a formula follows SBML: "
                 "to give it a past, add an initial assignment that depends on time."
@@ -111,13 +112,28 @@ class History:
 
     def _function(self, past: Past, where: str) -> Callable[[Floats], Floats]:
         if callable(past):
-            return np.vectorize(lambda time: past(float(time)), otypes=[float])
+            return np.vectorize(lambda time: _call(past, float(time), where), otypes=[float])
         if isinstance(past, str):
             scope = {name: symbol(name) for name in self._system.network.elements}
             formula = MathReader({}).parse(past, scope, where)
+            if others := [node.name for node in walk(formula) if node.name.strip("[]") in self._named]:
+                raise ModelError(
+                    f"In {where}, '{others[0]}' would mean its initial value, not the past that history gives it. "
+                    "Write the formula in time and constants."
+                )
             return lambda times: self._by_the_model(formula, times)
         value = require_number(where, past)
         return lambda times: np.full_like(times, value)
+
+
+def _call(function: Callable[[float], float], time: float, where: str) -> float:
+    try:
+        return float(np.asarray(function(time)).item())
+    except (TypeError, ValueError, ArithmeticError, LookupError) as error:
+        raise ModelError(
+            f"The function for {where} fails at time {time:g} ({error}). It must take a time and return one "
+            "number, as far back as the delays reach."
+        ) from error
 
 
 def _recorded(past: Past) -> float | str:

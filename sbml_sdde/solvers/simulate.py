@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from ..errors import ModelError, listing, require_choice, require_count, require_number, warn
+from ..errors import ModelError, listing, require_choice, require_count, require_names, require_number, warn
 from ..model import load, network_of, require_symbol, require_system_size
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
@@ -78,6 +78,10 @@ def simulate(
     model = load(model)
     network = network_of(model)
     system = System(network)
+    if np.ndim(start):
+        raise ModelError("Give the output times as three numbers: start, end, points.")
+    if progress not in (None, True, False):
+        raise ModelError(f"progress must be True, False or None, not {progress!r}.")
     start, end = require_number("start", start), require_number("end", end)
     if not start < end:
         raise ModelError(f"end ({end:g}) must be after start ({start:g}). The order is start, end, points.")
@@ -113,6 +117,7 @@ def simulate(
         "points": request.points,
         "paths": paths,
         "method": method,
+        "select": list(request.outputs),
         "history": request.history.recorded,
         **sampler.settings,
     }
@@ -125,7 +130,9 @@ def _outputs(system: System, select: Sequence[str] | str | None) -> dict[str, Ex
     network = system.network
     if select is None:
         select = network.species or (*system.states, *network.rules) or tuple(network.initial)
-    names = [select] if isinstance(select, str) else list(select)
+        if not select:
+            raise ModelError("The model has no species or parameter to report. Give one that has.")
+    names = require_names("select", select)
     # Tellurium selections start with "time", which is the index here.
     names = [name for name in names if name != "time" or name in network.elements]
     if not names:

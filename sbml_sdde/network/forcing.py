@@ -63,6 +63,12 @@ class Forcing:
                         return False
         return True
 
+    def resolving_steps(self, steps: int) -> int:
+        """`steps`, doubled until it resolves the forcing."""
+        while not self.is_resolved_by(steps):
+            steps *= 2
+        return steps
+
     def is_missed_by(self, steps: int, nudge: float) -> bool:
         """Whether a condition comes true only between steps, when it is tested at and just after each."""
         span, switches = self._end - self._start, self.switches

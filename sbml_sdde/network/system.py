@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 from ..errors import ModelError, listing
 from .calculus import differentiating
@@ -49,7 +50,6 @@ class System:
         self.differentiated: set[str] = set()
         """The state variables whose `rateOf` has been needed so far."""
 
-        self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
         self._inline = expanding(lambda node: network.rules.get(node.name) if node.op == "symbol" else None)
         self._in_time = differentiating(self._leaf_rate)
         self._resolve_rates = expanding(self._rate_meaning)
@@ -135,6 +135,10 @@ class System:
                 "rateOf or because it is the size of a compartment. Give that symbol a rate rule."
             )
         return ONE if node is TIME else Expr("rate_of", node) if node in self.variables else ZERO
+
+    @cached_property
+    def _reads_past(self) -> bool:
+        return any(node.op == "delay" for node in walk(*self.network.formulas()))
 
     def _rate_meaning(self, node: Expr) -> Expr | None:
         if node.op != "rate_of":

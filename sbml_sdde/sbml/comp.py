@@ -76,8 +76,8 @@ class _Staging:
         if model.tag == f"{_COMP}externalModelDefinition":
             root = self._roots[model.get(f"{_COMP}source")]
             references = [model.get(f"{_COMP}modelRef") or _id(children(root, "model")[0])]
-        kinds = ("{*}model", f"{_COMP}modelDefinition", f"{_COMP}externalModelDefinition")
-        definitions = {_id(one): one for one in [*children(root, "model"), *root.iter(*kinds[1:])]}
+        kinds = (f"{_COMP}modelDefinition", f"{_COMP}externalModelDefinition")
+        definitions = {_id(one): one for one in [*children(root, "model"), *root.iter(*kinds)]}
         count = 1
         for reference in references:
             if reference not in definitions:

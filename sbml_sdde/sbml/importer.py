@@ -24,7 +24,8 @@ def read_network(text: str) -> Network:
     annotations = read_annotations(root)
     document = read_document(text)
     model = document.getModel()
-    symbols = Symbols(model, counts=is_from_bioscrape(root))
+    counts = is_from_bioscrape(root)
+    symbols = Symbols(model, counts=counts)
     reactions = ReactionReader(symbols, read_hill_laws(root))
     read_algebraic_rules(symbols)
     channels = reactions.read(annotations.delays, read_completions(root))
@@ -45,7 +46,7 @@ def read_network(text: str) -> Network:
         events=events,
         history=annotations.history,
         system_size=annotations.system_size,
-        molecules_per_unit=1.0 if is_from_bioscrape(root) else molecules_per_unit(model, reacting),
+        molecules_per_unit=1.0 if counts else molecules_per_unit(model, reacting),
     )
     _check_delays(System(network))
     return network

@@ -90,7 +90,7 @@ class History:
             raise ModelError(
                 f"history names '{name}', which is no species with a past. {suggest(name, known)}"
             )
-        target = name if name in self._system.states else name.strip("[]")
+        target = name.strip("[]")
         if symbol(target) in self._pasts:
             raise ModelError(
                 f"history gives the past of '{target}' twice. Keep the amount or the concentration."

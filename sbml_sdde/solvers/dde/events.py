@@ -24,7 +24,7 @@ class _Pending:
 class Events:
     def __init__(self, equations: MeanField, inputs: Floats, past: Memory) -> None:
         request = self._request = equations.request
-        self._events, self._inputs, self._past = request.system.events, inputs, past
+        self._events, self._inputs = request.system.events, inputs
         self._pending: list[_Pending] = []
         self._random = np.random.default_rng(request.seed)
         self._seen: Floats = np.empty(0)

@@ -38,7 +38,7 @@ class Integration:
         request = self._request = equations.request
         self._span = request.end - request.start
         self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
-        self._longest_step = min(longest_step, self._span / self._fewest_steps())
+        self._longest_step = min(longest_step, self._span / equations.forcing.resolving_steps(_FEWEST_STEPS))
         self._inputs, self.past = equations.initial_inputs(), equations.new_memory()
         self._drift = equations.drift.bound(self._inputs, self.past)
         self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
@@ -66,12 +66,6 @@ class Integration:
             if time >= end:
                 return
             time = self._advance(time, min(self._breakpoints.next_after(time), self.events.next_due(), end))
-
-    def _fewest_steps(self) -> int:
-        steps = _FEWEST_STEPS
-        while not self._equations.forcing.is_resolved_by(steps):
-            steps *= 2
-        return steps
 
     def _advance(self, time: float, bound: float) -> float:
         """Goes on to `bound`, or to an earlier time that needs a fresh start. Leaves the state there."""

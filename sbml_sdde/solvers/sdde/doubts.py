@@ -6,8 +6,8 @@ import numpy as np
 
 from ...errors import ModelError, SimulationError, listing, warn
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
-from ...network.forcing import Forcing
 from ..contract import Request
+from .integrator import Problem
 from .time_scales import drifts
 from .trial import Trial
 
@@ -47,12 +47,12 @@ def require_stochastic_meaning(request: Request) -> None:
                     )
 
 
-def require_triggers_met(request: Request, steps: int, nudge: float) -> None:
-    for event in request.system.events:
-        if Forcing(request.system, [event.trigger], request.start, request.end).is_missed_by(steps, nudge):
+def require_triggers_met(problem: Problem, steps: int, nudge: float) -> None:
+    for event, forcing in problem.triggers:
+        if forcing.is_missed_by(steps, nudge):
             raise SimulationError(
                 f"A condition on time in the trigger of event '{event.id}' holds only between two steps of "
-                f"{(request.end - request.start) / steps:.3g}. Write it as `time >= ...`, or give a smaller `dt`."
+                f"{problem.span / steps:.3g}. Write it as `time >= ...`, or give a smaller `dt`."
             )
 
 

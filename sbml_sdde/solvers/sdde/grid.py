@@ -6,7 +6,6 @@ from fractions import Fraction
 import numpy as np
 
 from ...network.expression import ZERO
-from ...network.forcing import Forcing
 from .delay_line import Shares
 from .integrator import Problem
 
@@ -26,10 +25,10 @@ class Grid:
         self._multiple = request.points - 1
         self._missed: list[float] = []
         predictable = True
-        for event in system.events:
+        for event, forcing in problem.triggers:
             delay = event.delay or ZERO
             predictable &= not system.reads_state(event.trigger) and not system.varies(delay)
-            switches = Forcing(system, [event.trigger], request.start, request.end).switches - request.start
+            switches = forcing.switches - request.start
             for time in [*switches.tolist(), 0 if system.varies(delay) else request.at_start(delay)]:
                 if 0 < time < problem.span:
                     self._include(time / problem.span)

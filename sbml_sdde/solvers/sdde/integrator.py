@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...codegen.values import LANES
 from ...network.expression import Expr, symbol
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
-from ...network.parts import Channel
+from ...network.parts import Channel, Event
 from ...network.system import fixed_delay
 from ..contract import Request
 from ..workers import Workers, require_memory
@@ -48,6 +49,14 @@ class Problem:
     def size(self) -> int:
         """Roughly in proportion to the work of one step."""
         return len(self.channels) + len(self.program.states) + 1
+
+    @cached_property
+    def triggers(self) -> list[tuple[Event, Forcing]]:
+        """Each event, with the part of its trigger that depends on time alone."""
+        request, system = self.request, self.request.system
+        return [
+            (event, Forcing(system, [event.trigger], request.start, request.end)) for event in system.events
+        ]
 
     @property
     def delays(self) -> list[float]:

@@ -59,7 +59,7 @@ class SddeSampler:
             warn_of_few_molecules(request, trial)
             warn_of_overdrafts(request, trial)
         self._request, self._integrator = request, Integrator(problem, steps)
-        require_triggers_met(request, steps, self._integrator.nudge)
+        require_triggers_met(problem, steps, self._integrator.nudge)
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]
 
         per_path = 8 * request.points * max(len(self._leaves), len(request.outputs))

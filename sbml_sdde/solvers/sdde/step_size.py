@@ -124,9 +124,7 @@ def _first_guess(problem: Problem, events_on_grid: bool) -> int:
     if not events_on_grid:
         # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.
         steps = max(steps, int(np.clip(50 * stable, *_STEPS_FOR_EVENTS)))
-    while not problem.forcing.is_resolved_by(steps):
-        steps *= 2
-    return steps
+    return problem.forcing.resolving_steps(steps)
 
 
 def _fastest_at_start(problem: Problem) -> Fastest:

@@ -8,9 +8,11 @@ import os
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import biomodels
+import stochastic
 import suite
 from verdicts import Verdict
 
@@ -21,7 +23,7 @@ KINDS = ("pass", "refused", "explained", "wrong")
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pin", action="store_true", help="add the models that pass now to passing/")
-    parser.add_argument("--only", choices=["suite", "biomodels"])
+    parser.add_argument("--only", choices=["suite", "stochastic", "biomodels"])
     arguments = parser.parse_args()
     if not os.environ.get("SBML_SDDE_DATA"):
         print("Skipped: SBML_SDDE_DATA is not set.")
@@ -31,13 +33,23 @@ def main() -> int:
     results: dict[str, dict[str, Verdict]] = {}
     rows: dict[str, list[Verdict]] = {}
     with ProcessPoolExecutor() as pool:
-        if arguments.only != "biomodels":
+        if arguments.only in (None, "suite"):
             cases = suite.cases(data)
             results["suite"] = dict(
                 zip((case.name for case in cases), pool.map(suite.judge, cases), strict=True)
             )
             rows |= _suite_rows(results["suite"], suite.tags(data))
-        if arguments.only != "suite":
+            cases = list(filter(suite.has_no_reactions, cases))
+            exact = pool.map(partial(suite.judge, method="exact"), cases)
+            results["suite-exact"] = dict(zip((case.name for case in cases), exact, strict=True))
+            rows["Suite, without reactions, `exact`"] = list(results["suite-exact"].values())
+        if arguments.only in (None, "stochastic"):
+            cases = stochastic.cases(data)
+            for method in stochastic.METHODS:
+                judged = pool.map(partial(stochastic.judge, method=method), cases)
+                results[f"dsmts-{method}"] = dict(zip((case.name for case in cases), judged, strict=True))
+                rows[f"DSMTS, `{method}`"] = list(results[f"dsmts-{method}"].values())
+        if arguments.only in (None, "biomodels"):
             paths = biomodels.models(data)
             verdicts = dict(zip((path.stem for path in paths), pool.map(biomodels.judge, paths), strict=True))
             for method in biomodels.TOLERANCES:
@@ -79,7 +91,7 @@ def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
         failed = kind == "wrong" or (model in pinned and kind != "pass")
         failures += failed
         by_design = "marked fast" in detail or "package 'fbc'" in detail
-        if failed or (kind in ("refused", "explained") and not by_design):
+        if failed or (detail and kind != "skipped" and not by_design):
             print(f"{'FAILED ' * failed}{name} {model} {kind}: {detail}")
     return failures
 

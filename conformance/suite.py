@@ -1,6 +1,7 @@
 """The SBML Test Suite's semantic cases, judged by the suite's own rule."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,19 @@ def tags(data: Path) -> dict[str, str]:
         return {row["case"]: " ".join(row.values()) for row in csv.DictReader(file)}
 
 
-def judge(case: Path) -> Verdict:
+def judge(case: Path, method: str = "dde") -> Verdict:
     """A case passes if its file in every level does."""
-    verdicts = [attempt(_judge_file, path) for path in sorted(case.glob(f"{case.name}-sbml-*.xml"))]
+    verdicts = [attempt(_judge_file, path, method) for path in sorted(case.glob(f"{case.name}-sbml-*.xml"))]
     return max(verdicts, key=lambda verdict: ["pass", "refused", "wrong"].index(verdict.kind))
 
 
-def _judge_file(path: Path) -> Verdict:
-    model, case = sd.load(path), path.parent
+def has_no_reactions(case: Path) -> bool:
+    """Then nothing is left to chance, and the exact solver must give the suite's answer."""
+    return not any(re.search(r"<(\w+:)?reaction\b", path.read_text("utf-8")) for path in case.glob("*.xml"))
+
+
+def read_settings(case: Path, model: sd.Model) -> tuple[dict[str, str], list[str], tuple[float, float, int]]:
+    """All settings, what to select, and the start, end and points."""
     lines = (case / f"{case.name}-settings.txt").read_text().splitlines()
     settings = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
     variables, concentrations = (
@@ -33,8 +39,13 @@ def _judge_file(path: Path) -> Verdict:
     )
     select = [f"[{name}]" if name in concentrations and name in model.species else name for name in variables]
     start = float(settings["start"])
-    times = (start, start + float(settings["duration"]), int(settings["steps"]) + 1)
-    actual = sd.simulate(model, *times, method="dde", select=select, seed=1).mean[select].values
+    return settings, select, (start, start + float(settings["duration"]), int(settings["steps"]) + 1)
+
+
+def _judge_file(path: Path, method: str) -> Verdict:
+    model, case = sd.load(path), path.parent
+    settings, select, times = read_settings(case, model)
+    actual = sd.simulate(model, *times, method=method, select=select, paths=1, seed=1).mean[select].values
 
     expected = np.loadtxt(case / f"{case.name}-results.csv", delimiter=",", skiprows=1)[:, 1:]
     close = np.isclose(

@@ -3,9 +3,10 @@
 import difflib
 import math
 import numbers
-import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -21,13 +22,27 @@ class AccuracyWarning(UserWarning):
     """A run finished, but there is a reason to doubt its numbers."""
 
 
+_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+
+
+@contextmanager
+def noting_warnings(doubts: list[str]) -> Iterator[None]:
+    """Adds the message of each `AccuracyWarning` to `doubts`, whatever the warning filters say."""
+    token = _DOUBTS.set(doubts)
+    try:
+        yield
+    finally:
+        _DOUBTS.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
     import inspect
 
-    package = os.path.dirname(__file__) + os.sep
+    if (doubts := _DOUBTS.get()) is not None:
+        doubts.append(message)
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_globals.get("__name__", "").startswith("sbml_sdde."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

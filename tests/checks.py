@@ -1,10 +1,14 @@
 """Statistical assertions whose tolerances come from the sampling error."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 FALSE_ALARM = 1e-3
 """The chance that one assertion rejects a right solver, over all of its comparisons."""
+
+at_zero = pytest.mark.filterwarnings("ignore:.*of the paths ran out of")
+"""For tests that drive the SDDE to zero on purpose."""
 
 
 def bound(comparisons, false_alarm=FALSE_ALARM):

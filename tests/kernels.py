@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 
 from sbml_sdde.codegen.function import Pointer
+from sbml_sdde.codegen.generator import path_seeds
 from sbml_sdde.codegen.machine import Compiled, entry_point
-from sbml_sdde.codegen.normals import draw, path_seeds
+from sbml_sdde.codegen.normals import draw
 from sbml_sdde.codegen.values import INT, INTS, LANES, REALS, SINGLES
 
 

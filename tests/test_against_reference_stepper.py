@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
+from checks import at_zero
 from kernels import normals
 from reference_stepper import Channel, Reference, feedback_loop
 
@@ -51,6 +52,7 @@ def test_delays_off_the_grid_below_the_step_and_past_the_end(noise, history, del
 @every_form
 @both_noises
 @pytest.mark.parametrize("delay", [0.03, 0.37])
+@at_zero
 def test_at_zero(form, noise, delay):
     model = build(
         *["in: => A; 30", "pair: 2 A => B; 12", "bind: A + B => C; 25", "free: C => 2 B; 9", "out: C => ; 4"],
@@ -108,6 +110,7 @@ def test_rates_that_read_time_and_the_past(lag, function):
 
 @every_form
 @both_noises
+@at_zero
 def test_a_network_large_enough_to_keep_its_values_in_memory(form, noise):
     size, unit = 9, np.eye(9)
     reactions = [f"R{i}: X{i} => X{(i + 1) % size}; {i + 1}*X{i} + 2" for i in range(size)]

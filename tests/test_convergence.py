@@ -36,7 +36,7 @@ def strong_order(model, end, steps, *, theta, size=1.0, noise="correlated", form
 
         def final(count):
             integrator = Integrator(problem, count, merged=FINEST // count)
-            return integrator.run(list(problem.program.rows), np.array([count]), 1, range(512))[:, -1]
+            return integrator.run(list(problem.program.rows), np.array([count]), 1, range(512)).values[:, -1]
 
         truth = final(FINEST)
         errors = [np.sqrt(np.mean((final(count) - truth) ** 2)) for count in steps]

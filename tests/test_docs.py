@@ -11,7 +11,7 @@ import sbml_sdde as sd
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["version", "errors", "files", "catalogue", "network", "sbml", "model"]
-LAYERS += ["derivation", "codegen", "results", "solvers", "cli"]
+LAYERS += ["derivation", "codegen", "results", "solvers", "analysis", "cli"]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/usage.md"])

@@ -7,7 +7,7 @@ from checks import assert_moments, assert_share
 
 import sbml_sdde as sd
 
-every_method = pytest.mark.parametrize("method", ["dde", "sdde"])
+every_method = pytest.mark.parametrize("method", ["dde", "sdde", "exact"])
 
 
 def curve(method, *events, name="p"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
-from checks import assert_moments, assert_share
+from checks import assert_moments, assert_share, at_zero
 from scipy import integrate
 
 import sbml_sdde as sd
@@ -45,6 +45,7 @@ def test_the_feedback_check_rejects_wrong_solvers(wrong):
 
 
 @pytest.mark.parametrize(("dt", "paths"), [(None, 4000), (0.0002, 1000)])
+@at_zero
 def test_the_printed_feedback_loop_meets_zero_and_stays_right_at_short_steps(dt, paths):
     result = sd.simulate(sd.example("feedback_loop_as_printed"), 0, 120, 13, paths=paths, seed=1, dt=dt)
     assert_rows(result, [(10, 470.7, 412.5, 77.3, 59.9)])
@@ -65,6 +66,7 @@ def test_the_printed_feedback_loop_meets_zero_and_stays_right_at_short_steps(dt,
         (0.1, 1.5, "empty", "independent", 0.32),
     ],
 )
+@at_zero
 def test_bistable_extinction(scale, end, history, noise, share):
     model = sd.example("bistable").with_values({"tau3": 0.01 * scale, "tau4": 0.03 * scale})
     result = sd.simulate(model, 0, end, 4, paths=PATHS, seed=1, history=history, noise=noise)

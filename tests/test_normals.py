@@ -3,7 +3,7 @@ import pytest
 from kernels import normals
 from scipy import stats
 
-from sbml_sdde.codegen.normals import path_seeds
+from sbml_sdde.codegen.generator import path_seeds
 
 FALSE_ALARM = 1e-4
 

@@ -63,6 +63,17 @@ def test_other_tools_read_the_files(result, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "nc"])
+def test_the_samples_of_format_2_open_whole(suffix):
+    loaded = sd.load_result(SAMPLES / f"result_v2.{suffix}")
+    stored = pd.read_csv(SAMPLES / "result_v2.csv", comment="#", index_col=0)
+    np.testing.assert_allclose(loaded.mean, stored[["X-mean", "Y-mean"]], rtol=1e-14)
+    assert loaded.met_zero.to_dict() == {"X": 0.375, "Y": 0.5}
+    assert len(loaded.doubts) == 1
+    assert "of the paths ran out of 'Y'" in loaded.doubts[0]
+    assert (loaded.seed, loaded.model.id, "diagnostics" in loaded.options) == (7, "bistable", False)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "nc"])
 def test_the_samples_of_format_1_open_whole(suffix):
     loaded = sd.load_result(SAMPLES / f"result_v1.{suffix}")
     stored = pd.read_csv(SAMPLES / "result_v1.csv", comment="#", index_col=0)
@@ -75,6 +86,7 @@ def test_the_samples_of_format_1_open_whole(suffix):
         0.01,
     )
     assert loaded.model == sd.load(SAMPLES / "annotation_v1.xml")
+    assert (loaded.doubts, len(loaded.met_zero)) == ((), 0)
     if suffix == "nc":
         np.testing.assert_allclose(loaded["[B]"].mean("path"), stored["[B]-mean"])
 

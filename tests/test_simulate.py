@@ -5,6 +5,7 @@ import threading
 import numpy as np
 import pytest
 from builder import build
+from checks import at_zero
 
 import sbml_sdde as sd
 from sbml_sdde.solvers.sdde.kernel import compile_kernel
@@ -13,6 +14,7 @@ LOOP = sd.example("feedback_loop")
 
 
 @pytest.mark.parametrize("form", ["reduced", "sqrt"])
+@at_zero
 def test_a_path_depends_on_the_seed_and_its_number_alone(form):
     def run(**options):
         # Paths of this model meet zero at different times, so lanes take different branches.

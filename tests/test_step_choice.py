@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
-from checks import assert_moments, bound
+from checks import assert_moments, at_zero, bound
 
 import sbml_sdde as sd
 
@@ -18,6 +18,7 @@ def test_an_early_transient_in_a_long_run(points):
     assert_moments(result["X"][:, 1:6], mean, np.sqrt(mean))
 
 
+@at_zero
 def test_stiffness_that_few_paths_meet():
     model = build(
         *["A: X => 2 X; 1.05*X", "B: X => ; X", "C: X => ; 5e-6*X^2", "D: Y -> W; 0.002*X*Y - 0.002*X*W"],
@@ -29,6 +30,7 @@ def test_stiffness_that_few_paths_meet():
     assert_moments(result["Y"][survivors, -1], 1000, np.sqrt(500))
 
 
+@at_zero
 def test_births_that_balance_deaths():
     model = build("birth: X => 2 X; X", "death: X => ; X", species={"X": 20})
     assert_moments(sd.simulate(model, 0, 100, 11, paths=100_000, seed=1)["X"][:, -1], 20, np.sqrt(4000))
@@ -84,6 +86,7 @@ def test_a_switch_long_after_time_zero():
 
 
 @pytest.mark.parametrize("dt", [0.05, 0.002])
+@at_zero
 def test_shorter_steps_add_no_bias_at_zero(dt):
     model = build(
         *["infect: I => E + I; 0.8*I", "incubate: E => I; 5*E", "recover: I => R; I"],

@@ -52,8 +52,10 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 class Formulas:
     """Writes formulas. What is constant in them is read from an array, whose entries `constants` lists."""
 
-    def __init__(self, varying: Callable[[Expr], bool], values: Array) -> None:
-        self.constants: dict[Expr, int] = {}
+    def __init__(
+        self, varying: Callable[[Expr], bool], values: Array, constants: dict[Expr, int] | None = None
+    ) -> None:
+        self.constants = {} if constants is None else constants
         self._is_leaf, self._varies, self._values = varying, containing(varying), values
         self._factors = Fold[Expr, tuple[Expr, Expr]](
             self._factorise,

@@ -145,6 +145,21 @@ class Function:
             yield index
             counter.set(index + 1)
 
+    def cases(self, selector: Value, count: int) -> Iterator[int]:
+        """What is written for each number runs when `selector` has that value, which must be below `count`."""
+        if count < 2:
+            yield from range(count)
+            return
+        after = self.raw.append_basic_block()
+        switch = self.builder.switch(selector.raw, after)
+        for number in range(count):
+            block = self.raw.append_basic_block()
+            switch.add_case(INT(number), block)
+            self.builder.position_at_end(block)
+            yield number
+            self.builder.branch(after)
+        self.builder.position_at_end(after)
+
     def finish(self, result: Value | None = None) -> None:
         """Return from the function."""
         if result is None:

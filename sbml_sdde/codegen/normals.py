@@ -1,30 +1,18 @@
 """Standard normal numbers from one generator per lane.
 
-The generator is Blackman and Vigna's xoroshiro128++. Box-Muller turns each of its outputs into two
-single-precision normals, which reach 6.66 standard deviations.
+Box-Muller turns each output of the generator into two single-precision normals, which reach 6.66
+standard deviations.
 """
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .function import Array, Function, subroutine
-from .values import INT32, LANES, SINGLE, Value, intrinsic, mul_add, polynomial, sqrt
-
-SEED_WORDS = 4
-"""Per path: the states of two generators."""
+from .generator import next_bits
+from .values import INT32, SINGLE, Value, mul_add, polynomial, sqrt
 
 _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
-
-
-def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
-    """Generator states by block, word and lane. Path i gets the output of a keyed counter at i."""
-    key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
-    words = np.random.Philox(key=key, counter=first).random_raw((count, SEED_WORDS))
-    # Spare lanes repeat the last path, so they cannot fail where no requested path does.
-    padded = words[np.minimum(np.arange(count + -count % LANES), count - 1)]
-    return np.ascontiguousarray(padded.reshape(-1, LANES, SEED_WORDS).transpose(0, 2, 1)).view(np.int64)
 
 
 def draw(generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
@@ -40,24 +28,14 @@ def _write_draw(f: Function) -> None:
     generator, normals = f.arrays.values()
     pairs, merged = f.values.values()
 
-    def next_pair() -> tuple[Value, Value]:
-        a, b = generator[0], generator[1]
-        generator[0] = _rotated(a, 49) ^ (a ^ b) ^ ((a ^ b) << 21)
-        generator[1] = _rotated(a ^ b, 28)
-        return _box_muller(_rotated(a + b, 17) + a)
-
     with f.range(0, pairs) as pair:
-        normals[2 * pair], normals[2 * pair + 1] = next_pair()
+        normals[2 * pair], normals[2 * pair + 1] = _box_muller(next_bits(generator))
     with f.when(merged > 1, likely=False):
         with f.range(1, merged), f.range(0, pairs) as pair:
-            for offset, normal in enumerate(next_pair()):
+            for offset, normal in enumerate(_box_muller(next_bits(generator))):
                 normals[2 * pair + offset] += normal
         with f.range(0, 2 * pairs) as index:
             normals[index] *= 1 / sqrt(merged.to(SINGLE))
-
-
-def _rotated(x: Value, by: int) -> Value:
-    return intrinsic("fshl", x, x, by)
 
 
 def _box_muller(bits: Value) -> tuple[Value, Value]:

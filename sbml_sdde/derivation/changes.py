@@ -60,18 +60,22 @@ def effective_channels(
 
     Fresh noise for a completion makes no sense without a delay, so there a zero delay is removed.
     """
-    if unsplit := [channel.reaction for channel in channels if channel.unsplit]:
-        warn(
-            f"The reversible law of {listing(unsplit)} cannot be split into a forward and a backward rate, "
-            "so its noise follows the net rate and may be too small. Write each direction as a reaction "
-            'of its own; if it only runs forward, set reversible="false".'
-        )
+    warn_of_net_rates(channels)
     return tuple(
         Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
         if value_of(fixed_delay(channel)) == 0 and channel.delay is not None and noise == "independent"
         else channel
         for channel in channels
     )
+
+
+def warn_of_net_rates(channels: Sequence[Channel]) -> None:
+    if unsplit := [channel.reaction for channel in channels if channel.unsplit]:
+        warn(
+            f"The reversible law of {listing(unsplit)} cannot be split into a forward and a backward rate, "
+            "so its noise follows the net rate and may be too small. Write each direction as a reaction "
+            'of its own; if it only runs forward, set reversible="false".'
+        )
 
 
 def _normalised(change: Change) -> tuple[Hashable, float]:

@@ -64,11 +64,11 @@ class System:
         with self._reporting_cycles():
             return self._resolve_delays(self._resolve_rates(self._inline(formula)))
 
-    def with_prehistory(self, formula: Expr) -> Expr:
+    def with_prehistory(self, formula: Expr, *, if_it_varies: bool = False) -> Expr:
         """Makes each read of the past that reaches before the start follow the initial formulas."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op != "past":
+            if node.op != "past" or (if_it_varies and not self.varies(self.before_start(node.name, TIME))):
                 return node.with_args(args)
             then = TIME - args[0]
             return Expr(
@@ -96,9 +96,9 @@ class System:
         """Everything that a run evaluates."""
         return active_formulas(self.channels, self.rate_rules, self.events)
 
-    def moves_continuously(self, formula: Expr) -> bool:
-        """Whether it drifts with time, as opposed to changing in jumps."""
-        moving = {*self.reacting, *self.rate_rules}
+    def moves_continuously(self, formula: Expr, *, counting: bool = False) -> bool:
+        """Whether it drifts with time, as opposed to changing in jumps, as amounts do when `counting`."""
+        moving = {*self.rate_rules, *(() if counting else self.reacting)}
         slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
         return slope(formula) is not ZERO
 

@@ -1,7 +1,7 @@
 """The plain data of a result, as files store it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..network.numeric import Floats
@@ -20,3 +20,5 @@ class Record:
     sbml: str
     options: Mapping[str, Any]
     version: str
+    doubts: tuple[str, ...] = ()
+    met_zero: Mapping[str, float] = field(default_factory=dict)

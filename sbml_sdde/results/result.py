@@ -55,6 +55,18 @@ class Result:
         )
 
     @property
+    def doubts(self) -> tuple[str, ...]:
+        """The run's warnings about its own accuracy."""
+        return self._record.doubts
+
+    @cached_property
+    def met_zero(self) -> pandas.Series:
+        """By species, the share of SDDE paths that fell to zero. It is empty for other methods."""
+        import pandas
+
+        return pandas.Series(dict(self._record.met_zero), dtype=float, name="met_zero")
+
+    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `simulate` that decide the numbers, with the seed and step that were used."""
         return copy.deepcopy(dict(self._record.options))
@@ -131,7 +143,8 @@ class Result:
         record = self._record
         return (
             f"<Result of '{record.model_id}' by {record.options['method']}: {len(record.variables)} variables at "
-            f"{len(record.times):,} times, {record.options['paths']:,} paths, {record.paths.shape[1]:,} kept>"
+            f"{len(record.times):,} times, {record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"
+            f"{'; see its doubts' * bool(record.doubts)}>"
         )
 
     def _frame(self, values: Floats) -> pandas.DataFrame:

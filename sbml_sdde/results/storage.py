@@ -7,6 +7,7 @@ import io
 import json
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..files import PathLike, as_path, replacing, require_writable
 from ..sbml.source import decode
 from .record import Record
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY = "sbml_sdde_format"
 _VERSION_KEY = "sbml_sdde_version"
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -65,6 +66,7 @@ def _csv_provenance(record: Record) -> str:
         _FORMAT_KEY: str(FORMAT),
         _VERSION_KEY: record.version,
         **{key: json.dumps(value) for key, value in record.options.items()},
+        "diagnostics": _diagnostics(record),
         "model": record.model_id,
         "sbml": base64.b64encode(gzip.compress(record.sbml.encode(), mtime=0)).decode(),
     }
@@ -81,9 +83,12 @@ def _read_csv(text: str) -> Record:
     variables = tuple(name.removesuffix("-mean") for name in header[1::2])
     version, model_id = entries.pop(_VERSION_KEY), entries.pop("model")
     sbml = gzip.decompress(base64.b64decode(entries.pop("sbml"))).decode()
+    diagnostics = _read_diagnostics(entries.pop("diagnostics", None))
     options = {key: json.loads(value) for key, value in entries.items()}
     paths = np.empty((len(variables), 0, len(rows)))
-    return Record(variables, table[0], table[1::2], table[2::2], paths, model_id, sbml, options, version)
+    return Record(
+        variables, table[0], table[1::2], table[2::2], paths, model_id, sbml, options, version, **diagnostics
+    )
 
 
 def _write_netcdf(record: Record, path: Path) -> None:
@@ -101,6 +106,7 @@ def _write_netcdf(record: Record, path: Path) -> None:
             _FORMAT_KEY: FORMAT,
             _VERSION_KEY: record.version,
             "options": json.dumps(dict(record.options)),
+            "diagnostics": _diagnostics(record),
             "model": record.model_id,
             "sbml": record.sbml,
         },
@@ -121,8 +127,29 @@ def _read_netcdf(path: Path) -> Record:
         times, mean, sd, paths = (dataset[name].values for name in ("time", "mean", "sd", "paths"))
         options = json.loads(attrs["options"])
         return Record(
-            variables, times, mean, sd, paths, attrs["model"], attrs["sbml"], options, attrs[_VERSION_KEY]
+            variables,
+            times,
+            mean,
+            sd,
+            paths,
+            attrs["model"],
+            attrs["sbml"],
+            options,
+            attrs[_VERSION_KEY],
+            **_read_diagnostics(attrs.get("diagnostics")),
         )
+
+
+def _diagnostics(record: Record) -> str:
+    return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero)})
+
+
+def _read_diagnostics(text: str | None) -> dict[str, Any]:
+    """Format 1 has none."""
+    if text is None:
+        return {}
+    found = json.loads(text)
+    return {"doubts": tuple(found["doubts"]), "met_zero": found["met_zero"]}
 
 
 def _require_known_format(found: str | int | None) -> None:

@@ -1,17 +1,16 @@
 """What every method is given, and what it must give back."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ..errors import ModelError, SimulationError
-from ..network.expression import Expr
+from ..errors import ModelError
+from ..network.expression import TIME, Expr
 from ..network.numeric import Floats, evaluating
-from ..network.parts import Event
 from ..network.system import System
 from .history import History
 from .workers import Workers
@@ -33,6 +32,12 @@ class Request:
     dt: float | None = None
     rtol: float | None = None
     atol: float | None = None
+    paths: int = 1
+    """For estimates only: no path may depend on it."""
+
+    @property
+    def span(self) -> float:
+        return self.end - self.start
 
     @cached_property
     def times(self) -> Floats:
@@ -44,7 +49,7 @@ class Request:
 
     def grid(self, intervals: int) -> Floats:
         """Multiplies before it divides, so that round times come out exact."""
-        times = self.start + (self.end - self.start) * np.arange(intervals + 1) / intervals
+        times = self.start + self.span * np.arange(intervals + 1) / intervals
         times[-1] = self.end
         return times
 
@@ -57,6 +62,18 @@ class Request:
         evaluate = self.evaluator(varying)
         return np.stack([np.broadcast_to(evaluate(formula), shape) for formula in self.outputs.values()])
 
+    def report_paths(self, leaves: Sequence[Expr], recorded: Floats) -> Floats:
+        """The outputs from the values that they depend on, both by time and path."""
+        if list(leaves) == list(self.outputs.values()):
+            return recorded
+        return self.report(
+            {TIME: self.times[:, None], **dict(zip(leaves, recorded, strict=True))}, recorded.shape[1:]
+        )
+
+    def require_no_tolerances(self) -> None:
+        if self.rtol is not None or self.atol is not None:
+            raise ModelError('rtol and atol belong to method="dde". Leave them out; the SDDE takes `dt`.')
+
     def require_valid_lags(self, reads: Iterable[Expr]) -> None:
         for read in reads:
             if not self.system.varies(read.args[0]) and not (lag := self.at_start(read.args[0])) >= 0:
@@ -65,36 +82,30 @@ class Request:
                 )
 
 
+Tally = NDArray[np.int64]
+
+
+class Batch(NamedTuple):
+    values: Floats
+    """The outputs by variable, time and path."""
+    tally: Tally = np.zeros(0, np.int64)
+    """Whatever the method counts. It is summed over batches, for `review`."""
+
+
 class Sampler(Protocol):
-    @property
-    def settings(self) -> Mapping[str, object]:
-        """The options that the method used, with those that it chose itself."""
+    settings: Mapping[str, object]
+    """The options that the method used, with those that it chose itself."""
+    batch: int
+    """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
+    deterministic: bool = False
+    """Whether all paths would be the same, so that one is enough."""
 
-    @property
-    def deterministic(self) -> bool:
-        """Whether all paths would be the same, so that one is enough."""
+    def sample(self, first: int, count: int) -> Batch:
+        """Called from several threads at once."""
 
-    @property
-    def batch(self) -> int:
-        """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
-
-    def sample(self, first: int, count: int) -> Floats:
-        """The outputs by variable, time and path. Called from several threads at once."""
+    def review(self, tally: Tally, paths: int) -> Mapping[str, float]:
+        """Warns of what the paths met. Returns the share that met zero by species, if that is a concern."""
+        return {}
 
 
 Method = Callable[[Request, Workers], Sampler]
-
-MOST_EVENTS_AT_ONCE = 100_000
-
-
-def endless_events(event: Event, time: float) -> SimulationError:
-    return SimulationError(
-        f"At time {time:.6g} event '{event.id}' is triggered again and again without end. "
-        "Give it a delay, or change the events that keep switching its trigger."
-    )
-
-
-def invalid_event_delay(event: Event, time: float) -> SimulationError:
-    return SimulationError(
-        f"At time {time:.6g} the delay of event '{event.id}' is negative or NaN. Bound it at zero."
-    )

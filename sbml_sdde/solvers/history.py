@@ -58,17 +58,17 @@ class History:
 
     def completed(self, channel: Channel, delay: float, span: float, elapsed: Floats) -> Floats:
         """How many firings from before the start have completed, so long after it."""
-        edges, rates = self._sampled(channel, delay, span)
+        edges, rates = self.sampled(channel, delay, span)
         return np.asarray(np.interp(elapsed, edges, np.append(0, np.cumsum(rates) * edges[1])))
 
     def shortest_feature(self, channel: Channel, delay: float, span: float) -> float:
         """A step that is short beside any pulse in the channel's past."""
-        edges, rates = self._sampled(channel, delay, span)
+        edges, rates = self.sampled(channel, delay, span)
         variation = np.abs(np.diff(rates)).sum()
         width = np.abs(rates - np.median(rates)).sum() * edges[1] / variation if variation else np.inf
         return float(max(width / 4, edges[1]))
 
-    def _sampled(self, channel: Channel, delay: float, span: float) -> tuple[Floats, Floats]:
+    def sampled(self, channel: Channel, delay: float, span: float) -> tuple[Floats, Floats]:
         """Cells of time since the start, and the rate of completion in each. They ignore any solver's step."""
         if (channel, delay, span) not in self._samples:
             varies = self._pasts or any(node.op in ("time", "past") for node in walk(channel.rate))

@@ -4,7 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any, TypeVar
@@ -30,6 +30,8 @@ class Workers:
         """Work in progress polls this, and returns when it is not zero."""
         self.reached: float | None = None
         """The share that is done of a single long piece of work, if it says."""
+        self.resources = ExitStack()
+        """Released at the end, before the threads are waited for."""
         self._pool = ThreadPoolExecutor(threads)
         self._bar: Any = None
 
@@ -38,6 +40,7 @@ class Workers:
 
     def __exit__(self, *error: object) -> None:
         self.stop[0] = 1
+        self.resources.close()
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, work: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
@@ -53,6 +56,11 @@ class Workers:
             result = running.popleft().result()
             running.extend(islice(submitted, 1))
             yield result
+
+    def announce(self, message: str) -> None:
+        """Tells of a long wait, even where no bar would be drawn."""
+        if self._progress is not False:
+            print(f"sbml-sdde: {message}", file=sys.stderr, flush=True)
 
     @contextmanager
     def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...network.expression import ZERO, Expr, Fold, number, operands, walk
+from ...network.conditions import widened
+from ...network.expression import ZERO, Expr, walk
 from ...network.forcing import staircases
 from ...network.numeric import Floats
-from ..contract import MOST_EVENTS_AT_ONCE, endless_events, invalid_event_delay
+from ..faults import MOST_EVENTS_AT_ONCE, Fault, explain
 from .equations import MeanField
 from .memory import Memory
 from .watch import States, Watch
@@ -33,7 +34,10 @@ class Events:
             return
 
         complete = request.system.with_prehistory
-        triggers = [complete(self._widened(event.trigger)) for event in self._events]
+        triggers = [
+            complete(widened(event.trigger, request.system.moves_continuously, request.at_start))
+            for event in self._events
+        ]
         formulas = triggers + [complete(event.delay or ZERO) for event in self._events]
         formulas += [complete(event.priority or ZERO) for event in self._events]
         self._values: list[slice] = []
@@ -83,28 +87,7 @@ class Events:
             assigned = values[self._values[chosen.event]] if chosen.values is None else chosen.values
             with np.errstate(all="ignore"):
                 self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
-        raise endless_events(self._events[chosen.event], time)
-
-    def _widened(self, trigger: Expr) -> Expr:
-        """Turns a test for equality into a hair-thin window, or rounding would decide whether it is met.
-
-        The trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false.
-        """
-
-        def is_crossed(node: Expr, *ops: str) -> bool:
-            return node.op in ops and self._request.system.moves_continuously(node.args[0] - node.args[1])
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if not is_crossed(node, "eq", "lt", "le"):
-                return node.with_args(args)
-            gap = args[0] - args[1]
-            scale = Expr("abs", args[0]) + Expr("abs", args[1]) + number(abs(self._request.at_start(gap)))
-            if node.op == "eq":
-                return Expr("and", *(Expr("le", side, number(1e-12) * scale) for side in (gap, -gap)))
-            return Expr(node.op, gap, number(1e-10 if node.op == "le" else -1e-10) * scale)
-
-        has_equality = any(is_crossed(node, "eq") for node in walk(trigger))
-        return Fold[Expr, Expr](visit, operands)(trigger) if has_equality else trigger
+        raise explain(self._request.system, Fault.ENDLESS_EVENTS, chosen.event, time)
 
     def _update_triggers(self, time: float, values: Floats) -> None:
         active = values[: len(self._events)] != 0
@@ -113,7 +96,7 @@ class Events:
             if active[index]:
                 delay = values[len(self._events) + index]
                 if not delay >= 0:
-                    raise invalid_event_delay(event, time)
+                    raise explain(self._request.system, Fault.EVENT_DELAY, index, time)
                 kept = values[self._values[index]] if event.values_from_trigger else None
                 self._pending.append(_Pending(index, self._rounded(time + delay) if delay else time, kept))
             elif not event.persistent:

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import ModelError, SimulationError, listing, require_number, warn
 from ...network.expression import TIME, symbol
 from ...network.numeric import Floats
-from ..contract import Request
+from ..contract import Batch, Request, Sampler
 from ..workers import Workers
 from .equations import MeanField
 from .integration import Integration
@@ -18,7 +18,7 @@ _HEADROOM = 1e-5
 """A variable this much smaller than its assumed size still gets the full relative tolerance."""
 
 
-class DdeSampler:
+class DdeSampler(Sampler):
     batch = 1
     deterministic = True
 
@@ -52,8 +52,8 @@ class DdeSampler:
         }
         self.settings = {name: value for name, value in options.items() if value is not None}
 
-    def sample(self, first: int, count: int) -> Floats:
-        return self._values
+    def sample(self, first: int, count: int) -> Batch:
+        return Batch(self._values)
 
 
 def _integrate(

@@ -1,11 +1,11 @@
 """Making a proposed step the new state: as it is, or limited where it would overdraw a species."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
-from ...codegen.values import INT, REALS, Value, at_least, at_most, intrinsic, is_finite, where
+from ...codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, is_finite, where
 from ...network.parts import combine
-from .faults import Fault
+from ..faults import Fault
 from .frame import Frame
 from .limiter import Limiter
 from .moves import Proposal
@@ -14,7 +14,11 @@ from .noise import added, times
 _INFINITY_BITS = 0x7FF << 52
 
 
-def commit(frame: Frame, proposal: Proposal, step: Value) -> None:
+def commit(frame: Frame, proposal: Proposal, step: Value, block: Value) -> None:
+    def note_shortage(row: Value, lanes: Value) -> None:
+        last = frame.arrays["ran_out"] + (block * frame.program.species + row)
+        last[0] = where(lanes, (step + 1).to(REAL), last[0])
+
     def watched() -> Iterator[Value]:
         yield from proposal.state[: frame.program.species]
         yield from map(abs, proposal.state[frame.program.species :])
@@ -24,7 +28,7 @@ def commit(frame: Frame, proposal: Proposal, step: Value) -> None:
     with frame.f.either(troubled.any(), likely=False) as (trouble, all_well):
         with trouble:
             _require_finite(frame, proposal, step)
-            _commit_limited(frame, proposal, troubled)
+            _commit_limited(frame, proposal, troubled, note_shortage)
         with all_well:
             for row, value in enumerate(proposal.state):
                 frame.state[row] = value
@@ -54,7 +58,9 @@ def _require_finite(frame: Frame, proposal: Proposal, step: Value) -> None:
     frame.fail_if(_any_invalid(frame, sizes), step, Fault.NOT_FINITE)
 
 
-def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value) -> None:
+def _commit_limited(
+    frame: Frame, proposal: Proposal, overdrawn: Value, note_shortage: Callable[[Value, Value], None]
+) -> None:
     f, owed, directions = frame.f, frame.arrays["owed"], len(proposal.moves)
     # What starts and completes within the step is one move, so its two ends stay equal.
     channels = [queue.channel for queue in proposal.queues]
@@ -69,7 +75,7 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value) -> None:
     for n, queue in enumerate(proposal.queues):
         for k, count in enumerate((queue.fired - queue.at_once, queue.due, queue.at_once)):
             limiter.claim(directions + 3 * n + k, count, takes_back=count < 0)
-    amounts = limiter.settle(overdrawn)
+    amounts = limiter.settle(overdrawn, note_shortage)
 
     for row, value in enumerate(proposal.state):
         frame.state[row] = where(overdrawn, amounts[row], value) if row < frame.program.species else value

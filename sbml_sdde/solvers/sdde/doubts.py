@@ -1,11 +1,10 @@
 """What the SDDE refuses to run, and when it warns about its own result."""
 
-import math
-
 import numpy as np
 
 from ...errors import ModelError, SimulationError, listing, warn
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
+from ...network.system import System
 from ..contract import Request
 from .integrator import Problem
 from .time_scales import drifts
@@ -15,20 +14,7 @@ FEW_MOLECULES = 10
 _MANY_MOLECULES = 1e4
 
 
-def require_stochastic_meaning(request: Request) -> None:
-    system = request.system
-    for name in system.states:
-        value = request.at_start(symbol(name))
-        if not math.isfinite(value) or (value < 0 and name in system.reacting):
-            raise ModelError(
-                f"The {system.describe(name)} starts at {value:g}. A stochastic run needs finite values, "
-                'and no negative amounts in reactions. Change it, or use method="dde".'
-            )
-    if rough := [name for name in system.reacting if name in system.differentiated]:
-        raise ModelError(
-            f"rateOf({rough[0]}) has no stochastic meaning, because a noisy path has no derivative. "
-            'Use the rates of its reactions instead, or method="dde".'
-        )
+def require_reachable_triggers(system: System) -> None:
     for event in system.events:
         for node in walk(event.trigger):
             if (
@@ -56,7 +42,8 @@ def require_triggers_met(problem: Problem, steps: int, nudge: float) -> None:
             )
 
 
-def warn_of_few_molecules(request: Request, trial: Trial) -> None:
+def warn_of_few_molecules(request: Request, trial: Trial) -> list[str]:
+    """Returns the species that it warns of."""
     peaks = {name: mean.max() for name, mean in trial.molecules().items()}
     few = [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]
     initial = {name: request.at_start(symbol(name)) for name in peaks}
@@ -67,13 +54,15 @@ def warn_of_few_molecules(request: Request, trial: Trial) -> None:
             f"Too few molecules of {listing(few)} for the SDDE to be accurate: at system_size="
             f"{request.system_size:g}, '{few[0]}' starts with {initial[few[0]] * request.system_size:.3g}"
             f" and averages at most {peaks[few[0]]:.3g}. If amounts are not molecule counts, set system_size "
-            'to the molecules per unit of amount, or to "units".'
+            'to the molecules per unit of amount, or to "units". If they are, use method="exact".'
         )
-    elif starved := trial.starved():
+    elif few := trial.starved():
         warn(
-            f"Too few molecules of {listing(starved)} for the SDDE to be accurate: for most of the run there "
-            "is less than one on average. If amounts are not molecule counts, set system_size."
+            f"Too few molecules of {listing(few)} for the SDDE to be accurate: for most of the run there "
+            "is less than one on average. If amounts are not molecule counts, set system_size. "
+            'If they are, use method="exact".'
         )
+    return few
 
 
 def warn_of_overdrafts(request: Request, trial: Trial) -> None:

@@ -7,7 +7,7 @@ from ...codegen.function import Array, Pointer
 from ...codegen.machine import entry_point
 from ...codegen.values import INT, INTS, REAL, REALS, SINGLES, Operand, Value
 from ...network.expression import TIME, Expr
-from .faults import Fault
+from ..faults import Fault
 from .past import Past
 from .program import Program
 
@@ -49,6 +49,7 @@ PARAMETERS = {
     "normals": Pointer(SINGLES),
     "scratch": Pointer(REALS),
     "out": Pointer(REALS),  # By row, point and block.
+    "ran_out": Pointer(REALS),  # By block and species: the last step that overdrew it, counted from 1.
     "failure": Pointer(INT),  # The fault, its step and its culprit.
     "stop": Pointer(INT),
 }

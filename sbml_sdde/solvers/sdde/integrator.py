@@ -4,31 +4,30 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...codegen.generator import path_seeds
 from ...codegen.machine import vectors
-from ...codegen.normals import path_seeds
 from ...codegen.values import LANES
 from ...network.expression import Expr, symbol
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
 from ...network.parts import Channel, Event
 from ...network.system import fixed_delay
+from .. import faults
 from ..contract import Request
+from ..event_queue import FEWEST_SLOTS, MOST_SLOTS, slot_size
+from ..faults import Fault
 from ..workers import Workers, require_memory
 from .delay_line import Shares
-from .events import slot_size
-from .faults import Fault, explain_fault
 from .kernel import Kernel, compile_kernel
 from .past import past_layout
 from .program import Program
 
 Steps = NDArray[np.int64]
-
-_FEWEST_EVENT_SLOTS, _MOST_EVENT_SLOTS = 2, 30_000
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Problem:
 
     @property
     def span(self) -> float:
-        return self.request.end - self.request.start
+        return self.request.span
 
     @property
     def size(self) -> int:
@@ -65,6 +64,13 @@ class Problem:
 
 class Breakdown(Exception):
     """A value stopped being finite, in a run that was not asked to find out which."""
+
+
+class Paths(NamedTuple):
+    values: Floats
+    """By leaf, time and path."""
+    ran_out: Floats
+    """By species and path: the number of the last step that would have overdrawn it, or 0."""
 
 
 class Integrator:
@@ -112,11 +118,12 @@ class Integrator:
 
     def run(
         self, leaves: Sequence[Expr], checkpoints: Steps, seed: int, paths: range, *, explain: bool = True
-    ) -> Floats:
-        """State variables and reads of the past after the given numbers of steps, by leaf, time and path."""
+    ) -> Paths:
+        """Records state variables and reads of the past after the given numbers of steps."""
         program, request = self._problem.program, self._problem.request
         points, blocks = len(checkpoints), -(-len(paths) // LANES)
         out, failure = vectors(len(leaves) * points * blocks), np.zeros(3, np.int64)
+        ran_out = vectors(blocks * program.species)
 
         def call(kernel: Kernel, constants: Floats, slots: int) -> None:
             kernel.run(
@@ -135,17 +142,22 @@ class Integrator:
                 event_slots=slots,
                 pending=vectors(slots * slot_size(program.events)),
                 out=out,
+                ran_out=ran_out,
                 failure=failure,
             )
 
-        kernel, constants, slots = self._kernel, self._constants, _FEWEST_EVENT_SLOTS
+        kernel, constants, slots = self._kernel, self._constants, FEWEST_SLOTS
         while True:
             failure[:] = 0
             call(kernel, constants, slots)
             fault, step, culprit = Fault(failure[0]), int(failure[1]), int(failure[2])
             if fault is Fault.NONE:
-                return out.reshape(len(leaves), points, blocks * LANES)[:, :, : len(paths)]
-            if fault is Fault.QUEUE_FULL and slots < _MOST_EVENT_SLOTS:
+                by_species = ran_out.reshape(blocks, program.species, LANES).transpose(1, 0, 2)
+                return Paths(
+                    out.reshape(len(leaves), points, blocks * LANES)[:, :, : len(paths)],
+                    by_species.reshape(program.species, blocks * LANES)[:, : len(paths)],
+                )
+            if fault is Fault.EVENT_SLOTS and slots < MOST_SLOTS:
                 slots *= 4
             elif not explain:
                 raise Breakdown
@@ -153,7 +165,8 @@ class Integrator:
                 kernel = compile_kernel(replace(program, traced=True))
                 constants = np.array([request.at_start(constant) for constant in kernel.constants])
             else:
-                raise explain_fault(request, fault, culprit, request.start + step * self.step, self.step)
+                advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
+                raise faults.explain(request.system, fault, culprit, request.start + step * self.step, advice)
 
     def _reach(self, name: str) -> float:
         """How many steps back `delay()` may read a variable."""

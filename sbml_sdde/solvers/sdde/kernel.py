@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 from ...codegen.function import Array, Variable
+from ...codegen.generator import SEED_WORDS
 from ...codegen.machine import Compiled
-from ...codegen.normals import SEED_WORDS, draw
+from ...codegen.normals import draw
 from ...codegen.values import INT, REAL, Value, where
 from ...network.expression import Expr
+from ..event_queue import EventQueue, Instant
 from .commit import commit
 from .delay_line import DelayLine
-from .events import EventQueue
 from .frame import Frame
 from .noise import Noise
-from .program import Program
+from .program import EXECUTIONS, Program
 from .scheme import Step
 
 
@@ -35,7 +36,7 @@ def compile_kernel(program: Program) -> Kernel:
         with f.range(0, len(program.directions)) as direction:
             frame.arrays["owed"][direction] = 0
         _fill_history(frame, generators + 2)
-        events = EventQueue(frame, generators + 2) if program.events else None
+        events = _start_events(frame, generators + 2) if program.events else None
         step, point, switch = (f.variable(f.constant(0, INT)) for _ in range(3))
         with f.forever() as leave_if:
             now = step.get()
@@ -43,7 +44,9 @@ def compile_kernel(program: Program) -> Kernel:
             if events:
                 # `time >= 5` acts before the output at 5, and `time > 5` just after it.
                 with f.range(0, 2) as phase:
-                    events.settle(now, phase.to(REAL))
+                    frame.state[program.rows[EXECUTIONS]] += events.settle(
+                        _instant(frame, now, phase.to(REAL))
+                    )
                     record()
             else:
                 record()
@@ -53,7 +56,7 @@ def compile_kernel(program: Program) -> Kernel:
             theta = where(switches, frame.arrays["switch_thetas"][switch.get()], values["theta"])
             switch.set(switch.get() + switches.to(INT))
             draw(generators, frame.arrays["normals"], values["pairs"], values["merged"])
-            commit(frame, Step(frame, now).propose(theta), now)
+            commit(frame, Step(frame, now).propose(theta), now, block)
             step.set(now + 1)
     f.finish()
     return Kernel(Compiled(f), tuple(frame.formulas.constants), frame.scratch_size)
@@ -72,6 +75,28 @@ def _fill_history(frame: Frame, generator: Array) -> None:
                 if frame.program.replayed:
                     expected = noise.added_to(expected, noise.of(expected, number))
                 line.slots[slot] = expected
+
+
+def _start_events(frame: Frame, entropy: Array) -> EventQueue:
+    program = frame.program
+    frame.state[program.rows[EXECUTIONS]] = 0
+    memory = frame.allocate(len(program.events) + 1)
+    return EventQueue(frame.f, program.events, program.states[: program.species], memory, entropy)
+
+
+def _instant(frame: Frame, step: Value, side: Value) -> Instant:
+    def assign(target: str, value: Value, lanes: Value) -> None:
+        frame.state[frame.index[target]] = where(lanes, value, frame.state[frame.index[target]])
+
+    time = frame.time(step)
+    return Instant(
+        number=step,
+        horizon=time + frame.values["nudge"] * frame.values["step"],
+        after=lambda delay: time + delay,
+        writer=lambda: frame.writer(frame.load_state(), step, side),
+        assign=assign,
+        fail_if=lambda lanes, fault, culprit: frame.fail_if(lanes, step, fault, culprit),
+    )
 
 
 def _record_if_due(frame: Frame, step: Value, point: Variable, block: Value) -> None:

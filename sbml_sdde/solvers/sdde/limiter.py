@@ -50,7 +50,7 @@ class Limiter:
     def withheld(self, move: Index) -> Value:
         return self.counts[move] * (1 - self.scales[move])
 
-    def settle(self, overdrawn: Value) -> Array:
+    def settle(self, overdrawn: Value, note_shortage: Callable[[Value, Value], None]) -> Array:
         """Sets the scales in the lanes that are `overdrawn`, and returns the amounts after the moves."""
         f, species = self._f, self._frame.program.species
         amounts = self._frame.allocate(species)
@@ -63,6 +63,7 @@ class Limiter:
                 amounts[row] = where(left > slack, left, 0)
                 short = overdrawn & (left < -slack)
                 with f.when(short.any()):
+                    note_shortage(row, short)
                     usable = where(passes.get() < PASSES_COUNTING_ARRIVALS, supply, self._frame.state[row])
                     ratios = _share(usable, early), _share(usable - early, late)
                     with self._entries(row) as (move, change):

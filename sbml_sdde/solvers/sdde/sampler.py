@@ -7,12 +7,12 @@ from ...derivation.changes import FORMS, NOISES
 from ...errors import ModelError, require_choice, require_number
 from ...network.expression import TIME, walk
 from ...network.forcing import Forcing
-from ...network.numeric import Floats
 from ...network.parts import active_formulas
-from ..contract import Request
+from ..contract import Batch, Request, Sampler, Tally
+from ..stochastic import require_stochastic_meaning
 from ..workers import Workers
 from .doubts import (
-    require_stochastic_meaning,
+    require_reachable_triggers,
     require_triggers_met,
     warn_of_few_molecules,
     warn_of_overdrafts,
@@ -21,6 +21,7 @@ from .integrator import Integrator, Problem
 from .program import plan_program
 from .step_size import automatic_step, given_step
 from .trial import Trial
+from .zeros import steps_to_fill, warn_of_zeros
 
 _BATCH_BYTES = 2**21
 _BATCH_WORK = 2e7
@@ -32,11 +33,9 @@ def pose_problem(request: Request, workers: Workers) -> Problem:
     if not 0 <= require_number("theta", request.theta) <= 1:
         raise ModelError(f"theta must be between 0 and 1, not {request.theta}.")
     system = request.system
-    if request.rtol is not None or request.atol is not None:
-        raise ModelError(
-            'rtol and atol belong to method="dde". For the SDDE, give `dt` or leave it to be chosen.'
-        )
+    request.require_no_tolerances()
     require_stochastic_meaning(request)
+    require_reachable_triggers(system)
     rates = active_formulas(system.channels, system.rate_rules, events=())
     rates += [
         system.before_start(node.name, TIME - node.args[0]) for node in walk(*rates) if node.op == "past"
@@ -45,9 +44,7 @@ def pose_problem(request: Request, workers: Workers) -> Problem:
     return Problem(request, *plan_program(request), forcing, workers)
 
 
-class SddeSampler:
-    deterministic = False
-
+class SddeSampler(Sampler):
     def __init__(self, request: Request, workers: Workers) -> None:
         problem = pose_problem(request, workers)
         trial: Trial | None
@@ -55,8 +52,9 @@ class SddeSampler:
             steps, trial = automatic_step(problem)
         else:
             steps, trial = given_step(problem, require_number("dt", request.dt, positive=True))
+        self._few = warn_of_few_molecules(request, trial) if trial else []
+        self._filled = steps_to_fill(request, trial, steps)
         if trial:
-            warn_of_few_molecules(request, trial)
             warn_of_overdrafts(request, trial)
         self._request, self._integrator = request, Integrator(problem, steps)
         require_triggers_met(problem, steps, self._integrator.nudge)
@@ -74,11 +72,15 @@ class SddeSampler:
             "dt": self._integrator.step,
         }
 
-    def sample(self, first: int, count: int) -> Floats:
+    def sample(self, first: int, count: int) -> Batch:
         request = self._request
         checkpoints = np.arange(request.points) * (self._integrator.steps // (request.points - 1))
-        recorded = self._integrator.run(self._leaves, checkpoints, request.seed, range(first, first + count))
-        if self._leaves == list(request.outputs.values()):
-            return recorded
-        varying = {TIME: request.times[:, None], **dict(zip(self._leaves, recorded, strict=True))}
-        return request.report(varying, (request.points, count))
+        paths = self._integrator.run(self._leaves, checkpoints, request.seed, range(first, first + count))
+        met_zero = (paths.ran_out > self._filled[:, None]).sum(axis=1)
+        return Batch(request.report_paths(self._leaves, paths.values), met_zero)
+
+    def review(self, tally: Tally, paths: int) -> dict[str, float]:
+        system = self._request.system
+        shares = dict(zip(system.reacting, (tally / paths).tolist(), strict=True))
+        warn_of_zeros(system, {name: share for name, share in shares.items() if name not in self._few})
+        return shares

@@ -7,8 +7,8 @@ from ...codegen.values import Value, at_least, is_finite, mul_add
 from ...derivation.changes import StateChange
 from ...network.expression import ONE, Expr
 from ...network.parts import combine
+from ..faults import Fault
 from .delay_line import DelayLine
-from .faults import Fault
 from .frame import Frame
 from .moves import Drift, Move, Proposal, Queue
 from .noise import Noise, added, times

@@ -53,7 +53,7 @@ class Trial:
 
     @staticmethod
     def run(problem: Problem, integrator: Integrator, at: Steps, paths: int, *, explain: bool) -> "Trial":
-        values = integrator.run(list(problem.program.rows), at, _SEED, range(paths), explain=explain)
+        values = integrator.run(list(problem.program.rows), at, _SEED, range(paths), explain=explain).values
         return Trial(problem, problem.request.start + at * integrator.step, values)
 
     def samples(self) -> dict[Expr, Floats]:

@@ -1,0 +1,1 @@
+"""Other simulators. No code outside this package imports them."""

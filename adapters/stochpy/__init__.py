@@ -1,0 +1,1 @@
+"""StochPy's two delayed methods, run in processes of their own."""

@@ -1,0 +1,56 @@
+"""The Discrete Stochastic Model Test Suite (DSMTS), judged by the suite's own rule."""
+
+from ast import literal_eval
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from suite import read_settings
+from verdicts import Verdict, attempt
+
+import sbml_sdde as sd
+
+METHODS = ("exact", "sdde")
+PATHS = 10_000
+TOLERATED_SHARE = 0.05
+"""Of the statistics. A right solver misses a few by chance, and in runs, as neighbouring times share paths."""
+
+
+def cases(data: Path) -> list[Path]:
+    return sorted(path for path in (data / "sbml-test-suite" / "stochastic").iterdir() if path.is_dir())
+
+
+def judge(case: Path, method: str) -> Verdict:
+    return attempt(_judge_case, case, method)
+
+
+def _judge_case(case: Path, method: str) -> Verdict:
+    """The file of each level runs with a seed of its own, and their misses add up."""
+    expected = pd.read_csv(case / f"{case.name}-results.csv").rename(columns=str.strip)
+    misses, statistics, warned, worst = np.zeros(2, int), 0, False, np.zeros(2)
+    for level, path in enumerate(sorted(case.glob(f"{case.name}-sbml-*.xml"))):
+        model = sd.load(path)
+        settings, select, times = read_settings(case, model)
+        seed = 10 * int(case.name) + level
+        result = sd.simulate(model, *times, method=method, paths=PATHS, seed=seed, select=select, keep=0)
+        mu, sigma = (
+            expected[[f"{name.strip('[]')}-{kind}" for name in select]].values for kind in ("mean", "sd")
+        )
+        mean, spread, noisy = result.mean.values, result.sd.values, sigma > 0
+        scores = {
+            "meanRange": np.sqrt(PATHS) * (mean - mu)[noisy] / sigma[noisy],
+            "sdRange": np.sqrt(PATHS / 2) * (spread[noisy] ** 2 / sigma[noisy] ** 2 - 1),
+        }
+        for kind, (name, score) in enumerate(scores.items()):
+            low, high = literal_eval(settings[name])
+            misses[kind] += np.sum(~((low < score) & (score < high)))
+        # Where nothing is left to chance, the value itself must be right.
+        misses += np.sum(~np.isclose([mean[~noisy], spread[~noisy]], [mu[~noisy], sigma[~noisy]]), axis=1)
+        errors = np.abs([mean - mu, spread - sigma]).max(axis=1) / np.fmax(sigma.max(axis=0), 1e-300)
+        worst, statistics = np.fmax(worst, errors.max(axis=1)), statistics + 2 * mu.size
+        warned |= bool(result.doubts)
+    detail = f"{misses[0]} means and {misses[1]} SDs of {statistics} statistics miss" * bool(misses.any())
+    if misses.sum() <= TOLERATED_SHARE * statistics:
+        return Verdict("pass", detail)
+    detail += f", by up to {worst[0]:.1%} and {worst[1]:.1%} of the largest SD"
+    return Verdict("explained" if warned and method == "sdde" else "wrong", detail)

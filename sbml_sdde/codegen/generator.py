@@ -1,0 +1,52 @@
+"""Random bits for each path, from Blackman and Vigna's xoroshiro128++."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .function import Array
+from .values import LANES, REAL, Value, external, intrinsic
+
+SEED_WORDS = 4
+"""Per path: the states of two generators."""
+
+
+def path_words(seed: int, first: int, count: int) -> NDArray[np.int64]:
+    """Generator states by path and word. Path i gets the output of a keyed counter at i."""
+    key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
+    return np.random.Philox(key=key, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
+
+
+def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
+    """The same by block, word and lane."""
+    # Spare lanes repeat the last path, so they cannot fail where no requested path does.
+    padded = path_words(seed, first, count)[np.minimum(np.arange(count + -count % LANES), count - 1)]
+    return np.ascontiguousarray(padded.reshape(-1, LANES, SEED_WORDS).transpose(0, 2, 1))
+
+
+def next_bits(generator: Array) -> Value:
+    """Advances the two words of `generator`, which may be scalars or vectors."""
+    a, b = generator[0], generator[1]
+    generator[0] = _rotated(a, 49) ^ (a ^ b) ^ ((a ^ b) << 21)
+    generator[1] = _rotated(a ^ b, 28)
+    return _rotated(a + b, 17) + a
+
+
+def uniform(generator: Array) -> Value:
+    """Strictly between 0 and 1."""
+    return (next_bits(generator).unsigned_shift(12).to(REAL) + 0.5) * 2.0**-52
+
+
+def exponential(generator: Array) -> Value:
+    return -external("log", uniform(generator))
+
+
+def hashed(x: Value) -> Value:
+    """SplitMix64's mixing function."""
+    x = x * 0x9E3779B97F4A7C15
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ x.unsigned_shift(shift)) * factor
+    return x.unsigned_shift(12).to(REAL)
+
+
+def _rotated(x: Value, by: int) -> Value:
+    return intrinsic("fshl", x, x, by)

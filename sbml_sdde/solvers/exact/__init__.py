@@ -1,0 +1,1 @@
+"""The delayed stochastic simulation algorithm, compiled for each model."""

@@ -1,0 +1,121 @@
+"""Rate rules between jumps, by Bogacki and Shampine's third-order pair. Each step leaves a cubic."""
+
+import math
+from collections.abc import Sequence
+
+from ...codegen.values import REAL, Operand, Value, at_least, at_most, intrinsic, is_finite, where
+from ...network.expression import TIME, Expr, walk
+from ..faults import Fault
+from .frame import Frame
+from .trails import SEGMENT, Trail, hull, look_back, rise, value_at
+
+TOLERANCE = 1e-7
+_FLOOR = 1e-6
+"""The tolerance is relative down to this share of a variable's peak so far."""
+
+
+def move_to(frame: Frame, time: Value) -> None:
+    """Sets the time, within the current window, and all that changes with it."""
+
+    def write(frame: Frame) -> None:
+        for leaf, _ in frame.program.flows:
+            frame[leaf] = value_at(Flow(frame, leaf).cubic, frame.now)
+        look_back(frame)
+
+    frame[TIME] = time
+    if frame.program.flows or frame.program.lookups:
+        frame.call("move", write)
+
+
+class Flow:
+    """One variable with a rate rule."""
+
+    def __init__(self, frame: Frame, leaf: Expr) -> None:
+        self._frame, self.leaf = frame, leaf
+        self.cubic = frame.array(f"cubic of {leaf.name}", SEGMENT)
+        self.peak = frame.cell(f"peak of {leaf.name}")
+        self._lost = frame.cell(f"rounding of {leaf.name}")
+
+    def restart(self, value: Value) -> None:
+        self.cubic[0], self.cubic[1] = self._frame.now, value
+        self._lost.set(0)
+        self.peak.set(at_least(self.peak.get(), abs(value)))
+        self.shape(0, 0, 0)
+
+    def catch_up(self) -> None:
+        """Begins a new segment now. What rounding takes from a tiny step is carried over."""
+        old, gain = self.cubic[1], rise(self.cubic, self._frame.now) + self._lost.get()
+        self.restart(old + gain)
+        self._lost.set(gain - (self.cubic[1] - old))
+
+    def shape(self, *coefficients: Operand) -> None:
+        for offset, coefficient in enumerate(coefficients, 2):
+            self.cubic[offset] = coefficient
+        if self.leaf in self._frame.program.trails:
+            Trail(self._frame, self.leaf).write(self.cubic[0], [self.cubic[1], *coefficients])
+
+
+class Flows:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._flows = frame, [Flow(frame, leaf) for leaf, _ in frame.program.flows]
+
+    def begin(self) -> list[Value]:
+        """Starts from the present. Returns the slopes."""
+        for flow in self._flows:
+            flow.catch_up()
+        slopes = self._slopes(self._frame.now, self._frame.f.constant(0, REAL), [0] * len(self._flows))
+        self.require_finite(slopes)
+        return slopes
+
+    def require_finite(self, values: Sequence[Value] = ()) -> None:
+        """Checks one value for each variable, by default the highest coefficient."""
+        for flow, value in zip(self._flows, values or [flow.cubic[4] for flow in self._flows], strict=True):
+            self._frame.fail_if(~is_finite(value), Fault.VARIABLE, self._frame.program.rows[flow.leaf])
+
+    def longest_step(self) -> Value:
+        """A step should read only what earlier steps have computed."""
+        frame, program = self._frame, self._frame.program
+        rules, longest = set(walk(*dict(program.flows).values())), frame.f.constant(math.inf, REAL)
+        for read in program.lookups:
+            if read.row in rules and read.source in dict(program.flows):
+                longest = at_most(longest, frame.writer()(read.lag))
+        return at_least(longest, 1e-4 * frame.span)
+
+    def step(self, first: list[Value], until: Value) -> Value:
+        """Fits the cubics and their bounds. Returns the error as a multiple of the tolerance."""
+        frame, now = self._frame, self._frame.now
+        step, worst = until - now, frame.f.constant(0, REAL)
+        for flow, slope in zip(self._flows, first, strict=True):
+            flow.shape(slope, 0, 0)
+        second = self._slopes(now, step / 2, first)
+        third = self._slopes(now, 0.75 * step, second)
+        mean = [(2 * a + 3 * b + 4 * c) / 9 for a, b, c in zip(first, second, third, strict=True)]
+        last = self._slopes(now, step, mean)
+        frame[TIME] = now
+        for flow, a, b, c, d, slope in zip(self._flows, first, second, third, last, mean, strict=True):
+            flow.shape(a, (3 * (slope - a) - (d - a)) / step, (a + d - 2 * slope) / step / step)
+            low, high = frame.program.moving[flow.leaf]
+            frame[low], frame[high] = hull(flow.cubic, now, until)
+            size = at_least(at_least(abs(frame[low]), abs(frame[high])), _FLOOR * flow.peak.get())
+            error = step * abs(6 * (b - a) + 8 * (c - a) - 9 * (d - a)) / 72
+            # No step that leaves zero like a high power of time is accurate beside its own size.
+            sets_out = flow.peak.get().equals(0) & (step < 1e-12 * frame.span) & is_finite(error)
+            error = where(error.equals(0) | sets_out, 0, error / (TOLERANCE * size))
+            worst = intrinsic("maximum", worst, error)
+        return worst
+
+    def _slopes(self, now: Value, ahead: Value, along: Sequence[Operand]) -> list[Value]:
+        """The rate rules, a little way along straight lines."""
+
+        def write(frame: Frame) -> None:
+            look_back(frame)
+            evaluate = frame.writer()
+            for leaf, rule in frame.program.flows:
+                frame.cell(f"slope of {leaf.name}").set(evaluate(rule))
+
+        frame = self._frame
+        frame[TIME] = now + ahead
+        for flow, slope in zip(self._flows, along, strict=True):
+            frame[flow.leaf] = flow.cubic[1] + ahead * slope
+        frame.call("slopes", write)
+        return [frame.cell(f"slope of {flow.leaf.name}").get() for flow in self._flows]

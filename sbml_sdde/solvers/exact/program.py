@@ -1,0 +1,167 @@
+"""Everything that the exact kernel's code depends on: formulas in molecules, and what each of them reads."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from ...network.bounds import Range
+from ...network.conditions import widened
+from ...network.expression import ONE, TIME, Expr, Fold, containing, operands, symbol, walk
+from ...network.forcing import staircases
+from ...network.parts import Event
+from ..contract import Request
+from ..counting import Counts
+
+SIZE = symbol("system size")
+GROUP = 8
+"""How many rates are recomputed together."""
+
+
+class Read(NamedTuple):
+    """`row` holds what the state variable `source` was `lag` ago."""
+
+    row: Expr
+    source: Expr
+    lag: Expr
+
+
+@dataclass(frozen=True)
+class Program:
+    states: tuple[Expr, ...]
+    species: int
+    """How many of the first states are counts of molecules."""
+    rates: tuple[Expr, ...]
+    delays: int
+    """How many channels have a delay."""
+    flows: tuple[tuple[Expr, Expr], ...]
+    """The variables that have a rate rule, with it."""
+    events: tuple[Event, ...]
+    echoes: tuple[Read, ...]
+    """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
+    lookups: tuple[Read, ...]
+    """All other reads, which search a trail. Each comes after those that its lag needs."""
+
+    @cached_property
+    def moving(self) -> dict[Expr, Range]:
+        """What changes between jumps, with the rows that bound it over the current window."""
+        leaves = [TIME, *dict(self.flows), *(read.row for read in self.lookups)]
+        return {
+            leaf: Range(symbol(f"low {index}"), symbol(f"high {index}")) for index, leaf in enumerate(leaves)
+        }
+
+    @cached_property
+    def rows(self) -> dict[Expr, int]:
+        """Where each value is in the kernel's memory."""
+        leaves = [*self.states, *(read.row for read in self.echoes + self.lookups), TIME]
+        leaves += [end for bounds in self.moving.values() for end in bounds]
+        return {leaf: row for row, leaf in enumerate(leaves)}
+
+    @cached_property
+    def timed(self) -> list[int]:
+        """The channels whose rate changes between jumps."""
+        return [index for index, rate in enumerate(self.rates) if self._moves(rate)]
+
+    @cached_property
+    def watched(self) -> list[Expr]:
+        """What must not jump unnoticed within a window."""
+        stairs = [stair for node in walk(*dict(self.flows).values()) for stair in staircases(node)]
+        truths = [Expr("not", event.trigger) for event in self.events]
+        return [one for one in dict.fromkeys(truths + stairs) if self._moves(one)]
+
+    @cached_property
+    def windowed(self) -> bool:
+        return bool(self.timed or self.flows or self.watched)
+
+    @cached_property
+    def trails(self) -> list[Expr]:
+        return list(dict.fromkeys(read.source for read in self.lookups))
+
+    @cached_property
+    def groups(self) -> list[range]:
+        count = len(self.rates)
+        return [range(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
+
+    @cached_property
+    def tasks(self) -> list[tuple[str, int]]:
+        """What may have to be done after a jump: a kind of work, and on which of its items."""
+        return list(self._inputs)
+
+    @cached_property
+    def tasks_by_row(self) -> list[list[int]]:
+        tasks: list[list[int]] = [[] for _ in self.rows]
+        for task, formulas in enumerate(self._inputs.values()):
+            for node in walk(*formulas):
+                if node in self.rows:
+                    tasks[self.rows[node]].append(task)
+        return tasks
+
+    @cached_property
+    def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
+        inputs: dict[tuple[str, int], Iterable[Expr]] = {
+            **{("rates", i): [self.rates[j] for j in group] for i, group in enumerate(self.groups)},
+            **{("echo", i): [read.source] for i, read in enumerate(self.echoes)},
+            **{("trail", i): [source] for i, source in enumerate(self.trails)},
+        }
+        if self.events:
+            inputs["triggers", 0] = [event.trigger for event in self.events]
+        if self.windowed:
+            flows = [part for flow in self.flows for part in flow]
+            inputs["window", 0] = [*flows, *self.watched, *self.trails, *(read.lag for read in self.lookups)]
+        return inputs
+
+    @cached_property
+    def _moves(self) -> Callable[[Expr], bool]:
+        return containing(lambda node: node in self.moving)
+
+
+def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
+    """The program, and a formula in its rows for each variable and read of the past that the outputs need."""
+    system, size = request.system, ONE if request.system_size == 1 else SIZE
+    reads: dict[Expr, Read] = {}
+    echoes: set[Read] = set()
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "past" and node not in system.variables:
+            return node.with_args(args)
+        row = symbol(node.name)
+        if args and ((varies := system.varies(node.args[0])) or request.at_start(node.args[0])):
+            reads[node] = Read(symbol(f"read {len(reads)}"), row, args[0])
+            row = reads[node].row
+            if not varies and node.name not in system.rate_rules:
+                echoes.add(reads[node])
+        return row / size if node.name in counts.initial else row
+
+    in_rows = Fold[Expr, Expr](visit, operands)
+
+    def counted(formula: Expr) -> Expr:
+        return in_rows(system.with_prehistory(formula, if_it_varies=True))
+
+    def counted_event(event: Event) -> Event:
+        trigger = widened(
+            event.trigger, lambda gap: system.moves_continuously(gap, counting=True), request.at_start
+        )
+        event = replace(event, trigger=trigger).mapped(counted)
+        assignments = (
+            replace(one, scale=one.scale * size) if one.target in counts.initial else one
+            for one in event.assignments
+        )
+        return replace(event, assignments=tuple(assignments))
+
+    rates = tuple(counted(channel.rate) * size for channel in system.channels)
+    flows = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
+    events = tuple(map(counted_event, system.events))
+    needed = [one for one in walk(*request.outputs.values()) if one.op == "past" or one in system.variables]
+    reported = {leaf: counted(leaf) for leaf in needed}
+    request.require_valid_lags(reads)
+    program = Program(
+        states=tuple(system.variables),
+        species=len(system.reacting),
+        rates=rates,
+        delays=sum(firing.delay > 0 for firing in counts.firings),
+        flows=flows,
+        events=events,
+        echoes=tuple(read for read in reads.values() if read in echoes),
+        lookups=tuple(read for read in reads.values() if read not in echoes),
+    )
+    return program, reported

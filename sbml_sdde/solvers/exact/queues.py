@@ -1,0 +1,78 @@
+"""What is due later. A fixed delay keeps its entries in order, so each queue is a ring and needs no sorting.
+
+The queues of the delayed channels come first, then those of the echoes.
+"""
+
+import math
+
+from ...codegen.function import Array
+from ...codegen.values import INT, Operand, Value, at_least, at_most, intrinsic, where
+from ..faults import Fault
+from .frame import Frame, tree_leaves
+
+FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
+"""Capacities are powers of two. Head and tail count entries without wrapping."""
+ENTRY = 2
+"""An entry is a time and a value."""
+
+
+class Queues:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
+        self._leaves = tree_leaves(self.count)
+        self._rings = frame.array("rings", RING_FIELDS * self.count, INT)
+        self._delays = frame.array("delays", self.count)
+        self._due = frame.array("due tree", 2 * self._leaves)
+
+    def clear(self) -> None:
+        with self._frame.f.range(0, 2 * self._leaves) as node:
+            self._due[node] = math.inf
+
+    def soonest(self) -> Value:
+        return self._due[1]
+
+    def schedule(self, queue: Value, value: Operand = 0.0) -> None:
+        frame, delay = self._frame, self._delays[queue]
+        self.push(queue, after(frame, delay) if frame.program.events else frame.now + delay, value)
+
+    def push(self, queue: Value, time: Value, value: Operand) -> None:
+        frame, ring = self._frame, self._rings + queue * RING_FIELDS
+        with frame.f.when(time <= frame.cell("end").get(), likely=True):
+            waiting = ring[TAIL] - ring[HEAD]
+            frame.fail_if(waiting >= ring[CAPACITY], Fault.QUEUE_FULL, queue)
+            entry = self._entry(ring, ring[TAIL])
+            entry[0], entry[1] = time, value
+            ring[TAIL] += 1
+            with frame.f.when(waiting.equals(0)):
+                self._set_due(queue, time)
+
+    def pop(self) -> tuple[Value, Value]:
+        """The queue that is due first, and its value."""
+        node = self._frame.f.constant(1, INT)
+        for _ in range(self._leaves.bit_length() - 1):
+            node = node * 2 + (self._due[node * 2 + 1] < self._due[node * 2]).to(INT)
+        queue = node - self._leaves
+        ring = self._rings + queue * RING_FIELDS
+        value, head = self._entry(ring, ring[HEAD])[1], ring[HEAD] + 1
+        ring[HEAD] = head
+        self._set_due(queue, where(head < ring[TAIL], self._entry(ring, head)[0], math.inf))
+        return queue, value
+
+    def _entry(self, ring: Array, position: Value) -> Array:
+        return self._frame.f.arrays["entries"] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
+
+    def _set_due(self, queue: Value, time: Value) -> None:
+        node = queue + self._leaves
+        self._due[node] = time
+        for _ in range(self._leaves.bit_length() - 1):
+            time, node = at_most(time, self._due[node ^ 1]), node >> 1
+            self._due[node] = time
+
+
+def after(frame: Frame, delay: Value) -> Value:
+    """When a delay from now ends. Rounding must not carry that past an output time: 0.1 + 0.2 is 0.3."""
+    time, start, intervals = frame.now + delay, frame.cell("start").get(), frame.cell("intervals").get()
+    index = intrinsic("floor", (time - start) / frame.span * intervals + 0.5)
+    output = where(index.equals(intervals), frame.cell("end").get(), start + frame.span * index / intervals)
+    close = abs(output - time) <= 1e-15 * abs(time)
+    return where(close & (delay > 0), at_least(output, frame.now), time)

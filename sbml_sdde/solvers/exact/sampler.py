@@ -1,0 +1,50 @@
+"""The exact solver as a simulation method."""
+
+import numpy as np
+
+from ...errors import listing, warn
+from ..contract import Batch, Request, Sampler, Tally
+from ..counting import Counts, count_molecules
+from ..workers import Workers
+from .runner import Runner
+
+_BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
+
+
+def steps_per_path(request: Request, counts: Counts, workers: Workers, budget: int) -> float:
+    """How many firings and completions a path takes, estimated from at most `budget` of them."""
+    return _pilot(Runner(request, counts, workers), workers, budget)
+
+
+def _pilot(runner: Runner, workers: Workers, budget: int) -> float:
+    return next(workers.map(lambda first: runner.run(first, 1, budget), [0])).steps
+
+
+class ExactSampler(Sampler):
+    def __init__(self, request: Request, workers: Workers) -> None:
+        self._request, self._runner = request, Runner(request, count_molecules(request), workers)
+        per_path = 8 * request.points * max(len(self._runner.leaves), len(request.outputs))
+        steps = _pilot(self._runner, workers, _PILOT_STEPS)
+        self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
+        self.settings = {"seed": request.seed, "system_size": request.system_size}
+
+    def sample(self, first: int, count: int) -> Batch:
+        outcome = self._runner.run(first, count)
+        values = self._request.report_paths(self._runner.leaves, outcome.values)
+        return Batch(values, np.concatenate([outcome.backwards, outcome.rounded]))
+
+    def review(self, tally: Tally, paths: int) -> dict[str, float]:
+        system = self._request.system
+        backwards, rounded = np.split(tally, [len(system.channels)])
+        channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
+        if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
+            warn(
+                f"The rate of {listing(names)} went negative, so the reaction ran backwards. If it should stop "
+                "instead, bound the rate with max(0, ...)."
+            )
+        if species := [name for name, count in zip(system.reacting, rounded, strict=True) if count]:
+            warn(
+                f"An event set {listing(species)} to a fraction of a molecule, which was rounded up or down at "
+                "random. To choose the rounding, use floor() in the assignment, or raise system_size."
+            )
+        return {}

@@ -1,0 +1,82 @@
+"""The past of a variable, as cubic segments. A variable that only jumps has constant ones."""
+
+import math
+from collections.abc import Sequence
+
+from ...codegen.function import Array
+from ...codegen.values import INT, Operand, Value, at_least, at_most, intrinsic, mul_add, where
+from ...network.expression import Expr
+from ..faults import Fault
+from .frame import Frame
+
+SEGMENT = 5
+"""When it begins, then its coefficients in rising powers of the time since."""
+
+
+def rise(segment: Array, time: Value) -> Value:
+    elapsed = time - segment[0]
+    return elapsed * mul_add(mul_add(segment[4], elapsed, segment[3]), elapsed, segment[2])
+
+
+def value_at(segment: Array, time: Value) -> Value:
+    return segment[1] + rise(segment, time)
+
+
+def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
+    """Bounds on a stretch of the cubic: it stays between its Bezier points."""
+    points = []
+    for time, reach in ((begin, (end - begin) / 3), (end, (begin - end) / 3)):
+        elapsed, value = time - segment[0], value_at(segment, time)
+        slope = mul_add(mul_add(3 * segment[4], elapsed, 2 * segment[3]), elapsed, segment[2])
+        points += [value, value + slope * reach]
+    low = high = points[0]
+    for point in points[1:]:
+        low, high = intrinsic("minimum", low, point), intrinsic("maximum", high, point)
+    return low, high
+
+
+class Trail:
+    def __init__(self, frame: Frame, source: Expr) -> None:
+        self._frame, self._index = frame, frame.program.trails.index(source)
+        self._capacity = frame.cell("trail capacity", INT).get()
+        self._segments = frame.f.arrays["trails"] + self._capacity * (SEGMENT * self._index)
+        self._length = frame.cell(f"trail length {self._index}", INT)
+
+    def write(self, begin: Value, coefficients: Sequence[Operand]) -> None:
+        """Replaces the last segment if it begins at the same time."""
+        length = self._length.get()
+        last = self._segments[at_least(length - 1, 0) * SEGMENT]
+        length = length + (length.equals(0) | (last < begin)).to(INT)
+        self._frame.fail_if(length > self._capacity, Fault.TRAIL_FULL, self._index)
+        self._length.set(at_most(length, self._capacity))
+        segment = self._segments + (self._length.get() - 1) * SEGMENT
+        for offset, value in enumerate([begin, *coefficients, 0, 0, 0][:SEGMENT]):
+            segment[offset] = value
+
+    def read(self, time: Value) -> Value:
+        return value_at(self._segments + self._find(time) * SEGMENT, time)
+
+    def bounds(self, begin: Value, end: Value) -> tuple[Value, Value]:
+        f, last = self._frame.f, self._find(end)
+        here = self.read(begin)
+        low, high = f.variable(here), f.variable(where(begin <= end, here, math.nan))
+        first = self._find(begin)
+        with f.range(first, last + 1) as index:
+            segment = self._segments + index * SEGMENT
+            following = self._segments[at_most(index + 1, last) * SEGMENT]
+            least, most = hull(
+                segment, where(index > first, segment[0], begin), where(index < last, following, end)
+            )
+            low.set(intrinsic("minimum", low.get(), least))
+            high.set(intrinsic("maximum", high.get(), most))
+        return low.get(), high.get()
+
+    def _find(self, time: Value) -> Value:
+        return self._frame.last_up_to(time, self._segments, self._length.get(), SEGMENT)
+
+
+def look_back(frame: Frame) -> None:
+    """Brings the rows of the lookups up to date."""
+    for read in frame.program.lookups:
+        lag = frame.writer()(read.lag)
+        frame[read.row] = where(lag >= 0, Trail(frame, read.source).read(frame.now - lag), math.nan)

@@ -1,0 +1,56 @@
+"""Which meetings of a path with zero count, and when they are a reason for doubt."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...errors import listing, warn
+from ...network.expression import symbol, walk
+from ...network.numeric import Floats
+from ...network.system import System
+from ..contract import Request
+from .doubts import FEW_MOLECULES
+from .trial import Trial
+
+_NOTABLE_SHARE = 0.01
+
+
+def steps_to_fill(request: Request, trial: Trial | None, steps: int) -> Floats:
+    """By species. One that starts empty has not fallen to zero while it is only filling up."""
+    filled = np.zeros(len(request.system.reacting))
+    for row, (name, mean) in enumerate(trial.molecules().items() if trial else ()):
+        if trial and request.at_start(symbol(name)) == 0:
+            filled[row] = (
+                (trial.times[np.argmax(mean >= FEW_MOLECULES)] - request.start) / request.span * steps
+            )
+    return filled
+
+
+def warn_of_zeros(system: System, shares: Mapping[str, float]) -> None:
+    often = sorted(
+        (name for name in shares if shares[name] >= _NOTABLE_SHARE), key=lambda name: -shares[name]
+    )
+    draining = _draining(system) if often else set()
+    if names := [name for name in often if name not in draining]:
+        others = f", and some ran out of {listing(names[1:])}" if names[1:] else ""
+        warn(
+            f"{shares[names[0]]:.0%} of the paths ran out of '{names[0]}'{others}. Near zero the SDDE is only "
+            'rough, so extinction and recovery may be off. Check with method="exact" or `compare`. If amounts '
+            "are not molecule counts, set system_size."
+        )
+
+
+def _draining(system: System) -> set[str]:
+    """The species that nothing makes, or only others of this kind. They end at zero by any method."""
+    sources: dict[str, list[set[str]]] = {name: [] for name in system.reacting}
+    for channel in system.channels:
+        read = {node.name for node in walk(channel.rate) if node.name in sources}
+        for name, amount in channel.now + channel.later:
+            if channel.unsplit or amount.op != "number" or amount.value > 0:
+                sources[name].append(read)
+    draining: set[str] = set()
+    while found := {
+        name for name in sources.keys() - draining if all(read and read <= draining for read in sources[name])
+    }:
+        draining |= found
+    return draining

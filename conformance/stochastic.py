@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from suite import read_settings
 from verdicts import Verdict, attempt
 
@@ -27,12 +28,12 @@ def judge(case: Path, method: str) -> Verdict:
 def _judge_case(case: Path, method: str) -> Verdict:
     """The file of each level runs with a seed of its own, and their misses add up."""
     expected = pd.read_csv(case / f"{case.name}-results.csv").rename(columns=str.strip)
-    misses, statistics, warned, worst = np.zeros(2, int), 0, False, np.zeros(2)
+    misses, from_tails, statistics, warned, worst = np.zeros(2, int), 0, 0, False, np.zeros(2)
     for level, path in enumerate(sorted(case.glob(f"{case.name}-sbml-*.xml"))):
         model = sd.load(path)
         settings, select, times = read_settings(case, model)
         seed = 10 * int(case.name) + level
-        result = sd.simulate(model, *times, method=method, paths=PATHS, seed=seed, select=select, keep=0)
+        result = sd.simulate(model, *times, method=method, paths=PATHS, seed=seed, select=select)
         mu, sigma = (
             expected[[f"{name.strip('[]')}-{kind}" for name in select]].values for kind in ("mean", "sd")
         )
@@ -44,6 +45,7 @@ def _judge_case(case: Path, method: str) -> Verdict:
         for kind, (name, score) in enumerate(scores.items()):
             low, high = literal_eval(settings[name])
             misses[kind] += np.sum(~((low < score) & (score < high)))
+        from_tails += _due_to_tails(result, noisy, scores["sdRange"], literal_eval(settings["sdRange"])[1])
         # Where nothing is left to chance, the value itself must be right.
         misses += np.sum(~np.isclose([mean[~noisy], spread[~noisy]], [mu[~noisy], sigma[~noisy]]), axis=1)
         errors = np.abs([mean - mu, spread - sigma]).max(axis=1) / np.fmax(sigma.max(axis=0), 1e-300)
@@ -53,4 +55,13 @@ def _judge_case(case: Path, method: str) -> Verdict:
     if misses.sum() <= TOLERATED_SHARE * statistics:
         return Verdict("pass", detail)
     detail += f", by up to {worst[0]:.1%} and {worst[1]:.1%} of the largest SD"
+    if misses.sum() - from_tails <= TOLERATED_SHARE * statistics and method == "exact":
+        return Verdict("explained", f"{detail}; heavy tails account for {from_tails}")
     return Verdict("explained" if warned and method == "sdde" else "wrong", detail)
+
+
+def _due_to_tails(result: sd.Result, noisy: np.ndarray, scores: np.ndarray, limit: float) -> int:
+    """The suite's score for variances assumes normal data. In general its SD is sqrt(1 + kurtosis / 2)."""
+    values = np.stack([result[name].values for name in result.mean], axis=-1)[:, noisy]
+    widened = limit * np.sqrt(1 + stats.kurtosis(values) / 2)
+    return int(np.sum((limit <= np.abs(scores)) & (np.abs(scores) < widened)))

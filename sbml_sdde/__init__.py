@@ -11,6 +11,8 @@ from .errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 
 if TYPE_CHECKING:
+    from .analysis.compare import compare
+    from .analysis.comparison import Comparison
     from .derivation.equations import Equations, derive
     from .model import Model, example, load
     from .results.result import Result, load_result
@@ -21,11 +23,13 @@ __path__ = _extend_path(__path__, __name__)
 __version__ = _VERSION
 __all__ = [
     "AccuracyWarning",
+    "Comparison",
     "Equations",
     "Model",
     "ModelError",
     "Result",
     "SimulationError",
+    "compare",
     "derive",
     "example",
     "load",
@@ -35,6 +39,8 @@ __all__ = [
 
 # Imported on first use, so that `--help` waits for no scientific library.
 _HOMES = {
+    "compare": ".analysis.compare",
+    "Comparison": ".analysis.comparison",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",
     "Model": ".model",

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Imported late: `--help` needs none of the scientific libraries.
             from . import commands
 
-            getattr(commands, arguments.command)(arguments)
+            status: int | None = getattr(commands, arguments.command)(arguments)
             sys.stdout.flush()
     except ModelError as error:
         _report("error", error)
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    return 0
+    return status or 0
 
 
 def _report(kind: str, message: object) -> None:

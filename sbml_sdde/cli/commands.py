@@ -3,16 +3,16 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..catalogue import EXAMPLES, example_text
 from ..errors import ModelError, suggest
 from ..model import Model, example, load
 
-_RUN_OPTIONS = (
-    *("start", "end", "points", "paths", "seed", "system_size"),
-    *("method", "noise", "form", "theta", "dt", "rtol", "atol", "threads", "keep", "progress"),
+_SHARED_OPTIONS = (
+    *("start", "end", "points", "seed", "system_size"),
+    *("noise", "form", "theta", "dt", "rtol", "atol", "threads", "progress"),
 )
 _SAMPLE_PATHS = 3
 
@@ -24,24 +24,13 @@ def run(arguments: Namespace) -> None:
 
     for path in arguments.out:
         require_result_path(path)
-    if arguments.plot:
-        os.environ["MPLBACKEND"] = "agg"
-        from ..results.plots import require_picture_path, save_picture
-
-        for path in arguments.plot:
-            require_picture_path(path)
-    elif arguments.overlay_dde:
+    save_plots = _plot_saver(arguments.plot)
+    if arguments.overlay_dde and not arguments.plot:
         raise ModelError("--overlay-dde adds to a plot. Give --plot FILE as well.")
 
-    options = _given(arguments, _RUN_OPTIONS)
+    options = _run_options(arguments) | _given(arguments, ("paths", "method", "keep"))
     if not any(path.lower().endswith(".nc") for path in arguments.out):
         options.setdefault("keep", _SAMPLE_PATHS)
-    if arguments.select:
-        options["select"] = [name.strip() for names in arguments.select for name in names.split(",") if name]
-    if history := arguments.history:
-        options["history"] = (
-            history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
-        )
     model = _model(arguments)
     result = simulate(model, **options)
 
@@ -52,9 +41,7 @@ def run(arguments: Namespace) -> None:
             key: options[key] for key in ("start", "end", "points", "history", "select") if key in options
         }
         overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
-        figure = result.plot(samples=_SAMPLE_PATHS, overlay=overlay)
-        for path in arguments.plot:
-            save_picture(figure, path)
+        save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay))
     written = [*arguments.out, *arguments.plot]
     used = ", ".join(
         f"{key} {result.options[key]:{'.4g' if key == 'dt' else 'd'}}"
@@ -64,6 +51,34 @@ def run(arguments: Namespace) -> None:
     print(f"{model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
         sys.stdout.write(csv_table(record_of(result)))
+
+
+def compare(arguments: Namespace) -> int:
+    from ..analysis.compare import compare
+    from ..analysis.comparison import require_report_path
+
+    for path in arguments.out:
+        require_report_path(path)
+    save_plots, options = _plot_saver(arguments.plot), _run_options(arguments)
+    if arguments.methods:
+        options["methods"] = _listed(arguments.methods)
+    if paths := _listed(arguments.paths or []):
+        if any("=" in entry for entry in paths):
+            options["paths"] = {name: _number(name, text) for name, text in _pairs("--paths", paths).items()}
+        else:
+            counts = [_number("--paths", text) for text in paths]
+            options["paths"] = counts if counts[1:] else counts[0]
+    report = compare(_model(arguments), **options)
+
+    for path in arguments.out:
+        report.save(path)
+    if arguments.plot:
+        save_plots(report.plot())
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(report).encode(encoding, "replace").decode(encoding))
+    if written := [*arguments.out, *arguments.plot]:
+        print(f"wrote {', '.join(written)}", file=sys.stderr)
+    return 0 if report.agrees else 1
 
 
 def derive(arguments: Namespace) -> None:
@@ -90,6 +105,37 @@ def examples(arguments: Namespace) -> None:
         return
     for name, summary in EXAMPLES.items():
         print(f"{name:{max(map(len, EXAMPLES))}}  {summary}")
+
+
+def _plot_saver(paths: list[str]) -> Callable[[Any], None]:
+    """Checks the paths now, so that no run is lost to a misspelt one."""
+    if not paths:
+        return lambda figure: None
+    os.environ["MPLBACKEND"] = "agg"
+    from ..results.plots import require_picture_path, save_picture
+
+    def save(figure: Any) -> None:
+        for path in paths:
+            save_picture(figure, path)
+
+    for path in paths:
+        require_picture_path(path)
+    return save
+
+
+def _run_options(arguments: Namespace) -> dict[str, Any]:
+    options = _given(arguments, _SHARED_OPTIONS)
+    if arguments.select:
+        options["select"] = _listed(arguments.select)
+    if history := arguments.history:
+        options["history"] = (
+            history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
+        )
+    return options
+
+
+def _listed(entries: Iterable[str]) -> list[str]:
+    return [name.strip() for names in entries for name in names.split(",") if name]
 
 
 def _print_document(text: str) -> None:

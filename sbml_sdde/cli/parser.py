@@ -5,6 +5,8 @@ from typing import Any
 
 from ..version import VERSION
 
+_OTHER_METHODS = "exact, stochpy-direct, stochpy-nrm, or dde for the mean-field equations"
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -16,6 +18,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"sbml-sdde {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     _add_run(commands)
+    _add_compare(commands)
     _add_derive(commands)
     _add_annotate(commands)
     examples = _command(commands, "examples", "list the example models, or print one", "hes1 > hes1.xml")
@@ -39,62 +42,71 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
 def _add_run(commands: Any) -> None:
     example = "feedback_loop --end 120 --points 121 --paths 10000 --seed 1 --out run.csv --plot run.png"
     parser = _command(commands, "run", "simulate a model and report means and SDs", example)
+    what, how, output = _run_groups(parser)
+    what("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
+    how("--method", help=f"sdde (default), {_OTHER_METHODS}")
+    _add_run_options(what, how, output)
+    output("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
+    _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
+    _add_files(output, "--plot", "draw mean and SD with sample paths (.png, .pdf, .svg); repeatable")
+    output("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
+
+
+def _add_compare(commands: Any) -> None:
+    example = "feedback_loop --end 20 --methods sdde exact --paths 10000 500 --out report.html"
+    parser = _command(
+        commands, "compare", "check methods against each other; exit 1 if they disagree", example
+    )
+    what, how, output = _run_groups(parser)
+    _add_list(what, "--paths", "N", "one number, one for each method, or METHOD=N for each (default: 1000)")
+    _add_list(how, "--methods", "METHOD", f"two or more of sdde, {_OTHER_METHODS} (default: sdde exact)")
+    _add_run_options(what, how, output)
+    _add_files(output, "--out", ".html for the report, .csv for its whole table; repeatable")
+    _add_files(output, "--plot", "draw bands and histograms (.png, .pdf, .svg); repeatable")
+
+
+def _run_groups(parser: argparse.ArgumentParser) -> list[Any]:
     _add_model(parser)
-    add = parser.add_argument_group("what to simulate").add_argument
-    add("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
-    add("--end", type=float, metavar="T", help="last time (default: 100)")
-    add("--points", type=float, metavar="N", help="output times, both ends included (default: 101)")
-    add("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
-    add("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
-    add(
+    return [parser.add_argument_group(title).add_argument for title in ("what to simulate", "how", "output")]
+
+
+def _add_run_options(what: Any, how: Any, output: Any) -> None:
+    what("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
+    what("--end", type=float, metavar="T", help="last time (default: 100)")
+    what("--points", type=float, metavar="N", help="output times, both ends included (default: 101)")
+    what("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
+    what(
         "--history",
         action="append",
         metavar="PAST",
         help="what was under way at the start: empty, constant, or SPECIES=FORMULA once per species "
         "(default: the model's own, or else empty)",
     )
-    _add_system_size(add)
+    _add_system_size(what)
 
-    add = parser.add_argument_group("how").add_argument
-    add("--method", help="sdde (default), or dde for the mean-field equations")
-    _add_equation_options(add)
-    add("--theta", type=float, metavar="X", help="drift implicitness; 0 is Euler-Maruyama (default: 0.5)")
-    add("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
-    add("--rtol", type=float, metavar="X", help="relative tolerance of dde (default: 1e-9)")
-    add(
+    _add_equation_options(how)
+    how("--theta", type=float, metavar="X", help="drift implicitness; 0 is Euler-Maruyama (default: 0.5)")
+    how("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
+    how("--rtol", type=float, metavar="X", help="relative tolerance of dde (default: 1e-9)")
+    how(
         "--atol", type=float, metavar="X", help="absolute tolerance of dde (default: scaled to each variable)"
     )
-    add("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
+    how("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
 
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "--select",
-        action="extend",
-        nargs="+",
-        metavar="ID",
-        help="X is an amount, [X] a concentration (default: all amounts)",
-    )
-    add("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
-    add(
-        "--out",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=".csv, or .nc with the paths; repeatable (default: CSV on standard output)",
-    )
-    add(
-        "--plot",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="draw mean and SD with sample paths (.png, .pdf, .svg); repeatable",
-    )
-    add("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
-    add(
+    _add_list(output, "--select", "ID", "X is an amount, [X] a concentration (default: all amounts)")
+    output(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="progress bar (default: on long runs in a terminal)",
     )
+
+
+def _add_list(add: Any, flag: str, metavar: str, text: str) -> None:
+    add(flag, action="extend", nargs="+", metavar=metavar, help=text)
+
+
+def _add_files(add: Any, flag: str, text: str) -> None:
+    add(flag, action="append", default=[], metavar="FILE", help=text)
 
 
 def _add_derive(commands: Any) -> None:
@@ -111,13 +123,7 @@ def _add_annotate(commands: Any) -> None:
     _add_model(parser)
     parser.add_argument("--history", help="the model's default history: empty or constant")
     _add_system_size(parser.add_argument)
-    parser.add_argument(
-        "--out",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="may be the model's own file (default: standard output)",
-    )
+    _add_files(parser.add_argument, "--out", "may be the model's own file (default: standard output)")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

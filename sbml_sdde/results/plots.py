@@ -58,9 +58,9 @@ def time_course(
                 label=label,
             )
         if not ax and long_names:
-            panel.set_title(_literal(record.variables[row]), loc="left", fontsize="small")
+            panel.set_title(literal(record.variables[row]), loc="left", fontsize="small")
         elif not ax:
-            panel.set_ylabel(_literal(record.variables[row]))
+            panel.set_ylabel(literal(record.variables[row]))
     figure = _figure_of(panels[0])
     if ax:
         ax.set_xlabel("time")
@@ -70,7 +70,7 @@ def time_course(
     paths = record.options["paths"]
     part = f", {len(rows)} of {len(record.variables)} variables" if len(rows) < len(record.variables) else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
-    figure.suptitle(_literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
+    figure.suptitle(literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
     key: list[Any] = []
     if paths > 1:
         key += [Line2D([], [], color="0.3", label="mean"), Patch(color="0.3", alpha=0.2, label="± SD")]
@@ -87,7 +87,7 @@ def histogram(
 ) -> Figure:
     values = record.paths[row, :, point]
     values = values[np.isfinite(values)]
-    panel = _new_figure(6, 3.8).add_subplot() if ax is None else _require_axes(ax)
+    panel = new_figure(6, 3.8).add_subplot() if ax is None else _require_axes(ax)
     # An odd number, so that identical values fall in the middle of a bin.
     count = int(np.clip(2 * len(values) ** (1 / 3), 5, 80)) | 1
     # Paths that differ only by rounding would give bins of no width.
@@ -95,8 +95,8 @@ def histogram(
     half_width = (0.01 * abs(values[0]) or 0.5) if flat else 0
     limits = (values[0] - half_width, values[0] + half_width) if flat else None
     panel.hist(values, count if bins is None else bins, range=limits, edgecolor="white", linewidth=0.4)
-    panel.set(xlabel=_literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
-    panel.set_title(_literal(f"{record.model_id}: {len(values):,} paths"), loc="left")
+    panel.set(xlabel=literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
+    panel.set_title(literal(f"{record.model_id}: {len(values):,} paths"), loc="left")
     panel.spines[["top", "right"]].set_visible(False)
     return _figure_of(panel)
 
@@ -109,7 +109,7 @@ def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str, 
             panel.plot(times, path, color=color, linewidth=0.6, alpha=0.55)
     # A leading space, because legends skip labels that start with an underscore.
     panel.plot(
-        times, mean, color=color, linewidth=1.8, linestyle=dashes, label=" " + _literal(record.variables[row])
+        times, mean, color=color, linewidth=1.8, linestyle=dashes, label=" " + literal(record.variables[row])
     )
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
@@ -124,7 +124,7 @@ def _require_axes(ax: object) -> Axes:
 def _panels(count: int) -> list[Axes]:
     columns = min(math.ceil(count / 4), 4)
     rows = math.ceil(count / columns)
-    figure = _new_figure(4.5 + 3.5 * columns, 1.6 + 1.9 * rows)
+    figure = new_figure(4.5 + 3.5 * columns, 1.6 + 1.9 * rows)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in panels[-columns:]:
         panel.set_xlabel("time")
@@ -145,7 +145,7 @@ class _ShownOnce(Figure):
             pyplot.close(self)
 
 
-def _new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
@@ -157,5 +157,5 @@ def _figure_of(panel: Axes) -> Figure:
     return figure
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return text.replace("$", r"\$")

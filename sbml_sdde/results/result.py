@@ -133,7 +133,7 @@ class Result:
         if not self._record.paths.shape[1]:
             raise ModelError("A histogram needs paths, and none were kept. Raise `keep`, or load a .nc file.")
         bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
-        return histogram(self._record, self._row(name), self._point(time), bins, ax)
+        return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
 
     def save(self, path: PathLike) -> None:
         """Write everything to a `.nc` file, or all but the paths to a `.csv` file."""
@@ -163,13 +163,14 @@ class Result:
             )
         return names.index(name)
 
-    def _point(self, time: float | None) -> int:
-        times = self._record.times
-        wanted = times[-1] if time is None else require_number("time", time)
-        point = int(np.abs(times - wanted).argmin())
-        if abs(times[point] - wanted) > 1e-3 * (times[1] - times[0]):
-            raise ModelError(f"Time {wanted:g} is not an output time. The nearest is {times[point]:g}.")
-        return point
+
+def output_point(times: Floats, time: float | None) -> int:
+    """Which output time is meant, by default the last."""
+    wanted = times[-1] if time is None else require_number("time", time)
+    point = int(np.abs(times - wanted).argmin())
+    if abs(times[point] - wanted) > 1e-3 * (times[1] - times[0]):
+        raise ModelError(f"Time {wanted:g} is not an output time. The nearest is {times[point]:g}.")
+    return point
 
 
 def load_result(path: PathLike) -> Result:

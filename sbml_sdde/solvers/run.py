@@ -111,10 +111,11 @@ class Run:
             self._sampler = self._method(self.request, self._workers)
         self.seconds_per_path = (time.perf_counter() - began) * self._sampler.deterministic
 
-    def finish(self, label: str) -> Result:
+    def finish(self, label: str, *, keep_all: bool = False) -> Result:
         request, sampler, model = self.request, self._sampler, self._model
         paths = 1 if sampler.deterministic else request.paths
-        summary, kept = run_ensemble(sampler, request, paths, min(self._keep, paths), self._workers, label)
+        keep = paths if keep_all else min(self._keep, paths)
+        summary, kept = run_ensemble(sampler, request, paths, keep, self._workers, label)
         self.seconds_per_path += summary.seconds / paths
         mean = summary.moments.mean
         with noting_warnings(self._doubts):

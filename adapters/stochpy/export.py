@@ -1,0 +1,157 @@
+"""A model as reactions that StochPy simulates faithfully. docs/validation.md says why each detour is needed."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sbml_sdde.errors import ModelError
+from sbml_sdde.network.expression import TIME, Expr, Fold, walk
+from sbml_sdde.solvers.contract import Request
+from sbml_sdde.solvers.counting import Counts, Firing, Move, under_way
+
+from .job import INSTANT, Job
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
+
+
+def require_faithful(request: Request) -> None:
+    system = request.system
+    reasons = [
+        *(f"event '{event.id}': its events undo or misplace delayed reactions" for event in system.events),
+        *(f"the rate rule of the {system.describe(name)}: it integrates none" for name in system.rate_rules),
+    ]
+    formulas = [(f"reaction '{one.reaction}'", one.rate, True) for one in system.channels]
+    formulas += [(f"'{name}'", formula, False) for name, formula in request.outputs.items()]
+    for owner, formula, is_rate in formulas:
+        nodes = walk(formula)
+        if any(node.op == "past" for node in nodes):
+            reasons.append(f"the delay() in {owner}: it keeps no past")
+        elif is_rate and TIME in nodes:
+            reasons.append(
+                f"{owner}: its rate depends on time, and StochPy holds rates fixed between firings"
+            )
+    if reasons:
+        raise _refusal(reasons[0])
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(f'StochPy cannot simulate {reason}. Use method="exact".')
+
+
+class Export:
+    """Every name is numbered, so no id of the model can clash with StochPy's syntax."""
+
+    def __init__(self, request: Request, counts: Counts, method: str) -> None:
+        self._request = request
+        self._names = {name: f"S{index}" for index, name in enumerate(counts.initial)}
+        self._initial = {self._names[name]: count for name, count in counts.initial.items()}
+        self._equations: dict[str, str] = {}
+        self._rates: dict[str, str] = {}
+        self._delays: dict[str, tuple[str | float, ...]] = {}
+        self._non_consuming: list[str] = []
+        self._poisson: dict[str, float] = {}
+        self._used: set[str] = set()
+        self.channels: dict[str, int] = {}
+        """Which channel each exported reaction starts."""
+        for index, firing in enumerate(counts.firings):
+            first = len(self._rates)
+            self._add_firing(firing)
+            self.channels |= dict.fromkeys(list(self._rates)[first:], index)
+        # StochPy needs a reaction, and knows only the species that are in one.
+        if not self._initial:
+            self._helper()
+        self._react((), [(name, 1) for name in self._initial if name not in self._used], "0.0")
+        lines = [f"{name}:\n  {equation}\n  0.0" for name, equation in self._equations.items()]
+        lines += [f"{name} = {count}" for name, count in self._initial.items()]
+        self.job = Job(
+            method,
+            "\n".join(lines) + "\n",
+            list(self._names.values()),
+            request.times - request.start,
+            self._rates,
+            self._delays,
+            self._non_consuming,
+            self._poisson,
+        )
+
+    def _add_firing(self, firing: Firing) -> None:
+        rate = self._python(firing.channel.rate)
+        (taken, made), (taken_later, made_later) = self._sides(firing.now), self._sides(firing.later)
+        if firing.channel.unsplit:
+            self._react(made, taken, f"np.maximum(-{rate}, 0.0)")
+            rate = f"np.maximum({rate}, 0.0)"
+        if not firing.later:
+            self._react(taken, made, rate)
+            return
+        if taken_later:
+            arrived = self._helper()
+            self._react([(arrived, 1), *taken_later], made_later, self._at_once(arrived))
+            self._react([(arrived, 1)], (), f"0.0 if {_enough(taken_later)} else {self._at_once(arrived)}")
+            made_later = [(arrived, 1)]
+        if made:
+            begun = self._helper()
+            self._react(taken, [*made, (begun, 1)], rate)
+            taken, rate = [(begun, 1)], self._at_once(begun)
+        reaction = self._react(taken, made_later, rate)
+        self._delays[reaction] = ("fixed", firing.delay)
+        self._non_consuming += [] if taken else [reaction]
+        self._add_history(firing, made_later)
+
+    def _add_history(self, firing: Firing, made: list[tuple[str, int]]) -> None:
+        _, expected = under_way(self._request, firing)
+        if np.ptp(np.diff(expected)) > 1e-6 * np.diff(expected).max():
+            raise _refusal(
+                f"the history of reaction '{firing.channel.reaction}': its past rate is not constant"
+            )
+        if expected[-1]:
+            waiting = self._helper()
+            self._poisson[waiting] = float(expected[-1])
+            reaction = self._react([(waiting, 1)], made, self._at_once(waiting))
+            self._delays[reaction] = ("uniform", 0.0, min(firing.delay, self._request.span))
+
+    def _sides(self, move: Move) -> tuple[list[tuple[str, int]], list[tuple[str, int]]]:
+        named = [(self._names[name], amount) for name, amount in move]
+        return [(name, -n) for name, n in named if n < 0], [(name, n) for name, n in named if n > 0]
+
+    def _helper(self) -> str:
+        name = f"S{len(self._initial)}"
+        self._initial[name] = 0
+        return name
+
+    def _at_once(self, helper: str) -> str:
+        return f"{INSTANT / self._request.span!r} * __species__.{helper}"
+
+    def _react(self, taken: Iterable[tuple[str, int]], made: Iterable[tuple[str, int]], rate: str) -> str:
+        name, sides = f"R{len(self._rates)}", (list(taken), list(made))
+        if any(sides):
+            self._used.update(species for side in sides for species, _ in side)
+            self._equations[name] = " > ".join(
+                " + ".join(f"{{{count}}}{species}" for species, count in side) or "$pool" for side in sides
+            )
+            self._rates[name] = f"({rate}) if {_enough(sides[0])} else 0.0" if sides[0] else rate
+        return name
+
+    def _python(self, rate: Expr) -> str:
+        """One flat expression in molecules, however deep the formula is."""
+        request, size = self._request, self._request.system_size
+        steps: list[str] = []
+
+        def visit(node: Expr, args: list[str]) -> str:
+            if not request.system.varies(node):
+                value = request.at_start(node)
+                return f"({value!r})" if np.isfinite(value) else f"np.float64('{value}')"
+            if not args:
+                code = f"__species__.{self._names[node.name]}" + f" / {size!r}" * (size != 1)
+            elif node.op in _INFIX:
+                code = f" {_INFIX[node.op]} ".join(args)
+            else:
+                code = f"np.float64(__species__.operations['{node.op}']({', '.join(args)}))"
+            steps.append(f"v{len(steps)} := {code}")
+            return f"v{len(steps) - 1}"
+
+        result = Fold[Expr, str](visit, lambda node: node.args if request.system.varies(node) else ())(rate)
+        return f"[{', '.join([*steps, f'{result} * {size!r}'])}][-1]"
+
+
+def _enough(reactants: Iterable[tuple[str, int]]) -> str:
+    return " and ".join(f"__species__.{name} >= {count}" for name, count in reactants)

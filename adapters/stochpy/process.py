@@ -1,0 +1,75 @@
+"""StochPy in a process of its own, because it prints, writes to the home folder and calls `sys.exit`."""
+
+import os
+import pickle
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from importlib import metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from sbml_sdde.errors import ModelError, SimulationError
+
+from .job import Job
+
+_INSTALL = 'Install it with: pip install "stochpy>=2.5,<3"'
+
+
+def require_stochpy() -> None:
+    try:
+        version = metadata.version("stochpy")
+    except metadata.PackageNotFoundError:
+        raise ModelError(f'This method needs StochPy. {_INSTALL} Or use method="exact".') from None
+    if not version.startswith("2.") or int(version.split(".")[1]) < 5:
+        raise ModelError(f"This method needs StochPy 2.5, and release {version} is installed. {_INSTALL}")
+
+
+class Process:
+    def __init__(self, job: Job, resources: ExitStack) -> None:
+        """`resources` ends it."""
+        home = Path(
+            resources.enter_context(TemporaryDirectory(prefix="sbml-sdde-", ignore_cleanup_errors=True))
+        )
+        self._log, self._job = home / "log", job
+        environment = {
+            **os.environ,
+            **dict.fromkeys(("HOME", "HOMEDRIVE", "USERPROFILE"), str(home)),
+            # The user's own packages are found from the real home.
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            "PYTHONUNBUFFERED": "1",
+        }
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=resources.enter_context(self._log.open("wb")),
+            cwd=home,
+            env=environment,
+        )
+        resources.callback(self._end)
+
+    def load(self) -> "Process":
+        self.ask(self._job)
+        return self
+
+    def ask(self, request: object) -> Any:
+        process = self._process
+        assert process.stdin
+        assert process.stdout
+        try:
+            pickle.dump(request, process.stdin)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            last_words = " ".join(self._log.read_text(errors="replace").strip().splitlines()[-2:])
+            raise SimulationError(
+                f"StochPy stopped with exit status {process.wait()}. It last said: {last_words[-400:]!r}. "
+                'Use method="exact".'
+            ) from None
+
+    def _end(self) -> None:
+        self._process.kill()
+        with suppress(OSError), self._process:
+            pass

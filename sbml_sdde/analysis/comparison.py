@@ -1,0 +1,96 @@
+"""What `compare` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas
+
+from ..errors import ModelError, require_choice, require_names
+from ..files import PathLike, as_path, replacing, require_writable
+from ..results.result import Result, output_point, record_of
+from . import page, wording
+from .findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison:
+    """Runs of one model by several methods, and whether they agree. It prints as a report."""
+
+    def __init__(self, results: Mapping[str, Result], seconds: Mapping[str, float], seed: int) -> None:
+        self._results = dict(results)
+        self._findings = Findings({method: record_of(one) for method, one in results.items()}, seconds, seed)
+
+    @property
+    def agrees(self) -> bool:
+        """False if some mean, SD or distribution differs by more than its tolerance, beyond chance."""
+        return self._findings.agrees
+
+    @property
+    def conclusive(self) -> bool:
+        """False if no difference was found, but the paths are too few to rule out a large one."""
+        return self._findings.conclusive
+
+    @property
+    def table(self) -> pandas.DataFrame:
+        """A row for each pair of methods, variable and time."""
+        return self._findings.table.copy()
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """By method, with all paths."""
+        return dict(self._results)
+
+    @property
+    def seconds_per_path(self) -> dict[str, float]:
+        """By method, on one thread."""
+        return dict(self._findings.seconds)
+
+    @property
+    def seed(self) -> int:
+        return self._findings.seed
+
+    def plot(self, select: Sequence[str] | str | None = None, *, time: float | None = None) -> Figure:
+        """Bands and histograms. Those are at `time`: by default the clearest difference, or else the end."""
+        from ..results.plots import literal, new_figure
+        from .pictures import draw_comparison, figure_size
+
+        findings = self._findings
+        variables = findings.by_concern()[: wording.MOST_VARIABLES]
+        if select is not None:
+            variables = [
+                require_choice("select", one, findings.variables) for one in require_names("select", select)
+            ]
+        point = None if time is None else output_point(findings.times, time)
+        figure = new_figure(*figure_size(findings, variables))
+        draw_comparison(figure, findings, variables, point)
+        count = len(findings.variables)
+        part = f" ({len(variables)} of {count} variables shown)" if len(variables) < count else ""
+        figure.suptitle(
+            literal(f"{findings.model_id}: {wording.headline(findings)}{part}"), x=0.01, ha="left"
+        )
+        return figure
+
+    def save(self, path: PathLike) -> None:
+        """Write the report to a self-contained `.html` file, or the table to a `.csv` file."""
+        require_report_path(path)
+        is_table = Path(path).suffix.lower() == ".csv"
+        text = self.table.to_csv(index=False, lineterminator="\n") if is_table else page.page(self._findings)
+        with replacing(path) as scratch:
+            scratch.write_text(text, encoding="utf-8", newline="\n")
+
+    def __repr__(self) -> str:
+        return wording.as_text(self._findings)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self._findings)
+
+
+def require_report_path(path: PathLike) -> None:
+    if as_path(path).suffix.lower() not in (".html", ".htm", ".csv"):
+        raise ModelError(f"Cannot write '{path}': end the name in .html (the report) or .csv (its table).")
+    require_writable(path)

@@ -1,0 +1,56 @@
+"""A normal distribution, or a mixture of two, fitted to a sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..network.numeric import Floats
+
+_FEWEST_MEMBERS, _MOST_ROUNDS = 3, 300
+
+
+class Mixture(NamedTuple):
+    weights: Floats
+    means: Floats
+    sds: Floats
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.asarray(special.ndtr((x[:, None] - self.means) / self.sds) @ self.weights)
+
+    def log_densities(self, x: Floats) -> Floats:
+        """By value and component, with its weight."""
+        scaled = (x[:, None] - self.means) / self.sds
+        return np.asarray(np.log(self.weights / self.sds / np.sqrt(2 * np.pi)) - scaled**2 / 2)
+
+
+def fit_normals(values: Floats, narrowest: float) -> Mixture:
+    """Two normals if the Bayesian information criterion prefers them. No SD is below `narrowest`."""
+
+    def criterion(mixture: Mixture) -> float:
+        likelihood = np.logaddexp.reduce(mixture.log_densities(values), axis=1).sum()
+        return float(3 * len(mixture.weights) * np.log(len(values)) - 2 * likelihood)
+
+    one = _from_memberships(values, np.ones((len(values), 1)), narrowest)
+    two = _two_normals(values, narrowest)
+    return two if two and criterion(two) < criterion(one) else one
+
+
+def _from_memberships(values: Floats, memberships: Floats, narrowest: float) -> Mixture:
+    members = memberships.sum(axis=0)
+    means = values @ memberships / members
+    variances = ((values[:, None] - means) ** 2 * memberships).sum(axis=0) / members
+    return Mixture(members / len(values), means, np.maximum(np.sqrt(variances), narrowest))
+
+
+def _two_normals(values: Floats, narrowest: float) -> Mixture | None:
+    """By expectation and maximisation, from a split at the mean."""
+    memberships = np.c_[values <= values.mean(), values > values.mean()].astype(float)
+    for _ in range(_MOST_ROUNDS):
+        if memberships.sum(axis=0).min() < _FEWEST_MEMBERS:
+            return None
+        mixture = _from_memberships(values, memberships, narrowest)
+        previous, memberships = memberships, special.softmax(mixture.log_densities(values), axis=1)
+        if np.abs(memberships - previous).max() < 1e-4:
+            break
+    return mixture

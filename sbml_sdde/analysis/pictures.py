@@ -1,0 +1,103 @@
+"""Bands and histograms of several methods, side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..network.numeric import Floats
+from ..results.plots import literal
+from .differences import spacing
+from .findings import Findings, is_deterministic
+from .fits import fit_normals
+
+_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#555555")
+_DASHES = ("-", "--", "-.", ":")
+_ALARM = "#c1121f"
+
+
+def figure_size(findings: Findings, variables: Sequence[str]) -> tuple[float, float]:
+    return 5.4 + 2.8 * len(_noisy(findings)), 0.7 + 2.5 * len(variables)
+
+
+def draw_comparison(figure: Figure, findings: Findings, variables: Sequence[str], point: int | None) -> None:
+    """A row per variable. The histograms are by default at its clearest difference, or else at the end."""
+    noisy, table = _noisy(findings), findings.table
+    colors = {method: _COLORS[index % len(_COLORS)] for index, method in enumerate(findings.records)}
+    grid = figure.subplots(len(variables), 1 + len(noisy), squeeze=False, width_ratios=[2] + [1] * len(noisy))
+    for variable, (bands, *panels) in zip(variables, grid, strict=True):
+        differing = table[(table["variable"] == variable) & table["differs"]]
+        clearest = differing["excess"].idxmax() % len(findings.times) if len(differing) else -1
+        shown = clearest if point is None else point
+        _draw_bands(bands, findings, variable, colors)
+        if len(differing):
+            where, axis = differing["time"], bands.get_xaxis_transform()
+            bands.plot(
+                where, 0 * where + 0.03, "|", color=_ALARM, transform=axis, label="differs", clip_on=False
+            )
+        draw_histograms(panels, {one: findings.sample(one, variable)[shown] for one in noisy}, colors)
+        for panel in panels:
+            panel.set_xlabel(literal(f"{variable} at time {findings.times[shown]:g}"))
+    key = {
+        label: line
+        for panel in grid[:, 0]
+        for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(key.values(), key, loc="outside lower center", ncols=len(key), frameon=False)
+
+
+def draw_histograms(panels: Sequence[Axes], samples: Mapping[str, Floats], colors: Mapping[str, str]) -> None:
+    """One panel per sample, all with the same bins and scales, and each with a fit."""
+    samples = {name: values[np.isfinite(values)] for name, values in samples.items()}
+    filled = [values for values in samples.values() if values.size]
+    edges = _edges(filled or [np.zeros(1)])
+    width, fine = edges[1] - edges[0], np.linspace(edges[0], edges[-1], 400)
+    for panel, (name, values) in zip(panels, samples.items(), strict=True):
+        shares = np.histogram(values, edges)[0] / max(len(values), 1)
+        panel.stairs(shares, edges, fill=True, color=colors[name], alpha=0.55)
+        title = f"{name}, {len(values):,} paths"
+        if values.size and np.ptp(values) > 1e-3 * width:
+            fit = fit_normals(values, width / 4)
+            panel.plot(fine, fit.cdf(fine + width / 2) - fit.cdf(fine - width / 2), "k", linewidth=1)
+            split = " / ".join(f"{weight:.0%}" for weight in fit.weights)
+            title += "\nnormal fit" if len(fit.weights) == 1 else f"\ntwo normals, {split}"
+        panel.set_title(title, loc="left", fontsize="small")
+        panel.locator_params(axis="x", nbins=4)
+        panel.spines[["top", "right"]].set_visible(False)
+    top = max((panel.get_ylim()[1] for panel in panels), default=1)
+    for index, panel in enumerate(panels):
+        panel.set(xlim=edges[[0, -1]], ylim=(0, top), ylabel="" if index else "share of paths")
+        panel.tick_params(labelleft=not index)
+
+
+def _noisy(findings: Findings) -> list[str]:
+    return [method for method, record in findings.records.items() if not is_deterministic(record)]
+
+
+def _draw_bands(panel: Axes, findings: Findings, variable: str, colors: Mapping[str, str]) -> None:
+    row = findings.variables.index(variable)
+    for index, (method, record) in enumerate(findings.records.items()):
+        mean, sd, color = record.mean[row], record.sd[row], colors[method]
+        panel.fill_between(findings.times, mean - sd, mean + sd, color=color, alpha=0.2, linewidth=0)
+        panel.plot(findings.times, mean, color=color, linestyle=_DASHES[index % len(_DASHES)], label=method)
+    panel.set_title(literal(f"{variable}: mean ± SD"), loc="left", fontsize="medium")
+    panel.set_xlabel("time")
+    panel.margins(x=0)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def _edges(samples: Sequence[Floats]) -> Floats:
+    """Each bin holds the same number of whole counts, or bins would alternate in height."""
+    low, high = min(map(np.min, samples)), max(map(np.max, samples))
+    if high - low <= 1e-9 * abs(high):
+        return np.asarray(low + np.linspace(-0.05, 0.05, 12) * (abs(low) or 10))
+    width = (high - low) / np.clip(4 * min(map(len, samples)) ** (1 / 3), 8, 60)
+    coarsest = max(samples, key=spacing)
+    if (gap := spacing(coarsest)) and len(np.unique(coarsest)) < len(coarsest) and gap < 4 * width:
+        width, anchor = gap * math.ceil(width / gap), coarsest.min() - gap / 2
+    else:
+        anchor = low - width / 2
+    first, last = math.floor((low - anchor) / width), math.floor((high - anchor) / width) + 1
+    return np.asarray(anchor + width * np.arange(first, last + 1))

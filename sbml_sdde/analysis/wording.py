@@ -1,0 +1,145 @@
+"""A comparison in words and short tables, for the terminal and for HTML alike."""
+
+import math
+import textwrap
+
+import numpy as np
+import pandas
+
+from ..errors import listing
+from .differences import DISTANCE_TOLERANCE, FALSE_ALARM, MEAN_TOLERANCE, SD_TOLERANCE
+from .findings import COARSEST, Findings, is_deterministic
+
+MOST_VARIABLES = 8
+_TIMES_SHOWN = 4
+
+KEY = (
+    "Δ mean and Δ SD are in units of the SD. The distance is the largest gap between the two cumulative "
+    f"distributions. Margins (±) hold for all rows at once with {1 - FALSE_ALARM:.0%} confidence. A row differs "
+    f"if, beyond its margin, Δ mean exceeds {MEAN_TOLERANCE:g}, Δ SD {SD_TOLERANCE:g} or the distance "
+    f"{DISTANCE_TOLERANCE:g}."
+)
+
+
+def headline(findings: Findings) -> str:
+    *others, last = findings.records
+    methods = f"{', '.join(others)} and {last}"
+    if not findings.conclusive:
+        return f"Too few paths to tell whether {methods} agree"
+    return f"{'Agreement' if findings.agrees else 'Disagreement'} between {methods}"
+
+
+def explanation(findings: Findings) -> list[str]:
+    """What the verdict rests on, then the doubts of each run."""
+    if findings.agrees:
+        notes = [f"No difference was found. Means more than {findings.detectable:.2g} SD apart would show."]
+    else:
+        differing = findings.table[findings.table["differs"]]
+        notes = [_where(rows) for _, rows in differing.groupby(["method", "reference"], sort=False)]
+    if not findings.conclusive:
+        notes[0] += f" For a verdict, run at least {_paths_needed(findings):,} paths of each method."
+    if any(map(is_deterministic, findings.records.values())):
+        notes.append("A deterministic method is compared by its mean alone.")
+    doubts: dict[str, list[str]] = {}
+    for method, record in findings.records.items():
+        for doubt in record.doubts:
+            doubts.setdefault(doubt, []).append(method)
+    return notes + [f"Warning from {', '.join(methods)}: {doubt}" for doubt, methods in doubts.items()]
+
+
+def costs(findings: Findings) -> pandas.DataFrame:
+    slowest = max(findings.seconds.values())
+    return pandas.DataFrame(
+        {
+            "method": method,
+            "paths": f"{findings.records[method].options['paths']:,}",
+            "time per path": _duration(seconds),
+            "speed": f"{slowest / seconds:,.{int(slowest < 10 * seconds)}f}x",
+        }
+        for method, seconds in findings.seconds.items()
+    )
+
+
+def digest(findings: Findings, pair: tuple[str, str]) -> pandas.DataFrame:
+    """For the first variables: a few even times, and that of the largest difference."""
+    table, even = rows_of(findings, pair), np.linspace(0, len(findings.times) - 1, _TIMES_SHOWN + 1)[1:]
+    parts = []
+    for variable in findings.by_concern()[:MOST_VARIABLES]:
+        rows = table[table["variable"] == variable]
+        worst = [rows["excess"].argmax()] if rows["excess"].any() else []
+        parts.append(rows.iloc[np.unique([*even.round().astype(int), *worst])])
+    return readable(pandas.concat(parts), pair)
+
+
+def digest_note(findings: Findings) -> str:
+    count = len(findings.variables)
+    part = f"{MOST_VARIABLES} of {count} variables at " if count > MOST_VARIABLES else ""
+    return f"Shown are {part}a few times and that of the largest difference, from seed {findings.seed}. {KEY}"
+
+
+def rows_of(findings: Findings, pair: tuple[str, str]) -> pandas.DataFrame:
+    return findings.table[(findings.table["method"] == pair[0]) & (findings.table["reference"] == pair[1])]
+
+
+def readable(rows: pandas.DataFrame, pair: tuple[str, str]) -> pandas.DataFrame:
+    def effect(size: float, margin: float, sign: str = "+") -> str:
+        return "" if math.isnan(size) else f"{size:{sign}.2f} ± {margin:.2f}"
+
+    return pandas.DataFrame(
+        {
+            "variable": row.variable,
+            "time": f"{row.time:.6g}",
+            pair[0]: f"{row.mean:.5g} ± {row.sd:.3g}",
+            pair[1]: f"{row.reference_mean:.5g} ± {row.reference_sd:.3g}",
+            "Δ mean": effect(row.mean_difference, row.mean_margin),
+            "Δ SD": effect(row.sd_difference, row.sd_margin),
+            "distance": effect(row.distance, row.distance_margin, ""),
+            "": "differs" if row.differs else "",
+        }
+        for row in rows.itertuples()
+    )
+
+
+def as_text(findings: Findings) -> str:
+    tables = [costs(findings), *(digest(findings, pair) for pair in findings.pairs)]
+    paragraphs = [
+        f"{findings.model_id}: {headline(findings)}",
+        *(textwrap.fill(note, 100) for note in explanation(findings)),
+        *(_aligned(table) for table in tables),
+        textwrap.fill(digest_note(findings), 100),
+    ]
+    return "\n\n".join(paragraphs)
+
+
+def _aligned(table: pandas.DataFrame) -> str:
+    columns = [[name, *table[name]] for name in table]
+    widths = [max(map(len, column)) for column in columns]
+    return "\n".join(
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in zip(*columns, strict=True)
+    )
+
+
+def _where(rows: pandas.DataFrame) -> str:
+    worst = rows.loc[rows["excess"].idxmax()]
+    return (
+        f"{worst['method']} differs from {worst['reference']} in {listing(rows['variable'].unique())}, first at "
+        f"time {rows['time'].min():g}. It is clearest for '{worst['variable']}' at time {worst['time']:g}: "
+        f"{worst['mean']:.4g} ± {worst['sd']:.3g} against {worst['reference_mean']:.4g} ± "
+        f"{worst['reference_sd']:.3g}."
+    )
+
+
+def _paths_needed(findings: Findings) -> int:
+    """Enough for samples of equal size, rounded up to a hundred."""
+    fewest = min(
+        record.options["paths"] for record in findings.records.values() if not is_deterministic(record)
+    )
+    quantile_squared = 2 * math.log(len(findings.table) / FALSE_ALARM)
+    enough = 2 * quantile_squared / (COARSEST - MEAN_TOLERANCE) ** 2
+    return 100 * math.ceil(max(enough, 1.5 * fewest) / 100)
+
+
+def _duration(seconds: float) -> str:
+    unit, length = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{seconds / length:,.{2 if seconds < 10 * length else 0}f} {unit}"

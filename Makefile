@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint conformance benchmark clean
+.PHONY: demo test lint conformance benchmark figures clean
 
 demo: .venv/.runtime
 	mkdir -p demo
@@ -19,9 +19,13 @@ lint: .venv/.dev
 conformance: .venv/.conformance
 	$(BIN)/python conformance/run.py
 
-benchmark: .venv/.runtime
+benchmark: .venv/.benchmark
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/exact.py
+
+figures: .venv/.runtime
+	$(BIN)/python benchmarks/paper.py docs
 
 clean:
 	rm -rf .venv build dist demo *.egg-info
@@ -34,10 +38,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@ .venv/.runtime
-
-.venv/.conformance: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[conformance]'
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@ .venv/.runtime

@@ -111,3 +111,16 @@ def test_the_deterministic_method(run):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).iloc[1], [1, 1000 / np.e, 0, 0, 0], rtol=1e-4)
     assert run("run closed_loop --end 1 --plot a.svg --overlay-dde")[0] == 0
     assert run("run closed_loop --overlay-dde")[0] == 2
+
+
+def test_compare_exits_1_on_disagreement(run, tmp_path):
+    command = (
+        "compare closed_loop --end 50 --points 6 --seed 1 --methods sdde,exact --paths sdde=900 exact=300"
+    )
+    status, out, _ = run(command)
+    assert (status, out.splitlines()[0]) == (0, "closed_loop: Agreement between sdde and exact")
+    status, out, _ = run(f"{command} --noise independent --out r.html --out r.csv --plot r.png")
+    assert (status, "differs" in out) == (1, True)
+    assert pd.read_csv("r.csv")["differs"].any()
+    assert (tmp_path / "r.html").stat().st_size > (tmp_path / "r.png").stat().st_size / 2 > 0
+    assert run("compare closed_loop --out r.nc")[0] == 2

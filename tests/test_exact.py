@@ -307,3 +307,15 @@ def test_refusals(reaction, parts, options, error, message):
 def test_ctrl_c_stops_a_long_path(ctrl_c_after_a_second):
     with pytest.raises(KeyboardInterrupt):
         exact(build("R: => A; 1e10", species={"A": 0}), 0, 5, 2)
+
+
+def test_birth_and_death_has_kendalls_law_with_its_heavy_tail():
+    """The DSMTS case whose variance the suite's rule cannot judge."""
+    model = build("birth: X => 2 X; X", "death: X => ; 1.1*X", species={"X": 100})
+    growth = np.exp(-0.1 * 50)
+    extinct, ratio = (rate * (growth - 1) / (growth - 1.1) for rate in (1.1, 1))
+    z = np.exp(2j * np.pi * np.arange(1024) / 1024)
+    masses = np.fft.fft((extinct + (1 - extinct) * (1 - ratio) * z / (1 - ratio * z)) ** 100).real / 1024
+    counts, edges = exact(model, 0, 50, 2)["X"][:, -1], [0, 1, 3, 6, 10, 20, 40, 1024]
+    expected = np.add.reduceat(masses, edges[:-1]) * PATHS
+    assert stats.chisquare(np.histogram(counts, edges)[0], expected).pvalue > FALSE_ALARM

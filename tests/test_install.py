@@ -37,6 +37,10 @@ def test_the_demo_model_runs(origin, tmp_path):
         cwd=tmp_path,
     )
     assert float(mean) == pytest.approx(402.5, abs=4)
+    missing = subprocess.run(
+        [scripts / "sbml-sdde", "run", "hes1", "--method", "stochpy-nrm"], cwd=tmp_path, capture_output=True
+    )
+    assert (missing.returncode, b'pip install "stochpy>=2.5,<3"' in missing.stderr) == (2, True)
     # From the checkout's root its own code is imported, and the examples come from the installed copy.
     assert (
         call(scripts / "python", "-c", "import sbml_sdde as sd; print(sd.example('hes1').id)", cwd=ROOT)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
-from checks import bound
+from checks import assert_share, bound
 
 import sbml_sdde as sd
 
@@ -63,3 +63,19 @@ def test_noise_at_zero_creates_no_molecules(delayed):
     made = (result["X"] + result["Y"])[:, -1]
     # Noise can have run ahead by a molecule or so, which is still owed.
     assert abs(made.mean() - 200) < 1 + bound(1) * made.std() / np.sqrt(made.size)
+
+
+def test_the_share_of_paths_that_met_zero_is_reported_and_warned_of():
+    model = build("birth: X => 2 X; X", "death: X => ; X", "make: => Y; 500", species={"X": 20, "Y": 0})
+    with pytest.warns(sd.AccuracyWarning, match=r"% of the paths ran out of 'X'\..*exact.*system_size"):
+        result = sd.simulate(model, 0, 20, 2, paths=4000, seed=1)
+    # Feller's diffusion is extinct with probability exp(-X0 / t).
+    assert_share(
+        np.arange(4000) < 4000 * result.met_zero["X"], np.exp(-1), reference_paths=1e9, rounding=0.01
+    )
+    assert (result.met_zero["Y"], len(result.doubts)) == (0, 1)
+
+
+def test_a_species_that_only_drains_is_no_reason_for_doubt():
+    result = sd.simulate(build("R: A => B; A", species={"A": 1000, "B": 0}), 0, 30, 2, paths=50, seed=1)
+    assert (result.met_zero["A"], result.doubts) == (1, ())

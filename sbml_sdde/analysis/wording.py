@@ -82,6 +82,9 @@ def rows_of(findings: Findings, pair: tuple[str, str]) -> pandas.DataFrame:
 
 
 def readable(rows: pandas.DataFrame, pair: tuple[str, str]) -> pandas.DataFrame:
+    def moments(mean: float, sd: float) -> str:
+        return f"{mean:.5g}" + f" ± {sd:.3g}" * (sd != 0)
+
     def effect(size: float, margin: float, sign: str = "+") -> str:
         return "" if math.isnan(size) else f"{size:{sign}.2f} ± {margin:.2f}"
 
@@ -89,8 +92,8 @@ def readable(rows: pandas.DataFrame, pair: tuple[str, str]) -> pandas.DataFrame:
         {
             "variable": row.variable,
             "time": f"{row.time:.6g}",
-            pair[0]: f"{row.mean:.5g} ± {row.sd:.3g}",
-            pair[1]: f"{row.reference_mean:.5g} ± {row.reference_sd:.3g}",
+            pair[0]: moments(row.mean, row.sd),
+            pair[1]: moments(row.reference_mean, row.reference_sd),
             "Δ mean": effect(row.mean_difference, row.mean_margin),
             "Δ SD": effect(row.sd_difference, row.sd_margin),
             "distance": effect(row.distance, row.distance_margin, ""),

@@ -23,6 +23,7 @@ benchmark: .venv/.benchmark
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/false_alarms.py
 
 figures: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py docs

@@ -60,7 +60,7 @@ def feedback_loop() -> Figure:
         model = sd.example("feedback_loop").with_values({"tau4": tau})
         runs = both(model, 120)
         cells = " | ".join(f"{run.mean['X'][120]:.1f} ± {run.sd['X'][120]:.1f}" for run in runs.values())
-        print(f"| {tau} | {cells} | {max(runs['sdde'].met_zero.values()):.0%} |")
+        print(f"| {tau} | {cells} | {runs['sdde'].met_zero.max():.0%} |")
     run = sd.simulate(model, 0, 120, 1201, paths=SDDE_PATHS, seed=1, keep=1)
     mean_field = sd.simulate(model, 0, 120, 1201, method="dde")
     for panel, name in zip(axes, "XY", strict=False):

@@ -14,7 +14,7 @@ LAYERS = ["version", "errors", "files", "catalogue", "network", "sbml", "model"]
 LAYERS += ["derivation", "codegen", "results", "solvers", "analysis", "cli"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/validation.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
 
 
 def fit_normals(values: Floats, narrowest: float) -> Mixture:
-    """Two normals if they are distinct and have the better BIC. No SD is below `narrowest`."""
+    """Two normals if they have the better BIC: by far, unless they are distinct. No SD is under `narrowest`."""
 
     def criterion(mixture: Mixture) -> float:
         likelihood = np.logaddexp.reduce(mixture.log_densities(values), axis=1).sum()
@@ -35,7 +35,8 @@ def fit_normals(values: Floats, narrowest: float) -> Mixture:
     two = _two_normals(values, narrowest)
     # Ashman's D above 2 means two modes. Without that, every skewed sample would be split.
     distinct = two and np.ptp(two.means) > 2 * np.sqrt(np.mean(two.sds**2))
-    return two if two and distinct and criterion(two) < criterion(one) else one
+    needed = 0 if distinct else len(values) / 2
+    return two if two and criterion(one) - criterion(two) > needed else one
 
 
 def _from_memberships(values: Floats, memberships: Floats, narrowest: float) -> Mixture:

@@ -8,8 +8,7 @@ import sbml_sdde as sd
 def ring(size: int, history: str = "constant") -> sd.Model:
     """Each species turns into the next, inhibited by a third, at about 1,000 firings per unit of time."""
     reactions = [
-        (f"S{i}", f"S{(i + 1) % size}", f"2000 * S{i} / (1000 + S{(i + 3) % size})")
-        for i in range(size)
+        (f"S{i}", f"S{(i + 1) % size}", f"2000 * S{i} / (1000 + S{(i + 3) % size})") for i in range(size)
     ]
     delays = dict.fromkeys(range(0, size, 5), 0.05)
     return _model({f"S{i}": 1000 for i in range(size)}, reactions, delays).with_options(history=history)

@@ -59,5 +59,14 @@ if not TYPE_CHECKING:
         return getattr(_import_module(_HOMES[name], __name__), name)
 
 
+def load_ipython_extension(shell: object) -> None:
+    """`%load_ext sbml_sdde` installs the Tellurium plugin."""
+    _import_module(".adapters.tellurium", __name__).install()
+
+
+def unload_ipython_extension(shell: object) -> None:
+    _import_module(".adapters.tellurium", __name__).uninstall()
+
+
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]

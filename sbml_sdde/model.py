@@ -2,19 +2,21 @@
 
 import gzip
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import libsbml
 
+from . import display
 from .catalogue import EXAMPLES, example_text
 from .errors import ModelError, require_choice, require_number, suggest
 from .files import PathLike, as_path, replacing
 from .network.expression import symbol
 from .network.parts import Network
 from .network.system import System
-from .sbml import editing, xml
+from .sbml import antimony, editing, live, summary, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
 from .sbml.importer import read_network
@@ -107,7 +109,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the annotated SBML as UTF-8, compressed if the name ends in `.gz`."""
         suffix = as_path(path).suffix.lower()
-        if suffix in (".zip", ".omex", ".csv", ".nc", ".png", ".pdf", ".svg"):
+        if suffix in (".zip", ".omex", ".ant", ".csv", ".nc", ".png", ".pdf", ".svg"):
             raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
             scratch.write_bytes(
@@ -129,33 +131,75 @@ class Model:
         return Model, (self._text,)
 
     def __repr__(self) -> str:
+        return f"<Model '{self.id}': {self._counts()}>"
+
+    def _repr_html_(self) -> str:
+        network, (reactions, rules) = self._network, summary.describe(self._text)
+        at_start = System(network).starting_values(0)
+
+        def values(title: str, names: Iterable[str]) -> str:
+            pairs = []
+            for name in names:
+                with suppress(ModelError):
+                    pairs.append(f"{name} = {at_start(symbol(name)):.6g}")
+            more = " and more" * (len(pairs) > display.MOST_ROWS)
+            listed = display.text(", ".join(pairs[: display.MOST_ROWS]))
+            return f"<p><i>{title}:</i> {listed}{more}</p>" * bool(pairs)
+
+        constants = (name for name, kind in network.elements.items() if "parameter '" in kind)
+        return display.card(
+            self.id,
+            f"{self._counts()}; {network.history} history",
+            display.table(["reaction", "equation", "rate", "delay"], reactions),
+            display.table(["rule or event", "formula"], rules),
+            values("Initial amounts", self.species),
+            values("Parameters", (name for name in constants if name not in network.rules)),
+        )
+
+    def _counts(self) -> str:
         delayed = sum(channel.delay is not None for channel in self._network.channels)
-        return f"<Model '{self.id}': {len(self.species)} species, {len(self.reactions)} reactions, {delayed} delayed>"
+        return f"{len(self.species)} species, {len(self.reactions)} reactions, {delayed} delayed"
 
 
 def load(source: Any) -> Model:
-    """Read a model from a path (`.xml`, `.gz`, `.zip`, `.omex`), SBML text or a libSBML document."""
+    """Read a model from SBML or Antimony, as a path or text; a libSBML document; or a RoadRunner object.
+
+    Files may be packed as `.gz`, `.zip` or `.omex`. A RoadRunner object gives its current values.
+    """
     if isinstance(source, Model):
         return source
     if isinstance(source, libsbml.SBMLDocument):
         return Model(
             libsbml.writeSBMLToString(source), Path(source.getLocationURI().removeprefix("file:")).parent
         )
+    if live.is_runner(source):
+        return Model(live.current_sbml(source))
     if isinstance(source, bytes):
-        return Model(decode(source))
-    if isinstance(source, str) and ("\n" in source or source.lstrip("\ufeff \t")[:1] in ("<", "")):
-        return Model(source)
+        return _from_text(decode(source), Path())
+    if isinstance(source, str) and _is_text(source):
+        return _from_text(source, Path())
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
-            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text or a libSBML document."
+            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML or Antimony text, "
+            "a libSBML document or a RoadRunner object."
         )
     path = Path(os.path.expanduser(source))
     if not os.path.exists(path):
         raise ModelError(f"There is no file '{source}'. {_missing_file_hint(str(source), path)}")
     try:
-        return Model(read_text(path), path.parent)
+        return _from_text(read_text(path), path.parent)
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
+
+
+def _is_text(source: str) -> bool:
+    if "\n" in source or source.lstrip("\ufeff \t")[:1] in ("<", ""):
+        return True
+    return antimony.is_antimony(source) and not os.path.exists(os.path.expanduser(source))
+
+
+def _from_text(text: str, folder: Path) -> Model:
+    return Model(antimony.to_sbml(text, folder) if antimony.is_antimony(text) else text, folder)
 
 
 def example(name: str) -> Model:
@@ -188,5 +232,5 @@ def _missing_file_hint(source: str, path: Path) -> str:
     if "://" in source:
         return "Addresses are not fetched: download the model first."
     neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
-    models = [name for name in neighbours if name.endswith((".xml", ".sbml", ".gz", ".zip", ".omex"))]
+    models = [name for name in neighbours if name.endswith((".xml", ".sbml", ".ant", ".gz", ".zip", ".omex"))]
     return suggest(path.name, models) if models else "Check the path."

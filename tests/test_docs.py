@@ -1,27 +1,52 @@
 """The docs' code runs, and the code's layout is the one that they describe."""
 
 import ast
+import os
 import re
+from collections import Counter
 from pathlib import Path
 
+import nbformat
 import pytest
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 import sbml_sdde as sd
+from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["version", "errors", "files", "catalogue", "network", "sbml", "model"]
+LAYERS = ["version", "errors", "files", "display", "catalogue", "network", "sbml", "model"]
 LAYERS += ["derivation", "codegen", "results", "solvers", "analysis", "cli"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/validation.md"])
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, names)
-    pyplot.close("all")
-    assert isinstance(names["result"], sd.Result)
+    try:
+        for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+            exec(block, names)
+    finally:
+        pyplot.close("all")
+        plugin.uninstall()
+    assert any(isinstance(value, sd.Model | sd.Result) for value in names.values())
+
+
+def test_the_tutorial_runs_in_a_real_kernel(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    # The kernel picks its own backend, as it does for users.
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute(env=environment)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    kinds = Counter(kind for output in outputs for kind in output.get("data", {}))
+    assert (kinds["text/html"], kinds["text/latex"], kinds["image/png"]) == (3, 1, 5)
+    assert "Agreement between sdde and stochpy-nrm" in str(outputs)
+    assert "Warning" not in "".join(output.get("text", "") for output in outputs)
 
 
 def test_imports_point_only_up_the_layout():
@@ -30,4 +55,6 @@ def test_imports_point_only_up_the_layout():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0] in LAYERS:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
+                assert LAYERS.index((node.module or node.names[0].name).split(".")[0]) < LAYERS.index(
+                    parts[0]
+                ), path

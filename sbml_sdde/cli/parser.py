@@ -128,7 +128,9 @@ def _add_annotate(commands: Any) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", metavar="MODEL", help="an SBML file (also .gz, .zip, .omex) or an example's name"
+        "model",
+        metavar="MODEL",
+        help="an SBML or Antimony file (also .gz, .zip, .omex), or an example's name",
     )
     group = parser.add_argument_group("changes to the model (each repeatable)")
     for flag, metavar, text in (

@@ -96,6 +96,11 @@ class System:
         """Everything that a run evaluates."""
         return active_formulas(self.channels, self.rate_rules, self.events)
 
+    def fixed_formulas(self) -> list[Expr]:
+        """What must not change while firings are under way."""
+        delayed = [one for one in self.channels if one.delay]
+        return [*map(fixed_delay, delayed), *(n for one in delayed for _, n in one.now + one.later)]
+
     def moves_continuously(self, formula: Expr, *, counting: bool = False) -> bool:
         """Whether it drifts with time, as opposed to changing in jumps, as amounts do when `counting`."""
         moving = {*self.rate_rules, *(() if counting else self.reacting)}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import display
 from ..errors import ModelError, require_count, require_names, require_number, suggest
 from ..files import PathLike
 from ..model import Model
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_USED = (("seed", "d"), ("dt", ".3g"))
 
 
 class _UnknownVariable(ModelError, KeyError):
@@ -140,11 +143,33 @@ class Result:
         write_record(self._record, path)
 
     def __repr__(self) -> str:
+        doubted = "; see its doubts" * bool(self.doubts)
+        return f"<Result of '{self._record.model_id}' {self._summary()}{doubted}>"
+
+    def _repr_html_(self) -> str:
+        record = self._record
+
+        def moments(row: int, point: int) -> str:
+            mean, sd = record.mean[row, point], record.sd[row, point]
+            return f"{mean:.5g}" + f" ± {sd:.3g}" * bool(sd > 0)
+
+        points = np.unique(np.linspace(0, len(record.times) - 1, 5).round().astype(int))
+        rows = [[name, *(moments(row, one) for one in points)] for row, name in enumerate(record.variables)]
+        used = "".join(
+            f", {key} {record.options[key]:{form}}" for key, form in _USED if key in record.options
+        )
+        return display.card(
+            record.model_id,
+            self._summary() + used,
+            display.table(["mean ± SD at time", *(f"{record.times[one]:.6g}" for one in points)], rows),
+            *(f"<p><b>Warning:</b> {display.text(doubt)}</p>" for doubt in record.doubts),
+        )
+
+    def _summary(self) -> str:
         record = self._record
         return (
-            f"<Result of '{record.model_id}' by {record.options['method']}: {len(record.variables)} variables at "
-            f"{len(record.times):,} times, {record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"
-            f"{'; see its doubts' * bool(record.doubts)}>"
+            f"by {record.options['method']}: {len(record.variables)} variables at {len(record.times):,} times, "
+            f"{record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"
         )
 
     def _frame(self, values: Floats) -> pandas.DataFrame:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from ..errors import ModelError, require_choice, suggest
+from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
 NAMESPACE = "urn:sbml-sdde:1"
@@ -30,6 +31,15 @@ class DelayNote:
     distribution: str | None
     consuming: bool
 
+    def arguments(self) -> dict[str, object]:
+        """Those of `with_delay`."""
+        values = [_number_or_formula(text) for text in self.formulas.values()]
+        return {"delay": values[0], "consuming": self.consuming}
+
+
+def _number_or_formula(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else text
+
 
 @dataclass
 class Annotations:
@@ -40,22 +50,52 @@ class Annotations:
 
 def read_annotations(root: Element) -> Annotations:
     found = Annotations()
-    seen = set()
+    for owner, attributes in read_attributes(root).items():
+        if local_name(owner) == "reaction":
+            found.delays[identifier(owner)] = _read_delay(attributes, _describe(owner))
+        else:
+            _read_options(attributes, _describe(owner), found)
+    return found
+
+
+def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
+    """By reaction or model, from its annotation or its notes."""
+    found: dict[Element, dict[str, str]] = {}
     for element in filter(is_ours, root.iter("{*}*")):
         name, owner = _placement(element)
-        where = f"{local_name(owner)} '{identifier(owner)}'"
-        if owner in seen:
-            raise ModelError(f"The {where} has two sdde:{name} annotations. Keep one.")
-        seen.add(owner)
+        if owner in found:
+            raise ModelError(f"The {_describe(owner)} has two sdde:{name} annotations. Keep one.")
         if len(element) or (element.text or "").strip():
-            raise ModelError(f"The sdde:{name} annotation of {where} has content. Use attributes only.")
-        attributes = {key.removeprefix(f"{{{NAMESPACE}}}"): text.strip() for key, text in element.items()}
-        if name == "delay":
-            found.delays[identifier(owner)] = _read_delay(attributes, where)
-        else:
-            _read_options(attributes, where, found)
-    _refuse_delays_in_text(root)
+            raise ModelError(
+                f"The sdde:{name} annotation of {_describe(owner)} has content. Use attributes only."
+            )
+        found[owner] = {key.removeprefix(f"{{{NAMESPACE}}}"): text.strip() for key, text in element.items()}
+    ids: set[str] = set()
+    for owner in root.iter(*(f"{{{namespace(root)}}}{name}" for name in ("model", "reaction"))):
+        if (note := read_note(owner)) is None:
+            continue
+        if owner not in found:
+            ids = ids or {one.get("id") for one in root.iter("{*}parameter", "{*}species", "{*}compartment")}
+            found[owner] = {key: in_submodel(text, identifier(owner), ids) for key, text in note.items()}
+        elif _plain(note) != _plain(found[owner]):
+            raise ModelError(
+                f"The notes and the annotation of {_describe(owner)} disagree after 'sdde:'. Remove one of them."
+            )
     return found
+
+
+def _describe(owner: Element) -> str:
+    return f"{local_name(owner)} '{identifier(owner)}'"
+
+
+def _plain(attributes: Mapping[str, str]) -> dict[str, object]:
+    def meaning(text: str) -> object:
+        try:
+            return float(_TRUTH.get(text.lower(), text))
+        except ValueError:
+            return "".join(text.split())
+
+    return {key: meaning(text) for key, text in attributes.items()}
 
 
 def is_ours(element: Element) -> bool:
@@ -137,15 +177,3 @@ def _read_options(attributes: dict[str, str], where: str, found: Annotations) ->
         raise ModelError(
             f"The systemSize of {where} is '{size}'. Give a positive number, such as 200, or 'units'."
         )
-
-
-def _refuse_delays_in_text(root: Element) -> None:
-    for reaction in root.iter("{*}reaction"):
-        if re.search(
-            r"\bsdde\s*:\s*\w+\s*=|sdde:delay|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=",
-            "".join(reaction.itertext()),
-        ):
-            raise ModelError(
-                f"Reaction '{identifier(reaction)}' has a delay written as text in its notes or annotation, "
-                "which is not supported yet. Remove it and use `with_delay` or `sbml-sdde annotate`."
-            )

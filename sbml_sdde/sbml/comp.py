@@ -13,6 +13,7 @@ from ..errors import ModelError
 from . import xml
 from .annotation import NAMESPACE, read_annotations
 from .document import explain, read_document
+from .editing import move_to_annotations
 from .mathml import parse_infix
 from .source import read_text
 from .xml import Element, children, identifier
@@ -147,6 +148,7 @@ def _load_delays(root: Element) -> None:
     Flattening ignores annotations, but it renames, replaces and rescales a lag just as a delay needs.
     """
     read_annotations(root)
+    move_to_annotations(root)
     ids = {identifier(element) for element in root.iter("{*}*")}
     for delay, math in _delays(root):
         where = f"the delay of reaction '{identifier(delay.getparent().getparent())}'"

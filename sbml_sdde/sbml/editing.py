@@ -4,22 +4,45 @@ from collections.abc import Iterator, Mapping
 
 from lxml import etree
 
-from .annotation import NAMESPACE
+from .annotation import NAMESPACE, read_attributes
+from .notes import read_note, write_note
 from .xml import Element, children, identifier, local_name, namespace
 
 
-def set_delay(root: Element, reaction: str, attributes: Mapping[str, str]) -> None:
+def set_delay(root: Element, reaction: str, attributes: Mapping[str, str] | None) -> None:
+    """None removes it."""
     (element,) = (
         one for one in children(root, "model", "listOfReactions", "reaction") if identifier(one) == reaction
     )
-    _annotate(element, "delay").attrib.update(attributes)
+    if attributes is None:
+        for annotation in [*element.iter(f"{{{NAMESPACE}}}delay")]:
+            remove(annotation)
+        write_note(element, None)
+    else:
+        _state(element, attributes)
 
 
 def set_options(root: Element, attributes: Mapping[str, str]) -> None:
     (model,) = children(root, "model")
-    previous = model.find(f"{{*}}annotation/{{{NAMESPACE}}}options")
-    kept = {} if previous is None else {key.rpartition("}")[2]: text for key, text in previous.items()}
-    _annotate(model, "options").attrib.update({**kept, **attributes})
+    _state(model, {**read_attributes(root).get(model, {}), **attributes})
+
+
+def copy_to_notes(root: Element) -> None:
+    for owner, attributes in read_attributes(root).items():
+        write_note(owner, attributes)
+
+
+def move_to_annotations(root: Element) -> None:
+    for owner, attributes in read_attributes(root).items():
+        write_note(owner, None)
+        _state(owner, attributes)
+
+
+def _state(owner: Element, attributes: Mapping[str, str]) -> None:
+    """A line in the notes is kept up to date."""
+    _annotate(owner, "delay" if local_name(owner) == "reaction" else "options").attrib.update(attributes)
+    if read_note(owner) is not None:
+        write_note(owner, attributes)
 
 
 def set_values(root: Element, values: Mapping[str, float]) -> None:
@@ -33,7 +56,7 @@ def set_values(root: Element, values: Mapping[str, float]) -> None:
     replaced = {name.strip("[]") for name in values}
     for assignment in children(model, "listOfInitialAssignments", "initialAssignment"):
         if assignment.get("symbol", "").strip() in replaced:
-            _remove(assignment)
+            remove(assignment)
 
 
 def _value_holders(model: Element, level: int) -> Iterator[tuple[str, Element, str]]:
@@ -71,9 +94,9 @@ def _insert(parent: Element, index: int, element: Element) -> None:
     parent.insert(index, element)
 
 
-def _remove(element: Element) -> None:
+def remove(element: Element) -> None:
     """Also removes a list that becomes empty, which most levels of SBML do not allow."""
     parent = element.getparent()
     parent.remove(element)
     if local_name(parent).startswith("listOf") and not children(parent, local_name(element)):
-        _remove(parent)
+        remove(parent)

@@ -86,7 +86,8 @@ class ReactionReader:
         if note or completion:
             raise ModelError(
                 f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a delay. "
-                'Write each direction as a reaction of its own; if it only runs forward, set reversible="false".'
+                'Write each direction as a reaction of its own; if it only runs forward, set reversible="false" '
+                "(in Antimony, write => for ->)."
             )
         if directions is None:
             return [replace(whole, unsplit=True)]

@@ -26,14 +26,16 @@ class Request:
     history: History
     system_size: float
     seed: int
-    noise: str
-    form: str
-    theta: float
+    noise: str = "correlated"
+    form: str = "reduced"
+    theta: float = 0.5
     dt: float | None = None
     rtol: float | None = None
     atol: float | None = None
     paths: int = 1
     """For estimates only: no path may depend on it."""
+    uneven: Floats | None = None
+    """Output times in place of the even grid. The SDDE takes none."""
 
     @property
     def span(self) -> float:
@@ -41,7 +43,7 @@ class Request:
 
     @cached_property
     def times(self) -> Floats:
-        return self.grid(self.points - 1)
+        return self.grid(self.points - 1) if self.uneven is None else self.uneven
 
     @cached_property
     def at_start(self) -> Callable[[Expr], float]:

@@ -82,7 +82,7 @@ class Run:
                 points=require_count("points", points, 2),
                 outputs=_outputs(system, select),
                 history=History(system, start, network.history if history is None else history),
-                system_size=_molecules_per_unit(network, system_size),
+                system_size=molecules_per_unit(network, system_size),
                 seed=given_or_drawn(seed),
                 noise=noise,
                 form=form,
@@ -180,7 +180,7 @@ def _warn_of_undefined_outputs(request: Request, mean: Floats) -> None:
         )
 
 
-def _molecules_per_unit(network: Network, option: float | str | None) -> float:
+def molecules_per_unit(network: Network, option: float | str | None) -> float:
     size = network.system_size if option is None else require_system_size(option)
     size = network.molecules_per_unit if size == "units" else size
     if isinstance(size, str):

@@ -1,0 +1,69 @@
+"""SBML on its way into and out of libRoadRunner and Antimony."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sbml_sdde.errors import ModelError
+from sbml_sdde.model import load, network_of
+from sbml_sdde.sbml import editing, live, xml
+from sbml_sdde.sbml.annotation import read_annotations
+from sbml_sdde.sbml.bioscrape import read_completions
+from sbml_sdde.sbml.source import read_text
+
+_HINT = re.compile(r"sdde|consuming\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
+
+
+def has_delays(sbml: str) -> bool:
+    """Also true if it has a faulty one, which a run will then report."""
+    if not _HINT.search(sbml):
+        return False
+    try:
+        root = xml.parse(xml.normalise(sbml))
+        completions = read_completions(root).values()
+        return (
+            live.uses_delay(sbml)
+            or bool(read_annotations(root).delays)
+            or any(one.reactants or one.products for one in completions)
+        )
+    except ModelError:
+        return True
+
+
+def needs_rewriting(source: str) -> bool:
+    """libRoadRunner would flatten submodels without renaming what their delays refer to."""
+    return "listOfSubmodels" in _text(source)
+
+
+def loadable(source: str) -> str:
+    return rewritten(load(source).sbml, live.hide_delays)
+
+
+def rewritten(sbml: str, edit: Callable[[xml.Element], None]) -> str:
+    root = xml.parse(xml.normalise(sbml))
+    edit(root)
+    return xml.serialise(root)
+
+
+def with_notes(source: Any) -> Any:
+    """Antimony drops annotations, so it gets the delays as notes."""
+    if not _HINT.search(text := _text(str(source))) or not re.search("urn:sbml-sdde|DelayType", text):
+        return source
+    model = load(str(source))
+    root = xml.parse(model.sbml)
+    if lost := [
+        one.reaction
+        for one in network_of(model).channels
+        if one.later and one.reaction not in read_annotations(root).delays
+    ]:
+        raise ModelError(
+            f"Antimony cannot hold the bioscrape delay of reaction '{lost[0]}'. Export SBML, or replace the "
+            "delay with setDelay."
+        )
+    return rewritten(model.sbml, editing.copy_to_notes)
+
+
+def _text(source: str) -> str:
+    return read_text(Path(source)) if "<" not in source and os.path.isfile(source) else source

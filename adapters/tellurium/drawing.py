@@ -1,0 +1,73 @@
+"""Results as Tellurium's tables, and in its plotting engine."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tellurium
+from matplotlib import pyplot
+from roadrunner._roadrunner import NamedArray
+
+from sbml_sdde.analysis.comparison import Comparison
+from sbml_sdde.network.numeric import Floats
+from sbml_sdde.results.result import Result
+
+
+def named_array(names: Sequence[str], columns: Sequence[Floats]) -> Any:
+    table = NamedArray((len(columns[0]), len(columns)))
+    table[:] = np.transpose(columns)
+    table.colnames = list(names)
+    return table
+
+
+def as_table(subject: Any, selections: Sequence[str]) -> Any:
+    """A copy of a table, or the means of an ensemble: the selected ones, if it has those."""
+    if isinstance(subject, Comparison):
+        subject = next(iter(subject.results.values()))
+    if not isinstance(subject, Result):
+        return named_array(subject.colnames, list(np.asarray(subject).T))
+    wanted = [name for name in selections if name.lower() != "time"]
+    mean = subject.mean[wanted] if wanted and all(name in subject for name in wanted) else subject.mean
+    return named_array(["time", *mean], [mean.index.values, *mean.values.T])
+
+
+def plot(
+    subject: Any,
+    selections: Sequence[str],
+    plain_plot: Callable[..., Any],
+    show: bool,
+    arguments: Sequence[Any],
+    options: dict[str, Any],
+) -> None:
+    engine = tellurium.getDefaultPlottingEngine()
+    if isinstance(subject, Comparison):
+        # The engine has no panels with histograms.
+        if engine != "null":
+            figure = subject.plot()
+            if options.get("savefig"):
+                figure.savefig(options["savefig"])
+            if show:
+                pyplot.show()
+    elif isinstance(subject, Result):
+        means = as_table(subject, selections)
+        plain_plot(means, False, *arguments, **options)
+        if subject.options["paths"] > 1:
+            _add_spread(subject, means.colnames[1:], as_bands=engine == "matplotlib")
+        if show:
+            tellurium.getPlottingEngine().show()
+    else:
+        plain_plot(subject, show, *arguments, **options)
+
+
+def _add_spread(result: Result, names: Sequence[str], *, as_bands: bool) -> None:
+    figure = tellurium.getPlottingEngine().fig
+    tags = list(figure.tagged_data)
+    for name, line in zip(names, figure.xy_datasets[-len(names) :], strict=True):
+        mean, spread = result.mean[name].values, result.sd[name].values
+        if as_bands:
+            color = line["color"] = f"C{tags.index(line['tag']) % 10}"
+            figure.addXYDataset(
+                line["x"], mean - spread, y2=mean + spread, mode="fillBetween", color=color, alpha=0.25
+            )
+        else:
+            line["error_y_pos"] = line["error_y_neg"] = spread

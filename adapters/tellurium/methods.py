@@ -1,0 +1,101 @@
+"""The methods that every RoadRunner object gains. Their names follow Tellurium's style."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import sbml_sdde as sd
+from sbml_sdde.errors import require_choice, require_number
+from sbml_sdde.sbml import editing, summary
+
+from .documents import rewritten
+from .runner import adopt, starting_model
+from .state import gillespie_seed, replace_document
+
+Outcome = TypeVar("Outcome")
+
+
+def setDelay(runner: Any, reaction: str, delay: Any, *, consuming: bool | None = None) -> None:
+    """Delay a reaction by a number or a formula over constants, as `Model.with_delay` does. None removes it."""
+    model = sd.load(runner.getSBML())
+    if delay is None:
+        require_choice("The reaction", reaction, model.reactions)
+        sbml = rewritten(model.sbml, lambda root: editing.set_delay(root, reaction, None))
+    else:
+        sbml = model.with_delay(reaction, delay, consuming=consuming).sbml  # type: ignore[arg-type]
+    replace_document(runner, sbml)
+    adopt(runner)
+
+
+def getDelays(runner: Any) -> dict[str, dict[str, Any]]:
+    """By reaction, the arguments of `setDelay`."""
+    return {
+        reaction: note.arguments()
+        for reaction, note in summary.delays(sd.load(runner.getSBML()).sbml).items()
+    }
+
+
+def sdde(
+    runner: Any,
+    start: float = 0.0,
+    end: float = 5.0,
+    points: int = 51,
+    selections: Sequence[str] | None = None,
+    **options: Any,
+) -> sd.Result:
+    """Many paths of the SDDE from the current values, which stay as they are. Options are `sd.simulate`'s."""
+    return _ensemble(sd.simulate, runner, start, end, points, selections, options)
+
+
+def dssa(
+    runner: Any,
+    start: float = 0.0,
+    end: float = 5.0,
+    points: int = 51,
+    selections: Sequence[str] | None = None,
+    **options: Any,
+) -> sd.Result:
+    """Like `sdde`, by the exact delayed simulation. `method` may name one of StochPy's."""
+    return _ensemble(sd.simulate, runner, start, end, points, selections, {"method": "exact"} | options)
+
+
+def compare(
+    runner: Any,
+    start: float = 0.0,
+    end: float = 5.0,
+    points: int = 51,
+    selections: Sequence[str] | None = None,
+    **options: Any,
+) -> sd.Comparison:
+    """`sd.compare` from the current values, which stay as they are."""
+    return _ensemble(sd.compare, runner, start, end, points, selections, options)
+
+
+def derive(runner: Any, **options: Any) -> sd.Equations:
+    """The model's SDDE. Options are `sd.derive`'s."""
+    return sd.derive(runner, **options)
+
+
+def _ensemble(
+    run: Callable[..., Outcome],
+    runner: Any,
+    start: float,
+    end: float,
+    points: Any,
+    selections: Sequence[str] | None,
+    options: dict[str, Any],
+) -> Outcome:
+    if isinstance(points, list | tuple):
+        points, selections = 51, points
+    names = list(runner.selections if selections is None else selections)
+    select = [name for name in names if name.lower() != "time"]
+    species = runner.model.getFloatingSpeciesIds()
+    if run is sd.simulate and selections is None and {name.strip("[]") for name in select} >= set(species):
+        # Tellurium selects concentrations by default, and `simulate` amounts. Either name works.
+        select += [name for name in species if name not in select]
+    if options.get("seed") is None:
+        options["seed"] = gillespie_seed(runner)
+    model = starting_model(runner, require_number("start", start), history_given="history" in options)
+    outcome = run(model, start, end, points, **{"select": select or None} | options)
+    adopt(runner)
+    runner.selections, runner._latest = names, outcome
+    return outcome

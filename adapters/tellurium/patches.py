@@ -1,0 +1,104 @@
+"""The changes to Tellurium. A model without delays keeps its class, and so all that it did before."""
+
+import gc
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import Any
+
+import tellurium
+from tellurium.roadrunner import ExtendedRoadRunner
+
+from sbml_sdde.errors import ModelError
+
+from . import methods
+from .documents import has_delays, loadable, needs_rewriting, with_notes
+from .runner import adopt
+
+_undo = ExitStack()
+_ADDED = (methods.setDelay, methods.getDelays, methods.sdde, methods.dssa, methods.derive, methods.compare)
+_PLAIN_LOAD = ExtendedRoadRunner.load
+
+
+def apply() -> None:
+    revert()
+    for method in _ADDED:
+        _replace(ExtendedRoadRunner, method.__name__, _UnlessAnId(method))
+    for name in ("__init__", "load"):
+        _replace(ExtendedRoadRunner, name, _loading(getattr(ExtendedRoadRunner, name)))
+    for name in ("loadState", "loadStateS", "__setstate__"):
+        _replace(ExtendedRoadRunner, name, _restoring(getattr(ExtendedRoadRunner, name)))
+    convert = _keeping_delays(tellurium.sbmlToAntimony)
+    for module in (tellurium, tellurium.tellurium):
+        _replace(module, "sbmlToAntimony", convert)
+    for one in gc.get_objects():
+        if issubclass(type(one), ExtendedRoadRunner) and "this" in vars(one):
+            _notice_delays(one)
+
+
+def revert() -> None:
+    _undo.close()
+
+
+def _replace(owner: Any, name: str, value: object) -> None:
+    if name in vars(owner):
+        _undo.callback(setattr, owner, name, vars(owner)[name])
+    else:
+        _undo.callback(delattr, owner, name)
+    setattr(owner, name, value)
+
+
+class _UnlessAnId:
+    """A method that gives way to a parameter or species of the same name."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, runner: Any, owner: type) -> Any:
+        name = self._method.__name__
+        if runner is not None and runner.isModelLoaded() and name in runner.model.keys():  # noqa: SIM118
+            return runner.__getattr__(name)
+        return self._method.__get__(runner, owner)
+
+
+def _loading(original: Callable[..., None]) -> Callable[..., None]:
+    @wraps(original)
+    def load(runner: Any, *arguments: Any, **options: Any) -> None:
+        source = arguments[0] if arguments and isinstance(arguments[0], str) else None
+        try:
+            original(runner, *arguments, **options)
+        except RuntimeError as error:
+            if source is None or "delay differential" not in str(error):
+                raise
+            try:
+                rewritten = loadable(source)
+            except ModelError as reason:
+                raise reason from None
+            original(runner, rewritten, *arguments[1:], **options)
+        if _notice_delays(runner) and source is not None and needs_rewriting(source):
+            _PLAIN_LOAD(runner, loadable(source))
+
+    return load
+
+
+def _restoring(original: Callable[..., None]) -> Callable[..., None]:
+    @wraps(original)
+    def restore(runner: Any, state: object) -> None:
+        original(runner, state)
+        _notice_delays(runner)
+
+    return restore
+
+
+def _notice_delays(runner: Any) -> bool:
+    if found := bool(runner.isModelLoaded()) and has_delays(runner.getSBML()):
+        adopt(runner)
+    return found
+
+
+def _keeping_delays(original: Callable[..., str]) -> Callable[..., str]:
+    @wraps(original)
+    def convert(sbml: Any, *arguments: Any, **options: Any) -> str:
+        return original(with_notes(sbml), *arguments, **options)
+
+    return convert

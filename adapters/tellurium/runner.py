@@ -1,0 +1,219 @@
+"""A RoadRunner object whose model has delays. Nothing that it returns ignores them."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from tellurium.roadrunner import ExtendedRoadRunner
+
+from sbml_sdde.errors import ModelError, require_count, require_number, warn
+from sbml_sdde.files import replacing
+from sbml_sdde.model import Model, load, network_of
+from sbml_sdde.network.numeric import Floats
+from sbml_sdde.sbml import live
+
+from . import drawing
+from .documents import has_delays, rewritten
+from .journey import Journey
+from .state import gillespie_seed, write_values
+
+_UNDELAYED_METHODS = re.compile(
+    r"(internalO|o)neStep|timeSeriesSensitivities|(mcaS|s)teadyState(NamedArray)?|getSteadyStateValues.*"
+    r"|get.*(RatesOfChange|Jacobian|EigenValues|ControlCoefficient|FrequencyResponse).*|getu?CC"
+)
+_UNDELAYED_KEYS = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")
+_POINTS = {"dde": 51, "exact": 1001}
+
+
+class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
+    _journey: Journey | None = None
+    _latest: Any = None
+    """What `plot` draws: a table, or what an ensemble gave. None if that is libRoadRunner's own."""
+
+    def simulate(
+        self,
+        start: float | None = None,
+        end: float | None = None,
+        points: Any = None,
+        selections: Sequence[str] | None = None,
+        output_file: str | None = None,
+        steps: int | None = None,
+        times: Sequence[float] | None = None,
+    ) -> Any:
+        """The deterministic delay equations; under the `gillespie` integrator, one exact path."""
+        if not self._has_delays():
+            self._latest = None
+            return super().simulate(start, end, points, selections, output_file, steps, times)
+        if isinstance(points, list | tuple | np.ndarray):
+            points, selections = None, list(points)
+        method = "exact" if self.integrator.getName() == "gillespie" else "dde"
+        grid = _output_times(start, end, points, steps, times, _POINTS[method])
+        names = list(self.selections if selections is None else selections)
+        symbols = [name for name in names if name.lower() != "time"]
+        for name in filter(_UNDELAYED_KEYS.match, symbols):
+            raise _refusal(f"The selection {name}")
+
+        journey, columns = self._journey_from(grid[0], method).travel(grid, symbols, gillespie_seed(self))
+        write_values(self, journey.ends, journey.reached)
+        self._journey, self.selections = journey, names
+        self._latest = drawing.named_array(names, [columns.get(name, grid) for name in names])
+        if output_file:
+            with replacing(output_file) as scratch:
+                np.savetxt(scratch, self._latest, "%.17g", ",", header=",".join(names), comments="")
+        return self.getSimulationData()
+
+    def gillespie(self, *arguments: Any, **options: Any) -> Any:
+        """One exact path. With delays it is always reported on a grid."""
+        integrator = self.integrator.getName()
+        try:
+            return super().gillespie(*arguments, **options)
+        finally:
+            self.setIntegrator(integrator)
+
+    def reset(self, *arguments: Any) -> None:
+        super().reset(*arguments)
+        if self.model.getTime() == 0:
+            self._journey = None
+
+    def plot(self, result: Any = None, show: bool = True, *arguments: Any, **options: Any) -> Any:
+        """Tellurium's own, which here also draws an ensemble as mean ± SD."""
+        subject = self._latest if result is None else result
+        return drawing.plot(subject, self.selections, super().plot, show, arguments, options)
+
+    def getSimulationData(self) -> Any:
+        """After an ensemble, its means."""
+        if self._latest is None:
+            return super().getSimulationData()
+        return drawing.as_table(self._latest, self.selections)
+
+    def getSBML(self, *arguments: int) -> str:
+        sbml: str = super().getSBML(*arguments)
+        return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
+
+    def getCurrentSBML(self, *arguments: int) -> str:
+        if arguments or not live.uses_delay(self.getSBML()):
+            sbml: str = super().getCurrentSBML(*arguments)
+            return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
+        return live.current_sbml(self)
+
+    def getIds(self, *arguments: int) -> list[str]:
+        ids: list[str] = super().getIds(*arguments)
+        return [name for name in ids if not _UNDELAYED_KEYS.match(name)] if self._has_delays() else ids
+
+    def getValue(self, key: Any) -> Any:
+        if isinstance(key, str) and _UNDELAYED_KEYS.match(key) and self._has_delays():
+            raise _refusal(f"The value of {key}")
+        return self._with_past(key, super().getValue(key))
+
+    __getitem__ = getValue
+
+    def getReactionRates(self) -> Floats:
+        return np.array([self[name] for name in self.model.getReactionIds()])
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        is_species = name in self.model.getFloatingSpeciesIds() + self.model.getBoundarySpeciesIds()
+        return self._with_past(f"[{name}]" if is_species else name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (type(self).__dict__.get("_plain", ExtendedRoadRunner), self.saveStateS())
+
+    def _repr_html_(self) -> str:
+        return load(self)._repr_html_()
+
+    def _has_delays(self) -> bool:
+        return bool(self.isModelLoaded()) and has_delays(self.getSBML())
+
+    def _with_past(self, key: object, value: Any) -> Any:
+        """libRoadRunner gives NaN for what depends on `delay()`."""
+        if not (isinstance(key, str) and isinstance(value, float) and math.isnan(value)):
+            return value
+        journey = self._unbroken_journey()
+        if journey and key in journey.ends and not journey.changes(live.current_values(self)):
+            return journey.ends[key]
+        model = load(self)
+        return model.value(key) if key in network_of(model).elements and not self.model.getTime() else value
+
+    def _unbroken_journey(self) -> Journey | None:
+        journey = self._journey
+        holds = journey and journey.reached == self.model.getTime() and journey.document == self.getSBML()
+        return journey if holds else None
+
+    def _journey_from(self, start: float, method: str) -> Journey:
+        last = self._unbroken_journey()
+        follows = last and last.method == method == "dde" and math.isclose(start, last.reached, rel_tol=1e-12)
+        if last and follows and (onward := last.carried_on(live.current_values(self))):
+            return onward
+        network = network_of(starting_model(self, start))
+        return Journey(network, start, method, self.getSBML(), start, {})
+
+
+def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
+    """The live model, for a run that begins afresh."""
+    if (time := runner.model.getTime()) and not history_given and has_delays(runner.getSBML()):
+        warn(
+            f"This run starts from the values that the last one reached at time {time:g}, but without their "
+            "past or what was under way then. Call reset() first, or cover the whole time in one call."
+        )
+    return Model(live.current_sbml(runner, start))
+
+
+def adopt(runner: Any) -> None:
+    if not isinstance(runner, DelayedRoadRunner):
+        object.__setattr__(runner, "__class__", _delayed(type(runner)))
+
+
+@cache
+def _delayed(plain: type) -> type:
+    if plain is ExtendedRoadRunner:
+        return DelayedRoadRunner
+    return type(plain.__name__, (plain, DelayedRoadRunner), {"_plain": plain})
+
+
+def _unpickle(plain: type, state: object) -> Any:
+    runner: Any = object.__new__(plain)
+    runner.__setstate__(state)
+    adopt(runner)
+    return runner
+
+
+def _output_times(start: Any, end: Any, points: Any, steps: Any, times: Any, default: int) -> Floats:
+    if times is not None:
+        grid = np.array([require_number("Each of times", time) for time in times])
+        if any(one is not None for one in (start, end, points, steps)):
+            raise ModelError("Give either times, or start, end and points.")
+    else:
+        if points is not None and steps is not None:
+            raise ModelError("Give either points or steps.")
+        first = require_number("start", 0 if start is None else start)
+        last = require_number("end", first + 5 if end is None else end)
+        if steps is None:
+            steps = require_count("points", default if points is None else points, 2) - 1
+        grid = first + (last - first) * np.arange(require_count("steps", steps, 1) + 1) / steps
+        grid[-1] = last
+    if len(grid) < 2 or (np.diff(grid) <= 0).any():
+        raise ModelError("The output times must rise, and be two or more. The order is start, end, points.")
+    return grid
+
+
+def _refusal(what: str) -> ModelError:
+    return ModelError(
+        f"{what} would ignore the model's delays. Use simulate, or linearize for the steady state and its "
+        "stability."
+    )
+
+
+def _refusing(name: str) -> Callable[..., Any]:
+    def method(runner: DelayedRoadRunner, *arguments: Any, **options: Any) -> Any:
+        if runner._has_delays():
+            raise _refusal(f"{name}()")
+        return getattr(ExtendedRoadRunner, name)(runner, *arguments, **options)
+
+    return method
+
+
+for _name in filter(_UNDELAYED_METHODS.fullmatch, dir(ExtendedRoadRunner)):
+    setattr(DelayedRoadRunner, _name, _refusing(_name))

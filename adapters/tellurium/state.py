@@ -1,0 +1,51 @@
+"""Writing values and documents into a RoadRunner object without disturbing the rest of it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from sbml_sdde.sbml import live
+
+from .documents import rewritten
+
+
+def write_values(runner: Any, values: Mapping[str, float], time: float) -> None:
+    if runner.conservedMoietyAnalysis:
+        # Its totals leave out what is under way.
+        with _keeping_settings(runner):
+            runner.conservedMoietyAnalysis = False
+    model, ruled = runner.model, set(runner.getAssignmentRuleIds())
+    present = live.current_values(runner)
+    # Compartments go first, in case a new size moves amounts.
+    for name in sorted(values, key=lambda name: name not in model.getCompartmentIds()):
+        if name in present and name not in ruled and not math.isnan(values[name]):
+            model[name] = values[name]
+    model.setTime(time)
+
+
+def replace_document(runner: Any, sbml: str) -> None:
+    """Delays live in the document, so that copies, pickles and exports all have them."""
+    values, time, model = live.current_values(runner), runner.model.getTime(), runner.model
+    stoichiometry = {name: model[name] for name in model.getStoichiometryIds() if "(" in name}
+    with _keeping_settings(runner):
+        runner.load(rewritten(sbml, live.hide_delays))
+    write_values(runner, values, time)
+    for name, value in stoichiometry.items():
+        if runner.model[name] != value:
+            runner.model[name] = value
+
+
+def gillespie_seed(runner: Any) -> int:
+    """The seed that Tellurium's users set. It moves on, as a generator would, until they set it again."""
+    integrator = runner.getIntegratorByName("gillespie")
+    seed = int(integrator.seed) % 2**63
+    integrator.seed = (seed * 6364136223846793005 + 1442695040888963407) % 2**62
+    return seed
+
+
+@contextmanager
+def _keeping_settings(runner: Any) -> Iterator[None]:
+    selections, seed = list(runner.selections), runner.getIntegratorByName("gillespie").seed
+    yield
+    runner.selections, runner.getIntegratorByName("gillespie").seed = selections, seed

@@ -1,0 +1,112 @@
+"""The model in a RoadRunner object, with the values that it holds now."""
+
+import math
+import re
+from typing import Any
+
+from lxml import etree
+
+from ..errors import ModelError
+from ..network.expression import TIME, symbol, walk
+from ..network.system import System
+from . import editing, xml
+from .bioscrape import is_from_bioscrape
+from .importer import read_network
+
+STAND_IN = "sdde_delay"
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_DELAY = "http://www.sbml.org/sbml/symbols/delay"
+_DEFINITION = f"""<math xmlns="{_MATHML}"><lambda>
+<bvar><ci>x</ci></bvar><bvar><ci>lag</ci></bvar><notanumber/></lambda></math>"""
+
+
+def is_runner(source: object) -> bool:
+    return all(hasattr(type(source), name) for name in ("getSBML", "getCurrentSBML", "isModelLoaded"))
+
+
+def current_values(runner: Any) -> dict[str, float]:
+    """Amounts, sizes and parameters. One that only `delay()` can give is NaN."""
+    model = runner.model
+    names = model.getFloatingSpeciesIds() + model.getBoundarySpeciesIds()
+    names += model.getCompartmentIds() + model.getGlobalParameterIds()
+    names += [name for name in model.getStoichiometryIds() if "(" not in name]
+    return {name: model[name] for name in names}
+
+
+def current_sbml(runner: Any, start: float = 0.0) -> str:
+    """Unlike libRoadRunner's own, it keeps all digits, and the initial assignments that give `delay()` a past."""
+    if not runner.isModelLoaded():
+        raise ModelError("The RoadRunner object holds no model. Load one first.")
+    root = xml.parse(xml.normalise(runner.getSBML()))
+    restore_delays(root)
+    network = read_network(xml.serialise(root))
+    values = {
+        name: value
+        for name, value in current_values(runner).items()
+        if name in network.elements and name not in network.rules and not math.isnan(value)
+    }
+    if is_from_bioscrape(root):
+        # bioscrape writes counts as concentrations.
+        written = {one.get("id") for one in root.iter("{*}species") if one.get("initialConcentration")}
+        values |= {name: runner.model[f"[{name}]"] for name in written & values.keys()}
+    _copy_stoichiometry(runner, root)
+
+    system = System(network)
+    timed = {name for name in values.keys() & network.initial.keys() if _has_a_past(system, name)}
+    editing.set_values(root, {name: value for name, value in values.items() if name not in timed})
+    if timed:
+        at_start = System(read_network(xml.serialise(root))).starting_values(start)
+        moved = [name for name in timed if not math.isclose(at_start(symbol(name)), values[name])]
+        editing.set_values(root, {name: values[name] for name in moved})
+    return xml.serialise(root)
+
+
+def _has_a_past(system: System, name: str) -> bool:
+    try:
+        return TIME in walk(system.initial_formula(symbol(name)))
+    except ModelError:
+        return False
+
+
+def _copy_stoichiometry(runner: Any, root: xml.Element) -> None:
+    """libRoadRunner can change one that has no id."""
+    for reaction in xml.children(root, "model", "listOfReactions", "reaction"):
+        references = xml.children(reaction, "*", "speciesReference")
+        species = [one.get("species") for one in references]
+        for one, name in zip(references, species, strict=True):
+            if species.count(name) == 1 and not one.get("id") and not len(one):
+                try:
+                    live = abs(runner.model[f"stoich({name}, {xml.identifier(reaction)})"])
+                except RuntimeError:
+                    continue  # It keeps none for boundary species.
+                if live != abs(float(one.get("stoichiometry", 1))):
+                    one.set("stoichiometry", repr(live))
+
+
+def uses_delay(sbml: str) -> bool:
+    return _DELAY in sbml or bool(re.search(rf"<(\w+:)?ci>\s*{STAND_IN}\s*<", sbml))
+
+
+def hide_delays(root: xml.Element) -> None:
+    """Turns each `delay()` into a function that libRoadRunner loads. It is NaN, so no wrong number comes of it."""
+    calls = [one for one in root.iter("{*}csymbol") if one.get("definitionURL", "").strip() == _DELAY]
+    for call in calls:
+        call.attrib.clear()
+        call.tag, call.text = f"{{{_MATHML}}}ci", STAND_IN
+    if calls:
+        (model,), core = xml.children(root, "model"), f"{{{xml.namespace(root)}}}"
+        if not xml.children(model, "listOfFunctionDefinitions"):
+            position = len(xml.children(model, "notes") + xml.children(model, "annotation"))
+            model.insert(position, etree.Element(f"{core}listOfFunctionDefinitions"))
+        definition = etree.Element(f"{core}functionDefinition", id=STAND_IN)
+        definition.append(etree.fromstring(_DEFINITION))
+        xml.children(model, "listOfFunctionDefinitions")[0].insert(0, definition)
+
+
+def restore_delays(root: xml.Element) -> None:
+    for definition in xml.children(root, "model", "listOfFunctionDefinitions", "functionDefinition"):
+        if definition.get("id") == STAND_IN:
+            editing.remove(definition)
+            for call in [one for one in root.iter("{*}ci") if (one.text or "").strip() == STAND_IN]:
+                call.tag, call.text = f"{{{_MATHML}}}csymbol", "delay"
+                call.attrib.update({"encoding": "text", "definitionURL": _DELAY})

@@ -1,0 +1,55 @@
+"""A document's reactions and rules as a reader would write them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import libsbml
+
+from .annotation import DelayNote, read_annotations
+from .bioscrape import read_completions
+from .xml import parse
+
+_LONGEST = 100
+
+
+def delays(text: str) -> dict[str, DelayNote]:
+    """By reaction, however the file gives them."""
+    root = parse(text)
+    from_bioscrape = {name: completion.delay for name, completion in read_completions(root).items()}
+    return from_bioscrape | read_annotations(root).delays
+
+
+def describe(text: str) -> tuple[list[list[str]], list[list[str]]]:
+    """Each reaction's id, equation, rate and delay; and each rule or event with what it does."""
+    document, notes = libsbml.readSBMLFromString(text), delays(text)
+    model = document.getModel()
+    reactions = [_reaction(one, notes) for one in model.getListOfReactions()]
+    rules = [
+        [f"d{rule.getVariable()}/dt" if rule.isRate() else rule.getVariable() or "0", _formula(rule)]
+        for rule in model.getListOfRules()
+    ]
+    for event in model.getListOfEvents():
+        changes = (f"{one.getVariable()} = {_formula(one)}" for one in event.getListOfEventAssignments())
+        rules.append([f"when {_formula(event.getTrigger())}", ", ".join(changes)])
+    return reactions, rules
+
+
+def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
+    def side(references: Any) -> str:
+        terms = (f"{one.getStoichiometry():g} {one.getSpecies()}" for one in references)
+        return " + ".join(term.removeprefix("1 ").removeprefix("nan ") for term in terms) or "∅"
+
+    note, delay = notes.get(reaction.getId()), ""
+    if note:
+        delay = ", ".join(note.formulas.values())
+        delay = f"{note.distribution}({delay})" if note.distribution else delay
+        delay += ", consuming" if note.consuming else ", non-consuming"
+    equation = (
+        f"{side(reaction.getListOfReactants())} {'⇢' if note else '→'} {side(reaction.getListOfProducts())}"
+    )
+    return [reaction.getId(), equation, _formula(reaction.getKineticLaw()), delay]
+
+
+def _formula(holder: Any) -> str:
+    formula = libsbml.formulaToL3String(holder.getMath()) if holder and holder.isSetMath() else ""
+    return formula if len(formula) <= _LONGEST else f"{formula[:_LONGEST]}…"

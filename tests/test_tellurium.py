@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import tellurium as te
 from checks import assert_moments
 from matplotlib import pyplot
 from tellurium.roadrunner import ExtendedRoadRunner
-from test_bioscrape import MODEL as BIOSCRAPE
+from test_bioscrape import FIXED, annotated
 
 import sbml_sdde as sd
 from sbml_sdde.adapters import tellurium as plugin
@@ -66,7 +68,7 @@ def test_changing_values_compiles_nothing(r, monkeypatch):
 
     lagging = te.loada(LAGGING)
     before = run_all()[0]
-    monkeypatch.setattr(machine.llvm, "parse_assembly", None)
+    monkeypatch.setattr(machine.binding, "parse_assembly", None)
     r.k, lagging.k, r["init(A)"] = 2, 0.5, 3000
     r.setDelay("J", 1.1, consuming=True)
     assert run_all()[0] > 1.4 * before
@@ -209,8 +211,8 @@ def test_an_initial_assignment_still_gives_a_past():
 
 
 def test_bioscrape_counts_stay_counts():
-    theirs = sd.simulate(BIOSCRAPE, 0, 5, 6, method="dde").mean
-    r = te.loadSBMLModel(BIOSCRAPE)
+    theirs = sd.simulate(annotated(FIXED), 0, 5, 6, method="dde").mean
+    r = te.loadSBMLModel(annotated(FIXED))
     selections = [f"[{name}]" for name in theirs]
     np.testing.assert_allclose(r.simulate(0, 2, 3, selections), theirs[:2], rtol=1e-6)
     np.testing.assert_allclose(r.simulate(2, 5, 4), theirs[2:], rtol=1e-6)
@@ -256,3 +258,12 @@ def test_load_takes_a_runner_without_the_plugin():
     r = te.loada(DECAY)
     r.k = 0.1 + 0.2
     assert sd.load(r).value("k") == 0.1 + 0.2
+
+
+def test_tellurium_may_be_imported_after_libsbml():
+    script = """import sbml_sdde as sd
+model = sd.example("hes1")
+import tellurium
+print(sd.simulate(model, 0, 1, 2, method="dde", history={"P": "2 * time + 50"}).mean.shape)
+print(sd.example("hes1") == model)"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split("\n") == ["(2, 2)", "True", ""]

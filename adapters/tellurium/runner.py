@@ -29,6 +29,7 @@ _POINTS = {"dde": 51, "exact": 1001}
 
 
 class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
+    selections: list[str]
     _journey: Journey | None = None
     _latest: Any = None
     """What `plot` draws: a table, or what an ensemble gave. None if that is libRoadRunner's own."""
@@ -163,7 +164,7 @@ def starting_model(runner: Any, start: float, *, history_given: bool = False) ->
 
 def adopt(runner: Any) -> None:
     if not isinstance(runner, DelayedRoadRunner):
-        object.__setattr__(runner, "__class__", _delayed(type(runner)))
+        object.__setattr__(runner, "__class__", _delayed(runner.__class__))
 
 
 @cache

@@ -34,7 +34,14 @@ _HARMLESS = {
 }
 
 
+def reclaim_syntax_trees() -> None:
+    """libSEDML, which Tellurium imports, makes libSBML hand out its own broken wrapper if it loads second."""
+    if type(libsbml.parseL3Formula("x")) is not libsbml.ASTNode:
+        libsbml._libsbml.ASTNode_swigregister(libsbml.ASTNode)
+
+
 def read_document(text: str) -> Any:
+    reclaim_syntax_trees()
     document = libsbml.readSBMLFromString(text)
     for index in range(document.getNumErrors()):
         error = document.getError(index)
@@ -77,6 +84,7 @@ def refuse_shadowed_names(root: Element) -> None:
     """Level 1 formulas are text, in which libSBML reads `pi` as the constant even if the model declares it."""
     declared = {element.get("name") for element in root.iter("{*}*")} if root.get("level") == "1" else set()
     for element in root.iterfind(".//*[@formula]"):
+        reclaim_syntax_trees()
         for word in re.findall(r"[A-Za-z_]\w*", element.get("formula")):
             if word in declared and libsbml.parseFormula(word).getType() != libsbml.AST_NAME:
                 raise ModelError(

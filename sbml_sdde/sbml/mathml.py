@@ -11,6 +11,7 @@ import libsbml
 
 from ..errors import ModelError, suggest, warn
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, number, substituting, symbol
+from .document import reclaim_syntax_trees
 from .xml import require_modest_formula
 
 Scope = Mapping[str, Expr]
@@ -194,6 +195,7 @@ class MathReader:
 def parse_infix(text: str, ids: Container[str], functions: Container[str], where: str) -> Any:
     """libSBML's tree for SBML's infix notation. Ids win over built-in names such as `time` or `pi`."""
     require_modest_formula(text, _capitalised(where))
+    reclaim_syntax_trees()
     names = libsbml.Model(3, 2)
     for word in set(re.findall(r"[A-Za-z_]\w*", text)):
         if word in ids:

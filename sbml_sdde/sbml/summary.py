@@ -7,6 +7,7 @@ import libsbml
 
 from .annotation import DelayNote, read_annotations
 from .bioscrape import read_completions
+from .document import read_document
 from .xml import parse
 
 _LONGEST = 100
@@ -21,7 +22,7 @@ def delays(text: str) -> dict[str, DelayNote]:
 
 def describe(text: str) -> tuple[list[list[str]], list[list[str]]]:
     """Each reaction's id, equation, rate and delay; and each rule or event with what it does."""
-    document, notes = libsbml.readSBMLFromString(text), delays(text)
+    document, notes = read_document(text), delays(text)
     model = document.getModel()
     reactions = [_reaction(one, notes) for one in model.getListOfReactions()]
     rules = [

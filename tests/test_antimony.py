@@ -82,7 +82,7 @@ def test_a_new_delay_replaces_the_note_and_a_conflict_is_refused():
 
 def test_notes_in_submodels_follow_their_own_parameters():
     text = """model stage()
-        J: A => B; A; A = 9; B = 0; tau = 1
+        J: A => B; tau*A; A = 9; B = 0; tau = 1
         J notes "sdde: delay=2*tau consuming=true"
     end
     model top()

@@ -169,7 +169,7 @@ def _exported(r, export, path, load):
     "carry",
     [
         lambda r, _: pickle.loads(pickle.dumps(r)),
-        lambda r, _: te.RoadRunner(r),
+        lambda r, _: ExtendedRoadRunner(r),
         lambda r, _: te.loada(r.getAntimony()),
         lambda r, _: te.loads(te.antimonyToSBML(te.sbmlToAntimony(r.getSBML()))),
         lambda r, _: te.loadSBMLModel(r.getCurrentSBML()),
@@ -214,8 +214,8 @@ def test_bioscrape_counts_stay_counts():
     theirs = sd.simulate(annotated(FIXED), 0, 5, 6, method="dde").mean
     r = te.loadSBMLModel(annotated(FIXED))
     selections = [f"[{name}]" for name in theirs]
-    np.testing.assert_allclose(r.simulate(0, 2, 3, selections), theirs[:2], rtol=1e-6)
-    np.testing.assert_allclose(r.simulate(2, 5, 4), theirs[2:], rtol=1e-6)
+    np.testing.assert_allclose(r.simulate(0, 2, 3, selections), theirs.loc[:2], rtol=1e-6)
+    np.testing.assert_allclose(r.simulate(2, 5, 4), theirs.loc[2:], rtol=1e-6)
 
 
 def test_plots_go_through_the_engine(r, monkeypatch):
@@ -266,4 +266,8 @@ model = sd.example("hes1")
 import tellurium
 print(sd.simulate(model, 0, 1, 2, method="dde", history={"P": "2 * time + 50"}).mean.shape)
 print(sd.example("hes1") == model)"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split("\n") == ["(2, 2)", "True", ""]
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split("\n") == [
+        "(2, 2)",
+        "True",
+        "",
+    ]

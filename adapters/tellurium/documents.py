@@ -10,7 +10,7 @@ from sbml_sdde.errors import ModelError
 from sbml_sdde.model import load, network_of
 from sbml_sdde.sbml import editing, live, xml
 from sbml_sdde.sbml.annotation import read_annotations
-from sbml_sdde.sbml.bioscrape import read_completions
+from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
 from sbml_sdde.sbml.source import read_text
 
 _HINT = re.compile(r"sdde|consuming\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
@@ -39,6 +39,14 @@ def needs_rewriting(source: str) -> bool:
 
 def loadable(source: str) -> str:
     return rewritten(load(source).sbml, live.hide_delays)
+
+
+def in_counts(runner: Any) -> str | None:
+    """For a file of bioscrape's, the model in compartments of size 1, so that concentrations are counts too."""
+    sized = [name for name in runner.model.getCompartmentIds() if runner.model[name] != 1]
+    if not sized or not is_from_bioscrape(xml.parse(xml.normalise(runner.getSBML()))):
+        return None
+    return loadable(load(runner).with_values(dict.fromkeys(sized, 1)).sbml)
 
 
 def rewritten(sbml: str, edit: Callable[[xml.Element], None]) -> str:

@@ -12,7 +12,7 @@ from tellurium.roadrunner import ExtendedRoadRunner
 from sbml_sdde.errors import ModelError
 
 from . import methods
-from .documents import has_delays, loadable, needs_rewriting, with_notes
+from .documents import has_delays, in_counts, loadable, needs_rewriting, with_notes
 from .runner import adopt
 
 _undo = ExitStack()
@@ -93,6 +93,8 @@ def _restoring(original: Callable[..., None]) -> Callable[..., None]:
 def _notice_delays(runner: Any) -> bool:
     if found := bool(runner.isModelLoaded()) and has_delays(runner.getSBML()):
         adopt(runner)
+        if counted := in_counts(runner):
+            _PLAIN_LOAD(runner, counted)
     return found
 
 

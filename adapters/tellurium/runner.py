@@ -120,7 +120,8 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         return self._with_past(f"[{name}]" if is_species else name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (type(self).__dict__.get("_plain", ExtendedRoadRunner), self.saveStateS())
+        plain = type(self).__dict__.get("_plain", ExtendedRoadRunner)
+        return _unpickle, (plain, self.saveStateS(), self.model.getTime())
 
     def _repr_html_(self) -> str:
         return load(self)._repr_html_()
@@ -174,9 +175,10 @@ def _delayed(plain: type) -> type:
     return type(plain.__name__, (plain, DelayedRoadRunner), {"_plain": plain})
 
 
-def _unpickle(plain: type, state: object) -> Any:
+def _unpickle(plain: type, state: object, time: float) -> Any:
     runner: Any = object.__new__(plain)
     runner.__setstate__(state)
+    runner.model.setTime(time)
     adopt(runner)
     return runner
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from difflib import get_close_matches
 
 from lxml import etree
 
@@ -36,6 +37,9 @@ def read_note(owner: Element) -> dict[str, str] | None:
         return None
     _, *parts = _KEY.split(" " + " ".join(found).replace("\\", ""))
     keys = ["value" if key == "delay" else key for key in parts[::2]]
+    for key in keys:
+        if get_close_matches(key, ["delay"]):
+            raise ModelError(f"{where} have the unknown attribute '{key}'. Did you mean 'delay'?")
     if len(set(keys)) < len(keys):
         raise ModelError(f"{where} give the same key twice after 'sdde:'. Keep one.")
     attributes = {key: text.strip().strip("\"'") for key, text in zip(keys, parts[1::2], strict=True)}

@@ -90,7 +90,7 @@ def test_notes_in_submodels_follow_their_own_parameters():
     end"""
     model = sd.load(text)
     assert (delay_of(model, "u_J")[0], delay_of(model, "v_J")[0]) == (2, 6)
-    antimony.loadAntimonyString(text)
+    antimony.loadAntimonyString(text.replace("v.tau = 3", "slow = 3; v.tau is slow"))
     assert delay_of(sd.load(antimony.getCompSBMLString("top")), "v__J")[0] == 6
     with pytest.raises(sd.ModelError, match="'tau' may mean 'tau' or 'u_tau'"):
         sd.load(text.replace("v.tau = 3", "tau = 3"))

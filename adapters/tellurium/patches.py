@@ -13,7 +13,7 @@ from sbml_sdde.errors import ModelError
 
 from . import methods
 from .documents import has_delays, in_counts, loadable, needs_rewriting, with_notes
-from .runner import adopt
+from .runner import DelayedRoadRunner, adopt
 
 _undo = ExitStack()
 _ADDED = (methods.setDelay, methods.getDelays, methods.sdde, methods.dssa, methods.derive, methods.compare)
@@ -75,6 +75,9 @@ def _loading(original: Callable[..., None]) -> Callable[..., None]:
             except ModelError as reason:
                 raise reason from None
             original(runner, rewritten, *arguments[1:], **options)
+        if arguments and isinstance(arguments[0], DelayedRoadRunner):
+            # A copy takes the integrator that was created last, which is the one that holds the seed.
+            runner.setIntegrator(arguments[0].integrator.getName())
         if _notice_delays(runner) and source is not None and needs_rewriting(source):
             _PLAIN_LOAD(runner, loadable(source))
 

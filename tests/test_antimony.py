@@ -120,3 +120,16 @@ from sbml_sdde.adapters import tellurium
 sd.simulate({PLAIN!r}, 0, 1, 2, paths=2)
 print(sorted({{"tellurium", "roadrunner", "stochpy"}} & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("change", [("\n", "\r\n"), ("\n", "\r"), ("; ", ";\xa0")])
+def test_line_ends_and_spaces_change_nothing(change):
+    assert sd.load(SAMPLE.read_text().replace(*change)) == sd.load(SAMPLE)
+
+
+@pytest.mark.parametrize("prose", ["A < B", "R&D", "<b>open", "</p>", "\\", "é"])
+def test_prose_never_costs_a_note_its_delay(prose):
+    try:
+        assert delay_of(sd.load(noted(f"{prose} sdde: delay=2 consuming=true"))) == (2, True)
+    except sd.ModelError as error:
+        assert "Antimony drops the notes of 'J'" in str(error)  # noqa: PT017

@@ -271,3 +271,8 @@ print(sd.example("hes1") == model)"""
         "True",
         "",
     ]
+
+
+def test_windows_line_ends_keep_a_note():
+    r = te.loada(f"{DECAY}\r\nJ notes ```Slow.\r\n\r\nsdde: delay=1.5 consuming=true```")
+    assert r.getDelays() == {"J": {"delay": 1.5, "consuming": True}}

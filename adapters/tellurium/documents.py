@@ -34,7 +34,7 @@ def has_delays(sbml: str) -> bool:
 
 def needs_rewriting(source: str) -> bool:
     """libRoadRunner would flatten submodels without renaming what their delays refer to."""
-    return "listOfSubmodels" in _text(source)
+    return "listOfSubmodels" in text_of(source)
 
 
 def loadable(source: str) -> str:
@@ -57,7 +57,7 @@ def rewritten(sbml: str, edit: Callable[[xml.Element], None]) -> str:
 
 def with_notes(source: Any) -> Any:
     """Antimony drops annotations, so it gets the delays as notes."""
-    if not _HINT.search(text := _text(str(source))) or not re.search("urn:sbml-sdde|DelayType", text):
+    if not _HINT.search(text := text_of(str(source))) or not re.search("urn:sbml-sdde|DelayType", text):
         return source
     model = load(str(source))
     root = xml.parse(model.sbml)
@@ -73,5 +73,5 @@ def with_notes(source: Any) -> Any:
     return rewritten(model.sbml, editing.copy_to_notes)
 
 
-def _text(source: str) -> str:
+def text_of(source: str) -> str:
     return read_text(Path(source)) if "<" not in source and os.path.isfile(source) else source

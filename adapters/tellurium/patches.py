@@ -10,9 +10,11 @@ import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
 from sbml_sdde.errors import ModelError
+from sbml_sdde.model import load
+from sbml_sdde.sbml.antimony import require_notes_kept
 
 from . import methods
-from .documents import has_delays, in_counts, loadable, needs_rewriting, with_notes
+from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of, with_notes
 from .runner import DelayedRoadRunner, adopt
 
 _undo = ExitStack()
@@ -28,9 +30,9 @@ def apply() -> None:
         _replace(ExtendedRoadRunner, name, _loading(getattr(ExtendedRoadRunner, name)))
     for name in ("loadState", "loadStateS", "__setstate__"):
         _replace(ExtendedRoadRunner, name, _restoring(getattr(ExtendedRoadRunner, name)))
-    convert = _keeping_delays(tellurium.sbmlToAntimony)
-    for module in (tellurium, tellurium.tellurium):
-        _replace(module, "sbmlToAntimony", convert)
+    for convert in (_keeping_delays(tellurium.sbmlToAntimony), _keeping_notes(tellurium.antimonyToSBML)):
+        for module in (tellurium, tellurium.tellurium):
+            _replace(module, convert.__name__, convert)
     for one in gc.get_objects():
         if issubclass(type(one), ExtendedRoadRunner) and "this" in vars(one):
             _notice_delays(one)
@@ -63,7 +65,7 @@ class _UnlessAnId:
 
 def _loading(original: Callable[..., None]) -> Callable[..., None]:
     @wraps(original)
-    def load(runner: Any, *arguments: Any, **options: Any) -> None:
+    def loading(runner: Any, *arguments: Any, **options: Any) -> None:
         source = arguments[0] if arguments and isinstance(arguments[0], str) else None
         try:
             original(runner, *arguments, **options)
@@ -81,7 +83,7 @@ def _loading(original: Callable[..., None]) -> Callable[..., None]:
         if _notice_delays(runner) and source is not None and needs_rewriting(source):
             _PLAIN_LOAD(runner, loadable(source))
 
-    return load
+    return loading
 
 
 def _restoring(original: Callable[..., None]) -> Callable[..., None]:
@@ -105,5 +107,19 @@ def _keeping_delays(original: Callable[..., str]) -> Callable[..., str]:
     @wraps(original)
     def convert(sbml: Any, *arguments: Any, **options: Any) -> str:
         return original(with_notes(sbml), *arguments, **options)
+
+    return convert
+
+
+def _keeping_notes(original: Callable[..., str]) -> Callable[..., str]:
+    @wraps(original)
+    def convert(ant: Any, *arguments: Any, **options: Any) -> str:
+        sbml = original(ant, *arguments, **options)
+        if "sdde" in (text := text_of(str(ant))).lower():
+            try:
+                require_notes_kept(text, sbml)
+            except ModelError:
+                return load(ant).sbml
+        return sbml
 
     return convert

@@ -3,12 +3,14 @@
 import re
 import threading
 from pathlib import Path
+from typing import Any
 
 from ..errors import ModelError, listing, warn
 from . import xml
 from .source import require_modest_size
 
 _SYNTAX = re.compile(r"->|=>|:=|'\s*=|=[^=\n]*;|^\s*(model|module|function|species|import)\s", re.MULTILINE)
+_NOTE = re.compile(r'(?:#|//).*|(\w+)[ \t]+notes\s+(```(?s:.*?)```|"[^"]*")')
 _REGISTRY = threading.Lock()
 
 
@@ -28,14 +30,15 @@ def to_sbml(text: str, folder: Path) -> str:
         import antimony
     except ImportError:
         raise ModelError("This seems to be Antimony. To read it, run: pip install antimony") from None
+    # Antimony drops some notes that have carriage returns.
+    text = re.sub("\r\n?", "\n", text.lstrip("\ufeff")).replace("\xa0", " ")
     with _REGISTRY:
         # The package has one registry per process, which the user's own code may be reading.
         loaded = antimony.getNumFiles()
         antimony.addDirectory(str(folder.resolve()))
         try:
-            if antimony.loadAntimonyString(text.lstrip("\ufeff")) < 0:
-                reason = " ".join(antimony.getLastError().split()).rstrip(".")
-                raise ModelError(f"The Antimony text is not valid. {reason}. Mend it there.")
+            if antimony.loadAntimonyString(text) < 0:
+                raise ModelError(f"The Antimony text is not valid. {_reason(antimony)}. Mend it there.")
             sbml = antimony.getSBMLString(antimony.getMainModuleName())
         finally:
             antimony.clearDirectories()
@@ -43,7 +46,31 @@ def to_sbml(text: str, folder: Path) -> str:
                 antimony.revertTo(loaded)
             else:
                 antimony.clearPreviousLoads()
+    require_notes_kept(text, sbml)
     return _with_empty_species(sbml)
+
+
+def require_notes_kept(text: str, sbml: str) -> None:
+    """Antimony silently drops notes that it cannot turn into XHTML."""
+    for name, note in _NOTE.findall(text):
+        if "sdde" in note.lower():
+            owners = [
+                one
+                for one in xml.parse(xml.normalise(sbml)).iter("{*}reaction", "{*}model")
+                if (name == "model" == xml.local_name(one)) or f"_{xml.identifier(one)}".endswith(f"_{name}")
+            ]
+            if owners and not any("sdde" in "".join(one.itertext()).lower() for one in owners):
+                raise ModelError(
+                    f"Antimony drops the notes of '{name}', and their 'sdde:' line with them. Write them as one "
+                    "line of plain text."
+                )
+
+
+def _reason(antimony: Any) -> str:
+    try:
+        return " ".join(antimony.getLastError().split()).rstrip(".")
+    except UnicodeDecodeError as error:  # It quotes one byte of a longer character.
+        return " ".join(error.object.decode(errors="replace").split()).rstrip(".")
 
 
 def _with_empty_species(sbml: str) -> str:

@@ -7,6 +7,7 @@ from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
 from typing import TYPE_CHECKING
 
+from .distributions import Exponential, Gamma, LogNormal, Normal, Uniform
 from .errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 
@@ -25,10 +26,15 @@ __all__ = [
     "AccuracyWarning",
     "Comparison",
     "Equations",
+    "Exponential",
+    "Gamma",
+    "LogNormal",
     "Model",
     "ModelError",
+    "Normal",
     "Result",
     "SimulationError",
+    "Uniform",
     "compare",
     "derive",
     "example",

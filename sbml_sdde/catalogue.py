@@ -10,6 +10,8 @@ EXAMPLES = {
     "bistable": "A switch that noise tips to extinction about half of the time; try --end 3",
     "hes1": "The Hes1 gene oscillator, in minutes; few mRNA molecules; try --end 720",
     "closed_loop": "1,000 molecules cycling through a consuming delay; exactly solvable",
+    "sir": "An epidemic in which a via species counts the infectious, for 5 days each; try --end 50",
+    "sir_gamma": "The same with a gamma-distributed infectious period",
 }
 
 

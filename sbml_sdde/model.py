@@ -11,6 +11,7 @@ import libsbml
 
 from . import display
 from .catalogue import EXAMPLES, example_text
+from .distributions import Delay, attributes_of, from_text
 from .errors import ModelError, require_choice, require_number, suggest
 from .files import PathLike, as_path, replacing
 from .network.expression import symbol
@@ -54,22 +55,32 @@ class Model:
         require_symbol(self._network, name)
         return System(self._network).starting_values(0)(symbol(name))
 
-    def with_delay(self, reaction: str, delay: float | str, *, consuming: bool) -> "Model":
-        """A copy in which `reaction` takes `delay` to complete: a number, or a formula over constants.
+    def with_delay(self, reaction: str, delay: Delay, *, consuming: bool, via: str | None = None) -> "Model":
+        """A copy in which `reaction` takes `delay` to complete.
 
-        A consuming reaction takes its reactants when it starts; any other, when it completes.
+        Args:
+            delay: A number, a formula over constants, or a distribution such as `Gamma(2, "tau / 2")`.
+            consuming: Whether it takes its reactants when it starts, and not when it completes.
+            via: A species that counts what is under way. By default the reaction keeps the one that it
+                has; "" removes it.
         """
         if not isinstance(reaction, str):
             raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, delay.")
         if reaction not in self.reactions:
             raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
-        where = f"The delay of reaction '{reaction}'"
+        where = f"the delay of reaction '{reaction}'"
         if consuming not in (True, False):
-            raise ModelError(f"{where} needs consuming=True or consuming=False, not {consuming!r}.")
-        value = (
-            delay if isinstance(delay, str) and delay.isprintable() else repr(require_number(where, delay))
-        )
-        attributes = {"value": value, "consuming": "true" if consuming else "false"}
+            raise ModelError(
+                f"The delay of reaction '{reaction}' needs consuming=True or consuming=False, not {consuming!r}."
+            )
+        if isinstance(delay, str):
+            functions = set(map(xml.identifier, xml.parse(self._text).iter("{*}functionDefinition")))
+            delay = from_text(delay, functions, where)
+        attributes = attributes_of(delay, where) | {"consuming": "true" if consuming else "false"}
+        if via is None:
+            via = next(one.via for one in self._network.channels if one.reaction == reaction)
+        if via:
+            attributes["via"] = require_choice(f"The via of reaction '{reaction}'", via, self.species)
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
 
     def with_values(self, values: Mapping[str, float]) -> "Model":

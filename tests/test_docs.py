@@ -15,7 +15,7 @@ import sbml_sdde as sd
 from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["version", "errors", "files", "display", "catalogue", "network", "sbml", "model"]
+LAYERS = ["version", "errors", "files", "display", "catalogue", "distributions", "network", "sbml", "model"]
 LAYERS += ["derivation", "codegen", "results", "solvers", "analysis", "cli"]
 
 

@@ -9,7 +9,7 @@ from sbml_sdde.network.expression import TIME, Expr, Fold, walk
 from sbml_sdde.solvers.contract import Request
 from sbml_sdde.solvers.counting import Counts, Firing, Move, under_way
 
-from .job import INSTANT, Job
+from .job import INSTANT, Job, Waiting
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 
@@ -49,7 +49,7 @@ class Export:
         self._rates: dict[str, str] = {}
         self._delays: dict[str, tuple[str | float, ...]] = {}
         self._non_consuming: list[str] = []
-        self._poisson: dict[str, float] = {}
+        self._backlogs: list[Waiting] = []
         self._used: set[str] = set()
         self.channels: dict[str, int] = {}
         """Which channel each exported reaction starts."""
@@ -71,7 +71,7 @@ class Export:
             self._rates,
             self._delays,
             self._non_consuming,
-            self._poisson,
+            self._backlogs,
         )
 
     def _add_firing(self, firing: Firing) -> None:
@@ -80,7 +80,7 @@ class Export:
         if firing.channel.unsplit:
             self._react(made, taken, f"np.maximum(-{rate}, 0.0)")
             rate = f"np.maximum({rate}, 0.0)"
-        if not firing.later:
+        if not firing.later or not firing.delay:
             self._react(taken, made, rate)
             return
         if taken_later:
@@ -93,21 +93,17 @@ class Export:
             self._react(taken, [*made, (begun, 1)], rate)
             taken, rate = [(begun, 1)], self._at_once(begun)
         reaction = self._react(taken, made_later, rate)
-        self._delays[reaction] = ("fixed", firing.delay)
+        self._delays[reaction] = (type(firing.delay).__name__.lower(), *vars(firing.delay).values())
         self._non_consuming += [] if taken else [reaction]
         self._add_history(firing, made_later)
 
     def _add_history(self, firing: Firing, made: list[tuple[str, int]]) -> None:
-        _, expected = under_way(self._request, firing)
-        if np.ptp(np.diff(expected)) > 1e-6 * np.diff(expected).max():
-            raise _refusal(
-                f"the history of reaction '{firing.channel.reaction}': its past rate is not constant"
-            )
-        if expected[-1]:
+        backlog = under_way(self._request, firing)
+        if backlog.completed[-1]:
             waiting = self._helper()
-            self._poisson[waiting] = float(expected[-1])
             reaction = self._react([(waiting, 1)], made, self._at_once(waiting))
-            self._delays[reaction] = ("uniform", 0.0, min(firing.delay, self._request.span))
+            self._delays[reaction] = ("fixed", 0.0)
+            self._backlogs.append(Waiting(waiting, reaction, backlog.edges, backlog.completed, backlog.total))
 
     def _sides(self, move: Move) -> tuple[list[tuple[str, int]], list[tuple[str, int]]]:
         named = [(self._names[name], amount) for name, amount in move]

@@ -9,6 +9,17 @@ INSTANT = 1e15
 """The rate of helper reactions, per length of the run. They take no time that a result could show."""
 
 
+class Waiting(NamedTuple):
+    """Firings from before the start. The copies of `species` start `reaction` at once, with a tabulated delay."""
+
+    species: str
+    reaction: str
+    times: Floats
+    completed: Floats
+    total: float | None
+    """Without it, their number is a Poisson draw."""
+
+
 @dataclass(frozen=True)
 class Job:
     method: str
@@ -22,8 +33,7 @@ class Job:
     """Python for each reaction's rate, in place of that in `psc`."""
     delays: dict[str, tuple[str | float, ...]] = field(default_factory=dict)
     non_consuming: list[str] = field(default_factory=list)
-    poisson: dict[str, float] = field(default_factory=dict)
-    """Species whose initial count is drawn for each path, with its mean."""
+    backlogs: list[Waiting] = field(default_factory=list)
 
 
 class Path(NamedTuple):

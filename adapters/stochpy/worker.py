@@ -6,6 +6,7 @@ import pickle
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path as File
 from typing import Any, BinaryIO, NoReturn
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from sbml_sdde.network.numeric import OPERATIONS
 
-from .job import INSTANT, BadRate, Job, Path
+from .job import INSTANT, BadRate, Job, Path, Waiting
 
 
 class _Stop(Exception):
@@ -23,6 +24,10 @@ class _Stop(Exception):
 
 def _stop() -> NoReturn:
     raise _Stop
+
+
+def _remaining_time(waiting: Waiting, *_: float) -> float:
+    return float(np.interp(np.random.uniform(0, waiting.completed[-1]), waiting.completed, waiting.times))
 
 
 class Simulator:
@@ -38,6 +43,8 @@ class Simulator:
         self._columns = [engine.parse.species.index(name) for name in job.species]
         for reaction, rate in job.rates.items():
             engine.parse.propensities[engine.rate_pos[reaction]] = rate
+        for one in job.backlogs:
+            self._stochpy.delay_distributions[engine.rate_pos[one.reaction]] = partial(_remaining_time, one)
         vars(StochPyTools)["__species__"].operations = OPERATIONS
         # StochPy would keep every event, and then summarise them.
         self._stochpy.FillDataStochsim = _stop
@@ -45,8 +52,14 @@ class Simulator:
     def path(self, seed: NDArray[np.uint32], seconds: float) -> Path | BadRate:
         job, engine, began = self._job, self._engine, time.perf_counter()
         np.random.seed(seed)
-        for name, mean in job.poisson.items():
-            self._stochpy.ChangeInitialSpeciesCopyNumber(name, int(np.random.poisson(mean)))
+        for one in job.backlogs:
+            mean = one.completed[-1]
+            count = (
+                np.random.binomial(int(one.total), min(mean / one.total, 1))
+                if one.total
+                else np.random.poisson(mean)
+            )
+            self._stochpy.ChangeInitialSpeciesCopyNumber(one.species, int(count))
         times, span = [*job.times.tolist(), math.inf], float(job.times[-1])
         rows: list[Any] = []
         state, reached, steps = engine.X_matrixinit, 0.0, 0

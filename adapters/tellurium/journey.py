@@ -37,7 +37,7 @@ class Journey:
         }
 
     def carried_on(self, values: Mapping[str, float]) -> "Journey | None":
-        """None if what is under way cannot follow, because the length of its delay has changed."""
+        """None if what is under way cannot follow, because its delay or its `via` species has changed."""
         if not (changes := self.changes(values)):
             return self
         assignments = tuple(Assignment(name, number(value), ONE) for name, value in changes.items())
@@ -45,7 +45,7 @@ class Journey:
         event = Event(f"change at {self.reached:g}", trigger, assignments, None, None, False, True, True)
         network = replace(self.network, events=(*self.network.events, event))
         system = System(network)
-        if any(system.varies(formula) for formula in system.fixed_formulas()):
+        if any(map(system.varies, system.fixed_formulas())) or changes.keys() & system.first_via.keys():
             return None
         return replace(self, network=network)
 

@@ -14,14 +14,16 @@ from .state import gillespie_seed, replace_document
 Outcome = TypeVar("Outcome")
 
 
-def setDelay(runner: Any, reaction: str, delay: Any, *, consuming: bool | None = None) -> None:
-    """Delay a reaction by a number or a formula over constants, as `Model.with_delay` does. None removes it."""
+def setDelay(
+    runner: Any, reaction: str, delay: Any, *, consuming: bool | None = None, via: str | None = None
+) -> None:
+    """Delay a reaction, as `Model.with_delay` does. None removes the delay."""
     model = sd.load(runner.getSBML())
     if delay is None:
         require_choice("The reaction", reaction, model.reactions)
         sbml = rewritten(model.sbml, lambda root: editing.set_delay(root, reaction, None))
     else:
-        sbml = model.with_delay(reaction, delay, consuming=consuming).sbml  # type: ignore[arg-type]
+        sbml = model.with_delay(reaction, delay, consuming=consuming, via=via).sbml  # type: ignore[arg-type]
     replace_document(runner, sbml)
     adopt(runner)
 

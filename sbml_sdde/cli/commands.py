@@ -90,7 +90,7 @@ def derive(arguments: Namespace) -> None:
 
 def annotate(arguments: Namespace) -> None:
     options = _given(arguments, ("history", "system_size"))
-    if not (options or arguments.consuming or arguments.non_consuming or arguments.set):
+    if not (options or arguments.consuming or arguments.non_consuming or arguments.set or arguments.via):
         raise ModelError("There is nothing to write. Give --consuming or --non-consuming REACTION=DELAY.")
     model = _model(arguments).with_options(**options)
     for path in arguments.out:
@@ -153,11 +153,13 @@ def _model(arguments: Namespace) -> Model:
         raise ModelError(f"'{source}' is neither a file nor an example. {suggest(source, EXAMPLES)}")
     if values := _pairs("--set", arguments.set):
         model = model.with_values({name: _number(name, text) for name, text in values.items()})
-    consuming = _pairs("--consuming", arguments.consuming)
+    consuming, via = _pairs("--consuming", arguments.consuming), _pairs("--via", arguments.via)
+    for reaction in via.keys() - consuming.keys():
+        raise ModelError(f"--via needs the reaction's delay as well. Add --consuming {reaction}=DELAY.")
     for reaction, delay in _pairs(
         "--consuming or --non-consuming", arguments.consuming + arguments.non_consuming
     ).items():
-        model = model.with_delay(reaction, delay, consuming=reaction in consuming)
+        model = model.with_delay(reaction, delay, consuming=reaction in consuming, via=via.get(reaction))
     return model
 
 

@@ -132,10 +132,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help="an SBML or Antimony file (also .gz, .zip, .omex), or an example's name",
     )
-    group = parser.add_argument_group("changes to the model (each repeatable)")
+    group = parser.add_argument_group(
+        "changes to the model (each repeatable)",
+        "DELAY is a number, a formula, or in quotes one of gamma(shape, scale), uniform(low, high),\n"
+        "normal(mean, sd), lognormal(mu, sigma) and exponential(mean).",
+    )
     for flag, metavar, text in (
         ("--consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at the start"),
         ("--non-consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at completion"),
+        ("--via", "REACTION=SPECIES", "count what a reaction named in --consuming has under way"),
         ("--set", "ID=NUMBER", "change a parameter or an initial value"),
     ):
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)

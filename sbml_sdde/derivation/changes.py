@@ -1,14 +1,14 @@
 """The table of state changes, and which of them share a Wiener process."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from math import isfinite
 
 from ..errors import listing, warn
-from ..network.expression import Expr
-from ..network.parts import Change, Channel, combine
-from ..network.system import fixed_delay
+from ..network.expression import Expr, number
+from ..network.laws import Fixed, law_of
+from ..network.parts import Change, Channel, RandomDelay, combine
 
 NOISES = ("correlated", "independent")
 FORMS = ("reduced", "full", "sqrt")
@@ -21,10 +21,6 @@ class StateChange:
     delayed: bool
     """Whether it belongs to a channel with a delay."""
     completion: bool = False
-
-    def replayed(self, noise: str) -> bool:
-        """Whether it shares its channel's increment with the other end of the delay."""
-        return self.delayed and noise == "correlated"
 
 
 @dataclass(frozen=True)
@@ -61,12 +57,16 @@ def effective_channels(
     Fresh noise for a completion makes no sense without a delay, so there a zero delay is removed.
     """
     warn_of_net_rates(channels)
-    return tuple(
-        Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
-        if value_of(fixed_delay(channel)) == 0 and channel.delay is not None and noise == "independent"
-        else channel
-        for channel in channels
-    )
+
+    def effective(channel: Channel) -> Channel:
+        law = law_of(channel, value_of)
+        if channel.delay is not None and law == Fixed(0) and noise == "independent":
+            return Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
+        if isinstance(channel.delay, RandomDelay) and isinstance(law, Fixed):
+            return replace(channel, delay=number(law.value))
+        return channel
+
+    return tuple(map(effective, channels))
 
 
 def warn_of_net_rates(channels: Sequence[Channel]) -> None:

@@ -4,18 +4,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import sympy
 from sympy.core.function import AppliedUndef
 
 from ..errors import ModelError, require_choice
 from ..model import Model, load, network_of
-from ..network.expression import symbol
+from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
-from ..network.parts import Change
-from ..network.system import System, fixed_delay
+from ..network.parts import Change, RandomDelay
+from ..network.system import System
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
-from .symbolic import Sym, Translator, symbolic_root
+from .symbolic import Sym, Translator, convolved, symbolic_root
 from .wiener import wiener_map
 
 State = Mapping[str, float] | Callable[[float], Mapping[str, float]]
@@ -54,8 +55,8 @@ class Equations:
         self.drift = drift.as_immutable()
         self.covariance = self._covariance(list(self._rows))
 
-        fresh = self._fresh_columns([change for change in self._rows if not change.replayed(noise)])
-        replayed = [change for change in self._rows if change.replayed(noise)]
+        replayed = [change for change in self._rows if self._channels[change.channel].replays(noise)]
+        fresh = self._fresh_columns([change for change in self._rows if change not in replayed])
         columns = fresh + [
             self._column(self._rows[change].change, self._rows[change].rate) for change in replayed
         ]
@@ -63,6 +64,7 @@ class Equations:
             sympy.ImmutableMatrix.zeros(len(self.variables), 0), *columns
         )
         self._replayed = len(replayed)
+        self._remarks: list[str] = []
         self.increments = self._increments(len(fresh), replayed)
 
     def latex(self) -> str:
@@ -95,7 +97,7 @@ class Equations:
         processes = len({increment.func for increment in self.increments})
         lines = ["State changes", *printing.text_table(table), ""]
         lines.append(f"SDDE ({self.noise} noise, {self.form} form, Wiener processes: {processes})")
-        return "\n".join(lines + printing.text_equations(self._by_variable(), self.time))
+        return "\n".join(lines + printing.text_equations(self._by_variable(), self.time) + self._remarks)
 
     __repr__ = __str__
 
@@ -104,14 +106,17 @@ class Equations:
 
     def _row(self, change: StateChange) -> ChangeRow:
         channel = self._channels[change.channel]
-        if change.completion:
-            stage, rate = "completion", self._system.earlier(channel.rate, fixed_delay(channel))
+        if not change.completion:
+            stage = "start" if change.delayed else "reverse" if channel.reverse else "immediate"
+            return ChangeRow(channel.reaction, stage, self._vector(change.change), self._sympy(channel.rate))
+        if isinstance(channel.delay, RandomDelay):
+            age = symbol(self._sympy.unused("s"))
+            values = {name: self._sympy(formula) for name, formula in channel.delay.parameters}
+            past_rate = self._sympy(self._system.earlier(channel.rate, age))
+            rate = convolved(past_rate, self._sympy(age), channel.delay.distribution, values)
         else:
-            stage, rate = (
-                "start" if change.delayed else "reverse" if channel.reverse else "immediate",
-                channel.rate,
-            )
-        return ChangeRow(channel.reaction, stage, self._vector(change.change), self._sympy(rate))
+            rate = self._sympy(self._system.earlier(channel.rate, channel.delay or ZERO))
+        return ChangeRow(channel.reaction, "completion", self._vector(change.change), rate)
 
     def _vector(self, change: Change) -> Sym:
         amounts = {name: self._sympy(amount) for name, amount in change}
@@ -150,14 +155,23 @@ class Equations:
         ]
 
     def _increments(self, fresh: int, replayed: list[StateChange]) -> Sym:
-        def process(index: int) -> Sym:
-            return sympy.Function(self._sympy.unused(f"dW{index + 1}"))
+        def process(index: int, letter: str = "W") -> Sym:
+            return sympy.Function(self._sympy.unused(f"d{letter}{index + 1}"))
 
         increments = [process(index)(self.time) for index in range(fresh)]
         order = sorted({change.channel for change in replayed})
         for change in replayed:
-            lag = self._sympy(fixed_delay(self._channels[change.channel])) if change.completion else 0
-            increments.append(process(fresh + order.index(change.channel))(self.time - lag))
+            channel, index = self._channels[change.channel], fresh + order.index(change.channel)
+            if not change.completion:
+                increments.append(process(index)(self.time))
+            elif isinstance(channel.delay, RandomDelay):
+                increments.append(process(index, "V")(self.time))
+                self._remarks.append(
+                    f"  {process(index, 'V')} is the noise of the firings in {process(index)}, each at its own "
+                    f"{channel.delay.distribution} delay: every firing of {channel.reaction} completes once."
+                )
+            else:
+                increments.append(process(index)(self.time - self._sympy(channel.delay or ZERO)))
         return sympy.ImmutableMatrix(len(increments), 1, increments)
 
     def _by_variable(self) -> list[printing.Row]:
@@ -176,8 +190,19 @@ class Equations:
                 raise ModelError(f"The state has no value for '{call.name}'. Give one for every variable.")
             return sympy.Float(values[call.name])
 
+        def evaluated(formula: Sym) -> Sym:
+            return formula.replace(lambda part: isinstance(part, AppliedUndef), read)
+
+        def integrated(integral: Sym) -> Sym:
+            age, low, high = integral.limits[0]
+            value, _ = scipy.integrate.quad(
+                lambda ago: float(evaluated(integral.function.xreplace({age: sympy.Float(ago)}))), low, high
+            )
+            return sympy.Float(value)
+
         numbers = {key: sympy.Float(value) for key, value in {**constants, self.time: time}.items()}
-        matrix = self.diffusion.xreplace(numbers).replace(lambda part: isinstance(part, AppliedUndef), read)
+        matrix = self.diffusion.xreplace(numbers)
+        matrix = evaluated(matrix.xreplace({one: integrated(one) for one in matrix.atoms(sympy.Integral)}))
         return np.array(matrix, dtype=complex).real.reshape(matrix.shape)
 
 

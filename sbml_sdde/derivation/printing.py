@@ -53,8 +53,8 @@ def _noise_terms(noise: Iterable[tuple[Sym, Sym]], show: Callable[[Sym], str], b
 def _latex_name(name: str) -> str:
     """Ids stay as written. Only a letter with an optional number, `k1` or `tau4`, is set as mathematics."""
     match = re.fullmatch(r"([A-Za-z]+)(\d*)('*)", name)
-    if match and (len(match[1]) == 1 or match[1] in greek_letters_set or match[1] == "dW"):
-        letter = r"\mathrm{d}W" if match[1] == "dW" else translate(match[1])
+    if match and (len(match[1]) == 1 or match[1] in greek_letters_set or match[1] in ("dW", "dV")):
+        letter = r"\mathrm{d}" + match[1][1] if match[1] in ("dW", "dV") else translate(match[1])
         return letter + (f"_{{{match[2]}}}" if match[2] else "") + match[3]
     return r"\mathrm{" + name.replace("_", r"\_") + "}"
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import count
 from typing import Any
 
@@ -78,6 +78,20 @@ class Translator:
         if node.op in ("lt", "le") and any(arg.has(sympy.nan, sympy.zoo) for arg in args):
             return sympy.false
         return (_ARITHMETIC.get(node.op) or getattr(sympy, node.op))(*map(_as_number, args))
+
+
+def convolved(rate: Sym, age: Sym, distribution: str, values: Mapping[str, Sym]) -> Sym:
+    """The mean of a rate over the `age` of a firing that completes now."""
+    a, b = (sympy.S.One, *values.values())[-2:]
+    if distribution == "uniform":
+        return sympy.Integral(rate / (b - a), (age, a, b))
+    if distribution in ("gamma", "exponential"):
+        density = age ** (a - 1) * sympy.exp(-age / b) / (sympy.gamma(a) * b**a)
+    else:
+        point = age if distribution == "normal" else sympy.log(age)
+        share = sympy.erfc(-a / (b * sympy.sqrt(2))) / 2 if distribution == "normal" else age
+        density = sympy.exp(-((point - a) ** 2) / (2 * b**2)) / (b * sympy.sqrt(2 * sympy.pi) * share)
+    return sympy.Integral(rate * density, (age, 0, sympy.oo))
 
 
 class RootEntry(sympy.Function):  # type: ignore[misc]

@@ -47,6 +47,22 @@ class Channel:
     reverse: bool = False
     unsplit: bool = False
     """The reaction is reversible, but `rate` is the net rate: its two directions could not be told apart."""
+    via: str | None = None
+    """The species that counts what is under way. It is part of `now` and `later`."""
+
+    @property
+    def delay_formulas(self) -> list[Expr]:
+        if isinstance(self.delay, RandomDelay):
+            return [formula for _, formula in self.delay.parameters]
+        return [self.delay] if self.delay else []
+
+    def replays(self, noise: str) -> bool:
+        """Whether its completions share the noise of its starts.
+
+        Starts that change nothing and complete at random times are a Poisson process of their own.
+        """
+        unseen = isinstance(self.delay, RandomDelay) and not self.now
+        return self.delay is not None and noise == "correlated" and not unseen
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,8 @@ class System:
     def fixed_formulas(self) -> list[Expr]:
         """What must not change while firings are under way."""
         delayed = [one for one in self.channels if one.delay]
-        return [*map(fixed_delay, delayed), *(n for one in delayed for _, n in one.now + one.later)]
+        amounts = [amount for one in delayed for _, amount in one.now + one.later]
+        return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
 
     def moves_continuously(self, formula: Expr, *, counting: bool = False) -> bool:
         """Whether it drifts with time, as opposed to changing in jumps, as amounts do when `counting`."""
@@ -114,17 +115,25 @@ class System:
         reactions = dict.fromkeys(c.reaction for c in self.channels if name in dict(c.now + c.later))
         return f"the {self.describe(name)}, changed by {listing(reactions) or 'its rule'}"
 
-    def delay_symbol(self, channel: Channel) -> Expr:
-        """A constant that stands for the delay, so that compiled code does not depend on its value."""
-        name = f"delay of {channel.reaction}"
-        self._initial[name] = fixed_delay(channel)
+    @cached_property
+    def first_via(self) -> dict[str, Channel]:
+        """By `via` species, the channel through which its initial amount completes."""
+        return {one.via: one for one in reversed(self.channels) if one.via}
+
+    def constant(self, name: str, value: float) -> Expr:
+        """A symbol that stands for a number, so that compiled code does not depend on its value."""
+        self._initial[name] = number(value)
         return symbol(name)
 
     def _close_channel(self, channel: Channel) -> Channel:
         def close(change: Change) -> Change:
             return tuple((name, self.close(amount)) for name, amount in change)
 
-        delay = self.close(channel.delay) if isinstance(channel.delay, Expr) else channel.delay
+        delay = channel.delay
+        if isinstance(delay, RandomDelay):
+            delay = replace(delay, parameters=close(delay.parameters))
+        elif delay:
+            delay = self.close(delay)
         return replace(
             channel,
             rate=self.close(channel.rate),
@@ -222,13 +231,3 @@ def circular_definition(cycle: CycleError[Expr]) -> ModelError:
         f"The definitions of {listing(dict.fromkeys(named))} depend on each other in a circle. "
         "Give one of them a value or a rate rule instead."
     )
-
-
-def fixed_delay(channel: Channel) -> Expr:
-    """The delay of a channel that has one."""
-    if isinstance(channel.delay, RandomDelay):
-        raise ModelError(
-            f"Reaction '{channel.reaction}' has a random delay ({channel.delay.distribution}), which is not "
-            "supported yet. Replace it by a fixed one with `with_delay` or `sbml-sdde annotate`."
-        )
-    return channel.delay or number(0)

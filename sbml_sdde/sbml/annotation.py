@@ -6,19 +6,15 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from ..distributions import KINDS, PARAMETERS
 from ..errors import ModelError, require_choice, suggest
 from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
 NAMESPACE = "urn:sbml-sdde:1"
 HISTORIES = ("empty", "constant")
-DISTRIBUTIONS = {
-    "gamma": ("shape", "scale"),
-    "uniform": ("low", "high"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("mu", "sigma"),
-    "exponential": ("mean",),
-}
+WORDS = ("consuming", "distribution", "history", "systemSize")
+"""The attributes that name nothing in the model."""
 _OWNERS = {"delay": ("reaction",), "options": ("model",)}
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
@@ -30,11 +26,13 @@ class DelayNote:
     formulas: Mapping[str, str]
     distribution: str | None
     consuming: bool
+    via: str | None = None
 
     def arguments(self) -> dict[str, object]:
         """Those of `with_delay`."""
         values = [_number_or_formula(text) for text in self.formulas.values()]
-        return {"delay": values[0], "consuming": self.consuming}
+        delay = KINDS[self.distribution](*values) if self.distribution else values[0]
+        return {"delay": delay, "consuming": self.consuming} | ({"via": self.via} if self.via else {})
 
 
 def _number_or_formula(text: str) -> float | str:
@@ -76,7 +74,10 @@ def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
             continue
         if owner not in found:
             ids = ids or {one.get("id") for one in root.iter("{*}parameter", "{*}species", "{*}compartment")}
-            found[owner] = {key: in_submodel(text, identifier(owner), ids) for key, text in note.items()}
+            found[owner] = {
+                key: text if key in WORDS else in_submodel(text, identifier(owner), ids)
+                for key, text in note.items()
+            }
         elif _plain(note) != _plain(found[owner]):
             raise ModelError(
                 f"The notes and the annotation of {_describe(owner)} disagree after 'sdde:'. Remove one of them."
@@ -143,13 +144,11 @@ def require_known_attributes(attributes: Collection[str], known: Collection[str]
 
 def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
     what = f"delay of {where}"
-    distribution = attributes.get("distribution")
+    distribution = attributes["distribution"].lower() if "distribution" in attributes else None
     if distribution is not None:
-        require_choice(f"The distribution of the {what}", distribution, list(DISTRIBUTIONS))
-    needed = DISTRIBUTIONS[distribution] if distribution else ("value",)
+        require_choice(f"The distribution of the {what}", distribution, list(PARAMETERS))
+    needed = PARAMETERS[distribution] if distribution else ("value",)
     require_known_attributes(attributes, [*needed, "consuming", "distribution", "via"], what)
-    if "via" in attributes:
-        raise ModelError(f"The {what} has a 'via' species, which is not supported yet. Remove the attribute.")
     for name in needed:
         if not attributes.get(name):
             raise ModelError(f"The {what} has no '{name}'. Give it a number or a formula.")
@@ -161,7 +160,10 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
         )
     if consuming.lower() not in _TRUTH:
         raise ModelError(f'The {what} has consuming="{consuming}". {suggest(consuming, ["true", "false"])}')
-    return DelayNote({name: attributes[name] for name in needed}, distribution, _TRUTH[consuming.lower()])
+    if "via" in attributes and not (attributes["via"] and _TRUTH[consuming.lower()]):
+        raise ModelError(f"The {what} has a 'via', which needs a species' id and consuming=\"true\".")
+    formulas = {name: attributes[name] for name in needed}
+    return DelayNote(formulas, distribution, _TRUTH[consuming.lower()], attributes.get("via"))
 
 
 def _read_options(attributes: dict[str, str], where: str, found: Annotations) -> None:

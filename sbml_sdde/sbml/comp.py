@@ -11,7 +11,7 @@ from lxml import etree
 
 from ..errors import ModelError
 from . import xml
-from .annotation import NAMESPACE, read_annotations
+from .annotation import NAMESPACE, WORDS, read_annotations
 from .document import explain, read_document
 from .editing import move_to_annotations
 from .mathml import parse_infix
@@ -21,8 +21,9 @@ from .xml import Element, children, identifier
 _COMP = "{http://www.sbml.org/sbml/level3/version1/comp/version1}"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _CARRIER = f"""<piecewise xmlns="{_MATHML}"><piece><true/></piece><otherwise><apply>
-<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/delay">delay</csymbol><cn>0</cn>
+<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/delay">delay</csymbol>
 </apply></otherwise></piecewise>"""
+_NOT_TIMES = ("shape", "mu", "sigma", "via")
 MAX_SUBMODELS = 10_000
 
 
@@ -143,32 +144,40 @@ def _delays(root: Element) -> list[tuple[Element, Element]]:
 
 
 def _load_delays(root: Element) -> None:
-    """Hides each delay in its kinetic law as the lag of a delay().
+    """Hides each formula of a delay in its kinetic law, as delay(formula, 1), or as the lag if it is a time.
 
-    Flattening ignores annotations, but it renames, replaces and rescales a lag just as a delay needs.
+    Flattening ignores annotations, but it renames, replaces and rescales these just as a delay needs.
     """
     read_annotations(root)
     move_to_annotations(root)
     ids = {identifier(element) for element in root.iter("{*}*")}
     for delay, math in _delays(root):
         where = f"the delay of reaction '{identifier(delay.getparent().getparent())}'"
-        if "value" not in delay.attrib:
-            raise ModelError(
-                f"In a hierarchical model, {where} must have a plain `value`. Annotate the flat model."
-            )
-        lag = parse_infix(delay.get("value"), ids, (), where)
-        carrier = etree.fromstring(_CARRIER)
-        carrier[0].insert(0, children(math, "*")[0])
-        carrier[1][0].append(etree.fromstring(libsbml.writeMathMLToString(lag).encode())[0])
-        math.append(carrier)
+        for key in _formula_keys(delay):
+            carrier = etree.fromstring(_CARRIER)
+            carrier[0].insert(0, children(math, "*")[0])
+            for text in (delay.get(key), "1") if key in _NOT_TIMES else ("0", delay.get(key)):
+                tree = parse_infix(text, ids, (), where)
+                carrier[1][0].append(etree.fromstring(libsbml.writeMathMLToString(tree).encode())[0])
+            math.append(carrier)
 
 
 def _unload_delays(root: Element) -> None:
     for delay, math in _delays(root):
-        carrier = next(math.iter("{*}piecewise"))
-        lag = etree.Element(f"{{{_MATHML}}}math", nsmap={None: _MATHML})
-        lag.append(carrier[1][0][-1])
-        delay.set(
-            "value", libsbml.formulaToL3String(libsbml.readMathMLFromString(etree.tostring(lag).decode()))
-        )
-        carrier.getparent().replace(carrier, carrier[0][0])
+        for key in reversed(_formula_keys(delay)):
+            carrier = next(math.iter("{*}piecewise"))
+            plain, lag = map(_infix, children(carrier[1][0], "*")[1:])
+            if key == "mu" and lag != "1":
+                plain = f"({plain}) + ln({lag})"
+            delay.set(key, plain if key in _NOT_TIMES else lag)
+            carrier.getparent().replace(carrier, carrier[0][0])
+
+
+def _formula_keys(delay: Element) -> list[str]:
+    return sorted(set(delay.attrib) - set(WORDS))
+
+
+def _infix(formula: Element) -> str:
+    math = etree.Element(f"{{{_MATHML}}}math", nsmap={None: _MATHML})
+    math.append(formula)
+    return str(libsbml.formulaToL3String(libsbml.readMathMLFromString(etree.tostring(math).decode())))

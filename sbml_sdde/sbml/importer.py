@@ -1,9 +1,8 @@
 """From the text of an SBML document to a network."""
 
-import math
-
 from ..errors import ModelError, listing, warn
 from ..network.expression import ONE, Expr, walk
+from ..network.laws import Normal, law_of
 from ..network.parts import Network, active_formulas
 from ..network.system import System
 from .algebraic import read_algebraic_rules
@@ -14,6 +13,7 @@ from .events import read_events
 from .reactions import ReactionReader
 from .symbols import Symbols
 from .units import molecules_per_unit
+from .via import check_via
 from .xml import parse
 
 
@@ -48,7 +48,8 @@ def read_network(text: str) -> Network:
         system_size=annotations.system_size,
         molecules_per_unit=1.0 if counts else molecules_per_unit(model, reacting),
     )
-    _check_delays(System(network))
+    check_delays(system := System(network))
+    _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
     return network
 
 
@@ -69,21 +70,31 @@ def _assume_unit_sizes(symbols: Symbols, formulas: list[Expr]) -> None:
         symbols.initial |= dict.fromkeys(needed, ONE)
 
 
-def _check_delays(system: System) -> None:
+def check_delays(system: System) -> None:
     value_of = system.starting_values(0)
     for channel in system.channels:
-        if not isinstance(channel.delay, Expr):
+        if channel.delay is None:
             continue
         where = f"The delay of reaction '{channel.reaction}'"
-        if system.varies(channel.delay):
+        if any(map(system.varies, channel.delay_formulas)):
             raise ModelError(
                 f"{where} changes during a run. Give a number or a formula over constants; "
                 "for a varying lag, use delay() in the kinetic law."
             )
-        if not 0 <= value_of(channel.delay) < math.inf:
-            raise ModelError(f"{where} is {value_of(channel.delay):g}. Give a finite delay of zero or more.")
+        law_of(channel, value_of)
         if any(system.varies(amount) for _, amount in channel.now + channel.later):
             raise ModelError(
                 f"Reaction '{channel.reaction}' has a delay and a stoichiometry that changes during a run, "
                 "so what it completes with is undefined. Make the stoichiometry constant."
+            )
+    check_via(system, value_of)
+
+
+def _warn_of_clipped_normals(system: System, from_bioscrape: set[str]) -> None:
+    for channel in system.channels:
+        law = law_of(channel, system.starting_values(0)) if channel.reaction in from_bioscrape else None
+        if isinstance(law, Normal) and law.centre < 3 * law.sd:
+            warn(
+                f"The gaussian delay of reaction '{channel.reaction}' can be negative. Such a draw is repeated "
+                "here, while bioscrape takes it as zero. To agree with bioscrape, use a gamma delay in both."
             )

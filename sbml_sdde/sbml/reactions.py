@@ -81,8 +81,11 @@ class ReactionReader:
                 note = completion.delay
             else:
                 return [whole]
+            if note.via:
+                counted = self._via(name, note.via, taken + made + taken_later + made_later)
+                now, later = combine(now + counted), combine(later + opposite(counted))
             delay = self._delay(reaction, note)
-            return [replace(whole, now=now, later=later, delay=delay, consuming=note.consuming)]
+            return [replace(whole, now=now, later=later, delay=delay, consuming=note.consuming, via=note.via)]
         if note or completion:
             raise ModelError(
                 f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a delay. "
@@ -114,6 +117,19 @@ class ReactionReader:
                 )
             terms.append((name, count * self._conversion(species)))
         return combine(terms)
+
+    def _via(self, reaction: str, name: str, written: Change) -> Change:
+        species, where = self._species.get(name), f"The via of reaction '{reaction}' is '{name}', which"
+        if species is None:
+            hint = "Declare it as one." if name in self._symbols.elements else suggest(name, self._species)
+            raise ModelError(f"{where} is no species. {hint}")
+        if species.getBoundaryCondition() or species.getConstant() or name in self._symbols.ruled:
+            raise ModelError(f"{where} is constant, a boundary species or set by a rule. Let it vary freely.")
+        if name in dict(written):
+            raise ModelError(
+                f"{where} is also its reactant or product. Leave it out of both; the rate can still read it."
+            )
+        return ((name, ONE),)
 
     def _stoichiometry(self, reaction: Any, reference: Any) -> Expr:
         where = f"the stoichiometry of '{reference.getSpecies()}' in reaction '{reaction.getId()}'"

@@ -45,6 +45,7 @@ def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
         delay = ", ".join(note.formulas.values())
         delay = f"{note.distribution}({delay})" if note.distribution else delay
         delay += ", consuming" if note.consuming else ", non-consuming"
+        delay += f", via {note.via}" if note.via else ""
     equation = (
         f"{side(reaction.getListOfReactants())} {'⇢' if note else '→'} {side(reaction.getListOfProducts())}"
     )

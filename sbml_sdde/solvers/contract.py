@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import ModelError
 from ..network.expression import TIME, Expr
+from ..network.laws import Law, law_of
 from ..network.numeric import Floats, evaluating
+from ..network.parts import Channel
 from ..network.system import System
+from .backlog import Backlog
 from .history import History
 from .workers import Workers
 
@@ -54,6 +57,12 @@ class Request:
         times = self.start + self.span * np.arange(intervals + 1) / intervals
         times[-1] = self.end
         return times
+
+    def law(self, channel: Channel) -> Law:
+        return law_of(channel, self.at_start)
+
+    def backlog(self, channel: Channel) -> Backlog:
+        return self.history.backlog(channel, self.span)
 
     def evaluator(self, varying: Mapping[Expr, ArrayLike]) -> Callable[[Expr], Floats]:
         """Evaluates closed formulas, given time, state variables and reads of the past."""

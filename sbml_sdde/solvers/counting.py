@@ -1,15 +1,15 @@
 """A model in whole molecules, as the methods that simulate every firing need it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..derivation.changes import warn_of_net_rates
 from ..errors import ModelError, listing, warn
 from ..network.expression import symbol
-from ..network.numeric import Floats
+from ..network.laws import Fixed, Law
 from ..network.parts import Change, Channel, combine
-from ..network.system import fixed_delay
+from .backlog import Backlog
 from .contract import Request
 from .stochastic import require_stochastic_meaning
 
@@ -27,7 +27,7 @@ class Firing:
     channel: Channel
     now: Move
     later: Move
-    delay: float
+    delay: Law | None
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,18 @@ def count_molecules(request: Request) -> Counts:
     return counts
 
 
-def under_way(request: Request, firing: Firing) -> tuple[float, Floats]:
-    """How many firings from before the start are expected to have completed: a cell width, and by cell edge."""
-    edges, rates = request.history.sampled(firing.channel, firing.delay, request.span)
-    if (rates < -ROUNDING * np.abs(rates).max()).any():
+def under_way(request: Request, firing: Firing) -> Backlog:
+    """With its table and total in molecules."""
+    backlog = request.backlog(firing.channel)
+    cells = np.diff(backlog.completed)
+    if (cells < -1e-6 * np.abs(cells).max()).any():
         raise ModelError(
             f"The rate of reaction '{firing.channel.reaction}' is negative before the start. Bound it with "
             "max(0, ...), or give another history."
         )
-    return float(edges[1]), np.append(0, np.cumsum(rates.clip(0))) * edges[1] * request.system_size
+    total = backlog.total and round(backlog.total * request.system_size)
+    scale = total / backlog.total if total and backlog.total else request.system_size
+    return replace(backlog, completed=np.append(0, np.cumsum(cells.clip(0))) * scale, total=total)
 
 
 def _is_whole(number: float) -> bool:
@@ -95,6 +98,6 @@ def _firing(request: Request, channel: Channel) -> Firing:
                 )
         return tuple((name, count) for name, amount in change if (count := round(request.at_start(amount))))
 
-    if delay := request.at_start(fixed_delay(channel)):
+    if (delay := request.law(channel)) != Fixed(0):
         return Firing(channel, whole(channel.now), whole(channel.later), delay)
-    return Firing(channel, whole(combine(channel.now + channel.later)), (), 0.0)
+    return Firing(channel, whole(combine(channel.now + channel.later)), (), None)

@@ -6,16 +6,16 @@ import numpy as np
 
 from ..errors import ModelError, require_choice, require_number, suggest, warn
 from ..network.expression import TIME, Expr, symbol, walk
+from ..network.laws import Fixed, law_of
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel, concentration
 from ..network.system import START, System
 from ..sbml.annotation import HISTORIES
 from ..sbml.mathml import MathReader
+from .backlog import Backlog, steady, varying
 
 Past = float | str | Callable[[float], float]
 HistoryOption = str | Mapping[str, Past]
-
-_CELLS = 100_000
 
 
 class History:
@@ -23,8 +23,8 @@ class History:
         self._system, self._start = system, start
         self._at_start = system.starting_values(start)
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
-        self._samples: dict[tuple[Channel, float, float], tuple[Floats, Floats]] = {}
-        self.is_empty = isinstance(option, str) and option == "empty"
+        self._backlogs: dict[tuple[Channel, float], Backlog] = {}
+        self._is_empty = isinstance(option, str) and option == "empty"
         self.recorded: object = option
         if isinstance(option, str) or not hasattr(option, "items"):
             require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
@@ -39,10 +39,26 @@ class History:
                 "to give it a past, add an initial assignment that depends on time."
             )
 
-    def rate(self, channel: Channel, times: Floats) -> Floats:
+    def backlog(self, channel: Channel, span: float) -> Backlog:
+        """What a delayed channel has under way at the start."""
+        if (channel, span) not in self._backlogs:
+            self._backlogs[channel, span] = self._new_backlog(channel, span)
+        return self._backlogs[channel, span]
+
+    def _new_backlog(self, channel: Channel, span: float) -> Backlog:
+        law = law_of(channel, self._at_start)
+        if channel.via:
+            is_first = self._system.first_via[channel.via].reaction == channel.reaction
+            total = self._at_start(symbol(channel.via)) * is_first
+            return steady(total and total / law.mean, law, span, total)
+        if self._is_empty or law == Fixed(0):
+            return steady(0, law, span)
+        if self._pasts or any(node.op in ("time", "past") for node in walk(channel.rate)):
+            return varying(lambda ago: self._rate(channel, self._start - ago), law, span)
+        return steady(self._rate(channel, np.array([self._start]))[0], law, span)
+
+    def _rate(self, channel: Channel, times: Floats) -> Floats:
         """How fast the channel was firing at times before the start."""
-        if self.is_empty:
-            return np.zeros_like(times)
 
         def leaf(node: Expr) -> Floats | float:
             return self._by_the_model(node, times) if node.op == "past" else self._at_start(node)
@@ -55,29 +71,6 @@ class History:
                 f"{times[~np.isfinite(rates)].max():g}, before the start. Give another history."
             )
         return rates
-
-    def completed(self, channel: Channel, delay: float, span: float, elapsed: Floats) -> Floats:
-        """How many firings from before the start have completed, so long after it."""
-        edges, rates = self.sampled(channel, delay, span)
-        return np.asarray(np.interp(elapsed, edges, np.append(0, np.cumsum(rates) * edges[1])))
-
-    def shortest_feature(self, channel: Channel, delay: float, span: float) -> float:
-        """A step that is short beside any pulse in the channel's past."""
-        edges, rates = self.sampled(channel, delay, span)
-        variation = np.abs(np.diff(rates)).sum()
-        width = np.abs(rates - np.median(rates)).sum() * edges[1] / variation if variation else np.inf
-        return float(max(width / 4, edges[1]))
-
-    def sampled(self, channel: Channel, delay: float, span: float) -> tuple[Floats, Floats]:
-        """Cells of time since the start, and the rate of completion in each. They ignore any solver's step."""
-        if (channel, delay, span) not in self._samples:
-            varies = self._pasts or any(node.op in ("time", "past") for node in walk(channel.rate))
-            edges = np.linspace(0, min(delay, span), _CELLS + 1 if varies and not self.is_empty else 2)
-            rates = (
-                self.rate(channel, edges[1:] - edges[1] / 2 - delay + self._start) if delay else 0 * edges[1:]
-            )
-            self._samples[channel, delay, span] = edges, rates
-        return self._samples[channel, delay, span]
 
     def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
         return evaluating({TIME: times, START: self._start})(self._system.initial_formula(formula))

@@ -8,24 +8,35 @@ import numpy as np
 from ...errors import SimulationError
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
 from ...network.forcing import Forcing, staircases
+from ...network.laws import NEGLIGIBLE
 from ...network.numeric import Floats
 from ...network.parts import Channel
-from ...network.system import START, fixed_delay
+from ...network.system import START
 from ..contract import Request
 from .evaluator import Evaluator
 from .memory import Memory
+from .spread import RESOLUTION, Convolution, counter
 
 
 class MeanField:
-    """Its inputs are the state, then for each delayed channel the rate at which its history completes."""
+    """Its inputs are the state, then for each delayed channel a rate of completions.
+
+    Those are the ones that no formula gives: its history's, and all of them if its delay is random.
+    """
 
     def __init__(self, request: Request) -> None:
         self.request, system = request, request.system
         self.continuous = len(system.reacting) + len(system.rate_rules)
         """How many of the first state variables are integrated. Only events change the others."""
         delayed = [channel for channel in system.channels if channel.delay is not None]
-        self._delays = [(channel, request.at_start(fixed_delay(channel))) for channel in delayed]
-        self.inputs = (*system.states, *(f"history of {channel.reaction}" for channel in delayed))
+        self._laws = {channel: request.law(channel) for channel in delayed}
+        self._backlogs = [request.backlog(channel) for channel in delayed]
+        self._convolutions = {
+            channel: Convolution(law, request.span)
+            for channel, law in self._laws.items()
+            if law.reach - law.quantile(NEGLIGIBLE) > 10 * RESOLUTION * request.span
+        }
+        self.inputs = (*system.states, *(f"completions of {channel.reaction}" for channel in delayed))
 
         self._flows: list[tuple[str, Expr]] = []
         drifts = {name: system.with_prehistory(rule) for name, rule in system.rate_rules.items()}
@@ -41,10 +52,11 @@ class MeanField:
         self.reads = [node for node in walk(*request.outputs.values()) if node.op == "past"]
         acting = [node for node in walk(*formulas) if node.op == "past"]
         self.remembered = list(dict.fromkeys(node.name for node in acting + self.reads))
+        self.remembered += map(counter, self._convolutions)
         request.require_valid_lags(acting + self.reads)
         lags = {request.at_start(node.args[0]) for node in acting if not system.varies(node.args[0])}
         self.moving_lags = list(dict.fromkeys(node.args[0] for node in acting if system.varies(node.args[0])))
-        self.lags = sorted(lags - {0})
+        self.lags = sorted(lags.union(*(one.edges for one in self._convolutions.values())) - {0})
         self.forcing = Forcing(system, formulas, request.start, request.end, self.inputs)
         stairs = (stair for node in walk(*self._drifts) for stair in staircases(node))
         self.thresholds = [stair for stair in dict.fromkeys(stairs) if system.reads_state(stair)]
@@ -59,24 +71,40 @@ class MeanField:
 
     def initial_inputs(self) -> Floats:
         states = [self.request.at_start(symbol(name)) for name in self.request.system.states]
-        return np.array(states + [0.0] * len(self._delays))
+        return np.array(states + [0.0] * len(self._laws))
 
     @cached_property
     def history_end(self) -> float:
-        """The time from which `set_history` is no longer needed."""
-        longest = max((delay for _, delay in self._delays), default=0.0)
-        return -np.inf if self.request.history.is_empty else self.request.start + longest
+        """The time from which nothing of the history is under way."""
+        return max(self._history_ends, default=-np.inf)
 
     @cached_property
     def history_step(self) -> float:
         """The longest step that cannot miss a feature of the history."""
-        history, span = self.request.history, self.request.end - self.request.start
-        return min(history.shortest_feature(channel, delay, span) for channel, delay in self._delays)
+        return min(backlog.shortest_feature() for backlog in self._backlogs)
 
-    def set_history(self, inputs: Floats, time: float) -> None:
-        for row, (channel, delay) in enumerate(self._delays, len(self.request.system.states)):
-            if time - delay < self.request.start:
-                inputs[row] = self.request.history.rate(channel, np.array([time - delay]))[0]
+    @cached_property
+    def _history_ends(self) -> list[float]:
+        ends = (law.reach if one in self._convolutions else law.mean for one, law in self._laws.items())
+        return [
+            self.request.start + end if backlog.completed.any() else -np.inf
+            for end, backlog in zip(ends, self._backlogs, strict=True)
+        ]
+
+    def set_completions(self, inputs: Floats, time: float, past: Memory) -> None:
+        first, elapsed = len(self.request.system.states), time - self.request.start
+        inputs[first:] = 0
+        if time >= self.history_end and not self._convolutions:
+            return
+        for row, (channel, backlog, end) in enumerate(
+            zip(self._laws, self._backlogs, self._history_ends, strict=True), first
+        ):
+            if time < end:
+                inputs[row] = backlog.rate(np.array([elapsed]))[0]
+            if convolution := self._convolutions.get(channel):
+                name, names = counter(channel), self.remembered
+                count = inputs[self.inputs.index(name)]
+                inputs[row] += convolution.rate(past, names.index(name), len(names), time, count)
 
     def failure(self, time: float, inputs: Floats, past: Memory, reason: str) -> SimulationError:
         """Names the reaction or variable that is not finite, or else the one that changes fastest."""
@@ -104,7 +132,10 @@ class MeanField:
         return self.request.system.with_prehistory(channel.rate)
 
     def _completing(self, channel: Channel) -> Expr:
-        # A symbol in place of the number, so that another delay needs no other code.
-        system, delay = self.request.system, self.request.system.delay_symbol(channel)
+        system, given = self.request.system, symbol(f"completions of {channel.reaction}")
+        if convolution := self._convolutions.get(channel):
+            at_once = system.constant(f"prompt share of {channel.reaction}", convolution.at_once)
+            return given + at_once * self._starting(channel)
+        delay = system.constant(f"delay of {channel.reaction}", self._laws[channel].mean)
         replayed = system.with_prehistory(system.earlier(channel.rate, delay))
-        return Expr("if", Expr("lt", TIME - delay, START), symbol(f"history of {channel.reaction}"), replayed)
+        return Expr("if", Expr("lt", TIME - delay, START), given, replayed)

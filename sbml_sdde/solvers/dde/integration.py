@@ -112,8 +112,7 @@ class Integration:
         def drift(t: float, y: Floats) -> Floats:
             t = min(max(t, earliest), latest)
             inputs[:count] = y
-            if t < history_end:
-                self._equations.set_history(inputs, t)
+            self._equations.set_completions(inputs, t, self.past)
             return self._drift(t)
 
         longest = (

@@ -12,6 +12,7 @@ from ..contract import Batch, Request, Sampler
 from ..workers import Workers
 from .equations import MeanField
 from .integration import Integration
+from .spread import with_counters
 
 DEFAULT_RTOL = 1e-9
 _HEADROOM = 1e-5
@@ -30,7 +31,7 @@ class DdeSampler(Sampler):
             None if value is None else require_number(name, value, positive=True)
             for name, value in (("atol", request.atol), ("dt", request.dt))
         )
-        equations = MeanField(request)
+        equations = MeanField(request := with_counters(request))
         with workers.progress("Integrating", "points", request.points), warnings.catch_warnings():
             # A failing stepper warns before it gives up, and the error that follows says more.
             warnings.filterwarnings("ignore", module=r"scipy\.")

@@ -23,7 +23,7 @@ def jump_tables(program: Program, counts: Counts) -> dict[str, NDArray[np.int64]
     moves = [one.now for one in counts.firings] + [one.later for one in counts.firings if one.delay]
     changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
-    queues = accumulate(one.delay > 0 for one in counts.firings)
+    queues = accumulate(one.delay is not None for one in counts.firings)
     timed = {channel: index for index, channel in enumerate(program.timed)}
     return {
         "changes": _packed([number for change in move for number in change] for move in changes),

@@ -7,7 +7,7 @@ from functools import lru_cache
 from ...codegen.function import Pointer
 from ...codegen.generator import SEED_WORDS, exponential, uniform
 from ...codegen.machine import Compiled, entry_point
-from ...codegen.values import INT, REAL, Value, at_least, at_most, is_finite, where
+from ...codegen.values import INT, REAL, Value, at_least, at_most, external, is_finite, where
 from ...network.expression import TIME
 from ..faults import Fault
 from .events import Events
@@ -101,14 +101,19 @@ class _Path:
         refresh_rates(frame, list(range(len(program.groups))))
 
     def _queue_history(self) -> None:
-        """Completions from before the start are a Poisson process, whose expected count is tabulated."""
+        """Completions from before the start, in order: a Poisson process, or a known number of draws."""
         frame, f = self._frame, self._f
         edges = f.arrays["history_edges"]
         with f.range(0, self._program.delays) as queue:
-            table, count = f.arrays["history"] + edges[queue], edges[queue + 1] - edges[queue] - 1
-            width, expected, reached = table[0], table + 1, f.variable(f.constant(0, REAL))
+            table, count = f.arrays["history"] + edges[queue], edges[queue + 1] - edges[queue] - 2
+            width, total, expected = table[0], table[1], table + 2
+            reached, left = f.variable(f.constant(0, REAL)), f.variable(total)
             with f.forever() as leave_if:
-                reached.set(reached.get() + exponential(frame.generator))
+                leave_if(left.get() <= 0)
+                gap = exponential(frame.generator)
+                least_of_rest = (reached.get() - total) * external("expm1", -gap / left.get())
+                reached.set(reached.get() + where(is_finite(total), least_of_rest, gap))
+                left.set(left.get() - 1)
                 leave_if((reached.get() >= expected[count - 1]) | frame.has_failed())
                 cell = frame.last_up_to(reached.get(), expected, count)
                 within = (reached.get() - expected[cell]) / (expected[cell + 1] - expected[cell])

@@ -9,6 +9,7 @@ from ...network.bounds import Range
 from ...network.conditions import widened
 from ...network.expression import ONE, TIME, Expr, Fold, containing, operands, symbol, walk
 from ...network.forcing import staircases
+from ...network.laws import Fixed
 from ...network.parts import Event
 from ..contract import Request
 from ..counting import Counts
@@ -34,6 +35,8 @@ class Program:
     rates: tuple[Expr, ...]
     delays: int
     """How many channels have a delay."""
+    draws: bool
+    """Whether any of those is random."""
     flows: tuple[tuple[Expr, Expr], ...]
     """The variables that have a rate rule, with it."""
     events: tuple[Event, ...]
@@ -158,7 +161,8 @@ def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, 
         states=tuple(system.variables),
         species=len(system.reacting),
         rates=rates,
-        delays=sum(firing.delay > 0 for firing in counts.firings),
+        delays=sum(firing.delay is not None for firing in counts.firings),
+        draws=any(not isinstance(firing.delay, Fixed | None) for firing in counts.firings),
         flows=flows,
         events=events,
         echoes=tuple(read for read in reads.values() if read in echoes),

@@ -1,13 +1,16 @@
-"""What is due later. A fixed delay keeps its entries in order, so each queue is a ring and needs no sorting.
+"""What is due later. A fixed delay keeps its entries in order, so its queue is a ring and needs no sorting.
 
+A random delay has a binary heap in the same place, with its head at zero.
 The queues of the delayed channels come first, then those of the echoes.
 """
 
 import math
+from collections.abc import Iterator
 
 from ...codegen.function import Array
 from ...codegen.values import INT, Operand, Value, at_least, at_most, intrinsic, where
 from ..faults import Fault
+from .draws import LAW_FIELDS, draw_delay
 from .frame import Frame, tree_leaves
 
 FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
@@ -21,7 +24,7 @@ class Queues:
         self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
         self._leaves = tree_leaves(self.count)
         self._rings = frame.array("rings", RING_FIELDS * self.count, INT)
-        self._delays = frame.array("delays", self.count)
+        self._laws = frame.array("laws", LAW_FIELDS * self.count)
         self._due = frame.array("due tree", 2 * self._leaves)
 
     def clear(self) -> None:
@@ -32,7 +35,11 @@ class Queues:
         return self._due[1]
 
     def schedule(self, queue: Value, value: Operand = 0.0) -> None:
-        frame, delay = self._frame, self._delays[queue]
+        frame, law = self._frame, self._laws + queue * LAW_FIELDS
+        drawn = frame.f.variable(law[1])
+        for _ in self._if_random(queue):
+            drawn.set(draw_delay(frame.f, frame.generator, law))
+        delay = drawn.get()
         self.push(queue, after(frame, delay) if frame.program.events else frame.now + delay, value)
 
     def push(self, queue: Value, time: Value, value: Operand) -> None:
@@ -43,6 +50,9 @@ class Queues:
             entry = self._entry(ring, ring[TAIL])
             entry[0], entry[1] = time, value
             ring[TAIL] += 1
+            for _ in self._if_random(queue):
+                self._sift_up(ring, waiting, time)
+                self._set_due(queue, self._entry(ring, ring[HEAD])[0])
             with frame.f.when(waiting.equals(0)):
                 self._set_due(queue, time)
 
@@ -53,10 +63,41 @@ class Queues:
             node = node * 2 + (self._due[node * 2 + 1] < self._due[node * 2]).to(INT)
         queue = node - self._leaves
         ring = self._rings + queue * RING_FIELDS
-        value, head = self._entry(ring, ring[HEAD])[1], ring[HEAD] + 1
-        ring[HEAD] = head
+        value = self._entry(ring, ring[HEAD])[1]
+        ring[HEAD] += 1
+        for _ in self._if_random(queue):
+            ring[HEAD], ring[TAIL] = 0, ring[TAIL] - 1
+            self._sift_down(ring, self._entry(ring, ring[TAIL])[0])
+        head = ring[HEAD]
         self._set_due(queue, where(head < ring[TAIL], self._entry(ring, head)[0], math.inf))
         return queue, value
+
+    def _if_random(self, queue: Value) -> Iterator[None]:
+        """A branch that is only written if the model has a random delay."""
+        if self._frame.program.draws:
+            with self._frame.f.when(self._laws[queue * LAW_FIELDS] > 0):
+                yield
+
+    def _sift_up(self, heap: Array, start: Value, time: Value) -> None:
+        hole = self._frame.f.variable(start)
+        with self._frame.f.forever() as leave_if:
+            parent = (hole.get() - 1) >> 1
+            leave_if((hole.get() <= 0) | (self._entry(heap, parent)[0] <= time))
+            self._entry(heap, hole.get())[0] = self._entry(heap, parent)[0]
+            hole.set(parent)
+        self._entry(heap, hole.get())[0] = time
+
+    def _sift_down(self, heap: Array, time: Value) -> None:
+        """Fills the root's place. The last entry belongs near the bottom, so the hole goes there first."""
+        hole = self._frame.f.variable(self._frame.f.constant(0, INT))
+        with self._frame.f.forever() as leave_if:
+            left = 2 * hole.get() + 1
+            leave_if(left >= heap[TAIL])
+            child = left + (self._entry(heap, left + 1)[0] < self._entry(heap, left)[0]).to(INT)
+            leave_if(child >= heap[TAIL])
+            self._entry(heap, hole.get())[0] = self._entry(heap, child)[0]
+            hole.set(child)
+        self._sift_up(heap, hole.get(), time)
 
     def _entry(self, ring: Array, position: Value) -> Array:
         return self._frame.f.arrays["entries"] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY

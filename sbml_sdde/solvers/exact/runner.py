@@ -10,14 +10,17 @@ from ...codegen.generator import path_words
 from ...errors import SimulationError
 from ...network.expression import TIME, Expr, number, substituting, symbol, walk
 from ...network.forcing import Forcing
+from ...network.laws import Fixed, Law
 from ...network.numeric import Floats
 from ...network.system import START
 from .. import faults
+from ..backlog import Backlog
 from ..contract import Request
 from ..counting import Counts, under_way
 from ..event_queue import FEWEST_SLOTS, MOST_SLOTS, slot_size
 from ..faults import Fault
 from ..workers import Workers, require_memory
+from .draws import law_row
 from .jumps import jump_tables
 from .kernel import MOST_STEPS, compile_kernel
 from .program import SIZE, plan_program
@@ -46,6 +49,13 @@ class Outcome(NamedTuple):
     """Those of the last path, scaled up to the whole run if the budget cut it short."""
 
 
+def _history_table(backlog: Backlog) -> Floats:
+    """The width of a cell, the total or infinity, and the expected completions by each edge."""
+    return np.append(
+        [backlog.edges[1], math.inf if backlog.total is None else backlog.total], backlog.completed
+    )
+
+
 class Runner:
     def __init__(self, request: Request, counts: Counts, workers: Workers) -> None:
         self._request, self._workers = request, workers
@@ -55,7 +65,7 @@ class Runner:
         self._sized = substituting({SIZE: number(request.system_size), START: number(request.start)})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
         delayed = [firing for firing in counts.firings if firing.delay]
-        tables = [under_way(request, firing) for firing in delayed]
+        tables = [_history_table(under_way(request, firing)) for firing in delayed]
         self._arguments: dict[str, Any] = {
             "points": request.points,
             "rows": len(self._recorded),
@@ -63,12 +73,13 @@ class Runner:
             "constants": np.array([self._constant(one) for one in self._kernel.layout.constants], float),
             "times": np.append(request.times, math.inf),
             "recorded": np.array([program.rows[leaf] for leaf in self._recorded], np.int64),
-            "history": np.concatenate([[], *(np.append(width, expected) for width, expected in tables)]),
-            "history_edges": np.cumsum([0, *(len(expected) + 1 for _, expected in tables)], dtype=np.int64),
+            "history": np.concatenate([[], *tables]),
+            "history_edges": np.cumsum([0, *map(len, tables)], dtype=np.int64),
             "stop": workers.stop,
             **jump_tables(program, counts),
         }
-        delays = [firing.delay for firing in delayed] + [self._constant(read.lag) for read in program.echoes]
+        delays = [firing.delay for firing in counts.firings if firing.delay]
+        delays += [Fixed(self._constant(read.lag)) for read in program.echoes]
         self._initial = self._initial_memory(counts, delays)
         self._room = Room(np.full(len(delays), 64))
 
@@ -113,7 +124,7 @@ class Runner:
         """Empty if the kernel has no use for it."""
         return memory[self._kernel.layout.places.get(name, slice(0))].view(dtype)
 
-    def _initial_memory(self, counts: Counts, delays: list[float]) -> Floats:
+    def _initial_memory(self, counts: Counts, delays: list[Law]) -> Floats:
         program, request, memory = self._program, self._request, np.zeros(self._kernel.layout.size)
         for name in request.system.states:
             memory[program.rows[symbol(name)]] = counts.initial.get(name, request.at_start(symbol(name)))
@@ -130,7 +141,7 @@ class Runner:
             "end": request.end,
             "intervals": request.points - 1,
             "longest window": request.span / windows,
-            "delays": delays,
+            "laws": [number for law in delays for number in law_row(law)],
         }.items():
             self._part(memory, name)[:] = value
         return memory

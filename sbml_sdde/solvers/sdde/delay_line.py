@@ -15,6 +15,8 @@ class Shares:
 
     length: int
     late: float
+    instant: bool
+    """Whether sooner means within the step of the start."""
 
     @staticmethod
     def of(delay_in_steps: float, steps: int) -> "Shares":
@@ -22,11 +24,11 @@ class Shares:
         if math.isclose(delay, round(delay), rel_tol=1e-12):
             delay = round(delay)
         length = max(math.ceil(delay), 1)
-        return Shares(length, delay - (length - 1))
+        return Shares(length, delay - (length - 1), length == 1)
 
-    def table_row(self) -> list[float]:
-        """What the kernel reads: the early share, the SD of a share, and 1 if early means at once."""
-        return [1 - self.late, math.sqrt(self.late * (1 - self.late)), self.length == 1]
+    def table_row(self, *, replays: bool) -> list[float]:
+        """What the kernel reads: the early share, the SD of a share, and two flags."""
+        return [1 - self.late, math.sqrt(self.late * (1 - self.late)), self.instant, replays]
 
 
 class DelayLine:
@@ -34,11 +36,11 @@ class DelayLine:
 
     def __init__(self, frame: Frame, number: Index) -> None:
         self._f = frame.f
-        layout, shares = frame.arrays["line_layout"] + 2 * number, frame.arrays["line_shares"] + 3 * number
+        layout, shares = frame.arrays["line_layout"] + 2 * number, frame.arrays["line_shares"] + 4 * number
         self.offset, self.length = layout.deferred(0), layout.deferred(1)
         self._lines = frame.arrays["lines"]
         self.cursor = frame.arrays["cursors"] + number
-        self._early_share, self._spread, self._instant = map(shares.deferred, range(3))
+        self._early_share, self._spread, self._instant, self.replays = map(shares.deferred, range(4))
 
     @property
     def slots(self) -> Array:
@@ -61,11 +63,15 @@ class DelayLine:
         with self._f.when(self._early_share > 0):
             share = firings * self._early_share
             if noise is not None:
-                room = abs(firings) * at_most(self._early_share, 1 - self._early_share)
+                room = self._room(firings)
                 share += at_most(at_least(noise() * self._spread, -room), room)
             at_once.set(share * self._instant)
             early.set(share - at_once.get())
         return at_once.get(), early.get()
+
+    def _room(self, firings: Value) -> Value:
+        """How far a share may scatter, so that both keep their sign."""
+        return abs(firings) * at_most(self._early_share, 1 - self._early_share)
 
     def advance(self, queued: Value, early: Value, withheld: Value | None = None) -> None:
         """Queues firings, `early` among them. What is `withheld` of those due stays for the next step."""

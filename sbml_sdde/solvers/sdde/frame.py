@@ -33,7 +33,11 @@ PARAMETERS = {
     "initial": Pointer(REAL),
     "line_layout": Pointer(INT),
     "line_shares": Pointer(REAL),
-    "history": Pointer(REAL),
+    "history": Pointer(REAL),  # By slot: what falls due, and what is left before that if the total is known.
+    "spread_size": INT,
+    "spread_layout": Pointer(INT),
+    "spread_numbers": Pointer(REAL),
+    "spread": Pointer(REALS),
     "past_layout": Pointer(INT),
     "switch_steps": Pointer(INT),
     "switch_thetas": Pointer(REAL),

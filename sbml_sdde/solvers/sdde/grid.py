@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from ...network.expression import ZERO
+from ...network.laws import Fixed
 from .delay_line import Shares
 from .integrator import Problem
 
@@ -41,7 +42,7 @@ class Grid:
             candidates = np.array(range(fewest, 2 * fewest, self._multiple)[:_MOST_CANDIDATES])
             lateness = (-np.outer(candidates, self._missed[:100]) % 1).max(axis=1) / candidates
             return int(candidates[lateness.argmin()])
-        delays = [delay / problem.span for delay in problem.delays]
+        delays = [law.value / problem.span for law in problem.laws.values() if isinstance(law, Fixed)]
         for steps in range(fewest, fewest * 5 // 4 + 1, self._multiple)[:_MOST_CANDIDATES]:
             if all(Shares.of(delay * steps, steps).late in (0, 1) for delay in delays):
                 return steps

@@ -14,9 +14,9 @@ from ...codegen.machine import vectors
 from ...codegen.values import LANES
 from ...network.expression import Expr, symbol
 from ...network.forcing import Forcing
+from ...network.laws import Fixed, Law
 from ...network.numeric import Floats
 from ...network.parts import Channel, Event
-from ...network.system import fixed_delay
 from .. import faults
 from ..contract import Request
 from ..event_queue import FEWEST_SLOTS, MOST_SLOTS, slot_size
@@ -26,6 +26,7 @@ from .delay_line import Shares
 from .kernel import Kernel, compile_kernel
 from .past import past_layout
 from .program import Program
+from .spread_plan import SpreadPlan, plan_spread, spread_tables
 
 Steps = NDArray[np.int64]
 
@@ -57,9 +58,9 @@ class Problem:
             (event, Forcing(system, [event.trigger], request.start, request.end)) for event in system.events
         ]
 
-    @property
-    def delays(self) -> list[float]:
-        return [self.request.at_start(fixed_delay(self.channels[index])) for index in self.program.delayed]
+    @cached_property
+    def laws(self) -> dict[int, Law]:
+        return {index: self.request.law(self.channels[index]) for index in self.program.delayed}
 
 
 class Breakdown(Exception):
@@ -74,12 +75,27 @@ class Paths(NamedTuple):
 
 
 class Integrator:
-    def __init__(self, problem: Problem, steps: int, *, merged: int | None = None) -> None:
-        """Integrators whose `steps * merged` are equal follow the same Brownian paths."""
+    def __init__(
+        self, problem: Problem, steps: int, *, merged: int | None = None, refinement: int = 1
+    ) -> None:
+        """Integrators whose `steps * merged` are equal follow the same Brownian paths.
+
+        `refinement` is how many steps this one takes for each of the coarsest among them.
+        """
         self._problem, request, program = problem, problem.request, problem.program
         self.steps, self.step = steps, problem.span / steps
         self.nudge = max(1e-7, 4 * math.ulp(max(abs(request.start), abs(request.end))) / self.step)
-        shares = [Shares.of(delay / self.step, steps) for delay in problem.delays]
+        plans = {
+            index: plan_spread(
+                problem.laws[index],
+                self.step,
+                steps,
+                scatters=index in program.replayed,
+                refinement=refinement,
+            )
+            for index in program.spread
+        }
+        shares = [self._shares(index, plans.get(index)) for index in program.delayed]
         lengths = [share.length for share in shares]
         layout, past_size = past_layout([self._reach(name) for name in program.remembered])
         self._sizes = {
@@ -87,6 +103,7 @@ class Integrator:
             "owed": len(program.directions),
             "lines": sum(lengths),
             "past": past_size,
+            "spread": sum(plan.vectors for plan in plans.values()),
         }
         require_memory(
             8 * (LANES * problem.workers.threads + 8) * sum(self._sizes.values()),
@@ -94,9 +111,12 @@ class Integrator:
             "Give a larger `dt`, or fewer `points`.",
         )
         bridged = merged is not None or any(0 < share.late < 1 for share in shares)
+        cohorts = sum(plan.cohorts for plan in plans.values())
+        normals = program.normals(bridged=bridged)
+        self._normals = normals + cohorts + len(program.delayed) * 2 + 1
         self._arguments: dict[str, Any] = {
             "steps": steps,
-            "pairs": (program.normals(bridged=bridged) + 1) // 2,
+            "pairs": (normals + cohorts + 1) // 2,
             "merged": merged or 1,
             "history_steps": max(lengths, default=0),
             "start": request.start,
@@ -107,8 +127,15 @@ class Integrator:
             "system_size": request.system_size,
             "initial": np.array([request.at_start(symbol(name)) for name in program.states]),
             "line_layout": np.array([np.cumsum([0, *lengths])[:-1], lengths], np.int64).T.copy(),
-            "line_shares": np.array([share.table_row() for share in shares], float),
-            "history": np.concatenate([[], *map(self._under_way, program.delayed, problem.delays, lengths)]),
+            "line_shares": np.array(
+                [
+                    one.table_row(replays=n in program.replayed)
+                    for n, one in zip(program.delayed, shares, strict=True)
+                ],
+                float,
+            ),
+            "history": np.concatenate([[], *map(self._under_way, program.delayed, lengths)]),
+            **spread_tables(list(plans.values()), normals),
             "past_layout": layout,
             "stop": problem.workers.stop,
             **self._switches(),
@@ -137,7 +164,7 @@ class Integrator:
                 seeds=path_seeds(seed, paths.start, len(paths)),
                 constants=constants,
                 cursors=np.zeros(len(program.delayed), np.int64),
-                normals=vectors(program.normals(bridged=True) + len(program.delayed) + 1, np.float32),
+                normals=vectors(self._normals, np.float32),
                 scratch=vectors(kernel.scratch_size),
                 event_slots=slots,
                 pending=vectors(slots * slot_size(program.events)),
@@ -175,12 +202,22 @@ class Integrator:
         longest = max(math.inf if request.system.varies(lag) else request.at_start(lag) for lag in lags)
         return min(longest / self.step, self.steps)
 
-    def _under_way(self, channel: int, delay: float, length: int) -> Floats:
-        """How many firings from before the start complete in each step."""
-        problem, elapsed = self._problem, np.linspace(0, length * self.step, length + 1)
-        return np.diff(
-            problem.request.history.completed(problem.channels[channel], delay, problem.span, elapsed)
-        )
+    def _shares(self, channel: int, plan: SpreadPlan | None) -> Shares:
+        problem, law = self._problem, self._problem.laws[channel]
+        if plan is None:
+            assert isinstance(law, Fixed)
+            return Shares.of(law.value / self.step, self.steps)
+        history = problem.request.backlog(problem.channels[channel]).edges[-1]
+        return Shares(max(1, math.ceil(history / self.step)), 1 - plan.at_once, instant=True)
+
+    def _under_way(self, channel: int, length: int) -> Floats:
+        """For each step: how many firings from before the start complete in it, and how many were left."""
+        backlog = self._problem.request.backlog(self._problem.channels[channel])
+        completed = backlog.completed_by(np.linspace(0, length * self.step, length + 1))
+        if backlog.total is None:
+            return np.column_stack([np.diff(completed), np.full(length, np.inf)]).ravel()
+        completed[completed > backlog.total * (1 - 1e-7)] = backlog.total
+        return np.column_stack([np.diff(completed), backlog.total - completed[:-1]]).ravel()
 
     def _switches(self) -> dict[str, Any]:
         """A step in which a rate jumps weighs its two ends by the time that each holds, in place of theta."""

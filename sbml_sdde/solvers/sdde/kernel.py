@@ -7,7 +7,7 @@ from ...codegen.function import Array, Variable
 from ...codegen.generator import SEED_WORDS
 from ...codegen.machine import Compiled
 from ...codegen.normals import draw
-from ...codegen.values import INT, REAL, Value, where
+from ...codegen.values import INT, REAL, Value, at_most, mul_add, where
 from ...network.expression import Expr
 from ..event_queue import EventQueue, Instant
 from .commit import commit
@@ -65,16 +65,24 @@ def compile_kernel(program: Program) -> Kernel:
 def _fill_history(frame: Frame, generator: Array) -> None:
     """Fills each delay line with what was under way at the start."""
     f, count, noise = frame.f, len(frame.program.delayed), Noise(frame)
+    excess = frame.allocate(count)
+    with f.range(0, count) as number:
+        excess[number] = 0
+    with f.range(0, frame.values["spread_size"]) as index:
+        frame.arrays["spread"][index] = 0
     with f.range(0, frame.values["history_steps"]) as slot:
         draw(generator, frame.arrays["normals"], f.constant((count + 1) // 2, INT), frame.values["merged"])
         with f.range(0, count) as number:
             line = DelayLine(frame, number)
             line.cursor[0] = 0
             with f.when(slot < line.length):
-                expected = frame.arrays["history"][line.offset + slot].widened()
-                if frame.program.replayed:
-                    expected = noise.added_to(expected, noise.of(expected, number))
-                line.slots[slot] = expected
+                # Of a known total, a binomial share of what is left falls due. Otherwise that is infinite.
+                expected, left = (frame.arrays["history"][2 * (line.offset + slot) + k] for k in (0, 1))
+                hazard = at_most(where(left > 0, expected / left, 0), 1)
+                mean = mul_add(excess[number], hazard, expected)
+                due = noise.added_to(mean, noise.of(mean * ((1 - hazard) * line.replays), number))
+                line.slots[slot] = due = at_most(due, excess[number] + left)
+                excess[number] += expected - due
 
 
 def _start_events(frame: Frame, entropy: Array) -> EventQueue:

@@ -11,21 +11,23 @@ from .frame import Frame
 from .root import through_symmetric_root
 
 
-class Noise:
-    """Amplitudes are single precision, in molecules: the square root is the slowest operation of a step."""
+def amplitude(variance: Value, size: Value) -> Value:
+    """The SD of a number of firings, in molecules. Past 1e38 it is below the rounding of their mean.
 
+    It is in single precision, because the square root is the slowest operation of a step.
+    """
+    return sqrt(at_most(abs((variance * size).to(SINGLE)), 1e38))
+
+
+class Noise:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._normals = frame, frame.arrays["normals"]
         self._size = frame.values["system_size"]
         self._molecule = 1 / self._size
 
-    def amplitude(self, variance: Value) -> Value:
-        """The SD of a number of firings. Past 1e38 molecules it is below the rounding of their mean."""
-        return sqrt(at_most(abs((variance * self._size).to(SINGLE)), 1e38))
-
     def of(self, variance: Value, process: Index) -> Value:
         """In molecules, like all noise until it is added to a mean."""
-        return (self.amplitude(variance) * self._normals[process]).to(REAL)
+        return (amplitude(variance, self._size) * self._normals[process]).to(REAL)
 
     def added_to(self, mean: Operand, noise: Value) -> Value:
         return mul_add(noise, self._molecule, mean)
@@ -42,15 +44,15 @@ class Noise:
 
         program, processes = self._frame.program, count()
         if program.form == "sqrt":
-            amplitudes = [
-                self._frame.park(self.amplitude(variance(one)).to(REAL)) for one in program.directions
+            sds = [
+                self._frame.park(amplitude(variance(one), self._size).to(REAL)) for one in program.directions
             ]
             columns = (
-                {self._frame.index[name]: write(amount) * amplitude for name, amount in direction.change}
-                for direction, amplitude in zip(program.directions, amplitudes, strict=True)
+                {self._frame.index[name]: write(amount) * sd for name, amount in direction.change}
+                for direction, sd in zip(program.directions, sds, strict=True)
             )
             normals = through_symmetric_root(self._frame, columns)
-            yield from (amplitude * normals[n] for n, amplitude in enumerate(amplitudes))
+            yield from (sd * normals[n] for n, sd in enumerate(sds))
         elif program.form == "full":
             for direction in program.directions:
                 yield added(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ...derivation.changes import Direction, directions, effective_channels, state_changes
 from ...network.expression import ZERO, Expr, symbol, walk
-from ...network.parts import Channel, Event
+from ...network.parts import Channel, Event, RandomDelay
 from ..contract import Request
 
 EXECUTIONS = symbol("events executed")
@@ -39,13 +39,18 @@ class Program:
         return [index for index, channel in enumerate(self.channels) if channel.delay is not None]
 
     @cached_property
+    def spread(self) -> list[int]:
+        return [index for index in self.delayed if isinstance(self.channels[index].delay, RandomDelay)]
+
+    @cached_property
     def remembered(self) -> list[str]:
         return list(dict.fromkeys(read.name for read, _ in self.reads))
 
     @cached_property
     def directions(self) -> list[Direction]:
         """The directions in which noise is drawn afresh."""
-        return directions(row for row in state_changes(self.channels) if not row.replayed(self.noise))
+        rows = state_changes(self.channels)
+        return directions(row for row in rows if not self.channels[row.channel].replays(self.noise))
 
     @cached_property
     def fresh_processes(self) -> int:
@@ -54,7 +59,7 @@ class Program:
 
     @cached_property
     def replayed(self) -> list[int]:
-        return self.delayed if self.noise == "correlated" else []
+        return [index for index in self.delayed if self.channels[index].replays(self.noise)]
 
     def normals(self, *, bridged: bool) -> int:
         """How many a step uses: fresh, then replayed, then those that share an increment between steps."""
@@ -69,7 +74,8 @@ def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
 
     def compiled(channel: Channel) -> Channel:
         now = tuple((name, complete(amount)) for name, amount in channel.now)
-        return replace(channel, rate=complete(channel.rate), now=now, delay=channel.delay and ZERO)
+        delay = RandomDelay("any", ()) if isinstance(channel.delay, RandomDelay) else channel.delay and ZERO
+        return replace(channel, rate=complete(channel.rate), now=now, delay=delay)
 
     reads = [node for node in walk(*system.formulas(), *request.outputs.values()) if node.op == "past"]
     request.require_valid_lags(reads)

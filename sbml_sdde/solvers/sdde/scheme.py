@@ -12,13 +12,18 @@ from .delay_line import DelayLine
 from .frame import Frame
 from .moves import Drift, Move, Proposal, Queue
 from .noise import Noise, added, times
+from .spread_line import SpreadLine
 
 
 class Step:
     def __init__(self, frame: Frame, step: Value) -> None:
         self._frame, self._program, self._step, self._park = frame, frame.program, step, frame.park
         self._state = frame.load_state()
-        self._lines = {channel: DelayLine(frame, n) for n, channel in enumerate(self._program.delayed)}
+        spread = {channel: n for n, channel in enumerate(self._program.spread)}
+        self._lines = {
+            channel: SpreadLine(frame, n, spread[channel], step) if channel in spread else DelayLine(frame, n)
+            for n, channel in enumerate(self._program.delayed)
+        }
         self._due = {channel: self._park(line.due()) for channel, line in self._lines.items()}
         self._noise = noise = Noise(frame)
 
@@ -91,7 +96,7 @@ class Step:
         expected = drift.firings[channel]
         return (
             self._park(self._noise.added_to(expected, self._replayed[channel]))
-            if self._replayed
+            if channel in self._replayed
             else expected
         )
 
@@ -101,7 +106,7 @@ class Step:
             return self._noise.added_to(0, self._noise.of(self._drift.firings[channel], process))
 
         line, fired = self._lines[channel], self._fired(channel, drift)
-        shares = map(self._park, line.divide(fired, scatter if self._replayed else None))
+        shares = map(self._park, line.divide(fired, scatter if channel in self._replayed else None))
         return Queue(self._program.channels[channel], line, self._due[channel], fired, *shares)
 
     def _undelayed_moves(self, drift: Drift) -> list[Move]:

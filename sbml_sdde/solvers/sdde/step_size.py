@@ -145,5 +145,5 @@ def _trials(problem: Problem, steps: int, factor: int, *, explain: bool) -> list
     work = steps * factor * problem.size
     paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
     at = checkpoints(problem, steps, paths)
-    runs = [(Integrator(problem, n * steps, merged=factor // n), n * at) for n in (1, factor)]
+    runs = [(Integrator(problem, n * steps, merged=factor // n, refinement=n), n * at) for n in (1, factor)]
     return list(problem.workers.map(lambda run: Trial.run(problem, *run, paths, explain=explain), runs))

@@ -14,6 +14,8 @@ from .version import VERSION as _VERSION
 if TYPE_CHECKING:
     from .analysis.compare import compare
     from .analysis.comparison import Comparison
+    from .analysis.linearization import Linearization
+    from .analysis.linearize import linearize
     from .derivation.equations import Equations, derive
     from .model import Model, example, load
     from .results.result import Result, load_result
@@ -28,6 +30,7 @@ __all__ = [
     "Equations",
     "Exponential",
     "Gamma",
+    "Linearization",
     "LogNormal",
     "Model",
     "ModelError",
@@ -38,6 +41,7 @@ __all__ = [
     "compare",
     "derive",
     "example",
+    "linearize",
     "load",
     "load_result",
     "simulate",
@@ -47,6 +51,8 @@ __all__ = [
 _HOMES = {
     "compare": ".analysis.compare",
     "Comparison": ".analysis.comparison",
+    "linearize": ".analysis.linearize",
+    "Linearization": ".analysis.linearization",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",
     "Model": ".model",

@@ -184,7 +184,10 @@ def load(source: Any) -> Model:
             libsbml.writeSBMLToString(source), Path(source.getLocationURI().removeprefix("file:")).parent
         )
     if live.is_runner(source):
-        return Model(live.current_sbml(source))
+        model = Model(live.current_sbml(source))
+        if live.uses_delay(model.sbml) or any(channel.delay for channel in model._network.channels):
+            live.warn_of_lost_past(source)
+        return model
     if isinstance(source, bytes):
         return _from_text(decode(source), Path())
     if isinstance(source, str) and _is_text(source):

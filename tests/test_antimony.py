@@ -133,3 +133,9 @@ def test_prose_never_costs_a_note_its_delay(prose):
         assert delay_of(sd.load(noted(f"{prose} sdde: delay=2 consuming=true"))) == (2, True)
     except sd.ModelError as error:
         assert "Antimony drops the notes of 'J'" in str(error)  # noqa: PT017
+
+
+@pytest.mark.parametrize("owner", ["A", "k", "model"])
+def test_a_delay_on_anything_but_a_reaction_is_refused(owner):
+    with pytest.raises(sd.ModelError, match="misplaced"):
+        sd.load(f'model m()\n{PLAIN}\n{owner} notes "sdde: delay=1 consuming=true"\nend')

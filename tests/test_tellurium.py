@@ -98,6 +98,7 @@ def test_a_second_call_carries_on_with_what_is_under_way(r):
     [
         lambda r: r.simulate(0, 1, 2),
         lambda r: r.sdde(1, 2, 2),
+        lambda r: sd.simulate(r, 1, 2, 2),
         lambda r: (setattr(r, "tau", 2), r.simulate(1, 2, 2)),
         lambda r: copy.deepcopy(r).simulate(1, 2, 2),
     ],
@@ -250,6 +251,7 @@ def test_plain_models_are_untouched_and_uninstall_undoes_all(r):
     assert dict(vars(ExtendedRoadRunner)) == attributes
     with pytest.raises(RuntimeError, match="delay differential"):
         te.loada(LAGGING)
+    assert "delay=1.5" in r.getAntimony()
     assert r.simulate(0, 1, 2)["[B]"][1] == earlier.simulate(0, 1, 2)["[B]"][1] == 0
 
 
@@ -276,3 +278,28 @@ print(sd.example("hes1") == model)"""
 def test_windows_line_ends_keep_a_note():
     r = te.loada(f"{DECAY}\r\nJ notes ```Slow.\r\n\r\nsdde: delay=1.5 consuming=true```")
     assert r.getDelays() == {"J": {"delay": 1.5, "consuming": True}}
+
+
+def test_an_event_at_the_start_fires_once():
+    r = te.loada(f"{DECAY}; X' = delay(A, 1); X = 0; E: at time >= 0, t0=false: A = A + 50")
+    np.testing.assert_allclose(
+        r.simulate(0, 0.5, 2, ["A", "X"]), [[2050, 0], [2050 * np.exp(-0.5), 1000]], 1e-7
+    )
+    r.reset()
+    r.A = 70
+    assert r.simulate(0, 1, 2)["A"][0] == 70
+
+
+def test_edits_and_saved_states(r):
+    r.setKineticLaw("J", "2*k*A", True)
+    r.A = 50
+    r.loadStateS(r.saveStateS())
+    np.testing.assert_allclose(r.simulate(0, 2, 2)["[B]"][1], 50 * arrived(2, 2), rtol=1e-7)
+
+
+def test_random_delays_and_the_linear_theory():
+    r = te.loada("species I = 0; J: => X; 30; X => ; X; X = 0")
+    r.setDelay("J", sd.Gamma(2, "3/2"), consuming=True, via="I")
+    again = te.loada(r.getAntimony())
+    assert again.getDelays() == {"J": {"delay": sd.Gamma(2, "3/2"), "consuming": True, "via": "I"}}
+    np.testing.assert_allclose(again.linearize().steady_state, [90, 30])

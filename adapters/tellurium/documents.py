@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sbml_sdde.errors import ModelError
-from sbml_sdde.model import load, network_of
+from sbml_sdde.model import Model, load, network_of
 from sbml_sdde.sbml import editing, live, xml
 from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
@@ -37,6 +37,10 @@ def needs_rewriting(source: str) -> bool:
     return "listOfSubmodels" in text_of(source)
 
 
+def current_model(runner: Any, start: float = 0.0) -> Model:
+    return Model(live.current_sbml(runner, start))
+
+
 def loadable(source: str) -> str:
     return rewritten(load(source).sbml, live.hide_delays)
 
@@ -46,7 +50,7 @@ def in_counts(runner: Any) -> str | None:
     sized = [name for name in runner.model.getCompartmentIds() if runner.model[name] != 1]
     if not sized or not is_from_bioscrape(xml.parse(xml.normalise(runner.getSBML()))):
         return None
-    return loadable(load(runner).with_values(dict.fromkeys(sized, 1)).sbml)
+    return loadable(current_model(runner).with_values(dict.fromkeys(sized, 1)).sbml)
 
 
 def rewritten(sbml: str, edit: Callable[[xml.Element], None]) -> str:

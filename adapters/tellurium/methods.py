@@ -7,7 +7,7 @@ import sbml_sdde as sd
 from sbml_sdde.errors import require_choice, require_number
 from sbml_sdde.sbml import editing, summary
 
-from .documents import rewritten
+from .documents import current_model, rewritten
 from .runner import adopt, starting_model
 from .state import gillespie_seed, replace_document
 
@@ -74,7 +74,12 @@ def compare(
 
 def derive(runner: Any, **options: Any) -> sd.Equations:
     """The model's SDDE. Options are `sd.derive`'s."""
-    return sd.derive(runner, **options)
+    return sd.derive(current_model(runner), **options)
+
+
+def linearize(runner: Any, guess: Any = None, **options: Any) -> sd.Linearization:
+    """`sd.linearize` from the current values, which stay as they are."""
+    return sd.linearize(starting_model(runner, 0, history_given="history" in options), guess, **options)
 
 
 def _ensemble(

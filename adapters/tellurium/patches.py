@@ -18,7 +18,15 @@ from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of
 from .runner import DelayedRoadRunner, adopt
 
 _undo = ExitStack()
-_ADDED = (methods.setDelay, methods.getDelays, methods.sdde, methods.dssa, methods.derive, methods.compare)
+_ADDED = (
+    methods.setDelay,
+    methods.getDelays,
+    methods.sdde,
+    methods.dssa,
+    methods.derive,
+    methods.compare,
+    methods.linearize,
+)
 _PLAIN_LOAD = ExtendedRoadRunner.load
 
 

@@ -7,16 +7,17 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
-from sbml_sdde.errors import ModelError, require_count, require_number, warn
+from sbml_sdde.errors import ModelError, require_count, require_number
 from sbml_sdde.files import replacing
-from sbml_sdde.model import Model, load, network_of
+from sbml_sdde.model import Model, network_of
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.sbml import live
 
 from . import drawing
-from .documents import has_delays, rewritten
+from .documents import current_model, has_delays, rewritten, with_notes
 from .journey import Journey
 from .state import gillespie_seed, write_values
 
@@ -100,6 +101,12 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
         return live.current_sbml(self)
 
+    def getAntimony(self, *arguments: Any, **options: Any) -> str:
+        return str(tellurium.sbmlToAntimony(with_notes(self.getSBML()), *arguments, **options))
+
+    def getCurrentAntimony(self, *arguments: Any, **options: Any) -> str:
+        return str(tellurium.sbmlToAntimony(with_notes(self.getCurrentSBML()), *arguments, **options))
+
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)
         return [name for name in ids if not _UNDELAYED_KEYS.match(name)] if self._has_delays() else ids
@@ -124,7 +131,7 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         return _unpickle, (plain, self.saveStateS(), self.model.getTime())
 
     def _repr_html_(self) -> str:
-        return load(self)._repr_html_()
+        return current_model(self)._repr_html_()
 
     def _has_delays(self) -> bool:
         return bool(self.isModelLoaded()) and has_delays(self.getSBML())
@@ -136,8 +143,10 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         journey = self._unbroken_journey()
         if journey and key in journey.ends and not journey.changes(live.current_values(self)):
             return journey.ends[key]
-        model = load(self)
-        return model.value(key) if key in network_of(model).elements and not self.model.getTime() else value
+        model = current_model(self)
+        return (
+            model.value(key) if key in network_of(model).elements and not live.time_reached(self) else value
+        )
 
     def _unbroken_journey(self) -> Journey | None:
         journey = self._journey
@@ -155,12 +164,9 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
 
 def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
     """The live model, for a run that begins afresh."""
-    if (time := runner.model.getTime()) and not history_given and has_delays(runner.getSBML()):
-        warn(
-            f"This run starts from the values that the last one reached at time {time:g}, but without their "
-            "past or what was under way then. Call reset() first, or cover the whole time in one call."
-        )
-    return Model(live.current_sbml(runner, start))
+    if not history_given and has_delays(runner.getSBML()):
+        live.warn_of_lost_past(runner)
+    return current_model(runner, start)
 
 
 def adopt(runner: Any) -> None:

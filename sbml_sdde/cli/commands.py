@@ -64,7 +64,7 @@ def compare(arguments: Namespace) -> int:
         options["methods"] = _listed(arguments.methods)
     if paths := _listed(arguments.paths or []):
         if any("=" in entry for entry in paths):
-            options["paths"] = {name: _number(name, text) for name, text in _pairs("--paths", paths).items()}
+            options["paths"] = _numbers("--paths", paths)
         else:
             counts = [_number("--paths", text) for text in paths]
             options["paths"] = counts if counts[1:] else counts[0]
@@ -74,11 +74,22 @@ def compare(arguments: Namespace) -> int:
         report.save(path)
     if arguments.plot:
         save_plots(report.plot())
-    encoding = sys.stdout.encoding or "utf-8"
-    print(str(report).encode(encoding, "replace").decode(encoding))
+    _print_text(report)
     if written := [*arguments.out, *arguments.plot]:
         print(f"wrote {', '.join(written)}", file=sys.stderr)
     return 0 if report.agrees else 1
+
+
+def linearize(arguments: Namespace) -> None:
+    from ..analysis.linearize import linearize
+
+    save_plots, guess = _plot_saver(arguments.plot), _numbers("--guess", _listed(arguments.guess or []))
+    linear = linearize(
+        _model(arguments), guess or None, system_size=arguments.system_size, **_history(arguments)
+    )
+    _print_text(linear)
+    if arguments.plot:
+        save_plots(linear.plot())
 
 
 def derive(arguments: Namespace) -> None:
@@ -127,11 +138,24 @@ def _run_options(arguments: Namespace) -> dict[str, Any]:
     options = _given(arguments, _SHARED_OPTIONS)
     if arguments.select:
         options["select"] = _listed(arguments.select)
-    if history := arguments.history:
-        options["history"] = (
-            history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
-        )
-    return options
+    return options | _history(arguments)
+
+
+def _history(arguments: Namespace) -> dict[str, Any]:
+    if not (history := arguments.history):
+        return {}
+    return {
+        "history": history[0] if len(history) == 1 and "=" not in history[0] else _pairs("--history", history)
+    }
+
+
+def _numbers(flag: str, entries: Iterable[str]) -> dict[str, float]:
+    return {name: _number(name, text) for name, text in _pairs(flag, entries).items()}
+
+
+def _print_text(text: object) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(text).encode(encoding, "replace").decode(encoding))
 
 
 def _listed(entries: Iterable[str]) -> list[str]:
@@ -151,8 +175,8 @@ def _model(arguments: Namespace) -> Model:
         model = example(source)
     else:
         raise ModelError(f"'{source}' is neither a file nor an example. {suggest(source, EXAMPLES)}")
-    if values := _pairs("--set", arguments.set):
-        model = model.with_values({name: _number(name, text) for name, text in values.items()})
+    if values := _numbers("--set", arguments.set):
+        model = model.with_values(values)
     consuming, via = _pairs("--consuming", arguments.consuming), _pairs("--via", arguments.via)
     for reaction in via.keys() - consuming.keys():
         raise ModelError(f"--via needs the reaction's delay as well. Add --consuming {reaction}=DELAY.")

@@ -19,6 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     _add_run(commands)
     _add_compare(commands)
+    _add_linearize(commands)
     _add_derive(commands)
     _add_annotate(commands)
     examples = _command(commands, "examples", "list the example models, or print one", "hes1 > hes1.xml")
@@ -75,13 +76,7 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
     what("--end", type=float, metavar="T", help="last time (default: 100)")
     what("--points", type=float, metavar="N", help="output times, both ends included (default: 101)")
     what("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
-    what(
-        "--history",
-        action="append",
-        metavar="PAST",
-        help="what was under way at the start: empty, constant, or SPECIES=FORMULA once per species "
-        "(default: the model's own, or else empty)",
-    )
+    _add_history(what)
     _add_system_size(what)
 
     _add_equation_options(how)
@@ -101,12 +96,33 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
     )
 
 
+def _add_history(add: Any) -> None:
+    add(
+        "--history",
+        action="append",
+        metavar="PAST",
+        help="what was under way at the start: empty, constant, or SPECIES=FORMULA once per species "
+        "(default: the model's own, or else empty)",
+    )
+
+
 def _add_list(add: Any, flag: str, metavar: str, text: str) -> None:
     add(flag, action="extend", nargs="+", metavar=metavar, help=text)
 
 
 def _add_files(add: Any, flag: str, text: str) -> None:
     add(flag, action="append", default=[], metavar="FILE", help=text)
+
+
+def _add_linearize(commands: Any) -> None:
+    summary = "find a steady state, its stability and the noise about it"
+    parser = _command(commands, "linearize", summary, "bistable --guess X=9000 Y=16000 --plot theory.png")
+    _add_model(parser)
+    add = parser.add_argument
+    _add_list(add, "--guess", "ID=NUMBER", "start the search here (default: follow the initial state)")
+    _add_history(add)
+    _add_system_size(add)
+    _add_files(add, "--plot", "draw the roots, spectra and autocorrelations (.png, .pdf, .svg); repeatable")
 
 
 def _add_derive(commands: Any) -> None:

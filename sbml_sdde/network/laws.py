@@ -35,6 +35,11 @@ class Law(ABC):
     def transform(self, rate: Any) -> Any:
         """The mean of exp(-rate * delay) for a complex rate, continued analytically where that diverges."""
 
+    def mean_survival(self, edges: Any) -> Any:
+        """Between each two edges. The bounds take out the rounding of cells that are tiny beside the delay."""
+        bounds = self.survival(edges)
+        return np.clip(-np.diff(self.overhang(edges)) / np.diff(edges), bounds[1:], bounds[:-1])
+
     @property
     def mean(self) -> float:
         return float(self.overhang(0.0))

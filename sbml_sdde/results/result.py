@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from ..errors import ModelError, require_count, require_names, require_number, s
 from ..files import PathLike
 from ..model import Model
 from ..network.numeric import Floats
+from . import fluctuations
 from .record import Record
 from .storage import read_record, write_record
 
@@ -138,6 +139,17 @@ class Result:
         bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
         return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
 
+    def spectrum(self, name: str | None = None, *, start: float | None = None) -> Any:
+        """The power of the kept paths' fluctuations by angular frequency, on the scale of `linearize`.
+
+        It uses the times from `start` on, by default the second half. Without `name`, it has every variable.
+        """
+        return self._of_fluctuations(fluctuations.power_spectrum, "frequency", name, start)
+
+    def autocorrelation(self, name: str | None = None, *, start: float | None = None) -> Any:
+        """By lag, with the arguments of `spectrum`."""
+        return self._of_fluctuations(fluctuations.autocorrelation, "lag", name, start)
+
     def save(self, path: PathLike) -> None:
         """Write everything to a `.nc` file, or all but the paths to a `.csv` file."""
         write_record(self._record, path)
@@ -164,6 +176,28 @@ class Result:
             display.table(["mean ± SD at time", *(f"{record.times[one]:.6g}" for one in points)], rows),
             *(f"<p><b>Warning:</b> {display.text(doubt)}</p>" for doubt in record.doubts),
         )
+
+    def _of_fluctuations(
+        self,
+        measure: Callable[[Floats, float], tuple[Floats, Floats]],
+        axis: str,
+        name: str | None,
+        start: float | None,
+    ) -> Any:
+        import pandas
+
+        record, times = self._record, self._record.times
+        if not record.paths.shape[1]:
+            raise ModelError("This needs paths, and none were kept. Raise `keep`, or load a .nc file.")
+        first = (
+            len(times) // 2 if start is None else int(np.searchsorted(times, require_number("start", start)))
+        )
+        if len(times) - first < 8:
+            raise ModelError("This needs 8 output times or more. Give more `points`, or an earlier `start`.")
+        rows = slice(None) if name is None else slice(self._row(name), self._row(name) + 1)
+        index, values = measure(record.paths[rows, :, first:], times[1] - times[0])
+        frame = pandas.DataFrame(values.T, pandas.Index(index, name=axis), list(record.variables[rows]))
+        return frame if name is None else frame[name]
 
     def _summary(self) -> str:
         record = self._record

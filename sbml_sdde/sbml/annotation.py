@@ -69,9 +69,16 @@ def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
             )
         found[owner] = {key.removeprefix(f"{{{NAMESPACE}}}"): text.strip() for key, text in element.items()}
     ids: set[str] = set()
-    for owner in root.iter(*(f"{{{namespace(root)}}}{name}" for name in ("model", "reaction"))):
+    for owner in dict.fromkeys(one.getparent() for one in root.iter("{*}notes", "{*}annotation")):
         if (note := read_note(owner)) is None:
             continue
+        if local_name(owner) == "modelDefinition" and "consuming" not in note:
+            continue  # A submodel's options give way to the model's.
+        if local_name(owner) != "reaction" and ("consuming" in note or local_name(owner) != "model"):
+            raise ModelError(
+                f"The notes of {_describe(owner)} have a misplaced 'sdde:' line. A delay belongs in the notes of "
+                "its reaction, and options in those of the model."
+            )
         if owner not in found:
             ids = ids or {one.get("id") for one in root.iter("{*}parameter", "{*}species", "{*}compartment")}
             found[owner] = {

@@ -2,12 +2,15 @@
 
 import math
 import re
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from lxml import etree
 
-from ..errors import ModelError
-from ..network.expression import TIME, symbol, walk
+from ..errors import ModelError, warn
+from ..network.expression import TIME, number, symbol, walk
+from ..network.parts import active_formulas
 from ..network.system import System
 from . import editing, xml
 from .bioscrape import is_from_bioscrape
@@ -22,6 +25,19 @@ _DEFINITION = f"""<math xmlns="{_MATHML}"><lambda>
 
 def is_runner(source: object) -> bool:
     return all(hasattr(type(source), name) for name in ("getSBML", "getCurrentSBML", "isModelLoaded"))
+
+
+def time_reached(runner: Any) -> float:
+    """libRoadRunner leaves it at minus infinity after an edit."""
+    return time if math.isfinite(time := float(runner.model.getTime())) else 0.0
+
+
+def warn_of_lost_past(runner: Any) -> None:
+    if time := time_reached(runner):
+        warn(
+            f"This starts from the values that the last run reached at time {time:g}, but without their "
+            "past or what was under way then. Call reset() first, or cover the whole time in one call."
+        )
 
 
 def current_values(runner: Any) -> dict[str, float]:
@@ -52,6 +68,7 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
     _copy_stoichiometry(runner, root)
 
     system = System(network)
+    values = _before_opening_events(root, system, values, time_reached(runner))
     timed = {name for name in values.keys() & network.initial.keys() if _has_a_past(system, name)}
     editing.set_values(root, {name: value for name, value in values.items() if name not in timed})
     if timed:
@@ -59,6 +76,41 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
         moved = [name for name in timed if not math.isclose(at_start(symbol(name)), values[name])]
         editing.set_values(root, {name: values[name] for name in moved})
     return xml.serialise(root)
+
+
+def _before_opening_events(
+    root: xml.Element, system: System, values: dict[str, float], time: float
+) -> dict[str, float]:
+    """libRoadRunner has already executed the events that fire at the start, and they must not fire twice.
+
+    If their targets are still as they left them, those get back their earlier values, which are also their past.
+    """
+    elements = xml.children(root, "model", "listOfEvents", "event")
+    triggers = [one for element in elements for one in xml.children(element, "trigger") if len(one)]
+    opening = {
+        trigger: event
+        for trigger, event in zip(triggers, system.events, strict=False)
+        if not event.initially_true
+        and (
+            time
+            or not (event.delay or any(node.op == "past" for node in walk(*active_formulas((), {}, [event]))))
+        )
+    }
+    changes = [one for event in opening.values() for one in event.assignments]
+    rest = {name: value for name, value in values.items() if all(name != one.target for one in changes)}
+    initial = {**system.network.initial, **{name: number(value) for name, value in rest.items()}}
+    earlier = System(replace(system.network, initial=initial)).starting_values(0)
+    with suppress(ModelError):
+        if not time and all(
+            earlier(event.trigger)
+            and math.isclose(earlier(one.value * one.scale), values.get(one.target, math.nan))
+            for event in opening.values()
+            for one in event.assignments
+        ):
+            return rest
+    for trigger in opening:
+        trigger.set("initialValue", "true")
+    return values
 
 
 def _has_a_past(system: System, name: str) -> bool:

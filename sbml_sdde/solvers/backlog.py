@@ -43,7 +43,7 @@ def steady(rate: float, law: Law, span: float, total: float | None = None) -> Ba
         edges = np.array([0, end])
         return Backlog(edges, rate * edges, lambda times: rate * law.survival(times), total)
     edges = np.linspace(0, end, _CELLS + 1)
-    completed = np.maximum.accumulate(law.mean - law.overhang(edges))
+    completed = np.append(0, np.cumsum(law.mean_survival(edges)) * edges[1])
     return Backlog(edges, rate * completed, lambda times: rate * law.survival(times), total)
 
 

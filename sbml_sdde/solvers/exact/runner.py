@@ -141,7 +141,7 @@ class Runner:
             "end": request.end,
             "intervals": request.points - 1,
             "longest window": request.span / windows,
-            "laws": [number for law in delays for number in law_row(law)],
+            "laws": [field for law in delays for field in law_row(law)],
         }.items():
             self._part(memory, name)[:] = value
         return memory

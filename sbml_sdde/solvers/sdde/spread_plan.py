@@ -52,9 +52,7 @@ def plan_spread(law: Law, step: float, steps: int, *, scatters: bool, refinement
 
     def pending(first: int, count: int) -> Floats:
         """The share of a step's firings that are under way so many steps after its end."""
-        return np.asarray(-np.diff(law.overhang(step * np.arange(first, first + count + 1))) / step).clip(
-            0, 1
-        )
+        return np.asarray(law.mean_survival(step * np.arange(first, first + count + 1)))
 
     def steps_within(share: float) -> int:
         return int(min(law.quantile(share) / step, steps))

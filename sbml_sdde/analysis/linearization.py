@@ -1,0 +1,157 @@
+"""What `linearize` gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas
+from numpy.typing import ArrayLike
+
+from .. import display
+from ..errors import ModelError, require_choice, require_names, warn
+from ..network.numeric import Floats
+from ..results.result import Result
+from .quadrature import Integral, autocovariance, integrate_spectrum
+from .response import Complexes, Response
+from .roots import rightmost_roots
+from .steady import Rest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROOTS_SHOWN, _MOST_PANELS = 4, 6
+
+
+class Linearization:
+    """A steady state and the linear theory about it. Frequencies are angular, and amounts in the model's units."""
+
+    def __init__(self, model_id: str, rest: Rest, state: Floats, system_size: float) -> None:
+        self._id, self._names, self._size = model_id, list(rest.names), system_size
+        self._response = Response(rest, state)
+        self.steady_state = pandas.Series(state, self._names, name="steady_state")
+        self.roots: Complexes = rightmost_roots(self._response)
+        """The rightmost characteristic roots, by falling real part."""
+        self.stable = bool((self.roots.real < -1e-10 * np.abs(self.roots)).all())
+
+    @cached_property
+    def covariance(self) -> pandas.DataFrame:
+        return pandas.DataFrame(self._integral.covariance / self._size, self._names, self._names)
+
+    @cached_property
+    def sd(self) -> pandas.Series:
+        return pandas.Series(np.sqrt(np.diag(self.covariance)), self._names, name="sd")
+
+    def spectrum(self, frequencies: ArrayLike) -> pandas.DataFrame:
+        """The power of each variable by frequency. Its integral over all of them is 2 pi times the variance."""
+        grid = _numbers("frequencies", frequencies)
+        powers = self.cross_spectrum(grid).diagonal(axis1=1, axis2=2).real
+        return pandas.DataFrame(powers, pandas.Index(grid, name="frequency"), self._names, copy=True)
+
+    def cross_spectrum(self, frequencies: ArrayLike) -> Complexes:
+        """The whole matrix, by frequency and two variables."""
+        self._require_stability()
+        grid, response = _numbers("frequencies", frequencies), self._response
+        return np.concatenate([response.spectrum(grid[part]) for part in response.chunks(grid)]) / self._size
+
+    def autocorrelation(self, lags: ArrayLike) -> pandas.DataFrame:
+        """By lag. It is 1 at zero, and NaN for a variable without noise."""
+        grid = _numbers("lags", lags)
+        values = autocovariance(self._integral, np.append(0, grid))
+        with np.errstate(invalid="ignore"):
+            return pandas.DataFrame(values[1:] / values[0], pandas.Index(grid, name="lag"), self._names)
+
+    def plot(
+        self,
+        result: Result | None = None,
+        *,
+        select: Sequence[str] | str | None = None,
+        start: float | None = None,
+    ) -> Figure:
+        """The roots, spectra and autocorrelations. Those of a `result` from time `start` on are drawn over them."""
+        from .theory_plots import theory
+
+        if result is not None and not isinstance(result, Result):
+            raise ModelError(
+                "The first argument of plot must be a result of simulate. Name variables in `select`."
+            )
+        shared = [name for name in self._names if result is None or name in result] or self._names
+        names = shared[:_MOST_PANELS] if select is None else require_names("select", select)
+        names = [require_choice("select", name, self._names) for name in names]
+        scale = abs(self.roots[0]) if len(self.roots) and self.roots[0] else self._response.fastest
+        return theory(
+            self, f"{self._id}: {self._verdict()}", names if self.stable else [], scale, result, start
+        )
+
+    def __repr__(self) -> str:
+        header, *rows = table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
+        return "\n".join([f"{self._id}: {self._verdict()}", *lines, *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        remarks = (f"<p>{display.text(line)}</p>" for line in self._remarks())
+        return display.card(self._id, self._verdict(), display.table(header, rows), *remarks)
+
+    @cached_property
+    def _integral(self) -> Integral:
+        self._require_stability()
+        integral = integrate_spectrum(self._response, self.roots)
+        if integral.error > 1e-3:
+            warn(
+                f"The covariance may be off by {integral.error:.1%}: the spectrum has more peaks than can be "
+                "followed. Check it against a simulation."
+            )
+        return integral
+
+    def _require_stability(self) -> None:
+        if not self.stable:
+            raise ModelError(
+                f"For '{self._id}' {self._verdict()}, with the root {_complex(self.roots[0])}, so it has no "
+                "covariance or spectrum. Simulate it, or give a `guess` near a stable one."
+            )
+
+    def _verdict(self) -> str:
+        neutral = not self.stable and self.roots[0].real <= 1e-10 * abs(self.roots[0])
+        return f"the steady state is {'stable' if self.stable else 'marginal' if neutral else 'unstable'}"
+
+    def _table(self) -> list[list[str]]:
+        rows = [[name, f"{value:.6g}"] for name, value in self.steady_state.items()]
+        if not self.stable:
+            return [["variable", "steady state"], *rows]
+        powers = self._integral.powers
+        peaks = map(self._peak, range(len(rows)), powers.argmax(axis=0))
+        rows = [[*row, f"{sd:.4g}", peak] for row, sd, peak in zip(rows, self.sd, peaks, strict=True)]
+        return [["variable", "steady state", "SD", "spectral peak"], *rows]
+
+    def _peak(self, row: int, sample: int) -> str:
+        frequencies, powers = self._integral.frequencies, self._integral.powers[:, row]
+        if powers[sample] <= powers[0] * (1 + 1e-6):
+            return "none"
+        grid = np.linspace(frequencies[sample - 1], frequencies[sample + 1], 41)
+        peak = self.spectrum(grid).iloc[:, row].idxmax()
+        return f"{peak:.3g} (period {2 * np.pi / peak:.3g})"
+
+    def _remarks(self) -> list[str]:
+        shown = ", ".join(map(_complex, self.roots[self.roots.imag >= 0][:_ROOTS_SHOWN])) or "none"
+        lacking = ["Fluctuations about it do not settle, so it has no covariance or spectrum."]
+        return [f"Rightmost roots: {shown}", *lacking * (not self.stable)]
+
+
+def _complex(root: complex) -> str:
+    return f"{root.real:+.3g}" + f" ± {abs(root.imag):.3g}i" * bool(root.imag)
+
+
+def _numbers(name: str, values: ArrayLike) -> Floats:
+    try:
+        grid = np.atleast_1d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        grid = np.zeros(0)
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
+        raise ModelError(
+            f"{name} must be a finite number or a list of them, such as numpy.linspace(0, 10, 201)."
+        )
+    return grid

@@ -1,0 +1,104 @@
+"""The one call that finds a steady state, and the linear theory about it."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..derivation.changes import warn_of_net_rates
+from ..errors import AccuracyWarning, ModelError, SimulationError, require_number, suggest
+from ..model import Model, load, network_of
+from ..network.numeric import Floats
+from ..network.system import System
+from ..results.result import record_of
+from ..solvers.history import History, HistoryOption
+from ..solvers.run import molecules_per_unit
+from ..solvers.simulate import simulate
+from .linearization import Linearization
+from .steady import Rest
+
+_DELAYS_TO_SETTLE, _MOST_DELAYS = 20, 200
+
+
+def linearize(
+    model: Any,
+    guess: Mapping[str, float] | None = None,
+    *,
+    history: HistoryOption | None = None,
+    system_size: float | str | None = None,
+) -> Linearization:
+    """A steady state with its stability, and the linear-noise covariance and spectrum about it.
+
+    Args:
+        guess: Amounts (`X`) or concentrations (`[X]`) near the steady state that is wanted, which may be an
+            unstable one. By default, the one that the initial state leads to or circles.
+        history: As in `simulate`. With the initial state, it sets the totals of the conservation laws.
+        system_size: Molecules per unit of amount, as in `simulate`.
+    """
+    model = load(model)
+    system = System(network := network_of(model))
+    size, history = molecules_per_unit(network, system_size), network.history if history is None else history
+    rest = Rest(system, History(system, 0, history))
+    warn_of_net_rates(system.channels)
+    starts = (
+        _along_the_way(model, rest, history) if guess is None else [rest.guessed(_amounts(system, guess))]
+    )
+    for start in starts:
+        if (state := rest.polished(start)) is not None:
+            return Linearization(model.id, rest, state, size)
+    raise SimulationError(
+        f"No steady state without negative amounts was found from the {'guess' if guess else 'initial state'}. "
+        "Something may grow without bound. If there is one, give a `guess` near it."
+    )
+
+
+def _along_the_way(model: Model, rest: Rest, history: HistoryOption) -> Iterator[Floats]:
+    """Where there are several steady states, only the delay equations tell which one is reached."""
+    if rest.is_steady(rest.initial):
+        yield rest.initial
+    times, states = [0.0], [rest.initial]
+    for time, state in rest.relaxing():
+        times.append(time)
+        states.append(state)
+    away = np.abs(np.array(states) - states[-1]) > 1e-4 * np.abs(states).max(axis=0)
+    settled = times[min(np.flatnonzero(away.any(axis=1)).max(initial=0) + 1, len(times) - 1)]
+    lags = [law.mean for law in rest.laws] + [slope.lag for slope in rest.slopes(states[-1])]
+    if longest := max(lags):
+        end = min(2 * settled + _DELAYS_TO_SETTLE * longest, max(_MOST_DELAYS * longest, settled / 2))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)
+                run = simulate(
+                    model,
+                    0,
+                    end,
+                    401,
+                    method="dde",
+                    rtol=1e-6,
+                    history=history,
+                    select=rest.names,
+                    progress=False,
+                )
+            late = record_of(run).mean[:, 300:]
+            if (late[: rest.species] >= -1e-6 * np.abs(late).max()).all():
+                yield late.mean(axis=1)
+        except SimulationError:
+            pass  # An unstable state can throw the equations off altogether.
+    yield from (states[-1], np.mean(states[len(states) // 2 :], axis=0), rest.initial)
+
+
+def _amounts(system: System, guess: Mapping[str, float]) -> dict[str, float]:
+    if not hasattr(guess, "items"):
+        raise ModelError('guess must be a mapping from ids to values, such as {"X": 400}.')
+    known = [*system.states, *(f"[{name}]" for name in system.states if name in system.network.species)]
+    amounts = {}
+    for name, value in guess.items():
+        if name not in known:
+            raise ModelError(
+                f"guess names '{name}', which is no variable of the model. {suggest(name, known)}"
+            )
+        volume = system.network.rules[name].args[1] if name.startswith("[") else None
+        scale = system.starting_values(0)(volume) if volume else 1
+        amounts[name.strip("[]")] = require_number(f"The guess for '{name}'", value) * scale
+    return amounts

@@ -1,0 +1,127 @@
+"""The rightmost characteristic roots: estimates from two sources, refined on the exact characteristic matrix."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..network.laws import Fixed, Law
+from ..network.numeric import Floats
+from .response import Complexes, Response
+
+MOST_ROOTS = 20
+_LARGEST_MATRIX, _NODES = 700, (6, 48)
+_SCAN_WORK, _SCAN_POINTS = 3e8, (100, 40_000)
+_NEWTON_STEPS = 60
+
+
+def rightmost_roots(response: Response) -> Complexes:
+    """By falling real part, without the zeros that conservation laws bring."""
+    estimates = np.linalg.eigvals(_generator(response)).astype(complex)
+    estimates = estimates[np.abs(estimates).argsort()[len(response.rest.conserved) :]]
+    if any(slope.lag or response.rest.laws[slope.process] != Fixed(0) for slope in response.slopes):
+        upper = estimates[estimates.imag >= 0]
+        with np.errstate(all="ignore"):
+            seeds = [upper[np.argsort(-upper.real)[: 2 * MOST_ROOTS]], _dips(response)]
+            roots = _distinct(_refined(response, np.concatenate(seeds)))
+        roots = np.concatenate([roots, roots[roots.imag > 0].conj()])
+    else:
+        roots = estimates
+    if _is_singular(response.matrix(np.zeros(1, complex))[0]):
+        roots = np.append(roots[np.abs(roots) > 1e-7 * response.fastest], 0)
+    roots = roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
+    splits_a_pair = len(roots) > MOST_ROOTS and roots[MOST_ROOTS].imag < 0
+    return np.asarray(roots[: MOST_ROOTS + splits_a_pair])
+
+
+def _generator(response: Response) -> Floats:
+    """A system without delays whose slow modes are the same. Each delayed signal is kept at Chebyshev nodes."""
+    rest = response.rest
+    reads = list(dict.fromkeys((slope.variable, slope.lag) for slope in response.slopes if slope.lag))
+    delayed = sorted({slope.process for slope in response.slopes if rest.laws[slope.process] != Fixed(0)})
+    nodes = int(np.clip(_LARGEST_MATRIX / max(len(reads) + len(delayed), 1), *_NODES))
+    size = response.size + nodes * (len(reads) + len(delayed))
+    generator, unit, free = np.zeros((size, size)), np.eye(size), response.size
+
+    def passed(signal: Floats, law: Law) -> Floats:
+        nonlocal free
+        slopes, weights = _delay_line(law, nodes)
+        line = np.vstack([signal, unit[free : free + nodes]])
+        generator[free : free + nodes] = slopes @ line
+        free += nodes
+        return np.asarray(weights @ line)
+
+    earlier = {(row, lag): passed(unit[row], Fixed(lag)) for row, lag in reads}
+    starting = np.zeros((len(rest.laws), size))
+    for slope in response.slopes:
+        starting[slope.process] += slope.value * earlier.get(
+            (slope.variable, slope.lag), unit[slope.variable]
+        )
+    ending = starting.copy()
+    for index in delayed:
+        ending[index] = passed(starting[index], rest.laws[index])
+    generator[: response.size] = rest.now @ starting + rest.later @ ending
+    return generator
+
+
+def _delay_line(law: Law, nodes: int) -> tuple[Floats, Floats]:
+    """From a signal and its earlier values: the rates of change of those, and the mean over the law."""
+    reach = float(law.quantile(0.9999))
+    fit = np.linalg.inv(chebyshev.chebvander(points := chebyshev.chebpts2(nodes + 1), nodes))
+    slopes = -2 / reach * chebyshev.chebvander(points[1:], nodes - 1) @ chebyshev.chebder(fit)
+    ages = law.quantile((np.arange(2000) + 0.5) / 2000)
+    return slopes, chebyshev.chebvander(2 * ages / reach - 1, nodes).mean(axis=0) @ fit
+
+
+def _dips(response: Response) -> Complexes:
+    """A long delay has chains of roots at frequencies that no few nodes resolve. Each dents the determinant."""
+    count = int(np.clip(_SCAN_WORK / response.size**3, *_SCAN_POINTS))
+    step, top = 0.5 / max(response.lags), 1.5 * response.fastest
+    coarse = np.geomspace(step, max(top, 2 * step), max(count // 200, 10))
+    # If that range is too long, stretches of a few periods stand for it.
+    stretches = np.r_[step * np.arange(count // 2), (coarse[:, None] + step * np.arange(100)).ravel()]
+    rates = 1j * (step * np.arange(top / step + 3) if top < step * count else np.sort(stretches))
+    moves = np.concatenate([_newton_steps(response, rates[part]) for part in response.chunks(rates)])
+    targets = (rates - moves)[np.abs(moves.imag) < step]
+    targets = targets[np.argsort(-targets.real)]
+    _, firsts = np.unique(np.round(targets.imag / (4 * step)), return_index=True)
+    return np.asarray(targets[np.sort(firsts)[: 3 * MOST_ROOTS]])
+
+
+def _newton_steps(response: Response, rates: Complexes) -> Complexes:
+    """The determinant over its derivative."""
+    shift = 1e-6 * np.minimum(1 / max(response.lags), np.abs(rates) + 1e-3 * response.fastest)
+    matrices = response.matrix(rates)
+    slopes = (response.matrix(rates + shift) - response.matrix(rates - shift)) / (2 * shift[:, None, None])
+    usable = np.isfinite(matrices + slopes).all(axis=(1, 2))
+    steps = np.where(usable, 0j, np.nan)
+    usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
+    steps[usable] = 1 / np.linalg.solve(matrices[usable], slopes[usable]).trace(axis1=1, axis2=2)
+    return steps
+
+
+def _refined(response: Response, rates: Complexes) -> Complexes:
+    """Those from which Newton's method converges."""
+    found = []
+    for _ in range(_NEWTON_STEPS):
+        if not len(rates):
+            break
+        steps = np.concatenate([_newton_steps(response, rates[part]) for part in response.chunks(rates)])
+        rates, done = rates - steps, np.abs(steps) <= 1e-10 * np.abs(rates)
+        found += list(rates[done])
+        rates = rates[~done & np.isfinite(rates)]
+    return np.array(found, complex)
+
+
+def _distinct(roots: Complexes) -> Complexes:
+    """One of each, from the upper half-plane."""
+    kept: list[complex] = []
+    for root in roots:
+        upper = complex(root.real, abs(root.imag) if abs(root.imag) > 1e-8 * abs(root) else 0)
+        if all(abs(upper - other) > 1e-7 * abs(upper) for other in kept):
+            kept.append(upper)
+    return np.array(kept, complex)
+
+
+def _is_singular(matrix: Complexes) -> bool:
+    for axis in (1, 0):
+        matrix = matrix / np.abs(matrix).max(axis=axis, keepdims=True).clip(1e-300)
+    return bool(np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-12)

@@ -1,0 +1,191 @@
+"""The equations at rest, and the search for a state that meets them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import integrate, linalg
+
+from ..errors import ModelError
+from ..network.calculus import differentiating
+from ..network.expression import ONE, TIME, ZERO, Expr, symbol, walk
+from ..network.laws import Fixed, Law, law_of
+from ..network.numeric import Floats, evaluating
+from ..network.parts import Change, Channel
+from ..network.system import System
+from ..solvers.history import History
+
+_NEWTON_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Slope:
+    """How a process's rate responds to a variable as it was `lag` ago."""
+
+    process: int
+    variable: int
+    lag: float
+    value: float
+
+
+class Rest:
+    """The processes are the channels and then the rate rules. Matrices are by variable and process."""
+
+    def __init__(self, system: System, history: History) -> None:
+        _require_autonomy(system)
+        self.system, self._at_start = system, system.starting_values(0)
+        self.names, self.species = system.states, len(system.reacting)
+        self._rows = {name: row for row, name in enumerate(self.names)}
+        rules = [Channel(name, rule, ((name, ONE),)) for name, rule in system.rate_rules.items()]
+        self.processes = [*system.channels, *rules]
+        self.now = self._matrix([one.now for one in self.processes])
+        self.later = self._matrix([one.later for one in self.processes])
+        self.net = self.now + self.later
+        self.laws: list[Law] = [law_of(one, self._at_start) for one in self.processes]
+        self.initial = np.array([self._at_start(symbol(name)) for name in self.names])
+        self._derivatives = [
+            (index, leaf, differentiating(lambda one, leaf=leaf: ONE if one is leaf else ZERO)(process.rate))  # type: ignore[misc]
+            for index, process in enumerate(self.processes)
+            for leaf in walk(process.rate)
+            if leaf.op == "past" or leaf in system.variables
+        ]
+
+        self.free, self.conserved = _split(self.net)
+        self._held = self.conserved @ self.later * [law.mean for law in self.laws]
+        under_way = [
+            _under_way(history, one, law) if one.later else 0.0
+            for one, law in zip(self.processes, self.laws, strict=True)
+        ]
+        self._totals = self.conserved @ (self.initial + self.later @ under_way)
+
+    def rates(self, state: Floats) -> Floats:
+        return self._values(state, [one.rate for one in self.processes])
+
+    def slopes(self, state: Floats) -> list[Slope]:
+        """A lag that depends on the state counts at its value there: at rest, moving it changes nothing."""
+        values = self._values(state, [slope for _, _, slope in self._derivatives])
+        lags = self._values(state, [(*leaf.args, ZERO)[0] for _, leaf, _ in self._derivatives])
+        return [
+            Slope(index, self._rows[leaf.name], float(lag), float(value))
+            for (index, leaf, _), lag, value in zip(self._derivatives, lags, values, strict=True)
+            if value
+        ]
+
+    def polished(self, state: Floats) -> Floats | None:
+        """Newton's method, with steps shortened until they bring it closer. None if it finds no steady state."""
+        size = max(np.abs(state).max(), np.abs(self.initial).max()) or 1.0
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                misfit, matrix = self._misfit(state), self._jacobian(state)
+                if not np.isfinite(misfit).all():
+                    return None
+                scales = np.maximum(np.abs(state), 1e-6 * size)
+                matrix = np.nan_to_num(matrix, posinf=0, neginf=0) * scales
+                rows = np.abs(matrix).max(axis=1, keepdims=True).clip(1e-300)
+                inverse = scales[:, None] * np.linalg.pinv(matrix / rows, 1e-13) / rows.T
+                step = inverse @ misfit
+                distance = np.linalg.norm(step / scales)
+                for share in 0.5 ** np.arange(30):
+                    moved = self._admissible(state - share * step)
+                    if np.linalg.norm(inverse @ self._misfit(moved) / scales) < distance:
+                        break
+                else:
+                    break
+                state = moved
+                if distance < 1e-14:
+                    break
+            candidates = (np.where(np.abs(state) < 1e-12 * size, 0, state), state)
+            return next(filter(self.is_steady, candidates), None)
+
+    def is_steady(self, state: Floats) -> bool:
+        rates = self.rates(state)
+        gross = np.abs(rates) + np.nan_to_num(np.abs(self._gradients(state)), posinf=0) @ np.abs(state)
+        totals = np.abs(self.conserved) @ np.abs(state) + np.abs(self._held) @ np.abs(rates)
+        sizes = np.concatenate([np.abs(self.net[self.free]) @ gross, totals])
+        return bool((np.abs(self._misfit(state)) <= 1e-10 * sizes).all())
+
+    def relaxing(self) -> Iterator[tuple[float, Floats]]:
+        """Ever later times and states of the model without its delays."""
+        with np.errstate(all="ignore"), suppress(ValueError):
+            stepper = integrate.LSODA(
+                lambda _, state: self.net @ self.rates(state),
+                0,
+                self.initial,
+                1e30,
+                rtol=1e-6,
+                atol=1e-10 * (np.abs(self.initial).max() or 1),
+                jac=lambda _, state: np.nan_to_num(self.net @ self._gradients(state), posinf=0, neginf=0),
+            )
+            for _ in range(3000):
+                if stepper.status != "running" or stepper.step() or not np.isfinite(stepper.y).all():
+                    return
+                yield stepper.t, self._admissible(stepper.y)
+
+    def guessed(self, guess: Mapping[str, float]) -> Floats:
+        return np.array(
+            [guess.get(name, value) for name, value in zip(self.names, self.initial, strict=True)]
+        )
+
+    def _admissible(self, state: Floats) -> Floats:
+        return np.concatenate([state[: self.species].clip(0), state[self.species :]])
+
+    def _misfit(self, state: Floats) -> Floats:
+        rates = self.rates(state)
+        totals = self.conserved @ state + self._held @ rates
+        return np.concatenate([self.net[self.free] @ rates, totals - self._totals])
+
+    def _jacobian(self, state: Floats) -> Floats:
+        gradients = self._gradients(state)
+        return np.concatenate([self.net[self.free] @ gradients, self.conserved + self._held @ gradients])
+
+    def _gradients(self, state: Floats) -> Floats:
+        gradients = np.zeros(self.net.T.shape)
+        for slope in self.slopes(state):
+            gradients[slope.process, slope.variable] += slope.value
+        return gradients
+
+    def _values(self, state: Floats, formulas: list[Expr]) -> Floats:
+        rows = self._rows
+        evaluate = evaluating(
+            {}, lambda leaf: state[rows[leaf.name]] if leaf.name in rows else self._at_start(leaf)
+        )
+        return np.array([evaluate(formula) for formula in formulas], float)
+
+    def _matrix(self, changes: list[Change]) -> Floats:
+        matrix = np.zeros((len(self.names), len(changes)))
+        for column, change in enumerate(changes):
+            for name, amount in change:
+                matrix[self._rows[name], column] = self._at_start(amount)
+        return matrix
+
+
+def _split(net: Floats) -> tuple[list[int], Floats]:
+    """Rows whose changes are independent, and for each other row the conservation law that fixes it."""
+    sizes = np.abs(net).max(axis=0).clip(1e-300)
+    _, triangle, order = linalg.qr((net / sizes).T, mode="economic", pivoting=True)
+    rank = int((np.abs(np.diag(triangle)) > 1e-11).sum())
+    conserved = np.eye(len(net))[order[rank:]]
+    conserved[:, order[:rank]] = -np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:]).T
+    return order[:rank].tolist(), np.where(np.abs(conserved) < 1e-12, 0, conserved)
+
+
+def _under_way(history: History, channel: Channel, law: Law) -> float:
+    backlog = history.backlog(channel, law.reach) if law != Fixed(0) else None
+    return 0.0 if backlog is None else backlog.total or float(backlog.completed[-1])
+
+
+def _require_autonomy(system: System) -> None:
+    if not system.states:
+        raise ModelError("Nothing in the model changes, so there is nothing to linearise. Add a reaction.")
+    for event in system.events:
+        raise ModelError(f"A steady state cannot take account of event '{event.id}'. Remove the event first.")
+    formulas = [(f"reaction '{one.reaction}'", one.rate) for one in system.channels]
+    for owner, formula in formulas + [
+        (f"the rule for '{name}'", rule) for name, rule in system.rate_rules.items()
+    ]:
+        if TIME in walk(formula):
+            raise ModelError(f"The rate of {owner} depends on time, so nothing is steady. Make it constant.")
+    for one in system.channels:
+        if any(system.varies(amount) for _, amount in one.now):
+            raise ModelError(f"Reaction '{one.reaction}' has a stoichiometry that varies. Make it constant.")

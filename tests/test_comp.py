@@ -1,10 +1,12 @@
 """Hierarchical models."""
 
+import numpy as np
 import pytest
 from builder import build, text
 
 import sbml_sdde as sd
 from sbml_sdde.model import network_of
+from sbml_sdde.network.laws import law_of
 from sbml_sdde.network.system import System
 
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
@@ -74,3 +76,15 @@ def test_any_prefix_for_the_package(tmp_path):
     (tmp_path / "part.xml").write_text(PART)
     (tmp_path / "whole.xml").write_text(whole().replace("comp:", "cc:").replace("xmlns:comp", "xmlns:cc"))
     assert sd.load(tmp_path / "whole.xml").value("sub__R") == 100
+
+
+@pytest.mark.parametrize("delay", [sd.Gamma("tau", 2), sd.LogNormal(0.5, "tau"), sd.Uniform("tau", 3)])
+def test_time_conversion_stretches_a_random_delay_and_keeps_its_shape(delay, tmp_path):
+    part = sd.load(PART).with_delay("R", delay, consuming=True)
+    part.save(tmp_path / "part.xml")
+    (tmp_path / "whole.xml").write_text(whole("part.xml", submodel='comp:timeConversionFactor="tau"'))
+    alone, within = (
+        law_of(system.channels[0], system.starting_values(0)).quantile(np.array([0.1, 0.9]))
+        for system in map(System, map(network_of, (part, tmp_path / "whole.xml")))
+    )
+    assert within == pytest.approx(60 * alone)

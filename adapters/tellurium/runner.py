@@ -101,11 +101,9 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
         return live.current_sbml(self)
 
-    def getAntimony(self, *arguments: Any, **options: Any) -> str:
-        return str(tellurium.sbmlToAntimony(with_notes(self.getSBML()), *arguments, **options))
-
-    def getCurrentAntimony(self, *arguments: Any, **options: Any) -> str:
-        return str(tellurium.sbmlToAntimony(with_notes(self.getCurrentSBML()), *arguments, **options))
+    def getAntimony(self, current: bool = False, removeFunctionDefinitions: bool | None = None) -> str:
+        sbml = self.getCurrentSBML() if current else self.getSBML()
+        return str(tellurium.sbmlToAntimony(with_notes(sbml), removeFunctionDefinitions))
 
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)

@@ -75,7 +75,6 @@ def _along_the_way(model: Model, rest: Rest, history: HistoryOption) -> Iterator
                     end,
                     401,
                     method="dde",
-                    rtol=1e-6,
                     history=history,
                     select=rest.names,
                     progress=False,

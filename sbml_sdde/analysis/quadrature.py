@@ -49,12 +49,11 @@ def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
         middles = panels[worst].mean(axis=1)
         halves = np.r_[np.c_[panels[worst, 0], middles], np.c_[middles, panels[worst, 1]]]
         finer = sums(halves)
-        change = np.abs(finer[: len(middles)] + finer[len(middles) :] - parts[worst]).diagonal(
-            axis1=1, axis2=2
-        )
+        change = np.abs(finer[: len(middles)] + finer[len(middles) :] - parts[worst])
         panels, parts = np.r_[panels[~worst], halves], np.r_[parts[~worst], finer]
         variances = parts.sum(axis=0).diagonal()
-        shares = (change / np.maximum(variances, 1e-20 * variances.max() + 1e-300)).max(axis=1)
+        sds = np.sqrt(np.maximum(variances, 1e-20 * variances.max() + 1e-300))
+        shares = (change / np.outer(sds, sds)).max(axis=(1, 2))
         errors = np.r_[errors[~worst], shares / 2, shares / 2]
     frequencies, powers = (np.concatenate(one) for one in zip(*samples, strict=True))
     frequencies, order = np.unique(frequencies, return_index=True)

@@ -1,6 +1,7 @@
 """The linear response about a steady state: the characteristic matrix, and the noise that passes through it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from ..network.laws import Fixed, Law
 from ..network.numeric import Floats
 from .steady import Rest
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 
 _CHUNK = 2e6
 

@@ -1,4 +1,4 @@
-"""The rightmost characteristic roots: estimates from two sources, refined on the exact characteristic matrix."""
+"""The rightmost characteristic roots: estimates that are refined on the exact characteristic matrix."""
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,7 +20,11 @@ def rightmost_roots(response: Response) -> Complexes:
     if any(slope.lag or response.rest.laws[slope.process] != Fixed(0) for slope in response.slopes):
         upper = estimates[estimates.imag >= 0]
         with np.errstate(all="ignore"):
-            seeds = [upper[np.argsort(-upper.real)[: 2 * MOST_ROOTS]], _dips(response)]
+            seeds = [
+                upper[np.argsort(-upper.real)[: 2 * MOST_ROOTS]],
+                _dips(response),
+                _beyond_poles(response),
+            ]
             roots = _distinct(_refined(response, np.concatenate(seeds)))
         roots = np.concatenate([roots, roots[roots.imag > 0].conj()])
     else:
@@ -86,12 +90,19 @@ def _dips(response: Response) -> Complexes:
     return np.asarray(targets[np.sort(firsts)[: 3 * MOST_ROOTS]])
 
 
+def _beyond_poles(response: Response) -> Complexes:
+    """Modes that decay faster than a random delay's tail are lost where the nodes cut that off."""
+    rates = {1 / law.mean for law in response.rest.laws if not isinstance(law, Fixed)}
+    grid = -np.geomspace(0.3, 30, 12)[:, None] + [0, 1j, 4j]
+    return np.outer(sorted(rates)[:4], grid.ravel()).ravel()
+
+
 def _newton_steps(response: Response, rates: Complexes) -> Complexes:
     """The determinant over its derivative."""
     shift = 1e-6 * np.minimum(1 / max(response.lags), np.abs(rates) + 1e-3 * response.fastest)
     matrices = response.matrix(rates)
     slopes = (response.matrix(rates + shift) - response.matrix(rates - shift)) / (2 * shift[:, None, None])
-    usable = np.isfinite(matrices + slopes).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(matrices + slopes).all(axis=(1, 2)))
     steps = np.where(usable, 0j, np.nan)
     usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
     steps[usable] = 1 / np.linalg.solve(matrices[usable], slopes[usable]).trace(axis1=1, axis2=2)

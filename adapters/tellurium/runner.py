@@ -105,6 +105,14 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         sbml = self.getCurrentSBML() if current else self.getSBML()
         return str(tellurium.sbmlToAntimony(with_notes(sbml), removeFunctionDefinitions))
 
+    def saveState(self, *arguments: Any) -> None:
+        self._warn_if_under_way()
+        super().saveState(*arguments)
+
+    def saveStateS(self, *arguments: Any) -> Any:
+        self._warn_if_under_way()
+        return super().saveStateS(*arguments)
+
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)
         return [name for name in ids if not _UNDELAYED_KEYS.match(name)] if self._has_delays() else ids
@@ -126,10 +134,14 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = type(self).__dict__.get("_plain", ExtendedRoadRunner)
-        return _unpickle, (plain, self.saveStateS(), self.model.getTime())
+        return _unpickle, (plain, super().saveStateS(), self.model.getTime())
 
     def _repr_html_(self) -> str:
         return current_model(self)._repr_html_()
+
+    def _warn_if_under_way(self) -> None:
+        if self._has_delays():
+            live.warn_of_lost_past(self)
 
     def _has_delays(self) -> bool:
         return bool(self.isModelLoaded()) and has_delays(self.getSBML())

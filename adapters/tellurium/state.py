@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sbml_sdde.sbml import live
+from sbml_sdde.solvers.run import given_or_drawn
 
 from .documents import rewritten
 
@@ -38,14 +39,24 @@ def replace_document(runner: Any, sbml: str) -> None:
 
 def gillespie_seed(runner: Any) -> int:
     """The seed that Tellurium's users set. It moves on, as a generator would, until they set it again."""
+    if not _has_gillespie(runner) and runner.getSeed() == -1:
+        return given_or_drawn(None)
     integrator = runner.getIntegratorByName("gillespie")
     seed = int(integrator.seed) % 2**63
     integrator.seed = (seed * 6364136223846793005 + 1442695040888963407) % 2**62
     return seed
 
 
+def _has_gillespie(runner: Any) -> bool:
+    """Asking for that integrator creates it, and libRoadRunner then resets each saved state that it loads."""
+    return "gillespie" in runner.getExistingIntegratorNames()
+
+
 @contextmanager
 def _keeping_settings(runner: Any) -> Iterator[None]:
-    selections, seed = list(runner.selections), runner.getIntegratorByName("gillespie").seed
+    selections = list(runner.selections)
+    seed = runner.getIntegratorByName("gillespie").seed if _has_gillespie(runner) else None
     yield
-    runner.selections, runner.getIntegratorByName("gillespie").seed = selections, seed
+    runner.selections = selections
+    if seed is not None:
+        runner.getIntegratorByName("gillespie").seed = seed

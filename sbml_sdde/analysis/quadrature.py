@@ -37,7 +37,7 @@ def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
         half = (panels[:, 1:] - panels[:, :1]) / 2
         nodes = (panels[:, :1] + half * (_NODES + 1)).ravel()
         values = np.concatenate([response.spectrum(nodes[part]).real for part in response.chunks(nodes)])
-        samples.append((nodes, values.diagonal(axis1=1, axis2=2).copy()))
+        samples.append((nodes, values.diagonal(axis1=1, axis2=2).astype(float)))
         by_panel = values.reshape(len(panels), len(_NODES), *values.shape[1:])
         return np.asarray(np.einsum("pn,pnij->pij", half * _WEIGHTS / np.pi, by_panel))
 

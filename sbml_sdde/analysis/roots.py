@@ -94,7 +94,7 @@ def _beyond_poles(response: Response) -> Complexes:
     """Modes that decay faster than a random delay's tail are lost where the nodes cut that off."""
     rates = {1 / law.mean for law in response.rest.laws if not isinstance(law, Fixed)}
     grid = -np.geomspace(0.3, 30, 12)[:, None] + [0, 1j, 4j]
-    return np.outer(sorted(rates)[:4], grid.ravel()).ravel()
+    return np.outer(sorted(rates)[:4], grid.ravel()).ravel().astype(complex)
 
 
 def _newton_steps(response: Response, rates: Complexes) -> Complexes:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import text
-from checks import assert_moments
+from checks import assert_moments, at_zero
 
 import sbml_sdde as sd
 
@@ -32,8 +32,6 @@ def test_delayed_reactants_and_products_in_counts():
 
 def test_our_annotation_replaces_its_delay_and_keeps_its_species():
     model = sd.load(annotated("type=gamma reactants= products=B k=tau theta=tau"))
-    with pytest.raises(sd.ModelError, match=r"'R' has a random delay \(gamma\)"):
-        sd.simulate(model, method="dde")
     fixed = model.with_delay("R", 1, consuming=True).with_values({"A": 10})
     assert sd.simulate(fixed, 0, 3, 2, method="dde").mean["B"][3] == pytest.approx(10 * (1 - np.exp(-2)))
 
@@ -78,3 +76,31 @@ def test_hill_rates_come_from_the_annotation(kind, rate):
 def test_its_name_for_time():
     result = sd.simulate(annotated(FIXED).replace("<ci> A </ci>", "<ci> t </ci>"), 0, 1, 2, method="dde")
     assert result.mean["A"][1] == pytest.approx(999.5)
+
+
+def test_random_delays_and_where_they_differ():
+    gamma = sd.simulate(annotated("type=gamma reactants= products=B k=1 theta=tau"), 0, 3, 2, method="dde")
+    assert gamma.mean["B"][3] == pytest.approx(1000 * (1 + np.exp(-3) - 2 * np.exp(-1.5)))
+    with pytest.warns(sd.AccuracyWarning, match="bioscrape takes it as zero"):
+        sd.load(annotated("type=gaussian reactants= products=B mean=1 std=1"))
+
+
+@pytest.mark.slow
+@at_zero
+@pytest.mark.filterwarnings("ignore:Too few molecules")
+def test_its_own_file_agrees_with_bioscrape(data):
+    bioscrape = pytest.importorskip("bioscrape")
+    path, times = data / "inputs" / "written_by_bioscrape.xml", np.linspace(0, 40, 4001)
+    model = bioscrape.types.Model(sbml_filename=str(path), sbml_warnings=False)
+    bioscrape.random.py_seed_random(1)
+    runs = [
+        bioscrape.simulator.py_simulate_model(times, Model=model, stochastic=True, delay=True)
+        for _ in range(1000)
+    ]
+    for method in ("exact", "sdde"):
+        ours = sd.simulate(path, 0, 40, 5, method=method, paths=4000, seed=1)
+        for name in ("M", "P"):
+            theirs = np.array([run[name].values[1000::1000] for run in runs])
+            assert_moments(
+                ours[name][:, 1:], theirs.mean(axis=0), theirs.std(axis=0, ddof=1), reference_paths=1000
+            )

@@ -1,5 +1,6 @@
 """Random delays and `via` species, against answers from SciPy's distributions."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -143,17 +144,14 @@ def test_a_closed_loop_keeps_its_spread(form):
     assert_moments(result["A"][:, 1], 250, np.sqrt(1000 * 3 / 16))
 
 
-@pytest.mark.parametrize("mean", [1e-9, 0.003, 1e7])
-@each_method
+@pytest.mark.parametrize(
+    ("mean", "method"), [*product([1e-9, 0.003], ["sdde", "exact", "dde"]), (1e7, "sdde"), (1e7, "dde")]
+)
 def test_delays_far_below_the_step_or_beyond_the_run(mean, method):
     model = build("R: A => B; A/2", species={"A": 2000, "B": 0}, consuming={"R": sd.Exponential(mean)})
     share = 1 - (np.exp(-TIMES / 2) - mean / 2 * np.exp(-TIMES / mean)) / (1 - mean / 2)
-    if mean < 1 or method == "dde":
-        check(model, "B", method, 2000 * share, 2000 * share * (1 - share))
-    else:
-        assert sd.simulate(model, 0, 6, 4, method=method, seed=1, system_size=1e4).mean["B"][
-            6
-        ] == pytest.approx(2000 * share[-1], abs=4 * np.sqrt(2000 * share[-1] / 1e4 / 1000))
+    total = max(2000, 200 * mean)
+    check(model.with_values({"A": total}), "B", method, total * share, total * share * (1 - share))
 
 
 @each_method

@@ -35,7 +35,7 @@ def test_examples_are_valid_sbml_with_delays(name):
     document = libsbml.readSBMLFromString(sd.example(name).sbml)
     document.checkConsistency()
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
-    assert delays(sd.example(name))
+    assert any(channel.delay for channel in network_of(sd.example(name)).channels)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_accepted_spellings(element):
         (GOOD.replace("sdde:1", "sdde:2"), "newer release"),
         ('<delay value="2" consuming="true"/>', "namespace"),
         ('<sddedelay xmlnsde="urn:sbml-sdde:1" value="tau" cluming="true"/>', "namespace"),
-        ('de:delay xmlns:sdde="urn:sbml-sdde:1" value="tau" uming="true"/>', "written as text"),
+        ('de:delay xmlns:sdde="urn:sbml-sdde:1" value="tau" uming="true"/>', "give a delay as text"),
         (GOOD.replace('"tau"', '"3,5"'), "Did you mean '3.5'"),
         (GOOD.replace('"tau"', '"tua"'), "Did you mean 'tau'"),
         (GOOD.replace('"tau"', '"-tau"'), "is -2"),
@@ -78,10 +78,10 @@ def test_accepted_spellings(element):
         (GOOD.replace(' consuming="true"', ""), "no 'consuming'"),
         (GOOD + GOOD, "two sdde:delay"),
         (f'<wrapper xmlns="urn:other">{GOOD}</wrapper>', "misplaced"),
-        (GOOD.replace("/>", ' via="B"/>'), "'via'.*not supported"),
+        (GOOD.replace("/>", ' via="B"/>'), "also its reactant or product"),
         (
-            GOOD.replace('value="tau"', 'distribution="gamma" shape="2" scale="1"'),
-            "random delay.*not supported",
+            GOOD.replace('value="tau"', 'distribution="gamma" shape="2" scale="-1"'),
+            "a scale of zero or more",
         ),
     ],
 )

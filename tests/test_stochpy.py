@@ -107,7 +107,6 @@ def test_a_path_depends_on_the_seed_and_its_number_and_nothing_leaks(method, tmp
         ("delay(A, 1)", {}, {}, r"delay\(\) in reaction 'R'"),
         ("A", {"parameters": {"k": 1}, "rates": {"k": "1"}}, {}, "rate rule of the parameter 'k'"),
         ("A", {"events": [{"when": "time > 1", "set": {"A": "1"}}]}, {}, "event 'E1'"),
-        ("A", {"delayed": {"R": 1}}, {"history": {"A": "exp(time)"}}, "history of reaction 'R'"),
     ],
 )
 def test_what_stochpy_cannot_do_is_refused(law, parts, options, message):

@@ -40,6 +40,10 @@ class Law(ABC):
         bounds = self.survival(edges)
         return np.clip(-np.diff(self.overhang(edges)) / np.diff(edges), bounds[1:], bounds[:-1])
 
+    def onset(self, span: float, share: float = NEGLIGIBLE) -> float:
+        """The age by which that share completes of what completes within `span`."""
+        return float(self.quantile(share * (1 - self.survival(span))))
+
     @property
     def mean(self) -> float:
         return float(self.overhang(0.0))

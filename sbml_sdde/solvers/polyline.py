@@ -10,7 +10,8 @@ def polyline(ages: Floats, survival: Floats, tolerance: float) -> tuple[Floats, 
 
     `tolerance` is a share of the binomial SD, so the tails are followed more closely than the middle.
     """
-    allowed = tolerance * np.sqrt(np.abs(survival * (1 - survival)) + tolerance**2)
+    drop = survival[0] - survival[-1]
+    allowed = tolerance * np.sqrt(np.abs(survival * (1 - survival)) * drop + (tolerance * drop) ** 2) + 1e-13
     corners, pieces = [0], [(0, len(ages) - 1)]
     while pieces:
         first, last = pieces.pop()

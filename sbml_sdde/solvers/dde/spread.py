@@ -44,7 +44,7 @@ def with_counters(request: Request) -> Request:
 
 class Convolution:
     def __init__(self, law: Law, span: float) -> None:
-        shortest, first = RESOLUTION * span, float(law.quantile(NEGLIGIBLE))
+        shortest, first = RESOLUTION * span, law.onset(span)
         self.at_once = float(1 - law.survival(shortest)) if first < shortest else 0.0
         """The share that is too quick to be resolved."""
         first, last = max(first, shortest), min(law.reach, span)

@@ -16,7 +16,8 @@ MEMORY, NUMBERS, NORMALS, MASK, PIECES, LEAD, WIDTH, COHORTS, CORNERS = range(9)
 
 _TOLERANCE = 4e-4
 _MOST_COHORTS = 24
-_COHORTS_COVER = (1e-4, 0.99)
+_UNSCATTERED, _POOLED = 1e-5, 0.01
+"""The shares that complete before the youngest cohort, and after the oldest."""
 
 
 @dataclass(frozen=True)
@@ -54,27 +55,26 @@ def plan_spread(law: Law, step: float, steps: int, *, scatters: bool, refinement
         """The share of a step's firings that are under way so many steps after its end."""
         return np.asarray(law.mean_survival(step * np.arange(first, first + count + 1)))
 
-    def steps_within(share: float) -> int:
-        return int(min(law.quantile(share) / step, steps))
+    def steps_within(age: float) -> int:
+        return int(min(age / step, steps))
 
-    queued = max(pending(0, 1)[0], 1e-300)
-    first, last = max(steps_within(NEGLIGIBLE) - 1, 0), steps_within(1 - NEGLIGIBLE) + 1
+    span, queued = step * steps, max(pending(0, 1)[0], 1e-300)
+    first, last = max(steps_within(law.onset(span)) - 1, 0), steps_within(law.reach) + 1
     survival = pending(first, last - first + 1) / queued
     survival[0] = 1
     survival[-1] *= last > steps
     corners, values = polyline(np.arange(first, last + 1.0), survival, _TOLERANCE)
     shares, at_once = (
         -np.diff(values) / np.diff(corners),
-        1 - queued if law.quantile(NEGLIGIBLE) < step else 0,
+        1 - queued if law.onset(span) < step else 0,
     )
     if not scatters:
         return SpreadPlan(at_once, corners, shares, 0, 1, np.zeros((0, 2)))
 
-    coarse, span = step * refinement, step * steps
-    width = refinement * max(1, int(min(law.spread / 2, span) / coarse * (1 + 1e-9)))
-    youngest, oldest = (min(law.quantile(share), span) for share in _COHORTS_COVER)
+    width = refinement * max(1, int(min(law.spread / 2, span / 8) / (step * refinement) * (1 + 1e-9)))
+    youngest, oldest = min(law.onset(span, _UNSCATTERED), span), min(law.quantile(1 - _POOLED), span)
     cohorts = min(int((oldest - youngest) / (width * step) * (1 + 1e-9)) + 3, _MOST_COHORTS)
-    lead = max(steps_within(_COHORTS_COVER[0]) - 1, 0)
+    lead = max(steps_within(youngest) - 1, 0)
     survival = pending(lead, cohorts * width + 1)
     hazards = _cohort_hazards(survival / max(survival[0], 1e-300), width)
     # The oldest share one pool, which releases them over their mean remaining time.

@@ -145,7 +145,8 @@ def test_a_closed_loop_keeps_its_spread(form):
 
 
 @pytest.mark.parametrize(
-    ("mean", "method"), [*product([1e-9, 0.003], ["sdde", "exact", "dde"]), (1e5, "sdde"), (1e7, "sdde"), (1e7, "dde")]
+    ("mean", "method"),
+    [*product([1e-9, 0.003], ["sdde", "exact", "dde"]), (1e5, "sdde"), (1e7, "sdde"), (1e7, "dde")],
 )
 def test_delays_far_below_the_step_or_beyond_the_run(mean, method):
     model = build("R: A => B; A/2", species={"A": 2000, "B": 0}, consuming={"R": sd.Exponential(mean)})

@@ -56,11 +56,14 @@ class Formulas:
         self, varying: Callable[[Expr], bool], values: Array, constants: dict[Expr, int] | None = None
     ) -> None:
         self.constants = {} if constants is None else constants
-        self._is_leaf, self._varies, self._values = varying, containing(varying), values
+        self._is_leaf, self.varies, self.values = varying, containing(varying), values
         self._factors = Fold[Expr, tuple[Expr, Expr]](
             self._factorise,
-            lambda node: node.args if node.op in ("mul", "div") and self._varies(node) else (),
+            lambda node: node.args if node.op in ("mul", "div") and self.varies(node) else (),
         )
+
+    def position(self, constant: Expr) -> int:
+        return self.constants.setdefault(constant, len(self.constants))
 
     def factors(self, formula: Expr) -> tuple[Expr, Expr]:
         """The formula as a constant times the rest. This spares a step most divisions by a volume."""
@@ -68,7 +71,7 @@ class Formulas:
 
     def _factorise(self, node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
         if not parts:
-            return (ONE, node) if self._varies(node) else (node, ONE)
+            return (ONE, node) if self.varies(node) else (node, ONE)
         constant, rest = (
             left
             if right is ONE
@@ -84,15 +87,15 @@ class Formulas:
 
         def visit(node: Expr, args: list[Value]) -> Value:
             if node.op == "number":
-                return constant(self._values.builder, node.value, REAL)
-            if not self._varies(node):
-                return self._values[self.constants.setdefault(node, len(self.constants))]
-            return leaf(node, args) if self._is_leaf(node) else _operation(node, args)
+                return constant(self.values.builder, node.value, REAL)
+            if not self.varies(node):
+                return self.values[self.position(node)]
+            return leaf(node, args) if self._is_leaf(node) else operation(node, args)
 
-        return Fold[Expr, Value](visit, lambda node: node.args if self._varies(node) else ())
+        return Fold[Expr, Value](visit, lambda node: node.args if self.varies(node) else ())
 
 
-def _operation(node: Expr, args: Sequence[Value]) -> Value:
+def operation(node: Expr, args: Sequence[Value]) -> Value:
     if node.op == "pow" and node.args[1].op == "number":
         exponent = node.args[1].value
         if exponent == 0.5:

@@ -31,7 +31,7 @@ class Array:
         index = offset.raw if isinstance(offset, Value) else INT(offset)
         return Array(self.builder, self.builder.gep(self.raw, [index], inbounds=True), self.element)
 
-    def __getitem__(self, index: Index) -> Value:
+    def __getitem__(self, index: Index, /) -> Value:
         return Value(self.builder, self.builder.load((self + index).raw, align=4))
 
     def __setitem__(self, index: Index, value: Operand) -> None:
@@ -106,7 +106,8 @@ class Function:
         """Integers that are fixed at compile time."""
         type = ir.ArrayType(INT, len(entries))
         data = ir.GlobalVariable(self.module, type, self.module.get_unique_name("table"))
-        data.initializer, data.global_constant, data.linkage = ir.Constant(type, entries), True, "private"
+        data.initializer = ir.FormattedConstant(type, f"[{', '.join(f'i64 {entry}' for entry in entries)}]")
+        data.global_constant, data.linkage = True, "private"
         return Array(self.builder, data, type).viewed_as(INT)
 
     @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from .function import Array, Function, subroutine
 from .generator import next_bits
-from .values import INT32, SINGLE, Value, mul_add, polynomial, sqrt
+from .values import INT32, SINGLE, Value, at_most, mul_add, polynomial, sqrt
 
 _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
@@ -22,6 +22,14 @@ def draw(generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
     the same Brownian paths.
     """
     subroutine("draw", _write_draw, generator=generator, normals=normals, pairs=pairs, merged=merged)
+
+
+def amplitude(variance: Value, size: Value) -> Value:
+    """The SD of a number of firings, in molecules. Past 1e38 it is below the rounding of their mean.
+
+    It is in single precision, because the square root is the slowest operation of a step.
+    """
+    return sqrt(at_most(abs((variance * size).to(SINGLE)), 1e38))
 
 
 def _write_draw(f: Function) -> None:

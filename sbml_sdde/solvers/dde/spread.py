@@ -9,7 +9,7 @@ from ...codegen.function import Pointer
 from ...codegen.machine import Compiled, entry_point
 from ...codegen.values import INT, REAL, mul_add
 from ...network.expression import ZERO
-from ...network.laws import NEGLIGIBLE, Law
+from ...network.laws import Law
 from ...network.parts import Channel, RandomDelay
 from ...network.system import System
 from ..contract import Request

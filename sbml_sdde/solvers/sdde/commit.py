@@ -1,96 +1,102 @@
 """Making a proposed step the new state: as it is, or limited where it would overdraw a species."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Iterator, Sequence
 
 from ...codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, is_finite, where
 from ...network.parts import combine
 from ..faults import Fault
 from .frame import Frame
 from .limiter import Limiter
-from .moves import Proposal
+from .moves import Proposal, directions, queues
 from .noise import added, times
 
 _INFINITY_BITS = 0x7FF << 52
 
 
 def commit(frame: Frame, proposal: Proposal, step: Value, block: Value) -> None:
-    def note_shortage(row: Value, lanes: Value) -> None:
-        last = frame.arrays["ran_out"] + (block * frame.program.species + row)
-        last[0] = where(lanes, (step + 1).to(REAL), last[0])
+    program, loops = frame.program, frame.loops
 
     def watched() -> Iterator[Value]:
-        yield from proposal.state[: frame.program.species]
-        yield from map(abs, proposal.state[frame.program.species :])
-        yield from (abs(queue.fired) for queue in proposal.queues if not queue.channel.now)
+        yield from (proposal.state[row] for row in loops.range(0, program.species))
+        yield from (abs(proposal.state[row]) for row in loops.range(program.species, len(program.states)))
+        yield from (abs(proposal.counts[queue.start]) for queue in queues(frame, step) if queue.unseen)
 
     troubled = _any_invalid(frame, watched())
     with frame.f.either(troubled.any(), likely=False) as (trouble, all_well):
         with trouble:
             _require_finite(frame, proposal, step)
-            _commit_limited(frame, proposal, troubled, note_shortage)
+            _commit_limited(frame, proposal, troubled, step, block)
+            frame.owes.set(1)
         with all_well:
-            for row, value in enumerate(proposal.state):
-                frame.state[row] = value
-                frame.pause()
-            with frame.f.range(0, len(proposal.moves)) as direction:
-                frame.arrays["owed"][direction] = 0
-            for queue in proposal.queues:
-                queue.line.advance(queue.fired - queue.at_once, queue.early)
+            for row in loops.range(0, len(program.states)):
+                frame.state[row] = proposal.state[row]
+            with frame.f.when(frame.owes.get(), likely=False):
+                frame.clear_debts()
+            for queue in queues(frame, step):
+                queued = proposal.counts[queue.start] - proposal.at_once[queue.number]
+                queue.line.advance(queued, proposal.early[queue.number])
 
 
 def _any_invalid(frame: Frame, values: Iterator[Value]) -> Value:
     """As unsigned integers, negative numbers, infinity and NaN all lie beyond the valid amounts."""
-
-    def larger(worst: Value, value: Value) -> Value:
-        frame.pause()
-        return intrinsic("umax", worst, value.widened().bits_as(INT))
-
-    worst = reduce(larger, values, frame.f.constant(0, REALS).bits_as(INT))
-    return intrinsic("umin", worst, _INFINITY_BITS).equals(_INFINITY_BITS)
+    worst = frame.f.variable(frame.f.constant(0, REALS).bits_as(INT))
+    for value in values:
+        worst.set(intrinsic("umax", worst.get(), value.widened().bits_as(INT)))
+    return intrinsic("umin", worst.get(), _INFINITY_BITS).equals(_INFINITY_BITS)
 
 
 def _require_finite(frame: Frame, proposal: Proposal, step: Value) -> None:
-    if frame.program.traced:
-        for row, value in enumerate(proposal.state):
-            frame.fail_if(~is_finite(value), step, Fault.VARIABLE, row)
-    sizes = map(abs, [*proposal.state, *(queue.fired for queue in proposal.queues)])
-    frame.fail_if(_any_invalid(frame, sizes), step, Fault.NOT_FINITE)
+    def sizes() -> Iterator[Value]:
+        for row in frame.loops.range(0, len(frame.program.states)):
+            if frame.program.traced:
+                frame.fail_if(~is_finite(proposal.state[row]), step, Fault.VARIABLE, row)
+            yield abs(proposal.state[row])
+        yield from (abs(proposal.counts[queue.start]) for queue in queues(frame, step))
+
+    frame.fail_if(_any_invalid(frame, sizes()), step, Fault.NOT_FINITE)
 
 
-def _commit_limited(
-    frame: Frame, proposal: Proposal, overdrawn: Value, note_shortage: Callable[[Value, Value], None]
-) -> None:
-    f, owed, directions = frame.f, frame.arrays["owed"], len(proposal.moves)
+def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, step: Value, block: Value) -> None:
+    def note_shortage(row: Value, lanes: Value) -> None:
+        last = frame.arrays["ran_out"] + (block * program.species + row)
+        last[0] = where(lanes, (step + 1).to(REAL), last[0])
+
+    program, owed, counts = frame.program, frame.arrays["owed"], proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.
-    channels = [queue.channel for queue in proposal.queues]
-    changes = [move.change for move in proposal.moves]
-    changes += [change for c in channels for change in (c.now, c.later, combine(c.now + c.later))]
-    limiter = Limiter(frame, changes, proposal.stoichiometry)
-    for n, (direction, move) in enumerate(zip(frame.program.directions, proposal.moves, strict=True)):
-        owed[n] = share = _share_against(
-            move.times, [times(c, proposal.expected(row)) for c, row in direction.members]
+    delayed = [program.channels[index] for index in program.delayed]
+    changes = [*program.moves, *(combine(channel.now + channel.later) for channel in delayed)]
+    limiter = Limiter(frame, changes, proposal.drift.stoichiometry.__getitem__)
+    for number, _, members in directions(frame, proposal.drift):
+        owed[number] = share = _share_against(
+            counts[number], [times(one.factor, one.expected) for one in members]
         )
-        limiter.claim(n, move.times, takes_back=share > 0)
-    for n, queue in enumerate(proposal.queues):
-        for k, count in enumerate((queue.fired - queue.at_once, queue.due, queue.at_once)):
-            limiter.claim(directions + 3 * n + k, count, takes_back=count < 0)
+        limiter.claim(number, counts[number], takes_back=share > 0)
+    for queue in queues(frame, step):
+        at_once = proposal.at_once[queue.number]
+        for move, count in (
+            (queue.start, counts[queue.start] - at_once),
+            (queue.start + 1, proposal.due[queue.number]),
+            (queue.number + len(program.moves), at_once),
+        ):
+            limiter.claim(move, count, takes_back=count < 0)
     amounts = limiter.settle(overdrawn, note_shortage)
 
-    for row, value in enumerate(proposal.state):
-        frame.state[row] = where(overdrawn, amounts[row], value) if row < frame.program.species else value
-        frame.pause()
-    with f.range(0, directions) as index:
+    for row in frame.loops.range(0, program.species):
+        frame.state[row] = where(overdrawn, amounts[row], proposal.state[row])
+    for row in frame.loops.range(program.species, len(program.states)):
+        frame.state[row] = proposal.state[row]
+    with frame.f.range(0, len(program.directions)) as index:
         owed[index] *= limiter.withheld(index)
-    for n, queue in enumerate(proposal.queues):
-        start = directions + 3 * n
-        withheld = limiter.withheld(start + 1)
-        if not queue.channel.consuming:
+    for queue in queues(frame, step):
+        withheld = limiter.withheld(queue.start + 1)
+        if not queue.consuming:
             withheld = at_most(withheld, 0)
-        if not queue.channel.now:
-            withheld += at_most(limiter.withheld(start + 2), 0)
-        scale = limiter.scales[start]
-        queue.line.advance(limiter.counts[start] * scale, queue.early * scale, withheld)
+        if queue.unseen:
+            withheld += at_most(limiter.withheld(queue.number + len(program.moves)), 0)
+        scale = limiter.scales[queue.start]
+        queue.line.advance(
+            limiter.counts[queue.start] * scale, proposal.early[queue.number] * scale, withheld
+        )
 
 
 def _share_against(count: Value, expected: Sequence[Value]) -> Value:

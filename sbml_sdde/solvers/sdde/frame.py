@@ -1,18 +1,20 @@
 """The kernel's arguments and memory, as the pieces of generated code see them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 
 from ...codegen.formulas import Formulas
-from ...codegen.function import Array, Pointer
+from ...codegen.function import Array, Index, Pointer
+from ...codegen.loops import Loops, Store
 from ...codegen.machine import entry_point
-from ...codegen.values import INT, INTS, REAL, REALS, SINGLES, Operand, Value
-from ...network.expression import TIME, Expr
+from ...codegen.templates import Templates
+from ...codegen.values import BOOL, INT, INTS, REAL, REALS, SINGLES, Operand, Value
+from ...network.expression import TIME, Expr, symbol
 from ..faults import Fault
 from .past import Past
 from .program import Program
 
-_SMALL = 16
-_PAUSES_PER_BLOCK = 6
+UNROLLED_UP_TO = 24
+"""In channels and state variables. More would not stay in registers, and take long to compile."""
 
 PARAMETERS = {
     "blocks": INT,
@@ -72,40 +74,47 @@ class Frame:
         self.formulas = Formulas(
             lambda node: node in program.rows or node.op in ("time", "past"), self.arrays["constants"]
         )
-        self.scratch_size = self._pauses = 0
-        self._is_large = len(program.channels) + len(program.states) > _SMALL
+        self.scratch_size = 0
+        rolled = len(program.channels) + len(program.states) > UNROLLED_UP_TO
+        self.loops = Loops(self.f, self.allocate, rolled=rolled)
+        rates = [*(channel.rate for channel in program.channels), *(rule for _, rule in program.rate_rules)]
+        self._rates = [self.formulas.factors(rate) for rate in rates]
+        states = {symbol(name): row for name, row in self.index.items()}
+        products = [constant * varying for constant, varying in self._rates]
+        self._templates = Templates(products, self.formulas, states) if rolled else None
+        self.owes = self.f.variable(self.f.constant(0, BOOL))
+        """Whether any lane may have a debt from the last step."""
 
     def allocate(self, vectors: int) -> Array:
         self.scratch_size += vectors
         return self.arrays["scratch"] + (self.scratch_size - vectors)
 
-    def park(self, value: Value) -> Value:
-        """In a large kernel, moves a value to memory until it is used.
+    def rate_inputs(self) -> Store:
+        """For a state, with room for what the rates compute from it."""
+        return self.loops.store(len(self._templates.rows) if self._templates else 0)
 
-        It would not stay in a register anyway, and LLVM's time grows with the square of the live values.
-        """
-        if not self._is_large:
-            return value
-        slot = self.scratch_size
-        self.allocate(1)[0] = value
-        self.pause()
-        return self.arrays["scratch"].deferred(slot)
+    def per_step(self, state: Store, write: Callable[[Expr], Value]) -> Iterator[tuple[Index, Value]]:
+        """Each rate times the step: those of the channels, then of the rate rules."""
+        step = self.values["step"]
+        if self._templates:
+            for number, rate in self._templates.values(self.loops, state, write):
+                yield number, (rate * step).widened()
+        else:
+            for number, (constant, varying) in enumerate(self._rates):
+                yield number, (write(varying) * (write(constant) * step)).widened()
 
-    def pause(self) -> None:
-        """Now and then ends the basic block of a large kernel: long ones also take LLVM quadratic time."""
-        self._pauses += 1
-        if self._is_large and self._pauses % _PAUSES_PER_BLOCK == 0:
-            with self.f.when(self.arrays["stop"].polled() > 0, likely=False):
-                self.f.finish()
+    def clear_debts(self) -> None:
+        self.owes.set(0)
+        with self.f.range(0, len(self.program.directions)) as direction:
+            self.arrays["owed"][direction] = 0
 
-    def load_state(self) -> list[Value]:
-        load = self.state.deferred if self._is_large else self.state.__getitem__
-        return [load(row) for row in range(len(self.program.states))]
+    def integer(self, index: Index) -> Value:
+        return index if isinstance(index, Value) else self.f.constant(index, INT)
 
     def time(self, step: Value) -> Value:
         return self.values["start"] + self.values["span"] * step.to(REAL) / self.values["steps"].to(REAL)
 
-    def writer(self, state: Sequence[Value], step: Value, side: Operand = 0.0) -> Callable[[Expr], Value]:
+    def writer(self, state: Store, step: Value, side: Operand = 0.0) -> Callable[[Expr], Value]:
         """Writes formulas at the time of `step`, or just before or after it by `side`, with `state` as the present."""
         self.past.remember({name: state[self.index[name]] for name in self.program.remembered}, step)
 
@@ -118,8 +127,8 @@ class Frame:
 
         return self.formulas.writer(leaf)
 
-    def fail_if(self, lanes: Value, step: Value, fault: Fault, culprit: int = 0) -> None:
+    def fail_if(self, lanes: Value, step: Value, fault: Fault, culprit: Index = 0) -> None:
         with self.f.when(lanes.any(), likely=False):
-            for index, value in enumerate((int(fault), step, culprit)):
-                self.arrays["failure"][index] = value  # type: ignore[assignment]
+            for index, value in enumerate(map(self.integer, (int(fault), step, culprit))):
+                self.arrays["failure"][index] = value
             self.f.finish()

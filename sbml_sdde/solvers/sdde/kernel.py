@@ -33,8 +33,7 @@ def compile_kernel(program: Program) -> Kernel:
         generators = frame.arrays["seeds"] + SEED_WORDS * block
         with f.range(0, len(program.states)) as row:
             frame.state[row] = frame.arrays["initial"][row]
-        with f.range(0, len(program.directions)) as direction:
-            frame.arrays["owed"][direction] = 0
+        frame.clear_debts()
         _fill_history(frame, generators + 2)
         events = _start_events(frame, generators + 2) if program.events else None
         step, point, switch = (f.variable(f.constant(0, INT)) for _ in range(3))
@@ -101,7 +100,7 @@ def _instant(frame: Frame, step: Value, side: Value) -> Instant:
         number=step,
         horizon=time + frame.values["nudge"] * frame.values["step"],
         after=lambda delay: time + delay,
-        writer=lambda: frame.writer(frame.load_state(), step, side),
+        writer=lambda: frame.writer(frame.state, step, side),
         assign=assign,
         fail_if=lambda lanes, fault, culprit: frame.fail_if(lanes, step, fault, culprit),
     )
@@ -110,7 +109,7 @@ def _instant(frame: Frame, step: Value, side: Value) -> Instant:
 def _record_if_due(frame: Frame, step: Value, point: Variable, block: Value) -> None:
     program, values = frame.program, frame.values
     with frame.f.when(step.equals(frame.arrays["checkpoints"][point.get()])):
-        write = frame.writer(frame.load_state(), step)
+        write = frame.writer(frame.state, step)
         for read, formula in program.reads:
             frame.state[program.rows[read]] = write(formula)
         with frame.f.range(0, values["rows"]) as row:

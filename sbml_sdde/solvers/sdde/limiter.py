@@ -42,10 +42,9 @@ class Limiter:
         with frame.f.range(0, len(changes)) as index:
             self.scales[index] = 1
 
-    def claim(self, move: int, count: Value, *, takes_back: Value) -> None:
+    def claim(self, move: Index, count: Value, *, takes_back: Value) -> None:
         """Moves that undo earlier firings are served first, or others would spend what never was."""
         self.counts[move], self._first[move] = count, takes_back.to(REAL)
-        self._frame.pause()
 
     def withheld(self, move: Index) -> Value:
         return self.counts[move] * (1 - self.scales[move])

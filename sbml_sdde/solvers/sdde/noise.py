@@ -1,22 +1,13 @@
 """The random part of a step, in each form."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from collections.abc import Iterator, Sequence
 
 from ...codegen.function import Index
-from ...codegen.values import REAL, SINGLE, Operand, Value, at_most, mul_add, sqrt
-from ...derivation.changes import Direction, StateChange
-from ...network.expression import Expr
+from ...codegen.normals import amplitude
+from ...codegen.values import REAL, Operand, Value, mul_add
 from .frame import Frame
+from .moves import Drift, directions
 from .root import through_symmetric_root
-
-
-def amplitude(variance: Value, size: Value) -> Value:
-    """The SD of a number of firings, in molecules. Past 1e38 it is below the rounding of their mean.
-
-    It is in single precision, because the square root is the slowest operation of a step.
-    """
-    return sqrt(at_most(abs((variance * size).to(SINGLE)), 1e38))
 
 
 class Noise:
@@ -32,34 +23,33 @@ class Noise:
     def added_to(self, mean: Operand, noise: Value) -> Value:
         return mul_add(noise, self._molecule, mean)
 
-    def fresh(
-        self, expected: Callable[[StateChange], Value], write: Callable[[Expr], Value]
-    ) -> Iterator[Value]:
-        """How far noise moves along each of the program's directions."""
 
-        def variance(direction: Direction) -> Value:
-            if len(direction.members) == 1:
-                return expected(direction.members[0][1])
-            return added([times(c * c, abs(expected(row))) for c, row in direction.members])
-
-        program, processes = self._frame.program, count()
-        if program.form == "sqrt":
-            sds = [
-                self._frame.park(amplitude(variance(one), self._size).to(REAL)) for one in program.directions
-            ]
-            columns = (
-                {self._frame.index[name]: write(amount) * sd for name, amount in direction.change}
-                for direction, sd in zip(program.directions, sds, strict=True)
+def fresh_noise(frame: Frame, drift: Drift) -> Iterator[tuple[Index, Value]]:
+    """How far noise moves along each of the program's directions."""
+    program, noise = frame.program, Noise(frame)
+    sds = frame.loops.store(len(program.directions)) if program.form == "sqrt" else None
+    for number, first, members in directions(frame, drift):
+        if program.form == "full":
+            yield (
+                number,
+                added(
+                    [times(one.factor, noise.of(one.expected, first + n)) for n, one in enumerate(members)]
+                ),
             )
-            normals = through_symmetric_root(self._frame, columns)
-            yield from (sd * normals[n] for n, sd in enumerate(sds))
-        elif program.form == "full":
-            for direction in program.directions:
-                yield added(
-                    [times(c, self.of(expected(row), next(processes))) for c, row in direction.members]
-                )
+            continue
+        parts = [times(one.factor**2, abs(one.expected)) for one in members]
+        variance = added(parts) if parts[1:] else members[0].expected
+        if sds is None:
+            yield number, noise.of(variance, number)
         else:
-            yield from (self.of(variance(direction), next(processes)) for direction in program.directions)
+            sds[number] = amplitude(variance, frame.values["system_size"]).to(REAL)
+    if sds is not None:
+        columns = (
+            {frame.index[name]: drift.stoichiometry[amount] * sds[n] for name, amount in direction.change}
+            for n, direction in enumerate(program.directions)
+        )
+        normals = through_symmetric_root(frame, columns)
+        yield from ((n, sds[n] * normals[n]) for n in frame.loops.range(0, len(program.directions)))
 
 
 def times(factor: float, value: Value) -> Value:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ...derivation.changes import Direction, directions, effective_channels, state_changes
-from ...network.expression import ZERO, Expr, symbol, walk
-from ...network.parts import Channel, Event, RandomDelay
+from ...network.expression import ONE, ZERO, Expr, symbol, walk
+from ...network.parts import Change, Channel, Event, RandomDelay, combine
 from ..contract import Request
 
 EXECUTIONS = symbol("events executed")
@@ -51,6 +51,27 @@ class Program:
         """The directions in which noise is drawn afresh."""
         rows = state_changes(self.channels)
         return directions(row for row in rows if not self.channels[row.channel].replays(self.noise))
+
+    @cached_property
+    def moves(self) -> list[Change]:
+        """The directions, then the start and the completion of each delayed channel."""
+        delayed = (self.channels[index] for index in self.delayed)
+        return [
+            *(one.change for one in self.directions),
+            *(end for one in delayed for end in (one.now, one.later)),
+        ]
+
+    @cached_property
+    def amounts(self) -> dict[Expr, int]:
+        """The distinct stoichiometries, numbered."""
+        changes = (one.now + one.later + combine(one.now + one.later) for one in self.channels)
+        distinct = dict.fromkeys([ONE, *(amount for change in changes for _, amount in change)])
+        return {amount: position for position, amount in enumerate(distinct)}
+
+    @property
+    def first_completion(self) -> int:
+        """Where the completions are in a drift."""
+        return len(self.channels) + len(self.rate_rules)
 
     @cached_property
     def fresh_processes(self) -> int:

@@ -31,7 +31,6 @@ def through_symmetric_root(frame: Frame, columns: Iterable[Mapping[int, Value]])
         for i, value in column.items():
             row(i)[j] = value
             floor = mul_add(value, value * _NEGLIGIBLE**2, floor)
-        frame.pause()
     with f.range(0, height) as index:
         row(index)[width] = frame.arrays["normals"][index].to(REAL)
 

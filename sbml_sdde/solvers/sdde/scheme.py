@@ -1,129 +1,117 @@
 """One step of the predictor-corrector scheme."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
+from ...codegen.function import Index
+from ...codegen.loops import Store
 from ...codegen.values import Value, at_least, is_finite, mul_add
-from ...derivation.changes import StateChange
-from ...network.expression import ONE, Expr
-from ...network.parts import combine
+from ...network.expression import ONE
 from ..faults import Fault
-from .delay_line import DelayLine
 from .frame import Frame
-from .moves import Drift, Move, Proposal, Queue
-from .noise import Noise, added, times
-from .spread_line import SpreadLine
+from .moves import Drift, Proposal, Queue, directions, queues
+from .noise import Noise, added, fresh_noise, times
 
 
 class Step:
     def __init__(self, frame: Frame, step: Value) -> None:
-        self._frame, self._program, self._step, self._park = frame, frame.program, step, frame.park
-        self._state = frame.load_state()
-        spread = {channel: n for n, channel in enumerate(self._program.spread)}
-        self._lines = {
-            channel: SpreadLine(frame, n, spread[channel], step) if channel in spread else DelayLine(frame, n)
-            for n, channel in enumerate(self._program.delayed)
-        }
-        self._due = {channel: self._park(line.due()) for channel, line in self._lines.items()}
-        self._noise = noise = Noise(frame)
+        self._frame, self._program, self._loops, self._step = frame, frame.program, frame.loops, step
+        program, self._noise = frame.program, Noise(frame)
+        self._state = frame.rate_inputs()
+        for row in self._loops.range(0, len(program.states)):
+            self._state[row] = frame.state[row]
+        self._due, self._replayed = (self._loops.store(len(program.delayed)) for _ in range(2))
+        for queue in queues(frame, step):
+            self._due[queue.number] = queue.line.due()
 
         self._drift = drift = self._drift_at(self._state, step, side=1)
-        fresh = noise.fresh(partial(self._expected, drift), drift.stoichiometry)
-        self._fresh = [
-            self._park(noise.added_to(frame.arrays["owed"][n], kick)) for n, kick in enumerate(fresh)
-        ]
-        self._replayed = {
-            channel: self._park(noise.of(drift.firings[channel], self._program.fresh_processes + n))
-            for n, channel in enumerate(self._program.replayed)
-        }
+        self._fresh = self._loops.store(len(program.directions))
+        for number, kick in fresh_noise(frame, drift):
+            self._fresh[number] = self._noise.added_to(frame.arrays["owed"][number], kick)
+        for queue in queues(frame, step):
+            if queue.process is not None:
+                process = queue.process + program.fresh_processes
+                self._replayed[queue.number] = self._noise.of(drift.expected[queue.channel], process)
+        self._counts = self._loops.store(len(program.directions) + 2 * len(program.delayed))
 
     def propose(self, theta: Value) -> Proposal:
-        drift = self._drift
-        if self._program.corrects:
-            drift = self._drift_at(self._predicted(), self._step + 1, side=-1, blend=(drift, theta))
-        queues = [self._queue(channel, drift) for channel in self._lines]
-        moves = self._undelayed_moves(drift)
-        ends = [Move(queue.channel.now, queue.fired) for queue in queues]
-        ends += [Move(queue.channel.later, self._park(queue.due + queue.at_once)) for queue in queues]
-        state = [self._park(value) for value in self._moved(moves + ends, drift)]
-        return Proposal(state, moves, queues, drift.stoichiometry, partial(self._expected, drift))
+        program, drift, counts = self._program, self._drift, self._counts
+        state = self._frame.rate_inputs()
+        if program.corrects:
+            self._predict(state)
+            drift = self._drift_at(state, self._step + 1, side=-1, blend=(drift, theta))
+        at_once, early = (self._loops.store(len(program.delayed)) for _ in range(2))
+        for queue in queues(self._frame, self._step):
+            fired, number = self._fired(queue, drift), queue.number
+            scatter = None if queue.process is None else partial(self._scatter, queue.channel, queue.process)
+            at_once[number], early[number] = queue.line.divide(fired, scatter)
+            counts[queue.start], counts[queue.start + 1] = fired, self._due[number] + at_once[number]
+        for row, _, value in self._moved(drift):
+            state[row] = value
+        return Proposal(state, drift, counts, self._due, at_once, early)
 
-    def _predicted(self) -> list[Value]:
-        moves = self._undelayed_moves(self._drift)
-        for index, line in self._lines.items():
-            channel, fired = self._program.channels[index], self._fired(index, self._drift)
-            completed = self._park(self._due[index] + line.expected_at_once(fired))
-            moves += [Move(channel.now, fired), Move(channel.later, completed)]
-        state = enumerate(self._moved(moves, self._drift))
-        return [self._park(at_least(x, 0) if row < self._program.species else x) for row, x in state]
+    def _predict(self, state: Store) -> None:
+        for queue in queues(self._frame, self._step):
+            self._counts[queue.start] = fired = self._fired(queue, self._drift)
+            self._counts[queue.start + 1] = self._due[queue.number] + queue.line.expected_at_once(fired)
+        for row, is_amount, value in self._moved(self._drift):
+            state[row] = at_least(value, 0) if is_amount else value
 
     def _drift_at(
-        self, state: Sequence[Value], step: Value, side: float, blend: tuple[Drift, Value] | None = None
+        self, state: Store, step: Value, side: float, blend: tuple[Drift, Value] | None = None
     ) -> Drift:
         """With `blend`, the weighted mean of an earlier drift and this one."""
         frame, program = self._frame, self._program
-        write = frame.writer(state, step, side)
-        earlier, theta = blend or (None, 0.0)
-
-        def weighted(new: Value, old: Value | None) -> Value:
-            return new if old is None else mul_add(new - old, theta, old)
-
-        def per_step(rate: Expr) -> Value:
-            constant, varying = frame.formulas.factors(rate)
-            return (write(varying) * (write(constant) * frame.values["step"])).widened()
-
-        firings, growth, amounts = [], [], {}
-        for n, channel in enumerate(program.channels):
-            expected = per_step(channel.rate)
+        write, (earlier, theta) = frame.writer(state, step, side), blend or (None, 0.0)
+        expected = self._loops.store(program.first_completion + len(program.delayed))
+        for number, value in frame.per_step(state, write):
             if program.traced:
-                frame.fail_if(~is_finite(expected), self._step, Fault.RATE, n)
-            firings.append(self._park(weighted(expected, earlier.firings[n] if earlier else None)))
-            for _, amount in channel.now + channel.later + combine(channel.now + channel.later):
-                if amount not in amounts:
-                    old = earlier.stoichiometry(amount) if earlier and amount.op != "number" else None
-                    amounts[amount] = weighted(write(amount), old)
-        for n, (_, rule) in enumerate(program.rate_rules):
-            growth.append(self._park(weighted(per_step(rule), earlier.growth[n] if earlier else None)))
-        return Drift(firings, growth, amounts.__getitem__)
+                is_channel = frame.integer(number) < len(program.channels)
+                frame.fail_if(~is_finite(value) & is_channel, self._step, Fault.RATE, number)
+            old = earlier.expected[number] if earlier else None
+            expected[number] = value if old is None else mul_add(value - old, theta, old)
+        for queue in queues(frame, step):
+            if queue.process is None:
+                arriving = self._due[queue.number] + queue.line.expected_at_once(expected[queue.channel])
+                expected[queue.number + program.first_completion] = arriving
+        amounts = {amount: write(amount) for amount in program.amounts}
+        if earlier:
+            for amount, old in earlier.stoichiometry.items():
+                if frame.formulas.varies(amount):
+                    amounts[amount] = mul_add(amounts[amount] - old, theta, old)
+        return Drift(expected, amounts)
 
-    def _expected(self, drift: Drift, row: StateChange) -> Value:
-        firings = drift.firings[row.channel]
-        if not row.completion:
-            return firings
-        return self._due[row.channel] + self._lines[row.channel].expected_at_once(firings)
-
-    def _fired(self, channel: int, drift: Drift) -> Value:
-        expected = drift.firings[channel]
+    def _fired(self, queue: Queue, drift: Drift) -> Value:
+        expected = drift.expected[queue.channel]
         return (
-            self._park(self._noise.added_to(expected, self._replayed[channel]))
-            if channel in self._replayed
-            else expected
+            expected
+            if queue.process is None
+            else self._noise.added_to(expected, self._replayed[queue.number])
         )
 
-    def _queue(self, channel: int, drift: Drift) -> Queue:
-        def scatter() -> Value:
-            process = self._program.normals(bridged=False) + self._program.replayed.index(channel)
-            return self._noise.added_to(0, self._noise.of(self._drift.firings[channel], process))
+    def _scatter(self, channel: Index, process: Index) -> Value:
+        noise = self._noise.of(self._drift.expected[channel], process + self._program.normals(bridged=False))
+        return self._noise.added_to(0, noise)
 
-        line, fired = self._lines[channel], self._fired(channel, drift)
-        shares = map(self._park, line.divide(fired, scatter if channel in self._replayed else None))
-        return Queue(self._program.channels[channel], line, self._due[channel], fired, *shares)
+    def _moved(self, drift: Drift) -> Iterator[tuple[Index, bool, Value]]:
+        """Each row, whether it is an amount, and its value after the step. The delay lines' counts must be set."""
+        program, counts = self._program, self._counts
+        for number, _, members in directions(self._frame, drift):
+            means = [times(one.factor, one.expected) for one in members if not one.delayed]
+            counts[number] = added([*means, self._fresh[number]])
+        amounts = self._loops.store(len(program.amounts))
+        for amount, position in program.amounts.items():
+            amounts[position] = drift.stoichiometry[amount]
 
-    def _undelayed_moves(self, drift: Drift) -> list[Move]:
-        moves = []
-        for direction, noise in zip(self._program.directions, self._fresh, strict=True):
-            means = [times(c, drift.firings[row.channel]) for c, row in direction.members if not row.delayed]
-            moves.append(Move(direction.change, self._park(added([*means, noise]))))
-        return moves
-
-    def _moved(self, moves: Sequence[Move], drift: Drift) -> Iterator[Value]:
-        terms: dict[str, list[tuple[Expr, Value]]] = {name: [] for name in self._program.states}
-        for change, count in moves:
+        terms: list[list[int]] = [[] for _ in program.states]
+        for move, change in enumerate(program.moves):
             for name, amount in change:
-                terms[name].append((amount, count))
-        for (name, _), growth in zip(self._program.rate_rules, drift.growth, strict=True):
-            terms[name].append((ONE, growth))
-        for value, row in zip(self._state, terms.values(), strict=True):
-            for amount, count in row:
-                value += count if amount is ONE else drift.stoichiometry(amount) * count
-            yield value
+                terms[self._frame.index[name]] += [program.amounts[amount], move]
+        for number, (name, _) in enumerate(program.rate_rules, len(program.channels)):
+            terms[self._frame.index[name]] += [program.amounts[ONE], number]
+        items = ((row < program.species, (row, *found)) for row, found in enumerate(terms))
+        for is_amount, (row, *found) in self._loops.over(items):
+            value, source = self._state[row], counts if is_amount else drift.expected
+            for position, place in zip(found[::2], found[1::2], strict=True):
+                value = mul_add(source[place], amounts[position], value)
+            yield row, is_amount, value

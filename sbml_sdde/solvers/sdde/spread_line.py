@@ -4,12 +4,12 @@ What completes is the convolution of past firings with the delay's law, plus sca
 cohorts of similar age: each releases at random by its hazard, and later makes up for what it released early.
 """
 
-from ...codegen.function import Array, Function, subroutine
+from ...codegen.function import Array, Function, Index, subroutine
+from ...codegen.normals import amplitude
 from ...codegen.values import REAL, REALS, Value, at_least, at_most, mul_add
 from . import spread_plan as plan
 from .delay_line import DelayLine
 from .frame import Frame
-from .noise import amplitude
 
 
 class _Memory:
@@ -25,7 +25,7 @@ class _Memory:
 class SpreadLine(DelayLine):
     """Its ring of slots holds only the history, and what was withheld."""
 
-    def __init__(self, frame: Frame, number: int, spread: int, step: Value) -> None:
+    def __init__(self, frame: Frame, number: Index, spread: Index, step: Value) -> None:
         super().__init__(frame, number)
         self._frame, self._step, self._spread_number = frame, step, spread
 

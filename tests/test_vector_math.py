@@ -90,3 +90,14 @@ def test_every_operation_agrees_with_numpy(formula):
 
     x, y = np.array(list(itertools.product([-2.5, -0.3, 0, 0.7, 1, 3, 4.2, np.inf, np.nan], repeat=2))).T
     np.testing.assert_allclose(elementwise(write, x, y), evaluating({X: x, Y: y})(formula), rtol=1e-14)
+
+
+def test_the_quick_power_keeps_13_digits_and_every_special_case():
+    random = np.random.default_rng(1)
+    special = [0, -0.0, 1, -1, -2, 3, 0.5, 1e-320, 1e305, np.inf, -np.inf, np.nan]
+    x = np.r_[
+        np.exp(random.uniform(-30, 30, 10**5)), random.uniform(0, 2, 10**5), np.repeat(special, len(special))
+    ]
+    y = np.r_[random.uniform(-9, 9, 10**5), random.uniform(-120, 120, 10**5), np.tile(special, len(special))]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(elementwise(elementary.quick_power, x, y), x**y, rtol=1e-13, atol=1e-320)

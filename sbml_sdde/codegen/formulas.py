@@ -9,6 +9,8 @@ from . import elementary
 from .function import Array
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
 
+_SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max"}
+
 
 def is_true(x: Value) -> Value:
     return ~x.equals(0)
@@ -46,6 +48,9 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "log": lambda x: elementary.log(x) if x.is_vector else external("log", x),
     "log10": lambda x: elementary.log(x) / math.log(10) if x.is_vector else external("log10", x),
     "pow": lambda x, y: elementary.power(x, y) if x.is_vector or y.is_vector else external("pow", x, y),
+    "quick_pow": lambda x, y: (
+        elementary.quick_power(x, y) if x.is_vector or y.is_vector else external("pow", x, y)
+    ),
 }
 
 
@@ -68,6 +73,19 @@ class Formulas:
     def factors(self, formula: Expr) -> tuple[Expr, Expr]:
         """The formula as a constant times the rest. This spares a step most divisions by a volume."""
         return self._factors(formula)
+
+    def quickened(self, formula: Expr) -> Expr:
+        """With cheaper powers, except where a comparison or a rounding could magnify their last digits."""
+
+        def children(node: Expr) -> Sequence[Expr]:
+            return node.args if self.varies(node) and node.op in _SMOOTH else ()
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if args and node.op == "pow" and not _is_plain_exponent(args[1]):
+                return Expr("quick_pow", *args)
+            return node.with_args(args) if args else node
+
+        return Fold[Expr, Expr](visit, children)(formula)
 
     def _factorise(self, node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
         if not parts:
@@ -95,12 +113,14 @@ class Formulas:
         return Fold[Expr, Value](visit, lambda node: node.args if self.varies(node) else ())
 
 
+def _is_plain_exponent(exponent: Expr) -> bool:
+    return exponent.op == "number" and (exponent.value == 0.5 or abs(exponent.value) in range(1, 9))
+
+
 def operation(node: Expr, args: Sequence[Value]) -> Value:
-    if node.op == "pow" and node.args[1].op == "number":
-        exponent = node.args[1].value
-        if exponent == 0.5:
+    if node.op == "pow" and _is_plain_exponent(node.args[1]):
+        if (exponent := node.args[1].value) == 0.5:
             return sqrt(args[0])
-        if abs(exponent) in range(1, 9):
-            product = math.prod([args[0]] * (int(abs(exponent)) - 1), start=args[0])
-            return product if exponent > 0 else 1 / product
+        product = math.prod([args[0]] * (int(abs(exponent)) - 1), start=args[0])
+        return product if exponent > 0 else 1 / product
     return _OPERATIONS[node.op](*args) if node.op in _OPERATIONS else _library(node.op, *args)

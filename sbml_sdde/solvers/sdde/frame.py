@@ -78,7 +78,7 @@ class Frame:
         rolled = len(program.channels) + len(program.states) > UNROLLED_UP_TO
         self.loops = Loops(self.f, self.allocate, rolled=rolled)
         rates = [*(channel.rate for channel in program.channels), *(rule for _, rule in program.rate_rules)]
-        self._rates = [self.formulas.factors(rate) for rate in rates]
+        self._rates = [self.formulas.factors(self.formulas.quickened(rate)) for rate in rates]
         states = {symbol(name): row for name, row in self.index.items()}
         products = [constant * varying for constant, varying in self._rates]
         self._templates = Templates(products, self.formulas, states) if rolled else None

@@ -107,8 +107,8 @@ class Step:
         for move, change in enumerate(program.moves):
             for name, amount in change:
                 terms[self._frame.index[name]] += [program.amounts[amount], move]
-        for number, (name, _) in enumerate(program.rate_rules, len(program.channels)):
-            terms[self._frame.index[name]] += [program.amounts[ONE], number]
+        for rule, (name, _) in enumerate(program.rate_rules, len(program.channels)):
+            terms[self._frame.index[name]] += [program.amounts[ONE], rule]
         items = ((row < program.species, (row, *found)) for row, found in enumerate(terms))
         for is_amount, (row, *found) in self._loops.over(items):
             value, source = self._state[row], counts if is_amount else drift.expected

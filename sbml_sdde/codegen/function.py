@@ -82,6 +82,8 @@ class Function:
         types = [one.element.as_pointer() if isinstance(one, Pointer) else one for one in parameters.values()]
         self.raw = ir.Function(module, ir.FunctionType(returns or ir.VoidType(), types), name)
         self.raw.attributes.add("nounwind")
+        # Otherwise vectors are spilled across cache lines.
+        self.raw.attributes.alignstack = 64
         self._locals = ir.IRBuilder(self.raw.append_basic_block())
         self.builder = ir.IRBuilder(self.raw.append_basic_block())
         self._locals.position_before(self._locals.branch(self.builder.block))

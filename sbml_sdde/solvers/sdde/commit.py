@@ -1,8 +1,8 @@
 """Making a proposed step the new state: as it is, or limited where it would overdraw a species."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from ...codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, is_finite, where
+from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, where
 from ...network.parts import combine
 from ..faults import Fault
 from .frame import Frame
@@ -10,50 +10,61 @@ from .limiter import Limiter
 from .moves import Proposal, directions, queues
 from .noise import added, times
 
-_INFINITY_BITS = 0x7FF << 52
+
+def commit_if_valid(frame: Frame, proposal: Proposal, step: Value) -> Value:
+    """For a plain step. Returns whether it was."""
+    valid = ~_troubled(frame, proposal, step).any()
+    with frame.f.when(valid, likely=True):
+        _commit_whole(frame, proposal, step)
+    return valid
 
 
 def commit(frame: Frame, proposal: Proposal, step: Value, block: Value) -> None:
-    program, loops = frame.program, frame.loops
-
-    def watched() -> Iterator[Value]:
-        yield from (proposal.state[row] for row in loops.range(0, program.species))
-        yield from (abs(proposal.state[row]) for row in loops.range(program.species, len(program.states)))
-        yield from (abs(proposal.counts[queue.start]) for queue in queues(frame, step) if queue.unseen)
-
-    troubled = _any_invalid(frame, watched())
+    troubled = _troubled(frame, proposal, step)
     with frame.f.either(troubled.any(), likely=False) as (trouble, all_well):
         with trouble:
             _require_finite(frame, proposal, step)
             _commit_limited(frame, proposal, troubled, step, block)
             frame.owes.set(1)
         with all_well:
-            for row in loops.range(0, len(program.states)):
-                frame.state[row] = proposal.state[row]
+            _commit_whole(frame, proposal, step)
             with frame.f.when(frame.owes.get(), likely=False):
                 frame.clear_debts()
-            for queue in queues(frame, step):
-                queued = proposal.counts[queue.start] - proposal.at_once[queue.number]
-                queue.line.advance(queued, proposal.early[queue.number])
 
 
-def _any_invalid(frame: Frame, values: Iterator[Value]) -> Value:
-    """As unsigned integers, negative numbers, infinity and NaN all lie beyond the valid amounts."""
-    worst = frame.f.variable(frame.f.constant(0, REALS).bits_as(INT))
-    for value in values:
-        worst.set(intrinsic("umax", worst.get(), value.widened().bits_as(INT)))
-    return intrinsic("umin", worst.get(), _INFINITY_BITS).equals(_INFINITY_BITS)
+def _commit_whole(frame: Frame, proposal: Proposal, step: Value) -> None:
+    for row in frame.loops.range(0, len(frame.program.states)):
+        frame.state[row] = proposal.state[row]
+    for queue in queues(frame, step, plain=proposal.plain):
+        queued = proposal.counts[queue.start] - proposal.at_once[queue.number]
+        queue.line.advance(queued, proposal.early[queue.number])
+
+
+def _troubled(frame: Frame, proposal: Proposal, step: Value) -> Value:
+    """The lanes with a negative amount, or with anything infinite or NaN."""
+    f, program = frame.f, frame.program
+    signs, total = f.variable(f.constant(0, INTS)), f.variable(f.constant(-0.0, REALS))
+    for row in frame.loops.range(0, program.species):
+        amount = proposal.state[row]
+        signs.set(signs.get() | amount.bits_as(INT))
+        total.set(total.get() + amount)
+    for row in frame.loops.range(program.species, len(program.states)):
+        total.set(total.get() + proposal.state[row])
+    for queue in queues(frame, step):
+        if queue.unseen:
+            total.set(total.get() + proposal.counts[queue.start])
+    return (signs.get() < 0) | ~is_finite(total.get())
 
 
 def _require_finite(frame: Frame, proposal: Proposal, step: Value) -> None:
-    def sizes() -> Iterator[Value]:
-        for row in frame.loops.range(0, len(frame.program.states)):
-            if frame.program.traced:
-                frame.fail_if(~is_finite(proposal.state[row]), step, Fault.VARIABLE, row)
-            yield abs(proposal.state[row])
-        yield from (abs(proposal.counts[queue.start]) for queue in queues(frame, step))
-
-    frame.fail_if(_any_invalid(frame, sizes()), step, Fault.NOT_FINITE)
+    total = frame.f.variable(frame.f.constant(0, REALS))
+    for row in frame.loops.range(0, len(frame.program.states)):
+        if frame.program.traced:
+            frame.fail_if(~is_finite(proposal.state[row]), step, Fault.VARIABLE, row)
+        total.set(total.get() + proposal.state[row] * 0)
+    for queue in queues(frame, step):
+        total.set(total.get() + proposal.counts[queue.start] * 0)
+    frame.fail_if(~is_finite(total.get()), step, Fault.NOT_FINITE)
 
 
 def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, step: Value, block: Value) -> None:

@@ -75,12 +75,27 @@ class DelayLine:
 
     def advance(self, queued: Value, early: Value, withheld: Value | None = None) -> None:
         """Queues firings, `early` among them. What is `withheld` of those due stays for the next step."""
-        position = self.cursor[0]
+        self._queue(self.cursor[0], queued, early)
+        following = where(self.cursor[0] + 1 < self.length, self.cursor[0] + 1, 0)
+        self.cursor[0] = following
+        if withheld is not None:
+            self.slots[following] += withheld
+
+    def _queue(self, position: Value, queued: Value, early: Value) -> None:
         self.slots[position] = queued
         with self._f.when(self._early_share > 0):
             self.slots[position] = queued - early
             self.slots[where(position > 0, position, self.length) - 1] += early
-        following = where(position + 1 < self.length, position + 1, 0)
-        self.cursor[0] = following
-        if withheld is not None:
-            self.slots[following] += withheld
+
+
+class PlainLine(DelayLine):
+    """One whose delay is known to be a whole number of steps. It gives the same numbers with less work."""
+
+    def expected_at_once(self, firings: Value) -> Value:
+        return self._f.constant(-0.0, REALS)
+
+    def divide(self, firings: Value, noise: Callable[[], Value] | None) -> tuple[Value, Value]:
+        return self._f.constant(0, REALS), self._f.constant(0, REALS)
+
+    def _queue(self, position: Value, queued: Value, early: Value) -> None:
+        self.slots[position] = queued

@@ -23,6 +23,7 @@ PARAMETERS = {
     "rows": INT,  # How many values a record has.
     "pairs": INT,  # Pairs of normals per step.
     "merged": INT,
+    "on_grid": INT,  # Whether every delay is a whole number of steps.
     "history_steps": INT,
     "event_slots": INT,
     "start": REAL,

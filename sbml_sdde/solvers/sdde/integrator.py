@@ -118,6 +118,7 @@ class Integrator:
             "steps": steps,
             "pairs": (normals + cohorts + 1) // 2,
             "merged": merged or 1,
+            "on_grid": all(share.late == 1 for share in shares),
             "history_steps": max(lengths, default=0),
             "start": request.start,
             "span": problem.span,

@@ -7,10 +7,10 @@ from ...codegen.function import Array, Variable
 from ...codegen.generator import SEED_WORDS
 from ...codegen.machine import Compiled
 from ...codegen.normals import draw
-from ...codegen.values import INT, REAL, Value, at_most, mul_add, where
+from ...codegen.values import BOOL, INT, REAL, Value, at_most, mul_add, where
 from ...network.expression import Expr
 from ..event_queue import EventQueue, Instant
-from .commit import commit
+from .commit import commit, commit_if_valid
 from .delay_line import DelayLine
 from .frame import Frame
 from .noise import Noise
@@ -55,10 +55,20 @@ def compile_kernel(program: Program) -> Kernel:
             theta = where(switches, frame.arrays["switch_thetas"][switch.get()], values["theta"])
             switch.set(switch.get() + switches.to(INT))
             draw(generators, frame.arrays["normals"], values["pairs"], values["merged"])
-            commit(frame, Step(frame, now).propose(theta), now, block)
+            _take_step(frame, now, theta, block)
             step.set(now + 1)
     f.finish()
     return Kernel(Compiled(f), tuple(frame.formulas.constants), frame.scratch_size)
+
+
+def _take_step(frame: Frame, step: Value, theta: Value, block: Value) -> None:
+    """A small model first tries a plain step, which need keep nothing in registers for the rare cases."""
+    f, done = frame.f, frame.f.variable(frame.f.constant(0, BOOL))
+    if not (frame.loops.rolled or frame.program.spread or frame.program.traced):
+        with f.when((frame.values["on_grid"] > 0) & ~frame.owes.get(), likely=True):
+            done.set(commit_if_valid(frame, Step(frame, step, plain=True).propose(theta), step))
+    with f.when(~done.get()):
+        commit(frame, Step(frame, step).propose(theta), step, block)
 
 
 def _fill_history(frame: Frame, generator: Array) -> None:

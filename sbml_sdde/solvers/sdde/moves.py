@@ -8,7 +8,7 @@ from ...codegen.function import Index
 from ...codegen.loops import Store
 from ...codegen.values import Value
 from ...network.expression import Expr
-from .delay_line import DelayLine
+from .delay_line import DelayLine, PlainLine
 from .frame import Frame
 from .spread_line import SpreadLine
 
@@ -32,6 +32,7 @@ class Proposal:
     at_once: Store
     early: Store
     """By delay line. The last two are parts of its starts."""
+    plain: bool
 
 
 class Queue(NamedTuple):
@@ -57,7 +58,7 @@ class Member(NamedTuple):
     delayed: bool
 
 
-def queues(frame: Frame, step: Value) -> Iterator[Queue]:
+def queues(frame: Frame, step: Value, *, plain: bool = False) -> Iterator[Queue]:
     program = frame.program
     spread, replayed = (
         {channel: n for n, channel in enumerate(some)} for some in (program.spread, program.replayed)
@@ -77,7 +78,8 @@ def queues(frame: Frame, step: Value) -> Iterator[Queue]:
     for (is_spread, replays, consuming, unseen), (number, channel, start, place, process) in frame.loops.over(
         items
     ):
-        line = SpreadLine(frame, number, place, step) if is_spread else DelayLine(frame, number)
+        fixed = PlainLine if plain else DelayLine
+        line = SpreadLine(frame, number, place, step) if is_spread else fixed(frame, number)
         yield Queue(line, number, channel, start, process if replays else None, consuming, unseen)
 
 

@@ -14,21 +14,23 @@ from .noise import Noise, added, fresh_noise, times
 
 
 class Step:
-    def __init__(self, frame: Frame, step: Value) -> None:
+    def __init__(self, frame: Frame, step: Value, *, plain: bool = False) -> None:
+        """A plain step has no debts to pay, and every delay on the grid."""
+        self._queues, self._plain = partial(queues, frame, step, plain=plain), plain
         self._frame, self._program, self._loops, self._step = frame, frame.program, frame.loops, step
         program, self._noise = frame.program, Noise(frame)
         self._state = frame.rate_inputs()
         for row in self._loops.range(0, len(program.states)):
             self._state[row] = frame.state[row]
         self._due, self._replayed = (self._loops.store(len(program.delayed)) for _ in range(2))
-        for queue in queues(frame, step):
+        for queue in self._queues():
             self._due[queue.number] = queue.line.due()
 
         self._drift = drift = self._drift_at(self._state, step, side=1)
         self._fresh = self._loops.store(len(program.directions))
         for number, kick in fresh_noise(frame, drift):
-            self._fresh[number] = self._noise.added_to(frame.arrays["owed"][number], kick)
-        for queue in queues(frame, step):
+            self._fresh[number] = self._noise.added_to(-0.0 if plain else frame.arrays["owed"][number], kick)
+        for queue in self._queues():
             if queue.process is not None:
                 process = queue.process + program.fresh_processes
                 self._replayed[queue.number] = self._noise.of(drift.expected[queue.channel], process)
@@ -41,17 +43,17 @@ class Step:
             self._predict(state)
             drift = self._drift_at(state, self._step + 1, side=-1, blend=(drift, theta))
         at_once, early = (self._loops.store(len(program.delayed)) for _ in range(2))
-        for queue in queues(self._frame, self._step):
+        for queue in self._queues():
             fired, number = self._fired(queue, drift), queue.number
             scatter = None if queue.process is None else partial(self._scatter, queue.channel, queue.process)
             at_once[number], early[number] = queue.line.divide(fired, scatter)
             counts[queue.start], counts[queue.start + 1] = fired, self._due[number] + at_once[number]
         for row, _, value in self._moved(drift):
             state[row] = value
-        return Proposal(state, drift, counts, self._due, at_once, early)
+        return Proposal(state, drift, counts, self._due, at_once, early, self._plain)
 
     def _predict(self, state: Store) -> None:
-        for queue in queues(self._frame, self._step):
+        for queue in self._queues():
             self._counts[queue.start] = fired = self._fired(queue, self._drift)
             self._counts[queue.start + 1] = self._due[queue.number] + queue.line.expected_at_once(fired)
         for row, is_amount, value in self._moved(self._drift):
@@ -70,7 +72,7 @@ class Step:
                 frame.fail_if(~is_finite(value) & is_channel, self._step, Fault.RATE, number)
             old = earlier.expected[number] if earlier else None
             expected[number] = value if old is None else mul_add(value - old, theta, old)
-        for queue in queues(frame, step):
+        for queue in self._queues():
             if queue.process is None:
                 arriving = self._due[queue.number] + queue.line.expected_at_once(expected[queue.channel])
                 expected[queue.number + program.first_completion] = arriving
@@ -112,6 +114,6 @@ class Step:
         items = ((row < program.species, (row, *found)) for row, found in enumerate(terms))
         for is_amount, (row, *found) in self._loops.over(items):
             value, source = self._state[row], counts if is_amount else drift.expected
-            for position, place in zip(found[::2], found[1::2], strict=True):
-                value = mul_add(source[place], amounts[position], value)
+            for factor, place in zip(found[::2], found[1::2], strict=True):
+                value = mul_add(source[place], amounts[factor], value)
             yield row, is_amount, value

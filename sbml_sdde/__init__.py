@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from .analysis.comparison import Comparison
     from .analysis.linearization import Linearization
     from .analysis.linearize import linearize
+    from .analysis.scan import scan
+    from .analysis.scan_plots import plot_scan
     from .derivation.equations import Equations, derive
     from .model import Model, example, load
     from .results.result import Result, load_result
@@ -44,6 +46,8 @@ __all__ = [
     "linearize",
     "load",
     "load_result",
+    "plot_scan",
+    "scan",
     "simulate",
 ]
 
@@ -53,6 +57,8 @@ _HOMES = {
     "Comparison": ".analysis.comparison",
     "linearize": ".analysis.linearize",
     "Linearization": ".analysis.linearization",
+    "scan": ".analysis.scan",
+    "plot_scan": ".analysis.scan_plots",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",
     "Model": ".model",

@@ -23,6 +23,17 @@ class AccuracyWarning(UserWarning):
 
 
 _DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Notes warnings without issuing them. Unlike the filters of `warnings`, this is safe on threads."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 @contextmanager
@@ -41,6 +52,8 @@ def warn(message: str) -> None:
 
     if (doubts := _DOUBTS.get()) is not None:
         doubts.append(message)
+    if _QUIET.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("sbml_sdde."):
         frame, level = frame.f_back, level + 1

@@ -8,11 +8,21 @@ from kernels import normals
 from reference_stepper import Channel, Reference, feedback_loop
 
 import sbml_sdde as sd
+from sbml_sdde.solvers.sdde import frame
+from sbml_sdde.solvers.sdde.kernel import compile_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few molecules")
 PATHS = 3
 every_form = pytest.mark.parametrize("form", ["reduced", "full", "sqrt"])
 both_noises = pytest.mark.parametrize("noise", ["correlated", "independent"])
+
+
+@pytest.fixture(autouse=True, params=[10**9, 0], ids=["unrolled", "rolled"])
+def _both_ways_to_write_a_kernel(request, monkeypatch):
+    monkeypatch.setattr(frame, "UNROLLED_UP_TO", request.param)
+    compile_kernel.cache_clear()
+    yield
+    compile_kernel.cache_clear()
 
 
 def assert_same_paths(model, channels, *, steps, history="empty", size=1.0, atol=1e-4, **scheme):
@@ -111,7 +121,7 @@ def test_rates_that_read_time_and_the_past(lag, function):
 @every_form
 @both_noises
 @at_zero
-def test_a_network_large_enough_to_keep_its_values_in_memory(form, noise):
+def test_a_ring_of_like_reactions(form, noise):
     size, unit = 9, np.eye(9)
     reactions = [f"R{i}: X{i} => X{(i + 1) % size}; {i + 1}*X{i} + 2" for i in range(size)]
     reactions += ["pair: X0 + X4 => 2 X7; X0*X4/9"]
@@ -123,3 +133,25 @@ def test_a_network_large_enough_to_keep_its_values_in_memory(form, noise):
     channels[2] = Channel(channels[2].rate, -unit[2], unit[3], 0.07, consuming=True)
     channels += [Channel(lambda x, *_: x[0] * x[4] / 9, 0 * unit[0], 2 * unit[7] - unit[0] - unit[4], 0.3)]
     assert assert_same_paths(model, channels, steps=120, dt=0.01, theta=0.5, noise=noise, form=form) > 10
+
+
+def test_shared_parts_rules_and_powers_of_like_rates():
+    shared = "(X0 + 2*X1 + 3*X2 + X0*X1/500)"
+    reactions = [
+        f"R{i}: => X{i}; {200 + i} * pool / (1 + (X{i} / {90 + i})^{2.5 + i}) + load/9" for i in range(3)
+    ]
+    rules = {"load": shared, "pool": "exp(-load / 900) * (1 + load / (load + 50)) + time"}
+    model = build(
+        *reactions,
+        species=dict.fromkeys(["X0", "X1", "X2"], 60),
+        parameters={"load": 0, "pool": 0},
+        rules=rules,
+    )
+
+    def rate(x, time, i):
+        load = x[0] + 2 * x[1] + 3 * x[2] + x[0] * x[1] / 500
+        pool = np.exp(-load / 900) * (1 + load / (load + 50)) + time
+        return (200 + i) * pool / (1 + (x[i] / (90 + i)) ** (2.5 + i)) + load / 9
+
+    channels = [Channel(lambda x, time, _, i=i: rate(x, time, i), np.eye(3)[i]) for i in range(3)]
+    assert_same_paths(model, channels, steps=50, dt=0.01, theta=0.5, noise="correlated", form="reduced")

@@ -252,3 +252,16 @@ def test_mistakes_are_named(change, message):
     model = build("R: => B; 1", "Q: => C; 1", species={"I": 5, "B": 0, "C": 0})
     with pytest.raises(sd.ModelError, match=message):
         change(model.with_delay("R", 1, consuming=True, via="I"))
+
+
+@at_zero
+def test_many_random_delays_in_one_kernel():
+    species = {f"{kind}{n}": 2000 * (kind == "A") for n in range(2 * len(LAWS)) for kind in "AB"}
+    delays = {f"R{n}": delay for n, delay in enumerate([*LAWS, *LAWS])}
+    model = build(
+        *(f"R{n}: A{n} => B{n}; A{n}" for n in range(len(delays))), species=species, consuming=delays
+    )
+    result = sd.simulate(model, 0, 2, 2, paths=4000, seed=1, select=[f"B{n}" for n in range(len(delays))])
+    laws = [LAWS[delay] for delay in delays.values()]
+    share = np.array([integral(lambda s, t, law=law: law.cdf(s) * np.exp(s - t), law)[0] for law in laws])
+    assert_moments(result.paths.to_dataarray()[:, :, 1].T, 2000 * share, np.sqrt(2000 * share * (1 - share)))

@@ -43,7 +43,7 @@ class StochPySampler(Sampler):
         ]
         for process in workers.map(Process.load, processes):
             self._idle.put(process)
-        each = self._seconds_per_path(counts, workers)
+        each = 0 if request.plan else self._seconds_per_path(counts, workers)
         if (seconds := each * math.ceil(request.paths / len(processes))) > _LONG_SECONDS:
             workers.announce(
                 f"StochPy's {method} will take about {_duration(seconds)} for {request.paths:,} paths "

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sbml_sdde.sbml import live
-from sbml_sdde.solvers.run import given_or_drawn
+from sbml_sdde.solvers.options import given_or_drawn
 
 from .documents import rewritten
 

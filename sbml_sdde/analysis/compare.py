@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import ModelError, listing, require_count, require_names, suggest
 from ..model import load
 from ..solvers.history import HistoryOption
-from ..solvers.run import Run, given_or_drawn
+from ..solvers.options import given_or_drawn
+from ..solvers.run import Run
 from ..solvers.workers import require_memory
 from .comparison import Comparison
 
@@ -33,6 +34,7 @@ def compare(
     system_size: float | str | None = None,
     select: Sequence[str] | str | None = None,
     threads: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run the model by each method, from one history, and compare every pair at every output time.
@@ -70,6 +72,7 @@ def compare(
                 select=select,
                 keep=0,
                 threads=threads,
+                executor=executor,
                 progress=progress,
             )
             runs[f"{method} ({repeats + 1})" if repeats else method] = stack.enter_context(run)

@@ -1,19 +1,18 @@
 """The one call that finds a steady state, and the linear theory about it."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..derivation.changes import warn_of_net_rates
-from ..errors import AccuracyWarning, ModelError, SimulationError, require_number, suggest
+from ..errors import ModelError, SimulationError, quietly, require_number, suggest
 from ..model import Model, load, network_of
 from ..network.numeric import Floats
 from ..network.system import System
 from ..results.result import record_of
 from ..solvers.history import History, HistoryOption
-from ..solvers.run import molecules_per_unit
+from ..solvers.options import molecules_per_unit
 from ..solvers.simulate import simulate
 from .linearization import Linearization
 from .steady import Rest
@@ -67,8 +66,7 @@ def _along_the_way(model: Model, rest: Rest, history: HistoryOption) -> Iterator
     if longest := max(lags):
         end = min(2 * settled + _DELAYS_TO_SETTLE * longest, max(_MOST_DELAYS * longest, settled / 2))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
+            with quietly():
                 run = simulate(
                     model,
                     0,

@@ -19,6 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     _add_run(commands)
     _add_compare(commands)
+    _add_scan(commands)
     _add_linearize(commands)
     _add_derive(commands)
     _add_annotate(commands)
@@ -44,8 +45,7 @@ def _add_run(commands: Any) -> None:
     example = "feedback_loop --end 120 --points 121 --paths 10000 --seed 1 --out run.csv --plot run.png"
     parser = _command(commands, "run", "simulate a model and report means and SDs", example)
     what, how, output = _run_groups(parser)
-    what("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
-    how("--method", help=f"sdde (default), {_OTHER_METHODS}")
+    _add_one_method(what, how)
     _add_run_options(what, how, output)
     output("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
     _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
@@ -64,6 +64,29 @@ def _add_compare(commands: Any) -> None:
     _add_run_options(what, how, output)
     _add_files(output, "--out", ".html for the report, .csv for its whole table; repeatable")
     _add_files(output, "--plot", "draw bands and histograms (.png, .pdf, .svg); repeatable")
+
+
+def _add_scan(commands: Any) -> None:
+    example = "feedback_loop --vary tau4=0.2,0.4,0.6 --vary c=0.5:1.5:5 --out grid.nc --plot grid.png"
+    parser = _command(commands, "scan", "simulate at every combination of values", example)
+    what, how, output = _run_groups(parser)
+    what(
+        "--vary",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="ID=VALUES",
+        help="a parameter, an initial value or a delayed reaction, with values A,B,C or LOW:HIGH:COUNT[:log]",
+    )
+    _add_one_method(what, how)
+    _add_run_options(what, how, output)
+    _add_files(output, "--out", ".csv or .nc; repeatable (default: CSV on standard output)")
+    _add_files(output, "--plot", "draw lines and heat maps at the last time (.png, .pdf, .svg); repeatable")
+
+
+def _add_one_method(what: Any, how: Any) -> None:
+    what("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
+    how("--method", help=f"sdde (default), {_OTHER_METHODS}")
 
 
 def _run_groups(parser: argparse.ArgumentParser) -> list[Any]:
@@ -87,6 +110,7 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
         "--atol", type=float, metavar="X", help="absolute tolerance of dde (default: scaled to each variable)"
     )
     how("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
+    how("--scheduler", metavar="ADDRESS", help="run the paths on the workers of this Dask scheduler")
 
     _add_list(output, "--select", "ID", "X is an amount, [X] a concentration (default: all amounts)")
     output(
@@ -170,14 +194,14 @@ def _add_equation_options(add: Any) -> None:
 def _add_system_size(add: Any) -> None:
     add(
         "--system-size",
-        type=_number_or_text,
+        type=number_or_text,
         metavar="N",
         help="molecules per unit of amount, or 'units' to follow the declared units "
         "(default: the model's own, or else 1)",
     )
 
 
-def _number_or_text(text: str) -> float | str:
+def number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

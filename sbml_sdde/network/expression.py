@@ -6,6 +6,7 @@ and SBML asks for IEEE arithmetic exactly as written. Truth values are 1 and 0.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Generic, TypeVar
@@ -13,6 +14,7 @@ from weakref import WeakValueDictionary
 
 Node = TypeVar("Node", bound=Hashable)
 Out = TypeVar("Out")
+_INTERNING = threading.RLock()
 
 
 class Expr:
@@ -32,7 +34,8 @@ class Expr:
         if node is None:
             node = super().__new__(cls)
             node.op, node.args, node.name, node.value = op, args, name, value
-            node = cls._existing.setdefault(key, node)
+            with _INTERNING:
+                node = cls._existing.setdefault(key, node)
         return node
 
     def with_args(self, args: Sequence[Expr]) -> Expr:

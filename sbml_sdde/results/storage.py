@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -68,9 +69,39 @@ def _csv_provenance(record: Record) -> str:
         **{key: json.dumps(value) for key, value in record.options.items()},
         "diagnostics": _diagnostics(record),
         "model": record.model_id,
-        "sbml": base64.b64encode(gzip.compress(record.sbml.encode(), mtime=0)).decode(),
+        "sbml": record.sbml,
     }
-    return "".join(f"# {key}: {text}\n" for key, text in entries.items())
+    return _comments(entries)
+
+
+def _comments(entries: Mapping[str, object]) -> str:
+    packed = base64.b64encode(gzip.compress(str(entries["sbml"]).encode(), mtime=0)).decode()
+    return "".join(f"# {key}: {text}\n" for key, text in {**entries, "sbml": packed}.items())
+
+
+def scan_table(grid: Any) -> str:
+    """A row for each grid point and time."""
+    frame = (
+        grid[["mean", "sd"]]
+        .reset_coords(drop=True)
+        .to_dataframe(grid["mean"].dims)
+        .unstack("variable", sort=False)
+    )
+    columns = {
+        f"{name}-{kind}": frame[kind, name] for name in grid["variable"].values for kind in ("mean", "sd")
+    }
+    return str(type(frame)(columns).to_csv(na_rep="nan", lineterminator="\n"))
+
+
+def write_scan(grid: Any, path: PathLike) -> None:
+    with replacing(path) as scratch:
+        if Path(path).suffix.lower() == ".csv":
+            by_point = {name: json.dumps(grid[name].values.tolist()) for name in ("dt", "doubts")}
+            scratch.write_text(
+                scan_table(grid) + _comments(by_point | grid.attrs), encoding="utf-8", newline="\n"
+            )
+        else:
+            _write_dataset(grid, scratch)
 
 
 def _read_csv(text: str) -> Record:
@@ -111,6 +142,10 @@ def _write_netcdf(record: Record, path: Path) -> None:
             "sbml": record.sbml,
         },
     )
+    _write_dataset(dataset, path)
+
+
+def _write_dataset(dataset: Any, path: Path) -> None:
     # In memory first: HDF5 crashes the process when a disk fills up under it.
     buffer = io.BytesIO()
     dataset.to_netcdf(buffer, engine="h5netcdf")
@@ -154,6 +189,8 @@ def _read_diagnostics(text: str | None) -> dict[str, Any]:
 
 def _require_known_format(found: str | int | None) -> None:
     if found is None:
-        raise ModelError("the file is not a saved result. Give one that `Result.save` or `--out` wrote.")
+        raise ModelError(
+            "the file is not a saved result. Give one that `Result.save` or `run --out` wrote; open a scan with xarray or pandas."
+        )
     if int(found) > FORMAT:
         raise ModelError(f"the result has format {found}, from a newer release. Upgrade sbml-sdde.")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -39,6 +39,8 @@ class Request:
     """For estimates only: no path may depend on it."""
     uneven: Floats | None = None
     """Output times in place of the even grid. The SDDE takes none."""
+    plan: Any = None
+    """On an executor's worker: the `plan` of the sampler that was prepared first."""
 
     @property
     def span(self) -> float:
@@ -108,6 +110,8 @@ class Sampler(Protocol):
     """The options that the method used, with those that it chose itself."""
     batch: int
     """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
+    plan: Any = True
+    """What it found out while preparing, so that a worker need not."""
     deterministic: bool = False
     """Whether all paths would be the same, so that one is enough."""
 

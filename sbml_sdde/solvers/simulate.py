@@ -29,6 +29,7 @@ def simulate(
     select: Sequence[str] | str | None = None,
     keep: int | None = None,
     threads: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Result:
     """Simulate `paths` paths from the initial state at `start`, and report at `points` even times.
@@ -50,6 +51,7 @@ def simulate(
         select: What to report: "X" is an amount, "[X]" a concentration. By default all amounts.
         keep: How many paths to store. By default as many as fit in 256 MiB. Statistics use all.
         threads: By default one per processor. Results do not depend on it.
+        executor: A `concurrent.futures` executor or a Dask client that runs the paths. Nor do they on this.
         progress: By default a bar appears on long runs in terminals and notebooks.
     """
     with Run(
@@ -71,6 +73,7 @@ def simulate(
         select=select,
         keep=keep,
         threads=threads,
+        executor=executor,
         progress=progress,
     ) as run:
         run.prepare()

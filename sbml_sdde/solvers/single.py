@@ -8,7 +8,7 @@ from ..network.system import System
 from .contract import Request
 from .history import History
 from .methods import find_method
-from .run import molecules_per_unit
+from .options import molecules_per_unit
 from .workers import Workers
 
 

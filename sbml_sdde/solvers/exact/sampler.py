@@ -24,7 +24,7 @@ class ExactSampler(Sampler):
     def __init__(self, request: Request, workers: Workers) -> None:
         self._request, self._runner = request, Runner(request, count_molecules(request), workers)
         per_path = 8 * request.points * max(len(self._runner.leaves), len(request.outputs))
-        steps = _pilot(self._runner, workers, _PILOT_STEPS)
+        self.plan = steps = request.plan or _pilot(self._runner, workers, _PILOT_STEPS)
         self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
         self.settings = {"seed": request.seed, "system_size": request.system_size}
 

@@ -7,6 +7,7 @@ from ...derivation.changes import FORMS, NOISES
 from ...errors import ModelError, require_choice, require_number
 from ...network.expression import TIME, walk
 from ...network.forcing import Forcing
+from ...network.numeric import Floats
 from ...network.parts import active_formulas
 from ..contract import Batch, Request, Sampler, Tally
 from ..stochastic import require_stochastic_meaning
@@ -44,18 +45,24 @@ def pose_problem(request: Request, workers: Workers) -> Problem:
     return Problem(request, *plan_program(request), forcing, workers)
 
 
+def _plan(problem: Problem) -> tuple[int, list[str], Floats]:
+    """The number of steps, the species with too few molecules, and by species the steps that it takes to fill."""
+    request = problem.request
+    trial: Trial | None
+    if request.dt is None:
+        steps, trial = automatic_step(problem)
+    else:
+        steps, trial = given_step(problem, require_number("dt", request.dt, positive=True))
+    few = warn_of_few_molecules(request, trial) if trial else []
+    if trial:
+        warn_of_overdrafts(request, trial)
+    return steps, few, steps_to_fill(request, trial, steps)
+
+
 class SddeSampler(Sampler):
     def __init__(self, request: Request, workers: Workers) -> None:
         problem = pose_problem(request, workers)
-        trial: Trial | None
-        if request.dt is None:
-            steps, trial = automatic_step(problem)
-        else:
-            steps, trial = given_step(problem, require_number("dt", request.dt, positive=True))
-        self._few = warn_of_few_molecules(request, trial) if trial else []
-        self._filled = steps_to_fill(request, trial, steps)
-        if trial:
-            warn_of_overdrafts(request, trial)
+        self.plan = steps, self._few, self._filled = request.plan or _plan(problem)
         self._request, self._integrator = request, Integrator(problem, steps)
         require_triggers_met(problem, steps, self._integrator.nudge)
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]

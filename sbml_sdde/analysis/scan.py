@@ -1,0 +1,178 @@
+"""The one call that runs a model over a grid of values."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from inspect import signature
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray
+
+from ..distributions import Distribution
+from ..errors import ModelError, SimulationError, quietly, require_choice, warn
+from ..model import Model, load, network_of
+from ..results.record import Record
+from ..results.result import record_of
+from ..solvers.options import given_or_drawn
+from ..solvers.remote import ExecutorFailure, as_executor, remote_map
+from ..solvers.simulate import simulate
+from ..solvers.workers import Workers, require_memory
+from ..version import VERSION
+
+FORMAT = 1
+_RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
+_FEWEST_TO_SHARE_OUT = 8
+"""A smaller grid keeps an executor busier by sharing out the paths of each point."""
+
+Point = dict[str, Any]
+
+
+def scan(
+    model: Any,
+    grid: Mapping[str, Sequence[Any]],
+    start: float = 0.0,
+    end: float = 100.0,
+    points: int = 101,
+    **options: Any,
+) -> xarray.Dataset:
+    """Simulate at every combination of values, with one seed for all.
+
+    Args:
+        grid: Lists of values by id, as in `with_values`. The id of a delayed reaction stands for its delay.
+        options: Those of `simulate`. No paths are kept.
+
+    Returns:
+        `mean` and `sd` by each id, `variable` and `time`; and by grid point, its step `dt` and its `doubts`.
+    """
+    model = load(model)
+    for name in options:
+        require_choice("An option of scan", name, [*signature(simulate).parameters][4:])
+    axes = _axes(model, grid)
+    options |= {"seed": given_or_drawn(options.get("seed")), "keep": 0}
+    shape = tuple(map(len, axes.values()))
+    places = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+    outcomes: list[Record | str] = []
+    with (
+        Workers(1, options.pop("progress", None)) as workers,
+        workers.progress("Scanning", "points", len(places)) as advance,
+    ):
+        for outcome in _outcomes(partial(_run, model, (start, end, points)), places, options):
+            if not outcomes and isinstance(outcome, Record):
+                size = 4 * outcome.mean.nbytes * len(places)
+                require_memory(
+                    size, f"A grid of {len(places):,} points", "Ask for fewer `points`, or `select` less."
+                )
+            outcomes.append(outcome)
+            advance(1)
+    doubts = [one if isinstance(one, str) else " ".join(one.doubts) for one in outcomes]
+    first = next((one for one in outcomes if isinstance(one, Record)), None)
+    if first is None:
+        raise SimulationError(f"The run fails at every grid point. At {_describe(places[0])}: {outcomes[0]}")
+    _warn_once(places, outcomes, doubts)
+
+    def stacked(statistic: str) -> tuple[list[str], Any]:
+        values = [getattr(one, statistic, np.full_like(first.mean, np.nan)) for one in outcomes]
+        return [*dims, "variable", "time"], np.reshape(values, shape + first.mean.shape)
+
+    dims = [f"({name})" if name in _RESERVED else name for name in axes]
+    steps = [getattr(one, "options", {}).get("dt", math.nan) for one in outcomes]
+    shared = {**first.options, "dt": options.get("dt")}
+    return xarray.Dataset(
+        {"mean": stacked("mean"), "sd": stacked("sd")},
+        coords={
+            **{dim: _labels(values) for dim, values in zip(dims, axes.values(), strict=True)},
+            "variable": list(first.variables),
+            "time": first.times,
+            "dt": (dims, np.reshape(steps, shape)),
+            "doubts": (dims, np.reshape(np.array(doubts, object), shape)),
+        },
+        attrs={
+            "sbml_sdde_scan_format": FORMAT,
+            "sbml_sdde_version": VERSION,
+            "options": json.dumps(shared),
+            "model": model.id,
+            "sbml": model.sbml,
+        },
+    )
+
+
+def _axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+    """Every value is tried on the model before anything runs."""
+    if not hasattr(grid, "items") or not grid:
+        raise ModelError(
+            'The grid must map ids to lists of values, such as {"k": [1, 2, 4]}. It follows the model.'
+        )
+    axes = {}
+    for name, values in grid.items():
+        if np.ndim(values) != 1 or not len(values):
+            raise ModelError(f"The values of '{name}' must be a list of one or more, not {values!r}.")
+        axes[name] = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
+        with quietly():
+            for value in axes[name]:
+                _changed(model, {name: value})
+        if len(set(axes[name])) < len(axes[name]):
+            raise ModelError(f"The values of '{name}' repeat. Give each once.")
+    return axes
+
+
+def _changed(model: Model, point: Point) -> Model:
+    delays = {name: value for name, value in point.items() if name in model.reactions}
+    for reaction, delay in delays.items():
+        channel = next(one for one in network_of(model).channels if one.reaction == reaction)
+        if channel.delay is None:
+            raise ModelError(
+                f"Reaction '{reaction}' has no delay to scan. Give it one first, with `with_delay`."
+            )
+        model = model.with_delay(reaction, delay, consuming=channel.consuming)
+    values = {name: value for name, value in point.items() if name not in delays}
+    return model.with_values(values) if values else model
+
+
+def _outcomes(
+    run: partial[Record | str], places: list[Point], options: dict[str, Any]
+) -> Iterator[Record | str]:
+    if options.get("executor") is None or len(places) < _FEWEST_TO_SHARE_OUT:
+        return map(partial(run, options), places)
+    alone = options | {"executor": None, "threads": options.get("threads") or 1}
+    return remote_map(as_executor(options["executor"]), partial(run, alone), places, size=1)
+
+
+def _run(
+    model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point
+) -> Record | str:
+    """Its statistics, or why it broke down: one point that blows up must not cost the others."""
+    try:
+        with quietly():
+            return replace(
+                record_of(simulate(_changed(model, point), *times, progress=False, **options)), sbml=""
+            )
+    except ExecutorFailure:
+        raise
+    except SimulationError as error:
+        return str(error)
+    except ModelError as error:
+        raise ModelError(f"At {_describe(point)}: {error}") from None
+
+
+def _warn_once(places: list[Point], outcomes: list[Record | str], doubts: list[str]) -> None:
+    failed = [index for index, one in enumerate(outcomes) if isinstance(one, str)]
+    doubted = [index for index, one in enumerate(outcomes) if isinstance(one, Record) and one.doubts]
+    for what, indices in (("failed, and are NaN", failed), ("are in doubt", doubted)):
+        if indices:
+            warn(
+                f"{len(indices)} of {len(places)} grid points {what}; `doubts` has each reason. "
+                f"At {_describe(places[indices[0]])}: {doubts[indices[0]]}"
+            )
+
+
+def _describe(point: Point) -> str:
+    return ", ".join(f"{name}={value}" for name, value in point.items())
+
+
+def _labels(values: list[Any]) -> list[Any]:
+    return list(map(str, values)) if any(isinstance(one, str | Distribution) for one in values) else values

@@ -20,10 +20,7 @@ conformance: .venv/.conformance
 	$(BIN)/python conformance/run.py
 
 benchmark: .venv/.benchmark
-	$(BIN)/python benchmarks/accuracy.py
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/exact.py
-	$(BIN)/python benchmarks/false_alarms.py
+	$(BIN)/python benchmarks/run.py
 
 figures: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py docs

@@ -56,7 +56,3 @@ def main() -> None:
     )
     cells = [f"{run.mean['A'][200]:.1f} ± {run.sd['A'][200]:.1f}" for run in runs]
     print(f"| `closed_loop`, A at time 200 | 250 ± 13.7 | {' | '.join(cells)} |")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,10 +1,13 @@
-"""The feedback loop from an empty history in other exact simulators, as their own users would write it."""
+"""Other simulators: on the feedback loop as their own users would write it, and on any translated model."""
 
-import time
+import re
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
+from measures import timed
+from translation import Translation
 
 from sbml_sdde.adapters.stochpy.job import Job
 from sbml_sdde.adapters.stochpy.process import Process
@@ -30,39 +33,93 @@ Y = 100
 """
 
 
-def stochpy(method: str, end: float) -> tuple[float, float]:
-    """Seconds for one path, and its last X. Not through the adapter's export, which adds helper reactions."""
+def stochpy_loop(end: float) -> float:
+    """Seconds for one path. Not through the adapter's export, which adds helper reactions."""
     delays = {"R4": ("fixed", 0.5), "R5": ("fixed", 3.5)}
-    job = Job(method, _PSC, ["X"], np.array([0, end]), delays=delays, non_consuming=["R4"])
+    job = Job("DelayedNRM", _PSC, ["X"], np.array([0, end]), delays=delays, non_consuming=["R4"])
     with ExitStack() as resources:
         path = Process(job, resources).load().ask((np.array([1], np.uint32), np.inf))
-    return path.seconds, path.counts[0, -1]
+    return path.seconds
 
 
-def bioscrape(paths: int, end: float) -> tuple[float, list[float]]:
-    """Seconds per path, and the last X of each. The queue has a cell for each 0.01 of time."""
+def bioscrape_loop(paths: int, end: float) -> float:
+    """Seconds per path, with its mass-action rates, which are its fastest."""
+    reactions = [
+        ([], ["X"], "massaction", {"k": 1000.0}),
+        (["X"], [], "massaction", {"k": 1.0}),
+        (["Y"], [], "massaction", {"k": 1.0}),
+        ([], [], "massaction", {"k": 0.005, "species": "X*Y"}, "fixed", ["X"], ["Y"], {"delay": 0.5}),
+        (["Y"], [], "massaction", {"k": 1.0}, "fixed", [], ["X"], {"delay": 3.5}),
+    ]
+    return _bioscrape({"X": 900, "Y": 100}, reactions, np.linspace(0, end, 121), 0.01, 3.5)(paths)[0]
+
+
+def bioscrape(model: Translation, times: np.ndarray) -> Callable[[int], tuple[float, np.ndarray]]:
+    def sides(change: dict[str, float]) -> list[list[str]]:
+        return [
+            [name for name, count in change.items() for _ in range(round(sign * count))] for sign in (-1, 1)
+        ]
+
+    reactions = [
+        (
+            *sides(now),
+            "general",
+            {"rate": rate},
+            *(("fixed", *sides(later), {"delay": delay}) if delay else ()),
+        )
+        for rate, now, later, delay in model.channels
+    ]
+    delays = [delay for *_, delay in model.channels if delay]
+    return _bioscrape(model.initial, reactions, times, min(delays) / 50, max(delays))
+
+
+def _bioscrape(initial: dict, reactions: list, times: np.ndarray, cell: float, longest: float) -> Callable:
+    """Its queue rounds completions to cells of time."""
     with warnings.catch_warnings(action="ignore"):
         from bioscrape import random, simulator, types
 
-    def mass_action(k, species):
-        return "massaction", {"k": k, "species": species}
-
-    model = types.Model(
-        species=["X", "Y"],
-        reactions=[
-            ([], ["X"], "massaction", {"k": 1000.0}),
-            (["X"], [], "massaction", {"k": 1.0}),
-            (["Y"], [], "massaction", {"k": 1.0}),
-            ([], [], *mass_action(0.005, "X*Y"), "fixed", ["X"], ["Y"], {"delay": 0.5}),
-            (["Y"], [], "massaction", {"k": 1.0}, "fixed", [], ["X"], {"delay": 3.5}),
-        ],
-        initial_condition_dict={"X": 900, "Y": 100},
+    model = types.Model(species=list(initial), reactions=reactions, initial_condition_dict=initial)
+    interface, columns = (
+        simulator.ModelCSimInterface(model),
+        [model.get_species_index(name) for name in initial],
     )
     random.py_seed_random(1)
-    interface, times = simulator.ModelCSimInterface(model), np.linspace(0, end, 121)
-    began, last = time.perf_counter(), []
-    for _ in range(paths):
-        queue = simulator.ArrayDelayQueue.setup_queue(5, 400, 0.01)
-        run = simulator.DelaySSASimulator().py_delay_simulate(interface, queue, times)
-        last.append(run.py_get_result()[-1, model.get_species_index("X")])
-    return (time.perf_counter() - began) / paths, last
+
+    def path() -> np.ndarray:
+        queue = simulator.ArrayDelayQueue.setup_queue(len(reactions), round(longest / cell) + 50, cell)
+        return (
+            simulator.DelaySSASimulator()
+            .py_delay_simulate(interface, queue, times)
+            .py_get_result()[:, columns]
+            .T
+        )
+
+    def sample(paths: int) -> tuple[float, np.ndarray]:
+        seconds, values = timed(lambda: np.array([path() for _ in range(paths)]))
+        return seconds / paths, values
+
+    return sample
+
+
+def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
+    """Seconds once it is compiled, at the tolerance of `dde`, and its one path from a constant history."""
+    from jitcdde import jitcdde, t, y
+
+    rows, drift = {name: row for row, name in enumerate(model.initial)}, [0] * len(model.initial)
+    for rate, now, later, delay in model.channels:
+        for change, lag in ((now, 0), (later, delay)):
+            names = {
+                name: y(rows[name], t - lag) if lag else y(rows[name]) for name in re.findall(r"x\d+", rate)
+            }
+            names |= {read: y(rows[name], t - lag - ago) for read, (name, ago) in model.reads.items()}
+            for name, amount in change.items():
+                drift[rows[name]] += amount * eval(rate, names)
+    lags = {delay for *_, delay in model.channels if delay} | {ago for _, ago in model.reads.values()}
+    solver = jitcdde(drift, delays=sorted(lags), verbose=False)
+    solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native"])
+    solver.constant_past(list(model.initial.values()))
+    solver.set_integration_parameters(rtol=1e-9, atol=1e-14 * max(model.initial.values()), min_step=1e-14)
+    solver.adjust_diff(1e-7)
+    with warnings.catch_warnings(action="ignore"):
+        seconds, values = timed(lambda: [solver.integrate(time) for time in times[1:]])
+    return seconds, np.array([list(model.initial.values()), *values]).T[None]

@@ -1,125 +1,179 @@
-"""Speed and memory, as ratios measured in one run. Prints Markdown, and exits 1 if a target is missed.
-
-The hand-tuned C kernel is compared if $SBML_SDDE_DATA/limit.c and a C compiler exist.
-"""
+"""The targets for speed and memory, as ratios measured in one run."""
 
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+import networks
 import numpy_solver
+import rivals
+from measures import DATA, duration, errors, timed
 
 import sbml_sdde as sd
 from sbml_sdde.codegen.machine import processor
 from sbml_sdde.solvers.sdde.kernel import compile_kernel
 
-PATHS, END, DT = 10_240, 120, 0.01
+PATHS, END, DT, ROUNDS = 20_480, 120, 0.01, 3
 PATH_STEPS = PATHS * END / DT
-ROUNDS = 3
+LOOP = sd.example("feedback_loop")
+QUIET = {"seed": 1, "threads": 1, "progress": False}
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+class Table:
+    def __init__(self) -> None:
+        self.missed = False
+        print("| Measure | Result | Target |\n|---|---|---|")
+
+    def add(self, measure: str, result: str, target: str = "", met: bool = True) -> None:
+        self.missed |= not met
+        print(f"| {measure} | {result} | {target}{'' if met else ' (missed)'} |")
+
+    def ratio(self, measure: str, ratio: float, *, least: float = 0, most: float = 0) -> None:
+        shown = f"{float(f'{ratio:.3g}'):,.7g} times"
+        target = f"at least {least:,}" if least else f"at most {most}"
+        self.add(measure, shown, target, ratio >= least if least else ratio <= most)
 
 
-def build_c_kernel(folder: str) -> str | None:
-    source, compiler = Path(os.environ.get("SBML_SDDE_DATA", ".")) / "limit.c", shutil.which("gcc")
+def run(model: sd.Model = LOOP, end: float = END, **options: object) -> sd.Result:
+    return sd.simulate(model, 0, end, 121, **{"paths": PATHS, "keep": 10} | QUIET | options)
+
+
+def best_times(works: dict) -> dict[str, float]:
+    """Interleaved, so that a busy moment of the machine hits all alike. A number that one returns is its time."""
+    rounds = [{name: timed(work) for name, work in works.items()} for _ in range(ROUNDS)]
+    return {
+        name: min(
+            result if isinstance(result, float) else seconds
+            for seconds, result in (one[name] for one in rounds)
+        )
+        for name in works
+    }
+
+
+def c_kernel(folder: str) -> dict:
+    source, compiler = DATA / "limit.c", shutil.which("gcc")
     if not (source.exists() and compiler):
-        return None
+        return {}
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math"]
     subprocess.run([compiler, *flags, source, "-o", f"{folder}/limit", "-lm"], check=True)
-    return f"{folder}/limit"
+    return {"c": lambda: float(subprocess.check_output([f"{folder}/limit"]).split()[-1]) * PATH_STEPS / 1e9}
 
 
-def compile_seconds(name: str) -> float:
-    """A whole tiny run with an empty cache, so an upper bound."""
-    model = sd.example(name).with_options(system_size=1000)
-    compile_kernel.cache_clear()
-    return seconds(lambda: sd.simulate(model, 0, 1e-3, 2, paths=1, dt=1e-3))
+def euler_without_avx512() -> float:
+    os.environ["SBML_SDDE_AVX512"] = "0"
+    try:
+        processor.cache_clear()
+        compile_kernel.cache_clear()
+        run(theta=0, dt=DT, paths=1)
+        return timed(lambda: run(theta=0, dt=DT))[0]
+    finally:
+        del os.environ["SBML_SDDE_AVX512"]
+        processor.cache_clear()
+        compile_kernel.cache_clear()
 
 
-def peak_megabytes(paths: int) -> float:
-    script = (
-        "import resource, sbml_sdde as sd;"
-        f"sd.simulate(sd.example('feedback_loop'), 0, 120, 121, paths={paths}, keep=10, progress=False);"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    )
-    peak = float(subprocess.check_output([sys.executable, "-c", script]))
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
-def main() -> int:
-    # First, because a child's peak includes that of the process it was forked from.
-    few, many = peak_megabytes(10_000), peak_megabytes(1_000_000)
-    model = sd.example("feedback_loop")
-
-    def native(**options: Any) -> sd.Result:
-        return sd.simulate(
-            model, 0, END, 121, paths=PATHS, seed=1, keep=10, threads=1, progress=False, **options
-        )
-
-    print(f"Processor: {processor()[0]}. One thread, best of {ROUNDS} interleaved rounds.\n")
-    print(f"SD of X at the end: {native(theta=0, dt=DT).sd['X'][END]:.1f} here, ", end="")
-    print(f"{numpy_solver.feedback_loop(PATHS, END, DT).std():.1f} by NumPy.\n")
-    rounds: dict[str, list[float]] = {}
+def steps(table: Table) -> None:
+    hes1 = sd.example("hes1")
     with tempfile.TemporaryDirectory() as folder:
-        c_kernel = build_c_kernel(folder)
-        for _ in range(ROUNDS):
-            times = {
-                "native": seconds(lambda: native(theta=0, dt=DT)),
-                "numpy": seconds(lambda: numpy_solver.feedback_loop(PATHS, END, DT)),
-                "default": seconds(native),
-                "compile": max(map(compile_seconds, ("feedback_loop", "bistable", "hes1"))),
+        best = best_times(
+            {
+                "euler": lambda: run(theta=0, dt=DT),
+                **c_kernel(folder),
+                "two": lambda: run(theta=0, dt=DT, threads=2),
+                "hes1": lambda: run(hes1, 10 * END, theta=0, dt=10 * DT),
+                "corrected": lambda: run(dt=DT),
+                "hes1 corrected": lambda: run(hes1, 10 * END, dt=10 * DT),
             }
-            if c_kernel:
-                times["c"] = float(subprocess.check_output([c_kernel]).split()[-1]) * PATH_STEPS / 1e9
-            for name, value in times.items():
-                rounds.setdefault(name, []).append(value)
-    best = {name: min(values) for name, values in rounds.items()}
-
-    speedup = best["numpy"] / best["native"]
-    rows = [
-        ("Euler, dt 0.01, per path and step", f"{best['native'] / PATH_STEPS * 1e9:.1f} ns", "", True),
-        ("Speed against NumPy across paths", f"{speedup:.1f} times", "at least 8", speedup >= 8),
-    ]
-    if "c" in best:
-        ratio = best["native"] / best["c"]
-        rows.append(
-            ("Time against the hand-tuned C kernel", f"{ratio:.2f} times", "at most 2.5", ratio <= 2.5)
         )
-    rows += [
-        (
-            "Default settings, per path, step choice included",
-            f"{best['default'] / PATHS * 1e6:.0f} µs",
-            "",
-            True,
-        ),
-        (
-            "Compiling the slowest of three examples",
-            f"{best['compile']:.2f} s",
-            "under 0.5",
-            best["compile"] < 0.5,
-        ),
-        (
-            "Peak memory, 10,000 and 1,000,000 paths, `keep=10`",
-            f"{few:.0f} and {many:.0f} MB",
-            "within 10%",
-            many < 1.1 * few,
-        ),
-    ]
-    print("| Measure | Result | Target |\n|---|---|---|")
-    for measure, result, target, met in rows:
-        print(f"| {measure} | {result} | {target}{'' if met else ' (missed)'} |")
-    return 0 if all(met for *_, met in rows) else 1
+    best |= best_times(
+        {"narrow": euler_without_avx512, "numpy": lambda: numpy_solver.feedback_loop(PATHS, END, DT)}
+    )
+    table.add("Euler, dt 0.01, per path and step", duration(best["euler"] / PATH_STEPS))
+    if "c" in best:
+        table.ratio("Its time against the hand-tuned C kernel", best["euler"] / best["c"], most=1.3)
+    table.ratio("Two threads against one", best["euler"] / best["two"], least=1.8)
+    table.ratio("Speed against NumPy across paths, without AVX-512", best["numpy"] / best["narrow"], least=5)
+    table.ratio("An Euler step of Hes1 against the feedback loop's", best["hes1"] / best["euler"], most=2)
+    table.ratio("The same for the default scheme", best["hes1 corrected"] / best["corrected"], most=2)
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def defaults(table: Table) -> None:
+    gamma = LOOP.with_delay("R5", sd.Gamma(2.5, 1.4), consuming=True)
+    best = best_times(
+        {
+            "sdde": lambda: run(history="empty"),
+            "gamma": lambda: run(gamma, history="empty"),
+            "exact": lambda: run(history="empty", method="exact", paths=60),
+            "bioscrape": lambda: rivals.bioscrape_loop(20, END),
+        }
+    )
+    ours, exact, stochpy = best["sdde"] / PATHS, best["exact"] / 60, rivals.stochpy_loop(END)
+    samples = (
+        run(history="empty", keep=None),
+        run(history="empty", method="exact", paths=2000, keep=None, threads=None),
+    )
+    (_, error), (_, noise) = errors(*(one["X"].values[:, 60:] for one in samples))
+    table.add("Default settings, per path, step choice included", duration(ours))
+    table.add("Its SD against exact", f"{error:+.1%} ± {noise:.1%}", "within 2%", abs(error) <= 0.02)
+    table.ratio(f"Its speed against StochPy's NRM ({duration(stochpy)})", stochpy / ours, least=500_000)
+    table.ratio(
+        f"Its speed against bioscrape ({duration(best['bioscrape'])})", best["bioscrape"] / ours, least=2500
+    )
+    table.ratio("Its time with a consuming gamma delay of shape 2.5", best["gamma"] / best["sdde"], most=10)
+    table.add("The exact solver, per path", duration(exact))
+    table.ratio("Its speed against StochPy's NRM", stochpy / exact, least=500)
+    table.ratio("Its speed against bioscrape", best["bioscrape"] / exact, least=4)
+
+
+def growth(table: Table) -> None:
+    compiling, stepping = [], []
+    for size in (10, 100, 1000):
+        model, paths = networks.ring(size), 32_000 // size
+        compile_kernel.cache_clear()
+        compiling.append(timed(lambda model=model: run(model, 1.2, paths=1, dt=0.01))[0])
+        best = best_times(
+            {end: lambda m=model, e=end, n=paths: run(m, e, paths=n, dt=0.01) for end in (1.2, 37.2)}
+        )
+        # The trial that checks a given step runs 16 more paths.
+        stepping.append((best[37.2] - best[1.2]) / 3600 / (paths + 16) / size)
+    sizes = "10, 100 and 1,000 reactions"
+    table.add(
+        f"Compiling and preparing {sizes}",
+        ", ".join(map(duration, compiling)),
+        "under 5 s",
+        max(compiling) < 5,
+    )
+    table.add(
+        f"Per step and reaction, {sizes}",
+        ", ".join(map(duration, stepping)),
+        "within a factor of 2",
+        max(stepping) < 2 * min(stepping),
+    )
+
+
+def processes(table: Table) -> None:
+    command = [str(Path(sys.executable).with_name("sbml-sdde"))]
+    script = (
+        "import psutil, sbml_sdde as sd, threading, time\n"
+        "work = threading.Thread(target=lambda: sd.simulate(sd.example('feedback_loop'), paths=10**6, keep=10))\n"
+        "work.start(); peak = 0\n"
+        "while work.is_alive(): peak = max(peak, psutil.Process().memory_info().rss); time.sleep(0.02)\n"
+        "print(peak)"
+    )
+    peak = float(subprocess.check_output([sys.executable, "-c", script])) / 1e6
+    table.add("Peak memory, a million paths, `keep=10`", f"{peak:.0f} MB", "under 500 MB", peak < 500)
+    for flags, most in (("run feedback_loop --paths 10000", 4), ("--help", 0.3)):
+        whole = best_times(
+            {0: lambda f=flags: subprocess.run(command + f.split(), capture_output=True, check=True)}
+        )[0]
+        table.add(f"`sbml-sdde {flags}`", duration(whole), f"under {most} s", whole < most)
+
+
+def main() -> bool:
+    table = Table()
+    for section in (steps, defaults, growth, processes):
+        section(table)
+    return table.missed

@@ -1,5 +1,8 @@
 """Seeds, options, and what happens when a run cannot go on."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -177,3 +180,15 @@ def test_progress_appears_only_when_wanted(capsys):
     assert capsys.readouterr() == ("", "")
     sd.simulate(LOOP, 0, 1, 2, paths=20, progress=True)
     assert "0/20" in capsys.readouterr().err
+
+
+def test_without_avx512_the_paths_are_the_same():
+    script = """import sbml_sdde as sd
+from sbml_sdde.codegen.machine import processor
+assert "+avx512" not in processor()[1]
+print(*sd.simulate(sd.example("hes1"), paths=40, seed=1, system_size=10, dt=0.5)["P"].values[:, -1])"""
+    narrow = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | {"SBML_SDDE_AVX512": "0"}
+    )
+    here = sd.simulate(sd.example("hes1"), paths=40, seed=1, system_size=10, dt=0.5)["P"][:, -1]
+    np.testing.assert_allclose(np.array(narrow.split(), float), here, rtol=1e-6)

@@ -1,6 +1,8 @@
 """Compiling a generated function for this processor, and calling it."""
 
 import ctypes
+import os
+import re
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
@@ -32,6 +34,8 @@ def processor() -> tuple[str, str]:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
+    if os.environ.get("SBML_SDDE_AVX512") == "0":
+        features = re.sub(r"\+(?=avx512|avx10|evex512)", "-", features)
     return binding.get_host_cpu_name(), features
 
 

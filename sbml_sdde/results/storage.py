@@ -190,7 +190,8 @@ def _read_diagnostics(text: str | None) -> dict[str, Any]:
 def _require_known_format(found: str | int | None) -> None:
     if found is None:
         raise ModelError(
-            "the file is not a saved result. Give one that `Result.save` or `run --out` wrote; open a scan with xarray or pandas."
+            "the file is not a saved result. Give one that `Result.save` or `run --out` wrote; "
+            "open a scan with xarray or pandas."
         )
     if int(found) > FORMAT:
         raise ModelError(f"the result has format {found}, from a newer release. Upgrade sbml-sdde.")

@@ -62,7 +62,8 @@ def _plan(problem: Problem) -> tuple[int, list[str], Floats]:
 class SddeSampler(Sampler):
     def __init__(self, request: Request, workers: Workers) -> None:
         problem = pose_problem(request, workers)
-        self.plan = steps, self._few, self._filled = request.plan or _plan(problem)
+        self.plan = request.plan or _plan(problem)
+        steps, self._few, self._filled = self.plan
         self._request, self._integrator = request, Integrator(problem, steps)
         require_triggers_met(problem, steps, self._integrator.nudge)
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]

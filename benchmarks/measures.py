@@ -1,0 +1,47 @@
+"""Times, and errors against exact paths."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+DATA = Path(os.environ.get("SBML_SDDE_DATA", "."))
+_GROUPS = 20
+
+
+def timed(work: Callable[[], object]) -> tuple[float, object]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def duration(seconds: float) -> str:
+    unit, size = next(
+        pair for pair in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if seconds >= pair[1]
+    )
+    return f"{float(f'{seconds / (size or 1e-9):.3g}'):,g} {unit}"
+
+
+def errors(paths: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The error of the mean and of the SD as shares of the exact SD, and their standard errors by the jackknife.
+
+    Both arrays are by path and anything else, which is pooled.
+    """
+
+    def measure(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        variance = other.var(axis=0, ddof=1).mean()
+        spread = one.var(axis=0, ddof=1).mean() if len(one) > 1 else np.nan
+        return np.array([(one.mean() - other.mean()) / np.sqrt(variance), np.sqrt(spread / variance) - 1])
+
+    def variance(values: np.ndarray, of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | float:
+        groups = np.array_split(np.arange(len(values)), min(_GROUPS, len(values)))
+        if len(groups) < 3:
+            return 0.0
+        return np.var([of(np.delete(values, group, 0)) for group in groups], axis=0) * (len(groups) - 1)
+
+    noise = variance(paths, lambda rest: measure(rest, exact)) + variance(
+        exact, lambda rest: measure(paths, rest)
+    )
+    return measure(paths, exact), np.sqrt(noise)

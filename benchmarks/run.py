@@ -1,0 +1,49 @@
+"""The benchmark. Prints the tables of docs/figures.md as Markdown, and exits 1 if a target is missed.
+
+Name sections to run only those. $SBML_SDDE_DATA may hold limit.c and biomodels/delay.
+"""
+
+import argparse
+import platform
+import sys
+import warnings
+
+import accuracy
+import exact_scaling
+import false_alarms
+import side_by_side
+import speed
+
+import sbml_sdde as sd
+from sbml_sdde.codegen.machine import processor
+
+SECTIONS = {
+    "speed": speed.main,
+    "side-by-side": side_by_side.main,
+    "accuracy": accuracy.main,
+    "exact-scaling": exact_scaling.main,
+    "false-alarms": false_alarms.main,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()}")
+    sys.stdout.reconfigure(line_buffering=True)
+    warnings.simplefilter("ignore", sd.AccuracyWarning)
+    name, features = processor()
+    print(
+        f"{name}, {'with' if '+avx512f' in features else 'without'} AVX-512; Python {platform.python_version()}"
+    )
+    missed = False
+    for name in names:
+        print(f"\n## {name}\n")
+        missed |= bool(SECTIONS[name]())
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,153 @@
+"""Every solver on every model: its time per path on one thread, and its error against the exact solver."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import loops
+import networks
+import numpy as np
+import rivals
+from measures import DATA, duration, errors, timed
+from translation import Translation
+
+import sbml_sdde as sd
+from sbml_sdde.solvers.run import Run
+
+POINTS = 21
+SECONDS, REFERENCE_SECONDS = 2, 20
+STOCHPY_FIRINGS, STOCHPY_PATHS = 6000, 12
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    model: sd.Model
+    end: float
+    dt: float
+    """For the Euler loops."""
+    watched: tuple[str, ...]
+
+
+def cases() -> Iterator[Case]:
+    yield Case("Feedback loop", sd.example("feedback_loop"), 120, 0.01, ("X",))
+    yield Case("Bistable", sd.example("bistable"), 1, 0.0001, ("X",))
+    yield Case("Hes1", sd.example("hes1"), 720, 0.1, ("P",))
+    if (path := DATA / "biomodels" / "delay" / "BIOMD0000000024.xml").exists():
+        # Its concentrations lie near 1 to 20. This size makes them 100 to 2,000 molecules.
+        model = sd.load(path)
+        yield Case(
+            "Scheper 1999",
+            model.with_options(system_size=100 / model.value("compartment_0000004")),
+            120,
+            0.02,
+            ("P",),
+        )
+    for size in (10, 100, 1000):
+        yield Case(f"Ring of {size:,}", model := networks.ring(size), 2, 0.005, model.species)
+
+
+def ours(
+    case: Case, method: str, paths: int, end: float, history: str, **options: object
+) -> tuple[float, np.ndarray]:
+    """Seconds per path without preparation, and the watched paths by path, species and time."""
+    settings = {
+        "seed": 1,
+        "threads": 1,
+        "history": history,
+        "select": case.watched,
+        "progress": False,
+        "paths": paths,
+    }
+    with Run(
+        case.model, 0, end, POINTS, **sd.simulate.__kwdefaults__ | settings | options | {"method": method}
+    ) as run:
+        run.prepare()
+        result = run.finish("", keep_all=True)
+    return run.seconds_per_path, result.paths.to_dataarray().values.transpose(1, 0, 2)
+
+
+def within(seconds: float, sample: Callable[[int], tuple], first: int, most: int) -> tuple[float, np.ndarray]:
+    """As many paths as fit the time, by the pace of the first few."""
+    return sample(int(np.clip(seconds / sample(first)[0], first, most)))
+
+
+@cache
+def reference(case: Case, end: float, history: str) -> np.ndarray:
+    sample = partial(ours, case, "exact", end=end, history=history, seed=2, threads=None)
+    return within(REFERENCE_SECONDS, sample, 4, 2_000_000 // POINTS // len(case.watched))[1]
+
+
+def shortened(case: Case) -> tuple[float, float]:
+    """An end that StochPy reaches soon, and how many times as many firings the whole run has."""
+    rates = sd.simulate(
+        case.model, 0, case.end, 2001, method="dde", history="constant", select=case.model.reactions
+    ).mean
+    firings = np.cumsum(rates.abs().sum(axis=1).values) * case.end / 2000
+    budget = STOCHPY_FIRINGS / max(1, len(case.model.reactions) / 20)
+    end = float(np.interp(budget, np.append(0, firings[:-1]), rates.index))
+    return end, max(1, firings[-2] / budget)
+
+
+def solvers(case: Case) -> Iterator[tuple[str, str, float, np.ndarray, float, str]]:
+    """Name, remark, seconds per path, paths, end and history."""
+    model, times, usual = Translation(case.model), np.linspace(0, case.end, POINTS), (case.end, "constant")
+    rows, most = (
+        [list(model.names).index(name) for name in case.watched],
+        2_000_000 // POINTS // len(model.names),
+    )
+
+    def loop(paths: int, *, vectorised: bool) -> tuple[float, np.ndarray]:
+        seconds, values = timed(lambda: loops.euler(model, times, case.dt, paths, vectorised=vectorised))
+        return seconds / paths, values[:, rows]
+
+    for method, first in (("sdde", 16), ("exact", 3)):
+        yield (
+            f"`{method}`",
+            "",
+            *within(SECONDS, partial(ours, case, method, end=case.end, history="constant"), first, most),
+            *usual,
+        )
+    yield (
+        "NumPy across paths",
+        "",
+        *loop(min(most, 10_000) * (10 if len(rows) > 100 else 1), vectorised=True),
+        *usual,
+    )
+    yield "Python loop", "", *within(SECONDS, partial(loop, vectorised=False), 3, most), *usual
+    if not model.reads:
+        seconds, values = within(SECONDS, rivals.bioscrape(model, times), 3, most)
+        yield "bioscrape", "empty history", seconds, values[:, rows], case.end, "empty"
+        end, scale = shortened(case)
+        for method in ("nrm", "direct"):
+            seconds, values = ours(case, f"stochpy-{method}", STOCHPY_PATHS, end, "constant")
+            yield (
+                f"StochPy, {method}",
+                f"scaled up from time {end:.2g}" * (scale > 1),
+                seconds * scale,
+                values,
+                end,
+                "constant",
+            )
+    seconds, deterministic = [ours(case, "dde", 1, *usual) for _ in range(2)][-1]
+    yield "`dde`", "", seconds, deterministic, *usual
+    if shutil.which("gcc"):
+        seconds, values = rivals.jitcdde(model, times)
+        gap = np.abs(values[:, rows] - deterministic).max() / np.abs(deterministic).max()
+        yield "JiTCDDE", f"within {gap:.0e} of `dde`", seconds, values[:, rows], *usual
+
+
+def main() -> None:
+    print(
+        "| Model | Solver | Per path | Paths | Error of the mean | Error of the SD | |\n|---|---|---|---|---|---|---|"
+    )
+    for case in cases():
+        for index, (solver, remark, seconds, paths, end, history) in enumerate(solvers(case)):
+            found = errors(*(one[..., POINTS // 2 :] for one in (paths, reference(case, end, history))))
+            mean, sd_ = (
+                "" if np.isnan(a) else f"{100 * a:+.1f} ± {100 * b:.1f}" for a, b in zip(*found, strict=True)
+            )
+            print(
+                f"| {case.name * (not index)} | {solver} | {duration(seconds)} | {len(paths):,} | {mean} | {sd_} | {remark} |"
+            )

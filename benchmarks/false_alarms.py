@@ -1,7 +1,5 @@
 """How often `compare` rejects a method against itself. Prints a table of docs/figures.md."""
 
-import warnings
-
 import sbml_sdde as sd
 
 CASES = [
@@ -12,8 +10,8 @@ CASES = [
     ("bistable", 3, "sdde", (100, 100), 0.002, 100),
 ]
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", sd.AccuracyWarning)
+
+def main() -> None:
     print("| Model | Method | Paths | Rejected |\n|---|---|---|---|")
     for name, end, method, paths, dt, trials in CASES:
         model = sd.example(name)

@@ -148,6 +148,5 @@ def main() -> None:
             mean, sd_ = (
                 "" if np.isnan(a) else f"{100 * a:+.1f} ± {100 * b:.1f}" for a, b in zip(*found, strict=True)
             )
-            print(
-                f"| {case.name * (not index)} | {solver} | {duration(seconds)} | {len(paths):,} | {mean} | {sd_} | {remark} |"
-            )
+            cells = [case.name * (not index), solver, duration(seconds), f"{len(paths):,}", mean, sd_, remark]
+            print(f"| {' | '.join(cells)} |")

@@ -116,7 +116,7 @@ def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
                 drift[rows[name]] += amount * eval(rate, names)
     lags = {delay for *_, delay in model.channels if delay} | {ago for _, ago in model.reads.values()}
     solver = jitcdde(drift, delays=sorted(lags), verbose=False)
-    solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native"])
+    solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native", "-w"])
     solver.constant_past(list(model.initial.values()))
     solver.set_integration_parameters(rtol=1e-9, atol=1e-14 * max(model.initial.values()), min_step=1e-14)
     solver.adjust_diff(1e-7)

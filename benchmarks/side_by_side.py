@@ -17,7 +17,7 @@ from sbml_sdde.solvers.run import Run
 
 POINTS = 21
 SECONDS, REFERENCE_SECONDS = 2, 20
-STOCHPY_FIRINGS, STOCHPY_PATHS = 6000, 12
+BIOSCRAPE_WORK, STOCHPY_WORK, STOCHPY_PATHS = 1e7, 1e5, 12
 
 
 @dataclass(frozen=True)
@@ -79,15 +79,18 @@ def reference(case: Case, end: float, history: str) -> np.ndarray:
     return within(REFERENCE_SECONDS, sample, 4, 2_000_000 // POINTS // len(case.watched))[1]
 
 
-def shortened(case: Case) -> tuple[float, float]:
-    """An end that StochPy reaches soon, and how many times as many firings the whole run has."""
-    rates = sd.simulate(
-        case.model, 0, case.end, 2001, method="dde", history="constant", select=case.model.reactions
-    ).mean
-    firings = np.cumsum(rates.abs().sum(axis=1).values) * case.end / 2000
-    budget = STOCHPY_FIRINGS / max(1, len(case.model.reactions) / 20)
-    end = float(np.interp(budget, np.append(0, firings[:-1]), rates.index))
-    return end, max(1, firings[-2] / budget)
+def scaled_up(case: Case, firings: float, sample: Callable[[float], tuple]) -> tuple:
+    """For a slow solver: runs from an empty history for about so many firings, and scales its time to the whole."""
+    options = {"method": "dde", "history": "empty", "select": case.model.reactions}
+    rates = sd.simulate(case.model, 0, case.end, 2001, **options).mean.abs().sum(axis=1)
+    fired = np.append(0, np.cumsum(rates.values[:-1])) * case.end / 2000
+    end = float(np.interp(firings, fired, rates.index))
+    seconds, paths = sample(end)
+    if end == case.end:
+        return "empty history", seconds, paths, end, "empty"
+    setup = sample(1e-9 * end)[0]
+    seconds = setup + (seconds - setup) * fired[-1] / firings
+    return f"empty history; scaled up from time {end:.2g}", seconds, paths, end, "empty"
 
 
 def solvers(case: Case) -> Iterator[tuple[str, str, float, np.ndarray, float, str]]:
@@ -116,20 +119,21 @@ def solvers(case: Case) -> Iterator[tuple[str, str, float, np.ndarray, float, st
         *usual,
     )
     yield "Python loop", "", *within(SECONDS, partial(loop, vectorised=False), 3, most), *usual
+
+    def bioscrape(end: float) -> tuple[float, np.ndarray]:
+        sample = rivals.bioscrape(model, np.linspace(0, end, POINTS))
+        seconds, values = within(SECONDS, sample, 3, 1000)
+        return seconds, values[:, rows]
+
     if not model.reads:
-        seconds, values = within(SECONDS, rivals.bioscrape(model, times), 3, most)
-        yield "bioscrape", "empty history", seconds, values[:, rows], case.end, "empty"
-        end, scale = shortened(case)
+        # The cost of their firings grows with the network.
+        size = max(len(model.channels), 10)
+        yield "bioscrape", *scaled_up(case, BIOSCRAPE_WORK / size, bioscrape)
         for method in ("nrm", "direct"):
-            seconds, values = ours(case, f"stochpy-{method}", STOCHPY_PATHS, end, "constant")
-            yield (
-                f"StochPy, {method}",
-                f"scaled up from time {end:.2g}" * (scale > 1),
-                seconds * scale,
-                values,
-                end,
-                "constant",
+            sample = partial(
+                ours, case, f"stochpy-{method}", STOCHPY_PATHS if size < 1000 else 3, history="empty"
             )
+            yield f"StochPy, {method}", *scaled_up(case, max(STOCHPY_WORK / size, 1000), sample)
     seconds, deterministic = [ours(case, "dde", 1, *usual) for _ in range(2)][-1]
     yield "`dde`", "", seconds, deterministic, *usual
     if shutil.which("gcc"):

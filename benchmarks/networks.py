@@ -11,7 +11,9 @@ def ring(size: int, history: str = "constant") -> sd.Model:
         (f"S{i}", f"S{(i + 1) % size}", f"2000 * S{i} / (1000 + S{(i + 3) % size})") for i in range(size)
     ]
     delays = dict.fromkeys(range(0, size, 5), 0.05)
-    return _model({f"S{i}": 1000 for i in range(size)}, reactions, delays).with_options(history=history)
+    return _model({f"S{i}": 1000 + 300 * (-1) ** i for i in range(size)}, reactions, delays).with_options(
+        history=history
+    )
 
 
 def queue(pending: float) -> sd.Model:

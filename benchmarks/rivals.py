@@ -118,7 +118,13 @@ def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
     solver = jitcdde(drift, delays=sorted(lags), verbose=False)
     solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native", "-w"])
     solver.constant_past(list(model.initial.values()))
-    solver.set_integration_parameters(rtol=1e-9, atol=1e-14 * max(model.initial.values()), min_step=1e-14)
+    solver.set_integration_parameters(
+        rtol=1e-9,
+        atol=1e-14 * max(model.initial.values()),
+        min_step=1e-14,
+        first_step=1e-6,
+        max_step=min(lags),
+    )
     solver.adjust_diff(1e-7)
     with warnings.catch_warnings(action="ignore"):
         seconds, values = timed(lambda: [solver.integrate(time) for time in times[1:]])

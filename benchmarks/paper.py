@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import sbml_sdde as sd
-from sbml_sdde.analysis.pictures import draw_histograms
+from sbml_sdde.analysis.comparing.pictures import draw_histograms
 
 COLORS = {"sdde": "#0072b2", "exact": "#e69f00"}
 SADDLE = 1127

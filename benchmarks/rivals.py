@@ -1,9 +1,10 @@
 """Other simulators: on the feedback loop as their own users would write it, and on any translated model."""
 
 import re
+import tempfile
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 
 import numpy as np
 from measures import timed
@@ -116,7 +117,9 @@ def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
                 drift[rows[name]] += amount * eval(rate, names)
     lags = {delay for *_, delay in model.channels if delay} | {ago for _, ago in model.reads.values()}
     solver = jitcdde(drift, delays=sorted(lags), verbose=False)
-    solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native", "-w"])
+    # Its build would read the pyproject.toml of the working folder.
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native", "-w"])
     solver.constant_past(list(model.initial.values()))
     solver.set_integration_parameters(
         rtol=1e-9,

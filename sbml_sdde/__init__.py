@@ -12,10 +12,10 @@ from .errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 
 if TYPE_CHECKING:
-    from .analysis.compare import compare
-    from .analysis.comparison import Comparison
-    from .analysis.linearization import Linearization
-    from .analysis.linearize import linearize
+    from .analysis.comparing.compare import compare
+    from .analysis.comparing.comparison import Comparison
+    from .analysis.linear.linearization import Linearization
+    from .analysis.linear.linearize import linearize
     from .analysis.scan import scan
     from .analysis.scan_plots import plot_scan
     from .derivation.equations import Equations, derive
@@ -53,10 +53,10 @@ __all__ = [
 
 # Imported on first use, so that `--help` waits for no scientific library.
 _HOMES = {
-    "compare": ".analysis.compare",
-    "Comparison": ".analysis.comparison",
-    "linearize": ".analysis.linearize",
-    "Linearization": ".analysis.linearization",
+    "compare": ".analysis.comparing.compare",
+    "Comparison": ".analysis.comparing.comparison",
+    "linearize": ".analysis.linear.linearize",
+    "Linearization": ".analysis.linear.linearization",
     "scan": ".analysis.scan",
     "plot_scan": ".analysis.scan_plots",
     "Equations": ".derivation.equations",

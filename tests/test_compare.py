@@ -12,8 +12,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import sbml_sdde as sd
-from sbml_sdde.analysis.differences import differences
-from sbml_sdde.analysis.fits import fit_normals
+from sbml_sdde.analysis.comparing.differences import differences
+from sbml_sdde.analysis.comparing.fits import fit_normals
 
 LOOP = sd.example("closed_loop")
 LEVEL = 1e-3

@@ -8,7 +8,7 @@ import tellurium
 from matplotlib import pyplot
 from roadrunner._roadrunner import NamedArray
 
-from sbml_sdde.analysis.comparison import Comparison
+from sbml_sdde.analysis.comparing.comparison import Comparison
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.results.result import Result
 

@@ -51,8 +51,8 @@ def run(arguments: Namespace) -> None:
 
 
 def compare(arguments: Namespace) -> int:
-    from ..analysis.compare import compare
-    from ..analysis.comparison import require_report_path
+    from ..analysis.comparing.compare import compare
+    from ..analysis.comparing.comparison import require_report_path
 
     for path in arguments.out:
         require_report_path(path)
@@ -109,7 +109,7 @@ def scan(arguments: Namespace) -> None:
 
 
 def linearize(arguments: Namespace) -> None:
-    from ..analysis.linearize import linearize
+    from ..analysis.linear.linearize import linearize
 
     save_plots, guess = _plot_saver(arguments.plot), numbers("--guess", listed(arguments.guess or []))
     linear = linearize(

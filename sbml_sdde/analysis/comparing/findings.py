@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas
 
-from ..network.numeric import Floats
-from ..results.record import Record
+from ...network.numeric import Floats
+from ...results.record import Record
 from .differences import FALSE_ALARM, MEAN_TOLERANCE, TESTS, differences
 
 COARSEST = 0.5

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..derivation.changes import warn_of_net_rates
-from ..errors import ModelError, SimulationError, quietly, require_number, suggest
-from ..model import Model, load, network_of
-from ..network.numeric import Floats
-from ..network.system import System
-from ..results.result import record_of
-from ..solvers.history import History, HistoryOption
-from ..solvers.options import molecules_per_unit
-from ..solvers.simulate import simulate
+from ...derivation.changes import warn_of_net_rates
+from ...errors import ModelError, SimulationError, quietly, require_number, suggest
+from ...model import Model, load, network_of
+from ...network.numeric import Floats
+from ...network.system import System
+from ...results.result import record_of
+from ...solvers.history import History, HistoryOption
+from ...solvers.options import molecules_per_unit
+from ...solvers.simulate import simulate
 from .linearization import Linearization
 from .steady import Rest
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, listing, require_count, require_names, suggest
-from ..model import load
-from ..solvers.history import HistoryOption
-from ..solvers.options import given_or_drawn
-from ..solvers.run import Run
-from ..solvers.workers import require_memory
+from ...errors import ModelError, listing, require_count, require_names, suggest
+from ...model import load
+from ...solvers.history import HistoryOption
+from ...solvers.options import given_or_drawn
+from ...solvers.run import Run
+from ...solvers.workers import require_memory
 from .comparison import Comparison
 
 

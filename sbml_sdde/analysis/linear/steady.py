@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import integrate, linalg
 
-from ..errors import ModelError
-from ..network.calculus import differentiating
-from ..network.expression import ONE, TIME, ZERO, Expr, symbol, walk
-from ..network.laws import Fixed, Law, law_of
-from ..network.numeric import Floats, evaluating
-from ..network.parts import Change, Channel
-from ..network.system import System
-from ..solvers.history import History
+from ...errors import ModelError
+from ...network.calculus import differentiating
+from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
+from ...network.laws import Fixed, Law, law_of
+from ...network.numeric import Floats, evaluating
+from ...network.parts import Change, Channel
+from ...network.system import System
+from ...solvers.history import History
 
 _NEWTON_STEPS = 200
 

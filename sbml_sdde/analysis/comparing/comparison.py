@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas
 
-from ..errors import ModelError, require_choice, require_names
-from ..files import PathLike, as_path, replacing, require_writable
-from ..results.result import Result, output_point, record_of
+from ...errors import ModelError, require_choice, require_names
+from ...files import PathLike, as_path, replacing, require_writable
+from ...results.result import Result, output_point, record_of
 from . import page, wording
 from .findings import Findings
 
@@ -56,7 +56,7 @@ class Comparison:
 
     def plot(self, select: Sequence[str] | str | None = None, *, time: float | None = None) -> Figure:
         """Bands and histograms. Those are at `time`: by default the clearest difference, or else the end."""
-        from ..results.plots import literal, new_figure
+        from ...results.plots import literal, new_figure
         from .pictures import draw_comparison, figure_size
 
         findings = self._findings

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import ModelError
-from ..network.laws import Fixed, Law
-from ..network.numeric import Floats
+from ...errors import ModelError
+from ...network.laws import Fixed, Law
+from ...network.numeric import Floats
 from .steady import Rest
 
 Complexes = NDArray[np.complexfloating[Any, Any]]

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.plots import literal, new_figure
-from ..results.result import Result
+from ...results.plots import literal, new_figure
+from ...results.result import Result
 
 if TYPE_CHECKING:
     from .linearization import Linearization

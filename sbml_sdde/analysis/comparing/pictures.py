@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..network.numeric import Floats
-from ..results.plots import literal
+from ...network.numeric import Floats
+from ...results.plots import literal
 from .differences import spacing
 from .findings import Findings, is_deterministic
 from .fits import fit_normals

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..network.laws import Fixed, Law
-from ..network.numeric import Floats
+from ...network.laws import Fixed, Law
+from ...network.numeric import Floats
 from .response import Complexes, Response
 
 MOST_ROOTS = 20

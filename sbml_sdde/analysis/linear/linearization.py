@@ -10,10 +10,10 @@ import numpy as np
 import pandas
 from numpy.typing import ArrayLike
 
-from .. import display
-from ..errors import ModelError, require_choice, require_names, warn
-from ..network.numeric import Floats
-from ..results.result import Result
+from ... import display
+from ...errors import ModelError, require_choice, require_names, warn
+from ...network.numeric import Floats
+from ...results.result import Result
 from .quadrature import Integral, autocovariance, integrate_spectrum
 from .response import Complexes, Response
 from .roots import rightmost_roots

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..network.numeric import Floats
+from ...network.numeric import Floats
 from .response import Complexes, Response
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..network.numeric import Floats
+from ...network.numeric import Floats
 
 FALSE_ALARM = 0.01
 """The chance that methods which differ by no more than the tolerances are said to disagree."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..network.numeric import Floats
+from ...network.numeric import Floats
 
 _FEWEST_MEMBERS, _MOST_ROUNDS = 3, 300
 

@@ -1,0 +1,1 @@
+"""Whether methods agree on a model."""

@@ -1,0 +1,1 @@
+"""A steady state, its stability, and the noise about it."""

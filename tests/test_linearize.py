@@ -182,3 +182,36 @@ def test_a_spectrum_needs_paths_and_times():
         sd.simulate(model, paths=5, keep=0).spectrum()
     with pytest.raises(sd.ModelError, match="more `points`"):
         sd.simulate(model, 0, 1, 3, paths=5).autocorrelation("A")
+
+
+@pytest.mark.parametrize(
+    ("text", "guess", "amount"),
+    [
+        ("X=2e-12; T=300; T'=310-T; =>X; 3e-12*X^2/(1e-24+X^2); X=>; X", None, (3 + 5**0.5) / 2 * 1e-12),
+        ("X=1e-22; T=310; T'=310-T; =>X; X; X=>; 1e21*X^2", {"X": 1e-21}, 1e-21),
+        ("A=1e8; X=0; =>A; 1e8; A=>; A; =>X; 1e-10; 2X=>; 0.5*X^2", None, 1e-5),
+    ],
+)
+def test_a_tiny_amount_beside_a_large_variable(text, guess, amount):
+    linear = sd.linearize(text, guess)
+    assert linear.stable
+    assert linear.steady_state["X"] == pytest.approx(amount, rel=1e-9, abs=0)
+
+
+def test_a_fast_reaction_hides_no_slow_instability():
+    linear = sd.linearize("S=1000; I=0; R=0; F=1; S+I=>2I; 1.5e-4*S*I; I=>R; 0.1*I; =>F; 1e6; F=>; 1e6*F")
+    np.testing.assert_allclose(linear.roots, [0.05, 0, -1e6])
+
+
+@pytest.mark.parametrize(("contact", "infected"), [(0.002, 750), (0.0002, 0)])
+def test_a_model_that_only_its_delay_sets_in_motion(contact, infected):
+    model = sd.load(f"S=990; species I=10; J: S=>S; {contact}*S*I")
+    linear = sd.linearize(model.with_delay("J", sd.Gamma(2, 1), consuming=True, via="I"))
+    np.testing.assert_allclose(linear.steady_state, [1000 - infected, infected])
+
+
+@pytest.mark.parametrize("sigma", [3, 5])
+def test_a_heavy_tail_keeps_its_variance(sigma):
+    model = build("R: => X; 100", "D: X => ; X", species={"I": 0, "X": 0})
+    linear = sd.linearize(model.with_delay("R", sd.LogNormal(0, sigma), consuming=True, via="I"), {"X": 100})
+    np.testing.assert_allclose(linear.sd**2, [100 * np.exp(sigma**2 / 2), 100], rtol=1e-3)

@@ -163,7 +163,9 @@ class LogNormal(Law):
         """It has no closed form. A wide law is integrated along a ray on which nothing oscillates."""
         scaled, wide = np.asarray(rate, complex) * math.exp(self.mu), self.sigma >= 0.3
         turn = np.angle(scaled) - np.clip(np.angle(scaled), -1, 1) if wide else 0
-        scores, step = np.linspace(-9, 9 if wide else 8, 600, retstep=True)
+        scores, step = (
+            np.linspace(-9, 9, 300, retstep=True) if wide else np.linspace(-8, 8, 600, retstep=True)
+        )
         total = 0 * scaled
         for score in scores:
             z = score - 1j * turn / self.sigma

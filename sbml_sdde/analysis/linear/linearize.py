@@ -56,33 +56,33 @@ def _along_the_way(model: Model, rest: Rest, history: HistoryOption) -> Iterator
     """Where there are several steady states, only the delay equations tell which one is reached."""
     if rest.is_steady(rest.initial):
         yield rest.initial
-    times, states = [0.0], [rest.initial]
-    for time, state in rest.relaxing():
-        times.append(time)
-        states.append(state)
-    away = np.abs(np.array(states) - states[-1]) > 1e-4 * np.abs(states).max(axis=0)
-    settled = times[min(np.flatnonzero(away.any(axis=1)).max(initial=0) + 1, len(times) - 1)]
-    lags = [law.mean for law in rest.laws] + [slope.lag for slope in rest.slopes(states[-1])]
-    if longest := max(lags):
-        end = min(2 * settled + _DELAYS_TO_SETTLE * longest, max(_MOST_DELAYS * longest, settled / 2))
-        try:
-            with quietly():
-                run = simulate(
-                    model,
-                    0,
-                    end,
-                    401,
-                    method="dde",
-                    history=history,
-                    select=rest.names,
-                    progress=False,
-                )
-            late = record_of(run).mean[:, 300:]
-            if (late[: rest.species] >= -1e-6 * np.abs(late).max()).all():
-                yield late.mean(axis=1)
-        except SimulationError:
-            pass  # An unstable state can throw the equations off altogether.
-    yield from (states[-1], np.mean(states[len(states) // 2 :], axis=0), rest.initial)
+    times, states = rest.relaxed(rest.initial)
+    moving = (np.abs(states - states[-1]) > 1e-4 * np.abs(states).max(axis=0)).any(axis=1)
+    settled = times[moving].max(initial=0)
+    if longest := max([law.mean for law in rest.laws] + [slope.lag for slope in rest.slopes(states[-1])]):
+        end = min(2 * settled + _DELAYS_TO_SETTLE * longest, _MOST_DELAYS * longest)
+        if (late := _late_mean(model, rest, history, end)) is not None:
+            if end < 2 * settled:
+                # What is left is so slow that the delays hardly matter.
+                yield rest.relaxed(late)[1][-1]
+            yield late
+    yield from (states[-1], states[len(states) // 2 :].mean(axis=0), rest.initial)
+
+
+def _late_mean(model: Model, rest: Rest, history: HistoryOption, end: float) -> Floats | None:
+    """None if an unstable state throws the delay equations off altogether."""
+    try:
+        with quietly():
+            run = simulate(
+                model, 0, end, 401, method="dde", history=history, select=rest.names, progress=False
+            )
+    except SimulationError:
+        return None
+    course = record_of(run).mean
+    amounts = course[: rest.species]
+    if (amounts[:, 300:] < -1e-6 * np.abs(amounts).max(axis=1, keepdims=True)).any():
+        return None
+    return np.asarray(course[:, 300:].mean(axis=1))
 
 
 def _amounts(system: System, guess: Mapping[str, float]) -> dict[str, float]:

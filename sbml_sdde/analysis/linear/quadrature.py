@@ -24,6 +24,7 @@ class Integral(NamedTuple):
 def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
     """Halves the panels whose halves disagree with them most. The first ones crowd round each root."""
     scales = [response.fastest, *np.abs(roots), *(1 / lag for lag in response.lags)]
+    scales += [1 / law.reach for law in response.rest.laws if law.reach]
     low, high = min(scales) / 30, max(scales) * 1e7
     peaks = [
         root.imag + root.real * np.array([-9, -3, -1, 0, 1, 3, 9]) for root in roots if root.imag > -root.real

@@ -1,6 +1,7 @@
 """The linear response about a steady state: the characteristic matrix, and the noise that passes through it."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -96,5 +97,12 @@ class Response:
 
 def _scatter(law: Law, frequencies: Floats) -> Floats:
     """The amplitude of the noise that random completion times add, over the frequency. At zero it is their SD."""
-    frequencies = np.maximum(np.abs(frequencies), 1e-4 / max(law.spread, law.mean * 1e-3))
+    frequencies = np.maximum(np.abs(frequencies), _lowest_resolved(law))
     return np.asarray(np.sqrt((1 - np.abs(law.transform(1j * frequencies)) ** 2).clip(0)) / frequencies)
+
+
+@lru_cache(maxsize=256)
+def _lowest_resolved(law: Law) -> float:
+    """The frequency below which the scatter would be mostly rounding."""
+    frequencies = np.geomspace(1e12, 1e-20, 100) / law.mean
+    return float(frequencies[1 - np.abs(law.transform(1j * frequencies)) ** 2 > 1e-9][-1])

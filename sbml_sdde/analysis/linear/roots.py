@@ -30,7 +30,7 @@ def rightmost_roots(response: Response) -> Complexes:
     else:
         roots = estimates
     if _is_singular(response.matrix(np.zeros(1, complex))[0]):
-        roots = np.append(roots[np.abs(roots) > 1e-7 * response.fastest], 0)
+        roots = np.append(roots[np.abs(roots) > 1e-14 * response.fastest], 0)
     roots = roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
     splits_a_pair = len(roots) > MOST_ROOTS and roots[MOST_ROOTS].imag < 0
     return np.asarray(roots[: MOST_ROOTS + splits_a_pair])

@@ -1,6 +1,7 @@
 """The equations at rest, and the search for a state that meets them."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from ...network.parts import Change, Channel
 from ...network.system import System
 from ...solvers.history import History
 
-_NEWTON_STEPS = 200
+_NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,13 @@ class Rest:
 
     def polished(self, state: Floats) -> Floats | None:
         """Newton's method, with steps shortened until they bring it closer. None if it finds no steady state."""
-        size = max(np.abs(state).max(), np.abs(self.initial).max()) or 1.0
+        size = _sizes(np.maximum(np.abs(state), np.abs(self.initial)))
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 misfit, matrix = self._misfit(state), self._jacobian(state)
                 if not np.isfinite(misfit).all():
                     return None
-                scales = np.maximum(np.abs(state), 1e-6 * size)
+                scales = np.maximum(np.abs(state), 1e-12 * size)
                 matrix = np.nan_to_num(matrix, posinf=0, neginf=0) * scales
                 rows = np.abs(matrix).max(axis=1, keepdims=True).clip(1e-300)
                 inverse = scales[:, None] * np.linalg.pinv(matrix / rows, 1e-13) / rows.T
@@ -95,32 +96,36 @@ class Rest:
                 state = moved
                 if distance < 1e-14:
                     break
-            candidates = (np.where(np.abs(state) < 1e-12 * size, 0, state), state)
+            # Newton's method comes ever closer to zero without reaching it.
+            candidates = (np.where(np.abs(state) < 1e-12 * one, 0, state) for one in (0, size, size.max()))
             return next(filter(self.is_steady, candidates), None)
 
     def is_steady(self, state: Floats) -> bool:
         rates = self.rates(state)
         gross = np.abs(rates) + np.nan_to_num(np.abs(self._gradients(state)), posinf=0) @ np.abs(state)
         totals = np.abs(self.conserved) @ np.abs(state) + np.abs(self._held) @ np.abs(rates)
-        sizes = np.concatenate([np.abs(self.net[self.free]) @ gross, totals])
-        return bool((np.abs(self._misfit(state)) <= 1e-10 * sizes).all())
+        misfits = np.concatenate([self.net @ rates, self._misfit(state)[len(self.free) :]])
+        return bool((np.abs(misfits) <= 1e-10 * np.concatenate([np.abs(self.net) @ gross, totals])).all())
 
-    def relaxing(self) -> Iterator[tuple[float, Floats]]:
+    def relaxed(self, start: Floats) -> tuple[Floats, Floats]:
         """Ever later times and states of the model without its delays."""
-        with np.errstate(all="ignore"), suppress(ValueError):
+        times, states = [0.0], [start]
+        with np.errstate(all="ignore"), suppress(ValueError), warnings.catch_warnings(action="ignore"):
             stepper = integrate.LSODA(
                 lambda _, state: self.net @ self.rates(state),
                 0,
-                self.initial,
+                start,
                 1e30,
                 rtol=1e-6,
-                atol=1e-10 * (np.abs(self.initial).max() or 1),
+                atol=np.where(start == 0, 1e-20, 1e-12) * _sizes(np.abs(start)),
                 jac=lambda _, state: np.nan_to_num(self.net @ self._gradients(state), posinf=0, neginf=0),
             )
-            for _ in range(3000):
-                if stepper.status != "running" or stepper.step() or not np.isfinite(stepper.y).all():
-                    return
-                yield stepper.t, self._admissible(stepper.y)
+            while len(times) < _RELAXING_STEPS and stepper.status == "running":
+                if stepper.step() or not np.isfinite(stepper.y).all():
+                    break
+                times.append(stepper.t)
+                states.append(self._admissible(stepper.y))
+        return np.array(times), np.array(states)
 
     def guessed(self, guess: Mapping[str, float]) -> Floats:
         return np.array(
@@ -158,6 +163,11 @@ class Rest:
             for name, amount in change:
                 matrix[self._rows[name], column] = self._at_start(amount)
         return matrix
+
+
+def _sizes(values: Floats) -> Floats:
+    """Each variable has its own: amounts of 1e-20 may stand beside a temperature."""
+    return np.where(values > 0, values, values[values > 0].min() if values.any() else 1.0)
 
 
 def _split(net: Floats) -> tuple[list[int], Floats]:

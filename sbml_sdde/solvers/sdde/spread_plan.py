@@ -71,8 +71,9 @@ def plan_spread(law: Law, step: float, steps: int, *, scatters: bool, refinement
     if not scatters:
         return SpreadPlan(at_once, corners, shares, 0, 1, np.zeros((0, 2)))
 
-    width = refinement * max(1, int(min(law.spread / 2, span / 8) / (step * refinement) * (1 + 1e-9)))
     youngest, oldest = min(law.onset(span, _UNSCATTERED), span), min(law.quantile(1 - _POOLED), span)
+    spacing = max(min(law.spread / 2, span / 8), (oldest - youngest) / (_MOST_COHORTS - 3))
+    width = refinement * max(1, int(spacing / (step * refinement) * (1 + 1e-9)))
     cohorts = min(int((oldest - youngest) / (width * step) * (1 + 1e-9)) + 3, _MOST_COHORTS)
     lead = max(steps_within(youngest) - 1, 0)
     survival = pending(lead, cohorts * width + 1)

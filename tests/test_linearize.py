@@ -210,8 +210,12 @@ def test_a_model_that_only_its_delay_sets_in_motion(contact, infected):
     np.testing.assert_allclose(linear.steady_state, [1000 - infected, infected])
 
 
-@pytest.mark.parametrize("sigma", [3, 5])
-def test_a_heavy_tail_keeps_its_variance(sigma):
-    model = build("R: => X; 100", "D: X => ; X", species={"I": 0, "X": 0})
-    linear = sd.linearize(model.with_delay("R", sd.LogNormal(0, sigma), consuming=True, via="I"), {"X": 100})
-    np.testing.assert_allclose(linear.sd**2, [100 * np.exp(sigma**2 / 2), 100], rtol=1e-3)
+def test_a_heavy_tail_keeps_its_variance_or_warns():
+    def variances(sigma):
+        model = build("R: => X; 100", "D: X => ; X", species={"I": 0, "X": 0})
+        model = model.with_delay("R", sd.LogNormal(0, sigma), consuming=True, via="I")
+        return sd.linearize(model, {"X": 100}).sd ** 2
+
+    np.testing.assert_allclose(variances(3), [100 * np.exp(4.5), 100], rtol=1e-3)
+    with pytest.warns(sd.AccuracyWarning, match="too heavy a tail"):
+        variances(5)

@@ -265,3 +265,11 @@ def test_many_random_delays_in_one_kernel():
     laws = [LAWS[delay] for delay in delays.values()]
     share = np.array([integral(lambda s, t, law=law: law.cdf(s) * np.exp(s - t), law)[0] for law in laws])
     assert_moments(result.paths.to_dataarray()[:, :, 1].T, 2000 * share, np.sqrt(2000 * share * (1 - share)))
+
+
+def test_a_very_skewed_law_keeps_its_spread():
+    law = stats.gamma(0.02, scale=100)
+    model = build("R: A => B; 5*A", species={"A": 20_000, "B": 0}, consuming={"R": sd.Gamma(0.02, 100)})
+    share = integrate.quad(lambda s: law.cdf(s) * 5 * np.exp(5 * (s - 12)), 0, 12)[0]
+    arrived = sd.simulate(model, 0, 12, 2, paths=4000, seed=1)["B"][:, 1]
+    assert_moments(arrived, 20_000 * share, np.sqrt(20_000 * share * (1 - share)))

@@ -110,6 +110,22 @@ def test_a_killed_worker_loses_nothing_and_counts_nothing_twice(client):
     client.wait_for_workers(2)
 
 
+def past_that_differs_by_process(time):
+    return 500 + os.getpid() % 1e9 * 1e-4
+
+
+@pytest.mark.parametrize("points", [1, 8])
+def test_a_history_that_a_worker_sees_differently_is_refused(points, pool):
+    with pytest.raises(sd.SimulationError, match="other values on a worker"):
+        sd.scan(
+            LOOP,
+            {"b": range(1000, 1000 + points)},
+            end=1,
+            history={"Y": past_that_differs_by_process},
+            executor=pool,
+        )
+
+
 def test_failures_are_explained(pool):
     with pytest.raises(sd.ModelError, match="executor cannot be 4"):
         sd.simulate(LOOP, executor=4)
@@ -146,10 +162,15 @@ def test_a_scan_on_an_executor(kind, grid, request):
 
 
 def test_a_point_that_blows_up_costs_no_other():
-    model = build("R: => X; time0*X^2", species={"X": 100}, parameters={"time0": 0})
-    with pytest.warns(sd.AccuracyWarning, match="1 of 2 grid points failed.*time0=1"):
-        grid = sd.scan(model, {"time0": [0.001, 1]}, 0, 1, 2, method="dde")
+    model = build("R: => X; k*X^2", species={"X": 100}, parameters={"k": 0})
+    with pytest.warns(sd.AccuracyWarning, match="1 of 2 grid points failed.*k=1"):
+        grid = sd.scan(model, {"k": [0.001, 1]}, 0, 1, 2, method="dde")
     np.testing.assert_allclose(grid["mean"][:, 0, 1], [1000 / 9, np.nan], rtol=1e-7)
+    with pytest.warns(sd.AccuracyWarning, match="failed.*starts at -1"):
+        assert np.isnan(sd.scan(DECAY, {"A": [1000, -1]}, 0, 1, 2)["mean"][:, 0, 0]).values.tolist() == [
+            False,
+            True,
+        ]
     assert ["cannot be continued" in doubt for doubt in grid["doubts"].values] == [False, True]
 
 

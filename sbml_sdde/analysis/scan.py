@@ -13,22 +13,22 @@ import numpy as np
 import xarray
 
 from ..distributions import Distribution
-from ..errors import ModelError, SimulationError, quietly, require_choice, warn
+from ..errors import ModelError, SimulationError, quietly, require_choice, require_count, require_number, warn
 from ..model import Model, load, network_of
 from ..results.record import Record
 from ..results.result import record_of
 from ..solvers.options import given_or_drawn
-from ..solvers.remote import ExecutorFailure, as_executor, remote_map
+from ..solvers.remote import ExecutorFailure, as_executor, remote_map, with_checked_functions
 from ..solvers.simulate import simulate
 from ..solvers.workers import Workers, require_memory
 from ..version import VERSION
 
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
-_FEWEST_TO_SHARE_OUT = 8
-"""A smaller grid keeps an executor busier by sharing out the paths of each point."""
+_FEWEST_POINTS, _MOST_PATHS = 8, 20_000
 
 Point = dict[str, Any]
+Outcome = Record | ModelError | SimulationError
 
 
 def scan(
@@ -56,12 +56,12 @@ def scan(
     shape = tuple(map(len, axes.values()))
     places = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
-    outcomes: list[Record | str] = []
+    outcomes: list[Outcome] = []
     with (
         Workers(1, options.pop("progress", None)) as workers,
         workers.progress("Scanning", "points", len(places)) as advance,
     ):
-        for outcome in _outcomes(partial(_run, model, (start, end, points)), places, options):
+        for outcome in _outcomes(model, (start, end, points), places, options):
             if not outcomes and isinstance(outcome, Record):
                 size = 4 * outcome.mean.nbytes * len(places)
                 require_memory(
@@ -69,10 +69,11 @@ def scan(
                 )
             outcomes.append(outcome)
             advance(1)
-    doubts = [one if isinstance(one, str) else " ".join(one.doubts) for one in outcomes]
+    doubts = [" ".join(one.doubts) if isinstance(one, Record) else str(one) for one in outcomes]
     first = next((one for one in outcomes if isinstance(one, Record)), None)
     if first is None:
-        raise SimulationError(f"The run fails at every grid point. At {_describe(places[0])}: {outcomes[0]}")
+        kind = ModelError if isinstance(outcomes[0], ModelError) else SimulationError
+        raise kind(f"The run fails at every grid point. At {_describe(places[0])}: {outcomes[0]}")
     _warn_once(places, outcomes, doubts)
 
     def stacked(statistic: str) -> tuple[list[str], Any]:
@@ -134,33 +135,32 @@ def _changed(model: Model, point: Point) -> Model:
 
 
 def _outcomes(
-    run: partial[Record | str], places: list[Point], options: dict[str, Any]
-) -> Iterator[Record | str]:
-    if options.get("executor") is None or len(places) < _FEWEST_TO_SHARE_OUT:
-        return map(partial(run, options), places)
-    alone = options | {"executor": None, "threads": options.get("threads") or 1}
-    return remote_map(as_executor(options["executor"]), partial(run, alone), places, size=1)
+    model: Model, times: tuple[float, float, int], places: list[Point], options: dict[str, Any]
+) -> Iterator[Outcome]:
+    """An executor gets whole points if they are many and short, and otherwise the paths of one after another."""
+    method, paths = options.get("method", "sdde"), require_count("paths", options.get("paths", 1), 1)
+    short = method == "dde" or (method == "sdde" and paths <= _MOST_PATHS)
+    if options.get("executor") is None or len(places) < _FEWEST_POINTS or not short:
+        return map(partial(_run, model, times, options), places)
+    history = with_checked_functions(options.get("history"), require_number("start", times[0]))
+    alone = options | {"executor": None, "threads": options.get("threads") or 1, "history": history}
+    return remote_map(as_executor(options["executor"]), partial(_run, model, times, alone), places, size=1)
 
 
-def _run(
-    model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point
-) -> Record | str:
-    """Its statistics, or why it broke down: one point that blows up must not cost the others."""
+def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point) -> Outcome:
+    """Its statistics, or why there are none: one point that fails must not cost the others."""
     try:
         with quietly():
-            return replace(
-                record_of(simulate(_changed(model, point), *times, progress=False, **options)), sbml=""
-            )
+            result = simulate(_changed(model, point), *times, progress=False, **options)
     except ExecutorFailure:
         raise
-    except SimulationError as error:
-        return str(error)
-    except ModelError as error:
-        raise ModelError(f"At {_describe(point)}: {error}") from None
+    except (ModelError, SimulationError) as error:
+        return type(error)(*error.args)
+    return replace(record_of(result), sbml="")
 
 
-def _warn_once(places: list[Point], outcomes: list[Record | str], doubts: list[str]) -> None:
-    failed = [index for index, one in enumerate(outcomes) if isinstance(one, str)]
+def _warn_once(places: list[Point], outcomes: list[Outcome], doubts: list[str]) -> None:
+    failed = [index for index, one in enumerate(outcomes) if not isinstance(one, Record)]
     doubted = [index for index, one in enumerate(outcomes) if isinstance(one, Record) and one.doubts]
     for what, indices in (("failed, and are NaN", failed), ("are in doubt", doubted)):
         if indices:

@@ -12,7 +12,7 @@ from ..errors import ModelError, listing, require_choice, require_names
 from ..results.plots import literal, new_figure
 from ..results.result import output_point
 
-_MOST_ROWS = 4
+_MOST_ROWS, _MOST_TICKS = 4, 10
 
 
 def plot_scan(
@@ -54,6 +54,7 @@ def _line(panel: Axes, values: xarray.Dataset, axis: str, label: str) -> None:
     places, mean, sd = _along(panel.xaxis, values[axis]), values["mean"].values, values["sd"].values
     panel.fill_between(places, mean - sd, mean + sd, alpha=0.22, linewidth=0)
     panel.plot(places, mean, "o-", markersize=4)
+    panel.vlines(places, mean - sd, mean + sd, linewidth=0.8)
     panel.set_ylabel(literal(label))
     panel.spines[["top", "right"]].set_visible(False)
 
@@ -80,6 +81,9 @@ def _along(axis: Any, coordinate: xarray.DataArray) -> Any:
         and np.ptp(np.diff(np.log(values))) < 0.3
     ):
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    if len(values) <= _MOST_TICKS:
+        axis.set_ticks(values, [f"{one:.4g}" for one in values])
+        axis.set_ticks([], minor=True)
     return values
 
 

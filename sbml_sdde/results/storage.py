@@ -26,7 +26,7 @@ _HDF5_SIGNATURE = b"\x89HDF"
 def require_result_path(path: PathLike) -> None:
     if as_path(path).suffix.lower() not in (".csv", ".nc"):
         raise ModelError(
-            f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also the kept paths)."
+            f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also any kept paths)."
         )
     require_writable(path)
 

@@ -24,7 +24,7 @@ from .contract import Request
 from .ensemble import Ensemble, on_executor, on_threads
 from .methods import find_method
 from .options import given_or_drawn, pose_request
-from .remote import as_executor
+from .remote import as_executor, with_checked_functions
 from .workers import Workers, require_memory
 
 KEEP_BYTES = 256 * 2**20
@@ -57,6 +57,10 @@ class Run:
         with noting_warnings(self._doubts):
             self.request = self._pose()
         self._executor = None if executor is None else as_executor(executor)
+        if executor is not None:
+            self._pose = partial(
+                self._pose, history=with_checked_functions(options["history"], self.request.start)
+            )
         self._model, self._name, self._method = model, method, find_method(method)
         threads = _processors() if threads is None else require_count("threads", threads, 1)
         self._keep = _paths_to_keep(self.request, keep, threads)

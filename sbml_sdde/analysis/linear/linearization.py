@@ -102,8 +102,8 @@ class Linearization:
         integral = integrate_spectrum(self._response, self.roots)
         if integral.error > 1e-3:
             warn(
-                f"The covariance may be off by {integral.error:.1%}: the spectrum has more peaks than can be "
-                "followed. Check it against a simulation."
+                f"The covariance may be off by {integral.error:.1%}: the spectrum has too many peaks, or a "
+                "delay too heavy a tail. Check it against a simulation."
             )
         return integral
 

@@ -58,7 +58,9 @@ def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
         errors = np.r_[errors[~worst], shares / 2, shares / 2]
     frequencies, powers = (np.concatenate(one) for one in zip(*samples, strict=True))
     frequencies, order = np.unique(frequencies, return_index=True)
-    return Integral(parts.sum(axis=0), float(np.linalg.norm(errors)), frequencies, powers[order])
+    return Integral(
+        parts.sum(axis=0), float(np.linalg.norm(errors)) + response.unresolved(), frequencies, powers[order]
+    )
 
 
 def autocovariance(integral: Integral, lags: Floats) -> Floats:

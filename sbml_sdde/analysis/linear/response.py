@@ -46,6 +46,11 @@ class Response:
         """By rate. Its determinant vanishes at the characteristic roots."""
         return self._matrix(rates, self._changes(rates))
 
+    def unresolved(self) -> float:
+        """The largest share of what is under way that stays so long that the spectrum cannot show it."""
+        random = (law for law in self.rest.laws if not isinstance(law, Fixed))
+        return max((float(law.overhang(1 / _lowest_resolved(law))) / law.mean for law in random), default=0.0)
+
     def chunks(self, values: NDArray[np.generic]) -> Iterator[slice]:
         step = max(1, int(_CHUNK / (self.size * (self.size + len(self._firings)))))
         return (slice(first, first + step) for first in range(0, len(values), step))

@@ -9,7 +9,7 @@ demo: .venv/.runtime
 		--out demo/feedback_loop.csv --plot demo/feedback_loop.png
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -17,11 +17,12 @@ every_form = pytest.mark.parametrize("form", ["reduced", "full", "sqrt"])
 both_noises = pytest.mark.parametrize("noise", ["correlated", "independent"])
 
 
-@pytest.fixture(autouse=True, params=[10**9, 0], ids=["unrolled", "rolled"])
-def _both_ways_to_write_a_kernel(request, monkeypatch):
-    monkeypatch.setattr(frame, "UNROLLED_UP_TO", request.param)
-    compile_kernel.cache_clear()
-    yield
+@pytest.fixture(autouse=True, scope="module", params=[10**9, 0], ids=["unrolled", "rolled"])
+def _both_ways_to_write_a_kernel(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(frame, "UNROLLED_UP_TO", request.param)
+        compile_kernel.cache_clear()
+        yield
     compile_kernel.cache_clear()
 
 

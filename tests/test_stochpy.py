@@ -125,7 +125,7 @@ def test_a_long_run_is_announced_and_can_be_stopped(capsys, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("sbml_sdde.solvers.run.run_ensemble", interrupt)
+    monkeypatch.setattr("sbml_sdde.solvers.run.on_threads", interrupt)
     with pytest.raises(KeyboardInterrupt):
         sd.simulate(sd.example("feedback_loop"), 0, 120, 2, method="stochpy-nrm", threads=1)
     assert "will take about" in capsys.readouterr().err

@@ -103,7 +103,7 @@ def test_via_counts_what_is_under_way_and_its_initial_amount_completes_evenly(de
 @at_zero
 def test_the_initial_amount_of_via_is_no_more_and_no_less(delay, method):
     result = sd.simulate(queue(delay, 70, 0), 0, 40, 2, method=method, paths=100, seed=1, system_size=10)
-    np.testing.assert_allclose(result.paths.isel(time=-1).to_array().T, [[0, 70]] * 100, atol=1e-9)
+    np.testing.assert_allclose(result.paths.isel(time=-1).to_dataarray().T, [[0, 70]] * 100, atol=1e-9)
 
 
 @pytest.mark.parametrize("consuming", [True, False])

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import psutil
 import pytest
 from builder import build
 from checks import assert_moments
+from scipy import integrate, stats
 
 import sbml_sdde as sd
 
@@ -130,6 +132,47 @@ def test_a_long_run_is_announced_and_can_be_stopped(capsys, monkeypatch):
         sd.simulate(sd.example("feedback_loop"), 0, 120, 2, method="stochpy-nrm", threads=1)
     assert "will take about" in capsys.readouterr().err
     assert psutil.Process().children() == []
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda model: sd.simulate(model, 0, 10, 2, method="stochpy-nrm", threads=1),
+        lambda model: sd.compare(model, 0, 10, 2, methods=["sdde", "stochpy-direct"], threads=1),
+    ],
+)
+def test_a_hopeless_run_is_refused_as_by_the_exact_solver(run, capsys, monkeypatch):
+    monkeypatch.setattr("sbml_sdde.solvers.run.on_threads", lambda *_: pytest.fail("It started."))
+    with pytest.raises(sd.SimulationError, match=r'so much happens.*method="sdde"'):
+        run(build("R: A => ; A", species={"A": 1e14}))
+    assert (capsys.readouterr().err, psutil.Process().children()) == ("", [])
+
+
+def test_a_brief_burst_is_not_taken_for_a_hopeless_run(capsys, monkeypatch):
+    monkeypatch.setattr("sbml_sdde.solvers.run.on_threads", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):
+        sd.simulate(build("R: A => ; A", species={"A": 6e6}), 0, 1e5, 2, method="stochpy-nrm", paths=1)
+    assert re.search(r"about [\d,]+ (seconds|minutes|hours)", capsys.readouterr().err)
+
+
+@both_methods
+def test_a_normal_delay_is_cut_at_zero(method):
+    model = build("J: => X; 200", species={"X": 0}, delayed={"J": sd.Normal(0.1, 1)})
+    result = sd.simulate(model, 0, 2, 5, method=method, paths=100, seed=1, threads=1)
+    cut = stats.truncnorm(-0.1, np.inf, loc=0.1)
+    mean = np.array([200 * integrate.quad(cut.cdf, 0, time)[0] for time in (0.5, 1, 1.5, 2)])
+    assert_moments(result["X"][:, 1:], mean, np.sqrt(mean))
+
+
+@pytest.mark.parametrize("folder", ["José O'Neil", "张伟"])
+def test_a_user_folder_that_the_locale_cannot_spell(folder, tmp_path, monkeypatch):
+    (home := tmp_path / folder).mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(home))
+    legacy = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "PYTHONIOENCODING": "cp1252"}
+    for name, value in {"HOME": str(home), **legacy}.items():
+        monkeypatch.setenv(name, value)
+    model = build("R: A => B; A", species={"A": 30, "B": 0}, consuming={"R": 1})
+    assert sd.simulate(model, 0, 40, 2, method="stochpy-nrm", paths=1, seed=1).mean["B"][40] == 30
 
 
 @pytest.fixture(scope="module")

@@ -39,6 +39,9 @@ class Process:
             # The user's own packages are found from the real home.
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "PYTHONUNBUFFERED": "1",
+            # StochPy prints and stores the folder's name, which the locale may be unable to spell.
+            "PYTHONUTF8": "1",
+            "PYTHONIOENCODING": "utf-8:backslashreplace",
         }
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.worker"],
@@ -63,7 +66,7 @@ class Process:
             process.stdin.flush()
             return pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
-            last_words = " ".join(self._log.read_text(errors="replace").strip().splitlines()[-2:])
+            last_words = " ".join(self._log.read_text("utf-8", "replace").strip().splitlines()[-2:])
             raise SimulationError(
                 f"StochPy stopped with exit status {process.wait()}. It last said: {last_words[-400:]!r}. "
                 'Use method="exact".'

@@ -17,7 +17,7 @@ from .export import Export, require_faithful
 from .job import BadRate, Path
 from .process import Process, require_stochpy
 
-_PILOT_SECONDS, _PILOT_STEPS, _LONG_SECONDS = 1.0, 2**22, 10
+_PILOT_SECONDS, _LONG_SECONDS = 1.0, 10
 
 
 def direct(request: Request, workers: Workers) -> Sampler:
@@ -71,11 +71,11 @@ class StochPySampler(Sampler):
         return answer
 
     def _seconds_per_path(self, counts: Counts, workers: Workers) -> float:
-        """From StochPy's pace over a moment, and the number of steps that our exact solver takes."""
+        """From StochPy's pace over a moment, and the number of steps that our exact solver takes or refuses."""
         pilot = next(workers.map(lambda number: self._path(number, _PILOT_SECONDS), [0]))
         if pilot.counts is not None:
             return pilot.seconds
-        steps = steps_per_path(self._request, counts, workers, _PILOT_STEPS)
+        steps = steps_per_path(self._request, counts, workers)
         return pilot.seconds * max(1, steps / max(pilot.steps, 1))
 
 

@@ -30,12 +30,19 @@ def _remaining_time(waiting: Waiting, *_: float) -> float:
     return float(np.interp(np.random.uniform(0, waiting.completed[-1]), waiting.completed, waiting.times))
 
 
+def _cut_normal(mean: float, sd: float) -> float:
+    """StochPy also repeats a negative draw, but exits after ten."""
+    while (delay := np.random.normal(mean, sd)) < 0:
+        pass
+    return delay
+
+
 class Simulator:
     def __init__(self, job: Job) -> None:
         import stochpy
         from stochpy.implementations import StochPyTools
 
-        File("model.psc").write_text(job.psc)
+        File("model.psc").write_text(job.psc, encoding="utf-8")
         self._job = job
         self._stochpy = stochpy.SSA(job.method, "model.psc", os.getcwd(), IsInteractive=False)
         self._stochpy.SetDelayParameters(job.delays, nonconsuming_reactions=job.non_consuming or None)
@@ -43,6 +50,9 @@ class Simulator:
         self._columns = [engine.parse.species.index(name) for name in job.species]
         for reaction, rate in job.rates.items():
             engine.parse.propensities[engine.rate_pos[reaction]] = rate
+        for reaction, (kind, *_) in job.delays.items():
+            if kind == "normal":
+                self._stochpy.delay_distributions[engine.rate_pos[reaction]] = _cut_normal
         for one in job.backlogs:
             self._stochpy.delay_distributions[engine.rate_pos[one.reaction]] = partial(_remaining_time, one)
         vars(StochPyTools)["__species__"].operations = OPERATIONS

@@ -6,14 +6,19 @@ from ...errors import listing, warn
 from ..contract import Batch, Request, Sampler, Tally
 from ..counting import Counts, count_molecules
 from ..workers import Workers
+from .kernel import MOST_STEPS
 from .runner import Runner
 
 _BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
 
 
-def steps_per_path(request: Request, counts: Counts, workers: Workers, budget: int) -> float:
-    """How many firings and completions a path takes, estimated from at most `budget` of them."""
-    return _pilot(Runner(request, counts, workers), workers, budget)
+def steps_per_path(request: Request, counts: Counts, workers: Workers) -> float:
+    """About how many firings and completions a path takes. It refuses a path that this solver would give up."""
+    runner, budget, earlier = Runner(request, counts, workers), _PILOT_STEPS, 0.0
+    # A pace that rises or seems hopeless may yet be a brief burst, so the path is followed further.
+    while (steps := _pilot(runner, workers, budget)) > budget and steps > min(2 * earlier, MOST_STEPS):
+        budget, earlier = 16 * budget, steps
+    return steps
 
 
 def _pilot(runner: Runner, workers: Workers, budget: int) -> float:

@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> None:
     )
     print(f"{model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
-        sys.stdout.write(csv_table(record_of(result)))
+        _print_document(csv_table(record_of(result)))
 
 
 def compare(arguments: Namespace) -> int:
@@ -72,7 +72,7 @@ def compare(arguments: Namespace) -> int:
         report.save(path)
     if arguments.plot:
         save_plots(report.plot())
-    _print_text(report)
+    print(report)
     if written := [*arguments.out, *arguments.plot]:
         print(f"wrote {', '.join(written)}", file=sys.stderr)
     return 0 if report.agrees else 1
@@ -105,7 +105,7 @@ def scan(arguments: Namespace) -> None:
     summary = f"{model.id}: {grid['doubts'].size} grid points, seed {options['seed']}"
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
-        sys.stdout.write(scan_table(grid))
+        _print_document(scan_table(grid))
 
 
 def linearize(arguments: Namespace) -> None:
@@ -115,7 +115,7 @@ def linearize(arguments: Namespace) -> None:
     linear = linearize(
         model_of(arguments), guess or None, system_size=arguments.system_size, **history_of(arguments)
     )
-    _print_text(linear)
+    print(linear)
     if arguments.plot:
         save_plots(linear.plot())
 
@@ -162,11 +162,6 @@ def _plot_saver(paths: list[str]) -> Callable[[Any], None]:
     return save
 
 
-def _print_text(text: object) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(str(text).encode(encoding, "replace").decode(encoding))
-
-
 def _print_document(text: str) -> None:
-    """As UTF-8, which the document declares, whatever the terminal's encoding."""
+    """As UTF-8, like the saved file, whatever the terminal's encoding."""
     sys.stdout.buffer.write(text.encode())

@@ -156,7 +156,7 @@ class Result:
 
     def __repr__(self) -> str:
         doubted = "; see its doubts" * bool(self.doubts)
-        return f"<Result of '{self._record.model_id}' {self._summary()}{doubted}>"
+        return f"<Result of {self._record.model_id!a} {self._summary()}{doubted}>"
 
     def _repr_html_(self) -> str:
         record = self._record

@@ -89,7 +89,8 @@ class Linearization:
         header, *rows = table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
-        return "\n".join([f"{self._id}: {self._verdict()}", *lines, *self._remarks()])
+        text = "\n".join([f"{self._id}: {self._verdict()}", *lines, *self._remarks()])
+        return text.replace("±", "+/-").encode("ascii", "backslashreplace").decode()
 
     def _repr_html_(self) -> str:
         header, *rows = self._table()

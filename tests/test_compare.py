@@ -1,5 +1,7 @@
 """The verdict, its error rates, and the report."""
 
+import html
+import io
 import re
 from html.parser import HTMLParser
 
@@ -14,6 +16,7 @@ from scipy import stats
 import sbml_sdde as sd
 from sbml_sdde.analysis.comparing.differences import differences
 from sbml_sdde.analysis.comparing.fits import fit_normals
+from sbml_sdde.cli import main
 
 LOOP = sd.example("closed_loop")
 LEVEL = 1e-3
@@ -148,6 +151,125 @@ def test_names_stay_text_in_the_page(tmp_path):
     model = LOOP.sbml.replace('id="closed_loop" name="Closed loop"', 'name="&lt;script&gt;$x^$"')
     sd.compare(model, 0, 1, 2, paths=5, seed=1).save(tmp_path / "report.html")
     assert "<script>" not in (tmp_path / "report.html").read_text("utf-8")
+
+
+def in_view(page):
+    """The text that shows without a click."""
+    return " ".join(html.unescape(re.sub(r"<details>.*?</details>|<[^>]*>", " ", page)).split())
+
+
+def test_the_page_states_what_was_validated(tmp_path):
+    model = build(
+        "make: => M; k",
+        "fold: M => P; rate*M",
+        "lose: P => ; 0.1*delay(P, lag)",
+        species={"M": 700, "busy": 40},
+        concentrations={"P": 450},
+        size=2,
+        parameters={"k": 612.345678, "tau": 1.25, "lag": 0.375},
+        local={"fold": {"rate": 0.875}},
+        delayed={"make": "2*tau"},
+        events=[{"when": "time > 5", "set": {"M": "0"}, "delay": "4*lag"}],
+    ).with_delay("fold", sd.Gamma(4, "tau/2"), consuming=True, via="busy")
+    options = {"system_size": 3, "dt": 0.0125, "history": {"M": lambda time: 700}, "seed": 77}
+    report = sd.compare(model, 0, 1, 2, paths=5, **options)
+    report.save(tmp_path / "report.html")
+    for page in ((tmp_path / "report.html").read_text("utf-8"), report._repr_html_()):
+        for statement in (
+            "make 2*tau = 2.5 2.5 non-consuming",
+            "fold gamma(shape=4, scale=tau/2 = 0.625) 2.5 consuming busy",
+            "delay(P, 0.375)",
+            "E1: 1.5",
+            "fold M ⇢ P rate * M",
+            *("k = 612.345678", "tau = 1.25", "fold.rate = 0.875", "cell = 2"),
+            *("M = 700", "busy = 40", "P = 900", "[P] = 450"),
+            *("history M: <function <lambda>>", "system_size 3 3", "dt 0.0125", "seed 77"),
+            f"seed {report.results['sdde'].options['seed']} {report.results['exact'].options['seed']}",
+        ):
+            assert statement in in_view(page)
+
+
+BIRTH_DEATH = "J1: => X; 100; J2: X => ; X; "
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "starts"),
+    [
+        (f"{BIRTH_DEATH} X=100.4", {"methods": ["dde", "sdde", "exact"]}, {"X": 604 / 6.02}),
+        (f"{BIRTH_DEATH} X=100.4", {"methods": ["sdde", "stochpy-nrm"], "paths": 20}, {"X": 604 / 6.02}),
+        (f"compartment c=0.3; species X in c; {BIRTH_DEATH} X=100.4", {}, {"[X]": 181 / 6.02 / 0.3}),
+        (
+            f"{BIRTH_DEATH} J3: Y => ; Y/k; X=100.4; Y=3*X; k=2*X; total := X + Y",
+            {},
+            {"X": 604 / 6.02, "Y": 1813 / 6.02, "k": 200.8, "total": 2417 / 6.02},
+        ),
+        (
+            f'{BIRTH_DEATH} X=100.4; species I=50.4; J1 notes "sdde: delay=0.5 consuming=true via=I"',
+            {"history": "constant"},
+            {"X": 604 / 6.02, "I": 303 / 6.02},
+        ),
+    ],
+)
+def test_all_methods_start_from_the_same_whole_molecules(text, options, starts):
+    options = {"paths": 300, "seed": 1, "system_size": 6.02, "select": list(starts)} | options
+    with pytest.warns(sd.AccuracyWarning, match="rounded to whole molecules"):
+        report = sd.compare(text, 0, 0.02, 3, **options)
+    assert report.agrees
+    for result in report.results.values():
+        assert dict(result.mean.loc[0]) == pytest.approx(starts, rel=1e-12)
+    assert re.search(r"rounded.*'X' from \d+\.\d+ to (604|181)", " ".join(str(report).split()))
+    assert "rounded" in in_view(report._repr_html_())
+
+
+@pytest.mark.filterwarnings("ignore:.*rounded to whole molecules")
+def test_rounding_keeps_the_past_that_an_initial_assignment_gives():
+    model = f"{BIRTH_DEATH} X = 100.4*exp(time); before := delay(X, 1)"
+    report = sd.compare(model, 0, 0.5, 2, paths=5, seed=1, system_size=6.02, select=["X", "before"])
+    for result in report.results.values():
+        np.testing.assert_allclose(result.mean["before"], 604 / 6.02 * np.exp([-1, -0.5]))
+        assert result.mean["X"][0] == pytest.approx(604 / 6.02, rel=1e-12)
+
+
+def test_only_what_a_counting_method_would_round_is_rounded():
+    model = f"{BIRTH_DEATH} X=100.4"
+    report = sd.compare(model, 0, 1, 2, methods=["sdde", "dde"], paths=5, seed=1, system_size=6.02)
+    assert report.results["dde"].mean["X"][0] == 100.4
+    with pytest.raises(sd.ModelError, match="needs whole ones"):
+        sd.compare(model, 0, 1, 2, paths=5)
+    plenty = sd.compare("J: X => ; 1e-6*X; X=2000000.4", 0, 1, 2, methods=["dde", "exact"], paths=50, seed=1)
+    assert [one.mean["X"][0] for one in plenty.results.values()] == [2e6, 2e6]
+
+
+NAMED = sd.example("hes1").sbml.replace(' id="hes1"', "", 1)
+NAMED = re.sub(r'(<model[^>]*name=")[^"]*', r"\1Δ 模型", NAMED)
+
+
+def test_every_public_object_prints_in_ascii():
+    model = sd.load(NAMED)
+    assert model.id == "Δ 模型"
+    report = sd.compare(model, 0, 1, 2, methods=["dde", "exact"], paths=5, seed=1)
+    linear = sd.linearize(model)
+    for one in (model, report, report.results["exact"], linear, sd.derive(model), sd.Gamma(2, 1)):
+        assert (str(one) + repr(one)).isascii(), type(one)
+    assert re.search(r"\d \+/- [\d.]+i", str(linear))
+    assert "\\" not in str(report).split("\n", 1)[1]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_every_command_prints_under_a_narrow_encoding(encoding, tmp_path, monkeypatch):
+    (path := tmp_path / "模型.xml").write_text(NAMED, encoding="utf-8")
+    for command in (
+        ["run", "--method", "dde", "--end", "1"],
+        ["scan", "--method", "dde", "--end", "1", "--vary", "P=50,60"],
+        ["compare", "--methods", "dde", "dde", "--end", "1"],
+        ["linearize"],
+        ["derive"],
+        ["derive", "--latex"],
+        ["annotate", "--history", "empty"],
+    ):
+        monkeypatch.setattr("sys.stdout", pipe := io.TextIOWrapper(io.BytesIO(), encoding))
+        assert main([command[0], str(path), *command[1:]]) == 0
+        assert "?" not in pipe.buffer.getvalue().decode().replace("<?", "").replace("?>", "")
 
 
 def test_the_plot_has_bands_and_a_histogram_for_each_method(rejected):

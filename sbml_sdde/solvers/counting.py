@@ -1,5 +1,6 @@
 """A model in whole molecules, as the methods that simulate every firing need it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,27 +63,43 @@ def _is_whole(number: float) -> bool:
     return abs(number) <= _MOST and abs(number - round(number)) <= ROUNDING * abs(number)
 
 
+def fractions(request: Request) -> dict[str, float]:
+    """The initial numbers of molecules that are not whole, and that can be rounded."""
+    return {
+        name: count
+        for name, count in _molecules(request).items()
+        if 0.5 < count < _MOST and not _is_whole(count) and (request.system_size != 1 or count >= _PLENTY)
+    }
+
+
+def warn_of_rounding(rounded: Mapping[str, float]) -> None:
+    if few := [name for name, count in rounded.items() if count < _PLENTY]:
+        warn(
+            f"The initial amount of {listing(few)} is rounded to whole molecules: '{few[0]}' from "
+            f"{rounded[few[0]]:.9g} to {round(rounded[few[0]])}. To avoid that, change the amount or system_size."
+        )
+
+
+def _molecules(request: Request) -> dict[str, float]:
+    return {name: request.at_start(symbol(name)) * request.system_size for name in request.system.reacting}
+
+
 def _initial(request: Request) -> dict[str, int]:
-    size = request.system_size
-    molecules = {name: request.at_start(symbol(name)) * size for name in request.system.reacting}
-    rounded = [name for name, count in molecules.items() if count < _PLENTY and not _is_whole(count)]
+    system, molecules, rounded = request.system, _molecules(request), fractions(request)
     for name, count in molecules.items():
         start = (
-            f"At system_size={size:g} the {request.system.describe(name)} starts with {count:.9g} molecules"
+            f"At system_size={request.system_size:g} the {system.describe(name)} starts with {count:.9g} "
+            "molecules"
         )
         if count > _MOST:
             raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
-        if name in rounded and (size == 1 or round(count) == 0):
+        if name not in rounded and not _is_whole(count):
+            by_units = "" if isinstance(system.network.molecules_per_unit, str) else ' or to "units",'
             raise ModelError(
                 f"{start}, and this method needs whole ones. Set system_size to the molecules per unit of "
-                'amount, or to "units", or change the initial amount.'
+                f"amount,{by_units} or change the initial amount."
             )
-    if rounded:
-        first = molecules[rounded[0]]
-        warn(
-            f"The initial amount of {listing(rounded)} is rounded to whole molecules: '{rounded[0]}' from "
-            f"{first:.9g} to {round(first)}. To avoid that, change the amount or system_size."
-        )
+    warn_of_rounding(rounded)
     return {name: round(count) for name, count in molecules.items()}
 
 

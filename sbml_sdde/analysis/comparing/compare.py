@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import ModelError, listing, require_count, require_names, suggest
+from ...errors import ModelError, listing, quietly, require_count, require_names, suggest
 from ...model import load
+from ...solvers.counting import fractions, warn_of_rounding
 from ...solvers.history import HistoryOption
-from ...solvers.options import given_or_drawn
+from ...solvers.options import given_or_drawn, pose_request
 from ...solvers.run import Run
 from ...solvers.workers import require_memory
 from .comparison import Comparison
+from .rounding import with_whole_molecules
+
+_CONTINUOUS = {"sdde", "dde"}
 
 
 def compare(
@@ -37,7 +41,7 @@ def compare(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Run the model by each method, from one history, and compare every pair at every output time.
+    """Run the model by each method, from one state and history, and compare every pair at every output time.
 
     Args:
         methods: Two or more of those that `simulate` takes. One may be named twice.
@@ -49,6 +53,23 @@ def compare(
     model, names, seed = load(model), require_names("methods", methods), given_or_drawn(seed)
     if len(names) < 2:
         raise ModelError(f'A comparison needs two methods or more, such as ["{names[0]}", "exact"].')
+    rounded: dict[str, float] = {}
+    if not _CONTINUOUS.issuperset(names):
+        with quietly():
+            request = pose_request(
+                model,
+                start,
+                end,
+                points,
+                paths=1,
+                seed=seed,
+                history=history,
+                system_size=system_size,
+                select=select,
+            )
+        if rounded := fractions(request):
+            warn_of_rounding(rounded)
+            model = with_whole_molecules(model, request, rounded)
     runs: dict[str, Run] = {}
     with ExitStack() as stack:
         for index, (method, count) in enumerate(zip(names, _paths_by_method(names, paths), strict=True)):
@@ -86,7 +107,7 @@ def compare(
         for run in runs.values():
             run.prepare()
         results = {label: run.finish(label, keep_all=True) for label, run in runs.items()}
-    return Comparison(results, {label: run.seconds_per_path for label, run in runs.items()}, seed)
+    return Comparison(results, {label: run.seconds_per_path for label, run in runs.items()}, seed, rounded)
 
 
 def _paths_by_method(methods: list[str], paths: Any) -> list[int]:

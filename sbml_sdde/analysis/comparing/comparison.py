@@ -21,9 +21,16 @@ if TYPE_CHECKING:
 class Comparison:
     """Runs of one model by several methods, and whether they agree. It prints as a report."""
 
-    def __init__(self, results: Mapping[str, Result], seconds: Mapping[str, float], seed: int) -> None:
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        seconds: Mapping[str, float],
+        seed: int,
+        rounded: Mapping[str, float] | None = None,
+    ) -> None:
         self._results = dict(results)
-        self._findings = Findings({method: record_of(one) for method, one in results.items()}, seconds, seed)
+        records = {method: record_of(one) for method, one in results.items()}
+        self._findings = Findings(records, seconds, seed, rounded or {})
 
     @property
     def agrees(self) -> bool:

@@ -15,8 +15,16 @@ COARSEST = 0.5
 
 
 class Findings:
-    def __init__(self, records: Mapping[str, Record], seconds: Mapping[str, float], seed: int) -> None:
+    def __init__(
+        self,
+        records: Mapping[str, Record],
+        seconds: Mapping[str, float],
+        seed: int,
+        rounded: Mapping[str, float],
+    ) -> None:
         self.records, self.seconds, self.seed = records, seconds, seed
+        self.rounded = rounded
+        """The initial numbers of molecules that were rounded for all methods."""
         first = next(iter(records.values()))
         self.model_id, self.variables, self.times = first.model_id, first.variables, first.times
         self.pairs = list(combinations(records, 2))

@@ -6,8 +6,10 @@ from html import escape
 
 import pandas
 
+from ...display import text
 from . import wording
 from .findings import Findings
+from .subject import statements
 
 _MOST_ROWS = 3000
 _STYLE = """
@@ -19,6 +21,13 @@ _STYLE = """
 .sdde-report .scroll { overflow-x: auto }
 .sdde-report .verdict { border-left: 6px solid; padding: 0.1em 1em; margin: 1em 0; background: #8881 }
 .sdde-report .key { opacity: 0.75; font-size: 0.9em }
+.sdde-report .subject { display: flex; flex-wrap: wrap; gap: 1em 3em }
+.sdde-report .subject section { max-width: 100% }
+.sdde-report .subject h4 { margin: 0 }
+.sdde-report .subject table, .sdde-report .subject p { margin: 0.2em 0 }
+.sdde-report .subject th, .sdde-report .subject td { text-align: left; white-space: normal }
+.sdde-report .subject .value { display: inline-block; padding: 0 0.8em }
+div.sdde-report .subject { max-height: 24em; overflow-y: auto }
 """
 _PAGE_STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
@@ -29,23 +38,23 @@ summary { cursor: pointer }
 
 
 def fragment(findings: Findings) -> str:
-    return f'<style>{_STYLE}</style><div class="sdde-report">{_verdict(findings)}{_tables(findings)}</div>'
+    body = _verdict(findings) + _tables(findings) + _subject(findings)
+    return f'<style>{_STYLE}</style><div class="sdde-report tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def page(findings: Findings) -> str:
     title, first = escape(findings.model_id), next(iter(findings.records.values()))
-    options = pandas.DataFrame({method: record.options for method, record in findings.records.items()})
-    options = options.drop(["method", "select"]).fillna("").astype(str).reset_index(names="option")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{title}: {escape(wording.headline(findings))}</title>
 <style>{_PAGE_STYLE}{_STYLE}</style></head>
 <body class="sdde-report"><h1>{title}</h1>
 {_verdict(findings)}
+{_subject(findings)}
+<h3>Results</h3>
 <img alt="Mean and SD over time, and histograms, for each method" src="data:image/png;base64,{_picture(findings)}">
 {_tables(findings)}
 {"".join(_all_rows(findings, pair) for pair in findings.pairs)}
-<details><summary>Settings of each run</summary>{_table(options)}</details>
 <p class="key">Computed by sbml-sdde {escape(first.version)}.</p>
 </body></html>
 """
@@ -53,11 +62,22 @@ def page(findings: Findings) -> str:
 
 def _verdict(findings: Findings) -> str:
     color = "#b58900" if not findings.conclusive else "#2a7f3f" if findings.agrees else "#c1121f"
-    notes = "".join(f"<p>{escape(note)}</p>" for note in wording.explanation(findings))
+    notes = "".join(f"<p>{text(note)}</p>" for note in wording.explanation(findings))
     return (
         f'<div class="verdict" style="border-color: {color}">'
         f"<h3>{escape(wording.headline(findings))}</h3>{notes}</div>"
     )
+
+
+def _subject(findings: Findings) -> str:
+    def listed(entries: list[str]) -> str:
+        return "<p>" + " ".join(f'<span class="value">{text(entry)}</span>' for entry in entries) + "</p>"
+
+    parts = (
+        f"<section><h4>{heading}</h4>{listed(part) if isinstance(part, list) else _table(part)}</section>"
+        for heading, part in statements(findings).items()
+    )
+    return f'<h3>What was compared</h3><div class="subject">{"".join(parts)}</div>'
 
 
 def _tables(findings: Findings) -> str:
@@ -77,8 +97,8 @@ def _all_rows(findings: Findings, pair: tuple[str, str]) -> str:
 def _table(table: pandas.DataFrame) -> str:
     head = "".join(f"<th>{escape(name)}</th>" for name in table)
     rows = (
-        ('<tr class="differs">' if row[-1] == "differs" else "<tr>")
-        + "".join(f"<td>{escape(cell)}</td>" for cell in row)
+        ('<tr class="differs">' if "" in table and row[-1] == "differs" else "<tr>")
+        + "".join(f"<td>{text(cell)}</td>" for cell in row)
         + "</tr>"
         for row in table.values
     )

@@ -12,6 +12,7 @@ from .findings import COARSEST, Findings, is_deterministic
 
 MOST_VARIABLES = 8
 _TIMES_SHOWN = 4
+_IN_ASCII = {"Δ mean": "mean gap", "Δ SD": "SD gap", "±": "+/-", "µs": "us"}
 
 KEY = (
     "Δ mean and Δ SD are in units of the SD. The distance is the largest gap between the two cumulative "
@@ -40,6 +41,8 @@ def explanation(findings: Findings) -> list[str]:
         notes[0] += f" For a verdict, run at least {_paths_needed(findings):,} paths of each method."
     if any(map(is_deterministic, findings.records.values())):
         notes.append("A deterministic method is compared by its mean alone.")
+    if findings.rounded:
+        notes.append(_rounding(findings))
     doubts: dict[str, list[str]] = {}
     for method, record in findings.records.items():
         for doubt in record.doubts:
@@ -107,19 +110,35 @@ def as_text(findings: Findings) -> str:
     tables = [costs(findings), *(digest(findings, pair) for pair in findings.pairs)]
     paragraphs = [
         f"{findings.model_id}: {headline(findings)}",
-        *(textwrap.fill(note, 100) for note in explanation(findings)),
+        *(textwrap.fill(_plain(note), 100) for note in explanation(findings)),
         *(_aligned(table) for table in tables),
-        textwrap.fill(digest_note(findings), 100),
+        textwrap.fill(_plain(digest_note(findings)), 100),
     ]
-    return "\n\n".join(paragraphs)
+    return "\n\n".join(paragraphs).encode("ascii", "backslashreplace").decode()
+
+
+def _plain(text: str) -> str:
+    """A pipe or a console may take nothing but ASCII."""
+    for sign, letters in _IN_ASCII.items():
+        text = text.replace(sign, letters)
+    return text
 
 
 def _aligned(table: pandas.DataFrame) -> str:
-    columns = [[name, *table[name]] for name in table]
+    columns = [[_plain(cell) for cell in (name, *table[name])] for name in table]
     widths = [max(map(len, column)) for column in columns]
     return "\n".join(
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in zip(*columns, strict=True)
+    )
+
+
+def _rounding(findings: Findings) -> str:
+    changes = [f"'{name}' from {count:.12g} to {round(count)}" for name, count in findings.rounded.items()]
+    rest = len(changes[MOST_VARIABLES:])
+    return (
+        "For all methods the initial state was rounded to whole molecules: "
+        f"{', '.join(changes[:MOST_VARIABLES])}{f' and {rest} more' * bool(rest)}."
     )
 
 

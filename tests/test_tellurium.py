@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import subprocess
 import sys
 
@@ -303,3 +304,123 @@ def test_random_delays_and_the_linear_theory():
     again = te.loada(r.getAntimony())
     assert again.getDelays() == {"J": {"delay": sd.Gamma(2, "3/2"), "consuming": True, "via": "I"}}
     np.testing.assert_allclose(again.linearize().steady_state, [90, 30])
+
+
+def delayed(text):
+    runner = te.loada(text)
+    runner.setDelay("J", 1.5, consuming=True)
+    return runner
+
+
+def advised(message, call):
+    """The call that a message spells out, with 100 for each blank."""
+    return re.search(rf"{re.escape(call)}\(.*?\)", str(message))[0].replace("...", "100")
+
+
+def test_advice_on_a_fraction_of_a_molecule_works_here():
+    r = delayed("compartment c = 0.15; species A in c, B in c; J: A => B; A*c; A = 101; B = 0")
+    with pytest.raises(sd.ModelError, match=r"15\.15 molecules") as refusal:
+        r.gillespie(0, 40, 3)
+    assert '"units"' not in str(refusal.value)
+    assert eval(advised(refusal.value, "r.dssa")).mean["B"][40] == pytest.approx(15.15)
+    exec(re.search(r'r\["A"\] = \d+', str(refusal.value))[0])
+    assert r.gillespie(0, 40, 3, ["B"])[-1] == 15
+
+
+@pytest.mark.parametrize(
+    ("text", "call", "end"),
+    [
+        ("J: A => 0.5 B; A; A = 2000; B = 0", "r.sdde", 1000),
+        ("J: A => B; A; A = -8; B = 0", "r.simulate", -8),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
+def test_advice_to_use_another_method_works_here(text, call, end):
+    r = delayed(text)
+    with pytest.raises(sd.ModelError) as refusal:
+        r.gillespie(0, 40, 3)
+    assert "method=" not in str(refusal.value)
+    eval(advised(refusal.value, call))
+    assert r.getSimulationData()["[B]"][-1] == pytest.approx(end)
+
+
+def test_advice_in_a_warning_works_here():
+    r = delayed(f"{DECAY}; at time > 39: A = 2.5")
+    with pytest.warns(sd.AccuracyWarning, match="fraction of a molecule") as caught:
+        r.gillespie(0, 40, 3)
+    assert caught[0].filename != sd.errors.__file__
+    r.reset()
+    assert eval(advised(caught[0].message, "r.dssa")).doubts == ()
+
+
+def test_advice_on_the_history_works_here():
+    r = te.loada(
+        'J: => B; 1/(time + 1)^0.5; B = 0; J notes "sdde: delay=2 consuming=true"\n'
+        'model notes "sdde: history=constant"'
+    )
+    with pytest.raises(sd.ModelError, match="another history") as refusal:
+        r.simulate(0, 5, 2)
+    call = advised(refusal.value, "sbml_sdde.simulate").replace("100", '"empty"')
+    assert eval(call, {"sbml_sdde": sd, "r": r}).mean["B"][5] == pytest.approx(2)
+
+
+SELECTABLE = """compartment c = 2; species A in c, B in c, $F in c; J: 2 A + F => n B; k*A*c
+n = 3; A = 100; B = 0; F = 3; k = 1; q := 2*A; z = 3*k"""
+
+
+@pytest.mark.parametrize(
+    "selections",
+    [
+        ["time", "init([A])", "init(A)", "init( [F] )", "init(k)", "init(c)", "init(q)", "init(z)"],
+        ["stoich(A, J)", "stoich(B,J)", "n"],
+        ("TIME", " time ", " A ", "[ A ]", "A", "[F]", "F", "J", "q", "c"),
+        np.array(["Time", "A"]),
+        ["time"],
+        [],
+    ],
+    ids=str,
+)
+def test_selections_are_those_of_libroadrunner(selections, tmp_path):
+    # The delay holds back only B, which is not selected.
+    plain, r = te.loada(SELECTABLE), delayed(SELECTABLE)
+    plain.A = r.A = 50
+    theirs, ours = plain.simulate(0, 1, 3, selections), r.simulate(0, 1, 3, selections)
+    assert (ours.shape, ours.colnames, r.selections) == (theirs.shape, theirs.colnames, plain.selections)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+    r.reset()
+    assert r.gillespie(0, 1, 3, output_file=str(tmp_path / "out.csv")).shape == theirs.shape
+
+
+@pytest.mark.parametrize("method", ["simulate", "gillespie", "sdde", "dssa", "compare"])
+def test_other_selections_are_refused_by_name_before_the_run(method):
+    r = delayed(f"{SELECTABLE}; K: B => m C; B; m := 1 + A; C = 0; late := delay(A, 1)")
+    names = ["ec(J, A)", "uec(J, k)", "[A]'", "eigenReal(A)", "stoich(F, J)", "init(J)", "[k]", "AA", 1]
+    names += ["stoich(C, K)", "init(late)"]
+    for name in names + ["init([A])", "stoich(A, J)"] * (method not in ("simulate", "gillespie")):
+        with pytest.raises(sd.ModelError, match=f"selection {re.escape(repr(name))}"):
+            getattr(r, method)(0, 1, 2, ["time", name])
+    assert (r.A, r.model.getTime()) == (100, 0)
+
+
+def test_an_ensemble_reads_selections_as_libroadrunner_does(r):
+    assert list(r.dssa(0, 1, np.array([" Time", "[ B ]"]), paths=2).mean) == ["[B]"]
+
+
+@pytest.mark.parametrize("first", ["sdde", "dssa", "compare"])
+@pytest.mark.parametrize("second", ["sdde", "dssa", "compare", "simulate", "gillespie"])
+def test_a_run_that_seems_to_carry_on_an_ensemble_says_how_to_run_both_as_one(r, first, second):
+    def run(method, start, end):
+        few = {} if method in ("simulate", "gillespie") else {"paths": 2, "seed": 1}
+        return getattr(r, method)(start, end, 3, **few)
+
+    run(first, 0, 2)
+    run(first, 0, 2)
+    with pytest.warns(sd.AccuracyWarning, match=rf"afresh.*r\.{second}\(0, 4\)"):
+        run(second, 2, 4)
+
+
+@pytest.mark.parametrize("reset", ["reset", "resetAll", "resetToOrigin"])
+def test_a_late_start_after_a_reset_is_meant(r, reset):
+    r.dssa(0, 2, paths=2)
+    getattr(r, reset)()
+    assert r.dssa(2, 3, 2, paths=2).mean["A"][2] == 2000

@@ -12,10 +12,12 @@ from sbml_sdde.analysis.comparing.comparison import Comparison
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.results.result import Result
 
+from .selections import TIME
 
-def named_array(names: Sequence[str], columns: Sequence[Floats]) -> Any:
-    table = NamedArray((len(columns[0]), len(columns)))
-    table[:] = np.transpose(columns)
+
+def named_array(names: Sequence[str], rows: Floats) -> Any:
+    table = NamedArray(rows.shape)
+    table[:] = rows
     table.colnames = list(names)
     return table
 
@@ -25,10 +27,10 @@ def as_table(subject: Any, selections: Sequence[str]) -> Any:
     if isinstance(subject, Comparison):
         subject = next(iter(subject.results.values()))
     if not isinstance(subject, Result):
-        return named_array(subject.colnames, list(np.asarray(subject).T))
-    wanted = [name for name in selections if name.lower() != "time"]
+        return named_array(subject.colnames, np.asarray(subject))
+    wanted = [name for name in selections if name != TIME]
     mean = subject.mean[wanted] if wanted and all(name in subject for name in wanted) else subject.mean
-    return named_array(["time", *mean], [mean.index.values, *mean.values.T])
+    return named_array(["time", *mean], np.column_stack([mean.index, mean]))
 
 
 def plot(

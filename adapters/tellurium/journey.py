@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sbml_sdde.errors import ModelError
-from sbml_sdde.model import require_symbol
 from sbml_sdde.network.expression import ONE, TIME, Expr, number, symbol
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.network.parts import Assignment, Event, Network
@@ -53,8 +52,6 @@ class Journey:
         self, times: Floats, selections: Sequence[str], seed: int
     ) -> tuple["Journey", dict[str, Floats]]:
         system = System(self.network)
-        for name in selections:
-            require_symbol(self.network, name)
         names = [name for name in self.network.elements if name in selections or _has_value(system, name)]
         columns = one_path(system, self.start, times, names, self.method, seed)
         ends = {name: float(column[-1]) for name, column in columns.items()}

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 import sbml_sdde as sd
 from sbml_sdde.errors import require_choice, require_number
+from sbml_sdde.model import network_of
 from sbml_sdde.sbml import editing, summary
 
 from .documents import current_model, rewritten
-from .runner import adopt, starting_model
+from .runner import adopt, starting_model, warn_if_after_ensemble
+from .selections import TIME, require_symbols, spelt
 from .state import gillespie_seed, replace_document
 
 Outcome = TypeVar("Outcome")
@@ -45,7 +49,7 @@ def sdde(
     **options: Any,
 ) -> sd.Result:
     """Many paths of the SDDE from the current values, which stay as they are. Options are `sd.simulate`'s."""
-    return _ensemble(sd.simulate, runner, start, end, points, selections, options)
+    return _ensemble("sdde", sd.simulate, runner, start, end, points, selections, options)
 
 
 def dssa(
@@ -57,7 +61,9 @@ def dssa(
     **options: Any,
 ) -> sd.Result:
     """Like `sdde`, by the exact delayed simulation. `method` may name one of StochPy's."""
-    return _ensemble(sd.simulate, runner, start, end, points, selections, {"method": "exact"} | options)
+    return _ensemble(
+        "dssa", sd.simulate, runner, start, end, points, selections, {"method": "exact"} | options
+    )
 
 
 def compare(
@@ -69,7 +75,7 @@ def compare(
     **options: Any,
 ) -> sd.Comparison:
     """`sd.compare` from the current values, which stay as they are."""
-    return _ensemble(sd.compare, runner, start, end, points, selections, options)
+    return _ensemble("compare", sd.compare, runner, start, end, points, selections, options)
 
 
 def derive(runner: Any, **options: Any) -> sd.Equations:
@@ -83,6 +89,7 @@ def linearize(runner: Any, guess: Any = None, **options: Any) -> sd.Linearizatio
 
 
 def _ensemble(
+    call: str,
     run: Callable[..., Outcome],
     runner: Any,
     start: float,
@@ -91,18 +98,24 @@ def _ensemble(
     selections: Sequence[str] | None,
     options: dict[str, Any],
 ) -> Outcome:
-    if isinstance(points, list | tuple):
+    if isinstance(points, list | tuple | np.ndarray) and np.ndim(points):
         points, selections = 51, points
-    names = list(runner.selections if selections is None else selections)
-    select = [name for name in names if name.lower() != "time"]
+    names = spelt(runner, selections)
+    select = [name for name in names if name != TIME]
     species = runner.model.getFloatingSpeciesIds()
     if run is sd.simulate and selections is None and {name.strip("[]") for name in select} >= set(species):
         # Tellurium selects concentrations by default, and `simulate` amounts. Either name works.
         select += [name for name in species if name not in select]
     if options.get("seed") is None:
         options["seed"] = gillespie_seed(runner)
-    model = starting_model(runner, require_number("start", start), history_given="history" in options)
+    start, end = require_number("start", start), require_number("end", end)
+    model = starting_model(runner, start, history_given="history" in options)
+    if "select" not in options:
+        require_symbols(network_of(model), select)
+    follows = warn_if_after_ensemble(runner, call, start, end)
     outcome = run(model, start, end, points, **{"select": select or None} | options)
     adopt(runner)
     runner.selections, runner._latest = names, outcome
+    if not follows:
+        runner._ensemble_span = start, end
     return outcome

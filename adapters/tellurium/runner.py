@@ -3,29 +3,31 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
-from sbml_sdde.errors import ModelError, require_count, require_number
+from sbml_sdde.errors import ModelError, require_count, require_number, warn
 from sbml_sdde.files import replacing
 from sbml_sdde.model import Model, network_of
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.sbml import live
 
 from . import drawing
+from .advice import with_working_advice
 from .documents import current_model, has_delays, rewritten, with_notes
 from .journey import Journey
+from .selections import TIME, UNDELAYED, constants, refusal, spelt
 from .state import gillespie_seed, write_values
 
 _UNDELAYED_METHODS = re.compile(
     r"(internalO|o)neStep|timeSeriesSensitivities|(mcaS|s)teadyState(NamedArray)?|getSteadyStateValues.*"
     r"|get.*(RatesOfChange|Jacobian|EigenValues|ControlCoefficient|FrequencyResponse).*|getu?CC"
 )
-_UNDELAYED_KEYS = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")
 _POINTS = {"dde": 51, "exact": 1001}
 
 
@@ -34,6 +36,8 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
     _journey: Journey | None = None
     _latest: Any = None
     """What `plot` draws: a table, or what an ensemble gave. None if that is libRoadRunner's own."""
+    _ensemble_span: tuple[float, float] | None = None
+    """The times of the last ensemble, until a reset or a single path."""
 
     def simulate(
         self,
@@ -47,24 +51,32 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
     ) -> Any:
         """The deterministic delay equations; under the `gillespie` integrator, one exact path."""
         if not self._has_delays():
-            self._latest = None
+            if isinstance(start, Real) and isinstance(end, Real):
+                warn_if_after_ensemble(self, "simulate", float(start), float(end))
+            self._latest = self._ensemble_span = None
             return super().simulate(start, end, points, selections, output_file, steps, times)
         if isinstance(points, list | tuple | np.ndarray):
             points, selections = None, list(points)
         method = "exact" if self.integrator.getName() == "gillespie" else "dde"
         grid = _output_times(start, end, points, steps, times, _POINTS[method])
-        names = list(self.selections if selections is None else selections)
-        symbols = [name for name in names if name.lower() != "time"]
-        for name in filter(_UNDELAYED_KEYS.match, symbols):
-            raise _refusal(f"The selection {name}")
+        names, journey = spelt(self, selections), self._journey_from(grid[0], method)
+        fixed = constants(self, journey.network, names)
+        symbols = [name for name in names if name != TIME and name not in fixed]
+        warn_if_after_ensemble(self, "gillespie" if method == "exact" else "simulate", grid[0], grid[-1])
 
-        journey, columns = self._journey_from(grid[0], method).travel(grid, symbols, gillespie_seed(self))
+        travel = partial(journey.travel, grid, symbols, gillespie_seed(self))
+        journey, columns = with_working_advice(travel, method, grid)
+        columns |= {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
         write_values(self, journey.ends, journey.reached)
-        self._journey, self.selections = journey, names
-        self._latest = drawing.named_array(names, [columns.get(name, grid) for name in names])
+        self._journey, self._ensemble_span, self.selections = journey, None, names
+        self._latest = drawing.named_array(
+            names, np.reshape([columns[name] for name in names], (len(names), len(grid))).T
+        )
         if output_file:
             with replacing(output_file) as scratch:
-                np.savetxt(scratch, self._latest, "%.17g", ",", header=",".join(names), comments="")
+                np.savetxt(
+                    scratch, self._latest, "%.17g", ",", header=",".join(names), comments="", encoding="utf-8"
+                )
         return self.getSimulationData()
 
     def gillespie(self, *arguments: Any, **options: Any) -> Any:
@@ -78,7 +90,7 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
     def reset(self, *arguments: Any) -> None:
         super().reset(*arguments)
         if self.model.getTime() == 0:
-            self._journey = None
+            self._journey = self._ensemble_span = None
 
     def plot(self, result: Any = None, show: bool = True, *arguments: Any, **options: Any) -> Any:
         """Tellurium's own, which here also draws an ensemble as mean ± SD."""
@@ -115,11 +127,11 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
 
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)
-        return [name for name in ids if not _UNDELAYED_KEYS.match(name)] if self._has_delays() else ids
+        return [name for name in ids if not UNDELAYED.match(name)] if self._has_delays() else ids
 
     def getValue(self, key: Any) -> Any:
-        if isinstance(key, str) and _UNDELAYED_KEYS.match(key) and self._has_delays():
-            raise _refusal(f"The value of {key}")
+        if isinstance(key, str) and UNDELAYED.match(key) and self._has_delays():
+            raise refusal(f"The value of {key}")
         return self._with_past(key, super().getValue(key))
 
     __getitem__ = getValue
@@ -179,6 +191,19 @@ def starting_model(runner: Any, start: float, *, history_given: bool = False) ->
     return current_model(runner, start)
 
 
+def warn_if_after_ensemble(runner: Any, call: str, start: float, end: float) -> bool:
+    """Tellurium's users expect a run to go on from the last one."""
+    span = runner._ensemble_span if isinstance(runner, DelayedRoadRunner) else None
+    if not span or not (start > span[1] or math.isclose(start, span[1])):
+        return False
+    warn(
+        f"This run starts afresh from the current values at time {start:g}. It does not carry on the earlier "
+        f"paths. Run both as one, r.{call}({span[0]:.12g}, {end:.12g}), with an event for any "
+        "change in between. If a fresh start is meant, call reset() first."
+    )
+    return True
+
+
 def adopt(runner: Any) -> None:
     if not isinstance(runner, DelayedRoadRunner):
         object.__setattr__(runner, "__class__", _delayed(runner.__class__))
@@ -218,17 +243,10 @@ def _output_times(start: Any, end: Any, points: Any, steps: Any, times: Any, def
     return grid
 
 
-def _refusal(what: str) -> ModelError:
-    return ModelError(
-        f"{what} would ignore the model's delays. Use simulate, or linearize for the steady state and its "
-        "stability."
-    )
-
-
 def _refusing(name: str) -> Callable[..., Any]:
     def method(runner: DelayedRoadRunner, *arguments: Any, **options: Any) -> Any:
         if runner._has_delays():
-            raise _refusal(f"{name}()")
+            raise refusal(f"{name}()")
         return getattr(ExtendedRoadRunner, name)(runner, *arguments, **options)
 
     return method

@@ -1,0 +1,71 @@
+"""Selections, as libRoadRunner reads and spells them."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from sbml_sdde.errors import ModelError, suggest
+from sbml_sdde.network.parts import Network
+from sbml_sdde.network.system import System
+
+TIME = "time"
+UNDELAYED = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")
+
+
+def spelt(runner: Any, selections: Iterable[object] | None) -> list[str]:
+    """By default the runner's own."""
+    return [_spelt(runner, name) for name in (runner.selections if selections is None else selections)]
+
+
+def _spelt(runner: Any, name: object) -> str:
+    if not isinstance(name, str):
+        raise ModelError(f"The selection {name!r} is not text. Give a list such as ['time', '[A]'].")
+    try:
+        return str(runner.createSelection(str(name)).to_string())
+    except RuntimeError as error:
+        known = [one for one in runner.getIds() if ("(" in one) == ("(" in name) and not UNDELAYED.match(one)]
+        reason = re.split(r", at |\n", str(error))[0].rstrip(".")
+        raise ModelError(f"The selection {name!r} is not valid: {reason}. {suggest(name, known)}") from None
+
+
+def constants(runner: Any, network: Network, names: Iterable[str]) -> dict[str, float]:
+    """The values of those that are no symbol of the model. Only what a run cannot change has one."""
+    return {name: _constant(runner, network, name) for name in names if name not in (TIME, *network.elements)}
+
+
+def _constant(runner: Any, network: Network, name: str) -> float:
+    if UNDELAYED.match(name):
+        raise refusal(f"The selection {name!r}")
+    if pair := re.fullmatch(r"stoich\((\w+), (\w+)\)", name):
+        system = System(network)
+        changes = [
+            change for one in system.channels if one.reaction == pair[2] for change in one.now + one.later
+        ]
+        if any(system.varies(amount) for species, amount in changes if species == pair[1]):
+            raise ModelError(f"The selection {name!r} varies in the run. Select the symbol that sets it.")
+    elif not name.startswith("init("):
+        raise ModelError(
+            f"The selection {name!r} is not available with delays. Select amounts, concentrations, parameters, "
+            "compartments, reactions, init() or stoich()."
+        )
+    if math.isnan(value := float(runner.getValue(name))):
+        raise ModelError(
+            f"The selection {name!r} depends on delay(). Select {name[5:-1]!r}, and read its first value."
+        )
+    return value
+
+
+def require_symbols(network: Network, names: Iterable[str]) -> None:
+    if others := [name for name in names if name not in network.elements]:
+        raise ModelError(
+            f"The selection {others[0]!r} is not available for many paths. Give selections that are amounts, "
+            "concentrations, parameters, compartments or reactions."
+        )
+
+
+def refusal(what: str) -> ModelError:
+    return ModelError(
+        f"{what} would ignore the model's delays. Use simulate, or linearize for the steady state and its "
+        "stability."
+    )

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 
 import pytest
@@ -36,6 +37,7 @@ SAVED = {
     "modèle 模型.xml": CLEAN.encode(),
     "packed.xml.gz": gzip.compress(CLEAN.encode("utf-16")),
     "packed.zip": zipped(readme_txt="<sbml> inside", model_xml=CLEAN),
+    "with_its_antimony.zip": zipped(model_xml=CLEAN, model_ant="A => B; 1", notes_txt="A -> B; slowly"),
     "packed.omex": zipped(
         other_xml=sd.example("hes1").sbml,
         model_xml=CLEAN,
@@ -59,11 +61,27 @@ def nested(levels, operands=1):
     return text("R: => X; k", species={"X": 0}).replace("<ci> k </ci>", law)
 
 
+OLD_BIOSCRAPE = """<model><reaction text="--" after="--M">
+<propensity type="massaction" k="b" species=""/><delay type="fixed" delay="tau"/></reaction>
+<parameter name="b" value="5"/><parameter name="tau" value="2"/><species name="M" value="0"/></model>"""
+
 WRONG = {
     "empty": (b"", "empty"),
     "html": (b"\n<!DOCTYPE html><html><p>404<br></html>", "HTML page.*line 2"),
     "bare html": (b"<html><body><br></body></html>", "HTML page.*line 1"),
     "sedml": (b'<?xml version="1.0"?>\n<sedML xmlns="http://sed-ml.org/"/>', "SED-ML.*line 2"),
+    "old bioscrape": (OLD_BIOSCRAPE.encode(), "bioscrape's old XML format.*line 1.*write_sbml_model"),
+    "old bioscrape, malformed": (
+        b'<?xml version="1.0"?>\n<model><!-- -- --><reaction after="--P" text="M--M"/></model>',
+        "bioscrape's old XML format.*line 2",
+    ),
+    "cellml": (b'<model xmlns="http://www.cellml.org/cellml/1.1#" name="m"/>', "a CellML model, not"),
+    "bionetgen": (
+        b'<sbml xmlns="http://www.sbml.org/sbml/level3" level="3" version="1"><model id="m">\n'
+        b"<ListOfParameters/><ListOfMoleculeTypes/><ListOfReactionRules/></model></sbml>",
+        r"BioNetGen XML.*line 2.*writeSBML\(\)",
+    ),
+    "bngl": (b"begin model\nbegin reaction rules\nA() -> 0 k\n", r"BioNetGen model.*writeSBML\(\)"),
     "table": (b"time,X\n0,1\n", "plain text.*line 1"),
     "picture": (b"\x89PNG\r\n\x1a\n\0\0", "binary data"),
     "cut off": ("\n".join(CLEAN.splitlines()[:20]).encode(), "cut off at line 20"),
@@ -101,3 +119,16 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
     assert sd.load(tmp_path / "loop.xml.gz") == MODEL
     with pytest.raises(sd.ModelError, match=r"Did you mean 'loop\.xml\.gz'"):
         sd.load(tmp_path / "loop.xml")
+
+
+@pytest.mark.filterwarnings("ignore:Deprecated")
+def test_the_advice_for_bioscrapes_old_format_works(tmp_path, monkeypatch):
+    types = pytest.importorskip("bioscrape.types")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old.xml").write_text(OLD_BIOSCRAPE)
+    with pytest.raises(sd.ModelError, match=r"Model\(filename='old.xml'\).write_sbml_model") as caught:
+        sd.load("old.xml")
+    types.Model(filename="old.xml").write_sbml_model("new.xml")
+    delay = re.search("<DelayType>.*</DelayType>", str(caught.value))[0]
+    mended = (tmp_path / "new.xml").read_text().replace("</PropensityType>", f"</PropensityType>{delay}")
+    assert sd.simulate(mended, 0, 3, 2, method="dde").mean["M"][3] == pytest.approx(5)

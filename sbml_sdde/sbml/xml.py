@@ -33,8 +33,17 @@ _OTHER_FORMATS = {
     "sedml": "a SED-ML simulation description",
     "omexmanifest": "the manifest of a COMBINE archive",
     "copasi": "a COPASI file",
-    "model": "a CellML model, or a part of an SBML file",
+    "model": "a part of an SBML file",
 }
+BIONETGEN_TEXT = re.compile(r"^[ \t]*begin (model|parameters|molecule types|(seed )?species)\b", re.MULTILINE)
+_BIONETGEN_LISTS = ("ListOfMoleculeTypes", "ListOfReactionRules", "ListOfObservables")
+_FROM_BIONETGEN = "To export SBML, end the BNGL file with generate_network() and writeSBML(), and run it."
+_BIOSCRAPE_XML = re.compile(r"<reaction\b[^>]*\s(text|after)\s*=|<propensity\b[^>]*\stype\s*=")
+_FROM_BIOSCRAPE = (
+    "To export SBML, run bioscrape.types.Model(filename='old.xml').write_sbml_model('new.xml'). That drops "
+    "each delay with its `after` species, so put them back in the reaction's <BioscrapeAnnotation>, like "
+    "<DelayType> type=fixed reactants= products=M delay=tau</DelayType>."
+)
 
 
 def normalise(text: str) -> str:
@@ -57,6 +66,8 @@ def parse(text: str) -> Element:
             raise ModelError(
                 "This seems to be a saved result, not SBML (line 1). Open it with `load_result`."
             )
+        if BIONETGEN_TEXT.search(body):
+            raise _not_sbml("a BioNetGen model or network", line, _FROM_BIONETGEN)
         kind = "plain text" if "".join(body[:1000].split()).isprintable() else "binary data"
         raise _not_sbml(f"{kind} ({body.strip()[:30]!r})", line)
     if doctype := _DOCTYPE.match(body):
@@ -70,13 +81,13 @@ def parse(text: str) -> Element:
         parser.feed(text.encode(errors="replace"))
         root = parser.close()
     except etree.XMLSyntaxError as error:
-        _check_structure(parser.read_events())
+        _check_structure(parser.read_events(), body)
         cut_off = not re.search(r"</(\w+:)?sbml\s*>", body)
         problem = "seems to be cut off" if cut_off else "is not well-formed XML"
         raise ModelError(
             f"The file {problem} at line {error.lineno}: {error.msg}. Mend it there or get a fresh copy."
         ) from None
-    _check_structure(parser.read_events())
+    _check_structure(parser.read_events(), body)
     return root
 
 
@@ -101,11 +112,20 @@ def identifier(element: Element) -> str:
     return str(element.get("id") or element.get("name") or "").strip()
 
 
-def _not_sbml(what: str, line: int) -> ModelError:
-    return ModelError(f"This seems to be {what}, not SBML (line {line}). Give the model's SBML file.")
+def _not_sbml(what: str, line: int, remedy: str = "Give the model's SBML file.") -> ModelError:
+    return ModelError(f"This seems to be {what}, not SBML (line {line}). {remedy}")
 
 
-def _check_structure(events: Iterator[tuple[str, Element]]) -> None:
+def _other_format(root: Element, text: str) -> ModelError:
+    name, line = local_name(root), root.sourceline
+    if "cellml" in namespace(root):
+        return _not_sbml("a CellML model", line, "Convert it to SBML first.")
+    if name.lower() != "html" and _BIOSCRAPE_XML.search(text):
+        return _not_sbml("bioscrape's old XML format", line, _FROM_BIOSCRAPE)
+    return _not_sbml(_OTHER_FORMATS.get(name.lower(), f"XML with the root <{name}>"), line)
+
+
+def _check_structure(events: Iterator[tuple[str, Element]], text: str) -> None:
     # libSBML turns a sum of n terms into n nested sums, so operands count towards its depth.
     weights: list[int] = []
     for event, element in events:
@@ -116,8 +136,9 @@ def _check_structure(events: Iterator[tuple[str, Element]]) -> None:
             continue
         name = local_name(element)
         if not weights and name != "sbml":
-            kind = _OTHER_FORMATS.get(name.lower(), f"XML with the root <{name}>")
-            raise _not_sbml(kind, element.sourceline)
+            raise _other_format(element, text)
+        if len(weights) == 2 and name in _BIONETGEN_LISTS:  # Its root is <sbml> too.
+            raise _not_sbml("BioNetGen XML", element.sourceline, _FROM_BIONETGEN)
         weights.append((weights[-1] if weights else 0) + (len(element) if name == "apply" else 0))
         if len(weights) > MAX_DEPTH or weights[-1] > MAX_OPERANDS:
             raise ModelError(

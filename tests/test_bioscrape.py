@@ -104,3 +104,95 @@ def test_its_own_file_agrees_with_bioscrape(data):
             assert_moments(
                 ours[name][:, 1:], theirs.mean(axis=0), theirs.std(axis=0, ddof=1), reference_paths=1000
             )
+
+
+def as_biocrnpyler_writes(propensity, law, size=1, delay="", **parts):
+    """A bare annotation, with no <BioscrapeAnnotation> round it."""
+    sbml = text(f"R: A => X; {law}", concentrations={"A": 10, "X": 0, "D": 3}, size=size, **parts)
+    annotation = f"<annotation><PropensityType> {propensity}</PropensityType>{delay}</annotation>"
+    return sbml.replace("<listOfReactants>", f"{annotation}<listOfReactants>")
+
+
+def by_bioscrape(sbml, end, tmp_path):
+    bioscrape = pytest.importorskip("bioscrape")
+    (tmp_path / "model.xml").write_text(sbml)
+    model = bioscrape.types.Model(sbml_filename=str(tmp_path / "model.xml"), sbml_warnings=False)
+    return bioscrape.simulator.py_simulate_model(np.linspace(0, end, 11), Model=model)["X"].values[-1]
+
+
+@pytest.mark.parametrize(
+    ("propensity", "law", "rate"),
+    [
+        ("type=massaction k=k", "k*A", 40),
+        ("type=general rate=k*n", "k*n", 8),
+        ("type=hillpositive k=k K=K n=n s1=A", "k", 4 * 4 / 5),
+        ("type=hillnegative k=k K=K n=n s1=A", "k", 4 / 5),
+        ("type=proportionalhillpositive k=k K=K n=n s1=A d=D", "k", 3 * 4 * 4 / 5),
+        ("type=proportionalhillnegative k=k K=K n=n s1=A d=D", "k", 3 * 4 / 5),
+    ],
+)
+@pytest.mark.parametrize("shadowed", [{}, {"K": 1000}])
+def test_local_parameters_in_a_propensity(propensity, law, rate, shadowed, tmp_path):
+    local = {"R": {"k": 4, "K": 5, "n": 2}}
+    sbml = as_biocrnpyler_writes(propensity, law, local=local, parameters=shadowed)
+    assert sd.load(sbml).value("R") == pytest.approx(rate)
+    assert sd.load(sbml).with_values({"R.k": 8}).value("R") == pytest.approx(2 * rate)
+    ours = sd.simulate(sbml, 0, 0.5, 2, method="dde").mean["X"][0.5]
+    assert ours == pytest.approx(by_bioscrape(sbml, 0.5, tmp_path), rel=1e-6)
+
+
+def test_local_parameters_in_a_delay():
+    sbml = as_biocrnpyler_writes(
+        "type=hillnegative k=k K=3 n=n s1=D",
+        "k",
+        delay="<DelayType> type=fixed reactants= products=X delay=tau</DelayType>",
+        local={"R": {"k": 2, "n": 2, "tau": 1}},
+        parameters={"tau": 100, "k": 100, "n": 100},
+    )
+    assert sd.simulate(sbml, 0, 3, 2, method="dde").mean["X"][3] == pytest.approx(3 + 2)
+
+
+@pytest.mark.parametrize(
+    "sbml",
+    [
+        as_biocrnpyler_writes("k=k type=massaction", "k*A", size=1e-6, parameters={"k": 1}),
+        text("R: A => X; A", concentrations={"A": 10, "X": 0}, size=1e-6).replace(
+            '"test"', '"biocrnpyler_7"'
+        ),
+    ],
+    ids=["bare annotation", "no annotation"],
+)
+def test_a_file_with_two_readings_says_how_to_get_bioscrapes(sbml, tmp_path):
+    with pytest.warns(sd.AccuracyWarning, match=r"as SBML.*molecule count.*with_values\({'cell': 1}\)"):
+        model = sd.load(sbml)
+    assert model.value("R") / model.value("A") == pytest.approx(1e6)
+    counted = sd.simulate(model.with_values({"cell": 1}), 0, 1, 2, method="dde").mean["X"][1]
+    assert counted == pytest.approx(10 * (1 - np.exp(-1)), rel=1e-6)
+    assert counted == pytest.approx(by_bioscrape(sbml, 1, tmp_path), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("early", "current"),
+    [
+        ("type=fixed reactants=[C] products=[B, B] parameters={delay:tau}", FIXED),
+        ("type=fixed reactants=['C'] products=['B','B'] parameters={'delay': 'tau'}", FIXED),
+        (
+            "type=gamma reactants=[] products=[B] parameters={k:3, theta:tau}",
+            "type=gamma reactants= products=B k=3 theta=tau",
+        ),
+        (
+            "type=gaussian reactants=[] products=[B] parameters={mean:tau,std:1e-1}",
+            "type=gaussian reactants= products=B mean=tau std=0.1",
+        ),
+        ("type=none reactants=[] products=[] parameters={}", "type=none reactants= products="),
+    ],
+)
+def test_the_early_form_of_the_delay(early, current):
+    assert sd.load(annotated(early)) == sd.load(annotated(current))
+
+
+def test_the_early_form_gives_the_right_amount_and_names_mistakes():
+    early = annotated("type=fixed reactants=[] products=[B] parameters={delay:tau}")
+    assert sd.simulate(early, 0, 3, 2, method="dde").mean["B"][3] == pytest.approx(1000 * (1 - np.exp(-1)))
+    with pytest.raises(sd.ModelError, match=r"'R'.*'dealy'.*Did you mean 'delay'"):
+        sd.load(early.replace("delay:", "dealy:"))

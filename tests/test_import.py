@@ -289,3 +289,67 @@ def test_level_1_names_that_a_formula_would_take_for_constants():
     assert sd.load(sbml).value("pi") == 7
     with pytest.raises(sd.ModelError, match=r"'pi' at line \d+ would be read as a constant"):
         sd.load(libsbml.writeSBMLToString(sbml).replace("k * X", "pi * X"))
+
+
+def declaring(package, required="true", version=1, inside="", core=2):
+    sbml = document("R: => X; k", species={"X": 0}, parameters={"k": 4})
+    sbml.setLevelAndVersion(3, core, False)
+    uri = (
+        package if ":" in package else f"http://www.sbml.org/sbml/level3/version1/{package}/version{version}"
+    )
+    declaration = f'\n xmlns:p="{uri}"\n' + (f' p:required="{required}"' if required else "")
+    written = libsbml.writeSBMLToString(sbml).replace(" level=", f"{declaration} level=")
+    return written.replace("</model>", f"{inside}</model>")
+
+
+@pytest.mark.parametrize(
+    "package",
+    ["arrays", "comp", "distrib", "dyn", "fbc", "layout", "multi", "qual", "spatial", "new", "urn:mine"],
+)
+@pytest.mark.parametrize("core", [1, 2])
+def test_a_package_that_is_declared_and_never_used_stops_nothing(package, core):
+    for required in ("true", "false", None):
+        for version in (1, 2):
+            assert sd.load(declaring(package, required, version, core=core)).value("R") == 4
+    empty = declaring(package, inside="<p:listOfThings/><annotation><p:thing/></annotation>", core=core)
+    model = sd.load(empty.replace("<compartment ", '<compartment p:isType="false" '))
+    assert sd.simulate(model, 0, 1, 2, method="dde").mean["X"][1] == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("sbml", "name"),
+    [
+        (
+            declaring("arrays", "false", inside="<p:listOfDimensions><p:dimension/></p:listOfDimensions>"),
+            "arrays",
+        ),
+        (declaring("arrays").replace("<ci> k </ci>", "<vector><cn>1</cn></vector>"), "arrays"),
+        (declaring("multi").replace("<species ", '<species p:speciesType="T" '), "multi"),
+        (declaring("spatial").replace("<species ", '<species p:isSpatial="true" '), "spatial"),
+        (declaring("new", inside="<p:thing/>"), "new"),
+        (declaring("urn:mine", inside="<p:thing/>"), "p"),
+        (
+            declaring("distrib").replace(
+                "<ci> k </ci>",
+                '<apply><csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/poisson">poisson'
+                "</csymbol><cn>1</cn></apply>",
+            ),
+            "distrib",
+        ),
+    ],
+    ids=["element", "math", "attribute", "flag", "unknown", "private", "draw"],
+)
+def test_a_package_in_use_is_refused_by_name(sbml, name):
+    with pytest.raises(sd.ModelError, match=f"package '{name}'"):
+        sd.load(sbml)
+
+
+def test_an_unknown_package_that_is_not_required_changes_nothing():
+    assert sd.load(declaring("new", "false", inside="<p:thing/>")).value("R") == 4
+
+
+def test_an_unused_package_leaves_other_errors_at_their_line():
+    sbml = declaring("arrays").replace('value="4"', 'value="four"')
+    line = sbml[: sbml.index("four")].count("\n") + 1
+    with pytest.raises(sd.ModelError, match=f"Line {line} is not valid SBML.*value"):
+        sd.load(sbml)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..errors import ModelError, require_choice
 from .annotation import DelayNote, require_known_attributes
-from .xml import Element, identifier
+from .xml import Element, children, identifier
 
 # bioscrape's names for each kind of delay and its parameters, and ours.
 _KINDS: dict[str, tuple[str | None, dict[str, str]]] = {
@@ -32,6 +32,23 @@ class Completion:
 def is_from_bioscrape(root: Element) -> bool:
     """Such a file means molecule counts throughout, whatever compartment it declares."""
     return any(True for _ in root.iter("{*}BioscrapeAnnotation", "{*}DelayType"))
+
+
+def may_be_for_bioscrape(root: Element) -> bool:
+    """BioCRNpyler and early bioscrape leave only these signs, in files that SBML simulators run as well."""
+    return any(True for _ in root.iter("{*}PropensityType")) or any(
+        identifier(model).startswith(("biocrnpyler", "bioscrape_generated"))
+        for model in children(root, "model")
+    )
+
+
+def refuse_as_submodel(model: Element) -> None:
+    """Flattening renames ids, but not in these annotations, which would then name the wrong things."""
+    if reactions := [*read_completions(model), *read_hill_laws(model)]:
+        raise ModelError(
+            f"Reaction '{reactions[0]}' takes its delay or rate from a bioscrape annotation, which a submodel or "
+            "an import cannot keep. Load that model on its own, or restate this as a kinetic law and an sdde:delay."
+        )
 
 
 def read_completions(root: Element) -> dict[str, Completion]:
@@ -73,8 +90,16 @@ def _fields(text: str) -> list[tuple[str, str]]:
     return [word.partition("=")[::2] for word in re.sub(r"\s*,\s*", ",", text).split()]
 
 
+def _in_current_form(text: str) -> str:
+    """Early releases wrote Python's lists and dicts: `products=[A, B] parameters={delay:tau}`."""
+    text = re.sub(r"=\[\s*([^\]]*)\]", r"=\1", re.sub("['\"]", "", text))
+    return re.sub(
+        r"\bparameters=\{([^}]*)\}", lambda found: re.sub(r",?\s*(\w+)\s*:\s*", r" \1=", found[1]), text
+    )
+
+
 def _read_completion(text: str, where: str) -> Completion:
-    pairs = _fields(text)
+    pairs = _fields(_in_current_form(text))
     fields = dict(pairs)
     distribution, names = _KINDS[require_choice(f"The type in the {where}", fields.get("type"), list(_KINDS))]
     require_known_attributes(fields, ["type", "reactants", "products", *names], where)

@@ -6,19 +6,9 @@ from typing import Any
 import libsbml
 
 from ..errors import ModelError
-from .xml import Element, local_name, namespace
+from .packages import drop_unused_packages, may_declare_packages
+from .xml import Element, parse, serialise
 
-# Elements that change what a model means. Other packages (layout, groups, ...) only describe it.
-_REFUSED = {
-    "fbc": ("objective", "fluxBound"),
-    "qual": ("transition", "qualitativeSpecies"),
-    "multi": ("*",),
-    "spatial": ("*",),
-    "arrays": ("*",),
-    "dyn": ("*",),
-}
-
-_PACKAGE = re.compile(r"http://www.sbml.org/sbml/level3/version\d/(\w+)/version\d")
 _DESCRIPTIVE = re.compile(r"notes|annotation|xhtml|sbo ?term|metaid|unit|rdf|history|creator", re.IGNORECASE)
 _DESCRIPTIVE_PACKAGE = re.compile(r"package '?(layout|render|groups)", re.IGNORECASE)
 _HARMLESS_OMISSION = re.compile(r"required attribute '(constant|fast)' is missing")
@@ -42,14 +32,22 @@ def reclaim_syntax_trees() -> None:
 
 def read_document(text: str) -> Any:
     reclaim_syntax_trees()
-    document = libsbml.readSBMLFromString(text)
+    root = parse(text) if may_declare_packages(text) else None
+    changed = root is not None and drop_unused_packages(root)
+    document = libsbml.readSBMLFromString(serialise(root) if changed else text)
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if _matters(error):
-            raise ModelError(f"Line {error.getLine()} is not valid SBML: {explain(error)} Mend it there.")
+            line = _line_in_file(root, error.getLine()) if changed else error.getLine()
+            raise ModelError(f"Line {line} is not valid SBML: {explain(error)} Mend it there.")
     if document.getModel() is None:
         raise ModelError("The SBML document has no <model>. Give a file that holds one.")
     return document
+
+
+def _line_in_file(root: Element, serialised_line: int) -> int:
+    pairs = zip(root.iter("{*}*"), parse(serialise(root)).iter("{*}*"), strict=True)
+    return next((old.sourceline for old, new in pairs if new.sourceline >= serialised_line), serialised_line)
 
 
 def explain(error: Any) -> str:
@@ -68,16 +66,6 @@ def _matters(error: Any) -> bool:
     # "Only Reaction, Notes and Annotation objects are allowed" reports an element that was dropped.
     summary = error.getShortMessage()
     return "objects are allowed" in summary or not _DESCRIPTIVE.search(summary)
-
-
-def refuse_packages(root: Element) -> None:
-    for element in root.iter("{*}*"):
-        match = _PACKAGE.fullmatch(namespace(element))
-        if match and {local_name(element), "*"}.intersection(_REFUSED.get(match[1], ())):
-            raise ModelError(
-                f"The model uses the SBML package '{match[1]}' (line {element.sourceline}), which is not "
-                "supported. Give a model with reactions and rate laws in SBML core."
-            )
 
 
 def refuse_shadowed_names(root: Element) -> None:

@@ -7,9 +7,10 @@ from ..network.parts import Network, active_formulas
 from ..network.system import System
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
-from .bioscrape import is_from_bioscrape, read_completions, read_hill_laws
-from .document import read_document, refuse_packages, refuse_shadowed_names
+from .bioscrape import is_from_bioscrape, may_be_for_bioscrape, read_completions, read_hill_laws
+from .document import read_document, refuse_shadowed_names
 from .events import read_events
+from .packages import refuse_packages
 from .reactions import ReactionReader
 from .symbols import Symbols
 from .units import molecules_per_unit
@@ -50,6 +51,8 @@ def read_network(text: str) -> Network:
     )
     check_delays(system := System(network))
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
+    if not counts and may_be_for_bioscrape(root):
+        _warn_of_two_readings(symbols)
     return network
 
 
@@ -98,3 +101,18 @@ def _warn_of_clipped_normals(system: System, from_bioscrape: set[str]) -> None:
                 f"The gaussian delay of reaction '{channel.reaction}' can be negative. Such a draw is repeated "
                 "here, while bioscrape takes it as zero. To agree with bioscrape, use a gamma delay in both."
             )
+
+
+def _warn_of_two_readings(symbols: Symbols) -> None:
+    places = dict.fromkeys(
+        species.getCompartment()
+        for species in symbols.model.getListOfSpecies()
+        if species.isSetInitialConcentration() or not species.getHasOnlySubstanceUnits()
+    )
+    if sized := [name for name in places if symbols.initial.get(name, ONE) is not ONE]:
+        warn(
+            "This file was written for bioscrape, and has two readings. Here it is read as SBML: species are "
+            f"concentrations, so rates are divided by the size of the compartment {listing(sized)}. bioscrape "
+            "ignores sizes and takes every species as a molecule count. For its reading, set the size to 1: "
+            f"with_values({dict.fromkeys(sized, 1)}), or {' '.join(f'--set {name}=1' for name in sized)}."
+        )

@@ -25,6 +25,7 @@ _CONSTANTS = {
     libsbml.AST_NAME_AVOGADRO: number(_AVOGADRO),
     libsbml.AST_NAME_TIME: TIME,
 }
+_DRAWS = {kind for name, kind in vars(libsbml).items() if name.startswith("AST_DISTRIB_")}
 
 
 def _plain(op: str) -> Callable[..., Expr]:
@@ -155,8 +156,9 @@ class MathReader:
             _require_arity(name, (len(parameters),), args, where)
             return substituting(dict(zip(parameters, args, strict=True)))(body)
         if kind not in _FUNCTIONS:
+            package = " of the SBML package 'distrib'" * (kind in _DRAWS)
             raise ModelError(
-                f"{_capitalised(where)} uses '{name}', which is not supported. Rewrite it without."
+                f"{_capitalised(where)} uses '{name}'{package}, which is not supported. Rewrite it without."
             )
         arities, build = _FUNCTIONS[kind]
         _require_arity(name or tree.getOperatorName(), arities, args, where)

@@ -44,13 +44,11 @@ class ReactionReader:
                 f"Reaction '{name}' is marked fast, which is not supported. "
                 'Set fast="false" and give it large rate constants.'
             )
+        scope = self._symbols.local_scope(reaction)
         if name in self._laws:
-            return self._symbols.math.parse(
-                self._laws[name], self._symbols.scope, f"the propensity of reaction '{name}'"
-            )
+            return self._symbols.math.parse(self._laws[name], scope, f"the propensity of reaction '{name}'")
         if law is None or not law.isSetMath():
             raise ModelError(f"Reaction '{name}' has no kinetic law. Give it one, or remove the reaction.")
-        scope = self._symbols.local_scope(reaction)
         return self._symbols.math.read(law.getMath(), scope, f"the kinetic law of reaction '{name}'")
 
     def _channels(

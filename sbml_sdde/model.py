@@ -21,7 +21,7 @@ from .sbml import antimony, editing, live, summary, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
 from .sbml.importer import read_network
-from .sbml.source import decode, read_text
+from .sbml.source import File, Folder, Source, decode
 
 
 class Model:
@@ -30,7 +30,7 @@ class Model:
     __slots__ = ("_network", "_text")
 
     def __init__(self, sbml: str, folder: Path = Path()) -> None:
-        self._text = flatten(xml.normalise(sbml), folder)
+        self._text = flatten(Source(sbml, Folder(str(folder))))
         self._network = read_network(self._text)
 
     @property
@@ -142,7 +142,7 @@ class Model:
         return Model, (self._text,)
 
     def __repr__(self) -> str:
-        return f"<Model '{self.id}': {self._counts()}>"
+        return f"<Model {self.id!a}: {self._counts()}>"
 
     def _repr_html_(self) -> str:
         network, (reactions, rules) = self._network, summary.describe(self._text)
@@ -189,9 +189,9 @@ def load(source: Any) -> Model:
             live.warn_of_lost_past(source)
         return model
     if isinstance(source, bytes):
-        return _from_text(decode(source), Path())
+        return _from_source(Source(decode(source), Folder()))
     if isinstance(source, str) and _is_text(source):
-        return _from_text(source, Path())
+        return _from_source(Source(source, Folder()))
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"Cannot load a model from a {type(source).__name__}. Give a path, SBML or Antimony text, "
@@ -201,7 +201,7 @@ def load(source: Any) -> Model:
     if not os.path.exists(path):
         raise ModelError(f"There is no file '{source}'. {_missing_file_hint(str(source), path)}")
     try:
-        return _from_text(read_text(path), path.parent)
+        return _from_source(File(str(path)).read())
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
 
@@ -212,8 +212,8 @@ def _is_text(source: str) -> bool:
     return antimony.is_antimony(source) and not os.path.exists(os.path.expanduser(source))
 
 
-def _from_text(text: str, folder: Path) -> Model:
-    return Model(antimony.to_sbml(text, folder) if antimony.is_antimony(text) else text, folder)
+def _from_source(source: Source) -> Model:
+    return Model(antimony.to_sbml(source) if antimony.is_antimony(source.text) else flatten(source))
 
 
 def example(name: str) -> Model:

@@ -7,6 +7,8 @@ from pathlib import Path
 import antimony
 import numpy as np
 import pytest
+from builder import build
+from test_comp import FOLDERS, PART, packed, whole
 
 import sbml_sdde as sd
 from sbml_sdde.model import network_of
@@ -139,3 +141,100 @@ def test_prose_never_costs_a_note_its_delay(prose):
 def test_a_delay_on_anything_but_a_reaction_is_refused(owner):
     with pytest.raises(sd.ModelError, match="misplaced"):
         sd.load(f'model m()\n{PLAIN}\n{owner} notes "sdde: delay=1 consuming=true"\nend')
+
+
+def part(amount):
+    return f"model part()\nJ: A => B; A; A = {amount}; B = 0\nend"
+
+
+def top(statement, model="part"):
+    return f"{statement}\nmodel top()\np: {model}()\nend"
+
+
+@pytest.mark.parametrize("name", FOLDERS, ids=ascii)
+def test_imports_from_a_folder_of_any_name(name, tmp_path):
+    (folder := tmp_path / name).mkdir()
+    (folder / "pärt.ant").write_text(part(5), encoding="utf-16")
+    (folder / "part.xml").write_text(PART)
+    (folder / "a.ant").write_text(top('import "pärt.ant"'), encoding="utf-8")
+    (folder / "b.ant").write_text(top('import "part.xml"', "test"))
+    assert (sd.load(folder / "a.ant").value("p_A"), sd.load(folder / "b.ant").value("p_A")) == (5, 100)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        'import "part.ant"',
+        'import"part.ant"; // import "absent.ant"',
+        '/* import "absent.ant"\n*/ import /* */ \\\n ```part.ant```',
+        'import "moved/since/part.ant"',
+    ],
+)
+def test_an_import_comes_from_beside_the_model_before_the_working_folder(statement, tmp_path, monkeypatch):
+    (tmp_path / "model").mkdir()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "part.ant").write_text(part(7))
+    (tmp_path / "model" / "top.ant").write_text(top(statement))
+    assert sd.load(tmp_path / "model" / "top.ant").value("p_A") == 7
+    (tmp_path / "model" / "part.ant").write_text(part(5))
+    assert sd.load(tmp_path / "model" / "top.ant").value("p_A") == 5
+
+
+@pytest.mark.parametrize("name", ["top.ant", "top.txt"])
+def test_imports_come_from_inside_an_archive(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "part.ant").write_text(part(7))
+    members = {name: top('import "lib/all.ant"'), "lib/all.ant": 'import "part.ant"', "lib/part.ant": part(5)}
+    assert sd.load(packed(tmp_path / "a.zip", members)).value("p_A") == 5
+    for link in ("part.ant", "../part.ant", (tmp_path / "part.ant").as_posix()):
+        with pytest.raises(sd.ModelError, match="not in the archive"):
+            sd.load(packed(tmp_path / "a.zip", {name: top(f'import "{link}"')}))
+
+
+@pytest.mark.parametrize(("file", "reaction"), [("part.xml", "p_R"), ("whole.xml", "p_sub_R")])
+def test_imported_sbml_keeps_its_delays(file, reaction, tmp_path):
+    members = {"part.xml": PART, "whole.xml": whole().replace('"tau"', '"other"')}
+    if file == "part.xml":
+        del members["whole.xml"]
+    members["top.ant"] = top(f'import "{file}"\nimport "{file}"', "test")
+    assert delay_of(sd.load(packed(tmp_path / "a.zip", members)), reaction) == (1, True)
+
+
+LOCAL = build("R: A => ; A", species={"A": 1}, local={"R": {"tau": 1}}, consuming={"R": "tau"}).sbml
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('import "top.ant"', "imports itself"),
+        ('import "absent.ant"', "'absent.ant' is missing"),
+        ('import "https://example.invalid/a.ant"', "never fetched"),
+        ("x = 1\n\ny = *", "file 'part', line 3"),
+        (part(1), "model string, line 6"),
+        ("<html></html>", "'part'.*HTML"),
+        (LOCAL, "'part'.*local parameter 'tau'"),
+        (PART.replace("<annotation>", "<annotation><BioscrapeAnnotation/>"), "'part'.*bioscrape"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_flawed_imports(content, message, tmp_path):
+    (tmp_path / "part").write_text(content)
+    (tmp_path / "top.ant").write_text(top('\nimport "part"') + "\nz = *")
+    with pytest.raises(sd.ModelError, match=message):
+        sd.load(tmp_path / "top.ant")
+
+
+def test_a_time_conversion_never_skips_a_delay():
+    body = noted("sdde: delay=2 consuming=true")
+    text = f"model part()\n{body}\nend\nmodel top()\nc = 60\np: part(), timeconv=c\nend"
+    with pytest.raises(sd.ModelError, match=r"timeconv of submodel 'p'.*'p_J'"):
+        sd.load(text)
+    assert antimony.loadAntimonyString(text) >= 0
+    assert delay_of(sd.load(antimony.getCompSBMLString("top")), "p__J") == (120, True)
+
+
+def test_an_open_comment_in_an_import_cannot_uncover_another_import(tmp_path):
+    (tmp_path / "outside.ant").write_text(part(7))
+    main = top(f'import "open.ant"\n// */ import "{(tmp_path / "outside.ant").as_posix()}"')
+    with pytest.raises(sd.ModelError, match="ends inside a comment"):
+        sd.load(packed(tmp_path / "a.zip", {"top.ant": main, "open.ant": "/* never closed"}))

@@ -1,5 +1,11 @@
 """Hierarchical models."""
 
+import gzip
+import os
+import sys
+import tempfile
+import zipfile
+
 import numpy as np
 import pytest
 from builder import build, text
@@ -8,8 +14,10 @@ import sbml_sdde as sd
 from sbml_sdde.model import network_of
 from sbml_sdde.network.laws import law_of
 from sbml_sdde.network.system import System
+from sbml_sdde.sbml.source import MAX_BYTES
 
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+ARRAYS = 'xmlns:a="http://www.sbml.org/sbml/level3/version1/arrays/version1" a:required="true"'
 PART = build("R: A => B; A", species={"A": 100, "B": 0}, parameters={"tau": 2}, consuming={"R": "tau/2"}).sbml
 
 
@@ -56,6 +64,23 @@ def test_delays_follow_renaming_replacement_and_time_conversion(options, delay, 
         ("part.xml", PART.replace("consuming", "consume"), "'R'.*Did you mean 'consuming'"),
         ("part.xml", PART.replace('id="test"', 'id="other"'), "unknown model 'test'"),
         ("whole.xml", PART, "contains itself"),
+        (
+            "part.xml",
+            PART.replace("version2", "version1").replace('version="2"', 'version="1"'),
+            "'part'.*Version 1, in a model of SBML Level 3 Version 2",
+        ),
+        (
+            "part.xml",
+            PART.replace(
+                "<annotation>", "<annotation><DelayType>type=fixed products=B delay=tau</DelayType>"
+            ),
+            "'R'.*bioscrape annotation",
+        ),
+        (
+            "part.xml",
+            PART.replace(" level=", f" {ARRAYS} level=").replace("</model>", "<a:dimension/></model>"),
+            "'part'.*package 'arrays'",
+        ),
     ],
 )
 def test_flawed_hierarchies(source, part, message, tmp_path):
@@ -88,3 +113,100 @@ def test_time_conversion_stretches_a_random_delay_and_keeps_its_shape(delay, tmp
         for system in map(System, map(network_of, (part, tmp_path / "whole.xml")))
     )
     assert within == pytest.approx(60 * alone)
+
+
+def test_unused_packages_in_a_hierarchy(tmp_path):
+    (tmp_path / "part.xml").write_text(PART.replace(" level=", f" {ARRAYS} level="))
+    (tmp_path / "whole.xml").write_text(whole().replace(" level=", f" {ARRAYS} level="))
+    assert sd.load(tmp_path / "whole.xml").value("sub__R") == 100
+
+
+DECOY = PART.replace('initialAmount="100"', 'initialAmount="7"')
+
+
+def packed(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+def manifest(master):
+    return f'<omexManifest><content location="{master}" master="true"/></omexManifest>'
+
+
+ARCHIVES = {
+    "master.omex": {
+        "whole.xml": whole(),
+        "part.xml": PART,
+        "z.xml": DECOY,
+        "manifest.xml": manifest("whole.xml"),
+    },
+    "master_is_sedml.omex": {"part.xml": PART, "whole.xml": whole(), "manifest.xml": manifest("./run.sedml")},
+    "no_manifest.zip": {"part.xml": PART, "whole.xml": whole("./part.xml")},
+    "folder.zip": {
+        "study/whole.xml": whole(),
+        "study/part.xml": PART,
+        "part.xml": DECOY,
+        "study/manifest.xml": manifest("./whole.xml"),
+    },
+    "up_and_down.zip": {"top/whole.xml": whole("../parts/part.xml"), "parts/part.xml": PART},
+    "uri.zip": {"whole.xml": whole("file:my%20parts/p%C3%A4rt.xml"), "my parts/pa\u0308rt.xml": PART},
+    "backslashes.zip": {"whole.xml": whole("parts\\part.xml"), "parts\\part.xml": PART.encode("utf-16")},
+    "from_the_top.zip": {"top/whole.xml": whole("/part.xml"), "part.xml": PART},
+    "gzipped.zip": {"whole.xml": whole("part.xml.gz"), "part.xml.gz": gzip.compress(PART.encode())},
+}
+
+
+@pytest.mark.parametrize("name", ARCHIVES)
+def test_external_models_come_from_inside_the_archive(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "part.xml").write_text(DECOY)
+    assert sd.load(packed(tmp_path / name, ARCHIVES[name])).value("sub__R") == 100
+
+
+def test_nested_submodels_are_found_beside_the_file_that_names_them(tmp_path):
+    members = {
+        "whole.xml": whole("a/middle.xml"),
+        "a/middle.xml": whole(),
+        "a/part.xml": PART,
+        "part.xml": DECOY,
+    }
+    archive = packed(tmp_path / "nested.omex", members | {"manifest.xml": manifest("whole.xml")})
+    result = sd.simulate(archive, 0, 3, 2, method="dde")
+    assert result.mean["sub__sub__B"][3] == pytest.approx(100 * (1 - np.exp(-2)))
+
+
+@pytest.mark.parametrize("source", ["part.xml", "../part.xml", "a/../../part.xml", "{path}", "{uri}"])
+def test_nothing_outside_an_archive_is_read(source, tmp_path, monkeypatch):
+    (tmp_path / "inner").mkdir()
+    monkeypatch.chdir(tmp_path)
+    for folder in (tmp_path, tmp_path / "inner"):
+        (folder / "part.xml").write_text(DECOY)
+    source = source.format(path=tmp_path / "part.xml", uri=(tmp_path / "part.xml").as_uri())
+    with pytest.raises(sd.ModelError, match=r"'part' is missing.*not in the archive"):
+        sd.load(packed(tmp_path / "inner" / "a.omex", {"whole.xml": whole(source)}))
+
+
+def test_the_size_limit_holds_for_all_members_together(tmp_path):
+    padding = " " * (MAX_BYTES // 2)
+    members = {
+        "whole.xml": whole() + padding,
+        "part.xml": PART + padding,
+        "manifest.xml": manifest("whole.xml"),
+    }
+    with pytest.raises(sd.ModelError, match=r"'part'.*larger than the limit"):
+        sd.load(packed(tmp_path / "a.omex", members))
+
+
+# Elsewhere, a name that is not UTF-8 trips C libraries just as any name beyond ASCII does on Windows.
+FOLDERS = ["José 张伟", *([os.fsdecode(b"Jos\xe9")] if sys.platform == "linux" else [])]
+
+
+@pytest.mark.parametrize("name", FOLDERS, ids=ascii)
+def test_the_models_folder_and_the_temporary_one_may_have_any_name(name, tmp_path, monkeypatch):
+    (folder := tmp_path / name).mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    (folder / "part.xml").write_text(PART)
+    (folder / "whole.xml").write_text(whole())
+    assert sd.load(folder / "whole.xml").value("sub__R") == 100

@@ -2,52 +2,95 @@
 
 import re
 import threading
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ..errors import ModelError, listing, warn
-from . import xml
-from .source import require_modest_size
+from . import editing, xml
+from .annotation import read_annotations
+from .bioscrape import is_from_bioscrape, refuse_as_submodel
+from .hierarchy import gather
+from .imports import Spliced
+from .links import is_xml
+from .source import Source
 
 _SYNTAX = re.compile(r"->|=>|:=|'\s*=|=[^=\n]*;|^\s*(model|module|function|species|import)\s", re.MULTILINE)
 _NOTE = re.compile(r'(?:#|//).*|(\w+)[ \t]+notes\s+(```(?s:.*?)```|"[^"]*")')
+_TIME_CONVERSION = re.compile(r"(?:#|//).*|(\w+)\s*:\s*\w+\s*\([^()]*\)[^;\n#/]*\btimeconv\b")
 _REGISTRY = threading.Lock()
 
 
 def is_antimony(text: str) -> bool:
     return (
-        not text.lstrip("\ufeff \t\r\n").startswith("<")
+        not is_xml(text)
         and "\0" not in text
         and "# sbml_sdde_format:" not in text
+        and not xml.BIONETGEN_TEXT.search(text)
         and bool(_SYNTAX.search(text))
     )
 
 
-def to_sbml(text: str, folder: Path) -> str:
-    """Flat, with the ids that Tellurium gives. Imports are read from `folder`."""
-    require_modest_size(len(text))
+def to_sbml(source: Source) -> str:
+    """Flat, with the ids that Tellurium gives."""
+    whole = Spliced(source, _from_sbml)
+    with _registry() as antimony:
+        if antimony.loadAntimonyString(whole.text) < 0:
+            reason = re.sub(
+                r"model string, line (\d+)", lambda found: whole.place(int(found[1])), _reason(antimony)
+            )
+            raise ModelError(f"The Antimony text is not valid. {reason}. Mend it there.")
+        sbml = antimony.getSBMLString(antimony.getMainModuleName())
+    require_notes_kept(whole.text, sbml)
+    _refuse_converted_delays(whole.text, sbml)
+    return _with_empty_species(sbml)
+
+
+@contextmanager
+def _registry() -> Iterator[Any]:
+    """The package has one registry per process, which the user's own code may be reading."""
     try:
         import antimony
     except ImportError:
         raise ModelError("This seems to be Antimony. To read it, run: pip install antimony") from None
-    # Antimony drops some notes that have carriage returns.
-    text = re.sub("\r\n?", "\n", text.lstrip("\ufeff")).replace("\xa0", " ")
     with _REGISTRY:
-        # The package has one registry per process, which the user's own code may be reading.
         loaded = antimony.getNumFiles()
-        antimony.addDirectory(str(folder.resolve()))
         try:
-            if antimony.loadAntimonyString(text) < 0:
-                raise ModelError(f"The Antimony text is not valid. {_reason(antimony)}. Mend it there.")
-            sbml = antimony.getSBMLString(antimony.getMainModuleName())
+            yield antimony
         finally:
-            antimony.clearDirectories()
             if loaded:
                 antimony.revertTo(loaded)
             else:
                 antimony.clearPreviousLoads()
-    require_notes_kept(text, sbml)
-    return _with_empty_species(sbml)
+
+
+def _from_sbml(source: Source) -> str:
+    sbml = gather(source, _keep_delays)
+    with _registry() as antimony:
+        if antimony.loadSBMLString(sbml) < 0:
+            raise ModelError(f"Antimony cannot read it. {_reason(antimony)}. Mend it there.")
+        # The star would make it the main model, in place of the one that imports it.
+        return re.sub(r"(?m)^model \*", "model ", antimony.getAntimonyString(None))
+
+
+def _keep_delays(root: xml.Element) -> None:
+    """Antimony drops annotations, and renames local parameters everywhere but in notes."""
+    refuse_as_submodel(root)
+    if is_from_bioscrape(root):
+        raise ModelError(
+            "Antimony would take bioscrape's counts for concentrations. Load that model on its own."
+        )
+    delays = read_annotations(root).delays
+    for reaction in root.iter("{*}reaction"):
+        note = delays.get(xml.identifier(reaction))
+        words = re.findall(r"\w+", " ".join(note.formulas.values())) if note else []
+        for name in map(xml.identifier, reaction.iter("{*}localParameter", "{*}parameter")):
+            if name in words:
+                raise ModelError(
+                    f"The delay of reaction '{xml.identifier(reaction)}' uses the local parameter '{name}', "
+                    "which Antimony renames. Make it global."
+                )
+    editing.copy_to_notes(root)
 
 
 def require_notes_kept(text: str, sbml: str) -> None:
@@ -63,6 +106,17 @@ def require_notes_kept(text: str, sbml: str) -> None:
                 raise ModelError(
                     f"Antimony drops the notes of '{name}', and their 'sdde:' line with them. Write them as one "
                     "line of plain text."
+                )
+
+
+def _refuse_converted_delays(text: str, sbml: str) -> None:
+    """Antimony rescales a submodel's rates, but not the delays in its notes."""
+    for submodel in filter(None, _TIME_CONVERSION.findall(text)):
+        for reaction in read_annotations(xml.parse(xml.normalise(sbml))).delays:
+            if f"_{submodel}_" in f"_{reaction}":
+                raise ModelError(
+                    f"Antimony does not apply the timeconv of submodel '{submodel}' to the delay of reaction "
+                    f"'{reaction}'. Write the submodel in the model's time unit, or load it as hierarchical SBML."
                 )
 
 

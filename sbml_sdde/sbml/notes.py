@@ -27,7 +27,8 @@ def read_note(owner: Element) -> dict[str, str] | None:
     where, found = f"The notes of {local_name(owner)} '{identifier(owner)}'", []
     for line in _lines(owner):
         if match := _LINE.search(line):
-            found.append(match[1])
+            # Antimony repeats a submodel's line at each level above it.
+            found += map(str.strip, re.split(r"(?i)\bsdde\s*:", match[1]))
         elif local_name(owner) == "reaction" and _NEAR_MISS.search(line):
             raise ModelError(
                 f"{where} or its annotation seem to give a delay as text: {line.strip()[:60]!r}. "
@@ -35,7 +36,7 @@ def read_note(owner: Element) -> dict[str, str] | None:
             )
     if not found:
         return None
-    _, *parts = _KEY.split(" " + " ".join(found).replace("\\", ""))
+    _, *parts = _KEY.split(" " + " ".join(dict.fromkeys(found)).replace("\\", ""))
     keys = ["value" if key == "delay" else key for key in parts[::2]]
     for key in keys:
         if get_close_matches(key, ["delay"]):

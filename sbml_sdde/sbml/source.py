@@ -3,13 +3,20 @@
 import codecs
 import gzip
 import io
+import os
+import posixpath
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from ..errors import ModelError, listing
+from ..errors import ModelError
+from .archive import main_model, member_name, members
+from .links import spellings
 
 MAX_BYTES = 64 * 2**20
 
@@ -19,23 +26,90 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SBML_ROOT = re.compile(r"\A(?:\s|<\?.*?\?>|<!--.*?-->)*+<(?:\w+:)?sbml\s", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model's text, and the folder in which the files that it names are looked for."""
+
+    text: str
+    folder: "Folder"
+
+
+@dataclass(frozen=True)
+class File:
+    """A path on the disk, or the name of a member of an archive."""
+
+    path: str
+    archive: "_Archive | None" = None
+
+    def read(self) -> Source:
+        with _reading():
+            if self.archive:
+                data = self.archive.read(self.path)
+            else:
+                with open(self.path, "rb") as file:
+                    data = _read_bounded(file)
+            if data.startswith(b"\x1f\x8b"):
+                with gzip.open(io.BytesIO(data)) as unpacked:
+                    data = _read_bounded(unpacked)
+            elif data.startswith(b"PK") and not self.archive:
+                return _Archive(data).model()
+        return Source(decode(data), Folder(os.path.dirname(self.path), self.archive))
+
+
+@dataclass(frozen=True)
+class Folder:
+    """On the disk, or in an archive. No link leads out of an archive."""
+
+    path: str = ""
+    archive: "_Archive | None" = None
+
+    def find(self, link: str) -> File | None:
+        for path in spellings(link):
+            if self.archive:
+                if (name := member_name(self.path, path)) in self.archive.members:
+                    return File(name, self.archive)
+            elif os.path.isfile(path := os.path.join(self.path, path)):
+                return File(os.path.realpath(path))
+        return None
+
+    def missing(self, link: str) -> str:
+        if self.archive:
+            return (
+                f"is missing: '{link}' is not in the archive, and nothing outside it is read. "
+                "Pack it with the model, and name it by its relative path."
+            )
+        return f"is missing. Put '{link}' beside the model, unpacked."
+
+
+class _Archive:
+    def __init__(self, data: bytes) -> None:
+        self._zip = zipfile.ZipFile(io.BytesIO(data))
+        self.members = members(self._zip)
+        self._unpacked: dict[str, bytes] = {}
+        self._size = 0
+
+    def model(self) -> Source:
+        name = main_model(self._beginnings(), lambda name: decode(self.read(name)))
+        return Source(decode(self.read(name)), Folder(posixpath.dirname(name), self))
+
+    def read(self, name: str) -> bytes:
+        if name not in self._unpacked:
+            with self._zip.open(self.members[name]) as member:
+                self._unpacked[name] = _read_bounded(member)
+            self._size += len(self._unpacked[name])
+            require_modest_size(self._size)
+        return self._unpacked[name]
+
+    def _beginnings(self) -> Iterator[tuple[str, str]]:
+        for name, entry in self.members.items():
+            with self._zip.open(entry) as member:
+                yield name, decode(member.read(1 << 16))
 
 
 def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = _read_bounded(file)
-        if data.startswith(b"\x1f\x8b"):
-            with gzip.open(io.BytesIO(data)) as unpacked:
-                data = _read_bounded(unpacked)  # type: ignore[arg-type]
-        elif data.startswith(b"PK"):
-            return _model_in_archive(zipfile.ZipFile(io.BytesIO(data)))
-    except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ModelError(f"The archive cannot be unpacked ({error}). Get a fresh copy.") from None
-    except OSError as error:
-        raise ModelError(f"The file cannot be read: {error.strerror}.") from None
-    return decode(data)
+    return File(str(path)).read().text
 
 
 def require_modest_size(size: int) -> None:
@@ -63,28 +137,17 @@ def decode(data: bytes) -> str:
     return data.decode("latin-1")
 
 
-def _read_bounded(file: IO[bytes]) -> bytes:
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ModelError(f"The archive cannot be unpacked ({error}). Get a fresh copy.") from None
+    except OSError as error:
+        raise ModelError(f"The file cannot be read: {error.strerror or error}.") from None
+
+
+def _read_bounded(file: IO[bytes] | gzip.GzipFile) -> bytes:
     data = file.read(MAX_BYTES + 1)
     require_modest_size(len(data))
     return data
-
-
-def _model_in_archive(archive: zipfile.ZipFile) -> str:
-    models = []
-    for name in archive.namelist():
-        with archive.open(name) as member:
-            if _SBML_ROOT.match(decode(member.read(1 << 16))):
-                models.append(name)
-    if len(models) > 1 and "manifest.xml" in archive.namelist():
-        with archive.open("manifest.xml") as manifest:
-            entries = re.findall(r"<(?:\w+:)?content\b[^>]*>", decode(_read_bounded(manifest)))
-        masters = [entry for entry in entries if re.search(r"""master\s*=\s*["'](true|1)""", entry)]
-        models = [
-            name for name in models if re.search(rf"""["'](\.?/)?{re.escape(name)}["']""", "".join(masters))
-        ] or models
-    if not models:
-        raise ModelError(f"The archive holds no SBML model, only {listing(archive.namelist()) or 'nothing'}.")
-    if len(models) > 1:
-        raise ModelError(f"The archive holds several models: {listing(models)}. Unpack the one you want.")
-    with archive.open(models[0]) as member:
-        return decode(_read_bounded(member))

@@ -24,7 +24,8 @@ _MARKUP = {"i": "*", "em": "*", "strong": "**", "span": "", "code": "", "a": "",
 
 def read_note(owner: Element) -> dict[str, str] | None:
     """The attributes that the annotation would have. What only resembles such a line is an error."""
-    where, found = f"The notes of {local_name(owner)} '{identifier(owner)}'", []
+    where = f"The notes of {local_name(owner)} '{identifier(owner)}'"
+    found: list[str] = []
     for line in _lines(owner):
         if match := _LINE.search(line):
             # Antimony repeats a submodel's line at each level above it.

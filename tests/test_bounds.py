@@ -7,7 +7,22 @@ from sbml_sdde.network.bounds import Range, bounding
 from sbml_sdde.network.expression import Expr, number, symbol
 from sbml_sdde.network.numeric import OPERATIONS, evaluating
 
-BINARY = {"add", "sub", "mul", "div", "pow", "min", "max", "rem", "lt", "le", "eq", "and", "or"}
+BINARY = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "pow",
+    "min",
+    "max",
+    "rem",
+    "lt",
+    "le",
+    "eq",
+    "and",
+    "or",
+    "unless_zero",
+}
 
 
 @pytest.mark.parametrize("op", OPERATIONS)

@@ -1,6 +1,9 @@
 """The deterministic solver against closed forms and independent solvers."""
 
+import gc
 import math
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -172,3 +175,44 @@ def test_a_brief_pulse_is_not_lost_in_a_lag_that_varies(lag, area):
     events = [{"when": f"time >= {time}", "set": values} for time, values in settings.items()]
     model = build(parameters={"a": 0, "x": 0, "tau": 10}, rates={"a": f"10*delay(x, {lag})"}, events=events)
     assert solve(model, 0, 2000, 2)["a"][2000] == pytest.approx(area, rel=1e-6)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-6])
+@pytest.mark.parametrize(
+    ("rule", "past", "end"),
+    [
+        # El'sgol'ts and Norkin's example: y is 11 (t - 1) / 2 from 1 until its lag turns back, at 125/121.
+        ("5 - delay(y, 2 + y^2)", "piecewise(4.5, time < -1, -0.5)", r"1\.033"),
+        ("piecewise(-1, y > 0, 3)", "1.5", r"1\.5"),
+    ],
+)
+def test_a_solution_that_ends_at_a_switch_says_so(rule, past, end, rtol):
+    model = build(parameters={"y": None}, rates={"y": rule}, initial={"y": past})
+    with pytest.raises(
+        sd.SimulationError, match=f"At time {end}.*'y'.*the solution (ends here|cannot be continued)"
+    ):
+        solve(model, 0, 2, 3, rtol=rtol)
+
+
+def test_runs_on_threads_do_not_disturb_each_other():
+    model, values = build("R: X => ; k*X", species={"X": 1}, parameters={"k": 1}), np.linspace(1, 2, 8)
+    with ThreadPoolExecutor(4) as pool:
+        finals = list(pool.map(lambda k: solve(model.with_values({"k": k}), 0, 1, 2)["X"][1], values))
+    np.testing.assert_allclose(finals, np.exp(-values), rtol=1e-7)
+
+
+def test_restarts_leave_no_workspace_behind():
+    names = [f"x{index}" for index in range(60)]
+    model = build(
+        parameters={"next": 0, **dict.fromkeys(names, 1)},
+        rates={name: f"-{name}" for name in names},
+        events=[{"when": "time > next", "set": {"next": "next + 0.02", "x0": "1"}}],
+    )
+    solve(model, 0, 0.1, 2)
+    tracemalloc.start()
+    solve(model, 0, 1, 2)
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    # Each of the 50 restarts has a workspace of over 60 x 60 doubles.
+    assert kept < 10 * 8 * 60**2

@@ -154,7 +154,8 @@ def test_what_has_no_stochastic_meaning_is_refused():
         run({"when": "X == 50", **SETS_FIVE})
     with pytest.raises(sd.SimulationError, match="At time 1 event 'E1' assigns a negative amount"):
         run({"when": "time >= 1", "set": {"X": "X - 90"}})
-    assert run({"when": "X == 0", **SETS_FIVE}).mean["p"][30] == 5
+    with pytest.warns(sd.AccuracyWarning, match="fewer than 10 molecules"):
+        assert run({"when": "X == 0", **SETS_FIVE}).mean["p"][30] == 5
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,6 @@ def test_what_has_no_stochastic_meaning_is_refused():
         ),
         ({"when": "exp(-clock) == 0.1", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
         ({"when": "clock - 2.345 == 0", **SETS_FIVE}, [1, 1, 1, 5, 5, 5, 5]),
-        ({"when": "time == pi", **SETS_FIVE}, [1, 1, 1, 1, 5, 5, 5]),
     ],
 )
 def test_equality_in_passing_fires_or_is_refused(event, expected):
@@ -204,3 +204,31 @@ def test_a_delayed_event_never_acts_early(method):
         5,
         5,
     ]
+
+
+@every_method
+@pytest.mark.parametrize("dt", [None, 0.37])
+@pytest.mark.parametrize(
+    ("trigger", "times"),
+    [
+        ("time == 3.14159", [3.14159]),
+        ("time == pi || time == pi + 1e-5", [np.pi, np.pi + 1e-5]),
+        ("3*time == 1", [1 / 3]),
+        ("time == 3 + 1e-9", [3]),
+        ("sin(time) == 0.5", [np.pi / 6, 5 * np.pi / 6]),
+        ("2.71828 <= time <= 2.718281", [2.71828]),
+        ("time == pi && time < pi", []),
+    ],
+)
+def test_an_instant_between_steps_is_met_once(method, dt, trigger, times):
+    events = [{"when": trigger, "set": {"count": "count + 1", "sum": "sum + time"}}]
+    model = build(parameters={"count": 0, "sum": 0}, events=events)
+    final = sd.simulate(model, 0, 6, 3, method=method, dt=dt, paths=1).mean.loc[6]
+    assert final.tolist() == [len(times), pytest.approx(sum(times), rel=1e-9)]
+
+
+def test_a_rate_that_is_switched_on_at_an_instant():
+    events = [{"when": "time == 3.14159", "set": {"k": "100"}}]
+    model = build("R: => A; k", species={"A": 0}, parameters={"k": 0}, events=events)
+    made = 100 * (33 - 3.14159)
+    assert_moments(sd.simulate(model, 0, 33, 34, paths=4000, seed=1)["A"][:, -1], made, made**0.5)

@@ -9,7 +9,7 @@ from . import elementary
 from .function import Array
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
 
-_SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max"}
+_SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
 
 
 def is_true(x: Value) -> Value:
@@ -42,6 +42,7 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "or": lambda a, b: (is_true(a) | is_true(b)).to(REAL),
     "not": lambda x: x.equals(0).to(REAL),
     "if": lambda condition, a, b: where(is_true(condition), a, b),
+    "unless_zero": lambda factor, product: where(is_true(factor), product, 0),
     "rem": lambda a, b: _library("fmod", a, b),
     "factorial": lambda x: _library("tgamma", x + 1),
     "exp": lambda x: elementary.exp(x) if x.is_vector else external("exp", x),

@@ -26,6 +26,7 @@ _ARITHMETIC: dict[str, Callable[..., Sym]] = {
     "pow": lambda x, y: sympy.Pow(x, sympy.S.Half if y == 0.5 else y, evaluate=not _is_huge_power(x, y)),
     "min": lambda x, y: sympy.Min(x, y, evaluate=False),
     "max": lambda x, y: sympy.Max(x, y, evaluate=False),
+    "unless_zero": lambda factor, product: product,
     "rem": lambda x, y: x - y * _truncated(x / y),
     "lt": sympy.Lt,
     "le": sympy.Le,

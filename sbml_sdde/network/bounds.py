@@ -150,4 +150,5 @@ _RULES: dict[str, Callable[..., Range]] = {
     "eq": _equality,
     "not": _not,
     "if": _choice,
+    "unless_zero": lambda factor, product: _choice(factor, product, Range(ZERO, ZERO)),
 }

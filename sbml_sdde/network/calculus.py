@@ -64,6 +64,7 @@ def _binary(node: Expr, a: Expr, b: Expr, da: Expr, db: Expr) -> Expr:
         "pow": lambda: b * Expr("pow", a, b - ONE) * da + node * Expr("log", a) * db,
         "min": lambda: Expr("if", Expr("lt", a, b), da, db),
         "max": lambda: Expr("if", Expr("lt", a, b), db, da),
+        "unless_zero": lambda: db,
         "rem": lambda: da - Expr("trunc", a / b) * db,
     }
     return rules[node.op]()

@@ -1,27 +1,47 @@
 """Making conditions on continuous values robust against rounding."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 
-from .expression import Expr, Fold, number, operands, walk
+from .calculus import differentiating
+from .expression import ONE, TIME, ZERO, Expr, Fold, number, operands, past, walk
 
 
-def widened(trigger: Expr, drifts: Callable[[Expr], bool], at_start: Callable[[Expr], float]) -> Expr:
-    """Turns a test for equality into a hair-thin window, or rounding would decide whether it is met.
+def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
+    """Turns a test for equality into a window, or rounding would decide whether it is met in passing.
 
-    The trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false.
+    The window lasts a few last digits of the time, so a value that is only approached is never met. The
+    trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false. `drifts` are the
+    rates of change of the variables that move continuously.
     """
+    slope = _in_time(drifts, span)
 
     def is_crossed(node: Expr, *ops: str) -> bool:
-        return node.op in ops and drifts(node.args[0] - node.args[1])
+        return node.op in ops and slope(node.args[0] - node.args[1]) is not ZERO
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if not is_crossed(node, "eq", "lt", "le"):
             return node.with_args(args)
-        gap = args[0] - args[1]
-        scale = Expr("abs", args[0]) + Expr("abs", args[1]) + number(abs(at_start(gap)))
+        gap, speed = args[0] - args[1], Expr("abs", slope(node.args[0] - node.args[1]))
+        speed = Expr("if", Expr("lt", speed, number(math.inf)), speed, ZERO)
+        scale = (
+            Expr("abs", args[0])
+            + Expr("abs", args[1])
+            + speed * (number(10) * Expr("abs", TIME) + number(0.01) * span)
+        )
         if node.op == "eq":
-            return Expr("and", *(Expr("le", side, number(1e-12) * scale) for side in (gap, -gap)))
-        return Expr(node.op, gap, number(1e-10 if node.op == "le" else -1e-10) * scale)
+            return Expr("and", *(Expr("le", side, number(1e-15) * scale) for side in (gap, -gap)))
+        return Expr(node.op, gap, number(1e-13 if node.op == "le" else -1e-13) * scale)
 
     has_equality = any(is_crossed(node, "eq") for node in walk(trigger))
     return Fold[Expr, Expr](visit, operands)(trigger) if has_equality else trigger
+
+
+def _in_time(drifts: Mapping[str, Expr], span: Expr) -> Callable[[Expr], Expr]:
+    def of_leaf(leaf: Expr) -> Expr:
+        if leaf.op == "past" and leaf.name in drifts:
+            moment = number(1e-6) * span
+            return (leaf - past(leaf.name, leaf.args[0] + moment)) / moment
+        return ONE if leaf is TIME else drifts.get(leaf.name, ZERO)
+
+    return differentiating(of_leaf)

@@ -69,21 +69,6 @@ class Forcing:
             steps *= 2
         return steps
 
-    def is_missed_by(self, steps: int, nudge: float) -> bool:
-        """Whether a condition comes true only between steps, when it is tested at and just after each."""
-        span, switches = self._end - self._start, self.switches
-        edges = np.concatenate([[self._start], switches, [self._end]])
-        everywhere = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))
-        nearby = np.floor((edges - self._start) / span * steps)[:, None] + [-1, 0, 1, 2]
-        grid = self._start + span * np.unique(nearby.clip(0, steps)) / steps
-        tested = np.sort(np.concatenate([grid, grid[:-1] + nudge * span / steps]))
-
-        def onsets(part: Expr, times: Floats) -> int:
-            return int((np.diff(self._at(times, part), prepend=0) > 0).sum())
-
-        conditions = [part for part in self._parts if part.op in ("lt", "le", "eq", "and", "or", "not")]
-        return any(onsets(part, tested) < onsets(part, everywhere) for part in conditions)
-
     def _at(self, times: Floats, formula: Expr) -> Floats:
         """In pieces, because an evaluation keeps every intermediate result."""
         pieces = np.array_split(times, len(times) // 8192 + 1)

@@ -38,6 +38,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "if": np.where,
+    "unless_zero": lambda factor, product: np.where(factor, product, 0.0),
     "factorial": np.vectorize(_factorial, otypes=[float]),
     **{name: getattr(np, name) for name in ("abs", "floor", "ceil", "trunc", "exp", "log", "log10")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},

@@ -26,8 +26,9 @@ from .expression import (
 )
 from .numeric import evaluating
 from .parts import Change, Channel, Network, RandomDelay, active_formulas
+from .zero import vanishing
 
-START = symbol("start time")
+START, SPAN = symbol("start time"), symbol("length of the run")
 _STARTING = "starting "
 
 
@@ -50,14 +51,19 @@ class System:
         self.differentiated: set[str] = set()
         """The state variables whose `rateOf` has been needed so far."""
 
-        self._inline = expanding(lambda node: network.rules.get(node.name) if node.op == "symbol" else None)
+        self._reactions, self._inline = (
+            set(network.reactions),
+            Fold[Expr, Expr](self._inlined, self._definition),
+        )
+        self._as_rate = vanishing(self.varies, self._value_if_known)
+        self._at_zero = evaluating({TIME: 0, START: 0})
         self._in_time = differentiating(self._leaf_rate)
         self._resolve_rates = expanding(self._rate_meaning)
         self._resolve_delays = Fold[Expr, Expr](self._push_delay_down, operands)
         self._up_to_start = Fold[Expr, Expr](self._early_value, self._early_operands)
 
         self.channels = tuple(self._close_channel(channel) for channel in network.channels)
-        self.rate_rules = {name: self.close(rule) for name, rule in network.rate_rules.items()}
+        self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
         self.events = tuple(event.mapped(self.close) for event in network.events)
 
     def close(self, formula: Expr) -> Expr:
@@ -87,9 +93,9 @@ class System:
         with self._reporting_cycles():
             return self._up_to_start(formula)
 
-    def starting_values(self, start: float) -> Callable[[Expr], float]:
+    def starting_values(self, start: float, span: float = 0.0) -> Callable[[Expr], float]:
         """Evaluates formulas at the start of a run."""
-        evaluate = evaluating({TIME: start, START: start})
+        evaluate = evaluating({TIME: start, START: start, SPAN: span})
         return lambda formula: float(evaluate(self.initial_formula(formula)))
 
     def formulas(self) -> list[Expr]:
@@ -102,9 +108,9 @@ class System:
         amounts = [amount for one in delayed for _, amount in one.now + one.later]
         return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
 
-    def moves_continuously(self, formula: Expr, *, counting: bool = False) -> bool:
-        """Whether it drifts with time, as opposed to changing in jumps, as amounts do when `counting`."""
-        moving = {*self.rate_rules, *(() if counting else self.reacting)}
+    def moves_continuously(self, formula: Expr) -> bool:
+        """Whether it drifts with time, as opposed to changing in jumps."""
+        moving = {*self.rate_rules, *self.reacting}
         slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
         return slope(formula) is not ZERO
 
@@ -125,6 +131,25 @@ class System:
         self._initial[name] = number(value)
         return symbol(name)
 
+    def _definition(self, node: Expr) -> Sequence[Expr]:
+        rule = self.network.rules.get(node.name) if node.op == "symbol" else None
+        return (rule,) if rule else node.args
+
+    def _inlined(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "symbol" or not args:
+            return node.with_args(args)
+        return self._as_rate(args[0]) if node.name in self._reactions else args[0]
+
+    def _value_if_known(self, constant: Expr) -> float:
+        """A symbol without a value is only reported when a run needs it."""
+        try:
+            return float(self._at_zero(self._up_to_start(constant)))
+        except (ModelError, CycleError):
+            return 1.0
+
+    def _close_rate(self, rate: Expr) -> Expr:
+        return self._as_rate(self.close(rate))
+
     def _close_channel(self, channel: Channel) -> Channel:
         def close(change: Change) -> Change:
             return tuple((name, self.close(amount)) for name, amount in change)
@@ -136,7 +161,7 @@ class System:
             delay = self.close(delay)
         return replace(
             channel,
-            rate=self.close(channel.rate),
+            rate=self._close_rate(channel.rate),
             now=close(channel.now),
             later=close(channel.later),
             delay=delay,
@@ -168,7 +193,7 @@ class System:
 
     def _rate_of_change(self, name: str) -> Expr:
         if name in self.network.rate_rules:
-            return self._inline(self.network.rate_rules[name])
+            return self._as_rate(self._inline(self.network.rate_rules[name]))
         for channel in self.network.channels:
             if name in dict(channel.later):
                 raise ModelError(
@@ -176,7 +201,7 @@ class System:
                     "changes that species. Write the rate out with delay()."
                 )
         flows = (dict(channel.now).get(name, ZERO) * channel.rate for channel in self.network.channels)
-        return self._inline(total(flows))
+        return self._as_rate(self._inline(total(flows)))
 
     def _push_delay_down(self, node: Expr, args: list[Expr]) -> Expr:
         return self.earlier(args[0], args[1]) if node.op == "delay" else node.with_args(args)
@@ -199,7 +224,7 @@ class System:
     def _early_operands(self, node: Expr) -> Sequence[Expr]:
         if node.op == "past":
             return symbol(node.name), *node.args
-        if node.op != "symbol" or node is START:
+        if node.op != "symbol" or node in (START, SPAN):
             meaning = self._rate_meaning(node)
             return node.args if meaning is None else (meaning,)
         name = node.name.removeprefix(_STARTING)

@@ -52,7 +52,7 @@ class Request:
 
     @cached_property
     def at_start(self) -> Callable[[Expr], float]:
-        return self.system.starting_values(self.start)
+        return self.system.starting_values(self.start, self.span)
 
     def grid(self, intervals: int) -> Floats:
         """Multiplies before it divides, so that round times come out exact."""

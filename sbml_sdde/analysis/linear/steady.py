@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate, linalg
+from scipy import linalg
 
 from ...errors import ModelError
 from ...network.calculus import differentiating
@@ -16,6 +16,7 @@ from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System
 from ...solvers.history import History
+from ...solvers.lsoda import Lsoda, one_at_a_time
 
 _NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
 
@@ -110,8 +111,13 @@ class Rest:
     def relaxed(self, start: Floats) -> tuple[Floats, Floats]:
         """Ever later times and states of the model without its delays."""
         times, states = [0.0], [start]
-        with np.errstate(all="ignore"), suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            stepper = integrate.LSODA(
+        with (
+            one_at_a_time(),
+            np.errstate(all="ignore"),
+            suppress(ValueError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            stepper = Lsoda(
                 lambda _, state: self.net @ self.rates(state),
                 0,
                 start,

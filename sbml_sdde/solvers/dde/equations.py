@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import SimulationError
+from ...network.conditions import widened
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
 from ...network.forcing import Forcing, staircases
 from ...network.laws import NEGLIGIBLE
 from ...network.numeric import Floats
 from ...network.parts import Channel
-from ...network.system import START
+from ...network.system import SPAN, START
+from ...network.zero import forgiving, kept_off_zero
 from ..contract import Request
 from .evaluator import Evaluator
 from .memory import Memory
@@ -21,10 +23,11 @@ from .spread import RESOLUTION, Convolution, counter
 class MeanField:
     """Its inputs are the state, then for each delayed channel a rate of completions.
 
-    Those are the ones that no formula gives: its history's, and all of them if its delay is random.
+    Those are the ones that no formula gives: its history's, and all of them if its delay is random. Last come
+    the slack of each variable that must not stray below zero, and whether it is known to be positive.
     """
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, rtol: float) -> None:
         self.request, system = request, request.system
         self.continuous = len(system.reacting) + len(system.rate_rules)
         """How many of the first state variables are integrated. Only events change the others."""
@@ -49,6 +52,24 @@ class MeanField:
         self._drifts = [drifts[name] for name in system.states[: self.continuous]]
 
         formulas = [*self._drifts, *map(system.with_prehistory, system.formulas())]
+
+        slack, positive = (
+            {name: symbol(f"{what} of {name}") for name in drifts} for what in ("slack", "sign")
+        )
+        self.forgiving, self.off_zero = forgiving(slack, 100 * rtol), kept_off_zero(drifts, slack, positive)
+        self.triggers = [system.with_prehistory(widened(one.trigger, drifts, SPAN)) for one in system.events]
+        used = set(
+            walk(
+                *map(
+                    self.forgiving, [*formulas, *request.outputs.values(), *map(self.off_zero, self.triggers)]
+                )
+            )
+        )
+        guarded = [name for name in drifts if slack[name] in used]
+        self.guarded = np.array([self.inputs.index(name) for name in guarded], int)
+        self.slack = slice(len(self.inputs), len(self.inputs) + len(guarded))
+        self.positive = slice(self.slack.stop, None)
+        self.inputs += tuple(table[name].name for table in (slack, positive) for name in guarded)
         self.reads = [node for node in walk(*request.outputs.values()) if node.op == "past"]
         acting = [node for node in walk(*formulas) if node.op == "past"]
         self.remembered = list(dict.fromkeys(node.name for node in acting + self.reads))
@@ -64,14 +85,23 @@ class MeanField:
         self.drift = self.evaluator(self._drifts)
 
     def evaluator(self, formulas: Sequence[Expr]) -> Evaluator:
-        return Evaluator(self.request, formulas, self.inputs, self.remembered)
+        return Evaluator(self.request, [*map(self.forgiving, formulas)], self.inputs, self.remembered)
 
     def new_memory(self) -> Memory:
         return Memory([self.inputs.index(name) for name in self.remembered])
 
     def initial_inputs(self) -> Floats:
         states = [self.request.at_start(symbol(name)) for name in self.request.system.states]
-        return np.array(states + [0.0] * len(self._laws))
+        return np.array(states + [0.0] * (len(self.inputs) - len(states)))
+
+    def note_signs(self, inputs: Floats, state: Floats, assigned: Sequence[int] = ()) -> None:
+        """What was above zero stays positive until it is clearly below, or an event has `assigned` it."""
+        if self.guarded.size:
+            positive, values = inputs[self.positive], state[self.guarded]
+            positive[values < -inputs[self.slack]] = 0
+            if assigned:
+                positive[np.isin(self.guarded, assigned)] = 0
+            positive[values > 0] = 1
 
     @cached_property
     def history_end(self) -> float:
@@ -93,7 +123,7 @@ class MeanField:
 
     def set_completions(self, inputs: Floats, time: float, past: Memory) -> None:
         first, elapsed = len(self.request.system.states), time - self.request.start
-        inputs[first:] = 0
+        inputs[first : self.slack.start] = 0
         if time >= self.history_end and not self._convolutions:
             return
         for row, (channel, backlog, end) in enumerate(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...network.conditions import widened
 from ...network.expression import ZERO, Expr, walk
 from ...network.forcing import staircases
 from ...network.numeric import Floats
@@ -25,7 +24,7 @@ class _Pending:
 class Events:
     def __init__(self, equations: MeanField, inputs: Floats, past: Memory) -> None:
         request = self._request = equations.request
-        self._events, self._inputs = request.system.events, inputs
+        self._events, self._inputs, self._equations = request.system.events, inputs, equations
         self._pending: list[_Pending] = []
         self._random = np.random.default_rng(request.seed)
         self._seen: Floats = np.empty(0)
@@ -34,10 +33,7 @@ class Events:
             return
 
         complete = request.system.with_prehistory
-        triggers = [
-            complete(widened(event.trigger, request.system.moves_continuously, request.at_start))
-            for event in self._events
-        ]
+        triggers = [*map(equations.off_zero, equations.triggers)]
         formulas = triggers + [complete(event.delay or ZERO) for event in self._events]
         formulas += [complete(event.priority or ZERO) for event in self._events]
         self._values: list[slice] = []
@@ -54,7 +50,10 @@ class Events:
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
         watched = [Expr("not", Expr("not", trigger)) for trigger in triggers]
         watched += [
-            stair for node in walk(*triggers) for stair in staircases(node) if request.system.varies(stair)
+            equations.off_zero(stair)
+            for node in walk(*equations.triggers)
+            for stair in staircases(node)
+            if request.system.varies(stair)
         ]
         self._watch = Watch(equations, watched, past)
 
@@ -87,6 +86,7 @@ class Events:
             assigned = values[self._values[chosen.event]] if chosen.values is None else chosen.values
             with np.errstate(all="ignore"):
                 self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
+            self._equations.note_signs(self._inputs, self._inputs, self._targets[chosen.event])
         raise explain(self._request.system, Fault.ENDLESS_EVENTS, chosen.event, time)
 
     def _update_triggers(self, time: float, values: Floats) -> None:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.integrate import BDF, LSODA
+from scipy.integrate import BDF
 
 from ...network.numeric import Floats
+from ..lsoda import Lsoda
 from ..workers import Workers
 from .breakpoints import Breakpoints
 from .equations import MeanField
@@ -20,6 +21,9 @@ _STEPS_PER_PROGRESS_CHECK = 200_000
 _LEAST_PROGRESS = 1e-3
 _STEPS_PER_LAP = 10_000
 _MOST_SETBACKS = 20
+_MOST_FUTILE_SWITCHES = 100
+_SLACK = 1e3
+"""How many tolerances the stepper's error may add up to."""
 
 Step = tuple[float, float, States]
 """Its start and end, and the inputs by time in between."""
@@ -40,6 +44,8 @@ class Integration:
         self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
         self._longest_step = min(longest_step, self._span / equations.forcing.resolving_steps(_FEWEST_STEPS))
         self._inputs, self.past = equations.initial_inputs(), equations.new_memory()
+        self._inputs[equations.slack] = self.slack[equations.guarded]
+        equations.note_signs(self._inputs, self._inputs)
         self._drift = equations.drift.bound(self._inputs, self.past)
         self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
         self.events = Events(equations, self._inputs, self.past)
@@ -53,6 +59,12 @@ class Integration:
         self.peaks = np.abs(self._inputs[: equations.continuous])
         self._first_step, self._setbacks, self._set_back_at = 0.0, 0, -math.inf
         self._points_done, self._steps_done, self._checked_at = 0, 0, request.start
+        self._futile_switches, self._last_switch = 0, (-math.inf, self.peaks)
+
+    @property
+    def slack(self) -> Floats:
+        """How far the stepper's error may carry each variable from zero."""
+        return _SLACK * self._atol
 
     def run(self) -> None:
         time, end = self._request.start, self._request.end
@@ -62,7 +74,7 @@ class Integration:
             if self.events.settle(time):
                 self._breakpoints.add_jump(time)
             self.past.restart(time, self._inputs)
-            self._record(np.nextafter(time, math.inf), self._held())
+            self._record(np.nextafter(time, math.inf), _constant(self._inputs))
             if time >= end:
                 return
             time = self._advance(time, min(self._breakpoints.next_after(time), self.events.next_due(), end))
@@ -89,16 +101,29 @@ class Integration:
         if end - start < self._resolution:
             return None
         times = self._echoes.first_changes(start, end, states, 1) if self._echoes else []
-        if self._thresholds and self._thresholds.count_changes(start, end, states) > 1:
+        switches = self._thresholds.count_changes(start, end, states) if self._thresholds else 0
+        if times or switches:
+            self._require_way_on(end, states)
+        if self._thresholds and switches > 1:
             times += self._thresholds.first_changes(start, end, states, 2)[:-1]
         return min(times, default=None)
 
-    def _held(self) -> States:
-        inputs = self._inputs.copy()
-        return lambda times: inputs[None].repeat(len(times), axis=0)
+    def _require_way_on(self, time: float, states: States) -> None:
+        """Where both sides of a switch lead back to it the solution ends, and steps only cross and recross it."""
+        inputs, (then, before) = states(np.array([time]))[0], self._last_switch
+        state, near = inputs[: len(before)], min(_SLACK * self._rtol, 1e-5)
+        moved = np.abs(state - before) > near * self.peaks + self.slack
+        self._futile_switches = (
+            0 if time - then > near * self._span or moved.any() else self._futile_switches + 1
+        )
+        self._last_switch = time, state
+        if self._futile_switches > _MOST_FUTILE_SWITCHES:
+            reason = "the solution ends here, at a jump in a rate whose two sides both lead back to it"
+            raise self._equations.failure(time, inputs, self.past, reason)
 
     def _steps(self, time: float, bound: float) -> Iterator[Step]:
-        count, held = self._equations.continuous, self._held()
+        count, kept = self._equations.continuous, self._inputs.copy()
+        held = _constant(kept)
         if not count or bound - time <= self._resolution:
             while time < bound:
                 start, time = time, min(time + self._longest_step, bound)
@@ -122,7 +147,7 @@ class Integration:
         )
         state = inputs[:count].copy()
         # LSODA is quick and switches to a stiff method itself. BDF also backs away from a trial step into NaN.
-        for stepper in (LSODA, BDF):
+        for stepper in (Lsoda, BDF):
             if not (np.isfinite(state).all() and np.isfinite(drift(time, state)).all()):
                 break
             # Left to itself, a stepper starts so timidly that frequent events would take most of the time.
@@ -145,7 +170,9 @@ class Integration:
                 start, time, state = time, float(solver.t), solver.y
                 np.maximum(self.peaks, np.abs(state), out=self.peaks)
                 yield start, time, _dense(solver, held)
-                if stepper is LSODA and taken % _STEPS_PER_LAP == 0:
+                self._equations.note_signs(kept, state)
+                inputs[self._equations.positive] = kept[self._equations.positive]
+                if stepper is Lsoda and taken % _STEPS_PER_LAP == 0:
                     # Now and then LSODA fails to notice stiffness, and crawls.
                     if time - lap < 1e-4 * self._span:
                         break
@@ -176,6 +203,7 @@ class Integration:
         # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
         self._atol = np.maximum(self._atol, 1e-3 * ahead * np.abs(beyond))
         self._inputs[: len(state)] = state
+        self._inputs[self._equations.slack] = self.slack[self._equations.guarded]
 
     def _record(self, before: float, states: States) -> None:
         times, done = self._request.times, self._points_done
@@ -193,6 +221,10 @@ class Integration:
                 reason = f"{_STEPS_PER_PROGRESS_CHECK:,} steps and events advanced by {time - self._checked_at:.3g}"
                 raise self._equations.failure(time, self._inputs, self.past, reason)
             self._checked_at = time
+
+
+def _constant(inputs: Floats) -> States:
+    return lambda times: inputs[None].repeat(len(times), axis=0)
 
 
 def _take_step(solver: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ...errors import ModelError, SimulationError, listing, require_number, warn
 from ...network.expression import TIME, symbol
 from ...network.numeric import Floats
 from ..contract import Batch, Request, Sampler
+from ..lsoda import one_at_a_time
 from ..workers import Workers
 from .equations import MeanField
 from .integration import Integration
@@ -31,7 +33,7 @@ class DdeSampler(Sampler):
             None if value is None else require_number(name, value, positive=True)
             for name, value in (("atol", request.atol), ("dt", request.dt))
         )
-        equations = MeanField(request := with_counters(request))
+        equations = MeanField(request := with_counters(request), rtol)
         with workers.progress("Integrating", "points", request.points), warnings.catch_warnings():
             # A failing stepper warns before it gives up, and the error that follows says more.
             warnings.filterwarnings("ignore", module=r"scipy\.")
@@ -39,11 +41,15 @@ class DdeSampler(Sampler):
                 lambda step: _integrate(equations, workers, rtol, atol, step), [dt or math.inf]
             )
 
+        species = len(request.system.reacting)
+        amounts = run.recorded[:, :species]
+        amounts[(amounts < 0) & (amounts > -run.slack[:species])] = 0
         known = {TIME: request.times, **dict(zip(map(symbol, equations.inputs), run.recorded.T, strict=True))}
         if equations.reads:
             reads = equations.evaluator([request.system.with_prehistory(read) for read in equations.reads])
             known |= dict(zip(equations.reads, reads(request.times, run.recorded, run.past).T, strict=True))
-        self._values = request.report(known, (request.points,))[..., None]
+        outputs = {name: equations.forgiving(formula) for name, formula in request.outputs.items()}
+        self._values = replace(request, outputs=outputs).report(known, (request.points,))[..., None]
         _warn_of_negative_amounts(request, run.recorded, 100 * rtol * run.peaks + 100 * (atol or 0))
         options = {
             "rtol": rtol,
@@ -67,7 +73,8 @@ def _integrate(
     def attempt(sizes: Floats) -> Integration:
         tolerances = np.full_like(sizes, atol) if atol else _HEADROOM * rtol * sizes
         run = Integration(equations, workers, rtol, tolerances, step)
-        run.run()
+        with one_at_a_time():
+            run.run()
         return run
 
     run = attempt(sizes)

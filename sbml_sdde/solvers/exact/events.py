@@ -43,7 +43,9 @@ class Events:
         if target in self._species:
             value = self._whole(row, value)
         if leaf in frame.program.moving:
-            Flow(frame, leaf).restart(value)
+            flow = Flow(frame, leaf)
+            flow.positive.set(0)
+            flow.restart(value)
         set_row(frame, frame.f.constant(row, INT), value)
 
     def _whole(self, row: int, count: Value) -> Value:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from ...codegen.function import Variable
 from ...codegen.values import REAL, Operand, Value, at_least, at_most, intrinsic, is_finite, where
 from ...network.expression import TIME, Expr, walk
 from ..faults import Fault
 from .frame import Frame
+from .program import SLACK, peak, positive
 from .trails import SEGMENT, Trail, hull, look_back, rise, value_at
 
 TOLERANCE = 1e-7
@@ -33,13 +35,17 @@ class Flow:
     def __init__(self, frame: Frame, leaf: Expr) -> None:
         self._frame, self.leaf = frame, leaf
         self.cubic = frame.array(f"cubic of {leaf.name}", SEGMENT)
-        self.peak = frame.cell(f"peak of {leaf.name}")
+        self.peak = Variable(frame.memory + frame.program.rows[peak(leaf.name)])
+        self.positive = Variable(frame.memory + frame.program.rows[positive(leaf.name)])
         self._lost = frame.cell(f"rounding of {leaf.name}")
 
     def restart(self, value: Value) -> None:
         self.cubic[0], self.cubic[1] = self._frame.now, value
         self._lost.set(0)
         self.peak.set(at_least(self.peak.get(), abs(value)))
+        self.positive.set(
+            where(value > 0, 1, where(value < -SLACK * self.peak.get(), 0, self.positive.get()))
+        )
         self.shape(0, 0, 0)
 
     def catch_up(self) -> None:

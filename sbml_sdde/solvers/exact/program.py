@@ -7,16 +7,30 @@ from typing import NamedTuple
 
 from ...network.bounds import Range
 from ...network.conditions import widened
-from ...network.expression import ONE, TIME, Expr, Fold, containing, operands, symbol, walk
+from ...network.expression import ONE, TIME, Expr, Fold, containing, number, operands, symbol, walk
 from ...network.forcing import staircases
 from ...network.laws import Fixed
 from ...network.parts import Event
+from ...network.system import SPAN
+from ...network.zero import forgiving, kept_off_zero
 from ..contract import Request
 from ..counting import Counts
 
 SIZE = symbol("system size")
+SLACK = 1e-10
+"""How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8
 """How many rates are recomputed together."""
+
+
+def peak(name: str) -> Expr:
+    """The largest size so far of a variable with a rate rule."""
+    return symbol(f"peak of {name}")
+
+
+def positive(name: str) -> Expr:
+    """Whether it has been above zero since it was last clearly below, or set by an event."""
+    return symbol(f"sign of {name}")
 
 
 class Read(NamedTuple):
@@ -57,6 +71,7 @@ class Program:
     def rows(self) -> dict[Expr, int]:
         """Where each value is in the kernel's memory."""
         leaves = [*self.states, *(read.row for read in self.echoes + self.lookups), TIME]
+        leaves += [row(leaf.name) for leaf, _ in self.flows for row in (peak, positive)]
         leaves += [end for bounds in self.moving.values() for end in bounds]
         return {leaf: row for row, leaf in enumerate(leaves)}
 
@@ -137,13 +152,15 @@ def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, 
 
     in_rows = Fold[Expr, Expr](visit, operands)
 
+    slack = {name: number(SLACK) * peak(name) for name in system.rate_rules}
+    signs = {name: positive(name) for name in slack}
+    forgive, off_zero = forgiving(slack, 1e-5), kept_off_zero(system.rate_rules, slack, signs)
+
     def counted(formula: Expr) -> Expr:
-        return in_rows(system.with_prehistory(formula, if_it_varies=True))
+        return in_rows(system.with_prehistory(forgive(formula), if_it_varies=True))
 
     def counted_event(event: Event) -> Event:
-        trigger = widened(
-            event.trigger, lambda gap: system.moves_continuously(gap, counting=True), request.at_start
-        )
+        trigger = off_zero(widened(event.trigger, system.rate_rules, SPAN))
         event = replace(event, trigger=trigger).mapped(counted)
         assignments = (
             replace(one, scale=one.scale * size) if one.target in counts.initial else one

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ...errors import ModelError, SimulationError, listing, warn
+from ...errors import ModelError, listing, warn
 from ...network.expression import TIME, ZERO, Expr, symbol, walk
 from ...network.system import System
 from ..contract import Request
-from .integrator import Problem
 from .time_scales import drifts
 from .trial import Trial
 
@@ -31,15 +30,6 @@ def require_reachable_triggers(system: System) -> None:
                         f"The trigger of event '{event.id}' tests for equality with a value that the SDDE's "
                         "steps would jump over. Only amounts at zero are met exactly. Use >= or <=."
                     )
-
-
-def require_triggers_met(problem: Problem, steps: int, nudge: float) -> None:
-    for event, forcing in problem.triggers:
-        if forcing.is_missed_by(steps, nudge):
-            raise SimulationError(
-                f"A condition on time in the trigger of event '{event.id}' holds only between two steps of "
-                f"{problem.span / steps:.3g}. Write it as `time >= ...`, or give a smaller `dt`."
-            )
 
 
 def warn_of_few_molecules(request: Request, trial: Trial) -> list[str]:
@@ -82,3 +72,22 @@ def warn_of_overdrafts(request: Request, trial: Trial) -> None:
             f"Reactions go on taking {listing(overdrawn)} when there is none left. The SDDE withholds those "
             'firings, so it differs from method="dde", which lets amounts go negative.'
         )
+
+
+def warn_of_last_molecules(request: Request, trial: Trial, warned_of: list[str]) -> None:
+    """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed."""
+    system, few = request.system, FEW_MOLECULES / request.system_size
+    samples = {leaf: values[1:] for leaf, values in trial.samples().items()}
+    for event in system.events:
+        comparisons = [node for node in walk(event.trigger) if node.op in ("lt", "le", "eq")]
+        for leaf in walk(event.trigger):
+            if leaf.name not in system.reacting or leaf.name in warned_of:
+                continue
+            empty, stocked = (request.evaluator({**samples, leaf: amount}) for amount in (0, few))
+            if any(((empty(one) != stocked(one)) & (samples[leaf] < few)).any() for one in comparisons):
+                warn(
+                    f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "
+                    f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
+                    'method="exact". If amounts are not molecule counts, set system_size.'
+                )
+                return

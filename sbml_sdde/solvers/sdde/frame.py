@@ -44,6 +44,8 @@ PARAMETERS = {
     "past_layout": Pointer(INT),
     "switch_steps": Pointer(INT),
     "switch_thetas": Pointer(REAL),
+    "instant_steps": Pointer(INT),
+    "instant_times": Pointer(REAL),  # Between steps, where a trigger's condition on time changes.
     "checkpoints": Pointer(INT),  # The steps at which to record.
     "recorded": Pointer(INT),
     "seeds": Pointer(INTS),
@@ -115,13 +117,17 @@ class Frame:
     def time(self, step: Value) -> Value:
         return self.values["start"] + self.values["span"] * step.to(REAL) / self.values["steps"].to(REAL)
 
-    def writer(self, state: Store, step: Value, side: Operand = 0.0) -> Callable[[Expr], Value]:
-        """Writes formulas at the time of `step`, or just before or after it by `side`, with `state` as the present."""
+    def beside(self, step: Value, side: Operand) -> Value:
+        """The time of `step`, or just before or after it."""
+        return self.time(step) + side * self.values["nudge"] * self.values["step"]
+
+    def writer(self, state: Store, step: Value, time: Value) -> Callable[[Expr], Value]:
+        """Writes formulas with `state` as the present."""
         self.past.remember({name: state[self.index[name]] for name in self.program.remembered}, step)
 
         def leaf(node: Expr, args: list[Value]) -> Value:
             if node is TIME:
-                return self.time(step) + side * self.values["nudge"] * self.values["step"]
+                return time
             if node.op == "past":
                 return self.past.read(node.name, args[0], step)
             return state[self.index[node.name]]

@@ -140,6 +140,7 @@ class Integrator:
             "past_layout": layout,
             "stop": problem.workers.stop,
             **self._switches(),
+            **self._instants(),
         }
         self._kernel = compile_kernel(program)
         self._constants = np.array([request.at_start(constant) for constant in self._kernel.constants])
@@ -226,3 +227,14 @@ class Integrator:
         positions = positions[np.abs(positions - np.round(positions)) > self.nudge]
         steps, first = np.unique(positions.astype(np.int64), return_index=True)
         return {"switch_steps": np.append(steps, -1), "switch_thetas": np.append(1 - positions[first] % 1, 0)}
+
+    def _instants(self) -> dict[str, Any]:
+        """The times between steps at which a trigger's condition on time changes, and just after each."""
+        request = self._problem.request
+        switches = np.concatenate([[], *(forcing.switches for _, forcing in self._problem.triggers)])
+        digit = 1e-15 * (10 * np.abs(switches) + 0.01 * request.span)
+        positions = (switches - request.start) / self.step
+        between = np.abs(positions - np.round(positions)) * self.step > digit / 2
+        times = np.unique(np.append(switches[between], (switches + 300 * digit)[between]))
+        steps = np.ceil((times - request.start) / self.step - self.nudge).astype(np.int64)
+        return {"instant_steps": np.append(steps, -1), "instant_times": np.append(times, 0)}

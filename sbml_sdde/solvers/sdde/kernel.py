@@ -1,5 +1,7 @@
 """The compiled loop over blocks of paths and their steps."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -7,7 +9,7 @@ from ...codegen.function import Array, Variable
 from ...codegen.generator import SEED_WORDS
 from ...codegen.machine import Compiled
 from ...codegen.normals import draw
-from ...codegen.values import BOOL, INT, REAL, Value, at_most, mul_add, where
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, mul_add, where
 from ...network.expression import Expr
 from ..event_queue import EventQueue, Instant
 from .commit import commit, commit_if_valid
@@ -36,17 +38,12 @@ def compile_kernel(program: Program) -> Kernel:
         frame.clear_debts()
         _fill_history(frame, generators + 2)
         events = _start_events(frame, generators + 2) if program.events else None
-        step, point, switch = (f.variable(f.constant(0, INT)) for _ in range(3))
+        step, point, switch, instant = (f.variable(f.constant(0, INT)) for _ in range(4))
         with f.forever() as leave_if:
             now = step.get()
             record = partial(_record_if_due, frame, now, point, block)
             if events:
-                # `time >= 5` acts before the output at 5, and `time > 5` just after it.
-                with f.range(0, 2) as phase:
-                    frame.state[program.rows[EXECUTIONS]] += events.settle(
-                        _instant(frame, now, phase.to(REAL))
-                    )
-                    record()
+                _settle_events(frame, events, now, instant, record)
             else:
                 record()
             leave_if(point.get().equals(values["points"]) | (frame.arrays["stop"].polled() > 0))
@@ -101,16 +98,39 @@ def _start_events(frame: Frame, entropy: Array) -> EventQueue:
     return EventQueue(frame.f, program.events, program.states[: program.species], memory, entropy)
 
 
-def _instant(frame: Frame, step: Value, side: Value) -> Instant:
+def _settle_events(
+    frame: Frame, events: EventQueue, step: Value, instant: Variable, record: Callable[[], None]
+) -> None:
+    """Tests the triggers at each instant that the last step passed over, then at its end and just after.
+
+    So `time >= 5` acts before the output at 5, and `time > 5` after it.
+    """
+    f = frame.f
+    side, clock = f.variable(f.constant(0, REAL)), f.variable(f.constant(-math.inf, REAL))
+    with f.forever() as leave_if:
+        passed = frame.arrays["instant_steps"][instant.get()].equals(step)
+        time = where(passed, frame.arrays["instant_times"][instant.get()], frame.beside(step, side.get()))
+        clock.set(at_least(time, clock.get()))
+        now = _instant(frame, step, clock.get(), where(passed, time, frame.time(step)))
+        frame.state[frame.program.rows[EXECUTIONS]] += events.settle(now)
+        instant.set(instant.get() + passed.to(INT))
+        with f.when(~passed):
+            record()
+            side.set(side.get() + 1)
+        leave_if(side.get() > 1)
+
+
+def _instant(frame: Frame, step: Value, clock: Value, time: Value) -> Instant:
+    """Formulas read the `clock`, which may be just after the `time` that delays count from."""
+
     def assign(target: str, value: Value, lanes: Value) -> None:
         frame.state[frame.index[target]] = where(lanes, value, frame.state[frame.index[target]])
 
-    time = frame.time(step)
     return Instant(
         number=step,
         horizon=time + frame.values["nudge"] * frame.values["step"],
         after=lambda delay: time + delay,
-        writer=lambda: frame.writer(frame.state, step, side),
+        writer=lambda: frame.writer(frame.state, step, clock),
         assign=assign,
         fail_if=lambda lanes, fault, culprit: frame.fail_if(lanes, step, fault, culprit),
     )
@@ -119,7 +139,7 @@ def _instant(frame: Frame, step: Value, side: Value) -> Instant:
 def _record_if_due(frame: Frame, step: Value, point: Variable, block: Value) -> None:
     program, values = frame.program, frame.values
     with frame.f.when(step.equals(frame.arrays["checkpoints"][point.get()])):
-        write = frame.writer(frame.state, step)
+        write = frame.writer(frame.state, step, frame.time(step))
         for read, formula in program.reads:
             frame.state[program.rows[read]] = write(formula)
         with frame.f.range(0, values["rows"]) as row:

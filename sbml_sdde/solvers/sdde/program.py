@@ -4,8 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ...derivation.changes import Direction, directions, effective_channels, state_changes
-from ...network.expression import ONE, ZERO, Expr, symbol, walk
+from ...network.conditions import widened
+from ...network.expression import ONE, ZERO, Expr, number, symbol, walk
 from ...network.parts import Change, Channel, Event, RandomDelay, combine
+from ...network.system import SPAN, START
+from ...network.zero import forgiving
 from ..contract import Request
 
 EXECUTIONS = symbol("events executed")
@@ -91,7 +94,16 @@ def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
     """The program, and its channels as they are with their delays."""
     system = request.system
     channels = effective_channels(system.channels, request.noise, request.at_start)
-    complete = system.with_prehistory
+    # A step that ends a variable's fall to zero overshoots by about the square of its length.
+    forgive = forgiving(
+        {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules}, 0
+    )
+
+    def complete(formula: Expr) -> Expr:
+        return system.with_prehistory(forgive(formula))
+
+    def met_in_passing(event: Event) -> Event:
+        return replace(event, trigger=widened(event.trigger, {}, SPAN)).mapped(complete)
 
     def compiled(channel: Channel) -> Channel:
         now = tuple((name, complete(amount)) for name, amount in channel.now)
@@ -105,7 +117,7 @@ def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
         species=len(system.reacting),
         channels=tuple(map(compiled, channels)),
         rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
-        events=tuple(event.mapped(complete) for event in system.events),
+        events=tuple(map(met_in_passing, system.events)),
         reads=tuple((read, complete(read)) for read in reads),
         noise=request.noise,
         form=request.form,

@@ -14,8 +14,8 @@ from ..stochastic import require_stochastic_meaning
 from ..workers import Workers
 from .doubts import (
     require_reachable_triggers,
-    require_triggers_met,
     warn_of_few_molecules,
+    warn_of_last_molecules,
     warn_of_overdrafts,
 )
 from .integrator import Integrator, Problem
@@ -56,6 +56,7 @@ def _plan(problem: Problem) -> tuple[int, list[str], Floats]:
     few = warn_of_few_molecules(request, trial) if trial else []
     if trial:
         warn_of_overdrafts(request, trial)
+        warn_of_last_molecules(request, trial, few)
     return steps, few, steps_to_fill(request, trial, steps)
 
 
@@ -65,7 +66,6 @@ class SddeSampler(Sampler):
         self.plan = request.plan or _plan(problem)
         steps, self._few, self._filled = self.plan
         self._request, self._integrator = request, Integrator(problem, steps)
-        require_triggers_met(problem, steps, self._integrator.nudge)
         self._leaves = [node for node in walk(*request.outputs.values()) if node in problem.program.rows]
 
         per_path = 8 * request.points * max(len(self._leaves), len(request.outputs))

@@ -64,7 +64,7 @@ class Step:
     ) -> Drift:
         """With `blend`, the weighted mean of an earlier drift and this one."""
         frame, program = self._frame, self._program
-        write, (earlier, theta) = frame.writer(state, step, side), blend or (None, 0.0)
+        write, (earlier, theta) = frame.writer(state, step, frame.beside(step, side)), blend or (None, 0.0)
         expected = self._loops.store(program.first_completion + len(program.delayed))
         for number, value in frame.per_step(state, write):
             if program.traced:

@@ -1,6 +1,6 @@
 """Runs the SBML Test Suite and BioModels in $SBML_SDDE_DATA, and prints the tables of docs/conformance.md.
 
-Exits 1 if a model gives a wrong answer, or if one that passing/ lists no longer passes.
+Exits 1 without data, if a model gives a wrong answer, or if a pinned one is missing or does worse than its pin.
 """
 
 import argparse
@@ -26,8 +26,8 @@ def main() -> int:
     parser.add_argument("--only", choices=["suite", "stochastic", "biomodels"])
     arguments = parser.parse_args()
     if not os.environ.get("SBML_SDDE_DATA"):
-        print("Skipped: SBML_SDDE_DATA is not set.")
-        return 0
+        print("FAILED: SBML_SDDE_DATA is not set. docs/conformance.md says where to get the data.")
+        return 1
     data = Path(os.environ["SBML_SDDE_DATA"])
 
     results: dict[str, dict[str, Verdict]] = {}
@@ -38,7 +38,7 @@ def main() -> int:
             results["suite"] = dict(
                 zip((case.name for case in cases), pool.map(suite.judge, cases), strict=True)
             )
-            rows |= _suite_rows(results["suite"], suite.tags(data))
+            rows |= _suite_rows(results["suite"], cases)
             cases = list(filter(suite.has_no_reactions, cases))
             exact = pool.map(partial(suite.judge, method="exact"), cases)
             results["suite-exact"] = dict(zip((case.name for case in cases), exact, strict=True))
@@ -68,15 +68,15 @@ def main() -> int:
     return 1 if failures else 0
 
 
-def _suite_rows(verdicts: dict[str, Verdict], tags: dict[str, str]) -> dict[str, list[Verdict]]:
-    outside = {case for case in verdicts if "FastReaction" in tags[case] or "fbc" in tags[case]}
-    inside = [case for case in verdicts if case not in outside]
+def _suite_rows(verdicts: dict[str, Verdict], cases: list[Path]) -> dict[str, list[Verdict]]:
+    outside = {case for case in cases if suite.mentions(case, 'fast="true"|/fbc/')}
+    inside = [case for case in cases if case not in outside]
     groups = {
         "Suite, without fast reactions or fbc": inside,
-        "Of those, with `delay()`": [case for case in inside if "CSymbolDelay" in tags[case]],
+        "Of those, with `delay()`": [case for case in inside if suite.mentions(case, "symbols/delay")],
         "Suite, fast reactions or fbc": list(outside),
     }
-    return {title: [verdicts[case] for case in cases] for title, cases in groups.items()}
+    return {title: [verdicts[case.name] for case in group] for title, group in groups.items()}
 
 
 def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
@@ -86,9 +86,19 @@ def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
     if pin:
         passing = pinned | {model for model, verdict in verdicts.items() if verdict.kind == "pass"}
         file.write_text("".join(f"{model}\n" for model in sorted(passing)))
-    failures = 0
+    explained = {case for case, method in stochastic.EXPLAINED if name == f"dsmts-{method}"}
+    missing = sorted((pinned | explained) - verdicts.keys())
+    if missing:
+        print(
+            f"FAILED {name} lacks {len(missing)} pinned: {' '.join(missing[:10])}{' ...' * (len(missing) > 10)}"
+        )
+    failures = len(missing)
     for model, (kind, detail) in verdicts.items():
-        failed = kind == "wrong" or (model in pinned and kind != "pass")
+        failed = (
+            kind == "wrong"
+            or (model in pinned and kind != "pass")
+            or (model in explained and kind == "refused")
+        )
         failures += failed
         by_design = "marked fast" in detail or "package 'fbc'" in detail
         if failed or (detail and kind != "skipped" and not by_design):

@@ -2,11 +2,12 @@
 
 from ast import literal_eval
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from suite import read_settings
+from suite import levels, read_settings
 from verdicts import Verdict, attempt
 
 import sbml_sdde as sd
@@ -17,8 +18,24 @@ TOLERATED_SHARE = 0.05
 """Of the statistics. A right solver misses a few by chance, and in runs, as neighbouring times share paths."""
 
 
+class Explanation(NamedTuple):
+    reason: str
+    bounds: tuple[float, float]
+    """On the error of any mean and of any SD, as shares of the variable's largest SD."""
+
+
+EXPLAINED = {
+    ("00003", "exact"): Explanation("the suite's score assumes normal data", (0.041, 0.039)),
+    ("00003", "sdde"): Explanation("the tails are heavy, and most paths run out", (0.043, 0.049)),
+    ("00033", "sdde"): Explanation("whole molecules cross P2 > 30 at 31, and the SDDE at 30", (0.32, 0.165)),
+    ("00039", "sdde"): Explanation("the jumps are few and large", (0.093, 0.229)),
+}
+"""The only cases that may miss. Each bound is the error's mean over ten other seeds plus four of its SDs."""
+
+
 def cases(data: Path) -> list[Path]:
-    return sorted(path for path in (data / "sbml-test-suite" / "stochastic").iterdir() if path.is_dir())
+    """The later cases in the suite's folder test random draws, and are not part of the DSMTS."""
+    return sorted(filter(levels, data.glob("sbml-test-suite/stochastic/000[0-3][0-9]")))
 
 
 def judge(case: Path, method: str) -> Verdict:
@@ -29,7 +46,7 @@ def _judge_case(case: Path, method: str) -> Verdict:
     """The file of each level runs with a seed of its own, and their misses add up."""
     expected = pd.read_csv(case / f"{case.name}-results.csv").rename(columns=str.strip)
     misses, from_tails, statistics, warned, worst = np.zeros(2, int), 0, 0, False, np.zeros(2)
-    for level, path in enumerate(sorted(case.glob(f"{case.name}-sbml-*.xml"))):
+    for level, path in enumerate(levels(case)):
         model = sd.load(path)
         settings, select, times = read_settings(case, model)
         seed = 10 * int(case.name) + level
@@ -49,15 +66,22 @@ def _judge_case(case: Path, method: str) -> Verdict:
         # Where nothing is left to chance, the value itself must be right.
         misses += np.sum(~np.isclose([mean[~noisy], spread[~noisy]], [mu[~noisy], sigma[~noisy]]), axis=1)
         errors = np.abs([mean - mu, spread - sigma]).max(axis=1) / np.fmax(sigma.max(axis=0), 1e-300)
-        worst, statistics = np.fmax(worst, errors.max(axis=1)), statistics + 2 * mu.size
+        worst, statistics = np.maximum(worst, errors.max(axis=1)), statistics + 2 * mu.size
         warned |= bool(result.doubts)
     detail = f"{misses[0]} means and {misses[1]} SDs of {statistics} statistics miss" * bool(misses.any())
     if misses.sum() <= TOLERATED_SHARE * statistics:
         return Verdict("pass", detail)
     detail += f", by up to {worst[0]:.1%} and {worst[1]:.1%} of the largest SD"
-    if misses.sum() - from_tails <= TOLERATED_SHARE * statistics and method == "exact":
-        return Verdict("explained", f"{detail}; heavy tails account for {from_tails}")
-    return Verdict("explained" if warned and method == "sdde" else "wrong", detail)
+    if (case.name, method) not in EXPLAINED:
+        return Verdict("wrong", detail)
+    reason, bounds = EXPLAINED[case.name, method]
+    if not np.all(worst <= bounds):
+        return Verdict("wrong", f"{detail}, past the bounds of {bounds[0]:.1%} and {bounds[1]:.1%}")
+    if method == "exact" and misses.sum() - from_tails > TOLERATED_SHARE * statistics:
+        return Verdict("wrong", f"{detail}; heavy tails account for only {from_tails}")
+    if method == "sdde" and not warned:
+        return Verdict("wrong", f"{detail}, and the run does not warn")
+    return Verdict("explained", f"{detail}; {reason}")
 
 
 def _due_to_tails(result: sd.Result, noisy: np.ndarray, scores: np.ndarray, limit: float) -> int:

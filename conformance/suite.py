@@ -1,6 +1,5 @@
 """The SBML Test Suite's semantic cases, judged by the suite's own rule."""
 
-import csv
 import re
 from pathlib import Path
 
@@ -11,23 +10,27 @@ import sbml_sdde as sd
 
 
 def cases(data: Path) -> list[Path]:
-    return sorted(path for path in (data / "sbml-test-suite" / "semantic").iterdir() if path.is_dir())
+    return sorted(filter(levels, data.glob("sbml-test-suite/semantic/*")))
 
 
-def tags(data: Path) -> dict[str, str]:
-    with (data / "sbml-test-suite" / "semantic" / "tags.csv").open() as file:
-        return {row["case"]: " ".join(row.values()) for row in csv.DictReader(file)}
+def levels(case: Path) -> list[Path]:
+    """The case's model, in each level and version of SBML."""
+    return sorted(case.glob(f"{case.name}-sbml-l?v?.xml"))
+
+
+def mentions(case: Path, pattern: str) -> bool:
+    return any(re.search(pattern, path.read_text("utf-8")) for path in case.glob("*.xml"))
 
 
 def judge(case: Path, method: str = "dde") -> Verdict:
     """A case passes if its file in every level does."""
-    verdicts = [attempt(_judge_file, path, method) for path in sorted(case.glob(f"{case.name}-sbml-*.xml"))]
+    verdicts = [attempt(_judge_file, path, method) for path in levels(case)]
     return max(verdicts, key=lambda verdict: ["pass", "refused", "wrong"].index(verdict.kind))
 
 
 def has_no_reactions(case: Path) -> bool:
     """Then nothing is left to chance, and the exact solver must give the suite's answer."""
-    return not any(re.search(r"<(\w+:)?reaction\b", path.read_text("utf-8")) for path in case.glob("*.xml"))
+    return not mentions(case, r"<(\w+:)?reaction\b")
 
 
 def read_settings(case: Path, model: sd.Model) -> tuple[dict[str, str], list[str], tuple[float, float, int]]:

@@ -103,7 +103,12 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
     _add_system_size(what)
 
     _add_equation_options(how)
-    how("--theta", type=float, metavar="X", help="drift implicitness; 0 is Euler-Maruyama (default: 0.5)")
+    how(
+        "--theta",
+        type=float,
+        metavar="X",
+        help="the corrector's weight in the explicit scheme; 0 is Euler-Maruyama (default: 0.5)",
+    )
     how("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
     how("--rtol", type=float, metavar="X", help="relative tolerance of dde (default: 1e-9)")
     how(

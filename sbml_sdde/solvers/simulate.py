@@ -41,7 +41,7 @@ def simulate(
             that in StochPy; or "dde" for the mean-field equations, which have one path and no noise.
         noise: "correlated", or "independent" for the paper's equation, which breaks conservation.
         form: "reduced", "full" or "sqrt". They differ in speed, not in law.
-        theta: The drift's implicitness, from 0 (Euler-Maruyama) to 1.
+        theta: The corrector's weight, from 0 (Euler-Maruyama) to 1. The scheme is explicit at any value.
         dt: The longest step; it is shortened to divide the output interval. By default a step is
             chosen and checked.
         rtol, atol: The tolerances of "dde". By default 1e-9, and one scaled to each variable.

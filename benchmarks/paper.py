@@ -30,10 +30,12 @@ def label(panel: Axes, title: str, variable: str) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def both(model: sd.Model, end: float, **options: object) -> dict[str, sd.Result]:
+def both(
+    model: sd.Model, end: float, exact_paths: int = EXACT_PATHS, **options: object
+) -> dict[str, sd.Result]:
     return {
         method: sd.simulate(model, 0, end, 301, method=method, paths=paths, seed=1, **options)
-        for method, paths in (("sdde", SDDE_PATHS), ("exact", EXACT_PATHS))
+        for method, paths in (("sdde", SDDE_PATHS), ("exact", exact_paths))
     }
 
 
@@ -82,7 +84,8 @@ def switch() -> Figure:
         axes[0].plot(run.mean["X"], "k", linestyle=dashes, label=f"Y starts at {start}")
     label(axes[0], "dde", "X")
     axes[0].legend(frameon=False)
-    runs = both(model, 3)
+    # A share near one half has the largest sampling error.
+    runs = both(model, 3, exact_paths=SDDE_PATHS)
     spaghetti(axes[1], runs["sdde"], "sdde")
     histograms(axes[2:], runs)
     print("\n| Delays | History | Exact | Correlated noise | Independent noise |\n|---|---|---|---|---|")

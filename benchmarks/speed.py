@@ -92,8 +92,11 @@ def steps(table: Table) -> None:
         {"narrow": euler_without_avx512, "numpy": lambda: numpy_solver.feedback_loop(PATHS, END, DT)}
     )
     table.add("Euler, dt 0.01, per path and step", duration(best["euler"] / PATH_STEPS))
+    against_c = "Its time against the hand-tuned C kernel"
     if "c" in best:
-        table.ratio("Its time against the hand-tuned C kernel", best["euler"] / best["c"], most=1.3)
+        table.ratio(against_c, best["euler"] / best["c"], most=1.3)
+    else:
+        table.add(against_c, "skipped: it needs gcc, and limit.c in SBML_SDDE_DATA")
     table.ratio("Two threads against one", best["euler"] / best["two"], least=1.8)
     table.ratio("Speed against NumPy across paths, without AVX-512", best["numpy"] / best["narrow"], least=5)
     table.ratio("An Euler step of Hes1 against the feedback loop's", best["hes1"] / best["euler"], most=2)

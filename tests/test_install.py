@@ -2,12 +2,17 @@
 
 import subprocess
 import sys
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+EXTRAS = ["antimony", "dask", "notebook", "stochpy", "tellurium"]
+"""Those for users. main_job.py has a step for each."""
 
 
 def call(*command, cwd):
@@ -16,13 +21,75 @@ def call(*command, cwd):
     ).stdout
 
 
+def requirements(lines, **platform):
+    return [one for one in map(Requirement, lines) if not one.marker or one.marker.evaluate(platform)]
+
+
+def floors(lines):
+    return {
+        one.name: clause.version
+        for one in requirements(lines)
+        for clause in one.specifier
+        if clause.operator == ">="
+    }
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    call(sys.executable, "-m", "build", "--outdir", folder, ROOT, cwd=folder)
+    return next(folder.glob("*.whl"))
+
+
+def test_every_dependency_has_a_floor():
+    assert set(floors(PROJECT["dependencies"])) == {one.name for one in requirements(PROJECT["dependencies"])}
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "newest"),
+    [
+        ("darwin", "x86_64", "0.45.1"),
+        ("darwin", "arm64", "0.50"),
+        ("linux", "x86_64", "0.50"),
+        ("win32", "AMD64", "0.50"),
+    ],
+)
+def test_only_intel_macs_are_held_to_their_last_wheel_of_llvmlite(system, machine, newest):
+    allowed = ["0.45.1", "0.46", "0.50"]
+    for one in requirements(PROJECT["dependencies"], sys_platform=system, platform_machine=machine):
+        if one.name == "llvmlite":
+            allowed = list(one.specifier.filter(allowed))
+    assert allowed[-1] == newest
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    sys.version_info >= (3, 12), reason="the oldest releases have wheels for the oldest Python"
+)
+def test_the_main_job_runs_on_the_lowest_versions(wheel, tmp_path):
+    venv.create(tmp_path / "env", with_pip=True)
+    python, lines = tmp_path / "env" / "bin" / "python", list(PROJECT["dependencies"])
+    # First without the extras, which could hide a dependency that is not declared.
+    for extras in ([], EXTRAS):
+        lines += [line for extra in extras for line in PROJECT["optional-dependencies"][extra]]
+        pins = [f"{name}=={version}" for name, version in floors(lines).items()]
+        call(
+            python,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            f"{wheel}[{','.join(extras)}]".removesuffix("[]"),
+            *pins,
+            cwd=tmp_path,
+        )
+        call(python, ROOT / "tests" / "main_job.py", *extras, cwd=tmp_path)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_model_runs(origin, tmp_path):
-    requirement = f"git+{ROOT.as_uri()}"
-    if origin == "wheel":
-        call(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT, cwd=tmp_path)
-        (requirement,) = tmp_path.glob("*.whl")
+def test_the_demo_model_runs(origin, request, tmp_path):
+    requirement = request.getfixturevalue("wheel") if origin == "wheel" else f"git+{ROOT.as_uri()}"
     venv.create(tmp_path / "env", with_pip=True)
     scripts = tmp_path / "env" / "bin"
     call(scripts / "python", "-m", "pip", "install", "--quiet", requirement, cwd=tmp_path)

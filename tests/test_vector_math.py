@@ -76,7 +76,22 @@ def test_pow_of_negative_numbers(random):
     assert_within_ulps(elementary.power, np.power, x, y, ulps=2)
 
 
-BINARY = {"add", "sub", "mul", "div", "pow", "min", "max", "rem", "lt", "le", "eq", "and", "or"}
+BINARY = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "pow",
+    "min",
+    "max",
+    "rem",
+    "lt",
+    "le",
+    "eq",
+    "and",
+    "or",
+    "unless_zero",
+}
 X, Y = symbol("x"), symbol("y")
 FORMULAS = [Expr(op, *(X, Y, -X)[: 3 if op == "if" else 1 + (op in BINARY)]) for op in OPERATIONS]
 FORMULAS += [Expr("pow", X, number(exponent)) for exponent in (0, 0.5, 1, 2, 7, -1, -3, 4.1)]

@@ -13,7 +13,9 @@ from measures import DATA, duration, errors, timed
 from translation import Translation
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.run import Run
+from sbml_sdde.running.options import output_times
+from sbml_sdde.running.run import prepare
+from sbml_sdde.running.threads import Threads
 
 POINTS = 21
 SECONDS, REFERENCE_SECONDS = 2, 20
@@ -54,18 +56,17 @@ def ours(
     """Seconds per path without preparation, and the watched paths by path, species and time."""
     settings = {
         "seed": 1,
-        "threads": 1,
         "history": history,
         "select": case.watched,
-        "progress": False,
         "paths": paths,
-    }
-    with Run(
-        case.model, 0, end, POINTS, **sd.simulate.__kwdefaults__ | settings | options | {"method": method}
-    ) as run:
-        run.prepare()
-        result = run.finish("", keep_all=True)
-    return run.seconds_per_path, result.paths.to_dataarray().values.transpose(1, 0, 2)
+        "keep": paths,
+    } | options
+    with Threads(settings.pop("threads", 1), progress=False) as workers:
+        run = prepare(
+            case.model, *output_times(0, end, POINTS, None), workers, method=method, executor=None, **settings
+        )
+        result, seconds_per_path = run.finish("")
+    return seconds_per_path, result.paths.to_dataarray().values.transpose(1, 0, 2)
 
 
 def within(seconds: float, sample: Callable[[int], tuple], first: int, most: int) -> tuple[float, np.ndarray]:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .derivation.equations import Equations, derive
     from .model import Model, example, load
     from .results.result import Result, load_result
-    from .solvers.simulate import simulate
+    from .running.simulate import simulate
 
 # A checkout has `test_models` beside this folder; from its root, an installed copy supplies it.
 __path__ = _extend_path(__path__, __name__)
@@ -66,7 +66,7 @@ _HOMES = {
     "load": ".model",
     "Result": ".results.result",
     "load_result": ".results.result",
-    "simulate": ".solvers.simulate",
+    "simulate": ".running.simulate",
 }
 
 if not TYPE_CHECKING:

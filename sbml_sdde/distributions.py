@@ -8,12 +8,15 @@ from .errors import ModelError, require_number
 
 @dataclass(frozen=True)
 class Distribution:
-    pass
+    """`Model.with_delay` checks the parameters, and raises `ModelError` for one out of range."""
 
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
-    """Its mean is shape * scale."""
+    """A delay with the mean `shape` * `scale`. The larger `shape`, the less it varies.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.Gamma(4, "tau5 / 4"), consuming=True)
+    """
 
     shape: float | str
     scale: float | str
@@ -21,13 +24,21 @@ class Gamma(Distribution):
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
+    """A delay that is equally likely anywhere from `low` to `high`.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.Uniform(3, 4), consuming=True)
+    """
+
     low: float | str
     high: float | str
 
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """Cut at zero: a negative draw is repeated. `mean` and `sd` are those before the cut."""
+    """A delay that is drawn again if it is negative. `mean` and `sd` are those before that cut.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.Normal(3.5, 0.5), consuming=True)
+    """
 
     mean: float | str
     sd: float | str
@@ -35,7 +46,10 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class LogNormal(Distribution):
-    """`mu` and `sigma` are the mean and the SD of the delay's natural logarithm."""
+    """A delay whose natural logarithm has the mean `mu` and the SD `sigma`.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.LogNormal(1.2, 0.3), consuming=True)
+    """
 
     mu: float | str
     sigma: float | str
@@ -43,6 +57,11 @@ class LogNormal(Distribution):
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
+    """A delay without memory, with this `mean`.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.Exponential(3.5), consuming=True)
+    """
+
     mean: float | str
 
 

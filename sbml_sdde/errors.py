@@ -11,17 +11,32 @@ from typing import Any
 
 
 class ModelError(ValueError):
-    """The model, a file or an option is wrong or not supported."""
+    """The model, a file or an option is wrong or not supported. The message names it, and the remedy.
+
+    >>> sd.example("hes1").value("p")
+    Traceback (most recent call last):
+    sbml_sdde.errors.ModelError: The model has no symbol 'p'. Did you mean 'P'?
+    """
 
 
 class SimulationError(RuntimeError):
-    """A run cannot go on."""
+    """A run cannot go on: it blows up, yields NaN or is too stiff.
+
+    >>> sd.simulate(sd.example("feedback_loop").with_values({"c": 1e9}))
+    Traceback (most recent call last):
+    sbml_sdde.errors.SimulationError: The model is too stiff for the SDDE solver: ...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A run finished, but there is a reason to doubt its numbers."""
+    """A run finished, but there is a reason to doubt its numbers. `Result.doubts` keeps the message.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", sd.AccuracyWarning)  # Stop at any doubt.
+    """
 
 
+_NEGLIGIBLE_BYTES = 2**24
 _DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 _QUIET = ContextVar("quiet", default=False)
 
@@ -84,7 +99,11 @@ def require_choice(option: str, value: object, choices: Sequence[str]) -> str:
 
 def require_number(option: str, value: object, *, positive: bool = False) -> float:
     value = _scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (float, int, numbers.Real))
+        or not math.isfinite(value)
+    ):
         raise ModelError(f"{option} must be a finite number, not {value!r}.")
     if positive and value <= 0:
         raise ModelError(f"{option} must be above zero, not {value!r}.")
@@ -95,7 +114,7 @@ def require_count(option: str, value: object, least: int) -> int:
     value = _scalar(value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or value < least:
         raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
@@ -105,6 +124,18 @@ def require_names(option: str, names: object) -> list[str]:
     if not listed or not all(isinstance(name, str) for name in listed):
         raise ModelError(f"{option} must be an id or a list of ids, not {names!r}.")
     return list(map(str, listed))
+
+
+def require_memory(size: float, purpose: str, remedy: str) -> None:
+    if size < _NEGLIGIBLE_BYTES:
+        return
+    import psutil
+
+    available = psutil.virtual_memory().available
+    if size > 0.8 * available:
+        raise ModelError(
+            f"{purpose} would take {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB are free. {remedy}"
+        )
 
 
 def _scalar(value: Any) -> object:

@@ -14,55 +14,86 @@ from .catalogue import EXAMPLES, example_text
 from .distributions import Delay, attributes_of, from_text
 from .errors import ModelError, require_choice, require_number, suggest
 from .files import PathLike, as_path, replacing
-from .network.expression import symbol
-from .network.parts import Network
+from .network.expression import number, symbol
+from .network.parts import Network, concentration
 from .network.system import System
 from .sbml import antimony, editing, live, summary, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
-from .sbml.importer import read_network
+from .sbml.importer import check_delays, read_system
 from .sbml.source import File, Folder, Source, decode
 
 
 class Model:
-    """An immutable SBML model with its delays. Get one from `load` or `example`."""
+    """An immutable SBML model with its delays. Get one from `load` or `example`.
 
-    __slots__ = ("_network", "_text")
+    `Model(sbml, folder)` takes SBML text, and where its submodels are. It raises `ModelError` as `load` does.
+
+    >>> model = sd.example("feedback_loop")
+    >>> model.id, model.species, model.reactions[-1], sd.load(model.sbml) == model
+    ('feedback_loop', ('X', 'Y'), 'R5', True)
+    """
+
+    __slots__ = ("_document", "_system")
 
     def __init__(self, sbml: str, folder: Path = Path()) -> None:
-        self._text = flatten(Source(sbml, Folder(str(folder))))
-        self._network = read_network(self._text)
+        text = flatten(Source(sbml, Folder(str(folder))))
+        self._system = read_system(text)
+        self._document: tuple[str, Mapping[str, float]] = text, {}
+        """The text, and values that are only written into it when it is asked for."""
+
+    @property
+    def _network(self) -> Network:
+        return self._system.network
 
     @property
     def id(self) -> str:
+        """The model's id in SBML."""
         return self._network.id
 
     @property
     def species(self) -> tuple[str, ...]:
+        """The ids of the species, in the file's order."""
         return self._network.species
 
     @property
     def reactions(self) -> tuple[str, ...]:
+        """The ids of the reactions, in the file's order."""
         return self._network.reactions
 
     @property
     def sbml(self) -> str:
         """The annotated document, as `save` writes it."""
-        return self._text
+        text, values = self._document
+        if values:
+            editing.set_values(root := xml.parse(text), values)
+            self._document = xml.serialise(root), {}
+        return self._document[0]
 
     def value(self, name: str) -> float:
-        """The initial value of a symbol: `X` is an amount, `[X]` a concentration, `R1.k` a local parameter."""
+        """Returns the initial value of `name`: `X` is an amount, `[X]` a concentration, `R1.k` a local parameter.
+
+        Raises `ModelError` if there is no such symbol, or it has no value.
+
+        >>> sd.example("feedback_loop").value("tau5")
+        3.5
+        """
         require_symbol(self._network, name)
-        return System(self._network).starting_values(0)(symbol(name))
+        return self._system.starting_values(0)(symbol(name))
 
     def with_delay(self, reaction: str, delay: Delay, *, consuming: bool, via: str | None = None) -> "Model":
-        """A copy in which `reaction` takes `delay` to complete.
+        """Returns a copy in which `reaction` takes `delay` to complete.
 
         Args:
             delay: A number, a formula over constants, or a distribution such as `Gamma(2, "tau / 2")`.
             consuming: Whether it takes its reactants when it starts, and not when it completes.
-            via: A species that counts what is under way. By default the reaction keeps the one that it
-                has; "" removes it.
+            via: A species that counts the pending completions. By default the reaction keeps the one that
+                it has; "" removes it.
+
+        Raises `ModelError` for an unknown or reversible reaction, or a delay that is negative or varies.
+
+        >>> sd.example("feedback_loop").with_delay("R1", "2 * tau4", consuming=False)
+        <Model 'feedback_loop': 2 species, 5 reactions, 3 delayed>
         """
         if not isinstance(reaction, str):
             raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, delay.")
@@ -74,7 +105,7 @@ class Model:
                 f"The delay of reaction '{reaction}' needs consuming=True or consuming=False, not {consuming!r}."
             )
         if isinstance(delay, str):
-            functions = set(map(xml.identifier, xml.parse(self._text).iter("{*}functionDefinition")))
+            functions = set(map(xml.identifier, xml.parse(self.sbml).iter("{*}functionDefinition")))
             delay = from_text(delay, functions, where)
         attributes = attributes_of(delay, where) | {"consuming": "true" if consuming else "false"}
         if via is None:
@@ -84,7 +115,13 @@ class Model:
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
-        """A copy with other initial values, named as in `value`. They replace initial assignments."""
+        """Returns a copy with other initial `values`, named as in `value`. They replace initial assignments.
+
+        The copy shares all compiled code. Raises `ModelError` for a symbol that is unknown or follows a rule.
+
+        >>> sd.example("feedback_loop").with_values({"tau5": 2, "X": 500}).value("X")
+        500.0
+        """
         network, numbers = self._network, {}
         for name, value in dict(values).items():
             require_symbol(network, name)
@@ -101,6 +138,16 @@ class Model:
                 f"The value of '{name}'", value, positive=name in network.compartments
             )
 
+        # With a concentration, the past of its compartment counts too.
+        formulas = [
+            *map(symbol, numbers),
+            *(network.rules[name] for name in numbers if name in network.rules),
+        ]
+        if network.settable.issuperset(numbers) and not any(
+            self._system.reads_time(self._system.up_to_start(one)) for one in formulas
+        ):
+            return self._with_numbers(numbers)
+
         def edit(root: xml.Element) -> None:
             if root.get("level") == "1" and any(name.startswith("[") for name in numbers):
                 raise ModelError("SBML Level 1 has no initial concentrations. Set the amounts instead.")
@@ -109,7 +156,12 @@ class Model:
         return self._edited(edit)
 
     def with_options(self, *, history: str | None = None, system_size: float | str | None = None) -> "Model":
-        """A copy that states its own default `history` or `system_size`."""
+        """Returns a copy that states its own default `history` or `system_size`, as `simulate` takes them.
+
+        Raises `ModelError` for a history other than "empty" or "constant", or a size that is not above zero.
+
+        >>> model = sd.example("feedback_loop").with_options(history="constant", system_size=10)
+        """
         attributes = {}
         if history is not None:
             attributes["history"] = require_choice("A model's history", history, HISTORIES)
@@ -118,17 +170,37 @@ class Model:
         return self._edited(lambda root: editing.set_options(root, attributes)) if attributes else self
 
     def save(self, path: PathLike) -> None:
-        """Write the annotated SBML as UTF-8, compressed if the name ends in `.gz`."""
+        """Writes the annotated SBML to `path` as UTF-8, compressed if the name ends in `.gz`.
+
+        Raises `ModelError` if it cannot be written; a file that was there is then left as it was.
+
+        >>> sd.example("hes1").save("hes1.xml")
+        """
         suffix = as_path(path).suffix.lower()
         if suffix in (".zip", ".omex", ".ant", ".csv", ".nc", ".png", ".pdf", ".svg"):
             raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
-            scratch.write_bytes(
-                gzip.compress(self._text.encode()) if suffix == ".gz" else self._text.encode()
-            )
+            scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
+
+    def _with_numbers(self, numbers: Mapping[str, float]) -> "Model":
+        """It shares this model's formulas, and so all that is compiled from them."""
+        (text, values), initial = self._document, dict(self._network.initial)
+        values = dict(values)
+        for name, value in numbers.items():
+            plain = name.strip("[]")
+            for outdated in (plain, concentration(plain)):
+                initial.pop(outdated, None)
+                values.pop(outdated, None)
+            initial[name], values[name] = number(value), value
+            if name != plain:
+                initial[plain] = symbol(name) * self._network.rules[name].args[1]
+        model = object.__new__(Model)
+        model._system, model._document = self._system.with_initial(initial), (text, values)
+        check_delays(model._system)
+        return model
 
     def _edited(self, edit: Callable[[xml.Element], None]) -> "Model":
-        root = xml.parse(self._text)
+        root = xml.parse(self.sbml)
         edit(root)
         return Model(xml.serialise(root))
 
@@ -139,14 +211,14 @@ class Model:
         return hash(self._network.channels)
 
     def __reduce__(self) -> tuple[type["Model"], tuple[str]]:
-        return Model, (self._text,)
+        return Model, (self.sbml,)
 
     def __repr__(self) -> str:
         return f"<Model {self.id!a}: {self._counts()}>"
 
     def _repr_html_(self) -> str:
-        network, (reactions, rules) = self._network, summary.describe(self._text)
-        at_start = System(network).starting_values(0)
+        network, (reactions, rules) = self._network, summary.describe(self.sbml)
+        at_start = self._system.starting_values(0)
 
         def values(title: str, names: Iterable[str]) -> str:
             pairs = []
@@ -173,9 +245,14 @@ class Model:
 
 
 def load(source: Any) -> Model:
-    """Read a model from SBML or Antimony, as a path or text; a libSBML document; or a RoadRunner object.
+    """Returns the `Model` in `source`: SBML or Antimony, as a path or text; a libSBML document; or a RoadRunner.
 
     Files may be packed as `.gz`, `.zip` or `.omex`. A RoadRunner object gives its current values.
+    Raises `ModelError` for what is missing, damaged or not supported.
+
+    >>> sd.example("hes1").save("hes1.xml.gz")
+    >>> sd.load("hes1.xml.gz").species
+    ('M', 'P')
     """
     if isinstance(source, Model):
         return source
@@ -217,12 +294,20 @@ def _from_source(source: Source) -> Model:
 
 
 def example(name: str) -> Model:
-    """One of the models that `sbml-sdde examples` lists."""
+    """Returns the `Model` of this `name`. Raises `ModelError` unless `sbml-sdde examples` lists it.
+
+    >>> sd.example("feedback_loop")
+    <Model 'feedback_loop': 2 species, 5 reactions, 2 delayed>
+    """
     return Model(example_text(name))
 
 
 def network_of(source: Any) -> Network:
     return load(source)._network
+
+
+def system_of(model: Model) -> System:
+    return model._system.suited_to_values()
 
 
 def require_symbol(network: Network, name: str) -> None:

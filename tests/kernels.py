@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from sbml_sdde.codegen.function import Pointer
+from sbml_sdde.codegen.formulas import CONSTANTS
+from sbml_sdde.codegen.function import Buffer, Scalar
 from sbml_sdde.codegen.generator import path_seeds
 from sbml_sdde.codegen.machine import Compiled, entry_point
 from sbml_sdde.codegen.normals import draw
@@ -15,26 +16,24 @@ def elementwise(write, *columns):
     """Applies `write`, a function of generated vectors, to arrays."""
     count = len(columns[0])
     blocks = -(-count // LANES)
-    inputs = {
-        f"x{i}": np.resize(np.asarray(column, float), blocks * LANES) for i, column in enumerate(columns)
-    }
-    f = entry_point({name: Pointer(REALS) for name in [*inputs, "out"]})
+    inputs = {Buffer(REALS): np.resize(np.asarray(column, float), blocks * LANES) for column in columns}
+    f, output = entry_point(), Buffer(REALS)
     with f.range(0, blocks) as block:
-        f.arrays["out"][block] = write(*(f.arrays[name][block] for name in inputs))
+        f[output][block] = write(*(f[column][block] for column in inputs))
     f.finish()
     out = np.empty(blocks * LANES)
-    Compiled(f)(out=out, **inputs)
+    Compiled(f)({output: out, CONSTANTS: np.empty(0), **inputs})
     return out[:count]
+
+
+GENERATOR, OUT, STEPS, PAIRS, MERGED = Buffer(INTS), Buffer(SINGLES), Scalar(INT), Scalar(INT), Scalar(INT)
 
 
 @cache
 def _drawing():
-    f = entry_point(
-        {"generator": Pointer(INTS), "out": Pointer(SINGLES), "steps": INT, "pairs": INT, "merged": INT}
-    )
-    steps, pairs, merged = f.values.values()
-    with f.range(0, steps) as step:
-        draw(f.arrays["generator"], f.arrays["out"] + 2 * pairs * step, pairs, merged)
+    f = entry_point()
+    with f.range(0, f[STEPS]) as step:
+        draw(f[GENERATOR], f[OUT] + 2 * f[PAIRS] * step, f[PAIRS], f[MERGED])
     f.finish()
     return Compiled(f)
 
@@ -46,6 +45,6 @@ def normals(seed, paths, steps, count, *, generator=0, merged=1):
     for seeds in path_seeds(seed, 0, paths):
         out = np.empty((steps, 2 * pairs, LANES), np.float32)
         state = seeds[2 * generator : 2 * generator + 2].copy()
-        _drawing()(generator=state, out=out, steps=steps, pairs=pairs, merged=merged)
+        _drawing()({GENERATOR: state, OUT: out, STEPS: steps, PAIRS: pairs, MERGED: merged})
         blocks.append(out)
     return np.concatenate(blocks, axis=2)[:, :count, :paths].astype(float)

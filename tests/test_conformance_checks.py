@@ -48,6 +48,7 @@ def test_it_fails_without_data(tmp_path):
         assert f"FAILED {pins.stem} lacks" in output
 
 
+@pytest.mark.slow
 def test_it_fails_when_a_pinned_case_is_missing(tmp_path):
     copy = shutil.copytree(ROOT / "conformance", tmp_path / "copy", ignore=shutil.ignore_patterns("*.txt"))
     (copy / "passing" / "suite.txt").write_text("00001\n00002\n")

@@ -4,6 +4,8 @@ import ast
 import os
 import re
 from collections import Counter
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import nbformat
@@ -16,7 +18,7 @@ from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["version", "errors", "files", "display", "catalogue", "distributions", "network", "sbml", "model"]
-LAYERS += ["derivation", "codegen", "results", "solvers", "analysis", "cli"]
+LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "cli"]
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +39,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert any(isinstance(value, sd.Model | sd.Result) for value in names.values())
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_real_kernel(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
     # The kernel picks its own backend, as it does for users.
@@ -58,3 +61,20 @@ def test_imports_point_only_up_the_layout():
                 assert LAYERS.index((node.module or node.names[0].name).split(".")[0]) < LAYERS.index(
                     parts[0]
                 ), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and for types count too."""
+    files = {
+        ".".join(["sbml_sdde", *path.relative_to(ROOT).with_suffix("").parts[folder == "sbml_sdde" :]]): path
+        for folder in ("sbml_sdde", "adapters")
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    imports = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                imports[name] |= {module, *(f"{module}.{one.name}" for one in node.names)} & files.keys()
+    assert "sbml_sdde.solvers.sdde.step" in imports["sbml_sdde.solvers.sdde.scheme"]
+    TopologicalSorter(imports).prepare()

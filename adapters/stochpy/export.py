@@ -4,24 +4,24 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sbml_sdde.dynamics.counts import Counts, Firing, Move, under_way
+from sbml_sdde.dynamics.problem import Problem
 from sbml_sdde.errors import ModelError
 from sbml_sdde.network.expression import TIME, Expr, Fold, walk
-from sbml_sdde.solvers.contract import Request
-from sbml_sdde.solvers.counting import Counts, Firing, Move, under_way
 
 from .job import INSTANT, Job, Waiting
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 
 
-def require_faithful(request: Request) -> None:
-    system = request.system
+def require_faithful(problem: Problem) -> None:
+    system = problem.system
     reasons = [
         *(f"event '{event.id}': its events undo or misplace delayed reactions" for event in system.events),
         *(f"the rate rule of the {system.describe(name)}: it integrates none" for name in system.rate_rules),
     ]
     formulas = [(f"reaction '{one.reaction}'", one.rate, True) for one in system.channels]
-    formulas += [(f"'{name}'", formula, False) for name, formula in request.outputs.items()]
+    formulas += [(f"'{name}'", formula, False) for name, formula in problem.outputs.items()]
     for owner, formula, is_rate in formulas:
         nodes = walk(formula)
         if any(node.op == "past" for node in nodes):
@@ -41,15 +41,15 @@ def _refusal(reason: str) -> ModelError:
 class Export:
     """Every name is numbered, so no id of the model can clash with StochPy's syntax."""
 
-    def __init__(self, request: Request, counts: Counts, method: str) -> None:
-        self._request = request
+    def __init__(self, problem: Problem, counts: Counts, method: str) -> None:
+        self._problem = problem
         self._names = {name: f"S{index}" for index, name in enumerate(counts.initial)}
         self._initial = {self._names[name]: count for name, count in counts.initial.items()}
         self._equations: dict[str, str] = {}
         self._rates: dict[str, str] = {}
         self._delays: dict[str, tuple[str | float, ...]] = {}
         self._non_consuming: list[str] = []
-        self._backlogs: list[Waiting] = []
+        self._pending: list[Waiting] = []
         self._used: set[str] = set()
         self.channels: dict[str, int] = {}
         """Which channel each exported reaction starts."""
@@ -67,11 +67,11 @@ class Export:
             method,
             "\n".join(lines) + "\n",
             list(self._names.values()),
-            request.times - request.start,
+            problem.times - problem.start,
             self._rates,
             self._delays,
             self._non_consuming,
-            self._backlogs,
+            self._pending,
         )
 
     def _add_firing(self, firing: Firing) -> None:
@@ -98,12 +98,12 @@ class Export:
         self._add_history(firing, made_later)
 
     def _add_history(self, firing: Firing, made: list[tuple[str, int]]) -> None:
-        backlog = under_way(self._request, firing)
-        if backlog.completed[-1]:
+        pending = under_way(self._problem, firing)
+        if pending.completed[-1]:
             waiting = self._helper()
             reaction = self._react([(waiting, 1)], made, self._at_once(waiting))
             self._delays[reaction] = ("fixed", 0.0)
-            self._backlogs.append(Waiting(waiting, reaction, backlog.edges, backlog.completed, backlog.total))
+            self._pending.append(Waiting(waiting, reaction, pending.edges, pending.completed, pending.total))
 
     def _sides(self, move: Move) -> tuple[list[tuple[str, int]], list[tuple[str, int]]]:
         named = [(self._names[name], amount) for name, amount in move]
@@ -115,7 +115,7 @@ class Export:
         return name
 
     def _at_once(self, helper: str) -> str:
-        return f"{INSTANT / self._request.span!r} * __species__.{helper}"
+        return f"{INSTANT / self._problem.span!r} * __species__.{helper}"
 
     def _react(self, taken: Iterable[tuple[str, int]], made: Iterable[tuple[str, int]], rate: str) -> str:
         name, sides = f"R{len(self._rates)}", (list(taken), list(made))
@@ -129,12 +129,12 @@ class Export:
 
     def _python(self, rate: Expr) -> str:
         """One flat expression in molecules, however deep the formula is."""
-        request, size = self._request, self._request.system_size
+        problem, size = self._problem, self._problem.system_size
         steps: list[str] = []
 
         def visit(node: Expr, args: list[str]) -> str:
-            if not request.system.varies(node):
-                value = request.at_start(node)
+            if not problem.system.varies(node):
+                value = problem.at_start(node)
                 return f"({value!r})" if np.isfinite(value) else f"np.float64('{value}')"
             if not args:
                 code = f"__species__.{self._names[node.name]}" + f" / {size!r}" * (size != 1)
@@ -145,7 +145,7 @@ class Export:
             steps.append(f"v{len(steps)} := {code}")
             return f"v{len(steps) - 1}"
 
-        result = Fold[Expr, str](visit, lambda node: node.args if request.system.varies(node) else ())(rate)
+        result = Fold[Expr, str](visit, lambda node: node.args if problem.system.varies(node) else ())(rate)
         return f"[{', '.join([*steps, f'{result} * {size!r}'])}][-1]"
 
 

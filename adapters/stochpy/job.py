@@ -33,7 +33,7 @@ class Job:
     """Python for each reaction's rate, in place of that in `psc`."""
     delays: dict[str, tuple[str | float, ...]] = field(default_factory=dict)
     non_consuming: list[str] = field(default_factory=list)
-    backlogs: list[Waiting] = field(default_factory=list)
+    pending: list[Waiting] = field(default_factory=list)
 
 
 class Path(NamedTuple):

@@ -53,7 +53,7 @@ class Simulator:
         for reaction, (kind, *_) in job.delays.items():
             if kind == "normal":
                 self._stochpy.delay_distributions[engine.rate_pos[reaction]] = _cut_normal
-        for one in job.backlogs:
+        for one in job.pending:
             self._stochpy.delay_distributions[engine.rate_pos[one.reaction]] = partial(_remaining_time, one)
         vars(StochPyTools)["__species__"].operations = OPERATIONS
         # StochPy would keep every event, and then summarise them.
@@ -62,7 +62,7 @@ class Simulator:
     def path(self, seed: NDArray[np.uint32], seconds: float) -> Path | BadRate:
         job, engine, began = self._job, self._engine, time.perf_counter()
         np.random.seed(seed)
-        for one in job.backlogs:
+        for one in job.pending:
             mean = one.completed[-1]
             count = (
                 np.random.binomial(int(one.total), min(mean / one.total, 1))

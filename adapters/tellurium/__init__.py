@@ -6,7 +6,12 @@ __all__ = ["install", "uninstall"]
 
 
 def install() -> None:
-    """Teach Tellurium's RoadRunner objects about delays, those that exist already too. It can be repeated."""
+    """Teaches Tellurium's RoadRunner objects about delays, those that exist already too. It can be repeated.
+
+    Raises `ModelError` if Tellurium is missing.
+
+    >>> install()
+    """
     try:
         import tellurium  # noqa: F401
     except ImportError as error:
@@ -17,7 +22,10 @@ def install() -> None:
 
 
 def uninstall() -> None:
-    """Put Tellurium back as it was. A model that has delays still simulates with them."""
+    """Puts Tellurium back as it was. A model that has delays still simulates with them.
+
+    >>> uninstall()
+    """
     import sys
 
     if patches := sys.modules.get(f"{__name__}.patches"):

@@ -1,4 +1,7 @@
-"""The methods that every RoadRunner object gains. Their names follow Tellurium's style."""
+"""The methods that every RoadRunner object gains. Their names follow Tellurium's style.
+
+In the examples, `r` is the feedback loop: te.loadSBMLModel(sd.example("feedback_loop").sbml).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -8,6 +11,7 @@ import numpy as np
 import sbml_sdde as sd
 from sbml_sdde.errors import require_choice, require_number
 from sbml_sdde.model import network_of
+from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import editing, summary
 
 from .documents import current_model, rewritten
@@ -21,7 +25,12 @@ Outcome = TypeVar("Outcome")
 def setDelay(
     runner: Any, reaction: str, delay: Any, *, consuming: bool | None = None, via: str | None = None
 ) -> None:
-    """Delay a reaction, as `Model.with_delay` does. None removes the delay."""
+    """Gives `reaction` a `delay`, or removes it with None.
+
+    It takes `consuming` and `via`, and raises `ModelError`, as `Model.with_delay` does.
+
+    >>> r.setDelay("R5", 2, consuming=True)
+    """
     model = sd.load(runner.getSBML())
     if delay is None:
         require_choice("The reaction", reaction, model.reactions)
@@ -33,7 +42,11 @@ def setDelay(
 
 
 def getDelays(runner: Any) -> dict[str, dict[str, Any]]:
-    """By reaction, the arguments of `setDelay`."""
+    """Returns the arguments of `setDelay` by reaction.
+
+    >>> r.getDelays()["R5"]
+    {'delay': 'tau5', 'consuming': True}
+    """
     return {
         reaction: note.arguments()
         for reaction, note in summary.delays(sd.load(runner.getSBML()).sbml).items()
@@ -48,7 +61,13 @@ def sdde(
     selections: Sequence[str] | None = None,
     **options: Any,
 ) -> sd.Result:
-    """Many paths of the SDDE from the current values, which stay as they are. Options are `sd.simulate`'s."""
+    """Returns a `Result` of many paths of the SDDE from the current values, which stay as they are.
+
+    `selections` are Tellurium's. It takes `start`, `end`, `points` and `options`, and raises, as `sd.simulate`.
+
+    >>> r.sdde(times=[1, 2, 10], paths=100).mean.index.tolist()
+    [1.0, 2.0, 10.0]
+    """
     return _ensemble("sdde", sd.simulate, runner, start, end, points, selections, options)
 
 
@@ -60,7 +79,11 @@ def dssa(
     selections: Sequence[str] | None = None,
     **options: Any,
 ) -> sd.Result:
-    """Like `sdde`, by the exact delayed simulation. `method` may name one of StochPy's."""
+    """Returns a `Result` by exact simulation, and otherwise acts and raises as `sdde`. `method` may be StochPy's.
+
+    >>> r.dssa(0, 2, 3, paths=10).options["method"]
+    'exact'
+    """
     return _ensemble(
         "dssa", sd.simulate, runner, start, end, points, selections, {"method": "exact"} | options
     )
@@ -74,17 +97,29 @@ def compare(
     selections: Sequence[str] | None = None,
     **options: Any,
 ) -> sd.Comparison:
-    """`sd.compare` from the current values, which stay as they are."""
+    """Returns `sd.compare` from the current values, and otherwise acts and raises as `sdde`.
+
+    >>> r.compare(0, 2, 5, paths=500, seed=1).agrees
+    True
+    """
     return _ensemble("compare", sd.compare, runner, start, end, points, selections, options)
 
 
 def derive(runner: Any, **options: Any) -> sd.Equations:
-    """The model's SDDE. Options are `sd.derive`'s."""
+    """Returns the model's `Equations`. It takes `options`, and raises, as `sd.derive`.
+
+    >>> r.derive(form="full").variables
+    ('X', 'Y')
+    """
     return sd.derive(current_model(runner), **options)
 
 
 def linearize(runner: Any, guess: Any = None, **options: Any) -> sd.Linearization:
-    """`sd.linearize` from the current values, which stay as they are."""
+    """Returns `sd.linearize` from the current values, with its `guess` and `options`, and raises as that does.
+
+    >>> r.linearize().stable
+    True
+    """
     return sd.linearize(starting_model(runner, 0, history_given="history" in options), guess, **options)
 
 
@@ -108,6 +143,9 @@ def _ensemble(
         select += [name for name in species if name not in select]
     if options.get("seed") is None:
         options["seed"] = gillespie_seed(runner)
+    if options.get("times") is not None:
+        options["times"] = times = require_times(options["times"])
+        end, points = times[-1] if end == 5 else end, len(times) if points == 51 else points
     start, end = require_number("start", start), require_number("end", end)
     model = starting_model(runner, start, history_given="history" in options)
     if "select" not in options:

@@ -11,18 +11,20 @@ import numpy as np
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
+from sbml_sdde.dynamics.problem import even_times
 from sbml_sdde.errors import ModelError, require_count, require_number, warn
 from sbml_sdde.files import replacing
 from sbml_sdde.model import Model, network_of
 from sbml_sdde.network.numeric import Floats
+from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import live
 
 from . import drawing
 from .advice import with_working_advice
 from .documents import current_model, has_delays, rewritten, with_notes
-from .journey import Journey
 from .selections import TIME, UNDELAYED, constants, refusal, spelt
 from .state import gillespie_seed, write_values
+from .trajectory import Trajectory
 
 _UNDELAYED_METHODS = re.compile(
     r"(internalO|o)neStep|timeSeriesSensitivities|(mcaS|s)teadyState(NamedArray)?|getSteadyStateValues.*"
@@ -33,7 +35,7 @@ _POINTS = {"dde": 51, "exact": 1001}
 
 class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
     selections: list[str]
-    _journey: Journey | None = None
+    _trajectory: Trajectory | None = None
     _latest: Any = None
     """What `plot` draws: a table, or what an ensemble gave. None if that is libRoadRunner's own."""
     _ensemble_span: tuple[float, float] | None = None
@@ -59,16 +61,16 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             points, selections = None, list(points)
         method = "exact" if self.integrator.getName() == "gillespie" else "dde"
         grid = _output_times(start, end, points, steps, times, _POINTS[method])
-        names, journey = spelt(self, selections), self._journey_from(grid[0], method)
-        fixed = constants(self, journey.network, names)
+        names, trajectory = spelt(self, selections), self._trajectory_from(grid[0], method)
+        fixed = constants(self, trajectory.network, names)
         symbols = [name for name in names if name != TIME and name not in fixed]
         warn_if_after_ensemble(self, "gillespie" if method == "exact" else "simulate", grid[0], grid[-1])
 
-        travel = partial(journey.travel, grid, symbols, gillespie_seed(self))
-        journey, columns = with_working_advice(travel, method, grid)
+        solve = partial(trajectory.solve, grid, symbols, gillespie_seed(self))
+        trajectory, columns = with_working_advice(solve, method, grid)
         columns |= {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
-        write_values(self, journey.ends, journey.reached)
-        self._journey, self._ensemble_span, self.selections = journey, None, names
+        write_values(self, trajectory.ends, trajectory.reached)
+        self._trajectory, self._ensemble_span, self.selections = trajectory, None, names
         self._latest = drawing.named_array(
             names, np.reshape([columns[name] for name in names], (len(names), len(grid))).T
         )
@@ -90,7 +92,7 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
     def reset(self, *arguments: Any) -> None:
         super().reset(*arguments)
         if self.model.getTime() == 0:
-            self._journey = self._ensemble_span = None
+            self._trajectory = self._ensemble_span = None
 
     def plot(self, result: Any = None, show: bool = True, *arguments: Any, **options: Any) -> Any:
         """Tellurium's own, which here also draws an ensemble as mean ± SD."""
@@ -162,26 +164,30 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         """libRoadRunner gives NaN for what depends on `delay()`."""
         if not (isinstance(key, str) and isinstance(value, float) and math.isnan(value)):
             return value
-        journey = self._unbroken_journey()
-        if journey and key in journey.ends and not journey.changes(live.current_values(self)):
-            return journey.ends[key]
+        trajectory = self._unbroken_trajectory()
+        if trajectory and key in trajectory.ends and not trajectory.changes(live.current_values(self)):
+            return trajectory.ends[key]
         model = current_model(self)
         return (
             model.value(key) if key in network_of(model).elements and not live.time_reached(self) else value
         )
 
-    def _unbroken_journey(self) -> Journey | None:
-        journey = self._journey
-        holds = journey and journey.reached == self.model.getTime() and journey.document == self.getSBML()
-        return journey if holds else None
+    def _unbroken_trajectory(self) -> Trajectory | None:
+        trajectory = self._trajectory
+        holds = (
+            trajectory
+            and trajectory.reached == self.model.getTime()
+            and trajectory.document == self.getSBML()
+        )
+        return trajectory if holds else None
 
-    def _journey_from(self, start: float, method: str) -> Journey:
-        last = self._unbroken_journey()
+    def _trajectory_from(self, start: float, method: str) -> Trajectory:
+        last = self._unbroken_trajectory()
         follows = last and last.method == method == "dde" and math.isclose(start, last.reached, rel_tol=1e-12)
         if last and follows and (onward := last.carried_on(live.current_values(self))):
             return onward
         network = network_of(starting_model(self, start))
-        return Journey(network, start, method, self.getSBML(), start, {})
+        return Trajectory(network, start, method, self.getSBML(), start, {})
 
 
 def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
@@ -226,7 +232,7 @@ def _unpickle(plain: type, state: object, time: float) -> Any:
 
 def _output_times(start: Any, end: Any, points: Any, steps: Any, times: Any, default: int) -> Floats:
     if times is not None:
-        grid = np.array([require_number("Each of times", time) for time in times])
+        grid = require_times(times)
         if any(one is not None for one in (start, end, points, steps)):
             raise ModelError("Give either times, or start, end and points.")
     else:
@@ -236,8 +242,7 @@ def _output_times(start: Any, end: Any, points: Any, steps: Any, times: Any, def
         last = require_number("end", first + 5 if end is None else end)
         if steps is None:
             steps = require_count("points", default if points is None else points, 2) - 1
-        grid = first + (last - first) * np.arange(require_count("steps", steps, 1) + 1) / steps
-        grid[-1] = last
+        grid = even_times(first, last, require_count("steps", steps, 1))
     if len(grid) < 2 or (np.diff(grid) <= 0).any():
         raise ModelError("The output times must rise, and be two or more. The order is start, end, points.")
     return grid

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from sbml_sdde.running.options import given_or_drawn
 from sbml_sdde.sbml import live
-from sbml_sdde.solvers.options import given_or_drawn
 
 from .documents import rewritten
 

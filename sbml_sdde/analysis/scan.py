@@ -13,19 +13,29 @@ import numpy as np
 import xarray
 
 from ..distributions import Distribution
-from ..errors import ModelError, SimulationError, quietly, require_choice, require_count, require_number, warn
+from ..errors import (
+    ModelError,
+    SimulationError,
+    quietly,
+    require_choice,
+    require_count,
+    require_memory,
+    require_number,
+    warn,
+)
 from ..model import Model, load, network_of
 from ..results.record import Record
 from ..results.result import record_of
-from ..solvers.options import given_or_drawn
-from ..solvers.remote import ExecutorFailure, as_executor, remote_map, with_checked_functions
-from ..solvers.simulate import simulate
-from ..solvers.workers import Workers, require_memory
+from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
+from ..running.methods import find_method
+from ..running.options import given_or_drawn
+from ..running.simulate import simulate
+from ..running.threads import Threads
 from ..version import VERSION
 
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
-_FEWEST_POINTS, _MOST_PATHS = 8, 20_000
+_FEWEST_POINTS = 8
 
 Point = dict[str, Any]
 Outcome = Record | ModelError | SimulationError
@@ -39,14 +49,18 @@ def scan(
     points: int = 101,
     **options: Any,
 ) -> xarray.Dataset:
-    """Simulate at every combination of values, with one seed for all.
+    """Simulates `model` at every combination of values, with one seed for all.
 
     Args:
         grid: Lists of values by id, as in `with_values`. The id of a delayed reaction stands for its delay.
-        options: Those of `simulate`. No paths are kept.
+        start, end, points, options: Those of `simulate`. No paths are kept.
 
-    Returns:
-        `mean` and `sd` by each id, `variable` and `time`; and by grid point, its step `dt` and its `doubts`.
+    Returns a Dataset of `mean` and `sd` by each id, `variable` and `time`; and by grid point, its step `dt` and
+    its `doubts`. A point that fails is NaN. Raises `ModelError` for a wrong grid or option, and that or
+    `SimulationError` if every point fails.
+
+    >>> sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100)["mean"].shape
+    (3, 2, 101)
     """
     model = load(model)
     for name in options:
@@ -58,7 +72,7 @@ def scan(
 
     outcomes: list[Outcome] = []
     with (
-        Workers(1, options.pop("progress", None)) as workers,
+        Threads(1, options.pop("progress", None)) as workers,
         workers.progress("Scanning", "points", len(places)) as advance,
     ):
         for outcome in _outcomes(model, (start, end, points), places, options):
@@ -139,7 +153,7 @@ def _outcomes(
 ) -> Iterator[Outcome]:
     """An executor gets whole points if they are many and short, and otherwise the paths of one after another."""
     method, paths = options.get("method", "sdde"), require_count("paths", options.get("paths", 1), 1)
-    short = method == "dde" or (method == "sdde" and paths <= _MOST_PATHS)
+    short = paths <= find_method(method).quick_up_to
     if options.get("executor") is None or len(places) < _FEWEST_POINTS or not short:
         return map(partial(_run, model, times, options), places)
     history = with_checked_functions(options.get("history"), require_number("start", times[0]))
@@ -156,7 +170,7 @@ def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any],
         raise
     except (ModelError, SimulationError) as error:
         return type(error)(*error.args)
-    return replace(record_of(result), sbml="")
+    return replace(record_of(result), source="")
 
 
 def _warn_once(places: list[Point], outcomes: list[Outcome], doubts: list[str]) -> None:

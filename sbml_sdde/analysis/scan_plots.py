@@ -18,9 +18,12 @@ _MOST_ROWS, _MOST_TICKS = 4, 10
 def plot_scan(
     grid: xarray.Dataset, select: Sequence[str] | str | None = None, *, time: float | None = None
 ) -> Figure:
-    """A row for each variable, at an output time that is by default the last.
+    """Returns a figure of the `grid` from `scan`: a row for each variable in `select`, at `time` or else the last.
 
     Over one id: mean ± SD against it, and a heat map of the mean over time. Over two: heat maps of mean and SD.
+    Raises `ModelError` for more ids, or for a variable or time that was not reported.
+
+    >>> figure = sd.plot_scan(sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100), "X")
     """
     if not isinstance(grid, xarray.Dataset) or not {"mean", "sd", "variable", "time"} <= set(grid.variables):
         raise ModelError("plot_scan takes the Dataset that scan gave.")

@@ -64,6 +64,10 @@ def grid_of(entries: Iterable[str]) -> dict[str, list[Any]]:
 
 def run_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, _SHARED_OPTIONS)
+    if arguments.times:
+        if arguments.end is not None or arguments.points is not None:
+            raise ModelError("Give either --times, or --end and --points.")
+        options["times"] = [number("--times", text) for text in listed(arguments.times)]
     if arguments.select:
         options["select"] = listed(arguments.select)
     return options | history_of(arguments)

@@ -16,7 +16,7 @@ _SAMPLE_PATHS = 3
 def run(arguments: Namespace) -> None:
     from ..results.result import record_of
     from ..results.storage import csv_table, require_result_path
-    from ..solvers.simulate import simulate
+    from ..running.simulate import simulate
 
     for path in arguments.out:
         require_result_path(path)
@@ -35,7 +35,9 @@ def run(arguments: Namespace) -> None:
         result.save(path)
     if arguments.plot:
         shared = {
-            key: options[key] for key in ("start", "end", "points", "history", "select") if key in options
+            key: options[key]
+            for key in ("start", "end", "points", "times", "history", "select")
+            if key in options
         }
         overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
         save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay))
@@ -81,7 +83,7 @@ def compare(arguments: Namespace) -> int:
 def scan(arguments: Namespace) -> None:
     from ..analysis.scan import scan
     from ..results.storage import require_result_path, scan_table, write_scan
-    from ..solvers.options import given_or_drawn
+    from ..running.options import given_or_drawn
 
     for path in arguments.out:
         require_result_path(path)

@@ -98,6 +98,7 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
     what("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
     what("--end", type=float, metavar="T", help="last time (default: 100)")
     what("--points", type=float, metavar="N", help="output times, both ends included (default: 101)")
+    _add_list(what, "--times", "T", "the output times, in place of --end and --points")
     what("--seed", type=int, metavar="N", help="makes the run repeatable (default: drawn and recorded)")
     _add_history(what)
     _add_system_size(what)

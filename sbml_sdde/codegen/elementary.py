@@ -34,26 +34,25 @@ def _bits(x: float) -> int:
 
 
 def exp(x: Value) -> Value:
-    return subroutine("vector_exp", lambda f: _exp(f.values["x"], 0.0), x.type, x=x)
+    return subroutine(x, "vector_exp", lambda f, x: _exp(x, 0.0), x.type, x)
 
 
 def log(x: Value) -> Value:
-    return subroutine("vector_log", lambda f: _log(f.values["x"]), x.type, x=x)
+    return subroutine(x, "vector_log", lambda f, x: _log(x), x.type, x)
 
 
 def power(x: Value, y: Value) -> Value:
     x, y = matched(x, y)
-    return subroutine("vector_pow", lambda f: _power(f.values["x"], f.values["y"]), x.type, x=x, y=y)
+    return subroutine(x, "vector_pow", lambda f, x, y: _power(x, y), x.type, x, y)
 
 
 def quick_power(x: Value, y: Value) -> Value:
     """Good to 1e-13, at a third of the cost."""
     x, y = matched(x, y)
-    return subroutine("vector_quick_pow", _write_quick_power, x.type, x=x, y=y)
+    return subroutine(x, "vector_quick_pow", _write_quick_power, x.type, x, y)
 
 
-def _write_quick_power(f: Function) -> Value:
-    x, y = f.values.values()
+def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
     k, m = _reduce_normal(x)
     s = (m - 1) / (m + 1)
     product = y * mul_add(s, _in_pairs(s * s, [2 / n for n in range(1, 19, 2)]), k * math.log(2))

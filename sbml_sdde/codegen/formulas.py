@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 
 from ..network.expression import ONE, Expr, Fold, containing
 from . import elementary
-from .function import Array
+from .function import Buffer, Function
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
+
+CONSTANTS = Buffer(REAL)
 
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
 
@@ -56,13 +58,13 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 
 
 class Formulas:
-    """Writes formulas. What is constant in them is read from an array, whose entries `constants` lists."""
+    """Writes formulas. What is constant in them is read from `CONSTANTS`, whose entries `constants` lists."""
 
     def __init__(
-        self, varying: Callable[[Expr], bool], values: Array, constants: dict[Expr, int] | None = None
+        self, varying: Callable[[Expr], bool], f: Function, constants: dict[Expr, int] | None = None
     ) -> None:
         self.constants = {} if constants is None else constants
-        self._is_leaf, self.varies, self.values = varying, containing(varying), values
+        self._is_leaf, self.varies, self.values = varying, containing(varying), f[CONSTANTS]
         self._factors = Fold[Expr, tuple[Expr, Expr]](
             self._factorise,
             lambda node: node.args if node.op in ("mul", "div") and self.varies(node) else (),

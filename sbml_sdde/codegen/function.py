@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 from llvmlite import ir
 
-from .values import INT, Operand, Type, Value, constant
+from .values import INT, Operand, Type, Value, constant, where
 
 Index = Value | int
 
 
-@dataclass(frozen=True)
-class Pointer:
-    """The type of an array argument. No two arrays of one call may overlap."""
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    """A number that Python passes to generated code. The module that gives it meaning declares it."""
+
+    type: Type
+
+
+@dataclass(frozen=True, eq=False)
+class Buffer:
+    """The same for an array. No two of one call may overlap."""
 
     element: Type
 
@@ -73,28 +80,37 @@ class Variable:
 
 
 class Function:
-    """A function being written. Call `finish` at its end."""
+    """A function being written. Call `finish` at its end.
 
-    def __init__(
-        self, module: Any, name: str, parameters: Mapping[str, Type | Pointer], returns: Type | None = None
-    ) -> None:
-        self.module, self.name, self.parameters = module, name, dict(parameters)
-        types = [one.element.as_pointer() if isinstance(one, Pointer) else one for one in parameters.values()]
-        self.raw = ir.Function(module, ir.FunctionType(returns or ir.VoidType(), types), name)
+    `f[SOME_BUFFER]` makes that an argument, of the function and of those that call it.
+    """
+
+    def __init__(self, module: Any, name: str, returns: Type | None = None) -> None:
+        self.raw = ir.Function(module, ir.FunctionType(returns or ir.VoidType(), []), name)
+        self.raw.written_by = self
         self.raw.attributes.add("nounwind")
         # Otherwise vectors are spilled across cache lines.
         self.raw.attributes.alignstack = 64
         self._locals = ir.IRBuilder(self.raw.append_basic_block())
         self.builder = ir.IRBuilder(self.raw.append_basic_block())
         self._locals.position_before(self._locals.branch(self.builder.block))
-        self.values: dict[str, Value] = {}
-        self.arrays: dict[str, Array] = {}
-        for (key, type), argument in zip(parameters.items(), self.raw.args, strict=True):
-            if isinstance(type, Pointer):
-                argument.add_attribute("noalias")
-                self.arrays[key] = Array(self.builder, argument, type.element)
-            else:
-                self.values[key] = Value(self.builder, argument)
+        self.arguments: dict[Scalar | Buffer, Value | Array] = {}
+
+    @overload
+    def __getitem__(self, key: Scalar) -> Value: ...
+    @overload
+    def __getitem__(self, key: Buffer) -> Array: ...
+    def __getitem__(self, key: Scalar | Buffer) -> Value | Array:
+        if key not in self.arguments:
+            raw = ir.Argument(self.raw, key.type if isinstance(key, Scalar) else key.element.as_pointer())
+            self.raw.args += (raw,)
+            self.raw.ftype.args += (raw.type,)
+            if isinstance(key, Buffer):
+                raw.add_attribute("noalias")
+            self.arguments[key] = (
+                Value(self.builder, raw) if isinstance(key, Scalar) else Array(self.builder, raw, key.element)
+            )
+        return self.arguments[key]
 
     def constant(self, number: float, type: Type) -> Value:
         return constant(self.builder, number, type)
@@ -107,8 +123,8 @@ class Function:
     def table(self, entries: list[int]) -> Array:
         """Integers that are fixed at compile time."""
         type = ir.ArrayType(INT, len(entries))
-        data = ir.GlobalVariable(self.module, type, self.module.get_unique_name("table"))
-        data.initializer = ir.FormattedConstant(type, f"[{', '.join(f'i64 {entry}' for entry in entries)}]")
+        data = ir.GlobalVariable(self.raw.module, type, self.raw.module.get_unique_name("table"))
+        data.initializer = ir.FormattedConstant(type, f"[{', '.join(f'i64 {entry:d}' for entry in entries)}]")
         data.global_constant, data.linkage = True, "private"
         return Array(self.builder, data, type).viewed_as(INT)
 
@@ -172,23 +188,37 @@ class Function:
 
 
 def subroutine(
-    name: str,
-    write: Callable[[Function], Value | None],
-    returns: Type | None = None,
-    /,
-    **arguments: Value | Array,
+    caller: Any, name: str, write: Callable[..., Value | None], returns: Type | None, *given: Value | Array
 ) -> Value:
-    """Calls a function of the same module, which `write` fills in when it is first needed."""
-    builder = next(iter(arguments.values())).builder
+    """Calls a function, which `write` fills in from itself and `given` when it is first needed.
+
+    `caller` is a function, or anything written in one.
+    """
+    builder = caller.builder
     if name not in builder.module.globals:
-        types = {
-            key: Pointer(one.element) if isinstance(one, Array) else one.type
-            for key, one in arguments.items()
-        }
-        function = Function(builder.module, name, types, returns)
-        function.raw.linkage = "internal"
-        function.finish(write(function))
-    return Value(builder, builder.call(builder.module.globals[name], [one.raw for one in arguments.values()]))
+        f = Function(builder.module, name, returns)
+        f.raw.linkage = "internal"
+        f.finish(
+            write(
+                f,
+                *(f[Scalar(one.type)] if isinstance(one, Value) else f[Buffer(one.element)] for one in given),
+            )
+        )
+    callee = builder.module.globals[name]
+    shared = [builder.function.written_by[key] for key in [*callee.written_by.arguments][len(given) :]]
+    return Value(builder, builder.call(callee, [one.raw for one in (*given, *shared)]))
+
+
+def last_up_to(f: Function, value: Value, table: Array, count: Value, stride: Index = 1) -> Value:
+    """The last of the rising entries that is not above `value`, or else the first."""
+    low, high = f.variable(f.constant(0, INT)), f.variable(count)
+    with f.forever() as leave_if:
+        leave_if(high.get() - low.get() <= 1)
+        middle = (low.get() + high.get()) >> 1
+        reached = table[middle * stride] <= value
+        low.set(where(reached, middle, low.get()))
+        high.set(where(reached, high.get(), middle))
+    return low.get()
 
 
 def _as_type(builder: Any, value: Operand, type: Type) -> Value:

@@ -1,26 +1,29 @@
 """Random bits for each path, from Blackman and Vigna's xoroshiro128++."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .function import Array
-from .values import LANES, REAL, Value, external, intrinsic
+from .function import Array, Buffer
+from .values import INT, LANES, REAL, Value, external, intrinsic
 
-SEED_WORDS = 4
+SEEDS, SEED_WORDS = Buffer(INT), 4
 """Per path: the states of two generators."""
 
 
+@lru_cache(maxsize=1)  # Scans and fits ask for the same again and again.
 def path_words(seed: int, first: int, count: int) -> NDArray[np.int64]:
-    """Generator states by path and word. Path i gets the output of a keyed counter at i."""
-    key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
-    return np.random.Philox(key=key, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
+    """Generator states by path and word, not to be changed. Path i gets the output of a keyed counter at i."""
+    return np.random.Philox(seed, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
 
 
 def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
     """The same by block, word and lane."""
     # Spare lanes repeat the last path, so they cannot fail where no requested path does.
-    padded = path_words(seed, first, count)[np.minimum(np.arange(count + -count % LANES), count - 1)]
-    return np.ascontiguousarray(padded.reshape(-1, LANES, SEED_WORDS).transpose(0, 2, 1))
+    words = path_words(seed, first, count)
+    padded = np.concatenate([words, words[-1:].repeat(-count % LANES, axis=0)])
+    return padded.reshape(-1, LANES, SEED_WORDS).transpose(0, 2, 1).copy()
 
 
 def next_bits(generator: Array) -> Value:

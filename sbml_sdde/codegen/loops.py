@@ -12,9 +12,11 @@ from .values import Value
 Kind = TypeVar("Kind", bound=Hashable)
 
 
-class Store(Protocol):
+class Table(Protocol):
     def __getitem__(self, index: Index, /) -> Value: ...
 
+
+class Store(Table, Protocol):
     def __setitem__(self, index: Index, value: Value, /) -> None: ...
 
 

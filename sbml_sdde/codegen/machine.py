@@ -4,25 +4,26 @@ import ctypes
 import os
 import re
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import binding, ir
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from .function import Function, Pointer
+from .function import Buffer, Function
 from .values import INT, LANES, REAL, SINGLE, Type
 
 _DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
 _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
+_NO_BYTES: Any = ctypes.c_char * 0
 _LLVM = threading.Lock()
 
 
-def entry_point(parameters: Mapping[str, Type | Pointer]) -> Function:
+def entry_point() -> Function:
     """The function of a new module that Python will call."""
-    return Function(ir.Module(), "entry", parameters)
+    return Function(ir.Module(), "entry")
 
 
 @cache
@@ -40,59 +41,73 @@ def processor() -> tuple[str, str]:
 
 
 class Compiled:
-    """Machine code that takes its arguments by keyword and runs without the GIL."""
+    """Machine code that runs without the GIL."""
 
     def __init__(self, function: Function) -> None:
         self._dtypes = {
-            name: _DTYPES[getattr(one.element, "element", one.element)] if isinstance(one, Pointer) else None
-            for name, one in function.parameters.items()
+            key: np.dtype(_DTYPES[getattr(key.element, "element", key.element)])
+            if isinstance(key, Buffer)
+            else None
+            for key in function.arguments
         }
         with _LLVM:
             name, features = processor()
             target = binding.Target.from_default_triple()
             machine = target.create_target_machine(name, features, opt=2, jit=True)
             self._context = binding.create_context()
-            module = binding.parse_assembly(str(function.module), self._context)
+            module = binding.parse_assembly(str(function.raw.module), self._context)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
             _optimise(module, machine)
             self._engine = binding.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
-            address = self._engine.get_function_address(function.name)
-        types: Iterable[Any] = (
-            ctypes.c_void_p if isinstance(one, Pointer) else _SCALARS[one]
-            for one in function.parameters.values()
-        )
+            address = self._engine.get_function_address(function.raw.name)
+        types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
         self._call = ctypes.CFUNCTYPE(None, *types)(address)
 
-    def __call__(self, **arguments: Any) -> None:
-        self.bind(**arguments)()
+    def __call__(self, arguments: Mapping[Any, Any]) -> None:
+        self.bind(arguments)()
 
-    def bind(self, **arguments: Any) -> Callable[[], None]:
-        """A call with these arguments. The caller must keep the arrays alive."""
-        passed = [
-            _address(arguments[name], dtype) if dtype else arguments[name]
-            for name, dtype in self._dtypes.items()
-        ]
-        return partial(self._call, *passed)
+    def bind(self, arguments: Mapping[Any, Any]) -> Callable[[], None]:
+        """A call with these values for its scalars and buffers. The caller must keep the arrays alive."""
+        given = [arguments[key] for key in self._dtypes]
+        workspace = vectors(sum(one.size for one in given if type(one) is Workspace))
+        free = _address(workspace, workspace.dtype)
+        for place, (one, dtype) in enumerate(zip(given, self._dtypes.values(), strict=True)):
+            if type(one) is Workspace:
+                given[place], free = free, free + one.size * workspace.strides[0]
+            elif dtype is not None:
+                given[place] = _address(one, dtype)
+        return partial(self._run, given, workspace)
+
+    def _run(self, given: list[Any], kept_alive: NDArray[Any]) -> None:
+        self._call(*given)
 
     def __del__(self) -> None:
         # The code lives in the context, so it has to go first.
         self._engine = None
 
 
-def vectors(count: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+class Workspace(NamedTuple):
+    """Stands for a buffer of so many zeroed vectors, which each call gets to itself."""
+
+    size: int
+
+
+def vectors(count: int) -> NDArray[np.float64]:
     """Zeroed vectors that start on a cache line."""
-    size = count * LANES * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    offset = -memory.ctypes.data % 64
-    return memory[offset : offset + size].view(dtype).reshape(count, LANES)
+    memory = np.zeros(count * LANES + 8)
+    offset = -_address(memory, memory.dtype) % 64 // 8
+    return memory[offset : offset + count * LANES].reshape(count, LANES)
 
 
-def _address(array: NDArray[Any], dtype: type) -> int:
+def _address(array: NDArray[Any], dtype: np.dtype[Any]) -> int:
     if array.dtype != dtype or not array.flags.c_contiguous:
-        raise TypeError(f"Compiled code needs a contiguous array of {dtype.__name__}.")
-    return array.ctypes.data
+        raise TypeError(f"Compiled code needs a contiguous array of {dtype}.")
+    try:
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))  # Three times as fast.
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 def _optimise(module: Any, machine: Any) -> None:

@@ -21,7 +21,7 @@ def draw(generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
     Each is the scaled sum of `merged` successive draws, so a run with `merged` times the step follows
     the same Brownian paths.
     """
-    subroutine("draw", _write_draw, generator=generator, normals=normals, pairs=pairs, merged=merged)
+    subroutine(generator, "draw", _write_draw, None, generator, normals, pairs, merged)
 
 
 def amplitude(variance: Value, size: Value) -> Value:
@@ -32,9 +32,7 @@ def amplitude(variance: Value, size: Value) -> Value:
     return sqrt(at_most(abs((variance * size).to(SINGLE)), 1e38))
 
 
-def _write_draw(f: Function) -> None:
-    generator, normals = f.arrays.values()
-    pairs, merged = f.values.values()
+def _write_draw(f: Function, generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
 
     with f.range(0, pairs) as pair:
         normals[2 * pair], normals[2 * pair + 1] = _box_muller(next_bits(generator))

@@ -55,11 +55,9 @@ class Value:
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", reflected=True)
     __mod__ = _operator("frem", "srem")
     __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
-    __lshift__, __rshift__, unsigned_shift = (
-        _operator("", "shl"),
-        _operator("", "ashr"),
-        _operator("", "lshr"),
-    )
+    __lshift__ = _operator("", "shl")
+    __rshift__ = _operator("", "ashr")
+    unsigned_shift = _operator("", "lshr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals = _comparison("==")
 

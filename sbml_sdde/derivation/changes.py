@@ -6,8 +6,8 @@ from fractions import Fraction
 from math import isfinite
 
 from ..errors import listing, warn
+from ..network.delays import Fixed, delay_of
 from ..network.expression import Expr, number
-from ..network.laws import Fixed, law_of
 from ..network.parts import Change, Channel, RandomDelay, combine
 
 NOISES = ("correlated", "independent")
@@ -59,11 +59,12 @@ def effective_channels(
     warn_of_net_rates(channels)
 
     def effective(channel: Channel) -> Channel:
-        law = law_of(channel, value_of)
-        if channel.delay is not None and law == Fixed(0) and noise == "independent":
+        is_random = isinstance(channel.delay, RandomDelay)
+        delay = delay_of(channel, value_of) if is_random or noise == "independent" else None
+        if channel.delay is not None and delay == Fixed(0) and noise == "independent":
             return Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
-        if isinstance(channel.delay, RandomDelay) and isinstance(law, Fixed):
-            return replace(channel, delay=number(law.value))
+        if is_random and isinstance(delay, Fixed):
+            return replace(channel, delay=number(delay.value))
         return channel
 
     return tuple(map(effective, channels))

@@ -9,11 +9,10 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from ..errors import ModelError, require_choice
-from ..model import Model, load, network_of
+from ..model import Model, load, system_of
 from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
-from ..network.system import System
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
 from .symbolic import Sym, Translator, convolved, symbolic_root
@@ -31,14 +30,18 @@ class ChangeRow(NamedTuple):
 
 
 class Equations:
-    """dX = `drift` dt + `diffusion` `increments`, with amounts counted in molecules.
+    """dX = `drift` dt + `diffusion` `increments`, with amounts counted in molecules. `derive` gives them.
 
     Rows follow `variables`. `covariance` is `diffusion` times its transpose, and `changes` is the table
     of state changes that all three come from.
+
+    >>> equations = sd.derive(sd.example("feedback_loop"))
+    >>> equations.variables, equations.covariance.shape, equations.changes[-1].stage
+    (('X', 'Y'), (2, 2), 'completion')
     """
 
     def __init__(self, model: Model, noise: str, form: str) -> None:
-        self._model, system = model, System(network_of(model))
+        self._model, system = model, system_of(model)
         self.noise = require_choice("noise", noise, NOISES)
         self.form = require_choice("form", form, FORMS)
         self.variables = (*system.reacting, *system.rate_rules)
@@ -68,15 +71,22 @@ class Equations:
         self.increments = self._increments(len(fresh), replayed)
 
     def latex(self) -> str:
-        """The equations as an `aligned` environment."""
+        """Returns the equations as an `aligned` environment.
+
+        >>> "aligned" in sd.derive(sd.example("hes1")).latex()
+        True
+        """
         return printing.latex_equations(self._by_variable(), self.time)
 
     def wiener_map(self, other: "Equations", state: State, time: float = 0.0) -> tuple[Floats, Floats]:
-        """Matrices `carry` and `fill` that turn these increments into those of another form.
+        """Returns matrices `carry` and `fill` that turn these increments into those of another form.
 
-        With `extra` any further independent increments, `carry @ dW + fill @ extra` are Wiener
-        increments that drive `other` along the same path. `state` maps each variable to its value, or is
-        a function of time that returns such a mapping.
+        With `extra` any further independent increments, `carry @ dW + fill @ extra` are Wiener increments that
+        drive `other` along the same path. `state` maps each variable to its value at `time`, or is a function
+        of time that returns such a mapping. Raises `ModelError` if `other` has another model or noise.
+
+        >>> reduced, full = (sd.derive(sd.example("feedback_loop"), form=form) for form in ("reduced", "full"))
+        >>> carry, fill = reduced.wiener_map(full, {"X": 400, "Y": 600})
         """
         if (
             not isinstance(other, Equations)
@@ -207,10 +217,13 @@ class Equations:
 
 
 def derive(model: Any, noise: str = "correlated", form: str = "reduced") -> Equations:
-    """The model's stochastic delay differential equation.
+    """Returns the `Equations` of `model`: its stochastic delay differential equation.
 
-    `noise` is "correlated" (a completion replays the increment of its start) or "independent" (the
-    paper's). `form` is "reduced", "full" or "sqrt"; all three have the same law.
+    `noise` is "correlated" (a completion replays the increment of its start) or "independent" (the paper's).
+    `form` is "reduced", "full" or "sqrt"; all three have the same law. Raises `ModelError` for any other.
+
+    >>> sd.derive(sd.example("hes1"), noise="independent").variables
+    ('M', 'P')
     """
     try:
         return Equations(load(model), noise, form)

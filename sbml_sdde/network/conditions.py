@@ -14,7 +14,7 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
     trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false. `drifts` are the
     rates of change of the variables that move continuously.
     """
-    slope = _in_time(drifts, span)
+    slope, by_time_alone = _in_time(drifts, span), _in_time({}, span)
 
     def is_crossed(node: Expr, *ops: str) -> bool:
         return node.op in ops and slope(node.args[0] - node.args[1]) is not ZERO
@@ -22,7 +22,8 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if not is_crossed(node, "eq", "lt", "le"):
             return node.with_args(args)
-        gap, speed = args[0] - args[1], Expr("abs", slope(node.args[0] - node.args[1]))
+        gap, rise = args[0] - args[1], slope(node.args[0] - node.args[1])
+        speed = Expr("abs", rise)
         speed = Expr("if", Expr("lt", speed, number(math.inf)), speed, ZERO)
         scale = (
             Expr("abs", args[0])
@@ -30,7 +31,11 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
             + speed * (number(10) * Expr("abs", TIME) + number(0.01) * span)
         )
         if node.op == "eq":
-            return Expr("and", *(Expr("le", side, number(1e-15) * scale) for side in (gap, -gap)))
+            above = below = number(1e-15) * scale
+            if rise is by_time_alone(node.args[0] - node.args[1]):
+                # It opens no sooner than `>=` would, so that the two are simultaneous.
+                above, below = above * Expr("le", ZERO, rise), below * Expr("le", rise, ZERO)
+            return Expr("and", Expr("le", gap, above), Expr("le", -gap, below))
         return Expr(node.op, gap, number(1e-13 if node.op == "le" else -1e-13) * scale)
 
     has_equality = any(is_crossed(node, "eq") for node in walk(trigger))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Generic, TypeVar
 from weakref import WeakValueDictionary
 
@@ -73,6 +73,7 @@ def number(value: float) -> Expr:
     return Expr("number", value=float(value))
 
 
+@lru_cache(maxsize=4096)
 def symbol(name: str) -> Expr:
     return Expr("symbol", name=name)
 
@@ -109,19 +110,23 @@ class Fold(Generic[Node, Out]):
 
     def __call__(self, root: Node) -> Out:
         values = self.values
-        unfinished: dict[Node, Sequence[Node]] = {}
-        stack = [(root, False)]
+        if root in values:
+            return values[root]
+        unfinished = {root: self._children(root)}
+        stack = [(root, iter(unfinished[root]))]
         while stack:
-            node, ready = stack.pop()
-            if ready:
-                values[node] = self._visit(node, [values[child] for child in unfinished.pop(node)])
-            elif node in unfinished:
-                trail = list(unfinished)
-                raise CycleError(trail[trail.index(node) :])
-            elif node not in values:
-                unfinished[node] = self._children(node)
-                stack.append((node, True))
-                stack.extend((child, False) for child in reversed(unfinished[node]))
+            node, children = stack[-1]
+            for child in children:
+                if child in unfinished:
+                    chain = list(unfinished)
+                    raise CycleError(chain[chain.index(child) :])
+                if child not in values:
+                    unfinished[child] = self._children(child)
+                    stack.append((child, iter(unfinished[child])))
+                    break
+            else:
+                values[node] = self._visit(node, [*map(values.__getitem__, unfinished.pop(node))])
+                stack.pop()
         return values[root]
 
 
@@ -145,7 +150,7 @@ def substituting(replacements: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
     )
 
 
-def expanding(definition: Callable[[Expr], Expr | None]) -> Callable[[Expr], Expr]:
+def expanding(definition: Callable[[Expr], Expr | None]) -> Fold[Expr, Expr]:
     """Replaces each node that has a definition by it, and so on within the definition."""
 
     def children(node: Expr) -> Sequence[Expr]:

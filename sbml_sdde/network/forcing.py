@@ -1,44 +1,40 @@
 """The parts of formulas that depend on time alone. A solver must not step over what they do."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from .expression import TIME, ZERO, Expr, containing, symbol, walk
 from .numeric import Floats, evaluating
-from .system import System
+from .system import System, for_any_values
 
 _SAMPLES = 2**17
 
 
 class Forcing:
     def __init__(
-        self, system: System, formulas: Iterable[Expr], start: float, end: float, inputs: Iterable[str] = ()
+        self,
+        system: System,
+        formulas: Iterable[Expr],
+        at_start: Callable[[Expr], float],
+        start: float,
+        end: float,
+        inputs: Iterable[str] = (),
     ) -> None:
         """`inputs` are further symbols that, like the state, are only known during the run."""
-        unknown = {*system.variables, *map(symbol, inputs)}
-        reads_state = containing(lambda node: node in unknown or node.op == "past")
-
-        def is_timed(node: Expr) -> bool:
-            return system.varies(node) and not reads_state(node)
-
-        roots = list(formulas)
-        nodes = walk(*roots)
-        outermost = roots + [arg for node in nodes if reads_state(node) for arg in node.args]
-        self._parts = [part for part in dict.fromkeys(outermost) if is_timed(part)]
-        self._start, self._end, self._constant = start, end, system.starting_values(start)
-        # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
-        self._samples = np.linspace(start, end, _SAMPLES if self._parts else 0)
-        compared = [arg for node in nodes if node.op in ("lt", "le") for arg in node.args]
-        folds = [Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)]
-        self._samples = np.unique(np.concatenate([self._samples, *map(self._jumps, folds)]))
-        stairs = [stair for node in nodes if is_timed(node) for stair in staircases(node)]
-        found = np.sort(np.concatenate([[], *(self._jumps(stair) for stair in dict.fromkeys(stairs))]))
-        self.switches: Floats = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
+        self._parts, folds, stairs = _in_time_alone(system, tuple(formulas), tuple(inputs))
+        self._start, self._end, self._constant = start, end, at_start
+        self.switches: Floats = np.empty(0)
         """The times at which a comparison, floor or remainder jumps."""
+        if stairs:
+            self._samples = np.linspace(start, end, _SAMPLES)
+            # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
+            self._samples = np.unique(np.concatenate([self._samples, *map(self._jumps, folds)]))
+            found = np.sort(np.concatenate([*map(self._jumps, stairs)]))
+            self.switches = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
 
     def shortest_phase(self) -> float:
-        return float(np.diff(self.switches).min(initial=np.inf))
+        return float(np.diff(self.switches).min()) if len(self.switches) > 1 else np.inf
 
     def is_resolved_by(self, steps: int) -> bool:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
@@ -88,6 +84,27 @@ class Forcing:
             low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
         # Of the two neighbouring doubles, the one with fewer digits is the time the model names.
         return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
+
+
+@for_any_values
+def _in_time_alone(
+    system: System, roots: tuple[Expr, ...], inputs: tuple[str, ...]
+) -> tuple[list[Expr], ...]:
+    """The largest such parts, the signs of what is compared by its size, and the staircases."""
+    unknown = {*system.variables, *map(symbol, inputs)}
+    reads_state = containing(lambda node: node in unknown or node.op == "past")
+
+    def is_timed(node: Expr) -> bool:
+        return system.varies(node) and not reads_state(node)
+
+    nodes = walk(*roots)
+    outermost = [*roots, *(arg for node in nodes if reads_state(node) for arg in node.args)]
+    compared = [arg for node in nodes if node.op in ("lt", "le") for arg in node.args]
+    return (
+        [part for part in dict.fromkeys(outermost) if is_timed(part)],
+        [Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)],
+        [*dict.fromkeys(stair for node in nodes if is_timed(node) for stair in staircases(node))],
+    )
 
 
 def staircases(node: Expr) -> list[Expr]:

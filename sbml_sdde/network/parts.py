@@ -5,7 +5,7 @@ In formulas a species' id is its amount, `[id]` its concentration, a reaction's 
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from .expression import ZERO, Expr
 
@@ -116,6 +116,8 @@ class Network:
     system_size: float | str
     molecules_per_unit: float | str
     """By the declared units; or the reason why they do not say."""
+    settable: frozenset[str] = field(default=frozenset(), compare=False)
+    """The symbols for which another initial value changes nothing else here."""
 
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]

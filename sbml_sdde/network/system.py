@@ -1,9 +1,11 @@
 """A network as the solvers and the derivation read it: state variables and closed formulas over them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import copy
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..errors import ModelError, listing
 from .calculus import differentiating
@@ -16,7 +18,6 @@ from .expression import (
     Fold,
     containing,
     expanding,
-    number,
     operands,
     past,
     substituting,
@@ -24,23 +25,23 @@ from .expression import (
     total,
     walk,
 )
-from .numeric import evaluating
 from .parts import Change, Channel, Network, RandomDelay, active_formulas
-from .zero import vanishing
+from .starting import SPAN, START, STARTING, StartingValues, circular_definition
+from .zero import fragile_constants, vanishing
 
-START, SPAN = symbol("start time"), symbol("length of the run")
-_STARTING = "starting "
+Key = ParamSpec("Key")
+Derived = TypeVar("Derived")
 
 
 class System:
     """Rules are written out, `rateOf` is resolved, and `delay()` is pushed down onto state variables.
 
     What remains in a formula are state variables, their past, time and constants. Constants stay
-    symbols, so compiled code does not depend on their values.
+    symbols, so neither the formulas nor compiled code depend on their values, unless `suited_to_values` says so.
     """
 
     def __init__(self, network: Network) -> None:
-        self.network, self._initial = network, dict(network.initial)
+        self.network = network
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
@@ -48,55 +49,80 @@ class System:
         self.variables = {symbol(name): index for index, name in enumerate(self.states)}
         self.reads_state = containing(lambda node: node in self.variables or node.op == "past")
         self.varies = containing(lambda node: node in self.variables or node.op in ("past", "time"))
-        self.differentiated: set[str] = set()
-        """The state variables whose `rateOf` has been needed so far."""
+        self.reads_time = containing(lambda node: node.op in ("past", "time"))
+        """Directly, or through the past."""
+        self.derived: dict[Hashable, Any] = {}
+        """See `for_any_values`."""
 
-        self._reactions, self._inline = (
-            set(network.reactions),
-            Fold[Expr, Expr](self._inlined, self._definition),
-        )
-        self._as_rate = vanishing(self.varies, self._value_if_known)
-        self._at_zero = evaluating({TIME: 0, START: 0})
+        self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
+        self._reactions = set(network.reactions)
+        self._inline = Fold[Expr, Expr](self._inlined, self._definition)
         self._in_time = differentiating(self._leaf_rate)
         self._resolve_rates = expanding(self._rate_meaning)
         self._resolve_delays = Fold[Expr, Expr](self._push_delay_down, operands)
         self._up_to_start = Fold[Expr, Expr](self._early_value, self._early_operands)
+        self._as_rate = vanishing(self.varies, self.starting_values(0).or_one)
 
         self.channels = tuple(self._close_channel(channel) for channel in network.channels)
         self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
         self.events = tuple(event.mapped(self.close) for event in network.events)
+        self.first_via = {one.via: one for one in reversed(self.channels) if one.via}
+        """By `via` species, the channel through which its initial amount completes."""
+        rates = active_formulas(self.channels, self.rate_rules, ())
+        computed = {symbol(name) for name, formula in network.initial.items() if formula.op != "number"}
+        self._fragile = fragile_constants(self.varies, rates, computed)
+
+    def with_initial(self, initial: Mapping[str, Expr]) -> "System":
+        """The same formulas, for values that replace none with a past."""
+        system = copy.copy(self)
+        system.network = replace(self.network, initial=initial)
+        return system
+
+    def suited_to_values(self) -> "System":
+        """Itself, unless a constant is infinite or a zero divisor: rates then need more guards."""
+        regular = not self._fragile or all(
+            map(math.isfinite, map(self.starting_values(0).or_one, self._fragile))
+        )
+        return self if regular else System(self.network)
+
+    def starting_values(self, start: float, span: float = 0.0) -> StartingValues:
+        return StartingValues(self.network, self.up_to_start, {TIME: start, START: start, SPAN: span})
 
     def close(self, formula: Expr) -> Expr:
-        with self._reporting_cycles():
+        try:
             return self._resolve_delays(self._resolve_rates(self._inline(formula)))
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
 
-    def with_prehistory(self, formula: Expr, *, if_it_varies: bool = False) -> Expr:
-        """Makes each read of the past that reaches before the start follow the initial formulas."""
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op != "past" or (if_it_varies and not self.varies(self.before_start(node.name, TIME))):
-                return node.with_args(args)
-            then = TIME - args[0]
-            return Expr(
-                "if", Expr("lt", then, START), self.before_start(node.name, then), node.with_args(args)
-            )
-
-        return Fold[Expr, Expr](visit, operands)(formula)
+    def up_to_start(self, formula: Expr) -> Expr:
+        """A formula in time and constants alone, which equals `formula` up to the start."""
+        try:
+            return self._up_to_start(formula)
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
 
     def before_start(self, name: str, time: Expr) -> Expr:
-        """What a state variable was at a time up to the start."""
-        formula = self.initial_formula(symbol(name))
-        return substituting({TIME: time})(formula) if TIME in walk(formula) else symbol(_STARTING + name)
+        """What a symbol was at a time up to the start."""
+        return substituting({TIME: time})(self.up_to_start(symbol(name)))
 
-    def initial_formula(self, formula: Expr) -> Expr:
-        """A formula in numbers and time alone, which equals `formula` up to the start."""
-        with self._reporting_cycles():
-            return self._up_to_start(formula)
+    def has_past(self, name: str) -> bool:
+        """Whether its initial formula depends on time."""
+        return self.reads_time(self.up_to_start(symbol(name)))
 
-    def starting_values(self, start: float, span: float = 0.0) -> Callable[[Expr], float]:
-        """Evaluates formulas at the start of a run."""
-        evaluate = evaluating({TIME: start, START: start, SPAN: span})
-        return lambda formula: float(evaluate(self.initial_formula(formula)))
+    def earlier(self, formula: Expr, lag: Expr) -> Expr:
+        """A closed formula as it was `lag` ago."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node in self.variables or node.op == "past":
+                return past(node.name, total([lag, *args]))
+            if node.op == "symbol" and self.has_past(node.name):
+                # Nothing changes it during the run, but its initial assignment gives it a past.
+                return Expr(
+                    "if", Expr("lt", TIME - lag, START), self.before_start(node.name, TIME - lag), node
+                )
+            return TIME - lag if node is TIME else node.with_args(args)
+
+        return Fold[Expr, Expr](visit, operands)(formula)
 
     def formulas(self) -> list[Expr]:
         """Everything that a run evaluates."""
@@ -108,11 +134,15 @@ class System:
         amounts = [amount for one in delayed for _, amount in one.now + one.later]
         return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
 
-    def moves_continuously(self, formula: Expr) -> bool:
-        """Whether it drifts with time, as opposed to changing in jumps."""
-        moving = {*self.rate_rules, *self.reacting}
-        slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
-        return slope(formula) is not ZERO
+    def differentiated(self, outputs: Iterable[str]) -> set[str]:
+        """The symbols whose `rateOf` a run with these outputs needs."""
+        network, resolve = self.network, expanding(self._rate_meaning)
+        for formula in (
+            *active_formulas(network.channels, network.rate_rules, network.events),
+            *map(symbol, outputs),
+        ):
+            resolve(self._inline(formula))
+        return {node.args[0].name for node in resolve.values if node.op == "rate_of"}
 
     def describe(self, name: str) -> str:
         return self.network.elements[name]
@@ -120,16 +150,6 @@ class System:
     def describe_with_reactions(self, name: str) -> str:
         reactions = dict.fromkeys(c.reaction for c in self.channels if name in dict(c.now + c.later))
         return f"the {self.describe(name)}, changed by {listing(reactions) or 'its rule'}"
-
-    @cached_property
-    def first_via(self) -> dict[str, Channel]:
-        """By `via` species, the channel through which its initial amount completes."""
-        return {one.via: one for one in reversed(self.channels) if one.via}
-
-    def constant(self, name: str, value: float) -> Expr:
-        """A symbol that stands for a number, so that compiled code does not depend on its value."""
-        self._initial[name] = number(value)
-        return symbol(name)
 
     def _definition(self, node: Expr) -> Sequence[Expr]:
         rule = self.network.rules.get(node.name) if node.op == "symbol" else None
@@ -139,13 +159,6 @@ class System:
         if node.op != "symbol" or not args:
             return node.with_args(args)
         return self._as_rate(args[0]) if node.name in self._reactions else args[0]
-
-    def _value_if_known(self, constant: Expr) -> float:
-        """A symbol without a value is only reported when a run needs it."""
-        try:
-            return float(self._at_zero(self._up_to_start(constant)))
-        except (ModelError, CycleError):
-            return 1.0
 
     def _close_rate(self, rate: Expr) -> Expr:
         return self._as_rate(self.close(rate))
@@ -159,13 +172,8 @@ class System:
             delay = replace(delay, parameters=close(delay.parameters))
         elif delay:
             delay = self.close(delay)
-        return replace(
-            channel,
-            rate=self._close_rate(channel.rate),
-            now=close(channel.now),
-            later=close(channel.later),
-            delay=delay,
-        )
+        rate = self._close_rate(channel.rate)
+        return replace(channel, rate=rate, now=close(channel.now), later=close(channel.later), delay=delay)
 
     def _leaf_rate(self, node: Expr) -> Expr:
         if node.op in ("delay", "rate_of"):
@@ -175,84 +183,64 @@ class System:
             )
         return ONE if node is TIME else Expr("rate_of", node) if node in self.variables else ZERO
 
-    @cached_property
-    def _reads_past(self) -> bool:
-        return any(node.op == "delay" for node in walk(*self.network.formulas()))
-
     def _rate_meaning(self, node: Expr) -> Expr | None:
         if node.op != "rate_of":
             return None
         if node.args[0] not in self.variables:
             return self._in_time(self._inline(node.args[0]))
         name = node.args[0].name
-        self.differentiated.add(name)
+        rate = self._as_rate(self._inline(self._rate_of_change(name)))
         if not self._reads_past:
-            return self._rate_of_change(name)
+            return rate
         early = differentiating(lambda leaf: ONE if leaf is TIME else ZERO)(self.before_start(name, TIME))
-        return Expr("if", Expr("lt", TIME, START), early, self._rate_of_change(name))
+        return Expr("if", Expr("lt", TIME, START), early, rate)
 
     def _rate_of_change(self, name: str) -> Expr:
         if name in self.network.rate_rules:
-            return self._as_rate(self._inline(self.network.rate_rules[name]))
+            return self.network.rate_rules[name]
         for channel in self.network.channels:
             if name in dict(channel.later):
                 raise ModelError(
                     f"rateOf({name}) is not supported, because the delayed reaction '{channel.reaction}' "
                     "changes that species. Write the rate out with delay()."
                 )
-        flows = (dict(channel.now).get(name, ZERO) * channel.rate for channel in self.network.channels)
-        return self._as_rate(self._inline(total(flows)))
+        return total(dict(channel.now).get(name, ZERO) * channel.rate for channel in self.network.channels)
 
     def _push_delay_down(self, node: Expr, args: list[Expr]) -> Expr:
         return self.earlier(args[0], args[1]) if node.op == "delay" else node.with_args(args)
 
-    def earlier(self, formula: Expr, lag: Expr) -> Expr:
-        """A closed formula as it was `lag` ago."""
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node in self.variables or node.op == "past":
-                return past(node.name, total([lag, *args]))
-            if node.op == "symbol" and node is not START and TIME in walk(self.initial_formula(node)):
-                # Nothing changes it during the run, but its initial assignment gives it a past.
-                return Expr(
-                    "if", Expr("lt", TIME - lag, START), self.before_start(node.name, TIME - lag), node
-                )
-            return TIME - lag if node is TIME else node.with_args(args)
-
-        return Fold[Expr, Expr](visit, operands)(formula)
-
     def _early_operands(self, node: Expr) -> Sequence[Expr]:
         if node.op == "past":
             return symbol(node.name), *node.args
-        if node.op != "symbol" or node in (START, SPAN):
+        if node.op == "symbol":
+            meaning = self.network.initial.get(node.name) or self.network.rules.get(node.name)
+        else:
             meaning = self._rate_meaning(node)
-            return node.args if meaning is None else (meaning,)
-        name = node.name.removeprefix(_STARTING)
-        formula = self._initial.get(name) or self.network.rules.get(name)
-        if formula is None:
-            raise ModelError(
-                f"The {self.describe(name)} is used but has no value. Give it one in the file, "
-                "or with `with_values`."
-            )
-        return (formula,)
+        return node.args if meaning is None else (meaning,)
 
     def _early_value(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("delay", "past"):
             return substituting({TIME: TIME - args[1]})(args[0])
-        return args[0] if node.op in ("symbol", "rate_of") and args else node.with_args(args)
-
-    @staticmethod
-    @contextmanager
-    def _reporting_cycles() -> Iterator[None]:
-        try:
-            yield
-        except CycleError as cycle:
-            raise circular_definition(cycle) from None
+        if node.op == "rate_of" or (node.op == "symbol" and args and self.reads_time(args[0])):
+            return args[0]
+        if node in self.variables or (node.op == "symbol" and node.name in self.network.rules):
+            return symbol(STARTING + node.name)
+        return node if node.op == "symbol" else node.with_args(args)
 
 
-def circular_definition(cycle: CycleError[Expr]) -> ModelError:
-    named = [part.name for node in cycle.nodes for part in (node, *node.args[:1]) if part.op == "symbol"]
-    return ModelError(
-        f"The definitions of {listing(dict.fromkeys(named))} depend on each other in a circle. "
-        "Give one of them a value or a rate rule instead."
-    )
+def for_any_values(
+    derive: Callable[Concatenate[System, Key], Derived],
+) -> Callable[Concatenate[System, Key], Derived]:
+    """Remembers what a function derives from a system's formulas, for every copy that has other values.
+
+    So the function must not read a value. Its other arguments are positional and hashable.
+    """
+
+    @wraps(derive)
+    def remembered(system: System, /, *key: Key.args, **options: Key.kwargs) -> Derived:
+        found: list[Derived] = system.derived.setdefault((derive, key), [])
+        if not found:
+            found.append(derive(system, *key, **options))
+        return found[0]
+
+    return remembered

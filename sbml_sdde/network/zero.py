@@ -1,7 +1,7 @@
 """Formulas at zero, where populations end and where quotients, roots and logarithms lose their value."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from .bounds import Range, bounding
 from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, substituting, walk
@@ -38,6 +38,15 @@ def vanishing(varies: Callable[[Expr], bool], value_of: Callable[[Expr], float])
         return result
 
     return Fold[Expr, Expr](visit, lambda node: () if node.op == "unless_zero" else node.args)
+
+
+def fragile_constants(
+    varies: Callable[[Expr], bool], rates: Iterable[Expr], computed: Collection[Expr]
+) -> list[Expr]:
+    """While these are finite, `vanishing` does not depend on values. `computed` symbols have a formula."""
+    nodes = [node for node in walk(*rates) if node in computed or (node.args and node.op not in _TOTAL)]
+    inverses = [ONE / node.args[1] for node in nodes if node.op == "div" and not varies(node.args[1])]
+    return [node for node in dict.fromkeys(nodes + inverses) if not varies(node)]
 
 
 def forgiving(slack: Mapping[str, Expr], rtol: float) -> Callable[[Expr], Expr]:

@@ -19,6 +19,7 @@ from ..files import PathLike, replacing, require_writable
 from .record import Record
 
 MOST_PANELS = 12
+_MOST_MARKS = 30
 _DASHES = ("-", "-.", ":")
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -111,8 +112,17 @@ def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str, 
     panel.plot(
         times, mean, color=color, linewidth=1.8, linestyle=dashes, label=" " + literal(record.variables[row])
     )
+    mark_chosen_times(panel, record, row, color)
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
+
+
+def mark_chosen_times(panel: Axes, record: Record, row: int, color: str) -> None:
+    """Lines alone would not show where a few uneven outputs are, and a single one not at all."""
+    if "times" in record.options and len(record.times) <= _MOST_MARKS:
+        panel.errorbar(
+            record.times, record.mean[row], record.sd[row], fmt="o", color=color, markersize=4, linewidth=0.8
+        )
 
 
 def _require_axes(ax: object) -> Axes:

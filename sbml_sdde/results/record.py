@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..model import Model
 from ..network.numeric import Floats
 
 
@@ -17,8 +18,13 @@ class Record:
     paths: Floats
     """By variable, kept path and time."""
     model_id: str
-    sbml: str
+    source: Model | str
+    """The model, or its SBML."""
     options: Mapping[str, Any]
     version: str
     doubts: tuple[str, ...] = ()
     met_zero: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def sbml(self) -> str:
+        return self.source if isinstance(self.source, str) else self.source.sbml

@@ -33,7 +33,16 @@ class _UnknownVariable(ModelError, KeyError):
 
 
 class Result:
-    """Statistics over all paths, the kept paths, and what is needed to run it again."""
+    """Statistics over all paths, the kept paths, and what is needed to run it again. `simulate` gives one.
+
+    >>> result = sd.simulate(sd.example("feedback_loop"), 0, 10, 11, paths=50, seed=1)
+    >>> result.mean.shape, result.sd["X"][0].item(), result["X"].shape, list(result.paths)
+    ((11, 2), 0.0, (50, 11), ['X', 'Y'])
+    >>> result.seed, result.version == sd.__version__, result.doubts, result.met_zero.tolist()
+    (1, True, (), [0.0, 0.0])
+    >>> sd.simulate(result.model, **result.options).mean.equals(result.mean)
+    True
+    """
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -77,6 +86,7 @@ class Result:
 
     @property
     def seed(self) -> int | None:
+        """The one that was given or drawn; None if the run needed none."""
         return self._record.options.get("seed")
 
     @property
@@ -86,7 +96,9 @@ class Result:
 
     @cached_property
     def model(self) -> Model:
-        return Model(self._record.sbml)
+        """The model that was run."""
+        source = self._record.source
+        return Model(source) if isinstance(source, str) else source
 
     def __getitem__(self, name: str) -> xarray.DataArray:
         """The kept paths of one variable, by path and time."""
@@ -107,9 +119,17 @@ class Result:
         overlay: Result | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Mean ± SD with a few sample paths: a panel per variable, or all of them in `ax`.
+        """Returns a figure of mean ± SD, with a panel per variable.
 
-        The mean of `overlay`, such as the same run by method="dde", is drawn dashed on top.
+        Args:
+            select: The variables to draw. By default the first 12.
+            samples: How many paths to draw as well.
+            overlay: Another result, such as the same run by method="dde", whose mean is drawn dashed on top.
+            ax: Matplotlib axes that take all the variables.
+
+        Raises `ModelError` for a variable that either result lacks.
+
+        >>> sd.simulate(sd.example("feedback_loop"), seed=1).plot("X").savefig("run.png")
         """
         from .plots import MOST_PANELS, Overlay, time_course
 
@@ -131,7 +151,12 @@ class Result:
         bins: int | Sequence[float] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """The distribution of the kept paths at an output time, by default the last."""
+        """Returns a figure of the kept paths of `name` at an output `time`, by default the last.
+
+        `bins` and `ax` are Matplotlib's. Raises `ModelError` for another time, or if no paths were kept.
+
+        >>> figure = sd.simulate(sd.example("feedback_loop"), seed=1).histogram("X", time=50)
+        """
         from .plots import histogram
 
         if not self._record.paths.shape[1]:
@@ -140,18 +165,31 @@ class Result:
         return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
 
     def spectrum(self, name: str | None = None, *, start: float | None = None) -> Any:
-        """The power of the kept paths' fluctuations by angular frequency, on the scale of `linearize`.
+        """Returns the power of the kept paths' fluctuations by angular frequency, on the scale of `linearize`.
 
-        It uses the times from `start` on, by default the second half. Without `name`, it has every variable.
+        It is a Series for `name`, or else a DataFrame. It uses the times from `start` on, by default the second
+        half. Raises `ModelError` if those are uneven or fewer than 8, or if no paths were kept.
+
+        >>> sd.simulate(sd.example("feedback_loop"), seed=1).spectrum("X", start=20).index.name
+        'frequency'
         """
         return self._of_fluctuations(fluctuations.power_spectrum, "frequency", name, start)
 
     def autocorrelation(self, name: str | None = None, *, start: float | None = None) -> Any:
-        """By lag, with the arguments of `spectrum`."""
+        """Returns it by lag. It takes `name` and `start`, and raises `ModelError`, as `spectrum` does.
+
+        >>> sd.simulate(sd.example("feedback_loop"), seed=1).autocorrelation("X")[0].item()
+        1.0
+        """
         return self._of_fluctuations(fluctuations.autocorrelation, "lag", name, start)
 
     def save(self, path: PathLike) -> None:
-        """Write everything to a `.nc` file, or all but the paths to a `.csv` file."""
+        """Writes everything to a `path` that ends in `.nc`, or all but the paths to one in `.csv`.
+
+        Raises `ModelError` if it cannot be written; a file that was there is then left as it was.
+
+        >>> sd.simulate(sd.example("feedback_loop"), seed=1).save("run.csv")
+        """
         write_record(self._record, path)
 
     def __repr__(self) -> str:
@@ -194,8 +232,13 @@ class Result:
         )
         if len(times) - first < 8:
             raise ModelError("This needs 8 output times or more. Give more `points`, or an earlier `start`.")
+        intervals = np.diff(times[first:])
+        if np.ptp(intervals) > 1e-6 * intervals[0]:
+            raise ModelError(
+                "This needs evenly spaced output times. Run with `points`, or give a later `start`."
+            )
         rows = slice(None) if name is None else slice(self._row(name), self._row(name) + 1)
-        index, values = measure(record.paths[rows, :, first:], times[1] - times[0])
+        index, values = measure(record.paths[rows, :, first:], (times[-1] - times[first]) / len(intervals))
         frame = pandas.DataFrame(values.T, pandas.Index(index, name=axis), list(record.variables[rows]))
         return frame if name is None else frame[name]
 
@@ -227,13 +270,18 @@ def output_point(times: Floats, time: float | None) -> int:
     """Which output time is meant, by default the last."""
     wanted = times[-1] if time is None else require_number("time", time)
     point = int(np.abs(times - wanted).argmin())
-    if abs(times[point] - wanted) > 1e-3 * (times[1] - times[0]):
+    if abs(times[point] - wanted) > 1e-3 * np.diff(times).min(initial=abs(times[-1]) + np.ptp(times)):
         raise ModelError(f"Time {wanted:g} is not an output time. The nearest is {times[point]:g}.")
     return point
 
 
 def load_result(path: PathLike) -> Result:
-    """Open what `Result.save` wrote. A CSV file has no paths."""
+    """Returns the `Result` that was saved at `path`. Raises `ModelError` if that is missing or damaged.
+
+    >>> sd.simulate(sd.example("feedback_loop"), seed=1).save("run.nc")
+    >>> sd.load_result("run.nc").seed
+    1
+    """
     return Result(read_record(path))
 
 

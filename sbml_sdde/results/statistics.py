@@ -18,9 +18,10 @@ class Moments:
     def of(values: Floats) -> "Moments":
         """Over the last axis. Measuring from the first path makes a constant's SD exactly zero."""
         with np.errstate(all="ignore"):
-            origin = np.nan_to_num(values[..., :1], posinf=0, neginf=0)
+            first = values[..., :1]
+            origin = np.where(np.isfinite(first), first, 0)
             deviations = values - origin
-            shift = deviations.mean(axis=-1, keepdims=True)
+            shift = deviations.sum(axis=-1, keepdims=True) / values.shape[-1]
             deviations -= shift
             squares = np.einsum("...i,...i", deviations, deviations)
             return Moments(values.shape[-1], (origin + shift)[..., 0], squares)

@@ -1,9 +1,9 @@
-"""From the text of an SBML document to a network."""
+"""From the text of an SBML document to a network, closed into a system."""
 
 from ..errors import ModelError, listing, warn
+from ..network.delays import Normal, delay_of
 from ..network.expression import ONE, Expr, walk
-from ..network.laws import Normal, law_of
-from ..network.parts import Network, active_formulas
+from ..network.parts import Network, active_formulas, concentration
 from ..network.system import System
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
@@ -18,7 +18,7 @@ from .via import check_via
 from .xml import parse
 
 
-def read_network(text: str) -> Network:
+def read_system(text: str) -> System:
     root = parse(text)
     refuse_packages(root)
     refuse_shadowed_names(root)
@@ -48,12 +48,24 @@ def read_network(text: str) -> Network:
         history=annotations.history,
         system_size=annotations.system_size,
         molecules_per_unit=1.0 if counts else molecules_per_unit(model, reacting),
+        settable=_settable(symbols, counts),
     )
-    check_delays(system := System(network))
+    _require_constant_delays(system := System(network))
+    check_delays(system)
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
     if not counts and may_be_for_bioscrape(root):
         _warn_of_two_readings(symbols)
-    return network
+    return system
+
+
+def _settable(symbols: Symbols, counts: bool) -> frozenset[str]:
+    """Values are built into stoichiometries and into the solutions of algebraic rules."""
+    model = symbols.model
+    if any(rule.isAlgebraic() for rule in model.getListOfRules()):
+        return frozenset()
+    names = {name for name in symbols.initial if "species reference" not in symbols.elements[name]}
+    concentrations = () if counts or model.getLevel() == 1 else map(concentration, names)
+    return frozenset(names | (symbols.elements.keys() & concentrations))
 
 
 def _assume_unit_sizes(symbols: Symbols, formulas: list[Expr]) -> None:
@@ -73,30 +85,33 @@ def _assume_unit_sizes(symbols: Symbols, formulas: list[Expr]) -> None:
         symbols.initial |= dict.fromkeys(needed, ONE)
 
 
-def check_delays(system: System) -> None:
-    value_of = system.starting_values(0)
-    for channel in system.channels:
-        if channel.delay is None:
-            continue
-        where = f"The delay of reaction '{channel.reaction}'"
+def _require_constant_delays(system: System) -> None:
+    for channel in (one for one in system.channels if one.delay):
         if any(map(system.varies, channel.delay_formulas)):
             raise ModelError(
-                f"{where} changes during a run. Give a number or a formula over constants; "
-                "for a varying lag, use delay() in the kinetic law."
+                f"The delay of reaction '{channel.reaction}' changes during a run. Give a number or a formula "
+                "over constants; for a varying lag, use delay() in the kinetic law."
             )
-        law_of(channel, value_of)
         if any(system.varies(amount) for _, amount in channel.now + channel.later):
             raise ModelError(
                 f"Reaction '{channel.reaction}' has a delay and a stoichiometry that changes during a run, "
                 "so what it completes with is undefined. Make the stoichiometry constant."
             )
+
+
+def check_delays(system: System) -> None:
+    """All that depends on values."""
+    value_of = system.starting_values(0)
+    for channel in system.channels:
+        if channel.delay:
+            delay_of(channel, value_of)
     check_via(system, value_of)
 
 
 def _warn_of_clipped_normals(system: System, from_bioscrape: set[str]) -> None:
     for channel in system.channels:
-        law = law_of(channel, system.starting_values(0)) if channel.reaction in from_bioscrape else None
-        if isinstance(law, Normal) and law.centre < 3 * law.sd:
+        delay = delay_of(channel, system.starting_values(0)) if channel.reaction in from_bioscrape else None
+        if isinstance(delay, Normal) and delay.centre < 3 * delay.sd:
             warn(
                 f"The gaussian delay of reaction '{channel.reaction}' can be negative. Such a draw is repeated "
                 "here, while bioscrape takes it as zero. To agree with bioscrape, use a gamma delay in both."

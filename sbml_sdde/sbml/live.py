@@ -9,12 +9,12 @@ from typing import Any
 from lxml import etree
 
 from ..errors import ModelError, warn
-from ..network.expression import TIME, number, symbol, walk
+from ..network.expression import number, symbol, walk
 from ..network.parts import active_formulas
 from ..network.system import System
 from . import editing, xml
 from .bioscrape import is_from_bioscrape
-from .importer import read_network
+from .importer import read_system
 
 STAND_IN = "sdde_delay"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
@@ -55,7 +55,8 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
         raise ModelError("The RoadRunner object holds no model. Load one first.")
     root = xml.parse(xml.normalise(runner.getSBML()))
     restore_delays(root)
-    network = read_network(xml.serialise(root))
+    system = read_system(xml.serialise(root))
+    network = system.network
     values = {
         name: value
         for name, value in current_values(runner).items()
@@ -67,12 +68,11 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
         values |= {name: runner.model[f"[{name}]"] for name in written & values.keys()}
     _copy_stoichiometry(runner, root)
 
-    system = System(network)
     values = _before_opening_events(root, system, values, time_reached(runner))
-    timed = {name for name in values.keys() & network.initial.keys() if _has_a_past(system, name)}
+    timed = {name for name in values.keys() & network.initial.keys() if system.has_past(name)}
     editing.set_values(root, {name: value for name, value in values.items() if name not in timed})
     if timed:
-        at_start = System(read_network(xml.serialise(root))).starting_values(start)
+        at_start = read_system(xml.serialise(root)).starting_values(start)
         moved = [name for name in timed if not math.isclose(at_start(symbol(name)), values[name])]
         editing.set_values(root, {name: values[name] for name in moved})
     return xml.serialise(root)
@@ -111,13 +111,6 @@ def _before_opening_events(
     for trigger in opening:
         trigger.set("initialValue", "true")
     return values
-
-
-def _has_a_past(system: System, name: str) -> bool:
-    try:
-        return TIME in walk(system.initial_formula(symbol(name)))
-    except ModelError:
-        return False
 
 
 def _copy_stoichiometry(runner: Any, root: xml.Element) -> None:

@@ -8,7 +8,7 @@ from ..errors import ModelError, suggest
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
 from ..network.parts import Change, Channel, RandomDelay, combine, concentration, opposite
 from ..network.reversible import LawSplitter
-from ..network.system import circular_definition
+from ..network.starting import circular_definition
 from .annotation import DelayNote
 from .bioscrape import Completion
 from .symbols import Symbols, stoichiometry

@@ -1,100 +1,18 @@
-"""What every method is given, and what it must give back."""
+"""What a method declares, what it is given, and what it must give back."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from ..errors import ModelError
-from ..network.expression import TIME, Expr
-from ..network.laws import Law, law_of
-from ..network.numeric import Floats, evaluating
-from ..network.parts import Channel
-from ..network.system import System
-from .backlog import Backlog
-from .history import History
-from .workers import Workers
+from ..dynamics.problem import Problem
+from ..network.numeric import Floats
 
-
-@dataclass(frozen=True)
-class Request:
-    system: System
-    start: float
-    end: float
-    points: int
-    outputs: Mapping[str, Expr]
-    history: History
-    system_size: float
-    seed: int
-    noise: str = "correlated"
-    form: str = "reduced"
-    theta: float = 0.5
-    dt: float | None = None
-    rtol: float | None = None
-    atol: float | None = None
-    paths: int = 1
-    """For estimates only: no path may depend on it."""
-    uneven: Floats | None = None
-    """Output times in place of the even grid. The SDDE takes none."""
-    plan: Any = None
-    """On an executor's worker: the `plan` of the sampler that was prepared first."""
-
-    @property
-    def span(self) -> float:
-        return self.end - self.start
-
-    @cached_property
-    def times(self) -> Floats:
-        return self.grid(self.points - 1) if self.uneven is None else self.uneven
-
-    @cached_property
-    def at_start(self) -> Callable[[Expr], float]:
-        return self.system.starting_values(self.start, self.span)
-
-    def grid(self, intervals: int) -> Floats:
-        """Multiplies before it divides, so that round times come out exact."""
-        times = self.start + self.span * np.arange(intervals + 1) / intervals
-        times[-1] = self.end
-        return times
-
-    def law(self, channel: Channel) -> Law:
-        return law_of(channel, self.at_start)
-
-    def backlog(self, channel: Channel) -> Backlog:
-        return self.history.backlog(channel, self.span)
-
-    def evaluator(self, varying: Mapping[Expr, ArrayLike]) -> Callable[[Expr], Floats]:
-        """Evaluates closed formulas, given time, state variables and reads of the past."""
-        return evaluating(varying, self.at_start)
-
-    def report(self, varying: Mapping[Expr, ArrayLike], shape: tuple[int, ...]) -> Floats:
-        """The outputs, each of the given shape."""
-        evaluate = self.evaluator(varying)
-        return np.stack([np.broadcast_to(evaluate(formula), shape) for formula in self.outputs.values()])
-
-    def report_paths(self, leaves: Sequence[Expr], recorded: Floats) -> Floats:
-        """The outputs from the values that they depend on, both by time and path."""
-        if list(leaves) == list(self.outputs.values()):
-            return recorded
-        return self.report(
-            {TIME: self.times[:, None], **dict(zip(leaves, recorded, strict=True))}, recorded.shape[1:]
-        )
-
-    def require_no_tolerances(self) -> None:
-        if self.rtol is not None or self.atol is not None:
-            raise ModelError('rtol and atol belong to method="dde". Leave them out; the SDDE takes `dt`.')
-
-    def require_valid_lags(self, reads: Iterable[Expr]) -> None:
-        for read in reads:
-            if not self.system.varies(read.args[0]) and not (lag := self.at_start(read.args[0])) >= 0:
-                raise ModelError(
-                    f"delay() reads '{read.name}' with a lag of {lag:g}. Give a lag of zero or more."
-                )
-
-
+Item = TypeVar("Item")
+Out = TypeVar("Out")
 Tally = NDArray[np.int64]
 
 
@@ -106,14 +24,16 @@ class Batch(NamedTuple):
 
 
 class Sampler(Protocol):
+    """A method that is ready to run one problem. All that it refuses outright, it has refused by now."""
+
     settings: Mapping[str, object]
-    """The options that the method used, with those that it chose itself."""
-    batch: int
+    """The options that it uses, with those that it chose itself."""
+    batch: int = 1
     """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
+    is_brief: bool = False
+    """Whether a batch ends too soon to need a thread."""
     plan: Any = True
-    """What it found out while preparing, so that a worker need not."""
-    deterministic: bool = False
-    """Whether all paths would be the same, so that one is enough."""
+    """What it found out while preparing, so that an executor's worker need not."""
 
     def sample(self, first: int, count: int) -> Batch:
         """Called from several threads at once."""
@@ -123,4 +43,46 @@ class Sampler(Protocol):
         return {}
 
 
-Method = Callable[[Request, Workers], Sampler]
+class Workers(Protocol):
+    """Where long work runs, so that the main thread stays free to receive Ctrl-C."""
+
+    threads: int
+    cancelled: NDArray[np.int64]
+    """Work in progress polls this, and returns when it is not zero."""
+    reached: float | None
+    """The share that is done of a single long piece of work, if it says."""
+    resources: ExitStack
+    """Released when the run ends."""
+
+    def map(
+        self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
+    ) -> Iterator[Out]:
+        """Results in order."""
+
+    def announce(self, message: str) -> None:
+        """Tells of a long wait."""
+
+    def progress(
+        self, label: str, unit: str, total: int | None = None
+    ) -> AbstractContextManager[Callable[[int], object]]:
+        """A function that advances a bar."""
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+@dataclass(frozen=True)
+class Method:
+    prepare: Callable[[Problem, Any, Workers, Any], Sampler]
+    """Takes the problem, its options, the workers, and on an executor the `plan` of the first sampler."""
+    options: Any = NoOptions
+    """A frozen dataclass of the options that it owns, which checks them."""
+    exclusive: tuple[str, ...] = ()
+    """Those that other methods refuse, because they promise an accuracy."""
+    deterministic: bool = False
+    """All paths would be the same, so one is enough."""
+    counts_molecules: bool = False
+    quick_up_to: float = 0
+    """So many paths are seldom worth sharing out over an executor."""

@@ -1,22 +1,22 @@
 """The one call that asks whether methods agree on a model."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from ...errors import ModelError, listing, quietly, require_count, require_names, suggest
+from ...dynamics.counts import fractions, warn_of_rounding
+from ...dynamics.history import HistoryOption
+from ...errors import ModelError, listing, quietly, require_count, require_memory, require_names, suggest
 from ...model import load
-from ...solvers.counting import fractions, warn_of_rounding
-from ...solvers.history import HistoryOption
-from ...solvers.options import given_or_drawn, pose_request
-from ...solvers.run import Run
-from ...solvers.workers import require_memory
+from ...network.numeric import Floats
+from ...running.methods import find_method
+from ...running.options import given_or_drawn, output_times, pose_problem
+from ...running.run import Run, prepare
+from ...running.threads import Threads
+from ...solvers.contract import Method
 from .comparison import Comparison
 from .rounding import with_whole_molecules
-
-_CONTINUOUS = {"sdde", "dde"}
 
 
 def compare(
@@ -25,6 +25,7 @@ def compare(
     end: float = 100.0,
     points: int = 101,
     *,
+    times: Sequence[float] | Floats | None = None,
     methods: Sequence[str] = ("sdde", "exact"),
     paths: int | Sequence[int] | Mapping[str, int] = 1000,
     seed: int | None = None,
@@ -41,7 +42,7 @@ def compare(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Run the model by each method, from one state and history, and compare every pair at every output time.
+    """Runs `model` by each method, from one state and history, and compares every pair at every output time.
 
     Args:
         methods: Two or more of those that `simulate` takes. One may be named twice.
@@ -49,65 +50,61 @@ def compare(
         seed: Each run gets a seed of its own, derived from this one.
 
     The other arguments are those of `simulate`. Each method takes the ones that apply to it.
+    Returns a `Comparison`. Raises `ModelError` before any path is run if a method refuses the model, and
+    `SimulationError` if a run cannot go on.
+
+    >>> sd.compare(sd.example("feedback_loop"), 0, 2, 5, paths=500, seed=1).agrees
+    True
     """
     model, names, seed = load(model), require_names("methods", methods), given_or_drawn(seed)
     if len(names) < 2:
         raise ModelError(f'A comparison needs two methods or more, such as ["{names[0]}", "exact"].')
-    rounded: dict[str, float] = {}
-    if not _CONTINUOUS.issuperset(names):
-        with quietly():
-            request = pose_request(
-                model,
-                start,
-                end,
-                points,
-                paths=1,
-                seed=seed,
-                history=history,
-                system_size=system_size,
-                select=select,
-            )
-        if rounded := fractions(request):
-            warn_of_rounding(rounded)
-            model = with_whole_molecules(model, request, rounded)
+    start, grid = output_times(start, end, points, times)
+    chosen, counts = [*map(find_method, names)], _paths_by_method(names, paths)
+    shared: dict[str, Any] = {"history": history, "system_size": system_size, "select": select}
+    with quietly():
+        problem = pose_problem(model, start, grid, seed=seed, **shared)
+    require_memory(
+        8 * len(grid) * (len(problem.outputs) + 6) * sum(counts),
+        "Keeping every path for the comparison",
+        "Ask for fewer `paths` or `points`, or `select` less.",
+    )
+    if rounded := fractions(problem) if any(method.counts_molecules for method in chosen) else {}:
+        warn_of_rounding(rounded)
+        model = with_whole_molecules(model, problem, rounded)
+    options = {"noise": noise, "form": form, "theta": theta, "dt": dt, "rtol": rtol, "atol": atol}
     runs: dict[str, Run] = {}
-    with ExitStack() as stack:
-        for index, (method, count) in enumerate(zip(names, _paths_by_method(names, paths), strict=True)):
-            repeats, takes_tolerances = names[:index].count(method), method == "dde" or "dde" not in names
-            run = Run(
+    with Threads(threads, progress) as workers:
+        # No method runs until every one has accepted the model.
+        for index, (name, method, count) in enumerate(zip(names, chosen, counts, strict=True)):
+            repeats = names[:index].count(name)
+            runs[f"{name} ({repeats + 1})" if repeats else name] = prepare(
                 model,
                 start,
-                end,
-                points,
+                grid,
+                workers,
+                method=name,
                 paths=count,
-                seed=int(np.random.SeedSequence([seed, index]).generate_state(1)[0]),
-                method=method,
-                noise=noise,
-                form=form,
-                theta=theta,
-                dt=None if method == "dde" else dt,
-                rtol=rtol if takes_tolerances else None,
-                atol=atol if takes_tolerances else None,
-                history=history,
-                system_size=system_size,
-                select=select,
-                keep=0,
-                threads=threads,
+                keep=count,
                 executor=executor,
-                progress=progress,
+                seed=int(np.random.SeedSequence([seed, index]).generate_state(1)[0]),
+                **shared,
+                **_meant_for(method, chosen, options),
             )
-            runs[f"{method} ({repeats + 1})" if repeats else method] = stack.enter_context(run)
-        request = run.request
-        require_memory(
-            8 * request.points * (len(request.outputs) + 6) * sum(one.request.paths for one in runs.values()),
-            "Keeping every path for the comparison",
-            "Ask for fewer `paths` or `points`, or `select` less.",
-        )
-        # No method runs until every one has accepted the model.
-        for run in runs.values():
-            run.prepare()
-        results = {label: run.finish(label, keep_all=True) for label, run in runs.items()}
-    return Comparison(results, {label: run.seconds_per_path for label, run in runs.items()}, seed, rounded)
+        results, seconds = zip(*(run.finish(label) for label, run in runs.items()), strict=True)
+    return Comparison(
+        dict(zip(runs, results, strict=True)), dict(zip(runs, seconds, strict=True)), seed, rounded
+    )
+
+
+def _meant_for(method: Method, methods: list[Method], options: dict[str, Any]) -> dict[str, Any]:
+    """A deterministic method is the yardstick for a step, so it takes none."""
+    of_others = {name for other in methods if other is not method for name in other.exclusive}
+    return {
+        name: value
+        for name, value in options.items()
+        if name not in of_others and not (name == "dt" and method.deterministic)
+    }
 
 
 def _paths_by_method(methods: list[str], paths: Any) -> list[int]:
@@ -116,7 +113,7 @@ def _paths_by_method(methods: list[str], paths: Any) -> list[int]:
             raise ModelError(
                 f"paths names '{unknown[0]}', which is not in methods. {suggest(unknown[0], methods)}"
             )
-        if missing := [name for name in methods if name not in paths and name != "dde"]:
+        if missing := [name for name in methods if name not in paths and not find_method(name).deterministic]:
             raise ModelError(f"paths gives no number for {listing(missing)}. Give one for each method.")
         paths = [paths.get(name) for name in methods]
     counts = list(paths) if np.ndim(paths) else [paths] * len(methods)
@@ -125,6 +122,6 @@ def _paths_by_method(methods: list[str], paths: Any) -> list[int]:
             f"paths has {len(counts)} numbers for {len(methods)} methods. Give one, or one for each."
         )
     return [
-        1 if method == "dde" else require_count(f"paths of {method}", count, 2)
+        1 if find_method(method).deterministic else require_count(f"paths of {method}", count, 2)
         for method, count in zip(methods, counts, strict=True)
     ]

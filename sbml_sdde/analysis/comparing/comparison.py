@@ -19,7 +19,14 @@ if TYPE_CHECKING:
 
 
 class Comparison:
-    """Runs of one model by several methods, and whether they agree. It prints as a report."""
+    """Runs of one model by several methods, and whether they agree. `compare` gives one. It prints as a report.
+
+    >>> report = sd.compare(sd.example("feedback_loop"), 0, 2, 5, seed=1)
+    >>> report.agrees, report.conclusive, report.seed, list(report.results), list(report.seconds_per_path)
+    (True, True, 1, ['sdde', 'exact'], ['sdde', 'exact'])
+    >>> len(report.table)
+    10
+    """
 
     def __init__(
         self,
@@ -59,10 +66,17 @@ class Comparison:
 
     @property
     def seed(self) -> int:
+        """The one that was given or drawn, from which each run's is derived."""
         return self._findings.seed
 
     def plot(self, select: Sequence[str] | str | None = None, *, time: float | None = None) -> Figure:
-        """Bands and histograms. Those are at `time`: by default the clearest difference, or else the end."""
+        """Returns a figure of bands and histograms for the variables in `select`, by default those of most concern.
+
+        Histograms are at `time`: by default the clearest difference, or else the end. Raises `ModelError` for
+        a variable or time that was not reported.
+
+        >>> figure = sd.compare(sd.example("feedback_loop"), 0, 2, 5, seed=1).plot("X", time=1)
+        """
         from ...results.plots import literal, new_figure
         from .pictures import draw_comparison, figure_size
 
@@ -83,7 +97,12 @@ class Comparison:
         return figure
 
     def save(self, path: PathLike) -> None:
-        """Write the report to a self-contained `.html` file, or the table to a `.csv` file."""
+        """Writes the report to a `path` that ends in `.html`, or the table to one in `.csv`.
+
+        Raises `ModelError` if it cannot be written.
+
+        >>> sd.compare(sd.example("feedback_loop"), 0, 2, 5, seed=1).save("report.html")
+        """
         require_report_path(path)
         is_table = Path(path).suffix.lower() == ".csv"
         text = self.table.to_csv(index=False, lineterminator="\n") if is_table else page.page(self._findings)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...network.numeric import Floats
-from ...results.plots import literal
+from ...results.plots import literal, mark_chosen_times
 from .differences import spacing
 from .findings import Findings, is_deterministic
 from .fits import fit_normals
@@ -82,6 +82,7 @@ def _draw_bands(panel: Axes, findings: Findings, variable: str, colors: Mapping[
         mean, sd, color = record.mean[row], record.sd[row], colors[method]
         panel.fill_between(findings.times, mean - sd, mean + sd, color=color, alpha=0.2, linewidth=0)
         panel.plot(findings.times, mean, color=color, linestyle=_DASHES[index % len(_DASHES)], label=method)
+        mark_chosen_times(panel, record, row, color)
     panel.set_title(literal(f"{variable}: mean ± SD"), loc="left", fontsize="medium")
     panel.set_xlabel("time")
     panel.margins(x=0)

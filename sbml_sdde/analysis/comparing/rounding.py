@@ -5,26 +5,24 @@ from collections.abc import Mapping
 
 from lxml import etree
 
-from ...errors import ModelError
-from ...model import Model, network_of
-from ...network.expression import TIME, symbol, walk
-from ...network.system import System
+from ...dynamics.problem import Problem
+from ...model import Model, system_of
+from ...network.expression import symbol, walk
 from ...sbml import editing, xml
-from ...solvers.contract import Request
 
 
-def with_whole_molecules(model: Model, request: Request, fractions: Mapping[str, float]) -> Model:
+def with_whole_molecules(model: Model, problem: Problem, fractions: Mapping[str, float]) -> Model:
     """Values that were computed from the rounded amounts stay, as they do when a method rounds for itself."""
-    network = request.system.network
+    network = problem.system.network
     wanted = {
-        name: request.at_start(symbol(name))
+        name: problem.at_start(symbol(name))
         for name in network.initial
-        if name not in network.rules and _is_computed(request.system, name)
-    } | {name: round(count) / request.system_size for name, count in fractions.items()}
+        if name not in network.rules and _is_computed(problem, name)
+    } | {name: round(count) / problem.system_size for name, count in fractions.items()}
     # Each pass settles one more link in a chain of initial assignments.
     for _ in wanted:
-        system = System(network_of(model))
-        at_start = system.starting_values(request.start)
+        system = system_of(model)
+        at_start = system.starting_values(problem.start)
         moved = {
             name: value
             for name, value in wanted.items()
@@ -36,24 +34,17 @@ def with_whole_molecules(model: Model, request: Request, fractions: Mapping[str,
         for assignment in xml.children(root, "model", "listOfInitialAssignments", "initialAssignment"):
             name = assignment.get("symbol", "").strip()
             # A formula in time is also the past that delay() reads, so a number cannot take its place.
-            if (
-                moved.get(name)
-                and TIME in walk(system.initial_formula(symbol(name)))
-                and at_start(symbol(name))
-            ):
+            if moved.get(name) and system.has_past(name) and at_start(symbol(name)):
                 _scale(assignment, moved.pop(name) / at_start(symbol(name)))
         editing.set_values(root, moved)
         model = Model(xml.serialise(root))
     return model
 
 
-def _is_computed(system: System, name: str) -> bool:
+def _is_computed(problem: Problem, name: str) -> bool:
     """From other symbols, all of which have a value."""
-    try:
-        system.initial_formula(symbol(name))
-    except ModelError:
-        return False
-    return any(node.op == "symbol" for node in walk(system.network.initial[name]))
+    formula = problem.system.network.initial[name]
+    return problem.at_start.knows(symbol(name)) and any(node.op == "symbol" for node in walk(formula))
 
 
 def _scale(assignment: xml.Element, factor: float) -> None:

@@ -6,9 +6,9 @@ from contextlib import suppress
 import pandas
 
 from ...errors import ModelError
-from ...model import Model, network_of
+from ...model import load, system_of
+from ...network.delays import delay_of
 from ...network.expression import Expr, symbol, walk
-from ...network.laws import law_of
 from ...network.parts import concentration
 from ...network.system import System
 from ...results.record import Record
@@ -21,7 +21,8 @@ Values = Callable[[Expr], float]
 def statements(findings: Findings) -> dict[str, pandas.DataFrame | list[str]]:
     """By heading, a table or a list. Those with nothing to say are left out."""
     first = next(iter(findings.records.values()))
-    system = System(network := network_of(Model(first.sbml)))
+    system = system_of(load(first.source))
+    network = system.network
     at_start = system.starting_values(first.options["start"])
     reactions, rules = summary.describe(first.sbml)
     delays = _delays(system, first.sbml, at_start)
@@ -57,7 +58,7 @@ def _delays(system: System, sbml: str, at_start: Values) -> pandas.DataFrame:
             {
                 "reaction": channel.reaction,
                 "delay": f"{note.distribution}({listed})" if note.distribution else "".join(parts.values()),
-                "mean": _number(law_of(channel, at_start).mean),
+                "mean": _number(delay_of(channel, at_start).mean),
                 "kind": "consuming" if channel.consuming else "non-consuming",
                 "via": channel.via or "",
             }
@@ -106,6 +107,8 @@ def _options(records: Mapping[str, Record]) -> pandas.DataFrame:
 def _option(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name}: {_option(past)}" for name, past in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_option, value))
     return _number(value) if isinstance(value, float) else str(value)
 
 

@@ -17,7 +17,7 @@ from ...results.result import Result
 from .quadrature import Integral, autocovariance, integrate_spectrum
 from .response import Complexes, Response
 from .roots import rightmost_roots
-from .steady import Rest
+from .steady import SteadyStateEquations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,11 +26,22 @@ _ROOTS_SHOWN, _MOST_PANELS = 4, 6
 
 
 class Linearization:
-    """A steady state and the linear theory about it. Frequencies are angular, and amounts in the model's units."""
+    """A steady state and the linear theory about it. Frequencies are angular, and amounts in the model's units.
 
-    def __init__(self, model_id: str, rest: Rest, state: Floats, system_size: float) -> None:
-        self._id, self._names, self._size = model_id, list(rest.names), system_size
-        self._response = Response(rest, state)
+    `linearize` gives one. Unless it is `stable`, all that concerns noise raises `ModelError`.
+
+    >>> theory = sd.linearize(sd.example("feedback_loop"))
+    >>> theory.steady_state.round().tolist(), theory.sd.round().tolist(), theory.covariance.shape
+    ([400.0, 600.0], [56.0, 47.0], (2, 2))
+    >>> bool(theory.roots[0].real < 0)
+    True
+    """
+
+    def __init__(
+        self, model_id: str, equations: SteadyStateEquations, state: Floats, system_size: float
+    ) -> None:
+        self._id, self._names, self._size = model_id, list(equations.names), system_size
+        self._response = Response(equations, state)
         self.steady_state = pandas.Series(state, self._names, name="steady_state")
         self.roots: Complexes = rightmost_roots(self._response)
         """The rightmost characteristic roots, by falling real part."""
@@ -38,26 +49,42 @@ class Linearization:
 
     @cached_property
     def covariance(self) -> pandas.DataFrame:
+        """The stationary covariance, by two variables."""
         return pandas.DataFrame(self._integral.covariance / self._size, self._names, self._names)
 
     @cached_property
     def sd(self) -> pandas.Series:
+        """The stationary SD, by variable."""
         return pandas.Series(np.sqrt(np.diag(self.covariance)), self._names, name="sd")
 
     def spectrum(self, frequencies: ArrayLike) -> pandas.DataFrame:
-        """The power of each variable by frequency. Its integral over all of them is 2 pi times the variance."""
+        """Returns the power of each variable at `frequencies`. Its integral over all is 2 pi times the variance.
+
+        Raises `ModelError` unless they are finite numbers and the state is stable.
+
+        >>> sd.linearize(sd.example("feedback_loop")).spectrum([0, 1, 2]).shape
+        (3, 2)
+        """
         grid = _numbers("frequencies", frequencies)
         powers = self.cross_spectrum(grid).diagonal(axis1=1, axis2=2).real
         return pandas.DataFrame(powers, pandas.Index(grid, name="frequency"), self._names, copy=True)
 
     def cross_spectrum(self, frequencies: ArrayLike) -> Complexes:
-        """The whole matrix, by frequency and two variables."""
+        """Returns the whole matrix, by `frequencies` and two variables. Raises `ModelError` as `spectrum` does.
+
+        >>> sd.linearize(sd.example("feedback_loop")).cross_spectrum([0, 1, 2]).shape
+        (3, 2, 2)
+        """
         self._require_stability()
         grid, response = _numbers("frequencies", frequencies), self._response
         return np.concatenate([response.spectrum(grid[part]) for part in response.chunks(grid)]) / self._size
 
     def autocorrelation(self, lags: ArrayLike) -> pandas.DataFrame:
-        """By lag. It is 1 at zero, and NaN for a variable without noise."""
+        """Returns it at `lags`, with NaN for a variable without noise. Raises `ModelError` as `spectrum` does.
+
+        >>> sd.linearize(sd.example("feedback_loop")).autocorrelation([0, 1])["X"][0].item()
+        1.0
+        """
         grid = _numbers("lags", lags)
         values = autocovariance(self._integral, np.append(0, grid))
         with np.errstate(invalid="ignore"):
@@ -70,7 +97,12 @@ class Linearization:
         select: Sequence[str] | str | None = None,
         start: float | None = None,
     ) -> Figure:
-        """The roots, spectra and autocorrelations. Those of a `result` from time `start` on are drawn over them."""
+        """Returns a figure of the roots, and of spectra and autocorrelations for the variables in `select`.
+
+        Those of a `result` from time `start` on are drawn over them. Raises `ModelError` for an unknown variable.
+
+        >>> figure = sd.linearize(sd.example("feedback_loop")).plot(select="X")
+        """
         from .theory_plots import theory
 
         if result is not None and not isinstance(result, Result):

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ...derivation.changes import warn_of_net_rates
+from ...dynamics.history import History, HistoryOption
 from ...errors import ModelError, SimulationError, quietly, require_number, suggest
-from ...model import Model, load, network_of
+from ...model import Model, load, system_of
 from ...network.numeric import Floats
 from ...network.system import System
 from ...results.result import record_of
-from ...solvers.history import History, HistoryOption
-from ...solvers.options import molecules_per_unit
-from ...solvers.simulate import simulate
+from ...running.options import molecules_per_unit
+from ...running.simulate import simulate
 from .linearization import Linearization
-from .steady import Rest
+from .steady import SteadyStateEquations
 
 _DELAYS_TO_SETTLE, _MOST_DELAYS = 20, 200
 
@@ -27,59 +27,72 @@ def linearize(
     history: HistoryOption | None = None,
     system_size: float | str | None = None,
 ) -> Linearization:
-    """A steady state with its stability, and the linear-noise covariance and spectrum about it.
+    """Returns a `Linearization` of `model`: a steady state, its stability, and the linear noise about it.
 
     Args:
         guess: Amounts (`X`) or concentrations (`[X]`) near the steady state that is wanted, which may be an
             unstable one. By default, the one that the initial state leads to or circles.
         history: As in `simulate`. With the initial state, it sets the totals of the conservation laws.
         system_size: Molecules per unit of amount, as in `simulate`.
+
+    Raises `ModelError` for a model with events or rates that depend on time, and `SimulationError` if no
+    steady state is found.
+
+    >>> sd.linearize(sd.example("feedback_loop")).stable
+    True
     """
     model = load(model)
-    system = System(network := network_of(model))
+    system = system_of(model)
+    network = system.network
     size, history = molecules_per_unit(network, system_size), network.history if history is None else history
-    rest = Rest(system, History(system, 0, history))
+    equations = SteadyStateEquations(system, History(system, 0, history))
     warn_of_net_rates(system.channels)
     starts = (
-        _along_the_way(model, rest, history) if guess is None else [rest.guessed(_amounts(system, guess))]
+        _along_the_way(model, equations, history)
+        if guess is None
+        else [equations.guessed(_amounts(system, guess))]
     )
     for start in starts:
-        if (state := rest.polished(start)) is not None:
-            return Linearization(model.id, rest, state, size)
+        if (state := equations.polished(start)) is not None:
+            return Linearization(model.id, equations, state, size)
     raise SimulationError(
         f"No steady state without negative amounts was found from the {'guess' if guess else 'initial state'}. "
         "Something may grow without bound. If there is one, give a `guess` near it."
     )
 
 
-def _along_the_way(model: Model, rest: Rest, history: HistoryOption) -> Iterator[Floats]:
+def _along_the_way(model: Model, equations: SteadyStateEquations, history: HistoryOption) -> Iterator[Floats]:
     """Where there are several steady states, only the delay equations tell which one is reached."""
-    if rest.is_steady(rest.initial):
-        yield rest.initial
-    times, states = rest.relaxed(rest.initial)
+    if equations.is_steady(equations.initial):
+        yield equations.initial
+    times, states = equations.relaxed(equations.initial)
     moving = (np.abs(states - states[-1]) > 1e-4 * np.abs(states).max(axis=0)).any(axis=1)
     settled = times[moving].max(initial=0)
-    if longest := max([law.mean for law in rest.laws] + [slope.lag for slope in rest.slopes(states[-1])]):
+    if longest := max(
+        [delay.mean for delay in equations.delays] + [slope.lag for slope in equations.slopes(states[-1])]
+    ):
         end = min(2 * settled + _DELAYS_TO_SETTLE * longest, _MOST_DELAYS * longest)
-        if (late := _late_mean(model, rest, history, end)) is not None:
+        if (late := _late_mean(model, equations, history, end)) is not None:
             if end < 2 * settled:
                 # What is left is so slow that the delays hardly matter.
-                yield rest.relaxed(late)[1][-1]
+                yield equations.relaxed(late)[1][-1]
             yield late
-    yield from (states[-1], states[len(states) // 2 :].mean(axis=0), rest.initial)
+    yield from (states[-1], states[len(states) // 2 :].mean(axis=0), equations.initial)
 
 
-def _late_mean(model: Model, rest: Rest, history: HistoryOption, end: float) -> Floats | None:
+def _late_mean(
+    model: Model, equations: SteadyStateEquations, history: HistoryOption, end: float
+) -> Floats | None:
     """None if an unstable state throws the delay equations off altogether."""
     try:
         with quietly():
             run = simulate(
-                model, 0, end, 401, method="dde", history=history, select=rest.names, progress=False
+                model, 0, end, 401, method="dde", history=history, select=equations.names, progress=False
             )
     except SimulationError:
         return None
     course = record_of(run).mean
-    amounts = course[: rest.species]
+    amounts = course[: equations.species]
     if (amounts[:, 300:] < -1e-6 * np.abs(amounts).max(axis=1, keepdims=True)).any():
         return None
     return np.asarray(course[:, 300:].mean(axis=1))

@@ -24,7 +24,7 @@ class Integral(NamedTuple):
 def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
     """Halves the panels whose halves disagree with them most. The first ones crowd round each root."""
     scales = [response.fastest, *np.abs(roots), *(1 / lag for lag in response.lags)]
-    scales += [1 / law.reach for law in response.rest.laws if law.reach]
+    scales += [1 / delay.reach for delay in response.equations.delays if delay.reach]
     low, high = min(scales) / 30, max(scales) * 1e7
     peaks = [
         root.imag + root.real * np.array([-9, -3, -1, 0, 1, 3, 9]) for root in roots if root.imag > -root.real
@@ -66,10 +66,8 @@ def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
 def autocovariance(integral: Integral, lags: Floats) -> Floats:
     """By lag and variable: the cosine transform of straight lines between the samples, which is exact at any lag."""
     frequencies, powers = np.append(0, integral.frequencies), np.r_[integral.powers[:1], integral.powers]
-    middles, widths, rises = (
-        (frequencies[1:] + frequencies[:-1]) / 2,
-        np.diff(frequencies),
-        np.diff(powers, axis=0),
-    )
+    middles = (frequencies[1:] + frequencies[:-1]) / 2
+    widths = np.diff(frequencies)
+    rises = np.diff(powers, axis=0)
     weights = (middles * np.sinc(middles * lag / np.pi) * np.sinc(widths * lag / (2 * np.pi)) for lag in lags)
     return np.array([-(one @ rises) / np.pi for one in weights]).reshape(len(lags), -1)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...network.laws import Fixed, Law
+from ...network.delays import DelayDistribution, Fixed
 from ...network.numeric import Floats
 from .response import Complexes, Response
 
@@ -16,8 +16,8 @@ _NEWTON_STEPS = 60
 def rightmost_roots(response: Response) -> Complexes:
     """By falling real part, without the zeros that conservation laws bring."""
     estimates = np.linalg.eigvals(_generator(response)).astype(complex)
-    estimates = estimates[np.abs(estimates).argsort()[len(response.rest.conserved) :]]
-    if any(slope.lag or response.rest.laws[slope.process] != Fixed(0) for slope in response.slopes):
+    estimates = estimates[np.abs(estimates).argsort()[len(response.equations.conserved) :]]
+    if any(slope.lag or response.equations.delays[slope.process] != Fixed(0) for slope in response.slopes):
         upper = estimates[estimates.imag >= 0]
         with np.errstate(all="ignore"):
             seeds = [
@@ -38,40 +38,42 @@ def rightmost_roots(response: Response) -> Complexes:
 
 def _generator(response: Response) -> Floats:
     """A system without delays whose slow modes are the same. Each delayed signal is kept at Chebyshev nodes."""
-    rest = response.rest
+    equations = response.equations
     reads = list(dict.fromkeys((slope.variable, slope.lag) for slope in response.slopes if slope.lag))
-    delayed = sorted({slope.process for slope in response.slopes if rest.laws[slope.process] != Fixed(0)})
+    delayed = sorted(
+        {slope.process for slope in response.slopes if equations.delays[slope.process] != Fixed(0)}
+    )
     nodes = int(np.clip(_LARGEST_MATRIX / max(len(reads) + len(delayed), 1), *_NODES))
     size = response.size + nodes * (len(reads) + len(delayed))
     generator, unit, free = np.zeros((size, size)), np.eye(size), response.size
 
-    def passed(signal: Floats, law: Law) -> Floats:
+    def passed(signal: Floats, delay: DelayDistribution) -> Floats:
         nonlocal free
-        slopes, weights = _delay_line(law, nodes)
+        slopes, weights = _delay_line(delay, nodes)
         line = np.vstack([signal, unit[free : free + nodes]])
         generator[free : free + nodes] = slopes @ line
         free += nodes
         return np.asarray(weights @ line)
 
     earlier = {(row, lag): passed(unit[row], Fixed(lag)) for row, lag in reads}
-    starting = np.zeros((len(rest.laws), size))
+    starting = np.zeros((len(equations.delays), size))
     for slope in response.slopes:
         starting[slope.process] += slope.value * earlier.get(
             (slope.variable, slope.lag), unit[slope.variable]
         )
     ending = starting.copy()
     for index in delayed:
-        ending[index] = passed(starting[index], rest.laws[index])
-    generator[: response.size] = rest.now @ starting + rest.later @ ending
+        ending[index] = passed(starting[index], equations.delays[index])
+    generator[: response.size] = equations.now @ starting + equations.later @ ending
     return generator
 
 
-def _delay_line(law: Law, nodes: int) -> tuple[Floats, Floats]:
-    """From a signal and its earlier values: the rates of change of those, and the mean over the law."""
-    reach = float(law.quantile(0.9999))
+def _delay_line(delay: DelayDistribution, nodes: int) -> tuple[Floats, Floats]:
+    """From a signal and its earlier values: the rates of change of those, and the mean over the delay distribution."""
+    reach = float(delay.quantile(0.9999))
     fit = np.linalg.inv(chebyshev.chebvander(points := chebyshev.chebpts2(nodes + 1), nodes))
     slopes = -2 / reach * chebyshev.chebvander(points[1:], nodes - 1) @ chebyshev.chebder(fit)
-    ages = law.quantile((np.arange(2000) + 0.5) / 2000)
+    ages = delay.quantile((np.arange(2000) + 0.5) / 2000)
     return slopes, chebyshev.chebvander(2 * ages / reach - 1, nodes).mean(axis=0) @ fit
 
 
@@ -92,7 +94,7 @@ def _dips(response: Response) -> Complexes:
 
 def _beyond_poles(response: Response) -> Complexes:
     """Modes that decay faster than a random delay's tail are lost where the nodes cut that off."""
-    rates = {1 / law.mean for law in response.rest.laws if not isinstance(law, Fixed)}
+    rates = {1 / delay.mean for delay in response.equations.delays if not isinstance(delay, Fixed)}
     grid = -np.geomspace(0.3, 30, 12)[:, None] + [0, 1j, 4j]
     return np.outer(sorted(rates)[:4], grid.ravel()).ravel().astype(complex)
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ...dynamics.history import History
 from ...errors import ModelError
 from ...network.calculus import differentiating
+from ...network.delays import DelayDistribution, Fixed, delay_of
 from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
-from ...network.laws import Fixed, Law, law_of
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System
-from ...solvers.history import History
-from ...solvers.lsoda import Lsoda, one_at_a_time
+from ...solvers.dde.lsoda import Lsoda, one_at_a_time
 
 _NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
 
@@ -31,7 +31,7 @@ class Slope:
     value: float
 
 
-class Rest:
+class SteadyStateEquations:
     """The processes are the channels and then the rate rules. Matrices are by variable and process."""
 
     def __init__(self, system: System, history: History) -> None:
@@ -44,7 +44,7 @@ class Rest:
         self.now = self._matrix([one.now for one in self.processes])
         self.later = self._matrix([one.later for one in self.processes])
         self.net = self.now + self.later
-        self.laws: list[Law] = [law_of(one, self._at_start) for one in self.processes]
+        self.delays: list[DelayDistribution] = [delay_of(one, self._at_start) for one in self.processes]
         self.initial = np.array([self._at_start(symbol(name)) for name in self.names])
         self._derivatives = [
             (index, leaf, differentiating(lambda one, leaf=leaf: ONE if one is leaf else ZERO)(process.rate))  # type: ignore[misc]
@@ -54,10 +54,10 @@ class Rest:
         ]
 
         self.free, self.conserved = _split(self.net)
-        self._held = self.conserved @ self.later * [law.mean for law in self.laws]
+        self._held = self.conserved @ self.later * [delay.mean for delay in self.delays]
         under_way = [
-            _under_way(history, one, law) if one.later else 0.0
-            for one, law in zip(self.processes, self.laws, strict=True)
+            _under_way(history, one, delay) if one.later else 0.0
+            for one, delay in zip(self.processes, self.delays, strict=True)
         ]
         self._totals = self.conserved @ (self.initial + self.later @ under_way)
 
@@ -186,9 +186,9 @@ def _split(net: Floats) -> tuple[list[int], Floats]:
     return order[:rank].tolist(), np.where(np.abs(conserved) < 1e-12, 0, conserved)
 
 
-def _under_way(history: History, channel: Channel, law: Law) -> float:
-    backlog = history.backlog(channel, law.reach) if law != Fixed(0) else None
-    return 0.0 if backlog is None else backlog.total or float(backlog.completed[-1])
+def _under_way(history: History, channel: Channel, delay: DelayDistribution) -> float:
+    pending = history.pending(channel, delay.reach) if delay != Fixed(0) else None
+    return 0.0 if pending is None else pending.total or float(pending.completed[-1])
 
 
 def _require_autonomy(system: System) -> None:

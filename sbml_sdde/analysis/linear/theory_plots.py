@@ -1,23 +1,29 @@
 """The picture of a linearisation, with a simulation over it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+import pandas
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ...results.plots import literal, new_figure
 from ...results.result import Result
+from .response import Complexes
 
-if TYPE_CHECKING:
-    from .linearization import Linearization
+
+class Theory(Protocol):
+    roots: Complexes
+
+    def spectrum(self, frequencies: ArrayLike) -> pandas.DataFrame: ...
+
+    def autocorrelation(self, lags: ArrayLike) -> pandas.DataFrame: ...
 
 
 def theory(
-    linear: Linearization,
+    linear: Theory,
     title: str,
     names: Sequence[str],
     scale: float,
@@ -52,7 +58,7 @@ def theory(
     return figure
 
 
-def _draw_roots(panel: Axes, linear: Linearization) -> None:
+def _draw_roots(panel: Axes, linear: Theory) -> None:
     roots = linear.roots
     panel.axvline(0, color="0.6", linewidth=0.8)
     panel.scatter(roots.real, roots.imag, 25, np.where(roots.real < 0, "0.15", "C3").tolist(), zorder=3)

@@ -1,121 +1,94 @@
-"""Finding and executing events along a continuous solution."""
+"""Events along a continuous solution: root finding says when, and the shared engine what happens."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from ...network.expression import ZERO, Expr, walk
+from ...codegen.formulas import CONSTANTS
+from ...codegen.function import Scalar
+from ...codegen.generator import path_words
+from ...codegen.machine import Compiled, entry_point
+from ...codegen.values import INT, REAL, Value
+from ...dynamics import events as engine
+from ...dynamics.faults import FAILURE, Fault, explain, new_failure
+from ...network.expression import Expr, walk
 from ...network.forcing import staircases
 from ...network.numeric import Floats
-from ..faults import MOST_EVENTS_AT_ONCE, Fault, explain
-from .equations import MeanField
-from .memory import Memory
-from .watch import States, Watch
+from ...network.parts import Event
+from .dense_output import DenseOutput
+from .equations import MeanField, sign_of
+from .evaluator import INPUTS, Inputs
+from .root_finding import RootFinder, States
 
-
-@dataclass(eq=False)
-class _Pending:
-    event: int
-    time: float
-    values: Floats | None
+_TIME, _ENTROPY, _IS_FIRST = Scalar(REAL), Scalar(INT), Scalar(INT)
 
 
 class Events:
-    def __init__(self, equations: MeanField, inputs: Floats, past: Memory) -> None:
-        request = self._request = equations.request
-        self._events, self._inputs, self._equations = request.system.events, inputs, equations
-        self._pending: list[_Pending] = []
-        self._random = np.random.default_rng(request.seed)
-        self._seen: Floats = np.empty(0)
-        self.broke_ties = False
-        if not self._events:
-            return
-
-        complete = request.system.with_prehistory
-        triggers = [*map(equations.off_zero, equations.triggers)]
-        formulas = triggers + [complete(event.delay or ZERO) for event in self._events]
-        formulas += [complete(event.priority or ZERO) for event in self._events]
-        self._values: list[slice] = []
-        self._scales: list[slice] = []
-        self._targets: list[list[int]] = []
-        for event in self._events:
-            for slices, part in ((self._values, "value"), (self._scales, "scale")):
-                slices.append(slice(len(formulas), len(formulas) + len(event.assignments)))
-                formulas += [complete(getattr(assignment, part)) for assignment in event.assignments]
-            self._targets.append([equations.inputs.index(one.target) for one in event.assignments])
-        self._evaluate = equations.evaluator(formulas).bound(inputs, past)
-        self._active = np.array([event.initially_true for event in self._events])
-
+    def __init__(self, equations: MeanField, inputs: Floats, past: DenseOutput) -> None:
+        problem, self._inputs, self._past = equations.problem, inputs, past
+        self._system, triggers = problem.system, [*map(equations.off_zero, equations.triggers)]
+        self._events = tuple(
+            replace(event.mapped(equations.with_past), trigger=trigger).mapped(equations.forgiving)
+            for event, trigger in zip(problem.system.events, triggers, strict=True)
+        )
+        self._code, constants = _compile(self._events, equations.inputs, tuple(equations.remembered))
+        self._arguments = {
+            INPUTS: inputs,
+            CONSTANTS: np.array([*map(equations.at_start, constants)], float),
+            _ENTROPY: int(path_words(problem.seed, 0, 1)[0, 2]),
+            _IS_FIRST: 1,
+            **engine.breakpoints(problem, [equations.forcing.switches]),
+            **engine.new_memory(self._events, engine.FEWEST_SLOTS),
+        }
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
-        watched = [Expr("not", Expr("not", trigger)) for trigger in triggers]
-        watched += [
-            equations.off_zero(stair)
-            for node in walk(*equations.triggers)
-            for stair in staircases(node)
-            if request.system.varies(stair)
-        ]
-        self._watch = Watch(equations, watched, past)
+        stairs = [stair for node in walk(*equations.triggers) for stair in staircases(node)]
+        watched = [Expr("not", trigger) for trigger in triggers]
+        watched += [equations.off_zero(stair) for stair in stairs if problem.system.varies(stair)]
+        self._finder = RootFinder(equations, watched, past)
+        self._seen: Floats = np.empty(0)
 
     def next_due(self) -> float:
-        return min((pending.time for pending in self._pending), default=math.inf)
+        return float(self._arguments[engine.MEMORY][engine.SOONEST])
 
     def first_change(self, start: float, end: float, states: States) -> float | None:
         """The first time after `start`, up to `end`, at which a trigger changes."""
-        if not self._events:
-            return None
-        for time, levels in self._watch.changes(start, end, states, self._seen):
+        before = self._seen[: len(self._events)]
+        for time, levels in self._finder.changes(start, end, states, self._seen):
             self._seen = levels
-            if (self._seen[: len(self._events)] != self._active).any():
+            if (self._seen[: len(self._events)] != before).any():
                 return time
         return None
 
     def settle(self, time: float) -> bool:
-        """Triggers and executes events until none is due. Returns whether any was executed."""
-        if not self._events:
-            return False
-        for executed in range(MOST_EVENTS_AT_ONCE):
-            values = self._evaluate(time)
-            self._update_triggers(time, values)
-            due = [pending for pending in self._pending if pending.time <= time]
-            if not due:
-                self._seen = self._watch.levels(np.array([time]), self._inputs[None])[0]
-                return executed > 0
-            chosen = self._choose(due, values[2 * len(self._events) :])
-            self._pending.remove(chosen)
-            assigned = values[self._values[chosen.event]] if chosen.values is None else chosen.values
-            with np.errstate(all="ignore"):
-                self._inputs[self._targets[chosen.event]] = assigned * values[self._scales[chosen.event]]
-            self._equations.note_signs(self._inputs, self._inputs, self._targets[chosen.event])
-        raise explain(self._request.system, Fault.ENDLESS_EVENTS, chosen.event, time)
+        """Returns whether any event was executed."""
+        arguments, failure = self._arguments, new_failure()
+        inputs, memory = self._inputs.copy(), arguments[engine.MEMORY].copy()
+        self._code({**arguments, **self._past.arguments(), _TIME: time, FAILURE: failure})
+        if failure[0] == Fault.EVENT_SLOTS and arguments[engine.SLOTS] < engine.MOST_SLOTS:
+            arguments |= engine.new_memory(self._events, 4 * arguments[engine.SLOTS])
+            self._inputs[:], arguments[engine.MEMORY][: len(memory)] = inputs, memory
+            return self.settle(time)
+        if failure[0]:
+            raise explain(self._system, *failure)
+        arguments[_IS_FIRST] = 0
+        self._seen = self._finder.levels(np.array([time]), self._inputs[None])[0]
+        return bool(arguments[engine.MEMORY][engine.EXECUTED] != memory[engine.EXECUTED])
 
-    def _update_triggers(self, time: float, values: Floats) -> None:
-        active = values[: len(self._events)] != 0
-        for index in np.flatnonzero(active != self._active).tolist():
-            event = self._events[index]
-            if active[index]:
-                delay = values[len(self._events) + index]
-                if not delay >= 0:
-                    raise explain(self._request.system, Fault.EVENT_DELAY, index, time)
-                kept = values[self._values[index]] if event.values_from_trigger else None
-                self._pending.append(_Pending(index, self._rounded(time + delay) if delay else time, kept))
-            elif not event.persistent:
-                self._pending = [pending for pending in self._pending if pending.event != index]
-        self._active = active
 
-    def _rounded(self, time: float) -> float:
-        """0.1 + 0.2 is meant to be the same time as 0.3, for other events and for the output."""
-        others = [
-            *self._request.times[np.searchsorted(self._request.times, time) - 1 :][:2],
-            *(p.time for p in self._pending),
-        ]
-        return float(next((other for other in others if abs(other - time) <= 2 * math.ulp(other)), time))
+@lru_cache(maxsize=32)
+def _compile(
+    events: tuple[Event, ...], names: tuple[str, ...], remembered: tuple[str, ...]
+) -> tuple[Compiled, tuple[Expr, ...]]:
+    def assign(target: str, value: Value, _: Value) -> None:
+        f[INPUTS][names.index(target)] = value
+        if sign_of(target).name in names:
+            f[INPUTS][names.index(sign_of(target).name)] = (value > 0).to(REAL)
 
-    def _choose(self, due: list[_Pending], priorities: Floats) -> _Pending:
-        ranked = [pending for pending in due if self._events[pending.event].priority]
-        if not ranked:
-            return due[0]
-        best = max(priorities[pending.event] for pending in ranked)
-        tied = [pending for pending in ranked if not priorities[pending.event] < best]
-        self.broke_ties |= len(tied) > 1
-        return tied[int(self._random.integers(len(tied)))]
+    f = entry_point()
+    inputs, machine = Inputs(f, names, remembered), engine.EventEngine(f, events, (), REAL)
+    with f.when(f[_IS_FIRST] > 0):
+        machine.reset(f[_ENTROPY])
+    machine.settle(engine.Instant(f[_TIME], lambda: inputs.writer(f[_TIME], f[INPUTS]), assign))
+    f.finish()
+    return Compiled(f), tuple(inputs.formulas.constants)

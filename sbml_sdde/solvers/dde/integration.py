@@ -9,12 +9,12 @@ import numpy as np
 from scipy.integrate import BDF
 
 from ...network.numeric import Floats
-from ..lsoda import Lsoda
-from ..workers import Workers
+from ..contract import Workers
 from .breakpoints import Breakpoints
 from .equations import MeanField
 from .events import Events
-from .watch import EchoWatch, States, Watch
+from .lsoda import Lsoda
+from .root_finding import EchoFinder, RootFinder, States
 
 _FEWEST_STEPS = 500
 _STEPS_PER_PROGRESS_CHECK = 200_000
@@ -39,26 +39,28 @@ class Integration:
     ) -> None:
         self._equations, self._workers = equations, workers
         self._rtol, self._atol = rtol, atol
-        request = self._request = equations.request
-        self._span = request.end - request.start
-        self._resolution = 256 * math.ulp(max(abs(request.start), abs(request.end)))
+        problem = self._problem = equations.problem
+        self._span = problem.end - problem.start
+        self._resolution = 256 * math.ulp(max(abs(problem.start), abs(problem.end)))
         self._longest_step = min(longest_step, self._span / equations.forcing.resolving_steps(_FEWEST_STEPS))
-        self._inputs, self.past = equations.initial_inputs(), equations.new_memory()
+        self._inputs, self.past = equations.initial_inputs(), equations.new_dense_output()
         self._inputs[equations.slack] = self.slack[equations.guarded]
         equations.note_signs(self._inputs, self._inputs)
         self._drift = equations.drift.bound(self._inputs, self.past)
         self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
-        self.events = Events(equations, self._inputs, self.past)
-        self._thresholds = Watch(equations, equations.thresholds, self.past) if equations.thresholds else None
+        self._events = Events(equations, self._inputs, self.past) if problem.system.events else None
+        self._thresholds = (
+            RootFinder(equations, equations.thresholds, self.past) if equations.thresholds else None
+        )
         self._echoes = (
-            EchoWatch(equations, self.past, self._breakpoints.sharp) if equations.moving_lags else None
+            EchoFinder(equations, self.past, self._breakpoints.sharp) if equations.moving_lags else None
         )
 
-        self.recorded = np.empty((request.points, len(self._inputs)))
+        self.recorded = np.empty((len(problem.times), len(self._inputs)))
         """The inputs at each output time."""
         self.peaks = np.abs(self._inputs[: equations.continuous])
         self._first_step, self._setbacks, self._set_back_at = 0.0, 0, -math.inf
-        self._points_done, self._steps_done, self._checked_at = 0, 0, request.start
+        self._points_done, self._steps_done, self._checked_at = 0, 0, problem.start
         self._futile_switches, self._last_switch = 0, (-math.inf, self.peaks)
 
     @property
@@ -67,17 +69,18 @@ class Integration:
         return _SLACK * self._atol
 
     def run(self) -> None:
-        time, end = self._request.start, self._request.end
+        time, end = self._problem.start, self._problem.end
         self._breakpoints.add_jump(time)
         self.past.restart(time, self._inputs)
         while True:
-            if self.events.settle(time):
+            if self._events and self._events.settle(time):
                 self._breakpoints.add_jump(time)
             self.past.restart(time, self._inputs)
             self._record(np.nextafter(time, math.inf), _constant(self._inputs))
             if time >= end:
                 return
-            time = self._advance(time, min(self._breakpoints.next_after(time), self.events.next_due(), end))
+            due = self._events.next_due() if self._events else end
+            time = self._advance(time, min(self._breakpoints.next_after(time), due, end))
 
     def _advance(self, time: float, bound: float) -> float:
         """Goes on to `bound`, or to an earlier time that needs a fresh start. Leaves the state there."""
@@ -86,7 +89,11 @@ class Integration:
             if end < bound:
                 self._breakpoints.note_step(start, end - start)
             window = self._skipped_window(start, end, states)
-            change = self.events.first_change(start, end if window is None else window, states)
+            change = (
+                self._events.first_change(start, end if window is None else window, states)
+                if self._events
+                else None
+            )
             change = window if change is None else change
             time = end if change is None else change
             self._record(time, states)
@@ -198,7 +205,7 @@ class Integration:
                 when = next((t for t, y in moved.items() if not np.isfinite(drift(t, y)).all()), time)
                 drift(when, moved[when])
                 raise self._equations.failure(
-                    when, self._inputs, self.past, "the solution cannot be continued"
+                    when + self._resolution / 4, self._inputs, self.past, "the solution cannot be continued"
                 )
         # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
         self._atol = np.maximum(self._atol, 1e-3 * ahead * np.abs(beyond))
@@ -206,14 +213,14 @@ class Integration:
         self._inputs[self._equations.slack] = self.slack[self._equations.guarded]
 
     def _record(self, before: float, states: States) -> None:
-        times, done = self._request.times, self._points_done
+        times, done = self._problem.times, self._points_done
         if done < len(times) and times[done] < before:
             self._points_done = int(np.searchsorted(times, before))
             self.recorded[done : self._points_done] = states(times[done : self._points_done])
 
     def _check_progress(self, time: float) -> None:
-        self._workers.reached = (time - self._request.start) / self._span
-        if self._workers.stop[0]:
+        self._workers.reached = (time - self._problem.start) / self._span
+        if self._workers.cancelled[0]:
             raise Interrupted
         self._steps_done += 1
         if self._steps_done % _STEPS_PER_PROGRESS_CHECK == 0:

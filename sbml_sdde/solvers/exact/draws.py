@@ -6,22 +6,22 @@ from dataclasses import astuple
 from ...codegen.function import Array, Function
 from ...codegen.generator import exponential, uniform
 from ...codegen.values import INT, REAL, Value, external, sqrt, where
-from ...network.laws import Fixed, Gamma, Law, LogNormal, Normal, Uniform
+from ...network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Uniform
 
-LAW_FIELDS = 3
+DELAY_FIELDS = 3
 
 
-def law_row(law: Law) -> list[float]:
+def delay_row(delay: DelayDistribution) -> list[float]:
     """Its kind, which is 0 if it is fixed, and its parameters."""
-    assert isinstance(law, Fixed | Gamma | Uniform | Normal | LogNormal)
-    return [[Fixed, *_DRAWS].index(type(law)), *astuple(law), 0.0][:LAW_FIELDS]
+    assert isinstance(delay, Fixed | Gamma | Uniform | Normal | LogNormal)
+    return [[Fixed, *_DRAWS].index(type(delay)), *astuple(delay), 0.0][:DELAY_FIELDS]
 
 
-def draw_delay(f: Function, generator: Array, law: Array) -> Value:
-    delay = f.variable(f.constant(0, REAL))
-    for kind in f.cases(law[0].to(INT) - 1, len(_DRAWS)):
-        delay.set([*_DRAWS.values()][kind](f, generator, law[1], law[2]))
-    return delay.get()
+def draw_delay(f: Function, generator: Array, delay: Array) -> Value:
+    drawn = f.variable(f.constant(0, REAL))
+    for kind in f.cases(delay[0].to(INT) - 1, len(_DRAWS)):
+        drawn.set([*_DRAWS.values()][kind](f, generator, delay[1], delay[2]))
+    return drawn.get()
 
 
 def _standard_normal(generator: Array) -> Value:

@@ -2,15 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.formulas import Formulas
-from ...codegen.function import Array, Function, Variable, subroutine
-from ...codegen.values import INT, REAL, Operand, Type, Value, where
+from ...codegen.function import Array, Buffer, Function, Index, Scalar, Variable, subroutine
+from ...codegen.values import INT, REAL, Operand, Type, Value
+from ...dynamics.faults import Fault, note_if
 from ...network.expression import TIME, Expr
-from ..faults import Fault
+from ...network.numeric import Floats
 from .program import Program
 
-SHARED_ARRAYS = ("memory", "constants", "entries", "trails")
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """A part of a path's memory. The module that gives it meaning declares it."""
+
+    type: Type = REAL
+
+
+MEMORY, END, SPAN = Buffer(REAL), Scalar(REAL), Scalar(REAL)
+PAUSE = Cell()
+"""When the main loop next takes stock of events and of the look-ahead."""
+_GENERATOR = Cell(INT)
 
 
 @dataclass
@@ -18,15 +34,17 @@ class Layout:
     """Filled in while code is written. Memory starts with the program's rows."""
 
     size: int
-    places: dict[str, slice] = field(default_factory=dict)
+    places: dict[Cell, slice] = field(default_factory=dict)
     constants: dict[Expr, int] = field(default_factory=dict)
+
+    def part(self, memory: Floats, cell: Cell) -> NDArray[Any]:
+        return memory[self.places[cell]].view(np.int64 if cell.type == INT else np.float64)
 
 
 class Frame:
     def __init__(self, f: Function, program: Program, layout: Layout) -> None:
-        self.f, self.program, self._layout = f, program, layout
-        self.memory = f.arrays["memory"]
-        self._formulas = Formulas(program.rows.__contains__, f.arrays["constants"], layout.constants)
+        self.f, self.program, self._layout, self.memory = f, program, layout, f[MEMORY]
+        self._formulas = Formulas(program.rows.__contains__, f, layout.constants)
 
     def __getitem__(self, leaf: Expr) -> Value:
         return self.memory[self.program.rows[leaf]]
@@ -39,57 +57,37 @@ class Frame:
         return self[TIME]
 
     @property
-    def span(self) -> Value:
-        return self.cell("end").get() - self.cell("start").get()
+    def generator(self) -> Array:
+        return self.array(_GENERATOR, 2)
 
     def writer(self) -> Callable[[Expr], Value]:
         return self._formulas.writer(lambda leaf, _: self[leaf])
 
-    def array(self, name: str, size: int, type: Type = REAL) -> Array:
+    def array(self, cell: Cell, size: int) -> Array:
         layout = self._layout
-        if name not in layout.places:
-            layout.places[name] = slice(layout.size, layout.size + size)
+        if cell not in layout.places:
+            layout.places[cell] = slice(layout.size, layout.size + size)
             layout.size += size
-        reals: Array = self.memory + layout.places[name].start
-        return reals.viewed_as(type)
+        return (self.memory + int(layout.places[cell].start)).viewed_as(cell.type)
 
-    def cell(self, name: str, type: Type = REAL) -> Variable:
-        return Variable(self.array(name, 1, type))
-
-    @property
-    def generator(self) -> Array:
-        return self.array("generator", 2, INT)
+    def cell(self, cell: Cell) -> Variable:
+        return Variable(self.array(cell, 1))
 
     def call(
-        self, name: str, write: Callable[..., Value | None], returns: Type | None = None, /, **values: Value
+        self, name: str, write: Callable[..., Value | None], returns: Type | None = None, *values: Value
     ) -> Value:
         """Calls a subroutine. `write` takes its frame and `values`."""
+        return subroutine(
+            self.f,
+            name,
+            lambda f, *given: write(Frame(f, self.program, self._layout), *given),
+            returns,
+            *values,
+        )
 
-        def body(f: Function) -> Value | None:
-            return write(Frame(f, self.program, self._layout), **f.values)
-
-        return subroutine(name, body, returns, **{key: self.f.arrays[key] for key in SHARED_ARRAYS}, **values)
-
-    def fail_if(self, condition: Value, fault: Fault, culprit: Value | int = 0) -> None:
-        """Notes the first fault. The path goes on until the main loop sees it."""
-        with self.f.when(condition, likely=False), self.f.when(~self.has_failed()):
-            self.cell("fault", INT).set(fault)
-            self.cell("culprit", INT).set(culprit)
-            self.cell("failed at").set(self.now)
-
-    def has_failed(self) -> Value:
-        return self.cell("fault", INT).get() > 0
-
-    def last_up_to(self, value: Value, table: Array, count: Value, stride: int = 1) -> Value:
-        """The last of the rising entries that is not above `value`, or else the first."""
-        low, high = self.f.variable(self.f.constant(0, INT)), self.f.variable(count)
-        with self.f.forever() as leave_if:
-            leave_if(high.get() - low.get() <= 1)
-            middle = (low.get() + high.get()) >> 1
-            reached = table[middle * stride] <= value
-            low.set(where(reached, middle, low.get()))
-            high.set(where(reached, high.get(), middle))
-        return low.get()
+    def fail_if(self, condition: Value, fault: Fault, culprit: Index = 0) -> None:
+        """The path goes on until the main loop sees it."""
+        note_if(self.f, condition, fault, culprit, self.now)
 
 
 def tree_leaves(count: int) -> int:

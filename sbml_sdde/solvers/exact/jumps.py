@@ -7,18 +7,21 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
+from ...codegen.function import Buffer
 from ...codegen.values import BOOL, INT, REAL, Value
+from ...dynamics.counts import Counts
 from ...network.expression import symbol
-from ..counting import Counts
-from .frame import Frame
+from .dense_output import DenseOutput
+from .frame import PAUSE, Frame
+from .look_ahead import LookAhead
 from .program import Program
+from .propensities import Propensities
 from .queues import Queues
-from .rates import Rates
-from .trails import Trail
-from .window import Window
+
+CHANGES, TASKS, QUEUE_OF, TIMED_OF = (Buffer(INT) for _ in range(4))
 
 
-def jump_tables(program: Program, counts: Counts) -> dict[str, NDArray[np.int64]]:
+def jump_tables(program: Program, counts: Counts) -> dict[Buffer, NDArray[np.int64]]:
     """The moves are each channel's start, then each completion. The causes of tasks are rows, then moves."""
     moves = [one.now for one in counts.firings] + [one.later for one in counts.firings if one.delay]
     changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
@@ -26,13 +29,15 @@ def jump_tables(program: Program, counts: Counts) -> dict[str, NDArray[np.int64]
     queues = accumulate(one.delay is not None for one in counts.firings)
     timed = {channel: index for index, channel in enumerate(program.timed)}
     return {
-        "changes": _packed([number for change in move for number in change] for move in changes),
-        "tasks": _packed(program.tasks_by_row + by_move),
-        "queue_of": np.array(
+        CHANGES: _packed([number for change in move for number in change] for move in changes),
+        TASKS: _packed(program.tasks_by_row + by_move),
+        QUEUE_OF: np.array(
             [queue - 1 if one.delay else -1 for queue, one in zip(queues, counts.firings, strict=True)],
             np.int64,
         ),
-        "timed_of": np.array([timed.get(channel, -1) for channel in range(len(program.rates))], np.int64),
+        TIMED_OF: np.array(
+            [timed.get(channel, -1) for channel in range(len(program.propensities))], np.int64
+        ),
     }
 
 
@@ -64,42 +69,40 @@ def set_row(frame: Frame, row: Value, value: Value) -> None:
     _run_tasks(frame, row)
 
 
-def refresh_rates(frame: Frame, groups: list[int]) -> None:
+def refresh_propensities(frame: Frame, groups: list[int]) -> None:
     if groups:
         table = frame.f.table(groups)
         with frame.f.range(0, len(groups)) as index:
-            frame.call("perform", _perform, task=table[index])
+            frame.call("perform", _perform, None, table[index])
 
 
 @contextmanager
 def _changes(frame: Frame, move: Value) -> Iterator[tuple[Value, Value]]:
-    table = frame.f.arrays["changes"]
+    table = frame.f[CHANGES]
     with frame.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
         change = table + (table[move] + 2 * index)
         yield change[0], change[1].to(REAL)
 
 
 def _run_tasks(frame: Frame, cause: Value) -> None:
-    table = frame.f.arrays["tasks"]
+    table = frame.f[TASKS]
     with frame.f.range(table[cause], table[cause + 1]) as index:
-        frame.call("perform", _perform, task=table[index])
+        frame.call("perform", _perform, None, table[index])
 
 
 def _perform(frame: Frame, task: Value) -> None:
     f, program = frame.f, frame.program
     groups = len(program.groups)
     with f.when(task < groups, likely=True):
-        Rates(frame).refresh(task)
+        Propensities(frame).refresh(task)
         f.finish()
     for number in f.cases(task - groups, len(program.tasks) - groups):
         kind, index = program.tasks[groups + number]
         if kind == "echo":
-            Queues(frame).schedule(
-                f.constant(program.delays + index, INT), frame[program.echoes[index].source]
-            )
-        elif kind == "trail":
-            Trail(frame, program.trails[index]).write(frame.now, [frame[program.trails[index]]])
+            Queues(frame).echo(f.constant(program.delays + index, INT), frame[program.echoes[index].source])
+        elif kind == "past":
+            DenseOutput(frame, program.remembered[index]).write(frame.now, [frame[program.remembered[index]]])
         elif kind == "triggers":
-            frame.cell("pause").set(frame.now)
+            frame.cell(PAUSE).set(frame.now)
         else:
-            Window(frame).interrupt()
+            LookAhead(frame).interrupt()

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from ...dynamics.counts import Counts
+from ...dynamics.past import reads_of, require_valid_lags, with_past
+from ...dynamics.problem import Problem
 from ...network.bounds import Range
 from ...network.conditions import widened
+from ...network.delays import Fixed
 from ...network.expression import ONE, TIME, Expr, Fold, containing, number, operands, symbol, walk
 from ...network.forcing import staircases
-from ...network.laws import Fixed
 from ...network.parts import Event
-from ...network.system import SPAN
+from ...network.starting import SPAN
 from ...network.zero import forgiving, kept_off_zero
-from ..contract import Request
-from ..counting import Counts
 
 SIZE = symbol("system size")
 SLACK = 1e-10
@@ -46,23 +47,23 @@ class Program:
     states: tuple[Expr, ...]
     species: int
     """How many of the first states are counts of molecules."""
-    rates: tuple[Expr, ...]
+    propensities: tuple[Expr, ...]
     delays: int
     """How many channels have a delay."""
     draws: bool
     """Whether any of those is random."""
-    flows: tuple[tuple[Expr, Expr], ...]
+    rules: tuple[tuple[Expr, Expr], ...]
     """The variables that have a rate rule, with it."""
     events: tuple[Event, ...]
     echoes: tuple[Read, ...]
     """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
     lookups: tuple[Read, ...]
-    """All other reads, which search a trail. Each comes after those that its lag needs."""
+    """All other reads, which search a dense output. Each comes after those that its lag needs."""
 
     @cached_property
     def moving(self) -> dict[Expr, Range]:
-        """What changes between jumps, with the rows that bound it over the current window."""
-        leaves = [TIME, *dict(self.flows), *(read.row for read in self.lookups)]
+        """What changes between jumps, with the rows that bound it over the current look-ahead."""
+        leaves = [TIME, *dict(self.rules), *(read.row for read in self.lookups)]
         return {
             leaf: Range(symbol(f"low {index}"), symbol(f"high {index}")) for index, leaf in enumerate(leaves)
         }
@@ -71,33 +72,33 @@ class Program:
     def rows(self) -> dict[Expr, int]:
         """Where each value is in the kernel's memory."""
         leaves = [*self.states, *(read.row for read in self.echoes + self.lookups), TIME]
-        leaves += [row(leaf.name) for leaf, _ in self.flows for row in (peak, positive)]
+        leaves += [row(leaf.name) for leaf, _ in self.rules for row in (peak, positive)]
         leaves += [end for bounds in self.moving.values() for end in bounds]
         return {leaf: row for row, leaf in enumerate(leaves)}
 
     @cached_property
     def timed(self) -> list[int]:
         """The channels whose rate changes between jumps."""
-        return [index for index, rate in enumerate(self.rates) if self._moves(rate)]
+        return [index for index, rate in enumerate(self.propensities) if self._moves(rate)]
 
     @cached_property
     def watched(self) -> list[Expr]:
-        """What must not jump unnoticed within a window."""
-        stairs = [stair for node in walk(*dict(self.flows).values()) for stair in staircases(node)]
+        """What must not jump unnoticed within a look-ahead."""
+        stairs = [stair for node in walk(*dict(self.rules).values()) for stair in staircases(node)]
         truths = [Expr("not", event.trigger) for event in self.events]
         return [one for one in dict.fromkeys(truths + stairs) if self._moves(one)]
 
     @cached_property
-    def windowed(self) -> bool:
-        return bool(self.timed or self.flows or self.watched)
+    def looks_ahead(self) -> bool:
+        return bool(self.timed or self.rules or self.watched)
 
     @cached_property
-    def trails(self) -> list[Expr]:
+    def remembered(self) -> list[Expr]:
         return list(dict.fromkeys(read.source for read in self.lookups))
 
     @cached_property
     def groups(self) -> list[range]:
-        count = len(self.rates)
+        count = len(self.propensities)
         return [range(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
 
     @cached_property
@@ -117,15 +118,23 @@ class Program:
     @cached_property
     def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
         inputs: dict[tuple[str, int], Iterable[Expr]] = {
-            **{("rates", i): [self.rates[j] for j in group] for i, group in enumerate(self.groups)},
+            **{
+                ("propensities", i): [self.propensities[j] for j in group]
+                for i, group in enumerate(self.groups)
+            },
             **{("echo", i): [read.source] for i, read in enumerate(self.echoes)},
-            **{("trail", i): [source] for i, source in enumerate(self.trails)},
+            **{("past", i): [source] for i, source in enumerate(self.remembered)},
         }
         if self.events:
             inputs["triggers", 0] = [event.trigger for event in self.events]
-        if self.windowed:
-            flows = [part for flow in self.flows for part in flow]
-            inputs["window", 0] = [*flows, *self.watched, *self.trails, *(read.lag for read in self.lookups)]
+        if self.looks_ahead:
+            rules = [part for variable in self.rules for part in variable]
+            inputs["look-ahead", 0] = [
+                *rules,
+                *self.watched,
+                *self.remembered,
+                *(read.lag for read in self.lookups),
+            ]
         return inputs
 
     @cached_property
@@ -133,9 +142,9 @@ class Program:
         return containing(lambda node: node in self.moving)
 
 
-def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
+def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
     """The program, and a formula in its rows for each variable and read of the past that the outputs need."""
-    system, size = request.system, ONE if request.system_size == 1 else SIZE
+    system, size = problem.system, ONE if problem.system_size == 1 else SIZE
     reads: dict[Expr, Read] = {}
     echoes: set[Read] = set()
 
@@ -143,7 +152,7 @@ def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, 
         if node.op != "past" and node not in system.variables:
             return node.with_args(args)
         row = symbol(node.name)
-        if args and ((varies := system.varies(node.args[0])) or request.at_start(node.args[0])):
+        if args and ((varies := system.varies(node.args[0])) or problem.at_start(node.args[0])):
             reads[node] = Read(symbol(f"read {len(reads)}"), row, args[0])
             row = reads[node].row
             if not varies and node.name not in system.rate_rules:
@@ -157,7 +166,7 @@ def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, 
     forgive, off_zero = forgiving(slack, 1e-5), kept_off_zero(system.rate_rules, slack, signs)
 
     def counted(formula: Expr) -> Expr:
-        return in_rows(system.with_prehistory(forgive(formula), if_it_varies=True))
+        return in_rows(with_past(system, forgive(formula), stores_start=True))
 
     def counted_event(event: Event) -> Event:
         trigger = off_zero(widened(event.trigger, system.rate_rules, SPAN))
@@ -168,19 +177,19 @@ def plan_program(request: Request, counts: Counts) -> tuple[Program, dict[Expr, 
         )
         return replace(event, assignments=tuple(assignments))
 
-    rates = tuple(counted(channel.rate) * size for channel in system.channels)
-    flows = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
+    propensities = tuple(counted(channel.rate) * size for channel in system.channels)
+    rules = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
     events = tuple(map(counted_event, system.events))
-    needed = [one for one in walk(*request.outputs.values()) if one.op == "past" or one in system.variables]
+    needed = [one for one in walk(*problem.outputs.values()) if one.op == "past" or one in system.variables]
     reported = {leaf: counted(leaf) for leaf in needed}
-    request.require_valid_lags(reads)
+    require_valid_lags(problem, reads_of([*system.formulas(), *problem.outputs.values()]))
     program = Program(
         states=tuple(system.variables),
         species=len(system.reacting),
-        rates=rates,
+        propensities=propensities,
         delays=sum(firing.delay is not None for firing in counts.firings),
         draws=any(not isinstance(firing.delay, Fixed | None) for firing in counts.firings),
-        flows=flows,
+        rules=rules,
         events=events,
         echoes=tuple(read for read in reads.values() if read in echoes),
         lookups=tuple(read for read in reads.values() if read not in echoes),

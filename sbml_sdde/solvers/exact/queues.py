@@ -7,12 +7,14 @@ The queues of the delayed channels come first, then those of the echoes.
 import math
 from collections.abc import Iterator
 
-from ...codegen.function import Array
-from ...codegen.values import INT, Operand, Value, at_least, at_most, intrinsic, where
-from ..faults import Fault
-from .draws import LAW_FIELDS, draw_delay
-from .frame import Frame, tree_leaves
+from ...codegen.function import Array, Buffer
+from ...codegen.values import INT, REAL, Operand, Value, at_most, where
+from ...dynamics.events import after
+from ...dynamics.faults import Fault
+from .draws import DELAY_FIELDS, draw_delay
+from .frame import END, Cell, Frame, tree_leaves
 
+ENTRIES, RINGS, DELAYS, _DUE = Buffer(REAL), Cell(INT), Cell(), Cell()
 FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
 """Capacities are powers of two. Head and tail count entries without wrapping."""
 ENTRY = 2
@@ -23,9 +25,9 @@ class Queues:
     def __init__(self, frame: Frame) -> None:
         self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
         self._leaves = tree_leaves(self.count)
-        self._rings = frame.array("rings", RING_FIELDS * self.count, INT)
-        self._laws = frame.array("laws", LAW_FIELDS * self.count)
-        self._due = frame.array("due tree", 2 * self._leaves)
+        self._rings = frame.array(RINGS, RING_FIELDS * self.count)
+        self._delays = frame.array(DELAYS, DELAY_FIELDS * self.count)
+        self._due = frame.array(_DUE, 2 * self._leaves)
 
     def clear(self) -> None:
         with self._frame.f.range(0, 2 * self._leaves) as node:
@@ -34,17 +36,21 @@ class Queues:
     def soonest(self) -> Value:
         return self._due[1]
 
-    def schedule(self, queue: Value, value: Operand = 0.0) -> None:
-        frame, law = self._frame, self._laws + queue * LAW_FIELDS
-        drawn = frame.f.variable(law[1])
+    def schedule(self, queue: Value) -> None:
+        frame, row = self._frame, self._delays + queue * DELAY_FIELDS
+        delay = frame.f.variable(row[1])
         for _ in self._if_random(queue):
-            drawn.set(draw_delay(frame.f, frame.generator, law))
-        delay = drawn.get()
-        self.push(queue, after(frame, delay) if frame.program.events else frame.now + delay, value)
+            delay.set(draw_delay(frame.f, frame.generator, row))
+        self.push(queue, frame.now + delay.get(), 0)
+
+    def echo(self, queue: Value, value: Value) -> None:
+        """Only an event's jump has a time that could meet a breakpoint."""
+        frame, lag = self._frame, self._delays[queue * DELAY_FIELDS + 1]
+        self.push(queue, after(frame.f, frame.now, lag) if frame.program.events else frame.now + lag, value)
 
     def push(self, queue: Value, time: Value, value: Operand) -> None:
         frame, ring = self._frame, self._rings + queue * RING_FIELDS
-        with frame.f.when(time <= frame.cell("end").get(), likely=True):
+        with frame.f.when(time <= frame.f[END], likely=True):
             waiting = ring[TAIL] - ring[HEAD]
             frame.fail_if(waiting >= ring[CAPACITY], Fault.QUEUE_FULL, queue)
             entry = self._entry(ring, ring[TAIL])
@@ -75,7 +81,7 @@ class Queues:
     def _if_random(self, queue: Value) -> Iterator[None]:
         """A branch that is only written if the model has a random delay."""
         if self._frame.program.draws:
-            with self._frame.f.when(self._laws[queue * LAW_FIELDS] > 0):
+            with self._frame.f.when(self._delays[queue * DELAY_FIELDS] > 0):
                 yield
 
     def _sift_up(self, heap: Array, start: Value, time: Value) -> None:
@@ -100,7 +106,7 @@ class Queues:
         self._sift_up(heap, hole.get(), time)
 
     def _entry(self, ring: Array, position: Value) -> Array:
-        return self._frame.f.arrays["entries"] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
+        return self._frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
 
     def _set_due(self, queue: Value, time: Value) -> None:
         node = queue + self._leaves
@@ -108,12 +114,3 @@ class Queues:
         for _ in range(self._leaves.bit_length() - 1):
             time, node = at_most(time, self._due[node ^ 1]), node >> 1
             self._due[node] = time
-
-
-def after(frame: Frame, delay: Value) -> Value:
-    """When a delay from now ends. Rounding must not carry that past an output time: 0.1 + 0.2 is 0.3."""
-    time, start, intervals = frame.now + delay, frame.cell("start").get(), frame.cell("intervals").get()
-    index = intrinsic("floor", (time - start) / frame.span * intervals + 0.5)
-    output = where(index.equals(intervals), frame.cell("end").get(), start + frame.span * index / intervals)
-    close = abs(output - time) <= 1e-15 * abs(time)
-    return where(close & (delay > 0), at_least(output, frame.now), time)

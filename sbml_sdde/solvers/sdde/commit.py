@@ -1,46 +1,60 @@
 """Making a proposed step the new state: as it is, or limited where it would overdraw a species."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from ...codegen.function import Buffer
 from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, where
+from ...dynamics.faults import Fault, abort_if
 from ...network.parts import combine
-from ..faults import Fault
 from .frame import Frame
 from .limiter import Limiter
-from .moves import Proposal, directions, queues
-from .noise import added, times
+from .proposal import Delayed, Proposal, added, delayed_channels, directions, times
+
+RAN_OUT = Buffer(REALS)
+"""By block and species: the last step that would have overdrawn it, counted from 1."""
 
 
-def commit_if_valid(frame: Frame, proposal: Proposal, step: Value) -> Value:
-    """For a plain step. Returns whether it was."""
-    valid = ~_troubled(frame, proposal, step).any()
+def commit_if_valid(frame: Frame, proposal: Proposal) -> Value:
+    """Commits a fast step unless a lane is negative or not finite. Returns whether it did."""
+    valid = ~_negative_or_not_finite(frame, proposal).any()
     with frame.f.when(valid, likely=True):
-        _commit_whole(frame, proposal, step)
+        _commit_whole(frame, proposal)
     return valid
 
 
-def commit(frame: Frame, proposal: Proposal, step: Value, block: Value) -> None:
-    troubled = _troubled(frame, proposal, step)
-    with frame.f.either(troubled.any(), likely=False) as (trouble, all_well):
+def commit(frame: Frame, proposal: Proposal, block: Value) -> None:
+    invalid = _negative_or_not_finite(frame, proposal)
+    with frame.f.either(invalid.any(), likely=False) as (trouble, all_well):
         with trouble:
-            _require_finite(frame, proposal, step)
-            _commit_limited(frame, proposal, troubled, step, block)
-            frame.owes.set(1)
+            _require_finite(frame, proposal)
+            _commit_limited(frame, proposal, invalid, block)
+            frame.carries.set(1)
         with all_well:
-            _commit_whole(frame, proposal, step)
-            with frame.f.when(frame.owes.get(), likely=False):
-                frame.clear_debts()
+            _commit_whole(frame, proposal)
+            with frame.f.when(frame.carries.get(), likely=False):
+                clear_carried(frame)
 
 
-def _commit_whole(frame: Frame, proposal: Proposal, step: Value) -> None:
+def clear_carried(frame: Frame) -> None:
+    frame.carries.set(0)
+    with frame.f.range(0, len(frame.program.directions)) as direction:
+        frame.carried[direction] = 0
+
+
+def _delayed(frame: Frame, proposal: Proposal) -> Iterator[Delayed]:
+    return delayed_channels(frame, proposal.interval, fast=proposal.fast)
+
+
+def _commit_whole(frame: Frame, proposal: Proposal) -> None:
     for row in frame.loops.range(0, len(frame.program.states)):
         frame.state[row] = proposal.state[row]
-    for queue in queues(frame, step, plain=proposal.plain):
-        queued = proposal.counts[queue.start] - proposal.at_once[queue.number]
-        queue.line.advance(queued, proposal.early[queue.number])
+    for one in _delayed(frame, proposal):
+        one.line.advance(
+            proposal.counts[one.start] - proposal.at_once[one.number], proposal.early[one.number]
+        )
 
 
-def _troubled(frame: Frame, proposal: Proposal, step: Value) -> Value:
+def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
     """The lanes with a negative amount, or with anything infinite or NaN."""
     f, program = frame.f, frame.program
     signs, total = f.variable(f.constant(0, INTS)), f.variable(f.constant(-0.0, REALS))
@@ -50,44 +64,44 @@ def _troubled(frame: Frame, proposal: Proposal, step: Value) -> Value:
         total.set(total.get() + amount)
     for row in frame.loops.range(program.species, len(program.states)):
         total.set(total.get() + proposal.state[row])
-    for queue in queues(frame, step):
-        if queue.unseen:
-            total.set(total.get() + proposal.counts[queue.start])
+    for one in _delayed(frame, proposal):
+        if one.unseen:
+            total.set(total.get() + proposal.counts[one.start])
     return (signs.get() < 0) | ~is_finite(total.get())
 
 
-def _require_finite(frame: Frame, proposal: Proposal, step: Value) -> None:
-    total = frame.f.variable(frame.f.constant(0, REALS))
+def _require_finite(frame: Frame, proposal: Proposal) -> None:
+    total, time = frame.f.variable(frame.f.constant(0, REALS)), proposal.interval.start.time
     for row in frame.loops.range(0, len(frame.program.states)):
         if frame.program.traced:
-            frame.fail_if(~is_finite(proposal.state[row]), step, Fault.VARIABLE, row)
+            abort_if(frame.f, ~is_finite(proposal.state[row]), Fault.VARIABLE, row, time)
         total.set(total.get() + proposal.state[row] * 0)
-    for queue in queues(frame, step):
-        total.set(total.get() + proposal.counts[queue.start] * 0)
-    frame.fail_if(~is_finite(total.get()), step, Fault.NOT_FINITE)
+    for one in _delayed(frame, proposal):
+        total.set(total.get() + proposal.counts[one.start] * 0)
+    abort_if(frame.f, ~is_finite(total.get()), Fault.NOT_FINITE, 0, time)
 
 
-def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, step: Value, block: Value) -> None:
+def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: Value) -> None:
     def note_shortage(row: Value, lanes: Value) -> None:
-        last = frame.arrays["ran_out"] + (block * program.species + row)
-        last[0] = where(lanes, (step + 1).to(REAL), last[0])
+        last = frame.f[RAN_OUT] + (block * program.species + row)
+        last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])
 
-    program, owed, counts = frame.program, frame.arrays["owed"], proposal.counts
+    program, carried, counts = frame.program, frame.carried, proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.
     delayed = [program.channels[index] for index in program.delayed]
     changes = [*program.moves, *(combine(channel.now + channel.later) for channel in delayed)]
     limiter = Limiter(frame, changes, proposal.drift.stoichiometry.__getitem__)
     for number, _, members in directions(frame, proposal.drift):
-        owed[number] = share = _share_against(
+        carried[number] = share = _share_against(
             counts[number], [times(one.factor, one.expected) for one in members]
         )
         limiter.claim(number, counts[number], takes_back=share > 0)
-    for queue in queues(frame, step):
-        at_once = proposal.at_once[queue.number]
+    for one in _delayed(frame, proposal):
+        at_once = proposal.at_once[one.number]
         for move, count in (
-            (queue.start, counts[queue.start] - at_once),
-            (queue.start + 1, proposal.due[queue.number]),
-            (queue.number + len(program.moves), at_once),
+            (one.start, counts[one.start] - at_once),
+            (one.start + 1, one.line.due()),
+            (one.number + len(program.moves), at_once),
         ):
             limiter.claim(move, count, takes_back=count < 0)
     amounts = limiter.settle(overdrawn, note_shortage)
@@ -97,24 +111,22 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, step: Va
     for row in frame.loops.range(program.species, len(program.states)):
         frame.state[row] = proposal.state[row]
     with frame.f.range(0, len(program.directions)) as index:
-        owed[index] *= limiter.withheld(index)
-    for queue in queues(frame, step):
-        withheld = limiter.withheld(queue.start + 1)
-        if not queue.consuming:
+        carried[index] *= limiter.withheld(index)
+    for one in _delayed(frame, proposal):
+        withheld = limiter.withheld(one.start + 1)
+        if not one.consuming:
             withheld = at_most(withheld, 0)
-        if queue.unseen:
-            withheld += at_most(limiter.withheld(queue.number + len(program.moves)), 0)
-        scale = limiter.scales[queue.start]
-        queue.line.advance(
-            limiter.counts[queue.start] * scale, proposal.early[queue.number] * scale, withheld
-        )
+        if one.unseen:
+            withheld += at_most(limiter.withheld(one.number + len(program.moves)), 0)
+        scale = limiter.scales[one.start]
+        one.line.advance(limiter.counts[one.start] * scale, proposal.early[one.number] * scale, withheld)
 
 
 def _share_against(count: Value, expected: Sequence[Value]) -> Value:
     """How far a move runs against its reactions, from 0 to 1.
 
     Such a move is noise taking back firings that were counted too early. Dropping what is withheld from
-    it would create molecules, the more the shorter the step, so that part is owed to the next step.
+    it would create molecules, the more the shorter the step, so that part is carried over to the next step.
     """
     net, gross = added(expected), added([abs(part) for part in expected])
     return where(gross > 0, at_least(where(count < 0, net, -net), 0) / gross, 1)

@@ -2,47 +2,46 @@
 
 import numpy as np
 
+from ...dynamics.problem import Problem
 from ...errors import ModelError, listing, warn
-from ...network.expression import TIME, ZERO, Expr, symbol, walk
-from ...network.system import System
-from ..contract import Request
-from .time_scales import drifts
+from ...network.calculus import differentiating
+from ...network.expression import TIME, ZERO, Expr, total, walk
+from ...network.system import System, for_any_values
+from .time_scales import drift_terms
 from .trial import Trial
 
 FEW_MOLECULES = 10
 _MANY_MOLECULES = 1e4
 
 
+@for_any_values
 def require_reachable_triggers(system: System) -> None:
+    moving = {*system.rate_rules, *system.reacting}
+    slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
     for event in system.events:
         for node in walk(event.trigger):
-            if (
-                node.op == "eq"
-                and system.reads_state(node)
-                and system.moves_continuously(Expr("sub", *node.args))
-            ):
-                parts = walk(node)
-                drifting = any(
-                    one is TIME or one.name in system.rate_rules or one.op == "sub" for one in parts
+            if node.op == "eq" and system.reads_state(node) and slope(Expr("sub", *node.args)) is not ZERO:
+                is_drifting = any(
+                    one is TIME or one.name in system.rate_rules or one.op == "sub" for one in walk(node)
                 )
-                if ZERO not in node.args or drifting:
+                if ZERO not in node.args or is_drifting:
                     raise ModelError(
                         f"The trigger of event '{event.id}' tests for equality with a value that the SDDE's "
                         "steps would jump over. Only amounts at zero are met exactly. Use >= or <=."
                     )
 
 
-def warn_of_few_molecules(request: Request, trial: Trial) -> list[str]:
+def warn_of_few_molecules(problem: Problem, trial: Trial) -> list[str]:
     """Returns the species that it warns of."""
-    peaks = {name: mean.max() for name, mean in trial.molecules().items()}
+    peaks = {name: mean.max() for name, mean in trial.molecules.items()}
     few = [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]
-    initial = {name: request.at_start(symbol(name)) for name in peaks}
-    if request.system_size == 1:
+    initial = dict(zip(peaks, problem.initial_state.tolist(), strict=False))
+    if problem.system_size == 1:
         few += [name for name, amount in initial.items() if 0 < amount < 1 and name not in few]
     if few:
         warn(
             f"Too few molecules of {listing(few)} for the SDDE to be accurate: at system_size="
-            f"{request.system_size:g}, '{few[0]}' starts with {initial[few[0]] * request.system_size:.3g}"
+            f"{problem.system_size:g}, '{few[0]}' starts with {initial[few[0]] * problem.system_size:.3g}"
             f" and averages at most {peaks[few[0]]:.3g}. If amounts are not molecule counts, set system_size "
             'to the molecules per unit of amount, or to "units". If they are, use method="exact".'
         )
@@ -55,17 +54,15 @@ def warn_of_few_molecules(request: Request, trial: Trial) -> list[str]:
     return few
 
 
-def warn_of_overdrafts(request: Request, trial: Trial) -> None:
+def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
     """Rates that do not vanish with their reactants part the SDDE from the mean field at any size."""
-    samples = trial.samples()
-    evaluate, overdrawn = request.evaluator(samples), []
-    overall = drifts(trial.problem, completions=True)
-    for name, mean in trial.molecules().items():
-        empty = samples[symbol(name)] == 0
-        if empty.any():
-            drain = np.where(empty, np.fmax(-evaluate(overall.get(name, ZERO)), 0), 0)
-            withheld = drain.mean() * trial.problem.span * request.system_size
-            if withheld > max(1e-4 * mean.max(), _MANY_MOLECULES):
+    overdrawn = []
+    if not trial.values.all():
+        terms = drift_terms(problem.system, trial.equation.channels, True)
+        evaluate = problem.evaluator(trial.samples)
+        for (name, mean), amounts in zip(trial.molecules.items(), trial.values, strict=False):
+            drain = np.where(amounts == 0, np.fmax(-evaluate(total(terms[name])), 0), 0)
+            if drain.mean() * problem.span * problem.system_size > max(1e-4 * mean.max(), _MANY_MOLECULES):
                 overdrawn.append(name)
     if overdrawn:
         warn(
@@ -74,16 +71,16 @@ def warn_of_overdrafts(request: Request, trial: Trial) -> None:
         )
 
 
-def warn_of_last_molecules(request: Request, trial: Trial, warned_of: list[str]) -> None:
+def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str]) -> None:
     """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed."""
-    system, few = request.system, FEW_MOLECULES / request.system_size
-    samples = {leaf: values[1:] for leaf, values in trial.samples().items()}
+    system, few = problem.system, FEW_MOLECULES / problem.system_size
     for event in system.events:
+        samples = {leaf: values[1:] for leaf, values in trial.samples.items()}
         comparisons = [node for node in walk(event.trigger) if node.op in ("lt", "le", "eq")]
         for leaf in walk(event.trigger):
             if leaf.name not in system.reacting or leaf.name in warned_of:
                 continue
-            empty, stocked = (request.evaluator({**samples, leaf: amount}) for amount in (0, few))
+            empty, stocked = (problem.evaluator({**samples, leaf: amount}) for amount in (0, few))
             if any(((empty(one) != stocked(one)) & (samples[leaf] < few)).any() for one in comparisons):
                 warn(
                     f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "

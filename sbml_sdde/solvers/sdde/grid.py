@@ -1,14 +1,13 @@
-"""Fitting the steps to the times at which something happens."""
+"""Fitting the number of steps to the times at which something happens."""
 
 import math
 from fractions import Fraction
 
-import numpy as np
-
+from ...dynamics.problem import Problem
+from ...network.delays import Fixed
 from ...network.expression import ZERO
-from ...network.laws import Fixed
-from .delay_line import Shares
-from .integrator import Problem
+from .delay_line import DelayInSteps
+from .equation import Equation
 
 _LARGEST_DENOMINATOR = 100_000
 _MOST_CANDIDATES = 2_000
@@ -18,42 +17,43 @@ def rounded_up(steps: float, multiple: int) -> int:
     return multiple * max(1, math.ceil(steps / multiple * (1 - 1e-12)))
 
 
-class Grid:
-    """Output times must be on the grid, as interpolation would lose variance. Events act only there."""
+def output_intervals(problem: Problem) -> int:
+    """Even output times go on the grid, because a split step costs more than a whole one."""
+    return len(problem.times) - 1 if problem.is_even else 1
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, request, system = problem, problem.request, problem.request.system
-        self._multiple = request.points - 1
-        self._missed: list[float] = []
-        predictable = True
-        for event, forcing in problem.triggers:
-            delay = event.delay or ZERO
-            predictable &= not system.reads_state(event.trigger) and not system.varies(delay)
-            switches = forcing.switches - request.start
-            for time in [*switches.tolist(), 0 if system.varies(delay) else request.at_start(delay)]:
-                if 0 < time < problem.span:
-                    self._include(time / problem.span)
-        self.meets_all_events = predictable and not self._missed
+
+class Grid:
+    def __init__(self, equation: Equation) -> None:
+        problem, system = equation.problem, equation.problem.system
+        self._multiple = output_intervals(problem)
+        self._delays = [
+            one.value / problem.span for one in equation.delays.values() if isinstance(one, Fixed)
+        ]
+        delays = [event.delay or ZERO for event in system.events]
+        foreseen = not any(system.reads_state(event.trigger) for event in system.events) and not any(
+            map(system.varies, delays)
+        )
+        self.meets_all_events = foreseen and not equation.program.reads
+        """Stops meet foreseen events anywhere. What those set off, and the stored past, need them on the grid."""
+        if not self.meets_all_events:
+            constant = [problem.at_start(delay) for delay in delays if not system.varies(delay)]
+            times = [*(equation.event_stops - problem.start).tolist(), *constant]
+            included = [self._include(time / problem.span) for time in times if 0 < time < problem.span]
+            self.meets_all_events = foreseen and all(included)
 
     def steps(self, at_least: float) -> int:
-        """Takes some more steps if that brings events closer to the grid, or delays onto it."""
-        fewest, problem = rounded_up(at_least, self._multiple), self._problem
-        if self._missed:
-            candidates = np.array(range(fewest, 2 * fewest, self._multiple)[:_MOST_CANDIDATES])
-            lateness = (-np.outer(candidates, self._missed[:100]) % 1).max(axis=1) / candidates
-            return int(candidates[lateness.argmin()])
-        delays = [law.value / problem.span for law in problem.laws.values() if isinstance(law, Fixed)]
+        """Takes some more steps if that brings the delays onto the grid."""
+        fewest = rounded_up(at_least, self._multiple)
         for steps in range(fewest, fewest * 5 // 4 + 1, self._multiple)[:_MOST_CANDIDATES]:
-            if all(Shares.of(delay * steps, steps).late in (0, 1) for delay in delays):
+            if all(DelayInSteps.of(delay * steps, steps).late in (0, 1) for delay in self._delays):
                 return steps
         return fewest
 
-    def _include(self, share: float) -> None:
+    def _include(self, share: float) -> bool:
         fraction = Fraction(share).limit_denominator(_LARGEST_DENOMINATOR)
         finer = math.lcm(self._multiple, fraction.denominator)
-        if math.isclose(fraction, share, rel_tol=1e-13) and finer <= max(
+        fits = math.isclose(fraction, share, rel_tol=1e-13) and finer <= max(
             _LARGEST_DENOMINATOR, self._multiple
-        ):
-            self._multiple = finer
-        else:
-            self._missed.append(share)
+        )
+        self._multiple = finer if fits else self._multiple
+        return fits

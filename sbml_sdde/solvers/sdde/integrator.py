@@ -1,66 +1,37 @@
-"""A compiled kernel, bound to a run's values and to one number of steps."""
+"""A compiled kernel, bound to a problem's values and to one number of steps."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from ...codegen.generator import path_seeds
-from ...codegen.machine import vectors
+from ...codegen.generator import SEEDS, path_seeds
+from ...codegen.machine import Workspace, vectors
 from ...codegen.values import LANES
-from ...network.expression import Expr, symbol
-from ...network.forcing import Forcing
-from ...network.laws import Fixed, Law
+from ...dynamics import faults
+from ...dynamics.events import FEWEST_SLOTS, MOST_SLOTS, breakpoints, new_memory
+from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
+from ...errors import require_memory
+from ...network.delays import Fixed
+from ...network.expression import Expr
 from ...network.numeric import Floats
-from ...network.parts import Channel, Event
-from .. import faults
-from ..contract import Request
-from ..event_queue import FEWEST_SLOTS, MOST_SLOTS, slot_size
-from ..faults import Fault
-from ..workers import Workers, require_memory
-from .delay_line import Shares
-from .kernel import Kernel, compile_kernel
-from .past import past_layout
-from .program import Program
-from .spread_plan import SpreadPlan, plan_spread, spread_tables
+from . import kernel
+from .clock import STOPS, clock_arguments, stop_table
+from .commit import RAN_OUT
+from .delay_line import DelayInSteps, line_arguments
+from .dense_output import dense_output_arguments
+from .distributed_tables import DistributedPlan, distributed_arguments, plan_distributed
+from .equation import Equation
+from .frame import NORMALS
+from .initial_pending import history_arguments
+from .kernel import compile_kernel
+from .scheme import THETA
+from .split import NORMALS_LEFT
 
-Steps = NDArray[np.int64]
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What does not depend on the step."""
-
-    request: Request
-    program: Program
-    channels: Sequence[Channel]
-    forcing: Forcing
-    workers: Workers
-
-    @property
-    def span(self) -> float:
-        return self.request.span
-
-    @property
-    def size(self) -> int:
-        """Roughly in proportion to the work of one step."""
-        return len(self.channels) + len(self.program.states) + 1
-
-    @cached_property
-    def triggers(self) -> list[tuple[Event, Forcing]]:
-        """Each event, with the part of its trigger that depends on time alone."""
-        request, system = self.request, self.request.system
-        return [
-            (event, Forcing(system, [event.trigger], request.start, request.end)) for event in system.events
-        ]
-
-    @cached_property
-    def laws(self) -> dict[int, Law]:
-        return {index: self.request.law(self.channels[index]) for index in self.program.delayed}
+_BRIEF_WORK = 2e6
 
 
 class Breakdown(Exception):
@@ -76,165 +47,106 @@ class Paths(NamedTuple):
 
 class Integrator:
     def __init__(
-        self, problem: Problem, steps: int, *, merged: int | None = None, refinement: int = 1
+        self,
+        equation: Equation,
+        steps: int,
+        *,
+        merged: int | None = None,
+        refinement: int = 1,
+        stops: ArrayLike = (),
     ) -> None:
         """Integrators whose `steps * merged` are equal follow the same Brownian paths.
 
-        `refinement` is how many steps this one takes for each of the coarsest among them.
+        `refinement` is how many steps this one takes for each of the coarsest among them. `stops` are further
+        times at which to split a step.
         """
-        self._problem, request, program = problem, problem.request, problem.program
+        self.equation, problem, program = equation, equation.problem, equation.program
         self.steps, self.step = steps, problem.span / steps
-        self.nudge = max(1e-7, 4 * math.ulp(max(abs(request.start), abs(request.end))) / self.step)
+        replays = {index: equation.channels[index].replays(program.noise) for index in program.delayed}
         plans = {
-            index: plan_spread(
-                problem.laws[index],
-                self.step,
-                steps,
-                scatters=index in program.replayed,
-                refinement=refinement,
+            index: plan_distributed(
+                equation.delays[index], self.step, steps, scatters=replays[index], refinement=refinement
             )
-            for index in program.spread
+            for index in program.distributed
         }
-        shares = [self._shares(index, plans.get(index)) for index in program.delayed]
-        lengths = [share.length for share in shares]
-        layout, past_size = past_layout([self._reach(name) for name in program.remembered])
-        self._sizes = {
-            "state": len(program.rows),
-            "owed": len(program.directions),
-            "lines": sum(lengths),
-            "past": past_size,
-            "spread": sum(plan.vectors for plan in plans.values()),
+        delays = [self._in_steps(index, plans.get(index)) for index in program.delayed]
+        normals = program.normals(scattered=merged is not None or any(0 < one.late < 1 for one in delays))
+        pairs = (normals + sum(plan.cohorts for plan in plans.values()) + 1) // 2
+        self._arguments: dict[Any, Any] = {
+            **clock_arguments(problem, steps),
+            **line_arguments(delays, [*replays.values()]),
+            **distributed_arguments([*plans.values()], normals),
+            **dense_output_arguments(problem, program, steps),
+            **breakpoints(problem, []),
+            **dict.fromkeys([NORMALS, NORMALS_LEFT], Workspace(2 * pairs + 2 * len(delays))),
+            kernel.PAIRS: pairs,
+            kernel.DRAWS_PER_STEP: merged or 1,
+            kernel.ON_GRID: all(one.late == 1 for one in delays),
+            THETA: float(equation.options.theta),
+            CANCELLED: equation.workers.cancelled,
         }
+        size = sum(one.size for one in self._arguments.values() if type(one) is Workspace)
+        purpose = f"Remembering the delays at a step of {self.step:.3g}"
         require_memory(
-            8 * (LANES * problem.workers.threads + 8) * sum(self._sizes.values()),
-            f"Remembering the delays at a step of {self.step:.3g}",
+            8 * size * (LANES * equation.workers.threads + 8),
+            purpose,
             "Give a larger `dt`, or fewer `points`.",
         )
-        bridged = merged is not None or any(0 < share.late < 1 for share in shares)
-        cohorts = sum(plan.cohorts for plan in plans.values())
-        normals = program.normals(bridged=bridged)
-        self._normals = normals + cohorts + len(program.delayed) * 2 + 1
-        self._arguments: dict[str, Any] = {
-            "steps": steps,
-            "pairs": (normals + cohorts + 1) // 2,
-            "merged": merged or 1,
-            "on_grid": all(share.late == 1 for share in shares),
-            "history_steps": max(lengths, default=0),
-            "start": request.start,
-            "span": problem.span,
-            "step": self.step,
-            "nudge": self.nudge,
-            "theta": request.theta,
-            "system_size": request.system_size,
-            "initial": np.array([request.at_start(symbol(name)) for name in program.states]),
-            "line_layout": np.array([np.cumsum([0, *lengths])[:-1], lengths], np.int64).T.copy(),
-            "line_shares": np.array(
-                [
-                    one.table_row(replays=n in program.replayed)
-                    for n, one in zip(program.delayed, shares, strict=True)
-                ],
-                float,
-            ),
-            "history": np.concatenate([[], *map(self._under_way, program.delayed, lengths)]),
-            **spread_tables(list(plans.values()), normals),
-            "past_layout": layout,
-            "stop": problem.workers.stop,
-            **self._switches(),
-            **self._instants(),
-        }
+        pending = [problem.pending(equation.channels[index]) for index in program.delayed]
+        self._arguments |= history_arguments(pending, [one.length for one in delays], self.step)
+        self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
         self._kernel = compile_kernel(program)
-        self._constants = np.array([request.at_start(constant) for constant in self._kernel.constants])
+        self._arguments |= self._kernel.arguments(problem)
 
     def run(
-        self, leaves: Sequence[Expr], checkpoints: Steps, seed: int, paths: range, *, explain: bool = True
+        self, leaves: Sequence[Expr], times: Floats, seed: int, paths: range, *, explain: bool = True
     ) -> Paths:
-        """Records state variables and reads of the past after the given numbers of steps."""
-        program, request = self._problem.program, self._problem.request
-        points, blocks = len(checkpoints), -(-len(paths) // LANES)
-        out, failure = vectors(len(leaves) * points * blocks), np.zeros(3, np.int64)
-        ran_out = vectors(blocks * program.species)
-
-        def call(kernel: Kernel, constants: Floats, slots: int) -> None:
-            kernel.run(
-                **self._arguments,
-                **{name: vectors(size) for name, size in self._sizes.items()},
-                blocks=blocks,
-                checkpoints=np.append(checkpoints, -1),
-                points=points,
-                rows=len(leaves),
-                recorded=np.array([program.rows[leaf] for leaf in leaves], np.int64),
-                seeds=path_seeds(seed, paths.start, len(paths)),
-                constants=constants,
-                cursors=np.zeros(len(program.delayed), np.int64),
-                normals=vectors(self._normals, np.float32),
-                scratch=vectors(kernel.scratch_size),
-                event_slots=slots,
-                pending=vectors(slots * slot_size(program.events)),
-                out=out,
-                ran_out=ran_out,
-                failure=failure,
-            )
-
-        kernel, constants, slots = self._kernel, self._constants, FEWEST_SLOTS
+        """Records state variables and reads of the past."""
+        program, blocks = self.equation.program, -(-len(paths) // LANES)
+        out, ran_out = vectors(len(leaves) * len(times) * blocks), vectors(blocks * program.species)
+        arguments = self._arguments | {
+            STOPS: stop_table(self._arguments, times, self._stops),
+            kernel.BLOCKS: blocks,
+            kernel.OUT: out,
+            kernel.RECORDED: np.array([program.rows[leaf] for leaf in leaves], np.int64),
+            kernel.ROWS: len(leaves),
+            kernel.POINTS: len(times),
+            RAN_OUT: ran_out,
+        }
+        problem, code, slots = self.equation.problem, self._kernel, FEWEST_SLOTS
         while True:
-            failure[:] = 0
-            call(kernel, constants, slots)
-            fault, step, culprit = Fault(failure[0]), int(failure[1]), int(failure[2])
-            if fault is Fault.NONE:
-                by_species = ran_out.reshape(blocks, program.species, LANES).transpose(1, 0, 2)
-                return Paths(
-                    out.reshape(len(leaves), points, blocks * LANES)[:, :, : len(paths)],
-                    by_species.reshape(program.species, blocks * LANES)[:, : len(paths)],
-                )
-            if fault is Fault.EVENT_SLOTS and slots < MOST_SLOTS:
+            arguments |= {
+                SEEDS: path_seeds(seed, paths.start, len(paths)),
+                FAILURE: (failure := new_failure()),
+            }
+            arguments |= new_memory(program.events, slots, LANES) if program.events else {}
+            code.run(arguments)
+            if failure[0] == Fault.NONE:
+                break
+            if failure[0] == Fault.EVENT_SLOTS and slots < MOST_SLOTS:
                 slots *= 4
             elif not explain:
                 raise Breakdown
-            elif fault is Fault.NOT_FINITE and kernel is self._kernel:
-                kernel = compile_kernel(replace(program, traced=True))
-                constants = np.array([request.at_start(constant) for constant in kernel.constants])
+            elif failure[0] == Fault.NOT_FINITE and code is self._kernel:
+                code = compile_kernel(replace(program, traced=True))
+                arguments |= code.arguments(problem)
             else:
                 advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
-                raise faults.explain(request.system, fault, culprit, request.start + step * self.step, advice)
+                raise faults.explain(problem.system, *failure, advice=advice)
+        by_species = ran_out.reshape(blocks, program.species, LANES).transpose(1, 0, 2)
+        return Paths(
+            out.reshape(len(leaves), len(times), blocks * LANES)[:, :, : len(paths)],
+            by_species.reshape(program.species, blocks * LANES)[:, : len(paths)],
+        )
 
-    def _reach(self, name: str) -> float:
-        """How many steps back `delay()` may read a variable."""
-        request = self._problem.request
-        lags = [read.args[0] for read, _ in self._problem.program.reads if read.name == name]
-        longest = max(math.inf if request.system.varies(lag) else request.at_start(lag) for lag in lags)
-        return min(longest / self.step, self.steps)
+    def is_brief(self, paths: int) -> bool:
+        """Whether they take too little time to need a thread. Events could take any."""
+        return not self.equation.program.events and paths * self.steps * self.equation.size < _BRIEF_WORK
 
-    def _shares(self, channel: int, plan: SpreadPlan | None) -> Shares:
-        problem, law = self._problem, self._problem.laws[channel]
+    def _in_steps(self, channel: int, plan: DistributedPlan | None) -> DelayInSteps:
+        equation, delay = self.equation, self.equation.delays[channel]
         if plan is None:
-            assert isinstance(law, Fixed)
-            return Shares.of(law.value / self.step, self.steps)
-        history = problem.request.backlog(problem.channels[channel]).edges[-1]
-        return Shares(max(1, math.ceil(history / self.step)), 1 - plan.at_once, instant=True)
-
-    def _under_way(self, channel: int, length: int) -> Floats:
-        """For each step: how many firings from before the start complete in it, and how many were left."""
-        backlog = self._problem.request.backlog(self._problem.channels[channel])
-        completed = backlog.completed_by(np.linspace(0, length * self.step, length + 1))
-        if backlog.total is None:
-            return np.column_stack([np.diff(completed), np.full(length, np.inf)]).ravel()
-        completed[completed > backlog.total * (1 - 1e-7)] = backlog.total
-        return np.column_stack([np.diff(completed), backlog.total - completed[:-1]]).ravel()
-
-    def _switches(self) -> dict[str, Any]:
-        """A step in which a rate jumps weighs its two ends by the time that each holds, in place of theta."""
-        positions = (self._problem.forcing.switches - self._problem.request.start) / self.step
-        positions = positions[np.abs(positions - np.round(positions)) > self.nudge]
-        steps, first = np.unique(positions.astype(np.int64), return_index=True)
-        return {"switch_steps": np.append(steps, -1), "switch_thetas": np.append(1 - positions[first] % 1, 0)}
-
-    def _instants(self) -> dict[str, Any]:
-        """The times between steps at which a trigger's condition on time changes, and just after each."""
-        request = self._problem.request
-        switches = np.concatenate([[], *(forcing.switches for _, forcing in self._problem.triggers)])
-        digit = 1e-15 * (10 * np.abs(switches) + 0.01 * request.span)
-        positions = (switches - request.start) / self.step
-        between = np.abs(positions - np.round(positions)) * self.step > digit / 2
-        times = np.unique(np.append(switches[between], (switches + 300 * digit)[between]))
-        steps = np.ceil((times - request.start) / self.step - self.nudge).astype(np.int64)
-        return {"instant_steps": np.append(steps, -1), "instant_times": np.append(times, 0)}
+            assert isinstance(delay, Fixed)
+            return DelayInSteps.of(delay.value / self.step, self.steps)
+        history = equation.problem.pending(equation.channels[channel]).edges[-1]
+        return DelayInSteps(max(1, math.ceil(history / self.step)), 1 - plan.at_once, instant=True)

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ...derivation.changes import Direction, directions, effective_channels, state_changes
+from ...derivation.changes import Direction, directions, state_changes
+from ...dynamics.past import reads_of, with_past
 from ...network.conditions import widened
-from ...network.expression import ONE, ZERO, Expr, number, symbol, walk
+from ...network.expression import ONE, ZERO, Expr, number, symbol
 from ...network.parts import Change, Channel, Event, RandomDelay, combine
-from ...network.system import SPAN, START
+from ...network.starting import SPAN, START
+from ...network.system import System, for_any_values
 from ...network.zero import forgiving
-from ..contract import Request
 
 EXECUTIONS = symbol("events executed")
 
@@ -26,7 +27,7 @@ class Program:
     """Each read of the past that can be recorded, and its formula including times before the start."""
     noise: str
     form: str
-    corrects: bool
+    scheme: str
     traced: bool = False
     """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
 
@@ -42,7 +43,7 @@ class Program:
         return [index for index, channel in enumerate(self.channels) if channel.delay is not None]
 
     @cached_property
-    def spread(self) -> list[int]:
+    def distributed(self) -> list[int]:
         return [index for index in self.delayed if isinstance(self.channels[index].delay, RandomDelay)]
 
     @cached_property
@@ -65,7 +66,7 @@ class Program:
         ]
 
     @cached_property
-    def amounts(self) -> dict[Expr, int]:
+    def stoichiometries(self) -> dict[Expr, int]:
         """The distinct stoichiometries, numbered."""
         changes = (one.now + one.later + combine(one.now + one.later) for one in self.channels)
         distinct = dict.fromkeys([ONE, *(amount for change in changes for _, amount in change)])
@@ -85,22 +86,27 @@ class Program:
     def replayed(self) -> list[int]:
         return [index for index in self.delayed if self.channels[index].replays(self.noise)]
 
-    def normals(self, *, bridged: bool) -> int:
+    def normals(self, *, scattered: bool) -> int:
         """How many a step uses: fresh, then replayed, then those that share an increment between steps."""
-        return self.fresh_processes + len(self.replayed) * (2 if bridged else 1)
+        return self.fresh_processes + len(self.replayed) * (2 if scattered else 1)
 
 
-def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
-    """The program, and its channels as they are with their delays."""
-    system = request.system
-    channels = effective_channels(system.channels, request.noise, request.at_start)
+@for_any_values
+def program_of(
+    system: System,
+    channels: tuple[Channel, ...],
+    outputs: tuple[Expr, ...],
+    noise: str,
+    form: str,
+    scheme: str,
+) -> Program:
     # A step that ends a variable's fall to zero overshoots by about the square of its length.
     forgive = forgiving(
         {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules}, 0
     )
 
     def complete(formula: Expr) -> Expr:
-        return system.with_prehistory(forgive(formula))
+        return with_past(system, forgive(formula), stores_start=not system.events)
 
     def met_in_passing(event: Event) -> Event:
         return replace(event, trigger=widened(event.trigger, {}, SPAN)).mapped(complete)
@@ -110,17 +116,14 @@ def plan_program(request: Request) -> tuple[Program, tuple[Channel, ...]]:
         delay = RandomDelay("any", ()) if isinstance(channel.delay, RandomDelay) else channel.delay and ZERO
         return replace(channel, rate=complete(channel.rate), now=now, delay=delay)
 
-    reads = [node for node in walk(*system.formulas(), *request.outputs.values()) if node.op == "past"]
-    request.require_valid_lags(reads)
-    program = Program(
+    return Program(
         states=system.states,
         species=len(system.reacting),
         channels=tuple(map(compiled, channels)),
         rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
         events=tuple(map(met_in_passing, system.events)),
-        reads=tuple((read, complete(read)) for read in reads),
-        noise=request.noise,
-        form=request.form,
-        corrects=request.theta > 0,
+        reads=tuple((read, complete(read)) for read in reads_of([*system.formulas(), *outputs])),
+        noise=noise,
+        form=form,
+        scheme=scheme,
     )
-    return program, channels

@@ -1,16 +1,21 @@
 """How fast a model's variables relax, which bounds the step of an explicit scheme."""
 
-from collections import ChainMap
-from collections.abc import Mapping
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...network.expression import ZERO, Expr, number, symbol
-from ...network.numeric import Floats
-from .integrator import Problem
+from ...network.calculus import differentiating
+from ...network.expression import ONE, ZERO, Expr, Fold, number, symbol, total, walk
+from ...network.numeric import OPERATIONS, Floats
+from ...network.parts import Channel
+from ...network.system import System, for_any_values
+from .equation import Equation
 
-_TURNOVER_WEIGHT = 2
+_TURNOVER_WEIGHT = number(2)
+_ARITHMETIC = {"add", "sub", "mul", "div", "neg"}
 
 
 class Fastest(NamedTuple):
@@ -18,49 +23,106 @@ class Fastest(NamedTuple):
     variable: str
 
 
-def drifts(problem: Problem, *, completions: bool) -> dict[str, Expr]:
-    """Each variable's rate of change, with completions left out or taken to be immediate."""
-    found = dict(problem.request.system.rate_rules)
-    for channel in problem.channels:
+class _Slopes:
+    """Sums whose slope in a variable is a rate at which it relaxes. A read of the past counts as given."""
+
+    def __init__(self, variable: Expr, *sums: list[Expr]) -> None:
+        moves = Fold[Expr, bool](
+            lambda node, args: node is variable or any(args),
+            lambda node: () if node.op == "past" else node.args,
+        )
+        self._variable, self._formulas = variable, {total(filter(moves, terms)) for terms in sums}
+        self._nodes = [node for node in walk(*self._formulas) if node.args and moves(node)]
+        derivative = differentiating(lambda leaf: ONE if leaf is variable else ZERO)
+        self._is_linear = all(node.op in _ARITHMETIC for node in self._nodes) and not any(
+            moves(derivative(one)) for one in self._formulas
+        )
+        if self._is_linear:
+            self._formulas = {*map(derivative, self._formulas)}
+            self._nodes = [node for node in walk(*self._formulas) if node.op in _ARITHMETIC]
+        self._inputs = {*self._formulas, *(arg for node in self._nodes for arg in node.args)} - {*self._nodes}
+
+    def steepest(self, given: Callable[[Expr], Any], shifts: Iterable[float]) -> float:
+        """Secants stand in for derivatives, which are infinite at zero for kinetic laws such as sqrt(X)."""
+        inputs = {node: given(node) for node in self._inputs}
+        if self._is_linear:
+            return max(map(_largest_finite, self._evaluated(inputs)))
+        here = self._evaluated(inputs)
+
+        def secant(shift: float) -> float:
+            there = self._evaluated(inputs | {self._variable: inputs[self._variable] + shift})
+            return max(_largest_finite(b - a) for a, b in zip(here, there, strict=True)) / shift
+
+        return min(map(secant, shifts))
+
+    def _evaluated(self, values: dict[Expr, Any]) -> list[Floats]:
+        for node in self._nodes:
+            values[node] = np.asarray(OPERATIONS[node.op](*map(values.__getitem__, node.args)), float)
+        return [values[formula] for formula in self._formulas]
+
+
+def _largest_finite(values: Floats) -> float:
+    sizes = np.abs(values)
+    return float(
+        largest if math.isfinite(largest := sizes.max()) else np.where(np.isfinite(sizes), sizes, 0).max()
+    )
+
+
+@for_any_values
+def drift_terms(system: System, channels: tuple[Channel, ...], completions: bool) -> dict[str, list[Expr]]:
+    """Of each variable's rate of change, with completions left out or taken to be immediate."""
+    terms = {name: [rule] for name, rule in system.rate_rules.items()}
+    for channel in channels:
         for name, amount in channel.now + (channel.later if completions else ()):
-            found[name] = found.get(name, ZERO) + amount * channel.rate
-    return found
+            terms.setdefault(name, []).append(amount * channel.rate)
+    return {name: terms.get(name, []) for name in system.states}
 
 
-def fastest_relaxation(problem: Problem, samples: Mapping[Expr, Floats]) -> Fastest:
+@for_any_values
+def _slopes(system: System, channels: tuple[Channel, ...]) -> Callable[[str, bool], _Slopes]:
+    immediate, overall = (drift_terms(system, channels, completions) for completions in (False, True))
+
+    @cache
+    def of(name: str, runs_out: bool) -> _Slopes:
+        # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
+        turnover = [Expr("abs", term) * _TURNOVER_WEIGHT for term in overall[name] if runs_out]
+        return _Slopes(symbol(name), immediate[name], overall[name], turnover)
+
+    return of
+
+
+def fastest_relaxation(equation: Equation, samples: Mapping[Expr, Floats]) -> Fastest:
     """The largest diagonal entry of the Jacobian over samples of time, state and reads of the past.
 
-    A reaction network's eigenvalues are seldom more than twice that. Secants stand in for derivatives,
-    which are infinite at zero for laws such as sqrt(X).
+    A reaction network's eigenvalues are seldom more than twice that.
     """
-    request = problem.request
-    immediate, overall = drifts(problem, completions=False), drifts(problem, completions=True)
-    turnover: dict[str, Expr] = {}
-    for channel in problem.channels:
-        for name, amount in channel.now + channel.later:
-            turnover[name] = turnover.get(name, ZERO) + Expr("abs", amount * channel.rate)
-    sizes = {name: float(np.abs(samples[symbol(name)]).max()) for name in overall}
-    nonzero = [size for size in sizes.values() if size] or [1 / request.system_size]
+    problem, system = equation.problem, equation.problem.system
+    names, evaluate = (*system.reacting, *system.rate_rules), problem.evaluator(samples)
+    sizes: dict[str, float] = {}
 
-    here, fastest = request.evaluator(samples), Fastest(0.0, "")
-    for name, size in sizes.items():
-        variable, measures = symbol(name), [immediate.get(name, ZERO), overall[name]]
-        if name in turnover and _runs_out(samples[variable]):
-            # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
-            measures.append(turnover[name] * number(_TURNOVER_WEIGHT))
-        molecule = min(1 / request.system_size, 0.1 * max(nonzero)) if name in turnover else 0
+    def given(node: Expr) -> Floats | float:
+        if node in samples:
+            return samples[node]
+        return evaluate(node) if system.varies(node) else problem.at_start(node)
+
+    def shifts(name: str) -> Iterator[float]:
+        sizes.update(() if sizes else ((one, float(abs(samples[symbol(one)]).max())) for one in names))
+        nonzero = [size for size in sizes.values() if size] or [1 / problem.system_size]
+        molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * max(nonzero))
         # A variable at zero has no scale yet. Only what holds on the smallest and the largest counts.
-        rates = []
-        for scale in [size] if size else [min(nonzero), max(nonzero)]:
-            shift = max(1e-3 * scale, molecule)
-            there = request.evaluator(ChainMap({variable: samples[variable] + shift}, samples))  # type: ignore[arg-type]
-            with np.errstate(all="ignore"):
-                slopes = [np.abs(there(drift) - here(drift)) / shift for drift in measures]
-            rates.append(max(float(np.max(one, where=np.isfinite(one), initial=0)) for one in slopes))
-        fastest = max(fastest, Fastest(min(rates), name))
+        for scale in [sizes[name]] if sizes[name] else [min(nonzero), max(nonzero)]:
+            yield max(1e-3 * scale, molecule)
+
+    fastest, slopes_of = Fastest(0.0, ""), _slopes(system, equation.channels)
+    with np.errstate(all="ignore"):
+        for name in names:
+            slopes = slopes_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
+            fastest = max(fastest, Fastest(slopes.steepest(given, shifts(name)), name))
     return fastest
 
 
 def _runs_out(amounts: Floats) -> bool:
     """Whether some paths reach zero while others go on."""
-    return amounts.ndim == 2 and bool(((amounts.min(axis=1) == 0) & (amounts.max(axis=1) > 0)).any())
+    if amounts.ndim < 2 or amounts.min() > 0:
+        return False
+    return bool(((amounts.min(axis=1) == 0) & (amounts.max(axis=1) > 0)).any())

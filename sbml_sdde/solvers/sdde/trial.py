@@ -1,34 +1,43 @@
 """Trial runs, and how far two of them differ."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
-from .integrator import Integrator, Problem, Steps
+from .equation import Equation
+from .integrator import Integrator, Paths
 from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
 
-# Trials have their own seed, so the chosen step does not depend on the user's.
-_SEED = 20_200_322
 _EVEN_CHECKPOINTS = 64
 _MOST_OUTPUTS = 1024
 _MOST_VALUES = 2e6
+_LEAST_LOCAL_SCALE = 1e-3
 
 
-def checkpoints(problem: Problem, steps: int, paths: int) -> Steps:
-    """The output times, or an even choice of them and the earliest; and some times in between."""
-    intervals = problem.request.points - 1
-    room = int(
-        np.clip(_MOST_VALUES / paths / (len(problem.program.rows) + 1), _EVEN_CHECKPOINTS, _MOST_OUTPUTS)
+def most_outputs(equation: Equation, paths: int) -> int:
+    return int(
+        min(max(_MOST_VALUES / paths / (len(equation.program.rows) + 1), _EVEN_CHECKPOINTS), _MOST_OUTPUTS)
     )
-    outputs = np.round(
-        [*np.linspace(0, intervals, min(room, intervals + 1)), *np.geomspace(1, intervals, 32)]
-    )
-    between = np.round(np.linspace(0, steps, _EVEN_CHECKPOINTS + 1))
-    return np.union1d(outputs * (steps // intervals), between).astype(np.int64)
+
+
+def checkpoints(equation: Equation, steps: int, paths: int) -> Floats:
+    """The output times, or an even choice of them and the earliest; and some steps in between."""
+    problem, last = equation.problem, len(equation.problem.times) - 1
+    chosen = [
+        *np.linspace(0, last, min(most_outputs(equation, paths), last + 1)),
+        *np.geomspace(1, last + 1, 32) - 1,
+    ]
+    between = problem.start + problem.span * np.linspace(0, steps, _EVEN_CHECKPOINTS + 1).round()[:-1] / steps
+    outputs = problem.times[np.round(chosen).astype(int)]
+    is_apart = np.abs(between[:, None] - outputs).min(axis=1) > 1e-3 * problem.span / steps
+    return np.union1d(outputs, between[is_apart])
 
 
 @dataclass(frozen=True)
@@ -46,61 +55,107 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Trial:
-    problem: Problem
+    equation: Equation
     times: Floats
-    values: Floats
-    """By row of the program, time and path."""
+    paths: Paths
+    """With every row of the program."""
 
     @staticmethod
-    def run(problem: Problem, integrator: Integrator, at: Steps, paths: int, *, explain: bool) -> "Trial":
-        values = integrator.run(list(problem.program.rows), at, _SEED, range(paths), explain=explain).values
-        return Trial(problem, problem.request.start + at * integrator.step, values)
+    def run(integrator: Integrator, times: Floats, seed: int, paths: int, *, explain: bool) -> "Trial":
+        rows = list(integrator.equation.program.rows)
+        return Trial(
+            integrator.equation, times, integrator.run(rows, times, seed, range(paths), explain=explain)
+        )
 
+    @property
+    def values(self) -> Floats:
+        return self.paths.values
+
+    @cached_property
     def samples(self) -> dict[Expr, Floats]:
         """Time, state and reads of the past."""
-        return {TIME: self.times[:, None], **dict(zip(self.problem.program.rows, self.values, strict=True))}
+        return {TIME: self.times[:, None], **dict(zip(self.equation.program.rows, self.values, strict=True))}
+
+    def first_paths(self, leaves: Sequence[Expr], times: Floats, count: int) -> Paths | None:
+        """The first `count` of its paths at these times, or None if it lacks any."""
+        (values, ran_out), rows = self.paths, [self.equation.program.rows[leaf] for leaf in leaves]
+        if times is not self.times:
+            values = values[:, np.isin(self.times, times)]
+        return (
+            Paths(values[rows, :, :count], ran_out[:, :count])
+            if values.shape[1] == len(times) and count <= values.shape[2]
+            else None
+        )
 
     def fastest(self) -> Fastest:
-        return fastest_relaxation(self.problem, self.samples())
+        return fastest_relaxation(self.equation, self.samples)
 
+    @cached_property
     def molecules(self) -> dict[str, Floats]:
         """The mean by time of each species that reactions change."""
-        request = self.problem.request
+        problem = self.equation.problem
         return dict(
-            zip(request.system.reacting, self.values.mean(axis=2) * request.system_size, strict=False)
+            zip(
+                problem.system.reacting,
+                self.values.sum(axis=2) * (problem.system_size / self.values.shape[2]),
+                strict=False,
+            )
         )
 
     def executions(self) -> float:
         """How many events a path executes, on average."""
-        return float(self.values[self.problem.program.rows[EXECUTIONS], -1].mean())
+        return float(self.values[self.equation.program.rows[EXECUTIONS], -1].mean())
 
     def starved(self) -> list[str]:
         """The species that spend most of the run below one molecule, without dying out."""
-        later = np.searchsorted(self.times, np.linspace(self.times[0], self.times[-1], 17)[1:-1])
-        scarce = {name: (mean > 0.01) & (mean < 1) for name, mean in self.molecules().items()}
-        return [name for name, when in scarce.items() if when[later].mean() > 0.5 and when[later[-1]]]
+        scarce = {name: (mean > 0.01) & (mean < 1) for name, mean in self.molecules.items() if mean.min() < 1}
+        return [
+            name for name, when in scarce.items() if when[self._later].mean() > 0.5 and when[self._later[-1]]
+        ]
+
+    @cached_property
+    def _later(self) -> NDArray[np.intp]:
+        return self.times.searchsorted(np.linspace(self.times[0], self.times[-1], 17)[1:-1])
 
     def error_against(self, finer: "Trial", tolerance: Tolerance) -> tuple[float, str]:
         """The largest difference that chance does not explain, in tolerances, and its variable."""
-        program = self.problem.program
+        program, problem = self.equation.program, self.equation.problem
         # The largest of n standard normals is about sqrt(2 ln n).
         chance = math.sqrt(2 * math.log(2 * max(1, len(program.states)) * len(self.times)))
-        errors = [(0.0, "")]
+        # Uneven outputs are often early ones, which must not be judged by what comes long after.
+        is_local, errors = np.isin(self.times, problem.times)[:, None] & (not problem.is_even), [(0.0, "")]
         for row, name in enumerate(program.states):
-            molecule = 1 / self.problem.request.system_size if row < program.species else 0
-            errors.append((_error(self.values[row], finer.values[row], tolerance, molecule, chance), name))
+            molecule = 1 / problem.system_size if row < program.species else 0
+            errors.append(
+                (_error(self.values[row], finer.values[row], tolerance, molecule, chance, is_local), name)
+            )
         return max(errors)
 
 
-def _error(coarse: Floats, fine: Floats, tolerance: Tolerance, molecule: float, chance: float) -> float:
+def _error(
+    coarse: Floats,
+    fine: Floats,
+    tolerance: Tolerance,
+    molecule: float,
+    chance: float,
+    is_local: NDArray[np.bool_],
+) -> float:
+    def largest(sizes: Floats) -> Floats:
+        so_far = np.maximum.accumulate(sizes).clip(_LEAST_LOCAL_SCALE * sizes.max())
+        return np.where(is_local, so_far, sizes.max())
+
     unit = max(np.abs(coarse).max(), np.abs(fine).max())
     if not unit:
         return 0.0
     coarse, fine = coarse / unit, fine / unit
     coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
     coarse_sd, sd = coarse.std(axis=1, keepdims=True), fine.std(axis=1, keepdims=True)
-    scale = np.maximum(sd, 0.1 * sd.max())
-    floor = tolerance.of_range * np.ptp(mean) + min(tolerance.molecules * molecule / unit, 1) + 1e-10
+    scale = np.maximum(sd, 0.1 * largest(sd))
+    floor = (
+        tolerance.of_range * largest(np.maximum.accumulate(mean) - np.minimum.accumulate(mean))
+        + min(tolerance.molecules * molecule / unit, 1)
+        + 1e-10
+    )
 
     # Each path's part in the two differences; their scatter gives the sampling error.
     in_mean = (coarse - fine) / (tolerance.mean * scale + floor)

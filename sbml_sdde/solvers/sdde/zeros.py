@@ -4,24 +4,24 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...dynamics.problem import Problem
 from ...errors import listing, warn
 from ...network.expression import symbol, walk
 from ...network.numeric import Floats
 from ...network.system import System
-from ..contract import Request
 from .doubts import FEW_MOLECULES
 from .trial import Trial
 
 _NOTABLE_SHARE = 0.01
 
 
-def steps_to_fill(request: Request, trial: Trial | None, steps: int) -> Floats:
+def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
     """By species. One that starts empty has not fallen to zero while it is only filling up."""
-    filled = np.zeros(len(request.system.reacting))
-    for row, (name, mean) in enumerate(trial.molecules().items() if trial else ()):
-        if trial and request.at_start(symbol(name)) == 0:
+    filled = np.zeros(len(problem.system.reacting))
+    for row, (name, mean) in enumerate(trial.molecules.items() if trial else ()):
+        if trial and problem.at_start(symbol(name)) == 0:
             filled[row] = (
-                (trial.times[np.argmax(mean >= FEW_MOLECULES)] - request.start) / request.span * steps
+                (trial.times[np.argmax(mean >= FEW_MOLECULES)] - problem.start) / problem.span * steps
             )
     return filled
 

@@ -1,0 +1,118 @@
+"""A model in whole molecules, as the methods that simulate every firing need it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..derivation.changes import warn_of_net_rates
+from ..errors import ModelError, listing, warn
+from ..network.delays import DelayDistribution, Fixed
+from ..network.expression import symbol
+from ..network.parts import Change, Channel, combine
+from .pending import PendingCompletions
+from .problem import Problem
+
+Move = tuple[tuple[str, int], ...]
+
+ROUNDING = 1e-9
+"""The relative distance from a whole number that arithmetic may cause."""
+_PLENTY, _MOST = 1e6, 2.0**53
+
+
+@dataclass(frozen=True)
+class Firing:
+    """A channel in numbers. Without a delay, the whole change is `now`."""
+
+    channel: Channel
+    now: Move
+    later: Move
+    delay: DelayDistribution | None
+
+
+@dataclass(frozen=True)
+class Counts:
+    initial: dict[str, int]
+    firings: tuple[Firing, ...]
+
+
+def count_molecules(problem: Problem) -> Counts:
+    problem.require_stochastic_meaning()
+    counts = Counts(_initial(problem), tuple(_firing(problem, one) for one in problem.system.channels))
+    warn_of_net_rates(problem.system.channels)
+    return counts
+
+
+def under_way(problem: Problem, firing: Firing) -> PendingCompletions:
+    """With its table and total in molecules."""
+    pending = problem.pending(firing.channel)
+    cells = np.diff(pending.completed)
+    if (cells < -1e-6 * np.abs(cells).max()).any():
+        raise ModelError(
+            f"The rate of reaction '{firing.channel.reaction}' is negative before the start. Bound it with "
+            "max(0, ...), or give another history."
+        )
+    total = pending.total and round(pending.total * problem.system_size)
+    scale = total / pending.total if total and pending.total else problem.system_size
+    return replace(pending, completed=np.append(0, np.cumsum(cells.clip(0))) * scale, total=total)
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number) <= _MOST and abs(number - round(number)) <= ROUNDING * abs(number)
+
+
+def fractions(problem: Problem) -> dict[str, float]:
+    """The initial numbers of molecules that are not whole, and that can be rounded."""
+    return {
+        name: count
+        for name, count in _molecules(problem).items()
+        if 0.5 < count < _MOST and not _is_whole(count) and (problem.system_size != 1 or count >= _PLENTY)
+    }
+
+
+def warn_of_rounding(rounded: Mapping[str, float]) -> None:
+    if few := [name for name, count in rounded.items() if count < _PLENTY]:
+        warn(
+            f"The initial amount of {listing(few)} is rounded to whole molecules: '{few[0]}' from "
+            f"{rounded[few[0]]:.9g} to {round(rounded[few[0]])}. To avoid that, change the amount or system_size."
+        )
+
+
+def _molecules(problem: Problem) -> dict[str, float]:
+    return {name: problem.at_start(symbol(name)) * problem.system_size for name in problem.system.reacting}
+
+
+def _initial(problem: Problem) -> dict[str, int]:
+    system, molecules, rounded = problem.system, _molecules(problem), fractions(problem)
+    for name, count in molecules.items():
+        start = (
+            f"At system_size={problem.system_size:g} the {system.describe(name)} starts with {count:.9g} "
+            "molecules"
+        )
+        if count > _MOST:
+            raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
+        if name not in rounded and not _is_whole(count):
+            by_units = "" if isinstance(system.network.molecules_per_unit, str) else ' or to "units",'
+            raise ModelError(
+                f"{start}, and this method needs whole ones. Set system_size to the molecules per unit of "
+                f"amount,{by_units} or change the initial amount."
+            )
+    warn_of_rounding(rounded)
+    return {name: round(count) for name, count in molecules.items()}
+
+
+def _firing(problem: Problem, channel: Channel) -> Firing:
+    def whole(change: Change) -> Move:
+        for name, amount in change:
+            varies = problem.system.varies(amount)
+            if varies or not _is_whole(problem.at_start(amount)):
+                raise ModelError(
+                    f"Reaction '{channel.reaction}' changes '{name}' by "
+                    f"{'an amount that varies' if varies else f'{problem.at_start(amount):g}'}, and this method "
+                    'needs a fixed whole number. Change the stoichiometry, or use method="sdde".'
+                )
+        return tuple((name, count) for name, amount in change if (count := round(problem.at_start(amount))))
+
+    if (delay := problem.delay(channel)) != Fixed(0):
+        return Firing(channel, whole(channel.now), whole(channel.later), delay)
+    return Firing(channel, whole(combine(channel.now + channel.later)), (), None)

@@ -1,0 +1,88 @@
+"""Why a run stopped, and how that is put to the user."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from ..codegen.function import Buffer, Function, Index
+from ..codegen.values import INT, REAL, Value
+from ..errors import SimulationError
+from ..network.numeric import Floats
+from ..network.system import System
+
+FAILURE = Buffer(REAL)
+"""The first fault, its culprit and its time."""
+CANCELLED = Buffer(INT)
+"""Not zero once the run is to end early."""
+MOST_EVENTS_AT_ONCE = 100_000
+
+
+class Fault(IntEnum):
+    NONE = 0
+    NOT_FINITE = 1
+    """It is not yet known which of the next two it is."""
+    RATE = 2
+    VARIABLE = 3
+    EVENT_SLOTS = 4
+    ENDLESS_EVENTS = 5
+    EVENT_DELAY = 6
+    EVENT_VALUE = 7
+    NEGATIVE_RATE = 8
+    QUEUE_FULL = 9
+    PAST_FULL = 10
+    TOO_BUSY = 11
+    OVER_BUDGET = 12
+
+
+def new_failure() -> Floats:
+    return np.zeros(3)
+
+
+def note_if(f: Function, lanes: Value, fault: Fault, culprit: Index, time: Value) -> None:
+    with f.when(lanes.any(), likely=False), f.when(~has_failed(f)):
+        f[FAILURE][0], f[FAILURE][2] = fault, time.lane(0)
+        f[FAILURE][1] = culprit.to(REAL) if isinstance(culprit, Value) else culprit
+
+
+def abort_if(f: Function, lanes: Value, fault: Fault, culprit: Index, time: Value) -> None:
+    with f.when(lanes.any(), likely=False):
+        note_if(f, lanes, fault, culprit, time)
+        f.finish()
+
+
+def has_failed(f: Function) -> Value:
+    return f[FAILURE][0] > 0
+
+
+def explain(
+    system: System, fault: float, culprit: float, time: float, *, advice: str = ""
+) -> SimulationError:
+    """`culprit` counts channels, state variables or events. `advice` is for values that are not finite."""
+    return SimulationError(
+        f"At time {time:.6g} {_what_happened(system, Fault(int(fault)), int(culprit), advice)}".rstrip()
+    )
+
+
+def _what_happened(system: System, fault: Fault, culprit: int, advice: str) -> str:
+    if fault is Fault.EVENT_DELAY:
+        return f"the delay of event '{system.events[culprit].id}' is negative or NaN. Bound it at zero."
+    if fault in (Fault.ENDLESS_EVENTS, Fault.EVENT_SLOTS):
+        return (
+            f"event '{system.events[culprit].id}' is triggered again and again without end. "
+            "Give it a delay, or change the events that keep switching its trigger."
+        )
+    if fault is Fault.EVENT_VALUE:
+        return (
+            f"event '{system.events[culprit].id}' assigns a negative amount, or a value that "
+            "is infinite or NaN. Bound the assignment, for example with max(0, ...)."
+        )
+    if fault is Fault.VARIABLE:
+        what = f"{system.describe_with_reactions(system.states[culprit])},"
+    else:
+        what = f"the rate of reaction '{system.channels[culprit].reaction}'"
+    if fault is Fault.NEGATIVE_RATE:
+        return f"{what} is negative, and this method cannot run it backwards. Bound it with max(0, ...)."
+    return (
+        f"{what} is infinite or NaN. Look for growth without bound, a division by an amount that reaches "
+        f"zero, a root or logarithm of a negative number, or a negative lag in delay(). {advice}"
+    )

@@ -1,0 +1,142 @@
+"""What delayed reactions were doing before the start."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ..errors import ModelError, require_choice, require_number, suggest, warn
+from ..network.delays import Fixed, delay_of
+from ..network.expression import TIME, Expr, symbol, walk
+from ..network.numeric import Floats, evaluating
+from ..network.parts import Channel, concentration
+from ..network.system import System
+from ..sbml.annotation import HISTORIES
+from ..sbml.mathml import MathReader
+from .pending import PendingCompletions, steady, varying
+
+Past = float | str | Callable[[float], float]
+HistoryOption = str | Mapping[str, Past]
+
+
+class History:
+    def __init__(self, system: System, start: float, option: HistoryOption) -> None:
+        self._system, self._start = system, start
+        self._at_start = system.starting_values(start)
+        self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
+        self._pending: dict[tuple[Channel, float], PendingCompletions] = {}
+        self._is_empty = isinstance(option, str) and option == "empty"
+        self.recorded: object = option
+        if isinstance(option, str) or not hasattr(option, "items"):
+            require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
+            return
+        self._named = {name.strip("[]") for name in map(str, dict(option))}
+        for name, past in option.items():
+            self._add(name, past)
+        self.recorded = {name: _recorded(past) for name, past in option.items()}
+        if self._named and not any(channel.delay for channel in system.channels):
+            warn(
+                "history has no effect, because no reaction has a delay. delay() in a formula follows SBML: "
+                "to give it a past, add an initial assignment that depends on time."
+            )
+
+    def pending(self, channel: Channel, span: float) -> PendingCompletions:
+        """What a delayed channel has under way at the start."""
+        if (channel, span) not in self._pending:
+            self._pending[channel, span] = self._new_pending(channel, span)
+        return self._pending[channel, span]
+
+    def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
+        delay = delay_of(channel, self._at_start)
+        if channel.via:
+            is_first = self._system.first_via[channel.via].reaction == channel.reaction
+            total = self._at_start(symbol(channel.via)) * is_first
+            return steady(total and total / delay.mean, delay, span, total)
+        if self._is_empty or delay == Fixed(0):
+            return steady(0, delay, span)
+        if self._pasts or self._system.reads_time(channel.rate):
+            return varying(lambda ago: self._rate(channel, self._start - ago), delay, span)
+        if not math.isfinite(rate := self._at_start(channel.rate)):
+            raise _not_finite(channel, self._start)
+        return steady(rate, delay, span)
+
+    def _rate(self, channel: Channel, times: Floats) -> Floats:
+        """How fast the channel was firing at times before the start."""
+
+        def leaf(node: Expr) -> Floats | float:
+            return self._by_the_model(node, times) if node.op == "past" else self._at_start(node)
+
+        known = {variable: past(times) for variable, past in self._pasts.items()}
+        rates = evaluating({TIME: times, **known}, leaf)(channel.rate) + np.zeros_like(times)
+        if not np.isfinite(rates).all():
+            raise _not_finite(channel, times[~np.isfinite(rates)].max())
+        return rates
+
+    def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
+        return evaluating({TIME: times}, self._at_start)(self._system.up_to_start(formula))
+
+    def _add(self, name: str, past: Past) -> None:
+        network = self._system.network
+        species = [one for one in network.species if one not in network.rules]
+        known = [*species, *map(concentration, species), *self._system.states]
+        if name not in known:
+            raise ModelError(
+                f"history names '{name}', which is no species with a past. {suggest(name, known)}"
+            )
+        target = name.strip("[]")
+        if symbol(target) in self._pasts:
+            raise ModelError(
+                f"history gives the past of '{target}' twice. Keep the amount or the concentration."
+            )
+        size = 1.0 if target == name else self._at_start(network.rules[name].args[1])
+        values, where = self._function(past, f"the history of '{name}'"), f"The history of '{name}'"
+
+        def checked(times: Floats) -> Floats:
+            amounts = values(times) * size + np.zeros_like(times)
+            wrong = ~np.isfinite(amounts) | ((amounts < 0) & (target in species))
+            if wrong.any():
+                raise ModelError(
+                    f"{where} is {amounts[wrong][0] / size:g} at time {times[wrong][0]:g}. "
+                    "It must be finite and not negative as far back as the delays reach."
+                )
+            return amounts
+
+        self._pasts[symbol(target)] = checked
+
+    def _function(self, past: Past, where: str) -> Callable[[Floats], Floats]:
+        if callable(past):
+            return np.vectorize(lambda time: _call(past, float(time), where), otypes=[float])
+        if isinstance(past, str):
+            scope = {name: symbol(name) for name in self._system.network.elements}
+            formula = MathReader({}).parse(past, scope, where)
+            if others := [node.name for node in walk(formula) if node.name.strip("[]") in self._named]:
+                raise ModelError(
+                    f"In {where}, '{others[0]}' would mean its initial value, not the past that history gives it. "
+                    "Write the formula in time and constants."
+                )
+            return lambda times: self._by_the_model(formula, times)
+        value = require_number(where, past)
+        return lambda times: np.full_like(times, value)
+
+
+def _not_finite(channel: Channel, time: float) -> ModelError:
+    return ModelError(
+        f"The rate of reaction '{channel.reaction}' is not finite at time {time:g}, before the start. "
+        "Give another history."
+    )
+
+
+def _call(function: Callable[[float], float], time: float, where: str) -> float:
+    try:
+        return float(np.asarray(function(time)).item())
+    except (TypeError, ValueError, ArithmeticError, LookupError) as error:
+        raise ModelError(
+            f"The function for {where} fails at time {time:g} ({error}). It must take a time and return one "
+            "number, as far back as the delays reach."
+        ) from error
+
+
+def _recorded(past: Past) -> float | str:
+    if callable(past):
+        return f"<function {getattr(past, '__name__', type(past).__name__)}>"
+    return past if isinstance(past, str) else float(past)

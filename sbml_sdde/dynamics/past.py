@@ -1,0 +1,56 @@
+"""What `delay()` means, in every method.
+
+A variable's past is its initial formula before the start, and from then on the method's own dense output,
+which at a jump has the value after it. A lag may miss zero by rounding; a negative one has no value.
+"""
+
+import math
+from collections.abc import Iterable
+
+from ..codegen.function import Array, Function, Index, last_up_to
+from ..codegen.values import Value
+from ..errors import ModelError
+from ..network.expression import TIME, ZERO, Expr, Fold, number, operands, walk
+from ..network.starting import SPAN, START
+from ..network.system import System
+from .problem import Problem
+
+_LAG_ROUNDING = 1e-9
+"""As a share of the run."""
+
+
+def reads_of(formulas: Iterable[Expr]) -> list[Expr]:
+    return [node for node in walk(*formulas) if node.op == "past"]
+
+
+def require_valid_lags(problem: Problem, reads: Iterable[Expr]) -> None:
+    for read in reads:
+        lag = read.args[0]
+        if not problem.system.varies(lag) and not problem.at_start(lag) >= -_LAG_ROUNDING * problem.span:
+            raise ModelError(
+                f"delay() reads '{read.name}' with a lag of {problem.at_start(lag):g}. Give a lag of zero or more."
+            )
+
+
+def with_past(system: System, formula: Expr, *, stores_start: bool = False) -> Expr:
+    """Leaves a method only reads of its own run, with lags of zero or more.
+
+    One that `stores_start` gives the initial value for any earlier time by itself.
+    """
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "past":
+            return node.with_args(args)
+        value, then = node.with_args([Expr("max", args[0], ZERO)]), TIME - args[0]
+        if system.has_past(node.name) or not stores_start:
+            value = Expr("if", Expr("lt", then, START), system.before_start(node.name, then), value)
+        if system.varies(args[0]):
+            value = Expr("if", Expr("le", number(-_LAG_ROUNDING) * SPAN, args[0]), value, number(math.nan))
+        return value
+
+    return Fold[Expr, Expr](visit, operands)(formula)
+
+
+def piece_at(f: Function, then: Value, now: Value, pieces: Array, count: Value, stride: Index) -> Value:
+    """Which piece of a dense output holds a time. Rounding must not put 0.3 - 0.2 before a jump at 0.1."""
+    return last_up_to(f, then + 4e-16 * abs(now), pieces, count, stride)

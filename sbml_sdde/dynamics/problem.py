@@ -1,0 +1,109 @@
+"""What every method is asked: a system with its values, its history, and what to report when."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from ..network.delays import DelayDistribution, delay_of
+from ..network.expression import TIME, Expr
+from ..network.numeric import Floats, evaluating
+from ..network.parts import Channel
+from ..network.starting import StartingValues
+from ..network.system import System, for_any_values
+from .history import History
+from .pending import PendingCompletions
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    start: float
+    times: Floats
+    """They rise, from the start or later."""
+    outputs: Mapping[str, Expr]
+    history: History
+    system_size: float
+    seed: int
+    paths: int = 1
+    """No path may depend on it."""
+
+    @cached_property
+    def end(self) -> float:
+        return float(self.times[-1])
+
+    @property
+    def span(self) -> float:
+        return self.end - self.start
+
+    @property
+    def has_points(self) -> bool:
+        """Whether a number of points gives the output times to the last digit."""
+        return not self._unevenness
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the output times cut the whole run into equal parts, but for rounding."""
+        return self._unevenness <= 4 * math.ulp(max(abs(self.start), abs(self.end)))
+
+    @cached_property
+    def _unevenness(self) -> float:
+        even = even_times(self.start, self.end, max(len(self.times) - 1, 1))
+        return 0 if self.times is even else float(abs(self.times - even).max())
+
+    @cached_property
+    def at_start(self) -> StartingValues:
+        return self.system.starting_values(self.start, self.span)
+
+    @cached_property
+    def initial_state(self) -> Floats:
+        return np.array([*map(self.at_start, self.system.variables)])
+
+    def delay(self, channel: Channel) -> DelayDistribution:
+        return delay_of(channel, self.at_start)
+
+    def pending(self, channel: Channel) -> PendingCompletions:
+        return self.history.pending(channel, self.span)
+
+    def evaluator(self, varying: Mapping[Expr, ArrayLike]) -> Callable[[Expr], Floats]:
+        """Evaluates closed formulas, given time, state variables and reads of the past."""
+        return evaluating(varying, self.at_start)
+
+    def report(self, leaves: Sequence[Expr], recorded: Floats) -> Floats:
+        """The outputs from the values that they depend on, both by time and path."""
+        if list(leaves) == list(self.outputs.values()):
+            return recorded
+        evaluate = self.evaluator({TIME: self.times[:, None], **dict(zip(leaves, recorded, strict=True))})
+        return np.stack([np.broadcast_to(evaluate(one), recorded.shape[1:]) for one in self.outputs.values()])
+
+    def require_stochastic_meaning(self) -> None:
+        system = self.system
+        for row, value in enumerate(self.initial_state.tolist()):
+            if not math.isfinite(value) or (value < 0 and row < len(system.reacting)):
+                raise ModelError(
+                    f"The {system.describe(system.states[row])} starts at {value:g}. A stochastic run needs "
+                    'finite values, and no negative amounts in reactions. Change it, or use method="dde".'
+                )
+        _require_smooth_derivatives(system, tuple(self.outputs))
+
+
+@lru_cache(maxsize=1)
+def even_times(start: float, end: float, intervals: int) -> Floats:
+    """Multiplies before it divides, so that round times come out exact. Callers share the array."""
+    times = start + (end - start) * np.arange(intervals + 1) / intervals
+    times[-1] = end
+    return times
+
+
+@for_any_values
+def _require_smooth_derivatives(system: System, outputs: tuple[str, ...]) -> None:
+    differentiated = system.differentiated(outputs)
+    if rough := [name for name in system.reacting if name in differentiated]:
+        raise ModelError(
+            f"rateOf({rough[0]}) has no stochastic meaning, because a noisy path has no derivative. "
+            'Use the rates of its reactions instead, or method="dde".'
+        )

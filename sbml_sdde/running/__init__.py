@@ -1,0 +1,1 @@
+"""From a call of `simulate` to its result: options, ensembles, threads and executors."""

@@ -1,0 +1,134 @@
+"""Running many paths: in batches, on threads or on an executor, with statistics merged in one fixed order."""
+
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.problem import Problem
+from ..errors import ModelError, quietly
+from ..network.numeric import Floats
+from ..results.statistics import Moments
+from ..solvers.contract import Sampler, Tally, Workers
+from ..version import VERSION
+from .executors import remote_map
+from .methods import find_method
+from .threads import Threads
+
+_MOST_TASKS = 512
+
+
+@dataclass(frozen=True)
+class Summary:
+    moments: Moments
+    tally: Tally
+    seconds: float
+    """Summed over threads."""
+
+    def merged(self, other: "Summary") -> "Summary":
+        return Summary(
+            self.moments.merged(other.moments), self.tally + other.tally, self.seconds + other.seconds
+        )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What an executor's worker needs to prepare a sampler of its own."""
+
+    pose: Callable[[], Problem]
+    method: str
+    options: Any
+    plan: Any
+    version: str = VERSION
+    token: str = field(default_factory=secrets.token_hex)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Batches make up tasks, and tasks the whole. Neither depends on who runs them, so nor does any digit."""
+
+    recipe: Recipe
+    batch: int
+    paths: int
+    keep: int
+
+    @property
+    def tasks(self) -> list[range]:
+        """The first path of each of their batches."""
+        firsts = range(0, self.paths, self.batch)
+        length = -(-len(firsts) // _MOST_TASKS)
+        return [firsts[start : start + length] for start in range(0, len(firsts), length)]
+
+    def run_batch(self, sampler: Sampler, kept: Floats, offset: int, first: int) -> Summary:
+        """`kept` is by variable, path and time, and starts at the path `offset`."""
+        began = time.perf_counter()
+        values, tally = sampler.sample(first, min(self.batch, self.paths - first))
+        seconds = time.perf_counter() - began
+        part = kept[:, first - offset : first - offset + self.batch]
+        part[:] = values[:, :, : part.shape[1]].transpose(0, 2, 1)
+        return Summary(Moments.of(values), tally, seconds)
+
+
+def on_threads(ensemble: Ensemble, sampler: Sampler, kept: Floats, workers: Workers, label: str) -> Summary:
+    def batches() -> Iterator[Summary]:
+        work = partial(ensemble.run_batch, sampler, kept, 0)
+        for summary in workers.map(work, firsts, brief=sampler.is_brief and len(firsts) == 1):
+            advance(summary.moments.count)
+            yield summary
+
+    firsts, stream = range(0, ensemble.paths, ensemble.batch), batches()
+    with workers.progress(label, "paths", ensemble.paths) as advance:
+        return _merged(_merged(islice(stream, len(task))) for task in ensemble.tasks)
+
+
+def on_executor(ensemble: Ensemble, kept: Floats, executor: Any, workers: Workers, label: str) -> Summary:
+    def summaries() -> Iterator[Summary]:
+        tasks, size = ensemble.tasks, 16 * kept.shape[0] * kept.shape[2]
+        for task, (summary, paths) in zip(
+            tasks, remote_map(executor, partial(_run_task, ensemble), tasks, size), strict=True
+        ):
+            kept[:, task.start : task.start + paths.shape[1]] = paths
+            advance(summary.moments.count)
+            yield summary
+
+    with workers.progress(label, "paths", ensemble.paths) as advance:
+        return _merged(summaries())
+
+
+def _merged(summaries: Iterable[Summary]) -> Summary:
+    return reduce(Summary.merged, summaries)
+
+
+class _Prepared:
+    """A worker's own sampler, compiled for its processor."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._workers, self.token = Threads(1, progress=False), recipe.token
+        if recipe.version != VERSION:
+            raise ModelError(f"A worker has sbml-sdde {VERSION}. Install {recipe.version} there too.")
+        with quietly():
+            self.problem = recipe.pose()
+            self.sampler = find_method(recipe.method).prepare(
+                self.problem, recipe.options, self._workers, recipe.plan
+            )
+
+    def __del__(self) -> None:
+        self._workers.resources.close()
+
+
+_LATEST = threading.local()
+
+
+def _run_task(ensemble: Ensemble, firsts: range) -> tuple[Summary, Floats]:
+    prepared = getattr(_LATEST, "prepared", None)
+    if prepared is None or prepared.token != ensemble.recipe.token:
+        prepared = _LATEST.prepared = _Prepared(ensemble.recipe)
+    count = max(0, min(ensemble.keep, firsts[-1] + ensemble.batch) - firsts.start)
+    kept = np.empty((len(prepared.problem.outputs), count, len(prepared.problem.times)))
+    return _merged(ensemble.run_batch(prepared.sampler, kept, firsts.start, first) for first in firsts), kept

@@ -1,0 +1,40 @@
+"""The methods by name: our own, and those that packages register as entry points."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import ModelError, require_choice
+from ..solvers.contract import Method
+from ..solvers.dde.method import DDE
+from ..solvers.exact.method import EXACT
+from ..solvers.sdde.method import SDDE
+
+ENTRY_POINTS = "sbml_sdde.methods"
+
+_BUILT_IN = {"sdde": SDDE, "dde": DDE, "exact": EXACT}
+
+
+def find_method(name: str) -> Method:
+    if isinstance(name, str) and name in _BUILT_IN:
+        return _BUILT_IN[name]
+    from importlib.metadata import entry_points
+
+    points = entry_points(group=ENTRY_POINTS)
+    method: Method = points[require_choice("method", name, [*_BUILT_IN, *sorted(points.names)])].load()
+    return method
+
+
+def options_for(method: Method, given: Mapping[str, Any]) -> Any:
+    """Every option is checked by its owner, whichever method runs."""
+    for name, owner in _BUILT_IN.items():
+        if owner is not method:
+            _owned(owner, given)
+            if any(given.get(option) is not None for option in owner.exclusive):
+                raise ModelError(
+                    f'{" and ".join(owner.exclusive)} belong to method="{name}". Leave them out; the SDDE takes `dt`.'
+                )
+    return _owned(method, given)
+
+
+def _owned(method: Method, given: Mapping[str, Any]) -> Any:
+    return method.options(**{name: given[name] for name in method.options.__match_args__ if name in given})

@@ -1,0 +1,106 @@
+"""From the arguments that all methods share to a problem."""
+
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.history import History, HistoryOption
+from ..dynamics.problem import Problem, even_times
+from ..errors import ModelError, require_count, require_memory, require_names, require_number
+from ..model import Model, require_symbol, require_system_size, system_of
+from ..network.expression import Expr, symbol
+from ..network.numeric import Floats
+from ..network.parts import Network
+from ..network.system import System, for_any_values
+
+DEFAULT_END, DEFAULT_POINTS = 100.0, 101
+
+
+def pose_problem(
+    model: Model,
+    start: float,
+    times: Floats,
+    *,
+    seed: int,
+    paths: int = 1,
+    history: HistoryOption | None = None,
+    system_size: float | str | None = None,
+    select: Sequence[str] | str | None = None,
+) -> Problem:
+    system = system_of(model)
+    network, names = system.network, None if select is None else tuple(require_names("select", select))
+    outputs = _outputs(system, names)
+    past = History(system, start, network.history if history is None else history)
+    size = molecules_per_unit(network, system_size)
+    problem = Problem(system, start, times, outputs, past, size, seed, require_count("paths", paths, 1))
+    for name in outputs:
+        problem.at_start(symbol(name))
+    return problem
+
+
+def output_times(start: Any, end: Any, points: Any, times: Any) -> tuple[float, Floats]:
+    """The start, and the times to report. Beside `times`, `end` and `points` may only say the same."""
+    if np.ndim(start):
+        raise ModelError("Give the output times as start, end, points; or as a list, with times=[...].")
+    start = require_number("start", start)
+    end = require_number("end", end)
+    points = require_count("points", points, 2 if times is None else 1)
+    if times is None:
+        if not start < end:
+            raise ModelError(
+                f"end ({end:g}) must be after start ({start:g}). The order is start, end, points."
+            )
+        require_memory(512 * points, f"Reporting at {points:,} times", "Ask for fewer `points`.")
+        return start, even_times(start, end, points - 1)
+    grid = require_times(times)
+    if end not in (DEFAULT_END, grid[-1]) or points not in (DEFAULT_POINTS, len(grid)):
+        raise ModelError("Give either times, or end and points. With times, the run ends at the last one.")
+    if grid[0] < start or grid[-1] == start:
+        raise ModelError(
+            f"times run from {grid[0]:g} to {grid[-1]:g}, but the initial state is at start={start:g}. Give "
+            "times that lead on from it, or an earlier start."
+        )
+    return start, grid
+
+
+def require_times(times: Any) -> Floats:
+    listed = np.asarray(times, object) if not isinstance(times, np.ndarray) else times
+    if listed.ndim != 1 or not len(listed):
+        raise ModelError(f"times must be a list of one or more numbers, such as [0, 5, 15], not {times!r}.")
+    grid = np.array([require_number("Each of times", time) for time in listed.tolist()])
+    for place in np.flatnonzero(np.diff(grid) <= 0)[:1]:
+        raise ModelError(
+            f"times must rise, but {grid[place + 1]:g} follows {grid[place]:g}. Use numpy.unique(times)."
+        )
+    return grid
+
+
+def given_or_drawn(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+
+
+def molecules_per_unit(network: Network, option: float | str | None) -> float:
+    size = network.system_size if option is None else require_system_size(option)
+    size = network.molecules_per_unit if size == "units" else size
+    if isinstance(size, str):
+        raise ModelError(
+            f'system_size="units" cannot be used: {size}. Give the molecules per unit as a number.'
+        )
+    return size
+
+
+@for_any_values
+def _outputs(system: System, select: tuple[str, ...] | None) -> dict[str, Expr]:
+    network = system.network
+    select = select or network.species or (*system.states, *network.rules) or tuple(network.initial)
+    if not select:
+        raise ModelError("The model has no species or parameter to report. Give one that has.")
+    # Tellurium selections start with "time", which is the index here.
+    names = [name for name in select if name != "time" or name in network.elements]
+    if not names:
+        raise ModelError("There is nothing to report. Name a symbol of the model in `select`.")
+    for name in names:
+        require_symbol(network, name)
+    return {name: system.close(symbol(name)) for name in names}

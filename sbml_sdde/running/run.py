@@ -1,0 +1,120 @@
+"""One run: a problem, and a method that is ready to sample it."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.problem import Problem
+from ..errors import listing, noting_warnings, require_count, require_memory, warn
+from ..model import Model
+from ..network.numeric import Floats
+from ..results.record import Record
+from ..results.result import Result
+from ..solvers.contract import Sampler, Workers
+from ..version import VERSION
+from .ensemble import Ensemble, Recipe, on_executor, on_threads
+from .executors import as_executor, with_checked_functions
+from .methods import find_method, options_for
+from .options import pose_problem
+
+KEEP_BYTES = 256 * 2**20
+# Per thread: a batch of the smallest size, its deviations from the mean, and statistics awaiting their turn.
+_WORKING_COPIES = 64
+_SHARED = ("seed", "paths", "history", "system_size", "select")
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Model
+    problem: Problem
+    sampler: Sampler
+    ensemble: Ensemble
+    workers: Workers
+    executor: Any
+    doubts: tuple[str, ...]
+    seconds: float
+    """What preparing took, if that was the whole work."""
+
+    def finish(self, label: str) -> tuple[Result, float]:
+        """The result, and the seconds per path on one thread."""
+        problem, sampler, ensemble = self.problem, self.sampler, self.ensemble
+        kept = np.empty((len(problem.outputs), ensemble.keep, len(problem.times)))
+        if self.executor is None:
+            summary = on_threads(ensemble, sampler, kept, self.workers, label)
+        else:
+            summary = on_executor(ensemble, kept, self.executor, self.workers, label)
+        mean, doubts, name = summary.moments.mean, list(self.doubts), ensemble.recipe.method
+        with noting_warnings(doubts):
+            met_zero = sampler.review(summary.tally, ensemble.paths)
+            _warn_of_undefined_outputs(problem, mean)
+        options = {
+            "start": problem.start,
+            "end": problem.end,
+            "points": len(problem.times),
+            **({} if problem.has_points else {"times": problem.times.tolist()}),
+            "paths": ensemble.paths,
+            "method": name,
+            "select": list(problem.outputs),
+            "history": problem.history.recorded,
+            **sampler.settings,
+        }
+        sd = np.zeros_like(mean) if find_method(name).deterministic else summary.moments.sd
+        numbers = tuple(problem.outputs), problem.times.copy(), mean, sd, kept
+        record = Record(*numbers, self.model.id, self.model, options, VERSION, tuple(doubts), met_zero)
+        return Result(record), self.seconds + summary.seconds / ensemble.paths
+
+
+def prepare(
+    model: Model,
+    start: float,
+    times: Floats,
+    workers: Workers,
+    *,
+    method: str,
+    keep: int | None,
+    executor: Any,
+    **given: Any,
+) -> Run:
+    """Takes the arguments of `simulate`, and refuses all that can be refused before a path is run."""
+    chosen, doubts = find_method(method), list[str]()
+    executor = None if executor is None else as_executor(executor)
+    pose = partial(
+        pose_problem, model, start, times, **{name: given[name] for name in _SHARED if name in given}
+    )
+    with noting_warnings(doubts):
+        problem, options = pose(), options_for(chosen, given)
+        paths = 1 if chosen.deterministic else problem.paths
+        keep, began = _paths_to_keep(problem, paths, keep, workers.threads), time.perf_counter()
+        sampler = chosen.prepare(problem, options, workers, None)
+    if chosen.deterministic:
+        executor = None
+    if executor is not None:
+        pose = partial(pose, paths=1, history=with_checked_functions(given.get("history"), start))
+    ensemble = Ensemble(Recipe(pose, method, options, sampler.plan), sampler.batch, paths, keep)
+    seconds = (time.perf_counter() - began) * chosen.deterministic
+    return Run(model, problem, sampler, ensemble, workers, executor, tuple(doubts), seconds)
+
+
+def _warn_of_undefined_outputs(problem: Problem, mean: Floats) -> None:
+    undefined = ~np.isfinite(mean)
+    if undefined.any():
+        names = [name for name, row in zip(problem.outputs, undefined, strict=True) if row.any()]
+        warn(
+            f"The value of {listing(names)} is infinite or NaN, first at time "
+            f"{problem.times[undefined.any(axis=0)][0]:g}. Check its formula; an algebraic rule gives NaN "
+            "where no root is found near its initial value."
+        )
+
+
+def _paths_to_keep(problem: Problem, paths: int, keep: int | None, threads: int) -> int:
+    per_path = 8 * len(problem.times) * len(problem.outputs)
+    working = _WORKING_COPIES * threads * per_path
+    require_memory(
+        working, f"Reporting at {len(problem.times):,} times", "Ask for fewer `points` or `select` less."
+    )
+    keep = min(paths, KEEP_BYTES // per_path if keep is None else require_count("keep", keep, 0))
+    require_memory(working + keep * per_path, f"Keeping {keep:,} paths", "Lower `keep` or `points`.")
+    return keep

@@ -1,0 +1,87 @@
+"""Threads that can be stopped at once, and a progress bar."""
+
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from importlib.util import find_spec
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..errors import ModelError, require_count
+from ..solvers.contract import Item, Out, Workers
+
+_QUIET_SECONDS = 1.0
+
+
+class Threads(Workers):
+    def __init__(self, threads: int | None, progress: bool | None) -> None:
+        if progress not in (None, True, False):
+            raise ModelError(f"progress must be True, False or None, not {progress!r}.")
+        self.threads = _processors() if threads is None else require_count("threads", threads, 1)
+        self.cancelled, self.reached, self.resources = np.zeros(1, np.int64), None, ExitStack()
+        self._progress = progress
+        self._bar: Any = None
+
+    def __enter__(self) -> "Threads":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.cancelled[0] = 1
+        self.resources.close()
+        if "_pool" in vars(self):
+            self._pool.shutdown(cancel_futures=True)
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads)
+
+    def map(
+        self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
+    ) -> Iterator[Out]:
+        """Only a few run ahead of the reader, so memory stays bounded."""
+        if brief:
+            yield from map(work, items)
+            return
+        submitted = (self._pool.submit(work, item) for item in items)
+        running: deque[Future[Out]] = deque(islice(submitted, 2 * self.threads))
+        while running:
+            while not wait([running[0]], timeout=0.1).done:
+                if self._bar is not None:
+                    self._bar.update(
+                        0 if self.reached is None else int(self.reached * self._bar.total) - self._bar.n
+                    )
+            result = running.popleft().result()
+            running.extend(islice(submitted, 1))
+            yield result
+
+    def announce(self, message: str) -> None:
+        """Even where no bar would be drawn."""
+        if self._progress is not False:
+            print(f"sbml-sdde: {message}", file=sys.stderr, flush=True)
+
+    @contextmanager
+    def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
+        """Unless it was asked for, the bar only appears on a long wait."""
+        self.reached = None
+        in_notebook = "ipykernel" in sys.modules
+        wanted = in_notebook or sys.stderr.isatty() if self._progress is None else self._progress
+        bar: Any = tqdm
+        if wanted and in_notebook and find_spec("ipywidgets"):
+            from tqdm.notebook import tqdm as bar
+        if not wanted:
+            yield lambda count: None
+            return
+        delay = 0 if self._progress and total else _QUIET_SECONDS
+        with bar(desc=label, unit=f" {unit}", total=total, delay=delay, miniters=0, leave=False) as self._bar:
+            yield self._bar.update
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,32 @@
+"""The mean-field equations as a method."""
+
+import math
+from dataclasses import astuple, dataclass
+
+from ...dynamics.problem import Problem
+from ...errors import ModelError, require_number
+from ..contract import Method, Sampler, Workers
+
+
+@dataclass(frozen=True)
+class Options:
+    rtol: float | None = None
+    atol: float | None = None
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None and not 1e-13 <= require_number("rtol", self.rtol) < 1:
+            raise ModelError(f"rtol must be between 1e-13 and 1, not {self.rtol:g}.")
+        for name, value in (("atol", self.atol), ("dt", self.dt)):
+            if value is not None:
+                require_number(name, value, positive=True)
+
+
+def _prepare(problem: Problem, options: Options, workers: Workers, plan: object) -> Sampler:
+    # SciPy's steppers take longer to load than most stochastic runs take.
+    from .solution import Solution
+
+    return Solution(problem, workers, *(None if one is None else float(one) for one in astuple(options)))
+
+
+DDE = Method(_prepare, Options, exclusive=("rtol", "atol"), deterministic=True, quick_up_to=math.inf)

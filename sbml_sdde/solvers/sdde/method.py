@@ -1,0 +1,88 @@
+"""The SDDE as a simulation method."""
+
+from typing import NamedTuple
+
+from ...codegen.values import LANES
+from ...dynamics.problem import Problem
+from ...network.expression import walk
+from ...network.numeric import Floats
+from ..contract import Batch, Method, Sampler, Tally, Workers
+from .doubts import (
+    require_reachable_triggers,
+    warn_of_few_molecules,
+    warn_of_last_molecules,
+    warn_of_overdrafts,
+)
+from .equation import Equation
+from .integrator import Integrator
+from .options import Options
+from .step_size import automatic_step, given_step
+from .trial import Trial
+from .zeros import steps_to_fill, warn_of_zeros
+
+_BATCH_BYTES = 2**21
+_BATCH_WORK = 2e7
+
+
+class Plan(NamedTuple):
+    steps: int
+    few: list[str]
+    """The species that were found to have too few molecules."""
+    filled: Floats
+    """By species, the steps that it takes to fill."""
+
+
+def _plan(problem: Problem, steps: int, trial: Trial | None) -> Plan:
+    few = warn_of_few_molecules(problem, trial) if trial else []
+    if trial:
+        warn_of_overdrafts(problem, trial)
+        warn_of_last_molecules(problem, trial, few)
+    return Plan(steps, few, steps_to_fill(problem, trial, steps))
+
+
+class SddeSampler(Sampler):
+    def __init__(self, problem: Problem, options: Options, workers: Workers, plan: Plan | None) -> None:
+        problem.require_stochastic_meaning()
+        require_reachable_triggers(problem.system)
+        equation, trial = Equation.of(problem, options, workers), None
+        if plan:
+            self._integrator = Integrator(equation, plan.steps)
+        elif options.dt is None:
+            self._integrator, trial = automatic_step(equation)
+        else:
+            self._integrator, trial = given_step(equation, float(options.dt))
+        self.plan: Plan = plan or _plan(problem, self._integrator.steps, trial)
+        self._problem = problem
+        self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]
+        # The trial of a given step ran the first paths. With events, its extra stops could matter.
+        self._trial = trial if options.dt is not None and not equation.program.events else None
+
+        per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
+        work = self.plan.steps * equation.size
+        self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
+        self.is_brief = self._integrator.is_brief(max(problem.paths, LANES))
+        self.settings = {
+            "seed": problem.seed,
+            "system_size": problem.system_size,
+            "noise": options.noise,
+            "form": options.form,
+            "theta": float(options.theta),
+            "dt": self._integrator.step,
+        }
+
+    def sample(self, first: int, count: int) -> Batch:
+        problem, leaves = self._problem, self._leaves
+        tried = self._trial.first_paths(leaves, problem.times, count) if self._trial and not first else None
+        values, ran_out = tried or self._integrator.run(
+            leaves, problem.times, problem.seed, range(first, first + count)
+        )
+        return Batch(problem.report(leaves, values), (ran_out > self.plan.filled[:, None]).sum(axis=1))
+
+    def review(self, tally: Tally, paths: int) -> dict[str, float]:
+        system = self._problem.system
+        shares = dict(zip(system.reacting, (tally / paths).tolist(), strict=True))
+        warn_of_zeros(system, {name: share for name, share in shares.items() if name not in self.plan.few})
+        return shares
+
+
+SDDE = Method(SddeSampler, Options, quick_up_to=20_000)

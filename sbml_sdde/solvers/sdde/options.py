@@ -1,0 +1,27 @@
+"""The options that the SDDE owns."""
+
+from dataclasses import dataclass
+
+from ...derivation.changes import FORMS, NOISES
+from ...errors import ModelError, require_choice, require_number
+
+
+@dataclass(frozen=True)
+class Options:
+    noise: str = "correlated"
+    form: str = "reduced"
+    theta: float = 0.5
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("noise", self.noise, NOISES)
+        require_choice("form", self.form, FORMS)
+        if not 0 <= require_number("theta", self.theta) <= 1:
+            raise ModelError(f"theta must be between 0 and 1, not {self.theta}.")
+        if self.dt is not None:
+            require_number("dt", self.dt, positive=True)
+
+    @property
+    def scheme(self) -> str:
+        """A name in `scheme.SCHEMES`."""
+        return "predictor-corrector" if self.theta > 0 else "Euler-Maruyama"

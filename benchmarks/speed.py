@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import networks
+import numpy as np
 import numpy_solver
 import rivals
 from measures import DATA, duration, errors, timed
@@ -157,6 +159,27 @@ def growth(table: Table) -> None:
     )
 
 
+def repeats(table: Table) -> None:
+    def calls(offset: float) -> None:
+        for delay in np.arange(50) * 0.05 + 2 + offset:
+            sd.simulate(LOOP.with_values({"tau5": delay}), 0, END, 121, paths=16, dt=0.05, seed=1)
+
+    for offset, where in ((0, "on"), (0.013, "off")):
+        model = LOOP.with_values({"tau5": 3.5 + offset})
+        best = best_times(
+            {"calls": partial(calls, offset), "kernel": partial(run, model, paths=3200, dt=0.05)}
+        )
+        call, kernel = best["calls"] / 50, best["kernel"] / 200
+        table.ratio(
+            f"A new delay {where} the grid and 16 paths ({duration(call)}) against their steps alone",
+            call / kernel,
+            most=3,
+        )
+    ring = networks.ring(1000)
+    seconds = best_times({0: lambda: ring.with_values({ring.species[0]: 5})})[0]
+    table.add("`with_values` on 1,000 reactions", duration(seconds), "under 10 ms", seconds < 0.01)
+
+
 def processes(table: Table) -> None:
     command = [str(Path(sys.executable).with_name("sbml-sdde"))]
     script = (
@@ -177,6 +200,6 @@ def processes(table: Table) -> None:
 
 def main() -> bool:
     table = Table()
-    for section in (steps, defaults, growth, processes):
+    for section in (steps, defaults, growth, repeats, processes):
         section(table)
     return table.missed

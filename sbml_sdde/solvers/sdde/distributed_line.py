@@ -4,12 +4,13 @@ What completes is the convolution of past firings with the delay distribution, p
 cohorts of similar age: each releases at random by its hazard, and later makes up for what it released early.
 """
 
-from ...codegen.function import Array, Function, Index
+from ...codegen.function import Array, Function, Index, subroutine
+from ...codegen.normals import amplitude
 from ...codegen.values import REAL, REALS, Value, at_least, at_most, mul_add
 from . import distributed_tables as tables
 from .clock import Interval
 from .delay_line import DelayLine, Ring
-from .frame import Frame
+from .frame import NORMALS, SYSTEM_SIZE, Frame
 
 
 class _Memory:
@@ -17,10 +18,11 @@ class _Memory:
         self.layout = f[tables.LAYOUT] + f[tables.LAYOUT][place]
         start = f[tables.MEMORY] + self.layout[tables.FIRST_VECTOR]
         self.pending, self.held_back, self.cohorts = start, start + 1, start + 2
+        self._totals, self._mask = self.cohorts + 2 * self.layout[tables.COHORTS], self.layout[tables.MASK]
 
     def started(self, step: Value) -> Array:
         """How many firings were queued up to the end of a step."""
-        return self.cohorts + (2 * self.layout[tables.COHORTS] + (step & self.layout[tables.MASK]))
+        return self._totals + (step & self._mask)
 
 
 class DistributedLine(DelayLine):
@@ -51,24 +53,24 @@ def release_distributed(frame: Frame, step: Value) -> None:
     if program.distributed:
         lines = {channel: number for number, channel in enumerate(program.delayed)}
         with f.range(0, len(program.distributed)) as place:
-            memory = _Memory(f, place)
             ring = Ring(f, f.table([lines[one] for one in program.distributed])[place])
-            ring.set_due(ring.due() + _completing(frame, memory, step))
-            memory.started(step)[0] = memory.started(step - 1)[0]
+            # In a function of their own, its loops have the registers to themselves.
+            ring.set_due(ring.due() + subroutine(f, "release", _completing, REALS, place, step))
 
 
-def _completing(frame: Frame, memory: _Memory, step: Value) -> Value:
-    f, layout = frame.f, memory.layout
+def _completing(f: Function, place: Value, step: Value) -> Value:
+    memory = _Memory(f, place)
+    layout, previous = memory.layout, step - 1
+    memory.started(step)[0] = memory.started(previous)[0]
     numbers, corners = f[tables.NUMBERS] + layout[tables.FIRST_NUMBER], layout + tables.CORNERS
-    due, newer = f.variable(f.constant(0, REALS)), f.variable(memory.started(step - 1 - corners[0])[0])
+    with f.when(layout[tables.COHORTS] > 0):  # First, or the sum below would be spilled from its registers.
+        memory.held_back[0] += _scatter(f, memory, numbers + layout[tables.PIECES], step)
+    due, newest = f.variable(f.constant(0, REALS)), memory.started(previous - corners[0])[0]
     with f.range(0, layout[tables.PIECES]) as piece:
-        older = memory.started(step - 1 - corners[piece + 1])[0]
-        due.set(mul_add(newer.get() - older, numbers[piece], due.get()))
-        newer.set(older)
+        since = newest - memory.started(previous - corners[piece + 1])[0]
+        due.set(mul_add(since, numbers[piece], due.get()))
     with f.when(layout[tables.COHORTS] > 0):
-        wanted = (
-            due.get() + _scatter(frame, memory, numbers + layout[tables.PIECES], step) + memory.held_back[0]
-        )
+        wanted = due.get() + memory.held_back[0]
         # No more completes than is pending, and an empty line stays empty.
         pending = memory.pending[0]
         due.set(at_least(at_most(wanted, at_least(pending, 0)), -abs(pending)))
@@ -76,9 +78,9 @@ def _completing(frame: Frame, memory: _Memory, step: Value) -> Value:
     return due.get()
 
 
-def _scatter(frame: Frame, memory: _Memory, hazards: Array, step: Value) -> Value:
+def _scatter(f: Function, memory: _Memory, hazards: Array, step: Value) -> Value:
     """Each cohort has its content, and how far that is above what the convolution expects."""
-    f, layout = frame.f, memory.layout
+    layout, size = memory.layout, f[SYSTEM_SIZE]
     count, width, cohorts = layout[tables.COHORTS], layout[tables.WIDTH], memory.cohorts
     phase, pool = step % width, 2 * count - 2
     with f.when(phase.equals(0)):
@@ -94,13 +96,12 @@ def _scatter(frame: Frame, memory: _Memory, hazards: Array, step: Value) -> Valu
     cohorts[0] += younger
     cohorts[2] += joining - younger
 
-    total = f.variable(f.constant(0, REALS))
+    total, molecule = f.variable(f.constant(0, REALS)), 1 / size
+    normals = f[NORMALS] + layout[tables.FIRST_NORMAL]
     with f.range(0, count) as index:
         cohort, row = cohorts + 2 * index, hazards + 2 * (index * width + phase)
         content, excess, hazard = cohort[0], cohort[1], row[0]
-        noise = frame.plus_noise(
-            -0.0, frame.noise(at_least(content, 0) * row[1], layout[tables.FIRST_NORMAL] + index)
-        )
+        noise = (amplitude(at_least(content, 0) * row[1], size) * normals[index]).to(REAL) * molecule
         released = mul_add(excess, hazard, noise)
         cohort[0] = _flushed(content - mul_add(content, hazard, noise))
         cohort[1] = _flushed(excess - released)

@@ -113,7 +113,8 @@ def distributed_arguments(plans: Sequence[DistributedPlan], normals: int) -> dic
         layout[index] = len(layout)
         layout += [memory, len(numbers), normals, plan.ring - 1, len(plan.shares), plan.lead, plan.width]
         layout += [plan.cohorts, *map(int, plan.corners)]
-        numbers += [*plan.shares, *plan.hazards.ravel()]
+        # Summed by parts, a convolution weighs all firings since each corner by the drop in the share there.
+        numbers += [*-np.diff(plan.shares, append=0), *plan.hazards.ravel()]
         memory, normals = memory + plan.vectors, normals + plan.cohorts
     return {
         LAYOUT: np.array(layout, np.int64),

@@ -24,6 +24,8 @@ class Translation:
             if node.op == "past":
                 self.reads[read := f"p{len(self.reads)}"] = self.names[node.name], value(node.args[0])
                 return read
+            if node.op == "unless_zero":  # The other solvers have no such guard.
+                return args[1]
             return f"({f' {_SIGNS[node.op]} '.join(args)})" if args else self.names[node.name]
 
         def numeric(change: tuple) -> dict[str, float]:

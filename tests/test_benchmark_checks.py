@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import sbml_sdde as sd
+
 BENCHMARKS = Path(__file__).parent.parent / "benchmarks"
 
 
@@ -62,3 +64,10 @@ def test_the_target_against_c_is_judged_or_said_to_be_skipped(
     speed.steps(table)
     (line,) = (line for line in capsys.readouterr().out.splitlines() if "C kernel" in line)
     assert (row in line, table.missed) == (True, missed)
+
+
+def test_a_rate_with_a_guard_at_zero_is_translated_for_the_other_solvers():
+    model = sd.example("hes1")
+    translation = import_module("translation").Translation(model)
+    rates = [eval(rate, {}, translation.initial) for rate, *_ in translation.channels]
+    assert rates == pytest.approx([model.value(reaction) for reaction in model.reactions])

@@ -18,6 +18,7 @@ from .values import INT, LANES, REAL, SINGLE, Type
 _DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
 _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
 _NO_BYTES: Any = ctypes.c_char * 0
+_NO_VECTORS = np.empty((0, LANES))
 _LLVM = threading.Lock()
 
 
@@ -71,7 +72,8 @@ class Compiled:
     def bind(self, arguments: Mapping[Any, Any]) -> Callable[[], None]:
         """A call with these values for its scalars and buffers. The caller must keep the arrays alive."""
         given = [arguments[key] for key in self._dtypes]
-        workspace = vectors(sum(one.size for one in given if type(one) is Workspace))
+        size = sum(one.size for one in given if type(one) is Workspace)
+        workspace = vectors(size) if size else _NO_VECTORS
         free = _address(workspace, workspace.dtype)
         for place, (one, dtype) in enumerate(zip(given, self._dtypes.values(), strict=True)):
             if type(one) is Workspace:

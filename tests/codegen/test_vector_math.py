@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from kernels import elementwise
+from operations import arity
 
 from sbml_sdde.codegen import elementary
 from sbml_sdde.codegen.formulas import Formulas
@@ -74,24 +75,8 @@ def test_pow_of_negative_numbers(random):
     assert_within_ulps(elementary.power, np.power, x, y, ulps=2)
 
 
-BINARY = {
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "pow",
-    "min",
-    "max",
-    "rem",
-    "lt",
-    "le",
-    "eq",
-    "and",
-    "or",
-    "unless_zero",
-}
 X, Y = symbol("x"), symbol("y")
-FORMULAS = [Expr(op, *(X, Y, -X)[: 3 if op == "if" else 1 + (op in BINARY)]) for op in OPERATIONS]
+FORMULAS = [Expr(op, *(X, Y, -X)[: arity(op)]) for op in OPERATIONS]
 FORMULAS += [Expr("pow", X, number(exponent)) for exponent in (0, 0.5, 1, 2, 7, -1, -3, 4.1)]
 
 

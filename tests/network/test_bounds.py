@@ -2,33 +2,17 @@
 
 import numpy as np
 import pytest
+from operations import BINARY, arity
 
 from sbml_sdde.network.bounds import Range, bounding
 from sbml_sdde.network.expression import Expr, number, symbol
 from sbml_sdde.network.numeric import OPERATIONS, evaluating
 
-BINARY = {
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "pow",
-    "min",
-    "max",
-    "rem",
-    "lt",
-    "le",
-    "eq",
-    "and",
-    "or",
-    "unless_zero",
-}
-
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_bounds_enclose_the_values_and_close_in_on_them(op):
     random = np.random.default_rng(1)
-    leaves = [symbol(name) for name in "xyz"[: 3 if op == "if" else 2 if op in BINARY else 1]]
+    leaves = [symbol(name) for name in "xyz"[: arity(op)]]
     ranges = {leaf: Range(symbol(f"low {leaf.name}"), symbol(f"high {leaf.name}")) for leaf in leaves}
     formulas = [Expr(op, *leaves)] + [Expr(op, leaves[0], number(n)) for n in (-2, 0, 0.5, 3) if op in BINARY]
     ends, points = {}, {}

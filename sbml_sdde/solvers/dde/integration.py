@@ -40,7 +40,7 @@ class Integration:
         self._equations, self._workers = equations, workers
         self._rtol, self._atol = rtol, atol
         problem = self._problem = equations.problem
-        self._span = problem.end - problem.start
+        self._span = problem.span
         self._resolution = 256 * math.ulp(max(abs(problem.start), abs(problem.end)))
         self._longest_step = min(longest_step, self._span / equations.forcing.resolving_steps(_FEWEST_STEPS))
         self._inputs, self.past = equations.initial_inputs(), equations.new_dense_output()

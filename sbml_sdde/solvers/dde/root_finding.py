@@ -22,7 +22,7 @@ _SECTIONS = np.linspace(0, 1, 65)[1:]
 class RootFinder:
     def __init__(self, equations: MeanField, formulas: Sequence[Expr], past: DenseOutput) -> None:
         self._evaluate, self._past = equations.evaluator(formulas), past
-        self._span = equations.problem.end - equations.problem.start
+        self._span = equations.problem.span
 
     def levels(self, times: Floats, inputs: Floats) -> Floats:
         return np.fmax(self._evaluate(times, inputs, self._past), -math.inf)  # NaN would never equal itself.

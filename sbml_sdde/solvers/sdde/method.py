@@ -33,8 +33,9 @@ class Plan(NamedTuple):
 
 
 def _plan(problem: Problem, steps: int, trial: Trial | None) -> Plan:
-    few = warn_of_few_molecules(problem, trial) if trial else []
+    few = []
     if trial:
+        few = warn_of_few_molecules(problem, trial)
         warn_of_overdrafts(problem, trial)
         warn_of_last_molecules(problem, trial, few)
     return Plan(steps, few, steps_to_fill(problem, trial, steps))

@@ -98,19 +98,24 @@ def fastest_relaxation(equation: Equation, samples: Mapping[Expr, Floats]) -> Fa
     """
     problem, system = equation.problem, equation.problem.system
     names, evaluate = (*system.reacting, *system.rate_rules), problem.evaluator(samples)
-    sizes: dict[str, float] = {}
 
     def given(node: Expr) -> Floats | float:
         if node in samples:
             return samples[node]
         return evaluate(node) if system.varies(node) else problem.at_start(node)
 
+    @cache
+    def extremes() -> tuple[float, float]:
+        nonzero = [*filter(None, map(size_of, names))] or [1 / problem.system_size]
+        return min(nonzero), max(nonzero)
+
+    def size_of(name: str) -> float:
+        return float(abs(samples[symbol(name)]).max())
+
     def shifts(name: str) -> Iterator[float]:
-        sizes.update(() if sizes else ((one, float(abs(samples[symbol(one)]).max())) for one in names))
-        nonzero = [size for size in sizes.values() if size] or [1 / problem.system_size]
-        molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * max(nonzero))
+        molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * extremes()[1])
         # A variable at zero has no scale yet. Only what holds on the smallest and the largest counts.
-        for scale in [sizes[name]] if sizes[name] else [min(nonzero), max(nonzero)]:
+        for scale in [size] if (size := size_of(name)) else extremes():
             yield max(1e-3 * scale, molecule)
 
     fastest, slopes_of = Fastest(0.0, ""), _slopes(system, equation.channels)

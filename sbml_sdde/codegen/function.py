@@ -9,7 +9,7 @@ from typing import Any, overload
 
 from llvmlite import ir
 
-from .values import INT, Operand, Type, Value, constant, where
+from .values import INT, REAL, Operand, Type, Value, constant, where
 
 Index = Value | int
 
@@ -119,6 +119,11 @@ class Function:
         variable = Variable(Array(self.builder, self._locals.alloca(initial.type), initial.type))
         variable.set(initial)
         return variable
+
+    def local(self, size: int, element: Type = REAL) -> Array:
+        """Memory for one call. If every index is known when the code is written, it ends up in registers."""
+        type = ir.ArrayType(element, max(size, 1))
+        return Array(self.builder, self._locals.alloca(type), type).viewed_as(element)
 
     def table(self, entries: list[int]) -> Array:
         """Integers that are fixed at compile time."""

@@ -17,7 +17,8 @@ Move = tuple[tuple[str, int], ...]
 
 ROUNDING = 1e-9
 """The relative distance from a whole number that arithmetic may cause."""
-_PLENTY, _MOST = 1e6, 2.0**53
+MOST_MOLECULES = 2.0**53
+_PLENTY = 1e6
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def under_way(problem: Problem, firing: Firing) -> PendingCompletions:
 
 
 def _is_whole(number: float) -> bool:
-    return abs(number) <= _MOST and abs(number - round(number)) <= ROUNDING * abs(number)
+    return abs(number) <= MOST_MOLECULES and abs(number - round(number)) <= ROUNDING * abs(number)
 
 
 def fractions(problem: Problem) -> dict[str, float]:
@@ -66,7 +67,9 @@ def fractions(problem: Problem) -> dict[str, float]:
     return {
         name: count
         for name, count in _molecules(problem).items()
-        if 0.5 < count < _MOST and not _is_whole(count) and (problem.system_size != 1 or count >= _PLENTY)
+        if 0.5 < count < MOST_MOLECULES
+        and not _is_whole(count)
+        and (problem.system_size != 1 or count >= _PLENTY)
     }
 
 
@@ -89,7 +92,7 @@ def _initial(problem: Problem) -> dict[str, int]:
             f"At system_size={problem.system_size:g} the {system.describe(name)} starts with {count:.9g} "
             "molecules"
         )
-        if count > _MOST:
+        if count > MOST_MOLECULES:
             raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
         if name not in rounded and not _is_whole(count):
             by_units = "" if isinstance(system.network.molecules_per_unit, str) else ' or to "units",'

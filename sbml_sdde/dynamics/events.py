@@ -141,6 +141,13 @@ class EventEngine:
             self.memory[EXECUTED] += (chosen >= 0).to(REAL)
             rounds.set(rounds.get() + 1)
 
+    def is_unsettled(self, now: Instant) -> Value:
+        """Whether `settle` would find anything to do."""
+        write, found = now.writer(), self.memory[SOONEST] <= _horizon(self._f, now.time)
+        for index, event in enumerate(self._events):
+            found |= is_true(write(event.trigger)) ^ (self._held[index] > 0)
+        return found
+
     def _slot(self, event: Value, slot: Value) -> Array:
         return self._slots + (slot * len(self._events) + event) * self._width
 

@@ -32,6 +32,7 @@ class Fault(IntEnum):
     PAST_FULL = 10
     TOO_BUSY = 11
     OVER_BUDGET = 12
+    TOO_MANY = 13
 
 
 def new_failure() -> Floats:
@@ -75,6 +76,11 @@ def _what_happened(system: System, fault: Fault, culprit: int, advice: str) -> s
         return (
             f"event '{system.events[culprit].id}' assigns a negative amount, or a value that "
             "is infinite or NaN. Bound the assignment, for example with max(0, ...)."
+        )
+    if fault is Fault.TOO_MANY:
+        return (
+            f"{system.describe_with_reactions(system.states[culprit])}, has too many molecules to count. "
+            'Look for growth without bound, lower system_size, or use method="sdde".'
         )
     if fault is Fault.VARIABLE:
         what = f"{system.describe_with_reactions(system.states[culprit])},"

@@ -7,11 +7,12 @@ from ..errors import ModelError, require_choice
 from ..solvers.contract import Method
 from ..solvers.dde.method import DDE
 from ..solvers.exact.method import EXACT
+from ..solvers.hybrid.method import HYBRID
 from ..solvers.sdde.method import SDDE
 
 ENTRY_POINTS = "sbml_sdde.methods"
 
-_BUILT_IN = {"sdde": SDDE, "dde": DDE, "exact": EXACT}
+_BUILT_IN = {"sdde": SDDE, "dde": DDE, "exact": EXACT, "hybrid": HYBRID}
 
 
 def find_method(name: str) -> Method:

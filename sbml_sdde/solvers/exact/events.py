@@ -29,6 +29,9 @@ class Events:
         self.engine.settle(Instant(self._frame.now, self._writer, self._assign))
         return self.engine.memory[SOONEST]
 
+    def is_unsettled(self) -> Value:
+        return self.engine.is_unsettled(Instant(self._frame.now, self._writer, self._assign))
+
     def _writer(self) -> Callable[[Expr], Value]:
         move_to(self._frame, self._frame.now)
         return self._frame.writer()

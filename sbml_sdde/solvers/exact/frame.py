@@ -1,6 +1,6 @@
 """The memory of one path, as the kernel and its subroutines see it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,8 +42,12 @@ class Layout:
 
 
 class Frame:
-    def __init__(self, f: Function, program: Program, layout: Layout) -> None:
+    def __init__(
+        self, f: Function, program: Program, layout: Layout, refresh: Callable[["Frame", Value], None]
+    ) -> None:
+        """`refresh` writes what brings a group of propensities up to date."""
         self.f, self.program, self._layout, self.memory = f, program, layout, f[MEMORY]
+        self.refresh = refresh
         self._formulas = Formulas(program.rows.__contains__, f, layout.constants)
 
     def __getitem__(self, leaf: Expr) -> Value:
@@ -60,8 +64,14 @@ class Frame:
     def generator(self) -> Array:
         return self.array(_GENERATOR, 2)
 
-    def writer(self) -> Callable[[Expr], Value]:
-        return self._formulas.writer(lambda leaf, _: self[leaf])
+    def writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
+        """`others` are values for symbols that have no row."""
+        if not others:
+            return self._formulas.writer(lambda leaf, _: self[leaf])
+        formulas = Formulas(
+            lambda leaf: leaf in others or leaf in self.program.rows, self.f, self._layout.constants
+        )
+        return formulas.writer(lambda leaf, _: others[leaf] if leaf in others else self[leaf])
 
     def array(self, cell: Cell, size: int) -> Array:
         layout = self._layout
@@ -80,7 +90,7 @@ class Frame:
         return subroutine(
             self.f,
             name,
-            lambda f, *given: write(Frame(f, self.program, self._layout), *given),
+            lambda f, *given: write(Frame(f, self.program, self._layout, self.refresh), *given),
             returns,
             *values,
         )

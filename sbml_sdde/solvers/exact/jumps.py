@@ -9,21 +9,22 @@ from numpy.typing import NDArray
 
 from ...codegen.function import Buffer
 from ...codegen.values import BOOL, INT, REAL, Value
-from ...dynamics.counts import Counts
+from ...dynamics.counts import Counts, Firing
 from ...network.expression import symbol
 from .dense_output import DenseOutput
 from .frame import PAUSE, Frame
 from .look_ahead import LookAhead
 from .program import Program
-from .propensities import Propensities
 from .queues import Queues
 
 CHANGES, TASKS, QUEUE_OF, TIMED_OF = (Buffer(INT) for _ in range(4))
 
 
-def jump_tables(program: Program, counts: Counts) -> dict[Buffer, NDArray[np.int64]]:
-    """The moves are each channel's start, then each completion. The causes of tasks are rows, then moves."""
-    moves = [one.now for one in counts.firings] + [one.later for one in counts.firings if one.delay]
+def jump_tables(
+    program: Program, counts: Counts, queued: Sequence[Firing]
+) -> dict[Buffer, NDArray[np.int64]]:
+    """The moves are each channel's start, then each queue's completion. The causes of tasks are rows, then moves."""
+    moves = [one.now for one in counts.firings] + [one.later for one in queued]
     changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
     queues = accumulate(one.delay is not None for one in counts.firings)
@@ -52,14 +53,14 @@ def make_move(frame: Frame, move: Value, sign: Value) -> Value:
     """Returns whether there were enough molecules. If not, nothing has changed."""
     f, memory = frame.f, frame.memory
     enough = f.variable(f.constant(True, BOOL))
-    with _changes(frame, move) as (row, amount):
+    with changes_of(frame, move) as (row, amount):
         count = memory[row] + sign * amount
         memory[row] = count
         enough.set(enough.get() & (count >= 0))
     with f.either(enough.get(), likely=True) as (made, lacking):
         with made:
             _run_tasks(frame, move + len(frame.program.rows))
-        with lacking, _changes(frame, move) as (row, amount):
+        with lacking, changes_of(frame, move) as (row, amount):
             memory[row] -= sign * amount
     return enough.get()
 
@@ -69,15 +70,16 @@ def set_row(frame: Frame, row: Value, value: Value) -> None:
     _run_tasks(frame, row)
 
 
-def refresh_propensities(frame: Frame, groups: list[int]) -> None:
-    if groups:
-        table = frame.f.table(groups)
-        with frame.f.range(0, len(groups)) as index:
+def perform_tasks(frame: Frame, tasks: list[int]) -> None:
+    """The first of a program's tasks are its groups of propensities."""
+    if tasks:
+        table = frame.f.table(tasks)
+        with frame.f.range(0, len(tasks)) as index:
             frame.call("perform", _perform, None, table[index])
 
 
 @contextmanager
-def _changes(frame: Frame, move: Value) -> Iterator[tuple[Value, Value]]:
+def changes_of(frame: Frame, move: Value) -> Iterator[tuple[Value, Value]]:
     table = frame.f[CHANGES]
     with frame.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
         change = table + (table[move] + 2 * index)
@@ -94,7 +96,7 @@ def _perform(frame: Frame, task: Value) -> None:
     f, program = frame.f, frame.program
     groups = len(program.groups)
     with f.when(task < groups, likely=True):
-        Propensities(frame).refresh(task)
+        frame.refresh(frame, task)
         f.finish()
     for number in f.cases(task - groups, len(program.tasks) - groups):
         kind, index = program.tasks[groups + number]

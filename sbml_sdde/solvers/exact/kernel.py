@@ -6,13 +6,13 @@ from functools import lru_cache
 from ...codegen.function import Buffer, Scalar, last_up_to
 from ...codegen.generator import SEED_WORDS, SEEDS, exponential, uniform
 from ...codegen.machine import Compiled, entry_point
-from ...codegen.values import INT, REAL, Value, at_least, at_most, external, is_finite, where
+from ...codegen.values import INT, REAL, Operand, Value, at_least, at_most, external, is_finite, where
 from ...dynamics.faults import CANCELLED, Fault, has_failed
 from ...network.expression import TIME
 from .dense_output import DenseOutput
 from .events import Events
 from .frame import END, PAUSE, SPAN, Cell, Frame, Layout
-from .jumps import QUEUE_OF, TIMED_OF, make_move, refresh_propensities, set_row
+from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, set_row
 from .look_ahead import LookAhead
 from .program import GROUP, Program
 from .propensities import Propensities
@@ -33,21 +33,23 @@ STEPS, _LAST_PACE = Cell(INT), Cell()
 
 
 @lru_cache(maxsize=32)
-def compile_kernel(program: Program) -> tuple[Compiled, Layout]:
+def compile_kernel(program: Program, path: type["Path"]) -> tuple[Compiled, Layout]:
     f, layout = entry_point(), Layout(len(program.rows))
-    frame = Frame(f, program, layout)
+    frame = Frame(f, program, layout, lambda frame, group: path.propensities(frame).refresh(group))
     with f.range(0, f[PATHS]) as number:
         with f.range(0, f[INITIAL_SIZE]) as index:
             frame.memory.viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
-        _Path(frame, number).simulate()
+        path(frame, number).simulate()
     f.finish()
     return Compiled(f), layout
 
 
-class _Path:
+class Path:
+    propensities = Propensities
+
     def __init__(self, frame: Frame, number: Value) -> None:
         self._frame, self._f, self._program, self._number = frame, frame.f, frame.program, number
-        self._propensities = Propensities(frame)
+        self._propensities = self.propensities(frame)
         self._queues = Queues(frame)
         self._look_ahead = LookAhead(frame)
         self._events = Events(frame) if self._program.events else None
@@ -65,10 +67,10 @@ class _Path:
             firing, planned = now + clock.get() / total, at_most(due, self._pause.get())
             fires = firing < planned
             time = where(fires, firing, planned)
-            with f.when(f[TIMES][self._output.get()] < time, likely=False):
+            with f.when(self._next_output() < time, likely=False):
                 self._record_before(time)
                 leave_if(self._output.get() >= f[POINTS])
-            frame[TIME] = time
+            self._advance(time)
             with f.either(fires, likely=True) as (by_chance, as_planned):
                 with by_chance:
                     clock.set(exponential(frame.generator))
@@ -96,7 +98,7 @@ class _Path:
         self._queue_history()
         self._look_ahead.reset()
         self._pause.set(frame.now)
-        refresh_propensities(frame, list(range(len(program.groups))))
+        perform_tasks(frame, list(range(len(program.groups))))
 
     def _queue_history(self) -> None:
         """Completions from before the start, in order: a Poisson process, or a known number of draws."""
@@ -145,15 +147,23 @@ class _Path:
         return total.get()
 
     def _record_before(self, time: Value) -> None:
-        frame, f, points = self._frame, self._f, self._f[POINTS]
-        with f.forever() as leave_if:
-            point = self._output.get()
-            leave_if(~(f[TIMES][point] < time))
-            move_to(frame, f[TIMES][point])
-            with f.range(0, f[ROWS]) as row:
-                place = (row * points + point) * f[PATHS] + self._number
-                f[OUT][place] = frame.memory[f[RECORDED][row]]
-            self._output.set(point + 1)
+        with self._f.forever() as leave_if:
+            leave_if(~(self._next_output() < time))
+            self._record()
+
+    def _next_output(self) -> Value:
+        return self._f[TIMES][self._output.get()]
+
+    def _record(self) -> None:
+        frame, f, point = self._frame, self._f, self._output.get()
+        move_to(frame, self._next_output())
+        with f.range(0, f[ROWS]) as row:
+            place = (row * f[POINTS] + point) * f[PATHS] + self._number
+            f[OUT][place] = frame.memory[f[RECORDED][row]]
+        self._output.set(point + 1)
+
+    def _advance(self, time: Value) -> None:
+        self._frame[TIME] = time
 
     def _fire(self) -> None:
         frame, f = self._frame, self._f
@@ -194,14 +204,18 @@ class _Path:
     def _take_stock(self) -> None:
         """Executes the events that are due, and opens a new look-ahead if the last one is over."""
         frame, f = self._frame, self._f
-        due = self._events.settle() if self._events else math.inf
+        due = self._settle()
         if self._program.looks_ahead:
             with f.when(self._look_ahead.until.get() <= frame.now):
                 self._look_ahead.until.set(math.inf)
                 with f.when(frame.now < frame.f[END]):
                     self._look_ahead.open_next()
-                    refresh_propensities(frame, sorted({channel // GROUP for channel in self._program.timed}))
+                    perform_tasks(frame, sorted({channel // GROUP for channel in self._program.timed}))
         self._pause.set(at_most(self._look_ahead.until.get(), due))
+
+    def _settle(self) -> Operand:
+        """Returns when to do so again, at the latest."""
+        return self._events.settle() if self._events else math.inf
 
     def _return_if(self, condition: Value) -> None:
         with self._f.when(condition, likely=False):

@@ -25,11 +25,12 @@ def _pilot(runner: Runner, workers: Workers, budget: int) -> float:
     return next(workers.map(lambda first: runner.run(first, 1, budget), [0])).steps
 
 
-class ExactSampler(Sampler):
-    def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
-        self._problem, self._runner = problem, Runner(problem, count_molecules(problem), workers)
-        per_path = 8 * len(problem.times) * max(len(self._runner.leaves), len(problem.outputs))
-        self.plan = steps = plan or _pilot(self._runner, workers, _PILOT_STEPS)
+class CountingSampler(Sampler):
+    """Paths of whole molecules, each of which takes about as long as so many firings."""
+
+    def __init__(self, problem: Problem, runner: Runner, steps: float) -> None:
+        self._problem, self._runner = problem, runner
+        per_path = 8 * len(problem.times) * max(len(runner.leaves), len(problem.outputs))
         self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
         self.settings = {"seed": problem.seed, "system_size": problem.system_size}
 
@@ -40,7 +41,7 @@ class ExactSampler(Sampler):
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         system = self._problem.system
-        backwards, rounded = np.split(tally, [len(system.channels)])
+        backwards, rounded, _ = np.split(tally, np.cumsum([len(system.channels), len(system.reacting)]))
         channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
         if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
             warn(
@@ -53,6 +54,13 @@ class ExactSampler(Sampler):
                 "random. To choose the rounding, use floor() in the assignment, or raise system_size."
             )
         return {}
+
+
+class ExactSampler(CountingSampler):
+    def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
+        runner = Runner(problem, count_molecules(problem), workers)
+        self.plan = plan or _pilot(runner, workers, _PILOT_STEPS)
+        super().__init__(problem, runner, self.plan)
 
 
 EXACT = Method(ExactSampler, counts_molecules=True)

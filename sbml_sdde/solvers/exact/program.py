@@ -49,9 +49,9 @@ class Program:
     """How many of the first states are counts of molecules."""
     propensities: tuple[Expr, ...]
     delays: int
-    """How many channels have a delay."""
+    """How many queues of completions there are."""
     draws: bool
-    """Whether any of those is random."""
+    """Whether any delay is random."""
     rules: tuple[tuple[Expr, Expr], ...]
     """The variables that have a rate rule, with it."""
     events: tuple[Event, ...]
@@ -59,6 +59,11 @@ class Program:
     """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
     lookups: tuple[Read, ...]
     """All other reads, which search a dense output. Each comes after those that its lag needs."""
+
+    @property
+    def rings(self) -> int:
+        """How many lists of entries a path stores."""
+        return self.delays + len(self.echoes)
 
     @cached_property
     def moving(self) -> dict[Expr, Range]:

@@ -16,6 +16,7 @@ _TREE, _PROPENSITIES, _SUMS = Cell(), Cell(), Cell()
 class Propensities:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._program = frame, frame.program
+        self._timed, self._bounds = set(frame.program.timed), bounding(frame.program.moving)
         self._leaves = tree_leaves(len(self._program.groups))
         self._tree = frame.array(_TREE, 2 * self._leaves)
         self._propensities = frame.array(_PROPENSITIES, GROUP * self._leaves)
@@ -25,17 +26,10 @@ class Propensities:
         return self._tree[1]
 
     def refresh(self, group: Value) -> None:
-        f, program, timed = self._frame.f, self._program, set(self._program.timed)
-        bounds = bounding(program.moving)
+        f, program = self._frame.f, self._program
         for number in f.cases(group, len(program.groups)):
-            write, total = self._frame.writer(), None
-            for channel in program.groups[number]:
-                if channel in timed:
-                    rate = intrinsic(
-                        "maximum", *(abs(write(end)) for end in bounds(program.propensities[channel]))
-                    )
-                else:
-                    rate = write(program.propensities[channel])
+            total, channels = None, program.groups[number]
+            for channel, rate in zip(channels, self._entries(channels), strict=True):
                 total = abs(rate) if total is None else total + abs(rate)
                 self._propensities[channel], self._sums[channel] = rate, total
             assert total is not None
@@ -44,6 +38,15 @@ class Propensities:
         for _ in range(self._leaves.bit_length() - 1):
             self._tree[node >> 1] = self._tree[node] + self._tree[node ^ 1]
             node = node >> 1
+
+    def _entries(self, channels: range) -> list[Value]:
+        write, rates = self._frame.writer(), self._program.propensities
+        return [
+            intrinsic("maximum", *(abs(write(end)) for end in self._bounds(rates[channel])))
+            if channel in self._timed
+            else write(rates[channel])
+            for channel in channels
+        ]
 
     def draw(self) -> tuple[Value, Value]:
         """A channel and its entry. Rounding may give an entry of zero, which must not fire."""

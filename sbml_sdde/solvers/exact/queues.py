@@ -21,11 +21,15 @@ ENTRY = 2
 """An entry is a time and a value."""
 
 
+def entry_at(frame: Frame, ring: Array, position: Value) -> Array:
+    return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
+
+
 class Queues:
     def __init__(self, frame: Frame) -> None:
         self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
         self._leaves = tree_leaves(self.count)
-        self._rings = frame.array(RINGS, RING_FIELDS * self.count)
+        self._rings = frame.array(RINGS, RING_FIELDS * frame.program.rings)
         self._delays = frame.array(DELAYS, DELAY_FIELDS * self.count)
         self._due = frame.array(_DUE, 2 * self._leaves)
 
@@ -106,7 +110,7 @@ class Queues:
         self._sift_up(heap, hole.get(), time)
 
     def _entry(self, ring: Array, position: Value) -> Array:
-        return self._frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
+        return entry_at(self._frame, ring, position)
 
     def _set_due(self, queue: Value, time: Value) -> None:
         node = queue + self._leaves

@@ -1,25 +1,26 @@
 """The exact kernel, bound to a run's values. Its queues and dense output grow as paths need."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...codegen.formulas import CONSTANTS
+from ...codegen.function import Buffer
 from ...codegen.generator import SEEDS, path_words
 from ...dynamics import events, faults
-from ...dynamics.counts import Counts, under_way
+from ...dynamics.counts import Counts, Firing, under_way
 from ...dynamics.faults import Fault
 from ...dynamics.past import with_past
 from ...dynamics.pending import PendingCompletions
 from ...dynamics.problem import Problem
 from ...errors import SimulationError, require_memory
 from ...network.delays import Fixed
-from ...network.expression import TIME, walk
+from ...network.expression import TIME, Expr, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats, evaluating
-from ..contract import Workers
+from ..contract import Tally, Workers
 from . import dense_output, kernel
 from .dense_output import SEGMENT
 from .draws import delay_row
@@ -27,7 +28,7 @@ from .events import ROUNDED
 from .frame import END, MEMORY, SPAN
 from .jumps import jump_tables
 from .look_ahead import LONGEST
-from .program import SIZE, plan_program
+from .program import SIZE, Program, plan_program
 from .queues import CAPACITY, DELAYS, ENTRIES, ENTRY, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 
 _FEWEST_RULE_STEPS = 256
@@ -58,17 +59,20 @@ def _history_table(pending: PendingCompletions) -> Floats:
 
 
 class Runner:
+    _path = kernel.Path
+
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
         self._problem, self._workers, system = problem, workers, problem.system
-        self._program, self._reported = program, _ = plan_program(problem, counts)
+        self._program, self._reported = program, _ = self._plan_program(counts)
         self.leaves = list(self._reported)
-        self._code, self._layout = kernel.compile_kernel(program)
+        self._code, self._layout = kernel.compile_kernel(program, self._path)
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
-        tables = [_history_table(under_way(problem, firing)) for firing in counts.firings if firing.delay]
+        queues = self._queues(counts)
+        queued, tables = [firing for firing, _ in queues], [_history_table(pending) for _, pending in queues]
         rules = [with_past(system, rule) for rule in system.rate_rules.values()]
         forcing = Forcing(system, rules, problem.at_start, problem.start, problem.end)
-        self._arguments = {
+        self._arguments: dict[Any, Any] = {
             END: problem.end,
             SPAN: problem.span,
             LONGEST: problem.span / (forcing.resolving_steps(_FEWEST_RULE_STEPS) if rules else 1),
@@ -81,11 +85,11 @@ class Runner:
             kernel.ROWS: len(self._recorded),
             kernel.HISTORY: np.concatenate([[], *tables]),
             kernel.HISTORY_EDGES: np.cumsum([0, *map(len, tables)], dtype=np.int64),
-            **jump_tables(program, counts),
+            **jump_tables(program, counts, queued),
             **events.breakpoints(problem, events.trigger_times(problem)),
         }
-        self._initial = self._initial_memory(counts)
-        self._capacity = Capacity(np.full(program.delays + len(program.echoes), 64))
+        self._initial = self._initial_memory(counts, queued)
+        self._capacity = Capacity(np.full(program.rings, 64))
 
     def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
         """Stops early if a path takes more steps than `budget`."""
@@ -98,16 +102,15 @@ class Runner:
             # A margin keeps the hot memory of two threads out of one cache line.
             memory = np.zeros(len(initial) + 32)[16:-16]
             out = np.zeros((len(self._recorded), len(problem.times), count))
-            backwards = np.zeros(len(program.propensities), np.int64)
-            rounded = np.zeros(program.species, np.int64)
+            tallies = self._new_tallies()
             self._code(
                 {
                     **self._arguments,
                     **events.new_memory(program.events, capacity.event_slots),
+                    **tallies,
                     MEMORY: memory,
                     SEEDS: path_words(problem.seed, first, count),
                     ENTRIES: np.empty(ENTRY * capacity.queues.sum()),
-                    ROUNDED: rounded,
                     dense_output.CAPACITY: capacity.past,
                     dense_output.SEGMENTS: np.empty(SEGMENT * capacity.past * len(program.remembered)),
                     faults.FAILURE: failure,
@@ -115,22 +118,34 @@ class Runner:
                     kernel.BUDGET: budget,
                     kernel.INITIAL: initial,
                     kernel.OUT: out,
-                    kernel.BACKWARDS: backwards,
                 }
             )
             if failure[0] in (Fault.NONE, Fault.OVER_BUDGET):
                 reached = failure[2] - problem.start if failure[0] else problem.span
                 steps = self._layout.part(memory, kernel.STEPS)[0] * problem.span / max(reached, 1e-30)
-                return Outcome(self._in_model_units(out), np.append(backwards, rounded), float(steps))
+                return Outcome(self._in_model_units(out), np.concatenate([*tallies.values()]), float(steps))
             self._capacity = self._enlarged(capacity, failure, memory)
 
-    def _initial_memory(self, counts: Counts) -> Floats:
+    def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
+        return plan_program(self._problem, counts)
+
+    def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
+        """What completes from each, and what it holds at the start."""
+        return [(firing, under_way(self._problem, firing)) for firing in counts.firings if firing.delay]
+
+    def _new_tallies(self) -> dict[Buffer, Tally]:
+        return {
+            kernel.BACKWARDS: np.zeros(len(self._program.propensities), np.int64),
+            ROUNDED: np.zeros(self._program.species, np.int64),
+        }
+
+    def _initial_memory(self, counts: Counts, queued: list[Firing]) -> Floats:
         program, problem, memory = self._program, self._problem, np.zeros(self._layout.size)
         memory[: len(program.states)] = problem.initial_state
         memory[: program.species], memory[program.rows[TIME]] = [*counts.initial.values()], problem.start
         for read in program.echoes:
             memory[program.rows[read.row]] = memory[program.rows[read.source]]
-        delays = [firing.delay for firing in counts.firings if firing.delay]
+        delays = [firing.delay for firing in queued if firing.delay]
         delays += [Fixed(self._at_start(read.lag)) for read in program.echoes]
         self._layout.part(memory, DELAYS)[:] = [field for delay in delays for field in delay_row(delay)]
         return memory
@@ -155,7 +170,7 @@ class Runner:
             capacity = capacity._replace(event_slots=4 * capacity.event_slots)
         elif fault == Fault.TOO_BUSY:
             raise SimulationError(
-                f"At time {time:.6g} so much happens that the rest of one exact path would take over "
+                f"At time {time:.6g} so much happens that the rest of one path would take over "
                 f"{kernel.MOST_STEPS:.0e} steps. Look for growth without bound, lower system_size, or use "
                 'method="sdde".'
             )

@@ -1,0 +1,80 @@
+"""The numbers that the delay lines read: each delay's distribution, and what is under way at the start."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...codegen.function import Buffer
+from ...codegen.values import INT, REAL
+from ...dynamics.pending import PendingCompletions
+from ...dynamics.problem import Problem
+from ...errors import require_memory
+from ...network.delays import DelayDistribution, Fixed
+from ...network.numeric import Floats
+
+TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
+ONSET, BIN, FEWEST, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(8)
+"""A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge.
+
+After that come the history's `PACKETS`: for each its end, its expected count, and its share of what remains.
+`TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
+"""
+
+_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 5, 2**12, 16
+_FEWEST_STARTS = 4
+
+
+def line_tables(
+    problem: Problem, lines: Sequence[tuple[DelayDistribution, PendingCompletions]], coarseness: float
+) -> dict[Buffer, np.typing.NDArray[np.generic]]:
+    tables = [
+        _fixed(delay, pending, coarseness)
+        if isinstance(delay, Fixed)
+        else _distributed(problem, delay, pending, coarseness)
+        for delay, pending in lines
+    ]
+    return {
+        TABLES: np.concatenate([[], *tables]),
+        TABLE_STARTS: np.cumsum([0, *map(len, tables)], dtype=np.int64),
+    }
+
+
+def _fixed(delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floats:
+    last = pending.edges[-1]
+    width = coarseness * min(last / 64, pending.shortest_feature() / 2)
+    packets = math.ceil(last / width) if len(pending.edges) > 2 else 1
+    history = _history(pending, np.linspace(0, last, min(packets, len(pending.edges) - 1) + 1))
+    head = [delay.value, math.inf, _FEWEST_STARTS, 1 / delay.value, 1]
+    return np.concatenate([head, history[:2], [0, delay.value], history[2:]])
+
+
+def _distributed(
+    problem: Problem, delay: DelayDistribution, pending: PendingCompletions, coarseness: float
+) -> Floats:
+    reach = min(delay.reach, problem.span)
+    width = coarseness * max(min(delay.spread, problem.span / 4) / _BINS_PER_SPREAD, reach / _MOST_BINS)
+    interval = problem.span / max(len(problem.times) - 1, 1)
+    if problem.is_even and interval > width / 4:
+        # A bin that ends at an output time blurs nothing that is reported there.
+        width = interval / math.ceil(interval / width)
+    cells = _CELLS_PER_BIN * (math.ceil(reach / width) + 2)
+    require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
+    ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)
+    waited = np.append(0, np.cumsum(delay.mean_survival(ages)) * ages[1])
+    history = _history(pending, width * np.arange(math.ceil(pending.edges[-1] / width) + 1))
+    onset = min(delay.onset(problem.span), problem.span)
+    visited = (min(float(delay.quantile(0.95)), reach) - onset) / width
+    head = [onset, width, max(2 * _FEWEST_STARTS, visited / 2), 1 / ages[1], cells]
+    return np.concatenate([head, history[:2], waited, history[2:]])
+
+
+def _history(pending: PendingCompletions, edges: Floats) -> Floats:
+    """The total, the number of packets, and those."""
+    completed, total = pending.completed_by(edges), math.inf if pending.total is None else pending.total
+    if not completed[-1]:
+        return np.zeros(2)
+    completed[completed > total * (1 - 2e-9)] = total
+    expected, left = np.diff(completed), total - completed[:-1]
+    shares = np.divide(expected, left, np.zeros_like(left), where=left > 0).clip(0, 1)
+    return np.append([total, len(expected)], np.column_stack([edges[1:], expected, shares]))

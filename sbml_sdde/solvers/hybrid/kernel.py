@@ -1,0 +1,132 @@
+"""The hybrid kernel: the exact kernel's loop, which pauses to end one leap and to plan the next."""
+
+import math
+
+from ...codegen.function import Buffer, Scalar
+from ...codegen.generator import SEED_WORDS, SEEDS
+from ...codegen.values import INT, REAL, Operand, Value, at_least, at_most, where
+from ...dynamics.events import SOONEST
+from ...dynamics.faults import CANCELLED
+from ..exact.frame import END, Cell, Frame
+from ..exact.jumps import perform_tasks
+from ..exact.kernel import STEPS, Path
+from ..exact.rate_rules import move_to
+from .draws import Draws
+from .leap import SINGLE_JUMPS, WORK, begin_leap, finish_leap
+from .partition import SLACK, Partition
+from .propensities import LeapingPropensities
+from .state import LeapState
+
+STOPS, LONGEST_LEAP = Buffer(REAL), Scalar(REAL)
+"""No leap passes one of these times, which end with infinity."""
+_NEXT_STOP, _PLANNED_AT, _REVIEW_AT = Cell(INT), Cell(INT), Cell(INT)
+"""The last two count the steps of the main loop."""
+_PATIENCE = (8, 512)
+"""While nothing leaps, so many jumps pass before another look: at first, and in the end."""
+
+
+class HybridPath(Path):
+    propensities = LeapingPropensities
+
+    def __init__(self, frame: Frame, number: Value) -> None:
+        super().__init__(frame, number)
+        self._leap = LeapState(frame)
+
+    def simulate(self) -> None:
+        super().simulate()
+        self._f[WORK][SINGLE_JUMPS] += self._steps.get()
+
+    def _begin(self) -> None:
+        leap = self._leap
+        for channel in leap.channels():
+            leap.single[channel] = 1
+        leap.until.set(self._frame.now)
+        leap.next_length.set(math.inf)
+        leap.slack.set(SLACK)
+        Draws(self._frame).seed(self._f[SEEDS] + (self._number * SEED_WORDS + 2))
+        super()._begin()
+        for line, *_ in leap.lines():
+            line.fill_with_history()
+
+    def _supervise(self) -> None:
+        super()._supervise()
+        with self._f.when(self._steps.get() >= self._frame.cell(_REVIEW_AT).get(), likely=False):
+            self._leap.cut()
+
+    def _advance(self, time: Value) -> None:
+        if self._program.timed:
+            with self._f.when(self._is_leaping()):
+                LeapingPropensities(self._frame).integrate_timed(time)
+        super()._advance(time)
+
+    def _settle(self) -> Operand:
+        """Events and outputs must see true amounts, so a leap ends before them."""
+        frame, f, leap = self._frame, self._f, self._leap
+        if self._events:
+            with f.when(self._is_leaping() & self._events.is_unsettled()):
+                leap.cut()
+        is_over, due = leap.until.get() <= frame.now, leap.number(math.inf)
+        with f.when(is_over & self._is_leaping()):
+            frame.call("finish_leap", _finish)
+        if self._events:
+            with f.when(~self._is_leaping()):
+                self._events.settle()
+            due.set(self._events.engine.memory[SOONEST])
+        with f.when(is_over):
+            self._return_if(f[CANCELLED].polled() > 0)
+            leap.until.set(math.inf)
+            frame.cell(_REVIEW_AT).set(2**62)
+            with f.when(frame.now < f[END], likely=True):
+                with f.when(self._next_output() <= frame.now):
+                    self._record()
+                frame.call("plan_leap", _plan, None, self._next_output(), due.get())
+        return at_most(leap.until.get(), due.get())
+
+    def _is_leaping(self) -> Value:
+        return self._leap.began.get() < self._leap.planned_end.get()
+
+
+def _jumps_since_plan(frame: Frame) -> Value:
+    return frame.cell(STEPS).get() - frame.cell(_PLANNED_AT).get()
+
+
+def _finish(frame: Frame) -> None:
+    move_to(frame, frame.now)
+    finish_leap(LeapState(frame), _jumps_since_plan(frame))
+    frame.cell(_PLANNED_AT).set(frame.cell(STEPS).get())
+
+
+def _plan(frame: Frame, output: Value, event: Value) -> None:
+    """Begins a leap if one is worth its cost. Otherwise every channel fires one by one for a while."""
+    f, leap, now, next_stop = frame.f, LeapState(frame), frame.now, frame.cell(_NEXT_STOP)
+    with f.forever() as leave_if:
+        leave_if(f[STOPS][next_stop.get()] > now)
+        next_stop.set(next_stop.get() + 1)
+    stop = at_most(at_most(f[STOPS][next_stop.get()], output), event)
+    if frame.program.timed:
+        LeapingPropensities(frame).read_timed()
+    leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAP]))
+    partition = Partition(leap)
+    length, is_worthwhile = partition.choose_length(stop - now, stop.equals(output))
+    end = f.variable(where(length < stop - now, at_most(now + length, stop), stop))
+    leaps = is_worthwhile & (end.get() > now)
+    end.set(where(leaps, end.get(), math.inf))
+    for line, _, move, _ in leap.lines():
+        # Completions that change a rare species come one by one.
+        with f.when((~leaps | partition.may_leap[move].equals(0)) & (line.earliest() < end.get())):
+            with f.when(leaps | (line.earliest() <= now)):
+                line.hand_over(where(leaps, end.get(), now + at_least(line.bin_width, 1e-15 * abs(now))))
+            end.set(at_most(end.get(), line.earliest()))
+    leap.until.set(end.get())
+    steps, fewest = frame.cell(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
+    with f.either(leaps, likely=True) as (leaping, one_by_one):
+        with leaping:
+            begin_leap(leap, partition, end.get())
+            frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
+        with one_by_one:
+            for channel in leap.channels():
+                leap.single[channel] = 1
+            perform_tasks(frame, [*range(len(leap.program.groups))])
+            patience = at_most(_jumps_since_plan(frame) * 2, max(_PATIENCE[1], 16 * fewest))
+            frame.cell(_REVIEW_AT).set(steps + at_least(patience, fewest))
+    frame.cell(_PLANNED_AT).set(steps)

@@ -1,0 +1,178 @@
+"""One leap: the weak trapezoidal tau-leap of Anderson and Koyama (2012), around single jumps.
+
+The firings of the first half are drawn at the propensities of the start. They predict the abundant species,
+which hold that value while rare ones jump. At the end each channel's Poisson process is read on, up to the
+integral of its propensity.
+"""
+
+from ...codegen.function import Array, Buffer, Index
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, sqrt, where
+from ...dynamics.counts import MOST_MOLECULES
+from ...dynamics.faults import Fault
+from ..exact.frame import Frame
+from ..exact.jumps import QUEUE_OF, changes_of, perform_tasks
+from ..exact.kernel import BACKWARDS
+from .draws import Draws
+from .partition import COARSENESS, Partition
+from .state import LeapState
+
+WORK = Buffer(INT)
+SINGLE_JUMPS, LEAPS, LEAPT = range(3)
+"""How many of each all paths took. The last counts the firings within leaps, up to a limit per leap."""
+SURPRISE = 0.05
+"""The share by which changes in the propensities during a leap should move a species, at most."""
+_PASSES = 16
+
+
+def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
+    """Moves the abundant species to their predicted values."""
+    frame, f, program, draws = leap.frame, leap.f, leap.program, Draws(leap.frame)
+    length, arrives = end - frame.now, f.local(len(program.moves))
+    for channel in leap.channels():
+        leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
+        leap.firings[channel] = leap.excess[channel] = arrives[channel] = 0
+    for line, channel, _, _ in leap.lines():
+        # Simpson's rule gives the mean over the leap of what has completed, per start in its first half.
+        arrives[channel] = (2 * line.early_share(length / 2) + line.early_share(length)) * (1 / 3)
+    moves_species = (
+        (bool(one), [channel]) for channel, one in enumerate(program.critical[: program.channels])
+    )
+    for is_needed, (channel,) in leap.loops.over(moves_species):
+        leap.foreseen[channel] = 0
+        with f.when((partition.leaps[channel] > 0) & ((arrives[channel] > 0) | is_needed)):
+            leap.foreseen[channel] = leap.rates[channel] * (length / 2)
+            leap.firings[channel] = draws.poisson(leap.foreseen[channel])
+    for _, channel, move, _ in leap.lines():
+        mean = partition.mean_due[move] + leap.firings[channel] * arrives[channel] * partition.leaps[move]
+        leap.firings[move] = intrinsic("floor", mean + 0.5)
+    ahead = f.local(program.species)
+    for row in leap.each(program.least):
+        ahead[row] = 0
+    for move, row, by in leap.changes(program.critical):
+        ahead[row] += by * leap.firings[move]
+    for row in leap.each(program.least):
+        leap.ahead[row] = at_least(ahead[row], -frame.memory[row])
+        frame.memory[row] += leap.ahead[row]
+    partition.weigh()
+    leap.planned_end.set(frame.now)
+    follow_species(leap)
+    for channel in leap.channels():
+        leap.at_middle[channel], leap.excess[channel] = leap.rates[channel], 0
+    leap.began.set(frame.now)
+    leap.planned_end.set(end)
+
+
+def finish_leap(leap: LeapState, single_jumps: Value) -> None:
+    """Ends it now, and proposes the next one's length."""
+    frame, f, program = leap.frame, leap.f, leap.program
+    began, end, surprise = leap.began.get(), leap.planned_end.get(), leap.number(0)
+    for channel in leap.channels():
+        with f.when(leap.single[channel].equals(0)):
+            planned = leap.at_middle[channel] * (end - began) + leap.excess[channel]
+            change = abs(planned - leap.at_start[channel] * (end - began)) * leap.weight[channel]
+            surprise.set(at_least(surprise.get(), change))
+            _fire(leap, channel, planned - leap.rates[channel] * (end - frame.now))
+        leap.weight[channel] = 0
+    for line, _, move, _ in leap.lines():
+        leap.firings[move] = line.release()
+    for row in leap.each(program.least):
+        frame.memory[row] -= leap.ahead[row]
+    _make_moves(leap, 0)
+    if program.delayed:
+        _start_delays(leap, began)
+    for row in leap.loops.range(0, program.species):
+        frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
+    leap.began.set(end)
+    follow_species(leap)
+
+    allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.slack.get() / 4)
+    by_surprise = (end - began) * at_least(sqrt(allowed / surprise.get()), 0.5)
+    by_budget = at_least(
+        (frame.now - began) * leap.budget.get() / (2 * single_jumps.to(REAL)), (end - began) / 4
+    )
+    has_room = single_jumps.to(REAL) * 8 < leap.budget.get()
+    leap.next_length.set(
+        at_most(leap.next_length.get(), where(has_room, by_surprise, at_most(by_surprise, by_budget)))
+    )
+    f[WORK][LEAPS] += 1
+
+
+def follow_species(leap: LeapState) -> None:
+    perform_tasks(leap.frame, [*range(len(leap.program.groups)), *leap.program.followers])
+
+
+def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
+    frame, f, foreseen = leap.frame, leap.f, leap.foreseen[channel]
+    with f.either(integral >= foreseen, likely=True) as (further, less):
+        with further:
+            leap.firings[channel] += Draws(frame).poisson(integral - foreseen)
+        with less:
+            number = channel if isinstance(channel, Value) else f.constant(channel, INT)
+            frame.call("take_back", _take_back, None, number, integral)
+
+
+def _take_back(frame: Frame, channel: Value, integral: Value) -> None:
+    """The propensity fell short of the prediction, or even below zero."""
+    leap, draws = LeapState(frame), Draws(frame)
+    with frame.f.either(integral >= 0) as (forwards, backwards):
+        with forwards:
+            leap.firings[channel] = draws.binomial(leap.firings[channel], integral / leap.foreseen[channel])
+        with backwards:
+            leap.firings[channel] = -draws.poisson(-integral)
+            with frame.f.when(leap.firings[channel] < 0):
+                frame.fail_if(frame.f[QUEUE_OF][channel] >= 0, Fault.NEGATIVE_RATE, channel)
+                frame.f[BACKWARDS][channel] += 1
+
+
+def _start_delays(leap: LeapState, began: Value) -> None:
+    f, is_early = leap.f, leap.f.variable(leap.f.constant(False, BOOL))
+    for line, channel, move, is_distributed in leap.lines():
+        leap.firings[move] = 0
+        with f.when(leap.firings[channel] > 0):
+            start = line.start_distributed if is_distributed else line.start_fixed
+            leap.firings[move] = start(began, leap.firings[channel])
+            is_early.set(is_early.get() | (leap.firings[move] > 0))
+    with f.when(is_early.get()):
+        _make_moves(leap, leap.program.channels)
+
+
+def _make_moves(leap: LeapState, first: int) -> None:
+    """Those from `first` on, all at once."""
+    frame, f, program = leap.frame, leap.f, leap.program
+    counts, lowest, made = f.local(program.species), leap.number(0), leap.number(0)
+    for row in leap.loops.range(0, program.species):
+        counts[row] = frame.memory[row]
+    for move, row, by in leap.changes(program.moves[first:], first):
+        counts[row] += by * leap.firings[move]
+    for row in leap.loops.range(0, program.species):
+        lowest.set(at_most(lowest.get(), counts[row]))
+    with f.either(lowest.get() >= 0, likely=True) as (enough, lacking):
+        with enough:
+            for row in leap.loops.range(0, program.species):
+                frame.memory[row] = counts[row]
+        with lacking:
+            frame.call("make_possible_moves", _make_possible_moves, None, f.constant(first, INT))
+    for move in leap.loops.range(first, len(program.moves)):
+        made.set(made.get() + leap.firings[move])
+    f[WORK][LEAPT] += at_most(made.get(), 1e6).to(INT)
+
+
+def _make_possible_moves(frame: Frame, first: Value) -> None:
+    """The rule at zero. Whole firings are withheld, never single amounts, so every conservation law holds."""
+    leap, f = LeapState(frame), frame.f
+    moves, left = len(leap.program.moves), f.local(len(leap.program.moves))
+    with f.range(first, moves) as move:
+        left[move] = leap.firings[move]
+    with f.range(0, _PASSES), f.range(first, moves) as move:
+        left[move] -= _make_up_to(frame, move, left)
+    with f.range(first, moves) as move:
+        leap.firings[move] -= left[move]
+
+
+def _make_up_to(frame: Frame, move: Value, wanted: Array) -> Value:
+    sign, possible = where(wanted[move] < 0, -1.0, 1.0), frame.f.variable(abs(wanted[move]))
+    with changes_of(frame, move) as (row, by), frame.f.when(sign * by < 0):
+        possible.set(at_most(possible.get(), intrinsic("floor", frame.memory[row] / abs(by))))
+    with changes_of(frame, move) as (row, by):
+        frame.memory[row] += sign * by * possible.get()
+    return sign * possible.get()

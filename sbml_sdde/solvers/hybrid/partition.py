@@ -1,0 +1,191 @@
+"""Which channels leap from the present state, and for how long."""
+
+import math
+from collections.abc import Callable
+
+from ...codegen.function import Array, Scalar
+from ...codegen.values import BOOL, REAL, Value, at_least, at_most, intrinsic, sqrt, where
+from ...network.bounds import bounding
+from ...network.expression import Expr
+from .delay_line import HANDED_OVER_AT_ONCE
+from .program import ABUNDANT
+from .state import LeapState
+
+COARSENESS = Scalar(REAL)
+"""It scales every bound on a leap's length. The error is in proportion to its square."""
+TURNOVER, DRIFT = 0.4, 0.25
+"""The share of an abundant species that one leap may take, and by which it may change."""
+SLACK = 0.3
+LAG = 0.015
+"""How far, in SDs, a rare species may trail an abundant one at an output time."""
+
+_TOLERATED = 1.2
+"""A proposed length stands if it exceeds the bounds by no more than this factor."""
+_FEWEST_LEFT = 10
+"""A channel does not leap if so many of its own firings would use up or double its propensity."""
+_LATE_COMPLETIONS = 0.1
+_SDS = 4
+
+
+class Partition:
+    """Written into the code that plans a leap. Its arrays are that code's own."""
+
+    def __init__(self, leap: LeapState) -> None:
+        self._leap, self._f, self._program = leap, leap.f, leap.program
+        moves, species = len(leap.program.moves), leap.program.species
+        self.may_leap = leap.f.local(moves)
+        """By move, 1 if it changes only abundant species, and otherwise 0."""
+        self.leaps, self._flows = leap.f.local(moves), leap.f.local(moves)
+        """The same for the present length, and how often it is then made per unit of time."""
+        self.mean_due = leap.f.local(moves)
+        self._inverse, self._net, self._taken = (leap.f.local(species) for _ in range(3))
+        self._own_effect = leap.number(0)
+        self._find_abundant()
+
+    def choose_length(self, until_stop: Value, is_output: Value) -> tuple[Value, Value]:
+        """The length of the leap, and whether it saves more firings than it costs."""
+        leap, f, program = self._leap, self._f, self._program
+        proposed, cost = f.variable(leap.next_length.get()), 3 + len(program.moves) / 2
+        leap.slack.set(at_most(2 * leap.slack.get() + 1e-15, SLACK))
+        final = leap.number(math.inf)
+        with f.forever() as leave_if:
+            length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
+            # Leaps shrink towards an output time, so that what follows the abundant species catches up.
+            is_near = is_output & (until_stop > final.get())
+            length = where(is_near, at_most(length, 0.6 * until_stop), length)
+            saved, is_late = self._find_flows(length)
+            longest = self._longest()
+            final.set(self._longest_before_output())
+            is_too_long = length > _TOLERATED * longest
+            trails = is_output & (length > 0.61 * until_stop) & (until_stop > final.get())
+            is_worthwhile = saved * at_most(length, longest) >= cost
+            crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
+            leave_if(~is_worthwhile | ~(is_too_long | trails | is_late | crosses))
+            needs_less_slack = crosses & self._is_mostly_slack() if program.conditions else crosses
+            leap.slack.set(leap.slack.get() * where(needs_less_slack, 0.5, 1.0))
+            is_halved = is_late | (crosses & ~needs_less_slack)
+            proposed.set(where(is_too_long, longest, where(is_halved, length / 2, proposed.get())))
+        leap.next_length.set(at_most(2 * proposed.get(), longest))
+        return length, is_worthwhile
+
+    def weigh(self) -> None:
+        """Sets the weights of the channels that leap, and the budget of single jumps."""
+        leap, program = self._leap, self._program
+        later = dict(zip(program.delayed, program.moves[program.channels :], strict=True))
+        weights = self._filled(program.channels, 0)
+        moved = [program.critical[channel] + later.get(channel, ()) for channel in range(program.channels)]
+        for channel, row, by in leap.changes(moved):
+            weights[channel] = at_least(weights[channel], abs(by) * self._inverse[row])
+        for channel in leap.channels():
+            leap.weight[channel] = weights[channel] * self.leaps[channel]
+        # Single jumps see predicted amounts, and so must be too few to take more than is really there.
+        changed, budget = self._filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
+        for move, row, _ in leap.changes(program.critical):
+            changed[row] += self.leaps[move]
+        takes = [tuple(change for change in move if change[1] < 0) for move in program.critical]
+        for first, part in ((0, takes[: program.channels]), (program.channels, takes[program.channels :])):
+            for move, row, by in leap.changes(part, first):
+                is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
+                enough = leap.frame.memory[row] * (1 / -by) - 2
+                budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
+        leap.budget.set(budget.get())
+
+    def _filled(self, size: int, value: float) -> Array:
+        array = self._f.local(size)
+        for index in self._leap.loops.range(0, size):
+            array[index] = value
+        return array
+
+    def _find_abundant(self) -> None:
+        leap, program, counts = self._leap, self._program, self._leap.frame.memory
+        for row in leap.loops.range(0, program.species):
+            self._inverse[row] = 1 / at_least(counts[row], ABUNDANT)
+        for move in leap.loops.range(0, len(program.moves)):
+            self.may_leap[move] = 1
+        for channel in leap.channels():
+            self.may_leap[channel] = (leap.rates[channel] >= 0).to(REAL)
+        changes = (
+            (program.least[row], [move, row]) for move, one in enumerate(program.critical) for row, _ in one
+        )
+        for least, (move, row) in leap.loops.over(changes):
+            self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
+        write = leap.frame.writer()
+        for channel, later in program.after_own_firing.items():
+            effect = abs(write(later) - write(program.propensities[channel]))
+            self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
+            self._own_effect.set(
+                at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
+            )
+
+    def _find_flows(self, length: Value) -> tuple[Value, Value]:
+        """Returns the firings that leap per unit of time, and whether a rare species would get some too late."""
+        leap, program, is_late = self._leap, self._program, self._f.variable(self._f.constant(False, BOOL))
+        for move in leap.loops.range(0, len(program.moves)):
+            self.leaps[move] = self.may_leap[move]
+        for line, channel, move, _ in leap.lines():
+            starts, is_bulk = leap.rates[channel] * length, self.may_leap[move] > 0
+            fewest = where(is_bulk, line.fewest_starts, line.fewest_starts + HANDED_OVER_AT_ONCE / 2)
+            self.leaps[channel] = where(starts >= fewest, self.leaps[channel], 0)
+            early, due = starts * self.leaps[channel] * line.early_share(length), line.due(length)
+            is_late.set(is_late.get() | (~is_bulk & (early > _LATE_COMPLETIONS)))
+            self._flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
+            self.mean_due[move] = where(is_bulk, due.on_average, 0)
+        for channel in leap.channels():
+            self._flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
+        for row in leap.each(program.least):
+            self._net[row] = self._taken[row] = 0
+        for move, row, by in leap.changes(program.critical):
+            self._net[row] += by * self._flows[move]
+            if by < 0:
+                self._taken[row] -= by * self._flows[move]
+        saved = leap.number(0)
+        for move in leap.loops.range(0, len(program.moves)):
+            saved.set(saved.get() + self._flows[move])
+        return saved.get(), is_late.get()
+
+    def _longest(self) -> Value:
+        pace = self._f.variable(self._own_effect.get() * (1 / TURNOVER))
+        for row in self._leap.each(self._program.least):
+            change = at_least(self._taken[row] * (1 / TURNOVER), abs(self._net[row]) * (1 / DRIFT))
+            pace.set(at_least(pace.get(), change * self._inverse[row]))
+        return self._f[COARSENESS] / pace.get()
+
+    def _longest_before_output(self) -> Value:
+        """Single firings and rate rules see an abundant species as it is at the middle of the leap."""
+        leap, program = self._leap, self._program
+        drift, singles = leap.number(0), leap.number(math.inf if program.rules else 0)
+        reads = [tuple((row, 0) for row in program.species_in(rate)) for rate in program.propensities]
+        for channel, row, _ in leap.changes(reads):
+            seen = abs(self._net[row]) * self._inverse[row] * (1 - self.may_leap[channel])
+            drift.set(at_least(drift.get(), seen))
+        for row in leap.each(program.species_in(*dict(program.rules).values())):
+            drift.set(at_least(drift.get(), abs(self._net[row]) * self._inverse[row]))
+        for channel in leap.channels():
+            singles.set(singles.get() + abs(leap.rates[channel]) * (1 - self.may_leap[channel]))
+        # They trail by half the change in a leap, times the number of firings that follow it, up to three.
+        allowed = 2 * LAG * self._f[COARSENESS] * self._f[COARSENESS] / drift.get()
+        return at_least(allowed / 3, sqrt(3 * allowed / singles.get()))
+
+    def _may_cross(self, length: Value) -> Value:
+        """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""
+        leap, program, frame = self._leap, self._program, self._leap.frame
+        variance, self._reach = self._filled(program.species, 0), dict[int, Value]()
+        for move, row, by in leap.changes(program.critical):
+            variance[row] += by * by * self._flows[move] + 1e-300 * self.leaps[move]
+        ends: dict[Expr, Value] = {}
+        for leaf, (low, high) in program.compared.items():
+            row = program.rows[leaf]
+            self._reach[row] = abs(self._net[row]) * length + _SDS * sqrt(variance[row] * length)
+            reach = where(variance[row] > 0, self._reach[row] + leap.slack.get() * frame[leaf], 0)
+            ends[low], ends[high] = frame[leaf] - reach, frame[leaf] + reach
+        write: Callable[[Expr], Value] = frame.writer(ends)
+        crosses = self._f.constant(False, BOOL)
+        for low, high in map(bounding(program.compared), program.conditions):
+            crosses |= ~write(low).equals(write(high))
+        return crosses
+
+    def _is_mostly_slack(self) -> Value:
+        found, leap = self._f.constant(False, BOOL), self._leap
+        for row, reach in self._reach.items():
+            found |= (reach > 0) & (leap.slack.get() * leap.frame.memory[row] > reach + 0.5)
+        return found

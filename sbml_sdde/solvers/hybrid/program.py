@@ -1,0 +1,129 @@
+"""What the hybrid kernel's code depends on, beyond the exact kernel's: who changes and who reads each species."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from ...dynamics.counts import Counts, Move
+from ...network.bounds import Range
+from ...network.delays import Fixed
+from ...network.expression import Expr, number, substituting, symbol, walk
+from ..exact.program import Program
+
+ABUNDANT = 30
+"""So many molecules make a species abundant, and more if one firing changes it by more than three."""
+UNROLLED_UP_TO = 16
+
+Changes = tuple[tuple[int, int], ...]
+"""A species' row, and what one firing adds to it."""
+
+
+@dataclass(frozen=True)
+class HybridProgram(Program):
+    moves: tuple[Changes, ...]
+    """Each channel's start, then the completion from each delay line."""
+    delayed: tuple[int, ...]
+    """By delay line, its channel."""
+    distributed: tuple[bool, ...]
+    """By delay line, whether its delay is random."""
+    counters: frozenset[int]
+    """The `via` species."""
+
+    @staticmethod
+    def of(program: Program, counts: Counts) -> "HybridProgram":
+        """A delay line has a second queue, for the completions that it hands over one by one."""
+
+        def in_rows(move: Move) -> Changes:
+            return tuple((program.rows[symbol(name)], amount) for name, amount in move)
+
+        delayed = {index: one for index, one in enumerate(counts.firings) if one.delay}
+        moves = [one.now for one in counts.firings] + [one.later for one in delayed.values()]
+        shared: dict[str, Any] = {one.name: getattr(program, one.name) for one in fields(program)}
+        shared["delays"] = 2 * len(delayed)
+        return HybridProgram(
+            **shared,
+            moves=tuple(map(in_rows, moves)),
+            delayed=tuple(delayed),
+            distributed=tuple(not isinstance(one.delay, Fixed) for one in delayed.values()),
+            counters=frozenset(
+                program.rows[symbol(one.channel.via)] for one in counts.firings if one.channel.via
+            ),
+        )
+
+    @property
+    def rings(self) -> int:
+        return super().rings + len(self.delayed)
+
+    @property
+    def channels(self) -> int:
+        return len(self.propensities)
+
+    @property
+    def rolled(self) -> bool:
+        return len(self.moves) > UNROLLED_UP_TO
+
+    @cached_property
+    def least(self) -> dict[int, int]:
+        """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
+        changes = [change for move in self.moves for change in move]
+        taken = {row for row, amount in changes if amount < 0} - self.counters
+        least: dict[int, int] = {}
+        for row, amount in changes:
+            if row in taken or self.tasks_by_row[row]:
+                least[row] = max(least.get(row, ABUNDANT), 10 * abs(amount))
+        return least
+
+    @cached_property
+    def critical(self) -> list[Changes]:
+        """By move, its changes to species that can be rare."""
+        return [tuple(change for change in move if change[0] in self.least) for move in self.moves]
+
+    @cached_property
+    def after_own_firing(self) -> dict[int, Expr]:
+        """The propensities that a channel's own firing moves more than mass action would, as they are then."""
+        found = {}
+        for channel, rate in enumerate(self.propensities):
+            changed = {self.states[row]: number(amount) for row, amount in self.moves[channel]}
+            if not _is_proportional(rate, set(changed)):
+                found[channel] = substituting({leaf: leaf + by for leaf, by in changed.items()})(rate)
+        return found
+
+    @cached_property
+    def conditions(self) -> list[Expr]:
+        """The comparisons that a leap could carry a species across."""
+        formulas = [*self.propensities, *dict(self.rules).values(), *(one.trigger for one in self.events)]
+        return [node for node in walk(*formulas) if node.op in ("lt", "le", "eq") and self.species_in(node)]
+
+    @cached_property
+    def compared(self) -> dict[Expr, Range]:
+        """The species in those, with names for how far a leap may carry them."""
+        return {
+            self.states[row]: Range(symbol(f"least {row}"), symbol(f"most {row}"))
+            for row in self.species_in(*self.conditions)
+        }
+
+    @cached_property
+    def followers(self) -> list[int]:
+        """The tasks, other than propensities, that follow a change in a species."""
+        tasks = {task for row in range(self.species) for task in self.tasks_by_row[row]}
+        return sorted(task for task in tasks if task >= len(self.groups))
+
+    def species_in(self, *formulas: Expr) -> list[int]:
+        return [self.rows[node] for node in walk(*formulas) if self.rows.get(node) in self.least]
+
+
+def _is_proportional(rate: Expr, leaves: set[Expr]) -> bool:
+    """Whether each of the leaves is at most once a factor of the rate, and nowhere else in it."""
+    factors, others = [rate], list[Expr]()
+    while factors:
+        node = factors.pop()
+        if node.op == "mul":
+            factors += node.args
+        elif node.op == "div":
+            factors.append(node.args[0])
+            others.append(Expr("neg", node.args[1]))
+        else:
+            others.append(node)
+    plain = [node for node in others if node in leaves]
+    rest = [node for node in others if node not in leaves]
+    return len(plain) == len(set(plain)) and leaves.isdisjoint(walk(*rest))

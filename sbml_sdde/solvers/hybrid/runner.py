@@ -1,0 +1,81 @@
+"""The hybrid kernel, bound to a run's values and to one coarseness."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...codegen.function import Buffer
+from ...dynamics.counts import Counts, Firing, under_way
+from ...dynamics.events import BREAKPOINTS
+from ...dynamics.past import reads_of, with_past
+from ...dynamics.pending import PendingCompletions, steady
+from ...dynamics.problem import Problem
+from ...network.delays import Fixed
+from ...network.expression import Expr
+from ...network.forcing import Forcing
+from ...network.numeric import Floats
+from ..contract import Tally, Workers
+from ..exact.program import Program
+from ..exact.runner import Runner
+from .delay_line import START
+from .delay_tables import line_tables
+from .kernel import LONGEST_LEAP, STOPS, HybridPath
+from .leap import WORK
+from .partition import COARSENESS
+from .program import HybridProgram
+
+_FEWEST_LEAPS = 32
+_MOST_QUEUED = 100
+"""A history with more completions than this waits in the delay line."""
+_NOTHING = steady(0, Fixed(0), 0)
+
+
+class HybridRunner(Runner):
+    _path = HybridPath
+
+    def __init__(
+        self, problem: Problem, counts: Counts, workers: Workers, coarseness: float, dt: float | None
+    ) -> None:
+        self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
+        super().__init__(problem, counts, workers)
+        system = problem.system
+        rates = [with_past(system, channel.rate) for channel in system.channels]
+        forcing = Forcing(system, rates, problem.at_start, problem.start, problem.end)
+        lines = [
+            (one.delay, pending if _is_bulk(pending) else _NOTHING)
+            for one, pending in self._histories
+            if one.delay
+        ]
+        longest = coarseness * problem.span / forcing.resolving_steps(_FEWEST_LEAPS)
+        self._arguments |= {
+            START: problem.start,
+            COARSENESS: coarseness,
+            LONGEST_LEAP: min(longest, dt or math.inf),
+            STOPS: np.unique(
+                np.concatenate([self._arguments[BREAKPOINTS], forcing.switches, *_read_times(problem)])
+            ),
+        }
+        self._arguments |= line_tables(problem, lines, coarseness)
+
+    def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
+        program, reported = super()._plan_program(counts)
+        return HybridProgram.of(program, counts), reported
+
+    def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
+        own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
+        return own + [(replace(one, delay=Fixed(0)), _NOTHING) for one, _ in own]
+
+    def _new_tallies(self) -> dict[Buffer, Tally]:
+        return super()._new_tallies() | {WORK: np.zeros(3, np.int64)}
+
+
+def _is_bulk(pending: PendingCompletions) -> bool:
+    return bool(pending.completed[-1] > _MOST_QUEUED)
+
+
+def _read_times(problem: Problem) -> list[Floats]:
+    """The past holds predictions during a leap. So none may span a moment that an output looks back to."""
+    lags = {read.args[0] for read in reads_of(problem.outputs.values())}
+    fixed = [problem.at_start(lag) for lag in lags if not problem.system.varies(lag)]
+    return [problem.times - lag + side * problem.span for lag in fixed for side in (-1e-10, 1e-10)]

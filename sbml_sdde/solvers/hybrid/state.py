@@ -1,0 +1,70 @@
+"""A path's memory of its present leap, and loops over the channels, species and delay lines."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from ...codegen.function import Index, Variable
+from ...codegen.loops import Loops
+from ...codegen.values import REAL
+from ..exact.frame import PAUSE, Cell, Frame
+from .delay_line import DelayLine
+from .program import Changes, HybridProgram
+
+_TIMES, _BY_CHANNEL, _FIRINGS, _AHEAD = (Cell() for _ in range(4))
+
+
+class LeapState:
+    def __init__(self, frame: Frame) -> None:
+        assert isinstance(frame.program, HybridProgram)
+        self.frame, self.f, self.program = frame, frame.f, frame.program
+        self.loops = Loops(frame.f, frame.f.local, rolled=self.program.rolled)
+        channels, numbers = self.program.channels, frame.array(_TIMES, 6)
+        self.began, self.planned_end = Variable(numbers), Variable(numbers + 1)
+        """They are equal if no leap is under way."""
+        self.until = Variable(numbers + 2)
+        """When the leap really ends, or else when to consider one."""
+        self.slack = Variable(numbers + 3)
+        """The share by which a species may stray from its prediction before the leap is cut short."""
+        self.next_length, self.budget = Variable(numbers + 4), Variable(numbers + 5)
+        """How long the next leap should be, and how many single jumps the present one may hold."""
+
+        table = frame.array(_BY_CHANNEL, 7 * channels)
+        self.single, self.weight = table, table + channels
+        """By channel: 1 unless it leaps, and if it does, the largest share of a species that a firing changes."""
+        self.at_start, self.at_middle, self.rates = (table + n * channels for n in (2, 3, 4))
+        """Propensities: as the leap began, with the predicted amounts, and now."""
+        self.excess = table + 5 * channels
+        """What the jumps so far add to the propensity's integral up to the planned end."""
+        self.foreseen = table + 6 * channels
+        """The part of that integral whose firings were drawn for the prediction."""
+        self.firings = frame.array(_FIRINGS, len(self.program.moves))
+        """By move."""
+        self.ahead = frame.array(_AHEAD, self.program.species)
+        """By species, what the prediction added."""
+
+    def cut(self) -> None:
+        self.until.set(self.frame.now)
+        self.frame.cell(PAUSE).set(self.frame.now)
+
+    def channels(self) -> Iterator[Index]:
+        return self.loops.range(0, self.program.channels)
+
+    def each(self, indices: Iterable[int]) -> Iterator[Index]:
+        return (index for _, (index,) in self.loops.over((None, [index]) for index in indices))
+
+    def changes(self, moves: Sequence[Changes], first: int = 0) -> Iterator[tuple[Index, Index, int]]:
+        """Each move, species and amount. Moves are numbered from `first`."""
+        items = ((by, [move, row]) for move, one in enumerate(moves, first) for row, by in one)
+        return ((move, row, by) for by, (move, row) in self.loops.over(items))
+
+    def lines(self) -> Iterator[tuple[DelayLine, Index, Index, bool]]:
+        """Each with its channel, the move that completes it, and whether its delay is random."""
+        program = self.program
+        items = (
+            (program.distributed[line], [line, channel, program.channels + line])
+            for line, channel in enumerate(program.delayed)
+        )
+        for is_distributed, (line, channel, move) in self.loops.over(items):
+            yield DelayLine(self.frame, program, line), channel, move, is_distributed
+
+    def number(self, value: float) -> Variable:
+        return self.f.variable(self.f.constant(value, REAL))

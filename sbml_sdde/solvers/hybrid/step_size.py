@@ -1,0 +1,136 @@
+"""Choosing how coarse the leaps may be, by trial runs.
+
+A trial with leaps three times as long has nine times the error. So a few hundred paths can show an error that
+it would take tens of thousands to see in the run itself.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dynamics.counts import Counts
+from ...dynamics.problem import Problem
+from ...errors import SimulationError, warn
+from ...network.expression import Expr, symbol
+from ...network.numeric import Floats
+from ..contract import Workers
+from .leap import LEAPS, LEAPT, SINGLE_JUMPS
+from .runner import HybridRunner
+
+MEAN, SD, DISTRIBUTION = 0.03, 0.03, 0.02
+"""The errors that a run may have: as shares of the SD, and in the distribution function."""
+SEED = 20_200_322
+"""The choice must not depend on the user's."""
+
+_LONGER = 3
+_OF_RANGE = (3e-7, 1e-5)
+"""What is always allowed, as a share of the mean's range: for a species, and for another variable."""
+_CHECKPOINTS, _PATHS, _FIRST_PATHS, _TRIAL_WORK = 24, 512, 32, 4e7
+_MOST_WORK, _FINEST = 1e8, 1e-3
+
+
+class Plan(NamedTuple):
+    coarseness: float
+    work: float
+    """What a path costs, in firings of the exact solver."""
+    firings: float
+    """What it would cost that solver."""
+
+
+class _Trial(NamedTuple):
+    values: Floats
+    """By leaf, time and path."""
+    leaves: list[Expr]
+    leaps: int
+    plan: Plan
+
+
+def choose_coarseness(problem: Problem, counts: Counts, workers: Workers) -> Plan:
+    probe = for_trials(problem)
+    with workers.progress("Choosing the step", "trials") as advance:
+        first = _run(probe, counts, workers, 1, 2)
+        fine = _run(probe, counts, workers, 1, min(_FIRST_PATHS, _affordable(first.plan)))
+        if not fine.leaps:
+            return fine.plan
+        coarseness, paths = 1.0, _affordable(fine.plan)
+        while True:
+            advance(1)
+            fine = _run(probe, counts, workers, coarseness, paths)
+            try:
+                coarse = _run(probe, counts, workers, _LONGER * coarseness, paths)
+                error, variable = _largest_error(problem, coarse, fine)
+            except SimulationError:
+                error, variable = _LONGER**2, fine.leaves[0].name
+            if error <= 1:
+                return fine.plan
+            if fine.plan.work > _MOST_WORK or coarseness <= _FINEST:
+                warn(
+                    f"The result for '{variable}' still depends on the length of the leaps, at "
+                    f'{fine.leaps // paths:,} per path. Check it with method="exact" or `compare`, or shorten the run.'
+                )
+                return fine.plan
+            factor = max(0.75 / math.sqrt(error), 0.1)
+            coarseness = max(coarseness * factor, _FINEST)
+            paths = _affordable(fine.plan._replace(work=fine.plan.work / factor))
+
+
+def for_trials(problem: Problem) -> Problem:
+    """With every state variable, at few enough times to leave the leaps their length."""
+    last = len(problem.times) - 1
+    chosen = np.r_[np.linspace(0, last, _CHECKPOINTS), np.geomspace(1, last + 1, _CHECKPOINTS // 3) - 1]
+    states = {f" {name}": symbol(name) for name in problem.system.states}
+    times = problem.times[np.unique(chosen.round().astype(int))]
+    return replace(problem, times=times, outputs={**problem.outputs, **states}, seed=SEED)
+
+
+def _affordable(plan: Plan) -> int:
+    return int(np.clip(_TRIAL_WORK / plan.work, 16, _PATHS))
+
+
+def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:
+    runner, size = HybridRunner(problem, counts, workers, coarseness, None), -(-paths // 8)
+    parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
+    work = np.sum([part.tally[-3:] for part in parts], axis=0).tolist()
+    per_leap = 3 + len(counts.firings) / 2
+    plan = Plan(
+        coarseness,
+        (work[SINGLE_JUMPS] + per_leap * work[LEAPS]) / paths,
+        (work[SINGLE_JUMPS] - work[LEAPS] + work[LEAPT]) / paths,
+    )
+    return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, work[LEAPS], plan)
+
+
+def _largest_error(problem: Problem, coarse: _Trial, fine: _Trial) -> tuple[float, str]:
+    """That of the finer trial, in tolerances, and its variable."""
+    variables, times, _ = fine.values.shape
+    # The largest of n standard normals is seldom above this.
+    chance = math.sqrt(2 * math.log(60 * variables * times))
+    errors = [
+        (_error(longer, shorter, _OF_RANGE[leaf.name not in problem.system.reacting], chance), leaf.name)
+        for leaf, longer, shorter in zip(fine.leaves, coarse.values, fine.values, strict=True)
+    ]
+    return max(errors)
+
+
+def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> float:
+    """Both are by time and path. A difference counts once it is beyond both its tolerance and chance."""
+    paths, gain = fine.shape[1], _LONGER**2 - 1
+    coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
+    coarse_sd, sd = coarse.std(axis=1), fine.std(axis=1)
+    floor = of_range * (np.ptp(mean) + 1e-3 * abs(mean).max()) + 1e-300
+
+    def judged(by_path: Floats, tolerance: Floats) -> Floats:
+        # Where only a few paths differ, their scatter understates chance.
+        noise = chance * by_path.std(axis=1) / math.sqrt(paths) * (1 + 8 / paths)
+        return np.asarray(abs(by_path.mean(axis=1)) / np.maximum(gain * (tolerance + floor), noise))
+
+    in_sd = ((coarse - coarse_mean) ** 2 - (fine - mean) ** 2) / (coarse_sd + sd + floor)[:, None]
+    both = np.concatenate([coarse, fine], axis=1)
+    order = both.argsort(axis=1)
+    ends_tie = np.diff(np.take_along_axis(both, order, axis=1), axis=1) > floor
+    distance = abs(np.where(order < paths, 1, -1).cumsum(axis=1)[:, :-1] * ends_tie).max(axis=1) / paths
+    in_distribution = distance / max(gain * DISTRIBUTION, 0.8 * chance / math.sqrt(paths))
+    errors = judged(coarse - fine, MEAN * sd), judged(in_sd, SD * sd), in_distribution * (MEAN * sd > floor)
+    return float(np.nan_to_num(errors).max())

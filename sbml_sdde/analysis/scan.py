@@ -56,7 +56,8 @@ def scan(
         start, end, points, options: Those of `simulate`. No paths are kept.
 
     Returns a Dataset of `mean` and `sd` by each id, `variable` and `time`; and by grid point, its step `dt` and
-    its `doubts`. A point that fails is NaN. Raises `ModelError` for a wrong grid or option, and that or
+    its `doubts`, and with method="auto" its `method`. A point that fails is NaN.
+    Raises `ModelError` for a wrong grid or option, and that or
     `SimulationError` if every point fails.
 
     >>> sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100)["mean"].shape
@@ -94,16 +95,20 @@ def scan(
         values = [getattr(one, statistic, np.full_like(first.mean, np.nan)) for one in outcomes]
         return [*dims, "variable", "time"], np.reshape(values, shape + first.mean.shape)
 
-    dims = [f"({name})" if name in _RESERVED else name for name in axes]
-    steps = [getattr(one, "options", {}).get("dt", math.nan) for one in outcomes]
-    shared = {**first.options, "dt": options.get("dt")}
+    def used(option: str, otherwise: object) -> tuple[list[str], Any]:
+        values = [getattr(one, "options", {}).get(option, otherwise) for one in outcomes]
+        return dims, np.reshape(np.array(values, object if isinstance(otherwise, str) else float), shape)
+
+    chosen = {"method": ""} if options.get("method") == "auto" else {}
+    dims = [f"({name})" if name in _RESERVED or name in chosen else name for name in axes]
+    shared = {**first.options, "method": options.get("method", "sdde"), "dt": options.get("dt")}
     return xarray.Dataset(
         {"mean": stacked("mean"), "sd": stacked("sd")},
         coords={
             **{dim: _labels(values) for dim, values in zip(dims, axes.values(), strict=True)},
             "variable": list(first.variables),
             "time": first.times,
-            "dt": (dims, np.reshape(steps, shape)),
+            **{option: used(option, none) for option, none in {"dt": math.nan, **chosen}.items()},
             "doubts": (dims, np.reshape(np.array(doubts, object), shape)),
         },
         attrs={

@@ -47,7 +47,10 @@ def run(arguments: Namespace) -> None:
         for key in ("paths", "seed", "dt")
         if key in result.options
     )
-    print(f"{model.id}: {used}" + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
+    if result.reason:
+        print(f"auto chose {result.method}, because {result.reason}.", file=sys.stderr)
+    wrote = f"; wrote {', '.join(written)}" if written else ""
+    print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)
     if not arguments.out:
         _print_document(csv_table(record_of(result)))
 
@@ -105,6 +108,8 @@ def scan(arguments: Namespace) -> None:
         save_plots(plot_scan(grid))
     written = [*arguments.out, *arguments.plot]
     summary = f"{model.id}: {grid['doubts'].size} grid points, seed {options['seed']}"
+    if options.get("method") == "auto":
+        summary += f", by {' and '.join(sorted(set(grid['method'].values.ravel()) - {''}))}"
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
         _print_document(scan_table(grid))

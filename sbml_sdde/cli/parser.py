@@ -5,7 +5,10 @@ from typing import Any
 
 from ..version import VERSION
 
-_OTHER_METHODS = "exact, stochpy-direct, stochpy-nrm, or dde for the mean-field equations"
+_OTHER_METHODS = (
+    "auto for the fastest that is right, hybrid, exact, stochpy-direct, stochpy-nrm, "
+    "or dde for the mean-field equations"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

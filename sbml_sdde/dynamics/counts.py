@@ -62,11 +62,21 @@ def _is_whole(number: float) -> bool:
     return abs(number) <= MOST_MOLECULES and abs(number - round(number)) <= ROUNDING * abs(number)
 
 
+def uncountable(problem: Problem) -> dict[str, float]:
+    """The initial numbers of molecules that are not whole, and that are too small or too suspect to round."""
+    rounded = fractions(problem)
+    return {
+        name: count
+        for name, count in initial_molecules(problem).items()
+        if count <= MOST_MOLECULES and name not in rounded and not _is_whole(count)
+    }
+
+
 def fractions(problem: Problem) -> dict[str, float]:
     """The initial numbers of molecules that are not whole, and that can be rounded."""
     return {
         name: count
-        for name, count in _molecules(problem).items()
+        for name, count in initial_molecules(problem).items()
         if 0.5 < count < MOST_MOLECULES
         and not _is_whole(count)
         and (problem.system_size != 1 or count >= _PLENTY)
@@ -81,12 +91,12 @@ def warn_of_rounding(rounded: Mapping[str, float]) -> None:
         )
 
 
-def _molecules(problem: Problem) -> dict[str, float]:
+def initial_molecules(problem: Problem) -> dict[str, float]:
     return {name: problem.at_start(symbol(name)) * problem.system_size for name in problem.system.reacting}
 
 
 def _initial(problem: Problem) -> dict[str, int]:
-    system, molecules, rounded = problem.system, _molecules(problem), fractions(problem)
+    system, molecules, suspect = problem.system, initial_molecules(problem), uncountable(problem)
     for name, count in molecules.items():
         start = (
             f"At system_size={problem.system_size:g} the {system.describe(name)} starts with {count:.9g} "
@@ -94,13 +104,13 @@ def _initial(problem: Problem) -> dict[str, int]:
         )
         if count > MOST_MOLECULES:
             raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
-        if name not in rounded and not _is_whole(count):
+        if name in suspect:
             by_units = "" if isinstance(system.network.molecules_per_unit, str) else ' or to "units",'
             raise ModelError(
                 f"{start}, and this method needs whole ones. Set system_size to the molecules per unit of "
                 f"amount,{by_units} or change the initial amount."
             )
-    warn_of_rounding(rounded)
+    warn_of_rounding(fractions(problem))
     return {name: round(count) for name, count in molecules.items()}
 
 

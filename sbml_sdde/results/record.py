@@ -24,6 +24,7 @@ class Record:
     version: str
     doubts: tuple[str, ...] = ()
     met_zero: Mapping[str, float] = field(default_factory=dict)
+    reason: str = ""
 
     @property
     def sbml(self) -> str:

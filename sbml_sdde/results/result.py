@@ -40,6 +40,8 @@ class Result:
     ((11, 2), 0.0, (50, 11), ['X', 'Y'])
     >>> result.seed, result.version == sd.__version__, result.doubts, result.met_zero.tolist()
     (1, True, (), [0.0, 0.0])
+    >>> result.method, result.reason
+    ('sdde', '')
     >>> sd.simulate(result.model, **result.options).mean.equals(result.mean)
     True
     """
@@ -66,6 +68,16 @@ class Result:
         return xarray.Dataset(
             {f"({name})" if name in ("time", "path") else name: self[name] for name in names}
         )
+
+    @property
+    def method(self) -> str:
+        """The method that ran. After method="auto" it is the one that was chosen."""
+        return str(self._record.options["method"])
+
+    @property
+    def reason(self) -> str:
+        """Why method="auto" chose it, in a line. It is empty if the method was given."""
+        return self._record.reason
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -243,9 +255,9 @@ class Result:
         return frame if name is None else frame[name]
 
     def _summary(self) -> str:
-        record = self._record
+        record, because = self._record, f" (chosen because {self.reason})" if self.reason else ""
         return (
-            f"by {record.options['method']}: {len(record.variables)} variables at {len(record.times):,} times, "
+            f"by {self.method}{because}: {len(record.variables)} variables at {len(record.times):,} times, "
             f"{record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"
         )
 

@@ -96,7 +96,8 @@ def scan_table(grid: Any) -> str:
 def write_scan(grid: Any, path: PathLike) -> None:
     with replacing(path) as scratch:
         if Path(path).suffix.lower() == ".csv":
-            by_point = {name: json.dumps(grid[name].values.tolist()) for name in ("dt", "doubts")}
+            labels = [name for name in grid.coords if name not in grid.dims]
+            by_point = {name: json.dumps(grid[name].values.tolist()) for name in labels}
             scratch.write_text(
                 scan_table(grid) + _comments(by_point | grid.attrs), encoding="utf-8", newline="\n"
             )
@@ -176,7 +177,8 @@ def _read_netcdf(path: Path) -> Record:
 
 
 def _diagnostics(record: Record) -> str:
-    return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero)})
+    reason = {"reason": record.reason} if record.reason else {}
+    return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero), **reason})
 
 
 def _read_diagnostics(text: str | None) -> dict[str, Any]:
@@ -184,7 +186,11 @@ def _read_diagnostics(text: str | None) -> dict[str, Any]:
     if text is None:
         return {}
     found = json.loads(text)
-    return {"doubts": tuple(found["doubts"]), "met_zero": found["met_zero"]}
+    return {
+        "doubts": tuple(found["doubts"]),
+        "met_zero": found["met_zero"],
+        "reason": found.get("reason", ""),
+    }
 
 
 def _require_known_format(found: str | int | None) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import ModelError, require_choice
+from ..solvers.auto.method import AUTO
 from ..solvers.contract import Method
 from ..solvers.dde.method import DDE
 from ..solvers.exact.method import EXACT
@@ -12,7 +13,7 @@ from ..solvers.sdde.method import SDDE
 
 ENTRY_POINTS = "sbml_sdde.methods"
 
-_BUILT_IN = {"sdde": SDDE, "dde": DDE, "exact": EXACT, "hybrid": HYBRID}
+_BUILT_IN = {"sdde": SDDE, "auto": AUTO, "hybrid": HYBRID, "exact": EXACT, "dde": DDE}
 
 
 def find_method(name: str) -> Method:
@@ -29,13 +30,9 @@ def options_for(method: Method, given: Mapping[str, Any]) -> Any:
     """Every option is checked by its owner, whichever method runs."""
     for name, owner in _BUILT_IN.items():
         if owner is not method:
-            _owned(owner, given)
+            owner.options_from(given)
             if any(given.get(option) is not None for option in owner.exclusive):
                 raise ModelError(
                     f'{" and ".join(owner.exclusive)} belong to method="{name}". Leave them out; the SDDE takes `dt`.'
                 )
-    return _owned(method, given)
-
-
-def _owned(method: Method, given: Mapping[str, Any]) -> Any:
-    return method.options(**{name: given[name] for name in method.options.__match_args__ if name in given})
+    return method.options_from(given)

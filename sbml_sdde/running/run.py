@@ -63,7 +63,9 @@ class Run:
         }
         sd = np.zeros_like(mean) if find_method(name).deterministic else summary.moments.sd
         numbers = tuple(problem.outputs), problem.times.copy(), mean, sd, kept
-        record = Record(*numbers, self.model.id, self.model, options, VERSION, tuple(doubts), met_zero)
+        record = Record(
+            *numbers, self.model.id, self.model, options, VERSION, tuple(doubts), met_zero, sampler.reason
+        )
         return Result(record), self.seconds + summary.seconds / ensemble.paths
 
 

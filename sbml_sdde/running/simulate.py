@@ -42,8 +42,9 @@ def simulate(
         model: A `Model`, or anything that `load` takes.
         times: Rising output times, in place of `end` and `points`. The first may be later than `start`.
         seed: Path i depends on the seed and i alone. If none is given, one is drawn and recorded.
-        method: "sdde"; "exact", which simulates every firing; "stochpy-direct" or "stochpy-nrm", which do
-            that in StochPy; or "dde" for the mean-field equations, which have one path and no noise.
+        method: "sdde", for many molecules; "hybrid", for any number; "exact", which simulates every firing;
+            "auto", the fastest of those that is right; "stochpy-direct" or "stochpy-nrm", exact in StochPy;
+            or "dde" for the mean-field equations, which have one path and no noise.
         noise: "correlated", or "independent" for the paper's equation, which breaks conservation.
         form: "reduced", "full" or "sqrt". They differ in speed, not in law.
         theta: The corrector's weight, from 0 (Euler-Maruyama) to 1. The scheme is explicit at any value.

@@ -32,6 +32,8 @@ class Sampler(Protocol):
     """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
     is_brief: bool = False
     """Whether a batch ends too soon to need a thread."""
+    reason: str = ""
+    """Why this is the method that runs, if it was chosen for the user."""
     plan: Any = True
     """What it found out while preparing, so that an executor's worker need not."""
 
@@ -86,3 +88,6 @@ class Method:
     counts_molecules: bool = False
     quick_up_to: float = 0
     """So many paths are seldom worth sharing out over an executor."""
+
+    def options_from(self, given: Mapping[str, Any]) -> Any:
+        return self.options(**{name: given[name] for name in self.options.__match_args__ if name in given})

@@ -29,6 +29,8 @@ TIMES, POINTS, RECORDED, ROWS, OUT = Buffer(REAL), Scalar(INT), Buffer(INT), Sca
 HISTORY, HISTORY_EDGES = Buffer(REAL), Buffer(INT)
 BACKWARDS = Buffer(INT)
 """By channel, how often it fired with a negative rate."""
+ALL_STEPS = Buffer(INT)
+"""Those of the main loop, in all paths that have ended."""
 STEPS, _LAST_PACE = Cell(INT), Cell()
 
 
@@ -83,6 +85,7 @@ class Path:
                         with pauses:
                             self._take_stock()
         self._return_if(has_failed(frame.f))
+        f[ALL_STEPS][0] += self._steps.get()
 
     def _begin(self) -> None:
         frame, program = self._frame, self._program

@@ -6,7 +6,8 @@ from ...dynamics.counts import Counts, count_molecules
 from ...dynamics.problem import Problem
 from ...errors import listing, warn
 from ..contract import Batch, Method, NoOptions, Sampler, Tally, Workers
-from .kernel import MOST_STEPS
+from .events import ROUNDED
+from .kernel import BACKWARDS, MOST_STEPS
 from .runner import Runner
 
 _BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
@@ -37,11 +38,11 @@ class CountingSampler(Sampler):
     def sample(self, first: int, count: int) -> Batch:
         outcome = self._runner.run(first, count)
         values = self._problem.report(self._runner.leaves, outcome.values)
-        return Batch(values, outcome.tally)
+        return Batch(values, np.append(outcome.tallies[BACKWARDS], outcome.tallies[ROUNDED]))
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         system = self._problem.system
-        backwards, rounded, _ = np.split(tally, np.cumsum([len(system.channels), len(system.reacting)]))
+        backwards, rounded = np.split(tally, [len(system.channels)])
         channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
         if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
             warn(

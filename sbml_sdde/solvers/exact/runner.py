@@ -45,8 +45,8 @@ class Capacity(NamedTuple):
 class Outcome(NamedTuple):
     values: Floats
     """By leaf, time and path."""
-    tally: NDArray[np.int64]
-    """By channel the firings that ran backwards, then by species the assignments that were rounded."""
+    tallies: dict[Buffer, Tally]
+    is_complete: bool
     steps: float
     """Those of the last path, scaled up to the whole run if the budget cut it short."""
 
@@ -123,7 +123,7 @@ class Runner:
             if failure[0] in (Fault.NONE, Fault.OVER_BUDGET):
                 reached = failure[2] - problem.start if failure[0] else problem.span
                 steps = self._layout.part(memory, kernel.STEPS)[0] * problem.span / max(reached, 1e-30)
-                return Outcome(self._in_model_units(out), np.concatenate([*tallies.values()]), float(steps))
+                return Outcome(self._in_model_units(out), tallies, not failure[0], float(steps))
             self._capacity = self._enlarged(capacity, failure, memory)
 
     def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
@@ -137,6 +137,7 @@ class Runner:
         return {
             kernel.BACKWARDS: np.zeros(len(self._program.propensities), np.int64),
             ROUNDED: np.zeros(self._program.species, np.int64),
+            kernel.ALL_STEPS: np.zeros(1, np.int64),
         }
 
     def _initial_memory(self, counts: Counts, queued: list[Firing]) -> Floats:

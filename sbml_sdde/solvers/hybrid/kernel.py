@@ -12,7 +12,7 @@ from ..exact.jumps import perform_tasks
 from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
-from .leap import SINGLE_JUMPS, WORK, begin_leap, finish_leap
+from .leap import begin_leap, finish_leap
 from .partition import SLACK, Partition
 from .propensities import LeapingPropensities
 from .state import LeapState
@@ -31,10 +31,6 @@ class HybridPath(Path):
     def __init__(self, frame: Frame, number: Value) -> None:
         super().__init__(frame, number)
         self._leap = LeapState(frame)
-
-    def simulate(self) -> None:
-        super().simulate()
-        self._f[WORK][SINGLE_JUMPS] += self._steps.get()
 
     def _begin(self) -> None:
         leap = self._leap

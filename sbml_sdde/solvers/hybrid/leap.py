@@ -16,9 +16,8 @@ from .draws import Draws
 from .partition import COARSENESS, Partition
 from .state import LeapState
 
-WORK = Buffer(INT)
-SINGLE_JUMPS, LEAPS, LEAPT = range(3)
-"""How many of each all paths took. The last counts the firings within leaps, up to a limit per leap."""
+LEAPS, LEAPT = Buffer(INT), Buffer(INT)
+"""How many leaps all paths took, and how many firings those held, up to a million each."""
 SURPRISE = 0.05
 """The share by which changes in the propensities during a leap should move a species, at most."""
 _PASSES = 16
@@ -94,7 +93,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     leap.next_length.set(
         at_most(leap.next_length.get(), where(has_room, by_surprise, at_most(by_surprise, by_budget)))
     )
-    f[WORK][LEAPS] += 1
+    f[LEAPS][0] += 1
 
 
 def follow_species(leap: LeapState) -> None:
@@ -154,7 +153,7 @@ def _make_moves(leap: LeapState, first: int) -> None:
             frame.call("make_possible_moves", _make_possible_moves, None, f.constant(first, INT))
     for move in leap.loops.range(first, len(program.moves)):
         made.set(made.get() + leap.firings[move])
-    f[WORK][LEAPT] += at_most(made.get(), 1e6).to(INT)
+    f[LEAPT][0] += at_most(made.get(), 1e6).to(INT)
 
 
 def _make_possible_moves(frame: Frame, first: Value) -> None:

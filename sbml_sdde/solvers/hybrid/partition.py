@@ -45,7 +45,7 @@ class Partition:
     def choose_length(self, until_stop: Value, is_output: Value) -> tuple[Value, Value]:
         """The length of the leap, and whether it saves more firings than it costs."""
         leap, f, program = self._leap, self._f, self._program
-        proposed, cost = f.variable(leap.next_length.get()), 3 + len(program.moves) / 2
+        proposed = f.variable(leap.next_length.get())
         leap.slack.set(at_most(2 * leap.slack.get() + 1e-15, SLACK))
         final = leap.number(math.inf)
         with f.forever() as leave_if:
@@ -58,7 +58,7 @@ class Partition:
             final.set(self._longest_before_output())
             is_too_long = length > _TOLERATED * longest
             trails = is_output & (length > 0.61 * until_stop) & (until_stop > final.get())
-            is_worthwhile = saved * at_most(length, longest) >= cost
+            is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
             crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
             leave_if(~is_worthwhile | ~(is_too_long | trails | is_late | crosses))
             needs_less_slack = crosses & self._is_mostly_slack() if program.conditions else crosses

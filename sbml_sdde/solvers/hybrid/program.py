@@ -59,6 +59,11 @@ class HybridProgram(Program):
         return len(self.propensities)
 
     @property
+    def leap_cost(self) -> float:
+        """About how many single firings take as long as a leap."""
+        return 3 + len(self.moves) / 2
+
+    @property
     def rolled(self) -> bool:
         return len(self.moves) > UNROLLED_UP_TO
 

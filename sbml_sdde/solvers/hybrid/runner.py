@@ -21,7 +21,7 @@ from ..exact.runner import Runner
 from .delay_line import START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAP, STOPS, HybridPath
-from .leap import WORK
+from .leap import LEAPS, LEAPT
 from .partition import COARSENESS
 from .program import HybridProgram
 
@@ -60,14 +60,16 @@ class HybridRunner(Runner):
 
     def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
         program, reported = super()._plan_program(counts)
-        return HybridProgram.of(program, counts), reported
+        hybrid = HybridProgram.of(program, counts)
+        self.leap_cost = hybrid.leap_cost
+        return hybrid, reported
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
         own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
         return own + [(replace(one, delay=Fixed(0)), _NOTHING) for one, _ in own]
 
     def _new_tallies(self) -> dict[Buffer, Tally]:
-        return super()._new_tallies() | {WORK: np.zeros(3, np.int64)}
+        return super()._new_tallies() | {count: np.zeros(1, np.int64) for count in (LEAPS, LEAPT)}
 
 
 def _is_bulk(pending: PendingCompletions) -> bool:

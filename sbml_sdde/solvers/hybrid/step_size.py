@@ -16,7 +16,8 @@ from ...errors import SimulationError, warn
 from ...network.expression import Expr, symbol
 from ...network.numeric import Floats
 from ..contract import Workers
-from .leap import LEAPS, LEAPT, SINGLE_JUMPS
+from ..exact.kernel import ALL_STEPS
+from .leap import LEAPS, LEAPT
 from .runner import HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.03, 0.03, 0.02
@@ -27,7 +28,7 @@ SEED = 20_200_322
 _LONGER = 3
 _OF_RANGE = (3e-7, 1e-5)
 """What is always allowed, as a share of the mean's range: for a species, and for another variable."""
-_CHECKPOINTS, _PATHS, _FIRST_PATHS, _TRIAL_WORK = 24, 512, 32, 4e7
+_CHECKPOINTS, _PATHS, _PILOT_WORK, _TRIAL_WORK = 24, 512, 1e5, 4e7
 _MOST_WORK, _FINEST = 1e8, 1e-3
 
 
@@ -37,24 +38,29 @@ class Plan(NamedTuple):
     """What a path costs, in firings of the exact solver."""
     firings: float
     """What it would cost that solver."""
+    leaps: float
 
 
 class _Trial(NamedTuple):
     values: Floats
     """By leaf, time and path."""
     leaves: list[Expr]
-    leaps: int
     plan: Plan
 
 
-def choose_coarseness(problem: Problem, counts: Counts, workers: Workers) -> Plan:
+def pilot(problem: Problem, counts: Counts, workers: Workers) -> Plan:
+    """What the longest leaps would cost. It runs more paths if they are cheap, since only some may leap."""
     probe = for_trials(problem)
+    first = _run(probe, counts, workers, 1, 2).plan
+    return _run(probe, counts, workers, 1, int(np.clip(_PILOT_WORK / first.work, 4, _PATHS / 2))).plan
+
+
+def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
+    first = first or pilot(problem, counts, workers)
+    if not first.leaps:
+        return first
+    probe, coarseness, paths = for_trials(problem), 1.0, _affordable(first.work)
     with workers.progress("Choosing the step", "trials") as advance:
-        first = _run(probe, counts, workers, 1, 2)
-        fine = _run(probe, counts, workers, 1, min(_FIRST_PATHS, _affordable(first.plan)))
-        if not fine.leaps:
-            return fine.plan
-        coarseness, paths = 1.0, _affordable(fine.plan)
         while True:
             advance(1)
             fine = _run(probe, counts, workers, coarseness, paths)
@@ -68,12 +74,12 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers) -> Pla
             if fine.plan.work > _MOST_WORK or coarseness <= _FINEST:
                 warn(
                     f"The result for '{variable}' still depends on the length of the leaps, at "
-                    f'{fine.leaps // paths:,} per path. Check it with method="exact" or `compare`, or shorten the run.'
+                    f'{fine.plan.leaps:,.0f} per path. Check it with method="exact" or `compare`, or shorten the run.'
                 )
                 return fine.plan
             factor = max(0.75 / math.sqrt(error), 0.1)
             coarseness = max(coarseness * factor, _FINEST)
-            paths = _affordable(fine.plan._replace(work=fine.plan.work / factor))
+            paths = _affordable(fine.plan.work / factor)
 
 
 def for_trials(problem: Problem) -> Problem:
@@ -85,21 +91,18 @@ def for_trials(problem: Problem) -> Problem:
     return replace(problem, times=times, outputs={**problem.outputs, **states}, seed=SEED)
 
 
-def _affordable(plan: Plan) -> int:
-    return int(np.clip(_TRIAL_WORK / plan.work, 16, _PATHS))
+def _affordable(work: float) -> int:
+    return int(np.clip(_TRIAL_WORK / work, 16, _PATHS))
 
 
 def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:
     runner, size = HybridRunner(problem, counts, workers, coarseness, None), -(-paths // 8)
     parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
-    work = np.sum([part.tally[-3:] for part in parts], axis=0).tolist()
-    per_leap = 3 + len(counts.firings) / 2
-    plan = Plan(
-        coarseness,
-        (work[SINGLE_JUMPS] + per_leap * work[LEAPS]) / paths,
-        (work[SINGLE_JUMPS] - work[LEAPS] + work[LEAPT]) / paths,
+    steps, leaps, leapt = (
+        sum(int(part.tallies[count][0]) for part in parts) / paths for count in (ALL_STEPS, LEAPS, LEAPT)
     )
-    return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, work[LEAPS], plan)
+    plan = Plan(coarseness, steps + leaps * runner.leap_cost, steps - leaps + leapt, leaps)
+    return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, plan)
 
 
 def _largest_error(problem: Problem, coarse: _Trial, fine: _Trial) -> tuple[float, str]:

@@ -31,27 +31,43 @@ def require_reachable_triggers(system: System) -> None:
                     )
 
 
-def warn_of_few_molecules(problem: Problem, trial: Trial) -> list[str]:
-    """Returns the species that it warns of."""
-    peaks = {name: mean.max() for name, mean in trial.molecules.items()}
-    few = [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]
-    initial = dict(zip(peaks, problem.initial_state.tolist(), strict=False))
-    if problem.system_size == 1:
-        few += [name for name, amount in initial.items() if 0 < amount < 1 and name not in few]
-    if few:
-        warn(
-            f"Too few molecules of {listing(few)} for the SDDE to be accurate: at system_size="
-            f"{problem.system_size:g}, '{few[0]}' starts with {initial[few[0]] * problem.system_size:.3g}"
-            f" and averages at most {peaks[few[0]]:.3g}. If amounts are not molecule counts, set system_size "
-            'to the molecules per unit of amount, or to "units". If they are, use method="exact".'
-        )
-    elif few := trial.starved():
-        warn(
-            f"Too few molecules of {listing(few)} for the SDDE to be accurate: for most of the run there "
-            "is less than one on average. If amounts are not molecule counts, set system_size. "
-            'If they are, use method="exact".'
-        )
-    return few
+class FewMolecules:
+    """Warns once, at the first evidence, because all that follows may take long."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.species = problem, list[str]()
+        """Those that it has found."""
+        amounts = problem.initial_state * problem.system_size
+        self._initial = dict(zip(problem.system.reacting, amounts.tolist(), strict=False))
+        if problem.system_size == 1:
+            self._look_at_start(below=1)
+
+    def look_at(self, trial: Trial | None) -> None:
+        """Without a trial, because even the first is a long wait, the initial state must do."""
+        if trial is None:
+            self._look_at_start(below=FEW_MOLECULES)
+            return
+        peaks = {name: mean.max() for name, mean in trial.molecules.items()}
+        if few := [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]:
+            self._warn(few, f"{self._start_of(few[0])} and averages at most {peaks[few[0]]:.3g}")
+        elif few := trial.starved():
+            self._warn(few, "for most of the run there is less than one on average")
+
+    def _look_at_start(self, below: float) -> None:
+        if few := [name for name, count in self._initial.items() if 0 < count < below]:
+            self._warn(few, self._start_of(few[0]))
+
+    def _start_of(self, name: str) -> str:
+        return f"at system_size={self._problem.system_size:g}, '{name}' starts with {self._initial[name]:.3g}"
+
+    def _warn(self, few: list[str], evidence: str) -> None:
+        if not self.species:
+            warn(
+                f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
+                'molecule counts, set system_size to the molecules per unit of amount, or to "units". If they '
+                'are, use method="auto".'
+            )
+        self.species += [name for name in few if name not in self.species]
 
 
 def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
@@ -85,6 +101,6 @@ def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str])
                 warn(
                     f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "
                     f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
-                    'method="exact". If amounts are not molecule counts, set system_size.'
+                    'method="auto". If amounts are not molecule counts, set system_size.'
                 )
                 return

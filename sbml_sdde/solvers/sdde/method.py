@@ -2,26 +2,29 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...codegen.values import LANES
 from ...dynamics.problem import Problem
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ..contract import Batch, Method, Sampler, Tally, Workers
 from .doubts import (
+    FewMolecules,
     require_reachable_triggers,
-    warn_of_few_molecules,
     warn_of_last_molecules,
     warn_of_overdrafts,
 )
 from .equation import Equation
 from .integrator import Integrator
 from .options import Options
-from .step_size import automatic_step, given_step
+from .step_size import Witness, automatic_step, given_step
 from .trial import Trial
 from .zeros import steps_to_fill, warn_of_zeros
 
 _BATCH_BYTES = 2**21
 _BATCH_WORK = 2e7
+_PREVIEW_WORK, _PREVIEW_PATHS, _WORTH_A_PREVIEW = 4e8, 2048, 2e9
 
 
 class Plan(NamedTuple):
@@ -32,34 +35,45 @@ class Plan(NamedTuple):
     """By species, the steps that it takes to fill."""
 
 
-def _plan(problem: Problem, steps: int, trial: Trial | None) -> Plan:
-    few = []
+def _plan(problem: Problem, steps: int, trial: Trial | None, few: list[str]) -> Plan:
     if trial:
-        few = warn_of_few_molecules(problem, trial)
         warn_of_overdrafts(problem, trial)
         warn_of_last_molecules(problem, trial, few)
     return Plan(steps, few, steps_to_fill(problem, trial, steps))
 
 
 class SddeSampler(Sampler):
-    def __init__(self, problem: Problem, options: Options, workers: Workers, plan: Plan | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        workers: Workers,
+        plan: Plan | None,
+        witness: Witness = lambda trial: None,
+    ) -> None:
         problem.require_stochastic_meaning()
         require_reachable_triggers(problem.system)
         equation, trial = Equation.of(problem, options, workers), None
+        few = FewMolecules(problem)
+
+        def show(trial: Trial | None) -> None:
+            witness(trial)
+            few.look_at(trial)
+
         if plan:
             self._integrator = Integrator(equation, plan.steps)
         elif options.dt is None:
-            self._integrator, trial = automatic_step(equation)
+            self._integrator, trial = automatic_step(equation, show)
         else:
-            self._integrator, trial = given_step(equation, float(options.dt))
-        self.plan: Plan = plan or _plan(problem, self._integrator.steps, trial)
+            self._integrator, trial = given_step(equation, float(options.dt), show)
+        self.plan: Plan = plan or _plan(problem, self._integrator.steps, trial, few.species)
         self._problem = problem
         self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]
         # The trial of a given step ran the first paths. With events, its extra stops could matter.
         self._trial = trial if options.dt is not None and not equation.program.events else None
 
         per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
-        work = self.plan.steps * equation.size
+        self.work = work = self.plan.steps * equation.size
         self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
         self.is_brief = self._integrator.is_brief(max(problem.paths, LANES))
         self.settings = {
@@ -70,6 +84,16 @@ class SddeSampler(Sampler):
             "theta": float(options.theta),
             "dt": self._integrator.step,
         }
+        if not plan and not self.plan.few and work * problem.paths > _WORTH_A_PREVIEW:
+            self._preview(workers, int(min(_PREVIEW_WORK / work, _PREVIEW_PATHS, problem.paths / 8)))
+
+    def _preview(self, workers: Workers, paths: int) -> None:
+        """Warns before a long run of the zeros that its first paths meet."""
+        if firsts := range(0, paths - LANES + 1, LANES):
+            tally = np.sum([*workers.map(lambda first: self.sample(first, LANES).tally, firsts)], axis=0)
+            self.plan.few.extend(
+                warn_of_zeros(self._problem.system, self._shares(tally, LANES * len(firsts)))
+            )
 
     def sample(self, first: int, count: int) -> Batch:
         problem, leaves = self._problem, self._leaves
@@ -80,10 +104,14 @@ class SddeSampler(Sampler):
         return Batch(problem.report(leaves, values), (ran_out > self.plan.filled[:, None]).sum(axis=1))
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
-        system = self._problem.system
-        shares = dict(zip(system.reacting, (tally / paths).tolist(), strict=True))
-        warn_of_zeros(system, {name: share for name, share in shares.items() if name not in self.plan.few})
+        shares = self._shares(tally, paths)
+        warn_of_zeros(
+            self._problem.system, {name: share for name, share in shares.items() if name not in self.plan.few}
+        )
         return shares
+
+    def _shares(self, tally: Tally, paths: int) -> dict[str, float]:
+        return dict(zip(self._problem.system.reacting, (tally / paths).tolist(), strict=True))
 
 
 SDDE = Method(SddeSampler, Options, quick_up_to=20_000)

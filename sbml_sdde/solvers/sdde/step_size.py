@@ -1,6 +1,7 @@
 """Choosing the step, or checking the one that the user chose."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -27,9 +28,15 @@ _STEPS_PER_EVENT = 200
 _PROBE_STEPS = 2**14
 _EVENT_PROBE = 16
 _TRIAL_WORK = 8e7
+_LONG_WAIT = 3e8
+"""About a second of work."""
 _RETRIES = 3
 _SEED = 20_200_322
 """The chosen step must not depend on the user's."""
+
+
+Witness = Callable[[Trial | None], None]
+"""Is shown what is known so far before each long wait, and the last trial."""
 
 
 def _most_steps(equation: Equation) -> int:
@@ -37,7 +44,7 @@ def _most_steps(equation: Equation) -> int:
     return int(np.clip(2e8 / equation.size, 1e6, 2e7))
 
 
-def given_step(equation: Equation, dt: float) -> tuple[Integrator, Trial | None]:
+def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integrator, Trial | None]:
     """A step of at most `dt`. The first paths of the run are its trial."""
     problem = equation.problem
     if problem.span / dt > IMPOSSIBLE_BEYOND:
@@ -47,6 +54,8 @@ def given_step(equation: Equation, dt: float) -> tuple[Integrator, Trial | None]
     enough = _FEWEST_STEPS < len(problem.times) <= most_outputs(equation, LANES)
     times = problem.times if enough and problem.is_even else checkpoints(equation, steps, LANES)
     run = partial(Trial.run, integrator, times, problem.seed, explain=False)
+    if LANES * steps * equation.size > _LONG_WAIT:
+        witness(None)
     try:
         (trial,) = equation.workers.map(run, [LANES], brief=integrator.is_brief(LANES))
     except Breakdown:
@@ -62,16 +71,22 @@ def given_step(equation: Equation, dt: float) -> tuple[Integrator, Trial | None]
         warn(
             f"dt={dt:g} steps over changes in a rate that depends on time. Leave `dt` out to have it chosen."
         )
+    if trial:
+        witness(trial)
     return integrator, trial
 
 
-def automatic_step(equation: Equation) -> tuple[Integrator, Trial]:
+def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
     steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
+    fine, work = None, 0.0
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
+            work += 3 * steps * equation.size * _trial_paths(equation, steps, 2)
+            if work > _LONG_WAIT:
+                witness(fine)
             explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
@@ -84,6 +99,7 @@ def automatic_step(equation: Equation) -> tuple[Integrator, Trial]:
                 if instability <= 1 and error <= 1:
                     chosen = steps if instability <= 0.5 and error <= 0.5 else 2 * steps
                     if _survives_probe(equation, chosen, grid.meets_all_events, explain=explain):
+                        witness(fine)
                         return Integrator(equation, chosen), fine
                     error = 16
             except Breakdown:
@@ -93,9 +109,10 @@ def automatic_step(equation: Equation) -> tuple[Integrator, Trial]:
             ceiling = STRICT_UP_TO if fine.starved() else most // 10
             if instability > 1:
                 ceiling = most
-            if 2 * steps >= ceiling and instability > 1:
-                raise _too_stiff(equation, fastest)
             if 2 * steps >= ceiling:
+                witness(fine)
+                if instability > 1:
+                    raise _too_stiff(equation, fastest)
                 warn(
                     f"The result for '{variable}' still depends on the step at {2 * steps:,} steps per path. "
                     "Compare runs with a smaller `dt`, or shorten the run."
@@ -147,10 +164,14 @@ def _too_stiff(equation: Equation, fastest: Fastest) -> SimulationError:
     )
 
 
+def _trial_paths(equation: Equation, steps: int, factor: int) -> int:
+    work = steps * factor * equation.size
+    return LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
+
+
 def _trials(equation: Equation, steps: int, factor: int, *, explain: bool) -> list[Trial]:
     """Runs with `steps` and with `factor` times as many, on the same Brownian paths."""
-    work = steps * factor * equation.size
-    paths = LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
+    paths = _trial_paths(equation, steps, factor)
     times = checkpoints(equation, steps, paths)
     # Triggers are tested at every stop, so where stops are closer than steps, the finer run needs more of them.
     gaps, parts = np.diff(times), min(factor, _EVENT_PROBE) if equation.program.events else 1

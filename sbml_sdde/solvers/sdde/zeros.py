@@ -26,7 +26,8 @@ def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
     return filled
 
 
-def warn_of_zeros(system: System, shares: Mapping[str, float]) -> None:
+def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:
+    """Returns the species that it warns of."""
     often = sorted(
         (name for name in shares if shares[name] >= _NOTABLE_SHARE), key=lambda name: -shares[name]
     )
@@ -35,9 +36,10 @@ def warn_of_zeros(system: System, shares: Mapping[str, float]) -> None:
         others = f", and some ran out of {listing(names[1:])}" if names[1:] else ""
         warn(
             f"{shares[names[0]]:.0%} of the paths ran out of '{names[0]}'{others}. Near zero the SDDE is only "
-            'rough, so extinction and recovery may be off. Check with method="exact" or `compare`. If amounts '
+            'rough, so extinction and recovery may be off. Use method="auto", or check with `compare`. If amounts '
             "are not molecule counts, set system_size."
         )
+    return names
 
 
 def _draining(system: System) -> set[str]:

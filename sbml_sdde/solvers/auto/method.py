@@ -1,0 +1,65 @@
+"""`method="auto"`: it makes a choice, and then is that method."""
+
+from dataclasses import dataclass
+
+from ...dynamics.counts import uncountable
+from ...dynamics.problem import Problem
+from ...errors import listing, warn
+from ..contract import Batch, Method, Sampler, Tally, Workers
+from ..exact.method import EXACT
+from ..hybrid.method import HYBRID
+from ..sdde import options as sdde
+from ..sdde.method import SDDE
+from .choice import Choice, choose
+
+_METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
+_REMEDY = 'Set system_size to the molecules per unit of amount, or to "units".'
+
+
+@dataclass(frozen=True)
+class Options(sdde.Options):
+    system_size: float | str | None = None
+    """As the user gave it."""
+
+
+class AutoSampler(Sampler):
+    def __init__(self, problem: Problem, options: Options, workers: Workers, plan: Choice | None) -> None:
+        choice = plan or choose(problem, options, workers)
+        if choice.method == "sdde" and options.dt is not None and not plan:
+            choice = choice._replace(plan=None)
+        _warn_unless_counts(problem, options, choice)
+        for doubt in choice.doubts:
+            warn(doubt)
+        method = _METHODS[choice.method]
+        self._chosen = chosen = method.prepare(
+            problem, method.options_from(vars(options)), workers, choice.plan
+        )
+        self.settings = {"method": choice.method, **chosen.settings}
+        self.batch, self.is_brief, self.reason = chosen.batch, chosen.is_brief, choice.reason
+        self.plan = choice._replace(plan=chosen.plan)
+
+    def sample(self, first: int, count: int) -> Batch:
+        return self._chosen.sample(first, count)
+
+    def review(self, tally: Tally, paths: int) -> dict[str, float]:
+        return dict(self._chosen.review(tally, paths))
+
+
+def _warn_unless_counts(problem: Problem, options: Options, choice: Choice) -> None:
+    declared, suspect = problem.system.network.molecules_per_unit, uncountable(problem)
+    # Of amounts below one, the SDDE says so itself.
+    if suspect and not (problem.system_size == 1 and min(suspect.values()) < 1):
+        name, count = next(iter(suspect.items()))
+        warn(
+            f"The amounts of {listing(suspect)} are not molecule counts: at system_size={problem.system_size:g}, "
+            f"'{name}' starts with {count:.6g}. So only the SDDE can run, and its noise may be far off. {_REMEDY}"
+        )
+    is_assumed = options.system_size is None and problem.system_size == 1
+    if choice.method != "sdde" and is_assumed and not isinstance(declared, str) and declared != 1:
+        warn(
+            f"Amounts are taken as molecule counts, though the model's unit of amount is {declared:.3g} molecules. "
+            f"{_REMEDY} If they are counts, give system_size=1."
+        )
+
+
+AUTO = Method(AutoSampler, Options, counts_molecules=True, quick_up_to=2_000)

@@ -65,7 +65,7 @@ class Frame:
         return self.array(_GENERATOR, 2)
 
     def writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
-        """`others` are values for symbols that have no row."""
+        """`others` stand in for rows, or for symbols that have none."""
         if not others:
             return self._formulas.writer(lambda leaf, _: self[leaf])
         formulas = Formulas(

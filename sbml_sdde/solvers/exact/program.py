@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from ...dynamics.counts import Counts
 from ...dynamics.past import reads_of, require_valid_lags, with_past
@@ -59,6 +59,9 @@ class Program:
     """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
     lookups: tuple[Read, ...]
     """All other reads, which search a dense output. Each comes after those that its lag needs."""
+
+    entry_size: ClassVar[int] = 2
+    """An entry of a queue is a time and a value."""
 
     @property
     def rings(self) -> int:

@@ -17,12 +17,10 @@ from .frame import END, Cell, Frame, tree_leaves
 ENTRIES, RINGS, DELAYS, _DUE = Buffer(REAL), Cell(INT), Cell(), Cell()
 FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
 """Capacities are powers of two. Head and tail count entries without wrapping."""
-ENTRY = 2
-"""An entry is a time and a value."""
 
 
 def entry_at(frame: Frame, ring: Array, position: Value) -> Array:
-    return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * ENTRY
+    return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * frame.program.entry_size
 
 
 class Queues:

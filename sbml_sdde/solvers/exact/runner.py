@@ -29,7 +29,7 @@ from .frame import END, MEMORY, SPAN
 from .jumps import jump_tables
 from .look_ahead import LONGEST
 from .program import SIZE, Program, plan_program
-from .queues import CAPACITY, DELAYS, ENTRIES, ENTRY, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
+from .queues import CAPACITY, DELAYS, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 
 _FEWEST_RULE_STEPS = 256
 
@@ -110,7 +110,7 @@ class Runner:
                     **tallies,
                     MEMORY: memory,
                     SEEDS: path_words(problem.seed, first, count),
-                    ENTRIES: np.empty(ENTRY * capacity.queues.sum()),
+                    ENTRIES: np.empty(program.entry_size * capacity.queues.sum()),
                     dense_output.CAPACITY: capacity.past,
                     dense_output.SEGMENTS: np.empty(SEGMENT * capacity.past * len(program.remembered)),
                     faults.FAILURE: failure,
@@ -177,7 +177,8 @@ class Runner:
             )
         else:
             raise faults.explain(self._problem.system, *failure)
-        numbers = ENTRY * capacity.queues.sum() + SEGMENT * capacity.past * len(self._program.remembered)
+        program = self._program
+        numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(program.remembered)
         require_memory(
             8 * numbers * self._workers.threads,
             f"Remembering what is under way at time {time:.6g}",

@@ -1,8 +1,8 @@
-"""Starts that leapt, waiting as packets: whole counts that complete at uniform times within an interval.
+"""Starts that leapt, waiting as packets: whole counts that complete at random times within an interval.
 
-A packet is an entry of a ring, with its end and its count, and begins where the one before it ends. A fixed
-delay makes one packet of each leap. A random delay shares the starts multinomially among bins of equal
-width, which count from the start of the run.
+A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the tilt that
+the propensity had. A random delay shares the starts multinomially among bins of equal width, which count
+from the start of the run.
 """
 
 import math
@@ -20,6 +20,7 @@ from ...codegen.values import (
     external,
     is_finite,
     mul_add,
+    sqrt,
     where,
 )
 from ...dynamics.faults import Fault, has_failed
@@ -42,6 +43,8 @@ from .program import HybridProgram
 
 START, _BEGINS = Scalar(REAL), Cell()
 HANDED_OVER_AT_ONCE = 64
+_END, _COUNT, _TILT = range(3)
+"""A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean."""
 
 
 class Due(NamedTuple):
@@ -49,6 +52,19 @@ class Due(NamedTuple):
 
     by_its_end: Value
     on_average: Value
+
+
+class Starts(NamedTuple):
+    """Those of a leap that ends now."""
+
+    began: Value
+    number: Value
+    tilt: Value
+
+
+def _completed(tilt: Value, elapsed: Value) -> Value:
+    """The share of a packet, after that share of its interval."""
+    return elapsed * mul_add(tilt, elapsed - 1, 1)
 
 
 class DelayLine:
@@ -93,94 +109,108 @@ class DelayLine:
             share.set(at_least(1 - self._waited(length) / length, 0))
         return share.get()
 
+    def mean_early_share(self, length: Value, is_distributed: bool) -> Value:
+        """The mean over a leap of what it has both started and completed, per start in its first half."""
+        if not is_distributed:
+            return (share := self.early_share(length)) * share
+        simpson = ((0.25, 4), (0.5, 2), (0.75, 4), (1, 1))
+        terms = [self.early_share(length * at) * (at * weight / 6) for at, weight in simpson]
+        return sum(terms[1:], terms[0])
+
     def due(self, length: Value) -> Due:
         f, until = self._f, self._frame.now + length
         position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
         total, weighted = f.variable(f.constant(0, REAL)), f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
             leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
-            end, count = (self._packet(position.get())[field] for field in (0, 1))
-            part = where(end > until, count * (until - begin.get()) / (end - begin.get()), count)
+            end, count, tilt = (self._packet(position.get())[field] for field in (_END, _COUNT, _TILT))
+            within = at_most(end, until) - begin.get()
+            elapsed = where(end > until, within / (end - begin.get()), 1)
+            part = count * _completed(tilt, elapsed)
+            # The integral of what has completed: while this packet does, and for the rest of the leap.
+            during = count * within * elapsed * mul_add(tilt, mul_add(elapsed, 1 / 3, -0.5), 0.5)
             total.set(total.get() + part)
-            weighted.set(mul_add(part, until - 0.5 * (begin.get() + at_most(end, until)), weighted.get()))
+            weighted.set(weighted.get() + mul_add(part, at_least(until - end, 0), during))
             begin.set(end)
             position.set(position.get() + 1)
         return Due(total.get(), weighted.get() / length)
 
     def release(self) -> Value:
         """Takes out all that has completed by now."""
-        f, ring, now = self._f, self._ring, self._frame.now
+        f, now = self._f, self._frame.now
         total = f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
-            leave_if(self._is_empty() | (self._packet(ring[HEAD])[0] > now))
-            total.set(total.get() + self._packet(ring[HEAD])[1])
+            leave_if(self._is_empty() | (self._head()[_END] > now))
+            total.set(total.get() + self._head()[_COUNT])
             self._drop_head()
         with f.when(self.earliest() < now):
-            head, begin = self._packet(ring[HEAD]), self._begin.get()
-            part = self._draws.binomial(head[1], (now - begin) / (head[0] - begin))
-            head[1] -= part
+            head, begin = self._head(), self._begin.get()
+            elapsed = (now - begin) / (head[_END] - begin)
+            part = self._draws.binomial(head[_COUNT], _completed(head[_TILT], elapsed))
+            self._trim_head(now, elapsed, part)
             total.set(total.get() + part)
-            self._begin.set(now)
         return total.get()
 
     def hand_over(self, until: Value) -> None:
         """Gives the next completions times of their own, in the line's queue."""
-        f, ring, room = self._f, self._ring, self._f.variable(self._f.constant(HANDED_OVER_AT_ONCE, INT))
+        f, room = self._f, self._f.variable(self._f.constant(HANDED_OVER_AT_ONCE, INT))
         with f.forever() as leave_if:
-            is_ahead = room.get() <= 0
-            leave_if((self.earliest() >= until) | (is_ahead & (self._begin.get() > self._frame.now)))
-            leave_if(has_failed(f))
-            head, begin = self._packet(ring[HEAD]), self._begin.get()
-            with f.either(head[1] > 0) as (some, none):
+            is_ahead = (room.get() <= 0) & (self._begin.get() > self._frame.now)
+            leave_if((self.earliest() >= until) | is_ahead | has_failed(f))
+            head, begin = self._head(), self._begin.get()
+            with f.either(head[_COUNT] > 0) as (some, none):
                 with some:
-                    first = -external("expm1", -exponential(self._draws.generator) / head[1])
-                    time = at_most(mul_add(first, head[0] - begin, begin), head[0])
-                    self._begin.set(at_most(time, until))
-                    with f.when(time <= until):
-                        head[1] -= 1
+                    first = -external("expm1", -exponential(self._draws.generator) / head[_COUNT])
+                    density, width = 1 - head[_TILT], head[_END] - begin
+                    elapsed = 2 * first / (density + sqrt(at_least(density * density + 4 * head[_TILT] * first, 0)))
+                    time = at_most(mul_add(elapsed, width, begin), head[_END])
+                    is_due = time <= until
+                    self._trim_head(at_most(time, until), where(is_due, elapsed, (until - begin) / width), is_due.to(REAL))
+                    with f.when(is_due):
                         room.set(room.get() - 1)
                         Queues(self._frame).push(self._queue, at_least(time, self._frame.now), 0)
                 with none:
                     self._drop_head()
 
-    def start_fixed(self, began: Value, count: Value) -> Value:
-        """Takes in what started from then until now. Returns how many of those have completed."""
+    def start_fixed(self, starts: Starts) -> Value:
+        """Returns how many of them have completed already."""
         f, delay, early = self._f, self._table[ONSET], self._f.variable(self._f.constant(0, REAL))
-        with f.when(began + delay < f[END]):
-            self._begin.set(where(self._is_empty(), began + delay, self._begin.get()))
-            with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[0] < began + delay)):
-                self._append(began + delay, 0)
-            self._append(self._frame.now + delay, count)
-            with f.when(began + delay < self._frame.now):
+        with f.when((first := starts.began + delay) < f[END]):
+            self._begin.set(where(self._is_empty(), first, self._begin.get()))
+            with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
+                self._append(first, 0)
+            self._append(self._frame.now + delay, starts.number, starts.tilt)
+            with f.when(first < self._frame.now):
                 early.set(self.release())
         return early.get()
 
-    def start_distributed(self, began: Value, count: Value) -> Value:
+    def start_distributed(self, starts: Starts) -> Value:
         """The same for a random delay."""
         f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
-        early = self._draws.binomial(count, self.early_share(now - began))
-        first = at_least(now, began + self._table[ONSET])
-        place = f.variable(((first - f[START]) / width).to(INT))
+        length = now - starts.began
+
+        def pending(time: Value) -> Value:
+            """The share still under way. Two levels of density stand for the tilt, with its mean time."""
+            oldest, middle, youngest = (self._waited(time - now + age * length) for age in (1, 0.5, 0))
+            return (oldest - youngest + (2 / 3) * starts.tilt * (2 * middle - oldest - youngest)) / length
+
+        first = at_least(now, starts.began + self._table[ONSET])
+        before = f.variable(where(first > now, 1, at_most(pending(now), 1)))
+        left = f.variable(self._draws.binomial(starts.number, at_least(before.get(), 0)))
+        early, place = starts.number - left.get(), f.variable(((first - f[START]) / width).to(INT))
         with f.when(self._is_empty()):
             ring[HEAD] = ring[TAIL] = place.get()
             self._begin.set(first)
         place.set(at_least(place.get(), ring[HEAD]))
-
-        def pending(time: Value) -> Value:
-            return self._waited(time - began) - self._waited(time - now)
-
-        left, before = f.variable(count - early), f.variable(pending(now))
         with f.forever() as leave_if:
             end = mul_add((place.get() + 1).to(REAL), width, f[START])
             leave_if((left.get() <= 0) | (end - width >= f[END]) | has_failed(f))
             after = pending(at_least(end, now))
-            part = self._draws.binomial(
-                left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0)
-            )
+            part = self._draws.binomial(left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0))
             with f.when(part > 0):
                 with f.range(ring[TAIL], place.get() + 1) as new:
                     self._append(mul_add((new + 1).to(REAL), width, f[START]), 0)
-                self._packet(place.get())[1] += part
+                self._packet(place.get())[_COUNT] += part
             left.set(left.get() - part)
             before.set(after)
             place.set(place.get() + 1)
@@ -193,15 +223,24 @@ class DelayLine:
         edges = self._table + (cell + WAITED)
         return mul_add(position - cell.to(REAL), edges[1] - edges[0], edges[0])
 
-    def _append(self, end: Value, count: Operand) -> None:
+    def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
         ring = self._ring
         self._frame.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL)
         packet = self._packet(ring[TAIL])
-        packet[0], packet[1] = end, count
+        packet[_END], packet[_COUNT], packet[_TILT] = end, count, tilt
         ring[TAIL] += 1
 
+    def _head(self) -> Array:
+        return self._packet(self._ring[HEAD])
+
+    def _trim_head(self, time: Value, elapsed: Value, completed: Value) -> None:
+        head = self._head()
+        head[_COUNT] -= completed
+        head[_TILT] = head[_TILT] * (1 - elapsed) / at_least(mul_add(head[_TILT], elapsed, 1), 1e-300)
+        self._begin.set(time)
+
     def _drop_head(self) -> None:
-        self._begin.set(self._packet(self._ring[HEAD])[0])
+        self._begin.set(self._head()[_END])
         self._ring[HEAD] += 1
 
     def _is_empty(self) -> Value:

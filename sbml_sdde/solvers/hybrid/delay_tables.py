@@ -21,7 +21,7 @@ After that come the history's `PACKETS`: for each its end, its expected count, a
 `TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
 """
 
-_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 5, 2**12, 16
+_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 8, 2**12, 16
 _FEWEST_STARTS = 4
 
 

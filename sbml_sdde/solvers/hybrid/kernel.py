@@ -2,7 +2,7 @@
 
 import math
 
-from ...codegen.function import Buffer, Scalar
+from ...codegen.function import Buffer
 from ...codegen.generator import SEED_WORDS, SEEDS
 from ...codegen.values import INT, REAL, Operand, Value, at_least, at_most, where
 from ...dynamics.events import SOONEST
@@ -17,8 +17,8 @@ from .partition import SLACK, Partition
 from .propensities import LeapingPropensities
 from .state import LeapState
 
-STOPS, LONGEST_LEAP = Buffer(REAL), Scalar(REAL)
-"""No leap passes one of these times, which end with infinity."""
+STOPS, LONGEST_LEAPS = Buffer(REAL), Buffer(REAL)
+"""No leap passes one of these times, which end with infinity. For each, the longest leap on the way there."""
 _NEXT_STOP, _PLANNED_AT, _REVIEW_AT = Cell(INT), Cell(INT), Cell(INT)
 """The last two count the steps of the main loop."""
 _PATIENCE = (8, 512)
@@ -101,7 +101,7 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
     stop = at_most(at_most(f[STOPS][next_stop.get()], output), event)
     if frame.program.timed:
         LeapingPropensities(frame).read_timed()
-    leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAP]))
+    leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))
     partition = Partition(leap)
     length, is_worthwhile = partition.choose_length(stop - now, stop.equals(output))
     end = f.variable(where(length < stop - now, at_most(now + length, stop), stop))

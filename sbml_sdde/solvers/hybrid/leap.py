@@ -12,6 +12,8 @@ from ...dynamics.faults import Fault
 from ..exact.frame import Frame
 from ..exact.jumps import QUEUE_OF, changes_of, perform_tasks
 from ..exact.kernel import BACKWARDS
+from .corrector import correct_firings, predict_species
+from .delay_line import Starts
 from .draws import Draws
 from .partition import COARSENESS, Partition
 from .state import LeapState
@@ -26,13 +28,12 @@ _PASSES = 16
 def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     """Moves the abundant species to their predicted values."""
     frame, f, program, draws = leap.frame, leap.f, leap.program, Draws(leap.frame)
-    length, arrives = end - frame.now, f.local(len(program.moves))
+    length, arrives = end - frame.now, leap.arrives
     for channel in leap.channels():
         leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
-        leap.firings[channel] = leap.excess[channel] = arrives[channel] = 0
-    for line, channel, _, _ in leap.lines():
-        # Simpson's rule gives the mean over the leap of what has completed, per start in its first half.
-        arrives[channel] = (2 * line.early_share(length / 2) + line.early_share(length)) * (1 / 3)
+        leap.predicted[channel] = leap.excess[channel] = arrives[channel] = 0
+    for line, channel, move, is_distributed in leap.lines():
+        arrives[channel] = line.mean_early_share(length, is_distributed) * partition.leaps[move]
     moves_species = (
         (bool(one), [channel]) for channel, one in enumerate(program.critical[: program.channels])
     )
@@ -40,17 +41,12 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
         leap.foreseen[channel] = 0
         with f.when((partition.leaps[channel] > 0) & ((arrives[channel] > 0) | is_needed)):
             leap.foreseen[channel] = leap.rates[channel] * (length / 2)
-            leap.firings[channel] = draws.poisson(leap.foreseen[channel])
+            leap.predicted[channel] = draws.poisson(leap.foreseen[channel])
     for _, channel, move, _ in leap.lines():
-        mean = partition.mean_due[move] + leap.firings[channel] * arrives[channel] * partition.leaps[move]
-        leap.firings[move] = intrinsic("floor", mean + 0.5)
-    ahead = f.local(program.species)
+        leap.predicted[move] = partition.mean_due[move]
+    ahead = predict_species(leap, length)
     for row in leap.each(program.least):
-        ahead[row] = 0
-    for move, row, by in leap.changes(program.critical):
-        ahead[row] += by * leap.firings[move]
-    for row in leap.each(program.least):
-        leap.ahead[row] = at_least(ahead[row], -frame.memory[row])
+        leap.ahead[row] = at_least(intrinsic("floor", ahead[row] + 0.5), -frame.memory[row])
         frame.memory[row] += leap.ahead[row]
     partition.weigh()
     leap.planned_end.set(frame.now)
@@ -65,20 +61,24 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     """Ends it now, and proposes the next one's length."""
     frame, f, program = leap.frame, leap.f, leap.program
     began, end, surprise = leap.began.get(), leap.planned_end.get(), leap.number(0)
+    integrals = f.local(program.channels)
     for channel in leap.channels():
+        leap.firings[channel] = leap.predicted[channel]
         with f.when(leap.single[channel].equals(0)):
             planned = leap.at_middle[channel] * (end - began) + leap.excess[channel]
             change = abs(planned - leap.at_start[channel] * (end - began)) * leap.weight[channel]
             surprise.set(at_least(surprise.get(), change))
-            _fire(leap, channel, planned - leap.rates[channel] * (end - frame.now))
+            integrals[channel] = planned - leap.rates[channel] * (end - frame.now)
+            _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
+    correct_firings(leap)
     for line, _, move, _ in leap.lines():
         leap.firings[move] = line.release()
     for row in leap.each(program.least):
         frame.memory[row] -= leap.ahead[row]
     _make_moves(leap, 0)
     if program.delayed:
-        _start_delays(leap, began)
+        _start_delays(leap, began, integrals)
     for row in leap.loops.range(0, program.species):
         frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
     leap.began.set(end)
@@ -123,13 +123,14 @@ def _take_back(frame: Frame, channel: Value, integral: Value) -> None:
                 frame.f[BACKWARDS][channel] += 1
 
 
-def _start_delays(leap: LeapState, began: Value) -> None:
+def _start_delays(leap: LeapState, began: Value, integrals: Array) -> None:
     f, is_early = leap.f, leap.f.variable(leap.f.constant(False, BOOL))
     for line, channel, move, is_distributed in leap.lines():
         leap.firings[move] = 0
         with f.when(leap.firings[channel] > 0):
             start = line.start_distributed if is_distributed else line.start_fixed
-            leap.firings[move] = start(began, leap.firings[channel])
+            tilt = 1 - leap.at_start[channel] * (leap.frame.now - began) / integrals[channel]
+            leap.firings[move] = start(Starts(began, leap.firings[channel], where(tilt > -1, tilt, -1)))
             is_early.set(is_early.get() | (leap.firings[move] > 0))
     with f.when(is_early.get()):
         _make_moves(leap, leap.program.channels)

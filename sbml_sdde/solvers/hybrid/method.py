@@ -8,7 +8,7 @@ from ...errors import require_number
 from ..contract import Method, Workers
 from ..exact.method import CountingSampler
 from .runner import HybridRunner
-from .step_size import Plan, choose_coarseness
+from .step_size import Plan, checkpoints, choose_coarseness
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class HybridSampler(CountingSampler):
     def __init__(self, problem: Problem, options: Options, workers: Workers, plan: Plan | None) -> None:
         counts, dt = count_molecules(problem), options.dt and float(options.dt)
         self.plan: Plan = plan or choose_coarseness(problem, counts, workers)
-        runner = HybridRunner(problem, counts, workers, self.plan.coarseness, dt)
+        runner = HybridRunner(problem, counts, workers, self.plan.coarseness, checkpoints(problem), dt)
         super().__init__(
             problem,
             runner,

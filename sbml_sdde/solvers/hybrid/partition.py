@@ -38,7 +38,7 @@ class Partition:
         self.leaps, self._flows = leap.f.local(moves), leap.f.local(moves)
         """The same for the present length, and how often it is then made per unit of time."""
         self.mean_due = leap.f.local(moves)
-        self._inverse, self._net, self._taken = (leap.f.local(species) for _ in range(3))
+        self._inverse, self._taken = leap.f.local(species), leap.f.local(species)
         self._own_effect = leap.number(0)
         self._find_abundant()
 
@@ -82,7 +82,7 @@ class Partition:
         changed, budget = self._filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
         for move, row, _ in leap.changes(program.critical):
             changed[row] += self.leaps[move]
-        takes = [tuple(change for change in move if change[1] < 0) for move in program.critical]
+        takes = program.takings
         for first, part in ((0, takes[: program.channels]), (program.channels, takes[program.channels :])):
             for move, row, by in leap.changes(part, first):
                 is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
@@ -132,12 +132,11 @@ class Partition:
             self.mean_due[move] = where(is_bulk, due.on_average, 0)
         for channel in leap.channels():
             self._flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
+        self._net = leap.species_changes(self._flows)
         for row in leap.each(program.least):
-            self._net[row] = self._taken[row] = 0
-        for move, row, by in leap.changes(program.critical):
-            self._net[row] += by * self._flows[move]
-            if by < 0:
-                self._taken[row] -= by * self._flows[move]
+            self._taken[row] = 0
+        for move, row, by in leap.changes(program.takings):
+            self._taken[row] -= by * self._flows[move]
         saved = leap.number(0)
         for move in leap.loops.range(0, len(program.moves)):
             saved.set(saved.get() + self._flows[move])
@@ -145,8 +144,10 @@ class Partition:
 
     def _longest(self) -> Value:
         pace = self._f.variable(self._own_effect.get() * (1 / TURNOVER))
-        for row in self._leap.each(self._program.least):
-            change = at_least(self._taken[row] * (1 / TURNOVER), abs(self._net[row]) * (1 / DRIFT))
+        # The stored past keeps the predictions, which are an order less accurate.
+        stored = {self._program.rows[read.source] for read in self._program.echoes + self._program.lookups}
+        for care, (row,) in self._leap.loops.over((1 + (row in stored), [row]) for row in self._program.least):
+            change = at_least(self._taken[row] * (care / TURNOVER), abs(self._net[row]) * (care / DRIFT))
             pace.set(at_least(pace.get(), change * self._inverse[row]))
         return self._f[COARSENESS] / pace.get()
 

@@ -7,7 +7,7 @@ from typing import Any
 from ...dynamics.counts import Counts, Move
 from ...network.bounds import Range
 from ...network.delays import Fixed
-from ...network.expression import Expr, number, substituting, symbol, walk
+from ...network.expression import Expr, containing, number, substituting, symbol, walk
 from ..exact.program import Program
 
 ABUNDANT = 30
@@ -28,6 +28,8 @@ class HybridProgram(Program):
     """By delay line, whether its delay is random."""
     counters: frozenset[int]
     """The `via` species."""
+
+    entry_size = 3
 
     @staticmethod
     def of(program: Program, counts: Counts) -> "HybridProgram":
@@ -84,6 +86,10 @@ class HybridProgram(Program):
         return [tuple(change for change in move if change[0] in self.least) for move in self.moves]
 
     @cached_property
+    def takings(self) -> list[Changes]:
+        return [tuple(change for change in move if change[1] < 0) for move in self.critical]
+
+    @cached_property
     def after_own_firing(self) -> dict[int, Expr]:
         """The propensities that a channel's own firing moves more than mass action would, as they are then."""
         found = {}
@@ -92,6 +98,16 @@ class HybridProgram(Program):
             if not _is_proportional(rate, set(changed)):
                 found[channel] = substituting({leaf: leaf + by for leaf, by in changed.items()})(rate)
         return found
+
+    @cached_property
+    def corrected(self) -> list[int]:
+        """The channels whose propensity is a smooth function of some species."""
+        is_rounded = containing(lambda node: node.op in ("floor", "ceil", "trunc", "rem") and bool(self.species_in(node)))
+        return [
+            channel
+            for channel, rate in enumerate(self.propensities)
+            if self.species_in(rate) and not is_rounded(rate)
+        ]
 
     @cached_property
     def conditions(self) -> list[Expr]:

@@ -20,11 +20,13 @@ from ..exact.program import Program
 from ..exact.runner import Runner
 from .delay_line import START
 from .delay_tables import line_tables
-from .kernel import LONGEST_LEAP, STOPS, HybridPath
+from .kernel import LONGEST_LEAPS, STOPS, HybridPath
 from .leap import LEAPS, LEAPT
 from .partition import COARSENESS
 from .program import HybridProgram
 
+LONGER = 3
+"""The coarseness of a trial, beside that of the run that it checks."""
 _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
@@ -35,8 +37,9 @@ class HybridRunner(Runner):
     _path = HybridPath
 
     def __init__(
-        self, problem: Problem, counts: Counts, workers: Workers, coarseness: float, dt: float | None
+        self, problem: Problem, counts: Counts, workers: Workers, coarseness: float, checked: Floats, dt: float | None = None
     ) -> None:
+        """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial."""
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
         super().__init__(problem, counts, workers)
         system = problem.system
@@ -47,14 +50,16 @@ class HybridRunner(Runner):
             for one, pending in self._histories
             if one.delay
         ]
-        longest = coarseness * problem.span / forcing.resolving_steps(_FEWEST_LEAPS)
+        marks = np.append(problem.start, checked)
+        switches = [self._arguments[BREAKPOINTS], forcing.switches, *_read_times(problem)]
+        stops = np.unique(np.concatenate([marks, *switches]))
+        gaps = np.diff(marks)[(marks.searchsorted(stops) - 1).clip(0, len(checked) - 1)]
+        longest = np.minimum(gaps / LONGER, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
         self._arguments |= {
             START: problem.start,
             COARSENESS: coarseness,
-            LONGEST_LEAP: min(longest, dt or math.inf),
-            STOPS: np.unique(
-                np.concatenate([self._arguments[BREAKPOINTS], forcing.switches, *_read_times(problem)])
-            ),
+            STOPS: stops,
+            LONGEST_LEAPS: np.minimum(coarseness * longest, dt or math.inf),
         }
         self._arguments |= line_tables(problem, lines, coarseness)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ...codegen.function import Index, Variable
+from ...codegen.function import Array, Index, Variable
 from ...codegen.loops import Loops
 from ...codegen.values import REAL
 from ..exact.frame import PAUSE, Cell, Frame
@@ -27,7 +27,7 @@ class LeapState:
         self.next_length, self.budget = Variable(numbers + 4), Variable(numbers + 5)
         """How long the next leap should be, and how many single jumps the present one may hold."""
 
-        table = frame.array(_BY_CHANNEL, 7 * channels)
+        table = frame.array(_BY_CHANNEL, 9 * channels)
         self.single, self.weight = table, table + channels
         """By channel: 1 unless it leaps, and if it does, the largest share of a species that a firing changes."""
         self.at_start, self.at_middle, self.rates = (table + n * channels for n in (2, 3, 4))
@@ -36,8 +36,13 @@ class LeapState:
         """What the jumps so far add to the propensity's integral up to the planned end."""
         self.foreseen = table + 6 * channels
         """The part of that integral whose firings were drawn for the prediction."""
-        self.firings = frame.array(_FIRINGS, len(self.program.moves))
-        """By move."""
+        self.carried = table + 7 * channels
+        """The fraction of a firing that corrections have left over."""
+        self.arrives = table + 8 * channels
+        """For a delay that is shorter than the leap: see `DelayLine.mean_early_share`."""
+        self.predicted = frame.array(_FIRINGS, 2 * len(self.program.moves))
+        self.firings = self.predicted + len(self.program.moves)
+        """By move: how often the prediction makes it, and how often the leap does."""
         self.ahead = frame.array(_AHEAD, self.program.species)
         """By species, what the prediction added."""
 
@@ -55,6 +60,15 @@ class LeapState:
         """Each move, species and amount. Moves are numbered from `first`."""
         items = ((by, [move, row]) for move, one in enumerate(moves, first) for row, by in one)
         return ((move, row, by) for by, (move, row) in self.loops.over(items))
+
+    def species_changes(self, counts: Array) -> Array:
+        """By species that can be rare, what so many of each move add."""
+        sums = self.f.local(self.program.species)
+        for row in self.each(self.program.least):
+            sums[row] = 0
+        for move, row, by in self.changes(self.program.critical):
+            sums[row] += by * counts[move]
+        return sums
 
     def lines(self) -> Iterator[tuple[DelayLine, Index, Index, bool]]:
         """Each with its channel, the move that completes it, and whether its delay is random."""

@@ -18,17 +18,16 @@ from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from .leap import LEAPS, LEAPT
-from .runner import HybridRunner
+from .runner import LONGER, HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.03, 0.03, 0.02
 """The errors that a run may have: as shares of the SD, and in the distribution function."""
 SEED = 20_200_322
 """The choice must not depend on the user's."""
 
-_LONGER = 3
 _OF_RANGE = (3e-7, 1e-5)
 """What is always allowed, as a share of the mean's range: for a species, and for another variable."""
-_CHECKPOINTS, _PATHS, _PILOT_WORK, _TRIAL_WORK = 24, 512, 1e5, 4e7
+_CHECKPOINTS, _PATHS, _PILOT_WORK, _TRIAL_WORK = 25, 512, 1e5, 4e7
 _MOST_WORK, _FINEST = 1e8, 1e-3
 
 
@@ -65,10 +64,10 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
             advance(1)
             fine = _run(probe, counts, workers, coarseness, paths)
             try:
-                coarse = _run(probe, counts, workers, _LONGER * coarseness, paths)
+                coarse = _run(probe, counts, workers, LONGER * coarseness, paths)
                 error, variable = _largest_error(problem, coarse, fine)
             except SimulationError:
-                error, variable = _LONGER**2, fine.leaves[0].name
+                error, variable = LONGER**2, fine.leaves[0].name
             if error <= 1:
                 return fine.plan
             if fine.plan.work > _MOST_WORK or coarseness <= _FINEST:
@@ -82,13 +81,18 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
             paths = _affordable(fine.plan.work / factor)
 
 
-def for_trials(problem: Problem) -> Problem:
-    """With every state variable, at few enough times to leave the leaps their length."""
+def checkpoints(problem: Problem) -> Floats:
+    """An even choice of the output times, and some of the earliest."""
     last = len(problem.times) - 1
-    chosen = np.r_[np.linspace(0, last, _CHECKPOINTS), np.geomspace(1, last + 1, _CHECKPOINTS // 3) - 1]
+    every = math.ceil((last or 1) / _CHECKPOINTS)
+    earliest = 2 ** np.arange(every.bit_length())
+    return problem.times[np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last])]
+
+
+def for_trials(problem: Problem) -> Problem:
+    """With every state variable, at the checkpoints."""
     states = {f" {name}": symbol(name) for name in problem.system.states}
-    times = problem.times[np.unique(chosen.round().astype(int))]
-    return replace(problem, times=times, outputs={**problem.outputs, **states}, seed=SEED)
+    return replace(problem, times=checkpoints(problem), outputs={**problem.outputs, **states}, seed=SEED)
 
 
 def _affordable(work: float) -> int:
@@ -96,7 +100,7 @@ def _affordable(work: float) -> int:
 
 
 def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:
-    runner, size = HybridRunner(problem, counts, workers, coarseness, None), -(-paths // 8)
+    runner, size = HybridRunner(problem, counts, workers, coarseness, problem.times), -(-paths // 8)
     parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
     steps, leaps, leapt = (
         sum(int(part.tallies[count][0]) for part in parts) / paths for count in (ALL_STEPS, LEAPS, LEAPT)
@@ -119,7 +123,7 @@ def _largest_error(problem: Problem, coarse: _Trial, fine: _Trial) -> tuple[floa
 
 def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> float:
     """Both are by time and path. A difference counts once it is beyond both its tolerance and chance."""
-    paths, gain = fine.shape[1], _LONGER**2 - 1
+    paths, gain = fine.shape[1], LONGER**2 - 1
     coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
     coarse_sd, sd = coarse.std(axis=1), fine.std(axis=1)
     floor = of_range * (np.ptp(mean) + 1e-3 * abs(mean).max()) + 1e-300

@@ -1,0 +1,77 @@
+"""The terms that raise a leap's drift to the third order.
+
+A leap holds each abundant species at one value, which should be its mean over the leap. The change in the
+propensities improves the prediction of that mean. Once the firings are drawn it is known better still, and the
+propensities' slope and curvature say how many firings that makes more or fewer.
+"""
+
+from collections.abc import Callable
+
+from ...codegen.function import Array
+from ...codegen.values import Value, at_least, intrinsic, is_finite, mul_add, where
+from ...network.expression import Expr
+from .state import LeapState
+
+_SHORTER = 8
+"""The differences span this much less than the leap, so that its noise does not pass for curvature."""
+
+
+def predict_species(leap: LeapState, length: Value) -> Array:
+    """By species, how far its mean over the leap is ahead of its present value."""
+    program, counts = leap.program, leap.f.local(len(leap.program.moves))
+    for move in leap.loops.range(0, len(program.moves)):
+        counts[move] = leap.predicted[move]
+    first_order = _changes(leap, counts)
+    write, at_start = _shifted(leap, lambda row: first_order[row]), leap.frame.writer()
+    for channel in program.corrected:
+        if program.critical[channel] or channel in program.delayed:
+            rate = program.propensities[channel]
+            counts[channel] += _if_leaping(leap, channel, (write(rate) - at_start(rate)) * (length * (1 / 3)))
+    return _changes(leap, counts)
+
+
+def correct_firings(leap: LeapState) -> None:
+    frame, f, program = leap.frame, leap.f, leap.program
+    if not program.corrected:
+        return
+    lasted = frame.now - leap.began.get()
+    share = lasted / (leap.planned_end.get() - leap.began.get())
+    half_way, on_average = f.local(len(program.moves)), f.local(len(program.moves))
+    for channel in leap.channels():
+        half_way[channel] = leap.foreseen[channel] * share
+        on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
+    for move in leap.loops.range(program.channels, len(program.moves)):
+        half_way[move] = on_average[move] = leap.predicted[move] * share
+    drift, mean = _changes(leap, half_way), _changes(leap, on_average)
+    writers = (
+        _shifted(leap, lambda row: drift[row] * (-1 / _SHORTER)),
+        frame.writer(),
+        _shifted(leap, lambda row: mul_add(mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER))),
+    )
+    for channel in program.corrected:
+        first, middle, last = (write(program.propensities[channel]) for write in writers)
+        more = _if_leaping(leap, channel, (first + last - 2 * middle) * (lasted * (_SHORTER**2 / 6)))
+        owed, fired = leap.carried[channel] + more, leap.firings[channel]
+        whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
+        leap.firings[channel], leap.carried[channel] = fired + whole, owed - whole
+
+
+def _changes(leap: LeapState, counts: Array) -> Array:
+    """By species, from so many of each move and from the completions of those very starts."""
+    with_early = leap.f.local(len(leap.program.moves))
+    for channel in leap.channels():
+        with_early[channel] = counts[channel]
+    for _, channel, move, _ in leap.lines():
+        with_early[move] = mul_add(counts[channel], leap.arrives[channel], counts[move])
+    return leap.species_changes(with_early)
+
+
+def _shifted(leap: LeapState, shift: Callable[[int], Value]) -> Callable[[Expr], Value]:
+    """Writes propensities with the species a little away from their present values."""
+    program = leap.program
+    rows = program.species_in(*(program.propensities[channel] for channel in program.corrected))
+    return leap.frame.writer({program.states[row]: leap.frame.memory[row] + shift(row) for row in rows})
+
+
+def _if_leaping(leap: LeapState, channel: int, firings: Value) -> Value:
+    return where(is_finite(firings) & leap.single[channel].equals(0), firings, 0)

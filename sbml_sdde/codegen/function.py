@@ -125,13 +125,13 @@ class Function:
         type = ir.ArrayType(element, max(size, 1))
         return Array(self.builder, self._locals.alloca(type), type).viewed_as(element)
 
-    def table(self, entries: list[int]) -> Array:
-        """Integers that are fixed at compile time."""
-        type = ir.ArrayType(INT, len(entries))
+    def table(self, entries: list[int], element: Type = INT) -> Array:
+        """Whole numbers that are fixed at compile time."""
+        type, form = ir.ArrayType(element, len(entries)), "i64 {:d}" if element == INT else "double {:d}.0"
         data = ir.GlobalVariable(self.raw.module, type, self.raw.module.get_unique_name("table"))
-        data.initializer = ir.FormattedConstant(type, f"[{', '.join(f'i64 {entry:d}' for entry in entries)}]")
+        data.initializer = ir.FormattedConstant(type, f"[{', '.join(map(form.format, entries))}]")
         data.global_constant, data.linkage = True, "private"
-        return Array(self.builder, data, type).viewed_as(INT)
+        return Array(self.builder, data, type).viewed_as(element)
 
     @contextmanager
     def when(self, condition: Value, *, likely: bool | None = None) -> Iterator[None]:

@@ -44,15 +44,20 @@ def _write_draw(f: Function, generator: Array, normals: Array, pairs: Value, mer
             normals[index] *= 1 / sqrt(merged.to(SINGLE))
 
 
-def _box_muller(bits: Value) -> tuple[Value, Value]:
-    for_angle, for_radius = bits.halves()
-    count = for_radius.unsigned_shift(1).to(SINGLE) + 0.5
+def twice_exponential(word: Value) -> Value:
+    """-2 log u in single precision, for the uniform number u that 32 random bits stand for."""
+    count = word.unsigned_shift(1).to(SINGLE) + 0.5
     shifted = count.bits_as(INT32) - _SQRT_HALF_BITS
     m = ((shifted & (2**23 - 1)) + _SQRT_HALF_BITS).bits_as(SINGLE)
     s = (m - 1) / (m + 1)
-    # -2 log(count / 2^31), with log m = 2 atanh s.
+    # log m = 2 atanh s.
     exponent = (31 - (shifted >> 23)).to(SINGLE)
-    radius = sqrt(mul_add(s, polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)]), exponent * math.log(4)))
+    return mul_add(s, polynomial(s * s, [-4 / n for n in (1, 3, 5, 7)]), exponent * math.log(4))
+
+
+def _box_muller(bits: Value) -> tuple[Value, Value]:
+    for_angle, for_radius = bits.halves()
+    radius = sqrt(twice_exponential(for_radius))
 
     # Half the angle needs no range reduction, and doubling it is cheap.
     half = for_angle.to(SINGLE) * (math.pi / 2**32)

@@ -5,7 +5,7 @@ A value is a scalar or a vector with one lane per path. Scalars and Python numbe
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -126,6 +126,10 @@ class Value:
             else self
         )
 
+    def count(self) -> Value:
+        """In how many lanes it is true."""
+        return intrinsic("ctpop", self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES)))).to(INT)
+
     def lane(self, index: int) -> Value:
         return self.wrap(self.builder.extract_element(self.raw, INT32(index))) if self.is_vector else self
 
@@ -147,6 +151,12 @@ class _Splat(ir.Constant):  # type: ignore[misc]
 
     def _get_reference(self) -> str:
         return f"splat ({self.constant})"
+
+
+def by_lane(builder: Any, numbers: Sequence[float], element: Type) -> Value:
+    return Value(
+        builder, ir.Constant(lanes(element), [constant(builder, one, element).raw for one in numbers])
+    )
 
 
 def matched(*operands: Operand, wide: bool = False) -> list[Value]:

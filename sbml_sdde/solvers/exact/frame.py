@@ -48,7 +48,7 @@ class Frame:
         """`refresh` writes what brings a group of propensities up to date."""
         self.f, self.program, self._layout, self.memory = f, program, layout, f[MEMORY]
         self.refresh = refresh
-        self._formulas = Formulas(program.rows.__contains__, f, layout.constants)
+        self.formulas = Formulas(program.rows.__contains__, f, layout.constants)
 
     def __getitem__(self, leaf: Expr) -> Value:
         return self.memory[self.program.rows[leaf]]
@@ -67,7 +67,7 @@ class Frame:
     def writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
         """`others` stand in for rows, or for symbols that have none."""
         if not others:
-            return self._formulas.writer(lambda leaf, _: self[leaf])
+            return self.formulas.writer(lambda leaf, _: self[leaf])
         formulas = Formulas(
             lambda leaf: leaf in others or leaf in self.program.rows, self.f, self._layout.constants
         )

@@ -31,7 +31,7 @@ BACKWARDS = Buffer(INT)
 """By channel, how often it fired with a negative rate."""
 ALL_STEPS = Buffer(INT)
 """Those of the main loop, in all paths that have ended."""
-STEPS, _LAST_PACE = Cell(INT), Cell()
+STEPS, _NEXT_POLL, _LAST_PACE = Cell(INT), Cell(INT), Cell()
 
 
 @lru_cache(maxsize=32)
@@ -125,10 +125,11 @@ class Path:
     def _supervise(self) -> None:
         frame, steps = self._frame, self._steps.get()
         self._steps.set(steps + 1)
-        with self._f.when((steps & (_POLL_EVERY - 1)).equals(0), likely=False):
+        with self._f.when(steps >= (poll := frame.cell(_NEXT_POLL)).get(), likely=False):
+            poll.set(poll.get() + _POLL_EVERY)
             self._return_if(self._f[CANCELLED].polled() > 0)
             frame.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
-            with self._f.when((steps & (_PACE_EVERY - 1)).equals(0)):
+            with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
                 mark, remaining = frame.cell(_LAST_PACE), frame.f[END] - frame.now
                 slow = remaining * _PACE_EVERY > MOST_STEPS * (frame.now - mark.get())
                 frame.fail_if(slow & (steps > 0), Fault.TOO_BUSY)

@@ -160,10 +160,11 @@ class Runner:
 
     def _enlarged(self, capacity: Capacity, failure: Floats, memory: Floats) -> Capacity:
         """Raises the fault if more capacity does not mend it."""
-        fault, _, time = failure
+        fault, culprit, time = failure
         if fault == Fault.QUEUE_FULL:
             rings = self._layout.part(memory, RINGS).reshape(-1, RING_FIELDS)
             crowded = 4 * (rings[:, TAIL] - rings[:, HEAD]) >= capacity.queues
+            crowded[int(culprit)] = True
             capacity = capacity._replace(queues=np.where(crowded, 4 * capacity.queues, capacity.queues))
         elif fault == Fault.PAST_FULL:
             capacity = capacity._replace(past=4 * capacity.past)
@@ -178,7 +179,9 @@ class Runner:
         else:
             raise faults.explain(self._problem.system, *failure)
         program = self._program
-        numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(program.remembered)
+        numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
+            program.remembered
+        )
         require_memory(
             8 * numbers * self._workers.threads,
             f"Remembering what is under way at time {time:.6g}",

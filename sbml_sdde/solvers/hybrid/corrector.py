@@ -22,7 +22,7 @@ def predict_species(leap: LeapState, length: Value) -> Array:
     for move in leap.loops.range(0, len(program.moves)):
         counts[move] = leap.predicted[move]
     first_order = _changes(leap, counts)
-    write, at_start = _shifted(leap, lambda row: first_order[row]), leap.frame.writer()
+    write, at_start = _shifted(leap, lambda row: first_order[row]), leap.rate_writer()
     for channel in program.corrected:
         if program.critical[channel] or channel in program.delayed:
             rate = program.propensities[channel]
@@ -45,8 +45,11 @@ def correct_firings(leap: LeapState) -> None:
     drift, mean = _changes(leap, half_way), _changes(leap, on_average)
     writers = (
         _shifted(leap, lambda row: drift[row] * (-1 / _SHORTER)),
-        frame.writer(),
-        _shifted(leap, lambda row: mul_add(mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER))),
+        leap.rate_writer(),
+        _shifted(
+            leap,
+            lambda row: mul_add(mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER)),
+        ),
     )
     for channel in program.corrected:
         first, middle, last = (write(program.propensities[channel]) for write in writers)
@@ -70,7 +73,7 @@ def _shifted(leap: LeapState, shift: Callable[[int], Value]) -> Callable[[Expr],
     """Writes propensities with the species a little away from their present values."""
     program = leap.program
     rows = program.species_in(*(program.propensities[channel] for channel in program.corrected))
-    return leap.frame.writer({program.states[row]: leap.frame.memory[row] + shift(row) for row in rows})
+    return leap.rate_writer({program.states[row]: leap.frame.memory[row] + shift(row) for row in rows})
 
 
 def _if_leaping(leap: LeapState, channel: int, firings: Value) -> Value:

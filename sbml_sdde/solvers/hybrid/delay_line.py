@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 from ...codegen.function import Array, Index, Scalar, Variable
-from ...codegen.generator import exponential
 from ...codegen.values import (
     INT,
     REAL,
@@ -71,7 +70,8 @@ class DelayLine:
     def __init__(self, frame: Frame, program: HybridProgram, line: Index) -> None:
         self._frame, self._f, self._draws, lines = frame, frame.f, Draws(frame), len(program.delayed)
         rings = frame.array(RINGS, RING_FIELDS * program.rings)
-        self._ring = rings + (line + (program.rings - lines)) * RING_FIELDS
+        self._number = line + (program.rings - lines)
+        self._ring = rings + self._number * RING_FIELDS
         self._queue = frame.f.constant(lines, INT) + line
         self._begin = Variable(frame.array(_BEGINS, lines) + line)
         self._table = frame.f[TABLES] + frame.f[TABLE_STARTS][line]
@@ -160,12 +160,16 @@ class DelayLine:
             head, begin = self._head(), self._begin.get()
             with f.either(head[_COUNT] > 0) as (some, none):
                 with some:
-                    first = -external("expm1", -exponential(self._draws.generator) / head[_COUNT])
+                    first = -external("expm1", -self._draws.exponential_and_uniform()[0] / head[_COUNT])
                     density, width = 1 - head[_TILT], head[_END] - begin
-                    elapsed = 2 * first / (density + sqrt(at_least(density * density + 4 * head[_TILT] * first, 0)))
+                    elapsed = (
+                        2 * first / (density + sqrt(at_least(density * density + 4 * head[_TILT] * first, 0)))
+                    )
                     time = at_most(mul_add(elapsed, width, begin), head[_END])
                     is_due = time <= until
-                    self._trim_head(at_most(time, until), where(is_due, elapsed, (until - begin) / width), is_due.to(REAL))
+                    self._trim_head(
+                        at_most(time, until), where(is_due, elapsed, (until - begin) / width), is_due.to(REAL)
+                    )
                     with f.when(is_due):
                         room.set(room.get() - 1)
                         Queues(self._frame).push(self._queue, at_least(time, self._frame.now), 0)
@@ -206,7 +210,9 @@ class DelayLine:
             end = mul_add((place.get() + 1).to(REAL), width, f[START])
             leave_if((left.get() <= 0) | (end - width >= f[END]) | has_failed(f))
             after = pending(at_least(end, now))
-            part = self._draws.binomial(left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0))
+            part = self._draws.binomial(
+                left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0)
+            )
             with f.when(part > 0):
                 with f.range(ring[TAIL], place.get() + 1) as new:
                     self._append(mul_add((new + 1).to(REAL), width, f[START]), 0)
@@ -225,7 +231,7 @@ class DelayLine:
 
     def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
         ring = self._ring
-        self._frame.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL)
+        self._frame.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL, self._number)
         packet = self._packet(ring[TAIL])
         packet[_END], packet[_COUNT], packet[_TILT] = end, count, tilt
         ring[TAIL] += 1

@@ -1,14 +1,18 @@
-"""Generated code that draws Poisson and binomial counts.
+"""Generated code for the random numbers of leaps. Vector code fills small stocks, from which they come one by one.
 
-Large counts are quantiles at a normal number, by the Cornish-Fisher expansions of Giles (2016), which have the
-right mean and variance. Small ones come from summing their probabilities.
+Large Poisson and binomial counts are quantiles at a normal number, by the Cornish-Fisher expansions of Giles
+(2016), which have the right mean and variance. Small ones come from their probabilities.
 """
+
+import math
+from collections.abc import Callable
 
 from ...codegen import normals
 from ...codegen.function import Array
-from ...codegen.generator import next_bits, uniform
+from ...codegen.generator import next_bits
 from ...codegen.values import (
     INT,
+    INT32,
     INTS,
     LANES,
     REAL,
@@ -17,8 +21,10 @@ from ...codegen.values import (
     Value,
     at_least,
     at_most,
+    by_lane,
     external,
     intrinsic,
+    lanes,
     mul_add,
     polynomial,
     sqrt,
@@ -26,29 +32,33 @@ from ...codegen.values import (
 )
 from ..exact.frame import Cell, Frame
 
-_GENERATOR, _LANE_GENERATORS, _NORMALS, _UNUSED = Cell(INT), Cell(INT), Cell(), Cell(INT)
-_PAIRS = 2
-_STOCK = 2 * _PAIRS * LANES
+_GENERATORS, _STOCKS, _UNUSED = Cell(INT), Cell(), Cell(INT)
+_STOCK = 4 * LANES
 _EXPANDED_FROM = 4
 """The variance from which an expansion misses no probability by more than 0.001."""
 
 
 class Draws:
-    """They have a generator of their own, so a path without leaps is the exact solver's."""
+    """They have generators of their own, so a path without leaps is the exact solver's."""
 
     def __init__(self, frame: Frame) -> None:
         self._frame, self._f = frame, frame.f
-        self.generator: Array = frame.array(_GENERATOR, 2)
-        self._lanes, self._normals = (
-            frame.array(_LANE_GENERATORS, 2 * LANES),
-            frame.array(_NORMALS, _STOCK // 2),
-        )
-        self._unused = frame.cell(_UNUSED)
+        self._words, self._unused = frame.array(_GENERATORS, 2 * LANES), frame.array(_UNUSED, 2)
+        self.generators = self._words.viewed_as(INTS)
+        stocks = frame.array(_STOCKS, 3 * _STOCK // 2).viewed_as(SINGLE)
+        self._normals, self._exponentials, self._uniforms = (stocks + n * _STOCK for n in range(3))
 
     def seed(self, words: Array) -> None:
-        self.generator[0], self.generator[1] = words[0], words[1]
+        generator = self._f.local(2, INT)
+        generator[0], generator[1] = words[0], words[1]
         with self._f.range(0, 2 * LANES) as word:
-            self._lanes[word] = next_bits(self.generator)
+            self._words[word] = next_bits(generator)
+
+    def exponential_and_uniform(self) -> tuple[Value, Value]:
+        """The uniform one is strictly between 0 and 1, with 31 bits."""
+        place = self._take(1, "draw_exponentials", lambda frame: Draws(frame)._draw_exponentials())
+        bits = self._uniforms.viewed_as(INT32)[place]
+        return self._exponentials[place].to(REAL), mul_add(bits.to(REAL), 2.0**-31, 2.0**-32)
 
     def poisson(self, mean: Value) -> Value:
         count = self._f.variable(mean)
@@ -63,7 +73,7 @@ class Draws:
                 )
                 quantile = mul_add(last, inverse, mul_add(sd, z, mean + mul_add(square, 1 / 6, 1 / 3)))
                 count.set(at_least(intrinsic("floor", quantile), 0))
-            with few:
+            with few, self._f.when(mean > 0):
                 count.set(self._frame.call("few_poisson", _few_poisson, REAL, mean))
         return count.get()
 
@@ -82,39 +92,65 @@ class Draws:
         return count.get()
 
     def _normal(self) -> Value:
-        f = self._f
-        with f.when(self._unused.get().equals(0), likely=False):
-            pairs, once = f.constant(_PAIRS, INT), f.constant(1, INT)
-            normals.draw(self._lanes.viewed_as(INTS), self._normals.viewed_as(SINGLES), pairs, once)
-            self._unused.set(_STOCK)
-        self._unused.set(place := self._unused.get() - 1)
-        return self._normals.viewed_as(SINGLE)[place].to(REAL)
+        return self._normals[self._take(0, "draw_normals", lambda frame: Draws(frame)._draw_normals())].to(
+            REAL
+        )
+
+    def _take(self, stock: int, name: str, fill: Callable[[Frame], None]) -> Value:
+        with self._f.when(self._unused[stock].equals(0), likely=False):
+            self._frame.call(name, fill)
+            self._unused[stock] = _STOCK
+        self._unused[stock] = place = self._unused[stock] - 1
+        return place
+
+    def _draw_normals(self) -> None:
+        pairs, once = self._f.constant(_STOCK // LANES // 2, INT), self._f.constant(1, INT)
+        normals.draw(self.generators, self._normals.viewed_as(SINGLES), pairs, once)
+
+    def _draw_exponentials(self) -> None:
+        with self._f.range(0, _STOCK // LANES) as part:
+            first, second = next_bits(self.generators).halves()
+            self._exponentials.viewed_as(SINGLES)[part] = 0.5 * normals.twice_exponential(first)
+            self._uniforms.viewed_as(lanes(INT32))[part] = second.unsigned_shift(1)
 
 
 def _few_poisson(frame: Frame, mean: Value) -> Value:
-    f, target = frame.f, uniform(Draws(frame).generator)
-    with f.when(~(target < mean)):
-        f.finish(f.constant(0, REAL))
-    return _summed(frame, 1 - target, external("exp", -mean), mean, f.constant(0, REAL))
+    """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
+    terms = [
+        by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(LANES)], SINGLE)
+        for k in range(LANES)
+    ]
+    power = mean.to(SINGLE).widened()
+    while len(terms) > 1:
+        terms, power = (
+            [mul_add(odd, power, even) for even, odd in zip(terms[::2], terms[1::2], strict=True)],
+            power * power,
+        )
+    _, uniform = Draws(frame).exponential_and_uniform()
+    return (at_least((terms[0] > uniform.to(SINGLE) * terms[0].lane(0)).count(), 1) - 1).to(REAL)
 
 
 def _few_binomial(frame: Frame, trials: Value, chance: Value) -> Value:
-    """Counts the less likely outcome."""
-    f, target, lesser = frame.f, uniform(Draws(frame).generator), at_most(chance, 1 - chance)
+    """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
+    f, draws, lesser = frame.f, Draws(frame), at_most(chance, 1 - chance)
     count = f.variable(f.constant(0, REAL))
-    with f.when(target < trials * lesser):
-        odds, none = lesser / (1 - lesser), external("exp", trials * external("log1p", -lesser))
-        count.set(at_most(_summed(frame, 1 - target, none, odds * trials, odds), trials))
+    with f.either(trials <= 2 * LANES) as (tossed, summed):
+        with tossed:
+            bound, places = (lesser * 2.0**31 + 0.5).to(INT32), by_lane(f.builder, range(LANES), INT32)
+            hits = [
+                ((word.unsigned_shift(1) < bound) & (places + first < trials.to(INT32))).count()
+                for first, word in zip((0, LANES), next_bits(draws.generators).halves(), strict=True)
+            ]
+            count.set((hits[0] + hits[1]).to(REAL))
+        with summed, f.when((target := draws.exponential_and_uniform()[1]) < trials * lesser):
+            odds, term = (
+                lesser / (1 - lesser),
+                f.variable(external("exp", trials * external("log1p", -lesser))),
+            )
+            left = f.variable(1 - target - term.get())
+            with f.forever() as leave_if:
+                leave_if((left.get() <= 0) | ~(term.get() > 1e-18))
+                term.set(term.get() * (odds * (trials - count.get()) / (count.get() + 1)))
+                count.set(at_most(count.get() + 1, trials))
+                left.set(left.get() - term.get())
     return where(chance > 0.5, trials - count.get(), count.get())
-
-
-def _summed(frame: Frame, target: Value, none: Value, first_ratio: Value, fall: Value) -> Value:
-    """The quantile of a count whose probabilities have P(k + 1) / P(k) = (first_ratio - k fall) / (k + 1)."""
-    f = frame.f
-    count, term, left = f.variable(f.constant(0, REAL)), f.variable(none), f.variable(target - none)
-    with f.forever() as leave_if:
-        leave_if((left.get() <= 0) | ~(term.get() > 1e-18))
-        term.set(term.get() * ((first_ratio - count.get() * fall) / (count.get() + 1)))
-        count.set(count.get() + 1)
-        left.set(left.get() - term.get())
-    return count.get()

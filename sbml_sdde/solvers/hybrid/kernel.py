@@ -15,6 +15,7 @@ from .draws import Draws
 from .leap import begin_leap, finish_leap
 from .partition import SLACK, Partition
 from .propensities import LeapingPropensities
+from .single_jumps import make_single_jumps
 from .state import LeapState
 
 STOPS, LONGEST_LEAPS = Buffer(REAL), Buffer(REAL)
@@ -119,6 +120,8 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         with leaping:
             begin_leap(leap, partition, end.get())
             frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
+            if leap.program.is_plain:
+                make_single_jumps(leap)
         with one_by_one:
             for channel in leap.channels():
                 leap.single[channel] = 1

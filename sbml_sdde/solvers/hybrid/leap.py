@@ -6,7 +6,7 @@ integral of its propensity.
 """
 
 from ...codegen.function import Array, Buffer, Index
-from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, sqrt, where
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
 from ...dynamics.counts import MOST_MOLECULES
 from ...dynamics.faults import Fault
 from ..exact.frame import Frame
@@ -42,7 +42,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
         with f.when((partition.leaps[channel] > 0) & ((arrives[channel] > 0) | is_needed)):
             leap.foreseen[channel] = leap.rates[channel] * (length / 2)
             leap.predicted[channel] = draws.poisson(leap.foreseen[channel])
-    for _, channel, move, _ in leap.lines():
+    for _, _, move, _ in leap.lines():
         leap.predicted[move] = partition.mean_due[move]
     ahead = predict_species(leap, length)
     for row in leap.each(program.least):
@@ -69,6 +69,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
             change = abs(planned - leap.at_start[channel] * (end - began)) * leap.weight[channel]
             surprise.set(at_least(surprise.get(), change))
             integrals[channel] = planned - leap.rates[channel] * (end - frame.now)
+            frame.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
     correct_firings(leap)
@@ -97,7 +98,13 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
 
 
 def follow_species(leap: LeapState) -> None:
-    perform_tasks(leap.frame, [*range(len(leap.program.groups)), *leap.program.followers])
+    """For a plain program it leaves out the sums that only the main loop draws from."""
+    program, write = leap.program, leap.rate_writer()
+    if not program.is_plain:
+        perform_tasks(leap.frame, [*range(len(program.groups)), *program.followers])
+        return
+    for channel, rate in enumerate([*map(write, program.propensities)]):
+        leap.rates[channel] = rate
 
 
 def _fire(leap: LeapState, channel: Index, integral: Value) -> None:

@@ -109,7 +109,7 @@ class Partition:
         )
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
-        write = leap.frame.writer()
+        write = leap.rate_writer()
         for channel, later in program.after_own_firing.items():
             effect = abs(write(later) - write(program.propensities[channel]))
             self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
@@ -146,7 +146,9 @@ class Partition:
         pace = self._f.variable(self._own_effect.get() * (1 / TURNOVER))
         # The stored past keeps the predictions, which are an order less accurate.
         stored = {self._program.rows[read.source] for read in self._program.echoes + self._program.lookups}
-        for care, (row,) in self._leap.loops.over((1 + (row in stored), [row]) for row in self._program.least):
+        for care, (row,) in self._leap.loops.over(
+            (1 + (row in stored), [row]) for row in self._program.least
+        ):
             change = at_least(self._taken[row] * (care / TURNOVER), abs(self._net[row]) * (care / DRIFT))
             pace.set(at_least(pace.get(), change * self._inverse[row]))
         return self._f[COARSENESS] / pace.get()

@@ -69,6 +69,11 @@ class HybridProgram(Program):
     def rolled(self) -> bool:
         return len(self.moves) > UNROLLED_UP_TO
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is small, and nothing but the propensities follows a jump or changes between jumps."""
+        return not (self.rolled or self.followers or self.looks_ahead or self.echoes)
+
     @cached_property
     def least(self) -> dict[int, int]:
         """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
@@ -102,7 +107,9 @@ class HybridProgram(Program):
     @cached_property
     def corrected(self) -> list[int]:
         """The channels whose propensity is a smooth function of some species."""
-        is_rounded = containing(lambda node: node.op in ("floor", "ceil", "trunc", "rem") and bool(self.species_in(node)))
+        is_rounded = containing(
+            lambda node: node.op in ("floor", "ceil", "trunc", "rem") and bool(self.species_in(node))
+        )
         return [
             channel
             for channel, rate in enumerate(self.propensities)

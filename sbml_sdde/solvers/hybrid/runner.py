@@ -37,7 +37,13 @@ class HybridRunner(Runner):
     _path = HybridPath
 
     def __init__(
-        self, problem: Problem, counts: Counts, workers: Workers, coarseness: float, checked: Floats, dt: float | None = None
+        self,
+        problem: Problem,
+        counts: Counts,
+        workers: Workers,
+        coarseness: float,
+        checked: Floats,
+        dt: float | None = None,
     ) -> None:
         """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial."""
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]

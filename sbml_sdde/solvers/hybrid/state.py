@@ -1,10 +1,11 @@
 """A path's memory of its present leap, and loops over the channels, species and delay lines."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from ...codegen.function import Array, Index, Variable
 from ...codegen.loops import Loops
-from ...codegen.values import REAL
+from ...codegen.values import REAL, Value
+from ...network.expression import Expr
 from ..exact.frame import PAUSE, Cell, Frame
 from .delay_line import DelayLine
 from .program import Changes, HybridProgram
@@ -79,6 +80,11 @@ class LeapState:
         )
         for is_distributed, (line, channel, move) in self.loops.over(items):
             yield DelayLine(self.frame, program, line), channel, move, is_distributed
+
+    def rate_writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
+        """Like `Frame.writer`, but it gathers the constant factors, which spares most divisions."""
+        write = self.frame.writer(others)
+        return lambda rate: write(Expr.__mul__(*self.frame.formulas.factors(rate)))
 
     def number(self, value: float) -> Variable:
         return self.f.variable(self.f.constant(value, REAL))

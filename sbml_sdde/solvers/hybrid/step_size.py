@@ -86,7 +86,7 @@ def checkpoints(problem: Problem) -> Floats:
     last = len(problem.times) - 1
     every = math.ceil((last or 1) / _CHECKPOINTS)
     earliest = 2 ** np.arange(every.bit_length())
-    return problem.times[np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last])]
+    return problem.times.take(np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last]))
 
 
 def for_trials(problem: Problem) -> Problem:

@@ -13,12 +13,14 @@ from .state import LeapState
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
-TURNOVER, DRIFT = 0.4, 0.25
+TURNOVER, DRIFT = 0.6, 0.25
 """The share of an abundant species that one leap may take, and by which it may change."""
 SLACK = 0.3
 LAG = 0.015
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
 
+_STABLE = 1.2
+"""No coarseness takes the turnover beyond this."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
 _FEWEST_LEFT = 10
@@ -143,15 +145,15 @@ class Partition:
         return saved.get(), is_late.get()
 
     def _longest(self) -> Value:
-        pace = self._f.variable(self._own_effect.get() * (1 / TURNOVER))
+        program, coarseness = self._program, self._f[COARSENESS]
+        turnover, drift = self._f.variable(self._own_effect.get()), self._leap.number(0)
         # The stored past keeps the predictions, which are an order less accurate.
-        stored = {self._program.rows[read.source] for read in self._program.echoes + self._program.lookups}
-        for care, (row,) in self._leap.loops.over(
-            (1 + (row in stored), [row]) for row in self._program.least
-        ):
-            change = at_least(self._taken[row] * (care / TURNOVER), abs(self._net[row]) * (care / DRIFT))
-            pace.set(at_least(pace.get(), change * self._inverse[row]))
-        return self._f[COARSENESS] / pace.get()
+        stored = {program.rows[read.source] for read in program.echoes + program.lookups}
+        for care, (row,) in self._leap.loops.over((1 + 2 * (row in stored), [row]) for row in program.least):
+            share = self._inverse[row] * care
+            turnover.set(at_least(turnover.get(), self._taken[row] * share))
+            drift.set(at_least(drift.get(), abs(self._net[row]) * share))
+        return at_most(at_most(TURNOVER * coarseness, _STABLE) / turnover.get(), DRIFT * coarseness / drift.get())
 
     def _longest_before_output(self) -> Value:
         """Single firings and rate rules see an abundant species as it is at the middle of the leap."""

@@ -5,9 +5,8 @@ It leaves to the main loop a leap with a rate that is negative or not finite.
 """
 
 import math
-from itertools import accumulate
 
-from ...codegen.values import BOOL, INT, REAL, at_most, mul_add, where
+from ...codegen.values import BOOL, INT, REAL, Value, at_most, mul_add, where
 from ...network.expression import TIME
 from ..exact.frame import Frame
 from ..exact.jumps import QUEUE_OF, perform_tasks
@@ -44,7 +43,7 @@ def _jump_to_the_end(frame: Frame) -> None:
     changes = f.table([dict(move).get(row, 0) for move in moves for row in range(program.species)], REAL)
     with f.forever() as leave_if:
         entries = [rate.get() * leap.single[channel] for channel, rate in enumerate(rates)]
-        sums = list(accumulate(entries))
+        sums = _running_sums(entries)
         wait, pick = draws.exponential_and_uniform()
         due = queues.soonest() if program.delays else end
         move = f.variable(f.constant(0, INT))
@@ -94,3 +93,11 @@ def _jump_to_the_end(frame: Frame) -> None:
     for channel in range(program.channels):
         leap.rates[channel], leap.excess[channel] = rates[channel].get(), excess[channel].get()
     frame.cell(STEPS).set(frame.cell(STEPS).get() + (leap.budget.get().to(INT) - room.get()))
+
+
+def _running_sums(terms: list[Value]) -> list[Value]:
+    """By halves, which do not wait for each other."""
+    if len(terms) < 2:
+        return terms
+    first, second = _running_sums(terms[: len(terms) // 2]), _running_sums(terms[len(terms) // 2 :])
+    return first + [first[-1] + one for one in second]

@@ -84,17 +84,18 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
     leap.began.set(end)
     follow_species(leap)
-
-    allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.slack.get() / 4)
-    by_surprise = (end - began) * at_least(sqrt(allowed / surprise.get()), 0.5)
-    by_budget = at_least(
-        (frame.now - began) * leap.budget.get() / (2 * single_jumps.to(REAL)), (end - began) / 4
-    )
-    has_room = single_jumps.to(REAL) * 8 < leap.budget.get()
-    leap.next_length.set(
-        at_most(leap.next_length.get(), where(has_room, by_surprise, at_most(by_surprise, by_budget)))
-    )
+    _limit_next_length(leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began))
     f[LEAPS][0] += 1
+
+
+def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_jumps: Value) -> None:
+    """A leap that is cut short is less accurate, so the next should stay well clear of that."""
+    f, proposed = leap.f, leap.next_length
+    allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.slack.get() / 4)
+    with f.when(4 * surprise > allowed):
+        proposed.set(at_most(proposed.get(), length * at_least(sqrt(allowed / surprise), 0.5)))
+    with f.when(4 * single_jumps > leap.budget.get()):
+        proposed.set(at_most(proposed.get(), length * at_least(leap.budget.get() / (2 * single_jumps), 0.25)))
 
 
 def follow_species(leap: LeapState) -> None:

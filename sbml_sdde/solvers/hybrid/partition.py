@@ -13,14 +13,14 @@ from .state import LeapState
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
-TURNOVER, DRIFT = 0.6, 0.25
+TURNOVER, DRIFT = 0.6, 0.35
 """The share of an abundant species that one leap may take, and by which it may change."""
 SLACK = 0.3
 LAG = 0.015
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
 
-_STABLE = 1.2
-"""No coarseness takes the turnover beyond this."""
+_COARSEST = 2
+"""Beyond this the bounds on turnover and drift would make leaps unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
 _FEWEST_LEFT = 10
@@ -49,17 +49,16 @@ class Partition:
         leap, f, program = self._leap, self._f, self._program
         proposed = f.variable(leap.next_length.get())
         leap.slack.set(at_most(2 * leap.slack.get() + 1e-15, SLACK))
-        final = leap.number(math.inf)
+        is_near = f.variable(f.constant(False, BOOL))
         with f.forever() as leave_if:
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
             # Leaps shrink towards an output time, so that what follows the abundant species catches up.
-            is_near = is_output & (until_stop > final.get())
-            length = where(is_near, at_most(length, 0.6 * until_stop), length)
+            length = where(is_near.get(), at_most(length, 0.6 * until_stop), length)
             saved, is_late = self._find_flows(length)
             longest = self._longest()
-            final.set(self._longest_before_output())
             is_too_long = length > _TOLERATED * longest
-            trails = is_output & (length > 0.61 * until_stop) & (until_stop > final.get())
+            trails = is_output & (length > 0.61 * until_stop) & self._would_trail(until_stop)
+            is_near.set(is_near.get() | trails)
             is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
             crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
             leave_if(~is_worthwhile | ~(is_too_long | trails | is_late | crosses))
@@ -153,9 +152,10 @@ class Partition:
             share = self._inverse[row] * care
             turnover.set(at_least(turnover.get(), self._taken[row] * share))
             drift.set(at_least(drift.get(), abs(self._net[row]) * share))
-        return at_most(at_most(TURNOVER * coarseness, _STABLE) / turnover.get(), DRIFT * coarseness / drift.get())
+        pace = at_least(turnover.get() * (1 / TURNOVER), drift.get() * (1 / DRIFT))
+        return at_most(coarseness, _COARSEST) / pace
 
-    def _longest_before_output(self) -> Value:
+    def _would_trail(self, length: Value) -> Value:
         """Single firings and rate rules see an abundant species as it is at the middle of the leap."""
         leap, program = self._leap, self._program
         drift, singles = leap.number(0), leap.number(math.inf if program.rules else 0)
@@ -168,8 +168,8 @@ class Partition:
         for channel in leap.channels():
             singles.set(singles.get() + abs(leap.rates[channel]) * (1 - self.may_leap[channel]))
         # They trail by half the change in a leap, times the number of firings that follow it, up to three.
-        allowed = 2 * LAG * self._f[COARSENESS] * self._f[COARSENESS] / drift.get()
-        return at_least(allowed / 3, sqrt(3 * allowed / singles.get()))
+        lag = drift.get() * (length / 2) * at_most(singles.get() * (length * (1 / 3)), 3)
+        return lag > LAG * self._f[COARSENESS] * self._f[COARSENESS]
 
     def _may_cross(self, length: Value) -> Value:
         """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""

@@ -72,7 +72,7 @@ class HybridProgram(Program):
     @property
     def is_plain(self) -> bool:
         """Whether it is small, and nothing but the propensities follows a jump or changes between jumps."""
-        return not (self.rolled or self.followers or self.looks_ahead or self.echoes)
+        return bool(self.channels) and not (self.rolled or self.followers or self.looks_ahead or self.echoes)
 
     @cached_property
     def least(self) -> dict[int, int]:

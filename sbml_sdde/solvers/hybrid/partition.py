@@ -7,7 +7,6 @@ from ...codegen.function import Array, Scalar
 from ...codegen.values import BOOL, REAL, Value, at_least, at_most, intrinsic, sqrt, where
 from ...network.bounds import bounding
 from ...network.expression import Expr
-from .delay_line import HANDED_OVER_AT_ONCE
 from .program import ABUNDANT
 from .state import LeapState
 
@@ -26,6 +25,8 @@ _TOLERATED = 1.2
 _FEWEST_LEFT = 10
 """A channel does not leap if so many of its own firings would use up or double its propensity."""
 _LATE_COMPLETIONS = 0.1
+_BLURRED = 1 / 3
+"""A surprise counts this much in a delay line, where it only blurs the times of completions."""
 _SDS = 4
 
 
@@ -72,11 +73,11 @@ class Partition:
     def weigh(self) -> None:
         """Sets the weights of the channels that leap, and the budget of single jumps."""
         leap, program = self._leap, self._program
-        later = dict(zip(program.delayed, program.moves[program.channels :], strict=True))
-        weights = self._filled(program.channels, 0)
-        moved = [program.critical[channel] + later.get(channel, ()) for channel in range(program.channels)]
-        for channel, row, by in leap.changes(moved):
-            weights[channel] = at_least(weights[channel], abs(by) * self._inverse[row])
+        weights = self._filled(len(program.moves), 0)
+        for move, row, by in leap.changes([*program.critical[: program.channels], *program.moves[program.channels :]]):
+            weights[move] = at_least(weights[move], abs(by) * self._inverse[row])
+        for _, channel, move, _ in leap.lines():
+            weights[channel] = at_least(weights[channel], weights[move] * _BLURRED)
         for channel in leap.channels():
             leap.weight[channel] = weights[channel] * self.leaps[channel]
         # Single jumps see predicted amounts, and so must be too few to take more than is really there.
@@ -125,7 +126,7 @@ class Partition:
             self.leaps[move] = self.may_leap[move]
         for line, channel, move, _ in leap.lines():
             starts, is_bulk = leap.rates[channel] * length, self.may_leap[move] > 0
-            fewest = where(is_bulk, line.fewest_starts, line.fewest_starts + HANDED_OVER_AT_ONCE / 2)
+            fewest = where(is_bulk, line.fewest_starts, 2 * line.fewest_starts)
             self.leaps[channel] = where(starts >= fewest, self.leaps[channel], 0)
             early, due = starts * self.leaps[channel] * line.early_share(length), line.due(length)
             is_late.set(is_late.get() | (~is_bulk & (early > _LATE_COMPLETIONS)))

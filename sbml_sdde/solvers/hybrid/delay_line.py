@@ -16,10 +16,8 @@ from ...codegen.values import (
     Value,
     at_least,
     at_most,
-    external,
     is_finite,
     mul_add,
-    sqrt,
     where,
 )
 from ...dynamics.faults import Fault, has_failed
@@ -41,7 +39,8 @@ from .draws import Draws
 from .program import HybridProgram
 
 START, _BEGINS = Scalar(REAL), Cell()
-HANDED_OVER_AT_ONCE = 64
+_AT_ONCE, _MOST_AT_ONCE = 40, 256
+"""About how many completions are handed over together, and more than chance will ever make that."""
 _END, _COUNT, _TILT = range(3)
 """A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean."""
 
@@ -144,37 +143,42 @@ class DelayLine:
             total.set(total.get() + self._head()[_COUNT])
             self._drop_head()
         with f.when(self.earliest() < now):
-            head, begin = self._head(), self._begin.get()
-            elapsed = (now - begin) / (head[_END] - begin)
-            part = self._draws.binomial(head[_COUNT], _completed(head[_TILT], elapsed))
-            self._trim_head(now, elapsed, part)
-            total.set(total.get() + part)
+            begin = self._begin.get()
+            total.set(total.get() + self._split_head(now, (now - begin) / (self._head()[_END] - begin)))
         return total.get()
 
     def hand_over(self, until: Value) -> None:
         """Gives the next completions times of their own, in the line's queue."""
-        f, room = self._f, self._f.variable(self._f.constant(HANDED_OVER_AT_ONCE, INT))
+        f, room = self._f, self._f.variable(self._f.constant(_AT_ONCE, REAL))
         with f.forever() as leave_if:
-            is_ahead = (room.get() <= 0) & (self._begin.get() > self._frame.now)
+            is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._frame.now)
             leave_if((self.earliest() >= until) | is_ahead | has_failed(f))
-            head, begin = self._head(), self._begin.get()
-            with f.either(head[_COUNT] > 0) as (some, none):
+            begin, (end, count, tilt) = self._begin.get(), (self._head()[field] for field in range(3))
+            by_count, by_time = _AT_ONCE / count, (until - begin) / (end - begin)
+            elapsed, part = at_most(at_most(by_count, by_time), 1), f.variable(count)
+            with f.either(elapsed < 1) as (some, whole):
                 with some:
-                    first = -external("expm1", -self._draws.exponential_and_uniform()[0] / head[_COUNT])
-                    density, width = 1 - head[_TILT], head[_END] - begin
-                    elapsed = (
-                        2 * first / (density + sqrt(at_least(density * density + 4 * head[_TILT] * first, 0)))
-                    )
-                    time = at_most(mul_add(elapsed, width, begin), head[_END])
-                    is_due = time <= until
-                    self._trim_head(
-                        at_most(time, until), where(is_due, elapsed, (until - begin) / width), is_due.to(REAL)
-                    )
-                    with f.when(is_due):
-                        room.set(room.get() - 1)
-                        Queues(self._frame).push(self._queue, at_least(time, self._frame.now), 0)
-                with none:
+                    time = where(by_time <= by_count, until, mul_add(elapsed, end - begin, begin))
+                    part.set(self._split_head(time, elapsed))
+                with whole:
                     self._drop_head()
+            with f.when(part.get() > 0):
+                self._queue_sorted(
+                    part.get().to(INT), begin, tilt * elapsed / at_least(mul_add(tilt, elapsed - 1, 1), 1e-9)
+                )
+            room.set(room.get() - part.get())
+
+    def _queue_sorted(self, count: Value, begin: Value, tilt: Value) -> None:
+        """Up to the head's present beginning. Sums of exponentials give uniform numbers in rising order."""
+        f, sums, total = self._f, self._f.local(_MOST_AT_ONCE), self._f.variable(self._f.constant(0, REAL))
+        with f.range(0, count + 1) as index:
+            total.set(total.get() + self._draws.exponential_and_uniform()[0])
+            sums[at_most(index, _MOST_AT_ONCE - 1)] = total.get()
+        scale, end = 1 / total.get(), self._begin.get()
+        with f.range(0, count) as index:
+            uniform = sums[at_most(index, _MOST_AT_ONCE - 1)] * scale
+            time = mul_add(uniform * mul_add(tilt, 1 - uniform, 1), end - begin, begin)
+            Queues(self._frame).push(self._queue, at_least(at_most(time, end), self._frame.now), 0)
 
     def start_fixed(self, starts: Starts) -> Value:
         """Returns how many of them have completed already."""
@@ -239,11 +243,14 @@ class DelayLine:
     def _head(self) -> Array:
         return self._packet(self._ring[HEAD])
 
-    def _trim_head(self, time: Value, elapsed: Value, completed: Value) -> None:
+    def _split_head(self, time: Value, elapsed: Value) -> Value:
+        """Takes out what completes by a time, which is that share of the way through the packet."""
         head = self._head()
-        head[_COUNT] -= completed
-        head[_TILT] = head[_TILT] * (1 - elapsed) / at_least(mul_add(head[_TILT], elapsed, 1), 1e-300)
+        part = self._draws.binomial(head[_COUNT], _completed(head[_TILT], elapsed))
+        head[_COUNT] -= part
+        head[_TILT] = head[_TILT] * (1 - elapsed) / at_least(mul_add(head[_TILT], elapsed, 1), 1e-9)
         self._begin.set(time)
+        return part
 
     def _drop_head(self) -> None:
         self._begin.set(self._head()[_END])

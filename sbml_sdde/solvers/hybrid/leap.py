@@ -84,7 +84,9 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
     leap.began.set(end)
     follow_species(leap)
-    _limit_next_length(leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began))
+    _limit_next_length(
+        leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began)
+    )
     f[LEAPS][0] += 1
 
 

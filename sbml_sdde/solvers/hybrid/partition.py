@@ -74,7 +74,9 @@ class Partition:
         """Sets the weights of the channels that leap, and the budget of single jumps."""
         leap, program = self._leap, self._program
         weights = self._filled(len(program.moves), 0)
-        for move, row, by in leap.changes([*program.critical[: program.channels], *program.moves[program.channels :]]):
+        for move, row, by in leap.changes(
+            [*program.critical[: program.channels], *program.moves[program.channels :]]
+        ):
             weights[move] = at_least(weights[move], abs(by) * self._inverse[row])
         for _, channel, move, _ in leap.lines():
             weights[channel] = at_least(weights[channel], weights[move] * _BLURRED)

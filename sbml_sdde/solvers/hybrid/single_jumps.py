@@ -42,7 +42,9 @@ def _jump_to_the_end(frame: Frame) -> None:
     pace_at_middle = _pace(leap, [leap.rates[channel] for channel in range(program.channels)])
     with f.forever() as leave_if:
         wait, pick = Draws(frame).exponential_and_uniform()
-        write = leap.rate_writer({leaf: count.get() for leaf, count in zip(program.states, counts, strict=False)})
+        write = leap.rate_writer(
+            {leaf: count.get() for leaf, count in zip(program.states, counts, strict=False)}
+        )
         rates, before = [*map(write, program.propensities)], now.get()
         is_steady = abs(_pace(leap, rates) - pace_at_middle) * (end - before) <= leap.slack.get()
         for rate, formula in zip(rates, program.propensities, strict=True):
@@ -107,7 +109,9 @@ def _is_product(frame: Frame, rate: Expr) -> bool:
     """Whether it is a constant times some counts, and so never changes its sign."""
     species = frame.program.states[: frame.program.species]
     varying = frame.formulas.factors(rate)[1]
-    return not frame.formulas.varies(varying) or all(node.op == "mul" or node in species for node in walk(varying))
+    return not frame.formulas.varies(varying) or all(
+        node.op == "mul" or node in species for node in walk(varying)
+    )
 
 
 def _running(combine: Callable[[Value, Value], Value], terms: list[Value]) -> list[Value]:

@@ -12,7 +12,7 @@ from verdicts import Verdict, attempt
 
 import sbml_sdde as sd
 
-METHODS = ("exact", "sdde")
+METHODS = ("exact", "hybrid", "sdde")
 PATHS = 10_000
 TOLERATED_SHARE = 0.05
 """Of the statistics. A right solver misses a few by chance, and in runs, as neighbouring times share paths."""
@@ -26,6 +26,7 @@ class Explanation(NamedTuple):
 
 EXPLAINED = {
     ("00003", "exact"): Explanation("the suite's score assumes normal data", (0.041, 0.039)),
+    ("00003", "hybrid"): Explanation("the suite's score assumes normal data", (0.041, 0.039)),
     ("00003", "sdde"): Explanation("the tails are heavy, and most paths run out", (0.043, 0.049)),
     ("00033", "sdde"): Explanation("whole molecules cross P2 > 30 at 31, and the SDDE at 30", (0.32, 0.165)),
     ("00039", "sdde"): Explanation("the jumps are few and large", (0.093, 0.229)),
@@ -77,7 +78,7 @@ def _judge_case(case: Path, method: str) -> Verdict:
     reason, bounds = EXPLAINED[case.name, method]
     if not np.all(worst <= bounds):
         return Verdict("wrong", f"{detail}, past the bounds of {bounds[0]:.1%} and {bounds[1]:.1%}")
-    if method == "exact" and misses.sum() - from_tails > TOLERATED_SHARE * statistics:
+    if method != "sdde" and misses.sum() - from_tails > TOLERATED_SHARE * statistics:
         return Verdict("wrong", f"{detail}; heavy tails account for only {from_tails}")
     if method == "sdde" and not warned:
         return Verdict("wrong", f"{detail}, and the run does not warn")

@@ -12,6 +12,9 @@ EXAMPLES = {
     "closed_loop": "1,000 molecules cycling through a consuming delay; exactly solvable",
     "sir": "An epidemic in which a via species counts the infectious, for 5 days each; try --end 50",
     "sir_gamma": "The same with a gamma-distributed infectious period",
+    "her1": "A clock with two gene copies, in minutes; try --end 300 --method auto",
+    "telegraph": "One gene that switches on and off, with nascent RNA; try --end 400 --method auto",
+    "outbreak": "An epidemic from one case, which dies out half of the time; try --end 180 --method auto",
 }
 
 

@@ -10,7 +10,7 @@ from builder import build
 
 import sbml_sdde as sd
 
-METHODS = ["dde", "sdde", "exact"]
+METHODS = ["dde", "sdde", "exact", "hybrid"]
 END, EVENTS = 6, 5
 TICK = Fraction(1, 10**9)
 TRIGGERS = {

@@ -1,0 +1,113 @@
+"""What method="auto" chooses, and what it says."""
+
+import numpy as np
+import pytest
+from builder import build, document
+from few_molecules import MODELS
+
+import sbml_sdde as sd
+from sbml_sdde.cli import main
+
+DECAY = ("R: => X; 100 * k", "D: X =>; X")
+
+
+def auto(model, *times, **options):
+    return sd.simulate(model, *times, **{"method": "auto", "paths": 20, "seed": 1, **options})
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_but_every(3)
+def test_few_molecules_are_counted(name):
+    model, end = MODELS[name]
+    result = auto(model(), 0, end)
+    assert result.method == ("exact" if name == "telegraph" else "hybrid")
+    assert "too few molecules" in result.reason
+    assert result.reason in repr(result)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"history": "empty"}, {"points": 12_001}, {"points": 2}, {"dt": 0.1}]
+)
+def test_the_feedback_loop_runs_as_an_sdde(options):
+    result = auto(sd.example("feedback_loop"), 0, 120, **options)
+    assert result.method == "sdde"
+    assert result.mean.equals(sd.simulate(result.model, 0, 120, paths=20, seed=1, **options).mean)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "species", "end", "method"),
+    [
+        (["R: => X; 1e5", "D: X =>; X"], {"X": 0}, 20, "sdde"),
+        (["D: X =>; X"], {"X": 1e5}, 20, "hybrid"),
+        (["R: => X; 0.5 + X * (1 - X / 1e5)", "D: X =>; X / 1000"], {"X": 0}, 30, "hybrid"),
+        (["R: => X; 5", "D: X =>; X"], {"X": 0}, 1000, "exact"),
+        (["D: X =>; 1e-3 * X"], {"X": 1000}, 3, "exact"),
+    ],
+    ids=["filling up", "dying out", "seeded by chance", "always few", "few firings"],
+)
+@pytest.mark.slow_but_every(2)
+def test_the_choice_follows_the_counts_along_the_run(reactions, species, end, method):
+    assert auto(build(*reactions, species=species), 0, end, 11).method == method
+
+
+def test_the_options_repeat_the_run_and_a_file_keeps_the_reason(tmp_path, pool):
+    first = auto(sd.example("outbreak"), 0, 120, 7, paths=3000)
+    assert sd.simulate(first.model, **first.options).mean.equals(first.mean)
+    np.testing.assert_array_equal(auto(first.model, 0, 120, 7, executor=pool)["R"], first["R"][:20])
+    assert auto(first.model, 0, 120, 7, seed=5, paths=1).reason == first.reason
+    for name in ("run.csv", "run.nc"):
+        first.save(tmp_path / name)
+        again = sd.load_result(tmp_path / name)
+        assert (again.method, again.reason) == ("hybrid", first.reason)
+
+
+@pytest.mark.parametrize("amount", [2e-9, 250.5])
+def test_amounts_that_are_not_counts_name_system_size(amount):
+    with pytest.warns(sd.AccuracyWarning, match="system_size") as caught:
+        result = auto(build(*DECAY, species={"X": amount}, parameters={"k": 1}), 0, 5, 2)
+    assert (result.method, len(caught)) == ("sdde", 1)
+    assert "'X' is not a count" in result.reason
+
+
+def test_whole_amounts_in_moles_are_not_counted_in_silence():
+    sbml = document(*DECAY, species={"X": 2}, parameters={"k": 0.02})
+    sbml.getModel().setSubstanceUnits("mole")
+    with pytest.warns(sd.AccuracyWarning, match="taken as molecule counts.*system_size"):
+        auto(sbml, 0, 5, 2)
+    assert auto(sbml, 0, 5, 2, system_size=1).method == "exact"
+
+
+def test_what_cannot_be_counted_runs_as_an_sdde():
+    result = auto(build("R: => 0.5 X; 1000", species={"X": 1000}), 0, 5, 2)
+    assert result.method == "sdde"
+    assert "changes 'X' by 0.5" in result.reason
+
+
+def test_a_scan_chooses_at_each_point():
+    model = build(*DECAY, species={"X": 0}, parameters={"k": 1})
+    grid = sd.scan(model, {"k": [0.01, 1000]}, 0, 10, 3, method="auto", paths=50, seed=1)
+    assert grid["method"].values.tolist() == ["exact", "sdde"]
+    assert '"method": "auto"' in grid.attrs["options"]
+
+
+def test_it_can_be_compared():
+    assert sd.compare(sd.example("outbreak"), 0, 60, 4, methods=["auto", "hybrid", "exact"], seed=1).agrees
+
+
+def test_the_command_says_what_ran_and_why(capsys):
+    assert main(["run", "outbreak", "--method", "auto", "--paths", "10", "--points", "3"]) == 0
+    assert "auto chose hybrid, because 'I' has too few molecules" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error::sbml_sdde.AccuracyWarning")
+@pytest.mark.parametrize("name", ["her1", "outbreak", "telegraph"])
+@pytest.mark.slow_but_every(2)
+def test_the_sdde_doubts_itself_before_a_run_that_would_take_days(name):
+    with pytest.raises(sd.AccuracyWarning, match='method="auto"'):
+        sd.simulate(sd.example(name), 0, MODELS[name][1], paths=10**12, keep=0)
+
+
+@pytest.mark.filterwarnings("error::sbml_sdde.AccuracyWarning")
+def test_the_sdde_doubts_moles_before_it_chooses_a_step():
+    with pytest.raises(sd.AccuracyWarning, match="system_size"):
+        sd.simulate(build("R: X =>; 1e12 * X", species={"X": 1e-9}))

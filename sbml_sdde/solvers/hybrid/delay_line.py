@@ -8,7 +8,7 @@ from the start of the run.
 import math
 from typing import NamedTuple
 
-from ...codegen.function import Array, Index, Scalar, Variable
+from ...codegen.function import Array, Buffer, Index, Scalar, Variable
 from ...codegen.values import (
     INT,
     REAL,
@@ -39,6 +39,8 @@ from .draws import Draws
 from .program import HybridProgram
 
 START, _BEGINS = Scalar(REAL), Cell()
+BINS = Buffer(INT)
+"""How many bins all paths have shared starts among."""
 _AT_ONCE, _MOST_AT_ONCE = 40, 256
 """About how many completions are handed over together, and more than chance will ever make that."""
 _END, _COUNT, _TILT = range(3)
@@ -89,23 +91,23 @@ class DelayLine:
 
     def fill_with_history(self) -> None:
         f, table = self._f, self._table
-        packets, left = table + (table[CELLS].to(INT) + (WAITED + 1)), f.variable(table[TOTAL])
+        packets, left = table + (2 * table[CELLS].to(INT) + (WAITED + 2)), f.variable(table[TOTAL])
         self._begin.set(f[START])
         with f.range(0, table[PACKETS].to(INT)) as number:
-            packet, count = packets + 3 * number, f.variable(left.get())
+            packet, count = packets + 4 * number, f.variable(left.get())
             with f.either(is_finite(left.get())) as (certain, poisson):
                 with certain:
                     count.set(self._draws.binomial(left.get(), packet[2]))
                 with poisson:
                     count.set(self._draws.poisson(packet[1]))
             left.set(left.get() - count.get())
-            self._append(f[START] + packet[0], count.get())
+            self._append(f[START] + packet[0], count.get(), packet[3])
 
     def early_share(self, length: Value) -> Value:
         """The share of a leap's starts that complete within it."""
         share = self._f.variable(self._f.constant(0, REAL))
         with self._f.when(length > self._table[ONSET]):
-            share.set(at_least(1 - self._waited(length) / length, 0))
+            share.set(at_least(1 - self._waited(length)[0] / length, 0))
         return share.get()
 
     def mean_early_share(self, length: Value, is_distributed: bool) -> Value:
@@ -195,12 +197,15 @@ class DelayLine:
     def start_distributed(self, starts: Starts) -> Value:
         """The same for a random delay."""
         f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
-        length = now - starts.began
+        per_length, oldest = 1 / (now - starts.began), self._table[CELLS] / self._table[CELLS_PER_AGE]
+        # In a very short leap the tilt means nothing, and rounding would swamp it.
+        tilt = where(oldest * per_length < 1e4, starts.tilt, 0)
 
         def pending(time: Value) -> Value:
-            """The share still under way. Two levels of density stand for the tilt, with its mean time."""
-            oldest, middle, youngest = (self._waited(time - now + age * length) for age in (1, 0.5, 0))
-            return (oldest - youngest + (2 / 3) * starts.tilt * (2 * middle - oldest - youngest)) / length
+            """The share still under way: the survival function, averaged over the times of the starts."""
+            (first, to_first), (last, to_last) = self._waited(time - starts.began), self._waited(time - now)
+            leaning = 2 * (to_first - to_last) * per_length - first - last
+            return where(time - now < oldest, mul_add(tilt, leaning, first - last) * per_length, 0)
 
         first = at_least(now, starts.began + self._table[ONSET])
         before = f.variable(where(first > now, 1, at_most(pending(now), 1)))
@@ -220,18 +225,35 @@ class DelayLine:
             with f.when(part > 0):
                 with f.range(ring[TAIL], place.get() + 1) as new:
                     self._append(mul_add((new + 1).to(REAL), width, f[START]), 0)
-                self._packet(place.get())[_COUNT] += part
+                begin = where(place.get() > ring[HEAD], end - width, self._begin.get())
+                first_half = (before.get() - pending(at_least((begin + end) * 0.5, now))) / (
+                    before.get() - after
+                )
+                self._add(
+                    self._packet(place.get()),
+                    part,
+                    where(first_half > 0.25, 2 - 4 * at_most(first_half, 0.75), 1),
+                )
             left.set(left.get() - part)
             before.set(after)
             place.set(place.get() + 1)
+            f[BINS][0] += 1
         return early
 
-    def _waited(self, age: Value) -> Value:
-        """The mean of min(delay, age)."""
+    @staticmethod
+    def _add(packet: Array, count: Value, tilt: Value) -> None:
+        packet[_COUNT] += count
+        packet[_TILT] += (tilt - packet[_TILT]) * (count / packet[_COUNT])
+
+    def _waited(self, age: Value) -> tuple[Value, Value]:
+        """The mean of min(delay, age), and its integral over ages."""
         position = at_most(age * self._table[CELLS_PER_AGE], self._table[CELLS])
         cell = at_most(position, self._table[CELLS] - 1).to(INT)
-        edges = self._table + (cell + WAITED)
-        return mul_add(position - cell.to(REAL), edges[1] - edges[0], edges[0])
+        edges, within = self._table + (2 * cell + WAITED), position - cell.to(REAL)
+        mean = mul_add(within, edges[2] - edges[0], edges[0])
+        beyond = age * self._table[CELLS_PER_AGE] - position
+        cells = mul_add(within * 0.5, edges[0] + mean, beyond * mean)
+        return mean, edges[1] + cells / self._table[CELLS_PER_AGE]
 
     def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
         ring = self._ring

@@ -15,13 +15,13 @@ from ...network.numeric import Floats
 
 TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
 ONSET, BIN, FEWEST, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(8)
-"""A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge.
+"""A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge, each with its integral.
 
-After that come the history's `PACKETS`: for each its end, its expected count, and its share of what remains.
+After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its tilt.
 `TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
 """
 
-_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 8, 2**12, 16
+_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 4, 2**12, 32
 _FEWEST_STARTS = 4
 
 
@@ -46,14 +46,18 @@ def _fixed(delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floa
     packets = math.ceil(last / width) if len(pending.edges) > 2 else 1
     history = _history(pending, np.linspace(0, last, min(packets, len(pending.edges) - 1) + 1))
     head = [delay.value, math.inf, _FEWEST_STARTS, 1 / delay.value, 1]
-    return np.concatenate([head, history[:2], [0, delay.value], history[2:]])
+    return np.concatenate([head, history[:2], [0, 0, delay.value, delay.value**2 / 2], history[2:]])
 
 
 def _distributed(
     problem: Problem, delay: DelayDistribution, pending: PendingCompletions, coarseness: float
 ) -> Floats:
     reach = min(delay.reach, problem.span)
-    width = coarseness * max(min(delay.spread, problem.span / 4) / _BINS_PER_SPREAD, reach / _MOST_BINS)
+    onset = min(delay.onset(problem.span), problem.span)
+    # A narrow distribution only shifts the starts, which change no faster than the leaps follow.
+    shape = max(min(delay.spread, problem.span / 4), min(onset / 2, problem.span / 64))
+    # A bin's error goes with the cube of its width.
+    width = coarseness ** (2 / 3) * max(shape / _BINS_PER_SPREAD, reach / _MOST_BINS)
     interval = problem.span / max(len(problem.times) - 1, 1)
     if problem.is_even and interval > width / 4:
         # A bin that ends at an output time blurs nothing that is reported there.
@@ -62,11 +66,11 @@ def _distributed(
     require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
     ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)
     waited = np.append(0, np.cumsum(delay.mean_survival(ages)) * ages[1])
+    integral = np.append(0, np.cumsum(waited[:-1] + waited[1:]) * (ages[1] / 2))
     history = _history(pending, width * np.arange(math.ceil(pending.edges[-1] / width) + 1))
-    onset = min(delay.onset(problem.span), problem.span)
     visited = (min(float(delay.quantile(0.95)), reach) - onset) / width
     head = [onset, width, max(2 * _FEWEST_STARTS, visited / 2), 1 / ages[1], cells]
-    return np.concatenate([head, history[:2], waited, history[2:]])
+    return np.concatenate([head, history[:2], np.c_[waited, integral].ravel(), history[2:]])
 
 
 def _history(pending: PendingCompletions, edges: Floats) -> Floats:
@@ -77,4 +81,8 @@ def _history(pending: PendingCompletions, edges: Floats) -> Floats:
     completed[completed > total * (1 - 2e-9)] = total
     expected, left = np.diff(completed), total - completed[:-1]
     shares = np.divide(expected, left, np.zeros_like(left), where=left > 0).clip(0, 1)
-    return np.append([total, len(expected)], np.column_stack([edges[1:], expected, shares]))
+    second_half = pending.completed_by(edges[1:]) - pending.completed_by((edges[:-1] + edges[1:]) / 2)
+    tilts = np.divide(4 * second_half - 2 * expected, expected, np.zeros_like(left), where=expected > 0).clip(
+        -1, 1
+    )
+    return np.append([total, len(expected)], np.column_stack([edges[1:], expected, shares, tilts]))

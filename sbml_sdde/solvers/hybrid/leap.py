@@ -48,7 +48,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     for row in leap.each(program.least):
         leap.ahead[row] = at_least(intrinsic("floor", ahead[row] + 0.5), -frame.memory[row])
         frame.memory[row] += leap.ahead[row]
-    partition.weigh()
+    partition.weigh(length)
     leap.planned_end.set(frame.now)
     follow_species(leap)
     for channel in leap.channels():

@@ -70,7 +70,7 @@ class Partition:
         leap.next_length.set(at_most(2 * proposed.get(), longest))
         return length, is_worthwhile
 
-    def weigh(self) -> None:
+    def weigh(self, length: Value) -> None:
         """Sets the weights of the channels that leap, and the budget of single jumps."""
         leap, program = self._leap, self._program
         weights = self._filled(len(program.moves), 0)
@@ -79,7 +79,8 @@ class Partition:
         ):
             weights[move] = at_least(weights[move], abs(by) * self._inverse[row])
         for _, channel, move, _ in leap.lines():
-            weights[channel] = at_least(weights[channel], weights[move] * _BLURRED)
+            later = at_most(weights[move], 1 / (abs(leap.rates[channel]) * length + 1))
+            weights[channel] = at_least(weights[channel], later * _BLURRED)
         for channel in leap.channels():
             leap.weight[channel] = weights[channel] * self.leaps[channel]
         # Single jumps see predicted amounts, and so must be too few to take more than is really there.

@@ -18,7 +18,7 @@ from ...network.numeric import Floats
 from ..contract import Tally, Workers
 from ..exact.program import Program
 from ..exact.runner import Runner
-from .delay_line import START
+from .delay_line import BINS, START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
 from .leap import LEAPS, LEAPT
@@ -80,7 +80,7 @@ class HybridRunner(Runner):
         return own + [(replace(one, delay=Fixed(0)), _NOTHING) for one, _ in own]
 
     def _new_tallies(self) -> dict[Buffer, Tally]:
-        return super()._new_tallies() | {count: np.zeros(1, np.int64) for count in (LEAPS, LEAPT)}
+        return super()._new_tallies() | {count: np.zeros(1, np.int64) for count in (LEAPS, LEAPT, BINS)}
 
 
 def _is_bulk(pending: PendingCompletions) -> bool:

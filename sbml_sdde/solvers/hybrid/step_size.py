@@ -17,6 +17,7 @@ from ...network.expression import Expr, symbol
 from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
+from .delay_line import BINS
 from .leap import LEAPS, LEAPT
 from .runner import LONGER, HybridRunner
 
@@ -102,10 +103,11 @@ def _affordable(work: float) -> int:
 def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:
     runner, size = HybridRunner(problem, counts, workers, coarseness, problem.times), -(-paths // 8)
     parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
-    steps, leaps, leapt = (
-        sum(int(part.tallies[count][0]) for part in parts) / paths for count in (ALL_STEPS, LEAPS, LEAPT)
+    steps, leaps, leapt, bins = (
+        sum(int(part.tallies[count][0]) for part in parts) / paths
+        for count in (ALL_STEPS, LEAPS, LEAPT, BINS)
     )
-    plan = Plan(coarseness, steps + leaps * runner.leap_cost, steps - leaps + leapt, leaps)
+    plan = Plan(coarseness, steps + bins + leaps * runner.leap_cost, steps - leaps + leapt, leaps)
     return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, plan)
 
 

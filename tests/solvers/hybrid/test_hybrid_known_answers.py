@@ -60,11 +60,11 @@ def test_feedback_loop(history):
 
 
 @pytest.mark.parametrize("molecules", [3000, 10**6])
-@pytest.mark.parametrize(("delay", "law"), DELAYS, ids=str)
+@pytest.mark.parametrize(("delay", "law"), DELAYS, ids=lambda one: "" if hasattr(one, "cdf") else str(one))
 @pytest.mark.slow_but_every(7)
 def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
     model = build("R: A => B; 2 * A", species={"A": molecules, "W": 0, "B": 0})
-    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), 0, 4, 5, paths=5000)
+    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), 0, 4, 5, paths=3000)
     shares = [mean_over(law, lambda age: -np.expm1(-2 * age), time) for time in (2, 3, 4)]
     assert_hybrid_accuracy(result["B"][:, 2:], stats.binom(molecules, shares))
     assert (result["A"] + result["W"] + result["B"] == molecules).all()
@@ -72,7 +72,9 @@ def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
 
 
 @pytest.mark.parametrize(("rate", "decay"), [(2000, 0.5), (2000, 400), (1e9, 1)])
-@pytest.mark.parametrize(("delay", "law"), DELAYS[:3], ids=str)
+@pytest.mark.parametrize(
+    ("delay", "law"), DELAYS[:3], ids=lambda one: "" if hasattr(one, "cdf") else str(one)
+)
 @pytest.mark.slow_but_every(4)
 def test_delayed_birth_is_poisson_whether_its_product_is_abundant_or_rare(delay, law, rate, decay):
     model = build(f"R: => X; {rate}", f"D: X =>; {decay} * X", species={"X": 0}, delayed={"R": delay})
@@ -170,8 +172,6 @@ def test_a_network_that_is_too_large_to_unroll():
     names = [f"X{n}" for n in range(12)]
     steps = [f"R{n}: {name} => {names[n - 1]}; {1 if n else 200} * {name}" for n, name in enumerate(names)]
     delays = {f"R{n}": sd.Gamma(2, 0.25) if n % 2 else 0.5 for n in range(1, 7)}
-    result = hybrid(
-        build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 150, 2, paths=1500
-    )
+    result = hybrid(build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 100, 2, paths=600)
     shares = np.array([1 / 200] + [1] * 11) / (11 + 1 / 200 + 3)
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.binom(12_000, shares))

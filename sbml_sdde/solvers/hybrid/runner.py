@@ -30,7 +30,7 @@ LONGER = 3
 _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
-_NOTHING = steady(0, Fixed(0), 0)
+_NOTHING = steady(0, Fixed(0), 0, total=0)
 
 
 class HybridRunner(Runner):

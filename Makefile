@@ -24,6 +24,7 @@ benchmark: .venv/.benchmark
 
 figures: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py docs
+	$(BIN)/python benchmarks/three_methods.py docs
 
 clean:
 	rm -rf .venv build dist demo *.egg-info

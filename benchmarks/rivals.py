@@ -3,8 +3,10 @@
 import re
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, chdir
+from functools import partial
 
 import numpy as np
 from measures import timed
@@ -132,3 +134,50 @@ def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
         seconds, values = timed(lambda: [solver.integrate(time) for time in times[1:]])
     return seconds, np.array([list(model.initial.values()), *values]).T[None]
+
+
+def rebop(model: Translation, times: np.ndarray, species: str) -> Callable[[int], tuple[float, np.ndarray]]:
+    """With its mass-action rates, which are its fastest, wherever no species is a factor twice."""
+    from rebop import Gillespie
+
+    solver, short = Gillespie(), model.names[species]
+    for rate, change, *_ in model.channels:
+        read = Counter(re.findall(r"x\d+", rate))
+        left = read | Counter({name: round(-count) for name, count in change.items()})
+        right = Counter({name: left[name] + round(change.get(name, 0)) for name in {*left, *change}})
+        is_plain = "**" not in rate and max(read.values(), default=1) == 1
+        law = eval(rate, dict.fromkeys(read, 1.0)) if is_plain else rate.replace("**", "^")
+        solver.add_reaction(law, [*left.elements()], [*right.elements()])
+    initial = {name: round(count) for name, count in model.initial.items()}
+
+    def sample(paths: int) -> tuple[float, np.ndarray]:
+        run = partial(solver.run, initial, times[-1], len(times) - 1, var_names=[short])
+        seconds, values = timed(lambda: np.array([run(rng=seed)[short].values for seed in range(paths)]))
+        return seconds / paths, values
+
+    return sample
+
+
+def tau_hybrid(
+    model: Translation, times: np.ndarray, species: str
+) -> Callable[[int], tuple[float, np.ndarray]]:
+    """GillesPy2's compiled hybrid of tau-leaps and rate equations, at its default settings."""
+    import gillespy2
+
+    theirs = gillespy2.Model()
+    theirs.add_species(
+        [gillespy2.Species(name, round(count), mode="dynamic") for name, count in model.initial.items()]
+    )
+    for index, (rate, change, *_) in enumerate(model.channels):
+        left, right = (
+            {name: round(sign * by) for name, by in change.items() if sign * by > 0} for sign in (-1, 1)
+        )
+        theirs.add_reaction(gillespy2.Reaction(f"r{index}", left, right, propensity_function=rate))
+    theirs.timespan(times)
+    solver = gillespy2.TauHybridCSolver(theirs)
+
+    def sample(paths: int) -> tuple[float, np.ndarray]:
+        seconds, results = timed(lambda: solver.run(number_of_trajectories=paths, seed=1))
+        return seconds / paths, np.array([one[model.names[species]] for one in results])
+
+    return sample

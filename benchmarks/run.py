@@ -9,6 +9,7 @@ import sys
 import warnings
 
 import accuracy
+import any_count
 import exact_scaling
 import false_alarms
 import side_by_side
@@ -19,6 +20,7 @@ from sbml_sdde.codegen.machine import processor
 
 SECTIONS = {
     "speed": speed.main,
+    "any-count": any_count.main,
     "side-by-side": side_by_side.main,
     "accuracy": accuracy.main,
     "exact-scaling": exact_scaling.main,

@@ -54,6 +54,17 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     sdde, objection = _try_sdde(problem, options, workers)
     if sdde and sdde.plan.steps <= _CHEAP_STEPS:
         return sdde
+    try:
+        return _cheapest(problem, counts, workers, sdde, objection)
+    except (ModelError, SimulationError):
+        if not sdde:
+            raise
+        return sdde
+
+
+def _cheapest(
+    problem: Problem, counts: Counts, workers: Workers, sdde: Choice | None, objection: str
+) -> Choice:
     if not sdde and (firings := _few_firings(problem, counts, workers)) is not None:
         return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
     leaping = pilot(problem, counts, workers)

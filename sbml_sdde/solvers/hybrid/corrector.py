@@ -8,7 +8,7 @@ propensities' slope and curvature say how many firings that makes more or fewer.
 from collections.abc import Callable
 
 from ...codegen.function import Array
-from ...codegen.values import Value, at_least, intrinsic, is_finite, mul_add, where
+from ...codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, where
 from ...network.expression import Expr
 from .state import LeapState
 
@@ -30,7 +30,7 @@ def predict_species(leap: LeapState, length: Value) -> Array:
     return _changes(leap, counts)
 
 
-def correct_firings(leap: LeapState) -> None:
+def correct_firings(leap: LeapState, integrals: Array) -> None:
     frame, f, program = leap.frame, leap.f, leap.program
     if not program.corrected:
         return
@@ -53,10 +53,12 @@ def correct_firings(leap: LeapState) -> None:
     )
     for channel in program.corrected:
         first, middle, last = (write(program.propensities[channel]) for write in writers)
-        more = _if_leaping(leap, channel, (first + last - 2 * middle) * (lasted * (_SHORTER**2 / 6)))
+        # The differences hold for the present rare counts, and a gene may have been on for only a moment.
+        active = at_least(at_most(integrals[channel] / middle, lasted), 0)
+        more = _if_leaping(leap, channel, (first + last - 2 * middle) * (active * (_SHORTER**2 / 6)))
         owed, fired = leap.carried[channel] + more, leap.firings[channel]
         whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
-        leap.firings[channel], leap.carried[channel] = fired + whole, owed - whole
+        leap.firings[channel], leap.carried[channel] = fired + whole, at_least(at_most(owed - whole, 1), -1)
 
 
 def _changes(leap: LeapState, counts: Array) -> Array:
@@ -65,7 +67,7 @@ def _changes(leap: LeapState, counts: Array) -> Array:
     for channel in leap.channels():
         with_early[channel] = counts[channel]
     for _, channel, move, _ in leap.lines():
-        with_early[move] = mul_add(counts[channel], leap.arrives[channel], counts[move])
+        with_early[move] = mul_add(counts[channel], leap.early_share[channel], counts[move])
     return leap.species_changes(with_early)
 
 

@@ -155,7 +155,10 @@ class DelayLine:
         with f.forever() as leave_if:
             is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._frame.now)
             leave_if((self.earliest() >= until) | is_ahead | has_failed(f))
-            begin, (end, count, tilt) = self._begin.get(), (self._head()[field] for field in range(3))
+            begin, (end, count, tilt) = (
+                self._begin.get(),
+                (self._head()[field] for field in (_END, _COUNT, _TILT)),
+            )
             by_count, by_time = _AT_ONCE / count, (until - begin) / (end - begin)
             elapsed, part = at_most(at_most(by_count, by_time), 1), f.variable(count)
             with f.either(elapsed < 1) as (some, whole):

@@ -59,9 +59,9 @@ def _distributed(
     # A bin's error goes with the cube of its width.
     width = coarseness ** (2 / 3) * max(shape / _BINS_PER_SPREAD, reach / _MOST_BINS)
     interval = problem.span / max(len(problem.times) - 1, 1)
-    if problem.is_even and interval > width / 4:
-        # A bin that ends at an output time blurs nothing that is reported there.
-        width = interval / math.ceil(interval / width)
+    # A bin that ends at an output time blurs nothing that is reported there. The history stops at the last one.
+    whole = interval if problem.is_even and interval > width / 4 else problem.span
+    width = whole / math.ceil(whole / width)
     cells = _CELLS_PER_BIN * (math.ceil(reach / width) + 2)
     require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
     ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)
@@ -79,7 +79,7 @@ def _history(pending: PendingCompletions, edges: Floats) -> Floats:
     if not completed[-1]:
         return np.zeros(2)
     completed[completed > total * (1 - 2e-9)] = total
-    expected, left = np.diff(completed), total - completed[:-1]
+    expected, left = np.diff(completed).clip(0), total - completed[:-1]
     shares = np.divide(expected, left, np.zeros_like(left), where=left > 0).clip(0, 1)
     second_half = pending.completed_by(edges[1:]) - pending.completed_by((edges[:-1] + edges[1:]) / 2)
     tilts = np.divide(4 * second_half - 2 * expected, expected, np.zeros_like(left), where=expected > 0).clip(

@@ -61,7 +61,7 @@ class Draws:
         return self._exponentials[place].to(REAL), mul_add(bits.to(REAL), 2.0**-31, 2.0**-32)
 
     def poisson(self, mean: Value) -> Value:
-        count = self._f.variable(mean)
+        count = self._f.variable(self._f.constant(0, REAL))
         with self._f.either(mean >= _EXPANDED_FROM) as (many, few):
             with many:
                 z, sd = self._normal(), sqrt(mean)

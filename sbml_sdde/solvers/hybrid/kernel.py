@@ -48,11 +48,11 @@ class HybridPath(Path):
     def _supervise(self) -> None:
         super()._supervise()
         with self._f.when(self._steps.get() >= self._frame.cell(_REVIEW_AT).get(), likely=False):
-            self._leap.cut()
+            self._leap.end_now()
 
     def _advance(self, time: Value) -> None:
         if self._program.timed:
-            with self._f.when(self._is_leaping()):
+            with self._f.when(self._leap.is_under_way()):
                 LeapingPropensities(self._frame).integrate_timed(time)
         super()._advance(time)
 
@@ -60,13 +60,13 @@ class HybridPath(Path):
         """Events and outputs must see true amounts, so a leap ends before them."""
         frame, f, leap = self._frame, self._f, self._leap
         if self._events:
-            with f.when(self._is_leaping() & self._events.is_unsettled()):
-                leap.cut()
+            with f.when(self._leap.is_under_way() & self._events.is_unsettled()):
+                leap.end_now()
         is_over, due = leap.until.get() <= frame.now, leap.number(math.inf)
-        with f.when(is_over & self._is_leaping()):
+        with f.when(is_over & self._leap.is_under_way()):
             frame.call("finish_leap", _finish)
         if self._events:
-            with f.when(~self._is_leaping()):
+            with f.when(~self._leap.is_under_way()):
                 self._events.settle()
             due.set(self._events.engine.memory[SOONEST])
         with f.when(is_over):
@@ -78,9 +78,6 @@ class HybridPath(Path):
                     self._record()
                 frame.call("plan_leap", _plan, None, self._next_output(), due.get())
         return at_most(leap.until.get(), due.get())
-
-    def _is_leaping(self) -> Value:
-        return self._leap.began.get() < self._leap.planned_end.get()
 
 
 def _jumps_since_plan(frame: Frame) -> Value:

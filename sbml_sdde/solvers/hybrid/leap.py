@@ -18,7 +18,7 @@ from .draws import Draws
 from .partition import COARSENESS, Partition
 from .state import LeapState
 
-LEAPS, LEAPT = Buffer(INT), Buffer(INT)
+LEAPS, FIRINGS_IN_LEAPS = Buffer(INT), Buffer(INT)
 """How many leaps all paths took, and how many firings those held, up to a million each."""
 SURPRISE = 0.05
 """The share by which changes in the propensities during a leap should move a species, at most."""
@@ -26,29 +26,28 @@ _PASSES = 16
 
 
 def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
-    """Moves the abundant species to their predicted values."""
+    """From here until `finish_leap`, the memory holds the abundant species' predicted counts."""
     frame, f, program, draws = leap.frame, leap.f, leap.program, Draws(leap.frame)
-    length, arrives = end - frame.now, leap.arrives
+    length, early_share = end - frame.now, leap.early_share
+    partition.weigh(length)
     for channel in leap.channels():
         leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
-        leap.predicted[channel] = leap.excess[channel] = arrives[channel] = 0
+        leap.predicted[channel] = leap.excess[channel] = early_share[channel] = 0
     for line, channel, move, is_distributed in leap.lines():
-        arrives[channel] = line.mean_early_share(length, is_distributed) * partition.leaps[move]
+        early_share[channel] = line.mean_early_share(length, is_distributed) * partition.leaps[move]
+        leap.predicted[move] = line.due(length).on_average
     moves_species = (
         (bool(one), [channel]) for channel, one in enumerate(program.critical[: program.channels])
     )
     for is_needed, (channel,) in leap.loops.over(moves_species):
         leap.foreseen[channel] = 0
-        with f.when((partition.leaps[channel] > 0) & ((arrives[channel] > 0) | is_needed)):
+        with f.when((partition.leaps[channel] > 0) & ((early_share[channel] > 0) | is_needed)):
             leap.foreseen[channel] = leap.rates[channel] * (length / 2)
             leap.predicted[channel] = draws.poisson(leap.foreseen[channel])
-    for _, _, move, _ in leap.lines():
-        leap.predicted[move] = partition.mean_due[move]
     ahead = predict_species(leap, length)
-    for row in leap.each(program.least):
+    for row in leap.each(program.abundant_from):
         leap.ahead[row] = at_least(intrinsic("floor", ahead[row] + 0.5), -frame.memory[row])
         frame.memory[row] += leap.ahead[row]
-    partition.weigh(length)
     leap.planned_end.set(frame.now)
     follow_species(leap)
     for channel in leap.channels():
@@ -63,7 +62,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     began, end, surprise = leap.began.get(), leap.planned_end.get(), leap.number(0)
     integrals = f.local(program.channels)
     for channel in leap.channels():
-        leap.firings[channel] = leap.predicted[channel]
+        leap.firings[channel], integrals[channel] = leap.predicted[channel], 0
         with f.when(leap.single[channel].equals(0)):
             planned = leap.at_middle[channel] * (end - began) + leap.excess[channel]
             change = abs(planned - leap.at_start[channel] * (end - began)) * leap.weight[channel]
@@ -72,17 +71,17 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
             frame.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
-    correct_firings(leap)
+    correct_firings(leap, integrals)
     for line, _, move, _ in leap.lines():
         leap.firings[move] = line.release()
-    for row in leap.each(program.least):
+    for row in leap.each(program.abundant_from):
         frame.memory[row] -= leap.ahead[row]
     _make_moves(leap, 0)
     if program.delayed:
         _start_delays(leap, began, integrals)
     for row in leap.loops.range(0, program.species):
         frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
-    leap.began.set(end)
+    leap.close()
     follow_species(leap)
     _limit_next_length(
         leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began)
@@ -164,7 +163,7 @@ def _make_moves(leap: LeapState, first: int) -> None:
             frame.call("make_possible_moves", _make_possible_moves, None, f.constant(first, INT))
     for move in leap.loops.range(first, len(program.moves)):
         made.set(made.get() + leap.firings[move])
-    f[LEAPT][0] += at_most(made.get(), 1e6).to(INT)
+    f[FIRINGS_IN_LEAPS][0] += at_most(made.get(), 1e6).to(INT)
 
 
 def _make_possible_moves(frame: Frame, first: Value) -> None:
@@ -182,7 +181,7 @@ def _make_possible_moves(frame: Frame, first: Value) -> None:
 def _make_up_to(frame: Frame, move: Value, wanted: Array) -> Value:
     sign, possible = where(wanted[move] < 0, -1.0, 1.0), frame.f.variable(abs(wanted[move]))
     with changes_of(frame, move) as (row, by), frame.f.when(sign * by < 0):
-        possible.set(at_most(possible.get(), intrinsic("floor", frame.memory[row] / abs(by))))
+        possible.set(at_most(possible.get(), intrinsic("floor", at_least(frame.memory[row], 0) / abs(by))))
     with changes_of(frame, move) as (row, by):
         frame.memory[row] += sign * by * possible.get()
     return sign * possible.get()

@@ -40,8 +40,7 @@ class Partition:
         """By move, 1 if it changes only abundant species, and otherwise 0."""
         self.leaps, self._flows = leap.f.local(moves), leap.f.local(moves)
         """The same for the present length, and how often it is then made per unit of time."""
-        self.mean_due = leap.f.local(moves)
-        self._inverse, self._taken = leap.f.local(species), leap.f.local(species)
+        self._inverse, self._net, self._taken, self._reach = (leap.f.local(species) for _ in range(4))
         self._own_effect = leap.number(0)
         self._find_abundant()
 
@@ -71,7 +70,7 @@ class Partition:
         return length, is_worthwhile
 
     def weigh(self, length: Value) -> None:
-        """Sets the weights of the channels that leap, and the budget of single jumps."""
+        """Sets the weights of the channels that leap, and the budget of single jumps, from the true counts."""
         leap, program = self._leap, self._program
         weights = self._filled(len(program.moves), 0)
         for move, row, by in leap.changes(
@@ -110,7 +109,9 @@ class Partition:
         for channel in leap.channels():
             self.may_leap[channel] = (leap.rates[channel] >= 0).to(REAL)
         changes = (
-            (program.least[row], [move, row]) for move, one in enumerate(program.critical) for row, _ in one
+            (program.abundant_from[row], [move, row])
+            for move, one in enumerate(program.critical)
+            for row, _ in one
         )
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
@@ -134,12 +135,11 @@ class Partition:
             early, due = starts * self.leaps[channel] * line.early_share(length), line.due(length)
             is_late.set(is_late.get() | (~is_bulk & (early > _LATE_COMPLETIONS)))
             self._flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
-            self.mean_due[move] = where(is_bulk, due.on_average, 0)
         for channel in leap.channels():
             self._flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
-        self._net = leap.species_changes(self._flows)
-        for row in leap.each(program.least):
-            self._taken[row] = 0
+        net = leap.species_changes(self._flows)
+        for row in leap.each(program.abundant_from):
+            self._net[row], self._taken[row] = net[row], 0
         for move, row, by in leap.changes(program.takings):
             self._taken[row] -= by * self._flows[move]
         saved = leap.number(0)
@@ -152,7 +152,9 @@ class Partition:
         turnover, drift = self._f.variable(self._own_effect.get()), self._leap.number(0)
         # The stored past keeps the predictions, which are an order less accurate.
         stored = {program.rows[read.source] for read in program.echoes + program.lookups}
-        for care, (row,) in self._leap.loops.over((1 + 2 * (row in stored), [row]) for row in program.least):
+        for care, (row,) in self._leap.loops.over(
+            (1 + 2 * (row in stored), [row]) for row in program.abundant_from
+        ):
             share = self._inverse[row] * care
             turnover.set(at_least(turnover.get(), self._taken[row] * share))
             drift.set(at_least(drift.get(), abs(self._net[row]) * share))
@@ -178,7 +180,7 @@ class Partition:
     def _may_cross(self, length: Value) -> Value:
         """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""
         leap, program, frame = self._leap, self._program, self._leap.frame
-        variance, self._reach = self._filled(program.species, 0), dict[int, Value]()
+        variance = self._filled(program.species, 0)
         for move, row, by in leap.changes(program.critical):
             variance[row] += by * by * self._flows[move] + 1e-300 * self.leaps[move]
         ends: dict[Expr, Value] = {}
@@ -195,6 +197,7 @@ class Partition:
 
     def _is_mostly_slack(self) -> Value:
         found, leap = self._f.constant(False, BOOL), self._leap
-        for row, reach in self._reach.items():
+        for row in map(self._program.rows.__getitem__, self._program.compared):
+            reach = self._reach[row]
             found |= (reach > 0) & (leap.slack.get() * leap.frame.memory[row] > reach + 0.5)
         return found

@@ -75,7 +75,7 @@ class HybridProgram(Program):
         return bool(self.channels) and not (self.rolled or self.followers or self.looks_ahead or self.echoes)
 
     @cached_property
-    def least(self) -> dict[int, int]:
+    def abundant_from(self) -> dict[int, int]:
         """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
         changes = [change for move in self.moves for change in move]
         taken = {row for row, amount in changes if amount < 0} - self.counters
@@ -88,7 +88,7 @@ class HybridProgram(Program):
     @cached_property
     def critical(self) -> list[Changes]:
         """By move, its changes to species that can be rare."""
-        return [tuple(change for change in move if change[0] in self.least) for move in self.moves]
+        return [tuple(change for change in move if change[0] in self.abundant_from) for move in self.moves]
 
     @cached_property
     def takings(self) -> list[Changes]:
@@ -137,7 +137,7 @@ class HybridProgram(Program):
         return sorted(task for task in tasks if task >= len(self.groups))
 
     def species_in(self, *formulas: Expr) -> list[int]:
-        return [self.rows[node] for node in walk(*formulas) if self.rows.get(node) in self.least]
+        return [self.rows[node] for node in walk(*formulas) if self.rows.get(node) in self.abundant_from]
 
 
 def _is_proportional(rate: Expr, leaves: set[Expr]) -> bool:

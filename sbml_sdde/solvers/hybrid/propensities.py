@@ -23,7 +23,7 @@ class LeapingPropensities(Propensities):
                 leap.rates[channel] = rate
             strays |= abs(leap.excess[channel]) * leap.weight[channel] > leap.slack.get()
         with leap.f.when(strays, likely=False):
-            leap.cut()
+            leap.end_now()
         return [rate * leap.single[channel] for channel, rate in zip(channels, entries, strict=True)]
 
     def read_timed(self) -> None:

@@ -1,7 +1,6 @@
 """The hybrid kernel, bound to a run's values and to one coarseness."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from ..exact.runner import Runner
 from .delay_line import BINS, START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
-from .leap import LEAPS, LEAPT
+from .leap import FIRINGS_IN_LEAPS, LEAPS
 from .partition import COARSENESS
 from .program import HybridProgram
 
@@ -77,10 +76,12 @@ class HybridRunner(Runner):
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
         own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
-        return own + [(replace(one, delay=Fixed(0)), _NOTHING) for one, _ in own]
+        return own + [(one, _NOTHING) for one, _ in own]
 
     def _new_tallies(self) -> dict[Buffer, Tally]:
-        return super()._new_tallies() | {count: np.zeros(1, np.int64) for count in (LEAPS, LEAPT, BINS)}
+        return super()._new_tallies() | {
+            count: np.zeros(1, np.int64) for count in (LEAPS, FIRINGS_IN_LEAPS, BINS)
+        }
 
 
 def _is_bulk(pending: PendingCompletions) -> bool:

@@ -28,7 +28,7 @@ def make_single_jumps(leap: LeapState) -> None:
     with leap.f.either(is_regular, likely=True) as (here, in_the_main_loop):
         with here:
             frame.call("single_jumps", _jump_to_the_end)
-            leap.cut()
+            leap.end_now()
         with in_the_main_loop:
             perform_tasks(frame, [*range(len(leap.program.groups))])
 
@@ -101,7 +101,10 @@ def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
 
 
 def _pace(leap: LeapState, rates: list[Value]) -> Value:
-    """How fast the channels that leap change their species, in shares per unit of time."""
+    """How fast the channels that leap change their species, in shares per unit of time.
+
+    Changes may cancel in it, but only as far as the leap's length already allows for.
+    """
     return _running(operator.add, [rate * leap.weight[channel] for channel, rate in enumerate(rates)])[-1]
 
 

@@ -20,7 +20,6 @@ class LeapState:
         self.loops = Loops(frame.f, frame.f.local, rolled=self.program.rolled)
         channels, numbers = self.program.channels, frame.array(_TIMES, 6)
         self.began, self.planned_end = Variable(numbers), Variable(numbers + 1)
-        """They are equal if no leap is under way."""
         self.until = Variable(numbers + 2)
         """When the leap really ends, or else when to consider one."""
         self.slack = Variable(numbers + 3)
@@ -39,7 +38,7 @@ class LeapState:
         """The part of that integral whose firings were drawn for the prediction."""
         self.carried = table + 7 * channels
         """The fraction of a firing that corrections have left over."""
-        self.arrives = table + 8 * channels
+        self.early_share = table + 8 * channels
         """For a delay that is shorter than the leap: see `DelayLine.mean_early_share`."""
         self.predicted = frame.array(_FIRINGS, 2 * len(self.program.moves))
         self.firings = self.predicted + len(self.program.moves)
@@ -47,7 +46,14 @@ class LeapState:
         self.ahead = frame.array(_AHEAD, self.program.species)
         """By species, what the prediction added."""
 
-    def cut(self) -> None:
+    def is_under_way(self) -> Value:
+        return self.began.get() < self.planned_end.get()
+
+    def close(self) -> None:
+        self.began.set(self.planned_end.get())
+
+    def end_now(self) -> None:
+        """Has the main loop finish the leap, if there is one, and plan the next."""
         self.until.set(self.frame.now)
         self.frame.cell(PAUSE).set(self.frame.now)
 
@@ -65,7 +71,7 @@ class LeapState:
     def species_changes(self, counts: Array) -> Array:
         """By species that can be rare, what so many of each move add."""
         sums = self.f.local(self.program.species)
-        for row in self.each(self.program.least):
+        for row in self.each(self.program.abundant_from):
             sums[row] = 0
         for move, row, by in self.changes(self.program.critical):
             sums[row] += by * counts[move]

@@ -18,7 +18,7 @@ from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from .delay_line import BINS
-from .leap import LEAPS, LEAPT
+from .leap import FIRINGS_IN_LEAPS, LEAPS
 from .runner import LONGER, HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.03, 0.03, 0.02
@@ -57,7 +57,7 @@ def pilot(problem: Problem, counts: Counts, workers: Workers) -> Plan:
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
     first = first or pilot(problem, counts, workers)
-    if not first.leaps:
+    if not first.leaps or not problem.system.states:
         return first
     probe, coarseness, paths = for_trials(problem), 1.0, _affordable(first.work)
     with workers.progress("Choosing the step", "trials") as advance:
@@ -105,7 +105,7 @@ def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, 
     parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
     steps, leaps, leapt, bins = (
         sum(int(part.tallies[count][0]) for part in parts) / paths
-        for count in (ALL_STEPS, LEAPS, LEAPT, BINS)
+        for count in (ALL_STEPS, LEAPS, FIRINGS_IN_LEAPS, BINS)
     )
     plan = Plan(coarseness, steps + bins + leaps * runner.leap_cost, steps - leaps + leapt, leaps)
     return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, plan)

@@ -111,3 +111,8 @@ def test_the_sdde_doubts_itself_before_a_run_that_would_take_days(name):
 def test_the_sdde_doubts_moles_before_it_chooses_a_step():
     with pytest.raises(sd.AccuracyWarning, match="system_size"):
         sd.simulate(build("R: X =>; 1e12 * X", species={"X": 1e-9}))
+
+
+@pytest.mark.slow
+def test_what_grows_past_counting_runs_as_an_sdde():
+    assert auto(build("R: => X; 1e21", "D: X =>; 300 * X", species={"X": 0})).method == "sdde"

@@ -224,3 +224,28 @@ def test_ctrl_c_stops_a_long_path(ctrl_c_after_a_second):
     model = build("R: => X; 1e9", "D: X =>; 1e5 * X", species={"X": 1e4})
     with pytest.raises(KeyboardInterrupt):
         sd.simulate(model, 0, 1e4, 2, method="hybrid", paths=2)
+
+
+def test_a_burst_of_single_firings_takes_no_more_than_is_there():
+    model = build(
+        "z: X => Z; 1e-6 * X * (1 + Z)", "x: => X; 100", "a: Off => On; Off / 2", "y: X => Y; 1e4 * On * X",
+        "d: Y =>; 1e-6 * Y", species={"X": 30, "Z": 0, "Y": 0, "Off": 1, "On": 0},
+    )  # fmt: skip
+    assert paths_of(model, 10, "hybrid", 300).min() == 0
+
+
+@pytest.mark.slow
+def test_a_gene_that_is_on_for_a_moment_has_its_whole_effect():
+    model = build(
+        "x: => X; 1000", "a: Off => On; 0.02 * Off", "b: On => Dead; 100 * On", "y: X => Y; 50 * On * X",
+        species={"X": 1000, "Y": 0, "Off": 1, "On": 0, "Dead": 0},
+    )  # fmt: skip
+    both = [
+        paths_of(model, 10, method, 10_000, select=["Y", "Dead"])[:, :, -1] for method in ("hybrid", "exact")
+    ]
+    assert_hybrid_accuracy(*(one[one[:, 1] > 0, 0] for one in both))
+
+
+def test_a_model_without_state_variables_runs():
+    model = build("R: => X; 1e4", species={"X": 5}, boundary=["X"])
+    assert (paths_of(model, 10, "hybrid", 3) == 5).all()

@@ -175,3 +175,19 @@ def test_a_network_that_is_too_large_to_unroll():
     result = hybrid(build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 100, 2, paths=600)
     shares = np.array([1 / 200] + [1] * 11) / (11 + 1 / 200 + 3)
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.binom(12_000, shares))
+
+
+@pytest.mark.slow
+def test_a_rare_product_of_one_delay_leaves_the_abundant_product_of_another_alone():
+    model = build(
+        "x: => X; 2000", "d: X =>; X", "f: => F; 80", "e: F =>; 5 * F",
+        species={"X": 2000, "F": 16}, delayed={"x": 5, "f": 5},
+    )  # fmt: skip
+    result = hybrid(model, 0, 30, 2, history="constant", paths=4000)
+    assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.poisson([2000, 16]))
+
+
+def test_a_history_lasts_up_to_an_uneven_end():
+    model = build("R: => X; 1e4", species={"X": 0}, delayed={"R": sd.Gamma(25, 0.4)})
+    result = hybrid(model, times=[3.3, 10.2], history="constant", paths=2000)
+    assert_hybrid_accuracy(result["X"], stats.poisson([3.3e4, 10.2e4]))

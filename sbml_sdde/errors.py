@@ -61,6 +61,13 @@ def noting_warnings(doubts: list[str]) -> Iterator[None]:
         _DOUBTS.reset(token)
 
 
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collects their messages, and neither issues them nor notes them elsewhere."""
+    with quietly(), noting_warnings(doubts := list[str]()):
+        yield doubts
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
     import inspect

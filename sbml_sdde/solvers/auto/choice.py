@@ -3,26 +3,30 @@
 It follows from counts of molecules and of work in pilot runs with a fixed seed, and so never changes.
 """
 
-from collections.abc import Callable
+import math
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import Problem
-from ...errors import ModelError, SimulationError, noting_warnings, quietly
+from ...errors import ModelError, SimulationError, withheld_warnings
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from ..exact.runner import Runner
-from ..hybrid.step_size import Plan, choose_coarseness, for_trials, pilot
+from ..hybrid.step_size import MEAN, Plan, choose_coarseness, for_trials, pilot
 from ..sdde.method import SddeSampler
 from ..sdde.options import Options
+from ..sdde.step_size import STRICT
 from ..sdde.trial import Trial
 from .scarcity import scarce_at_start, scarce_in
 
 _CHEAP_STEPS = 8_000
 """With no more steps than this, an SDDE path costs less than a few hundred leaps."""
 _SDDE_WORK_PER_FIRING = 40
-_FEW_FIRINGS, _WORTH_LEAPING = 300, 0.8
+_FEW_FIRINGS, _MOST_REFINEMENT = 300, 16
 _BRIEF_PATH = 2**14
 
 
@@ -44,14 +48,12 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     if suspect := uncountable(problem):
         return Choice("sdde", f"the amount of '{next(iter(suspect))}' is not a count of molecules")
     try:
-        with quietly(), noting_warnings([]):
+        with withheld_warnings():
             counts = count_molecules(problem)
     except ModelError as refusal:
-        return Choice(
-            "sdde",
-            f"molecules cannot be counted ({str(refusal).partition(', and this')[0].partition('. ')[0]})",
-        )
-    sdde, objection = _try_sdde(problem, options, workers)
+        what = re.split(r", and this|\. ", str(refusal))[0]
+        return Choice("sdde", f"molecules cannot be counted ({what})")
+    sdde, objection = _try_sdde(problem, counts, options, workers)
     if sdde and sdde.plan.steps <= _CHEAP_STEPS:
         return sdde
     try:
@@ -71,40 +73,54 @@ def _cheapest(
     size = len(counts.firings) + len(problem.system.states) + 1
     if sdde and sdde.plan.steps * size <= _SDDE_WORK_PER_FIRING * leaping.work:
         return sdde
-    if leaping.work > _WORTH_LEAPING * leaping.firings:
+    if not leaping.is_worthwhile:
         return Choice(
             "exact",
             f"{objection}, and leaps would save little of about {_rough(leaping.firings)} jumps per path",
         )
-    plan, doubts = _noting_doubts(lambda: choose_coarseness(problem, counts, workers, leaping))
+    with withheld_warnings() as doubts:
+        plan = choose_coarseness(problem, counts, workers, leaping)
     if sdde and sdde.plan.steps * size <= _SDDE_WORK_PER_FIRING * plan.work:
         return sdde
-    return Choice("hybrid", f"{objection}, and {_saving(plan)}", plan, doubts)
+    return Choice("hybrid", f"{objection}, and {_saving(plan)}", plan, tuple(doubts))
 
 
-def _try_sdde(problem: Problem, options: Options, workers: Workers) -> tuple[Choice | None, str]:
+def _try_sdde(
+    problem: Problem, counts: Counts, options: Options, workers: Workers
+) -> tuple[Choice | None, str]:
     """The SDDE if it is right, and what speaks against it."""
+    trials: list[Trial] = []
 
     def witness(trial: Trial | None) -> None:
-        if name := scarce_in(trial) if trial else scarce_at_start(problem):
+        if name := scarce_in(trial, counts) if trial else scarce_at_start(problem):
             raise _Scarce(name)
+        trials[:] = [trial] if trial else trials
 
     try:
         witness(None)
-        plan, doubts = _noting_doubts(
-            lambda: (
-                SddeSampler(replace(problem, paths=1), replace(options, dt=None), workers, None, witness).plan
-            )
-        )
+        with withheld_warnings() as doubts:
+            plan = SddeSampler(
+                replace(problem, paths=1), replace(options, dt=None), workers, None, witness
+            ).plan
     except _Scarce as scarce:
-        return None, f"'{scarce}' has too few molecules for the SDDE"
+        return None, f"'{scarce}' has too few molecules or firings for the SDDE"
     except (ModelError, SimulationError):
         return None, "the SDDE cannot run this model"
     if doubts:
         return None, "the SDDE doubts its own result"
+    finer = _refinement(trials[-1])
+    plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
     return Choice(
         "sdde", "every species has many molecules", plan
     ), f"the SDDE needs {plan.steps:,} steps per path"
+
+
+def _refinement(trial: Trial) -> int:
+    """The SDDE's own step allows an error of a share of the range, which at huge counts exceeds the noise."""
+    amounts = trial.values[: len(trial.equation.problem.system.reacting)]
+    allowed, sds = STRICT.of_range * np.ptp(amounts.mean(axis=2), axis=1), amounts.std(axis=2).max(axis=1)
+    excess = np.max(allowed[sds > 0] / (MEAN * sds[sds > 0]), initial=1)
+    return math.ceil(min(math.sqrt(excess), _MOST_REFINEMENT))
 
 
 def _few_firings(problem: Problem, counts: Counts, workers: Workers) -> float | None:
@@ -116,12 +132,6 @@ def _few_firings(problem: Problem, counts: Counts, workers: Workers) -> float | 
         if not outcome.is_complete or firings > _FEW_FIRINGS:
             return None
     return firings
-
-
-def _noting_doubts(work: Callable[[], Any]) -> tuple[Any, tuple[str, ...]]:
-    doubts: list[str] = []
-    with quietly(), noting_warnings(doubts):
-        return work(), tuple(doubts)
 
 
 def _saving(plan: Plan) -> str:

@@ -1,10 +1,12 @@
 """`method="auto"`: it makes a choice, and then is that method."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ...dynamics.counts import uncountable
 from ...dynamics.problem import Problem
-from ...errors import listing, warn
+from ...errors import listing, warn, withheld_warnings
 from ..contract import Batch, Method, Sampler, Tally, Workers
 from ..exact.method import EXACT
 from ..hybrid.method import HYBRID
@@ -13,6 +15,7 @@ from ..sdde.method import SDDE
 from .choice import Choice, choose
 
 _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
+_ADVICE = 'method="auto"'
 _REMEDY = 'Set system_size to the molecules per unit of amount, or to "units".'
 
 
@@ -28,12 +31,13 @@ class AutoSampler(Sampler):
         if choice.method == "sdde" and options.dt is not None and not plan:
             choice = choice._replace(plan=None)
         _warn_unless_counts(problem, options, choice)
+        self._has_counts = not uncountable(problem)
         for doubt in choice.doubts:
             warn(doubt)
         method = _METHODS[choice.method]
-        self._chosen = chosen = method.prepare(
-            problem, method.options_from(vars(options)), workers, choice.plan
-        )
+        with self._passing_on_doubts():
+            chosen = method.prepare(problem, method.options_from(vars(options)), workers, choice.plan)
+        self._chosen = chosen
         self.settings = {"method": choice.method, **chosen.settings}
         self.batch, self.is_brief, self.reason = chosen.batch, chosen.is_brief, choice.reason
         self.plan = choice._replace(plan=chosen.plan)
@@ -42,13 +46,25 @@ class AutoSampler(Sampler):
         return self._chosen.sample(first, count)
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
-        return dict(self._chosen.review(tally, paths))
+        with self._passing_on_doubts():
+            return dict(self._chosen.review(tally, paths))
+
+    @contextmanager
+    def _passing_on_doubts(self) -> Iterator[None]:
+        """The SDDE's advice on few molecules is to use this method, or to set the size that was asked for already."""
+        doubts: list[str] = []
+        try:
+            with withheld_warnings() as doubts:
+                yield
+        finally:
+            for doubt in doubts:
+                if self._has_counts or _ADVICE not in doubt:
+                    warn(doubt.replace(_ADVICE, 'method="hybrid"'))
 
 
 def _warn_unless_counts(problem: Problem, options: Options, choice: Choice) -> None:
     declared, suspect = problem.system.network.molecules_per_unit, uncountable(problem)
-    # Of amounts below one, the SDDE says so itself.
-    if suspect and not (problem.system_size == 1 and min(suspect.values()) < 1):
+    if suspect:
         name, count = next(iter(suspect.items()))
         warn(
             f"The amounts of {listing(suspect)} are not molecule counts: at system_size={problem.system_size:g}, "

@@ -1,17 +1,17 @@
-"""Whether a model has too few molecules for the SDDE. Each function gives a species that has, if there is one."""
+"""Whether a model has too few molecules or firings for the SDDE. Each function gives such a species, if any."""
 
 import numpy as np
 
-from ...dynamics.counts import initial_molecules
+from ...dynamics.counts import Counts, initial_molecules
 from ...dynamics.problem import Problem
 from ...network.expression import walk
 from ..sdde.trial import Trial
 
 SCARCE, SHARE_OF_PATHS = 20, 0.02
-NARROWEST = 3
-"""An SD of fewer molecules makes a distribution a few steps, which no smooth one follows."""
-_FILLING = 0.01
-"""For this share of an evenly reported run, a species may still be filling up."""
+NARROWEST = 6
+"""An SD of fewer jumps makes a distribution a few steps, which no smooth one follows."""
+_FILLING, _SPREADING = 0.01, 0.1
+"""For these shares of an evenly reported run, a species may still be filling up, and its paths spreading."""
 
 
 def scarce_at_start(problem: Problem) -> str | None:
@@ -22,10 +22,16 @@ def scarce_at_start(problem: Problem) -> str | None:
     )
 
 
-def scarce_in(trial: Trial) -> str | None:
+def scarce_in(trial: Trial, counted: Counts) -> str | None:
     problem = trial.equation.problem
     reported = problem.times[problem.times > problem.start][0]
-    is_early = trial.times < max(reported, problem.start + _FILLING * problem.span * problem.is_even)
+    is_early, is_spreading = (
+        trial.times < max(reported, problem.start + share * problem.span * problem.is_even)
+        for share in (_FILLING, _SPREADING)
+    )
+    jumps = dict.fromkeys(problem.system.reacting, 1)
+    for name, amount in (change for firing in counted.firings for change in firing.now + firing.later):
+        jumps[name] = max(jumps[name], abs(amount))
     for name, amounts in zip(problem.system.reacting, trial.values, strict=False):
         counts = amounts * problem.system_size
         mean, variance = counts.mean(axis=1), counts.var(axis=1)
@@ -33,6 +39,7 @@ def scarce_in(trial: Trial) -> str | None:
         # Filling up is harmless unless the first molecules breed more, which spreads the paths apart.
         is_filling = is_early & (variance <= 2 * mean + 1) & (mean >= 0.9 * np.maximum.accumulate(mean))
         has_varied = np.maximum.accumulate(variance) > 1e-20 * mean**2
-        if (is_low & has_varied & ~is_filling).any() or (has_varied[-1] and variance.max() < NARROWEST**2):
+        is_narrow = variance < (NARROWEST * jumps[name]) ** 2
+        if (has_varied & ((is_low & ~is_filling) | (is_narrow & ~is_spreading))).any():
             return name
     return None

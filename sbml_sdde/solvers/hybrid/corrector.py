@@ -8,12 +8,13 @@ propensities' slope and curvature say how many firings that makes more or fewer.
 from collections.abc import Callable
 
 from ...codegen.function import Array
-from ...codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, where
+from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, where
 from ...network.expression import Expr
+from ..exact.frame import SPAN
 from .state import LeapState
 
 _SHORTER = 8
-"""The differences span this much less than the leap, so that its noise does not pass for curvature."""
+"""The differences span this much less than the leap, so that they are derivatives."""
 
 
 def predict_species(leap: LeapState, length: Value) -> Array:
@@ -30,15 +31,16 @@ def predict_species(leap: LeapState, length: Value) -> Array:
     return _changes(leap, counts)
 
 
-def correct_firings(leap: LeapState, integrals: Array) -> None:
+def correct_firings(leap: LeapState, integrals: Array) -> Value:
+    """Returns the largest correction, as a share of its channel's firings."""
     frame, f, program = leap.frame, leap.f, leap.program
-    if not program.corrected:
-        return
+    largest = f.constant(0, REAL)
     lasted = frame.now - leap.began.get()
     share = lasted / (leap.planned_end.get() - leap.began.get())
     half_way, on_average = f.local(len(program.moves)), f.local(len(program.moves))
     for channel in leap.channels():
-        half_way[channel] = leap.foreseen[channel] * share
+        # The noise in it gives the curvature its Itô term, which makes up for the variance that a mean lacks.
+        half_way[channel] = mul_add(leap.foreseen[channel], share, leap.firings[channel] - integrals[channel])
         on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
     for move in leap.loops.range(program.channels, len(program.moves)):
         half_way[move] = on_average[move] = leap.predicted[move] * share
@@ -51,6 +53,7 @@ def correct_firings(leap: LeapState, integrals: Array) -> None:
             lambda row: mul_add(mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER)),
         ),
     )
+    negligible = lasted * (0.1 / f[SPAN]) + 1e-300
     for channel in program.corrected:
         first, middle, last = (write(program.propensities[channel]) for write in writers)
         # The differences hold for the present rare counts, and a gene may have been on for only a moment.
@@ -59,6 +62,8 @@ def correct_firings(leap: LeapState, integrals: Array) -> None:
         owed, fired = leap.carried[channel] + more, leap.firings[channel]
         whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
         leap.firings[channel], leap.carried[channel] = fired + whole, at_least(at_most(owed - whole, 1), -1)
+        largest = at_least(largest, abs(more) / (abs(integrals[channel]) + negligible))
+    return largest
 
 
 def _changes(leap: LeapState, counts: Array) -> Array:

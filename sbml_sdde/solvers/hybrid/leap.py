@@ -22,6 +22,8 @@ LEAPS, FIRINGS_IN_LEAPS = Buffer(INT), Buffer(INT)
 """How many leaps all paths took, and how many firings those held, up to a million each."""
 SURPRISE = 0.05
 """The share by which changes in the propensities during a leap should move a species, at most."""
+CORRECTION = 0.2
+"""The same for the share of a channel's firings that are corrections, which a steep rate makes large."""
 _PASSES = 16
 
 
@@ -71,7 +73,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
             frame.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
-    correct_firings(leap, integrals)
+    surprise.set(at_least(surprise.get(), correct_firings(leap, integrals) * (SURPRISE / CORRECTION)))
     for line, _, move, _ in leap.lines():
         leap.firings[move] = line.release()
     for row in leap.each(program.abundant_from):

@@ -12,14 +12,14 @@ from .state import LeapState
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
-TURNOVER, DRIFT = 0.6, 0.35
+TURNOVER, DRIFT = 0.45, 0.35
 """The share of an abundant species that one leap may take, and by which it may change."""
 SLACK = 0.3
 LAG = 0.015
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
 
-_COARSEST = 2
-"""Beyond this the bounds on turnover and drift would make leaps unstable."""
+_UTMOST = 1.25, 0.75
+"""No coarseness takes the turnover and the drift beyond these, or leaps would be unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
 _FEWEST_LEFT = 10
@@ -158,8 +158,10 @@ class Partition:
             share = self._inverse[row] * care
             turnover.set(at_least(turnover.get(), self._taken[row] * share))
             drift.set(at_least(drift.get(), abs(self._net[row]) * share))
-        pace = at_least(turnover.get() * (1 / TURNOVER), drift.get() * (1 / DRIFT))
-        return at_most(coarseness, _COARSEST) / pace
+        return at_most(
+            at_most(TURNOVER * coarseness, _UTMOST[0]) / turnover.get(),
+            at_most(DRIFT * coarseness, _UTMOST[1]) / drift.get(),
+        )
 
     def _would_trail(self, length: Value) -> Value:
         """Single firings and rate rules see an abundant species as it is at the middle of the leap."""

@@ -13,7 +13,7 @@ import numpy as np
 from ...dynamics.counts import Counts
 from ...dynamics.problem import Problem
 from ...errors import SimulationError, warn
-from ...network.expression import Expr, symbol
+from ...network.expression import Expr, symbol, walk
 from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
@@ -40,6 +40,11 @@ class Plan(NamedTuple):
     """What it would cost that solver."""
     leaps: float
 
+    @property
+    def is_worthwhile(self) -> bool:
+        """If not, the leaps are too few or too small to add an error."""
+        return self.work < 0.8 * self.firings
+
 
 class _Trial(NamedTuple):
     values: Floats
@@ -57,9 +62,9 @@ def pilot(problem: Problem, counts: Counts, workers: Workers) -> Plan:
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
     first = first or pilot(problem, counts, workers)
-    if not first.leaps or not problem.system.states:
+    if not first.is_worthwhile or not problem.system.states:
         return first
-    probe, coarseness, paths = for_trials(problem), 1.0, _affordable(first.work)
+    probe, coarseness, paths = for_trials(problem), 1.0, _affordable(problem, first.work)
     with workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
@@ -79,7 +84,7 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
                 return fine.plan
             factor = max(0.75 / math.sqrt(error), 0.1)
             coarseness = max(coarseness * factor, _FINEST)
-            paths = _affordable(fine.plan.work / factor)
+            paths = _affordable(problem, fine.plan.work / factor)
 
 
 def checkpoints(problem: Problem) -> Floats:
@@ -96,8 +101,10 @@ def for_trials(problem: Problem) -> Problem:
     return replace(problem, times=checkpoints(problem), outputs={**problem.outputs, **states}, seed=SEED)
 
 
-def _affordable(work: float) -> int:
-    return int(np.clip(_TRIAL_WORK / work, 16, _PATHS))
+def _affordable(problem: Problem, work: float) -> int:
+    """How many paths a trial gets. Long formulas make each firing dearer, and so fewer."""
+    dearer = max(len(walk(*problem.system.formulas())) / 40, 1)
+    return int(np.clip(_TRIAL_WORK / work / dearer, 24, _PATHS))
 
 
 def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:

@@ -36,7 +36,7 @@ _SEED = 20_200_322
 
 
 Witness = Callable[[Trial | None], None]
-"""Is shown what is known so far before each long wait, and the last trial."""
+"""Is shown what is known so far before each long wait, and each stable trial."""
 
 
 def _most_steps(equation: Equation) -> int:
@@ -79,7 +79,11 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
 def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
-    steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
+    try:
+        steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
+    except SimulationError:
+        witness(None)  # Amounts in the wrong unit may be the cause.
+        raise
     fine, work = None, 0.0
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
@@ -92,6 +96,8 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
                 fastest = fine.fastest()
                 instability = fastest.rate * equation.problem.span / (2 * steps) / equation.stable_up_to
+                if instability <= 1:
+                    witness(fine)
                 error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
                 if not grid.meets_all_events:
                     # When one event sets the clock for the next, their lateness adds up.
@@ -99,7 +105,6 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 if instability <= 1 and error <= 1:
                     chosen = steps if instability <= 0.5 and error <= 0.5 else 2 * steps
                     if _survives_probe(equation, chosen, grid.meets_all_events, explain=explain):
-                        witness(fine)
                         return Integrator(equation, chosen), fine
                     error = 16
             except Breakdown:

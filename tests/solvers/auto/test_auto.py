@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from builder import build, document
+from checks import assert_hybrid_accuracy
 from few_molecules import MODELS
+from scipy import stats
 
 import sbml_sdde as sd
 from sbml_sdde.cli import main
@@ -42,8 +44,9 @@ def test_the_feedback_loop_runs_as_an_sdde(options):
         (["R: => X; 0.5 + X * (1 - X / 1e5)", "D: X =>; X / 1000"], {"X": 0}, 30, "hybrid"),
         (["R: => X; 5", "D: X =>; X"], {"X": 0}, 1000, "exact"),
         (["D: X =>; 1e-3 * X"], {"X": 1000}, 3, "exact"),
+        (["R: => 300 X; 0.1"], {"X": 1000}, 30, "exact"),
     ],
-    ids=["filling up", "dying out", "seeded by chance", "always few", "few firings"],
+    ids=["filling up", "dying out", "seeded by chance", "always few", "few firings", "rare bursts"],
 )
 @pytest.mark.slow_but_every(2)
 def test_the_choice_follows_the_counts_along_the_run(reactions, species, end, method):
@@ -116,3 +119,9 @@ def test_the_sdde_doubts_moles_before_it_chooses_a_step():
 @pytest.mark.slow
 def test_what_grows_past_counting_runs_as_an_sdde():
     assert auto(build("R: => X; 1e21", "D: X =>; 300 * X", species={"X": 0})).method == "sdde"
+
+
+def test_a_billion_molecules_get_a_step_that_suits_their_small_noise():
+    result = auto(build("D: X =>; X", species={"X": 1e9}), 0, 1, 2, paths=5000)
+    assert result.method == "sdde"
+    assert_hybrid_accuracy(result["X"][:, -1], stats.binom(10**9, np.exp(-1)))

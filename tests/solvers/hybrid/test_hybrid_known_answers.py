@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
-from checks import assert_hybrid_accuracy, assert_moments, assert_share
+from checks import assert_hybrid_accuracy, assert_moments, assert_share, bound
 from few_molecules import MODELS
 from known import FEEDBACK_LOOP, assert_rows
 from scipy import integrate, stats
@@ -191,3 +191,19 @@ def test_a_history_lasts_up_to_an_uneven_end():
     model = build("R: => X; 1e4", species={"X": 0}, delayed={"R": sd.Gamma(25, 0.4)})
     result = hybrid(model, times=[3.3, 10.2], history="constant", paths=2000)
     assert_hybrid_accuracy(result["X"], stats.poisson([3.3e4, 10.2e4]))
+
+
+@pytest.mark.parametrize(
+    ("law", "rate"),
+    [
+        ("400 * X^4 / (300^4 + X^4)", lambda x: 400 * x**4 / (300**4 + x**4)),
+        ("0.1 * exp((X - 100) / 5)", lambda x: 0.1 * np.exp((x - 100) / 5)),
+    ],
+)
+@pytest.mark.slow_but_every(2)
+def test_a_steep_rate_feels_the_noise_of_a_fast_species(law, rate):
+    model = build("B: => X; 2000", "D: X =>; 20 * X", f"R: => Y; {law}", species={"X": 100, "Y": 0})
+    made = hybrid(model, times=[1, 11], paths=6000)["Y"].diff("time")
+    counts = np.arange(300.0)
+    mean = 10 * stats.poisson(100).pmf(counts) @ rate(counts)
+    assert abs(made.mean() - mean) <= (0.05 + bound(1) / np.sqrt(6000)) * made.std()

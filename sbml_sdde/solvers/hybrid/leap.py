@@ -20,8 +20,8 @@ from .state import LeapState
 
 LEAPS, FIRINGS_IN_LEAPS = Buffer(INT), Buffer(INT)
 """How many leaps all paths took, and how many firings those held, up to a million each."""
-SURPRISE = 0.05
-"""The share by which changes in the propensities during a leap should move a species, at most."""
+SURPRISE = 0.025
+"""The share by which unforeseen changes in the propensities during a leap should move a species, at most."""
 CORRECTION = 0.2
 """The same for the share of a channel's firings that are corrections, which a steep rate makes large."""
 _PASSES = 16
@@ -67,8 +67,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         leap.firings[channel], integrals[channel] = leap.predicted[channel], 0
         with f.when(leap.single[channel].equals(0)):
             planned = leap.at_middle[channel] * (end - began) + leap.excess[channel]
-            change = abs(planned - leap.at_start[channel] * (end - began)) * leap.weight[channel]
-            surprise.set(at_least(surprise.get(), change))
+            surprise.set(at_least(surprise.get(), abs(leap.excess[channel]) * leap.weight[channel]))
             integrals[channel] = planned - leap.rates[channel] * (end - frame.now)
             frame.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])

@@ -1,6 +1,5 @@
 """Which channels leap from the present state, and for how long."""
 
-import math
 from collections.abc import Callable
 
 from ...codegen.function import Array, Scalar
@@ -15,7 +14,7 @@ COARSENESS = Scalar(REAL)
 TURNOVER, DRIFT = 0.45, 0.35
 """The share of an abundant species that one leap may take, and by which it may change."""
 SLACK = 0.3
-LAG = 0.015
+LAG = 0.03
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
 
 _UTMOST = 1.25, 0.75
@@ -27,7 +26,7 @@ _FEWEST_LEFT = 10
 _LATE_COMPLETIONS = 0.1
 _BLURRED = 1 / 3
 """A surprise counts this much in a delay line, where it only blurs the times of completions."""
-_SDS = 4
+_FIRST_PART, _SDS = 0.7, 4
 
 
 class Partition:
@@ -41,7 +40,9 @@ class Partition:
         self.leaps, self._flows = leap.f.local(moves), leap.f.local(moves)
         """The same for the present length, and how often it is then made per unit of time."""
         self._inverse, self._net, self._taken, self._reach = (leap.f.local(species) for _ in range(4))
-        self._own_effect = leap.number(0)
+        self._own_effect, self._fastest = leap.number(0), leap.number(0)
+        """Rates of relaxation that the turnover does not show."""
+        self._product_decay = leap.f.local(moves)
         self._find_abundant()
 
     def choose_length(self, until_stop: Value, is_output: Value) -> tuple[Value, Value]:
@@ -53,11 +54,11 @@ class Partition:
         with f.forever() as leave_if:
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
             # Leaps shrink towards an output time, so that what follows the abundant species catches up.
-            length = where(is_near.get(), at_most(length, 0.6 * until_stop), length)
+            length = where(is_near.get(), at_most(length, _FIRST_PART * until_stop), length)
             saved, is_late = self._find_flows(length)
             longest = self._longest()
             is_too_long = length > _TOLERATED * longest
-            trails = is_output & (length > 0.61 * until_stop) & self._would_trail(until_stop)
+            trails = is_output & (length > _FIRST_PART * until_stop) & self._would_trail(until_stop)
             is_near.set(is_near.get() | trails)
             is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
             crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
@@ -116,6 +117,8 @@ class Partition:
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
         write = leap.rate_writer()
+        for move, decay in enumerate(program.product_decay, program.channels):
+            self._product_decay[move] = write(decay)
         for channel, later in program.after_own_firing.items():
             effect = abs(write(later) - write(program.propensities[channel]))
             self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
@@ -126,12 +129,19 @@ class Partition:
     def _find_flows(self, length: Value) -> tuple[Value, Value]:
         """Returns the firings that leap per unit of time, and whether a rare species would get some too late."""
         leap, program, is_late = self._leap, self._program, self._f.variable(self._f.constant(False, BOOL))
+        self._fastest.set(self._own_effect.get())
         for move in leap.loops.range(0, len(program.moves)):
             self.leaps[move] = self.may_leap[move]
         for line, channel, move, _ in leap.lines():
             starts, is_bulk = leap.rates[channel] * length, self.may_leap[move] > 0
             fewest = where(is_bulk, line.fewest_starts, 2 * line.fewest_starts)
-            self.leaps[channel] = where(starts >= fewest, self.leaps[channel], 0)
+            # A packet blurs the times of its starts, so it must be brief beside the life of a rare product.
+            decay = where(is_bulk, 0, self._product_decay[move])
+            is_worth = (starts >= fewest) & (
+                leap.rates[channel] * (TURNOVER * self._f[COARSENESS]) >= fewest * decay
+            )
+            self.leaps[channel] = where(is_worth, self.leaps[channel], 0)
+            self._fastest.set(at_least(self._fastest.get(), decay * self.leaps[channel]))
             early, due = starts * self.leaps[channel] * line.early_share(length), line.due(length)
             is_late.set(is_late.get() | (~is_bulk & (early > _LATE_COMPLETIONS)))
             self._flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
@@ -149,7 +159,7 @@ class Partition:
 
     def _longest(self) -> Value:
         program, coarseness = self._program, self._f[COARSENESS]
-        turnover, drift = self._f.variable(self._own_effect.get()), self._leap.number(0)
+        turnover, drift = self._f.variable(self._fastest.get()), self._leap.number(0)
         # The stored past keeps the predictions, which are an order less accurate.
         stored = {program.rows[read.source] for read in program.echoes + program.lookups}
         for care, (row,) in self._leap.loops.over(
@@ -166,18 +176,23 @@ class Partition:
     def _would_trail(self, length: Value) -> Value:
         """Single firings and rate rules see an abundant species as it is at the middle of the leap."""
         leap, program = self._leap, self._program
-        drift, singles = leap.number(0), leap.number(math.inf if program.rules else 0)
-        reads = [tuple((row, 0) for row in program.species_in(rate)) for rate in program.propensities]
-        for channel, row, _ in leap.changes(reads):
-            seen = abs(self._net[row]) * self._inverse[row] * (1 - self.may_leap[channel])
-            drift.set(at_least(drift.get(), seen))
-        for row in leap.each(program.species_in(*dict(program.rules).values())):
-            drift.set(at_least(drift.get(), abs(self._net[row]) * self._inverse[row]))
+        counts, singles = self._filled(program.channels, ABUNDANT), leap.number(0)
+        for channel, row, _ in leap.changes(program.critical[: program.channels]):
+            counts[channel] = at_most(counts[channel], leap.frame.memory[row])
         for channel in leap.channels():
             singles.set(singles.get() + abs(leap.rates[channel]) * (1 - self.may_leap[channel]))
-        # They trail by half the change in a leap, times the number of firings that follow it, up to three.
-        lag = drift.get() * (length / 2) * at_most(singles.get() * (length * (1 / 3)), 3)
-        return lag > LAG * self._f[COARSENESS] * self._f[COARSENESS]
+        # A rare count of n that has time to follow is off by sqrt(n) SDs, times the share that it has missed.
+        following, worst = singles.get() * (length * (1 / 3)), leap.number(0)
+        reads = [tuple((row, 0) for row in program.species_in(rate)) for rate in program.propensities]
+        for channel, row, _ in leap.changes(reads):
+            drift = self._net[row] * self._inverse[row] * (1 - self.may_leap[channel])
+            worst.set(
+                at_least(worst.get(), drift * drift * at_most(following * following, counts[channel] + 0.5))
+            )
+        for row in leap.each(program.species_in(*dict(program.rules).values())):
+            drift = self._net[row] * self._inverse[row]
+            worst.set(at_least(worst.get(), drift * drift * ABUNDANT))
+        return sqrt(worst.get()) * (length / 2) > LAG * self._f[COARSENESS] * self._f[COARSENESS]
 
     def _may_cross(self, length: Value) -> Value:
         """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""

@@ -7,7 +7,7 @@ from typing import Any
 from ...dynamics.counts import Counts, Move
 from ...network.bounds import Range
 from ...network.delays import Fixed
-from ...network.expression import Expr, containing, number, substituting, symbol, walk
+from ...network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
 from ..exact.program import Program
 
 ABUNDANT = 30
@@ -103,6 +103,25 @@ class HybridProgram(Program):
             if not _is_proportional(rate, set(changed)):
                 found[channel] = substituting({leaf: leaf + by for leaf, by in changed.items()})(rate)
         return found
+
+    @cached_property
+    def product_decay(self) -> list[Expr]:
+        """By delay line, how fast one more molecule of each of its products would be taken away."""
+
+        def decay(row: int) -> Expr:
+            leaf, later = (
+                self.states[row],
+                dict(zip(self.delayed, self.takings[self.channels :], strict=True)),
+            )
+            with_one_more = substituting({leaf: leaf + ONE})
+            return total(
+                Expr("abs", with_one_more(rate) - rate)
+                for channel, rate in enumerate(self.propensities)
+                if row in dict(self.takings[channel] + later.get(channel, ()))
+                and row in self.species_in(rate)
+            )
+
+        return [total(decay(row) for row, by in move if by > 0) for move in self.critical[self.channels :]]
 
     @cached_property
     def corrected(self) -> list[int]:

@@ -5,7 +5,9 @@ it would take tens of thousands to see in the run itself.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +32,8 @@ _OF_RANGE = (3e-7, 1e-5)
 """What is always allowed, as a share of the mean's range: for a species, and for another variable."""
 _CHECKPOINTS, _PATHS, _PILOT_WORK, _TRIAL_WORK = 25, 512, 1e5, 4e7
 _MOST_WORK, _FINEST = 1e8, 1e-3
+_BORDERLINE = 1.5
+"""An error below this may be chance, so it gets a second look with twice the paths."""
 
 
 class Plan(NamedTuple):
@@ -52,12 +56,15 @@ class _Trial(NamedTuple):
     leaves: list[Expr]
     plan: Plan
 
+    def joined(self, other: "_Trial") -> "_Trial":
+        return self._replace(values=np.concatenate([self.values, other.values], axis=2))
+
 
 def pilot(problem: Problem, counts: Counts, workers: Workers) -> Plan:
     """What the longest leaps would cost. It runs more paths if they are cheap, since only some may leap."""
     probe = for_trials(problem)
-    first = _run(probe, counts, workers, 1, 2).plan
-    return _run(probe, counts, workers, 1, int(np.clip(_PILOT_WORK / first.work, 4, _PATHS / 2))).plan
+    first = _run(probe, counts, workers, 1, range(2)).plan
+    return _run(probe, counts, workers, 1, range(int(np.clip(_PILOT_WORK / first.work, 4, _PATHS / 2)))).plan
 
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
@@ -68,12 +75,7 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
     with workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
-            fine = _run(probe, counts, workers, coarseness, paths)
-            try:
-                coarse = _run(probe, counts, workers, LONGER * coarseness, paths)
-                error, variable = _largest_error(problem, coarse, fine)
-            except SimulationError:
-                error, variable = LONGER**2, fine.leaves[0].name
+            fine, error, variable = _check(partial(_run, probe, counts, workers), problem, coarseness, paths)
             if error <= 1:
                 return fine.plan
             if fine.plan.work > _MOST_WORK or coarseness <= _FINEST:
@@ -85,6 +87,22 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
             factor = max(0.75 / math.sqrt(error), 0.1)
             coarseness = max(coarseness * factor, _FINEST)
             paths = _affordable(problem, fine.plan.work / factor)
+
+
+def _check(
+    run: Callable[[float, range], _Trial], problem: Problem, coarseness: float, paths: int
+) -> tuple[_Trial, float, str]:
+    """A trial, its error in tolerances, and the variable that has it."""
+    fine = run(coarseness, range(paths))
+    try:
+        coarse = run(LONGER * coarseness, range(paths))
+        if 1 < (found := _largest_error(problem, coarse, fine))[0] < _BORDERLINE:
+            more = range(paths, 2 * paths)
+            coarse, fine = coarse.joined(run(LONGER * coarseness, more)), fine.joined(run(coarseness, more))
+            found = _largest_error(problem, coarse, fine)
+    except SimulationError:
+        return fine, LONGER**2, fine.leaves[0].name
+    return fine, *found
 
 
 def checkpoints(problem: Problem) -> Floats:
@@ -107,11 +125,11 @@ def _affordable(problem: Problem, work: float) -> int:
     return int(np.clip(_TRIAL_WORK / work / dearer, 24, _PATHS))
 
 
-def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: int) -> _Trial:
-    runner, size = HybridRunner(problem, counts, workers, coarseness, problem.times), -(-paths // 8)
-    parts = [*workers.map(lambda first: runner.run(first, min(size, paths - first)), range(0, paths, size))]
+def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> _Trial:
+    runner, size = HybridRunner(problem, counts, workers, coarseness, problem.times), -(-len(paths) // 8)
+    parts = [*workers.map(lambda first: runner.run(first, min(size, paths.stop - first)), paths[::size])]
     steps, leaps, leapt, bins = (
-        sum(int(part.tallies[count][0]) for part in parts) / paths
+        sum(int(part.tallies[count][0]) for part in parts) / len(paths)
         for count in (ALL_STEPS, LEAPS, FIRINGS_IN_LEAPS, BINS)
     )
     plan = Plan(coarseness, steps + bins + leaps * runner.leap_cost, steps - leaps + leapt, leaps)

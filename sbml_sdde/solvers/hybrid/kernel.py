@@ -118,7 +118,7 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
             begin_leap(leap, partition, end.get())
             frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
             if leap.program.is_plain:
-                make_single_jumps(leap)
+                make_single_jumps(leap, partition)
         with one_by_one:
             for channel in leap.channels():
                 leap.single[channel] = 1

@@ -11,13 +11,17 @@ from .state import LeapState
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
-TURNOVER, DRIFT = 0.45, 0.35
+LONGER = 3
+"""The coarseness of a trial, beside that of the run that it checks."""
+TURNOVER, DRIFT = 0.45, 0.32
 """The share of an abundant species that one leap may take, and by which it may change."""
 SLACK = 0.3
 LAG = 0.03
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
+FIRST_PART, STAIRS = 0.7, 3
+"""So the way there is taken in parts, each this share of the rest. A plain program takes so many within one leap."""
 
-_UTMOST = 1.25, 0.75
+_UTMOST = 1.25, 0.68
 """No coarseness takes the turnover and the drift beyond these, or leaps would be unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
@@ -26,7 +30,7 @@ _FEWEST_LEFT = 10
 _LATE_COMPLETIONS = 0.1
 _BLURRED = 1 / 3
 """A surprise counts this much in a delay line, where it only blurs the times of completions."""
-_FIRST_PART, _SDS = 0.7, 4
+_SDS = 4
 
 
 class Partition:
@@ -39,7 +43,9 @@ class Partition:
         """By move, 1 if it changes only abundant species, and otherwise 0."""
         self.leaps, self._flows = leap.f.local(moves), leap.f.local(moves)
         """The same for the present length, and how often it is then made per unit of time."""
-        self._inverse, self._net, self._taken, self._reach = (leap.f.local(species) for _ in range(4))
+        self.drift, self.needs_stairs = leap.f.local(species), leap.f.variable(leap.f.constant(False, BOOL))
+        """By species, what leaps add per unit of time; and whether single firings should see that within the leap."""
+        self._inverse, self._taken, self._reach = (leap.f.local(species) for _ in range(3))
         self._own_effect, self._fastest = leap.number(0), leap.number(0)
         """Rates of relaxation that the turnover does not show."""
         self._product_decay = leap.f.local(moves)
@@ -54,11 +60,13 @@ class Partition:
         with f.forever() as leave_if:
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
             # Leaps shrink towards an output time, so that what follows the abundant species catches up.
-            length = where(is_near.get(), at_most(length, _FIRST_PART * until_stop), length)
+            length = where(is_near.get(), at_most(length, FIRST_PART * until_stop), length)
             saved, is_late = self._find_flows(length)
             longest = self._longest()
             is_too_long = length > _TOLERATED * longest
-            trails = is_output & (length > _FIRST_PART * until_stop) & self._would_trail(until_stop)
+            lag = where(is_output & (length > FIRST_PART * until_stop), self._lag(until_stop), 0)
+            self.needs_stairs.set(lag > 1)
+            trails = lag * ((1 - FIRST_PART) ** (STAIRS - 1) if program.is_plain else 1) > 1
             is_near.set(is_near.get() | trails)
             is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
             crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
@@ -149,7 +157,7 @@ class Partition:
             self._flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
         net = leap.species_changes(self._flows)
         for row in leap.each(program.abundant_from):
-            self._net[row], self._taken[row] = net[row], 0
+            self.drift[row], self._taken[row] = net[row], 0
         for move, row, by in leap.changes(program.takings):
             self._taken[row] -= by * self._flows[move]
         saved = leap.number(0)
@@ -167,14 +175,14 @@ class Partition:
         ):
             share = self._inverse[row] * care
             turnover.set(at_least(turnover.get(), self._taken[row] * share))
-            drift.set(at_least(drift.get(), abs(self._net[row]) * share))
+            drift.set(at_least(drift.get(), abs(self.drift[row]) * share))
         return at_most(
             at_most(TURNOVER * coarseness, _UTMOST[0]) / turnover.get(),
             at_most(DRIFT * coarseness, _UTMOST[1]) / drift.get(),
         )
 
-    def _would_trail(self, length: Value) -> Value:
-        """Single firings and rate rules see an abundant species as it is at the middle of the leap."""
+    def _lag(self, length: Value) -> Value:
+        """In tolerances. Single firings and rate rules see an abundant species as it is at the middle of the leap."""
         leap, program = self._leap, self._program
         counts, singles = self._filled(program.channels, ABUNDANT), leap.number(0)
         for channel, row, _ in leap.changes(program.critical[: program.channels]):
@@ -185,14 +193,15 @@ class Partition:
         following, worst = singles.get() * (length * (1 / 3)), leap.number(0)
         reads = [tuple((row, 0) for row in program.species_in(rate)) for rate in program.propensities]
         for channel, row, _ in leap.changes(reads):
-            drift = self._net[row] * self._inverse[row] * (1 - self.may_leap[channel])
+            drift = self.drift[row] * self._inverse[row] * (1 - self.may_leap[channel])
             worst.set(
                 at_least(worst.get(), drift * drift * at_most(following * following, counts[channel] + 0.5))
             )
         for row in leap.each(program.species_in(*dict(program.rules).values())):
-            drift = self._net[row] * self._inverse[row]
+            drift = self.drift[row] * self._inverse[row]
             worst.set(at_least(worst.get(), drift * drift * ABUNDANT))
-        return sqrt(worst.get()) * (length / 2) > LAG * self._f[COARSENESS] * self._f[COARSENESS]
+        allowed = LAG * at_most(self._f[COARSENESS] * self._f[COARSENESS], LONGER)
+        return sqrt(worst.get()) * (length / 2) / allowed
 
     def _may_cross(self, length: Value) -> Value:
         """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""
@@ -203,7 +212,7 @@ class Partition:
         ends: dict[Expr, Value] = {}
         for leaf, (low, high) in program.compared.items():
             row = program.rows[leaf]
-            self._reach[row] = abs(self._net[row]) * length + _SDS * sqrt(variance[row] * length)
+            self._reach[row] = abs(self.drift[row]) * length + _SDS * sqrt(variance[row] * length)
             reach = where(variance[row] > 0, self._reach[row] + leap.slack.get() * frame[leaf], 0)
             ends[low], ends[high] = frame[leaf] - reach, frame[leaf] + reach
         write: Callable[[Expr], Value] = frame.writer(ends)

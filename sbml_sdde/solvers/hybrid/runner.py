@@ -21,11 +21,9 @@ from .delay_line import BINS, START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
 from .leap import FIRINGS_IN_LEAPS, LEAPS
-from .partition import COARSENESS
+from .partition import COARSENESS, LONGER
 from .program import HybridProgram
 
-LONGER = 3
-"""The coarseness of a trial, beside that of the run that it checks."""
 _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""

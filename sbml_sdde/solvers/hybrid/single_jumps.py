@@ -10,36 +10,76 @@ from collections.abc import Callable
 from functools import reduce
 
 from ...codegen.function import Variable
-from ...codegen.values import BOOL, INT, REAL, Value, at_most, mul_add
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, mul_add, where
 from ...network.expression import TIME, Expr, walk
 from ..exact.frame import Frame
 from ..exact.jumps import QUEUE_OF, perform_tasks
 from ..exact.kernel import STEPS
 from ..exact.queues import Queues
 from .draws import Draws
+from .partition import FIRST_PART, STAIRS, Partition
 from .state import LeapState
 
 
-def make_single_jumps(leap: LeapState) -> None:
+def make_single_jumps(leap: LeapState, partition: Partition) -> None:
     frame, is_regular = leap.frame, leap.f.constant(True, BOOL)
     for channel, rate in enumerate(leap.program.propensities):
         is_regular &= (leap.rates[channel] >= 0) & (leap.rates[channel] < math.inf)
         is_regular &= frame.writer()(frame.formulas.factors(rate)[0]) >= 0
+    last_step = frame.cell(STEPS).get() + leap.budget.get().to(INT)
+    pace = _pace(leap, [leap.rates[channel] for channel in leap.channels()])
+
+    def jump_until(time: Value) -> None:
+        frame.call("single_jumps", _jump_until, None, time, last_step, pace)
+
     with leap.f.either(is_regular, likely=True) as (here, in_the_main_loop):
         with here:
-            frame.call("single_jumps", _jump_to_the_end)
+            with leap.f.either(partition.needs_stairs.get()) as (in_stairs, at_one_level):
+                with in_stairs:
+                    _climb_stairs(leap, partition, jump_until)
+                with at_one_level:
+                    jump_until(leap.planned_end.get())
             leap.end_now()
         with in_the_main_loop:
             perform_tasks(frame, [*range(len(leap.program.groups))])
 
 
-def _jump_to_the_end(frame: Frame) -> None:
-    f, leap, queues = frame.f, LeapState(frame), Queues(frame)
-    program, end, budget = leap.program, leap.planned_end.get(), leap.budget.get().to(INT)
+def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[Value], object]) -> None:
+    """On each stair the abundant species have their mean over it, from a parabola through the prediction."""
+    frame, f, program = leap.frame, leap.f, leap.program
+    began, end, faster = leap.began.get(), leap.planned_end.get(), f.local(len(program.moves))
+    for move in range(len(program.moves)):
+        is_start = move < program.channels
+        faster[move] = (leap.rates[move] - leap.at_start[move]) * partition.leaps[move] if is_start else 0
+    gained, middle, half = leap.species_changes(faster), (began + end) * 0.5, (end - began) * 0.5
+    with f.range(0, STAIRS) as stair:
+        until = where(stair < STAIRS - 1, mul_add(end - frame.now, FIRST_PART, frame.now), end)
+        first, last = frame.now - middle, until - middle
+        along, bend = (
+            (first + last) * 0.5,
+            (first * first + first * last + last * last - half * half) / (6 * half),
+        )
+        shifts = {
+            row: intrinsic("floor", partition.drift[row] * along + gained[row] * (along + bend) + 0.5)
+            for row in program.abundant_from
+        }
+        shifts = {row: at_least(shift, -frame.memory[row]) for row, shift in shifts.items()}
+        with f.when(leap.until.get() > frame.now):
+            for row, shift in shifts.items():
+                frame.memory[row] += shift
+            jump_until(until)
+            for row, shift in shifts.items():
+                frame.memory[row] -= shift
+            leap.until.set(where(frame.now < until, frame.now, end))
+
+
+def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Value) -> None:
+    """It stops sooner if the leap must be cut short."""
+    f, leap, queues, began = frame.f, LeapState(frame), Queues(frame), frame.now
+    program, end, budget = leap.program, leap.planned_end.get(), last_step - frame.cell(STEPS).get()
     counts = [f.variable(frame.memory[row]) for row in range(program.species)]
     integrals = [leap.number(0) for _ in program.propensities]
     now, jumps, move = f.variable(frame.now), f.variable(f.constant(0, INT)), f.variable(f.constant(0, INT))
-    pace_at_middle = _pace(leap, [leap.rates[channel] for channel in range(program.channels)])
     with f.forever() as leave_if:
         wait, pick = Draws(frame).exponential_and_uniform()
         write = leap.rate_writer(
@@ -52,14 +92,14 @@ def _jump_to_the_end(frame: Frame) -> None:
         leave_if(~is_steady | (jumps.get() >= budget))
 
         sums = _running(operator.add, [rate * leap.single[channel] for channel, rate in enumerate(rates)])
-        due = queues.soonest() if program.delays else end
-        with f.either(wait < sums[-1] * (at_most(due, end) - before), likely=True) as (fires, waits):
+        due = queues.soonest() if program.delays else until
+        with f.either(wait < sums[-1] * (at_most(due, until) - before), likely=True) as (fires, waits):
             with fires:
                 now.set(before + wait / sums[-1])
                 passed = [(one <= pick * sums[-1]).to(INT) for one in sums[:-1]]
                 move.set(reduce(operator.add, passed, f.constant(0, INT)))
             with waits:
-                leave_if(~(due < end))
+                leave_if(~(due < until))
                 if program.delays:
                     now.set(due)
                     move.set(queues.pop()[0] + program.channels)
@@ -72,14 +112,14 @@ def _jump_to_the_end(frame: Frame) -> None:
                     queues.schedule(queue)
         jumps.set(jumps.get() + 1)
 
-    frame[TIME] = end
+    frame[TIME] = until
     with f.when(~is_steady | (jumps.get() >= budget), likely=False):
-        frame[TIME] = at_most(before, end)
+        frame[TIME] = at_most(before, until)
     for row, count in enumerate(counts):
         frame.memory[row] = count.get()
     for channel, rate in enumerate(rates):
         planned = mul_add(rate, end - before, integrals[channel].get())
-        leap.excess[channel] = planned - leap.at_middle[channel] * (end - leap.began.get())
+        leap.excess[channel] += planned - leap.rates[channel] * (end - began)
         leap.rates[channel] = rate
     frame.cell(STEPS).set(frame.cell(STEPS).get() + jumps.get())
 

@@ -21,9 +21,10 @@ from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from .delay_line import BINS
 from .leap import FIRINGS_IN_LEAPS, LEAPS
-from .runner import LONGER, HybridRunner
+from .partition import LONGER
+from .runner import HybridRunner
 
-MEAN, SD, DISTRIBUTION = 0.03, 0.03, 0.02
+MEAN, SD, DISTRIBUTION = 0.04, 0.04, 0.024
 """The errors that a run may have: as shares of the SD, and in the distribution function."""
 SEED = 20_200_322
 """The choice must not depend on the user's."""

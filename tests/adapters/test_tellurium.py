@@ -270,6 +270,7 @@ def test_load_takes_a_runner_without_the_plugin():
     assert sd.load(r).value("k") == 0.1 + 0.2
 
 
+@pytest.mark.slow
 def test_tellurium_may_be_imported_after_libsbml():
     script = """import sbml_sdde as sd
 model = sd.example("hes1")

@@ -183,6 +183,7 @@ def test_progress_appears_only_when_wanted(capsys):
     assert "0/20" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_without_avx512_the_paths_are_the_same():
     script = """import sbml_sdde as sd
 from sbml_sdde.codegen.machine import processor

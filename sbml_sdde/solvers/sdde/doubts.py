@@ -65,7 +65,7 @@ class FewMolecules:
             warn(
                 f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
                 'molecule counts, set system_size to the molecules per unit of amount, or to "units". If they '
-                'are, use method="auto".'
+                'are, use method="auto" or method="exact".'
             )
         self.species += [name for name in few if name not in self.species]
 
@@ -101,6 +101,6 @@ def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str])
                 warn(
                     f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "
                     f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
-                    'method="auto". If amounts are not molecule counts, set system_size.'
+                    'method="auto" or method="exact". If amounts are not molecule counts, set system_size.'
                 )
                 return

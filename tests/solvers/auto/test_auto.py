@@ -53,10 +53,10 @@ def test_the_choice_follows_the_counts_along_the_run(reactions, species, end, me
     assert auto(build(*reactions, species=species), 0, end, 11).method == method
 
 
-def test_the_options_repeat_the_run_and_a_file_keeps_the_reason(tmp_path, pool):
+def test_the_options_repeat_the_run_and_a_file_keeps_the_reason(tmp_path, threads):
     first = auto(sd.example("outbreak"), 0, 120, 7, paths=3000)
     assert sd.simulate(first.model, **first.options).mean.equals(first.mean)
-    np.testing.assert_array_equal(auto(first.model, 0, 120, 7, executor=pool)["R"], first["R"][:20])
+    np.testing.assert_array_equal(auto(first.model, 0, 120, 7, executor=threads)["R"], first["R"][:20])
     assert auto(first.model, 0, 120, 7, seed=5, paths=1).reason == first.reason
     for name in ("run.csv", "run.nc"):
         first.save(tmp_path / name)

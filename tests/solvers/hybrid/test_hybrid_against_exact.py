@@ -133,7 +133,7 @@ def paths_of(model, end, method, paths, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow_but_every(7)
+@pytest.mark.slow_but_every(13)
 def test_it_agrees_with_exact(name):
     end, reactions, parts = CASES[name]
     model = build(*reactions, **parts)
@@ -172,6 +172,7 @@ def test_counts_stay_whole_and_conserved_even_when_rates_overdraw(counts, rates)
     assert (np.einsum("pst,s->pt", values, [1, 2, 3, 3]) == np.dot(counts, [1, 2, 3])).all()
 
 
+@pytest.mark.slow
 def test_a_path_depends_on_the_seed_and_its_number_alone(pool):
     model = sd.example("outbreak")
     first = sd.simulate(model, 0, 120, 13, method="hybrid", paths=5000, seed=3, threads=2)
@@ -220,6 +221,7 @@ def test_refusals(reaction, parts, error, message):
         )
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_path(ctrl_c_after_a_second):
     model = build("R: => X; 1e9", "D: X =>; 1e5 * X", species={"X": 1e4})
     with pytest.raises(KeyboardInterrupt):

@@ -61,7 +61,7 @@ def test_feedback_loop(history):
 
 @pytest.mark.parametrize("molecules", [3000, 10**6])
 @pytest.mark.parametrize(("delay", "law"), DELAYS, ids=lambda one: "" if hasattr(one, "cdf") else str(one))
-@pytest.mark.slow_but_every(7)
+@pytest.mark.slow_but_every(10)
 def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
     model = build("R: A => B; 2 * A", species={"A": molecules, "W": 0, "B": 0})
     result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), 0, 4, 5, paths=3000)
@@ -75,7 +75,7 @@ def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
 @pytest.mark.parametrize(
     ("delay", "law"), DELAYS[:3], ids=lambda one: "" if hasattr(one, "cdf") else str(one)
 )
-@pytest.mark.slow_but_every(4)
+@pytest.mark.slow_but_every(9)
 def test_delayed_birth_is_poisson_whether_its_product_is_abundant_or_rare(delay, law, rate, decay):
     model = build(f"R: => X; {rate}", f"D: X =>; {decay} * X", species={"X": 0}, delayed={"R": delay})
     means = [mean_over(law, lambda age: -np.expm1(-decay * age) * rate / decay, time) for time in (1.5, 3)]

@@ -73,7 +73,7 @@ def without_delays() -> None:
     for name, (build, end) in MODELS.items():
         model, species = build(), WATCHED[name]
         for reaction in model.reactions:
-            model = model.with_delay(reaction, None)
+            model = model.with_delay(reaction, 0, consuming=True)
         translation, times = Translation(model), np.linspace(0, end, POINTS)
 
         def own(

@@ -141,7 +141,7 @@ def rebop(model: Translation, times: np.ndarray, species: str) -> Callable[[int]
     from rebop import Gillespie
 
     solver, short = Gillespie(), model.names[species]
-    for rate, change, *_ in model.channels:
+    for rate, change in model.undelayed():
         read = Counter(re.findall(r"x\d+", rate))
         left = read | Counter({name: round(-count) for name, count in change.items()})
         right = Counter({name: left[name] + round(change.get(name, 0)) for name in {*left, *change}})
@@ -168,7 +168,7 @@ def tau_hybrid(
     theirs.add_species(
         [gillespy2.Species(name, round(count), mode="dynamic") for name, count in model.initial.items()]
     )
-    for index, (rate, change, *_) in enumerate(model.channels):
+    for index, (rate, change) in enumerate(model.undelayed()):
         left, right = (
             {name: round(sign * by) for name, by in change.items() if sign * by > 0} for sign in (-1, 1)
         )

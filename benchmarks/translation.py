@@ -36,3 +36,10 @@ class Translation:
             (text(one.rate), numeric(one.now), numeric(one.later), value(one.delay) if one.delay else 0)
             for one in system.channels
         ]
+
+    def undelayed(self) -> list[tuple[str, dict[str, float]]]:
+        """Each channel's rate and whole change."""
+        return [
+            (rate, {name: now.get(name, 0) + later.get(name, 0) for name in now | later})
+            for rate, now, later, _ in self.channels
+        ]

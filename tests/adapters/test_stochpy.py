@@ -38,6 +38,11 @@ EVERY_KIND = build(
 )
 
 
+def stochpy_processes():
+    """A process pool in an earlier test leaves its resource tracker running."""
+    return [one for one in psutil.Process().children() if "resource_tracker" not in " ".join(one.cmdline())]
+
+
 @pytest.mark.parametrize("history", ["empty", "constant"])
 @pytest.mark.slow
 def test_both_methods_agree_with_the_exact_solver_on_every_kind_of_delay(history):
@@ -98,7 +103,7 @@ def test_a_path_depends_on_the_seed_and_its_number_and_nothing_leaks(method, tmp
     np.testing.assert_array_equal(many[:3], few)
     assert len(np.unique(many, axis=0)) == 8
     assert (many[:, -1] == 300).all()
-    assert (tuple(capfd.readouterr()), os.listdir(tmp_path), psutil.Process().children()) == (
+    assert (tuple(capfd.readouterr()), os.listdir(tmp_path), stochpy_processes()) == (
         ("", ""),
         [],
         [],
@@ -135,7 +140,7 @@ def test_a_long_run_is_announced_and_can_be_stopped(capsys, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         sd.simulate(sd.example("feedback_loop"), 0, 120, 2, method="stochpy-nrm", threads=1)
     assert "will take about" in capsys.readouterr().err
-    assert psutil.Process().children() == []
+    assert stochpy_processes() == []
 
 
 @pytest.mark.parametrize(
@@ -150,7 +155,7 @@ def test_a_hopeless_run_is_refused_as_by_the_exact_solver(run, capsys, monkeypat
     monkeypatch.setattr("sbml_sdde.running.run.on_threads", lambda *_: pytest.fail("It started."))
     with pytest.raises(sd.SimulationError, match=r'so much happens.*method="sdde"'):
         run(build("R: A => ; A", species={"A": 1e14}))
-    assert (capsys.readouterr().err, psutil.Process().children()) == ("", [])
+    assert (capsys.readouterr().err, stochpy_processes()) == ("", [])
 
 
 def test_a_brief_burst_is_not_taken_for_a_hopeless_run(capsys, monkeypatch):

@@ -432,3 +432,9 @@ def test_a_late_start_after_a_reset_is_meant(r, reset):
     r.dssa(0, 2, paths=2)
     getattr(r, reset)()
     assert r.dssa(2, 3, 2, paths=2).mean["A"][2] == 2000
+
+
+def test_the_method_can_be_chosen_for_the_user(r):
+    result = r.sdde(0, 20, 11, method="auto", paths=1000, seed=1)
+    assert result.method == "hybrid"
+    assert_moments(result["B"][:, 2], 2000 * arrived(4), np.sqrt(2000 * arrived(4) * (1 - arrived(4))))

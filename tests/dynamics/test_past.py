@@ -6,7 +6,7 @@ from builder import build
 
 import sbml_sdde as sd
 
-pytestmark = pytest.mark.parametrize("method", ["dde", "sdde", "exact"])
+pytestmark = pytest.mark.parametrize("method", ["dde", "sdde", "exact", "hybrid"])
 
 
 def read(method, lag, times, *, when="time >= 1", start=0, **parts):

@@ -185,3 +185,9 @@ def test_the_deterministic_solution_can_be_overlaid(result):
     line = result.plot(overlay=mean_field).axes[0].lines[-1]
     assert (line.get_label(), line.get_linestyle()) == ("dde", "--")
     np.testing.assert_array_equal(line.get_ydata(), mean_field.mean["X"])
+
+
+def test_the_sample_with_a_reason_opens_whole():
+    result = sd.load_result(SAMPLES / "result_v2_auto.csv")
+    assert (result.method, result.mean.shape) == ("exact", (3, 4))
+    assert result.reason.startswith("'Off' has too few molecules")

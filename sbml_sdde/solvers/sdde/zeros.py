@@ -36,8 +36,8 @@ def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:
         others = f", and some ran out of {listing(names[1:])}" if names[1:] else ""
         warn(
             f"{shares[names[0]]:.0%} of the paths ran out of '{names[0]}'{others}. Near zero the SDDE is only "
-            'rough, so extinction and recovery may be off. Use method="auto", or check with method="exact" or `compare`. If amounts '
-            "are not molecule counts, set system_size."
+            'rough, so extinction and recovery may be off. Use method="auto", or check with method="exact" or '
+            "`compare`. If amounts are not molecule counts, set system_size."
         )
     return names
 

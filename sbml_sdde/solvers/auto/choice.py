@@ -16,6 +16,7 @@ from ...errors import ModelError, SimulationError, withheld_warnings
 from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from ..exact.runner import Runner
+from ..hybrid.runner import HybridRunner
 from ..hybrid.step_size import MEAN, Plan, choose_coarseness, for_trials, pilot
 from ..sdde.method import SddeSampler
 from ..sdde.options import Options
@@ -27,7 +28,7 @@ _CHEAP_STEPS = 8_000
 """With no more steps than this, an SDDE path costs less than a few hundred leaps."""
 _SDDE_WORK_PER_FIRING = 40
 _FEW_FIRINGS, _MOST_REFINEMENT = 300, 16
-_BRIEF_PATH = 2**14
+_BRIEF_PATH, _LONG_PATH, _HOPELESS = 2**14, 2**22, 1e8
 
 
 class Choice(NamedTuple):
@@ -48,12 +49,12 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     if suspect := uncountable(problem):
         return Choice("sdde", f"the amount of '{next(iter(suspect))}' is not a count of molecules")
     try:
-        with withheld_warnings():
+        with withheld_warnings() as of_the_model:
             counts = count_molecules(problem)
     except ModelError as refusal:
         what = re.split(r", and this|\. ", str(refusal))[0]
         return Choice("sdde", f"molecules cannot be counted ({what})")
-    sdde, objection = _try_sdde(problem, counts, options, workers)
+    sdde, objection = _try_sdde(problem, counts, options, workers, of_the_model)
     if sdde and sdde.plan.steps <= _CHEAP_STEPS:
         return sdde
     try:
@@ -86,9 +87,9 @@ def _cheapest(
 
 
 def _try_sdde(
-    problem: Problem, counts: Counts, options: Options, workers: Workers
+    problem: Problem, counts: Counts, options: Options, workers: Workers, of_the_model: list[str]
 ) -> tuple[Choice | None, str]:
-    """The SDDE if it is right, and what speaks against it."""
+    """The SDDE if it is right, and what speaks against it. Doubts `of_the_model` hold for every method."""
     trials: list[Trial] = []
 
     def witness(trial: Trial | None) -> None:
@@ -104,15 +105,23 @@ def _try_sdde(
             ).plan
     except _Scarce as scarce:
         return None, f"'{scarce}' has too few molecules or firings for the SDDE"
-    except (ModelError, SimulationError):
+    except (ModelError, SimulationError) as error:
+        if isinstance(error, SimulationError) and _is_hopeless(problem, counts, workers):
+            raise
         return None, "the SDDE cannot run this model"
-    if doubts:
+    if set(doubts) - set(of_the_model):
         return None, "the SDDE doubts its own result"
     finer = _refinement(trials[-1])
     plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
-    return Choice(
-        "sdde", "every species has many molecules", plan
-    ), f"the SDDE needs {plan.steps:,} steps per path"
+    choice = Choice("sdde", "every species has many molecules", plan)
+    return choice, f"the SDDE needs {plan.steps:,} steps per path"
+
+
+def _is_hopeless(problem: Problem, counts: Counts, workers: Workers) -> bool:
+    """Whether what is too stiff for the SDDE would take the hybrid many seconds per path."""
+    probe = for_trials(problem)
+    runner = HybridRunner(probe, counts, workers, 1, probe.times)
+    return next(workers.map(lambda first: runner.run(first, 1, _LONG_PATH), [0])).steps > _HOPELESS
 
 
 def _refinement(trial: Trial) -> int:

@@ -13,7 +13,8 @@ from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
 from .leap import begin_leap, finish_leap
-from .partition import SLACK, Partition
+from .leap_length import SLACK, LeapLength
+from .partition import Partition
 from .propensities import LeapingPropensities
 from .single_jumps import make_single_jumps
 from .state import LeapState
@@ -101,7 +102,8 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         LeapingPropensities(frame).read_timed()
     leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))
     partition = Partition(leap)
-    length, is_worthwhile = partition.choose_length(stop - now, stop.equals(output))
+    bounds = LeapLength(leap, partition)
+    length, is_worthwhile = bounds.choose(stop - now, stop.equals(output))
     end = f.variable(where(length < stop - now, at_most(now + length, stop), stop))
     leaps = is_worthwhile & (end.get() > now)
     end.set(where(leaps, end.get(), math.inf))
@@ -118,7 +120,7 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
             begin_leap(leap, partition, end.get())
             frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
             if leap.program.is_plain:
-                make_single_jumps(leap, partition)
+                make_single_jumps(leap, partition, bounds.needs_stairs.get())
         with one_by_one:
             for channel in leap.channels():
                 leap.single[channel] = 1

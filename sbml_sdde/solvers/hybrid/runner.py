@@ -21,7 +21,8 @@ from .delay_line import BINS, START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
 from .leap import FIRINGS_IN_LEAPS, LEAPS
-from .partition import COARSENESS, LONGER
+from .leap_length import LONGER
+from .partition import COARSENESS
 from .program import HybridProgram
 
 _FEWEST_LEAPS = 32

@@ -17,11 +17,12 @@ from ..exact.jumps import QUEUE_OF, perform_tasks
 from ..exact.kernel import STEPS
 from ..exact.queues import Queues
 from .draws import Draws
-from .partition import FIRST_PART, STAIRS, Partition
+from .leap_length import FIRST_PART, STAIRS
+from .partition import Partition
 from .state import LeapState
 
 
-def make_single_jumps(leap: LeapState, partition: Partition) -> None:
+def make_single_jumps(leap: LeapState, partition: Partition, in_stairs: Value) -> None:
     frame, is_regular = leap.frame, leap.f.constant(True, BOOL)
     for channel, rate in enumerate(leap.program.propensities):
         is_regular &= (leap.rates[channel] >= 0) & (leap.rates[channel] < math.inf)
@@ -34,8 +35,8 @@ def make_single_jumps(leap: LeapState, partition: Partition) -> None:
 
     with leap.f.either(is_regular, likely=True) as (here, in_the_main_loop):
         with here:
-            with leap.f.either(partition.needs_stairs.get()) as (in_stairs, at_one_level):
-                with in_stairs:
+            with leap.f.either(in_stairs) as (climbing, at_one_level):
+                with climbing:
                     _climb_stairs(leap, partition, jump_until)
                 with at_one_level:
                     jump_until(leap.planned_end.get())

@@ -92,5 +92,11 @@ class LeapState:
         write = self.frame.writer(others)
         return lambda rate: write(Expr.__mul__(*self.frame.formulas.factors(rate)))
 
+    def filled(self, size: int, value: float) -> Array:
+        array = self.f.local(size)
+        for index in self.loops.range(0, size):
+            array[index] = value
+        return array
+
     def number(self, value: float) -> Variable:
         return self.f.variable(self.f.constant(value, REAL))

@@ -21,7 +21,7 @@ from ..contract import Workers
 from ..exact.kernel import ALL_STEPS
 from .delay_line import BINS
 from .leap import FIRINGS_IN_LEAPS, LEAPS
-from .partition import LONGER
+from .leap_length import LONGER
 from .runner import HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.04, 0.04, 0.024

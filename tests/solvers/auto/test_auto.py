@@ -125,3 +125,22 @@ def test_a_billion_molecules_get_a_step_that_suits_their_small_noise():
     result = auto(build("D: X =>; X", species={"X": 1e9}), 0, 1, 2, paths=5000)
     assert result.method == "sdde"
     assert_hybrid_accuracy(result["X"][:, -1], stats.binom(10**9, np.exp(-1)))
+
+
+def test_a_doubt_that_every_method_shares_does_not_count_against_the_sdde():
+    model = build(
+        "R: A -> B; 1000 * tanh((A - B) / 1000)",
+        "S: => A; 1000",
+        "D: B =>; B / 10",
+        species={"A": 9e3, "B": 5e3},
+    )
+    with pytest.warns(sd.AccuracyWarning, match="cannot be split") as caught:
+        assert auto(model, 0, 5, 6).method == "sdde"
+    assert len(caught) == 1
+
+
+@pytest.mark.slow
+def test_stiffness_is_refused_only_where_leaps_are_hopeless_too():
+    with pytest.raises(sd.SimulationError, match="too stiff"):
+        auto(build("F: A => B; 1e8 * A", "R: B => A; 1e8 * B", species={"A": 1e4, "B": 1e4}))
+    assert auto(build("S: => A; 1", "F: A => B; 1e9 * A", species={"A": 0, "B": 0})).method == "exact"

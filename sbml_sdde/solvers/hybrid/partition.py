@@ -1,6 +1,5 @@
 """Which channels leap from the present state, and what they would do to each species."""
 
-
 from ...codegen.function import Scalar
 from ...codegen.values import BOOL, REAL, Value, at_least, at_most, where
 from .program import ABUNDANT

@@ -39,6 +39,7 @@ def run(script, *flags, **environment):
     return done.returncode, done.stdout
 
 
+@pytest.mark.slow
 def test_it_fails_without_data(tmp_path):
     status, output = run(sys.executable, ROOT / "conformance" / "run.py")
     assert (status, "SBML_SDDE_DATA is not set" in output) == (1, True)

@@ -90,7 +90,7 @@ def test_units_rules_and_a_given_past():
 
 
 @both_methods
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_a_path_depends_on_the_seed_and_its_number_and_nothing_leaks(method, tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -126,12 +126,14 @@ def test_what_stochpy_cannot_do_is_refused(law, parts, options, message):
 
 
 @pytest.mark.parametrize(("law", "message"), [("2.5 - A", "negative"), ("1/A", "infinite")])
+@pytest.mark.slow
 def test_a_bad_rate_is_named(law, message):
     model = build("fine: => B; 1", f"R: => A; {law}", species={"A": 0, "B": 0})
     with pytest.raises(sd.SimulationError, match=f"reaction 'R' is {message}"):
         sd.simulate(model, method="stochpy-direct", paths=1)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_announced_and_can_be_stopped(capsys, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -158,6 +160,7 @@ def test_a_hopeless_run_is_refused_as_by_the_exact_solver(run, capsys, monkeypat
     assert (capsys.readouterr().err, stochpy_processes()) == ("", [])
 
 
+@pytest.mark.slow
 def test_a_brief_burst_is_not_taken_for_a_hopeless_run(capsys, monkeypatch):
     monkeypatch.setattr("sbml_sdde.running.run.on_threads", lambda *_: sys.exit())
     with pytest.raises(SystemExit):
@@ -176,7 +179,7 @@ def test_a_normal_delay_is_cut_at_zero(method):
 
 
 @pytest.mark.parametrize("folder", ["José O'Neil", "张伟"])
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_a_user_folder_that_the_locale_cannot_spell(folder, tmp_path, monkeypatch):
     (home := tmp_path / folder).mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(home))

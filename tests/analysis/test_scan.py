@@ -37,7 +37,7 @@ def test_a_scan_is_right_at_every_point_and_compiles_once():
 
 @pytest.mark.parametrize("kind", ["pool", "client"])
 @pytest.mark.parametrize("grid", [GRID, {"R": [sd.Gamma(2, 1), "2 * k"]}])
-@pytest.mark.slow_but_every(4)
+@pytest.mark.slow
 def test_a_scan_on_an_executor(kind, grid, request):
     remote = sd.scan(DECAY, grid, 0, 3, 4, seed=1, executor=request.getfixturevalue(kind))
     assert remote.identical(sd.scan(DECAY, grid, 0, 3, 4, seed=1))

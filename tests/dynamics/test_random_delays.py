@@ -263,6 +263,7 @@ def test_mistakes_are_named(change, message):
 
 
 @at_zero
+@pytest.mark.slow
 def test_many_random_delays_in_one_kernel():
     species = {f"{kind}{n}": 2000 * (kind == "A") for n in range(2 * len(LAWS)) for kind in "AB"}
     delays = {f"R{n}": delay for n, delay in enumerate([*LAWS, *LAWS])}

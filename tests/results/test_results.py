@@ -105,6 +105,7 @@ def test_unknown_and_damaged_files(result, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["run.nc", "run.csv"])
+@pytest.mark.slow
 def test_a_write_that_runs_out_of_room_leaves_the_old_file(name, tmp_path):
     resource = pytest.importorskip("resource")
     (tmp_path / name).write_text("old")

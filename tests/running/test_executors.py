@@ -81,6 +81,7 @@ def past_that_differs_by_process(time):
 
 
 @pytest.mark.parametrize("points", [1, 8])
+@pytest.mark.slow
 def test_a_history_that_a_worker_sees_differently_is_refused(points, pool):
     with pytest.raises(sd.SimulationError, match="other values on a worker"):
         sd.scan(

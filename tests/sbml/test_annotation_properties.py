@@ -3,6 +3,7 @@
 import contextlib
 
 import libsbml
+import pytest
 from builder import build
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -52,6 +53,7 @@ edits = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=3000)
 @given(st.lists(edits, min_size=1, max_size=3))
 def test_a_damaged_annotation_never_runs_undelayed(damage):

@@ -48,7 +48,7 @@ def test_the_feedback_loop_runs_as_an_sdde(options):
     ],
     ids=["filling up", "dying out", "seeded by chance", "always few", "few firings", "rare bursts"],
 )
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_the_choice_follows_the_counts_along_the_run(reactions, species, end, method):
     assert auto(build(*reactions, species=species), 0, end, 11).method == method
 
@@ -86,6 +86,7 @@ def test_what_cannot_be_counted_runs_as_an_sdde():
     assert "changes 'X' by 0.5" in result.reason
 
 
+@pytest.mark.slow
 def test_a_scan_chooses_at_each_point():
     model = build(*DECAY, species={"X": 0}, parameters={"k": 1})
     grid = sd.scan(model, {"k": [0.01, 1000]}, 0, 10, 3, method="auto", paths=50, seed=1)

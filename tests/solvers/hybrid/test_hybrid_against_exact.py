@@ -192,6 +192,7 @@ def test_a_given_step_bounds_the_leaps_and_is_recorded():
     assert sd.simulate(model, **bounded.options).mean.equals(bounded.mean)
 
 
+@pytest.mark.slow
 def test_a_rate_that_turns_negative_in_a_leap_runs_backwards_with_a_warning():
     model = build("R: => X; 2000 * cos(time)", species={"X": 1000})
     with pytest.warns(sd.AccuracyWarning, match="ran backwards"):
@@ -248,6 +249,7 @@ def test_a_gene_that_is_on_for_a_moment_has_its_whole_effect():
     assert_hybrid_accuracy(*(one[one[:, 1] > 0, 0] for one in both))
 
 
+@pytest.mark.slow
 def test_a_model_without_state_variables_runs():
     model = build("R: => X; 1e4", species={"X": 5}, boundary=["X"])
     assert (paths_of(model, 10, "hybrid", 3) == 5).all()

@@ -52,7 +52,7 @@ def test_models_with_few_molecules(name, paths, rows):
 
 
 @pytest.mark.parametrize("history", ["constant", "empty"])
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_feedback_loop(history):
     assert_rows(
         hybrid(sd.example("feedback_loop"), 0, 120, 61, paths=2000, history=history), FEEDBACK_LOOP[history]
@@ -97,7 +97,7 @@ def test_the_check_can_fail():
         (2, {"A": "1e4 * exp(time)"}, lambda t: 1e4 * (np.exp(t - 2) - np.exp(-2))),
     ],
 )
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_histories(delay, history, expected):
     model = build("R: => X; A", species={"A": 1e4, "X": 0}, delayed={"R": delay})
     result = hybrid(model, 0, 1.5, 4, history=history)
@@ -132,6 +132,7 @@ def test_rates_that_change_between_jumps(law, parts, total):
     assert_hybrid_accuracy(result["X"][:, -1], stats.poisson(total))
 
 
+@pytest.mark.slow
 def test_a_branching_lineage_dies_out_as_often_as_it_should():
     model = build("B: C => 2 C; C", "D: C =>; 0.4 * C", species={"C": 2}, consuming={"B": 0.7})
     final = hybrid(model, 0, 50, 2)["C"][:, -1]
@@ -144,6 +145,7 @@ def test_a_species_passes_from_abundant_to_none():
     assert_hybrid_accuracy(result["X"], stats.binom(10**9, np.exp(-result.mean.index.values)))
 
 
+@pytest.mark.slow
 def test_a_rate_that_its_own_firings_use_up_stops_at_the_very_limit():
     result = hybrid(build("R: => X; 5000 - X", species={"X": 0}), times=[1, 7, 40], paths=4000)
     assert_hybrid_accuracy(result["X"][:, :2], stats.binom(5000, -np.expm1(-np.array([1, 7]))))
@@ -158,6 +160,7 @@ def test_an_event_meets_the_very_molecule_that_triggers_it():
     assert_moments(result["at"][:, -1], 1, 1e5**-0.5)
 
 
+@pytest.mark.slow
 def test_a_report_of_the_past_repeats_the_path():
     model = build(
         "R: => X; 1e4", "D: X =>; X", species={"X": 0}, parameters={"Y": None}, rules={"Y": "delay(X, 1)"}
@@ -187,6 +190,7 @@ def test_a_rare_product_of_one_delay_leaves_the_abundant_product_of_another_alon
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.poisson([2000, 16]))
 
 
+@pytest.mark.slow
 def test_a_history_lasts_up_to_an_uneven_end():
     model = build("R: => X; 1e4", species={"X": 0}, delayed={"R": sd.Gamma(25, 0.4)})
     result = hybrid(model, times=[3.3, 10.2], history="constant", paths=2000)

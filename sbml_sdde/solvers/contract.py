@@ -14,6 +14,8 @@ from ..network.numeric import Floats
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 Tally = NDArray[np.int64]
+TRIAL_SEED = 20_200_322
+"""What a method chooses by trial runs must not depend on the user's seed."""
 
 
 class Batch(NamedTuple):

@@ -30,8 +30,9 @@ class AutoSampler(Sampler):
         choice = plan or choose(problem, options, workers)
         if choice.method == "sdde" and options.dt is not None and not plan:
             choice = choice._replace(plan=None)
-        _warn_unless_counts(problem, options, choice)
-        self._has_counts = not uncountable(problem)
+        suspect = uncountable(problem)
+        _warn_unless_counts(problem, suspect, options, choice)
+        self._has_counts = not suspect
         for doubt in choice.doubts:
             warn(doubt)
         method = _METHODS[choice.method]
@@ -62,8 +63,10 @@ class AutoSampler(Sampler):
                     warn(doubt.replace(_ADVICE, 'method="hybrid"'))
 
 
-def _warn_unless_counts(problem: Problem, options: Options, choice: Choice) -> None:
-    declared, suspect = problem.system.network.molecules_per_unit, uncountable(problem)
+def _warn_unless_counts(
+    problem: Problem, suspect: dict[str, float], options: Options, choice: Choice
+) -> None:
+    declared = problem.system.network.molecules_per_unit
     if suspect:
         name, count = next(iter(suspect.items()))
         warn(

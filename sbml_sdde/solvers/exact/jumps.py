@@ -70,6 +70,10 @@ def set_row(frame: Frame, row: Value, value: Value) -> None:
     _run_tasks(frame, row)
 
 
+def refresh_propensities(frame: Frame) -> None:
+    perform_tasks(frame, [*range(len(frame.program.groups))])
+
+
 def perform_tasks(frame: Frame, tasks: list[int]) -> None:
     """The first of a program's tasks are its groups of propensities."""
     if tasks:

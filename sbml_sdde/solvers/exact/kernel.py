@@ -12,7 +12,7 @@ from ...network.expression import TIME
 from .dense_output import DenseOutput
 from .events import Events
 from .frame import END, PAUSE, SPAN, Cell, Frame, Layout
-from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, set_row
+from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
 from .look_ahead import LookAhead
 from .program import GROUP, Program
 from .propensities import Propensities
@@ -101,7 +101,7 @@ class Path:
         self._queue_history()
         self._look_ahead.reset()
         self._pause.set(frame.now)
-        perform_tasks(frame, list(range(len(program.groups))))
+        refresh_propensities(frame)
 
     def _queue_history(self) -> None:
         """Completions from before the start, in order: a Poisson process, or a known number of draws."""

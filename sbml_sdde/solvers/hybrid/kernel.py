@@ -8,7 +8,7 @@ from ...codegen.values import INT, REAL, Operand, Value, at_least, at_most, wher
 from ...dynamics.events import SOONEST
 from ...dynamics.faults import CANCELLED
 from ..exact.frame import END, Cell, Frame
-from ..exact.jumps import perform_tasks
+from ..exact.jumps import refresh_propensities
 from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
@@ -124,7 +124,7 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         with one_by_one:
             for channel in leap.channels():
                 leap.single[channel] = 1
-            perform_tasks(frame, [*range(len(leap.program.groups))])
+            refresh_propensities(frame)
             patience = at_most(_jumps_since_plan(frame) * 2, max(_PATIENCE[1], 16 * fewest))
             frame.cell(_REVIEW_AT).set(steps + at_least(patience, fewest))
     frame.cell(_PLANNED_AT).set(steps)

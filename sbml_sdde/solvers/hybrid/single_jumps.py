@@ -13,7 +13,7 @@ from ...codegen.function import Variable
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, mul_add, where
 from ...network.expression import TIME, Expr, walk
 from ..exact.frame import Frame
-from ..exact.jumps import QUEUE_OF, perform_tasks
+from ..exact.jumps import QUEUE_OF, refresh_propensities
 from ..exact.kernel import STEPS
 from ..exact.queues import Queues
 from .draws import Draws
@@ -42,7 +42,7 @@ def make_single_jumps(leap: LeapState, partition: Partition, in_stairs: Value) -
                     jump_until(leap.planned_end.get())
             leap.end_now()
         with in_the_main_loop:
-            perform_tasks(frame, [*range(len(leap.program.groups))])
+            refresh_propensities(frame)
 
 
 def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[Value], object]) -> None:

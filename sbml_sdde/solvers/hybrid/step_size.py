@@ -17,7 +17,7 @@ from ...dynamics.problem import Problem
 from ...errors import SimulationError, warn
 from ...network.expression import Expr, symbol, walk
 from ...network.numeric import Floats
-from ..contract import Workers
+from ..contract import TRIAL_SEED, Workers
 from ..exact.kernel import ALL_STEPS
 from .delay_line import BINS
 from .leap import FIRINGS_IN_LEAPS, LEAPS
@@ -26,8 +26,6 @@ from .runner import HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.04, 0.04, 0.024
 """The errors that a run may have: as shares of the SD, and in the distribution function."""
-SEED = 20_200_322
-"""The choice must not depend on the user's."""
 
 _OF_RANGE = (3e-7, 1e-5)
 """What is always allowed, as a share of the mean's range: for a species, and for another variable."""
@@ -117,7 +115,9 @@ def checkpoints(problem: Problem) -> Floats:
 def for_trials(problem: Problem) -> Problem:
     """With every state variable, at the checkpoints."""
     states = {f" {name}": symbol(name) for name in problem.system.states}
-    return replace(problem, times=checkpoints(problem), outputs={**problem.outputs, **states}, seed=SEED)
+    return replace(
+        problem, times=checkpoints(problem), outputs={**problem.outputs, **states}, seed=TRIAL_SEED
+    )
 
 
 def _affordable(problem: Problem, work: float) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...dynamics.counts import initial_molecules
 from ...dynamics.problem import Problem
 from ...errors import ModelError, listing, warn
 from ...network.calculus import differentiating
@@ -37,8 +38,7 @@ class FewMolecules:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.species = problem, list[str]()
         """Those that it has found."""
-        amounts = problem.initial_state * problem.system_size
-        self._initial = dict(zip(problem.system.reacting, amounts.tolist(), strict=False))
+        self._initial = initial_molecules(problem)
         if problem.system_size == 1:
             self._look_at_start(below=1)
 

@@ -73,7 +73,7 @@ class SddeSampler(Sampler):
         self._trial = trial if options.dt is not None and not equation.program.events else None
 
         per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
-        self.work = work = self.plan.steps * equation.size
+        work = self.plan.steps * equation.size
         self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
         self.is_brief = self._integrator.is_brief(max(problem.paths, LANES))
         self.settings = {

@@ -9,6 +9,7 @@ import numpy as np
 from ...codegen.values import LANES
 from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
+from ..contract import TRIAL_SEED
 from .equation import Equation
 from .grid import Grid, output_intervals, rounded_up
 from .integrator import Breakdown, Integrator
@@ -31,8 +32,6 @@ _TRIAL_WORK = 8e7
 _LONG_WAIT = 3e8
 """About a second of work."""
 _RETRIES = 3
-_SEED = 20_200_322
-"""The chosen step must not depend on the user's."""
 
 
 Witness = Callable[[Trial | None], None]
@@ -188,6 +187,6 @@ def _trials(equation: Equation, steps: int, factor: int, *, explain: bool) -> li
     )
     return list(
         equation.workers.map(
-            partial(Trial.run, times=times, seed=_SEED, paths=paths, explain=explain), [coarse, fine]
+            partial(Trial.run, times=times, seed=TRIAL_SEED, paths=paths, explain=explain), [coarse, fine]
         )
     )

@@ -95,12 +95,16 @@ class Function:
         self.builder = ir.IRBuilder(self.raw.append_basic_block())
         self._locals.position_before(self._locals.branch(self.builder.block))
         self.arguments: dict[Scalar | Buffer, Value | Array] = {}
+        self.supplied: dict[Scalar | Buffer, Value | Array] = {}
+        """What the function finds by itself, and so needs no argument for."""
 
     @overload
     def __getitem__(self, key: Scalar) -> Value: ...
     @overload
     def __getitem__(self, key: Buffer) -> Array: ...
     def __getitem__(self, key: Scalar | Buffer) -> Value | Array:
+        if key in self.supplied:
+            return self.supplied[key]
         if key not in self.arguments:
             raw = ir.Argument(self.raw, key.type if isinstance(key, Scalar) else key.element.as_pointer())
             self.raw.args += (raw,)
@@ -169,6 +173,16 @@ class Function:
             yield index
             counter.set(index + 1)
 
+    @contextmanager
+    def descending(self, start: Index, stop: Index) -> Iterator[Value]:
+        """The numbers of that range, the last one first."""
+        counter = self.variable(_as_type(self.builder, stop, INT))
+        with self.forever() as leave_if:
+            index = counter.get() - 1
+            leave_if(index < start)
+            yield index
+            counter.set(index)
+
     def cases(self, selector: Value, count: int) -> Iterator[int]:
         """What is written for each number runs when `selector` has that value, which must be below `count`."""
         if count < 2:
@@ -183,6 +197,10 @@ class Function:
             yield number
             self.builder.branch(after)
         self.builder.position_at_end(after)
+
+    def return_if(self, condition: Value, result: Value | None = None, *, likely: bool | None = None) -> None:
+        with self.when(condition, likely=likely):
+            self.finish(result)
 
     def finish(self, result: Value | None = None) -> None:
         """Return from the function."""

@@ -62,9 +62,9 @@ class Compiled:
             _optimise(module, machine)
             self._engine = binding.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
-            address = self._engine.get_function_address(function.raw.name)
+            self.address: int = self._engine.get_function_address(function.raw.name)
         types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
-        self._call = ctypes.CFUNCTYPE(None, *types)(address)
+        self._call = ctypes.CFUNCTYPE(None, *types)(self.address)
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
         self.bind(arguments)()
@@ -74,12 +74,12 @@ class Compiled:
         given = [arguments[key] for key in self._dtypes]
         size = sum(one.size for one in given if type(one) is Workspace)
         workspace = vectors(size) if size else _NO_VECTORS
-        free = _address(workspace, workspace.dtype)
+        free = address_of(workspace, workspace.dtype)
         for place, (one, dtype) in enumerate(zip(given, self._dtypes.values(), strict=True)):
             if type(one) is Workspace:
                 given[place], free = free, free + one.size * workspace.strides[0]
             elif dtype is not None:
-                given[place] = _address(one, dtype)
+                given[place] = address_of(one, dtype)
         return partial(self._run, given, workspace)
 
     def _run(self, given: list[Any], kept_alive: NDArray[Any]) -> None:
@@ -99,11 +99,11 @@ class Workspace(NamedTuple):
 def vectors(count: int) -> NDArray[np.float64]:
     """Zeroed vectors that start on a cache line."""
     memory = np.zeros(count * LANES + 8)
-    offset = -_address(memory, memory.dtype) % 64 // 8
+    offset = -address_of(memory, memory.dtype) % 64 // 8
     return memory[offset : offset + count * LANES].reshape(count, LANES)
 
 
-def _address(array: NDArray[Any], dtype: np.dtype[Any]) -> int:
+def address_of(array: NDArray[Any], dtype: np.dtype[Any]) -> int:
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"Compiled code needs a contiguous array of {dtype}.")
     try:

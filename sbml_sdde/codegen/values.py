@@ -130,6 +130,14 @@ class Value:
         """In how many lanes it is true."""
         return intrinsic("ctpop", self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES)))).to(INT)
 
+    def largest(self) -> Value:
+        """Among the lanes of whole numbers."""
+        name, module = f"llvm.vector.reduce.smax.v{LANES}{self.element}", self.builder.module
+        callee = module.globals.get(name) or ir.Function(
+            module, ir.FunctionType(self.element, [self.type]), name
+        )
+        return self.wrap(self.builder.call(callee, [self.raw]))
+
     def lane(self, index: int) -> Value:
         return self.wrap(self.builder.extract_element(self.raw, INT32(index))) if self.is_vector else self
 

@@ -27,6 +27,8 @@ class History:
         self._pending: dict[tuple[Channel, float], PendingCompletions] = {}
         self._is_empty = isinstance(option, str) and option == "empty"
         self.recorded: object = option
+        self.identity: object = option if isinstance(option, str) else object()
+        """It is equal only for histories that are certain to be the same."""
         if isinstance(option, str) or not hasattr(option, "items"):
             require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
             return

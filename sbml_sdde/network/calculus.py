@@ -1,12 +1,16 @@
 """Derivatives of formulas."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from ..errors import ModelError
 from .expression import ONE, ZERO, Expr, Fold, number
 
-_TWO = number(2)
+Gradient = dict[int, Expr]
+"""By the number of a variable, the derivatives that are not zero."""
+
+_TWO, _NUDGE = number(2), number(1e-7)
+_SINGULAR = {"pow", "log", "log10", "unless_zero"}
 _STEPWISE = {"number", "floor", "ceil", "trunc", "lt", "le", "eq", "and", "or", "not"}
 _OPAQUE = {"symbol", "time", "past", "delay", "rate_of"}
 
@@ -38,21 +42,49 @@ _SLOPES: dict[str, Callable[[Expr], Expr]] = {
 
 def differentiating(of_leaf: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
     """Applies the chain rule, given the derivatives of symbols, time and reads of the past."""
+    return Fold[Expr, Expr](
+        lambda node, slopes: of_leaf(node) if node.op in _OPAQUE else _chained(node, slopes), _smooth_operands
+    )
 
-    def visit(node: Expr, slopes: list[Expr]) -> Expr:
+
+def gradients(of_leaf: Callable[[Expr], Gradient]) -> Callable[[Expr], Gradient]:
+    """The derivatives by all variables at once, for a solver's Jacobian. One that has no value counts as zero."""
+
+    def visit(node: Expr, parts: list[Gradient]) -> Gradient:
         if node.op in _OPAQUE:
             return of_leaf(node)
-        if all(slope is ZERO for slope in slopes):
-            return ZERO
-        if node.op in _SLOPES:
-            return _SLOPES[node.op](node.args[0]) * slopes[0]
-        if node.op == "if":
-            return Expr("if", node.args[0], slopes[1], slopes[2])
+        if node.op == "add":
+            return parts[0] | {key: parts[0].get(key, ZERO) + slope for key, slope in parts[1].items()}
+        keys = dict.fromkeys(key for part in parts for key in part)
         if node.op == "factorial":
-            raise ModelError("The model needs the derivative of a factorial. Rewrite it without one.")
-        return _binary(node, *node.args, *slopes)
+            rise = (Expr("factorial", node.args[0] + _NUDGE) - node) / _NUDGE
+            return {key: rise * parts[0][key] for key in keys}
+        slopes = {key: _chained(node, [part.get(key, ZERO) for part in parts]) for key in keys}
+        is_whole_power = node.op == "pow" and node.args[1].op == "number" and node.args[1].value in range(9)
+        guard = finite_or_zero if node.op in _SINGULAR and not is_whole_power else lambda slope: slope
+        return {key: guard(slope) for key, slope in slopes.items() if slope is not ZERO}
 
-    return Fold[Expr, Expr](visit, lambda node: () if node.op in _OPAQUE | _STEPWISE else node.args)
+    return Fold[Expr, Gradient](visit, _smooth_operands)
+
+
+def finite_or_zero(formula: Expr) -> Expr:
+    return Expr("if", Expr("lt", Expr("abs", formula), number(math.inf)), formula, ZERO)
+
+
+def _smooth_operands(node: Expr) -> Sequence[Expr]:
+    return () if node.op in _OPAQUE or node.op in _STEPWISE else node.args
+
+
+def _chained(node: Expr, slopes: list[Expr]) -> Expr:
+    if all(slope is ZERO for slope in slopes):
+        return ZERO
+    if node.op in _SLOPES:
+        return _SLOPES[node.op](node.args[0]) * slopes[0]
+    if node.op == "if":
+        return Expr("if", node.args[0], slopes[1], slopes[2])
+    if node.op == "factorial":
+        raise ModelError("The model needs the derivative of a factorial. Rewrite it without one.")
+    return _binary(node, *node.args, *slopes)
 
 
 def _binary(node: Expr, a: Expr, b: Expr, da: Expr, db: Expr) -> Expr:

@@ -1,9 +1,8 @@
 """Making conditions on continuous values robust against rounding."""
 
-import math
 from collections.abc import Callable, Mapping
 
-from .calculus import differentiating
+from .calculus import differentiating, finite_or_zero
 from .expression import ONE, TIME, ZERO, Expr, Fold, number, operands, past, walk
 
 
@@ -23,8 +22,7 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
         if not is_crossed(node, "eq", "lt", "le"):
             return node.with_args(args)
         gap, rise = args[0] - args[1], slope(node.args[0] - node.args[1])
-        speed = Expr("abs", rise)
-        speed = Expr("if", Expr("lt", speed, number(math.inf)), speed, ZERO)
+        speed = Expr("abs", finite_or_zero(rise))
         scale = (
             Expr("abs", args[0])
             + Expr("abs", args[1])

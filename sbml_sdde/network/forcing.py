@@ -9,6 +9,8 @@ from .numeric import Floats, evaluating
 from .system import System, for_any_values
 
 _SAMPLES = 2**17
+_RATIONAL = {"symbol", "time", "past", "add", "sub", "mul", "div", "neg", "pow", "unless_zero"}
+_STEEPEST_POWER = 10
 
 
 class Forcing:
@@ -114,3 +116,17 @@ def staircases(node: Expr) -> list[Expr]:
     if node.op == "eq":
         return [Expr("lt", *node.args)]
     return [node] if node.op in ("lt", "le", "floor", "ceil", "trunc") else []
+
+
+def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool:
+    """Whether a rate could do something brief without warning. Fractions of low powers show from afar."""
+    exponents = _exponents(system)
+    return exponents is None or any(not abs(at_start(exponent)) <= _STEEPEST_POWER for exponent in exponents)
+
+
+@for_any_values
+def _exponents(system: System) -> list[Expr] | None:
+    nodes = [node for node in walk(*system.formulas()) if system.varies(node)]
+    exponents = [*dict.fromkeys(node.args[1] for node in nodes if node.op == "pow")]
+    is_rational = all(node.op in _RATIONAL for node in nodes) and not any(map(system.varies, exponents))
+    return exponents if is_rational and not system.events else None

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from ..errors import ModelError, listing
 from .calculus import differentiating
@@ -53,6 +53,8 @@ class System:
         """Directly, or through the past."""
         self.derived: dict[Hashable, Any] = {}
         """See `for_any_values`."""
+        self.latest: dict[Hashable, tuple[Hashable, Any]] = {}
+        """See `for_these_values`."""
 
         self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
         self._reactions = set(network.reactions)
@@ -75,18 +77,26 @@ class System:
     def with_initial(self, initial: Mapping[str, Expr]) -> "System":
         """The same formulas, for values that replace none with a past."""
         system = copy.copy(self)
-        system.network = replace(self.network, initial=initial)
+        system.network, system.latest = replace(self.network, initial=initial), {}
         return system
 
     def suited_to_values(self) -> "System":
         """Itself, unless a constant is infinite or a zero divisor: rates then need more guards."""
-        regular = not self._fragile or all(
-            map(math.isfinite, map(self.starting_values(0).or_one, self._fragile))
-        )
-        return self if regular else System(self.network)
+        return self.for_these_values("guards", (), self._with_more_guards) or self
+
+    def for_these_values(self, what: Hashable, key: Hashable, derive: Callable[[], Derived]) -> Derived:
+        """Remembers the latest of `what`, so that a call which is repeated with the same `key` prepares nothing."""
+        latest = self.latest.get(what)
+        if latest is None or latest[0] != key:
+            latest = self.latest[what] = key, derive()
+        return cast(Derived, latest[1])
 
     def starting_values(self, start: float, span: float = 0.0) -> StartingValues:
         return StartingValues(self.network, self.up_to_start, {TIME: start, START: start, SPAN: span})
+
+    def _with_more_guards(self) -> "System | None":
+        regular = all(map(math.isfinite, map(self.starting_values(0).or_one, self._fragile)))
+        return None if regular else System(self.network)
 
     def close(self, formula: Expr) -> Expr:
         try:

@@ -49,14 +49,14 @@ def fragile_constants(
     return [node for node in dict.fromkeys(nodes + inverses) if not varies(node)]
 
 
-def forgiving(slack: Mapping[str, Expr], rtol: float) -> Callable[[Expr], Expr]:
+def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
     """Rewrites roots and logarithms so that a solver's error cannot carry them below zero.
 
     `slack` is the absolute error of the variables that are integrated.
     """
 
     def error(leaf: Expr) -> Expr:
-        return slack[leaf.name] + number(rtol) * Expr("abs", leaf)
+        return slack[leaf.name] + rtol * Expr("abs", leaf)
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         is_root = node.op == "pow" and not (args[1].op == "number" and args[1].value.is_integer())

@@ -2,9 +2,10 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from importlib.util import find_spec
@@ -18,6 +19,8 @@ from ..errors import ModelError, require_count
 from ..solvers.contract import Item, Out, Workers
 
 _QUIET_SECONDS = 1.0
+_POOL = threading.local()
+"""On a thread of ours, what cancels it. That also ends a whole run that is one of its tasks."""
 
 
 class Threads(Workers):
@@ -25,7 +28,7 @@ class Threads(Workers):
         if progress not in (None, True, False):
             raise ModelError(f"progress must be True, False or None, not {progress!r}.")
         self.threads = _processors() if threads is None else require_count("threads", threads, 1)
-        self.cancelled, self.reached, self.resources = np.zeros(1, np.int64), None, ExitStack()
+        self.cancelled, self.resources = np.zeros(1, np.int64), ExitStack()
         self._progress = progress
         self._bar: Any = None
 
@@ -40,7 +43,9 @@ class Threads(Workers):
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads)
+        return ThreadPoolExecutor(
+            self.threads, initializer=setattr, initargs=(_POOL, "cancelled", self.cancelled)
+        )
 
     def map(
         self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
@@ -54,12 +59,16 @@ class Threads(Workers):
         while running:
             while not wait([running[0]], timeout=0.1).done:
                 if self._bar is not None:
-                    self._bar.update(
-                        0 if self.reached is None else int(self.reached * self._bar.total) - self._bar.n
-                    )
+                    self._bar.update(0)
             result = running.popleft().result()
             running.extend(islice(submitted, 1))
             yield result
+
+    def check_in(self, done: float) -> None:
+        if getattr(_POOL, "cancelled", self.cancelled)[0]:
+            raise CancelledError
+        if self._bar is not None:
+            self._bar.update(int(done * self._bar.total) - self._bar.n)
 
     def announce(self, message: str) -> None:
         """Even where no bar would be drawn."""
@@ -69,7 +78,6 @@ class Threads(Workers):
     @contextmanager
     def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
         """Unless it was asked for, the bar only appears on a long wait."""
-        self.reached = None
         in_notebook = "ipykernel" in sys.modules
         wanted = in_notebook or sys.stderr.isatty() if self._progress is None else self._progress
         bar: Any = tqdm

@@ -53,8 +53,6 @@ class Workers(Protocol):
     threads: int
     cancelled: NDArray[np.int64]
     """Work in progress polls this, and returns when it is not zero."""
-    reached: float | None
-    """The share that is done of a single long piece of work, if it says."""
     resources: ExitStack
     """Released when the run ends."""
 
@@ -62,6 +60,9 @@ class Workers(Protocol):
         self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
     ) -> Iterator[Out]:
         """Results in order."""
+
+    def check_in(self, done: float) -> None:
+        """For long work that runs in short slices instead: shows the share that is done, and raises if cancelled."""
 
     def announce(self, message: str) -> None:
         """Tells of a long wait."""

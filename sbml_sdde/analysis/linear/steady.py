@@ -16,7 +16,7 @@ from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System
-from ...solvers.dde.lsoda import Lsoda, one_at_a_time
+from .lsoda import Lsoda, one_at_a_time
 
 _NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
 

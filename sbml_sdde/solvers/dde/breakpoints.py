@@ -1,47 +1,93 @@
 """The times at which the solution is not smooth. The stepper stops there and starts afresh."""
 
-import bisect
-import heapq
 import math
-from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...codegen.block import Block, Memory, Number, Part, routine
+from ...codegen.function import last_up_to
+from ...codegen.values import INT, REAL, Value, at_least, at_most
 
 _SUDDEN = 30
 
 
-class Breakpoints:
-    def __init__(self, switches: Iterable[float], lags: Sequence[float], resolution: float) -> None:
-        self._lags, self._resolution = lags, resolution
-        # Each pass through a delay smooths a jump by one derivative, and multiplies their number.
-        self._depth = 4 if len(lags) < 4 else 2 if len(lags) < 30 else 1
-        self._heap = sorted((time, -self._depth) for time in switches)
-        self._longest_step = 0.0
-        self.sharp = [time for time, _ in self._heap]
-        """The times, in order, at which something abrupt happens."""
+def echo_depth(lags: int) -> int:
+    """Each pass through a delay smooths a jump by one derivative, and multiplies their number."""
+    return 4 if lags < 4 else 2 if lags < 30 else 1
 
-    def add_jump(self, time: float) -> None:
-        bisect.insort(self.sharp, time)
-        self._propagate(time, self._depth)
 
-    def note_step(self, time: float, length: float) -> None:
+class Breakpoints(Part):
+    switches, next_switch, resolution = Memory(), Number(INT), Number()
+    """Those that are known beforehand, then infinity. Times within the resolution count as one."""
+    lags, lag_count, depth = Memory(), Number(INT), Number()
+    """The constant ones, and how often a jump echoes through them. Without any lag, that is zero."""
+    log, count, capacity = Memory(), Number(INT), Number(INT)
+    """The times at which something abrupt has happened, in order, each with how often it is still to echo."""
+    cursors = Memory(INT)
+    """By lag, the first entry of the log whose echo is still to come."""
+    longest_step = Number()
+
+    def arrive(self, time: Value, has_jumped: Value) -> None:
+        """At each fresh start."""
+        self._note(time, at_least(self._pass(time), has_jumped.to(REAL) * self.depth))
+        self.longest_step = 0
+
+    def note_step(self, time: Value, length: Value) -> Value:
         """Where steps shrink suddenly something sharp happens, and a long step must not miss its echo."""
-        self._longest_step = max(self._longest_step, length)
-        if length * _SUDDEN < self._longest_step:
-            self._longest_step = length
-            bisect.insort(self.sharp, time)
-            self._propagate(time, 1)
+        self.longest_step = at_least(self.longest_step, length)
+        is_sudden = (length * _SUDDEN < self.longest_step) & (self.depth > 0)
+        with self.f.when(is_sudden, likely=False):
+            self.longest_step = length
+            self._note(time, self.f.constant(1, REAL))
+            self._pass(time + length)
+        return is_sudden
 
-    def next_after(self, time: float) -> float:
-        """Call at each fresh start: it also propagates the points that have been reached."""
-        depth, self._longest_step = 0, 0.0
-        while self._heap and self._heap[0][0] <= time + self._resolution:
-            depth = max(depth, -heapq.heappop(self._heap)[1])
-        self._propagate(time, depth)
-        return self.upcoming()
+    @routine(REAL)
+    def upcoming(self) -> Value:
+        soonest = self.f.variable(self.switches[self.next_switch])
+        with self.f.range(0, self.lag_count) as lag, self.f.when(self.cursors[lag] < self.count):
+            soonest.set(at_most(soonest.get(), self.log[2 * self.cursors[lag]] + self.lags[lag]))
+        return soonest.get()
 
-    def upcoming(self) -> float:
-        return self._heap[0][0] if self._heap else math.inf
+    def passed_by(self, time: Value) -> Value:
+        """A number that changes whenever `time` crosses an entry of the log."""
+        return last_up_to(self.f, time, self.log, self.count, 2).to(REAL)
 
-    def _propagate(self, time: float, depth: int) -> None:
-        for lag in self._lags if depth else ():
-            if lag > self._resolution:
-                heapq.heappush(self._heap, (time + lag, 1 - depth))
+    def _note(self, time: Value, depth: Value) -> None:
+        with self.f.when(depth > 0):
+            self.log[2 * self.count], self.log[2 * self.count + 1] = time, depth
+            self.count += 1
+
+    @routine(REAL)
+    def _pass(self, time: Value) -> Value:
+        """Leaves behind all that is due. Returns how often it is still to echo."""
+        f, horizon = self.f, time + self.resolution
+        depth = f.variable(f.constant(0, REAL))
+        with f.forever() as leave_if:
+            leave_if(self.switches[self.next_switch] > horizon)
+            self.next_switch += 1
+            depth.set(self.depth)
+        with f.range(0, self.lag_count) as lag, f.forever() as leave_if:
+            entry = self.log + 2 * self.cursors[lag]
+            leave_if(self.cursors[lag] >= self.count)
+            leave_if(entry[0] + self.lags[lag] > horizon)
+            self.cursors[lag] += 1
+            depth.set(at_least(depth.get(), entry[1] - 1))
+        return depth.get()
+
+
+def new_log(lags: int) -> dict[Any, Any]:
+    log = np.empty((256, 2))
+    log[0] = -math.inf, 0
+    return {
+        Breakpoints.log: log,
+        Breakpoints.count: 1,
+        Breakpoints.capacity: len(log),
+        Breakpoints.cursors: np.zeros(lags, np.int64),
+    }
+
+
+def enlarge_log(block: Block) -> None:
+    log = block[Breakpoints.log]
+    block.update({Breakpoints.log: np.concatenate([log, log]), Breakpoints.capacity: 2 * len(log)})

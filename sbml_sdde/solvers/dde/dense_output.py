@@ -1,84 +1,114 @@
-"""The solution so far, as one polynomial per step, in arrays that compiled code reads."""
+"""The solution so far, as one polynomial per step."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...codegen.function import Array, Buffer, Function, subroutine
-from ...codegen.values import INT, REAL, Value, mul_add, where
+from ...codegen.block import Block, Memory, Number, Part, routine
+from ...codegen.function import Array, Function
+from ...codegen.values import INT, REAL, Value, at_least, at_most, mul_add, where
 from ...dynamics.past import piece_at
-from ...network.numeric import Floats
+from ...errors import require_memory
+from .coefficients import TERMS
 
-_TERMS = 7
-_NODES = np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))
-_FIT = np.linalg.inv(np.vander(_NODES)).T
-_FARTHEST_EXTRAPOLATION = 10
-"""In half-widths of the last step; beyond that, rounding errors would dominate."""
-
-_PIECES, _EXTENT = Buffer(REAL), Buffer(REAL)
-
-
-class DenseOutput:
-    """A piece is its start, its inverse half-width, and each remembered variable's coefficients."""
-
-    def __init__(self, rows: Sequence[int]) -> None:
-        self._rows = np.array(rows, int)
-        self.pieces = np.zeros((1024, 2 + _TERMS * len(rows)))
-        self._extent = np.zeros(2)  # How many pieces there are, and the time up to which they hold.
-
-    def arguments(self) -> dict[Any, Any]:
-        return {_PIECES: self.pieces, _EXTENT: self._extent}
-
-    def restart(self, time: float, state: Floats) -> None:
-        """Forgets what lies after `time`. The state there may have jumped."""
-        coefficients = np.zeros((len(self._rows), _TERMS))
-        coefficients[:, -1] = state[self._rows]
-        self._append(time, time, 0, coefficients)
-
-    def add_step(self, start: float, end: float, states: Callable[[Floats], Floats]) -> None:
-        """`states` gives the state by time and variable."""
-        if self._rows.size:
-            values = states(start + (_NODES + 1) * ((end - start) / 2))[:, self._rows].T
-            coefficients = (values - values[:, :1]) @ _FIT
-            coefficients[:, -1] += values[:, 0]
-            self._append(start, end, 2 / (end - start), coefficients)
-
-    def _append(self, start: float, end: float, scale: float, coefficients: Floats) -> None:
-        if not self._rows.size:
-            return
-        count = int(self._extent[0])
-        if count == len(self.pieces):
-            self.pieces = np.concatenate([self.pieces, np.zeros_like(self.pieces)])
-        self.pieces[count, :2], self.pieces[count, 2:] = (start, scale), coefficients.ravel()
-        self._extent[:] = count + 1, end
+START, END, INVERSE_LENGTH, DEGREE, COEFFICIENTS = range(5)
+"""A piece has `TERMS` coefficients for each variable, in rising powers of (time - end) / length."""
+SPARE_CURSORS = 64
+"""The first cursors are shared by the reads within formulas."""
+_FARTHEST_EXTRAPOLATION = 25
+"""In lengths of the last step; beyond that, rounding errors would dominate."""
+_FIRST_SIZE = 2**16
 
 
-def read_past(f: Function, variable: int, variables: int, time: Value, lag: Value, present: Value) -> Value:
-    """Generates a read of the `variable`th of the remembered `variables`."""
-    offset, width = (f.constant(2 + _TERMS * count, INT) for count in (variable, variables))
-    return where(
-        lag > 0,
-        subroutine(f, "read_past", _write_read, REAL, offset, width, time, time - lag, present),
-        present,
+def find_piece(
+    f: Function, then: Value, now: Value, pieces: Array, count: Value, width: Value, cursor: Array
+) -> Array:
+    """A read moves on steadily, so its `cursor` usually knows the piece."""
+    guess, time = at_most(cursor[0], count - 1), then + 4e-16 * abs(now)
+
+    def has_begun(index: Value) -> Value:
+        return (index < count) & (pieces[at_most(index, count - 1) * width] <= time)
+
+    cursor[0] = found = guess + has_begun(guess + 1).to(INT)
+    with f.when(has_begun(found + 1) | ((found > 0) & ~has_begun(found)), likely=False):
+        cursor[0] = piece_at(f, then, now, pieces, count, width)
+    return pieces + cursor[0] * width
+
+
+def value_in(f: Function, piece: Array, variable: Value | int, time: Value, reach: float = 0) -> Value:
+    """`reach` is how many of its lengths the piece may be extrapolated."""
+    x = at_most(at_least((time - piece[END]) * piece[INVERSE_LENGTH], -1), reach)
+    coefficients, degree = piece + (variable * TERMS + COEFFICIENTS), piece[DEGREE].to(INT)
+    value = f.variable(coefficients[degree])
+    with f.descending(0, degree) as term:
+        value.set(mul_add(value.get(), x, coefficients[term]))
+    return value.get()
+
+
+class DenseOutput(Part):
+    inputs, now = Memory(), Number()
+    """The present, as formulas read it."""
+    rows, variables = Memory(INT), Number(INT)
+    """Of the inputs that are remembered."""
+    pieces, count, capacity, width = Memory(), Number(INT), Number(INT), Number(INT)
+    known, cursors = Number(), Memory(INT)
+    """The time up to which the pieces hold."""
+
+    def new_piece(
+        self, start: Value, end: Value, inverse_length: Value | float, degree: Value | float
+    ) -> Array:
+        """Returns its coefficients. It hides what earlier pieces say of the time from `start` on."""
+        piece = self.pieces + self.count * self.width
+        piece[START], piece[END], piece[INVERSE_LENGTH], piece[DEGREE] = start, end, inverse_length, degree
+        self.count, self.known = self.count + 1, end
+        return piece + COEFFICIENTS
+
+    @routine()
+    def restart(self) -> None:
+        """From the present, to which the state may have jumped."""
+        with self.f.when(self.variables > 0):
+            coefficients = self.new_piece(self.now, self.now, 0, 0)
+            with self.f.range(0, self.variables) as variable:
+                coefficients[variable * TERMS] = self.inputs[self.rows[variable]]
+
+    @routine(REAL)
+    def read(self, variable: Value, lag: Value, cursor: Value) -> Value:
+        f, now, known = self.f, self.now, self.known
+        then, present = now - lag, self.inputs[self.rows[variable]]
+        f.return_if(~(lag > 0), present, likely=False)
+        with f.when(then > known, likely=False):
+            # A lag shorter than the step reads the step being taken: extrapolate, and bend that to meet the present.
+            last = self.pieces + (self.count - 1) * self.width
+            is_near = (now - known) * last[INVERSE_LENGTH] < _FARTHEST_EXTRAPOLATION
+            value, end = (
+                value_in(f, last, variable, where(is_near, time, known), _FARTHEST_EXTRAPOLATION)
+                for time in (then, now)
+            )
+            f.finish(mul_add(present - end, (then - known) / (now - known), value))
+        piece = find_piece(f, then, now, self.pieces, self.count, self.width, self.cursors + cursor)
+        return value_in(f, piece, variable, then)
+
+
+def new_dense_output(variables: int) -> dict[Any, Any]:
+    width = COEFFICIENTS + TERMS * variables
+    capacity = max(_FIRST_SIZE // width, 64) if variables else 4
+    return {
+        DenseOutput.pieces: np.empty((capacity, width)),
+        DenseOutput.capacity: capacity,
+        DenseOutput.width: width,
+    }
+
+
+def make_room(block: Block, needed_from: float) -> None:
+    """Forgets what no lag reaches any more, and grows if that frees too little."""
+    pieces = block[DenseOutput.pieces]
+    kept = pieces[: block[DenseOutput.count]]
+    kept = kept[max(kept[:, START].searchsorted(needed_from) - 2, 0) :]
+    if 2 * len(kept) > len(pieces):
+        remedy = "Shorten the run or the delays, or give a larger `rtol`."
+        require_memory(2 * pieces.nbytes, f"Remembering the past at time {kept[-1, END]:.6g}", remedy)
+        pieces = np.empty((2 * len(pieces), pieces.shape[1]))
+    pieces[: len(kept)] = kept
+    block.update(
+        {DenseOutput.pieces: pieces, DenseOutput.capacity: len(pieces), DenseOutput.count: len(kept)}
     )
-
-
-def _write_read(f: Function, offset: Value, width: Value, now: Value, then: Value, present: Value) -> Value:
-    count, known = f[_EXTENT][0].to(INT), f[_EXTENT][1]
-    piece = f[_PIECES] + piece_at(f, then, now, f[_PIECES], count, width) * width
-
-    # A lag shorter than the step reads the step being taken: extrapolate, and bend that to meet the present.
-    smooth = (now - known) * piece[1] < _FARTHEST_EXTRAPOLATION
-    ahead = then > known
-    value = _polynomial(piece, offset, where(ahead & ~smooth, known, then))
-    miss = present - _polynomial(piece, offset, where(smooth, now, known))
-    return where(ahead, mul_add(miss, (then - known) / (now - known), value), value)
-
-
-def _polynomial(piece: Array, offset: Value, time: Value) -> Value:
-    x, coefficients = mul_add(time - piece[0], piece[1], -1), piece + offset
-    value = coefficients[0]
-    for term in range(1, _TERMS):
-        value = mul_add(value, x, coefficients[term])
-    return value

@@ -1,199 +1,159 @@
-"""One pass from start to end with SciPy's steppers, stopping at breakpoints and events."""
+"""One pass from start to end. Python only steps in when the kernel asks: to pause, for memory, or in trouble."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
-from scipy.integrate import BDF
 
+from ...codegen.block import Block
+from ...codegen.generator import path_words
+from ...codegen.values import LANES
+from ...dynamics import events as engine
+from ...dynamics.faults import FAILURE, Fault, explain, new_failure
+from ...dynamics.problem import Problem
+from ...errors import SimulationError
 from ...network.numeric import Floats
 from ..contract import Workers
-from .breakpoints import Breakpoints
-from .equations import MeanField
-from .events import Events
-from .lsoda import Lsoda
-from .root_finding import EchoFinder, RootFinder, States
+from .breakpoints import enlarge_log, new_log
+from .callbacks import DRIFT, ENGINE, JACOBIAN, Reader
+from .corrector import Corrector
+from .dense_output import DenseOutput, make_room, new_dense_output
+from .kernel import SLACK, Kernel, Status, drift_alone, kernel
+from .nordsieck import PEAK, SLOPE, TOLERANCE, new_vectors
+from .root_finding import RootFinder
+from .setup import Setup
+from .stepper import Stepper
 
-_FEWEST_STEPS = 500
-_STEPS_PER_PROGRESS_CHECK = 200_000
-_LEAST_PROGRESS = 1e-3
-_STEPS_PER_LAP = 10_000
+_WORK_PER_PAUSE = 1e8
+"""A few hundredths of a second."""
+_STEPS_PER_PROGRESS_CHECK, _LEAST_PROGRESS = 500_000, 1e-3
 _MOST_SETBACKS = 20
-_MOST_FUTILE_SWITCHES = 100
-_SLACK = 1e3
-"""How many tolerances the stepper's error may add up to."""
-
-Step = tuple[float, float, States]
-"""Its start and end, and the inputs by time in between."""
 
 
-class Interrupted(Exception):
-    """The run was stopped from outside."""
+class _OutOfSlots(Exception):
+    """More executions of an event are pending than there is room for."""
+
+
+def integrate(
+    problem: Problem, setup: Setup, workers: Workers, atol: Floats, longest_step: float
+) -> "Integration":
+    slots = engine.FEWEST_SLOTS
+    while True:
+        try:
+            return Integration(problem, setup, atol, longest_step, slots).run(workers)
+        except _OutOfSlots:
+            slots *= 4
 
 
 class Integration:
-    def __init__(
-        self, equations: MeanField, workers: Workers, rtol: float, atol: Floats, longest_step: float
-    ) -> None:
-        self._equations, self._workers = equations, workers
-        self._rtol, self._atol = rtol, atol
-        problem = self._problem = equations.problem
-        self._span = problem.span
-        self._resolution = 256 * math.ulp(max(abs(problem.start), abs(problem.end)))
-        self._longest_step = min(longest_step, self._span / equations.forcing.resolving_steps(_FEWEST_STEPS))
-        self._inputs, self.past = equations.initial_inputs(), equations.new_dense_output()
-        self._inputs[equations.slack] = self.slack[equations.guarded]
-        equations.note_signs(self._inputs, self._inputs)
-        self._drift = equations.drift.bound(self._inputs, self.past)
-        self._breakpoints = Breakpoints(equations.forcing.switches.tolist(), equations.lags, self._resolution)
-        self._events = Events(equations, self._inputs, self.past) if problem.system.events else None
-        self._thresholds = (
-            RootFinder(equations, equations.thresholds, self.past) if equations.thresholds else None
-        )
-        self._echoes = (
-            EchoFinder(equations, self.past, self._breakpoints.sharp) if equations.moving_lags else None
-        )
+    def __init__(self, problem: Problem, setup: Setup, atol: Floats, longest_step: float, slots: int) -> None:
+        self._problem, self._setup, self._count = problem, setup, len(atol)
+        equations, block = setup.equations, Block(setup.block)
+        self._block, self._work = block, setup.work
+        self.recorded = np.empty((len(problem.system.states) + len(equations.reported), len(problem.times)))
+        """The states, then the reads of the past, by time."""
+        times = np.empty(len(problem.times) + 1)
+        times[:-1], times[-1] = problem.times, math.inf
+        fields = {
+            Kernel.times: times,
+            Kernel.points: len(problem.times),
+            Kernel.out: self.recorded,
+            Kernel.longest_step: min(longest_step, block[Kernel.longest_step]),
+            DenseOutput.inputs: setup.inputs.copy(),
+            DenseOutput.cursors: np.zeros(setup.cursors, np.int64),
+            **new_vectors(setup.width),
+            **new_dense_output(len(equations.remembered)),
+            **new_log(len(setup.lags)),
+        }
+        for callback in equations.callbacks[1:]:
+            fields[callback.slot.out] = np.zeros(callback.count)
+        if len(equations.callbacks) > 1:
+            fields[RootFinder.seen] = np.zeros(equations.callbacks[1].count)
+        if events := problem.system.events:
+            given = engine.breakpoints(problem, [setup.switches]) | engine.new_memory(events, slots)
+            fields |= {ENGINE[key]: value for key, value in (given | {FAILURE: new_failure()}).items()}
+            fields[Reader.entropy] = path_words(problem.seed, 0, 1)[0, 2]
+        block.update(fields)
+        self._vectors = block[DRIFT.out].reshape(-1, setup.width * LANES)
+        self._vectors[TOLERANCE] = 1
+        self._set_tolerances(atol)
+        self.peaks[:] = abs(setup.inputs[: self._count])
+        self._setbacks, self._set_back_at, self._checked = 0, -math.inf, (0, problem.start)
 
-        self.recorded = np.empty((len(problem.times), len(self._inputs)))
-        """The inputs at each output time."""
-        self.peaks = np.abs(self._inputs[: equations.continuous])
-        self._first_step, self._setbacks, self._set_back_at = 0.0, 0, -math.inf
-        self._points_done, self._steps_done, self._checked_at = 0, 0, problem.start
-        self._futile_switches, self._last_switch = 0, (-math.inf, self.peaks)
+    @property
+    def peaks(self) -> Floats:
+        return np.asarray(self._vectors[PEAK, : self._count])
 
     @property
     def slack(self) -> Floats:
         """How far the stepper's error may carry each variable from zero."""
-        return _SLACK * self._atol
+        return np.asarray(SLACK * self._vectors[TOLERANCE, : self._count])
 
-    def run(self) -> None:
-        time, end = self._problem.start, self._problem.end
-        self._breakpoints.add_jump(time)
-        self.past.restart(time, self._inputs)
+    def run(self, workers: Workers) -> "Integration":
+        block, problem = self._block, self._problem
         while True:
-            if self._events and self._events.settle(time):
-                self._breakpoints.add_jump(time)
-            self.past.restart(time, self._inputs)
-            self._record(np.nextafter(time, math.inf), _constant(self._inputs))
-            if time >= end:
-                return
-            due = self._events.next_due() if self._events else end
-            time = self._advance(time, min(self._breakpoints.next_after(time), due, end))
+            block.update({Kernel.pause_at: block[Kernel.attempts] + _WORK_PER_PAUSE // self._work + 1})
+            block.run(kernel())
+            status, time = block[Kernel.status], block[Kernel.time]
+            if status == Status.DONE:
+                return self
+            workers.check_in((time - problem.start) / problem.span)
+            self._require_progress(time)
+            if status == Status.PAST_FULL:
+                make_room(block, time - self._setup.longest_lag)
+            elif status == Status.LOG_FULL:
+                enlarge_log(block)
+            elif status == Status.NEEDS_JACOBIAN:
+                self._add_jacobian()
+            elif status == Status.STUCK:
+                self._recover(time)
+            elif status == Status.NO_WAY_ON:
+                raise self._failure(
+                    time, "the solution ends here, at a jump in a rate whose two sides both lead back to it"
+                )
+            elif status == Status.EVENT_FAULT:
+                failure = block[ENGINE[FAILURE]]
+                has_room = block[ENGINE[engine.SLOTS]] < engine.MOST_SLOTS
+                raise (
+                    _OutOfSlots
+                    if failure[0] == Fault.EVENT_SLOTS and has_room
+                    else explain(problem.system, *failure)
+                )
 
-    def _advance(self, time: float, bound: float) -> float:
-        """Goes on to `bound`, or to an earlier time that needs a fresh start. Leaves the state there."""
-        for start, end, states in self._steps(time, bound):
-            self.past.add_step(start, end, states)
-            if end < bound:
-                self._breakpoints.note_step(start, end - start)
-            window = self._skipped_window(start, end, states)
-            change = (
-                self._events.first_change(start, end if window is None else window, states)
-                if self._events
-                else None
+    def _set_tolerances(self, atol: Floats) -> None:
+        self._vectors[TOLERANCE, : self._count] = atol
+        if len(guarded := self._setup.guarded):
+            self._block[DenseOutput.inputs][self._setup.width * LANES + 1 :][: len(guarded)] = (
+                SLACK * atol[guarded]
             )
-            change = window if change is None else change
-            time = end if change is None else change
-            self._record(time, states)
-            self._check_progress(time)
-            if change is not None or end >= bound or self._breakpoints.upcoming() < bound:
-                self._inputs[:] = states(np.array([time]))[0]
-                break
-        return time
 
-    def _skipped_window(self, start: float, end: float, states: States) -> float | None:
-        """Error control finds one jump in a step, but not two that cancel. Returns a time to start afresh."""
-        if end - start < self._resolution:
-            return None
-        times = self._echoes.first_changes(start, end, states, 1) if self._echoes else []
-        switches = self._thresholds.count_changes(start, end, states) if self._thresholds else 0
-        if times or switches:
-            self._require_way_on(end, states)
-        if self._thresholds and switches > 1:
-            times += self._thresholds.first_changes(start, end, states, 2)[:-1]
-        return min(times, default=None)
-
-    def _require_way_on(self, time: float, states: States) -> None:
-        """Where both sides of a switch lead back to it the solution ends, and steps only cross and recross it."""
-        inputs, (then, before) = states(np.array([time]))[0], self._last_switch
-        state, near = inputs[: len(before)], min(_SLACK * self._rtol, 1e-5)
-        moved = np.abs(state - before) > near * self.peaks + self.slack
-        self._futile_switches = (
-            0 if time - then > near * self._span or moved.any() else self._futile_switches + 1
+    def _add_jacobian(self) -> None:
+        (callback, elimination, _), block = self._setup.equations.jacobian, self._block
+        self._make_rows(callback.rows)
+        block.update(self._setup.newton_fields)
+        block.update(
+            {JACOBIAN.out: np.empty(callback.count), Corrector.factors: np.empty(len(elimination.places))}
         )
-        self._last_switch = time, state
-        if self._futile_switches > _MOST_FUTILE_SWITCHES:
-            reason = "the solution ends here, at a jump in a rate whose two sides both lead back to it"
-            raise self._equations.failure(time, inputs, self.past, reason)
+        self._work += 4 * len(elimination.places) + (elimination.operations + callback.operations) // 2
 
-    def _steps(self, time: float, bound: float) -> Iterator[Step]:
-        count, kept = self._equations.continuous, self._inputs.copy()
-        held = _constant(kept)
-        if not count or bound - time <= self._resolution:
-            while time < bound:
-                start, time = time, min(time + self._longest_step, bound)
-                yield start, time, held
-            return
+    def _make_rows(self, count: int) -> None:
+        if (lack := count - len(inputs := self._block[DenseOutput.inputs])) > 0:
+            self._block.update({DenseOutput.inputs: np.append(inputs, np.zeros(lack))})
 
-        # Rates are read just inside the interval, so a jump at either end is seen from the right side.
-        earliest, latest = time + self._resolution / 4, bound - self._resolution / 4
-        inputs, history_end = self._inputs, self._equations.history_end
+    def _require_progress(self, time: float) -> None:
+        steps, advance = self._block[Kernel.attempts] - self._checked[0], time - self._checked[1]
+        if steps >= _STEPS_PER_PROGRESS_CHECK:
+            if advance < _LEAST_PROGRESS * self._problem.span:
+                raise self._failure(time, f"{steps:,} steps and events advanced by {advance:.3g}")
+            self._checked = self._block[Kernel.attempts], time
 
-        def drift(t: float, y: Floats) -> Floats:
-            t = min(max(t, earliest), latest)
-            inputs[:count] = y
-            self._equations.set_completions(inputs, t, self.past)
-            return self._drift(t)
-
-        longest = (
-            min(self._longest_step, self._equations.history_step)
-            if time < history_end
-            else self._longest_step
-        )
-        state = inputs[:count].copy()
-        # LSODA is quick and switches to a stiff method itself. BDF also backs away from a trial step into NaN.
-        for stepper in (Lsoda, BDF):
-            if not (np.isfinite(state).all() and np.isfinite(drift(time, state)).all()):
-                break
-            # Left to itself, a stepper starts so timidly that frequent events would take most of the time.
-            first = min(10 * self._first_step, bound - time, longest) or None
-            solver = stepper(
-                drift,
-                time,
-                state,
-                bound,
-                first_step=first,
-                max_step=longest,
-                rtol=self._rtol,
-                atol=self._atol,
-            )
-            self._first_step, lap = 0.0, time
-            for taken in itertools.count(1):
-                if not _take_step(solver):
-                    break
-                self._first_step = self._first_step or solver.t - time
-                start, time, state = time, float(solver.t), solver.y
-                np.maximum(self.peaks, np.abs(state), out=self.peaks)
-                yield start, time, _dense(solver, held)
-                self._equations.note_signs(kept, state)
-                inputs[self._equations.positive] = kept[self._equations.positive]
-                if stepper is Lsoda and taken % _STEPS_PER_LAP == 0:
-                    # Now and then LSODA fails to notice stiffness, and crawls.
-                    if time - lap < 1e-4 * self._span:
-                        break
-                    lap = time
-        self._recover(time, state, drift)
-
-    def _recover(self, time: float, state: Floats, drift: Callable[[float, Floats], Floats]) -> None:
-        """Prepares a fresh start after both steppers gave up, unless that keeps happening in one place."""
-        self._setbacks = self._setbacks + 1 if time - self._set_back_at < 1e-6 * self._span else 0
-        self._set_back_at, self._first_step = time, 0.0
-        ahead = max(1e-9 * self._span, self._resolution)
+    def _recover(self, time: float) -> None:
+        """Prepares a fresh start after the steps have dwindled, unless that keeps happening in one place."""
+        span, state = self._problem.span, self._state.copy()
+        self._setbacks = self._setbacks + 1 if time - self._set_back_at < 1e-6 * span else 0
+        self._set_back_at, ahead = time, max(1e-9 * span, self._setup.resolution)
         with np.errstate(all="ignore"):
-            slope = drift(time, state)
-            beyond = drift(time + ahead, state + ahead * slope)
+            slope = self._drift(time, state)
+            beyond = self._drift(time + ahead, state + ahead * slope)
             # Past a jump the drift is steady. At a pole or a blow-up it is both huge and changing.
             runaway = (np.abs(slope) * ahead > 1e-3 * np.abs(state)) & ~np.isclose(beyond, slope, 0.1, 0)
             runaway &= np.abs(state) >= self.peaks
@@ -202,56 +162,47 @@ class Integration:
                 moved = {
                     time + lead: state + lead * np.nan_to_num(slope, posinf=0, neginf=0) for lead in leads
                 }
-                when = next((t for t, y in moved.items() if not np.isfinite(drift(t, y)).all()), time)
-                drift(when, moved[when])
-                raise self._equations.failure(
-                    when + self._resolution / 4, self._inputs, self.past, "the solution cannot be continued"
-                )
+                when = next((t for t, y in moved.items() if not np.isfinite(self._drift(t, y)).all()), time)
+                self._state[:] = moved[when]
+                raise self._failure(when, "the solution cannot be continued")
         # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
-        self._atol = np.maximum(self._atol, 1e-3 * ahead * np.abs(beyond))
-        self._inputs[: len(state)] = state
-        self._inputs[self._equations.slack] = self.slack[self._equations.guarded]
+        self._set_tolerances(np.maximum(self.slack / SLACK, 1e-3 * ahead * np.abs(beyond)))
+        self._state[:] = state
+        self._block.update({Kernel.time: time, Kernel.is_under_way: 0, Stepper.first_step: math.inf})
 
-    def _record(self, before: float, states: States) -> None:
-        times, done = self._problem.times, self._points_done
-        if done < len(times) and times[done] < before:
-            self._points_done = int(np.searchsorted(times, before))
-            self.recorded[done : self._points_done] = states(times[done : self._points_done])
+    @property
+    def _state(self) -> Floats:
+        return np.asarray(self._block[DenseOutput.inputs][: self._count])
 
-    def _check_progress(self, time: float) -> None:
-        self._workers.reached = (time - self._problem.start) / self._span
-        if self._workers.cancelled[0]:
-            raise Interrupted
-        self._steps_done += 1
-        if self._steps_done % _STEPS_PER_PROGRESS_CHECK == 0:
-            if time - self._checked_at < _LEAST_PROGRESS * self._span:
-                reason = f"{_STEPS_PER_PROGRESS_CHECK:,} steps and events advanced by {time - self._checked_at:.3g}"
-                raise self._equations.failure(time, self._inputs, self.past, reason)
-            self._checked_at = time
+    def _drift(self, time: float, state: Floats) -> Floats:
+        self._state[:] = state
+        self._block.update({Kernel.time: time})
+        self._block.run(drift_alone())
+        return np.array(self._vectors[SLOPE, : self._count])
 
-
-def _constant(inputs: Floats) -> States:
-    return lambda times: inputs[None].repeat(len(times), axis=0)
-
-
-def _take_step(solver: Any) -> bool:
-    before = solver.t
-    try:
-        solver.step()
-    except ValueError:  # SciPy's linear algebra refuses a Jacobian with NaN.
-        return False
-    return bool(solver.status != "failed" and solver.t > before and math.isfinite(solver.y.sum()))
-
-
-def _dense(solver: Any, held: States) -> States:
-    """Builds the interpolant on first use: most steps never need it."""
-    interpolant: list[Any] = []
-
-    def states(times: Floats) -> Floats:
-        if not interpolant:
-            interpolant.append(solver.dense_output())
-        values = held(times)
-        values[:, : solver.n] = interpolant[0](times).T
-        return values
-
-    return states
+    def _failure(self, time: float, reason: str) -> SimulationError:
+        """Names the reaction or variable that is not finite, or else the one that changes fastest."""
+        equations, system, block = self._setup.equations, self._problem.system, self._block
+        drifts = self._drift(time, self._state.copy())[: len(system.states)]
+        callback = equations.evaluating([equations.forgiving(rate) for _, rate in equations.rates])
+        self._make_rows(callback.rows)
+        block.update(callback.fields(self._setup.at_start) | {DRIFT.out: (rates := np.empty(callback.count))})
+        block.run(drift_alone())
+        if not np.isfinite(rates).all():
+            culprit = (
+                f"the rate of reaction '{equations.rates[np.isfinite(rates).argmin()][0]}' is infinite or NaN"
+            )
+        else:
+            state = self._state[: len(drifts)]
+            with np.errstate(all="ignore"):
+                speeds = np.where(
+                    np.isfinite(drifts + state), np.abs(drifts) / (np.abs(state) + 1e-300), np.inf
+                )
+            row = int(speeds.argmax())
+            what = system.describe_with_reactions(system.states[row])
+            culprit = f"{what}, is {state[row]:.3g} and changes at a rate of {drifts[row]:.3g}"
+        return SimulationError(
+            f"At time {time:.6g} {culprit}: {reason}. Look for growth without bound, a division by zero, a root "
+            "or logarithm of a negative number, a negative lag, or a piecewise rate that switches back and "
+            "forth. If the model is sound, try another `rtol` or `atol`."
+        )

@@ -1,11 +1,12 @@
 """The mean-field equations as a method."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 from ...dynamics.problem import Problem
 from ...errors import ModelError, require_number
 from ..contract import Method, Sampler, Workers
+from .solution import Solution
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Options:
 
 
 def _prepare(problem: Problem, options: Options, workers: Workers, plan: object) -> Sampler:
-    # SciPy's steppers take longer to load than most stochastic runs take.
-    from .solution import Solution
-
-    return Solution(problem, workers, *(None if one is None else float(one) for one in astuple(options)))
+    return Solution(
+        problem,
+        workers,
+        *(None if one is None else float(one) for one in (options.rtol, options.atol, options.dt)),
+    )
 
 
 DDE = Method(_prepare, Options, exclusive=("rtol", "atol"), deterministic=True, quick_up_to=math.inf)

@@ -1,69 +1,87 @@
 """Finding where, within a step, piecewise constant formulas change."""
 
 import math
-from bisect import bisect
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
 
-import numpy as np
+from ...codegen.block import Memory, Number, Part, routine
+from ...codegen.function import Index
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
+from .breakpoints import Breakpoints
+from .callbacks import LEVELS
+from .nordsieck import Nordsieck
+from .stepper import Stepper
 
-from ...network.expression import TIME, Expr
-from ...network.numeric import Floats
-from .dense_output import DenseOutput
-from .equations import MeanField
-
-States = Callable[[Floats], Floats]
-"""The inputs of the equations, by time."""
-
-_PROBES = np.linspace(0, 1, 9)[1:]
-_SECTIONS = np.linspace(0, 1, 65)[1:]
+_PROBES, _MOST_CHANGES = 8, 64
 
 
-class RootFinder:
-    def __init__(self, equations: MeanField, formulas: Sequence[Expr], past: DenseOutput) -> None:
-        self._evaluate, self._past = equations.evaluator(formulas), past
-        self._span = equations.problem.span
+class RootFinder(Part):
+    """The levels are the echoes through lags that vary, the triggers, the drift's thresholds, and parts of triggers."""
 
-    def levels(self, times: Floats, inputs: Floats) -> Floats:
-        return np.fmax(self._evaluate(times, inputs, self._past), -math.inf)  # NaN would never equal itself.
+    first_trigger, first_threshold, first_part = (Number(INT) for _ in range(3))
+    seen = Memory()
+    has_switched = Number(INT)
+    """Whether the drift may have jumped in the last step."""
 
-    def count_changes(self, start: float, end: float, states: States) -> int:
-        times = start + (end - start) * np.append(0, _PROBES)
-        levels = self.levels(times, states(times))
-        return int((levels[1:] != levels[:-1]).sum())
+    @routine()
+    def note_levels(self) -> None:
+        """Those of the present."""
+        self._evaluate()
+        with self.f.range(0, LEVELS.count.of(self.f)) as index:
+            self.seen[index] = LEVELS.out.of(self.f)[index]
 
-    def first_changes(self, start: float, end: float, states: States, count: int) -> list[float]:
-        seen = self.levels(np.array([start]), states(np.array([start])))[0]
-        return [time for time, _ in islice(self.changes(start, end, states, seen), count)]
+    @routine(REAL)
+    def first_stop(self, start: Value, end: Value) -> Value:
+        """The first time in the step that needs a fresh start, or infinity.
 
-    def changes(
-        self, start: float, end: float, states: States, seen: Floats
-    ) -> Iterator[tuple[float, Floats]]:
-        """Each time after `start`, up to `end`, at which the levels leave those last `seen`, and the new ones."""
-        low, high, fractions = start, end, _PROBES
-        resolution = 2 * math.ulp(max(abs(end), 1e-3 * self._span))
-        while low < end:
-            times = np.minimum(low + (high - low) * fractions, high)
-            times[-1] = high
-            levels = self.levels(times, states(times))
-            changed = (levels != seen).any(axis=1)
-            first = int(changed.argmax())
-            if changed[first]:
-                low, high, fractions = times[first - 1] if first else low, times[first], _SECTIONS
-                if high - low > resolution:
-                    continue
-                seen = levels[first]
-                yield float(high), seen
-            low, high, fractions = high, end, _PROBES
+        Error control finds one jump of the drift in a step, but not two that cancel.
+        """
+        f, self.has_switched = self.f, 0
+        low, switch = f.variable(start), f.variable(f.constant(math.inf, REAL))
+        probe, changes = f.variable(f.constant(1, INT)), f.variable(f.constant(0, INT))
+        with f.forever() as leave_if:
+            leave_if(low.get() >= end)
+            ahead = at_most(start + (end - start) * probe.get().to(REAL) / _PROBES, end)
+            high = f.variable(where(probe.get() < _PROBES, at_least(ahead, low.get()), end))
+            with f.either(self._differs_at(high.get()), likely=False) as (changed, unchanged):
+                with changed:
+                    high.set(time := self._bisect(low.get(), high.get()))
+                    self._differs_at(time)
+                    crossed = self._differ(self.first_threshold, self.first_part)
+                    self.has_switched |= (crossed | self._differ(0, self.first_trigger)).to(INT)
+                    f.return_if(crossed & (switch.get() < math.inf), switch.get())
+                    changes.set(changes.get() + 1)
+                    f.return_if(self._differ(0, self.first_threshold) | (changes.get() > _MOST_CHANGES), time)
+                    switch.set(where(crossed, time, switch.get()))
+                    self.note_levels()
+                with unchanged:
+                    probe.set(probe.get() + 1)
+            low.set(high.get())
+        return f.constant(math.inf, REAL)
 
+    def _bisect(self, before: Value, after: Value) -> Value:
+        low, high = self.f.variable(before), self.f.variable(after)
+        with self.f.forever() as leave_if:
+            middle = low.get() + (high.get() - low.get()) / 2
+            leave_if((middle - low.get() <= 1e-19 * Stepper(self.f).span) | (middle >= high.get()))
+            has_changed = self._differs_at(middle)
+            low.set(where(has_changed, low.get(), middle))
+            high.set(where(has_changed, middle, high.get()))
+        return high.get()
 
-class EchoFinder(RootFinder):
-    """Changes when a lag that varies carries a read of the past across one of the `sharp` times."""
+    @routine(BOOL)
+    def _differs_at(self, time: Value) -> Value:
+        Nordsieck(self.f).move_to(time)
+        self._evaluate()
+        return self._differ(0, LEVELS.count.of(self.f))
 
-    def __init__(self, equations: MeanField, past: DenseOutput, sharp: list[float]) -> None:
-        super().__init__(equations, [TIME - lag for lag in equations.moving_lags], past)
-        self._sharp = sharp
+    def _evaluate(self) -> None:
+        LEVELS.call(self)
+        levels = LEVELS.out.of(self.f)
+        with self.f.range(0, self.first_trigger) as index:
+            levels[index] = Breakpoints(self.f).passed_by(levels[index])
 
-    def levels(self, times: Floats, inputs: Floats) -> Floats:
-        read_at = super().levels(times, inputs)
-        return np.array([bisect(self._sharp, time) for time in read_at.flat], float).reshape(read_at.shape)
+    def _differ(self, first: Index, end: Value) -> Value:
+        differs, levels, seen = self.f.variable(self.f.constant(0, BOOL)), LEVELS.out.of(self.f), self.seen
+        with self.f.range(first, end) as index:
+            new, old = levels[index], seen[index]
+            differs.set(differs.get() | (~new.equals(old) & (new.equals(new) | old.equals(old))))
+        return differs.get()

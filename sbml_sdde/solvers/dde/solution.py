@@ -1,61 +1,66 @@
 """The mean-field equations solved for one problem."""
 
 import math
-import warnings
-from dataclasses import replace
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ...dynamics.past import reads_of
 from ...dynamics.problem import Problem
 from ...errors import SimulationError, listing, warn
-from ...network.expression import symbol
-from ...network.numeric import Floats
+from ...network.expression import TIME, Expr
+from ...network.numeric import Floats, evaluating
+from ...network.system import System, for_any_values
 from ..contract import Batch, Sampler, Workers
-from .convolution import with_counters
-from .equations import MeanField
-from .integration import Integration
-from .lsoda import one_at_a_time
+from .equations import slack_of
+from .integration import Integration, integrate
+from .setup import Setup
 
 DEFAULT_RTOL = 1e-9
 _HEADROOM = 1e-5
 """A variable this much smaller than its assumed size still gets the full relative tolerance."""
+
+Tolerance = float | Mapping[str, float] | None
+
+
+class _Outputs(NamedTuple):
+    reads: tuple[Expr, ...]
+    rows: dict[Expr, int]
+    """Of all that is recorded."""
+    taken: list[int]
+    """By output, its row, or any if it is `computed`."""
+    computed: list[tuple[int, Expr]]
+
+
+@for_any_values
+def _outputs(system: System, formulas: tuple[Expr, ...]) -> _Outputs:
+    reads = tuple(reads_of(formulas))
+    rows = {leaf: row for row, leaf in enumerate([*system.variables, *reads])}
+    computed = [(index, formula) for index, formula in enumerate(formulas) if formula not in rows]
+    return _Outputs(reads, rows, [rows.get(formula, 0) for formula in formulas], computed)
 
 
 class Solution(Sampler):
     is_brief = True
 
     def __init__(
-        self, problem: Problem, workers: Workers, rtol: float | None, atol: float | None, dt: float | None
+        self, problem: Problem, workers: Workers, rtol: float | None, atol: Tolerance, dt: float | None
     ) -> None:
-        rtol = rtol or DEFAULT_RTOL
-        equations = MeanField(problem := with_counters(problem), rtol)
-        with workers.progress("Integrating", "points", len(problem.times)), warnings.catch_warnings():
-            # A failing stepper warns before it gives up, and the error that follows says more.
-            warnings.filterwarnings("ignore", module=r"scipy\.")
-            (run,) = workers.map(
-                lambda step: _integrate(equations, workers, rtol, atol, step), [dt or math.inf]
-            )
-
-        species = len(problem.system.reacting)
-        amounts = run.recorded[:, :species]
-        amounts[(amounts < 0) & (amounts > -run.slack[:species])] = 0
-        known = dict(zip(map(symbol, equations.inputs), run.recorded.T, strict=True))
-        if equations.reads:
-            reads = equations.evaluator([equations.with_past(read) for read in equations.reads])
-            known |= dict(zip(equations.reads, reads(problem.times, run.recorded, run.past).T, strict=True))
-        outputs = {name: equations.forgiving(formula) for name, formula in problem.outputs.items()}
-        self._values = replace(problem, outputs=outputs).report(
-            list(known), np.reshape([*known.values()], (len(known), len(problem.times), 1))
-        )
-        _warn_of_negative_amounts(problem, run.recorded, 100 * rtol * run.peaks + 100 * (atol or 0))
-        options = {
-            "rtol": rtol,
-            "atol": atol,
-            "dt": dt,
-            "seed": problem.seed
-            if sum(bool(event.priority) for event in problem.system.events) > 1
-            else None,
-        }
+        rtol, system = rtol or DEFAULT_RTOL, problem.system
+        outputs = _outputs(system, tuple(problem.outputs.values()))
+        key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
+        setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))
+        with workers.progress("Integrating", "points", len(problem.times)):
+            run = _integrate(problem, setup, workers, rtol, atol, dt or math.inf)
+        if (amounts := run.recorded[: len(system.reacting)]).min(initial=0) < 0:
+            amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
+            given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
+            _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
+        self._values = _report(problem, setup, outputs, run)[:, :, None]
+        draws_lots = sum(bool(event.priority) for event in system.events) > 1
+        options = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
         self.settings = {name: value for name, value in options.items() if value is not None}
 
     def sample(self, first: int, count: int) -> Batch:
@@ -63,39 +68,55 @@ class Solution(Sampler):
 
 
 def _integrate(
-    equations: MeanField, workers: Workers, rtol: float, atol: float | None, step: float
+    problem: Problem, setup: Setup, workers: Workers, rtol: float, atol: Tolerance, step: float
 ) -> Integration:
     """Without `atol` each variable gets its own, because amounts may be 1e-15 or 1e15."""
-    sizes = np.abs(equations.initial_inputs()[: equations.continuous])
-    sizes[sizes == 0] = sizes[sizes > 0].min(initial=math.inf) if sizes.any() else 1
-
-    def attempt(sizes: Floats) -> Integration:
-        tolerances = np.full_like(sizes, atol) if atol else _HEADROOM * rtol * sizes
-        run = Integration(equations, workers, rtol, tolerances, step)
-        with one_at_a_time():
-            run.run()
-        return run
-
-    run = attempt(sizes)
-    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes)
-    if atol or not overestimated.any():
+    names, attempt = setup.equations.states, partial(integrate, problem, setup, workers, longest_step=step)
+    if isinstance(atol, float):
+        return attempt(np.full(len(names), atol))
+    sizes = setup.sizes
+    tolerances = _HEADROOM * rtol * sizes
+    if atol:
+        return attempt(np.array([*map(atol.get, names, tolerances)]))
+    run = attempt(tolerances)
+    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes) & setup.is_integrated
+    if not overestimated.any():
         return run
     try:
-        return attempt(np.where(overestimated, np.maximum(run.peaks / math.sqrt(_HEADROOM), 1e-250), sizes))
+        return attempt(
+            _HEADROOM
+            * rtol
+            * np.where(overestimated, np.maximum(run.peaks / math.sqrt(_HEADROOM), 1e-250), sizes)
+        )
     except SimulationError:
-        names = np.array(equations.inputs[: len(sizes)])[overestimated]
         warn(
-            f"The values of {listing(names)} are too small to be followed to `rtol`. They may be rounding errors."
+            f"The values of {listing(np.array(names)[overestimated])} are too small to be followed to `rtol`. "
+            "They may be rounding errors."
         )
         return run
 
 
-def _warn_of_negative_amounts(problem: Problem, recorded: Floats, errors: Floats) -> None:
-    species = problem.system.reacting
-    negative = recorded[:, : len(species)] < -errors[: len(species)]
+def _report(problem: Problem, setup: Setup, outputs: _Outputs, run: Integration) -> Floats:
+    values = (
+        run.recorded[outputs.taken]
+        if len(run.recorded)
+        else np.empty((len(outputs.taken), len(problem.times)))
+    )
+    if outputs.computed:
+        known = {TIME: problem.times, **dict(zip(outputs.rows, run.recorded, strict=True))}
+        evaluate = evaluating(
+            known | dict(zip(map(slack_of, setup.equations.states), run.slack, strict=True)), setup.at_start
+        )
+        for index, formula in outputs.computed:
+            values[index] = evaluate(setup.equations.forgiving(formula))
+    return values
+
+
+def _warn_of_negative_amounts(problem: Problem, amounts: Floats, errors: Floats) -> None:
+    negative = amounts < -errors[: len(amounts), None]
     if negative.any():
-        names = [name for name, column in zip(species, negative.T, strict=True) if column.any()]
+        names = [name for name, row in zip(problem.system.reacting, negative, strict=True) if row.any()]
         warn(
-            f"The amount of {listing(names)} is negative, first at time {problem.times[negative.any(axis=1)][0]:g}. "
+            f"The amount of {listing(names)} is negative, first at time {problem.times[negative.any(axis=0)][0]:g}. "
             "The equations allow that; stochastic methods hold amounts at zero, so they will differ."
         )

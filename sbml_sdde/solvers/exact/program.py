@@ -171,7 +171,7 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, 
 
     slack = {name: number(SLACK) * peak(name) for name in system.rate_rules}
     signs = {name: positive(name) for name in slack}
-    forgive, off_zero = forgiving(slack, 1e-5), kept_off_zero(system.rate_rules, slack, signs)
+    forgive, off_zero = forgiving(slack, number(1e-5)), kept_off_zero(system.rate_rules, slack, signs)
 
     def counted(formula: Expr) -> Expr:
         return in_rows(with_past(system, forgive(formula), stores_start=True))

@@ -102,7 +102,8 @@ def program_of(
 ) -> Program:
     # A step that ends a variable's fall to zero overshoots by about the square of its length.
     forgive = forgiving(
-        {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules}, 0
+        {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules},
+        ZERO,
     )
 
     def complete(formula: Expr) -> Expr:

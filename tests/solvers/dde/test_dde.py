@@ -11,7 +11,7 @@ from builder import build
 from scipy import integrate, optimize
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.dde.evaluator import _compile
+from sbml_sdde.solvers.dde.callbacks import of_formulas
 
 
 def solve(model, *times, **options):
@@ -148,12 +148,12 @@ def test_bad_tolerances():
 
 def test_changing_values_or_delays_compiles_nothing():
     solve(sd.example("feedback_loop"), 0, 1, 2)
-    compiled = _compile.cache_info().misses
+    compiled = of_formulas.cache_info().misses
     changed = (
         sd.example("feedback_loop").with_values({"a": 0.004, "X": 5}).with_delay("R5", 0.1, consuming=True)
     )
     solve(changed, 0, 2, 3, select="[Y]", history="empty")
-    assert _compile.cache_info().misses == compiled
+    assert of_formulas.cache_info().misses == compiled
 
 
 @pytest.mark.usefixtures("ctrl_c_after_a_second")

@@ -1,0 +1,143 @@
+"""Sparse matrices whose pattern is known beforehand, so that all lanes share it. Entries are numbers or vectors."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from .function import Array, Function, subroutine
+from .values import BOOL, Value, lanes, mul_add
+
+
+def product_table(rows: Iterable[Sequence[tuple[int, int]]]) -> list[int]:
+    """For `add_products`. Row i lists the pairs of places whose products belong to element i."""
+    filled = [(target, pairs) for target, pairs in enumerate(rows) if pairs]
+    table = [len(filled)]
+    for target, pairs in filled:
+        table += [target, len(pairs), *(place for pair in pairs for place in pair)]
+    return table
+
+
+def add_products(table: Array, out: Array, left: Array, right: Array, *, exactly: bool = False) -> None:
+    """A matrix times a vector or a matrix, added to `out`. `exactly` loses no digit where large terms cancel."""
+
+    def write(f: Function, table: Array, out: Array, left: Array, right: Array) -> None:
+        position = f.variable(f.constant(1, table.element))
+        with f.range(0, table[0]):
+            row = table + position.get()
+            target, count = out + row[0], row[1]
+            total, lost = f.variable(target[0]), f.variable(f.constant(0, out.element))
+            with f.range(1, count + 1) as pair:
+                a, b, before = left[row[2 * pair]], right[row[2 * pair + 1]], total.get()
+                total.set(after := before + a * b if exactly else mul_add(a, b, before))
+                if exactly:  # Knuth's two-sum.
+                    taken = after - before
+                    lost.set(lost.get() + ((before - (after - taken)) + (a * b - taken)))
+            target[0] = total.get() + lost.get() if exactly else total.get()
+            position.set(position.get() + 2 * count + 2)
+
+    subroutine(table, f"add products {left.element} {exactly}", write, None, table, out, left, right)
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """How to factorise I - B in place of B, with pivots on the diagonal, as is usual for reaction networks."""
+
+    table: list[int]
+    """The size; for each pivot its variable, and where its row begins, has the diagonal and ends; then each
+    entry's column; then each variable's turn as the pivot.
+    """
+    places: dict[tuple[int, int], int]
+    """By row and column, where an entry is kept. It includes those that fill in."""
+    operations: int
+
+    @staticmethod
+    def of(size: int, entries: Iterable[tuple[int, int]]) -> "Elimination":
+        """Markowitz's order, which takes the pivot that can fill in least."""
+        rows, columns, lower = ([set[int]() for _ in range(size)] for _ in range(3))
+        for row, column in entries:
+            if row != column:
+                rows[row].add(column)
+                columns[column].add(row)
+
+        def fill(pivot: int) -> int:
+            return len(rows[pivot]) * len(columns[pivot])
+
+        rank, operations, heap = dict[int, int](), 0, sorted((fill(pivot), pivot) for pivot in range(size))
+        while heap:
+            cost, pivot = heapq.heappop(heap)
+            if pivot in rank or cost != fill(pivot):
+                continue
+            rank[pivot], operations = len(rank), operations + cost
+            for row in columns[pivot]:
+                lower[row].add(pivot)
+                rows[row] |= rows[pivot]
+                rows[row] -= {row, pivot}
+            for column in rows[pivot]:
+                columns[column] |= columns[pivot]
+                columns[column] -= {column, pivot}
+            for changed in rows[pivot] | columns[pivot]:
+                heapq.heappush(heap, (fill(changed), changed))
+
+        heads, places = [size], dict[tuple[int, int], int]()
+        for pivot in rank:
+            first = len(places)
+            for column in sorted([*lower[pivot], pivot, *rows[pivot]], key=rank.__getitem__):
+                places[pivot, column] = len(places)
+            heads += [pivot, first, places[pivot, pivot], len(places)]
+        return Elimination(
+            [*heads, *(column for _, column in places), *map(rank.__getitem__, range(size))],
+            places,
+            operations,
+        )
+
+
+def factorise(table: Array, entries: Array, work: Array) -> Value:
+    """`work` has room for a row. Returns whether the determinant is negative."""
+    truth = lanes(BOOL) if hasattr(entries.element, "count") else BOOL
+
+    def write(f: Function, table: Array, entries: Array, work: Array) -> Value:
+        size, heads, columns = _parts(table)
+        turns, is_negative = columns + table[4 * size], f.variable(f.constant(0, truth))
+        with f.range(0, size) as turn:
+            variable, first, diagonal, end = (heads[4 * turn + n] for n in range(4))
+            with f.range(first, end) as place:
+                work[columns[place]] = entries[place]
+            with f.range(first, diagonal) as place:
+                above = heads + 4 * turns[columns[place]]
+                entries[place] = factor = work[columns[place]] * entries[above[2]]
+                with f.range(above[2] + 1, above[3]) as other:
+                    cell = work + columns[other]
+                    cell[0] = mul_add(factor, entries[other], cell[0])
+            entries[diagonal] = inverse = 1 / (1 - work[variable])
+            is_negative.set(is_negative.get() ^ (inverse < 0))
+            with f.range(diagonal + 1, end) as place:
+                entries[place] = work[columns[place]]
+        return is_negative.get()
+
+    return subroutine(table, "factorise", write, truth, table, entries, work)
+
+
+def solve(table: Array, entries: Array, x: Array) -> None:
+    """Replaces x by the solution of (I - B) y = x."""
+
+    def write(f: Function, table: Array, entries: Array, x: Array) -> None:
+        size, heads, columns = _parts(table)
+
+        def summed(variable: Value, first: Value, end: Value) -> Value:
+            total = f.variable(x[variable])
+            with f.range(first, end) as place:
+                total.set(mul_add(entries[place], x[columns[place]], total.get()))
+            return total.get()
+
+        with f.range(0, size) as turn:
+            variable, first, diagonal = (heads[4 * turn + n] for n in range(3))
+            x[variable] = summed(variable, first, diagonal)
+        with f.descending(0, size) as turn:
+            variable, diagonal, end = (heads[4 * turn + n] for n in (0, 2, 3))
+            x[variable] = summed(variable, diagonal + 1, end) * entries[diagonal]
+
+    subroutine(table, "solve", write, None, table, entries, x)
+
+
+def _parts(table: Array) -> tuple[Value, Array, Array]:
+    return table[0], table + 1, table + (4 * table[0] + 1)

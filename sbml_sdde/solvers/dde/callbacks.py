@@ -1,0 +1,132 @@
+"""The code that is compiled for each model: lists of formulas, and events. The kernel, which all share, calls it."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...codegen.block import Memory, Number, Part
+from ...codegen.formulas import CONSTANTS, Formulas
+from ...codegen.loops import Loops
+from ...codegen.machine import Compiled, entry_point
+from ...codegen.templates import Templates
+from ...codegen.values import INT, REAL, Value
+from ...dynamics import events as engine
+from ...dynamics.faults import FAILURE
+from ...network.expression import TIME, Expr, symbol, walk
+from ...network.parts import Event
+from .dense_output import SPARE_CURSORS, DenseOutput
+
+_WRITTEN_OUT_UP_TO = 1500
+"""In operations. Beyond it, formulas of one shape share a loop, which compiles far sooner."""
+
+
+class Slot:
+    """Where the kernel finds one callback, and that its constants and the place for its results."""
+
+    def __init__(self) -> None:
+        self.address, self.count, self.constants, self.out = Number(INT), Number(INT), Memory(), Memory()
+
+    def call(self, part: Part) -> None:
+        part.call(self.address.of(part.f))
+
+
+DRIFT, JACOBIAN, LEVELS, READS, EVENTS = (Slot() for _ in range(5))
+ENGINE: dict[Any, Any] = {
+    **{buffer: Memory() for buffer in (engine.MEMORY, engine.BREAKPOINTS, FAILURE)},
+    **{scalar: Number(INT) for scalar in (engine.SLOTS, engine.BREAKPOINT_COUNT)},
+}
+"""Where the event engine's arguments are."""
+
+
+class Rows(NamedTuple):
+    inputs: tuple[Expr, ...]
+    remembered: tuple[str, ...]
+
+
+class Callback(NamedTuple):
+    slot: Slot
+    code: Compiled
+    constants: tuple[Expr, ...]
+    count: int  # type: ignore[assignment]
+    """Of its results."""
+    rows: int
+    """How many it needs: the inputs, and room for parts of its formulas."""
+    operations: int
+
+    def fields(self, at_start: Callable[[Expr], float]) -> dict[Any, Any]:
+        slot, constants = self.slot, np.array([*map(at_start, self.constants)], float)
+        return {slot.address: self.code.address, slot.count: self.count, slot.constants: constants}
+
+
+def sign_of(name: str) -> Expr:
+    """Whether a variable that is guarded at zero is known to be positive."""
+    return symbol(f"sign of {name}")
+
+
+class Reader(Part):
+    """Writes formulas over the inputs."""
+
+    entropy, has_begun = Number(INT), Number(INT)
+
+    def __init__(self, slot: Slot, rows: Rows) -> None:
+        super().__init__(entry_point())
+        self.f.supplied[CONSTANTS] = slot.constants.of(self.f)
+        self.rows = {leaf: row for row, leaf in enumerate(rows.inputs)}
+        self.formulas = Formulas(lambda node: node in self.rows or node.op in ("time", "past"), self.f)
+        self._remembered, self._cursors, self._past = rows.remembered, 0, DenseOutput(self.f)
+        self.inputs, self.time = self._past.inputs, self._past.now
+
+    def writer(self) -> Callable[[Expr], Value]:
+        def leaf(node: Expr, args: list[Value]) -> Value:
+            if node is TIME:
+                return self.time
+            if node in self.rows:
+                return self.inputs[self.rows[node]]
+            self._cursors += 1
+            variable, cursor = self._remembered.index(node.name), self._cursors % SPARE_CURSORS
+            return self._past.read(self.f.constant(variable, INT), args[0], self.f.constant(cursor, INT))
+
+        return self.formulas.writer(leaf)
+
+    def compiled(self, slot: Slot, count: int, rows: int, operations: int) -> Callback:
+        self.f.finish()
+        return Callback(slot, Compiled(self.f), tuple(self.formulas.constants), count, rows, operations)
+
+
+@lru_cache(maxsize=128)
+def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: Rows) -> Callback:
+    reader = Reader(slot, rows)
+    out, write, size = slot.out.of(reader.f), reader.writer(), len(rows.inputs)
+    operations = sum(bool(node.args) for node in walk(*formulas))
+    if operations <= _WRITTEN_OUT_UP_TO:
+        for index, value in enumerate([*map(write, formulas)]):
+            out[index] = value
+    else:
+        templates = Templates(formulas, reader.formulas, reader.rows)
+        for place, value in templates.values(
+            Loops(reader.f, reader.f.local, rolled=True), reader.inputs, write
+        ):
+            out[place] = value
+        size = len(templates.rows)
+    return reader.compiled(slot, len(formulas), size, operations)
+
+
+@lru_cache(maxsize=32)
+def of_events(events: tuple[Event, ...], rows: Rows) -> Callback:
+    """It settles them."""
+
+    def assign(target: str, value: Value, _: Value) -> None:
+        reader.inputs[reader.rows[symbol(target)]] = value
+        if sign_of(target) in reader.rows:
+            reader.inputs[reader.rows[sign_of(target)]] = (value > 0).to(REAL)
+
+    reader = Reader(EVENTS, rows)
+    reader.f.supplied |= {key: field.of(reader.f) for key, field in ENGINE.items()}
+    machine = engine.EventEngine(reader.f, events, (), REAL)
+    with reader.f.when(reader.has_begun.equals(0)):
+        machine.reset(reader.entropy)
+        reader.has_begun = 1
+    machine.settle(engine.Instant(reader.time, reader.writer, assign))
+    return reader.compiled(EVENTS, 0, len(rows.inputs), 100 * len(events))

@@ -1,0 +1,100 @@
+"""Solving a step's implicit formula: by plain iteration, or by Newton's method while the problem is stiff."""
+
+from typing import Any
+
+import numpy as np
+
+from ...codegen import sparse
+from ...codegen.block import Memory, Number, Part, routine
+from ...codegen.function import Array
+from ...codegen.values import BOOL, INT, LANES, REAL, Value, at_least, at_most, is_finite, mul_add, where
+from .callbacks import JACOBIAN
+from .coefficients import ERROR, TO_DERIVATIVE
+from .dense_output import DenseOutput
+from .drift import Drift
+from .nordsieck import CHANGE, CORRECTION, SLOPE, SPARE, Nordsieck
+
+_ITERATIONS = 3
+_STEPS_PER_JACOBIAN, _STALE_AT = 20, 0.3
+
+
+def newton_fields(elimination: sparse.Elimination, entries: list[tuple[int, int]]) -> dict[Any, Any]:
+    return {
+        Corrector.elimination: np.array(elimination.table, np.int64),
+        Corrector.places: np.array([(elimination.places[i, j], i == j) for i, j in entries], np.int64),
+        Corrector.size: len(elimination.places),
+    }
+
+
+class Corrector(Part):
+    is_stiff = Number(INT)
+    elimination, places, size, factors = Memory(INT), Memory(INT), Number(INT), Memory()
+    """`places` has for each entry of the Jacobian where it goes, and whether that is on the diagonal."""
+    factorised_for, age = Number(), Number(INT)
+    """The multiple of the Jacobian that the factors hold, or zero if they are to be renewed; and their age in steps."""
+    contraction = Number()
+    """How much of its error an iteration leaves."""
+    fastest, fastest_lately = Number(), Number()
+    """Estimates of the fastest rate: the one in use, and the largest since that was set."""
+
+    def converges(self, formula: Array) -> Value:
+        """Finds the correction to the predicted polynomial. Where it fails, the step is too long."""
+        f, z = self.f, Nordsieck(self.f)
+        is_stiff, gamma, time = self.is_stiff > 0, formula[0] * z.step, z.origin + (z.elapsed + z.step)
+        slopes, corrections, changes = map(z.vector, (SLOPE, CORRECTION, CHANGE))
+        allowed = 0.5 / ((z.order + 2).to(REAL) * formula[ERROR] * formula[TO_DERIVATIVE])
+        rounding = at_most(2e-14 / z.rtol, 0.01)
+        converged, last = f.variable(f.constant(0, BOOL)), f.variable(f.constant(0, REAL))
+        iterations = f.variable(f.constant(0, INT))
+
+        def apply(part: Value, predicted: Array) -> Value:
+            change = changes[part] * damping.get()
+            corrections[part] += change
+            z.state[part] = mul_add(corrections[part], formula[0], predicted[0])
+            return change
+
+        with f.forever() as leave_if:
+            Drift(f).evaluate(time)
+            with z.parts(z.trial) as (part, predicted):
+                changes[part] = mul_add(slopes[part], z.step, -predicted[1]) - corrections[part]
+            damping, is_first = f.variable(f.constant(1, REAL)), iterations.get().equals(0)
+            with f.when(is_stiff):
+                is_stale = (abs(gamma - self.factorised_for) > _STALE_AT * self.factorised_for) | (
+                    self.age >= _STEPS_PER_JACOBIAN
+                )
+                with f.when(is_first & is_stale, likely=False):
+                    self._factorise(gamma)
+                sparse.solve(self.elimination, self.factors, changes.viewed_as(REAL))
+                damping.set(2 / (1 + gamma / self.factorised_for))
+            size = z.norm(apply, z.trial)
+            converged.set(size <= rounding)
+            leave_if(converged.get() | ~is_finite(size))
+            with f.when(~is_first):
+                ratio = at_most(size / last.get(), 1024)
+                self.contraction = at_least(ratio, 0.2 * self.contraction)
+                with f.when(~is_stiff):
+                    self.fastest_lately = at_least(self.fastest_lately, ratio / gamma)
+            # Plain iteration always goes round twice, because that shows the fastest rate.
+            converged.set((is_stiff | ~is_first) & (size * at_most(1.5 * self.contraction, 1) <= allowed))
+            iterations.set(iterations.get() + 1)
+            leave_if(
+                converged.get() | (iterations.get() >= _ITERATIONS) | (~is_first & (size > 2 * last.get()))
+            )
+            last.set(size)
+        return converged.get()
+
+    @routine()
+    def _factorise(self, gamma: Value) -> None:
+        f, z, factors = self.f, Nordsieck(self.f), self.factors
+        DenseOutput(f).inputs[z.width * LANES] = z.step
+        JACOBIAN.call(self)
+        with f.range(0, self.size) as place:
+            factors[place] = 0
+        self.fastest = 0
+        with f.range(0, JACOBIAN.count.of(f)) as entry:
+            slope = JACOBIAN.out.of(f)[entry]
+            slope = where(is_finite(slope), slope, 0)
+            factors[self.places[2 * entry]] = gamma * slope
+            self.fastest = at_least(self.fastest, abs(slope) * self.places[2 * entry + 1].to(REAL))
+        sparse.factorise(self.elimination, factors, z.vector(SPARE).viewed_as(REAL))
+        self.factorised_for, self.age, self.contraction = gamma, 0, 0.7

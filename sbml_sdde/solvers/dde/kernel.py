@@ -1,0 +1,191 @@
+"""The compiled loop from start to end, which all models share. It returns now and then, and can go on from there."""
+
+import math
+from enum import IntEnum
+from functools import cache
+
+from ...codegen.block import Memory, Number, Part, routine
+from ...codegen.machine import Compiled, entry_point
+from ...codegen.values import INT, LANES, Value, at_most, where
+from ...dynamics import events as engine
+from ...dynamics.faults import FAILURE
+from .breakpoints import Breakpoints
+from .callbacks import ENGINE, EVENTS, JACOBIAN, LEVELS, READS
+from .corrector import Corrector
+from .dense_output import DenseOutput
+from .drift import Drift
+from .nordsieck import AT_LAST_SWITCH, PEAK, TOLERANCE, Nordsieck
+from .root_finding import RootFinder
+from .stepper import Stepper
+
+SLACK = 1e3
+"""How many tolerances the stepper's error may add up to."""
+_MOST_FUTILE_SWITCHES = 100
+
+
+class Status(IntEnum):
+    DONE = 0
+    PAUSED = 1
+    PAST_FULL = 2
+    LOG_FULL = 3
+    NEEDS_JACOBIAN = 4
+    EVENT_FAULT = 5
+    STUCK = 6
+    NO_WAY_ON = 7
+
+
+@cache
+def kernel() -> Compiled:
+    Kernel(f := entry_point()).run()
+    f.finish()
+    return Compiled(f)
+
+
+@cache
+def drift_alone() -> Compiled:
+    """At `Kernel.time`, for looking into a failure."""
+    drift = Drift(f := entry_point())
+    drift.evaluate(Kernel(f).time)
+    f.finish()
+    return Compiled(f)
+
+
+class Kernel(Part):
+    status, attempts, pause_at = Number(INT), Number(INT), Number(INT)
+    time, is_under_way, has_jumped = Number(), Number(INT), Number(INT)
+    """Unless it is under way, it starts afresh from the inputs."""
+    end, bound = Number(), Number()
+    """Of the run, and of the present stretch."""
+    longest_step, history_step, history_end = Number(), Number(), Number()
+    times, points, recorded, states, out = Memory(), Number(INT), Number(INT), Number(INT), Memory()
+    """`out` gets the states, then the reads of the past, by time."""
+    guarded, guarded_count = Memory(INT), Number(INT)
+    futile_switches, last_switch = Number(INT), Number()
+
+    def run(self) -> None:
+        f, past, stepper, breakpoints = self.f, DenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
+        with f.forever():
+            self._return_if(self.attempts >= self.pause_at, Status.PAUSED)
+            self._return_if(past.count + 3 > past.capacity, Status.PAST_FULL)
+            self._return_if(breakpoints.count + 2 > breakpoints.capacity, Status.LOG_FULL)
+            self._return_if(
+                (Corrector(f).is_stiff > 0) & JACOBIAN.address.of(f).equals(0), Status.NEEDS_JACOBIAN
+            )
+            self.attempts += 1
+            with f.when(self.is_under_way.equals(0), likely=False):
+                self._arrive()
+            has_moved = f.variable(stepper.length <= breakpoints.resolution)
+            with f.either(has_moved.get(), likely=False) as (too_short, long_enough):
+                with too_short:
+                    stepper.stand_still()
+                with long_enough:
+                    self._give_up_if(stepper.is_stuck, Status.STUCK)
+                    has_moved.set(stepper.attempt())
+            with f.when(has_moved.get(), likely=True):
+                self._follow_step()
+
+    def _arrive(self) -> None:
+        """Settles events, and starts afresh."""
+        f, past, time, due = self.f, DenseOutput(self.f), self.time, self.f.variable(self.end)
+        past.now = time
+        with f.when(past.count.equals(0)):
+            past.restart()
+        with f.when(EVENTS.address.of(f) > 0):
+            memory = ENGINE[engine.MEMORY].of(f)
+            executed = memory[engine.EXECUTED]
+            EVENTS.call(self)
+            self._return_if(ENGINE[FAILURE].of(f)[0] > 0, Status.EVENT_FAULT)
+            self.has_jumped |= (memory[engine.EXECUTED] > executed).to(INT)
+            due.set(at_most(memory[engine.SOONEST], self.end))
+        Breakpoints(f).arrive(time, self.has_jumped > 0)
+        past.restart()
+        with f.forever() as leave_if:
+            leave_if(self.times[self.recorded] > time)
+            self._record()
+        self._return_if(time >= self.end, Status.DONE)
+        with f.when(LEVELS.address.of(f) > 0):
+            RootFinder(f).note_levels()
+        stepper, margin = Stepper(f), Breakpoints(f).resolution / 4
+        Drift(f).earliest = time + margin
+        self._set_bound(at_most(Breakpoints(f).upcoming(), due.get()), time)
+        stepper.longest = at_most(
+            self.longest_step, where(time < self.history_end, self.history_step, math.inf)
+        )
+        stepper.begin(time)
+        self.is_under_way, self.has_jumped = 1, 0
+
+    def _set_bound(self, bound: Value, origin: Value) -> None:
+        self.bound, Stepper(self.f).length = bound, bound - origin
+        Drift(self.f).latest = bound - Breakpoints(self.f).resolution / 4
+
+    def _follow_step(self) -> None:
+        f, z, stepper, breakpoints = self.f, Nordsieck(self.f), Stepper(self.f), Breakpoints(self.f)
+        start, is_last = self.time, z.elapsed >= stepper.length
+        end = where(is_last, self.bound, at_most(z.origin + z.elapsed, self.bound))
+        z.remember(start, end)
+        stop = f.variable(where(end >= self.bound, end, math.inf))
+        with f.when(LEVELS.address.of(f) > 0):
+            stop.set(at_most(RootFinder(f).first_stop(start, end), stop.get()))
+        self.time = time = at_most(stop.get(), end)
+        with f.forever() as leave_if:
+            leave_if(self.times[self.recorded] >= time)
+            z.move_to(self.times[self.recorded])
+            self._record()
+        with f.when(RootFinder(f).has_switched > 0, likely=False):
+            z.move_to(time)
+            self._return_if(self._has_no_way_on(), Status.NO_WAY_ON)
+        with f.either(stop.get() <= end, likely=False) as (stops, goes_on):
+            with stops:
+                z.move_to(where(time < end, time, math.inf))
+                self.is_under_way = 0
+            with goes_on:
+                self._note_signs()
+                with f.when(breakpoints.note_step(start, z.step), likely=False):
+                    self._set_bound(at_most(breakpoints.upcoming(), self.bound), z.origin)
+                stepper.adapt()
+
+    @routine()
+    def _record(self) -> None:
+        f, inputs, out, points = self.f, DenseOutput(self.f).inputs, self.out + self.recorded, self.points
+        with f.range(0, self.states) as row:
+            out[row * points] = inputs[row]
+        with f.when(READS.address.of(f) > 0):
+            READS.call(self)
+            with f.range(0, READS.count.of(f)) as read:
+                out[(self.states + read) * points] = READS.out.of(f)[read]
+        self.recorded += 1
+
+    def _note_signs(self) -> None:
+        """What was above zero stays positive until it is clearly below, or an event sets it."""
+        z, inputs, count = Nordsieck(self.f), DenseOutput(self.f).inputs, self.guarded_count
+        slacks = inputs + (z.width * LANES + 1)
+        with self.f.range(0, count) as index:
+            value, sign = inputs[self.guarded[index]], slacks + (count + index)
+            sign[0] = where(value > 0, 1, where(value < -slacks[index], 0, sign[0]))
+
+    def _has_no_way_on(self) -> Value:
+        """Where both sides of a switch lead back to it the solution ends, and steps only cross and recross it."""
+        z, time = Nordsieck(self.f), self.time
+        near = at_most(SLACK * z.rtol, 1e-5)
+        has_moved = self.f.variable(abs(time - self.last_switch) > near * Stepper(self.f).span)
+        with z.parts() as (part, _):
+            before, allowed = (
+                z.vector(AT_LAST_SWITCH) + part,
+                z.vector(PEAK)[part] * near + z.vector(TOLERANCE)[part] * SLACK,
+            )
+            has_moved.set(has_moved.get() | (abs(z.state[part] - before[0]) > allowed).any())
+            before[0] = z.state[part]
+        self.futile_switches, self.last_switch = where(has_moved.get(), 0, self.futile_switches + 1), time
+        return self.futile_switches > _MOST_FUTILE_SWITCHES
+
+    def _give_up_if(self, condition: Value, status: Status) -> None:
+        """Leaves the end of the last step in the inputs."""
+        z = Nordsieck(self.f)
+        with self.f.when(condition, likely=False), z.parts() as (part, terms):
+            z.state[part] = terms[0]
+        self._return_if(condition, status)
+
+    def _return_if(self, condition: Value, status: Status) -> None:
+        with self.f.when(condition, likely=False):
+            self.status = status
+            self.f.finish()

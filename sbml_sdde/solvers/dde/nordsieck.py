@@ -1,0 +1,134 @@
+"""The present step's polynomial, and the vectors that go with it. Each holds 16 variables."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ...codegen.block import Memory, Number, Part, routine
+from ...codegen.function import Array, Index
+from ...codegen.machine import vectors
+from ...codegen.values import (
+    INT,
+    INTS,
+    LANES,
+    REAL,
+    REALS,
+    Value,
+    at_least,
+    at_most,
+    is_finite,
+    mul_add,
+    where,
+)
+from .callbacks import DRIFT
+from .coefficients import TERMS
+from .dense_output import DenseOutput
+
+SLOPE, TOLERANCE, PEAK, WEIGHT, CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(
+    _VECTORS := 9
+)
+
+
+def new_vectors(width: int) -> dict[Any, Any]:
+    memory = vectors((_VECTORS + 2 * TERMS) * width)
+    return {
+        DRIFT.out: memory,
+        Nordsieck.accepted: memory[_VECTORS * width :],
+        Nordsieck.trial: memory[(_VECTORS + TERMS) * width :],
+    }
+
+
+class Nordsieck(Part):
+    width, rtol = Number(INT), Number()
+    """How many vectors a state fills."""
+    accepted, trial = Memory(REALS), Memory(REALS)
+    """By vector and term."""
+    order, step = Number(INT), Number()
+    origin, elapsed = Number(), Number()
+    """The polynomial ends at their sum. Apart, they resolve a transient that is briefer than the rounding of time."""
+
+    @property
+    def state(self) -> Array:
+        """As formulas read it."""
+        return DenseOutput(self.f).inputs.viewed_as(REALS)
+
+    def vector(self, which: int) -> Array:
+        return DRIFT.out.of(self.f).viewed_as(REALS) + self.width * which
+
+    @contextmanager
+    def parts(self, polynomial: Array | None = None) -> Iterator[tuple[Value, Array]]:
+        """Loops over the vectors of a state, each with its terms."""
+        terms = polynomial or self.accepted
+        with self.f.range(0, self.width) as part:
+            yield part, terms + part * TERMS
+
+    def norm(self, of: Callable[[Value, Array], Value], polynomial: Array | None = None) -> Value:
+        """The largest element, in tolerances. The bits of NaN are above those of any number."""
+        largest, weights = self.f.variable(self.f.constant(0, INTS)), self.vector(WEIGHT)
+        with self.parts(polynomial) as (part, z):
+            largest.set(at_least(abs(of(part, z) * weights[part]).bits_as(INT), largest.get()))
+        return largest.get().largest().bits_as(REAL)
+
+    @routine(REAL)
+    def size_of(self, term: Value) -> Value:
+        return self.norm(lambda _, z: z[term])
+
+    def predict(self) -> None:
+        """Pascal's triangle moves the polynomial on by a step."""
+        f, order, trial, state = self.f, self.order, self.trial, self.state
+        tolerances, weights, corrections = map(self.vector, (TOLERANCE, WEIGHT, CORRECTION))
+        with self.parts() as (part, z):
+            moved = trial + part * TERMS
+            weights[part] = where(is_finite(z[0]), 1 / mul_add(abs(z[0]), self.rtol, tolerances[part]), 0)
+            moved[order] = top = z[order]
+            self._sweep(z, moved, top, 0, order)
+            with f.range(1, order) as lowest:
+                self._sweep(moved, moved, top, lowest, order)
+            state[part], corrections[part] = moved[0], 0
+
+    def accept(self, formula: Array) -> None:
+        corrections, peaks, terms = self.vector(CORRECTION), self.vector(PEAK), self.order + 1
+        self.accepted, self.trial = self.trial, self.accepted
+        with self.parts() as (part, z):
+            correction = corrections[part]
+            with self.f.range(0, terms) as term:
+                z[term] = mul_add(correction, formula[term], z[term])
+            peaks[part] = at_least(peaks[part], abs(z[0]))
+        self.elapsed += self.step
+
+    @routine()
+    def rescale(self, ratio: Value) -> None:
+        with self.parts() as (_, z):
+            factor = self.f.variable(ratio)
+            with self.f.range(1, self.order + 1) as term:
+                z[term] *= factor.get()
+                factor.set(factor.get() * ratio)
+        self.step *= ratio
+
+    @routine()
+    def move_to(self, time: Value) -> None:
+        """Makes a time within the step the present."""
+        x = at_most(at_least(((time - self.origin) - self.elapsed) / self.step, -1), 0)
+        x = where(time >= self.origin + self.elapsed, 0, x).widened()
+        with self.parts() as (part, z):
+            value = self.f.variable(z[self.order])
+            with self.f.descending(0, self.order) as term:
+                value.set(mul_add(value.get(), x, z[term]))
+            self.state[part] = value.get()
+        DenseOutput(self.f).now = time
+
+    def remember(self, start: Value, end: Value) -> None:
+        past, terms = DenseOutput(self.f), self.order + 1
+        with self.f.when(past.variables > 0):
+            coefficients = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
+            with self.f.range(0, past.variables) as variable:
+                row, target = past.rows[variable], coefficients + variable * TERMS
+                source = (self.accepted + row / LANES * TERMS).viewed_as(REAL) + (row & (LANES - 1))
+                with self.f.range(0, terms) as term:
+                    target[term] = source[term * LANES]
+
+    def _sweep(self, source: Array, target: Array, top: Value, lowest: Index, order: Value) -> None:
+        total = self.f.variable(top)
+        with self.f.descending(lowest, order) as term:
+            total.set(total.get() + source[term])
+            target[term] = total.get()

@@ -74,7 +74,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(_import_module(_HOMES[name], __name__), name)
+        globals()[name] = found = getattr(_import_module(_HOMES[name], __name__), name)
+        return found
 
 
 def load_ipython_extension(shell: object) -> None:

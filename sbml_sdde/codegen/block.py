@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from .function import Array, Buffer, Function, subroutine
 from .machine import Compiled, address_of
-from .values import INT, REAL, Operand, Type, Value
+from .values import INT, LANES, REAL, Operand, Type, Value
 
 _BLOCK, _SIZE = Buffer(INT), 128
+_INTS, _REALS = np.dtype(np.int64), np.dtype(float)
 _places = itertools.count()
 
 
@@ -89,17 +90,39 @@ def routine(returns: Type | None = None) -> Callable[[Callable[..., Value | None
 
 
 class Block:
-    """As Python sees it. It keeps its arrays alive, and a copy shares them."""
+    """As Python sees it. It keeps its arrays alive. A copy shares them, except for the `working` ones."""
 
-    def __init__(self, original: Block | None = None) -> None:
-        self._words: NDArray[np.int64] = original._words.copy() if original else np.zeros(_SIZE, np.int64)
-        self._reals = self._words.view(float)
-        self._arrays: dict[Memory, NDArray[Any]] = dict(original._arrays) if original else {}
+    def __init__(self, working: Mapping[Any, NDArray[Any]]) -> None:
+        """These are the initial contents."""
+        self._words, self._arrays = np.zeros(_SIZE, np.int64), dict[Memory, NDArray[Any]]()
+        sizes = [-(-array.size // LANES) for array in working.values()]
+        firsts = [LANES * first for first in itertools.accumulate(sizes, initial=0)]
+        self._parts = {
+            field: slice(first, first + array.size)
+            for (field, array), first in zip(working.items(), firsts, strict=False)
+        }
+        self._is_working = np.zeros(_SIZE, np.int64)
+        self._memory, self._base = np.zeros(firsts[-1]), 0
+        for field, part in self._parts.items():
+            self._words[field.place], self._is_working[field.place] = 8 * part.start, 1
+            self[field][:] = working[field].ravel()
+
+    def copy(self) -> Block:
+        """One that is ready to run."""
+        block = object.__new__(Block)
+        block._parts, block._arrays, block._is_working = self._parts, self._arrays.copy(), self._is_working
+        block._memory, block._base = _aligned_copy(self._memory)
+        block._words = self._words + self._is_working * (block._base - self._base)
+        return block
 
     def __getitem__(self, field: Number | Memory) -> Any:
-        if isinstance(field, Memory):
+        if type(field) is Number:
+            return (self._words if field.type is INT else self._words.view(_REALS)).item(field.place)
+        assert isinstance(field, Memory)
+        if field in self._arrays:
             return self._arrays[field]
-        return (self._words if field.type is INT else self._reals).item(field.place)
+        part = self._memory[self._parts[field]]
+        return part.view(_INTS) if field.type is INT else part
 
     def update(self, values: Mapping[Any, Any]) -> None:
         for field, value in values.items():
@@ -107,10 +130,16 @@ class Block:
                 self._arrays[field] = value
                 self._words[field.place] = address_of(value, _INTS if field.type is INT else _REALS)
             else:
-                (self._words if field.type is INT else self._reals)[field.place] = value
+                (self._words if field.type is INT else self._words.view(_REALS))[field.place] = value
 
     def run(self, code: Compiled) -> None:
-        code({_BLOCK: self._words})
+        code.call(address_of(self._words, _INTS))
 
 
-_INTS, _REALS = np.dtype(np.int64), np.dtype(float)
+def _aligned_copy(memory: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """It starts on a cache line, at that address."""
+    room = np.empty(memory.size + 8)
+    address = address_of(room, _REALS)
+    copy = room[-address % 64 // 8 :][: memory.size]
+    copy[:] = memory
+    return copy, address + -address % 64

@@ -64,7 +64,8 @@ class Compiled:
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(function.raw.name)
         types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
-        self._call = ctypes.CFUNCTYPE(None, *types)(self.address)
+        self.call = ctypes.CFUNCTYPE(None, *types)(self.address)
+        """Takes plain numbers and addresses, in the order of the function's arguments."""
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
         self.bind(arguments)()
@@ -83,7 +84,7 @@ class Compiled:
         return partial(self._run, given, workspace)
 
     def _run(self, given: list[Any], kept_alive: NDArray[Any]) -> None:
-        self._call(*given)
+        self.call(*given)
 
     def __del__(self) -> None:
         # The code lives in the context, so it has to go first.

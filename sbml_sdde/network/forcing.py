@@ -42,8 +42,12 @@ class Forcing:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
         if not self._parts or steps >= _SAMPLES:
             return True
-        grid = np.linspace(self._start, self._end, steps + 1)
-        fine = np.linspace(self._start, self._end, _SAMPLES)
+        grid, fine = (np.linspace(self._start, self._end, count) for count in (steps + 1, _SAMPLES))
+        for times in (
+            grid,
+            fine,
+        ):  # What holds only at the very start or end, such as time == 0, does nothing.
+            times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
         margin = 1.01 * (grid[1] - grid[0])
         fine = fine[
             np.searchsorted(self.switches, fine - margin) == np.searchsorted(self.switches, fine + margin)

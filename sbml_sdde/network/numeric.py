@@ -1,7 +1,7 @@
 """Evaluating formulas with NumPy, on numbers or whole arrays."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,3 +71,24 @@ def evaluating(
             return fold(formula)
 
     return evaluate
+
+
+class StraightLine:
+    """Formulas as a list of operations, for evaluating them again and again. `is_given` says where they stop."""
+
+    def __init__(self, formulas: Sequence[Expr], is_given: Callable[[Expr], bool]) -> None:
+        visit = Fold[Expr, None](lambda *_: None, lambda node: () if is_given(node) else node.args)
+        for formula in formulas:
+            visit(formula)
+        self.given = [*filter(is_given, visit.values)]
+        computed = [node for node in visit.values if not is_given(node)]
+        places = {node: place for place, node in enumerate(self.given + computed)}
+        self._steps = [(OPERATIONS[node.op], [places[arg] for arg in node.args]) for node in computed]
+        self._results = [places[formula] for formula in formulas]
+
+    def __call__(self, given: Iterable[ArrayLike]) -> list[ArrayLike]:
+        values = [*given]
+        with np.errstate(all="ignore"):
+            for operation, places in self._steps:
+                values.append(np.asarray(operation(*map(values.__getitem__, places)), float))
+        return [values[place] for place in self._results]

@@ -23,16 +23,12 @@ class StartingValues:
         self._network, self._up_to_start, self._given = network, up_to_start, given
         self._fold = Fold[Expr, float](self._visit, self._operands)
         self._fold.values.update(given)
+        self._known: dict[Expr, float] = {}
 
     def __call__(self, formula: Expr) -> float:
-        plain = self._network.initial.get(formula.name, formula) if formula.op == "symbol" else formula
-        if plain.op == "number":
-            return plain.value
-        try:
-            with np.errstate(all="ignore"):
-                return self._fold(self._up_to_start(formula))
-        except CycleError as cycle:
-            raise circular_definition(cycle) from None
+        if formula not in self._known:
+            self._known[formula] = self._evaluate(formula)
+        return self._known[formula]
 
     def knows(self, formula: Expr) -> bool:
         """A symbol without a value is only reported when a run needs it."""
@@ -47,6 +43,16 @@ class StartingValues:
 
     def including(self, constants: Mapping[Expr, float]) -> "StartingValues":
         return StartingValues(self._network, self._up_to_start, {**self._given, **constants})
+
+    def _evaluate(self, formula: Expr) -> float:
+        plain = self._network.initial.get(formula.name, formula) if formula.op == "symbol" else formula
+        if plain.op == "number":
+            return plain.value
+        try:
+            with np.errstate(all="ignore"):
+                return self._fold(self._up_to_start(formula))
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
 
     def _operands(self, node: Expr) -> Sequence[Expr]:
         if node.op != "symbol":

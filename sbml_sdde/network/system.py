@@ -92,7 +92,11 @@ class System:
         return cast(Derived, latest[1])
 
     def starting_values(self, start: float, span: float = 0.0) -> StartingValues:
-        return StartingValues(self.network, self.up_to_start, {TIME: start, START: start, SPAN: span})
+        return self.for_these_values(
+            (StartingValues, not span),
+            (start, span),
+            lambda: StartingValues(self.network, self._up_to_start, {TIME: start, START: start, SPAN: span}),
+        )
 
     def _with_more_guards(self) -> "System | None":
         regular = all(map(math.isfinite, map(self.starting_values(0).or_one, self._fragile)))

@@ -1,10 +1,9 @@
 """Running many paths: in batches, on threads or on an executor, with statistics merged in one fixed order."""
 
-import secrets
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import islice
 from typing import Any
@@ -46,7 +45,8 @@ class Recipe:
     options: Any
     plan: Any
     version: str = VERSION
-    token: str = field(default_factory=secrets.token_hex)
+    token: str = ""
+    """It tells a worker one run's tasks from another's."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,9 @@ class Ensemble:
 
 
 def on_threads(ensemble: Ensemble, sampler: Sampler, kept: Floats, workers: Workers, label: str) -> Summary:
+    if sampler.is_brief and ensemble.paths == 1:
+        return ensemble.run_batch(sampler, kept, 0, 0)
+
     def batches() -> Iterator[Summary]:
         work = partial(ensemble.run_batch, sampler, kept, 0)
         for summary in workers.map(work, firsts, brief=sampler.is_brief and len(firsts) == 1):

@@ -1,6 +1,7 @@
 """The methods by name: our own, and those that packages register as entry points."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from ..errors import ModelError, require_choice
@@ -14,6 +15,7 @@ from ..solvers.sdde.method import SDDE
 ENTRY_POINTS = "sbml_sdde.methods"
 
 _BUILT_IN = {"sdde": SDDE, "auto": AUTO, "hybrid": HYBRID, "exact": EXACT, "dde": DDE}
+_UNOWNED, _PLAIN = {"seed", "paths", "history", "select"}, {str, int, float, type(None)}
 
 
 def find_method(name: str) -> Method:
@@ -28,6 +30,13 @@ def find_method(name: str) -> Method:
 
 def options_for(method: Method, given: Mapping[str, Any]) -> Any:
     """Every option is checked by its owner, whichever method runs."""
+    owned = {name: value for name, value in given.items() if name not in _UNOWNED}
+    check = _checked if _PLAIN.issuperset(map(type, owned.values())) else _checked.__wrapped__
+    return check(method, **owned)
+
+
+@lru_cache(maxsize=16, typed=True)  # Scans and fits give the same again and again.
+def _checked(method: Method, /, **given: Any) -> Any:
     for name, owner in _BUILT_IN.items():
         if owner is not method:
             owner.options_from(given)

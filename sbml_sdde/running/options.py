@@ -1,6 +1,6 @@
 """From the arguments that all methods share to a problem."""
 
-import secrets
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +42,7 @@ def pose_problem(
 
 def output_times(start: Any, end: Any, points: Any, times: Any) -> tuple[float, Floats]:
     """The start, and the times to report. Beside `times`, `end` and `points` may only say the same."""
-    if np.ndim(start):
+    if not isinstance(start, int | float) and np.ndim(start):
         raise ModelError("Give the output times as start, end, points; or as a list, with times=[...].")
     start = require_number("start", start)
     end = require_number("end", end)
@@ -78,7 +78,7 @@ def require_times(times: Any) -> Floats:
 
 
 def given_or_drawn(seed: int | None) -> int:
-    return secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+    return int.from_bytes(os.urandom(4)) if seed is None else require_count("seed", seed, 0)
 
 
 def molecules_per_unit(network: Network, option: float | str | None) -> float:

@@ -1,7 +1,8 @@
 """One run: a problem, and a method that is ready to sample it."""
 
+import secrets
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -61,7 +62,7 @@ class Run:
             "history": problem.history.recorded,
             **sampler.settings,
         }
-        sd = np.zeros_like(mean) if find_method(name).deterministic else summary.moments.sd
+        sd = np.zeros(mean.shape) if find_method(name).deterministic else summary.moments.sd
         numbers = tuple(problem.outputs), problem.times.copy(), mean, sd, kept
         record = Record(
             *numbers, self.model.id, self.model, options, VERSION, tuple(doubts), met_zero, sampler.reason
@@ -93,16 +94,18 @@ def prepare(
         sampler = chosen.prepare(problem, options, workers, None)
     if chosen.deterministic:
         executor = None
+    recipe = Recipe(pose, method, options, sampler.plan)
     if executor is not None:
         pose = partial(pose, paths=1, history=with_checked_functions(given.get("history"), start))
-    ensemble = Ensemble(Recipe(pose, method, options, sampler.plan), sampler.batch, paths, keep)
+        recipe = replace(recipe, pose=pose, token=secrets.token_hex())
+    ensemble = Ensemble(recipe, sampler.batch, paths, keep)
     seconds = (time.perf_counter() - began) * chosen.deterministic
     return Run(model, problem, sampler, ensemble, workers, executor, tuple(doubts), seconds)
 
 
 def _warn_of_undefined_outputs(problem: Problem, mean: Floats) -> None:
-    undefined = ~np.isfinite(mean)
-    if undefined.any():
+    if not np.isfinite(mean).all():
+        undefined = ~np.isfinite(mean)
         names = [name for name, row in zip(problem.outputs, undefined, strict=True) if row.any()]
         warn(
             f"The value of {listing(names)} is infinite or NaN, first at time "

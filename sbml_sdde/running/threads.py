@@ -64,11 +64,13 @@ class Threads(Workers):
             running.extend(islice(submitted, 1))
             yield result
 
-    def check_in(self, done: float) -> None:
+    def check_in(self, label: str, done: float) -> None:
         if getattr(_POOL, "cancelled", self.cancelled)[0]:
             raise CancelledError
+        if self._bar is None:  # Only now, because a bar takes longer to make than most such work.
+            self.resources.enter_context(self.progress(label, "%", 100))
         if self._bar is not None:
-            self._bar.update(int(done * self._bar.total) - self._bar.n)
+            self._bar.update(int(100 * done) - self._bar.n)
 
     def announce(self, message: str) -> None:
         """Even where no bar would be drawn."""

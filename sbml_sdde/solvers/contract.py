@@ -61,7 +61,7 @@ class Workers(Protocol):
     ) -> Iterator[Out]:
         """Results in order."""
 
-    def check_in(self, done: float) -> None:
+    def check_in(self, label: str, done: float) -> None:
         """For long work that runs in short slices instead: shows the share that is done, and raises if cancelled."""
 
     def announce(self, message: str) -> None:
@@ -78,7 +78,7 @@ class NoOptions:
     pass
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
     prepare: Callable[[Problem, Any, Workers, Any], Sampler]
     """Takes the problem, its options, the workers, and on an executor the `plan` of the first sampler."""

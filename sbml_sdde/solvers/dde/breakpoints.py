@@ -9,6 +9,7 @@ from ...codegen.block import Block, Memory, Number, Part, routine
 from ...codegen.function import last_up_to
 from ...codegen.values import INT, REAL, Value, at_least, at_most
 
+FIRST_CAPACITY = 64
 _SUDDEN = 30
 
 
@@ -78,16 +79,12 @@ class Breakpoints(Part):
 
 
 def new_log(lags: int) -> dict[Any, Any]:
-    log = np.empty((256, 2))
-    log[0] = -math.inf, 0
-    return {
-        Breakpoints.log: log,
-        Breakpoints.count: 1,
-        Breakpoints.capacity: len(log),
-        Breakpoints.cursors: np.zeros(lags, np.int64),
-    }
+    """Its first entry is a blank at minus infinity."""
+    log = np.zeros((FIRST_CAPACITY, 2))
+    log[0, 0] = -math.inf
+    return {Breakpoints.log: log, Breakpoints.cursors: np.ones(lags, np.int64)}
 
 
 def enlarge_log(block: Block) -> None:
     log = block[Breakpoints.log]
-    block.update({Breakpoints.log: np.concatenate([log, log]), Breakpoints.capacity: 2 * len(log)})
+    block.update({Breakpoints.log: np.concatenate([log, log]), Breakpoints.capacity: log.size})

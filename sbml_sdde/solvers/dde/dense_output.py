@@ -1,7 +1,5 @@
 """The solution so far, as one polynomial per step."""
 
-from typing import Any
-
 import numpy as np
 
 from ...codegen.block import Block, Memory, Number, Part, routine
@@ -89,14 +87,10 @@ class DenseOutput(Part):
         return value_in(f, piece, variable, then)
 
 
-def new_dense_output(variables: int) -> dict[Any, Any]:
+def dense_output_shape(variables: int) -> tuple[int, int]:
+    """Its first capacity, and the width of a piece."""
     width = COEFFICIENTS + TERMS * variables
-    capacity = max(_FIRST_SIZE // width, 64) if variables else 4
-    return {
-        DenseOutput.pieces: np.empty((capacity, width)),
-        DenseOutput.capacity: capacity,
-        DenseOutput.width: width,
-    }
+    return max(_FIRST_SIZE // width, 64) if variables else 4, width
 
 
 def make_room(block: Block, needed_from: float) -> None:

@@ -15,7 +15,7 @@ class Drift(Part):
     histories, history_count, history_pieces = Memory(INT), Number(INT), Memory()
     """For each: its row, its first piece, and how many it has."""
     convolutions, convolution_count, densities = Memory(INT), Number(INT), Memory()
-    """For each: its row, its counter, and where its lags and densities begin and end. They follow those of the reads."""
+    """For each: its row, its counter, and where its lags and densities begin and end, after those of the reads."""
 
     @routine()
     def evaluate(self, time: Value) -> None:

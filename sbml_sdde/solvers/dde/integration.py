@@ -1,10 +1,10 @@
 """One pass from start to end. Python only steps in when the kernel asks: to pause, for memory, or in trouble."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ...codegen.block import Block
 from ...codegen.generator import path_words
 from ...codegen.values import LANES
 from ...dynamics import events as engine
@@ -13,13 +13,12 @@ from ...dynamics.problem import Problem
 from ...errors import SimulationError
 from ...network.numeric import Floats
 from ..contract import Workers
-from .breakpoints import enlarge_log, new_log
+from .breakpoints import enlarge_log
 from .callbacks import DRIFT, ENGINE, JACOBIAN, Reader
 from .corrector import Corrector
-from .dense_output import DenseOutput, make_room, new_dense_output
+from .dense_output import DenseOutput, make_room
 from .kernel import SLACK, Kernel, Status, drift_alone, kernel
-from .nordsieck import PEAK, SLOPE, TOLERANCE, new_vectors
-from .root_finding import RootFinder
+from .nordsieck import PEAK, SLOPE, TOLERANCE
 from .setup import Setup
 from .stepper import Stepper
 
@@ -47,36 +46,27 @@ def integrate(
 class Integration:
     def __init__(self, problem: Problem, setup: Setup, atol: Floats, longest_step: float, slots: int) -> None:
         self._problem, self._setup, self._count = problem, setup, len(atol)
-        equations, block = setup.equations, Block(setup.block)
-        self._block, self._work = block, setup.work
-        self.recorded = np.empty((len(problem.system.states) + len(equations.reported), len(problem.times)))
+        block = self._block = setup.block.copy()
+        self.recorded = np.empty(
+            (len(problem.system.states) + len(setup.equations.reported), len(problem.times))
+        )
         """The states, then the reads of the past, by time."""
-        times = np.empty(len(problem.times) + 1)
-        times[:-1], times[-1] = problem.times, math.inf
-        fields = {
-            Kernel.times: times,
+        fields: dict[Any, Any] = {
+            Kernel.times: problem.times,
             Kernel.points: len(problem.times),
             Kernel.out: self.recorded,
-            Kernel.longest_step: min(longest_step, block[Kernel.longest_step]),
-            DenseOutput.inputs: setup.inputs.copy(),
-            DenseOutput.cursors: np.zeros(setup.cursors, np.int64),
-            **new_vectors(setup.width),
-            **new_dense_output(len(equations.remembered)),
-            **new_log(len(setup.lags)),
         }
-        for callback in equations.callbacks[1:]:
-            fields[callback.slot.out] = np.zeros(callback.count)
-        if len(equations.callbacks) > 1:
-            fields[RootFinder.seen] = np.zeros(equations.callbacks[1].count)
+        if setup.equations.remembered:
+            fields[DenseOutput.pieces] = np.empty(setup.past_shape)
+        if longest_step < math.inf:
+            fields[Kernel.longest_step] = min(longest_step, block[Kernel.longest_step])
         if events := problem.system.events:
             given = engine.breakpoints(problem, [setup.switches]) | engine.new_memory(events, slots)
             fields |= {ENGINE[key]: value for key, value in (given | {FAILURE: new_failure()}).items()}
             fields[Reader.entropy] = path_words(problem.seed, 0, 1)[0, 2]
         block.update(fields)
-        self._vectors = block[DRIFT.out].reshape(-1, setup.width * LANES)
-        self._vectors[TOLERANCE] = 1
+        self._vectors, self._work = block[DRIFT.out].reshape(-1, setup.width * LANES), setup.work
         self._set_tolerances(atol)
-        self.peaks[:] = abs(setup.inputs[: self._count])
         self._setbacks, self._set_back_at, self._checked = 0, -math.inf, (0, problem.start)
 
     @property
@@ -96,7 +86,7 @@ class Integration:
             status, time = block[Kernel.status], block[Kernel.time]
             if status == Status.DONE:
                 return self
-            workers.check_in((time - problem.start) / problem.span)
+            workers.check_in("Integrating", (time - problem.start) / problem.span)
             self._require_progress(time)
             if status == Status.PAST_FULL:
                 make_room(block, time - self._setup.longest_lag)

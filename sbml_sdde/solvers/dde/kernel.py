@@ -100,6 +100,7 @@ class Kernel(Part):
         Breakpoints(f).arrive(time, self.has_jumped > 0)
         past.restart()
         with f.forever() as leave_if:
+            leave_if(self.recorded >= self.points)
             leave_if(self.times[self.recorded] > time)
             self._record()
         self._return_if(time >= self.end, Status.DONE)

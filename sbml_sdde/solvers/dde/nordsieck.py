@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.function import Array, Index
-from ...codegen.machine import vectors
 from ...codegen.values import (
     INT,
     INTS,
@@ -30,12 +31,9 @@ SLOPE, TOLERANCE, PEAK, WEIGHT, CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_L
 
 
 def new_vectors(width: int) -> dict[Any, Any]:
-    memory = vectors((_VECTORS + 2 * TERMS) * width)
-    return {
-        DRIFT.out: memory,
-        Nordsieck.accepted: memory[_VECTORS * width :],
-        Nordsieck.trial: memory[(_VECTORS + TERMS) * width :],
-    }
+    vectors, polynomial = np.zeros((_VECTORS, width * LANES)), np.zeros(TERMS * width * LANES)
+    vectors[TOLERANCE] = 1
+    return {DRIFT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
 
 
 class Nordsieck(Part):

@@ -14,12 +14,12 @@ from ...network.delays import Fixed
 from ...network.expression import Expr, symbol
 from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
-from .breakpoints import Breakpoints, echo_depth
-from .callbacks import sign_of
+from .breakpoints import FIRST_CAPACITY, Breakpoints, echo_depth, new_log
+from .callbacks import DRIFT, LEVELS, sign_of
 from .coefficients import formulas
 from .convolution import convolution, is_spread
 from .corrector import newton_fields
-from .dense_output import SPARE_CURSORS, DenseOutput
+from .dense_output import SPARE_CURSORS, DenseOutput, dense_output_shape
 from .drift import Drift
 from .equations import (
     RELATIVE_SLACK,
@@ -33,7 +33,7 @@ from .equations import (
 )
 from .history import history_pieces
 from .kernel import Kernel
-from .nordsieck import Nordsieck
+from .nordsieck import PEAK, Nordsieck, new_vectors
 from .root_finding import RootFinder
 from .stepper import Stepper
 
@@ -71,10 +71,20 @@ class Setup:
         fewest = _FEWEST_WHERE_FEATURES_HIDE if may_hide_features(system, at_start) else _FEWEST_STEPS
         lags = {*map(at_start, equations.lags)}.union(*(one.edges for one in self._convolutions.values()))
         self.lags = np.array(sorted(lag for lag in lags if lag > self.resolution), float)
-        self.block = Block()
-        for callback in equations.callbacks:
-            self.block.update(callback.fields(at_start))
-        self.block.update(self._past_fields() | self._history_fields(problem, rtol))
+        past, history = self._past_fields(), self._history_fields(problem, rtol)
+        lookups = len(past[Drift.lags]) + history[Drift.history_count]
+        self.past_shape = dense_output_shape(len(equations.remembered))
+        working = new_vectors(self.width) | new_log(len(self.lags))
+        working[DRIFT.out][PEAK] = np.abs(self.inputs[: rows[STEP]])
+        working |= {one.slot.out: np.zeros(one.count) for one in equations.callbacks[1:]}
+        working |= {
+            DenseOutput.inputs: self.inputs,
+            DenseOutput.cursors: np.zeros(SPARE_CURSORS + lookups, np.int64),
+            RootFinder.seen: working.get(LEVELS.out, np.empty(0)),
+        }
+        self.block = Block(working)
+        for fields in (past, history, *(callback.fields(at_start) for callback in equations.callbacks)):
+            self.block.update(fields)
         triggers = len(equations.moving_lags) + len(system.events)
         self.block.update(
             {
@@ -85,6 +95,10 @@ class Setup:
                 Kernel.states: len(system.states),
                 Kernel.guarded: self.guarded,
                 Kernel.guarded_count: len(self.guarded),
+                DenseOutput.capacity: self.past_shape[0],
+                DenseOutput.width: self.past_shape[1],
+                Breakpoints.count: 1,
+                Breakpoints.capacity: FIRST_CAPACITY,
                 Breakpoints.resolution: self.resolution,
                 Breakpoints.lags: self.lags,
                 Breakpoints.lag_count: len(self.lags),
@@ -101,8 +115,6 @@ class Setup:
                 Stepper.first_step: math.inf,
             }
         )
-        lookups = len(self.block[Drift.lags]) + self.block[Drift.history_count]
-        self.cursors = SPARE_CURSORS + lookups
         self.work = (
             300 + 100 * self.width + 30 * lookups + sum(4 * one.operations for one in equations.callbacks)
         )

@@ -3,19 +3,15 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from ...dynamics.past import reads_of
 from ...dynamics.problem import Problem
 from ...errors import SimulationError, listing, warn
-from ...network.expression import TIME, Expr
-from ...network.numeric import Floats, evaluating
-from ...network.system import System, for_any_values
+from ...network.numeric import Floats
 from ..contract import Batch, Sampler, Workers
-from .equations import slack_of
 from .integration import Integration, integrate
+from .outputs import outputs_of
 from .setup import Setup
 
 DEFAULT_RTOL = 1e-9
@@ -25,23 +21,6 @@ _HEADROOM = 1e-5
 Tolerance = float | Mapping[str, float] | None
 
 
-class _Outputs(NamedTuple):
-    reads: tuple[Expr, ...]
-    rows: dict[Expr, int]
-    """Of all that is recorded."""
-    taken: list[int]
-    """By output, its row, or any if it is `computed`."""
-    computed: list[tuple[int, Expr]]
-
-
-@for_any_values
-def _outputs(system: System, formulas: tuple[Expr, ...]) -> _Outputs:
-    reads = tuple(reads_of(formulas))
-    rows = {leaf: row for row, leaf in enumerate([*system.variables, *reads])}
-    computed = [(index, formula) for index, formula in enumerate(formulas) if formula not in rows]
-    return _Outputs(reads, rows, [rows.get(formula, 0) for formula in formulas], computed)
-
-
 class Solution(Sampler):
     is_brief = True
 
@@ -49,16 +28,15 @@ class Solution(Sampler):
         self, problem: Problem, workers: Workers, rtol: float | None, atol: Tolerance, dt: float | None
     ) -> None:
         rtol, system = rtol or DEFAULT_RTOL, problem.system
-        outputs = _outputs(system, tuple(problem.outputs.values()))
+        outputs = outputs_of(system, tuple(problem.outputs.values()))
         key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
         setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))
-        with workers.progress("Integrating", "points", len(problem.times)):
-            run = _integrate(problem, setup, workers, rtol, atol, dt or math.inf)
+        run = _integrate(problem, setup, workers, rtol, atol, dt or math.inf)
         if (amounts := run.recorded[: len(system.reacting)]).min(initial=0) < 0:
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
-        self._values = _report(problem, setup, outputs, run)[:, :, None]
+        self._values = outputs.report(problem.times, run.recorded, run.slack, setup.at_start)[:, :, None]
         draws_lots = sum(bool(event.priority) for event in system.events) > 1
         options = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
         self.settings = {name: value for name, value in options.items() if value is not None}
@@ -94,22 +72,6 @@ def _integrate(
             "They may be rounding errors."
         )
         return run
-
-
-def _report(problem: Problem, setup: Setup, outputs: _Outputs, run: Integration) -> Floats:
-    values = (
-        run.recorded[outputs.taken]
-        if len(run.recorded)
-        else np.empty((len(outputs.taken), len(problem.times)))
-    )
-    if outputs.computed:
-        known = {TIME: problem.times, **dict(zip(outputs.rows, run.recorded, strict=True))}
-        evaluate = evaluating(
-            known | dict(zip(map(slack_of, setup.equations.states), run.slack, strict=True)), setup.at_start
-        )
-        for index, formula in outputs.computed:
-            values[index] = evaluate(setup.equations.forgiving(formula))
-    return values
 
 
 def _warn_of_negative_amounts(problem: Problem, amounts: Floats, errors: Floats) -> None:

@@ -17,7 +17,7 @@ from .parser import number_or_text
 
 _SHARED_OPTIONS = (
     *("start", "end", "points", "seed", "system_size"),
-    *("noise", "form", "theta", "dt", "rtol", "atol", "threads", "progress"),
+    *("noise", "form", "scheme", "theta", "dt", "rtol", "atol", "threads", "progress"),
 )
 _CONNECT_SECONDS = 10
 

@@ -108,6 +108,11 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
 
     _add_equation_options(how)
     how(
+        "--scheme",
+        metavar="NAME",
+        help="explicit, or implicit for stiff models (default: explicit unless too stiff)",
+    )
+    how(
         "--theta",
         type=float,
         metavar="X",

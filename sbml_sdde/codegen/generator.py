@@ -43,12 +43,16 @@ def exponential(generator: Array) -> Value:
     return -external("log", uniform(generator))
 
 
-def hashed(x: Value) -> Value:
+def mixed(x: Value) -> Value:
     """SplitMix64's mixing function."""
     x = x * 0x9E3779B97F4A7C15
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         x = (x ^ x.unsigned_shift(shift)) * factor
-    return x.unsigned_shift(12).to(REAL)
+    return x
+
+
+def hashed(x: Value) -> Value:
+    return mixed(x).unsigned_shift(12).to(REAL)
 
 
 def _rotated(x: Value, by: int) -> Value:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from .function import Array, Function, subroutine
-from .values import BOOL, Value, lanes, mul_add
+from .values import Value, mul_add
 
 
 def product_table(rows: Iterable[Sequence[tuple[int, int]]]) -> list[int]:
@@ -91,13 +91,12 @@ class Elimination:
         )
 
 
-def factorise(table: Array, entries: Array, work: Array) -> Value:
-    """`work` has room for a row. Returns whether the determinant is negative."""
-    truth = lanes(BOOL) if hasattr(entries.element, "count") else BOOL
+def factorise(table: Array, entries: Array, work: Array) -> None:
+    """`work` has room for a row."""
 
-    def write(f: Function, table: Array, entries: Array, work: Array) -> Value:
+    def write(f: Function, table: Array, entries: Array, work: Array) -> None:
         size, heads, columns = _parts(table)
-        turns, is_negative = columns + table[4 * size], f.variable(f.constant(0, truth))
+        turns = columns + table[4 * size]
         with f.range(0, size) as turn:
             variable, first, diagonal, end = (heads[4 * turn + n] for n in range(4))
             with f.range(first, end) as place:
@@ -108,13 +107,11 @@ def factorise(table: Array, entries: Array, work: Array) -> Value:
                 with f.range(above[2] + 1, above[3]) as other:
                     cell = work + columns[other]
                     cell[0] = mul_add(factor, entries[other], cell[0])
-            entries[diagonal] = inverse = 1 / (1 - work[variable])
-            is_negative.set(is_negative.get() ^ (inverse < 0))
+            entries[diagonal] = 1 / (1 - work[variable])
             with f.range(diagonal + 1, end) as place:
                 entries[place] = work[columns[place]]
-        return is_negative.get()
 
-    return subroutine(table, "factorise", write, truth, table, entries, work)
+    subroutine(table, "factorise", write, None, table, entries, work)
 
 
 def solve(table: Array, entries: Array, x: Array) -> None:
@@ -137,6 +134,10 @@ def solve(table: Array, entries: Array, x: Array) -> None:
             x[variable] = summed(variable, diagonal + 1, end) * entries[diagonal]
 
     subroutine(table, "solve", write, None, table, entries, x)
+
+
+def diagonal_place(table: Array, turn: Value) -> Value:
+    return _parts(table)[1][4 * turn + 2]
 
 
 def _parts(table: Array) -> tuple[Value, Array, Array]:

@@ -33,6 +33,7 @@ class Fault(IntEnum):
     TOO_BUSY = 11
     OVER_BUDGET = 12
     TOO_MANY = 13
+    TOO_FAST = 14
 
 
 def new_failure() -> Floats:
@@ -81,6 +82,11 @@ def _what_happened(system: System, fault: Fault, culprit: int, advice: str) -> s
         return (
             f"{system.describe_with_reactions(system.states[culprit])}, has too many molecules to count. "
             'Look for growth without bound, lower system_size, or use method="sdde".'
+        )
+    if fault is Fault.TOO_FAST:
+        return (
+            f"{system.describe_with_reactions(system.states[culprit])}, changes too fast to be followed. Look for "
+            f"growth without bound, or an oscillation or a switching rate that is far quicker than the run. {advice}"
         )
     if fault is Fault.VARIABLE:
         what = f"{system.describe_with_reactions(system.states[culprit])},"

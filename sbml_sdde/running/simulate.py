@@ -24,6 +24,7 @@ def simulate(
     method: str = "sdde",
     noise: str = "correlated",
     form: str = "reduced",
+    scheme: str | None = None,
     theta: float = 0.5,
     dt: float | None = None,
     rtol: float | None = None,
@@ -47,7 +48,9 @@ def simulate(
             or "dde" for the mean-field equations, which have one path and no noise.
         noise: "correlated", or "independent" for the paper's equation, which breaks conservation.
         form: "reduced", "full" or "sqrt". They differ in speed, not in law.
-        theta: The corrector's weight, from 0 (Euler-Maruyama) to 1. The scheme is explicit at any value.
+        scheme: The SDDE's: "explicit", or "implicit" for stiff models. By default it is explicit unless the
+            model is too stiff for that.
+        theta: The weight of the explicit scheme's corrector, from 0 (Euler-Maruyama) to 1.
         dt: The longest step; it is shortened to divide even output intervals. By default a step is
             chosen and checked.
         rtol, atol: The tolerances of "dde". By default 1e-9, and one scaled to each variable.
@@ -74,7 +77,15 @@ def simulate(
         "system_size": system_size,
         "select": select,
     }
-    of_methods = {"noise": noise, "form": form, "theta": theta, "dt": dt, "rtol": rtol, "atol": atol}
+    of_methods = {
+        "noise": noise,
+        "form": form,
+        "scheme": scheme,
+        "theta": theta,
+        "dt": dt,
+        "rtol": rtol,
+        "atol": atol,
+    }
     with Threads(threads, progress) as workers:
         run = prepare(
             load(model),

@@ -31,6 +31,7 @@ def compare(
     seed: int | None = None,
     noise: str = "correlated",
     form: str = "reduced",
+    scheme: str | None = None,
     theta: float = 0.5,
     dt: float | None = None,
     rtol: float | None = None,
@@ -72,7 +73,15 @@ def compare(
     if rounded := fractions(problem) if any(method.counts_molecules for method in chosen) else {}:
         warn_of_rounding(rounded)
         model = with_whole_molecules(model, problem, rounded)
-    options = {"noise": noise, "form": form, "theta": theta, "dt": dt, "rtol": rtol, "atol": atol}
+    options = {
+        "noise": noise,
+        "form": form,
+        "scheme": scheme,
+        "theta": theta,
+        "dt": dt,
+        "rtol": rtol,
+        "atol": atol,
+    }
     runs: dict[str, Run] = {}
     with Threads(threads, progress) as workers:
         # No method runs until every one has accepted the model.

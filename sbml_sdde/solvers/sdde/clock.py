@@ -14,7 +14,7 @@ START, SPAN, STEPS, STEP = (Scalar(REAL) for _ in range(4))
 INSET = Scalar(REAL)
 """Rates are read this share of a step inside it, so that a switch at its end is exact."""
 STOPS = Buffer(REAL)
-"""For each: its position in steps, its time, and whether it is an output."""
+"""For each: its position in steps, its time, whether it is an output, and whether something may switch there."""
 
 
 class Moment(NamedTuple):
@@ -33,22 +33,23 @@ class Interval(NamedTuple):
     end: Moment
     length: Value
     ends_step: Value
+    is_abrupt: Value
+    """Whether something may have switched at its start."""
 
 
-def clock_arguments(problem: Problem, steps: int) -> dict[Any, Any]:
+def clock_arguments(problem: Problem, steps: int, inset: float) -> dict[Any, Any]:
     step = problem.span / steps
-    inset = max(1e-7, 4 * math.ulp(max(abs(problem.start), abs(problem.end))) / step)
+    inset = max(inset, (4 if inset else 32) * math.ulp(max(abs(problem.start), abs(problem.end))) / step)
     return {START: problem.start, SPAN: problem.span, STEPS: float(steps), STEP: step, INSET: inset}
 
 
 def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats:
     times = np.union1d(outputs, others) if len(others) else outputs
     positions = (times - clock[START]) / clock[STEP]
-    nearest, table = np.rint(positions), np.ones((len(times) + 1, 3))
+    nearest, table = np.rint(positions), np.zeros((len(times) + 1, 4))
     np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
     table[:-1, 0], table[:-1, 1], table[-1] = positions, times, math.inf
-    if len(others):
-        table[:-1, 2] = np.isin(times, outputs)
+    table[times.searchsorted(outputs), 2] = table[times.searchsorted(others), 3] = 1
     return table
 
 
@@ -58,7 +59,7 @@ class Clock:
     def __init__(self, f: Function) -> None:
         self._f = f
         self._position = f.variable(f.constant(0, REAL))
-        self._stop = f.variable(f.constant(0, INT))
+        self._stop, self._is_abrupt = f.variable(f.constant(0, INT)), f.variable(f.constant(0, BOOL))
 
     def is_at_stop(self) -> Value:
         return self._next_stop(0).equals(self._position.get())
@@ -72,7 +73,8 @@ class Clock:
         step = position.to(INT)
         time = where(stopped, self.next_stop_time(), self._time(position))
         is_output = stopped & (self._next_stop(2) > 0)
-        self._stop.set(self._stop.get() + 3 * stopped.to(INT))
+        self._is_abrupt.set(self._is_abrupt.get() | (stopped & (self._next_stop(3) > 0)))
+        self._stop.set(self._stop.get() + 4 * stopped.to(INT))
         return Moment(time, step, position - step.to(REAL), self._f.constant(0, REAL)), is_output
 
     def advance(self) -> Interval:
@@ -80,7 +82,9 @@ class Clock:
         position = self._position.get()
         step = position.to(INT)
         self._position.set(until := at_most(step.to(REAL) + 1, self._next_stop(0)))
-        return self._interval(step, position - step.to(REAL), until - step.to(REAL))
+        interval = self._interval(step, position - step.to(REAL), until - step.to(REAL))
+        self._is_abrupt.set(0)
+        return interval
 
     def as_whole(self, interval: Interval) -> Interval:
         """The same, for code that may count on its being a whole step."""
@@ -92,7 +96,13 @@ class Clock:
             return Moment(self._time(step.to(REAL) + fraction) + lead * f[STEP], step, fraction, lead)
 
         f, inset = self._f, at_most(self._f[INSET], (end - start) / 4)
-        return Interval(moment(start, inset), moment(end, -inset), (end - start) * f[STEP], end.equals(1))
+        return Interval(
+            moment(start, inset),
+            moment(end, -inset),
+            (end - start) * f[STEP],
+            end.equals(1),
+            self._is_abrupt.get(),
+        )
 
     def _time(self, position: Value) -> Value:
         return self._f[START] + self._f[SPAN] * position / self._f[STEPS]

@@ -75,6 +75,9 @@ class DelayLine(Ring):
     def expected_at_once(self, firings: Value) -> Value:
         return firings * (self._early_share * self._instant)
 
+    def scatter_at_once(self, noise: Value) -> Value:
+        return noise * (self._share_sd * self._instant)
+
     def divide(self, firings: Value, noise: Callable[[], Value] | None) -> tuple[Value, Value]:
         """The firings that complete within this very step, and those due a step before the ring's end.
 

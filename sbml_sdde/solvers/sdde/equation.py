@@ -1,6 +1,6 @@
 """One problem as an SDDE: all that is known before a step is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,8 @@ from ...network.system import System, for_any_values
 from ..contract import Workers
 from .events import event_stops
 from .options import Options
-from .program import Program, program_of
-from .scheme import SCHEMES
+from .program import IMPLICIT, Program, program_of
+from .scheme import SCHEMES, Scheme
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,25 @@ class Equation:
     def of(problem: Problem, options: Options, workers: Workers) -> "Equation":
         channels = effective_channels(problem.system.channels, options.noise, problem.at_start)
         outputs = tuple(reads_of(problem.outputs.values()))
-        program = program_of(problem.system, channels, outputs, options.noise, options.form, options.scheme)
+        program = program_of(problem.system, channels, outputs, options.noise, options.form, options.formula)
         require_valid_lags(problem, (read for read, _ in program.reads))
         return Equation(problem, options, workers, channels, program)
+
+    def implicit(self) -> "Equation":
+        return replace(
+            self,
+            options=replace(self.options, scheme="implicit"),
+            program=replace(self.program, scheme=IMPLICIT),
+        )
 
     @property
     def size(self) -> int:
         """Roughly in proportion to the work of one step."""
-        return len(self.channels) + len(self.program.states) + 1
+        return (len(self.channels) + len(self.program.states) + 1) * self.scheme.cost
 
     @property
-    def stable_up_to(self) -> float:
-        return SCHEMES[self.program.scheme].stable_up_to
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.program.scheme]
 
     @cached_property
     def delays(self) -> dict[int, DelayDistribution]:

@@ -1,6 +1,6 @@
 """What the parts of one kernel share while it is written: the state, the formulas, normals and scratch memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 from ...codegen.formulas import Formulas
 from ...codegen.function import Array, Buffer, Index, Scalar
@@ -26,7 +26,7 @@ class Frame:
         self.state, self.past = self.f[STATE], DenseOutput(self.f, program)
         self.index = {name: row for row, name in enumerate(program.states)}
         self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
-        rolled = len(program.channels) + len(program.states) > UNROLLED_UP_TO
+        rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
         self.loops = Loops(self.f, self.allocate, rolled=rolled)
         rates = [*(channel.rate for channel in program.channels), *(rule for _, rule in program.rate_rules)]
         self._rates = [self.formulas.factors(self.formulas.quickened(rate)) for rate in rates]
@@ -38,11 +38,18 @@ class Frame:
         self.carried = self.allocate(len(program.directions))
         """By direction, the firings that the rule at zero put off until the next step."""
         self.carries = self.f.variable(self.f.constant(0, BOOL))
+        self._kept: dict[Hashable, Array] = {}
         self._molecule = 1 / self.f[SYSTEM_SIZE]
 
     def allocate(self, vectors: int) -> Array:
         self.scratch_size += vectors
         return self.f[SCRATCH] + (self.scratch_size - vectors)
+
+    def kept(self, owner: Hashable, vectors: int) -> Array:
+        """The same memory whenever its owner asks."""
+        if owner not in self._kept:
+            self._kept[owner] = self.allocate(vectors)
+        return self._kept[owner]
 
     def new_state(self) -> Store:
         return self.loops.store(self.state_size)

@@ -14,7 +14,7 @@ from ...codegen.values import LANES
 from ...dynamics import faults
 from ...dynamics.events import FEWEST_SLOTS, MOST_SLOTS, breakpoints, new_memory
 from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
-from ...errors import require_memory
+from ...errors import SimulationError, require_memory
 from ...network.delays import Fixed
 from ...network.expression import Expr
 from ...network.numeric import Floats
@@ -28,6 +28,7 @@ from .equation import Equation
 from .frame import NORMALS
 from .initial_pending import history_arguments
 from .kernel import compile_kernel
+from .ladder import RUNGS
 from .scheme import THETA
 from .split import NORMALS_LEFT
 
@@ -38,11 +39,17 @@ class Breakdown(Exception):
     """A value stopped being finite, in a run that was not asked to find out which."""
 
 
+class NotFinite(SimulationError):
+    """The same, with its explanation."""
+
+
 class Paths(NamedTuple):
     values: Floats
     """By leaf, time and path."""
     ran_out: Floats
     """By species and path: the number of the last step that would have overdrawn it, or 0."""
+    rungs: float = 0
+    """How many the implicit scheme took, for each block of paths."""
 
 
 class Integrator:
@@ -73,7 +80,7 @@ class Integrator:
         normals = program.normals(scattered=merged is not None or any(0 < one.late < 1 for one in delays))
         pairs = (normals + sum(plan.cohorts for plan in plans.values()) + 1) // 2
         self._arguments: dict[Any, Any] = {
-            **clock_arguments(problem, steps),
+            **clock_arguments(problem, steps, equation.scheme.inset),
             **line_arguments(delays, [*replays.values()]),
             **distributed_arguments([*plans.values()], normals),
             **dense_output_arguments(problem, program, steps),
@@ -112,6 +119,7 @@ class Integrator:
             kernel.ROWS: len(leaves),
             kernel.POINTS: len(times),
             RAN_OUT: ran_out,
+            RUNGS: (rungs := np.zeros(1, np.int64)),
         }
         problem, code, slots = self.equation.problem, self._kernel, FEWEST_SLOTS
         while True:
@@ -132,16 +140,22 @@ class Integrator:
                 arguments |= code.arguments(problem)
             else:
                 advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
-                raise faults.explain(problem.system, *failure, advice=advice)
+                error = faults.explain(problem.system, *failure, advice=advice)
+                raise NotFinite(*error.args) if failure[0] in (Fault.RATE, Fault.VARIABLE) else error
         by_species = ran_out.reshape(blocks, program.species, LANES).transpose(1, 0, 2)
         return Paths(
             out.reshape(len(leaves), len(times), blocks * LANES)[:, :, : len(paths)],
             by_species.reshape(program.species, blocks * LANES)[:, : len(paths)],
+            rungs[0] / blocks,
         )
 
     def is_brief(self, paths: int) -> bool:
-        """Whether they take too little time to need a thread. Events could take any."""
-        return not self.equation.program.events and paths * self.steps * self.equation.size < _BRIEF_WORK
+        """Whether they take too little time to need a thread. Events and rungs could take any."""
+        program = self.equation.program
+        return (
+            not (program.events or program.is_implicit)
+            and paths * self.steps * self.equation.size < _BRIEF_WORK
+        )
 
     def _in_steps(self, channel: int, plan: DistributedPlan | None) -> DelayInSteps:
         equation, delay = self.equation, self.equation.delays[channel]

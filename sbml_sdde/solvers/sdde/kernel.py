@@ -60,6 +60,7 @@ def compile_kernel(program: Program) -> Kernel:
         with f.range(0, len(program.states)) as row:
             frame.state[row] = f[_INITIAL][row]
         events = Events(frame, generators + 2) if program.events else None
+        SCHEMES[program.scheme].begin_paths(frame, generators[3])
         clear_carried(frame)
         clear_distributed(frame)
         fill_history(frame, generators + 2, f[DRAWS_PER_STEP])

@@ -1,5 +1,6 @@
 """The SDDE as a simulation method."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .doubts import (
 from .equation import Equation
 from .integrator import Integrator
 from .options import Options
-from .step_size import Witness, automatic_step, given_step
+from .step_size import Witness, with_step
 from .trial import Trial
 from .zeros import steps_to_fill, warn_of_zeros
 
@@ -33,13 +34,17 @@ class Plan(NamedTuple):
     """The species that were found to have too few molecules."""
     filled: Floats
     """By species, the steps that it takes to fill."""
+    scheme: str
 
 
-def _plan(problem: Problem, steps: int, trial: Trial | None, few: list[str]) -> Plan:
+def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
+    problem, steps = integrator.equation.problem, integrator.steps
     if trial:
         warn_of_overdrafts(problem, trial)
         warn_of_last_molecules(problem, trial, few)
-    return Plan(steps, few, steps_to_fill(problem, trial, steps))
+    return Plan(
+        steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
+    )
 
 
 class SddeSampler(Sampler):
@@ -53,6 +58,7 @@ class SddeSampler(Sampler):
     ) -> None:
         problem.require_stochastic_meaning()
         require_reachable_triggers(problem.system)
+        options = replace(options, scheme=plan.scheme) if plan else options
         equation, trial = Equation.of(problem, options, workers), None
         few = FewMolecules(problem)
 
@@ -62,11 +68,10 @@ class SddeSampler(Sampler):
 
         if plan:
             self._integrator = Integrator(equation, plan.steps)
-        elif options.dt is None:
-            self._integrator, trial = automatic_step(equation, show)
         else:
-            self._integrator, trial = given_step(equation, float(options.dt), show)
-        self.plan: Plan = plan or _plan(problem, self._integrator.steps, trial, few.species)
+            self._integrator, trial = with_step(equation, show)
+        self.plan: Plan = plan or _plan(self._integrator, trial, few.species)
+        equation = self._integrator.equation
         self._problem = problem
         self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]
         # The trial of a given step ran the first paths. With events, its extra stops could matter.
@@ -81,6 +86,7 @@ class SddeSampler(Sampler):
             "system_size": problem.system_size,
             "noise": options.noise,
             "form": options.form,
+            "scheme": self.plan.scheme,
             "theta": float(options.theta),
             "dt": self._integrator.step,
         }
@@ -98,7 +104,7 @@ class SddeSampler(Sampler):
     def sample(self, first: int, count: int) -> Batch:
         problem, leaves = self._problem, self._leaves
         tried = self._trial.first_paths(leaves, problem.times, count) if self._trial and not first else None
-        values, ran_out = tried or self._integrator.run(
+        values, ran_out, _ = tried or self._integrator.run(
             leaves, problem.times, problem.seed, range(first, first + count)
         )
         return Batch(problem.report(leaves, values), (ran_out > self.plan.filled[:, None]).sum(axis=1))

@@ -12,6 +12,7 @@ from ...network.starting import SPAN, START
 from ...network.system import System, for_any_values
 from ...network.zero import forgiving
 
+IMPLICIT = "trapezoid ladder"
 EXECUTIONS = symbol("events executed")
 
 
@@ -30,6 +31,10 @@ class Program:
     scheme: str
     traced: bool = False
     """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.scheme == IMPLICIT
 
     @cached_property
     def rows(self) -> dict[Expr, int]:

@@ -11,6 +11,7 @@ from ...dynamics.faults import Fault, abort_if
 from ...network.expression import ONE
 from .clock import Interval, Moment
 from .frame import Frame
+from .ladder import Ladder
 from .noise import fresh_noise
 from .proposal import Delayed, Drift, Proposal, added, delayed_channels, directions, times
 
@@ -95,6 +96,10 @@ class Step:
         for row, _, value in self._moved(drift, noise):
             state[row] = value
         return Proposal(state, drift, self._counts, at_once, early, self._interval, self._plain)
+
+    def ladder(self) -> Ladder:
+        """For a scheme that splits the step into rungs."""
+        return Ladder(self._frame, self._interval)
 
     def _fired(self, one: Delayed, drift: Drift, noise: Noise) -> Value:
         expected = drift.expected[one.channel]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,16 +10,18 @@ import numpy as np
 from ...codegen.values import LANES
 from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
+from ...network.forcing import may_hide_features
 from ..contract import TRIAL_SEED
 from .equation import Equation
 from .grid import Grid, output_intervals, rounded_up
-from .integrator import Breakdown, Integrator
+from .integrator import Breakdown, Integrator, NotFinite
 from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
 from .trial import Tolerance, Trial, checkpoints, most_outputs
 
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
 RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
+ROUGH = Tolerance(mean=0.15, sd=0.1, of_range=1e-2, molecules=0.5)
 STRICT_UP_TO = 50_000
 IMPOSSIBLE_BEYOND = 10**10
 
@@ -32,15 +35,52 @@ _TRIAL_WORK = 8e7
 _LONG_WAIT = 3e8
 """About a second of work."""
 _RETRIES = 3
+_IMPLICIT_THRIFT, _HOPELESSLY_UNSTABLE = 10, 10
 
 
 Witness = Callable[[Trial | None], None]
 """Is shown what is known so far before each long wait, and each stable trial."""
 
 
+class TooStiff(SimulationError):
+    """For the explicit scheme."""
+
+
 def _most_steps(equation: Equation) -> int:
     """Beyond this a model counts as too stiff: a thousand paths would take several minutes."""
-    return int(np.clip(2e8 / equation.size, 1e6, 2e7))
+    return int(np.clip(2e8 * equation.scheme.cost / equation.size, 1e6, 2e7)) // _thrift(equation)
+
+
+def _thrift(equation: Equation) -> int:
+    """Steps that cost more are rationed more."""
+    return _IMPLICIT_THRIFT if equation.program.is_implicit else 1
+
+
+def with_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial | None]:
+    """Unless a scheme is given, the explicit one runs every model that it can."""
+    options = equation.options
+    if options.dt is not None:
+        dt, stable = (
+            float(options.dt),
+            _stable_step_at_start(equation) if options.scheme is None else math.inf,
+        )
+        is_hopeless = stable < min(dt / _HOPELESSLY_UNSTABLE, equation.problem.span / _most_steps(equation))
+        return given_step(equation.implicit() if is_hopeless else equation, dt, witness)
+    try:
+        return automatic_step(equation, witness)
+    except (TooStiff, NotFinite) as error:
+        if options.scheme is not None:
+            witness(None)  # Amounts in the wrong unit may be the cause.
+            raise SimulationError(*error.args) from None
+        refusal = error
+    if isinstance(refusal, TooStiff):
+        return automatic_step(equation.implicit(), witness)
+    # Stiffness that was not there at the start can make the first steps overflow.
+    with suppress(SimulationError):
+        integrator, trial = automatic_step(equation.implicit(), witness)
+        if trial.fastest().rate * equation.problem.span > 4**_RETRIES * _first_guess(equation, True):
+            return integrator, trial
+    raise SimulationError(*refusal.args)
 
 
 def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integrator, Trial | None]:
@@ -59,30 +99,39 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
         (trial,) = equation.workers.map(run, [LANES], brief=integrator.is_brief(LANES))
     except Breakdown:
         trial = None  # The run itself reports it, if it happens there too.
-    fastest = trial.fastest() if trial else _fastest_at_start(equation)
-    forcing = equation.forcing
-    if fastest.rate * integrator.step > equation.stable_up_to * 1.01:
+    fastest, forcing = _bounding(equation, trial), equation.forcing
+    if fastest.rate * integrator.step > equation.scheme.stable_up_to * 1.01:
         warn(
             f"dt={dt:g} is too long for '{fastest.variable}', which changes on a time scale of "
-            f"{1 / fastest.rate:.3g}. Leave `dt` out to have it chosen and checked."
+            f'{1 / fastest.rate:.3g}. Leave `dt` out to have it chosen and checked, or give scheme="implicit".'
         )
     elif forcing.shortest_phase() < integrator.step * 0.99 or not forcing.is_resolved_by(4 * steps):
         warn(
             f"dt={dt:g} steps over changes in a rate that depends on time. Leave `dt` out to have it chosen."
         )
+    elif trial and equation.program.is_implicit:
+        _check_by_halving(equation, steps, dt)
     if trial:
         witness(trial)
     return integrator, trial
 
 
+def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
+    """A step that is always stable can be far too long without any other sign."""
+    with suppress(Breakdown):
+        coarse, fine = _trials(equation, steps, 2, explain=False, most_blocks=4)
+        error, variable = coarse.error_against(fine, ROUGH)
+        if error > 1:
+            warn(
+                f"dt={dt:g} is too long for '{variable}': half of it gives another result. Leave `dt` out to have it chosen."
+            )
+
+
 def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
-    try:
-        steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
-    except SimulationError:
-        witness(None)  # Amounts in the wrong unit may be the cause.
-        raise
+    steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
+    strict_up_to = STRICT_UP_TO // _thrift(equation)
     fine, work = None, 0.0
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
@@ -93,11 +142,13 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
             explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
-                fastest = fine.fastest()
-                instability = fastest.rate * equation.problem.span / (2 * steps) / equation.stable_up_to
+                fastest = _bounding(equation, fine)
+                instability = (
+                    fastest.rate * equation.problem.span / (2 * steps) / equation.scheme.stable_up_to
+                )
                 if instability <= 1:
                     witness(fine)
-                error, variable = coarse.error_against(fine, STRICT if steps < STRICT_UP_TO else RELAXED)
+                error, variable = coarse.error_against(fine, STRICT if steps < strict_up_to else RELAXED)
                 if not grid.meets_all_events:
                     # When one event sets the clock for the next, their lateness adds up.
                     error = max(error, _STEPS_PER_EVENT * fine.executions() / (2 * steps))
@@ -110,7 +161,7 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 steps, retries = 4 * steps, retries + 1
                 continue
             # Below one molecule the SDDE is off whatever the step, so refining further buys nothing.
-            ceiling = STRICT_UP_TO if fine.starved() else most // 10
+            ceiling = strict_up_to if fine.starved() else most // 10
             if instability > 1:
                 ceiling = most
             if 2 * steps >= ceiling:
@@ -129,7 +180,10 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
 def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, explain: bool) -> bool:
     """A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree."""
     for_events = 0 if meets_all_events else min(_EVENT_PROBE, _most_steps(equation) // steps)
-    factor = max(_PROBE_STEPS // steps, for_events)
+    is_needed = not equation.program.is_implicit or may_hide_features(
+        equation.problem.system, equation.problem.at_start
+    )
+    factor = max(_PROBE_STEPS // steps * is_needed, for_events)
     if factor <= 2:
         return True
     coarse, fine = _trials(equation, steps, factor, explain=explain)
@@ -137,8 +191,8 @@ def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, e
 
 
 def _first_guess(equation: Equation, meets_all_events: bool) -> int:
-    fastest = _fastest_at_start(equation)
-    stable = fastest.rate * equation.problem.span / equation.stable_up_to
+    fastest = _bounding(equation, None)
+    stable = fastest.rate * equation.problem.span / equation.scheme.stable_up_to
     if stable > _most_steps(equation):
         raise _too_stiff(equation, fastest)
     phases = _STEPS_PER_PHASE * equation.problem.span / equation.forcing.shortest_phase()
@@ -154,28 +208,39 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
     return equation.forcing.resolving_steps(steps)
 
 
-def _fastest_at_start(equation: Equation) -> Fastest:
+def _stable_step_at_start(equation: Equation) -> float:
+    return equation.scheme.stable_up_to / (_bounding(equation, None).rate or 1e-300)
+
+
+def _bounding(equation: Equation, trial: Trial | None) -> Fastest:
+    """What bounds a stable step in the trial, or else at the start."""
+    if equation.program.is_implicit:
+        return Fastest(0.0, "")
+    if trial:
+        return trial.fastest()
     leaves = [leaf for leaf in (*equation.program.rows, TIME) if leaf is not EXECUTIONS]
     return fastest_relaxation(equation, {leaf: np.array(equation.problem.at_start(leaf)) for leaf in leaves})
 
 
-def _too_stiff(equation: Equation, fastest: Fastest) -> SimulationError:
-    return SimulationError(
-        f"The model is too stiff for the SDDE solver: '{fastest.variable}' changes on a time scale of "
+def _too_stiff(equation: Equation, fastest: Fastest) -> TooStiff:
+    return TooStiff(
+        f"The model is too stiff for the explicit scheme: '{fastest.variable}' changes on a time scale of "
         f"{1 / fastest.rate:.3g}, so a run of {equation.problem.span:g} needs over "
         f"{_most_steps(equation):,} steps per path. "
-        f'Use method="dde", shorten the run, or insist with dt={equation.stable_up_to / fastest.rate:.1g}.'
+        f"Leave `scheme` out, shorten the run, or insist with dt={equation.scheme.stable_up_to / fastest.rate:.1g}."
     )
 
 
-def _trial_paths(equation: Equation, steps: int, factor: int) -> int:
+def _trial_paths(equation: Equation, steps: int, factor: int, most_blocks: int = 16) -> int:
     work = steps * factor * equation.size
-    return LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, 16 if factor == 2 else 2))
+    return LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, most_blocks if factor == 2 else 2))
 
 
-def _trials(equation: Equation, steps: int, factor: int, *, explain: bool) -> list[Trial]:
+def _trials(
+    equation: Equation, steps: int, factor: int, *, explain: bool, most_blocks: int = 16
+) -> list[Trial]:
     """Runs with `steps` and with `factor` times as many, on the same Brownian paths."""
-    paths = _trial_paths(equation, steps, factor)
+    paths = _trial_paths(equation, steps, factor, most_blocks)
     times = checkpoints(equation, steps, paths)
     # Triggers are tested at every stop, so where stops are closer than steps, the finer run needs more of them.
     gaps, parts = np.diff(times), min(factor, _EVENT_PROBE) if equation.program.events else 1

@@ -78,7 +78,7 @@ class Trial:
 
     def first_paths(self, leaves: Sequence[Expr], times: Floats, count: int) -> Paths | None:
         """The first `count` of its paths at these times, or None if it lacks any."""
-        (values, ran_out), rows = self.paths, [self.equation.program.rows[leaf] for leaf in leaves]
+        (values, ran_out, _), rows = self.paths, [self.equation.program.rows[leaf] for leaf in leaves]
         if times is not self.times:
             values = values[:, np.isin(self.times, times)]
         return (

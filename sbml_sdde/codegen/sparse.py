@@ -95,8 +95,7 @@ def factorise(table: Array, entries: Array, work: Array) -> None:
     """`work` has room for a row."""
 
     def write(f: Function, table: Array, entries: Array, work: Array) -> None:
-        size, heads, columns = _parts(table)
-        turns = columns + table[4 * size]
+        size, heads, columns, turns = _parts(table)
         with f.range(0, size) as turn:
             variable, first, diagonal, end = (heads[4 * turn + n] for n in range(4))
             with f.range(first, end) as place:
@@ -118,7 +117,7 @@ def solve(table: Array, entries: Array, x: Array) -> None:
     """Replaces x by the solution of (I - B) y = x."""
 
     def write(f: Function, table: Array, entries: Array, x: Array) -> None:
-        size, heads, columns = _parts(table)
+        size, heads, columns, _ = _parts(table)
 
         def summed(variable: Value, first: Value, end: Value) -> Value:
             total = f.variable(x[variable])
@@ -136,9 +135,11 @@ def solve(table: Array, entries: Array, x: Array) -> None:
     subroutine(table, "solve", write, None, table, entries, x)
 
 
-def diagonal_place(table: Array, turn: Value) -> Value:
-    return _parts(table)[1][4 * turn + 2]
+def diagonal_place(table: Array, variable: Value) -> Value:
+    _, heads, _, turns = _parts(table)
+    return heads[4 * turns[variable] + 2]
 
 
-def _parts(table: Array) -> tuple[Value, Array, Array]:
-    return table[0], table + 1, table + (4 * table[0] + 1)
+def _parts(table: Array) -> tuple[Value, Array, Array, Array]:
+    size = table[0]
+    return size, table + 1, table + (4 * size + 1), table + (4 * size + 1 + table[4 * size])

@@ -1,6 +1,6 @@
 """What is due later. A fixed delay keeps its entries in order, so its queue is a ring and needs no sorting.
 
-A random delay has a binary heap in the same place, with its head at zero.
+A random delay has a binary heap in the same place, with its head at zero, and a calendar for what is far off.
 The queues of the delayed channels come first, then those of the echoes.
 """
 
@@ -11,6 +11,7 @@ from ...codegen.function import Array, Buffer
 from ...codegen.values import INT, REAL, Operand, Value, at_most, where
 from ...dynamics.events import after
 from ...dynamics.faults import Fault
+from .calendar import Calendar
 from .draws import DELAY_FIELDS, draw_delay
 from .frame import END, Cell, Frame, tree_leaves
 
@@ -41,8 +42,9 @@ class Queues:
     def schedule(self, queue: Value) -> None:
         frame, row = self._frame, self._delays + queue * DELAY_FIELDS
         delay = frame.f.variable(row[1])
-        for _ in self._if_random(queue):
-            delay.set(draw_delay(frame.f, frame.generator, row))
+        for is_random in self._kinds(queue):
+            if is_random:
+                delay.set(draw_delay(frame.f, frame.generator, row))
         self.push(queue, frame.now + delay.get(), 0)
 
     def echo(self, queue: Value, value: Value) -> None:
@@ -54,15 +56,20 @@ class Queues:
         frame, ring = self._frame, self._rings + queue * RING_FIELDS
         with frame.f.when(time <= frame.f[END], likely=True):
             waiting = ring[TAIL] - ring[HEAD]
-            frame.fail_if(waiting >= ring[CAPACITY], Fault.QUEUE_FULL, queue)
-            entry = self._entry(ring, ring[TAIL])
-            entry[0], entry[1] = time, value
-            ring[TAIL] += 1
-            for _ in self._if_random(queue):
-                self._sift_up(ring, waiting, time)
-                self._set_due(queue, self._entry(ring, ring[HEAD])[0])
-            with frame.f.when(waiting.equals(0)):
-                self._set_due(queue, time)
+            for is_random in self._kinds(queue):
+                calendar = Calendar(frame, queue, self.count) if is_random else None
+                is_full = (waiting + calendar.waiting if calendar else waiting) >= ring[CAPACITY]
+                frame.fail_if(is_full, Fault.QUEUE_FULL, queue)
+                if calendar:
+                    with frame.f.when(~is_full), frame.f.when(~calendar.takes(time, waiting)):
+                        self._insert(ring, time)
+                    self._renew(queue, ring)
+                else:
+                    entry = self._entry(ring, ring[TAIL])
+                    entry[0], entry[1] = time, value
+                    ring[TAIL] += 1
+                    with frame.f.when(waiting.equals(0)):
+                        self._set_due(queue, time)
 
     def pop(self) -> tuple[Value, Value]:
         """The queue that is due first, and its value."""
@@ -72,19 +79,37 @@ class Queues:
         queue = node - self._leaves
         ring = self._rings + queue * RING_FIELDS
         value = self._entry(ring, ring[HEAD])[1]
-        ring[HEAD] += 1
-        for _ in self._if_random(queue):
-            ring[HEAD], ring[TAIL] = 0, ring[TAIL] - 1
-            self._sift_down(ring, self._entry(ring, ring[TAIL])[0])
-        head = ring[HEAD]
-        self._set_due(queue, where(head < ring[TAIL], self._entry(ring, head)[0], math.inf))
+        for is_random in self._kinds(queue):
+            if is_random:
+                ring[TAIL] -= 1
+                self._sift_down(ring, self._entry(ring, ring[TAIL])[0])
+                self._renew(queue, ring)
+            else:
+                ring[HEAD] += 1
+                self._set_due(queue, self._first(ring))
         return queue, value
 
-    def _if_random(self, queue: Value) -> Iterator[None]:
-        """A branch that is only written if the model has a random delay."""
-        if self._frame.program.draws:
-            with self._frame.f.when(self._delays[queue * DELAY_FIELDS] > 0):
-                yield
+    def _first(self, ring: Array) -> Value:
+        return where(ring[HEAD] < ring[TAIL], self._entry(ring, ring[HEAD])[0], math.inf)
+
+    def _renew(self, queue: Value, heap: Array) -> None:
+        with Calendar(self._frame, queue, self.count).due_before(lambda: self._first(heap)) as time:
+            self._insert(heap, time)
+        self._set_due(queue, self._first(heap))
+
+    def _insert(self, heap: Array, time: Value) -> None:
+        self._sift_up(heap, heap[TAIL], time)
+        heap[TAIL] += 1
+
+    def _kinds(self, queue: Value) -> Iterator[bool]:
+        """A branch for a random delay, if the model has one, and one for a fixed delay."""
+        if not self._frame.program.draws:
+            yield False
+            return
+        with self._frame.f.either(self._delays[queue * DELAY_FIELDS] > 0) as branches:
+            for branch, is_random in zip(branches, (True, False), strict=True):
+                with branch:
+                    yield is_random
 
     def _sift_up(self, heap: Array, start: Value, time: Value) -> None:
         hole = self._frame.f.variable(start)

@@ -33,6 +33,7 @@ class Interval(NamedTuple):
     end: Moment
     length: Value
     ends_step: Value
+    ends_at_stop: Value
     is_abrupt: Value
     """Whether something may have switched at its start."""
 
@@ -101,6 +102,7 @@ class Clock:
             moment(end, -inset),
             (end - start) * f[STEP],
             end.equals(1),
+            self.is_at_stop(),
             self._is_abrupt.get(),
         )
 

@@ -1,7 +1,7 @@
 """The rungs into which the implicit scheme splits a step, in each lane by itself.
 
 A trapezoid step keeps the variance of a fast mode, but only one of about its own time scale renews or damps it. So
-every step ends in rungs that shrink fourfold, down to the fastest time scale.
+a step ends in rungs that shrink fourfold, down to the fastest time scale.
 """
 
 import math
@@ -38,7 +38,11 @@ _GROWTH, _FIRST_RUNG = 0.25, 0.15
 _RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
 """The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
 _NOISE_ALLOWED, _MOLECULES_ALLOWED = 6, 2
-_ENTROPY, _AGE, _LIMIT, _EXECUTED, _PEAKS = range(5)
+_SMALL = 0.01
+"""Below this share of its peak, a variable's error is judged as if it were that large."""
+_QUIET, _QUIET_STEPS = 1e-4, 16
+"""While no variable has more relative noise, only one step in so many needs the ladder, and each before an output."""
+_ENTROPY, _AGE, _LIMIT, _EXECUTED, _IS_NOISY, _PEAKS = range(6)
 
 
 def _memory(frame: Frame) -> Array:
@@ -86,7 +90,7 @@ class Ladder:
 
     def judge(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
         """Takes the rung where it is accurate, and elsewhere shortens the next. Those are the parts of its change."""
-        f, memory, length, left = self._f, self._memory, self._stretch.length, self._left.get()
+        memory, length, left = self._memory, self._stretch.length, self._left.get()
         error, is_wild, worst = self._error(rung, by_drift, by_noise, by_curvature)
         # What is brief beside every time scale needs no more, even if a variable grows from nothing.
         brief = where(is_wild, 0, self._accuracy / at_least(self._fastest, 1 / self._interval.length))
@@ -96,19 +100,31 @@ class Ladder:
         memory[_LIMIT] = where(is_taken, at_least(memory[_LIMIT], wanted), shorter)
         self._require_progress(rung, left > 0, is_taken, worst)
         rung.take(is_taken)
-        with f.range(0, self._matrices.states) as row:
-            peak, noise = memory + (2 * row + _PEAKS), memory + (2 * row + _PEAKS + 1)
-            peak[0] = at_least(peak[0], abs(self.totals.state[row]))
-            noise[0] = where(is_taken, at_least(noise[0] * 0.98, abs(by_noise[row])), noise[0])
+        self._note_sizes(by_noise, is_taken)
         self._left.set(where(is_taken, self._then_left, left))
         self._elapsed.set(self._elapsed.get() + where(is_taken, length, 0))
         memory[_AGE] += where(is_taken, length, 0)
+
+    def _note_sizes(self, by_noise: Array, lanes: Value) -> None:
+        is_noisy = self._f.variable(self._f.constant(0, REALS))
+        with self._f.range(0, self._matrices.states) as row:
+            peak, noise, size = (
+                self._memory + (2 * row + _PEAKS),
+                self._memory + (2 * row + _PEAKS + 1),
+                abs(self.totals.state[row]),
+            )
+            peak[0], noise[0] = at_least(peak[0], size), where(lanes, self._noise(row, by_noise), noise[0])
+            is_noisy.set(where(noise[0] > _QUIET * mul_add(peak[0], _SMALL, size), 1, is_noisy.get()))
+        self._memory[_IS_NOISY] = is_noisy.get()
 
     def _next_stretch(self) -> Stretch:
         f, memory, left, interval = self._f, self._memory, self._left.get(), self._interval
         # Rungs end where the time that is left is a power of four. So runs with other steps share them and their noise.
         power = ((0.6 * left / f[SPAN]).bits_as(INT) & -(2**53)).bits_as(REAL) * f[SPAN]
-        power = where(left * self._fastest > 1, power, 0)
+        descends = (
+            interval.ends_at_stop | (interval.start.step % _QUIET_STEPS).equals(0) | (memory[_IS_NOISY] > 0)
+        )
+        power = where(descends & (left * self._fastest > 1), power, 0)
         limit = at_most(memory[_LIMIT], at_least(_GROWTH * memory[_AGE], _FIRST_RUNG / self._fastest))
         is_limited = limit < left - power
         length = where(is_limited, limit, left - power)
@@ -145,29 +161,31 @@ class Ladder:
         with f.range(0, self._matrices.states) as row:
             again[row] = by_drift[row]
         self._matrices.solve(again)
-        largest, worst, excess = (f.variable(f.constant(0, REALS)) for _ in range(3))
+        largest, worst, wild = (f.variable(f.constant(0, REALS)) for _ in range(3))
+        molecules = _MOLECULES_ALLOWED / f[SYSTEM_SIZE]
         with f.range(0, self._matrices.states) as row:
-            before, (peak, noise) = (
-                self.totals.state[row],
-                (self._memory[2 * row + _PEAKS + n] for n in range(2)),
-            )
-            after, molecule = (
-                abs(before + rung.change[row]),
-                where(row < self._frame.program.species, 1 / f[SYSTEM_SIZE], 0),
-            )
-            floor = mul_add(
-                at_least(noise, abs(by_noise[row])), _NOISE_ALLOWED, _MOLECULES_ALLOWED * molecule + 1e-300
-            )
+            before, is_amount = self.totals.state[row], row < self._frame.program.species
+            after, correction = before + rung.change[row], abs(by_curvature[row])
+            small = self._memory[2 * row + _PEAKS] * _SMALL
+            floor = mul_add(self._noise(row, by_noise), _NOISE_ALLOWED, where(is_amount, molecules, 1e-300))
             allowed = mul_add(
-                mul_add(peak, 0.01, at_least(abs(before), after)), self._accuracy * self._accuracy, floor
+                at_least(abs(before), abs(after)) + small, self._accuracy * self._accuracy, floor
             )
-            error = (abs(again[row] - by_drift[row]) + abs(by_curvature[row])) / allowed
-            error = where(is_finite(error), error, where(is_finite(before), math.inf, 0))
+            error = (abs(again[row] - by_drift[row]) + correction) / allowed
+            # The rule at zero undoes what happens below it.
+            error = where(
+                is_amount & (before <= 0) & (after <= 0), 0, where(is_finite(error), error, math.inf)
+            )
             worst.set(where(error > largest.get(), row.to(REAL), worst.get()))
             largest.set(at_least(largest.get(), error))
-            is_tame = (abs(by_curvature[row]) <= mul_add(peak, 0.01, 1.01 * after) + floor) & is_finite(after)
-            excess.set(where(is_tame | ~is_finite(before), excess.get(), 1))
-        return largest.get(), excess.get() > 0, worst.get()
+            is_tame = (correction <= mul_add(abs(after), 1.01, small + floor)) & is_finite(after)
+            wild.set(where(is_tame, wild.get(), 1))
+        return largest.get(), wild.get() > 0, worst.get()
+
+    def _noise(self, row: Value, by_noise: Array) -> Value:
+        """How far chance or rounding has lately moved a variable in one rung."""
+        rounding = 1e-15 * self._stretch.length * self._matrices.own_rates[row] * self.totals.state[row]
+        return at_least(self._memory[2 * row + _PEAKS + 1] * 0.98, abs(by_noise[row]) + abs(rounding))
 
     def _require_progress(self, rung: Rung, is_active: Value, is_taken: Value, worst: Value) -> None:
         f, count, time = self._f, self._count.get(), self._interval.start.time

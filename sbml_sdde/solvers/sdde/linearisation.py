@@ -49,7 +49,8 @@ class Linearisation:
         """The propensities, then the entries of their gradient."""
         self._slopes = self._at_start + self.terms
         self.stoichiometries = frame.allocate(len(program.stoichiometries))
-        self._work = frame.allocate(self.states)
+        self._work, self.own_rates = frame.allocate(self.states), frame.allocate(self.states)
+        """The sizes of the Jacobian's diagonal entries."""
 
         to_moves, to_states = self._moves_by_term(interval), self._changes_by_move()
         by_slope: Pairs = [[] for _ in range(self.terms)]
@@ -79,7 +80,7 @@ class Linearisation:
         self._net, self._matrix = map(frame.allocate, self._sizes)
 
     def expand_about(self, state: Array, at: Moment) -> tuple[Array, Value]:
-        """Returns the propensities there, and the fastest rate: the largest diagonal entry of the Jacobian."""
+        """Returns the propensities there, and the fastest of the variables' own rates."""
         f, values = self._f, self._at_start
         with self._evaluated(self._with_slopes, state, at, values) as write:
             for amount, place in self._frame.program.stoichiometries.items():
@@ -89,10 +90,9 @@ class Linearisation:
         self._assign(self._net, self._sizes[0], self._to_net, self.stoichiometries, self._factors)
         self._assign(self._matrix, self._sizes[1], self._to_jacobian, self._net, self._slopes)
         fastest = f.variable(f.constant(0, REALS))
-        with f.range(0, self.states) as turn:
-            fastest.set(
-                at_least(fastest.get(), abs(self._matrix[sparse.diagonal_place(self._elimination, turn)]))
-            )
+        with f.range(0, self.states) as row:
+            self.own_rates[row] = rate = abs(self._matrix[sparse.diagonal_place(self._elimination, row)])
+            fastest.set(at_least(fastest.get(), rate))
         return values, fastest.get()
 
     def propensities(self, state: Array, at: Moment, out: Array) -> None:

@@ -48,7 +48,7 @@ class Totals:
             self.due[one.number] = one.line.due()
 
     def parts(self, sums: Array) -> tuple[Array, Array, Array, Array]:
-        """The moves; the expected firings, as in a `Drift`; and by delay line, what completes at once and its scatter."""
+        """The moves; the firings, as in a `Drift`; and by delay line, what completes at once and its scatter."""
         lines, expected = len(self._frame.program.delayed), sums + self._matrices.moves
         return (
             sums,
@@ -115,7 +115,7 @@ class Rung:
             self._firings[term] = (self._at_start[term] + self._at_end[term]) * (self._stretch.length / 2)
 
     def solve(self) -> Array:
-        """One step of Newton's method: the firings respond to the change that they make. Returns what that adds to it."""
+        """One step of Newton's method: the firings respond to the change that they make. Returns its increase."""
         matrices, increment = self._matrices, self._frame.allocate(self._matrices.states)
         self._count_moves()
         with self._f.range(0, matrices.states) as row:

@@ -60,5 +60,5 @@ class Scheme(NamedTuple):
 SCHEMES = {
     "Euler-Maruyama": Scheme(euler_maruyama, stable_up_to=0.5),
     "predictor-corrector": Scheme(predictor_corrector, stable_up_to=0.5),
-    IMPLICIT: Scheme(trapezoid_ladder, stable_up_to=math.inf, cost=40, inset=0, begin_paths=begin_paths),
+    IMPLICIT: Scheme(trapezoid_ladder, stable_up_to=math.inf, cost=100, inset=0, begin_paths=begin_paths),
 }

@@ -17,12 +17,12 @@ from .grid import Grid, output_intervals, rounded_up
 from .integrator import Breakdown, Integrator, NotFinite
 from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
-from .trial import Tolerance, Trial, checkpoints, most_outputs
+from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, checkpoints, most_outputs
 
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
 RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
 ROUGH = Tolerance(mean=0.15, sd=0.1, of_range=1e-2, molecules=0.5)
-STRICT_UP_TO = 50_000
+STRICT_UP_TO, _IMPLICIT_STRICT_UP_TO = 50_000, 1_500
 IMPOSSIBLE_BEYOND = 10**10
 
 _FEWEST_STEPS = 64
@@ -31,7 +31,7 @@ _STEPS_FOR_EVENTS = (2_000, 100_000)
 _STEPS_PER_EVENT = 200
 _PROBE_STEPS = 2**14
 _EVENT_PROBE = 16
-_TRIAL_WORK = 8e7
+_TRIAL_WORK, _PROBE_WORK, _TRIAL_VALUES = 8e7, 4e7, 5e6
 _LONG_WAIT = 3e8
 """About a second of work."""
 _RETRIES = 3
@@ -123,7 +123,8 @@ def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
         error, variable = coarse.error_against(fine, ROUGH)
         if error > 1:
             warn(
-                f"dt={dt:g} is too long for '{variable}': half of it gives another result. Leave `dt` out to have it chosen."
+                f"dt={dt:g} is too long for '{variable}': half of it gives another result. "
+                "Leave `dt` out to have it chosen."
             )
 
 
@@ -131,7 +132,7 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
     steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
-    strict_up_to = STRICT_UP_TO // _thrift(equation)
+    strict_up_to = _IMPLICIT_STRICT_UP_TO if equation.program.is_implicit else STRICT_UP_TO
     fine, work = None, 0.0
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
@@ -180,10 +181,10 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
 def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, explain: bool) -> bool:
     """A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree."""
     for_events = 0 if meets_all_events else min(_EVENT_PROBE, _most_steps(equation) // steps)
-    is_needed = not equation.program.is_implicit or may_hide_features(
-        equation.problem.system, equation.problem.at_start
-    )
-    factor = max(_PROBE_STEPS // steps * is_needed, for_events)
+    factor = _PROBE_STEPS // steps
+    if not may_hide_features(equation.problem.system, equation.problem.at_start):
+        factor = min(factor, int(_PROBE_WORK / (LANES * steps * equation.size)))
+    factor = max(factor, for_events)
     if factor <= 2:
         return True
     coarse, fine = _trials(equation, steps, factor, explain=explain)
@@ -232,8 +233,9 @@ def _too_stiff(equation: Equation, fastest: Fastest) -> TooStiff:
 
 
 def _trial_paths(equation: Equation, steps: int, factor: int, most_blocks: int = 16) -> int:
-    work = steps * factor * equation.size
-    return LANES * int(np.clip(_TRIAL_WORK / work / LANES, 1, most_blocks if factor == 2 else 2))
+    work, values = steps * factor * equation.size, (len(equation.program.rows) + 1) * FEWEST_CHECKPOINTS
+    affordable = min(_TRIAL_WORK / work, _TRIAL_VALUES / values)
+    return LANES * int(np.clip(affordable / LANES, 1, most_blocks if factor == 2 else 2))
 
 
 def _trials(

@@ -16,8 +16,10 @@ from .program import EXECUTIONS
 from .time_scales import Fastest, fastest_relaxation
 
 _EVEN_CHECKPOINTS = 64
+FEWEST_CHECKPOINTS = 2 * _EVEN_CHECKPOINTS
+"""What a trial with many outputs records, however large the model."""
 _MOST_OUTPUTS = 1024
-_MOST_VALUES = 2e6
+_MOST_VALUES, _VALUES_IN_CACHE = 2e6, 2**15
 _LEAST_LOCAL_SCALE = 1e-3
 
 
@@ -123,49 +125,68 @@ class Trial:
         # The largest of n standard normals is about sqrt(2 ln n).
         chance = math.sqrt(2 * math.log(2 * max(1, len(program.states)) * len(self.times)))
         # Uneven outputs are often early ones, which must not be judged by what comes long after.
-        is_local, errors = np.isin(self.times, problem.times)[:, None] & (not problem.is_even), [(0.0, "")]
-        for row, name in enumerate(program.states):
-            molecule = 1 / problem.system_size if row < program.species else 0
-            errors.append(
-                (_error(self.values[row], finer.values[row], tolerance, molecule, chance, is_local), name)
-            )
-        return max(errors)
+        is_local, count = np.isin(self.times, problem.times) & (not problem.is_even), len(program.states)
+        molecules, errors = (np.arange(count) < program.species) / problem.system_size, [0.0]
+        size = max(_VALUES_IN_CACHE // math.prod(self.values.shape[1:]), 1)
+        for rows in (slice(first, min(first + size, count)) for first in range(0, count, size)):
+            errors += _errors(
+                self.values[rows], finer.values[rows], tolerance, molecules[rows, None], chance, is_local
+            ).tolist()
+        return max(zip(errors, ("", *program.states), strict=True))
 
 
-def _error(
+def _errors(
     coarse: Floats,
     fine: Floats,
     tolerance: Tolerance,
-    molecule: float,
+    molecules: Floats,
     chance: float,
     is_local: NDArray[np.bool_],
-) -> float:
-    def largest(sizes: Floats) -> Floats:
-        so_far = np.maximum.accumulate(sizes).clip(_LEAST_LOCAL_SCALE * sizes.max())
-        return np.where(is_local, so_far, sizes.max())
+) -> Floats:
+    """By variable, from values by variable, time and path."""
 
-    unit = max(np.abs(coarse).max(), np.abs(fine).max())
-    if not unit:
-        return 0.0
-    coarse, fine = coarse / unit, fine / unit
-    coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
-    coarse_sd, sd = coarse.std(axis=1, keepdims=True), fine.std(axis=1, keepdims=True)
+    def largest(sizes: Floats) -> Floats:
+        overall = sizes.max(axis=1, keepdims=True)
+        return np.where(
+            is_local, np.maximum.accumulate(sizes, axis=1).clip(_LEAST_LOCAL_SCALE * overall), overall
+        )
+
+    def centred(values: Floats) -> tuple[Floats, Floats]:
+        """The mean, and the squared deviations from it."""
+        mean = values @ weights
+        deviations = values - mean[..., None]
+        return mean, np.square(deviations, out=deviations)
+
+    def beyond_chance(parts: Floats) -> Floats:
+        mean, squares = centred(parts)
+        return np.asarray(
+            (np.abs(mean) - chance * np.sqrt(squares @ weights / (len(weights) - 1))).max(axis=1)
+        )
+
+    weights = np.full(coarse.shape[2], 1 / coarse.shape[2])
+    unit = np.maximum(np.abs(coarse).max(axis=(1, 2)), np.abs(fine).max(axis=(1, 2)))[:, None]
+    unit[unit == 0] = 1
+    coarse, fine = coarse / unit[..., None], fine / unit[..., None]
+    (_, coarse_squares), (mean, squares) = centred(coarse), centred(fine)
+    coarse_sd, sd = np.sqrt(coarse_squares @ weights), np.sqrt(squares @ weights)
     scale = np.maximum(sd, 0.1 * largest(sd))
+    reached = np.maximum.accumulate(mean, axis=1) - np.minimum.accumulate(mean, axis=1)
     floor = (
-        tolerance.of_range * largest(np.maximum.accumulate(mean) - np.minimum.accumulate(mean))
-        + min(tolerance.molecules * molecule / unit, 1)
+        tolerance.of_range * largest(reached)
+        + np.minimum(tolerance.molecules * molecules, unit) / unit
         + 1e-10
     )
 
     # Each path's part in the two differences; their scatter gives the sampling error.
-    in_mean = (coarse - fine) / (tolerance.mean * scale + floor)
-    in_sd = ((coarse - coarse_mean) ** 2 - (fine - mean) ** 2) / (coarse_sd + sd + 1e-100)
-    in_sd /= tolerance.sd * scale + floor
-    # A lasting bias stands out far sooner over a stretch of time than at one checkpoint.
-    parts = [in_mean, in_sd]
-    parts += [
-        one.mean(axis=0, keepdims=True) for part in parts for one in np.array_split(part, 4) if len(one)
+    in_mean = (coarse - fine) * (1 / (tolerance.mean * scale + floor))[..., None]
+    in_sd = (coarse_squares - squares) * (1 / (coarse_sd + sd + 1e-100) / (tolerance.sd * scale + floor))[
+        ..., None
     ]
-    stacked = np.concatenate(parts)
-    paths = stacked.shape[1]
-    return float(np.max(np.abs(stacked.mean(axis=1)) - chance * stacked.std(axis=1) / math.sqrt(paths - 1)))
+    # A lasting bias stands out far sooner over a stretch of time than at one checkpoint.
+    stretches = [
+        one.mean(axis=1)
+        for part in (in_mean, in_sd)
+        for one in np.array_split(part, 4, axis=1)
+        if one.shape[1]
+    ]
+    return np.asarray(np.max([*map(beyond_chance, (in_mean, in_sd, np.stack(stretches, axis=1)))], axis=0))

@@ -104,8 +104,8 @@ def _bioscrape(initial: dict, reactions: list, times: np.ndarray, cell: float, l
     return sample
 
 
-def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
-    """Seconds once it is compiled, at the tolerance of `dde`, and its one path from a constant history."""
+def jitcdde(model: Translation, times: np.ndarray) -> Callable[[], tuple[float, np.ndarray]]:
+    """Compiles it. A call then gives the seconds for one path from a constant history, and that by time and species."""
     from jitcdde import jitcdde, t, y
 
     rows, drift = {name: row for row, name in enumerate(model.initial)}, [0] * len(model.initial)
@@ -122,18 +122,20 @@ def jitcdde(model: Translation, times: np.ndarray) -> tuple[float, np.ndarray]:
     # Its build would read the pyproject.toml of the working folder.
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         solver.compile_C(simplify=False, do_cse=False, extra_compile_args=["-O2", "-march=native", "-w"])
-    solver.constant_past(list(model.initial.values()))
-    solver.set_integration_parameters(
-        rtol=1e-9,
-        atol=1e-14 * max(model.initial.values()),
-        min_step=1e-14,
-        first_step=1e-6,
-        max_step=min(lags),
-    )
-    solver.adjust_diff(1e-7)
-    with warnings.catch_warnings(action="ignore"):
-        seconds, values = timed(lambda: [solver.integrate(time) for time in times[1:]])
-    return seconds, np.array([list(model.initial.values()), *values]).T[None]
+
+    def solve() -> tuple[float, np.ndarray]:
+        solver.purge_past()
+        solver.constant_past(list(model.initial.values()))
+        atol = 1e-14 * max(model.initial.values())
+        solver.set_integration_parameters(
+            rtol=1e-9, atol=atol, min_step=1e-14, first_step=1e-6, max_step=min(lags)
+        )
+        solver.adjust_diff(1e-7)
+        with warnings.catch_warnings(action="ignore"):
+            seconds, values = timed(lambda: [solver.integrate(time) for time in times[1:]])
+        return seconds, np.array([list(model.initial.values()), *values])
+
+    return solve
 
 
 def rebop(model: Translation, times: np.ndarray, species: str) -> Callable[[int], tuple[float, np.ndarray]]:

@@ -10,8 +10,9 @@ import warnings
 
 import accuracy
 import any_count
-import exact_scaling
+import deterministic
 import false_alarms
+import scaling
 import side_by_side
 import speed
 
@@ -21,9 +22,10 @@ from sbml_sdde.codegen.machine import processor
 SECTIONS = {
     "speed": speed.main,
     "any-count": any_count.main,
+    "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,
     "accuracy": accuracy.main,
-    "exact-scaling": exact_scaling.main,
+    "scaling": scaling.main,
     "false-alarms": false_alarms.main,
 }
 

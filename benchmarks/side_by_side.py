@@ -1,6 +1,5 @@
 """Every solver on every model: its time per path on one thread, and its error against the exact solver."""
 
-import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -135,12 +134,7 @@ def solvers(case: Case) -> Iterator[tuple[str, str, float, np.ndarray, float, st
                 ours, case, f"stochpy-{method}", STOCHPY_PATHS if size < 1000 else 3, history="empty"
             )
             yield f"StochPy, {method}", *scaled_up(case, max(STOCHPY_WORK / size, 1000), sample)
-    seconds, deterministic = [ours(case, "dde", 1, *usual) for _ in range(2)][-1]
-    yield "`dde`", "", seconds, deterministic, *usual
-    if shutil.which("gcc"):
-        seconds, values = rivals.jitcdde(model, times)
-        gap = np.abs(values[:, rows] - deterministic).max() / np.abs(deterministic).max()
-        yield "JiTCDDE", f"within {gap:.0e} of `dde`", seconds, values[:, rows], *usual
+    yield "`dde`", "", *[ours(case, "dde", 1, *usual) for _ in range(2)][-1], *usual
 
 
 def main() -> None:

@@ -20,11 +20,11 @@ class ModelError(ValueError):
 
 
 class SimulationError(RuntimeError):
-    """A run cannot go on: it blows up, yields NaN or is too stiff.
+    """A run cannot go on: it blows up, yields NaN or is too stiff for the scheme that was asked for.
 
-    >>> sd.simulate(sd.example("feedback_loop").with_values({"c": 1e9}))
+    >>> sd.simulate(sd.example("feedback_loop").with_values({"c": 1e9}), scheme="explicit")
     Traceback (most recent call last):
-    sbml_sdde.errors.SimulationError: The model is too stiff for the SDDE solver: ...
+    sbml_sdde.errors.SimulationError: The model is too stiff for the explicit scheme: ...
     """
 
 

@@ -9,7 +9,7 @@ from sbml_sdde.network.numeric import Floats
 
 Outcome = TypeVar("Outcome")
 
-_OPTION = re.compile(r"(?<!['\w])(system_size|history|threads|rtol|atol|dt)(?!['\w])")
+_OPTION = re.compile(r"(?<!['\w])(system_size|history|threads|dt)(?!['\w])")
 _FRACTION = re.compile(r"species '(\w+)' starts with (\S+) molecules.*change the initial amount")
 
 
@@ -33,6 +33,9 @@ def _reworded(message: str, method: str, times: Floats) -> str:
         "dde": f"r.simulate({grid}) under the cvode integrator",
     }.items():
         message = message.replace(f'method="{other}"', call)
+    message = message.replace("`rtol`", "`r.integrator.relative_tolerance`").replace(
+        "`atol`", "`absolute_tolerance`"
+    )
     options = list(dict.fromkeys(_OPTION.findall(message)))
     if message.startswith("At system_size=1 ") and (fraction := _FRACTION.search(message)):
         name, count = fraction[1], round(float(fraction[2])) or 1

@@ -66,7 +66,7 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         symbols = [name for name in names if name != TIME and name not in fixed]
         warn_if_after_ensemble(self, "gillespie" if method == "exact" else "simulate", grid[0], grid[-1])
 
-        solve = partial(trajectory.solve, grid, symbols, gillespie_seed(self))
+        solve = partial(trajectory.solve, grid, symbols, gillespie_seed(self), self)
         trajectory, columns = with_working_advice(solve, method, grid)
         columns |= {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
         write_values(self, trajectory.ends, trajectory.reached)

@@ -7,6 +7,7 @@ path again, with the values that were changed in between as events.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from sbml_sdde.dynamics.history import History
 from sbml_sdde.dynamics.problem import Problem
@@ -17,6 +18,8 @@ from sbml_sdde.network.system import System
 from sbml_sdde.running.methods import find_method
 from sbml_sdde.running.options import molecules_per_unit
 from sbml_sdde.running.threads import Threads
+
+from .tolerances import dde_options
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Trajectory:
         return replace(self, network=network)
 
     def solve(
-        self, times: Floats, selections: Sequence[str], seed: int
+        self, times: Floats, selections: Sequence[str], seed: int, runner: Any
     ) -> tuple["Trajectory", dict[str, Floats]]:
         system = System(self.network)
         at_start, network, method = system.starting_values(self.start), self.network, find_method(self.method)
@@ -60,9 +63,10 @@ class Trajectory:
         outputs = {name: system.close(symbol(name)) for name in names}
         history = History(system, self.start, network.history)
         size = 1.0 if method.deterministic else molecules_per_unit(network, None)
+        options = method.options_from(dde_options(runner, system, at_start))
         with Threads(1, None) as workers:
             problem = Problem(system, self.start, times, outputs, history, size, seed)
-            sampler = method.prepare(problem, method.options(), workers, None)
+            sampler = method.prepare(problem, options, workers, None)
             ((values, tally),) = workers.map(lambda first: sampler.sample(first, 1), [0])
         sampler.review(tally, 1)
         columns = dict(zip(names, values[:, :, 0], strict=True))

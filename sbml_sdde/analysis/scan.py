@@ -2,11 +2,12 @@
 
 import json
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,14 @@ from ..running.methods import find_method
 from ..running.options import given_or_drawn
 from ..running.simulate import simulate
 from ..running.threads import Threads
+from ..solvers.contract import Workers
 from ..version import VERSION
 
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
 _FEWEST_POINTS = 8
+_WORTH_A_THREAD = 2e-3
+"""In seconds. A shorter run is mostly Python, which threads only slow down."""
 
 Point = dict[str, Any]
 Outcome = Record | ModelError | SimulationError
@@ -73,10 +77,10 @@ def scan(
 
     outcomes: list[Outcome] = []
     with (
-        Threads(1, options.pop("progress", None)) as workers,
+        Threads(options.get("threads"), options.pop("progress", None)) as workers,
         workers.progress("Scanning", "points", len(places)) as advance,
     ):
-        for outcome in _outcomes(model, (start, end, points), places, options):
+        for outcome in _outcomes(model, (start, end, points), places, options, workers):
             if not outcomes and isinstance(outcome, Record):
                 size = 4 * outcome.mean.nbytes * len(places)
                 require_memory(
@@ -100,8 +104,11 @@ def scan(
         return dims, np.reshape(np.array(values, object if isinstance(otherwise, str) else float), shape)
 
     chosen = {"method": ""} if options.get("method") == "auto" else {}
+    if len({one.options.get("scheme") for one in outcomes if isinstance(one, Record)} - {None}) > 1:
+        chosen["scheme"] = ""
     dims = [f"({name})" if name in _RESERVED or name in chosen else name for name in axes]
     shared = {**first.options, "method": options.get("method", "sdde"), "dt": options.get("dt")}
+    shared |= {"scheme": options.get("scheme")} if "scheme" in chosen else {}
     return xarray.Dataset(
         {"mean": stacked("mean"), "sd": stacked("sd")},
         coords={
@@ -154,13 +161,27 @@ def _changed(model: Model, point: Point) -> Model:
 
 
 def _outcomes(
-    model: Model, times: tuple[float, float, int], places: list[Point], options: dict[str, Any]
+    model: Model,
+    times: tuple[float, float, int],
+    places: list[Point],
+    options: dict[str, Any],
+    workers: Workers,
 ) -> Iterator[Outcome]:
-    """An executor gets whole points if they are many and short, and otherwise the paths of one after another."""
+    """An executor gets whole points if they are many and short, and otherwise the paths of one after another.
+
+    Threads get whole points if a point has only one path.
+    """
     method, paths = options.get("method", "sdde"), require_count("paths", options.get("paths", 1), 1)
     short = paths <= find_method(method).quick_up_to
     if options.get("executor") is None or len(places) < _FEWEST_POINTS or not short:
-        return map(partial(_run, model, times, options), places)
+        run = partial(_run, model, times, options)
+        if not find_method(method).deterministic:
+            return map(run, places)
+        first = run(places[0])  # It compiles for all.
+        began = time.perf_counter()
+        second = [*map(run, places[1:2])]
+        is_brief = workers.threads == 1 or time.perf_counter() - began < _WORTH_A_THREAD
+        return chain([first], second, workers.map(run, places[2:], brief=is_brief))
     history = with_checked_functions(options.get("history"), require_number("start", times[0]))
     alone = options | {"executor": None, "threads": options.get("threads") or 1, "history": history}
     return remote_map(as_executor(options["executor"]), partial(_run, model, times, alone), places, size=1)

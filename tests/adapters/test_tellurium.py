@@ -438,3 +438,15 @@ def test_the_method_can_be_chosen_for_the_user(r):
     result = r.sdde(0, 20, 11, method="auto", paths=1000, seed=1)
     assert result.method == "hybrid"
     assert_moments(result["B"][:, 2], 2000 * arrived(4), np.sqrt(2000 * arrived(4) * (1 - arrived(4))))
+
+
+def test_the_integrators_tolerances_apply():
+    def error(**settings):
+        r = te.loada("compartment c = 1e-15; species X in c = 2; X' = -delay(X, pi/2); X = 2*cos(time)")
+        for name, value in settings.items():
+            setattr(r.integrator, name, value)
+        return abs(r.simulate(0, 400, 2, ["[X]"])[-1, 0] - 2 * np.cos(400))
+
+    assert error(relative_tolerance=1e-16) < error() < 1e-6 < error(relative_tolerance=1e-4) < 0.3
+    assert error(absolute_tolerance=1e-14) < 1e-6 < error(absolute_tolerance=1e-4) < 0.3
+    assert 1e-6 < error(absolute_tolerance=[2e-19]) < 0.3

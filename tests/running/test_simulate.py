@@ -143,9 +143,9 @@ def test_a_blow_up_names_its_time_and_reaction():
         sd.simulate(build("grow: X => 2 X; X^2/1e6", species={"X": 1e6}), 0, 5, 6)
 
 
-def test_a_stiff_model_is_refused_with_its_time_scale():
+def test_the_explicit_scheme_refuses_a_stiff_model_with_its_time_scale():
     with pytest.raises(sd.SimulationError, match=r"too stiff.*1e-09"):
-        sd.simulate(build("R: A -> B; 1e9*(A - B)/2", species={"A": 100, "B": 100}))
+        sd.simulate(build("R: A -> B; 1e9*(A - B)/2", species={"A": 100, "B": 100}), scheme="explicit")
 
 
 def test_doubtful_runs_warn():

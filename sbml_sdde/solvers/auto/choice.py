@@ -55,7 +55,7 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
         what = re.split(r", and this|\. ", str(refusal))[0]
         return Choice("sdde", f"molecules cannot be counted ({what})")
     sdde, objection = _try_sdde(problem, counts, options, workers, of_the_model)
-    if sdde and sdde.plan.steps <= _CHEAP_STEPS:
+    if sdde and (not objection or sdde.plan.steps <= _CHEAP_STEPS):
         return sdde
     try:
         return _cheapest(problem, counts, workers, sdde, objection)
@@ -89,13 +89,21 @@ def _cheapest(
 def _try_sdde(
     problem: Problem, counts: Counts, options: Options, workers: Workers, of_the_model: list[str]
 ) -> tuple[Choice | None, str]:
-    """The SDDE if it is right, and what speaks against it. Doubts `of_the_model` hold for every method."""
+    """The SDDE if it is right or has no rival, and what speaks against it. Doubts `of_the_model` hold for all."""
     trials: list[Trial] = []
 
     def witness(trial: Trial | None) -> None:
+        trials[:] = [trial] if trial else trials
         if name := scarce_in(trial, counts) if trial else scarce_at_start(problem):
             raise _Scarce(name)
-        trials[:] = [trial] if trial else trials
+
+    def unless_alone(objection: str) -> tuple[Choice | None, str]:
+        """A stiff model may leave no other method."""
+        if trials and trials[-1].equation.program.is_implicit and _is_hopeless(problem, counts, workers):
+            reason = f"the model is too stiff for the hybrid, though {objection}"
+            doubt = f"The SDDE ran, because {reason}. Check it with `compare`, on a copy with the fast steps slowed."
+            return Choice("sdde", reason, doubts=(doubt,)), ""
+        return None, objection
 
     try:
         witness(None)
@@ -104,21 +112,21 @@ def _try_sdde(
                 replace(problem, paths=1), replace(options, dt=None), workers, None, witness
             ).plan
     except _Scarce as scarce:
-        return None, f"'{scarce}' has too few molecules or firings for the SDDE"
+        return unless_alone(f"'{scarce}' has too few molecules or firings for the SDDE")
     except (ModelError, SimulationError) as error:
         if isinstance(error, SimulationError) and _is_hopeless(problem, counts, workers):
             raise
         return None, "the SDDE cannot run this model"
     if set(doubts) - set(of_the_model):
-        return None, "the SDDE doubts its own result"
+        return unless_alone("the SDDE doubts its own result")
     finer = _refinement(trials[-1])
     plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
-    choice = Choice("sdde", "every species has many molecules", plan)
-    return choice, f"the SDDE needs {plan.steps:,} steps per path"
+    objection = f"the SDDE needs {plan.steps:,} steps per path" * (plan.scheme == "explicit")
+    return Choice("sdde", "every species has many molecules", plan), objection
 
 
 def _is_hopeless(problem: Problem, counts: Counts, workers: Workers) -> bool:
-    """Whether what is too stiff for the SDDE would take the hybrid many seconds per path."""
+    """Whether the hybrid would take many seconds per path."""
     probe = for_trials(problem)
     runner = HybridRunner(probe, counts, workers, 1, probe.times)
     return next(workers.map(lambda first: runner.run(first, 1, _LONG_PATH), [0])).steps > _HOPELESS

@@ -1,6 +1,7 @@
 """The mean-field equations as a method."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ...dynamics.problem import Problem
@@ -8,15 +9,19 @@ from ...errors import ModelError, require_number
 from ..contract import Method, Sampler, Workers
 from .solution import Solution
 
+TIGHTEST_RTOL = 1e-13
+
 
 @dataclass(frozen=True)
 class Options:
     rtol: float | None = None
     atol: float | None = None
     dt: float | None = None
+    atol_by_variable: Mapping[str, float] | None = None
+    """For a caller that scales them itself. `simulate` has no such keyword."""
 
     def __post_init__(self) -> None:
-        if self.rtol is not None and not 1e-13 <= require_number("rtol", self.rtol) < 1:
+        if self.rtol is not None and not TIGHTEST_RTOL <= require_number("rtol", self.rtol) < 1:
             raise ModelError(f"rtol must be between 1e-13 and 1, not {self.rtol:g}.")
         for name, value in (("atol", self.atol), ("dt", self.dt)):
             if value is not None:
@@ -24,11 +29,8 @@ class Options:
 
 
 def _prepare(problem: Problem, options: Options, workers: Workers, plan: object) -> Sampler:
-    return Solution(
-        problem,
-        workers,
-        *(None if one is None else float(one) for one in (options.rtol, options.atol, options.dt)),
-    )
+    rtol, atol, dt = (None if one is None else float(one) for one in (options.rtol, options.atol, options.dt))
+    return Solution(problem, workers, rtol, atol or options.atol_by_variable, dt)
 
 
 DDE = Method(_prepare, Options, exclusive=("rtol", "atol"), deterministic=True, quick_up_to=math.inf)

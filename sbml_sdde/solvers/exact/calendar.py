@@ -3,6 +3,7 @@
 A bucket goes into the heap only when its time comes. So the heap stays small, and the order is the same.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,53 +13,59 @@ from numpy.typing import NDArray
 from ...codegen.function import Array, Buffer
 from ...codegen.values import BOOL, INT, REAL, Value, at_most
 from ...network.delays import DelayDistribution, Fixed
+from ...network.numeric import Floats
 from .frame import END, SPAN, Cell, Frame
 
-BUCKETS, CALENDARS, BUCKETS_PER_TIME = Buffer(INT), Cell(INT), Cell()
+BUCKETS, CALENDARS, HORIZONS = Buffer(INT), Cell(INT), Cell()
 """A calendar has the count in each bucket, then their times."""
-FIRST, ROOM, _WAITING, _NEXT = range(CALENDAR_FIELDS := 4)
-"""Where it begins, and how many a bucket holds; how many all hold, and the first that is still to come."""
-WORTH_A_CALENDAR = 256
-_COUNT, _SPARE_ROOM = 4096, 4
+_FIRST, _COUNT, _ROOM, _WAITING, _NEXT = range(CALENDAR_FIELDS := 5)
+"""Where it begins, its buckets and the room in each; how many times all hold, and the first that is still to come."""
+_WORTH_A_CALENDAR, _MOST_BUCKETS, _SPARE_ROOM = 256, 2**14, 6
 
 
-def buckets_per_time(delay: DelayDistribution, span: float) -> float:
-    """All together cover most of the distribution. What they cannot take goes straight into the heap."""
+def horizon(delay: DelayDistribution, span: float) -> float:
+    """The time that all buckets cover, or infinity if none are needed. What they cannot take goes into the heap."""
     return (
-        0
+        math.inf
         if isinstance(delay, Fixed)
-        else _COUNT / min(max(delay.quantile(0.99), 1e-9 * span), 8 * delay.mean + 1e-9 * span, span)
+        else min(max(min(delay.quantile(0.9999), 10 * delay.mean), 1e-9 * span), span)
     )
 
 
-def bucket_sizes(
-    capacities: NDArray[np.int64], is_random: NDArray[np.bool_]
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """By queue, the room in a bucket and the size of the calendar. An odd room spreads buckets over the cache."""
-    capacities = capacities[: len(is_random)]
-    rooms = (_SPARE_ROOM * capacities // _COUNT + 9) * (is_random & (capacities > WORTH_A_CALENDAR))
-    return rooms, _COUNT * (rooms + (rooms > 0))
+def calendar_fields(capacities: NDArray[np.int64], horizons: Floats) -> tuple[NDArray[np.int64], int]:
+    """By queue, and the size of all buckets. An odd room spreads them over the cache."""
+    capacities, fields = capacities[: len(horizons)], np.zeros((len(horizons), CALENDAR_FIELDS), np.int64)
+    counts = capacities.clip(max=_MOST_BUCKETS)
+    fields[:, _COUNT] = counts * (np.isfinite(horizons) & (capacities > _WORTH_A_CALENDAR))
+    fields[:, _ROOM] = _SPARE_ROOM * capacities // counts + 3
+    sizes = fields[:, _COUNT] * (fields[:, _ROOM] + 1)
+    fields[:, _FIRST] = np.cumsum(sizes) - sizes
+    return fields, int(sizes.sum())
 
 
 class Calendar:
     def __init__(self, frame: Frame, queue: Value, count: int) -> None:
         self._frame, self._f = frame, frame.f
         self._fields = frame.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
-        self._scale = frame.array(BUCKETS_PER_TIME, count) + queue
+        self._horizon = frame.array(HORIZONS, count) + queue
 
     @property
     def waiting(self) -> Value:
         return self._fields[_WAITING]
 
+    def clear(self) -> None:
+        with self._f.range(0, self._fields[_COUNT]) as number:
+            self._bucket(number)[0][0] = 0
+
     def takes(self, time: Value, in_heap: Value) -> Value:
         f, fields = self._f, self._fields
         taken = f.variable(f.constant(0, BOOL))
-        with f.when((in_heap + self.waiting >= WORTH_A_CALENDAR) & (fields[ROOM] > 0)):
+        with f.when((in_heap + self.waiting >= _WORTH_A_CALENDAR) & (fields[_COUNT] > 0)):
             with f.when(self.waiting.equals(0), likely=False):
                 fields[_NEXT] = self._bucket_of(self._frame.now) + 1
             ahead = (bucket := self._bucket_of(time)) - fields[_NEXT]
             count, times = self._bucket(bucket)
-            with f.when((ahead >= 0) & (ahead < _COUNT) & (count[0] < fields[ROOM]), likely=True):
+            with f.when((ahead >= 0) & (ahead < fields[_COUNT]) & (count[0] < fields[_ROOM]), likely=True):
                 times.viewed_as(REAL)[count[0]] = time
                 count[0] += 1
                 fields[_WAITING] += 1
@@ -79,8 +86,11 @@ class Calendar:
             count[0], fields[_NEXT] = 0, fields[_NEXT] + 1
 
     def _bucket_of(self, time: Value) -> Value:
-        return at_most((time - (self._f[END] - self._f[SPAN])) * self._scale[0], 2.0**60).to(INT)
+        return at_most(
+            (time - (self._f[END] - self._f[SPAN])) * (self._fields[_COUNT].to(REAL) / self._horizon[0]),
+            2.0**60,
+        ).to(INT)
 
     def _bucket(self, number: Value) -> tuple[Array, Array]:
-        calendar, place = self._f[BUCKETS] + self._fields[FIRST], number & (_COUNT - 1)
-        return calendar + place, calendar + (place * self._fields[ROOM] + _COUNT)
+        calendar, place = self._f[BUCKETS] + self._fields[_FIRST], number & (self._fields[_COUNT] - 1)
+        return calendar + place, calendar + (place * self._fields[_ROOM] + self._fields[_COUNT])

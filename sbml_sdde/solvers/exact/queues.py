@@ -35,6 +35,9 @@ class Queues:
     def clear(self) -> None:
         with self._frame.f.range(0, 2 * self._leaves) as node:
             self._due[node] = math.inf
+        if self._frame.program.draws:
+            with self._frame.f.range(0, self.count) as queue:
+                Calendar(self._frame, queue, self.count).clear()
 
     def soonest(self) -> Value:
         return self._due[1]

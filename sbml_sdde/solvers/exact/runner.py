@@ -99,7 +99,9 @@ class Runner:
             rings = self._layout.part(initial, RINGS).reshape(-1, RING_FIELDS)
             rings[:, FIRST] = np.cumsum(capacity.queues) - capacity.queues
             rings[:, CAPACITY] = capacity.queues
-            buckets = self._new_calendars(initial, capacity)
+            calendars, buckets = calendar.calendar_fields(capacity.queues, self._horizons)
+            if program.draws:
+                self._layout.part(initial, calendar.CALENDARS)[:] = calendars.ravel()
             # A margin keeps the hot memory of two threads out of one cache line.
             memory = np.zeros(len(initial) + 32)[16:-16]
             out = np.zeros((len(self._recorded), len(problem.times), count))
@@ -112,7 +114,7 @@ class Runner:
                     MEMORY: memory,
                     SEEDS: path_words(problem.seed, first, count),
                     ENTRIES: np.empty(program.entry_size * capacity.queues.sum()),
-                    calendar.BUCKETS: buckets,
+                    calendar.BUCKETS: np.empty(buckets, np.int64),
                     dense_output.CAPACITY: capacity.past,
                     dense_output.SEGMENTS: np.empty(SEGMENT * capacity.past * len(program.remembered)),
                     faults.FAILURE: failure,
@@ -151,18 +153,10 @@ class Runner:
         delays = [firing.delay for firing in queued if firing.delay]
         delays += [Fixed(self._at_start(read.lag)) for read in program.echoes]
         self._layout.part(memory, DELAYS)[:] = [field for delay in delays for field in delay_row(delay)]
-        self._is_random = np.array([not isinstance(delay, Fixed) for delay in delays], bool)
+        self._horizons = np.array([calendar.horizon(delay, problem.span) for delay in delays], float)
         if program.draws:
-            scales = [calendar.buckets_per_time(delay, problem.span) for delay in delays]
-            self._layout.part(memory, calendar.BUCKETS_PER_TIME)[:] = scales
+            self._layout.part(memory, calendar.HORIZONS)[:] = self._horizons
         return memory
-
-    def _new_calendars(self, memory: Floats, capacity: Capacity) -> NDArray[np.int64]:
-        rooms, sizes = calendar.bucket_sizes(capacity.queues, self._is_random)
-        if self._program.draws:
-            fields = self._layout.part(memory, calendar.CALENDARS).reshape(-1, calendar.CALENDAR_FIELDS)
-            fields[:, calendar.FIRST], fields[:, calendar.ROOM] = np.cumsum(sizes) - sizes, rooms
-        return np.zeros(sizes.sum(), np.int64)
 
     def _in_model_units(self, recorded: Floats) -> Floats:
         evaluate = evaluating(dict(zip(self._recorded, recorded, strict=True)), self._at_start)
@@ -195,7 +189,7 @@ class Runner:
         numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
             program.remembered
         )
-        numbers += calendar.bucket_sizes(capacity.queues, self._is_random)[1].sum()
+        numbers += calendar.calendar_fields(capacity.queues, self._horizons)[1]
         require_memory(
             8 * numbers * self._workers.threads,
             f"Remembering what is under way at time {time:.6g}",

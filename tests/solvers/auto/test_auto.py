@@ -141,7 +141,10 @@ def test_a_doubt_that_every_method_shares_does_not_count_against_the_sdde():
 
 
 @pytest.mark.slow
-def test_stiffness_is_refused_only_where_leaps_are_hopeless_too():
-    with pytest.raises(sd.SimulationError, match="too stiff"):
-        auto(build("F: A => B; 1e8 * A", "R: B => A; 1e8 * B", species={"A": 1e4, "B": 1e4}))
+def test_stiff_models_get_the_implicit_sdde_unless_they_have_few_jumps():
+    fast = "F: A => B; 1e8 * A", "R: B => A; 1e8 * B"
+    result = auto(build(*fast, species={"A": 1e4, "B": 1e4}))
+    assert (result.method, result.options["scheme"]) == ("sdde", "implicit")
+    with pytest.warns(sd.AccuracyWarning, match="too stiff for the hybrid, though '[AB]' has too few"):
+        assert auto(build(*fast, species={"A": 25, "B": 25})).method == "sdde"
     assert auto(build("S: => A; 1", "F: A => B; 1e9 * A", species={"A": 0, "B": 0})).method == "exact"

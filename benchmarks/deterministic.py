@@ -15,6 +15,7 @@ from measures import DATA, duration, timed
 from translation import Translation
 
 import sbml_sdde as sd
+from sbml_sdde.model import network_of
 
 ROUNDS, END, POINTS = 7, 100, 101
 TOLERANCES = ((1e-6, 1e-12), (1e-9, 1e-12))
@@ -30,16 +31,14 @@ def seconds_of(work: Callable[[], object]) -> Callable[[], float]:
 
 def with_new_values(model: sd.Model, run: Callable[[sd.Model], object]) -> Callable[[], float]:
     """As in a fit: each call has a copy of the model that nothing has been prepared for."""
-    name = next(name for name in (*model.species, *model.parameters) if _is_settable(model, name))
-    return lambda: timed(lambda: run(model.with_values({name: model.value(name)})))[0]
-
-
-def _is_settable(model: sd.Model, name: str) -> bool:
-    try:
-        model.with_values({name: model.value(name)})
-    except sd.ModelError:
-        return False
-    return True
+    network = network_of(model)
+    name = next(
+        name
+        for name, formula in network.initial.items()
+        if name in network.settable and formula.op == "number"
+    )
+    values = {name: model.value(name)}
+    return seconds_of(lambda: run(model.with_values(values)))
 
 
 def against_roadrunner(path: Path) -> list[float]:
@@ -50,7 +49,10 @@ def against_roadrunner(path: Path) -> list[float]:
     loading, runner = timed(lambda: roadrunner.RoadRunner(str(path)))
     runner.integrator.maximum_num_steps = 200_000
     reading, model = timed(lambda: sd.load(path))
-    names = [*runner.model.getFloatingSpeciesIds(), *runner.getRateRuleIds()] or list(model.parameters)
+    names = [
+        *runner.model.getFloatingSpeciesIds(),
+        *runner.getRateRuleIds(),
+    ] or runner.model.getGlobalParameterIds()
     runner.timeCourseSelections, times, firsts = (names := [*dict.fromkeys(names)]), [], None
 
     def theirs() -> float:
@@ -73,7 +75,7 @@ def plain_biomodels() -> bool:
     for path in sorted((DATA / "biomodels" / "plain").glob("*.xml")):
         try:
             rows.append(against_roadrunner(path))
-        except RuntimeError:  # One of the two cannot read or run it.
+        except (RuntimeError, sd.ModelError):  # One of the two cannot read or run it.
             continue
     if not rows:
         print("BioModels: skipped, because SBML_SDDE_DATA has none.")

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from ...codegen.function import Array, Buffer
 from ...codegen.generator import mixed
+from ...codegen.normals import amplitude
 from ...codegen.values import (
     INT,
     INTS,
@@ -37,7 +38,7 @@ _GROWTH, _FIRST_RUNG = 0.25, 0.15
 """After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
 _RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
 """The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
-_NOISE_ALLOWED, _MOLECULES_ALLOWED = 6, 2
+_NOISE_ALLOWED = 6
 _SMALL = 0.01
 """Below this share of its peak, a variable's error is judged as if it were that large."""
 _QUIET, _QUIET_STEPS = 1e-4, 16
@@ -139,6 +140,7 @@ class Ladder:
             length,
             where(left > 0, length / left, 0),
             length / interval.length,
+            where(is_limited, math.inf, length / self._elapsed.get()),
             self._moment(self._elapsed.get() + length),
             key,
         )
@@ -162,16 +164,18 @@ class Ladder:
             again[row] = by_drift[row]
         self._matrices.solve(again)
         largest, worst, wild = (f.variable(f.constant(0, REALS)) for _ in range(3))
-        molecules = _MOLECULES_ALLOWED / f[SYSTEM_SIZE]
+        molecule = 1 / f[SYSTEM_SIZE]
         with f.range(0, self._matrices.states) as row:
             before, is_amount = self.totals.state[row], row < self._frame.program.species
             after, correction = before + rung.change[row], abs(by_curvature[row])
             small = self._memory[2 * row + _PEAKS] * _SMALL
-            floor = mul_add(self._noise(row, by_noise), _NOISE_ALLOWED, where(is_amount, molecules, 1e-300))
+            poisson = (amplitude(before, f[SYSTEM_SIZE]).to(REAL) + 1) * molecule
+            floor = _NOISE_ALLOWED * at_least(self._noise(row, by_noise), where(is_amount, poisson, 1e-300))
             allowed = mul_add(
                 at_least(abs(before), abs(after)) + small, self._accuracy * self._accuracy, floor
             )
-            error = (abs(again[row] - by_drift[row]) + correction) / allowed
+            # Noise is as large in a short rung as in a long one, so it must not hold back their growth.
+            error = at_least(abs(again[row] - by_drift[row]) + correction - floor, 0) / allowed
             # The rule at zero undoes what happens below it.
             error = where(
                 is_amount & (before <= 0) & (after <= 0), 0, where(is_finite(error), error, math.inf)
@@ -185,7 +189,7 @@ class Ladder:
     def _noise(self, row: Value, by_noise: Array) -> Value:
         """How far chance or rounding has lately moved a variable in one rung."""
         rounding = 1e-15 * self._stretch.length * self._matrices.own_rates[row] * self.totals.state[row]
-        return at_least(self._memory[2 * row + _PEAKS + 1] * 0.98, abs(by_noise[row]) + abs(rounding))
+        return at_least(self._memory[2 * row + _PEAKS + 1] * 0.99, abs(by_noise[row]) + abs(rounding))
 
     def _require_progress(self, rung: Rung, is_active: Value, is_taken: Value, worst: Value) -> None:
         f, count, time = self._f, self._count.get(), self._interval.start.time

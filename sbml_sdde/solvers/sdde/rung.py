@@ -7,12 +7,26 @@ from typing import NamedTuple
 from ...codegen.function import Array
 from ...codegen.generator import mixed
 from ...codegen.normals import amplitude, draw
-from ...codegen.values import INT, INTS, REAL, SINGLE, SINGLES, Value, is_finite, mul_add, sqrt, where
+from ...codegen.values import (
+    INT,
+    INTS,
+    REAL,
+    SINGLE,
+    SINGLES,
+    Value,
+    at_most,
+    is_finite,
+    mul_add,
+    sqrt,
+    where,
+)
 from .clock import Interval, Moment
 from .frame import NORMALS, SYSTEM_SIZE, Frame
 from .linearisation import Linearisation
 from .noise import fresh_noise
 from .proposal import Drift, Proposal, delayed_channels
+
+_MOST_SHARES = 8
 
 
 class Stretch(NamedTuple):
@@ -20,6 +34,8 @@ class Stretch(NamedTuple):
     share: Value
     """Of what is left of the step."""
     of_step: Value
+    of_elapsed: Value
+    """Infinite, unless it is one of the shrinking rungs."""
     end: Moment
     key: Value
     """It decides the random numbers."""
@@ -135,9 +151,14 @@ class Rung:
         with self._f.range(0, totals.normal_count) as index:
             self._f[NORMALS][index] = mul_add(totals.normals[index], share, self._fresh[index] * rest)
             self._fresh[index] = mul_add(totals.normals[index], rest, self._fresh[index] * -share)
+        variances = self._variances()
         for one in delayed_channels(frame, self._interval):
-            due, expected = self._due[one.number], self._firings[one.channel]
-            self._firings[one.number + program.first_completion] = due + one.line.expected_at_once(expected)
+            due, expected, completion = (
+                self._due[one.number],
+                variances[one.channel],
+                one.number + program.first_completion,
+            )
+            self._firings[completion] = variances[completion] = due + one.line.expected_at_once(expected)
             self._at_once[one.number] = self._scatter[one.number] = 0
             if one.process is not None:
                 bridge = (
@@ -155,7 +176,7 @@ class Rung:
                 )
                 given[one.start] = starts
                 given[one.start + 1] = due + one.line.expected_at_once(starts) + self._at_once[one.number]
-        for number, molecules in fresh_noise(frame, totals.drift(self._firings)):
+        for number, molecules in fresh_noise(frame, totals.drift(variances)):
             given[number] = frame.plus_noise(frame.carried[number] * self._stretch.of_step, molecules)
 
     def unusable_rates(self) -> Iterator[tuple[Value, Value]]:
@@ -180,6 +201,18 @@ class Rung:
             totals.sums[place] += where(lanes, self._sums[place], 0)
         with f.range(0, totals.normal_count) as index:
             totals.normals[index] = where(lanes, self._fresh[index], totals.normals[index])
+
+    def _variances(self) -> Array:
+        """The expected firings. But noise must not feed on itself in a fast species that is nearly always empty.
+
+        So where a short rung expects less than one firing, it gets little more than its share of the step's.
+        """
+        variances = self._frame.allocate(self._matrices.terms + len(self._frame.program.delayed))
+        so_far, molecule = self._totals.parts(self._totals.sums)[1], 1 / self._f[SYSTEM_SIZE]
+        with self._f.range(0, len(self._frame.program.channels)) as channel:
+            expected, share = abs(self._firings[channel]), abs(so_far[channel]) * self._stretch.of_elapsed
+            variances[channel] = where(expected < molecule, at_most(expected, _MOST_SHARES * share), expected)
+        return variances
 
     def _count_moves(self) -> None:
         with self._f.range(0, self._matrices.moves) as move:

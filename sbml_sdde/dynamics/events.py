@@ -49,7 +49,7 @@ def trigger_times(problem: Problem) -> list[Floats]:
     """By event, the times at which a condition on time alone changes."""
     system = problem.system
     return [
-        Forcing(system, [event.trigger], problem.at_start, problem.start, problem.end).switches
+        Forcing.of(system, [event.trigger], problem.at_start, problem.start, problem.end).switches
         for event in system.events
     ]
 

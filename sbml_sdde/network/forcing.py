@@ -1,10 +1,12 @@
 """The parts of formulas that depend on time alone. A solver must not step over what they do."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .expression import TIME, ZERO, Expr, containing, symbol, walk
+from .expression import TIME, ZERO, Expr, walk
 from .numeric import Floats, evaluating
 from .system import System, for_any_values
 
@@ -14,25 +16,31 @@ _STEEPEST_POWER = 10
 
 
 class Forcing:
-    def __init__(
-        self,
+    @staticmethod
+    def of(
         system: System,
         formulas: Iterable[Expr],
         at_start: Callable[[Expr], float],
         start: float,
         end: float,
-        inputs: Iterable[str] = (),
-    ) -> None:
-        """`inputs` are further symbols that, like the state, are only known during the run."""
-        self._parts, folds, stairs = _in_time_alone(system, tuple(formulas), tuple(inputs))
-        self._start, self._end, self._constant = start, end, at_start
+    ) -> "Forcing":
+        """It takes milliseconds to find, so runs share it if they differ only in values that it does not read."""
+        timed = _in_time_alone(system, tuple(formulas))
+        return _shared(timed, tuple(map(at_start, timed.constants)), start, end)
+
+    def __init__(self, timed: "_Timed", values: tuple[float, ...], start: float, end: float) -> None:
+        self._parts, self._constants = timed.parts, dict(zip(timed.constants, values, strict=True))
+        self._start, self._end = start, end
+        self._is_resolved: dict[int, bool] = {}
         self.switches: Floats = np.empty(0)
         """The times at which a comparison, floor or remainder jumps."""
-        if stairs:
-            self._samples = np.linspace(start, end, _SAMPLES)
+        if timed.stairs:
+            samples = np.linspace(start, end, _SAMPLES)
             # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
-            self._samples = np.unique(np.concatenate([self._samples, *map(self._jumps, folds)]))
-            found = np.sort(np.concatenate([*map(self._jumps, stairs)]))
+            samples = np.unique(
+                np.concatenate([samples, *(self._jumps(one, samples) for one in timed.folds)])
+            )
+            found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.stairs]))
             self.switches = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
 
     def shortest_phase(self) -> float:
@@ -40,8 +48,17 @@ class Forcing:
 
     def is_resolved_by(self, steps: int) -> bool:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
-        if not self._parts or steps >= _SAMPLES:
-            return True
+        if steps not in self._is_resolved:
+            self._is_resolved[steps] = not self._parts or steps >= _SAMPLES or self._follows_lines(steps)
+        return self._is_resolved[steps]
+
+    def resolving_steps(self, steps: int) -> int:
+        """`steps`, doubled until it resolves the forcing."""
+        while not self.is_resolved_by(steps):
+            steps *= 2
+        return steps
+
+    def _follows_lines(self, steps: int) -> bool:
         grid, fine = (np.linspace(self._start, self._end, count) for count in (steps + 1, _SAMPLES))
         for times in (
             grid,
@@ -65,22 +82,15 @@ class Forcing:
                         return False
         return True
 
-    def resolving_steps(self, steps: int) -> int:
-        """`steps`, doubled until it resolves the forcing."""
-        while not self.is_resolved_by(steps):
-            steps *= 2
-        return steps
-
     def _at(self, times: Floats, formula: Expr) -> Floats:
         """In pieces, because an evaluation keeps every intermediate result."""
         pieces = np.array_split(times, len(times) // 8192 + 1)
-        return np.concatenate([evaluating({TIME: piece}, self._constant)(formula) for piece in pieces])
+        return np.concatenate([evaluating({TIME: piece, **self._constants})(formula) for piece in pieces])
 
-    def _jumps(self, staircase: Expr) -> Floats:
+    def _jumps(self, staircase: Expr, grid: Floats) -> Floats:
         def level(times: Floats) -> Floats:
             return np.nan_to_num(self._at(times, staircase))
 
-        grid = self._samples
         levels = level(grid)
         changes = np.flatnonzero(levels[1:] != levels[:-1])
         low, high = grid[changes], grid[changes + 1]
@@ -92,13 +102,21 @@ class Forcing:
         return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
 
 
+_shared = lru_cache(maxsize=32)(Forcing)
+
+
+class _Timed(NamedTuple):
+    parts: tuple[Expr, ...]
+    """The largest that depend on time alone."""
+    folds: tuple[Expr, ...]
+    """The signs of what is compared by its size."""
+    stairs: tuple[Expr, ...]
+    constants: tuple[Expr, ...]
+
+
 @for_any_values
-def _in_time_alone(
-    system: System, roots: tuple[Expr, ...], inputs: tuple[str, ...]
-) -> tuple[list[Expr], ...]:
-    """The largest such parts, the signs of what is compared by its size, and the staircases."""
-    unknown = {*system.variables, *map(symbol, inputs)}
-    reads_state = containing(lambda node: node in unknown or node.op == "past")
+def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
+    reads_state = system.reads_state
 
     def is_timed(node: Expr) -> bool:
         return system.varies(node) and not reads_state(node)
@@ -106,10 +124,12 @@ def _in_time_alone(
     nodes = walk(*roots)
     outermost = [*roots, *(arg for node in nodes if reads_state(node) for arg in node.args)]
     compared = [arg for node in nodes if node.op in ("lt", "le") for arg in node.args]
-    return (
-        [part for part in dict.fromkeys(outermost) if is_timed(part)],
-        [Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)],
-        [*dict.fromkeys(stair for node in nodes if is_timed(node) for stair in staircases(node))],
+    parts = tuple(part for part in dict.fromkeys(outermost) if is_timed(part))
+    return _Timed(
+        parts,
+        tuple(Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)),
+        tuple(dict.fromkeys(stair for node in nodes if is_timed(node) for stair in staircases(node))),
+        tuple(node for node in walk(*parts) if node.op == "symbol"),
     )
 
 

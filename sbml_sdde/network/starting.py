@@ -1,6 +1,7 @@
 """The values of formulas at the start of a run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import add, mul, sub, truediv
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .parts import Network
 START, SPAN = symbol("start time"), symbol("length of the run")
 STARTING = "starting "
 """Begins the name of a constant that is a variable's value at the start."""
+_ARITHMETIC, _DEEPEST = {"add": add, "sub": sub, "mul": mul, "div": truediv}, 12
 
 
 class StartingValues:
@@ -23,12 +25,24 @@ class StartingValues:
         self._network, self._up_to_start, self._given = network, up_to_start, given
         self._fold = Fold[Expr, float](self._visit, self._operands)
         self._fold.values.update(given)
-        self._known: dict[Expr, float] = {}
+        self._known = dict(given)
 
-    def __call__(self, formula: Expr) -> float:
-        if formula not in self._known:
-            self._known[formula] = self._evaluate(formula)
-        return self._known[formula]
+    def __call__(self, formula: Expr, depth: int = 0) -> float:
+        """Plain arithmetic is done directly, because a fit asks for hundreds of values per run."""
+        if (value := self._known.get(formula)) is None:
+            meaning = self._network.initial.get(formula.name) if formula.op == "symbol" else None
+            if formula.op == "number":
+                return formula.value
+            if meaning and depth < _DEEPEST:
+                value = self(meaning, depth + 1)
+            elif (
+                formula.op in _ARITHMETIC and depth < _DEEPEST and (right := self(formula.args[1], depth + 1))
+            ):
+                value = _ARITHMETIC[formula.op](self(formula.args[0], depth + 1), right)
+            else:
+                value = self._evaluate(formula)
+            self._known[formula] = value
+        return value
 
     def knows(self, formula: Expr) -> bool:
         """A symbol without a value is only reported when a run needs it."""
@@ -42,12 +56,11 @@ class StartingValues:
         return self(formula) if self.knows(formula) else 1.0
 
     def including(self, constants: Mapping[Expr, float]) -> "StartingValues":
-        return StartingValues(self._network, self._up_to_start, {**self._given, **constants})
+        values = StartingValues(self._network, self._up_to_start, {**self._given, **constants})
+        values._known = self._known | values._known
+        return values
 
     def _evaluate(self, formula: Expr) -> float:
-        plain = self._network.initial.get(formula.name, formula) if formula.op == "symbol" else formula
-        if plain.op == "number":
-            return plain.value
         try:
             with np.errstate(all="ignore"):
                 return self._fold(self._up_to_start(formula))

@@ -65,9 +65,13 @@ class MeanField:
         drifts |= {counter(channel): self._starting(channel) for channel in convolved}
         self.integrated = set(drifts)
         """Only events change the other variables."""
-        self.formulas = (*drifts.values(), *map(self._with_past, system.formulas()))
+        formulas = [*drifts.values(), *map(self._with_past, system.formulas())]
+        self.forced = tuple(
+            with_past(system, one, stores_start=not system.events) for one in system.formulas()
+        )
+        """Their switches in time are breakpoints. Those of completions, and the end of a constant past, are echoes."""
         self.reads = reads_of([*system.formulas(), *reported])
-        acting = reads_of(self.formulas)
+        acting = reads_of(formulas)
         self.lags = [*dict.fromkeys(read.args[0] for read in acting if not system.varies(read.args[0]))]
         self.moving_lags = [*dict.fromkeys(read.args[0] for read in acting if system.varies(read.args[0]))]
 
@@ -90,7 +94,7 @@ class MeanField:
         self._watched = [*map(self.forgiving, [*watched, *self.thresholds, *halves])]
         self._outputs = [self.forgiving(self._with_past(read)) for read in reported]
 
-        evaluated = dict.fromkeys(walk(*map(self.forgiving, self.formulas), *self._watched, *self._outputs))
+        evaluated = dict.fromkeys(walk(*map(self.forgiving, formulas), *self._watched, *self._outputs))
         self.guarded = [name for name in drifts if slack[name] in evaluated]
         """The variables whose errors must not carry them below zero."""
         self.fixed_reads = [read for read in reads_of(self.drifts) if not system.varies(read.args[0])]
@@ -110,8 +114,6 @@ class MeanField:
         self._rows = Rows(tuple(inputs), (*remembered, *map(counter, convolved)))
         self.remembered = self._rows.remembered
         self.all_reads = [node for node in evaluated if node.op == "past"]
-        self.given = tuple(leaf.name for leaf in inputs[len(system.states) :])
-        """The further symbols that are only known during the run."""
         self.rows = {leaf: row for row, leaf in enumerate([*inputs, *self.fixed_reads])}
 
     @cached_property

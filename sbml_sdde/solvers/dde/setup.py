@@ -66,7 +66,7 @@ class Setup:
             256 * math.ulp(max(abs(problem.start), abs(problem.end))),
         )
 
-        forcing = Forcing(system, equations.formulas, at_start, problem.start, problem.end, equations.given)
+        forcing = Forcing.of(system, equations.forced, at_start, problem.start, problem.end)
         self.switches = forcing.switches
         fewest = _FEWEST_WHERE_FEATURES_HIDE if may_hide_features(system, at_start) else _FEWEST_STEPS
         lags = {*map(at_start, equations.lags)}.union(*(one.edges for one in self._convolutions.values()))

@@ -71,7 +71,7 @@ class Runner:
         queues = self._queues(counts)
         queued, tables = [firing for firing, _ in queues], [_history_table(pending) for _, pending in queues]
         rules = [with_past(system, rule) for rule in system.rate_rules.values()]
-        forcing = Forcing(system, rules, problem.at_start, problem.start, problem.end)
+        forcing = Forcing.of(system, rules, problem.at_start, problem.start, problem.end)
         self._arguments: dict[Any, Any] = {
             END: problem.end,
             SPAN: problem.span,

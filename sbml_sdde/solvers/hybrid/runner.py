@@ -48,7 +48,7 @@ class HybridRunner(Runner):
         super().__init__(problem, counts, workers)
         system = problem.system
         rates = [with_past(system, channel.rate) for channel in system.channels]
-        forcing = Forcing(system, rates, problem.at_start, problem.start, problem.end)
+        forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
         lines = [
             (one.delay, pending if _is_bulk(pending) else _NOTHING)
             for one, pending in self._histories

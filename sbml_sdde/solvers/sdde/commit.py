@@ -85,6 +85,9 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: V
     def note_shortage(row: Value, lanes: Value) -> None:
         last = frame.f[RAN_OUT] + (block * program.species + row)
         last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])
+        if proposal.recovers:
+            with limiter.takers(row) as (move, takes), frame.f.when(move < len(program.directions)):
+                carried[move] = where(lanes & takes & (proposal.recovers[row] > 0), 1, carried[move])
 
     program, carried, counts = frame.program, frame.carried, proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.

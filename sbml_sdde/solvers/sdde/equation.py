@@ -61,7 +61,9 @@ class Equation:
     @cached_property
     def forcing(self) -> Forcing:
         problem = self.problem
-        return Forcing(problem.system, _rates(problem.system), problem.at_start, problem.start, problem.end)
+        return Forcing.of(
+            problem.system, _rates(problem.system), problem.at_start, problem.start, problem.end
+        )
 
     @cached_property
     def event_stops(self) -> Floats:

@@ -49,6 +49,12 @@ class Limiter:
     def withheld(self, move: Index) -> Value:
         return self.counts[move] * (1 - self.scales[move])
 
+    @contextmanager
+    def takers(self, row: Value) -> Iterator[tuple[Value, Value]]:
+        """Loops over the moves that change a species, with the lanes in which they take from it."""
+        with self._entries(row) as (move, change):
+            yield move, change < 0
+
     def settle(self, overdrawn: Value, note_shortage: Callable[[Value, Value], None]) -> Array:
         """Sets the scales in the lanes that are `overdrawn`, and returns the amounts after the moves."""
         f, species = self._f, self._frame.program.species

@@ -31,6 +31,8 @@ class Proposal(NamedTuple):
     """Both by delay line: parts of its starts, as `DelayLine.divide` gives them."""
     interval: Interval
     fast: bool
+    recovers: Table | None = None
+    """By species, 1 if it would make up for an overdraft at once. What is withheld for its sake is only put off."""
 
 
 class Delayed(NamedTuple):

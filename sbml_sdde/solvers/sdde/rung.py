@@ -20,13 +20,15 @@ from ...codegen.values import (
     sqrt,
     where,
 )
-from .clock import Interval, Moment
+from .clock import SPAN, Interval, Moment
 from .frame import NORMALS, SYSTEM_SIZE, Frame
 from .linearisation import Linearisation
 from .noise import fresh_noise
 from .proposal import Drift, Proposal, delayed_channels
 
 _MOST_SHARES = 8
+_FAST = 300
+"""A fast species relaxes so many times in a run."""
 
 
 class Stretch(NamedTuple):
@@ -88,7 +90,12 @@ class Totals:
             early[one.number] = one.line.divide(counts[one.start], partial(scatter.__getitem__, one.number))[
                 1
             ]
-        return Proposal(self.state, self.drift(expected), counts, at_once, early, self._interval, False)
+        recovers = self._frame.allocate(self._frame.program.species)
+        with self._frame.f.range(0, self._frame.program.species) as row:
+            recovers[row] = (self._matrices.own_rates[row] * self._frame.f[SPAN] > _FAST).to(REAL)
+        return Proposal(
+            self.state, self.drift(expected), counts, at_once, early, self._interval, False, recovers
+        )
 
 
 class Rung:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -120,7 +121,7 @@ def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
     """A step that is always stable can be far too long without any other sign."""
     with suppress(Breakdown):
         coarse, fine = _trials(equation, steps, 2, explain=False, most_blocks=4)
-        error, variable = coarse.error_against(fine, ROUGH)
+        error, variable = _error(coarse, fine, ROUGH)
         if error > 1:
             warn(
                 f"dt={dt:g} is too long for '{variable}': half of it gives another result. "
@@ -149,7 +150,7 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 )
                 if instability <= 1:
                     witness(fine)
-                error, variable = coarse.error_against(fine, STRICT if steps < strict_up_to else RELAXED)
+                error, variable = _error(coarse, fine, STRICT if steps < strict_up_to else RELAXED)
                 if not grid.meets_all_events:
                     # When one event sets the clock for the next, their lateness adds up.
                     error = max(error, _STEPS_PER_EVENT * fine.executions() / (2 * steps))
@@ -178,6 +179,11 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
             steps = grid.steps(min(steps * growth, ceiling / 2))
 
 
+def _error(coarse: Trial, fine: Trial, tolerance: Tolerance) -> tuple[float, str]:
+    """Long implicit steps pass molecules through a nearly empty species better than short ones, which meet zero."""
+    return coarse.error_against(fine, replace(tolerance, if_scarce=0.5 * fine.equation.program.is_implicit))
+
+
 def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, explain: bool) -> bool:
     """A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree."""
     for_events = 0 if meets_all_events else min(_EVENT_PROBE, _most_steps(equation) // steps)
@@ -188,7 +194,7 @@ def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, e
     if factor <= 2:
         return True
     coarse, fine = _trials(equation, steps, factor, explain=explain)
-    return coarse.error_against(fine, RELAXED)[0] <= 2
+    return _error(coarse, fine, RELAXED)[0] <= 2
 
 
 def _first_guess(equation: Equation, meets_all_events: bool) -> int:

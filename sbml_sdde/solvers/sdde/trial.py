@@ -53,6 +53,8 @@ class Tolerance:
     """What is always allowed, as a share of the mean's range: it decides when there is little noise."""
     molecules: float
     """Also always allowed: the SDDE itself is no closer to the exact process."""
+    if_scarce: float = 0
+    """So many more molecules are allowed while there are fewer than two on average."""
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,10 @@ def _errors(
         tolerance.of_range * largest(reached)
         + np.minimum(tolerance.molecules * molecules, unit) / unit
         + 1e-10
+    )
+
+    floor = floor + np.where(
+        mean * unit < 2 * molecules, np.minimum(tolerance.if_scarce * molecules, unit) / unit, 0
     )
 
     # Each path's part in the two differences; their scatter gives the sampling error.

@@ -130,15 +130,20 @@ def test_a_fast_cycle_is_multinomial_and_keeps_its_total(form):
 
 @at_zero
 @pytest.mark.filterwarnings("ignore:Too few molecules")
-def test_an_intermediate_that_is_nearly_always_empty_passes_everything_on():
+@pytest.mark.parametrize(("fast", "points"), [(1e7, 4), (1e4, 4), (1e7, 301)])
+@pytest.mark.slow_but_every(3)
+def test_an_intermediate_that_is_nearly_always_empty_passes_everything_on(fast, points):
     model = build(
-        "a: A => I; A", "b: I => B; 3e7*I", "c: I => C; 1e7*I", species={"A": 1000, "I": 0, "B": 0, "C": 0}
+        "a: A => I; A",
+        f"b: I => B; {3 * fast}*I",
+        f"c: I => C; {fast}*I",
+        species={"A": 1000, "I": 0, "B": 0, "C": 0},
     )
-    result = implicit(model, 0, 3, 4)
+    result = implicit(model, 0, 3, points)
     assert min(result[name].values.min() for name in "AIBC") >= 0
     np.testing.assert_allclose(sum(result[name] for name in "AIBC"), 1000, rtol=1e-10)
     share = 0.25 * (1 - np.exp(-np.arange(1, 4)))
-    assert_moments(result["C"][:, 1:], 1000 * share, np.sqrt(1000 * share * (1 - share)))
+    assert_moments(result["C"].sel(time=[1, 2, 3]), 1000 * share, np.sqrt(1000 * share * (1 - share)))
 
 
 @at_zero

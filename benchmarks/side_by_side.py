@@ -1,8 +1,8 @@
-"""Every solver on every model: its time per path on one thread, and its error against the exact solver."""
+"""The stochastic solvers on each model: their times per path on one thread, and the SDDE's error."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import loops
 import networks
@@ -18,7 +18,7 @@ from sbml_sdde.running.threads import Threads
 
 POINTS = 21
 SECONDS, REFERENCE_SECONDS = 2, 20
-BIOSCRAPE_WORK, STOCHPY_WORK, STOCHPY_PATHS = 1e7, 1e5, 12
+BIOSCRAPE_WORK, STOCHPY_WORK = 1e7, 1e5
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Case:
     model: sd.Model
     end: float
     dt: float
-    """For the Euler loops."""
+    """For the Euler loop."""
     watched: tuple[str, ...]
 
 
@@ -73,79 +73,49 @@ def within(seconds: float, sample: Callable[[int], tuple], first: int, most: int
     return sample(int(np.clip(seconds / sample(first)[0], first, most)))
 
 
-@cache
-def reference(case: Case, end: float, history: str) -> np.ndarray:
-    sample = partial(ours, case, "exact", end=end, history=history, seed=2, threads=None)
-    return within(REFERENCE_SECONDS, sample, 4, 2_000_000 // POINTS // len(case.watched))[1]
-
-
-def scaled_up(case: Case, firings: float, sample: Callable[[float], tuple]) -> tuple:
+def scaled_up(case: Case, firings: float, seconds_to: Callable[[float], float]) -> str:
     """For a slow solver: runs from an empty history for about so many firings, and scales its time to the whole."""
     options = {"method": "dde", "history": "empty", "select": case.model.reactions}
     rates = sd.simulate(case.model, 0, case.end, 2001, **options).mean.abs().sum(axis=1)
     fired = np.append(0, np.cumsum(rates.values[:-1])) * case.end / 2000
     end = float(np.interp(firings, fired, rates.index))
-    seconds, paths = sample(end)
     if end == case.end:
-        return "empty history", seconds, paths, end, "empty"
-    setup = sample(1e-9 * end)[0]
-    seconds = setup + (seconds - setup) * fired[-1] / firings
-    return f"empty history; scaled up from time {end:.2g}", seconds, paths, end, "empty"
+        return duration(seconds_to(end))
+    setup = seconds_to(1e-9 * end)
+    return duration(setup + (seconds_to(end) - setup) * fired[-1] / firings) + "*"
 
 
-def solvers(case: Case) -> Iterator[tuple[str, str, float, np.ndarray, float, str]]:
-    """Name, remark, seconds per path, paths, end and history."""
-    model, times, usual = Translation(case.model), np.linspace(0, case.end, POINTS), (case.end, "constant")
-    rows, most = (
-        [list(model.names).index(name) for name in case.watched],
-        2_000_000 // POINTS // len(model.names),
-    )
+def row(case: Case) -> list[str]:
+    model, most = Translation(case.model), 2_000_000 // POINTS // len(case.model.species)
+    run = partial(ours, case, end=case.end, history="constant")
+    sdde, paths = within(SECONDS, partial(run, "sdde"), 16, most)
+    exact, reference = within(REFERENCE_SECONDS, partial(run, "exact", seed=2), 4, most)
+    count = max(min(most, 10_000), 950)
+    numpy = timed(lambda: loops.euler(model, np.linspace(0, case.end, POINTS), case.dt, count))[0] / count
 
-    def loop(paths: int, *, vectorised: bool) -> tuple[float, np.ndarray]:
-        seconds, values = timed(lambda: loops.euler(model, times, case.dt, paths, vectorised=vectorised))
-        return seconds / paths, values[:, rows]
+    def bioscrape(end: float) -> float:
+        return within(SECONDS, rivals.bioscrape(model, np.linspace(0, end, POINTS)), 3, 1000)[0]
 
-    for method, first in (("sdde", 16), ("exact", 3)):
-        yield (
-            f"`{method}`",
-            "",
-            *within(SECONDS, partial(ours, case, method, end=case.end, history="constant"), first, most),
-            *usual,
-        )
-    yield (
-        "NumPy across paths",
-        "",
-        *loop(min(most, 10_000) * (10 if len(rows) > 100 else 1), vectorised=True),
-        *usual,
-    )
-    yield "Python loop", "", *within(SECONDS, partial(loop, vectorised=False), 3, most), *usual
+    def stochpy(end: float) -> float:
+        return ours(case, "stochpy-nrm", 3, end, "empty")[0]
 
-    def bioscrape(end: float) -> tuple[float, np.ndarray]:
-        sample = rivals.bioscrape(model, np.linspace(0, end, POINTS))
-        seconds, values = within(SECONDS, sample, 3, 1000)
-        return seconds, values[:, rows]
-
-    if not model.reads:
-        # The cost of their firings grows with the network.
-        size = max(len(model.channels), 10)
-        yield "bioscrape", *scaled_up(case, BIOSCRAPE_WORK / size, bioscrape)
-        for method in ("nrm", "direct"):
-            sample = partial(
-                ours, case, f"stochpy-{method}", STOCHPY_PATHS if size < 1000 else 3, history="empty"
-            )
-            yield f"StochPy, {method}", *scaled_up(case, max(STOCHPY_WORK / size, 1000), sample)
-    yield "`dde`", "", *[ours(case, "dde", 1, *usual) for _ in range(2)][-1], *usual
+    size, slow = max(len(model.channels), 10), ["", ""]
+    if not model.reads:  # The cost of their firings grows with the network.
+        slow = [
+            scaled_up(case, BIOSCRAPE_WORK / size, bioscrape),
+            scaled_up(case, max(STOCHPY_WORK / size, 1000), stochpy),
+        ]
+    found = zip(*errors(paths[..., POINTS // 2 :], reference[..., POINTS // 2 :]), strict=True)
+    return [
+        case.name,
+        *map(duration, (sdde, exact, numpy)),
+        *slow,
+        *(f"{100 * a:+.1f} ± {100 * b:.1f}" for a, b in found),
+    ]
 
 
 def main() -> None:
-    print(
-        "| Model | Solver | Per path | Paths | Error of the mean | Error of the SD | |\n|---|---|---|---|---|---|---|"
-    )
+    print("| Model | `sdde` | `exact` | NumPy | bioscrape | StochPy | Error of the SDDE's mean | Of its SD |")
+    print("|---" * 8 + "|")
     for case in cases():
-        for index, (solver, remark, seconds, paths, end, history) in enumerate(solvers(case)):
-            found = errors(*(one[..., POINTS // 2 :] for one in (paths, reference(case, end, history))))
-            mean, sd_ = (
-                "" if np.isnan(a) else f"{100 * a:+.1f} ± {100 * b:.1f}" for a, b in zip(*found, strict=True)
-            )
-            cells = [case.name * (not index), solver, duration(seconds), f"{len(paths):,}", mean, sd_, remark]
-            print(f"| {' | '.join(cells)} |")
+        print(f"| {' | '.join(row(case))} |")

@@ -17,7 +17,7 @@ class Moments:
     @staticmethod
     def of(values: Floats) -> "Moments":
         """Over the last axis. Measuring from the first path makes a constant's SD exactly zero."""
-        if values.shape[-1] == 1 and np.isfinite(values).all():
+        if values.shape[-1] == 1:
             return Moments(1, values[..., 0], np.zeros(values.shape[:-1]))
         with np.errstate(all="ignore"):
             first = values[..., :1]

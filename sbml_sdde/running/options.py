@@ -35,8 +35,9 @@ def pose_problem(
     past = History(system, start, network.history if history is None else history)
     size = molecules_per_unit(network, system_size)
     problem = Problem(system, start, times, outputs, past, size, seed, require_count("paths", paths, 1))
-    for name in outputs:
-        problem.at_start(symbol(name))
+    system.for_these_values(
+        "outputs with a value", (start, names), lambda: [*map(problem.at_start, map(symbol, outputs))]
+    )
     return problem
 
 

@@ -13,7 +13,7 @@ from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.forcing import staircases
 from ...network.parts import Channel
 from ...network.starting import SPAN, START
-from ...network.system import System, for_any_values
+from ...network.system import System
 from ...network.zero import forgiving, kept_off_zero
 from .callbacks import DRIFT, JACOBIAN, LEVELS, READS, Callback, Rows, Slot, of_events, of_formulas, sign_of
 
@@ -162,11 +162,6 @@ class MeanField:
             )
         replayed = self._with_past(self._system.earlier(channel.rate, lag_of(channel)))
         return Expr("if", Expr("lt", TIME - lag_of(channel), START), from_history(channel), replayed)
-
-
-@for_any_values
-def mean_field(system: System, convolved: tuple[Channel, ...], reported: tuple[Expr, ...]) -> MeanField:
-    return MeanField(system, convolved, reported)
 
 
 def _stairs(formulas: list[Expr], matters: Callable[[Expr], bool]) -> list[Expr]:

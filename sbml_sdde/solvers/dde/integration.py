@@ -16,7 +16,7 @@ from ..contract import Workers
 from .breakpoints import enlarge_log
 from .callbacks import DRIFT, ENGINE, JACOBIAN, Reader
 from .corrector import Corrector
-from .dense_output import DenseOutput, make_room
+from .dense_output import SPARE_CURSORS, DenseOutput, make_room
 from .kernel import SLACK, Kernel, Status, drift_alone, kernel
 from .nordsieck import PEAK, SLOPE, TOLERANCE
 from .setup import Setup
@@ -56,8 +56,9 @@ class Integration:
             Kernel.points: len(problem.times),
             Kernel.out: self.recorded,
         }
-        if setup.equations.remembered:
-            fields[DenseOutput.pieces] = np.empty(setup.past_shape)
+        if setup.equations.remembered or setup.lookups:
+            fields[DenseOutput.pieces] = np.empty(setup.layout.past_shape)
+            fields[DenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
         if longest_step < math.inf:
             fields[Kernel.longest_step] = min(longest_step, block[Kernel.longest_step])
         if events := problem.system.events:
@@ -65,7 +66,7 @@ class Integration:
             fields |= {ENGINE[key]: value for key, value in (given | {FAILURE: new_failure()}).items()}
             fields[Reader.entropy] = path_words(problem.seed, 0, 1)[0, 2]
         block.update(fields)
-        self._vectors, self._work = block[DRIFT.out].reshape(-1, setup.width * LANES), setup.work
+        self._vectors, self._work = setup.vectors(block), setup.layout.work + 30 * setup.lookups
         self._set_tolerances(atol)
         self._setbacks, self._set_back_at, self._checked = 0, -math.inf, (0, problem.start)
 
@@ -111,15 +112,15 @@ class Integration:
 
     def _set_tolerances(self, atol: Floats) -> None:
         self._vectors[TOLERANCE, : self._count] = atol
-        if len(guarded := self._setup.guarded):
-            self._block[DenseOutput.inputs][self._setup.width * LANES + 1 :][: len(guarded)] = (
+        if len(guarded := self._setup.layout.guarded):
+            self._block[DenseOutput.inputs][self._setup.layout.width * LANES + 1 :][: len(guarded)] = (
                 SLACK * atol[guarded]
             )
 
     def _add_jacobian(self) -> None:
         (callback, elimination, _), block = self._setup.equations.jacobian, self._block
         self._make_rows(callback.rows)
-        block.update(self._setup.newton_fields)
+        block.update(self._setup.jacobian_fields)
         block.update(
             {JACOBIAN.out: np.empty(callback.count), Corrector.factors: np.empty(len(elimination.places))}
         )

@@ -29,7 +29,7 @@ class Outputs:
         )
 
     def report(
-        self, times: Floats, recorded: Floats, slack: Floats, at_start: Callable[[Expr], float]
+        self, times: Floats, recorded: Floats, slack: Callable[[], Floats], at_start: Callable[[Expr], float]
     ) -> Floats:
         """By output and time."""
 
@@ -39,7 +39,7 @@ class Outputs:
             return (
                 times
                 if leaf is TIME
-                else slack[self._slacks[leaf]]
+                else slack()[self._slacks[leaf]]
                 if leaf in self._slacks
                 else at_start(leaf)
             )

@@ -36,8 +36,10 @@ class Solution(Sampler):
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
-        self._values = outputs.report(problem.times, run.recorded, run.slack, setup.at_start)[:, :, None]
-        draws_lots = sum(bool(event.priority) for event in system.events) > 1
+        self._values = outputs.report(problem.times, run.recorded, lambda: run.slack, setup.at_start)[
+            :, :, None
+        ]
+        draws_lots = len([event for event in system.events if event.priority]) > 1
         options = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
         self.settings = {name: value for name, value in options.items() if value is not None}
 
@@ -57,7 +59,7 @@ def _integrate(
     if atol:
         return attempt(np.array([*map(atol.get, names, tolerances)]))
     run = attempt(tolerances)
-    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes) & setup.is_integrated
+    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes) & setup.layout.is_integrated
     if not overestimated.any():
         return run
     try:

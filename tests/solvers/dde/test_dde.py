@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from builder import build
-from scipy import integrate, optimize
+from scipy import integrate, linalg, optimize
 
 import sbml_sdde as sd
 from sbml_sdde.solvers.dde.callbacks import of_formulas
@@ -217,3 +217,86 @@ def test_restarts_leave_no_workspace_behind():
     tracemalloc.stop()
     # Each of the 50 restarts has a workspace of over 60 x 60 doubles.
     assert kept < 10 * 8 * 60**2
+
+
+def test_a_long_run_forgets_what_no_lag_reaches():
+    model = build(parameters={"X": 1}, rates={"X": "-delay(X, pi/2)"}, initial={"X": "cos(time)"})
+    solve(model, 0, 1, 2)
+    tracemalloc.start()
+    final = solve(model, 0, 3e4, 2)["X"][3e4]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert final == pytest.approx(math.cos(3e4), abs=1e-4)
+    assert peak < 1e7  # The polynomials of all its steps would take over 25 MB.
+
+
+def test_a_lag_that_varies_keeps_the_whole_past():
+    model = build(
+        parameters={"x": 1, "v": 0, "p": None}, rates={"x": "v", "v": "-x"}, rules={"p": "delay(x, 0.9*time)"}
+    )
+    assert solve(model, 0, 3000, 2, select="p")["p"][3000] == pytest.approx(math.cos(300), abs=1e-5)
+
+
+@pytest.mark.parametrize("stiffness", [1e3, 1e9])
+@pytest.mark.parametrize("lag", [1e-13, 0.7])
+def test_a_stiff_delay_equation(stiffness, lag):
+    rule = f"-sin(time) - {stiffness}*(2*(X - cos(time)) + delay(X, {lag}) - cos(time - {lag}))"
+    result = solve(build(parameters={"X": 1}, rates={"X": rule}, initial={"X": "cos(time)"}), 0, 50, 11)
+    np.testing.assert_allclose(result["X"], np.cos(result.index), atol=1e-7)
+
+
+def test_stiffness_that_comes_and_goes():
+    model = build(parameters={"x": 2, "v": 0}, rates={"x": "v", "v": "300*(1 - x^2)*v - x"})
+    expected = integrate.solve_ivp(
+        lambda _, y: (y[1], 300 * (1 - y[0] ** 2) * y[1] - y[0]),
+        (0, 900),
+        [2, 0],
+        "LSODA",
+        rtol=1e-12,
+        atol=1e-14,
+    )
+    np.testing.assert_allclose(solve(model, 0, 900, 2).loc[900, ["x", "v"]], expected.y[:, -1], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_large_stiff_network_is_its_matrix_exponential():
+    size, random = 300, np.random.default_rng(1)
+    links = [(*random.choice(size, 2, replace=False), 10 ** random.uniform(-1, 5)) for _ in range(2 * size)]
+    matrix = np.zeros((size, size))
+    for source, target, rate in links:
+        matrix[[source, target], source] += -rate, rate
+    reactions = [
+        f"R{n}: S{source} => S{target}; {rate}*S{source}" for n, (source, target, rate) in enumerate(links)
+    ]
+    result = solve(build(*reactions, species={f"S{n}": 1 for n in range(size)}), 0, 3, 2)
+    np.testing.assert_allclose(result.loc[3], linalg.expm(3 * matrix).sum(axis=1), rtol=1e-6, atol=1e-10)
+
+
+def test_a_repeated_call_sees_every_change():
+    model = build("R: A => B; k*A", species={"A": 100, "B": 0}, parameters={"k": 1}, consuming={"R": 1})
+
+    def arrived(model, start=0, end=3, **options):
+        return solve(model, start, end, 2, **options)["B"][end]
+
+    for _ in range(2):
+        assert arrived(model) == pytest.approx(100 * (1 - math.exp(-2)))
+        assert arrived(model, history="constant") == pytest.approx(100 * (2 - math.exp(-2)))
+        assert [arrived(model, end=2), arrived(model, 1)] == pytest.approx([100 * (1 - math.exp(-1))] * 2)
+        assert arrived(model.with_values({"k": 2})) == pytest.approx(100 * (1 - math.exp(-4)))
+        for past in (5, 7):
+            assert arrived(model, history={"A": past}) == pytest.approx(past + 100 * (1 - math.exp(-2)))
+
+
+def test_a_scan_on_threads_gives_the_same():
+    one, two = (
+        sd.scan(sd.example("hes1"), {"P": np.linspace(50, 150, 6)}, 0, 3e5, 3, method="dde", threads=n)
+        for n in (1, 2)
+    )
+    np.testing.assert_array_equal(one["mean"], two["mean"])
+
+
+@pytest.mark.usefixtures("ctrl_c_after_a_second")
+def test_ctrl_c_ends_a_scan_on_threads():
+    model = build(parameters={"x": 1, "v": 0, "w": 1}, rates={"x": "v", "v": "-w*w*x"})
+    with pytest.raises(KeyboardInterrupt):
+        sd.scan(model, {"w": [1e-4, 1e-3, 3, 4]}, 0, 1e7, 2, method="dde", threads=2)

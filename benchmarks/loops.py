@@ -1,29 +1,21 @@
-"""Any model by Euler steps in Python: one path at a time, as in the paper, or with NumPy across paths."""
-
-import math
-import random
+"""Any model by Euler steps in Python, with NumPy across paths."""
 
 import numpy as np
 from translation import Translation
 
 
-def euler(model: Translation, times: np.ndarray, dt: float, paths: int, *, vectorised: bool) -> np.ndarray:
+def euler(model: Translation, times: np.ndarray, dt: float, paths: int) -> np.ndarray:
     """By path, species and time, with replayed noise and a constant history. Amounts are clamped at zero."""
+    generator = np.random.default_rng(1)
     names = {
         "h": dt,
         "per_point": round((times[1] - times[0]) / dt),
         "points": len(times),
         "size": model.size,
     }
-    if vectorised:
-        generator = np.random.default_rng(1)
-        names |= {"sqrt": np.sqrt, "max": np.maximum, "normal": lambda: generator.standard_normal(paths)}
-    else:
-        names |= {"sqrt": math.sqrt, "normal": random.Random(1).gauss}
+    names |= {"sqrt": np.sqrt, "max": np.maximum, "normal": lambda: generator.standard_normal(paths)}
     exec(_source(model, dt), names)
-    if vectorised:
-        return np.array(names["run"](np.zeros(paths))).T
-    return np.array([names["run"](0.0) for _ in range(paths)]).transpose(0, 2, 1)
+    return np.array(names["run"](np.zeros(paths))).T
 
 
 def _source(model: Translation, dt: float) -> str:

@@ -31,7 +31,8 @@ class PendingCompletions:
         """A step that is short beside any pulse."""
         cell = self.edges[1]
         rates = np.diff(self.completed) / (cell or 1)
-        variation = np.abs(np.diff(rates)).sum()
+        changes = np.abs(np.diff(rates))
+        variation = changes[changes > 1e-9 * np.abs(rates).max()].sum()  # Less is the rounding of the sums.
         width = np.abs(rates - np.median(rates)).sum() * cell / variation if variation else np.inf
         return float(max(width / 4, cell))
 

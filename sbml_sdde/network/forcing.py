@@ -11,7 +11,7 @@ from .numeric import Floats, evaluating
 from .system import System, for_any_values
 
 _SAMPLES = 2**17
-_RATIONAL = {"symbol", "time", "past", "add", "sub", "mul", "div", "neg", "pow", "unless_zero"}
+_KEEPS_SIGN = {"symbol", "past", "add", "mul", "div", "pow", "unless_zero"}
 _STEEPEST_POWER = 10
 
 
@@ -143,14 +143,27 @@ def staircases(node: Expr) -> list[Expr]:
 
 
 def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool:
-    """Whether a rate could do something brief without warning. Fractions of low powers show from afar."""
-    exponents = _exponents(system)
-    return exponents is None or any(not abs(at_start(exponent)) <= _STEEPEST_POWER for exponent in exponents)
+    """Whether a rate could do something brief without warning. Mass action and gentle saturation cannot."""
+    if (found := _if_plain(system)) is None:
+        return True
+    exponents, factors = found
+    return (
+        not all(abs(at_start(one)) <= _STEEPEST_POWER for one in exponents)
+        or min(map(at_start, factors), default=0) < 0
+    )
 
 
 @for_any_values
-def _exponents(system: System) -> list[Expr] | None:
+def _if_plain(system: System) -> tuple[list[Expr], list[Expr]] | None:
+    """The exponents; and the constants in denominators and powers, where nothing may cancel."""
     nodes = [node for node in walk(*system.formulas()) if system.varies(node)]
     exponents = [*dict.fromkeys(node.args[1] for node in nodes if node.op == "pow")]
-    is_rational = all(node.op in _RATIONAL for node in nodes) and not any(map(system.varies, exponents))
-    return exponents if is_rational and not system.events else None
+    below = walk(*(node.args[node.op == "div"] for node in nodes if node.op in ("div", "pow")))
+    varying = [node for node in below if system.varies(node)]
+    is_plain = (
+        not (system.events or system.rate_rules or any(map(system.varies, exponents)))
+        and all(node.op in _KEEPS_SIGN or node.op in ("sub", "neg", "time") for node in nodes)
+        and all(node.op in _KEEPS_SIGN for node in varying)
+    )
+    factors = (arg for node in varying if node.op != "pow" for arg in node.args if not system.varies(arg))
+    return (exponents, [*dict.fromkeys(factors)]) if is_plain else None

@@ -73,6 +73,7 @@ class MeanField:
         self.reads = reads_of([*system.formulas(), *reported])
         acting = reads_of(formulas)
         self.lags = [*dict.fromkeys(read.args[0] for read in acting if not system.varies(read.args[0]))]
+        self.lags += [lag_of(channel) for channel in self.delayed if channel not in convolved]
         self.moving_lags = [*dict.fromkeys(read.args[0] for read in acting if system.varies(read.args[0]))]
 
         slack = {name: slack_of(name) for name in drifts}

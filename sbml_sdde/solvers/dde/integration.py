@@ -25,7 +25,7 @@ from .stepper import Stepper
 _WORK_PER_PAUSE = 1e8
 """A few hundredths of a second."""
 _STEPS_PER_PROGRESS_CHECK, _LEAST_PROGRESS = 500_000, 1e-3
-_MOST_SETBACKS = 20
+_NEW_ORIGINS, _MOST_SETBACKS = 4, 20
 
 
 class _OutOfSlots(Exception):
@@ -82,7 +82,7 @@ class Integration:
     def run(self, workers: Workers) -> "Integration":
         block, problem = self._block, self._problem
         while True:
-            block.update({Kernel.pause_at: block[Kernel.attempts] + _WORK_PER_PAUSE // self._work + 1})
+            block.update({Stepper.until_pause: _WORK_PER_PAUSE // self._work + 1})
             block.run(kernel())
             status, time = block[Kernel.status], block[Kernel.time]
             if status == Status.DONE:
@@ -148,6 +148,14 @@ class Integration:
             # Past a jump the drift is steady. At a pole or a blow-up it is both huge and changing.
             runaway = (np.abs(slope) * ahead > 1e-3 * np.abs(state)) & ~np.isclose(beyond, slope, 0.1, 0)
             runaway &= np.abs(state) >= self.peaks
+            is_steady = np.isclose(self._drift(time + 2 * ahead, state + 2 * ahead * slope), beyond, 0.1, 0)
+            # A transient may only be too brief beside the time since the origin. A new origin mends that.
+            if (
+                self._setbacks < _NEW_ORIGINS
+                and np.isclose(self._drift(time + ahead, state), slope, 0.1, 0).all()
+            ):
+                self._start_afresh(time, state)
+                return
             if self._setbacks > _MOST_SETBACKS or runaway.any() or not np.isfinite(beyond).all():
                 leads = [0] if runaway.any() else [0, *(ahead * 10.0**power for power in range(6))]
                 moved = {
@@ -157,7 +165,10 @@ class Integration:
                 self._state[:] = moved[when]
                 raise self._failure(when, "the solution cannot be continued")
         # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
-        self._set_tolerances(np.maximum(self.slack / SLACK, 1e-3 * ahead * np.abs(beyond)))
+        self._set_tolerances(np.maximum(self.slack / SLACK, 1e-3 * ahead * np.abs(beyond) * is_steady))
+        self._start_afresh(time, state)
+
+    def _start_afresh(self, time: float, state: Floats) -> None:
         self._state[:] = state
         self._block.update({Kernel.time: time, Kernel.is_under_way: 0, Stepper.first_step: math.inf})
 

@@ -51,12 +51,13 @@ def drift_alone() -> Compiled:
 
 
 class Kernel(Part):
-    status, attempts, pause_at = Number(INT), Number(INT), Number(INT)
+    status, attempts = Number(INT), Number(INT)
     time, is_under_way, has_jumped = Number(), Number(INT), Number(INT)
     """Unless it is under way, it starts afresh from the inputs."""
     end, bound = Number(), Number()
     """Of the run, and of the present stretch."""
-    longest_step, history_step, history_end = Number(), Number(), Number()
+    longest_step, history_steps = Number(), Memory()
+    """For each history: when it ends, and the longest step until then."""
     times, points, recorded, states, out = Memory(), Number(INT), Number(INT), Number(INT), Memory()
     """`out` gets the states, then the reads of the past, by time."""
     guarded, guarded_count = Memory(INT), Number(INT)
@@ -65,13 +66,13 @@ class Kernel(Part):
     def run(self) -> None:
         f, past, stepper, breakpoints = self.f, DenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
         with f.forever():
-            self._return_if(self.attempts >= self.pause_at, Status.PAUSED)
+            self._return_if(stepper.until_pause <= 0, Status.PAUSED)
             self._return_if(past.count + 3 > past.capacity, Status.PAST_FULL)
             self._return_if(breakpoints.count + 2 > breakpoints.capacity, Status.LOG_FULL)
             self._return_if(
                 (Corrector(f).is_stiff > 0) & JACOBIAN.address.of(f).equals(0), Status.NEEDS_JACOBIAN
             )
-            self.attempts += 1
+            self.attempts, stepper.until_pause = self.attempts + 1, stepper.until_pause - 1
             with f.when(self.is_under_way.equals(0), likely=False):
                 self._arrive()
             has_moved = f.variable(stepper.length <= breakpoints.resolution)
@@ -109,9 +110,12 @@ class Kernel(Part):
         stepper, margin = Stepper(f), Breakpoints(f).resolution / 4
         Drift(f).earliest = time + margin
         self._set_bound(at_most(Breakpoints(f).upcoming(), due.get()), time)
-        stepper.longest = at_most(
-            self.longest_step, where(time < self.history_end, self.history_step, math.inf)
-        )
+        stepper.longest = self.longest_step
+        with (
+            f.range(0, Drift(f).history_count) as index,
+            f.when(time + 4 * margin < self.history_steps[2 * index]),
+        ):
+            stepper.longest = at_most(stepper.longest, self.history_steps[2 * index + 1])
         stepper.begin(time)
         self.is_under_way, self.has_jumped = 1, 0
 

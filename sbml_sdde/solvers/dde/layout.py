@@ -47,7 +47,6 @@ class Layout:
         self.block.update(
             {
                 Kernel.has_jumped: 1,
-                Kernel.history_end: -math.inf,
                 Kernel.states: len(system.states),
                 Kernel.guarded: self.guarded,
                 Kernel.guarded_count: len(self.guarded),

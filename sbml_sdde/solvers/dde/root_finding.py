@@ -10,7 +10,7 @@ from .callbacks import LEVELS
 from .nordsieck import Nordsieck
 from .stepper import Stepper
 
-_PROBES, _MOST_CHANGES = 8, 64
+_PROBES, _MOST_CHANGES, _WORK_OF_BISECTION = 8, 64, 10
 
 
 class RootFinder(Part):
@@ -49,6 +49,7 @@ class RootFinder(Part):
                     self.has_switched |= (crossed | self._differ(0, self.first_trigger)).to(INT)
                     f.return_if(crossed & (switch.get() < math.inf), switch.get())
                     changes.set(changes.get() + 1)
+                    Stepper(f).until_pause -= _WORK_OF_BISECTION
                     f.return_if(self._differ(0, self.first_threshold) | (changes.get() > _MOST_CHANGES), time)
                     switch.set(where(crossed, time, switch.get()))
                     self.note_levels()

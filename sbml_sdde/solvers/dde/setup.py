@@ -118,22 +118,22 @@ class Setup:
     def _history_fields(self, problem: Problem, rtol: float, jumps: list[Floats]) -> dict[Any, Any]:
         """Adds to `jumps`. A constant rate of completions needs no table, and goes straight into the inputs."""
         histories: list[tuple[int, int, int]] = []
-        tables, step, end = [np.empty(0)], math.inf, -math.inf
+        tables, steps = [np.empty(0)], []
         for channel, delay in self._delays.items():
             pending, row = problem.pending(channel), self.equations.rows[from_history(channel)]
-            if isinstance(delay, Fixed) and len(pending.edges) == 2:
-                self._inputs[row] = pending.edges[1] and pending.completed[1] / pending.edges[1]
+            is_brief = channel not in self._convolutions and delay.reach > 1.001 * delay.mean
+            if is_brief or (isinstance(delay, Fixed) and len(pending.edges) == 2):
+                self._inputs[row] = delay.mean and pending.completed[-1] / min(delay.mean, problem.span)
             elif pending.completed.any():
                 length = min(delay.reach if channel in self._convolutions else delay.mean, problem.span)
                 pieces, found = history_pieces(pending, problem.start, length, rtol)
                 histories.append((row, sum(count for *_, count in histories), len(pieces)))
                 tables.append(pieces.ravel())
-                jumps.append(found)
-                step, end = min(step, pending.shortest_feature()), max(end, problem.start + length)
+                jumps.append(np.append(found, problem.start + length))
+                steps.append((problem.start + length, pending.shortest_feature()))
         return {
             Drift.histories: whole(histories),
             Drift.history_count: len(histories),
             Drift.history_pieces: np.concatenate(tables),
-            Kernel.history_step: step,
-            Kernel.history_end: end,
+            Kernel.history_steps: np.array(steps, float),
         }

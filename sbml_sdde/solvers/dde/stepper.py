@@ -29,6 +29,8 @@ class Stepper(Part):
     formulas, span = Memory(), Number()
     length, longest = Number(), Number()
     """Of the stretch from the origin to the next breakpoint, and of a step in it."""
+    until_pause = Number(INT)
+    """How many more attempts, or as much work, before Python looks in."""
     first_step = Number()
     """After the last fresh start."""
     failures, until_review, most_growth = Number(INT), Number(INT), Number()

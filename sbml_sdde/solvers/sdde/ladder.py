@@ -38,7 +38,8 @@ _GROWTH, _FIRST_RUNG = 0.25, 0.15
 """After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
 _RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
 """The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
-_NOISE_ALLOWED = 6
+_NOISE_ALLOWED, _NEWTON_SHARE, _NEWTON_MOLECULES = 30, 0.15, 2
+"""Noise must seldom shorten a rung, or large excursions would be cut short and the variance with them."""
 _SMALL = 0.01
 """Below this share of its peak, a variable's error is judged as if it were that large."""
 _QUIET, _QUIET_STEPS = 1e-4, 16
@@ -92,7 +93,7 @@ class Ladder:
     def judge(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
         """Takes the rung where it is accurate, and elsewhere shortens the next. Those are the parts of its change."""
         memory, length, left = self._memory, self._stretch.length, self._left.get()
-        error, is_wild, worst = self._error(rung, by_drift, by_noise, by_curvature)
+        error, is_wild, worst = self._error(rung, by_drift, by_curvature)
         # What is brief beside every time scale needs no more, even if a variable grows from nothing.
         brief = where(is_wild, 0, self._accuracy / at_least(self._fastest, 1 / self._interval.length))
         is_taken = (left > 0) & ((error <= 1) | (length <= brief))
@@ -152,10 +153,8 @@ class Ladder:
         time = at_most(mul_add(inside - start.lead, self._f[STEP], start.time), end.time)
         return Moment(time, start.step, start.fraction + steps, inside - steps)
 
-    def _error(
-        self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array
-    ) -> tuple[Value, Value, Value]:
-        """The largest error in tolerances; whether a correction exceeds a whole variable; and the worst variable.
+    def _error(self, rung: Rung, by_drift: Array, by_curvature: Array) -> tuple[Value, Value, Value]:
+        """The largest error in tolerances; whether a correction overturns a variable; and the worst variable.
 
         Solving once more changes a smooth drift by its second order, and takes away what is too fast for the rung.
         """
@@ -168,22 +167,29 @@ class Ladder:
         with f.range(0, self._matrices.states) as row:
             before, is_amount = self.totals.state[row], row < self._frame.program.species
             after, correction = before + rung.change[row], abs(by_curvature[row])
-            small = self._memory[2 * row + _PEAKS] * _SMALL
+            small, size = self._memory[2 * row + _PEAKS] * _SMALL, at_least(abs(before), abs(after))
             poisson = (amplitude(before, f[SYSTEM_SIZE]).to(REAL) + 1) * molecule
-            floor = _NOISE_ALLOWED * at_least(self._noise(row, by_noise), where(is_amount, poisson, 1e-300))
-            allowed = mul_add(
-                at_least(abs(before), abs(after)) + small, self._accuracy * self._accuracy, floor
+            noise = _NOISE_ALLOWED * at_least(
+                self._memory[2 * row + _PEAKS + 1], where(is_amount, poisson, 1e-300)
             )
+            # One step of Newton's method is only good for a modest share of an amount, whatever the noise.
+            safe = at_most(
+                noise, where(is_amount, _NEWTON_SHARE * abs(before) + _NEWTON_MOLECULES * molecule, math.inf)
+            )
+            allowed = (size + small) * (self._accuracy * self._accuracy)
             # Noise is as large in a short rung as in a long one, so it must not hold back their growth.
-            error = at_least(abs(again[row] - by_drift[row]) + correction - floor, 0) / allowed
-            # The rule at zero undoes what happens below it.
-            error = where(
-                is_amount & (before <= 0) & (after <= 0), 0, where(is_finite(error), error, math.inf)
+            error = at_least(abs(again[row] - by_drift[row]) - noise, 0) / (allowed + noise)
+            error += at_least(correction - safe, 0) / (
+                at_most(allowed, _SMALL * (size + small)) + 0.25 * safe
             )
+            # The rule at zero undoes what a drain does below it.
+            is_drained = is_amount & (before <= 0) & (before + by_drift[row] <= 0) & (after <= 0)
+            error = where(is_drained, 0, where(is_finite(error), error, math.inf))
             worst.set(where(error > largest.get(), row.to(REAL), worst.get()))
             largest.set(at_least(largest.get(), error))
-            is_tame = (correction <= mul_add(abs(after), 1.01, small + floor)) & is_finite(after)
-            wild.set(where(is_tame, wild.get(), 1))
+            adds = by_drift[row] * by_curvature[row] >= 0
+            is_tame = correction <= where(adds, 1.01 * abs(after), 0.5 * abs(by_drift[row])) + (small + safe)
+            wild.set(where(is_tame & is_finite(after), wild.get(), 1))
         return largest.get(), wild.get() > 0, worst.get()
 
     def _noise(self, row: Value, by_noise: Array) -> Value:

@@ -17,6 +17,7 @@ from .doubts import (
     warn_of_overdrafts,
 )
 from .equation import Equation
+from .fast_noise import FastNoise
 from .integrator import Integrator
 from .options import Options
 from .step_size import Witness, with_step
@@ -42,6 +43,8 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
     if trial:
         warn_of_overdrafts(problem, trial)
         warn_of_last_molecules(problem, trial, few)
+        if trial.equation.program.is_implicit:
+            FastNoise(trial).warn_of_delays()
     return Plan(
         steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
     )

@@ -14,10 +14,11 @@ from ...network.expression import TIME
 from ...network.forcing import may_hide_features
 from ..contract import TRIAL_SEED
 from .equation import Equation
+from .fast_noise import FastNoise
 from .grid import Grid, output_intervals, rounded_up
 from .integrator import Breakdown, Integrator, NotFinite
 from .program import EXECUTIONS
-from .time_scales import Fastest, fastest_relaxation
+from .time_scales import Fastest, relaxations
 from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, checkpoints, most_outputs
 
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
@@ -35,6 +36,7 @@ _EVENT_PROBE = 16
 _TRIAL_WORK, _PROBE_WORK, _TRIAL_VALUES = 8e7, 4e7, 5e6
 _LONG_WAIT = 3e8
 """About a second of work."""
+_VERY_LONG_WAIT = 10 * _LONG_WAIT
 _RETRIES = 3
 _IMPLICIT_THRIFT, _HOPELESSLY_UNSTABLE = 10, 10
 
@@ -121,7 +123,8 @@ def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
     """A step that is always stable can be far too long without any other sign."""
     with suppress(Breakdown):
         coarse, fine = _trials(equation, steps, 2, explain=False, most_blocks=4)
-        error, variable = _error(coarse, fine, ROUGH)
+        excess, species = FastNoise(coarse).held_too_long()
+        error, variable = max(_error(coarse, fine, ROUGH), (excess / 10, species))
         if error > 1:
             warn(
                 f"dt={dt:g} is too long for '{variable}': half of it gives another result. "
@@ -134,13 +137,16 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
     grid, most = Grid(equation), _most_steps(equation)
     steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
     strict_up_to = _IMPLICIT_STRICT_UP_TO if equation.program.is_implicit else STRICT_UP_TO
-    fine, work = None, 0.0
+    fine, work, may_change = None, 0.0, equation.options.scheme is None
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
             work += 3 * steps * equation.size * _trial_paths(equation, steps, 2)
             if work > _LONG_WAIT:
                 witness(fine)
+            if work > _VERY_LONG_WAIT and may_change:
+                _look_ahead_implicitly(equation)
+                may_change = False
             explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
@@ -151,6 +157,8 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 if instability <= 1:
                     witness(fine)
                 error, variable = _error(coarse, fine, STRICT if steps < strict_up_to else RELAXED)
+                if equation.program.is_implicit:
+                    error, variable = max((error, variable), FastNoise(fine).held_too_long())
                 if not grid.meets_all_events:
                     # When one event sets the clock for the next, their lateness adds up.
                     error = max(error, _STEPS_PER_EVENT * fine.executions() / (2 * steps))
@@ -173,10 +181,25 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 warn(
                     f"The result for '{variable}' still depends on the step at {2 * steps:,} steps per path. "
                     "Compare runs with a smaller `dt`, or shorten the run."
+                    + ' If the model is stiff, try scheme="implicit".'
+                    * (not equation.program.is_implicit)
                 )
                 return Integrator(equation, 2 * steps), fine
             growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
             steps = grid.steps(min(steps * growth, ceiling / 2))
+
+
+def _look_ahead_implicitly(equation: Equation) -> None:
+    """A few implicit steps show at once what explicit trials would take long to find: that they are hopeless."""
+    implicit, steps = equation.implicit(), rounded_up(_FEWEST_STEPS, output_intervals(equation.problem))
+    run = partial(
+        Trial.run, Integrator(implicit, steps), checkpoints(implicit, steps, LANES), TRIAL_SEED, explain=False
+    )
+    with suppress(Breakdown):
+        fastest = next(equation.workers.map(run, [LANES])).fastest()
+        if fastest.rate * equation.problem.span / equation.scheme.stable_up_to > 1.5 * _most_steps(equation):
+            raise _too_stiff(equation, fastest)
+        equation.workers.announce('This model needs very many steps. scheme="implicit" may be far quicker.')
 
 
 def _error(coarse: Trial, fine: Trial, tolerance: Tolerance) -> tuple[float, str]:
@@ -226,7 +249,9 @@ def _bounding(equation: Equation, trial: Trial | None) -> Fastest:
     if trial:
         return trial.fastest()
     leaves = [leaf for leaf in (*equation.program.rows, TIME) if leaf is not EXECUTIONS]
-    return fastest_relaxation(equation, {leaf: np.array(equation.problem.at_start(leaf)) for leaf in leaves})
+    return max(
+        relaxations(equation, {leaf: np.array(equation.problem.at_start(leaf)) for leaf in leaves}, {})
+    )
 
 
 def _too_stiff(equation: Equation, fastest: Fastest) -> TooStiff:

@@ -91,10 +91,13 @@ def _slopes(system: System, channels: tuple[Channel, ...]) -> Callable[[str, boo
     return of
 
 
-def fastest_relaxation(equation: Equation, samples: Mapping[Expr, Floats]) -> Fastest:
-    """The largest diagonal entry of the Jacobian over samples of time, state and reads of the past.
+def relaxations(
+    equation: Equation, samples: Mapping[Expr, Floats], overshoots: Mapping[str, float]
+) -> list[Fastest]:
+    """The largest diagonal entries of the Jacobian over samples of time, state and reads of the past.
 
-    A reaction network's eigenvalues are seldom more than twice that.
+    A reaction network's eigenvalues are seldom more than twice those. `overshoots` gives a step, for each species
+    that steps may have thrown back to zero.
     """
     problem, system = equation.problem, equation.problem.system
     names, evaluate = (*system.reacting, *system.rate_rules), problem.evaluator(samples)
@@ -113,17 +116,23 @@ def fastest_relaxation(equation: Equation, samples: Mapping[Expr, Floats]) -> Fa
         return float(abs(samples[symbol(name)]).max())
 
     def shifts(name: str) -> Iterator[float]:
+        if name in overshoots:
+            terms = drift_terms(system, equation.channels, True)[name]
+            if (reach := overshoots[name] * _largest_finite(np.maximum(evaluate(total(terms)), 0))) > 0:
+                yield reach
+                return
         molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * extremes()[1])
         # A variable at zero has no scale yet. Only what holds on the smallest and the largest counts.
         for scale in [size] if (size := size_of(name)) else extremes():
             yield max(1e-3 * scale, molecule)
 
-    fastest, slopes_of = Fastest(0.0, ""), _slopes(system, equation.channels)
+    def rate_of(name: str) -> float:
+        slopes = slopes_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
+        return slopes.steepest(given, shifts(name))
+
+    slopes_of = _slopes(system, equation.channels)
     with np.errstate(all="ignore"):
-        for name in names:
-            slopes = slopes_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
-            fastest = max(fastest, Fastest(slopes.steepest(given, shifts(name)), name))
-    return fastest
+        return [Fastest(0.0, ""), *(Fastest(rate_of(name), name) for name in names)]
 
 
 def _runs_out(amounts: Floats) -> bool:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from ...network.numeric import Floats
 from .equation import Equation
 from .integrator import Integrator, Paths
 from .program import EXECUTIONS
-from .time_scales import Fastest, fastest_relaxation
+from .time_scales import Fastest, relaxations
 
 _EVEN_CHECKPOINTS = 64
 FEWEST_CHECKPOINTS = 2 * _EVEN_CHECKPOINTS
@@ -60,6 +61,7 @@ class Tolerance:
 @dataclass(frozen=True)
 class Trial:
     equation: Equation
+    step: float
     times: Floats
     paths: Paths
     """With every row of the program."""
@@ -68,7 +70,10 @@ class Trial:
     def run(integrator: Integrator, times: Floats, seed: int, paths: int, *, explain: bool) -> "Trial":
         rows = list(integrator.equation.program.rows)
         return Trial(
-            integrator.equation, times, integrator.run(rows, times, seed, range(paths), explain=explain)
+            integrator.equation,
+            integrator.step,
+            times,
+            integrator.run(rows, times, seed, range(paths), explain=explain),
         )
 
     @property
@@ -92,7 +97,14 @@ class Trial:
         )
 
     def fastest(self) -> Fastest:
-        return fastest_relaxation(self.equation, self.samples)
+        return max(self.relaxations)
+
+    @cached_property
+    def relaxations(self) -> list[Fastest]:
+        """A steep loss can take back each step's whole gain, and so hide at zero."""
+        is_held = self.paths.ran_out.all(axis=1) & ~self.values[: len(self.paths.ran_out), -1].any(axis=1)
+        held = compress(self.equation.program.states, np.asarray(is_held))
+        return relaxations(self.equation, self.samples, dict.fromkeys(held, self.step))
 
     @cached_property
     def molecules(self) -> dict[str, Floats]:

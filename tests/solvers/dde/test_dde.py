@@ -300,3 +300,40 @@ def test_ctrl_c_ends_a_scan_on_threads():
     model = build(parameters={"x": 1, "v": 0, "w": 1}, rates={"x": "v", "v": "-w*w*x"})
     with pytest.raises(KeyboardInterrupt):
         sd.scan(model, {"w": [1e-4, 1e-3, 3, 4]}, 0, 1e7, 2, method="dde", threads=2)
+
+
+@pytest.mark.parametrize(
+    ("law", "total"), [("piecewise(1, time < 1, 0)", 1), ("piecewise(10, rem(time, 24) < 0.1, 0)", 10)]
+)
+def test_a_dose_through_a_delay_arrives(law, total):
+    model = build(f"R: => X; {law}", species={"X": 0}, delayed={"R": 5})
+    assert solve(model, 0, 240, 2)["X"][240] == pytest.approx(total)
+
+
+@pytest.mark.parametrize(("mu", "rtol"), [(1e6, None), (3e5, 1e-12)])
+def test_jumps_that_are_briefer_than_the_rounding_of_time(mu, rtol):
+    model = build(parameters={"x": 2, "y": 0, "mu": mu}, rates={"x": "y", "y": "mu*(1 - x*x)*y - x"})
+    # On its slow branches, van der Pol's oscillator has log|x| - x^2 / 2 rising at the rate 1 / mu.
+    since_jump = 3 - 3 * (1.5 - math.log(2))
+    expected = optimize.brentq(lambda x: math.log(x / 2) - x * x / 2 + 2 - since_jump, 1, 2)
+    assert solve(model, 0, 3 * mu, 2, rtol=rtol)["x"][3 * mu] == pytest.approx(-expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("delay", [1e-4, sd.Exponential(1e-6), sd.Exponential(0.01)], ids=str)
+def test_a_brief_history_limits_only_the_steps_within_it(delay):
+    model = build("R: => Y; 5", "Q: Y => Z; Y", species={"Y": 0, "Z": 0}, delayed={"R": delay, "Q": 0.1})
+    assert solve(model, 0, 1e4, 2, history={"Y": 1})["Y"][1e4] == pytest.approx(5)
+
+
+@pytest.mark.parametrize("delay", [sd.Exponential(1e-6), sd.Uniform(0, 1e-5)], ids=str)
+def test_all_that_is_under_way_completes_however_brief_the_delay(delay):
+    model = build("R: A => X; A", species={"A": 0, "X": 0, "P": 100}).with_delay(
+        "R", delay, consuming=True, via="P"
+    )
+    assert solve(model, 0, 100, 2)["X"][100] == pytest.approx(100)
+
+
+@pytest.mark.parametrize("law", ["1/(1 + ((X - 53.3)/0.05)^8)", "1/(1 + ((X + c)/0.05)^8)"])
+def test_a_narrow_rational_window_is_not_stepped_over(law):
+    model = build("clock: => X; 1", f"R: => Y; {law}", species={"X": 0, "Y": 1}, parameters={"c": -53.3})
+    assert solve(model, 0, 100, 2)["Y"][100] == pytest.approx(1 + 0.1 * (math.pi / 8) / math.sin(math.pi / 8))

@@ -290,3 +290,62 @@ def test_a_run_that_cannot_go_on_names_its_reaction(law, message):
 def test_fast_species_are_normal_not_just_right_in_two_moments():
     values = implicit(chain(1e8)[0], 0, 60, 2, system_size=100)["A"].values[:, -1]
     assert stats.normaltest(values).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("reactions", "species", "mean", "spread"),
+    [
+        (["a: => X; 5e9", "b: 2 X => ; 1e6*X*X"], {"X": 0}, 49.6, 6.1),
+        (["a: X => 2 X; 1e7*X", "b: 2 X => X; 1e5*X*X"], {"X": 100}, 99, 10),
+        (["a: S + X => 2 X; 1e5*S*X", "b: X => S; 1e7*X"], {"S": 100, "X": 200}, 199.5, 10),
+        (["a: => X; 1e7*(20 + 200*X^2/(100^2 + X^2))", "b: X => ; 1e7*X"], {"X": 170}, 166.2, 17.95),
+        (
+            ["a: => X; 1e11", "b: X => Y; 1.9e7*X", "c: 2 X + Y => 3 X; 0.1*X*X*Y", "d: X => ; 1e7*X"],
+            {"X": 1e4, "Y": 1.9e4},
+            1e4,
+            605,
+        ),
+    ],
+    ids=["dimers from nothing", "logistic", "SIS", "positive feedback", "damped Brusselator"],
+)
+@pytest.mark.slow_but_every(5)
+def test_fast_nonlinear_species_keep_their_steady_state(reactions, species, mean, spread):
+    """The expected values are the exact solver's, with all rates ten million times slower."""
+    result = implicit(build(*reactions, species=species), 0, 10, 11, paths=2000)
+    assert result.mean["X"][3:].mean() == pytest.approx(mean, rel=0.01)
+    assert result.sd["X"][3:].mean() == pytest.approx(spread, rel=0.03)
+
+
+@pytest.mark.parametrize(("speed", "scheme"), [(1e-2, "explicit"), (1e3, "implicit")])
+@pytest.mark.slow
+def test_a_steep_loss_cannot_hide_at_zero(speed, scheme):
+    model = build(f"a: => X; {2e6 * speed}", f"b: 2 X => ; {speed}*X*X", species={"X": 0})
+    result = sd.simulate(model, 0, 10, 3, paths=16, seed=1, system_size=1e6)
+    assert (result.mean["X"][10], result.options["scheme"]) == (pytest.approx(1000, rel=1e-3), scheme)
+
+
+@pytest.mark.slow
+def test_the_step_shrinks_where_holding_fast_noise_would_add_to_slow_noise():
+    model = build(
+        "a: => A; 2e8", "b: A => ; 1e7*A", "c: => X; 10*A^2", "d: X => ; X", species={"A": 20, "X": 4200}
+    )
+    assert implicit(model, 0, 3, 2, paths=3000).sd["X"][3] == pytest.approx(np.sqrt(4200), rel=0.03)
+
+
+@pytest.mark.parametrize("how", ["reaction", "formula"])
+@pytest.mark.slow
+def test_fast_noise_that_a_delay_would_pass_on_brings_a_warning(how):
+    model = build(
+        *[
+            "a: => A; 5e8",
+            "b: A => ; 1e7*A",
+            f"c: => X; {'2e9*A' if how == 'reaction' else '1e11'}",
+            "d: X => ; 1e7*X",
+        ],
+        species={"A": 50, "X": 1e4},
+        parameters={"y": None},
+        rules={"y": "delay(A, 1.2345)"},
+        delayed={"c": 1.3},
+    )
+    with pytest.warns(sd.AccuracyWarning, match="'A' fluctuates faster than a step"):
+        implicit(model, 0, 5, 6, paths=16, history="constant", select="X" if how == "reaction" else "y")

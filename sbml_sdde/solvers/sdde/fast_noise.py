@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dynamics.past import reads_of
-from ...errors import warn
-from ...network.expression import Expr, symbol, walk
+from ...errors import listing, warn
+from ...network.calculus import gradients
+from ...network.expression import ONE, Expr, symbol, total, walk
 from ...network.numeric import Floats
 from ...network.parts import Channel
+from .time_scales import drift_terms
 from .trial import Trial
 
 _EXTRA_VARIANCE, _BIAS = 0.08, 0.01
 """What is tolerated, as a share of a reaction's own variance and of its rate."""
+_CURVED, _WEAK_DAMPING, _MOST_FOR_EIGENVALUES = 0.01, 0.4, 500
 
 
 class _Effect(NamedTuple):
@@ -61,9 +64,31 @@ class FastNoise:
                 "it there, so what follows may vary too little. Check with `compare`, on a copy with slower fast steps."
             )
 
-    def _is_noisy(self, leaf: Expr) -> bool:
+    def warn_of_oscillations(self) -> None:
+        """Rungs renew a weakly damped mode slowly, and meanwhile curvature wears its variance down."""
+        system, trial = self._problem.system, self._trial
+        noisy = [name for name in self._rates if self._is_noisy(symbol(name), share=_CURVED)]
+        if not noisy or len(system.states) > _MOST_FOR_EIGENVALUES:
+            return
+        gradient = gradients(lambda leaf: {system.variables[leaf]: ONE} if leaf in system.variables else {})
+        evaluate = self._problem.evaluator({leaf: means[-1] for leaf, means in self._samples.items()})
+        jacobian, is_curved = np.zeros((len(system.states),) * 2), False
+        for row, (name, terms) in enumerate(drift_terms(system, trial.equation.channels, False).items()):
+            for column, slope in gradient(total(terms)).items():
+                jacobian[row, column] = np.nan_to_num(evaluate(slope), posinf=0, neginf=0)
+                is_curved |= name in noisy and system.reads_state(slope)
+        roots = np.linalg.eigvals(jacobian)
+        if is_curved and ((roots.imag * trial.step > 2) & (-roots.real < _WEAK_DAMPING * roots.imag)).any():
+            warn(
+                f"The fast species {listing(noisy)} may oscillate within one step. The implicit scheme can then give "
+                'too small an SD. Check with scheme="explicit" over a short time.'
+            )
+
+    def _is_noisy(self, leaf: Expr, share: float = 1e-5) -> bool:
         is_fast = leaf.name in self._rates and leaf.name in self._problem.system.reacting
-        return is_fast and self._sd(leaf).max() > 1e-5 * self._samples[leaf].max() * self._problem.system_size
+        return (
+            is_fast and self._sd(leaf).max() > share * self._samples[leaf].max() * self._problem.system_size
+        )
 
     def _sd(self, leaf: Expr) -> Floats:
         """Of the fast part, in molecules: that of a Poisson count, unless the whole is less."""

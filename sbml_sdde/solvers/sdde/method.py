@@ -44,7 +44,8 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
         warn_of_overdrafts(problem, trial)
         warn_of_last_molecules(problem, trial, few)
         if trial.equation.program.is_implicit:
-            FastNoise(trial).warn_of_delays()
+            (fast := FastNoise(trial)).warn_of_delays()
+            fast.warn_of_oscillations()
     return Plan(
         steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
     )

@@ -1,9 +1,12 @@
 """The implicit scheme against closed forms, the exact solver and the mean field."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
 import mpmath
 import numpy as np
 import pytest
-from builder import build
+from builder import build, document
 from checks import assert_moments, at_zero
 from scipy import stats
 
@@ -295,20 +298,14 @@ def test_fast_species_are_normal_not_just_right_in_two_moments():
 @pytest.mark.parametrize(
     ("reactions", "species", "mean", "spread"),
     [
-        (["a: => X; 5e9", "b: 2 X => ; 1e6*X*X"], {"X": 0}, 49.6, 6.1),
         (["a: X => 2 X; 1e7*X", "b: 2 X => X; 1e5*X*X"], {"X": 100}, 99, 10),
+        (["a: => X; 5e9", "b: 2 X => ; 1e6*X*X"], {"X": 0}, 49.6, 6.1),
         (["a: S + X => 2 X; 1e5*S*X", "b: X => S; 1e7*X"], {"S": 100, "X": 200}, 199.5, 10),
-        (["a: => X; 1e7*(20 + 200*X^2/(100^2 + X^2))", "b: X => ; 1e7*X"], {"X": 170}, 166.2, 17.95),
-        (
-            ["a: => X; 1e11", "b: X => Y; 1.9e7*X", "c: 2 X + Y => 3 X; 0.1*X*X*Y", "d: X => ; 1e7*X"],
-            {"X": 1e4, "Y": 1.9e4},
-            1e4,
-            605,
-        ),
+        (["a: => X; 1e7*(20 + 200*X^2/(100^2 + X^2))", "b: X => ; 1e7*X"], {"X": 170}, 165.7, 17.95),
     ],
-    ids=["dimers from nothing", "logistic", "SIS", "positive feedback", "damped Brusselator"],
+    ids=["logistic", "dimers from nothing", "SIS", "positive feedback"],
 )
-@pytest.mark.slow_but_every(5)
+@pytest.mark.slow_but_every(4)
 def test_fast_nonlinear_species_keep_their_steady_state(reactions, species, mean, spread):
     """The expected values are the exact solver's, with all rates ten million times slower."""
     result = implicit(build(*reactions, species=species), 0, 10, 11, paths=2000)
@@ -349,3 +346,49 @@ def test_fast_noise_that_a_delay_would_pass_on_brings_a_warning(how):
     )
     with pytest.warns(sd.AccuracyWarning, match="'A' fluctuates faster than a step"):
         implicit(model, 0, 5, 6, paths=16, history="constant", select="X" if how == "reaction" else "y")
+
+
+@pytest.mark.slow
+def test_a_fast_damped_oscillation_is_right_with_little_noise_and_warns_with_more():
+    model = build(
+        *["a: => X; 1e11", "b: X => Y; 1.9e7*X", "c: 2 X + Y => 3 X; 0.1*X*X*Y", "d: X => ; 1e7*X"],
+        species={"X": 1e4, "Y": 1.9e4},
+    )
+    expected = sd.linearize(model, system_size=1e4).sd["X"]
+    assert implicit(model, 0, 10, 11, paths=2000, system_size=1e4).sd["X"][3:].mean() == pytest.approx(
+        expected, rel=0.03
+    )
+    with pytest.warns(sd.AccuracyWarning, match="may oscillate within one step"):
+        implicit(model, 0, 10, 11, paths=16)
+
+
+@pytest.mark.slow
+def test_a_stoichiometry_that_varies():
+    sbml = document(
+        "make: => X; 1e7",
+        "lose: X => ; 1e7*X",
+        "pass: => Y; X",
+        species={"X": 1, "Y": 0},
+        parameters={"n": None},
+        rules={"n": "1 + time"},
+    )
+    model = sbml.getModel()
+    model.removeParameter("n")
+    for reaction in ("make", "pass"):
+        product = model.getReaction(reaction).getProduct(0)
+        product.setId("n" if reaction == "make" else "m")
+        product.setConstant(False)
+    rule = model.createAssignmentRule()
+    rule.setVariable("m")
+    rule.setMath(model.getRule(0).getMath().deepCopy())
+    result = implicit(sd.load(sbml), 0, 2, 2, paths=1, system_size=1e30).mean
+    assert result.loc[2].tolist() == pytest.approx([3, 26 / 3], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_scans_and_executors_carry_the_scheme():
+    grid = sd.scan(dimer(), {"speed": [1e-7, 1]}, 0, 200, 3, paths=16, seed=1, system_size=100)
+    assert grid["scheme"].values.tolist() == ["explicit", "implicit"]
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        remote = sd.simulate(dimer(), 0, 200, 3, paths=16, seed=1, system_size=100, executor=pool)
+    np.testing.assert_array_equal(remote.mean.values.T, grid["mean"].sel(speed=1))

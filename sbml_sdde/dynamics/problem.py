@@ -32,9 +32,9 @@ class Problem:
     paths: int = 1
     """No path may depend on it."""
 
-    @cached_property
+    @property
     def end(self) -> float:
-        return float(self.times[-1])
+        return self.times.item(-1)
 
     @property
     def span(self) -> float:

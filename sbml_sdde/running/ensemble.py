@@ -3,10 +3,9 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +22,7 @@ from .threads import Threads
 _MOST_TASKS = 512
 
 
-@dataclass(frozen=True)
-class Summary:
+class Summary(NamedTuple):
     moments: Moments
     tally: Tally
     seconds: float
@@ -36,8 +34,7 @@ class Summary:
         )
 
 
-@dataclass(frozen=True)
-class Recipe:
+class Recipe(NamedTuple):
     """What an executor's worker needs to prepare a sampler of its own."""
 
     pose: Callable[[], Problem]
@@ -49,8 +46,7 @@ class Recipe:
     """It tells a worker one run's tasks from another's."""
 
 
-@dataclass(frozen=True)
-class Ensemble:
+class Ensemble(NamedTuple):
     """Batches make up tasks, and tasks the whole. Neither depends on who runs them, so nor does any digit."""
 
     recipe: Recipe

@@ -2,9 +2,8 @@
 
 import secrets
 import time
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +26,7 @@ _WORKING_COPIES = 64
 _SHARED = ("seed", "paths", "history", "system_size", "select")
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     model: Model
     problem: Problem
     sampler: Sampler
@@ -97,7 +95,7 @@ def prepare(
     recipe = Recipe(pose, method, options, sampler.plan)
     if executor is not None:
         pose = partial(pose, paths=1, history=with_checked_functions(given.get("history"), start))
-        recipe = replace(recipe, pose=pose, token=secrets.token_hex())
+        recipe = recipe._replace(pose=pose, token=secrets.token_hex())
     ensemble = Ensemble(recipe, sampler.batch, paths, keep)
     seconds = (time.perf_counter() - began) * chosen.deterministic
     return Run(model, problem, sampler, ensemble, workers, executor, tuple(doubts), seconds)

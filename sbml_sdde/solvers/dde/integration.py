@@ -56,8 +56,9 @@ class Integration:
             Kernel.points: len(problem.times),
             Kernel.out: self.recorded,
         }
-        if setup.equations.remembered or setup.lookups:
+        if setup.equations.remembered:
             fields[DenseOutput.pieces] = np.empty(setup.layout.past_shape)
+        if setup.lookups > setup.layout.lookups:
             fields[DenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
         if longest_step < math.inf:
             fields[Kernel.longest_step] = min(longest_step, block[Kernel.longest_step])
@@ -84,9 +85,9 @@ class Integration:
         while True:
             block.update({Stepper.until_pause: _WORK_PER_PAUSE // self._work + 1})
             block.run(kernel())
-            status, time = block[Kernel.status], block[Kernel.time]
-            if status == Status.DONE:
+            if (status := block[Kernel.status]) == Status.DONE:
                 return self
+            time = block[Kernel.time]
             workers.check_in("Integrating", (time - problem.start) / problem.span)
             self._require_progress(time)
             if status == Status.PAST_FULL:

@@ -16,7 +16,7 @@ from .breakpoints import FIRST_CAPACITY, Breakpoints, new_log
 from .callbacks import LEVELS, sign_of
 from .coefficients import formulas
 from .corrector import newton_fields
-from .dense_output import DenseOutput, dense_output_shape
+from .dense_output import SPARE_CURSORS, DenseOutput, dense_output_shape
 from .drift import Drift
 from .equations import STEP, MeanField
 from .kernel import Kernel
@@ -34,6 +34,8 @@ class Layout:
         self.guarded = whole([rows[symbol(name)] for name in equations.guarded])
         self.signs = whole([rows[sign_of(name)] for name in equations.guarded])
         self.is_integrated = np.array([name in equations.integrated for name in equations.states], bool)
+        self.lookups = len(equations.fixed_reads)
+        """How many have a cursor here. Histories and convolutions need more."""
         self.work = 300 + 100 * self.width + 4 * sum(one.operations for one in callbacks)
         """Roughly the processor's cycles for a step, without reading the past."""
 
@@ -41,6 +43,7 @@ class Layout:
         working |= {one.slot.out: np.zeros(one.count) for one in callbacks[1:]}
         working |= {
             DenseOutput.inputs: np.zeros(max(one.rows for one in callbacks)),
+            DenseOutput.cursors: np.zeros(SPARE_CURSORS + self.lookups, np.int64),
             RootFinder.seen: working.get(LEVELS.out, np.empty(0)),
         }
         self.block, echoes = Block(working), len(equations.moving_lags)

@@ -32,7 +32,7 @@ class Solution(Sampler):
         key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
         setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))
         run = _integrate(problem, setup, workers, rtol, atol, dt or math.inf)
-        if (amounts := run.recorded[: len(system.reacting)]).min(initial=0) < 0:
+        if (amounts := run.recorded[: len(system.reacting)]).size and amounts.item(amounts.argmin()) < 0:
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)

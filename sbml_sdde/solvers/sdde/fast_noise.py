@@ -85,10 +85,10 @@ class FastNoise:
             )
 
     def _is_noisy(self, leaf: Expr, share: float = 1e-5) -> bool:
-        is_fast = leaf.name in self._rates and leaf.name in self._problem.system.reacting
-        return (
-            is_fast and self._sd(leaf).max() > share * self._samples[leaf].max() * self._problem.system_size
-        )
+        if leaf.name not in self._rates or leaf.name not in self._problem.system.reacting:
+            return False
+        amounts = self._trial.samples[symbol(leaf.name)]
+        return bool(amounts.std(axis=1).max() > share * amounts.mean(axis=1).max())
 
     def _sd(self, leaf: Expr) -> Floats:
         """Of the fast part, in molecules: that of a Poisson count, unless the whole is less."""

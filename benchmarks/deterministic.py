@@ -132,24 +132,11 @@ def repeated_runs() -> bool:
         return process.memory_info().rss
 
     growth = -(memory_after(500) - memory_after(5000)) / 1e6
-    scans = [
-        seconds_of(
-            partial(
-                sd.scan,
-                model,
-                {"tau5": np.linspace(3, 4, 100)},
-                0,
-                5000,
-                method="dde",
-                rtol=1e-12,
-                threads=threads,
-            )
-        )
-        for threads in (1, 2)
-    ]
+    scan = partial(sd.scan, sd.example("hes1"), {"P": np.linspace(50, 150, 60)}, 0, 3e5, method="dde")
+    scans = [seconds_of(partial(scan, threads=threads)) for threads in (1, 2)]
     one, two = best_of(*scans, rounds=3)
     print(f"Memory grows by {growth:.1f} MB in 5,000 runs.")
-    print(f"A scan of 100 points ({duration(one)}) is {one / two:.2f} times as fast on two threads.")
+    print(f"A scan of 60 points ({duration(one)}) is {one / two:.2f} times as fast on two threads.")
     return growth > 5 or one / two < 1.6
 
 

@@ -12,13 +12,14 @@ from speed import QUIET, Table, best_times
 
 import sbml_sdde as sd
 
-FIRINGS = 2e7
+FIRINGS = 1e7
 _FIRST_RUN = """
-import resource, sys, time, sbml_sdde as sd
+import sys, time, sbml_sdde as sd
 simulate, began = sd.simulate, time.perf_counter()
 model, loaded = sd.load(sys.argv[1]), time.perf_counter()
 simulate(model, 0, 2, paths=16, seed=1)
-print(loaded - began, time.perf_counter() - loaded, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+ended, peak = time.perf_counter(), open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(loaded - began, ended - loaded, int(peak) * 1024 / 1e6)
 """
 
 
@@ -50,7 +51,7 @@ def large_models(table: Table) -> None:
         with tempfile.TemporaryDirectory() as folder:
             networks.ring(size).save(path := Path(folder) / "ring.xml")
             runs = [
-                subprocess.check_output([sys.executable, "-c", _FIRST_RUN, path]).split() for _ in range(3)
+                subprocess.check_output([sys.executable, "-c", _FIRST_RUN, path]).split() for _ in range(2)
             ]
         loading, seconds, memory = (min(map(float, column)) for column in zip(*runs, strict=True))
         table.add(

@@ -33,7 +33,7 @@ from .rung import Rung, Stretch, Totals
 
 RUNGS = Buffer(INT)
 """How many all blocks of paths have taken."""
-_MOST_RUNGS = 200_000
+_PATIENCE, _MOST_RUNGS = 4_000, 200_000
 _GROWTH, _FIRST_RUNG = 0.25, 0.15
 """After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
 _RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
@@ -64,7 +64,6 @@ class Ladder:
         self._frame, self._f, self._interval, self._memory = frame, frame.f, interval, _memory(frame)
         self._matrices = Linearisation(frame, interval)
         self.totals = Totals(frame, interval, self._matrices)
-        self._accuracy = at_least(at_most(_RESOLVED_STEPS / self._f[STEPS], _LOOSEST), _TIGHTEST)
         self._left, self._elapsed = (
             self._f.variable(interval.length.widened()),
             self._f.variable(self._f.constant(0, REALS)),
@@ -106,6 +105,14 @@ class Ladder:
         self._left.set(where(is_taken, self._then_left, left))
         self._elapsed.set(self._elapsed.get() + where(is_taken, length, 0))
         memory[_AGE] += where(is_taken, length, 0)
+
+    @property
+    def _accuracy(self) -> Value:
+        """It gives way in a step that has taken thousands of rungs, as it may to follow rounding errors."""
+        effort = self._count.get().to(REAL) / _PATIENCE
+        return at_most(
+            at_least(_RESOLVED_STEPS / self._f[STEPS], _TIGHTEST) * mul_add(effort, effort, 1), _LOOSEST
+        )
 
     def _note_sizes(self, by_noise: Array, lanes: Value) -> None:
         is_noisy = self._f.variable(self._f.constant(0, REALS))
@@ -157,13 +164,14 @@ class Ladder:
         """The largest error in tolerances; whether a correction overturns a variable; and the worst variable.
 
         Solving once more changes a smooth drift by its second order, and takes away what is too fast for the rung.
+        Newton's correction may be of first order, as where a fast variable follows a formula in time.
         """
         f, again = self._f, self._frame.allocate(self._matrices.states)
         with f.range(0, self._matrices.states) as row:
-            again[row] = by_drift[row]
+            again[row] = by_drift[row] + by_curvature[row]
         self._matrices.solve(again)
         largest, worst, wild = (f.variable(f.constant(0, REALS)) for _ in range(3))
-        molecule = 1 / f[SYSTEM_SIZE]
+        molecule, accuracy = 1 / f[SYSTEM_SIZE], self._accuracy
         with f.range(0, self._matrices.states) as row:
             before, is_amount = self.totals.state[row], row < self._frame.program.species
             after, correction = before + rung.change[row], abs(by_curvature[row])
@@ -176,12 +184,12 @@ class Ladder:
             safe = at_most(
                 noise, where(is_amount, _NEWTON_SHARE * abs(before) + _NEWTON_MOLECULES * molecule, math.inf)
             )
-            allowed = (size + small) * (self._accuracy * self._accuracy)
+            allowed = (size + small) * (accuracy * accuracy)
             # Noise is as large in a short rung as in a long one, so it must not hold back their growth.
             error = at_least(abs(again[row] - by_drift[row]) - noise, 0) / (allowed + noise)
-            error += at_least(correction - safe, 0) / (
-                at_most(allowed, _SMALL * (size + small)) + 0.25 * safe
-            )
+            first_order = mul_add(size + small, at_most(accuracy, _NEWTON_SHARE / 4), 0.25 * safe)
+            excess = at_least(correction - safe, 0) / first_order
+            error = mul_add(excess, excess, error)
             # The rule at zero undoes what a drain does below it.
             is_drained = is_amount & (before <= 0) & (before + by_drift[row] <= 0) & (after <= 0)
             error = where(is_drained, 0, where(is_finite(error), error, math.inf))

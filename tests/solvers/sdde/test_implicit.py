@@ -250,14 +250,21 @@ def test_a_path_does_not_depend_on_its_neighbours():
     np.testing.assert_array_equal(many[:3], few)
 
 
-def test_rungs_grow_with_the_logarithm_of_the_stiffness():
-    def rungs(speed):
-        problem = pose_problem(dimer(speed), *output_times(0, 200, 11, None), seed=1)
-        with Threads(1, False) as workers:
-            integrator = Integrator(Equation.of(problem, Options(scheme="implicit"), workers), 200)
-            return integrator.run([], problem.times, 1, range(16)).rungs / 200
+def rungs_per_step(model, steps, **options):
+    problem = pose_problem(model, *output_times(0, 200, 11, None), seed=1, **options)
+    with Threads(1, False) as workers:
+        integrator = Integrator(Equation.of(problem, Options(scheme="implicit"), workers), steps)
+        return integrator.run([], problem.times, 1, range(16)).rungs / steps
 
-    counts = [rungs(4.0**power) for power in (-4, 0, 4)]
+
+@pytest.mark.slow
+def test_a_fast_species_follows_a_formula_in_time_without_further_rungs():
+    model = build("a: => X; 1e8*(2 + sin(time/10))", "b: X => ; 1e8*X", species={"X": 2})
+    assert rungs_per_step(model, 4000, system_size=1e30) < 3
+
+
+def test_rungs_grow_with_the_logarithm_of_the_stiffness():
+    counts = [rungs_per_step(dimer(4.0**power), 200) for power in (-4, 0, 4)]
     np.testing.assert_allclose(np.diff(counts), 4, atol=0.5)
 
 

@@ -22,6 +22,7 @@ from .corrector import Corrector
 from .drift import Drift
 from .nordsieck import CORRECTION, LAST_CORRECTION, SLOPE, Nordsieck
 
+MOST_FAILURES = 200
 _SIGNS_OF_STIFFNESS, _STEPS_BEFORE_RETURN = 3, 40
 
 
@@ -56,7 +57,7 @@ class Stepper(Part):
     @property
     def is_stuck(self) -> Value:
         z = Nordsieck(self.f)
-        return (z.step < at_least(2e-15 * z.elapsed, 1e-290)) | (self.failures > 200)
+        return (z.step < at_least(2e-15 * z.elapsed, 1e-290)) | (self.failures > MOST_FAILURES)
 
     def attempt(self) -> Value:
         """Returns whether the step succeeded. If not, the next attempt is shorter."""

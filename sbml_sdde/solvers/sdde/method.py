@@ -20,7 +20,8 @@ from .equation import Equation
 from .fast_noise import FastNoise
 from .integrator import Integrator
 from .options import Options
-from .step_size import Witness, with_step
+from .scheme_choice import choose_integrator
+from .step_size import Witness
 from .trial import Trial
 from .zeros import steps_to_fill, warn_of_zeros
 
@@ -73,13 +74,14 @@ class SddeSampler(Sampler):
         if plan:
             self._integrator = Integrator(equation, plan.steps)
         else:
-            self._integrator, trial = with_step(equation, show)
+            self._integrator, trial = choose_integrator(equation, show)
         self.plan: Plan = plan or _plan(self._integrator, trial, few.species)
         equation = self._integrator.equation
         self._problem = problem
         self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]
-        # The trial of a given step ran the first paths. With events, its extra stops could matter.
-        self._trial = trial if options.dt is not None and not equation.program.events else None
+        # The trial of a given step ran the first paths. To events and rungs, its extra stops could matter.
+        is_reusable = options.dt is not None and not (equation.program.events or equation.program.is_implicit)
+        self._trial = trial if is_reusable else None
 
         per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
         work = self.plan.steps * equation.size

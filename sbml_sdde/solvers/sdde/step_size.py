@@ -16,7 +16,7 @@ from ..contract import TRIAL_SEED
 from .equation import Equation
 from .fast_noise import FastNoise
 from .grid import Grid, output_intervals, rounded_up
-from .integrator import Breakdown, Integrator, NotFinite
+from .integrator import Breakdown, Integrator
 from .program import EXECUTIONS
 from .time_scales import Fastest, relaxations
 from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, checkpoints, most_outputs
@@ -27,7 +27,7 @@ ROUGH = Tolerance(mean=0.15, sd=0.1, of_range=1e-2, molecules=0.5)
 STRICT_UP_TO, _IMPLICIT_STRICT_UP_TO = 50_000, 1_500
 IMPOSSIBLE_BEYOND = 10**10
 
-_FEWEST_STEPS = 64
+FEWEST_STEPS = 64
 _STEPS_PER_PHASE = 4
 _STEPS_FOR_EVENTS = (2_000, 100_000)
 _STEPS_PER_EVENT = 200
@@ -51,39 +51,13 @@ class TooStiff(SimulationError):
 
 def _most_steps(equation: Equation) -> int:
     """Beyond this a model counts as too stiff: a thousand paths would take several minutes."""
-    return int(np.clip(2e8 * equation.scheme.cost / equation.size, 1e6, 2e7)) // _thrift(equation)
+    most = int(np.clip(2e8 * equation.scheme.cost / equation.size, 1e6, 2e7))
+    return most // _IMPLICIT_THRIFT if equation.program.is_implicit else most
 
 
-def _thrift(equation: Equation) -> int:
-    """Steps that cost more are rationed more."""
-    return _IMPLICIT_THRIFT if equation.program.is_implicit else 1
-
-
-def with_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial | None]:
-    """Unless a scheme is given, the explicit one runs every model that it can."""
-    options = equation.options
-    if options.dt is not None:
-        dt, stable = (
-            float(options.dt),
-            _stable_step_at_start(equation) if options.scheme is None else math.inf,
-        )
-        is_hopeless = stable < min(dt / _HOPELESSLY_UNSTABLE, equation.problem.span / _most_steps(equation))
-        return given_step(equation.implicit() if is_hopeless else equation, dt, witness)
-    try:
-        return automatic_step(equation, witness)
-    except (TooStiff, NotFinite) as error:
-        if options.scheme is not None:
-            witness(None)  # Amounts in the wrong unit may be the cause.
-            raise SimulationError(*error.args) from None
-        refusal = error
-    if isinstance(refusal, TooStiff):
-        return automatic_step(equation.implicit(), witness)
-    # Stiffness that was not there at the start can make the first steps overflow.
-    with suppress(SimulationError):
-        integrator, trial = automatic_step(equation.implicit(), witness)
-        if trial.fastest().rate * equation.problem.span > 4**_RETRIES * _first_guess(equation, True):
-            return integrator, trial
-    raise SimulationError(*refusal.args)
+def require_not_too_stiff(equation: Equation, fastest: Fastest, margin: float = 1) -> None:
+    if fastest.rate * equation.problem.span / equation.scheme.stable_up_to > margin * _most_steps(equation):
+        raise _too_stiff(equation, fastest)
 
 
 def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integrator, Trial | None]:
@@ -93,7 +67,7 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
     steps = rounded_up(problem.span / dt, output_intervals(problem))
     integrator = Integrator(equation, steps)
-    enough = _FEWEST_STEPS < len(problem.times) <= most_outputs(equation, LANES)
+    enough = FEWEST_STEPS < len(problem.times) <= most_outputs(equation, LANES)
     times = problem.times if enough and problem.is_even else checkpoints(equation, steps, LANES)
     run = partial(Trial.run, integrator, times, problem.seed, explain=False)
     if LANES * steps * equation.size > _LONG_WAIT:
@@ -103,7 +77,10 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
     except Breakdown:
         trial = None  # The run itself reports it, if it happens there too.
     fastest, forcing = _bounding(equation, trial), equation.forcing
-    if fastest.rate * integrator.step > equation.scheme.stable_up_to * 1.01:
+    instability = fastest.rate * integrator.step / equation.scheme.stable_up_to
+    if instability > _HOPELESSLY_UNSTABLE and equation.options.scheme is None:
+        require_not_too_stiff(equation, _bounding(equation, None))
+    if instability > 1.01:
         warn(
             f"dt={dt:g} is too long for '{fastest.variable}', which changes on a time scale of "
             f'{1 / fastest.rate:.3g}. Leave `dt` out to have it chosen and checked, or give scheme="implicit".'
@@ -132,21 +109,23 @@ def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
             )
 
 
-def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Trial]:
+def automatic_step(
+    equation: Equation, witness: Witness, before_very_long_wait: Callable[[], None] | None = None
+) -> tuple[Integrator, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
     steps, retries = grid.steps(_first_guess(equation, grid.meets_all_events)), 0
     strict_up_to = _IMPLICIT_STRICT_UP_TO if equation.program.is_implicit else STRICT_UP_TO
-    fine, work, may_change = None, 0.0, equation.options.scheme is None
+    fine, work = None, 0.0
     with equation.workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
             work += 3 * steps * equation.size * _trial_paths(equation, steps, 2)
             if work > _LONG_WAIT:
                 witness(fine)
-            if work > _VERY_LONG_WAIT and may_change:
-                _look_ahead_implicitly(equation)
-                may_change = False
+            if work > _VERY_LONG_WAIT and before_very_long_wait:
+                before_very_long_wait()
+                before_very_long_wait = None
             explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
@@ -178,28 +157,16 @@ def automatic_step(equation: Equation, witness: Witness) -> tuple[Integrator, Tr
                 witness(fine)
                 if instability > 1:
                     raise _too_stiff(equation, fastest)
+                hint = (
+                    "" if equation.program.is_implicit else ' If the model is stiff, try scheme="implicit".'
+                )
                 warn(
                     f"The result for '{variable}' still depends on the step at {2 * steps:,} steps per path. "
-                    "Compare runs with a smaller `dt`, or shorten the run."
-                    + ' If the model is stiff, try scheme="implicit".'
-                    * (not equation.program.is_implicit)
+                    f"Compare runs with a smaller `dt`, or shorten the run.{hint}"
                 )
                 return Integrator(equation, 2 * steps), fine
             growth = min(max(1.1 * math.sqrt(max(error, 0)), 1.1 * instability, 1.5), 8)
             steps = grid.steps(min(steps * growth, ceiling / 2))
-
-
-def _look_ahead_implicitly(equation: Equation) -> None:
-    """A few implicit steps show at once what explicit trials would take long to find: that they are hopeless."""
-    implicit, steps = equation.implicit(), rounded_up(_FEWEST_STEPS, output_intervals(equation.problem))
-    run = partial(
-        Trial.run, Integrator(implicit, steps), checkpoints(implicit, steps, LANES), TRIAL_SEED, explain=False
-    )
-    with suppress(Breakdown):
-        fastest = next(equation.workers.map(run, [LANES])).fastest()
-        if fastest.rate * equation.problem.span / equation.scheme.stable_up_to > 1.5 * _most_steps(equation):
-            raise _too_stiff(equation, fastest)
-        equation.workers.announce('This model needs very many steps. scheme="implicit" may be far quicker.')
 
 
 def _error(coarse: Trial, fine: Trial, tolerance: Tolerance) -> tuple[float, str]:
@@ -223,23 +190,18 @@ def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, e
 def _first_guess(equation: Equation, meets_all_events: bool) -> int:
     fastest = _bounding(equation, None)
     stable = fastest.rate * equation.problem.span / equation.scheme.stable_up_to
-    if stable > _most_steps(equation):
-        raise _too_stiff(equation, fastest)
+    require_not_too_stiff(equation, fastest)
     phases = _STEPS_PER_PHASE * equation.problem.span / equation.forcing.shortest_phase()
     if phases > _most_steps(equation):
         raise SimulationError(
             f"A rate switches on and off within {equation.forcing.shortest_phase():.3g}, which is too brief for "
             f"a run of {equation.problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
         )
-    steps = math.ceil(max(stable / 2, phases, _FEWEST_STEPS, output_intervals(equation.problem)))
+    steps = math.ceil(max(stable / 2, phases, FEWEST_STEPS, output_intervals(equation.problem)))
     if not meets_all_events:
         # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.
         steps = max(steps, int(np.clip(50 * stable, *_STEPS_FOR_EVENTS)))
     return equation.forcing.resolving_steps(steps)
-
-
-def _stable_step_at_start(equation: Equation) -> float:
-    return equation.scheme.stable_up_to / (_bounding(equation, None).rate or 1e-300)
 
 
 def _bounding(equation: Equation, trial: Trial | None) -> Fastest:

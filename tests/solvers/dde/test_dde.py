@@ -337,3 +337,23 @@ def test_all_that_is_under_way_completes_however_brief_the_delay(delay):
 def test_a_narrow_rational_window_is_not_stepped_over(law):
     model = build("clock: => X; 1", f"R: => Y; {law}", species={"X": 0, "Y": 1}, parameters={"c": -53.3})
     assert solve(model, 0, 100, 2)["Y"][100] == pytest.approx(1 + 0.1 * (math.pi / 8) / math.sin(math.pi / 8))
+
+
+@pytest.mark.parametrize("threshold", [0.37, 3300, 99_999.5])
+@pytest.mark.parametrize("loss", [0, 1e9])
+def test_a_variable_at_zero_meets_a_jump_in_its_rate(threshold, loss):
+    model = build(
+        *[
+            "clock: => X; 1000",
+            f"on: => Y; piecewise(100, X > {threshold}, 0)",
+            f"lose: Y => Z; {loss}*Y",
+            "follow: F => ; 1e8*(F - X)",
+        ],
+        species={"X": 0, "Y": 0, "Z": 0, "F": 0},
+    )
+    assert solve(model, 0, 100, 2).loc[100, ["Y", "Z"]].sum() == pytest.approx(1e4 - threshold / 10, rel=1e-6)
+
+
+def test_a_large_variable_crosses_a_threshold_however_little_a_step_moves_it():
+    model = build("clock: => X; 1", "on: => Y; piecewise(1e6, X > 300020, 0)", species={"X": 300_000, "Y": 0})
+    assert solve(model, 0, 100, 2, atol=1e-20)["Y"][100] == pytest.approx(8e7, rel=1e-7)

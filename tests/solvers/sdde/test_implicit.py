@@ -245,8 +245,11 @@ def test_without_noise_it_follows_the_mean_field(parts):
     assert ((result - expected).abs() <= 2e-3 * expected.abs().max()).all(axis=None)
 
 
-def test_a_path_does_not_depend_on_its_neighbours():
-    many, few = (implicit(dimer(), 0, 8, 3, paths=paths, dt=1)["P"].values for paths in (40, 3))
+@pytest.mark.parametrize("size", [1, 1e12])
+def test_a_path_does_not_depend_on_its_neighbours(size):
+    many, few = (
+        implicit(dimer(), 0, 8, 3, paths=paths, dt=0.1, system_size=size)["P"].values for paths in (40, 3)
+    )
     np.testing.assert_array_equal(many[:3], few)
 
 

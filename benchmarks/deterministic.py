@@ -132,11 +132,13 @@ def repeated_runs() -> bool:
         return process.memory_info().rss
 
     growth = -(memory_after(500) - memory_after(5000)) / 1e6
-    scan = partial(sd.scan, sd.example("hes1"), {"P": np.linspace(50, 150, 60)}, 0, 3e5, method="dde")
-    scans = [seconds_of(partial(scan, threads=threads)) for threads in (1, 2)]
-    one, two = best_of(*scans, rounds=3)
     print(f"Memory grows by {growth:.1f} MB in 5,000 runs.")
-    print(f"A scan of 60 points ({duration(one)}) is {one / two:.2f} times as fast on two threads.")
+    for end in (1e3, 3e4):
+        scan = partial(sd.scan, sd.example("her1"), {"P": np.linspace(50, 150, 60)}, 0, end, method="dde")
+        one, two = best_of(*(seconds_of(partial(scan, threads=threads)) for threads in (1, 2)), rounds=3)
+        print(
+            f"A scan of 60 points of {duration(one / 60)} each is {one / two:.2f} times as fast on two threads."
+        )
     return growth > 5 or one / two < 1.6
 
 

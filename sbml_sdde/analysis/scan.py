@@ -3,11 +3,11 @@
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -175,16 +175,23 @@ def _outcomes(
     short = paths <= find_method(method).quick_up_to
     if options.get("executor") is None or len(places) < _FEWEST_POINTS or not short:
         run = partial(_run, model, times, options)
-        if not find_method(method).deterministic:
-            return map(run, places)
-        first = run(places[0])  # It compiles for all.
-        began = time.perf_counter()
-        second = [*map(run, places[1:2])]
-        is_brief = workers.threads == 1 or time.perf_counter() - began < _WORTH_A_THREAD
-        return chain([first], second, workers.map(run, places[2:], brief=is_brief))
+        return _on_threads(run, places, workers) if find_method(method).deterministic else map(run, places)
     history = with_checked_functions(options.get("history"), require_number("start", times[0]))
     alone = options | {"executor": None, "threads": options.get("threads") or 1, "history": history}
     return remote_map(as_executor(options["executor"]), partial(_run, model, times, alone), places, size=1)
+
+
+def _on_threads(run: Callable[[Point], Outcome], places: list[Point], workers: Workers) -> Iterator[Outcome]:
+    """The first few show whether a point takes long enough for that."""
+    durations, few = [], 2 * workers.threads
+
+    def timed(place: Point) -> Outcome:
+        began, outcome = time.thread_time(), run(place)
+        durations.append(time.thread_time() - began)
+        return outcome
+
+    yield from workers.map(timed, places[:few], brief=workers.threads == 1)
+    yield from workers.map(run, places[few:], brief=workers.threads == 1 or durations[-1] < _WORTH_A_THREAD)
 
 
 def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point) -> Outcome:

@@ -157,11 +157,11 @@ def test_what_would_ignore_the_delay_is_refused(r, ask):
 def test_setting_a_delay_disturbs_nothing_else():
     r = te.loada("compartment c = 2; A in c; B in c; J: A -> B; k*A*c; A = 3*q; B = 0; k = 1/3; q = 10")
     r.conservedMoietyAnalysis = True
-    r.k, r.q, r.selections, r.integrator.relative_tolerance = 0.1 + 0.2, 11, ["time", "B"], 1e-4
+    r.k, r.q, r.selections, r.integrator.relative_tolerance = 0.1 + 0.2, 11, ["time", "B"], 1e-10
     with pytest.raises(sd.ModelError, match="consuming=True or"):
         r.setDelay("J", 1)
     r.setDelay("J", "q / 10", consuming=True)
-    assert (r.k, r.A, r.selections, r.integrator.relative_tolerance) == (0.1 + 0.2, 30, ["time", "B"], 1e-4)
+    assert (r.k, r.A, r.selections, r.integrator.relative_tolerance) == (0.1 + 0.2, 30, ["time", "B"], 1e-10)
     assert r.getDelays() == {"J": {"delay": "q / 10", "consuming": True}}
     r["stoich(B, J)"] = 2
     np.testing.assert_allclose(r.simulate(0, 2.1, 2)["B"][1], 120 * (1 - np.exp(-0.3)), rtol=1e-7)

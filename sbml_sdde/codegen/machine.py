@@ -4,8 +4,8 @@ import ctypes
 import os
 import re
 import threading
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,10 +68,7 @@ class Compiled:
         """Takes plain numbers and addresses, in the order of the function's arguments."""
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
-        self.bind(arguments)()
-
-    def bind(self, arguments: Mapping[Any, Any]) -> Callable[[], None]:
-        """A call with these values for its scalars and buffers. The caller must keep the arrays alive."""
+        """With these values for its scalars and buffers."""
         given = [arguments[key] for key in self._dtypes]
         size = sum(one.size for one in given if type(one) is Workspace)
         workspace = vectors(size) if size else _NO_VECTORS
@@ -81,9 +78,6 @@ class Compiled:
                 given[place], free = free, free + one.size * workspace.strides[0]
             elif dtype is not None:
                 given[place] = address_of(one, dtype)
-        return partial(self._run, given, workspace)
-
-    def _run(self, given: list[Any], kept_alive: NDArray[Any]) -> None:
         self.call(*given)
 
     def __del__(self) -> None:

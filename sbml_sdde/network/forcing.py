@@ -60,10 +60,8 @@ class Forcing:
 
     def _follows_lines(self, steps: int) -> bool:
         grid, fine = (np.linspace(self._start, self._end, count) for count in (steps + 1, _SAMPLES))
-        for times in (
-            grid,
-            fine,
-        ):  # What holds only at the very start or end, such as time == 0, does nothing.
+        # What holds only at the very start or end, such as time == 0, does nothing.
+        for times in (grid, fine):
             times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
         margin = 1.01 * (grid[1] - grid[0])
         fine = fine[
@@ -116,13 +114,11 @@ class _Timed(NamedTuple):
 
 @for_any_values
 def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
-    reads_state = system.reads_state
-
     def is_timed(node: Expr) -> bool:
-        return system.varies(node) and not reads_state(node)
+        return system.varies(node) and not system.reads_state(node)
 
     nodes = walk(*roots)
-    outermost = [*roots, *(arg for node in nodes if reads_state(node) for arg in node.args)]
+    outermost = [*roots, *(arg for node in nodes if system.reads_state(node) for arg in node.args)]
     compared = [arg for node in nodes if node.op in ("lt", "le") for arg in node.args]
     parts = tuple(part for part in dict.fromkeys(outermost) if is_timed(part))
     return _Timed(

@@ -84,7 +84,7 @@ class Path:
                             self._complete()
                         with pauses:
                             self._take_stock()
-        self._return_if(has_failed(frame.f))
+        self._f.return_if(has_failed(frame.f), likely=False)
         f[ALL_STEPS][0] += self._steps.get()
 
     def _begin(self) -> None:
@@ -127,14 +127,14 @@ class Path:
         self._steps.set(steps + 1)
         with self._f.when(steps >= (poll := frame.cell(_NEXT_POLL)).get(), likely=False):
             poll.set(poll.get() + _POLL_EVERY)
-            self._return_if(self._f[CANCELLED].polled() > 0)
+            self._f.return_if(self._f[CANCELLED].polled() > 0, likely=False)
             frame.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
             with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
                 mark, remaining = frame.cell(_LAST_PACE), frame.f[END] - frame.now
                 slow = remaining * _PACE_EVERY > MOST_STEPS * (frame.now - mark.get())
                 frame.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
                 mark.set(frame.now)
-        self._return_if(has_failed(frame.f))
+        self._f.return_if(has_failed(frame.f), likely=False)
 
     def _usable_total(self) -> Value:
         """A total that is not finite may come from a loose bound, or from a state that events will mend."""
@@ -220,7 +220,3 @@ class Path:
     def _settle(self) -> Operand:
         """Returns when to do so again, at the latest."""
         return self._events.settle() if self._events else math.inf
-
-    def _return_if(self, condition: Value) -> None:
-        with self._f.when(condition, likely=False):
-            self._f.finish()

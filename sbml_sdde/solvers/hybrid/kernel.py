@@ -71,7 +71,7 @@ class HybridPath(Path):
                 self._events.settle()
             due.set(self._events.engine.memory[SOONEST])
         with f.when(is_over):
-            self._return_if(f[CANCELLED].polled() > 0)
+            self._f.return_if(f[CANCELLED].polled() > 0, likely=False)
             leap.until.set(math.inf)
             frame.cell(_REVIEW_AT).set(2**62)
             with f.when(frame.now < f[END], likely=True):

@@ -1,6 +1,6 @@
 """What the parts of one kernel share while it is written: the state, the formulas, normals and scratch memory."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from ...codegen.formulas import Formulas
 from ...codegen.function import Array, Buffer, Index, Scalar
@@ -28,11 +28,13 @@ class Frame:
         self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
         rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
         self.loops = Loops(self.f, self.allocate, rolled=rolled)
-        rates = [*(channel.rate for channel in program.channels), *(rule for _, rule in program.rate_rules)]
-        self._rates = [self.formulas.factors(self.formulas.quickened(rate)) for rate in rates]
-        states = {symbol(name): row for name, row in self.index.items()}
-        products = [constant * varying for constant, varying in self._rates]
-        self._templates = Templates(products, self.formulas, states) if rolled else None
+        self.rates = [
+            *(channel.rate for channel in program.channels),
+            *(rule for _, rule in program.rate_rules),
+        ]
+        """Those of the channels, then of the rate rules."""
+        # The implicit scheme writes them itself, with their gradient.
+        self._templates = self.templates(self.rates) if rolled and not program.is_implicit else None
         self.state_size = max(len(program.rows), len(self._templates.rows) if self._templates else 0)
         """Beside the variables, a state has room for what is recorded or computed from them."""
         self.carried = self.allocate(len(program.directions))
@@ -50,6 +52,10 @@ class Frame:
         if owner not in self._kept:
             self._kept[owner] = self.allocate(vectors)
         return self._kept[owner]
+
+    def templates(self, formulas: Sequence[Expr]) -> Templates:
+        products = [constant * varying for constant, varying in map(self._factors, formulas)]
+        return Templates(products, self.formulas, {symbol(name): row for name, row in self.index.items()})
 
     def new_state(self) -> Store:
         return self.loops.store(self.state_size)
@@ -78,7 +84,7 @@ class Frame:
             for number, rate in self._templates.values(self.loops, state, write):
                 yield number, (rate * length).widened()
         else:
-            for number, (constant, varying) in enumerate(self._rates):
+            for number, (constant, varying) in enumerate(map(self._factors, self.rates)):
                 yield number, (write(varying) * (write(constant) * length)).widened()
 
     def noise(self, variance: Value, normal: Index) -> Value:
@@ -87,3 +93,6 @@ class Frame:
 
     def plus_noise(self, mean: Operand, molecules: Value) -> Value:
         return mul_add(molecules, self._molecule, mean)
+
+    def _factors(self, formula: Expr) -> tuple[Expr, Expr]:
+        return self.formulas.factors(self.formulas.quickened(formula))

@@ -11,7 +11,7 @@ from ...codegen.function import Array
 from ...codegen.templates import Templates
 from ...codegen.values import REALS, Value, at_least, at_most, is_finite, where
 from ...network.calculus import gradients
-from ...network.expression import ONE, Expr, symbol
+from ...network.expression import ONE, Expr
 from .clock import Interval, Moment
 from .frame import Frame
 from .proposal import delayed_channels
@@ -25,25 +25,18 @@ class Linearisation:
         self._frame, self._f, program = frame, frame.f, frame.program
         self.states, self.terms = len(program.states), program.first_completion
         self.moves = len(program.moves) + len(program.rate_rules)
-        rates = [*(channel.rate for channel in program.channels), *(rule for _, rule in program.rate_rules)]
         gradient = gradients(
             lambda leaf: (
                 {frame.index[leaf.name]: ONE} if leaf.op == "symbol" and leaf.name in frame.index else {}
             )
         )
         slopes = {
-            (term, row): slope for term, rate in enumerate(rates) for row, slope in gradient(rate).items()
+            (term, row): slope
+            for term, rate in enumerate(frame.rates)
+            for row, slope in gradient(rate).items()
         }
-        formulas = [
-            constant * rest
-            for constant, rest in map(
-                frame.formulas.factors, map(frame.formulas.quickened, [*rates, *slopes.values()])
-            )
-        ]
-        rows = {symbol(name): row for name, row in frame.index.items()}
-        self._rates, self._with_slopes = (
-            Templates(some, frame.formulas, rows) for some in (formulas[: self.terms], formulas)
-        )
+        formulas = [*frame.rates, *slopes.values()]
+        self._rates, self._with_slopes = frame.templates(frame.rates), frame.templates(formulas)
         self._point = frame.allocate(max(len(self._rates.rows), len(self._with_slopes.rows)))
         self._at_start, self._slope_count = frame.allocate(len(formulas)), len(slopes)
         """The propensities, then the entries of their gradient."""

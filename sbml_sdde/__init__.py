@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
 from typing import TYPE_CHECKING
 
-from .distributions import Exponential, Gamma, LogNormal, Normal, Uniform
+from .distributions import Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
 from .errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 
@@ -40,6 +40,7 @@ __all__ = [
     "Result",
     "SimulationError",
     "Uniform",
+    "Weibull",
     "compare",
     "derive",
     "example",

@@ -1,4 +1,4 @@
-"""Random delays, as users give them. Each parameter is a number or a formula over constants."""
+"""Distributions of delays and of values, as users give them. Each parameter is a number or a formula over constants."""
 
 import re
 from dataclasses import asdict, dataclass, fields
@@ -6,12 +6,20 @@ from dataclasses import asdict, dataclass, fields
 from .errors import ModelError, require_number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Distribution:
-    """`Model.with_delay` checks the parameters, and raises `ModelError` for one out of range."""
+    """`shift` is added to each draw. The model checks the parameters, and raises `ModelError` for one out of range."""
+
+    def __repr__(self) -> str:
+        given = (f"{key}={value!r}" for key, value in _given(self).items())
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
-@dataclass(frozen=True)
+def _given(distribution: Distribution) -> dict[str, object]:
+    return {key: value for key, value in asdict(distribution).items() if key != "shift" or value != 0}
+
+
+@dataclass(frozen=True, repr=False)
 class Gamma(Distribution):
     """A delay with the mean `shape` * `scale`. The larger `shape`, the less it varies.
 
@@ -20,9 +28,10 @@ class Gamma(Distribution):
 
     shape: float | str
     scale: float | str
+    shift: float | str = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Uniform(Distribution):
     """A delay that is equally likely anywhere from `low` to `high`.
 
@@ -31,9 +40,10 @@ class Uniform(Distribution):
 
     low: float | str
     high: float | str
+    shift: float | str = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Normal(Distribution):
     """A delay that is drawn again if it is negative. `mean` and `sd` are those before that cut.
 
@@ -42,9 +52,10 @@ class Normal(Distribution):
 
     mean: float | str
     sd: float | str
+    shift: float | str = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LogNormal(Distribution):
     """A delay whose natural logarithm has the mean `mu` and the SD `sigma`.
 
@@ -53,9 +64,10 @@ class LogNormal(Distribution):
 
     mu: float | str
     sigma: float | str
+    shift: float | str = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Exponential(Distribution):
     """A delay without memory, with this `mean`.
 
@@ -63,13 +75,27 @@ class Exponential(Distribution):
     """
 
     mean: float | str
+    shift: float | str = 0
+
+
+@dataclass(frozen=True, repr=False)
+class Weibull(Distribution):
+    """A delay that exceeds t with the chance exp(-(t / `scale`) ^ `shape`), after the `shift`.
+
+    >>> model = sd.example("feedback_loop").with_delay("R5", sd.Weibull(2.5, 3, shift=0.5), consuming=True)
+    """
+
+    shape: float | str
+    scale: float | str
+    shift: float | str = 0
 
 
 Delay = float | str | Distribution
 KINDS: dict[str, type[Distribution]] = {
-    kind.__name__.lower(): kind for kind in (Gamma, Uniform, Normal, LogNormal, Exponential)
+    kind.__name__.lower(): kind for kind in (Gamma, Uniform, Normal, LogNormal, Exponential, Weibull)
 }
-PARAMETERS = {name: tuple(field.name for field in fields(kind)) for name, kind in KINDS.items()}
+PARAMETERS = {name: tuple(field.name for field in fields(kind)[:-1]) for name, kind in KINDS.items()}
+"""Each also takes a shift."""
 _CALL = re.compile(rf"\s*({'|'.join(KINDS)})\s*\((.*)\)\s*", re.IGNORECASE)
 
 
@@ -81,7 +107,7 @@ def attributes_of(delay: Delay, where: str) -> dict[str, str]:
 
     for name, kind in KINDS.items():
         if isinstance(delay, kind):
-            parts = {key: text(f"The {key} of {where}", value) for key, value in asdict(delay).items()}
+            parts = {key: text(f"The {key} of {where}", value) for key, value in _given(delay).items()}
             return {"distribution": name, **parts}
     return {"value": text(where[0].upper() + where[1:], delay)}
 
@@ -99,9 +125,11 @@ def from_text(text: str, functions: set[str], where: str) -> Delay:
         else:
             arguments[-1] += character
     keys, values = PARAMETERS[name], {}
-    for key, argument in zip(keys, arguments, strict=False):
+    for key, argument in zip([*keys, "shift"], arguments, strict=False):
         named = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", argument)
         values[named[1] if named else key] = (named[2] if named else argument).strip()
-    if len(arguments) != len(keys) or set(values) != set(keys):
-        raise ModelError(f"Cannot read '{text}' as {where}. Write {name}({', '.join(keys)}).")
+    if len(arguments) != len(values) or set(values) - {"shift"} != set(keys):
+        raise ModelError(
+            f"Cannot read '{text}' as {where}. Write {name}({', '.join(keys)}). A shift=... may follow the last."
+        )
     return KINDS[name](**values)

@@ -95,23 +95,30 @@ class Model:
         >>> sd.example("feedback_loop").with_delay("R1", "2 * tau4", consuming=False)
         <Model 'feedback_loop': 2 species, 5 reactions, 3 delayed>
         """
-        if not isinstance(reaction, str):
-            raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, delay.")
-        if reaction not in self.reactions:
-            raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
-        where = f"the delay of reaction '{reaction}'"
+        attributes = self._waiting_time(reaction, delay, "delay")
         if consuming not in (True, False):
             raise ModelError(
                 f"The delay of reaction '{reaction}' needs consuming=True or consuming=False, not {consuming!r}."
             )
-        if isinstance(delay, str):
-            functions = set(map(xml.identifier, xml.parse(self.sbml).iter("{*}functionDefinition")))
-            delay = from_text(delay, functions, where)
-        attributes = attributes_of(delay, where) | {"consuming": "true" if consuming else "false"}
+        attributes["consuming"] = "true" if consuming else "false"
         if via is None:
             via = next(one.via for one in self._network.channels if one.reaction == reaction)
         if via:
             attributes["via"] = require_choice(f"The via of reaction '{reaction}'", via, self.species)
+        return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
+
+    def with_dwell(self, reaction: str, time: Delay) -> "Model":
+        """Returns a copy in which each molecule of its one reactant leaves by `reaction`, a `time` after it entered.
+
+        `time` is a number, a formula over constants, or a distribution. The kinetic law is then not used. Whatever
+        else takes from the species takes molecules at random, and those never complete.
+
+        Raises `ModelError` unless the reaction has one reactant, and that has no other dwell time.
+
+        >>> sd.load("species I = 0; arrive: => I; 5; recover: I => ; I / 6").with_dwell("recover", 6)
+        <Model '__main': 1 species, 2 reactions, 1 delayed>
+        """
+        attributes = self._waiting_time(reaction, time, "dwell time") | {"dwell": "true"}
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
@@ -181,6 +188,24 @@ class Model:
             raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
             scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
+
+    def _waiting_time(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
+        """As the annotation has it."""
+        if not isinstance(reaction, str):
+            raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, {what}.")
+        if reaction not in self.reactions:
+            raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
+        return self._attributes(time, f"the {what} of reaction '{reaction}'")
+
+    def _attributes(self, given: Delay, where: str) -> dict[str, str]:
+        if isinstance(given, str):
+            given = from_text(
+                given, set(map(xml.identifier, self._root().iter("{*}functionDefinition"))), where
+            )
+        return attributes_of(given, where)
+
+    def _root(self) -> xml.Element:
+        return xml.parse(self.sbml)
 
     def _with_numbers(self, numbers: Mapping[str, float]) -> "Model":
         """It shares this model's formulas, and so all that is compiled from them."""

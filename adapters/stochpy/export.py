@@ -7,6 +7,8 @@ import numpy as np
 from sbml_sdde.dynamics.counts import Counts, Firing, Move, under_way
 from sbml_sdde.dynamics.problem import Problem
 from sbml_sdde.errors import ModelError
+from sbml_sdde.network.delays import DelayDistribution, Fixed
+from sbml_sdde.network.dwelling import dwellings
 from sbml_sdde.network.expression import TIME, Expr, Fold, walk
 
 from .job import INSTANT, Job, Waiting
@@ -19,6 +21,12 @@ def require_faithful(problem: Problem) -> None:
     reasons = [
         *(f"event '{event.id}': its events undo or misplace delayed reactions" for event in system.events),
         *(f"the rate rule of the {system.describe(name)}: it integrates none" for name in system.rate_rules),
+    ]
+    reasons += [
+        f"reaction '{system.channels[removal.channel].reaction}': it takes from '{one.species}', whose molecules "
+        "are under way, and StochPy cannot call off a completion"
+        for one in dwellings(system.channels, ())
+        for removal in one.removals
     ]
     formulas = [(f"reaction '{one.reaction}'", one.rate, True) for one in system.channels]
     formulas += [(f"'{name}'", formula, False) for name, formula in problem.outputs.items()]
@@ -47,15 +55,24 @@ class Export:
         self._initial = {self._names[name]: count for name, count in counts.initial.items()}
         self._equations: dict[str, str] = {}
         self._rates: dict[str, str] = {}
-        self._delays: dict[str, tuple[str | float, ...]] = {}
+        self._delays: dict[str, DelayDistribution] = {}
         self._non_consuming: list[str] = []
         self._pending: list[Waiting] = []
         self._used: set[str] = set()
         self.channels: dict[str, int] = {}
         """Which channel each exported reaction starts."""
+        stages = [stage for one in counts.dwellings for stage in one.stages]
+        self._entered = {stage.channel: self._helper() for stage in stages}
+        """By stage, a species that each entry makes. It starts the delayed reaction at once."""
+        self._entries: dict[tuple[int, bool], list[tuple[str, int]]] = {}
+        for stage in stages:
+            for one in stage.entries:
+                self._entries.setdefault(one[:2], []).append(
+                    (self._entered[stage.channel], round(one.molecules))
+                )
         for index, firing in enumerate(counts.firings):
             first = len(self._rates)
-            self._add_firing(firing)
+            self._add_firing(index, firing)
             self.channels |= dict.fromkeys(list(self._rates)[first:], index)
         # StochPy needs a reaction, and knows only the species that are in one.
         if not self._initial:
@@ -74,13 +91,17 @@ class Export:
             self._pending,
         )
 
-    def _add_firing(self, firing: Firing) -> None:
+    def _add_firing(self, index: int, firing: Firing) -> None:
         rate = self._python(firing.channel.rate)
         (taken, made), (taken_later, made_later) = self._sides(firing.now), self._sides(firing.later)
+        made += self._entries.get((index, False), [])
+        made_later += self._entries.get((index, True), [])
+        if index in self._entered:
+            taken, rate = [(self._entered[index], 1)], self._at_once(self._entered[index])
         if firing.channel.unsplit:
             self._react(made, taken, f"np.maximum(-{rate}, 0.0)")
             rate = f"np.maximum({rate}, 0.0)"
-        if not firing.later or not firing.delay:
+        if not (taken_later or made_later) or not firing.delay:
             self._react(taken, made, rate)
             return
         if taken_later:
@@ -93,7 +114,7 @@ class Export:
             self._react(taken, [*made, (begun, 1)], rate)
             taken, rate = [(begun, 1)], self._at_once(begun)
         reaction = self._react(taken, made_later, rate)
-        self._delays[reaction] = (type(firing.delay).__name__.lower(), *vars(firing.delay).values())
+        self._delays[reaction] = firing.delay
         self._non_consuming += [] if taken else [reaction]
         self._add_history(firing, made_later)
 
@@ -102,7 +123,7 @@ class Export:
         if pending.completed[-1]:
             waiting = self._helper()
             reaction = self._react([(waiting, 1)], made, self._at_once(waiting))
-            self._delays[reaction] = ("fixed", 0.0)
+            self._delays[reaction] = Fixed(0.0)
             self._pending.append(Waiting(waiting, reaction, pending.edges, pending.completed, pending.total))
 
     def _sides(self, move: Move) -> tuple[list[tuple[str, int]], list[tuple[str, int]]]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from sbml_sdde.network.delays import DelayDistribution
 from sbml_sdde.network.numeric import Floats
 
 INSTANT = 1e15
@@ -31,7 +32,7 @@ class Job:
     """Since the start."""
     rates: dict[str, str] = field(default_factory=dict)
     """Python for each reaction's rate, in place of that in `psc`."""
-    delays: dict[str, tuple[str | float, ...]] = field(default_factory=dict)
+    delays: dict[str, DelayDistribution] = field(default_factory=dict)
     non_consuming: list[str] = field(default_factory=list)
     pending: list[Waiting] = field(default_factory=list)
 

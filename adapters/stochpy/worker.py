@@ -13,6 +13,7 @@ from typing import Any, BinaryIO, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_sdde.network.delays import DelayDistribution, Normal, Shifted, Weibull
 from sbml_sdde.network.numeric import OPERATIONS
 
 from .job import INSTANT, BadRate, Job, Path, Waiting
@@ -37,6 +38,19 @@ def _cut_normal(mean: float, sd: float) -> float:
     return delay
 
 
+def _by_quantile(delay: DelayDistribution, *_: float) -> float:
+    return float(delay.quantile(np.random.uniform()))
+
+
+def _as_stochpy_has_it(delay: DelayDistribution) -> tuple[str | float, ...]:
+    """A stand-in for one that it lacks."""
+    return (
+        ("fixed", 0.0)
+        if isinstance(delay, Weibull | Shifted)
+        else (type(delay).__name__.lower(), *vars(delay).values())
+    )
+
+
 class Simulator:
     def __init__(self, job: Job) -> None:
         import stochpy
@@ -45,14 +59,16 @@ class Simulator:
         File("model.psc").write_text(job.psc, encoding="utf-8")
         self._job = job
         self._stochpy = stochpy.SSA(job.method, "model.psc", os.getcwd(), IsInteractive=False)
-        self._stochpy.SetDelayParameters(job.delays, nonconsuming_reactions=job.non_consuming or None)
+        delays = {reaction: _as_stochpy_has_it(delay) for reaction, delay in job.delays.items()}
+        self._stochpy.SetDelayParameters(delays, nonconsuming_reactions=job.non_consuming or None)
         self._engine = engine = self._stochpy.SSA
         self._columns = [engine.parse.species.index(name) for name in job.species]
         for reaction, rate in job.rates.items():
             engine.parse.propensities[engine.rate_pos[reaction]] = rate
-        for reaction, (kind, *_) in job.delays.items():
-            if kind == "normal":
-                self._stochpy.delay_distributions[engine.rate_pos[reaction]] = _cut_normal
+        for reaction, delay in job.delays.items():
+            if isinstance(delay, Normal | Weibull | Shifted):
+                draw = _cut_normal if isinstance(delay, Normal) else partial(_by_quantile, delay)
+                self._stochpy.delay_distributions[engine.rate_pos[reaction]] = draw
         for one in job.pending:
             self._stochpy.delay_distributions[engine.rate_pos[one.reaction]] = partial(_remaining_time, one)
         vars(StochPyTools)["__species__"].operations = OPERATIONS

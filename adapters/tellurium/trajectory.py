@@ -49,8 +49,8 @@ class Trajectory:
         trigger = Expr("le", number(self.reached), TIME)
         event = Event(f"change at {self.reached:g}", trigger, assignments, None, None, False, True, True)
         network = replace(self.network, events=(*self.network.events, event))
-        system = System(network)
-        if any(map(system.varies, system.fixed_formulas())) or changes.keys() & system.first_via.keys():
+        system, counters = System(network), {one.via for one in network.channels}
+        if any(map(system.varies, system.fixed_formulas())) or changes.keys() & counters:
             return None
         return replace(self, network=network)
 
@@ -60,6 +60,7 @@ class Trajectory:
         system = System(self.network)
         at_start, network, method = system.starting_values(self.start), self.network, find_method(self.method)
         names = [name for name in network.elements if name in selections or at_start.knows(symbol(name))]
+        names = [name for name in names if name in selections or name not in system.without_rate]
         outputs = {name: system.close(symbol(name)) for name in names}
         history = History(system, self.start, network.history)
         size = 1.0 if method.deterministic else molecules_per_unit(network, None)

@@ -155,7 +155,10 @@ def _changed(model: Model, point: Point) -> Model:
             raise ModelError(
                 f"Reaction '{reaction}' has no delay to scan. Give it one first, with `with_delay`."
             )
-        model = model.with_delay(reaction, delay, consuming=channel.consuming)
+        if channel.dwell:
+            model = model.with_dwell(reaction, delay)
+        else:
+            model = model.with_delay(reaction, delay, consuming=channel.consuming)
     values = {name: value for name, value in point.items() if name not in delays}
     return model.with_values(values) if values else model
 

@@ -38,11 +38,13 @@ def state_changes(channels: Sequence[Channel]) -> list[StateChange]:
     return sorted(rows, key=lambda row: (row.delayed, channels[row.channel].consuming, row.completion))
 
 
-def directions(changes: Iterable[StateChange]) -> list[Direction]:
+def directions(changes: Iterable[StateChange], channels: Sequence[Channel]) -> list[Direction]:
+    """Changes of a dwelling species stay apart, because what enters it does not undo what is taken."""
+    dwelling = {one.dwell for one in channels}
     groups: dict[Hashable, list[tuple[float, StateChange]]] = {}
     for row in changes:
         key, length = _normalised(row.change)
-        groups.setdefault(key, []).append((length, row))
+        groups.setdefault(key if dwelling.isdisjoint(dict(row.change)) else row, []).append((length, row))
     return [
         Direction(group[0][1].change, tuple((length / group[0][0], row) for length, row in group))
         for group in groups.values()

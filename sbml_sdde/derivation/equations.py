@@ -15,7 +15,8 @@ from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
-from .symbolic import Sym, Translator, convolved, symbolic_root
+from .completions import Completions
+from .symbolic import Sym, Translator, symbolic_root
 from .wiener import wiener_map
 
 State = Mapping[str, float] | Callable[[float], Mapping[str, float]]
@@ -47,8 +48,7 @@ class Equations:
         self.variables = (*system.reacting, *system.rate_rules)
         self._system, self._sympy = system, Translator(system)
         self._channels = effective_channels(system.channels, noise, system.starting_values(0))
-        self.time = self._sympy.time
-
+        self.time, self._completions = self._sympy.time, Completions(system, self._channels, self._sympy)
         self._rows = {change: self._row(change) for change in state_changes(self._channels)}
         self.changes = tuple(self._rows.values())
         drift = self._vector(tuple(system.rate_rules.items())).as_mutable()
@@ -67,7 +67,10 @@ class Equations:
             sympy.ImmutableMatrix.zeros(len(self.variables), 0), *columns
         )
         self._replayed = len(replayed)
-        self._remarks: list[str] = []
+        self._remarks = [
+            f"  {name}({self.time}) is the rate of the completions of {name}."
+            for name in sorted(self._completions.named)
+        ]
         self.increments = self._increments(len(fresh), replayed)
 
     def latex(self) -> str:
@@ -119,14 +122,12 @@ class Equations:
         if not change.completion:
             stage = "start" if change.delayed else "reverse" if channel.reverse else "immediate"
             return ChangeRow(channel.reaction, stage, self._vector(change.change), self._sympy(channel.rate))
-        if isinstance(channel.delay, RandomDelay):
-            age = symbol(self._sympy.unused("s"))
-            values = {name: self._sympy(formula) for name, formula in channel.delay.parameters}
-            past_rate = self._sympy(self._system.earlier(channel.rate, age))
-            rate = convolved(past_rate, self._sympy(age), channel.delay.distribution, values)
-        else:
-            rate = self._sympy(self._system.earlier(channel.rate, channel.delay or ZERO))
-        return ChangeRow(channel.reaction, "completion", self._vector(change.change), rate)
+        return ChangeRow(
+            channel.reaction,
+            "completion",
+            self._vector(change.change),
+            self._completions.rate(change.channel),
+        )
 
     def _vector(self, change: Change) -> Sym:
         amounts = {name: self._sympy(amount) for name, amount in change}
@@ -161,7 +162,7 @@ class Equations:
                     for c, one in direction.members
                 ),
             )
-            for direction in directions(changes)
+            for direction in directions(changes, self._channels)
         ]
 
     def _increments(self, fresh: int, replayed: list[StateChange]) -> Sym:
@@ -174,6 +175,12 @@ class Equations:
             channel, index = self._channels[change.channel], fresh + order.index(change.channel)
             if not change.completion:
                 increments.append(process(index)(self.time))
+            elif channel.dwell:
+                increments.append(process(index, "V")(self.time))
+                self._remarks.append(
+                    f"  {process(index, 'V')} is the noise of the entries into {channel.dwell}, each after its dwell "
+                    f"time: every molecule that is not taken before leaves once, by {channel.reaction}."
+                )
             elif isinstance(channel.delay, RandomDelay):
                 increments.append(process(index, "V")(self.time))
                 self._remarks.append(
@@ -201,18 +208,26 @@ class Equations:
             return sympy.Float(values[call.name])
 
         def evaluated(formula: Sym) -> Sym:
-            return formula.replace(lambda part: isinstance(part, AppliedUndef), read)
+            if isinstance(formula, sympy.Integral):
+                return integrated(formula)
+            if isinstance(formula, AppliedUndef):
+                return read(formula.func(*map(evaluated, formula.args)))
+            return (
+                formula.func(*map(evaluated, formula.args))
+                if formula.has(AppliedUndef, sympy.Integral)
+                else formula
+            )
 
         def integrated(integral: Sym) -> Sym:
-            age, low, high = integral.limits[0]
+            *inner, (age, low, high) = integral.limits
+            function = sympy.Integral(integral.function, *inner) if inner else integral.function
             value, _ = scipy.integrate.quad(
-                lambda ago: float(evaluated(integral.function.xreplace({age: sympy.Float(ago)}))), low, high
+                lambda ago: float(evaluated(function.xreplace({age: sympy.Float(ago)}))), low, high
             )
             return sympy.Float(value)
 
         numbers = {key: sympy.Float(value) for key, value in {**constants, self.time: time}.items()}
-        matrix = self.diffusion.xreplace(numbers)
-        matrix = evaluated(matrix.xreplace({one: integrated(one) for one in matrix.atoms(sympy.Integral)}))
+        matrix = self.diffusion.xreplace(numbers).applyfunc(evaluated)
         return np.array(matrix, dtype=complex).real.reshape(matrix.shape)
 
 

@@ -83,16 +83,20 @@ class Translator:
 
 def convolved(rate: Sym, age: Sym, distribution: str, values: Mapping[str, Sym]) -> Sym:
     """The mean of a rate over the `age` of a firing that completes now."""
-    a, b = (sympy.S.One, *values.values())[-2:]
+    a, b = (sympy.S.One, *(value for name, value in values.items() if name != "shift"))[-2:]
+    shift = values.get("shift", sympy.S.Zero)
     if distribution == "uniform":
-        return sympy.Integral(rate / (b - a), (age, a, b))
+        return sympy.Integral(rate / (b - a), (age, a + shift, b + shift))
+    since = age - shift
     if distribution in ("gamma", "exponential"):
-        density = age ** (a - 1) * sympy.exp(-age / b) / (sympy.gamma(a) * b**a)
+        density = since ** (a - 1) * sympy.exp(-since / b) / (sympy.gamma(a) * b**a)
+    elif distribution == "weibull":
+        density = a / b * (since / b) ** (a - 1) * sympy.exp(-((since / b) ** a))
     else:
-        point = age if distribution == "normal" else sympy.log(age)
-        share = sympy.erfc(-a / (b * sympy.sqrt(2))) / 2 if distribution == "normal" else age
+        point = since if distribution == "normal" else sympy.log(since)
+        share = sympy.erfc(-a / (b * sympy.sqrt(2))) / 2 if distribution == "normal" else since
         density = sympy.exp(-((point - a) ** 2) / (2 * b**2)) / (b * sympy.sqrt(2 * sympy.pi) * share)
-    return sympy.Integral(rate * density, (age, 0, sympy.oo))
+    return sympy.Integral(rate * density, (age, shift, sympy.oo))
 
 
 class RootEntry(sympy.Function):  # type: ignore[misc]

@@ -8,6 +8,7 @@ import numpy as np
 from ..derivation.changes import warn_of_net_rates
 from ..errors import ModelError, listing, warn
 from ..network.delays import DelayDistribution, Fixed
+from ..network.dwelling import Dwelling, dwellings
 from ..network.expression import symbol
 from ..network.parts import Change, Channel, combine
 from .pending import PendingCompletions
@@ -35,13 +36,22 @@ class Firing:
 class Counts:
     initial: dict[str, int]
     firings: tuple[Firing, ...]
+    dwellings: tuple[Dwelling, ...]
 
 
 def count_molecules(problem: Problem) -> Counts:
     problem.require_stochastic_meaning()
-    counts = Counts(_initial(problem), tuple(_firing(problem, one) for one in problem.system.channels))
+    initial, firings = _initial(problem), tuple(_firing(problem, one) for one in problem.system.channels)
+    counts = Counts(initial, firings, dwellings([*map(_as_counted, firings)], problem.system.assigned))
     warn_of_net_rates(problem.system.channels)
     return counts
+
+
+def _as_counted(firing: Firing) -> Channel:
+    channel = firing.channel
+    if firing.delay or not channel.later:
+        return channel
+    return replace(channel, now=combine(channel.now + channel.later), later=())
 
 
 def under_way(problem: Problem, firing: Firing) -> PendingCompletions:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..codegen.formulas import is_true
 from ..codegen.function import Array, Buffer, Function, Scalar, last_up_to
-from ..codegen.generator import hashed
+from ..codegen.generator import hashed, mixed
 from ..codegen.machine import vectors
 from ..codegen.values import INT, LANES, REAL, Type, Value, at_least, at_most, is_finite, where
 from ..network.expression import ZERO, Expr
@@ -147,6 +147,11 @@ class EventEngine:
         for index, event in enumerate(self._events):
             found |= is_true(write(event.trigger)) ^ (self._held[index] > 0)
         return found
+
+    def random_bits(self, salt: int, counter: int = EXECUTED) -> Value:
+        """They follow from the path and how many events it has had, whatever the other lanes do."""
+        key = mixed(self.memory[_ENTROPY].bits_as(INT) + (2 * salt + (counter == EXECUTED)))
+        return mixed(key + self.memory[counter].to(INT))
 
     def _slot(self, event: Value, slot: Value) -> Array:
         return self._slots + (slot * len(self._events) + event) * self._width

@@ -50,9 +50,9 @@ class History:
 
     def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
         delay = delay_of(channel, self._at_start)
-        if channel.via:
-            is_first = self._system.first_via[channel.via].reaction == channel.reaction
-            total = self._at_start(symbol(channel.via)) * is_first
+        if channel.waits_in:
+            is_first = self._system.first_exits[channel.waits_in].reaction == channel.reaction
+            total = self._at_start(symbol(channel.waits_in)) * is_first
             return steady(total and total / delay.mean, delay, span, total)
         if self._is_empty or delay == Fixed(0):
             return steady(0, delay, span)

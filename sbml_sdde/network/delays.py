@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -178,6 +178,60 @@ class LogNormal(DelayDistribution):
             return (self.mu - np.log(age)) / self.sigma
 
 
+@dataclass(frozen=True)
+class Weibull(DelayDistribution):
+    shape: float
+    scale: float
+
+    def survival(self, age: Any) -> Any:
+        return np.exp(-self._hazard(age))
+
+    def overhang(self, age: Any) -> Any:
+        hazard, mean = self._hazard(age), self.scale * math.gamma(1 + 1 / self.shape)
+        # A large shape lets the hazard underflow long before the age is negligible.
+        return np.where(hazard < 1e-20, mean - age, mean * scipy.special.gammaincc(1 / self.shape, hazard))
+
+    def quantile(self, share: Any) -> Any:
+        return self.scale * (-np.log1p(-share)) ** (1 / self.shape)
+
+    def transform(self, rate: Any) -> Any:
+        """It has no closed form. It is integrated over the logarithm of the hazard, along a ray that damps."""
+        scaled = np.asarray(rate, complex) * self.scale
+        angle, step = np.angle(scaled), 0.15 * min(self.shape, 1)
+        turn = np.clip(angle * self.shape, -np.pi / 4, np.pi / 4)
+        if self.shape > 1:
+            turn = turn * np.where(scaled.real < 0, np.abs(np.sin(angle)), 1)
+        rotation = np.exp(-1j * turn)
+        turned, total = scaled * np.exp(-1j * turn / self.shape), 0 * scaled
+        for logarithm in np.arange(-36, 6, step):
+            hazard = math.exp(logarithm) * rotation
+            total += hazard * np.exp(-hazard - turned * math.exp(logarithm / self.shape))
+        return total * step
+
+    def _hazard(self, age: Any) -> Any:
+        """Summed up to that age."""
+        with np.errstate(over="ignore"):
+            return np.power(age / self.scale, self.shape)
+
+
+@dataclass(frozen=True)
+class Shifted(DelayDistribution):
+    rest: DelayDistribution
+    shift: float
+
+    def survival(self, age: Any) -> Any:
+        return self.rest.survival(np.maximum(age - self.shift, 0))
+
+    def overhang(self, age: Any) -> Any:
+        return self.rest.overhang(np.maximum(age - self.shift, 0)) + np.maximum(self.shift - age, 0)
+
+    def quantile(self, share: Any) -> Any:
+        return self.shift + self.rest.quantile(share)
+
+    def transform(self, rate: Any) -> Any:
+        return np.exp(-rate * self.shift) * self.rest.transform(rate)
+
+
 _NEEDS: dict[str, tuple[str, Callable[..., bool]]] = {
     "gamma": ("a shape above zero, and a scale of zero or more", lambda shape, scale: shape > 0 <= scale),
     "uniform": ("0 <= low <= high", lambda low, high: 0 <= low <= high),
@@ -187,26 +241,45 @@ _NEEDS: dict[str, tuple[str, Callable[..., bool]]] = {
         lambda mu, sigma: abs(mu) <= 100 and 0 <= sigma <= 5,
     ),
     "exponential": ("a mean of zero or more", lambda mean: mean >= 0),
+    "weibull": (
+        "a shape of 0.2 or more, and a scale of zero or more",
+        lambda shape, scale: shape >= 0.2 and scale >= 0,
+    ),
 }
 
 
 def delay_of(channel: Channel, value_of: Callable[[Expr], float]) -> DelayDistribution:
     """A random delay without any spread is `Fixed`, and so is no delay."""
-    delay, where = channel.delay or ZERO, f"The delay of reaction '{channel.reaction}'"
-    if not isinstance(delay, RandomDelay):
-        if not 0 <= (value := value_of(delay)) < math.inf:
-            raise ModelError(f"{where} is {value:g}. Give a finite delay of zero or more.")
-        return Fixed(value)
-    kind, values = delay.distribution, {name: value_of(formula) for name, formula in delay.parameters}
-    needs, holds = _NEEDS[kind]
-    if not (all(map(math.isfinite, values.values())) and holds(**values)):
+    delay, where = channel.delay or ZERO, f"The {channel.what_it_waits} of reaction '{channel.reaction}'"
+    if isinstance(delay, RandomDelay):
+        return distribution_of(
+            delay.distribution, {name: value_of(one) for name, one in delay.parameters}, where
+        )
+    if not 0 <= (value := value_of(delay)) < math.inf:
+        raise ModelError(f"{where} is {value:g}. Give a finite delay of zero or more.")
+    return Fixed(value)
+
+
+def distribution_of(kind: str, values: Mapping[str, float], where: str) -> DelayDistribution:
+    (needs, holds), shift = _NEEDS[kind], values.get("shift", 0)
+    own = {name: value for name, value in values.items() if name != "shift"}
+    if not (all(map(math.isfinite, values.values())) and holds(**own) and shift >= 0):
         given = ", ".join(f"{name}={value:g}" for name, value in values.items())
+        needs = needs if shift >= 0 else "a shift of zero or more"
         raise ModelError(f"{where} is {kind}({given}). Give finite values with {needs}.")
-    a, b = (1.0, *values.values())[-2:]
+    rest = _unshifted(kind, *(1.0, *own.values())[-2:])
+    if isinstance(rest, Fixed):
+        return Fixed(rest.value + shift)
+    return Shifted(rest, shift) if shift else rest
+
+
+def _unshifted(kind: str, a: float, b: float) -> DelayDistribution:
     if kind == "uniform":
         return Uniform(a, b) if a < b else Fixed(a)
     if kind == "normal":
         return Normal(a, b) if b else Fixed(a)
     if kind == "lognormal":
         return LogNormal(a, b) if b else Fixed(math.exp(a))
-    return Gamma(a, b) if b else Fixed(0.0)
+    if not b:
+        return Fixed(0.0)
+    return Weibull(a, b) if kind == "weibull" and a != 1 else Gamma(a, b)

@@ -49,6 +49,17 @@ class Channel:
     """The reaction is reversible, but `rate` is the net rate: its two directions could not be told apart."""
     via: str | None = None
     """The species that counts what is under way. It is part of `now` and `later`."""
+    dwell: str | None = None
+    """The species whose molecules leave through it, a `delay` after they entered. It has no rate of its own."""
+
+    @property
+    def waits_in(self) -> str | None:
+        """The species that holds its pending completions."""
+        return (self.via or self.dwell) if self.delay else None
+
+    @property
+    def what_it_waits(self) -> str:
+        return "dwell time" if self.dwell else "delay"
 
     @property
     def delay_formulas(self) -> list[Expr]:
@@ -62,7 +73,7 @@ class Channel:
         Starts that change nothing and complete at random times are a Poisson process of their own.
         """
         unseen = isinstance(self.delay, RandomDelay) and not self.now
-        return self.delay is not None and noise == "correlated" and not unseen
+        return bool(self.dwell) or (self.delay is not None and noise == "correlated" and not unseen)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from ..errors import ModelError, listing
 from .calculus import differentiating
+from .dwelling import with_via_as_dwell
 from .expression import (
     ONE,
     TIME,
@@ -45,6 +46,8 @@ class System:
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
+        self.assigned = frozenset(assigned)
+        """By an event."""
         self.states = tuple(dict.fromkeys([*self.reacting, *network.rate_rules, *assigned]))
         self.variables = {symbol(name): index for index, name in enumerate(self.states)}
         self.reads_state = containing(lambda node: node in self.variables or node.op == "past")
@@ -58,6 +61,8 @@ class System:
 
         self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
         self._reactions = set(network.reactions)
+        self.without_rate = {one.reaction for one in network.channels if one.dwell}
+        """The reactions with a dwell time."""
         self._inline = Fold[Expr, Expr](self._inlined, self._definition)
         self._in_time = differentiating(self._leaf_rate)
         self._resolve_rates = expanding(self._rate_meaning)
@@ -65,11 +70,11 @@ class System:
         self._up_to_start = Fold[Expr, Expr](self._early_value, self._early_operands)
         self._as_rate = vanishing(self.varies, self.starting_values(0).or_one)
 
-        self.channels = tuple(self._close_channel(channel) for channel in network.channels)
+        self.channels = with_via_as_dwell([*map(self._close_channel, network.channels)], self.assigned)
         self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
         self.events = tuple(event.mapped(self.close) for event in network.events)
-        self.first_via = {one.via: one for one in reversed(self.channels) if one.via}
-        """By `via` species, the channel through which its initial amount completes."""
+        self.first_exits = {one.waits_in: one for one in reversed(self.channels) if one.waits_in}
+        """By `via` or dwelling species, the channel through which its initial amount completes."""
         rates = active_formulas(self.channels, self.rate_rules, ())
         computed = {symbol(name) for name, formula in network.initial.items() if formula.op != "number"}
         self._fragile = fragile_constants(self.varies, rates, computed)
@@ -172,6 +177,11 @@ class System:
     def _inlined(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op != "symbol" or not args:
             return node.with_args(args)
+        if node.name in self.without_rate:
+            raise ModelError(
+                f"The rate of reaction '{node.name}' is needed, but it has a dwell time, so its kinetic law is not "
+                f"used. To count its firings, select 'fired({node.name})'."
+            )
         return self._as_rate(args[0]) if node.name in self._reactions else args[0]
 
     def _close_rate(self, rate: Expr) -> Expr:

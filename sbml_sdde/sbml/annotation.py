@@ -11,9 +11,11 @@ from ..errors import ModelError, require_choice, suggest
 from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
-NAMESPACE = "urn:sbml-sdde:1"
+NAMESPACES = {"1": "urn:sbml-sdde:1", "2": "urn:sbml-sdde:2"}
+"""By version. Each is read alike, and what is written gets the lowest that can say it."""
+NAMESPACE = NAMESPACES["1"]
 HISTORIES = ("empty", "constant")
-WORDS = ("consuming", "distribution", "history", "systemSize")
+WORDS = ("consuming", "dwell", "distribution", "history", "systemSize")
 """The attributes that name nothing in the model."""
 _OWNERS = {"delay": ("reaction",), "options": ("model",)}
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
@@ -27,11 +29,22 @@ class DelayNote:
     distribution: str | None
     consuming: bool
     via: str | None = None
+    dwell: bool = False
+
+    @property
+    def what(self) -> str:
+        return "dwell time" if self.dwell else "delay"
+
+    @property
+    def kind(self) -> str:
+        return "dwell" if self.dwell else "consuming" if self.consuming else "non-consuming"
 
     def arguments(self) -> dict[str, object]:
-        """Those of `with_delay`."""
+        """Those of Tellurium's `setDelay`."""
         values = [_number_or_formula(text) for text in self.formulas.values()]
         delay = KINDS[self.distribution](*values) if self.distribution else values[0]
+        if self.dwell:
+            return {"delay": delay, "dwell": True}
         return {"delay": delay, "consuming": self.consuming} | ({"via": self.via} if self.via else {})
 
 
@@ -67,14 +80,17 @@ def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
             raise ModelError(
                 f"The sdde:{name} annotation of {_describe(owner)} has content. Use attributes only."
             )
-        found[owner] = {key.removeprefix(f"{{{NAMESPACE}}}"): text.strip() for key, text in element.items()}
+        found[owner] = {
+            key.removeprefix(f"{{{namespace(element)}}}"): text.strip() for key, text in element.items()
+        }
     ids: set[str] = set()
     for owner in dict.fromkeys(one.getparent() for one in root.iter("{*}notes", "{*}annotation")):
         if (note := read_note(owner)) is None:
             continue
-        if local_name(owner) == "modelDefinition" and "consuming" not in note:
+        is_delay = "consuming" in note or "dwell" in note
+        if local_name(owner) == "modelDefinition" and not is_delay:
             continue  # A submodel's options give way to the model's.
-        if local_name(owner) != "reaction" and ("consuming" in note or local_name(owner) != "model"):
+        if local_name(owner) != "reaction" and (is_delay or local_name(owner) != "model"):
             raise ModelError(
                 f"The notes of {_describe(owner)} have a misplaced 'sdde:' line. A delay belongs in the notes of "
                 "its reaction, and options in those of the model."
@@ -130,8 +146,8 @@ def _placement(element: Element) -> tuple[str, Element]:
     name, ancestors = local_name(element), list(element.iterancestors())
     named = next((ancestor for ancestor in ancestors if identifier(ancestor)), ancestors[-1])
     where = f"<{name}> at line {element.sourceline}, in {local_name(named)} '{identifier(named)}',"
-    if namespace(element) != NAMESPACE:
-        newer = re.fullmatch(r"urn:sbml-sdde:[2-9]\d*", namespace(element))
+    if namespace(element) not in NAMESPACES.values():
+        newer = re.fullmatch(r"urn:sbml-sdde:[1-9]\d*", namespace(element))
         remedy = "It is from a newer release: upgrade sbml-sdde." if newer else f"Did you mean '{NAMESPACE}'?"
         raise ModelError(f"The annotation {where} has the namespace '{namespace(element)}'. {remedy}")
     if name not in _OWNERS:
@@ -154,23 +170,38 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
     distribution = attributes["distribution"].lower() if "distribution" in attributes else None
     if distribution is not None:
         require_choice(f"The distribution of the {what}", distribution, list(PARAMETERS))
-    needed = PARAMETERS[distribution] if distribution else ("value",)
-    require_known_attributes(attributes, [*needed, "consuming", "distribution", "via"], what)
-    for name in needed:
-        if not attributes.get(name):
+    needed, optional = (PARAMETERS[distribution], ["shift"]) if distribution else (("value",), [])
+    require_known_attributes(
+        attributes, [*needed, *optional, "consuming", "distribution", "dwell", "via"], what
+    )
+    formulas = {name: attributes.get(name, "") for name in (*needed, *attributes.keys() & optional)}
+    for name, formula in formulas.items():
+        if not formula:
             raise ModelError(f"The {what} has no '{name}'. Give it a number or a formula.")
-    consuming = attributes.get("consuming")
-    if consuming is None:
+    flags = {name: _flag(attributes, name, what) for name in ("consuming", "dwell") if name in attributes}
+    if flags.get("dwell"):
+        for other in sorted(attributes.keys() & {"consuming", "via"}):
+            raise ModelError(f"The {what} has both 'dwell' and '{other}'. Keep one.")
+        return DelayNote(formulas, distribution, consuming=True, dwell=True)
+    if "consuming" not in flags:
         raise ModelError(
             f"The {what} has no 'consuming'. Add consuming=\"true\" if the reactants are taken at the start, "
-            'or consuming="false" if they are taken at completion.'
+            'consuming="false" if they are taken at completion, or dwell="true" for a dwell time.'
         )
-    if consuming.lower() not in _TRUTH:
-        raise ModelError(f'The {what} has consuming="{consuming}". {suggest(consuming, ["true", "false"])}')
-    if "via" in attributes and not (attributes["via"] and _TRUTH[consuming.lower()]):
+    if "via" in attributes and not (attributes["via"] and flags["consuming"]):
         raise ModelError(f"The {what} has a 'via', which needs a species' id and consuming=\"true\".")
-    formulas = {name: attributes[name] for name in needed}
-    return DelayNote(formulas, distribution, _TRUTH[consuming.lower()], attributes.get("via"))
+    return DelayNote(formulas, distribution, flags["consuming"], attributes.get("via"))
+
+
+def _flag(attributes: Mapping[str, str], name: str, what: str) -> bool:
+    if (text := attributes[name]).lower() not in _TRUTH:
+        raise ModelError(f'The {what} has {name}="{text}". {suggest(text, ["true", "false"])}')
+    return _TRUTH[text.lower()]
+
+
+def elements_named(parent: Element, name: str) -> list[Element]:
+    """This project's, of any version, anywhere below."""
+    return [*parent.iter(*(f"{{{uri}}}{name}" for uri in NAMESPACES.values()))]
 
 
 def _read_options(attributes: dict[str, str], where: str, found: Annotations) -> None:

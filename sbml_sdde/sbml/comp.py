@@ -7,7 +7,7 @@ from lxml import etree
 
 from ..errors import ModelError
 from . import xml
-from .annotation import NAMESPACE, WORDS, read_annotations
+from .annotation import WORDS, elements_named, read_annotations
 from .document import explain
 from .editing import move_to_annotations
 from .hierarchy import gather, has_submodels
@@ -49,7 +49,7 @@ def _delays(root: Element) -> list[tuple[Element, Element]]:
     """Each delay annotation, with the <math> of its reaction."""
     return [
         (delay, math)
-        for delay in root.iter(f"{{{NAMESPACE}}}delay")
+        for delay in elements_named(root, "delay")
         for math in children(delay.getparent().getparent(), "kineticLaw", "math")
         if children(math, "*")
     ]

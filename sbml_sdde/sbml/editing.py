@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from lxml import etree
 
-from .annotation import NAMESPACE, read_attributes
-from .notes import read_note, write_note
+from .annotation import NAMESPACES, elements_named, read_attributes
+from .notes import read_note, version_for, write_note
 from .xml import Element, children, identifier, local_name, namespace
 
 
@@ -15,7 +15,7 @@ def set_delay(root: Element, reaction: str, attributes: Mapping[str, str] | None
         one for one in children(root, "model", "listOfReactions", "reaction") if identifier(one) == reaction
     )
     if attributes is None:
-        for annotation in [*element.iter(f"{{{NAMESPACE}}}delay")]:
+        for annotation in elements_named(element, "delay"):
             remove(annotation)
         write_note(element, None)
     else:
@@ -40,7 +40,8 @@ def move_to_annotations(root: Element) -> None:
 
 def _state(owner: Element, attributes: Mapping[str, str]) -> None:
     """A line in the notes is kept up to date."""
-    _annotate(owner, "delay" if local_name(owner) == "reaction" else "options").attrib.update(attributes)
+    name = "delay" if local_name(owner) == "reaction" else "options"
+    _annotate(owner, name, NAMESPACES[version_for(attributes)]).attrib.update(attributes)
     if read_note(owner) is not None:
         write_note(owner, attributes)
 
@@ -74,18 +75,19 @@ def _value_holders(model: Element, level: int) -> Iterator[tuple[str, Element, s
             yield element.get("id", ""), element, "stoichiometry"
 
 
-def _annotate(owner: Element, name: str) -> Element:
+def _annotate(owner: Element, name: str, uri: str) -> Element:
     """This project's element in the owner's annotation, without attributes."""
     annotation = owner.find("{*}annotation")
     if annotation is None:
         annotation = etree.Element(f"{{{namespace(owner)}}}annotation")
         notes = owner.find("{*}notes")
         _insert(owner, 0 if notes is None else owner.index(notes) + 1, annotation)
-    element = annotation.find(f"{{{NAMESPACE}}}{name}")
-    if element is None:
-        element = etree.Element(f"{{{NAMESPACE}}}{name}", nsmap={"sdde": NAMESPACE})
+    element = etree.Element(f"{{{uri}}}{name}", nsmap={"sdde": uri})
+    if earlier := elements_named(annotation, name):
+        element.tail = earlier[0].tail
+        annotation.replace(earlier[0], element)
+    else:
         _insert(annotation, 0, element)
-    element.attrib.clear()
     return element
 
 

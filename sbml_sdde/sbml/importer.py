@@ -9,12 +9,12 @@ from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
 from .bioscrape import is_from_bioscrape, may_be_for_bioscrape, read_completions, read_hill_laws
 from .document import read_document, refuse_shadowed_names
+from .dwell import check_exits, check_waiting
 from .events import read_events
 from .packages import refuse_packages
 from .reactions import ReactionReader
 from .symbols import Symbols
 from .units import molecules_per_unit
-from .via import check_via
 from .xml import parse
 
 
@@ -27,9 +27,9 @@ def read_system(text: str) -> System:
     model = document.getModel()
     counts = is_from_bioscrape(root)
     symbols = Symbols(model, counts=counts)
-    reactions = ReactionReader(symbols, read_hill_laws(root))
+    reactions = ReactionReader(symbols, read_hill_laws(root), annotations.delays)
     read_algebraic_rules(symbols)
-    channels = reactions.read(annotations.delays, read_completions(root))
+    channels = reactions.read(read_completions(root))
     events = read_events(symbols)
     if model.getLevel() == 2:
         _assume_unit_sizes(symbols, active_formulas(channels, symbols.rate_rules, events))
@@ -51,6 +51,7 @@ def read_system(text: str) -> System:
         settable=_settable(symbols, counts),
     )
     _require_constant_delays(system := System(network))
+    check_exits(system)
     check_delays(system)
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
     if not counts and may_be_for_bioscrape(root):
@@ -89,8 +90,8 @@ def _require_constant_delays(system: System) -> None:
     for channel in (one for one in system.channels if one.delay):
         if any(map(system.varies, channel.delay_formulas)):
             raise ModelError(
-                f"The delay of reaction '{channel.reaction}' changes during a run. Give a number or a formula "
-                "over constants; for a varying lag, use delay() in the kinetic law."
+                f"The {channel.what_it_waits} of reaction '{channel.reaction}' changes during a run. Give a "
+                "number or a formula over constants; for a varying lag, use delay() in the kinetic law."
             )
         if any(system.varies(amount) for _, amount in channel.now + channel.later):
             raise ModelError(
@@ -105,7 +106,7 @@ def check_delays(system: System) -> None:
     for channel in system.channels:
         if channel.delay:
             delay_of(channel, value_of)
-    check_via(system, value_of)
+    check_waiting(system, value_of)
 
 
 def _warn_of_clipped_normals(system: System, from_bioscrape: set[str]) -> None:

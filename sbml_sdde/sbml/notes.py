@@ -9,17 +9,23 @@ from lxml import etree
 from ..errors import ModelError
 from .xml import Element, identifier, local_name, namespace
 
-VERSION = "1"
+_VERSIONS = ("1", "2")
 _XHTML = "http://www.w3.org/1999/xhtml"
 _LINE = re.compile(r"\bsdde\s*:(\s*\w+\s*=.*)", re.IGNORECASE)
 _KEY = re.compile(r"[\s,;]+(\w+)\s*=(?!=)")
 _NEAR_MISS = re.compile(
-    r"sdde:delay|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=|\bsd{1,3}e?\W{0,3}(delay|distribution|history)\s*="
-    r"|^\s*sdde\s*:\s*(delay|distribution)\b",
+    r"sdde:delay|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=|\bdwell\s*=\W*true|\bsd{1,3}e?\W{0,3}(delay|dwell|distribution|history)\s*="
+    r"|^\s*sdde\s*:\s*(delay|dwell|distribution)\b",
     re.IGNORECASE,
 )
 # Antimony reads notes as Markdown, so a*b*c arrives as a<i>b</i>c.
 _MARKUP = {"i": "*", "em": "*", "strong": "**", "span": "", "code": "", "a": "", "b": ""}
+
+
+def version_for(attributes: Mapping[str, str]) -> str:
+    """The lowest version of the notes, and of the annotation, that has them."""
+    is_new = {"dwell", "shift"} & attributes.keys() or attributes.get("distribution", "").lower() == "weibull"
+    return "2" if is_new else "1"
 
 
 def read_note(owner: Element) -> dict[str, str] | None:
@@ -40,12 +46,12 @@ def read_note(owner: Element) -> dict[str, str] | None:
     _, *parts = _KEY.split(" " + " ".join(dict.fromkeys(found)).replace("\\", ""))
     keys = ["value" if key == "delay" else key for key in parts[::2]]
     for key in keys:
-        if get_close_matches(key, ["delay"]):
+        if get_close_matches(key, ["delay", "dwell"], n=1) == ["delay"]:
             raise ModelError(f"{where} have the unknown attribute '{key}'. Did you mean 'delay'?")
     if len(set(keys)) < len(keys):
         raise ModelError(f"{where} give the same key twice after 'sdde:'. Keep one.")
     attributes = {key: text.strip().strip("\"'") for key, text in zip(keys, parts[1::2], strict=True)}
-    if attributes.pop("version", VERSION) != VERSION:
+    if attributes.pop("version", "1") not in _VERSIONS:
         raise ModelError(f"{where} are from a newer release: upgrade sbml-sdde.")
     return attributes
 
@@ -81,6 +87,8 @@ def write_note(owner: Element, attributes: Mapping[str, str] | None) -> None:
         owner.insert(0, notes)
     body = notes.find(".//{*}body")
     line = etree.SubElement(notes if body is None else body, f"{{{_XHTML}}}p", nsmap={None: _XHTML})
+    if (version := version_for(attributes)) != "1":
+        attributes = {**attributes, "version": version}
     pairs = (f"{'delay' if key == 'value' else key}={text}" for key, text in attributes.items())
     line.text = f"sdde: {' '.join(pairs)}"
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..errors import ModelError, suggest
+from ..errors import ModelError, listing, suggest
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
 from ..network.parts import Change, Channel, RandomDelay, combine, concentration, opposite
 from ..network.reversible import LawSplitter
@@ -15,24 +15,23 @@ from .symbols import Symbols, stoichiometry
 
 
 class ReactionReader:
-    def __init__(self, symbols: Symbols, laws: Mapping[str, str]) -> None:
+    def __init__(self, symbols: Symbols, laws: Mapping[str, str], delays: Mapping[str, DelayNote]) -> None:
         """Makes each reaction's id stand for its rate. `laws` replace kinetic laws."""
         self._symbols, self._model, self._laws = symbols, symbols.model, laws
+        self._delays = delays
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
         symbols.rules |= {
             reaction.getId(): self._law(reaction) for reaction in self._model.getListOfReactions()
         }
 
-    def read(
-        self, delays: Mapping[str, DelayNote], completions: Mapping[str, Completion]
-    ) -> tuple[Channel, ...]:
+    def read(self, completions: Mapping[str, Completion]) -> tuple[Channel, ...]:
         split = LawSplitter({*self._species, *map(concentration, self._species)}, self._symbols.rules)
         try:
             return tuple(
                 channel
                 for reaction in self._model.getListOfReactions()
                 for name in [reaction.getId()]
-                for channel in self._channels(reaction, split, delays.get(name), completions.get(name))
+                for channel in self._channels(reaction, split, self._delays.get(name), completions.get(name))
             )
         except CycleError as cycle:
             raise circular_definition(cycle) from None
@@ -48,6 +47,8 @@ class ReactionReader:
         if name in self._laws:
             return self._symbols.math.parse(self._laws[name], scope, f"the propensity of reaction '{name}'")
         if law is None or not law.isSetMath():
+            if name in self._delays and self._delays[name].dwell:
+                return ZERO
             raise ModelError(f"Reaction '{name}' has no kinetic law. Give it one, or remove the reaction.")
         return self._symbols.math.read(law.getMath(), scope, f"the kinetic law of reaction '{name}'")
 
@@ -68,8 +69,10 @@ class ReactionReader:
         )
         products = [reference.getSpecies() for reference in reaction.getListOfProducts()]
         directions = split(whole.rate, products) if reaction.getReversible() else (whole.rate, ZERO)
-
         if directions is not None and directions[1] is ZERO:
+            if note and note.dwell:
+                species, delay = _dwelling_species(reaction, taken + taken_later), self._delay(reaction, note)
+                return [Channel(name, ZERO, (), whole.now, delay, consuming=True, dwell=species)]
             if note and note.consuming:
                 now, later = combine(opposite(taken + taken_later)), combine(made + made_later)
             elif note:
@@ -158,6 +161,28 @@ class ReactionReader:
         return symbol(factor)
 
     def _delay(self, reaction: Any, note: DelayNote) -> Expr | RandomDelay:
-        scope, where = self._symbols.local_scope(reaction), f"the delay of reaction '{reaction.getId()}'"
+        scope, where = (
+            self._symbols.local_scope(reaction),
+            f"the {note.what} of reaction '{reaction.getId()}'",
+        )
         values = {name: self._symbols.math.parse(text, scope, where) for name, text in note.formulas.items()}
         return RandomDelay(note.distribution, tuple(values.items())) if note.distribution else values["value"]
+
+
+def _dwelling_species(reaction: Any, taken: Change) -> str:
+    written = [*dict.fromkeys(one.getSpecies() for one in reaction.getListOfReactants())]
+    where = f"Reaction '{reaction.getId()}' has a dwell time, which needs exactly one reactant"
+    if len(written) != 1:
+        remedy = (
+            "Make a catalyst a modifier, or let the reactants first form one species that then dwells."
+            if written
+            else "To delay what it makes, give it a delay instead."
+        )
+        raise ModelError(f"{where}, but it has {listing(written) or 'none'}. {remedy}")
+    if not taken:
+        raise ModelError(
+            f"{where} that it can take, but '{written[0]}' is a boundary species. Let it vary freely."
+        )
+    if taken != ((written[0], ONE),):
+        raise ModelError(f"{where}, of which it takes one molecule. Give '{written[0]}' the stoichiometry 1.")
+    return taken[0][0]

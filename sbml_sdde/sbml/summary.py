@@ -42,9 +42,9 @@ def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
 
     note, delay = notes.get(reaction.getId()), ""
     if note:
-        delay = ", ".join(note.formulas.values())
+        delay = ", ".join("shift=" * (key == "shift") + text for key, text in note.formulas.items())
         delay = f"{note.distribution}({delay})" if note.distribution else delay
-        delay += ", consuming" if note.consuming else ", non-consuming"
+        delay += f", {note.kind}"
         delay += f", via {note.via}" if note.via else ""
     equation = (
         f"{side(reaction.getListOfReactants())} {'⇢' if note else '→'} {side(reaction.getListOfProducts())}"

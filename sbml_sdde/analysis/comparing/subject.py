@@ -59,8 +59,8 @@ def _delays(system: System, sbml: str, at_start: Values) -> pandas.DataFrame:
                 "reaction": channel.reaction,
                 "delay": f"{note.distribution}({listed})" if note.distribution else "".join(parts.values()),
                 "mean": _number(delay_of(channel, at_start).mean),
-                "kind": "consuming" if channel.consuming else "non-consuming",
-                "via": channel.via or "",
+                "kind": note.kind,
+                "via": note.via or "",
             }
         )
     return pandas.DataFrame(rows)

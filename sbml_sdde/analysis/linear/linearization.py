@@ -15,8 +15,9 @@ from ...errors import ModelError, require_choice, require_names, warn
 from ...network.numeric import Floats
 from ...results.result import Result
 from .quadrature import Integral, autocovariance, integrate_spectrum
-from .response import Complexes, Response
+from .response import Response
 from .roots import rightmost_roots
+from .stages import Complexes
 from .steady import SteadyStateEquations
 
 if TYPE_CHECKING:

@@ -69,7 +69,8 @@ def _along_the_way(model: Model, equations: SteadyStateEquations, history: Histo
     moving = (np.abs(states - states[-1]) > 1e-4 * np.abs(states).max(axis=0)).any(axis=1)
     settled = times[moving].max(initial=0)
     if longest := max(
-        [delay.mean for delay in equations.delays] + [slope.lag for slope in equations.slopes(states[-1])]
+        [delay.mean for delay in equations.delays + equations.dwell_times]
+        + [slope.lag for slope in equations.slopes(states[-1])]
     ):
         end = min(2 * settled + _DELAYS_TO_SETTLE * longest, _MOST_DELAYS * longest)
         if (late := _late_mean(model, equations, history, end)) is not None:

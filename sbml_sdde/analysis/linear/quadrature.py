@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...network.numeric import Floats
-from .response import Complexes, Response
+from .response import Response
+from .stages import Complexes
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TOLERANCE = 1e-6
@@ -24,7 +25,9 @@ class Integral(NamedTuple):
 def integrate_spectrum(response: Response, roots: Complexes) -> Integral:
     """Halves the panels whose halves disagree with them most. The first ones crowd round each root."""
     scales = [response.fastest, *np.abs(roots), *(1 / lag for lag in response.lags)]
-    scales += [1 / delay.reach for delay in response.equations.delays if delay.reach]
+    scales += [
+        1 / delay.reach for delay in response.equations.delays + response.equations.dwell_times if delay.reach
+    ]
     low, high = min(scales) / 30, max(scales) * 1e7
     peaks = [
         root.imag + root.real * np.array([-9, -3, -1, 0, 1, 3, 9]) for root in roots if root.imag > -root.real

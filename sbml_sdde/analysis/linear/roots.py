@@ -5,7 +5,8 @@ from numpy.polynomial import chebyshev
 
 from ...network.delays import DelayDistribution, Fixed
 from ...network.numeric import Floats
-from .response import Complexes, Response
+from .response import Response
+from .stages import Complexes
 
 MOST_ROOTS = 20
 _LARGEST_MATRIX, _NODES = 700, (6, 48)
@@ -17,7 +18,8 @@ def rightmost_roots(response: Response) -> Complexes:
     """By falling real part, without the zeros that conservation laws bring."""
     estimates = np.linalg.eigvals(_generator(response)).astype(complex)
     estimates = estimates[np.abs(estimates).argsort()[len(response.equations.conserved) :]]
-    if any(slope.lag or response.equations.delays[slope.process] != Fixed(0) for slope in response.slopes):
+    delays = response.equations.delays
+    if response.pools or any(slope.lag or delays[slope.process] != Fixed(0) for slope in response.slopes):
         upper = estimates[estimates.imag >= 0]
         with np.errstate(all="ignore"):
             seeds = [
@@ -43,8 +45,9 @@ def _generator(response: Response) -> Floats:
     delayed = sorted(
         {slope.process for slope in response.slopes if equations.delays[slope.process] != Fixed(0)}
     )
-    nodes = int(np.clip(_LARGEST_MATRIX / max(len(reads) + len(delayed), 1), *_NODES))
-    size = response.size + nodes * (len(reads) + len(delayed))
+    lines = len(reads) + len(delayed) + len(equations.dwell_times)
+    nodes = int(np.clip(_LARGEST_MATRIX / max(lines, 1), *_NODES))
+    size = response.size + nodes * lines
     generator, unit, free = np.zeros((size, size)), np.eye(size), response.size
 
     def passed(signal: Floats, delay: DelayDistribution) -> Floats:
@@ -64,17 +67,45 @@ def _generator(response: Response) -> Floats:
     ending = starting.copy()
     for index in delayed:
         ending[index] = passed(starting[index], equations.delays[index])
+    _add_stages(response, generator[free:], np.array([starting, ending]), ending)
     generator[: response.size] = equations.now @ starting + equations.later @ ending
     return generator
 
 
-def _delay_line(delay: DelayDistribution, nodes: int) -> tuple[Floats, Floats]:
+def _add_stages(response: Response, rows: Floats, firings: Floats, ending: Floats) -> None:
+    """Fills the generator's last `rows`, and the stages' completions. A line has the entries that would survive."""
+    stages = [(resting, n) for resting in response.pools for n in range(len(resting.stays))]
+    if not stages:
+        return
+    size, nodes, exits = rows.shape[1], len(rows) // len(stages), [one.pool.exits[n] for one, n in stages]
+    own = np.eye(size)[-len(rows) :].reshape(len(stages), nodes, size)
+    lines = [_delay_line(one.pool.delays[n], nodes, one.hazard) for one, n in stages]
+    ending[exits] = firings[1, exits] = [
+        weights[1:] @ line for (_, weights), line in zip(lines, own, strict=True)
+    ]
+    entries, at_once = (
+        np.array([one.pool.entries[n] for one, n in stages]),
+        [weights[0] for _, weights in lines],
+    )
+    entering = np.linalg.solve(
+        np.eye(len(stages)) - entries[:, 1, exits] * at_once, np.tensordot(entries, firings)
+    )
+    ending[exits] += np.array(at_once)[:, None] * entering
+    for place, (one, n) in enumerate(stages):
+        surplus = np.tensordot(one.pool.removals, firings) - one.hazard * np.eye(size)[one.pool.row]
+        passed = lines[place][0] @ np.vstack([entering[place], own[place]])
+        rows[place * nodes : (place + 1) * nodes] = passed - one.entering[n] * surplus
+
+
+def _delay_line(delay: DelayDistribution, nodes: int, hazard: float = 0) -> tuple[Floats, Floats]:
     """From a signal and its earlier values: the rates of change of those, and the mean over the delay distribution."""
     reach = float(delay.quantile(0.9999))
     fit = np.linalg.inv(chebyshev.chebvander(points := chebyshev.chebpts2(nodes + 1), nodes))
     slopes = -2 / reach * chebyshev.chebvander(points[1:], nodes - 1) @ chebyshev.chebder(fit)
     ages = delay.quantile((np.arange(2000) + 0.5) / 2000)
-    return slopes, chebyshev.chebvander(2 * ages / reach - 1, nodes).mean(axis=0) @ fit
+    return slopes, np.exp(-hazard * ages) @ chebyshev.chebvander(2 * ages / reach - 1, nodes) @ fit / len(
+        ages
+    )
 
 
 def _dips(response: Response) -> Complexes:
@@ -94,7 +125,8 @@ def _dips(response: Response) -> Complexes:
 
 def _beyond_poles(response: Response) -> Complexes:
     """Modes that decay faster than a random delay's tail are lost where the nodes cut that off."""
-    rates = {1 / delay.mean for delay in response.equations.delays if not isinstance(delay, Fixed)}
+    delays = response.equations.delays + response.equations.dwell_times
+    rates = {1 / delay.mean for delay in delays if not isinstance(delay, Fixed)}
     grid = -np.geomspace(0.3, 30, 12)[:, None] + [0, 1j, 4j]
     return np.outer(sorted(rates)[:4], grid.ravel()).ravel().astype(complex)
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -12,11 +13,13 @@ from ...dynamics.history import History
 from ...errors import ModelError
 from ...network.calculus import differentiating
 from ...network.delays import DelayDistribution, Fixed, delay_of
+from ...network.dwelling import dwellings
 from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System
 from .lsoda import Lsoda, one_at_a_time
+from .stages import Pool, RestingPool
 
 _NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
 
@@ -44,7 +47,12 @@ class SteadyStateEquations:
         self.now = self._matrix([one.now for one in self.processes])
         self.later = self._matrix([one.later for one in self.processes])
         self.net = self.now + self.later
-        self.delays: list[DelayDistribution] = [delay_of(one, self._at_start) for one in self.processes]
+        self.delays: list[DelayDistribution] = [
+            Fixed(0) if one.dwell else delay_of(one, self._at_start) for one in self.processes
+        ]
+        """A stage has none: its rate is that of its completions."""
+        self._pools = [Pool(system, one, len(self.processes)) for one in dwellings(system.channels, ())]
+        self.dwell_times = [delay for pool in self._pools for delay in pool.delays]
         self.initial = np.array([self._at_start(symbol(name)) for name in self.names])
         self._derivatives = [
             (index, leaf, differentiating(lambda one, leaf=leaf: ONE if one is leaf else ZERO)(process.rate))  # type: ignore[misc]
@@ -62,7 +70,13 @@ class SteadyStateEquations:
         self._totals = self.conserved @ (self.initial + self.later @ under_way)
 
     def rates(self, state: Floats) -> Floats:
-        return self._values(state, [one.rate for one in self.processes])
+        rates = self._values(state, [one.rate for one in self.processes])
+        for resting in self.pools(state):
+            rates[resting.pool.exits] = resting.completions
+        return rates
+
+    def pools(self, state: Floats) -> list[RestingPool]:
+        return [pool.at_rest(partial(self._values, state)) for pool in self._pools]
 
     def slopes(self, state: Floats) -> list[Slope]:
         """A lag that depends on the state counts at its value there: at rest, moving it changes nothing."""
@@ -154,6 +168,13 @@ class SteadyStateEquations:
         gradients = np.zeros(self.net.T.shape)
         for slope in self.slopes(state):
             gradients[slope.process, slope.variable] += slope.value
+        for pool in self._pools:
+            for row in {self._rows[leaf.name] for leaf in walk(*pool.formulas) if leaf.name in self._rows}:
+                step = 1e-7 * _sizes(np.abs(state))[row] * (np.arange(len(state)) == row)
+                here, there = (
+                    pool.at_rest(partial(self._values, one)).completions for one in (state, state + step)
+                )
+                gradients[pool.exits, row] = (there - here) / step[row]
         return gradients
 
     def _values(self, state: Floats, formulas: list[Expr]) -> Floats:

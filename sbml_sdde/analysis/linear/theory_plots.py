@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...results.plots import literal, new_figure
 from ...results.result import Result
-from .response import Complexes
+from .stages import Complexes
 
 
 class Theory(Protocol):

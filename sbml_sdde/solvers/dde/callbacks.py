@@ -45,6 +45,18 @@ class Rows(NamedTuple):
     remembered: tuple[str, ...]
 
 
+Changes = tuple[tuple[str, Expr], ...]
+"""New values of variables, all computed from the old ones."""
+ASSIGNED = symbol("assigned value")
+
+
+class Jumps(NamedTuple):
+    """Of dwelling species, beside those of events."""
+
+    after_assignments: tuple[tuple[str, Changes], ...]
+    completions: tuple[tuple[Expr, Changes], ...]
+
+
 class Callback(NamedTuple):
     slot: Slot
     code: Compiled
@@ -114,13 +126,19 @@ def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: Rows) -> Callback:
 
 
 @lru_cache(maxsize=32)
-def of_events(events: tuple[Event, ...], rows: Rows) -> Callback:
+def of_events(events: tuple[Event, ...], jumps: Jumps, rows: Rows) -> Callback:
     """It settles them."""
 
+    def change(changes: Changes) -> None:
+        write = reader.writer()
+        for name, value in [(name, write(formula)) for name, formula in changes]:
+            reader.inputs[reader.rows[symbol(name)]] = value
+            if sign_of(name) in reader.rows:
+                reader.inputs[reader.rows[sign_of(name)]] = (value > 0).to(REAL)
+
     def assign(target: str, value: Value, _: Value) -> None:
-        reader.inputs[reader.rows[symbol(target)]] = value
-        if sign_of(target) in reader.rows:
-            reader.inputs[reader.rows[sign_of(target)]] = (value > 0).to(REAL)
+        reader.inputs[reader.rows[ASSIGNED]] = value
+        change((*dict(jumps.after_assignments).get(target, ()), (target, ASSIGNED)))
 
     reader = Reader(EVENTS, rows)
     reader.f.supplied |= {key: field.of(reader.f) for key, field in ENGINE.items()}
@@ -128,5 +146,9 @@ def of_events(events: tuple[Event, ...], rows: Rows) -> Callback:
     with reader.f.when(reader.has_begun.equals(0)):
         machine.reset(reader.entropy)
         reader.has_begun = 1
+    for is_due, changes in jumps.completions:
+        with reader.f.when(reader.writer()(is_due) > 0):
+            change(changes)
+            machine.memory[engine.EXECUTED] += 1
     machine.settle(engine.Instant(reader.time, reader.writer, assign))
     return reader.compiled(EVENTS, 0, len(rows.inputs), 100 * len(events))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dynamics.polyline import polyline
-from ...network.delays import NEGLIGIBLE, DelayDistribution, Fixed
+from ...network.delays import NEGLIGIBLE, DelayDistribution, Fixed, Shifted
 from ...network.numeric import Floats
 
 _RESOLUTION = 1e-7
@@ -35,7 +35,9 @@ def convolution(delay: DelayDistribution, span: float) -> Convolution:
     at_once = float(1 - delay.survival(shortest)) if first < shortest else 0.0
     first, last = max(first, shortest), min(delay.reach, span)
     last = max(last, first + shortest)
-    spacings = (np.linspace(first, last, _SAMPLES), np.geomspace(first, last, _SAMPLES))
+    spacings: tuple[Floats, ...] = (np.linspace(first, last, _SAMPLES), np.geomspace(first, last, _SAMPLES))
+    if isinstance(delay, Shifted):  # Its density may be infinite where it sets in.
+        spacings += (first + np.geomspace(min(shortest, last - first), last - first, _SAMPLES),)
     ages = np.unique(np.round(np.concatenate(spacings) / shortest, 3)) * shortest
     survival = delay.survival(ages)
     survival[0] = 1 - at_once
@@ -43,4 +45,16 @@ def convolution(delay: DelayDistribution, span: float) -> Convolution:
     lags, values = polyline(ages, survival, _TOLERANCE)
     return Convolution(
         lags, np.append(-np.diff(values) / np.diff(lags), 0), at_once, {first, last} - {shortest}
+    )
+
+
+def of_stage(delay: DelayDistribution, span: float) -> Convolution:
+    """No share is taken at once, which in a chain would be an algebraic loop. A sharp time is a single lag."""
+    if not is_spread(delay, span):
+        return Convolution(np.array([delay.mean]), np.zeros(1), 0, {delay.mean})
+    lags, densities, at_once, edges = table = convolution(delay, span)
+    return (
+        Convolution(np.append(0, lags), np.append(at_once / lags[0], densities), 0, edges)
+        if at_once
+        else table
     )

@@ -86,6 +86,17 @@ class DenseOutput(Part):
         piece = find_piece(f, then, now, self.pieces, self.count, self.width, self.cursors + cursor)
         return value_in(f, piece, variable, then)
 
+    @routine(REAL)
+    def slope(self, variable: Value, lag: Value, cursor: Value) -> Value:
+        """The lag must reach behind the step being taken."""
+        f, then = self.f, self.now - lag
+        piece = find_piece(f, then, self.now, self.pieces, self.count, self.width, self.cursors + cursor)
+        x = at_most(at_least((then - piece[END]) * piece[INVERSE_LENGTH], -1), 0)
+        coefficients, slope = piece + (variable * TERMS + COEFFICIENTS), f.variable(f.constant(0, REAL))
+        with f.descending(1, piece[DEGREE].to(INT) + 1) as term:
+            slope.set(mul_add(slope.get(), x, coefficients[term] * term.to(REAL)))
+        return slope.get() * piece[INVERSE_LENGTH]
+
 
 def dense_output_shape(variables: int) -> tuple[int, int]:
     """Its first capacity, and the width of a piece."""

@@ -1,7 +1,9 @@
 """Evaluating the drift: first what it needs of the past, by tables, and then the model's own formulas."""
 
+from collections.abc import Callable
+
 from ...codegen.block import Memory, Number, Part, routine
-from ...codegen.values import INT, REAL, Value, at_least, at_most, mul_add
+from ...codegen.values import INT, REAL, Value, at_least, at_most, external, mul_add
 from . import history
 from .callbacks import DRIFT
 from .dense_output import SPARE_CURSORS, DenseOutput, find_piece, value_in
@@ -15,7 +17,7 @@ class Drift(Part):
     histories, history_count, history_pieces = Memory(INT), Number(INT), Memory()
     """For each: its row, its first piece, and how many it has."""
     convolutions, convolution_count, densities = Memory(INT), Number(INT), Memory()
-    """For each: its row, its counter, and where its lags and densities begin and end, after those of the reads."""
+    """For each: its row, its counter, its hazard or -1, and where its lags and densities begin and end."""
 
     @routine()
     def evaluate(self, time: Value) -> None:
@@ -32,12 +34,29 @@ class Drift(Part):
             piece = find_piece(f, now, now, pieces, count, width, past.cursors + (index + SPARE_CURSORS))
             inputs[row] = value_in(f, piece, 0, now)
         with f.range(0, self.convolution_count) as index:
-            row, counter, first, end = (self.convolutions[4 * index + n] for n in range(4))
-            rate, newer, density = (f.variable(f.constant(0, REAL)) for _ in range(3))
-            with f.range(first, end) as term:
-                older = past.read(counter, lags[term], term + (SPARE_CURSORS + self.history_count))
+            inputs[self.convolutions[5 * index]] = self._completing(
+                *(self.convolutions[5 * index + n] for n in range(1, 5))
+            )
+        DRIFT.call(self)
+
+    def _completing(self, counter: Value, hazard: Value, first: Value, end: Value) -> Value:
+        f, past = self.f, DenseOutput(self.f)
+        rate, newer, density = (f.variable(f.constant(0, REAL)) for _ in range(3))
+
+        def surviving(read: Callable[[Value, Value, Value], Value], term: Value) -> Value:
+            lag, cursor = self.lags[term], term + (SPARE_CURSORS + self.history_count)
+            count = f.variable(read(counter, lag, cursor))
+            with f.when(hazard >= 0):
+                risk = past.inputs[past.rows[hazard]] - past.read(hazard, lag, cursor)
+                count.set(count.get() * external("exp", at_most(-risk, 100)))
+            return count.get()
+
+        with f.either((end - first).equals(1)) as (sharp, spread):
+            with sharp:
+                rate.set(surviving(past.slope, first))
+            with spread, f.range(first, end) as term:
+                older = surviving(past.read, term)
                 rate.set(mul_add(newer.get() - older, density.get(), rate.get()))
                 newer.set(older)
                 density.set(self.densities[term])
-            inputs[row] = rate.get()
-        DRIFT.call(self)
+        return rate.get()

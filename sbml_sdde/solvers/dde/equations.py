@@ -9,50 +9,59 @@ from ...codegen.values import LANES
 from ...dynamics.past import reads_of, with_past
 from ...network.calculus import Gradient, gradients
 from ...network.conditions import widened
+from ...network.dwelling import Transfer
 from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.forcing import staircases
 from ...network.parts import Channel
 from ...network.starting import SPAN, START
 from ...network.system import System
 from ...network.zero import forgiving, kept_off_zero
-from .callbacks import DRIFT, JACOBIAN, LEVELS, READS, Callback, Rows, Slot, of_events, of_formulas, sign_of
-
-RELATIVE_SLACK, STEP = symbol("relative slack"), symbol("length of the step")
-
-
-def slack_of(name: str) -> Expr:
-    return symbol(f"slack of {name}")
-
-
-def lag_of(channel: Channel) -> Expr:
-    return symbol(f"delay of {channel.reaction}")
-
-
-def prompt_share(channel: Channel) -> Expr:
-    return symbol(f"prompt share of {channel.reaction}")
-
-
-def from_history(channel: Channel) -> Expr:
-    return symbol(f"completions of {channel.reaction} from before the start")
-
-
-def from_convolution(channel: Channel) -> Expr:
-    return symbol(f"completions of {channel.reaction}")
-
-
-def counter(channel: Channel) -> str:
-    return f"firings of {channel.reaction}"
+from .callbacks import (
+    ASSIGNED,
+    DRIFT,
+    JACOBIAN,
+    LEVELS,
+    READS,
+    Callback,
+    Jumps,
+    Rows,
+    Slot,
+    of_events,
+    of_formulas,
+    sign_of,
+)
+from .dwelling import Stages
+from .names import (
+    RELATIVE_SLACK,
+    STEP,
+    counter,
+    from_convolution,
+    from_history,
+    lag_of,
+    prompt_share,
+    slack_of,
+)
 
 
 class MeanField:
-    """Its state is the system's, then a count of the firings of each channel that is `convolved` with its delay."""
+    """Its state is the system's, then a count of the firings of each channel that is `convolved` with its delay.
 
-    def __init__(self, system: System, convolved: tuple[Channel, ...], reported: tuple[Expr, ...]) -> None:
+    Every stage is among those, even if its dwell time is `sharp`. What else the stages need comes last.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        convolved: tuple[Channel, ...],
+        sharp: tuple[Channel, ...],
+        reported: tuple[Expr, ...],
+    ) -> None:
         """`reported` are the reads of the past that outputs need."""
         self._system, self.convolved, self.reported = system, convolved, reported
         self.varies = system.varies
         self.delayed = [channel for channel in system.channels if channel.delay is not None]
-        self.states = (*system.states, *map(counter, convolved))
+        self._sharp, self.stages = sharp, Stages(system, sharp)
+        self.states = (*system.states, *map(counter, convolved), *self.stages.states)
         self.rates: list[tuple[str, Expr]] = []
         """Of starts and completions, each with its reaction."""
         drifts = {name: self._with_past(rule) for name, rule in system.rate_rules.items()}
@@ -63,6 +72,8 @@ class MeanField:
                 for name, amount in change:
                     drifts[name] = drifts.get(name, ZERO) + self._with_past(amount) * rate
         drifts |= {counter(channel): self._starting(channel) for channel in convolved}
+        drifts |= self.stages.drifts(self._transferring)
+        self._jumps = Jumps(self.stages.after_assignments(), self.stages.completions())
         self.integrated = set(drifts)
         """Only events change the other variables."""
         formulas = [*drifts.values(), *map(self._with_past, system.formulas())]
@@ -92,10 +103,15 @@ class MeanField:
         watched = [TIME - lag for lag in self.moving_lags] + [
             Expr("not", one.trigger) for one in self._events
         ]
+        watched += [is_due for is_due, _ in self._jumps.completions]
+        self.triggers = len(watched) - len(self.moving_lags)
         self._watched = [*map(self.forgiving, [*watched, *self.thresholds, *halves])]
         self._outputs = [self.forgiving(self._with_past(read)) for read in reported]
 
-        evaluated = dict.fromkeys(walk(*map(self.forgiving, formulas), *self._watched, *self._outputs))
+        jumped = [formula for _, changes in self._jumps.completions for _, formula in changes]
+        evaluated = dict.fromkeys(
+            walk(*map(self.forgiving, formulas), *self._watched, *self._outputs, *jumped)
+        )
         self.guarded = [name for name in drifts if slack[name] in evaluated]
         """The variables whose errors must not carry them below zero."""
         self.fixed_reads = [read for read in reads_of(self.drifts) if not system.varies(read.args[0])]
@@ -110,9 +126,10 @@ class MeanField:
             *map(slack_of, self.guarded),
             *map(sign_of, self.guarded),
         ]
-        inputs += [*map(from_history, self.delayed), *map(from_convolution, convolved)]
+        inputs += [*map(from_history, self.delayed), *map(from_convolution, convolved), ASSIGNED]
         remembered = dict.fromkeys(node.name for node in evaluated if node.op == "past")
-        self._rows = Rows(tuple(inputs), (*remembered, *map(counter, convolved)))
+        remembered |= dict.fromkeys([*map(counter, convolved), *self.stages.hazards.values()])
+        self._rows = Rows(tuple(inputs), tuple(remembered))
         self.remembered = self._rows.remembered
         self.all_reads = [node for node in evaluated if node.op == "past"]
         self.rows = {leaf: row for row, leaf in enumerate([*inputs, *self.fixed_reads])}
@@ -121,7 +138,7 @@ class MeanField:
     def callbacks(self) -> list[Callback]:
         wanted = [(LEVELS, self._watched), (READS, self._outputs)]
         found = [of_formulas(slot, tuple(formulas), self._rows) for slot, formulas in wanted if formulas]
-        found += [of_events(self._events, self._rows)] if self._events else []
+        found += [of_events(self._events, self._jumps, self._rows)] if self._events else []
         return [self.evaluating(self.drifts), *found]
 
     def evaluating(self, formulas: Sequence[Expr], slot: Slot = DRIFT) -> Callback:
@@ -155,14 +172,20 @@ class MeanField:
         return self._with_past(channel.rate)
 
     def _completing(self, channel: Channel) -> Expr:
-        if channel in self.convolved:
-            return (
-                from_history(channel)
-                + from_convolution(channel)
-                + prompt_share(channel) * self._starting(channel)
-            )
-        replayed = self._with_past(self._system.earlier(channel.rate, lag_of(channel)))
-        return Expr("if", Expr("lt", TIME - lag_of(channel), START), from_history(channel), replayed)
+        earlier = from_history(channel) * self.stages.surviving(channel)
+        if channel in self.convolved and channel not in self._sharp:
+            return earlier + from_convolution(channel) + prompt_share(channel) * self._starting(channel)
+        replayed = (
+            from_convolution(channel)
+            if channel.dwell
+            else self._with_past(self._system.earlier(channel.rate, lag_of(channel)))
+        )
+        return Expr("if", Expr("lt", TIME - lag_of(channel), START), earlier, replayed)
+
+    def _transferring(self, transfer: Transfer) -> Expr:
+        return (self._completing if transfer.completion else self._starting)(
+            self._system.channels[transfer.channel]
+        )
 
 
 def _stairs(formulas: list[Expr], matters: Callable[[Expr], bool]) -> list[Expr]:

@@ -18,8 +18,9 @@ from .coefficients import formulas
 from .corrector import newton_fields
 from .dense_output import SPARE_CURSORS, DenseOutput, dense_output_shape
 from .drift import Drift
-from .equations import STEP, MeanField
+from .equations import MeanField
 from .kernel import Kernel
+from .names import STEP
 from .nordsieck import Nordsieck, new_vectors
 from .root_finding import RootFinder
 from .stepper import Stepper
@@ -64,8 +65,8 @@ class Layout:
                 Breakpoints.count: 1,
                 Breakpoints.capacity: FIRST_CAPACITY,
                 RootFinder.first_trigger: echoes,
-                RootFinder.first_threshold: echoes + len(system.events),
-                RootFinder.first_part: echoes + len(system.events) + len(equations.thresholds),
+                RootFinder.first_threshold: echoes + equations.triggers,
+                RootFinder.first_part: echoes + equations.triggers + len(equations.thresholds),
                 Nordsieck.width: self.width,
                 Stepper.formulas: formulas(),
                 Stepper.first_step: math.inf,
@@ -78,8 +79,10 @@ class Layout:
 
 
 @for_any_values
-def layout_of(system: System, convolved: tuple[Channel, ...], reported: tuple[Expr, ...]) -> Layout:
-    return Layout(system, MeanField(system, convolved, reported))
+def layout_of(
+    system: System, convolved: tuple[Channel, ...], sharp: tuple[Channel, ...], reported: tuple[Expr, ...]
+) -> Layout:
+    return Layout(system, MeanField(system, convolved, sharp, reported))
 
 
 def whole(numbers: list[Any]) -> NDArray[np.int64]:

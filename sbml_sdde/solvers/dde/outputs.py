@@ -9,7 +9,7 @@ from ...network.expression import TIME, Expr, containing
 from ...network.numeric import Floats, StraightLine
 from ...network.system import System, for_any_values
 from ...network.zero import forgiving
-from .equations import RELATIVE_SLACK, slack_of
+from .names import RELATIVE_SLACK, slack_of
 
 
 class Outputs:

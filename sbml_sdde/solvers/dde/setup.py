@@ -16,13 +16,13 @@ from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
 from .breakpoints import Breakpoints, echo_depth
 from .callbacks import DRIFT
-from .convolution import convolution, is_spread
+from .convolution import convolution, is_spread, of_stage
 from .dense_output import DenseOutput
 from .drift import Drift
-from .equations import RELATIVE_SLACK, counter, from_convolution, from_history, lag_of, prompt_share
 from .history import history_pieces
 from .kernel import Kernel
 from .layout import layout_of, whole
+from .names import RELATIVE_SLACK, counter, from_convolution, from_history, lag_of, prompt_share
 from .nordsieck import PEAK, Nordsieck
 from .stepper import Stepper
 
@@ -33,10 +33,14 @@ class Setup:
     def __init__(self, problem: Problem, reported: tuple[Expr, ...], rtol: float) -> None:
         system, span = problem.system, problem.span
         self._delays = {one: problem.delay(one) for one in system.channels if one.delay is not None}
+        self._spread = {one for one, delay in self._delays.items() if is_spread(delay, span)}
         self._convolutions = {
-            one: convolution(delay, span) for one, delay in self._delays.items() if is_spread(delay, span)
+            one: (of_stage if one.dwell else convolution)(delay, span)
+            for one, delay in self._delays.items()
+            if one.dwell or one in self._spread
         }
-        self.layout = layout = layout_of(system, tuple(self._convolutions), reported)
+        sharp = tuple(one for one in self._convolutions if one not in self._spread)
+        self.layout = layout = layout_of(system, tuple(self._convolutions), sharp, reported)
         self.equations, self.block = equations, block = layout.equations, layout.block.copy()
         require_valid_lags(problem, equations.reads)
         self.at_start = at_start = problem.at_start.including(
@@ -64,7 +68,13 @@ class Setup:
             {
                 Kernel.time: problem.start,
                 Kernel.end: problem.end,
-                Kernel.longest_step: span / forcing.resolving_steps(fewest),
+                # A slope is only known for steps that are over.
+                Kernel.longest_step: min(
+                    [
+                        span / forcing.resolving_steps(fewest),
+                        *(0.99 * self._delays[one].mean for one in sharp),
+                    ]
+                ),
                 Breakpoints.resolution: self.resolution,
                 Breakpoints.switches: np.sort(np.concatenate([self.switches, *jumps, [math.inf]])),
                 Nordsieck.rtol: rtol,
@@ -99,7 +109,8 @@ class Setup:
         densities, convolutions = [0.0] * len(lags), []
         for channel, one in self._convolutions.items():
             row, variable = equations.rows[from_convolution(channel)], self.layout.variables[counter(channel)]
-            convolutions += [row, variable, len(lags), len(lags) + len(one.lags)]
+            hazard = self.layout.variables.get(equations.stages.hazards.get(channel.dwell or "", ""), -1)
+            convolutions += [row, variable, hazard, len(lags), len(lags) + len(one.lags)]
             lags, densities = [*lags, *one.lags], [*densities, *one.densities]
         echoing = {*map(self.at_start, equations.lags)}.union(
             *(one.edges for one in self._convolutions.values())
@@ -121,11 +132,11 @@ class Setup:
         tables, steps = [np.empty(0)], []
         for channel, delay in self._delays.items():
             pending, row = problem.pending(channel), self.equations.rows[from_history(channel)]
-            is_brief = channel not in self._convolutions and delay.reach > 1.001 * delay.mean
+            is_brief = channel not in self._spread and delay.reach > 1.001 * delay.mean
             if is_brief or (isinstance(delay, Fixed) and len(pending.edges) == 2):
                 self._inputs[row] = delay.mean and pending.completed[-1] / min(delay.mean, problem.span)
             elif pending.completed.any():
-                length = min(delay.reach if channel in self._convolutions else delay.mean, problem.span)
+                length = min(delay.reach if channel in self._spread else delay.mean, problem.span)
                 pieces, found = history_pieces(pending, problem.start, length, rtol)
                 histories.append((row, sum(count for *_, count in histories), len(pieces)))
                 tables.append(pieces.ravel())

@@ -6,22 +6,24 @@ from dataclasses import astuple
 from ...codegen.function import Array, Function
 from ...codegen.generator import exponential, uniform
 from ...codegen.values import INT, REAL, Value, external, sqrt, where
-from ...network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Uniform
+from ...network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Shifted, Uniform, Weibull
 
-DELAY_FIELDS = 3
+DELAY_FIELDS = 4
 
 
-def delay_row(delay: DelayDistribution) -> list[float]:
-    """Its kind, which is 0 if it is fixed, and its parameters."""
-    assert isinstance(delay, Fixed | Gamma | Uniform | Normal | LogNormal)
-    return [[Fixed, *_DRAWS].index(type(delay)), *astuple(delay), 0.0][:DELAY_FIELDS]
+def delay_row(delay: DelayDistribution, *, in_heap: bool = False) -> list[float]:
+    """Its kind, two parameters and the shift. The kind is 0 for a fixed delay, unless that needs a heap too."""
+    delay, shift = (delay.rest, delay.shift) if isinstance(delay, Shifted) else (delay, 0.0)
+    assert isinstance(delay, Fixed | Gamma | Uniform | Normal | LogNormal | Weibull)
+    kind = [*_DRAWS].index(type(delay)) + 1 if in_heap or not isinstance(delay, Fixed) else 0
+    return [kind, *(*astuple(delay), 0.0)[:2], shift]
 
 
 def draw_delay(f: Function, generator: Array, delay: Array) -> Value:
     drawn = f.variable(f.constant(0, REAL))
     for kind in f.cases(delay[0].to(INT) - 1, len(_DRAWS)):
         drawn.set([*_DRAWS.values()][kind](f, generator, delay[1], delay[2]))
-    return drawn.get()
+    return drawn.get() + delay[3]
 
 
 def _standard_normal(generator: Array) -> Value:
@@ -57,4 +59,19 @@ def _lognormal(f: Function, generator: Array, mu: Value, sigma: Value) -> Value:
     return external("exp", mu + sigma * _standard_normal(generator))
 
 
-_DRAWS = {Gamma: _gamma, Uniform: _uniform, Normal: _normal, LogNormal: _lognormal}
+def _weibull(f: Function, generator: Array, shape: Value, scale: Value) -> Value:
+    return scale * external("pow", exponential(generator), 1 / shape)
+
+
+def _fixed(f: Function, generator: Array, value: Value, _: Value) -> Value:
+    return value
+
+
+_DRAWS = {
+    Gamma: _gamma,
+    Uniform: _uniform,
+    Normal: _normal,
+    LogNormal: _lognormal,
+    Weibull: _weibull,
+    Fixed: _fixed,
+}

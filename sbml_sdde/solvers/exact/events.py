@@ -5,9 +5,10 @@ from collections.abc import Callable
 from ...codegen.function import Buffer
 from ...codegen.generator import uniform
 from ...codegen.values import INT, REAL, Value, intrinsic, where
-from ...dynamics.counts import ROUNDING
+from ...dynamics.counts import MOST_MOLECULES, ROUNDING
 from ...dynamics.events import SOONEST, EventEngine, Instant
 from ...network.expression import Expr, symbol
+from .dwelling import Pools
 from .frame import Frame
 from .jumps import set_row
 from .rate_rules import RuleVariable, move_to
@@ -19,8 +20,8 @@ _FEW = 100
 
 
 class Events:
-    def __init__(self, frame: Frame) -> None:
-        self._frame, program = frame, frame.program
+    def __init__(self, frame: Frame, pools: Pools) -> None:
+        self._frame, self._pools, program = frame, pools, frame.program
         self._species = {leaf.name for leaf in program.states[: program.species]}
         self.engine = EventEngine(frame.f, program.events, self._species, REAL)
 
@@ -46,6 +47,8 @@ class Events:
             variable.positive.set(0)
             variable.restart(value)
         set_row(frame, frame.f.constant(row, INT), value)
+        with frame.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports any other.
+            self._pools.follow_event(row)
 
     def _whole(self, row: int, count: Value) -> Value:
         """Rounds up or down at random, which keeps the mean."""

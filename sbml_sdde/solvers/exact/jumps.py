@@ -14,7 +14,7 @@ from ...network.expression import symbol
 from .dense_output import DenseOutput
 from .frame import PAUSE, Frame
 from .look_ahead import LookAhead
-from .program import Program
+from .program import Program, queue_numbers
 from .queues import Queues
 
 CHANGES, TASKS, QUEUE_OF, TIMED_OF = (Buffer(INT) for _ in range(4))
@@ -27,22 +27,19 @@ def jump_tables(
     moves = [one.now for one in counts.firings] + [one.later for one in queued]
     changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
-    queues = accumulate(one.delay is not None for one in counts.firings)
+    queues = queue_numbers(counts)
     timed = {channel: index for index, channel in enumerate(program.timed)}
     return {
-        CHANGES: _packed([number for change in move for number in change] for move in changes),
-        TASKS: _packed(program.tasks_by_row + by_move),
-        QUEUE_OF: np.array(
-            [queue - 1 if one.delay else -1 for queue, one in zip(queues, counts.firings, strict=True)],
-            np.int64,
-        ),
+        CHANGES: packed([number for change in move for number in change] for move in changes),
+        TASKS: packed(program.tasks_by_row + by_move),
+        QUEUE_OF: np.array([queues.get(channel, -1) for channel in range(len(counts.firings))], np.int64),
         TIMED_OF: np.array(
             [timed.get(channel, -1) for channel in range(len(program.propensities))], np.int64
         ),
     }
 
 
-def _packed(lists: Iterable[Sequence[int]]) -> NDArray[np.int64]:
+def packed(lists: Iterable[Sequence[int]]) -> NDArray[np.int64]:
     """Elements i and i + 1 say where list i begins and ends."""
     lists = list(lists)
     edges = accumulate(map(len, lists), initial=len(lists) + 1)

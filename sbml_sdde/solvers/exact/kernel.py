@@ -10,6 +10,7 @@ from ...codegen.values import INT, REAL, Operand, Value, at_least, at_most, exte
 from ...dynamics.faults import CANCELLED, Fault, has_failed
 from ...network.expression import TIME
 from .dense_output import DenseOutput
+from .dwelling import Pools
 from .events import Events
 from .frame import END, PAUSE, SPAN, Cell, Frame, Layout
 from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
@@ -47,14 +48,15 @@ def compile_kernel(program: Program, path: type["Path"]) -> tuple[Compiled, Layo
 
 
 class Path:
-    propensities = Propensities
+    propensities, pools = Propensities, Pools
 
     def __init__(self, frame: Frame, number: Value) -> None:
         self._frame, self._f, self._program, self._number = frame, frame.f, frame.program, number
         self._propensities = self.propensities(frame)
         self._queues = Queues(frame)
         self._look_ahead = LookAhead(frame)
-        self._events = Events(frame) if self._program.events else None
+        self._pools = self.pools(frame)
+        self._events = Events(frame, self._pools) if self._program.events else None
         self._pause, self._steps = frame.cell(PAUSE), frame.cell(STEPS)
         self._output = self._f.variable(self._f.constant(0, INT))
 
@@ -99,6 +101,7 @@ class Path:
             RuleVariable(frame, leaf).restart(frame[leaf])
         self._queues.clear()
         self._queue_history()
+        self._pools.begin()
         self._look_ahead.reset()
         self._pause.set(frame.now)
         refresh_propensities(frame)
@@ -182,6 +185,12 @@ class Path:
             if self._program.delays:
                 with f.when(made & (queue >= 0)):
                     self._queues.schedule(queue)
+            self._follow(channel, made)
+
+    def _follow(self, move: Value, made: Value) -> None:
+        if self._program.pools:
+            with self._f.when(made):
+                self._pools.follow_move(move)
 
     def _thinned(self, channel: Value, entry: Value) -> Value:
         """The channel's rate, or zero if the draw is rejected."""
@@ -201,7 +210,8 @@ class Path:
         queue, value = self._queues.pop()
         with self._f.either(queue < program.delays) as (reaction, echo):
             with reaction:
-                make_move(frame, queue + len(program.propensities), self._f.constant(1, REAL))
+                move = queue + len(program.propensities)
+                self._follow(move, make_move(frame, move, self._f.constant(1, REAL)))
             with echo:
                 set_row(frame, queue + (len(program.states) - program.delays), value)
 

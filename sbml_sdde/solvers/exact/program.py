@@ -42,6 +42,15 @@ class Read(NamedTuple):
     lag: Expr
 
 
+class Pool(NamedTuple):
+    """A species whose molecules dwell."""
+
+    row: int
+    queues: tuple[int, ...]
+    """By stage."""
+    is_thinned: bool
+
+
 @dataclass(frozen=True)
 class Program:
     states: tuple[Expr, ...]
@@ -51,7 +60,8 @@ class Program:
     delays: int
     """How many queues of completions there are."""
     draws: bool
-    """Whether any delay is random."""
+    """Whether any queue is a heap."""
+    pools: tuple[Pool, ...]
     rules: tuple[tuple[Expr, Expr], ...]
     """The variables that have a rate rule, with it."""
     events: tuple[Event, ...]
@@ -150,6 +160,12 @@ class Program:
         return containing(lambda node: node in self.moving)
 
 
+def queue_numbers(counts: Counts) -> dict[int, int]:
+    """By delayed channel."""
+    delayed = (channel for channel, firing in enumerate(counts.firings) if firing.delay)
+    return {channel: queue for queue, channel in enumerate(delayed)}
+
+
 def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
     """The program, and a formula in its rows for each variable and read of the past that the outputs need."""
     system, size = problem.system, ONE if problem.system_size == 1 else SIZE
@@ -191,12 +207,23 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, 
     needed = [one for one in walk(*problem.outputs.values()) if one.op == "past" or one in system.variables]
     reported = {leaf: counted(leaf) for leaf in needed}
     require_valid_lags(problem, reads_of([*system.formulas(), *problem.outputs.values()]))
+    queues = queue_numbers(counts)
+    pools = tuple(
+        Pool(
+            system.states.index(one.species),
+            tuple(queues[stage.channel] for stage in one.stages),
+            one.is_thinned,
+        )
+        for one in counts.dwellings
+    )
     program = Program(
         states=tuple(system.variables),
         species=len(system.reacting),
         propensities=propensities,
-        delays=sum(firing.delay is not None for firing in counts.firings),
-        draws=any(not isinstance(firing.delay, Fixed | None) for firing in counts.firings),
+        delays=len(queues),
+        draws=any(not isinstance(one.delay, Fixed | None) for one in counts.firings)
+        or any(one.is_thinned for one in pools),
+        pools=pools,
         rules=rules,
         events=events,
         echoes=tuple(read for read in reads.values() if read in echoes),

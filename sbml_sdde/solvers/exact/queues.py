@@ -1,6 +1,7 @@
 """What is due later. A fixed delay keeps its entries in order, so its queue is a ring and needs no sorting.
 
 A random delay has a binary heap in the same place, with its head at zero, and a calendar for what is far off.
+A queue from which molecules are taken at random is a heap alone.
 The queues of the delayed channels come first, then those of the echoes.
 """
 
@@ -85,12 +86,24 @@ class Queues:
         for is_random in self._kinds(queue):
             if is_random:
                 ring[TAIL] -= 1
-                self._sift_down(ring, self._entry(ring, ring[TAIL])[0])
+                self._sift_down(ring, self._frame.f.constant(0, INT), self._entry(ring, ring[TAIL])[0])
                 self._renew(queue, ring)
             else:
                 ring[HEAD] += 1
                 self._set_due(queue, self._first(ring))
         return queue, value
+
+    def length(self, queue: Value) -> Value:
+        """Of a heap."""
+        return (self._rings + queue * RING_FIELDS)[TAIL]
+
+    def remove(self, queue: Value, place: Value) -> None:
+        """From a heap."""
+        heap = self._rings + queue * RING_FIELDS
+        heap[TAIL] -= 1
+        with self._frame.f.when(place < heap[TAIL]):
+            self._sift_down(heap, place, self._entry(heap, heap[TAIL])[0])
+        self._set_due(queue, self._first(heap))
 
     def _first(self, ring: Array) -> Value:
         return where(ring[HEAD] < ring[TAIL], self._entry(ring, ring[HEAD])[0], math.inf)
@@ -123,9 +136,9 @@ class Queues:
             hole.set(parent)
         self._entry(heap, hole.get())[0] = time
 
-    def _sift_down(self, heap: Array, time: Value) -> None:
-        """Fills the root's place. The last entry belongs near the bottom, so the hole goes there first."""
-        hole = self._frame.f.variable(self._frame.f.constant(0, INT))
+    def _sift_down(self, heap: Array, start: Value, time: Value) -> None:
+        """Fills a place. The last entry belongs near the bottom, so the hole goes there first."""
+        hole = self._frame.f.variable(start)
         with self._frame.f.forever() as leave_if:
             left = 2 * hole.get() + 1
             leave_if(left >= heap[TAIL])

@@ -24,6 +24,7 @@ from ..contract import Tally, Workers
 from . import calendar, dense_output, kernel
 from .dense_output import SEGMENT
 from .draws import delay_row
+from .dwelling import effect_table
 from .events import ROUNDED
 from .frame import END, MEMORY, SPAN
 from .jumps import jump_tables
@@ -86,6 +87,7 @@ class Runner:
             kernel.HISTORY: np.concatenate([[], *tables]),
             kernel.HISTORY_EDGES: np.cumsum([0, *map(len, tables)], dtype=np.int64),
             **jump_tables(program, counts, queued),
+            **effect_table(counts, queued),
             **events.breakpoints(problem, events.trigger_times(problem)),
         }
         self._initial = self._initial_memory(counts, queued)
@@ -150,10 +152,18 @@ class Runner:
         memory[: program.species], memory[program.rows[TIME]] = [*counts.initial.values()], problem.start
         for read in program.echoes:
             memory[program.rows[read.row]] = memory[program.rows[read.source]]
-        delays = [firing.delay for firing in queued if firing.delay]
-        delays += [Fixed(self._at_start(read.lag)) for read in program.echoes]
-        self._layout.part(memory, DELAYS)[:] = [field for delay in delays for field in delay_row(delay)]
-        self._horizons = np.array([calendar.horizon(delay, problem.span) for delay in delays], float)
+        thinned = {one.species for one in counts.dwellings if one.is_thinned}
+        delays = [(one.delay, one.channel.dwell in thinned) for one in queued if one.delay]
+        delays += [(Fixed(self._at_start(read.lag)), False) for read in program.echoes]
+        rows = (delay_row(delay, in_heap=is_thinned) for delay, is_thinned in delays)
+        self._layout.part(memory, DELAYS)[:] = [field for row in rows for field in row]
+        self._horizons = np.array(
+            [
+                math.inf if is_thinned else calendar.horizon(delay, problem.span)
+                for delay, is_thinned in delays
+            ],
+            float,
+        )
         if program.draws:
             self._layout.part(memory, calendar.HORIZONS)[:] = self._horizons
         return memory

@@ -11,7 +11,7 @@ from ...codegen.function import Array
 from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, where
 from ...network.expression import Expr
 from ..exact.frame import SPAN
-from .state import LeapState
+from .state import LeapState, summed
 
 _SHORTER = 8
 """The differences span this much less than the leap, so that they are derivatives."""
@@ -71,8 +71,10 @@ def _changes(leap: LeapState, counts: Array) -> Array:
     with_early = leap.f.local(len(leap.program.moves))
     for channel in leap.channels():
         with_early[channel] = counts[channel]
+    for line, entries in leap.program.entries:
+        with_early[leap.program.delayed[line]] = summed(leap, entries, counts)
     for _, channel, move, _ in leap.lines():
-        with_early[move] = mul_add(counts[channel], leap.early_share[channel], counts[move])
+        with_early[move] = mul_add(with_early[channel], leap.early_share[channel], counts[move])
     return leap.species_changes(with_early)
 
 

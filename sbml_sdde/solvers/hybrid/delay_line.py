@@ -6,6 +6,8 @@ from the start of the run.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from ...codegen.function import Array, Buffer, Index, Scalar, Variable
@@ -28,6 +30,7 @@ from .delay_tables import (
     CELLS,
     CELLS_PER_AGE,
     FEWEST,
+    MEAN,
     ONSET,
     PACKETS,
     TABLE_STARTS,
@@ -80,6 +83,10 @@ class DelayLine:
     @property
     def fewest_starts(self) -> Value:
         return self._table[FEWEST]
+
+    @property
+    def mean_delay(self) -> Value:
+        return self._table[MEAN]
 
     @property
     def bin_width(self) -> Value:
@@ -184,6 +191,12 @@ class DelayLine:
             uniform = sums[at_most(index, _MOST_AT_ONCE - 1)] * scale
             time = mul_add(uniform * mul_add(tilt, 1 - uniform, 1), end - begin, begin)
             Queues(self._frame).push(self._queue, at_least(at_most(time, end), self._frame.now), 0)
+
+    @contextmanager
+    def counts(self) -> Iterator[Variable]:
+        """Loops over the packets."""
+        with self._f.range(self._ring[HEAD], self._ring[TAIL]) as position:
+            yield Variable(self._packet(position) + _COUNT)
 
     def start_fixed(self, starts: Starts) -> Value:
         """Returns how many of them have completed already."""

@@ -91,6 +91,28 @@ class Draws:
                 count.set(self._frame.call("few_binomial", _few_binomial, REAL, trials, chance))
         return count.get()
 
+    def hypergeometric(self, drawn: Value, marked: Value, among: Value) -> Value:
+        """How many marked ones are among those that are drawn without replacement."""
+        mean, count = drawn * marked / among, self._f.variable(self._f.constant(0, REAL))
+        variance = mean * (among - marked) * (among - drawn) / (among * (among - 1))
+        with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
+            with many:
+                z, skew = (
+                    self._normal(),
+                    (among - 2 * marked) * (among - 2 * drawn) / (6 * among * (among - 2)),
+                )
+                # The skew and the rounding add variance of their own.
+                sd = sqrt(variance - 2 * skew * skew - 1 / 12)
+                quantile = intrinsic("floor", mul_add(sd, z, mean + 0.5) + skew * (z * z - 1))
+                count.set(
+                    at_most(at_least(quantile, at_least(drawn + marked - among, 0)), at_most(drawn, marked))
+                )
+            with few, self._f.when(mean > 0):
+                count.set(
+                    self._frame.call("few_hypergeometric", _few_hypergeometric, REAL, drawn, marked, among)
+                )
+        return count.get()
+
     def _normal(self) -> Value:
         return self._normals[self._take(0, "draw_normals", lambda frame: Draws(frame)._draw_normals())].to(
             REAL
@@ -154,3 +176,26 @@ def _few_binomial(frame: Frame, trials: Value, chance: Value) -> Value:
                 count.set(at_most(count.get() + 1, trials))
                 left.set(left.get() - term.get())
     return where(chance > 0.5, trials - count.get(), count.get())
+
+
+def _few_hypergeometric(frame: Frame, drawn: Value, marked: Value, among: Value) -> Value:
+    """Sums the probabilities of the smallest of the four overlaps, from zero up."""
+    f, first, second = frame.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
+    fewer, more = at_most(first, second), at_least(first, second)
+    count, target = f.variable(f.constant(0, REAL)), Draws(frame).exponential_and_uniform()[1]
+    with f.when(target * among < fewer * more):
+        term = f.variable(f.constant(1, REAL))
+        with f.either(fewer <= 64) as (multiplied, at_the_middle):
+            with multiplied, f.range(0, fewer.to(INT)) as index:
+                term.set(term.get() * (1 - more / (among - index.to(REAL))))
+            with at_the_middle:
+                term.set(external("exp", fewer * external("log1p", -more / (among - (fewer - 1) / 2))))
+        left = f.variable(1 - target - term.get())
+        with f.forever() as leave_if:
+            leave_if((left.get() <= 0) | ~(term.get() > 1e-18) | (count.get() >= fewer))
+            k = count.get()
+            term.set(term.get() * ((fewer - k) * (more - k) / ((k + 1) * (among - fewer - more + k + 1))))
+            count.set(k + 1)
+            left.set(left.get() - term.get())
+    overlap = where(second < marked, first - count.get(), count.get())
+    return where(first < drawn, marked - overlap, overlap)

@@ -12,6 +12,7 @@ from ..exact.jumps import refresh_propensities
 from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
+from .dwelling import LeapingPools
 from .leap import begin_leap, finish_leap
 from .leap_length import SLACK, LeapLength
 from .partition import Partition
@@ -28,7 +29,7 @@ _PATIENCE = (8, 512)
 
 
 class HybridPath(Path):
-    propensities = LeapingPropensities
+    propensities, pools = LeapingPropensities, LeapingPools
 
     def __init__(self, frame: Frame, number: Value) -> None:
         super().__init__(frame, number)

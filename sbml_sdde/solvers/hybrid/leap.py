@@ -6,15 +6,16 @@ integral of its propensity.
 """
 
 from ...codegen.function import Array, Buffer, Index
-from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
+from ...codegen.values import INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
 from ...dynamics.counts import MOST_MOLECULES
-from ...dynamics.faults import Fault
+from ...dynamics.faults import Fault, has_failed
 from ..exact.frame import Frame
 from ..exact.jumps import QUEUE_OF, changes_of, perform_tasks
 from ..exact.kernel import BACKWARDS
 from .corrector import correct_firings, predict_species
 from .delay_line import Starts
 from .draws import Draws
+from .dwelling import LeapingPools
 from .partition import COARSENESS, Partition
 from .state import LeapState
 
@@ -37,7 +38,10 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
         leap.predicted[channel] = leap.excess[channel] = early_share[channel] = 0
     for line, channel, move, is_distributed in leap.lines():
         early_share[channel] = line.mean_early_share(length, is_distributed) * partition.leaps[move]
-        leap.predicted[move] = line.due(length).on_average
+        due = line.due(length)
+        leap.predicted[move] = due.on_average
+        if program.pools:
+            leap.tilts[move] = _as_tilt(3 - 6 * due.on_average / due.by_its_end)
     moves_species = (
         (bool(one), [channel]) for channel, one in enumerate(program.critical[: program.channels])
     )
@@ -73,13 +77,17 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
     surprise.set(at_least(surprise.get(), correct_firings(leap, integrals) * (SURPRISE / CORRECTION)))
-    for line, _, move, _ in leap.lines():
+    for line, _, move, _ in leap.lines(of_stages=False):
+        leap.firings[move] = line.release()
+    LeapingPools(frame).thin_first_half()
+    for line, _, move, _ in leap.lines(of_stages=True):
         leap.firings[move] = line.release()
     for row in leap.each(program.abundant_from):
-        frame.memory[row] -= leap.ahead[row]
-    _make_moves(leap, 0)
+        frame.memory[row], leap.ahead[row] = frame.memory[row] - leap.ahead[row], 0
     if program.delayed:
-        _start_delays(leap, began, integrals)
+        _move_and_start_delays(leap, began, integrals)
+    else:
+        _make_moves(leap)
     for row in leap.loops.range(0, program.species):
         frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
     leap.close()
@@ -133,26 +141,40 @@ def _take_back(frame: Frame, channel: Value, integral: Value) -> None:
                 frame.f[BACKWARDS][channel] += 1
 
 
-def _start_delays(leap: LeapState, began: Value, integrals: Array) -> None:
-    f, is_early = leap.f, leap.f.variable(leap.f.constant(False, BOOL))
-    for line, channel, move, is_distributed in leap.lines():
-        leap.firings[move] = 0
-        with f.when(leap.firings[channel] > 0):
-            start = line.start_distributed if is_distributed else line.start_fixed
-            tilt = 1 - leap.at_start[channel] * (leap.frame.now - began) / integrals[channel]
-            leap.firings[move] = start(Starts(began, leap.firings[channel], where(tilt > -1, tilt, -1)))
-            is_early.set(is_early.get() | (leap.firings[move] > 0))
-    with f.when(is_early.get()):
-        _make_moves(leap, leap.program.channels)
+def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> None:
+    """Some starts complete within their own leap, and those may enter a stage in turn."""
+    f, program, pools = leap.f, leap.program, LeapingPools(leap.frame)
+    for channel in leap.channels() if program.pools else leap.each(program.delayed):
+        leap.tilts[channel] = _as_tilt(
+            1 - leap.at_start[channel] * (leap.frame.now - began) / integrals[channel]
+        )
+    with f.forever() as leave_if:
+        _make_moves(leap)
+        early, count = pools.enter_stages(began, leap.tilts), leap.number(0)
+        for line, channel, move, is_distributed in leap.lines():
+            leap.firings[move] = early[move - program.channels]
+            with f.when(leap.firings[channel] > 0):
+                start = line.start_distributed if is_distributed else line.start_fixed
+                leap.firings[move] = start(Starts(began, leap.firings[channel], leap.tilts[channel]))
+            leap.tilts[move] = 1
+            count.set(count.get() + leap.firings[move])
+        leave_if(~(count.get() > 0) | (count.get() > MOST_MOLECULES) | has_failed(f))
+        for channel in leap.channels():
+            leap.firings[channel] = 0
+    pools.balance_all()
 
 
-def _make_moves(leap: LeapState, first: int) -> None:
-    """Those from `first` on, all at once."""
+def _as_tilt(tilt: Value) -> Value:
+    return where(tilt > -1, at_most(tilt, 1), -1)
+
+
+def _make_moves(leap: LeapState) -> None:
+    """All at once."""
     frame, f, program = leap.frame, leap.f, leap.program
     counts, lowest, made = f.local(program.species), leap.number(0), leap.number(0)
     for row in leap.loops.range(0, program.species):
         counts[row] = frame.memory[row]
-    for move, row, by in leap.changes(program.moves[first:], first):
+    for move, row, by in leap.changes(program.moves):
         counts[row] += by * leap.firings[move]
     for row in leap.loops.range(0, program.species):
         lowest.set(at_most(lowest.get(), counts[row]))
@@ -161,21 +183,21 @@ def _make_moves(leap: LeapState, first: int) -> None:
             for row in leap.loops.range(0, program.species):
                 frame.memory[row] = counts[row]
         with lacking:
-            frame.call("make_possible_moves", _make_possible_moves, None, f.constant(first, INT))
-    for move in leap.loops.range(first, len(program.moves)):
+            frame.call("make_possible_moves", _make_possible_moves)
+    for move in leap.loops.range(0, len(program.moves)):
         made.set(made.get() + leap.firings[move])
     f[FIRINGS_IN_LEAPS][0] += at_most(made.get(), 1e6).to(INT)
 
 
-def _make_possible_moves(frame: Frame, first: Value) -> None:
+def _make_possible_moves(frame: Frame) -> None:
     """The rule at zero. Whole firings are withheld, never single amounts, so every conservation law holds."""
     leap, f = LeapState(frame), frame.f
     moves, left = len(leap.program.moves), f.local(len(leap.program.moves))
-    with f.range(first, moves) as move:
+    with f.range(0, moves) as move:
         left[move] = leap.firings[move]
-    with f.range(0, _PASSES), f.range(first, moves) as move:
+    with f.range(0, _PASSES), f.range(0, moves) as move:
         left[move] -= _make_up_to(frame, move, left)
-    with f.range(first, moves) as move:
+    with f.range(0, moves) as move:
         leap.firings[move] -= left[move]
 
 

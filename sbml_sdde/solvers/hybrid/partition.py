@@ -2,8 +2,9 @@
 
 from ...codegen.function import Scalar
 from ...codegen.values import BOOL, REAL, Value, at_least, at_most, where
+from .delay_line import DelayLine
 from .program import ABUNDANT
-from .state import LeapState
+from .state import LeapState, summed
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
@@ -11,7 +12,7 @@ TURNOVER = 0.45
 """The share of an abundant species that one leap may take."""
 _FEWEST_LEFT = 10
 """A channel does not leap if so many of its own firings would use up or double its propensity."""
-_LATE_COMPLETIONS = 0.1
+_LATE_COMPLETIONS, _SINGLE_SHARE = 0.1, 0.05
 _BLURRED = 1 / 3
 """A surprise counts this much in a delay line, where it only blurs the times of completions."""
 
@@ -82,6 +83,33 @@ class Partition:
             self._own_effect.set(
                 at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
             )
+        if program.thinned:
+            self._keep_pools_together()
+
+    def _keep_pools_together(self) -> None:
+        """Where molecules are taken at random, nearly all that comes and goes must leap, or none of it.
+
+        Single jumps would miss the molecules that entered in this leap, and leaps those that left one by one.
+        """
+        leap, program, f = self._leap, self._program, self._f
+        typical = f.local(len(program.moves))
+        for channel in leap.channels():
+            typical[channel] = abs(leap.rates[channel])
+        for _, channel, move, _ in leap.lines(of_stages=False):
+            typical[move] = typical[channel]
+        for pool in program.pools:
+            for line in pool.queues:
+                waited = DelayLine(leap.frame, program, line).mean_delay
+                typical[program.channels + line] = leap.frame.memory[pool.row] / waited
+        with f.range(0, len(program.thinned)):  # A pool that stops leaping may stop its neighbours.
+            for completions, others in program.thinned:
+                zero = f.constant(0, REAL)
+                single = sum((typical[move] * (1 - self.may_leap[move]) for move in others), zero)
+                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in completions + others), zero)
+                for move in completions:
+                    leaps &= self.may_leap[move] > 0
+                for move in completions + others:
+                    self.may_leap[move] = where(leaps, self.may_leap[move], 0)
 
     def find_flows(self, length: Value) -> tuple[Value, Value]:
         """Returns the firings that leap per unit of time, and whether a rare species would get some too late."""
@@ -104,6 +132,14 @@ class Partition:
             self.flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
         for channel in leap.channels():
             self.flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
+        for number, entries in program.entries:
+            move, entering = program.channels + number, summed(leap, entries, self.flows)
+            is_bulk = self.may_leap[move] > 0
+            early = entering * DelayLine(leap.frame, program, number).early_share(length)
+            decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])
+            self.fastest.set(at_least(self.fastest.get(), decay))
+            is_late.set(is_late.get() | (~is_bulk & (early * length > _LATE_COMPLETIONS)))
+            self.flows[move] += where(is_bulk, early, 0)
         net = leap.species_changes(self.flows)
         for row in leap.each(program.abundant_from):
             self.drift[row], self.taken[row] = net[row], 0

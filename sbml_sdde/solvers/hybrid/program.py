@@ -1,5 +1,6 @@
 """What the hybrid kernel's code depends on, beyond the exact kernel's: who changes and who reads each species."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 from ...dynamics.counts import Counts, Move
 from ...network.bounds import Range
 from ...network.delays import Fixed
+from ...network.dwelling import Transfer
 from ...network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
-from ..exact.program import Program
+from ..exact.program import Program, queue_numbers
 
 ABUNDANT = 30
 """So many molecules make a species abundant, and more if one firing changes it by more than three."""
@@ -27,7 +29,11 @@ class HybridProgram(Program):
     distributed: tuple[bool, ...]
     """By delay line, whether its delay is random."""
     counters: frozenset[int]
-    """The `via` species."""
+    """The `via` species that nothing else changes."""
+    entries: tuple[tuple[int, Changes], ...]
+    """By stage of a pool: its delay line, and the moves that enter it, each with so many molecules."""
+    removals: tuple[Changes, ...]
+    """By pool, the moves that take from it at random, likewise."""
 
     entry_size = 3
 
@@ -38,6 +44,16 @@ class HybridProgram(Program):
         def in_rows(move: Move) -> Changes:
             return tuple((program.rows[symbol(name)], amount) for name, amount in move)
 
+        def as_moves(transfers: Sequence[Transfer]) -> Changes:
+            return tuple(
+                (
+                    len(counts.firings) + lines[one.channel] if one.completion else one.channel,
+                    round(one.molecules),
+                )
+                for one in transfers
+            )
+
+        lines = queue_numbers(counts)
         delayed = {index: one for index, one in enumerate(counts.firings) if one.delay}
         moves = [one.now for one in counts.firings] + [one.later for one in delayed.values()]
         shared: dict[str, Any] = {one.name: getattr(program, one.name) for one in fields(program)}
@@ -48,8 +64,16 @@ class HybridProgram(Program):
             delayed=tuple(delayed),
             distributed=tuple(not isinstance(one.delay, Fixed) for one in delayed.values()),
             counters=frozenset(
-                program.rows[symbol(one.channel.via)] for one in counts.firings if one.channel.via
+                program.rows[symbol(one.channel.via)]
+                for one in counts.firings
+                if one.channel.via and one.channel.delay
             ),
+            entries=tuple(
+                (lines[stage.channel], as_moves(stage.entries))
+                for one in counts.dwellings
+                for stage in one.stages
+            ),
+            removals=tuple(as_moves(one.removals) for one in counts.dwellings),
         )
 
     @property
@@ -78,6 +102,7 @@ class HybridProgram(Program):
     def abundant_from(self) -> dict[int, int]:
         """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
         changes = [change for move in self.moves for change in move]
+        changes += [(pool.row, -1) for pool in self.pools]
         taken = {row for row, amount in changes if amount < 0} - self.counters
         least: dict[int, int] = {}
         for row, amount in changes:
@@ -89,6 +114,19 @@ class HybridProgram(Program):
     def critical(self) -> list[Changes]:
         """By move, its changes to species that can be rare."""
         return [tuple(change for change in move if change[0] in self.abundant_from) for move in self.moves]
+
+    @cached_property
+    def thinned(self) -> list[tuple[list[int], list[int]]]:
+        """By pool from which reactions take: the moves that complete there, and those that enter or take."""
+        entries = dict(self.entries)
+        return [
+            (
+                [self.channels + line for line in pool.queues],
+                [move for one in (removals, *map(entries.__getitem__, pool.queues)) for move, _ in one],
+            )
+            for pool, removals in zip(self.pools, self.removals, strict=True)
+            if removals
+        ]
 
     @cached_property
     def takings(self) -> list[Changes]:

@@ -17,6 +17,7 @@ from ..exact.jumps import QUEUE_OF, refresh_propensities
 from ..exact.kernel import STEPS
 from ..exact.queues import Queues
 from .draws import Draws
+from .dwelling import LeapingPools
 from .leap_length import FIRST_PART, STAIRS
 from .partition import Partition
 from .state import LeapState
@@ -67,10 +68,10 @@ def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[V
         shifts = {row: at_least(shift, -frame.memory[row]) for row, shift in shifts.items()}
         with f.when(leap.until.get() > frame.now):
             for row, shift in shifts.items():
-                frame.memory[row] += shift
+                frame.memory[row], leap.ahead[row] = frame.memory[row] + shift, leap.ahead[row] + shift
             jump_until(until)
             for row, shift in shifts.items():
-                frame.memory[row] -= shift
+                frame.memory[row], leap.ahead[row] = frame.memory[row] - shift, leap.ahead[row] - shift
             leap.until.set(where(frame.now < until, frame.now, end))
 
 
@@ -106,7 +107,14 @@ def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Va
                     move.set(queues.pop()[0] + program.channels)
         for integral, rate in zip(integrals, rates, strict=True):
             integral.set(mul_add(rate, now.get() - before, integral.get()))
-        with f.when(_make_move(leap, move.get(), counts) & (move.get() < program.channels)):
+        is_made = _make_move(leap, move.get(), counts)
+        if program.pools:
+            with f.when(is_made):
+                frame[TIME] = now.get()
+                for pool in program.pools:
+                    frame.memory[pool.row] = counts[pool.row].get()
+                LeapingPools(frame).follow_move(move.get())
+        with f.when(is_made & (move.get() < program.channels)):
             if program.delays:
                 with f.when((queue := f[QUEUE_OF][move.get()]) >= 0):
                     frame[TIME] = now.get()

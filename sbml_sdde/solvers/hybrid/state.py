@@ -40,11 +40,13 @@ class LeapState:
         """The fraction of a firing that corrections have left over."""
         self.early_share = table + 8 * channels
         """For a delay that is shorter than the leap: see `DelayLine.mean_early_share`."""
-        self.predicted = frame.array(_FIRINGS, 2 * len(self.program.moves))
+        self.predicted = frame.array(_FIRINGS, 3 * len(self.program.moves))
         self.firings = self.predicted + len(self.program.moves)
         """By move: how often the prediction makes it, and how often the leap does."""
+        self.tilts = self.firings + len(self.program.moves)
+        """By move, how its rate rises within the leap: as for a packet."""
         self.ahead = frame.array(_AHEAD, self.program.species)
-        """By species, what the prediction added."""
+        """By species, what the prediction has added to its count."""
 
     def is_under_way(self) -> Value:
         return self.began.get() < self.planned_end.get()
@@ -77,12 +79,13 @@ class LeapState:
             sums[row] += by * counts[move]
         return sums
 
-    def lines(self) -> Iterator[tuple[DelayLine, Index, Index, bool]]:
+    def lines(self, *, of_stages: bool | None = None) -> Iterator[tuple[DelayLine, Index, Index, bool]]:
         """Each with its channel, the move that completes it, and whether its delay is random."""
-        program = self.program
+        program, stages = self.program, dict(self.program.entries)
         items = (
             (program.distributed[line], [line, channel, program.channels + line])
             for line, channel in enumerate(program.delayed)
+            if of_stages in (None, line in stages)
         )
         for is_distributed, (line, channel, move) in self.loops.over(items):
             yield DelayLine(self.frame, program, line), channel, move, is_distributed
@@ -100,3 +103,8 @@ class LeapState:
 
     def number(self, value: float) -> Variable:
         return self.f.variable(self.f.constant(value, REAL))
+
+
+def summed(leap: LeapState, molecules: Changes, counts: Array) -> Value:
+    """So many molecules for each of some moves, which are made so often."""
+    return sum((counts[move] * each for move, each in molecules), leap.f.constant(0, REAL))

@@ -6,6 +6,7 @@ from ...codegen.function import Buffer
 from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, where
 from ...dynamics.faults import Fault, abort_if
 from ...network.parts import combine
+from .dwelling import note_entries
 from .frame import Frame
 from .limiter import Limiter
 from .proposal import Delayed, Proposal, added, delayed_channels, directions, times
@@ -52,6 +53,7 @@ def _commit_whole(frame: Frame, proposal: Proposal) -> None:
         one.line.advance(
             proposal.counts[one.start] - proposal.at_once[one.number], proposal.early[one.number]
         )
+    note_entries(frame, proposal.counts.__getitem__)
 
 
 def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
@@ -89,6 +91,11 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: V
             with limiter.takers(row) as (move, takes), frame.f.when(move < len(program.directions)):
                 carried[move] = where(lanes & takes & (proposal.recovers[row] > 0), 1, carried[move])
 
+    def made(move: int) -> Value:
+        line = (move - len(program.directions)) // 2
+        parts = [move] if line < 0 else [move, len(program.moves) + line]
+        return added([limiter.counts[part] * limiter.scales[part] for part in parts])
+
     program, carried, counts = frame.program, frame.carried, proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.
     delayed = [program.channels[index] for index in program.delayed]
@@ -123,6 +130,7 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: V
             withheld += at_most(limiter.withheld(one.number + len(program.moves)), 0)
         scale = limiter.scales[one.start]
         one.line.advance(limiter.counts[one.start] * scale, proposal.early[one.number] * scale, withheld)
+    note_entries(frame, lambda move: where(overdrawn, made(move), counts[move]))
 
 
 def _share_against(count: Value, expected: Sequence[Value]) -> Value:

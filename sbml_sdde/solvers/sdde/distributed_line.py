@@ -13,12 +13,19 @@ from .delay_line import DelayLine, Ring
 from .frame import NORMALS, SYSTEM_SIZE, Frame
 
 
-class _Memory:
+class Firings:
+    """What one line remembers of them."""
+
     def __init__(self, f: Function, place: Index) -> None:
         self.layout = f[tables.LAYOUT] + f[tables.LAYOUT][place]
         start = f[tables.MEMORY] + self.layout[tables.FIRST_VECTOR]
         self.pending, self.held_back, self.cohorts = start, start + 1, start + 2
         self._totals, self._mask = self.cohorts + 2 * self.layout[tables.COHORTS], self.layout[tables.MASK]
+
+    @property
+    def vectors(self) -> Value:
+        """All of its memory, from `pending` on."""
+        return 2 * self.layout[tables.COHORTS] + (self._mask + 3)
 
     def started(self, step: Value) -> Array:
         """How many firings were queued up to the end of a step."""
@@ -33,16 +40,16 @@ class DistributedLine(DelayLine):
         self._place = place
 
     def _queue(self, last: Value, queued: Value, early: Value) -> None:
-        memory = _Memory(self._f, self._place)
+        memory = Firings(self._f, self._place)
         memory.started(self._interval.start.step)[0] += queued
         memory.pending[0] += queued
 
     def _largest_scatter(self, firings: Value) -> Value:
-        return super()._largest_scatter(firings) + at_least(_Memory(self._f, self._place).pending[0], 0) * 0.5
+        return super()._largest_scatter(firings) + at_least(Firings(self._f, self._place).pending[0], 0) * 0.5
 
 
 def clear_distributed(frame: Frame) -> None:
-    if frame.program.distributed:
+    if frame.program.convolved:
         with frame.f.range(0, frame.f[tables.MEMORY_SIZE]) as index:
             frame.f[tables.MEMORY][index] = 0
 
@@ -55,16 +62,17 @@ def release_distributed(frame: Frame, step: Value) -> None:
         with f.range(0, len(program.distributed)) as place:
             ring = Ring(f, f.table([lines[one] for one in program.distributed])[place])
             # In a function of their own, its loops have the registers to themselves.
-            ring.set_due(ring.due() + subroutine(f, "release", _completing, REALS, place, step))
+            ring.set_due(ring.due() + subroutine(f, "release", completing, REALS, place, step))
 
 
-def _completing(f: Function, place: Value, step: Value) -> Value:
-    memory = _Memory(f, place)
+def completing(f: Function, place: Value, step: Value, weight: Value | None = None) -> Value:
+    """With a `weight`, all that the line holds and gives is to be multiplied by that."""
+    memory = Firings(f, place)
     layout, previous = memory.layout, step - 1
     memory.started(step)[0] = memory.started(previous)[0]
     numbers, corners = f[tables.NUMBERS] + layout[tables.FIRST_NUMBER], layout + tables.CORNERS
     with f.when(layout[tables.COHORTS] > 0):  # First, or the sum below would be spilled from its registers.
-        memory.held_back[0] += _scatter(f, memory, numbers + layout[tables.PIECES], step)
+        memory.held_back[0] += _scatter(f, memory, numbers + layout[tables.PIECES], step, weight)
     due, newest = f.variable(f.constant(0, REALS)), memory.started(previous - corners[0])[0]
     with f.range(0, layout[tables.PIECES]) as piece:
         since = newest - memory.started(previous - corners[piece + 1])[0]
@@ -78,7 +86,7 @@ def _completing(f: Function, place: Value, step: Value) -> Value:
     return due.get()
 
 
-def _scatter(f: Function, memory: _Memory, hazards: Array, step: Value) -> Value:
+def _scatter(f: Function, memory: Firings, hazards: Array, step: Value, weight: Value | None) -> Value:
     """Each cohort has its content, and how far that is above what the convolution expects."""
     layout, size = memory.layout, f[SYSTEM_SIZE]
     count, width, cohorts = layout[tables.COHORTS], layout[tables.WIDTH], memory.cohorts
@@ -97,6 +105,8 @@ def _scatter(f: Function, memory: _Memory, hazards: Array, step: Value) -> Value
     cohorts[2] += joining - younger
 
     total, molecule = f.variable(f.constant(0, REALS)), 1 / size
+    if weight is not None:
+        size, molecule = size * weight, molecule / weight
     normals = f[NORMALS] + layout[tables.FIRST_NORMAL]
     with f.range(0, count) as index:
         cohort, row = cohorts + 2 * index, hazards + 2 * (index * width + phase)

@@ -12,6 +12,7 @@ from ...codegen.machine import Workspace
 from ...codegen.values import INT, REAL, REALS
 from ...dynamics.polyline import polyline
 from ...network.delays import NEGLIGIBLE, DelayDistribution
+from ...network.dwelling import Dwelling
 from ...network.numeric import Floats
 
 LAYOUT, NUMBERS, MEMORY, MEMORY_SIZE = Buffer(INT), Buffer(REAL), Buffer(REALS), Scalar(INT)
@@ -19,7 +20,7 @@ FIRST_VECTOR, FIRST_NUMBER, FIRST_NORMAL, MASK, PIECES, LEAD, WIDTH, COHORTS, CO
 """A line's entries in the layout."""
 
 _TOLERANCE = 4e-4
-_MOST_COHORTS = 24
+_MOST_COHORTS, _MOST_IF_THINNED = 24, 256
 _UNSCATTERED, _POOLED = 1e-5, 0.01
 """The shares that complete before the youngest cohort, and after the oldest."""
 
@@ -53,9 +54,18 @@ class DistributedPlan:
 
 
 def plan_distributed(
-    delay: DelayDistribution, step: float, steps: int, *, scatters: bool, refinement: int
+    delay: DelayDistribution,
+    step: float,
+    steps: int,
+    *,
+    scatters: bool,
+    refinement: int,
+    dwelling: Dwelling | None = None,
 ) -> DistributedPlan:
-    """Plans whose `step * refinement` are equal have the same cohorts, so they can share their noise."""
+    """Plans whose `step * refinement` are equal have the same cohorts, so they can share their noise.
+
+    In a `dwelling`, what would complete within the step of its entry does so in the next.
+    """
 
     def pending(first: int, count: int) -> Floats:
         """The share of a step's firings that are under way so many steps after its end."""
@@ -64,7 +74,7 @@ def plan_distributed(
     def steps_within(age: float) -> int:
         return int(min(age / step, steps))
 
-    span, queued = step * steps, max(pending(0, 1)[0], 1e-300)
+    span, queued = step * steps, 1 if dwelling else max(pending(0, 1)[0], 1e-300)
     first, last = max(steps_within(delay.onset(span)) - 1, 0), steps_within(delay.reach) + 1
     survival = pending(first, last - first + 1) / queued
     survival[0] = 1
@@ -76,11 +86,15 @@ def plan_distributed(
         return DistributedPlan(at_once, corners, shares, 0, 1, np.zeros((0, 2)))
 
     youngest, oldest = min(delay.onset(span, _UNSCATTERED), span), min(delay.quantile(1 - _POOLED), span)
-    spacing = max(min(delay.spread / 2, span / 8), (oldest - youngest) / (_MOST_COHORTS - 3))
+    most = _MOST_COHORTS
+    if dwelling and dwelling.is_thinned:  # Molecules of any age can be taken.
+        youngest, most = 0, _MOST_IF_THINNED if delay.spread < delay.mean / 4 else most
+    spacing = max(min(delay.spread / 2, span / 8), (oldest - youngest) / (most - 3))
     width = refinement * max(1, int(spacing / (step * refinement) * (1 + 1e-9)))
-    cohorts = min(int((oldest - youngest) / (width * step) * (1 + 1e-9)) + 3, _MOST_COHORTS)
+    cohorts = min(int((oldest - youngest) / (width * step) * (1 + 1e-9)) + 3, most)
     lead = max(steps_within(youngest) - 1, 0)
     survival = pending(lead, cohorts * width + 1)
+    survival[0] = 1 if dwelling and not lead else survival[0]
     hazards = _cohort_hazards(survival / max(survival[0], 1e-300), width)
     # The oldest share one pool, which releases them over their mean remaining time.
     age = step * (lead + (cohorts - 1) * width)

@@ -1,5 +1,6 @@
 """One problem as an SDDE: all that is known before a step is chosen."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from ...derivation.changes import effective_channels
 from ...dynamics.events import trigger_times
 from ...dynamics.past import reads_of, require_valid_lags
 from ...dynamics.problem import Problem
-from ...network.delays import DelayDistribution
+from ...network.delays import DelayDistribution, Fixed
 from ...network.expression import TIME, Expr
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
@@ -57,6 +58,18 @@ class Equation:
     @cached_property
     def delays(self) -> dict[int, DelayDistribution]:
         return {index: self.problem.delay(self.channels[index]) for index in self.program.delayed}
+
+    @cached_property
+    def fewest_steps(self) -> tuple[int, str]:
+        """No molecule leaves a stage in the step of its entry, so steps must be shorter. With the reaction."""
+        dwell_times = ((self.delays[index], self.channels[index].reaction) for index in self.program.stages)
+        return max(
+            (
+                (math.ceil(self.problem.span / delay.mean * (2 if isinstance(delay, Fixed) else 4)), reaction)
+                for delay, reaction in dwell_times
+            ),
+            default=(1, ""),
+        )
 
     @cached_property
     def forcing(self) -> Forcing:

@@ -6,13 +6,16 @@ from functools import partial
 import numpy as np
 
 from ...codegen.function import Array
-from ...codegen.values import INT, REALS, Value, at_most, where
+from ...codegen.generator import mixed
+from ...codegen.normals import draw
+from ...codegen.values import INT, INTS, REALS, Value, at_most, where
 from ...dynamics.events import EXECUTED, ROUNDING, SOONEST, EventEngine, Instant, rounding
 from ...dynamics.faults import MOST_EVENTS_AT_ONCE, Fault, abort_if
 from ...dynamics.problem import Problem
 from ...network.numeric import Floats
 from .clock import SPAN, STEP, Moment
-from .frame import Frame
+from .dwelling import pools
+from .frame import NORMALS, PAIRS, Frame
 from .program import EXECUTIONS
 
 
@@ -46,7 +49,9 @@ class Events:
                 time = self._oldest_due(now.time)
                 clock = where(is_after > 0, just_after, time)
                 at = now._replace(time=clock, lead=(clock - now.time) / f[STEP])
-                self._engine.settle(Instant(time, partial(frame.writer, frame.state, at), self._assign))
+                self._engine.settle(
+                    Instant(time, partial(frame.writer, frame.state, at), partial(self._assign, now))
+                )
                 leave_if(~(time < now.time).any())
                 abort_if(
                     f, rounds.get() > MOST_EVENTS_AT_ONCE, Fault.ENDLESS_EVENTS, self._a_delayed_event(), time
@@ -66,6 +71,13 @@ class Events:
     def _a_delayed_event(self) -> int:
         return next((n for n, event in enumerate(self._frame.program.events) if event.delay), 0)
 
-    def _assign(self, target: str, value: Value, lanes: Value) -> None:
-        row = self._frame.index[target]
-        self._frame.state[row] = where(lanes, value, self._frame.state[row])
+    def _assign(self, now: Moment, target: str, value: Value, lanes: Value) -> None:
+        frame, f, row = self._frame, self._frame.f, self._frame.index[target]
+        value = where(lanes, value, frame.state[row])
+        for pool in (one for one in pools(frame) if one.row == row):
+            generator = f.local(2, INTS)
+            generator[0] = self._engine.random_bits(row)
+            generator[1] = mixed(generator[0])
+            draw(generator, f[NORMALS], f[PAIRS], f.constant(1, INT))
+            pool.follow_event(now, value)
+        frame.state[row] = value

@@ -16,6 +16,8 @@ from .program import Program
 
 STATE, SCRATCH, NORMALS, SYSTEM_SIZE = Buffer(REALS), Buffer(REALS), Buffer(SINGLES), Scalar(REAL)
 
+PAIRS = Scalar(INT)
+"""How many pairs of normals a step needs."""
 UNROLLED_UP_TO = 24
 """In channels and state variables. More would not stay in registers, and take long to compile."""
 
@@ -40,7 +42,7 @@ class Frame:
         self.carried = self.allocate(len(program.directions))
         """By direction, the firings that the rule at zero put off until the next step."""
         self.carries = self.f.variable(self.f.constant(0, BOOL))
-        self._kept: dict[Hashable, Array] = {}
+        self._kept: dict[Hashable, int] = {}
         self._molecule = 1 / self.f[SYSTEM_SIZE]
 
     def allocate(self, vectors: int) -> Array:
@@ -50,8 +52,8 @@ class Frame:
     def kept(self, owner: Hashable, vectors: int) -> Array:
         """The same memory whenever its owner asks."""
         if owner not in self._kept:
-            self._kept[owner] = self.allocate(vectors)
-        return self._kept[owner]
+            self._kept[owner], self.scratch_size = self.scratch_size, self.scratch_size + vectors
+        return self.f[SCRATCH] + self._kept[owner]
 
     def templates(self, formulas: Sequence[Expr]) -> Templates:
         products = [constant * varying for constant, varying in map(self._factors, formulas)]

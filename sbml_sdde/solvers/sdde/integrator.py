@@ -25,10 +25,11 @@ from .delay_line import DelayInSteps, line_arguments
 from .dense_output import dense_output_arguments
 from .distributed_tables import DistributedPlan, distributed_arguments, plan_distributed
 from .equation import Equation
-from .frame import NORMALS
+from .frame import NORMALS, PAIRS
 from .initial_pending import history_arguments
 from .kernel import compile_kernel
 from .ladder import RUNGS
+from .schedule import plan_schedule, schedule_arguments
 from .scheme import THETA
 from .split import NORMALS_LEFT
 
@@ -70,23 +71,42 @@ class Integrator:
         self.equation, problem, program = equation, equation.problem, equation.program
         self.steps, self.step = steps, problem.span / steps
         replays = {index: equation.channels[index].replays(program.noise) for index in program.delayed}
+        dwellings = {stage.channel: one for one in program.dwellings for stage in one.stages}
         plans = {
             index: plan_distributed(
-                equation.delays[index], self.step, steps, scatters=replays[index], refinement=refinement
+                equation.delays[index],
+                self.step,
+                steps,
+                scatters=replays[index],
+                refinement=refinement,
+                dwelling=dwellings.get(index),
             )
-            for index in program.distributed
+            for index in program.convolved
         }
         delays = [self._in_steps(index, plans.get(index)) for index in program.delayed]
+        schedules = [
+            plan_schedule(
+                equation.delays[index],
+                self.step,
+                steps,
+                history=delays[program.delayed.index(index)].length,
+                refinement=refinement,
+                cohorts=plans[index].cohorts if index in plans and dwellings[index].is_thinned else 0,
+            )
+            for index in program.stages
+        ]
         normals = program.normals(scattered=merged is not None or any(0 < one.late < 1 for one in delays))
-        pairs = (normals + sum(plan.cohorts for plan in plans.values()) + 1) // 2
+        with_cohorts = normals + sum(plan.cohorts for plan in plans.values())
+        pairs = (with_cohorts + sum(plan.normals for plan in schedules) + 1) // 2
         self._arguments: dict[Any, Any] = {
             **clock_arguments(problem, steps, equation.scheme.inset),
             **line_arguments(delays, [*replays.values()]),
             **distributed_arguments([*plans.values()], normals),
+            **schedule_arguments(schedules, with_cohorts),
             **dense_output_arguments(problem, program, steps),
             **breakpoints(problem, []),
             **dict.fromkeys([NORMALS, NORMALS_LEFT], Workspace(2 * pairs + 2 * len(delays))),
-            kernel.PAIRS: pairs,
+            PAIRS: pairs,
             kernel.DRAWS_PER_STEP: merged or 1,
             kernel.ON_GRID: all(one.late == 1 for one in delays),
             THETA: float(equation.options.theta),
@@ -159,8 +179,9 @@ class Integrator:
 
     def _in_steps(self, channel: int, plan: DistributedPlan | None) -> DelayInSteps:
         equation, delay = self.equation, self.equation.delays[channel]
-        if plan is None:
+        if plan is None and not equation.channels[channel].dwell:
             assert isinstance(delay, Fixed)
             return DelayInSteps.of(delay.value / self.step, self.steps)
-        history = equation.problem.pending(equation.channels[channel]).edges[-1]
-        return DelayInSteps(max(1, math.ceil(history / self.step)), 1 - plan.at_once, instant=True)
+        history = equation.problem.pending(equation.channels[channel]).edges[-1] / self.step
+        length = max(1, math.ceil(history * (1 - 1e-13)))
+        return DelayInSteps(length, 1 - plan.at_once if plan else 1, instant=True)

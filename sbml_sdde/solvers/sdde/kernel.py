@@ -17,8 +17,9 @@ from ...network.expression import Expr
 from .clock import Clock, Moment
 from .commit import clear_carried, commit, commit_if_valid
 from .distributed_line import clear_distributed, release_distributed
+from .dwelling import begin_dwelling, pools
 from .events import Events
-from .frame import NORMALS, SCRATCH, STATE, SYSTEM_SIZE, Frame
+from .frame import NORMALS, PAIRS, SCRATCH, STATE, SYSTEM_SIZE, Frame
 from .initial_pending import fill_history
 from .program import Program
 from .scheme import SCHEMES
@@ -26,8 +27,8 @@ from .split import split_increments
 from .step import Step
 
 BLOCKS, _INITIAL = Scalar(INT), Buffer(REAL)
-PAIRS, DRAWS_PER_STEP = Scalar(INT), Scalar(INT)
-"""What `normals.draw` takes for each step."""
+DRAWS_PER_STEP = Scalar(INT)
+"""How many `normals.draw` merges."""
 ON_GRID = Scalar(INT)
 """Whether every delay is a whole number of steps."""
 OUT, RECORDED, ROWS, POINTS = Buffer(REALS), Buffer(INT), Scalar(INT), Scalar(INT)
@@ -64,6 +65,7 @@ def compile_kernel(program: Program) -> Kernel:
         clear_carried(frame)
         clear_distributed(frame)
         fill_history(frame, generators + 2, f[DRAWS_PER_STEP])
+        begin_dwelling(frame)
         clock, point = Clock(f), f.variable(f.constant(0, INT))
         with f.forever() as leave_if:
             now, is_output = clock.arrive()
@@ -87,6 +89,8 @@ def _take_step(frame: Frame, clock: Clock, generators: Array, block: Value) -> N
     with f.when(begins_step, likely=True):
         draw(generators, f[NORMALS], f[PAIRS], f[DRAWS_PER_STEP])
         release_distributed(frame, interval.start.step)
+        for pool in pools(frame):
+            pool.release(interval.start.step)
     # A small model first tries a fast step, which need keep nothing in registers for the rare cases.
     if not (frame.loops.rolled or program.distributed or program.traced):
         with f.when(is_whole & (f[ON_GRID] > 0) & ~frame.carries.get(), likely=True):
@@ -95,6 +99,9 @@ def _take_step(frame: Frame, clock: Clock, generators: Array, block: Value) -> N
         with f.when(~is_whole, likely=False):
             split_increments(frame, interval, generators + 2, f[PAIRS])
         commit(frame, scheme(Step(frame, interval)), block)
+    for pool in pools(frame):
+        with f.when(interval.ends_step, likely=True):
+            pool.end_step(interval.start.step)
     if program.events:  # Before they make the state jump.
         frame.past.remember(frame.state, interval.end)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from ...derivation.changes import Direction, directions, state_changes
 from ...dynamics.past import reads_of, with_past
 from ...network.conditions import widened
+from ...network.dwelling import Dwelling, Transfer, dwellings
 from ...network.expression import ONE, ZERO, Expr, number, symbol
 from ...network.parts import Change, Channel, Event, RandomDelay, combine
 from ...network.starting import SPAN, START
@@ -29,6 +30,7 @@ class Program:
     noise: str
     form: str
     scheme: str
+    dwellings: tuple[Dwelling, ...]
     traced: bool = False
     """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
 
@@ -49,7 +51,34 @@ class Program:
 
     @cached_property
     def distributed(self) -> list[int]:
+        """The channels whose own starts wait a random time."""
+        return [index for index in self._random if not self.channels[index].dwell]
+
+    @cached_property
+    def convolved(self) -> list[int]:
+        """Those, and then the stages with a random dwell time."""
+        return sorted(self._random, key=lambda index: bool(self.channels[index].dwell))
+
+    @cached_property
+    def _random(self) -> list[int]:
         return [index for index in self.delayed if isinstance(self.channels[index].delay, RandomDelay)]
+
+    @cached_property
+    def stages(self) -> list[int]:
+        return [stage.channel for one in self.dwellings for stage in one.stages]
+
+    def moves_of(self, transfer: Transfer) -> list[int]:
+        """The direction that has its noise, or else its end of a delay line, or both."""
+        found = [
+            number
+            for number, direction in enumerate(self.directions)
+            if any((row.channel, row.completion) == transfer[:2] for _, row in direction.members)
+        ]
+        if transfer.channel in self.delayed:
+            found.append(
+                len(self.directions) + 2 * self.delayed.index(transfer.channel) + transfer.completion
+            )
+        return found
 
     @cached_property
     def remembered(self) -> list[str]:
@@ -59,7 +88,9 @@ class Program:
     def directions(self) -> list[Direction]:
         """The directions in which noise is drawn afresh."""
         rows = state_changes(self.channels)
-        return directions(row for row in rows if not self.channels[row.channel].replays(self.noise))
+        return directions(
+            (row for row in rows if not self.channels[row.channel].replays(self.noise)), self.channels
+        )
 
     @cached_property
     def moves(self) -> list[Change]:
@@ -122,6 +153,7 @@ def program_of(
         delay = RandomDelay("any", ()) if isinstance(channel.delay, RandomDelay) else channel.delay and ZERO
         return replace(channel, rate=complete(channel.rate), now=now, delay=delay)
 
+    dwelling = dwellings(channels, system.assigned)
     return Program(
         states=system.states,
         species=len(system.reacting),
@@ -130,6 +162,8 @@ def program_of(
         events=tuple(map(met_in_passing, system.events)),
         reads=tuple((read, complete(read)) for read in reads_of([*system.formulas(), *outputs])),
         noise=noise,
-        form=form,
+        # With one process per species, the noise of what enters could not be told from that of what is taken.
+        form="reduced" if dwelling and form == "sqrt" else form,
         scheme=scheme,
+        dwellings=dwelling,
     )

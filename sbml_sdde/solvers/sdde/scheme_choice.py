@@ -44,7 +44,10 @@ def choose_integrator(equation: Equation, witness: Witness) -> tuple[Integrator,
 
 def _look_ahead(equation: Equation) -> None:
     """A few implicit steps show at once what explicit trials would take long to find: that they are hopeless."""
-    implicit, steps = equation.implicit(), rounded_up(FEWEST_STEPS, output_intervals(equation.problem))
+    implicit, steps = (
+        equation.implicit(),
+        rounded_up(max(FEWEST_STEPS, equation.fewest_steps[0]), output_intervals(equation.problem)),
+    )
     run = partial(
         Trial.run, Integrator(implicit, steps), checkpoints(implicit, steps, LANES), TRIAL_SEED, explain=False
     )

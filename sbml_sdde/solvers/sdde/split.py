@@ -14,11 +14,16 @@ from .frame import NORMALS, Frame
 NORMALS_LEFT = Buffer(SINGLES)
 
 
+def completions_to_come(frame: Frame) -> Array:
+    """By delay line, in the later parts of a step that is split."""
+    return frame.kept(completions_to_come, len(frame.program.delayed))
+
+
 def split_increments(frame: Frame, part: Interval, generator: Array, pairs: Value) -> None:
     f, normals, lines = frame.f, frame.f[NORMALS], len(frame.program.delayed)
     is_first, length = part.start.fraction.equals(0), part.end.fraction - part.start.fraction
     share, once = length / (1 - part.start.fraction), f.constant(1, INT)
-    normals_left, completions_left = f[NORMALS_LEFT], frame.allocate(lines)
+    normals_left, completions_left = f[NORMALS_LEFT], completions_to_come(frame)
     with f.when(is_first), f.range(0, 2 * pairs) as index:
         normals_left[index] = normals[index]
 

@@ -65,7 +65,7 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
     problem = equation.problem
     if problem.span / dt > IMPOSSIBLE_BEYOND:
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
-    steps = rounded_up(problem.span / dt, output_intervals(problem))
+    steps = rounded_up(max(problem.span / dt, _for_dwell_times(equation)), output_intervals(problem))
     integrator = Integrator(equation, steps)
     enough = FEWEST_STEPS < len(problem.times) <= most_outputs(equation, LANES)
     times = problem.times if enough and problem.is_even else checkpoints(equation, steps, LANES)
@@ -197,11 +197,23 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
             f"A rate switches on and off within {equation.forcing.shortest_phase():.3g}, which is too brief for "
             f"a run of {equation.problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
         )
-    steps = math.ceil(max(stable / 2, phases, FEWEST_STEPS, output_intervals(equation.problem)))
+    steps = math.ceil(
+        max(stable / 2, phases, FEWEST_STEPS, _for_dwell_times(equation), output_intervals(equation.problem))
+    )
     if not meets_all_events:
         # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.
         steps = max(steps, int(np.clip(50 * stable, *_STEPS_FOR_EVENTS)))
     return equation.forcing.resolving_steps(steps)
+
+
+def _for_dwell_times(equation: Equation) -> int:
+    steps, reaction = equation.fewest_steps
+    if steps > _most_steps(equation):
+        raise SimulationError(
+            f"The dwell time of reaction '{reaction}' is too short for a run of {equation.problem.span:g}: it needs "
+            f'{steps:,} steps per path. Let that reaction run at a rate, shorten the run, or use method="hybrid".'
+        )
+    return steps
 
 
 def _bounding(equation: Equation, trial: Trial | None) -> Fastest:

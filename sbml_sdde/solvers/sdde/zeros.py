@@ -47,6 +47,7 @@ def _draining(system: System) -> set[str]:
     sources: dict[str, list[set[str]]] = {name: [] for name in system.reacting}
     for channel in system.channels:
         read = {node.name for node in walk(channel.rate) if node.name in sources}
+        read |= {channel.dwell} if channel.dwell else set()
         for name, amount in channel.now + channel.later:
             if channel.unsplit or amount.op != "number" or amount.value > 0:
                 sources[name].append(read)

@@ -1,0 +1,66 @@
+"""The rate at which a delayed channel completes, in SymPy."""
+
+from collections.abc import Sequence
+
+import sympy
+
+from ..network.dwelling import Transfer, dwellings
+from ..network.expression import ZERO, symbol
+from ..network.parts import Channel, RandomDelay
+from ..network.system import System
+from .symbolic import Sym, Translator, convolved
+
+
+class Completions:
+    def __init__(self, system: System, channels: Sequence[Channel], translate: Translator) -> None:
+        self._system, self._channels, self._sympy = system, channels, translate
+        self._stages = {
+            stage.channel: (one, stage) for one in dwellings(channels, ()) for stage in one.stages
+        }
+        self.named: set[str] = set()
+        """The reactions whose completions feed themselves, and so stand in their own rate by name."""
+
+    def rate(self, index: int, within: tuple[int, ...] = ()) -> Sym:
+        channel = self._channels[index]
+        if index in within:
+            self.named.add(channel.reaction)
+            return sympy.Function(channel.reaction)(self._sympy.time)
+        suffix = f"_{channel.reaction}" * bool(channel.dwell)
+        age = (
+            symbol(self._sympy.unused(f"s{suffix}"))
+            if isinstance(channel.delay, RandomDelay)
+            else channel.delay or ZERO
+        )
+        if channel.dwell:
+            earlier = self._surviving_entries(index, self._sympy(age), (*within, index))
+        else:
+            earlier = self._sympy(self._system.earlier(channel.rate, age))
+        if not isinstance(channel.delay, RandomDelay):
+            return earlier
+        values = {name: self._sympy(formula) for name, formula in channel.delay.parameters}
+        return convolved(earlier, self._sympy(age), channel.delay.distribution, values)
+
+    def _surviving_entries(self, index: int, age: Sym, within: tuple[int, ...]) -> Sym:
+        def flow(transfers: Sequence[Transfer]) -> Sym:
+            rates = (
+                self.rate(one.channel, within)
+                if one.completion
+                else self._sympy(self._channels[one.channel].rate)
+                for one in transfers
+            )
+            return sympy.Add(
+                *(sympy.nsimplify(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
+            )
+
+        (dwelling, stage), time = self._stages[index], self._sympy.time
+        amount, then = (
+            self._sympy(symbol(dwelling.species)),
+            sympy.Symbol(self._sympy.unused(f"u_{dwelling.species}")),
+        )
+        hazard = sympy.Add(*(term / amount for term in sympy.Add.make_args(flow(dwelling.removals))))
+        risk = (
+            sympy.Integral(hazard.xreplace({time: time - then}), (then, 0, age))
+            if hazard.has(time)
+            else hazard * age
+        )
+        return flow(stage.entries).xreplace({time: time - age}) * sympy.exp(-risk)

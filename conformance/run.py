@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import biomodels
@@ -44,11 +45,13 @@ def main() -> int:
             results["suite-exact"] = dict(zip((case.name for case in cases), exact, strict=True))
             rows["Suite, without reactions, `exact`"] = list(results["suite-exact"].values())
         if arguments.only in (None, "stochastic"):
-            cases = stochastic.cases(data)
-            for method in stochastic.METHODS:
+            groups = {"DSMTS": stochastic.cases(data), "distrib": stochastic.distrib_cases(data)}
+            for (title, cases), method in product(groups.items(), stochastic.METHODS):
                 judged = pool.map(partial(stochastic.judge, method=method), cases)
-                results[f"dsmts-{method}"] = dict(zip((case.name for case in cases), judged, strict=True))
-                rows[f"DSMTS, `{method}`"] = list(results[f"dsmts-{method}"].values())
+                results[name := f"{title.lower()}-{method}"] = dict(
+                    zip((case.name for case in cases), judged, strict=True)
+                )
+                rows[f"{title}, `{method}`"] = list(results[name].values())
         if arguments.only in (None, "biomodels"):
             paths = biomodels.models(data)
             verdicts = dict(zip((path.stem for path in paths), pool.map(biomodels.judge, paths), strict=True))

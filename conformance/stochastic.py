@@ -1,4 +1,4 @@
-"""The Discrete Stochastic Model Test Suite (DSMTS), judged by the suite's own rule."""
+"""The Discrete Stochastic Model Test Suite (DSMTS) and the cases with random draws, judged by the suite's own rule."""
 
 from ast import literal_eval
 from pathlib import Path
@@ -39,6 +39,14 @@ def cases(data: Path) -> list[Path]:
     return sorted(filter(levels, data.glob("sbml-test-suite/stochastic/000[0-3][0-9]")))
 
 
+def distrib_cases(data: Path) -> list[Path]:
+    """Those are in a folder of their own, or where the suite has them."""
+    later = {*data.glob("sbml-test-suite/distrib/*"), *data.glob("sbml-test-suite/stochastic/*")} - {
+        *cases(data)
+    }
+    return sorted(filter(levels, later), key=lambda case: case.name)
+
+
 def judge(case: Path, method: str) -> Verdict:
     return attempt(_judge_case, case, method)
 
@@ -52,10 +60,8 @@ def _judge_case(case: Path, method: str) -> Verdict:
         settings, select, times = read_settings(case, model)
         seed = 10 * int(case.name) + level
         result = sd.simulate(model, *times, method=method, paths=PATHS, seed=seed, select=select)
-        mu, sigma = (
-            expected[[f"{name.strip('[]')}-{kind}" for name in select]].values for kind in ("mean", "sd")
-        )
-        mean, spread, noisy = result.mean.values, result.sd.values, sigma > 0
+        mean, spread, mu, sigma = _statistics(result, expected, select)
+        noisy = sigma > 0
         scores = {
             "meanRange": np.sqrt(PATHS) * (mean - mu)[noisy] / sigma[noisy],
             "sdRange": np.sqrt(PATHS / 2) * (spread[noisy] ** 2 / sigma[noisy] ** 2 - 1),
@@ -83,6 +89,22 @@ def _judge_case(case: Path, method: str) -> Verdict:
     if method == "sdde" and not warned:
         return Verdict("wrong", f"{detail}, and the run does not warn")
     return Verdict("explained", f"{detail}; {reason}")
+
+
+def _statistics(result: sd.Result, expected: pd.DataFrame, select: list[str]) -> list[np.ndarray]:
+    """The means and SDs, as they are and as they should be.
+
+    A Cauchy's case gives no SD. Untruncated, its "mean" is the median.
+    """
+    columns = []
+    for name in select:
+        values, plain = result[name].values, name.strip("[]")
+        mean, spread = result.mean[name].values, result.sd[name].values
+        if f"{plain}-sd" not in expected and stats.kurtosis(values[:, -1]) > 100:
+            # The SD that would give a mean the sampling error of a Cauchy sample's median.
+            mean, spread = np.median(values, axis=0), stats.iqr(values, axis=0) * np.pi / 4
+        columns.append([mean, spread, expected[f"{plain}-mean"], expected.get(f"{plain}-sd", spread)])
+    return list(np.transpose(columns, (1, 2, 0)))
 
 
 def _due_to_tails(result: sd.Result, noisy: np.ndarray, scores: np.ndarray, limit: float) -> int:

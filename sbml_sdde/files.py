@@ -1,6 +1,8 @@
-"""Writing files whole or not at all."""
+"""Reading text in any encoding, and writing files whole or not at all."""
 
+import codecs
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -10,6 +12,32 @@ from pathlib import Path
 from .errors import ModelError
 
 PathLike = str | os.PathLike[str]
+
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def decode(data: bytes) -> str:
+    """Trusts the bytes over the XML declaration, which editors leave as it was when they re-encode."""
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and 0 in data[:2]:
+        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
+    encodings.append("utf-8-sig")
+    if declared and not declared[1].lower().startswith(b"utf"):
+        encodings.append(declared[1].decode())
+    for encoding in [*encodings, "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except (UnicodeError, LookupError):
+            continue
+    # Ids and numbers are ASCII, so a wrong guess can only garble names and notes.
+    return data.decode("latin-1")
 
 
 def as_path(path: object) -> Path:

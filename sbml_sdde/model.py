@@ -1,7 +1,9 @@
 """The model that users hold: an SBML document, and the network read from it."""
 
 import gzip
+import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,15 +15,17 @@ from . import display
 from .catalogue import EXAMPLES, example_text
 from .distributions import Delay, attributes_of, from_text
 from .errors import ModelError, require_choice, require_number, suggest
-from .files import PathLike, as_path, replacing
+from .files import PathLike, as_path, decode, replacing
+from .inputs import input_rows
 from .network.expression import number, symbol
 from .network.parts import Network, concentration
 from .network.system import System
 from .sbml import antimony, editing, live, summary, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
+from .sbml.experiments import Experiment, as_draw
 from .sbml.importer import check_delays, read_system
-from .sbml.source import File, Folder, Source, decode
+from .sbml.source import File, Folder, Source
 
 
 class Model:
@@ -129,29 +133,19 @@ class Model:
         >>> sd.example("feedback_loop").with_values({"tau5": 2, "X": 500}).value("X")
         500.0
         """
-        network, numbers = self._network, {}
-        for name, value in dict(values).items():
-            require_symbol(network, name)
-            plain = name.strip("[]")
-            if plain in network.rules:
-                raise ModelError(
-                    f"The {network.elements[plain]} follows a formula. Set what that depends on."
-                )
-            if plain != name and plain in values:
-                raise ModelError(
-                    f"Both '{plain}' and '{name}' are given. Set the amount or the concentration."
-                )
-            numbers[name] = require_number(
-                f"The value of '{name}'", value, positive=name in network.compartments
-            )
-
+        network = self._network
+        numbers = {
+            name: require_number(f"The value of '{name}'", value, positive=name in network.compartments)
+            for name, value in self._settable(values).items()
+        }
         # With a concentration, the past of its compartment counts too.
         formulas = [
             *map(symbol, numbers),
             *(network.rules[name] for name in numbers if name in network.rules),
         ]
         if network.settable.issuperset(numbers) and not any(
-            self._system.reads_time(self._system.up_to_start(one)) for one in formulas
+            self._system.reads_time(self._system.up_to_start(one)) or self._system.is_random(one)
+            for one in formulas
         ):
             return self._with_numbers(numbers)
 
@@ -161,6 +155,68 @@ class Model:
             editing.set_values(root, numbers)
 
         return self._edited(edit)
+
+    def with_variation(self, distributions: Mapping[str, Delay]) -> "Model":
+        """Returns a copy in which each path draws its own initial values, so that cells differ.
+
+        `distributions` has one for each symbol, named as in `value`; or a formula with draws, such as "poisson(20)".
+        There a symbol's own name means the value that it has now. Raises `ModelError` as `with_values` does, and
+        for a parameter that is out of range.
+
+        >>> cells = sd.example("feedback_loop").with_variation({"b": sd.Gamma(16, "b / 16")})
+        >>> cells.value("b")  # The mean.
+        1000.0
+        """
+        formulas = {name: self._as_draw(name, one) for name, one in self._settable(distributions).items()}
+        experiment = Experiment(self.sbml, self._network, " ".join(formulas.values()))
+        for name, formula in formulas.items():
+            experiment.set_initial(name, formula)
+        model = Model(xml.serialise(experiment.root))
+        for name in model._system.random:
+            if not math.isfinite(model._system.starting_values(0).or_one(symbol(name))):
+                raise ModelError(
+                    f"The variation gives '{name}' no finite mean. Keep the parameters of its draw in range."
+                )
+        return model
+
+    def with_event(self, trigger: str, assignments: Mapping[str, float | str]) -> "Model":
+        """Returns a copy that makes the `assignments` whenever the `trigger` turns true, or if it starts so.
+
+        Both are in SBML's infix notation, with symbols named as in `value`. Assignments may draw at random, as in
+        "binomial(X, 0.5)". Raises `ModelError` for an unknown symbol, or one that follows a rule or sets a delay.
+
+        >>> model = sd.example("feedback_loop").with_event("time >= 60", {"b": 0, "X": "X / 2"})
+        """
+        if not isinstance(trigger, str):
+            raise ModelError(f"The trigger {trigger!r} is not a condition. Give text such as 'time >= 60'.")
+        formulas = {
+            name: value if isinstance(value, str) else repr(require_number(f"The value of '{name}'", value))
+            for name, value in self._settable(assignments).items()
+        }
+        if not formulas:
+            raise ModelError("The event assigns nothing. Give new values by symbol, such as {'k': 0}.")
+        experiment = Experiment(self.sbml, self._network, " ".join([trigger, *formulas.values()]))
+        experiment.add_event(trigger, formulas)
+        return Model(xml.serialise(experiment.root))
+
+    def with_input(self, name: str, series: Any, interpolation: str = "linear") -> "Model":
+        """Returns a copy in which the symbol `name` follows a table, in place of its value, rule or reactions.
+
+        Args:
+            series: A pandas Series indexed by time, or the path of a CSV or TSV file with a column of times.
+            interpolation: "linear", or "previous" for steps. The first and last values hold beyond the table.
+
+        Raises `ModelError` for an unknown symbol, or a table with gaps or with times that do not rise.
+
+        >>> import pandas
+        >>> model = sd.example("feedback_loop").with_input("b", pandas.Series([1000, 500], index=[10, 20]))
+        """
+        self._settable({name: 0}, despite_rules=True)
+        is_linear = require_choice("interpolation", interpolation, ["linear", "previous"]) == "linear"
+        times, values = input_rows(name, series)
+        experiment = Experiment(self.sbml, self._network)
+        experiment.set_input(name, times, values, is_linear=is_linear and len(times) > 1)
+        return Model(xml.serialise(experiment.root))
 
     def with_options(self, *, history: str | None = None, system_size: float | str | None = None) -> "Model":
         """Returns a copy that states its own default `history` or `system_size`, as `simulate` takes them.
@@ -188,6 +244,30 @@ class Model:
             raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
             scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
+
+    def _settable(self, values: Mapping[str, Any], *, despite_rules: bool = False) -> dict[str, Any]:
+        network = self._network
+        try:
+            values = dict(values)
+        except (TypeError, ValueError):
+            raise ModelError(f"{values!r} is not a mapping by symbol. Write it like {{'k': 2}}.") from None
+        for name in values:
+            require_symbol(network, name)
+            plain = name.strip("[]")
+            if plain in network.reactions or (plain in network.rules and not despite_rules):
+                raise ModelError(
+                    f"The {network.elements[plain]} follows a formula. Set what that depends on."
+                )
+            if plain != name and plain in values:
+                raise ModelError(
+                    f"Both '{plain}' and '{name}' are given. Set the amount or the concentration."
+                )
+        return values
+
+    def _as_draw(self, name: str, distribution: Delay) -> str:
+        attributes = self._attributes(distribution, f"the variation of '{name}'")
+        own = re.compile(rf"(?<![\w.\[]){re.escape(name)}(?![\w.\]]|\s*\()")
+        return own.sub(lambda _: f"({self.value(name)!r})", as_draw(attributes))
 
     def _waiting_time(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
         """As the annotation has it."""

@@ -17,7 +17,19 @@ import sbml_sdde as sd
 from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["version", "errors", "files", "display", "catalogue", "distributions", "network", "sbml", "model"]
+LAYERS = [
+    "version",
+    "errors",
+    "files",
+    "display",
+    "catalogue",
+    "distributions",
+    "spreadsheets",
+    "inputs",
+    "network",
+    "sbml",
+    "model",
+]
 LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "cli"]
 
 

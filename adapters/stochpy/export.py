@@ -21,6 +21,10 @@ def require_faithful(problem: Problem) -> None:
     reasons = [
         *(f"event '{event.id}': its events undo or misplace delayed reactions" for event in system.events),
         *(f"the rate rule of the {system.describe(name)}: it integrates none" for name in system.rate_rules),
+        *(
+            f"the variation of the {system.describe(name)}: it takes one set of values"
+            for name in system.random
+        ),
     ]
     reasons += [
         f"reaction '{system.channels[removal.channel].reaction}': it takes from '{one.species}', whose molecules "

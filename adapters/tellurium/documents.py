@@ -13,7 +13,7 @@ from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
 from sbml_sdde.sbml.source import read_text
 
-_HINT = re.compile(r"sdde|consuming\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
+_HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
 
 
 def has_delays(sbml: str) -> bool:

@@ -12,32 +12,81 @@ import sbml_sdde as sd
 from sbml_sdde.errors import require_choice, require_number
 from sbml_sdde.model import network_of
 from sbml_sdde.running.options import require_times
-from sbml_sdde.sbml import editing, summary
+from sbml_sdde.sbml import editing, live, summary
 
 from .documents import current_model, rewritten
 from .runner import adopt, starting_model, warn_if_after_ensemble
-from .selections import TIME, require_symbols, spelt
+from .selections import TIME, require_symbols, spelt, without_counts
 from .state import gillespie_seed, replace_document
 
 Outcome = TypeVar("Outcome")
 
 
 def setDelay(
-    runner: Any, reaction: str, delay: Any, *, consuming: bool | None = None, via: str | None = None
+    runner: Any,
+    reaction: str,
+    delay: Any,
+    *,
+    consuming: bool | None = None,
+    via: str | None = None,
+    dwell: bool = False,
 ) -> None:
     """Gives `reaction` a `delay`, or removes it with None.
 
-    It takes `consuming` and `via`, and raises `ModelError`, as `Model.with_delay` does.
-
+    It takes `consuming` and `via`, and raises `ModelError`, as `Model.with_delay` does. With `dwell` it is `setDwell`.
     >>> r.setDelay("R5", 2, consuming=True)
     """
     model = sd.load(runner.getSBML())
     if delay is None:
         require_choice("The reaction", reaction, model.reactions)
         sbml = rewritten(model.sbml, lambda root: editing.set_delay(root, reaction, None))
+    elif dwell:
+        sbml = model.with_dwell(reaction, delay).sbml
     else:
         sbml = model.with_delay(reaction, delay, consuming=consuming, via=via).sbml  # type: ignore[arg-type]
     replace_document(runner, sbml)
+    adopt(runner)
+
+
+def setDwell(runner: Any, reaction: str, time: Any) -> None:
+    """Gives `reaction` a dwell `time`, or removes it with None. It raises `ModelError` as `Model.with_dwell` does.
+
+    >>> r.setDwell("R5", sd.Gamma(4, 0.25))
+    """
+    setDelay(runner, reaction, time, dwell=True)
+
+
+def setEvent(runner: Any, trigger: str, assignments: Any) -> None:
+    """Adds an event. It takes `trigger` and `assignments`, and raises `ModelError`, as `Model.with_event` does.
+
+    >>> r.setEvent("time >= 60", {"X": "X / 2"})
+    """
+    _change(runner, lambda model: model.with_event(trigger, assignments))
+
+
+def setInput(runner: Any, name: str, series: Any, interpolation: str = "linear") -> None:
+    """Lets `name` follow a `series`, with that `interpolation`. It raises `ModelError` as `Model.with_input` does.
+
+    >>> import pandas
+    >>> r.setInput("b", pandas.Series([1000, 500], index=[10, 20]))
+    """
+    _change(runner, lambda model: model.with_input(name, series, interpolation))
+
+
+def setVariation(runner: Any, distributions: Any) -> None:
+    """Lets each path draw from the `distributions`. It raises `ModelError` as `Model.with_variation` does.
+
+    >>> r.setVariation({"b": sd.Gamma(16, "b / 16")})
+    """
+    # A symbol's own name in its distribution means the value that it has now.
+    varied = {str(name).strip("[]") for name in distributions} - set(runner.getAssignmentRuleIds())
+    values = {name: value for name, value in live.current_values(runner).items() if name in varied}
+    _change(runner, lambda model: model.with_values(values).with_variation(distributions))
+    live.note_draws(runner, values)
+
+
+def _change(runner: Any, change: Callable[[sd.Model], sd.Model]) -> None:
+    replace_document(runner, change(sd.load(runner.getSBML())).sbml)
     adopt(runner)
 
 
@@ -153,7 +202,7 @@ def _ensemble(
     follows = warn_if_after_ensemble(runner, call, start, end)
     outcome = run(model, start, end, points, **{"select": select or None} | options)
     adopt(runner)
-    runner.selections, runner._latest = names, outcome
+    runner.selections, runner._latest = without_counts(names), outcome
     if not follows:
         runner._ensemble_span = start, end
     return outcome

@@ -1,4 +1,4 @@
-"""The changes to Tellurium. A model without delays keeps its class, and so all that it did before."""
+"""The changes to Tellurium. A model without delays or random draws keeps its class, and so all that it did before."""
 
 import gc
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from tellurium.roadrunner import ExtendedRoadRunner
 
 from sbml_sdde.errors import ModelError
 from sbml_sdde.model import load
+from sbml_sdde.sbml import live
 from sbml_sdde.sbml.antimony import require_notes_kept
 
 from . import methods
@@ -20,6 +21,10 @@ from .runner import DelayedRoadRunner, adopt
 _undo = ExitStack()
 _ADDED = (
     methods.setDelay,
+    methods.setDwell,
+    methods.setEvent,
+    methods.setInput,
+    methods.setVariation,
     methods.getDelays,
     methods.sdde,
     methods.dssa,
@@ -108,6 +113,9 @@ def _notice_delays(runner: Any) -> bool:
         adopt(runner)
         if counted := in_counts(runner):
             _PLAIN_LOAD(runner, counted)
+    if runner.isModelLoaded() and live.has_draws(runner.getSBML()):
+        adopt(runner)
+        live.note_draws(runner, live.current_values(runner))
     return found
 
 

@@ -22,7 +22,7 @@ from sbml_sdde.sbml import live
 from . import drawing
 from .advice import with_working_advice
 from .documents import current_model, has_delays, rewritten, with_notes
-from .selections import TIME, UNDELAYED, constants, refusal, spelt
+from .selections import TIME, UNDELAYED, constants, refusal, spelt, without_counts
 from .state import gillespie_seed, write_values
 from .trajectory import Trajectory
 
@@ -70,7 +70,8 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         trajectory, columns = with_working_advice(solve, method, grid)
         columns |= {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
         write_values(self, trajectory.ends, trajectory.reached)
-        self._trajectory, self._ensemble_span, self.selections = trajectory, None, names
+        live.note_draws(self, trajectory.drawn_constants())
+        self._trajectory, self._ensemble_span, self.selections = trajectory, None, without_counts(names)
         self._latest = drawing.named_array(
             names, np.reshape([columns[name] for name in names], (len(names), len(grid))).T
         )
@@ -90,9 +91,22 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             self.setIntegrator(integrator)
 
     def reset(self, *arguments: Any) -> None:
+        before = live.current_values(self) if live.as_drawn(self) else {}
         super().reset(*arguments)
+        species, values = self.model.getFloatingSpeciesIds(), live.current_values(self) if before else {}
+        live.note_draws(
+            self, {name: new for name, new in values.items() if name in species or new != before[name]}
+        )
         if self.model.getTime() == 0:
             self._trajectory = self._ensemble_span = None
+
+    def resetAll(self) -> None:
+        super().resetAll()
+        live.note_draws(self, live.current_values(self))
+
+    def resetToOrigin(self) -> None:
+        super().resetToOrigin()
+        live.note_draws(self, live.current_values(self))
 
     def plot(self, result: Any = None, show: bool = True, *arguments: Any, **options: Any) -> Any:
         """Tellurium's own, which here also draws an ensemble as mean ± SD."""

@@ -8,9 +8,18 @@ from typing import Any
 from sbml_sdde.errors import ModelError, suggest
 from sbml_sdde.network.parts import Network
 from sbml_sdde.network.system import System
+from sbml_sdde.network.variants import fired
 
 TIME = "time"
 UNDELAYED = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")
+
+
+_FIRED = re.compile(r"\s*fired\s*\(\s*(\w+)\s*\)\s*")
+
+
+def without_counts(names: Iterable[str]) -> list[str]:
+    """libRoadRunner's own selections cannot hold fired()."""
+    return [name for name in names if not _FIRED.fullmatch(name)]
 
 
 def spelt(runner: Any, selections: Iterable[object] | None) -> list[str]:
@@ -21,6 +30,8 @@ def spelt(runner: Any, selections: Iterable[object] | None) -> list[str]:
 def _spelt(runner: Any, name: object) -> str:
     if not isinstance(name, str):
         raise ModelError(f"The selection {name!r} is not text. Give a list such as ['time', '[A]'].")
+    if (counted := _FIRED.fullmatch(name)) and counted[1] in runner.model.getReactionIds():
+        return fired(counted[1])
     try:
         return str(runner.createSelection(str(name)).to_string())
     except RuntimeError as error:
@@ -31,7 +42,11 @@ def _spelt(runner: Any, name: object) -> str:
 
 def constants(runner: Any, network: Network, names: Iterable[str]) -> dict[str, float]:
     """The values of those that are no symbol of the model. Only what a run cannot change has one."""
-    return {name: _constant(runner, network, name) for name in names if name not in (TIME, *network.elements)}
+    return {
+        name: _constant(runner, network, name)
+        for name in without_counts(names)
+        if name not in (TIME, *network.elements)
+    }
 
 
 def _constant(runner: Any, network: Network, name: str) -> float:
@@ -57,7 +72,7 @@ def _constant(runner: Any, network: Network, name: str) -> float:
 
 
 def require_symbols(network: Network, names: Iterable[str]) -> None:
-    if others := [name for name in names if name not in network.elements]:
+    if others := [name for name in without_counts(names) if name not in network.elements]:
         raise ModelError(
             f"The selection {others[0]!r} is not available for many paths. Give selections that are amounts, "
             "concentrations, parameters, compartments or reactions."

@@ -16,8 +16,9 @@ from sbml_sdde.network.numeric import Floats
 from sbml_sdde.network.parts import Assignment, Event, Network
 from sbml_sdde.network.system import System
 from sbml_sdde.running.methods import find_method
-from sbml_sdde.running.options import molecules_per_unit
+from sbml_sdde.running.options import molecules_per_unit, with_counters
 from sbml_sdde.running.threads import Threads
+from sbml_sdde.running.variation import prepare_sampler
 
 from .tolerances import dde_options
 
@@ -41,6 +42,13 @@ class Trajectory:
             if not math.isclose(values[name], self.ends[name], rel_tol=1e-14)
         }
 
+    def drawn_constants(self) -> dict[str, float]:
+        """The values that this path took for them."""
+        system = System(self.network) if self.network.draws else None
+        return (
+            {name: self.ends[name] for name in system.random if name not in system.states} if system else {}
+        )
+
     def carried_on(self, values: Mapping[str, float]) -> "Trajectory | None":
         """None if what is under way cannot follow, because its delay or its `via` species has changed."""
         if not (changes := self.changes(values)):
@@ -57,8 +65,12 @@ class Trajectory:
     def solve(
         self, times: Floats, selections: Sequence[str], seed: int, runner: Any
     ) -> tuple["Trajectory", dict[str, Floats]]:
-        system = System(self.network)
-        at_start, network, method = system.starting_values(self.start), self.network, find_method(self.method)
+        system, _ = with_counters(System(self.network), tuple(selections))
+        at_start, network, method = (
+            system.starting_values(self.start),
+            system.network,
+            find_method(self.method),
+        )
         names = [name for name in network.elements if name in selections or at_start.knows(symbol(name))]
         names = [name for name in names if name in selections or name not in system.without_rate]
         outputs = {name: system.close(symbol(name)) for name in names}
@@ -67,7 +79,7 @@ class Trajectory:
         options = method.options_from(dde_options(runner, system, at_start))
         with Threads(1, None) as workers:
             problem = Problem(system, self.start, times, outputs, history, size, seed)
-            sampler = method.prepare(problem, options, workers, None)
+            sampler = prepare_sampler(method, problem, options, workers, None)
             ((values, tally),) = workers.map(lambda first: sampler.sample(first, 1), [0])
         sampler.review(tally, 1)
         columns = dict(zip(names, values[:, :, 0], strict=True))

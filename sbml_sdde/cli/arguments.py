@@ -100,12 +100,37 @@ def model_of(arguments: Namespace) -> Model:
     if values := numbers("--set", arguments.set):
         model = model.with_values(values)
     consuming, via = pairs("--consuming", arguments.consuming), pairs("--via", arguments.via)
+    dwelling = pairs("--dwell", arguments.dwell)
     for reaction in via.keys() - consuming.keys():
         raise ModelError(f"--via needs the reaction's delay as well. Add --consuming {reaction}=DELAY.")
     for reaction, delay in pairs(
-        "--consuming or --non-consuming", arguments.consuming + arguments.non_consuming
+        "--consuming, --non-consuming or --dwell",
+        arguments.consuming + arguments.non_consuming + arguments.dwell,
     ).items():
-        model = model.with_delay(reaction, delay, consuming=reaction in consuming, via=via.get(reaction))
+        if reaction in dwelling:
+            model = model.with_dwell(reaction, delay)
+        else:
+            model = model.with_delay(reaction, delay, consuming=reaction in consuming, via=via.get(reaction))
+    return _with_experiment(model, arguments)
+
+
+def _with_experiment(model: Model, arguments: Namespace) -> Model:
+    if arguments.interpolation and not arguments.input:
+        raise ModelError("--interpolation belongs to a table. Give --input ID=FILE as well.")
+    for name, path in pairs("--input", arguments.input).items():
+        model = model.with_input(name, path, **given(arguments, ["interpolation"]))
+    if arguments.variation:
+        model = model.with_variation(pairs("--variation", arguments.variation))
+    for event in arguments.event:
+        trigger, colon, assignments = event.partition(":")
+        if not colon:
+            raise ModelError(
+                f"--event takes 'TRIGGER: ID = VALUE, ...', not '{event}'. For example: 'time >= 60: k = 0'."
+            )
+        changes = re.split(r"[,;](?=\s*[\w.\[\]]+\s*=(?!=))", assignments.rstrip(" ;"))
+        model = model.with_event(
+            trigger.strip().removeprefix("at "), pairs("--event, after its colon,", changes)
+        )
     return model
 
 

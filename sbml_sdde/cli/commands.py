@@ -17,17 +17,25 @@ def run(arguments: Namespace) -> None:
     from ..results.result import record_of
     from ..results.storage import csv_table, require_result_path
     from ..running.simulate import simulate
+    from .readouts import readout_of
 
     for path in arguments.out:
         require_result_path(path)
     save_plots = _plot_saver(arguments.plot)
-    if arguments.overlay_dde and not arguments.plot:
-        raise ModelError("--overlay-dde adds to a plot. Give --plot FILE as well.")
+    if (arguments.overlay_dde or arguments.band) and not arguments.plot:
+        raise ModelError(
+            f"{'--band' if arguments.band else '--overlay-dde'} adds to a plot. Give --plot FILE as well."
+        )
 
     options = run_options(arguments) | given(arguments, ("paths", "method", "keep"))
-    if not any(path.lower().endswith(".nc") for path in arguments.out):
-        options.setdefault("keep", _SAMPLE_PATHS)
     model = model_of(arguments)
+    readout = readout_of(arguments, model)
+    if not (
+        readout
+        or arguments.band == "quantiles"
+        or any(path.lower().endswith(".nc") for path in arguments.out)
+    ):
+        options.setdefault("keep", _SAMPLE_PATHS)
     with executor_of(arguments) as executor:
         result = simulate(model, executor=executor, **options)
 
@@ -40,7 +48,7 @@ def run(arguments: Namespace) -> None:
             if key in options
         }
         overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
-        save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay))
+        save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay, **given(arguments, ["band"])))
     written = [*arguments.out, *arguments.plot]
     used = ", ".join(
         f"{key} {result.options[key]:{'.4g' if key == 'dt' else 'd'}}"
@@ -51,7 +59,9 @@ def run(arguments: Namespace) -> None:
         print(f"auto chose {result.method}, because {result.reason}.", file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
     print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)
-    if not arguments.out:
+    if readout:
+        _print_document(readout(result))
+    elif not arguments.out:
         _print_document(csv_table(record_of(result)))
 
 
@@ -136,8 +146,11 @@ def derive(arguments: Namespace) -> None:
 
 def annotate(arguments: Namespace) -> None:
     options = given(arguments, ("history", "system_size"))
-    if not (options or arguments.consuming or arguments.non_consuming or arguments.set or arguments.via):
-        raise ModelError("There is nothing to write. Give --consuming or --non-consuming REACTION=DELAY.")
+    changes = ("consuming", "non_consuming", "via", "dwell", "set", "variation", "event", "input")
+    if not (options or any(getattr(arguments, flag) for flag in changes)):
+        raise ModelError(
+            "There is nothing to write. Give --consuming, --non-consuming or --dwell REACTION=DELAY."
+        )
     model = model_of(arguments).with_options(**options)
     for path in arguments.out:
         model.save(path)

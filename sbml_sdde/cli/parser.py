@@ -54,6 +54,14 @@ def _add_run(commands: Any) -> None:
     _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
     _add_files(output, "--plot", "draw mean and SD with sample paths (.png, .pdf, .svg); repeatable")
     output("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
+    output("--band", choices=["sd", "quantiles"], help="what the plot shades (default: sd)")
+    readout = parser.add_argument_group(
+        "readouts (one kind, as CSV on standard output in place of the means)"
+    )
+    one_kind = readout.add_mutually_exclusive_group().add_argument
+    _add_list(one_kind, "--quantile", "SHARE", "such as 0.05 0.5 0.95, by time")
+    _add_list(one_kind, "--first-passage", "LEVEL", "in quotes, such as 'X>=100' or 'X<=0', by path")
+    _add_list(one_kind, "--period", "ID", "over the second half of the run")
 
 
 def _add_compare(commands: Any) -> None:
@@ -126,7 +134,12 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
     how("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
     how("--scheduler", metavar="ADDRESS", help="run the paths on the workers of this Dask scheduler")
 
-    _add_list(output, "--select", "ID", "X is an amount, [X] a concentration (default: all amounts)")
+    _add_list(
+        output,
+        "--select",
+        "ID",
+        "X is an amount, [X] a concentration, 'fired(R)' counts a reaction (default: all amounts)",
+    )
     output(
         "--progress",
         action=argparse.BooleanOptionalAction,
@@ -173,7 +186,12 @@ def _add_derive(commands: Any) -> None:
 
 def _add_annotate(commands: Any) -> None:
     example = "model.xml --consuming R5=tau5 --non-consuming R4=0.5 --out delayed.xml"
-    parser = _command(commands, "annotate", "write delays into an SBML file, keeping the rest of it", example)
+    parser = _command(
+        commands,
+        "annotate",
+        "write delays and other changes into an SBML file, keeping the rest of it",
+        example,
+    )
     _add_model(parser)
     parser.add_argument("--history", help="the model's default history: empty or constant")
     _add_system_size(parser.add_argument)
@@ -189,15 +207,23 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "changes to the model (each repeatable)",
         "DELAY is a number, a formula, or in quotes one of gamma(shape, scale), uniform(low, high),\n"
-        "normal(mean, sd), lognormal(mu, sigma) and exponential(mean).",
+        "normal(mean, sd), lognormal(mu, sigma), exponential(mean) and weibull(shape, scale).\n"
+        "Each may end in shift=NUMBER.",
     )
     for flag, metavar, text in (
         ("--consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at the start"),
         ("--non-consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at completion"),
         ("--via", "REACTION=SPECIES", "count what a reaction named in --consuming has under way"),
+        ("--dwell", "REACTION=DELAY", "each molecule of its reactant leaves by it that long after entering"),
         ("--set", "ID=NUMBER", "change a parameter or an initial value"),
+        ("--variation", "ID=DISTRIBUTION", "each path draws its own value, from one of those distributions"),
+        ("--event", "EVENT", "in quotes, such as 'time >= 60: k = 0, X = X / 2'"),
+        ("--input", "ID=FILE", "a symbol follows a CSV or TSV table of times and values"),
     ):
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
+    group.add_argument(
+        "--interpolation", metavar="HOW", help="of every --input: linear (default), or previous for steps"
+    )
 
 
 def _add_equation_options(add: Any) -> None:

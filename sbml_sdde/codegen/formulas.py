@@ -5,8 +5,11 @@ import operator
 from collections.abc import Callable, Sequence
 
 from ..network.expression import ONE, Expr, Fold, containing
+from ..network.numeric import SPECIAL
 from . import elementary
 from .function import Buffer, Function
+from .special import special
+from .tables import look_up
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
 
 CONSTANTS = Buffer(REAL)
@@ -19,10 +22,11 @@ def is_true(x: Value) -> Value:
 
 
 def _library(name: str, *args: Value) -> Value:
-    """A function of the C library, called once per lane."""
+    """A function of the C library or of SciPy, called once per lane."""
+    call = special if name in SPECIAL else external
     if any(arg.is_vector for arg in args):
-        return per_lane(lambda index: external(name, *(arg.lane(index) for arg in args)))
-    return external(name, *args)
+        return per_lane(lambda index: call(name, *(arg.lane(index) for arg in args)))
+    return call(name, *args)
 
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
@@ -121,6 +125,8 @@ def _is_plain_exponent(exponent: Expr) -> bool:
 
 
 def operation(node: Expr, args: Sequence[Value]) -> Value:
+    if node.table:
+        return look_up(node.table, node.op.removeprefix("table_"), *args)
     if node.op == "pow" and _is_plain_exponent(node.args[1]):
         if (exponent := node.args[1].value) == 0.5:
             return sqrt(args[0])

@@ -1,6 +1,7 @@
 """Random bits for each path, from Blackman and Vigna's xoroshiro128++."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from .values import INT, LANES, REAL, Value, external, intrinsic
 
 SEEDS, SEED_WORDS = Buffer(INT), 4
 """Per path: the states of two generators."""
+_GOLDEN, _MIXING = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 
 
 @lru_cache(maxsize=1)  # Scans and fits ask for the same again and again.
@@ -18,12 +20,24 @@ def path_words(seed: int, first: int, count: int) -> NDArray[np.int64]:
     return np.random.Philox(seed, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
 
 
+def path_uniforms(seed: int, first: int, count: int, salt: int) -> NDArray[np.float64]:
+    """One for each path, strictly between 0 and 1. Those of another salt, and the generators, are independent."""
+    words = path_words(seed, first, count).view(np.uint64)
+    x = (words[:, 0] ^ words[:, 3]) + np.uint64(salt * _GOLDEN % 2**64)
+    for shift, factor in _MIXING:
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(((x >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
 def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
     """The same by block, word and lane."""
-    # Spare lanes repeat the last path, so they cannot fail where no requested path does.
-    words = path_words(seed, first, count)
-    padded = np.concatenate([words, words[-1:].repeat(-count % LANES, axis=0)])
-    return padded.reshape(-1, LANES, SEED_WORDS).transpose(0, 2, 1).copy()
+    return in_blocks(path_words(seed, first, count))
+
+
+def in_blocks(by_path: NDArray[Any]) -> NDArray[Any]:
+    """Spare lanes repeat the last path, so they cannot fail where no requested path does."""
+    padded = np.concatenate([by_path, by_path[-1:].repeat(-len(by_path) % LANES, axis=0)])
+    return padded.reshape(-1, LANES, by_path.shape[1]).transpose(0, 2, 1).copy()
 
 
 def next_bits(generator: Array) -> Value:
@@ -45,8 +59,8 @@ def exponential(generator: Array) -> Value:
 
 def mixed(x: Value) -> Value:
     """SplitMix64's mixing function."""
-    x = x * 0x9E3779B97F4A7C15
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+    x = x * _GOLDEN
+    for shift, factor in _MIXING:
         x = (x ^ x.unsigned_shift(shift)) * factor
     return x
 

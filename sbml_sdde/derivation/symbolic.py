@@ -70,6 +70,8 @@ class Translator:
             return self.time
         if node.op == "past" or node in self._system.variables:
             return sympy.Function(node.name)(self.time - sum(map(_as_number, args)))
+        if node.table:
+            return sympy.Function(node.table.label + "'" * (node.op == "table_slope"))(*args)
         if node.op == "symbol":
             return sympy.Symbol(node.name)
         if node.op == "if":

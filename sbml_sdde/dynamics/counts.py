@@ -19,7 +19,7 @@ Move = tuple[tuple[str, int], ...]
 ROUNDING = 1e-9
 """The relative distance from a whole number that arithmetic may cause."""
 MOST_MOLECULES = 2.0**53
-_PLENTY = 1e6
+_PLENTY, _FEWEST_DRAWN = 1e6, 0.01
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,14 @@ def under_way(problem: Problem, firing: Firing) -> PendingCompletions:
             f"The rate of reaction '{firing.channel.reaction}' is negative before the start. Bound it with "
             "max(0, ...), or give another history."
         )
-    total = pending.total and round(pending.total * problem.system_size)
+    total = pending.total and whole_total(pending.total, problem.system_size)
     scale = total / pending.total if total and pending.total else problem.system_size
     return replace(pending, completed=np.append(0, np.cumsum(cells.clip(0))) * scale, total=total)
+
+
+def whole_total(amount: float, system_size: float) -> int:
+    """An amount that paths draw can have a mean below one molecule, and still needs a table."""
+    return max(round(amount * system_size), 1)
 
 
 def _is_whole(number: float) -> bool:
@@ -78,7 +83,11 @@ def uncountable(problem: Problem) -> dict[str, float]:
     return {
         name: count
         for name, count in initial_molecules(problem).items()
-        if count <= MOST_MOLECULES and name not in rounded and not _is_whole(count)
+        if count <= MOST_MOLECULES
+        and name not in rounded
+        and not _is_whole(count)
+        # Amounts that are drawn are rounded at random, which suits all but fractions of one molecule.
+        and not (name in problem.system.random and count >= _FEWEST_DRAWN)
     }
 
 
@@ -89,6 +98,7 @@ def fractions(problem: Problem) -> dict[str, float]:
         for name, count in initial_molecules(problem).items()
         if 0.5 < count < MOST_MOLECULES
         and not _is_whole(count)
+        and name not in problem.system.random
         and (problem.system_size != 1 or count >= _PLENTY)
     }
 

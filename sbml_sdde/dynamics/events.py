@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..codegen.formulas import is_true
+from ..codegen.formulas import is_true, operation
 from ..codegen.function import Array, Buffer, Function, Scalar, last_up_to
 from ..codegen.generator import hashed, mixed
 from ..codegen.machine import vectors
 from ..codegen.values import INT, LANES, REAL, Type, Value, at_least, at_most, is_finite, where
-from ..network.expression import ZERO, Expr
+from ..network.draws import at_random, is_random
+from ..network.expression import ZERO, Expr, Fold, containing
 from ..network.forcing import Forcing
 from ..network.numeric import Floats
 from ..network.parts import Event
@@ -153,6 +154,19 @@ class EventEngine:
         key = mixed(self.memory[_ENTROPY].bits_as(INT) + (2 * salt + (counter == EXECUTED)))
         return mixed(key + self.memory[counter].to(INT))
 
+    def _writer(self, now: Instant, counter: int) -> Callable[[Expr], Value]:
+        """It draws anew for each value of the counter."""
+        write, draws = now.writer(), containing(lambda node: node.op == "uniform")
+
+        def visit(node: Expr, args: list[Value]) -> Value:
+            if node.op == "uniform":
+                bits = self.random_bits(-1 - int(node.value), counter)
+                return (bits.unsigned_shift(12).to(REAL) + 0.5) * 2.0**-52
+            return operation(node, args) if draws(node) else write(node)
+
+        drawing = Fold[Expr, Value](visit, lambda node: node.args if draws(node) else ())
+        return lambda formula: drawing(at_random(formula)) if is_random(formula) else write(formula)
+
     def _slot(self, event: Value, slot: Value) -> Array:
         return self._slots + (slot * len(self._events) + event) * self._width
 
@@ -161,7 +175,7 @@ class EventEngine:
         unplaced = f.variable(holds & ~(self._held[number] > 0))
         self._held[number] = self._holds[number]
         for index in f.cases(number, len(self._events)):
-            event, write = self._events[index], now.writer()
+            event, write = self._events[index], self._writer(now, _TRIGGERED)
             entry[0] = write(event.delay or ZERO)
             for offset, one in enumerate(event.assignments if event.values_from_trigger else (), 2):
                 entry[offset] = write(one.value)
@@ -182,7 +196,7 @@ class EventEngine:
 
     def _choose(self, now: Instant, horizon: Value) -> tuple[Value, Value]:
         """Per lane, the event and the slot to execute, or -1."""
-        f, write, count = self._f, now.writer(), len(self._events)
+        f, write, count = self._f, self._writer(now, EXECUTED), len(self._events)
         for index, event in enumerate(self._events):
             self._priorities[index] = write(event.priority) if event.priority else math.nan
         # Priority, lot, event and slot of the best so far.
@@ -212,7 +226,7 @@ class EventEngine:
             slot[0] = where(here, math.inf, slot[0])
         valid = f.variable(lanes)
         for index in f.cases(number, len(self._events)):
-            event, write = self._events[index], now.writer()
+            event, write = self._events[index], self._writer(now, EXECUTED)
             results = [
                 (self._entry[offset] if event.values_from_trigger else write(one.value)) * write(one.scale)
                 for offset, one in enumerate(event.assignments, 2)

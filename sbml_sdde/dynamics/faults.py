@@ -7,6 +7,7 @@ import numpy as np
 from ..codegen.function import Buffer, Function, Index
 from ..codegen.values import INT, REAL, Value
 from ..errors import SimulationError
+from ..network.draws import is_random
 from ..network.numeric import Floats
 from ..network.system import System
 
@@ -15,6 +16,9 @@ FAILURE = Buffer(REAL)
 CANCELLED = Buffer(INT)
 """Not zero once the run is to end early."""
 MOST_EVENTS_AT_ONCE = 100_000
+
+
+_OF_DRAWS = " A draw is NaN if a parameter is out of range, or if its bounds leave nothing to draw."
 
 
 class Fault(IntEnum):
@@ -77,7 +81,7 @@ def _what_happened(system: System, fault: Fault, culprit: int, advice: str) -> s
         return (
             f"event '{system.events[culprit].id}' assigns a negative amount, or a value that "
             "is infinite or NaN. Bound the assignment, for example with max(0, ...)."
-        )
+        ) + _OF_DRAWS * any(is_random(one.value) for one in system.events[culprit].assignments)
     if fault is Fault.TOO_MANY:
         return (
             f"{system.describe_with_reactions(system.states[culprit])}, has too many molecules to count. "

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 
 from ..errors import ModelError, require_choice, require_number, suggest, warn
 from ..network.delays import Fixed, delay_of
-from ..network.expression import TIME, Expr, symbol, walk
+from ..network.expression import TIME, ZERO, Expr, symbol, walk
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel, concentration
 from ..network.system import System
@@ -26,7 +27,7 @@ class History:
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
         self._pending: dict[tuple[Channel, float], PendingCompletions] = {}
         self._is_empty = isinstance(option, str) and option == "empty"
-        self.recorded: object = option
+        self.option, self.recorded = option, cast(object, option)
         self.identity: object = option if isinstance(option, str) else object()
         """It is equal only for histories that are certain to be the same."""
         if isinstance(option, str) or not hasattr(option, "items"):
@@ -48,17 +49,31 @@ class History:
             self._pending[channel, span] = self._new_pending(channel, span)
         return self._pending[channel, span]
 
+    def is_steady(self, channel: Channel) -> bool:
+        """Whether what the channel has under way is in proportion to one number, its `size`."""
+        return bool(
+            channel.waits_in or self._is_empty or not (self._pasts or self._system.reads_time(channel.rate))
+        )
+
+    def size(self, channel: Channel) -> Expr:
+        return symbol(channel.waits_in) if channel.waits_in else ZERO if self._is_empty else channel.rate
+
+    def typical_size(self, channel: Channel) -> float:
+        """That of `pending`. If paths draw their own, they scale it, and so it is never zero."""
+        size, system = self.size(channel), self._system
+        return self._at_start(size) or float(bool(system.drawn) and system.is_random(size))
+
     def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
         delay = delay_of(channel, self._at_start)
         if channel.waits_in:
             is_first = self._system.first_exits[channel.waits_in].reaction == channel.reaction
-            total = self._at_start(symbol(channel.waits_in)) * is_first
+            total = self.typical_size(channel) * is_first
             return steady(total and total / delay.mean, delay, span, total)
         if self._is_empty or delay == Fixed(0):
             return steady(0, delay, span)
-        if self._pasts or self._system.reads_time(channel.rate):
+        if not self.is_steady(channel):
             return varying(lambda ago: self._rate(channel, self._start - ago), delay, span)
-        if not math.isfinite(rate := self._at_start(channel.rate)):
+        if not math.isfinite(rate := self.typical_size(channel)):
             raise _not_finite(channel, self._start)
         return steady(rate, delay, span)
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
-from .expression import ZERO, Expr, Fold, containing, number
+from .expression import ZERO, Expr, Fold, containing, looked_up, number
+from .table import Table
 
 
 class Range(NamedTuple):
@@ -27,9 +28,19 @@ def bounding(ranges: Mapping[Expr, Range]) -> Callable[[Expr], Range]:
     moves = containing(lambda node: node in ranges)
 
     def visit(node: Expr, args: list[Range]) -> Range:
+        if args and node.table:
+            return _of_table(node, node.table, args[0])
         return _bounded(node.op, args) if args else ranges.get(node, Range(node, node))
 
     return Fold[Expr, Range](visit, lambda node: node.args if moves(node) and node not in ranges else ())
+
+
+def _of_table(node: Expr, table: Table, time: Range) -> Range:
+    if node.op == "table_value":
+        return Range(looked_up(table, "least", *time), looked_up(table, "most", *time))
+    if node.op == "table_corner":
+        return Range(*(node.with_args([end]) for end in time))
+    return Range(number(min(table.slopes.min(), 0)), number(max(table.slopes.max(), 0)))
 
 
 def _bounded(op: str, args: list[Range]) -> Range:
@@ -150,5 +161,6 @@ _RULES: dict[str, Callable[..., Range]] = {
     "eq": _equality,
     "not": _not,
     "if": _choice,
+    "draw": lambda *_: _ANYTHING,
     "unless_zero": lambda factor, product: _choice(factor, product, Range(ZERO, ZERO)),
 }

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..errors import ModelError
-from .expression import ONE, ZERO, Expr, Fold, number
+from .expression import ONE, ZERO, Expr, Fold, looked_up, number
 
 Gradient = dict[int, Expr]
 """By the number of a variable, the derivatives that are not zero."""
@@ -78,6 +78,8 @@ def _smooth_operands(node: Expr) -> Sequence[Expr]:
 def _chained(node: Expr, slopes: list[Expr]) -> Expr:
     if all(slope is ZERO for slope in slopes):
         return ZERO
+    if node.table:
+        return looked_up(node.table, "slope", *node.args) * slopes[0] if node.op == "table_value" else ZERO
     if node.op in _SLOPES:
         return _SLOPES[node.op](node.args[0]) * slopes[0]
     if node.op == "if":

@@ -40,6 +40,18 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
     return Fold[Expr, Expr](visit, operands)(trigger) if has_equality else trigger
 
 
+def a_moment_ahead(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
+    """A clock that is summed in steps may fall short of its mark by rounding, which must not cost a whole step."""
+    slope = differentiating(lambda leaf: drifts.get(leaf.name, ZERO) if leaf.op == "symbol" else ZERO)
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("lt", "le") and (rise := slope(node.args[0] - node.args[1])) is not ZERO:
+            args[0] += finite_or_zero(rise) * (number(1e-11) * span)
+        return node.with_args(args)
+
+    return Fold[Expr, Expr](visit, operands)(trigger)
+
+
 def _in_time(drifts: Mapping[str, Expr], span: Expr) -> Callable[[Expr], Expr]:
     def of_leaf(leaf: Expr) -> Expr:
         if leaf.op == "past" and leaf.name in drifts:

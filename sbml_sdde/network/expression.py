@@ -9,8 +9,11 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 from weakref import WeakValueDictionary
+
+if TYPE_CHECKING:
+    from .table import Table
 
 Node = TypeVar("Node", bound=Hashable)
 Out = TypeVar("Out")
@@ -20,26 +23,29 @@ _INTERNING = threading.RLock()
 class Expr:
     """One operation. Equal formulas are one object, so comparing is cheap and shared parts stay shared."""
 
-    __slots__ = ("__weakref__", "args", "name", "op", "value")
+    __slots__ = ("__weakref__", "args", "name", "op", "table", "value")
     _existing: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()  # noqa: RUF012
     op: str
     args: tuple[Expr, ...]
     name: str
     value: float
+    table: Table | None
 
-    def __new__(cls, op: str, *args: Expr, name: str = "", value: float = 0.0) -> Expr:
+    def __new__(
+        cls, op: str, *args: Expr, name: str = "", value: float = 0.0, table: Table | None = None
+    ) -> Expr:
         # Identities, because a key that held the operands would keep long chains alive.
         key = (op, tuple(map(id, args)), name, value.hex())
         node = cls._existing.get(key)
         if node is None:
             node = super().__new__(cls)
-            node.op, node.args, node.name, node.value = op, args, name, value
+            node.op, node.args, node.name, node.value, node.table = op, args, name, value, table
             with _INTERNING:
                 node = cls._existing.setdefault(key, node)
         return node
 
     def with_args(self, args: Sequence[Expr]) -> Expr:
-        return Expr(self.op, *args, name=self.name, value=self.value)
+        return Expr(self.op, *args, name=self.name, value=self.value, table=self.table)
 
     # The operators drop zeros and ones. Formulas read from a file use `Expr` itself and stay as written.
     def __add__(self, other: Expr) -> Expr:
@@ -81,6 +87,11 @@ def symbol(name: str) -> Expr:
 def past(name: str, lag: Expr) -> Expr:
     """The state variable `name` as it was `lag` ago."""
     return Expr("past", lag, name=name)
+
+
+def looked_up(table: Table, what: str, *times: Expr) -> Expr:
+    """`what` is a method of the table."""
+    return Expr(f"table_{what}", *times, name=table.name, table=table)
 
 
 def total(terms: Iterable[Expr]) -> Expr:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .expression import TIME, ZERO, Expr, walk
+from .expression import TIME, ZERO, Expr, looked_up, walk
 from .numeric import Floats, evaluating
 from .system import System, for_any_values
+from .table import Table
 
 _SAMPLES = 2**17
 _KEEPS_SIGN = {"symbol", "past", "add", "mul", "div", "pow", "unless_zero"}
@@ -32,19 +33,25 @@ class Forcing:
         self._parts, self._constants = timed.parts, dict(zip(timed.constants, values, strict=True))
         self._start, self._end = start, end
         self._is_resolved: dict[int, bool] = {}
-        self.switches: Floats = np.empty(0)
+        self._jumping: Floats = np.empty(0)
         """The times at which a comparison, floor or remainder jumps."""
+        self.corners = self._in_tables(timed.tables, lambda table: table.corners)
         if timed.stairs:
-            samples = np.linspace(start, end, _SAMPLES)
+            samples = np.append(
+                np.linspace(start, end, _SAMPLES), self._in_tables(timed.tables, lambda table: table.times)
+            )
+            samples.sort()
             # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
             samples = np.unique(
                 np.concatenate([samples, *(self._jumps(one, samples) for one in timed.folds)])
             )
             found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.stairs]))
-            self.switches = found[np.diff(found, prepend=-np.inf) > 1e-13 * np.abs(found)]
+            self._jumping = _distinct(found)
+        self.switches = _distinct(np.union1d(self._jumping, self.corners)) if timed.tables else self._jumping
+        """Those, and the corners of tables."""
 
     def shortest_phase(self) -> float:
-        return float(np.diff(self.switches).min()) if len(self.switches) > 1 else np.inf
+        return float(np.diff(self._jumping).min()) if len(self._jumping) > 1 else np.inf
 
     def is_resolved_by(self, steps: int) -> bool:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
@@ -57,6 +64,17 @@ class Forcing:
         while not self.is_resolved_by(steps):
             steps *= 2
         return steps
+
+    def _in_tables(self, lookups: Iterable[Expr], rows: Callable[[Table], Floats]) -> Floats:
+        """When in the run those rows are read. A lag shifts them."""
+        found, grid = [np.empty(0)], np.linspace(self._start, self._end, _SAMPLES)
+        for lookup in lookups:
+            assert lookup.table
+            times = rows(lookup.table)
+            if lookup.args[0] is not TIME:
+                times = np.interp(times, np.maximum.accumulate(self._at(grid, lookup.args[0])), grid)
+            found.append(times[(times > self._start) & (times < self._end)])
+        return np.unique(np.concatenate(found))
 
     def _follows_lines(self, steps: int) -> bool:
         grid, fine = (np.linspace(self._start, self._end, count) for count in (steps + 1, _SAMPLES))
@@ -100,6 +118,10 @@ class Forcing:
         return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
 
 
+def _distinct(times: Floats) -> Floats:
+    return times[np.diff(times, prepend=-np.inf) > 1e-13 * np.abs(times)]
+
+
 _shared = lru_cache(maxsize=32)(Forcing)
 
 
@@ -109,6 +131,7 @@ class _Timed(NamedTuple):
     folds: tuple[Expr, ...]
     """The signs of what is compared by its size."""
     stairs: tuple[Expr, ...]
+    tables: tuple[Expr, ...]
     constants: tuple[Expr, ...]
 
 
@@ -124,13 +147,20 @@ def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
     return _Timed(
         parts,
         tuple(Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)),
-        tuple(dict.fromkeys(stair for node in nodes if is_timed(node) for stair in staircases(node))),
+        tuple(
+            dict.fromkeys(
+                stair for node in nodes if is_timed(node) and not node.table for stair in staircases(node)
+            )
+        ),
+        tuple(node for node in nodes if node.table and is_timed(node)),
         tuple(node for node in walk(*parts) if node.op == "symbol"),
     )
 
 
 def staircases(node: Expr) -> list[Expr]:
     """Piecewise constant formulas that change where `node` jumps."""
+    if node.table:
+        return [looked_up(node.table, "corner", *node.args)]
     if node.op == "rem":
         return [Expr("trunc", Expr("div", *node.args))]
     if node.op == "eq":

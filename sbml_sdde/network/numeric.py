@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from .expression import Expr, Fold
@@ -19,6 +20,14 @@ def _factorial(x: float) -> float:
         return math.inf
     except ValueError:
         return math.nan
+
+
+SPECIAL = ("ndtri", "gammainc", "gammaincc", "gammaincinv", "gammainccinv", "betainc")
+"""Functions of SciPy's that the C library lacks."""
+
+
+def _special(name: str) -> Callable[..., Any]:
+    return lambda *args: getattr(scipy.special, name)(*args)
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -43,7 +52,17 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "floor", "ceil", "trunc", "exp", "log", "log10")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
+    "log1p": np.log1p,
+    **{name: _special(name) for name in (*SPECIAL, "erfc")},
 }
+
+
+def operation_of(node: Expr) -> Callable[..., Any]:
+    return getattr(node.table, node.op.removeprefix("table_")) if node.table else OPERATIONS[node.op]
+
+
+def is_operation(node: Expr) -> bool:
+    return node.op in OPERATIONS or node.table is not None
 
 
 def evaluating(
@@ -55,13 +74,13 @@ def evaluating(
     """
 
     def is_given(node: Expr) -> bool:
-        return node in known or node.op not in OPERATIONS
+        return node in known or not is_operation(node)
 
     def visit(node: Expr, args: list[Floats]) -> Floats:
         if node.op == "number":
             return np.asarray(node.value)
         if not is_given(node):
-            return np.asarray(OPERATIONS[node.op](*args), dtype=float)
+            return np.asarray(operation_of(node)(*args), dtype=float)
         return np.asarray(otherwise(node) if otherwise and node not in known else known[node], dtype=float)
 
     fold = Fold[Expr, Floats](visit, lambda node: () if is_given(node) else node.args)
@@ -83,7 +102,7 @@ class StraightLine:
         self.given = [*filter(is_given, visit.values)]
         computed = [node for node in visit.values if not is_given(node)]
         places = {node: place for place, node in enumerate(self.given + computed)}
-        self._steps = [(OPERATIONS[node.op], [places[arg] for arg in node.args]) for node in computed]
+        self._steps = [(operation_of(node), [places[arg] for arg in node.args]) for node in computed]
         self._results = [places[formula] for formula in formulas]
 
     def __call__(self, given: Iterable[ArrayLike]) -> list[ArrayLike]:

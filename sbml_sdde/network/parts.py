@@ -129,6 +129,10 @@ class Network:
     """By the declared units; or the reason why they do not say."""
     settable: frozenset[str] = field(default=frozenset(), compare=False)
     """The symbols for which another initial value changes nothing else here."""
+    draws: Mapping[str, Expr] = field(default_factory=dict)
+    """Each random draw in `initial` is a symbol there, with its mean. These are the draws themselves."""
+    volumes: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """For the species whose id means a concentration in SBML's formulas, the compartment."""
 
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]

@@ -1,16 +1,20 @@
 """The values of formulas at the start of a run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from operator import add, mul, sub, truediv
+from typing import Any
 
 import numpy as np
 
 from ..errors import ModelError, listing
-from .expression import CycleError, Expr, Fold, symbol
-from .numeric import OPERATIONS
+from .draws import at_random
+from .expression import CycleError, Expr, Fold, symbol, walk
+from .numeric import Floats, is_operation, operation_of
 from .parts import Network
 
 START, SPAN = symbol("start time"), symbol("length of the run")
+SIZE = symbol("system size")
 STARTING = "starting "
 """Begins the name of a constant that is a variable's value at the start."""
 _ARITHMETIC, _DEEPEST = {"add": add, "sub": sub, "mul": mul, "div": truediv}, 12
@@ -60,6 +64,15 @@ class StartingValues:
         values._known = self._known | values._known
         return values
 
+    def by_path(self, uniform: Callable[[int], Floats]) -> Callable[[Expr], Floats | float]:
+        """The same with real draws, where these have their means. `uniform` gives each leaf's numbers."""
+        quantiles = {name: at_random(draw) for name, draw in self._network.draws.items()}
+        leaves: Any = {
+            node: uniform(int(node.value)) for node in walk(*quantiles.values()) if node.op == "uniform"
+        }
+        network = replace(self._network, initial={**self._network.initial, **quantiles})
+        return StartingValues(network, self._up_to_start, {**self._given, **leaves})._evaluate
+
     def _evaluate(self, formula: Expr) -> float:
         try:
             with np.errstate(all="ignore"):
@@ -80,8 +93,9 @@ class StartingValues:
         return (formula if formula.op == "number" else self._up_to_start(formula),)
 
     def _visit(self, node: Expr, args: list[float]) -> float:
-        if node.op in OPERATIONS:
-            return float(OPERATIONS[node.op](*args))
+        if is_operation(node):
+            value = operation_of(node)(*args)
+            return np.asarray(value, float) if np.ndim(value) else float(value)  # type: ignore[return-value]
         return args[0] if args else node.value
 
 

@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from ..errors import ModelError, listing
 from .calculus import differentiating
+from .draws import law_of, replacing_draws
 from .dwelling import with_via_as_dwell
 from .expression import (
     ONE,
@@ -27,7 +28,7 @@ from .expression import (
     walk,
 )
 from .parts import Change, Channel, Network, RandomDelay, active_formulas
-from .starting import SPAN, START, STARTING, StartingValues, circular_definition
+from .starting import SIZE, SPAN, START, STARTING, StartingValues, circular_definition
 from .zero import fragile_constants, vanishing
 
 Key = ParamSpec("Key")
@@ -41,17 +42,29 @@ class System:
     symbols, so neither the formulas nor compiled code depend on their values, unless `suited_to_values` says so.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, *, draws: bool = False) -> None:
+        """If it `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
         self.network = network
+        self.is_random = _depending_on_draws(network)
+        self.random = tuple(
+            name
+            for name in network.initial
+            if network.draws
+            and name in network.elements
+            and name not in network.rules
+            and self.is_random(symbol(name))
+        )
+        """The symbols whose initial value differs from path to path."""
+        self.drawn = self.random if draws else ()
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
         self.assigned = frozenset(assigned)
         """By an event."""
-        self.states = tuple(dict.fromkeys([*self.reacting, *network.rate_rules, *assigned]))
+        self.states = tuple(dict.fromkeys([*self.reacting, *network.rate_rules, *assigned, *self.drawn]))
         self.variables = {symbol(name): index for index, name in enumerate(self.states)}
-        self.reads_state = containing(lambda node: node in self.variables or node.op == "past")
-        self.varies = containing(lambda node: node in self.variables or node.op in ("past", "time"))
+        self.reads_state = containing(lambda node: node in self.variables or node.op in ("past", "draw"))
+        self.varies = containing(lambda node: node in self.variables or node.op in ("past", "draw", "time"))
         self.reads_time = containing(lambda node: node.op in ("past", "time"))
         """Directly, or through the past."""
         self.derived: dict[Hashable, Any] = {}
@@ -72,7 +85,9 @@ class System:
 
         self.channels = with_via_as_dwell([*map(self._close_channel, network.channels)], self.assigned)
         self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
-        self.events = tuple(event.mapped(self.close) for event in network.events)
+        self.events = tuple(
+            event.mapped(self.close).mapped(replacing_draws(self._of_molecules)) for event in network.events
+        )
         self.first_exits = {one.waits_in: one for one in reversed(self.channels) if one.waits_in}
         """By `via` or dwelling species, the channel through which its initial amount completes."""
         rates = active_formulas(self.channels, self.rate_rules, ())
@@ -105,7 +120,7 @@ class System:
 
     def _with_more_guards(self) -> "System | None":
         regular = all(map(math.isfinite, map(self.starting_values(0).or_one, self._fragile)))
-        return None if regular else System(self.network)
+        return None if regular else System(self.network, draws=bool(self.drawn))
 
     def close(self, formula: Expr) -> Expr:
         try:
@@ -199,6 +214,14 @@ class System:
         rate = self._close_rate(channel.rate)
         return replace(channel, rate=rate, now=close(channel.now), later=close(channel.later), delay=delay)
 
+    def _of_molecules(self, node: Expr) -> Expr:
+        """A binomial share of an amount is one of its molecules, however many a unit has."""
+        if law_of(node) != "binomial" or not any(one.name in self.reacting for one in walk(node.args[0])):
+            return node
+        return (
+            node.with_args([arg if place == 1 else arg * SIZE for place, arg in enumerate(node.args)]) / SIZE
+        )
+
     def _leaf_rate(self, node: Expr) -> Expr:
         if node.op in ("delay", "rate_of"):
             raise ModelError(
@@ -250,6 +273,28 @@ class System:
         if node in self.variables or (node.op == "symbol" and node.name in self.network.rules):
             return symbol(STARTING + node.name)
         return node if node.op == "symbol" else node.with_args(args)
+
+
+def _depending_on_draws(network: Network) -> Callable[[Expr], bool]:
+    """A test of a formula's value at the start."""
+    if not network.draws:
+        return lambda formula: False
+
+    def parts(node: Expr) -> Sequence[Expr]:
+        if node.op not in ("symbol", "past") or node.name in network.draws:
+            return node.args
+        meaning = network.initial.get(node.name) or network.rules.get(node.name)
+        return (*node.args, meaning) if meaning else node.args
+
+    fold = Fold[Expr, bool](lambda node, below: node.name in network.draws or any(below), parts)
+
+    def test(formula: Expr) -> bool:
+        try:
+            return fold(formula)
+        except CycleError as cycle:
+            raise circular_definition(cycle) from None
+
+    return test
 
 
 def for_any_values(

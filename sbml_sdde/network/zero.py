@@ -8,7 +8,21 @@ from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, sub
 
 _TINY, _NOTHING = number(1e-100), number(-math.inf)
 _TOTAL = {"add", "sub", "mul", "neg", "min", "max", "abs", "floor", "ceil", "trunc", "if", "past", "delay"}
-_TOTAL |= {"lt", "le", "eq", "and", "or", "not", "sin", "cos", "tanh", "atan", "asinh", "unless_zero"}
+_TOTAL |= {
+    "lt",
+    "le",
+    "eq",
+    "and",
+    "or",
+    "not",
+    "sin",
+    "cos",
+    "tanh",
+    "atan",
+    "asinh",
+    "unless_zero",
+    "table_value",
+}
 
 
 def vanishing(varies: Callable[[Expr], bool], value_of: Callable[[Expr], float]) -> Callable[[Expr], Expr]:

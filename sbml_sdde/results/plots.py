@@ -42,13 +42,27 @@ def save_picture(figure: Figure, path: PathLike) -> None:
 
 
 def time_course(
-    record: Record, rows: Sequence[int], samples: int, overlay: Overlay | None, ax: Axes | None
+    record: Record,
+    rows: Sequence[int],
+    samples: int,
+    overlay: Overlay | None,
+    ax: Axes | None,
+    *,
+    by_quantiles: bool = False,
 ) -> Figure:
     """One panel per variable, since their scales often differ; or all of them in `ax`."""
     panels = _panels(len(rows)) if ax is None else [_require_axes(ax)] * len(rows)
     long_names = any(len(record.variables[row]) > 16 for row in rows)
     for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
-        _draw_band(panel, record, row, samples, f"C{index % 10}", _DASHES[index // 10 % 3] if ax else "-")
+        _draw_band(
+            panel,
+            record,
+            row,
+            samples,
+            f"C{index % 10}",
+            _DASHES[index // 10 % 3] if ax else "-",
+            by_quantiles,
+        )
         if overlay:
             label = None if index and ax else overlay.record.options["method"]
             panel.plot(
@@ -71,10 +85,13 @@ def time_course(
     paths = record.options["paths"]
     part = f", {len(rows)} of {len(record.variables)} variables" if len(rows) < len(record.variables) else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
+    what = _kept_paths(record) if by_quantiles and paths > 1 else what
     figure.suptitle(literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
     key: list[Any] = []
     if paths > 1:
-        key += [Line2D([], [], color="0.3", label="mean"), Patch(color="0.3", alpha=0.2, label="± SD")]
+        bands = [(0.4, "middle 50%"), (0.2, "middle 90%")] if by_quantiles else [(0.2, "± SD")]
+        key += [Line2D([], [], color="0.3", label="median" if by_quantiles else "mean")]
+        key += [Patch(color="0.3", alpha=alpha, label=label) for alpha, label in bands]
         if samples and record.paths.shape[1]:
             key.append(Line2D([], [], color="0.3", linewidth=0.6, alpha=0.6, label="sample paths"))
     key += panels[0].lines[-1:] if overlay else []
@@ -97,32 +114,66 @@ def histogram(
     limits = (values[0] - half_width, values[0] + half_width) if flat else None
     panel.hist(values, count if bins is None else bins, range=limits, edgecolor="white", linewidth=0.4)
     panel.set(xlabel=literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
-    panel.set_title(literal(f"{record.model_id}: {len(values):,} paths"), loc="left")
+    panel.set_title(literal(f"{record.model_id}: {_kept_paths(record, len(values))}"), loc="left")
     panel.spines[["top", "right"]].set_visible(False)
     return _figure_of(panel)
 
 
-def _draw_band(panel: Axes, record: Record, row: int, samples: int, color: str, dashes: str) -> None:
-    times, mean, sd = record.times, record.mean[row], record.sd[row]
+def _kept_paths(record: Record, used: int | None = None) -> str:
+    used, paths = record.paths.shape[1] if used is None else used, record.options["paths"]
+    return f"{used:,} paths" if used == paths else f"{used:,} of {paths:,} paths"
+
+
+def _draw_band(
+    panel: Axes, record: Record, row: int, samples: int, color: str, dashes: str, by_quantiles: bool
+) -> None:
+    times, middle, sd = record.times, record.mean[row], record.sd[row]
+    bands = [(middle - sd, middle + sd)]
+    if by_quantiles:
+        lowest, low, middle, high, highest = np.quantile(
+            record.paths[row], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
+        )
+        bands = [(lowest, highest), (low, high)]
     if record.options["paths"] > 1:
-        panel.fill_between(times, mean - sd, mean + sd, color=color, alpha=0.22, linewidth=0)
+        for band in bands:
+            panel.fill_between(times, *band, color=color, alpha=0.22, linewidth=0)
         for path in record.paths[row, :samples]:
             panel.plot(times, path, color=color, linewidth=0.6, alpha=0.55)
     # A leading space, because legends skip labels that start with an underscore.
     panel.plot(
-        times, mean, color=color, linewidth=1.8, linestyle=dashes, label=" " + literal(record.variables[row])
+        times,
+        middle,
+        color=color,
+        linewidth=1.8,
+        linestyle=dashes,
+        label=" " + literal(record.variables[row]),
     )
-    mark_chosen_times(panel, record, row, color)
+    if by_quantiles and _has_few_chosen_times(record):
+        panel.errorbar(
+            times,
+            middle,
+            [middle - lowest, highest - middle],
+            fmt="o",
+            color=color,
+            markersize=4,
+            linewidth=0.8,
+        )
+    else:
+        mark_chosen_times(panel, record, row, color)
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
 
 
 def mark_chosen_times(panel: Axes, record: Record, row: int, color: str) -> None:
     """Lines alone would not show where a few uneven outputs are, and a single one not at all."""
-    if "times" in record.options and len(record.times) <= _MOST_MARKS:
+    if _has_few_chosen_times(record):
         panel.errorbar(
             record.times, record.mean[row], record.sd[row], fmt="o", color=color, markersize=4, linewidth=0.8
         )
+
+
+def _has_few_chosen_times(record: Record) -> bool:
+    return "times" in record.options and len(record.times) <= _MOST_MARKS
 
 
 def _require_axes(ax: object) -> Axes:

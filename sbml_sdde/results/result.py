@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import display
-from ..errors import ModelError, require_count, require_names, require_number, suggest
+from ..errors import ModelError, require_choice, require_count, require_names, require_number, suggest, warn
 from ..files import PathLike
 from ..model import Model
 from ..network.numeric import Floats
-from . import fluctuations
+from . import fluctuations, readouts
 from .record import Record
 from .storage import read_record, write_record
 
@@ -130,6 +130,7 @@ class Result:
         samples: int = 3,
         overlay: Result | None = None,
         ax: Axes | None = None,
+        band: str = "sd",
     ) -> Figure:
         """Returns a figure of mean ± SD, with a panel per variable.
 
@@ -138,7 +139,7 @@ class Result:
             samples: How many paths to draw as well.
             overlay: Another result, such as the same run by method="dde", whose mean is drawn dashed on top.
             ax: Matplotlib axes that take all the variables.
-
+            band: "sd", or "quantiles" for the median with the middle 50% and 90% of the kept paths.
         Raises `ModelError` for a variable that either result lacks.
 
         >>> sd.simulate(sd.example("feedback_loop"), seed=1).plot("X").savefig("run.png")
@@ -153,7 +154,11 @@ class Result:
             raise ModelError(f"The overlay has no '{missing[0]}'. Run it with the same `select`.")
         other = None if overlay is None else Overlay(overlay._record, [*map(overlay._row, names)])
         rows = rows[:MOST_PANELS] if select is None and ax is None else rows
-        return time_course(self._record, rows, require_count("samples", samples, 0), other, ax)
+        if by_quantiles := require_choice("band", band, ["sd", "quantiles"]) == "quantiles":
+            self._kept("A band of quantiles")
+        return time_course(
+            self._record, rows, require_count("samples", samples, 0), other, ax, by_quantiles=by_quantiles
+        )
 
     def histogram(
         self,
@@ -171,10 +176,67 @@ class Result:
         """
         from .plots import histogram
 
-        if not self._record.paths.shape[1]:
-            raise ModelError("A histogram needs paths, and none were kept. Raise `keep`, or load a .nc file.")
+        self._kept("A histogram")
         bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
         return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
+
+    def quantile(self, share: float) -> pandas.DataFrame:
+        """Returns the value below which that `share` of the kept paths lie, laid out like `mean`.
+
+        Raises `ModelError` unless the share is from 0 to 1, or if no paths were kept.
+
+        >>> sd.simulate(sd.example("feedback_loop"), seed=1).quantile(0.95)["X"][0].item()
+        900.0
+        """
+        if not 0 <= (share := require_number("The share of a quantile", share)) <= 1:
+            raise ModelError(
+                f"The share of a quantile must be from 0 to 1, not {share:g}. For 95%, give 0.95."
+            )
+        return self._frame(np.array([np.quantile(one, share, axis=0) for one in self._kept("A quantile")]))
+
+    def first_passage(
+        self, name: str, *, above: float | None = None, below: float | None = None
+    ) -> pandas.Series:
+        """Returns by kept path the first time at which `name` is at or `above` a level, or at or `below` one.
+
+        It is NaN for a path that never is. Times are interpolated between the output times, and what happens only
+        between two of those is not seen. Raises `ModelError` unless one level is given, or if no paths were kept.
+
+        >>> result = sd.simulate(sd.example("feedback_loop"), 0, 5, 501, seed=1)
+        >>> round(float(result.first_passage("X", below=500).median()), 1)
+        1.4
+        """
+        import pandas
+
+        if (above is None) == (below is None):
+            raise ModelError("Give one level: either above=..., or below=....")
+        sign, level = (
+            (1, require_number("above", above)) if below is None else (-1, require_number("below", below))
+        )
+        row = self._row(name)
+        times = readouts.first_passage(
+            self._record.times, sign * self._kept("A first passage")[row], sign * level
+        )
+        return pandas.Series(times, pandas.RangeIndex(len(times), name="path"), name=name)
+
+    def period(self, name: str, *, start: float | None = None) -> float:
+        """Returns the period with which the kept paths of `name` oscillate, or NaN with a warning if they do not.
+
+        It takes `start`, and raises `ModelError`, as `spectrum` does.
+
+        >>> result = sd.simulate(sd.example("feedback_loop"), 0, 100, 1001, seed=1)
+        >>> round(result.period("X"), 1)
+        2.4
+        """
+        row, stretch = self._row(name), self._even_stretch(start)
+        times = self._record.times[stretch]
+        period = readouts.period(times, self._kept("A period")[row, :, stretch])
+        if np.isnan(period):
+            warn(
+                f"No period of '{name}' stands out from time {times[0]:g} to {times[-1]:g}. If it does oscillate, "
+                "run for more cycles, with more `points` or `paths`."
+            )
+        return period
 
     def spectrum(self, name: str | None = None, *, start: float | None = None) -> Any:
         """Returns the power of the kept paths' fluctuations by angular frequency, on the scale of `linearize`.
@@ -236,9 +298,15 @@ class Result:
     ) -> Any:
         import pandas
 
-        record, times = self._record, self._record.times
-        if not record.paths.shape[1]:
-            raise ModelError("This needs paths, and none were kept. Raise `keep`, or load a .nc file.")
+        record, stretch = self._record, self._even_stretch(start)
+        rows = slice(None) if name is None else slice(self._row(name), self._row(name) + 1)
+        times, paths = record.times[stretch], self._kept("This")[rows, :, stretch]
+        index, values = measure(paths, (times[-1] - times[0]) / (len(times) - 1))
+        frame = pandas.DataFrame(values.T, pandas.Index(index, name=axis), list(record.variables[rows]))
+        return frame if name is None else frame[name]
+
+    def _even_stretch(self, start: float | None) -> slice:
+        times = self._record.times
         first = (
             len(times) // 2 if start is None else int(np.searchsorted(times, require_number("start", start)))
         )
@@ -249,10 +317,16 @@ class Result:
             raise ModelError(
                 "This needs evenly spaced output times. Run with `points`, or give a later `start`."
             )
-        rows = slice(None) if name is None else slice(self._row(name), self._row(name) + 1)
-        index, values = measure(record.paths[rows, :, first:], (times[-1] - times[first]) / len(intervals))
-        frame = pandas.DataFrame(values.T, pandas.Index(index, name=axis), list(record.variables[rows]))
-        return frame if name is None else frame[name]
+        return slice(first, None)
+
+    def _kept(self, what: str) -> Floats:
+        """The paths, for something that cannot use the statistics over all."""
+        kept, paths = self._record.paths.shape[1], self._record.options["paths"]
+        if not kept:
+            raise ModelError(f"{what} needs paths, and none were kept. Raise `keep`, or load a .nc file.")
+        if kept < paths:
+            warn(f"{what} uses only the {kept:,} kept paths of {paths:,}. To use all, run with keep={paths}.")
+        return self._record.paths
 
     def _summary(self) -> str:
         record, because = self._record, f" (chosen because {self.reason})" if self.reason else ""

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..files import PathLike, as_path, replacing, require_writable
-from ..sbml.source import decode
+from ..files import PathLike, as_path, decode, replacing, require_writable
 from .record import Record
 
 FORMAT = 2

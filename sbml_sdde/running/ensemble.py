@@ -18,6 +18,7 @@ from ..version import VERSION
 from .executors import remote_map
 from .methods import find_method
 from .threads import Threads
+from .variation import prepare_sampler
 
 _MOST_TASKS = 512
 
@@ -113,8 +114,8 @@ class _Prepared:
             raise ModelError(f"A worker has sbml-sdde {VERSION}. Install {recipe.version} there too.")
         with quietly():
             self.problem = recipe.pose()
-            self.sampler = find_method(recipe.method).prepare(
-                self.problem, recipe.options, self._workers, recipe.plan
+            self.sampler = prepare_sampler(
+                find_method(recipe.method), self.problem, recipe.options, self._workers, recipe.plan
             )
 
     def __del__(self) -> None:

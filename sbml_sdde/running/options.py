@@ -1,6 +1,7 @@
 """From the arguments that all methods share to a problem."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
-from ..errors import ModelError, require_count, require_memory, require_names, require_number
+from ..errors import ModelError, require_count, require_memory, require_names, require_number, suggest
 from ..model import Model, require_symbol, require_system_size, system_of
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
 from ..network.parts import Network
 from ..network.system import System, for_any_values
+from ..network.variants import counting, fired
 
 DEFAULT_END, DEFAULT_POINTS = 100.0, 101
 
@@ -29,8 +31,10 @@ def pose_problem(
     system_size: float | str | None = None,
     select: Sequence[str] | str | None = None,
 ) -> Problem:
-    system = system_of(model)
-    network, names = system.network, None if select is None else tuple(require_names("select", select))
+    system, names = system_of(model), None if select is None else tuple(require_names("select", select))
+    if names and any("(" in name for name in names):
+        system, names = with_counters(system, names)
+    network = system.network
     outputs = _outputs(system, names)
     past = History(system, start, network.history if history is None else history)
     size = molecules_per_unit(network, system_size)
@@ -92,10 +96,28 @@ def molecules_per_unit(network: Network, option: float | str | None) -> float:
     return size
 
 
+def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple[str, ...]]:
+    calls = {
+        name: found[1] for name in names if (found := re.fullmatch(r"\s*fired\s*\(\s*(.*?)\s*\)\s*", name))
+    }
+    for name, reaction in calls.items():
+        if reaction not in (known := system.network.reactions):
+            raise ModelError(
+                f"'{name}' cannot be selected: the model has no reaction '{reaction}'. {suggest(reaction, known)}"
+            )
+    counted = counting(system, tuple(sorted(set(calls.values()))))
+    return counted, tuple(fired(calls[name]) if name in calls else name for name in names)
+
+
 @for_any_values
 def _outputs(system: System, select: tuple[str, ...] | None) -> dict[str, Expr]:
     network = system.network
-    select = select or network.species or (*system.states, *network.rules) or tuple(network.initial)
+    select = (
+        select
+        or network.species
+        or (*system.states, *network.rules)
+        or tuple(name for name in network.initial if name not in network.draws)
+    )
     if not select:
         raise ModelError("The model has no species or parameter to report. Give one that has.")
     # Tellurium selections start with "time", which is the index here.

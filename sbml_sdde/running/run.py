@@ -19,6 +19,7 @@ from .ensemble import Ensemble, Recipe, on_executor, on_threads
 from .executors import as_executor, with_checked_functions
 from .methods import find_method, options_for
 from .options import pose_problem
+from .variation import prepare_sampler
 
 KEEP_BYTES = 256 * 2**20
 # Per thread: a batch of the smallest size, its deviations from the mean, and statistics awaiting their turn.
@@ -89,7 +90,7 @@ def prepare(
         problem, options = pose(), options_for(chosen, given)
         paths = 1 if chosen.deterministic else problem.paths
         keep, began = _paths_to_keep(problem, paths, keep, workers.threads), time.perf_counter()
-        sampler = chosen.prepare(problem, options, workers, None)
+        sampler = prepare_sampler(chosen, problem, options, workers, None)
     if chosen.deterministic:
         executor = None
     recipe = Recipe(pose, method, options, sampler.plan)

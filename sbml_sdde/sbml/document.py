@@ -7,6 +7,7 @@ import libsbml
 
 from ..errors import ModelError
 from .packages import drop_unused_packages, may_declare_packages
+from .tables import left_out
 from .xml import Element, parse, serialise
 
 _DESCRIPTIVE = re.compile(r"notes|annotation|xhtml|sbo ?term|metaid|unit|rdf|history|creator", re.IGNORECASE)
@@ -31,10 +32,11 @@ def reclaim_syntax_trees() -> None:
 
 
 def read_document(text: str) -> Any:
+    """Without the bodies of input tables."""
     reclaim_syntax_trees()
     root = parse(text) if may_declare_packages(text) else None
     changed = root is not None and drop_unused_packages(root)
-    document = libsbml.readSBMLFromString(serialise(root) if changed else text)
+    document = libsbml.readSBMLFromString(left_out(serialise(root) if changed else text))
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if _matters(error):

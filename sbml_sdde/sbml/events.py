@@ -21,7 +21,9 @@ def _read_event(symbols: Symbols, event: Any, name: str) -> Event:
     def formula(element: Any, part: str) -> Expr | None:
         if element is None or not element.isSetMath():
             return None
-        return symbols.math.read(element.getMath(), symbols.scope, f"the {part} of event '{name}'")
+        return symbols.math.read(
+            element.getMath(), symbols.scope, f"the {part} of event '{name}'", may_draw=part != "trigger"
+        )
 
     assignments = []
     for element in event.getListOfEventAssignments():

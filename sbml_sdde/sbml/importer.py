@@ -14,6 +14,7 @@ from .events import read_events
 from .packages import refuse_packages
 from .reactions import ReactionReader
 from .symbols import Symbols
+from .tables import read_tables
 from .units import molecules_per_unit
 from .xml import parse
 
@@ -26,7 +27,7 @@ def read_system(text: str) -> System:
     document = read_document(text)
     model = document.getModel()
     counts = is_from_bioscrape(root)
-    symbols = Symbols(model, counts=counts)
+    symbols = Symbols(model, read_tables(text), counts=counts)
     reactions = ReactionReader(symbols, read_hill_laws(root), annotations.delays)
     read_algebraic_rules(symbols)
     channels = reactions.read(read_completions(root))
@@ -49,6 +50,12 @@ def read_system(text: str) -> System:
         system_size=annotations.system_size,
         molecules_per_unit=1.0 if counts else molecules_per_unit(model, reacting),
         settable=_settable(symbols, counts),
+        draws=symbols.draws,
+        volumes={
+            one.getId(): one.getCompartment()
+            for one in model.getListOfSpecies()
+            if symbols.size_factor(one.getId()) is not ONE
+        },
     )
     _require_constant_delays(system := System(network))
     check_exits(system)
@@ -64,7 +71,11 @@ def _settable(symbols: Symbols, counts: bool) -> frozenset[str]:
     model = symbols.model
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         return frozenset()
-    names = {name for name in symbols.initial if "species reference" not in symbols.elements[name]}
+    names = {
+        name
+        for name in symbols.initial.keys() - symbols.draws
+        if "species reference" not in symbols.elements[name]
+    }
     concentrations = () if counts or model.getLevel() == 1 else map(concentration, names)
     return frozenset(names | (symbols.elements.keys() & concentrations))
 

@@ -2,13 +2,14 @@
 
 import math
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from lxml import etree
 
-from ..errors import ModelError, warn
+from ..errors import ModelError, listing, warn
 from ..network.expression import number, symbol, walk
 from ..network.parts import active_formulas
 from ..network.system import System
@@ -16,7 +17,7 @@ from . import editing, xml
 from .bioscrape import is_from_bioscrape
 from .importer import read_system
 
-STAND_IN = "sdde_delay"
+STAND_IN, _AS_DRAWN = "sdde_delay", "_sdde_as_drawn"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
 _DEFINITION = f"""<math xmlns="{_MATHML}"><lambda>
@@ -66,8 +67,8 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
         # bioscrape writes counts as concentrations.
         written = {one.get("id") for one in root.iter("{*}species") if one.get("initialConcentration")}
         values |= {name: runner.model[f"[{name}]"] for name in written & values.keys()}
+    values = _without_draws(runner, system, values)
     _copy_stoichiometry(runner, root)
-
     values = _before_opening_events(root, system, values, time_reached(runner))
     timed = {name for name in values.keys() & network.initial.keys() if system.has_past(name)}
     editing.set_values(root, {name: value for name, value in values.items() if name not in timed})
@@ -76,6 +77,30 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
         moved = [name for name in timed if not math.isclose(at_start(symbol(name)), values[name])]
         editing.set_values(root, {name: values[name] for name in moved})
     return xml.serialise(root)
+
+
+def note_draws(runner: Any, values: Mapping[str, float]) -> None:
+    """The runner did not get these values from its user. So those that it drew are still to be drawn."""
+    vars(runner)[_AS_DRAWN] = {**as_drawn(runner), **values}
+
+
+def as_drawn(runner: Any) -> dict[str, float]:
+    return dict(vars(runner).get(_AS_DRAWN, {}))
+
+
+def _without_draws(runner: Any, system: System, values: dict[str, float]) -> dict[str, float]:
+    """libRoadRunner holds one cell. Each path draws anew, unless a value has been set since."""
+    drawn = as_drawn(runner)
+    if unknown := [name for name in system.random if name not in drawn]:
+        warn(
+            f"Each path draws {listing(unknown)} anew, whatever value the RoadRunner object holds. To fix one, use "
+            "`with_values`, or install the Tellurium plugin before you set it."
+        )
+    return {
+        name: value
+        for name, value in values.items()
+        if name not in system.random or not math.isclose(value, drawn.get(name, value), rel_tol=1e-14)
+    }
 
 
 def _before_opening_events(
@@ -126,6 +151,10 @@ def _copy_stoichiometry(runner: Any, root: xml.Element) -> None:
                     continue  # It keeps none for boundary species.
                 if live != abs(float(one.get("stoichiometry", 1))):
                     one.set("stoichiometry", repr(live))
+
+
+def has_draws(sbml: str) -> bool:
+    return "/symbols/distrib/" in sbml
 
 
 def uses_delay(sbml: str) -> bool:

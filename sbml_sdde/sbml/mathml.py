@@ -10,7 +10,9 @@ from typing import Any
 import libsbml
 
 from ..errors import ModelError, suggest, warn
-from ..network.expression import ONE, TIME, ZERO, Expr, Fold, number, substituting, symbol
+from ..network.draws import LAWS, draw, law_of, replacing_draws
+from ..network.expression import ONE, TIME, ZERO, Expr, Fold, looked_up, number, substituting, symbol
+from ..network.table import Table
 from .document import reclaim_syntax_trees
 from .xml import require_modest_formula
 
@@ -25,7 +27,11 @@ _CONSTANTS = {
     libsbml.AST_NAME_AVOGADRO: number(_AVOGADRO),
     libsbml.AST_NAME_TIME: TIME,
 }
-_DRAWS = {kind for name, kind in vars(libsbml).items() if name.startswith("AST_DISTRIB_")}
+_DRAWS = {
+    kind: name.rpartition("_")[2].lower()
+    for name, kind in vars(libsbml).items()
+    if name.startswith("AST_DISTRIB_")
+}
 
 
 def _plain(op: str) -> Callable[..., Expr]:
@@ -119,17 +125,28 @@ _FUNCTIONS |= {getattr(libsbml, f"AST_FUNCTION_{name.upper()}"): ((1,), f) for n
 class MathReader:
     """Reads formulas, writing out calls of the model's function definitions."""
 
-    def __init__(self, definitions: Mapping[str, Any]) -> None:
+    def __init__(self, definitions: Mapping[str, Any], tables: Mapping[str, Table] = {}) -> None:
+        """`tables` stand for the functions of those names."""
         self._definitions = definitions
         self._bodies: dict[str, tuple[list[Expr], Expr]] = {}
+        for name, table in tables.items():
+            self._bodies[name] = [time := symbol(f"argument of {name}")], looked_up(table, "value", time)
         self._being_read: set[str] = set()
+        self._draws = 0
 
-    def read(self, tree: Any, scope: Scope, where: str) -> Expr:
+    def read(self, tree: Any, scope: Scope, where: str, *, may_draw: bool = False) -> Expr:
         """`where` names the formula's place in messages: "the kinetic law of reaction 'R1'"."""
-        return Fold[_Tree, Expr](
+        draws = self._draws
+        formula = Fold[_Tree, Expr](
             lambda node, args: self._convert(node.tree, args, scope, where),
             lambda node: [_Tree(node.tree.getChild(i)) for i in range(node.tree.getNumChildren())],
         )(_Tree(tree))
+        if self._draws > draws and not may_draw:
+            raise ModelError(
+                f"{_capitalised(where)} has a random draw, which has a meaning only at one moment. Draw a parameter "
+                "in an initial assignment or an event, and use that here."
+            )
+        return formula
 
     def parse(self, text: str, scope: Scope, where: str) -> Expr:
         if re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", text, re.ASCII):
@@ -154,15 +171,27 @@ class MathReader:
         if kind == libsbml.AST_FUNCTION:
             parameters, body = self._function(name, where)
             _require_arity(name, (len(parameters),), args, where)
+            if self._draws:  # Each call draws for itself.
+                body = replacing_draws(lambda node: self._draw(law_of(node) or "", node.args))(body)
             return substituting(dict(zip(parameters, args, strict=True)))(body)
+        if law := _DRAWS.get(kind):
+            args = [ZERO, *args] if law in ("cauchy", "laplace") and len(args) % 2 else args
+            _require_arity(law, LAWS[law][1], args, where)
+            return self._draw(law, args)
         if kind not in _FUNCTIONS:
-            package = " of the SBML package 'distrib'" * (kind in _DRAWS)
             raise ModelError(
-                f"{_capitalised(where)} uses '{name}'{package}, which is not supported. Rewrite it without."
+                f"{_capitalised(where)} uses '{name}', which is not supported. Rewrite it without."
             )
         arities, build = _FUNCTIONS[kind]
         _require_arity(name or tree.getOperatorName(), arities, args, where)
-        return build(*args)
+        formula = build(*args)
+        if formula.op == "pow" and law_of(args[0]) == "exponential" and args[0].args == (ONE,):
+            return draw("weibull", args[1:], int(args[0].value))  # Its mean is not the power of the mean.
+        return formula
+
+    def _draw(self, law: str, args: Sequence[Expr]) -> Expr:
+        self._draws += 1
+        return draw(law, args, self._draws)
 
     def _function(self, name: str, where: str) -> tuple[list[Expr], Expr]:
         if name in self._bodies:
@@ -188,7 +217,7 @@ class MathReader:
         self._being_read.add(name)
         self._bodies[name] = (
             list(scope.values()),
-            self.read(definition.getBody(), scope, f"function '{name}'"),
+            self.read(definition.getBody(), scope, f"function '{name}'", may_draw=True),
         )
         self._being_read.remove(name)
         return self._bodies[name]
@@ -233,9 +262,8 @@ class _Tree:
 
 def _require_arity(name: str, arities: Sequence[int], args: list[Expr], where: str) -> None:
     if len(args) not in arities:
-        raise ModelError(
-            f"{_capitalised(where)} gives '{name}' {len(args)} arguments. It takes {arities[-1]}."
-        )
+        taken = " or ".join(map(str, arities)) if len(arities) < 3 else "one or more"
+        raise ModelError(f"{_capitalised(where)} gives '{name}' {len(args)} arguments. It takes {taken}.")
 
 
 def _capitalised(text: str) -> str:

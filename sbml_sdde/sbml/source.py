@@ -1,11 +1,9 @@
 """From a file, however it was packed and encoded, to text."""
 
-import codecs
 import gzip
 import io
 import os
 import posixpath
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,17 +13,11 @@ from pathlib import Path
 from typing import IO
 
 from ..errors import ModelError
+from ..files import decode
 from .archive import main_model, member_name, members
 from .links import spellings
 
 MAX_BYTES = 64 * 2**20
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 @dataclass(frozen=True)
@@ -117,24 +109,6 @@ def require_modest_size(size: int) -> None:
         raise ModelError(
             f"The model is larger than the limit of {MAX_BYTES >> 20} MiB. Remove its notes and annotations."
         )
-
-
-def decode(data: bytes) -> str:
-    """Trusts the bytes over the XML declaration, which editors leave as it was when they re-encode."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
-    encodings.append("utf-8-sig")
-    if declared and not declared[1].lower().startswith(b"utf"):
-        encodings.append(declared[1].decode())
-    for encoding in [*encodings, "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except (UnicodeError, LookupError):
-            continue
-    # Ids and numbers are ASCII, so a wrong guess can only garble names and notes.
-    return data.decode("latin-1")
 
 
 @contextmanager

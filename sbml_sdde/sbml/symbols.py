@@ -1,23 +1,27 @@
 """A model's symbols, with their initial values and rules."""
 
 from collections import ChainMap
+from collections.abc import Mapping
 from typing import Any
 
 from ..errors import ModelError, suggest
+from ..network.draws import at_their_means, replacing_draws
 from ..network.expression import ONE, TIME, Expr, number, symbol
 from ..network.parts import concentration
+from ..network.table import Table
 from .mathml import MathReader, Scope
 
 
 class Symbols:
-    def __init__(self, model: Any, *, counts: bool) -> None:
+    def __init__(self, model: Any, tables: Mapping[str, Table], *, counts: bool) -> None:
         """`counts` is bioscrape's dialect: species always mean amounts, and `t` and `volume` are built in."""
         self.model, self._counts = model, counts
-        self.math = MathReader({f.getId(): f for f in model.getListOfFunctionDefinitions()})
+        self.math = MathReader({f.getId(): f for f in model.getListOfFunctionDefinitions()}, tables)
         self.elements: dict[str, str] = {}
         self.scope: dict[str, Expr] = {}
         """What each id means in a formula: most species stand for their concentration."""
         self.initial: dict[str, Expr] = {}
+        self.draws: dict[str, Expr] = {}
         self.rules: dict[str, Expr] = {}
         self.rate_rules: dict[str, Expr] = {}
         self.ruled: set[str] = set()
@@ -115,14 +119,21 @@ class Symbols:
                 f"The {self.elements[name]} is defined twice, once by a {kind}. Keep one definition."
             )
         seen.add(name)
-        return self.math.read(element.getMath(), self.scope, f"the {kind} for '{name}'")
+        return self.math.read(
+            element.getMath(), self.scope, f"the {kind} for '{name}'", may_draw=kind == "initial assignment"
+        )
+
+    def _named_draw(self, draw: Expr) -> Expr:
+        name = f"{draw.name} {draw.value:.0f}"
+        self.draws[name], self.initial[name] = draw, at_their_means(draw)
+        return symbol(name)
 
     def _read_initial_assignments(self) -> None:
         for assignment in self.model.getListOfInitialAssignments():
             if assignment.isSetMath():
                 name = assignment.getSymbol()
                 formula = self._read_target(assignment, name, "initial assignment", self.assigned_initially)
-                self._set(self.initial, name, formula)
+                self._set(self.initial, name, replacing_draws(self._named_draw)(formula))
 
     def _read_rules(self) -> None:
         for rule in self.model.getListOfRules():

@@ -12,6 +12,7 @@ from lxml import etree
 
 from ..errors import ModelError
 from .source import require_modest_size
+from .tables import hidden, shown
 
 Element = Any
 
@@ -78,7 +79,7 @@ def parse(text: str) -> Element:
 
     parser = etree.XMLPullParser(("start", "end"), resolve_entities=False, no_network=True, huge_tree=True)
     try:
-        parser.feed(text.encode(errors="replace"))
+        parser.feed(hidden(text).encode(errors="replace"))
         root = parser.close()
     except etree.XMLSyntaxError as error:
         _check_structure(parser.read_events(), body)
@@ -92,7 +93,7 @@ def parse(text: str) -> Element:
 
 
 def serialise(root: Element) -> str:
-    return f"{DECLARATION}\n{etree.tostring(root.getroottree(), encoding='unicode')}\n"
+    return f"{DECLARATION}\n{shown(etree.tostring(root.getroottree(), encoding='unicode'))}\n"
 
 
 def local_name(element: Element) -> str:

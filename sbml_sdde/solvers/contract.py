@@ -36,6 +36,8 @@ class Sampler(Protocol):
     """Whether a batch ends too soon to need a thread."""
     reason: str = ""
     """Why this is the method that runs, if it was chosen for the user."""
+    effort: float = 0
+    """Of two plans for one model with other values, that with more effort serves both."""
     plan: Any = True
     """What it found out while preparing, so that an executor's worker need not."""
 

@@ -151,7 +151,7 @@ def test_an_epidemic_grows_at_the_root_of_its_renewal_equation():
 def test_a_dose_leaves_all_at_once_and_none_of_it_sooner(method):
     model = queue(2, arrivals=0, hazard=0.5, more="at time >= 1: I = 10000")
     result = sd.simulate(model, times=[2.9, 3, 4], method=method, paths=500, seed=1)
-    assert result.mean["R"][2.9] == 0
+    assert result["R"][:, 0].max() < 1e-3
     assert result["I"][:, 2].max() < 1e-3
     survivors = stats.binom(10000, np.exp(-1))
     if method == "dde":

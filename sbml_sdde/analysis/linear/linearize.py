@@ -7,6 +7,7 @@ import numpy as np
 
 from ...derivation.changes import warn_of_net_rates
 from ...dynamics.history import History, HistoryOption
+from ...dynamics.variation import warn_of_means
 from ...errors import ModelError, SimulationError, quietly, require_number, suggest
 from ...model import Model, load, system_of
 from ...network.numeric import Floats
@@ -47,6 +48,7 @@ def linearize(
     size, history = molecules_per_unit(network, system_size), network.history if history is None else history
     equations = SteadyStateEquations(system, History(system, 0, history))
     warn_of_net_rates(system.channels)
+    warn_of_means(system, "linearize")
     starts = (
         _along_the_way(model, equations, history)
         if guess is None

@@ -41,6 +41,7 @@ class AutoSampler(Sampler):
         self._chosen = chosen
         self.settings = {"method": choice.method, **chosen.settings}
         self.batch, self.is_brief, self.reason = chosen.batch, chosen.is_brief, choice.reason
+        self.effort = chosen.effort + 1e13 * [*_METHODS].index(choice.method)
         self.plan = choice._replace(plan=chosen.plan)
 
     def sample(self, first: int, count: int) -> Batch:

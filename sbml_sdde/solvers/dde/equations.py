@@ -9,6 +9,7 @@ from ...codegen.values import LANES
 from ...dynamics.past import reads_of, with_past
 from ...network.calculus import Gradient, gradients
 from ...network.conditions import widened
+from ...network.draws import at_their_means
 from ...network.dwelling import Transfer
 from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.forcing import staircases
@@ -93,7 +94,9 @@ class MeanField:
         off_zero = kept_off_zero(drifts, slack, {name: sign_of(name) for name in drifts})
         triggers = [self._with_past(widened(one.trigger, drifts, SPAN)) for one in system.events]
         self._events = tuple(
-            replace(event.mapped(self._with_past), trigger=off_zero(trigger)).mapped(self.forgiving)
+            replace(event.mapped(self._with_past), trigger=off_zero(trigger))
+            .mapped(self.forgiving)
+            .mapped(at_their_means)
             for event, trigger in zip(system.events, triggers, strict=True)
         )
         self.thresholds = _stairs(list(drifts.values()), system.reads_state)

@@ -14,6 +14,7 @@ from ...network.delays import Fixed
 from ...network.expression import Expr
 from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
+from ...network.starting import SIZE
 from .breakpoints import Breakpoints, echo_depth
 from .callbacks import DRIFT
 from .convolution import convolution, is_spread, of_stage
@@ -44,7 +45,7 @@ class Setup:
         self.equations, self.block = equations, block = layout.equations, layout.block.copy()
         require_valid_lags(problem, equations.reads)
         self.at_start = at_start = problem.at_start.including(
-            {RELATIVE_SLACK: 100 * rtol}
+            {RELATIVE_SLACK: 100 * rtol, SIZE: 1}
             | {lag_of(one): delay.mean for one, delay in self._delays.items()}
             | {prompt_share(one): table.at_once for one, table in self._convolutions.items()}
         )

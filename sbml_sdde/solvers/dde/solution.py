@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...dynamics.problem import Problem
+from ...dynamics.variation import warn_of_means
 from ...errors import SimulationError, listing, warn
 from ...network.numeric import Floats
 from ..contract import Batch, Sampler, Workers
@@ -28,6 +29,7 @@ class Solution(Sampler):
         self, problem: Problem, workers: Workers, rtol: float | None, atol: Tolerance, dt: float | None
     ) -> None:
         rtol, system = rtol or DEFAULT_RTOL, problem.system
+        warn_of_means(system, 'method="dde"')
         outputs = outputs_of(system, tuple(problem.outputs.values()))
         key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
         setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))

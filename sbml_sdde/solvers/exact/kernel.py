@@ -17,7 +17,7 @@ from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propens
 from .look_ahead import LookAhead
 from .program import GROUP, Program
 from .propensities import Propensities
-from .queues import Queues
+from .queues import Queues, scaled_total
 from .rate_rules import RuleVariable, move_to
 
 MOST_STEPS = 1e11
@@ -28,6 +28,10 @@ PATHS, BUDGET, INITIAL, INITIAL_SIZE = Scalar(INT), Scalar(INT), Buffer(REAL), S
 TIMES, POINTS, RECORDED, ROWS, OUT = Buffer(REAL), Scalar(INT), Buffer(INT), Scalar(INT), Buffer(REAL)
 """`OUT` gets the `RECORDED` rows of memory, by row, time and path."""
 HISTORY, HISTORY_EDGES = Buffer(REAL), Buffer(INT)
+DRAWN, DRAWN_PLACES, DRAWN_COUNT = Buffer(REAL), Buffer(INT), Scalar(INT)
+"""By path, what takes the place of some of the `INITIAL` memory."""
+HISTORY_SCALES = Cell()
+"""By queue, how much of its table a path has under way."""
 BACKWARDS = Buffer(INT)
 """By channel, how often it fired with a negative rate."""
 ALL_STEPS = Buffer(INT)
@@ -42,6 +46,8 @@ def compile_kernel(program: Program, path: type["Path"]) -> tuple[Compiled, Layo
     with f.range(0, f[PATHS]) as number:
         with f.range(0, f[INITIAL_SIZE]) as index:
             frame.memory.viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
+        with f.range(0, f[DRAWN_COUNT]) as index:
+            frame.memory[f[DRAWN_PLACES][index]] = f[DRAWN][number * f[DRAWN_COUNT] + index]
         path(frame, number).simulate()
     f.finish()
     return Compiled(f), layout
@@ -57,6 +63,7 @@ class Path:
         self._look_ahead = LookAhead(frame)
         self._pools = self.pools(frame)
         self._events = Events(frame, self._pools) if self._program.events else None
+        self._history_scales = frame.array(HISTORY_SCALES, self._program.delays)
         self._pause, self._steps = frame.cell(PAUSE), frame.cell(STEPS)
         self._output = self._f.variable(self._f.constant(0, INT))
 
@@ -113,12 +120,13 @@ class Path:
         with f.range(0, self._program.delays) as queue:
             table, count = f[HISTORY] + edges[queue], edges[queue + 1] - edges[queue] - 2
             width, total, expected = table[0], table[1], table + 2
-            reached, left = f.variable(f.constant(0, REAL)), f.variable(total)
+            scale = self._history_scales[queue]
+            reached, left = f.variable(f.constant(0, REAL)), f.variable(scaled_total(total, scale))
             with f.forever() as leave_if:
                 leave_if(left.get() <= 0)
                 gap = exponential(frame.generator)
                 least_of_rest = (reached.get() - total) * external("expm1", -gap / left.get())
-                reached.set(reached.get() + where(is_finite(total), least_of_rest, gap))
+                reached.set(reached.get() + where(is_finite(total), least_of_rest, gap / scale))
                 left.set(left.get() - 1)
                 leave_if((reached.get() >= expected[count - 1]) | has_failed(frame.f))
                 cell = last_up_to(f, reached.get(), expected, count)

@@ -14,10 +14,9 @@ from ...network.delays import Fixed
 from ...network.expression import ONE, TIME, Expr, Fold, containing, number, operands, symbol, walk
 from ...network.forcing import staircases
 from ...network.parts import Event
-from ...network.starting import SPAN
+from ...network.starting import SIZE, SPAN
 from ...network.zero import forgiving, kept_off_zero
 
-SIZE = symbol("system size")
 SLACK = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8

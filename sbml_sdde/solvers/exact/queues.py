@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 
 from ...codegen.function import Array, Buffer
-from ...codegen.values import INT, REAL, Operand, Value, at_most, where
+from ...codegen.values import INT, REAL, Operand, Value, at_most, intrinsic, is_finite, where
 from ...dynamics.events import after
 from ...dynamics.faults import Fault
 from .calendar import Calendar
@@ -23,6 +23,11 @@ FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
 
 def entry_at(frame: Frame, ring: Array, position: Value) -> Array:
     return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * frame.program.entry_size
+
+
+def scaled_total(total: Value, scale: Value) -> Value:
+    """Of a history. It stays infinite if it is not certain."""
+    return where(is_finite(total), intrinsic("floor", total * scale + 0.5), total)
 
 
 class Queues:

@@ -10,16 +10,18 @@ from ...codegen.formulas import CONSTANTS
 from ...codegen.function import Buffer
 from ...codegen.generator import SEEDS, path_words
 from ...dynamics import events, faults
-from ...dynamics.counts import Counts, Firing, under_way
+from ...dynamics.counts import Counts, Firing, under_way, whole_total
 from ...dynamics.faults import Fault
 from ...dynamics.past import with_past
 from ...dynamics.pending import PendingCompletions
 from ...dynamics.problem import Problem
+from ...dynamics.variation import Cells
 from ...errors import SimulationError, require_memory
 from ...network.delays import Fixed
 from ...network.expression import TIME, Expr, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats, evaluating
+from ...network.starting import SIZE
 from ..contract import Tally, Workers
 from . import calendar, dense_output, kernel
 from .dense_output import SEGMENT
@@ -29,7 +31,7 @@ from .events import ROUNDED
 from .frame import END, MEMORY, SPAN
 from .jumps import jump_tables
 from .look_ahead import LONGEST
-from .program import SIZE, Program, plan_program
+from .program import Program, plan_program
 from .queues import CAPACITY, DELAYS, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 
 _FEWEST_RULE_STEPS = 256
@@ -91,11 +93,11 @@ class Runner:
             **events.breakpoints(problem, events.trigger_times(problem)),
         }
         self._initial = self._initial_memory(counts, queued)
-        self._capacity = Capacity(np.full(program.rings, 64))
+        self._queued, self._capacity = queued, Capacity(np.full(program.rings, 64))
 
     def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
         """Stops early if a path takes more steps than `budget`."""
-        program, problem = self._program, self._problem
+        program, problem, drawn = self._program, self._problem, self._drawn(range(first, first + count))
         while True:
             capacity, initial, failure = self._capacity, self._initial.copy(), faults.new_failure()
             rings = self._layout.part(initial, RINGS).reshape(-1, RING_FIELDS)
@@ -113,6 +115,7 @@ class Runner:
                     **self._arguments,
                     **events.new_memory(program.events, capacity.event_slots),
                     **tallies,
+                    **drawn,
                     MEMORY: memory,
                     SEEDS: path_words(problem.seed, first, count),
                     ENTRIES: np.empty(program.entry_size * capacity.queues.sum()),
@@ -131,6 +134,25 @@ class Runner:
                 steps = self._layout.part(memory, kernel.STEPS)[0] * problem.span / max(reached, 1e-30)
                 return Outcome(self._in_model_units(out), tallies, not failure[0], float(steps))
             self._capacity = self._enlarged(capacity, failure, memory)
+
+    def _drawn(self, paths: range) -> dict[Any, Any]:
+        problem, system, columns = self._problem, self._problem.system, {}
+        if system.drawn:
+            cells, size = Cells(problem, problem.seed, paths, whole=True), problem.system_size
+            for name in system.drawn:
+                values = cells.initial(name)
+                columns[system.states.index(name)] = (
+                    np.rint(values * size) if name in system.reacting else values
+                )
+            for place, firing in enumerate(self._queued, self._layout.places[kernel.HISTORY_SCALES].start):
+                columns[place] = cells.history_scale(firing.channel)
+                if total := problem.pending(firing.channel).total:  # The table has it in whole molecules.
+                    columns[place] = columns[place] * (total * size / whole_total(total, size))
+        return {
+            kernel.DRAWN: np.ascontiguousarray(np.transpose([*columns.values()]), float),
+            kernel.DRAWN_PLACES: np.array([*columns], np.int64),
+            kernel.DRAWN_COUNT: len(columns),
+        }
 
     def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
         return plan_program(self._problem, counts)
@@ -152,6 +174,7 @@ class Runner:
         memory[: program.species], memory[program.rows[TIME]] = [*counts.initial.values()], problem.start
         for read in program.echoes:
             memory[program.rows[read.row]] = memory[program.rows[read.source]]
+        self._layout.part(memory, kernel.HISTORY_SCALES)[:] = 1
         thinned = {one.species for one in counts.dwellings if one.is_thinned}
         delays = [(one.delay, one.channel.dwell in thinned) for one in queued if one.delay]
         delays += [(Fixed(self._at_start(read.lag)), False) for read in program.echoes]

@@ -24,7 +24,7 @@ from ...codegen.values import (
 )
 from ...dynamics.faults import Fault, has_failed
 from ..exact.frame import END, Cell, Frame
-from ..exact.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, TAIL, Queues, entry_at
+from ..exact.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, TAIL, Queues, entry_at, scaled_total
 from .delay_tables import (
     BIN,
     CELLS,
@@ -96,9 +96,12 @@ class DelayLine:
         """Nothing in it completes before."""
         return where(self._is_empty(), math.inf, self._begin.get())
 
-    def fill_with_history(self) -> None:
+    def fill_with_history(self, scale: Value) -> None:
         f, table = self._f, self._table
-        packets, left = table + (2 * table[CELLS].to(INT) + (WAITED + 2)), f.variable(table[TOTAL])
+        packets, left = (
+            table + (2 * table[CELLS].to(INT) + (WAITED + 2)),
+            f.variable(scaled_total(table[TOTAL], scale)),
+        )
         self._begin.set(f[START])
         with f.range(0, table[PACKETS].to(INT)) as number:
             packet, count = packets + 4 * number, f.variable(left.get())
@@ -106,7 +109,7 @@ class DelayLine:
                 with certain:
                     count.set(self._draws.binomial(left.get(), packet[2]))
                 with poisson:
-                    count.set(self._draws.poisson(packet[1]))
+                    count.set(self._draws.poisson(packet[1] * scale))
             left.set(left.get() - count.get())
             self._append(f[START] + packet[0], count.get(), packet[3])
 

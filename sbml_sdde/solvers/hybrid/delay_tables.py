@@ -10,7 +10,7 @@ from ...codegen.values import INT, REAL
 from ...dynamics.pending import PendingCompletions
 from ...dynamics.problem import Problem
 from ...errors import require_memory
-from ...network.delays import DelayDistribution, Fixed
+from ...network.delays import DelayDistribution, Fixed, Shifted
 from ...network.numeric import Floats
 
 TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
@@ -56,6 +56,7 @@ def _distributed(
     onset = min(delay.onset(problem.span), problem.span)
     # A narrow distribution only shifts the starts, which change no faster than the leaps follow.
     shape = max(min(delay.spread, problem.span / 4), min(onset / 2, problem.span / 64))
+    shape /= 2 if isinstance(delay, Shifted) else 1  # Its density may jump within a bin.
     # A bin's error goes with the cube of its width.
     width = coarseness ** (2 / 3) * max(shape / _BINS_PER_SPREAD, reach / _MOST_BINS)
     interval = problem.span / max(len(problem.times) - 1, 1)

@@ -20,6 +20,7 @@ class LeapingPools(Pools):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self._leap, self._risk = LeapState(frame), frame.array(_RISK, len(self._pools))
+
     def thin_first_half(self) -> None:
         """A leap takes some molecules before its completions and entries, and the rest after them.
 

@@ -44,8 +44,8 @@ class HybridPath(Path):
         leap.slack.set(SLACK)
         Draws(self._frame).seed(self._f[SEEDS] + (self._number * SEED_WORDS + 2))
         super()._begin()
-        for line, *_ in leap.lines():
-            line.fill_with_history()
+        for line, _, move, _ in leap.lines():
+            line.fill_with_history(self._history_scales[move - leap.program.channels])
 
     def _supervise(self) -> None:
         super()._supervise()

@@ -30,6 +30,7 @@ class HybridSampler(CountingSampler):
             runner,
             min(self.plan.work + 10 * problem.span / (dt or problem.span), self.plan.firings + 1),
         )
+        self.effort = self.plan.is_worthwhile / self.plan.coarseness
         self.settings = {**self.settings, **({"dt": dt} if dt else {})}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...codegen.function import Array, Buffer, Scalar
 from ...codegen.normals import draw
-from ...codegen.values import INT, REAL, Value, at_most, mul_add, where
+from ...codegen.values import INT, REAL, Value, at_most, is_finite, mul_add, where
 from ...dynamics.pending import PendingCompletions
 from .delay_line import Ring
 from .frame import NORMALS, Frame
@@ -30,12 +30,15 @@ def history_arguments(
     return {_LONGEST: max(lengths, default=0), _HISTORY: table}
 
 
-def fill_history(frame: Frame, generator: Array, merged: Value) -> None:
+def fill_history(frame: Frame, generator: Array, merged: Value, scales: Array, is_scaled: Value) -> None:
     f, count = frame.f, len(frame.program.delayed)
-    excess = frame.allocate(count)
+    excess, scale = frame.allocate(count), frame.allocate(count)
     with f.range(0, count) as number:
         ring = Ring(f, number)
         ring.cursor[0] = excess[number] = 0
+        scale[number] = 1
+        with f.when(is_scaled):
+            scale[number] = scales[number]
         with f.range(0, ring.length + 1) as slot:
             ring.slots[slot] = 0
     with f.range(0, f[_LONGEST]) as slot:
@@ -44,6 +47,7 @@ def fill_history(frame: Frame, generator: Array, merged: Value) -> None:
             # Of a known total, a binomial share of what is left falls due.
             expected, left = (f[_HISTORY][2 * (ring.offset + slot) + k] for k in (0, 1))
             hazard = at_most(where(left > 0, expected / left, 0), 1)
+            expected, left = expected * scale[number], where(is_finite(left), left * scale[number], left)
             mean = mul_add(excess[number], hazard, expected)
             due = frame.plus_noise(mean, frame.noise(mean * ((1 - hazard) * ring.replays), number))
             ring.slots[slot] = due = at_most(due, excess[number] + left)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.generator import SEEDS, path_seeds
+from ...codegen.generator import SEEDS, in_blocks, path_seeds
 from ...codegen.machine import Workspace, vectors
 from ...codegen.values import LANES
 from ...dynamics import faults
 from ...dynamics.events import FEWEST_SLOTS, MOST_SLOTS, breakpoints, new_memory
 from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
+from ...dynamics.variation import Cells
 from ...errors import SimulationError, require_memory
 from ...network.delays import Fixed
 from ...network.expression import Expr
@@ -34,6 +35,7 @@ from .scheme import THETA
 from .split import NORMALS_LEFT
 
 _BRIEF_WORK = 2e6
+_NOTHING_DRAWN = np.empty(1)
 
 
 class Breakdown(Exception):
@@ -109,6 +111,8 @@ class Integrator:
             PAIRS: pairs,
             kernel.DRAWS_PER_STEP: merged or 1,
             kernel.ON_GRID: all(one.late == 1 for one in delays),
+            kernel.DRAWN_ROWS: np.array([*map(program.states.index, problem.system.drawn)], np.int64),
+            kernel.DRAWN_COUNT: len(problem.system.drawn),
             THETA: float(equation.options.theta),
             CANCELLED: equation.workers.cancelled,
         }
@@ -138,6 +142,7 @@ class Integrator:
             kernel.RECORDED: np.array([program.rows[leaf] for leaf in leaves], np.int64),
             kernel.ROWS: len(leaves),
             kernel.POINTS: len(times),
+            kernel.DRAWN: self._drawn(seed, paths),
             RAN_OUT: ran_out,
             RUNGS: (rungs := np.zeros(1, np.int64)),
         }
@@ -176,6 +181,14 @@ class Integrator:
             not (program.events or program.is_implicit)
             and paths * self.steps * self.equation.size < _BRIEF_WORK
         )
+
+    def _drawn(self, seed: int, paths: range) -> Floats:
+        equation, problem = self.equation, self.equation.problem
+        if not problem.system.drawn:
+            return _NOTHING_DRAWN
+        cells = Cells(problem, seed, paths, whole=False)
+        scales = (cells.history_scale(equation.channels[index]) for index in equation.program.delayed)
+        return in_blocks(np.transpose([*map(cells.initial, problem.system.drawn), *scales]))
 
     def _in_steps(self, channel: int, plan: DistributedPlan | None) -> DelayInSteps:
         equation, delay = self.equation, self.equation.delays[channel]

@@ -14,6 +14,7 @@ from ...codegen.values import BOOL, INT, INTS, REAL, REALS, Value
 from ...dynamics.faults import CANCELLED
 from ...dynamics.problem import Problem
 from ...network.expression import Expr
+from ...network.starting import SIZE
 from .clock import Clock, Moment
 from .commit import clear_carried, commit, commit_if_valid
 from .distributed_line import clear_distributed, release_distributed
@@ -29,6 +30,8 @@ from .step import Step
 BLOCKS, _INITIAL = Scalar(INT), Buffer(REAL)
 DRAWS_PER_STEP = Scalar(INT)
 """How many `normals.draw` merges."""
+DRAWN, DRAWN_ROWS, DRAWN_COUNT = Buffer(REALS), Buffer(INT), Scalar(INT)
+"""By block: the initial values of those rows, and then by delay line the scale of its history."""
 ON_GRID = Scalar(INT)
 """Whether every delay is a whole number of steps."""
 OUT, RECORDED, ROWS, POINTS = Buffer(REALS), Buffer(INT), Scalar(INT), Scalar(INT)
@@ -42,8 +45,18 @@ class Kernel(NamedTuple):
     scratch_size: int
 
     def arguments(self, problem: Problem) -> dict[Any, Any]:
+        at_start = problem.at_start
         return {
-            CONSTANTS: np.array([*map(problem.at_start, self.constants)]),
+            CONSTANTS: np.array(
+                [
+                    *map(
+                        at_start.including({SIZE: problem.system_size})
+                        if problem.system.events
+                        else at_start,
+                        self.constants,
+                    )
+                ]
+            ),
             _INITIAL: problem.initial_state,
             SYSTEM_SIZE: problem.system_size,
             STATE: Workspace(self.state_size),
@@ -60,11 +73,14 @@ def compile_kernel(program: Program) -> Kernel:
         generators = f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
         with f.range(0, len(program.states)) as row:
             frame.state[row] = f[_INITIAL][row]
+        drawn = f[DRAWN] + block * (f[DRAWN_COUNT] + len(program.delayed))
+        with f.range(0, f[DRAWN_COUNT]) as index:
+            frame.state[f[DRAWN_ROWS][index]] = drawn[index]
         events = Events(frame, generators + 2) if program.events else None
         SCHEMES[program.scheme].begin_paths(frame, generators[3])
         clear_carried(frame)
         clear_distributed(frame)
-        fill_history(frame, generators + 2, f[DRAWS_PER_STEP])
+        fill_history(frame, generators + 2, f[DRAWS_PER_STEP], drawn + f[DRAWN_COUNT], f[DRAWN_COUNT] > 0)
         begin_dwelling(frame)
         clock, point = Clock(f), f.variable(f.constant(0, INT))
         with f.forever() as leave_if:

@@ -86,6 +86,7 @@ class SddeSampler(Sampler):
         per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
         work = self.plan.steps * equation.size
         self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
+        self.effort = work
         self.is_brief = self._integrator.is_brief(max(problem.paths, LANES))
         self.settings = {
             "seed": problem.seed,

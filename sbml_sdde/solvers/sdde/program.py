@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ...derivation.changes import Direction, directions, state_changes
 from ...dynamics.past import reads_of, with_past
-from ...network.conditions import widened
+from ...network.conditions import a_moment_ahead, widened
 from ...network.dwelling import Dwelling, Transfer, dwellings
 from ...network.expression import ONE, ZERO, Expr, number, symbol
 from ...network.parts import Change, Channel, Event, RandomDelay, combine
@@ -146,7 +146,8 @@ def program_of(
         return with_past(system, forgive(formula), stores_start=not system.events)
 
     def met_in_passing(event: Event) -> Event:
-        return replace(event, trigger=widened(event.trigger, {}, SPAN)).mapped(complete)
+        trigger = a_moment_ahead(widened(event.trigger, {}, SPAN), system.rate_rules, SPAN)
+        return replace(event, trigger=trigger).mapped(complete)
 
     def compiled(channel: Channel) -> Channel:
         now = tuple((name, complete(amount)) for name, amount in channel.now)

@@ -198,7 +198,14 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
             f"a run of {equation.problem.span:g}. Shorten the run, lengthen the pulse, or give `dt`."
         )
     steps = math.ceil(
-        max(stable / 2, phases, FEWEST_STEPS, _for_dwell_times(equation), output_intervals(equation.problem))
+        max(
+            stable / 2,
+            phases,
+            FEWEST_STEPS,
+            _for_dwell_times(equation),
+            len(equation.forcing.corners),
+            output_intervals(equation.problem),
+        )
     )
     if not meets_all_events:
         # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.

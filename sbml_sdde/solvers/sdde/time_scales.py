@@ -9,7 +9,7 @@ import numpy as np
 
 from ...network.calculus import differentiating
 from ...network.expression import ONE, ZERO, Expr, Fold, number, symbol, total, walk
-from ...network.numeric import OPERATIONS, Floats
+from ...network.numeric import Floats, operation_of
 from ...network.parts import Channel
 from ...network.system import System, for_any_values
 from .equation import Equation
@@ -57,7 +57,7 @@ class _Slopes:
 
     def _evaluated(self, values: dict[Expr, Any]) -> list[Floats]:
         for node in self._nodes:
-            values[node] = np.asarray(OPERATIONS[node.op](*map(values.__getitem__, node.args)), float)
+            values[node] = np.asarray(operation_of(node)(*map(values.__getitem__, node.args)), float)
         return [values[formula] for formula in self._formulas]
 
 

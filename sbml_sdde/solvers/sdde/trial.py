@@ -142,11 +142,21 @@ class Trial:
         is_local, count = np.isin(self.times, problem.times) & (not problem.is_even), len(program.states)
         molecules, errors = (np.arange(count) < program.species) / problem.system_size, [0.0]
         size = max(_VALUES_IN_CACHE // math.prod(self.values.shape[1:]), 1)
+        own = self._but_for_passing_jumps(finer)
         for rows in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             errors += _errors(
-                self.values[rows], finer.values[rows], tolerance, molecules[rows, None], chance, is_local
+                own[rows], finer.values[rows], tolerance, molecules[rows, None], chance, is_local
             ).tolist()
         return max(zip(errors, ("", *program.states), strict=True))
+
+    def _but_for_passing_jumps(self, finer: "Trial") -> Floats:
+        """Between the outputs, an event may fall just before a checkpoint in one trial, and just after in the other."""
+        if (row := self.equation.program.rows.get(EXECUTIONS)) is None:
+            return self.values
+        is_between = ~np.isin(self.times, self.equation.problem.times)[:, None]
+        return np.where(
+            is_between & (np.abs(self.values[row] - finer.values[row]) == 1), finer.values, self.values
+        )
 
 
 def _errors(

@@ -1,0 +1,99 @@
+"""Reading a table of inputs. The code holds only its address, so the number of rows costs nothing to compile."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..network.numeric import Floats
+from ..network.table import Table
+from .function import Array, Function, last_up_to, subroutine
+from .values import INT, REAL, Value, at_least, at_most, intrinsic, mul_add, per_lane, where
+
+_PACKED: WeakKeyDictionary[Table, Floats] = WeakKeyDictionary()
+"""They live as long as the formulas that read them, which whoever keeps the code keeps too."""
+
+
+def look_up(table: Table, what: str, *times: Value) -> Value:
+    """As the table's method of that name."""
+    if any(time.is_vector for time in times):
+        return per_lane(lambda lane: look_up(table, what, *(time.lane(lane) for time in times)))
+    builder, data = times[0].builder, _PACKED.get(table)
+    data = _PACKED.setdefault(table, _packed(table)) if data is None else data
+    memory = Array(builder, builder.inttoptr(INT(data.ctypes.data), REAL.as_pointer()), REAL)
+    return subroutine(
+        times[0],
+        f"table_{what}",
+        lambda f, *given: getattr(_Reader(f, given[0]), what)(*given[1:]),
+        REAL,
+        memory,
+        *times,
+    )
+
+
+def _packed(table: Table) -> Floats:
+    def tree(values: Floats) -> Floats:
+        """The least below each node. The children of n are 2n and 2n + 1, and the values are the second half."""
+        nodes, last = np.append(values, values), len(values)
+        while last > 1:
+            first = (last + 1) // 2
+            nodes[first:last], last = nodes[2 * first : 2 * last].reshape(-1, 2).min(axis=1), first
+        return nodes
+
+    rows = len(table.times)
+    head = [rows, len(table.corners), (rows - 1) / (np.ptp(table.times) or 1)]
+    columns = table.times, [np.inf], table.values, table.slopes, tree(table.values), tree(-table.values)
+    return np.concatenate([head, *columns, [-np.inf], table.corners])
+
+
+class _Reader:
+    def __init__(self, f: Function, memory: Array) -> None:
+        self._f, self._rows, self._corners, self._rows_per_time = (
+            f,
+            memory[0].to(INT),
+            memory[1].to(INT),
+            memory[2],
+        )
+        self._times = memory + 3
+        self._values, self._slopes, self._least, self._most, self._corner_times = (
+            self._times + (self._rows * n + 1) for n in (1, 2, 3, 5, 7)
+        )
+
+    def value(self, time: Value) -> Value:
+        return self._in_row(self._row(time), time)
+
+    def slope(self, time: Value) -> Value:
+        return where(time < self._times[0], 0, self._slopes[self._row(time)])
+
+    def corner(self, time: Value) -> Value:
+        return last_up_to(self._f, time, self._corner_times, self._corners + 1).to(REAL)
+
+    def least(self, first: Value, last: Value) -> Value:
+        return self._extreme(self._least, lambda value: value, first, last)
+
+    def most(self, first: Value, last: Value) -> Value:
+        return -self._extreme(self._most, lambda value: -value, first, last)
+
+    def _extreme(self, tree: Array, signed: Callable[[Value], Value], first: Value, last: Value) -> Value:
+        f, rows = self._f, [self._row(first), self._row(last)]
+        least = f.variable(intrinsic("minimum", *map(signed, map(self._in_row, rows, (first, last)))))
+        left, right = (f.variable(row + (self._rows + 1)) for row in rows)
+        with f.forever() as leave_if:
+            leave_if(left.get() >= right.get())
+            for end, node in ((left, left.get()), (right, right.get() - 1)):
+                least.set(where((end.get() & 1) > 0, at_most(least.get(), tree[node]), least.get()))
+            left.set((left.get() + 1) >> 1)
+            right.set(right.get() >> 1)
+        return least.get()
+
+    def _in_row(self, row: Value, time: Value) -> Value:
+        within = at_most(at_least(time, self._times[0]), self._times[self._rows - 1])
+        return mul_add(self._slopes[row], within - self._times[row], self._values[row])
+
+    def _row(self, time: Value) -> Value:
+        """Even rows need no search."""
+        place = (time - self._times[0]) * self._rows_per_time
+        row = self._f.variable(where(place > 0, at_most(place, (self._rows - 1).to(REAL)), 0).to(INT))
+        with self._f.when((self._times[row.get()] > time) | (self._times[row.get() + 1] <= time)):
+            row.set(last_up_to(self._f, time, self._times, self._rows))
+        return row.get()

@@ -1,0 +1,76 @@
+"""Systems that a run derives from the model's own: with counters of firings, and with values that differ by path."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .expression import ONE, ZERO, Expr, symbol
+from .parts import Channel, combine, opposite
+from .system import System, for_any_values
+
+
+def fired(reaction: str) -> str:
+    return f"fired({reaction})"
+
+
+def counting(system: System, reactions: tuple[str, ...]) -> System:
+    """With the symbol `fired` of each."""
+    return _with_values_of(system, _counting(system, reactions)) if reactions else system
+
+
+def drawing(system: System) -> System:
+    return _with_values_of(system, _drawing(system))
+
+
+def _with_values_of(system: System, variant: System) -> System:
+    def make() -> System:
+        added = {name: ZERO for name in variant.network.species if name not in system.network.elements}
+        return variant.with_initial({**system.network.initial, **added})
+
+    return system.for_these_values(variant, (), make)
+
+
+@for_any_values
+def _drawing(system: System) -> System:
+    return System(system.network, draws=True)
+
+
+@for_any_values
+def _counting(system: System, reactions: tuple[str, ...]) -> System:
+    """A counter is a species, so it cannot be negative. A reaction that runs both ways gets one for each."""
+    network, channels, counters, rules = system.network, [], {}, {}
+    two_way = {one.reaction for one in network.channels if one.reverse or one.unsplit}
+    for whole in network.channels:
+        if whole.reaction not in reactions:
+            channels.append(whole)
+            continue
+        for channel in _directions(whole):
+            name = total = fired(whole.reaction)
+            if whole.reaction in two_way:
+                name = f"{total} {'backwards' if channel.reverse else 'forwards'}"
+                rules[total] = symbol(f"{total} forwards") - symbol(f"{total} backwards")
+            counters[name], counted = ZERO, ((name, ONE),)
+            # Molecules that dwell have no start in this reaction, so it counts as they leave.
+            change = (
+                {"later": combine(channel.later + counted)}
+                if channel.dwell
+                else {"now": combine(channel.now + counted)}
+            )
+            channels.append(replace(channel, **change))  # type: ignore[arg-type]
+    return System(
+        replace(
+            network,
+            species=(*network.species, *counters),
+            channels=tuple(channels),
+            elements={**network.elements, **{name: f"count '{name}'" for name in (*counters, *rules)}},
+            initial={**network.initial, **counters},
+            rules={**network.rules, **rules},
+        )
+    )
+
+
+def _directions(channel: Channel) -> Iterator[Channel]:
+    if not channel.unsplit:
+        yield channel
+        return
+    yield replace(channel, rate=Expr("max", channel.rate, ZERO))
+    yield replace(channel, rate=Expr("max", -channel.rate, ZERO), now=opposite(channel.now), reverse=True)

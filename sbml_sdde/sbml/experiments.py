@@ -1,0 +1,217 @@
+"""Edits that add an experiment to a document: events, measured inputs, and values that differ from cell to cell.
+
+They take the package's own names, in which `X` is an amount, `[X]` a concentration and `R1.k` a local parameter.
+"""
+
+import re
+from collections.abc import Mapping
+from itertools import count
+
+import libsbml
+from lxml import etree
+
+from ..errors import ModelError, suggest
+from ..network.numeric import Floats
+from ..network.parts import Network
+from . import editing, tables, xml
+from .annotation import WORDS, read_attributes
+from .document import explain
+from .mathml import parse_infix
+from .xml import Element, children, identifier
+
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_DISTRIB = "http://www.sbml.org/sbml/level3/version1/distrib/version1"
+_LISTS = "FunctionDefinitions UnitDefinitions CompartmentTypes SpeciesTypes Compartments Species Parameters"
+_ORDER = [
+    f"listOf{name}" for name in f"{_LISTS} InitialAssignments Rules Constraints Reactions Events".split()
+]
+_NAME = re.compile(r"\[\s*(\w+)\s*\]|(?<![\w.])[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)?")
+_NEEDS_VERSION_2 = re.compile(r"\b(max|min|rem|quotient|implies|rateOf)\s*\(")
+_DRAWS = {
+    "gamma": "gamma({shape}, {scale})",
+    "uniform": "uniform({low}, {high})",
+    "normal": "normal({mean}, {sd}, 0, INF)",
+    "lognormal": "lognormal({mu}, {sigma})",
+    "exponential": "exponential(1 / ({mean}))",
+    "weibull": "({scale}) * exponential(1) ^ (1 / ({shape}))",
+}
+
+
+def as_draw(attributes: Mapping[str, str]) -> str:
+    """A distribution, as the annotation has it, in SBML's distrib package."""
+    if "distribution" not in attributes:
+        return attributes["value"]
+    draw = _DRAWS[attributes["distribution"]].format(**attributes)
+    if attributes["distribution"] == "normal" and re.fullmatch(r"-[\d.e+-]+|[0.]+", attributes["mean"]):
+        draw = "normal({mean}, {sd})".format(
+            **attributes
+        )  # That is no amount or rate, and so is not cut at zero.
+    return f"({attributes['shift']}) + {draw}" if "shift" in attributes else draw
+
+
+class Experiment:
+    def __init__(self, sbml: str, network: Network, formulas: str = "") -> None:
+        """The document is converted to Level 3, and to its Version 2 if the `formulas` need that."""
+        self.root, self._network, self._promoted = xml.parse(sbml), network, dict[str, str]()
+        level = self.root.get("level"), self.root.get("version")
+        if level[0] != "3" or (level[1] == "1" and _NEEDS_VERSION_2.search(formulas)):
+            self.root = _in_level_3(sbml, network)
+        (self._model,) = children(self.root, "model")
+        self._ids = {identifier(one) for one in self._model.iter("{*}*")}
+        self._functions = set(map(identifier, self._model.iter("{*}functionDefinition")))
+
+    def add_event(self, trigger: str, assignments: Mapping[str, str]) -> None:
+        name = next(one for number in count(1) if (one := f"event_{number}") not in self._ids)
+        event = self._append("listOfEvents", "event", id=name, useValuesFromTriggerTime="true")
+        condition = self._child(event, "trigger", initialValue="false", persistent="true")
+        condition.append(self._math(trigger, "the trigger of the event", is_condition=True))
+        changes = self._child(event, "listOfEventAssignments")
+        for target, formula in assignments.items():
+            assignment = self._child(changes, "eventAssignment", variable=self._varying(target))
+            assignment.append(self._value(target, formula, f"the event's assignment to '{target}'"))
+
+    def set_initial(self, target: str, formula: str) -> None:
+        name = self._id(target)
+        self._drop(name, "listOfInitialAssignments")
+        value = self._value(target, formula, f"the variation of '{target}'")
+        self._append("listOfInitialAssignments", "initialAssignment", symbol=name).append(value)
+
+    def set_input(self, target: str, times: Floats, values: Floats, *, is_linear: bool) -> None:
+        name = self._varying(target)
+        function = name + tables.SUFFIX
+        for part in ("listOfInitialAssignments", "listOfRules"):
+            self._drop(name, part)
+        self._drop(function, "listOfFunctionDefinitions")
+        body = tables.function_body(times, values, is_linear=is_linear)
+        text = tables.hidden(
+            f'<functionDefinition xmlns="{xml.namespace(self.root)}" id="{function}"><math xmlns="{_MATHML}">'
+            f"<lambda><bvar><ci>t</ci></bvar>{body}</lambda></math></functionDefinition>"
+        )
+        self._list("listOfFunctionDefinitions").append(
+            etree.fromstring(text, etree.XMLParser(huge_tree=True))
+        )
+        self._functions.add(function)
+        self._ids.discard("time")
+        rule = self._append("listOfRules", "assignmentRule", variable=name)
+        rule.append(self._value(target, f"{function}(time)", f"the input for '{target}'"))
+        if name in self._network.species:
+            self._element(name).set("boundaryCondition", "true")
+
+    def _value(self, target: str, formula: str, where: str) -> Element:
+        """In what the target's id means to SBML."""
+        name, formula = target.strip("[]"), formula.strip()
+        self._math(formula, where)  # So that a message quotes it as it was given.
+        if name in self._network.species and (name != target) != (name in self._network.volumes):
+            formula = f"({formula}) {'/' if name == target else '*'} {self._compartment(name)}"
+        return self._math(formula, where)
+
+    def _math(self, formula: str, where: str, *, is_condition: bool = False) -> Element:
+        def as_sbml_means_it(found: re.Match[str]) -> str:
+            name = found[1] or found[0]
+            if (found[1] or "." in name) and (
+                f"[{name}]" if found[1] else name
+            ) not in self._network.elements:
+                known = self._network.species if found[1] else self._network.elements
+                raise ModelError(
+                    f"{where.capitalize()} uses the unknown id '{found[0]}'. {suggest(name, known)}"
+                )
+            if name not in self._network.species or bool(found[1]) == (name in self._network.volumes):
+                return self._id(name)
+            return f"({name} {'/' if found[1] else '*'} {self._compartment(name)})"
+
+        ids = {*self._network.elements, *self._promoted.values()} & self._ids
+        parse_infix(
+            _NAME.sub(lambda found: found[1] or found[0].replace(".", "_"), formula),
+            ids,
+            self._functions,
+            where,
+        )
+        text = _NAME.sub(as_sbml_means_it, formula)
+        tree = parse_infix(text, ids | {*self._promoted.values()}, self._functions, where)
+        if is_condition and not (tree.isBoolean() or tree.isUserFunction() or tree.isPiecewise()):
+            raise ModelError(
+                f"The trigger '{formula}' is not a condition. Write one such as 'time >= 60' or 'X > 100'."
+            )
+        mathml = libsbml.writeMathMLToString(tree)
+        if "/symbols/distrib/" in mathml:
+            etree.register_namespace("distrib", _DISTRIB)
+            self.root.set(f"{{{_DISTRIB}}}required", "true")
+        return etree.fromstring(mathml.encode())
+
+    def _varying(self, target: str) -> str:
+        name = self._id(target)
+        self._element(name).set("constant", "false")
+        return name
+
+    def _id(self, target: str) -> str:
+        """Nothing but its own reaction can see a local parameter, so it becomes a global one."""
+        if "." in target and target not in self._promoted:
+            reaction, local = target.split(".")
+            names = (f"{reaction}_{local}{'_' * number}" for number in count())
+            self._promoted[target] = name = next(one for one in names if one not in self._ids)
+            self._ids.add(name)
+            self._promote(self._element(reaction), local, name)
+        return self._promoted.get(target, target.strip("[]"))
+
+    def _promote(self, reaction: Element, local: str, name: str) -> None:
+        (old,) = (one for one in reaction.iter("{*}localParameter") if identifier(one) == local)
+        self._append(
+            "listOfParameters", "parameter", **{**old.attrib, "id": name, "constant": "true"}
+        ).extend(old)
+        editing.remove(old)
+        for use in reaction.iter("{*}ci"):
+            use.text = name if (use.text or "").strip() == local else use.text
+        if attributes := read_attributes(self.root).get(reaction):
+            renamed = {
+                key: text if key in (*WORDS, "via") else re.sub(rf"(?<![\w.]){local}\b", name, text)
+                for key, text in attributes.items()
+            }
+            editing.set_delay(self.root, identifier(reaction), renamed)
+
+    def _compartment(self, species: str) -> str:
+        return str(self._element(species).get("compartment"))
+
+    def _element(self, name: str) -> Element:
+        candidates = self._model.iter(
+            "{*}parameter", "{*}species", "{*}compartment", "{*}reaction", "{*}speciesReference"
+        )
+        return next(one for one in candidates if one.get("id", "").strip() == name)
+
+    def _drop(self, name: str, part: str) -> None:
+        for element in children(self._model, part, "*"):
+            if (element.get("symbol") or element.get("variable") or element.get("id") or "").strip() == name:
+                parent = element.getparent()
+                parent.remove(element)
+                if not children(parent, "*"):
+                    self._model.remove(parent)
+
+    def _list(self, name: str) -> Element:
+        if found := children(self._model, name):
+            return found[0]
+        element, later = self._child(self._model, name), _ORDER[_ORDER.index(name) + 1 :]
+        for other in [one for one in children(self._model, "*") if xml.local_name(one) in later][:1]:
+            other.addprevious(element)
+        return element
+
+    def _append(self, part: str, tag: str, /, **attributes: str) -> Element:
+        return self._child(self._list(part), tag, **attributes)
+
+    def _child(self, parent: Element, tag: str, /, **attributes: str) -> Element:
+        element = etree.SubElement(parent, f"{{{xml.namespace(self.root)}}}{tag}", attributes)
+        element.text = element.tail = "\n"
+        return element
+
+
+def _in_level_3(sbml: str, network: Network) -> Element:
+    document = libsbml.readSBMLFromString(sbml)
+    for compartment in document.getModel().getListOfCompartments():
+        size = network.initial.get(compartment.getId())
+        if size and size.op == "number" and not compartment.isSetSize():  # Only the lower levels assume one.
+            compartment.setSize(size.value)
+    document.getErrorLog().clearLog()
+    if not document.setLevelAndVersion(3, 2, False):
+        reason = explain(document.getError(0)) if document.getNumErrors() else ""
+        raise ModelError(
+            f"This needs SBML Level 3 Version 2, and libSBML cannot convert the model. {reason} Convert it first."
+        )
+    return xml.parse(xml.normalise(libsbml.writeSBMLToString(document)))

@@ -1,0 +1,189 @@
+"""Tables of numbers, as spreadsheets and people save them: CSV or TSV, in any of their dialects."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .errors import ModelError
+from .files import PathLike, as_path, decode
+
+_MOST_BYTES = 64 * 2**20
+_DELIMITERS = "\t;,| "
+_SAMPLED_LINES = 200
+_MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "#n/a"}
+_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_PLAIN = {
+    ".": r"(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?)",
+    ",": r"(\d+,?\d*|,\d+|[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?)",
+}
+_WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None, "\ufeff": None}
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    path: str
+    headings: list[str]
+    """They are empty if the file has none."""
+    rows: list[Row]
+    delimiter: str
+
+    def numbers(self, *columns: int) -> list[list[float]]:
+        """By column and row. An empty cell is NaN."""
+        mark = self._decimal_mark(columns)
+        return [[self._number(row, column, mark) for row in self.rows] for column in columns]
+
+    def place(self, row: Row, column: int) -> str:
+        heading = f"'{self.headings[column]}'" if self.headings[column] else column + 1
+        return f"line {row.line} of '{self.path}', in column {heading},"
+
+    def _number(self, row: Row, column: int, mark: str) -> float:
+        text = row.cells[column]
+        if text.lower() in _MISSING:
+            return math.nan
+        if not _WRITTEN[mark].fullmatch(text):
+            raise ModelError(
+                f"The cell at {self.place(row, column)} is {text[:40]!r}. Write a plain number, such as 3{mark}5."
+            )
+        return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+
+    def _decimal_mark(self, columns: Sequence[int]) -> str:
+        """That which more cells can only mean. 1,234 alone could mean either."""
+        votes, unclear = Counter[str](), None
+        for row in self.rows:
+            for column, text in enumerate(row.cells):
+                marks = (
+                    [mark for mark in ".," if _WRITTEN[mark].fullmatch(text)]
+                    if "." in text or "," in text
+                    else []
+                )
+                if len(marks) == 1:
+                    votes[marks[0]] += 1
+                elif marks and column in columns and ("," in text or self.delimiter == ";"):
+                    unclear = unclear or (row, column)
+        if votes or not unclear:
+            return max(".,", key=votes.__getitem__)
+        text = unclear[0].cells[unclear[1]]
+        if (
+            self.delimiter == ";" and "," in text
+        ):  # Spreadsheets take semicolons because the comma is their decimal mark.
+            return ","
+        raise ModelError(
+            f"The cell at {self.place(*unclear)} is '{text}', which may have a decimal mark or a thousands separator. "
+            "Save the table with commas between the cells, decimal points and no thousands separators."
+        )
+
+
+def read_sheet(path: PathLike) -> Sheet:
+    """The rows from the first that starts with a number, under the nearest headings. Raises `ModelError`."""
+    text = _text(path)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    lines = text.split("\n")
+    sample = "\n".join(lines[:_SAMPLED_LINES])
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda one: _fitness(sample, one))
+    try:
+        rows = _rows(text, delimiter)
+    except csv.Error as error:
+        raise ModelError(f"'{path}' is not a table: {error}. Save it as CSV.") from None
+    first = next((place for place, row in enumerate(rows) if _is_data(row)), None)
+    if first is None:
+        raise ModelError(
+            f"'{path}' has no row with two numbers. Give a table with a column of times, and one of values."
+        )
+    used = sorted({column for row in rows[first:] for column, cell in enumerate(row.cells) if cell})
+    rows = [
+        Row(
+            row.line,
+            [row.cells[one] if one < len(row.cells) else "" for one in used]
+            + [cell for cell in row.cells[used[-1] + 1 :] if cell],
+        )
+        for row in rows
+    ]
+    return Sheet(str(path), *_split(path, rows, first, len(used)), delimiter)
+
+
+def _split(path: PathLike, rows: list[Row], first: int, width: int) -> tuple[list[str], list[Row]]:
+    """A row with a gap may come before the first whole one, and a row of units under the headings."""
+    while (
+        first
+        and any(map(_NUMBER.fullmatch, rows[first - 1].cells))
+        and all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in rows[first - 1].cells)
+    ):
+        first -= 1
+    if first and _NUMBER.fullmatch(rows[first - 1].cells[0]):
+        first -= 1
+    titles = [row for row in rows[:first] if sum(map(bool, row.cells)) >= max(width - 1, 2)]
+    timed = [row for row in titles if any(map(is_time_heading, row.cells))]
+    headings = (timed or titles)[-1].cells if titles else [""] * width
+    body = [row for row in rows[first:] if row.cells[:width] != headings[:width]]
+    if (
+        titles
+        and not headings[width - 1]
+        and len({bool(row.cells[width - 1]) for row in body}) > 1
+        and all(re.fullmatch(r"\d*", row.cells[width - 1]) for row in body)
+    ):
+        raise ModelError(
+            f"Some rows of '{path}' have more cells than it has headings. If commas are its decimal marks, "
+            "save it with semicolons or tabs between the cells."
+        )
+    return headings[:width], body
+
+
+def is_time_heading(heading: str) -> bool:
+    return bare(heading).lower() in ("time", "t", "times")
+
+
+def bare(heading: str) -> str:
+    """Without a unit in brackets."""
+    return re.sub(r"(?<=\S)\s*[(\[].*", "", heading.lstrip("# "))
+
+
+def _text(path: PathLike) -> str:
+    try:
+        with as_path(path).open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"Cannot read the table '{path}': {error.strerror}. Check the path.") from None
+    if len(data) > _MOST_BYTES:
+        raise ModelError(
+            f"The table '{path}' is larger than the limit of {_MOST_BYTES >> 20} MiB. Keep fewer rows."
+        )
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ModelError(f"'{path}' is a workbook or an archive, not text. Save the table as CSV.")
+    return re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
+
+
+def _rows(text: str, delimiter: str) -> list[Row]:
+    """Without empty ones, and without comments among the numbers."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return [
+        row
+        for row in rows
+        if any(row.cells) and not (row.cells[0].startswith("#") and not any(map(is_time_heading, row.cells)))
+    ]
+
+
+def _is_data(row: Row) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells) >= 2 and not any(
+        map(is_time_heading, row.cells)
+    )
+
+
+def _fitness(sample: str, delimiter: str) -> int:
+    """How many rows it cuts into numbers. Of two that tie, a comma is the decimal mark."""
+    try:
+        rows = [row for row in _rows(sample, delimiter) if _is_data(row)]
+    except csv.Error:
+        return 0
+    return len(rows)

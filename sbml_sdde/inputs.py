@@ -60,11 +60,10 @@ def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
         time = timed[0] if timed else 1 if named == [0] else 0
         return time, 1 - time
     others = named or [one for one in columns if headings[one] and one not in timed]
-    if len(timed) != 1 or len(others) != 1 or (not named and not all(headings[1:])):
+    if len(timed) != 1 or len(others) != 1:
         raise ModelError(
             f"It is unclear which columns of '{sheet.path}' are the input for '{name}': it has {len(columns)}, headed "
-            f"{listing(headings)}. Head one 'time' and one '{name}'. If commas are its decimal marks, save it with "
-            "semicolons or tabs between the cells."
+            f"{listing(headings)}. Head one 'time' and one '{name}'."
         )
     return timed[0], others[0]
 

@@ -21,9 +21,10 @@ _PLAIN = {
     ",": r"(\d+,?\d*|,\d+|[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?)",
 }
 _WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
+_COMMENT, _COMMENTED_HEADINGS = re.compile(r"```|#(?![A-Z/0]+[!?]?$)"), re.compile(r"(?im)^# *(?=time\b)")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None, "\ufeff": None}
-)
+) | {0xFF10 + digit: str(digit) for digit in range(10)}
 
 
 class Row(NamedTuple):
@@ -100,43 +101,30 @@ def read_sheet(path: PathLike) -> Sheet:
         raise ModelError(
             f"'{path}' has no row with two numbers. Give a table with a column of times, and one of values."
         )
+    # A row with a gap or a wrong cell may come before the first whole one.
+    while first and _is_data(rows[first - 1], numbers=1):
+        first -= 1
     used = sorted({column for row in rows[first:] for column, cell in enumerate(row.cells) if cell})
-    rows = [
-        Row(
-            row.line,
-            [row.cells[one] if one < len(row.cells) else "" for one in used]
-            + [cell for cell in row.cells[used[-1] + 1 :] if cell],
-        )
-        for row in rows
-    ]
-    return Sheet(str(path), *_split(path, rows, first, len(used)), delimiter)
-
-
-def _split(path: PathLike, rows: list[Row], first: int, width: int) -> tuple[list[str], list[Row]]:
-    """A row with a gap may come before the first whole one, and a row of units under the headings."""
-    while (
-        first
-        and any(map(_NUMBER.fullmatch, rows[first - 1].cells))
-        and all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in rows[first - 1].cells)
-    ):
-        first -= 1
-    if first and _NUMBER.fullmatch(rows[first - 1].cells[0]):
-        first -= 1
-    titles = [row for row in rows[:first] if sum(map(bool, row.cells)) >= max(width - 1, 2)]
-    timed = [row for row in titles if any(map(is_time_heading, row.cells))]
-    headings = (timed or titles)[-1].cells if titles else [""] * width
-    body = [row for row in rows[first:] if row.cells[:width] != headings[:width]]
+    rows = [Row(line, [cells[one] if one < len(cells) else "" for one in used]) for line, cells in rows]
+    headings = _headings(rows[:first]) or [""] * len(used)
     if (
-        titles
-        and not headings[width - 1]
-        and len({bool(row.cells[width - 1]) for row in body}) > 1
-        and all(re.fullmatch(r"\d*", row.cells[width - 1]) for row in body)
+        delimiter == ","
+        and any(headings)
+        and not headings[-1]
+        and any(row.cells[-1].isdigit() for row in rows[first:])
     ):
         raise ModelError(
-            f"Some rows of '{path}' have more cells than it has headings. If commas are its decimal marks, "
-            "save it with semicolons or tabs between the cells."
+            f"Some rows of '{path}' have more cells than it has headings. If commas are its decimal marks, save it "
+            "with semicolons or tabs between the cells."
         )
-    return headings[:width], body
+    return Sheet(str(path), headings, [row for row in rows[first:] if row.cells != headings], delimiter)
+
+
+def _headings(above: list[Row]) -> list[str] | None:
+    """Titles may come before them, and a row of units after."""
+    wide = [row.cells for row in above if sum(map(bool, row.cells)) >= 2]
+    timed = [cells for cells in wide if any(map(is_time_heading, cells))]
+    return (timed or wide)[-1] if wide else None
 
 
 def is_time_heading(heading: str) -> bool:
@@ -145,7 +133,7 @@ def is_time_heading(heading: str) -> bool:
 
 def bare(heading: str) -> str:
     """Without a unit in brackets."""
-    return re.sub(r"(?<=\S)\s*[(\[].*", "", heading.lstrip("# "))
+    return re.sub(r"(?<=\S)\s*[(\[].*", "", heading)
 
 
 def _text(path: PathLike) -> str:
@@ -165,19 +153,18 @@ def _text(path: PathLike) -> str:
 
 def _rows(text: str, delimiter: str) -> list[Row]:
     """Without empty ones, and without comments among the numbers."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [
-        row
-        for row in rows
-        if any(row.cells) and not (row.cells[0].startswith("#") and not any(map(is_time_heading, row.cells)))
-    ]
-
-
-def _is_data(row: Row) -> bool:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells) >= 2 and not any(
-        map(is_time_heading, row.cells)
+    reader = csv.reader(
+        io.StringIO(_COMMENTED_HEADINGS.sub("", text)),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != "\t",
     )
+    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return [row for row in rows if any(row.cells) and not _COMMENT.match(row.cells[0])]
+
+
+def _is_data(row: Row, numbers: int = 2) -> bool:
+    found = sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells)
+    return found >= numbers and not any(map(is_time_heading, row.cells))
 
 
 def _fitness(sample: str, delimiter: str) -> int:

@@ -50,7 +50,7 @@ class Cells:
         for place in np.flatnonzero(~np.isfinite(values) | (not_negative & (values < 0)))[:1]:
             raise ModelError(
                 f"A path drew values with which {what} starts at {values[place]:g}. Keep the parameters of the draws "
-                "in range, and give bounds to one that can be negative, as in normal(10, 5, 0, INF)."
+                "in range, and give bounds to one that can be negative, as in normal(10, 5, 0, inf)."
             )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,32 @@ SPECIAL = ("ndtri", "gammainc", "gammaincc", "gammaincinv", "gammainccinv", "bet
 """Functions of SciPy's that the C library lacks."""
 
 
+_FARTHEST, _KNOTS_PER_SD = 9, 64
+
+
 def _special(name: str) -> Callable[..., Any]:
     return lambda *args: getattr(scipy.special, name)(*args)
+
+
+def _gamma_quantile(shape: Any, shares: Any) -> Any:
+    """SciPy's takes as long as a short path. Draws of one shape read it from a spline, which keeps nine digits."""
+    if np.ndim(shape) or not np.ndim(shares) or not 0.5 <= shape < math.inf:
+        return scipy.special.gammaincinv(shape, shares)
+    place = (scipy.special.ndtri(shares).clip(-_FARTHEST, _FARTHEST) + _FARTHEST) * _KNOTS_PER_SD + 1
+    knot = np.nan_to_num(place, nan=1).astype(int)
+    a, b, c, d = (_gamma_logarithms(float(shape))[knot + offset] for offset in (-1, 0, 1, 2))
+    x = place - knot
+    return np.exp(
+        b + x * ((c - a / 3 - b / 2 - d / 6) + x * ((a + c) / 2 - b + x * ((d - a) / 6 + (b - c) / 2)))
+    )
+
+
+@lru_cache(maxsize=32)
+def _gamma_logarithms(shape: float) -> Floats:
+    scores = np.arange(-1, 2 * _FARTHEST * _KNOTS_PER_SD + 3) / _KNOTS_PER_SD - _FARTHEST
+    lower, upper = (scipy.special.ndtr(-np.abs(scores[side])) for side in (scores < 0, scores >= 0))
+    quantiles = np.append(scipy.special.gammaincinv(shape, lower), scipy.special.gammainccinv(shape, upper))
+    return np.asarray(np.log(quantiles))
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -52,17 +77,22 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "floor", "ceil", "trunc", "exp", "log", "log10")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
-    "log1p": np.log1p,
-    **{name: _special(name) for name in (*SPECIAL, "erfc")},
 }
+"""Those that a model's formulas can have."""
+_WITH_THOSE_OF_DRAWS = (
+    OPERATIONS | {"log1p": np.log1p} | {name: _special(name) for name in (*SPECIAL, "erfc")}
+)
+_WITH_THOSE_OF_DRAWS["gammaincinv"] = _gamma_quantile
 
 
 def operation_of(node: Expr) -> Callable[..., Any]:
-    return getattr(node.table, node.op.removeprefix("table_")) if node.table else OPERATIONS[node.op]
+    return (
+        getattr(node.table, node.op.removeprefix("table_")) if node.table else _WITH_THOSE_OF_DRAWS[node.op]
+    )
 
 
 def is_operation(node: Expr) -> bool:
-    return node.op in OPERATIONS or node.table is not None
+    return node.op in _WITH_THOSE_OF_DRAWS or node.table is not None
 
 
 def evaluating(

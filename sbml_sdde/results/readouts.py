@@ -1,10 +1,14 @@
 """What experiments measure, from paths that are given by path and time."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..network.numeric import Floats
 
-_FEWEST_CYCLES, _OVERSAMPLING = 0.5, 8
+_Complexes = NDArray[np.complexfloating[Any, Any]]
+_FEWEST_CYCLES, _OVERSAMPLING, _NEARLY_ALL = 0.5, 8, 0.9
 _MOST_NUMBERS = 2e6
 
 
@@ -37,21 +41,32 @@ def period(times: Floats, paths: Floats) -> float:
     bins = np.arange(round(_FEWEST_CYCLES / cycles_per_bin), size // 2 - _OVERSAMPLING // 2)
     sums = (np.fft.rfft(part, size)[:, bins] for part in np.array_split(deviations, pieces))
     moments = np.sum([_moments(one) for one in sums], axis=0)
-    of_window = np.fft.fft(weights, size)
-    powers = _explained(moments, of_window[bins], of_window[2 * bins])
+    window_at, square_at = (np.fft.fft(one, size) for one in (weights, weights**2))
+    once, twice = window_at[bins], window_at[2 * bins]
+    powers = _explained(moments, once, twice)
     best = int(powers.argmax())
-    if best in (0, len(bins) - 1) or not _stands_out(powers, best, len(paths)):
-        return np.nan
+    is_wave = (
+        powers[best] > _NEARLY_ALL * (deviations**2 / weights).sum() and bins[best] * cycles_per_bin > 1.1
+    )
+    is_noiseless = len(paths) == 1 and best > 0 and powers[best] > 1e8 * np.median(powers)
+    if not (is_wave or is_noiseless):
+        # Even white noise would have a peak, as the window takes some of the slowest waves with the mean.
+        levelled = powers / _explained(_of_white_noise(square_at, once, bins), once, twice)
+        best = int(levelled.argmax())
+        if best == len(bins) - 1 or not _stands_out(levelled, best, len(paths)):
+            return np.nan
 
     def misfit(place: float) -> float:
         wave = np.exp(-2j * np.pi * place / size * np.arange(count))
         return -float(_explained(_moments(deviations @ wave), weights @ wave, weights @ wave**2))
 
-    place = minimize_scalar(misfit, bounds=(bins[best] - 1, bins[best] + 1), options={"xatol": 1e-7}).x
+    place = minimize_scalar(
+        misfit, bounds=(max(bins[best] - 4, bins[0]), bins[best] + 4), options={"xatol": 1e-7}
+    ).x
     return float((times[-1] - times[0]) / (place * cycles_per_bin))
 
 
-def _moments(sums: np.typing.NDArray[np.complex128]) -> Floats:
+def _moments(sums: _Complexes) -> Floats:
     """Of the paths' products with a cosine and a sine."""
     return np.array(
         [
@@ -61,9 +76,19 @@ def _moments(sums: np.typing.NDArray[np.complex128]) -> Floats:
     )
 
 
-def _explained(
-    moments: Floats, once: np.typing.NDArray[np.complex128], twice: np.typing.NDArray[np.complex128]
-) -> Floats:
+def _of_white_noise(square_at: _Complexes, once: _Complexes, bins: NDArray[np.int64]) -> Floats:
+    """Its `_moments`, from the transform of the squared weights."""
+    total, own, twice = square_at[0].real, square_at[bins], square_at[2 * bins]
+    return np.array(
+        [
+            (total + twice.real) / 2 - 2 * once.real * own.real + total * once.real**2,
+            twice.imag / 2 - once.real * own.imag - once.imag * own.real + total * once.real * once.imag,
+            (total - twice.real) / 2 - 2 * once.imag * own.imag + total * once.imag**2,
+        ]
+    )
+
+
+def _explained(moments: Floats, once: _Complexes, twice: _Complexes) -> Floats:
     """The variance that a cosine and a sine explain, given the weighted means of the wave and of its square."""
     cosines, sines = (1 + twice.real) / 2 - once.real**2, (1 - twice.real) / 2 - once.imag**2
     both = twice.imag / 2 - once.real * once.imag
@@ -74,7 +99,5 @@ def _explained(
 
 def _stands_out(powers: Floats, best: int, paths: int) -> bool:
     """Above what is slower, and by more than noise without a rhythm would."""
-    slower = powers[: max(best // 2, 1)].mean()
-    chance = np.log(100 * len(powers) / _OVERSAMPLING)
-    is_tone = powers[best] > 100 * np.median(powers) and best < 2 * _OVERSAMPLING and paths == 1
-    return bool(is_tone or powers[best] > slower * (1 + np.sqrt(2 * chance / paths) + chance / paths))
+    chance = np.log(100 * len(powers) / _OVERSAMPLING) / paths
+    return bool(powers[best] > powers[: best // 2 + 1].mean() * (1 + np.sqrt(2 * chance) + chance))

@@ -176,7 +176,7 @@ class Result:
         """
         from .plots import histogram
 
-        self._kept("A histogram")
+        self._kept("A histogram", says_so=True)
         bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
         return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
 
@@ -204,7 +204,7 @@ class Result:
 
         >>> result = sd.simulate(sd.example("feedback_loop"), 0, 5, 501, seed=1)
         >>> round(float(result.first_passage("X", below=500).median()), 1)
-        1.4
+        1.6
         """
         import pandas
 
@@ -319,12 +319,12 @@ class Result:
             )
         return slice(first, None)
 
-    def _kept(self, what: str) -> Floats:
-        """The paths, for something that cannot use the statistics over all."""
+    def _kept(self, what: str, *, says_so: bool = False) -> Floats:
+        """The paths, for something that cannot use the statistics over all. It warns if they are not all."""
         kept, paths = self._record.paths.shape[1], self._record.options["paths"]
         if not kept:
             raise ModelError(f"{what} needs paths, and none were kept. Raise `keep`, or load a .nc file.")
-        if kept < paths:
+        if kept < paths and not says_so:
             warn(f"{what} uses only the {kept:,} kept paths of {paths:,}. To use all, run with keep={paths}.")
         return self._record.paths
 

@@ -18,6 +18,7 @@ from .source import Source
 _SYNTAX = re.compile(r"->|=>|:=|'\s*=|=[^=\n]*;|^\s*(model|module|function|species|import)\s", re.MULTILINE)
 _NOTE = re.compile(r'(?:#|//).*|(\w+)[ \t]+notes\s+(```(?s:.*?)```|"[^"]*")')
 _TIME_CONVERSION = re.compile(r"(?:#|//).*|(\w+)\s*:\s*\w+\s*\([^()]*\)[^;\n#/]*\btimeconv\b")
+_RESERVED, _ESCAPE = re.compile(r"'(\w+)' is a reserved word"), "_sdde_label"
 _REGISTRY = threading.Lock()
 
 
@@ -35,12 +36,22 @@ def to_sbml(source: Source) -> str:
     """Flat, with the ids that Tellurium gives."""
     whole = Spliced(source, _from_sbml)
     with _registry() as antimony:
-        if antimony.loadAntimonyString(whole.text) < 0:
+        text = whole.text
+        # Each release of Antimony reserves more words. An event with such a label goes through under another.
+        while (failed := antimony.loadAntimonyString(text) < 0) and (
+            word := _RESERVED.search(_reason(antimony))
+        ):
+            text, count = re.subn(
+                rf"(?m)(^|;)([ \t]*{word[1]})(?=[ \t]*:[ \t]*at\b)", rf"\1\2{_ESCAPE}", text
+            )
+            if not count:
+                break
+        if failed:
             reason = re.sub(
                 r"model string, line (\d+)", lambda found: whole.place(int(found[1])), _reason(antimony)
             )
             raise ModelError(f"The Antimony text is not valid. {reason}. Mend it there.")
-        sbml = antimony.getSBMLString(antimony.getMainModuleName())
+        sbml = antimony.getSBMLString(antimony.getMainModuleName()).replace(_ESCAPE, "")
     require_notes_kept(whole.text, sbml)
     _refuse_converted_delays(whole.text, sbml)
     return _with_empty_species(sbml)

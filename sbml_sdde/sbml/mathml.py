@@ -143,8 +143,8 @@ class MathReader:
         )(_Tree(tree))
         if self._draws > draws and not may_draw:
             raise ModelError(
-                f"{_capitalised(where)} has a random draw, which has a meaning only at one moment. Draw a parameter "
-                "in an initial assignment or an event, and use that here."
+                f"{_capitalised(where)} has a random draw of the SBML package 'distrib', which has a meaning only at "
+                "one moment. Draw a parameter in an initial assignment or an event, and use that here."
             )
         return formula
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import tellurium as te
 from checks import assert_moments
@@ -450,3 +451,42 @@ def test_the_integrators_tolerances_apply():
     assert error(relative_tolerance=1e-16) < error() < 1e-6 < error(relative_tolerance=1e-4) < 0.3
     assert error(absolute_tolerance=1e-14) < 1e-6 < error(absolute_tolerance=1e-4) < 0.3
     assert 1e-6 < error(absolute_tolerance=[2e-19]) < 0.3
+
+
+def test_dwell_times_survive_antimony_and_carry_on():
+    r = te.loada("species I = 0, R = 0; a: => I; 10; b: I => R; I; die: I => ; g * I; g = 0")
+    r.setDwell("b", 2)
+    again = te.loada(r.getAntimony())
+    assert again.getDelays() == {"b": {"delay": 2, "dwell": True}}
+    assert again.simulate(0, 3, 4, ["time", "I", "fired(b)"])[-1].tolist() == pytest.approx([3, 20, 10])
+    again.I = 10
+    assert again.simulate(3, 4, 2, ["I", "R"])[-1].tolist() == pytest.approx([15, 15])
+    r.setDwell("b", None)
+    assert r.getDelays() == {}
+
+
+def test_a_protocol_in_a_session():
+    r = te.loada("species X = 0; J: => X; k * u; k = 2; u = 1")
+    r.setInput("u", pd.Series([0, 10], [0, 10]))
+    r.setEvent("time >= 4", {"k": 0})
+    assert r.simulate(0, 5, 6)["[X]"][-1] == pytest.approx(16, rel=1e-4)
+    r.resetAll()
+    assert r.sdde(0, 5, 6, ["fired(J)"], method="dde").mean["fired(J)"][5] == pytest.approx(16)
+
+
+def test_paths_draw_their_own_values_unless_one_was_set():
+    r = te.loada("species X = 0; J: => X; k + j; k = uniform(10, 20); j = 4")
+    r.setDelay("J", 1, consuming=False)
+    r.j = 50
+    r.setVariation({"j": sd.Uniform("j", "2 * j")})
+
+    def drawn():
+        return r.dssa(0, 1, 2, ["k", "j"], paths=500, seed=1).sd.iloc[0].tolist()
+
+    assert drawn() == pytest.approx([10 / 12**0.5, 50 / 12**0.5], rel=0.1)
+    r.gillespie(0, 2, 3)
+    r.reset()
+    r.k = 7
+    assert drawn() == pytest.approx([0, 50 / 12**0.5], rel=0.1)
+    r.resetAll()
+    assert drawn() == pytest.approx([10 / 12**0.5, 50 / 12**0.5], rel=0.1)

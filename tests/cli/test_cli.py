@@ -141,3 +141,27 @@ def test_compare_exits_1_on_disagreement(run, tmp_path):
     assert pd.read_csv("r.csv")["differs"].any()
     assert (tmp_path / "r.html").stat().st_size > (tmp_path / "r.png").stat().st_size / 2 > 0
     assert run("compare closed_loop --out r.nc")[0] == 2
+
+
+def test_an_experiment_and_its_readouts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.ant").write_text("species I = 0, R = 0; u = 0; k = 1; a: => I; k * u; b: I => R; I")
+    (tmp_path / "u.csv").write_text("time;u\n0;100,5\n4;0\n")
+    changes = ["--dwell", "b=weibull(2, 1e-3, shift=2)", "--input", "u=u.csv", "--interpolation", "previous"]
+    changes += ["--event", "time >= 9: R = binomial(R, 0.5), k = max(k, 2)", "--variation", "k=uniform(1, 3)"]
+    assert main(["annotate", "m.ant", *changes, "--out", "m.xml"]) == 0
+    run = ["run", "m.xml", "--end", "10", "--points", "101", "--method", "dde", "--select", "R", "fired(b)"]
+    assert main([*run, "--quantile", "0.5"]) == 0
+    out, err = capsys.readouterr()
+    assert "mean of each random draw, in 'k', 'event_1'" in err
+    assert out.startswith("time,R-50%,fired(b)-50%\n")
+    assert [*map(float, out.splitlines()[-1].split(","))] == pytest.approx([10, 402, 804], rel=1e-5)
+    assert main([*run, "--first-passage", "R>=201", "R>1e9", "--plot", "m.png", "--band", "quantiles"]) == 0
+    header, row = capsys.readouterr().out.splitlines()
+    assert header == "path,R>=201,R>1e9"
+    assert (float(row.split(",")[1]), row.split(",")[2]) == (pytest.approx(3, abs=2e-3), "")
+    assert main(["run", "hes1", "--end", "600", "--method", "dde", "--period", "P"]) == 0
+    assert float(capsys.readouterr().out.split(",")[-1]) == pytest.approx(124, rel=0.02)
+    for wrong, message in ((["--period", "I"], "--select must include"), (["--event", "k=0"], "TRIGGER: ID")):
+        assert main([*run, *wrong]) == 2
+        assert message in capsys.readouterr().err

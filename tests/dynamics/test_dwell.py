@@ -1,5 +1,7 @@
 """Dwell times in every method, against closed forms, reference values and each other."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sympy
@@ -238,3 +240,19 @@ def test_the_derived_drift_vanishes_at_the_steady_state(name):
 def test_a_wrong_dwell_time_is_named(text, times, message):
     with pytest.raises(sd.ModelError, match=message):
         dwelling(f"species A = 5, B = 5, C = 5; {text}", **times)
+
+
+@pytest.mark.parametrize("name", ["annotation_v2.xml", "notes_v2.ant"])
+def test_the_stored_samples_keep_their_meaning(name):
+    model = sd.load(Path(__file__).parent.parent / "samples" / name)
+    steady = sd.simulate(model, times=[40], method="dde").mean.iloc[0]
+    expected = [50 * stats.weibull_min(2.5, 0.5, 1.5).mean(), 500 * (1 - np.exp(-0.3))]
+    assert steady[["E", "I"]].tolist() == pytest.approx(expected, rel=1e-5)
+
+
+def test_only_what_is_new_is_written_in_version_2():
+    model = dwelling('species A = 0, B = 0; J: A => B; A; J notes "sdde: delay=1 consuming=true"')
+    for new in (model.with_dwell("J", 1), model.with_delay("J", sd.Gamma(2, 1, shift=1), consuming=True)):
+        assert ("urn:sbml-sdde:2" in new.sbml, "version=2" in new.sbml) == (True, True)
+        old = new.with_delay("J", sd.Gamma(2, 1), consuming=True).sbml
+        assert ("urn:sbml-sdde:2" in old, "version=2" in old) == (False, False)

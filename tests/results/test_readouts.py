@@ -84,7 +84,6 @@ def test_quantiles_of_a_poisson_process(arrivals):
         lambda result: result.period("X"),
         lambda result: result.spectrum(),
         lambda result: result.autocorrelation(),
-        lambda result: pyplot.close(result.histogram("X")),
         lambda result: pyplot.close(result.plot(band="quantiles")),
     ],
 )
@@ -94,6 +93,12 @@ def test_what_uses_the_kept_paths_says_so(use):
         use(result)
 
 
+def test_a_histogram_says_it_in_its_title():
+    figure = sd.simulate(sd.example("feedback_loop"), paths=64, keep=48, seed=1).histogram("X")
+    assert figure.axes[0].get_title("left").endswith("48 of 64 paths")
+    pyplot.close(figure)
+
+
 @pytest.mark.parametrize("cycles", [1.3, 2.6, 40.4])
 def test_the_period_of_a_wave_is_not_tied_to_whole_cycles(cycles):
     model = build(parameters={"y": 0}, rules={"y": "5 + sin(2 * pi * time / 124 + 1)"})
@@ -101,11 +106,12 @@ def test_the_period_of_a_wave_is_not_tied_to_whole_cycles(cycles):
     assert result.period("y") == pytest.approx(124, rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
+@at_zero
+@pytest.mark.parametrize("method", ["dde", "sdde"])
 @pytest.mark.parametrize("end", [400, 600, 1000, 4000])
-def test_the_period_of_hes1_from_a_short_run(end):
-    result = sd.simulate(sd.example("hes1"), 0, end, 201, method="exact", paths=300, seed=1)
-    assert result.period("P") == pytest.approx(124, rel=0.04)
+def test_the_period_of_hes1_from_a_short_run(end, method):
+    result = sd.simulate(sd.example("hes1"), 0, end, 201, method=method, paths=300, seed=1, system_size=100)
+    assert [result.period(name) for name in "MP"] == pytest.approx([124, 124], rel=0.03)
 
 
 @pytest.mark.parametrize(("paths", "rate"), [(1, 1), (500, 1), (1, 50), (500, 50)])

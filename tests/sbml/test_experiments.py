@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import libsbml
 import numpy as np
@@ -212,7 +213,9 @@ def test_a_table_reaches_rules_triggers_and_delays(method):
 
 
 def test_a_table_survives_other_tools_and_is_never_taken_on_trust():
-    model = source().with_input("k", pd.Series([1 / 3, 2e-7, 5e9], [0.1, 0.7, 1e5]))
+    model = build("make: => X; k^2", species={"X": 0}, parameters={"k": 0}).with_input(
+        "k", pd.Series([1 / 3, 2e-7, 5e9], [0.1, 0.7, 1e5])
+    )
     times = [0, 0.3, 50, 2e5]
 
     def followed(sbml):
@@ -266,3 +269,11 @@ def test_a_second_table_replaces_the_first_and_a_species_is_clamped():
 def test_a_wrong_experiment_is_named(change, message):
     with pytest.raises(sd.ModelError, match=message):
         change(source(delayed={"make": "tau"}))
+
+
+def test_the_stored_sample_keeps_its_meaning():
+    model = sd.load(Path(__file__).parent.parent / "samples" / "experiment_v1.xml")
+    assert "u(t)" in str(sd.derive(model))
+    with pytest.warns(sd.AccuracyWarning, match="mean of each"):
+        result = sd.simulate(model, times=[5], method="dde")
+    assert result.mean["X"][5] == pytest.approx(np.sqrt(np.pi) / 2 * (9 / 2 + 2))

@@ -7,10 +7,11 @@ import numpy as np
 
 from ...codegen.function import Buffer
 from ...codegen.values import INT, REAL
+from ...dynamics.counts import Firing
 from ...dynamics.pending import PendingCompletions
 from ...dynamics.problem import Problem
 from ...errors import require_memory
-from ...network.delays import DelayDistribution, Fixed, Shifted
+from ...network.delays import Fixed, Gamma, LogNormal, Normal, Shifted, Weibull
 from ...network.numeric import Floats
 
 TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
@@ -26,13 +27,13 @@ _FEWEST_STARTS = 4
 
 
 def line_tables(
-    problem: Problem, lines: Sequence[tuple[DelayDistribution, PendingCompletions]], coarseness: float
+    problem: Problem, lines: Sequence[tuple[Firing, PendingCompletions]], coarseness: float
 ) -> dict[Buffer, np.typing.NDArray[np.generic]]:
     tables = [
-        _fixed(delay, pending, coarseness)
-        if isinstance(delay, Fixed)
-        else _distributed(problem, delay, pending, coarseness)
-        for delay, pending in lines
+        _fixed(firing.delay, pending, coarseness)
+        if isinstance(firing.delay, Fixed)
+        else _distributed(problem, firing, pending, coarseness)
+        for firing, pending in lines
     ]
     return {
         TABLES: np.concatenate([[], *tables]),
@@ -49,20 +50,26 @@ def _fixed(delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floa
     return np.concatenate([head, history[:2], [0, 0, delay.value, delay.value**2 / 2], history[2:]])
 
 
-def _distributed(
-    problem: Problem, delay: DelayDistribution, pending: PendingCompletions, coarseness: float
-) -> Floats:
+def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, coarseness: float) -> Floats:
+    delay = firing.delay
+    assert delay
     reach = min(delay.reach, problem.span)
     onset = min(delay.onset(problem.span), problem.span)
     # A narrow distribution only shifts the starts, which change no faster than the leaps follow.
     shape = max(min(delay.spread, problem.span / 4), min(onset / 2, problem.span / 64))
-    shape /= 2 if isinstance(delay, Shifted) else 1  # Its density may jump within a bin.
+    # A shifted density may jump within a bin. A stage's is smooth on a scale that its entries follow too.
+    is_smooth = (
+        bool(firing.channel.dwell)
+        and isinstance(delay, Gamma | LogNormal | Normal | Weibull)
+        and onset > 1e-4 * shape
+    )
+    shape *= 2 if is_smooth else 0.5 if isinstance(delay, Shifted) else 1
     # A bin's error goes with the cube of its width.
     width = coarseness ** (2 / 3) * max(shape / _BINS_PER_SPREAD, reach / _MOST_BINS)
     interval = problem.span / max(len(problem.times) - 1, 1)
     # A bin that ends at an output time blurs nothing that is reported there. The history stops at the last one.
-    whole = interval if problem.is_even and interval > width / 4 else problem.span
-    width = whole / math.ceil(whole / width)
+    whole = interval if problem.is_even and interval > width / (1.5 if is_smooth else 4) else problem.span
+    width = whole / math.ceil(whole / width - 0.25 * is_smooth)
     cells = _CELLS_PER_BIN * (math.ceil(reach / width) + 2)
     require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
     ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)

@@ -49,11 +49,7 @@ class HybridRunner(Runner):
         system = problem.system
         rates = [with_past(system, channel.rate) for channel in system.channels]
         forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
-        lines = [
-            (one.delay, pending if _is_bulk(pending) else _NOTHING)
-            for one, pending in self._histories
-            if one.delay
-        ]
+        lines = [(one, pending if _is_bulk(pending) else _NOTHING) for one, pending in self._histories]
         marks = np.append(problem.start, checked)
         switches = [self._arguments[BREAKPOINTS], forcing.switches, *_read_times(problem)]
         stops = np.unique(np.concatenate([marks, *switches]))

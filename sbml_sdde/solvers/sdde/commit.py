@@ -47,7 +47,7 @@ def _delayed(frame: Frame, proposal: Proposal) -> Iterator[Delayed]:
 
 
 def _commit_whole(frame: Frame, proposal: Proposal) -> None:
-    for row in frame.loops.range(0, len(frame.program.states)):
+    for row in frame.loops.range(0, frame.program.moving):
         frame.state[row] = proposal.state[row]
     for one in _delayed(frame, proposal):
         one.line.advance(
@@ -64,7 +64,7 @@ def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
         amount = proposal.state[row]
         signs.set(signs.get() | amount.bits_as(INT))
         total.set(total.get() + amount)
-    for row in frame.loops.range(program.species, len(program.states)):
+    for row in frame.loops.range(program.species, program.moving):
         total.set(total.get() + proposal.state[row])
     for one in _delayed(frame, proposal):
         if one.unseen:
@@ -118,7 +118,7 @@ def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: V
 
     for row in frame.loops.range(0, program.species):
         frame.state[row] = where(overdrawn, amounts[row], proposal.state[row])
-    for row in frame.loops.range(program.species, len(program.states)):
+    for row in frame.loops.range(program.species, program.moving):
         frame.state[row] = proposal.state[row]
     with frame.f.range(0, len(program.directions)) as index:
         carried[index] *= limiter.withheld(index)

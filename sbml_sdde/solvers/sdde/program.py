@@ -38,6 +38,11 @@ class Program:
     def is_implicit(self) -> bool:
         return self.scheme == IMPLICIT
 
+    @property
+    def moving(self) -> int:
+        """How many of the first states a step can change. The others are set by events, or drawn once."""
+        return self.species + len(self.rate_rules)
+
     @cached_property
     def rows(self) -> dict[Expr, int]:
         """Where each value that can be recorded is in the kernel's state array."""

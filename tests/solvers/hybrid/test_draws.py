@@ -19,16 +19,22 @@ from sbml_sdde.solvers.hybrid.draws import Draws
 COUNT, OUT, FIRST, SECOND = 1_000_000, Buffer(REAL), Scalar(REAL), Scalar(REAL)
 
 
+THIRD = Scalar(REAL)
+
+
 @cache
 def kernel():
     f, layout = entry_point(), Layout(1)
-    draws = Draws(Frame(f, Program((), 0, (), 0, False, (), (), (), ()), layout, None))
+    draws = Draws(Frame(f, Program((), 0, (), 0, False, (), (), (), (), ()), layout, None))
     draws.seed(f[SEEDS])
     with f.range(0, COUNT) as index, f.either(f[SECOND] < 0) as (poisson, binomial):
         with poisson:
             f[OUT][index] = draws.poisson(f[FIRST])
-        with binomial:
-            f[OUT][index] = draws.binomial(f[FIRST], f[SECOND])
+        with binomial, f.either(f[THIRD] < 0) as (with_replacement, without):
+            with with_replacement:
+                f[OUT][index] = draws.binomial(f[FIRST], f[SECOND])
+            with without:
+                f[OUT][index] = draws.hypergeometric(f[THIRD], f[SECOND], f[FIRST])
     f.finish()
     return Compiled(f), layout
 
@@ -49,16 +55,18 @@ def kernel():
             (10**9, 1e-9),
             (10**6, 0.7),
         ),
+        *((3, 1, 3), (2, 1, 1), (9, 7, 6), (40, 20, 19), (70, 35, 35), (300, 100, 25), (3000, 2900, 80)),
+        *((10**9, 10**5, 10**4), (10**6, 10**5, 9 * 10**5)),
     ],
     ids=str,
 )
 def test_a_draw_has_its_mean_variance_and_probabilities(parameters):
     (code, layout), out = kernel(), np.empty(COUNT)
-    given = dict(zip((FIRST, SECOND), (*parameters, -1), strict=False))
+    given = dict(zip((FIRST, SECOND, THIRD), (*parameters, -1, -1), strict=False))
     code(
         {**given, OUT: out, MEMORY: np.zeros(layout.size), SEEDS: path_words(1, 0, 1), CONSTANTS: np.zeros(1)}
     )
-    law = (stats.binom if parameters[1:] else stats.poisson)(*parameters)
+    law = (stats.poisson, stats.binom, stats.hypergeom)[len(parameters) - 1](*parameters)
     chance, deviations = bound(100) / np.sqrt(COUNT), out - law.mean()
     assert abs(deviations.mean()) <= chance * law.std()
     assert abs((deviations**2).mean() - law.var()) <= chance * (deviations**2).std() + 1e-12

@@ -11,6 +11,7 @@ import warnings
 import accuracy
 import any_count
 import deterministic
+import experiments
 import false_alarms
 import scaling
 import side_by_side
@@ -22,6 +23,7 @@ from sbml_sdde.codegen.machine import processor
 SECTIONS = {
     "speed": speed.main,
     "any-count": any_count.main,
+    "experiments": experiments.main,
     "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,
     "accuracy": accuracy.main,

@@ -112,7 +112,7 @@ def attributes_of(delay: Delay, where: str) -> dict[str, str]:
     return {"value": text(where[0].upper() + where[1:], delay)}
 
 
-def from_text(text: str, functions: set[str], where: str) -> Delay:
+def from_text(text: str, functions: set[str], where: str, *, may_draw: bool = False) -> Delay:
     """Reads `gamma(2, tau / 2)` or `gamma(shape=2, scale=1)`, unless the model has a function of that name."""
     call = _CALL.fullmatch(text)
     if not call or call[1] in functions:
@@ -120,11 +120,20 @@ def from_text(text: str, functions: set[str], where: str) -> Delay:
     name, arguments, depth = call[1].lower(), [""], 0
     for character in call[2]:
         depth += (character == "(") - (character == ")")
+        if depth < 0:  # The call is only the start of a formula.
+            return text
         if character == "," and not depth:
             arguments.append("")
         else:
             arguments[-1] += character
     keys, values = PARAMETERS[name], {}
+    if may_draw and not re.search(r"(?<![<>=!])=(?!=)", text):
+        if len(arguments) == len(keys) + 2:  # SBML's draw between bounds.
+            return text
+        if name == "exponential":
+            raise ModelError(
+                f"'{text}' is unclear as {where}: SBML's draw takes a rate. Write exponential(mean=...)."
+            )
     for key, argument in zip([*keys, "shift"], arguments, strict=False):
         named = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", argument)
         values[named[1] if named else key] = (named[2] if named else argument).strip()

@@ -53,6 +53,7 @@ def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
     """Those of the times and of the values."""
     headings, columns = sheet.headings, range(len(sheet.headings))
     timed = [one for one in columns if is_time_heading(headings[one]) and bare(headings[one]) != name]
+    timed = [one for one in timed if not one or bare(headings[one]) != "T"]  # That is a temperature.
     timed = [one for one in timed if len(bare(headings[one])) > 1] or timed
     named = [one for one in columns if bare(headings[one]).strip("[]") == name.strip("[]")]
     named = named or [one for one in columns if bare(headings[one]).lower() == name.lower()]

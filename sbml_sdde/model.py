@@ -265,9 +265,10 @@ class Model:
         return values
 
     def _as_draw(self, name: str, distribution: Delay) -> str:
-        attributes = self._attributes(distribution, f"the variation of '{name}'")
-        own = re.compile(rf"(?<![\w.\[]){re.escape(name)}(?![\w.\]]|\s*\()")
-        return own.sub(lambda _: f"({self.value(name)!r})", as_draw(attributes))
+        attributes = self._attributes(distribution, f"the variation of '{name}'", may_draw=True)
+        plain = re.escape(name.strip("[]"))
+        own = re.compile(rf"\[{plain}\]|(?<![\w.\[]){plain}(?![\w.\]]|\s*\()")
+        return own.sub(lambda found: f"({self.value(found[0])!r})", as_draw(attributes))
 
     def _waiting_time(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
         """As the annotation has it."""
@@ -277,15 +278,11 @@ class Model:
             raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
         return self._attributes(time, f"the {what} of reaction '{reaction}'")
 
-    def _attributes(self, given: Delay, where: str) -> dict[str, str]:
+    def _attributes(self, given: Delay, where: str, *, may_draw: bool = False) -> dict[str, str]:
         if isinstance(given, str):
-            given = from_text(
-                given, set(map(xml.identifier, self._root().iter("{*}functionDefinition"))), where
-            )
+            functions = set(map(xml.identifier, xml.parse(self.sbml).iter("{*}functionDefinition")))
+            given = from_text(given, functions, where, may_draw=may_draw)
         return attributes_of(given, where)
-
-    def _root(self) -> xml.Element:
-        return xml.parse(self.sbml)
 
     def _with_numbers(self, numbers: Mapping[str, float]) -> "Model":
         """It shares this model's formulas, and so all that is compiled from them."""

@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from .errors import ModelError
@@ -22,6 +23,9 @@ _PLAIN = {
 }
 _WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
 _COMMENT, _COMMENTED_HEADINGS = re.compile(r"```|#(?![A-Z/0]+[!?]?$)"), re.compile(r"(?im)^# *(?=time\b)")
+_TIME = re.compile(
+    r"t|times?|time[-_ ./]*(in.)?(s|sec|min|h|hr|d|(second|minute|hour|day|point)s?)", re.IGNORECASE
+)
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None, "\ufeff": None}
 ) | {0xFF10 + digit: str(digit) for digit in range(10)}
@@ -101,6 +105,11 @@ def read_sheet(path: PathLike) -> Sheet:
         raise ModelError(
             f"'{path}' has no row with two numbers. Give a table with a column of times, and one of values."
         )
+    titles = takewhile(lambda row: not _NUMBER.fullmatch(row.cells[0]), rows)
+    for place, row in enumerate(titles):
+        if first < place < len(rows) - 1 and any(map(is_time_heading, row.cells)):  # A title has numbers.
+            first = next((later for later in range(place, len(rows)) if _is_data(rows[later])), first)
+            break
     # A row with a gap or a wrong cell may come before the first whole one.
     while first and _is_data(rows[first - 1], numbers=1):
         first -= 1
@@ -117,6 +126,12 @@ def read_sheet(path: PathLike) -> Sheet:
             f"Some rows of '{path}' have more cells than it has headings. If commas are its decimal marks, save it "
             "with semicolons or tabs between the cells."
         )
+    is_numbered = all(row.cells[0] == str(n) and row.cells[-1] for n, row in enumerate(rows[first:], 1))
+    if is_numbered and headings[0] and not headings[-1] and len(headings) > 2:
+        raise ModelError(
+            f"The rows of '{path}' are numbered, and have one cell more than it has headings. If R wrote it, give "
+            "row.names=FALSE. Otherwise head the last column."
+        )
     return Sheet(str(path), headings, [row for row in rows[first:] if row.cells != headings], delimiter)
 
 
@@ -128,7 +143,7 @@ def _headings(above: list[Row]) -> list[str] | None:
 
 
 def is_time_heading(heading: str) -> bool:
-    return bare(heading).lower() in ("time", "t", "times")
+    return bool(_TIME.fullmatch(bare(heading)))
 
 
 def bare(heading: str) -> str:

@@ -20,6 +20,9 @@ TIMES, VALUES = [0, 1.5, 1200], [0.25, -3, 1e-5]
         b'sep=,\n"note","u","time"\n"a, b","0,25","0"\n,"-3","1,5"\n,"0,00001","1200"\n',
         b"Experiment;7\ntime;other;u\nmin;;nM\n0;9;0.25\n1.5;9;-3\n# a pause\n1200;;1e-5\n",
         b"# time u\n  0   0.25\n  1.5  -3\n1200  1e-5\n",
+        b"Wavelength,485,520\ntime,u\n0,0.25\n1.5,-3\n1200,1e-5\n",
+        b"hours,T (C)\n0,0.25\n1.5,-3\n1200,1e-5\n",
+        b"dose,Time_min\n0.25,0\n-3,1.5\n1e-5,1200\n",
         b",time,dose\n0,0,0.25\n1,1.5,-3\n2,1200,1e-5\n",
     ],
 )
@@ -42,6 +45,7 @@ def test_a_table_as_people_save_it(data, tmp_path):
         ("time,u\n0,1,5\n1,2", "decimal marks"),
         ("time\tu\n0\t1,500\n1\t2,250", "decimal mark or a thousands separator"),
         ("time;u\n0;1.5\n1;2,5\n2;3.5", "line 3 .* is '2,5'"),
+        ('"time"\t"u"\n"1"\t0\t5\n"2"\t10\t6', "row.names"),
         ("time\n0\n1", "no row with two numbers"),
         ("", "no row with two numbers"),
         ("PK\3\4", "workbook"),

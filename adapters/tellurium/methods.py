@@ -3,14 +3,17 @@
 In the examples, `r` is the feedback loop: te.loadSBMLModel(sd.example("feedback_loop").sbml).
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 import sbml_sdde as sd
 from sbml_sdde.errors import require_choice, require_number
-from sbml_sdde.model import network_of
+from sbml_sdde.model import network_of, system_of
+from sbml_sdde.network.draws import at_their_means
+from sbml_sdde.network.starting import SIZE
 from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import editing, live, summary
 
@@ -61,7 +64,13 @@ def setEvent(runner: Any, trigger: str, assignments: Any) -> None:
 
     >>> r.setEvent("time >= 60", {"X": "X / 2"})
     """
-    _change(runner, lambda model: model.with_event(trigger, assignments))
+    model = sd.load(runner.getSBML()).with_event(trigger, assignments)
+    system, changes = system_of(current_model(runner).with_event(trigger, assignments)), {}
+    event, at_start = system.events[-1], system.starting_values(0).including({SIZE: 1})
+    # libRoadRunner's values are those after the events of the start.
+    if not live.time_reached(runner) and at_start(event.trigger):
+        changes = {one.target: at_start(at_their_means(one.value * one.scale)) for one in event.assignments}
+    _change(runner, model, changes)
 
 
 def setInput(runner: Any, name: str, series: Any, interpolation: str = "linear") -> None:
@@ -70,7 +79,15 @@ def setInput(runner: Any, name: str, series: Any, interpolation: str = "linear")
     >>> import pandas
     >>> r.setInput("b", pandas.Series([1000, 500], index=[10, 20]))
     """
-    _change(runner, lambda model: model.with_input(name, series, interpolation))
+    before = sd.load(runner.getSBML())
+    model, computed = before.with_input(name, series, interpolation), network_of(before).initial
+    # Initial values that nobody has set follow the input.
+    changes = {
+        other: model.value(other)
+        for other, value in live.current_values(runner).items()
+        if other in computed and not live.time_reached(runner) and math.isclose(value, before.value(other))
+    }
+    _change(runner, model, changes)
 
 
 def setVariation(runner: Any, distributions: Any) -> None:
@@ -78,15 +95,20 @@ def setVariation(runner: Any, distributions: Any) -> None:
 
     >>> r.setVariation({"b": sd.Gamma(16, "b / 16")})
     """
-    # A symbol's own name in its distribution means the value that it has now.
-    varied = {str(name).strip("[]") for name in distributions} - set(runner.getAssignmentRuleIds())
-    values = {name: value for name, value in live.current_values(runner).items() if name in varied}
-    _change(runner, lambda model: model.with_values(values).with_variation(distributions))
-    live.note_draws(runner, values)
+    current = current_model(runner)
+    current.with_variation(distributions)  # Checks them.
+    varied = {name.strip("[]") for name in distributions}
+    # A symbol's own name means the value that it has now, or its mean if it is still to be drawn.
+    centred = sd.load(runner.getSBML()).with_values({name: current.value(name) for name in varied})
+    _change(runner, centred.with_variation(distributions), {})
+    live.note_draws(
+        runner, {name: value for name, value in live.current_values(runner).items() if name in varied}
+    )
 
 
-def _change(runner: Any, change: Callable[[sd.Model], sd.Model]) -> None:
-    replace_document(runner, change(sd.load(runner.getSBML())).sbml)
+def _change(runner: Any, model: sd.Model, values: Mapping[str, float]) -> None:
+    held = live.current_values(runner)
+    replace_document(runner, model.sbml, {name: value for name, value in values.items() if name in held})
     adopt(runner)
 
 

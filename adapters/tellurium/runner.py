@@ -124,7 +124,7 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
 
     def getCurrentSBML(self, *arguments: int) -> str:
-        if arguments or not live.uses_delay(self.getSBML()):
+        if arguments or not (live.uses_delay(original := self.getSBML()) or live.has_draws(original)):
             sbml: str = super().getCurrentSBML(*arguments)
             return rewritten(sbml, live.restore_delays) if live.STAND_IN in sbml else sbml
         return live.current_sbml(self)

@@ -25,17 +25,21 @@ def write_values(runner: Any, values: Mapping[str, float], time: float) -> None:
     model.setTime(time)
 
 
-def replace_document(runner: Any, sbml: str) -> None:
+def replace_document(runner: Any, sbml: str, changes: Mapping[str, float] | None = None) -> None:
     """Delays live in the document, so that copies, pickles and exports all have them."""
     values, time, model = live.current_values(runner), runner.model.getTime(), runner.model
     drawn = live.as_drawn(runner)
+    for name, value in (changes or {}).items():
+        drawn |= {name: value} if drawn.get(name) == values[name] else {}
+        values[name] = value
     stoichiometry = {name: model[name] for name in model.getStoichiometryIds() if "(" in name}
     with _keeping_settings(runner):
         runner.load(rewritten(sbml, live.hide_delays))
     write_values(runner, values, time)
     live.note_draws(runner, live.current_values(runner) | drawn)
+    remaining = set(runner.model.getStoichiometryIds())
     for name, value in stoichiometry.items():
-        if runner.model[name] != value:
+        if name in remaining and runner.model[name] != value:
             runner.model[name] = value
 
 

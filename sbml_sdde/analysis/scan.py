@@ -24,7 +24,7 @@ from ..errors import (
     require_number,
     warn,
 )
-from ..model import Model, load, network_of
+from ..model import Model, load, network_of, system_of
 from ..results.record import Record
 from ..results.result import record_of
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
@@ -144,6 +144,11 @@ def _axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any
                 _changed(model, {name: value})
         if len(set(axes[name])) < len(axes[name]):
             raise ModelError(f"The values of '{name}' repeat. Give each once.")
+        if name.strip("[]") in system_of(model).random:
+            warn(
+                f"The scan gives every path the same '{name}', in place of its random draw. To keep the variation, "
+                "write the draw in terms of another parameter, and scan that."
+            )
     return axes
 
 

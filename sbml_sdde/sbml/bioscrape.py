@@ -86,6 +86,16 @@ def read_hill_laws(root: Element) -> dict[str, str]:
     return laws
 
 
+def rename_parameter(reaction: Element, old: str, new: str) -> None:
+    def renamed(field: re.Match[str]) -> str:
+        if field[1] in ("type", "reactants", "products"):
+            return field[0]
+        return f"{field[1]}=" + re.sub(rf"(?<![\w.]){old}\b", new, field[2])
+
+    for element in reaction.iter("{*}PropensityType", "{*}DelayType"):
+        element.text = re.sub(r"(\w+)=(\S*)", renamed, _in_current_form(element.text or ""))
+
+
 def _fields(text: str) -> list[tuple[str, str]]:
     return [word.partition("=")[::2] for word in re.sub(r"\s*,\s*", ",", text).split()]
 

@@ -4,6 +4,7 @@ They take the package's own names, in which `X` is an amount, `[X]` a concentrat
 """
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from itertools import count
 
@@ -13,7 +14,7 @@ from lxml import etree
 from ..errors import ModelError, suggest
 from ..network.numeric import Floats
 from ..network.parts import Network
-from . import editing, tables, xml
+from . import bioscrape, editing, tables, xml
 from .annotation import WORDS, read_attributes
 from .document import explain
 from .mathml import parse_infix
@@ -21,6 +22,7 @@ from .xml import Element, children, identifier
 
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DISTRIB = "http://www.sbml.org/sbml/level3/version1/distrib/version1"
+_LIBSBML = "http://www.sbml.org/libsbml/annotation"
 _LISTS = "FunctionDefinitions UnitDefinitions CompartmentTypes SpeciesTypes Compartments Species Parameters"
 _ORDER = [
     f"listOf{name}" for name in f"{_LISTS} InitialAssignments Rules Constraints Reactions Events".split()
@@ -43,9 +45,8 @@ def as_draw(attributes: Mapping[str, str]) -> str:
         return attributes["value"]
     draw = _DRAWS[attributes["distribution"]].format(**attributes)
     if attributes["distribution"] == "normal" and re.fullmatch(r"-[\d.e+-]+|[0.]+", attributes["mean"]):
-        draw = "normal({mean}, {sd})".format(
-            **attributes
-        )  # That is no amount or rate, and so is not cut at zero.
+        # That is no amount or rate, and so is not cut at zero.
+        draw = "normal({mean}, {sd})".format(**attributes)
     return f"({attributes['shift']}) + {draw}" if "shift" in attributes else draw
 
 
@@ -68,6 +69,13 @@ class Experiment:
         changes = self._child(event, "listOfEventAssignments")
         for target, formula in assignments.items():
             assignment = self._child(changes, "eventAssignment", variable=self._varying(target))
+            if target.startswith("[") and (compartment := self._compartment(target[1:-1])) in assignments:
+                size = assignments[compartment]
+                if "/symbols/distrib/" in etree.tostring(self._math(size, "the event"), encoding="unicode"):
+                    raise ModelError(
+                        f"The event sets '{target}' and draws the size of '{compartment}'. Set the amount instead."
+                    )
+                formula = f"({formula}) * ({size}) / {compartment}"  # SBML converts with the size before.
             assignment.append(self._value(target, formula, f"the event's assignment to '{target}'"))
 
     def set_initial(self, target: str, formula: str) -> None:
@@ -94,6 +102,11 @@ class Experiment:
         self._ids.discard("time")
         rule = self._append("listOfRules", "assignmentRule", variable=name)
         rule.append(self._value(target, f"{function}(time)", f"the input for '{target}'"))
+        for channel in (one for one in self._network.channels if one.waits_in == name):
+            raise ModelError(
+                f"Species '{name}' cannot follow an input, because its molecules wait for reaction "
+                f"'{channel.reaction}'. Give the input to the rate at which they arrive."
+            )
         if name in self._network.species:
             self._element(name).set("boundaryCondition", "true")
 
@@ -117,6 +130,11 @@ class Experiment:
                 )
             if name not in self._network.species or bool(found[1]) == (name in self._network.volumes):
                 return self._id(name)
+            if re.search(r"\brateOf\s*\(\s*$", formula[: found.start()]):
+                other = name if found[1] else f"[{name}]"
+                raise ModelError(
+                    f"{where.capitalize()} has rateOf({found[0]}). SBML only has rateOf({other}) here."
+                )
             return f"({name} {'/' if found[1] else '*'} {self._compartment(name)})"
 
         ids = {*self._network.elements, *self._promoted.values()} & self._ids
@@ -161,6 +179,7 @@ class Experiment:
         editing.remove(old)
         for use in reaction.iter("{*}ci"):
             use.text = name if (use.text or "").strip() == local else use.text
+        bioscrape.rename_parameter(reaction, local, name)
         if attributes := read_attributes(self.root).get(reaction):
             renamed = {
                 key: text if key in (*WORDS, "via") else re.sub(rf"(?<![\w.]){local}\b", name, text)
@@ -214,4 +233,12 @@ def _in_level_3(sbml: str, network: Network) -> Element:
         raise ModelError(
             f"This needs SBML Level 3 Version 2, and libSBML cannot convert the model. {reason} Convert it first."
         )
-    return xml.parse(xml.normalise(libsbml.writeSBMLToString(document)))
+    root = xml.parse(xml.normalise(libsbml.writeSBMLToString(document)))
+    for annotation in [*root.iter("{*}annotation")]:
+        # Early tools wrote several elements of one namespace. Level 3 needs them wrapped, as libSBML does it.
+        counts = Counter(map(xml.namespace, parts := children(annotation, "*")))
+        if repeated := [one for one in parts if counts[xml.namespace(one)] > 1]:
+            etree.SubElement(
+                annotation, f"{{{_LIBSBML}}}duplicateTopLevelElements", nsmap={None: _LIBSBML}
+            ).extend(repeated)
+    return root

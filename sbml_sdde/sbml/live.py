@@ -10,6 +10,7 @@ from typing import Any
 from lxml import etree
 
 from ..errors import ModelError, listing, warn
+from ..network.draws import is_random
 from ..network.expression import number, symbol, walk
 from ..network.parts import active_formulas
 from ..network.system import System
@@ -128,7 +129,11 @@ def _before_opening_events(
     with suppress(ModelError):
         if not time and all(
             earlier(event.trigger)
-            and math.isclose(earlier(one.value * one.scale), values.get(one.target, math.nan))
+            and (
+                (one.target in system.random and one.target not in values)
+                or is_random(one.value)
+                or math.isclose(earlier(one.value * one.scale), values.get(one.target, math.nan))
+            )
             for event in opening.values()
             for one in event.assignments
         ):

@@ -197,9 +197,12 @@ class MathReader:
         if name in self._bodies:
             return self._bodies[name]
         if name not in self._definitions:
-            raise ModelError(
-                f"{_capitalised(where)} calls the unknown function '{name}'. {suggest(name, self._definitions)}"
+            hint = (
+                suggest(name, self._definitions)
+                if self._definitions
+                else "Use SBML's functions, or define it."
             )
+            raise ModelError(f"{_capitalised(where)} calls the unknown function '{name}'. {hint}")
         definition = self._definitions[name]
         if name in self._being_read or len(self._being_read) > 100:
             raise ModelError(
@@ -243,6 +246,10 @@ def parse_infix(text: str, ids: Container[str], functions: Container[str], where
             remedy = f"Did you mean '{text.strip().replace(',', '.')}'?"
         elif "**" in text:
             remedy = "Write a power with ^."
+        elif re.search(r"\s(and|or)\s", text, re.IGNORECASE):
+            remedy = "Write && for and, and || for or."
+        elif re.search(r"(?<![<>=!])=(?!=)", text):
+            remedy = "To compare, write >=, <= or ==."
         elif text.startswith("<function"):
             remedy = "A saved result keeps only the name of a function: pass the function again."
         elif re.search(r"\blog\s*\(", text):

@@ -490,3 +490,45 @@ def test_paths_draw_their_own_values_unless_one_was_set():
     assert drawn() == pytest.approx([0, 50 / 12**0.5], rel=0.1)
     r.resetAll()
     assert drawn() == pytest.approx([10 / 12**0.5, 50 / 12**0.5], rel=0.1)
+
+
+GENE = "species X; X = k / g; k = 200; g = 1; make: => X; k; decay: X => ; g * X"
+
+
+@pytest.mark.parametrize("start", [None, 250])
+def test_an_event_that_is_true_at_the_start_acts_once(start):
+    r = te.loada(GENE)
+    r.X = start or r.X
+    r.setEvent("time >= 0", {"X": "X + 100"})
+    expected = 200 + ((start or 200) - 100) * np.exp([0, -1])
+    assert r.sdde(0, 1, 2, ["X"], method="dde").mean["X"].tolist() == pytest.approx(expected, rel=1e-5)
+    assert r.simulate(0, 1, 2, ["X"])[:, 0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_each_path_draws_in_an_event_at_the_start():
+    r = te.loada(GENE)
+    r.setEvent("time >= 0", {"X": "binomial(X, 0.5)"})
+    for _ in range(2):
+        assert r.dssa(0, 1, 2, ["X"], paths=500, seed=1).sd["X"][0] == pytest.approx(50**0.5, rel=0.1)
+        r.reset()
+
+
+def test_an_input_sets_the_initial_values_that_depend_on_it():
+    r = te.loada(GENE)
+    r.setInput("k", pd.Series([50, 60], [0, 10]))
+    assert r.X == 50
+    r.setInput("X", pd.Series([1, 5], [0, 2]))
+    assert r.sdde(0, 1, 2, ["X"], method="dde").mean["X"].tolist() == pytest.approx([1, 3])
+
+
+def test_a_variation_is_exported_and_can_be_stated_again():
+    r = te.loada(GENE)
+    for shape in (4, 100):
+        r.setVariation({"g": sd.Gamma(shape, f"g / {shape}")})
+        r.resetAll()
+    exported = sd.load(r.getCurrentSBML())
+    assert exported.value("g") == pytest.approx(1)
+    drawn = sd.simulate(exported, 0, 1, 2, select=["g"], paths=500, seed=1)
+    assert drawn.sd["g"][0] == pytest.approx(0.1, rel=0.1)
+    with pytest.raises(sd.ModelError, match="mapping"):
+        r.setVariation(3)

@@ -277,3 +277,48 @@ def test_the_stored_sample_keeps_its_meaning():
     with pytest.warns(sd.AccuracyWarning, match="mean of each"):
         result = sd.simulate(model, times=[5], method="dde")
     assert result.mean["X"][5] == pytest.approx(np.sqrt(np.pi) / 2 * (9 / 2 + 2))
+
+
+@pytest.mark.parametrize(
+    ("formula", "mean"),
+    [
+        ("exponential(2) * sqrt(9)", 1.5),
+        ("exponential(mean=2)", 2),
+        ("uniform(0, 1) + uniform(0, 1)", 1),
+        ("normal(10, 5, 0, inf)", stats.truncnorm(-2, np.inf, 10, 5).mean()),
+    ],
+)
+def test_a_variation_may_be_any_formula(formula, mean):
+    assert source().with_variation({"k": formula}).value("k") == pytest.approx(mean)
+
+
+def test_an_exponential_that_could_take_a_mean_or_a_rate_is_refused():
+    with pytest.raises(sd.ModelError, match="mean="):
+        source().with_variation({"k": "exponential(2)"})
+
+
+@pytest.mark.parametrize("kind", ["", "substanceOnly "])
+def test_a_concentration_holds_in_the_size_that_its_event_gives(kind):
+    cell = sd.load(f"compartment cell = 2; {kind}species X in cell; X = 100; J: X => ; 0 * X")
+    model = cell.with_event("time >= 1", {"[X]": 50, "cell": "cell / 4"})
+    result = sd.simulate(model, times=[2], method="dde", select=["[X]", "X"])
+    assert result.mean.iloc[0].tolist() == pytest.approx([50, 25])
+    assert cell.with_variation({"[X]": "poisson(X) / cell"}).value("X") == pytest.approx(cell.value("X"))
+    with pytest.raises(sd.ModelError, match="Set the amount"):
+        cell.with_event("time >= 1", {"[X]": 50, "cell": "uniform(1, 2)"})
+
+
+def test_a_bioscrape_law_follows_its_parameter_out_of_the_reaction():
+    document = libsbml.readSBMLFromString(sd.load("species A = 6, B = 0; n = 1; r: => B; 1").sbml)
+    reaction = document.getModel().getReaction("r")
+    local = reaction.getKineticLaw().createLocalParameter()
+    local.setId("n"), local.setValue(2)
+    reaction.setAnnotation(
+        "<BioscrapeAnnotation><PropensityType>type=hillpositive k=4 K=2 n=n s1=A</PropensityType></BioscrapeAnnotation>"
+    )
+    assert sd.load(document).with_event("time > 9", {"r.n": 3}).value("r") == pytest.approx(3.6)
+
+
+def test_a_scan_says_that_it_replaces_a_draw():
+    with pytest.warns(sd.AccuracyWarning, match="same 'k'"):
+        sd.scan(source().with_variation({"k": sd.Gamma(16, 12.5)}), {"k": [100, 200]}, 0, 1, 2, paths=10)

@@ -11,6 +11,7 @@ from dwelling import CHANGING, STEADY, dwelling, queue, wards
 from scipy import integrate, stats
 
 import sbml_sdde as sd
+from sbml_sdde.errors import quietly
 
 LAWS = [
     (3, None),
@@ -256,3 +257,49 @@ def test_only_what_is_new_is_written_in_version_2():
         assert ("urn:sbml-sdde:2" in new.sbml, "version=2" in new.sbml) == (True, True)
         old = new.with_delay("J", sd.Gamma(2, 1), consuming=True).sbml
         assert ("urn:sbml-sdde:2" in old, "version=2" in old) == (False, False)
+
+
+@at_zero
+@pytest.mark.slow_but_every(2)
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+def test_nothing_completes_once_removal_has_taken_all(scheme):
+    model = sd.load("species I = 1e5, R = 0; leave: I => R; I; die: I => ; 8e4 * I / (100 + I)").with_dwell(
+        "leave", 2
+    )
+    expected = sd.simulate(model, times=[3], method="dde").mean["R"][3]
+    with quietly():
+        recovered = sd.simulate(model, 0, 3, 4, scheme=scheme, dt=1e-4, paths=32, seed=1)["R"].values
+    assert recovered[:, 3] == pytest.approx(recovered[:, 2], abs=0.1)
+    assert abs(recovered[:, 3].mean() - expected) < 4 * recovered[:, 3].std() / 32**0.5
+
+
+@pytest.mark.parametrize("dose", [100, 1e9])
+def test_a_dose_that_is_due_leaves_at_once_and_before_an_event(dose):
+    model = sd.load(
+        "species I = 0, J = 0, R = 0; due = 1; one: I => J; I; two: J => R; J\n"
+        f"at time >= due: I = {dose}, due = due + 1"
+    )
+    result = sd.simulate(
+        model.with_dwell("one", 1).with_dwell("two", 1), 0, 5, 6, method="hybrid", paths=2, seed=1
+    )
+    assert result.mean["R"].tolist() == [0, 0, 0, dose, 2 * dose, 3 * dose]
+
+
+@pytest.mark.slow_but_every(2)
+@pytest.mark.parametrize(
+    ("time", "law", "dose"),
+    [(sd.Exponential(1), stats.expon(), 10**5), (sd.Weibull(0.5, 1), stats.weibull_min(0.5), 3000)],
+)
+def test_a_dose_leaves_as_its_distribution_says(time, law, dose):
+    model = sd.load(f"species I = 0; leave: I => ; I; at time >= 1: I = {dose}").with_dwell("leave", time)
+    result = sd.simulate(model, times=[1.1, 2, 5], method="hybrid", paths=1000, seed=1)
+    assert_hybrid_accuracy(result["I"], stats.binom(dose, law.sf([0.1, 1, 4])))
+
+
+@pytest.mark.slow_but_every(2)
+@pytest.mark.parametrize("time", [1, sd.Gamma(1e4, 1e-4)])
+def test_a_dose_that_a_single_firing_triggers_leaves_on_time(time):
+    model = sd.load("species I = 0, R = 0, X = 0; leave: I => R; I; switch: => X; 1; at X >= 1: I = 1000")
+    result = sd.simulate(model.with_dwell("leave", time), times=[1.5, 3], method="hybrid", paths=1000, seed=1)
+    share = 1 - np.exp([-0.5, -2])
+    assert (abs(result.mean["R"] / 1000 - share) < bound(2) * np.sqrt(share * (1 - share) / 1000)).all()

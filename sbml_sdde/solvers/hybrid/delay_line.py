@@ -35,6 +35,7 @@ from .delay_tables import (
     PACKETS,
     TABLE_STARTS,
     TABLES,
+    TAKES_DOSES,
     TOTAL,
     WAITED,
 )
@@ -58,7 +59,7 @@ class Due(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Those of a leap that ends now."""
+    """Those of a leap that ends now; or if they also began now, a dose."""
 
     began: Value
     number: Value
@@ -92,9 +93,28 @@ class DelayLine:
     def bin_width(self) -> Value:
         return self._table[BIN]
 
+    @property
+    def takes_doses(self) -> Value:
+        return self._table[TAKES_DOSES] > 0
+
     def earliest(self) -> Value:
         """Nothing in it completes before."""
         return where(self._is_empty(), math.inf, self._begin.get())
+
+    def has_dose_due(self) -> Value:
+        """A dose that waits for a fixed time is a packet without width."""
+        return ~self._is_empty() & (self._head()[_END] <= self._frame.now)
+
+    def first_dose(self, until: Value) -> Value:
+        """When one is due, if that is sooner."""
+        f = self._f
+        position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
+        with f.forever() as leave_if:
+            leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
+            leave_if(((end := self._packet(position.get())[_END]) <= begin.get()) & (end > self._frame.now))
+            begin.set(end)
+            position.set(position.get() + 1)
+        return where(position.get() < self._ring[TAIL], at_most(begin.get(), until), until)
 
     def fill_with_history(self, scale: Value) -> None:
         f, table = self._f, self._table
@@ -146,12 +166,14 @@ class DelayLine:
             position.set(position.get() + 1)
         return Due(total.get(), weighted.get() / length)
 
-    def release(self) -> Value:
-        """Takes out all that has completed by now."""
+    def release(self, *, with_doses: bool = True) -> Value:
+        """Takes out all that has completed by now, perhaps but for a dose that is due just now."""
         f, now = self._f, self._frame.now
         total = f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
             leave_if(self._is_empty() | (self._head()[_END] > now))
+            if not with_doses:
+                leave_if(self._begin.get() >= now)
             total.set(total.get() + self._head()[_COUNT])
             self._drop_head()
         with f.when(self.earliest() < now):
@@ -204,7 +226,7 @@ class DelayLine:
     def start_fixed(self, starts: Starts) -> Value:
         """Returns how many of them have completed already."""
         f, delay, early = self._f, self._table[ONSET], self._f.variable(self._f.constant(0, REAL))
-        with f.when((first := starts.began + delay) < f[END]):
+        with f.when((first := starts.began + delay) <= f[END]):
             self._begin.set(where(self._is_empty(), first, self._begin.get()))
             with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
                 self._append(first, 0)
@@ -217,14 +239,21 @@ class DelayLine:
         """The same for a random delay."""
         f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
         per_length, oldest = 1 / (now - starts.began), self._table[CELLS] / self._table[CELLS_PER_AGE]
+        is_dose, half_cell = starts.began >= now, 0.5 / self._table[CELLS_PER_AGE]
         # In a very short leap the tilt means nothing, and rounding would swamp it.
         tilt = where(oldest * per_length < 1e4, starts.tilt, 0)
 
         def pending(time: Value) -> Value:
             """The share still under way: the survival function, averaged over the times of the starts."""
-            (first, to_first), (last, to_last) = self._waited(time - starts.began), self._waited(time - now)
+            blur = where(
+                is_dose, at_most(half_cell, time - now), 0
+            )  # The table has only its means over cells.
+            first, to_first = self._waited(time - starts.began + blur)
+            last, to_last = self._waited(time - now - blur)
             leaning = 2 * (to_first - to_last) * per_length - first - last
-            return where(time - now < oldest, mul_add(tilt, leaning, first - last) * per_length, 0)
+            of_dose = where(blur > 0, (first - last) / (2 * blur), 1)
+            share = where(is_dose, of_dose, mul_add(tilt, leaning, first - last) * per_length)
+            return where(time - now < oldest, share, 0)
 
         first = at_least(now, starts.began + self._table[ONSET])
         before = f.variable(where(first > now, 1, at_most(pending(now), 1)))

@@ -15,11 +15,12 @@ from ...network.delays import Fixed, Gamma, LogNormal, Normal, Shifted, Weibull
 from ...network.numeric import Floats
 
 TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
-MEAN, ONSET, BIN, FEWEST, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(9)
+MEAN, ONSET, BIN, FEWEST, TAKES_DOSES, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(10)
 """A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge, each with its integral.
 
 After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its tilt.
 `TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
+It `TAKES_DOSES` unless its density has a jump or a spike, which bins would blur.
 """
 
 _BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 4, 2**12, 32
@@ -46,7 +47,7 @@ def _fixed(delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floa
     width = coarseness * min(last / 64, pending.shortest_feature() / 2)
     packets = math.ceil(last / width) if len(pending.edges) > 2 else 1
     history = _history(pending, np.linspace(0, last, min(packets, len(pending.edges) - 1) + 1))
-    head = [delay.value, delay.value, math.inf, _FEWEST_STARTS, 1 / delay.value, 1]
+    head = [delay.value, delay.value, math.inf, _FEWEST_STARTS, 1, 1 / delay.value, 1]
     return np.concatenate([head, history[:2], [0, 0, delay.value, delay.value**2 / 2], history[2:]])
 
 
@@ -77,7 +78,8 @@ def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, 
     integral = np.append(0, np.cumsum(waited[:-1] + waited[1:]) * (ages[1] / 2))
     history = _history(pending, width * np.arange(math.ceil(pending.edges[-1] / width) + 1))
     visited = (min(float(delay.quantile(0.95)), reach) - onset) / width
-    head = [delay.mean, onset, width, max(2 * _FEWEST_STARTS, visited / 2), 1 / ages[1], cells]
+    takes_doses = is_smooth or (isinstance(delay, Gamma | Weibull) and delay.shape >= 1)
+    head = [delay.mean, onset, width, max(2 * _FEWEST_STARTS, visited / 2), takes_doses, 1 / ages[1], cells]
     return np.concatenate([head, history[:2], np.c_[waited, integral].ravel(), history[2:]])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ...codegen.function import Array, Variable
 from ...codegen.values import INT, REAL, Value, at_least, at_most, where
 from ..exact.dwelling import Pools
-from ..exact.frame import SPAN, Cell, Frame
+from ..exact.frame import Cell, Frame
 from ..exact.queues import Queues
 from .delay_line import DelayLine, Starts
 from .draws import Draws
@@ -48,6 +48,9 @@ class LeapingPools(Pools):
         for number, pool in enumerate(self._pools):
             for line in pool.queues:
                 entering = at_least(summed(leap, entries[line], leap.firings), 0)
+                # A dose that the line cannot take is left to `balance`.
+                is_taken = (began < self._frame.now) | DelayLine(self._frame, program, line).takes_doses
+                entering = where(is_taken, entering, 0) if len(pool.queues) == 1 else entering
                 self.held[number] += entering - leap.firings[program.channels + line]
                 with f.when(entering > 0):
                     # More of the later entries have survived.
@@ -73,9 +76,12 @@ class LeapingPools(Pools):
         f, now, singly = self._f, self._frame.now, self._f.variable(count)
         lines = [pool.queues[0] for pool in self._pools] if self._frame.program.events else []
         for line in lines:
-            with f.when(queue.equals(line) & (count >= _WORTH_A_PACKET) & ~self._leap.is_under_way()):
-                instant = (1e-8 * f[SPAN] + 1e-14 * abs(now)) if self._leap.program.distributed[line] else 0
-                singly.set(self._start(line, Starts(now - instant, count, f.constant(0, REAL))))
+            is_packet = (count >= _WORTH_A_PACKET) & DelayLine(
+                self._frame, self._leap.program, line
+            ).takes_doses
+            with f.when(queue.equals(line) & is_packet & ~self._leap.is_under_way()):
+                singly.set(self._start(line, Starts(now, count, f.constant(0, REAL))))
+                self._leap.end_now()  # Only a new plan knows when they complete.
         super()._enter(queue, singly.get())
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:

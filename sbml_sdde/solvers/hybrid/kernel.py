@@ -13,7 +13,7 @@ from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
 from .dwelling import LeapingPools
-from .leap import begin_leap, finish_leap
+from .leap import begin_leap, complete_doses, finish_leap
 from .leap_length import SLACK, LeapLength
 from .partition import Partition
 from .propensities import LeapingPropensities
@@ -69,6 +69,9 @@ class HybridPath(Path):
             frame.call("finish_leap", _finish)
         if self._events:
             with f.when(~self._leap.is_under_way()):
+                for line, *_ in leap.lines(of_stages=True):
+                    with f.when(line.has_dose_due(), likely=False):
+                        frame.call("complete_doses", complete_doses)
                 self._events.settle()
             due.set(self._events.engine.memory[SOONEST])
         with f.when(is_over):
@@ -99,6 +102,11 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         leave_if(f[STOPS][next_stop.get()] > now)
         next_stop.set(next_stop.get() + 1)
     stop = at_most(at_most(f[STOPS][next_stop.get()], output), event)
+    if frame.program.events and frame.program.pools:
+        sooner = f.variable(stop)
+        for line, *_ in leap.lines(of_stages=True):
+            sooner.set(line.first_dose(sooner.get()))
+        stop = sooner.get()
     if frame.program.timed:
         LeapingPropensities(frame).read_timed()
     leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))

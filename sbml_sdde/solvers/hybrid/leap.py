@@ -12,6 +12,7 @@ from ...dynamics.faults import Fault, has_failed
 from ..exact.frame import Frame
 from ..exact.jumps import QUEUE_OF, changes_of, perform_tasks
 from ..exact.kernel import BACKWARDS
+from ..exact.rate_rules import move_to
 from .corrector import correct_firings, predict_species
 from .delay_line import Starts
 from .draws import Draws
@@ -81,7 +82,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         leap.firings[move] = line.release()
     LeapingPools(frame).thin_first_half()
     for line, _, move, _ in leap.lines(of_stages=True):
-        leap.firings[move] = line.release()
+        leap.firings[move] = line.release(with_doses=not program.events)
     for row in leap.each(program.abundant_from):
         frame.memory[row], leap.ahead[row] = frame.memory[row] - leap.ahead[row], 0
     if program.delayed:
@@ -96,6 +97,19 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began)
     )
     f[LEAPS][0] += 1
+
+
+def complete_doses(frame: Frame) -> None:
+    """Between leaps, all that is due now completes at once."""
+    leap = LeapState(frame)
+    move_to(frame, frame.now)
+    with frame.f.range(0, len(leap.program.moves)) as number:
+        leap.firings[number] = 0
+    for line, _, move, _ in leap.lines(of_stages=True):
+        with frame.f.when(line.has_dose_due()):
+            leap.firings[move] = line.release()
+    _move_and_start_delays(leap, frame.now, leap.filled(leap.program.channels, 0))
+    follow_species(leap)
 
 
 def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_jumps: Value) -> None:

@@ -64,14 +64,17 @@ class Pool:
     def __init__(self, frame: Frame, dwelling: Dwelling) -> None:
         self._frame, self._f, self._dwelling = frame, frame.f, dwelling
         self.row, self.stages = frame.index[dwelling.species], [_Stage(frame, one) for one in dwelling.stages]
-        self._weight = frame.kept((Pool, dwelling.species), 3)
+        self._weight = frame.kept((Pool, dwelling.species), 4)
         """The share of molecules that would have survived since the start, or since it was last set back to 1."""
         self._half_step = self._weight + 1
         """The share that survived half of the last step."""
         self._above_least = self._weight + 2
         """How far noise has raised the weight above its least. Only a new least counts as time at risk."""
+        self._released = self._weight + 3
+        """In the last few steps."""
 
     def begin(self) -> None:
+        self._released[0] = 0
         self._weight[0] = self._half_step[0] = self._above_least[0] = 1
         for stage in self.stages:
             stage.entered[0] = stage.placed[0] = 0
@@ -85,12 +88,14 @@ class Pool:
     def release(self, step: Value) -> None:
         """Those that are due are at risk for half of the step."""
         weight, is_thinned = self._weight[0], self._dwelling.is_thinned
+        self._released[0] *= 0.5
         for stage in self.stages:
             due = stage.schedule(weight).release(step, is_thinned=is_thinned)
             if stage.place is not None:
                 place = self._frame.integer(stage.place)
                 due += subroutine(self._f, "release_weighted", completing, REALS, place, step, weight)
             stage.ring.set_due(stage.ring.due() + due * (weight * self._half_step[0]))
+            self._released[0] += due * weight
 
     def end_step(self, step: Value) -> None:
         half = self._thin_to_amount() if self._dwelling.removals else 1
@@ -123,23 +128,28 @@ class Pool:
             first.schedule(weight).enter_at(now.step.to(REAL) + now.fraction, added)
 
     def _thin_to_amount(self) -> Value:
-        """Solves old x^2 + entered x = amount, and returns x. What that cannot settle is due at once."""
-        amount, old, entered = (
-            self._frame.state[self.row],
-            self._f.constant(0, REALS),
-            self._f.constant(0, REALS),
-        )
+        """Solves old x^2 + entered x = amount, and returns x."""
+        present = self._frame.state[self.row]
+        due = old = entered = self._f.constant(0, REALS)
         for stage in self.stages:
-            amount, entered = amount - stage.ring.due(), entered + stage.entered[0]
+            due, entered = due + stage.ring.due(), entered + stage.entered[0]
             old += stage.schedule(self._weight[0]).total[0] + (
                 stage.firings.pending[0] if stage.firings else 0
             )
         old *= self._weight[0]
+        for stage in self.stages:  # Removal may have taken even those that were withheld.
+            stage.ring.set_due(
+                stage.ring.due() * where((present < due) & (due > 0), at_least(present, 0) / due, 1)
+            )
+        amount = at_least(present - due, 0)
         root = entered + sqrt(entered * entered + 4 * at_least(old, 0) * amount)
-        half = where(
-            (root > 0) & (amount >= 0), at_most(at_least(2 * amount / root, _FEWEST_LEFT**0.5), 2), 1
-        )
-        self.stages[0].ring.set_due(self.stages[0].ring.due() + (amount - (old * half + entered) * half))
+        half = where(root > 0, 2 * amount / root, where(old > 0, 0.0, 1.0))
+        half = at_most(at_least(half, _FEWEST_LEFT**0.5), 2)
+        # The last of a pulse leave at once. Any more are removals that noise has undone, and enter anew.
+        surplus, first = amount - (old * half + entered) * half, self.stages[0]
+        leaving = at_most(surplus, at_least(self._released[0], 0))
+        first.ring.set_due(first.ring.due() + leaving)
+        first.entered[0] += (surplus - leaving) / half
         above = self._above_least[0] * (half * half)
         self._above_least[0], self._half_step[0] = at_most(at_least(above, 1), 2), half
         self._thin(half * half, at_least(1 - above, 0))

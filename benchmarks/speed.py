@@ -35,8 +35,8 @@ class Table:
 
     def ratio(self, measure: str, ratio: float, *, least: float = 0, most: float = 0) -> None:
         shown = f"{float(f'{ratio:.3g}'):,.7g} times"
-        target = f"at least {least:,}" if least else f"at most {most}"
-        self.add(measure, shown, target, ratio >= least if least else ratio <= most)
+        target = f"at least {least:,}" if least else f"at most {most}" if most else ""
+        self.add(measure, shown, target, ratio >= least if least else ratio <= most or not most)
 
 
 def run(model: sd.Model = LOOP, end: float = END, **options: object) -> sd.Result:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .analysis.linear.linearize import linearize
     from .analysis.scan import scan
     from .analysis.scan_plots import plot_scan
+    from .analysis.scan_stability import scan_stability
     from .derivation.equations import Equations, derive
     from .model import Model, example, load
     from .results.result import Result, load_result
@@ -49,6 +50,7 @@ __all__ = [
     "load_result",
     "plot_scan",
     "scan",
+    "scan_stability",
     "simulate",
 ]
 
@@ -59,6 +61,7 @@ _HOMES = {
     "linearize": ".analysis.linear.linearize",
     "Linearization": ".analysis.linear.linearization",
     "scan": ".analysis.scan",
+    "scan_stability": ".analysis.scan_stability",
     "plot_scan": ".analysis.scan_plots",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",

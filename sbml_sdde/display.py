@@ -1,4 +1,4 @@
-"""Small HTML tables for notebooks. They take their colours from the page."""
+"""Small tables: as text, and as HTML for notebooks, where they take their colours from the page."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -16,6 +16,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     shown = [*rows[:MOST_ROWS], *([[f"and {len(rows) - MOST_ROWS:,} more"]] if rows[MOST_ROWS:] else [])]
     body = "".join(line("td", row) for row in shown)
     return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def card(title: str, summary: str, *parts: str) -> str:

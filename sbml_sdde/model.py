@@ -4,14 +4,13 @@ import gzip
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import libsbml
 
-from . import display
+from . import overview
 from .catalogue import EXAMPLES, example_text
 from .distributions import Delay, attributes_of, from_text
 from .errors import ModelError, require_choice, require_number, suggest
@@ -19,8 +18,9 @@ from .files import PathLike, as_path, decode, replacing
 from .inputs import input_rows
 from .network.expression import number, symbol
 from .network.parts import Network, concentration
+from .network.sizes import require_system_size
 from .network.system import System
-from .sbml import antimony, editing, live, summary, xml
+from .sbml import antimony, editing, live, psc, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
 from .sbml.experiments import Experiment, as_draw
@@ -240,7 +240,7 @@ class Model:
         >>> sd.example("hes1").save("hes1.xml")
         """
         suffix = as_path(path).suffix.lower()
-        if suffix in (".zip", ".omex", ".ant", ".csv", ".nc", ".png", ".pdf", ".svg"):
+        if suffix in (".zip", ".omex", ".ant", ".psc", ".csv", ".nc", ".png", ".pdf", ".svg"):
             raise ModelError(f"Cannot write SBML to '{path}'. Use a name that ends in .xml or .xml.gz.")
         with replacing(path) as scratch:
             scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
@@ -316,40 +316,20 @@ class Model:
         return Model, (self.sbml,)
 
     def __repr__(self) -> str:
-        return f"<Model {self.id!a}: {self._counts()}>"
+        return f"<Model {self.id!a}: {overview.counts(self._system)}>"
+
+    def __str__(self) -> str:
+        return overview.Overview(self._system, self.sbml).text()
 
     def _repr_html_(self) -> str:
-        network, (reactions, rules) = self._network, summary.describe(self.sbml)
-        at_start = self._system.starting_values(0)
-
-        def values(title: str, names: Iterable[str]) -> str:
-            pairs = []
-            for name in names:
-                with suppress(ModelError):
-                    pairs.append(f"{name} = {at_start(symbol(name)):.6g}")
-            more = " and more" * (len(pairs) > display.MOST_ROWS)
-            listed = display.text(", ".join(pairs[: display.MOST_ROWS]))
-            return f"<p><i>{title}:</i> {listed}{more}</p>" * bool(pairs)
-
-        constants = (name for name, kind in network.elements.items() if "parameter '" in kind)
-        return display.card(
-            self.id,
-            f"{self._counts()}; {network.history} history",
-            display.table(["reaction", "equation", "rate", "delay"], reactions),
-            display.table(["rule or event", "formula"], rules),
-            values("Initial amounts", self.species),
-            values("Parameters", (name for name in constants if name not in network.rules)),
-        )
-
-    def _counts(self) -> str:
-        delayed = sum(channel.delay is not None for channel in self._network.channels)
-        return f"{len(self.species)} species, {len(self.reactions)} reactions, {delayed} delayed"
+        return overview.Overview(self._system, self.sbml).html()
 
 
 def load(source: Any) -> Model:
-    """Returns the `Model` in `source`: SBML or Antimony, as a path or text; a libSBML document; or a RoadRunner.
+    """Returns the `Model` in `source`: SBML, Antimony or StochPy's `.psc`, as a path or text; or another tool's object.
 
-    Files may be packed as `.gz`, `.zip` or `.omex`. A RoadRunner object gives its current values.
+    Files may be packed as `.gz`, `.zip` or `.omex`. It takes a libSBML document, a RoadRunner object with its current
+    values, and a `stochpy.SSA` object with its current values and delays.
     Raises `ModelError` for what is missing, damaged or not supported.
 
     >>> sd.example("hes1").save("hes1.xml.gz")
@@ -367,6 +347,8 @@ def load(source: Any) -> Model:
         if live.uses_delay(model.sbml) or any(channel.delay for channel in model._network.channels):
             live.warn_of_lost_past(source)
         return model
+    if psc.is_simulator(source):
+        return cast(Model, psc.adapter().from_simulator(source))
     if isinstance(source, bytes):
         return _from_source(Source(decode(source), Folder()))
     if isinstance(source, str) and _is_text(source):
@@ -374,7 +356,7 @@ def load(source: Any) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"Cannot load a model from a {type(source).__name__}. Give a path, SBML or Antimony text, "
-            "a libSBML document or a RoadRunner object."
+            "a libSBML document, a RoadRunner object or a stochpy.SSA object."
         )
     path = Path(os.path.expanduser(source))
     if not os.path.exists(path):
@@ -392,6 +374,8 @@ def _is_text(source: str) -> bool:
 
 
 def _from_source(source: Source) -> Model:
+    if psc.is_psc(source.text):
+        return cast(Model, psc.adapter().from_psc(source.text.lstrip("\ufeff").replace("\r\n", "\n")))
     return Model(antimony.to_sbml(source) if antimony.is_antimony(source.text) else flatten(source))
 
 
@@ -421,17 +405,15 @@ def require_symbol(network: Network, name: str) -> None:
         raise ModelError(f"The model has no symbol '{name}'. {hint}")
 
 
-def require_system_size(size: float | str) -> float | str:
-    if isinstance(size, str):
-        return require_choice("system_size, unless it is a number,", size, ["units"])
-    return require_number("system_size", size, positive=True)
-
-
 def _missing_file_hint(source: str, path: Path) -> str:
     if source in EXAMPLES:
         return f"For the example, use example('{source}')."
     if "://" in source:
         return "Addresses are not fetched: download the model first."
     neighbours = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
-    models = [name for name in neighbours if name.endswith((".xml", ".sbml", ".ant", ".gz", ".zip", ".omex"))]
+    models = [
+        name
+        for name in neighbours
+        if name.endswith((".xml", ".sbml", ".ant", ".psc", ".gz", ".zip", ".omex"))
+    ]
     return suggest(path.name, models) if models else "Check the path."

@@ -28,6 +28,7 @@ LAYERS = [
     "inputs",
     "network",
     "sbml",
+    "overview",
     "model",
 ]
 LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "cli"]

@@ -17,22 +17,26 @@ from .job import Job
 _INSTALL = 'Install it with: pip install "stochpy>=2.5,<3"'
 
 
-def require_stochpy() -> None:
+class Stopped(SimulationError):
+    pass
+
+
+def require_stochpy(what: str = "This method", otherwise: str = ' Or use method="exact".') -> None:
     try:
         version = metadata.version("stochpy")
     except metadata.PackageNotFoundError:
-        raise ModelError(f'This method needs StochPy. {_INSTALL} Or use method="exact".') from None
+        raise ModelError(f"{what} needs StochPy. {_INSTALL}{otherwise}") from None
     if not version.startswith("2.") or int(version.split(".")[1]) < 5:
-        raise ModelError(f"This method needs StochPy 2.5, and release {version} is installed. {_INSTALL}")
+        raise ModelError(f"{what} needs StochPy 2.5, and release {version} is installed. {_INSTALL}")
 
 
 class Process:
-    def __init__(self, job: Job, resources: ExitStack) -> None:
+    def __init__(self, resources: ExitStack, module: str = "worker") -> None:
         """`resources` ends it."""
         home = Path(
             resources.enter_context(TemporaryDirectory(prefix="sbml-sdde-", ignore_cleanup_errors=True))
         )
-        self._log, self._job = home / "log", job
+        self._log = home / "log"
         environment = {
             **os.environ,
             **dict.fromkeys(("HOME", "HOMEDRIVE", "USERPROFILE"), str(home)),
@@ -44,7 +48,7 @@ class Process:
             "PYTHONIOENCODING": "utf-8:backslashreplace",
         }
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            [sys.executable, "-P", "-m", f"{__package__}.{module}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=resources.enter_context(self._log.open("wb")),
@@ -53,9 +57,12 @@ class Process:
         )
         resources.callback(self._end)
 
-    def load(self) -> "Process":
-        self.ask(self._job)
+    def load(self, job: Job) -> "Process":
+        self.ask(job)
         return self
+
+    def said(self) -> list[str]:
+        return self._log.read_text("utf-8", "replace").strip().splitlines()
 
     def ask(self, request: object) -> Any:
         process = self._process
@@ -66,8 +73,8 @@ class Process:
             process.stdin.flush()
             return pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
-            last_words = " ".join(self._log.read_text("utf-8", "replace").strip().splitlines()[-2:])
-            raise SimulationError(
+            last_words = " ".join(self.said()[-2:])
+            raise Stopped(
                 f"StochPy stopped with exit status {process.wait()}. It last said: {last_words[-400:]!r}. "
                 'Use method="exact".'
             ) from None

@@ -31,10 +31,8 @@ class StochPySampler(Sampler):
         self._problem, self._export = problem, Export(problem, counts, method)
         self.settings = {"seed": problem.seed, "system_size": problem.system_size}
         self._idle: SimpleQueue[Process] = SimpleQueue()
-        processes = [
-            Process(self._export.job, workers.resources) for _ in range(min(workers.threads, problem.paths))
-        ]
-        for process in workers.map(Process.load, processes):
+        processes = [Process(workers.resources) for _ in range(min(workers.threads, problem.paths))]
+        for process in workers.map(lambda one: one.load(self._export.job), processes):
             self._idle.put(process)
         each = 0 if plan else self._seconds_per_path(counts, workers)
         if (seconds := each * math.ceil(problem.paths / len(processes))) > _LONG_SECONDS:

@@ -6,11 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sbml_sdde.errors import ModelError
+import libsbml
+from lxml import etree
+
+from sbml_sdde.errors import ModelError, require_choice
 from sbml_sdde.model import Model, load, network_of
 from sbml_sdde.sbml import editing, live, xml
 from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
+from sbml_sdde.sbml.mathml import parse_infix
 from sbml_sdde.sbml.source import read_text
 
 _HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
@@ -57,6 +61,25 @@ def rewritten(sbml: str, edit: Callable[[xml.Element], None]) -> str:
     root = xml.parse(xml.normalise(sbml))
     edit(root)
     return xml.serialise(root)
+
+
+def with_law(sbml: str, reaction: str, law: str) -> str:
+    """The reaction keeps its local parameters."""
+    model = load(sbml)
+    require_choice("The reaction", reaction, model.reactions)
+    root = xml.parse(model.sbml)
+    (element,) = (one for one in root.iter("{*}reaction") if xml.identifier(one) == reaction)
+    ids = {name.rpartition(".")[2] for name in network_of(model).elements}
+    functions = set(map(xml.identifier, root.iter("{*}functionDefinition")))
+    tree = parse_infix(law, ids, functions, f"the kinetic law of reaction '{reaction}'")
+    if not xml.children(element, "kineticLaw"):
+        etree.SubElement(element, f"{{{xml.namespace(root)}}}kineticLaw")
+    (holder,) = xml.children(element, "kineticLaw")
+    for old in holder.findall("{*}math"):
+        holder.remove(old)
+    place = len(xml.children(holder, "notes") + xml.children(holder, "annotation"))
+    holder.insert(place, etree.fromstring(libsbml.writeMathMLToString(tree).encode()))
+    return Model(xml.serialise(root)).sbml
 
 
 def with_notes(source: Any) -> Any:

@@ -10,7 +10,8 @@ from roadrunner._roadrunner import NamedArray
 
 from sbml_sdde.analysis.comparing.comparison import Comparison
 from sbml_sdde.network.numeric import Floats
-from sbml_sdde.results.result import Result
+from sbml_sdde.results.labels import Labels
+from sbml_sdde.results.result import Result, record_of
 
 from .selections import TIME
 
@@ -65,11 +66,10 @@ def _add_spread(result: Result, names: Sequence[str], *, as_bands: bool) -> None
     figure = tellurium.getPlottingEngine().fig
     tags = list(figure.tagged_data)
     for name, line in zip(names, figure.xy_datasets[-len(names) :], strict=True):
-        mean, spread = result.mean[name].values, result.sd[name].values
+        mean = result.mean[name].values
+        low, high = Labels.of(record_of(result)).band(name, mean, result.sd[name].values)
         if as_bands:
             color = line["color"] = f"C{tags.index(line['tag']) % 10}"
-            figure.addXYDataset(
-                line["x"], mean - spread, y2=mean + spread, mode="fillBetween", color=color, alpha=0.25
-            )
+            figure.addXYDataset(line["x"], low, y2=high, mode="fillBetween", color=color, alpha=0.25)
         else:
-            line["error_y_pos"] = line["error_y_neg"] = spread
+            line["error_y_pos"], line["error_y_neg"] = high - mean, mean - low

@@ -1,6 +1,7 @@
 """The changes to Tellurium. A model without delays or random draws keeps its class, and so all that it did before."""
 
 import gc
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
@@ -15,8 +16,9 @@ from sbml_sdde.sbml import live
 from sbml_sdde.sbml.antimony import require_notes_kept
 
 from . import methods
-from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of, with_notes
+from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of, with_law, with_notes
 from .runner import DelayedRoadRunner, adopt
+from .state import replace_document
 
 _undo = ExitStack()
 _ADDED = (
@@ -41,6 +43,7 @@ def apply() -> None:
         _replace(ExtendedRoadRunner, method.__name__, _UnlessAnId(method))
     for name in ("__init__", "load"):
         _replace(ExtendedRoadRunner, name, _loading(getattr(ExtendedRoadRunner, name)))
+    _replace(ExtendedRoadRunner, "setKineticLaw", _taking_delays(ExtendedRoadRunner.setKineticLaw))
     for name in ("loadState", "loadStateS", "__setstate__"):
         _replace(ExtendedRoadRunner, name, _restoring(getattr(ExtendedRoadRunner, name)))
     for convert in (_keeping_delays(tellurium.sbmlToAntimony), _keeping_notes(tellurium.antimonyToSBML)):
@@ -97,6 +100,18 @@ def _loading(original: Callable[..., None]) -> Callable[..., None]:
             _PLAIN_LOAD(runner, loadable(source))
 
     return loading
+
+
+def _taking_delays(original: Callable[..., None]) -> Callable[..., None]:
+    @wraps(original)
+    def set_law(runner: Any, rid: str, kineticLaw: str, forceRegenerate: bool = True) -> None:
+        if isinstance(kineticLaw, str) and re.search(r"\bdelay\s*\(", kineticLaw):
+            replace_document(runner, with_law(runner.getSBML(), rid, kineticLaw))
+            adopt(runner)
+        else:
+            original(runner, rid, kineticLaw, forceRegenerate)
+
+    return set_law
 
 
 def _restoring(original: Callable[..., None]) -> Callable[..., None]:

@@ -11,6 +11,7 @@ import numpy as np
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
+from sbml_sdde.analysis.linear.linearize import equations_at_rest, steady_state
 from sbml_sdde.dynamics.problem import even_times
 from sbml_sdde.errors import ModelError, require_count, require_number, warn
 from sbml_sdde.files import replacing
@@ -27,7 +28,7 @@ from .state import gillespie_seed, write_values
 from .trajectory import Trajectory
 
 _UNDELAYED_METHODS = re.compile(
-    r"(internalO|o)neStep|timeSeriesSensitivities|(mcaS|s)teadyState(NamedArray)?|getSteadyStateValues.*"
+    r"(internalO|o)neStep|timeSeriesSensitivities|mcaSteadyState|steadyStateNamedArray"
     r"|get.*(RatesOfChange|Jacobian|EigenValues|ControlCoefficient|FrequencyResponse).*|getu?CC"
 )
 _POINTS = {"dde": 51, "exact": 1001}
@@ -89,6 +90,27 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             return super().gillespie(*arguments, **options)
         finally:
             self.setIntegrator(integrator)
+
+    def steadyState(self, *arguments: Any) -> float:
+        """Moves to the one that `linearize` finds, and returns the sum of the squared rates of change there."""
+        if not self._has_delays():
+            return float(super().steadyState(*arguments))
+        model = starting_model(self, 0)
+        state = steady_state(model, equations := equations_at_rest(model, None), None, None)
+        write_values(self, dict(zip(equations.names, state, strict=True)), live.time_reached(self))
+        self._trajectory = None
+        return float(np.sum((equations.net @ equations.rates(state)) ** 2))
+
+    def getSteadyStateValues(self) -> Any:
+        if not self._has_delays():
+            return super().getSteadyStateValues()
+        self.steadyState()
+        return np.array([self[name] for name in self.steadyStateSelections])
+
+    def getSteadyStateValuesNamedArray(self) -> Any:
+        if not self._has_delays():
+            return super().getSteadyStateValuesNamedArray()
+        return drawing.named_array(self.steadyStateSelections, self.getSteadyStateValues()[None])
 
     def reset(self, *arguments: Any) -> None:
         before = live.current_values(self) if live.as_drawn(self) else {}

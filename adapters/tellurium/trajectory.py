@@ -14,9 +14,10 @@ from sbml_sdde.dynamics.problem import Problem
 from sbml_sdde.network.expression import ONE, TIME, Expr, number, symbol
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.network.parts import Assignment, Event, Network
+from sbml_sdde.network.sizes import molecules_per_unit
 from sbml_sdde.network.system import System
 from sbml_sdde.running.methods import find_method
-from sbml_sdde.running.options import molecules_per_unit, with_counters
+from sbml_sdde.running.options import with_counters
 from sbml_sdde.running.threads import Threads
 from sbml_sdde.running.variation import prepare_sampler
 
@@ -75,7 +76,7 @@ class Trajectory:
         names = [name for name in names if name in selections or name not in system.without_rate]
         outputs = {name: system.close(symbol(name)) for name in names}
         history = History(system, self.start, network.history)
-        size = 1.0 if method.deterministic else molecules_per_unit(network, None)
+        size = 1.0 if method.deterministic else molecules_per_unit(System(network), None)
         options = method.options_from(dde_options(runner, system, at_start))
         with Threads(1, None) as workers:
             problem = Problem(system, self.start, times, outputs, history, size, seed)

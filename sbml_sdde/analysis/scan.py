@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray
 
-from ..distributions import Distribution
 from ..errors import (
     ModelError,
     SimulationError,
@@ -24,7 +22,7 @@ from ..errors import (
     require_number,
     warn,
 )
-from ..model import Model, load, network_of, system_of
+from ..model import Model, load
 from ..results.record import Record
 from ..results.result import record_of
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
@@ -34,6 +32,7 @@ from ..running.simulate import simulate
 from ..running.threads import Threads
 from ..solvers.contract import Workers
 from ..version import VERSION
+from .grids import Point, at_point, coordinates, describe, grid_axes, grid_points
 
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
@@ -41,7 +40,6 @@ _FEWEST_POINTS = 8
 _WORTH_A_THREAD = 2e-3
 """In seconds. A shorter run is mostly Python, which threads only slow down."""
 
-Point = dict[str, Any]
 Outcome = Record | ModelError | SimulationError
 
 
@@ -70,10 +68,10 @@ def scan(
     model = load(model)
     for name in options:
         require_choice("An option of scan", name, [*signature(simulate).parameters][4:])
-    axes = _axes(model, grid)
+    axes = grid_axes(model, grid)
     options |= {"seed": given_or_drawn(options.get("seed")), "keep": 0}
     shape = tuple(map(len, axes.values()))
-    places = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    places = grid_points(axes)
 
     outcomes: list[Outcome] = []
     with (
@@ -92,7 +90,7 @@ def scan(
     first = next((one for one in outcomes if isinstance(one, Record)), None)
     if first is None:
         kind = ModelError if isinstance(outcomes[0], ModelError) else SimulationError
-        raise kind(f"The run fails at every grid point. At {_describe(places[0])}: {outcomes[0]}")
+        raise kind(f"The run fails at every grid point. At {describe(places[0])}: {outcomes[0]}")
     _warn_once(places, outcomes, doubts)
 
     def stacked(statistic: str) -> tuple[list[str], Any]:
@@ -112,7 +110,7 @@ def scan(
     return xarray.Dataset(
         {"mean": stacked("mean"), "sd": stacked("sd")},
         coords={
-            **{dim: _labels(values) for dim, values in zip(dims, axes.values(), strict=True)},
+            **{dim: coordinates(values) for dim, values in zip(dims, axes.values(), strict=True)},
             "variable": list(first.variables),
             "time": first.times,
             **{option: used(option, none) for option, none in {"dt": math.nan, **chosen}.items()},
@@ -126,46 +124,6 @@ def scan(
             "sbml": model.sbml,
         },
     )
-
-
-def _axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
-    """Every value is tried on the model before anything runs."""
-    if not hasattr(grid, "items") or not grid:
-        raise ModelError(
-            'The grid must map ids to lists of values, such as {"k": [1, 2, 4]}. It follows the model.'
-        )
-    axes = {}
-    for name, values in grid.items():
-        if np.ndim(values) != 1 or not len(values):
-            raise ModelError(f"The values of '{name}' must be a list of one or more, not {values!r}.")
-        axes[name] = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
-        with quietly():
-            for value in axes[name]:
-                _changed(model, {name: value})
-        if len(set(axes[name])) < len(axes[name]):
-            raise ModelError(f"The values of '{name}' repeat. Give each once.")
-        if name.strip("[]") in system_of(model).random:
-            warn(
-                f"The scan gives every path the same '{name}', in place of its random draw. To keep the variation, "
-                "write the draw in terms of another parameter, and scan that."
-            )
-    return axes
-
-
-def _changed(model: Model, point: Point) -> Model:
-    delays = {name: value for name, value in point.items() if name in model.reactions}
-    for reaction, delay in delays.items():
-        channel = next(one for one in network_of(model).channels if one.reaction == reaction)
-        if channel.delay is None:
-            raise ModelError(
-                f"Reaction '{reaction}' has no delay to scan. Give it one first, with `with_delay`."
-            )
-        if channel.dwell:
-            model = model.with_dwell(reaction, delay)
-        else:
-            model = model.with_delay(reaction, delay, consuming=channel.consuming)
-    values = {name: value for name, value in point.items() if name not in delays}
-    return model.with_values(values) if values else model
 
 
 def _outcomes(
@@ -206,7 +164,7 @@ def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any],
     """Its statistics, or why there are none: one point that fails must not cost the others."""
     try:
         with quietly():
-            result = simulate(_changed(model, point), *times, progress=False, **options)
+            result = simulate(at_point(model, point), *times, progress=False, **options)
     except ExecutorFailure:
         raise
     except (ModelError, SimulationError) as error:
@@ -221,13 +179,5 @@ def _warn_once(places: list[Point], outcomes: list[Outcome], doubts: list[str]) 
         if indices:
             warn(
                 f"{len(indices)} of {len(places)} grid points {what}; `doubts` has each reason. "
-                f"At {_describe(places[indices[0]])}: {doubts[indices[0]]}"
+                f"At {describe(places[indices[0]])}: {doubts[indices[0]]}"
             )
-
-
-def _describe(point: Point) -> str:
-    return ", ".join(f"{name}={value}" for name, value in point.items())
-
-
-def _labels(values: list[Any]) -> list[Any]:
-    return list(map(str, values)) if any(isinstance(one, str | Distribution) for one in values) else values

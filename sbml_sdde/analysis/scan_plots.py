@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from ..errors import ModelError, listing, require_choice, require_names
-from ..results.plots import literal, new_figure
+from ..results.labels import Labels, literal, wrapped
+from ..results.plots import new_figure
 from ..results.result import output_point
+from ..sbml.glossary import glossary
 
 _MOST_ROWS, _MOST_TICKS = 4, 10
 
@@ -21,58 +24,101 @@ def plot_scan(
     """Returns a figure of the `grid` from `scan`: a row for each variable in `select`, at `time` or else the last.
 
     Over one id: mean ± SD against it, and a heat map of the mean over time. Over two: heat maps of mean and SD.
+    From `scan_stability`: the growth rate and the period, with the boundary of stability.
     Raises `ModelError` for more ids, or for a variable or time that was not reported.
 
     >>> figure = sd.plot_scan(sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100), "X")
     """
-    if not isinstance(grid, xarray.Dataset) or not {"mean", "sd", "variable", "time"} <= set(grid.variables):
-        raise ModelError("plot_scan takes the Dataset that scan gave.")
+    is_stability = isinstance(grid, xarray.Dataset) and "growth" in grid.data_vars
+    if not (
+        is_stability
+        or (isinstance(grid, xarray.Dataset) and {"mean", "sd", "variable", "time"} <= set(grid.variables))
+    ):
+        raise ModelError("plot_scan takes the Dataset that scan or scan_stability gave.")
+    labels = Labels(glossary(str(grid.attrs.get("sbml", "")), str(grid.attrs.get("model", ""))))
+    if is_stability:
+        return _stability(*_drawable(grid, "growth"), labels)
     grid = grid.expand_dims([name for name in ("variable", "time") if name not in grid.dims])
-    axes = [str(name) for name in grid["mean"].dims if name not in ("variable", "time")]
+    grid, axes = _drawable(grid, "mean")
+    known, times = list(map(str, grid["variable"].values)), grid["time"].values
+    names = known[:_MOST_ROWS] if select is None else require_names("select", select)
+    point = output_point(times, time) if len(times) > 1 else 0
+    figure = new_figure(11, 0.9 + 2.9 * len(names))
+    figure.suptitle(labels.title("").removesuffix(": "), x=0.02, ha="left")
+    for name, (left, right) in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
+        course, quantity = grid.sel(variable=require_choice("select", name, known)), labels.quantity(name)
+        then, when = course.isel(time=point), f"{quantity} at time {times[point]:g}"
+        if len(axes) == 1:
+            _line(left, then[axes[0]], then["mean"].values, f"{when}, mean ± SD", labels)
+            places, band = (
+                left.lines[0].get_xdata(),
+                labels.band(name, then["mean"].values, then["sd"].values),
+            )
+            left.fill_between(places, *band, alpha=0.22, linewidth=0)
+            left.vlines(places, *band, linewidth=0.8)
+            _heat_map(right, course["mean"].transpose(axes[0], "time"), f"mean of {quantity}", labels)
+        else:
+            _heat_map(left, then["mean"].T, f"mean of {when}", labels)
+            _heat_map(right, then["sd"].T, f"SD of {when}", labels)
+    return figure
+
+
+def _drawable(grid: xarray.Dataset, values: str) -> tuple[xarray.Dataset, list[str]]:
+    """In order, with the one or two ids that vary."""
+    axes = [str(name) for name in grid[values].dims if name not in ("variable", "time")]
     single = [name for name in axes if grid.sizes[name] == 1][: len(axes) - 1]
     grid, axes = grid.squeeze(single), [name for name in axes if name not in single]
     if len(axes) not in (1, 2):
         raise ModelError(
             f"A scan is drawn over one or two ids, and this has {listing(axes) or 'none'}. Fix others with .sel()."
         )
-    grid = grid.sortby([name for name in axes if grid[name].dtype.kind in "if"])
-    known, times = list(map(str, grid["variable"].values)), grid["time"].values
-    names = known[:_MOST_ROWS] if select is None else require_names("select", select)
-    point = output_point(times, time) if len(times) > 1 else 0
-    figure = new_figure(11, 0.9 + 2.9 * len(names))
-    figure.suptitle(literal(str(grid.attrs.get("model", ""))), x=0.02, ha="left")
-    for name, (left, right) in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
-        course = grid.sel(variable=require_choice("select", name, known))
-        then, when = course.isel(time=point), f"{name} at time {times[point]:g}"
-        if len(axes) == 1:
-            _line(left, then, axes[0], f"{when}, mean ± SD")
-            _heat_map(right, course["mean"].transpose(axes[0], "time"), f"mean of {name}")
-        else:
-            _heat_map(left, then["mean"].T, f"mean of {when}")
-            _heat_map(right, then["sd"].T, f"SD of {when}")
+    return grid.sortby([name for name in axes if grid[name].dtype.kind in "if"]), axes
+
+
+def _stability(grid: xarray.Dataset, axes: list[str], labels: Labels) -> Figure:
+    growth, period = grid["growth"], 2 * np.pi / grid["frequency"].where(grid["frequency"] > 0)
+    figure, rate = new_figure(11, 4.2), "growth rate (stable below zero)"
+    left, right = figure.subplots(1, 2)
+    verdict = "stable" if (growth < 0).all() else "unstable" if (growth > 0).all() else ""
+    figure.suptitle(labels.title(f"{verdict} throughout" if verdict else "stability"), x=0.02, ha="left")
+    if len(axes) == 1:
+        _line(left, grid[axes[0]], growth.values, rate, labels)
+        _line(right, grid[axes[0]], period.values, "period", labels)
+        left.axhline(0, color="0.6", linewidth=0.8)
+        places, values = np.asarray(left.lines[0].get_xdata(), float), growth.values
+        for index in np.flatnonzero(np.diff(values < 0) & np.isfinite(np.diff(values))):
+            boundary = places[index] + np.diff(places)[index] * values[index] / -np.diff(values)[index]
+            for panel in (left, right):
+                panel.axvline(boundary, color="k", linestyle="--", linewidth=1)
+        return figure
+    low, high = min(float(growth.min()), 0), max(float(growth.max()), 0)
+    colors = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
+    centres = _heat_map(left, growth.T, rate, labels, cmap="RdBu_r", norm=colors)
+    _heat_map(right, period.T, "period", labels)
+    if growth.min() < 0 < growth.max():
+        for panel in (left, right):
+            panel.contour(*centres, growth.T.values, [0], colors="k", linewidths=1.8)
     return figure
 
 
-def _line(panel: Axes, values: xarray.Dataset, axis: str, label: str) -> None:
-    places, mean, sd = _along(panel.xaxis, values[axis]), values["mean"].values, values["sd"].values
-    panel.fill_between(places, mean - sd, mean + sd, alpha=0.22, linewidth=0)
-    panel.plot(places, mean, "o-", markersize=4)
-    panel.vlines(places, mean - sd, mean + sd, linewidth=0.8)
-    panel.set_ylabel(literal(label))
+def _line(panel: Axes, coordinate: xarray.DataArray, values: Any, label: str, labels: Labels) -> None:
+    panel.plot(_along(panel.xaxis, coordinate, labels), values, "o-", markersize=4)
+    panel.set_ylabel(wrapped(label, 36))
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def _heat_map(panel: Axes, values: xarray.DataArray, label: str) -> None:
-    rows, columns = (values[name] for name in values.dims)
-    edges = (_edges(axis, _along(axis, one)) for axis, one in ((panel.xaxis, columns), (panel.yaxis, rows)))
-    panel.figure.colorbar(
-        panel.pcolormesh(*edges, values.values, rasterized=True), ax=panel, label=literal(label)
-    )
+def _heat_map(panel: Axes, values: xarray.DataArray, label: str, labels: Labels, **colors: Any) -> list[Any]:
+    """Returns the centres of its columns and rows."""
+    axes = panel.xaxis, panel.yaxis
+    centres = [_along(axis, values[name], labels) for axis, name in zip(axes, values.dims[::-1], strict=True)]
+    mesh = panel.pcolormesh(*map(_edges, axes, centres), values.values, rasterized=True, **colors)
+    panel.figure.colorbar(mesh, ax=panel, label=wrapped(label, 36))
+    return centres
 
 
-def _along(axis: Any, coordinate: xarray.DataArray) -> Any:
+def _along(axis: Any, coordinate: xarray.DataArray, labels: Labels) -> Any:
     """Where its values go. Ones that rise by a constant factor get a logarithmic axis."""
-    axis.set_label_text(literal(str(coordinate.name)))
+    axis.set_label_text(labels.quantity(str(coordinate.name)))
     values = coordinate.values
     if values.dtype.kind not in "if":
         axis.set_ticks(range(len(values)), [literal(str(one)) for one in values], fontsize="x-small")

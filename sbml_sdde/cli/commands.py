@@ -13,6 +13,11 @@ from .arguments import executor_of, given, grid_of, history_of, listed, model_of
 _SAMPLE_PATHS = 3
 
 
+def info(arguments: Namespace) -> None:
+    model = model_of(arguments).with_options(system_size=arguments.system_size)
+    _print_document(f"{model}\n")
+
+
 def run(arguments: Namespace) -> None:
     from ..results.result import record_of
     from ..results.storage import csv_table, require_result_path
@@ -95,6 +100,7 @@ def compare(arguments: Namespace) -> int:
 
 def scan(arguments: Namespace) -> None:
     from ..analysis.scan import scan
+    from ..analysis.scan_stability import scan_stability
     from ..results.storage import require_result_path, scan_table, write_scan
     from ..running.options import given_or_drawn
 
@@ -106,10 +112,21 @@ def scan(arguments: Namespace) -> None:
             "--plot draws a scan over one or two ids. Leave it out, or fix the others with --set."
         )
     model, options = model_of(arguments), run_options(arguments) | given(arguments, ("paths", "method"))
-    options["seed"] = given_or_drawn(arguments.seed)
-    with executor_of(arguments) as executor:
-        grid = scan(model, axes, executor=executor, **options)
-
+    if arguments.stability:
+        for name in sorted({*options, *given(arguments, ["scheduler"])} - {"history", "progress"}):
+            raise ModelError(
+                f"--stability simulates nothing, so it has no --{name.replace('_', '-')}. Leave that out."
+            )
+        grid = scan_stability(
+            model, axes, numbers("--guess", listed(arguments.guess or [])) or None, **options
+        )
+        how = f"{int((grid['growth'] < 0).sum())} stable"
+    elif arguments.guess:
+        raise ModelError("--guess is for a steady state. Give --stability as well.")
+    else:
+        options["seed"] = given_or_drawn(arguments.seed)
+        with executor_of(arguments) as executor:
+            grid, how = scan(model, axes, executor=executor, **options), f"seed {options['seed']}"
     for path in arguments.out:
         write_scan(grid, path)
     if arguments.plot:
@@ -117,7 +134,7 @@ def scan(arguments: Namespace) -> None:
 
         save_plots(plot_scan(grid))
     written = [*arguments.out, *arguments.plot]
-    summary = f"{model.id}: {grid['doubts'].size} grid points, seed {options['seed']}"
+    summary = f"{model.id}: {grid['doubts'].size} grid points, {how}"
     if options.get("method") == "auto":
         summary += f", by {' and '.join(sorted(set(grid['method'].values.ravel()) - {''}))}"
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
@@ -141,7 +158,7 @@ def derive(arguments: Namespace) -> None:
     from ..derivation import equations
 
     derived = equations.derive(model_of(arguments), **given(arguments, ("noise", "form")))
-    print(derived.latex() if arguments.latex else derived)
+    print(derived.latex(breakable=arguments.breakable) if arguments.latex or arguments.breakable else derived)
 
 
 def annotate(arguments: Namespace) -> None:

@@ -20,6 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sbml-sdde {VERSION}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    _add_info(commands)
     _add_run(commands)
     _add_compare(commands)
     _add_scan(commands)
@@ -42,6 +43,13 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         allow_abbrev=False,
     )
     return parser
+
+
+def _add_info(commands: Any) -> None:
+    example = "model.xml --system-size 'nM in 2 pL'"
+    parser = _command(commands, "info", "show a model's species, parameters, reactions and delays", example)
+    _add_model(parser)
+    _add_system_size(parser.add_argument)
 
 
 def _add_run(commands: Any) -> None:
@@ -89,6 +97,12 @@ def _add_scan(commands: Any) -> None:
         metavar="ID=VALUES",
         help="a parameter, an initial value or a delayed reaction, with values A,B,C or LOW:HIGH:COUNT[:log]",
     )
+    what(
+        "--stability",
+        action="store_true",
+        help="in place of simulating, find where the steady state is stable",
+    )
+    _add_list(what, "--guess", "ID=NUMBER", "with --stability, start the search for the steady state here")
     _add_one_method(what, how)
     _add_run_options(what, how, output)
     _add_files(output, "--out", ".csv or .nc; repeatable (default: CSV on standard output)")
@@ -182,6 +196,7 @@ def _add_derive(commands: Any) -> None:
     _add_model(parser)
     _add_equation_options(parser.add_argument)
     parser.add_argument("--latex", action="store_true", help="print the equations as LaTeX")
+    parser.add_argument("--breakable", action="store_true", help="as LaTeX that may run over several pages")
 
 
 def _add_annotate(commands: Any) -> None:
@@ -202,7 +217,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help="an SBML or Antimony file (also .gz, .zip, .omex), or an example's name",
+        help="an SBML, Antimony or .psc file (also .gz, .zip, .omex), or an example's name",
     )
     group = parser.add_argument_group(
         "changes to the model (each repeatable)",
@@ -236,7 +251,7 @@ def _add_system_size(add: Any) -> None:
         "--system-size",
         type=number_or_text,
         metavar="N",
-        help="molecules per unit of amount, or 'units' to follow the declared units "
+        help="molecules per unit of amount, or in quotes 'nM in 2 pL', 'units in 2 pL' or 'units' "
         "(default: the model's own, or else 1)",
     )
 

@@ -12,8 +12,22 @@ from .symbolic import Sym, Translator, convolved
 
 
 class Completions:
-    def __init__(self, system: System, channels: Sequence[Channel], translate: Translator) -> None:
-        self._system, self._channels, self._sympy = system, channels, translate
+    def __init__(
+        self,
+        system: System,
+        channels: Sequence[Channel],
+        translate: Translator,
+        propensities: Sequence[Sym] = (),
+        completions: Sequence[Sym] = (),
+    ) -> None:
+        """By channel, functions of time may stand for the `propensities`, and for `completions` that enter a stage."""
+        self._completions = completions
+        self._system, self._channels, self._sympy, self._propensities = (
+            system,
+            channels,
+            translate,
+            propensities,
+        )
         self._stages = {
             stage.channel: (one, stage) for one in dwellings(channels, ()) for stage in one.stages
         }
@@ -22,6 +36,8 @@ class Completions:
 
     def rate(self, index: int, within: tuple[int, ...] = ()) -> Sym:
         channel = self._channels[index]
+        if within and self._completions:
+            return self._completions[index](self._sympy.time)
         if index in within:
             self.named.add(channel.reaction)
             return sympy.Function(channel.reaction)(self._sympy.time)
@@ -33,6 +49,8 @@ class Completions:
         )
         if channel.dwell:
             earlier = self._surviving_entries(index, self._sympy(age), (*within, index))
+        elif self._propensities:
+            earlier = self._propensities[index](self._sympy.time - self._sympy(age))
         else:
             earlier = self._sympy(self._system.earlier(channel.rate, age))
         if not isinstance(channel.delay, RandomDelay):
@@ -41,12 +59,14 @@ class Completions:
         return convolved(earlier, self._sympy(age), channel.delay.distribution, values)
 
     def _surviving_entries(self, index: int, age: Sym, within: tuple[int, ...]) -> Sym:
-        def flow(transfers: Sequence[Transfer]) -> Sym:
+        def flow(transfers: Sequence[Transfer], named: Sequence[Sym] = ()) -> Sym:
+            def starts(channel: int) -> Sym:
+                return (
+                    named[channel](self._sympy.time) if named else self._sympy(self._channels[channel].rate)
+                )
+
             rates = (
-                self.rate(one.channel, within)
-                if one.completion
-                else self._sympy(self._channels[one.channel].rate)
-                for one in transfers
+                self.rate(one.channel, within) if one.completion else starts(one.channel) for one in transfers
             )
             return sympy.Add(
                 *(sympy.nsimplify(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
@@ -63,4 +83,4 @@ class Completions:
             if hazard.has(time)
             else hazard * age
         )
-        return flow(stage.entries).xreplace({time: time - age}) * sympy.exp(-risk)
+        return flow(stage.entries, self._propensities).xreplace({time: time - age}) * sympy.exp(-risk)

@@ -8,14 +8,18 @@ import scipy
 import sympy
 from sympy.core.function import AppliedUndef
 
+from .. import display
 from ..errors import ModelError, require_choice
 from ..model import Model, load, system_of
 from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
+from ..sbml.glossary import glossary
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
 from .completions import Completions
+from .latex import Page
+from .notation import Notation
 from .symbolic import Sym, Translator, symbolic_root
 from .wiener import wiener_map
 
@@ -28,6 +32,9 @@ class ChangeRow(NamedTuple):
     """"immediate", "reverse", "start" or "completion"."""
     change: Sym
     rate: Sym
+
+
+Rows = Mapping[StateChange, ChangeRow]
 
 
 class Equations:
@@ -51,35 +58,63 @@ class Equations:
         self.time, self._completions = self._sympy.time, Completions(system, self._channels, self._sympy)
         self._rows = {change: self._row(change) for change in state_changes(self._channels)}
         self.changes = tuple(self._rows.values())
-        drift = self._vector(tuple(system.rate_rules.items())).as_mutable()
-        for change, row in self._rows.items():
-            for name, amount in change.change:
-                drift[self.variables.index(name)] += self._sympy(amount) * row.rate
-        self.drift = drift.as_immutable()
-        self.covariance = self._covariance(list(self._rows))
-
+        self.covariance = self._covariance(self._rows)
         replayed = [change for change in self._rows if self._channels[change.channel].replays(noise)]
-        fresh = self._fresh_columns([change for change in self._rows if change not in replayed])
-        columns = fresh + [
-            self._column(self._rows[change].change, self._rows[change].rate) for change in replayed
-        ]
-        self.diffusion = sympy.ImmutableMatrix.hstack(
-            sympy.ImmutableMatrix.zeros(len(self.variables), 0), *columns
-        )
-        self._replayed = len(replayed)
+        self._replayed = replayed
+        self.drift, self.diffusion = self._drift(self._rows), self._diffusion(self._rows)
         self._remarks = [
             f"  {name}({self.time}) is the rate of the completions of {name}."
             for name in sorted(self._completions.named)
         ]
-        self.increments = self._increments(len(fresh), replayed)
+        self.increments = self._increments(self.diffusion.cols - len(replayed), replayed)
 
-    def latex(self) -> str:
-        """Returns the equations as an `aligned` environment.
+    def latex(self, *, breakable: bool = False) -> str:
+        """Returns the equations in terms of propensities, which are defined below them.
 
+        They are amsmath's `aligned` environment, for use within a display. If they are longer than a page, ask for
+        `breakable` ones, which are a display of their own.
         >>> "aligned" in sd.derive(sd.example("hes1")).latex()
         True
         """
-        return printing.latex_equations(self._by_variable(), self.time)
+        network = self._system.network
+        notation = Notation(network, glossary(self._model.sbml, network.id).names)
+        page, value_of = Page(notation, self.time, self.variables), self._system.starting_values(0)
+        ones = {
+            sympy.Symbol(name): sympy.S.One
+            for name in network.compartments
+            if value_of.or_one(symbol(name)) == 1
+        }
+        numbers = [
+            (network.reactions.index(one.reaction) + 1) * (-1) ** one.reverse for one in self._channels
+        ]
+        starts, ends = (
+            [page.function(f"{letter}_{{{number}}}") for number in numbers]
+            for letter in (
+                notation.free_letter("a", "v", "w", r"\alpha"),
+                notation.free_letter("c", "r", "e", r"\gamma"),
+            )
+        )
+        completions = Completions(self._system, self._channels, self._sympy, starts, ends)
+        rows = {}
+        for index, channel in enumerate(self._channels):
+            if not channel.dwell:
+                page.define(starts[index](self.time), self._sympy(channel.rate).xreplace(ones))
+        for change, row in self._rows.items():
+            rate = (
+                completions.rate(change.channel).xreplace(ones)
+                if change.completion
+                else starts[change.channel](self.time)
+            )
+            if not isinstance(rate, AppliedUndef):
+                page.define(ends[change.channel](self.time), rate)
+                rate = ends[change.channel](self.time)
+            rows[change] = row._replace(rate=rate)
+        lines = page.lines(
+            self._by_variable(self._drift(rows).xreplace(ones), self._diffusion(rows).xreplace(ones))
+        )
+        if breakable:
+            return "{\\allowdisplaybreaks\n\\begin{align*}\n" + lines + "\n\\end{align*}}"
+        return "\\begin{aligned}\n" + lines + "\n\\end{aligned}"
 
     def wiener_map(self, other: "Equations", state: State, time: float = 0.0) -> tuple[Floats, Floats]:
         """Returns matrices `carry` and `fill` that turn these increments into those of another form.
@@ -97,7 +132,7 @@ class Equations:
             or self.noise != other.noise
         ):
             raise ModelError("A Wiener map needs two forms of one model under one noise model.")
-        return wiener_map(self._numeric(state, time), other._numeric(state, time), self._replayed)
+        return wiener_map(self._numeric(state, time), other._numeric(state, time), len(self._replayed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return derive, (self._model, self.noise, self.form)
@@ -108,9 +143,13 @@ class Equations:
             moved = ", ".join(f"{name} {_signed(self._sympy(amount))}" for name, amount in change.change)
             table.append((str(index), row.reaction, row.stage, moved, printing.plain(row.rate)))
         processes = len({increment.func for increment in self.increments})
-        lines = ["State changes", *printing.text_table(table), ""]
+        lines = ["State changes", *display.text_table(table), ""]
         lines.append(f"SDDE ({self.noise} noise, {self.form} form, Wiener processes: {processes})")
-        return "\n".join(lines + printing.text_equations(self._by_variable(), self.time) + self._remarks)
+        return "\n".join(
+            lines
+            + printing.text_equations(self._by_variable(self.drift, self.diffusion), self.time)
+            + self._remarks
+        )
 
     __repr__ = __str__
 
@@ -135,34 +174,45 @@ class Equations:
             len(self.variables), 1, [amounts.get(name, 0) for name in self.variables]
         )
 
-    def _covariance(self, changes: list[StateChange]) -> Sym:
+    def _drift(self, rows: Rows) -> Sym:
+        drift = self._vector(tuple(self._system.rate_rules.items())).as_mutable()
+        for change, row in rows.items():
+            for name, amount in change.change:
+                drift[self.variables.index(name)] += self._sympy(amount) * row.rate
+        return drift.as_immutable()
+
+    def _diffusion(self, rows: Rows) -> Sym:
+        columns = self._fresh_columns(
+            {change: row for change, row in rows.items() if change not in self._replayed}
+        )
+        columns += [self._column(rows[change].change, rows[change].rate) for change in self._replayed]
+        return sympy.ImmutableMatrix.hstack(sympy.ImmutableMatrix.zeros(len(self.variables), 0), *columns)
+
+    def _covariance(self, rows: Rows) -> Sym:
         matrix = sympy.zeros(len(self.variables))
-        for change in changes:
+        for change in rows:
             entries = [(self.variables.index(name), self._sympy(amount)) for name, amount in change.change]
             for i, a in entries:
                 for j, b in entries:
-                    matrix[i, j] += a * b * self._rows[change].rate
+                    matrix[i, j] += a * b * rows[change].rate
         return matrix.as_immutable()
 
     @staticmethod
     def _column(vector: Sym, rate: Sym) -> Sym:
         return vector * sympy.sqrt(rate)
 
-    def _fresh_columns(self, changes: list[StateChange]) -> list[Sym]:
+    def _fresh_columns(self, rows: Rows) -> list[Sym]:
         if self.form == "full":
-            return [self._column(self._rows[change].change, self._rows[change].rate) for change in changes]
+            return [self._column(row.change, row.rate) for row in rows.values()]
         if self.form == "sqrt":
-            root = symbolic_root(self._covariance(changes))
+            root = symbolic_root(self._covariance(rows))
             return [root[:, column] for column in range(len(self._system.reacting))]
         return [
             self._column(
                 self._vector(direction.change),
-                sum(
-                    sympy.nsimplify(c, rational=True) ** 2 * self._rows[one].rate
-                    for c, one in direction.members
-                ),
+                sum(sympy.nsimplify(c, rational=True) ** 2 * rows[one].rate for c, one in direction.members),
             )
-            for direction in directions(changes, self._channels)
+            for direction in directions([*rows], self._channels)
         ]
 
     def _increments(self, fresh: int, replayed: list[StateChange]) -> Sym:
@@ -191,10 +241,10 @@ class Equations:
                 increments.append(process(index)(self.time - self._sympy(channel.delay or ZERO)))
         return sympy.ImmutableMatrix(len(increments), 1, increments)
 
-    def _by_variable(self) -> list[printing.Row]:
+    def _by_variable(self, drifts: Sym, diffusion: Sym) -> list[printing.Row]:
         return [
             (name, drift, [pair for pair in zip(row, self.increments, strict=True) if pair[0] != 0])
-            for name, drift, row in zip(self.variables, self.drift, self.diffusion.tolist(), strict=True)
+            for name, drift, row in zip(self.variables, drifts, diffusion.tolist(), strict=True)
         ]
 
     def _numeric(self, state: State, time: float) -> Floats:

@@ -11,6 +11,7 @@ from ..network.delays import DelayDistribution, Fixed
 from ..network.dwelling import Dwelling, dwellings
 from ..network.expression import symbol
 from ..network.parts import Change, Channel, combine
+from ..network.sizes import size_advice
 from .pending import PendingCompletions
 from .problem import Problem
 
@@ -125,10 +126,8 @@ def _initial(problem: Problem) -> dict[str, int]:
         if count > MOST_MOLECULES:
             raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
         if name in suspect:
-            by_units = "" if isinstance(system.network.molecules_per_unit, str) else ' or to "units",'
             raise ModelError(
-                f"{start}, and this method needs whole ones. Set system_size to the molecules per unit of "
-                f"amount,{by_units} or change the initial amount."
+                f"{start}, and this method needs whole ones. Set {size_advice(system)}. Or change the initial amount."
             )
     warn_of_rounding(fractions(problem))
     return {name: round(count) for name, count in molecules.items()}

@@ -133,6 +133,8 @@ class Network:
     """Each random draw in `initial` is a symbol there, with its mean. These are the draws themselves."""
     volumes: Mapping[str, str] = field(default_factory=dict, compare=False)
     """For the species whose id means a concentration in SBML's formulas, the compartment."""
+    litres_per_unit: Mapping[str, float | None] = field(default_factory=dict)
+    """For the compartments that are volumes. None if the declared units do not say."""
 
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]

@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 
 from ..errors import ModelError
 from ..files import PathLike, replacing, require_writable
+from .labels import Labels, wrapped
 from .record import Record
 
 MOST_PANELS = 12
@@ -51,8 +52,13 @@ def time_course(
     by_quantiles: bool = False,
 ) -> Figure:
     """One panel per variable, since their scales often differ; or all of them in `ax`."""
-    panels = _panels(len(rows)) if ax is None else [_require_axes(ax)] * len(rows)
-    long_names = any(len(record.variables[row]) > 16 for row in rows)
+    panels = (
+        _panels(len(rows), Labels.of(record).quantity("time"))
+        if ax is None
+        else [_require_axes(ax)] * len(rows)
+    )
+    labels = Labels.of(record)
+    long_names = any(len(labels.name(record.variables[row])) > 16 for row in rows)
     for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
         _draw_band(
             panel,
@@ -72,13 +78,15 @@ def time_course(
                 linewidth=1,
                 label=label,
             )
-        if not ax and long_names:
-            panel.set_title(literal(record.variables[row]), loc="left", fontsize="small")
-        elif not ax:
-            panel.set_ylabel(literal(record.variables[row]))
+        if not ax:
+            label = labels.scaled(panel.yaxis, record.variables[row], abs(record.mean[row]) + record.sd[row])
+            if long_names:
+                panel.set_title(wrapped(label, 60), loc="left", fontsize="small")
+            else:
+                panel.set_ylabel(label.replace(" (", "\n(") if len(label) > 18 else label)
     figure = _figure_of(panels[0])
     if ax:
-        ax.set_xlabel("time")
+        ax.set_xlabel(labels.quantity("time"))
         ax.legend(frameon=False, ncols=math.ceil(len(rows) / 6), fontsize="small")
         return figure
 
@@ -86,7 +94,7 @@ def time_course(
     part = f", {len(rows)} of {len(record.variables)} variables" if len(rows) < len(record.variables) else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
     what = _kept_paths(record) if by_quantiles and paths > 1 else what
-    figure.suptitle(literal(f"{record.model_id}: {what}{part}"), x=0.02, ha="left")
+    figure.suptitle(labels.title(what + part), x=0.02, ha="left")
     key: list[Any] = []
     if paths > 1:
         bands = [(0.4, "middle 50%"), (0.2, "middle 90%")] if by_quantiles else [(0.2, "± SD")]
@@ -113,8 +121,10 @@ def histogram(
     half_width = (0.01 * abs(values[0]) or 0.5) if flat else 0
     limits = (values[0] - half_width, values[0] + half_width) if flat else None
     panel.hist(values, count if bins is None else bins, range=limits, edgecolor="white", linewidth=0.4)
-    panel.set(xlabel=literal(f"{record.variables[row]} at time {record.times[point]:g}"), ylabel="paths")
-    panel.set_title(literal(f"{record.model_id}: {_kept_paths(record, len(values))}"), loc="left")
+    labels, name = Labels.of(record), record.variables[row]
+    label = labels.scaled(panel.xaxis, name, values) if ax is None else labels.quantity(name)
+    panel.set(xlabel=f"{label} at time {record.times[point]:g}", ylabel="paths")
+    panel.set_title(wrapped(labels.title(_kept_paths(record, len(values))), 55), loc="left")
     panel.spines[["top", "right"]].set_visible(False)
     return _figure_of(panel)
 
@@ -127,8 +137,8 @@ def _kept_paths(record: Record, used: int | None = None) -> str:
 def _draw_band(
     panel: Axes, record: Record, row: int, samples: int, color: str, dashes: str, by_quantiles: bool
 ) -> None:
-    times, middle, sd = record.times, record.mean[row], record.sd[row]
-    bands = [(middle - sd, middle + sd)]
+    times, middle, labels, name = record.times, record.mean[row], Labels.of(record), record.variables[row]
+    bands = [labels.band(name, middle, record.sd[row])]
     if by_quantiles:
         lowest, low, middle, high, highest = np.quantile(
             record.paths[row], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
@@ -146,7 +156,7 @@ def _draw_band(
         color=color,
         linewidth=1.8,
         linestyle=dashes,
-        label=" " + literal(record.variables[row]),
+        label=" " + labels.quantity(name),
     )
     if by_quantiles and _has_few_chosen_times(record):
         panel.errorbar(
@@ -167,9 +177,9 @@ def _draw_band(
 def mark_chosen_times(panel: Axes, record: Record, row: int, color: str) -> None:
     """Lines alone would not show where a few uneven outputs are, and a single one not at all."""
     if _has_few_chosen_times(record):
-        panel.errorbar(
-            record.times, record.mean[row], record.sd[row], fmt="o", color=color, markersize=4, linewidth=0.8
-        )
+        mean = record.mean[row]
+        lengths = abs(Labels.of(record).band(record.variables[row], mean, record.sd[row]) - mean)
+        panel.errorbar(record.times, mean, lengths, fmt="o", color=color, markersize=4, linewidth=0.8)
 
 
 def _has_few_chosen_times(record: Record) -> bool:
@@ -182,13 +192,13 @@ def _require_axes(ax: object) -> Axes:
     return ax
 
 
-def _panels(count: int) -> list[Axes]:
+def _panels(count: int, time: str) -> list[Axes]:
     columns = min(math.ceil(count / 4), 4)
     rows = math.ceil(count / columns)
     figure = new_figure(4.5 + 3.5 * columns, 1.6 + 1.9 * rows)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in panels[-columns:]:
-        panel.set_xlabel("time")
+        panel.set_xlabel(time)
     return panels
 
 
@@ -216,7 +226,3 @@ def _figure_of(panel: Axes) -> Figure:
     figure = panel.figure.figure
     assert isinstance(figure, Figure)
     return figure
-
-
-def literal(text: str) -> str:
-    return text.replace("$", r"\$")

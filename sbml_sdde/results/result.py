@@ -14,6 +14,7 @@ from ..errors import ModelError, require_choice, require_count, require_names, r
 from ..files import PathLike
 from ..model import Model
 from ..network.numeric import Floats
+from ..sbml.glossary import titled
 from . import fluctuations, readouts
 from .record import Record
 from .storage import read_record, write_record
@@ -146,7 +147,7 @@ class Result:
         """
         from .plots import MOST_PANELS, Overlay, time_course
 
-        names = self._record.variables if select is None else require_names("select", select)
+        names = _each_once(self._record) if select is None else require_names("select", select)
         if overlay is not None and not isinstance(overlay, Result):
             raise ModelError('overlay must be another result, such as simulate(model, ..., method="dde").')
         rows = [*map(self._row, names)]
@@ -283,7 +284,7 @@ class Result:
             f", {key} {record.options[key]:{form}}" for key, form in _USED if key in record.options
         )
         return display.card(
-            record.model_id,
+            titled(record.model_id),
             self._summary() + used,
             display.table(["mean ± SD at time", *(f"{record.times[one]:.6g}" for one in points)], rows),
             *(f"<p><b>Warning:</b> {display.text(doubt)}</p>" for doubt in record.doubts),
@@ -373,3 +374,17 @@ def load_result(path: PathLike) -> Result:
 
 def record_of(result: Result) -> Record:
     return result._record
+
+
+def _each_once(record: Record) -> list[str]:
+    """Without an amount that is only its concentration times a constant."""
+
+    def repeats(row: int, name: str) -> bool:
+        if f"[{name}]" not in record.variables:
+            return False
+        amount, concentration = record.mean[row], record.mean[record.variables.index(f"[{name}]")]
+        return bool(
+            np.allclose(amount * concentration.sum(), concentration * amount.sum(), rtol=1e-9, atol=0)
+        )
+
+    return [name for row, name in enumerate(record.variables) if not repeats(row, name)]

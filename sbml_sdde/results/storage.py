@@ -79,7 +79,12 @@ def _comments(entries: Mapping[str, object]) -> str:
 
 
 def scan_table(grid: Any) -> str:
-    """A row for each grid point and time."""
+    """A row for each grid point and time; of a scan of stability, for each grid point."""
+    if "growth" in grid.data_vars:
+        roots = grid[["growth", "frequency"]].reset_coords(drop=True).to_dataframe(grid["growth"].dims)
+        states = grid["steady_state"].values.reshape(len(roots), -1).T
+        amounts = {f"{name}-steady": row for name, row in zip(grid["variable"].values, states, strict=True)}
+        return str(roots.assign(**amounts).to_csv(na_rep="nan", lineterminator="\n"))
     frame = (
         grid[["mean", "sd"]]
         .reset_coords(drop=True)

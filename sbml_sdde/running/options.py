@@ -10,10 +10,10 @@ import numpy as np
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
 from ..errors import ModelError, require_count, require_memory, require_names, require_number, suggest
-from ..model import Model, require_symbol, require_system_size, system_of
+from ..model import Model, require_symbol, system_of
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
-from ..network.parts import Network
+from ..network.sizes import molecules_per_unit
 from ..network.system import System, for_any_values
 from ..network.variants import counting, fired
 
@@ -37,7 +37,7 @@ def pose_problem(
     network = system.network
     outputs = _outputs(system, names)
     past = History(system, start, network.history if history is None else history)
-    size = molecules_per_unit(network, system_size)
+    size = molecules_per_unit(system, system_size)
     problem = Problem(system, start, times, outputs, past, size, seed, require_count("paths", paths, 1))
     system.for_these_values(
         "outputs with a value", (start, names), lambda: [*map(problem.at_start, map(symbol, outputs))]
@@ -84,16 +84,6 @@ def require_times(times: Any) -> Floats:
 
 def given_or_drawn(seed: int | None) -> int:
     return int.from_bytes(os.urandom(4)) if seed is None else require_count("seed", seed, 0)
-
-
-def molecules_per_unit(network: Network, option: float | str | None) -> float:
-    size = network.system_size if option is None else require_system_size(option)
-    size = network.molecules_per_unit if size == "units" else size
-    if isinstance(size, str):
-        raise ModelError(
-            f'system_size="units" cannot be used: {size}. Give the molecules per unit as a number.'
-        )
-    return size
 
 
 def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple[str, ...]]:

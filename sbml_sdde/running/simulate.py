@@ -56,7 +56,8 @@ def simulate(
         rtol, atol: The tolerances of "dde". By default 1e-9, and one scaled to each variable.
         history: "empty", "constant", or a mapping from species to a number, a formula in `time` or a
             function of time. By default the model's own, or else "empty".
-        system_size: Molecules per unit of amount, or "units". By default the model's own, or else 1.
+        system_size: Molecules per unit of amount, or what gives that: "nM in 2 pL", "units in 2 pL" or
+            "units". By default the model's own, or else 1.
         select: What to report: "X" is an amount, "[X]" a concentration. By default all amounts.
         keep: How many paths to store. By default as many as fit in 256 MiB. Statistics use all.
         threads: By default one per processor. Results do not depend on it.

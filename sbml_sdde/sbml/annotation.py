@@ -1,13 +1,13 @@
 """Reading this project's annotation. Anything that looks like it but is not valid is an error."""
 
 import difflib
-import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from ..distributions import KINDS, PARAMETERS
 from ..errors import ModelError, require_choice, suggest
+from ..network.sizes import require_system_size
 from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
@@ -210,10 +210,7 @@ def _read_options(attributes: dict[str, str], where: str, found: Annotations) ->
     found.history = require_choice(f"The history of {where}", history, HISTORIES)
     size = attributes.get("systemSize", "1")
     try:
-        found.system_size = size if size == "units" else float(size)
+        found.system_size = float(size)
     except ValueError:
-        found.system_size = math.nan
-    if not isinstance(found.system_size, str) and not 0 < found.system_size < math.inf:
-        raise ModelError(
-            f"The systemSize of {where} is '{size}'. Give a positive number, such as 200, or 'units'."
-        )
+        found.system_size = size
+    require_system_size(found.system_size, f"The systemSize of {where}")

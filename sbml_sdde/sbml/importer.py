@@ -15,7 +15,7 @@ from .packages import refuse_packages
 from .reactions import ReactionReader
 from .symbols import Symbols
 from .tables import read_tables
-from .units import molecules_per_unit
+from .units import litres_per_unit, molecules_per_unit
 from .xml import parse
 
 
@@ -49,6 +49,7 @@ def read_system(text: str) -> System:
         history=annotations.history,
         system_size=annotations.system_size,
         molecules_per_unit=1.0 if counts else molecules_per_unit(model, reacting),
+        litres_per_unit=litres_per_unit(model),
         settable=_settable(symbols, counts),
         draws=symbols.draws,
         volumes={

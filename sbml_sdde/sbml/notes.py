@@ -25,7 +25,7 @@ _MARKUP = {"i": "*", "em": "*", "strong": "**", "span": "", "code": "", "a": "",
 def version_for(attributes: Mapping[str, str]) -> str:
     """The lowest version of the notes, and of the annotation, that has them."""
     is_new = {"dwell", "shift"} & attributes.keys() or attributes.get("distribution", "").lower() == "weibull"
-    return "2" if is_new else "1"
+    return "2" if is_new or " in " in attributes.get("systemSize", "") else "1"
 
 
 def read_note(owner: Element) -> dict[str, str] | None:

@@ -10,7 +10,7 @@ from .bioscrape import read_completions
 from .document import read_document
 from .xml import parse
 
-_LONGEST = 100
+_LONGEST = 160
 
 
 def delays(text: str) -> dict[str, DelayNote]:
@@ -46,10 +46,21 @@ def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
         delay = f"{note.distribution}({delay})" if note.distribution else delay
         delay += f", {note.kind}"
         delay += f", via {note.via}" if note.via else ""
-    equation = (
-        f"{side(reaction.getListOfReactants())} {'⇢' if note else '→'} {side(reaction.getListOfProducts())}"
-    )
+    elif lags := _lags(reaction.getKineticLaw()):
+        delay = f"{', '.join(dict.fromkeys(lags))}, in the rate"
+    arrow = "⇢" if note else "⇌" if reaction.getReversible() else "→"
+    equation = f"{side(reaction.getListOfReactants())} {arrow} {side(reaction.getListOfProducts())}"
     return [reaction.getId(), equation, _formula(reaction.getKineticLaw()), delay]
+
+
+def _lags(law: Any) -> list[str]:
+    lags, nodes = [], [law.getMath()] if law and law.isSetMath() else []
+    while nodes:
+        node = nodes.pop()
+        nodes += map(node.getChild, range(node.getNumChildren()))
+        if node.getType() == libsbml.AST_FUNCTION_DELAY and node.getNumChildren() == 2:
+            lags.append(libsbml.formulaToL3String(node.getChild(1)))
+    return lags
 
 
 def _formula(holder: Any) -> str:

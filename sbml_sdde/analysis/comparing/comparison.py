@@ -77,8 +77,8 @@ class Comparison:
 
         >>> figure = sd.compare(sd.example("feedback_loop"), 0, 2, 5, seed=1).plot("X", time=1)
         """
-        from ...results.plots import literal, new_figure
-        from .pictures import draw_comparison, figure_size
+        from ...results.plots import new_figure
+        from .pictures import draw_comparison, figure_size, labels_of
 
         findings = self._findings
         variables = findings.by_concern()[: wording.MOST_VARIABLES]
@@ -91,9 +91,7 @@ class Comparison:
         draw_comparison(figure, findings, variables, point)
         count = len(findings.variables)
         part = f" ({len(variables)} of {count} variables shown)" if len(variables) < count else ""
-        figure.suptitle(
-            literal(f"{findings.model_id}: {wording.headline(findings)}{part}"), x=0.01, ha="left"
-        )
+        figure.suptitle(labels_of(findings).title(wording.headline(findings) + part), x=0.01, ha="left")
         return figure
 
     def save(self, path: PathLike) -> None:

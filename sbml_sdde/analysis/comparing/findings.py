@@ -8,6 +8,7 @@ import pandas
 
 from ...network.numeric import Floats
 from ...results.record import Record
+from ...sbml.glossary import titled
 from .differences import FALSE_ALARM, MEAN_TOLERANCE, TESTS, differences
 
 COARSEST = 0.5
@@ -26,7 +27,7 @@ class Findings:
         self.rounded = rounded
         """The initial numbers of molecules that were rounded for all methods."""
         first = next(iter(records.values()))
-        self.model_id, self.variables, self.times = first.model_id, first.variables, first.times
+        self.model_id, self.variables, self.times = titled(first.model_id), first.variables, first.times
         self.pairs = list(combinations(records, 2))
         level = FALSE_ALARM / (TESTS * len(self.pairs) * first.mean.size)
         parts = [self._rows(pair, row, level) for pair in self.pairs for row in range(len(self.variables))]

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...network.numeric import Floats
-from ...results.plots import literal, mark_chosen_times
+from ...results.labels import Labels, wrapped
+from ...results.plots import mark_chosen_times
 from .differences import spacing
 from .findings import Findings, is_deterministic
 from .fits import fit_normals
@@ -16,6 +17,10 @@ from .fits import fit_normals
 _COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#555555")
 _DASHES = ("-", "--", "-.", ":")
 _ALARM = "#c1121f"
+
+
+def labels_of(findings: Findings) -> Labels:
+    return Labels.of(next(iter(findings.records.values())))
 
 
 def figure_size(findings: Findings, variables: Sequence[str]) -> tuple[float, float]:
@@ -39,7 +44,8 @@ def draw_comparison(figure: Figure, findings: Findings, variables: Sequence[str]
             )
         draw_histograms(panels, {one: findings.sample(one, variable)[shown] for one in noisy}, colors)
         for panel in panels:
-            panel.set_xlabel(literal(f"{variable} at time {findings.times[shown]:g}"))
+            label = labels_of(findings).scaled(panel.xaxis, variable, np.array(bands.get_ylim()))
+            panel.set_xlabel(wrapped(f"{label} at time {findings.times[shown]:g}", 30))
     key = {
         label: line
         for panel in grid[:, 0]
@@ -77,14 +83,17 @@ def _noisy(findings: Findings) -> list[str]:
 
 
 def _draw_bands(panel: Axes, findings: Findings, variable: str, colors: Mapping[str, str]) -> None:
-    row = findings.variables.index(variable)
+    row, labels = findings.variables.index(variable), labels_of(findings)
     for index, (method, record) in enumerate(findings.records.items()):
         mean, sd, color = record.mean[row], record.sd[row], colors[method]
-        panel.fill_between(findings.times, mean - sd, mean + sd, color=color, alpha=0.2, linewidth=0)
+        panel.fill_between(
+            findings.times, *labels.band(variable, mean, sd), color=color, alpha=0.2, linewidth=0
+        )
         panel.plot(findings.times, mean, color=color, linestyle=_DASHES[index % len(_DASHES)], label=method)
         mark_chosen_times(panel, record, row, color)
-    panel.set_title(literal(f"{variable}: mean ± SD"), loc="left", fontsize="medium")
-    panel.set_xlabel("time")
+    label = labels.scaled(panel.yaxis, variable, np.array(panel.get_ylim()))
+    panel.set_title(wrapped(f"{label}: mean ± SD", 55), loc="left", fontsize="medium")
+    panel.set_xlabel(labels.quantity("time"))
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
 

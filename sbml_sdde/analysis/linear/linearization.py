@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from ... import display
 from ...errors import ModelError, require_choice, require_names, warn
+from ...model import Model
 from ...network.numeric import Floats
 from ...results.result import Result
+from ...sbml.glossary import glossary, titled
 from .quadrature import Integral, autocovariance, integrate_spectrum
 from .response import Response
 from .roots import rightmost_roots
@@ -39,9 +41,10 @@ class Linearization:
     """
 
     def __init__(
-        self, model_id: str, equations: SteadyStateEquations, state: Floats, system_size: float
+        self, model: Model, equations: SteadyStateEquations, state: Floats, system_size: float
     ) -> None:
-        self._id, self._names, self._size = model_id, list(equations.names), system_size
+        self._model, self._id = model, titled(model.id)
+        self._names, self._size = list(equations.names), system_size
         self._response = Response(equations, state)
         self.steady_state = pandas.Series(state, self._names, name="steady_state")
         self.roots: Complexes = rightmost_roots(self._response)
@@ -104,6 +107,7 @@ class Linearization:
 
         >>> figure = sd.linearize(sd.example("feedback_loop")).plot(select="X")
         """
+        from ...results.labels import Labels
         from .theory_plots import theory
 
         if result is not None and not isinstance(result, Result):
@@ -115,13 +119,17 @@ class Linearization:
         names = [require_choice("select", name, self._names) for name in names]
         scale = abs(self.roots[0]) if len(self.roots) and self.roots[0] else self._response.fastest
         return theory(
-            self, f"{self._id}: {self._verdict()}", names if self.stable else [], scale, result, start
+            self,
+            Labels(glossary(self._model.sbml, self._model.id)),
+            self._verdict(),
+            names if self.stable else [],
+            scale,
+            result,
+            start,
         )
 
     def __repr__(self) -> str:
-        header, *rows = table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
+        lines = display.text_table(self._table())
         text = "\n".join([f"{self._id}: {self._verdict()}", *lines, *self._remarks()])
         return text.replace("±", "+/-").encode("ascii", "backslashreplace").decode()
 

@@ -11,9 +11,9 @@ from ...dynamics.variation import warn_of_means
 from ...errors import ModelError, SimulationError, quietly, require_number, suggest
 from ...model import Model, load, system_of
 from ...network.numeric import Floats
+from ...network.sizes import molecules_per_unit
 from ...network.system import System
 from ...results.result import record_of
-from ...running.options import molecules_per_unit
 from ...running.simulate import simulate
 from .linearization import Linearization
 from .steady import SteadyStateEquations
@@ -44,26 +44,42 @@ def linearize(
     """
     model = load(model)
     system = system_of(model)
-    network = system.network
-    size, history = molecules_per_unit(network, system_size), network.history if history is None else history
-    equations = SteadyStateEquations(system, History(system, 0, history))
+    size, equations = molecules_per_unit(system, system_size), equations_at_rest(model, history)
     warn_of_net_rates(system.channels)
     warn_of_means(system, "linearize")
+    return Linearization(model, equations, steady_state(model, equations, history, guess), size)
+
+
+def equations_at_rest(model: Model, history: HistoryOption | None) -> SteadyStateEquations:
+    system = system_of(model)
+    return SteadyStateEquations(
+        system, History(system, 0, system.network.history if history is None else history)
+    )
+
+
+def steady_state(
+    model: Model,
+    equations: SteadyStateEquations,
+    history: HistoryOption | None,
+    guess: Mapping[str, float] | None,
+) -> Floats:
     starts = (
         _along_the_way(model, equations, history)
         if guess is None
-        else [equations.guessed(_amounts(system, guess))]
+        else [equations.guessed(_amounts(equations.system, guess))]
     )
     for start in starts:
         if (state := equations.polished(start)) is not None:
-            return Linearization(model.id, equations, state, size)
+            return state
     raise SimulationError(
         f"No steady state without negative amounts was found from the {'guess' if guess else 'initial state'}. "
         "Something may grow without bound. If there is one, give a `guess` near it."
     )
 
 
-def _along_the_way(model: Model, equations: SteadyStateEquations, history: HistoryOption) -> Iterator[Floats]:
+def _along_the_way(
+    model: Model, equations: SteadyStateEquations, history: HistoryOption | None
+) -> Iterator[Floats]:
     """Where there are several steady states, only the delay equations tell which one is reached."""
     if equations.is_steady(equations.initial):
         yield equations.initial
@@ -84,7 +100,7 @@ def _along_the_way(model: Model, equations: SteadyStateEquations, history: Histo
 
 
 def _late_mean(
-    model: Model, equations: SteadyStateEquations, history: HistoryOption, end: float
+    model: Model, equations: SteadyStateEquations, history: HistoryOption | None, end: float
 ) -> Floats | None:
     """None if an unstable state throws the delay equations off altogether."""
     try:

@@ -11,10 +11,10 @@ from .stages import Complexes
 MOST_ROOTS = 20
 _LARGEST_MATRIX, _NODES = 700, (6, 48)
 _SCAN_WORK, _SCAN_POINTS = 3e8, (100, 40_000)
-_NEWTON_STEPS = 60
+_NEWTON_STEPS, _PATIENCE, _FEWEST_SEEDS = 60, 6, 4
 
 
-def rightmost_roots(response: Response) -> Complexes:
+def rightmost_roots(response: Response, most: int = MOST_ROOTS) -> Complexes:
     """By falling real part, without the zeros that conservation laws bring."""
     estimates = np.linalg.eigvals(_generator(response)).astype(complex)
     estimates = estimates[np.abs(estimates).argsort()[len(response.equations.conserved) :]]
@@ -23,19 +23,19 @@ def rightmost_roots(response: Response) -> Complexes:
         upper = estimates[estimates.imag >= 0]
         with np.errstate(all="ignore"):
             seeds = [
-                upper[np.argsort(-upper.real)[: 2 * MOST_ROOTS]],
-                _dips(response),
+                upper[np.argsort(-upper.real)[: 2 * max(most, _FEWEST_SEEDS)]],
+                _dips(response)[: 3 * max(most, _FEWEST_SEEDS)],
                 _beyond_poles(response),
             ]
-            roots = _distinct(_refined(response, np.concatenate(seeds)))
+            roots = _distinct(_refined(response, np.concatenate(seeds), most == 1))
         roots = np.concatenate([roots, roots[roots.imag > 0].conj()])
     else:
         roots = estimates
     if _is_singular(response.matrix(np.zeros(1, complex))[0]):
         roots = np.append(roots[np.abs(roots) > 1e-14 * response.fastest], 0)
     roots = roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
-    splits_a_pair = len(roots) > MOST_ROOTS and roots[MOST_ROOTS].imag < 0
-    return np.asarray(roots[: MOST_ROOTS + splits_a_pair])
+    splits_a_pair = len(roots) > most and roots[most].imag < 0
+    return np.asarray(roots[: most + splits_a_pair])
 
 
 def _generator(response: Response) -> Floats:
@@ -143,10 +143,12 @@ def _newton_steps(response: Response, rates: Complexes) -> Complexes:
     return steps
 
 
-def _refined(response: Response, rates: Complexes) -> Complexes:
+def _refined(response: Response, rates: Complexes, only_rightmost: bool) -> Complexes:
     """Those from which Newton's method converges."""
-    found = []
-    for _ in range(_NEWTON_STEPS):
+    found: list[complex] = []
+    for step in range(_NEWTON_STEPS):
+        if only_rightmost and found and step >= _PATIENCE:
+            rates = rates[rates.real > max(root.real for root in found)]
         if not len(rates):
             break
         steps = np.concatenate([_newton_steps(response, rates[part]) for part in response.chunks(rates)])

@@ -102,7 +102,7 @@ class SteadyStateEquations:
                 inverse = scales[:, None] * np.linalg.pinv(matrix / rows, 1e-13) / rows.T
                 step = inverse @ misfit
                 distance = np.linalg.norm(step / scales)
-                for share in 0.5 ** np.arange(30):
+                for share in 0.5 ** np.arange(30 if distance > 1e-13 else 1):
                     moved = self._admissible(state - share * step)
                     if np.linalg.norm(inverse @ self._misfit(moved) / scales) < distance:
                         break

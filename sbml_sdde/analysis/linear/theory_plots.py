@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ...results.plots import literal, new_figure
+from ...results.labels import Labels
+from ...results.plots import new_figure
 from ...results.result import Result
 from .stages import Complexes
 
@@ -24,7 +25,8 @@ class Theory(Protocol):
 
 def theory(
     linear: Theory,
-    title: str,
+    labels: Labels,
+    verdict: str,
     names: Sequence[str],
     scale: float,
     result: Result | None,
@@ -32,7 +34,7 @@ def theory(
 ) -> Figure:
     """`scale` is a frequency of interest."""
     figure = new_figure(12, 1.4 + 2.1 * max(len(names), 1.3)) if names else new_figure(5.5, 4.2)
-    figure.suptitle(literal(title), x=0.02, ha="left")
+    figure.suptitle(labels.title(verdict), x=0.02, ha="left")
     grid = figure.add_gridspec(max(len(names), 1), 3 if names else 1)
     _draw_roots(figure.add_subplot(grid[:, 0]), linear)
     frequencies, lags = np.linspace(0, 4 * scale, 801), np.linspace(0, 25 / scale, 201)
@@ -47,7 +49,7 @@ def theory(
                 panel.plot(
                     measured.loc[: curve.index[-1]], ".", color=f"C{row % 10}", markersize=5, label=label
                 )
-            panel.set_ylabel(literal(f"{('power', 'autocorrelation')[column - 1]} of {name}"))
+            panel.set_ylabel(f"{('power', 'autocorrelation')[column - 1]} of {labels.name(name)}")
             if column == 1 and (curve[name] > 0).all():
                 panel.set_yscale("log")
             if column == 1 and not row and result is not None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ...dynamics.counts import uncountable
 from ...dynamics.problem import Problem
 from ...errors import listing, warn, withheld_warnings
+from ...network.sizes import size_advice
 from ..contract import Batch, Method, Sampler, Tally, Workers
 from ..exact.method import EXACT
 from ..hybrid.method import HYBRID
@@ -16,7 +17,6 @@ from .choice import Choice, choose
 
 _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
 _ADVICE = 'method="auto"'
-_REMEDY = 'Set system_size to the molecules per unit of amount, or to "units".'
 
 
 @dataclass(frozen=True)
@@ -67,18 +67,18 @@ class AutoSampler(Sampler):
 def _warn_unless_counts(
     problem: Problem, suspect: dict[str, float], options: Options, choice: Choice
 ) -> None:
-    declared = problem.system.network.molecules_per_unit
+    declared, remedy = problem.system.network.molecules_per_unit, f"Set {size_advice(problem.system)}."
     if suspect:
         name, count = next(iter(suspect.items()))
         warn(
             f"The amounts of {listing(suspect)} are not molecule counts: at system_size={problem.system_size:g}, "
-            f"'{name}' starts with {count:.6g}. So only the SDDE can run, and its noise may be far off. {_REMEDY}"
+            f"'{name}' starts with {count:.6g}. So only the SDDE can run, and its noise may be far off. {remedy}"
         )
     is_assumed = options.system_size is None and problem.system_size == 1
     if choice.method != "sdde" and is_assumed and not isinstance(declared, str) and declared != 1:
         warn(
             f"Amounts are taken as molecule counts, though the model's unit of amount is {declared:.3g} molecules. "
-            f"{_REMEDY} If they are counts, give system_size=1."
+            f"{remedy} If they are counts, give system_size=1."
         )
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from ...dynamics.counts import initial_molecules
 from ...dynamics.problem import Problem
-from ...errors import ModelError, listing, warn
+from ...errors import ModelError, SimulationError, listing, warn
 from ...network.calculus import differentiating
 from ...network.expression import TIME, ZERO, Expr, total, walk
+from ...network.sizes import size_advice
 from ...network.system import System, for_any_values
 from .time_scales import drift_terms
 from .trial import Trial
@@ -16,6 +17,9 @@ _MANY_MOLECULES = 1e4
 
 
 @for_any_values
+_NO_COUNT = 1e-6
+
+
 def require_reachable_triggers(system: System) -> None:
     moving = {*system.rate_rules, *system.reacting}
     slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
@@ -42,6 +46,16 @@ class FewMolecules:
         if problem.system_size == 1:
             self._look_at_start(below=1)
 
+    def blaming_units(self, error: SimulationError) -> SimulationError:
+        """If they can be the cause, they come first."""
+        most = max(self._initial.values(), default=0)
+        if not 0 < most < _NO_COUNT:
+            return error
+        return SimulationError(
+            f"The amounts are not in molecules: no species starts with more than {most:.3g}. Set "
+            f"{size_advice(self._problem.system)}. As it is, the run fails. {error}"
+        )
+
     def look_at(self, trial: Trial | None) -> None:
         """Without a trial, because even the first is a long wait, the initial state must do."""
         if trial is None:
@@ -61,10 +75,17 @@ class FewMolecules:
         return f"at system_size={self._problem.system_size:g}, '{name}' starts with {self._initial[name]:.3g}"
 
     def _warn(self, few: list[str], evidence: str) -> None:
-        if not self.species:
+        most = max(self._initial.values(), default=0)
+        if not self.species and 0 < most < _NO_COUNT:
+            warn(
+                f"Too few molecules, because the amounts are not in molecules: {evidence}, and none with more than "
+                f"{most:.3g}. The noise then swamps the model, and the run may be slow or fail. Set "
+                f"{size_advice(self._problem.system)}."
+            )
+        elif not self.species:
             warn(
                 f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
-                'molecule counts, set system_size to the molecules per unit of amount, or to "units". If they '
+                f"molecule counts, set {size_advice(self._problem.system)}. If they "
                 'are, use method="auto" or method="exact".'
             )
         self.species += [name for name in few if name not in self.species]

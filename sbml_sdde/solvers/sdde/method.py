@@ -7,6 +7,7 @@ import numpy as np
 
 from ...codegen.values import LANES
 from ...dynamics.problem import Problem
+from ...errors import SimulationError
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ..contract import Batch, Method, Sampler, Tally, Workers
@@ -74,7 +75,10 @@ class SddeSampler(Sampler):
         if plan:
             self._integrator = Integrator(equation, plan.steps)
         else:
-            self._integrator, trial = choose_integrator(equation, show)
+            try:
+                self._integrator, trial = choose_integrator(equation, show)
+            except SimulationError as error:
+                raise few.blaming_units(error) from None
         self.plan: Plan = plan or _plan(self._integrator, trial, few.species)
         equation = self._integrator.equation
         self._problem = problem

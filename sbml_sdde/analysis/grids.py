@@ -1,0 +1,65 @@
+"""A grid of values for a model's symbols and delays, as both kinds of scan take it."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..distributions import Distribution
+from ..errors import ModelError, quietly, warn
+from ..model import Model, network_of, system_of
+
+Point = dict[str, Any]
+
+
+def grid_axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+    """Every value is tried on the model before anything runs."""
+    if not hasattr(grid, "items") or not grid:
+        raise ModelError(
+            'The grid must map ids to lists of values, such as {"k": [1, 2, 4]}. It follows the model.'
+        )
+    axes = {}
+    for name, values in grid.items():
+        if np.ndim(values) != 1 or not len(values):
+            raise ModelError(f"The values of '{name}' must be a list of one or more, not {values!r}.")
+        axes[name] = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
+        with quietly():
+            for value in axes[name]:
+                at_point(model, {name: value})
+        if len(set(axes[name])) < len(axes[name]):
+            raise ModelError(f"The values of '{name}' repeat. Give each once.")
+        if name.strip("[]") in system_of(model).random:
+            warn(
+                f"The scan gives every path the same '{name}', in place of its random draw. To keep the variation, "
+                "write the draw in terms of another parameter, and scan that."
+            )
+    return axes
+
+
+def at_point(model: Model, point: Point) -> Model:
+    delays = {name: value for name, value in point.items() if name in model.reactions}
+    for reaction, delay in delays.items():
+        channel = next(one for one in network_of(model).channels if one.reaction == reaction)
+        if channel.delay is None:
+            raise ModelError(
+                f"Reaction '{reaction}' has no delay to scan. Give it one first, with `with_delay`."
+            )
+        if channel.dwell:
+            model = model.with_dwell(reaction, delay)
+        else:
+            model = model.with_delay(reaction, delay, consuming=channel.consuming)
+    values = {name: value for name, value in point.items() if name not in delays}
+    return model.with_values(values) if values else model
+
+
+def grid_points(axes: Mapping[str, list[Any]]) -> list[Point]:
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def describe(point: Point) -> str:
+    return ", ".join(f"{name}={value}" for name, value in point.items())
+
+
+def coordinates(values: list[Any]) -> list[Any]:
+    return list(map(str, values)) if any(isinstance(one, str | Distribution) for one in values) else values

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint conformance benchmark figures clean
+.PHONY: demo test lint docs conformance benchmark figures clean
 
 demo: .venv/.runtime
 	mkdir -p demo
@@ -16,6 +16,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build
+
 conformance: .venv/.conformance
 	$(BIN)/python conformance/run.py
 
@@ -27,7 +30,7 @@ figures: .venv/.runtime
 	$(BIN)/python benchmarks/three_methods.py docs
 
 clean:
-	rm -rf .venv build dist demo *.egg-info
+	rm -rf .venv build dist demo site *.egg-info
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.12")'

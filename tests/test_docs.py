@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import shutil
 from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -38,9 +39,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "tutorial"))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
+    ids=lambda page: page.name,
 )
-def test_python_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:The initial amount of 'species_0'")
+def test_python_examples_run(page, tmp_path, monkeypatch, request):
+    for name in re.findall(r'"(BIOMD\d+\.xml)"', page.read_text("utf-8")):
+        shutil.copy(request.getfixturevalue("data") / "biomodels" / "plain" / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
     try:
@@ -91,3 +101,9 @@ def test_no_modules_import_each_other_in_a_circle():
                 imports[name] |= {module, *(f"{module}.{one.name}" for one in node.names)} & files.keys()
     assert "sbml_sdde.solvers.sdde.step" in imports["sbml_sdde.solvers.sdde.scheme"]
     TopologicalSorter(imports).prepare()
+
+
+def test_the_reference_has_every_public_name():
+    assert sorted(re.findall(r"::: sbml_sdde\.(\w+)", (ROOT / "docs" / "api.md").read_text())) == sorted(
+        sd.__all__
+    )

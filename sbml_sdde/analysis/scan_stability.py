@@ -109,5 +109,5 @@ def _state_and_root(
     state = next((one for one in map(equations.polished, near) if one is not None), None)
     if state is None:
         state = steady_state(model, equations, history, guess)
-    roots = rightmost_roots(Response(equations, state), 1)
+    roots = rightmost_roots(Response(equations, state), only_first=True)
     return state, roots[0] if len(roots) else complex(-math.inf)

@@ -49,7 +49,8 @@ def time_course(
     overlay: Overlay | None,
     ax: Axes | None,
     *,
-    by_quantiles: bool = False,
+    by_quantiles: bool,
+    wanted: int,
 ) -> Figure:
     """One panel per variable, since their scales often differ; or all of them in `ax`."""
     panels = (
@@ -91,7 +92,7 @@ def time_course(
         return figure
 
     paths = record.options["paths"]
-    part = f", {len(rows)} of {len(record.variables)} variables" if len(rows) < len(record.variables) else ""
+    part = f", {len(rows)} of {wanted} variables" if len(rows) < wanted else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
     what = _kept_paths(record) if by_quantiles and paths > 1 else what
     figure.suptitle(labels.title(what + part), x=0.02, ha="left")

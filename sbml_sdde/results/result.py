@@ -154,11 +154,18 @@ class Result:
         if missing := [name for name in names if overlay is not None and name not in overlay]:
             raise ModelError(f"The overlay has no '{missing[0]}'. Run it with the same `select`.")
         other = None if overlay is None else Overlay(overlay._record, [*map(overlay._row, names)])
+        wanted = len(rows)
         rows = rows[:MOST_PANELS] if select is None and ax is None else rows
         if by_quantiles := require_choice("band", band, ["sd", "quantiles"]) == "quantiles":
             self._kept("A band of quantiles")
         return time_course(
-            self._record, rows, require_count("samples", samples, 0), other, ax, by_quantiles=by_quantiles
+            self._record,
+            rows,
+            require_count("samples", samples, 0),
+            other,
+            ax,
+            by_quantiles=by_quantiles,
+            wanted=wanted,
         )
 
     def histogram(

@@ -74,7 +74,7 @@ def test_annotate_in_place_then_derive(run, tmp_path):
     )
     assert 'history="constant" systemSize="200.0"' in (tmp_path / "m.xml").read_text()
     assert "dB = (A(t - tau)) dt" in run("derive m.xml")[1]
-    assert r"A(t - \tau)" in run("derive m.xml --latex --form sqrt")[1]
+    assert r"a_{1}(t - \tau)" in run("derive m.xml --latex --form sqrt")[1]
 
 
 def test_examples(run):

@@ -7,7 +7,7 @@ from scipy import special
 
 from ...network.numeric import Floats
 
-_FEWEST_MEMBERS, _MOST_ROUNDS, _STRONG_EVIDENCE = 3, 300, 10
+_FEWEST_MEMBERS, _MOST_ROUNDS, _LARGE_SAMPLE = 3, 300, 200
 
 
 class Mixture(NamedTuple):
@@ -35,10 +35,10 @@ def fit_normals(values: Floats, narrowest: float) -> Mixture:
     two = _two_normals(values, narrowest)
     # Ashman's D above 2 means two modes. Without that, every skewed sample would be split.
     distinct = two and np.ptp(two.means) > 2 * np.sqrt(np.mean(two.sds**2))
-    # A few points in one tail of a small sample pass that by chance.
-    needed = _STRONG_EVIDENCE + (0 if distinct else len(values) / 2)
-    if two and not _has_a_gap(values, two):
-        needed = max(needed, len(values) / 2 + _STRONG_EVIDENCE)
+    needed = 0 if distinct else len(values) / 2
+    # In a small sample, a few values in one tail pass that by chance.
+    if two and len(values) < _LARGE_SAMPLE and not _has_a_gap(values, two):
+        return one
     return two if two and criterion(one) - criterion(two) > needed else one
 
 
@@ -48,7 +48,7 @@ def _has_a_gap(values: Floats, mixture: Mixture) -> bool:
     half = (high - low) / 8
     counts = (np.abs(values[:, None] - np.linspace(low, high, 9)) <= half).sum(axis=0)
     peak, dip = counts[[0, -1]].min(), counts[1:-1].min()
-    return bool(peak - dip > 2 * np.sqrt(peak + dip))
+    return bool(peak - dip > 2.3 * np.sqrt(peak + dip))
 
 
 def _from_memberships(values: Floats, memberships: Floats, narrowest: float) -> Mixture:

@@ -11,10 +11,10 @@ from .stages import Complexes
 MOST_ROOTS = 20
 _LARGEST_MATRIX, _NODES = 700, (6, 48)
 _SCAN_WORK, _SCAN_POINTS = 3e8, (100, 40_000)
-_NEWTON_STEPS, _PATIENCE, _FEWEST_SEEDS = 60, 6, 4
+_NEWTON_STEPS, _PATIENCE = 60, 6
 
 
-def rightmost_roots(response: Response, most: int = MOST_ROOTS) -> Complexes:
+def rightmost_roots(response: Response, *, only_first: bool = False) -> Complexes:
     """By falling real part, without the zeros that conservation laws bring."""
     estimates = np.linalg.eigvals(_generator(response)).astype(complex)
     estimates = estimates[np.abs(estimates).argsort()[len(response.equations.conserved) :]]
@@ -23,17 +23,18 @@ def rightmost_roots(response: Response, most: int = MOST_ROOTS) -> Complexes:
         upper = estimates[estimates.imag >= 0]
         with np.errstate(all="ignore"):
             seeds = [
-                upper[np.argsort(-upper.real)[: 2 * max(most, _FEWEST_SEEDS)]],
-                _dips(response)[: 3 * max(most, _FEWEST_SEEDS)],
+                upper[np.argsort(-upper.real)[: 2 * MOST_ROOTS]],
+                _dips(response),
                 _beyond_poles(response),
             ]
-            roots = _distinct(_refined(response, np.concatenate(seeds), most == 1))
+            roots = _distinct(_refined(response, np.concatenate(seeds), only_first))
         roots = np.concatenate([roots, roots[roots.imag > 0].conj()])
     else:
         roots = estimates
     if _is_singular(response.matrix(np.zeros(1, complex))[0]):
         roots = np.append(roots[np.abs(roots) > 1e-14 * response.fastest], 0)
     roots = roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
+    most = 1 if only_first else MOST_ROOTS
     splits_a_pair = len(roots) > most and roots[most].imag < 0
     return np.asarray(roots[: most + splits_a_pair])
 
@@ -143,11 +144,11 @@ def _newton_steps(response: Response, rates: Complexes) -> Complexes:
     return steps
 
 
-def _refined(response: Response, rates: Complexes, only_rightmost: bool) -> Complexes:
+def _refined(response: Response, rates: Complexes, only_first: bool) -> Complexes:
     """Those from which Newton's method converges."""
     found: list[complex] = []
     for step in range(_NEWTON_STEPS):
-        if only_rightmost and found and step >= _PATIENCE:
+        if only_first and found and step >= _PATIENCE:
             rates = rates[rates.real > max(root.real for root in found)]
         if not len(rates):
             break

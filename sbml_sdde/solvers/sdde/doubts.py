@@ -16,10 +16,11 @@ FEW_MOLECULES = 10
 _MANY_MOLECULES = 1e4
 
 
-@for_any_values
 _NO_COUNT = 1e-6
+"""No species of a model that counts molecules starts below this."""
 
 
+@for_any_values
 def require_reachable_triggers(system: System) -> None:
     moving = {*system.rate_rules, *system.reacting}
     slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)

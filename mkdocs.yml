@@ -1,0 +1,60 @@
+site_name: sbml-sdde
+site_description: Stochastic simulation of SBML models whose reactions take time
+strict: true
+use_directory_urls: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
+extra_css: [site.css]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: { noclasses: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            members_order: source
+            filters: ["!^_"]
+            heading_level: 3
+            extensions: [docs/docstrings.py]
+exclude_docs: |
+  docstrings.py
+  __pycache__/
+nav:
+  - Start here: index.md
+  - From a BioModel to a paper: tutorial.md
+  - How to:
+      - Load, simulate and plot: usage.md
+      - Count molecules: counts.md
+      - Choose a method: choosing.md
+      - Model an experiment: experiments.md
+      - Check a result: validation.md
+      - Find stability and rhythms: stability.md
+      - Scan values, and use a cluster: scaling.md
+      - Write the equations: equations.md
+      - Bring a StochPy model: stochpy.md
+      - Work in Tellurium: tellurium.md
+  - Reference:
+      - Python interface: api.md
+      - Delays in a file: annotation.md
+      - SBML support: sbml.md
+      - Result files: formats.md
+  - Background:
+      - The method: method.md
+      - Accuracy and speed: figures.md
+      - The paper's figures: paper.md
+      - Conformance: conformance.md
+      - Development: development.md

@@ -60,4 +60,9 @@ def main() -> bool:
     table.ratio(
         f"First call with a table of 20,000 rows ({duration(long)}) against one of 10", long / short, most=1.3
     )
+    hes1, grid = sd.example("hes1"), {"tau": np.linspace(5, 40, 10), "h": np.linspace(2, 9, 10)}
+    calls = partial(sd.scan_stability, hes1, grid, progress=False), partial(sd.linearize, hes1)
+    scan, alone = np.min([[timed(call)[0] for call in calls] for _ in range(ROUNDS)], axis=0)
+    what = f"Hes1: a point of `scan_stability`, where `linearize` takes {duration(alone)}"
+    table.add(what, duration(scan / 100), "at most 20 ms", scan / 100 <= 0.02)
     return table.missed

@@ -59,7 +59,7 @@ def analyse():
 
 def open_the_samples():
     for path in SAMPLES.glob("*.xml"):
-        assert "sdde:" in sd.load(path).sbml
+        assert ("_sdde_table" if path.stem.startswith("experiment") else "sdde:") in sd.load(path).sbml
     for path in SAMPLES.glob("result_*"):
         stored = pd.read_csv(path.with_suffix(".csv"), comment="#").filter(like="-mean")
         np.testing.assert_allclose(sd.load_result(path).mean, stored)

@@ -1,5 +1,7 @@
 """What `print(model)` shows, the sizes that it advises, and the names and units in pictures."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -120,3 +122,7 @@ def test_small_samples_are_split_only_if_they_have_two_modes():
     for draw in (generator.normal, generator.uniform, generator.exponential):
         assert splits(lambda draw=draw: draw(size=30)) <= 0.02
     assert splits(lambda: generator.normal(size=30) + 12 * (np.arange(30) % 2)) > 0.9
+
+
+def test_the_sample_with_a_volume_opens():
+    assert size_of(Path(__file__).parent / "samples" / "size_v2.xml", None) == pytest.approx(2e-21 * AVOGADRO)

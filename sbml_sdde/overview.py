@@ -33,7 +33,9 @@ class Overview:
         network = self._network = system.network
         self._system, self._glossary = system, glossary(sbml, network.id)
         reactions, rules = summary.describe(sbml)
+        rules += summary.functions(sbml)
         self._size, self._remarks = self._counting()
+        self._glossary = self._glossary.at_size(1 if math.isnan(self._size) else self._size)
         self._heading = f"{counts(system)}; {network.history} history"
         if unit := self._glossary.units.get("time"):
             self._heading += f"; time in {unit}"
@@ -49,7 +51,7 @@ class Overview:
                 ["id", "name", "equation", "delay", "rate"],
                 *([one, self._name(one), equation, delay, rate] for one, equation, rate, delay in reactions),
             ],
-            "Rules and events": [["what", "formula"], *rules],
+            "Rules, events and functions": [["what", "formula"], *rules],
         }
         self._tables = {title: _without_empty_columns(rows) for title, rows in tables.items() if rows[1:]}
 

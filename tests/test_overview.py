@@ -126,3 +126,18 @@ def test_small_samples_are_split_only_if_they_have_two_modes():
 
 def test_the_sample_with_a_volume_opens():
     assert size_of(Path(__file__).parent / "samples" / "size_v2.xml", None) == pytest.approx(2e-21 * AVOGADRO)
+
+
+def test_a_size_overrides_the_unit_that_the_file_declares():
+    hes1 = sd.example("hes1")
+    assert "3 nM" in str(hes1.with_options(system_size="nM in 2 pL"))
+    assert sd.simulate(hes1, 0, 1, 2, paths=2, system_size=100).plot().axes[0].get_ylabel() == "M"
+    pyplot.close("all")
+    with pytest.raises(sd.ModelError, match="nM in 2 pL"):
+        size_of(hes1, "units in 2 pL")
+
+
+def test_a_printed_model_defines_its_functions():
+    assert "hill(x) x / (1 + x)" in " ".join(
+        str(sd.load("function hill(x) x / (1 + x) end; X' = hill(X); X = 1")).split()
+    )

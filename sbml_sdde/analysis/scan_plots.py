@@ -80,10 +80,14 @@ def _stability(grid: xarray.Dataset, axes: list[str], labels: Labels) -> Figure:
     figure, rate = new_figure(11, 4.2), "growth rate (stable below zero)"
     left, right = figure.subplots(1, 2)
     verdict = "stable" if (growth < 0).all() else "unstable" if (growth > 0).all() else ""
-    figure.suptitle(labels.title(f"{verdict} throughout" if verdict else "stability"), x=0.02, ha="left")
+    figure.suptitle(
+        labels.title(f"{verdict} throughout" if verdict else "stability, and its boundary in black"),
+        x=0.02,
+        ha="left",
+    )
     if len(axes) == 1:
         _line(left, grid[axes[0]], growth.values, rate, labels)
-        _line(right, grid[axes[0]], period.values, "period", labels)
+        _line(right, grid[axes[0]], period.values, labels.duration("period"), labels)
         left.axhline(0, color="0.6", linewidth=0.8)
         places, values = np.asarray(left.lines[0].get_xdata(), float), growth.values
         for index in np.flatnonzero(np.diff(values < 0) & np.isfinite(np.diff(values))):
@@ -94,7 +98,9 @@ def _stability(grid: xarray.Dataset, axes: list[str], labels: Labels) -> Figure:
     low, high = min(float(growth.min()), 0), max(float(growth.max()), 0)
     colors = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
     centres = _heat_map(left, growth.T, rate, labels, cmap="RdBu_r", norm=colors)
-    _heat_map(right, period.T, "period", labels)
+    _heat_map(
+        right, period.T, labels.duration("period") + ", if it swings" * bool(period.isnull().any()), labels
+    )
     if growth.min() < 0 < growth.max():
         for panel in (left, right):
             panel.contour(*centres, growth.T.values, [0], colors="k", linewidths=1.8)

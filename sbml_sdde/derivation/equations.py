@@ -14,6 +14,7 @@ from ..model import Model, load, system_of
 from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
+from ..network.sizes import molecules_per_unit
 from ..sbml.glossary import glossary
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
@@ -109,9 +110,15 @@ class Equations:
                 page.define(ends[change.channel](self.time), rate)
                 rate = ends[change.channel](self.time)
             rows[change] = row._replace(rate=rate)
-        lines = page.lines(
-            self._by_variable(self._drift(rows).xreplace(ones), self._diffusion(rows).xreplace(ones))
-        )
+        diffusion = self._diffusion(rows).xreplace(ones)
+        if (size := self._size()) != 1:
+            strength, count = (
+                sympy.Symbol(page.function(one).name) for one in (r"\varepsilon", r"\Omega_{\mathrm{sys}}")
+            )
+            page.define(strength, 1 / sympy.sqrt(count))
+            page.define(count, sympy.Float(size))
+            diffusion *= strength
+        lines = page.lines(self._by_variable(self._drift(rows).xreplace(ones), diffusion))
         if breakable:
             return "{\\allowdisplaybreaks\n\\begin{align*}\n" + lines + "\n\\end{align*}}"
         return "\\begin{aligned}\n" + lines + "\n\\end{aligned}"
@@ -142,6 +149,10 @@ class Equations:
         for index, (change, row) in enumerate(self._rows.items(), 1):
             moved = ", ".join(f"{name} {_signed(self._sympy(amount))}" for name, amount in change.change)
             table.append((str(index), row.reaction, row.stage, moved, printing.plain(row.rate)))
+        size = self._size()
+        scaled = [f"  Divide each noise term by sqrt({size:.6g}), for the molecules in a unit of amount."] * (
+            size != 1
+        )
         processes = len({increment.func for increment in self.increments})
         lines = ["State changes", *display.text_table(table), ""]
         lines.append(f"SDDE ({self.noise} noise, {self.form} form, Wiener processes: {processes})")
@@ -149,12 +160,16 @@ class Equations:
             lines
             + printing.text_equations(self._by_variable(self.drift, self.diffusion), self.time)
             + self._remarks
+            + scaled
         )
 
     __repr__ = __str__
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
+
+    def _size(self) -> float:
+        return molecules_per_unit(self._system, None)
 
     def _row(self, change: StateChange) -> ChangeRow:
         channel = self._channels[change.channel]

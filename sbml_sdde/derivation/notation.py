@@ -139,7 +139,7 @@ def _as_mathematics(name: str) -> str:
 
 def _indexed(text: str, number: int) -> str:
     has_index = "_{" in text and text.endswith("}")
-    return f"{text[:-1]},{number}}}" if has_index else f"{text}_{{{number}}}"
+    return f"{text[:-1]}({number})}}" if has_index else f"{text}_{{({number})}}"
 
 
 def _as_is(name: str) -> str:

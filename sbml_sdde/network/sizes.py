@@ -48,8 +48,13 @@ def molecules_per_unit(system: System, option: float | str | None) -> float:
     if cell and cell.molar:
         return cell.molar * AVOGADRO * cell.litres / volume
     litres = network.litres_per_unit.get(compartment)
-    if isinstance(declared, str) or (cell and not litres):
-        reason = declared if isinstance(declared, str) else "the model does not declare units of volume"
+    if isinstance(declared, str) or (cell and (not litres or declared == 1)):
+        reason = (
+            "the model declares its amounts as molecules"
+            if litres
+            else "the model declares no units of volume"
+        )
+        reason = declared if isinstance(declared, str) else reason
         raise ModelError(
             f'system_size="{size}" cannot be used: {reason}. Give the molecules per unit as a number, or name the '
             'unit of concentration, as in "nM in 2 pL".'

@@ -20,7 +20,7 @@ class Labels:
 
     @classmethod
     def of(cls, record: Record) -> "Labels":
-        return cls(glossary(record.sbml, record.model_id))
+        return cls(glossary(record.sbml, record.model_id).at_size(record.options.get("system_size", 1)))
 
     def title(self, subject: str) -> str:
         model = self._glossary.title
@@ -37,6 +37,9 @@ class Labels:
             for one in f"{factor} {unit}".split()
         )
         return self.name(symbol) + f" ({literal(unit)})" * bool(unit)
+
+    def duration(self, what: str) -> str:
+        return what + self.quantity("time").removeprefix(self.name("time"))
 
     def scaled(self, axis: Axis, symbol: str, values: Floats) -> str:
         """The same, with the power of ten that it takes out of the axis's numbers."""

@@ -12,6 +12,7 @@ from .units import written
 _LONGEST = 60
 _UNTITLED = ("__main", "")
 _MOLAR = re.compile(r"([munpfa]?)mol/([munpfa]?)L")
+_STATED_UNIT = re.compile(r"""systemSize=["']?\s*(\w?M) +in """)
 _PREFIXES = ["", "m", "u", "n", "p", "f", "a"]
 
 
@@ -21,6 +22,11 @@ class Glossary(NamedTuple):
     """Those that differ from the id."""
     units: Mapping[str, str]
     """By symbol, as in results, and for "time"."""
+
+    def at_size(self, system_size: float) -> "Glossary":
+        """Amounts that need a size are not in molecules, whatever the file says."""
+        wrong = [key for key, unit in self.units.items() if system_size != 1 and unit.startswith("molecules")]
+        return self._replace(units={**self.units, **dict.fromkeys(wrong, "")})
 
     def name(self, symbol: str) -> str:
         """The id, unless it has a name; with the id, if another has that name too."""
@@ -63,6 +69,9 @@ def glossary(sbml: str, model_id: str) -> Glossary:
     names = {key: name for key, one in named if (name := _tidy(one.getName())) not in ("", one.getId())}
     units = {key: written(model, one.getUnits()) for key, one in named if hasattr(one, "getValue")}
     units |= _units_of_amounts(model) | {"time": written(model, _default(model, "time"))}
+    if stated := _STATED_UNIT.search(sbml):  # It overrides what the file declares.
+        for one in model.getListOfSpecies():
+            units |= {one.getId(): "", f"[{one.getId()}]": stated[1]}
     title = _tidy(model.getName())
     return Glossary(fallback if title in _UNTITLED else title, names, units)
 

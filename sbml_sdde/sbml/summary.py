@@ -8,6 +8,7 @@ import libsbml
 from .annotation import DelayNote, read_annotations
 from .bioscrape import read_completions
 from .document import read_document
+from .tables import SUFFIX
 from .xml import parse
 
 _LONGEST = 160
@@ -33,6 +34,16 @@ def describe(text: str) -> tuple[list[list[str]], list[list[str]]]:
         changes = (f"{one.getVariable()} = {_formula(one)}" for one in event.getListOfEventAssignments())
         rules.append([f"when {_formula(event.getTrigger())}", ", ".join(changes)])
     return reactions, rules
+
+
+def functions(text: str) -> list[list[str]]:
+    """Each call, with its formula."""
+    document, rows = read_document(text), []
+    for one in document.getModel().getListOfFunctionDefinitions():
+        if one.getBody() is not None and not one.getId().endswith(SUFFIX):
+            arguments = ", ".join(one.getArgument(index).getName() for index in range(one.getNumArguments()))
+            rows.append([f"{one.getId()}({arguments})", _shortened(libsbml.formulaToL3String(one.getBody()))])
+    return rows
 
 
 def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
@@ -64,5 +75,8 @@ def _lags(law: Any) -> list[str]:
 
 
 def _formula(holder: Any) -> str:
-    formula = libsbml.formulaToL3String(holder.getMath()) if holder and holder.isSetMath() else ""
+    return _shortened(libsbml.formulaToL3String(holder.getMath())) if holder and holder.isSetMath() else ""
+
+
+def _shortened(formula: str) -> str:
     return formula if len(formula) <= _LONGEST else f"{formula[:_LONGEST]}…"

@@ -51,3 +51,10 @@ def test_the_examples_and_biomodels_fit_the_page(data, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "all.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, timeout=60).stdout
     assert b"Overfull" not in log
+
+
+def test_a_stated_size_weakens_the_noise():
+    equations = sd.derive(sd.load("species X = 1; J: => X; 5").with_options(system_size=400))
+    assert r"\varepsilon" in equations.latex().splitlines()[1]
+    assert r"\Omega_{\mathrm{sys}} = 400" in equations.latex()
+    assert "sqrt(400)" in str(equations)

@@ -66,10 +66,10 @@ def _add_spread(result: Result, names: Sequence[str], *, as_bands: bool) -> None
     figure = tellurium.getPlottingEngine().fig
     tags = list(figure.tagged_data)
     for name, line in zip(names, figure.xy_datasets[-len(names) :], strict=True):
-        mean = result.mean[name].values
-        low, high = Labels.of(record_of(result)).band(name, mean, result.sd[name].values)
+        mean, spread = result.mean[name].values, result.sd[name].values
+        low, high = Labels.of(record_of(result)).band(name, mean, spread)
         if as_bands:
             color = line["color"] = f"C{tags.index(line['tag']) % 10}"
             figure.addXYDataset(line["x"], low, y2=high, mode="fillBetween", color=color, alpha=0.25)
         else:
-            line["error_y_pos"], line["error_y_neg"] = high - mean, mean - low
+            line["error_y_pos"], line["error_y_neg"] = spread, np.where(low > mean - spread, mean, spread)

@@ -163,7 +163,7 @@ def test_awkward_ids_stay_symbols_in_text_and_latex():
     for line in eq.latex().splitlines()[1:-1]:
         assert (
             mathtext.MathTextParser("path")
-            .parse(f"${line.replace('&', '').removesuffix(chr(92) * 2)}$")
+            .parse(f"${line.replace('&', '').removesuffix('[2ex]').removesuffix(chr(92) * 2)}$")
             .width
             > 0
         )

@@ -166,7 +166,7 @@ def test_names_stay_text_in_plots():
     figure.canvas.draw()
     assert figure.get_suptitle().startswith(r"\$\bad < 5\$")
     legend = result.plot(ax=pyplot.subplots()[1]).axes[0].get_legend()
-    assert [label.get_text().strip() for label in legend.get_texts()] == ["_A", "B"]
+    assert [label.get_text().strip() for label in legend.get_texts()] == ["_A (molecules)", "B (molecules)"]
 
 
 @pytest.mark.parametrize("time", [0, 1.5, None])

@@ -319,7 +319,7 @@ class Model:
         return f"<Model {self.id!a}: {overview.counts(self._system)}>"
 
     def __str__(self) -> str:
-        return overview.Overview(self._system, self.sbml).text()
+        return overview.Overview(self._system, self.sbml).text().encode("ascii", "backslashreplace").decode()
 
     def _repr_html_(self) -> str:
         return overview.Overview(self._system, self.sbml).html()

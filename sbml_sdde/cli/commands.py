@@ -8,6 +8,8 @@ from typing import Any
 
 from ..catalogue import EXAMPLES, example_text
 from ..errors import ModelError
+from ..model import system_of
+from ..overview import Overview
 from .arguments import executor_of, given, grid_of, history_of, listed, model_of, number, numbers, run_options
 
 _SAMPLE_PATHS = 3
@@ -15,7 +17,7 @@ _SAMPLE_PATHS = 3
 
 def info(arguments: Namespace) -> None:
     model = model_of(arguments).with_options(system_size=arguments.system_size)
-    _print_document(f"{model}\n")
+    _print_document(Overview(system_of(model), model.sbml).text() + "\n")
 
 
 def run(arguments: Namespace) -> None:

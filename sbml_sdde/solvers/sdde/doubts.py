@@ -49,12 +49,16 @@ class FewMolecules:
 
     def blaming_units(self, error: SimulationError) -> SimulationError:
         """If they can be the cause, they come first."""
-        most = max(self._initial.values(), default=0)
-        if not 0 < most < _NO_COUNT:
+        if not (cause := self._wrong_units()):
             return error
         return SimulationError(
-            f"The amounts are not in molecules: no species starts with more than {most:.3g}. Set "
-            f"{size_advice(self._problem.system)}. As it is, the run fails. {error}"
+            f"{cause}Set {size_advice(self._problem.system)}. As it is, the run fails. {error}"
+        )
+
+    def _wrong_units(self) -> str:
+        most = max(self._initial.values(), default=0)
+        return f"The amounts are not in molecules: no species starts with more than {most:.3g}. " * (
+            0 < most < _NO_COUNT
         )
 
     def look_at(self, trial: Trial | None) -> None:
@@ -76,15 +80,9 @@ class FewMolecules:
         return f"at system_size={self._problem.system_size:g}, '{name}' starts with {self._initial[name]:.3g}"
 
     def _warn(self, few: list[str], evidence: str) -> None:
-        most = max(self._initial.values(), default=0)
-        if not self.species and 0 < most < _NO_COUNT:
+        if not self.species:
             warn(
-                f"Too few molecules, because the amounts are not in molecules: {evidence}, and none with more than "
-                f"{most:.3g}. The noise then swamps the model, and the run may be slow or fail. Set "
-                f"{size_advice(self._problem.system)}."
-            )
-        elif not self.species:
-            warn(
+                f"{self._wrong_units()}"
                 f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
                 f"molecule counts, set {size_advice(self._problem.system)}. If they "
                 'are, use method="auto" or method="exact".'

@@ -11,7 +11,7 @@ from .stages import Complexes
 MOST_ROOTS = 20
 _LARGEST_MATRIX, _NODES = 700, (6, 48)
 _SCAN_WORK, _SCAN_POINTS = 3e8, (100, 40_000)
-_NEWTON_STEPS, _PATIENCE = 60, 6
+_NEWTON_STEPS, _PATIENCE, _FEW_NUMBERS = 60, 6, 10_000
 
 
 def rightmost_roots(response: Response, *, only_first: bool = False) -> Complexes:
@@ -103,7 +103,8 @@ def _delay_line(delay: DelayDistribution, nodes: int, hazard: float = 0) -> tupl
     reach = float(delay.quantile(0.9999))
     fit = np.linalg.inv(chebyshev.chebvander(points := chebyshev.chebpts2(nodes + 1), nodes))
     slopes = -2 / reach * chebyshev.chebvander(points[1:], nodes - 1) @ chebyshev.chebder(fit)
-    ages = delay.quantile((np.arange(2000) + 0.5) / 2000)
+    count = 1 if isinstance(delay, Fixed) else 2000
+    ages = delay.quantile((np.arange(count) + 0.5) / count)
     return slopes, np.exp(-hazard * ages) @ chebyshev.chebvander(2 * ages / reach - 1, nodes) @ fit / len(
         ages
     )
@@ -135,8 +136,13 @@ def _beyond_poles(response: Response) -> Complexes:
 def _newton_steps(response: Response, rates: Complexes) -> Complexes:
     """The determinant over its derivative."""
     shift = 1e-6 * np.minimum(1 / max(response.lags), np.abs(rates) + 1e-3 * response.fastest)
-    matrices = response.matrix(rates)
-    slopes = (response.matrix(rates + shift) - response.matrix(rates - shift)) / (2 * shift[:, None, None])
+    around = [rates, rates + shift, rates - shift]
+    # For a few rates, a call costs more than its numbers.
+    is_few = len(rates) * response.size**2 < _FEW_NUMBERS
+    matrices, above, below = (
+        np.split(response.matrix(np.concatenate(around)), 3) if is_few else map(response.matrix, around)
+    )
+    slopes = (above - below) / (2 * shift[:, None, None])
     usable = np.asarray(np.isfinite(matrices + slopes).all(axis=(1, 2)))
     steps = np.where(usable, 0j, np.nan)
     usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0

@@ -1,6 +1,7 @@
 """A model's SDDE as SymPy objects."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from .. import display
-from ..errors import ModelError, require_choice
+from ..errors import ModelError, require_choice, withheld_warnings
 from ..model import Model, load, system_of
 from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
@@ -169,7 +170,10 @@ class Equations:
         return f"$${self.latex()}$$"
 
     def _size(self) -> float:
-        return molecules_per_unit(self._system, None)
+        """The equations hold in the model's own units even if its stated size cannot be worked out."""
+        with suppress(ModelError), withheld_warnings():
+            return molecules_per_unit(self._system, None)
+        return 1
 
     def _row(self, change: StateChange) -> ChangeRow:
         channel = self._channels[change.channel]

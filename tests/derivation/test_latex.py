@@ -58,3 +58,9 @@ def test_a_stated_size_weakens_the_noise():
     assert r"\varepsilon" in equations.latex().splitlines()[1]
     assert r"\Omega_{\mathrm{sys}} = 400" in equations.latex()
     assert "sqrt(400)" in str(equations)
+
+
+def test_a_stated_size_that_cannot_be_worked_out_does_not_stop_the_equations():
+    model = sd.load("species X = 1; J: => X; 5")
+    equations, plain = sd.derive(model.with_options(system_size="units")), sd.derive(model)
+    assert (str(equations), equations.latex()) == (str(plain), plain.latex())

@@ -136,7 +136,7 @@ def sdde(
 
     `selections` are Tellurium's. It takes `start`, `end`, `points` and `options`, and raises, as `sd.simulate`.
 
-    >>> r.sdde(times=[1, 2, 10], paths=100).mean.index.tolist()
+    >>> r.sdde(times=[1, 2, 10], paths=100, seed=1).mean.index.tolist()
     [1.0, 2.0, 10.0]
     """
     return _ensemble("sdde", sd.simulate, runner, start, end, points, selections, options)
@@ -152,7 +152,7 @@ def dssa(
 ) -> sd.Result:
     """Returns a `Result` by exact simulation, and otherwise acts and raises as `sdde`. `method` may be StochPy's.
 
-    >>> r.dssa(0, 2, 3, paths=10).options["method"]
+    >>> r.dssa(0, 2, 3, paths=10, seed=1).options["method"]
     'exact'
     """
     return _ensemble(

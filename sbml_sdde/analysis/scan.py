@@ -62,7 +62,7 @@ def scan(
     Raises `ModelError` for a wrong grid or option, and that or
     `SimulationError` if every point fails.
 
-    >>> sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100)["mean"].shape
+    >>> sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100, seed=1)["mean"].shape
     (3, 2, 101)
     """
     model = load(model)

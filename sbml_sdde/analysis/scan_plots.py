@@ -27,7 +27,7 @@ def plot_scan(
     From `scan_stability`: the growth rate and the period, with the boundary of stability.
     Raises `ModelError` for more ids, or for a variable or time that was not reported.
 
-    >>> figure = sd.plot_scan(sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100), "X")
+    >>> figure = sd.plot_scan(sd.scan(sd.example("feedback_loop"), {"tau5": [1, 2, 4]}, paths=100, seed=1), "X")
     """
     is_stability = isinstance(grid, xarray.Dataset) and "growth" in grid.data_vars
     if not (

@@ -1,4 +1,4 @@
-"""Runs the SBML Test Suite and BioModels in $SBML_SDDE_DATA, and prints the tables of docs/conformance.md.
+"""Runs the SBML Test Suite, BioModels and PEtab in $SBML_SDDE_DATA, and prints the tables of docs/conformance.md.
 
 Exits 1 without data, if a model gives a wrong answer, or if a pinned one is missing or does worse than its pin.
 """
@@ -13,6 +13,7 @@ from itertools import product
 from pathlib import Path
 
 import biomodels
+import petab_cases
 import stochastic
 import suite
 from verdicts import Verdict
@@ -24,7 +25,7 @@ KINDS = ("pass", "refused", "explained", "wrong")
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pin", action="store_true", help="add the models that pass now to passing/")
-    parser.add_argument("--only", choices=["suite", "stochastic", "biomodels"])
+    parser.add_argument("--only", choices=["suite", "stochastic", "biomodels", "petab"])
     arguments = parser.parse_args()
     if not os.environ.get("SBML_SDDE_DATA"):
         print("FAILED: SBML_SDDE_DATA is not set. docs/conformance.md says where to get the data.")
@@ -58,6 +59,18 @@ def main() -> int:
             for method in biomodels.TOLERANCES:
                 results[f"biomodels-{method}"] = {name: both[method] for name, both in verdicts.items()}
                 rows[f"BioModels, `{method}`"] = [both[method] for both in verdicts.values()]
+        if arguments.only in (None, "petab"):
+            for name, title, found, judge in (
+                ("petab-suite", "PEtab test suite", petab_cases.cases(data), petab_cases.judge_case),
+                (
+                    "petab-problems",
+                    "PEtab benchmark problems",
+                    petab_cases.problems(data),
+                    petab_cases.judge_problem,
+                ),
+            ):
+                results[name] = dict(zip(found, pool.map(judge, found.values()), strict=True))
+                rows[title] = list(results[name].values())
 
     print(f"| Models | Run | {' | '.join(kind.title() for kind in KINDS)} |\n|---|---|---|---|---|---|")
     for title, row in rows.items():

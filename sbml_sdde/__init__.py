@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from .analysis.scan_plots import plot_scan
     from .analysis.scan_stability import scan_stability
     from .derivation.equations import Equations, derive
+    from .fitting.fit import fit
+    from .fitting.fitted import Fit
+    from .fitting.petab_problem import PetabProblem, load_petab
     from .model import Model, example, load
     from .results.result import Result, load_result
     from .running.simulate import simulate
@@ -32,12 +35,14 @@ __all__ = [
     "Comparison",
     "Equations",
     "Exponential",
+    "Fit",
     "Gamma",
     "Linearization",
     "LogNormal",
     "Model",
     "ModelError",
     "Normal",
+    "PetabProblem",
     "Result",
     "SimulationError",
     "Uniform",
@@ -45,8 +50,10 @@ __all__ = [
     "compare",
     "derive",
     "example",
+    "fit",
     "linearize",
     "load",
+    "load_petab",
     "load_result",
     "plot_scan",
     "scan",
@@ -65,6 +72,10 @@ _HOMES = {
     "plot_scan": ".analysis.scan_plots",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",
+    "fit": ".fitting.fit",
+    "Fit": ".fitting.fitted",
+    "load_petab": ".fitting.petab_problem",
+    "PetabProblem": ".fitting.petab_problem",
     "Model": ".model",
     "example": ".model",
     "load": ".model",

@@ -80,3 +80,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise ModelError(f"Cannot write '{path}': {error.strerror or error}.") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def require_report_path(path: PathLike) -> None:
+    if as_path(path).suffix.lower() not in (".html", ".htm", ".csv"):
+        raise ModelError(f"Cannot write '{path}': end the name in .html (the report) or .csv (its table).")
+    require_writable(path)

@@ -203,7 +203,7 @@ class Model:
         """Returns a copy in which the symbol `name` follows a table, in place of its value, rule or reactions.
 
         Args:
-            series: A pandas Series indexed by time, or the path of a CSV or TSV file with a column of times.
+            series: A pandas Series indexed by time, or the path of a CSV, TSV or xlsx file with a column of times.
             interpolation: "linear", or "previous" for steps. The first and last values hold beyond the table.
 
         Raises `ModelError` for an unknown symbol, or a table with gaps or with times that do not rise.

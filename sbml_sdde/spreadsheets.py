@@ -1,16 +1,17 @@
-"""Tables of numbers, as spreadsheets and people save them: CSV or TSV, in any of their dialects."""
+"""Tables of numbers, as spreadsheets and people save them: CSV or TSV in any of their dialects, or xlsx."""
 
 import csv
 import io
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .errors import ModelError
+from .errors import ModelError, listing
 from .files import PathLike, as_path, decode
+from .workbooks import cell_text, sheets_of
 
 _MOST_BYTES = 64 * 2**20
 _DELIMITERS = "\t;,| "
@@ -38,6 +39,7 @@ class Row(NamedTuple):
 
 class Sheet(NamedTuple):
     path: str
+    """It is empty for a DataFrame."""
     headings: list[str]
     """They are empty if the file has none."""
     rows: list[Row]
@@ -50,7 +52,8 @@ class Sheet(NamedTuple):
 
     def place(self, row: Row, column: int) -> str:
         heading = f"'{self.headings[column]}'" if self.headings[column] else column + 1
-        return f"line {row.line} of '{self.path}', in column {heading},"
+        line = f"line {row.line} of '{self.path}'" if self.path else f"row {row.line} of the table"
+        return f"{line}, in column {heading},"
 
     def _number(self, row: Row, column: int, mark: str) -> float:
         text = row.cells[column]
@@ -91,15 +94,56 @@ class Sheet(NamedTuple):
 
 def read_sheet(path: PathLike) -> Sheet:
     """The rows from the first that starts with a number, under the nearest headings. Raises `ModelError`."""
-    text = _text(path)
+    data = _bytes(path)
+    return _under_headings(
+        str(path), *(_from_workbook if data.startswith(b"PK\3\4") else _from_text)(data, path)
+    )
+
+
+def sheet_of(frame: Any) -> Sheet:
+    """A pandas DataFrame, for the same checks as a file."""
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
+    rows = [Row(line, [*map(cell_text, row)]) for line, row in enumerate(cells, 1)]
+    return Sheet(
+        "", [str(name).strip() for name in frame.columns], [row for row in rows if any(row.cells)], ","
+    )
+
+
+def _from_workbook(data: bytes, path: PathLike) -> tuple[list[Row], str]:
+    sheets = {
+        name: _with_content(
+            Row(line, [one.translate(_TYPOGRAPHY) for one in cells]) for line, cells in enumerate(rows, 1)
+        )
+        for name, rows in sheets_of(data, str(path)).items()
+    }
+    tables = [name for name, rows in sheets.items() if any(map(_is_data, rows))]
+    timed = [name for name in tables if any(any(map(is_time_heading, row.cells)) for row in sheets[name])]
+    if len(tables := timed or tables) > 1:
+        raise ModelError(
+            f"The workbook '{path}' has tables on the sheets {listing(tables)}. Keep one, or choose with "
+            "pandas.read_excel(path, sheet_name=...)."
+        )
+    return sheets[tables[0]] if tables else [], "\t"
+
+
+def _from_text(data: bytes, path: PathLike) -> tuple[list[Row], str]:
+    text = re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
     declared = re.match(r'"?sep=(.)"?\n', text)
     lines = text.split("\n")
     sample = "\n".join(lines[:_SAMPLED_LINES])
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda one: _fitness(sample, one))
     try:
-        rows = _rows(text, delimiter)
+        return _rows(text, delimiter), delimiter
     except csv.Error as error:
         raise ModelError(f"'{path}' is not a table: {error}. Save it as CSV.") from None
+
+
+def _first_of_data(rows: list[Row], path: str) -> int:
+    for place, row in enumerate(rows[:_SAMPLED_LINES]):
+        if _is_long_form(row.cells):  # Its rows have names, and one of those may be T.
+            return (
+                place + 1 + (place + 1 < len(rows) and not any(map(_NUMBER.fullmatch, rows[place + 1].cells)))
+            )
     first = next((place for place, row in enumerate(rows) if _is_data(row)), None)
     if first is None:
         raise ModelError(
@@ -113,6 +157,11 @@ def read_sheet(path: PathLike) -> Sheet:
     # A row with a gap or a wrong cell may come before the first whole one.
     while first and _is_data(rows[first - 1], numbers=1):
         first -= 1
+    return first
+
+
+def _under_headings(path: str, rows: list[Row], delimiter: str) -> Sheet:
+    first = _first_of_data(rows, path)
     used = sorted({column for row in rows[first:] for column, cell in enumerate(row.cells) if cell})
     rows = [Row(line, [cells[one] if one < len(cells) else "" for one in used]) for line, cells in rows]
     headings = _headings(rows[:first]) or [""] * len(used)
@@ -132,7 +181,7 @@ def read_sheet(path: PathLike) -> Sheet:
             f"The rows of '{path}' are numbered, and have one cell more than it has headings. If R wrote it, give "
             "row.names=FALSE. Otherwise head the last column."
         )
-    return Sheet(str(path), headings, [row for row in rows[first:] if row.cells != headings], delimiter)
+    return Sheet(path, headings, [row for row in rows[first:] if row.cells != headings], delimiter)
 
 
 def _headings(above: list[Row]) -> list[str] | None:
@@ -140,6 +189,10 @@ def _headings(above: list[Row]) -> list[str] | None:
     wide = [row.cells for row in above if sum(map(bool, row.cells)) >= 2]
     timed = [cells for cells in wide if any(map(is_time_heading, cells))]
     return (timed or wide)[-1] if wide else None
+
+
+def _is_long_form(headings: list[str]) -> bool:
+    return "observable" in map(str.lower, headings) and any(map(is_time_heading, headings))
 
 
 def is_time_heading(heading: str) -> bool:
@@ -151,7 +204,7 @@ def bare(heading: str) -> str:
     return re.sub(r"(?<=\S)\s*[(\[].*", "", heading)
 
 
-def _text(path: PathLike) -> str:
+def _bytes(path: PathLike) -> bytes:
     try:
         with as_path(path).open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
@@ -161,19 +214,24 @@ def _text(path: PathLike) -> str:
         raise ModelError(
             f"The table '{path}' is larger than the limit of {_MOST_BYTES >> 20} MiB. Keep fewer rows."
         )
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ModelError(f"'{path}' is a workbook or an archive, not text. Save the table as CSV.")
-    return re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ModelError(
+            f"'{path}' is an old or locked workbook, or an archive. Save the table as .xlsx or CSV."
+        )
+    return data
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
-    """Without empty ones, and without comments among the numbers."""
     reader = csv.reader(
         io.StringIO(_COMMENTED_HEADINGS.sub("", text)),
         delimiter=delimiter,
         skipinitialspace=delimiter != "\t",
     )
-    rows = (Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return _with_content(Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+
+
+def _with_content(rows: Iterable[Row]) -> list[Row]:
+    """Without empty ones, and without comments among the numbers."""
     return [row for row in rows if any(row.cells) and not _COMMENT.match(row.cells[0])]
 
 
@@ -185,7 +243,7 @@ def _is_data(row: Row, numbers: int = 2) -> bool:
 def _fitness(sample: str, delimiter: str) -> int:
     """How many rows it cuts into numbers. Of two that tie, a comma is the decimal mark."""
     try:
-        rows = [row for row in _rows(sample, delimiter) if _is_data(row)]
+        rows = [row for row in _rows(sample, delimiter) if _is_data(row) or _is_long_form(row.cells)]
     except csv.Error:
         return 0
     return len(rows)

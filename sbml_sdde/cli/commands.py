@@ -8,6 +8,7 @@ from typing import Any
 
 from ..catalogue import EXAMPLES, example_text
 from ..errors import ModelError
+from ..files import require_report_path
 from ..model import system_of
 from ..overview import Overview
 from .arguments import executor_of, given, grid_of, history_of, listed, model_of, number, numbers, run_options
@@ -74,7 +75,6 @@ def run(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> int:
     from ..analysis.comparing.compare import compare
-    from ..analysis.comparing.comparison import require_report_path
 
     for path in arguments.out:
         require_report_path(path)

@@ -233,7 +233,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         ("--set", "ID=NUMBER", "change a parameter or an initial value"),
         ("--variation", "ID=DISTRIBUTION", "each path draws its own value, from one of those distributions"),
         ("--event", "EVENT", "in quotes, such as 'time >= 60: k = 0, X = X / 2'"),
-        ("--input", "ID=FILE", "a symbol follows a CSV or TSV table of times and values"),
+        ("--input", "ID=FILE", "a symbol follows a CSV, TSV or xlsx table of times and values"),
     ):
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
     group.add_argument(

@@ -93,5 +93,26 @@ class Threads(Workers):
             yield self._bar.update
 
 
+class OneTask(Threads):
+    """For a run that is one of many tasks: it stays on its thread, shows nothing, and ends with the others."""
+
+    def __init__(self) -> None:
+        super().__init__(1, progress=False)
+        self.cancelled = getattr(_POOL, "cancelled", self.cancelled)
+        self.check_in("", 0)
+
+    def __exit__(self, *error: object) -> None:
+        self.resources.close()
+
+    def map(
+        self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
+    ) -> Iterator[Out]:
+        return map(work, items)
+
+    def check_in(self, label: str, done: float) -> None:
+        if self.cancelled[0]:
+            raise CancelledError
+
+
 def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -78,6 +78,12 @@ class Experiment:
                 formula = f"({formula}) * ({size}) / {compartment}"  # SBML converts with the size before.
             assignment.append(self._value(target, formula, f"the event's assignment to '{target}'"))
 
+    def add_parameter(self, stem: str, value: float) -> str:
+        """Returns its id."""
+        name = self._new_id(stem)
+        self._append("listOfParameters", "parameter", id=name, value=repr(value), constant="true")
+        return name
+
     def set_initial(self, target: str, formula: str) -> None:
         name = self._id(target)
         self._drop(name, "listOfInitialAssignments")
@@ -165,11 +171,14 @@ class Experiment:
         """Nothing but its own reaction can see a local parameter, so it becomes a global one."""
         if "." in target and target not in self._promoted:
             reaction, local = target.split(".")
-            names = (f"{reaction}_{local}{'_' * number}" for number in count())
-            self._promoted[target] = name = next(one for one in names if one not in self._ids)
-            self._ids.add(name)
+            self._promoted[target] = name = self._new_id(f"{reaction}_{local}")
             self._promote(self._element(reaction), local, name)
         return self._promoted.get(target, target.strip("[]"))
+
+    def _new_id(self, stem: str) -> str:
+        name = next(one for number in count() if (one := stem + "_" * number) not in self._ids)
+        self._ids.add(name)
+        return name
 
     def _promote(self, reaction: Element, local: str, name: str) -> None:
         (old,) = (one for one in reaction.iter("{*}localParameter") if identifier(one) == local)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas
 
-from ...errors import ModelError, require_choice, require_names
-from ...files import PathLike, as_path, replacing, require_writable
+from ...errors import require_choice, require_names
+from ...files import PathLike, replacing, require_report_path
 from ...results.result import Result, output_point, record_of
 from . import page, wording
 from .findings import Findings
@@ -112,9 +112,3 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return page.fragment(self._findings)
-
-
-def require_report_path(path: PathLike) -> None:
-    if as_path(path).suffix.lower() not in (".html", ".htm", ".csv"):
-        raise ModelError(f"Cannot write '{path}': end the name in .html (the report) or .csv (its table).")
-    require_writable(path)

@@ -1,11 +1,11 @@
 """A comparison as HTML: a fragment for notebooks, and a page that needs no other file."""
 
-import base64
-import io
 from html import escape
+from typing import Any
 
 import pandas
 
+from ... import display
 from ...display import text
 from . import wording
 from .findings import Findings
@@ -29,12 +29,6 @@ _STYLE = """
 .sdde-report .subject .value { display: inline-block; padding: 0 0.8em }
 div.sdde-report .subject { max-height: 24em; overflow-y: auto }
 """
-_PAGE_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
-       margin: 2rem auto; padding: 0 1rem }
-img { max-width: 100% }
-summary { cursor: pointer }
-"""
 
 
 def fragment(findings: Findings) -> str:
@@ -43,21 +37,19 @@ def fragment(findings: Findings) -> str:
 
 
 def page(findings: Findings) -> str:
-    title, first = escape(findings.model_id), next(iter(findings.records.values()))
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,"><title>{title}: {escape(wording.headline(findings))}</title>
-<style>{_PAGE_STYLE}{_STYLE}</style></head>
-<body class="sdde-report"><h1>{title}</h1>
+    first, alt = (
+        next(iter(findings.records.values())),
+        "Mean and SD over time, and histograms, for each method",
+    )
+    body = f"""<h1>{escape(findings.model_id)}</h1>
 {_verdict(findings)}
 {_subject(findings)}
 <h3>Results</h3>
-<img alt="Mean and SD over time, and histograms, for each method" src="data:image/png;base64,{_picture(findings)}">
+{display.picture(_figure(findings), alt)}
 {_tables(findings)}
 {"".join(_all_rows(findings, pair) for pair in findings.pairs)}
-<p class="key">Computed by sbml-sdde {escape(first.version)}.</p>
-</body></html>
-"""
+<p class="key">Computed by sbml-sdde {escape(first.version)}.</p>"""
+    return display.page(f"{findings.model_id}: {wording.headline(findings)}", _STYLE, body)
 
 
 def _verdict(findings: Findings) -> str:
@@ -105,13 +97,12 @@ def _table(table: pandas.DataFrame) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
 
 
-def _picture(findings: Findings) -> str:
+def _figure(findings: Findings) -> Any:
     from matplotlib.figure import Figure
 
     from .pictures import draw_comparison, figure_size
 
-    variables, buffer = findings.by_concern()[: wording.MOST_VARIABLES], io.BytesIO()
+    variables = findings.by_concern()[: wording.MOST_VARIABLES]
     figure = Figure(figure_size(findings, variables), layout="constrained")
     draw_comparison(figure, findings, variables, None)
-    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return figure

@@ -1,0 +1,1 @@
+"""Estimating delays and rates from measurements."""

@@ -1,0 +1,71 @@
+"""The ranges in which parameters are sought. The search sees them as a unit cube."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError, require_number
+from ..network.numeric import Floats
+
+Values = Mapping[str, float]
+_DIFFERENCE = 1e-4
+"""The relative change from which a slope is taken. It stands well clear of the solver's error."""
+
+
+class Bounds:
+    """An axis is logarithmic if its bounds are positive."""
+
+    def __init__(self, bounds: Any) -> None:
+        if not hasattr(bounds, "items") or not len(bounds):
+            raise ModelError(
+                'Nothing is to be estimated. Give the bounds of each parameter, such as {"tau": (1, 40)}.'
+            )
+        self.names = tuple(bounds.keys())
+        self.low, self.high = np.array([_checked(name, pair) for name, pair in bounds.items()]).T
+        self.is_logarithmic = self.low > 0
+        self._origin = self._on_scale(self.low)
+        self._width = self._on_scale(self.high) - self._origin
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def values(self, place: Floats) -> dict[str, float]:
+        return dict(zip(self.names, self.numbers(place).tolist(), strict=True))
+
+    def numbers(self, places: Floats) -> Floats:
+        """The faces of the cube give the bounds to the last digit."""
+        numbers = self._origin + places * self._width
+        np.exp(numbers, out=numbers, where=self.is_logarithmic)
+        return np.where(places <= 0, self.low, np.where(places >= 1, self.high, numbers))
+
+    def place(self, values: Values) -> Floats:
+        """Of the nearest values within the bounds. Those that are missing are in the middle."""
+        numbers = np.array([values.get(name, np.nan) for name in self.names]).clip(self.low, self.high)
+        return np.nan_to_num((self._on_scale(numbers) - self._origin) / self._width, nan=0.5)
+
+    def differences(self, place: Floats) -> Floats:
+        """By axis, the step for a slope."""
+        sizes = np.clip(np.abs(self._origin / self._width + place), 1e-3, 1)
+        return _DIFFERENCE * np.where(self.is_logarithmic, np.minimum(1 / self._width, 100), sizes)
+
+    def _on_scale(self, numbers: Floats) -> Floats:
+        return np.log(numbers, out=numbers.copy(), where=self.is_logarithmic)
+
+
+def _checked(name: object, pair: Any) -> tuple[float, float]:
+    if not isinstance(name, str):
+        raise ModelError(f"{name!r} is not an id. Give bounds by id, such as {{'tau': (1, 40)}}.")
+    if np.shape(np.asarray(pair, object)) != (2,):
+        raise ModelError(
+            f"The bounds of '{name}' are {pair!r}. Give the lowest and the highest value, such as (1, 40). "
+            "To fix a value, use with_values."
+        )
+    low, high = (require_number(f"Each bound of '{name}'", one) for one in pair)
+    if low > high:
+        raise ModelError(
+            f"The bounds of '{name}' are reversed: {low:g} is above {high:g}. Give the lower one first."
+        )
+    if high - low <= 1e-9 * abs(high):
+        raise ModelError(f"Both bounds of '{name}' are {low:g}. Widen them, or fix it with with_values.")
+    return low, high

@@ -1,0 +1,118 @@
+"""The search for single cells: evolution finds the region, and then simulations crowd where the intervals are."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import differential_evolution
+
+from ..errors import ModelError, SimulationError, withheld_warnings
+from ..network.numeric import Floats
+from .cells import Cells, Weights
+from .objective import Point, covariance, descend, evaluate, lowest, snapped
+from .profiles import Profiles, profile, walk
+from .search import failure
+from .surface import Surface, terms
+from .team import Team
+
+_MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _GENERATIONS, _FAILED = 8, 24, 40, 1e30
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED = 4, 14, 0.08
+
+
+class CellSearch(NamedTuple):
+    profiles: Profiles
+    is_settled: bool
+    """Whether more simulations no longer moved the intervals."""
+    chance: float
+    """That cells from the fitted model differ from it as much as the data do."""
+
+
+def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | None) -> CellSearch:
+    cells, random = team.objective, np.random.default_rng(seed)
+    anchors = _evolve(team, guess, random, members)
+    axes, level = range(len(guess)), stats.chi2.ppf(0.95, 1) * cells.inflation
+    best, places, averages = anchors[0], list[Floats](), list[Floats]()
+    spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
+    ends, calm = np.zeros((len(guess), 3)), 0
+    for done in range(_MOST_ROUNDS):
+        ((weights, plan),) = team.map("Weighing", _weigh, [best])
+        count = max(24, 2 * terms(len(guess))) * (1 if done else 2)
+        design = anchors[np.resize(random.permutation(len(anchors)), count)]
+        design = _reflected(design + random.multivariate_normal(np.zeros(len(guess)), spread, count))
+        found = team.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
+        places += [place for place, one in zip(design, found, strict=True) if one is not None]
+        averages += [one for one in found if one is not None]
+        if len(places) < 2 * terms(len(guess)):
+            raise SimulationError(
+                "The model fails at most values near the best fit. Narrow the bounds, or try another method."
+            )
+        residuals = (np.array(averages) - cells.means) @ weights.whiten.T
+        surface = Surface(cells.bounds, np.array(places), residuals)
+        starts = [best, places[(residuals**2).sum(axis=1).argmin()]]
+        minimum = snapped(surface, lowest([descend(surface, one, 1e-4) for one in starts]))
+        profiles = profile(partial(map, partial(walk, surface)), [minimum], axes, level)
+        best, earlier = profiles.best.place, ends
+        ends = np.array([[*profiles.interval(axis), best[axis]] for axis in axes])
+        moved = abs(ends - earlier)[:, :2].max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
+        calm = (calm + 1) * bool(moved.max() < _SETTLED)
+        if calm >= 2 and done + 1 >= _FEWEST_ROUNDS:
+            break
+        anchors, spread = _along(profiles), covariance(surface, best, 0.05)
+    chance = stats.chi2.sf(profiles.best.deviance / cells.inflation, max(weights.degrees_of_freedom, 1))
+    return CellSearch(profiles, moved.max() < 2 * _SETTLED, chance)
+
+
+def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, members: int | None) -> Floats:
+    """The better half of the last generation, with the best first."""
+
+    def in_parallel(_: object, places: Iterable[Floats]) -> list[float]:
+        return [min(one.deviance, _FAILED) for one in team.map("Searching", evaluate, places)]
+
+    count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
+    first = stats.qmc.LatinHypercube(len(guess), seed=random).random(count)
+    first[0] = guess
+    found = differential_evolution(
+        math.fsum,  # It is never called: `in_parallel` knows the objective.
+        [(0, 1)] * len(guess),
+        strategy="randtobest1bin",
+        maxiter=_GENERATIONS,
+        tol=0.05,
+        atol=5,
+        recombination=0.9,
+        seed=random,
+        polish=False,
+        init=first,
+        updating="deferred",
+        workers=in_parallel,
+    )
+    if found.fun >= _FAILED:
+        raise failure(team.objective, guess)
+    return np.asarray(found.population[found.population_energies.argsort()[: count // 2]])
+
+
+def _weigh(cells: Cells, place: Floats) -> tuple[Weights, Any]:
+    with withheld_warnings():
+        simulation = cells.simulate(place, None)
+    return cells.weights(simulation), simulation.plan
+
+
+def _averages(plan: Any, cells: Cells, place: Floats) -> Floats | None:
+    try:
+        with withheld_warnings():
+            return cells.averages(cells.simulate(place, plan))
+    except (ModelError, SimulationError):
+        return None
+
+
+def _along(profiles: Profiles) -> Floats:
+    points: list[Point] = [one for path in profiles.points.values() for one in path]
+    return np.array(
+        [one.place for one in points if one.deviance < profiles.best.deviance + 3 * profiles.level]
+    )
+
+
+def _reflected(places: Floats) -> Floats:
+    return np.asarray(abs(1 - abs(1 - places)).clip(0, 1))

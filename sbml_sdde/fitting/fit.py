@@ -1,0 +1,125 @@
+"""The one call that estimates parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.history import HistoryOption
+from ..errors import (
+    ModelError,
+    noting_warnings,
+    require_choice,
+    require_count,
+    require_names,
+    require_number,
+)
+from ..model import load
+from ..network.sizes import require_system_size
+from ..running.executors import with_checked_functions
+from ..running.methods import find_method, options_for
+from ..running.options import given_or_drawn
+from ..running.threads import Threads
+from .estimation import estimate_from_cells, estimate_from_courses
+from .fitted import Fit
+from .petab_problem import is_petab, petab_task
+from .tasks import table_task
+from .team import Team
+
+_METHODS = ("dde", "auto", "exact", "hybrid", "sdde")
+
+
+def fit(
+    model: Any,
+    data: Any = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    observables: Mapping[str, str] | None = None,
+    method: str = "dde",
+    seed: int | None = None,
+    start: float = 0.0,
+    history: HistoryOption | None = None,
+    system_size: float | str | None = None,
+    starts: int | None = None,
+    profiles: Sequence[str] | None = None,
+    paths: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimates parameters of `model` from `data`, by a global search within `bounds`.
+
+    Args:
+        model: A `Model`, or anything that `load` takes. Or a `PetabProblem`, which brings its own data and bounds.
+        data: A DataFrame, or the path of a CSV, TSV or xlsx file. It has the column `time` and one for each symbol
+            or observable `X`, with an optional `X-sd`; or the columns `time`, `observable`, `value` and `sd`.
+            An observable of a time course that has no SD gets one estimated.
+        bounds: The lowest and highest value of each unknown, named as in `Model.value`. The id of a delayed
+            reaction stands for its delay, and "R.shape" for a parameter of its distribution.
+        observables: Formulas of what was measured, by name, such as {"y": "s * (A + 2 * B)"}. New names need bounds.
+        method: "dde" fits time courses by maximum likelihood. With "auto", "exact", "hybrid" or "sdde" each row is
+            one cell, and the distribution at each time is fitted.
+        seed: The fit depends on it alone. If none is given, one is drawn and recorded.
+        starts: How many places the search starts from. By default, it goes on while there is a doubt.
+        profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
+        paths: For cells, how many are simulated. By default 20 for each that was measured at a time.
+        start, history, system_size, dt, rtol, atol, threads, executor, progress: As in `simulate`.
+
+    Returns a `Fit`. Raises `ModelError` for wrong data, bounds or options, and that or `SimulationError` if the
+    model fails at every value. An unknown that is not identifiable or ends at a bound is an `AccuracyWarning`.
+
+    >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
+    >>> round(sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1).values["tau"], 1)
+    19.7
+    """
+    chosen = find_method(require_choice("The method of a fit", method, _METHODS))
+    given: dict[str, Any] = {
+        "seed": given_or_drawn(seed),
+        "dt": dt,
+        "rtol": rtol,
+        "atol": atol,
+        "system_size": system_size,
+    }
+    options_for(chosen, given)
+    if system_size is not None:
+        require_system_size(system_size)
+    start = require_number("start", start)
+    starts = None if starts is None else require_count("starts", starts, 1)
+    paths = None if paths is None else require_count("paths", paths, 100)
+    given |= {
+        "method": method,
+        "paths": paths,
+        "history": history if executor is None else with_checked_functions(history, start),
+    }
+    doubts: list[str] = []
+    with Threads(threads, progress) as workers, noting_warnings(doubts):
+        if is_petab(model):
+            for name, is_given in {
+                "data": data is not None,
+                "observables": observables,
+                "start": start,
+            }.items():
+                if is_given:
+                    raise ModelError(f"A PEtab problem states its own {name}. Leave that out.")
+            task = petab_task(model, bounds, given)
+        else:
+            task = table_task(load(model), data, bounds, observables, start, given)
+        names = task.bounds.names
+        wanted = (
+            names if profiles is None else require_names("profiles", profiles) if np.size(profiles) else []
+        )
+        axes = sorted({names.index(require_choice("A name in profiles", one, names)) for one in wanted})
+        estimate = estimate_from_courses if chosen.deterministic else estimate_from_cells
+        findings = estimate(task, Team(task.objective, workers, executor), given["seed"], starts, axes)
+    stated: dict[str, Any] = {
+        "history": history if isinstance(history, str) else None,
+        "system_size": system_size,
+    }
+    return Fit(
+        findings._replace(
+            model=findings.model.with_options(**stated), method=method, doubts=tuple(dict.fromkeys(doubts))
+        )
+    )

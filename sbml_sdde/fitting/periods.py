@@ -1,0 +1,103 @@
+"""Changes in the course of an experiment. They become events, so the past and what is under way carry on."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..errors import ModelError
+from ..network.expression import ONE, TIME, Expr, number, symbol, walk
+from ..network.numeric import evaluating
+from ..network.parts import Assignment, Event, Network, concentration
+from ..network.system import System, for_any_values
+from ..sbml.dwell import check_exits
+from .bounds import Values
+
+Changes = tuple[tuple[str, Expr], ...]
+"""By symbol, named as in `Model.value`."""
+
+
+class Period(NamedTuple):
+    time: float
+    changes: Changes = ()
+
+
+class Schedule:
+    """Times and plain values are symbols, so that experiments which differ only in those share compiled code."""
+
+    def __init__(self, periods: Sequence[Period], parameters: Collection[str]) -> None:
+        self._times = {_start_of(index): one.time for index, one in enumerate(periods)}
+        self._plain: dict[str, Expr] = {}
+
+        def as_symbol(name: str, formula: Expr) -> Expr:
+            if any(node.name not in parameters for node in walk(formula) if node.op in ("symbol", "time")):
+                return formula
+            self._plain[name] = formula
+            return symbol(name)
+
+        self._changes = tuple(
+            tuple((target, as_symbol(f"{target} in period {index}", one)) for target, one in period.changes)
+            for index, period in enumerate(periods)
+        )
+
+    def added_to(self, system: System, values: Values, lead: float) -> System:
+        """`values` become constants of the system. Changes come a `lead` early, and so before its own events."""
+        if not (self._changes or values):
+            return system
+        evaluate = evaluating({}, lambda leaf: values[leaf.name])
+        constants = {
+            name: number(value) for name, value in values.items() if name not in system.network.elements
+        }
+        constants |= {name: number(time - lead) for name, time in self._times.items()}
+        constants |= {name: number(float(evaluate(one))) for name, one in self._plain.items()}
+        variant = _with_events(system, self._changes, tuple(constants))
+        return variant.with_initial({**system.network.initial, **constants}).suited_to_values()
+
+
+def _start_of(period: int) -> str:
+    return f"start of period {period}"
+
+
+@for_any_values
+def _with_events(system: System, periods: tuple[Changes, ...], constants: tuple[str, ...]) -> System:
+    network = system.network
+    events = [_event(network, index, dict(changes)) for index, changes in enumerate(periods) if changes]
+    variant = System(
+        replace(
+            network,
+            events=(*events, *network.events),
+            initial={**network.initial, **dict.fromkeys(constants, ONE)},
+        )
+    )
+    check_exits(variant)
+    for channel in variant.channels:
+        if any(map(variant.varies, channel.delay_formulas)):
+            raise ModelError(
+                f"A condition changes the {channel.what_it_waits} of reaction '{channel.reaction}' during an "
+                "experiment. Give it one value for the whole experiment, with its pre-equilibration."
+            )
+    return variant
+
+
+def _event(network: Network, period: int, changes: Mapping[str, Expr]) -> Event:
+    """Unlike in SBML's events, a concentration holds in the new volume, and one that is not set stays."""
+    kept = {
+        concentration(name): symbol(concentration(name))
+        for name, compartment in network.volumes.items()
+        if compartment in changes and name not in network.rules
+    }
+    assignments = []
+    for target, value in {**kept, **changes}.items():
+        if (name := target.strip("[]")) != target:
+            value *= changes.get(network.volumes[name], symbol(network.volumes[name]))
+        assignments.append(Assignment(name, value, ONE))
+    trigger = Expr("le", symbol(_start_of(period)), TIME)
+    return Event(
+        _start_of(period + 2),
+        trigger,
+        tuple(assignments),
+        None,
+        None,
+        initially_true=False,
+        persistent=True,
+        values_from_trigger=True,
+    )

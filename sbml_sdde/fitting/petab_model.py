@@ -1,0 +1,261 @@
+"""From PEtab's tables to experiments and series of measurements."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..errors import ModelError, suggest
+from ..model import Model, network_of, system_of
+from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol, walk
+from ..network.numeric import OPERATIONS
+from ..network.parts import concentration
+from .periods import Period
+from .petab_files import MODELS_OWN, Formula, Observable, Row, Tables, named
+from .protocol import Protocol, Solver
+from .time_courses import Series, TimeCourses
+
+
+def _not(x: Expr) -> Expr:
+    return Expr("not", x)
+
+
+def _chained(op: str) -> Callable[..., Expr]:
+    return lambda *args: reduce(lambda a, b: Expr(op, a, b), args)
+
+
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    "Abs": lambda x: Expr("abs", x),
+    "Not": _not,
+    "sign": lambda x: Expr("lt", ZERO, x) - Expr("lt", x, ZERO),
+    "ITE": lambda *args: Expr("if", *args),
+    "Equality": _chained("eq"),
+    "Unequality": lambda a, b: _not(Expr("eq", a, b)),
+    "StrictLessThan": _chained("lt"),
+    "LessThan": _chained("le"),
+    "StrictGreaterThan": lambda a, b: Expr("lt", b, a),
+    "GreaterThan": lambda a, b: Expr("le", b, a),
+}
+_FUNCTIONS |= {name: _chained(name.lower()) for name in ("Add", "Mul", "Pow", "Min", "Max", "And", "Or")}
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+
+
+def as_formula(formula: Formula, meaning: Callable[[str], Expr]) -> Expr:
+    name = type(formula).__name__
+    if formula.is_Symbol:
+        return meaning(formula.name)
+    if formula in (sympy.true, sympy.false) or formula.is_number:
+        return number(
+            formula is sympy.true
+            if formula.is_Boolean
+            else float(formula)
+            if formula.is_extended_real
+            else math.nan
+        )
+    if name == "Piecewise":
+        pieces = [[as_formula(one, meaning) for one in piece.args] for piece in formula.args]
+        return reduce(
+            lambda rest, piece: Expr("if", piece[1], piece[0], rest), pieces[::-1], number(math.nan)
+        )
+    args = [as_formula(one, meaning) for one in formula.args]
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name](*args)
+    if name in _RECIPROCALS:
+        return ONE / Expr(_RECIPROCALS[name], *args)
+    if name[1:] in _RECIPROCALS:
+        return Expr(f"a{_RECIPROCALS[name[1:]]}", ONE / args[0])
+    if name in OPERATIONS and len(args) == 1:
+        return Expr(name, *args)
+    raise ModelError(f"The formula '{formula}' uses '{name}', which is not supported. Rewrite it without.")
+
+
+class Translation:
+    """PEtab's ids, as one model's symbols. A species means what it means in SBML's formulas."""
+
+    def __init__(self, tables: Tables, model: Model) -> None:
+        self._tables, self._network = tables, network_of(model)
+        self.symbols = {name: self._symbol(name) for name in tables.parameters}
+        own = {
+            one: tables.parameters[name].nominal
+            for name, one in self.symbols.items()
+            if one in self._network.elements
+        }
+        # Whatever a value replaces in the document is replaced here, once.
+        self.model = model.with_values(
+            {name: value if math.isfinite(value) else 1 for name, value in own.items()}
+        )
+        self.observed = cache(self._observed)
+
+    def periods(self, experiment: str) -> list[Period]:
+        periods, stated = [], dict[str, Expr]()
+        system = system_of(self.model)
+        for time, changes in named("experiment", experiment, self._tables.experiments):
+            found = dict[str, Expr]()
+            for name, value in changes:
+                target, where = (
+                    self._target(name, experiment),
+                    f"The value of '{name}' in experiment '{experiment}'",
+                )
+                if target in found:
+                    raise ModelError(
+                        f"Experiment '{experiment}' changes '{name}' twice at time {time:g}. Keep one."
+                    )
+                is_constant = target.strip("[]") not in (*system.states, *self._network.species)
+                if not isinstance(value, str):
+                    found[target] = as_formula(value, self._meaning(where))
+                elif value == MODELS_OWN and is_constant:
+                    found[target] = self._network.initial.get(target, number(math.nan))
+                # A constant that is set again to what it is stays a constant, as a delay must.
+                if (
+                    is_constant
+                    and target in found
+                    and found[target] is stated.get(target)
+                    and self._is_plain(found[target])
+                ):
+                    del found[target]
+            stated |= found
+            periods.append(Period(time, tuple(found.items())))
+        return periods
+
+    def series(self, rows: list[Row], experiment: int) -> Series:
+        """The rows share their observable, and those of their overrides that are no numbers."""
+        first, observable = rows[0], self._observable(rows[0].observable)
+        given, named_ones = {}, {}
+        for place, name in enumerate(observable.placeholders + observable.noise_placeholders):
+            overrides = [(one.overrides + one.noise_overrides)[place] for one in rows]
+            if overrides[0].is_number:
+                given[symbol(name)] = np.array(overrides, float)
+            else:
+                named_ones[symbol(name)] = as_formula(
+                    overrides[0], self._meaning(f"A measurement of '{first.observable}'")
+                )
+        formula, noise = map(substituting(named_ones), self.observed(first.observable))
+        times, values = np.array([(one.time, one.value) for one in rows]).T
+        return Series(
+            first.observable,
+            experiment,
+            formula,
+            noise,
+            times,
+            values,
+            given,
+            observable.scale,
+            observable.is_laplace,
+        )
+
+    def _observable(self, name: str) -> Observable:
+        observable: Observable = named("observable", name, self._tables.observables)
+        if observable.formula is None or observable.noise is None:
+            raise ModelError(f"Observable '{name}' lacks its formula or its noise formula. Give both.")
+        return observable
+
+    def _observed(self, name: str) -> tuple[Expr, Expr]:
+        observable = self._observable(name)
+        own = {one: symbol(one) for one in observable.placeholders + observable.noise_placeholders}
+        formula = as_formula(observable.formula, self._meaning(f"Observable '{name}'", own))
+        return formula, as_formula(
+            observable.noise, self._meaning(f"The noise of '{name}'", own | {name: formula})
+        )
+
+    def _meaning(self, where: str, own: Mapping[str, Expr] = {}) -> Callable[[str], Expr]:
+        def meaning(name: str) -> Expr:
+            if name in self._tables.parameters:
+                return symbol(name)
+            if name in own and name not in self._network.elements:
+                return own[name]
+            if (
+                one := self._symbol(name)
+            ) in self._network.elements and name not in own.keys() - self._tables.observables.keys():
+                return symbol(one)
+            if name in own or name == "time":
+                return own.get(name, TIME)
+            if name in self._tables.observables and own:
+                return self.observed(name)[0]
+            known = [*self._tables.parameters, *self._network.elements]
+            raise ModelError(
+                f"{where} uses '{name}', which is neither in the model nor in the parameter table. "
+                f"{suggest(name, known)}"
+            )
+
+        return meaning
+
+    def _symbol(self, name: str) -> str:
+        name = self._tables.aliases.get(name, name)
+        return concentration(name) if name in self._network.volumes else name
+
+    def _target(self, name: str, experiment: str) -> str:
+        target, network = self._symbol(name), self._network
+        if name in self._tables.parameters:
+            raise ModelError(
+                f"Experiment '{experiment}' changes '{name}', which is in the parameter table. Keep it in one place."
+            )
+        if target.strip("[]") in network.rules:
+            raise ModelError(
+                f"Experiment '{experiment}' changes '{name}', which follows a rule. Change what that depends on."
+            )
+        return target
+
+    def _is_plain(self, formula: Expr) -> bool:
+        return all(
+            node.name in self._tables.parameters for node in walk(formula) if node.op in ("symbol", "time")
+        )
+
+
+def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int], list[str]]:
+    """Also the row of the table for each of its measurements, and the names of its experiments."""
+    groups: dict[tuple[str, str], dict[Any, list[int]]] = {}
+    for index, row in sorted(enumerate(tables.rows), key=lambda pair: pair[1].time):
+        _check(row, index, tables)
+        overrides = tuple(None if one.is_number else one for one in row.overrides + row.noise_overrides)
+        groups.setdefault((row.model, row.experiment), {}).setdefault((row.observable, overrides), []).append(
+            index
+        )
+    if not groups:
+        raise ModelError("The problem has no measurements. Add a measurement table.")
+    groups = dict(sorted(groups.items(), key=lambda pair: min(map(min, pair[1].values()))))
+    translations = {name: Translation(tables, model) for name, model in tables.models.items()}
+    protocols, series, order = list[Protocol](), list[Series](), list[int]()
+    for (model, experiment), by_observable in groups.items():
+        translation = named("model", model, translations)
+        own = [
+            translation.series([tables.rows[index] for index in rows], len(protocols))
+            for rows in by_observable.values()
+        ]
+        formulas = [formula for one in own for formula in (one.formula, one.sd)]
+        protocols.append(
+            Protocol(
+                translation.model, translation.periods(experiment), formulas, translation.symbols, solver
+            )
+        )
+        if (first := min(one.times[0] for one in own)) < protocols[-1].start:
+            raise ModelError(
+                f"Experiment '{experiment}' starts at {protocols[-1].start:g}, but is measured at {first:g}. "
+                "Start it earlier."
+            )
+        series += own
+        order += [index for rows in by_observable.values() for index in rows]
+    return TimeCourses(protocols, series), order, [experiment for _, experiment in groups]
+
+
+def _check(row: Row, index: int, tables: Tables) -> None:
+    observable, where = (
+        named("observable", row.observable, tables.observables),
+        f"Measurement {index + 1}, of '{row.observable}',",
+    )
+    for kind, given, needed in (
+        ("observable", row.overrides, observable.placeholders),
+        ("noise", row.noise_overrides, observable.noise_placeholders),
+    ):
+        if len(given) != len(needed):
+            raise ModelError(
+                f"{where} has {len(given)} {kind}Parameters, but the formula takes {len(needed)}. "
+                "Give one for each placeholder."
+            )
+    if not math.isfinite(row.value) or math.isnan(row.time) or (observable.scale != "lin" and row.value <= 0):
+        need = (
+            "above zero, since its noise is on a log scale" if observable.scale != "lin" else "that is finite"
+        )
+        raise ModelError(f"{where} is {row.value:g} at time {row.time:g}. Give a time, and a value {need}.")

@@ -1,0 +1,98 @@
+"""The global search: descents from many starts, for as long as they leave a doubt."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from ..errors import ModelError, SimulationError, withheld_warnings
+from ..network.numeric import Floats
+from .objective import Objective, Point, descend, evaluate, lowest, snapped
+from .team import Team
+from .time_courses import Likelihood
+
+_ROUND, _FEWEST_STARTS, _MOST_STARTS, _TRIED_PER_START = 8, 16, 96, 8
+_SAME, _CONFIRMATIONS = 0.1, 3
+_ROUGH, _FINE = 1e-2, 1e-5
+"""Tolerances of the deviance."""
+
+
+class Start(NamedTuple):
+    place: Floats
+    is_gradual: bool = False
+    """It fits the early data first. An oscillator whose period is wrong is still in phase there."""
+
+
+class Search(NamedTuple):
+    minima: list[Point]
+    """The best is first."""
+    is_confirmed: bool
+    """Whether more than one start led there."""
+
+
+def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None) -> Search:
+    random, axes = np.random.default_rng(seed), len(guess)
+    places, minima, independent = qmc.Sobol(axes, seed=random), list[Point](), list[Point]()
+    while len(minima) < (most := starts or _MOST_STARTS):
+        tried = team.map("Trying values", evaluate, places.random(_ROUND * _TRIED_PER_START))
+        fresh = _fresh_starts(tried, None if minima else guess)
+        hops = [_hop(lowest(minima), random) for _ in range(_ROUND // 4 * (len(minima) >= _FEWEST_STARTS))]
+        batch = [*hops, *fresh][: min(_ROUND, most - len(minima))]
+        found = team.map(f"Searching from start {len(minima) + 1}", _descend_from, batch)
+        minima, independent = minima + found, independent + found[len(hops) :]
+        if (best := lowest(minima)).deviance == math.inf:
+            continue
+        count = sum(one.deviance < best.deviance + _SAME for one in independent)
+        if not starts and len(minima) >= _FEWEST_STARTS and count >= _CONFIRMATIONS:
+            with withheld_warnings():
+                likelihood = team.objective
+                if not likelihood.shortcoming(likelihood.courses.predict(likelihood.values(best.place))):
+                    break
+    if best.deviance == math.inf:
+        raise failure(team.objective, guess)
+    (best,) = team.map("Refining", _refine, [best.place])
+    return Search(
+        [best, *minima], sum(one.deviance < best.deviance + _SAME for one in minima) > 1 or most == 1
+    )
+
+
+def failure(objective: Objective, place: Floats) -> Exception:
+    """For when no trial value could be run."""
+    at = ", ".join(f"{name}={value:.4g}" for name, value in objective.bounds.values(place).items())
+    try:
+        with withheld_warnings():
+            objective.misfit(place)
+    except (ModelError, SimulationError) as error:
+        return type(error)(f"The model fails at every value that was tried. At {at}: {error}")
+    return SimulationError(
+        f"The model is infinitely far from the data at every value that was tried, as at {at}."
+    )
+
+
+def _fresh_starts(tried: list[Point], guess: Floats | None) -> list[Start]:
+    """The best trials often share one wide basin. So every other start is a random one, and gradual."""
+    ranked = sorted(tried, key=lambda point: point.deviance)
+    others = [one for one in tried if one.deviance > ranked[_ROUND // 2].deviance and one.deviance < math.inf]
+    pairs = zip(ranked[: _ROUND // 2], [*others, *ranked], strict=False)
+    starts = [start for good, other in pairs for start in (Start(good.place), Start(other.place, True))]
+    return starts if guess is None else [Start(guess), *starts]
+
+
+def _refine(objective: Objective, place: Floats) -> Point:
+    return snapped(objective, descend(objective, place, _FINE))
+
+
+def _hop(best: Point, random: np.random.Generator) -> Start:
+    """Often all but one of the values are right."""
+    place = best.place.copy()
+    place[random.integers(len(place))] = random.random()
+    return Start(place, True)
+
+
+def _descend_from(likelihood: Likelihood, start: Start) -> Point:
+    place = start.place
+    for share in (0.1, 0.2, 0.45) if start.is_gradual else ():
+        if (early := likelihood.early(share)) is not likelihood:
+            place = descend(early, place, 10 * _ROUGH).place
+    return descend(likelihood, place, _ROUGH)

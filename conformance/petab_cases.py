@@ -14,10 +14,11 @@ LOG_LIKELIHOODS = {
     "Bachmann_MSB2011": 418.405733,
     "Boehm_JProteomeRes2014": -138.221997,
     "Brannmark_JBC2010": -141.889114,
-    "Crauste_CellSystems2017": -190.965219,
+    "Crauste_CellSystems2017": -190.963978,
     "Sneyd_PNAS2002": 319.791778,
 }
-"""At the nominal values, as AMICI gives them."""
+"""At the nominal values, as AMICI gives them. Its -190.965219 for Crauste is a loose tolerance's: this is
+libRoadRunner's at 1e-12."""
 TOLERANCE = 1e-3
 """That of the suite's cases."""
 

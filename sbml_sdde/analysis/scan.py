@@ -29,7 +29,7 @@ from ..running.executors import ExecutorFailure, as_executor, remote_map, with_c
 from ..running.methods import find_method
 from ..running.options import given_or_drawn
 from ..running.simulate import simulate
-from ..running.threads import Threads
+from ..running.threads import WORTH_A_THREAD, Threads
 from ..solvers.contract import Workers
 from ..version import VERSION
 from .grids import Point, at_point, coordinates, describe, grid_axes, grid_points
@@ -37,8 +37,6 @@ from .grids import Point, at_point, coordinates, describe, grid_axes, grid_point
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
 _FEWEST_POINTS = 8
-_WORTH_A_THREAD = 2e-3
-"""In seconds. A shorter run is mostly Python, which threads only slow down."""
 
 Outcome = Record | ModelError | SimulationError
 
@@ -157,7 +155,7 @@ def _on_threads(run: Callable[[Point], Outcome], places: list[Point], workers: W
         return outcome
 
     yield from workers.map(timed, places[:few], brief=workers.threads == 1)
-    yield from workers.map(run, places[few:], brief=workers.threads == 1 or durations[-1] < _WORTH_A_THREAD)
+    yield from workers.map(run, places[few:], brief=workers.threads == 1 or durations[-1] < WORTH_A_THREAD)
 
 
 def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point) -> Outcome:

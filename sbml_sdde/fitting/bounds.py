@@ -44,6 +44,11 @@ class Bounds:
         numbers = np.array([values.get(name, np.nan) for name in self.names]).clip(self.low, self.high)
         return np.nan_to_num((self._on_scale(numbers) - self._origin) / self._width, nan=0.5)
 
+    def scattered(self, count: int, random: np.random.Generator) -> Floats:
+        """Places that cover each axis evenly: a Latin hypercube."""
+        cells = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        return np.asarray((cells + random.random(cells.shape)) / count)
+
     def differences(self, place: Floats) -> Floats:
         """By axis, the step for a slope."""
         sizes = np.clip(np.abs(self._origin / self._width + place), 1e-3, 1)

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.optimize import differential_evolution
+from scipy.special import chdtrc
 
 from ..errors import ModelError, SimulationError, withheld_warnings
 from ..network.numeric import Floats
 from .cells import Cells, Weights
-from .objective import Point, covariance, descend, evaluate, lowest, snapped
+from .objective import LEVEL, Point, covariance, descend, evaluate, lowest, snapped
 from .profiles import Profiles, profile, walk
 from .search import failure
 from .surface import Surface, terms
@@ -33,7 +33,7 @@ class CellSearch(NamedTuple):
 def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | None) -> CellSearch:
     cells, random = team.objective, np.random.default_rng(seed)
     anchors = _evolve(team, guess, random, members)
-    axes, level = range(len(guess)), stats.chi2.ppf(0.95, 1) * cells.inflation
+    axes, level = range(len(guess)), LEVEL * cells.inflation
     best, places, averages = anchors[0], list[Floats](), list[Floats]()
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
     ends, calm = np.zeros((len(guess), 3)), 0
@@ -61,7 +61,7 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
         if calm >= 2 and done + 1 >= _FEWEST_ROUNDS:
             break
         anchors, spread = _along(profiles), covariance(surface, best, 0.05)
-    chance = stats.chi2.sf(profiles.best.deviance / cells.inflation, max(weights.degrees_of_freedom, 1))
+    chance = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance / cells.inflation)
     return CellSearch(profiles, moved.max() < 2 * _SETTLED, chance)
 
 
@@ -72,7 +72,7 @@ def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, membe
         return [min(one.deviance, _FAILED) for one in team.map("Searching", evaluate, places)]
 
     count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
-    first = stats.qmc.LatinHypercube(len(guess), seed=random).random(count)
+    first = team.objective.bounds.scattered(count, random)
     first[0] = guess
     found = differential_evolution(
         math.fsum,  # It is never called: `in_parallel` knows the objective.

@@ -7,6 +7,7 @@ from ..errors import listing, warn
 from .cell_search import search_cells
 from .cells import Cells
 from .findings import Findings, doubts_of, estimates_of
+from .objective import UNLIKELY
 from .panels import cell_panels, course_panels
 from .profiles import profile, walk
 from .search import search
@@ -61,7 +62,7 @@ def estimate_from_cells(
     profiles = profiles._replace(points={axis: profiles.points[axis] for axis in axes})
     estimates = estimates_of(task.bounds, profiles)
     simulation = team.here(partial(cells.simulate, profiles.best.place, None))
-    if chance < 1e-4:
+    if chance < UNLIKELY:
         warn(
             f"The best fit that was found misses the data: the distributions differ beyond chance. {_TOO_NARROW}"
         )

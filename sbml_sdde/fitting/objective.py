@@ -1,15 +1,21 @@
 """What the search minimises, and the descent to its nearest minimum."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import chdtri
 
 from ..errors import ModelError, SimulationError, withheld_warnings
 from ..network.numeric import Floats
 from .bounds import Bounds
 
+LEVEL = float(chdtri(1, 0.05))
+"""How far the deviance rises at the ends of a 95% interval, if the noise is known."""
+UNLIKELY = 1e-4
+"""A misfit with a smaller chance is not put down to noise."""
 _ROOM = 100
 """Twice as far as the logarithm of an SD may fall in one descent."""
 _MOST_STEPS = 150
@@ -63,50 +69,61 @@ def evaluate(objective: Objective, place: Floats) -> Point:
 
 
 def descend(objective: Objective, place: Floats, tolerance: float, held: int | None = None) -> Point:
-    """Gauss-Newton steps within the bounds, until one gains less than the `tolerance`. One axis may be `held`.
-
-    The logarithms of SDs are no squares. So each gets a residual of 1 with its slope, which gives the right gradient
-    and the expected curvature; and one more residual, without a slope, makes the sum of squares the deviance.
-    """
+    """Gauss-Newton steps within the bounds, until one gains less than the `tolerance`. One axis may be `held`."""
     axes = [axis for axis in range(len(place)) if axis != held]
     if (first := attempt(objective, place)) is None or not axes:
         return Point(place, math.inf if first is None else first.deviance)
-    offset = _ROOM * len(first.log_sds) - 2 * first.log_sds.sum()
-    size, latest, best = (
-        len(first.residuals) + len(first.log_sds) + 1,
-        (place, first),
-        Point(place, first.deviance),
-    )
+    problem = _SumOfSquares(objective, place, first, axes, tolerance)
+    # SciPy starts just inside a bound, where the solver may fail.
+    with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+        # The cube is shifted, because SciPy takes its first step's length from the distance to the origin.
+        least_squares(
+            problem.residuals,
+            place[axes] + 1,
+            problem.jacobian,
+            (1, 2),
+            ftol=tolerance / (problem.size + _ROOM * len(first.log_sds)),
+            xtol=1e-9,
+            gtol=1e-9,
+            max_nfev=_MOST_STEPS,
+        )
+    return problem.best
 
-    def residuals(free: Floats) -> Floats:
-        nonlocal latest, best
-        moved = place.copy()
-        moved[axes] = free - 1
-        misfit = first if abs(moved - place).max() < 1e-15 else attempt(objective, moved, latest[1])
-        if misfit is None or (rest := offset + 2 * misfit.log_sds.sum()) < 0:
-            return np.full(size, math.inf)
-        latest, best = (moved, misfit), lowest([best, Point(moved, misfit.deviance)])
-        return np.concatenate([misfit.residuals, np.ones(len(misfit.log_sds)), [math.sqrt(rest)]])
 
-    def jacobian(_: Floats) -> Floats:
-        return np.vstack([slopes(objective, *latest, axes), np.zeros(len(axes))])
+class _SumOfSquares:
+    """The logarithms of SDs are no squares. So each gets a residual of 1 with its slope, which gives the right gradient
+    and the expected curvature; and one more residual, without a slope, makes the sum of squares the deviance.
+    """
 
-    # The cube is shifted, because SciPy takes its first step's length from the distance to the origin.
-    try:
-        with np.errstate(all="ignore"):
-            least_squares(
-                residuals,
-                place[axes] + 1,
-                jacobian,
-                (1, 2),
-                ftol=tolerance / (size + _ROOM * len(first.log_sds)),
-                xtol=1e-9,
-                gtol=1e-9,
-                max_nfev=_MOST_STEPS,
+    def __init__(
+        self, objective: Objective, place: Floats, first: Misfit, axes: list[int], tolerance: float
+    ) -> None:
+        self._objective, self._axes, self._tolerance = objective, axes, tolerance
+        self._offset = _ROOM * len(first.log_sds) - 2 * first.log_sds.sum()
+        self.size = len(first.residuals) + len(first.log_sds) + 1
+        self.best, self._latest = Point(place, first.deviance), first
+        self._place, self._jacobian, self._deviance_there = place, np.empty(0), math.inf
+
+    def residuals(self, free: Floats) -> Floats:
+        place = self._place.copy()
+        place[self._axes] = free - 1
+        if abs(place - self._place).max() > 5e-10:
+            if (misfit := attempt(self._objective, place, self._latest)) is None:
+                return np.full(self.size, math.inf)
+            self._place, self._latest = place, misfit
+            self.best = lowest([self.best, Point(place, misfit.deviance)])
+        residuals, log_sds, _ = self._latest
+        return np.concatenate([residuals, np.ones(len(log_sds)), [np.sqrt(self._offset + 2 * log_sds.sum())]])
+
+    def jacobian(self, _: Floats) -> Floats:
+        """SciPy asks for one after its last step too, and that would be most of the cost of a short descent."""
+        if self._deviance_there - self._latest.deviance > self._tolerance:
+            rows = slopes(self._objective, self._place, self._latest, self._axes)
+            self._jacobian, self._deviance_there = (
+                np.vstack([rows, np.zeros(len(self._axes))]),
+                self._latest.deviance,
             )
-    except (ValueError, np.linalg.LinAlgError):  # It starts just inside a bound, where the solver may fail.
-        return best
-    return best
+        return self._jacobian.copy()
 
 
 def snapped(objective: Objective, point: Point) -> Point:

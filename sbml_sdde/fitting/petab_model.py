@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cache, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import sympy
 
 from ..errors import ModelError, suggest
 from ..model import Model, network_of, system_of
@@ -19,25 +18,25 @@ from .protocol import Protocol, Solver
 from .time_courses import Series, TimeCourses
 
 
-def _not(x: Expr) -> Expr:
-    return Expr("not", x)
+def _plain(op: str) -> Callable[..., Expr]:
+    return lambda *args: Expr(op, *args)
 
 
 def _chained(op: str) -> Callable[..., Expr]:
-    return lambda *args: reduce(lambda a, b: Expr(op, a, b), args)
+    return lambda *args: reduce(_plain(op), args)
 
 
-_FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    "Abs": lambda x: Expr("abs", x),
-    "Not": _not,
-    "sign": lambda x: Expr("lt", ZERO, x) - Expr("lt", x, ZERO),
-    "ITE": lambda *args: Expr("if", *args),
-    "Equality": _chained("eq"),
-    "Unequality": lambda a, b: _not(Expr("eq", a, b)),
-    "StrictLessThan": _chained("lt"),
-    "LessThan": _chained("le"),
+_FUNCTIONS: dict[str, Any] = {
+    "Abs": _plain("abs"),
+    "Not": _plain("not"),
+    "ITE": _plain("if"),
+    "Equality": _plain("eq"),
+    "StrictLessThan": _plain("lt"),
+    "LessThan": _plain("le"),
+    "Unequality": lambda a, b: Expr("not", Expr("eq", a, b)),
     "StrictGreaterThan": lambda a, b: Expr("lt", b, a),
     "GreaterThan": lambda a, b: Expr("le", b, a),
+    "sign": lambda x: Expr("lt", ZERO, x) - Expr("lt", x, ZERO),
 }
 _FUNCTIONS |= {name: _chained(name.lower()) for name in ("Add", "Mul", "Pow", "Min", "Max", "And", "Or")}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -47,14 +46,10 @@ def as_formula(formula: Formula, meaning: Callable[[str], Expr]) -> Expr:
     name = type(formula).__name__
     if formula.is_Symbol:
         return meaning(formula.name)
-    if formula in (sympy.true, sympy.false) or formula.is_number:
-        return number(
-            formula is sympy.true
-            if formula.is_Boolean
-            else float(formula)
-            if formula.is_extended_real
-            else math.nan
-        )
+    if name in ("BooleanTrue", "BooleanFalse"):
+        return number(bool(formula))
+    if formula.is_number:
+        return number(float(formula) if formula.is_extended_real else math.nan)
     if name == "Piecewise":
         pieces = [[as_formula(one, meaning) for one in piece.args] for piece in formula.args]
         return reduce(
@@ -62,7 +57,7 @@ def as_formula(formula: Formula, meaning: Callable[[str], Expr]) -> Expr:
         )
     args = [as_formula(one, meaning) for one in formula.args]
     if name in _FUNCTIONS:
-        return _FUNCTIONS[name](*args)
+        return cast(Expr, _FUNCTIONS[name](*args))
     if name in _RECIPROCALS:
         return ONE / Expr(_RECIPROCALS[name], *args)
     if name[1:] in _RECIPROCALS:

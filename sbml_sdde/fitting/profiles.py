@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from scipy.interpolate import PchipInterpolator
+import numpy as np
 
 from ..network.numeric import Floats
 from .objective import Objective, Point, covariance, descend, evaluate, lowest
 
-_TOLERANCE, _BETTER, _MOST_PASSES = 3e-3, 0.05, 6
+_TOLERANCE, _BETTER, _CLEARLY_BELOW, _MOST_PASSES = 0.02, 0.05, 0.25, 6
 _RISE, _LONGEST_STEP, _MOST_STEPS, _MOST_RETREATS = 0.6, 0.12, 60, 5
 """A step aims to add so much to the root of the deviance's excess, which is a distance in SDs."""
 
@@ -20,6 +20,8 @@ class Walk(NamedTuple):
     origin: Point
     best: float
     level: float
+    earlier: Sequence[Point] = ()
+    """The profile so far. A walk ends where it does no better."""
 
 
 class Profiles(NamedTuple):
@@ -45,43 +47,61 @@ class Profiles(NamedTuple):
         )
         if last == len(points) - 1 or points[last + 1].deviance == math.inf:
             return float(direction > 0)
-        return _crossing(points[max(last - 1, 0) : last + 2], axis, self.best.deviance, self.level)
+        return _crossing(points[last : last + 2], axis, self.best.deviance, self.level)
 
 
 def profile(
     run: Callable[[list[Walk]], Iterable[list[Point]]], minima: list[Point], axes: Sequence[int], level: float
 ) -> Profiles:
-    """`run` takes walks. Any good point beyond an interval, from the search or another profile, extends it."""
+    """`run` takes walks. A walk follows one valley, so any point that is found below a profile starts another."""
     known, best = [*minima], minima[0]
     points: dict[int, list[Point]] = {}
     for _ in range(_MOST_PASSES):
         if not points or lowest(known).deviance < best.deviance - _BETTER:
             best, points = lowest(known), {axis: [lowest(known)] for axis in axes}
             walks = [Walk(axis, side, best, best.deviance, level) for axis in axes for side in (-1, 1)]
-        elif not (walks := _extensions(Profiles(best, points, level), known)):
+        elif not (walks := _other_valleys(Profiles(best, points, level), known)):
             break
         for one, path in zip(walks, run(walks), strict=True):
-            low, high = sorted([one.origin.place[one.axis], path[-1].place[one.axis]])
-            kept = [point for point in points[one.axis] if not low <= point.place[one.axis] <= high]
-            points[one.axis] = sorted([*kept, *path], key=lambda point: point.place[one.axis])
+            points[one.axis] = _lower_envelope(points[one.axis], path, one.axis)
             known += path
     best = lowest(known) if lowest(known).deviance < best.deviance - 1e-4 else best
     for axis, path in points.items():
-        others = [one for one in path if abs(one.place[axis] - best.place[axis]) > 1e-12]
-        points[axis] = sorted([best, *others], key=lambda point: point.place[axis])
+        points[axis] = _lower_envelope(path, [best], axis)
     return Profiles(best, points, level)
 
 
-def _extensions(profiles: Profiles, known: list[Point]) -> list[Walk]:
+def _other_valleys(profiles: Profiles, known: list[Point]) -> list[Walk]:
     best, level, walks = profiles.best.deviance, profiles.level, []
-    good = [one for one in known if one.deviance < best + level - 0.1]
-    for axis in profiles.points:
-        low, high = profiles.interval(axis)
-        for side, end in ((-1, low), (1, high)):
-            outermost = max(good, key=lambda one: side * one.place[axis])
-            if side * (outermost.place[axis] - end) > 0:
-                walks.append(Walk(axis, side, outermost, best, level))
+    good = [one for one in known if one.deviance < best + level - _BETTER]
+    for axis, points in profiles.points.items():
+        gains = [min(_read(points, axis, one.place[axis]), best + 2 * level) - one.deviance for one in good]
+        if max(gains) > _CLEARLY_BELOW:
+            walks += [Walk(axis, side, good[np.argmax(gains)], best, level, points) for side in (-1, 1)]
     return walks
+
+
+def _read(points: Sequence[Point], axis: int, at: float) -> float:
+    """The deviance along a profile, which is infinite beyond its ends."""
+    if not points:
+        return math.inf
+    deviances = np.minimum([one.deviance for one in points], 1e100)
+    heights = np.sqrt(deviances - deviances.min())
+    return float(
+        deviances.min() + np.interp(at, [one.place[axis] for one in points], heights, math.inf, math.inf) ** 2
+    )
+
+
+def _lower_envelope(first: list[Point], second: list[Point], axis: int) -> list[Point]:
+    first, second = (sorted(one, key=lambda point: point.place[axis]) for one in (first, second))
+    kept = [
+        point
+        for own, other in ((first, second), (second, first))
+        for point in own
+        if point.deviance <= _read(other, axis, point.place[axis]) + _BETTER
+    ]
+    by_place = {one.place[axis]: one for one in sorted(kept, key=lambda point: -point.deviance)}
+    return [by_place[place] for place in sorted(by_place)]
 
 
 def walk(objective: Objective, task: Walk) -> list[Point]:
@@ -115,12 +135,14 @@ def walk(objective: Objective, task: Walk) -> list[Point]:
             step, retreats = step * max(min(_RISE / rise, 0.5), 0.1), retreats + 1
             continue
         path.append(point)
+        if point.deviance > _read(task.earlier, axis, target) - _BETTER:
+            return path
         trend, retreats = (point.place - last.place) / (target - last.place[axis]), 0
         step = min(step * max(_RISE / max(abs(rise), _RISE / 3), 0.5), _LONGEST_STEP)
     outside = next((index for index, one in enumerate(path) if one.deviance > task.best + task.level), 0)
     if outside and path[outside].deviance < math.inf:
         last, point = path[outside - 1 : outside + 1]
-        target = _crossing(path[max(outside - 2, 0) : outside + 1], axis, task.best, task.level)
+        target = _crossing([last, point], axis, task.best, task.level)
         trend = (point.place - last.place) / (point.place[axis] - last.place[axis])
         if target not in (last.place[axis], point.place[axis]):
             path.insert(outside, fitted_at(target, last, trend))
@@ -128,8 +150,6 @@ def walk(objective: Objective, task: Walk) -> list[Point]:
 
 
 def _crossing(points: list[Point], axis: int, best: float, level: float) -> float:
-    """Between the last two. The root of the excess is nearly a straight line."""
+    """Between two points. The root of the excess is nearly a straight line."""
     heights = [math.sqrt(max(one.deviance - best, 0)) for one in points]
-    used = slice(0 if len(points) == 3 and heights[0] < heights[1] else -2, None)
-    places = [one.place[axis] for one in points]
-    return float(PchipInterpolator(heights[used], places[used])(math.sqrt(level)))
+    return float(np.interp(math.sqrt(level), heights, [one.place[axis] for one in points]))

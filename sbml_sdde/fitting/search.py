@@ -1,13 +1,14 @@
 """The global search: descents from many starts, for as long as they leave a doubt."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from ..errors import ModelError, SimulationError, withheld_warnings
 from ..network.numeric import Floats
+from ..running.threads import WORTH_A_THREAD
 from .objective import Objective, Point, descend, evaluate, lowest, snapped
 from .team import Team
 from .time_courses import Likelihood
@@ -32,10 +33,12 @@ class Search(NamedTuple):
 
 
 def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None) -> Search:
-    random, axes = np.random.default_rng(seed), len(guess)
-    places, minima, independent = qmc.Sobol(axes, seed=random), list[Point](), list[Point]()
+    random, minima, independent = np.random.default_rng(seed), list[Point](), list[Point]()
+    team.is_brief = _is_brief(team.objective, guess)
     while len(minima) < (most := starts or _MOST_STARTS):
-        tried = team.map("Trying values", evaluate, places.random(_ROUND * _TRIED_PER_START))
+        tried = team.map(
+            "Trying values", evaluate, team.objective.bounds.scattered(_ROUND * _TRIED_PER_START, random)
+        )
         fresh = _fresh_starts(tried, None if minima else guess)
         hops = [_hop(lowest(minima), random) for _ in range(_ROUND // 4 * (len(minima) >= _FEWEST_STARTS))]
         batch = [*hops, *fresh][: min(_ROUND, most - len(minima))]
@@ -68,6 +71,13 @@ def failure(objective: Objective, place: Floats) -> Exception:
     return SimulationError(
         f"The model is infinitely far from the data at every value that was tried, as at {at}."
     )
+
+
+def _is_brief(likelihood: Likelihood, place: Floats) -> bool:
+    evaluate(likelihood, place)  # It compiles.
+    began = time.thread_time()
+    evaluate(likelihood, place)
+    return time.thread_time() - began < WORTH_A_THREAD * len(likelihood.courses.protocols)
 
 
 def _fresh_starts(tried: list[Point], guess: Floats | None) -> list[Start]:

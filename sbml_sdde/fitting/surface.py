@@ -1,8 +1,10 @@
 """A smooth surface through the noisy averages of many simulations. Estimates and profiles are read from it."""
 
+from typing import Any
+
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import RBFInterpolator
 
 from ..network.numeric import Floats
 from .bounds import Bounds
@@ -30,8 +32,8 @@ class Surface:
         self._whiten = np.linalg.inv(np.linalg.cholesky(spread))
         self._nodes = nodes = (places - self._centre) @ self._whiten.T
 
-        def through(used: NDArray[np.bool_], smoothing: float) -> RBFInterpolator:
-            return RBFInterpolator(
+        def through(used: NDArray[np.bool_], smoothing: float) -> Any:
+            return scipy.interpolate.RBFInterpolator(
                 nodes[used], residuals[used], smoothing=smoothing * looseness[used], kernel="quintic"
             )
 

@@ -18,6 +18,8 @@ class Team(Generic[Subject]):
     def __init__(self, build: Callable[[], Subject], workers: Workers, executor: Any = None) -> None:
         """An executor's workers `build` their own objective, since compiled code cannot be sent."""
         self.objective, self.workers = build(), workers
+        self.is_brief = False
+        """Whether the objective is too quick for threads to help."""
         self._remote = partial(_on_worker, build, secrets.token_hex())
         self._executor = None if executor is None else as_executor(executor)
 
@@ -36,7 +38,7 @@ class Team(Generic[Subject]):
     def map(self, label: str, work: Callable[[Subject, Item], Out], items: Iterable[Item]) -> list[Out]:
         tasks: Sequence[Item] = list(items)
         if self._executor is None:
-            outcomes = self.workers.map(partial(work, self.objective), tasks)
+            outcomes = self.workers.map(partial(work, self.objective), tasks, brief=self.is_brief)
         else:
             outcomes = remote_map(self._executor, partial(self._remote, work), tasks, size=1)
         results = []

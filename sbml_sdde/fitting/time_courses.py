@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..errors import ModelError, SimulationError
 from ..network.expression import TIME, Expr, walk
 from ..network.numeric import Floats, StraightLine
 from .bounds import Bounds, Values
-from .objective import Misfit
+from .objective import LEVEL, UNLIKELY, Misfit
 from .priors import Prior
 from .protocol import Protocol, Readings, needs_solver
 
@@ -235,20 +235,18 @@ class Likelihood:
         """
         count = self._with_unknown_noise
         if not count:
-            return float(stats.chi2.ppf(0.95, 1))
+            return LEVEL
         spent = self._unknowns * count / self.courses.rows[-1].stop + 2 * (self._noise_parameters - 1)
         free = max(count - spent, 1)
-        return count * math.log1p(stats.f.ppf(0.95, 1, free) / free)
+        return count * math.log1p(special.fdtri(1, free, 0.95) / free)
 
     def shortcoming(self, prediction: Prediction) -> str:
         """How the residuals differ from noise, if they clearly do."""
         courses = self.courses
         residuals = prediction.residuals
         known = residuals[~(self._has_moving_sd | courses.is_laplace)]
-        if (
-            stats.chi2.sf(known @ known, max(len(known) - self._unknowns * len(known) / len(residuals), 1))
-            < 1e-4
-        ):
+        free = max(len(known) * (1 - self._unknowns / len(residuals)), 1)
+        if special.chdtrc(free, known @ known) < UNLIKELY:
             return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
         for one, rows in zip(courses.series, courses.rows, strict=True):
             _, places, counts = np.unique(one.times, return_inverse=True, return_counts=True)

@@ -18,6 +18,8 @@ from tqdm import tqdm
 from ..errors import ModelError, require_count
 from ..solvers.contract import Item, Out, Workers
 
+WORTH_A_THREAD = 2e-3
+"""In seconds. A shorter run is mostly Python, which threads only slow down."""
 _QUIET_SECONDS = 1.0
 _POOL = threading.local()
 """On a thread of ours, what cancels it. That also ends a whole run that is one of its tasks."""

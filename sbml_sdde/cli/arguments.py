@@ -62,6 +62,30 @@ def grid_of(entries: Iterable[str]) -> dict[str, list[Any]]:
     return grid
 
 
+def bounds_of(entries: Iterable[str]) -> dict[str, tuple[float, float]]:
+    bounds = {}
+    for name, text in pairs("--bounds", entries).items():
+        if len(parts := text.split(":")) != 2:
+            raise ModelError(f"Cannot read --bounds {name}={text}. Write LOW:HIGH, such as {name}=1:40.")
+        bounds[name] = number(name, parts[0]), number(name, parts[1])
+    return bounds
+
+
+def changes_model(arguments: Namespace) -> bool:
+    flags = (
+        "consuming",
+        "non_consuming",
+        "via",
+        "dwell",
+        "set",
+        "variation",
+        "event",
+        "input",
+        "interpolation",
+    )
+    return any(getattr(arguments, flag) for flag in flags)
+
+
 def run_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, _SHARED_OPTIONS)
     if arguments.times:

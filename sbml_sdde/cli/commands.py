@@ -7,11 +7,24 @@ from collections.abc import Callable
 from typing import Any
 
 from ..catalogue import EXAMPLES, example_text
-from ..errors import ModelError
-from ..files import require_report_path
+from ..errors import ModelError, quietly
+from ..files import require_report_path, require_writable
 from ..model import system_of
 from ..overview import Overview
-from .arguments import executor_of, given, grid_of, history_of, listed, model_of, number, numbers, run_options
+from .arguments import (
+    bounds_of,
+    changes_model,
+    executor_of,
+    given,
+    grid_of,
+    history_of,
+    listed,
+    model_of,
+    number,
+    numbers,
+    pairs,
+    run_options,
+)
 
 _SAMPLE_PATHS = 3
 
@@ -144,6 +157,56 @@ def scan(arguments: Namespace) -> None:
         _print_document(scan_table(grid))
 
 
+def fit(arguments: Namespace) -> None:
+    from ..fitting.fit import fit
+    from ..fitting.petab_problem import is_petab
+
+    models = [path for path in arguments.out if path.lower().endswith((".xml", ".sbml", ".xml.gz"))]
+    for path in arguments.out:
+        (require_writable if path in models else require_report_path)(path)
+    for path in (*arguments.out, *arguments.plot) if arguments.data else ():
+        if os.path.realpath(path) == os.path.realpath(arguments.data):
+            raise ModelError(f"Writing '{path}' would replace the data. Choose another name.")
+    save_plots = _plot_saver(arguments.plot)
+    if is_petab(arguments.model) and changes_model(arguments):
+        raise ModelError(
+            "A PEtab problem names its own model. Change that file first, with `sbml-sdde annotate`."
+        )
+    if not is_petab(arguments.model) and not (arguments.data and arguments.bounds):
+        raise ModelError(
+            "Give a table and bounds: sbml-sdde fit MODEL DATA --bounds tau=1:40. Or give a PEtab .yaml file."
+        )
+    names = (
+        "method",
+        "seed",
+        "start",
+        "system_size",
+        "starts",
+        "paths",
+        "dt",
+        "rtol",
+        "atol",
+        "threads",
+        "progress",
+    )
+    options = given(arguments, names) | history_of(arguments)
+    options |= {} if arguments.profiles is None else {"profiles": listed(arguments.profiles)}
+    model = arguments.model if is_petab(arguments.model) else model_of(arguments)
+    bounds, observables = bounds_of(arguments.bounds or []), pairs("--observable", arguments.observable)
+    with executor_of(arguments) as executor, quietly():  # The report has the doubts.
+        found = fit(
+            model, arguments.data, bounds or None, observables=observables, executor=executor, **options
+        )
+
+    print(found)
+    for path in arguments.out:
+        (found.model if path in models else found).save(path)
+    if arguments.plot:
+        save_plots(found.plot())
+    if written := [*arguments.out, *arguments.plot]:
+        print(f"wrote {', '.join(written)}", file=sys.stderr)
+
+
 def linearize(arguments: Namespace) -> None:
     from ..analysis.linear.linearize import linearize
 
@@ -165,8 +228,7 @@ def derive(arguments: Namespace) -> None:
 
 def annotate(arguments: Namespace) -> None:
     options = given(arguments, ("history", "system_size"))
-    changes = ("consuming", "non_consuming", "via", "dwell", "set", "variation", "event", "input")
-    if not (options or any(getattr(arguments, flag) for flag in changes)):
+    if not (options or changes_model(arguments)):
         raise ModelError(
             "There is nothing to write. Give --consuming, --non-consuming or --dwell REACTION=DELAY."
         )

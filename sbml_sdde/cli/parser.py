@@ -24,6 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_run(commands)
     _add_compare(commands)
     _add_scan(commands)
+    _add_fit(commands)
     _add_linearize(commands)
     _add_derive(commands)
     _add_annotate(commands)
@@ -109,6 +110,49 @@ def _add_scan(commands: Any) -> None:
     _add_files(output, "--plot", "draw lines and heat maps at the last time (.png, .pdf, .svg); repeatable")
 
 
+def _add_fit(commands: Any) -> None:
+    example = (
+        "model.xml data.csv --bounds tau=1:40 k=0.01:10 --seed 1 --out fit.html\n  sbml-sdde fit problem.yaml"
+    )
+    parser = _command(
+        commands, "fit", "estimate delays and rates from data, or solve a PEtab problem", example
+    )
+    parser.usage = (
+        "%(prog)s MODEL DATA --bounds ID=LOW:HIGH ... [options]\n       %(prog)s PROBLEM.yaml [options]"
+    )
+    _add_model(parser)
+    parser.add_argument(
+        "data", nargs="?", metavar="DATA", help="a CSV, TSV or xlsx table with a column of times"
+    )
+    what, how, output = (
+        parser.add_argument_group(title).add_argument for title in ("what to fit", "how", "output")
+    )
+    _add_list(what, "--bounds", "ID=LOW:HIGH", "each unknown; a delayed reaction's id stands for its delay")
+    what(
+        "--observable",
+        action="append",
+        default=[],
+        metavar="NAME=FORMULA",
+        help="in quotes, such as 'y = s * (A + B)'; repeatable",
+    )
+    what("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
+    _add_history(what)
+    _add_system_size(what)
+    how(
+        "--method", help="dde for time courses (default); auto, exact, hybrid or sdde if each row is one cell"
+    )
+    how("--seed", type=int, metavar="N", help="makes the fit repeatable (default: drawn and recorded)")
+    how("--starts", type=float, metavar="N", help="of the search (default: more while there is a doubt)")
+    how("--profiles", nargs="*", metavar="ID", help="the unknowns that get an interval (default: all)")
+    how("--paths", type=float, metavar="N", help="cells to simulate (default: 20 for each one measured)")
+    _add_steps_and_workers(how, rtol="1e-8")
+    _add_files(
+        output, "--out", ".html for the report, .csv for the estimates, .xml for the fitted model; repeatable"
+    )
+    _add_files(output, "--plot", "draw data, model, residuals and profiles (.png, .pdf, .svg); repeatable")
+    _add_progress(output)
+
+
 def _add_one_method(what: Any, how: Any) -> None:
     what("--paths", type=float, metavar="N", help="number of paths (default: 1000)")
     how("--method", help=f"sdde (default), {_OTHER_METHODS}")
@@ -140,13 +184,7 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
         metavar="X",
         help="the corrector's weight in the explicit scheme; 0 is Euler-Maruyama (default: 0.5)",
     )
-    how("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
-    how("--rtol", type=float, metavar="X", help="relative tolerance of dde (default: 1e-9)")
-    how(
-        "--atol", type=float, metavar="X", help="absolute tolerance of dde (default: scaled to each variable)"
-    )
-    how("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
-    how("--scheduler", metavar="ADDRESS", help="run the paths on the workers of this Dask scheduler")
+    _add_steps_and_workers(how, rtol="1e-9")
 
     _add_list(
         output,
@@ -154,6 +192,20 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
         "ID",
         "X is an amount, [X] a concentration, 'fired(R)' counts a reaction (default: all amounts)",
     )
+    _add_progress(output)
+
+
+def _add_steps_and_workers(how: Any, rtol: str) -> None:
+    how("--dt", type=float, metavar="T", help="longest step (default: chosen and checked)")
+    how("--rtol", type=float, metavar="X", help=f"relative tolerance of dde (default: {rtol})")
+    how(
+        "--atol", type=float, metavar="X", help="absolute tolerance of dde (default: scaled to each variable)"
+    )
+    how("--threads", type=int, metavar="N", help="results do not depend on it (default: one per processor)")
+    how("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+
+
+def _add_progress(output: Any) -> None:
     output(
         "--progress",
         action=argparse.BooleanOptionalAction,

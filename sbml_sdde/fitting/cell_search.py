@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from scipy.special import chdtrc
 from ..errors import ModelError, SimulationError, withheld_warnings
 from ..network.numeric import Floats
 from .cells import Cells, Weights
-from .objective import LEVEL, Point, covariance, descend, evaluate, lowest, snapped
+from .objective import LEVEL, Point, covariance, descend, lowest, snapped
 from .profiles import Profiles, profile, walk
 from .search import failure
 from .surface import Surface, terms
 from .team import Team
 
 _MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _GENERATIONS, _FAILED = 8, 24, 40, 1e30
+_EARLY_GENERATIONS = 3
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED = 4, 14, 0.08
 
 
@@ -68,10 +70,19 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
 def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, members: int | None) -> Floats:
     """The better half of the last generation, with the best first."""
 
-    def in_parallel(_: object, places: Iterable[Floats]) -> list[float]:
-        return [min(one.deviance, _FAILED) for one in team.map("Searching", evaluate, places)]
-
+    cells, tried = team.objective, list[Point]()
     count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
+
+    def in_parallel(_: object, places: Iterable[Floats]) -> list[float]:
+        """Choosing a step can take longer than the run. Once values draw together, the best one's step serves all."""
+        is_late = len(tried) >= _EARLY_GENERATIONS * count and lowest(tried).deviance < math.inf
+        plan = team.map("Searching", _plan, [lowest(tried).place])[0] if is_late else None
+        places = list(places)
+        found = team.map("Searching", partial(_averages, plan, roughly=True), places)
+        deviances = [math.inf if one is None else cells.rough_misfit(one).deviance for one in found]
+        tried.extend(map(Point, places, deviances))
+        return [min(one, _FAILED) for one in deviances]
+
     first = team.objective.bounds.scattered(count, random)
     first[0] = guess
     found = differential_evolution(
@@ -80,7 +91,7 @@ def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, membe
         strategy="randtobest1bin",
         maxiter=_GENERATIONS,
         tol=0.05,
-        atol=5,
+        atol=25,
         recombination=0.9,
         seed=random,
         polish=False,
@@ -99,12 +110,18 @@ def _weigh(cells: Cells, place: Floats) -> tuple[Weights, Any]:
     return cells.weights(simulation), simulation.plan
 
 
-def _averages(plan: Any, cells: Cells, place: Floats) -> Floats | None:
-    try:
-        with withheld_warnings():
-            return cells.averages(cells.simulate(place, plan))
-    except (ModelError, SimulationError):
-        return None
+def _plan(cells: Cells, place: Floats) -> Any:
+    with suppress(ModelError, SimulationError), withheld_warnings():
+        return cells.simulate(place, None, roughly=True).plan
+    return None
+
+
+def _averages(plan: Any, cells: Cells, place: Floats, *, roughly: bool = False) -> Floats | None:
+    """If a borrowed plan fails, the values get their own."""
+    for one in (plan, None) if plan else (None,):
+        with suppress(ModelError, SimulationError), withheld_warnings():
+            return cells.averages(cells.simulate(place, one, roughly=roughly))
+    return None
 
 
 def _along(profiles: Profiles) -> Floats:

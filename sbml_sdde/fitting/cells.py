@@ -84,10 +84,11 @@ class Cells:
             )
 
     def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
-        """A rough one, from few paths."""
-        return Misfit(
-            self._rough.whiten @ (self.averages(self.simulate(place, None, roughly=True)) - self.means)
-        )
+        return self.rough_misfit(self.averages(self.simulate(place, None, roughly=True)))
+
+    def rough_misfit(self, averages: Floats) -> Misfit:
+        """Weighted by the data's own covariance, which needs no good guess."""
+        return Misfit(self._rough.whiten @ (averages - self.means))
 
     def simulate(self, place: Floats, plan: Any, *, roughly: bool = False) -> Simulation:
         values = self.bounds.values(place)

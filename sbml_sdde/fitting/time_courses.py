@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +165,8 @@ class Likelihood:
         priors: Mapping[str, Prior] = {},
     ) -> None:
         self.bounds, self._fixed = bounds, fixed
-        self.priors = {name: priors[name] for name in bounds.names if name in priors}
+        self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
+        """The residual of each."""
         self._use(courses)
         series, estimated = courses.series, set(bounds.names)
         explaining = {node.name for node in walk(*(one.formula for one in series))}
@@ -177,8 +178,9 @@ class Likelihood:
         self._noise_parameters = len(set[object]().union(*of_noise))
         self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
         self._unknowns = len(estimated & explaining)
-        count = courses.rows[-1].stop
-        if count + len(self.priors) < self._unknowns + self._noise_parameters:
+
+    def require_enough_data(self) -> None:
+        if (count := self.courses.rows[-1].stop) < self._unknowns + self._noise_parameters:
             sds = f", and {self._noise_parameters} for the SD" * bool(self._noise_parameters)
             raise ModelError(
                 f"There are fewer measurements ({count}) than parameters to estimate ({self._unknowns}{sds}). "
@@ -206,9 +208,7 @@ class Likelihood:
             rounded = np.sqrt(2 * (np.hypot(residuals, _ROUNDED_TIP) - _ROUNDED_TIP)) * np.sign(residuals)
             residuals = np.where(self.courses.is_laplace, rounded, residuals)
         if self.priors:
-            residuals = np.append(
-                residuals, [one.residual(values[name]) for name, one in self.priors.items()]
-            )
+            residuals = np.append(residuals, [one(values[name]) for name, one in self.priors.items()])
         return Misfit(residuals, np.log(prediction.sds[self._has_moving_sd]), prediction.runs)
 
     def early(self, share: float) -> "Likelihood":

@@ -36,11 +36,13 @@ exclude_docs: |
 nav:
   - Start here: index.md
   - From a BioModel to a paper: tutorial.md
+  - Estimate a delay from data: tutorial-fit.md
   - How to:
       - Load, simulate and plot: usage.md
       - Count molecules: counts.md
       - Choose a method: choosing.md
       - Model an experiment: experiments.md
+      - Fit a model to data: fitting.md
       - Check a result: validation.md
       - Find stability and rhythms: stability.md
       - Scan values, and use a cluster: scaling.md

@@ -25,6 +25,7 @@ LAYERS = [
     "display",
     "catalogue",
     "distributions",
+    "workbooks",
     "spreadsheets",
     "inputs",
     "network",
@@ -32,7 +33,7 @@ LAYERS = [
     "overview",
     "model",
 ]
-LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "cli"]
+LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "fitting", "cli"]
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,16 +42,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "tutorial"))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("tutorial", "tutorial-fit", "fitting")))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],
     ids=lambda page: page.name,
 )
-@pytest.mark.filterwarnings("ignore:The initial amount of 'species_0'")
+@pytest.mark.filterwarnings("ignore:The initial amount of 'species_0'", "ignore:'k2' ends at its upper bound")
 def test_python_examples_run(page, tmp_path, monkeypatch, request):
     for name in re.findall(r'"(BIOMD\d+\.xml)"', page.read_text("utf-8")):
         shutil.copy(request.getfixturevalue("data") / "biomodels" / "plain" / name, tmp_path)
+    for path in (ROOT / "docs" / "stat5.csv", *(ROOT / "docs" / "petab").iterdir()):
+        shutil.copy(path, tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
     try:

@@ -3,8 +3,10 @@
 import doctest
 import inspect
 import re
+import shutil
 import warnings
 from functools import cached_property
+from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
@@ -29,12 +31,13 @@ PUBLIC |= {
     for name, one in vars(methods).items()
     if inspect.isfunction(one) and one.__module__ == methods.__name__ and not name.startswith("_")
 }
-CANNOT_FAIL = {"Equations.latex", "plugin.uninstall", "r.getDelays"}
+CANNOT_FAIL = {"Equations.latex", "Fit.plot", "plugin.uninstall", "r.getDelays"}
 AS_IN = {"compare": sd.simulate, "r.dssa": methods.sdde, "r.compare": methods.sdde}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent.parent / "docs" / "petab", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     names = {"sd": sd, "install": plugin.install, "uninstall": plugin.uninstall}
     if name.startswith("r."):

@@ -56,7 +56,7 @@ class PetabProblem:
         Raises `ModelError` for a wrong value, and `SimulationError` if an experiment cannot be run.
 
         >>> round(sd.load_petab("problem.yaml").log_likelihood({"tau": 2.5}), 2)
-        -5.0
+        -29.06
         """
         return self._courses.log_likelihood(self._predict(values))
 
@@ -77,7 +77,7 @@ class PetabProblem:
         """Returns the sum of squared residuals at `values`, in units of their SDs. It raises as `log_likelihood` does.
 
         >>> round(sd.load_petab("problem.yaml").chi2(), 2)
-        1.0
+        1.69
         """
         self._courses.require_defined(prediction := self._predict(values))
         return float(prediction.residuals @ prediction.residuals)
@@ -88,7 +88,7 @@ class PetabProblem:
         It raises as `log_likelihood` does.
 
         >>> sd.load_petab("problem.yaml").simulate()["simulation"].round(2).tolist()
-        []
+        [20.0, 35.74, 51.07, 58.79]
         """
         simulated = np.empty(len(self._order))
         simulated[self._order] = self._predict(values).simulated
@@ -115,8 +115,8 @@ class PetabProblem:
         return PetabProblem, (self._tables,)
 
     def __repr__(self) -> str:
-        sizes = len(self._order), len(self._experiments), len(self.bounds)
-        return "<PetabProblem: {:,} measurements, {} experiments, {} to estimate>".format(*sizes)
+        experiments = f"{len(self._experiments):,} experiment{'s' * (len(self._experiments) > 1)}"
+        return f"<PetabProblem: {len(self._order):,} measurements, {experiments}, {len(self.bounds)} to estimate>"
 
 
 def load_petab(path: PathLike) -> PetabProblem:
@@ -125,7 +125,7 @@ def load_petab(path: PathLike) -> PetabProblem:
     Raises `ModelError` for what is missing, wrong or not supported.
 
     >>> sd.load_petab("problem.yaml")
-    <PetabProblem: 4 measurements, 1 experiments, 2 to estimate>
+    <PetabProblem: 4 measurements, 1 experiment, 2 to estimate>
     """
     tables = read_tables(path)
     try:

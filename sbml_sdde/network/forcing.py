@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .expression import TIME, ZERO, Expr, looked_up, walk
-from .numeric import Floats, evaluating
+from .numeric import Floats, StraightLine
 from .system import System, for_any_values
 from .table import Table
 
@@ -55,15 +55,21 @@ class Forcing:
 
     def is_resolved_by(self, steps: int) -> bool:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""
-        if steps not in self._is_resolved:
-            self._is_resolved[steps] = not self._parts or steps >= _SAMPLES or self._follows_lines(steps)
-        return self._is_resolved[steps]
+        return self._is_resolved_by(steps, {})
 
     def resolving_steps(self, steps: int) -> int:
         """`steps`, doubled until it resolves the forcing."""
-        while not self.is_resolved_by(steps):
+        samples: dict[Expr, Floats] = {}
+        while not self._is_resolved_by(steps, samples):
             steps *= 2
         return steps
+
+    def _is_resolved_by(self, steps: int, samples: dict[Expr, Floats]) -> bool:
+        if steps not in self._is_resolved:
+            self._is_resolved[steps] = steps >= _SAMPLES or all(
+                self._follows_lines(part, steps, samples) for part in self._parts
+            )
+        return self._is_resolved[steps]
 
     def _in_tables(self, lookups: Iterable[Expr], rows: Callable[[Table], Floats]) -> Floats:
         """When in the run those rows are read. A lag shifts them."""
@@ -76,32 +82,41 @@ class Forcing:
             found.append(times[(times > self._start) & (times < self._end)])
         return np.unique(np.concatenate(found))
 
-    def _follows_lines(self, steps: int) -> bool:
-        grid, fine = (np.linspace(self._start, self._end, count) for count in (steps + 1, _SAMPLES))
-        # What holds only at the very start or end, such as time == 0, does nothing.
-        for times in (grid, fine):
-            times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
-        margin = 1.01 * (grid[1] - grid[0])
-        fine = fine[
-            np.searchsorted(self.switches, fine - margin) == np.searchsorted(self.switches, fine + margin)
-        ]
-        for part in self._parts if fine.size else ():
-            with np.errstate(all="ignore"):
-                exact = self._at(fine, part)
-                error = np.abs(np.interp(fine, grid, self._at(grid, part)) - exact)
-                usable = np.isfinite(error)
-                if usable.any():
-                    variation = np.abs(exact[usable] - np.median(exact[usable])) + 1e-9 * np.abs(
-                        exact[usable]
-                    )
-                    if error[usable].sum() > 0.01 * variation.sum():
-                        return False
-        return True
+    def _follows_lines(self, part: Expr, steps: int, samples: dict[Expr, Floats]) -> bool:
+        """`samples` keeps each part on the fine grid, for the next number of steps."""
+        grid, fine = _inside(self._start, self._end, steps + 1), _fine_grid(self._start, self._end)
+        if part not in samples:
+            samples[part] = self._at(fine, part)
+        with np.errstate(all="ignore"):
+            exact = samples[part]
+            error = np.abs(np.interp(fine, grid, self._at(grid, part)) - exact)
+            usable = np.isfinite(error)
+            if len(self.switches):
+                margin = 1.01 * (grid[1] - grid[0])
+                usable &= self.switches.searchsorted(fine - margin) == self.switches.searchsorted(
+                    fine + margin
+                )
+            if not usable.all():
+                exact, error = exact[usable], error[usable]
+            if not len(exact):
+                return True
+            # The variation is at least the difference between the sums of two halves, and a median is slow.
+            half, allowed = len(exact) // 2, 100 * error.sum()
+            if allowed <= abs(exact[:half].sum() - exact[len(exact) - half :].sum()):
+                return True
+            return not allowed > (np.abs(exact - np.median(exact)) + 1e-9 * np.abs(exact)).sum()
 
     def _at(self, times: Floats, formula: Expr) -> Floats:
         """In pieces, because an evaluation keeps every intermediate result."""
         pieces = np.array_split(times, len(times) // 8192 + 1)
-        return np.concatenate([evaluating({TIME: piece, **self._constants})(formula) for piece in pieces])
+        line = StraightLine([formula], lambda node: not node.args)
+        given = [self._constants[leaf] if leaf.op == "symbol" else leaf.value for leaf in line.given]
+        return np.concatenate(
+            [
+                line(piece if leaf is TIME else one for leaf, one in zip(line.given, given, strict=True))[0]
+                for piece in pieces
+            ]
+        )
 
     def _jumps(self, staircase: Expr, grid: Floats) -> Floats:
         def level(times: Floats) -> Floats:
@@ -116,6 +131,18 @@ class Forcing:
             low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
         # Of the two neighbouring doubles, the one with fewer digits is the time the model names.
         return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
+
+
+def _inside(start: float, end: float, count: int) -> Floats:
+    """Even times, but what holds only at the very start or end, such as time == 0, does nothing."""
+    times = np.linspace(start, end, count)
+    times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
+    return times
+
+
+@lru_cache(maxsize=4)
+def _fine_grid(start: float, end: float) -> Floats:
+    return _inside(start, end, _SAMPLES)
 
 
 def _distinct(times: Floats) -> Floats:

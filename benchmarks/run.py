@@ -13,6 +13,7 @@ import any_count
 import deterministic
 import experiments
 import false_alarms
+import fitting
 import scaling
 import side_by_side
 import speed
@@ -24,6 +25,7 @@ SECTIONS = {
     "speed": speed.main,
     "any-count": any_count.main,
     "experiments": experiments.main,
+    "fitting": fitting.main,
     "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,
     "accuracy": accuracy.main,

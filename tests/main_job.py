@@ -57,6 +57,16 @@ def analyse():
     np.testing.assert_allclose(pd.read_csv("scan.csv", comment="#").query("time == 40")["A-mean"], ends)
 
 
+def fit():
+    sd.simulate(LOOP, 0, 8, 17, method="dde").mean.round(2).to_excel("data.xlsx")
+    found = sd.fit(LOOP, "data.xlsx", {"tau": (0.5, 5)}, seed=1, starts=2)
+    assert abs(found.values["tau"] - 2) < 1e-3
+    found.save("fit.html")
+    cells = sd.simulate(LOOP, times=[3], paths=100, method="exact", select="A", seed=1).paths.to_dataframe()
+    found = sd.fit(LOOP, cells.droplevel("path"), {"tau": (1, 3)}, method="sdde", seed=2, starts=6, paths=500)
+    assert abs(found.values["tau"] - 2) < 2 * np.ptp(found.intervals["tau"]) < 0.2
+
+
 def open_the_samples():
     for path in SAMPLES.glob("*.xml"):
         assert ("_sdde_table" if path.stem.startswith("experiment") else "sdde:") in sd.load(path).sbml
@@ -88,6 +98,11 @@ def notebook():
     assert "ipywidgets" in sys.modules
 
 
+def petab():
+    problem = sd.load_petab(SAMPLES.parents[1] / "docs" / "petab" / "problem.yaml")
+    assert abs(problem.simulate()["simulation"][1] - (60 - 40 * np.exp(-0.5))) < 1e-4
+
+
 def stochpy():
     assert_stationary(sd.simulate(LOOP, 0, 20, 3, method="stochpy-nrm", paths=4, seed=1), paths=4)
 
@@ -105,5 +120,5 @@ def tellurium():
 
 
 if __name__ == "__main__":
-    for step in sys.argv[1:] or ["simulate_draw_and_save", "analyse", "open_the_samples"]:
+    for step in sys.argv[1:] or ["simulate_draw_and_save", "analyse", "fit", "open_the_samples"]:
         globals()[step]()

@@ -145,7 +145,7 @@ def _add_fit(commands: Any) -> None:
     how("--starts", type=float, metavar="N", help="of the search (default: more while there is a doubt)")
     how("--profiles", nargs="*", metavar="ID", help="the unknowns that get an interval (default: all)")
     how("--paths", type=float, metavar="N", help="cells to simulate (default: 20 for each one measured)")
-    _add_steps_and_workers(how, rtol="1e-8")
+    _add_steps_and_workers(how, rtol="1e-8, or 1e-6 with random delays")
     _add_files(
         output, "--out", ".html for the report, .csv for the estimates, .xml for the fitted model; repeatable"
     )

@@ -9,8 +9,6 @@ from ..errors import ModelError, require_number
 from ..network.numeric import Floats
 
 Values = Mapping[str, float]
-_DIFFERENCE = 1e-4
-"""The relative change from which a slope is taken. It stands well clear of the solver's error."""
 
 
 class Bounds:
@@ -49,10 +47,10 @@ class Bounds:
         cells = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
         return np.asarray((cells + random.random(cells.shape)) / count)
 
-    def differences(self, place: Floats) -> Floats:
-        """By axis, the step for a slope."""
+    def steps(self, place: Floats, share: float) -> Floats:
+        """By axis, a step that changes the value by about that share of itself."""
         sizes = np.clip(np.abs(self._origin / self._width + place), 1e-3, 1)
-        return _DIFFERENCE * np.where(self.is_logarithmic, np.minimum(1 / self._width, 100), sizes)
+        return np.minimum(share * np.where(self.is_logarithmic, 1 / self._width, sizes), 0.01)
 
     def _on_scale(self, numbers: Floats) -> Floats:
         return np.log(numbers, out=numbers.copy(), where=self.is_logarithmic)

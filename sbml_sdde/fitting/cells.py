@@ -15,7 +15,7 @@ from ..running.threads import OneTask
 from ..running.variation import prepare_sampler
 from .bounds import Bounds
 from .measurements import Measurements
-from .objective import Misfit
+from .objective import Misfit, Objective
 from .protocol import needs_solver
 from .snapshots import Snapshot
 from .unknowns import Unknowns, measurable
@@ -36,7 +36,7 @@ class Weights(NamedTuple):
     degrees_of_freedom: float
 
 
-class Cells:
+class Cells(Objective):
     """All trial values are run with one seed, so their differences are less noisy than they are themselves."""
 
     def __init__(

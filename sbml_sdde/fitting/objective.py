@@ -37,6 +37,8 @@ class Misfit(NamedTuple):
 
 class Objective(Protocol):
     bounds: Bounds
+    precision: float = 1e-8
+    """The relative error of its residuals' sources. A slope needs a step that stands well clear of that."""
 
     def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
         """Raises `ModelError` or `SimulationError` where the model cannot be run."""
@@ -138,7 +140,7 @@ def snapped(objective: Objective, point: Point) -> Point:
 
 def slopes(objective: Objective, place: Floats, here: Misfit, axes: list[int]) -> Floats:
     """Of the residuals and then the logarithms of SDs, by axis."""
-    terms, steps = np.concatenate(here[:2]), objective.bounds.differences(place)
+    terms, steps = np.concatenate(here[:2]), objective.bounds.steps(place, math.sqrt(objective.precision))
     columns = np.zeros((len(terms), len(axes)))
     for column, axis in enumerate(axes):
         for step in (steps[axis], -steps[axis]):

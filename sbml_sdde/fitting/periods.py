@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..errors import ModelError
-from ..network.expression import ONE, TIME, Expr, number, symbol, walk
+from ..network.expression import ONE, TIME, Expr, number, substituting, symbol, walk
 from ..network.numeric import evaluating
-from ..network.parts import Assignment, Event, Network, concentration
+from ..network.parts import Assignment, Event, concentration
 from ..network.system import System, for_any_values
 from ..sbml.dwell import check_exits
 from .bounds import Values
@@ -39,6 +39,18 @@ class Schedule:
             for index, period in enumerate(periods)
         )
 
+    def plain_values(self, values: Values) -> list[dict[str, Expr]]:
+        """By period, the changes that do not depend on the state."""
+        evaluate = evaluating({}, lambda leaf: values[leaf.name])
+        return [
+            {
+                target: number(float(evaluate(self._plain[one.name])))
+                for target, one in changes
+                if one.name in self._plain
+            }
+            for changes in self._changes
+        ]
+
     def added_to(self, system: System, values: Values, lead: float) -> System:
         """`values` become constants of the system. Changes come a `lead` early, and so before its own events."""
         if not (self._changes or values):
@@ -60,7 +72,7 @@ def _start_of(period: int) -> str:
 @for_any_values
 def _with_events(system: System, periods: tuple[Changes, ...], constants: tuple[str, ...]) -> System:
     network = system.network
-    events = [_event(network, index, dict(changes)) for index, changes in enumerate(periods) if changes]
+    events = [_event(system, index, dict(changes)) for index, changes in enumerate(periods) if changes]
     variant = System(
         replace(
             network,
@@ -78,8 +90,10 @@ def _with_events(system: System, periods: tuple[Changes, ...], constants: tuple[
     return variant
 
 
-def _event(network: Network, period: int, changes: Mapping[str, Expr]) -> Event:
+def _event(system: System, period: int, changes: Mapping[str, Expr]) -> Event:
     """Unlike in SBML's events, a concentration holds in the new volume, and one that is not set stays."""
+    network = system.network
+    afterwards = substituting({symbol(target): value for target, value in changes.items()})
     kept = {
         concentration(name): symbol(concentration(name))
         for name, compartment in network.volumes.items()
@@ -88,7 +102,7 @@ def _event(network: Network, period: int, changes: Mapping[str, Expr]) -> Event:
     assignments = []
     for target, value in {**kept, **changes}.items():
         if (name := target.strip("[]")) != target:
-            value *= changes.get(network.volumes[name], symbol(network.volumes[name]))
+            value *= afterwards(system.close(symbol(network.volumes[name])))
         assignments.append(Assignment(name, value, ONE))
     trigger = Expr("le", symbol(_start_of(period)), TIME)
     return Event(

@@ -124,9 +124,11 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
             "It has several models or problems, which version 1 leaves undefined. Use version 2."
         )
     model = load(folder / config["problems"][0].pop("sbml_files")[0])
-    problem = v1.Problem.from_yaml(config, str(folder))
-    for table in (problem.parameter_df, problem.observable_df, problem.condition_df):
-        _require_distinct(table.index)
+    files = [str(folder / name) for name in _file_names({"parameter_file": config["parameter_file"]})]
+    table = v1.get_parameter_df(files)
+    problem = v1.Problem.from_yaml(config | {"parameter_file": None}, str(folder))
+    for part in (table, problem.observable_df, problem.condition_df):
+        _require_distinct(part.index)
     observables = {}
     for name, row in problem.observable_df.iterrows():
         formulas = parsed(row["observableFormula"]), parsed(row["noiseFormula"])
@@ -151,11 +153,8 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
     }
     experiments, rows = {}, []
     for row in problem.measurement_df.to_dict("records"):
-        names = [
-            one
-            for one in (_text(row, "preequilibrationConditionId"), _text(row, "simulationConditionId"))
-            if one
-        ]
+        first, second = (_text(row, f"{stage}ConditionId") for stage in ("preequilibration", "simulation"))
+        names = [first, second] if first else [second]
         *before, during = (named("condition", one, conditions) for one in names)
         stages = [(-math.inf, [*one.items()]) for one in before]
         # A blank keeps what a species has come to, but gives a constant the model's value again.
@@ -170,25 +169,39 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
                 "", experiment, row["observableId"], float(row["time"]), float(row["measurement"]), *overrides
             )
         )
-    parameters = {name: _parameter_1(row) for name, row in problem.parameter_df.iterrows()}
+    parameters = {name.strip(): _parameter_1(name, row) for name, row in table.iterrows()}
     return Tables({"": model}, parameters, observables, experiments, rows, problem.measurement_df)
 
 
-def _parameter_1(row: Any) -> Parameter:
-    from petab.v1.priors import Prior as PetabPrior
-
-    nominal, kind = float(row.get("nominalValue", math.nan)), _text(row, "objectivePriorType")
+def _parameter_1(name: str, row: Any) -> Parameter:
+    nominal, kind = (
+        float(row.get("nominalValue", math.nan)),
+        _text(row, "objectivePriorType") or "parameterScaleUniform",
+    )
     if not int(row["estimate"]):
         return Parameter(nominal, None)
-    bounds = float(row["lowerBound"]), float(row["upperBound"])
-    if not _text(row, "objectivePriorParameters") and kind in ("", "parameterScaleUniform"):
-        return Parameter(nominal, bounds)
-    base = (
-        {"log": math.e, "log10": 10}.get(row["parameterScale"])
-        if not kind or kind.startswith("parameterScale")
-        else None
+    bounds, stated = (
+        (float(row["lowerBound"]), float(row["upperBound"])),
+        _text(row, "objectivePriorParameters"),
     )
-    return Parameter(nominal, bounds, Prior(PetabPrior.from_par_dict(row, "objective").distribution, base))
+    if not stated and kind.lower().endswith("uniform"):
+        return Parameter(nominal, bounds)
+    family = kind.removeprefix("parameterScale")
+    base = {"log": math.e, "log10": 10}.get(row["parameterScale"]) if family != kind else None
+    return Parameter(nominal, bounds, Prior(name, family, [*map(float, stated.split(";"))], bounds, base))
+
+
+def _parameter_2(one: Any, has_priors: bool) -> Parameter:
+    """Beside parameters with a prior, the others have a uniform one."""
+    nominal = math.nan if one.nominal_value is None else one.nominal_value
+    if not one.estimate:
+        return Parameter(nominal, None)
+    bounds, family = (one.lb, one.ub), one.prior_distribution
+    if not (family or (has_priors and math.isfinite(one.ub - one.lb))):
+        return Parameter(nominal, bounds)
+    return Parameter(
+        nominal, bounds, Prior(one.id, family or "uniform", one.prior_parameters or [*bounds], bounds)
+    )
 
 
 def _placeholders(kind: str, observable: str, formulas: tuple[Formula, Formula]) -> list[str]:
@@ -209,15 +222,7 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
     problem = v2.Problem.from_yaml(config, str(folder))
     for elements in (problem.parameters, problem.observables, problem.conditions, problem.experiments):
         _require_distinct(pandas.Index([one.id for one in elements]))
-    priors = problem.get_priors()
-    parameters = {
-        one.id: Parameter(
-            math.nan if one.nominal_value is None else one.nominal_value,
-            (one.lb, one.ub) if one.estimate else None,
-            Prior(priors[one.id]) if one.id in priors else None,
-        )
-        for one in problem.parameters
-    }
+    parameters = {one.id: _parameter_2(one, problem.has_map_objective) for one in problem.parameters}
     observables = {
         one.id: Observable(
             one.formula,
@@ -255,8 +260,9 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
         )
         for one in problem.measurements
     ]
+    frame = problem.measurement_df.drop(columns="index", errors="ignore") if rows else None
     aliases = {one.petab_id: one.model_id for one in problem.mappings if one.model_id}
-    return Tables(models, parameters, observables, experiments, rows, problem.measurement_df, aliases)
+    return Tables(models, parameters, observables, experiments, rows, frame, aliases)
 
 
 def named(kind: str, name: str, known: Mapping[str, Any]) -> Any:

@@ -1,17 +1,19 @@
 """From PEtab's tables to experiments and series of measurements."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, reduce
 from typing import Any, cast
 
 import numpy as np
 
-from ..errors import ModelError, suggest
+from ..errors import ModelError, listing, suggest, warn
 from ..model import Model, network_of, system_of
 from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol, walk
 from ..network.numeric import OPERATIONS
 from ..network.parts import concentration
+from ..sbml import xml
+from ..sbml.experiments import Experiment
 from .periods import Period
 from .petab_files import MODELS_OWN, Formula, Observable, Row, Tables, named
 from .protocol import Protocol, Solver
@@ -71,7 +73,11 @@ class Translation:
     """PEtab's ids, as one model's symbols. A species means what it means in SBML's formulas."""
 
     def __init__(self, tables: Tables, model: Model) -> None:
-        self._tables, self._network = tables, network_of(model)
+        self._tables, self._network = tables, network_of(model := _with_output_parameters(tables, model))
+        for name in tables.parameters.keys() & {*self._network.species, *self._network.compartments}:
+            raise ModelError(
+                f"The parameter table has the {self._network.elements[name]}. Set that in a condition."
+            )
         self.symbols = {name: self._symbol(name) for name in tables.parameters}
         own = {
             one: tables.parameters[name].nominal
@@ -85,7 +91,7 @@ class Translation:
         self.observed = cache(self._observed)
 
     def periods(self, experiment: str) -> list[Period]:
-        periods, stated = [], dict[str, Expr]()
+        periods, stated = list[Period](), dict[str, Expr]()
         system = system_of(self.model)
         for time, changes in named("experiment", experiment, self._tables.experiments):
             found = dict[str, Expr]()
@@ -98,6 +104,10 @@ class Translation:
                     raise ModelError(
                         f"Experiment '{experiment}' changes '{name}' twice at time {time:g}. Keep one."
                     )
+                if periods and "species reference" in self._network.elements[target]:
+                    raise ModelError(
+                        f"Experiment '{experiment}' changes the stoichiometry '{name}' as it runs. Use an event."
+                    )
                 is_constant = target.strip("[]") not in (*system.states, *self._network.species)
                 if not isinstance(value, str):
                     found[target] = as_formula(value, self._meaning(where))
@@ -107,7 +117,7 @@ class Translation:
                 if (
                     is_constant
                     and target in found
-                    and found[target] is stated.get(target)
+                    and found[target] is stated.get(target, self._network.initial.get(target))
                     and self._is_plain(found[target])
                 ):
                     del found[target]
@@ -159,16 +169,10 @@ class Translation:
         def meaning(name: str) -> Expr:
             if name in self._tables.parameters:
                 return symbol(name)
-            if name in own and name not in self._network.elements:
-                return own[name]
-            if (
-                one := self._symbol(name)
-            ) in self._network.elements and name not in own.keys() - self._tables.observables.keys():
+            if (one := self._symbol(name)) in self._network.elements:
                 return symbol(one)
             if name in own or name == "time":
                 return own.get(name, TIME)
-            if name in self._tables.observables and own:
-                return self.observed(name)[0]
             known = [*self._tables.parameters, *self._network.elements]
             raise ModelError(
                 f"{where} uses '{name}', which is neither in the model nor in the parameter table. "
@@ -187,6 +191,11 @@ class Translation:
             raise ModelError(
                 f"Experiment '{experiment}' changes '{name}', which is in the parameter table. Keep it in one place."
             )
+        if target not in network.elements:
+            raise ModelError(
+                f"Experiment '{experiment}' changes '{name}', which neither the model nor an observable has. "
+                f"{suggest(name, network.elements)}"
+            )
         if target.strip("[]") in network.rules:
             raise ModelError(
                 f"Experiment '{experiment}' changes '{name}', which follows a rule. Change what that depends on."
@@ -197,6 +206,36 @@ class Translation:
         return all(
             node.name in self._tables.parameters for node in walk(formula) if node.op in ("symbol", "time")
         )
+
+
+def _with_output_parameters(tables: Tables, model: Model) -> Model:
+    """Conditions may set symbols that only the observables have."""
+    changed = {name for stages in tables.experiments.values() for _, changes in stages for name, _ in changes}
+    observed = _names(formula for one in tables.observables.values() for formula in (one.formula, one.noise))
+    if not (new := changed & observed - {*network_of(model).elements, *tables.parameters, *tables.aliases}):
+        return model
+    document = Experiment(model.sbml, network_of(model))
+    for name in sorted(new):
+        document.add_parameter(name, None)
+    return Model(xml.serialise(document.root))
+
+
+def warn_of_unused_parameters(tables: Tables) -> None:
+    formulas = [
+        value for stages in tables.experiments.values() for _, changes in stages for _, value in changes
+    ]
+    formulas += [formula for one in tables.observables.values() for formula in (one.formula, one.noise)]
+    formulas += [override for row in tables.rows for override in row.overrides + row.noise_overrides]
+    known = _names(formulas).union(*(network_of(one).elements for one in tables.models.values()))
+    if unused := [name for name in tables.parameters if not known & {name, tables.aliases.get(name)}]:
+        warn(
+            f"The parameter table has {listing(unused)}, which no model, measured experiment or observable uses. "
+            f"{suggest(unused[0], sorted(known - tables.parameters.keys()))}"
+        )
+
+
+def _names(formulas: Iterable[Formula]) -> set[str]:
+    return {one.name for formula in formulas for one in getattr(formula, "free_symbols", ())}
 
 
 def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int], list[str]]:

@@ -15,7 +15,7 @@ from ..model import Model, network_of
 from ..solvers.dde.method import Options
 from .bounds import Bounds, Values
 from .petab_files import Tables, read_tables
-from .petab_model import Translation, time_courses
+from .petab_model import Translation, time_courses, warn_of_unused_parameters
 from .protocol import Solver
 from .tasks import Task
 from .time_courses import Likelihood, Prediction
@@ -129,9 +129,11 @@ def load_petab(path: PathLike) -> PetabProblem:
     """
     tables = read_tables(path)
     try:
-        return PetabProblem(tables)
+        problem = PetabProblem(tables)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
+    warn_of_unused_parameters(tables)
+    return problem
 
 
 def is_petab(source: object) -> bool:
@@ -157,7 +159,9 @@ def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
 def _likelihood(tables: Tables, bounds: Bounds, given: Mapping[str, Any]) -> Likelihood:
     nominal = {name: one.nominal for name, one in tables.parameters.items()}
     priors = {name: one.prior for name, one in tables.parameters.items() if one.prior}
-    return Likelihood(time_courses(tables, Solver.of(given))[0], bounds, nominal, priors)
+    return Likelihood(
+        time_courses(tables, Solver.of(given, tables.models.values()))[0], bounds, nominal, priors
+    )
 
 
 def _with_values(tables: Tables, values: Values) -> Model:

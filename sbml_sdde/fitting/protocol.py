@@ -10,20 +10,22 @@ import numpy as np
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem
 from ..errors import SimulationError
-from ..model import Model, system_of
+from ..model import Model, network_of, system_of
 from ..network.expression import TIME, Expr, Fold, walk
 from ..network.numeric import Floats, evaluating
-from ..network.parts import concentration
+from ..network.parts import RandomDelay, concentration
 from ..network.system import System, for_any_values
 from ..network.variants import counting, fired
 from ..running.threads import OneTask
 from ..solvers.dde.method import DDE, Options
+from ..solvers.dde.solution import DEFAULT_RTOL
 from .bounds import Values
 from .periods import Period, Schedule
-from .steady_state import Rest, from_rest, has_memory, settle
+from .steady_state import Rest, from_rest, has_memory, longest_delay, settle
 
 Readings = Mapping[Expr, Floats]
-_RTOL = 1e-8
+_RTOL, _RTOL_OF_RANDOM_DELAYS = 1e-8, 1e-6
+"""A tighter one would follow every corner of a distribution's table, at ten times the cost."""
 _LEAD = 1e-10
 """As a share of the run: far more than rounding, and less than the solver can notice."""
 _MOST_PAUSES = 150
@@ -37,11 +39,13 @@ class Solver(NamedTuple):
     """It orders events of equal priority."""
 
     @staticmethod
-    def of(given: Mapping[str, Any]) -> "Solver":
+    def of(given: Mapping[str, Any], models: Iterable[Model]) -> "Solver":
         """From the options of a fit."""
-        return Solver(
-            Options(given["rtol"] or _RTOL, given["atol"], given["dt"]), given["history"], given["seed"]
+        is_random = any(
+            isinstance(one.delay, RandomDelay) for model in models for one in network_of(model).channels
         )
+        rtol = given["rtol"] or (_RTOL_OF_RANDOM_DELAYS if is_random else _RTOL)
+        return Solver(Options(rtol, given["atol"], given["dt"]), given["history"], given["seed"])
 
     def run(
         self, system: System, start: float, times: Floats, outputs: Mapping[str, Expr], *, patient: bool
@@ -92,6 +96,7 @@ class Protocol:
         used_later = {node.name for node in walk(*later_formulas, *filter(needs_solver, self._leaves))}
         self._constants = [name for name in self.reads if name in used_later]
         times = [one.time for one in periods if one.time > -math.inf] or [0.0]
+        self.rtol = solver.options.rtol or DEFAULT_RTOL
         self.start, self._last_change = times[0], times[-1]
 
     def run(self, values: Values, times: Floats, rests: dict[Any, Rest], *, patient: bool) -> Readings:
@@ -109,18 +114,27 @@ class Protocol:
         def after(wait: float, shares: Floats, states: dict[str, Expr]) -> Floats:
             return solve(system, begin, end + wait * shares, states | outputs)
 
-        if is_at_rest := self._first.time == -math.inf:
-            if (key := (self._model, self._first, self.start)) not in rests:
-                rests[key] = settle(system, span, before) if system.states else Rest(span, np.empty(0))
+        if self._first.time == -math.inf:
+            least = max(span, 3 * self._reach(system, values)) if has_memory(system) else span
+            if (key := (self._model, self._first, self.start, least * has_memory(system))) not in rests:
+                rests[key] = settle(system, least, before) if system.states else Rest(least, np.empty(0))
             system, begin = from_rest(system, begin, rests[key])
         lead = _LEAD * (span + abs(begin)) * bool(system.events)
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, lead)
-        system, begin = counting(system, self._counted), begin - 2 * lead * is_at_rest
+        system = counting(system, self._counted)
         outputs = _closed(system, self._leaves)
         parts = [solve(system, begin, finite, outputs)] if len(finite) else []
         if len(finite) < len(times):
             parts.append(settle(system, span, after).values[-len(outputs) :, None])
         return dict(zip(self._leaves, np.hstack(parts), strict=True))
+
+    def _reach(self, system: System, values: Values) -> float:
+        """How far back the later periods look."""
+        later = (
+            system.with_initial({**system.network.initial, **one})
+            for one in self._schedule.plain_values(values)
+        )
+        return max(map(longest_delay, later), default=0)
 
     def _initial_system(self, values: Values) -> System:
         own = {one: values[name] for name, one in self._symbols.items()}

@@ -14,7 +14,7 @@ from .team import Team
 from .time_courses import Likelihood
 
 _ROUND, _FEWEST_STARTS, _MOST_STARTS, _TRIED_PER_START = 8, 16, 96, 8
-_SAME, _CONFIRMATIONS = 0.1, 3
+_SAME, _SAME_PLACE, _CONFIRMATIONS = 0.1, 1e-3, 3
 _ROUGH, _FINE = 1e-2, 1e-5
 """Tolerances of the deviance."""
 
@@ -29,7 +29,7 @@ class Search(NamedTuple):
     minima: list[Point]
     """The best is first."""
     is_confirmed: bool
-    """Whether more than one start led there."""
+    """Whether more than one start led there. A search of a few starts is not expected to show that."""
 
 
 def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None) -> Search:
@@ -46,8 +46,7 @@ def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None)
         minima, independent = minima + found, independent + found[len(hops) :]
         if (best := lowest(minima)).deviance == math.inf:
             continue
-        count = sum(one.deviance < best.deviance + _SAME for one in independent)
-        if not starts and len(minima) >= _FEWEST_STARTS and count >= _CONFIRMATIONS:
+        if not starts and len(minima) >= _FEWEST_STARTS and _agreeing(best, independent) >= _CONFIRMATIONS:
             with withheld_warnings():
                 likelihood = team.objective
                 if not likelihood.shortcoming(likelihood.courses.predict(likelihood.values(best.place))):
@@ -55,9 +54,7 @@ def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None)
     if best.deviance == math.inf:
         raise failure(team.objective, guess)
     (best,) = team.map("Refining", _refine, [best.place])
-    return Search(
-        [best, *minima], sum(one.deviance < best.deviance + _SAME for one in minima) > 1 or most == 1
-    )
+    return Search([best, *minima], _agreeing(best, minima) > 1 or most < _ROUND)
 
 
 def failure(objective: Objective, place: Floats) -> Exception:
@@ -70,6 +67,14 @@ def failure(objective: Objective, place: Floats) -> Exception:
         return type(error)(f"The model fails at every value that was tried. At {at}: {error}")
     return SimulationError(
         f"The model is infinitely far from the data at every value that was tried, as at {at}."
+    )
+
+
+def _agreeing(best: Point, minima: list[Point]) -> int:
+    """Data without noise give a minimum so sharp that two descents into it end at different heights."""
+    return sum(
+        one.deviance < best.deviance + _SAME or abs(one.place - best.place).max() < _SAME_PLACE
+        for one in minima
     )
 
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics.past import reads_of
 from ..errors import SimulationError
 from ..network.delays import delay_of
-from ..network.expression import Expr, number, symbol, walk
+from ..network.expression import ZERO, Expr, number, symbol, walk
 from ..network.numeric import Floats
+from ..network.parts import RandomDelay
 from ..network.system import System, for_any_values
 
 _EARLY = np.append(0, np.geomspace(1e-4, 0.3, 8))
 _SHARES = np.append(_EARLY, 0.999 * np.sqrt(np.linspace(0.25, 1, 32)))
 """Of a wait, at which the state is looked at. They are uneven, so that no rhythm hides between them."""
-_CALM, _NEGLIGIBLE, _MOST_WAITS = 1e-6, 1e-10, 10
+_CALM, _NEGLIGIBLE, _SHORTEST_WAIT, _MOST_WAITS = 1e-6, 1e-10, 1e3, 10
 
 
 class Rest(NamedTuple):
@@ -29,9 +29,9 @@ class Rest(NamedTuple):
 def settle(system: System, span: float, run: Callable[[float, Floats, dict[str, Expr]], Floats]) -> Rest:
     """`run` takes a wait, shares of it and outputs. At rest, nothing changes in the second half of the wait."""
     outputs = {f"variable {name}": symbol(name) for name in system.states}
-    wait, growth = (
-        (max(span, 20 * _longest_delay(system)), 4) if has_memory(system) else (max(10 * span, 1e3), 10)
-    )
+    wait, growth = max(10 * span, _SHORTEST_WAIT), 10
+    if has_memory(system):  # Its runs cost more, and its experiment has to repeat the wait.
+        wait, growth = max(span, 20 * longest_delay(system), _SHORTEST_WAIT * bool(system.events)), 4
     swing, lasting = np.inf, 0
     for _ in range(_MOST_WAITS):
         values = run(wait, _SHARES, outputs)
@@ -61,16 +61,22 @@ def from_rest(system: System, start: float, rest: Rest) -> tuple[System, float]:
     return _resting(system).with_initial(initial).suited_to_values(), start
 
 
-@for_any_values
 def has_memory(system: System) -> bool:
-    reads_past = any(node.op == "delay" for node in walk(*system.network.formulas()))
-    return reads_past or any(one.delay for one in system.channels)
+    return bool(_lags(system))
 
 
-def _longest_delay(system: System) -> float:
+@for_any_values
+def _lags(system: System) -> list[Expr]:
+    lags = [node.args[1] for node in walk(*system.network.formulas()) if node.op == "delay"]
+    return lags + [
+        ZERO if isinstance(one.delay, RandomDelay) else one.delay for one in system.channels if one.delay
+    ]
+
+
+def longest_delay(system: System) -> float:
     at_start = system.starting_values(0)
-    lags = [at_start(read.args[0]) for read in reads_of(system.formulas())]
-    return max([0, *lags, *(delay_of(one, at_start).mean for one in system.channels if one.delay)])
+    random = [one for one in system.channels if isinstance(one.delay, RandomDelay)]
+    return max([0, *map(at_start.or_one, _lags(system)), *(delay_of(one, at_start).mean for one in random)])
 
 
 def _as_numbers(system: System) -> dict[str, Expr]:

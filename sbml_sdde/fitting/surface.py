@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..network.numeric import Floats
 from .bounds import Bounds
-from .objective import Misfit
+from .objective import Misfit, Objective
 
 _SMOOTHINGS = 10.0 ** np.arange(-1, 6)
 _FOLDS, _NEAR, _TRUSTED = 4, 25, 1.5
@@ -19,7 +19,7 @@ def terms(axes: int) -> int:
     return (axes + 1) * (axes + 2) // 2
 
 
-class Surface:
+class Surface(Objective):
     """A quadratic, plus a spline that is as stiff as cross-validation allows. Poor fits are followed only loosely."""
 
     def __init__(self, bounds: Bounds, places: Floats, residuals: Floats) -> None:

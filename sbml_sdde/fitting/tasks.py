@@ -94,7 +94,9 @@ def _objective(
             )
         series.append(Series(name, 0, formula, None if is_unknown else _SD, times, values, {_SD: sds}))
     symbols = {name: unknowns.symbols.get(name, name) for name in bounds.names}
-    protocol = Protocol(unknowns.model, [Period(start)], [*formulas.values()], symbols, Solver.of(given))
+    protocol = Protocol(
+        unknowns.model, [Period(start)], [*formulas.values()], symbols, Solver.of(given, [unknowns.model])
+    )
     likelihood = Likelihood(TimeCourses([protocol], series), bounds)
     likelihood.require_enough_data()
     return likelihood

@@ -14,12 +14,12 @@ from ..errors import ModelError, SimulationError
 from ..network.expression import TIME, Expr, walk
 from ..network.numeric import Floats, StraightLine
 from .bounds import Bounds, Values
-from .objective import LEVEL, UNLIKELY, Misfit
+from .objective import LEVEL, UNLIKELY, Misfit, Objective
 from .priors import Prior
 from .protocol import Protocol, Readings, needs_solver
 
-_LEAST_SD = 1e-6
-"""Beside the size of the data. A closer fit would follow the solver's error."""
+_LEAST_SD = 100
+"""In units of the solver's tolerance. A closer fit would follow the solver's error."""
 _ROUNDED_TIP = 0.01
 """The descent needs a slope where Laplace's density has none."""
 _SCALES: dict[str, tuple[Any, Any]] = {
@@ -86,6 +86,9 @@ class TimeCourses:
         self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
         self.is_laplace = self.by_measurement([one.is_laplace for one in series])
 
+    def least_sd(self, series: Series) -> float:
+        return _LEAST_SD * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
+
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
         return np.repeat(by_series, [len(one.times) for one in self.series])
 
@@ -112,8 +115,7 @@ class TimeCourses:
                 simulated[rows], sds[rows] = _evaluated(one, values, known, runs[one.experiment][1], points)
                 misses = one.on_scale - _SCALES[one.scale][0](simulated[rows])
                 if one.sd is None:
-                    least = _LEAST_SD * (abs(one.on_scale).max() or 1)
-                    sds[rows] = np.sqrt(misses @ misses / len(misses) + least**2)
+                    sds[rows] = np.sqrt(misses @ misses / len(misses) + self.least_sd(one) ** 2)
                 residuals[rows] = misses / sds[rows]
         return Prediction(simulated, sds, residuals, runs)
 
@@ -154,7 +156,7 @@ def _evaluated(
     return series.formulas(map(value, series.formulas.given))
 
 
-class Likelihood:
+class Likelihood(Objective):
     """Time courses as the objective of a fit."""
 
     def __init__(
@@ -164,7 +166,7 @@ class Likelihood:
         fixed: Mapping[str, float] = {},
         priors: Mapping[str, Prior] = {},
     ) -> None:
-        self.bounds, self._fixed = bounds, fixed
+        self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
         self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
         """The residual of each."""
         self._use(courses)
@@ -251,13 +253,9 @@ class Likelihood:
         for one, rows in zip(courses.series, courses.rows, strict=True):
             _, places, counts = np.unique(one.times, return_inverse=True, return_counts=True)
             means = np.bincount(places, residuals[rows]) / np.sqrt(counts)
-            is_exact = (
-                not (residuals[rows] * prediction.sds[rows]).std() > 10 * _LEAST_SD * abs(one.on_scale).max()
-            )
-            if (
-                np.mean(means**2) > 0.1
-                and not is_exact
-                and means[1:] @ means[:-1] > 3.3 * np.mean(means**2) * math.sqrt(len(means))
-            ):
+            is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(one)
+            power = np.mean(means**2)
+            # Neighbours agree by more than 3.3 SDs of what chance gives.
+            if power > 0.1 and not is_exact and means[1:] @ means[:-1] > 3.3 * power * math.sqrt(len(means)):
                 return f"the data of '{one.observable}' stay above or below the model for long stretches"
         return ""

@@ -130,7 +130,9 @@ class Forcing:
             unchanged = level(middle) == levels[changes]
             low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
         # Of the two neighbouring doubles, the one with fewer digits is the time the model names.
-        return np.array([min(pair, key=lambda time: len(repr(time))) for pair in np.c_[high, low].tolist()])
+        # Near zero they are too dense for halving to reach them.
+        pairs = np.where((low <= 0) & (high >= 0), 0.0, [high, low]).T.tolist()
+        return np.array([min(pair, key=lambda time: len(repr(time))) for pair in pairs])
 
 
 def _inside(start: float, end: float, count: int) -> Floats:

@@ -78,10 +78,16 @@ class Experiment:
                 formula = f"({formula}) * ({size}) / {compartment}"  # SBML converts with the size before.
             assignment.append(self._value(target, formula, f"the event's assignment to '{target}'"))
 
-    def add_parameter(self, stem: str, value: float) -> str:
+    def add_parameter(self, stem: str, value: float | None) -> str:
         """Returns its id."""
         name = self._new_id(stem)
-        self._append("listOfParameters", "parameter", id=name, value=repr(value), constant="true")
+        self._append(
+            "listOfParameters",
+            "parameter",
+            id=name,
+            constant="true",
+            **({} if value is None else {"value": repr(value)}),
+        )
         return name
 
     def set_initial(self, target: str, formula: str) -> None:

@@ -152,3 +152,11 @@ def test_another_trigger_does_not_move_an_event_past_its_output(method, other):
     events = [{"when": "time >= 1", "delay": 0.4, "set": {"u": "1"}}, {"when": other, "set": {"n": "n + 1"}}]
     model = build(parameters={"u": 0, "n": 0}, events=events)
     assert sd.simulate(model, times=[1.4, 2.7], method=method, paths=1).mean["u"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("method", ["dde", "sdde", "exact", "hybrid"])
+@pytest.mark.parametrize("start", [-2, -40, -0.7])
+def test_an_event_at_time_zero_shows_there_in_a_run_that_began_earlier(method, start):
+    model = build("R: => X; 100", species={"X": 500}, parameters={"k": 1}).with_event("time >= 0", {"k": 9})
+    result = sd.simulate(model, start, times=[0, 1, 3], method=method, select="k", paths=1, seed=1)
+    assert result.mean["k"].tolist() == [9, 9, 9]

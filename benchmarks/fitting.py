@@ -1,0 +1,76 @@
+"""How long fits take, and how often their intervals cover the truth."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from measures import duration, timed
+from speed import Table
+
+import sbml_sdde as sd
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import stat5
+import telegraph
+
+HES1 = {"tau": (1, 100), "mu_m": (0.003, 0.3), "h": (1, 10)}
+GENE = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
+GENE_BOUNDS = {"tau": (1, 60), "on": (0.001, 1), "off": (0.001, 10), "k": (0.1, 100)}
+GENE_TIMES, GENE_SETS = [10, 20, 30, 50, 80], 20
+
+
+def covered(fits: list[sd.Fit], truth: dict[str, float]) -> list[int]:
+    return [
+        sum(fit.intervals[name][0] <= truth[name] <= fit.intervals[name][1] for fit in fits)
+        for name in fits[0].values
+    ]
+
+
+def main() -> bool:
+    table, options = Table(), {"progress": False}
+    seconds, _ = timed(
+        lambda: sd.fit(
+            stat5.stat5(), stat5.DATA, stat5.BOUNDS, observables=stat5.OBSERVABLES, seed=1, **options
+        )
+    )
+    table.add("STAT5: six unknowns with their profiles", duration(seconds), "under 10 s", seconds < 10)
+
+    hes1 = sd.example("hes1")
+    course, wrong = sd.simulate(hes1, 0, 480, 25, method="dde").mean, hes1.with_values(dict.fromkeys(HES1, 1))
+    sets = [course + np.random.default_rng(seed).normal(0, [1, 15], course.shape) for seed in range(100)]
+    seconds, fits = timed(
+        lambda: [sd.fit(wrong, data, HES1, seed=seed, **options) for seed, data in enumerate(sets)]
+    )
+    counts = covered(fits, {name: hes1.value(name) for name in HES1})
+    table.add(
+        f"Hes1 ({duration(seconds / 100)} a fit): of 100 intervals for {', '.join(HES1)}, with the truth",
+        str(counts),
+        "90 to 99",
+        90 <= min(counts) <= max(counts) <= 99,
+    )
+
+    unknown = telegraph.gene(1, 1, 1, 1, GENE["g"])
+    sets = [telegraph.cells(GENE_TIMES, GENE, seed) for seed in range(GENE_SETS)]
+    runs = [
+        timed(
+            lambda seed=seed: sd.fit(unknown, sets[seed], GENE_BOUNDS, method="exact", seed=seed, **options)
+        )
+        for seed in range(GENE_SETS)
+    ]
+    seconds, fits = max(one for one, _ in runs), [fit for _, fit in runs]
+    table.add(
+        f"Two-state gene: the slowest of {GENE_SETS} fits", duration(seconds), "under 120 s", seconds < 120
+    )
+    best = telegraph.standard_errors(GENE_TIMES, GENE, list(GENE_BOUNDS), with_nascent=True)
+    for name, count in zip(GENE_BOUNDS, covered(fits, GENE), strict=True):
+        errors, most = (
+            np.array([fit.values[name] / GENE[name] - 1 for fit in fits]),
+            0.1 if name == "tau" else 0.25,
+        )
+        width = np.mean([np.ptp(np.log(fit.intervals[name])) for fit in fits]) / (2 * 1.96 * best[name])
+        what = (
+            f"Its {name}: largest error ({count} intervals have the truth, "
+            f"at {width:.2f} times the least possible width)"
+        )
+        table.add(what, f"{abs(errors).max():.1%}", f"at most {most:.0%}", abs(errors).max() <= most)
+    return table.missed

@@ -1,0 +1,80 @@
+"""Fits of single cells, against the master equation of a two-state gene."""
+
+import numpy as np
+import pandas
+import pytest
+from builder import build
+from checks import bound
+from scipy import stats
+from telegraph import cells, gene, standard_errors
+
+import sbml_sdde as sd
+
+TRUTH = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
+TIMES = [10, 20, 30, 50, 80]
+BOUNDS = {"tau": (1, 60), "on": (0.001, 1), "off": (0.001, 10), "k": (0.1, 100)}
+UNKNOWN = gene(1, 1, 1, 1, TRUTH["g"])
+COUNTER = build("make: => X; k", species={"X": 0}, parameters={"k": 1})
+
+
+def counted(seed, count=200):
+    return pandas.DataFrame({"time": 2, "X": np.random.default_rng(seed).poisson(8, count)})
+
+
+def test_a_poisson_count_has_the_estimate_and_interval_of_its_mean():
+    data = counted(1)
+    fit = sd.fit(COUNTER, data, {"k": (0.1, 100)}, method="exact", seed=1, starts=6)
+    value, error = data["X"].mean() / 2, np.sqrt(data["X"].mean() / len(data)) / 2
+    assert fit.values["k"] == pytest.approx(value, abs=0.5 * error)
+    assert np.ptp(fit.intervals["k"]) == pytest.approx(2 * 1.96 * error, rel=0.15)
+    assert len(fit.plot().axes) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "with_nascent"), [("exact", False), ("auto", True)])
+def test_a_two_state_gene_comes_back_about_as_well_as_by_its_exact_likelihood(method, with_nascent):
+    data = cells(TIMES, TRUTH, seed=1).drop(columns=[] if with_nascent else "N")
+    fit = sd.fit(UNKNOWN, data, BOUNDS, method=method, seed=1)
+    for name, error in standard_errors(TIMES, TRUTH, list(BOUNDS), with_nascent=with_nascent).items():
+        assert fit.values[name] == pytest.approx(TRUTH[name], rel=0.1 if name == "tau" else 0.25)
+        assert abs(np.log(fit.values[name] / TRUTH[name])) < bound(8) * error
+        assert np.ptp(np.log(fit.intervals[name])) == pytest.approx(2 * 1.96 * error, rel=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
+def test_intervals_cover_the_truth():
+    fits = (
+        sd.fit(COUNTER, counted(seed, 100), {"k": (1, 20)}, method="exact", seed=seed, starts=6, paths=2000)
+        for seed in range(60)
+    )
+    covered = sum(fit.intervals["k"][0] < 4 < fit.intervals["k"][1] for fit in fits)
+    assert stats.binomtest(covered, 60, 0.95).pvalue > 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sdde", "hybrid"])
+def test_the_spread_of_cells_tells_a_factor_from_a_count(method):
+    """The mean only knows their product. The error of measuring is a third of the variance."""
+    random = np.random.default_rng(2)
+    data = pandas.DataFrame(
+        {"time": 2, "y": 3 * random.poisson(400, 2000) + random.normal(0, 40, 2000), "y-sd": 40}
+    )
+    fit = sd.fit(
+        COUNTER, data, {"k": (50, 1000), "s": (0.1, 10)}, observables={"y": "s * X"}, method=method, seed=1
+    )
+    error = np.sqrt(2 / 2000) * (3600 + 1600) / 3600
+    assert fit.values == pytest.approx({"k": 200, "s": 3}, rel=bound(2) * error)
+
+
+@pytest.mark.slow
+def test_cells_that_vary_more_than_the_model_are_doubted():
+    with pytest.warns(sd.AccuracyWarning, match="distributions differ beyond chance"):
+        sd.fit(COUNTER, counted(1, 500).eval("X = 3 * X"), {"k": (0.1, 100)}, method="exact", seed=1)
+
+
+@pytest.mark.slow
+def test_neither_the_order_of_cells_nor_an_executor_changes_a_digit(pool):
+    options = {"bounds": {"k": (0.1, 100)}, "method": "exact", "seed": 1, "starts": 6}
+    first = sd.fit(COUNTER, counted(1), threads=1, **options)
+    assert sd.fit(COUNTER, counted(1)[::-1], executor=pool, **options).table.equals(first.table)

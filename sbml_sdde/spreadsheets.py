@@ -44,6 +44,8 @@ class Sheet(NamedTuple):
     """They are empty if the file has none."""
     rows: list[Row]
     delimiter: str
+    subheadings: tuple[str, ...] = ()
+    """What stands between the headings and the numbers, such as units."""
 
     def numbers(self, *columns: int) -> list[list[float]]:
         """By column and row. An empty cell is NaN."""
@@ -147,7 +149,7 @@ def _first_of_data(rows: list[Row], path: str) -> int:
     first = next((place for place, row in enumerate(rows) if _is_data(row)), None)
     if first is None:
         raise ModelError(
-            f"'{path}' has no row with two numbers. Give a table with a column of times, and one of values."
+            f"'{path}' has no row with two numbers. Give a column of times and one of values, as plain numbers."
         )
     titles = takewhile(lambda row: not _NUMBER.fullmatch(row.cells[0]), rows)
     for place, row in enumerate(titles):
@@ -162,6 +164,8 @@ def _first_of_data(rows: list[Row], path: str) -> int:
 
 def _under_headings(path: str, rows: list[Row], delimiter: str) -> Sheet:
     first = _first_of_data(rows, path)
+    if first >= len(rows):
+        raise ModelError(f"'{path}' has headings, but no rows under them. Check that it was saved whole.")
     used = sorted({column for row in rows[first:] for column, cell in enumerate(row.cells) if cell})
     rows = [Row(line, [cells[one] if one < len(cells) else "" for one in used]) for line, cells in rows]
     headings = _headings(rows[:first]) or [""] * len(used)
@@ -181,7 +185,10 @@ def _under_headings(path: str, rows: list[Row], delimiter: str) -> Sheet:
             f"The rows of '{path}' are numbered, and have one cell more than it has headings. If R wrote it, give "
             "row.names=FALSE. Otherwise head the last column."
         )
-    return Sheet(path, headings, [row for row in rows[first:] if row.cells != headings], delimiter)
+    below = rows[first - 1].cells if first and rows[first - 1].cells != headings and any(headings) else []
+    return Sheet(
+        path, headings, [row for row in rows[first:] if row.cells != headings], delimiter, tuple(below)
+    )
 
 
 def _headings(above: list[Row]) -> list[str] | None:

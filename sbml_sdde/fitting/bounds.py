@@ -9,13 +9,19 @@ from ..errors import ModelError, require_number
 from ..network.numeric import Floats
 
 Values = Mapping[str, float]
+_ON_BOUND = 1e-9
 
 
 class Bounds:
     """An axis is logarithmic if its bounds are positive."""
 
     def __init__(self, bounds: Any) -> None:
-        if not hasattr(bounds, "items") or not len(bounds):
+        if bounds is not None and (not hasattr(bounds, "items") or hasattr(bounds, "columns")):
+            raise ModelError(
+                f'The bounds are a {type(bounds).__name__}. Give them like {{"tau": (1, 40)}}, '
+                "after the model and the data."
+            )
+        if bounds is None or not len(bounds):
             raise ModelError(
                 'Nothing is to be estimated. Give the bounds of each parameter, such as {"tau": (1, 40)}.'
             )
@@ -35,7 +41,7 @@ class Bounds:
         """The faces of the cube give the bounds to the last digit."""
         numbers = self._origin + places * self._width
         np.exp(numbers, out=numbers, where=self.is_logarithmic)
-        return np.where(places <= 0, self.low, np.where(places >= 1, self.high, numbers))
+        return np.where(places < _ON_BOUND, self.low, np.where(places > 1 - _ON_BOUND, self.high, numbers))
 
     def place(self, values: Values) -> Floats:
         """Of the nearest values within the bounds. Those that are missing are in the middle."""

@@ -14,6 +14,7 @@ from ..running.options import pose_problem
 from ..running.threads import OneTask
 from ..running.variation import prepare_sampler
 from .bounds import Bounds
+from .cell_table import by_cell
 from .measurements import Measurements
 from .objective import Misfit, Objective
 from .protocol import needs_solver
@@ -63,7 +64,7 @@ class Cells(Objective):
         known = set(measurable(unknowns.model))
         self._select = [node.name for node in walk(*formulas.values()) if node.name in known]
         self.names = [*formulas]
-        times, cells = _by_cell(data, self.names)
+        times, cells = by_cell(data, self.names)
         self._times, units = np.unique(times), np.array([*map(_unit, cells)])
         self.snapshots = [
             Snapshot(time, cells[:, times == time], units, self.names) for time in self._times.tolist()
@@ -145,21 +146,6 @@ class Cells(Objective):
                     cells[point, row] += random.choice(own, cells.shape[2]) * random.standard_normal(
                         cells.shape[2]
                     )
-
-
-def _by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
-    """Times, and values by observable and cell, in a fixed order. A repeated column holds further cells."""
-    columns = [[one.values for one in data.columns if one.observable == name] for name in names]
-    blank = np.full(len(data.times), np.nan)
-    table = np.hstack(
-        [
-            [data.times, *(own[copy] if copy < len(own) else blank for own in columns)]
-            for copy in range(max(map(len, columns)))
-        ]
-    )
-    table = table[:, ~np.isnan(table[1:]).all(axis=0)]
-    table = table[:, np.lexsort(table[::-1])]
-    return table[0], table[1:]
 
 
 def _unit(values: Floats) -> float:

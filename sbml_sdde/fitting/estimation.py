@@ -7,13 +7,13 @@ from ..errors import listing, warn
 from .cell_search import search_cells
 from .cells import Cells
 from .findings import Findings, doubts_of, estimates_of
+from .likelihood import Likelihood
 from .objective import UNLIKELY
 from .panels import cell_panels, course_panels
 from .profiles import profile, walk
 from .search import search
 from .tasks import Task
 from .team import Team
-from .time_courses import Likelihood
 
 _TOO_NARROW = (
     "So the intervals are too narrow. Look at plot(): the model may lack something, "
@@ -47,7 +47,7 @@ def estimate_from_courses(
         estimates,
         courses.log_likelihood(prediction),
         profiles.level / 2,
-        f"{len(prediction.sds):,} measurements of {listing(names)}",
+        f"{len(prediction.sds):,} measurement{'s' * (len(prediction.sds) > 1)} of {listing(names)}",
         f"maximum {'posterior density' if likelihood.priors else 'likelihood'}",
         {one.observable: prediction.sds.item(rows.start) for one, rows in pairs if one.sd is None},
         course_panels(courses, values, prediction, task.experiments),

@@ -19,6 +19,7 @@ class Estimate(NamedTuple):
     profile: Floats = np.empty((2, 0))
     """Values, and by how much the log-likelihood falls at each."""
     has_gap: bool = False
+    plateau: tuple[float, float] | None = None
 
     @property
     def remark(self) -> str:
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
             return f"at its {side} bound" + ", and not identifiable" * bool(reached)
         if reached:
             return f"not identifiable: its interval reaches the {reached[0]} bound"
-        return "its interval has separate ranges" * self.has_gap
+        return "its interval has separate ranges" if self.has_gap else "not identifiable" * bool(self.plateau)
 
 
 class Trace(NamedTuple):
@@ -76,19 +77,25 @@ class Findings(NamedTuple):
 
 
 def estimates_of(bounds: Bounds, profiles: Profiles) -> dict[str, Estimate]:
-    estimates, best = {}, profiles.best
-    for axis, (name, value) in enumerate(bounds.values(best.place).items()):
-        estimates[name] = Estimate(value, (bounds.low.item(axis), bounds.high.item(axis)))
-        if points := profiles.points.get(axis):
-            low, high = (
-                bounds.numbers(np.full(len(bounds), end)).item(axis) for end in profiles.interval(axis)
-            )
-            values = bounds.numbers(np.array([one.place for one in points]))[:, axis]
-            profile = np.array([values, [max(one.deviance - best.deviance, 0) / 2 for one in points]])
-            estimates[name] = estimates[name]._replace(
-                interval=(low, high), profile=profile, has_gap=profiles.has_gap(axis)
-            )
-    return estimates
+    return {name: _estimate(bounds, profiles, axis) for axis, name in enumerate(bounds.names)}
+
+
+def _estimate(bounds: Bounds, profiles: Profiles, axis: int) -> Estimate:
+    def at(place: float) -> float:
+        return bounds.numbers(np.full(len(bounds), place)).item(axis)
+
+    best, points = profiles.best, profiles.points.get(axis)
+    if not points:
+        return Estimate(at(best.place[axis]), (at(0), at(1)))
+    (low, high), flat = profiles.interval(axis), profiles.plateau(axis)
+    return Estimate(
+        at(best.place[axis]),
+        (at(0), at(1)),
+        (at(low), at(high)),
+        np.array([(at(one.place[axis]), max(one.deviance - best.deviance, 0) / 2) for one in points]).T,
+        profiles.has_gap(axis),
+        flat and (at(flat[0]), at(flat[1])),
+    )
 
 
 def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
@@ -97,8 +104,8 @@ def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
         (low, high), (lowest, highest) = one.interval or (math.nan, math.nan), one.bounds
         if (low, high) == one.bounds:
             doubts.append(
-                f"'{name}' is not identifiable: every value from {low:g} to {high:g} fits about as well. Fix it, or "
-                "measure something that depends on it."
+                f"'{name}' is not identifiable: every value from {low:g} to {high:g} fits about as well. Fix it, widen "
+                "its bounds, or measure something that depends on it."
             )
         elif one.value in one.bounds or low == lowest or high == highest:
             side, bound = ("lower", lowest) if lowest in (one.value, low) else ("upper", highest)
@@ -108,10 +115,15 @@ def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
                 if one.value == bound
                 else f"fits well up to its {side} bound, {bound:g}"
             )
-            rest = f", and is not identifiable: the data only say that it is {said}" * bool(one.interval)
+            rest = f", and is not identifiable: the fit only shows that it is {said}" * bool(one.interval)
             doubts.append(f"'{name}' {what}{rest}. If it could lie beyond, widen the bounds.")
         elif one.has_gap:
             doubts.append(
                 f"Separate ranges of '{name}' fit about as well, and its interval spans them. Look at its profile."
+            )
+        elif one.plateau:
+            doubts.append(
+                f"'{name}' is not identifiable: values from {one.plateau[0]:.3g} to {one.plateau[1]:.3g} fit equally "
+                "well. Another unknown can make up for it, or the measurements are too far apart."
             )
     return doubts

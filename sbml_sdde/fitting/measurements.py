@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,15 @@ from ..errors import ModelError, listing, suggest
 from ..network.numeric import Floats
 from ..spreadsheets import Sheet, bare, is_time_heading, read_sheet, sheet_of
 
-_SD = re.compile(r"(.*?)[-_ .]+(?:sd|std|stdev)(\.\d+)?", re.IGNORECASE)
-_COPY = re.compile(r"(.*?)(?:-mean|\.\d+)")
-"""A result's own heading, and what pandas makes of a repeated one."""
-_LABELS = re.compile(r"(replicate|rep|cell)([-_ ]?(id|no\.?|number))?|Unnamed: 0", re.IGNORECASE)
+_SD_WORDS = r"s\.?d\.?|std|st\.? ?dev\.?|s\.?e\.?m?\.?|standard[ _](?:deviation|error)"
+_SD = re.compile(rf"(.+?)(?:[-_ .]+(?:{_SD_WORDS})|\s*[(\[](?:{_SD_WORDS})[)\]])(?:\.\d+)?", re.IGNORECASE)
+_COPY = re.compile(r"(.+?)(?:-mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
+"""A result's own heading, what pandas makes of a repeated one, and numbered replicates."""
+_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
+_CELL = re.compile(r"cell([-_ ]?(id|no\.?|number))?", re.IGNORECASE)
+_LABELS = re.compile(
+    rf"(replicate|rep)([-_ ]?(id|no\.?|number))?|path|Unnamed: 0|{_CELL.pattern}", re.IGNORECASE
+)
 
 
 class Column(NamedTuple):
@@ -30,6 +36,8 @@ class Measurements(NamedTuple):
     times: Floats
     columns: list[Column]
     """Replicates may stand in several."""
+    cells: list[str] | None = None
+    """The label of each row's cell."""
 
     @property
     def observables(self) -> list[str]:
@@ -64,8 +72,15 @@ def read_measurements(data: Any, known: Collection[str]) -> Measurements:
         raise ModelError(
             f"The time at {sheet.place(sheet.rows[row], time)} is missing. Give every row its time."
         )
+    labels = [
+        place
+        for place, one in enumerate(sheet.headings)
+        if _CELL.fullmatch(one) and (is_long or one not in known)
+    ]
     measurements = Measurements(
-        times[is_used], [Column(name, values[is_used], sds[is_used]) for name, values, sds in columns]
+        times[is_used],
+        [Column(name, values[is_used], sds[is_used]) for name, values, sds in columns],
+        [row.cells[labels[0]] for row in compress(sheet.rows, np.ravel(is_used))] if labels else None,
     )
     for name in measurements.observables:
         _check(name, *measurements.of(name))
@@ -92,7 +107,8 @@ def _title(sheet: Sheet) -> str:
 
 def _time_column(sheet: Sheet, known: Collection[str]) -> int:
     timed = [place for place, heading in enumerate(sheet.headings) if is_time_heading(heading)]
-    timed = [place for place in timed if bare(sheet.headings[place]) not in known] or timed
+    named = [place for place in timed if len(bare(sheet.headings[place])) > 1]
+    timed = [place for place in timed if bare(sheet.headings[place]) not in known] or named
     timed = [place for place in timed if len(bare(sheet.headings[place])) > 1] or timed
     if len(timed) != 1:
         found = f"the headings {listing(sheet.headings)}" if any(sheet.headings) else "no headings"
@@ -124,6 +140,8 @@ def _long(sheet: Sheet, time: int, lowered: list[str], known: Collection[str]) -
     for name in map(str, dict.fromkeys(names[~np.isnan(values)])):
         if name not in known:
             where = sheet.place(sheet.rows[np.argmax(names == name)], naming)
+            if not name:
+                raise ModelError(f"The cell at {where} is blank. Name the observable in every row.")
             raise _unknown(f"The cell at {where} names", name, known)
         columns.append(Column(name, *np.where(names == name, [values, sds], np.nan)))
     return times, columns
@@ -131,14 +149,22 @@ def _long(sheet: Sheet, time: int, lowered: list[str], known: Collection[str]) -
 
 def _wide(sheet: Sheet, time: int, known: Collection[str]) -> tuple[Floats, list[Column]]:
     measured, of_sds = dict[int, str](), dict[str, list[int]]()
+    spellings = dict[str, str]()
     for place, heading in enumerate(sheet.headings):
         if place == time or not any(row.cells[place] for row in sheet.rows):
             continue
-        sd = _SD.fullmatch(heading) or _SD.fullmatch(bare(heading))
-        if name := _symbol(heading, known):
-            measured[place] = name
-        elif sd and (name := _symbol(sd[1], known)):
+        if sheet.subheadings and sheet.subheadings[place] and sheet.headings.count(heading) > 1:
+            heading += f" ({sheet.subheadings[place]})"
+        sd = None if heading in known else _SD.fullmatch(heading) or _SD.fullmatch(_UNIT.sub("", heading))
+        if sd and (name := _symbol(sd[1], known)):
             of_sds.setdefault(name, []).append(place)
+        elif name := _symbol(heading, known):
+            measured[place] = name
+            if _original(first := spellings.setdefault(name, heading)) != _original(heading):
+                raise ModelError(
+                    f"{_title(sheet)} has the columns '{first}' and '{heading}'. If they are replicates, head both "
+                    f"alike. Head standard deviations '{name}-sd', and remove anything else."
+                )
         elif place and not heading:
             raise ModelError(
                 f"{_title(sheet)} has no heading for column {place + 1}. Head it with its symbol, or remove it."
@@ -164,15 +190,18 @@ def _wide(sheet: Sheet, time: int, known: Collection[str]) -> tuple[Floats, list
 
 
 def _symbol(heading: str, known: Collection[str]) -> str | None:
-    copy = _COPY.fullmatch(heading)
-    spellings = (heading, copy[1] if copy else "", "" if _SD.fullmatch(heading) else bare(heading))
-    return next((one for one in spellings if one in known and "sd" not in heading[len(one) :].lower()), None)
+    spellings = (heading, _original(heading), _UNIT.sub("", _original(heading)))
+    return next((one for one in spellings if one in known), None)
+
+
+def _original(heading: str) -> str:
+    return copy[1] if (copy := _COPY.fullmatch(heading)) else heading
 
 
 def _unknown(where: str, name: str, known: Collection[str]) -> ModelError:
     return ModelError(
         f"{where} '{name}', which is neither a symbol of the model nor an observable. {suggest(name, known)} "
-        f"Otherwise remove it, or define it with observables={{'{name}': ...}}."
+        f"Otherwise remove it, or define it as an observable."
     )
 
 

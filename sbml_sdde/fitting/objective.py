@@ -25,14 +25,20 @@ class Misfit(NamedTuple):
     residuals: Floats
     """In units of their SDs."""
     log_sds: Floats = np.empty(0)
-    """Of each residual whose SD is being estimated."""
+    """Of each residual whose SD follows from the parameters."""
+    best_sds: Floats = np.ones(1)
+    """By residual, its SD if that is the best for these values, or else 1. At its best, it counts in no slope."""
     runs: Any = None
     """The simulations behind it, some of which may serve for other values."""
 
     @property
     def deviance(self) -> float:
         """Minus twice the log-likelihood, but for a constant."""
-        return float(self.residuals @ self.residuals + 2 * self.log_sds.sum())
+        return float(self.residuals @ self.residuals) + self.of_sds
+
+    @property
+    def of_sds(self) -> float:
+        return 2 * float(self.log_sds.sum() + np.log(self.best_sds).sum())
 
 
 class Objective(Protocol):
@@ -84,7 +90,7 @@ def descend(objective: Objective, place: Floats, tolerance: float, held: int | N
             place[axes] + 1,
             problem.jacobian,
             (1, 2),
-            ftol=tolerance / (problem.size + _ROOM * len(first.log_sds)),
+            ftol=tolerance / (problem.size + problem.room),
             xtol=1e-9,
             gtol=1e-9,
             max_nfev=_MOST_STEPS,
@@ -101,7 +107,8 @@ class _SumOfSquares:
         self, objective: Objective, place: Floats, first: Misfit, axes: list[int], tolerance: float
     ) -> None:
         self._objective, self._axes, self._tolerance = objective, axes, tolerance
-        self._offset = _ROOM * len(first.log_sds) - 2 * first.log_sds.sum()
+        self.room = _ROOM * (len(first.log_sds) + np.count_nonzero(first.best_sds != 1))
+        self._offset = self.room - first.of_sds
         self.size = len(first.residuals) + len(first.log_sds) + 1
         self.best, self._latest = Point(place, first.deviance), first
         self._place, self._jacobian, self._deviance_there = place, np.empty(0), math.inf
@@ -114,8 +121,10 @@ class _SumOfSquares:
                 return np.full(self.size, math.inf)
             self._place, self._latest = place, misfit
             self.best = lowest([self.best, Point(place, misfit.deviance)])
-        residuals, log_sds, _ = self._latest
-        return np.concatenate([residuals, np.ones(len(log_sds)), [np.sqrt(self._offset + 2 * log_sds.sum())]])
+        latest = self._latest
+        return np.concatenate(
+            [latest.residuals, np.ones(len(latest.log_sds)), [np.sqrt(self._offset + latest.of_sds)]]
+        )
 
     def jacobian(self, _: Floats) -> Floats:
         """SciPy asks for one after its last step too, and that would be most of the cost of a short descent."""
@@ -147,7 +156,9 @@ def slopes(objective: Objective, place: Floats, here: Misfit, axes: list[int]) -
             moved = place.copy()
             moved[axis] += step
             if 0 <= moved[axis] <= 1 and (there := attempt(objective, moved, here)):
-                columns[:, column] = (np.concatenate(there[:2]) - terms) / step
+                columns[:, column] = (
+                    np.append(there.residuals * there.best_sds / here.best_sds, there.log_sds) - terms
+                ) / step
                 break
     return columns
 

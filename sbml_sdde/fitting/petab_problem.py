@@ -14,11 +14,12 @@ from ..files import PathLike
 from ..model import Model, network_of
 from ..solvers.dde.method import Options
 from .bounds import Bounds, Values
+from .likelihood import Likelihood
 from .petab_files import Tables, read_tables
 from .petab_model import Translation, time_courses, warn_of_unused_parameters
 from .protocol import Solver
 from .tasks import Task
-from .time_courses import Likelihood, Prediction
+from .time_courses import Prediction
 
 
 class PetabProblem:

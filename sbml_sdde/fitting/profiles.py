@@ -39,6 +39,12 @@ class Profiles(NamedTuple):
         inside = (one for one in self.points[axis] if low < one.place[axis] < high)
         return any(self.level + 0.5 < one.deviance - self.best.deviance < math.inf for one in inside)
 
+    def plateau(self, axis: int) -> tuple[float, float] | None:
+        """Where it is flat, if that is much of the interval. The bounds of other parameters may be all that ends it."""
+        low, high = self.interval(axis)
+        flat = [one.place[axis] for one in self.points[axis] if one.deviance <= self.best.deviance + _BETTER]
+        return (flat[0], flat[-1]) if flat[2:] and flat[-1] - flat[0] > 0.4 * (high - low) else None
+
     def _end(self, axis: int, direction: int) -> float:
         """Where the solver fails, nothing is ruled out."""
         points = self.points[axis][::direction]
@@ -131,7 +137,8 @@ def walk(objective: Objective, task: Walk) -> list[Point]:
             break
         point, step = fitted_at(target, last, trend), abs(target - last.place[axis])
         rise = height(point) - height(last)
-        if rise > 2 * _RISE and retreats < _MOST_RETREATS:
+        is_jump = retreats == _MOST_RETREATS or step < 0.01 * abs(target - task.origin.place[axis])
+        if rise > 2 * _RISE and not is_jump:
             step, retreats = step * max(min(_RISE / rise, 0.5), 0.1), retreats + 1
             continue
         path.append(point)

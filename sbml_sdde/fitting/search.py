@@ -9,12 +9,13 @@ import numpy as np
 from ..errors import ModelError, SimulationError, withheld_warnings
 from ..network.numeric import Floats
 from ..running.threads import WORTH_A_THREAD
+from .likelihood import Likelihood
 from .objective import Objective, Point, descend, evaluate, lowest, snapped
 from .team import Team
-from .time_courses import Likelihood
 
 _ROUND, _FEWEST_STARTS, _MOST_STARTS, _TRIED_PER_START = 8, 16, 96, 8
 _SAME, _SAME_PLACE, _CONFIRMATIONS = 0.1, 1e-3, 3
+_SUSPICIOUS = 3e-3
 _ROUGH, _FINE = 1e-2, 1e-5
 """Tolerances of the deviance."""
 
@@ -46,11 +47,9 @@ def search(team: Team[Likelihood], guess: Floats, seed: int, starts: int | None)
         minima, independent = minima + found, independent + found[len(hops) :]
         if (best := lowest(minima)).deviance == math.inf:
             continue
-        if not starts and len(minima) >= _FEWEST_STARTS and _agreeing(best, independent) >= _CONFIRMATIONS:
-            with withheld_warnings():
-                likelihood = team.objective
-                if not likelihood.shortcoming(likelihood.courses.predict(likelihood.values(best.place))):
-                    break
+        is_confirmed = len(minima) >= _FEWEST_STARTS and _agreeing(best, independent) >= _CONFIRMATIONS
+        if not starts and is_confirmed and _leaves_only_noise(team.objective, best.place):
+            break
     if best.deviance == math.inf:
         raise failure(team.objective, guess)
     (best,) = team.map("Refining", _refine, [best.place])
@@ -76,6 +75,12 @@ def _agreeing(best: Point, minima: list[Point]) -> int:
         one.deviance < best.deviance + _SAME or abs(one.place - best.place).max() < _SAME_PLACE
         for one in minima
     )
+
+
+def _leaves_only_noise(likelihood: Likelihood, place: Floats) -> bool:
+    """Many starts agree on a flat line through an oscillation, too."""
+    with withheld_warnings():
+        return not likelihood.shortcoming(likelihood.courses.predict(likelihood.values(place)), _SUSPICIOUS)
 
 
 def _is_brief(likelihood: Likelihood, place: Floats) -> bool:

@@ -12,10 +12,11 @@ from ..model import Model, system_of
 from ..network.expression import Expr, symbol, walk
 from .bounds import Bounds, Values
 from .cells import Cells
+from .likelihood import Likelihood
 from .measurements import Measurements, read_measurements
 from .periods import Period
 from .protocol import Protocol, Solver
-from .time_courses import Likelihood, Series, TimeCourses
+from .time_courses import Series, TimeCourses
 from .unknowns import Unknowns, measurable, read_observables
 
 _SD = symbol("stated SD")

@@ -2,26 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ..errors import ModelError, SimulationError
+from ..errors import SimulationError
 from ..network.expression import TIME, Expr, walk
 from ..network.numeric import Floats, StraightLine
-from .bounds import Bounds, Values
-from .objective import LEVEL, UNLIKELY, Misfit, Objective
-from .priors import Prior
+from .bounds import Values
 from .protocol import Protocol, Readings, needs_solver
 
 _LEAST_SD = 100
 """In units of the solver's tolerance. A closer fit would follow the solver's error."""
-_ROUNDED_TIP = 0.01
-"""The descent needs a slope where Laplace's density has none."""
 _SCALES: dict[str, tuple[Any, Any]] = {
     "lin": (np.asarray, np.ones_like),
     "log": (np.log, np.asarray),
@@ -115,7 +109,7 @@ class TimeCourses:
                 simulated[rows], sds[rows] = _evaluated(one, values, known, runs[one.experiment][1], points)
                 misses = one.on_scale - _SCALES[one.scale][0](simulated[rows])
                 if one.sd is None:
-                    sds[rows] = np.sqrt(misses @ misses / len(misses) + self.least_sd(one) ** 2)
+                    sds[rows] = max(np.sqrt(misses @ misses / len(misses)), self.least_sd(one))
                 residuals[rows] = misses / sds[rows]
         return Prediction(simulated, sds, residuals, runs)
 
@@ -154,108 +148,3 @@ def _evaluated(
         return known[leaf] if leaf in known else leaf.value if leaf.op == "number" else values[leaf.name]
 
     return series.formulas(map(value, series.formulas.given))
-
-
-class Likelihood(Objective):
-    """Time courses as the objective of a fit."""
-
-    def __init__(
-        self,
-        courses: TimeCourses,
-        bounds: Bounds,
-        fixed: Mapping[str, float] = {},
-        priors: Mapping[str, Prior] = {},
-    ) -> None:
-        self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
-        self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
-        """The residual of each."""
-        self._use(courses)
-        series, estimated = courses.series, set(bounds.names)
-        explaining = {node.name for node in walk(*(one.formula for one in series))}
-        explaining.update(*(one.reads for one in courses.protocols))
-        of_noise = [
-            {node.name for node in walk(one.sd)} & estimated - explaining if one.sd else {one}
-            for one in series
-        ]
-        self._noise_parameters = len(set[object]().union(*of_noise))
-        self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
-        self._unknowns = len(estimated & explaining)
-
-    def require_enough_data(self) -> None:
-        if (count := self.courses.rows[-1].stop) < self._unknowns + self._noise_parameters:
-            sds = f", and {self._noise_parameters} for the SD" * bool(self._noise_parameters)
-            raise ModelError(
-                f"There are fewer measurements ({count}) than parameters to estimate ({self._unknowns}{sds}). "
-                "Add data, or estimate fewer."
-            )
-
-    def _use(self, courses: TimeCourses) -> None:
-        self.courses = courses
-        self._has_moving_sd = courses.by_measurement(
-            [
-                one.sd is None or any(node.name and node not in one.given for node in walk(one.sd))
-                for one in courses.series
-            ]
-        )
-
-    def values(self, place: Floats) -> dict[str, float]:
-        return {**self._fixed, **self.bounds.values(place)}
-
-    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
-        values = self.values(place)
-        prediction = self.courses.predict(values, earlier.runs if earlier else {}, patient=False)
-        self.courses.require_defined(prediction)
-        residuals = prediction.residuals
-        if self.courses.is_laplace.any():
-            rounded = np.sqrt(2 * (np.hypot(residuals, _ROUNDED_TIP) - _ROUNDED_TIP)) * np.sign(residuals)
-            residuals = np.where(self.courses.is_laplace, rounded, residuals)
-        if self.priors:
-            residuals = np.append(residuals, [one(values[name]) for name, one in self.priors.items()])
-        return Misfit(residuals, np.log(prediction.sds[self._has_moving_sd]), prediction.runs)
-
-    def early(self, share: float) -> "Likelihood":
-        """Of that share of the measured times, but of enough to pin each parameter down."""
-        times = np.unique(np.concatenate([one.times for one in self.courses.series]))
-        last = times[min(max(int(share * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
-        if last == times[-1]:
-            return self
-        series = [one.until(last) for one in self.courses.series]
-        if not (
-            series := [one for one in series if len(one.times) > (0 if one.sd else len(self.bounds) + 1)]
-        ):
-            return self
-        early = copy(self)
-        early._use(TimeCourses(self.courses.protocols, series))
-        return early
-
-    @property
-    def level(self) -> float:
-        """How far the deviance rises at the ends of a 95% interval.
-
-        SDs that are estimated from the same data come out too small. Then it is the level of the F test, which is
-        exact for a linear model with one SD. Each further SD costs about two more degrees of freedom.
-        """
-        count = self._with_unknown_noise
-        if not count:
-            return LEVEL
-        spent = self._unknowns * count / self.courses.rows[-1].stop + 2 * (self._noise_parameters - 1)
-        free = max(count - spent, 1)
-        return count * math.log1p(special.fdtri(1, free, 0.95) / free)
-
-    def shortcoming(self, prediction: Prediction) -> str:
-        """How the residuals differ from noise, if they clearly do."""
-        courses = self.courses
-        residuals = prediction.residuals
-        known = residuals[~(self._has_moving_sd | courses.is_laplace)]
-        free = max(len(known) * (1 - self._unknowns / len(residuals)), 1)
-        if special.chdtrc(free, known @ known) < UNLIKELY:
-            return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
-        for one, rows in zip(courses.series, courses.rows, strict=True):
-            _, places, counts = np.unique(one.times, return_inverse=True, return_counts=True)
-            means = np.bincount(places, residuals[rows]) / np.sqrt(counts)
-            is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(one)
-            power = np.mean(means**2)
-            # Neighbours agree by more than 3.3 SDs of what chance gives.
-            if power > 0.1 and not is_exact and means[1:] @ means[:-1] > 3.3 * power * math.sqrt(len(means)):
-                return f"the data of '{one.observable}' stay above or below the model for long stretches"
-        return ""

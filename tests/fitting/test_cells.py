@@ -9,6 +9,8 @@ from scipy import stats
 from telegraph import cells, gene, standard_errors
 
 import sbml_sdde as sd
+from sbml_sdde.fitting.cell_table import by_cell
+from sbml_sdde.fitting.measurements import read_measurements
 
 TRUTH = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
 TIMES = [10, 20, 30, 50, 80]
@@ -28,6 +30,18 @@ def test_a_poisson_count_has_the_estimate_and_interval_of_its_mean():
     assert fit.values["k"] == pytest.approx(value, abs=0.5 * error)
     assert np.ptp(fit.intervals["k"]) == pytest.approx(2 * 1.96 * error, rel=0.15)
     assert len(fit.plot().axes) == 3
+
+
+def test_labels_join_the_rows_of_a_cell_and_betray_tracked_ones():
+    wide = cells([30, 50], TRUTH, seed=1, count=60).assign(cell=np.tile(np.arange(60), 2))
+    long = wide.melt(["time", "cell"], var_name="observable")
+
+    def columns(table):
+        return by_cell(read_measurements(table, ["M", "N"]), ["M", "N"])
+
+    np.testing.assert_equal(columns(long), columns(wide.drop(columns="cell")))
+    with pytest.warns(sd.AccuracyWarning, match="same cells"):
+        columns(wide.assign(M=np.tile(wide["N"][:60], 2)))
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from sbml_sdde.inputs import input_rows
 
 KNOWN = ["X", "T", "[X]", "k"]
 CLEAN = {"T": [[0, 2.5], [7, 1.234], [0.5, 0.5]], "X": [[0, 2.5, 2.5], [1, 2, 3], [np.nan] * 3]}
-ROWS = [["time", "X", "T", "T-sd"], [0, 1, 7, 0.5], [2.5, 2, 1.234, 0.5], [2.5, 3]]
+ROWS = [["time", "X", "T", "T-sd"], [0, 1, 7, 0.5], [2.5, 2, 1.234, 0.5], [2.5, 3, None, None]]
 
 
 def workbook(*sheets):
@@ -42,13 +42,15 @@ def read(data, folder):
         "time,observable,value,sd\n0,T,7,0.5\n2.5,T,1.234,0.5\n0,X,1,\n2.5,X,3,\n2.5,X,2,\n",
         "My data\nObservable;Time;Value;SD\nT;2,5;1,234;0,5\nT;0;7;0,5\nX;0;1;\nX;2,5;3;\nX;2,5;2;\nX;4;;\n",
         ",time,X-mean,T,T-sd\n0,0,1,7,0.5\n1,2.5,2,1.234,0.5\n2,2.5,3,,\n",
+        "time,X (rep 1),X (rep 2),T (mean),T (SD)\n0,1,,7,0.5\n2.5,2,3,1.234,0.5\n",
+        "time,X,X,T,T\nmin,nM,nM,mean,SEM\n0,1,,7,0.5\n2.5,2,3,1.234,0.5\n",
         workbook(ROWS),
         workbook([["Notes"]], [["Blot 3"], [], *([None, *row] for row in ROWS)]),
         pandas.DataFrame(ROWS[1:], columns=ROWS[0]),
         pandas.DataFrame(ROWS[:0:-1], columns=ROWS[0]).convert_dtypes().set_index("time"),
         pandas.read_csv(io.StringIO("time,X,X,T,T-sd\n0,1,,7,0.5\n2.5,3,2,1.234,0.5")),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_table_as_people_save_it(data, tmp_path):
     found = read(data, tmp_path)
@@ -62,6 +64,11 @@ def test_a_table_as_people_save_it(data, tmp_path):
         ("time,observable,value\n0,X,1\n1,Z,2", "line 3 .* names 'Z'"),
         ("time,observable,value,dose\n0,X,1,2", "column 'dose'"),
         ("when,X\n0,1\n1,2", "one column headed 'time'"),
+        ("time,X,X (CV %)\n0,1,5\n1,2,5", r"columns 'X' and 'X \(CV %\)'"),
+        ("time,X,X\nmin,WT,KO\n0,1,5\n1,2,5", r"'X \(WT\)' and 'X \(KO\)'"),
+        ("T,X\n0,1\n1,2", "one column headed 'time'"),
+        ("time,observable,value\n", "no rows under them"),
+        ("time,observable,value\n0,X,1\n1,,2", "line 3 .* is blank"),
         ("0,1\n1,2", "no headings"),
         ("time,X\n0,1\n,2", "time at line 3 .* is missing"),
         ("time,X\n0,1\n1,<0.1", "line 3 .* is '<0.1'"),
@@ -80,7 +87,7 @@ def test_a_table_as_people_save_it(data, tmp_path):
         (pandas.DataFrame({"time": [0, 1]}), "no measurements"),
         ([[0, 1]], "The data are a list"),
     ],
-    ids=range(18),
+    ids=range(23),
 )
 def test_a_wrong_table_names_the_cause(data, message, tmp_path):
     with pytest.raises(sd.ModelError, match=message):

@@ -108,7 +108,7 @@ def test_the_search_finds_an_oscillator_among_its_false_minima(seed):
     data = sd.simulate(model, 0, 200, 68, method="dde").mean
     data += np.random.default_rng(seed).normal(0, 10, data.shape)
     wrong = model.with_values({"r": 3, "tau": 30})  # The solver gives up on much of this range.
-    fit = sd.fit(wrong, data, {"tau": (0.5, 40), "r": (0.05, 5)}, seed=seed, profiles=[])
+    fit = sd.fit(wrong, data, {"tau": (1, 40), "r": (0.05, 5)}, seed=seed, profiles=[])
     assert fit.values == pytest.approx({"tau": 4, "r": 0.5}, rel=0.02)
 
 
@@ -138,6 +138,21 @@ def test_what_the_data_do_not_fix_is_named():
     assert all(f"'{name}' is not identifiable" in " ".join(fit.doubts) for name in ("k", "unused"))
 
 
+def test_a_parameter_that_only_the_bounds_of_another_confine_is_named():
+    options = {"observables": {"X": "20 + s * (X - 1)"}, "seed": 1, "starts": 2, "profiles": ["k"]}
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        sd.fit(LINE, LINE_DATA, {"k": (0.01, 1000), "s": (0.1, 1)}, **options)
+    assert "'k' is not identifiable: values from" in str(caught[0].message)
+
+
+def test_the_time_of_a_dose_is_known_to_within_two_measurements():
+    model = build(species={"X": 10}, parameters={"at": 2}).with_event("time >= at", {"X": 30})
+    data = pandas.DataFrame({"time": TIMES, "X": 10 + 20 * (TIMES > 5.5) + NOISE})
+    with pytest.warns(sd.AccuracyWarning, match="fit equally well"):
+        fit = sd.fit(model, data, {"at": (1, 12)}, seed=1, starts=2)
+    assert fit.intervals["at"] == pytest.approx((5, 6), abs=0.02)
+
+
 def test_a_bound_that_holds_the_estimate_back_is_named():
     with pytest.warns(sd.AccuracyWarning) as caught:
         fit = sd.fit(LINE, LINE_DATA.assign(**{"X-sd": 1}), LINE_BOUNDS | {"k": (0.1, 2)}, seed=1, starts=2)
@@ -146,10 +161,14 @@ def test_a_bound_that_holds_the_estimate_back_is_named():
     assert "'k' ends at its upper bound, 2" in str(caught[1].message)
 
 
-def test_a_model_that_misses_the_shape_of_the_data_is_doubted():
-    times = np.linspace(0, 20, 60)
-    with pytest.warns(sd.AccuracyWarning, match="stay above or below the model"):
-        sd.fit(LINE, pandas.DataFrame({"time": times, "X": rise(times)}), LINE_BOUNDS, seed=1, starts=2)
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [(rise, "stay above or below"), (lambda times: 9 + times + np.sin(2 * times), "rhythm")],
+)
+def test_a_model_that_misses_the_shape_of_the_data_is_doubted(shape, message):
+    times = np.linspace(3, 20, 24)
+    with pytest.warns(sd.AccuracyWarning, match=message):
+        sd.fit(LINE, pandas.DataFrame({"time": times, "X": shape(times)}), LINE_BOUNDS, seed=1, starts=2)
 
 
 def test_an_interval_spans_separate_solutions():

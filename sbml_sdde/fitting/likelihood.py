@@ -136,7 +136,7 @@ def _chance_of_trend(residuals: Floats) -> float:
 
 
 def _chance_of_rhythm(residuals: Floats) -> float:
-    """Fisher's test of the periodogram's peak, on a grid that is four times as fine."""
+    """Fisher's test of the periodogram's peak, on a grid that is four times as fine. Its ends are left out."""
     count = len(residuals)
-    share = 2 * abs(np.fft.rfft(residuals, 4 * count)).max() ** 2 / (count * (residuals @ residuals))
-    return float(2 * count * max(1 - share, 0.1) ** (count / 2 - 1))
+    share = 2 * abs(np.fft.rfft(residuals, 4 * count)[4:-4]).max() ** 2 / (count * (residuals @ residuals))
+    return float(3 * count * max(1 - share, 0.1) ** (count / 2 - 1))

@@ -5,8 +5,8 @@ import pandas
 import pytest
 from builder import build
 from checks import bound
-from scipy import stats
-from telegraph import cells, gene, standard_errors
+from scipy import optimize, stats
+from telegraph import cells, chances, gene, standard_errors
 
 import sbml_sdde as sd
 from sbml_sdde.fitting.cell_table import by_cell
@@ -45,13 +45,31 @@ def test_labels_join_the_rows_of_a_cell_and_betray_tracked_ones():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "with_nascent"), [("exact", False), ("auto", True)])
-def test_a_two_state_gene_comes_back_about_as_well_as_by_its_exact_likelihood(method, with_nascent):
-    data = cells(TIMES, TRUTH, seed=1).drop(columns=[] if with_nascent else "N")
-    fit = sd.fit(UNKNOWN, data, BOUNDS, method=method, seed=1)
-    for name, error in standard_errors(TIMES, TRUTH, list(BOUNDS), with_nascent=with_nascent).items():
+def test_a_two_state_gene_comes_back():
+    fit = sd.fit(UNKNOWN, cells(TIMES, TRUTH, seed=1), BOUNDS, method="auto", seed=1)
+    for name, error in standard_errors(TIMES, TRUTH, list(BOUNDS), with_nascent=True).items():
         assert fit.values[name] == pytest.approx(TRUTH[name], rel=0.1 if name == "tau" else 0.25)
-        assert abs(np.log(fit.values[name] / TRUTH[name])) < bound(8) * error
+        assert abs(np.log(fit.values[name] / TRUTH[name])) < bound(4) * error
+
+
+@pytest.mark.slow
+def test_mature_rna_alone_gives_the_estimates_and_widths_of_the_exact_likelihood():
+    data = cells(TIMES, TRUTH, seed=1).drop(columns="N")
+
+    def surprise(logarithms):
+        values = TRUTH | dict(zip(BOUNDS, np.exp(logarithms), strict=True))
+        return -sum(
+            np.log(chances(time, **values).sum(axis=0)[rows["M"]]).sum()
+            for time, rows in data.groupby("time")
+        )
+
+    best = optimize.minimize(
+        surprise, np.log([TRUTH[name] for name in BOUNDS]), method="L-BFGS-B", options={"eps": 1e-6}
+    ).x
+    fit = sd.fit(UNKNOWN, data, BOUNDS, method="exact", seed=1)
+    errors = standard_errors(TIMES, TRUTH, list(BOUNDS), with_nascent=False)
+    for (name, error), exact in zip(errors.items(), best, strict=True):
+        assert np.log(fit.values[name]) == pytest.approx(exact, abs=error)
         assert np.ptp(np.log(fit.intervals[name])) == pytest.approx(2 * 1.96 * error, rel=0.35)
 
 
@@ -83,8 +101,9 @@ def test_the_spread_of_cells_tells_a_factor_from_a_count(method):
 
 @pytest.mark.slow
 def test_cells_that_vary_more_than_the_model_are_doubted():
-    with pytest.warns(sd.AccuracyWarning, match="distributions differ beyond chance"):
+    with pytest.warns(sd.AccuracyWarning) as caught:
         sd.fit(COUNTER, counted(1, 500).eval("X = 3 * X"), {"k": (0.1, 100)}, method="exact", seed=1)
+    assert "distributions differ beyond chance" in str(caught[0].message)
 
 
 @pytest.mark.slow

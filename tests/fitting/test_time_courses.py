@@ -6,6 +6,7 @@ import numpy as np
 import pandas
 import pytest
 from builder import build
+from checks import bound
 from scipy import optimize, stats
 from stat5 import BOUNDS, DATA, OBSERVABLES, stat5
 
@@ -198,16 +199,35 @@ def test_stat5_has_the_answer_of_an_independent_fit(seed):
 @pytest.mark.parametrize("has_sd", [True, False])
 @pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
 def test_intervals_cover_the_truth_95_times_in_100(has_sd):
-    truth, times, covered = {"tau": 2.5, "k": 20, "g": 0.4}, np.linspace(0.75, 15, 20), []
-    for seed in range(100):
-        data = pandas.DataFrame(
-            {"time": times, "X": rise(times) + np.random.default_rng(seed).normal(0, 2, 20)}
+    """100 sets would hide an error of several points. So each must have the verdict of the closed form, which is
+    quick enough to be judged on 2,000."""
+    truth, times = {"tau": 2.5, "k": 20, "g": 0.4}, np.linspace(0.75, 15, 20)
+    sets = rise(times) + np.random.default_rng(0).normal(0, 2, (2000, 20))
+
+    def squares(values, held):
+        free = [name for name in truth if name != held]
+        found = optimize.least_squares(
+            lambda x: rise(times, **truth | dict(zip(free, x, strict=True))) - values,
+            [truth[one] for one in free],
+            method="lm",
         )
-        fit = sd.fit(PULSE, data.assign(**{"X-sd": 2} if has_sd else {}), PULSE_BOUNDS, seed=seed, starts=4)
-        covered.append(
-            [fit.intervals[name][0] <= value <= fit.intervals[name][1] for name, value in truth.items()]
+        return 2 * found.cost
+
+    least = np.array([[squares(values, held) for held in (None, *truth)] for values in sets])
+    excess = least[:, 1:] - least[:, :1]
+    scores = (
+        excess / 4 / stats.chi2.ppf(0.95, 1)
+        if has_sd
+        else 17 * excess / least[:, :1] / stats.f.ppf(0.95, 1, 17)
+    )
+    assert abs((scores < 1).mean(axis=0) - 0.95).max() < bound(6) * np.sqrt(0.95 * 0.05 / len(sets))
+    for seed, values in enumerate(sets[:100]):
+        data = pandas.DataFrame({"time": times, "X": values} | ({"X-sd": 2} if has_sd else {}))
+        intervals = sd.fit(PULSE, data, PULSE_BOUNDS, seed=seed, starts=3).intervals
+        covered = np.array(
+            [intervals[name][0] <= value <= intervals[name][1] for name, value in truth.items()]
         )
-    assert all(stats.binomtest(int(count), 100, 0.95).pvalue > 0.005 for count in np.sum(covered, axis=0))
+        assert ((covered == (scores[seed] < 1)) | (abs(scores[seed] - 1) < 0.02)).all()
 
 
 @pytest.mark.parametrize(

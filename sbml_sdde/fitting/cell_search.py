@@ -1,7 +1,7 @@
 """The search for single cells: evolution finds the region, and then simulations crowd where the intervals are."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from .team import Team
 
 _MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _GENERATIONS, _FAILED = 8, 24, 40, 1e30
 _EARLY_GENERATIONS = 3
-_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED = 4, 14, 0.08
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED = 4, 14, 0.06
 
 
 class CellSearch(NamedTuple):
@@ -37,13 +37,12 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
     anchors = _evolve(team, guess, random, members)
     axes, level = range(len(guess)), LEVEL * cells.inflation
     best, places, averages = anchors[0], list[Floats](), list[Floats]()
+    count = max(24, 2 * terms(len(guess)))
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
+    design = _around(anchors, lambda _: spread, 2 * count, random)
     ends, calm = np.zeros((len(guess), 3)), 0
     for done in range(_MOST_ROUNDS):
         ((weights, plan),) = team.map("Weighing", _weigh, [best])
-        count = max(24, 2 * terms(len(guess))) * (1 if done else 2)
-        design = anchors[np.resize(random.permutation(len(anchors)), count)]
-        design = _reflected(design + random.multivariate_normal(np.zeros(len(guess)), spread, count))
         found = team.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
         places += [place for place, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
@@ -52,7 +51,7 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
                 "The model fails at most values near the best fit. Narrow the bounds, or try another method."
             )
         residuals = (np.array(averages) - cells.means) @ weights.whiten.T
-        surface = Surface(cells.bounds, np.array(places), residuals)
+        surface = Surface(cells.bounds, np.array(places), residuals, math.sqrt(cells.inflation - 1))
         starts = [best, places[(residuals**2).sum(axis=1).argmin()]]
         minimum = snapped(surface, lowest([descend(surface, one, 1e-4) for one in starts]))
         profiles = profile(partial(map, partial(walk, surface)), [minimum], axes, level)
@@ -62,7 +61,7 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
         calm = (calm + 1) * bool(moved.max() < _SETTLED)
         if calm >= 2 and done + 1 >= _FEWEST_ROUNDS:
             break
-        anchors, spread = _along(profiles), covariance(surface, best, 0.05)
+        design = _around(_along(profiles), partial(covariance, surface, widest=0.05), count, random)
     chance = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance / cells.inflation)
     return CellSearch(profiles, moved.max() < 2 * _SETTLED, chance)
 
@@ -125,11 +124,18 @@ def _averages(plan: Any, cells: Cells, place: Floats, *, roughly: bool = False) 
 
 
 def _along(profiles: Profiles) -> Floats:
-    points: list[Point] = [one for path in profiles.points.values() for one in path]
-    return np.array(
-        [one.place for one in points if one.deviance < profiles.best.deviance + 3 * profiles.level]
-    )
+    """The profiles' points, and some beyond their ends: a valley may go on further than the surface knows."""
+    best, anchors = profiles.best, list[Floats]()
+    for path in profiles.points.values():
+        near = [one.place for one in path if one.deviance < best.deviance + 3 * profiles.level]
+        anchors += [*near, *((1.4 * end - 0.4 * best.place).clip(0, 1) for end in (near[0], near[-1]))]
+    return np.array(anchors)
 
 
-def _reflected(places: Floats) -> Floats:
+def _around(
+    anchors: Floats, spread: Callable[[Floats], Floats], count: int, random: np.random.Generator
+) -> Floats:
+    """Random places near the anchors, reflected at the bounds."""
+    chosen = anchors[np.resize(random.permutation(len(anchors)), count)]
+    places = np.array([random.multivariate_normal(one, spread(one), method="eigh") for one in chosen])
     return np.asarray(abs(1 - abs(1 - places)).clip(0, 1))

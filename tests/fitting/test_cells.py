@@ -100,6 +100,18 @@ def test_the_spread_of_cells_tells_a_factor_from_a_count(method):
 
 
 @pytest.mark.slow
+def test_two_delays_of_which_only_the_sum_shows_are_not_identifiable():
+    chain = build("R: => A; 1", "S: A => B; 50*A", species={"A": 0, "B": 0})
+    chain = chain.with_delay("R", 1, consuming=False).with_delay("S", 1, consuming=True)
+    times = np.repeat([17, 20, 25], 300)
+    data = pandas.DataFrame({"time": times, "B": np.random.default_rng(1).poisson(times - 14.8)})
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        fit = sd.fit(chain, data, {"R": (3, 40), "S": (0.5, 10)}, method="exact", seed=1)
+    assert "'S' is not identifiable" in str(caught[-1].message)
+    assert fit.intervals["R"] == pytest.approx((4.8, 14.3), abs=0.5)
+
+
+@pytest.mark.slow
 def test_cells_that_vary_more_than_the_model_are_doubted():
     with pytest.warns(sd.AccuracyWarning) as caught:
         sd.fit(COUNTER, counted(1, 500).eval("X = 3 * X"), {"k": (0.1, 100)}, method="exact", seed=1)

@@ -28,6 +28,7 @@ benchmark: .venv/.benchmark
 figures: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py docs
 	$(BIN)/python benchmarks/three_methods.py docs
+	$(BIN)/python benchmarks/fitting.py docs
 
 clean:
 	rm -rf .venv build dist demo site *.egg-info

@@ -1,5 +1,5 @@
 site_name: sbml-sdde
-site_description: Stochastic simulation of SBML models whose reactions take time
+site_description: Simulate and fit SBML models whose reactions take time
 strict: true
 use_directory_urls: false
 validation:

@@ -14,7 +14,7 @@ _OTHER_METHODS = (
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sbml-sdde",
-        description="Simulate SBML models whose reactions take time, as stochastic delay differential equations.",
+        description="Simulate and fit SBML models whose reactions take time.",
         epilog="Start with: sbml-sdde run feedback_loop --end 120 --plot run.png",
         allow_abbrev=False,
     )

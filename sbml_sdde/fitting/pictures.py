@@ -83,6 +83,11 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
         residuals.plot(trace.x, trace.residuals, "o", color=color, markersize=3)
     if panel.is_logarithmic:
         data.set_yscale("log")
+        least = min((trace.measured - trace.errors[0]).min() for trace in panel.traces)
+        if data.get_ylim()[0] < least / 10:  # A course from zero would take up all the room.
+            data.set_ylim(
+                least / 10, 3 * max(max(one.measured.max(), one.curve[1].max()) for one in panel.traces)
+            )
     if 1 < len(panel.traces) <= _MOST_IN_LEGEND and not panel.ticks:
         data.legend(frameon=False, fontsize="x-small")
     if 0 < len(panel.ticks) <= _MOST_IN_LEGEND:

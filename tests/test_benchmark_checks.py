@@ -17,6 +17,7 @@ def importable(monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "missed"),
     [
@@ -30,7 +31,6 @@ def importable(monkeypatch):
         ({"NOISES": ("independent", "correlated")}, "the SD of `closed_loop`"),
     ],
 )
-@pytest.mark.slow_but_every(5)
 def test_accuracy_fails_on_a_value_outside_the_sampling_error(change, missed, monkeypatch, capsys):
     accuracy = import_module("accuracy")
     short = {

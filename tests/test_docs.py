@@ -42,7 +42,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("tutorial", "tutorial-fit", "fitting")))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in ("README", "usage")))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],

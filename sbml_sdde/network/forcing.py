@@ -83,8 +83,10 @@ class Forcing:
         return np.unique(np.concatenate(found))
 
     def _follows_lines(self, part: Expr, steps: int, samples: dict[Expr, Floats]) -> bool:
-        """`samples` keeps each part on the fine grid, for the next number of steps."""
-        grid, fine = _inside(self._start, self._end, steps + 1), _fine_grid(self._start, self._end)
+        """`samples` keeps the fine grid and each part on it, for the next number of steps."""
+        if not samples:
+            samples[TIME] = _inside(self._start, self._end, _SAMPLES)
+        grid, fine = _inside(self._start, self._end, steps + 1), samples[TIME]
         if part not in samples:
             samples[part] = self._at(fine, part)
         with np.errstate(all="ignore"):
@@ -140,11 +142,6 @@ def _inside(start: float, end: float, count: int) -> Floats:
     times = np.linspace(start, end, count)
     times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
     return times
-
-
-@lru_cache(maxsize=4)
-def _fine_grid(start: float, end: float) -> Floats:
-    return _inside(start, end, _SAMPLES)
 
 
 def _distinct(times: Floats) -> Floats:

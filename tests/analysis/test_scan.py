@@ -86,6 +86,7 @@ def test_plots_show_the_grid():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_stored_samples(client, tmp_path, capsys):
     flags = [
         "--vary",

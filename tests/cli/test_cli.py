@@ -130,6 +130,7 @@ def test_the_deterministic_method(run):
     assert run("run closed_loop --overlay-dde")[0] == 2
 
 
+@pytest.mark.slow
 def test_compare_exits_1_on_disagreement(run, tmp_path):
     command = (
         "compare closed_loop --end 50 --points 6 --seed 1 --methods sdde,exact --paths sdde=900 exact=300"

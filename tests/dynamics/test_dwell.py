@@ -71,6 +71,7 @@ def test_the_linear_theory_of_arrivals_that_may_die_is_poisson(time, law):
     np.testing.assert_allclose(theory.covariance, np.diag(means), atol=1e-3 * min(means))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "hybrid"])
 def test_the_wards_match_an_independent_simulator(method):
     result = sd.simulate(wards(), times=[45], method=method, paths=600 if method == "exact" else 2000, seed=1)
@@ -120,8 +121,8 @@ def test_the_mean_field_matches_exact(validated):
     assert (error <= (0.05 + chance) * exact.sd + 0.01).all(axis=None)
 
 
+@pytest.mark.slow
 @at_zero
-@pytest.mark.slow_but_every(5)
 @pytest.mark.parametrize("name", STEADY)
 def test_the_linear_theory_matches_long_runs(name):
     model, end = STEADY[name]()
@@ -273,6 +274,7 @@ def test_nothing_completes_once_removal_has_taken_all(scheme):
     assert abs(recovered[:, 3].mean() - expected) < 4 * recovered[:, 3].std() / 32**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dose", [100, 1e9])
 def test_a_dose_that_is_due_leaves_at_once_and_before_an_event(dose):
     model = sd.load(
@@ -285,7 +287,7 @@ def test_a_dose_that_is_due_leaves_at_once_and_before_an_event(dose):
     assert result.mean["R"].tolist() == [0, 0, 0, dose, 2 * dose, 3 * dose]
 
 
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time", "law", "dose"),
     [(sd.Exponential(1), stats.expon(), 10**5), (sd.Weibull(0.5, 1), stats.weibull_min(0.5), 3000)],

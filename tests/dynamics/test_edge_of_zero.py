@@ -18,6 +18,7 @@ def last(model, end, name, method, **options):
     return sd.simulate(model, 0, end, 4, method=method, select=name, seed=1, **options)[name].values[:, -1]
 
 
+@pytest.mark.slow
 @at_zero
 @few_molecules
 @pytest.mark.parametrize(
@@ -27,7 +28,6 @@ def last(model, end, name, method, **options):
         ("stochpy-direct", "S*force"),
     ],
 )
-@pytest.mark.slow_but_every(4)
 def test_an_epidemic_that_takes_everyone_ends(method, law):
     model = build(
         f"infect: S + I => 2 I; {law}",

@@ -82,10 +82,10 @@ def test_non_consuming_births_are_poisson(delay, method):
     check(model, "X", method, mean, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [*LAWS, 3], ids=repr)
 @each_method
 @at_zero
-@pytest.mark.slow_but_every(7)
 def test_via_counts_what_is_under_way_and_its_initial_amount_completes_evenly(delay, method):
     law = LAWS.get(delay, stats.uniform(3, 1e-12))
     waited = integral(lambda s, t: law.sf(s), law)
@@ -110,10 +110,10 @@ def test_the_initial_amount_of_via_is_no_more_and_no_less(delay, method):
     np.testing.assert_allclose(result.paths.isel(time=-1).to_dataarray().T, [[0, 70]] * 100, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("consuming", [True, False])
 @pytest.mark.parametrize("growth", [0, 0.5])
 @pytest.mark.parametrize("method", ["sdde", "exact", "dde", "stochpy-nrm"])
-@pytest.mark.slow_but_every(7)
 def test_histories(consuming, growth, method):
     model = build("R: A => B; A", species={"A": 0, "B": 0}).with_delay("R", GAMMA, consuming=consuming)
     model = model if consuming else build("R: => B; A", species={"A": 0, "B": 0}, delayed={"R": GAMMA})
@@ -188,6 +188,7 @@ def test_an_exponential_infectious_period_is_the_classic_epidemic():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sir", "sir_gamma"])
 @at_zero
 def test_epidemics_conserve_people_and_agree_with_the_exact_solver(name):

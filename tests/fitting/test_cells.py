@@ -25,7 +25,7 @@ def counted(seed, count=200):
 
 def test_a_poisson_count_has_the_estimate_and_interval_of_its_mean():
     data = counted(1)
-    fit = sd.fit(COUNTER, data, {"k": (0.1, 100)}, method="exact", seed=1, starts=6)
+    fit = sd.fit(COUNTER, data, {"k": (0.1, 100)}, method="exact", seed=1, starts=6, paths=20_000)
     value, error = data["X"].mean() / 2, np.sqrt(data["X"].mean() / len(data)) / 2
     assert fit.values["k"] == pytest.approx(value, abs=0.5 * error)
     assert np.ptp(fit.intervals["k"]) == pytest.approx(2 * 1.96 * error, rel=0.15)

@@ -68,7 +68,7 @@ def test_a_delay_is_that_of_the_closed_form():
         fit.profile("k")
 
 
-@pytest.mark.slow_but_every(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "truth"),
     [

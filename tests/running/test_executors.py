@@ -24,6 +24,7 @@ def assert_identical(one, other):
     assert (one.options, one.doubts) == (other.options, other.doubts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["threads", "pool", "client"])
 @pytest.mark.parametrize(
     "options",
@@ -33,7 +34,6 @@ def assert_identical(one, other):
         {"method": "dde", "end": 5},
     ],
 )
-@pytest.mark.slow_but_every(4)
 def test_an_executor_changes_no_digit(kind, options, request):
     model = LOOP.with_delay("R5", sd.Gamma(2.5, 1.4), consuming=True)
     remote = sd.simulate(model, seed=1, executor=request.getfixturevalue(kind), **options)

@@ -28,7 +28,7 @@ def test_a_bad_option_is_an_error(method, option):
         sd.simulate(MODEL, 0, 1, 2, method=method, **option)
 
 
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_a_valid_option_that_does_not_apply_is_accepted(method):
     options = {"noise": "independent", "form": "full", "theta": 0, "dt": 0.1}
     assert sd.simulate(MODEL, 0, 1, 2, method=method, paths=2, seed=1, **options).mean["X"][1] > 150

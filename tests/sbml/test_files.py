@@ -108,6 +108,7 @@ def test_other_files_are_called_what_they_are(kind, tmp_path):
         sd.load(tmp_path / "model.xml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "operands"), [(xml.MAX_DEPTH - 10, 1), (1, xml.MAX_OPERANDS - 10)])
 def test_formulas_up_to_the_limits_run(levels, operands):
     result = sd.simulate(nested(levels, operands), 0, 1, 2, paths=2, seed=1, system_size=1e20)

@@ -26,6 +26,7 @@ def assert_law(counts, law):
     assert stats.chisquare(observed, expected).pvalue > FALSE_ALARM, (counts.mean(), law.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "history", "rows"),
     [
@@ -39,7 +40,6 @@ def assert_law(counts, law):
         ),
     ],
 )
-@pytest.mark.slow_but_every(3)
 def test_feedback_loop(name, history, rows):
     end = rows[-1][0]
     assert_rows(exact(sd.example(name), 0, end, end + 1, paths=2000, history=history), rows)
@@ -214,6 +214,7 @@ def test_an_event_rounds_fractions_without_bias_and_says_so():
     assert_law(result["X"][:, -1] - 1, stats.binom(1, 0.25))
 
 
+@pytest.mark.slow
 def test_a_network_of_many_groups_and_queues():
     size = 37
     reactions = [f"make{i}: => X{i}; {1 + i}" for i in range(size)] + [

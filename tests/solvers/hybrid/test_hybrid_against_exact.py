@@ -157,6 +157,7 @@ TANGLE = build(
 ).with_delay("c", sd.Gamma(2, 0.2), consuming=True, via="W")  # fmt: skip
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.sampled_from([0, 5, 40, 3000]), min_size=3, max_size=3),

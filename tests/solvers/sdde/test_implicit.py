@@ -161,9 +161,9 @@ def test_fast_binding_uses_up_the_scarcer_partner():
     assert_moments(result["A"][:, -1], 1200, np.sqrt(2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [1.0, 2**0.5, 1e-3, 0, sd.Gamma(3, 0.4), sd.Exponential(0.01)], ids=str)
 @pytest.mark.parametrize("noise", ["correlated", "independent"])
-@pytest.mark.slow_but_every(12)
 def test_completions_into_a_fast_species_are_poisson(delay, noise):
     model = build(
         "make: => X; 2e8",
@@ -177,8 +177,8 @@ def test_completions_into_a_fast_species_are_poisson(delay, noise):
     assert_moments(result["Y"][:, -1], 2e8, np.sqrt(2e8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [2, 0.013, sd.Gamma(4, 0.5)], ids=str)
-@pytest.mark.slow_but_every(3)
 def test_a_consuming_delay_from_a_fast_pair_keeps_its_molecules(delay):
     model = build(
         "go: A => B; A",

@@ -41,6 +41,7 @@ def test_the_printed_feedback_loop_meets_zero_and_stays_right_at_short_steps(dt,
     np.testing.assert_allclose([*result.mean.loc[120], *result.sd.loc[120]], [737, 405, 322, 196], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scale", "end", "history", "noise", "share"),
     [
@@ -54,7 +55,6 @@ def test_the_printed_feedback_loop_meets_zero_and_stays_right_at_short_steps(dt,
     ],
 )
 @at_zero
-@pytest.mark.slow_but_every(4)
 def test_bistable_extinction(scale, end, history, noise, share):
     model = sd.example("bistable").with_values({"tau3": 0.01 * scale, "tau4": 0.03 * scale})
     result = sd.simulate(model, 0, end, 4, paths=PATHS, seed=1, history=history, noise=noise)

@@ -41,7 +41,7 @@ def stochpy_loop(end: float) -> float:
     delays = {"R4": ("fixed", 0.5), "R5": ("fixed", 3.5)}
     job = Job("DelayedNRM", _PSC, ["X"], np.array([0, end]), delays=delays, non_consuming=["R4"])
     with ExitStack() as resources:
-        path = Process(job, resources).load().ask((np.array([1], np.uint32), np.inf))
+        path = Process(resources).load(job).ask((np.array([1], np.uint32), np.inf))
     return path.seconds
 
 

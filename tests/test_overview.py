@@ -130,7 +130,8 @@ def test_the_sample_with_a_volume_opens():
 
 def test_a_size_overrides_the_unit_that_the_file_declares():
     hes1 = sd.example("hes1")
-    assert "3 nM" in str(hes1.with_options(system_size="nM in 2 pL"))
+    for size in ("nM in 2 pL", "nmol/L in 2 pL"):
+        assert "3 nM" in str(hes1.with_options(system_size=size))
     assert sd.simulate(hes1, 0, 1, 2, paths=2, system_size=100).plot().axes[0].get_ylabel() == "M"
     pyplot.close("all")
     with pytest.raises(sd.ModelError, match="nM in 2 pL"):

@@ -102,7 +102,13 @@ def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
     doubts = []
     for name, one in estimates.items():
         (low, high), (lowest, highest) = one.interval or (math.nan, math.nan), one.bounds
-        if (low, high) == one.bounds:
+        if len(failed := one.profile[0, np.isinf(one.profile[1])]) and (low == lowest or high == highest):
+            doubts.append(
+                f"The model fails at {name}={failed[0]:.3g}, where it would still fit. "
+                f"So the interval of '{name}' runs "
+                "on to its bound. Narrow the bounds to values that can be run."
+            )
+        elif (low, high) == one.bounds:
             doubts.append(
                 f"'{name}' is not identifiable: every value from {low:g} to {high:g} fits about as well. Fix it, widen "
                 "its bounds, or measure something that depends on it."

@@ -19,46 +19,39 @@ _CURVE_POINTS, _MARKS = 600, 24
 def course_panels(
     courses: TimeCourses, values: Values, prediction: Prediction, experiments: Sequence[str]
 ) -> list[Panel]:
-    """One for each observable. If it was measured at one time only, experiments take the place of times."""
-    panels, curves = [], _curves(courses, values)
-    for name in dict.fromkeys(one.observable for one in courses.series):
-        own = [
-            (one, rows)
-            for one, rows in zip(courses.series, courses.rows, strict=True)
-            if one.observable == name
-        ]
-        times = np.concatenate([one.times for one, _ in own])
-        by_experiment = (times == times[0]).all() and (len(own) > 1 or times[0] == math.inf)
-        at_rest = 1.15 * max(times[times < math.inf], default=0) or 1
-        traces = []
-        for place, (one, rows) in enumerate(own):
-            x = (
-                np.full(len(one.times), float(place))
-                if by_experiment
-                else np.minimum(one.times, max(at_rest, times[times < math.inf].max(initial=0)))
-            )
-            curve = curves.get(one) if not by_experiment else None
-            errors = _errors(one, prediction.sds[rows])
-            traces.append(
-                Trace(
-                    experiments[one.experiment],
-                    x,
-                    one.values,
-                    errors,
-                    prediction.residuals[rows],
-                    curve or (x, prediction.simulated[rows]),
-                )
-            )
-        ticks = tuple(trace.label for trace in traces) * bool(by_experiment)
-        label = (
-            f"experiment, at time {times[0]:g}"
-            if by_experiment
-            else "time (the last is at rest)"
-            if math.inf in times
-            else "time"
+    """One for each observable."""
+    curves, traces = _curves(courses, values), dict[Series, Trace]()
+    for one, rows in zip(courses.series, courses.rows, strict=True):
+        curve = curves.get(one, (one.times, prediction.simulated[rows]))
+        errors, label = _errors(one, prediction.sds[rows]), experiments[one.experiment]
+        traces[one] = Trace(label, one.times, one.values, errors, prediction.residuals[rows], curve)
+    firsts = {one.observable: one for one in courses.series}
+    return [
+        _panel(name, [traces[one] for one in traces if one.observable == name])._replace(
+            is_logarithmic=first.scale != "lin"
         )
-        panels.append(Panel(label, name, traces, ticks, own[0][0].scale != "lin"))
-    return panels
+        for name, first in firsts.items()
+    ]
+
+
+def _panel(name: str, traces: list[Trace]) -> Panel:
+    """If it was measured at one time only, experiments take the place of times."""
+    times = np.concatenate([one.x for one in traces])
+    if (times == times[0]).all() and (traces[1:] or times[0] == math.inf):
+        placed = [
+            one._replace(x=np.full(len(one.x), place), curve=(np.full(1, place), one.curve[1][-1:]))
+            for place, one in enumerate(traces)
+        ]
+        return Panel(f"experiment, at time {times[0]:g}", name, placed, tuple(one.label for one in traces))
+    if math.inf not in times:
+        return Panel("time", name, traces)
+    finite = times[times < math.inf]
+    at_rest = finite.max() + (0.15 * np.ptp(finite) or 1)
+    moved = [
+        one._replace(x=one.x.clip(max=at_rest), curve=(one.curve[0].clip(max=at_rest), one.curve[1]))
+        for one in traces
+    ]
+    return Panel("time (the last is at rest)", name, moved)
 
 
 def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, Floats]]:
@@ -75,6 +68,7 @@ def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, 
         last = max(one.times[-1] for one in own)
         # A long run-in before the first measurement is left out.
         times = np.linspace(max(protocol.start, first - (last - first or math.inf) / 2), last, _CURVE_POINTS)
+        times = np.unique(np.concatenate([times, *(one.times for one in own)]))
         with suppress(SimulationError), withheld_warnings():
             readings = protocol.run(values, times, {}, patient=True)
             for one in own:

@@ -12,7 +12,7 @@ from .units import written
 _LONGEST = 60
 _UNTITLED = ("__main", "")
 _MOLAR = re.compile(r"([munpfa]?)mol/([munpfa]?)L")
-_STATED_UNIT = re.compile(r"""systemSize=["']?\s*(\w?M) +in """)
+_STATED_UNIT = re.compile(r"""systemSize=["']?\s*(\w?)(?:M|mol/[lL]) +in """)
 _PREFIXES = ["", "m", "u", "n", "p", "f", "a"]
 
 
@@ -71,7 +71,7 @@ def glossary(sbml: str, model_id: str) -> Glossary:
     units |= _units_of_amounts(model) | {"time": written(model, _default(model, "time"))}
     if stated := _STATED_UNIT.search(sbml):  # It overrides what the file declares.
         for one in model.getListOfSpecies():
-            units |= {one.getId(): "", f"[{one.getId()}]": stated[1]}
+            units |= {one.getId(): "", f"[{one.getId()}]": f"{stated[1]}M"}
     title = _tidy(model.getName())
     return Glossary(fallback if title in _UNTITLED else title, names, units)
 

@@ -165,6 +165,12 @@ def test_each_kind_of_noise_has_its_density(noise, scale, tmp_path):
     assert sd.fit(found, seed=1, starts=2, profiles=[]).values["s"] == pytest.approx(best, rel=3e-3)
 
 
+def test_a_measurement_at_rest_is_drawn_after_the_others(tmp_path):
+    found = experiment(tmp_path, SOURCE, {0: {}}, [0, 10, np.inf], "X / 2")
+    data = sd.fit(found, seed=1, starts=1, profiles=[]).plot().axes[0]
+    assert data.lines[0].get_xdata().tolist() == [0, 10, 11.5]
+
+
 def test_a_prior_draws_the_estimate_towards_itself(tmp_path):
     parameters = "parameterId|lowerBound|upperBound|nominalValue|estimate|priorDistribution|priorParameters"
     found = problem(

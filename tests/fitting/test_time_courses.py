@@ -123,6 +123,13 @@ def test_values_at_which_the_solver_fails_are_passed_over():
         sd.fit(model, data, {"k": (1, 10)}, seed=1, starts=2)
 
 
+def test_an_interval_does_not_end_where_the_model_fails():
+    data = pandas.DataFrame({"time": TIMES, "X": rise(TIMES, tau=0.01), "X-sd": 3})
+    with pytest.warns(sd.AccuracyWarning, match="The model fails at tau=-"):
+        fit = sd.fit(PULSE.with_values({"k": 20, "g": 0.4}), data, {"tau": (-5, 5)}, seed=1, starts=2)
+    assert fit.intervals["tau"][0] == -5
+
+
 def test_what_the_data_do_not_fix_is_named():
     bounds = {"k": (0.5, 20), "s": (0.01, 100), "unused": (1, 2)}
     with pytest.warns(sd.AccuracyWarning):

@@ -166,7 +166,7 @@ def test_each_kind_of_noise_has_its_density(noise, scale, tmp_path):
 
 
 def test_a_measurement_at_rest_is_drawn_after_the_others(tmp_path):
-    found = experiment(tmp_path, SOURCE, {0: {}}, [0, 10, np.inf], "X / 2")
+    found = experiment(tmp_path, SOURCE, {0: {}}, [0, 10, np.inf], "0.5 * X")
     data = sd.fit(found, seed=1, starts=1, profiles=[]).plot().axes[0]
     assert data.lines[0].get_xdata().tolist() == [0, 10, 11.5]
 

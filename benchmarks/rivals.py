@@ -14,6 +14,7 @@ from translation import Translation
 
 from sbml_sdde.adapters.stochpy.job import Job
 from sbml_sdde.adapters.stochpy.process import Process
+from sbml_sdde.network.delays import Fixed
 
 _PSC = """
 R1:
@@ -38,7 +39,7 @@ Y = 100
 
 def stochpy_loop(end: float) -> float:
     """Seconds for one path. Not through the adapter's export, which adds helper reactions."""
-    delays = {"R4": ("fixed", 0.5), "R5": ("fixed", 3.5)}
+    delays = {"R4": Fixed(0.5), "R5": Fixed(3.5)}
     job = Job("DelayedNRM", _PSC, ["X"], np.array([0, end]), delays=delays, non_consuming=["R4"])
     with ExitStack() as resources:
         path = Process(resources).load(job).ask((np.array([1], np.uint32), np.inf))

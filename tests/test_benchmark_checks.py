@@ -71,3 +71,8 @@ def test_a_rate_with_a_guard_at_zero_is_translated_for_the_other_solvers():
     translation = import_module("translation").Translation(model)
     rates = [eval(rate, {}, translation.initial) for rate, *_ in translation.channels]
     assert rates == pytest.approx([model.value(reaction) for reaction in model.reactions])
+
+
+@pytest.mark.slow
+def test_the_benchmarks_own_call_of_stochpy_runs():
+    assert import_module("rivals").stochpy_loop(0.2) > 0

@@ -40,7 +40,7 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
     count = max(24, 2 * terms(len(guess)))
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
     design = _around(anchors, lambda _: spread, 2 * count, random)
-    ends, calm = np.zeros((len(guess), 3)), 0
+    ends, calm = np.zeros((len(guess), 2)), 0
     for done in range(_MOST_ROUNDS):
         ((weights, plan),) = team.map("Weighing", _weigh, [best])
         found = team.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
@@ -56,8 +56,8 @@ def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | Non
         minimum = snapped(surface, lowest([descend(surface, one, 1e-4) for one in starts]))
         profiles = profile(partial(map, partial(walk, surface)), [minimum], axes, level)
         best, earlier = profiles.best.place, ends
-        ends = np.array([[*profiles.interval(axis), best[axis]] for axis in axes])
-        moved = abs(ends - earlier)[:, :2].max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
+        ends = np.array([profiles.interval(axis) for axis in axes])
+        moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
         calm = (calm + 1) * bool(moved.max() < _SETTLED)
         if calm >= 2 and done + 1 >= _FEWEST_ROUNDS:
             break

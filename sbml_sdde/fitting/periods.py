@@ -29,7 +29,7 @@ class Schedule:
         self._plain: dict[str, Expr] = {}
 
         def as_symbol(name: str, formula: Expr) -> Expr:
-            if any(node.name not in parameters for node in walk(formula) if node.op in ("symbol", "time")):
+            if not is_plain(formula, parameters):
                 return formula
             self._plain[name] = formula
             return symbol(name)
@@ -63,6 +63,11 @@ class Schedule:
         constants |= {name: number(float(evaluate(one))) for name, one in self._plain.items()}
         variant = _with_events(system, self._changes, tuple(constants))
         return variant.with_initial({**system.network.initial, **constants}).suited_to_values()
+
+
+def is_plain(formula: Expr, parameters: Collection[str]) -> bool:
+    """Whether the parameters alone give its value, whatever the state and the time."""
+    return all(node.name in parameters for node in walk(formula) if node.op in ("symbol", "time"))
 
 
 def _start_of(period: int) -> str:

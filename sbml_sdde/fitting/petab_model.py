@@ -9,12 +9,12 @@ import numpy as np
 
 from ..errors import ModelError, listing, suggest, warn
 from ..model import Model, network_of, system_of
-from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol, walk
+from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol
 from ..network.numeric import OPERATIONS
 from ..network.parts import concentration
 from ..sbml import xml
 from ..sbml.experiments import Experiment
-from .periods import Period
+from .periods import Period, is_plain
 from .petab_files import MODELS_OWN, Formula, Observable, Row, Tables, named
 from .protocol import Protocol, Solver
 from .time_courses import Series, TimeCourses
@@ -118,7 +118,7 @@ class Translation:
                     is_constant
                     and target in found
                     and found[target] is stated.get(target, self._network.initial.get(target))
-                    and self._is_plain(found[target])
+                    and is_plain(found[target], self._tables.parameters)
                 ):
                     del found[target]
             stated |= found
@@ -201,11 +201,6 @@ class Translation:
                 f"Experiment '{experiment}' changes '{name}', which follows a rule. Change what that depends on."
             )
         return target
-
-    def _is_plain(self, formula: Expr) -> bool:
-        return all(
-            node.name in self._tables.parameters for node in walk(formula) if node.op in ("symbol", "time")
-        )
 
 
 def _with_output_parameters(tables: Tables, model: Model) -> Model:

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs conformance benchmark figures clean
+.PHONY: demo test lint references docs conformance benchmark figures clean
 
 demo: .venv/.runtime
 	mkdir -p demo
@@ -15,6 +15,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+references: .venv/.dev
+	$(BIN)/python tests/make_references.py
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build

@@ -1,11 +1,17 @@
 """Statistical assertions whose tolerances come from the sampling error."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from scipy import stats
 
 FALSE_ALARM = 1e-3
 """The chance that one assertion rejects a right solver, over all of its comparisons."""
+
+PROMISE = {"mean": 0.05, "SD": 0.05, "distribution": 0.03}
+LARGEST_CHANCE = 0.06
+"""In SDs. Samples whose means could differ by more than this cannot show whether the promise is kept."""
 
 at_zero = pytest.mark.filterwarnings("ignore:.*of the paths ran out of")
 """For tests that drive the SDDE to zero on purpose."""
@@ -37,26 +43,89 @@ def assert_share(hits, share, *, reference_paths, rounding=0.0):
     assert abs(hits.mean() - share) <= bound(1) * error + rounding, f"share {hits.mean()} is not {share}"
 
 
-def assert_hybrid_accuracy(values, other):
-    """The hybrid's promise, beyond sampling error: means within 0.05 SD, SDs within 5%, and distribution functions
-    within 0.03. `values` is by path and anything else. `other` is exact paths like that, or a SciPy distribution.
+def as_columns(values):
+    return np.asarray(values, float).reshape(len(values), -1)
+
+
+def shares(values, points, side):
+    """For each column, the share of its values below its points (side "left"), or up to them (side "right")."""
+    counts = [np.searchsorted(np.sort(one), at, side) for one, at in zip(values.T, points.T, strict=True)]
+    return np.transpose(counts) / len(values)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the checks need of a large sample. Each column is one output at one time."""
+
+    paths: int
+    mean: np.ndarray
+    sd: np.ndarray
+    fourth_moment: np.ndarray
+    percentiles: np.ndarray
+    share_below: np.ndarray
+    share_up_to: np.ndarray
+
+    @classmethod
+    def of(cls, values):
+        values = as_columns(values)
+        mean, points = values.mean(axis=0), np.percentile(values, range(1, 100), axis=0, method="lower")
+        return cls(
+            len(values), mean, values.std(axis=0), ((values - mean) ** 4).mean(axis=0),
+            points, shares(values, points, "left"), shares(values, points, "right"),
+        )  # fmt: skip
+
+    @classmethod
+    def of_law(cls, law, columns):
+        mean, variance, excess = (np.broadcast_to(one, columns) for one in law.stats("mvk"))
+        points = np.broadcast_to(law.ppf(np.arange(1, 100)[:, None] / 100), (99, columns))
+        below = law.cdf(np.nextafter(points, -np.inf))
+        return cls(
+            np.inf, mean, np.sqrt(variance), (excess + 3) * variance**2, points, below, law.cdf(points)
+        )
+
+
+def deviations(values, other):
+    """For the mean and the SD (both in SDs) and the distribution function: how far each column is off, and how far
+    chance alone could put it. `values` is by path and anything else. `other` is a `Summary`, exact paths like
+    `values`, or a SciPy distribution.
     """
-    values = np.asarray(values, float).reshape(len(values), -1)
-    is_law, limit = hasattr(other, "cdf"), bound(3 * values.shape[1])
-    if is_law:
-        mean, sd, others = other.mean(), other.std(), np.inf
-        ordered, ranks = np.sort(values, axis=0), np.arange(1, len(values) + 1)[:, None] / len(values)
-        distance = np.maximum(ranks - other.cdf(ordered), other.cdf(ordered - 1) - ranks).max(axis=0)
-    else:
-        other = np.asarray(other, float).reshape(len(other), -1)
-        mean, sd, others = other.mean(axis=0), other.std(axis=0), len(other)
-        distance = stats.ks_2samp(values, other, method="asymp").statistic
-    share, spread = np.sqrt(1 / len(values) + 1 / others), values.std(axis=0)
-    scale = np.maximum(sd, spread) + 1e-300
-    sd_error = ((values - values.mean(axis=0)) ** 2).std(axis=0) / (2 * scale)
-    for name, error, tolerance, chance in (
-        ("mean", abs(values.mean(axis=0) - mean) / scale, 0.05, limit * share),
-        ("SD", abs(spread - sd) / scale, 0.05, limit * share * np.maximum(sd_error / scale, 0.7)),
-        ("distribution", distance, 0.03, 0.6 * limit * share),
-    ):
-        assert np.all(error <= tolerance + chance), f"the {name} is off by {error.round(3)}"
+    values = as_columns(values)
+    if hasattr(other, "cdf"):
+        other = Summary.of_law(other, values.shape[1])
+    elif not isinstance(other, Summary):
+        other = Summary.of(other)
+    own, limit = Summary.of(values), bound(3 * values.shape[1])
+    chance = limit * np.sqrt(1 / own.paths + 1 / other.paths)
+    scale = np.maximum(own.sd, other.sd) + 1e-12 * abs(other.mean) + 1e-100
+    # The reference alone says how heavy the tails are, or else a few wild paths would widen their own allowance.
+    spread_of_squares = np.sqrt(np.fmax(other.fourth_moment - other.sd**4, 0))
+    sd_chance = chance * spread_of_squares / (2 * other.sd * scale + 1e-300)
+    # A rare event may be missing from the reference. The mean then bounds how often it happens.
+    sd_chance[other.sd == 0] = np.inf
+    distance = np.maximum(
+        abs(shares(values, other.percentiles, "left") - other.share_below),
+        abs(shares(values, other.percentiles, "right") - other.share_up_to),
+    )
+    return {
+        "mean": (abs(own.mean - other.mean) / scale, chance),
+        "SD": (abs(own.sd - other.sd) / scale, np.maximum(sd_chance, 0.7 * chance)),
+        "distribution": (distance.max(axis=0), 0.55 * chance),
+    }
+
+
+def assert_hybrid_accuracy(values, other):
+    """The promise of the hybrid and of `auto`, on what `deviations` measures.
+
+    Sampling error is not added to the promise. The samples must be so large that chance stays about within it: 6,000
+    paths against a law, or 12,000 against 8,000. Only the SD of a heavy tail is allowed the larger error that it has.
+    """
+    found = deviations(values, other)
+    if (chance := found["mean"][1]) > LARGEST_CHANCE:
+        raise ValueError(f"chance alone is {chance:.3f} SD: take {(chance / 0.05) ** 2:.1f} times the paths")
+    for name, (error, chance) in found.items():
+        assert np.all(error <= np.maximum(PROMISE[name], chance)), f"the {name} is off by {error.round(3)}"
+
+
+def assert_same_distribution(values, other):
+    for name, (error, chance) in deviations(values, other).items():
+        assert np.all(error <= chance), f"the {name} is off by {error.round(3)}"

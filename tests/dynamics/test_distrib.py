@@ -119,7 +119,7 @@ def test_division_keeps_counts_poisson_whatever_a_unit_holds(scale, size, method
     with pytest.warns(sd.AccuracyWarning, match="mean of each"):
         means = sd.simulate(dividing(50), times=times, method="dde").mean
     assert means["N"][44] == pytest.approx(150 * (4 + 4 / 2))
-    result = sd.simulate(dividing(scale), times=times, method=method, paths=3000, seed=1, system_size=size)
+    result = sd.simulate(dividing(scale), times=times, method=method, paths=7000, seed=1, system_size=size)
     for name, mean in means.items():
         if method == "sdde":
             assert_moments(result[name] * size, mean.values, np.sqrt(mean.values))

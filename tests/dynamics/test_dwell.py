@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import sympy
 from builder import build
-from checks import assert_hybrid_accuracy, assert_moments, at_zero, bound
-from dwelling import CHANGING, STEADY, dwelling, queue, wards
+from checks import PROMISE, assert_hybrid_accuracy, assert_moments, at_zero, bound, deviations
+from dwelling import STEADY, dwelling, queue, wards
+from reference_cases import WITH_DWELL_TIMES
+from references import stored
 from scipy import integrate, stats
 
 import sbml_sdde as sd
@@ -20,7 +22,6 @@ LAWS = [
     (sd.Weibull(0.7, 2), stats.weibull_min(0.7, 0, 2)),
     (sd.Exponential(2, shift=1), stats.expon(1, 2)),
 ]
-MODELS = STEADY | CHANGING
 
 
 def survival(law, age):
@@ -46,7 +47,8 @@ def present_and_completed(law, times, arrivals=400, hazard=0.4):
 @pytest.mark.parametrize(("time", "law"), LAWS)
 def test_arrivals_that_may_die_are_poisson(time, law, method):
     times = np.array([4.0, 5.5, 9])
-    result = sd.simulate(queue(time), times=times, method=method, paths=3000, seed=1)
+    paths = 6000 if method == "hybrid" else 3000
+    result = sd.simulate(queue(time), times=times, method=method, paths=paths, seed=1)
     for name, mean in zip("IR", present_and_completed(law, times), strict=True):
         if method == "hybrid":
             assert_hybrid_accuracy(result[name], stats.poisson(mean))
@@ -80,45 +82,35 @@ def test_the_wards_match_an_independent_simulator(method):
     assert (sum(result[name] for name in "SEIRD") == 20_000).all()
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(params=WITH_DWELL_TIMES)
 def validated(request):
-    model, end = MODELS[request.param]()
-    options = {"times": end * np.array([0.13, 0.31, 0.43, 0.71, 1]), "seed": 1}
-    paths = 500 if request.param == "epidemic" else 2000
-    return request.param, model, options, sd.simulate(model, method="exact", paths=paths, **options)
-
-
-def assert_close_to_exact(result, exact):
-    """Means within 0.05 SD and SDs within 5%, beyond sampling error. Few molecules are not the SDDE's field."""
-    many = exact.mean.to_numpy() > 100
-    chance = bound(2 * many.sum()) * np.sqrt(1 / exact.options["paths"] + 1 / result.options["paths"])
-    spread = exact.sd.to_numpy()[many]
-    assert (abs(result.mean - exact.mean).to_numpy()[many] / spread).max() < 0.05 + chance
-    assert abs(result.sd.to_numpy()[many] / spread - 1).max() < 0.05 + 0.75 * chance
+    case = WITH_DWELL_TIMES[request.param]
+    return case, stored(request.param, case)
 
 
 @at_zero
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"scheme": "implicit"}, {"noise": "independent", "form": "sqrt"}])
 def test_the_sdde_matches_exact(validated, options):
-    _, model, shared, exact = validated
-    assert_close_to_exact(sd.simulate(model, paths=3000, **shared, **options), exact)
+    """Means within 0.05 SD and SDs within 5%, beyond sampling error. Few molecules are not the SDDE's field."""
+    case, exact = validated
+    found = deviations(case.sample("sdde", 2000, **options), exact)
+    for name in ("mean", "SD"):
+        error, chance = found[name]
+        assert (error < PROMISE[name] + chance)[exact.mean > 100].all(), name
 
 
 @pytest.mark.slow
 def test_the_hybrid_matches_exact(validated):
-    _, model, options, exact = validated
-    result = sd.simulate(model, method="hybrid", paths=4000, **options)
-    for name in model.species:
-        assert_hybrid_accuracy(result[name], exact[name])
+    case, exact = validated
+    assert_hybrid_accuracy(case.sample("hybrid", 14_000), exact)
 
 
 @pytest.mark.slow
 def test_the_mean_field_matches_exact(validated):
-    _, model, options, exact = validated
-    error = abs(sd.simulate(model, method="dde", **options).mean - exact.mean)
-    chance = bound(error.size) / np.sqrt(exact.options["paths"])
-    assert (error <= (0.05 + chance) * exact.sd + 0.01).all(axis=None)
+    case, exact = validated
+    error = abs(case.sample("dde", 1).ravel() - exact.mean)
+    assert (error <= (0.05 + bound(error.size) / np.sqrt(exact.paths)) * exact.sd + 0.01).all()
 
 
 @pytest.mark.slow
@@ -294,7 +286,7 @@ def test_a_dose_that_is_due_leaves_at_once_and_before_an_event(dose):
 )
 def test_a_dose_leaves_as_its_distribution_says(time, law, dose):
     model = sd.load(f"species I = 0; leave: I => ; I; at time >= 1: I = {dose}").with_dwell("leave", time)
-    result = sd.simulate(model, times=[1.1, 2, 5], method="hybrid", paths=1000, seed=1)
+    result = sd.simulate(model, times=[1.1, 2, 5], method="hybrid", paths=6000, seed=1)
     assert_hybrid_accuracy(result["I"], stats.binom(dose, law.sf([0.1, 1, 4])))
 
 

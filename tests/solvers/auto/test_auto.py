@@ -123,7 +123,7 @@ def test_what_grows_past_counting_runs_as_an_sdde():
 
 
 def test_a_billion_molecules_get_a_step_that_suits_their_small_noise():
-    result = auto(build("D: X =>; X", species={"X": 1e9}), 0, 1, 2, paths=5000)
+    result = auto(build("D: X =>; X", species={"X": 1e9}), 0, 1, 2, paths=10_000)
     assert result.method == "sdde"
     assert_hybrid_accuracy(result["X"][:, -1], stats.binom(10**9, np.exp(-1)))
 

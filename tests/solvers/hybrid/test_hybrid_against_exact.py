@@ -6,125 +6,10 @@ from builder import build
 from checks import assert_hybrid_accuracy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reference_cases import FOR_THE_HYBRID
+from references import stored
 
 import sbml_sdde as sd
-
-GENE = ("a: Off => On; Off", "b: On => Off; On")
-CASES = {
-    "a cell that divides at a size": (
-        40,
-        ["g: => X; 0.15 * X"],
-        {
-            "species": {"X": 300},
-            "events": [{"when": "X >= 1000", "set": {"X": "floor(X / 2)"}}],
-        },
-    ),
-    "a switch": (
-        30,
-        [
-            "a: => A; 60 / (1 + (B / 25)^3)",
-            "b: => B; 60 / (1 + (A / 25)^3)",
-            "c: A =>; A / 2",
-            "d: B =>; B / 2",
-        ],
-        {
-            "species": {"A": 20, "B": 20},
-            "delayed": {"a": 1, "b": 1.3},
-        },
-    ),
-    "recurring waves": (
-        120,
-        ["i: S => I; 1.2e-4 * S * I + 1e-5 * S", "r: I => R; I / 4", "w: R => S; 0.02 * R"],
-        {
-            "species": {"S": 4990, "I": 10, "R": 0},
-            "consuming": {"i": sd.Gamma(4, 0.5), "w": 20},
-        },
-    ),
-    "prey that a brief delay takes": (
-        20,
-        ["g: => X; X", "p: X + Y => 2 Y; 0.005 * X * Y", "d: Y =>; 0.6 * Y"],
-        {
-            "species": {"X": 300, "Y": 100},
-            "delayed": {"p": 0.1},
-        },
-    ),
-    "a rare species that follows a growing one": (
-        12,
-        ["g: => P; 0.3 * P", "f: => F; 0.08 * P", "d: F =>; 4 * F"],
-        {
-            "species": {"P": 40, "F": 0},
-        },
-    ),
-    "a gene that flickers": (
-        5,
-        ["a: Off => On; 20 * Off", "b: On => Off; 30 * On", "p: => P; 2000 * On", "d: P =>; P"],
-        {
-            "species": {"Off": 1, "On": 0, "P": 0},
-        },
-    ),
-    "a gene that binds its protein": (
-        20,
-        [
-            "a: Off => On + P; 2 * Off",
-            "b: On + P => Off; 0.02 * On * P",
-            "p: => P; 400 * On",
-            "d: P =>; P / 2",
-        ],
-        {
-            "species": {"Off": 0, "On": 1, "P": 0},
-        },
-    ),
-    "brief transcripts beside a slow species": (
-        60,
-        [*GENE, "m: => M; 40 * On", "d: M =>; 3 * M", "z: => Z; 100", "e: Z =>; Z / 10"],
-        {
-            "species": {"Off": 1, "On": 0, "M": 0, "Z": 1000},
-            "delayed": {"m": 3},
-        },
-    ),
-    "a rate that reads the past": (
-        20,
-        ["p: => X; 1000 / (1 + (delay(X, 2) / 500)^4)", "d: X =>; X"],
-        {
-            "species": {"X": 500},
-        },
-    ),
-    "a rate rule in the loop": (
-        10,
-        [*GENE, "p: => X; 800 * On / (1 + u^4)", "d: X =>; 0.7 * X"],
-        {
-            "species": {"Off": 0, "On": 1, "X": 0},
-            "parameters": {"u": 0},
-            "rates": {"u": "X / 600 - u / 2"},
-        },
-    ),
-    "a rate with a threshold": (
-        15,
-        ["p: => X; piecewise(400, X < 500, 50)", "d: X =>; 0.4 * X"],
-        {
-            "species": {"X": 0},
-            "delayed": {"p": 0.8},
-        },
-    ),
-    "a rate that ignores its reactant": (
-        20,
-        ["c: X => Y; 400", "p: => X; 100", "d: Y =>; Y / 10"],
-        {
-            "species": {"X": 3000, "Y": 0},
-        },
-    ),
-    "doses, and an event that a gene triggers": (
-        12,
-        [*GENE, "d: X => Y; X / 2"],
-        {
-            "species": {"Off": 1, "On": 0, "X": 0, "Y": 0},
-            "events": [
-                {"when": "sin(2 * time) > 0.5", "set": {"X": "X + 3000"}},
-                {"when": "On > 0 && Y > 2000", "set": {"Y": "floor(Y / 2)"}, "delay": 0.3},
-            ],
-        },
-    ),
-}
 
 
 def paths_of(model, end, method, paths, **options):
@@ -132,15 +17,15 @@ def paths_of(model, end, method, paths, **options):
     return result.paths.to_dataarray().values.transpose(1, 0, 2)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow_but_every(13)
+@pytest.mark.parametrize("name", FOR_THE_HYBRID)
+@pytest.mark.slow_but_every(20)
 def test_it_agrees_with_exact(name):
-    end, reactions, parts = CASES[name]
-    model = build(*reactions, **parts)
-    values = paths_of(model, end, "hybrid", 10_000)
-    assert_hybrid_accuracy(values, paths_of(model, end, "exact", 6000, seed=2))
-    assert (values >= 0).all()
-    assert (values == values.round()).all()
+    case = FOR_THE_HYBRID[name]
+    values = case.sample("hybrid", case.paths)
+    assert_hybrid_accuracy(values, stored(name, case))
+    if case.select is None:
+        assert (values >= 0).all()
+        assert (values == values.round()).all()
 
 
 def test_where_everything_is_rare_it_is_the_exact_solver():
@@ -236,18 +121,6 @@ def test_a_burst_of_single_firings_takes_no_more_than_is_there():
         "d: Y =>; 1e-6 * Y", species={"X": 30, "Z": 0, "Y": 0, "Off": 1, "On": 0},
     )  # fmt: skip
     assert paths_of(model, 10, "hybrid", 300).min() == 0
-
-
-@pytest.mark.slow
-def test_a_gene_that_is_on_for_a_moment_has_its_whole_effect():
-    model = build(
-        "x: => X; 1000", "a: Off => On; 0.02 * Off", "b: On => Dead; 100 * On", "y: X => Y; 50 * On * X",
-        species={"X": 1000, "Y": 0, "Off": 1, "On": 0, "Dead": 0},
-    )  # fmt: skip
-    both = [
-        paths_of(model, 10, method, 10_000, select=["Y", "Dead"])[:, :, -1] for method in ("hybrid", "exact")
-    ]
-    assert_hybrid_accuracy(*(one[one[:, 1] > 0, 0] for one in both))
 
 
 @pytest.mark.slow

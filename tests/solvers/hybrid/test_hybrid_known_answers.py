@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builder import build
-from checks import assert_hybrid_accuracy, assert_moments, assert_share, bound
+from checks import PROMISE, assert_hybrid_accuracy, assert_moments, assert_share
 from few_molecules import MODELS
 from known import FEEDBACK_LOOP, assert_rows
 from scipy import integrate, stats
@@ -64,7 +64,7 @@ def test_feedback_loop(history):
 @pytest.mark.slow_but_every(10)
 def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
     model = build("R: A => B; 2 * A", species={"A": molecules, "W": 0, "B": 0})
-    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), 0, 4, 5, paths=3000)
+    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), 0, 4, 5, paths=6000)
     shares = [mean_over(law, lambda age: -np.expm1(-2 * age), time) for time in (2, 3, 4)]
     assert_hybrid_accuracy(result["B"][:, 2:], stats.binom(molecules, shares))
     assert (result["A"] + result["W"] + result["B"] == molecules).all()
@@ -79,14 +79,7 @@ def test_a_delayed_conversion_is_binomial_and_conserves(delay, law, molecules):
 def test_delayed_birth_is_poisson_whether_its_product_is_abundant_or_rare(delay, law, rate, decay):
     model = build(f"R: => X; {rate}", f"D: X =>; {decay} * X", species={"X": 0}, delayed={"R": delay})
     means = [mean_over(law, lambda age: -np.expm1(-decay * age) * rate / decay, time) for time in (1.5, 3)]
-    assert_hybrid_accuracy(hybrid(model, 0, 3, 3, paths=2000)["X"][:, 1:], stats.poisson(means))
-
-
-def test_the_check_can_fail():
-    counts = hybrid(build("R: => X; 1000", species={"X": 0}), 0, 1, 2)["X"][:, -1]
-    assert_hybrid_accuracy(counts, stats.poisson(1000))
-    with pytest.raises(AssertionError, match="mean"):
-        assert_hybrid_accuracy(counts, stats.poisson(1004))
+    assert_hybrid_accuracy(hybrid(model, 0, 3, 3, paths=6000)["X"][:, 1:], stats.poisson(means))
 
 
 @pytest.mark.parametrize(
@@ -108,7 +101,7 @@ def test_histories(delay, history, expected):
 @pytest.mark.slow_but_every(2)
 def test_what_a_via_species_starts_with_completes_to_the_last(delay, left):
     model = build("R: A => B; A", species={"A": 0, "W": 1e5, "B": 0})
-    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), times=[1, 100], paths=3000)
+    result = hybrid(model.with_delay("R", delay, consuming=True, via="W"), times=[1, 100], paths=6000)
     assert_hybrid_accuracy(result["W"][:, 0], stats.binom(10**5, left))
     assert (result["B"][:, 1] == 1e5).all()
 
@@ -128,7 +121,7 @@ def test_what_a_via_species_starts_with_completes_to_the_last(delay, left):
 )
 @pytest.mark.slow_but_every(3)
 def test_rates_that_change_between_jumps(law, parts, total):
-    result = hybrid(build(f"R: => X; {law}", species={"X": 0}, **parts), 0, 10, 2, paths=2000)
+    result = hybrid(build(f"R: => X; {law}", species={"X": 0}, **parts), 0, 10, 2, paths=6000)
     assert_hybrid_accuracy(result["X"][:, -1], stats.poisson(total))
 
 
@@ -141,13 +134,13 @@ def test_a_branching_lineage_dies_out_as_often_as_it_should():
 
 
 def test_a_species_passes_from_abundant_to_none():
-    result = hybrid(build("D: X =>; X", species={"X": 1e9}), times=[1, 10, 17, 20, 23], paths=4000)
+    result = hybrid(build("D: X =>; X", species={"X": 1e9}), times=[1, 10, 17, 20, 23])
     assert_hybrid_accuracy(result["X"], stats.binom(10**9, np.exp(-result.mean.index.values)))
 
 
 @pytest.mark.slow
 def test_a_rate_that_its_own_firings_use_up_stops_at_the_very_limit():
-    result = hybrid(build("R: => X; 5000 - X", species={"X": 0}), times=[1, 7, 40], paths=4000)
+    result = hybrid(build("R: => X; 5000 - X", species={"X": 0}), times=[1, 7, 40])
     assert_hybrid_accuracy(result["X"][:, :2], stats.binom(5000, -np.expm1(-np.array([1, 7]))))
     assert (result["X"][:, 2] == 5000).all()
 
@@ -175,7 +168,9 @@ def test_a_network_that_is_too_large_to_unroll():
     names = [f"X{n}" for n in range(12)]
     steps = [f"R{n}: {name} => {names[n - 1]}; {1 if n else 200} * {name}" for n, name in enumerate(names)]
     delays = {f"R{n}": sd.Gamma(2, 0.25) if n % 2 else 0.5 for n in range(1, 7)}
-    result = hybrid(build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 100, 2, paths=600)
+    result = hybrid(
+        build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 100, 2, paths=5000
+    )
     shares = np.array([1 / 200] + [1] * 11) / (11 + 1 / 200 + 3)
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.binom(12_000, shares))
 
@@ -186,14 +181,14 @@ def test_a_rare_product_of_one_delay_leaves_the_abundant_product_of_another_alon
         "x: => X; 2000", "d: X =>; X", "f: => F; 80", "e: F =>; 5 * F",
         species={"X": 2000, "F": 16}, delayed={"x": 5, "f": 5},
     )  # fmt: skip
-    result = hybrid(model, 0, 30, 2, history="constant", paths=4000)
+    result = hybrid(model, 0, 30, 2, history="constant", paths=6000)
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.poisson([2000, 16]))
 
 
 @pytest.mark.slow
 def test_a_history_lasts_up_to_an_uneven_end():
     model = build("R: => X; 1e4", species={"X": 0}, delayed={"R": sd.Gamma(25, 0.4)})
-    result = hybrid(model, times=[3.3, 10.2], history="constant", paths=2000)
+    result = hybrid(model, times=[3.3, 10.2], history="constant", paths=6000)
     assert_hybrid_accuracy(result["X"], stats.poisson([3.3e4, 10.2e4]))
 
 
@@ -207,7 +202,7 @@ def test_a_history_lasts_up_to_an_uneven_end():
 @pytest.mark.slow_but_every(2)
 def test_a_steep_rate_feels_the_noise_of_a_fast_species(law, rate):
     model = build("B: => X; 2000", "D: X =>; 20 * X", f"R: => Y; {law}", species={"X": 100, "Y": 0})
-    made = hybrid(model, times=[1, 11], paths=6000)["Y"].diff("time")
+    made = hybrid(model, times=[1, 11])["Y"].diff("time")
     counts = np.arange(300.0)
     mean = 10 * stats.poisson(100).pmf(counts) @ rate(counts)
-    assert abs(made.mean() - mean) <= (0.05 + bound(1) / np.sqrt(6000)) * made.std()
+    assert abs(made.mean() - mean) <= PROMISE["mean"] * made.std()

@@ -89,11 +89,19 @@ class SteadyStateEquations:
         ]
 
     def polished(self, state: Floats) -> Floats | None:
-        """Newton's method, with steps shortened until they bring it closer. None if it finds no steady state."""
+        """The steady state near `state`, or None. Fast reactions in balance must not hide a slow one that is not."""
+        found = self._newton(state, self.net[self.free])
+        if found is None or self._is_slowly_steady(found):
+            return found
+        found = self._newton(found, _slow_balances(self.net, self._gross(found)))
+        return found if found is not None and self._is_slowly_steady(found) else None
+
+    def _newton(self, state: Floats, balances: Floats) -> Floats | None:
+        """Steps are shortened until they bring it closer. `balances` are the sums of rates that must vanish."""
         size = _sizes(np.maximum(np.abs(state), np.abs(self.initial)))
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
-                misfit, matrix = self._misfit(state), self._jacobian(state)
+                misfit, matrix = self._misfit(state, balances), self._jacobian(state, balances)
                 if not np.isfinite(misfit).all():
                     return None
                 scales = np.maximum(np.abs(state), 1e-12 * size)
@@ -104,7 +112,7 @@ class SteadyStateEquations:
                 distance = np.linalg.norm(step / scales)
                 for share in 0.5 ** np.arange(30 if distance > 1e-13 else 1):
                     moved = self._admissible(state - share * step)
-                    if np.linalg.norm(inverse @ self._misfit(moved) / scales) < distance:
+                    if np.linalg.norm(inverse @ self._misfit(moved, balances) / scales) < distance:
                         break
                 else:
                     break
@@ -116,11 +124,19 @@ class SteadyStateEquations:
             return next(filter(self.is_steady, candidates), None)
 
     def is_steady(self, state: Floats) -> bool:
-        rates = self.rates(state)
-        gross = np.abs(rates) + np.nan_to_num(np.abs(self._gradients(state)), posinf=0) @ np.abs(state)
+        rates, gross = self.rates(state), self._gross(state)
         totals = np.abs(self.conserved) @ np.abs(state) + np.abs(self._held) @ np.abs(rates)
-        misfits = np.concatenate([self.net @ rates, self._misfit(state)[len(self.free) :]])
+        misfits = self._misfit(state, self.net)
         return bool((np.abs(misfits) <= 1e-10 * np.concatenate([np.abs(self.net) @ gross, totals])).all())
+
+    def _is_slowly_steady(self, state: Floats) -> bool:
+        balances = _slow_balances(self.net, gross := self._gross(state))
+        return bool((np.abs(balances @ self.rates(state)) <= 1e-7 * np.abs(balances) @ gross).all())
+
+    def _gross(self, state: Floats) -> Floats:
+        """By process, the size of the terms that its rate is made of."""
+        sensitivity = np.nan_to_num(np.abs(self._gradients(state)), posinf=0) @ np.abs(state)
+        return np.asarray(np.abs(self.rates(state)) + sensitivity)
 
     def relaxed(self, start: Floats) -> tuple[Floats, Floats]:
         """Ever later times and states of the model without its delays."""
@@ -155,14 +171,14 @@ class SteadyStateEquations:
     def _admissible(self, state: Floats) -> Floats:
         return np.concatenate([state[: self.species].clip(0), state[self.species :]])
 
-    def _misfit(self, state: Floats) -> Floats:
+    def _misfit(self, state: Floats, balances: Floats) -> Floats:
         rates = self.rates(state)
         totals = self.conserved @ state + self._held @ rates
-        return np.concatenate([self.net[self.free] @ rates, totals - self._totals])
+        return np.concatenate([balances @ rates, totals - self._totals])
 
-    def _jacobian(self, state: Floats) -> Floats:
+    def _jacobian(self, state: Floats, balances: Floats) -> Floats:
         gradients = self._gradients(state)
-        return np.concatenate([self.net[self.free] @ gradients, self.conserved + self._held @ gradients])
+        return np.concatenate([balances @ gradients, self.conserved + self._held @ gradients])
 
     def _gradients(self, state: Floats) -> Floats:
         gradients = np.zeros(self.net.T.shape)
@@ -205,6 +221,20 @@ def _split(net: Floats) -> tuple[list[int], Floats]:
     conserved = np.eye(len(net))[order[rank:]]
     conserved[:, order[:rank]] = -np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:]).T
     return order[:rank].tolist(), np.where(np.abs(conserved) < 1e-12, 0, conserved)
+
+
+def _slow_balances(net: Floats, gross: Floats) -> Floats:
+    """The row echelon form of `net`, fastest process first: each row is a pool that faster processes conserve."""
+    rows, sizes, rank = net.copy(), np.abs(net).max(axis=0), 0
+    for column in np.argsort(-gross * sizes):
+        if len(touched := rank + np.flatnonzero(rows[rank:, column])):
+            pivot = touched[np.abs(rows[touched, column]).argmax()]
+            others = touched[touched != pivot]
+            reduced = rows[others] - np.outer(rows[others, column] / rows[pivot, column], rows[pivot])
+            rows[others] = np.where(np.abs(reduced) < 1e-11 * sizes, 0, reduced)
+            rows[[rank, pivot]] = rows[[pivot, rank]]
+            rank += 1
+    return rows[:rank]
 
 
 def _under_way(history: History, channel: Channel, delay: DelayDistribution) -> float:

@@ -1,5 +1,6 @@
 """The ranges in which parameters are sought. The search sees them as a unit cube."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,17 +17,17 @@ class Bounds:
     """An axis is logarithmic if its bounds are positive."""
 
     def __init__(self, bounds: Any) -> None:
-        if bounds is not None and (not hasattr(bounds, "items") or hasattr(bounds, "columns")):
-            raise ModelError(
-                f'The bounds are a {type(bounds).__name__}. Give them like {{"tau": (1, 40)}}, '
-                "after the model and the data."
-            )
-        if bounds is None or not len(bounds):
+        if not (pairs := _pairs({} if bounds is None else bounds)):
             raise ModelError(
                 'Nothing is to be estimated. Give the bounds of each parameter, such as {"tau": (1, 40)}.'
             )
-        self.names = tuple(bounds.keys())
-        self.low, self.high = np.array([_checked(name, pair) for name, pair in bounds.items()]).T
+        for name, value in fixed_values(pairs).items():
+            raise ModelError(
+                f"Both bounds of '{name}' are {value:g}. Widen them; or leave them out, and give that value "
+                "with with_values or in the observable's formula."
+            )
+        self.names = tuple(pairs)
+        self.low, self.high = np.array([*pairs.values()]).T
         self.is_logarithmic = self.low > 0
         self._origin = self._on_scale(self.low)
         self._width = self._on_scale(self.high) - self._origin
@@ -62,6 +63,24 @@ class Bounds:
         return np.log(numbers, out=numbers.copy(), where=self.is_logarithmic)
 
 
+def fixed_values(bounds: Any) -> dict[str, float]:
+    """Of the names whose two bounds are the same, but for rounding."""
+    return {name: low for name, (low, high) in _pairs(bounds).items() if are_equal(low, high)}
+
+
+def are_equal(low: float, high: float) -> bool:
+    return math.isclose(low, high, rel_tol=1e-9)
+
+
+def _pairs(bounds: Any) -> dict[str, tuple[float, float]]:
+    if not hasattr(bounds, "items") or hasattr(bounds, "columns"):
+        raise ModelError(
+            f'The bounds are a {type(bounds).__name__}. Give them like {{"tau": (1, 40)}}, '
+            "after the model and the data."
+        )
+    return {name: _checked(name, pair) for name, pair in bounds.items()}
+
+
 def _checked(name: object, pair: Any) -> tuple[float, float]:
     if not isinstance(name, str):
         raise ModelError(f"{name!r} is not an id. Give bounds by id, such as {{'tau': (1, 40)}}.")
@@ -75,6 +94,4 @@ def _checked(name: object, pair: Any) -> tuple[float, float]:
         raise ModelError(
             f"The bounds of '{name}' are reversed: {low:g} is above {high:g}. Give the lower one first."
         )
-    if high - low <= 1e-9 * abs(high):
-        raise ModelError(f"Both bounds of '{name}' are {low:g}. Widen them, or fix it with with_values.")
     return low, high

@@ -3,7 +3,8 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +13,22 @@ import pandas
 
 from ..errors import ModelError, suggest
 from ..files import PathLike, as_path, decode
-from ..model import Model, load
+from ..model import Model, load, network_of
+from .bounds import are_equal
 from .priors import Prior
 
 Formula = Any
 """As the petab library parses it, in SymPy."""
 Stage = tuple[float, list[tuple[str, Formula]]]
 """A period's time, and its changes."""
+_ID_COLUMNS = {
+    "condition": "conditionId",
+    "experiment": "experimentId",
+    "observable": "observableId",
+    "parameter": "parameterId",
+    "mapping": "petabEntityId",
+}
+"""By kind of table, the column that defines its ids."""
 
 
 class Parameter(NamedTuple):
@@ -48,6 +58,7 @@ class Row(NamedTuple):
 
 
 class Tables(NamedTuple):
+    version: int
     models: dict[str, Model]
     parameters: dict[str, Parameter]
     observables: dict[str, Observable]
@@ -56,9 +67,6 @@ class Tables(NamedTuple):
     frame: pandas.DataFrame
     """The measurement table, as it is."""
     aliases: Mapping[str, str] = {}
-
-
-MODELS_OWN = "the model's own value"
 
 
 def read_tables(path: PathLike) -> Tables:
@@ -114,6 +122,23 @@ def _file_names(part: dict[str, Any]) -> Iterator[str]:
             yield from map(str, value if isinstance(value, list) else [value])
 
 
+def _require_readable_ids(config: dict[str, Any], folder: Path, models: Iterable[Model]) -> None:
+    """The library reads words such as None and NA as blank cells, and so would skip what has such an id."""
+    symbols = {name for model in models for name in network_of(model).elements}
+    for part in (config, *config.get("problems", ())):
+        for kind, column in _ID_COLUMNS.items():
+            for name in _file_names({key: part[key] for key in part if key.startswith(f"{kind}_file")}):
+                read = partial(pandas.read_csv, folder / name, sep="\t", dtype=str)
+                words = read(keep_default_na=False).where(read().isna())
+                for (_, heading), word in words.stack().dropna().items():
+                    is_id = heading.strip() == column or (kind == "condition" and word in symbols)
+                    if is_id and word.isidentifier() and heading != "conditionName":
+                        raise ModelError(
+                            f"In '{name}', the id '{word}' would be read as a blank cell by the petab library. "
+                            f"Rename it everywhere, such as to '{word}_'."
+                        )
+
+
 def _version_1(config: dict[str, Any], folder: Path) -> Tables:
     """The library's own conversion to version 2 would lose noise on a log10 scale."""
     from petab import v1
@@ -124,6 +149,7 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
             "It has several models or problems, which version 1 leaves undefined. Use version 2."
         )
     model = load(folder / config["problems"][0].pop("sbml_files")[0])
+    _require_readable_ids(config, folder, [model])
     files = [str(folder / name) for name in _file_names({"parameter_file": config["parameter_file"]})]
     table = v1.get_parameter_df(files)
     problem = v1.Problem.from_yaml(config | {"parameter_file": None}, str(folder))
@@ -155,11 +181,10 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
     for row in problem.measurement_df.to_dict("records"):
         first, second = (_text(row, f"{stage}ConditionId") for stage in ("preequilibration", "simulation"))
         names = [first, second] if first else [second]
-        *before, during = (named("condition", one, conditions) for one in names)
-        stages = [(-math.inf, [*one.items()]) for one in before]
-        # A blank keeps what a species has come to, but gives a constant the model's value again.
-        during = {target: MODELS_OWN for one in before for target in one} | during
-        experiments[experiment := " then ".join(names)] = [*stages, (0.0, [*during.items()])]
+        experiments[experiment := " then ".join(names)] = [
+            (time, [*named("condition", name, conditions).items()])
+            for time, name in zip((-math.inf, 0.0)[-len(names) :], names, strict=True)
+        ]
         overrides = (
             [*map(parsed, v1.split_parameter_replacement_list(row.get(f"{kind}Parameters")))]
             for kind in ("observable", "noise")
@@ -170,7 +195,7 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
             )
         )
     parameters = {name.strip(): _parameter_1(name, row) for name, row in table.iterrows()}
-    return Tables({"": model}, parameters, observables, experiments, rows, problem.measurement_df)
+    return Tables(1, {"": model}, parameters, observables, experiments, rows, problem.measurement_df)
 
 
 def _parameter_1(name: str, row: Any) -> Parameter:
@@ -184,6 +209,8 @@ def _parameter_1(name: str, row: Any) -> Parameter:
         (float(row["lowerBound"]), float(row["upperBound"])),
         _text(row, "objectivePriorParameters"),
     )
+    if are_equal(*bounds):
+        return Parameter(bounds[0], None)
     if not stated and kind.lower().endswith("uniform"):
         return Parameter(nominal, bounds)
     family = kind.removeprefix("parameterScale")
@@ -196,6 +223,8 @@ def _parameter_2(one: Any, has_priors: bool) -> Parameter:
     nominal = math.nan if one.nominal_value is None else one.nominal_value
     if not one.estimate:
         return Parameter(nominal, None)
+    if are_equal(one.lb, one.ub):
+        return Parameter(one.lb, None)
     bounds, family = (one.lb, one.ub), one.prior_distribution
     if not (family or (has_priors and math.isfinite(one.ub - one.lb))):
         return Parameter(nominal, bounds)
@@ -219,6 +248,7 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
         if file["language"] != "sbml":
             raise ModelError(f"Model '{name}' is written in {file['language']}. Export it as SBML.")
         models[name] = load(folder / file["location"])
+    _require_readable_ids(config, folder, models.values())
     problem = v2.Problem.from_yaml(config, str(folder))
     for elements in (problem.parameters, problem.observables, problem.conditions, problem.experiments):
         _require_distinct(pandas.Index([one.id for one in elements]))
@@ -262,7 +292,7 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
     ]
     frame = problem.measurement_df.drop(columns="index", errors="ignore") if rows else None
     aliases = {one.petab_id: one.model_id for one in problem.mappings if one.model_id}
-    return Tables(models, parameters, observables, experiments, rows, frame, aliases)
+    return Tables(2, models, parameters, observables, experiments, rows, frame, aliases)
 
 
 def named(kind: str, name: str, known: Mapping[str, Any]) -> Any:

@@ -1,7 +1,7 @@
 """From PEtab's tables to experiments and series of measurements."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any, cast
 
@@ -9,14 +9,17 @@ import numpy as np
 
 from ..errors import ModelError, listing, suggest, warn
 from ..model import Model, network_of, system_of
-from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol
+from ..network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol, walk
 from ..network.numeric import OPERATIONS
 from ..network.parts import concentration
 from ..sbml import xml
 from ..sbml.experiments import Experiment
+from .frozen_state import first_to_read_time
 from .periods import Period, is_plain
-from .petab_files import MODELS_OWN, Formula, Observable, Row, Tables, named
+from .petab_conditions import Condition, is_constant
+from .petab_files import Formula, Observable, Row, Tables, named
 from .protocol import Protocol, Solver
+from .steady_state import has_memory
 from .time_courses import Series, TimeCourses
 
 
@@ -88,42 +91,76 @@ class Translation:
         self.model = model.with_values(
             {name: value if math.isfinite(value) else 1 for name, value in own.items()}
         )
-        self.observed = cache(self._observed)
+        self.observed, self._observed_names = cache(self._observed), _observed_names(tables)
+        self._placeholders = {
+            name for one in tables.observables.values() for name in one.placeholders + one.noise_placeholders
+        } - _changed_names(tables)
+        """An override wins over the model's parameter of that name, but not over a condition."""
 
     def periods(self, experiment: str) -> list[Period]:
-        periods, stated = list[Period](), dict[str, Expr]()
-        system = system_of(self.model)
-        for time, changes in named("experiment", experiment, self._tables.experiments):
-            found = dict[str, Expr]()
-            for name, value in changes:
-                target, where = (
-                    self._target(name, experiment),
-                    f"The value of '{name}' in experiment '{experiment}'",
+        stages = named("experiment", experiment, self._tables.experiments)
+        stated = [self._changes(experiment, *stage) for stage in stages]
+        first, *later = (
+            self._whole_conditions(stated, experiment)
+            if self._tables.version == 1
+            else self._new_values(stated)
+        )
+        for name in (name for changes in later for name in changes):
+            if "species reference" in self._network.elements[name]:
+                raise ModelError(
+                    f"Experiment '{experiment}' changes the stoichiometry '{name}' as it runs. Use an event."
                 )
-                if target in found:
-                    raise ModelError(
-                        f"Experiment '{experiment}' changes '{name}' twice at time {time:g}. Keep one."
-                    )
-                if periods and "species reference" in self._network.elements[target]:
-                    raise ModelError(
-                        f"Experiment '{experiment}' changes the stoichiometry '{name}' as it runs. Use an event."
-                    )
-                is_constant = target.strip("[]") not in (*system.states, *self._network.species)
-                if not isinstance(value, str):
-                    found[target] = as_formula(value, self._meaning(where))
-                elif value == MODELS_OWN and is_constant:
-                    found[target] = self._network.initial.get(target, number(math.nan))
-                # A constant that is set again to what it is stays a constant, as a delay must.
-                if (
-                    is_constant
-                    and target in found
-                    and found[target] is stated.get(target, self._network.initial.get(target))
-                    and is_plain(found[target], self._tables.parameters)
-                ):
-                    del found[target]
-            stated |= found
-            periods.append(Period(time, tuple(found.items())))
+        return [
+            Period(time, tuple(changes.items()))
+            for (time, _), changes in zip(stages, [first, *later], strict=True)
+        ]
+
+    def _changes(self, experiment: str, time: float, changes: list[tuple[str, Formula]]) -> dict[str, Expr]:
+        found = dict[str, Expr]()
+        for name, value in changes:
+            if (target := self._target(name, experiment)) in found:
+                raise ModelError(
+                    f"Experiment '{experiment}' changes '{name}' twice at time {time:g}. Keep one."
+                )
+            where = f"The value of '{name}' in experiment '{experiment}'"
+            found[target] = as_formula(value, self._meaning(where))
+        return found
+
+    def _whole_conditions(self, stated: list[dict[str, Expr]], experiment: str) -> list[dict[str, Expr]]:
+        """The changes by period in version 1, which has at most two."""
+        system = system_of(self.model)
+        first, *later = (Condition(system, cells, self._tables.parameters, experiment) for cells in stated)
+        return [first.initial_values(), *(one.changes_after(first, self._observed_names) for one in later)]
+
+    def _new_values(self, stated: list[dict[str, Expr]]) -> list[dict[str, Expr]]:
+        """The changes by period in version 2. A constant that is set again to what it is stays a constant, as a
+        delay must."""
+        system, values, periods = system_of(self.model), dict(self._network.initial), []
+        for changes in stated:
+            periods.append(
+                {
+                    target: value
+                    for target, value in changes.items()
+                    if value is not values.get(target)
+                    or not (is_constant(system, target) and is_plain(value, self._tables.parameters))
+                }
+            )
+            values |= changes
         return periods
+
+    def require_unshared_placeholders(self, series: Sequence[Series]) -> None:
+        """In version 1 an override would also reach the model's parameter of that name, wherever it is used."""
+        shared = self._placeholders & self._network.elements.keys()
+        if not shared or self._tables.version != 1:
+            return
+        system = system_of(self.model)
+        measured = [system.close(formula) for one in series for formula in (one.formula, one.sd) if formula]
+        for node in walk(*system.formulas(), *system.fixed_formulas(), *measured):
+            if node.name in shared:
+                raise ModelError(
+                    f"Measurements override '{node.name}', but the model or another observable uses it too. "
+                    "Give the parameter another id there, and set that in a condition."
+                )
 
     def series(self, rows: list[Row], experiment: int) -> Series:
         """The rows share their observable, and those of their overrides that are no numbers."""
@@ -132,9 +169,9 @@ class Translation:
         for place, name in enumerate(observable.placeholders + observable.noise_placeholders):
             overrides = [(one.overrides + one.noise_overrides)[place] for one in rows]
             if overrides[0].is_number:
-                given[symbol(name)] = np.array(overrides, float)
+                given[_placeholder(name)] = np.array(overrides, float)
             else:
-                named_ones[symbol(name)] = as_formula(
+                named_ones[_placeholder(name)] = as_formula(
                     overrides[0], self._meaning(f"A measurement of '{first.observable}'")
                 )
         formula, noise = map(substituting(named_ones), self.observed(first.observable))
@@ -159,20 +196,23 @@ class Translation:
 
     def _observed(self, name: str) -> tuple[Expr, Expr]:
         observable = self._observable(name)
-        own = {one: symbol(one) for one in observable.placeholders + observable.noise_placeholders}
+        names = self._placeholders.intersection(observable.placeholders + observable.noise_placeholders)
+        own = {one: _placeholder(one) for one in names}
         formula = as_formula(observable.formula, self._meaning(f"Observable '{name}'", own))
-        return formula, as_formula(
-            observable.noise, self._meaning(f"The noise of '{name}'", own | {name: formula})
-        )
+        if name not in self._tables.parameters and self._symbol(name) not in self._network.elements:
+            own[name] = formula
+        return formula, as_formula(observable.noise, self._meaning(f"The noise of '{name}'", own))
 
     def _meaning(self, where: str, own: Mapping[str, Expr] = {}) -> Callable[[str], Expr]:
         def meaning(name: str) -> Expr:
+            if name in own:
+                return own[name]
             if name in self._tables.parameters:
                 return symbol(name)
             if (one := self._symbol(name)) in self._network.elements:
                 return symbol(one)
-            if name in own or name == "time":
-                return own.get(name, TIME)
+            if name == "time":
+                return TIME
             known = [*self._tables.parameters, *self._network.elements]
             raise ModelError(
                 f"{where} uses '{name}', which is neither in the model nor in the parameter table. "
@@ -203,11 +243,15 @@ class Translation:
         return target
 
 
+def _placeholder(name: str) -> Expr:
+    """Its symbol, which no model can have."""
+    return symbol(f"placeholder {name}")
+
+
 def _with_output_parameters(tables: Tables, model: Model) -> Model:
     """Conditions may set symbols that only the observables have."""
-    changed = {name for stages in tables.experiments.values() for _, changes in stages for name, _ in changes}
-    observed = _names(formula for one in tables.observables.values() for formula in (one.formula, one.noise))
-    if not (new := changed & observed - {*network_of(model).elements, *tables.parameters, *tables.aliases}):
+    known = {*network_of(model).elements, *tables.parameters, *tables.aliases}
+    if not (new := _changed_names(tables) & _observed_names(tables) - known):
         return model
     document = Experiment(model.sbml, network_of(model))
     for name in sorted(new):
@@ -219,14 +263,35 @@ def warn_of_unused_parameters(tables: Tables) -> None:
     formulas = [
         value for stages in tables.experiments.values() for _, changes in stages for _, value in changes
     ]
-    formulas += [formula for one in tables.observables.values() for formula in (one.formula, one.noise)]
-    formulas += [override for row in tables.rows for override in row.overrides + row.noise_overrides]
-    known = _names(formulas).union(*(network_of(one).elements for one in tables.models.values()))
+    known = _names(formulas) | _observed_names(tables)
+    known.update(*(network_of(one).elements for one in tables.models.values()))
     if unused := [name for name in tables.parameters if not known & {name, tables.aliases.get(name)}]:
         warn(
             f"The parameter table has {listing(unused)}, which no model, measured experiment or observable uses. "
             f"{suggest(unused[0], sorted(known - tables.parameters.keys()))}"
         )
+
+
+def warn_of_two_clocks(tables: Tables) -> None:
+    for name, experiment in dict.fromkeys((row.model, row.experiment) for row in tables.rows):
+        system, (start, _) = system_of(tables.models[name]), tables.experiments[experiment][0]
+        if start == -math.inf and has_memory(system) and (owner := first_to_read_time(system)):
+            warn(
+                f"The model has delays, so its pre-equilibration ends as the experiment starts, and what {owner} "
+                "does at later times is no part of it. Without delays it would be, since the clock then runs from "
+                "0 for the pre-equilibration too. If it should be, set its result in that condition."
+            )
+            return
+
+
+def _changed_names(tables: Tables) -> set[str]:
+    return {name for stages in tables.experiments.values() for _, changes in stages for name, _ in changes}
+
+
+def _observed_names(tables: Tables) -> set[str]:
+    """The ids in observables, their noise and the overrides of measurements."""
+    formulas = [formula for one in tables.observables.values() for formula in (one.formula, one.noise)]
+    return _names(formulas + [one for row in tables.rows for one in row.overrides + row.noise_overrides])
 
 
 def _names(formulas: Iterable[Formula]) -> set[str]:
@@ -253,6 +318,7 @@ def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int]
             translation.series([tables.rows[index] for index in rows], len(protocols))
             for rows in by_observable.values()
         ]
+        translation.require_unshared_placeholders(own)
         formulas = [formula for one in own for formula in (one.formula, one.sd)]
         protocols.append(
             Protocol(

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas
 
-from ..errors import ModelError, listing, require_number, suggest
+from ..errors import ModelError, SimulationError, listing, require_number, suggest
 from ..files import PathLike
 from ..model import Model, network_of
 from ..solvers.dde.method import Options
-from .bounds import Bounds, Values
+from .bounds import Bounds, Values, fixed_values
 from .likelihood import Likelihood
-from .petab_files import Tables, read_tables
-from .petab_model import Translation, time_courses, warn_of_unused_parameters
+from .petab_files import Parameter, Tables, read_tables
+from .petab_model import Translation, time_courses, warn_of_two_clocks, warn_of_unused_parameters
 from .protocol import Solver
 from .tasks import Task
 from .time_courses import Prediction
@@ -86,13 +86,20 @@ class PetabProblem:
     def simulate(self, values: Mapping[str, float] | None = None) -> pandas.DataFrame:
         """Returns PEtab's simulation table at `values`: the measurements' rows, with `simulation` for `measurement`.
 
-        It raises as `log_likelihood` does.
+        Raises `ModelError` for a wrong value, and `SimulationError` if an experiment cannot be run or an observable
+        is not finite.
 
         >>> sd.load_petab("problem.yaml").simulate()["simulation"].round(2).tolist()
         [20.0, 35.74, 51.07, 58.79]
         """
         simulated = np.empty(len(self._order))
         simulated[self._order] = self._predict(values).simulated
+        for index in np.flatnonzero(~np.isfinite(simulated))[:1]:
+            row = self._tables.rows[index]
+            raise SimulationError(
+                f"At time {row.time:g} the observable '{row.observable}' is {simulated[index]:g}. It must be "
+                "finite. Check its formula."
+            )
         return self._tables.frame.assign(measurement=simulated).rename(columns={"measurement": "simulation"})
 
     def _predict(self, values: Any) -> Prediction:
@@ -134,6 +141,7 @@ def load_petab(path: PathLike) -> PetabProblem:
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     warn_of_unused_parameters(tables)
+    warn_of_two_clocks(tables)
     return problem
 
 
@@ -143,7 +151,7 @@ def is_petab(source: object) -> bool:
 
 
 def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
-    """`bounds` replace the problem's own choice of unknowns."""
+    """`bounds` replace the problem's own choice of unknowns. As in its table, equal ones fix a parameter."""
     if given["method"] != "dde":
         raise ModelError('A PEtab problem has time courses, not single cells. Fit it with method="dde".')
     problem = source if isinstance(source, PetabProblem) else load_petab(source)
@@ -151,6 +159,11 @@ def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
     if bounds is None:
         own = {name: (one.bounds, one.prior) for name, one in tables.parameters.items() if one.bounds}
         bounds = {name: prior.narrowed(*pair) if prior else pair for name, (pair, prior) in own.items()}
+    elif fixed := fixed_values(bounds):
+        values = problem._completed(dict.fromkeys(bounds.keys(), 1) | fixed)
+        parameters = tables.parameters | {name: Parameter(values[name], None) for name in fixed}
+        problem = PetabProblem(tables := tables._replace(parameters=parameters))
+        bounds = {name: pair for name, pair in bounds.items() if name not in fixed}
     box = Bounds(bounds)
     problem._completed(dict.fromkeys(box.names, 1))
     objective = partial(_likelihood, tables, box, given)

@@ -21,13 +21,11 @@ from ..solvers.dde.method import DDE, Options
 from ..solvers.dde.solution import DEFAULT_RTOL
 from .bounds import Values
 from .periods import Period, Schedule
-from .steady_state import Rest, from_rest, has_memory, longest_delay, settle
+from .steady_state import Rest, at_infinity, from_rest, has_memory, longest_delay, pre_equilibrate
 
 Readings = Mapping[Expr, Floats]
 _RTOL, _RTOL_OF_RANDOM_DELAYS = 1e-8, 1e-6
 """A tighter one would follow every corner of a distribution's table, at ten times the cost."""
-_LEAD = 1e-10
-"""As a share of the run: far more than rounding, and less than the solver can notice."""
 _MOST_PAUSES = 150
 """A few seconds of the solver's work."""
 
@@ -107,25 +105,17 @@ class Protocol:
         end = max([self._last_change, *finite[-1:].tolist()])
         system, begin, span = self._initial_system(values), self.start, end - self.start or 1.0
 
-        def before(wait: float, shares: Floats, states: dict[str, Expr]) -> Floats:
-            early = self.start - wait if has_memory(system) else 0
-            return solve(system, early, early + wait * shares, states)
-
-        def after(wait: float, shares: Floats, states: dict[str, Expr]) -> Floats:
-            return solve(system, begin, end + wait * shares, states | outputs)
-
         if self._first.time == -math.inf:
             least = max(span, 3 * self._reach(system, values)) if has_memory(system) else span
             if (key := (self._model, self._first, self.start, least * has_memory(system))) not in rests:
-                rests[key] = settle(system, least, before) if system.states else Rest(least, np.empty(0))
+                rests[key] = pre_equilibrate(system, solve, self.start, least)
             system, begin = from_rest(system, begin, rests[key])
-        lead = _LEAD * (span + abs(begin)) * bool(system.events)
-        system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, lead)
+        system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
         system = counting(system, self._counted)
         outputs = _closed(system, self._leaves)
         parts = [solve(system, begin, finite, outputs)] if len(finite) else []
         if len(finite) < len(times):
-            parts.append(settle(system, span, after).values[-len(outputs) :, None])
+            parts.append(at_infinity(system, solve, begin, end, span, outputs)[:, None])
         return dict(zip(self._leaves, np.hstack(parts), strict=True))
 
     def _reach(self, system: System, values: Values) -> float:

@@ -16,6 +16,7 @@ from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
 from ..network.sizes import molecules_per_unit
+from ..network.two_way import warn_of_two_way_laws
 from ..sbml.glossary import glossary
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
@@ -57,6 +58,7 @@ class Equations:
         self.variables = (*system.reacting, *system.rate_rules)
         self._system, self._sympy = system, Translator(system)
         self._channels = effective_channels(system.channels, noise, system.starting_values(0))
+        warn_of_two_way_laws(system)
         self.time, self._completions = self._sympy.time, Completions(system, self._channels, self._sympy)
         self._rows = {change: self._row(change) for change in state_changes(self._channels)}
         self.changes = tuple(self._rows.values())

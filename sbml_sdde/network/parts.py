@@ -6,6 +6,7 @@ In formulas a species' id is its amount, `[id]` its concentration, a reaction's 
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from .expression import ZERO, Expr
 
@@ -26,6 +27,13 @@ def combine(terms: Iterable[tuple[str, Expr]]) -> Change:
 
 def opposite(change: Change) -> Change:
     return tuple((species, -amount) for species, amount in change)
+
+
+class Sides(NamedTuple):
+    """The species of a reaction as it is written, boundary species too, but for those on both sides."""
+
+    reactants: frozenset[str]
+    products: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -135,6 +143,8 @@ class Network:
     """For the species whose id means a concentration in SBML's formulas, the compartment."""
     litres_per_unit: Mapping[str, float | None] = field(default_factory=dict)
     """For the compartments that are volumes. None if the declared units do not say."""
+    irreversible: Mapping[str, Sides] = field(default_factory=dict, compare=False)
+    """The reactions that are marked so."""
 
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]

@@ -27,7 +27,7 @@ from .expression import (
     total,
     walk,
 )
-from .parts import Change, Channel, Network, RandomDelay, active_formulas
+from .parts import Change, Channel, Network, RandomDelay, active_formulas, concentration
 from .starting import SIZE, SPAN, START, STARTING, StartingValues, circular_definition
 from .zero import fragile_constants, vanishing
 
@@ -44,7 +44,7 @@ class System:
 
     def __init__(self, network: Network, *, draws: bool = False) -> None:
         """If it `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
-        self.network = network
+        self.network, self._initial_as_read = network, network.initial
         self.is_random = _depending_on_draws(network)
         self.random = tuple(
             name
@@ -99,6 +99,12 @@ class System:
         system = copy.copy(self)
         system.network, system.latest = replace(self.network, initial=initial), {}
         return system
+
+    def has_new_amounts(self) -> bool:
+        """Whether `with_initial` has changed where a reacting species starts."""
+        now, as_read = self.network.initial, self._initial_as_read
+        names = (name for species in self.reacting for name in (species, concentration(species)))
+        return any(now.get(name) is not as_read.get(name) for name in names)
 
     def suited_to_values(self) -> "System":
         """Itself, unless a constant is infinite or a zero divisor: rates then need more guards."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
+from ..dynamics.under_way import warn_of_fresh_start
 from ..errors import ModelError, require_count, require_memory, require_names, require_number, suggest
 from ..model import Model, require_symbol, system_of
 from ..network.expression import Expr, symbol
@@ -32,6 +33,8 @@ def pose_problem(
     select: Sequence[str] | str | None = None,
 ) -> Problem:
     system, names = system_of(model), None if select is None else tuple(require_names("select", select))
+    if history is None:
+        warn_of_fresh_start(system, start)
     if names and any("(" in name for name in names):
         system, names = with_counters(system, names)
     network = system.network

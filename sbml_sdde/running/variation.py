@@ -12,10 +12,12 @@ import numpy as np
 from ..dynamics.history import History
 from ..dynamics.past import reads_of
 from ..dynamics.problem import Problem
+from ..dynamics.under_way import warn_of_undivided_firings
 from ..dynamics.variation import Cells
 from ..errors import ModelError, warn, withheld_warnings
 from ..network.expression import number, symbol, walk
 from ..network.system import System
+from ..network.two_way import warn_of_two_way_laws
 from ..network.variants import drawing
 from ..sbml.importer import check_delays
 from ..solvers.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
@@ -24,6 +26,10 @@ _CANDIDATES, _MOST_TRIED = 256, 8
 
 
 def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> Sampler:
+    # These doubts are about the model, so they are raised where no method can take them for its own.
+    warn_of_undivided_firings(problem)
+    if not method.deterministic:
+        warn_of_two_way_laws(problem.system, problem.start, problem.end)
     if method.deterministic or not problem.system.random:
         return method.prepare(problem, options, workers, plan)
     if _shapes_tables(problem):

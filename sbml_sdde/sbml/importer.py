@@ -52,6 +52,7 @@ def read_system(text: str) -> System:
         litres_per_unit=litres_per_unit(model),
         settable=_settable(symbols, counts),
         draws=symbols.draws,
+        irreversible=reactions.irreversible(),
         volumes={
             one.getId(): one.getCompartment()
             for one in model.getListOfSpecies()

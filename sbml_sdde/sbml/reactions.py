@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import ModelError, listing, suggest
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
-from ..network.parts import Change, Channel, RandomDelay, combine, concentration, opposite
+from ..network.parts import Change, Channel, RandomDelay, Sides, combine, concentration, opposite
 from ..network.reversible import LawSplitter
 from ..network.starting import circular_definition
 from .annotation import DelayNote
@@ -35,6 +35,11 @@ class ReactionReader:
             )
         except CycleError as cycle:
             raise circular_definition(cycle) from None
+
+    def irreversible(self) -> dict[str, Sides]:
+        return {
+            one.getId(): _sides(one) for one in self._model.getListOfReactions() if not one.getReversible()
+        }
 
     def _law(self, reaction: Any) -> Expr:
         name, law = reaction.getId(), reaction.getKineticLaw()
@@ -167,6 +172,14 @@ class ReactionReader:
         )
         values = {name: self._symbols.math.parse(text, scope, where) for name, text in note.formulas.items()}
         return RandomDelay(note.distribution, tuple(values.items())) if note.distribution else values["value"]
+
+
+def _sides(reaction: Any) -> Sides:
+    reactants, products = (
+        frozenset(one.getSpecies() for one in side)
+        for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
+    )
+    return Sides(reactants - products, products - reactants)
 
 
 def _dwelling_species(reaction: Any, taken: Change) -> str:

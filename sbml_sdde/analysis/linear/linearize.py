@@ -13,6 +13,7 @@ from ...model import Model, load, system_of
 from ...network.numeric import Floats
 from ...network.sizes import molecules_per_unit
 from ...network.system import System
+from ...network.two_way import warn_of_two_way_laws
 from ...results.result import record_of
 from ...running.simulate import simulate
 from .linearization import Linearization
@@ -46,6 +47,7 @@ def linearize(
     system = system_of(model)
     size, equations = molecules_per_unit(system, system_size), equations_at_rest(model, history)
     warn_of_net_rates(system.channels)
+    warn_of_two_way_laws(system)
     warn_of_means(system, "linearize")
     return Linearization(model, equations, steady_state(model, equations, history, guess), size)
 

@@ -117,6 +117,11 @@ def _taking_delays(original: Callable[..., None]) -> Callable[..., None]:
 def _restoring(original: Callable[..., None]) -> Callable[..., None]:
     @wraps(original)
     def restore(runner: Any, state: object) -> None:
+        if "this" in vars(runner) and runner.isModelLoaded():
+            # libRoadRunner's loadState frees the structural analysis of the model that it replaces, but goes on using
+            # it, and so crashes later. clearModel drops it soundly, once the state is known to load.
+            original(ExtendedRoadRunner(), state)
+            runner.clearModel()
         original(runner, state)
         _notice_delays(runner)
 

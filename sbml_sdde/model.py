@@ -268,7 +268,14 @@ class Model:
         attributes = self._attributes(distribution, f"the variation of '{name}'", may_draw=True)
         plain = re.escape(name.strip("[]"))
         own = re.compile(rf"\[{plain}\]|(?<![\w.\[]){plain}(?![\w.\]]|\s*\()")
-        return own.sub(lambda found: f"({self.value(found[0])!r})", as_draw(attributes))
+        return as_draw(
+            {
+                key: text
+                if key == "distribution"
+                else own.sub(lambda found: f"({self.value(found[0])!r})", text)
+                for key, text in attributes.items()
+            }
+        )
 
     def _waiting_time(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
         """As the annotation has it."""

@@ -6,18 +6,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import libsbml
 from lxml import etree
 
 from sbml_sdde.errors import ModelError, require_choice
 from sbml_sdde.model import Model, load, network_of
-from sbml_sdde.sbml import editing, live, xml
+from sbml_sdde.sbml import live, xml
 from sbml_sdde.sbml.annotation import read_annotations
+from sbml_sdde.sbml.antimony import prepare_for_antimony
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
-from sbml_sdde.sbml.mathml import parse_infix
+from sbml_sdde.sbml.mathml import as_mathml, parse_infix
+from sbml_sdde.sbml.portable_draws import PORTABLE_DRAWS
 from sbml_sdde.sbml.source import read_text
 
 _HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
+_LOST_IN_ANTIMONY = re.compile("|".join(["urn:sbml-sdde", "DelayType", *PORTABLE_DRAWS]))
 
 
 def has_delays(sbml: str) -> bool:
@@ -71,20 +73,21 @@ def with_law(sbml: str, reaction: str, law: str) -> str:
     (element,) = (one for one in root.iter("{*}reaction") if xml.identifier(one) == reaction)
     ids = {name.rpartition(".")[2] for name in network_of(model).elements}
     functions = set(map(xml.identifier, root.iter("{*}functionDefinition")))
-    tree = parse_infix(law, ids, functions, f"the kinetic law of reaction '{reaction}'")
+    where = f"the kinetic law of reaction '{reaction}'"
+    math = as_mathml(parse_infix(law, ids, functions, where), where)
     if not xml.children(element, "kineticLaw"):
         etree.SubElement(element, f"{{{xml.namespace(root)}}}kineticLaw")
     (holder,) = xml.children(element, "kineticLaw")
     for old in holder.findall("{*}math"):
         holder.remove(old)
     place = len(xml.children(holder, "notes") + xml.children(holder, "annotation"))
-    holder.insert(place, etree.fromstring(libsbml.writeMathMLToString(tree).encode()))
+    holder.insert(place, math)
     return Model(xml.serialise(root)).sbml
 
 
 def with_notes(source: Any) -> Any:
     """Antimony drops annotations, so it gets the delays as notes."""
-    if not _HINT.search(text := text_of(str(source))) or not re.search("urn:sbml-sdde|DelayType", text):
+    if not _HINT.search(text := text_of(str(source))) or not _LOST_IN_ANTIMONY.search(text):
         return source
     model = load(str(source))
     root = xml.parse(model.sbml)
@@ -97,7 +100,7 @@ def with_notes(source: Any) -> Any:
             f"Antimony cannot hold the bioscrape delay of reaction '{lost[0]}'. Export SBML, or replace the "
             "delay with setDelay."
         )
-    return rewritten(model.sbml, editing.copy_to_notes)
+    return rewritten(model.sbml, prepare_for_antimony)
 
 
 def text_of(source: str) -> str:

@@ -13,6 +13,7 @@ from .bioscrape import is_from_bioscrape, refuse_as_submodel
 from .hierarchy import gather
 from .imports import Spliced
 from .links import is_xml
+from .portable_draws import write_as_meant
 from .source import Source
 
 _SYNTAX = re.compile(r"->|=>|:=|'\s*=|=[^=\n]*;|^\s*(model|module|function|species|import)\s", re.MULTILINE)
@@ -54,7 +55,7 @@ def to_sbml(source: Source) -> str:
         sbml = antimony.getSBMLString(antimony.getMainModuleName()).replace(_ESCAPE, "")
     require_notes_kept(whole.text, sbml)
     _refuse_converted_delays(whole.text, sbml)
-    return _with_empty_species(sbml)
+    return _with_default_values(sbml)
 
 
 @contextmanager
@@ -101,7 +102,13 @@ def _keep_delays(root: xml.Element) -> None:
                     f"The delay of reaction '{xml.identifier(reaction)}' uses the local parameter '{name}', "
                     "which Antimony renames. Make it global."
                 )
+    prepare_for_antimony(root)
+
+
+def prepare_for_antimony(root: xml.Element) -> None:
+    """Says delays and draws in the forms that Antimony keeps."""
     editing.copy_to_notes(root)
+    write_as_meant(root)
 
 
 def require_notes_kept(text: str, sbml: str) -> None:
@@ -138,8 +145,8 @@ def _reason(antimony: Any) -> str:
         return " ".join(error.object.decode(errors="replace").split()).rstrip(".")
 
 
-def _with_empty_species(sbml: str) -> str:
-    """Antimony's users leave out products that start at zero, because Tellurium assumes that."""
+def _with_default_values(sbml: str) -> str:
+    """Antimony's users leave out products that start at zero and sizes of 1, because Tellurium assumes those."""
     root = xml.parse(xml.normalise(sbml))
     assigned = {one.get("symbol") for one in root.iter("{*}initialAssignment")}
     assigned |= {one.get("variable") for one in root.iter("{*}assignmentRule")}
@@ -153,4 +160,7 @@ def _with_empty_species(sbml: str) -> str:
         warn(f"The species {names} has no initial value, so 0 is assumed. Give it one if that is wrong.")
     for species in unset:
         species.set("initialAmount", "0")
+    for compartment in root.iter("{*}compartment"):
+        if compartment.get("id") not in assigned and compartment.get("size") is None:
+            compartment.set("size", "1")
     return xml.serialise(root)

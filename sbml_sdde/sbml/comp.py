@@ -8,15 +8,15 @@ from lxml import etree
 from ..errors import ModelError
 from . import xml
 from .annotation import WORDS, elements_named, read_annotations
+from .clock import with_time_declared
 from .document import explain
 from .editing import move_to_annotations
 from .hierarchy import gather, has_submodels
-from .mathml import parse_infix
+from .mathml import as_mathml, parse_infix
 from .source import Source
 from .xml import Element, children, identifier
 
-_MATHML = "http://www.w3.org/1998/Math/MathML"
-_CARRIER = f"""<piecewise xmlns="{_MATHML}"><piece><true/></piece><otherwise><apply>
+_CARRIER = f"""<piecewise xmlns="{xml.MATHML}"><piece><true/></piece><otherwise><apply>
 <csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/delay">delay</csymbol>
 </apply></otherwise></piecewise>"""
 _NOT_TIMES = ("shape", "mu", "sigma", "via")
@@ -26,7 +26,7 @@ def flatten(source: Source) -> str:
     """The normalised document, without submodels."""
     text = xml.normalise(source.text)
     if not has_submodels(text):
-        return text
+        return with_time_declared(text)
     document = libsbml.readSBMLFromString(gather(source, _load_delays))
     _convert(document)
     flat = xml.parse(xml.normalise(libsbml.writeSBMLToString(document)))
@@ -70,7 +70,7 @@ def _load_delays(root: Element) -> None:
             carrier[0].insert(0, children(math, "*")[0])
             for text in (delay.get(key), "1") if key in _NOT_TIMES else ("0", delay.get(key)):
                 tree = parse_infix(text, ids, (), where)
-                carrier[1][0].append(etree.fromstring(libsbml.writeMathMLToString(tree).encode())[0])
+                carrier[1][0].append(as_mathml(tree, where)[0])
             math.append(carrier)
 
 
@@ -90,6 +90,6 @@ def _formula_keys(delay: Element) -> list[str]:
 
 
 def _infix(formula: Element) -> str:
-    math = etree.Element(f"{{{_MATHML}}}math", nsmap={None: _MATHML})
+    math = etree.Element(f"{{{xml.MATHML}}}math", nsmap={None: xml.MATHML})
     math.append(formula)
     return str(libsbml.formulaToL3String(libsbml.readMathMLFromString(etree.tostring(math).decode())))

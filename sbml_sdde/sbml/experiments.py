@@ -3,24 +3,26 @@
 They take the package's own names, in which `X` is an amount, `[X]` a concentration and `R1.k` a local parameter.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import count
+from typing import Any
 
 import libsbml
 from lxml import etree
 
 from ..errors import ModelError, suggest
-from ..network.numeric import Floats
+from ..network.numeric import Floats, evaluating
 from ..network.parts import Network
 from . import bioscrape, editing, tables, xml
 from .annotation import WORDS, read_attributes
 from .document import explain
-from .mathml import parse_infix
+from .mathml import MathReader, as_mathml, parse_infix
+from .portable_draws import FEWEST_SDS_ABOVE_ZERO, PORTABLE_DRAWS
 from .xml import Element, children, identifier
 
-_MATHML = "http://www.w3.org/1998/Math/MathML"
 _DISTRIB = "http://www.sbml.org/sbml/level3/version1/distrib/version1"
 _LIBSBML = "http://www.sbml.org/libsbml/annotation"
 _LISTS = "FunctionDefinitions UnitDefinitions CompartmentTypes SpeciesTypes Compartments Species Parameters"
@@ -33,9 +35,9 @@ _DRAWS = {
     "gamma": "gamma({shape}, {scale})",
     "uniform": "uniform({low}, {high})",
     "normal": "normal({mean}, {sd}, 0, INF)",
-    "lognormal": "lognormal({mu}, {sigma})",
-    "exponential": "exponential(1 / ({mean}))",
-    "weibull": "({scale}) * exponential(1) ^ (1 / ({shape}))",
+    "lognormal": "sdde_lognormal({mu}, {sigma})",
+    "exponential": "sdde_exponential({mean})",
+    "weibull": "({scale}) * sdde_weibull({shape})",
 }
 
 
@@ -44,10 +46,21 @@ def as_draw(attributes: Mapping[str, str]) -> str:
     if "distribution" not in attributes:
         return attributes["value"]
     draw = _DRAWS[attributes["distribution"]].format(**attributes)
-    if attributes["distribution"] == "normal" and re.fullmatch(r"-[\d.e+-]+|[0.]+", attributes["mean"]):
-        # That is no amount or rate, and so is not cut at zero.
-        draw = "normal({mean}, {sd})".format(**attributes)
+    if attributes["distribution"] == "normal":
+        if re.fullmatch(r"-[\d.e+-]+|[0.]+", attributes["mean"]):
+            # That is no amount or rate, and so is not cut at zero.
+            draw = "normal({mean}, {sd})".format(**attributes)
+        elif _as_number("({mean}) / ({sd})".format(**attributes)) >= FEWEST_SDS_ABOVE_ZERO:
+            draw = "sdde_positive_normal({mean}, {sd})".format(**attributes)
     return f"({attributes['shift']}) + {draw}" if "shift" in attributes else draw
+
+
+def _as_number(formula: str) -> float:
+    """NaN unless the formula has numbers alone."""
+    try:
+        return float(evaluating({}, lambda leaf: math.nan)(MathReader({}).parse(formula, {}, "the formula")))
+    except ModelError:
+        return math.nan
 
 
 class Experiment:
@@ -71,7 +84,7 @@ class Experiment:
             assignment = self._child(changes, "eventAssignment", variable=self._varying(target))
             if target.startswith("[") and (compartment := self._compartment(target[1:-1])) in assignments:
                 size = assignments[compartment]
-                if "/symbols/distrib/" in etree.tostring(self._math(size, "the event"), encoding="unicode"):
+                if _has_draw(self._math(size, "the event")):
                     raise ModelError(
                         f"The event sets '{target}' and draws the size of '{compartment}'. Set the amount instead."
                     )
@@ -93,6 +106,8 @@ class Experiment:
     def set_initial(self, target: str, formula: str) -> None:
         name = self._id(target)
         self._drop(name, "listOfInitialAssignments")
+        for function in sorted(PORTABLE_DRAWS.keys() & set(re.findall(r"\w+", formula)) - self._functions):
+            self._define(function, PORTABLE_DRAWS[function].definition(PORTABLE_DRAWS[function].written))
         value = self._value(target, formula, f"the variation of '{target}'")
         self._append("listOfInitialAssignments", "initialAssignment", symbol=name).append(value)
 
@@ -104,12 +119,10 @@ class Experiment:
         self._drop(function, "listOfFunctionDefinitions")
         body = tables.function_body(times, values, is_linear=is_linear)
         text = tables.hidden(
-            f'<functionDefinition xmlns="{xml.namespace(self.root)}" id="{function}"><math xmlns="{_MATHML}">'
+            f'<functionDefinition xmlns="{xml.namespace(self.root)}" id="{function}"><math xmlns="{xml.MATHML}">'
             f"<lambda><bvar><ci>t</ci></bvar>{body}</lambda></math></functionDefinition>"
         )
-        self._list("listOfFunctionDefinitions").append(
-            etree.fromstring(text, etree.XMLParser(huge_tree=True))
-        )
+        self._list("listOfFunctionDefinitions").append(xml.fragment(text))
         self._functions.add(function)
         self._ids.discard("time")
         rule = self._append("listOfRules", "assignmentRule", variable=name)
@@ -121,6 +134,11 @@ class Experiment:
             )
         if name in self._network.species:
             self._element(name).set("boundaryCondition", "true")
+
+    def _define(self, function: str, definition: str) -> None:
+        mathml = self._written(parse_infix(definition, (), (), function), function)
+        self._append("listOfFunctionDefinitions", "functionDefinition", id=function).append(mathml)
+        self._functions.add(function)
 
     def _value(self, target: str, formula: str, where: str) -> Element:
         """In what the target's id means to SBML."""
@@ -162,11 +180,15 @@ class Experiment:
             raise ModelError(
                 f"The trigger '{formula}' is not a condition. Write one such as 'time >= 60' or 'X > 100'."
             )
-        mathml = libsbml.writeMathMLToString(tree)
-        if "/symbols/distrib/" in mathml:
+        return self._written(tree, where)
+
+    def _written(self, tree: Any, where: str) -> Element:
+        """As MathML. The document declares the distrib package if that draws."""
+        mathml = as_mathml(tree, where)
+        if _has_draw(mathml):
             etree.register_namespace("distrib", _DISTRIB)
             self.root.set(f"{{{_DISTRIB}}}required", "true")
-        return etree.fromstring(mathml.encode())
+        return mathml
 
     def _varying(self, target: str) -> str:
         name = self._id(target)
@@ -234,6 +256,10 @@ class Experiment:
         element = etree.SubElement(parent, f"{{{xml.namespace(self.root)}}}{tag}", attributes)
         element.text = element.tail = "\n"
         return element
+
+
+def _has_draw(mathml: Element) -> bool:
+    return any("/symbols/distrib/" in one.get("definitionURL", "") for one in mathml.iter("{*}csymbol"))
 
 
 def _in_level_3(sbml: str, network: Network) -> Element:

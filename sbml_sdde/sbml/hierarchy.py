@@ -12,6 +12,7 @@ from lxml import etree
 from ..errors import ModelError
 from . import xml
 from .bioscrape import refuse_as_submodel
+from .clock import declare_time
 from .document import read_document
 from .packages import drop_unused_packages, package_name, refuse_packages
 from .source import File, Folder, Source, require_modest_size
@@ -48,12 +49,30 @@ def gather(source: Source, prepare: Callable[[Element], None]) -> str:
         submodel.set(f"{_COMP}modelRef", names[definition])
 
     whole = _with_packages_of(root, list(files.folders))
-    whole.append(copy.deepcopy(model))
+    _copy_children(model, etree.SubElement(whole, model.tag, model.attrib))
     definitions = etree.SubElement(whole, f"{_COMP}listOfModelDefinitions")
     for definition, name in list(names.items())[1:]:
         attributes = {key: text for key, text in definition.items() if key != f"{_COMP}id"} | {"id": name}
-        etree.SubElement(definitions, f"{_COMP}modelDefinition", attributes).extend(copy.deepcopy(definition))
+        _copy_children(definition, etree.SubElement(definitions, f"{_COMP}modelDefinition", attributes))
     return xml.serialise(whole)
+
+
+def _copy_children(original: Element, target: Element) -> None:
+    """Makes SBML's own elements anew, so that they get the prefixes of the target's root.
+
+    If they were moved as one tree, lxml would give them the prefix of any <cn sbml:units> before them, and libSBML
+    writes the prefix of <notes> and <annotation> without declaring it.
+    """
+    own = {xml.namespace(_root(original)), _URI}
+    pending = [(original, target)]
+    while pending:
+        old, new = pending.pop()
+        new.text, new.tail = old.text, old.tail
+        for child in old:
+            if xml.namespace(child) in own:
+                pending.append((child, etree.SubElement(new, child.tag, child.attrib)))
+            else:
+                new.append(copy.deepcopy(child))
 
 
 class _Files:
@@ -74,6 +93,7 @@ class _Files:
         refuse_packages(root)
         read_document(text)
         drop_unused_packages(root)
+        declare_time(root)
         self._prepare(root)
         self.folders[root] = source.folder
         return root
@@ -131,8 +151,12 @@ def _refuse_circle(model: Element, within: tuple[Element, ...]) -> None:
 
 
 def _with_packages_of(main: Element, roots: list[Element]) -> Element:
-    """An empty root. libSBML crashes on flattening unless the prefix of the comp package is `comp`."""
-    prefixes = {prefix: uri for prefix, uri in main.nsmap.items() if not package_name(main, uri)}
+    """An empty root. libSBML crashes on flattening unless SBML's core has no prefix, and the comp package `comp`."""
+    core = xml.namespace(main)
+    others = {
+        prefix: uri for prefix, uri in main.nsmap.items() if uri != core and not package_name(main, uri)
+    }
+    prefixes = others | {None: core}
     attributes = dict(main.attrib)
     declared: dict[str, str] = {}
     for root in roots:

@@ -19,9 +19,8 @@ from .bioscrape import is_from_bioscrape
 from .importer import read_system
 
 STAND_IN, _AS_DRAWN = "sdde_delay", "_sdde_as_drawn"
-_MATHML = "http://www.w3.org/1998/Math/MathML"
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
-_DEFINITION = f"""<math xmlns="{_MATHML}"><lambda>
+_DEFINITION = f"""<math xmlns="{xml.MATHML}"><lambda>
 <bvar><ci>x</ci></bvar><bvar><ci>lag</ci></bvar><notanumber/></lambda></math>"""
 
 
@@ -171,7 +170,7 @@ def hide_delays(root: xml.Element) -> None:
     calls = [one for one in root.iter("{*}csymbol") if one.get("definitionURL", "").strip() == _DELAY]
     for call in calls:
         call.attrib.clear()
-        call.tag, call.text = f"{{{_MATHML}}}ci", STAND_IN
+        call.tag, call.text = f"{{{xml.MATHML}}}ci", STAND_IN
     if calls:
         (model,), core = xml.children(root, "model"), f"{{{xml.namespace(root)}}}"
         if not xml.children(model, "listOfFunctionDefinitions"):
@@ -187,5 +186,5 @@ def restore_delays(root: xml.Element) -> None:
         if definition.get("id") == STAND_IN:
             editing.remove(definition)
             for call in [one for one in root.iter("{*}ci") if (one.text or "").strip() == STAND_IN]:
-                call.tag, call.text = f"{{{_MATHML}}}csymbol", "delay"
+                call.tag, call.text = f"{{{xml.MATHML}}}csymbol", "delay"
                 call.attrib.update({"encoding": "text", "definitionURL": _DELAY})

@@ -14,10 +14,13 @@ from ..network.draws import LAWS, draw, law_of, replacing_draws
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, looked_up, number, substituting, symbol
 from ..network.table import Table
 from .document import reclaim_syntax_trees
-from .xml import require_modest_formula
+from .portable_draws import portable_draw
+from .xml import MAX_DEPTH, Element, fragment, require_modest_formula
 
 Scope = Mapping[str, Expr]
 
+_DEEPEST_FORMULA = MAX_DEPTH - 7
+"""The other levels lead from <sbml> to the <math> of an event's assignment."""
 _AVOGADRO = 6.02214179e23  # The value that the SBML specification fixes.
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: number(math.e),
@@ -128,6 +131,9 @@ class MathReader:
     def __init__(self, definitions: Mapping[str, Any], tables: Mapping[str, Table] = {}) -> None:
         """`tables` stand for the functions of those names."""
         self._definitions = definitions
+        self._portable = {
+            name: known for name, one in definitions.items() if (known := portable_draw(name, one.getMath()))
+        }
         self._bodies: dict[str, tuple[list[Expr], Expr]] = {}
         for name, table in tables.items():
             self._bodies[name] = [time := symbol(f"argument of {name}")], looked_up(table, "value", time)
@@ -137,10 +143,10 @@ class MathReader:
     def read(self, tree: Any, scope: Scope, where: str, *, may_draw: bool = False) -> Expr:
         """`where` names the formula's place in messages: "the kinetic law of reaction 'R1'"."""
         draws = self._draws
-        formula = Fold[_Tree, Expr](
-            lambda node, args: self._convert(node.tree, args, scope, where),
-            lambda node: [_Tree(node.tree.getChild(i)) for i in range(node.tree.getNumChildren())],
-        )(_Tree(tree))
+        convert = Fold[_Tree, Expr](
+            lambda node, args: self._convert(node.tree, args, scope, where), _Tree.children
+        )
+        formula = convert(_Tree(tree))
         if self._draws > draws and not may_draw:
             raise ModelError(
                 f"{_capitalised(where)} has a random draw of the SBML package 'distrib', which has a meaning only at "
@@ -165,9 +171,13 @@ class MathReader:
             return number(tree.getValue())
         if kind == libsbml.AST_NAME:
             if name not in scope:
-                hint = "Did you mean 'time'?" if name == "t" else suggest(name, scope)
+                hint = "Did you mean 'time'?" if name in ("t", "Time", "TIME") else suggest(name, scope)
                 raise ModelError(f"{_capitalised(where)} uses the unknown id '{name}'. {hint}")
             return scope[name]
+        if kind == libsbml.AST_FUNCTION and (known := self._portable.get(name)):
+            _require_arity(name, (len(known.parameters),), args, where)
+            given = dict(zip(known.parameters, args, strict=True))
+            return self.read(parse_infix(known.meant, given, (), where), given, where, may_draw=True)
         if kind == libsbml.AST_FUNCTION:
             parameters, body = self._function(name, where)
             _require_arity(name, (len(parameters),), args, where)
@@ -260,11 +270,29 @@ def parse_infix(text: str, ids: Container[str], functions: Container[str], where
     return tree
 
 
+def as_mathml(tree: Any, where: str) -> Element:
+    """The <math> of a syntax tree, if that leaves a document within the limit on nesting."""
+
+    def levels(node: _Tree, below: list[int]) -> int:
+        """The operands of <piecewise> are each within a <piece>."""
+        return 1 + int(node.tree.isPiecewise()) + max(below, default=0)
+
+    if Fold[_Tree, int](levels, _Tree.children)(_Tree(tree)) > _DEEPEST_FORMULA:
+        raise ModelError(
+            f"{_capitalised(where)} is nested past the limit of {_DEEPEST_FORMULA} levels. Write it with fewer "
+            "brackets and differences within each other, or break it up with assignment rules."
+        )
+    return fragment(libsbml.writeMathMLToString(tree))
+
+
 class _Tree:
     """Gives libSBML's nodes an identity: it hands out a new wrapper on every access."""
 
     def __init__(self, tree: Any) -> None:
         self.tree = tree
+
+    def children(self) -> list["_Tree"]:
+        return [_Tree(self.tree.getChild(i)) for i in range(self.tree.getNumChildren())]
 
 
 def _require_arity(name: str, arities: Sequence[int], args: list[Expr], where: str) -> None:

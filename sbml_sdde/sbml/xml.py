@@ -18,6 +18,7 @@ Element = Any
 
 MAX_DEPTH = 1_000
 MAX_OPERANDS = 10_000
+MATHML = "http://www.w3.org/1998/Math/MathML"
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 
 _DOCTYPE = re.compile(r"\A(?:\s|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE\s*(\w*)", re.DOTALL | re.IGNORECASE)
@@ -90,6 +91,11 @@ def parse(text: str) -> Element:
         ) from None
     _check_structure(parser.read_events(), body)
     return root
+
+
+def fragment(text: str) -> Element:
+    """An element that this package has written, which may be nested past lxml's own limit."""
+    return etree.fromstring(text.encode(), etree.XMLParser(huge_tree=True))
 
 
 def serialise(root: Element) -> str:

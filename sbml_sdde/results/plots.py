@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 
 from ..errors import ModelError
 from ..files import PathLike, replacing, require_writable
+from .bins import are_of_counts, bin_edges
 from .labels import Labels, wrapped
 from .record import Record
 
@@ -115,13 +116,13 @@ def histogram(
     values = record.paths[row, :, point]
     values = values[np.isfinite(values)]
     panel = new_figure(6, 3.8).add_subplot() if ax is None else _require_axes(ax)
-    # An odd number, so that identical values fall in the middle of a bin.
-    count = int(np.clip(2 * len(values) ** (1 / 3), 5, 80)) | 1
-    # Paths that differ only by rounding would give bins of no width.
-    flat = len(values) and np.ptp(values) <= 1e-12 * np.abs(values).max()
-    half_width = (0.01 * abs(values[0]) or 0.5) if flat else 0
-    limits = (values[0] - half_width, values[0] + half_width) if flat else None
-    panel.hist(values, count if bins is None else bins, range=limits, edgecolor="white", linewidth=0.4)
+    count = bins if isinstance(bins, int) else int(np.clip(2 * len(values) ** (1 / 3), 5, 80)) | 1
+    if bins is None or isinstance(bins, int):
+        edges = bin_edges([values], count, exactly=bins is not None)
+        bins = edges.tolist()
+        if ax is None:
+            panel.locator_params(axis="x", integer=are_of_counts(edges))
+    panel.hist(values, bins, edgecolor="white", linewidth=0.4)
     labels, name = Labels.of(record), record.variables[row]
     label = labels.scaled(panel.xaxis, name, values) if ax is None else labels.quantity(name)
     panel.set(xlabel=f"{label} at time {record.times[point]:g}", ylabel="paths")

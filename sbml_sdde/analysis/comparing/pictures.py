@@ -1,6 +1,5 @@
 """Bands and histograms of several methods, side by side."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...network.numeric import Floats
+from ...results.bins import are_of_counts, bin_edges
 from ...results.labels import Labels, wrapped
 from ...results.plots import mark_chosen_times
-from .differences import spacing
 from .findings import Findings, is_deterministic
 from .fits import fit_normals
 
@@ -57,8 +56,8 @@ def draw_comparison(figure: Figure, findings: Findings, variables: Sequence[str]
 def draw_histograms(panels: Sequence[Axes], samples: Mapping[str, Floats], colors: Mapping[str, str]) -> None:
     """One panel per sample, all with the same bins and scales, and each with a fit."""
     samples = {name: values[np.isfinite(values)] for name, values in samples.items()}
-    filled = [values for values in samples.values() if values.size]
-    edges = _edges(filled or [np.zeros(1)])
+    fewest = min((values.size for values in samples.values() if values.size), default=0)
+    edges = bin_edges([*samples.values()], int(np.clip(4 * fewest ** (1 / 3), 8, 60)))
     width, fine = edges[1] - edges[0], np.linspace(edges[0], edges[-1], 400)
     for panel, (name, values) in zip(panels, samples.items(), strict=True):
         shares = np.histogram(values, edges)[0] / max(len(values), 1)
@@ -70,7 +69,7 @@ def draw_histograms(panels: Sequence[Axes], samples: Mapping[str, Floats], color
             split = " / ".join(f"{weight:.0%}" for weight in fit.weights)
             title += "\nnormal fit" if len(fit.weights) == 1 else f"\ntwo normals, {split}"
         panel.set_title(title, loc="left", fontsize="small")
-        panel.locator_params(axis="x", nbins=4)
+        panel.locator_params(axis="x", nbins=4, integer=are_of_counts(edges))
         panel.spines[["top", "right"]].set_visible(False)
     top = max((panel.get_ylim()[1] for panel in panels), default=1)
     for index, panel in enumerate(panels):
@@ -96,18 +95,3 @@ def _draw_bands(panel: Axes, findings: Findings, variable: str, colors: Mapping[
     panel.set_xlabel(labels.quantity("time"))
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
-
-
-def _edges(samples: Sequence[Floats]) -> Floats:
-    """Each bin holds the same number of whole counts, or bins would alternate in height."""
-    low, high = min(map(np.min, samples)), max(map(np.max, samples))
-    if high - low <= 1e-9 * abs(high):
-        return np.asarray(low + np.linspace(-0.05, 0.05, 12) * (abs(low) or 10))
-    width = (high - low) / np.clip(4 * min(map(len, samples)) ** (1 / 3), 8, 60)
-    coarsest = max(samples, key=spacing)
-    if (gap := spacing(coarsest)) and len(np.unique(coarsest)) < len(coarsest) and gap < 4 * width:
-        width, anchor = gap * math.ceil(width / gap), coarsest.min() - gap / 2
-    else:
-        anchor = low - width / 2
-    first, last = math.floor((low - anchor) / width), math.floor((high - anchor) / width) + 1
-    return np.asarray(anchor + width * np.arange(first, last + 1))

@@ -4,10 +4,14 @@ import difflib
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
 
 
 class ModelError(ValueError):
@@ -136,13 +140,35 @@ def require_names(option: str, names: object) -> list[str]:
 def require_memory(size: float, purpose: str, remedy: str) -> None:
     if size < _NEGLIGIBLE_BYTES:
         return
-    import psutil
+    from .memory import free_bytes
 
-    available = psutil.virtual_memory().available
+    available = free_bytes()
     if size > 0.8 * available:
         raise ModelError(
-            f"{purpose} would take {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB are free. {remedy}"
+            f"{purpose} would take {_amount(size)} of memory, and {_amount(available)} are free. {remedy}"
         )
+
+
+def within_memory(
+    remedy: str = "Lower `keep`, `paths` or `points`, or `select` less.",
+) -> Callable[[Callable[_Arguments, _Returned]], Callable[_Arguments, _Returned]]:
+    """Decorates a public call, for the needs that `require_memory` cannot foresee."""
+
+    def decorate(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+        @wraps(function)
+        def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
+            # Raised outside the handler, so that the error does not keep the failed call's arrays alive.
+            with suppress(MemoryError):
+                return function(*arguments, **options)
+            raise ModelError(f"This needs more memory than the process can get. {remedy}")
+
+        return guarded
+
+    return decorate
+
+
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
 def _scalar(value: Any) -> object:

@@ -5,14 +5,17 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from itertools import combinations
 from pathlib import Path
 
 from .errors import ModelError
 
 PathLike = str | os.PathLike[str]
-
+_OUTPUTS = ContextVar[Sequence[str]]("outputs", default=())
+"""What the running command is going to write."""
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,6 +47,36 @@ def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or str(path) == "-" or "\0" in str(path):
         raise ModelError(f"{path!r} is not a file name. Give a path.")
     return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def writing_to(outputs: Sequence[str], *, editing: str | None = None) -> Iterator[None]:
+    """Within it, reading one of the `outputs` is an error, unless that is the file which the command is `editing`."""
+    for first, second in combinations(outputs, 2):
+        if _are_one_file(first, second):
+            raise ModelError(f"The outputs '{first}' and '{second}' are one file. Give each its own name.")
+    token = _OUTPUTS.set([one for one in outputs if not (editing and _are_one_file(one, editing))])
+    try:
+        yield
+    finally:
+        _OUTPUTS.reset(token)
+
+
+def require_not_an_output(path: PathLike) -> None:
+    """To be called before a user's file is read."""
+    for output in _OUTPUTS.get():
+        if _are_one_file(output, path):
+            raise ModelError(
+                f"Writing '{output}' would replace the data or the model in '{path}', which this command reads. "
+                "Choose another name."
+            )
+
+
+def _are_one_file(first: PathLike, second: PathLike) -> bool:
+    one, other = (os.path.realpath(as_path(path)) for path in (first, second))
+    with suppress(OSError):
+        return os.path.samefile(one, other)
+    return os.path.normcase(one) == os.path.normcase(other)
 
 
 def require_writable(path: PathLike) -> Path:

@@ -21,6 +21,7 @@ from ..errors import (
     require_memory,
     require_number,
     warn,
+    within_memory,
 )
 from ..model import Model, load
 from ..results.record import Record
@@ -41,6 +42,7 @@ _FEWEST_POINTS = 8
 Outcome = Record | ModelError | SimulationError
 
 
+@within_memory("Ask for a smaller grid or fewer `points`, or `select` less.")
 def scan(
     model: Any,
     grid: Mapping[str, Sequence[Any]],

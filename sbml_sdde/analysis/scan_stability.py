@@ -9,7 +9,7 @@ import xarray
 
 from ..dynamics.history import HistoryOption
 from ..dynamics.variation import warn_of_means
-from ..errors import ModelError, SimulationError, quietly, require_memory, warn
+from ..errors import ModelError, SimulationError, quietly, require_memory, warn, within_memory
 from ..model import Model, load, system_of
 from ..network.numeric import Floats
 from ..running.threads import Threads
@@ -23,6 +23,7 @@ FORMAT = 1
 _RESERVED = ("growth", "frequency", "steady_state", "variable", "time", "doubts")
 
 
+@within_memory("Ask for a smaller grid.")
 def scan_stability(
     model: Any,
     grid: Mapping[str, Sequence[Any]],

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Imported late: `--help` needs none of the scientific libraries.
             from . import commands
 
-            status: int | None = getattr(commands, arguments.command)(arguments)
+            status = commands.execute(arguments)
             sys.stdout.flush()
     except ModelError as error:
         _report("error", error)

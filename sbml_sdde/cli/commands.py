@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ..catalogue import EXAMPLES, example_text
-from ..errors import ModelError, quietly
-from ..files import require_report_path, require_writable
+from ..errors import ModelError, quietly, within_memory
+from ..files import require_not_an_output, require_report_path, require_writable, writing_to
 from ..model import system_of
 from ..overview import Overview
 from .arguments import (
@@ -27,6 +27,21 @@ from .arguments import (
 )
 
 _SAMPLE_PATHS = 3
+
+
+@within_memory("Lower --keep, --paths or --points, or --select less.")
+def execute(arguments: Namespace) -> int | None:
+    """Runs the command that was named, which may write over no file that it reads."""
+    outputs = [path for flag in ("out", "plot") for path in getattr(arguments, flag, [])]
+    with writing_to(outputs, editing=arguments.model if arguments.command == "annotate" else None):
+        for table in [
+            *pairs("--input", getattr(arguments, "input", [])).values(),
+            getattr(arguments, "data", None),
+        ]:
+            if table:
+                require_not_an_output(table)
+        status: int | None = globals()[arguments.command](arguments)
+    return status
 
 
 def info(arguments: Namespace) -> None:
@@ -164,9 +179,6 @@ def fit(arguments: Namespace) -> None:
     models = [path for path in arguments.out if path.lower().endswith((".xml", ".sbml", ".xml.gz"))]
     for path in arguments.out:
         (require_writable if path in models else require_report_path)(path)
-    for path in (*arguments.out, *arguments.plot) if arguments.data else ():
-        if os.path.realpath(path) == os.path.realpath(arguments.data):
-            raise ModelError(f"Writing '{path}' would replace the data. Choose another name.")
     save_plots = _plot_saver(arguments.plot)
     if is_petab(arguments.model) and changes_model(arguments):
         raise ModelError(

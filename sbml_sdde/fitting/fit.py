@@ -13,6 +13,7 @@ from ..errors import (
     require_count,
     require_names,
     require_number,
+    within_memory,
 )
 from ..model import load
 from ..network.sizes import require_system_size
@@ -29,6 +30,7 @@ from .team import Team
 _METHODS = ("dde", "auto", "exact", "hybrid", "sdde")
 
 
+@within_memory("Lower `paths` or `threads`.")
 def fit(
     model: Any,
     data: Any = None,

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pandas
 
 from ..errors import ModelError, suggest
-from ..files import PathLike, as_path, decode
+from ..files import PathLike, as_path, decode, require_not_an_output
 from ..model import Model, load, network_of
 from .bounds import are_equal
 from .priors import Prior
@@ -76,6 +76,7 @@ def read_tables(path: PathLike) -> Tables:
 
     if not (file := as_path(path)).is_file():
         raise ModelError(f"There is no file '{path}'. Give the problem's YAML file.")
+    require_not_an_output(file)
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             config = yaml.safe_load(decode(file.read_bytes()))
@@ -112,6 +113,7 @@ def _require_own_files(config: dict[str, Any], folder: Path) -> None:
                 )
             if not (folder / name).is_file():
                 raise ModelError(f"It names '{name}', but there is no such file beside it. Check the name.")
+            require_not_an_output(folder / name)
 
 
 def _file_names(part: dict[str, Any]) -> Iterator[str]:

@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import display
-from ..errors import ModelError, require_choice, require_count, require_names, require_number, suggest, warn
+from ..errors import (
+    ModelError,
+    require_choice,
+    require_count,
+    require_names,
+    require_number,
+    suggest,
+    warn,
+    within_memory,
+)
 from ..files import PathLike
 from ..model import Model
 from ..network.numeric import Floats
@@ -27,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _USED = (("seed", "d"), ("dt", ".3g"))
+_FEWER_PATHS = "Run again with a lower `keep`, or fewer `points`."
 
 
 class _UnknownVariable(ModelError, KeyError):
@@ -124,6 +134,7 @@ class Result:
     def __contains__(self, name: object) -> bool:
         return name in self._record.variables
 
+    @within_memory(_FEWER_PATHS)
     def plot(
         self,
         select: Sequence[str] | str | None = None,
@@ -168,6 +179,7 @@ class Result:
             wanted=wanted,
         )
 
+    @within_memory(_FEWER_PATHS)
     def histogram(
         self,
         name: str,
@@ -178,7 +190,8 @@ class Result:
     ) -> Figure:
         """Returns a figure of the kept paths of `name` at an output `time`, by default the last.
 
-        `bins` and `ax` are Matplotlib's. Raises `ModelError` for another time, or if no paths were kept.
+        `bins` is their number or their edges, and `ax` is Matplotlib's. Unless edges are given, each bin of counts
+        holds the same number of whole molecules. Raises `ModelError` for another time, or if no paths were kept.
 
         >>> figure = sd.simulate(sd.example("feedback_loop"), seed=1).histogram("X", time=50)
         """
@@ -188,6 +201,7 @@ class Result:
         bins = bins if bins is None or np.ndim(bins) else require_count("bins", bins, 1)
         return histogram(self._record, self._row(name), output_point(self._record.times, time), bins, ax)
 
+    @within_memory(_FEWER_PATHS)
     def quantile(self, share: float) -> pandas.DataFrame:
         """Returns the value below which that `share` of the kept paths lie, laid out like `mean`.
 
@@ -202,6 +216,7 @@ class Result:
             )
         return self._frame(np.array([np.quantile(one, share, axis=0) for one in self._kept("A quantile")]))
 
+    @within_memory(_FEWER_PATHS)
     def first_passage(
         self, name: str, *, above: float | None = None, below: float | None = None
     ) -> pandas.Series:
@@ -227,6 +242,7 @@ class Result:
         )
         return pandas.Series(times, pandas.RangeIndex(len(times), name="path"), name=name)
 
+    @within_memory(_FEWER_PATHS)
     def period(self, name: str, *, start: float | None = None) -> float:
         """Returns the period with which the kept paths of `name` oscillate, or NaN with a warning if they do not.
 
@@ -265,6 +281,7 @@ class Result:
         """
         return self._of_fluctuations(fluctuations.autocorrelation, "lag", name, start)
 
+    @within_memory(_FEWER_PATHS)
     def save(self, path: PathLike) -> None:
         """Writes everything to a `path` that ends in `.nc`, or all but the paths to one in `.csv`.
 
@@ -297,6 +314,7 @@ class Result:
             *(f"<p><b>Warning:</b> {display.text(doubt)}</p>" for doubt in record.doubts),
         )
 
+    @within_memory(_FEWER_PATHS)
     def _of_fluctuations(
         self,
         measure: Callable[[Floats, float], tuple[Floats, Floats]],
@@ -369,6 +387,7 @@ def output_point(times: Floats, time: float | None) -> int:
     return point
 
 
+@within_memory("Open it where there is more, or save it again as .csv, without the paths.")
 def load_result(path: PathLike) -> Result:
     """Returns the `Result` that was saved at `path`. Raises `ModelError` if that is missing or damaged.
 

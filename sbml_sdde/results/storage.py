@@ -2,11 +2,15 @@
 
 import base64
 import csv
+import errno
 import gzip
 import io
 import json
+import os
+import shutil
 import zlib
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +32,11 @@ def require_result_path(path: PathLike) -> None:
             f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also any kept paths)."
         )
     require_writable(path)
+    if (
+        as_path(path).suffix.lower() == ".nc"
+    ):  # After a run, its paths may leave no room to load the libraries.
+        for library in ("xarray", "h5py", "h5netcdf"):
+            import_module(library)
 
 
 def write_record(record: Record, path: PathLike) -> None:
@@ -151,10 +160,17 @@ def _write_netcdf(record: Record, path: Path) -> None:
 
 
 def _write_dataset(dataset: Any, path: Path) -> None:
-    # In memory first: HDF5 crashes the process when a disk fills up under it.
-    buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf")
-    path.write_bytes(buffer.getbuffer())
+    """In memory first, if a copy fits there: HDF5 crashes the process when a disk fills up under it."""
+    from ..memory import free_bytes
+
+    if 2.5 * dataset.nbytes < free_bytes():
+        buffer = io.BytesIO()
+        dataset.to_netcdf(buffer, engine="h5netcdf")
+        path.write_bytes(buffer.getbuffer())
+    elif 1.1 * dataset.nbytes + 2**20 < shutil.disk_usage(path.parent).free:
+        dataset.to_netcdf(path, engine="h5netcdf")
+    else:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _read_netcdf(path: Path) -> Record:

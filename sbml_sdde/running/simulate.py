@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..dynamics.history import HistoryOption
+from ..errors import within_memory
 from ..model import load
 from ..network.numeric import Floats
 from ..results.result import Result
@@ -12,6 +13,7 @@ from .run import prepare
 from .threads import Threads
 
 
+@within_memory()
 def simulate(
     model: Any,
     start: float = 0.0,

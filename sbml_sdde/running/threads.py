@@ -56,7 +56,7 @@ class Threads(Workers):
         if brief:
             yield from map(work, items)
             return
-        submitted = (self._pool.submit(work, item) for item in items)
+        submitted = (self._submit(work, item) for item in items)
         running: deque[Future[Out]] = deque(islice(submitted, 2 * self.threads))
         while running:
             while not wait([running[0]], timeout=0.1).done:
@@ -65,6 +65,15 @@ class Threads(Workers):
             result = running.popleft().result()
             running.extend(islice(submitted, 1))
             yield result
+
+    def _submit(self, work: Callable[[Item], Out], item: Item) -> Future[Out]:
+        try:
+            return self._pool.submit(work, item)
+        except RuntimeError as error:
+            raise ModelError(
+                f"No further thread can be started ({error}), for lack of memory or by a limit of the system. "
+                "Lower `threads` or `keep`."
+            ) from None
 
     def check_in(self, label: str, done: float) -> None:
         if getattr(_POOL, "cancelled", self.cancelled)[0]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from ..errors import ModelError
-from ..files import decode
+from ..files import decode, require_not_an_output
 from .archive import main_model, member_name, members
 from .links import spellings
 
@@ -40,6 +40,7 @@ class File:
             if self.archive:
                 data = self.archive.read(self.path)
             else:
+                require_not_an_output(self.path)
                 with open(self.path, "rb") as file:
                     data = _read_bounded(file)
             if data.startswith(b"\x1f\x8b"):

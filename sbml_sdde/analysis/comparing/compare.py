@@ -7,7 +7,16 @@ import numpy as np
 
 from ...dynamics.counts import fractions, warn_of_rounding
 from ...dynamics.history import HistoryOption
-from ...errors import ModelError, listing, quietly, require_count, require_memory, require_names, suggest
+from ...errors import (
+    ModelError,
+    listing,
+    quietly,
+    require_count,
+    require_memory,
+    require_names,
+    suggest,
+    within_memory,
+)
 from ...model import load
 from ...network.numeric import Floats
 from ...running.methods import find_method
@@ -19,6 +28,7 @@ from .comparison import Comparison
 from .rounding import with_whole_molecules
 
 
+@within_memory("Lower `paths` or `points`, or `select` less.")
 def compare(
     model: Any,
     start: float = 0.0,

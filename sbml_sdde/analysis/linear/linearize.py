@@ -8,7 +8,7 @@ import numpy as np
 from ...derivation.changes import warn_of_net_rates
 from ...dynamics.history import History, HistoryOption
 from ...dynamics.variation import warn_of_means
-from ...errors import ModelError, SimulationError, quietly, require_number, suggest
+from ...errors import ModelError, SimulationError, quietly, require_number, suggest, within_memory
 from ...model import Model, load, system_of
 from ...network.numeric import Floats
 from ...network.sizes import molecules_per_unit
@@ -22,6 +22,7 @@ from .steady import SteadyStateEquations
 _DELAYS_TO_SETTLE, _MOST_DELAYS = 20, 200
 
 
+@within_memory("Raise its limit, or use a smaller model.")
 def linearize(
     model: Any,
     guess: Mapping[str, float] | None = None,

@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed uncompiled. Without a cache of bytecode, each process that a test starts would compile SciPy anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint references docs conformance benchmark figures clean
 
@@ -9,7 +11,7 @@ demo: .venv/.runtime
 		--out demo/feedback_loop.csv --plot demo/feedback_loop.png
 
 test: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -43,6 +45,10 @@ $(BIN)/python:
 .venv/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+.venv/.checks: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,docs,conformance]'
+	touch $@ .venv/.runtime .venv/.dev .venv/.docs .venv/.conformance
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'

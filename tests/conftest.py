@@ -25,6 +25,8 @@ def pytest_collection_modifyitems(items):
             if seen[item.function] % marker.args[0]:
                 item.add_marker(pytest.mark.slow)
             seen[item.function] += 1
+    # The longest tests go first, so that no core waits for one of them at the end.
+    items.sort(key=lambda item: item.path.name not in ("test_install.py", "test_docs.py"))
 
 
 @pytest.fixture(scope="session")

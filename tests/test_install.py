@@ -21,6 +21,16 @@ def call(*command, cwd):
     ).stdout
 
 
+def new_environment(folder):
+    """Returns its folder of scripts."""
+    venv.create(folder / "env", with_pip=True)
+    return folder / "env" / "bin"
+
+
+def pip(scripts, *arguments):
+    call(scripts / "python", "-m", "pip", "--quiet", *arguments, cwd=scripts)
+
+
 def requirements(lines, **platform):
     return [one for one in map(Requirement, lines) if not one.marker or one.marker.evaluate(platform)]
 
@@ -67,32 +77,28 @@ def test_only_intel_macs_are_held_to_their_last_wheel_of_llvmlite(system, machin
     sys.version_info >= (3, 12), reason="the oldest releases have wheels for the oldest Python"
 )
 def test_the_main_job_runs_on_the_lowest_versions(wheel, tmp_path):
-    venv.create(tmp_path / "env", with_pip=True)
-    python, lines = tmp_path / "env" / "bin" / "python", list(PROJECT["dependencies"])
+    scripts, lines = new_environment(tmp_path), list(PROJECT["dependencies"])
     # First without the extras, which could hide a dependency that is not declared.
     for extras in ([], EXTRAS):
         lines += [line for extra in extras for line in PROJECT["optional-dependencies"][extra]]
         pins = [f"{name}=={version}" for name, version in floors(lines).items()]
-        call(
-            python,
-            "-m",
-            "pip",
-            "install",
-            "--quiet",
-            f"{wheel}[{','.join(extras)}]".removesuffix("[]"),
-            *pins,
-            cwd=tmp_path,
-        )
-        call(python, ROOT / "tests" / "main_job.py", *extras, cwd=tmp_path)
+        pip(scripts, "install", "--no-compile", f"{wheel}[{','.join(extras)}]".removesuffix("[]"), *pins)
+        call(scripts / "python", ROOT / "tests" / "main_job.py", *extras, cwd=tmp_path)
+
+
+@pytest.fixture(scope="module")
+def scripts(tmp_path_factory):
+    """Of one environment for every origin, so that the dependencies are installed once."""
+    return new_environment(tmp_path_factory.mktemp("newest"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_model_runs(origin, request, tmp_path):
+@pytest.mark.parametrize("origin", ["git", "wheel"])
+def test_the_demo_model_runs(origin, scripts, request, tmp_path):
     requirement = request.getfixturevalue("wheel") if origin == "wheel" else f"git+{ROOT.as_uri()}"
-    venv.create(tmp_path / "env", with_pip=True)
-    scripts = tmp_path / "env" / "bin"
-    call(scripts / "python", "-m", "pip", "install", "--quiet", requirement, cwd=tmp_path)
+    pip(scripts, "uninstall", "--yes", "sbml-sdde")
+    assert not (scripts / "sbml-sdde").exists()
+    pip(scripts, "install", "--no-compile", requirement)
 
     command = "run feedback_loop --end 120 --paths 10000 --seed 1 --out run.nc --plot run.png"
     call(scripts / "sbml-sdde", *command.split(), cwd=tmp_path)

@@ -14,6 +14,7 @@ import deterministic
 import experiments
 import false_alarms
 import fitting
+import interval_coverage
 import scaling
 import side_by_side
 import speed
@@ -26,6 +27,7 @@ SECTIONS = {
     "any-count": any_count.main,
     "experiments": experiments.main,
     "fitting": fitting.main,
+    "coverage": interval_coverage.main,
     "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,
     "accuracy": accuracy.main,

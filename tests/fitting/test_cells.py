@@ -5,7 +5,8 @@ import pandas
 import pytest
 from builder import build
 from checks import bound
-from scipy import optimize, stats
+from counter import COUNTER, counted, interval_of_rate
+from scipy import optimize
 from telegraph import cells, chances, gene, standard_errors
 
 import sbml_sdde as sd
@@ -16,11 +17,6 @@ TRUTH = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
 TIMES = [10, 20, 30, 50, 80]
 BOUNDS = {"tau": (1, 60), "on": (0.001, 1), "off": (0.001, 10), "k": (0.1, 100)}
 UNKNOWN = gene(1, 1, 1, 1, TRUTH["g"])
-COUNTER = build("make: => X; k", species={"X": 0}, parameters={"k": 1})
-
-
-def counted(seed, count=200):
-    return pandas.DataFrame({"time": 2, "X": np.random.default_rng(seed).poisson(8, count)})
 
 
 def test_a_poisson_count_has_the_estimate_and_interval_of_its_mean():
@@ -75,13 +71,17 @@ def test_mature_rna_alone_gives_the_estimates_and_widths_of_the_exact_likelihood
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
-def test_intervals_cover_the_truth():
-    fits = (
-        sd.fit(COUNTER, counted(seed, 100), {"k": (1, 20)}, method="exact", seed=seed, starts=6, paths=2000)
-        for seed in range(60)
-    )
-    covered = sum(fit.intervals["k"][0] < 4 < fit.intervals["k"][1] for fit in fits)
-    assert stats.binomtest(covered, 60, 0.95).pvalue > 0.005
+def test_intervals_from_few_paths_are_those_of_the_closed_form():
+    """The benchmark counts how often such intervals hold the truth. 2,000 paths for 100 cells blur their place."""
+    shifts, widths = [], []
+    for seed in range(6):
+        data = counted(seed, 100)
+        value, error = data["X"].mean() / 2, np.sqrt(data["X"].mean() / 100) / 2
+        ends = interval_of_rate(data, seed)
+        shifts.append((np.mean(ends) - value) / error)
+        widths.append(np.ptp(ends) / (2 * 1.96 * error))
+    assert np.abs(shifts).max() < bound(6) * np.sqrt(100 / 2000)
+    assert np.mean(widths) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pandas
 import pytest
 from builder import build
-from checks import bound
+from pulse import PULSE, PULSE_BOUNDS, fitted_intervals, noisy_courses, profile_score, rise
 from scipy import optimize, stats
 from stat5 import BOUNDS, DATA, OBSERVABLES, stat5
 
@@ -17,13 +17,6 @@ NOISE = np.random.default_rng(3).normal(0, 1, len(TIMES))
 LINE = build("make: => X; k", species={"X": 1}, parameters={"k": 1, "unused": 1})
 LINE_DATA = pandas.DataFrame({"time": TIMES, "X": 20 + 3 * TIMES + NOISE})
 LINE_BOUNDS = {"X": (0, 100), "k": (0.1, 100)}
-PULSE = build("make: => X; k", "decay: X => ; g*X", species={"X": 0}, parameters={"k": 1, "g": 1, "tau": 1})
-PULSE = PULSE.with_delay("make", "tau", consuming=False)
-PULSE_BOUNDS = {"tau": (0.1, 10), "k": (0.1, 1000), "g": (0.01, 10)}
-
-
-def rise(times, tau=2.5, k=20, g=0.4):
-    return k / g * (1 - np.exp(-g * np.maximum(times - tau, 0)))
 
 
 def test_a_straight_line_has_the_estimates_and_intervals_of_regression():
@@ -205,36 +198,13 @@ def test_stat5_has_the_answer_of_an_independent_fit(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("has_sd", [True, False])
 @pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
-def test_intervals_cover_the_truth_95_times_in_100(has_sd):
-    """100 sets would hide an error of several points. So each must have the verdict of the closed form, which is
-    quick enough to be judged on 2,000."""
-    truth, times = {"tau": 2.5, "k": 20, "g": 0.4}, np.linspace(0.75, 15, 20)
-    sets = rise(times) + np.random.default_rng(0).normal(0, 2, (2000, 20))
-
-    def squares(values, held):
-        free = [name for name in truth if name != held]
-        found = optimize.least_squares(
-            lambda x: rise(times, **truth | dict(zip(free, x, strict=True))) - values,
-            [truth[one] for one in free],
-            method="lm",
-        )
-        return 2 * found.cost
-
-    least = np.array([[squares(values, held) for held in (None, *truth)] for values in sets])
-    excess = least[:, 1:] - least[:, :1]
-    scores = (
-        excess / 4 / stats.chi2.ppf(0.95, 1)
-        if has_sd
-        else 17 * excess / least[:, :1] / stats.f.ppf(0.95, 1, 17)
-    )
-    assert abs((scores < 1).mean(axis=0) - 0.95).max() < bound(6) * np.sqrt(0.95 * 0.05 / len(sets))
-    for seed, values in enumerate(sets[:100]):
-        data = pandas.DataFrame({"time": times, "X": values} | ({"X-sd": 2} if has_sd else {}))
-        intervals = sd.fit(PULSE, data, PULSE_BOUNDS, seed=seed, starts=3).intervals
-        covered = np.array(
-            [intervals[name][0] <= value <= intervals[name][1] for name, value in truth.items()]
-        )
-        assert ((covered == (scores[seed] < 1)) | (abs(scores[seed] - 1) < 0.02)).all()
+def test_intervals_end_where_those_of_the_closed_form_do(has_sd):
+    """The benchmark counts how often such intervals hold the truth."""
+    for seed, course in enumerate(noisy_courses(4)):
+        for name, ends in fitted_intervals(course, has_sd, seed).items():
+            scores = [profile_score(course, has_sd, **{name: end}) for end in ends]
+            # The root of a score is the distance from the estimate, as a share of the true end's.
+            assert np.sqrt(scores) == pytest.approx([1, 1], abs=0.03), (seed, name)
 
 
 @pytest.mark.parametrize(
@@ -254,7 +224,7 @@ def test_the_seed_alone_decides(kind, request):
 @pytest.mark.slow
 def test_ctrl_c_stops_a_fit(ctrl_c_after_a_second):
     with pytest.raises(KeyboardInterrupt):
-        sd.fit(LINE, LINE_DATA, LINE_BOUNDS, starts=10**6)
+        sd.fit(LINE, LINE_DATA, LINE_BOUNDS, starts=10**4)
 
 
 def test_progress_is_shown_on_request(capsys):

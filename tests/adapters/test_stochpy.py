@@ -91,18 +91,13 @@ def test_units_rules_and_a_given_past():
 
 @both_methods
 @pytest.mark.slow
-def test_a_path_depends_on_the_seed_and_its_number_and_nothing_leaks(method, tmp_path, monkeypatch, capfd):
+def test_a_run_leaves_no_output_file_or_process_behind(method, tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     model = build("R: A => B; A", species={"A": 300, "B": 0}, consuming={"R": 1})
-    many, few = (
-        sd.simulate(model, 0, 40, 41, method=method, paths=paths, seed=3, threads=threads)["B"]
-        for paths, threads in ((8, 2), (3, 1))
-    )
-    np.testing.assert_array_equal(many[:3], few)
-    assert len(np.unique(many, axis=0)) == 8
-    assert (many[:, -1] == 300).all()
+    result = sd.simulate(model, 0, 40, 41, method=method, paths=8, seed=3, threads=2)
+    assert (result["B"][:, -1] == 300).all()
     assert (tuple(capfd.readouterr()), os.listdir(tmp_path), stochpy_processes()) == (
         ("", ""),
         [],

@@ -9,35 +9,11 @@ from multiprocessing import get_context
 
 import pytest
 from builder import build
+from methods import assert_identical
 
 import sbml_sdde as sd
 
 LOOP = sd.example("feedback_loop")
-DECAY = build("R: A => B; k*A", species={"A": 2000, "B": 0}, parameters={"k": 1}, consuming={"R": 1})
-
-
-def assert_identical(one, other):
-    assert one.paths.identical(other.paths)
-    assert one.mean.equals(other.mean)
-    assert one.sd.equals(other.sd)
-    assert one.met_zero.equals(other.met_zero)
-    assert (one.options, one.doubts) == (other.options, other.doubts)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["threads", "pool", "client"])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"paths": 9001, "keep": 2500, "end": 30, "points": 601},
-        {"paths": 90, "method": "exact", "end": 5, "history": {"X": "900 + time"}},
-        {"method": "dde", "end": 5},
-    ],
-)
-def test_an_executor_changes_no_digit(kind, options, request):
-    model = LOOP.with_delay("R5", sd.Gamma(2.5, 1.4), consuming=True)
-    remote = sd.simulate(model, seed=1, executor=request.getfixturevalue(kind), **options)
-    assert_identical(remote, sd.simulate(model, seed=1, threads=1, **options))
 
 
 @pytest.mark.slow
@@ -46,12 +22,6 @@ def test_tasks_of_many_batches_and_their_warnings(pool):
     options = {"paths": 9000, "keep": 40, "seed": 1, "points": 20_001, "end": 20, "dt": 0.001}
     with pytest.warns(sd.AccuracyWarning, match="ran out of 'X'"):
         assert_identical(sd.simulate(model, executor=pool, **options), sd.simulate(model, **options))
-
-
-@pytest.mark.slow
-def test_stochpy_runs_on_workers(client):
-    options = {"method": "stochpy-nrm", "paths": 6, "seed": 1, "end": 0.1, "points": 3}
-    assert_identical(sd.simulate(DECAY, executor=client, **options), sd.simulate(DECAY, **options))
 
 
 @pytest.mark.slow

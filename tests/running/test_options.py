@@ -2,11 +2,12 @@
 
 import pytest
 from builder import build
+from methods import EVERY_METHOD
 
 import sbml_sdde as sd
 
 MODEL = build("make: => X; 100", species={"X": 100})
-pytestmark = pytest.mark.parametrize("method", ["sdde", "dde", "exact", "stochpy-direct", "stochpy-nrm"])
+pytestmark = pytest.mark.parametrize("method", EVERY_METHOD)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,12 @@
-"""Seeds, options, and what happens when a run cannot go on."""
+"""Options, and what happens when a run cannot go on."""
 
 import os
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
 from builder import build
-from checks import at_zero
 
 import sbml_sdde as sd
 from sbml_sdde.solvers.sdde.kernel import compile_kernel
@@ -16,30 +14,9 @@ from sbml_sdde.solvers.sdde.kernel import compile_kernel
 LOOP = sd.example("feedback_loop")
 
 
-@pytest.mark.parametrize("form", ["reduced", "sqrt"])
-@at_zero
-@pytest.mark.slow_but_every(2)
-def test_a_path_depends_on_the_seed_and_its_number_alone(form):
-    def run(**options):
-        # Paths of this model meet zero at different times, so lanes take different branches.
-        return sd.simulate(
-            sd.example("feedback_loop_as_printed"), 0, 60, 601, form=form, **{"seed": 3, **options}
-        )
-
-    many = run(paths=700, threads=1)
-    assert many["X"].min() == 0
-    assert many.paths.identical(run(paths=700, threads=3).paths)
-    assert many.sd.equals(run(paths=700, threads=2, keep=0).sd)
-    for paths in (1, 21):
-        np.testing.assert_array_equal(run(paths=paths)["X"], many["X"][:paths])
-    assert len(np.unique(many["X"][:, 10])) == 700
-    assert not np.any(run(paths=5, seed=4)["X"][:, 10] == many["X"][:5, 10])
-
-
-def test_recorded_options_repeat_a_run_with_a_drawn_seed():
+def test_recorded_options_keep_a_history_and_a_selection():
     first = sd.simulate(LOOP, 0, 5, 6, paths=20, history={"Y": "100 + time"}, select=["[X]", "R4"])
     assert sd.simulate(first.model, **first.options).paths.identical(first.paths)
-    assert sd.simulate(LOOP, 0, 5, 6, paths=1).seed != first.seed
 
 
 def test_streamed_statistics_are_those_of_all_paths():
@@ -167,13 +144,6 @@ def test_too_few_molecules_warn_until_the_size_is_given(law, amount):
     with pytest.warns(sd.AccuracyWarning, match="Too few molecules of 'X'.*system_size"):
         sd.simulate(model, 0, 0.001, 2, paths=2)
     assert sd.simulate(model, 0, 0.001, 2, paths=2, system_size=1e20).mean["X"][0] == amount
-
-
-@pytest.mark.usefixtures("ctrl_c_after_a_second")
-def test_ctrl_c_ends_a_run_that_would_take_hours():
-    with pytest.raises(KeyboardInterrupt):
-        sd.simulate(LOOP, 0, 5e7, 2, paths=10**6, dt=0.01)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("ThreadPool")]
 
 
 def test_progress_appears_only_when_wanted(capsys):

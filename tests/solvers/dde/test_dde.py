@@ -156,12 +156,6 @@ def test_changing_values_or_delays_compiles_nothing():
     assert of_formulas.cache_info().misses == compiled
 
 
-@pytest.mark.usefixtures("ctrl_c_after_a_second")
-def test_ctrl_c_ends_a_long_run():
-    with pytest.raises(KeyboardInterrupt):
-        solve(build(parameters={"x": 1, "v": 0}, rates={"x": "v", "v": "-x"}), 0, 1e7, 2)
-
-
 @pytest.mark.parametrize("method", ["dde", "sdde"])
 def test_a_constant_has_the_past_of_its_initial_assignment(method):
     model = build(

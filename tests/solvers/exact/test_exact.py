@@ -28,21 +28,18 @@ def assert_law(counts, law):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "history", "rows"),
+    ("name", "history", "rows", "paths"),
     [
-        ("feedback_loop", "constant", FEEDBACK_LOOP["constant"][:2]),
-        ("feedback_loop", "empty", FEEDBACK_LOOP["empty"][:2]),
-        ("feedback_loop_as_printed", "constant", [(10, 470.7, 412.5, 77.3, 59.9)]),
-        pytest.param("feedback_loop", "constant", FEEDBACK_LOOP["constant"], marks=pytest.mark.slow),
-        pytest.param("feedback_loop", "empty", FEEDBACK_LOOP["empty"], marks=pytest.mark.slow),
-        pytest.param(
-            "feedback_loop_as_printed", "constant", [(120, 737, 405, 322, 196)], marks=pytest.mark.slow
-        ),
+        ("feedback_loop", "constant", FEEDBACK_LOOP["constant"][:3], 2000),
+        ("feedback_loop", "empty", FEEDBACK_LOOP["empty"][:2], 2000),
+        ("feedback_loop_as_printed", "constant", [(10, 470.7, 412.5, 77.3, 59.9)], 2000),
+        ("feedback_loop_as_printed", "constant", [(120, 737, 405, 322, 196)], 1000),
     ],
 )
-def test_feedback_loop(name, history, rows):
+def test_feedback_loop(name, history, rows, paths):
+    """The loop has settled by time 30. As printed it keeps swinging, and meets zero."""
     end = rows[-1][0]
-    assert_rows(exact(sd.example(name), 0, end, end + 1, paths=2000, history=history), rows)
+    assert_rows(exact(sd.example(name), 0, end, end + 1, paths=paths, history=history), rows)
 
 
 @pytest.mark.parametrize(
@@ -96,22 +93,6 @@ def test_a_catalyst_need_not_outlive_the_firings_that_it_started():
 def test_a_rate_that_ignores_its_reactant_stops_at_zero():
     model = build("R: A => B; 10", species={"A": 3, "B": 0}, consuming={"R": 1})
     assert exact(model, 0, 20, 2, paths=50).mean.loc[20].tolist() == [0, 3]
-
-
-@pytest.mark.parametrize(
-    ("history", "expected"),
-    [
-        ("constant", 20),
-        ({"S": 3}, 6),
-        ({"S": "10 * exp(time)"}, 10 * (1 - np.exp(-2))),
-        ({"S": lambda t: 1 if t < -1 else 5 * t**2}, 1 + 5 / 3),
-    ],
-)
-@pytest.mark.parametrize("size", [1, 3])
-def test_histories(history, expected, size):
-    model = build("R: => X; S", species={"S": 10, "X": 0}, delayed={"R": 2})
-    result = exact(model, 0, 2, 3, history=history, system_size=size)
-    assert_law(np.round(result["X"][:, -1] * size, 9), stats.poisson(expected * size))
 
 
 @pytest.mark.parametrize(
@@ -249,15 +230,9 @@ def test_noise_follows_amounts_and_the_system_size():
     np.testing.assert_array_equal(result["[X]"], result["X"] * 4)
 
 
-def test_a_path_depends_on_the_seed_and_its_number_alone():
-    def run(points=11, **options):
-        return exact(sd.example("feedback_loop"), 0, 5, points, **options)["X"]
-
-    many = run(paths=150, threads=1)
-    assert many.identical(run(paths=150, threads=3))
-    np.testing.assert_array_equal(run(paths=7), many[:7])
-    np.testing.assert_array_equal(run(3, paths=7), many[:7, ::5])
-    assert not np.array_equal(run(paths=7, seed=2), many[:7])
+def test_a_path_does_not_depend_on_the_output_times():
+    few, many = (exact(sd.example("feedback_loop"), 0, 5, points, paths=7)["X"] for points in (3, 11))
+    np.testing.assert_array_equal(few, many[:, ::5])
 
 
 def test_a_negative_rate_runs_backwards_with_a_warning():
@@ -304,11 +279,6 @@ def test_fractions_of_a_molecule_are_rounded_only_aloud():
 def test_refusals(reaction, parts, options, error, message):
     with pytest.raises(error, match=message):
         exact(build(reaction, **{"species": {"A": 3}, **parts}), 0, 50, 2, paths=4, **options)
-
-
-def test_ctrl_c_stops_a_long_path(ctrl_c_after_a_second):
-    with pytest.raises(KeyboardInterrupt):
-        exact(build("R: => A; 1e10", species={"A": 0}), 0, 5, 2)
 
 
 def test_birth_and_death_has_kendalls_law_with_its_heavy_tail():

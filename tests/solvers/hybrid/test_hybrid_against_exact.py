@@ -58,16 +58,6 @@ def test_counts_stay_whole_and_conserved_even_when_rates_overdraw(counts, rates)
     assert (np.einsum("pst,s->pt", values, [1, 2, 3, 3]) == np.dot(counts, [1, 2, 3])).all()
 
 
-@pytest.mark.slow
-def test_a_path_depends_on_the_seed_and_its_number_alone(pool):
-    model = sd.example("outbreak")
-    first = sd.simulate(model, 0, 120, 13, method="hybrid", paths=5000, seed=3, threads=2)
-    for options in ({"paths": 7, "threads": 1}, {"executor": pool}, {"select": ["R"]}):
-        again = sd.simulate(model, **first.options | options)["R"]
-        np.testing.assert_array_equal(again, first["R"][: len(again)])
-    assert not np.array_equal(sd.simulate(model, **first.options | {"seed": 4})["R"], first["R"])
-
-
 def test_a_given_step_bounds_the_leaps_and_is_recorded():
     model = sd.example("outbreak")
     free, bounded = (
@@ -106,13 +96,6 @@ def test_refusals(reaction, parts, error, message):
         sd.simulate(
             build(reaction, species={"X": 1000}, **parts), 0, 100, 3, method="hybrid", paths=5, seed=1
         )
-
-
-@pytest.mark.slow
-def test_ctrl_c_stops_a_long_path(ctrl_c_after_a_second):
-    model = build("R: => X; 1e9", "D: X =>; 1e5 * X", species={"X": 1e4})
-    with pytest.raises(KeyboardInterrupt):
-        sd.simulate(model, 0, 1e4, 2, method="hybrid", paths=2)
 
 
 def test_a_burst_of_single_firings_takes_no_more_than_is_there():

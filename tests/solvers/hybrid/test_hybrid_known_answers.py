@@ -82,21 +82,6 @@ def test_delayed_birth_is_poisson_whether_its_product_is_abundant_or_rare(delay,
     assert_hybrid_accuracy(hybrid(model, 0, 3, 3, paths=6000)["X"][:, 1:], stats.poisson(means))
 
 
-@pytest.mark.parametrize(
-    ("delay", "history", "expected"),
-    [
-        (2, "constant", lambda t: 1e4 * t),
-        (sd.Gamma(3, 0.5), "constant", lambda t: 1e4 * t),
-        (2, {"A": "1e4 * exp(time)"}, lambda t: 1e4 * (np.exp(t - 2) - np.exp(-2))),
-    ],
-)
-@pytest.mark.slow
-def test_histories(delay, history, expected):
-    model = build("R: => X; A", species={"A": 1e4, "X": 0}, delayed={"R": delay})
-    result = hybrid(model, 0, 1.5, 4, history=history)
-    assert_hybrid_accuracy(result["X"][:, 1:], stats.poisson(expected(np.array([0.5, 1, 1.5]))))
-
-
 @pytest.mark.parametrize(("delay", "left"), [(2, 0.5), (sd.Exponential(2), np.exp(-0.5))])
 @pytest.mark.slow_but_every(2)
 def test_what_a_via_species_starts_with_completes_to_the_last(delay, left):
@@ -164,14 +149,13 @@ def test_a_report_of_the_past_repeats_the_path():
 
 @pytest.mark.slow
 def test_a_network_that_is_too_large_to_unroll():
-    """Each molecule wanders alone, so the counts at the ring's steady state are binomial."""
+    """Each molecule wanders the ring alone from the same start, so the counts are binomial about the mean field."""
     names = [f"X{n}" for n in range(12)]
     steps = [f"R{n}: {name} => {names[n - 1]}; {1 if n else 200} * {name}" for n, name in enumerate(names)]
     delays = {f"R{n}": sd.Gamma(2, 0.25) if n % 2 else 0.5 for n in range(1, 7)}
-    result = hybrid(
-        build(*steps, species=dict.fromkeys(names, 1000), consuming=delays), 0, 100, 2, paths=5000
-    )
-    shares = np.array([1 / 200] + [1] * 11) / (11 + 1 / 200 + 3)
+    model = build(*steps, species=dict.fromkeys(names, 0) | {"X6": 12_000}, consuming=delays)
+    shares = sd.simulate(model, times=[7], method="dde").mean.iloc[0] / 12_000
+    result = hybrid(model, times=[7], paths=6000)
     assert_hybrid_accuracy(result.paths.to_dataarray()[:, :, -1].T, stats.binom(12_000, shares))
 
 

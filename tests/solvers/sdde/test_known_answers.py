@@ -118,22 +118,6 @@ def test_a_zero_delay_is_the_undelayed_reaction(noise):
     np.testing.assert_allclose(result["A"] + result["B"], 1000, rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("history", "expected"),
-    [
-        ("constant", 2000),
-        ({"S": 300}, 600),
-        ({"[S]": 150}, 600),
-        ({"S": "1000 * exp(time * k)"}, 1000 * (1 - np.exp(-2))),
-        ({"S": lambda t: 100 if t < -1 else 500 * t**2}, 100 + 500 / 3),
-    ],
-)
-def test_histories_bring_their_firings_and_their_noise(history, expected):
-    model = build("R: => X; k*S", species={"S": 1000, "X": 0}, parameters={"k": 1}, size=2, delayed={"R": 2})
-    result = sd.simulate(model, 0, 2, 3, paths=PATHS, seed=1, history=history)
-    assert_moments(result["X"][:, -1], expected, np.sqrt(expected))
-
-
 @pytest.mark.parametrize("points", [2, 6, 6000])
 @pytest.mark.parametrize(
     ("law", "total"),

@@ -7,41 +7,55 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import ModelError, listing
-from .spreadsheets import Sheet, bare, is_time_heading, read_sheet
+from .errors import ModelError, listing, warn
+from .headings import SD_ALONE, bare, is_label, is_remark, original, subject_of_sd, time_columns, time_unit
+from .sheets import Sheet, sheet_of
+from .spreadsheets import read_sheet
 
 MOST_ROWS = 200_000
 _Floats = NDArray[np.float64]
 
 
-def input_rows(name: str, source: Any) -> tuple[_Floats, _Floats]:
-    """Rising times, and a finite value for each."""
+def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats, _Floats]:
+    """Rising times, and a finite value for each. `declared_unit` is the model's unit of time."""
     if isinstance(source, str | os.PathLike):
         sheet = read_sheet(source)
         _require_few(name, len(sheet.rows))
-        times, values = np.array(sheet.numbers(*_columns(sheet, name)))
-        return _checked(name, times, values, lambda row: f"line {sheet.rows[row].line} of '{source}'")
+        return _from_sheet(name, sheet, *_columns(sheet, name), declared_unit)
     if not (hasattr(source, "to_numpy") and hasattr(source, "index") and np.ndim(source) == 1):
         raise ModelError(
             f"The input for '{name}' is a {type(source).__name__}. Give a table's path, or a pandas Series whose "
             'index is the time, such as frame.set_index("time")["u"].'
         )
     _require_few(name, len(source))
-    times, values = (
-        _as_numbers(name, part, what) for part, what in ((source.index, "index"), (source, "values"))
-    )
-    return _checked(name, times, values, lambda row: f"row {row + 1}")
+    index = source.index
+    if (
+        source.name is not None
+        and index.name is None
+        and len(index) > 1
+        and type(index).__name__ == "RangeIndex"
+    ):
+        warn(
+            f"The input for '{name}' is a column whose index only numbers its rows, and those numbers are taken as "
+            f'the times. If another column has the times, give frame.set_index("time")[{source.name!r}].'
+        )
+    if index.dtype.kind in "iuf" and source.dtype.kind in "iufb":
+        times, values = (np.array(part.to_numpy(float, na_value=np.nan)) for part in (index, source))
+        return _checked(name, times, values, lambda row: f"row {row + 1}")
+    frame = source.to_frame(name).reset_index(drop=True)
+    frame.insert(0, str(index.name or "time"), index.to_flat_index(), allow_duplicates=True)
+    return _from_sheet(name, sheet_of(frame), 0, 1, declared_unit)
 
 
-def _as_numbers(name: str, part: Any, what: str) -> _Floats:
-    try:
-        if part.dtype.kind not in "mMc":
-            return np.array(part.to_numpy(float, na_value=np.nan))
-    except (TypeError, ValueError):
-        pass
-    raise ModelError(
-        f"The input for '{name}' has {part.dtype} in its {what}. Give plain numbers, in the model's units."
-    )
+def _from_sheet(
+    name: str, sheet: Sheet, time: int, value: int, declared_unit: str
+) -> tuple[_Floats, _Floats]:
+    sheet = sheet.filled(time, value)
+    rows = [row for row in sheet.rows if row.cells[time] or row.cells[value]]  # Others have only a remark.
+    _require_few(name, len(rows))
+    sheet = sheet._replace(rows=rows)
+    times, values = np.array([sheet.times(time, declared_unit), *sheet.numbers(value)])
+    return _checked(name, times, values, lambda row: sheet.line(rows[row]))
 
 
 def _require_few(name: str, rows: int) -> None:
@@ -50,23 +64,43 @@ def _require_few(name: str, rows: int) -> None:
 
 
 def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
-    """Those of the times and of the values."""
-    headings, columns = sheet.headings, range(len(sheet.headings))
-    timed = [one for one in columns if is_time_heading(headings[one]) and bare(headings[one]) != name]
+    """The column of the times, and that of the values."""
+    headings = [*map(sheet.full_heading, range(len(sheet.headings)))]
+    candidates = [one for one, heading in enumerate(headings) if heading == name or not _is_aside(heading)]
+    subjects = {one: bare(original(headings[one])) for one in candidates}
+    named = [one for one in candidates if subjects[one].strip("[]") == name.strip("[]")]
+    named = named or [one for one in candidates if subjects[one].lower() == name.lower()]
+    if len(named) > 1:  # "u" comes before "u-mean" and "u.1".
+        named = [one for one in named if bare(headings[one]) == subjects[one]] or named
+    empty = [one for one in candidates if one not in named and sheet.is_empty(one)]
+    candidates = [one for one in candidates if one not in empty]
+    timed = [one for one in time_columns(headings, [name]) if one not in named]
     timed = [one for one in timed if not one or bare(headings[one]) != "T"]  # That is a temperature.
-    timed = [one for one in timed if len(bare(headings[one])) > 1] or timed
-    named = [one for one in columns if bare(headings[one]).strip("[]") == name.strip("[]")]
-    named = named or [one for one in columns if bare(headings[one]).lower() == name.lower()]
-    if len(columns) == 2 and len(timed) < 2:
-        time = timed[0] if timed else 1 if named == [0] else 0
-        return time, 1 - time
-    others = named or [one for one in columns if headings[one] and one not in timed]
-    if len(timed) != 1 or len(others) != 1:
+    is_guessed = not timed and len(candidates) == 2
+    if is_guessed:
+        timed = [one for one in candidates if one not in named][:1]
+    others = [one for one in candidates if one not in timed]
+    values = named or (others if len(others) == 1 else [one for one in others if headings[one]])
+    if len(timed) != 1 or len(values) != 1:
         raise ModelError(
-            f"It is unclear which columns of '{sheet.path}' are the input for '{name}': it has {len(columns)}, headed "
+            f"It is unclear which columns of '{sheet.path}' are the input for '{name}': it has {len(headings)}, headed "
             f"{listing(headings)}. Head one 'time' and one '{name}'."
         )
-    return timed[0], others[0]
+    (time,), (value,) = timed, values
+    has_time_unit = time_unit(headings[time]) or (sheet.units and time_unit(sheet.units[time]))
+    if (is_guessed and headings[time] and not has_time_unit) or (empty and not named):
+        warn(
+            f"The input for '{name}' takes its times from the column '{headings[time]}' of '{sheet.path}', and its "
+            f"values from '{headings[value]}'. Head the right ones 'time' and '{name}'."
+        )
+    return time, value
+
+
+def _is_aside(heading: str) -> bool:
+    """Whether a column has something else than times or values of an input."""
+    return (
+        bool(subject_of_sd(heading) or SD_ALONE.fullmatch(heading)) or is_label(heading) or is_remark(heading)
+    )
 
 
 def _checked(

@@ -24,6 +24,7 @@ from .sbml import antimony, editing, live, psc, xml
 from .sbml.annotation import HISTORIES
 from .sbml.comp import flatten
 from .sbml.experiments import Experiment, as_draw
+from .sbml.glossary import glossary
 from .sbml.importer import check_delays, read_system
 from .sbml.source import File, Folder, Source
 
@@ -213,7 +214,7 @@ class Model:
         """
         self._settable({name: 0}, despite_rules=True)
         is_linear = require_choice("interpolation", interpolation, ["linear", "previous"]) == "linear"
-        times, values = input_rows(name, series)
+        times, values = input_rows(name, series, glossary(self.sbml, self.id).units.get("time", ""))
         experiment = Experiment(self.sbml, self._network)
         experiment.set_input(name, times, values, is_linear=is_linear and len(times) > 1)
         return Model(xml.serialise(experiment.root))

@@ -9,19 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas
 
-from ..errors import ModelError, listing, suggest
-from ..network.numeric import Floats
-from ..spreadsheets import Sheet, bare, is_time_heading, read_sheet, sheet_of
-
-_SD_WORDS = r"s\.?d\.?|std|st\.? ?dev\.?|s\.?e\.?m?\.?|standard[ _](?:deviation|error)"
-_SD = re.compile(rf"(.+?)(?:[-_ .]+(?:{_SD_WORDS})|\s*[(\[](?:{_SD_WORDS})[)\]])(?:\.\d+)?", re.IGNORECASE)
-_COPY = re.compile(r"(.+?)(?:-mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
-"""A result's own heading, what pandas makes of a repeated one, and numbered replicates."""
-_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
-_CELL = re.compile(r"cell([-_ ]?(id|no\.?|number))?", re.IGNORECASE)
-_LABELS = re.compile(
-    rf"(replicate|rep)([-_ ]?(id|no\.?|number))?|path|Unnamed: 0|{_CELL.pattern}", re.IGNORECASE
+from ..errors import ModelError, listing, suggest, warn
+from ..headings import (
+    CELL,
+    REPLICATE,
+    TimeHeading,
+    bare,
+    is_label,
+    is_remark,
+    original,
+    subject_of_sd,
+    time_columns,
+    time_heading,
+    without_unit,
 )
+from ..network.numeric import Floats
+from ..sheets import Sheet, is_missing, sheet_of
+from ..spreadsheets import read_sheet
+
+ONE_EXPERIMENT = (
+    "A table is one experiment. Fit each group on its own, with its value set in the model by with_values or --set. "
+    "To fit the groups together, write them as the conditions of a PEtab problem."
+)
+_INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?= ?)?0\s*\)", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -38,6 +48,8 @@ class Measurements(NamedTuple):
     """Replicates may stand in several."""
     cells: list[str] | None = None
     """The label of each row's cell."""
+    replicates: list[str] | None = None
+    """The label of each row's replicate."""
 
     @property
     def observables(self) -> list[str]:
@@ -55,32 +67,41 @@ class Measurements(NamedTuple):
         return times, values, sds
 
 
-def read_measurements(data: Any, known: Collection[str]) -> Measurements:
-    """`known` are the names that can be measured."""
+def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
+    """`known` are the names that can be measured, and `declared_unit` is the model's unit of time."""
     sheet = _sheet(data)
     lowered = [bare(one).lower() for one in sheet.headings]
     time = _time_column(sheet, known)
     is_long = "observable" in lowered and "observable" not in known
-    times, columns = _long(sheet, time, lowered, known) if is_long else _wide(sheet, time, known)
-    columns = [one for one in columns if not np.isnan(one.values).all()]
-    if not columns:
-        raise ModelError(
-            f"{_title(sheet)} has no measurements. Beside `time`, give a column for each symbol."
-        )
-    is_used = ~np.isnan([one.values for one in columns]).all(axis=0)
+    symbols = () if is_long else known
+    others = [
+        place for place in range(len(lowered)) if place != time and not _is_aside(sheet, place, symbols)
+    ]
+    _refuse_initial_values(sheet, others, known)
+    columns = _long(sheet, others, lowered, known) if is_long else _wide(sheet, others, known)
+    measured = [one for one in columns if not np.isnan(one.values).all()]
+    if not measured:
+        raise ModelError(f"{sheet.title} has no measurements. Beside `time`, give a column for each symbol.")
+    if empty := sorted({one.observable for one in columns} - {one.observable for one in measured}):
+        warn(f"{sheet.title} has no value for {listing(empty)}, which is left out. Fill it in, or remove it.")
+    times = np.array(sheet.times(time, declared_unit))
+    is_used = np.ravel(~np.isnan([one.values for one in measured]).all(axis=0))
     for row in np.flatnonzero(is_used & ~np.isfinite(times))[:1]:
         raise ModelError(
             f"The time at {sheet.place(sheet.rows[row], time)} is missing. Give every row its time."
         )
-    labels = [
-        place
-        for place, one in enumerate(sheet.headings)
-        if _CELL.fullmatch(one) and (is_long or one not in known)
-    ]
+
+    def labels(kind: re.Pattern[str]) -> list[str] | None:
+        for place, heading in enumerate(sheet.headings):
+            if kind.fullmatch(heading) and heading not in symbols:
+                return ["" if is_missing(one) else one for one in compress(sheet.labels(place), is_used)]
+        return None
+
     measurements = Measurements(
         times[is_used],
-        [Column(name, values[is_used], sds[is_used]) for name, values, sds in columns],
-        [row.cells[labels[0]] for row in compress(sheet.rows, np.ravel(is_used))] if labels else None,
+        [Column(name, values[is_used], sds[is_used]) for name, values, sds in measured],
+        labels(CELL),
+        labels(REPLICATE),
     )
     for name in measurements.observables:
         _check(name, *measurements.of(name))
@@ -101,107 +122,116 @@ def _sheet(data: Any) -> Sheet:
     return sheet_of(data.reset_index(named) if named else data)
 
 
-def _title(sheet: Sheet) -> str:
-    return f"The table '{sheet.path}'" if sheet.path else "The table"
-
-
 def _time_column(sheet: Sheet, known: Collection[str]) -> int:
-    timed = [place for place, heading in enumerate(sheet.headings) if is_time_heading(heading)]
-    named = [place for place in timed if len(bare(sheet.headings[place])) > 1]
-    timed = [place for place in timed if bare(sheet.headings[place]) not in known] or named
-    timed = [place for place in timed if len(bare(sheet.headings[place])) > 1] or timed
+    timed = time_columns(sheet.headings, known)
     if len(timed) != 1:
         found = f"the headings {listing(sheet.headings)}" if any(sheet.headings) else "no headings"
-        raise ModelError(f"{_title(sheet)} needs exactly one column headed 'time'. It has {found}.")
+        raise ModelError(f"{sheet.title} needs exactly one column headed 'time'. It has {found}.")
     return timed[0]
 
 
-def _long(sheet: Sheet, time: int, lowered: list[str], known: Collection[str]) -> tuple[Floats, list[Column]]:
-    parts = ["observable", "value", "sd"]
-    for place, heading in enumerate(sheet.headings):
-        is_label = _LABELS.fullmatch(heading) or not (place or heading)
-        if (
-            place != time
-            and not is_label
-            and (lowered[place] not in parts or lowered.count(lowered[place]) > 1)
-        ):
+def _is_aside(sheet: Sheet, place: int, symbols: Collection[str]) -> bool:
+    """Whether the column has labels, remarks, the day of the experiment, or the index that pandas and R write."""
+    heading = sheet.headings[place]
+    if not place and heading in ("", "Unnamed: 0"):
+        names = [row.cells[0] for row in sheet.rows if row.cells[0]]
+        if not all(map(str.isdigit, names)) and len(set(names)) > 1 and len(set(names)) < len(names):
+            warn(
+                f"{sheet.title} has {listing(dict.fromkeys(names), 3)} in a first column without a heading, which is "
+                "left out. If they are replicates, head it 'replicate'. If they are conditions, fit each on its own."
+            )
+        return True
+    is_date = time_heading(heading) == TimeHeading.DATE
+    return heading not in symbols and (is_label(heading) or is_remark(heading) or is_date)
+
+
+def _refuse_initial_values(sheet: Sheet, places: list[int], known: Collection[str]) -> None:
+    """Beside "X (1)", the heading "X (0)" is that of a replicate."""
+    for heading in (sheet.headings[place] for place in places):
+        found = _INITIAL_VALUE.fullmatch(heading) or _INITIAL_VALUE.fullmatch(without_unit(heading))
+        is_replicate = heading.replace("(0)", "(1)") in set(sheet.headings) - {heading}
+        if found and heading not in known and (name := found[1] or found[2]) in known and not is_replicate:
             raise ModelError(
-                f"{_title(sheet)} has an unknown or repeated column '{heading}'. With a column 'observable', it "
-                "takes 'time', 'value' and 'sd', once each."
+                f"{sheet.title} has the column '{heading}', but a column cannot set the initial value of '{name}'. "
+                f"{ONE_EXPERIMENT}"
+            )
+
+
+def _long(sheet: Sheet, places: list[int], lowered: list[str], known: Collection[str]) -> list[Column]:
+    parts = ["observable", "value", "sd"]
+    for place in (place for place in places if lowered[place] in parts or not sheet.is_empty(place)):
+        if lowered[place] not in parts or lowered.count(lowered[place]) > 1:
+            heading = sheet.headings[place]
+            raise ModelError(
+                f"{sheet.title} has an unknown or repeated column '{heading}'. With a column 'observable', it "
+                f"takes 'time', 'value' and 'sd', once each.{f' {ONE_EXPERIMENT}' * bool(_symbol(heading, known))}"
             )
     if "value" not in lowered:
-        raise ModelError(f"{_title(sheet)} has a column 'observable', but none headed 'value'. Add it.")
-    naming = lowered.index("observable")
-    times, values, *sd = np.array(
-        sheet.numbers(time, *(lowered.index(one) for one in parts[1:] if one in lowered))
-    )
-    sds, names = sd[0] if sd else values * np.nan, np.array([row.cells[naming] for row in sheet.rows])
+        raise ModelError(f"{sheet.title} has a column 'observable', but none headed 'value'. Add it.")
+    naming, value, *sd = (lowered.index(one) for one in parts if one in lowered)
+    values, *given = np.array(sheet.filled(*sd).numbers(value, *sd))
+    sds, names = given[0] if given else values * np.nan, np.array(sheet.labels(naming))
     columns = []
-    for name in map(str, dict.fromkeys(names[~np.isnan(values)])):
+    for name in map(str, dict.fromkeys(names[~np.isnan(values) | np.isin(names, [*known])])):
         if name not in known:
-            where = sheet.place(sheet.rows[np.argmax(names == name)], naming)
+            where = sheet.place(sheet.rows[np.argmax((names == name) & ~np.isnan(values))], naming)
             if not name:
                 raise ModelError(f"The cell at {where} is blank. Name the observable in every row.")
             raise _unknown(f"The cell at {where} names", name, known)
         columns.append(Column(name, *np.where(names == name, [values, sds], np.nan)))
-    return times, columns
+    return columns
 
 
-def _wide(sheet: Sheet, time: int, known: Collection[str]) -> tuple[Floats, list[Column]]:
+def _wide(sheet: Sheet, places: list[int], known: Collection[str]) -> list[Column]:
     measured, of_sds = dict[int, str](), dict[str, list[int]]()
-    spellings = dict[str, str]()
-    for place, heading in enumerate(sheet.headings):
-        if place == time or not any(row.cells[place] for row in sheet.rows):
-            continue
-        if sheet.subheadings and sheet.subheadings[place] and sheet.headings.count(heading) > 1:
-            heading += f" ({sheet.subheadings[place]})"
-        sd = None if heading in known else _SD.fullmatch(heading) or _SD.fullmatch(_UNIT.sub("", heading))
-        if sd and (name := _symbol(sd[1], known)):
+    spellings, empty = dict[str, str](), list[str]()
+    for place in places:
+        heading = sheet.full_heading(place)
+        subject = None if heading in known else subject_of_sd(heading)
+        if not any(row.cells[place] for row in sheet.rows):
+            empty += filter(None, [None if subject else _symbol(heading, known)])
+        elif subject and (name := _symbol(subject, known)):
             of_sds.setdefault(name, []).append(place)
         elif name := _symbol(heading, known):
             measured[place] = name
-            if _original(first := spellings.setdefault(name, heading)) != _original(heading):
+            if original(first := spellings.setdefault(name, heading)) != original(heading):
                 raise ModelError(
-                    f"{_title(sheet)} has the columns '{first}' and '{heading}'. If they are replicates, head both "
+                    f"{sheet.title} has the columns '{first}' and '{heading}'. If they are replicates, head both "
                     f"alike. Head standard deviations '{name}-sd', and remove anything else."
                 )
-        elif place and not heading:
+        elif not heading:
             raise ModelError(
-                f"{_title(sheet)} has no heading for column {place + 1}. Head it with its symbol, or remove it."
+                f"{sheet.title} has no heading for column {place + 1}. Head it with its symbol, or remove it."
             )
-        elif heading and not _LABELS.fullmatch(heading):
-            raise _unknown(f"{_title(sheet)} has the column", heading, known)
+        else:
+            raise _unknown(f"{sheet.title} has the column", heading, known)
     sd_of: dict[int, int] = {}
-    for name, places in of_sds.items():
+    for name, own in of_sds.items():
         owners = [place for place in measured if measured[place] == name]
-        if not owners or len(places) not in (1, len(owners)):
+        if not owners or len(own) not in (1, len(owners)):
             raise ModelError(
-                f"{_title(sheet)} has {len(owners)} columns of '{name}', and {len(places)} of its SD. Give one "
+                f"{sheet.title} has {len(owners)} columns of '{name}', and {len(own)} of its SD. Give one "
                 "column of SDs for all of them, or one for each."
             )
-        sd_of |= dict(zip(owners, places * len(owners), strict=False))
-    used = [time, *measured, *sd_of.values()]
-    numbers = dict(zip(used, np.array(sheet.numbers(*used)), strict=True))
-    blank = numbers[time] * np.nan
-    return numbers[time], [
+        sd_of |= dict(zip(owners, own * len(owners), strict=False))
+    used = [*measured, *sd_of.values()]
+    numbers = dict(zip(used, np.array(sheet.filled(*sd_of.values()).numbers(*used)), strict=True))
+    blank = np.full(len(sheet.rows), np.nan)
+    return [
         Column(name, numbers[place], numbers[sd_of[place]] if place in sd_of else blank)
         for place, name in measured.items()
-    ]
+    ] + [Column(name, blank, blank) for name in empty]
 
 
 def _symbol(heading: str, known: Collection[str]) -> str | None:
-    spellings = (heading, _original(heading), _UNIT.sub("", _original(heading)))
+    spellings = (heading, original(heading), without_unit(original(heading)))
     return next((one for one in spellings if one in known), None)
-
-
-def _original(heading: str) -> str:
-    return copy[1] if (copy := _COPY.fullmatch(heading)) else heading
 
 
 def _unknown(where: str, name: str, known: Collection[str]) -> ModelError:
     return ModelError(
         f"{where} '{name}', which is neither a symbol of the model nor an observable. {suggest(name, known)} "
-        f"Otherwise remove it, or define it as an observable."
+        f"Otherwise remove it, or define it as an observable. A column of remarks may be headed 'notes'."
     )
 
 

@@ -83,11 +83,10 @@ def test_a_table_as_people_save_it(data, tmp_path):
             pandas.DataFrame({"time": [0, 1], "X": ["1", "high"]}),
             "row 2 of the table, in column 'X', is 'high'",
         ),
-        (pandas.DataFrame({"time": pandas.to_timedelta([0, 1], "h"), "X": 1}), "column 'time', is '0 days"),
         (pandas.DataFrame({"time": [0, 1]}), "no measurements"),
         ([[0, 1]], "The data are a list"),
     ],
-    ids=range(23),
+    ids=range(22),
 )
 def test_a_wrong_table_names_the_cause(data, message, tmp_path):
     with pytest.raises(sd.ModelError, match=message):

@@ -240,7 +240,6 @@ def test_a_second_table_replaces_the_first_and_a_species_is_clamped():
     [
         (lambda m: m.with_input("k", pd.Series([1, 2, 3], [0, 2, 1])), "must rise, but 1 follows 2 at row 3"),
         (lambda m: m.with_input("k", pd.Series([1, None, 3], [0, 1, 2])), "'k' has a gap: row 2"),
-        (lambda m: m.with_input("k", pd.Series([1], pd.to_timedelta([1], "s"))), "plain numbers"),
         (lambda m: m.with_input("k", [1, 2]), "pandas Series"),
         (lambda m: m.with_input("K", pd.Series([1])), "Did you mean 'k'"),
         (lambda m: m.with_input("k", pd.Series([1]), "cubic"), "interpolation cannot be"),

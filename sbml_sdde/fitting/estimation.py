@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 
 from ..errors import listing, warn
+from ..network.numeric import Floats
 from .cell_search import search_cells
 from .cells import Cells
+from .correlation import FALSE_ALARMS, autocorrelation, tracked_observable
 from .findings import Findings, doubts_of, estimates_of
 from .likelihood import Likelihood
-from .objective import UNLIKELY
+from .objective import UNLIKELY, attempt, slopes
 from .panels import cell_panels, course_panels
 from .profiles import profile, walk
 from .search import search
@@ -18,6 +20,10 @@ from .team import Team
 _TOO_NARROW = (
     "So the intervals are too narrow. Look at plot(): the model may lack something, "
     "or the bounds be too tight."
+)
+_ASSUMES_INDEPENDENCE = (
+    "The fit assumes independent errors of measurement, so its intervals may be far too narrow. Fit several cells or "
+    "replicates each on its own, and take the uncertainty from how their estimates differ."
 )
 
 
@@ -31,6 +37,7 @@ def estimate_from_courses(
     prediction = courses.predict(values)
     if shortcoming := likelihood.shortcoming(prediction):
         warn(f"The best fit that was found misses the data: {shortcoming}. {_TOO_NARROW}")
+    team.here(partial(_warn_of_dependent_errors, task, likelihood, profiles.best.place, bool(shortcoming)))
     if not found.is_confirmed:
         warn(
             f"Only one of {len(found.minima) - 1} starts led to the best fit, so there may be a better one. Raise "
@@ -52,6 +59,30 @@ def estimate_from_courses(
         {one.observable: prediction.sds.item(rows.start) for one, rows in pairs if one.sd is None},
         course_panels(courses, values, prediction, task.experiments),
     )
+
+
+def _warn_of_dependent_errors(task: Task, likelihood: Likelihood, place: Floats, is_missed: bool) -> None:
+    """Names the likeliest cause. A fit that `is_missed` has its warning of a pattern in the residuals already."""
+    if (misfit := attempt(likelihood, place)) is None:
+        return
+    courses, values = likelihood.courses, likelihood.values(place)
+    prediction = courses.predict(values, misfit.runs)
+    jacobian = slopes(likelihood, place, misfit, [*range(len(place))])[: len(prediction.residuals)]
+    correlated, chance = ("", 1.0) if is_missed else autocorrelation(courses, prediction, jacobian)
+    if task.noise and (name := task.noise.shown_by(courses, values, prediction, jacobian, chance)):
+        warn(
+            f"The model's own noise is not small beside the residuals of '{name}', which scatter as the paths of "
+            f"single cells do, and may be correlated. {_ASSUMES_INDEPENDENCE}"
+        )
+    elif task.table and (name := tracked_observable(task.table)):
+        warn(
+            f"The residuals of '{name}' are correlated over time within each cell or replicate. {_ASSUMES_INDEPENDENCE}"
+        )
+    elif chance < FALSE_ALARMS:
+        warn(
+            f"The residuals of '{correlated}' are correlated from one time to the next, as from the noise of a single "
+            f"cell, or from something that the model lacks. {_ASSUMES_INDEPENDENCE}"
+        )
 
 
 def estimate_from_cells(

@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import SimulationError, withheld_warnings
 from ..network.numeric import Floats
 from .bounds import Values
-from .cells import Cells, Simulation
+from .cells import Cells
 from .findings import Panel, Trace
+from .population import Simulation
 from .time_courses import Prediction, Series, TimeCourses
 
 _CURVE_POINTS, _MARKS = 600, 24

@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.history import History
-from ..errors import ModelError, warn
+from ..errors import ModelError
+from ..headings import is_label
 from ..model import Model, system_of
-from ..network.expression import Expr, symbol, walk
+from ..network.expression import Expr, symbol
+from ..sbml.glossary import glossary
 from .bounds import Bounds, Values
 from .cells import Cells
+from .constants import is_fitted
+from .intrinsic_noise import IntrinsicNoise
 from .likelihood import Likelihood
 from .measurements import Measurements, read_measurements
 from .periods import Period
@@ -29,6 +33,9 @@ class Task(NamedTuple):
     """It can be sent to an executor."""
     fitted: Callable[[Values], Model]
     experiments: Sequence[str] = ("",)
+    table: Measurements | None = None
+    noise: IntrinsicNoise | None = None
+    """PEtab problems have neither a `table` nor this."""
 
 
 def table_task(
@@ -36,42 +43,32 @@ def table_task(
 ) -> Task:
     box = Bounds(bounds)
     defined = read_observables(model, observables, box.names)
-    measurements = read_measurements(data, [*defined, *measurable(model)])
+    system, unit = system_of(model), glossary(model.sbml, model.id).units.get("time", "")
+    # Many models call their compartment "cell". Unless that grows, such a column labels the cells.
+    fixed_sizes = [one for one in system.network.compartments if not system.varies(system.close(symbol(one)))]
+    known = [one for one in measurable(model) if not (is_label(one) and one in fixed_sizes)]
+    measurements = read_measurements(data, [*defined, *known], unit)
     if (first := measurements.times.min()) < start:
         raise ModelError(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
         )
     formulas = _formulas(model, observables, box, measurements)
-    for name in [one for one in formulas if _is_an_input(model, formulas[one], box)]:
-        warn(
-            f"'{name}' depends on no reaction and no unknown, as an input does. So its measurements are left out."
-        )
-        measurements = measurements.without(name)
-        del formulas[name]
+    for name, formula in [*formulas.items()]:
+        if not is_fitted(system, name, formula, measurements, box.names, by_cell=given["method"] != "dde"):
+            measurements = measurements.without(name)
+            del formulas[name]
     if not formulas:
         raise ModelError("No measurement depends on the unknowns. Give data of a species that they affect.")
     unknowns = Unknowns(model, box, formulas)
-    History(system_of(model), start, "empty" if given["history"] is None else given["history"])
+    History(system, start, "empty" if given["history"] is None else given["history"])
     objective = partial(_objective, unknowns, box, observables, measurements, start, given)
-    return Task(box, unknowns.guess, objective, unknowns.fitted)
+    noise = IntrinsicNoise(unknowns, start, given)
+    return Task(box, unknowns.guess, objective, unknowns.fitted, table=measurements, noise=noise)
 
 
 def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Expr]:
     defined = read_observables(model, observables, bounds.names)
     return {name: defined.get(name) or symbol(name) for name in data.observables}
-
-
-def _is_an_input(model: Model, formula: Expr, bounds: Bounds) -> bool:
-    system = system_of(model)
-    closed = system.close(formula)
-    constants = [node for node in walk(closed) if node.op == "symbol"]
-    is_plain = all(
-        node.name not in bounds.names and getattr(system.network.initial.get(node.name), "op", "") == "number"
-        for node in constants
-    )
-    return (
-        is_plain and not system.reads_state(closed) and not any(name.startswith("[") for name in bounds.names)
-    )
 
 
 def _objective(

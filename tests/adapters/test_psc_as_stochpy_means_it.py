@@ -48,7 +48,8 @@ for case, file, reaction in [
     return in_stochpy(script.replace("FOLDER", repr(str(folder))), folder)
 
 
-@pytest.mark.parametrize("method", ["dde", "exact", pytest.param("hybrid", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["dde", "exact", "hybrid"])
 def test_a_putative_reaction_time_is_a_dwell_time_that_initial_molecules_start_afresh(live, method):
     model, time = sd.load(live["dwell"]), stats.gamma(4, scale=0.5)
     left, arrived_and_left = time.cdf(1.5), 10 * time.expect(lambda taken: 1.5 - taken, ub=1.5)
@@ -61,6 +62,7 @@ def test_a_putative_reaction_time_is_a_dwell_time_that_initial_molecules_start_a
         assert_moments(result["Y"][:, -1], 40 * left + arrived_and_left, spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "reason"),
     [
@@ -84,6 +86,7 @@ def test_a_rule_that_a_rate_reads_has_two_readings():
     assert (model.value("make"), len(caught)) == (50, 1)
 
 
+@pytest.mark.slow
 def test_free_text_and_ids_that_look_like_trouble_are_read():
     model = sd.load(
         'Modelname: A -> B\n"""\nOnce X => Y.\n"""\n#\n'
@@ -92,6 +95,7 @@ def test_free_text_and_ids_that_look_like_trouble_are_read():
     assert (model.value("make"), model.value("unused_error")) == (pytest.approx(3 * np.e), 1)
 
 
+@pytest.mark.slow
 def test_triggers_in_each_form_that_stochpy_takes():
     triggers = {
         "X > 10 and Y < 1": 1,

@@ -21,6 +21,7 @@ def is_doubted(model, **options):
 
 
 @pytest.mark.parametrize("method", ["dde", "sdde", "exact", "hybrid", "auto"])
+@pytest.mark.slow_but_every(3)
 def test_every_method_warns_that_division_misses_what_is_under_way(method):
     (doubt,) = (
         one

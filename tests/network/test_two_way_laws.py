@@ -6,6 +6,8 @@ from checks import assert_moments
 
 import sbml_sdde as sd
 from sbml_sdde.errors import quietly, withheld_warnings
+from sbml_sdde.model import system_of
+from sbml_sdde.network.two_way import warn_of_two_way_laws
 
 BINDING = "species A = 100, B = 0; J: A => B; A - B"
 TWO_READINGS = "'J' is a forward rate less a backward one.*two readings.*reversible=\"true\""
@@ -14,7 +16,8 @@ VALUES = "; A = 100; B = 0; C = 0; k = 2; kr = 3; K = 500"
 
 def doubts_about(reaction):
     with withheld_warnings() as doubts:
-        sd.derive(sd.load("compartment cell = 2; species A in cell, B in cell, C in cell; " + reaction))
+        model = sd.load("compartment cell = 2; species A in cell, B in cell, C in cell; " + reaction)
+        warn_of_two_way_laws(system_of(model))
     return [doubt for doubt in doubts if "two readings" in doubt]
 
 
@@ -25,9 +28,11 @@ def test_every_stochastic_method_names_both_readings_once(method):
     assert sum("two readings" in doubt for doubt in result.doubts) == 1
 
 
-def test_the_linear_noise_has_the_warning_and_the_mean_field_needs_none():
-    with pytest.warns(sd.AccuracyWarning, match=TWO_READINGS):
-        sd.linearize(BINDING)
+@pytest.mark.slow
+def test_the_noise_equations_have_the_warning_and_the_mean_field_needs_none():
+    for analyse in (sd.linearize, sd.derive):
+        with pytest.warns(sd.AccuracyWarning, match=TWO_READINGS):
+            analyse(BINDING)
     assert sd.simulate(BINDING, times=[20], method="dde").mean["B"].item() == pytest.approx(50)
 
 

@@ -21,6 +21,7 @@ def nested(depth):
 
 
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+@pytest.mark.slow_but_every(2)
 def test_a_formula_near_the_limit_is_saved_and_read_again(edit):
     model = edit(nested(990))
     assert sd.load(model.sbml) == model != edit(nested(989))
@@ -31,6 +32,7 @@ def test_a_formula_near_the_limit_is_saved_and_read_again(edit):
     [nested(992), "g" + " - 0" * 992, "piecewise(" * 496 + "g" + ", true)" * 496],
     ids=["calls", "differences", "cases"],
 )
+@pytest.mark.slow
 def test_the_deepest_formula_runs(formula):
     assert sd.simulate(EDITS["assignment"](formula), times=[1], method="dde", select="k").mean["k"][1] == 1
 

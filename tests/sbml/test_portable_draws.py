@@ -30,6 +30,7 @@ def draws_in(model):
 
 
 @pytest.mark.parametrize(("distribution", "as_one_draw", "law"), CASES, ids=[one[1] for one in CASES])
+@pytest.mark.slow_but_every(2)
 def test_a_saved_distribution_has_only_plain_normals_and_gammas_and_keeps_its_law(
     distribution, as_one_draw, law
 ):

@@ -59,10 +59,10 @@ def test_a_lag_that_grows_is_waited_for(tmp_path):
     assert at_infinity(tmp_path, TURNOVER + model) == pytest.approx(6)
 
 
-def test_a_change_is_followed_through_many_delays_in_a_row(tmp_path):
-    chain = "; ".join(f"w{n + 1} = 1; at delay(w{n}, 100) > 2: w{n + 1} = 3" for n in range(23))
-    model = f"w0 = 1; at time >= 1: w0 = 3; {chain}"
-    assert at_infinity(tmp_path, model, "w23") == 3
+def test_a_brief_pulse_is_followed_through_many_delays_in_a_row(tmp_path):
+    chain = "; ".join(f"w{n + 1} := delay(w{n}, 100)" for n in range(21))
+    model = f"w0 = 0; at time >= 1: w0 = 1; at time >= 9: w0 = 0; {chain}; done = 0; at w21 > 0.5: done = 1"
+    assert at_infinity(tmp_path, model, "done") == 1
 
 
 def test_a_reported_rule_has_its_last_value(tmp_path):

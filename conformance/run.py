@@ -7,10 +7,13 @@ import argparse
 import os
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
-from itertools import product
+from itertools import product, tee
+from operator import itemgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import biomodels
 import petab_cases
@@ -22,55 +25,93 @@ PINS = Path(__file__).parent / "passing"
 KINDS = ("pass", "refused", "explained", "wrong")
 
 
+class Group(NamedTuple):
+    pins: str
+    """The name of its file in passing/."""
+    title: str
+    names: list[str]
+    verdicts: Iterable[Verdict]
+    """Reading them waits for the pool."""
+
+
+def _queue_suite(data: Path, pool: Executor) -> list[Group]:
+    cases = suite.cases(data)
+    plain = list(filter(suite.has_no_reactions, cases))
+    exact = pool.map(partial(suite.judge, method="exact"), plain)
+    return [
+        Group("suite", "Suite", [case.name for case in cases], pool.map(suite.judge, cases)),
+        Group("suite-exact", "Suite, without reactions, `exact`", [case.name for case in plain], exact),
+    ]
+
+
+def _queue_stochastic(data: Path, pool: Executor) -> list[Group]:
+    kinds = {"DSMTS": stochastic.cases(data), "distrib": stochastic.distrib_cases(data)}
+    return [
+        Group(
+            f"{title.lower()}-{method}",
+            f"{title}, `{method}`",
+            [case.name for case in cases],
+            pool.map(partial(stochastic.judge, method=method), cases),
+        )
+        for (title, cases), method in product(kinds.items(), stochastic.METHODS)
+    ]
+
+
+def _queue_biomodels(data: Path, pool: Executor) -> list[Group]:
+    paths = biomodels.models(data)
+    copies = tee(pool.map(biomodels.judge, paths), len(biomodels.TOLERANCES))
+    names = [path.stem for path in paths]
+    return [
+        Group(f"biomodels-{method}", f"BioModels, `{method}`", names, map(itemgetter(method), both))
+        for method, both in zip(biomodels.TOLERANCES, copies, strict=True)
+    ]
+
+
+def _queue_petab(data: Path, pool: Executor) -> list[Group]:
+    return [
+        Group(pins, title, list(found), pool.map(judge, found.values()))
+        for pins, title, found, judge in (
+            ("petab-suite", "PEtab test suite", petab_cases.cases(data), petab_cases.judge_case),
+            (
+                "petab-problems",
+                "PEtab benchmark problems",
+                petab_cases.problems(data),
+                petab_cases.judge_problem,
+            ),
+        )
+    ]
+
+
+PARTS = {
+    "suite": _queue_suite,
+    "stochastic": _queue_stochastic,
+    "biomodels": _queue_biomodels,
+    "petab": _queue_petab,
+}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pin", action="store_true", help="add the models that pass now to passing/")
-    parser.add_argument("--only", choices=["suite", "stochastic", "biomodels", "petab"])
+    parser.add_argument("--only", choices=PARTS)
     arguments = parser.parse_args()
     if not os.environ.get("SBML_SDDE_DATA"):
         print("FAILED: SBML_SDDE_DATA is not set. docs/conformance.md says where to get the data.")
         return 1
     data = Path(os.environ["SBML_SDDE_DATA"])
 
-    results: dict[str, dict[str, Verdict]] = {}
-    rows: dict[str, list[Verdict]] = {}
+    parts = [arguments.only] if arguments.only else list(PARTS)
     with ProcessPoolExecutor() as pool:
-        if arguments.only in (None, "suite"):
-            cases = suite.cases(data)
-            results["suite"] = dict(
-                zip((case.name for case in cases), pool.map(suite.judge, cases), strict=True)
-            )
-            rows |= _suite_rows(results["suite"], cases)
-            cases = list(filter(suite.has_no_reactions, cases))
-            exact = pool.map(partial(suite.judge, method="exact"), cases)
-            results["suite-exact"] = dict(zip((case.name for case in cases), exact, strict=True))
-            rows["Suite, without reactions, `exact`"] = list(results["suite-exact"].values())
-        if arguments.only in (None, "stochastic"):
-            groups = {"DSMTS": stochastic.cases(data), "distrib": stochastic.distrib_cases(data)}
-            for (title, cases), method in product(groups.items(), stochastic.METHODS):
-                judged = pool.map(partial(stochastic.judge, method=method), cases)
-                results[name := f"{title.lower()}-{method}"] = dict(
-                    zip((case.name for case in cases), judged, strict=True)
-                )
-                rows[f"{title}, `{method}`"] = list(results[name].values())
-        if arguments.only in (None, "biomodels"):
-            paths = biomodels.models(data)
-            verdicts = dict(zip((path.stem for path in paths), pool.map(biomodels.judge, paths), strict=True))
-            for method in biomodels.TOLERANCES:
-                results[f"biomodels-{method}"] = {name: both[method] for name, both in verdicts.items()}
-                rows[f"BioModels, `{method}`"] = [both[method] for both in verdicts.values()]
-        if arguments.only in (None, "petab"):
-            for name, title, found, judge in (
-                ("petab-suite", "PEtab test suite", petab_cases.cases(data), petab_cases.judge_case),
-                (
-                    "petab-problems",
-                    "PEtab benchmark problems",
-                    petab_cases.problems(data),
-                    petab_cases.judge_problem,
-                ),
-            ):
-                results[name] = dict(zip(found, pool.map(judge, found.values()), strict=True))
-                rows[title] = list(results[name].values())
+        # All is queued before any result is awaited, and the suite's brief cases last, so that no core idles.
+        queued = {part: PARTS[part](data, pool) for part in sorted(parts, key=lambda part: part == "suite")}
+        groups = [group for part in parts for group in queued[part]]
+        results = {one.pins: dict(zip(one.names, one.verdicts, strict=True)) for one in groups}
+    rows: dict[str, list[Verdict]] = {}
+    for group in groups:
+        if group.pins == "suite":
+            rows |= _suite_rows(results["suite"], suite.cases(data))
+        else:
+            rows[group.title] = list(results[group.pins].values())
 
     print(f"| Models | Run | {' | '.join(kind.title() for kind in KINDS)} |\n|---|---|---|---|---|---|")
     for title, row in rows.items():

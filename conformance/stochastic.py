@@ -14,6 +14,10 @@ import sbml_sdde as sd
 
 METHODS = ("exact", "hybrid", "sdde")
 PATHS = 10_000
+POOLED_PATHS, POOLED_LIMIT = 1000, 4
+"""The cases with random draws draw anew for each of 50 times. Scores that pool those see as small an error in 1,000
+paths as the suite's rule does in 10,000, which is 0.018 SD for a mean. The suite's rule must hold as well."""
+_LAST_OF_DSMTS = 39
 TOLERATED_SHARE = 0.05
 """Of the statistics. A right solver misses a few by chance, and in runs, as neighbouring times share paths."""
 
@@ -55,16 +59,22 @@ def _judge_case(case: Path, method: str) -> Verdict:
     """The file of each level runs with a seed of its own, and their misses add up."""
     expected = pd.read_csv(case / f"{case.name}-results.csv").rename(columns=str.strip)
     misses, from_tails, statistics, warned, worst = np.zeros(2, int), 0, 0, False, np.zeros(2)
+    is_pooled = int(case.name) > _LAST_OF_DSMTS and any(name.endswith("-sd") for name in expected)
+    paths = POOLED_PATHS if is_pooled else PATHS
     for level, path in enumerate(levels(case)):
         model = sd.load(path)
         settings, select, times = read_settings(case, model)
         seed = 10 * int(case.name) + level
-        result = sd.simulate(model, *times, method=method, paths=PATHS, seed=seed, select=select)
+        result = sd.simulate(model, *times, method=method, paths=paths, seed=seed, select=select)
         mean, spread, mu, sigma = _statistics(result, expected, select)
         noisy = sigma > 0
+        if is_pooled and (pooled := _pooled_score(result, mu, sigma)) > POOLED_LIMIT:
+            return Verdict(
+                "wrong", f"over all times, a mean or variance is off by {pooled:.1f} standard errors"
+            )
         scores = {
-            "meanRange": np.sqrt(PATHS) * (mean - mu)[noisy] / sigma[noisy],
-            "sdRange": np.sqrt(PATHS / 2) * (spread[noisy] ** 2 / sigma[noisy] ** 2 - 1),
+            "meanRange": np.sqrt(paths) * (mean - mu)[noisy] / sigma[noisy],
+            "sdRange": np.sqrt(paths / 2) * (spread[noisy] ** 2 / sigma[noisy] ** 2 - 1),
         }
         for kind, (name, score) in enumerate(scores.items()):
             low, high = literal_eval(settings[name])
@@ -105,6 +115,18 @@ def _statistics(result: sd.Result, expected: pd.DataFrame, select: list[str]) ->
             mean, spread = np.median(values, axis=0), stats.iqr(values, axis=0) * np.pi / 4
         columns.append([mean, spread, expected[f"{plain}-mean"], expected.get(f"{plain}-sd", spread)])
     return list(np.transpose(columns, (1, 2, 0)))
+
+
+def _pooled_score(result: sd.Result, mu: np.ndarray, sigma: np.ndarray) -> float:
+    """The worst of any variable's mean and variance. Its error is that between paths, so times may be correlated."""
+    worst = 0.0
+    for name, means, spreads in zip(result.mean, mu.T, sigma.T, strict=True):
+        if (noisy := spreads > 0).any():
+            standard = (result[name].values[:, noisy] - means[noisy]) / spreads[noisy]
+            for by_path in (standard.mean(axis=1), (standard**2).mean(axis=1) - 1):
+                # A fair coin's squares never vary.
+                worst = max(worst, abs(by_path.mean()) / (stats.sem(by_path) + 1e-9))
+    return worst
 
 
 def _due_to_tails(result: sd.Result, noisy: np.ndarray, scores: np.ndarray, limit: float) -> int:

@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 from builder import text
 
+import sbml_sdde as sd
+
 ROOT = Path(__file__).parent.parent
 WITHOUT_DATA = {name: value for name, value in os.environ.items() if name != "SBML_SDDE_DATA"}
 RATE, TIMES = 100, np.arange(11.0)
@@ -80,6 +82,22 @@ def test_only_a_pinned_miss_within_its_bound_is_explained(
     monkeypatch.syspath_prepend(ROOT / "conformance")
     verdict = import_module("stochastic").judge(write_case(tmp_path / case, warns=warns, error=error), method)
     assert verdict.kind == kind, verdict.detail
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "kind"), [(0, 1, "pass"), (0.03, 1, "wrong"), (0, 1.025, "wrong")]
+)
+def test_a_slightly_wrong_draw_shows_over_all_times(mean, spread, kind, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "conformance")
+    stem = write_case(tmp_path / "00041") / "00041"
+    model = sd.load(f"X = 0; due = 0.5; E: at time >= due: X = normal({mean}, {spread}), due = due + 1")
+    Path(f"{stem}-sbml-l3v2.xml").write_text(model.sbml)
+    settings = Path(f"{stem}-settings.txt")
+    settings.write_text(settings.read_text().replace(": 10", ": 50"))
+    table = pd.DataFrame({"time": range(51), "X-mean": 0, "X-sd": [0] + [1] * 50})
+    table.to_csv(f"{stem}-results.csv", index=False)
+    verdict = import_module("stochastic").judge(stem.parent, "exact")
+    assert (verdict.kind, "over all times" in verdict.detail) == (kind, kind == "wrong"), verdict.detail
 
 
 @pytest.mark.parametrize("environment", [{}, {"SBML_SDDE_DATA": "data"}], ids=["no data", "data"])

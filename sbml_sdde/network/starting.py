@@ -101,7 +101,16 @@ class StartingValues:
 
 def circular_definition(cycle: CycleError[Expr]) -> ModelError:
     named = [part.name for node in cycle.nodes for part in (node, *node.args[:1]) if part.op == "symbol"]
+    names = listing(dict.fromkeys(name.removeprefix(STARTING) for name in named))
+    links = zip(cycle.nodes, [*cycle.nodes[1:], cycle.nodes[0]], strict=True)
+    if any(node.op == "delay" and following is node.args[0] for node, following in links):
+        what = "rate of change" if any(node.op == "rate_of" for node in cycle.nodes) else "formula"
+        return ModelError(
+            f"The {what} of {names} reads its own past. That is a neutral delay equation, which is not supported. "
+            "Give the quantity that is delayed a variable of its own, which follows it quickly: for "
+            "v = f(delay(v, tau)), write the rate rule v' = (f(delay(v, tau)) - v) / h, with a short time h."
+        )
     return ModelError(
-        f"The definitions of {listing(dict.fromkeys(name.removeprefix(STARTING) for name in named))} depend on "
+        f"The definitions of {names} depend on "
         "each other in a circle. Give one of them a value or a rate rule instead."
     )

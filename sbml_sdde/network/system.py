@@ -232,7 +232,8 @@ class System:
         if node.op in ("delay", "rate_of"):
             raise ModelError(
                 "The model needs the rate of change of a symbol whose rule uses delay() or rateOf, either for "
-                "rateOf or because it is the size of a compartment. Give that symbol a rate rule."
+                "rateOf or because it is the size of a compartment. Give that symbol a rate rule. A rate that reads "
+                "its own past is a neutral delay equation, which is not supported."
             )
         return ONE if node is TIME else Expr("rate_of", node) if node in self.variables else ZERO
 

@@ -15,6 +15,8 @@ _STEPS = Cell()
 TOLERANCE = 1e-7
 _FLOOR = 1e-6
 """The tolerance is relative down to this share of a variable's peak so far."""
+_TOLERANCE_BELOW_FLOOR, _SMALLEST = 3e-6, 1e-240
+"""A variable may grow back from far below its floor, or be read on a log scale, so it keeps this relative tolerance."""
 
 
 def move_to(frame: Frame, time: Value) -> None:
@@ -94,7 +96,7 @@ class RateRules:
     def step(self, first: list[Value], until: Value) -> Value:
         """Fits the cubics and their bounds. Returns the error as a multiple of the tolerance."""
         frame, now = self._frame, self._frame.now
-        step, worst = until - now, frame.f.constant(0, REAL)
+        step, worst, briefest = until - now, frame.f.constant(0, REAL), 1e-12 * frame.f[SPAN]
         for variable, slope in zip(self._variables, first, strict=True):
             variable.shape(slope, 0, 0)
         second = self._slopes(now, step / 2, first)
@@ -108,11 +110,15 @@ class RateRules:
             variable.shape(a, (3 * (slope - a) - (d - a)) / step, (a + d - 2 * slope) / step / step)
             low, high = frame.program.moving[variable.leaf]
             frame[low], frame[high] = hull(variable.cubic, now, until)
-            size = at_least(at_least(abs(frame[low]), abs(frame[high])), _FLOOR * variable.peak.get())
+            size, first_size = at_least(abs(frame[low]), abs(frame[high])), abs(variable.cubic[1])
+            allowed = TOLERANCE * at_least(size, _FLOOR * variable.peak.get())
+            # A step that would hardly move the variable is short enough, even across rounding or a jump in its rate.
+            moves = (first_size > _SMALLEST) & (step * abs(a) > 0.01 * first_size) & (step > briefest)
+            allowed = where(moves, at_most(allowed, _TOLERANCE_BELOW_FLOOR * size), allowed)
             error = step * abs(6 * (b - a) + 8 * (c - a) - 9 * (d - a)) / 72
             # No step that leaves zero like a high power of time is accurate beside its own size.
-            sets_out = variable.peak.get().equals(0) & (step < 1e-12 * frame.f[SPAN]) & is_finite(error)
-            error = where(error.equals(0) | sets_out, 0, error / (TOLERANCE * size))
+            sets_out = variable.peak.get().equals(0) & (step < briefest) & is_finite(error)
+            error = where(error.equals(0) | sets_out, 0, error / allowed)
             worst = intrinsic("maximum", worst, error)
         return worst
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -117,6 +119,18 @@ class Protocol:
         if len(finite) < len(times):
             parts.append(at_infinity(system, solve, begin, end, span, outputs)[:, None])
         return dict(zip(self._leaves, np.hstack(parts), strict=True))
+
+    def keeping_small_values(self, formulas: Iterable[Expr]) -> "Protocol":
+        """If these formulas read a variable, a copy whose readings keep their relative accuracy however small."""
+        system = system_of(self._model)
+        read = {*walk(*formulas)}.intersection(self._leaves)
+        if not any(
+            one.name not in system.network.elements or system.varies(system.close(one)) for one in read
+        ):
+            return self
+        copied = copy(self)
+        copied._solver = self._solver._replace(options=replace(self._solver.options, relative_outputs=True))
+        return copied
 
     def _reach(self, system: System, values: Values) -> float:
         """How far back the later periods look."""

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import SimulationError
 from ..network.expression import TIME, Expr, walk
 from ..network.numeric import Floats, StraightLine
+from ..solvers.dde.magnifiers import magnified_by
 from .bounds import Values
 from .protocol import Protocol, Readings, needs_solver
 
@@ -53,6 +54,12 @@ class Series:
         )
 
     @cached_property
+    def magnified(self) -> list[Expr]:
+        """The formulas whose relative error counts in a residual, however small they are."""
+        found = [quantity for node in walk(self.formula) for quantity in magnified_by(node)]
+        return found + [self.formula] * (self.scale != "lin") + ([self.sd] if self.sd else [])
+
+    @cached_property
     def on_scale(self) -> Floats:
         return np.asarray(_SCALES[self.scale][0](self.values))
 
@@ -70,7 +77,13 @@ class Prediction(NamedTuple):
 
 class TimeCourses:
     def __init__(self, protocols: Sequence[Protocol], series: Sequence[Series]) -> None:
-        self.protocols, self.series = protocols, series
+        self.series = series
+        self.protocols = [
+            protocol.keeping_small_values(
+                formula for one in series if one.experiment == index for formula in one.magnified
+            )
+            for index, protocol in enumerate(protocols)
+        ]
         self._times = {
             index: np.unique(np.concatenate([one.times for one in series if one.experiment == index]))
             for index in dict.fromkeys(one.experiment for one in series)

@@ -7,6 +7,8 @@ from .bounds import Range, bounding
 from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, substituting, walk
 
 _TINY, _NOTHING = number(1e-100), number(-math.inf)
+_UNDERFLOWING = number(1e-280)
+"""A value above this is taken as it is. A smaller one is about to become zero, or is a solver's error."""
 _TOTAL = {"add", "sub", "mul", "neg", "min", "max", "abs", "floor", "ceil", "trunc", "if", "past", "delay"}
 _TOTAL |= {
     "lt",
@@ -63,6 +65,10 @@ def fragile_constants(
     return [node for node in dict.fromkeys(nodes + inverses) if not varies(node)]
 
 
+def _dips(leaf: Expr, slack: Mapping[str, Expr]) -> Expr:
+    return Expr("and", Expr("lt", -slack[leaf.name], leaf), Expr("lt", leaf, _UNDERFLOWING))
+
+
 def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
     """Rewrites roots and logarithms so that a solver's error cannot carry them below zero.
 
@@ -82,8 +88,7 @@ def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
             forgiven = Expr("and", fractional, Expr("le", ZERO, high))
             args[0] = Expr("max", args[0], Expr("if", forgiven, ZERO, _NOTHING))
         elif leaves:
-            dips = {x: Expr("and", Expr("lt", -slack[x.name], x), Expr("lt", x, _TINY)) for x in leaves}
-            lifted = {x: Expr("if", Expr("and", x, dips[x]), _TINY, x) for x in leaves}
+            lifted = {x: Expr("if", Expr("and", x, _dips(x, slack)), _TINY, x) for x in leaves}
             args[0] = substituting(lifted)(args[0])
         return node.with_args(args)
 
@@ -100,7 +105,7 @@ def kept_off_zero(
     """
 
     def floored(leaf: Expr, floor: Expr, holds: Expr = ONE) -> Expr:
-        close = Expr("and", Expr("lt", -slack[leaf.name], leaf), holds)
+        close = Expr("and", _dips(leaf, slack), holds)
         return Expr("max", leaf, Expr("if", close, floor, _NOTHING))
 
     def drift_at(name: str, value: Expr) -> Expr:

@@ -24,6 +24,11 @@ class Convolution(NamedTuple):
     edges: set[float]
     """Lags at which an echo may set in or end abruptly."""
 
+    def with_shorter_tail(self) -> "Convolution":
+        """A table that ends where a hundred times as much is left out, which is still next to nothing."""
+        still_to_come = np.cumsum((self.densities * np.diff(self.lags, append=self.lags[-1]))[::-1])[::-1]
+        return self._replace(densities=np.where(still_to_come < 100 * NEGLIGIBLE, 0, self.densities))
+
 
 def is_spread(delay: DelayDistribution, span: float) -> bool:
     return not isinstance(delay, Fixed) and delay.reach - delay.quantile(NEGLIGIBLE) > 10 * _RESOLUTION * span

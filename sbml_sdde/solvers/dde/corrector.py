@@ -13,6 +13,7 @@ from .coefficients import ERROR, TO_DERIVATIVE
 from .dense_output import DenseOutput
 from .drift import Drift
 from .nordsieck import CHANGE, CORRECTION, SLOPE, SPARE, Nordsieck
+from .relative_control import RelativeControl
 
 _ITERATIONS = 3
 _STEPS_PER_JACOBIAN, _STALE_AT = 20, 0.3
@@ -55,6 +56,7 @@ class Corrector(Part):
 
         with f.forever() as leave_if:
             Drift(f).evaluate(time)
+            RelativeControl(f).add_trickles()
             with z.parts(z.trial) as (part, predicted):
                 changes[part] = mul_add(slopes[part], z.step, -predicted[1]) - corrections[part]
             damping, is_first = f.variable(f.constant(1, REAL)), iterations.get().equals(0)

@@ -69,6 +69,12 @@ class DenseOutput(Part):
             with self.f.range(0, self.variables) as variable:
                 coefficients[variable * TERMS] = self.inputs[self.rows[variable]]
 
+    def lower(self, variable: Value, amount: Value) -> None:
+        """The present value and the whole past."""
+        self.inputs[self.rows[variable]] -= amount
+        with self.f.range(0, self.count) as piece:
+            self.pieces[piece * self.width + (variable * TERMS + COEFFICIENTS)] -= amount
+
     @routine(REAL)
     def read(self, variable: Value, lag: Value, cursor: Value) -> Value:
         f, now, known = self.f, self.now, self.known

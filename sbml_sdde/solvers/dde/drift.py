@@ -7,6 +7,7 @@ from ...codegen.values import INT, REAL, Value, at_least, at_most, external, mul
 from . import history
 from .callbacks import DRIFT
 from .dense_output import SPARE_CURSORS, DenseOutput, find_piece, value_in
+from .nordsieck import Nordsieck
 
 
 class Drift(Part):
@@ -38,6 +39,20 @@ class Drift(Part):
                 *(self.convolutions[5 * index + n] for n in range(1, 5))
             )
         DRIFT.call(self)
+
+    def rebase_counters(self) -> None:
+        """Takes from each count of firings what no lag reaches, if beside that the recent ones would round away.
+
+        Only differences of a count are read. One that fades with a hazard has no constant part, and stays as it is.
+        """
+        f, past, z = self.f, DenseOutput(self.f), Nordsieck(self.f)
+        with f.range(0, self.convolution_count) as index:
+            counter, hazard, _, end = (self.convolutions[5 * index + n] for n in range(1, 5))
+            row, cursor = past.rows[counter], end - 1 + (SPARE_CURSORS + self.history_count)
+            earlier = past.read(counter, self.lags[end - 1], cursor)
+            with f.when((hazard < 0) & (abs(earlier) > 1e4 * abs(past.inputs[row] - earlier)), likely=False):
+                z.terms_of(row)[0] -= earlier
+                past.lower(counter, earlier)
 
     def _completing(self, counter: Value, hazard: Value, first: Value, end: Value) -> Value:
         f, past = self.f, DenseOutput(self.f)

@@ -9,7 +9,6 @@ from ...codegen.generator import path_words
 from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault, explain, new_failure
 from ...dynamics.problem import Problem
-from ...network.numeric import Floats
 from ..contract import Workers
 from .breakpoints import enlarge_log
 from .callbacks import ENGINE, JACOBIAN, Reader
@@ -19,7 +18,7 @@ from .kernel import Kernel, Status, kernel
 from .rescue import Rescue
 from .setup import Setup
 from .stepper import Stepper
-from .working_block import WorkingBlock
+from .working_block import Tolerances, WorkingBlock
 
 _WORK_PER_PAUSE = 1e8
 """A few hundredths of a second."""
@@ -30,20 +29,22 @@ class _OutOfSlots(Exception):
 
 
 def integrate(
-    problem: Problem, setup: Setup, workers: Workers, atol: Floats, longest_step: float
+    problem: Problem, setup: Setup, workers: Workers, tolerances: Tolerances, longest_step: float
 ) -> "Integration":
     slots = engine.FEWEST_SLOTS
     while True:
         try:
-            return Integration(problem, setup, atol, longest_step, slots).run(workers)
+            return Integration(problem, setup, tolerances, longest_step, slots).run(workers)
         except _OutOfSlots:
             slots *= 4
 
 
 class Integration(WorkingBlock):
-    def __init__(self, problem: Problem, setup: Setup, atol: Floats, longest_step: float, slots: int) -> None:
-        super().__init__(setup, atol)
-        self._problem, block = problem, self.block
+    def __init__(
+        self, problem: Problem, setup: Setup, tolerances: Tolerances, longest_step: float, slots: int
+    ) -> None:
+        super().__init__(setup, tolerances)
+        self._problem, self._most_steps, block = problem, tolerances.most_steps, self.block
         self.recorded = np.empty(
             (len(problem.system.states) + len(setup.equations.reported), len(problem.times))
         )
@@ -77,6 +78,8 @@ class Integration(WorkingBlock):
             workers.check_in("Integrating", (time - problem.start) / problem.span)
             rescue = rescue or Rescue(problem, self._setup, self)
             rescue.require_progress(time)
+            if self.steps > self._most_steps:
+                raise rescue.failure(time, f"it has taken {self._most_steps:,.0f} steps to come this far")
             if status == Status.PAST_FULL:
                 make_room(block, time - self._setup.longest_lag)
             elif status == Status.LOG_FULL:

@@ -15,6 +15,7 @@ from .corrector import Corrector
 from .dense_output import DenseOutput
 from .drift import Drift
 from .nordsieck import AT_LAST_SWITCH, PEAK, TOLERANCE, Nordsieck
+from .relative_control import RelativeControl
 from .root_finding import RootFinder
 from .stepper import Stepper
 
@@ -145,6 +146,9 @@ class Kernel(Part):
                 self.is_under_way = 0
             with goes_on:
                 self._note_signs()
+                with f.when((RelativeControl(f).is_on > 0) & (Drift(f).convolution_count > 0)):
+                    z.move_to(time)
+                    Drift(f).rebase_counters()
                 with f.when(breakpoints.note_step(start, z.step), likely=False):
                     self._set_bound(at_most(breakpoints.upcoming(), self.bound), z.origin)
                 stepper.adapt()

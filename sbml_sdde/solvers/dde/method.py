@@ -19,6 +19,8 @@ class Options:
     dt: float | None = None
     atol_by_variable: Mapping[str, float] | None = None
     """For a caller that scales them itself. `simulate` has no such keyword."""
+    relative_outputs: bool = False
+    """For a caller that takes their logarithms or divides by them."""
 
     def __post_init__(self) -> None:
         if self.rtol is not None and not TIGHTEST_RTOL <= require_number("rtol", self.rtol) < 1:
@@ -30,7 +32,8 @@ class Options:
 
 def _prepare(problem: Problem, options: Options, workers: Workers, plan: object) -> Sampler:
     rtol, atol, dt = (None if one is None else float(one) for one in (options.rtol, options.atol, options.dt))
-    return Solution(problem, workers, rtol, atol or options.atol_by_variable, dt)
+    tolerance = atol or options.atol_by_variable
+    return Solution(problem, workers, rtol, tolerance, dt, relative_outputs=options.relative_outputs)
 
 
 DDE = Method(_prepare, Options, exclusive=("rtol", "atol"), deterministic=True, quick_up_to=math.inf)

@@ -25,14 +25,14 @@ from .callbacks import DRIFT
 from .coefficients import TERMS
 from .dense_output import DenseOutput
 
-SLOPE, TOLERANCE, PEAK, WEIGHT, CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(
-    _VECTORS := 9
-)
+SLOPE, TOLERANCE, PEAK, WEIGHT, CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(9)
+TROUGH, NOISE, DEPTH, TRICKLE, GROWTH, AGE, LEAST_POWER = range(9, _VECTORS := 16)
+"""The vectors of `RelativeControl`."""
 
 
 def new_vectors(width: int) -> dict[Any, Any]:
     vectors, polynomial = np.zeros((_VECTORS, width * LANES)), np.zeros(TERMS * width * LANES)
-    vectors[TOLERANCE] = 1
+    vectors[TOLERANCE], vectors[TROUGH] = 1, np.inf
     return {DRIFT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
 
 
@@ -120,10 +120,13 @@ class Nordsieck(Part):
         with self.f.when(past.variables > 0):
             coefficients = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
             with self.f.range(0, past.variables) as variable:
-                row, target = past.rows[variable], coefficients + variable * TERMS
-                source = (self.accepted + row / LANES * TERMS).viewed_as(REAL) + (row & (LANES - 1))
+                source, target = self.terms_of(past.rows[variable]), coefficients + variable * TERMS
                 with self.f.range(0, terms) as term:
                     target[term] = source[term * LANES]
+
+    def terms_of(self, row: Value) -> Array:
+        """Those of one variable in the accepted polynomial, `LANES` apart."""
+        return (self.accepted + row / LANES * TERMS).viewed_as(REAL) + (row & (LANES - 1))
 
     def _sweep(self, source: Array, target: Array, top: Value, lowest: Index, order: Value) -> None:
         total = self.f.variable(top)

@@ -9,6 +9,7 @@ from ...errors import SimulationError
 from ...network.numeric import Floats
 from .callbacks import DRIFT
 from .kernel import SLACK, Kernel, drift_alone
+from .relative_control import SMALLEST
 from .setup import Setup
 from .stepper import MOST_FAILURES, Stepper
 from .working_block import WorkingBlock
@@ -113,6 +114,11 @@ class Rescue:
             row = int(speeds.argmax())
             what = system.describe_with_reactions(system.states[row])
             culprit = f"{what}, is {state[row]:.3g} and changes at a rate of {drifts[row]:.3g}"
+        for row in np.flatnonzero(self._work.have_regrown[: len(system.states)])[:1]:
+            reason += (
+                f". The cause may be that '{system.states[row]}' has grown from below {SMALLEST:g}, where its true "
+                "size is lost"
+            )
         return SimulationError(
             f"At time {time:.6g} {culprit}: {reason}. Look for growth without bound, a division by zero, a root "
             "or logarithm of a negative number, a negative lag, or a piecewise rate that switches back and "

@@ -1,6 +1,7 @@
 """The kernel's block with a problem's values: all of it that no run changes."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,11 @@ from ...network.delays import Fixed
 from ...network.expression import Expr
 from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
+from ...network.parts import Channel
 from ...network.starting import SIZE
 from .breakpoints import Breakpoints, echo_depth
 from .callbacks import DRIFT
-from .convolution import convolution, is_spread, of_stage
+from .convolution import Convolution, convolution, is_spread, of_stage
 from .dense_output import DenseOutput
 from .drift import Drift
 from .history import history_pieces
@@ -32,7 +34,7 @@ _FEWEST_STEPS, _FEWEST_WHERE_FEATURES_HIDE = 50, 500
 
 class Setup:
     def __init__(self, problem: Problem, reported: tuple[Expr, ...], rtol: float) -> None:
-        system, span = problem.system, problem.span
+        system, span, self.rtol = problem.system, problem.span, rtol
         self._delays = {one: problem.delay(one) for one in system.channels if one.delay is not None}
         self._spread = {one for one, delay in self._delays.items() if is_spread(delay, span)}
         self._convolutions = {
@@ -63,7 +65,7 @@ class Setup:
         self.lookups = 0
         """How many reads of the past and of histories each evaluation of the drift takes."""
         if equations.remembered or self._delays:
-            block.update(self._lag_fields() | self._history_fields(problem, rtol, jumps))
+            block.update(self._lag_fields(self._convolutions) | self._history_fields(problem, rtol, jumps))
             self.lookups = len(block[Drift.lags]) + block[Drift.history_count]
         block.update(
             {
@@ -92,6 +94,13 @@ class Setup:
         return self.equations.jacobian[0].fields(self.at_start) | self.layout.newton_fields
 
     @cached_property
+    def with_shorter_tails(self) -> dict[Any, Any]:
+        """Other fields for the random delays, which show whether a result hangs on how their tails are tabulated."""
+        return self._lag_fields(
+            {channel: one.with_shorter_tail() for channel, one in self._convolutions.items()}
+        )
+
+    @cached_property
     def sizes(self) -> Floats:
         """A first guess at each variable's: its initial value, or else the smallest of the others."""
         is_integrated = self.layout.is_integrated
@@ -104,11 +113,11 @@ class Setup:
         fixed = [math.inf if self.equations.varies(lag) else self.at_start(lag) for lag in lags]
         return max([0.0, *fixed, *(one.lags[-1] for one in self._convolutions.values())])
 
-    def _lag_fields(self) -> dict[Any, Any]:
+    def _lag_fields(self, tables: Mapping[Channel, Convolution]) -> dict[Any, Any]:
         equations = self.equations
         lags = [self.at_start(read.args[0]) for read in equations.fixed_reads]
         densities, convolutions = [0.0] * len(lags), []
-        for channel, one in self._convolutions.items():
+        for channel, one in tables.items():
             row, variable = equations.rows[from_convolution(channel)], self.layout.variables[counter(channel)]
             hazard = self.layout.variables.get(equations.stages.hazards.get(channel.dwell or "", ""), -1)
             convolutions += [row, variable, hazard, len(lags), len(lags) + len(one.lags)]

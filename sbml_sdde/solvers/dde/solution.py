@@ -8,16 +8,16 @@ import numpy as np
 
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
-from ...errors import SimulationError, listing, warn
+from ...errors import listing, warn
 from ...network.numeric import Floats
 from ..contract import Batch, Sampler, Workers
-from .integration import Integration, integrate
+from .default_tolerances import DefaultTolerances, absolute_tolerances
+from .integration import integrate
 from .outputs import outputs_of
 from .setup import Setup
+from .working_block import Tolerances
 
 DEFAULT_RTOL = 1e-9
-_HEADROOM = 1e-5
-"""A variable this much smaller than its assumed size still gets the full relative tolerance."""
 
 Tolerance = float | Mapping[str, float] | None
 
@@ -26,14 +26,25 @@ class Solution(Sampler):
     is_brief = True
 
     def __init__(
-        self, problem: Problem, workers: Workers, rtol: float | None, atol: Tolerance, dt: float | None
+        self,
+        problem: Problem,
+        workers: Workers,
+        rtol: float | None,
+        atol: Tolerance,
+        dt: float | None,
+        *,
+        relative_outputs: bool,
     ) -> None:
         rtol, system = rtol or DEFAULT_RTOL, problem.system
         warn_of_means(system, 'method="dde"')
         outputs = outputs_of(system, tuple(problem.outputs.values()))
         key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
         setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))
-        run = _integrate(problem, setup, workers, rtol, atol, dt or math.inf)
+        attempt = partial(integrate, problem, setup, workers, longest_step=dt or math.inf)
+        if atol:
+            run = attempt(_chosen_tolerances(setup, atol))
+        else:
+            run = DefaultTolerances(problem, setup, attempt, relative_outputs=relative_outputs).solve()
         if (amounts := run.recorded[: len(system.reacting)]).size and amounts.item(amounts.argmin()) < 0:
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
@@ -49,33 +60,13 @@ class Solution(Sampler):
         return Batch(self._values)
 
 
-def _integrate(
-    problem: Problem, setup: Setup, workers: Workers, rtol: float, atol: Tolerance, step: float
-) -> Integration:
-    """Without `atol` each variable gets its own, because amounts may be 1e-15 or 1e15."""
-    names, attempt = setup.equations.states, partial(integrate, problem, setup, workers, longest_step=step)
+def _chosen_tolerances(setup: Setup, atol: float | Mapping[str, float]) -> Tolerances:
+    names = setup.equations.states
     if isinstance(atol, float):
-        return attempt(np.full(len(names), atol))
-    sizes = setup.sizes
-    tolerances = _HEADROOM * rtol * sizes
-    if atol:
-        return attempt(np.array([*map(atol.get, names, tolerances)]))
-    run = attempt(tolerances)
-    overestimated = (run.peaks > 0) & (run.peaks < 0.01 * _HEADROOM * sizes) & setup.layout.is_integrated
-    if not overestimated.any():
-        return run
-    try:
-        return attempt(
-            _HEADROOM
-            * rtol
-            * np.where(overestimated, np.maximum(run.peaks / math.sqrt(_HEADROOM), 1e-250), sizes)
-        )
-    except SimulationError:
-        warn(
-            f"The values of {listing(np.array(names)[overestimated])} are too small to be followed to `rtol`. "
-            "They may be rounding errors."
-        )
-        return run
+        return Tolerances(np.full(len(names), atol), setup.rtol)
+    return Tolerances(
+        np.array([*map(atol.get, names, absolute_tolerances(setup.sizes, setup.rtol))]), setup.rtol
+    )
 
 
 def _warn_of_negative_amounts(problem: Problem, amounts: Floats, errors: Floats) -> None:

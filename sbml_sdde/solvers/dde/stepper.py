@@ -21,6 +21,7 @@ from .coefficients import (
 from .corrector import Corrector
 from .drift import Drift
 from .nordsieck import CORRECTION, LAST_CORRECTION, SLOPE, Nordsieck
+from .relative_control import RelativeControl
 
 MOST_FAILURES = 200
 _SIGNS_OF_STIFFNESS, _STEPS_BEFORE_RETURN = 3, 40
@@ -44,6 +45,7 @@ class Stepper(Part):
         z = Nordsieck(self.f)
         z.origin, z.elapsed = time, 0
         z.step = at_most(at_most(0.01 * sqrt(z.rtol) * self.span, 10 * self.first_step), self.length)
+        RelativeControl(self.f).begin()
         with z.parts() as (part, terms):
             terms[0] = z.state[part]
         self._restart()
@@ -68,6 +70,7 @@ class Stepper(Part):
             z.step = where(room < left, z.step, left)
         formula, succeeded = self._formula(z.order), f.variable(f.constant(0, BOOL))
         z.predict()
+        RelativeControl(f).tighten_weights()
         with f.either(corrector.converges(formula), likely=True) as (converged, diverged):
             with converged:
                 self.derivative = formula[TO_DERIVATIVE] * z.norm(lambda part, _: z.vector(CORRECTION)[part])
@@ -81,6 +84,7 @@ class Stepper(Part):
             is_last = z.step >= left
             z.accept(formula)
             z.elapsed = where(is_last, self.length, z.elapsed)
+            RelativeControl(f).note_step(formula, self.derivative * formula[ERROR])
             self.failures, self.steps_in_family = 0, self.steps_in_family + 1
             corrector.age += 1
         return succeeded.get()
@@ -167,7 +171,7 @@ class Stepper(Part):
             )
             z.order = order - (lower > ratio.get()).to(INT)
             ratio.set(at_least(ratio.get(), lower))
-        least = where(order > 1, 0.1, 1e-4)
+        least = at_least(where(order > 1, 0.1, 1e-4), RelativeControl(f).least_ratio())
         self._change_step(at_least(at_most(ratio.get(), where(self.failures > 1, 0.2, 0.9)), least))
         with f.when(self.failures >= 3):  # The polynomial no longer says anything of the future.
             self._restart()
@@ -189,6 +193,7 @@ class Stepper(Part):
         with z.parts() as (part, terms):
             z.state[part] = terms[0]
         Drift(self.f).evaluate(z.origin + z.elapsed)
+        RelativeControl(self.f).add_trickles()
         with z.parts() as (part, terms):
             terms[1] = z.vector(SLOPE)[part] * z.step
         z.order, self.until_review, Corrector(self.f).factorised_for = 1, 2, 0

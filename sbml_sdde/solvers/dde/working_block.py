@@ -1,20 +1,51 @@
 """One run's copy of the kernel's block, and the parts of it that Python reads and sets."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.values import LANES
 from ...network.numeric import Floats
 from .dense_output import DenseOutput
-from .kernel import SLACK
-from .nordsieck import PEAK, SLOPE, TOLERANCE
+from .kernel import SLACK, Kernel
+from .nordsieck import DEPTH, GROWTH, PEAK, SLOPE, TOLERANCE, TRICKLE, TROUGH
+from .relative_control import control_fields
 from .setup import Setup
+from .stepper import Stepper
+
+Mask = NDArray[np.bool_]
+_MOST_GROWTH = 4
+"""In factors of e. An error that grows by less stays near the tolerance."""
+
+
+class Tolerances(NamedTuple):
+    absolute: Floats
+    relative: float
+    depths: Floats | float | None = None
+    """How far down `RelativeControl` watches or `follows` each variable. Without them it is off."""
+    follows: bool = False
+    shortens_tails: bool = False
+    """Those of random delays, to see whether the result hangs on them."""
+    most_steps: float = math.inf
 
 
 class WorkingBlock:
-    def __init__(self, setup: Setup, atol: Floats) -> None:
+    def __init__(self, setup: Setup, tolerances: Tolerances) -> None:
+        atol, rtol, depths, follows, shortens_tails, _ = tolerances
         self._setup, self._count, self.block = setup, len(atol), setup.block.copy()
         self._vectors = setup.vectors(self.block)
         self.set_tolerances(atol)
+        if depths is not None:
+            self.block.update(control_fields(rtol, self.block[Stepper.span], follows=follows))
+            self._vectors[DEPTH, : self._count] = depths
+        if shortens_tails:
+            self.block.update(setup.with_shorter_tails)
+
+    @property
+    def steps(self) -> int:
+        return int(self.block[Kernel.attempts])
 
     @property
     def slopes(self) -> Floats:
@@ -23,6 +54,25 @@ class WorkingBlock:
     @property
     def peaks(self) -> Floats:
         return np.asarray(self._vectors[PEAK, : self._count])
+
+    @property
+    def troughs(self) -> Floats:
+        """The least size of each variable, leaving out a first quick rise from zero."""
+        return np.asarray(np.minimum(self._vectors[TROUGH, : self._count], self.peaks))
+
+    @property
+    def have_regrown(self) -> Mask:
+        """The variables that have grown while the run could not keep their relative accuracy."""
+        return np.asarray(self._vectors[GROWTH, : self._count] > _MOST_GROWTH)
+
+    @property
+    def have_sunk(self) -> Mask:
+        """Below their depths."""
+        return np.asarray(self._vectors[TRICKLE, : self._count] != 0)
+
+    @property
+    def depths(self) -> Floats:
+        return np.asarray(self._vectors[DEPTH, : self._count])
 
     @property
     def slack(self) -> Floats:

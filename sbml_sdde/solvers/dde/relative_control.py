@@ -1,0 +1,164 @@
+"""Error control for variables that are far below their absolute tolerance, where ordinary control cannot see them.
+
+A run that *watches* them keeps their order of magnitude for a little way down, which costs few steps and shows whether
+one grows back. A run that *follows* them keeps `rtol` down to `SMALLEST`, at some ten steps for each factor of e.
+"""
+
+import math
+from typing import Any
+
+from ...codegen.block import Number, Part, routine
+from ...codegen.function import Array
+from ...codegen.values import INT, Value, at_least, at_most, sqrt, where
+from .coefficients import ERROR, TO_DERIVATIVE
+from .dense_output import DenseOutput
+from .nordsieck import (
+    AGE,
+    CORRECTION,
+    DEPTH,
+    GROWTH,
+    LEAST_POWER,
+    NOISE,
+    PEAK,
+    SLOPE,
+    TOLERANCE,
+    TRICKLE,
+    TROUGH,
+    WEIGHT,
+    Nordsieck,
+)
+
+SMALLEST = 1e-240
+"""Doubles end not far below."""
+_LEAST_TOLERANCE = 1e-270
+_WATCHING_RTOL = 1e-2
+_BRIEF, _BRIEF_WHILE_WATCHING = 1e-12, 1e-4
+"""As shares of the run: the longest step that may leave zero, or cross a jump, with the ordinary tolerances."""
+_EARLY = 1e-3
+"""A variable that is still rising from zero, this share of the run after a fresh start, has a trough there."""
+_TIMING = 1e-13
+"""An error that only shifts the course by this share of the time since the last fresh start is always allowed."""
+_LOW_SHARE = 1e-5
+"""Of a variable's peak. Below it, the errors that a delay brings back from the peak are large beside the variable."""
+
+
+def control_fields(rtol: float, span: float, *, follows: bool) -> dict[Any, Any]:
+    return {
+        Nordsieck.rtol: rtol,
+        RelativeControl.is_on: 1,
+        RelativeControl.follows: follows,
+        RelativeControl.rtol: rtol if follows else max(rtol, _WATCHING_RTOL),
+        RelativeControl.span: span,
+    }
+
+
+class RelativeControl(Part):
+    is_on, follows = Number(INT), Number(INT)
+    rtol, span, brief_step = Number(), Number(), Number()
+    """A brief step has the ordinary tolerances, because no step that leaves zero is accurate beside its own size."""
+
+    def begin(self) -> None:
+        """At a fresh start, while the polynomial still has the state from before any events."""
+        z = Nordsieck(self.f)
+        with self.f.when(self.is_on > 0), z.parts() as (part, terms):
+            self.brief_step = at_least(_BRIEF * self.span, 1e-13 * abs(z.origin))
+            before, size = abs(terms[0]), abs(z.state[part])
+            self._note_growth(part, size, size - before, (size > before) & (before > 0))
+            z.vector(NOISE)[part] = 0
+            z.vector(TRICKLE)[part] = where(size > 0, z.vector(TRICKLE)[part], 0)
+
+    def add_trickles(self) -> None:
+        """A trickle holds a variable that has sunk below its depth, so that it costs no steps but can still grow."""
+        z = Nordsieck(self.f)
+        with self.f.when(self.is_on > 0), z.parts() as (part, _):
+            z.vector(SLOPE)[part] += z.vector(TRICKLE)[part]
+
+    def tighten_weights(self) -> None:
+        z = Nordsieck(self.f)
+        with self.f.when((self.is_on > 0) & (z.step > self.brief_step)), z.parts() as (part, terms):
+            size, ordinary = abs(terms[0]), z.vector(WEIGHT)[part]
+            unavoidable = z.vector(NOISE)[part] + abs(terms[1]) * (_TIMING * z.elapsed / z.step)
+            tight = 1 / (size * (2 * self.rtol) + unavoidable + _LEAST_TOLERANCE)
+            is_held = (ordinary > 0) & ~self._is_brief(part, terms)
+            z.vector(WEIGHT)[part] = where(is_held, at_least(tight, ordinary), ordinary)
+
+    def least_ratio(self) -> Value:
+        """By which a failed step is shortened, so that a brief step is tried before any far shorter one."""
+        step = Nordsieck(self.f).step
+        return where(step > self.brief_step, self.brief_step / step / 2, 0)
+
+    def note_step(self, formula: Array, worst: Value) -> None:
+        """After a step has been accepted. `worst` is its largest error, in tolerances."""
+        with self.f.when(self.is_on > 0):
+            self._note_step(formula[ERROR] * formula[TO_DERIVATIVE], worst)
+
+    @routine()
+    def _note_step(self, error_constant: Value, worst: Value) -> None:
+        z = Nordsieck(self.f)
+        with z.parts() as (part, terms):
+            size, rise, trough = abs(terms[0]), _rise(terms), z.vector(TROUGH)[part]
+            counts = (size < z.vector(PEAK)[part]) | ((size > 0) & (z.elapsed > _EARLY * self.span).widened())
+            z.vector(TROUGH)[part] = where(counts, at_most(size, trough), trough)
+            self._adjust_noise(part, terms, abs(z.vector(CORRECTION)[part]) * error_constant, worst)
+            # x x'' / x'^2 is 1 for an exponential, and 1 - 1/n for the power n of time with which an inflow sets in.
+            is_exponential = (terms[0] / terms[1] * terms[2] / terms[1] > 0.45) & (z.order > 1).widened()
+            self._note_growth(part, size, rise, is_exponential & self._outgrows_powers(part, terms))
+            depth = z.vector(DEPTH)[part]
+            sinks = is_exponential & (rise < 0) & (size < depth)
+            trickle = where(terms[0] < 0, -depth, depth) * (1e-5 / self.span)
+            z.vector(TRICKLE)[part] = where(sinks, trickle, z.vector(TRICKLE)[part])
+
+    def _outgrows_powers(self, part: Value, terms: Array) -> Value:
+        """A long chain of inflows sets in like a high power of the age, the time since the variable was zero.
+
+        Only growth makes that power rise.
+        """
+        z = Nordsieck(self.f)
+        size, age = abs(terms[0]), z.vector(AGE)[part]
+        least = where(age > 0, z.vector(LEAST_POWER)[part], math.inf)
+        z.vector(AGE)[part] = age = where(size > 0, age + z.step, 0)
+        power = at_least(_rise(terms) / size * (age / z.step), 0)
+        is_resolved = (size > 0) & (~self._is_brief(part, terms) | (size > 1e3 * z.vector(TOLERANCE)[part]))
+        z.vector(LEAST_POWER)[part] = where(is_resolved, at_most(power, least), least)
+        return is_resolved & (power > 1.2 * least + 1)
+
+    def _note_growth(self, part: Value, size: Value, rise: Value, grows: Value) -> None:
+        """Sums the factors of e by which a variable grows while this run cannot keep its relative accuracy."""
+        z = Nordsieck(self.f)
+        of_peak = z.vector(PEAK)[part] * where(DenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
+        floor = at_least(z.vector(TOLERANCE)[part] * (0.1 / z.rtol), of_peak)
+        after_sinking = where(z.vector(TRICKLE)[part].equals(0), 0, 1e3 * z.vector(DEPTH)[part])
+        is_low = size < where(self.follows > 0, after_sinking, floor)
+        z.vector(GROWTH)[part] += where(grows & is_low, at_most(rise / size, 1), 0)
+
+    def _adjust_noise(self, part: Value, terms: Array, error: Value, worst: Value) -> None:
+        """The noise is the error that no step can avoid: that of a brief step, or the rounding of terms that cancel.
+
+        Rounding shows as a variable that holds the steps back although it hardly moves and no higher order helps, or
+        that moves erratically.
+        """
+        z = Nordsieck(self.f)
+        size, move, noise = abs(terms[0]), abs(terms[1]), z.vector(NOISE)[part]
+        crawls = (move < 1e-2 * size) & (z.order <= 3).widened()
+        is_erratic = error > move * at_most(10 * sqrt(self.rtol), 0.3)
+        holds_back = error * z.vector(WEIGHT)[part] > at_least(worst / 2, 0.01)
+        is_smooth = holds_back & (z.order > 4).widened() & (size < z.vector(PEAK)[part])
+        fading = where(is_smooth, 0.8, where(_rise(terms) < 0, at_least(1 - 2 * move / size, 0.5), 1))
+        noise = where(
+            holds_back & (crawls | is_erratic),
+            1.1 * at_least(noise, size * self.rtol),
+            where(is_erratic, noise, at_least(noise * fading, _LEAST_TOLERANCE)),
+        )
+        noise = where(self._is_brief(part, terms), at_least(noise, 2 * error), noise)
+        z.vector(NOISE)[part] = at_most(noise, z.vector(TOLERANCE)[part])
+
+    def _is_brief(self, part: Value, terms: Array) -> Value:
+        """For each variable. Watching leaves the many first rises from zero alone for longer."""
+        z = Nordsieck(self.f)
+        at_peak = where(self.follows > 0, self.brief_step, _BRIEF_WHILE_WATCHING * self.span)
+        return z.step <= where(abs(terms[0]) < z.vector(PEAK)[part], self.brief_step, at_peak)
+
+
+def _rise(terms: Array) -> Value:
+    """Away from zero, in a step."""
+    return where(terms[0] < 0, -terms[1], terms[1])

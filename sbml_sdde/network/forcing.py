@@ -13,7 +13,7 @@ from .table import Table
 
 _SAMPLES = 2**17
 _KEEPS_SIGN = {"symbol", "past", "add", "mul", "div", "pow", "unless_zero"}
-_STEEPEST_POWER = 10
+STEEPEST_POWER = 10
 
 
 class Forcing:
@@ -200,7 +200,7 @@ def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool
         return True
     exponents, factors = found
     return (
-        not all(abs(at_start(one)) <= _STEEPEST_POWER for one in exponents)
+        not all(abs(at_start(one)) <= STEEPEST_POWER for one in exponents)
         or min(map(at_start, factors), default=0) < 0
     )
 

@@ -165,8 +165,8 @@ def queue_numbers(counts: Counts) -> dict[int, int]:
     return {channel: queue for queue, channel in enumerate(delayed)}
 
 
-def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
-    """The program, and a formula in its rows for each variable and read of the past that the outputs need."""
+def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+    """The program, and a function that writes any part of the problem's formulas in the program's rows."""
     system, size = problem.system, ONE if problem.system_size == 1 else SIZE
     reads: dict[Expr, Read] = {}
     echoes: set[Read] = set()
@@ -203,8 +203,8 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, 
     propensities = tuple(counted(channel.rate) * size for channel in system.channels)
     rules = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
     events = tuple(map(counted_event, system.events))
-    needed = [one for one in walk(*problem.outputs.values()) if one.op == "past" or one in system.variables]
-    reported = {leaf: counted(leaf) for leaf in needed}
+    for read in reads_of(problem.outputs.values()):  # What only outputs read of the past needs rows too.
+        counted(read)
     require_valid_lags(problem, reads_of([*system.formulas(), *problem.outputs.values()]))
     queues = queue_numbers(counts)
     pools = tuple(
@@ -228,4 +228,4 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, dict[Expr, 
         echoes=tuple(read for read in reads.values() if read in echoes),
         lookups=tuple(read for read in reads.values() if read not in echoes),
     )
-    return program, reported
+    return program, counted

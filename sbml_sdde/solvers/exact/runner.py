@@ -1,6 +1,7 @@
 """The exact kernel, bound to a run's values. Its queues and dense output grow as paths need."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,8 +67,10 @@ class Runner:
 
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
         self._problem, self._workers, system = problem, workers, problem.system
-        self._program, self._reported = program, _ = self._plan_program(counts)
-        self.leaves = list(self._reported)
+        self._program, counted = program, _ = self._plan_program(counts)
+        needed = walk(*problem.outputs.values())
+        self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
+        self._reported = {leaf: counted(leaf) for leaf in self.leaves}
         self._code, self._layout = kernel.compile_kernel(program, self._path)
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
@@ -154,7 +157,7 @@ class Runner:
             kernel.DRAWN_COUNT: len(columns),
         }
 
-    def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
+    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
         return plan_program(self._problem, counts)
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:

@@ -13,6 +13,7 @@ from ..exact.kernel import STEPS, Path
 from ..exact.rate_rules import move_to
 from .draws import Draws
 from .dwelling import LeapingPools
+from .guard import Guard
 from .leap import begin_leap, complete_doses, finish_leap
 from .leap_length import SLACK, LeapLength
 from .partition import Partition
@@ -64,6 +65,11 @@ class HybridPath(Path):
         if self._events:
             with f.when(self._leap.is_under_way() & self._events.is_unsettled()):
                 leap.end_now()
+        if leap.program.rechecked or (leap.program.rules and leap.program.watch_list.formulas()):
+            with f.when((leap.began.get() < frame.now) & (frame.now < leap.until.get()) & leap.is_under_way()):
+                move_to(frame, frame.now)
+                with f.when(~Guard(leap).still_holds()):
+                    leap.end_now()
         is_over, due = leap.until.get() <= frame.now, leap.number(math.inf)
         with f.when(is_over & self._leap.is_under_way()):
             frame.call("finish_leap", _finish)
@@ -109,6 +115,8 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         stop = sooner.get()
     if frame.program.timed:
         LeapingPropensities(frame).read_timed()
+    elif frame.program.rules or frame.program.lookups:
+        move_to(frame, now)
     leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))
     partition = Partition(leap)
     bounds = LeapLength(leap, partition)

@@ -1,10 +1,9 @@
 """How long the next leap may be."""
 
-from collections.abc import Callable
+from functools import reduce
 
 from ...codegen.values import BOOL, Value, at_least, at_most, intrinsic, sqrt, where
-from ...network.bounds import bounding
-from ...network.expression import Expr
+from .guard import Guard
 from .partition import COARSENESS, TURNOVER, Partition
 from .program import ABUNDANT
 from .state import LeapState
@@ -24,8 +23,11 @@ _UTMOST = 1.25, 0.68
 """No coarseness takes the turnover and the drift beyond these, or leaps would be unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
-_SDS = 4
-"""How far noise may carry a species towards a threshold."""
+_FIRST_PART_WITH_RULES = 0.4
+"""A rate rule that follows a species keeps a trace of each earlier leap, so the parts must shrink more slowly."""
+_FINE, _FINE_DRIFT = 0.005, 0.1
+"""Where the past of a species is needed in detail, a leap lasts at most this share of the lag, and adds at most this
+share of the count to its variance. It drifts by at most the second share of the count's root."""
 
 
 class LeapLength:
@@ -33,7 +35,7 @@ class LeapLength:
         self._leap, self._f, self._program, self._partition = leap, leap.f, leap.program, partition
         self.needs_stairs = leap.f.variable(leap.f.constant(False, BOOL))
         """Whether single firings should see the abundant species change within the leap."""
-        self._reach = leap.f.local(leap.program.species)
+        self._guard = Guard(leap)
 
     def choose(self, until_stop: Value, is_output: Value) -> tuple[Value, Value]:
         """The length of the leap, and whether it saves more firings than it costs."""
@@ -41,21 +43,26 @@ class LeapLength:
         proposed = f.variable(leap.next_length.get())
         leap.slack.set(at_most(2 * leap.slack.get() + 1e-15, SLACK))
         is_near = f.variable(f.constant(False, BOOL))
+        first_part = (_FIRST_PART_WITH_RULES if program.watch_list.relaxations else FIRST_PART) * until_stop
         with f.forever() as leave_if:
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
             # Leaps shrink towards an output time, so that what follows the abundant species catches up.
-            length = where(is_near.get(), at_most(length, FIRST_PART * until_stop), length)
+            length = where(is_near.get(), at_most(length, first_part), length)
             saved, is_late = self._partition.find_flows(length)
             longest = self._longest()
             is_too_long = length > _TOLERATED * longest
-            lag = where(is_output & (length > FIRST_PART * until_stop), self._lag(until_stop), 0)
+            lag = where(is_output & (length > first_part), self._lag(until_stop), 0)
             self.needs_stairs.set(lag > 1)
             trails = lag * ((1 - FIRST_PART) ** (STAIRS - 1) if program.is_plain else 1) > 1
+            if program.watch_list.relaxations:
+                trails |= (length > first_part) & self._outlasts_a_rule(until_stop)
             is_near.set(is_near.get() | trails)
             is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
-            crosses = self._may_cross(length) if program.conditions else f.constant(False, BOOL)
+            crosses = needs_less_slack = f.constant(False, BOOL)
+            if program.watch_list.formulas():
+                crosses = ~self._guard.is_passed_by(self._partition, length, is_output & (length > first_part))
+                needs_less_slack = crosses & self._guard.is_mostly_slack()
             leave_if(~is_worthwhile | ~(is_too_long | trails | is_late | crosses))
-            needs_less_slack = crosses & self._is_mostly_slack() if program.conditions else crosses
             leap.slack.set(leap.slack.get() * where(needs_less_slack, 0.5, 1.0))
             is_halved = is_late | (crosses & ~needs_less_slack)
             proposed.set(where(is_too_long, longest, where(is_halved, length / 2, proposed.get())))
@@ -73,10 +80,27 @@ class LeapLength:
             share = self._partition.inverse[row] * care
             turnover.set(at_least(turnover.get(), self._partition.taken[row] * share))
             drift.set(at_least(drift.get(), abs(self._partition.drift[row]) * share))
-        return at_most(
+        longest = at_most(
             at_most(TURNOVER * coarseness, _UTMOST[0]) / turnover.get(),
             at_most(DRIFT * coarseness, _UTMOST[1]) / drift.get(),
         )
+        return self._for_detailed_past(longest) if program.watch_list.finely_stored else longest
+
+    def _for_detailed_past(self, longest: Value) -> Value:
+        leap, program, coarseness = self._leap, self._program, self._f[COARSENESS]
+        variance, write = self._guard.variances(self._partition), leap.frame.writer()
+        for leaf, lag in program.watch_list.finely_stored:
+            row = program.rows[leaf]
+            count = at_least(leap.frame[leaf], ABUNDANT)
+            by_noise = _FINE * at_most(write(lag), count / variance[row])
+            by_drift = _FINE_DRIFT * sqrt(count) / abs(self._partition.drift[row])
+            longest = where(variance[row] > 0, at_most(longest, coarseness * at_most(by_noise, by_drift)), longest)
+        return longest
+
+    def _outlasts_a_rule(self, length: Value) -> Value:
+        """Whether a rate rule would settle on the predicted amounts, and so lose how it trails the true ones."""
+        rates = map(self._leap.frame.writer(), self._program.watch_list.relaxations)
+        return reduce(at_least, rates) * length > TURNOVER * self._f[COARSENESS]
 
     def _lag(self, length: Value) -> Value:
         """In tolerances. Single firings and rate rules see an abundant species as it is at the middle of the leap."""
@@ -103,28 +127,3 @@ class LeapLength:
             worst.set(at_least(worst.get(), drift * drift * ABUNDANT))
         allowed = LAG * at_most(self._f[COARSENESS] * self._f[COARSENESS], LONGER)
         return sqrt(worst.get()) * (length / 2) / allowed
-
-    def _may_cross(self, length: Value) -> Value:
-        """Whether a comparison could change within the leap. Near one, leaps shrink and then give way."""
-        leap, program, frame = self._leap, self._program, self._leap.frame
-        variance = leap.filled(program.species, 0)
-        for move, row, by in leap.changes(program.critical):
-            variance[row] += by * by * self._partition.flows[move] + 1e-300 * self._partition.leaps[move]
-        ends: dict[Expr, Value] = {}
-        for leaf, (low, high) in program.compared.items():
-            row = program.rows[leaf]
-            self._reach[row] = abs(self._partition.drift[row]) * length + _SDS * sqrt(variance[row] * length)
-            reach = where(variance[row] > 0, self._reach[row] + leap.slack.get() * frame[leaf], 0)
-            ends[low], ends[high] = frame[leaf] - reach, frame[leaf] + reach
-        write: Callable[[Expr], Value] = frame.writer(ends)
-        crosses = self._f.constant(False, BOOL)
-        for low, high in map(bounding(program.compared), program.conditions):
-            crosses |= ~write(low).equals(write(high))
-        return crosses
-
-    def _is_mostly_slack(self) -> Value:
-        found, leap = self._f.constant(False, BOOL), self._leap
-        for row in map(self._program.rows.__getitem__, self._program.compared):
-            reach = self._reach[row]
-            found |= (reach > 0) & (leap.slack.get() * leap.frame.memory[row] > reach + 0.5)
-        return found

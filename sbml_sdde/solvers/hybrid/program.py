@@ -1,16 +1,16 @@
 """What the hybrid kernel's code depends on, beyond the exact kernel's: who changes and who reads each species."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from ...dynamics.counts import Counts, Move
-from ...network.bounds import Range
 from ...network.delays import Fixed
 from ...network.dwelling import Transfer
 from ...network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
 from ..exact.program import Program, queue_numbers
+from .watch_list import WatchList
 
 ABUNDANT = 30
 """So many molecules make a species abundant, and more if one firing changes it by more than three."""
@@ -34,11 +34,12 @@ class HybridProgram(Program):
     """By stage of a pool: its delay line, and the moves that enter it, each with so many molecules."""
     removals: tuple[Changes, ...]
     """By pool, the moves that take from it at random, likewise."""
+    watch_list: WatchList
 
     entry_size = 3
 
     @staticmethod
-    def of(program: Program, counts: Counts) -> "HybridProgram":
+    def of(program: Program, counts: Counts, watch_list: WatchList) -> "HybridProgram":
         """A delay line has a second queue, for the completions that it hands over one by one."""
 
         def in_rows(move: Move) -> Changes:
@@ -74,6 +75,7 @@ class HybridProgram(Program):
                 for stage in one.stages
             ),
             removals=tuple(as_moves(one.removals) for one in counts.dwellings),
+            watch_list=watch_list,
         )
 
     @property
@@ -174,18 +176,23 @@ class HybridProgram(Program):
         ]
 
     @cached_property
-    def conditions(self) -> list[Expr]:
-        """The comparisons that a leap could carry a species across."""
-        formulas = [*self.propensities, *dict(self.rules).values(), *(one.trigger for one in self.events)]
-        return [node for node in walk(*formulas) if node.op in ("lt", "le", "eq") and self.species_in(node)]
+    def watched_species(self) -> list[int]:
+        """The species that the watch list reads, directly or through a rate rule."""
+        read = walk(*self.watch_list.formulas())
+        return self.species_in(*read, *(rule for leaf, rule in self.rules if leaf in read))
 
     @cached_property
-    def compared(self) -> dict[Expr, Range]:
-        """The species in those, with names for how far a leap may carry them."""
-        return {
-            self.states[row]: Range(symbol(f"least {row}"), symbol(f"most {row}"))
-            for row in self.species_in(*self.conditions)
-        }
+    def rechecked(self) -> list[Expr]:
+        """What is watched and has several inputs, so that a single jump in one can bring another's threshold near."""
+        return [one for one in self.watch_list.formulas() if sum(node in self.rows for node in walk(one)) > 1]
+
+    @cached_property
+    def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
+        """Like a trigger's inputs, those of what is rechecked make the main loop pause."""
+        inputs = dict(super()._inputs)
+        if self.rechecked:
+            inputs["triggers", 0] = [*inputs.get(("triggers", 0), ()), *self.rechecked]
+        return inputs
 
     @cached_property
     def followers(self) -> list[int]:

@@ -1,6 +1,7 @@
 """The hybrid kernel, bound to a run's values and to one coarseness."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .leap import FIRINGS_IN_LEAPS, LEAPS
 from .leap_length import LONGER
 from .partition import COARSENESS
 from .program import HybridProgram
+from .watch_list import watch_list
 
 _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
@@ -63,11 +65,11 @@ class HybridRunner(Runner):
         }
         self._arguments |= line_tables(problem, lines, coarseness)
 
-    def _plan_program(self, counts: Counts) -> tuple[Program, dict[Expr, Expr]]:
-        program, reported = super()._plan_program(counts)
-        hybrid = HybridProgram.of(program, counts)
+    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+        program, counted = super()._plan_program(counts)
+        hybrid = HybridProgram.of(program, counts, watch_list(self._problem, counted))
         self.leap_cost = hybrid.leap_cost
-        return hybrid, reported
+        return hybrid, counted
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
         own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]

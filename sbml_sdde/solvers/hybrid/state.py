@@ -45,8 +45,10 @@ class LeapState:
         """By move: how often the prediction makes it, and how often the leap does."""
         self.tilts = self.firings + len(self.program.moves)
         """By move, how its rate rises within the leap: as for a packet."""
-        self.ahead = frame.array(_AHEAD, self.program.species)
+        self.ahead = frame.array(_AHEAD, 2 * self.program.species)
         """By species, what the prediction has added to its count."""
+        self.reach = self.ahead + self.program.species
+        """By watched species, how far the leap may carry it either way."""
 
     def is_under_way(self) -> Value:
         return self.began.get() < self.planned_end.get()

@@ -1,0 +1,160 @@
+"""The places where a formula reacts sharply to the state: its thresholds, and its steep parts.
+
+Leaps and SDDE steps pass over many molecules at once. That is harmless for a *gentle* formula, whose relative change
+is at most some ten times that of what it reads: mass action, saturation and the usual Hill functions. A method must
+look more closely at everything else, which this module finds.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from ..network.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Fold,
+    containing,
+    number,
+    substituting,
+    walk,
+)
+from ..network.forcing import STEEPEST_POWER, staircases
+from .problem import Problem
+
+_COMPARISONS, _ROUNDINGS = ("lt", "le", "eq"), ("floor", "ceil", "trunc")
+_TRUTHS = (*_COMPARISONS, "and", "or", "not")
+_FOLLOWS_ITS_OPERANDS = ("add", "sub", "neg", "abs", "min", "max", *_ROUNDINGS)
+_FINEST_STAIRS = number(1000)
+"""Rounding a larger number changes it too little to count as a threshold."""
+_FEW_MOLECULES = 10
+"""Taking up to so many from a count, as in X (X - 1), leaves a formula gentle wherever the count is abundant."""
+
+
+class SteepPart(NamedTuple):
+    formula: Expr
+    factor: Expr
+    """How far the whole formula moves, at most, when this part moves by one."""
+    is_difference: bool
+    """Whether it only subtracts. It then has no hidden features, but can be small beside its terms."""
+
+
+class _Shape(NamedTuple):
+    steepness: float
+    """About the largest ratio of its relative change to that of a variable."""
+    is_positive: bool
+    """Or zero, whatever the state."""
+
+
+class Sharpness:
+    """Looks at the closed formulas of one problem, with its values."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, system = problem, problem.system
+        self._moving = {*system.reacting, *system.rate_rules}
+        self.reads_moving = containing(self.is_moving)
+        """Whether a formula reads a species or a rate rule, now or in the past."""
+        self._reads_time = containing(lambda node: node is TIME)
+        self._shape = Fold[Expr, _Shape](self._shape_of, lambda node: node.args if self._moves(node) else ())
+
+    def is_moving(self, node: Expr) -> bool:
+        return node.op in ("symbol", "past") and node.name in self._moving
+
+    def thresholds(self, formulas: Iterable[Expr]) -> list[Expr]:
+        """Piecewise constant formulas that change where one of these jumps or has a corner."""
+        # A comparison changes only if its own value does, whatever its two sides do.
+        nodes = Fold[Expr, None](lambda *_: None, lambda node: () if node.op in _COMPARISONS else node.args)
+        for formula in formulas:
+            nodes(formula)
+        found = (threshold for node in nodes.values if self._moves(node) for threshold in _thresholds(node))
+        return [threshold for threshold in dict.fromkeys(found) if self._moves(threshold)]
+
+    def thresholds_of_triggers(self) -> list[Expr]:
+        """Every method finds the time of a trigger that reads no moving variable."""
+        triggers = (event.trigger for event in self._problem.system.events)
+        return [one for one in self.thresholds(triggers) if self.reads_moving(one)]
+
+    def steep_parts(self, formula: Expr) -> list[SteepPart]:
+        """The smallest terms and factors that are not gentle."""
+        if self._is_gentle(formula):
+            return []
+        factors, parts = {formula: ONE}, []
+        for node in reversed(walk(formula)):
+            if node not in factors or self._is_gentle(node):
+                continue
+            factor, terms = factors[node], [*_terms(node)]
+            if not terms:
+                parts.append(SteepPart(node, factor, is_difference=False))
+            elif node.op == "div" and not self._is_gentle(node.args[1]):
+                inverse = Expr("div", ONE, node.args[1])
+                parts.append(SteepPart(inverse, factor * Expr("abs", node.args[0]), is_difference=False))
+            elif node.op in ("add", "sub") and self._may_cancel(node):
+                parts.append(SteepPart(node, factor, is_difference=True))
+            for term, weight in terms:
+                factors[term] = factors.get(term, ZERO) + factor * weight
+        return parts
+
+    def _moves(self, node: Expr) -> bool:
+        """What depends on time alone is left to `Forcing`."""
+        return self.reads_moving(node) or (self._reads_time(node) and self._problem.system.reads_state(node))
+
+    def _is_gentle(self, node: Expr) -> bool:
+        return self._shape(node).steepness <= STEEPEST_POWER
+
+    def _shape_of(self, node: Expr, parts: list[_Shape]) -> _Shape:
+        problem, system = self._problem, self._problem.system
+        if self.is_moving(node):
+            return _Shape(1, node.name in system.reacting or problem.at_start(node) >= 0)
+        if not parts:
+            return _Shape(0, not self._reads_time(node) and problem.at_start.or_one(node) >= 0)
+        if node.op in _TRUTHS:
+            return _Shape(0, True)
+        parts = parts[node.op in ("if", "unless_zero") :]
+        steepness, is_positive = max(one.steepness for one in parts), all(one.is_positive for one in parts)
+        if node.op in ("add", "sub") and self._may_cancel(node):
+            return _Shape(math.inf, False)
+        if node.op == "pow" and not system.varies(node.args[1]):
+            return _Shape(steepness * abs(problem.at_start.or_one(node.args[1])), parts[0].is_positive)
+        if node.op in (*_FOLLOWS_ITS_OPERANDS, "mul", "div", "if", "unless_zero"):
+            return _Shape(steepness, node.op == "abs" or (is_positive and node.op != "neg"))
+        return _Shape(math.inf, node.op == "exp")
+
+    def _may_cancel(self, node: Expr) -> bool:
+        first, second = node.args
+        if node.op == "add" and self._shape(first).is_positive and self._shape(second).is_positive:
+            return False
+        if self._problem.system.varies(second) or not self._shape(first).is_positive:
+            return True
+        few = number(_FEW_MOLECULES / self._problem.system_size)
+        species = self._problem.system.reacting
+        amounts = {leaf: few if leaf.name in species else ZERO for leaf in walk(first) if self.is_moving(leaf)}
+        value_of = self._problem.at_start.or_one
+        return not abs(value_of(second)) <= value_of(substituting(amounts)(first))
+
+
+def _thresholds(node: Expr) -> list[Expr]:
+    if node.op in _COMPARISONS:
+        return [node]
+    if node.op in ("min", "max"):
+        return [Expr("lt", *node.args)]
+    if node.op == "abs":
+        return [Expr("lt", node.args[0], ZERO)]
+    if node.op in _ROUNDINGS:
+        return [Expr("max", Expr("min", node, _FINEST_STAIRS), -_FINEST_STAIRS)]
+    return staircases(node)
+
+
+def _terms(node: Expr) -> Iterator[tuple[Expr, Expr]]:
+    """The operands in which a node is linear but for its thresholds, each with the size of its coefficient."""
+    if node.op == "mul":
+        yield from ((one, Expr("abs", other)) for one, other in (node.args, node.args[::-1]))
+    elif node.op == "div":
+        yield node.args[0], ONE / Expr("abs", node.args[1])
+    elif node.op == "if":
+        yield node.args[1], Expr("if", node.args[0], ONE, ZERO)
+        yield node.args[2], Expr("if", node.args[0], ZERO, ONE)
+    elif node.op == "unless_zero":
+        yield node.args[1], ONE
+    elif node.op in _FOLLOWS_ITS_OPERANDS:
+        yield from ((one, ONE) for one in node.args)

@@ -162,7 +162,9 @@ def _dose_into_a_stage(rng):
     }
     (kind, time), (how, giving) = _pick(rng, times), _pick(rng, doses)
     text = f"species A = {n}, B = {10 * n}; => A; {n / 3:.6g}; go: A => B; A; B => ; 0.03 * B\n{giving}"
-    text += "\nA => ; 0.1 * A" * (rng.random() < 0.4) + "\nspecies Q = 1; Q => ; 0.1 * Q" * (rng.random() < 0.3)
+    text += "\nA => ; 0.1 * A" * (rng.random() < 0.4) + "\nspecies Q = 1; Q => ; 0.1 * Q" * (
+        rng.random() < 0.3
+    )
     points = int(rng.choice([6, 11, 21]))
     return Case(f"dose by {how}, {kind} dwell time", text, ["A", "B"], points, {}, {"go": time})
 
@@ -210,5 +212,7 @@ def excess(values, exact):
     for name, (error, tolerance, chance) in errors.items():
         z = (error - tolerance) / chance
         output, point = np.unravel_index(z.argmax(), z.shape)
-        found.append((z.max(), f"the {name} of output {output} at point {point} is off by {error[output, point]:.3f}"))
+        found.append(
+            (z.max(), f"the {name} of output {output} at point {point} is off by {error[output, point]:.3f}")
+        )
     return max(found)

@@ -128,7 +128,9 @@ class Sharpness:
             return True
         few = number(_FEW_MOLECULES / self._problem.system_size)
         species = self._problem.system.reacting
-        amounts = {leaf: few if leaf.name in species else ZERO for leaf in walk(first) if self.is_moving(leaf)}
+        amounts = {
+            leaf: few if leaf.name in species else ZERO for leaf in walk(first) if self.is_moving(leaf)
+        }
         value_of = self._problem.at_start.or_one
         return not abs(value_of(second)) <= value_of(substituting(amounts)(first))
 

@@ -6,6 +6,7 @@ It follows from counts of molecules and of work in pilot runs with a fixed seed,
 import math
 import re
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import Problem
 from ...errors import ModelError, SimulationError, withheld_warnings
 from ..contract import Workers
-from ..exact.kernel import ALL_STEPS
 from ..exact.runner import Runner
-from ..hybrid.runner import HybridRunner
-from ..hybrid.step_size import MEAN, Plan, choose_coarseness, for_trials, pilot
+from ..hybrid.cost import Plan, duration, pilot
+from ..hybrid.step_size import MEAN, choose_coarseness
+from ..promise import for_trials
+from ..sdde.delicacy import delicacy
+from ..sdde.equation import WORK_PER_JUMP
 from ..sdde.method import SddeSampler
 from ..sdde.options import Options
 from ..sdde.step_size import STRICT
@@ -26,9 +29,10 @@ from .scarcity import scarce_at_start, scarce_in
 
 _CHEAP_STEPS = 8_000
 """With no more steps than this, an SDDE path costs less than a few hundred leaps."""
-_SDDE_WORK_PER_FIRING = 40
-_FEW_FIRINGS, _MOST_REFINEMENT = 300, 16
-_BRIEF_PATH, _LONG_PATH, _HOPELESS = 2**14, 2**22, 1e8
+_FEW_FIRINGS, _MOST_REFINEMENT, _BRIEF_PATH = 300, 16, 2**14
+_DEAR, _HOPELESS = 2e6, 1e9
+"""Costs of a path of whole molecules, in jumps. Beyond the first, the SDDE may run a delicate model, on its own
+checks. Beyond the second, its implicit scheme runs whatever speaks against it."""
 
 
 class Choice(NamedTuple):
@@ -40,8 +44,8 @@ class Choice(NamedTuple):
     """What it would have warned of meanwhile."""
 
 
-class _Scarce(Exception):
-    """Ends the SDDE's choice of a step, which takes longest where it is least needed."""
+class _Objection(Exception):
+    """Against the SDDE. It ends the choice of a step, which takes longest where it is least needed."""
 
 
 def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
@@ -54,82 +58,109 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     except ModelError as refusal:
         what = re.split(r", and this|\. ", str(refusal))[0]
         return Choice("sdde", f"molecules cannot be counted ({what})")
-    sdde, objection = _try_sdde(problem, counts, options, workers, of_the_model)
-    if sdde and (not objection or sdde.plan.steps <= _CHEAP_STEPS):
-        return sdde
-    try:
-        return _cheapest(problem, counts, workers, sdde, objection)
-    except (ModelError, SimulationError):
-        if not sdde:
-            raise
-        return sdde
+    return _Chooser(problem, counts, workers).choose(options, of_the_model)
 
 
-def _cheapest(
-    problem: Problem, counts: Counts, workers: Workers, sdde: Choice | None, objection: str
-) -> Choice:
-    if not sdde and (firings := _few_firings(problem, counts, workers)) is not None:
-        return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
-    leaping = pilot(problem, counts, workers)
-    size = len(counts.firings) + len(problem.system.states) + 1
-    if sdde and sdde.plan.steps * size <= _SDDE_WORK_PER_FIRING * leaping.work:
-        return sdde
-    if not leaping.is_worthwhile:
+class _Chooser:
+    """For a problem whose molecules can be counted."""
+
+    def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
+        self._problem, self._counts, self._workers = problem, counts, workers
+        self._trial: Trial | None = None
+        """The SDDE's latest."""
+
+    def choose(self, options: Options, of_the_model: list[str]) -> Choice:
+        """Doubts `of_the_model` hold for every method."""
+        sdde, objection = self._try_sdde(options, of_the_model)
+        if sdde and (not objection or sdde.plan.steps <= _CHEAP_STEPS):
+            return sdde
+        try:
+            return self._cheapest(sdde, objection)
+        except (ModelError, SimulationError):
+            if not sdde:
+                raise
+            return sdde
+
+    def _cheapest(self, sdde: Choice | None, objection: str) -> Choice:
+        problem = self._problem
+        if not sdde and (firings := self._few_firings) is not None:
+            return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
+        size = len(self._counts.firings) + len(problem.system.states) + 1
+        sdde_work = sdde.plan.steps * size / WORK_PER_JUMP if sdde else math.inf
+        plan, doubts = self._pilot, list[str]()
+        if plan.is_worthwhile and plan.work < sdde_work:
+            with withheld_warnings() as doubts:
+                plan = choose_coarseness(problem, self._counts, self._workers, plan)
+        if sdde and sdde_work <= min(plan.work, plan.exact_work):
+            return sdde
+        if plan.is_worthwhile:
+            saving = f"leaps make a path about {_rough(plan.exact_work / plan.work)} times cheaper than exact"
+            return Choice("hybrid", f"{objection}, and {saving}", plan, tuple(doubts))
+        if plan.exact_work > _DEAR:
+            self._workers.announce(f"Each path will take roughly {duration(plan.exact_work)}.")
         return Choice(
-            "exact",
-            f"{objection}, and leaps would save little of about {_rough(leaping.firings)} jumps per path",
+            "exact", f"{objection}, and leaps would save little of about {_rough(plan.jumps)} jumps per path"
         )
-    with withheld_warnings() as doubts:
-        plan = choose_coarseness(problem, counts, workers, leaping)
-    if sdde and sdde.plan.steps * size <= _SDDE_WORK_PER_FIRING * plan.work:
-        return sdde
-    return Choice("hybrid", f"{objection}, and {_saving(plan)}", plan, tuple(doubts))
 
+    def _try_sdde(self, options: Options, of_the_model: list[str]) -> tuple[Choice | None, str]:
+        """The SDDE if it is right or has no rival, and what speaks against it."""
+        problem = replace(self._problem, paths=1)
+        try:
+            self._witness(None)
+            with withheld_warnings() as doubts:
+                plan = SddeSampler(
+                    problem, replace(options, dt=None), self._workers, None, self._witness
+                ).plan
+        except _Objection as raised:
+            return self._unless_alone(str(raised))
+        except (ModelError, SimulationError) as error:
+            if isinstance(error, SimulationError) and self._pilot.work > _HOPELESS:
+                raise
+            return None, "the SDDE cannot run this model"
+        if set(doubts) - set(of_the_model):
+            return self._unless_alone("the SDDE doubts its own result")
+        assert self._trial
+        finer = _refinement(self._trial)
+        plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
+        objection = f"the SDDE needs {plan.steps:,} steps per path" * (plan.scheme == "explicit")
+        return Choice("sdde", "every species has many molecules", plan), objection
 
-def _try_sdde(
-    problem: Problem, counts: Counts, options: Options, workers: Workers, of_the_model: list[str]
-) -> tuple[Choice | None, str]:
-    """The SDDE if it is right or has no rival, and what speaks against it. Doubts `of_the_model` hold for all."""
-    trials: list[Trial] = []
+    def _witness(self, trial: Trial | None) -> None:
+        self._trial = trial or self._trial
+        if name := scarce_in(trial, self._counts) if trial else scarce_at_start(self._problem):
+            raise _Objection(f"'{name}' has too few molecules or firings for the SDDE")
+        if trial and (found := delicacy(trial)) and self._can_count:
+            raise _Objection(f"{found.cause}, which needs whole molecules")
 
-    def witness(trial: Trial | None) -> None:
-        trials[:] = [trial] if trial else trials
-        if name := scarce_in(trial, counts) if trial else scarce_at_start(problem):
-            raise _Scarce(name)
-
-    def unless_alone(objection: str) -> tuple[Choice | None, str]:
+    def _unless_alone(self, objection: str) -> tuple[Choice | None, str]:
         """A stiff model may leave no other method."""
-        if trials and trials[-1].equation.program.is_implicit and _is_hopeless(problem, counts, workers):
+        if self._trial and self._trial.equation.program.is_implicit and self._pilot.work > _HOPELESS:
             reason = f"the model is too stiff for the hybrid, though {objection}"
             doubt = f"The SDDE ran, because {reason}. Check it with `compare`, on a copy with the fast steps slowed."
             return Choice("sdde", reason, doubts=(doubt,)), ""
         return None, objection
 
-    try:
-        witness(None)
-        with withheld_warnings() as doubts:
-            plan = SddeSampler(
-                replace(problem, paths=1), replace(options, dt=None), workers, None, witness
-            ).plan
-    except _Scarce as scarce:
-        return unless_alone(f"'{scarce}' has too few molecules or firings for the SDDE")
-    except (ModelError, SimulationError) as error:
-        if isinstance(error, SimulationError) and _is_hopeless(problem, counts, workers):
-            raise
-        return None, "the SDDE cannot run this model"
-    if set(doubts) - set(of_the_model):
-        return unless_alone("the SDDE doubts its own result")
-    finer = _refinement(trials[-1])
-    plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
-    objection = f"the SDDE needs {plan.steps:,} steps per path" * (plan.scheme == "explicit")
-    return Choice("sdde", "every species has many molecules", plan), objection
+    @cached_property
+    def _can_count(self) -> bool:
+        """Whether paths of whole molecules can be run at a fair cost."""
+        try:
+            return self._few_firings is not None or min(self._pilot.work, self._pilot.exact_work) <= _DEAR
+        except (ModelError, SimulationError):
+            return False
 
+    @cached_property
+    def _pilot(self) -> Plan:
+        return pilot(self._problem, self._counts, self._workers)
 
-def _is_hopeless(problem: Problem, counts: Counts, workers: Workers) -> bool:
-    """Whether the hybrid would take many seconds per path."""
-    probe = for_trials(problem)
-    runner = HybridRunner(probe, counts, workers, 1, probe.times)
-    return next(workers.map(lambda first: runner.run(first, 1, _LONG_PATH), [0])).steps > _HOPELESS
+    @cached_property
+    def _few_firings(self) -> float | None:
+        """The mean number of jumps in a path, if that is too small for leaps to matter."""
+        runner, firings = Runner(for_trials(self._problem), self._counts, self._workers), 0.0
+        for paths in (4, 256):
+            outcome = runner.run_on_workers(range(paths), _BRIEF_PATH)
+            if (firings := outcome.steps) > _FEW_FIRINGS:
+                return None
+        return firings
 
 
 def _refinement(trial: Trial) -> int:
@@ -138,21 +169,6 @@ def _refinement(trial: Trial) -> int:
     allowed, sds = STRICT.of_range * np.ptp(amounts.mean(axis=2), axis=1), amounts.std(axis=2).max(axis=1)
     excess = np.max(allowed[sds > 0] / (MEAN * sds[sds > 0]), initial=1)
     return math.ceil(min(math.sqrt(excess), _MOST_REFINEMENT))
-
-
-def _few_firings(problem: Problem, counts: Counts, workers: Workers) -> float | None:
-    """The mean number of jumps in a path, if that is too small for leaps to matter."""
-    runner, firings = Runner(for_trials(problem), counts, workers), 0.0
-    for paths in (4, 256):
-        (outcome,) = workers.map(lambda count: runner.run(0, count, _BRIEF_PATH), [paths])
-        firings = int(outcome.tallies[ALL_STEPS][0]) / paths
-        if not outcome.is_complete or firings > _FEW_FIRINGS:
-            return None
-    return firings
-
-
-def _saving(plan: Plan) -> str:
-    return f"leaps make a path about {_rough(plan.firings / plan.work)} times cheaper than exact"
 
 
 def _rough(number: float) -> str:

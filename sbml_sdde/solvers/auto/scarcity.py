@@ -5,11 +5,10 @@ import numpy as np
 from ...dynamics.counts import Counts, initial_molecules
 from ...dynamics.problem import Problem
 from ...network.expression import walk
+from ..sdde.delicacy import NARROWEST
 from ..sdde.trial import Trial
 
 SCARCE, SHARE_OF_PATHS = 20, 0.02
-NARROWEST = 6
-"""An SD of fewer jumps makes a distribution a few steps, which no smooth one follows."""
 _FILLING, _SPREADING = 0.01, 0.1
 """For these shares of an evenly reported run, a species may still be filling up, and its paths spreading."""
 

@@ -132,6 +132,18 @@ class Program:
                     tasks[self.rows[node]].append(task)
         return tasks
 
+    @property
+    def step_cost(self) -> float:
+        """About how long a step of the main loop takes, in jumps of a simple model. The weights are measured."""
+        return 1 + 0.8 * self.draws + 2 * bool(self.rules) + 3 * bool(self.timed)
+
+    def steps_after(self, rows: Iterable[int]) -> int:
+        """The steps of the main loop that a jump in these rows takes: itself, a pause, and each of its echoes."""
+        tasks = {self.tasks[task] for row in rows for task in self.tasks_by_row[row]}
+        echoes = (self.rows[self.echoes[index].row] for kind, index in tasks if kind == "echo")
+        pauses = any(kind in ("triggers", "look-ahead") for kind, _ in tasks)
+        return 1 + pauses + sum(self.steps_after([row]) for row in echoes)
+
     @cached_property
     def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
         inputs: dict[tuple[str, int], Iterable[Expr]] = {

@@ -23,7 +23,7 @@ from ...network.expression import TIME, Expr, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats, evaluating
 from ...network.starting import SIZE
-from ..contract import Tally, Workers
+from ..contract import Workers
 from . import calendar, dense_output, kernel
 from .dense_output import SEGMENT
 from .draws import delay_row
@@ -49,10 +49,11 @@ class Capacity(NamedTuple):
 class Outcome(NamedTuple):
     values: Floats
     """By leaf, time and path."""
-    tallies: dict[Buffer, Tally]
-    is_complete: bool
+    tallies: dict[Buffer, NDArray[Any]]
+    covered: float
+    """The share of the run that the last path covered. It is below 1 if the budget cut that path short."""
     steps: float
-    """Those of the last path, scaled up to the whole run if the budget cut it short."""
+    """Those of the last path, scaled up to the whole run."""
 
 
 def _history_table(pending: PendingCompletions) -> Floats:
@@ -67,7 +68,7 @@ class Runner:
 
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
         self._problem, self._workers, system = problem, workers, problem.system
-        self._program, counted = program, _ = self._plan_program(counts)
+        self.program, counted = program, _ = self._plan_program(counts)
         needed = walk(*problem.outputs.values())
         self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
         self._reported = {leaf: counted(leaf) for leaf in self.leaves}
@@ -100,7 +101,7 @@ class Runner:
 
     def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
         """Stops early if a path takes more steps than `budget`."""
-        program, problem, drawn = self._program, self._problem, self._drawn(range(first, first + count))
+        program, problem, drawn = self.program, self._problem, self._drawn(range(first, first + count))
         while True:
             capacity, initial, failure = self._capacity, self._initial.copy(), faults.new_failure()
             rings = self._layout.part(initial, RINGS).reshape(-1, RING_FIELDS)
@@ -133,10 +134,25 @@ class Runner:
                 }
             )
             if failure[0] in (Fault.NONE, Fault.OVER_BUDGET):
-                reached = failure[2] - problem.start if failure[0] else problem.span
-                steps = self._layout.part(memory, kernel.STEPS)[0] * problem.span / max(reached, 1e-30)
-                return Outcome(self._in_model_units(out), tallies, not failure[0], float(steps))
+                reached = np.clip((failure[2] - problem.start) / problem.span, 1e-30, 1 - 1e-15)
+                covered = float(reached) if failure[0] else 1.0
+                steps = int(self._layout.part(memory, kernel.STEPS)[0]) / covered
+                return Outcome(self._in_model_units(out), tallies, covered, steps)
             self._capacity = self._enlarged(capacity, failure, memory)
+
+    def run_on_workers(self, paths: range, budget: int = 2**62) -> Outcome:
+        """In a few parts. The steps are those of the mean path, unless the budget cut one short."""
+        size = -(-len(paths) // 8)
+        parts = [
+            *self._workers.map(
+                lambda first: self.run(first, min(size, paths.stop - first), budget), paths[::size]
+            )
+        ]
+        if (shortest := min(parts, key=lambda part: part.covered)).covered < 1:
+            return shortest
+        tallies = {key: np.sum([part.tallies[key] for part in parts], axis=0) for key in shortest.tallies}
+        values = np.concatenate([part.values for part in parts], axis=2)
+        return Outcome(values, tallies, 1.0, int(tallies[kernel.ALL_STEPS][0]) / len(paths))
 
     def _drawn(self, paths: range) -> dict[Any, Any]:
         problem, system, columns = self._problem, self._problem.system, {}
@@ -164,15 +180,15 @@ class Runner:
         """What completes from each, and what it holds at the start."""
         return [(firing, under_way(self._problem, firing)) for firing in counts.firings if firing.delay]
 
-    def _new_tallies(self) -> dict[Buffer, Tally]:
+    def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
         return {
-            kernel.BACKWARDS: np.zeros(len(self._program.propensities), np.int64),
-            ROUNDED: np.zeros(self._program.species, np.int64),
+            kernel.BACKWARDS: np.zeros(len(self.program.propensities), np.int64),
+            ROUNDED: np.zeros(self.program.species, np.int64),
             kernel.ALL_STEPS: np.zeros(1, np.int64),
         }
 
     def _initial_memory(self, counts: Counts, queued: list[Firing]) -> Floats:
-        program, problem, memory = self._program, self._problem, np.zeros(self._layout.size)
+        program, problem, memory = self.program, self._problem, np.zeros(self._layout.size)
         memory[: len(program.states)] = problem.initial_state
         memory[: program.species], memory[program.rows[TIME]] = [*counts.initial.values()], problem.start
         for read in program.echoes:
@@ -221,7 +237,7 @@ class Runner:
             )
         else:
             raise faults.explain(self._problem.system, *failure)
-        program = self._program
+        program = self.program
         numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
             program.remembered
         )

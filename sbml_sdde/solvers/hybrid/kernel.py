@@ -66,7 +66,9 @@ class HybridPath(Path):
             with f.when(self._leap.is_under_way() & self._events.is_unsettled()):
                 leap.end_now()
         if leap.program.rechecked or (leap.program.rules and leap.program.watch_list.formulas()):
-            with f.when((leap.began.get() < frame.now) & (frame.now < leap.until.get()) & leap.is_under_way()):
+            with f.when(
+                (leap.began.get() < frame.now) & (frame.now < leap.until.get()) & leap.is_under_way()
+            ):
                 move_to(frame, frame.now)
                 with f.when(~Guard(leap).still_holds()):
                     leap.end_now()

@@ -20,8 +20,8 @@ from .dwelling import LeapingPools
 from .partition import COARSENESS, Partition
 from .state import LeapState
 
-LEAPS, FIRINGS_IN_LEAPS = Buffer(INT), Buffer(INT)
-"""How many leaps all paths took, and how many firings those held, up to a million each."""
+LEAPS, STEPS_SAVED = Buffer(INT), Buffer(REAL)
+"""How many leaps all paths took, and how many steps their firings would have taken one by one."""
 SURPRISE = 0.025
 """The share by which unforeseen changes in the propensities during a leap should move a species, at most."""
 CORRECTION = 0.2
@@ -198,9 +198,10 @@ def _make_moves(leap: LeapState) -> None:
                 frame.memory[row] = counts[row]
         with lacking:
             frame.call("make_possible_moves", _make_possible_moves)
-    for move in leap.loops.range(0, len(program.moves)):
-        made.set(made.get() + leap.firings[move])
-    f[FIRINGS_IN_LEAPS][0] += at_most(made.get(), 1e6).to(INT)
+    steps = ((program.steps_after(dict(changes)), [move]) for move, changes in enumerate(program.moves))
+    for each, (move,) in leap.loops.over(steps):
+        made.set(made.get() + each * abs(leap.firings[move]))
+    f[STEPS_SAVED][0] += made.get()
 
 
 def _make_possible_moves(frame: Frame) -> None:

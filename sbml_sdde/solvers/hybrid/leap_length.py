@@ -2,12 +2,15 @@
 
 from functools import reduce
 
-from ...codegen.values import BOOL, Value, at_least, at_most, intrinsic, sqrt, where
+from ...codegen.function import Buffer
+from ...codegen.values import BOOL, INT, Value, at_least, at_most, intrinsic, sqrt, where
 from .guard import Guard
 from .partition import COARSENESS, TURNOVER, Partition
 from .program import ABUNDANT
 from .state import LeapState
 
+LENGTHS_TRIED = Buffer(INT)
+"""How many lengths all paths have considered, with or without a leap after them."""
 LONGER = 3
 """The coarseness of a trial, beside that of the run that it checks."""
 DRIFT = 0.32
@@ -45,6 +48,7 @@ class LeapLength:
         is_near = f.variable(f.constant(False, BOOL))
         first_part = (_FIRST_PART_WITH_RULES if program.watch_list.relaxations else FIRST_PART) * until_stop
         with f.forever() as leave_if:
+            f[LENGTHS_TRIED][0] += 1
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))
             # Leaps shrink towards an output time, so that what follows the abundant species catches up.
             length = where(is_near.get(), at_most(length, first_part), length)
@@ -60,7 +64,9 @@ class LeapLength:
             is_worthwhile = saved * at_most(length, longest) >= program.leap_cost
             crosses = needs_less_slack = f.constant(False, BOOL)
             if program.watch_list.formulas():
-                crosses = ~self._guard.is_passed_by(self._partition, length, is_output & (length > first_part))
+                crosses = ~self._guard.is_passed_by(
+                    self._partition, length, is_output & (length > first_part)
+                )
                 needs_less_slack = crosses & self._guard.is_mostly_slack()
             leave_if(~is_worthwhile | ~(is_too_long | trails | is_late | crosses))
             leap.slack.set(leap.slack.get() * where(needs_less_slack, 0.5, 1.0))
@@ -94,7 +100,9 @@ class LeapLength:
             count = at_least(leap.frame[leaf], ABUNDANT)
             by_noise = _FINE * at_most(write(lag), count / variance[row])
             by_drift = _FINE_DRIFT * sqrt(count) / abs(self._partition.drift[row])
-            longest = where(variance[row] > 0, at_most(longest, coarseness * at_most(by_noise, by_drift)), longest)
+            longest = where(
+                variance[row] > 0, at_most(longest, coarseness * at_most(by_noise, by_drift)), longest
+            )
         return longest
 
     def _outlasts_a_rule(self, length: Value) -> Value:

@@ -7,8 +7,10 @@ from ...dynamics.problem import Problem
 from ...errors import require_number
 from ..contract import Method, Workers
 from ..exact.method import CountingSampler
+from ..promise import checkpoints
+from .cost import Plan
 from .runner import HybridRunner
-from .step_size import Plan, checkpoints, choose_coarseness
+from .step_size import choose_coarseness
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,9 @@ class HybridSampler(CountingSampler):
         super().__init__(
             problem,
             runner,
-            min(self.plan.work + 10 * problem.span / (dt or problem.span), self.plan.firings + 1),
+            min(self.plan.work + 10 * problem.span / (dt or problem.span), self.plan.exact_work + 1),
         )
-        self.effort = self.plan.is_worthwhile / self.plan.coarseness
+        self.effort = self.plan.may_err / self.plan.coarseness
         self.settings = {**self.settings, **({"dt": dt} if dt else {})}
 
 

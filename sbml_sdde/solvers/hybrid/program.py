@@ -89,7 +89,7 @@ class HybridProgram(Program):
     @property
     def leap_cost(self) -> float:
         """About how many single firings take as long as a leap."""
-        return 3 + len(self.moves) / 2
+        return 3 + len(self.moves) / 2 + 6 * bool(self.watch_list.formulas())
 
     @property
     def rolled(self) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.function import Buffer
 from ...dynamics.counts import Counts, Firing, under_way
@@ -15,14 +17,14 @@ from ...network.delays import Fixed
 from ...network.expression import Expr
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
-from ..contract import Tally, Workers
+from ..contract import Workers
 from ..exact.program import Program
 from ..exact.runner import Runner
 from .delay_line import BINS, START
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
-from .leap import FIRINGS_IN_LEAPS, LEAPS
-from .leap_length import LONGER
+from .leap import LEAPS, STEPS_SAVED
+from .leap_length import LENGTHS_TRIED, LONGER
 from .partition import COARSENESS
 from .program import HybridProgram
 from .watch_list import watch_list
@@ -35,6 +37,7 @@ _NOTHING = steady(0, Fixed(0), 0, total=0)
 
 class HybridRunner(Runner):
     _path = HybridPath
+    program: HybridProgram
 
     def __init__(
         self,
@@ -67,18 +70,15 @@ class HybridRunner(Runner):
 
     def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
         program, counted = super()._plan_program(counts)
-        hybrid = HybridProgram.of(program, counts, watch_list(self._problem, counted))
-        self.leap_cost = hybrid.leap_cost
-        return hybrid, counted
+        return HybridProgram.of(program, counts, watch_list(self._problem, counted)), counted
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
         own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
         return own + [(one, _NOTHING) for one, _ in own]
 
-    def _new_tallies(self) -> dict[Buffer, Tally]:
-        return super()._new_tallies() | {
-            count: np.zeros(1, np.int64) for count in (LEAPS, FIRINGS_IN_LEAPS, BINS)
-        }
+    def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
+        counts = {count: np.zeros(1, np.int64) for count in (LEAPS, LENGTHS_TRIED, BINS)}
+        return super()._new_tallies() | counts | {STEPS_SAVED: np.zeros(1)}
 
 
 def _is_bulk(pending: PendingCompletions) -> bool:

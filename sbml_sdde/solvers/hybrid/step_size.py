@@ -6,118 +6,97 @@ it would take tens of thousands to see in the run itself.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ...dynamics.counts import Counts
 from ...dynamics.problem import Problem
 from ...errors import SimulationError, warn
-from ...network.expression import Expr, symbol, walk
+from ...network.expression import walk
 from ...network.numeric import Floats
-from ..contract import TRIAL_SEED, Workers
-from ..exact.kernel import ALL_STEPS
-from .delay_line import BINS
-from .leap import FIRINGS_IN_LEAPS, LEAPS
+from ..contract import Workers
+from ..exact.reference import audited_paths
+from ..exact.runner import Runner
+from ..promise import audit, can_audit, derived_outputs, for_trials
+from .cost import Plan, duration, pilot
 from .leap_length import LONGER
 from .runner import HybridRunner
 
 MEAN, SD, DISTRIBUTION = 0.04, 0.04, 0.024
-"""The errors that a run may have: as shares of the SD, and in the distribution function."""
+"""The errors that trials allow, a little inside the promise: as shares of the SD, and in the distribution function."""
 
 _OF_RANGE = (3e-7, 1e-5)
 """What is always allowed, as a share of the mean's range: for a species, and for another variable."""
-_CHECKPOINTS, _PATHS, _PILOT_WORK, _TRIAL_WORK = 25, 512, 1e5, 4e7
-_MOST_WORK, _FINEST = 1e8, 1e-3
+_PATHS, _TRIAL_WORK = 512, 4e7
+_WORTH_SAYING, _MOST_WORK, _FINEST = 2e6, 2e7, 1e-3
+"""Trials of paths that cost more than the first take seconds, and beyond the second they are not made."""
 _BORDERLINE = 1.5
 """An error below this may be chance, so it gets a second look with twice the paths."""
-
-
-class Plan(NamedTuple):
-    coarseness: float
-    work: float
-    """What a path costs, in firings of the exact solver."""
-    firings: float
-    """What it would cost that solver."""
-    leaps: float
-
-    @property
-    def is_worthwhile(self) -> bool:
-        """If not, the leaps are too few or too small to add an error."""
-        return self.work < 0.8 * self.firings
-
-
-class _Trial(NamedTuple):
-    values: Floats
-    """By leaf, time and path."""
-    leaves: list[Expr]
-    plan: Plan
-
-    def joined(self, other: "_Trial") -> "_Trial":
-        return self._replace(values=np.concatenate([self.values, other.values], axis=2))
-
-
-def pilot(problem: Problem, counts: Counts, workers: Workers) -> Plan:
-    """What the longest leaps would cost. It runs more paths if they are cheap, since only some may leap."""
-    probe = for_trials(problem)
-    first = _run(probe, counts, workers, 1, range(2)).plan
-    return _run(probe, counts, workers, 1, range(int(np.clip(_PILOT_WORK / first.work, 4, _PATHS / 2)))).plan
+_ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
-    first = first or pilot(problem, counts, workers)
-    if not first.is_worthwhile or not problem.system.states:
-        return first
-    probe, coarseness, paths = for_trials(problem), 1.0, _affordable(problem, first.work)
+    """`first` is the `pilot`, if that has run."""
+    plan, probe = first or pilot(problem, counts, workers), for_trials(problem)
+    if plan.work > _MOST_WORK:
+        warn(
+            f"Each path will take roughly {duration(plan.work)}, to judge by its beginning. "
+            + "That is too long to check the length of the leaps. " * plan.may_err
+            + "Leaps must be shorter than the fastest reaction, so look for fast binding, and replace it by its "
+            "equilibrium or slow both of its directions. Or shorten the run."
+        )
+        return plan
+    if plan.work > _WORTH_SAYING:
+        workers.announce(f"Each path will take roughly {duration(plan.work)}.")
+    if not plan.may_err or not problem.system.states:
+        return plan
     with workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
-            fine, error, variable = _check(partial(_run, probe, counts, workers), problem, coarseness, paths)
+            run, paths = partial(_run, probe, counts, workers), _affordable(problem, plan.work)
+            error, output = _check(run, probe, plan.coarseness, paths)
             if error <= 1:
-                return fine.plan
-            if fine.plan.work > _MOST_WORK or coarseness <= _FINEST:
+                error, output = _against_exact(probe, counts, workers, plan)
+            if error <= 1:
+                return plan
+            finer = max(plan.coarseness * max(0.75 / math.sqrt(error), 0.1), _FINEST)
+            if (
+                plan.coarseness <= _FINEST
+                or (plan := pilot(problem, counts, workers, finer)).work > _MOST_WORK
+            ):
                 warn(
-                    f"The result for '{variable}' still depends on the length of the leaps, at "
-                    f'{fine.plan.leaps:,.0f} per path. Check it with method="exact" or `compare`, or shorten the run.'
+                    f"The result for '{output.strip()}' still depends on the length of the leaps, at "
+                    f"{plan.leaps:,.0f} per path. {_ADVICE}"
                 )
-                return fine.plan
-            factor = max(0.75 / math.sqrt(error), 0.1)
-            coarseness = max(coarseness * factor, _FINEST)
-            paths = _affordable(problem, fine.plan.work / factor)
+                return plan
+
+
+def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan) -> tuple[float, str]:
+    """An error that does not grow with the leap escapes the trials. Gentle rates of present amounts have none."""
+    runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
+    program, leaping = runner.program, audited_paths(probe, runner, max(plan.work, plan.exact_work))
+    is_gentle = not (program.watch_list.formulas() or program.rules or program.echoes or program.lookups)
+    if (is_gentle and not derived_outputs(probe)) or not can_audit(leaping):
+        return 0, ""
+    miss = audit(probe, leaping, audited_paths(probe, Runner(probe, counts, workers), plan.exact_work))
+    return (LONGER**2, miss.output) if miss else (0, "")
 
 
 def _check(
-    run: Callable[[float, range], _Trial], problem: Problem, coarseness: float, paths: int
-) -> tuple[_Trial, float, str]:
-    """A trial, its error in tolerances, and the variable that has it."""
+    run: Callable[[float, range], Floats], probe: Problem, coarseness: float, paths: int
+) -> tuple[float, str]:
+    """The error at this coarseness in tolerances, and the output that has it."""
     fine = run(coarseness, range(paths))
     try:
         coarse = run(LONGER * coarseness, range(paths))
-        if 1 < (found := _largest_error(problem, coarse, fine))[0] < _BORDERLINE:
+        if 1 < (found := _largest_error(probe, coarse, fine))[0] < _BORDERLINE:
             more = range(paths, 2 * paths)
-            coarse, fine = coarse.joined(run(LONGER * coarseness, more)), fine.joined(run(coarseness, more))
-            found = _largest_error(problem, coarse, fine)
+            coarse = np.concatenate([coarse, run(LONGER * coarseness, more)], axis=2)
+            found = _largest_error(probe, coarse, np.concatenate([fine, run(coarseness, more)], axis=2))
     except SimulationError:
-        return fine, LONGER**2, fine.leaves[0].name
-    return fine, *found
-
-
-def checkpoints(problem: Problem) -> Floats:
-    """An even choice of the output times, and some of the earliest."""
-    last = len(problem.times) - 1
-    every = math.ceil((last or 1) / _CHECKPOINTS)
-    earliest = 2 ** np.arange(every.bit_length())
-    return problem.times.take(np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last]))
-
-
-def for_trials(problem: Problem) -> Problem:
-    """With every state variable, at the checkpoints."""
-    states = {f" {name}": symbol(name) for name in problem.system.states}
-    return replace(
-        problem, times=checkpoints(problem), outputs={**problem.outputs, **states}, seed=TRIAL_SEED
-    )
+        return LONGER**2, next(iter(probe.outputs))
+    return found
 
 
 def _affordable(problem: Problem, work: float) -> int:
@@ -126,27 +105,22 @@ def _affordable(problem: Problem, work: float) -> int:
     return int(np.clip(_TRIAL_WORK / work / dearer, 24, _PATHS))
 
 
-def _run(problem: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> _Trial:
-    runner, size = HybridRunner(problem, counts, workers, coarseness, problem.times), -(-len(paths) // 8)
-    parts = [*workers.map(lambda first: runner.run(first, min(size, paths.stop - first)), paths[::size])]
-    steps, leaps, leapt, bins = (
-        sum(int(part.tallies[count][0]) for part in parts) / len(paths)
-        for count in (ALL_STEPS, LEAPS, FIRINGS_IN_LEAPS, BINS)
-    )
-    plan = Plan(coarseness, steps + bins + leaps * runner.leap_cost, steps - leaps + leapt, leaps)
-    return _Trial(np.concatenate([part.values for part in parts], axis=2), runner.leaves, plan)
+def _run(probe: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> Floats:
+    """By output, time and path."""
+    runner = HybridRunner(probe, counts, workers, coarseness, probe.times)
+    return probe.report(runner.leaves, runner.run_on_workers(paths).values)
 
 
-def _largest_error(problem: Problem, coarse: _Trial, fine: _Trial) -> tuple[float, str]:
-    """That of the finer trial, in tolerances, and its variable."""
-    variables, times, _ = fine.values.shape
+def _largest_error(probe: Problem, coarse: Floats, fine: Floats) -> tuple[float, str]:
+    """That of the finer trial, in tolerances, and its output."""
+    outputs, times, _ = fine.shape
     # The largest of n standard normals is seldom above this.
-    chance = math.sqrt(2 * math.log(60 * variables * times))
-    errors = [
-        (_error(longer, shorter, _OF_RANGE[leaf.name not in problem.system.reacting], chance), leaf.name)
-        for leaf, longer, shorter in zip(fine.leaves, coarse.values, fine.values, strict=True)
-    ]
-    return max(errors)
+    chance = math.sqrt(2 * math.log(60 * outputs * times))
+    with np.errstate(invalid="ignore", over="ignore"):  # An output may be undefined, which the run reports.
+        return max(
+            (_error(longer, shorter, _OF_RANGE[formula.name not in probe.system.reacting], chance), name)
+            for (name, formula), longer, shorter in zip(probe.outputs.items(), coarse, fine, strict=True)
+        )
 
 
 def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> float:

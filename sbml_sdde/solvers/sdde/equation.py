@@ -22,6 +22,9 @@ from .options import Options
 from .program import IMPLICIT, Program, program_of
 from .scheme import SCHEMES, Scheme
 
+WORK_PER_JUMP = 40
+"""So many steps times `Equation.size` take as long as one jump of the exact solver."""
+
 
 @dataclass(frozen=True)
 class Equation:

@@ -11,6 +11,7 @@ from ...errors import SimulationError
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ..contract import Batch, Method, Sampler, Tally, Workers
+from .audit import warn_unless_audit_passes
 from .doubts import (
     FewMolecules,
     require_reachable_triggers,
@@ -48,6 +49,8 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
         if trial.equation.program.is_implicit:
             (fast := FastNoise(trial)).warn_of_delays()
             fast.warn_of_oscillations()
+        if integrator.equation.options.dt is None and not few:
+            warn_unless_audit_passes(integrator, trial)
     return Plan(
         steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
     )

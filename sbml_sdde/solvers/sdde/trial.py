@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
+from ..promise import derived_outputs
 from .equation import Equation
 from .integrator import Integrator, Paths
 from .program import EXECUTIONS
@@ -138,6 +139,7 @@ class Trial:
         program, problem = self.equation.program, self.equation.problem
         # The largest of n standard normals is about sqrt(2 ln n).
         chance = math.sqrt(2 * math.log(2 * max(1, len(program.states)) * len(self.times)))
+        derived = derived_outputs(problem)
         # Uneven outputs are often early ones, which must not be judged by what comes long after.
         is_local, count = np.isin(self.times, problem.times) & (not problem.is_even), len(program.states)
         molecules, errors = (np.arange(count) < program.species) / problem.system_size, [0.0]
@@ -147,7 +149,21 @@ class Trial:
             errors += _errors(
                 own[rows], finer.values[rows], tolerance, molecules[rows, None], chance, is_local
             ).tolist()
-        return max(zip(errors, ("", *program.states), strict=True))
+        is_output = np.isin(self.times, problem.times)
+        for formula in derived.values():
+            coarse, fine = (self._reported(formula, values)[:, is_output] for values in (own, finer.values))
+            is_defined, no_molecules = np.isfinite([coarse, fine]).all(), np.zeros((1, 1))
+            errors.append(
+                _errors(coarse, fine, tolerance, no_molecules, chance, is_local[is_output])[0]
+                if is_defined
+                else 0
+            )
+        return max(zip(errors, ("", *program.states, *derived), strict=True))
+
+    def _reported(self, formula: Expr, values: Floats) -> Floats:
+        """An output as one more row of `values`."""
+        samples = {TIME: self.times[:, None], **dict(zip(self.equation.program.rows, values, strict=True))}
+        return np.broadcast_to(self.equation.problem.evaluator(samples)(formula), (1, *values.shape[1:]))
 
     def _but_for_passing_jumps(self, finer: "Trial") -> Floats:
         """Between the outputs, an event may fall just before a checkpoint in one trial, and just after in the other."""

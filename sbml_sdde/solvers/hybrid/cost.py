@@ -1,0 +1,81 @@
+"""What a path costs the hybrid and the exact solver, from pilot runs whose own cost is bounded.
+
+Costs are counted in jumps of a simple model, so they do not depend on the machine.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dynamics.counts import Counts
+from ...dynamics.problem import Problem
+from ..contract import TRIAL_SEED, Workers
+from ..exact.runner import Outcome
+from ..promise import checkpoints
+from .delay_line import BINS
+from .leap import LEAPS, STEPS_SAVED
+from .leap_length import LENGTHS_TRIED
+from .runner import HybridRunner
+
+_PILOT_WORK, _PILOT_STEPS, _MOST_PATHS, _MOST_VALUES = 1e5, 2**21, 256, 2e6
+_PER_LENGTH, _PER_MOVE, _PER_TIMED_RATE, _PER_BIN, _PER_VALUE = 6, 0.5, 8, 1.4, 0.3
+"""Measured costs: of trying a length; of each move and each rate that varies with time in a leap; of each bin of a
+random delay; and of reporting one value."""
+_SECONDS_PER_JUMP = 3e-8
+
+
+class Plan(NamedTuple):
+    coarseness: float
+    work: float
+    """What a path costs."""
+    exact_work: float
+    """What it would cost the exact solver."""
+    jumps: float
+    """The steps that the exact solver would take."""
+    leaps: float
+    share_leapt: float
+    """Of the exact solver's steps."""
+
+    @property
+    def is_worthwhile(self) -> bool:
+        return self.work < 0.7 * self.exact_work
+
+    @property
+    def may_err(self) -> bool:
+        """If not, the leaps are too few or too small to add an error."""
+        return self.share_leapt > 0.1
+
+
+def duration(work: float) -> str:
+    """In words, to one digit."""
+    seconds = work * _SECONDS_PER_JUMP
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    unit, size = next((pair for pair in units if seconds >= 2 * pair[1]), ("s", 1))
+    return f"{float(f'{seconds / size:.1g}'):,.10g} {unit}"
+
+
+def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float = 1) -> Plan:
+    """At the run's own output times, each of which ends a leap. Of a very long path it follows only the beginning."""
+    runner = HybridRunner(
+        replace(problem, seed=TRIAL_SEED), counts, workers, coarseness, checkpoints(problem)
+    )
+    values = len(problem.times) * len(problem.system.states)
+    plan = _plan(runner, coarseness, runner.run_on_workers(range(1), _PILOT_STEPS), values)
+    # It runs more paths if they are cheap, since only some may leap.
+    if plan.work < _PILOT_STEPS:
+        paths = int(np.clip(min(_PILOT_WORK / plan.work, _MOST_VALUES / (values + 1)), 4, _MOST_PATHS))
+        plan = _plan(runner, coarseness, runner.run_on_workers(range(paths), _PILOT_STEPS), values)
+    return plan
+
+
+def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int) -> Plan:
+    program, paths = runner.program, outcome.values.shape[2] * outcome.covered
+    leaps, saved, lengths, bins = (
+        float(outcome.tallies[count][0]) / paths for count in (LEAPS, STEPS_SAVED, LENGTHS_TRIED, BINS)
+    )
+    per_leap = _PER_MOVE * len(program.moves) + _PER_TIMED_RATE * len(program.timed)
+    shared = max(outcome.steps - leaps, 1) * program.step_cost + _PER_VALUE * values
+    work = shared + leaps * (program.step_cost + per_leap) + lengths * _PER_LENGTH + bins * _PER_BIN
+    jumps = outcome.steps - leaps + saved
+    return Plan(coarseness, work, shared + saved * program.step_cost, jumps, leaps, saved / max(jumps, 1))

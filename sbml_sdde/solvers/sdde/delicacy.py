@@ -1,0 +1,117 @@
+"""What makes single molecules or instants matter in a model that has many molecules.
+
+Halving the step cannot show such errors, because every step treats amounts as smooth. So the SDDE is audited against
+paths of whole molecules, and `auto` prefers those.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dynamics.sharpness import Sharpness
+from ...network.bounds import Range, bounding
+from ...network.delays import Fixed
+from ...network.expression import TIME, Expr, number, walk
+from ...network.numeric import Floats
+from .trial import Trial
+
+NARROWEST = 6
+"""An SD of fewer jumps makes a distribution a few steps, which no smooth one follows."""
+_RARE_SDS = 2
+"""Paths that the trial lacks may go so many SDs further than its own."""
+_WIDEST_RATIO = 100
+"""A steep part that stays within this factor hides nothing."""
+_MANY_LEVELS = 50
+"""With an SD of so many molecules, the place of a threshold between two whole numbers hardly matters."""
+
+
+class Delicacy(NamedTuple):
+    cause: str
+    """A clause that names the element."""
+    feels_molecules: bool
+    """Whether the noise there is so small that one molecule is a notable part of it."""
+
+
+def delicacy(trial: Trial) -> Delicacy | None:
+    return next(_Search(trial).found(), None)
+
+
+class _Search:
+    def __init__(self, trial: Trial) -> None:
+        self._trial, self._problem = trial, trial.equation.problem
+        self._sharpness = Sharpness(self._problem)
+
+    def found(self) -> Iterator[Delicacy]:
+        problem, system, sharpness = self._problem, self._problem.system, self._sharpness
+        places = [(f"the rate of reaction '{one.reaction}'", one.rate) for one in system.channels]
+        places += [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
+        places += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
+        outputs = [(f"the output '{name}'", formula) for name, formula in problem.outputs.items()]
+        for place, formula in places + outputs:
+            for threshold in filter(self._is_noisy, sharpness.thresholds([formula])):
+                low, high = self._bounds(threshold)
+                if low != high:
+                    yield Delicacy(
+                        f"{place} has a threshold that paths meet", self._feels_molecules(threshold)
+                    )
+            for part in sharpness.steep_parts(formula):
+                if not part.is_difference and self._is_noisy(part.formula):
+                    low, high = self._bounds(part.formula)
+                    if not high - low <= _WIDEST_RATIO * min(abs(low), abs(high)):
+                        yield Delicacy(f"{place} is very steep", self._feels_molecules(part.formula))
+        for place, formula in outputs:
+            if any(
+                one.is_difference and self._is_narrow(one.formula) for one in sharpness.steep_parts(formula)
+            ):
+                yield Delicacy(f"{place} is a difference of few molecules", feels_molecules=True)
+        # Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst.
+        if system.events or len(self._trial.equation.forcing.switches):
+            for index, delay in self._trial.equation.delays.items():
+                channel = self._trial.equation.channels[index]
+                if not isinstance(delay, Fixed) and (channel.dwell or channel.now):
+                    cause = (
+                        f"a dose or a switch can send a burst into the random delay of '{channel.reaction}'"
+                    )
+                    yield Delicacy(cause, feels_molecules=False)
+
+    def _is_noisy(self, formula: Expr) -> bool:
+        leaves = filter(self._sharpness.is_moving, walk(formula))
+        return any(self._sds[leaf] > 1e-9 * abs(self._trial.samples[leaf]).max() for leaf in leaves)
+
+    def _feels_molecules(self, formula: Expr) -> bool:
+        few = _MANY_LEVELS / self._problem.system_size
+        return any(self._sds[leaf] < few for leaf in self._species_in(formula))
+
+    def _is_narrow(self, difference: Expr) -> bool:
+        """Whether its SD stays below a few times what one molecule adds to it."""
+        samples, molecule = self._trial.samples, 1 / self._problem.system_size
+        values = self._values(difference, samples)
+        jumps = (
+            abs(self._values(difference, samples | {leaf: samples[leaf] + molecule}) - values).mean()
+            for leaf in self._species_in(difference)
+        )
+        return bool(0 < values.std(axis=1).max() < NARROWEST * max(jumps, default=0))
+
+    def _values(self, formula: Expr, samples: dict[Expr, Floats]) -> Floats:
+        return np.broadcast_to(self._problem.evaluator(samples)(formula), self._trial.values.shape[1:])
+
+    def _species_in(self, formula: Expr) -> list[Expr]:
+        species = self._problem.system.reacting
+        return [leaf for leaf in walk(formula) if self._sharpness.is_moving(leaf) and leaf.name in species]
+
+    def _bounds(self, formula: Expr) -> tuple[float, float]:
+        """Over all the values that paths may take."""
+        ranges, problem = {}, self._problem
+        for leaf in filter(self._trial.samples.__contains__, walk(formula)):
+            values, margin = self._trial.samples[leaf], 0 if leaf is TIME else _RARE_SDS * self._sds[leaf]
+            low = max(values.min() - margin, 0 if leaf.name in problem.system.reacting else -np.inf)
+            ranges[leaf] = Range(number(low), number(values.max() + margin))
+        low, high = map(problem.evaluator({}), bounding(ranges)(formula))
+        return float(low), float(high)
+
+    @cached_property
+    def _sds(self) -> dict[Expr, float]:
+        """The largest of each variable and read of the past."""
+        return {leaf: float(values.std(axis=1).max()) for leaf, values in self._trial.samples.items()}

@@ -6,14 +6,16 @@ level which A really meets, and something on which the response acts. Others put
 
 import math
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from checks import PROMISE, Summary, deviations
 
 import sbml_sdde as sd
 
 END = 10
+_DOUBTFUL = 0.4
 
 
 class Case(NamedTuple):
@@ -129,7 +131,7 @@ def _effects(rng, value, response, level, width):
 
 
 def _sharp_response(rng):
-    n, points = 2 * round(_between(rng, 50, 1000)), int(rng.choice([2, 3, 6, 11, 41]))
+    n, points = 2 * round(_between(rng, 40, 600)), int(rng.choice([2, 3, 6, 11, 41]))
     driver, (text, mean, spread) = _pick(rng, _drivers(n, rng.uniform(3, 9)))
     reading, (value, more, mean, spread) = _pick(rng, _readings(rng, n, mean, spread))
     level, width = round(mean + spread * rng.uniform(-1, 2), 1), _between(rng, 0.15 * spread, 2 * spread)
@@ -147,7 +149,7 @@ def _sharp_response(rng):
 
 def _dose_into_a_stage(rng):
     n, when = round(_between(rng, 100, 600)), int(rng.integers(1, 5))
-    dose, width = round(_between(rng, 1000, 10_000)), _between(rng, 0.02, 0.5)
+    dose, width = round(_between(rng, 1000, 5000)), _between(rng, 0.02, 0.5)
     times = {
         "uniform": sd.Uniform(2, 4),
         "gamma": sd.Gamma(_between(rng, 2, 20), 0.4),
@@ -158,6 +160,7 @@ def _dose_into_a_stage(rng):
     doses = {
         "event": f"at time >= {when}: A = A + {dose}",
         "pulse": f"=> A; piecewise({dose / width:.6g}, time >= {when} && time < {when + width:.6g}, 0)",
+        "fast conversion": f"species X = {dose}; X => A; {1 / width:.3g} * X",
         "event at a level": f"done = 0; at B > {10 * n + 20} && done < 1: A = A + {dose}, done = 1",
     }
     (kind, time), (how, giving) = _pick(rng, times), _pick(rng, doses)
@@ -174,45 +177,61 @@ def awkward_case(seed):
     return _dose_into_a_stage(rng) if rng.random() < 0.12 else _sharp_response(rng)
 
 
-class Run(NamedTuple):
-    values: np.ndarray
-    """By path, output and time."""
+class Verdict(NamedTuple):
     method: str
+    """The one that ran."""
     has_warned: bool
+    miss: str
+    """What is beyond the promise by more than chance explains, if anything."""
+    paths: int
+    """How many were compared. None were if the method's paths are the exact solver's to the digit."""
 
 
-def run(case, model, method, paths, seed):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sd.AccuracyWarning)
-        options = {"paths": paths, "keep": paths, "seed": seed, "progress": False}
-        result = sd.simulate(model, 0, END, case.points, method=method, select=case.select, **options)
-    values = result.paths.to_dataarray().values.transpose(1, 0, 2)
-    return Run(values, result.method, bool(result.doubts))
+def judge(case, methods=("hybrid", "auto"), paths=(2000, 12_000), **options):
+    """A verdict for each method. The larger samples are drawn where the smaller leave a doubt."""
+    model = case.model()
 
+    @cache
+    def run(method, count, seed=1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sd.AccuracyWarning)
+            given = {"select": case.select, "paths": count, "keep": count, "seed": seed, "progress": False}
+            return sd.simulate(model, 0, END, case.points, method=method, **given, **options)
 
-def excess(values, exact):
-    """How far the worst mean, SD or distribution function is beyond the promise, in standard errors, and which it is.
+    @cache
+    def compared(method):
+        if np.array_equal(_values(run(method, 32)), _values(run("exact", 32))):
+            return "", 0
+        for count in paths:
+            excess, miss = largest_excess(_values(run(method, count)), _values(run("exact", count, seed=2)))
+            if excess < _DOUBTFUL:
+                break
+        return miss if excess > 1 else "", count
 
-    Both samples are by path, output and time.
-    """
-    both = np.concatenate([values, exact])
-    share = math.sqrt(1 / len(values) + 1 / len(exact))
-    # A rate rule is integrated to about 1e-6 of its range, so closer values count as equal.
-    resolution = 1e-5 * np.ptp(both, axis=(0, 2))[:, None] + 1e-300
-    values, exact, both = (np.round(one / resolution) for one in (values, exact, both))
-    scale = np.maximum(values.std(axis=0), exact.std(axis=0)) + 20
-    sd_error = np.maximum(((both - both.mean(axis=0)) ** 2).std(axis=0) / (2 * scale**2), 0.7)
-    distance = stats.ks_2samp(values, exact, method="asymp").statistic * (scale > 40)
-    errors = {
-        "mean": (abs(values.mean(axis=0) - exact.mean(axis=0)) / scale, 0.05, share),
-        "SD": (abs(values.std(axis=0) - exact.std(axis=0)) / scale, 0.05, share * sd_error),
-        "distribution": (distance, 0.03, share * 0.6),
-    }
-    found = []
-    for name, (error, tolerance, chance) in errors.items():
-        z = (error - tolerance) / chance
-        output, point = np.unravel_index(z.argmax(), z.shape)
-        found.append(
-            (z.max(), f"the {name} of output {output} at point {point} is off by {error[output, point]:.3f}")
+    # What `auto` chooses does not depend on the paths, and it then is that method.
+    firsts = {method: run(method, 32) for method in methods}
+    return {
+        method: Verdict(
+            first.method, bool(first.doubts), *compared("hybrid" if first.method == "hybrid" else method)
         )
+        for method, first in firsts.items()
+    }
+
+
+def _values(result):
+    """By path, output and time. Rate rules are integrated to a tolerance, so their last digits do not count."""
+    values = result.paths.to_dataarray().values.transpose(1, 0, 2)
+    return np.round(values, 5)
+
+
+def largest_excess(values, exact):
+    """How far the worst mean, SD or distribution function is beyond the promise, where 1 is what chance explains."""
+    # An outcome that fewer than 20 paths have says nothing about an SD.
+    is_common = ((exact != np.median(exact, axis=0)).sum(axis=0) >= 20).ravel()
+    found = []
+    for name, (error, chance) in deviations(values, Summary.of(exact)).items():
+        excess = (error - PROMISE[name]) / chance * (is_common if name == "SD" else 1)
+        output, point = np.unravel_index(excess.argmax(), values.shape[1:])
+        where = f"the {name} of output {output} at point {point}"
+        found.append((excess.max(), f"{where} is off by {error[excess.argmax()]:.3f}"))
     return max(found)

@@ -22,7 +22,7 @@ noise; and a share of one molecule, which no method with smooth amounts can reso
 _SUSPICIOUS, _FIRST_SHARE = 0.5, 4
 """An audit begins with one path in so many. It runs the rest only if a difference is that share of significant."""
 
-_WORK, _FEWEST_PATHS, _MOST_PATHS = 4e7, 128, 8192
+_WORK, _FEWEST_PATHS, _MOST_PATHS, _MOST_VALUES = 4e7, 128, 8192, 4e6
 """An audit's reference may cost so many jumps, which take about a second."""
 
 
@@ -87,13 +87,13 @@ class Miss(NamedTuple):
         )
 
 
-def can_audit(*sides: Paths) -> bool:
-    return _affordable(*sides) >= _FEWEST_PATHS
+def can_audit(probe: Problem, *sides: Paths) -> bool:
+    return _affordable(probe, *sides) >= _FEWEST_PATHS
 
 
 def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
     """Where as many paths as it can afford show that the promise is broken. `probe` is from `for_trials`."""
-    paths, parts = _affordable(judged, reference), []
+    paths, parts = _affordable(probe, judged, reference), []
     first = min(max(paths // _FIRST_SHARE, 2 * _FEWEST_PATHS), paths)
     miss = None
     for numbers in filter(None, (range(first), range(first, paths))):
@@ -108,9 +108,13 @@ def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
     return miss if miss and miss.significance > 1 else None
 
 
-def _affordable(*sides: Paths) -> int:
+def _affordable(probe: Problem, *sides: Paths) -> int:
     """In whole blocks of the SDDE's lanes, also for the first share."""
-    return int(min(_WORK / max(side.work for side in sides), _MOST_PATHS)) // _FEWEST_PATHS * _FEWEST_PATHS
+    by_work, by_memory = (
+        _WORK / max(side.work for side in sides),
+        _MOST_VALUES / len(probe.outputs) / len(probe.times),
+    )
+    return int(min(by_work, by_memory, _MOST_PATHS)) // _FEWEST_PATHS * _FEWEST_PATHS
 
 
 def _largest_miss(probe: Problem, samples: Floats) -> Miss:
@@ -134,5 +138,5 @@ def _largest_miss(probe: Problem, samples: Floats) -> Miss:
         )
         output, time = np.unravel_index(significance.argmax(), significance.shape)
         name, (found, right) = [*probe.outputs][output], values[:, output, time]
-        misses.append(Miss(significance[output, time], name, probe.times[time], statistic, found, right))
+        misses.append(Miss(significance[output, time], name, probe.times.item(time), statistic, found, right))
     return max(misses)

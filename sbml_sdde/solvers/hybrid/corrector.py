@@ -8,8 +8,8 @@ propensities' slope and curvature say how many firings that makes more or fewer.
 from collections.abc import Callable
 
 from ...codegen.function import Array
-from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, where
-from ...network.expression import Expr
+from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
+from ...network.expression import Expr, walk
 from ..exact.frame import SPAN
 from .state import LeapState, summed
 
@@ -24,11 +24,15 @@ def predict_species(leap: LeapState, length: Value) -> Array:
         counts[move] = leap.predicted[move]
     first_order = _changes(leap, counts)
     write, at_start = _shifted(leap, lambda row: first_order[row]), leap.rate_writer()
+    by_slope = leap.filled(program.channels, 0)
     for channel in program.corrected:
         if program.critical[channel] or channel in program.delayed:
             rate = program.propensities[channel]
-            counts[channel] += _if_leaping(leap, channel, (write(rate) - at_start(rate)) * (length * (1 / 3)))
-    return _changes(leap, counts)
+            by_slope[channel] = _if_leaping(
+                leap, channel, (write(rate) - at_start(rate)) * (length * (1 / 3))
+            )
+            counts[channel] += by_slope[channel]
+    return _changes(leap, counts, by_slope)
 
 
 def correct_firings(leap: LeapState, integrals: Array) -> Value:
@@ -38,13 +42,15 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     lasted = frame.now - leap.began.get()
     share = lasted / (leap.planned_end.get() - leap.began.get())
     half_way, on_average = f.local(len(program.moves)), f.local(len(program.moves))
+    by_slope = f.local(program.channels)
     for channel in leap.channels():
+        by_slope[channel] = mul_add(leap.foreseen[channel], -2 * share, integrals[channel]) * (1 / 3)
         # The noise in it gives the curvature its Itô term, which makes up for the variance that a mean lacks.
         half_way[channel] = mul_add(leap.foreseen[channel], share, leap.firings[channel] - integrals[channel])
         on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
     for move in leap.loops.range(program.channels, len(program.moves)):
         half_way[move] = on_average[move] = leap.predicted[move] * share
-    drift, mean = _changes(leap, half_way), _changes(leap, on_average)
+    drift, mean = _changes(leap, half_way), _changes(leap, on_average, by_slope)
     writers = (
         _shifted(leap, lambda row: drift[row] * (-1 / _SHORTER)),
         leap.rate_writer(),
@@ -66,23 +72,35 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     return largest
 
 
-def _changes(leap: LeapState, counts: Array) -> Array:
-    """By species, from so many of each move and from the completions of those very starts."""
+def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> Array:
+    """By species, from so many of each move and from the completions of those very starts.
+
+    `by_slope` is the part of each channel's count that the rise of its rate adds. Such starts come late, so a
+    smaller share of them completes: the cube of the share of the leap that the delay leaves, and not its square.
+    """
     with_early = leap.f.local(len(leap.program.moves))
     for channel in leap.channels():
         with_early[channel] = counts[channel]
     for line, entries in leap.program.entries:
         with_early[leap.program.delayed[line]] = summed(leap, entries, counts)
     for _, channel, move, _ in leap.lines():
-        with_early[move] = mul_add(with_early[channel], leap.early_share[channel], counts[move])
+        starts, share = with_early[channel], leap.early_share[channel]
+        if by_slope is not None:
+            starts -= by_slope[channel] * (1 - sqrt(share))
+        with_early[move] = mul_add(starts, share, counts[move])
     return leap.species_changes(with_early)
 
 
 def _shifted(leap: LeapState, shift: Callable[[int], Value]) -> Callable[[Expr], Value]:
-    """Writes propensities with the species a little away from their present values."""
-    program = leap.program
-    rows = program.species_in(*(program.propensities[channel] for channel in program.corrected))
-    return leap.rate_writer({program.states[row]: leap.frame.memory[row] + shift(row) for row in rows})
+    """Writes propensities with the species a little away from their present values.
+
+    Comparisons keep their present outcome, because a difference across a switch is no derivative.
+    """
+    program, as_it_is = leap.program, leap.frame.writer()
+    rates = [program.propensities[channel] for channel in program.corrected]
+    switches = [node for node in walk(*rates) if node.op in ("lt", "le", "eq") and program.species_in(node)]
+    shifted = {program.states[row]: leap.frame.memory[row] + shift(row) for row in program.species_in(*rates)}
+    return leap.rate_writer(shifted | {node: as_it_is(node) for node in switches})
 
 
 def _if_leaping(leap: LeapState, channel: int, firings: Value) -> Value:

@@ -32,9 +32,11 @@ class Guard:
     def is_passed_by(self, partition: Partition, length: Value, meets_output: Value) -> Value:
         """Whether a leap of this length would be safe. It sets how far that leap may carry each species."""
         leap, variance = self._leap, self.variances(partition)
+        single_drift, single_variance, largest_jump = self._single_jumps(partition)
         for row in leap.each(self._program.watched_species):
-            by_itself = abs(partition.drift[row]) * length + _SDS * sqrt(variance[row] * length)
-            leap.reach[row] = where(variance[row] > 0, by_itself + self._straying(row), 0)
+            drift = (abs(partition.drift[row]) + single_drift[row]) * length
+            noise = _SDS * sqrt((variance[row] + single_variance[row]) * length) + largest_jump[row]
+            leap.reach[row] = where(variance[row] > 0, drift + noise + self._straying(row), 0)
         coarseness = self._f[COARSENESS]
         spread = _SPREAD * coarseness
         at_output = where(meets_output, at_most(_SPREAD_AT_OUTPUT * coarseness * coarseness, spread), 0)
@@ -64,6 +66,21 @@ class Guard:
         for move, row, by in self._leap.changes(self._program.critical):
             variance[row] += by * by * partition.flows[move] + 1e-300 * partition.leaps[move]
         return variance
+
+    def _single_jumps(self, partition: Partition) -> tuple[Array, Array, Array]:
+        """By species: how fast single jumps move it either way, the variance that they add, and any move's most."""
+        leap, program = self._leap, self._program
+        drift, variance, largest = (leap.filled(program.species, 0) for _ in range(3))
+        flows = self._f.local(len(program.moves))
+        for channel in leap.channels():
+            flows[channel] = abs(leap.rates[channel]) * (1 - partition.leaps[channel])
+        for _, channel, move, _ in leap.lines():
+            flows[move] = abs(leap.rates[channel]) * (1 - partition.leaps[move] * partition.leaps[channel])
+        for move, row, by in leap.changes(program.critical):
+            drift[row] += abs(by) * flows[move]
+            variance[row] += by * by * flows[move]
+            largest[row] = at_least(largest[row], abs(by))
+        return drift, variance, largest
 
     def _straying(self, row: Value | int) -> Value:
         return self._leap.slack.get() * self._leap.frame.memory[row]

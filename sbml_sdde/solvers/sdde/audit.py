@@ -43,7 +43,7 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
     with suppress(ModelError, SimulationError):
         with withheld_warnings():
             reference = _reference(probe, equation.workers)
-        if not can_audit(own, reference):
+        if not can_audit(probe, own, reference):
             if found.feels_molecules:
                 warn(
                     f"The SDDE may be off, because {found.cause}, where single molecules matter. Paths are too "
@@ -59,7 +59,7 @@ def _reference(probe: Problem, workers: Workers) -> Paths:
     if exact.work <= _CHEAP_PATH or len(counts.firings) > _QUICKLY_COMPILED:
         return exact
     cost = pilot(probe, counts, workers)
-    if not cost.is_worthwhile or not can_audit(exact._replace(work=cost.work)):
+    if not cost.is_worthwhile or not can_audit(probe, exact._replace(work=cost.work)):
         return exact
     plan = choose_coarseness(probe, counts, workers, cost)
     return audited_paths(probe, HybridRunner(probe, counts, workers, plan.coarseness, probe.times), plan.work)

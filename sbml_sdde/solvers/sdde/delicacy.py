@@ -67,14 +67,20 @@ class _Search:
             ):
                 yield Delicacy(f"{place} is a difference of few molecules", feels_molecules=True)
         # Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst.
-        if system.events or len(self._trial.equation.forcing.switches):
-            for index, delay in self._trial.equation.delays.items():
-                channel = self._trial.equation.channels[index]
-                if not isinstance(delay, Fixed) and (channel.dwell or channel.now):
-                    cause = (
-                        f"a dose or a switch can send a burst into the random delay of '{channel.reaction}'"
-                    )
-                    yield Delicacy(cause, feels_molecules=False)
+        equation = self._trial.equation
+        for index, delay in equation.delays.items():
+            channel = equation.channels[index]
+            sources = [channel.dwell] if channel.dwell else [name for name, _ in channel.now]
+            if sources and not isinstance(delay, Fixed):
+                is_abrupt = any(self._changes_within(delay.spread, name) for name in sources)
+                if is_abrupt or system.events or len(equation.forcing.switches):
+                    yield Delicacy(f"a burst can enter the random delay of '{channel.reaction}'", False)
+
+    def _changes_within(self, time: float, species: str) -> bool:
+        """Whether its mean changes by half of its peak within a quarter of that time, as far as the trial shows."""
+        times, mean = self._trial.times, self._trial.molecules[species]
+        later = np.interp(times + max(time / 4, np.diff(times).max()), times, mean)
+        return bool(abs(later - mean).max() > 0.5 * mean.max())
 
     def _is_noisy(self, formula: Expr) -> bool:
         leaves = filter(self._sharpness.is_moving, walk(formula))

@@ -168,7 +168,7 @@ def _dose_into_a_stage(rng):
     text += "\nA => ; 0.1 * A" * (rng.random() < 0.4) + "\nspecies Q = 1; Q => ; 0.1 * Q" * (
         rng.random() < 0.3
     )
-    points = int(rng.choice([6, 11, 21]))
+    points = int(rng.choice([6, 21, 51]))
     return Case(f"dose by {how}, {kind} dwell time", text, ["A", "B"], points, {}, {"go": time})
 
 

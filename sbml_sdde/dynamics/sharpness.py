@@ -21,6 +21,7 @@ from ..network.expression import (
     walk,
 )
 from ..network.forcing import STEEPEST_POWER, staircases
+from .past import reads_of
 from .problem import Problem
 
 _COMPARISONS, _ROUNDINGS = ("lt", "le", "eq"), ("floor", "ceil", "trunc")
@@ -94,6 +95,11 @@ class Sharpness:
             for term, weight in terms:
                 factors[term] = factors.get(term, ZERO) + factor * weight
         return parts
+
+    def reads_at_several_lags(self, formula: Expr) -> list[Expr]:
+        """The reads of the past of a variable that the formula also reads at another time."""
+        leaves = [node for node in walk(formula) if self.is_moving(node)]
+        return [read for read in reads_of(leaves) if sum(leaf.name == read.name for leaf in leaves) > 1]
 
     def _moves(self, node: Expr) -> bool:
         """What depends on time alone is left to `Forcing`."""

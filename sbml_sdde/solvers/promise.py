@@ -15,14 +15,15 @@ from .contract import TRIAL_SEED
 MEAN, SD = 0.05, 0.05
 """The largest errors of a mean and of an SD, as shares of the exact SD."""
 
-_CHECKPOINTS = 25
+_CHECKPOINTS, AUDITED_TIMES = 25, 200
+"""How many output times a trial looks at; and the SDDE's audit, whose errors can be brief."""
 _OF_SIZE, _OF_A_MOLECULE = (1e-3, 1e-4), 0.1
 """What an audit always allows: a share of the value in its mean and its SD, which decides where there is hardly any
 noise; and a share of one molecule, which no method with smooth amounts can resolve."""
 _SUSPICIOUS, _FIRST_SHARE = 0.5, 4
 """An audit begins with one path in so many. It runs the rest only if a difference is that share of significant."""
 
-_WORK, _FEWEST_PATHS, _MOST_PATHS, _MOST_VALUES = 4e7, 128, 8192, 4e6
+_WORK, FEWEST_PATHS, _MOST_PATHS, _MOST_VALUES = 4e7, 128, 8192, 4e6
 """An audit's reference may cost so many jumps, which take about a second."""
 
 
@@ -35,10 +36,10 @@ class Paths(NamedTuple):
     """What a path costs, in jumps."""
 
 
-def checkpoints(problem: Problem) -> Floats:
+def checkpoints(problem: Problem, most: int = _CHECKPOINTS) -> Floats:
     """An even choice of the output times, and some of the earliest."""
     last = len(problem.times) - 1
-    every = math.ceil((last or 1) / _CHECKPOINTS)
+    every = math.ceil((last or 1) / most)
     earliest = 2 ** np.arange(every.bit_length())
     return problem.times.take(np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last]))
 
@@ -63,10 +64,10 @@ def derived_outputs(problem: Problem) -> dict[str, Expr]:
     }
 
 
-def for_trials(problem: Problem) -> Problem:
+def for_trials(problem: Problem, most_times: int = _CHECKPOINTS) -> Problem:
     """The problem at its checkpoints with a fixed seed. Its outputs are every variable, and the derived ones."""
     outputs = {f" {name}": symbol(name) for name in problem.system.states} | derived_outputs(problem)
-    return replace(problem, times=checkpoints(problem), outputs=outputs, seed=TRIAL_SEED)
+    return replace(problem, times=checkpoints(problem, most_times), outputs=outputs, seed=TRIAL_SEED)
 
 
 class Miss(NamedTuple):
@@ -87,14 +88,10 @@ class Miss(NamedTuple):
         )
 
 
-def can_audit(probe: Problem, *sides: Paths) -> bool:
-    return _affordable(probe, *sides) >= _FEWEST_PATHS
-
-
 def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
     """Where as many paths as it can afford show that the promise is broken. `probe` is from `for_trials`."""
-    paths, parts = _affordable(probe, judged, reference), []
-    first = min(max(paths // _FIRST_SHARE, 2 * _FEWEST_PATHS), paths)
+    paths, parts = affordable_paths(probe, judged, reference), []
+    first = min(max(paths // _FIRST_SHARE, 2 * FEWEST_PATHS), paths)
     miss = None
     for numbers in filter(None, (range(first), range(first, paths))):
         found, right = judged.run(numbers), reference.run(numbers)
@@ -108,13 +105,16 @@ def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
     return miss if miss and miss.significance > 1 else None
 
 
-def _affordable(probe: Problem, *sides: Paths) -> int:
-    """In whole blocks of the SDDE's lanes, also for the first share."""
+def affordable_paths(probe: Problem, *sides: Paths) -> int:
+    """How many an audit compares, which is none if they would be too few to show anything.
+
+    The number, and its first share, are whole blocks of the SDDE's lanes.
+    """
     by_work, by_memory = (
         _WORK / max(side.work for side in sides),
         _MOST_VALUES / len(probe.outputs) / len(probe.times),
     )
-    return int(min(by_work, by_memory, _MOST_PATHS)) // _FEWEST_PATHS * _FEWEST_PATHS
+    return int(min(by_work, by_memory, _MOST_PATHS)) // FEWEST_PATHS * FEWEST_PATHS
 
 
 def _largest_miss(probe: Problem, samples: Floats) -> Miss:

@@ -93,6 +93,9 @@ class _Chooser:
                 plan = choose_coarseness(problem, self._counts, self._workers, plan)
         if sdde and sdde_work <= min(plan.work, plan.exact_work):
             return sdde
+        if plan.is_estimate:
+            reason = f"{objection}, and a path takes roughly {duration(plan.work)} even with leaps"
+            return Choice("hybrid", reason, plan, tuple(doubts))
         if plan.is_worthwhile:
             saving = f"leaps make a path about {_rough(plan.exact_work / plan.work)} times cheaper than exact"
             return Choice("hybrid", f"{objection}, and {saving}", plan, tuple(doubts))
@@ -144,7 +147,7 @@ class _Chooser:
     def _can_count(self) -> bool:
         """Whether paths of whole molecules can be run at a fair cost."""
         try:
-            return self._few_firings is not None or min(self._pilot.work, self._pilot.exact_work) <= _DEAR
+            return self._few_firings is not None or self._pilot.work <= _DEAR
         except (ModelError, SimulationError):
             return False
 

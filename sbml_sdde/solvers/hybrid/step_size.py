@@ -19,7 +19,7 @@ from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.reference import audited_paths
 from ..exact.runner import Runner
-from ..promise import audit, can_audit, derived_outputs, for_trials
+from ..promise import affordable_paths, audit, derived_outputs, for_trials
 from .cost import Plan, duration, pilot
 from .leap import LEAPS
 from .leap_length import LONGER
@@ -89,7 +89,7 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
     runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
     program, leaping = runner.program, audited_paths(probe, runner, max(plan.work, plan.exact_work))
     is_gentle = not (program.watch_list.formulas() or program.rules or program.echoes or program.lookups)
-    if (is_gentle and not derived_outputs(probe)) or not can_audit(probe, leaping):
+    if (is_gentle and not derived_outputs(probe)) or not affordable_paths(probe, leaping):
         return 0, ""
     miss = audit(probe, leaping, audited_paths(probe, Runner(probe, counts, workers), plan.exact_work))
     return (LONGER**2, miss.output) if miss else (0, "")

@@ -66,7 +66,7 @@ def watch_list(problem: Problem, counted: Callable[[Expr], Expr]) -> WatchList:
             detailed += reads_of([threshold])
     for part in [*parts]:
         if part.is_difference:
-            detailed += _reads_at_several_lags(part.formula, sharpness)
+            detailed += sharpness.reads_at_several_lags(part.formula)
         elif foreseen := _as_it_will_be_read(problem, part.formula):
             parts.append(WatchedPart(foreseen, _with_every_gene_on(problem, part.weight), None, False))
         else:
@@ -94,12 +94,6 @@ def _as_it_will_be_read(problem: Problem, formula: Expr) -> Expr | None:
     if len({read.args[0] for read in reads}) != 1 or problem.system.varies(rest):
         return None
     return substituting({read: symbol(read.name) for read in reads})(formula)
-
-
-def _reads_at_several_lags(formula: Expr, sharpness: Sharpness) -> list[Expr]:
-    """The reads of a variable that the formula also reads at another time."""
-    leaves = [node for node in walk(formula) if sharpness.is_moving(node)]
-    return [read for read in reads_of(leaves) if sum(leaf.name == read.name for leaf in leaves) > 1]
 
 
 def _with_every_gene_on(problem: Problem, weight: Expr) -> Expr:

@@ -13,7 +13,7 @@ from ..exact.runner import Runner
 from ..hybrid.cost import pilot
 from ..hybrid.runner import HybridRunner
 from ..hybrid.step_size import choose_coarseness
-from ..promise import Paths, audit, can_audit, for_trials
+from ..promise import AUDITED_TIMES, Paths, affordable_paths, audit, checkpoints, for_trials
 from .delicacy import delicacy
 from .equation import WORK_PER_JUMP
 from .integrator import Integrator
@@ -29,7 +29,7 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
     # Independent noise is another model, and not meant to match.
     if equation.options.noise != "correlated" or not (found := delicacy(trial)):
         return
-    probe = for_trials(equation.problem)
+    probe = for_trials(equation.problem, AUDITED_TIMES)
     leaves = [node for node in walk(*probe.outputs.values()) if node in equation.program.rows]
 
     def run(paths: range) -> Floats:
@@ -43,14 +43,12 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
     with suppress(ModelError, SimulationError):
         with withheld_warnings():
             reference = _reference(probe, equation.workers)
-        if not can_audit(probe, own, reference):
-            if found.feels_molecules:
-                warn(
-                    f"The SDDE may be off, because {found.cause}, where single molecules matter. Paths are too "
-                    f"long for it to check that. {_ADVICE}"
-                )
-        elif miss := audit(probe, own, reference):
+        if miss := audit(probe, own, reference):
             warn(f"The SDDE is off for this model: {miss}. The likely cause is that {found.cause}. {_ADVICE}")
+        elif affordable_paths(probe, own, reference) < found.paths_to_clear:
+            warn(
+                f"The SDDE may be off, because {found.cause}. Exact paths are too long to rule that out. {_ADVICE}"
+            )
 
 
 def _reference(probe: Problem, workers: Workers) -> Paths:
@@ -59,7 +57,9 @@ def _reference(probe: Problem, workers: Workers) -> Paths:
     if exact.work <= _CHEAP_PATH or len(counts.firings) > _QUICKLY_COMPILED:
         return exact
     cost = pilot(probe, counts, workers)
-    if not cost.is_worthwhile or not can_audit(probe, exact._replace(work=cost.work)):
+    if not cost.is_worthwhile or not affordable_paths(probe, exact._replace(work=cost.work)):
         return exact
     plan = choose_coarseness(probe, counts, workers, cost)
-    return audited_paths(probe, HybridRunner(probe, counts, workers, plan.coarseness, probe.times), plan.work)
+    return audited_paths(
+        probe, HybridRunner(probe, counts, workers, plan.coarseness, checkpoints(probe)), plan.work
+    )

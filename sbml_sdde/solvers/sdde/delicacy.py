@@ -12,9 +12,10 @@ import numpy as np
 
 from ...dynamics.sharpness import Sharpness
 from ...network.bounds import Range, bounding
-from ...network.delays import Fixed
+from ...network.delays import DelayDistribution, Fixed, Gamma, Shifted, Uniform, Weibull
 from ...network.expression import TIME, Expr, number, walk
 from ...network.numeric import Floats
+from ..promise import FEWEST_PATHS
 from .trial import Trial
 
 NARROWEST = 6
@@ -25,17 +26,20 @@ _WIDEST_RATIO = 100
 """A steep part that stays within this factor hides nothing."""
 _MANY_LEVELS = 50
 """With an SD of so many molecules, the place of a threshold between two whole numbers hardly matters."""
+_FOR_A_SHARP_ONSET = 4096
+"""After a burst into a delay whose density has a jump or a spike, SDs can be off by 10% to 100%."""
 
 
 class Delicacy(NamedTuple):
     cause: str
     """A clause that names the element."""
-    feels_molecules: bool
-    """Whether the noise there is so small that one molecule is a notable part of it."""
+    paths_to_clear: int
+    """An audit of fewer paths leaves a doubt, because an error is likely. It is zero where one is only possible."""
 
 
 def delicacy(trial: Trial) -> Delicacy | None:
-    return next(_Search(trial).found(), None)
+    """The gravest, if there is any."""
+    return max(_Search(trial).found(), key=lambda one: one.paths_to_clear, default=None)
 
 
 class _Search:
@@ -45,27 +49,29 @@ class _Search:
 
     def found(self) -> Iterator[Delicacy]:
         problem, system, sharpness = self._problem, self._problem.system, self._sharpness
-        places = [(f"the rate of reaction '{one.reaction}'", one.rate) for one in system.channels]
-        places += [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
-        places += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
+        rates = [(f"the rate of reaction '{one.reaction}'", one.rate) for one in system.channels]
+        others = [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
+        others += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
         outputs = [(f"the output '{name}'", formula) for name, formula in problem.outputs.items()]
-        for place, formula in places + outputs:
-            for threshold in filter(self._is_noisy, sharpness.thresholds([formula])):
-                low, high = self._bounds(threshold)
-                if low != high:
-                    yield Delicacy(
-                        f"{place} has a threshold that paths meet", self._feels_molecules(threshold)
-                    )
-            for part in sharpness.steep_parts(formula):
-                if not part.is_difference and self._is_noisy(part.formula):
-                    low, high = self._bounds(part.formula)
+        # Steps can also skip a window that a rate rule opens in a rate, without any noise.
+        for places, matters in ((rates, sharpness.reads_moving), (others + outputs, self._is_noisy)):
+            for place, formula in places:
+                for threshold in filter(matters, sharpness.thresholds([formula])):
+                    low, high = self._bounds(threshold)
+                    if low != high:
+                        yield Delicacy(
+                            f"{place} has a threshold that paths meet", self._paths_to_clear(threshold)
+                        )
+                parts = (part.formula for part in sharpness.steep_parts(formula) if not part.is_difference)
+                for part in filter(matters, parts):
+                    low, high = self._bounds(part)
                     if not high - low <= _WIDEST_RATIO * min(abs(low), abs(high)):
-                        yield Delicacy(f"{place} is very steep", self._feels_molecules(part.formula))
+                        yield Delicacy(f"{place} is very steep", self._paths_to_clear(part))
         for place, formula in outputs:
             if any(
                 one.is_difference and self._is_narrow(one.formula) for one in sharpness.steep_parts(formula)
             ):
-                yield Delicacy(f"{place} is a difference of few molecules", feels_molecules=True)
+                yield Delicacy(f"{place} is a difference of few molecules", FEWEST_PATHS)
         # Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst.
         equation = self._trial.equation
         for index, delay in equation.delays.items():
@@ -74,7 +80,10 @@ class _Search:
             if sources and not isinstance(delay, Fixed):
                 is_abrupt = any(self._changes_within(delay.spread, name) for name in sources)
                 if is_abrupt or system.events or len(equation.forcing.switches):
-                    yield Delicacy(f"a burst can enter the random delay of '{channel.reaction}'", False)
+                    yield Delicacy(
+                        f"a burst can enter the random delay of '{channel.reaction}'",
+                        _FOR_A_SHARP_ONSET * (is_abrupt and _sets_in_sharply(delay)),
+                    )
 
     def _changes_within(self, time: float, species: str) -> bool:
         """Whether its mean changes by half of its peak within a quarter of that time, as far as the trial shows."""
@@ -86,9 +95,9 @@ class _Search:
         leaves = filter(self._sharpness.is_moving, walk(formula))
         return any(self._sds[leaf] > 1e-9 * abs(self._trial.samples[leaf]).max() for leaf in leaves)
 
-    def _feels_molecules(self, formula: Expr) -> bool:
+    def _paths_to_clear(self, formula: Expr) -> int:
         few = _MANY_LEVELS / self._problem.system_size
-        return any(self._sds[leaf] < few for leaf in self._species_in(formula))
+        return FEWEST_PATHS * any(self._sds[leaf] < few for leaf in self._species_in(formula))
 
     def _is_narrow(self, difference: Expr) -> bool:
         """Whether its SD stays below a few times what one molecule adds to it."""
@@ -121,3 +130,7 @@ class _Search:
     def _sds(self) -> dict[Expr, float]:
         """The largest of each variable and read of the past."""
         return {leaf: float(values.std(axis=1).max()) for leaf, values in self._trial.samples.items()}
+
+
+def _sets_in_sharply(delay: DelayDistribution) -> bool:
+    return isinstance(delay, Uniform | Shifted) or (isinstance(delay, Gamma | Weibull) and delay.shape < 1)

@@ -3,7 +3,6 @@
 import math
 from fractions import Fraction
 
-from ...dynamics.past import reads_of
 from ...dynamics.problem import Problem
 from ...network.delays import Fixed
 from ...network.expression import ZERO
@@ -30,9 +29,6 @@ class Grid:
         self._delays = [
             one.value / problem.span for one in equation.delays.values() if isinstance(one, Fixed)
         ]
-        # Between two steps the past is a straight line, which lacks the noise that an output would show.
-        lags = [read.args[0] for read in reads_of(problem.outputs.values())]
-        self._delays += [problem.at_start(lag) / problem.span for lag in lags if not system.varies(lag)]
         delays = [event.delay or ZERO for event in system.events]
         foreseen = not any(system.reads_state(event.trigger) for event in system.events) and not any(
             map(system.varies, delays)

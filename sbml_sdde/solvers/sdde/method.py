@@ -25,7 +25,7 @@ from .options import Options
 from .scheme_choice import choose_integrator
 from .step_size import Witness
 from .trial import Trial
-from .zeros import steps_to_fill, warn_of_zeros
+from .zeros import often_runs_out, steps_to_fill, warn_of_zeros
 
 _BATCH_BYTES = 2**21
 _BATCH_WORK = 2e7
@@ -43,17 +43,19 @@ class Plan(NamedTuple):
 
 def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
     problem, steps = integrator.equation.problem, integrator.steps
+    filled = steps_to_fill(problem, trial, steps)
     if trial:
         warn_of_overdrafts(problem, trial)
-        warn_of_last_molecules(problem, trial, few)
+        is_doubted = warn_of_last_molecules(problem, trial, few) or bool(few)
         if trial.equation.program.is_implicit:
             (fast := FastNoise(trial)).warn_of_delays()
             fast.warn_of_oscillations()
-        if integrator.equation.options.dt is None and not few:
+        # An audit is slow, and adds nothing to a doubt that has been raised or soon will be.
+        if integrator.equation.options.dt is None and not (
+            is_doubted or often_runs_out(trial, filled, steps)
+        ):
             warn_unless_audit_passes(integrator, trial)
-    return Plan(
-        steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
-    )
+    return Plan(steps, few, filled, integrator.equation.options.scheme or "explicit")
 
 
 class SddeSampler(Sampler):

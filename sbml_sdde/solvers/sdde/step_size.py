@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...codegen.values import LANES
+from ...dynamics.sharpness import Sharpness
 from ...errors import ModelError, SimulationError, warn
 from ...network.expression import TIME
 from ...network.forcing import may_hide_features
@@ -28,7 +29,7 @@ STRICT_UP_TO, _IMPLICIT_STRICT_UP_TO = 50_000, 1_500
 IMPOSSIBLE_BEYOND = 10**10
 
 FEWEST_STEPS = 64
-_STEPS_PER_PHASE = 4
+_STEPS_PER_PHASE, _STEPS_PER_LAG = 4, 24
 _STEPS_FOR_EVENTS = (2_000, 100_000)
 _STEPS_PER_EVENT = 200
 _PROBE_STEPS = 2**14
@@ -203,6 +204,7 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
             phases,
             FEWEST_STEPS,
             _for_dwell_times(equation),
+            _for_recent_changes(equation),
             len(equation.forcing.corners),
             output_intervals(equation.problem),
         )
@@ -221,6 +223,22 @@ def _for_dwell_times(equation: Equation) -> int:
             f'{steps:,} steps per path. Let that reaction run at a rate, shorten the run, or use method="hybrid".'
         )
     return steps
+
+
+def _for_recent_changes(equation: Equation) -> float:
+    """The past is a straight line between steps, which lacks some of the noise of a change over a few steps."""
+    problem = equation.problem
+    if not equation.program.reads:
+        return 1
+    formulas, sharpness = [*problem.system.formulas(), *problem.outputs.values()], Sharpness(problem)
+    differences = [part.formula for one in problem.outputs.values() for part in sharpness.steep_parts(one)]
+    reads = [
+        read
+        for one in differences + sharpness.thresholds(formulas)
+        for read in sharpness.reads_at_several_lags(one)
+    ]
+    lags = [problem.at_start(read.args[0]) for read in reads if read.name in problem.system.reacting]
+    return min(max((_STEPS_PER_LAG * problem.span / lag for lag in lags if lag > 0), default=1), STRICT_UP_TO)
 
 
 def _bounding(equation: Equation, trial: Trial | None) -> Fastest:

@@ -12,7 +12,7 @@ from ...network.system import System
 from .doubts import FEW_MOLECULES
 from .trial import Trial
 
-_NOTABLE_SHARE = 0.01
+_NOTABLE_SHARE, _LARGE_SHARE = 0.01, 0.2
 
 
 def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
@@ -24,6 +24,16 @@ def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
                 (trial.times[np.argmax(mean >= FEW_MOLECULES)] - problem.start) / problem.span * steps
             )
     return filled
+
+
+def often_runs_out(trial: Trial, filled: Floats, steps: int) -> bool:
+    """Whether so many of the trial's paths met zero that a run is all but sure to warn of it."""
+    problem = trial.equation.problem
+    shares = (trial.paths.ran_out * trial.step > filled[:, None] * problem.span / steps).mean(axis=1)
+    often = {
+        name for name, share in zip(problem.system.reacting, shares, strict=True) if share >= _LARGE_SHARE
+    }
+    return bool(often and often - _draining(problem.system))
 
 
 def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:

@@ -1,0 +1,44 @@
+"""What `auto` and the hybrid say about the cost of a path."""
+
+import pytest
+
+import sbml_sdde as sd
+
+FAST_DIMER = """
+species G = 2, GD = 0, M = 0, P = 0, D = 0
+2 P => D; 18 * P * (P - 1); D => 2 P; 36000 * D
+G + D => GD; G * D / 10; GD => G + D; 10 * GD
+transcription: => M; 3 * G; translation: => P; 4 * M
+M => ; 0.03 * M; P => ; 0.03 * P; D => ; 0.03 * D
+"""
+
+
+@pytest.mark.parametrize("method", ["auto", "hybrid"])
+@pytest.mark.slow
+def test_a_very_long_path_is_announced_before_it_is_run(method):
+    model = sd.load(FAST_DIMER).with_delay("transcription", 18, consuming=False)
+    with pytest.raises(
+        sd.AccuracyWarning, match=r"Each path will take roughly \d+ (minutes|hours).*fast binding"
+    ):
+        sd.simulate(model, 0, 144_000, method=method, paths=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "end"),
+    [
+        ("species X = 60; => X; 0.15 * X; at X >= 200: X = binomial(X, 0.5)", 100),
+        ("species X = 40, G = 1; G => ; G; => X; 2; at sin(time) > 0: X = binomial(X, 0.9)", 100),
+    ],
+    ids=["division at a size", "an event every few jumps"],
+)
+@pytest.mark.slow
+def test_leaps_that_cost_more_than_they_save_are_not_chosen(text, end):
+    assert sd.simulate(sd.load(text), 0, end, method="auto", paths=1).method == "exact"
+
+
+def test_the_saving_counts_each_output_time_as_a_leap():
+    def saving(points):
+        reason = sd.simulate(sd.example("outbreak"), 0, 180, points, method="auto", paths=1).reason
+        return float(reason.split("about ")[1].split()[0].replace(",", ""))
+
+    assert saving(2) > 3 * saving(1001)

@@ -53,7 +53,7 @@ nav:
       - Python interface: api.md
       - Delays in a file: annotation.md
       - SBML support: sbml.md
-      - Result files: formats.md
+      - File formats: formats.md
   - Background:
       - The method: method.md
       - Accuracy and speed: figures.md

@@ -32,12 +32,16 @@ def profile_score(course, has_sd, **held):
 
     def squares(held):
         free = [name for name in TRUTH if name not in held]
-        found = optimize.least_squares(
-            lambda x: rise(_TIMES, **held, **dict(zip(free, x, strict=True))) - course,
-            [TRUTH[name] for name in free],
-            method="lm",
+        # The delay has a local minimum between each two times of measurement.
+        starts = [TRUTH | {"tau": tau} for tau in ((1.9, 2.5, 3.3) if "tau" in free else [held["tau"]])]
+        return 2 * min(
+            optimize.least_squares(
+                lambda x: rise(_TIMES, **held, **dict(zip(free, x, strict=True))) - course,
+                [start[name] for name in free],
+                method="lm",
+            ).cost
+            for start in starts
         )
-        return 2 * found.cost
 
     least, freedom = squares({}), len(_TIMES) - len(TRUTH)
     limit = _SD**2 * stats.chi2.ppf(0.95, 1) if has_sd else least / freedom * stats.f.ppf(0.95, 1, freedom)

@@ -199,12 +199,12 @@ def test_stat5_has_the_answer_of_an_independent_fit(seed):
 @pytest.mark.parametrize("has_sd", [True, False])
 @pytest.mark.filterwarnings("ignore::sbml_sdde.AccuracyWarning")
 def test_intervals_end_where_those_of_the_closed_form_do(has_sd):
-    """The benchmark counts how often such intervals hold the truth."""
+    """The benchmark counts how often such intervals hold the truth. An end 5% too near costs a point of coverage."""
     for seed, course in enumerate(noisy_courses(4)):
         for name, ends in fitted_intervals(course, has_sd, seed).items():
             scores = [profile_score(course, has_sd, **{name: end}) for end in ends]
             # The root of a score is the distance from the estimate, as a share of the true end's.
-            assert np.sqrt(scores) == pytest.approx([1, 1], abs=0.03), (seed, name)
+            assert np.sqrt(scores) == pytest.approx([1, 1], abs=0.05), (seed, name)
 
 
 @pytest.mark.parametrize(

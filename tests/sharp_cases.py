@@ -23,7 +23,13 @@ def dose(time):
     return dwelling(text, go=time)
 
 
+def dose_at_a_level():
+    text = "species A = 190, B = 0; => A; 60; go: A => B; A; done = 0; at B > 20 && done < 1: A = A + 3000, done = 1"
+    return dwelling(text, go=sd.LogNormal(0.5, 1))
+
+
 SHARP = {
+    "a dose that completions set off": Case(dose_at_a_level, [0, 0.5, 1], ["A"], paths=12_000),
     "a rate that switches on": case(f"{RAMP}; => Y; max(0, X - 99500)", [10], ["Y"]),
     "a narrow window": case(f"{RAMP}; => Y; 1e4 * exp(-((X - 5e3) / 50)^2)", [1], ["Y"]),
     "a window that a gene opens": case(

@@ -24,14 +24,20 @@ It `TAKES_DOSES` unless its density has a jump or a spike, which bins would blur
 """
 
 _BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 4, 2**12, 32
-_FEWEST_STARTS = 4
+_FEWEST_STARTS, _FOR_THRESHOLDS = 4, 1 / 8
 
 
 def line_tables(
-    problem: Problem, lines: Sequence[tuple[Firing, PendingCompletions]], coarseness: float
+    problem: Problem,
+    lines: Sequence[tuple[Firing, PendingCompletions]],
+    coarseness: float,
+    *,
+    is_watched: bool,
 ) -> dict[Buffer, np.typing.NDArray[np.generic]]:
+    """If anything `is_watched` for a threshold, the times of completions matter between the outputs too."""
+    coarseness *= _FOR_THRESHOLDS if is_watched else 1
     tables = [
-        _fixed(firing.delay, pending, coarseness)
+        _fixed(problem, firing.delay, pending, coarseness)
         if isinstance(firing.delay, Fixed)
         else _distributed(problem, firing, pending, coarseness)
         for firing, pending in lines
@@ -42,11 +48,16 @@ def line_tables(
     }
 
 
-def _fixed(delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floats:
+def _fixed(problem: Problem, delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floats:
     last = pending.edges[-1]
     width = coarseness * min(last / 64, pending.shortest_feature() / 2)
-    packets = math.ceil(last / width) if len(pending.edges) > 2 else 1
-    history = _history(pending, np.linspace(0, last, min(packets, len(pending.edges) - 1) + 1))
+    edges = pending.edges
+    if len(edges) > 2:
+        # A packet that ends at an output time blurs nothing that is reported there.
+        outputs = problem.times - problem.start
+        edges = np.linspace(0, last, min(math.ceil(last / width), len(edges) - 1) + 1)
+        edges = np.union1d(edges, outputs[outputs < last])
+    history = _history(pending, edges)
     head = [delay.value, delay.value, math.inf, _FEWEST_STARTS, 1, 1 / delay.value, 1]
     return np.concatenate([head, history[:2], [0, 0, delay.value, delay.value**2 / 2], history[2:]])
 
@@ -69,8 +80,11 @@ def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, 
     width = coarseness ** (2 / 3) * max(shape / _BINS_PER_SPREAD, reach / _MOST_BINS)
     interval = problem.span / max(len(problem.times) - 1, 1)
     # A bin that ends at an output time blurs nothing that is reported there. The history stops at the last one.
-    whole = interval if problem.is_even and interval > width / (1.5 if is_smooth else 4) else problem.span
-    width = whole / math.ceil(whole / width - 0.25 * is_smooth)
+    # The first molecules of a dose to leave are few beside it, so there every output time must end a bin.
+    is_dosed = firing.channel.waits_in in problem.system.assigned
+    finest = reach / _MOST_BINS if is_dosed else width / (1.5 if is_smooth else 4)
+    whole = interval if problem.is_even and interval > finest else problem.span
+    width = whole / max(math.ceil(whole / width - 0.25 * is_smooth), 1)
     cells = _CELLS_PER_BIN * (math.ceil(reach / width) + 2)
     require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
     ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)

@@ -13,7 +13,7 @@ from ...dynamics.events import BREAKPOINTS
 from ...dynamics.past import reads_of, with_past
 from ...dynamics.pending import PendingCompletions, steady
 from ...dynamics.problem import Problem
-from ...network.delays import Fixed
+from ...network.delays import Fixed, Shifted, Uniform
 from ...network.expression import Expr
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
@@ -56,7 +56,8 @@ class HybridRunner(Runner):
         forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
         lines = [(one, pending if _is_bulk(pending) else _NOTHING) for one, pending in self._histories]
         marks = np.append(problem.start, checked)
-        switches = [self._arguments[BREAKPOINTS], forcing.switches, *_read_times(problem)]
+        switches = [self._arguments[BREAKPOINTS], forcing.switches]
+        switches += [*_first_exits(problem, counts, np.concatenate(switches)), *_read_times(problem)]
         stops = np.unique(np.concatenate([marks, *switches]))
         gaps = np.diff(marks)[(marks.searchsorted(stops) - 1).clip(0, len(checked) - 1)]
         longest = np.minimum(gaps / LONGER, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
@@ -66,7 +67,9 @@ class HybridRunner(Runner):
             STOPS: stops,
             LONGEST_LEAPS: np.minimum(coarseness * longest, dt or math.inf),
         }
-        self._arguments |= line_tables(problem, lines, coarseness)
+        self._arguments |= line_tables(
+            problem, lines, coarseness, is_watched=bool(self.program.watch_list.formulas())
+        )
 
     def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
         program, counted = super()._plan_program(counts)
@@ -83,6 +86,21 @@ class HybridRunner(Runner):
 
 def _is_bulk(pending: PendingCompletions) -> bool:
     return bool(pending.completed[-1] > _MOST_QUEUED)
+
+
+def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Floats]:
+    """When molecules begin to leave a stage in which others are removed, after the start or a switch.
+
+    A leap takes those that leave to be at risk for half of it, which is wrong if they only begin to within it.
+    """
+    delays = (
+        counts.firings[stage.channel].delay
+        for one in counts.dwellings
+        if one.removals
+        for stage in one.stages
+    )
+    onsets = {delay.onset(problem.span) for delay in delays if isinstance(delay, Fixed | Shifted | Uniform)}
+    return [np.append(problem.start, switches) + onset for onset in onsets]
 
 
 def _read_times(problem: Problem) -> list[Floats]:

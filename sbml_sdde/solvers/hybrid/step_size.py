@@ -7,7 +7,6 @@ it would take tens of thousands to see in the run itself.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from ..exact.reference import audited_paths
 from ..exact.runner import Runner
 from ..promise import affordable_paths, audit, derived_outputs, for_trials
 from .cost import Plan, duration, pilot
-from .leap import LEAPS
 from .leap_length import LONGER
 from .runner import HybridRunner
 
@@ -36,16 +34,6 @@ _WORTH_SAYING, _MOST_WORK, _FINEST = 2e6, 2e7, 1e-3
 _BORDERLINE = 1.5
 """An error below this may be chance, so it gets a second look with twice the paths."""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
-
-
-class _Trial(NamedTuple):
-    values: Floats
-    """By output, time and path."""
-    leaps: int
-    """Of all its paths."""
-
-    def joined(self, other: "_Trial") -> "_Trial":
-        return _Trial(np.concatenate([self.values, other.values], axis=2), self.leaps + other.leaps)
 
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
@@ -96,7 +84,7 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
 
 
 def _check(
-    run: Callable[[float, range], _Trial], probe: Problem, coarseness: float, paths: int
+    run: Callable[[float, range], Floats], probe: Problem, coarseness: float, paths: int
 ) -> tuple[float, str]:
     """The error at this coarseness in tolerances, and the output that has it."""
     fine = run(coarseness, range(paths))
@@ -104,8 +92,8 @@ def _check(
         coarse = run(LONGER * coarseness, range(paths))
         if 1 < (found := _largest_error(probe, coarse, fine))[0] < _BORDERLINE:
             more = range(paths, 2 * paths)
-            coarse, fine = coarse.joined(run(LONGER * coarseness, more)), fine.joined(run(coarseness, more))
-            found = _largest_error(probe, coarse, fine)
+            coarse = np.concatenate([coarse, run(LONGER * coarseness, more)], axis=2)
+            found = _largest_error(probe, coarse, np.concatenate([fine, run(coarseness, more)], axis=2))
     except SimulationError:
         return LONGER**2, next(iter(probe.outputs))
     return found
@@ -117,34 +105,27 @@ def _affordable(problem: Problem, work: float) -> int:
     return int(np.clip(_TRIAL_WORK / work / dearer, 24, _PATHS))
 
 
-def _run(probe: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> _Trial:
+def _run(probe: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> Floats:
+    """By output, time and path."""
     runner = HybridRunner(probe, counts, workers, coarseness, probe.times)
-    outcome = runner.run_on_workers(paths)
-    return _Trial(probe.report(runner.leaves, outcome.values), int(outcome.tallies[LEAPS][0]))
+    return probe.report(runner.leaves, runner.run_on_workers(paths).values)
 
 
-def _largest_error(probe: Problem, coarse: _Trial, fine: _Trial) -> tuple[float, str]:
+def _largest_error(probe: Problem, coarse: Floats, fine: Floats) -> tuple[float, str]:
     """That of the finer trial, in tolerances, and its output."""
-    outputs, times, _ = fine.values.shape
-    # Stability and thresholds keep some leaps from growing, and the coarse trial's error then gains less.
-    gain = float(np.clip(fine.leaps / max(coarse.leaps, 1), 2, LONGER)) ** 2 - 1
+    outputs, times, _ = fine.shape
     # The largest of n standard normals is seldom above this.
     chance = math.sqrt(2 * math.log(60 * outputs * times))
     with np.errstate(invalid="ignore", over="ignore"):  # An output may be undefined, which the run reports.
         return max(
-            (
-                _error(longer, shorter, gain, _OF_RANGE[formula.name not in probe.system.reacting], chance),
-                name,
-            )
-            for (name, formula), longer, shorter in zip(
-                probe.outputs.items(), coarse.values, fine.values, strict=True
-            )
+            (_error(longer, shorter, _OF_RANGE[formula.name not in probe.system.reacting], chance), name)
+            for (name, formula), longer, shorter in zip(probe.outputs.items(), coarse, fine, strict=True)
         )
 
 
-def _error(coarse: Floats, fine: Floats, gain: float, of_range: float, chance: float) -> float:
+def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> float:
     """Both are by time and path. A difference counts once it is beyond both its tolerance and chance."""
-    paths = fine.shape[1]
+    paths, gain = fine.shape[1], LONGER**2 - 1
     coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
     coarse_sd, sd = coarse.std(axis=1), fine.std(axis=1)
     floor = of_range * (np.ptp(mean) + 1e-3 * abs(mean).max()) + 1e-300

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from awkward import awkward_case, judge, largest_excess
 from checks import assert_hybrid_accuracy, assert_moments
+from dwelling import dwelling
 from references import stored
 from scipy import stats
 from sharp_cases import GENE, SHARP, dose, steady
@@ -74,6 +75,16 @@ def test_a_dose_into_a_random_dwell_time_is_counted_or_doubted(time):
     if time == sd.Uniform(2, 4):  # None of the dose has left at 4, and all of it at 6. The rest are Poisson.
         assert_moments(result["A"][:, 3], 300, np.sqrt(300))
         assert abs(result.sd["A"].iloc[2] - np.sqrt(300)) < 2.5
+
+
+@pytest.mark.slow
+def test_the_first_of_a_dose_leave_on_time():
+    model = dwelling(
+        "species A = 0, B = 0; go: A => B; A; at time >= 2: A = A + 20000", go=sd.LogNormal(0.5, 1)
+    )
+    left = sd.simulate(model, 0, 10, 101, method="hybrid", paths=8000, seed=1)["B"][:, 21:24]
+    shares = stats.lognorm(1, scale=np.exp(0.5)).cdf([0.1, 0.2, 0.3])
+    assert_hybrid_accuracy(left, stats.binom(20_000, shares))
 
 
 @pytest.mark.parametrize("seed", [3, 20, 23, 34, 43])

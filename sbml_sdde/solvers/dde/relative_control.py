@@ -96,17 +96,34 @@ class RelativeControl(Part):
     def _note_step(self, error_constant: Value, worst: Value) -> None:
         z = Nordsieck(self.f)
         with z.parts() as (part, terms):
-            size, rise, trough = abs(terms[0]), _rise(terms), z.vector(TROUGH)[part]
+            size, trough = abs(terms[0]), z.vector(TROUGH)[part]
             counts = (size < z.vector(PEAK)[part]) | ((size > 0) & (z.elapsed > _EARLY * self.span).widened())
             z.vector(TROUGH)[part] = where(counts, at_most(size, trough), trough)
-            self._adjust_noise(part, terms, abs(z.vector(CORRECTION)[part]) * error_constant, worst)
-            # x x'' / x'^2 is 1 for an exponential, and 1 - 1/n for the power n of time with which an inflow sets in.
-            is_exponential = (terms[0] / terms[1] * terms[2] / terms[1] > 0.45) & (z.order > 1).widened()
-            self._note_growth(part, size, rise, is_exponential & self._outgrows_powers(part, terms))
-            depth = z.vector(DEPTH)[part]
-            sinks = is_exponential & (rise < 0) & (size < depth)
-            trickle = where(terms[0] < 0, -depth, depth) * (1e-5 / self.span)
-            z.vector(TRICKLE)[part] = where(sinks, trickle, z.vector(TRICKLE)[part])
+            age = z.vector(AGE)[part]
+            least_power = where(size < z.vector(PEAK)[part], 0, z.vector(LEAST_POWER)[part])
+            z.vector(LEAST_POWER)[part] = where(
+                age > 0, least_power, where(size > self._floor(part), 0, math.inf)
+            )
+            z.vector(AGE)[part] = where(size > 0, age + z.step, 0)
+            with self.f.when(((size > 0) & (size < self._floor(part))).any()):
+                self._note_small(part, terms, error_constant, worst)
+
+    def _floor(self, part: Value) -> Value:
+        """Below it, the ordinary tolerances cost a variable digits."""
+        z = Nordsieck(self.f)
+        of_peak = z.vector(PEAK)[part] * where(DenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
+        return at_least(z.vector(TOLERANCE)[part] * (0.1 / z.rtol), of_peak)
+
+    def _note_small(self, part: Value, terms: Array, error_constant: Value, worst: Value) -> None:
+        z, size, rise = Nordsieck(self.f), abs(terms[0]), _rise(terms)
+        self._adjust_noise(part, terms, abs(z.vector(CORRECTION)[part]) * error_constant, worst)
+        # x x'' / x'^2 is 1 for an exponential, and 1 - 1/n for the power n of time with which an inflow sets in.
+        is_exponential = (terms[0] / terms[1] * terms[2] / terms[1] > 0.45) & (z.order > 1).widened()
+        self._note_growth(part, size, rise, is_exponential & self._outgrows_powers(part, terms))
+        depth = z.vector(DEPTH)[part]
+        sinks = is_exponential & (rise < 0) & (size < depth)
+        trickle = where(terms[0] < 0, -depth, depth) * (1e-5 / self.span)
+        z.vector(TRICKLE)[part] = where(sinks, trickle, z.vector(TRICKLE)[part])
 
     def _outgrows_powers(self, part: Value, terms: Array) -> Value:
         """A long chain of inflows sets in like a high power of the age, the time since the variable was zero.
@@ -114,9 +131,7 @@ class RelativeControl(Part):
         Only growth makes that power rise.
         """
         z = Nordsieck(self.f)
-        size, age = abs(terms[0]), z.vector(AGE)[part]
-        least = where(age > 0, z.vector(LEAST_POWER)[part], math.inf)
-        z.vector(AGE)[part] = age = where(size > 0, age + z.step, 0)
+        size, age, least = abs(terms[0]), z.vector(AGE)[part], z.vector(LEAST_POWER)[part]
         power = at_least(_rise(terms) / size * (age / z.step), 0)
         is_resolved = (size > 0) & (~self._is_brief(part, terms) | (size > 1e3 * z.vector(TOLERANCE)[part]))
         z.vector(LEAST_POWER)[part] = where(is_resolved, at_most(power, least), least)
@@ -125,10 +140,8 @@ class RelativeControl(Part):
     def _note_growth(self, part: Value, size: Value, rise: Value, grows: Value) -> None:
         """Sums the factors of e by which a variable grows while this run cannot keep its relative accuracy."""
         z = Nordsieck(self.f)
-        of_peak = z.vector(PEAK)[part] * where(DenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
-        floor = at_least(z.vector(TOLERANCE)[part] * (0.1 / z.rtol), of_peak)
         after_sinking = where(z.vector(TRICKLE)[part].equals(0), 0, 1e3 * z.vector(DEPTH)[part])
-        is_low = size < where(self.follows > 0, after_sinking, floor)
+        is_low = size < where(self.follows > 0, after_sinking, self._floor(part))
         z.vector(GROWTH)[part] += where(grows & is_low, at_most(rise / size, 1), 0)
 
     def _adjust_noise(self, part: Value, terms: Array, error: Value, worst: Value) -> None:

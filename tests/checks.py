@@ -117,7 +117,7 @@ def assert_hybrid_accuracy(values, other):
     """The promise of the hybrid and of `auto`, on what `deviations` measures.
 
     Sampling error is not added to the promise. The samples must be so large that chance stays about within it: 6,000
-    paths against a law, or 12,000 against 8,000. Only the SD of a heavy tail is allowed the larger error that it has.
+    paths against a law, or 16,000 against 8,000. Only the SD of a heavy tail is allowed the larger error that it has.
     """
     found = deviations(values, other)
     if (chance := found["mean"][1]) > LARGEST_CHANCE:

@@ -10,7 +10,7 @@ from references import FOLDER, file_of, stored
 from scipy import stats
 
 LAW = stats.poisson([900, 2500, 10_000])
-SIZES = [(6000, None), (14_000, 8000), (30_000, 30_000)]
+SIZES = [(6000, None), (16_000, 8000), (30_000, 30_000)]
 """The paths under test and those of the reference, as the tests use them. Without a count, the reference is the law."""
 
 

@@ -103,7 +103,7 @@ def test_the_sdde_matches_exact(validated, options):
 @pytest.mark.slow
 def test_the_hybrid_matches_exact(validated):
     case, exact = validated
-    assert_hybrid_accuracy(case.sample("hybrid", 14_000), exact)
+    assert_hybrid_accuracy(case.sample("hybrid", 16_000), exact)
 
 
 @pytest.mark.slow

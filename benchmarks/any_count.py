@@ -29,17 +29,19 @@ def ours(model: sd.Model, end: float, method: str, paths: int, **options: object
     return seconds / paths, result
 
 
-def per_path(model: sd.Model, end: float, methods: list[str]) -> tuple[dict[str, float], str]:
+def per_path(
+    model: sd.Model, end: float, methods: list[str], rounds: int = ROUNDS
+) -> tuple[dict[str, float], str]:
     """The best of interleaved rounds, and what "auto" chose."""
     chosen = ours(model, end, "auto", 1)[1].method
     paths = dict.fromkeys(methods, PATHS)
     if "exact" in methods:
         ours(model, end, "exact", 1)
         paths["exact"] = int(np.clip(SECONDS / ours(model, end, "exact", 16)[0], 100, PATHS))
-    rounds = [
-        {method: ours(model, end, method, paths[method])[0] for method in methods} for _ in range(ROUNDS)
+    times = [
+        {method: ours(model, end, method, paths[method])[0] for method in methods} for _ in range(rounds)
     ]
-    return {method: min(one[method] for one in rounds) for method in methods}, chosen
+    return {method: min(one[method] for one in times) for method in methods}, chosen
 
 
 def with_delays() -> bool:

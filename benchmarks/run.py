@@ -10,6 +10,8 @@ import warnings
 
 import accuracy
 import any_count
+import awkward_models
+import costs
 import deterministic
 import experiments
 import false_alarms
@@ -25,6 +27,8 @@ from sbml_sdde.codegen.machine import processor
 SECTIONS = {
     "speed": speed.main,
     "any-count": any_count.main,
+    "costs": costs.main,
+    "awkward": awkward_models.main,
     "experiments": experiments.main,
     "fitting": fitting.main,
     "coverage": interval_coverage.main,

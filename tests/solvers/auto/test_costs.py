@@ -1,16 +1,9 @@
 """What `auto` and the hybrid say about the cost of a path."""
 
 import pytest
+from sharp_cases import FAST_DIMER
 
 import sbml_sdde as sd
-
-FAST_DIMER = """
-species G = 2, GD = 0, M = 0, P = 0, D = 0
-2 P => D; 18 * P * (P - 1); D => 2 P; 36000 * D
-G + D => GD; G * D / 10; GD => G + D; 10 * GD
-transcription: => M; 3 * G; translation: => P; 4 * M
-M => ; 0.03 * M; P => ; 0.03 * P; D => ; 0.03 * D
-"""
 
 
 @pytest.mark.parametrize("method", ["auto", "hybrid"])

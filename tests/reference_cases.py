@@ -4,6 +4,7 @@ import numpy as np
 from builder import build
 from dwelling import CHANGING, STEADY
 from references import Case
+from sharp_cases import SHARP
 
 import sbml_sdde as sd
 
@@ -152,4 +153,4 @@ FOR_THE_HYBRID = {
 """An entry here is all that it takes to have the hybrid judged on a model."""
 
 WITH_DWELL_TIMES = {name: with_dwell_times(one, 8000) for name, one in (STEADY | CHANGING).items()}
-CASES = FOR_THE_HYBRID | WITH_DWELL_TIMES
+CASES = FOR_THE_HYBRID | WITH_DWELL_TIMES | SHARP

@@ -20,6 +20,7 @@ from sbml_sdde.adapters import tellurium as plugin
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "version",
+    "memory",
     "errors",
     "files",
     "display",

@@ -53,8 +53,8 @@ class _Search:
         others = [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
         others += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
         outputs = [(f"the output '{name}'", formula) for name, formula in problem.outputs.items()]
-        # Steps can also skip a window that a rate rule opens in a rate, without any noise.
-        for places, matters in ((rates, sharpness.reads_moving), (others + outputs, self._is_noisy)):
+        # Steps can also skip a window that a rate rule or a drawn time opens in a rate, without any noise.
+        for places, matters in ((rates, system.reads_state), (others + outputs, self._is_noisy)):
             for place, formula in places:
                 for threshold in filter(matters, sharpness.thresholds([formula])):
                     low, high = self._bounds(threshold)

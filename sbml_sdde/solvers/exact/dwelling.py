@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...codegen.function import Buffer
 from ...codegen.generator import uniform
-from ...codegen.values import INT, REAL, Value, at_most
+from ...codegen.values import BOOL, INT, REAL, Value, at_most
 from ...dynamics.counts import Counts, Firing
 from ...dynamics.faults import has_failed
 from .frame import Cell, Frame
@@ -50,6 +50,10 @@ class Pools:
     def begin(self) -> None:
         for number, pool in enumerate(self._pools):
             self.held[number] = self._frame.memory[pool.row]
+
+    def was_taken(self, queue: Value, time: Value) -> Value:
+        """Whether the molecule that is due from a queue is gone. Here removals leave their queue at once."""
+        return self._f.constant(False, BOOL)
 
     def follow_move(self, move: Value) -> None:
         f, table = self._f, self._f[EFFECTS]

@@ -217,7 +217,7 @@ class Path:
         frame, program = self._frame, self._program
         queue, value = self._queues.pop()
         with self._f.either(queue < program.delays) as (reaction, echo):
-            with reaction:
+            with reaction, self._f.when(~self._pools.was_taken(queue, frame.now)):
                 move = queue + len(program.propensities)
                 self._follow(move, make_move(frame, move, self._f.constant(1, REAL)))
             with echo:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...codegen.function import Array, Variable
-from ...codegen.values import INT, REAL, Value, at_least, at_most, where
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
 from ..exact.dwelling import Pools
 from ..exact.frame import Cell, Frame
 from ..exact.queues import Queues
@@ -12,19 +12,40 @@ from .draws import Draws
 from .state import LeapState, summed
 
 _WORTH_A_PACKET = 100
-_RISK = Cell()
-"""By pool, the share of its molecules that the last leap took."""
+_RISK, _LOST = Cell(), Cell()
+"""By pool, the share of its molecules that the last leap took. By species, the molecules that have been found to be
+among those which the present leap takes."""
 
 
 class LeapingPools(Pools):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self._leap, self._risk = LeapState(frame), frame.array(_RISK, len(self._pools))
+        self._lost = frame.array(_LOST, frame.program.species)
+
+    def was_taken(self, queue: Value, time: Value) -> Value:
+        """Whether the leap has taken the molecule that is due from a queue. It books its removals only at its end."""
+        f, leap, program = self._f, self._leap, self._leap.program
+        is_taken, began = f.variable(f.constant(False, BOOL)), leap.began.get()
+        for number, (pool, removals) in enumerate(zip(self._pools, program.removals, strict=True)):
+            for line in pool.queues if removals else ():
+                with f.when(
+                    (queue.equals(line) | queue.equals(line + len(program.delayed))) & leap.is_under_way()
+                ):
+                    # The prediction holds the firings of half of the leap.
+                    halves = 2 * (time - began) / (leap.planned_end.get() - began)
+                    expected = halves * summed(leap, removals, leap.predicted)
+                    chance = Draws(self._frame).exponential_and_uniform()[0]
+                    with f.when(chance * at_least(self._frame.memory[pool.row], 1) < expected):
+                        is_taken.set(f.constant(True, BOOL))
+                        self.held[number] -= 1
+                        self._lost[pool.row] += 1
+        return is_taken.get()
 
     def thin_first_half(self) -> None:
         """A leap takes some molecules before its completions and entries, and the rest after them.
 
-        So those that complete or enter within it are at risk for half of it.
+        So those that complete or enter within it are at risk for about half of it.
         """
         f, leap = self._f, self._leap
         for number, (pool, removals) in enumerate(zip(self._pools, leap.program.removals, strict=True)):
@@ -33,10 +54,20 @@ class LeapingPools(Pools):
                 mean = at_least(held + leap.ahead[pool.row], 1)
                 self._risk[number] = at_least(taken / mean, 0)
                 with f.when(taken > 0):
-                    share = at_most(held / (2 * mean), 1)
+                    share = at_most(self._first_part(pool.queues) * held / mean, 1)
                     self.remove(
                         f.constant(number, INT), at_most(Draws(self._frame).binomial(taken, share), held)
                     )
+
+    def _first_part(self, lines: Sequence[int]) -> Value:
+        """The share of the leap that comes before them. Completions whose rate rises come later than half way."""
+        leap, entries = self._leap, dict(self._leap.program.entries)
+        leaning, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
+        for line in lines:
+            move = leap.program.channels + line
+            leaning += leap.predicted[move] * leap.tilts[move]
+            count += leap.predicted[move] + abs(summed(leap, entries[line], leap.predicted))
+        return 0.5 + leaning / (6 * count)
 
     def enter_stages(self, began: Value, tilts: Array) -> Array:
         """After the leap's moves were made. Returns by delay line how many of those entries have completed already."""
@@ -60,6 +91,7 @@ class LeapingPools(Pools):
 
     def balance_all(self) -> None:
         for number, pool in enumerate(self._pools):
+            self._lost[pool.row] = 0
             self.balance(self._f.constant(number, INT), self._f.constant(pool.queues[0], INT))
 
     def _start(self, line: int, starts: Starts) -> Value:
@@ -69,7 +101,7 @@ class LeapingPools(Pools):
         )
 
     def _count(self, row: Value) -> Value:
-        return self._frame.memory[row] - self._leap.ahead[row]
+        return self._frame.memory[row] - self._leap.ahead[row] - self._lost[row]
 
     def _enter(self, queue: Value, count: Value) -> None:
         """An event can bring many. No leap is under way then."""

@@ -107,7 +107,9 @@ def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Va
                     move.set(queues.pop()[0] + program.channels)
         for integral, rate in zip(integrals, rates, strict=True):
             integral.set(mul_add(rate, now.get() - before, integral.get()))
-        is_made = _make_move(leap, move.get(), counts)
+        is_gone = LeapingPools(frame).was_taken(move.get() - program.channels, now.get())
+        nothing = len(program.moves) + len(program.delayed)
+        is_made = _make_move(leap, where(is_gone, nothing, move.get()), counts) & ~is_gone
         if program.pools:
             with f.when(is_made):
                 frame[TIME] = now.get()
@@ -136,7 +138,7 @@ def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Va
 def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
     """Returns whether there were enough molecules. If not, nothing has changed."""
     f, program = leap.f, leap.program
-    moves = [*program.moves, *program.moves[program.channels :]]
+    moves = [*program.moves, *program.moves[program.channels :], ()]  # The last changes nothing.
     changes = f.table([dict(one).get(row, 0) for one in moves for row in range(program.species)], REAL)
     after = [count.get() + (changes + move * program.species)[row] for row, count in enumerate(counts)]
     taken = sorted({row for one in program.takings for row, _ in one})

@@ -9,7 +9,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from ..network.draws import at_their_means
 from ..network.expression import (
+    COMPARISONS,
     ONE,
     TIME,
     ZERO,
@@ -21,14 +23,17 @@ from ..network.expression import (
     walk,
 )
 from ..network.forcing import STEEPEST_POWER, staircases
+from ..network.starting import SPAN
 from .past import reads_of
 from .problem import Problem
 
-_COMPARISONS, _ROUNDINGS = ("lt", "le", "eq"), ("floor", "ceil", "trunc")
-_TRUTHS = (*_COMPARISONS, "and", "or", "not")
+_ROUNDINGS = ("floor", "ceil", "trunc")
+_TRUTHS = (*COMPARISONS, "and", "or", "not")
 _FOLLOWS_ITS_OPERANDS = ("add", "sub", "neg", "abs", "min", "max", *_ROUNDINGS)
 _FINEST_STAIRS = number(1000)
 """Rounding a larger number changes it too little to count as a threshold."""
+_SHORTEST_VARYING_LAG = number(0.005)
+"""As a share of the run."""
 _FEW_MOLECULES = 10
 """Taking up to so many from a count, as in X (X - 1), leaves a formula gentle wherever the count is abundant."""
 
@@ -65,7 +70,7 @@ class Sharpness:
     def thresholds(self, formulas: Iterable[Expr]) -> list[Expr]:
         """Piecewise constant formulas that change where one of these jumps or has a corner."""
         # A comparison changes only if its own value does, whatever its two sides do.
-        nodes = Fold[Expr, None](lambda *_: None, lambda node: () if node.op in _COMPARISONS else node.args)
+        nodes = Fold[Expr, None](lambda *_: None, lambda node: () if node.op in COMPARISONS else node.args)
         for formula in formulas:
             nodes(formula)
         found = (threshold for node in nodes.values if self._moves(node) for threshold in _thresholds(node))
@@ -96,10 +101,33 @@ class Sharpness:
                 factors[term] = factors.get(term, ZERO) + factor * weight
         return parts
 
-    def reads_at_several_lags(self, formula: Expr) -> list[Expr]:
-        """The reads of the past of a variable that the formula also reads at another time."""
-        leaves = [node for node in walk(formula) if self.is_moving(node)]
-        return [read for read in reads_of(leaves) if sum(leaf.name == read.name for leaf in leaves) > 1]
+    def observations(self) -> list[tuple[str, Expr]]:
+        """The formulas that are read at one instant, and so show all the noise of that instant: the outputs, and what
+        events assign. Each comes with its place, in words.
+        """
+        assigned = [
+            (f"the value that event '{event.id}' gives to '{one.target}'", at_their_means(one.value))
+            for event in self._problem.system.events
+            for one in event.assignments
+        ]
+        return [
+            (f"the output '{name}'", formula) for name, formula in self._problem.outputs.items()
+        ] + assigned
+
+    def recent_changes(self, formula: Expr) -> dict[Expr, Expr]:
+        """The reads of the past of a species that the formula also reads at another time, each with its shortest lag.
+
+        That of a lag that varies is a guess.
+        """
+        system, leaves = self._problem.system, [node for node in walk(formula) if self.is_moving(node)]
+        changes = {}
+        for read in reads_of(leaves):
+            if read.name in system.reacting and sum(leaf.name == read.name for leaf in leaves) > 1:
+                if system.varies(lag := read.args[0]):
+                    changes[read] = _SHORTEST_VARYING_LAG * SPAN
+                elif self._problem.at_start(lag) > 0:
+                    changes[read] = lag
+        return changes
 
     def _moves(self, node: Expr) -> bool:
         """What depends on time alone is left to `Forcing`."""
@@ -142,7 +170,7 @@ class Sharpness:
 
 
 def _thresholds(node: Expr) -> list[Expr]:
-    if node.op in _COMPARISONS:
+    if node.op in COMPARISONS:
         return [node]
     if node.op in ("min", "max"):
         return [Expr("lt", *node.args)]

@@ -103,6 +103,7 @@ def operands(node: Expr) -> Sequence[Expr]:
 
 
 ZERO, ONE, TIME = number(0), number(1), Expr("time")
+COMPARISONS = ("lt", "le", "eq")
 
 
 class CycleError(Exception, Generic[Node]):

@@ -21,7 +21,8 @@ _OF_SIZE, _OF_A_MOLECULE = (1e-3, 1e-4), 0.1
 """What an audit always allows: a share of the value in its mean and its SD, which decides where there is hardly any
 noise; and a share of one molecule, which no method with smooth amounts can resolve."""
 _SUSPICIOUS, _FIRST_SHARE = 0.5, 4
-"""An audit begins with one path in so many. It runs the rest only if a difference is that share of significant."""
+"""An audit begins with a quarter of its paths. It runs the rest if a `Miss` has at least this significance, and is
+not beyond doubt already."""
 
 _WORK, FEWEST_PATHS, _MOST_PATHS, _MOST_VALUES = 4e7, 128, 8192, 4e6
 """An audit's reference may cost so many jumps, which take about a second."""
@@ -34,6 +35,11 @@ class Paths(NamedTuple):
     """Takes the numbers of some paths. Gives their outputs by output, time and path, or None if one is too long."""
     work: float
     """What a path costs, in jumps."""
+
+
+def largest_by_chance(count: int, *, once_in: int) -> float:
+    """About the size that one of so many standard normals exceeds, at most once in so many tries."""
+    return math.sqrt(2 * math.log(once_in * count))
 
 
 def checkpoints(problem: Problem, most: int = _CHECKPOINTS) -> Floats:
@@ -124,11 +130,11 @@ def _largest_miss(probe: Problem, samples: Floats) -> Miss:
     squares = (samples - means[..., None]) ** 2
     is_species = np.array([[formula.name in probe.system.reacting] for formula in probe.outputs.values()])
     ranges, sizes = np.ptp(means[1], axis=1, keepdims=True), abs(means[1])
+    # A value counts no more than it varies in the run, and no less than a small part of that or than its last digits.
     sizes = np.minimum(sizes, ranges) + 0.02 * ranges + 1e-6 * sizes + 1e-300
     floors = [share * sizes + _OF_A_MOLECULE * is_species / probe.system_size for share in _OF_SIZE]
     scatters = np.hypot(*sds), np.hypot(*squares.std(axis=3)) / (sds.sum(axis=0) + floors[1])
-    # The largest of n standard normals is seldom above this.
-    chance, misses = math.sqrt(2 * math.log(400 * sizes.size)), []
+    chance, misses = largest_by_chance(sizes.size, once_in=400), []
     for statistic, values, tolerance, floor, scatter in zip(
         ("mean", "SD"), (means, sds), (MEAN, SD), floors, scatters, strict=True
     ):

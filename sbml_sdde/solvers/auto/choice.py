@@ -17,7 +17,7 @@ from ...errors import ModelError, SimulationError, withheld_warnings
 from ..contract import Workers
 from ..exact.runner import Runner
 from ..hybrid.cost import Plan, duration, pilot
-from ..hybrid.step_size import MEAN, choose_coarseness
+from ..hybrid.step_size import IN_MEAN, choose_coarseness
 from ..promise import for_trials
 from ..sdde.delicacy import delicacy
 from ..sdde.equation import WORK_PER_JUMP
@@ -170,7 +170,7 @@ def _refinement(trial: Trial) -> int:
     """The SDDE's own step allows an error of a share of the range, which at huge counts exceeds the noise."""
     amounts = trial.values[: len(trial.equation.problem.system.reacting)]
     allowed, sds = STRICT.of_range * np.ptp(amounts.mean(axis=2), axis=1), amounts.std(axis=2).max(axis=1)
-    excess = np.max(allowed[sds > 0] / (MEAN * sds[sds > 0]), initial=1)
+    excess = np.max(allowed[sds > 0] / (IN_MEAN * sds[sds > 0]), initial=1)
     return math.ceil(min(math.sqrt(excess), _MOST_REFINEMENT))
 
 

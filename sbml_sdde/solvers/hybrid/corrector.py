@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ...codegen.function import Array
 from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
-from ...network.expression import Expr, walk
+from ...network.expression import COMPARISONS, Expr, walk
 from ..exact.frame import SPAN
 from .state import LeapState, summed
 
@@ -98,7 +98,7 @@ def _shifted(leap: LeapState, shift: Callable[[int], Value]) -> Callable[[Expr],
     """
     program, as_it_is = leap.program, leap.frame.writer()
     rates = [program.propensities[channel] for channel in program.corrected]
-    switches = [node for node in walk(*rates) if node.op in ("lt", "le", "eq") and program.species_in(node)]
+    switches = [node for node in walk(*rates) if node.op in COMPARISONS and program.species_in(node)]
     shifted = {program.states[row]: leap.frame.memory[row] + shift(row) for row in program.species_in(*rates)}
     return leap.rate_writer(shifted | {node: as_it_is(node) for node in switches})
 

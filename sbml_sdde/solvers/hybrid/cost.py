@@ -47,7 +47,7 @@ class Plan(NamedTuple):
 
     @property
     def may_err(self) -> bool:
-        """If not, the leaps are too few or too small to add an error."""
+        """Whether leaps replace enough of the jumps for their length to need a check."""
         return self.is_estimate or self.share_leapt > 0.1
 
 

@@ -62,12 +62,12 @@ class LeapingPools(Pools):
     def _first_part(self, lines: Sequence[int]) -> Value:
         """The share of the leap that comes before them. Completions whose rate rises come later than half way."""
         leap, entries = self._leap, dict(self._leap.program.entries)
-        leaning, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
+        weighted_tilts, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
         for line in lines:
             move = leap.program.channels + line
-            leaning += leap.predicted[move] * leap.tilts[move]
+            weighted_tilts += leap.predicted[move] * leap.tilts[move]
             count += leap.predicted[move] + abs(summed(leap, entries[line], leap.predicted))
-        return 0.5 + leaning / (6 * count)
+        return 0.5 + weighted_tilts / (6 * count)
 
     def enter_stages(self, began: Value, tilts: Array) -> Array:
         """After the leap's moves were made. Returns by delay line how many of those entries have completed already."""

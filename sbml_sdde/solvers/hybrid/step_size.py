@@ -18,12 +18,12 @@ from ...network.numeric import Floats
 from ..contract import Workers
 from ..exact.reference import audited_paths
 from ..exact.runner import Runner
-from ..promise import affordable_paths, audit, derived_outputs, for_trials
+from ..promise import affordable_paths, audit, derived_outputs, for_trials, largest_by_chance
 from .cost import Plan, duration, pilot
 from .leap_length import LONGER
 from .runner import HybridRunner
 
-MEAN, SD, DISTRIBUTION = 0.04, 0.04, 0.024
+IN_MEAN, _IN_SD, _IN_DISTRIBUTION = 0.04, 0.04, 0.024
 """The errors that trials allow, a little inside the promise: as shares of the SD, and in the distribution function."""
 
 _OF_RANGE = (3e-7, 1e-5)
@@ -33,6 +33,8 @@ _WORTH_SAYING, _MOST_WORK, _FINEST = 2e6, 2e7, 1e-3
 """Trials of paths that cost more than the first take seconds, and beyond the second they are not made."""
 _BORDERLINE = 1.5
 """An error below this may be chance, so it gets a second look with twice the paths."""
+_FAR_OFF = 9
+"""The error, in tolerances, that stands for a failed audit or a trial that broke down."""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
@@ -43,8 +45,8 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
         warn(
             f"Each path will take roughly {duration(plan.work)}, to judge by its beginning. "
             + "That is too long to check the length of the leaps. " * plan.may_err
-            + "Leaps must be shorter than the fastest reaction, so look for fast binding, and replace it by its "
-            "equilibrium or slow both of its directions. Or shorten the run."
+            + "Shorten the run if you can. Leaps are shorter than the fastest reaction, so if there is fast binding, "
+            "replace it by its equilibrium or slow both of its directions."
         )
         return plan
     if plan.work > _WORTH_SAYING:
@@ -67,7 +69,7 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
             ):
                 warn(
                     f"The result for '{output.strip()}' still depends on the length of the leaps, at "
-                    f"{plan.leaps:,.0f} per path. {_ADVICE}"
+                    f"{plan.leaps:,.0f} per path, which take roughly {duration(plan.work)}. {_ADVICE}"
                 )
                 return plan
 
@@ -80,7 +82,7 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
     if (is_gentle and not derived_outputs(probe)) or not affordable_paths(probe, leaping):
         return 0, ""
     miss = audit(probe, leaping, audited_paths(probe, Runner(probe, counts, workers), plan.exact_work))
-    return (LONGER**2, miss.output) if miss else (0, "")
+    return (_FAR_OFF, miss.output) if miss else (0, "")
 
 
 def _check(
@@ -95,7 +97,7 @@ def _check(
             coarse = np.concatenate([coarse, run(LONGER * coarseness, more)], axis=2)
             found = _largest_error(probe, coarse, np.concatenate([fine, run(coarseness, more)], axis=2))
     except SimulationError:
-        return LONGER**2, next(iter(probe.outputs))
+        return _FAR_OFF, next(iter(probe.outputs))
     return found
 
 
@@ -114,8 +116,7 @@ def _run(probe: Problem, counts: Counts, workers: Workers, coarseness: float, pa
 def _largest_error(probe: Problem, coarse: Floats, fine: Floats) -> tuple[float, str]:
     """That of the finer trial, in tolerances, and its output."""
     outputs, times, _ = fine.shape
-    # The largest of n standard normals is seldom above this.
-    chance = math.sqrt(2 * math.log(60 * outputs * times))
+    chance = largest_by_chance(outputs * times, once_in=60)
     with np.errstate(invalid="ignore", over="ignore"):  # An output may be undefined, which the run reports.
         return max(
             (_error(longer, shorter, _OF_RANGE[formula.name not in probe.system.reacting], chance), name)
@@ -140,6 +141,10 @@ def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> floa
     order = both.argsort(axis=1)
     ends_tie = np.diff(np.take_along_axis(both, order, axis=1), axis=1) > floor
     distance = abs(np.where(order < paths, 1, -1).cumsum(axis=1)[:, :-1] * ends_tie).max(axis=1) / paths
-    in_distribution = distance / max(gain * DISTRIBUTION, 0.8 * chance / math.sqrt(paths))
-    errors = judged(coarse - fine, MEAN * sd), judged(in_sd, SD * sd), in_distribution * (MEAN * sd > floor)
+    in_distribution = distance / max(gain * _IN_DISTRIBUTION, 0.8 * chance / math.sqrt(paths))
+    errors = (
+        judged(coarse - fine, IN_MEAN * sd),
+        judged(in_sd, _IN_SD * sd),
+        in_distribution * (IN_MEAN * sd > floor),
+    )
     return float(np.nan_to_num(errors).max())

@@ -1,5 +1,6 @@
 """What each leap must keep an eye on, found once from the model's formulas. `guard` writes the code that does so."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -31,7 +32,8 @@ class WatchList(NamedTuple):
     """Piecewise constant formulas, which must keep their value throughout a leap."""
     parts: tuple[WatchedPart, ...]
     finely_stored: tuple[tuple[Expr, Expr], ...]
-    """The species whose past is needed in detail at any value, each with the lag at which it is read."""
+    """The species whose past is needed in detail at any value, each with the shortest time over which a formula
+    takes its change."""
     relaxations: tuple[Expr, ...]
     """For each rate rule that reads a species, the rate at which its variable follows."""
 
@@ -57,28 +59,33 @@ def watch_list(problem: Problem, counted: Callable[[Expr], Expr]) -> WatchList:
         if not part.is_difference
     ]
     # The past of a leap is only its prediction. So what will be sharp when it is read must be watched as it is stored.
-    detailed = [read for read in reads_of(problem.outputs.values()) if system.varies(read.args[0])]
-    detailed += reads_of(one.value for event in system.events for one in event.assignments)
+    # What cannot be foreseen needs the past in detail. An output with a fixed lag ends a leap where it will look.
+    outputs = problem.outputs.values()
+    unforeseen = [one for one in outputs if any(system.varies(read.args[0]) for read in reads_of([one]))]
+    unforeseen += [one.value for event in system.events for one in event.assignments]
     for threshold in [*thresholds]:
         if foreseen := _as_it_will_be_read(problem, threshold):
             thresholds.append(foreseen)
         else:
-            detailed += reads_of([threshold])
+            unforeseen.append(threshold)
     for part in [*parts]:
         if part.is_difference:
-            detailed += sharpness.reads_at_several_lags(part.formula)
+            unforeseen += [part.formula] if sharpness.recent_changes(part.formula) else []
         elif foreseen := _as_it_will_be_read(problem, part.formula):
-            parts.append(WatchedPart(foreseen, _with_every_gene_on(problem, part.weight), None, False))
+            parts.append(WatchedPart(foreseen, _with_no_count_at_zero(problem, part.weight), None, False))
         else:
-            detailed += reads_of([part.formula])
+            unforeseen.append(part.formula)
+    stored = [
+        (symbol(read.name), counted(sharpness.recent_changes(formula).get(read, number(math.inf))))
+        for formula in unforeseen
+        for read in reads_of([formula])
+        if read.name in system.reacting
+        and (system.varies(read.args[0]) or problem.at_start(read.args[0]) > 0)
+    ]
     return WatchList(
         tuple(dict.fromkeys(map(counted, thresholds))),
         tuple(part._replace(formula=counted(part.formula), weight=counted(part.weight)) for part in parts),
-        tuple(
-            (symbol(read.name), counted(read.args[0]))
-            for read in dict.fromkeys(detailed)
-            if read.name in system.reacting
-        ),
+        tuple(dict.fromkeys(stored)),
         tuple(map(counted, _relaxations(problem))),
     )
 
@@ -96,8 +103,8 @@ def _as_it_will_be_read(problem: Problem, formula: Expr) -> Expr | None:
     return substituting({read: symbol(read.name) for read in reads})(formula)
 
 
-def _with_every_gene_on(problem: Problem, weight: Expr) -> Expr:
-    """A factor that is zero now may not be by the time that the past is read."""
+def _with_no_count_at_zero(problem: Problem, weight: Expr) -> Expr:
+    """A gene that is off now may be on by the time that the past is read, so each species counts one more."""
     species = [leaf for leaf in walk(weight) if leaf.name in problem.system.reacting]
     return weight + substituting({leaf: leaf + ONE / SIZE for leaf in species})(weight)
 

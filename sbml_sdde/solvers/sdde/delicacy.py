@@ -38,8 +38,10 @@ class Delicacy(NamedTuple):
 
 
 def delicacy(trial: Trial) -> Delicacy | None:
-    """The gravest, if there is any."""
-    return max(_Search(trial).found(), key=lambda one: one.paths_to_clear, default=None)
+    """Of all that the trial shows, the one that is hardest to rule out."""
+    search = _Search(trial)
+    found = [*search.in_formulas(), *search.in_observations(), *search.in_delays()]
+    return max(found, key=lambda one: one.paths_to_clear, default=None)
 
 
 class _Search:
@@ -47,14 +49,14 @@ class _Search:
         self._trial, self._problem = trial, trial.equation.problem
         self._sharpness = Sharpness(self._problem)
 
-    def found(self) -> Iterator[Delicacy]:
-        problem, system, sharpness = self._problem, self._problem.system, self._sharpness
+    def in_formulas(self) -> Iterator[Delicacy]:
+        system, sharpness = self._problem.system, self._sharpness
         rates = [(f"the rate of reaction '{one.reaction}'", one.rate) for one in system.channels]
         others = [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
         others += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
-        outputs = [(f"the output '{name}'", formula) for name, formula in problem.outputs.items()]
+        others += sharpness.observations()
         # Steps can also skip a window that a rate rule or a drawn time opens in a rate, without any noise.
-        for places, matters in ((rates, system.reads_state), (others + outputs, self._is_noisy)):
+        for places, matters in ((rates, system.reads_state), (others, self._is_noisy)):
             for place, formula in places:
                 for threshold in filter(matters, sharpness.thresholds([formula])):
                     low, high = self._bounds(threshold)
@@ -67,13 +69,20 @@ class _Search:
                     low, high = self._bounds(part)
                     if not high - low <= _WIDEST_RATIO * min(abs(low), abs(high)):
                         yield Delicacy(f"{place} is very steep", self._paths_to_clear(part))
-        for place, formula in outputs:
+
+    def in_observations(self) -> Iterator[Delicacy]:
+        for place, formula in self._sharpness.observations():
             if any(
-                one.is_difference and self._is_narrow(one.formula) for one in sharpness.steep_parts(formula)
+                one.is_difference and self._is_narrow(one.formula)
+                for one in self._sharpness.steep_parts(formula)
             ):
                 yield Delicacy(f"{place} is a difference of few molecules", FEWEST_PATHS)
-        # Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst.
-        equation = self._trial.equation
+            elif self._sharpness.recent_changes(formula):
+                yield Delicacy(f"{place} compares a species with its own past", 0)
+
+    def in_delays(self) -> Iterator[Delicacy]:
+        """Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst."""
+        equation, system = self._trial.equation, self._problem.system
         for index, delay in equation.delays.items():
             channel = equation.channels[index]
             sources = [channel.dwell] if channel.dwell else [name for name, _ in channel.now]

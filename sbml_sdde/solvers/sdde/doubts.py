@@ -6,7 +6,7 @@ from ...dynamics.counts import initial_molecules
 from ...dynamics.problem import Problem
 from ...errors import ModelError, SimulationError, listing, warn
 from ...network.calculus import differentiating
-from ...network.expression import TIME, ZERO, Expr, total, walk
+from ...network.expression import COMPARISONS, TIME, ZERO, Expr, total, walk
 from ...network.sizes import size_advice
 from ...network.system import System, for_any_values
 from .time_scales import drift_terms
@@ -115,7 +115,7 @@ def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str])
     system, few = problem.system, FEW_MOLECULES / problem.system_size
     for event in system.events:
         samples = {leaf: values[1:] for leaf, values in trial.samples.items()}
-        comparisons = [node for node in walk(event.trigger) if node.op in ("lt", "le", "eq")]
+        comparisons = [node for node in walk(event.trigger) if node.op in COMPARISONS]
         for leaf in walk(event.trigger):
             if leaf.name not in system.reacting or leaf.name in warned_of:
                 continue

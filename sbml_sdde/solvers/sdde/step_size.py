@@ -230,15 +230,14 @@ def _for_recent_changes(equation: Equation) -> float:
     problem = equation.problem
     if not equation.program.reads:
         return 1
-    formulas, sharpness = [*problem.system.formulas(), *problem.outputs.values()], Sharpness(problem)
-    differences = [part.formula for one in problem.outputs.values() for part in sharpness.steep_parts(one)]
-    reads = [
-        read
-        for one in differences + sharpness.thresholds(formulas)
-        for read in sharpness.reads_at_several_lags(one)
+    sharpness = Sharpness(problem)
+    formulas = [formula for _, formula in sharpness.observations()] + sharpness.thresholds(
+        problem.system.formulas()
+    )
+    lags = [
+        problem.at_start(lag) for formula in formulas for lag in sharpness.recent_changes(formula).values()
     ]
-    lags = [problem.at_start(read.args[0]) for read in reads if read.name in problem.system.reacting]
-    return min(max((_STEPS_PER_LAG * problem.span / lag for lag in lags if lag > 0), default=1), STRICT_UP_TO)
+    return min(_STEPS_PER_LAG * problem.span / min(lags, default=math.inf), STRICT_UP_TO)
 
 
 def _bounding(equation: Equation, trial: Trial | None) -> Fastest:

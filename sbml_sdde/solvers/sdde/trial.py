@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...network.expression import TIME, Expr
 from ...network.numeric import Floats
-from ..promise import derived_outputs
+from ..promise import derived_outputs, largest_by_chance
 from .equation import Equation
 from .integrator import Integrator, Paths
 from .program import EXECUTIONS
@@ -137,8 +137,7 @@ class Trial:
     def error_against(self, finer: "Trial", tolerance: Tolerance) -> tuple[float, str]:
         """The largest difference that chance does not explain, in tolerances, and its variable."""
         program, problem = self.equation.program, self.equation.problem
-        # The largest of n standard normals is about sqrt(2 ln n).
-        chance = math.sqrt(2 * math.log(2 * max(1, len(program.states)) * len(self.times)))
+        chance = largest_by_chance(max(1, len(program.states)) * len(self.times), once_in=2)
         derived = derived_outputs(problem)
         # Uneven outputs are often early ones, which must not be judged by what comes long after.
         is_local, count = np.isin(self.times, problem.times) & (not problem.is_even), len(program.states)

@@ -52,6 +52,35 @@ def test_a_recent_change_has_its_noise(method, lag):
         assert_hybrid_accuracy(result["z"][:, -1], change)
 
 
+@pytest.mark.parametrize(
+    ("text", "spread"),
+    [
+        ("z = 0; at time >= 4: z = A - delay(A, 0.1)", np.sqrt(200 * -np.expm1(-0.05))),
+        ("tau = 1; z := A - delay(A, tau); at time >= 2: tau = 0.05", np.sqrt(200 * -np.expm1(-0.025))),
+        ("z := A / delay(A, 0.01)", 0.01 * np.sqrt(1.01)),
+        ("z = 0; at time >= 4: z = piecewise(1, A == 100, 0)", np.sqrt(0.0402 * 0.9598)),
+    ],
+    ids=["assigned", "at a lag that changes", "as a ratio", "a threshold that an event reads"],
+)
+@pytest.mark.slow
+def test_auto_counts_molecules_for_all_that_is_read_at_an_instant(text, spread):
+    result = sd.simulate(
+        sd.load(f"{steady(100)}; {text}"), 0, 5, 6, method="auto", select="z", paths=20_000, seed=1
+    )
+    assert result.sd["z"].iloc[-1] == pytest.approx(spread, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "text", ["z := delay(A, time / 2)", "tau = 0; z = 0; at time >= 4: z = delay(A, tau)"]
+)
+@pytest.mark.slow
+def test_a_lag_that_starts_at_zero_does_not_stop_the_leaps(text):
+    result = sd.simulate(
+        sd.load(f"{steady(1e6)}; {GENE}; {text}"), 0, 5, 6, method="auto", select="z", paths=1
+    )
+    assert result.method == "hybrid"
+
+
 def test_the_sdde_says_where_a_threshold_defeats_it():
     with pytest.warns(
         sd.AccuracyWarning, match=r"the mean of '[Ak]' is .* trigger of event .* method=\"auto\""

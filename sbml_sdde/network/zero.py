@@ -7,8 +7,10 @@ from .bounds import Range, bounding
 from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, substituting, walk
 
 _TINY, _NOTHING = number(1e-100), number(-math.inf)
-_UNDERFLOWING = number(1e-280)
+UNDERFLOWING = 1e-280
 """A value above this is taken as it is. A smaller one is about to become zero, or is a solver's error."""
+JUST_ABOVE = 1e-9
+"""The most that a decayed variable counts as in a trigger, as a share of its slack."""
 _TOTAL = {"add", "sub", "mul", "neg", "min", "max", "abs", "floor", "ceil", "trunc", "if", "past", "delay"}
 _TOTAL |= {
     "lt",
@@ -66,7 +68,7 @@ def fragile_constants(
 
 
 def _dips(leaf: Expr, slack: Mapping[str, Expr]) -> Expr:
-    return Expr("and", Expr("lt", -slack[leaf.name], leaf), Expr("lt", leaf, _UNDERFLOWING))
+    return Expr("and", Expr("lt", -slack[leaf.name], leaf), Expr("lt", leaf, number(UNDERFLOWING)))
 
 
 def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
@@ -101,7 +103,8 @@ def kept_off_zero(
     """Rewrites a trigger so that it does not take a solver's error for the end of an exponential decay.
 
     A variable within `slack` below zero, which its drift does not push down, counts as zero. It counts as
-    just above if it is known to be `positive` and its loss shrinks in proportion to it.
+    just above if it is known to be `positive` and its loss shrinks in proportion to it. A `positive`
+    between 0 and 1 scales down how far above.
     """
 
     def floored(leaf: Expr, floor: Expr, holds: Expr = ONE) -> Expr:
@@ -118,7 +121,7 @@ def kept_off_zero(
             return node.with_args(args)
         pushed_down = Expr("lt", drift_at(node.name, ZERO), ZERO)
         ends = Expr("lt", drift_at(node.name, number(1e-150)), number(-1e-130))
-        least = number(1e-9) * slack[node.name] * positive[node.name]
+        least = number(JUST_ABOVE) * slack[node.name] * positive[node.name]
         return floored(node, Expr("if", ends, ZERO, least), Expr("not", pushed_down))
 
     return Fold[Expr, Expr](visit, operands)

@@ -138,6 +138,11 @@ def test_an_exponential_decay_never_arrives(trigger, end):
         assert last(by_rules, end, "T", method, paths=1) == -1
 
 
+def test_a_rate_rule_that_underflows_does_not_overtake_a_slower_decay():
+    model = time_of("A > B", parameters={"A": 1, "B": 2}, rates={"A": "-3*A", "B": "-B"})
+    assert last(model, 400, "T", "exact", paths=1) == -1
+
+
 @pytest.mark.parametrize("method", ["dde", "exact"])
 @pytest.mark.parametrize(("trigger", "turns"), [("x == 0", [0.5, 1.5, 2.5, 3.5]), ("x >= 0", [1.5, 3.5])])
 def test_a_swing_through_zero_is_met_each_time(method, trigger, turns):

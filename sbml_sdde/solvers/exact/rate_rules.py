@@ -7,6 +7,7 @@ from ...codegen.function import Variable
 from ...codegen.values import REAL, Operand, Value, at_least, at_most, intrinsic, is_finite, where
 from ...dynamics.faults import Fault
 from ...network.expression import TIME, Expr, walk
+from ...network.zero import JUST_ABOVE, UNDERFLOWING
 from .dense_output import SEGMENT, DenseOutput, hull, look_back, rise, value_at
 from .frame import SPAN, Cell, Frame
 from .program import SLACK, peak, positive
@@ -47,8 +48,10 @@ class RuleVariable:
         self.cubic[0], self.cubic[1] = self._frame.now, value
         self._lost.set(0)
         self.peak.set(at_least(self.peak.get(), abs(value)))
+        # In triggers, a variable that underflows must not count as more than it last was.
+        share = at_most(at_least(value, UNDERFLOWING) / (JUST_ABOVE * SLACK * self.peak.get()), 1)
         self.positive.set(
-            where(value > 0, 1, where(value < -SLACK * self.peak.get(), 0, self.positive.get()))
+            where(value > 0, share, where(value < -SLACK * self.peak.get(), 0, self.positive.get()))
         )
         self.shape(0, 0, 0)
 

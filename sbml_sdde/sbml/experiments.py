@@ -268,12 +268,15 @@ def _in_level_3(sbml: str, network: Network) -> Element:
         size = network.initial.get(compartment.getId())
         if size and size.op == "number" and not compartment.isSetSize():  # Only the lower levels assume one.
             compartment.setSize(size.value)
+    assumes_seconds = document.getLevel() < 3 and document.getModel().getUnitDefinition("time") is None
     document.getErrorLog().clearLog()
     if not document.setLevelAndVersion(3, 2, False):
         reason = explain(document.getError(0)) if document.getNumErrors() else ""
         raise ModelError(
             f"This needs SBML Level 3 Version 2, and libSBML cannot convert the model. {reason} Convert it first."
         )
+    if assumes_seconds:  # Few models mean the lower levels' default, which the conversion would declare.
+        document.getModel().unsetTimeUnits()
     root = xml.parse(xml.normalise(libsbml.writeSBMLToString(document)))
     for annotation in [*root.iter("{*}annotation")]:
         # Early tools wrote several elements of one namespace. Level 3 needs them wrapped, as libSBML does it.

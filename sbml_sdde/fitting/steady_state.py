@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import SimulationError
 from ..network.delays import delay_of
@@ -27,6 +28,8 @@ _LATE = 0.999 * np.sqrt(np.linspace(0.25, 1, 32))
 _CALM, _NEGLIGIBLE, _SHORTEST_WAIT = 1e-6, 1e-10, 1e3
 _RESOLUTION = 1e-13
 """A smaller relative change is rounding."""
+_MOST_BUSY_WAITS = 3
+"""Events that step a variable throughout so many waits in a row count as endless. Each wait has many times more."""
 
 
 class Rest(NamedTuple):
@@ -76,7 +79,7 @@ def _settle(
         longest_wait = 3e5 * wait
     elif until < np.inf:  # The experiment is part of the same run, and needs some of the digits of its times.
         longest_wait = max(3e5 * wait, 1e9 * max(span, longest_delay(system)))
-    swing, lasting, was_calm = np.inf, 0, False
+    swing, lasting, was_calm, busy_waits = np.inf, 0, False, np.zeros(count, int)
     while True:
         begin, origin = starts(wait)
         times = origin + wait * np.append(_EARLY, _LATE)
@@ -85,6 +88,10 @@ def _settle(
         late, needed = states[:, len(_EARLY) :], 0.0
         changes = np.ptp(late, axis=1)
         allowed = _CALM * abs(late[:, -1]) + _NEGLIGIBLE * abs(states).max(axis=1)
+        busy_waits = (busy_waits + 1) * (_is_stepped_throughout(system, late) & (changes > allowed))
+        if busy_waits.max(initial=0) == _MOST_BUSY_WAITS:
+            unrest = f"events keep changing the {system.describe(system.states[busy_waits.argmax()])}"
+            break
         frozen = FrozenState(system, late[:, -1], begin)
         if not (is_calm := bool((changes <= allowed).all())):
             row = int(np.argmax(changes / (allowed + 1e-300)))
@@ -107,6 +114,12 @@ def _settle(
         f"The model does not come to rest: {unrest}. A pre-equilibration, or a measurement at time inf, needs "
         "values that give a stable steady state."
     )
+
+
+def _is_stepped_throughout(system: System, late: Floats) -> NDArray[np.bool_]:
+    """By variable, whether events alone change it, and between any two looks, as they do the time of the next dose."""
+    flows = np.isin(system.states, [*system.reacting, *system.rate_rules])
+    return np.asarray(~flows & np.diff(late).all(axis=1))
 
 
 def _drifting(frozen: FrozenState, times: Floats, late: Floats, *, despite_slowing: bool) -> list[int]:

@@ -305,7 +305,7 @@ class Model:
             if name != plain:
                 initial[plain] = symbol(name) * self._network.rules[name].args[1]
         model = object.__new__(Model)
-        model._system, model._document = self._system.with_initial(initial), (text, values)
+        model._system, model._document = self._system.with_initial(initial, numbers), (text, values)
         check_delays(model._system)
         return model
 

@@ -23,7 +23,7 @@ from ..errors import (
     warn,
     within_memory,
 )
-from ..model import Model, load
+from ..model import Model, load, system_of
 from ..results.record import Record
 from ..results.result import record_of
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
@@ -70,6 +70,11 @@ def scan(
         require_choice("An option of scan", name, [*signature(simulate).parameters][4:])
     axes = grid_axes(model, grid)
     options |= {"seed": given_or_drawn(options.get("seed")), "keep": 0}
+    network = system_of(model).network
+    if options.get("history") is None and any(name.strip("[]") in network.species for name in axes):
+        options["history"] = (
+            network.history
+        )  # Amounts on a grid are not the end of an earlier run, so none warns.
     shape = tuple(map(len, axes.values()))
     places = grid_points(axes)
 

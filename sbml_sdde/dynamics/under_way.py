@@ -95,8 +95,8 @@ def _may_find_firings(problem: Problem, event: Event, channel: Channel) -> bool:
 
 
 def warn_of_fresh_start(system: System, start: float) -> None:
-    """For a run that names no history. With new amounts and a later start, it seems to carry on an earlier run."""
-    if start <= 0 or system.network.history != "empty" or not system.has_new_amounts():
+    """For a run that names no history. With every amount set and a later start, it seems to carry on another."""
+    if start <= 0 or system.network.history != "empty" or not system.has_new_state(start):
         return
     at_start = system.starting_values(start)
     delayed = [one for one in system.channels if one.delay and not one.waits_in]

@@ -45,6 +45,7 @@ class System:
     def __init__(self, network: Network, *, draws: bool = False) -> None:
         """If it `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
         self.network, self._initial_as_read = network, network.initial
+        self._given = frozenset[str]()
         self.is_random = _depending_on_draws(network)
         self.random = tuple(
             name
@@ -94,17 +95,24 @@ class System:
         computed = {symbol(name) for name, formula in network.initial.items() if formula.op != "number"}
         self._fragile = fragile_constants(self.varies, rates, computed)
 
-    def with_initial(self, initial: Mapping[str, Expr]) -> "System":
-        """The same formulas, for values that replace none with a past."""
+    def with_initial(self, initial: Mapping[str, Expr], given: Iterable[str] = ()) -> "System":
+        """The same formulas, for values that replace none with a past. `given` names those that a user has set."""
         system = copy.copy(self)
         system.network, system.latest = replace(self.network, initial=initial), {}
+        system._given = self._given.union(given)
         return system
 
-    def has_new_amounts(self) -> bool:
-        """Whether `with_initial` has changed where a reacting species starts."""
-        now, as_read = self.network.initial, self._initial_as_read
-        names = (name for species in self.reacting for name in (species, concentration(species)))
-        return any(now.get(name) is not as_read.get(name) for name in names)
+    def has_new_state(self, start: float) -> bool:
+        """Whether a user has set every reacting species, and not all to the amounts that they had."""
+        if not all({name, concentration(name)} & self._given for name in self.reacting):
+            return False
+        now, as_read = (
+            one.starting_values(start) for one in (self, self.with_initial(self._initial_as_read))
+        )
+        return any(
+            not (as_read.knows(amount) and math.isclose(now.or_one(amount), as_read(amount)))
+            for amount in map(symbol, self.reacting)
+        )
 
     def suited_to_values(self) -> "System":
         """Itself, unless a constant is infinite or a zero divisor: rates then need more guards."""

@@ -82,6 +82,37 @@ def test_a_run_from_the_end_amounts_of_another_warns_of_what_is_lost():
     assert not is_doubted(DELAYED.with_values({"share": 1}), start=20)
 
 
+EPIDEMIC = sd.load("species S = 762, I = 1, R = 0; S => I; 0.002 * S * I; heal: I => R; 0.4 * I").with_delay(
+    "heal", 1, consuming=True
+)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ({"I": 3}, False),
+        ({"S": 760, "I": 3}, False),
+        ({"[S]": 762, "[I]": 1, "[R]": 0}, False),
+        ({"S": 762, "I": 1, "R": 0}, False),
+        ({"S": 759, "I": 3, "R": 0}, True),
+        ({"[S]": 700, "[I]": 40, "[R]": 10}, True),
+    ],
+)
+def test_only_a_whole_new_state_looks_like_the_end_of_another_run(values, expected):
+    assert is_doubted(EPIDEMIC.with_values(values), start=1) == expected
+    one_by_one = EPIDEMIC
+    for name, value in values.items():
+        one_by_one = one_by_one.with_values({name: value})
+    assert is_doubted(one_by_one, start=1) == expected
+
+
+def test_a_scan_over_an_amount_carries_on_no_run():
+    found = sd.scan(DELAYED, {"P": [0, 5]}, 1, 30, 2, method="dde")
+    assert found["doubts"].values.tolist() == ["", ""]
+    with pytest.warns(sd.AccuracyWarning, match="under way"):
+        sd.scan(DELAYED.with_values({"P": 1000}), {"share": [0, 1]}, 20, 30, 2, method="dde")
+
+
 def test_a_via_species_carries_what_is_under_way_into_the_next_run():
     ends = dict(sd.simulate(COUNTED, times=[20], method="dde").mean.iloc[-1])
     later = sd.simulate(COUNTED.with_values(ends), 20, 30, method="dde")

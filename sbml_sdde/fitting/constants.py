@@ -25,14 +25,14 @@ def is_fitted(
     ):
         return True
     can_move = system.reads_state(closed) or bool(read & {one.strip("[]") for one in estimated})
-    if np.isnan(sds).all():
-        is_constant = not (can_move or system.varies(closed))
-        if is_constant and (at_start := system.starting_values(0)).knows(closed):
-            _require_same_value(name, values, at_start(closed))
-        elif (
-            formula.op == "symbol" and formula.name in system.network.elements and _has_groups(times, values)
-        ):
-            raise _condition(name, values, "has one value at each time")
+    is_steady = not (system.reads_state(closed) or system.varies(closed))
+    sd = float(np.nan_to_num(sds).mean())
+    if is_steady and not can_move and (at_start := system.starting_values(0)).knows(closed):
+        _require_same_value(name, values, sd, at_start(closed))
+    elif formula.op == "symbol" and formula.name in system.network.elements and _has_groups(values, sd):
+        differ_within_a_time = (np.diff(values)[np.diff(times) == 0] != 0).any()
+        if is_steady or differ_within_a_time:
+            raise _condition(name, values, "has one value" if is_steady else "has one value at each time")
     if not can_move:
         warn(
             f"'{name}' depends on no reaction and no unknown, as an input does. So its measurements are left out."
@@ -51,20 +51,28 @@ def _symbols_behind(system: System, closed: Expr) -> set[str]:
     return found
 
 
-def _require_same_value(name: str, values: Floats, in_model: float) -> None:
-    """A constant may be measured too. Its values then scatter about the model's, and seldom repeat."""
-    is_scatter = len(np.unique(values)) > max(len(values) / 2, 2) and values.std() < _MOST_SCATTER * abs(
-        in_model
-    )
-    error = 4 * values.std() / np.sqrt(len(values)) * is_scatter + _ROUNDING * abs(in_model)
-    if abs((values.mean() if is_scatter else values) - in_model).max() > error:
+def _require_same_value(name: str, values: Floats, sd: float, in_model: float) -> None:
+    """A constant may be measured too. Its values then scatter about the model's. `sd` is the stated one, or 0."""
+    is_scatter = len(values) > 2 and values.std() < _MOST_SCATTER * abs(in_model)
+    error = 4 * max(sd, values.std() / np.sqrt(len(values)) * is_scatter) + _ROUNDING * abs(in_model)
+    if _has_groups(values, sd) or abs((values.mean() if is_scatter else values) - in_model).max() > error:
         raise _condition(name, values, f"has the constant value {in_model:g}")
 
 
-def _has_groups(times: Floats, values: Floats) -> bool:
-    """Whether a few values repeat, and differ within one time, as the doses of several groups do."""
-    differ_within_a_time = (np.diff(values)[np.diff(times) == 0] != 0).any()
-    return bool(differ_within_a_time) and len(np.unique(values)) <= len(values) / 2
+def _has_groups(values: Floats, sd: float) -> bool:
+    """Whether a few values repeat, as the doses of several groups do.
+
+    Rounded measurements repeat too. But they lie close together, differ by one in their last digit, and some of
+    them are much rarer than others.
+    """
+    levels, counts = np.unique(values, return_counts=True)
+    if not 1 < len(levels) <= len(values) / 2:
+        return False
+    if values.std() > max(_MOST_SCATTER * abs(values.mean()), 2 * sd):
+        return True
+    digit = np.log10(np.diff(levels).min())
+    is_rounded = np.isclose(digit, round(digit)) and counts.min() <= counts.max() / 2
+    return bool(counts.min() > 1 and not is_rounded)
 
 
 def _condition(name: str, values: Floats, in_model: str) -> ModelError:

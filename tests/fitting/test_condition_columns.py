@@ -24,6 +24,7 @@ def groups(*doses):
 
 
 TWO = groups(1, 10)
+STAGGERED = TWO.assign(time=TWO["time"] + TWO["dose"] / 20)
 
 
 @pytest.mark.parametrize(
@@ -39,13 +40,19 @@ TWO = groups(1, 10)
         (MODEL, pandas.concat([TWO] * 10), {"method": "exact"}),
         (MODEL, groups(0.5, 1, 2, 4).query("time == 10"), {}),
         (MODEL, TWO, {"bounds": BOUNDS | {"dose": (0.1, 20)}}),
+        (MODEL, TWO.assign(**{"dose-sd": 1}), {}),
+        (MODEL, TWO.assign(**{"dose-sd": 1}), {"bounds": BOUNDS | {"dose": (0.1, 20)}}),
+        (MODEL, TWO.melt("time", var_name="observable").assign(sd=0.01), {}),
+        (MODEL, STAGGERED, {"bounds": BOUNDS | {"dose": (0.1, 20)}}),
+        (MODEL, groups(0.9, 1, 1.1), {}),
+        (MODEL, groups(1, 1, 1, 1.2), {}),
         (MODEL, TWO, {"bounds": BOUNDS | {"[C]": (0, 1)}}),
         (MODEL.with_event("time > 20", {"dose": 0}), TWO, {}),
         (MODEL.with_input("dose", pandas.Series([1, 2], [0, 20])), TWO, {}),
         (MODEL.with_variation({"dose": "lognormal(ln(base), 0.1)"}), TWO, {}),
         *((MODEL, TWO.rename(columns={"dose": heading}), {}) for heading in ("init(C)", "init([C])", "C(0)")),
     ],
-    ids=range(17),
+    ids=range(23),
 )
 def test_groups_are_not_pooled(model, table, options):
     with pytest.raises(sd.ModelError, match=r"'(dose|\[S\]|C|\[C\])'.* Fit each group on its own"):
@@ -74,6 +81,16 @@ def test_a_constant_may_still_be_measured():
         assert sd.fit(MODEL, table, BOUNDS, **options).values["k"] == pytest.approx(0.3, rel=1e-4)
     fit = sd.fit(MODEL, table[["time", "dose"]], {"dose": (0.1, 10)}, **options)
     assert fit.values["dose"] == pytest.approx(table["dose"].mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "measured", [[10, 10, 9, 10, 11, 10], [10, 9, 9, 10, 11, 10, 11, 10], [10, 10, 12, 10]]
+)
+def test_rounded_measurements_of_a_constant_are_no_groups(measured):
+    table = groups(10).head(len(measured)).assign(dose=measured)
+    with pytest.warns(sd.AccuracyWarning, match="'dose' depends on no reaction"):
+        fit = sd.fit(MODEL.with_values({"dose": 10}), table, BOUNDS, seed=1, starts=2, profiles=[])
+    assert fit.values["k"] == pytest.approx(0.3, rel=1e-4)
 
 
 def test_cell_is_a_label_though_the_compartment_has_that_name():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 from .errors import ModelError
@@ -27,6 +28,8 @@ _ORDERS = [
     ("%d %b %Y", "%d %b %y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
 ]
 """The ways to order year, month and day. All dates of a column must follow one of them."""
+_SHORT_YEAR_FIRST = ("%y %m %d", "%y %b %d")
+_DAY = 86400
 
 
 class Elapsed(NamedTuple):
@@ -44,6 +47,27 @@ def is_clock_or_date(text: str) -> bool:
 def is_date(text: str) -> bool:
     found = _DATE.fullmatch(text)
     return bool(found and (not found["clock"] or _CLOCK.fullmatch(found["clock"])))
+
+
+def may_be_times_of_day(texts: Sequence[str]) -> bool:
+    """Whether all are clock times from 0:00 to 24:00."""
+    return all(_CLOCK.fullmatch(text) and 0 <= _seconds(text) <= _DAY for text in texts)
+
+
+def restart_each_day(days: Sequence[str], clocks: Sequence[str]) -> bool:
+    """Whether the times of every day start at 0:00 and stop well before midnight, as those of replicates do."""
+    by_day: dict[str, set[float]] = {}
+    for day, clock in zip(days, clocks, strict=True):
+        by_day.setdefault(day, set()).add(_seconds(clock))
+    steps = [later - earlier for one in by_day.values() for earlier, later in pairwise(sorted(one))]
+    night = _DAY - max(map(max, by_day.values()))
+    return not any(map(min, by_day.values())) and night > max(steps, default=_DAY)
+
+
+def first_after_midnight(seconds: Sequence[float]) -> int | None:
+    """The row at which times of day fall by half a day or more, to before the first row's."""
+    falls = (row for row in range(1, len(seconds)) if seconds[row - 1] - seconds[row] >= _DAY / 2)
+    return next((row for row in falls if seconds[row] < seconds[0]), None)
 
 
 def elapsed(texts: Sequence[str], place: Callable[[int], str], *, short_is_minutes: bool) -> Elapsed:
@@ -67,7 +91,7 @@ def elapsed(texts: Sequence[str], place: Callable[[int], str], *, short_is_minut
     return Elapsed(
         [round(one - first, 6) for one in seconds],
         f"{origin:%Y-%m-%d %H:%M:%S}".removesuffix(" 00:00:00") + " UTC" * bool(parts[0]["zone"]),
-        "hours" if any((one - first) % 86400 for one in seconds) else "days",
+        "hours" if any((one - first) % _DAY for one in seconds) else "days",
     )
 
 
@@ -84,7 +108,7 @@ def _seconds(text: str, short_is_minutes: bool = False) -> float:
     clock = 3600 * hours + 60 * minutes + seconds + float((found["fraction"] or "0").replace(",", "."))
     sign = -1 if found["minus"] else 1
     # Python and pandas write minus one hour as "-1 days +23:00:00", with a sign for the days alone.
-    return sign * 86400 * days + clock if "day" in text else sign * (86400 * days + clock)
+    return sign * _DAY * days + clock if "day" in text else sign * (_DAY * days + clock)
 
 
 def _zone_offset(zone: str | None) -> float:
@@ -98,16 +122,24 @@ def _midnights(dates: Sequence[str], place: Callable[[int], str]) -> list[float]
     orders = [one for one in _ORDERS if not ("." in dates[0] and one[0].startswith("%m"))]
     readings = [[_midnight(date, order) for date in dates] for order in orders]
     whole = {tuple(day for day in one if day is not None) for one in readings if None not in one}
+    fault = "may have its day or its month first"
+    # Few people write 24-03-01 for 2024, so that order counts only if it brings the dates closer together.
+    year_first = tuple(day for date in dates if (day := _midnight(date, _SHORT_YEAR_FIRST)) is not None)
+    if len(year_first) == len(dates) and all(_span(year_first) < _span(one) for one in whole):
+        whole, fault = {*whole, year_first}, "may have its year first or last"
     if len(whole) == 1:
         return list(whole.pop())
     if whole:
         row = next(row for row, days in enumerate(zip(*whole, strict=True)) if len(set(days)) > 1)
-        fault = "may have its day or its month first"
     else:
         row, fault = max(one.index(None) for one in readings), "is no date in the order that the others have"
     raise ModelError(
         f"The cell at {place(row)} is '{dates[row]}', which {fault}. Write dates as year-month-day, such as 2024-03-01."
     )
+
+
+def _span(seconds: Sequence[float]) -> float:
+    return max(seconds) - min(seconds)
 
 
 @lru_cache(maxsize=1024)

@@ -21,6 +21,7 @@ _OTHER_TIME_WORD = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(r"dates?|datum|date[-_ /]?time|time[-_ ]?stamp", re.IGNORECASE)
+_ELAPSED = re.compile(r"elapsed|since|after|post|\b[hd]p[if]\b", re.IGNORECASE)
 _UNIT_OF_TIMES = re.compile(
     rf"[(\[]?(in )?({_TIME_UNIT}|units?|a\.?u\.?|-|[hms]+(:[hms]+)+)\.?[)\]]?", re.IGNORECASE
 )
@@ -86,6 +87,11 @@ def time_unit(text: str) -> str | None:
 def is_unit_of_times(text: str) -> bool:
     """Whether `text` is what a row of units has under the heading of the times."""
     return bool(_UNIT_OF_TIMES.fullmatch(text))
+
+
+def says_elapsed(heading: str) -> bool:
+    """Whether the times count from the start of the experiment, as under "Elapsed time" or "Time (h post dose)"."""
+    return bool(_ELAPSED.search(heading))
 
 
 def is_label(heading: str) -> bool:

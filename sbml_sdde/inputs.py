@@ -7,9 +7,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .clocks import is_clock_or_date
 from .errors import ModelError, listing, warn
-from .headings import SD_ALONE, bare, is_label, is_remark, original, subject_of_sd, time_columns, time_unit
-from .sheets import Sheet, sheet_of
+from .headings import (
+    CELL,
+    SD_ALONE,
+    TimeHeading,
+    bare,
+    is_label,
+    is_remark,
+    original,
+    says_elapsed,
+    subject_of_sd,
+    time_columns,
+    time_heading,
+    time_unit,
+)
+from .sheets import Sheet, is_missing, sheet_of
 from .spreadsheets import read_sheet
 
 MOST_ROWS = 200_000
@@ -21,7 +35,9 @@ def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats
     if isinstance(source, str | os.PathLike):
         sheet = read_sheet(source)
         _require_few(name, len(sheet.rows))
-        return _from_sheet(name, sheet, *_columns(sheet, name), declared_unit)
+        time, value = _columns(sheet, name)
+        _check_other_times(sheet, name, time, value)
+        return _from_sheet(name, sheet, time, value, declared_unit)
     if not (hasattr(source, "to_numpy") and hasattr(source, "index") and np.ndim(source) == 1):
         raise ModelError(
             f"The input for '{name}' is a {type(source).__name__}. Give a table's path, or a pandas Series whose "
@@ -72,6 +88,12 @@ def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
     named = named or [one for one in candidates if subjects[one].lower() == name.lower()]
     if len(named) > 1:  # "u" comes before "u-mean" and "u.1".
         named = [one for one in named if bare(headings[one]) == subjects[one]] or named
+    if not named and len(candidates) < 2:  # With no other values, "cell number" is a count and "Se" selenium.
+        candidates = [
+            one
+            for one, heading in enumerate(headings)
+            if not is_remark(heading) and subject_of_sd(heading) not in (name, *headings)
+        ]
     empty = [one for one in candidates if one not in named and sheet.is_empty(one)]
     candidates = [one for one in candidates if one not in empty]
     timed = [one for one in time_columns(headings, [name]) if one not in named]
@@ -88,12 +110,36 @@ def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
         )
     (time,), (value,) = timed, values
     has_time_unit = time_unit(headings[time]) or (sheet.units and time_unit(sheet.units[time]))
-    if (is_guessed and headings[time] and not has_time_unit) or (empty and not named):
+    has_rival = empty or any(CELL.fullmatch(one) for one in headings if one != headings[value])
+    if (is_guessed and headings[time] and not has_time_unit) or (has_rival and not named):
         warn(
             f"The input for '{name}' takes its times from the column '{headings[time]}' of '{sheet.path}', and its "
             f"values from '{headings[value]}'. Head the right ones 'time' and '{name}'."
         )
     return time, value
+
+
+def _check_other_times(sheet: Sheet, name: str, time: int, value: int) -> None:
+    """A time may be split over two columns, such as "day" and "hour", of which only one would be read."""
+    heading, is_of_day = sheet.headings[time], sheet.has_times_of_day(time)
+    stamps = (row.cells[time].removesuffix("00:00:00") for row in sheet.rows)
+    has_clock = any(":" in one and is_clock_or_date(one) for one in stamps)
+    if says_elapsed(heading) or (has_clock and not is_of_day):  # The column has the whole time.
+        return
+    is_sure = time_heading(heading) >= TimeHeading.LETTER
+    for column, other in enumerate(sheet.headings):
+        kind = time_heading(other)
+        is_symbol = bare(other) == "T" or (is_sure and not is_of_day and kind == TimeHeading.ABBREVIATED_UNIT)
+        if column in (time, value) or not kind or is_symbol:
+            continue
+        is_read = kind == TimeHeading.DATE and (is_of_day or time_unit(heading) == "days")
+        if is_read or len({row.cells[column] for row in sheet.rows if not is_missing(row.cells[column])}) < 2:
+            continue
+        both = f"The input for '{name}' has times in the columns '{heading}' and '{other}' of '{sheet.path}'"
+        remedy = "Give the whole time in one column headed 'time', and remove the other."
+        if is_of_day or not is_sure:
+            raise ModelError(f"{both}. {remedy}")
+        warn(f"{both}, and only '{heading}' is read. {remedy}")
 
 
 def _is_aside(heading: str) -> bool:

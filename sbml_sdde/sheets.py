@@ -4,11 +4,19 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .clocks import elapsed, is_clock_or_date, is_date
+from .clocks import (
+    elapsed,
+    first_after_midnight,
+    is_clock_or_date,
+    is_date,
+    may_be_times_of_day,
+    restart_each_day,
+)
 from .errors import ModelError, listing, warn
-from .headings import SECONDS_IN, TimeHeading, is_remark, time_heading, time_unit
+from .headings import SECONDS_IN, TimeHeading, is_remark, says_elapsed, time_heading, time_unit
 from .workbooks import UNCOMPUTED, Worksheet, cell_text
 
 _MISSING = {"", "na", "n/a", "nan", "nat", "null", "none", "#n/a", ".", "-", "--", "\u2013", "\u2014"}
@@ -18,6 +26,10 @@ _PLAIN = {
 }
 _WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
 _MINUTES_FIRST = re.compile(r"(?<![:\w])m(m|in)?:s(s|ec)?\b", re.IGNORECASE)
+_DATE_OR_ELAPSED = (
+    "If they are times of day, write each with its date in one cell, such as 2024-03-01 14:30. If they count from "
+    "the start of the experiment, head them 'Elapsed time'."
+)
 _RECALCULATE = (
     "Open it in a spreadsheet program, recalculate (Ctrl+Shift+F9 in LibreOffice), and save it again."
 )
@@ -79,8 +91,7 @@ class Sheet(NamedTuple):
 
     def times(self, column: int, declared_unit: str) -> list[float]:
         """Clock times and dates are put into the model's `declared_unit`, if it has one. Numbers stay as they are."""
-        sheet, heading = self.filled(column), self.headings[column]
-        stated = f"{heading} {self.units[column] if self.units else ''}"
+        sheet, heading, stated = self.filled(column), self.headings[column], self._with_unit(column)
         of_table = time_unit(stated) or time_unit(heading)
         of_model = None if " " in declared_unit else time_unit(declared_unit)
         given = [row for row in sheet.rows if not is_missing(row.cells[column])]
@@ -97,9 +108,12 @@ class Sheet(NamedTuple):
                 )
             return sheet.numbers(column)[0]
         sheet._check_worksheet([column])
-        texts = sheet._with_dates(column, given)
+        is_of_day = sheet.has_times_of_day(column)
+        texts = sheet._with_dates(column, given) if is_of_day else [row.cells[column] for row in given]
         short_is_minutes = bool(_MINUTES_FIRST.search(stated)) or of_table in ("minutes", "seconds")
         found = elapsed(texts, lambda row: self.place(given[row], column), short_is_minutes=short_is_minutes)
+        if is_of_day and not is_date(texts[0]):
+            sheet._check_midnight(column, given, found.seconds)
         unit = of_model or of_table or found.usual_unit
         times = [seconds / SECONDS_IN[unit] for seconds in found.seconds]
         remedy = "give them as numbers" + ", or state a unit as in 'time (min)'" * (not of_model)
@@ -110,6 +124,12 @@ class Sheet(NamedTuple):
         by_line = {row.line: time for row, time in zip(given, times, strict=True)}
         return [by_line.get(row.line, math.nan) for row in self.rows]
 
+    def has_times_of_day(self, column: int) -> bool:
+        """Whether the column has clock times that could start afresh at midnight."""
+        stated = self._with_unit(column)
+        texts = [text for row in self.rows if not is_missing(text := row.cells[column])]
+        return not (says_elapsed(stated) or _MINUTES_FIRST.search(stated)) and may_be_times_of_day(texts)
+
     def line(self, row: Row) -> str:
         return f"line {row.line} of '{self.path}'" if self.path else f"row {row.line} of the table"
 
@@ -119,16 +139,37 @@ class Sheet(NamedTuple):
     def _name(self, column: int) -> str:
         return f"'{self.headings[column]}'" if self.headings[column] else str(column + 1)
 
+    def _with_unit(self, column: int) -> str:
+        return f"{self.headings[column]} {self.units[column] if self.units else ''}"
+
     def _with_dates(self, column: int, rows: list[Row]) -> list[str]:
         """Loggers write the date and the time of day in two columns."""
         texts = [row.cells[column] for row in rows]
         for other, heading in enumerate(self.headings):
-            if time_heading(heading) == TimeHeading.DATE and not is_date(texts[0]):
+            if time_heading(heading) == TimeHeading.DATE and other != column:
                 dates = dict(zip((row.line for row in self.rows), self.labels(other), strict=True))
                 days = [re.sub(r"[ T]00:00:00$", "", dates[row.line]) for row in rows]
-                if len(set(filter(None, days))) > 1:
-                    return [f"{day} {text}".strip() for day, text in zip(days, texts, strict=True)]
+                if len(set(filter(None, days))) < 2:
+                    continue
+                if restart_each_day(days, texts):
+                    raise ModelError(
+                        f"{self.title} has times that start at 0:00 on every date, in column {self._name(column)}. "
+                        f"{_DATE_OR_ELAPSED}"
+                    )
+                return [f"{day} {text}".strip() for day, text in zip(days, texts, strict=True)]
         return texts
+
+    def _check_midnight(self, column: int, rows: list[Row], seconds: list[float]) -> None:
+        """Without dates, a clock that goes back may mean the next day, the next replicate, or unsorted rows."""
+
+        def going_back(row: int) -> str:
+            earlier, later = (one.cells[column] for one in rows[row - 1 : row + 1])
+            return f"The clock times go back from {earlier} to {later} at {self.line(rows[row])}"
+
+        if row := first_after_midnight(seconds):
+            raise ModelError(f"{going_back(row)}, as they do at midnight. {_DATE_OR_ELAPSED}")
+        if falls := [row for row, (earlier, later) in enumerate(pairwise(seconds), 1) if later < earlier]:
+            warn(f"{going_back(falls[0])}, but are all taken to be of one day. {_DATE_OR_ELAPSED}")
 
     def _check_worksheet(self, columns: Sequence[int]) -> None:
         if not self.worksheet.rows:

@@ -84,7 +84,10 @@ def _from_workbook(data: bytes, path: PathLike) -> tuple[list[Row], Worksheet]:
     }
     # A sheet headed "t" is as much a table as one headed "time".
     least = min(max(sureness.values(), default=0), TimeHeading.LETTER)
-    if len(tables := [name for name in sureness if sureness[name] >= least]) > 1:
+    tables = [name for name in sureness if sureness[name] >= least]
+    # A log of the experiment has dates, and at most one number in a row.
+    tables = [name for name in tables if any(_count_numbers(row) >= 2 for row in sheets[name])] or tables
+    if len(tables) > 1:
         raise ModelError(
             f"The workbook '{path}' has tables on the sheets {listing(tables)}. Keep one, or choose with "
             "pandas.read_excel(path, sheet_name=...)."
@@ -163,7 +166,7 @@ def _find_headings(rows: list[Row], path: str) -> tuple[list[str], int]:
             return row.cells, index + 1
     text, found = list[int](), list[tuple[int | None, int]]()
     for index, row in enumerate(rows):
-        if not _is_data(row):
+        if not _is_data(row) or _is_dated_title(rows, index):
             text.append(index)
         elif not _is_comment(row) or (_is_hash_label(row) and any(_as_headings(rows[one]) for one in text)):
             found.append((above := _headings_among(rows, text, row), index))
@@ -183,6 +186,19 @@ def _find_headings(rows: list[Row], path: str) -> tuple[list[str], int]:
     while first and (_is_comment(rows[first - 1]) or _has_values(rows[first - 1])):
         first -= 1
     return [], first
+
+
+def _is_dated_title(rows: list[Row], index: int) -> bool:
+    """Whether a row such as "2024-03-01 10:15,37" stands just above headings that no earlier row has."""
+    if _count_numbers(rows[index]) >= 2 or index + 1 == len(rows):
+        return False
+    below = rows[index + 1]
+    return (
+        not (_is_comment(below) or any(map(_is_value, below.cells)))
+        and sum(map(bool, below.cells)) >= 2
+        and _as_headings(below) > TimeHeading.NONE
+        and all(row.cells != below.cells for row in rows[:index])
+    )
 
 
 def _headings_among(rows: list[Row], text: list[int], data: Row) -> int | None:
@@ -296,7 +312,15 @@ def _is_long_form(row: Row) -> bool:
 def _is_data(row: Row) -> bool:
     """Headings may be numbers too, as in "time,1,2,3", but then one before them names the time."""
     words = takewhile(lambda cell: not _is_value(cell), row.cells)
-    return sum(map(_is_value, row.cells)) >= 2 and all(time_heading(one) < TimeHeading.DATE for one in words)
+    return (
+        sum(map(_is_value, row.cells)) >= 2
+        and _count_numbers(row) > 0  # A date beside a clock time is only a timestamp.
+        and all(time_heading(one) < TimeHeading.DATE for one in words)
+    )
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) or cell == UNCOMPUTED for cell in row.cells)
 
 
 def _is_value(text: str) -> bool:

@@ -67,6 +67,10 @@ def workbook(rows, change=lambda sheet: None, results=(), awaits_calculation=Tru
         "time,u\n0,3\n#0.5,99\n1,4\n2,5\n# times: [0, 1, 2]\n",
         "replicate,time,u\nA,0,3\nreplicate,time,u\nB,1,4\nB,2,5\n",
         "Date,2024-05-01\nTime,10:30:00\nWavelength,485,520\ntime,u\n0,3\n1,4\n2,5\n",
+        "2024-03-01,10:15\ntime,u\n0,3\n1,4\n2,5\n",
+        "2024-03-01 10:15,37\nt,u\n0,3\n1,4\n2,5\n",
+        "Date,Time,Temperature\n2024-03-01,10:15,37\ntime,u\n0,3\n1,4\n2,5\n",
+        "date,day,u\n2024-03-01,0,3\n2024-03-02,1,4\n2024-03-03,2,5\n",
         "time,u\n(min),1/min\n0,3\n1,4\n2,5\n",
         'time,u,Remarks\n0,3,\n1,4,"bubbles, 2"\n,,lamp changed\n2,5,time\n',
         "Notes,time,u\nT,0,3\n,1,4\nday,2,5\n",
@@ -131,6 +135,31 @@ def test_a_guess_at_the_columns_of_an_input_is_stated(saved, text):
         assert as_input(saved(text)) == CLEAN
 
 
+@pytest.mark.parametrize("headings", ["time,cell number", "time,Se", "min,cell no,notes", "t,Se,Se-sd"])
+def test_the_only_values_are_the_input_whatever_their_heading(saved, headings):
+    assert as_input(saved(f"{headings}\n0,3\n1,4\n2,5")) == CLEAN
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,time,u\n1,8:00,1\n2,9:00,2\n3,10:00,3",
+        "time,d,u\n8:00,1,1\n9:00,2,2",
+        "day,time,u\nMon,8:00,1\nTue,9:00,2",
+        "date,h,u\n2024-03-01,8,1\n2024-03-02,9,2",
+        "day,h,u\n1,8,1\n2,9,2",
+    ],
+)
+def test_half_of_a_time_is_not_dropped(read, saved, text):
+    with pytest.raises(sd.ModelError, match=r"has times in the columns|has the column '(day|d|h)'"):
+        read(saved(text))
+
+
+def test_an_input_names_the_times_that_it_leaves_out(saved):
+    with pytest.warns(sd.AccuracyWarning, match="'time' and 'day' .* only 'time' is read"):
+        assert as_input(saved("day,time,u\n1,0,3\n1,1,4\n2,2,5")) == CLEAN
+
+
 def test_row_numbers_do_not_pass_for_times():
     with pytest.warns(sd.AccuracyWarning, match="only numbers its rows"):
         as_input(pandas.DataFrame({"time": [0, 10], "u": [3, 4]})["u"])
@@ -141,6 +170,7 @@ def test_row_numbers_do_not_pass_for_times():
     [
         ("time,u,v\n0,3,\n1,4,\n2,5,", "no value for 'v'"),
         ("time,observable,value\n0,u,3\n1,u,4\n2,u,5\n2,v,NA", "no value for 'v'"),
+        ("date,hour,u\n2024-03-01,0,3\n2024-03-02,1,4\n2024-03-03,2,5", "'date' is only a label"),
         (",time,u\nWT,0,3\nWT,1,4\nKO,2,5", "'WT', 'KO' in a first column"),
     ],
 )
@@ -172,6 +202,10 @@ def test_a_point_or_a_dash_is_a_missing_value(saved):
             "hours since .* 23:00",
         ),
         ("time", ["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", "2024-03-31T02:00Z"], [0, 1, 2], "UTC"),
+        ("date", ["13/03/24", "14/03/24", "16/03/24"], [0, 1, 3], "days since 2024-03-13"),
+        ("date,time", ["2024-03-01,0:00", "2024-03-01,12:00", "2024-03-02,0:00"], [0, 12, 24], "hours"),
+        ("date,time", ["2024-03-01,0:00", "2024-03-01,9:00", "2024-03-02,30:00"], [0, 9, 30], "hours"),
+        ("date,Elapsed time", ["2024-03-01,0:00", "2024-03-02,1:00", "2024-03-03,2:00"], [0, 1, 2], "hours"),
         ("date,time", ["2024-03-01,09:00", "2024-03-01,10:00", "2024-03-02,11:00"], [0, 1, 26], "hours"),
     ],
 )
@@ -213,12 +247,46 @@ def test_the_times_of_pandas_are_read(read, index, times):
     [
         (("1/2/2024", "1/3/2024"), "its day or its month first"),
         (("2024-02-28", "2024-02-30"), "line 3 .* is no date"),
+        (("24-03-01", "24-03-02"), "its year first or last"),
+        (("24.03.30", "24.04.01"), "its year first or last"),
+        (("23:00", "0:00"), "from 23:00 to 0:00 at line 3 .* midnight"),
+        (("10:00 PM", "2:00 AM"), "line 3 .* midnight"),
         (("0:30", "45"), "line 3 .* Write all times alike"),
     ],
 )
 def test_times_with_no_one_reading_are_refused(read, saved, cells, message):
     with pytest.raises(sd.ModelError, match=message):
         read(saved("time,u\n{},3\n{},4".format(*cells)))
+
+
+def test_a_clock_that_goes_back_is_named(saved):
+    with (
+        pytest.warns(sd.AccuracyWarning, match="taken as hours"),
+        pytest.warns(sd.AccuracyWarning, match="from 18:00 to 9:00 at line 4 .* of one day"),
+    ):
+        assert as_data(saved("time,u\n16:00,3\n18:00,4\n9:00,5"))[0] == [9, 16, 18]
+
+
+def test_replicates_on_two_dates_keep_their_elapsed_times(saved):
+    rows = "".join(f"2024-03-0{day},{hour}:00:00,1\n" for day in (1, 2) for hour in (0, 3, 6))
+    with pytest.warns(sd.AccuracyWarning, match="hours since 0:00:00"):
+        assert as_data(saved(f"date,Elapsed time,u\n{rows}"))[0] == [0, 0, 3, 3, 6, 6]
+    with pytest.raises(sd.ModelError, match=r"start at 0:00 on every date.* 'Elapsed time'"):
+        as_data(saved(f"date,time,u\n{rows}"))
+
+
+def test_a_log_on_another_sheet_is_no_table(read, saved):
+    def with_log(*entry):
+        def add(sheet):
+            log = sheet.parent.create_sheet("log")
+            log.append(["date", "time", "what"])
+            log.append([date(2024, 3, 1), time(9), *entry])
+
+        return saved(workbook(ROWS, add))
+
+    assert read(with_log("seeded")) == CLEAN
+    with pytest.warns(sd.AccuracyWarning, match="though 'log' has times too"):
+        assert read(with_log("fed", 5)) == CLEAN
 
 
 def test_the_unit_that_a_model_declares_is_that_of_clock_times(saved):

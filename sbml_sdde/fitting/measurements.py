@@ -18,9 +18,11 @@ from ..headings import (
     is_label,
     is_remark,
     original,
+    says_elapsed,
     subject_of_sd,
     time_columns,
     time_heading,
+    time_unit,
     without_unit,
 )
 from ..network.numeric import Floats
@@ -91,6 +93,8 @@ def read_measurements(data: Any, known: Collection[str], declared_unit: str = ""
             f"The time at {sheet.place(sheet.rows[row], time)} is missing. Give every row its time."
         )
 
+    _warn_of_unread_dates(sheet, time, times, symbols)
+
     def labels(kind: re.Pattern[str]) -> list[str] | None:
         for place, heading in enumerate(sheet.headings):
             if kind.fullmatch(heading) and heading not in symbols:
@@ -143,6 +147,25 @@ def _is_aside(sheet: Sheet, place: int, symbols: Collection[str]) -> bool:
         return True
     is_date = time_heading(heading) == TimeHeading.DATE
     return heading not in symbols and (is_label(heading) or is_remark(heading) or is_date)
+
+
+def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Collection[str]) -> None:
+    """Beside plain numbers, dates only label replicates. If those start at different hours, they may be one course."""
+    heading = sheet.headings[time]
+    if (
+        time_unit(heading) != "hours"
+        or says_elapsed(heading)
+        or np.nanmax(times) > 24
+        or sheet.has_times_of_day(time)
+    ):
+        return
+    for place, other in enumerate(sheet.headings):
+        is_date = time_heading(other) == TimeHeading.DATE and place != time and other not in symbols
+        if is_date and pandas.Series(times).groupby(np.array(sheet.labels(place))).min().nunique() > 1:
+            warn(
+                f"{sheet.title} has its times in '{heading}', and '{other}' is only a label. If they are hours of the "
+                "day, give the whole time in one column. Otherwise head them 'Elapsed time (h)'."
+            )
 
 
 def _refuse_initial_values(sheet: Sheet, places: list[int], known: Collection[str]) -> None:

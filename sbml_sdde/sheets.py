@@ -151,6 +151,12 @@ class Sheet(NamedTuple):
                 days = [re.sub(r"[ T]00:00:00$", "", dates[row.line]) for row in rows]
                 if len(set(filter(None, days))) < 2:
                     continue
+                for row, day in zip(rows, days, strict=True):
+                    if not is_date(day):
+                        raise ModelError(
+                            f"The cell at {self.place(row, other)} is {day[:40]!r}. Give every row a date, "
+                            "such as 2024-03-01."
+                        )
                 if restart_each_day(days, texts):
                     raise ModelError(
                         f"{self.title} has times that start at 0:00 on every date, in column {self._name(column)}. "

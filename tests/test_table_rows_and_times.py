@@ -259,6 +259,11 @@ def test_times_with_no_one_reading_are_refused(read, saved, cells, message):
         read(saved("time,u\n{},3\n{},4".format(*cells)))
 
 
+def test_a_number_is_no_date_for_a_clock_time(read, saved):
+    with pytest.raises(sd.ModelError, match=r"line 2 .* 'date', is '45372'. Give every row a date"):
+        read(saved("date,time,u\n45372,8:00,3\n45373,9:00,4"))
+
+
 def test_a_clock_that_goes_back_is_named(saved):
     with (
         pytest.warns(sd.AccuracyWarning, match="taken as hours"),

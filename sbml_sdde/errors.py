@@ -72,6 +72,11 @@ def withheld_warnings() -> Iterator[list[str]]:
         yield doubts
 
 
+def doubts_so_far() -> int:
+    """How many warnings `noting_warnings` has collected."""
+    return len(_DOUBTS.get() or ())
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
     import inspect

@@ -6,9 +6,10 @@ look more closely at everything else, which this module finds.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from ..network.algebra import is_newton_root
 from ..network.draws import at_their_means
 from ..network.expression import (
     COMPARISONS,
@@ -62,15 +63,16 @@ class Sharpness:
         self.reads_moving = containing(self.is_moving)
         """Whether a formula reads a species or a rate rule, now or in the past."""
         self._reads_time = containing(lambda node: node is TIME)
-        self._shape = Fold[Expr, _Shape](self._shape_of, lambda node: node.args if self._moves(node) else ())
+        self._shape = Fold[Expr, _Shape](
+            self._shape_of, lambda node: _open_operands(node) if self._moves(node) else ()
+        )
 
     def is_moving(self, node: Expr) -> bool:
         return node.op in ("symbol", "past") and node.name in self._moving
 
     def thresholds(self, formulas: Iterable[Expr]) -> list[Expr]:
         """Piecewise constant formulas that change where one of these jumps or has a corner."""
-        # A comparison changes only if its own value does, whatever its two sides do.
-        nodes = Fold[Expr, None](lambda *_: None, lambda node: () if node.op in COMPARISONS else node.args)
+        nodes = Fold[Expr, None](lambda *_: None, _open_operands)
         for formula in formulas:
             nodes(formula)
         found = (threshold for node in nodes.values if self._moves(node) for threshold in _thresholds(node))
@@ -138,12 +140,14 @@ class Sharpness:
 
     def _shape_of(self, node: Expr, parts: list[_Shape]) -> _Shape:
         problem, system = self._problem, self._problem.system
+        if is_newton_root(node):
+            return _Shape(1, False)
         if self.is_moving(node):
             return _Shape(1, node.name in system.reacting or problem.at_start(node) >= 0)
-        if not parts:
-            return _Shape(0, not self._reads_time(node) and problem.at_start.or_one(node) >= 0)
         if node.op in _TRUTHS:
             return _Shape(0, True)
+        if not parts:
+            return _Shape(0, not self._reads_time(node) and problem.at_start.or_one(node) >= 0)
         parts = parts[node.op in ("if", "unless_zero") :]
         steepness, is_positive = max(one.steepness for one in parts), all(one.is_positive for one in parts)
         if node.op in ("add", "sub") and self._may_cancel(node):
@@ -167,6 +171,11 @@ class Sharpness:
         }
         value_of = self._problem.at_start.or_one
         return not abs(value_of(second)) <= value_of(substituting(amounts)(first))
+
+
+def _open_operands(node: Expr) -> Sequence[Expr]:
+    """A comparison changes only if its own value does, and the corners of Newton's iteration are not its root's."""
+    return () if node.op in COMPARISONS or is_newton_root(node) else node.args
 
 
 def _thresholds(node: Expr) -> list[Expr]:

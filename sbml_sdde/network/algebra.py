@@ -76,6 +76,11 @@ def solve_by_newton(equation: Expr, unknown: Expr, guess: Expr, rising: Expr) ->
     return Expr("if", trusted, root, number(math.nan)), rises
 
 
+def is_newton_root(node: Expr) -> bool:
+    """Whether `solve_by_newton` wrote it. Its first operand then says whether the root can be trusted."""
+    return node.op == "if" and node.args[0].op == "and" and math.isnan(node.args[2].value)
+
+
 def eliminate(
     equations: Mapping[str, Expr], unknowns: Sequence[Expr]
 ) -> tuple[dict[Expr, Expr], dict[Expr, Expr]]:

@@ -97,6 +97,7 @@ ENDLESS = {
 
 
 @for_each(EVERY_METHOD)
+@pytest.mark.filterwarnings("ignore:Each path will take roughly")
 def test_ctrl_c_ends_a_run_that_would_take_hours(method, request):
     model, options = ENDLESS[method]
     # Compiling comes first, so that Ctrl-C meets the run itself.

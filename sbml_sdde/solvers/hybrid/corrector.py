@@ -49,7 +49,9 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
         half_way[channel] = mul_add(leap.foreseen[channel], share, leap.firings[channel] - integrals[channel])
         on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
     for move in leap.loops.range(program.channels, len(program.moves)):
-        half_way[move] = on_average[move] = leap.predicted[move] * share
+        half_way[move] = leap.predicted[move] * share
+        # The completions beyond those that were expected have been there for half of the leap, on average.
+        on_average[move] = mul_add(leap.firings[move] - leap.due[move] * share, 0.5, half_way[move])
     drift, mean = _changes(leap, half_way), _changes(leap, on_average, by_slope)
     writers = (
         _shifted(leap, lambda row: drift[row] * (-1 / _SHORTER)),

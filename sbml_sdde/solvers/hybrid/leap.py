@@ -40,7 +40,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     for line, channel, move, is_distributed in leap.lines():
         early_share[channel] = line.mean_early_share(length, is_distributed) * partition.leaps[move]
         due = line.due(length)
-        leap.predicted[move] = due.on_average
+        leap.predicted[move], leap.due[move] = due.on_average, due.by_its_end
         if program.pools:
             leap.tilts[move] = _as_tilt(3 - 6 * due.on_average / due.by_its_end)
     moves_species = (
@@ -77,12 +77,12 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
             frame.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
-    surprise.set(at_least(surprise.get(), correct_firings(leap, integrals) * (SURPRISE / CORRECTION)))
     for line, _, move, _ in leap.lines(of_stages=False):
         leap.firings[move] = line.release()
     LeapingPools(frame).thin_first_half()
     for line, _, move, _ in leap.lines(of_stages=True):
         leap.firings[move] = line.release(with_doses=not program.events)
+    surprise.set(at_least(surprise.get(), correct_firings(leap, integrals) * (SURPRISE / CORRECTION)))
     for row in leap.each(program.abundant_from):
         frame.memory[row], leap.ahead[row] = frame.memory[row] - leap.ahead[row], 0
     if program.delayed:

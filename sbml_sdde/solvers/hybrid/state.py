@@ -40,11 +40,13 @@ class LeapState:
         """The fraction of a firing that corrections have left over."""
         self.early_share = table + 8 * channels
         """For a delay that is shorter than the leap: see `DelayLine.mean_early_share`."""
-        self.predicted = frame.array(_FIRINGS, 3 * len(self.program.moves))
+        self.predicted = frame.array(_FIRINGS, 4 * len(self.program.moves))
         self.firings = self.predicted + len(self.program.moves)
         """By move: how often the prediction makes it, and how often the leap does."""
         self.tilts = self.firings + len(self.program.moves)
         """By move, how its rate rises within the leap: as for a packet."""
+        self.due = self.tilts + len(self.program.moves)
+        """By completion, how many the whole leap is expected to hold."""
         self.ahead = frame.array(_AHEAD, 2 * self.program.species)
         """By species, what the prediction has added to its count."""
         self.reach = self.ahead + self.program.species

@@ -23,7 +23,7 @@ from .cost import Plan, duration, pilot
 from .leap_length import LONGER
 from .runner import HybridRunner
 
-IN_MEAN, _IN_SD, _IN_DISTRIBUTION = 0.04, 0.04, 0.024
+IN_MEAN, _IN_SD, _IN_DISTRIBUTION = 0.034, 0.04, 0.024
 """The errors that trials allow, a little inside the promise: as shares of the SD, and in the distribution function."""
 
 _OF_RANGE = (3e-7, 1e-5)

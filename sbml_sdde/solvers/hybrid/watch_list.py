@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ...dynamics.past import reads_of
 from ...dynamics.problem import Problem
 from ...dynamics.sharpness import Sharpness, SteepPart
+from ...network.algebra import is_newton_root
 from ...network.calculus import gradients
 from ...network.expression import ONE, ZERO, Expr, number, substituting, symbol, total, walk
 from ...network.starting import SIZE, SPAN
@@ -47,6 +48,9 @@ def watch_list(problem: Problem, counted: Callable[[Expr], Expr]) -> WatchList:
     rates = [channel.rate for channel in system.channels]
     thresholds = sharpness.thresholds([*rates, *system.rate_rules.values()])
     thresholds += sharpness.thresholds_of_triggers()
+    # Nothing is known of the shape of an algebraic rule's root, so a leap must stay where it can be bounded.
+    roots = filter(is_newton_root, walk(*system.formulas()))
+    thresholds += [root.args[0] for root in roots if sharpness.reads_moving(root)]
     parts = [
         _watched(part, SIZE * SPAN / _NEGLIGIBLE_FIRINGS, channel)
         for channel, rate in enumerate(rates)

@@ -4,8 +4,8 @@ Halving the step cannot show such errors, because every step treats amounts as s
 paths of whole molecules, and `auto` prefers those.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ...dynamics.sharpness import Sharpness
 from ...network.bounds import Range, bounding
 from ...network.delays import DelayDistribution, Fixed, Gamma, Shifted, Uniform, Weibull
-from ...network.expression import TIME, Expr, number, walk
+from ...network.expression import Expr, containing, number, walk
 from ...network.numeric import Floats
 from ..promise import FEWEST_PATHS
 from .trial import Trial
@@ -46,8 +46,21 @@ def delicacy(trial: Trial) -> Delicacy | None:
 
 class _Search:
     def __init__(self, trial: Trial) -> None:
-        self._trial, self._problem = trial, trial.equation.problem
-        self._sharpness = Sharpness(self._problem)
+        self._trial, self._problem = _, problem = trial, trial.equation.problem
+        self._sharpness = sharpness = Sharpness(problem)
+        samples, few = trial.samples, _MANY_LEVELS / problem.system_size
+
+        @cache
+        def sd(leaf: Expr) -> float:
+            return float(samples[leaf].std(axis=1).max())
+
+        self._sd = sd
+        self._is_noisy = containing(
+            lambda node: sharpness.is_moving(node) and sd(node) > 1e-9 * abs(samples[node]).max()
+        )
+        self._reads_few_levels = containing(
+            lambda node: sharpness.is_moving(node) and node.name in problem.system.reacting and sd(node) < few
+        )
 
     def in_formulas(self) -> Iterator[Delicacy]:
         system, sharpness = self._problem.system, self._sharpness
@@ -87,26 +100,26 @@ class _Search:
             channel = equation.channels[index]
             sources = [channel.dwell] if channel.dwell else [name for name, _ in channel.now]
             if sources and not isinstance(delay, Fixed):
-                is_abrupt = any(self._changes_within(delay.spread, name) for name in sources)
-                if is_abrupt or system.events or len(equation.forcing.switches):
+                bursts = np.concatenate([self._bursts(delay.spread, name) for name in sources])
+                if len(bursts) or system.events or len(equation.forcing.switches):
                     yield Delicacy(
                         f"a burst can enter the random delay of '{channel.reaction}'",
-                        _FOR_A_SHARP_ONSET * (is_abrupt and _sets_in_sharply(delay)),
+                        _FOR_A_SHARP_ONSET * (_sets_in_sharply(delay) and self._is_seen(bursts, delay)),
                     )
 
-    def _changes_within(self, time: float, species: str) -> bool:
-        """Whether its mean changes by half of its peak within a quarter of that time, as far as the trial shows."""
+    def _bursts(self, time: float, species: str) -> Floats:
+        """When its mean changes by half of its peak within a quarter of that time, as far as the trial shows."""
         times, mean = self._trial.times, self._trial.molecules[species]
         later = np.interp(times + max(time / 4, np.diff(times).max()), times, mean)
-        return bool(abs(later - mean).max() > 0.5 * mean.max())
+        return times.compress(abs(later - mean) > 0.5 * mean.max())
 
-    def _is_noisy(self, formula: Expr) -> bool:
-        leaves = filter(self._sharpness.is_moving, walk(formula))
-        return any(self._sds[leaf] > 1e-9 * abs(self._trial.samples[leaf]).max() for leaf in leaves)
+    def _is_seen(self, bursts: Floats, delay: DelayDistribution) -> bool:
+        """Whether an output comes while a good part of a burst is still under way."""
+        times, passed = self._problem.times, delay.quantile(0.75) + 2 * np.diff(self._trial.times).max()
+        return bool((times.searchsorted(bursts, "right") < times.searchsorted(bursts + passed)).any())
 
     def _paths_to_clear(self, formula: Expr) -> int:
-        few = _MANY_LEVELS / self._problem.system_size
-        return FEWEST_PATHS * any(self._sds[leaf] < few for leaf in self._species_in(formula))
+        return FEWEST_PATHS * self._reads_few_levels(formula)
 
     def _is_narrow(self, difference: Expr) -> bool:
         """Whether its SD stays below a few times what one molecule adds to it."""
@@ -127,18 +140,19 @@ class _Search:
 
     def _bounds(self, formula: Expr) -> tuple[float, float]:
         """Over all the values that paths may take."""
-        ranges, problem = {}, self._problem
-        for leaf in filter(self._trial.samples.__contains__, walk(formula)):
-            values, margin = self._trial.samples[leaf], 0 if leaf is TIME else _RARE_SDS * self._sds[leaf]
-            low = max(values.min() - margin, 0 if leaf.name in problem.system.reacting else -np.inf)
-            ranges[leaf] = Range(number(low), number(values.max() + margin))
-        low, high = map(problem.evaluator({}), bounding(ranges)(formula))
+        bounded, evaluate = self._interval_arithmetic
+        low, high = map(evaluate, bounded(formula))
         return float(low), float(high)
 
     @cached_property
-    def _sds(self) -> dict[Expr, float]:
-        """The largest of each variable and read of the past."""
-        return {leaf: float(values.std(axis=1).max()) for leaf, values in self._trial.samples.items()}
+    def _interval_arithmetic(self) -> tuple[Callable[[Expr], Range], Callable[[Expr], Floats]]:
+        """Both remember their results, since the thresholds of a long formula share most of it."""
+        ranges, species = {}, set(self._problem.system.reacting)
+        for leaf, values in self._trial.samples.items():
+            margin = _RARE_SDS * self._sd(leaf)
+            low = max(values.min() - margin, 0 if leaf.name in species else -np.inf)
+            ranges[leaf] = Range(number(low), number(values.max() + margin))
+        return bounding(ranges), self._problem.evaluator({})
 
 
 def _sets_in_sharply(delay: DelayDistribution) -> bool:

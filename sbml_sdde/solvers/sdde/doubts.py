@@ -107,11 +107,8 @@ def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
         )
 
 
-def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str]) -> bool:
-    """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed.
-
-    Returns whether it warned.
-    """
+def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str]) -> None:
+    """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed."""
     system, few = problem.system, FEW_MOLECULES / problem.system_size
     for event in system.events:
         samples = {leaf: values[1:] for leaf, values in trial.samples.items()}
@@ -126,5 +123,4 @@ def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str])
                     f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
                     'method="auto" or method="exact". If amounts are not molecule counts, set system_size.'
                 )
-                return True
-    return False
+                return

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...codegen.values import LANES
 from ...dynamics.problem import Problem
-from ...errors import SimulationError
+from ...errors import SimulationError, doubts_so_far
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ..contract import Batch, Method, Sampler, Tally, Workers
@@ -43,19 +43,15 @@ class Plan(NamedTuple):
 
 def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
     problem, steps = integrator.equation.problem, integrator.steps
-    filled = steps_to_fill(problem, trial, steps)
     if trial:
         warn_of_overdrafts(problem, trial)
-        is_doubted = warn_of_last_molecules(problem, trial, few) or bool(few)
+        warn_of_last_molecules(problem, trial, few)
         if trial.equation.program.is_implicit:
             (fast := FastNoise(trial)).warn_of_delays()
             fast.warn_of_oscillations()
-        # An audit is slow, and adds nothing to a doubt that has been raised or soon will be.
-        if integrator.equation.options.dt is None and not (
-            is_doubted or often_runs_out(trial, filled, steps)
-        ):
-            warn_unless_audit_passes(integrator, trial)
-    return Plan(steps, few, filled, integrator.equation.options.scheme or "explicit")
+    return Plan(
+        steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
+    )
 
 
 class SddeSampler(Sampler):
@@ -71,7 +67,7 @@ class SddeSampler(Sampler):
         require_reachable_triggers(problem.system)
         options = replace(options, scheme=plan.scheme) if plan else options
         equation, trial = Equation.of(problem, options, workers), None
-        few = FewMolecules(problem)
+        earlier_doubts, few = doubts_so_far(), FewMolecules(problem)
 
         def show(trial: Trial | None) -> None:
             witness(trial)
@@ -85,6 +81,10 @@ class SddeSampler(Sampler):
             except SimulationError as error:
                 raise few.blaming_units(error) from None
         self.plan: Plan = plan or _plan(self._integrator, trial, few.species)
+        # An audit is slow, and adds nothing to a doubt that has been raised or soon will be.
+        is_trusted = options.dt is None and doubts_so_far() == earlier_doubts
+        if trial and is_trusted and not often_runs_out(trial, self.plan.filled, self.plan.steps):
+            warn_unless_audit_passes(self._integrator, trial)
         equation = self._integrator.equation
         self._problem = problem
         self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]

@@ -6,13 +6,14 @@ it would take tens of thousands to see in the run itself.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...dynamics.counts import Counts
+from ...dynamics.counts import Counts, count_molecules
 from ...dynamics.problem import Problem
-from ...errors import SimulationError, warn
+from ...errors import ModelError, SimulationError, warn, withheld_warnings
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ..contract import Workers
@@ -21,6 +22,7 @@ from ..exact.runner import Runner
 from ..promise import affordable_paths, audit, derived_outputs, for_trials, largest_by_chance
 from .cost import Plan, duration, pilot
 from .leap_length import LONGER
+from .program import ABUNDANT
 from .runner import HybridRunner
 
 IN_MEAN, _IN_SD, _IN_DISTRIBUTION = 0.034, 0.04, 0.024
@@ -33,6 +35,7 @@ _WORTH_SAYING, _MOST_WORK, _FINEST = 2e6, 2e7, 1e-3
 """Trials of paths that cost more than the first take seconds, and beyond the second they are not made."""
 _BORDERLINE = 1.5
 """An error below this may be chance, so it gets a second look with twice the paths."""
+_MAGNIFIED, _MAGNIFIED_PATHS, _MAGNIFIED_STEPS = 1e4, 8, 2**17
 _FAR_OFF = 9
 """The error, in tolerances, that stands for a failed audit or a trial that broke down."""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
@@ -57,7 +60,10 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
         while True:
             advance(1)
             run, paths = partial(_run, probe, counts, workers), _affordable(problem, plan.work)
-            error, output = _check(run, probe, plan.coarseness, paths)
+            fine = run(plan.coarseness, range(paths))
+            error, output = _check(run, probe, plan.coarseness, fine)
+            if error <= 1 and counts.dwellings:
+                error, output = _bias_without_noise(probe, workers, plan.coarseness, fine)
             if error <= 1:
                 error, output = _against_exact(probe, counts, workers, plan)
             if error <= 1:
@@ -74,6 +80,34 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
                 return plan
 
 
+def _bias_without_noise(
+    probe: Problem, workers: Workers, coarseness: float, fine: Floats
+) -> tuple[float, str]:
+    """The error of the means in tolerances, from a few paths with far more molecules and so hardly any noise.
+
+    Stages pass each jump in a flow on to the next. The error of blurring those grows too slowly for the trials to see.
+    """
+    species = len(probe.system.reacting)
+    is_abundant = np.quantile(fine[:species], 0.05, axis=2) * probe.system_size >= ABUNDANT
+    if is_abundant.mean(axis=1).min() < 0.5:  # Rare species would behave in another way.
+        return 0, ""
+    large, means = replace(probe, system_size=_MAGNIFIED * probe.system_size), []
+    try:
+        with withheld_warnings():
+            counts = count_molecules(large)
+        for one in (coarseness, coarseness / LONGER):
+            runner = HybridRunner(large, counts, workers, one, large.times)
+            outcome = runner.run_on_workers(range(_MAGNIFIED_PATHS), _MAGNIFIED_STEPS)
+            if outcome.covered < 1:
+                return 0, ""
+            means.append(large.report(runner.leaves, outcome.values)[:species].mean(axis=2))
+    except (ModelError, SimulationError):
+        return 0, ""
+    allowed = IN_MEAN * fine[:species].std(axis=2) + _OF_RANGE[1] * means[1].max(axis=1, keepdims=True)
+    errors = np.where(is_abundant, abs(means[0] - means[1]) / allowed, 0).max(axis=1)
+    return float(errors.max()), probe.system.reacting[errors.argmax()]
+
+
 def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan) -> tuple[float, str]:
     """An error that does not grow with the leap escapes the trials. Gentle rates of present amounts have none."""
     runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
@@ -86,10 +120,10 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
 
 
 def _check(
-    run: Callable[[float, range], Floats], probe: Problem, coarseness: float, paths: int
+    run: Callable[[float, range], Floats], probe: Problem, coarseness: float, fine: Floats
 ) -> tuple[float, str]:
     """The error at this coarseness in tolerances, and the output that has it."""
-    fine = run(coarseness, range(paths))
+    paths = fine.shape[2]
     try:
         coarse = run(LONGER * coarseness, range(paths))
         if 1 < (found := _largest_error(probe, coarse, fine))[0] < _BORDERLINE:

@@ -42,7 +42,9 @@ def with_new_values(model: sd.Model, run: Callable[[sd.Model], object]) -> Calla
 
 
 def against_roadrunner(path: Path) -> list[float]:
-    """Ours, ours with new values and theirs at each tolerance; then the two first calls, with loading."""
+    """Ours, ours with new values and theirs at each tolerance; the two first calls, with loading; and ours at its
+    default tolerances, which also follow small amounts where they matter.
+    """
     import roadrunner
 
     roadrunner.Logger.disableLogging()
@@ -67,7 +69,7 @@ def against_roadrunner(path: Path) -> list[float]:
         ours = seconds_of(partial(run, model))
         firsts = firsts or [reading + ours(), loading + theirs()]
         times += [*best_of(ours, with_new_values(model, run), theirs)]
-    return [*times, *firsts]
+    return [*times, *firsts, *best_of(seconds_of(partial(run, model, rtol=None, atol=None)))]
 
 
 def plain_biomodels() -> bool:
@@ -85,7 +87,9 @@ def plain_biomodels() -> bool:
     print("|---" * 5 + "|")
     labels = [f"`rtol` {rtol:g}{what}" for rtol, _ in TOLERANCES for what in ("", ", new values")]
     for label, (ours, theirs) in zip(
-        [*labels, "First call"], [(0, 2), (1, 2), (3, 5), (4, 5), (6, 7)], strict=True
+        [*labels, "Our defaults, against its `rtol` 1e-9", "First call"],
+        [(0, 2), (1, 2), (3, 5), (4, 5), (8, 5), (6, 7)],
+        strict=True,
     ):
         ratios = times[:, ours] / times[:, theirs]
         medians = " | ".join(duration(np.median(times[:, column])) for column in (ours, theirs))

@@ -104,11 +104,13 @@ def test_a_model_that_is_disturbed_for_ever_is_an_error(change, message, tmp_pat
 
 
 @pytest.mark.parametrize("rest", [at_infinity, pre_equilibrated])
+@pytest.mark.slow
 def test_a_schedule_that_runs_on_without_doses_is_an_error(rest, tmp_path):
     with pytest.raises(sd.SimulationError, match="events keep changing the parameter 'due'"):
         rest(tmp_path, TURNOVER + "k = 1; d = 0; due = 24; at time >= due: X = X + d, due = due + 24")
 
 
+@pytest.mark.slow
 def test_a_long_schedule_that_ends_is_waited_for(tmp_path):
     doses = "k = 1; due = 24; at time >= due && due < 24000: X = X + 1, due = due + 24"
     assert at_infinity(tmp_path, TURNOVER + doses, "due") == 24000

@@ -26,7 +26,7 @@ _UTMOST = 1.25, 0.68
 """No coarseness takes the turnover and the drift beyond these, or leaps would be unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
-_FIRST_PART_WITH_RULES = 0.4
+_FIRST_PART_WITH_RULES = 0.2
 """A rate rule that follows a species keeps a trace of each earlier leap, so the parts must shrink more slowly."""
 _FINE, _FINE_DRIFT = 0.005, 0.1
 """Where the past of a species is needed in detail, a leap lasts at most this share of the lag, and adds at most this
@@ -46,7 +46,9 @@ class LeapLength:
         proposed = f.variable(leap.next_length.get())
         leap.slack.set(at_most(2 * leap.slack.get() + 1e-15, SLACK))
         is_near = f.variable(f.constant(False, BOOL))
-        first_part = (_FIRST_PART_WITH_RULES if program.watch_list.relaxations else FIRST_PART) * until_stop
+        first_part = FIRST_PART * until_stop
+        if program.watch_list.relaxations:
+            first_part = at_most(first_part, _FIRST_PART_WITH_RULES * f[COARSENESS] * until_stop)
         with f.forever() as leave_if:
             f[LENGTHS_TRIED][0] += 1
             length = until_stop / intrinsic("ceil", at_least(until_stop / proposed.get() - 0.1, 1))

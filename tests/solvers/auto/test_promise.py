@@ -30,6 +30,13 @@ def test_the_lead_over_a_fast_rule_has_its_noise_at_any_count(count):
 
 
 @pytest.mark.slow
+def test_a_fast_rule_trails_a_ramp_by_the_right_amount():
+    model = sd.load(f"species A = 0; => A; 4000; {GENE}; x = 0; x' = 25 * (A - x); z := A - x")
+    result = sd.simulate(model, 0, 10, 2, method="hybrid", select="z", paths=8000, seed=1)
+    assert result.mean["z"].iloc[-1] == pytest.approx(4000 / 25, abs=0.05 * np.sqrt(4000 / 50))
+
+
+@pytest.mark.slow
 def test_a_window_is_found_among_a_billion_molecules():
     model = sd.load("species X = 0, Y = 0; => X; 1e8; => Y; 1e8 * exp(-((X - 5e8) / 50)^2)")
     result = sd.simulate(model, 0, 10, 2, method="auto", paths=12_000, seed=1)

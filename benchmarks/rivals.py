@@ -1,6 +1,8 @@
 """Other simulators: on the feedback loop as their own users would write it, and on any translated model."""
 
+import os
 import re
+import sys
 import tempfile
 import warnings
 from collections import Counter
@@ -167,6 +169,8 @@ def tau_hybrid(
     """GillesPy2's compiled hybrid of tau-leaps and rate equations, at its default settings."""
     import gillespy2
 
+    # GillesPy2 looks for SCons on the path, and then in the Python from which this environment was made.
+    os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     theirs = gillespy2.Model()
     theirs.add_species(
         [gillespy2.Species(name, round(count), mode="dynamic") for name, count in model.initial.items()]

@@ -24,7 +24,7 @@ from ..network.expression import (
     walk,
 )
 from ..network.forcing import STEEPEST_POWER, staircases
-from ..network.starting import SPAN
+from ..network.starting import SIZE, SPAN
 from .past import reads_of
 from .problem import Problem
 
@@ -59,6 +59,8 @@ class Sharpness:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, system = problem, problem.system
+        # Draws of molecules read the system size.
+        self._value_of = problem.at_start.including({SIZE: problem.system_size}).or_one
         self._moving = {*system.reacting, *system.rate_rules}
         self.reads_moving = containing(self.is_moving)
         """Whether a formula reads a species or a rate rule, now or in the past."""
@@ -147,13 +149,13 @@ class Sharpness:
         if node.op in _TRUTHS:
             return _Shape(0, True)
         if not parts:
-            return _Shape(0, not self._reads_time(node) and problem.at_start.or_one(node) >= 0)
+            return _Shape(0, not self._reads_time(node) and self._value_of(node) >= 0)
         parts = parts[node.op in ("if", "unless_zero") :]
         steepness, is_positive = max(one.steepness for one in parts), all(one.is_positive for one in parts)
         if node.op in ("add", "sub") and self._may_cancel(node):
             return _Shape(math.inf, False)
         if node.op == "pow" and not system.varies(node.args[1]):
-            return _Shape(steepness * abs(problem.at_start.or_one(node.args[1])), parts[0].is_positive)
+            return _Shape(steepness * abs(self._value_of(node.args[1])), parts[0].is_positive)
         if node.op in (*_FOLLOWS_ITS_OPERANDS, "mul", "div", "if", "unless_zero"):
             return _Shape(steepness, node.op == "abs" or (is_positive and node.op != "neg"))
         return _Shape(math.inf, node.op == "exp")
@@ -169,8 +171,7 @@ class Sharpness:
         amounts = {
             leaf: few if leaf.name in species else ZERO for leaf in walk(first) if self.is_moving(leaf)
         }
-        value_of = self._problem.at_start.or_one
-        return not abs(value_of(second)) <= value_of(substituting(amounts)(first))
+        return not abs(self._value_of(second)) <= self._value_of(substituting(amounts)(first))
 
 
 def _open_operands(node: Expr) -> Sequence[Expr]:

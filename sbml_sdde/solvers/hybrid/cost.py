@@ -24,6 +24,8 @@ _FIRST_BUDGET, _ENOUGH_WORK = 2**15, 2e7
 _PER_LENGTH, _PER_MOVE, _PER_TIMED_RATE, _PER_BIN, _PER_VALUE = 6, 0.5, 8, 1.4, 0.3
 """Measured costs: of trying a length; of each move and each rate that varies with time in a leap; of each bin of a
 random delay; and of reporting one value."""
+_PER_LOOK_AHEAD = 3.5
+"""Where a trigger reads the time, most of the steps that leaps leave are searches for the instant of its change."""
 _SECONDS_PER_JUMP = 3e-8
 
 
@@ -92,7 +94,8 @@ def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int
     )
     per_leap = _PER_MOVE * len(program.moves) + _PER_TIMED_RATE * len(program.timed)
     singles = max(outcome.steps - leaps, 1)
-    shared = singles * program.step_cost + _PER_VALUE * values
+    per_single = max(program.step_cost, _PER_LOOK_AHEAD * program.looks_ahead)
+    shared = singles * per_single + _PER_VALUE * values
     work = shared + leaps * (program.step_cost + per_leap) + lengths * _PER_LENGTH + bins * _PER_BIN
     exact_work, jumps = shared + saved * program.step_cost, singles + saved
     return Plan(coarseness, work, exact_work, jumps, leaps, is_estimate, saved / jumps)

@@ -15,6 +15,7 @@ from ...network.bounds import Range, bounding
 from ...network.delays import DelayDistribution, Fixed, Gamma, Shifted, Uniform, Weibull
 from ...network.expression import Expr, containing, number, walk
 from ...network.numeric import Floats
+from ...network.starting import SIZE
 from ..promise import FEWEST_PATHS
 from .trial import Trial
 
@@ -132,7 +133,10 @@ class _Search:
         return bool(0 < values.std(axis=1).max() < NARROWEST * max(jumps, default=0))
 
     def _values(self, formula: Expr, samples: dict[Expr, Floats]) -> Floats:
-        return np.broadcast_to(self._problem.evaluator(samples)(formula), self._trial.values.shape[1:])
+        return np.broadcast_to(self._evaluator(samples)(formula), self._trial.values.shape[1:])
+
+    def _evaluator(self, samples: dict[Expr, Floats]) -> Callable[[Expr], Floats]:
+        return self._problem.evaluator({**samples, SIZE: self._problem.system_size})
 
     def _species_in(self, formula: Expr) -> list[Expr]:
         species = self._problem.system.reacting
@@ -152,7 +156,7 @@ class _Search:
             margin = _RARE_SDS * self._sd(leaf)
             low = max(values.min() - margin, 0 if leaf.name in species else -np.inf)
             ranges[leaf] = Range(number(low), number(values.max() + margin))
-        return bounding(ranges), self._problem.evaluator({})
+        return bounding(ranges), self._evaluator({})
 
 
 def _sets_in_sharply(delay: DelayDistribution) -> bool:

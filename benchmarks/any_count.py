@@ -35,8 +35,9 @@ def per_path(
     """The best of interleaved rounds, and what "auto" chose."""
     chosen = ours(model, end, "auto", 1)[1].method
     paths = dict.fromkeys(methods, PATHS)
+    for method in methods:
+        ours(model, end, method, 1)
     if "exact" in methods:
-        ours(model, end, "exact", 1)
         paths["exact"] = int(np.clip(SECONDS / ours(model, end, "exact", 16)[0], 100, PATHS))
     times = [
         {method: ours(model, end, method, paths[method])[0] for method in methods} for _ in range(rounds)

@@ -5,12 +5,14 @@ propensities improves the prediction of that mean. Once the firings are drawn it
 propensities' slope and curvature say how many firings that makes more or fewer.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 
 from ...codegen.function import Array
-from ...codegen.values import REAL, Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
+from ...codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
 from ...network.expression import COMPARISONS, Expr, walk
 from ..exact.frame import SPAN
+from ..exact.program import GROUP
 from .state import LeapState, summed
 
 _SHORTER = 8
@@ -23,10 +25,11 @@ def predict_species(leap: LeapState, length: Value) -> Array:
     for move in leap.loops.range(0, len(program.moves)):
         counts[move] = leap.predicted[move]
     first_order = _changes(leap, counts)
-    write, at_start = _shifted(leap, lambda row: first_order[row]), leap.rate_writer()
     by_slope = leap.filled(program.channels, 0)
-    for channel in program.corrected:
-        if program.critical[channel] or channel in program.delayed:
+    needed = [one for one in program.corrected if program.critical[one] or one in program.delayed]
+    for group in _in_groups(leap, needed):
+        write, at_start = _shifted(leap, group, lambda row: first_order[row]), leap.rate_writer()
+        for channel in group:
             rate = program.propensities[channel]
             by_slope[channel] = _if_leaping(
                 leap, channel, (write(rate) - at_start(rate)) * (length * (1 / 3))
@@ -38,7 +41,7 @@ def predict_species(leap: LeapState, length: Value) -> Array:
 def correct_firings(leap: LeapState, integrals: Array) -> Value:
     """Returns the largest correction, as a share of its channel's firings."""
     frame, f, program = leap.frame, leap.f, leap.program
-    largest = f.constant(0, REAL)
+    largest = leap.number(0)
     lasted = frame.now - leap.began.get()
     share = lasted / (leap.planned_end.get() - leap.began.get())
     half_way, on_average = f.local(len(program.moves)), f.local(len(program.moves))
@@ -53,25 +56,43 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
         # The completions beyond those that were expected have been there for half of the leap, on average.
         on_average[move] = mul_add(leap.firings[move] - leap.due[move] * share, 0.5, half_way[move])
     drift, mean = _changes(leap, half_way), _changes(leap, on_average, by_slope)
-    writers = (
-        _shifted(leap, lambda row: drift[row] * (-1 / _SHORTER)),
-        leap.rate_writer(),
-        _shifted(
-            leap,
-            lambda row: mul_add(mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER)),
-        ),
-    )
     negligible = lasted * (0.1 / f[SPAN]) + 1e-300
-    for channel in program.corrected:
-        first, middle, last = (write(program.propensities[channel]) for write in writers)
-        # The differences hold for the present rare counts, and a gene may have been on for only a moment.
-        active = at_least(at_most(integrals[channel] / middle, lasted), 0)
-        more = _if_leaping(leap, channel, (first + last - 2 * middle) * (active * (_SHORTER**2 / 6)))
-        owed, fired = leap.carried[channel] + more, leap.firings[channel]
-        whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
-        leap.firings[channel], leap.carried[channel] = fired + whole, at_least(at_most(owed - whole, 1), -1)
-        largest = at_least(largest, abs(more) / (abs(integrals[channel]) + negligible))
-    return largest
+    for group in _in_groups(leap, program.corrected):
+        writers = (
+            _shifted(leap, group, lambda row: drift[row] * (-1 / _SHORTER)),
+            leap.rate_writer(),
+            _shifted(
+                leap,
+                group,
+                lambda row: mul_add(
+                    mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER)
+                ),
+            ),
+        )
+        for channel in group:
+            first, middle, last = (write(program.propensities[channel]) for write in writers)
+            # The differences hold for the present rare counts, and a gene may have been on for only a moment.
+            active = at_least(at_most(integrals[channel] / middle, lasted), 0)
+            more = _if_leaping(leap, channel, (first + last - 2 * middle) * (active * (_SHORTER**2 / 6)))
+            owed, fired = leap.carried[channel] + more, leap.firings[channel]
+            whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
+            leap.firings[channel], leap.carried[channel] = (
+                fired + whole,
+                at_least(at_most(owed - whole, 1), -1),
+            )
+            largest.set(at_least(largest.get(), abs(more) / (abs(integrals[channel]) + negligible)))
+    return largest.get()
+
+
+def _in_groups(leap: LeapState, channels: Sequence[int]) -> Iterator[Sequence[int]]:
+    """A large model skips each group in which nothing leaps. One long stretch of code would take minutes to compile."""
+    if not leap.program.rolled:
+        yield channels
+        return
+    for first in range(0, len(channels), GROUP):
+        group = channels[first : first + GROUP]
+        with leap.f.when(reduce(at_most, [leap.single[channel] for channel in group]).equals(0)):
+            yield group
 
 
 def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> Array:
@@ -93,13 +114,15 @@ def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> A
     return leap.species_changes(with_early)
 
 
-def _shifted(leap: LeapState, shift: Callable[[int], Value]) -> Callable[[Expr], Value]:
-    """Writes propensities with the species a little away from their present values.
+def _shifted(
+    leap: LeapState, channels: Sequence[int], shift: Callable[[int], Value]
+) -> Callable[[Expr], Value]:
+    """Writes the propensities of these channels with the species a little away from their present values.
 
     Comparisons keep their present outcome, because a difference across a switch is no derivative.
     """
     program, as_it_is = leap.program, leap.frame.writer()
-    rates = [program.propensities[channel] for channel in program.corrected]
+    rates = [program.propensities[channel] for channel in channels]
     switches = [node for node in walk(*rates) if node.op in COMPARISONS and program.species_in(node)]
     shifted = {program.states[row]: leap.frame.memory[row] + shift(row) for row in program.species_in(*rates)}
     return leap.rate_writer(shifted | {node: as_it_is(node) for node in switches})

@@ -1,5 +1,7 @@
 """Which channels leap from the present state, and what they would do to each species."""
 
+from contextlib import nullcontext
+
 from ...codegen.function import Scalar
 from ...codegen.values import BOOL, REAL, Value, at_least, at_most, where
 from .delay_line import DelayLine
@@ -78,11 +80,14 @@ class Partition:
         for move, decay in enumerate(program.product_decay, program.channels):
             self._product_decay[move] = write(decay)
         for channel, later in program.after_own_firing.items():
-            effect = abs(write(later) - write(program.propensities[channel]))
-            self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
-            self._own_effect.set(
-                at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
-            )
+            # In a large model the branch also cuts the code into short stretches, which compile far faster.
+            with self._f.when(self.may_leap[channel] > 0) if program.rolled else nullcontext():
+                write = leap.rate_writer() if program.rolled else write
+                effect = abs(write(later) - write(program.propensities[channel]))
+                self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
+                self._own_effect.set(
+                    at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
+                )
         if program.thinned:
             self._keep_pools_together()
 

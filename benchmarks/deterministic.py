@@ -15,7 +15,7 @@ from measures import DATA, duration, timed
 from translation import Translation
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 
 ROUNDS, END, POINTS = 7, 100, 101
 TOLERANCES = ((1e-6, 1e-12), (1e-9, 1e-12))

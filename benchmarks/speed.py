@@ -16,7 +16,7 @@ from measures import DATA, duration, errors, timed
 
 import sbml_sdde as sd
 from sbml_sdde.codegen.machine import processor
-from sbml_sdde.solvers.sdde.kernel import compile_kernel
+from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 PATHS, END, DT, ROUNDS = 20_480, 120, 0.01, 5
 PATH_STEPS = PATHS * END / DT

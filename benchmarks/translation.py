@@ -1,7 +1,7 @@
 """A model as plain formulas, for the solvers that do not read its SBML."""
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.expression import Expr, Fold, symbol
 from sbml_sdde.network.system import System
 

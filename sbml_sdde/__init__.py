@@ -7,8 +7,8 @@ from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
 from typing import TYPE_CHECKING
 
-from .distributions import Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
-from .errors import AccuracyWarning, ModelError, SimulationError
+from .distributions.public import Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
+from .support.errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 
 if TYPE_CHECKING:
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from .derivation.equations import Equations, derive
     from .fitting.fit import fit
     from .fitting.fitted import Fit
-    from .fitting.petab_problem import PetabProblem, load_petab
-    from .model import Model, example, load
+    from .fitting.petab.problem import PetabProblem, load_petab
+    from .model.model import Model, example, load
     from .results.result import Result, load_result
     from .running.simulate import simulate
 
@@ -74,11 +74,11 @@ _HOMES = {
     "derive": ".derivation.equations",
     "fit": ".fitting.fit",
     "Fit": ".fitting.fitted",
-    "load_petab": ".fitting.petab_problem",
-    "PetabProblem": ".fitting.petab_problem",
-    "Model": ".model",
-    "example": ".model",
-    "load": ".model",
+    "load_petab": ".fitting.petab.problem",
+    "PetabProblem": ".fitting.petab.problem",
+    "Model": ".model.model",
+    "example": ".model.model",
+    "load": ".model.model",
     "Result": ".results.result",
     "load_result": ".results.result",
     "simulate": ".running.simulate",

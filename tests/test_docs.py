@@ -18,25 +18,7 @@ import sbml_sdde as sd
 from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "version",
-    "memory",
-    "errors",
-    "files",
-    "display",
-    "catalogue",
-    "distributions",
-    "headings",
-    "clocks",
-    "workbooks",
-    "sheets",
-    "spreadsheets",
-    "inputs",
-    "network",
-    "sbml",
-    "overview",
-    "model",
-]
+LAYERS = ["version", "support", "distributions", "tables", "network", "sbml", "model"]
 LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "fitting", "cli"]
 
 
@@ -106,7 +88,7 @@ def test_no_modules_import_each_other_in_a_circle():
             if isinstance(node, ast.ImportFrom):
                 module = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
                 imports[name] |= {module, *(f"{module}.{one.name}" for one in node.names)} & files.keys()
-    assert "sbml_sdde.solvers.sdde.step" in imports["sbml_sdde.solvers.sdde.scheme"]
+    assert "sbml_sdde.solvers.sdde.kernel.step" in imports["sbml_sdde.solvers.sdde.kernel.scheme"]
     TopologicalSorter(imports).prepare()
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 import sbml_sdde as sd
-from sbml_sdde.inputs import input_rows
+from sbml_sdde.tables.inputs import input_rows
 
 TIMES, VALUES = [0, 1.5, 1200], [0.25, -3, 1e-5]
 

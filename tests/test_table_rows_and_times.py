@@ -11,8 +11,8 @@ import pandas
 import pytest
 
 import sbml_sdde as sd
-from sbml_sdde.fitting.measurements import read_measurements
-from sbml_sdde.inputs import input_rows
+from sbml_sdde.fitting.data.measurements import read_measurements
+from sbml_sdde.tables.inputs import input_rows
 
 CLEAN = [[0, 1, 2], [3, 4, 5]]
 ROWS = [["time", "u"], [0, 3], [1, 4], [2, 5]]

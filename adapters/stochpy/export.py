@@ -6,10 +6,10 @@ import numpy as np
 
 from sbml_sdde.dynamics.counts import Counts, Firing, Move, under_way
 from sbml_sdde.dynamics.problem import Problem
-from sbml_sdde.errors import ModelError
 from sbml_sdde.network.delays import DelayDistribution, Fixed
 from sbml_sdde.network.dwelling import dwellings
 from sbml_sdde.network.expression import TIME, Expr, Fold, walk
+from sbml_sdde.support.errors import ModelError
 
 from .job import INSTANT, Job, Waiting
 

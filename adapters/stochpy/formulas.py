@@ -3,7 +3,7 @@
 import ast
 import re
 
-from sbml_sdde.errors import ModelError
+from sbml_sdde.support.errors import ModelError
 
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _COMPARISONS = {ast.Gt: "gt", ast.GtE: "geq", ast.Lt: "lt", ast.LtE: "leq", ast.Eq: "eq", ast.NotEq: "neq"}

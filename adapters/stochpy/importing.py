@@ -8,12 +8,12 @@ from typing import Any
 import libsbml
 
 import sbml_sdde as sd
-from sbml_sdde.distributions import Delay
-from sbml_sdde.errors import ModelError, listing, warn
-from sbml_sdde.model import system_of
+from sbml_sdde.distributions.public import Delay
+from sbml_sdde.model.model import system_of
 from sbml_sdde.network.expression import symbol
 from sbml_sdde.network.system import System
 from sbml_sdde.sbml.mathml import parse_infix
+from sbml_sdde.support.errors import ModelError, listing, warn
 
 from .formulas import TIME, ids_in, infix
 from .parsed import Parsed, parts_of

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from sbml_sdde.errors import ModelError, SimulationError
+from sbml_sdde.support.errors import ModelError, SimulationError
 
 from .job import Job
 

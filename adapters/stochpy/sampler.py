@@ -11,8 +11,8 @@ from sbml_sdde.dynamics.counts import Counts, count_molecules
 from sbml_sdde.dynamics.faults import Fault, explain
 from sbml_sdde.dynamics.problem import Problem
 from sbml_sdde.network.expression import symbol
-from sbml_sdde.solvers.contract import Batch, Method, NoOptions, Sampler, Workers
-from sbml_sdde.solvers.exact.method import steps_per_path
+from sbml_sdde.solvers.jump.exact.method import steps_per_path
+from sbml_sdde.solvers.shared.contract import Batch, Method, NoOptions, Sampler, Workers
 
 from .export import Export, require_faithful
 from .job import BadRate, Path

@@ -5,7 +5,7 @@ Its single molecule methods give a clock to each molecule, or pair of molecules,
 
 from typing import Any
 
-from sbml_sdde.errors import ModelError
+from sbml_sdde.support.errors import ModelError
 
 from .formulas import ids_in
 from .parsed import Parsed

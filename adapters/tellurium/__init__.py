@@ -1,6 +1,6 @@
 """Delays in a Tellurium session. Importing this patches nothing; `install` does."""
 
-from sbml_sdde.errors import ModelError
+from sbml_sdde.support.errors import ModelError
 
 __all__ = ["install", "uninstall"]
 

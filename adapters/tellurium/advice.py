@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from sbml_sdde.errors import ModelError, SimulationError, noting_warnings, quietly, warn
 from sbml_sdde.network.numeric import Floats
+from sbml_sdde.support.errors import ModelError, SimulationError, noting_warnings, quietly, warn
 
 Outcome = TypeVar("Outcome")
 

@@ -8,8 +8,7 @@ from typing import Any
 
 from lxml import etree
 
-from sbml_sdde.errors import ModelError, require_choice
-from sbml_sdde.model import Model, load, network_of
+from sbml_sdde.model.model import Model, load, network_of
 from sbml_sdde.sbml import live, xml
 from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.antimony import prepare_for_antimony
@@ -17,6 +16,7 @@ from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
 from sbml_sdde.sbml.mathml import as_mathml, parse_infix
 from sbml_sdde.sbml.portable_draws import PORTABLE_DRAWS
 from sbml_sdde.sbml.source import read_text
+from sbml_sdde.support.errors import ModelError, require_choice
 
 _HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/delay", re.IGNORECASE)
 _LOST_IN_ANTIMONY = re.compile("|".join(["urn:sbml-sdde", "DelayType", *PORTABLE_DRAWS]))

@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 import sbml_sdde as sd
-from sbml_sdde.errors import require_choice, require_number
-from sbml_sdde.model import network_of, system_of
+from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.draws import at_their_means
 from sbml_sdde.network.starting import SIZE
 from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import editing, live, summary
+from sbml_sdde.support.errors import require_choice, require_number
 
 from .documents import current_model, rewritten
 from .runner import adopt, starting_model, warn_if_after_ensemble

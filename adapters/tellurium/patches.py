@@ -10,10 +10,10 @@ from typing import Any
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
-from sbml_sdde.errors import ModelError
-from sbml_sdde.model import load
+from sbml_sdde.model.model import load
 from sbml_sdde.sbml import live
 from sbml_sdde.sbml.antimony import require_notes_kept
+from sbml_sdde.support.errors import ModelError
 
 from . import methods
 from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of, with_law, with_notes

@@ -13,12 +13,12 @@ from tellurium.roadrunner import ExtendedRoadRunner
 
 from sbml_sdde.analysis.linear.linearize import equations_at_rest, steady_state
 from sbml_sdde.dynamics.problem import even_times
-from sbml_sdde.errors import ModelError, require_count, require_number, warn
-from sbml_sdde.files import replacing
-from sbml_sdde.model import Model, network_of
+from sbml_sdde.model.model import Model, network_of
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import live
+from sbml_sdde.support.errors import ModelError, require_count, require_number, warn
+from sbml_sdde.support.files import replacing
 
 from . import drawing
 from .advice import with_working_advice

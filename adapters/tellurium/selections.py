@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from sbml_sdde.errors import ModelError, suggest
 from sbml_sdde.network.parts import Network
 from sbml_sdde.network.system import System
 from sbml_sdde.network.variants import fired
+from sbml_sdde.support.errors import ModelError, suggest
 
 TIME = "time"
 UNDELAYED = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")

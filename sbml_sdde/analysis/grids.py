@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..distributions import Distribution
-from ..errors import ModelError, quietly, warn
-from ..model import Model, network_of, system_of
+from ..distributions.public import Distribution
+from ..model.model import Model, network_of, system_of
+from ..support.errors import ModelError, quietly, warn
 
 Point = dict[str, Any]
 

@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ..errors import (
+from ..model.model import Model, load, system_of
+from ..results.record import Record
+from ..results.result import record_of
+from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
+from ..running.methods import find_method
+from ..running.options import given_or_drawn
+from ..running.simulate import simulate
+from ..running.threads import WORTH_A_THREAD, Threads
+from ..solvers.shared.contract import Workers
+from ..support.errors import (
     ModelError,
     SimulationError,
     quietly,
@@ -23,15 +32,6 @@ from ..errors import (
     warn,
     within_memory,
 )
-from ..model import Model, load, system_of
-from ..results.record import Record
-from ..results.result import record_of
-from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
-from ..running.methods import find_method
-from ..running.options import given_or_drawn
-from ..running.simulate import simulate
-from ..running.threads import WORTH_A_THREAD, Threads
-from ..solvers.contract import Workers
 from ..version import VERSION
 from .grids import Point, at_point, coordinates, describe, grid_axes, grid_points
 

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from ..errors import ModelError, listing, require_choice, require_names
 from ..results.labels import Labels, literal, wrapped
 from ..results.plots import new_figure
 from ..results.result import output_point
 from ..sbml.glossary import glossary
+from ..support.errors import ModelError, listing, require_choice, require_names
 
 _MOST_ROWS, _MOST_TICKS = 4, 10
 

@@ -9,10 +9,10 @@ import xarray
 
 from ..dynamics.history import HistoryOption
 from ..dynamics.variation import warn_of_means
-from ..errors import ModelError, SimulationError, quietly, require_memory, warn, within_memory
-from ..model import Model, load, system_of
+from ..model.model import Model, load, system_of
 from ..network.numeric import Floats
 from ..running.threads import Threads
+from ..support.errors import ModelError, SimulationError, quietly, require_memory, warn, within_memory
 from ..version import VERSION
 from .grids import at_point, coordinates, describe, grid_axes
 from .linear.linearize import equations_at_rest, steady_state

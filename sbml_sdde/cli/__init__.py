@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..errors import AccuracyWarning, ModelError, SimulationError
+from ..support.errors import AccuracyWarning, ModelError, SimulationError
 from .parser import build_parser
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..catalogue import EXAMPLES
-from ..errors import ModelError, require_count, suggest
-from ..model import Model, example, load
+from ..model.catalogue import EXAMPLES
+from ..model.model import Model, example, load
+from ..support.errors import ModelError, require_count, suggest
 from .parser import number_or_text
 
 _SHARED_OPTIONS = (

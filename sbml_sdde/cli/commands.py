@@ -6,11 +6,11 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..catalogue import EXAMPLES, example_text
-from ..errors import ModelError, quietly, within_memory
-from ..files import require_not_an_output, require_report_path, require_writable, writing_to
-from ..model import system_of
-from ..overview import Overview
+from ..model.catalogue import EXAMPLES, example_text
+from ..model.model import system_of
+from ..model.overview import Overview
+from ..support.errors import ModelError, quietly, within_memory
+from ..support.files import require_not_an_output, require_report_path, require_writable, writing_to
 from .arguments import (
     bounds_of,
     changes_model,
@@ -174,7 +174,7 @@ def scan(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     from ..fitting.fit import fit
-    from ..fitting.petab_problem import is_petab
+    from ..fitting.petab.problem import is_petab
 
     models = [path for path in arguments.out if path.lower().endswith((".xml", ".sbml", ".xml.gz"))]
     for path in arguments.out:

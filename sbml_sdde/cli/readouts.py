@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import ModelError, require_choice
-from ..model import Model
+from ..model.model import Model
 from ..results.result import Result
+from ..support.errors import ModelError, require_choice
 from .arguments import listed, number
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from math import isfinite
 
-from ..errors import listing, warn
 from ..network.delays import Fixed, delay_of
 from ..network.expression import Expr, number
 from ..network.parts import Change, Channel, RandomDelay, combine
+from ..support.errors import listing, warn
 
 NOISES = ("correlated", "independent")
 FORMS = ("reduced", "full", "sqrt")

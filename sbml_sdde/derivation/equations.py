@@ -9,15 +9,15 @@ import scipy
 import sympy
 from sympy.core.function import AppliedUndef
 
-from .. import display
-from ..errors import ModelError, require_choice, withheld_warnings
-from ..model import Model, load, system_of
+from ..model.model import Model, load, system_of
 from ..network.expression import ZERO, symbol
 from ..network.numeric import Floats
 from ..network.parts import Change, RandomDelay
 from ..network.sizes import molecules_per_unit
 from ..network.two_way import warn_of_two_way_laws
 from ..sbml.glossary import glossary
+from ..support import display
+from ..support.errors import ModelError, require_choice, withheld_warnings
 from . import printing
 from .changes import FORMS, NOISES, StateChange, directions, effective_channels, state_changes
 from .completions import Completions

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..errors import ModelError
 from ..network.algebra import BRANCH
 from ..network.expression import Expr, Fold, operands, walk
 from ..network.numeric import Floats
 from ..network.system import System
+from ..support.errors import ModelError
 
 Sym = Any
 

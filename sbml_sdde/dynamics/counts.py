@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..derivation.changes import warn_of_net_rates
-from ..errors import ModelError, listing, warn
 from ..network.delays import DelayDistribution, Fixed
 from ..network.dwelling import Dwelling, dwellings
 from ..network.expression import symbol
 from ..network.parts import Change, Channel, combine
 from ..network.sizes import size_advice
+from ..support.errors import ModelError, listing, warn
 from .pending import PendingCompletions
 from .problem import Problem
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..codegen.function import Buffer, Function, Index
 from ..codegen.values import INT, REAL, Value
-from ..errors import SimulationError
 from ..network.draws import is_random
 from ..network.numeric import Floats
 from ..network.system import System
+from ..support.errors import SimulationError
 
 FAILURE = Buffer(REAL)
 """The first fault, its culprit and its time."""

@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from ..errors import ModelError, require_choice, require_number, suggest, warn
 from ..network.delays import Fixed, delay_of
 from ..network.expression import TIME, ZERO, Expr, symbol, walk
 from ..network.numeric import Floats, evaluating
@@ -14,6 +13,7 @@ from ..network.parts import Channel, concentration
 from ..network.system import System
 from ..sbml.annotation import HISTORIES
 from ..sbml.mathml import MathReader
+from ..support.errors import ModelError, require_choice, require_number, suggest, warn
 from .pending import PendingCompletions, steady, varying
 
 Past = float | str | Callable[[float], float]

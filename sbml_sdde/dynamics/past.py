@@ -9,10 +9,10 @@ from collections.abc import Iterable
 
 from ..codegen.function import Array, Function, Index, last_up_to
 from ..codegen.values import Value
-from ..errors import ModelError
 from ..network.expression import TIME, ZERO, Expr, Fold, number, operands, walk
 from ..network.starting import SPAN, START
 from ..network.system import System
+from ..support.errors import ModelError
 from .problem import Problem
 
 _LAG_ROUNDING = 1e-9

@@ -8,13 +8,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ModelError
 from ..network.delays import DelayDistribution, delay_of
 from ..network.expression import TIME, Expr
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel
 from ..network.starting import StartingValues
 from ..network.system import System, for_any_values
+from ..support.errors import ModelError
 from .history import History
 from .pending import PendingCompletions
 

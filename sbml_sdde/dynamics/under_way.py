@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import listing, warn
 from ..network.delays import Fixed, delay_of
 from ..network.draws import at_their_means
 from ..network.expression import TIME, Expr, symbol
@@ -15,6 +14,7 @@ from ..network.numeric import Floats, evaluating
 from ..network.parts import Assignment, Channel, Event
 from ..network.starting import SIZE
 from ..network.system import System, for_any_values
+from ..support.errors import listing, warn
 from .problem import Problem
 
 _LARGE_AMOUNTS = np.array([1e9, 1e12])

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ..codegen.generator import path_uniforms
-from ..errors import ModelError, listing, warn
 from ..network.draws import is_random
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
 from ..network.parts import Channel, active_formulas
 from ..network.system import System, for_any_values
+from ..support.errors import ModelError, listing, warn
 from .problem import Problem
 
 

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from functools import partial
 
-from ..errors import listing, warn
 from ..network.numeric import Floats
-from .cell_search import search_cells
-from .cells import Cells
-from .correlation import FALSE_ALARMS, autocorrelation, tracked_observable
-from .findings import Findings, doubts_of, estimates_of
-from .likelihood import Likelihood
-from .objective import UNLIKELY, attempt, slopes
-from .panels import cell_panels, course_panels
-from .profiles import profile, walk
-from .search import search
+from ..support.errors import listing, warn
+from .cells.distance import Cells
+from .cells.search import search_cells
+from .courses.correlation import FALSE_ALARMS, autocorrelation, tracked_observable
+from .courses.likelihood import Likelihood
+from .optimise.objective import UNLIKELY, attempt, slopes
+from .optimise.profiles import profile, walk
+from .optimise.search import search
+from .optimise.team import Team
+from .report.findings import Findings, doubts_of, estimates_of
+from .report.panels import cell_panels, course_panels
 from .tasks import Task
-from .team import Team
 
 _TOO_NARROW = (
     "So the intervals are too narrow. Look at plot(): the model may lack something, "

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..dynamics.history import HistoryOption
-from ..errors import (
+from ..model.model import load
+from ..network.sizes import require_system_size
+from ..running.executors import with_checked_functions
+from ..running.methods import find_method, options_for
+from ..running.options import given_or_drawn
+from ..running.threads import Threads
+from ..support.errors import (
     ModelError,
     noting_warnings,
     require_choice,
@@ -15,17 +21,11 @@ from ..errors import (
     require_number,
     within_memory,
 )
-from ..model import load
-from ..network.sizes import require_system_size
-from ..running.executors import with_checked_functions
-from ..running.methods import find_method, options_for
-from ..running.options import given_or_drawn
-from ..running.threads import Threads
 from .estimation import estimate_from_cells, estimate_from_courses
 from .fitted import Fit
-from .petab_problem import is_petab, petab_task
+from .optimise.team import Team
+from .petab.problem import is_petab, petab_task
 from .tasks import table_task
-from .team import Team
 
 _METHODS = ("dde", "auto", "exact", "hybrid", "sdde")
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas
 
-from ..errors import ModelError, require_choice
-from ..files import PathLike, as_path, replacing, require_report_path
-from ..model import Model
-from . import report
-from .findings import Findings
+from ..model.model import Model
+from ..support.errors import ModelError, require_choice
+from ..support.files import PathLike, as_path, replacing, require_report_path
+from .report import text as report
+from .report.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,7 +96,7 @@ class Fit:
         >>> figure = fit.plot()
         """
         from ..results.plots import new_figure
-        from .pictures import draw_fit, figure_size
+        from .report.pictures import draw_fit, figure_size
 
         draw_fit(figure := new_figure(*figure_size(self._findings)), self._findings)
         return figure

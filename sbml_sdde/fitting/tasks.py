@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.history import History
-from ..errors import ModelError
-from ..headings import is_label
-from ..model import Model, system_of
+from ..model.model import Model, system_of
 from ..network.expression import Expr, symbol
 from ..sbml.glossary import glossary
-from .bounds import Bounds, Values
-from .cells import Cells
-from .constants import is_fitted
-from .intrinsic_noise import IntrinsicNoise
-from .likelihood import Likelihood
-from .measurements import Measurements, read_measurements
-from .periods import Period
-from .protocol import Protocol, Solver
-from .time_courses import Series, TimeCourses
-from .unknowns import Unknowns, measurable, read_observables
+from ..support.errors import ModelError
+from ..tables.headings import is_label
+from .cells.distance import Cells
+from .courses.intrinsic_noise import IntrinsicNoise
+from .courses.likelihood import Likelihood
+from .courses.periods import Period
+from .courses.protocol import Protocol, Solver
+from .courses.time_courses import Series, TimeCourses
+from .data.constants import is_fitted
+from .data.measurements import Measurements, read_measurements
+from .data.unknowns import Unknowns, measurable, read_observables
+from .optimise.bounds import Bounds, Values
 
 _SD = symbol("stated SD")
 

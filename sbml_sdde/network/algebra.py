@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..errors import ModelError, listing
+from ..support.errors import ModelError, listing
 from .calculus import differentiating
 from .expression import ONE, ZERO, Expr, number, substituting, walk
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .expression import ONE, ZERO, Expr, Fold, looked_up, number
 
 Gradient = dict[int, Expr]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .expression import ZERO, Expr
 from .parts import Channel, RandomDelay
 

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from ..errors import ModelError, require_number, suggest, warn
+from ..support.errors import ModelError, require_number, suggest, warn
 from .expression import symbol
 from .system import System
 

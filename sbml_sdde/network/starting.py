@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, listing
+from ..support.errors import ModelError, listing
 from .draws import at_random
 from .expression import CycleError, Expr, Fold, symbol, walk
 from .numeric import Floats, is_operation, operation_of

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
-from ..errors import ModelError, listing
+from ..support.errors import ModelError, listing
 from .calculus import differentiating
 from .draws import law_of, replacing_draws
 from .dwelling import with_via_as_dwell

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import listing, warn
+from ..support.errors import listing, warn
 from .expression import ONE, TIME, Expr, containing, expanding, symbol, walk
 from .numeric import Floats, evaluating
 from .parts import Network, Sides, concentration

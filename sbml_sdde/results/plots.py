@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..errors import ModelError
-from ..files import PathLike, replacing, require_writable
+from ..support.errors import ModelError
+from ..support.files import PathLike, replacing, require_writable
 from .bins import are_of_counts, bin_edges
 from .labels import Labels, wrapped
 from .record import Record

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..model import Model
+from ..model.model import Model
 from ..network.numeric import Floats
 
 

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import display
-from ..errors import (
+from ..model.model import Model
+from ..network.numeric import Floats
+from ..sbml.glossary import titled
+from ..support import display
+from ..support.errors import (
     ModelError,
     require_choice,
     require_count,
@@ -20,10 +23,7 @@ from ..errors import (
     warn,
     within_memory,
 )
-from ..files import PathLike
-from ..model import Model
-from ..network.numeric import Floats
-from ..sbml.glossary import titled
+from ..support.files import PathLike
 from . import fluctuations, readouts
 from .record import Record
 from .storage import read_record, write_record

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from ..files import PathLike, as_path, decode, replacing, require_writable
+from ..support.errors import ModelError
+from ..support.files import PathLike, as_path, decode, replacing, require_writable
 from .record import Record
 
 FORMAT = 2
@@ -161,7 +161,7 @@ def _write_netcdf(record: Record, path: Path) -> None:
 
 def _write_dataset(dataset: Any, path: Path) -> None:
     """In memory first, if a copy fits there: HDF5 crashes the process when a disk fills up under it."""
-    from ..memory import free_bytes
+    from ..support.memory import free_bytes
 
     if 2.5 * dataset.nbytes < free_bytes():
         buffer = io.BytesIO()

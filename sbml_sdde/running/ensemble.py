@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.problem import Problem
-from ..errors import ModelError, quietly
 from ..network.numeric import Floats
 from ..results.statistics import Moments
-from ..solvers.contract import Sampler, Tally, Workers
+from ..solvers.shared.contract import Sampler, Tally, Workers
+from ..support.errors import ModelError, quietly
 from ..version import VERSION
 from .executors import remote_map
 from .methods import find_method

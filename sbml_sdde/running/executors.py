@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, SimulationError
-from ..solvers.contract import Item, Out
+from ..solvers.shared.contract import Item, Out
+from ..support.errors import ModelError, SimulationError
 
 _WAITING_BYTES, _AHEAD = 2**27, (4, 4096)
 

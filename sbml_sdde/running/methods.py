@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from ..errors import ModelError, require_choice
 from ..solvers.auto.method import AUTO
-from ..solvers.contract import Method
 from ..solvers.dde.method import DDE
-from ..solvers.exact.method import EXACT
-from ..solvers.hybrid.method import HYBRID
+from ..solvers.jump.exact.method import EXACT
+from ..solvers.jump.hybrid.method import HYBRID
 from ..solvers.sdde.method import SDDE
+from ..solvers.shared.contract import Method
+from ..support.errors import ModelError, require_choice
 
 ENTRY_POINTS = "sbml_sdde.methods"
 

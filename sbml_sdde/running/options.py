@@ -10,13 +10,13 @@ import numpy as np
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
 from ..dynamics.under_way import warn_of_fresh_start
-from ..errors import ModelError, require_count, require_memory, require_names, require_number, suggest
-from ..model import Model, require_symbol, system_of
+from ..model.model import Model, require_symbol, system_of
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
 from ..network.sizes import molecules_per_unit
 from ..network.system import System, for_any_values
 from ..network.variants import counting, fired
+from ..support.errors import ModelError, require_count, require_memory, require_names, require_number, suggest
 
 DEFAULT_END, DEFAULT_POINTS = 100.0, 101
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.problem import Problem
-from ..errors import listing, noting_warnings, require_count, require_memory, warn
-from ..model import Model
+from ..model.model import Model
 from ..network.numeric import Floats
 from ..results.record import Record
 from ..results.result import Result
-from ..solvers.contract import Sampler, Workers
+from ..solvers.shared.contract import Sampler, Workers
+from ..support.errors import listing, noting_warnings, require_count, require_memory, warn
 from ..version import VERSION
 from .ensemble import Ensemble, Recipe, on_executor, on_threads
 from .executors import as_executor, with_checked_functions

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..dynamics.history import HistoryOption
-from ..errors import within_memory
-from ..model import load
+from ..model.model import load
 from ..network.numeric import Floats
 from ..results.result import Result
+from ..support.errors import within_memory
 from .options import given_or_drawn, output_times
 from .run import prepare
 from .threads import Threads

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..errors import ModelError, require_count
-from ..solvers.contract import Item, Out, Workers
+from ..solvers.shared.contract import Item, Out, Workers
+from ..support.errors import ModelError, require_count
 
 WORTH_A_THREAD = 2e-3
 """In seconds. A shorter run is mostly Python, which threads only slow down."""

@@ -14,13 +14,13 @@ from ..dynamics.past import reads_of
 from ..dynamics.problem import Problem
 from ..dynamics.under_way import warn_of_undivided_firings
 from ..dynamics.variation import Cells
-from ..errors import ModelError, warn, withheld_warnings
 from ..network.expression import number, symbol, walk
 from ..network.system import System
 from ..network.two_way import warn_of_two_way_laws
 from ..network.variants import drawing
 from ..sbml.importer import check_delays
-from ..solvers.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
+from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
+from ..support.errors import ModelError, warn, withheld_warnings
 
 _CANDIDATES, _MOST_TRIED = 256, 8
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..errors import listing, warn
 from ..network.algebra import BRANCH, eliminate, match_unknowns, solve_by_newton
 from ..network.expression import ONE, ZERO, CycleError, Expr, expanding, symbol, walk
 from ..network.starting import circular_definition
+from ..support.errors import listing, warn
 from .symbols import Symbols
 
 

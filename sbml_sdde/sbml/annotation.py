@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from ..distributions import KINDS, PARAMETERS
-from ..errors import ModelError, require_choice, suggest
+from ..distributions.public import KINDS, PARAMETERS
 from ..network.sizes import require_system_size
+from ..support.errors import ModelError, require_choice, suggest
 from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 

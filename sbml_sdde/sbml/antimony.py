@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..errors import ModelError, listing, warn
+from ..support.errors import ModelError, listing, warn
 from . import editing, xml
 from .annotation import read_annotations
 from .bioscrape import is_from_bioscrape, refuse_as_submodel

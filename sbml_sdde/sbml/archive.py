@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
-from ..errors import ModelError, listing
+from ..support.errors import ModelError, listing
 from .links import linked_names, spellings
 
 _SBML_ROOT = re.compile(r"\A(?:\s|<\?.*?\?>|<!--.*?-->)*+<(?:\w+:)?sbml\s", re.DOTALL)

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from ..errors import ModelError, require_choice
+from ..support.errors import ModelError, require_choice
 from .annotation import DelayNote, require_known_attributes
 from .xml import Element, children, identifier
 

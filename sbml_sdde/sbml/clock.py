@@ -2,7 +2,7 @@
 
 import re
 
-from ..errors import warn
+from ..support.errors import warn
 from . import xml
 from .xml import Element, children, identifier
 

@@ -5,7 +5,7 @@ from typing import Any
 import libsbml
 from lxml import etree
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from . import xml
 from .annotation import WORDS, elements_named, read_annotations
 from .clock import with_time_declared

@@ -5,7 +5,7 @@ from typing import Any
 
 import libsbml
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .packages import drop_unused_packages, may_declare_packages
 from .tables import left_out
 from .xml import Element, parse, serialise

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from ..errors import ModelError
 from ..network.delays import Fixed, delay_of
 from ..network.expression import Expr, symbol
 from ..network.parts import Channel
 from ..network.system import System
+from ..support.errors import ModelError
 
 
 def check_exits(system: System) -> None:

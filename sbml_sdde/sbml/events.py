@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..errors import ModelError
 from ..network.expression import Expr
 from ..network.parts import Assignment, Event
+from ..support.errors import ModelError
 from .symbols import Symbols
 
 

@@ -13,9 +13,9 @@ from typing import Any
 import libsbml
 from lxml import etree
 
-from ..errors import ModelError, suggest
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Network
+from ..support.errors import ModelError, suggest
 from . import bioscrape, editing, tables, xml
 from .annotation import WORDS, read_attributes
 from .document import explain

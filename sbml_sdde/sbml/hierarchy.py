@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from lxml import etree
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from . import xml
 from .bioscrape import refuse_as_submodel
 from .clock import declare_time

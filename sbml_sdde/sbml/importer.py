@@ -1,10 +1,10 @@
 """From the text of an SBML document to a network, closed into a system."""
 
-from ..errors import ModelError, listing, warn
 from ..network.delays import Normal, delay_of
 from ..network.expression import ONE, Expr, walk
 from ..network.parts import Network, active_formulas, concentration
 from ..network.system import System
+from ..support.errors import ModelError, listing, warn
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
 from .bioscrape import is_from_bioscrape, may_be_for_bioscrape, read_completions, read_hill_laws

@@ -8,7 +8,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Callable
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .links import imports, is_xml
 from .source import File, Folder, Source, require_modest_size
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from urllib.parse import unquote, urlsplit
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 
 _SOURCE = re.compile(r"""<(?:\w+:)?externalModelDefinition\b[^<]*?[\s:]source\s*=\s*(["'])(.*?)\1""")
 _QUOTED = r'```(?s:.*?)```|"(?:\\.|[^"\n])*"'

@@ -9,11 +9,11 @@ from typing import Any
 
 from lxml import etree
 
-from ..errors import ModelError, listing, warn
 from ..network.draws import is_random
 from ..network.expression import number, symbol, walk
 from ..network.parts import active_formulas
 from ..network.system import System
+from ..support.errors import ModelError, listing, warn
 from . import editing, xml
 from .bioscrape import is_from_bioscrape
 from .importer import read_system

@@ -9,10 +9,10 @@ from typing import Any
 
 import libsbml
 
-from ..errors import ModelError, suggest, warn
 from ..network.draws import LAWS, draw, law_of, replacing_draws
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, looked_up, number, substituting, symbol
 from ..network.table import Table
+from ..support.errors import ModelError, suggest, warn
 from .document import reclaim_syntax_trees
 from .portable_draws import portable_draw
 from .xml import MAX_DEPTH, Element, fragment, require_modest_formula

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from lxml import etree
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .xml import Element, identifier, local_name, namespace
 
 _VERSIONS = ("1", "2")

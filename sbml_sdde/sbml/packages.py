@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from lxml import etree
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .xml import Element, local_name, namespace
 
 # Elements that change what a model means. Other packages (layout, groups, ...) only describe it.

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..errors import ModelError, listing, suggest
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
 from ..network.parts import Change, Channel, RandomDelay, Sides, combine, concentration, opposite
 from ..network.reversible import LawSplitter
 from ..network.starting import circular_definition
+from ..support.errors import ModelError, listing, suggest
 from .annotation import DelayNote
 from .bioscrape import Completion
 from .symbols import Symbols, stoichiometry

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from ..errors import ModelError
-from ..files import decode, require_not_an_output
+from ..support.errors import ModelError
+from ..support.files import decode, require_not_an_output
 from .archive import main_model, member_name, members
 from .links import spellings
 

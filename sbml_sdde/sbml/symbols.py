@@ -4,11 +4,11 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import ModelError, suggest
 from ..network.draws import at_their_means, replacing_draws
 from ..network.expression import ONE, TIME, Expr, number, symbol
 from ..network.parts import concentration
 from ..network.table import Table
+from ..support.errors import ModelError, suggest
 from .mathml import MathReader, Scope
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import libsbml
 
-from ..errors import listing
 from ..network.sizes import AVOGADRO, PREFIXES
+from ..support.errors import listing
 
 _MOLECULES = {"mole": AVOGADRO, "avogadro": 6.02214179e23, "item": 1.0}
 _SYMBOLS = {"mole": "mol", "litre": "L", "liter": "L", "metre": "m", "meter": "m", "second": "s", "gram": "g"}

@@ -10,7 +10,7 @@ from typing import Any
 
 from lxml import etree
 
-from ..errors import ModelError
+from ..support.errors import ModelError
 from .source import require_modest_size
 from .tables import hidden, shown
 

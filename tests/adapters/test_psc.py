@@ -13,7 +13,7 @@ import pytest
 from checks import assert_moments, bound
 
 import sbml_sdde as sd
-from sbml_sdde.errors import quietly
+from sbml_sdde.support.errors import quietly
 
 SHIPPED = sorted((Path(find_spec("stochpy").origin).parent / "pscmodels").glob("[!_]*.py"))
 GENE = """# A gene => its message

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import sbml_sdde as sd
 from sbml_sdde.cli import main
-from sbml_sdde.solvers.sdde.kernel import compile_kernel
+from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 LOOP = sd.example("feedback_loop")
 DECAY = build("R: A => B; k*A", species={"A": 2000, "B": 0}, parameters={"k": 1}, consuming={"R": 1})

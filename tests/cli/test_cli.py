@@ -8,8 +8,8 @@ import pytest
 from builder import text
 
 import sbml_sdde as sd
-from sbml_sdde.catalogue import EXAMPLES
 from sbml_sdde.cli import main
+from sbml_sdde.model.catalogue import EXAMPLES
 
 
 @pytest.fixture

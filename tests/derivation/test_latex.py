@@ -7,7 +7,7 @@ import pytest
 from dwelling import wards
 
 import sbml_sdde as sd
-from sbml_sdde.catalogue import EXAMPLES
+from sbml_sdde.model.catalogue import EXAMPLES
 
 
 def test_each_propensity_is_defined_once_and_the_equations_use_it():

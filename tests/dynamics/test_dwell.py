@@ -13,7 +13,7 @@ from references import stored
 from scipy import integrate, stats
 
 import sbml_sdde as sd
-from sbml_sdde.errors import quietly
+from sbml_sdde.support.errors import quietly
 
 LAWS = [
     (3, None),

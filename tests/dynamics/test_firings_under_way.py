@@ -3,7 +3,7 @@
 import pytest
 
 import sbml_sdde as sd
-from sbml_sdde.errors import quietly
+from sbml_sdde.support.errors import quietly
 
 GENE = sd.load("compartment V = 1; species P in V = 0, N = 0, Q = 0; make: => P; 100; share = 0")
 DELAYED = GENE.with_delay("make", 10, consuming=False)

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import sbml_sdde as sd
 from sbml_sdde.cli import main
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.delays import delay_of
 from sbml_sdde.network.system import System
 

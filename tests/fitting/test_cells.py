@@ -10,8 +10,8 @@ from scipy import optimize
 from telegraph import cells, chances, gene, standard_errors
 
 import sbml_sdde as sd
-from sbml_sdde.fitting.cell_table import by_cell
-from sbml_sdde.fitting.measurements import read_measurements
+from sbml_sdde.fitting.data.cell_table import by_cell
+from sbml_sdde.fitting.data.measurements import read_measurements
 
 TRUTH = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
 TIMES = [10, 20, 30, 50, 80]

@@ -7,9 +7,9 @@ from builder import build
 from scipy import stats
 
 import sbml_sdde as sd
-from sbml_sdde.errors import withheld_warnings
-from sbml_sdde.fitting.cell_table import by_cell
-from sbml_sdde.fitting.measurements import read_measurements
+from sbml_sdde.fitting.data.cell_table import by_cell
+from sbml_sdde.fitting.data.measurements import read_measurements
+from sbml_sdde.support.errors import withheld_warnings
 
 HES1, TIMES = sd.example("hes1"), np.linspace(0, 900, 31)
 HES1_IN_CONCENTRATIONS = build(

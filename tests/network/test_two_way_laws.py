@@ -5,9 +5,9 @@ import pytest
 from checks import assert_moments
 
 import sbml_sdde as sd
-from sbml_sdde.errors import quietly, withheld_warnings
-from sbml_sdde.model import system_of
+from sbml_sdde.model.model import system_of
 from sbml_sdde.network.two_way import warn_of_two_way_laws
+from sbml_sdde.support.errors import quietly, withheld_warnings
 
 BINDING = "species A = 100, B = 0; J: A => B; A - B"
 TWO_READINGS = "'J' is a forward rate less a backward one.*two readings.*reversible=\"true\""

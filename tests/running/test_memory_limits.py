@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from sbml_sdde.memory import left_by_containers
+from sbml_sdde.support.memory import left_by_containers
 
 UNDER_A_LIMIT = """
 import resource, psutil, sbml_sdde as sd

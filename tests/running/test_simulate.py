@@ -9,7 +9,7 @@ import pytest
 from builder import build
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.sdde.kernel import compile_kernel
+from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 LOOP = sd.example("feedback_loop")
 

@@ -6,8 +6,8 @@ import pytest
 from builder import build, text
 
 import sbml_sdde as sd
-from sbml_sdde.catalogue import EXAMPLES
-from sbml_sdde.model import network_of
+from sbml_sdde.model.catalogue import EXAMPLES
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.system import System
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "annotation_v1.xml"

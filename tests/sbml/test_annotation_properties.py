@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.system import System
 
 NAMES = ["A", "lambda", "time", "E", "x_1"]

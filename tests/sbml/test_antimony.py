@@ -11,7 +11,7 @@ from builder import build
 from test_comp import FOLDERS, PART, packed, whole
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.system import System
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "notes_v1.ant"

@@ -11,7 +11,7 @@ import pytest
 from builder import build, text
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.delays import delay_of
 from sbml_sdde.network.system import System
 from sbml_sdde.sbml.source import MAX_BYTES

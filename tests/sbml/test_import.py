@@ -10,7 +10,7 @@ import pytest
 from builder import build, document, text
 
 import sbml_sdde as sd
-from sbml_sdde.model import network_of
+from sbml_sdde.model.model import network_of
 from sbml_sdde.network.system import System
 
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from ...dynamics.counts import fractions, warn_of_rounding
 from ...dynamics.history import HistoryOption
-from ...errors import (
+from ...model.model import load
+from ...network.numeric import Floats
+from ...running.methods import find_method
+from ...running.options import given_or_drawn, output_times, pose_problem
+from ...running.run import Run, prepare
+from ...running.threads import Threads
+from ...solvers.shared.contract import Method
+from ...support.errors import (
     ModelError,
     listing,
     quietly,
@@ -17,13 +24,6 @@ from ...errors import (
     suggest,
     within_memory,
 )
-from ...model import load
-from ...network.numeric import Floats
-from ...running.methods import find_method
-from ...running.options import given_or_drawn, output_times, pose_problem
-from ...running.run import Run, prepare
-from ...running.threads import Threads
-from ...solvers.contract import Method
 from .comparison import Comparison
 from .rounding import with_whole_molecules
 

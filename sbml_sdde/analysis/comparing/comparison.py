@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas
 
-from ...errors import require_choice, require_names
-from ...files import PathLike, replacing, require_report_path
 from ...results.result import Result, output_point, record_of
+from ...support.errors import require_choice, require_names
+from ...support.files import PathLike, replacing, require_report_path
 from . import page, wording
 from .findings import Findings
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas
 
-from ... import display
-from ...display import text
+from ...support import display
+from ...support.display import text
 from . import wording
 from .findings import Findings
 from .subject import statements

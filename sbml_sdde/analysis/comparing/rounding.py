@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from lxml import etree
 
 from ...dynamics.problem import Problem
-from ...model import Model, system_of
+from ...model.model import Model, system_of
 from ...network.expression import symbol, walk
 from ...sbml import editing, xml
 

@@ -5,14 +5,14 @@ from contextlib import suppress
 
 import pandas
 
-from ...errors import ModelError
-from ...model import load, system_of
+from ...model.model import load, system_of
 from ...network.delays import delay_of
 from ...network.expression import Expr, symbol, walk
 from ...network.parts import concentration
 from ...network.system import System
 from ...results.record import Record
 from ...sbml import summary
+from ...support.errors import ModelError
 from .findings import Findings
 
 Values = Callable[[Expr], float]

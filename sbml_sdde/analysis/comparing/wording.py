@@ -6,7 +6,7 @@ import textwrap
 import numpy as np
 import pandas
 
-from ...errors import listing
+from ...support.errors import listing
 from .differences import DISTANCE_TOLERANCE, FALSE_ALARM, MEAN_TOLERANCE, SD_TOLERANCE
 from .findings import COARSEST, Findings, is_deterministic
 

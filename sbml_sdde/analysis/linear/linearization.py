@@ -10,12 +10,12 @@ import numpy as np
 import pandas
 from numpy.typing import ArrayLike
 
-from ... import display
-from ...errors import ModelError, require_choice, require_names, warn
-from ...model import Model
+from ...model.model import Model
 from ...network.numeric import Floats
 from ...results.result import Result
 from ...sbml.glossary import glossary, titled
+from ...support import display
+from ...support.errors import ModelError, require_choice, require_names, warn
 from .quadrature import Integral, autocovariance, integrate_spectrum
 from .response import Response
 from .roots import rightmost_roots

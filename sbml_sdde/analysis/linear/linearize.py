@@ -8,14 +8,14 @@ import numpy as np
 from ...derivation.changes import warn_of_net_rates
 from ...dynamics.history import History, HistoryOption
 from ...dynamics.variation import warn_of_means
-from ...errors import ModelError, SimulationError, quietly, require_number, suggest, within_memory
-from ...model import Model, load, system_of
+from ...model.model import Model, load, system_of
 from ...network.numeric import Floats
 from ...network.sizes import molecules_per_unit
 from ...network.system import System
 from ...network.two_way import warn_of_two_way_laws
 from ...results.result import record_of
 from ...running.simulate import simulate
+from ...support.errors import ModelError, SimulationError, quietly, require_number, suggest, within_memory
 from .linearization import Linearization
 from .steady import SteadyStateEquations
 

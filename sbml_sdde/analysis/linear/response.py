@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import ModelError
 from ...network.delays import DelayDistribution, Fixed
 from ...network.numeric import Floats
+from ...support.errors import ModelError
 from .stages import Complexes, RestingPool, lowest_resolved, stay
 from .steady import SteadyStateEquations
 

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg
 
 from ...dynamics.history import History
-from ...errors import ModelError
 from ...network.calculus import differentiating
 from ...network.delays import DelayDistribution, Fixed, delay_of
 from ...network.dwelling import dwellings
@@ -18,6 +17,7 @@ from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System
+from ...support.errors import ModelError
 from .lsoda import Lsoda, one_at_a_time
 from .stages import Pool, RestingPool
 

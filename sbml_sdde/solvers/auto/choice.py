@@ -13,18 +13,18 @@ import numpy as np
 
 from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import Problem
-from ...errors import ModelError, SimulationError, withheld_warnings
-from ..contract import Workers
-from ..exact.runner import Runner
-from ..hybrid.cost import Plan, duration, pilot
-from ..hybrid.step_size import IN_MEAN, choose_coarseness
-from ..promise import for_trials
-from ..sdde.delicacy import delicacy
+from ...support.errors import ModelError, SimulationError, withheld_warnings
+from ..jump.core.runner import Runner
+from ..jump.hybrid.cost import Plan, duration, pilot
+from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
 from ..sdde.equation import WORK_PER_JUMP
 from ..sdde.method import SddeSampler
 from ..sdde.options import Options
-from ..sdde.step_size import STRICT
-from ..sdde.trial import Trial
+from ..sdde.tuning.delicacy import delicacy
+from ..sdde.tuning.step_size import STRICT
+from ..sdde.tuning.trial import Trial
+from ..shared.contract import Workers
+from ..shared.promise import for_trials
 from .scarcity import scarce_at_start, scarce_in
 
 _CHEAP_STEPS = 8_000

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from ...dynamics.counts import uncountable
 from ...dynamics.problem import Problem
-from ...errors import listing, warn, withheld_warnings
 from ...network.sizes import size_advice
-from ..contract import Batch, Method, Sampler, Tally, Workers
-from ..exact.method import EXACT
-from ..hybrid.method import HYBRID
+from ...support.errors import listing, warn, withheld_warnings
+from ..jump.exact.method import EXACT
+from ..jump.hybrid.method import HYBRID
 from ..sdde import options as sdde
 from ..sdde.method import SDDE
+from ..shared.contract import Batch, Method, Sampler, Tally, Workers
 from .choice import Choice, choose
 
 _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}

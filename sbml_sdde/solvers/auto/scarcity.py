@@ -5,8 +5,8 @@ import numpy as np
 from ...dynamics.counts import Counts, initial_molecules
 from ...dynamics.problem import Problem
 from ...network.expression import walk
-from ..sdde.delicacy import NARROWEST
-from ..sdde.trial import Trial
+from ..sdde.tuning.delicacy import NARROWEST
+from ..sdde.tuning.trial import Trial
 
 SCARCE, SHARE_OF_PATHS = 20, 0.02
 _FILLING, _SPREADING = 0.01, 0.1

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...dynamics.problem import Problem
-from ...errors import SimulationError, listing, warn
 from ...network.numeric import Floats
+from ...support.errors import SimulationError, listing, warn
 from .integration import Integration
 from .magnifiers import Magnifiers, magnifiers_of
 from .relative_control import SMALLEST

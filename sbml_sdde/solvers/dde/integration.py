@@ -9,7 +9,7 @@ from ...codegen.generator import path_words
 from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault, explain, new_failure
 from ...dynamics.problem import Problem
-from ..contract import Workers
+from ..shared.contract import Workers
 from .breakpoints import enlarge_log
 from .callbacks import ENGINE, JACOBIAN, Reader
 from .corrector import Corrector

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ...dynamics.problem import Problem
-from ...errors import ModelError, require_number
-from ..contract import Method, Sampler, Workers
+from ...support.errors import ModelError, require_number
+from ..shared.contract import Method, Sampler, Workers
 from .solution import Solution
 
 TIGHTEST_RTOL = 1e-13

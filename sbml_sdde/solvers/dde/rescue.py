@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...dynamics.problem import Problem
-from ...errors import SimulationError
 from ...network.numeric import Floats
+from ...support.errors import SimulationError
 from .callbacks import DRIFT
 from .kernel import SLACK, Kernel, drift_alone
 from .relative_control import SMALLEST

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
-from ...errors import listing, warn
 from ...network.numeric import Floats
-from ..contract import Batch, Sampler, Workers
+from ...support.errors import listing, warn
+from ..shared.contract import Batch, Sampler, Workers
 from .default_tolerances import DefaultTolerances, absolute_tolerances
 from .integration import integrate
 from .outputs import outputs_of

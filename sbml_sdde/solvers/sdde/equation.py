@@ -16,11 +16,11 @@ from ...network.forcing import Forcing
 from ...network.numeric import Floats
 from ...network.parts import Channel, active_formulas
 from ...network.system import System, for_any_values
-from ..contract import Workers
-from .events import event_stops
+from ..shared.contract import Workers
+from .kernel.events import event_stops
+from .kernel.program import IMPLICIT, Program, program_of
+from .kernel.scheme import SCHEMES, Scheme
 from .options import Options
-from .program import IMPLICIT, Program, program_of
-from .scheme import SCHEMES, Scheme
 
 WORK_PER_JUMP = 40
 """So many steps times `Equation.size` take as long as one jump of the exact solver."""

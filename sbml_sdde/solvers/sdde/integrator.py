@@ -15,24 +15,24 @@ from ...dynamics import faults
 from ...dynamics.events import FEWEST_SLOTS, MOST_SLOTS, breakpoints, new_memory
 from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
 from ...dynamics.variation import Cells
-from ...errors import SimulationError, require_memory
 from ...network.delays import Fixed
 from ...network.expression import Expr
 from ...network.numeric import Floats
-from . import kernel
-from .clock import STOPS, clock_arguments, stop_table
-from .commit import RAN_OUT
-from .delay_line import DelayInSteps, line_arguments
-from .dense_output import dense_output_arguments
-from .distributed_tables import DistributedPlan, distributed_arguments, plan_distributed
+from ...support.errors import SimulationError, require_memory
+from .delays.delay_line import DelayInSteps, line_arguments
+from .delays.dense_output import dense_output_arguments
+from .delays.distributed_tables import DistributedPlan, distributed_arguments, plan_distributed
+from .delays.initial_pending import history_arguments
+from .delays.schedule import plan_schedule, schedule_arguments
 from .equation import Equation
-from .frame import NORMALS, PAIRS
-from .initial_pending import history_arguments
-from .kernel import compile_kernel
-from .ladder import RUNGS
-from .schedule import plan_schedule, schedule_arguments
-from .scheme import THETA
-from .split import NORMALS_LEFT
+from .implicit.ladder import RUNGS
+from .kernel import loop as kernel
+from .kernel.clock import STOPS, clock_arguments, stop_table
+from .kernel.commit import RAN_OUT
+from .kernel.frame import NORMALS, PAIRS
+from .kernel.loop import compile_kernel
+from .kernel.scheme import THETA
+from .kernel.split import NORMALS_LEFT
 
 _BRIEF_WORK = 2e6
 _NOTHING_DRAWN = np.empty(1)

@@ -7,25 +7,25 @@ import numpy as np
 
 from ...codegen.values import LANES
 from ...dynamics.problem import Problem
-from ...errors import SimulationError, doubts_so_far
 from ...network.expression import walk
 from ...network.numeric import Floats
-from ..contract import Batch, Method, Sampler, Tally, Workers
-from .audit import warn_unless_audit_passes
-from .doubts import (
+from ...support.errors import SimulationError, doubts_so_far
+from ..shared.contract import Batch, Method, Sampler, Tally, Workers
+from .equation import Equation
+from .integrator import Integrator
+from .options import Options
+from .tuning.audit import warn_unless_audit_passes
+from .tuning.doubts import (
     FewMolecules,
     require_reachable_triggers,
     warn_of_last_molecules,
     warn_of_overdrafts,
 )
-from .equation import Equation
-from .fast_noise import FastNoise
-from .integrator import Integrator
-from .options import Options
-from .scheme_choice import choose_integrator
-from .step_size import Witness
-from .trial import Trial
-from .zeros import often_runs_out, steps_to_fill, warn_of_zeros
+from .tuning.fast_noise import FastNoise
+from .tuning.scheme_choice import choose_integrator
+from .tuning.step_size import Witness
+from .tuning.trial import Trial
+from .tuning.zeros import often_runs_out, steps_to_fill, warn_of_zeros
 
 _BATCH_BYTES = 2**21
 _BATCH_WORK = 2e7

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ...derivation.changes import FORMS, NOISES
-from ...errors import ModelError, require_choice, require_number
-from .program import IMPLICIT
+from ...support.errors import ModelError, require_choice, require_number
+from .kernel.program import IMPLICIT
 
 SCHEME_NAMES = ("explicit", "implicit")
 

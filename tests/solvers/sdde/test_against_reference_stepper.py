@@ -8,8 +8,8 @@ from kernels import normals
 from reference_stepper import Channel, Reference, feedback_loop
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.sdde import frame
-from sbml_sdde.solvers.sdde.kernel import compile_kernel
+from sbml_sdde.solvers.sdde.kernel import frame
+from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few molecules")
 PATHS = 3

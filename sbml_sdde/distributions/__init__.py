@@ -1,0 +1,1 @@
+"""The distributions of delays and of values that differ between cells."""

@@ -1,0 +1,1 @@
+"""Fits to snapshots of single cells, by stochastic simulation."""

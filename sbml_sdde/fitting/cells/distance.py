@@ -1,0 +1,103 @@
+"""The distance between measured cells and simulated ones: the method of simulated moments."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ...network.expression import Expr
+from ...network.numeric import Floats
+from ...support.errors import ModelError
+from ..data.cell_table import by_cell
+from ..data.measurements import Measurements
+from ..data.unknowns import Unknowns
+from ..optimise.bounds import Bounds
+from ..optimise.objective import Misfit, Objective
+from .population import Population, Simulation
+from .snapshots import Snapshot
+
+_PATHS_PER_CELL, _FEWEST_PATHS, _MOST_PATHS = 20, 4000, 100_000
+
+
+class Weights(NamedTuple):
+    whiten: Floats
+    degrees_of_freedom: float
+
+
+class Cells(Objective):
+    """All trial values are run with one seed, so their differences are less noisy than they are themselves."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        bounds: Bounds,
+        formulas: Mapping[str, Expr],
+        data: Measurements,
+        start: float,
+        given: Mapping[str, Any],
+    ) -> None:
+        """`given` are options of `simulate`."""
+        self.bounds, self._seed = bounds, given["seed"]
+        self._population = Population(unknowns, formulas, start, given)
+        self.names = [*formulas]
+        times, cells = by_cell(data, self.names)
+        self._times, units = np.unique(times), np.array([*map(_unit, cells)])
+        self.snapshots = [
+            Snapshot(time, cells[:, times == time], units, self.names) for time in self._times.tolist()
+        ]
+        self._errors = {
+            row: data.of(name) for row, name in enumerate(self.names) if not np.isnan(data.of(name)[2]).all()
+        }
+        most = max(one.cells for one in self.snapshots)
+        self.paths = given["paths"] or int(np.clip(_PATHS_PER_CELL * most, _FEWEST_PATHS, _MOST_PATHS))
+        self.inflation = 1 + most / self.paths
+        """By how much the simulation's own noise adds to the variance."""
+        self.means = np.concatenate([one.means for one in self.snapshots])
+        self._rough = self._weights([one.covariance for one in self.snapshots])
+        if len(self.means) < len(bounds):
+            raise ModelError(
+                f"The cells give fewer measures ({len(self.means)}) than parameters to estimate ({len(bounds)}). "
+                "Add cells or times, or estimate fewer."
+            )
+
+    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
+        return self.rough_misfit(self.averages(self.simulate(place, None, roughly=True)))
+
+    def rough_misfit(self, averages: Floats) -> Misfit:
+        """Weighted by the data's own covariance, which needs no good guess."""
+        return Misfit(self._rough.whiten @ (averages - self.means))
+
+    def simulate(self, place: Floats, plan: Any, *, roughly: bool = False) -> Simulation:
+        values = self.bounds.values(place)
+        simulation = self._population.simulate(values, self._times, self.paths, plan, roughly=roughly)
+        self._add_errors(simulation.cells)
+        return simulation
+
+    def averages(self, simulation: Simulation) -> Floats:
+        pairs = zip(self.snapshots, simulation.cells, strict=True)
+        return np.concatenate([one.features(cells).mean(axis=1) for one, cells in pairs])
+
+    def weights(self, simulation: Simulation) -> Weights:
+        """The model's own covariance. That of the data would favour the values at which they happen to vary least."""
+        pairs = zip(self.snapshots, simulation.cells, strict=True)
+        return self._weights([np.cov(one.features(cells)) for one, cells in pairs])
+
+    def _weights(self, covariances: list[Floats]) -> Weights:
+        matrices, counts = zip(*map(Snapshot.whitening, self.snapshots, covariances), strict=True)
+        return Weights(linalg.block_diag(*matrices), sum(counts) - len(self.bounds))
+
+    def _add_errors(self, cells: Floats) -> None:
+        """An SD in the table is that of measuring one cell."""
+        random = np.random.default_rng([self._seed, 1])
+        for row, (times, _, sds) in self._errors.items():
+            for point, time in enumerate(self._times):
+                if len(own := sds[times == time]):
+                    cells[point, row] += random.choice(own, cells.shape[2]) * random.standard_normal(
+                        cells.shape[2]
+                    )
+
+
+def _unit(values: Floats) -> float:
+    distinct = np.unique(values[~np.isnan(values)])
+    return max(np.diff(distinct).min(), np.ptp(distinct) / 1000) if len(distinct) > 1 else 1.0

@@ -1,0 +1,1 @@
+"""Fits to time courses, by the deterministic delay equations."""

@@ -1,0 +1,177 @@
+"""What the clock would still do to a model whose state stood still, now and in all its past."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ...network.bounds import Range, bounding
+from ...network.draws import at_their_means
+from ...network.expression import TIME, ZERO, Expr, Fold, number, operands, symbol, total, walk
+from ...network.numeric import Floats, evaluating
+from ...network.system import System, for_any_values
+
+HORIZON = 1e15
+"""What is due later never happens. Models switch a thing off with times such as 1e30."""
+_FIRST, _LAST = symbol("first time"), symbol("last time")
+_STRETCHES, _PIECES, _DEPTH = 512, 8, 18
+_ROUNDING, _IMBALANCE = 1e-12, 1e-5
+"""As shares of the flows that make up a rate of change: what means nothing, and what a state at rest cannot have."""
+
+
+class Change(NamedTuple):
+    time: float
+    cause: str
+
+
+class _Drift(NamedTuple):
+    """A variable's rate of change, through starts, completions or its rule."""
+
+    row: int
+    net: Expr
+    gross: Expr
+
+
+class FrozenState:
+    def __init__(self, system: System, state: Floats, start: float) -> None:
+        self._system, self._state = system, state
+        self._by_name = dict(zip(system.states, state, strict=True))
+        self._at_start = system.starting_values(start)
+
+    def next_change(self, first: float, last: float, until: float, allowed: Floats) -> Change | None:
+        """The earliest after `first`, given that from there to `last` no variable was seen to move past `allowed`."""
+        return min(self._changes(first, last, min(until, HORIZON), allowed), default=None)
+
+    def limit(self, formula: Expr, tolerance: float) -> float:
+        """The value that a formula comes to, or NaN."""
+        values = self._at(np.geomspace(0.1 * HORIZON, HORIZON, _STRETCHES), formula)
+        scale = np.nan_to_num(abs(self._at(np.geomspace(1, HORIZON, _STRETCHES), formula)), posinf=0).max()
+        return values[-1] if np.ptp(values) <= tolerance * abs(values[-1]) + _ROUNDING * scale else np.nan
+
+    def rounding_drift(self, row: int) -> float:
+        """How fast rounding in the model's fastest flows could move a variable that shares a total with them."""
+        sizes = abs(self._state)
+        return 1e-15 * float((self._flows * (sizes[row] / np.maximum(sizes, sizes[row]).clip(1e-300))).max())
+
+    @cached_property
+    def _flows(self) -> Floats:
+        drifts, evaluate = _drifts(self._system), evaluating({TIME: HORIZON}, self._leaf)
+        flows = np.nan_to_num([evaluate(one.gross) for one in drifts], posinf=0)
+        return np.bincount([one.row for one in drifts], flows, len(self._state)).astype(float)
+
+    def _changes(self, first: float, last: float, until: float, allowed: Floats) -> Iterator[Change]:
+        system = self._system
+        for name, acts in _timed_events(system):
+            if time := self._departure(acts, first, until, 0.5, is_condition=True):
+                yield Change(time, f"event '{name}'")
+        for row, net, gross in _timed_drifts(system):
+            flow = float(self._at(np.array(first), gross))
+            # A rate may go on varying without effect, as when it acts on a species that has run out.
+            is_varying = self._departure(net, first, last, _ROUNDING * flow)
+            least = max(_IMBALANCE * flow, allowed[row] / (last - first)) if is_varying else _ROUNDING * flow
+            if time := self._departure(net, first, until, least):
+                yield Change(time, f"the rate of the {system.describe(system.states[row])}")
+
+    def _departure(
+        self, formula: Expr, first: float, last: float, least: float, *, is_condition: bool = False
+    ) -> float | None:
+        """A time by which the formula has left its value at `first` by more than `least`.
+
+        Interval arithmetic rules stretches out, and the others are cut up, so a brief pulse is found too. A
+        condition that cannot be ruled out in the shortest stretch holds for an instant, as `time == 50` does.
+        """
+        if last <= first:
+            return None
+        value, (low, high) = self._at(np.array(first), formula), _range(self._system, formula)
+        edges = first + np.append(
+            0, np.geomspace(min(1e-3 * abs(first), last - first), last - first, _STRETCHES)
+        )
+        starts, ends, found = edges[:-1], edges[1:], None
+        for _ in range(_DEPTH):
+            if (differs := abs(self._at(ends, formula) - value) > least).any():
+                found = float(ends[differs][0])
+                if found - starts[differs][0] < 0.05 * (found - first):
+                    return found
+            bound = evaluating({_FIRST: starts, _LAST: ends}, self._leaf)
+            is_open = ~((bound(low) >= value - least) & (bound(high) <= value + least)) & (
+                starts < (found or last)
+            )
+            if not is_open.any():
+                return found
+            cuts = np.linspace(starts[is_open][:_STRETCHES], ends[is_open][:_STRETCHES], _PIECES + 1, axis=1)
+            starts, ends = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        return found or (float(ends[0]) if is_condition else None)
+
+    def _at(self, times: Floats, formula: Expr) -> Floats:
+        return np.broadcast_to(evaluating({TIME: times}, self._leaf)(formula), times.shape)
+
+    def _leaf(self, leaf: Expr) -> float:
+        return self._by_name[leaf.name] if leaf.name in self._by_name else self._at_start(leaf)
+
+
+def first_to_read_time(system: System) -> str:
+    """The event or rate through which the clock acts on the state, if there is one."""
+    events = [f"event '{name}'" for name, _ in _timed_events(system)]
+    rates = [f"the rate of the {system.describe(system.states[one.row])}" for one in _timed_drifts(system)]
+    return next(iter(events + rates), "")
+
+
+@for_any_values
+def _timed_events(system: System) -> list[tuple[str, Expr]]:
+    """The events whose trigger reads the time, each with the condition that it holds and would change something."""
+    found = []
+    for event in system.events:
+        if TIME in walk(trigger := _without_past(event.trigger)):
+            effects = (
+                Expr(
+                    "not",
+                    Expr("eq", _without_past(at_their_means(one.value) * one.scale), symbol(one.target)),
+                )
+                for one in event.assignments
+            )
+            found.append((event.id, Expr("and", trigger, reduce(partial(Expr, "or"), effects, ZERO))))
+    return found
+
+
+@for_any_values
+def _timed_drifts(system: System) -> list[_Drift]:
+    return [one for one in _drifts(system) if TIME in walk(one.net)]
+
+
+@for_any_values
+def _drifts(system: System) -> list[_Drift]:
+    terms = {(name, "rule"): [rule] for name, rule in system.rate_rules.items()}
+    for channel in system.channels:
+        for when, change in (("now", channel.now), ("later", channel.later)):
+            for name, amount in () if channel.dwell else change:
+                terms.setdefault((name, when), []).append(amount * channel.rate)
+    nets = [(system.variables[symbol(name)], _without_past(total(each))) for (name, _), each in terms.items()]
+    return [_Drift(row, net, _without_cancellation(net)) for row, net in nets]
+
+
+@for_any_values
+def _range(system: System, formula: Expr) -> Range:
+    return bounding({TIME: Range(_FIRST, _LAST)})(formula)
+
+
+def _without_past(formula: Expr) -> Expr:
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        return symbol(node.name) if node.op == "past" else node.with_args(args)
+
+    return Fold[Expr, Expr](visit, operands)(formula)
+
+
+def _without_cancellation(formula: Expr) -> Expr:
+    """The size that a formula would have if its terms all had one sign."""
+
+    def visit(node: Expr, sizes: list[Expr]) -> Expr:
+        if node.op in ("add", "sub", "neg"):
+            return total(sizes)
+        if node.op in ("mul", "div"):
+            return Expr(node.op, sizes[0], sizes[1] if node.op == "mul" else Expr("abs", node.args[1]))
+        if node.op in ("if", "unless_zero"):
+            return node.with_args([node.args[0], *sizes[1:]])
+        return number(abs(node.value)) if node.op == "number" else Expr("abs", node)
+
+    return Fold[Expr, Expr](visit, operands)(formula)

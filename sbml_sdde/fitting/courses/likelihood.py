@@ -1,0 +1,142 @@
+"""Time courses as the objective of a fit: their misfit, the level of intervals, and whether residuals are noise."""
+
+import math
+from collections.abc import Mapping
+from copy import copy
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ...network.expression import ONE, walk
+from ...network.numeric import Floats
+from ...support.errors import ModelError
+from ..optimise.bounds import Bounds
+from ..optimise.objective import LEVEL, UNLIKELY, Misfit, Objective
+from ..optimise.priors import Prior
+from .time_courses import Prediction, TimeCourses
+
+_ROUNDED_TIP = 0.01
+"""The descent needs a slope where Laplace's density has none."""
+
+
+class Likelihood(Objective):
+    def __init__(
+        self,
+        courses: TimeCourses,
+        bounds: Bounds,
+        fixed: Mapping[str, float] = {},
+        priors: Mapping[str, Prior] = {},
+    ) -> None:
+        self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
+        self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
+        """The residual of each."""
+        self._use(courses)
+        series, estimated = courses.series, set(bounds.names)
+        explaining = {node.name for node in walk(*(one.formula for one in series))}
+        explaining.update(*(one.reads for one in courses.protocols))
+        of_noise = [
+            {node.name for node in walk(one.sd)} & estimated - explaining if one.sd else {one}
+            for one in series
+        ]
+        self._noise_parameters = len(set[object]().union(*of_noise))
+        self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
+        self._unknowns = len(estimated & explaining)
+
+    def require_enough_data(self) -> None:
+        if (count := self.courses.rows[-1].stop) < self._unknowns + self._noise_parameters:
+            sds = f", and {self._noise_parameters} for the SD" * bool(self._noise_parameters)
+            raise ModelError(
+                f"There are fewer measurements ({count}) than parameters to estimate ({self._unknowns}{sds}). "
+                "Add data, or estimate fewer."
+            )
+
+    def _use(self, courses: TimeCourses) -> None:
+        self.courses = courses
+        self._has_best_sd = courses.by_measurement([one.sd is None for one in courses.series])
+        self._has_moving_sd = courses.by_measurement(
+            [
+                any(node.name and node not in one.given for node in walk(one.sd or ONE))
+                for one in courses.series
+            ]
+        )
+
+    def values(self, place: Floats) -> dict[str, float]:
+        return {**self._fixed, **self.bounds.values(place)}
+
+    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
+        values = self.values(place)
+        prediction = self.courses.predict(values, earlier.runs if earlier else {}, patient=False)
+        self.courses.require_defined(prediction)
+        residuals = prediction.residuals
+        if self.courses.is_laplace.any():
+            rounded = np.sqrt(2 * (np.hypot(residuals, _ROUNDED_TIP) - _ROUNDED_TIP)) * np.sign(residuals)
+            residuals = np.where(self.courses.is_laplace, rounded, residuals)
+        if self.priors:
+            residuals = np.append(residuals, [one(values[name]) for name, one in self.priors.items()])
+        best_sds = np.append(np.where(self._has_best_sd, prediction.sds, 1), np.ones(len(self.priors)))
+        return Misfit(residuals, np.log(prediction.sds[self._has_moving_sd]), best_sds, prediction.runs)
+
+    def early(self, share: float) -> "Likelihood":
+        """Of that share of the measured times, but of enough to pin each parameter down."""
+        times = np.unique(np.concatenate([one.times for one in self.courses.series]))
+        last = times[min(max(int(share * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
+        if last == times[-1]:
+            return self
+        series = [one.until(last) for one in self.courses.series]
+        if not (
+            series := [one for one in series if len(one.times) > (0 if one.sd else len(self.bounds) + 1)]
+        ):
+            return self
+        early = copy(self)
+        early._use(TimeCourses(self.courses.protocols, series))
+        return early
+
+    @property
+    def level(self) -> float:
+        """How far the deviance rises at the ends of a 95% interval.
+
+        SDs that are estimated from the same data come out too small. Then it is the level of the F test, which is
+        exact for a linear model with one SD. Each further SD costs about two more degrees of freedom.
+        """
+        count = self._with_unknown_noise
+        if not count:
+            return LEVEL
+        spent = self._unknowns * count / self.courses.rows[-1].stop + 2 * (self._noise_parameters - 1)
+        free = max(count - spent, 1)
+        return count * math.log1p(special.fdtri(1, free, 0.95) / free)
+
+    def shortcoming(self, prediction: Prediction, chance: float = UNLIKELY) -> str:
+        """How the residuals differ from noise, if noise would do that with less than this chance."""
+        courses = self.courses
+        residuals = prediction.residuals
+        known = residuals[~(self._has_best_sd | self._has_moving_sd | courses.is_laplace)]
+        free = max(len(known) * (1 - self._unknowns / len(residuals)), 1)
+        if special.chdtrc(free, known @ known) < chance:
+            return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
+        for one, rows in zip(courses.series, courses.rows, strict=True):
+            _, places, counts = np.unique(one.times, return_inverse=True, return_counts=True)
+            means = np.bincount(places, residuals[rows]) / np.sqrt(counts)
+            is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(one)
+            if len(means) < 5 or is_exact or np.mean(means**2) < 0.1:
+                continue
+            if _chance_of_trend(means) < chance:
+                return f"the data of '{one.observable}' stay above or below the model for long stretches"
+            if _chance_of_rhythm(means) < chance:
+                return f"the data of '{one.observable}' have a rhythm that the model lacks"
+        return ""
+
+
+def _chance_of_trend(residuals: Floats) -> float:
+    """Durbin and Watson's test, by the beta distribution that has its variance."""
+    count = len(residuals)
+    shape = ((count**2 - 1) / (count - 2) - 1) / 2
+    roughness = np.sum(np.diff(residuals) ** 2) / (residuals @ residuals) * count / (count - 1)
+    return float(special.betainc(shape, shape, min(roughness / 4, 1)))
+
+
+def _chance_of_rhythm(residuals: Floats) -> float:
+    """Fisher's test of the periodogram's peak, on a grid that is four times as fine. Its ends are left out."""
+    count = len(residuals)
+    share = 2 * abs(np.fft.rfft(residuals, 4 * count)[4:-4]).max() ** 2 / (count * (residuals @ residuals))
+    return float(3 * count * max(1 - share, 0.1) ** (count / 2 - 1))

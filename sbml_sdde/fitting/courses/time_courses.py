@@ -1,0 +1,163 @@
+"""The likelihood of time courses, under the deterministic delay equations."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...network.expression import TIME, Expr, walk
+from ...network.numeric import Floats, StraightLine
+from ...solvers.dde.magnifiers import magnified_by
+from ...support.errors import SimulationError
+from ..optimise.bounds import Values
+from .protocol import Protocol, Readings, needs_solver
+
+_LEAST_SD = 100
+"""In units of the solver's tolerance. A closer fit would follow the solver's error."""
+_SCALES: dict[str, tuple[Any, Any]] = {
+    "lin": (np.asarray, np.ones_like),
+    "log": (np.log, np.asarray),
+    "log10": (np.log10, lambda values: values * math.log(10)),
+}
+"""Each with the change of a value per unit of that scale."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The measurements of one formula in one experiment, by rising time."""
+
+    observable: str
+    experiment: int
+    formula: Expr
+    sd: Expr | None
+    """Without a formula, the best constant is taken."""
+    times: Floats
+    values: Floats
+    given: Mapping[Expr, Floats] = field(default_factory=dict)
+    """Symbols of the formulas that have a number for each measurement."""
+    scale: str = "lin"
+    """On which the noise is added."""
+    is_laplace: bool = False
+
+    def until(self, time: float) -> "Series":
+        early = self.times <= time
+        given = {name: values[early] for name, values in self.given.items()}
+        return replace(self, times=self.times[early], values=self.values[early], given=given)
+
+    @cached_property
+    def formulas(self) -> StraightLine:
+        return StraightLine(
+            [self.formula, self.sd or self.formula], lambda node: not node.args or needs_solver(node)
+        )
+
+    @cached_property
+    def magnified(self) -> list[Expr]:
+        """The formulas whose relative error counts in a residual, however small they are."""
+        found = [quantity for node in walk(self.formula) for quantity in magnified_by(node)]
+        return found + [self.formula] * (self.scale != "lin") + ([self.sd] if self.sd else [])
+
+    @cached_property
+    def on_scale(self) -> Floats:
+        return np.asarray(_SCALES[self.scale][0](self.values))
+
+
+class Prediction(NamedTuple):
+    """By measurement, series after series."""
+
+    simulated: Floats
+    sds: Floats
+    residuals: Floats
+    """In units of the SDs."""
+    runs: dict[int, tuple[list[float], Readings]]
+    """By experiment, the values that it read and what it gave."""
+
+
+class TimeCourses:
+    def __init__(self, protocols: Sequence[Protocol], series: Sequence[Series]) -> None:
+        self.series = series
+        self.protocols = [
+            protocol.keeping_small_values(
+                formula for one in series if one.experiment == index for formula in one.magnified
+            )
+            for index, protocol in enumerate(protocols)
+        ]
+        self._times = {
+            index: np.unique(np.concatenate([one.times for one in series if one.experiment == index]))
+            for index in dict.fromkeys(one.experiment for one in series)
+        }
+        self._points = [self._times[one.experiment].searchsorted(one.times) for one in series]
+        ends = np.cumsum([len(one.times) for one in series]).tolist()
+        self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
+        self.is_laplace = self.by_measurement([one.is_laplace for one in series])
+
+    def least_sd(self, series: Series) -> float:
+        return _LEAST_SD * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
+
+    def by_measurement(self, by_series: Sequence[Any]) -> Any:
+        return np.repeat(by_series, [len(one.times) for one in self.series])
+
+    def predict(
+        self,
+        values: Values,
+        earlier: Mapping[int, tuple[list[float], Readings]] = {},
+        *,
+        patient: bool = True,
+    ) -> Prediction:
+        runs, rests = {}, dict[Any, Any]()
+        for index, times in self._times.items():
+            key = [values[name] for name in self.protocols[index].reads]
+            is_same = index in earlier and earlier[index][0] == key
+            runs[index] = (
+                earlier[index]
+                if is_same
+                else (key, self.protocols[index].run(values, times, rests, patient=patient))
+            )
+        simulated, sds, residuals = np.empty((3, self.rows[-1].stop))
+        with np.errstate(all="ignore"):
+            for one, points, rows in zip(self.series, self._points, self.rows, strict=True):
+                known = {TIME: one.times, **one.given}
+                simulated[rows], sds[rows] = _evaluated(one, values, known, runs[one.experiment][1], points)
+                misses = one.on_scale - _SCALES[one.scale][0](simulated[rows])
+                if one.sd is None:
+                    sds[rows] = max(np.sqrt(misses @ misses / len(misses)), self.least_sd(one))
+                residuals[rows] = misses / sds[rows]
+        return Prediction(simulated, sds, residuals, runs)
+
+    def log_likelihood(self, prediction: Prediction) -> float:
+        self.require_defined(prediction)
+        sds, residuals = prediction.sds, prediction.residuals
+        normal, laplace = residuals**2 / 2 + math.log(2 * math.pi) / 2, abs(residuals) + math.log(2)
+        stretch = sum(np.log(_SCALES[one.scale][1](one.values)).sum() for one in self.series)
+        return -float((np.where(self.is_laplace, laplace, normal) + np.log(sds)).sum() + stretch)
+
+    def require_defined(self, prediction: Prediction) -> None:
+        is_wrong = ~(np.isfinite(prediction.residuals) & (prediction.sds > 0))
+        for one, rows in zip(self.series, self.rows, strict=True) if is_wrong.any() else ():
+            for row in np.flatnonzero(is_wrong[rows])[:1]:
+                raise SimulationError(
+                    f"At time {one.times[row]:g} the observable '{one.observable}' is "
+                    f"{prediction.simulated[rows][row]:g}, with an SD of {prediction.sds[rows][row]:g}. It must be "
+                    f"finite{' and above zero' * (one.scale != 'lin')}, and its SD above zero. Check its formula."
+                )
+
+    def curve(self, series: Series, values: Values, readings: Readings, times: Floats) -> Floats | None:
+        """The formula at other times, if it means anything there."""
+        used = set(walk(series.formula))
+        if any(np.ptp(given) for name, given in series.given.items() if name in used):
+            return None
+        known = {TIME: times, **{name: given[0] for name, given in series.given.items()}}
+        return np.broadcast_to(_evaluated(series, values, known, readings, slice(None))[0], times.shape)
+
+
+def _evaluated(
+    series: Series, values: Values, known: Mapping[Expr, Any], readings: Readings, points: Any
+) -> list[Any]:
+    def value(leaf: Expr) -> Any:
+        if leaf in readings:
+            return readings[leaf][points]
+        return known[leaf] if leaf in known else leaf.value if leaf.op == "number" else values[leaf.name]
+
+    return series.formulas(map(value, series.formulas.given))

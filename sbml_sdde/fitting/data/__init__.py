@@ -1,0 +1,1 @@
+"""Measurements from a table, and the names of what is measured and estimated."""

@@ -1,0 +1,65 @@
+"""From measurements to one column for each cell."""
+
+import numpy as np
+import pandas
+
+from ...network.numeric import Floats
+from ...support.errors import warn
+from ..courses.correlation import tracked_observable
+from .measurements import Measurements
+
+
+def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
+    """Times, and values by observable and cell, in a fixed order. A repeated column holds further cells."""
+    if tracked_observable(data):
+        warn(
+            "The same cells seem to be measured at several times, since their values are correlated. The fit takes "
+            "each row for another cell, so its intervals are too narrow. Keep each cell at one time only."
+        )
+    columns = [[one.values for one in data.columns if one.observable == name] for name in names]
+    blank = np.full(len(data.times), np.nan)
+    labels = _cell_numbers(data)
+    table = np.hstack(
+        [
+            [
+                data.times,
+                labels + copy * len(labels),
+                *(own[copy] if copy < len(own) else blank for own in columns),
+            ]
+            for copy in range(max(map(len, columns)))
+        ]
+    )
+    table = table[:, ~np.isnan(table[2:]).all(axis=0)]
+    # The long form has a row for each observable of one cell at one time.
+    table = pandas.DataFrame(table.T).groupby([0, 1]).first().reset_index().to_numpy(float).T
+    table = np.delete(table, 1, axis=0)
+    table = table[:, np.lexsort(table[::-1])]
+    return table[0], table[1:]
+
+
+def _cell_numbers(data: Measurements) -> Floats:
+    """By row, a number below their count, which the rows of one cell at one time share."""
+    own = np.arange(len(data.times), dtype=float)
+    if not data.cells or not any(data.cells):
+        return own
+    rows = pandas.DataFrame({"time": data.times, "cell": data.cells, "replicate": data.replicates or ""})
+    is_labelled = rows["cell"] != ""
+    if not is_labelled.all():
+        warn(
+            f"{(~is_labelled).sum():,} of {len(rows):,} rows have no `cell` label, and each is taken for a cell of its "
+            "own. If a label stands for the rows below it too, fill them in."
+        )
+    is_measured = pandas.DataFrame(~np.isnan([one.values for one in data.columns]).T)[is_labelled]
+    for keys in (
+        ["time", "cell"],
+        ["time", "cell", "replicate"],
+    ):  # Labels may start afresh in each replicate.
+        cells = rows.groupby(keys).ngroup()
+        if is_measured.groupby(cells).sum().max(axis=None) <= 1:
+            return np.where(is_labelled, pandas.Series(own).groupby(cells).transform("first"), own)
+    if len(data.observables) > 1 and is_measured.sum(axis=1).max() == 1:
+        warn(
+            "Some `cell` labels have several values of one observable at one time, so no rows are paired by their "
+            "labels. To have the correlation of the observables fitted, give each cell its own label."
+        )
+    return own

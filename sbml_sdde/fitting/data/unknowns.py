@@ -1,0 +1,174 @@
+"""What the names in a fit stand for: the model's symbols, its delays, and the formulas of observables."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from ...model.model import Model, network_of, system_of
+from ...network.expression import Expr, symbol, walk
+from ...network.variants import fired
+from ...sbml import editing, xml
+from ...sbml.annotation import WORDS, read_attributes
+from ...sbml.experiments import Experiment
+from ...sbml.mathml import MathReader
+from ...support.errors import ModelError, quietly, suggest
+from ..optimise.bounds import Bounds, Values
+
+_COMPOUND = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
+
+
+class Unknowns:
+    """The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution."""
+
+    def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Expr]) -> None:
+        self._given, self._delays = model, dict[str, tuple[str, str]]()
+        network, self.symbols = network_of(model), dict[str, str]()
+        observed = {node.name for node in walk(*observables.values())}
+        for name in bounds.names:
+            if name in network.reactions or (
+                name not in network.elements and name.partition(".")[0] in network.reactions
+            ):
+                self._delays[name] = _attribute(model, name)
+            elif name in network.elements:
+                self.symbols[name] = name
+            elif name not in observed:
+                local = [known for known in network.elements if known.endswith(f".{name}")]
+                hint = (
+                    f"Did you mean '{local[0]}'?" if local else suggest(name, [*network.elements, *observed])
+                )
+                raise ModelError(
+                    f"'{name}' has bounds, but neither the model nor a measured observable uses it. {hint}"
+                )
+            if name.strip("[]") in system_of(model).random:
+                raise ModelError(
+                    f"'{name}' is drawn at random, and fitting it would remove that variation. Write the draw in "
+                    "terms of other parameters, and fit those."
+                )
+        self.guess = self._own_values()
+        """What the model has now."""
+        self.model = self._with_delays_as_parameters() if self._delays else model
+        """It has a symbol for each unknown of the model."""
+        # Whatever a value replaces in the document is replaced here, once.
+        self.model = self.model.with_values(self.in_model(bounds.values(bounds.place({})) | self.guess))
+
+    def in_model(self, values: Values) -> dict[str, float]:
+        """By the symbols of `model`."""
+        return {one: values[name] for name, one in self.symbols.items()}
+
+    def fitted(self, values: Values) -> Model:
+        """The user's own model, with these values."""
+        model = self._given
+        if self._delays:
+            root = xml.parse(model.sbml)
+            self._write_delays(root, {name: repr(values[name]) for name in self._delays})
+            editing.set_values(
+                root, {name: values[name] for name in self.symbols if name not in self._delays}
+            )
+            return Model(xml.serialise(root))
+        return model.with_values(self.in_model(values))
+
+    def _own_values(self) -> dict[str, float]:
+        at_start = system_of(self._given).starting_values(0)
+        formulas = {name: symbol(name) for name in self.symbols}
+        for name, (reaction, attribute) in self._delays.items():
+            delay = next(one.delay for one in network_of(self._given).channels if one.reaction == reaction)
+            if (
+                formula := delay
+                if isinstance(delay, Expr)
+                else dict(delay.parameters if delay else ()).get(attribute)
+            ):
+                formulas[name] = formula
+        return {
+            name: at_start(formula)
+            for name, formula in formulas.items()
+            if at_start.knows(formula) and math.isfinite(at_start(formula))
+        }
+
+    def _with_delays_as_parameters(self) -> Model:
+        document = Experiment(self._given.sbml, network_of(self._given))
+        ids = {
+            name: document.add_parameter(name.replace(".", "_"), self.guess.get(name, 0))
+            for name in self._delays
+        }
+        self._write_delays(document.root, ids)
+        self.symbols |= ids
+        with quietly():
+            return Model(xml.serialise(document.root))
+
+    def _write_delays(self, root: xml.Element, formulas: Mapping[str, str]) -> None:
+        for name, (reaction, attribute) in self._delays.items():
+            editing.set_delay(root, reaction, _stated(root, reaction) | {attribute: formulas[name]})
+
+
+def measurable(model: Model) -> list[str]:
+    return [*network_of(model).elements, *map(fired, model.reactions)]
+
+
+def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -> dict[str, Expr]:
+    """Formulas are in SBML's infix notation, with symbols named as in `Model.value`."""
+    if observables is None:
+        return {}
+    if not hasattr(observables, "items") or not all(
+        isinstance(one, str) for pair in observables.items() for one in pair
+    ):
+        raise ModelError(
+            f'observables must map names to formulas, such as {{"y": "s * (A + B)"}}, not {observables!r}.'
+        )
+    known = {*measurable(model), *estimated}
+    return {
+        name.strip(): _formula(text, known, f"the observable '{name}'") for name, text in observables.items()
+    }
+
+
+def _formula(text: str, known: Collection[str], where: str) -> Expr:
+    scope = {name: symbol(name) for name in sorted(known)}
+
+    def as_id(found: re.Match[str]) -> str:
+        if (name := re.sub(r"\s", "", found[0])) not in known:
+            raise ModelError(f"In {where}, '{name}' is unknown. {suggest(name, sorted(known))}")
+        alias = re.sub(r"\W", "__", name)
+        scope[alias] = symbol(name)
+        return alias
+
+    try:
+        return MathReader({}).parse(_COMPOUND.sub(as_id, text), scope, where)
+    except ModelError as error:
+        raise ModelError(
+            str(error) + " To estimate a new name, give it bounds." * ("unknown id" in str(error))
+        ) from None
+
+
+def _stated(root: xml.Element, reaction: str) -> dict[str, str]:
+    stated = read_attributes(root).items()
+    return next(
+        (
+            one
+            for owner, one in stated
+            if xml.local_name(owner) == "reaction" and xml.identifier(owner) == reaction
+        ),
+        {},
+    )
+
+
+def _attribute(model: Model, name: str) -> tuple[str, str]:
+    """The reaction, and the attribute of its annotation."""
+    reaction, _, attribute = name.partition(".")
+    stated = _stated(xml.parse(model.sbml), reaction)
+    parameters = [*dict.fromkeys([*(one for one in stated if one not in (*WORDS, "via")), "shift"])]
+    if "distribution" in stated and attribute in parameters:
+        return reaction, attribute
+    if "value" in stated and not attribute:
+        return reaction, "value"
+    if not (stated or attribute):
+        raise ModelError(
+            f"Reaction '{reaction}' has no delay to fit. Give it one first, with with_delay or with_dwell."
+        )
+    choices = [f"{reaction}.{one}" for one in parameters if "distribution" in stated]
+    choices += [one for one in network_of(model).elements if one.startswith(f"{reaction}.")]
+    what = (
+        "has a random delay, so name one of its parameters"
+        if not attribute
+        else f"has no parameter '{attribute}'"
+    )
+    raise ModelError(f"Reaction '{reaction}' {what}. {suggest(name, choices or [reaction])}")

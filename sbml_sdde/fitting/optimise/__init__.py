@@ -1,0 +1,1 @@
+"""Finding the best values within bounds, and their intervals."""

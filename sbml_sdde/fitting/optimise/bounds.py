@@ -1,0 +1,97 @@
+"""The ranges in which parameters are sought. The search sees them as a unit cube."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...network.numeric import Floats
+from ...support.errors import ModelError, require_number
+
+Values = Mapping[str, float]
+_ON_BOUND = 1e-9
+
+
+class Bounds:
+    """An axis is logarithmic if its bounds are positive."""
+
+    def __init__(self, bounds: Any) -> None:
+        if not (pairs := _pairs({} if bounds is None else bounds)):
+            raise ModelError(
+                'Nothing is to be estimated. Give the bounds of each parameter, such as {"tau": (1, 40)}.'
+            )
+        for name, value in fixed_values(pairs).items():
+            raise ModelError(
+                f"Both bounds of '{name}' are {value:g}. Widen them; or leave them out, and give that value "
+                "with with_values or in the observable's formula."
+            )
+        self.names = tuple(pairs)
+        self.low, self.high = np.array([*pairs.values()]).T
+        self.is_logarithmic = self.low > 0
+        self._origin = self._on_scale(self.low)
+        self._width = self._on_scale(self.high) - self._origin
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def values(self, place: Floats) -> dict[str, float]:
+        return dict(zip(self.names, self.numbers(place).tolist(), strict=True))
+
+    def numbers(self, places: Floats) -> Floats:
+        """The faces of the cube give the bounds to the last digit."""
+        numbers = self._origin + places * self._width
+        np.exp(numbers, out=numbers, where=self.is_logarithmic)
+        return np.where(places < _ON_BOUND, self.low, np.where(places > 1 - _ON_BOUND, self.high, numbers))
+
+    def place(self, values: Values) -> Floats:
+        """Of the nearest values within the bounds. Those that are missing are in the middle."""
+        numbers = np.array([values.get(name, np.nan) for name in self.names]).clip(self.low, self.high)
+        return np.nan_to_num((self._on_scale(numbers) - self._origin) / self._width, nan=0.5)
+
+    def scattered(self, count: int, random: np.random.Generator) -> Floats:
+        """Places that cover each axis evenly: a Latin hypercube."""
+        cells = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        return np.asarray((cells + random.random(cells.shape)) / count)
+
+    def steps(self, place: Floats, share: float) -> Floats:
+        """By axis, a step that changes the value by about that share of itself."""
+        sizes = np.clip(np.abs(self._origin / self._width + place), 1e-3, 1)
+        return np.minimum(share * np.where(self.is_logarithmic, 1 / self._width, sizes), 0.01)
+
+    def _on_scale(self, numbers: Floats) -> Floats:
+        return np.log(numbers, out=numbers.copy(), where=self.is_logarithmic)
+
+
+def fixed_values(bounds: Any) -> dict[str, float]:
+    """Of the names whose two bounds are the same, but for rounding."""
+    return {name: low for name, (low, high) in _pairs(bounds).items() if are_equal(low, high)}
+
+
+def are_equal(low: float, high: float) -> bool:
+    return math.isclose(low, high, rel_tol=1e-9)
+
+
+def _pairs(bounds: Any) -> dict[str, tuple[float, float]]:
+    if not hasattr(bounds, "items") or hasattr(bounds, "columns"):
+        raise ModelError(
+            f'The bounds are a {type(bounds).__name__}. Give them like {{"tau": (1, 40)}}, '
+            "after the model and the data."
+        )
+    return {name: _checked(name, pair) for name, pair in bounds.items()}
+
+
+def _checked(name: object, pair: Any) -> tuple[float, float]:
+    if not isinstance(name, str):
+        raise ModelError(f"{name!r} is not an id. Give bounds by id, such as {{'tau': (1, 40)}}.")
+    if np.shape(np.asarray(pair, object)) != (2,):
+        raise ModelError(
+            f"The bounds of '{name}' are {pair!r}. Give the lowest and the highest value, such as (1, 40). "
+            "To fix a value, use with_values."
+        )
+    low, high = (require_number(f"Each bound of '{name}'", one) for one in pair)
+    if low > high:
+        raise ModelError(
+            f"The bounds of '{name}' are reversed: {low:g} is above {high:g}. Give the lower one first."
+        )
+    return low, high

@@ -1,0 +1,84 @@
+"""What was known of a parameter before the measurements."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ...support.errors import ModelError, require_choice
+
+_TAIL = 1e-9
+_FAMILIES: dict[str, Any] = {
+    "normal": lambda mean, sd: scipy.stats.norm(mean, sd),
+    "laplace": lambda centre, scale: scipy.stats.laplace(centre, scale),
+    "cauchy": lambda centre, scale: scipy.stats.cauchy(centre, scale),
+    "uniform": lambda low, high: scipy.stats.uniform(low, high - low),
+    "lognormal": lambda mu, sigma: scipy.stats.lognorm(sigma, scale=math.exp(mu)),
+    "loglaplace": lambda centre, scale: scipy.stats.loglaplace(1 / scale, scale=math.exp(centre)),
+    "loguniform": lambda low, high: scipy.stats.loguniform(low, high),
+    "gamma": lambda shape, scale: scipy.stats.gamma(shape, scale=scale),
+    "chisquare": lambda degrees: scipy.stats.chi2(degrees),
+    "exponential": lambda scale: scipy.stats.expon(scale=scale),
+    "rayleigh": lambda scale: scipy.stats.rayleigh(scale=scale),
+}
+"""The petab library's own have no logarithm of the density, which then underflows far from the peak."""
+
+
+class Prior:
+    def __init__(
+        self,
+        name: str,
+        family: str,
+        parameters: list[float],
+        bounds: tuple[float, float],
+        base: float | None = None,
+    ) -> None:
+        """It is cut at the bounds. With a `base`, it is the distribution of the parameter's logarithm."""
+        family = require_choice(f"The prior of '{name}'", family.lower().replace("-", ""), [*_FAMILIES])
+        self._base, self._bounds, self._mass = base, bounds, 0.0
+        with suppress(TypeError, ArithmeticError), np.errstate(all="ignore"):
+            self._distribution = _FAMILIES[family](*parameters)
+            self._below, within = self._distribution.cdf([*map(self._on_scale, bounds)])
+            self._mass = within - self._below
+        if not self._mass > 0:
+            raise ModelError(
+                f"The {family} prior of '{name}' gives its bounds no chance. Check its parameters, {parameters}."
+            )
+
+    def log_density(self, value: float) -> float:
+        if not self._bounds[0] <= value <= self._bounds[1]:
+            return -math.inf
+        with np.errstate(all="ignore"):
+            return float(self._distribution.logpdf(self._on_scale(value))) - math.log(self._mass)
+
+    def narrowed(self, low: float, high: float) -> tuple[float, float]:
+        """A bound at which it has no density gives way to a far quantile."""
+        low, high = (
+            bound if math.isfinite(self.log_density(bound)) else self._quantile(share)
+            for bound, share in ((low, _TAIL), (high, 1 - _TAIL))
+        )
+        return low, high
+
+    def residual(self, value: float) -> float:
+        """Its square is twice the fall of the log density from the peak."""
+        mode, peak = self._peak
+        return math.copysign(math.sqrt(2 * max(peak - self.log_density(value), 0)), value - mode)
+
+    @cached_property
+    def _peak(self) -> tuple[float, float]:
+        found = scipy.optimize.minimize_scalar(
+            lambda share: -self.log_density(self._quantile(share)),
+            bounds=(_TAIL, 1 - _TAIL),
+            options={"xatol": _TAIL},
+        )
+        return self._quantile(found.x), -float(found.fun)
+
+    def _on_scale(self, value: float) -> float:
+        return value if not self._base else math.log(value, self._base) if value > 0 else -math.inf
+
+    def _quantile(self, share: float) -> float:
+        found = float(self._distribution.ppf(self._below + share * self._mass))
+        return float(self._base**found) if self._base else found

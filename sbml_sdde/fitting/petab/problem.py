@@ -1,0 +1,190 @@
+"""A PEtab problem, as users hold it."""
+
+import math
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas
+
+from ...model.model import Model, network_of
+from ...solvers.dde.method import Options
+from ...support.errors import ModelError, SimulationError, listing, require_number, suggest
+from ...support.files import PathLike
+from ..courses.likelihood import Likelihood
+from ..courses.protocol import Solver
+from ..courses.time_courses import Prediction
+from ..optimise.bounds import Bounds, Values, fixed_values
+from ..tasks import Task
+from .experiments import Translation, time_courses, warn_of_two_clocks, warn_of_unused_parameters
+from .files import Parameter, Tables, read_tables
+
+
+class PetabProblem:
+    """A model with its experiments, measurements and unknowns. `load_petab` gives one, and `fit` takes it.
+
+    Its methods take `values` by parameter id, never on a log scale. Those that are left out are nominal.
+
+    >>> problem = sd.load_petab("problem.yaml")
+    >>> problem.bounds, problem.nominal_values["tau"], problem.model.species
+    ({'tau': (0.1, 10.0), 'k': (0.1, 100.0)}, 2.0, ('X',))
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._courses, self._order, self._experiments = time_courses(tables, Solver(Options()))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Of the parameters that are to be estimated."""
+        return {name: one.bounds for name, one in self._tables.parameters.items() if one.bounds}
+
+    @property
+    def nominal_values(self) -> dict[str, float]:
+        """Of all parameters in the table."""
+        return {name: one.nominal for name, one in self._tables.parameters.items()}
+
+    @property
+    def model(self) -> Model:
+        """With the nominal values, and without any condition. Of several models it is the first."""
+        return _with_values(self._tables, self.nominal_values)
+
+    def log_likelihood(self, values: Mapping[str, float] | None = None) -> float:
+        """Returns that of the measurements at `values`, without priors.
+
+        Raises `ModelError` for a wrong value, and `SimulationError` if an experiment cannot be run.
+
+        >>> round(sd.load_petab("problem.yaml").log_likelihood({"tau": 2.5}), 2)
+        -29.06
+        """
+        return self._courses.log_likelihood(self._predict(values))
+
+    def log_prior(self, values: Mapping[str, float] | None = None) -> float:
+        """Returns the logarithm of the priors' density at `values`, or 0 if there are none.
+
+        Raises `ModelError` for a wrong value.
+
+        >>> sd.load_petab("problem.yaml").log_prior()
+        0.0
+        """
+        full = self._completed(values)
+        return math.fsum(
+            one.prior.log_density(full[name]) for name, one in self._tables.parameters.items() if one.prior
+        )
+
+    def chi2(self, values: Mapping[str, float] | None = None) -> float:
+        """Returns the sum of squared residuals at `values`, in units of their SDs. It raises as `log_likelihood` does.
+
+        >>> round(sd.load_petab("problem.yaml").chi2(), 2)
+        1.69
+        """
+        self._courses.require_defined(prediction := self._predict(values))
+        return float(prediction.residuals @ prediction.residuals)
+
+    def simulate(self, values: Mapping[str, float] | None = None) -> pandas.DataFrame:
+        """Returns PEtab's simulation table at `values`: the measurements' rows, with `simulation` for `measurement`.
+
+        Raises `ModelError` for a wrong value, and `SimulationError` if an experiment cannot be run or an observable
+        is not finite.
+
+        >>> sd.load_petab("problem.yaml").simulate()["simulation"].round(2).tolist()
+        [20.0, 35.74, 51.07, 58.79]
+        """
+        simulated = np.empty(len(self._order))
+        simulated[self._order] = self._predict(values).simulated
+        for index in np.flatnonzero(~np.isfinite(simulated))[:1]:
+            row = self._tables.rows[index]
+            raise SimulationError(
+                f"At time {row.time:g} the observable '{row.observable}' is {simulated[index]:g}. It must be "
+                "finite. Check its formula."
+            )
+        return self._tables.frame.assign(measurement=simulated).rename(columns={"measurement": "simulation"})
+
+    def _predict(self, values: Any) -> Prediction:
+        return self._courses.predict(self._completed(values))
+
+    def _completed(self, values: Any) -> dict[str, float]:
+        full = self.nominal_values
+        if values is not None and not hasattr(values, "items"):
+            raise ModelError(
+                "values must map parameter ids to numbers. For an array, give dict(zip(problem.bounds, array))."
+            )
+        for name, value in () if values is None else values.items():
+            if name not in full:
+                raise ModelError(f"The parameter table has no '{name}'. {suggest(name, full)}")
+            full[name] = require_number(f"The value of '{name}'", value)
+        if missing := [name for name, value in full.items() if math.isnan(value)]:
+            raise ModelError(f"The parameter table has no nominal value for {listing(missing)}. Give one.")
+        return full
+
+    def __reduce__(self) -> tuple[type["PetabProblem"], tuple[Tables]]:
+        return PetabProblem, (self._tables,)
+
+    def __repr__(self) -> str:
+        experiments = f"{len(self._experiments):,} experiment{'s' * (len(self._experiments) > 1)}"
+        return f"<PetabProblem: {len(self._order):,} measurements, {experiments}, {len(self.bounds)} to estimate>"
+
+
+def load_petab(path: PathLike) -> PetabProblem:
+    """Returns the `PetabProblem` whose YAML file is at `path`, in version 1 or 2 of PEtab. It needs the `petab` extra.
+
+    Raises `ModelError` for what is missing, wrong or not supported.
+
+    >>> sd.load_petab("problem.yaml")
+    <PetabProblem: 4 measurements, 1 experiment, 2 to estimate>
+    """
+    tables = read_tables(path)
+    try:
+        problem = PetabProblem(tables)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+    warn_of_unused_parameters(tables)
+    warn_of_two_clocks(tables)
+    return problem
+
+
+def is_petab(source: object) -> bool:
+    is_path = isinstance(source, str | os.PathLike) and str(source).lower().endswith((".yaml", ".yml"))
+    return is_path or isinstance(source, PetabProblem)
+
+
+def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
+    """`bounds` replace the problem's own choice of unknowns. As in its table, equal ones fix a parameter."""
+    if given["method"] != "dde":
+        raise ModelError('A PEtab problem has time courses, not single cells. Fit it with method="dde".')
+    problem = source if isinstance(source, PetabProblem) else load_petab(source)
+    tables = problem._tables
+    if bounds is None:
+        own = {name: (one.bounds, one.prior) for name, one in tables.parameters.items() if one.bounds}
+        bounds = {name: prior.narrowed(*pair) if prior else pair for name, (pair, prior) in own.items()}
+    elif fixed := fixed_values(bounds):
+        values = problem._completed(dict.fromkeys(bounds.keys(), 1) | fixed)
+        parameters = tables.parameters | {name: Parameter(values[name], None) for name in fixed}
+        problem = PetabProblem(tables := tables._replace(parameters=parameters))
+        bounds = {name: pair for name, pair in bounds.items() if name not in fixed}
+    box = Bounds(bounds)
+    problem._completed(dict.fromkeys(box.names, 1))
+    objective = partial(_likelihood, tables, box, given)
+    return Task(box, problem.nominal_values, objective, partial(_with_values, tables), problem._experiments)
+
+
+def _likelihood(tables: Tables, bounds: Bounds, given: Mapping[str, Any]) -> Likelihood:
+    nominal = {name: one.nominal for name, one in tables.parameters.items()}
+    priors = {name: one.prior for name, one in tables.parameters.items() if one.prior}
+    return Likelihood(
+        time_courses(tables, Solver.of(given, tables.models.values()))[0], bounds, nominal, priors
+    )
+
+
+def _with_values(tables: Tables, values: Values) -> Model:
+    model = next(iter(tables.models.values()))
+    symbols, elements = Translation(tables, model).symbols, network_of(model).elements
+    return model.with_values(
+        {
+            one: values[name]
+            for name, one in symbols.items()
+            if one in elements and math.isfinite(values[name])
+        }
+    )

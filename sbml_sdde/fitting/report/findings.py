@@ -1,0 +1,135 @@
+"""What a fit found, as plain numbers and sentences."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.model import Model
+from ...network.numeric import Floats
+from ..optimise.bounds import Bounds
+from ..optimise.profiles import Profiles
+
+
+class Estimate(NamedTuple):
+    value: float
+    bounds: tuple[float, float]
+    interval: tuple[float, float] | None = None
+    profile: Floats = np.empty((2, 0))
+    """Values, and by how much the log-likelihood falls at each."""
+    has_gap: bool = False
+    plateau: tuple[float, float] | None = None
+
+    @property
+    def remark(self) -> str:
+        reached = [
+            side
+            for side, end, bound in zip(
+                ("lower", "upper"), self.interval or (math.nan,) * 2, self.bounds, strict=True
+            )
+            if end == bound
+        ]
+        if len(reached) == 2:
+            return "not identifiable"
+        if self.value in self.bounds:
+            side = "lower" if self.value == self.bounds[0] else "upper"
+            return f"at its {side} bound" + ", and not identifiable" * bool(reached)
+        if reached:
+            return f"not identifiable: its interval reaches the {reached[0]} bound"
+        return "its interval has separate ranges" if self.has_gap else "not identifiable" * bool(self.plateau)
+
+
+class Trace(NamedTuple):
+    """Some measurements, with the model's course through them."""
+
+    label: str
+    x: Floats
+    measured: Floats
+    errors: Floats
+    """Below and above."""
+    residuals: Floats
+    curve: tuple[Floats, Floats]
+
+
+class Panel(NamedTuple):
+    x: str
+    y: str
+    traces: list[Trace]
+    ticks: tuple[str, ...] = ()
+    """If `x` counts experiments, their names."""
+    is_logarithmic: bool = False
+
+
+class Findings(NamedTuple):
+    model: Model
+    method: str
+    seed: int
+    estimates: Mapping[str, Estimate]
+    log_likelihood: float
+    drop: float
+    """Of the log-likelihood, at the ends of an interval."""
+    data: str
+    objective: str
+    sds: Mapping[str, float]
+    panels: list[Panel]
+    doubts: tuple[str, ...] = ()
+
+
+def estimates_of(bounds: Bounds, profiles: Profiles) -> dict[str, Estimate]:
+    return {name: _estimate(bounds, profiles, axis) for axis, name in enumerate(bounds.names)}
+
+
+def _estimate(bounds: Bounds, profiles: Profiles, axis: int) -> Estimate:
+    def at(place: float) -> float:
+        return bounds.numbers(np.full(len(bounds), place)).item(axis)
+
+    best, points = profiles.best, profiles.points.get(axis)
+    if not points:
+        return Estimate(at(best.place[axis]), (at(0), at(1)))
+    (low, high), flat = profiles.interval(axis), profiles.plateau(axis)
+    return Estimate(
+        at(best.place[axis]),
+        (at(0), at(1)),
+        (at(low), at(high)),
+        np.array([(at(one.place[axis]), max(one.deviance - best.deviance, 0) / 2) for one in points]).T,
+        profiles.has_gap(axis),
+        flat and (at(flat[0]), at(flat[1])),
+    )
+
+
+def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
+    doubts = []
+    for name, one in estimates.items():
+        (low, high), (lowest, highest) = one.interval or (math.nan, math.nan), one.bounds
+        if len(failed := one.profile[0, np.isinf(one.profile[1])]) and (low == lowest or high == highest):
+            doubts.append(
+                f"The model fails at {name}={failed[0]:.3g}, where it would still fit. "
+                f"So the interval of '{name}' runs "
+                "on to its bound. Narrow the bounds to values that can be run."
+            )
+        elif (low, high) == one.bounds:
+            doubts.append(
+                f"'{name}' is not identifiable: every value from {low:g} to {high:g} fits about as well. Fix it, widen "
+                "its bounds, or measure something that depends on it."
+            )
+        elif one.value in one.bounds or low == lowest or high == highest:
+            side, bound = ("lower", lowest) if lowest in (one.value, low) else ("upper", highest)
+            said = f"below {high:.3g}" if side == "lower" else f"above {low:.3g}"
+            what = (
+                f"ends at its {side} bound, {bound:g}"
+                if one.value == bound
+                else f"fits well up to its {side} bound, {bound:g}"
+            )
+            rest = f", and is not identifiable: the fit only shows that it is {said}" * bool(one.interval)
+            doubts.append(f"'{name}' {what}{rest}. If it could lie beyond, widen the bounds.")
+        elif one.has_gap:
+            doubts.append(
+                f"Separate ranges of '{name}' fit about as well, and its interval spans them. Look at its profile."
+            )
+        elif one.plateau:
+            doubts.append(
+                f"'{name}' is not identifiable: values from {one.plateau[0]:.3g} to {one.plateau[1]:.3g} fit equally "
+                "well. Another unknown can make up for it, or the measurements are too far apart."
+            )
+    return doubts

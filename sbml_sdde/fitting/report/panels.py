@@ -1,0 +1,121 @@
+"""The data beside the fitted model, ready to be drawn."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...network.numeric import Floats
+from ...support.errors import SimulationError, withheld_warnings
+from ..cells.distance import Cells
+from ..cells.population import Simulation
+from ..courses.time_courses import Prediction, Series, TimeCourses
+from ..optimise.bounds import Values
+from .findings import Panel, Trace
+
+_CURVE_POINTS, _MARKS = 600, 24
+
+
+def course_panels(
+    courses: TimeCourses, values: Values, prediction: Prediction, experiments: Sequence[str]
+) -> list[Panel]:
+    """One for each observable."""
+    curves, traces = _curves(courses, values), dict[Series, Trace]()
+    for one, rows in zip(courses.series, courses.rows, strict=True):
+        curve = curves.get(one, (one.times, prediction.simulated[rows]))
+        errors, label = _errors(one, prediction.sds[rows]), experiments[one.experiment]
+        traces[one] = Trace(label, one.times, one.values, errors, prediction.residuals[rows], curve)
+    firsts = {one.observable: one for one in courses.series}
+    return [
+        _panel(name, [traces[one] for one in traces if one.observable == name])._replace(
+            is_logarithmic=first.scale != "lin"
+        )
+        for name, first in firsts.items()
+    ]
+
+
+def _panel(name: str, traces: list[Trace]) -> Panel:
+    """If it was measured at one time only, experiments take the place of times."""
+    times = np.concatenate([one.x for one in traces])
+    if (times == times[0]).all() and (traces[1:] or times[0] == math.inf):
+        placed = [
+            one._replace(x=np.full(len(one.x), place), curve=(np.full(1, place), one.curve[1][-1:]))
+            for place, one in enumerate(traces)
+        ]
+        return Panel(f"experiment, at time {times[0]:g}", name, placed, tuple(one.label for one in traces))
+    if math.inf not in times:
+        return Panel("time", name, traces)
+    finite = times[times < math.inf]
+    at_rest = finite.max() + (0.15 * np.ptp(finite) or 1)
+    moved = [
+        one._replace(x=one.x.clip(max=at_rest), curve=(one.curve[0].clip(max=at_rest), one.curve[1]))
+        for one in traces
+    ]
+    return Panel("time (the last is at rest)", name, moved)
+
+
+def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, Floats]]:
+    curves = {}
+    for index, protocol in enumerate(courses.protocols):
+        own = [
+            one
+            for one in courses.series
+            if one.experiment == index and protocol.start < one.times[-1] < math.inf
+        ]
+        if not own:
+            continue
+        first = min(one.times[0] for one in own)
+        last = max(one.times[-1] for one in own)
+        # A long run-in before the first measurement is left out.
+        times = np.linspace(max(protocol.start, first - (last - first or math.inf) / 2), last, _CURVE_POINTS)
+        times = np.unique(np.concatenate([times, *(one.times for one in own)]))
+        with suppress(SimulationError), withheld_warnings():
+            readings = protocol.run(values, times, {}, patient=True)
+            for one in own:
+                if (curve := courses.curve(one, values, readings, times)) is not None:
+                    shown = times <= one.times[-1]
+                    curves[one] = times[shown], curve[shown]
+    return curves
+
+
+def _errors(series: Series, sds: Floats) -> Floats:
+    if series.scale == "lin":
+        return np.array([sds, sds])
+    factors = np.exp(np.minimum(sds, 100) * (math.log(10) if series.scale == "log10" else 1))
+    return np.asarray(series.values * np.array([1 - 1 / factors, factors - 1]))
+
+
+def cell_panels(cells: Cells, simulation: Simulation) -> list[Panel]:
+    """For each observable and time, the share of cells up to each value."""
+    panels = []
+    for row, name in enumerate(cells.names):
+        traces = []
+        for snapshot, paths in zip(cells.snapshots, simulation.cells, strict=True):
+            if row in snapshot.measured:
+                measured, simulated = snapshot.measured[row], np.sort(paths[row])
+                marks = np.unique(
+                    np.quantile(measured, np.linspace(0.01, 0.99, _MARKS), method="inverted_cdf")
+                )
+                grid = np.unique(
+                    np.quantile(simulated, np.linspace(0.002, 0.998, 200), method="inverted_cdf")
+                )
+                found, expected = _share(measured, marks), _share(simulated, marks)
+                sds = np.sqrt((expected * (1 - expected) + 1 / len(measured)) / len(measured))
+                curve = grid, _share(simulated, grid)
+                traces.append(
+                    Trace(
+                        f"time {snapshot.time:g}",
+                        marks,
+                        found,
+                        np.array([sds, sds]),
+                        (found - expected) / sds,
+                        curve,
+                    )
+                )
+        panels.append(Panel(name, "share of cells up to there", traces))
+    return panels
+
+
+def _share(ordered: Floats, limits: Floats) -> Floats:
+    return np.asarray(ordered.searchsorted(limits, "right") / len(ordered))

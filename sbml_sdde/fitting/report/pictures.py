@@ -1,0 +1,119 @@
+"""The picture of a fit: data over the model, residuals, and profiles."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from ...results.labels import Labels, literal, wrapped
+from ...sbml.glossary import glossary
+from .findings import Estimate, Findings, Panel
+
+MOST_PANELS, _MOST_PROFILES, _MOST_IN_LEGEND = 24, 36, 8
+_DATA_HEIGHT, _PROFILE_HEIGHT = 3.9, 2.1
+
+
+def figure_size(findings: Findings) -> tuple[float, float]:
+    (rows, columns), (profile_rows, _) = _grids(findings)
+    return 10 if columns < 3 else 13, 0.5 + _DATA_HEIGHT * rows + _PROFILE_HEIGHT * profile_rows
+
+
+def draw_fit(figure: Figure, findings: Findings) -> None:
+    labels = Labels(glossary(findings.model.sbml, findings.model.id))
+    (rows, columns), (profile_rows, profile_columns) = _grids(findings)
+    heights = [_DATA_HEIGHT * rows, _PROFILE_HEIGHT * profile_rows][: 1 + bool(profile_rows)]
+    above, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
+    grid = above.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    for index, panel in enumerate(findings.panels[:MOST_PANELS]):
+        row, column = divmod(index, columns)
+        data = above.add_subplot(grid[2 * row, column])
+        _draw_panel(data, above.add_subplot(grid[2 * row + 1, column], sharex=data), panel, labels)
+    for index, name in enumerate(_profiled(findings)[:_MOST_PROFILES]):
+        axes = below[0].add_subplot(profile_rows, profile_columns, index + 1)
+        _draw_profile(axes, findings.estimates[name], findings.drop)
+        axes.set_xlabel(wrapped(labels.quantity(name), 28))
+        axes.set_ylabel("fall in log-likelihood" * (index % profile_columns == 0))
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    counts = (
+        (len(findings.panels), MOST_PANELS, "observables"),
+        (len(_profiled(findings)), _MOST_PROFILES, "profiles"),
+    )
+    part = "".join(f", {most} of {count} {what}" for count, most, what in counts if count > most)
+    figure.suptitle(labels.title(f"data (points) and the fitted model (lines){part}"), x=0.01, ha="left")
+
+
+def _profiled(findings: Findings) -> list[str]:
+    return [name for name, one in findings.estimates.items() if one.interval]
+
+
+def _grids(findings: Findings) -> Sequence[tuple[int, int]]:
+    """Rows and columns, for the data and for the profiles."""
+    panels, profiles = min(len(findings.panels), MOST_PANELS), min(len(_profiled(findings)), _MOST_PROFILES)
+    rows = [math.ceil(panels / 3), math.ceil(profiles / (4 if panels < 3 else 5))]
+    return (rows[0], math.ceil(panels / rows[0])), (rows[1], max(math.ceil(profiles / max(rows[1], 1)), 2))
+
+
+def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> None:
+    for index, trace in enumerate(panel.traces):
+        color = "C0" if panel.ticks else f"C{index % 10}"
+        # A leading space, because legends skip labels that start with an underscore.
+        data.errorbar(
+            trace.x,
+            trace.measured,
+            trace.errors,
+            fmt="o",
+            color=color,
+            markersize=3.5,
+            linewidth=0.7,
+            label=f" {literal(trace.label)}",
+        )
+        is_sparse = len(trace.curve[0]) <= len(trace.x) and np.ptp(trace.curve[0]) == 0
+        data.plot(
+            *trace.curve,
+            color=color if panel.traces[1:] and not panel.ticks else "C1",
+            marker="_" if is_sparse else "",
+            markersize=14,
+            markeredgewidth=2,
+            linewidth=1.5,
+        )
+        residuals.plot(trace.x, trace.residuals, "o", color=color, markersize=3)
+    if panel.is_logarithmic:
+        data.set_yscale("log")
+        least = min((trace.measured - trace.errors[0]).min() for trace in panel.traces)
+        if data.get_ylim()[0] < least / 10:  # A course from zero would take up all the room.
+            data.set_ylim(
+                least / 10, 3 * max(max(one.measured.max(), one.curve[1].max()) for one in panel.traces)
+            )
+    if 1 < len(panel.traces) <= _MOST_IN_LEGEND and not panel.ticks:
+        data.legend(frameon=False, fontsize="x-small")
+    if 0 < len(panel.ticks) <= _MOST_IN_LEGEND:
+        residuals.set_xticks(
+            range(len(panel.ticks)), map(literal, panel.ticks), rotation=25, ha="right", fontsize="x-small"
+        )
+    data.set_ylabel(wrapped(labels.quantity(panel.y), 32))
+    data.tick_params(labelbottom=False)
+    residuals.axhspan(-2, 2, color="0.92", zorder=0)
+    residuals.axhline(0, color="0.5", linewidth=0.6)
+    residuals.set(xlabel=labels.quantity(panel.x), ylabel="residual / SD")
+
+
+def _draw_profile(axes: Axes, estimate: Estimate, drop: float) -> None:
+    values, falls = estimate.profile
+    axes.axvspan(*estimate.interval or (0, 0), color="C0", alpha=0.12, linewidth=0)
+    axes.axhline(drop, color="0.4", linestyle="--", linewidth=0.8)
+    axes.plot(values, np.minimum(falls, 10 * drop), color="C0")
+    axes.plot(estimate.value, 0, "o", color="C1", clip_on=False)
+    axes.set_ylim(0, 1.8 * drop)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    if values[0] > 0 and values[-1] > 20 * values[0]:
+        axes.set_xscale("log")
+        axes.xaxis.set(
+            major_locator=LogLocator(numticks=5),
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+            minor_formatter=NullFormatter(),
+        )
+    axes.set_title(wrapped(estimate.remark, 36), fontsize="small", loc="left", color="#c1121f")

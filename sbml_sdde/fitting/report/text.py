@@ -1,0 +1,111 @@
+"""A fit in words and tables: as text, for notebooks, as a page, and as CSV."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+import pandas
+
+from ...sbml.glossary import glossary, titled
+from ...support import display
+from ...version import VERSION
+from .findings import Estimate, Findings
+
+FORMAT = 1
+_HEADINGS = ["parameter", "estimate", "95% interval", "bounds", "remark"]
+_STYLE = """
+table { border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums }
+th, td { padding: 0.2em 1.6em 0.2em 0 } th { border-bottom: 1px solid #888 }
+.doubts { border-left: 6px solid #b58900; padding: 0.1em 1em; background: #8881 }
+.key { opacity: 0.75; font-size: 0.9em }
+"""
+
+
+def table(findings: Findings) -> pandas.DataFrame:
+    rows = {
+        name: [one.value, *(one.interval or (math.nan,) * 2), *one.bounds, one.remark]
+        for name, one in findings.estimates.items()
+    }
+    columns = ["value", "low", "high", "lower_bound", "upper_bound", "remark"]
+    return pandas.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+
+
+def as_csv(findings: Findings) -> str:
+    notes = {
+        "sbml_sdde_fit_format": FORMAT,
+        "sbml_sdde_version": VERSION,
+        "method": findings.method,
+        "seed": findings.seed,
+        "log_likelihood": findings.log_likelihood,
+    }
+    return str(table(findings).to_csv(lineterminator="\n")) + "".join(
+        f"# {name}: {value}\n" for name, value in notes.items()
+    )
+
+
+def as_text(findings: Findings) -> str:
+    rows = display.text_table([_HEADINGS, *_rows(findings)])
+    sentences = (textwrap.fill(one, 110) for one in (*_details(findings), *findings.doubts))
+    text = "\n".join([f"Fit of {_title(findings)} to {findings.data}", "", *rows, "", *sentences])
+    return text.encode("ascii", "backslashreplace").decode()
+
+
+def fragment(findings: Findings) -> str:
+    sentences = _paragraphs([*_details(findings), *findings.doubts])
+    return display.card(
+        f"Fit of {_title(findings)}", findings.data, display.table(_HEADINGS, _rows(findings)), sentences
+    )
+
+
+def page(findings: Findings) -> str:
+    from matplotlib.figure import Figure
+
+    from .pictures import draw_fit, figure_size
+
+    draw_fit(figure := Figure(figure_size(findings), layout="constrained"), findings)
+    title, rows = f"Fit of {_title(findings)}", _rows(findings)
+    body = f"""<h1>{display.text(title)}</h1>
+{_paragraphs([f"The data are {findings.data}.", *_details(findings)])}
+{display.table(_HEADINGS, rows, len(rows))}
+{f'<div class="doubts">{_paragraphs(findings.doubts)}</div>' * bool(findings.doubts)}
+{display.picture(figure, "The data over the fitted model, the residuals, and the profile of each parameter")}
+<p class="key">Residuals within the grey band are less than two SDs. A profile shows how much worse the best fit
+gets when one parameter is held at each value. Its 95% interval is where the log-likelihood falls by less than
+{findings.drop:.3g}.</p>
+<details><summary>The fitted model</summary>{findings.model._repr_html_()}</details>
+<p class="key">Computed by sbml-sdde {VERSION}.</p>"""
+    return display.page(title, _STYLE, body)
+
+
+def _title(findings: Findings) -> str:
+    return glossary(findings.model.sbml, findings.model.id).title or f"the {titled(findings.model.id)}"
+
+
+def _details(findings: Findings) -> list[str]:
+    sds = ", ".join(f"{sd:.3g} for '{name}'" for name, sd in findings.sds.items())
+    how = (
+        f"By {findings.objective} (method {findings.method}, seed {findings.seed}), "
+        f"the log-likelihood is {findings.log_likelihood:.6g}."
+    )
+    return [how] + [f"The estimated SD is {sds}."] * bool(sds)
+
+
+def _rows(findings: Findings) -> list[list[str]]:
+    return [
+        [name, *_with_interval(one), "{:g} to {:g}".format(*one.bounds), one.remark]
+        for name, one in findings.estimates.items()
+    ]
+
+
+def _with_interval(estimate: Estimate) -> tuple[str, str]:
+    """With digits enough to tell the ends apart."""
+    if not estimate.interval:
+        return f"{estimate.value:.4g}", ""
+    low, high = estimate.interval
+    digits = min(max(3, 2 + math.ceil(math.log10((abs(estimate.value) or 1) / (high - low or 1)))), 10)
+    value, *ends = (f"{float(f'{one:.{digits}g}'):.12g}" for one in (estimate.value, low, high))
+    return value, " to ".join(ends)
+
+
+def _paragraphs(sentences: Sequence[str]) -> str:
+    return "".join(f"<p>{display.text(one)}</p>" for one in sentences)

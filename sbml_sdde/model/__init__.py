@@ -1,0 +1,1 @@
+"""The model that users hold, its printed overview, and the examples."""

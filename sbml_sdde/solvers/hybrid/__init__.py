@@ -1,1 +1,0 @@
-"""The hybrid method: the exact solver's loop for rare species, and leaps for abundant ones."""

@@ -1,0 +1,1 @@
+"""The methods that count whole molecules: the exact solver, and the hybrid that extends it."""

@@ -1,0 +1,96 @@
+"""Where completions with a random delay wait while they are many: unsorted, in buckets of equal lengths of time.
+
+A bucket goes into the heap only when its time comes. So the heap stays small, and the order is the same.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....codegen.function import Array, Buffer
+from ....codegen.values import BOOL, INT, REAL, Value, at_most
+from ....network.delays import DelayDistribution, Fixed
+from ....network.numeric import Floats
+from .frame import END, SPAN, Cell, Frame
+
+BUCKETS, CALENDARS, HORIZONS = Buffer(INT), Cell(INT), Cell()
+"""A calendar has the count in each bucket, then their times."""
+_FIRST, _COUNT, _ROOM, _WAITING, _NEXT = range(CALENDAR_FIELDS := 5)
+"""Where it begins, its buckets and the room in each; how many times all hold, and the first that is still to come."""
+_WORTH_A_CALENDAR, _MOST_BUCKETS, _SPARE_ROOM = 256, 2**14, 6
+
+
+def horizon(delay: DelayDistribution, span: float) -> float:
+    """The time that all buckets cover, or infinity if none are needed. What they cannot take goes into the heap."""
+    return (
+        math.inf
+        if isinstance(delay, Fixed)
+        else min(max(min(delay.quantile(0.9999), 10 * delay.mean), 1e-9 * span), span)
+    )
+
+
+def calendar_fields(capacities: NDArray[np.int64], horizons: Floats) -> tuple[NDArray[np.int64], int]:
+    """By queue, and the size of all buckets. An odd room spreads them over the cache."""
+    capacities, fields = capacities[: len(horizons)], np.zeros((len(horizons), CALENDAR_FIELDS), np.int64)
+    counts = capacities.clip(max=_MOST_BUCKETS)
+    fields[:, _COUNT] = counts * (np.isfinite(horizons) & (capacities > _WORTH_A_CALENDAR))
+    fields[:, _ROOM] = _SPARE_ROOM * capacities // counts + 3
+    sizes = fields[:, _COUNT] * (fields[:, _ROOM] + 1)
+    fields[:, _FIRST] = np.cumsum(sizes) - sizes
+    return fields, int(sizes.sum())
+
+
+class Calendar:
+    def __init__(self, frame: Frame, queue: Value, count: int) -> None:
+        self._frame, self._f = frame, frame.f
+        self._fields = frame.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
+        self._horizon = frame.array(HORIZONS, count) + queue
+
+    @property
+    def waiting(self) -> Value:
+        return self._fields[_WAITING]
+
+    def clear(self) -> None:
+        with self._f.range(0, self._fields[_COUNT]) as number:
+            self._bucket(number)[0][0] = 0
+
+    def takes(self, time: Value, in_heap: Value) -> Value:
+        f, fields = self._f, self._fields
+        taken = f.variable(f.constant(0, BOOL))
+        with f.when((in_heap + self.waiting >= _WORTH_A_CALENDAR) & (fields[_COUNT] > 0)):
+            with f.when(self.waiting.equals(0), likely=False):
+                fields[_NEXT] = self._bucket_of(self._frame.now) + 1
+            ahead = (bucket := self._bucket_of(time)) - fields[_NEXT]
+            count, times = self._bucket(bucket)
+            with f.when((ahead >= 0) & (ahead < fields[_COUNT]) & (count[0] < fields[_ROOM]), likely=True):
+                times.viewed_as(REAL)[count[0]] = time
+                count[0] += 1
+                fields[_WAITING] += 1
+                taken.set(1)
+        return taken.get()
+
+    @contextmanager
+    def due_before(self, soonest: Callable[[], Value]) -> Iterator[Value]:
+        """Loops over the times that must go into the heap, until it holds the `soonest` of all."""
+        f, fields = self._f, self._fields
+        with f.forever() as leave_if:
+            leave_if(self.waiting.equals(0))
+            leave_if(self._bucket_of(soonest()) < fields[_NEXT])
+            count, times = self._bucket(fields[_NEXT])
+            with f.range(0, count[0]) as place:
+                yield times.viewed_as(REAL)[place]
+            fields[_WAITING] -= count[0]
+            count[0], fields[_NEXT] = 0, fields[_NEXT] + 1
+
+    def _bucket_of(self, time: Value) -> Value:
+        return at_most(
+            (time - (self._f[END] - self._f[SPAN])) * (self._fields[_COUNT].to(REAL) / self._horizon[0]),
+            2.0**60,
+        ).to(INT)
+
+    def _bucket(self, number: Value) -> tuple[Array, Array]:
+        calendar, place = self._f[BUCKETS] + self._fields[_FIRST], number & (self._fields[_COUNT] - 1)
+        return calendar + place, calendar + (place * self._fields[_ROOM] + self._fields[_COUNT])

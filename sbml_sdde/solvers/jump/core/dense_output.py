@@ -1,0 +1,84 @@
+"""The past of a variable, as cubic segments. A variable that only jumps has constant ones."""
+
+import math
+from collections.abc import Sequence
+
+from ....codegen.function import Array, Buffer, Scalar, Variable
+from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, intrinsic, mul_add, where
+from ....dynamics.faults import Fault
+from ....dynamics.past import piece_at
+from ....network.expression import Expr
+from .frame import Cell, Frame
+
+SEGMENTS, CAPACITY, _LENGTHS = Buffer(REAL), Scalar(INT), Cell(INT)
+"""Each remembered variable can hold so many segments."""
+SEGMENT = 5
+"""When it begins, then its coefficients in rising powers of the time since."""
+
+
+def rise(segment: Array, time: Value) -> Value:
+    elapsed = time - segment[0]
+    return elapsed * mul_add(mul_add(segment[4], elapsed, segment[3]), elapsed, segment[2])
+
+
+def value_at(segment: Array, time: Value) -> Value:
+    return segment[1] + rise(segment, time)
+
+
+def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
+    """Bounds on a stretch of the cubic: it stays between its Bezier points."""
+    points = []
+    for time, reach in ((begin, (end - begin) / 3), (end, (begin - end) / 3)):
+        elapsed, value = time - segment[0], value_at(segment, time)
+        slope = mul_add(mul_add(3 * segment[4], elapsed, 2 * segment[3]), elapsed, segment[2])
+        points += [value, value + slope * reach]
+    low = high = points[0]
+    for point in points[1:]:
+        low, high = intrinsic("minimum", low, point), intrinsic("maximum", high, point)
+    return low, high
+
+
+class DenseOutput:
+    def __init__(self, frame: Frame, source: Expr) -> None:
+        self._frame, self._index = frame, frame.program.remembered.index(source)
+        self._capacity = frame.f[CAPACITY]
+        self._segments = frame.f[SEGMENTS] + self._capacity * (SEGMENT * self._index)
+        self._length = Variable(frame.array(_LENGTHS, len(frame.program.remembered)) + self._index)
+
+    def write(self, begin: Value, coefficients: Sequence[Operand]) -> None:
+        """Replaces the last segment if it begins at the same time."""
+        length = self._length.get()
+        last = self._segments[at_least(length - 1, 0) * SEGMENT]
+        length = length + (length.equals(0) | (last < begin)).to(INT)
+        self._frame.fail_if(length > self._capacity, Fault.PAST_FULL, self._index)
+        self._length.set(at_most(length, self._capacity))
+        segment = self._segments + (self._length.get() - 1) * SEGMENT
+        for offset, value in enumerate([begin, *coefficients, 0, 0, 0][:SEGMENT]):
+            segment[offset] = value
+
+    def read(self, time: Value) -> Value:
+        return value_at(self._segments + self._find(time) * SEGMENT, time)
+
+    def bounds(self, begin: Value, end: Value) -> tuple[Value, Value]:
+        f, last = self._frame.f, self._find(end)
+        here = self.read(begin)
+        low, high = f.variable(here), f.variable(where(begin <= end, here, math.nan))
+        first = self._find(begin)
+        with f.range(first, last + 1) as index:
+            segment = self._segments + index * SEGMENT
+            following = self._segments[at_most(index + 1, last) * SEGMENT]
+            least, most = hull(
+                segment, where(index > first, segment[0], begin), where(index < last, following, end)
+            )
+            low.set(intrinsic("minimum", low.get(), least))
+            high.set(intrinsic("maximum", high.get(), most))
+        return low.get(), high.get()
+
+    def _find(self, time: Value) -> Value:
+        return piece_at(self._frame.f, time, self._frame.now, self._segments, self._length.get(), SEGMENT)
+
+
+def look_back(frame: Frame) -> None:
+    """Brings the rows of the lookups up to date."""
+    for read in frame.program.lookups:
+        frame[read.row] = DenseOutput(frame, read.source).read(frame.now - frame.writer()(read.lag))

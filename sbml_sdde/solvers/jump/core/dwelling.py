@@ -1,0 +1,116 @@
+"""Keeping the queues of a dwelling species equal to its count: what enters is scheduled, and what is taken is not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....codegen.function import Buffer
+from ....codegen.generator import uniform
+from ....codegen.values import BOOL, INT, REAL, Value, at_most
+from ....dynamics.counts import Counts, Firing
+from ....dynamics.faults import has_failed
+from .frame import Cell, Frame
+from .jumps import packed
+from .program import queue_numbers
+from .queues import Queues
+
+EFFECTS, _HELD = Buffer(INT), Cell()
+"""By move, for each pool that it concerns: the pool, the queue that it fills, and whether it is a completion there."""
+
+
+def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArray[np.int64]]:
+    effects: dict[tuple[int, bool], dict[int, list[int]]] = {}
+    queues = queue_numbers(counts)
+    for pool, dwelling in enumerate(counts.dwellings):
+        first = queues[dwelling.stages[0].channel]
+        filling = [(one, first) for one in dwelling.removals]
+        filling += [(one, queues[stage.channel]) for stage in dwelling.stages for one in stage.entries]
+        for transfer, queue in filling:
+            effects.setdefault(transfer[:2], {})[pool] = [pool, queue, 0]
+        for stage in dwelling.stages:
+            effects.setdefault((stage.channel, True), {})[pool] = [pool, first, 1]
+    channels = {one.channel: index for index, one in enumerate(counts.firings)}
+    moves = [(index, False) for index in range(len(counts.firings))] + [
+        (channels[one.channel], True) for one in queued
+    ]
+    return {
+        EFFECTS: packed(
+            [number for one in effects.get(move, {}).values() for number in one] for move in moves
+        )
+    }
+
+
+class Pools:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._f, self._pools = frame, frame.f, frame.program.pools
+        self.held = frame.array(_HELD, len(self._pools))
+        """By pool, how many molecules are pending. Those that are due after the end are in no queue."""
+
+    def begin(self) -> None:
+        for number, pool in enumerate(self._pools):
+            self.held[number] = self._frame.memory[pool.row]
+
+    def was_taken(self, queue: Value, time: Value) -> Value:
+        """Whether the molecule that is due from a queue is gone. Here removals leave their queue at once."""
+        return self._f.constant(False, BOOL)
+
+    def follow_move(self, move: Value) -> None:
+        f, table = self._f, self._f[EFFECTS]
+        with f.range(0, (table[move + 1] - table[move]) / 3) as index:
+            effect = table + (table[move] + 3 * index)
+            self.held[effect[0]] -= effect[2].to(REAL)
+            self.balance(effect[0], effect[1])
+
+    def follow_event(self, row: int) -> None:
+        for number, pool in enumerate(self._pools):
+            if pool.row == row:
+                self.balance(self._f.constant(number, INT), self._f.constant(pool.queues[0], INT))
+
+    def balance(self, pool: Value, queue: Value) -> None:
+        """What the species has gained enters that queue, and what it has lost is taken at random."""
+        self._frame.call(
+            "balance", lambda frame, *given: type(self)(frame)._balance(*given), None, pool, queue
+        )
+
+    def remove(self, pool: Value, count: Value) -> None:
+        self._frame.call(
+            "remove", lambda frame, *given: type(self)(frame)._remove_from(*given), None, pool, count
+        )
+
+    def _balance(self, pool: Value, queue: Value) -> None:
+        f = self._f
+        gain = self._count(f.table([one.row for one in self._pools])[pool]) - self.held[pool]
+        with f.when(gain > 0):
+            self.held[pool] += gain
+            self._enter(queue, gain)
+        with f.when(gain < 0):
+            self.remove(pool, -gain)
+
+    def _count(self, row: Value) -> Value:
+        return self._frame.memory[row]
+
+    def _enter(self, queue: Value, count: Value) -> None:
+        left = self._f.variable(count)
+        with self._f.forever() as leave_if:
+            leave_if((left.get() <= 0) | has_failed(self._f))
+            Queues(self._frame).schedule(queue)
+            left.set(left.get() - 1)
+
+    def _remove_from(self, pool: Value, count: Value) -> None:
+        for number in self._f.cases(pool, len(self._pools)):
+            if self._pools[number].is_thinned:
+                self._remove(self._pools[number].queues, self.held[number], count)
+        self.held[pool] -= count
+
+    def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
+        """One by one."""
+        f, heaps = self._f, Queues(self._frame)
+        with f.range(0, count.to(INT)) as taken:
+            left = among - taken.to(REAL)
+            place = f.variable(at_most(uniform(self._frame.generator) * left, left - 1).to(INT))
+            for queue in (f.constant(one, INT) for one in queues):
+                length = heaps.length(queue)
+                with f.when((place.get() >= 0) & (place.get() < length)):
+                    heaps.remove(queue, place.get())
+                place.set(place.get() - length)

@@ -1,0 +1,59 @@
+"""SBML events on a path of whole molecules."""
+
+from collections.abc import Callable
+
+from ....codegen.function import Buffer
+from ....codegen.generator import uniform
+from ....codegen.values import INT, REAL, Value, intrinsic, where
+from ....dynamics.counts import MOST_MOLECULES, ROUNDING
+from ....dynamics.events import SOONEST, EventEngine, Instant
+from ....network.expression import Expr, symbol
+from .dwelling import Pools
+from .frame import Frame
+from .jumps import set_row
+from .rate_rules import RuleVariable, move_to
+
+ROUNDED = Buffer(INT)
+"""By species, how often an event set it to a fraction of a few molecules."""
+_FEW = 100
+"""Rounding an amount of fewer molecules is worth a warning."""
+
+
+class Events:
+    def __init__(self, frame: Frame, pools: Pools) -> None:
+        self._frame, self._pools, program = frame, pools, frame.program
+        self._species = {leaf.name for leaf in program.states[: program.species]}
+        self.engine = EventEngine(frame.f, program.events, self._species, REAL)
+
+    def settle(self) -> Value:
+        """Returns a time no later than anything pending."""
+        self.engine.settle(Instant(self._frame.now, self._writer, self._assign))
+        return self.engine.memory[SOONEST]
+
+    def is_unsettled(self) -> Value:
+        return self.engine.is_unsettled(Instant(self._frame.now, self._writer, self._assign))
+
+    def _writer(self) -> Callable[[Expr], Value]:
+        move_to(self._frame, self._frame.now)
+        return self._frame.writer()
+
+    def _assign(self, target: str, value: Value, _: Value) -> None:
+        frame, leaf = self._frame, symbol(target)
+        row = frame.program.rows[leaf]
+        if target in self._species:
+            value = self._whole(row, value)
+        if leaf in frame.program.moving:
+            variable = RuleVariable(frame, leaf)
+            variable.positive.set(0)
+            variable.restart(value)
+        set_row(frame, frame.f.constant(row, INT), value)
+        with frame.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports any other.
+            self._pools.follow_event(row)
+
+    def _whole(self, row: int, count: Value) -> Value:
+        """Rounds up or down at random, which keeps the mean."""
+        frame = self._frame
+        nearest, below = intrinsic("floor", count + 0.5), intrinsic("floor", count)
+        fractional = abs(count - nearest) > ROUNDING * (count + 1)
+        frame.f[ROUNDED][row] += (fractional & (count < _FEW)).to(INT)
+        return where(fractional, below + (uniform(frame.generator) < count - below).to(REAL), nearest)

@@ -1,0 +1,240 @@
+"""The exact kernel: Gillespie's direct method with queues of completions, one path after another."""
+
+import math
+from functools import lru_cache
+
+from ....codegen.function import Buffer, Scalar, last_up_to
+from ....codegen.generator import SEED_WORDS, SEEDS, exponential, uniform
+from ....codegen.machine import Compiled, entry_point
+from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, external, is_finite, where
+from ....dynamics.faults import CANCELLED, Fault, has_failed
+from ....network.expression import TIME
+from .dense_output import DenseOutput
+from .dwelling import Pools
+from .events import Events
+from .frame import END, PAUSE, SPAN, Cell, Frame, Layout
+from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
+from .look_ahead import LookAhead
+from .program import GROUP, Program
+from .propensities import Propensities
+from .queues import Queues, scaled_total
+from .rate_rules import RuleVariable, move_to
+
+MOST_STEPS = 1e11
+"""A path is given up when this many remain at its present pace. They would take about an hour."""
+_POLL_EVERY, _PACE_EVERY = 2**14, 2**27
+
+PATHS, BUDGET, INITIAL, INITIAL_SIZE = Scalar(INT), Scalar(INT), Buffer(REAL), Scalar(INT)
+TIMES, POINTS, RECORDED, ROWS, OUT = Buffer(REAL), Scalar(INT), Buffer(INT), Scalar(INT), Buffer(REAL)
+"""`OUT` gets the `RECORDED` rows of memory, by row, time and path."""
+HISTORY, HISTORY_EDGES = Buffer(REAL), Buffer(INT)
+DRAWN, DRAWN_PLACES, DRAWN_COUNT = Buffer(REAL), Buffer(INT), Scalar(INT)
+"""By path, what takes the place of some of the `INITIAL` memory."""
+HISTORY_SCALES = Cell()
+"""By queue, how much of its table a path has under way."""
+BACKWARDS = Buffer(INT)
+"""By channel, how often it fired with a negative rate."""
+ALL_STEPS = Buffer(INT)
+"""Those of the main loop, in all paths that have ended."""
+STEPS, _NEXT_POLL, _LAST_PACE = Cell(INT), Cell(INT), Cell()
+
+
+@lru_cache(maxsize=32)
+def compile_kernel(program: Program, path: type["Path"]) -> tuple[Compiled, Layout]:
+    f, layout = entry_point(), Layout(len(program.rows))
+    frame = Frame(f, program, layout, lambda frame, group: path.propensities(frame).refresh(group))
+    with f.range(0, f[PATHS]) as number:
+        with f.range(0, f[INITIAL_SIZE]) as index:
+            frame.memory.viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
+        with f.range(0, f[DRAWN_COUNT]) as index:
+            frame.memory[f[DRAWN_PLACES][index]] = f[DRAWN][number * f[DRAWN_COUNT] + index]
+        path(frame, number).simulate()
+    f.finish()
+    return Compiled(f), layout
+
+
+class Path:
+    propensities, pools = Propensities, Pools
+
+    def __init__(self, frame: Frame, number: Value) -> None:
+        self._frame, self._f, self._program, self._number = frame, frame.f, frame.program, number
+        self._propensities = self.propensities(frame)
+        self._queues = Queues(frame)
+        self._look_ahead = LookAhead(frame)
+        self._pools = self.pools(frame)
+        self._events = Events(frame, self._pools) if self._program.events else None
+        self._history_scales = frame.array(HISTORY_SCALES, self._program.delays)
+        self._pause, self._steps = frame.cell(PAUSE), frame.cell(STEPS)
+        self._output = self._f.variable(self._f.constant(0, INT))
+
+    def simulate(self) -> None:
+        frame, f = self._frame, self._f
+        self._begin()
+        # What is left of a unit exponential. It runs down at the total rate, and at zero a channel fires.
+        clock = f.variable(exponential(frame.generator))
+        with f.forever() as leave_if:
+            self._supervise()
+            now, total, due = frame.now, self._usable_total(), self._queues.soonest()
+            firing, planned = now + clock.get() / total, at_most(due, self._pause.get())
+            fires = firing < planned
+            time = where(fires, firing, planned)
+            with f.when(self._next_output() < time, likely=False):
+                self._record_before(time)
+                leave_if(self._output.get() >= f[POINTS])
+            self._advance(time)
+            with f.either(fires, likely=True) as (by_chance, as_planned):
+                with by_chance:
+                    clock.set(exponential(frame.generator))
+                    self._fire()
+                with as_planned:
+                    clock.set(at_least(clock.get() - total * (time - now), 0))
+                    with f.either(due <= time, likely=True) as (completes, pauses):
+                        with completes:
+                            self._complete()
+                        with pauses:
+                            self._take_stock()
+        self._f.return_if(has_failed(frame.f), likely=False)
+        f[ALL_STEPS][0] += self._steps.get()
+
+    def _begin(self) -> None:
+        frame, program = self._frame, self._program
+        seed = self._f[SEEDS] + self._number * SEED_WORDS
+        frame.generator[0], frame.generator[1] = seed[0], seed[1]
+        if self._events:
+            self._events.engine.reset(seed[2])
+        for source in program.remembered:
+            DenseOutput(frame, source).write(frame.now - frame.f[SPAN], [frame[source]])
+        for leaf, _ in program.rules:
+            RuleVariable(frame, leaf).restart(frame[leaf])
+        self._queues.clear()
+        self._queue_history()
+        self._pools.begin()
+        self._look_ahead.reset()
+        self._pause.set(frame.now)
+        refresh_propensities(frame)
+
+    def _queue_history(self) -> None:
+        """Completions from before the start, in order: a Poisson process, or a known number of draws."""
+        frame, f = self._frame, self._f
+        edges = f[HISTORY_EDGES]
+        with f.range(0, self._program.delays) as queue:
+            table, count = f[HISTORY] + edges[queue], edges[queue + 1] - edges[queue] - 2
+            width, total, expected = table[0], table[1], table + 2
+            scale = self._history_scales[queue]
+            reached, left = f.variable(f.constant(0, REAL)), f.variable(scaled_total(total, scale))
+            with f.forever() as leave_if:
+                leave_if(left.get() <= 0)
+                gap = exponential(frame.generator)
+                least_of_rest = (reached.get() - total) * external("expm1", -gap / left.get())
+                reached.set(reached.get() + where(is_finite(total), least_of_rest, gap / scale))
+                left.set(left.get() - 1)
+                leave_if((reached.get() >= expected[count - 1]) | has_failed(frame.f))
+                cell = last_up_to(f, reached.get(), expected, count)
+                within = (reached.get() - expected[cell]) / (expected[cell + 1] - expected[cell])
+                self._queues.push(queue, frame.now + (cell.to(REAL) + within) * width, 0)
+
+    def _supervise(self) -> None:
+        frame, steps = self._frame, self._steps.get()
+        self._steps.set(steps + 1)
+        with self._f.when(steps >= (poll := frame.cell(_NEXT_POLL)).get(), likely=False):
+            poll.set(poll.get() + _POLL_EVERY)
+            self._f.return_if(self._f[CANCELLED].polled() > 0, likely=False)
+            frame.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
+            with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
+                mark, remaining = frame.cell(_LAST_PACE), frame.f[END] - frame.now
+                slow = remaining * _PACE_EVERY > MOST_STEPS * (frame.now - mark.get())
+                frame.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
+                mark.set(frame.now)
+        self._f.return_if(has_failed(frame.f), likely=False)
+
+    def _usable_total(self) -> Value:
+        """A total that is not finite may come from a loose bound, or from a state that events will mend."""
+        frame, f = self._frame, self._f
+        total = f.variable(self._propensities.total())
+        with f.when(~is_finite(total.get()), likely=False):
+            total.set(0)
+            with f.when(at_most(self._pause.get(), self._queues.soonest()) > frame.now):
+                if self._program.timed:
+                    with f.when(~self._look_ahead.is_point() & (frame.now < frame.f[END])):
+                        self._look_ahead.shorten()
+                with f.when((self._pause.get() > frame.now) & (frame.now < frame.f[END])):
+                    self._propensities.blame()
+        return total.get()
+
+    def _record_before(self, time: Value) -> None:
+        with self._f.forever() as leave_if:
+            leave_if(~(self._next_output() < time))
+            self._record()
+
+    def _next_output(self) -> Value:
+        return self._f[TIMES][self._output.get()]
+
+    def _record(self) -> None:
+        frame, f, point = self._frame, self._f, self._output.get()
+        move_to(frame, self._next_output())
+        with f.range(0, f[ROWS]) as row:
+            place = (row * f[POINTS] + point) * f[PATHS] + self._number
+            f[OUT][place] = frame.memory[f[RECORDED][row]]
+        self._output.set(point + 1)
+
+    def _advance(self, time: Value) -> None:
+        self._frame[TIME] = time
+
+    def _fire(self) -> None:
+        frame, f = self._frame, self._f
+        channel, entry = self._propensities.draw()
+        rate = self._thinned(channel, entry) if self._program.timed else entry
+        queue = f[QUEUE_OF][channel]
+        with f.when(rate < 0, likely=False):
+            frame.fail_if(queue >= 0, Fault.NEGATIVE_RATE, channel)
+            f[BACKWARDS][channel] += 1
+        with f.when(~rate.equals(0), likely=True):
+            made = make_move(frame, channel, where(rate < 0, -1.0, 1.0))
+            if self._program.delays:
+                with f.when(made & (queue >= 0)):
+                    self._queues.schedule(queue)
+            self._follow(channel, made)
+
+    def _follow(self, move: Value, made: Value) -> None:
+        if self._program.pools:
+            with self._f.when(made):
+                self._pools.follow_move(move)
+
+    def _thinned(self, channel: Value, entry: Value) -> Value:
+        """The channel's rate, or zero if the draw is rejected."""
+        frame, f = self._frame, self._f
+        timed, rate = f[TIMED_OF][channel], f.variable(entry)
+        with f.when(timed >= 0):
+            move_to(frame, frame.now)
+            rate.set(self._propensities.current(timed))
+            frame.fail_if(~is_finite(rate.get()), Fault.RATE, channel)
+            with f.when(uniform(frame.generator) * entry >= abs(rate.get())):
+                rate.set(0)
+                self._look_ahead.reject()
+        return rate.get()
+
+    def _complete(self) -> None:
+        frame, program = self._frame, self._program
+        queue, value = self._queues.pop()
+        with self._f.either(queue < program.delays) as (reaction, echo):
+            with reaction, self._f.when(~self._pools.was_taken(queue, frame.now)):
+                move = queue + len(program.propensities)
+                self._follow(move, make_move(frame, move, self._f.constant(1, REAL)))
+            with echo:
+                set_row(frame, queue + (len(program.states) - program.delays), value)
+
+    def _take_stock(self) -> None:
+        """Executes the events that are due, and opens a new look-ahead if the last one is over."""
+        frame, f = self._frame, self._f
+        due = self._settle()
+        if self._program.looks_ahead:
+            with f.when(self._look_ahead.until.get() <= frame.now):
+                self._look_ahead.until.set(math.inf)
+                with f.when(frame.now < frame.f[END]):
+                    self._look_ahead.open_next()
+                    perform_tasks(frame, sorted({channel // GROUP for channel in self._program.timed}))
+        self._pause.set(at_most(self._look_ahead.until.get(), due))
+
+    def _settle(self) -> Operand:
+        """Returns when to do so again, at the latest."""
+        return self._events.settle() if self._events else math.inf

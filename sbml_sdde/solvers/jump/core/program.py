@@ -1,0 +1,243 @@
+"""Everything that the exact kernel's code depends on: formulas in molecules, and what each of them reads."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+from ....dynamics.counts import Counts
+from ....dynamics.past import reads_of, require_valid_lags, with_past
+from ....dynamics.problem import Problem
+from ....network.bounds import Range
+from ....network.conditions import widened
+from ....network.delays import Fixed
+from ....network.expression import ONE, TIME, Expr, Fold, containing, number, operands, symbol, walk
+from ....network.forcing import staircases
+from ....network.parts import Event
+from ....network.starting import SIZE, SPAN
+from ....network.zero import forgiving, kept_off_zero
+
+SLACK = 1e-10
+"""How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
+GROUP = 8
+"""How many rates are recomputed together."""
+
+
+def peak(name: str) -> Expr:
+    """The largest size so far of a variable with a rate rule."""
+    return symbol(f"peak of {name}")
+
+
+def positive(name: str) -> Expr:
+    """Whether it has been above zero since it was last clearly below, or set by an event."""
+    return symbol(f"sign of {name}")
+
+
+class Read(NamedTuple):
+    """`row` holds what the state variable `source` was `lag` ago."""
+
+    row: Expr
+    source: Expr
+    lag: Expr
+
+
+class Pool(NamedTuple):
+    """A species whose molecules dwell."""
+
+    row: int
+    queues: tuple[int, ...]
+    """By stage."""
+    is_thinned: bool
+
+
+@dataclass(frozen=True)
+class Program:
+    states: tuple[Expr, ...]
+    species: int
+    """How many of the first states are counts of molecules."""
+    propensities: tuple[Expr, ...]
+    delays: int
+    """How many queues of completions there are."""
+    draws: bool
+    """Whether any queue is a heap."""
+    pools: tuple[Pool, ...]
+    rules: tuple[tuple[Expr, Expr], ...]
+    """The variables that have a rate rule, with it."""
+    events: tuple[Event, ...]
+    echoes: tuple[Read, ...]
+    """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
+    lookups: tuple[Read, ...]
+    """All other reads, which search a dense output. Each comes after those that its lag needs."""
+
+    entry_size: ClassVar[int] = 2
+    """An entry of a queue is a time and a value."""
+
+    @property
+    def rings(self) -> int:
+        """How many lists of entries a path stores."""
+        return self.delays + len(self.echoes)
+
+    @cached_property
+    def moving(self) -> dict[Expr, Range]:
+        """What changes between jumps, with the rows that bound it over the current look-ahead."""
+        leaves = [TIME, *dict(self.rules), *(read.row for read in self.lookups)]
+        return {
+            leaf: Range(symbol(f"low {index}"), symbol(f"high {index}")) for index, leaf in enumerate(leaves)
+        }
+
+    @cached_property
+    def rows(self) -> dict[Expr, int]:
+        """Where each value is in the kernel's memory."""
+        leaves = [*self.states, *(read.row for read in self.echoes + self.lookups), TIME]
+        leaves += [row(leaf.name) for leaf, _ in self.rules for row in (peak, positive)]
+        leaves += [end for bounds in self.moving.values() for end in bounds]
+        return {leaf: row for row, leaf in enumerate(leaves)}
+
+    @cached_property
+    def timed(self) -> list[int]:
+        """The channels whose rate changes between jumps."""
+        return [index for index, rate in enumerate(self.propensities) if self._moves(rate)]
+
+    @cached_property
+    def watched(self) -> list[Expr]:
+        """What must not jump unnoticed within a look-ahead."""
+        stairs = [stair for node in walk(*dict(self.rules).values()) for stair in staircases(node)]
+        truths = [Expr("not", event.trigger) for event in self.events]
+        return [one for one in dict.fromkeys(truths + stairs) if self._moves(one)]
+
+    @cached_property
+    def looks_ahead(self) -> bool:
+        return bool(self.timed or self.rules or self.watched)
+
+    @cached_property
+    def remembered(self) -> list[Expr]:
+        return list(dict.fromkeys(read.source for read in self.lookups))
+
+    @cached_property
+    def groups(self) -> list[range]:
+        count = len(self.propensities)
+        return [range(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
+
+    @cached_property
+    def tasks(self) -> list[tuple[str, int]]:
+        """What may have to be done after a jump: a kind of work, and on which of its items."""
+        return list(self._inputs)
+
+    @cached_property
+    def tasks_by_row(self) -> list[list[int]]:
+        tasks: list[list[int]] = [[] for _ in self.rows]
+        for task, formulas in enumerate(self._inputs.values()):
+            for node in walk(*formulas):
+                if node in self.rows:
+                    tasks[self.rows[node]].append(task)
+        return tasks
+
+    @property
+    def step_cost(self) -> float:
+        """About how long a step of the main loop takes, in jumps of a simple model. The weights are measured."""
+        return 1 + 0.8 * self.draws + 2 * bool(self.rules) + 3 * bool(self.timed)
+
+    def steps_after(self, rows: Iterable[int]) -> int:
+        """The steps of the main loop that a jump in these rows takes: itself, a pause, and each of its echoes."""
+        tasks = {self.tasks[task] for row in rows for task in self.tasks_by_row[row]}
+        echoes = (self.rows[self.echoes[index].row] for kind, index in tasks if kind == "echo")
+        pauses = any(kind in ("triggers", "look-ahead") for kind, _ in tasks)
+        return 1 + pauses + sum(self.steps_after([row]) for row in echoes)
+
+    @cached_property
+    def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
+        inputs: dict[tuple[str, int], Iterable[Expr]] = {
+            **{
+                ("propensities", i): [self.propensities[j] for j in group]
+                for i, group in enumerate(self.groups)
+            },
+            **{("echo", i): [read.source] for i, read in enumerate(self.echoes)},
+            **{("past", i): [source] for i, source in enumerate(self.remembered)},
+        }
+        if self.events:
+            inputs["triggers", 0] = [event.trigger for event in self.events]
+        if self.looks_ahead:
+            rules = [part for variable in self.rules for part in variable]
+            inputs["look-ahead", 0] = [
+                *rules,
+                *self.watched,
+                *self.remembered,
+                *(read.lag for read in self.lookups),
+            ]
+        return inputs
+
+    @cached_property
+    def _moves(self) -> Callable[[Expr], bool]:
+        return containing(lambda node: node in self.moving)
+
+
+def queue_numbers(counts: Counts) -> dict[int, int]:
+    """By delayed channel."""
+    delayed = (channel for channel, firing in enumerate(counts.firings) if firing.delay)
+    return {channel: queue for queue, channel in enumerate(delayed)}
+
+
+def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+    """The program, and a function that writes any part of the problem's formulas in the program's rows."""
+    system, size = problem.system, ONE if problem.system_size == 1 else SIZE
+    reads: dict[Expr, Read] = {}
+    echoes: set[Read] = set()
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "past" and node not in system.variables:
+            return node.with_args(args)
+        row = symbol(node.name)
+        if args and ((varies := system.varies(node.args[0])) or problem.at_start(node.args[0])):
+            reads[node] = Read(symbol(f"read {len(reads)}"), row, args[0])
+            row = reads[node].row
+            if not varies and node.name not in system.rate_rules:
+                echoes.add(reads[node])
+        return row / size if node.name in counts.initial else row
+
+    in_rows = Fold[Expr, Expr](visit, operands)
+
+    slack = {name: number(SLACK) * peak(name) for name in system.rate_rules}
+    signs = {name: positive(name) for name in slack}
+    forgive, off_zero = forgiving(slack, number(1e-5)), kept_off_zero(system.rate_rules, slack, signs)
+
+    def counted(formula: Expr) -> Expr:
+        return in_rows(with_past(system, forgive(formula), stores_start=True))
+
+    def counted_event(event: Event) -> Event:
+        trigger = off_zero(widened(event.trigger, system.rate_rules, SPAN))
+        event = replace(event, trigger=trigger).mapped(counted)
+        assignments = (
+            replace(one, scale=one.scale * size) if one.target in counts.initial else one
+            for one in event.assignments
+        )
+        return replace(event, assignments=tuple(assignments))
+
+    propensities = tuple(counted(channel.rate) * size for channel in system.channels)
+    rules = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
+    events = tuple(map(counted_event, system.events))
+    for read in reads_of(problem.outputs.values()):  # What only outputs read of the past needs rows too.
+        counted(read)
+    require_valid_lags(problem, reads_of([*system.formulas(), *problem.outputs.values()]))
+    queues = queue_numbers(counts)
+    pools = tuple(
+        Pool(
+            system.states.index(one.species),
+            tuple(queues[stage.channel] for stage in one.stages),
+            one.is_thinned,
+        )
+        for one in counts.dwellings
+    )
+    program = Program(
+        states=tuple(system.variables),
+        species=len(system.reacting),
+        propensities=propensities,
+        delays=len(queues),
+        draws=any(not isinstance(one.delay, Fixed | None) for one in counts.firings)
+        or any(one.is_thinned for one in pools),
+        pools=pools,
+        rules=rules,
+        events=events,
+        echoes=tuple(read for read in reads.values() if read in echoes),
+        lookups=tuple(read for read in reads.values() if read not in echoes),
+    )
+    return program, counted

@@ -1,0 +1,86 @@
+"""The propensities of all channels, in a tree of sums: changing one and drawing one both take logarithmic time.
+
+For a rate that changes between jumps, the tree holds a bound over the current look-ahead.
+"""
+
+from ....codegen.generator import uniform
+from ....codegen.values import INT, REAL, Value, intrinsic, is_finite, where
+from ....dynamics.faults import Fault
+from ....network.bounds import bounding
+from .frame import Cell, Frame, tree_leaves
+from .program import GROUP
+
+_TREE, _PROPENSITIES, _SUMS = Cell(), Cell(), Cell()
+
+
+class Propensities:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._program = frame, frame.program
+        self._timed, self._bounds = set(frame.program.timed), bounding(frame.program.moving)
+        self._leaves = tree_leaves(len(self._program.groups))
+        self._tree = frame.array(_TREE, 2 * self._leaves)
+        self._propensities = frame.array(_PROPENSITIES, GROUP * self._leaves)
+        self._sums = frame.array(_SUMS, GROUP * self._leaves)
+
+    def total(self) -> Value:
+        return self._tree[1]
+
+    def refresh(self, group: Value) -> None:
+        f, program = self._frame.f, self._program
+        for number in f.cases(group, len(program.groups)):
+            total, channels = None, program.groups[number]
+            for channel, rate in zip(channels, self._entries(channels), strict=True):
+                total = abs(rate) if total is None else total + abs(rate)
+                self._propensities[channel], self._sums[channel] = rate, total
+            assert total is not None
+            self._tree[self._leaves + number] = total
+        node = group + self._leaves
+        for _ in range(self._leaves.bit_length() - 1):
+            self._tree[node >> 1] = self._tree[node] + self._tree[node ^ 1]
+            node = node >> 1
+
+    def _entries(self, channels: range) -> list[Value]:
+        write, rates = self._frame.writer(), self._program.propensities
+        return [
+            intrinsic("maximum", *(abs(write(end)) for end in self._bounds(rates[channel])))
+            if channel in self._timed
+            else write(rates[channel])
+            for channel in channels
+        ]
+
+    def draw(self) -> tuple[Value, Value]:
+        """A channel and its entry. Rounding may give an entry of zero, which must not fire."""
+        f = self._frame.f
+        target, node = uniform(self._frame.generator) * self.total(), f.constant(1, INT)
+        for _ in range(self._leaves.bit_length() - 1):
+            left = self._tree[node * 2]
+            beyond = target >= left
+            target, node = where(beyond, target - left, target), node * 2 + beyond.to(INT)
+        channel = first = (node - self._leaves) * GROUP
+        for offset in range(min(GROUP, len(self._program.propensities)) - 1):
+            # Sums past the last channel stay zero.
+            reached = self._sums[first + offset]
+            passed = reached <= target
+            if len(self._program.propensities) > GROUP:
+                passed &= first + offset < len(self._program.propensities) - 1
+            channel = channel + passed.to(INT)
+        return channel, self._propensities[channel]
+
+    def current(self, timed: Value) -> Value:
+        """The rate of one of the program's timed channels, right now."""
+
+        def write(frame: Frame, timed: Value) -> Value:
+            program, rate = frame.program, frame.f.variable(frame.f.constant(0, REAL))
+            for number in frame.f.cases(timed, len(program.timed)):
+                rate.set(frame.writer()(program.propensities[program.timed[number]]))
+            return rate.get()
+
+        return self._frame.call("current_rate", write, REAL, timed)
+
+    def blame(self) -> None:
+        """Fails with the first rate that is not finite, or else with the one at which the sum overflows."""
+        frame = self._frame
+        total = frame.f.variable(frame.f.constant(0, REAL))
+        with frame.f.range(0, len(self._program.propensities)) as channel:
+            total.set(total.get() + abs(self._propensities[channel]))
+            frame.fail_if(~is_finite(2 * total.get()), Fault.RATE, channel)

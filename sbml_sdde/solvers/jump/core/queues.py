@@ -1,0 +1,164 @@
+"""What is due later. A fixed delay keeps its entries in order, so its queue is a ring and needs no sorting.
+
+A random delay has a binary heap in the same place, with its head at zero, and a calendar for what is far off.
+A queue from which molecules are taken at random is a heap alone.
+The queues of the delayed channels come first, then those of the echoes.
+"""
+
+import math
+from collections.abc import Iterator
+
+from ....codegen.function import Array, Buffer
+from ....codegen.values import INT, REAL, Operand, Value, at_most, intrinsic, is_finite, where
+from ....dynamics.events import after
+from ....dynamics.faults import Fault
+from .calendar import Calendar
+from .draws import DELAY_FIELDS, draw_delay
+from .frame import END, Cell, Frame, tree_leaves
+
+ENTRIES, RINGS, DELAYS, _DUE = Buffer(REAL), Cell(INT), Cell(), Cell()
+FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
+"""Capacities are powers of two. Head and tail count entries without wrapping."""
+
+
+def entry_at(frame: Frame, ring: Array, position: Value) -> Array:
+    return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * frame.program.entry_size
+
+
+def scaled_total(total: Value, scale: Value) -> Value:
+    """Of a history. It stays infinite if it is not certain."""
+    return where(is_finite(total), intrinsic("floor", total * scale + 0.5), total)
+
+
+class Queues:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
+        self._leaves = tree_leaves(self.count)
+        self._rings = frame.array(RINGS, RING_FIELDS * frame.program.rings)
+        self._delays = frame.array(DELAYS, DELAY_FIELDS * self.count)
+        self._due = frame.array(_DUE, 2 * self._leaves)
+
+    def clear(self) -> None:
+        with self._frame.f.range(0, 2 * self._leaves) as node:
+            self._due[node] = math.inf
+        if self._frame.program.draws:
+            with self._frame.f.range(0, self.count) as queue:
+                Calendar(self._frame, queue, self.count).clear()
+
+    def soonest(self) -> Value:
+        return self._due[1]
+
+    def schedule(self, queue: Value) -> None:
+        frame, row = self._frame, self._delays + queue * DELAY_FIELDS
+        delay = frame.f.variable(row[1])
+        for is_random in self._kinds(queue):
+            if is_random:
+                delay.set(draw_delay(frame.f, frame.generator, row))
+        self.push(queue, frame.now + delay.get(), 0)
+
+    def echo(self, queue: Value, value: Value) -> None:
+        """Only an event's jump has a time that could meet a breakpoint."""
+        frame, lag = self._frame, self._delays[queue * DELAY_FIELDS + 1]
+        self.push(queue, after(frame.f, frame.now, lag) if frame.program.events else frame.now + lag, value)
+
+    def push(self, queue: Value, time: Value, value: Operand) -> None:
+        frame, ring = self._frame, self._rings + queue * RING_FIELDS
+        with frame.f.when(time <= frame.f[END], likely=True):
+            waiting = ring[TAIL] - ring[HEAD]
+            for is_random in self._kinds(queue):
+                calendar = Calendar(frame, queue, self.count) if is_random else None
+                is_full = (waiting + calendar.waiting if calendar else waiting) >= ring[CAPACITY]
+                frame.fail_if(is_full, Fault.QUEUE_FULL, queue)
+                if calendar:
+                    with frame.f.when(~is_full), frame.f.when(~calendar.takes(time, waiting)):
+                        self._insert(ring, time)
+                    self._renew(queue, ring)
+                else:
+                    entry = self._entry(ring, ring[TAIL])
+                    entry[0], entry[1] = time, value
+                    ring[TAIL] += 1
+                    with frame.f.when(waiting.equals(0)):
+                        self._set_due(queue, time)
+
+    def pop(self) -> tuple[Value, Value]:
+        """The queue that is due first, and its value."""
+        node = self._frame.f.constant(1, INT)
+        for _ in range(self._leaves.bit_length() - 1):
+            node = node * 2 + (self._due[node * 2 + 1] < self._due[node * 2]).to(INT)
+        queue = node - self._leaves
+        ring = self._rings + queue * RING_FIELDS
+        value = self._entry(ring, ring[HEAD])[1]
+        for is_random in self._kinds(queue):
+            if is_random:
+                ring[TAIL] -= 1
+                self._sift_down(ring, self._frame.f.constant(0, INT), self._entry(ring, ring[TAIL])[0])
+                self._renew(queue, ring)
+            else:
+                ring[HEAD] += 1
+                self._set_due(queue, self._first(ring))
+        return queue, value
+
+    def length(self, queue: Value) -> Value:
+        """Of a heap."""
+        return (self._rings + queue * RING_FIELDS)[TAIL]
+
+    def remove(self, queue: Value, place: Value) -> None:
+        """From a heap."""
+        heap = self._rings + queue * RING_FIELDS
+        heap[TAIL] -= 1
+        with self._frame.f.when(place < heap[TAIL]):
+            self._sift_down(heap, place, self._entry(heap, heap[TAIL])[0])
+        self._set_due(queue, self._first(heap))
+
+    def _first(self, ring: Array) -> Value:
+        return where(ring[HEAD] < ring[TAIL], self._entry(ring, ring[HEAD])[0], math.inf)
+
+    def _renew(self, queue: Value, heap: Array) -> None:
+        with Calendar(self._frame, queue, self.count).due_before(lambda: self._first(heap)) as time:
+            self._insert(heap, time)
+        self._set_due(queue, self._first(heap))
+
+    def _insert(self, heap: Array, time: Value) -> None:
+        self._sift_up(heap, heap[TAIL], time)
+        heap[TAIL] += 1
+
+    def _kinds(self, queue: Value) -> Iterator[bool]:
+        """A branch for a random delay, if the model has one, and one for a fixed delay."""
+        if not self._frame.program.draws:
+            yield False
+            return
+        with self._frame.f.either(self._delays[queue * DELAY_FIELDS] > 0) as branches:
+            for branch, is_random in zip(branches, (True, False), strict=True):
+                with branch:
+                    yield is_random
+
+    def _sift_up(self, heap: Array, start: Value, time: Value) -> None:
+        hole = self._frame.f.variable(start)
+        with self._frame.f.forever() as leave_if:
+            parent = (hole.get() - 1) >> 1
+            leave_if((hole.get() <= 0) | (self._entry(heap, parent)[0] <= time))
+            self._entry(heap, hole.get())[0] = self._entry(heap, parent)[0]
+            hole.set(parent)
+        self._entry(heap, hole.get())[0] = time
+
+    def _sift_down(self, heap: Array, start: Value, time: Value) -> None:
+        """Fills a place. The last entry belongs near the bottom, so the hole goes there first."""
+        hole = self._frame.f.variable(start)
+        with self._frame.f.forever() as leave_if:
+            left = 2 * hole.get() + 1
+            leave_if(left >= heap[TAIL])
+            child = left + (self._entry(heap, left + 1)[0] < self._entry(heap, left)[0]).to(INT)
+            leave_if(child >= heap[TAIL])
+            self._entry(heap, hole.get())[0] = self._entry(heap, child)[0]
+            hole.set(child)
+        self._sift_up(heap, hole.get(), time)
+
+    def _entry(self, ring: Array, position: Value) -> Array:
+        return entry_at(self._frame, ring, position)
+
+    def _set_due(self, queue: Value, time: Value) -> None:
+        node = queue + self._leaves
+        self._due[node] = time
+        for _ in range(self._leaves.bit_length() - 1):
+            time, node = at_most(time, self._due[node ^ 1]), node >> 1
+            self._due[node] = time

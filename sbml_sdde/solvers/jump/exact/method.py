@@ -1,0 +1,67 @@
+"""The exact solver as a simulation method."""
+
+import numpy as np
+
+from ....dynamics.counts import Counts, count_molecules
+from ....dynamics.problem import Problem
+from ....support.errors import listing, warn
+from ...shared.contract import Batch, Method, NoOptions, Sampler, Tally, Workers
+from ..core.events import ROUNDED
+from ..core.kernel import BACKWARDS, MOST_STEPS
+from ..core.runner import Runner
+
+_BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
+
+
+def steps_per_path(problem: Problem, counts: Counts, workers: Workers) -> float:
+    """About how many firings and completions a path takes. It refuses a path that this solver would give up."""
+    runner, budget, earlier = Runner(problem, counts, workers), _PILOT_STEPS, 0.0
+    # A pace that rises or seems hopeless may yet be a brief burst, so the path is followed further.
+    while (steps := _pilot(runner, workers, budget)) > budget and steps > min(2 * earlier, MOST_STEPS):
+        budget, earlier = 16 * budget, steps
+    return steps
+
+
+def _pilot(runner: Runner, workers: Workers, budget: int) -> float:
+    return next(workers.map(lambda first: runner.run(first, 1, budget), [0])).steps
+
+
+class CountingSampler(Sampler):
+    """Paths of whole molecules, each of which takes about as long as so many firings."""
+
+    def __init__(self, problem: Problem, runner: Runner, steps: float) -> None:
+        self._problem, self._runner = problem, runner
+        per_path = 8 * len(problem.times) * max(len(runner.leaves), len(problem.outputs))
+        self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
+        self.settings = {"seed": problem.seed, "system_size": problem.system_size}
+
+    def sample(self, first: int, count: int) -> Batch:
+        outcome = self._runner.run(first, count)
+        values = self._problem.report(self._runner.leaves, outcome.values)
+        return Batch(values, np.append(outcome.tallies[BACKWARDS], outcome.tallies[ROUNDED]))
+
+    def review(self, tally: Tally, paths: int) -> dict[str, float]:
+        system = self._problem.system
+        backwards, rounded = np.split(tally, [len(system.channels)])
+        channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
+        if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
+            warn(
+                f"The rate of {listing(names)} went negative, so the reaction ran backwards. If it should stop "
+                "instead, bound the rate with max(0, ...)."
+            )
+        if species := [name for name, count in zip(system.reacting, rounded, strict=True) if count]:
+            warn(
+                f"An event set {listing(species)} to a fraction of a molecule, which was rounded up or down at "
+                "random. To choose the rounding, use floor() in the assignment, or raise system_size."
+            )
+        return {}
+
+
+class ExactSampler(CountingSampler):
+    def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
+        runner = Runner(problem, count_molecules(problem), workers)
+        self.plan = plan or _pilot(runner, workers, _PILOT_STEPS)
+        super().__init__(problem, runner, self.plan)
+
+
+EXACT = Method(ExactSampler, counts_molecules=True)

@@ -1,0 +1,21 @@
+"""Paths of whole molecules as one side of an audit."""
+
+from ....dynamics.problem import Problem
+from ....network.numeric import Floats
+from ...shared.promise import Paths
+from ..core.runner import Runner
+
+_PILOT_PATHS, _PILOT_STEPS = 8, 2**18
+_LONGEST_PATH = 2**22
+
+
+def audited_paths(probe: Problem, runner: Runner, work: float | None = None) -> Paths:
+    """Unless the `work` of a path is given, a few paths measure it."""
+
+    def run(numbers: range) -> Floats | None:
+        outcome = runner.run_on_workers(numbers, _LONGEST_PATH)
+        return probe.report(runner.leaves, outcome.values) if outcome.covered == 1 else None
+
+    if work is None:
+        work = runner.run_on_workers(range(_PILOT_PATHS), _PILOT_STEPS).steps * runner.program.step_cost
+    return Paths(run, work)

@@ -1,0 +1,333 @@
+"""Starts that leapt, waiting as packets: whole counts that complete at random times within an interval.
+
+A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the tilt that
+the propensity had. A random delay shares the starts multinomially among bins of equal width, which count
+from the start of the run.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ....codegen.function import Array, Buffer, Index, Scalar, Variable
+from ....codegen.values import (
+    INT,
+    REAL,
+    Operand,
+    Value,
+    at_least,
+    at_most,
+    is_finite,
+    mul_add,
+    where,
+)
+from ....dynamics.faults import Fault, has_failed
+from ..core.frame import END, Cell, Frame
+from ..core.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, TAIL, Queues, entry_at, scaled_total
+from .delay_tables import (
+    BIN,
+    CELLS,
+    CELLS_PER_AGE,
+    FEWEST,
+    MEAN,
+    ONSET,
+    PACKETS,
+    TABLE_STARTS,
+    TABLES,
+    TAKES_DOSES,
+    TOTAL,
+    WAITED,
+)
+from .draws import Draws
+from .program import HybridProgram
+
+START, _BEGINS = Scalar(REAL), Cell()
+BINS = Buffer(INT)
+"""How many bins all paths have shared starts among."""
+_AT_ONCE, _MOST_AT_ONCE = 40, 256
+"""About how many completions are handed over together, and more than chance will ever make that."""
+_END, _COUNT, _TILT = range(3)
+"""A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean."""
+
+
+class Due(NamedTuple):
+    """How many are expected to complete within a leap."""
+
+    by_its_end: Value
+    on_average: Value
+
+
+class Starts(NamedTuple):
+    """Those of a leap that ends now; or if they also began now, a dose."""
+
+    began: Value
+    number: Value
+    tilt: Value
+
+
+def _completed(tilt: Value, elapsed: Value) -> Value:
+    """The share of a packet, after that share of its interval."""
+    return elapsed * mul_add(tilt, elapsed - 1, 1)
+
+
+class DelayLine:
+    def __init__(self, frame: Frame, program: HybridProgram, line: Index) -> None:
+        self._frame, self._f, self._draws, lines = frame, frame.f, Draws(frame), len(program.delayed)
+        rings = frame.array(RINGS, RING_FIELDS * program.rings)
+        self._number = line + (program.rings - lines)
+        self._ring = rings + self._number * RING_FIELDS
+        self._queue = frame.f.constant(lines, INT) + line
+        self._begin = Variable(frame.array(_BEGINS, lines) + line)
+        self._table = frame.f[TABLES] + frame.f[TABLE_STARTS][line]
+
+    @property
+    def fewest_starts(self) -> Value:
+        return self._table[FEWEST]
+
+    @property
+    def mean_delay(self) -> Value:
+        return self._table[MEAN]
+
+    @property
+    def bin_width(self) -> Value:
+        return self._table[BIN]
+
+    @property
+    def takes_doses(self) -> Value:
+        return self._table[TAKES_DOSES] > 0
+
+    def earliest(self) -> Value:
+        """Nothing in it completes before."""
+        return where(self._is_empty(), math.inf, self._begin.get())
+
+    def has_dose_due(self) -> Value:
+        """A dose that waits for a fixed time is a packet without width."""
+        return ~self._is_empty() & (self._head()[_END] <= self._frame.now)
+
+    def first_dose(self, until: Value) -> Value:
+        """When one is due, if that is sooner."""
+        f = self._f
+        position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
+        with f.forever() as leave_if:
+            leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
+            leave_if(((end := self._packet(position.get())[_END]) <= begin.get()) & (end > self._frame.now))
+            begin.set(end)
+            position.set(position.get() + 1)
+        return where(position.get() < self._ring[TAIL], at_most(begin.get(), until), until)
+
+    def fill_with_history(self, scale: Value) -> None:
+        f, table = self._f, self._table
+        packets, left = (
+            table + (2 * table[CELLS].to(INT) + (WAITED + 2)),
+            f.variable(scaled_total(table[TOTAL], scale)),
+        )
+        self._begin.set(f[START])
+        with f.range(0, table[PACKETS].to(INT)) as number:
+            packet, count = packets + 4 * number, f.variable(left.get())
+            with f.either(is_finite(left.get())) as (certain, poisson):
+                with certain:
+                    count.set(self._draws.binomial(left.get(), packet[2]))
+                with poisson:
+                    count.set(self._draws.poisson(packet[1] * scale))
+            left.set(left.get() - count.get())
+            self._append(f[START] + packet[0], count.get(), packet[3])
+
+    def early_share(self, length: Value) -> Value:
+        """The share of a leap's starts that complete within it."""
+        share = self._f.variable(self._f.constant(0, REAL))
+        with self._f.when(length > self._table[ONSET]):
+            share.set(at_least(1 - self._waited(length)[0] / length, 0))
+        return share.get()
+
+    def mean_early_share(self, length: Value, is_distributed: bool) -> Value:
+        """The mean over a leap of what it has both started and completed, per start in its first half."""
+        if not is_distributed:
+            return (share := self.early_share(length)) * share
+        simpson = ((0.25, 4), (0.5, 2), (0.75, 4), (1, 1))
+        terms = [self.early_share(length * at) * (at * weight / 6) for at, weight in simpson]
+        return sum(terms[1:], terms[0])
+
+    def due(self, length: Value) -> Due:
+        f, until = self._f, self._frame.now + length
+        position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
+        total, weighted = f.variable(f.constant(0, REAL)), f.variable(f.constant(0, REAL))
+        with f.forever() as leave_if:
+            leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
+            end, count, tilt = (self._packet(position.get())[field] for field in (_END, _COUNT, _TILT))
+            within = at_most(end, until) - begin.get()
+            elapsed = where(end > until, within / (end - begin.get()), 1)
+            part = count * _completed(tilt, elapsed)
+            # The integral of what has completed: while this packet does, and for the rest of the leap.
+            during = count * within * elapsed * mul_add(tilt, mul_add(elapsed, 1 / 3, -0.5), 0.5)
+            total.set(total.get() + part)
+            weighted.set(weighted.get() + mul_add(part, at_least(until - end, 0), during))
+            begin.set(end)
+            position.set(position.get() + 1)
+        return Due(total.get(), weighted.get() / length)
+
+    def release(self, *, with_doses: bool = True) -> Value:
+        """Takes out all that has completed by now, perhaps but for a dose that is due just now."""
+        f, now = self._f, self._frame.now
+        total = f.variable(f.constant(0, REAL))
+        with f.forever() as leave_if:
+            leave_if(self._is_empty() | (self._head()[_END] > now))
+            if not with_doses:
+                leave_if(self._begin.get() >= now)
+            total.set(total.get() + self._head()[_COUNT])
+            self._drop_head()
+        with f.when(self.earliest() < now):
+            begin = self._begin.get()
+            total.set(total.get() + self._split_head(now, (now - begin) / (self._head()[_END] - begin)))
+        return total.get()
+
+    def hand_over(self, until: Value) -> None:
+        """Gives the next completions times of their own, in the line's queue."""
+        f, room = self._f, self._f.variable(self._f.constant(_AT_ONCE, REAL))
+        with f.forever() as leave_if:
+            is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._frame.now)
+            leave_if((self.earliest() >= until) | is_ahead | has_failed(f))
+            begin, (end, count, tilt) = (
+                self._begin.get(),
+                (self._head()[field] for field in (_END, _COUNT, _TILT)),
+            )
+            by_count, by_time = _AT_ONCE / count, (until - begin) / (end - begin)
+            elapsed, part = at_most(at_most(by_count, by_time), 1), f.variable(count)
+            with f.either(elapsed < 1) as (some, whole):
+                with some:
+                    time = where(by_time <= by_count, until, mul_add(elapsed, end - begin, begin))
+                    part.set(self._split_head(time, elapsed))
+                with whole:
+                    self._drop_head()
+            with f.when(part.get() > 0):
+                self._queue_sorted(
+                    part.get().to(INT), begin, tilt * elapsed / at_least(mul_add(tilt, elapsed - 1, 1), 1e-9)
+                )
+            room.set(room.get() - part.get())
+
+    def _queue_sorted(self, count: Value, begin: Value, tilt: Value) -> None:
+        """Up to the head's present beginning. Sums of exponentials give uniform numbers in rising order."""
+        f, sums, total = self._f, self._f.local(_MOST_AT_ONCE), self._f.variable(self._f.constant(0, REAL))
+        with f.range(0, count + 1) as index:
+            total.set(total.get() + self._draws.exponential_and_uniform()[0])
+            sums[at_most(index, _MOST_AT_ONCE - 1)] = total.get()
+        scale, end = 1 / total.get(), self._begin.get()
+        with f.range(0, count) as index:
+            uniform = sums[at_most(index, _MOST_AT_ONCE - 1)] * scale
+            time = mul_add(uniform * mul_add(tilt, 1 - uniform, 1), end - begin, begin)
+            Queues(self._frame).push(self._queue, at_least(at_most(time, end), self._frame.now), 0)
+
+    @contextmanager
+    def counts(self) -> Iterator[Variable]:
+        """Loops over the packets."""
+        with self._f.range(self._ring[HEAD], self._ring[TAIL]) as position:
+            yield Variable(self._packet(position) + _COUNT)
+
+    def start_fixed(self, starts: Starts) -> Value:
+        """Returns how many of them have completed already."""
+        f, delay, early = self._f, self._table[ONSET], self._f.variable(self._f.constant(0, REAL))
+        with f.when((first := starts.began + delay) <= f[END]):
+            self._begin.set(where(self._is_empty(), first, self._begin.get()))
+            with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
+                self._append(first, 0)
+            self._append(self._frame.now + delay, starts.number, starts.tilt)
+            with f.when(first < self._frame.now):
+                early.set(self.release())
+        return early.get()
+
+    def start_distributed(self, starts: Starts) -> Value:
+        """The same for a random delay."""
+        f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
+        per_length, oldest = 1 / (now - starts.began), self._table[CELLS] / self._table[CELLS_PER_AGE]
+        is_dose, half_cell = starts.began >= now, 0.5 / self._table[CELLS_PER_AGE]
+        # In a very short leap the tilt means nothing, and rounding would swamp it.
+        tilt = where(oldest * per_length < 1e4, starts.tilt, 0)
+
+        def pending(time: Value) -> Value:
+            """The share still under way: the survival function, averaged over the times of the starts."""
+            blur = where(
+                is_dose, at_most(half_cell, time - now), 0
+            )  # The table has only its means over cells.
+            first, to_first = self._waited(time - starts.began + blur)
+            last, to_last = self._waited(time - now - blur)
+            leaning = 2 * (to_first - to_last) * per_length - first - last
+            of_dose = where(blur > 0, (first - last) / (2 * blur), 1)
+            share = where(is_dose, of_dose, mul_add(tilt, leaning, first - last) * per_length)
+            return where(time - now < oldest, share, 0)
+
+        first = at_least(now, starts.began + self._table[ONSET])
+        before = f.variable(where(first > now, 1, at_most(pending(now), 1)))
+        left = f.variable(self._draws.binomial(starts.number, at_least(before.get(), 0)))
+        early, place = starts.number - left.get(), f.variable(((first - f[START]) / width).to(INT))
+        with f.when(self._is_empty()):
+            ring[HEAD] = ring[TAIL] = place.get()
+            self._begin.set(first)
+        place.set(at_least(place.get(), ring[HEAD]))
+        with f.forever() as leave_if:
+            end = mul_add((place.get() + 1).to(REAL), width, f[START])
+            leave_if((left.get() <= 0) | (end - width >= f[END]) | has_failed(f))
+            after = pending(at_least(end, now))
+            part = self._draws.binomial(
+                left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0)
+            )
+            with f.when(part > 0):
+                with f.range(ring[TAIL], place.get() + 1) as new:
+                    self._append(mul_add((new + 1).to(REAL), width, f[START]), 0)
+                begin = where(place.get() > ring[HEAD], end - width, self._begin.get())
+                first_half = (before.get() - pending(at_least((begin + end) * 0.5, now))) / (
+                    before.get() - after
+                )
+                self._add(
+                    self._packet(place.get()),
+                    part,
+                    where(first_half > 0.25, 2 - 4 * at_most(first_half, 0.75), 1),
+                )
+            left.set(left.get() - part)
+            before.set(after)
+            place.set(place.get() + 1)
+            f[BINS][0] += 1
+        return early
+
+    @staticmethod
+    def _add(packet: Array, count: Value, tilt: Value) -> None:
+        packet[_COUNT] += count
+        packet[_TILT] += (tilt - packet[_TILT]) * (count / packet[_COUNT])
+
+    def _waited(self, age: Value) -> tuple[Value, Value]:
+        """The mean of min(delay, age), and its integral over ages."""
+        position = at_most(age * self._table[CELLS_PER_AGE], self._table[CELLS])
+        cell = at_most(position, self._table[CELLS] - 1).to(INT)
+        edges, within = self._table + (2 * cell + WAITED), position - cell.to(REAL)
+        mean = mul_add(within, edges[2] - edges[0], edges[0])
+        beyond = age * self._table[CELLS_PER_AGE] - position
+        cells = mul_add(within * 0.5, edges[0] + mean, beyond * mean)
+        return mean, edges[1] + cells / self._table[CELLS_PER_AGE]
+
+    def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
+        ring = self._ring
+        self._frame.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL, self._number)
+        packet = self._packet(ring[TAIL])
+        packet[_END], packet[_COUNT], packet[_TILT] = end, count, tilt
+        ring[TAIL] += 1
+
+    def _head(self) -> Array:
+        return self._packet(self._ring[HEAD])
+
+    def _split_head(self, time: Value, elapsed: Value) -> Value:
+        """Takes out what completes by a time, which is that share of the way through the packet."""
+        head = self._head()
+        part = self._draws.binomial(head[_COUNT], _completed(head[_TILT], elapsed))
+        head[_COUNT] -= part
+        head[_TILT] = head[_TILT] * (1 - elapsed) / at_least(mul_add(head[_TILT], elapsed, 1), 1e-9)
+        self._begin.set(time)
+        return part
+
+    def _drop_head(self) -> None:
+        self._begin.set(self._head()[_END])
+        self._ring[HEAD] += 1
+
+    def _is_empty(self) -> Value:
+        return self._ring[HEAD] >= self._ring[TAIL]
+
+    def _packet(self, position: Value) -> Array:
+        return entry_at(self._frame, self._ring, position)

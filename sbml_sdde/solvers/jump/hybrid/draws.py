@@ -1,0 +1,201 @@
+"""Generated code for the random numbers of leaps. Vector code fills small stocks, from which they come one by one.
+
+Large Poisson and binomial counts are quantiles at a normal number, by the Cornish-Fisher expansions of Giles
+(2016), which have the right mean and variance. Small ones come from their probabilities.
+"""
+
+import math
+from collections.abc import Callable
+
+from ....codegen import normals
+from ....codegen.function import Array
+from ....codegen.generator import next_bits
+from ....codegen.values import (
+    INT,
+    INT32,
+    INTS,
+    LANES,
+    REAL,
+    SINGLE,
+    SINGLES,
+    Value,
+    at_least,
+    at_most,
+    by_lane,
+    external,
+    intrinsic,
+    lanes,
+    mul_add,
+    polynomial,
+    sqrt,
+    where,
+)
+from ..core.frame import Cell, Frame
+
+_GENERATORS, _STOCKS, _UNUSED = Cell(INT), Cell(), Cell(INT)
+_STOCK = 4 * LANES
+_EXPANDED_FROM = 4
+"""The variance from which an expansion misses no probability by more than 0.001."""
+
+
+class Draws:
+    """They have generators of their own, so a path without leaps is the exact solver's."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._f = frame, frame.f
+        self._words, self._unused = frame.array(_GENERATORS, 2 * LANES), frame.array(_UNUSED, 2)
+        self.generators = self._words.viewed_as(INTS)
+        stocks = frame.array(_STOCKS, 3 * _STOCK // 2).viewed_as(SINGLE)
+        self._normals, self._exponentials, self._uniforms = (stocks + n * _STOCK for n in range(3))
+
+    def seed(self, words: Array) -> None:
+        generator = self._f.local(2, INT)
+        generator[0], generator[1] = words[0], words[1]
+        with self._f.range(0, 2 * LANES) as word:
+            self._words[word] = next_bits(generator)
+
+    def exponential_and_uniform(self) -> tuple[Value, Value]:
+        """The uniform one is strictly between 0 and 1, with 31 bits."""
+        place = self._take(1, "draw_exponentials", lambda frame: Draws(frame)._draw_exponentials())
+        bits = self._uniforms.viewed_as(INT32)[place]
+        return self._exponentials[place].to(REAL), mul_add(bits.to(REAL), 2.0**-31, 2.0**-32)
+
+    def poisson(self, mean: Value) -> Value:
+        count = self._f.variable(self._f.constant(0, REAL))
+        with self._f.either(mean >= _EXPANDED_FROM) as (many, few):
+            with many:
+                z, sd = self._normal(), sqrt(mean)
+                square, inverse = z * z, 1 / sd
+                last = mul_add(
+                    polynomial(square, [-8 / 405, 7 / 810, 1 / 270]),
+                    inverse,
+                    z * mul_add(square, -1 / 72, -1 / 36),
+                )
+                quantile = mul_add(last, inverse, mul_add(sd, z, mean + mul_add(square, 1 / 6, 1 / 3)))
+                count.set(at_least(intrinsic("floor", quantile), 0))
+            with few, self._f.when(mean > 0):
+                count.set(self._frame.call("few_poisson", _few_poisson, REAL, mean))
+        return count.get()
+
+    def binomial(self, trials: Value, chance: Value) -> Value:
+        mean = trials * chance
+        variance, count = mean * (1 - chance), self._f.variable(mean)
+        with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
+            with many:
+                z, sd, both = self._normal(), sqrt(variance), chance * (1 - chance)
+                skew = (2 + 2 * chance + (1 - 2 * chance) * (z * z)) * (1 / 6)
+                last = z * (14 * both - 2 - (1 + 2 * both) * (z * z)) / (72 * sd)
+                quantile = mul_add(sd, z, mean + skew) + last
+                count.set(at_most(at_least(intrinsic("floor", quantile), 0), trials))
+            with few:
+                count.set(self._frame.call("few_binomial", _few_binomial, REAL, trials, chance))
+        return count.get()
+
+    def hypergeometric(self, drawn: Value, marked: Value, among: Value) -> Value:
+        """How many marked ones are among those that are drawn without replacement."""
+        mean, count = drawn * marked / among, self._f.variable(self._f.constant(0, REAL))
+        variance = mean * (among - marked) * (among - drawn) / (among * (among - 1))
+        with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
+            with many:
+                z, skew = (
+                    self._normal(),
+                    (among - 2 * marked) * (among - 2 * drawn) / (6 * among * (among - 2)),
+                )
+                # The skew and the rounding add variance of their own.
+                sd = sqrt(variance - 2 * skew * skew - 1 / 12)
+                quantile = intrinsic("floor", mul_add(sd, z, mean + 0.5) + skew * (z * z - 1))
+                count.set(
+                    at_most(at_least(quantile, at_least(drawn + marked - among, 0)), at_most(drawn, marked))
+                )
+            with few, self._f.when(mean > 0):
+                count.set(
+                    self._frame.call("few_hypergeometric", _few_hypergeometric, REAL, drawn, marked, among)
+                )
+        return count.get()
+
+    def _normal(self) -> Value:
+        return self._normals[self._take(0, "draw_normals", lambda frame: Draws(frame)._draw_normals())].to(
+            REAL
+        )
+
+    def _take(self, stock: int, name: str, fill: Callable[[Frame], None]) -> Value:
+        with self._f.when(self._unused[stock].equals(0), likely=False):
+            self._frame.call(name, fill)
+            self._unused[stock] = _STOCK
+        self._unused[stock] = place = self._unused[stock] - 1
+        return place
+
+    def _draw_normals(self) -> None:
+        pairs, once = self._f.constant(_STOCK // LANES // 2, INT), self._f.constant(1, INT)
+        normals.draw(self.generators, self._normals.viewed_as(SINGLES), pairs, once)
+
+    def _draw_exponentials(self) -> None:
+        with self._f.range(0, _STOCK // LANES) as part:
+            first, second = next_bits(self.generators).halves()
+            self._exponentials.viewed_as(SINGLES)[part] = 0.5 * normals.twice_exponential(first)
+            self._uniforms.viewed_as(lanes(INT32))[part] = second.unsigned_shift(1)
+
+
+def _few_poisson(frame: Frame, mean: Value) -> Value:
+    """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
+    terms = [
+        by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(LANES)], SINGLE)
+        for k in range(LANES)
+    ]
+    power = mean.to(SINGLE).widened()
+    while len(terms) > 1:
+        terms, power = (
+            [mul_add(odd, power, even) for even, odd in zip(terms[::2], terms[1::2], strict=True)],
+            power * power,
+        )
+    _, uniform = Draws(frame).exponential_and_uniform()
+    return (at_least((terms[0] > uniform.to(SINGLE) * terms[0].lane(0)).count(), 1) - 1).to(REAL)
+
+
+def _few_binomial(frame: Frame, trials: Value, chance: Value) -> Value:
+    """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
+    f, draws, lesser = frame.f, Draws(frame), at_most(chance, 1 - chance)
+    count = f.variable(f.constant(0, REAL))
+    with f.either(trials <= 2 * LANES) as (tossed, summed):
+        with tossed:
+            bound, places = (lesser * 2.0**31 + 0.5).to(INT32), by_lane(f.builder, range(LANES), INT32)
+            hits = [
+                ((word.unsigned_shift(1) < bound) & (places + first < trials.to(INT32))).count()
+                for first, word in zip((0, LANES), next_bits(draws.generators).halves(), strict=True)
+            ]
+            count.set((hits[0] + hits[1]).to(REAL))
+        with summed, f.when((target := draws.exponential_and_uniform()[1]) < trials * lesser):
+            odds, term = (
+                lesser / (1 - lesser),
+                f.variable(external("exp", trials * external("log1p", -lesser))),
+            )
+            left = f.variable(1 - target - term.get())
+            with f.forever() as leave_if:
+                leave_if((left.get() <= 0) | ~(term.get() > 1e-18))
+                term.set(term.get() * (odds * (trials - count.get()) / (count.get() + 1)))
+                count.set(at_most(count.get() + 1, trials))
+                left.set(left.get() - term.get())
+    return where(chance > 0.5, trials - count.get(), count.get())
+
+
+def _few_hypergeometric(frame: Frame, drawn: Value, marked: Value, among: Value) -> Value:
+    """Sums the probabilities of the smallest of the four overlaps, from zero up."""
+    f, first, second = frame.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
+    fewer, more = at_most(first, second), at_least(first, second)
+    count, target = f.variable(f.constant(0, REAL)), Draws(frame).exponential_and_uniform()[1]
+    with f.when(target * among < fewer * more):
+        term = f.variable(f.constant(1, REAL))
+        with f.either(fewer <= 64) as (multiplied, at_the_middle):
+            with multiplied, f.range(0, fewer.to(INT)) as index:
+                term.set(term.get() * (1 - more / (among - index.to(REAL))))
+            with at_the_middle:
+                term.set(external("exp", fewer * external("log1p", -more / (among - (fewer - 1) / 2))))
+        left = f.variable(1 - target - term.get())
+        with f.forever() as leave_if:
+            leave_if((left.get() <= 0) | ~(term.get() > 1e-18) | (count.get() >= fewer))
+            k = count.get()
+            term.set(term.get() * ((fewer - k) * (more - k) / ((k + 1) * (among - fewer - more + k + 1))))
+            count.set(k + 1)
+            left.set(left.get() - term.get())
+    overlap = where(second < marked, first - count.get(), count.get())
+    return where(first < drawn, marked - overlap, overlap)

@@ -1,0 +1,152 @@
+"""Dwelling species under leaps. Their molecules wait in packets as well as in queues, and come and go in bulk."""
+
+from collections.abc import Sequence
+
+from ....codegen.function import Array, Variable
+from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
+from ..core.dwelling import Pools
+from ..core.frame import Cell, Frame
+from ..core.queues import Queues
+from .delay_line import DelayLine, Starts
+from .draws import Draws
+from .leap_state import LeapState, summed
+
+_WORTH_A_PACKET = 100
+_RISK, _LOST = Cell(), Cell()
+"""By pool, the share of its molecules that the last leap took. By species, the molecules that have been found to be
+among those which the present leap takes."""
+
+
+class LeapingPools(Pools):
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        self._leap, self._risk = LeapState(frame), frame.array(_RISK, len(self._pools))
+        self._lost = frame.array(_LOST, frame.program.species)
+
+    def was_taken(self, queue: Value, time: Value) -> Value:
+        """Whether the leap has taken the molecule that is due from a queue. It books its removals only at its end."""
+        f, leap, program = self._f, self._leap, self._leap.program
+        is_taken, began = f.variable(f.constant(False, BOOL)), leap.began.get()
+        for number, (pool, removals) in enumerate(zip(self._pools, program.removals, strict=True)):
+            for line in pool.queues if removals else ():
+                with f.when(
+                    (queue.equals(line) | queue.equals(line + len(program.delayed))) & leap.is_under_way()
+                ):
+                    # The prediction holds the firings of half of the leap.
+                    halves = 2 * (time - began) / (leap.planned_end.get() - began)
+                    expected = halves * summed(leap, removals, leap.predicted)
+                    chance = Draws(self._frame).exponential_and_uniform()[0]
+                    with f.when(chance * at_least(self._frame.memory[pool.row], 1) < expected):
+                        is_taken.set(f.constant(True, BOOL))
+                        self.held[number] -= 1
+                        self._lost[pool.row] += 1
+        return is_taken.get()
+
+    def thin_first_half(self) -> None:
+        """A leap takes some molecules before its completions and entries, and the rest after them.
+
+        So those that complete or enter within it are at risk for about half of it.
+        """
+        f, leap = self._f, self._leap
+        for number, (pool, removals) in enumerate(zip(self._pools, leap.program.removals, strict=True)):
+            if removals:
+                taken, held = summed(leap, removals, leap.firings), self.held[number]
+                mean = at_least(held + leap.ahead[pool.row], 1)
+                self._risk[number] = at_least(taken / mean, 0)
+                with f.when(taken > 0):
+                    share = at_most(self._first_part(pool.queues) * held / mean, 1)
+                    self.remove(
+                        f.constant(number, INT), at_most(Draws(self._frame).binomial(taken, share), held)
+                    )
+
+    def _first_part(self, lines: Sequence[int]) -> Value:
+        """The share of the leap that comes before them. Completions whose rate rises come later than half way."""
+        leap, entries = self._leap, dict(self._leap.program.entries)
+        weighted_tilts, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
+        for line in lines:
+            move = leap.program.channels + line
+            weighted_tilts += leap.predicted[move] * leap.tilts[move]
+            count += leap.predicted[move] + abs(summed(leap, entries[line], leap.predicted))
+        return 0.5 + weighted_tilts / (6 * count)
+
+    def enter_stages(self, began: Value, tilts: Array) -> Array:
+        """After the leap's moves were made. Returns by delay line how many of those entries have completed already."""
+        f, leap, program = self._f, self._leap, self._leap.program
+        early, entries = leap.filled(len(program.delayed), 0), dict(program.entries)
+        leaning = f.local(len(program.moves))
+        for move in {move for moves in entries.values() for move, _ in moves}:
+            leaning[move] = leap.firings[move] * tilts[move]
+        for number, pool in enumerate(self._pools):
+            for line in pool.queues:
+                entering = at_least(summed(leap, entries[line], leap.firings), 0)
+                # A dose that the line cannot take is left to `balance`.
+                is_taken = (began < self._frame.now) | DelayLine(self._frame, program, line).takes_doses
+                entering = where(is_taken, entering, 0) if len(pool.queues) == 1 else entering
+                self.held[number] += entering - leap.firings[program.channels + line]
+                with f.when(entering > 0):
+                    # More of the later entries have survived.
+                    tilt = summed(leap, entries[line], leaning) / entering + self._risk[number] / 2
+                    early[line] = self._start(line, Starts(began, entering, at_most(tilt, 1)))
+        return early
+
+    def balance_all(self) -> None:
+        for number, pool in enumerate(self._pools):
+            self._lost[pool.row] = 0
+            self.balance(self._f.constant(number, INT), self._f.constant(pool.queues[0], INT))
+
+    def _start(self, line: int, starts: Starts) -> Value:
+        waiting = DelayLine(self._frame, self._leap.program, line)
+        return (waiting.start_distributed if self._leap.program.distributed[line] else waiting.start_fixed)(
+            starts
+        )
+
+    def _count(self, row: Value) -> Value:
+        return self._frame.memory[row] - self._leap.ahead[row] - self._lost[row]
+
+    def _enter(self, queue: Value, count: Value) -> None:
+        """An event can bring many. No leap is under way then."""
+        f, now, singly = self._f, self._frame.now, self._f.variable(count)
+        lines = [pool.queues[0] for pool in self._pools] if self._frame.program.events else []
+        for line in lines:
+            is_packet = (count >= _WORTH_A_PACKET) & DelayLine(
+                self._frame, self._leap.program, line
+            ).takes_doses
+            with f.when(queue.equals(line) & is_packet & ~self._leap.is_under_way()):
+                singly.set(self._start(line, Starts(now, count, f.constant(0, REAL))))
+                self._leap.end_now()  # Only a new plan knows when they complete.
+        super()._enter(queue, singly.get())
+
+    def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
+        """Each queue and packet in turn gives its hypergeometric share."""
+        f, program, heaps, draws = self._f, self._leap.program, Queues(self._frame), Draws(self._frame)
+        others, left = f.variable(among), f.variable(count)
+
+        def share_of(size: Value) -> Value:
+            taken = where(
+                size < others.get(),
+                draws.hypergeometric(left.get(), at_most(size, others.get()), others.get()),
+                left.get(),
+            )
+            others.set(others.get() - size)
+            left.set(left.get() - taken)
+            return taken
+
+        def thin_packet(packet: Variable) -> None:
+            with f.when((left.get() > 0) & (packet.get() > 0)):
+                packet.set(packet.get() - share_of(packet.get()))
+
+        table = f.table([*queues])
+        with f.range(0, len(queues)) as stage:
+            with f.range(0, 2) as handed_over:
+                queue = table[stage] + handed_over * len(program.delayed)
+                with f.when((left.get() > 0) & (heaps.length(queue) > 0)):
+                    size = heaps.length(queue).to(REAL)
+                    self._remove_from_heap(queue, share_of(size))
+            with DelayLine(self._frame, program, table[stage]).counts() as packet:
+                thin_packet(packet)
+
+    def _remove_from_heap(self, queue: Value, count: Value) -> None:
+        heaps = Queues(self._frame)
+        with self._f.range(0, count.to(INT)):
+            place = Draws(self._frame).exponential_and_uniform()[1] * heaps.length(queue).to(REAL)
+            heaps.remove(queue, place.to(INT))

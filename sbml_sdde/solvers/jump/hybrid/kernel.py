@@ -1,0 +1,149 @@
+"""The hybrid kernel: the exact kernel's loop, which pauses to end one leap and to plan the next."""
+
+import math
+
+from ....codegen.function import Buffer
+from ....codegen.generator import SEED_WORDS, SEEDS
+from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, where
+from ....dynamics.events import SOONEST
+from ....dynamics.faults import CANCELLED
+from ..core.frame import END, Cell, Frame
+from ..core.jumps import refresh_propensities
+from ..core.kernel import STEPS, Path
+from ..core.rate_rules import move_to
+from .draws import Draws
+from .dwelling import LeapingPools
+from .guard import Guard
+from .leap import begin_leap, complete_doses, finish_leap
+from .leap_length import SLACK, LeapLength
+from .leap_state import LeapState
+from .partition import Partition
+from .propensities import LeapingPropensities
+from .single_jumps import make_single_jumps
+
+STOPS, LONGEST_LEAPS = Buffer(REAL), Buffer(REAL)
+"""No leap passes one of these times, which end with infinity. For each, the longest leap on the way there."""
+_NEXT_STOP, _PLANNED_AT, _REVIEW_AT = Cell(INT), Cell(INT), Cell(INT)
+"""The last two count the steps of the main loop."""
+_PATIENCE = (8, 512)
+"""While nothing leaps, so many jumps pass before another look: at first, and in the end."""
+
+
+class HybridPath(Path):
+    propensities, pools = LeapingPropensities, LeapingPools
+
+    def __init__(self, frame: Frame, number: Value) -> None:
+        super().__init__(frame, number)
+        self._leap = LeapState(frame)
+
+    def _begin(self) -> None:
+        leap = self._leap
+        for channel in leap.channels():
+            leap.single[channel] = 1
+        leap.until.set(self._frame.now)
+        leap.next_length.set(math.inf)
+        leap.slack.set(SLACK)
+        Draws(self._frame).seed(self._f[SEEDS] + (self._number * SEED_WORDS + 2))
+        super()._begin()
+        for line, _, move, _ in leap.lines():
+            line.fill_with_history(self._history_scales[move - leap.program.channels])
+
+    def _supervise(self) -> None:
+        super()._supervise()
+        with self._f.when(self._steps.get() >= self._frame.cell(_REVIEW_AT).get(), likely=False):
+            self._leap.end_now()
+
+    def _advance(self, time: Value) -> None:
+        if self._program.timed:
+            with self._f.when(self._leap.is_under_way()):
+                LeapingPropensities(self._frame).integrate_timed(time)
+        super()._advance(time)
+
+    def _settle(self) -> Operand:
+        """Events and outputs must see true amounts, so a leap ends before them."""
+        frame, f, leap = self._frame, self._f, self._leap
+        if self._events:
+            with f.when(self._leap.is_under_way() & self._events.is_unsettled()):
+                leap.end_now()
+        if leap.program.rechecked or (leap.program.rules and leap.program.watch_list.formulas()):
+            with f.when(
+                (leap.began.get() < frame.now) & (frame.now < leap.until.get()) & leap.is_under_way()
+            ):
+                move_to(frame, frame.now)
+                with f.when(~Guard(leap).still_holds()):
+                    leap.end_now()
+        is_over, due = leap.until.get() <= frame.now, leap.number(math.inf)
+        with f.when(is_over & self._leap.is_under_way()):
+            frame.call("finish_leap", _finish)
+        if self._events:
+            with f.when(~self._leap.is_under_way()):
+                for line, *_ in leap.lines(of_stages=True):
+                    with f.when(line.has_dose_due(), likely=False):
+                        frame.call("complete_doses", complete_doses)
+                self._events.settle()
+            due.set(self._events.engine.memory[SOONEST])
+        with f.when(is_over):
+            self._f.return_if(f[CANCELLED].polled() > 0, likely=False)
+            leap.until.set(math.inf)
+            frame.cell(_REVIEW_AT).set(2**62)
+            with f.when(frame.now < f[END], likely=True):
+                with f.when(self._next_output() <= frame.now):
+                    self._record()
+                frame.call("plan_leap", _plan, None, self._next_output(), due.get())
+        return at_most(leap.until.get(), due.get())
+
+
+def _jumps_since_plan(frame: Frame) -> Value:
+    return frame.cell(STEPS).get() - frame.cell(_PLANNED_AT).get()
+
+
+def _finish(frame: Frame) -> None:
+    move_to(frame, frame.now)
+    finish_leap(LeapState(frame), _jumps_since_plan(frame))
+    frame.cell(_PLANNED_AT).set(frame.cell(STEPS).get())
+
+
+def _plan(frame: Frame, output: Value, event: Value) -> None:
+    """Begins a leap if one is worth its cost. Otherwise every channel fires one by one for a while."""
+    f, leap, now, next_stop = frame.f, LeapState(frame), frame.now, frame.cell(_NEXT_STOP)
+    with f.forever() as leave_if:
+        leave_if(f[STOPS][next_stop.get()] > now)
+        next_stop.set(next_stop.get() + 1)
+    stop = at_most(at_most(f[STOPS][next_stop.get()], output), event)
+    if frame.program.events and frame.program.pools:
+        sooner = f.variable(stop)
+        for line, *_ in leap.lines(of_stages=True):
+            sooner.set(line.first_dose(sooner.get()))
+        stop = sooner.get()
+    if frame.program.timed:
+        LeapingPropensities(frame).read_timed()
+    elif frame.program.rules or frame.program.lookups:
+        move_to(frame, now)
+    leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))
+    partition = Partition(leap)
+    bounds = LeapLength(leap, partition)
+    length, is_worthwhile = bounds.choose(stop - now, stop.equals(output))
+    end = f.variable(where(length < stop - now, at_most(now + length, stop), stop))
+    leaps = is_worthwhile & (end.get() > now)
+    end.set(where(leaps, end.get(), math.inf))
+    for line, _, move, _ in leap.lines():
+        # Completions that change a rare species come one by one.
+        with f.when((~leaps | partition.may_leap[move].equals(0)) & (line.earliest() < end.get())):
+            with f.when(leaps | (line.earliest() <= now)):
+                line.hand_over(where(leaps, end.get(), now + at_least(line.bin_width, 1e-15 * abs(now))))
+            end.set(at_most(end.get(), line.earliest()))
+    leap.until.set(end.get())
+    steps, fewest = frame.cell(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
+    with f.either(leaps, likely=True) as (leaping, one_by_one):
+        with leaping:
+            begin_leap(leap, partition, end.get())
+            frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
+            if leap.program.is_plain:
+                make_single_jumps(leap, partition, bounds.needs_stairs.get())
+        with one_by_one:
+            for channel in leap.channels():
+                leap.single[channel] = 1
+            refresh_propensities(frame)
+            patience = at_most(_jumps_since_plan(frame) * 2, max(_PATIENCE[1], 16 * fewest))
+            frame.cell(_REVIEW_AT).set(steps + at_least(patience, fewest))
+    frame.cell(_PLANNED_AT).set(steps)

@@ -1,0 +1,156 @@
+"""Which channels leap from the present state, and what they would do to each species."""
+
+from contextlib import nullcontext
+
+from ....codegen.function import Scalar
+from ....codegen.values import BOOL, REAL, Value, at_least, at_most, where
+from .delay_line import DelayLine
+from .leap_state import LeapState, summed
+from .program import ABUNDANT
+
+COARSENESS = Scalar(REAL)
+"""It scales every bound on a leap's length. The error is in proportion to its square."""
+TURNOVER = 0.45
+"""The share of an abundant species that one leap may take."""
+_FEWEST_LEFT = 10
+"""A channel does not leap if so many of its own firings would use up or double its propensity."""
+_LATE_COMPLETIONS, _SINGLE_SHARE = 0.1, 0.05
+_BLURRED = 1 / 3
+"""A surprise counts this much in a delay line, where it only blurs the times of completions."""
+
+
+class Partition:
+    """Written into the code that plans a leap. Its arrays are that code's own."""
+
+    def __init__(self, leap: LeapState) -> None:
+        self._leap, self._f, self._program = leap, leap.f, leap.program
+        moves, species = len(leap.program.moves), leap.program.species
+        self.may_leap = leap.f.local(moves)
+        """By move, 1 if it changes only abundant species, and otherwise 0."""
+        self.leaps, self.flows = leap.f.local(moves), leap.f.local(moves)
+        """The same for the present length, and how often it is then made per unit of time."""
+        self.drift, self.taken, self.inverse = (leap.f.local(species) for _ in range(3))
+        """By species: what leaps add and what they take per unit of time, and one over its count."""
+        self._own_effect, self.fastest = leap.number(0), leap.number(0)
+        """Rates of relaxation that the turnover does not show."""
+        self._product_decay = leap.f.local(moves)
+        self._find_abundant()
+
+    def weigh(self, length: Value) -> None:
+        """Sets the weights of the channels that leap, and the budget of single jumps, from the true counts."""
+        leap, program = self._leap, self._program
+        weights = leap.filled(len(program.moves), 0)
+        for move, row, by in leap.changes(
+            [*program.critical[: program.channels], *program.moves[program.channels :]]
+        ):
+            weights[move] = at_least(weights[move], abs(by) * self.inverse[row])
+        for _, channel, move, _ in leap.lines():
+            later = at_most(weights[move], 1 / (abs(leap.rates[channel]) * length + 1))
+            weights[channel] = at_least(weights[channel], later * _BLURRED)
+        for channel in leap.channels():
+            leap.weight[channel] = weights[channel] * self.leaps[channel]
+        # Single jumps see predicted amounts, and so must be too few to take more than is really there.
+        changed, budget = leap.filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
+        for move, row, _ in leap.changes(program.critical):
+            changed[row] += self.leaps[move]
+        takes = program.takings
+        for first, part in ((0, takes[: program.channels]), (program.channels, takes[program.channels :])):
+            for move, row, by in leap.changes(part, first):
+                is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
+                enough = leap.frame.memory[row] * (1 / -by) - 2
+                budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
+        leap.budget.set(budget.get())
+
+    def _find_abundant(self) -> None:
+        leap, program, counts = self._leap, self._program, self._leap.frame.memory
+        for row in leap.loops.range(0, program.species):
+            self.inverse[row] = 1 / at_least(counts[row], ABUNDANT)
+        for move in leap.loops.range(0, len(program.moves)):
+            self.may_leap[move] = 1
+        for channel in leap.channels():
+            self.may_leap[channel] = (leap.rates[channel] >= 0).to(REAL)
+        changes = (
+            (program.abundant_from[row], [move, row])
+            for move, one in enumerate(program.critical)
+            for row, _ in one
+        )
+        for least, (move, row) in leap.loops.over(changes):
+            self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
+        write = leap.rate_writer()
+        for move, decay in enumerate(program.product_decay, program.channels):
+            self._product_decay[move] = write(decay)
+        for channel, later in program.after_own_firing.items():
+            # In a large model the branch also cuts the code into short stretches, which compile far faster.
+            with self._f.when(self.may_leap[channel] > 0) if program.rolled else nullcontext():
+                write = leap.rate_writer() if program.rolled else write
+                effect = abs(write(later) - write(program.propensities[channel]))
+                self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
+                self._own_effect.set(
+                    at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
+                )
+        if program.thinned:
+            self._keep_pools_together()
+
+    def _keep_pools_together(self) -> None:
+        """Where molecules are taken at random, nearly all that comes and goes must leap, or none of it.
+
+        Single jumps would miss the molecules that entered in this leap, and leaps those that left one by one.
+        """
+        leap, program, f = self._leap, self._program, self._f
+        typical = f.local(len(program.moves))
+        for channel in leap.channels():
+            typical[channel] = abs(leap.rates[channel])
+        for _, channel, move, _ in leap.lines(of_stages=False):
+            typical[move] = typical[channel]
+        for pool in program.pools:
+            for line in pool.queues:
+                waited = DelayLine(leap.frame, program, line).mean_delay
+                typical[program.channels + line] = leap.frame.memory[pool.row] / waited
+        with f.range(0, len(program.thinned)):  # A pool that stops leaping may stop its neighbours.
+            for completions, others in program.thinned:
+                zero = f.constant(0, REAL)
+                single = sum((typical[move] * (1 - self.may_leap[move]) for move in others), zero)
+                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in completions + others), zero)
+                for move in completions:
+                    leaps &= self.may_leap[move] > 0
+                for move in completions + others:
+                    self.may_leap[move] = where(leaps, self.may_leap[move], 0)
+
+    def find_flows(self, length: Value) -> tuple[Value, Value]:
+        """Returns the firings that leap per unit of time, and whether a rare species would get some too late."""
+        leap, program, is_late = self._leap, self._program, self._f.variable(self._f.constant(False, BOOL))
+        self.fastest.set(self._own_effect.get())
+        for move in leap.loops.range(0, len(program.moves)):
+            self.leaps[move] = self.may_leap[move]
+        for line, channel, move, _ in leap.lines():
+            starts, is_bulk = leap.rates[channel] * length, self.may_leap[move] > 0
+            fewest = where(is_bulk, line.fewest_starts, 2 * line.fewest_starts)
+            # A packet blurs the times of its starts, so it must be brief beside the life of a rare product.
+            decay = where(is_bulk, 0, self._product_decay[move])
+            is_worth = (starts >= fewest) & (
+                leap.rates[channel] * (TURNOVER * self._f[COARSENESS]) >= fewest * decay
+            )
+            self.leaps[channel] = where(is_worth, self.leaps[channel], 0)
+            self.fastest.set(at_least(self.fastest.get(), decay * self.leaps[channel]))
+            early, due = starts * self.leaps[channel] * line.early_share(length), line.due(length)
+            is_late.set(is_late.get() | (~is_bulk & (early > _LATE_COMPLETIONS)))
+            self.flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
+        for channel in leap.channels():
+            self.flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
+        for number, entries in program.entries:
+            move, entering = program.channels + number, summed(leap, entries, self.flows)
+            is_bulk = self.may_leap[move] > 0
+            early = entering * DelayLine(leap.frame, program, number).early_share(length)
+            decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])
+            self.fastest.set(at_least(self.fastest.get(), decay))
+            is_late.set(is_late.get() | (~is_bulk & (early * length > _LATE_COMPLETIONS)))
+            self.flows[move] += where(is_bulk, early, 0)
+        net = leap.species_changes(self.flows)
+        for row in leap.each(program.abundant_from):
+            self.drift[row], self.taken[row] = net[row], 0
+        for move, row, by in leap.changes(program.takings):
+            self.taken[row] -= by * self.flows[move]
+        saved = leap.number(0)
+        for move in leap.loops.range(0, len(program.moves)):
+            saved.set(saved.get() + self.flows[move])
+        return saved.get(), is_late.get()

@@ -1,0 +1,221 @@
+"""What the hybrid kernel's code depends on, beyond the exact kernel's: who changes and who reads each species."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from ....dynamics.counts import Counts, Move
+from ....network.delays import Fixed
+from ....network.dwelling import Transfer
+from ....network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
+from ..core.program import Program, queue_numbers
+from .watch_list import WatchList
+
+ABUNDANT = 30
+"""So many molecules make a species abundant, and more if one firing changes it by more than three."""
+UNROLLED_UP_TO = 16
+
+Changes = tuple[tuple[int, int], ...]
+"""A species' row, and what one firing adds to it."""
+
+
+@dataclass(frozen=True)
+class HybridProgram(Program):
+    moves: tuple[Changes, ...]
+    """Each channel's start, then the completion from each delay line."""
+    delayed: tuple[int, ...]
+    """By delay line, its channel."""
+    distributed: tuple[bool, ...]
+    """By delay line, whether its delay is random."""
+    counters: frozenset[int]
+    """The `via` species that nothing else changes."""
+    entries: tuple[tuple[int, Changes], ...]
+    """By stage of a pool: its delay line, and the moves that enter it, each with so many molecules."""
+    removals: tuple[Changes, ...]
+    """By pool, the moves that take from it at random, likewise."""
+    watch_list: WatchList
+
+    entry_size = 3
+
+    @staticmethod
+    def of(program: Program, counts: Counts, watch_list: WatchList) -> "HybridProgram":
+        """A delay line has a second queue, for the completions that it hands over one by one."""
+
+        def in_rows(move: Move) -> Changes:
+            return tuple((program.rows[symbol(name)], amount) for name, amount in move)
+
+        def as_moves(transfers: Sequence[Transfer]) -> Changes:
+            return tuple(
+                (
+                    len(counts.firings) + lines[one.channel] if one.completion else one.channel,
+                    round(one.molecules),
+                )
+                for one in transfers
+            )
+
+        lines = queue_numbers(counts)
+        delayed = {index: one for index, one in enumerate(counts.firings) if one.delay}
+        moves = [one.now for one in counts.firings] + [one.later for one in delayed.values()]
+        shared: dict[str, Any] = {one.name: getattr(program, one.name) for one in fields(program)}
+        shared["delays"] = 2 * len(delayed)
+        return HybridProgram(
+            **shared,
+            moves=tuple(map(in_rows, moves)),
+            delayed=tuple(delayed),
+            distributed=tuple(not isinstance(one.delay, Fixed) for one in delayed.values()),
+            counters=frozenset(
+                program.rows[symbol(one.channel.via)]
+                for one in counts.firings
+                if one.channel.via and one.channel.delay
+            ),
+            entries=tuple(
+                (lines[stage.channel], as_moves(stage.entries))
+                for one in counts.dwellings
+                for stage in one.stages
+            ),
+            removals=tuple(as_moves(one.removals) for one in counts.dwellings),
+            watch_list=watch_list,
+        )
+
+    @property
+    def rings(self) -> int:
+        return super().rings + len(self.delayed)
+
+    @property
+    def channels(self) -> int:
+        return len(self.propensities)
+
+    @property
+    def leap_cost(self) -> float:
+        """About how many single firings take as long as a leap."""
+        return 3 + len(self.moves) / 2 + 6 * bool(self.watch_list.formulas())
+
+    @property
+    def rolled(self) -> bool:
+        return len(self.moves) > UNROLLED_UP_TO
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is small, and nothing but the propensities follows a jump or changes between jumps."""
+        return bool(self.channels) and not (self.rolled or self.followers or self.looks_ahead or self.echoes)
+
+    @cached_property
+    def abundant_from(self) -> dict[int, int]:
+        """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
+        changes = [change for move in self.moves for change in move]
+        changes += [(pool.row, -1) for pool in self.pools]
+        taken = {row for row, amount in changes if amount < 0} - self.counters
+        least: dict[int, int] = {}
+        for row, amount in changes:
+            if row in taken or self.tasks_by_row[row]:
+                least[row] = max(least.get(row, ABUNDANT), 10 * abs(amount))
+        return least
+
+    @cached_property
+    def critical(self) -> list[Changes]:
+        """By move, its changes to species that can be rare."""
+        return [tuple(change for change in move if change[0] in self.abundant_from) for move in self.moves]
+
+    @cached_property
+    def thinned(self) -> list[tuple[list[int], list[int]]]:
+        """By pool from which reactions take: the moves that complete there, and those that enter or take."""
+        entries = dict(self.entries)
+        return [
+            (
+                [self.channels + line for line in pool.queues],
+                [move for one in (removals, *map(entries.__getitem__, pool.queues)) for move, _ in one],
+            )
+            for pool, removals in zip(self.pools, self.removals, strict=True)
+            if removals
+        ]
+
+    @cached_property
+    def takings(self) -> list[Changes]:
+        return [tuple(change for change in move if change[1] < 0) for move in self.critical]
+
+    @cached_property
+    def after_own_firing(self) -> dict[int, Expr]:
+        """The propensities that a channel's own firing moves more than mass action would, as they are then."""
+        found = {}
+        for channel, rate in enumerate(self.propensities):
+            changed = {self.states[row]: number(amount) for row, amount in self.moves[channel]}
+            if not _is_proportional(rate, set(changed)):
+                found[channel] = substituting({leaf: leaf + by for leaf, by in changed.items()})(rate)
+        return found
+
+    @cached_property
+    def product_decay(self) -> list[Expr]:
+        """By delay line, how fast one more molecule of each of its products would be taken away."""
+
+        def decay(row: int) -> Expr:
+            leaf, later = (
+                self.states[row],
+                dict(zip(self.delayed, self.takings[self.channels :], strict=True)),
+            )
+            with_one_more = substituting({leaf: leaf + ONE})
+            return total(
+                Expr("abs", with_one_more(rate) - rate)
+                for channel, rate in enumerate(self.propensities)
+                if row in dict(self.takings[channel] + later.get(channel, ()))
+                and row in self.species_in(rate)
+            )
+
+        return [total(decay(row) for row, by in move if by > 0) for move in self.critical[self.channels :]]
+
+    @cached_property
+    def corrected(self) -> list[int]:
+        """The channels whose propensity is a smooth function of some species."""
+        is_rounded = containing(
+            lambda node: node.op in ("floor", "ceil", "trunc", "rem") and bool(self.species_in(node))
+        )
+        return [
+            channel
+            for channel, rate in enumerate(self.propensities)
+            if self.species_in(rate) and not is_rounded(rate)
+        ]
+
+    @cached_property
+    def watched_species(self) -> list[int]:
+        """The species that the watch list reads, directly or through a rate rule."""
+        read = walk(*self.watch_list.formulas())
+        return self.species_in(*read, *(rule for leaf, rule in self.rules if leaf in read))
+
+    @cached_property
+    def rechecked(self) -> list[Expr]:
+        """What is watched and has several inputs, so that a single jump in one can bring another's threshold near."""
+        return [one for one in self.watch_list.formulas() if sum(node in self.rows for node in walk(one)) > 1]
+
+    @cached_property
+    def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
+        """Like a trigger's inputs, those of what is rechecked make the main loop pause."""
+        inputs = dict(super()._inputs)
+        if self.rechecked:
+            inputs["triggers", 0] = [*inputs.get(("triggers", 0), ()), *self.rechecked]
+        return inputs
+
+    @cached_property
+    def followers(self) -> list[int]:
+        """The tasks, other than propensities, that follow a change in a species."""
+        tasks = {task for row in range(self.species) for task in self.tasks_by_row[row]}
+        return sorted(task for task in tasks if task >= len(self.groups))
+
+    def species_in(self, *formulas: Expr) -> list[int]:
+        return [self.rows[node] for node in walk(*formulas) if self.rows.get(node) in self.abundant_from]
+
+
+def _is_proportional(rate: Expr, leaves: set[Expr]) -> bool:
+    """Whether each of the leaves is at most once a factor of the rate, and nowhere else in it."""
+    factors, others = [rate], list[Expr]()
+    while factors:
+        node = factors.pop()
+        if node.op == "mul":
+            factors += node.args
+        elif node.op == "div":
+            factors.append(node.args[0])
+            others.append(Expr("neg", node.args[1]))
+        else:
+            others.append(node)
+    plain = [node for node in others if node in leaves]
+    rest = [node for node in others if node not in leaves]
+    return len(plain) == len(set(plain)) and leaves.isdisjoint(walk(*rest))

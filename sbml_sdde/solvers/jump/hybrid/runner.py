@@ -1,0 +1,110 @@
+"""The hybrid kernel, bound to a run's values and to one coarseness."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....codegen.function import Buffer
+from ....dynamics.counts import Counts, Firing, under_way
+from ....dynamics.events import BREAKPOINTS
+from ....dynamics.past import reads_of, with_past
+from ....dynamics.pending import PendingCompletions, steady
+from ....dynamics.problem import Problem
+from ....network.delays import Fixed, Shifted, Uniform
+from ....network.expression import Expr
+from ....network.forcing import Forcing
+from ....network.numeric import Floats
+from ...shared.contract import Workers
+from ..core.program import Program
+from ..core.runner import Runner
+from .delay_line import BINS, START
+from .delay_tables import line_tables
+from .kernel import LONGEST_LEAPS, STOPS, HybridPath
+from .leap import LEAPS, STEPS_SAVED
+from .leap_length import LENGTHS_TRIED, LONGER
+from .partition import COARSENESS
+from .program import HybridProgram
+from .watch_list import watch_list
+
+_FEWEST_LEAPS = 32
+_MOST_QUEUED = 100
+"""A history with more completions than this waits in the delay line."""
+_NOTHING = steady(0, Fixed(0), 0, total=0)
+
+
+class HybridRunner(Runner):
+    _path = HybridPath
+    program: HybridProgram
+
+    def __init__(
+        self,
+        problem: Problem,
+        counts: Counts,
+        workers: Workers,
+        coarseness: float,
+        checked: Floats,
+        dt: float | None = None,
+    ) -> None:
+        """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial."""
+        self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
+        super().__init__(problem, counts, workers)
+        system = problem.system
+        rates = [with_past(system, channel.rate) for channel in system.channels]
+        forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
+        lines = [(one, pending if _is_bulk(pending) else _NOTHING) for one, pending in self._histories]
+        marks = np.append(problem.start, checked)
+        switches = [self._arguments[BREAKPOINTS], forcing.switches]
+        switches += [*_first_exits(problem, counts, np.concatenate(switches)), *_read_times(problem)]
+        stops = np.unique(np.concatenate([marks, *switches]))
+        gaps = np.diff(marks)[(marks.searchsorted(stops) - 1).clip(0, len(checked) - 1)]
+        longest = np.minimum(gaps / LONGER, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
+        self._arguments |= {
+            START: problem.start,
+            COARSENESS: coarseness,
+            STOPS: stops,
+            LONGEST_LEAPS: np.minimum(coarseness * longest, dt or math.inf),
+        }
+        self._arguments |= line_tables(
+            problem, lines, coarseness, is_watched=bool(self.program.watch_list.formulas())
+        )
+
+    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+        program, counted = super()._plan_program(counts)
+        return HybridProgram.of(program, counts, watch_list(self._problem, counted)), counted
+
+    def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
+        own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
+        return own + [(one, _NOTHING) for one, _ in own]
+
+    def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
+        counts = {count: np.zeros(1, np.int64) for count in (LEAPS, LENGTHS_TRIED, BINS)}
+        return super()._new_tallies() | counts | {STEPS_SAVED: np.zeros(1)}
+
+
+def _is_bulk(pending: PendingCompletions) -> bool:
+    return bool(pending.completed[-1] > _MOST_QUEUED)
+
+
+def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Floats]:
+    """When molecules begin to leave a stage in which others are removed, after the start or a switch.
+
+    A leap takes those that leave to be at risk for half of it, which is wrong if they only begin to within it.
+    """
+    delays = (
+        counts.firings[stage.channel].delay
+        for one in counts.dwellings
+        if one.removals
+        for stage in one.stages
+    )
+    onsets = {delay.onset(problem.span) for delay in delays if isinstance(delay, Fixed | Shifted | Uniform)}
+    return [np.append(problem.start, switches) + onset for onset in onsets]
+
+
+def _read_times(problem: Problem) -> list[Floats]:
+    """The past holds predictions during a leap. So none may span a moment that an output looks back to."""
+    lags = {read.args[0] for read in reads_of(problem.outputs.values())}
+    fixed = [problem.at_start(lag) for lag in lags if not problem.system.varies(lag)]
+    return [problem.times - lag + side * problem.span for lag in fixed for side in (-1e-10, 1e-10)]

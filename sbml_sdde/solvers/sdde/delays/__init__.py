@@ -1,0 +1,1 @@
+"""How the SDDE remembers firings under way, dwelling molecules and the past."""

@@ -1,0 +1,138 @@
+"""A delay distribution on a grid of steps: the tables that `distributed_line` reads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....codegen.function import Buffer, Scalar
+from ....codegen.machine import Workspace
+from ....codegen.values import INT, REAL, REALS
+from ....dynamics.polyline import polyline
+from ....network.delays import NEGLIGIBLE, DelayDistribution
+from ....network.dwelling import Dwelling
+from ....network.numeric import Floats
+
+LAYOUT, NUMBERS, MEMORY, MEMORY_SIZE = Buffer(INT), Buffer(REAL), Buffer(REALS), Scalar(INT)
+FIRST_VECTOR, FIRST_NUMBER, FIRST_NORMAL, MASK, PIECES, LEAD, WIDTH, COHORTS, CORNERS = range(9)
+"""A line's entries in the layout."""
+
+_TOLERANCE = 4e-4
+_MOST_COHORTS, _MOST_IF_THINNED = 24, 256
+_UNSCATTERED, _POOLED = 1e-5, 0.01
+"""The shares that complete before the youngest cohort, and after the oldest."""
+
+
+@dataclass(frozen=True)
+class DistributedPlan:
+    at_once: float
+    """The share of a step's firings that complete within it. All else is about the rest."""
+    corners: Floats
+    """Ages in steps."""
+    shares: Floats
+    """How much completes per step between two corners."""
+    lead: int
+    """How many steps pass before firings join a cohort."""
+    width: int
+    """How many steps lie between two cohorts."""
+    hazards: Floats
+    """By a cohort's age: the share that it releases in a step, and the variance of that per firing."""
+
+    @property
+    def cohorts(self) -> int:
+        return len(self.hazards) // self.width
+
+    @property
+    def ring(self) -> int:
+        return 1 << int(max(self.corners[-1], self.lead) + 2).bit_length()
+
+    @property
+    def vectors(self) -> int:
+        return 2 + 2 * self.cohorts + self.ring
+
+
+def plan_distributed(
+    delay: DelayDistribution,
+    step: float,
+    steps: int,
+    *,
+    scatters: bool,
+    refinement: int,
+    dwelling: Dwelling | None = None,
+) -> DistributedPlan:
+    """Plans whose `step * refinement` are equal have the same cohorts, so they can share their noise.
+
+    In a `dwelling`, what would complete within the step of its entry does so in the next.
+    """
+
+    def pending(first: int, count: int) -> Floats:
+        """The share of a step's firings that are under way so many steps after its end."""
+        return np.asarray(delay.mean_survival(step * np.arange(first, first + count + 1)))
+
+    def steps_within(age: float) -> int:
+        return int(min(age / step, steps))
+
+    span, queued = step * steps, 1 if dwelling else max(pending(0, 1)[0], 1e-300)
+    first, last = max(steps_within(delay.onset(span)) - 1, 0), steps_within(delay.reach) + 1
+    survival = pending(first, last - first + 1) / queued
+    survival[0] = 1
+    survival[-1] *= last > steps
+    corners, values = polyline(np.arange(first, last + 1.0), survival, _TOLERANCE)
+    shares = -np.diff(values) / np.diff(corners)
+    at_once = 1 - queued if delay.onset(span) < step else 0
+    if not scatters:
+        return DistributedPlan(at_once, corners, shares, 0, 1, np.zeros((0, 2)))
+
+    youngest, oldest = min(delay.onset(span, _UNSCATTERED), span), min(delay.quantile(1 - _POOLED), span)
+    most = _MOST_COHORTS
+    if dwelling and dwelling.is_thinned:  # Molecules of any age can be taken.
+        youngest, most = 0, _MOST_IF_THINNED if delay.spread < delay.mean / 4 else most
+    spacing = max(min(delay.spread / 2, span / 8), (oldest - youngest) / (most - 3))
+    width = refinement * max(1, int(spacing / (step * refinement) * (1 + 1e-9)))
+    cohorts = min(int((oldest - youngest) / (width * step) * (1 + 1e-9)) + 3, most)
+    lead = max(steps_within(youngest) - 1, 0)
+    survival = pending(lead, cohorts * width + 1)
+    survival[0] = 1 if dwelling and not lead else survival[0]
+    hazards = _cohort_hazards(survival / max(survival[0], 1e-300), width)
+    # The oldest share one pool, which releases them over their mean remaining time.
+    age = step * (lead + (cohorts - 1) * width)
+    pooled = -math.expm1(-step * delay.survival(age) / delay.overhang(age)) if delay.overhang(age) > 0 else 1
+    pool = np.tile([pooled, pooled * (1 - pooled)], (width, 1))
+    return DistributedPlan(at_once, corners, shares, lead, width, np.concatenate([hazards, pool]))
+
+
+def _cohort_hazards(survival: Floats, width: int) -> Floats:
+    """Firings are shared between the two nearest cohorts. A steady stream then has the exact variance."""
+
+    def of_cohort(values: Floats) -> Floats:
+        for _ in range(2):
+            values = np.cumsum(values)
+            values = values - np.append(np.zeros(width), values[:-width])
+        return values / width
+
+    before, after = of_cohort(survival[:-1]), of_cohort(survival[1:])
+    variance = of_cohort((survival * (1 - survival))[1:])
+    alive = before > NEGLIGIBLE * width
+    kept = np.divide(after, before, np.zeros_like(after), where=alive).clip(0, 1)
+    added = variance - kept**2 * np.append(0, variance[:-1])
+    return np.column_stack([1 - kept, np.divide(added, before, np.zeros_like(added), where=alive).clip(0)])
+
+
+def distributed_arguments(plans: Sequence[DistributedPlan], normals: int) -> dict[Any, Any]:
+    """The layout starts with where each line's entries are."""
+    layout, numbers, memory = [0] * len(plans), list[float](), 0
+    for index, plan in enumerate(plans):
+        layout[index] = len(layout)
+        layout += [memory, len(numbers), normals, plan.ring - 1, len(plan.shares), plan.lead, plan.width]
+        layout += [plan.cohorts, *map(int, plan.corners)]
+        # Summed by parts, a convolution weighs all firings since each corner by the drop in the share there.
+        numbers += [*-np.diff(plan.shares, append=0), *plan.hazards.ravel()]
+        memory, normals = memory + plan.vectors, normals + plan.cohorts
+    return {
+        LAYOUT: np.array(layout, np.int64),
+        NUMBERS: np.array(numbers, float),
+        MEMORY: Workspace(memory),
+        MEMORY_SIZE: memory,
+    }

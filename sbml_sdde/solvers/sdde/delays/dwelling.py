@@ -1,0 +1,203 @@
+"""Dwelling species, kept beside the scheme: what is due is set before a step, and the books are done after it.
+
+After each step the pending molecules are thinned until they sum to the species' amount. So the scheme needs to
+know nothing of them, and the removal may depend on anything.
+"""
+
+from collections.abc import Callable, Iterator
+
+from ....codegen.function import Array, subroutine
+from ....codegen.normals import amplitude
+from ....codegen.values import REAL, REALS, Value, at_least, at_most, sqrt, where
+from ....network.dwelling import Dwelling, Stage
+from ..kernel.clock import Moment
+from ..kernel.frame import SYSTEM_SIZE, Frame
+from ..kernel.split import completions_to_come
+from . import distributed_tables, schedule
+from .delay_line import Ring
+from .distributed_line import Firings, completing
+from .schedule import Schedule
+
+_LIGHTEST, _FEWEST_LEFT = 1e-60, 1e-30
+
+
+def pools(frame: Frame) -> list["Pool"]:
+    return [Pool(frame, one) for one in frame.program.dwellings]
+
+
+def begin_dwelling(frame: Frame) -> None:
+    """Takes over the history from the delay lines."""
+    if frame.program.dwellings:
+        with frame.f.range(0, frame.f[schedule.MEMORY_SIZE]) as index:
+            frame.f[schedule.MEMORY][index] = 0
+    for pool in pools(frame):
+        pool.begin()
+
+
+def note_entries(frame: Frame, made: Callable[[int], Value]) -> None:
+    """`made` says how far a step, or a part of one, went along each move."""
+    for pool in pools(frame):
+        for stage in pool.stages:
+            for transfer in stage.entries:
+                for move in frame.program.moves_of(transfer):
+                    stage.entered[0] += made(move) * transfer.molecules
+
+
+class _Stage:
+    def __init__(self, frame: Frame, stage: Stage) -> None:
+        program, self._f, self.entries = frame.program, frame.f, stage.entries
+        self._number, self.line = program.stages.index(stage.channel), program.delayed.index(stage.channel)
+        self.ring = Ring(frame.f, self.line)
+        """It only hands the scheme what is due, and keeps what the rule at zero withholds of that."""
+        self.entered = frame.kept((_Stage, stage.channel), 2)
+        """In the present step."""
+        self.placed = self.entered + 1
+        """What events have added for a random dwell time, and is yet to join the firings of this step."""
+        self.place = program.convolved.index(stage.channel) if stage.channel in program.convolved else None
+        self.firings = None if self.place is None else Firings(frame.f, self.place)
+
+    def schedule(self, weight: Value) -> Schedule:
+        return Schedule(self._f, self._number, weight)
+
+
+class Pool:
+    def __init__(self, frame: Frame, dwelling: Dwelling) -> None:
+        self._frame, self._f, self._dwelling = frame, frame.f, dwelling
+        self.row, self.stages = frame.index[dwelling.species], [_Stage(frame, one) for one in dwelling.stages]
+        self._weight = frame.kept((Pool, dwelling.species), 4)
+        """The share of molecules that would have survived since the start, or since it was last set back to 1."""
+        self._half_step = self._weight + 1
+        """The share that survived half of the last step."""
+        self._above_least = self._weight + 2
+        """How far noise has raised the weight above its least. Only a new least counts as time at risk."""
+        self._released = self._weight + 3
+        """In the last few steps."""
+
+    def begin(self) -> None:
+        self._released[0] = 0
+        self._weight[0] = self._half_step[0] = self._above_least[0] = 1
+        for stage in self.stages:
+            stage.entered[0] = stage.placed[0] = 0
+            waiting = stage.schedule(self._weight[0])
+            with self._f.range(0, stage.ring.length) as slot:
+                waiting.put(slot, stage.ring.slots[slot])
+                stage.ring.slots[slot] = 0
+            if stage is self.stages[0]:  # The rest is due after the end.
+                waiting.put(stage.ring.length, self._frame.state[self.row] - waiting.total[0])
+
+    def release(self, step: Value) -> None:
+        """Those that are due are at risk for half of the step."""
+        weight, is_thinned = self._weight[0], self._dwelling.is_thinned
+        self._released[0] *= 0.5
+        for stage in self.stages:
+            due = stage.schedule(weight).release(step, is_thinned=is_thinned)
+            if stage.place is not None:
+                place = self._frame.integer(stage.place)
+                due += subroutine(self._f, "release_weighted", completing, REALS, place, step, weight)
+            stage.ring.set_due(stage.ring.due() + due * (weight * self._half_step[0]))
+            self._released[0] += due * weight
+
+    def end_step(self, step: Value) -> None:
+        half = self._thin_to_amount() if self._dwelling.removals else 1
+        for stage in self.stages:
+            molecules, stage.entered[0] = stage.entered[0] * half, 0
+            if stage.firings:
+                stage.firings.started(step)[0] += molecules / self._weight[0] + stage.placed[0]
+                stage.firings.pending[0] += molecules / self._weight[0]
+                stage.placed[0] = 0
+            else:
+                stage.schedule(self._weight[0]).enter_during(step, molecules)
+
+    def follow_event(self, now: Moment, amount: Value) -> None:
+        """Before the species is set to that amount. The normals must be fresh."""
+        first, before = self.stages[0], self._frame.state[self.row]
+        kept = where(amount < before, at_least(amount / before, _FEWEST_LEFT), 1)
+        self._thin(kept, 1 - kept)
+        for stage in self.stages:
+            stage.entered[0] *= kept
+            stage.ring.set_due(stage.ring.due() * kept)
+            completions_to_come(self._frame)[stage.line] *= kept
+        added, weight = at_least(amount - before, 0), self._weight[0]
+        if first.firings:
+            # Between two steps, each gets half of them.
+            earlier = where(now.fraction.equals(0), added / (2 * weight), 0)
+            first.firings.started(now.step - 1)[0] += earlier
+            first.placed[0] += added / weight - earlier
+            first.firings.pending[0] += added / weight
+        else:
+            first.schedule(weight).enter_at(now.step.to(REAL) + now.fraction, added)
+
+    def _thin_to_amount(self) -> Value:
+        """Solves old x^2 + entered x = amount, and returns x."""
+        present = self._frame.state[self.row]
+        due = old = entered = self._f.constant(0, REALS)
+        for stage in self.stages:
+            due, entered = due + stage.ring.due(), entered + stage.entered[0]
+            old += stage.schedule(self._weight[0]).total[0] + (
+                stage.firings.pending[0] if stage.firings else 0
+            )
+        old *= self._weight[0]
+        for stage in self.stages:  # Removal may have taken even those that were withheld.
+            stage.ring.set_due(
+                stage.ring.due() * where((present < due) & (due > 0), at_least(present, 0) / due, 1)
+            )
+        amount = at_least(present - due, 0)
+        root = entered + sqrt(entered * entered + 4 * at_least(old, 0) * amount)
+        half = where(root > 0, 2 * amount / root, where(old > 0, 0.0, 1.0))
+        half = at_most(at_least(half, _FEWEST_LEFT**0.5), 2)
+        # The last of a pulse leave at once. Any more are removals that noise has undone, and enter anew.
+        surplus, first = amount - (old * half + entered) * half, self.stages[0]
+        leaving = at_most(surplus, at_least(self._released[0], 0))
+        first.ring.set_due(first.ring.due() + leaving)
+        first.entered[0] += (surplus - leaving) / half
+        above = self._above_least[0] * (half * half)
+        self._above_least[0], self._half_step[0] = at_most(at_least(above, 1), 2), half
+        self._thin(half * half, at_least(1 - above, 0))
+        return half
+
+    def _thin(self, kept: Value, risk: Value) -> None:
+        """Groups and cohorts lose binomial shares, which are then corrected so that the total is as given."""
+        f, weight = self._f, self._weight[0] * kept
+        size, contents, noises = (
+            f[SYSTEM_SIZE] * weight,
+            *(f.variable(f.constant(0, REALS)) for _ in range(2)),
+        )
+
+        def noise(content: Value, normal: Value) -> Value:
+            return (amplitude(content * risk, size) * normal).to(REAL)
+
+        for content, normal, _ in self._containers(weight):
+            contents.set(contents.get() + content)
+            noises.set(noises.get() + noise(content, normal))
+        correction, molecule = where(contents.get() > 0, noises.get() / contents.get(), 0), 1 / size
+        for content, normal, targets in self._containers(weight):
+            scatter = (noise(content, normal) - content * correction) * molecule
+            for target in targets:
+                target[0] += scatter
+        self._weight[0] = weight
+        with f.when((is_extreme := (weight < _LIGHTEST) | (weight > 1 / _LIGHTEST)).any(), likely=False):
+            self._rescale(where(is_extreme, weight, 1))
+
+    def _containers(self, weight: Value) -> Iterator[tuple[Value, Value, list[Array]]]:
+        """Loops over the groups and cohorts: each one's content, its normal, and all that counts its scatter."""
+        for stage in self.stages:
+            waiting = stage.schedule(weight)
+            with waiting.each_group() as (number, content, excess):
+                yield at_least(content, 0), waiting.normals[number], [excess, waiting.total]
+            if firings := stage.firings:
+                with self._f.range(0, firings.layout[distributed_tables.COHORTS]) as number:
+                    cohort = firings.cohorts + 2 * number
+                    yield (
+                        at_least(cohort[0], 0),
+                        waiting.normals[waiting.groups + number],
+                        [cohort, cohort + 1, firings.pending],
+                    )
+
+    def _rescale(self, factor: Value) -> None:
+        for stage in self.stages:
+            stage.schedule(self._weight[0]).scale(factor)
+            stage.placed[0] *= factor
+            if stage.firings:
+                with self._f.range(0, stage.firings.vectors) as place:
+                    stage.firings.pending[place] *= factor
+        self._weight[0] /= factor

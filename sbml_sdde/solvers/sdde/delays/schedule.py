@@ -1,0 +1,144 @@
+"""Dwelling molecules whose time of leaving is known: a ring with a slot for each step.
+
+Numbers are kept divided by the pool's weight, so thinning them all only changes that. Which molecules are taken
+scatters too. That is drawn at each step for a few groups of neighbouring slots, and within a group as it falls due.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....codegen.function import Array, Buffer, Function, Scalar
+from ....codegen.machine import Workspace
+from ....codegen.normals import amplitude
+from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, sqrt, where
+from ....network.delays import DelayDistribution, Fixed
+from ..kernel.frame import NORMALS, SYSTEM_SIZE
+from .delay_line import DelayInSteps
+
+_LAYOUT, _DELAYS, MEMORY, MEMORY_SIZE = Buffer(INT), Buffer(REAL), Buffer(REALS), Scalar(INT)
+_FIRST_VECTOR, _MASK, _WIDTH, _GROUPS, _FIRST_NORMAL = range(_FIELDS := 5)
+_SUM, _LEAST, _EXCESS, _ENTERED = range(_GROUP := 4)
+"""Of a group: its slots; the least that they have summed to, which unlike them never runs backwards; what scatter
+has added; and what that least would be without thinning, in true numbers."""
+_GROUPS_PER_DELAY = 6
+
+
+class SchedulePlan(NamedTuple):
+    delay_in_steps: float
+    ring: int
+    width: int
+    groups: int
+    cohorts: int
+    """Of the same stage. They need normals for their thinning too."""
+
+    @property
+    def normals(self) -> int:
+        return 2 + self.groups + self.cohorts
+
+
+def plan_schedule(
+    delay: DelayDistribution, step: float, steps: int, *, history: int, refinement: int, cohorts: int
+) -> SchedulePlan:
+    """With a random dwell time it holds only the `history`, whose molecules have all been at risk equally long."""
+    if not isinstance(delay, Fixed):
+        return SchedulePlan(0, 1 << history.bit_length(), 2**40, 1, cohorts)
+    length, late, _ = DelayInSteps.of(delay.value / step, 2 * steps - 1)
+    in_steps = length - 1 + late
+    width = refinement * max(1, int(in_steps / (_GROUPS_PER_DELAY * refinement) * (1 + 1e-9)))
+    return SchedulePlan(
+        in_steps, 1 << (length + 1).bit_length(), width, int(in_steps / width * (1 + 1e-9)) + 2, 0
+    )
+
+
+def schedule_arguments(plans: Sequence[SchedulePlan], normals: int) -> dict[Any, Any]:
+    layout, memory = [], 0
+    for plan in plans:
+        layout += [memory, plan.ring - 1, plan.width, plan.groups, normals]
+        memory, normals = memory + 1 + plan.ring + _GROUP * plan.groups, normals + plan.normals
+    return {
+        _LAYOUT: np.array(layout, np.int64),
+        _DELAYS: np.array([plan.delay_in_steps for plan in plans], float),
+        MEMORY: Workspace(memory),
+        MEMORY_SIZE: memory,
+    }
+
+
+class Schedule:
+    def __init__(self, f: Function, number: int, weight: Value) -> None:
+        self._f, self._weight, self._delay = f, weight, f[_DELAYS][number]
+        first, self._mask, self._width, self.groups, normal = (
+            f[_LAYOUT][_FIELDS * number + n] for n in range(_FIELDS)
+        )
+        self.total = f[MEMORY] + first
+        self._slots, self._groups = self.total + 1, self.total + (self._mask + 2)
+        self._own_normals = f[NORMALS] + normal
+        self.normals = self._own_normals + 2
+        """For thinning: by group, and then by cohort."""
+
+    def put(self, step: Value, molecules: Value) -> None:
+        """They are due in that step."""
+        kept, group = molecules / self._weight, self._group(step)
+        self._slots[step & self._mask] += kept
+        self.total[0] += kept
+        for field, amount in ((_SUM, kept), (_LEAST, kept), (_ENTERED, molecules)):
+            group[field] += amount
+
+    def enter_during(self, step: Value, molecules: Value) -> None:
+        """A dwell time off the grid shares them between two steps, like a binomial."""
+        length = intrinsic("ceil", self._delay)
+        share, size = length - self._delay, self._f[SYSTEM_SIZE]
+        scatter = (amplitude(molecules, size) * self._own_normals[0]).to(REAL) * (
+            sqrt(share * (1 - share)) / size
+        )
+        bound = abs(molecules) * at_most(share, 1 - share)
+        early = molecules * share + at_most(at_least(scatter, -bound), bound)
+        self.put(step + length.to(INT), molecules - early)
+        self.put(step + (length.to(INT) - 1), early)
+
+    def enter_at(self, position: Value, molecules: Value) -> None:
+        """They have left by the end of the step in which their time is over."""
+        due = position + self._delay
+        self.put(intrinsic("ceil", due - 1e-12 * due).to(INT) - 1, molecules)
+
+    def release(self, step: Value, *, is_thinned: bool) -> Value:
+        """What is due in that step, divided by the weight."""
+        due, self._slots[step & self._mask] = self._slots[step & self._mask], 0
+        if is_thinned:
+            due += self._scatter(step, due)
+        self.total[0] -= due
+        return due
+
+    @contextmanager
+    def each_group(self) -> Iterator[tuple[Value, Value, Array]]:
+        """Its number, its content, and where scatter is added."""
+        with self._f.range(0, self.groups) as number:
+            group = self._groups + _GROUP * number
+            yield number, group[_LEAST] + group[_EXCESS], group + _EXCESS
+
+    def scale(self, factor: Value) -> None:
+        with self._f.range(0, self._mask + 2) as place:
+            self.total[place] *= factor
+        with self._f.range(0, self.groups) as number:
+            for field in (_SUM, _LEAST, _EXCESS):
+                self._groups[_GROUP * number + field] *= factor
+
+    def _scatter(self, step: Value, due: Value) -> Value:
+        group, size = self._group(step), self._f[SYSTEM_SIZE] * self._weight
+        is_last, before = ((step + 1) % self._width).equals(0), group[_LEAST]
+        group[_SUM] = where(is_last, 0, group[_SUM] - due)
+        group[_LEAST] = at_least(at_most(before, group[_SUM]), 0)
+        share = where(before > 0, 1 - group[_LEAST] / before, 1)
+        survived = where(
+            group[_ENTERED] > 0, at_most(at_least(before * self._weight / group[_ENTERED], 0), 1), 1
+        )
+        variance = before * share * (1 - share) * (1 - survived)
+        scatter = group[_EXCESS] * share + (amplitude(variance, size) * self._own_normals[1]).to(REAL) / size
+        group[_EXCESS] -= scatter
+        group[_ENTERED] *= 1 - share
+        return scatter
+
+    def _group(self, step: Value) -> Array:
+        return self._groups + _GROUP * (step / self._width % self.groups)

@@ -1,0 +1,1 @@
+"""The SDDE's implicit scheme, for stiff models."""

@@ -1,0 +1,218 @@
+"""The rungs into which the implicit scheme splits a step, in each lane by itself.
+
+A trapezoid step keeps the variance of a fast mode, but only one of about its own time scale renews or damps it. So
+a step ends in rungs that shrink fourfold, down to the fastest time scale.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ....codegen.function import Array, Buffer
+from ....codegen.generator import mixed
+from ....codegen.normals import amplitude
+from ....codegen.values import (
+    INT,
+    INTS,
+    REAL,
+    REALS,
+    Value,
+    at_least,
+    at_most,
+    is_finite,
+    mul_add,
+    sqrt,
+    where,
+)
+from ....dynamics import events
+from ....dynamics.faults import CANCELLED, Fault, abort_if
+from ..kernel.clock import SPAN, STEP, STEPS, Interval, Moment
+from ..kernel.frame import SYSTEM_SIZE, Frame
+from .linearisation import Linearisation
+from .rung import Rung, Stretch, Totals
+
+RUNGS = Buffer(INT)
+"""How many all blocks of paths have taken."""
+_PATIENCE, _MOST_RUNGS = 4_000, 200_000
+_GROWTH, _FIRST_RUNG = 0.25, 0.15
+"""After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
+_RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
+"""The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
+_NOISE_ALLOWED, _NEWTON_SHARE, _NEWTON_MOLECULES = 30, 0.15, 2
+"""Noise must seldom shorten a rung, or large excursions would be cut short and the variance with them."""
+_SMALL = 0.01
+"""Below this share of its peak, a variable's error is judged as if it were that large."""
+_QUIET, _QUIET_STEPS = 1e-4, 16
+"""While no variable has more relative noise, only one step in so many needs the ladder, and each before an output."""
+_ENTROPY, _AGE, _LIMIT, _EXECUTED, _IS_NOISY, _PEAKS = range(6)
+
+
+def _memory(frame: Frame) -> Array:
+    """What a path keeps from step to step. By variable it has the peak, then the recent size of the noise."""
+    return frame.kept(Ladder, _PEAKS + 2 * len(frame.program.states))
+
+
+def begin_paths(frame: Frame, entropy: Value) -> None:
+    memory = _memory(frame)
+    with frame.f.range(0, _PEAKS + 2 * len(frame.program.states)) as place:
+        memory[place] = 0
+    memory.viewed_as(INTS)[_ENTROPY], memory[_LIMIT] = entropy, math.inf
+
+
+class Ladder:
+    def __init__(self, frame: Frame, interval: Interval) -> None:
+        self._frame, self._f, self._interval, self._memory = frame, frame.f, interval, _memory(frame)
+        self._matrices = Linearisation(frame, interval)
+        self.totals = Totals(frame, interval, self._matrices)
+        self._left, self._elapsed = (
+            self._f.variable(interval.length.widened()),
+            self._f.variable(self._f.constant(0, REALS)),
+        )
+        self._count = self._f.variable(self._f.constant(0, INT))
+        is_abrupt = interval.is_abrupt
+        if frame.program.events:
+            executed = self._f[events.MEMORY].viewed_as(REALS)[events.EXECUTED]
+            is_abrupt, self._memory[_EXECUTED] = is_abrupt | (executed > self._memory[_EXECUTED]), executed
+        self._memory[_AGE] = where(is_abrupt, 0, self._memory[_AGE])
+
+    @contextmanager
+    def rungs(self) -> Iterator[Rung]:
+        """Loops until every lane has reached the end. The body must call `judge`."""
+        f = self._f
+        with f.forever() as leave_if:
+            leave_if(~(self._left.get() > 0).any() | (f[CANCELLED].polled() > 0))
+            propensities, self._fastest = self._matrices.expand_about(
+                self.totals.state, self._moment(self._elapsed.get())
+            )
+            self._stretch = self._next_stretch()
+            yield Rung(self._frame, self._interval, self._matrices, self.totals, self._stretch, propensities)
+            self._count.set(self._count.get() + 1)
+        f[RUNGS][0] += self._count.get()
+
+    def judge(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
+        """Takes the rung where it is accurate, and elsewhere shortens the next. Those are the parts of its change."""
+        memory, length, left = self._memory, self._stretch.length, self._left.get()
+        error, is_wild, worst = self._error(rung, by_drift, by_curvature)
+        # What is brief beside every time scale needs no more, even if a variable grows from nothing.
+        brief = where(is_wild, 0, self._accuracy / at_least(self._fastest, 1 / self._interval.length))
+        is_taken = (left > 0) & ((error <= 1) | (length <= brief))
+        wanted = at_least(length * where(error < 64, at_most(0.8 / sqrt(error), 4), 0.1), 0.9 * brief)
+        shorter = where(left > 0, at_most(wanted, 0.5 * length), memory[_LIMIT])
+        memory[_LIMIT] = where(is_taken, at_least(memory[_LIMIT], wanted), shorter)
+        self._require_progress(rung, left > 0, is_taken, worst)
+        rung.take(is_taken)
+        self._note_sizes(by_noise, is_taken)
+        self._left.set(where(is_taken, self._then_left, left))
+        self._elapsed.set(self._elapsed.get() + where(is_taken, length, 0))
+        memory[_AGE] += where(is_taken, length, 0)
+
+    @property
+    def _accuracy(self) -> Value:
+        """It gives way in a step that has taken thousands of rungs, as it may to follow rounding errors."""
+        effort = self._count.get().to(REAL) / _PATIENCE
+        return at_most(
+            at_least(_RESOLVED_STEPS / self._f[STEPS], _TIGHTEST) * mul_add(effort, effort, 1), _LOOSEST
+        )
+
+    def _note_sizes(self, by_noise: Array, lanes: Value) -> None:
+        is_noisy = self._f.variable(self._f.constant(0, REALS))
+        with self._f.range(0, self._matrices.states) as row:
+            peak, noise, size = (
+                self._memory + (2 * row + _PEAKS),
+                self._memory + (2 * row + _PEAKS + 1),
+                abs(self.totals.state[row]),
+            )
+            peak[0], noise[0] = at_least(peak[0], size), where(lanes, self._noise(row, by_noise), noise[0])
+            is_noisy.set(where(noise[0] > _QUIET * mul_add(peak[0], _SMALL, size), 1, is_noisy.get()))
+        self._memory[_IS_NOISY] = is_noisy.get()
+
+    def _next_stretch(self) -> Stretch:
+        f, memory, left, interval = self._f, self._memory, self._left.get(), self._interval
+        # Rungs end where the time that is left is a power of four. So runs with other steps share them and their noise.
+        power = ((0.6 * left / f[SPAN]).bits_as(INT) & -(2**53)).bits_as(REAL) * f[SPAN]
+        descends = (
+            interval.ends_at_stop | (interval.start.step % _QUIET_STEPS).equals(0) | (memory[_IS_NOISY] > 0)
+        )
+        power = where(descends & (left * self._fastest > 1), power, 0)
+        limit = at_most(memory[_LIMIT], at_least(_GROWTH * memory[_AGE], _FIRST_RUNG / self._fastest))
+        is_limited = limit < left - power
+        length = where(is_limited, limit, left - power)
+        self._then_left = where(is_limited, left - limit, power)
+        place = ((interval.end.step.to(REAL) + interval.end.fraction) / f[STEPS]).bits_as(INT)
+        key = (
+            memory.viewed_as(INTS)[_ENTROPY]
+            + mixed(place)
+            + mixed(self._then_left.bits_as(INT) + where(is_limited, self._count.get() + 1, 0))
+        )
+        return Stretch(
+            length,
+            where(left > 0, length / left, 0),
+            length / interval.length,
+            where(is_limited, math.inf, length / self._elapsed.get()),
+            self._moment(self._elapsed.get() + length),
+            key,
+        )
+
+    def _moment(self, elapsed: Value) -> Moment:
+        """Like the step's own two, it lies just inside the step."""
+        start, end, steps = self._interval.start, self._interval.end, elapsed / self._f[STEP]
+        inside = at_most(at_least(steps, start.lead), end.fraction - start.fraction + end.lead)
+        time = at_most(mul_add(inside - start.lead, self._f[STEP], start.time), end.time)
+        return Moment(time, start.step, start.fraction + steps, inside - steps)
+
+    def _error(self, rung: Rung, by_drift: Array, by_curvature: Array) -> tuple[Value, Value, Value]:
+        """The largest error in tolerances; whether a correction overturns a variable; and the worst variable.
+
+        Solving once more changes a smooth drift by its second order, and takes away what is too fast for the rung.
+        Newton's correction may be of first order, as where a fast variable follows a formula in time.
+        """
+        f, again = self._f, self._frame.allocate(self._matrices.states)
+        with f.range(0, self._matrices.states) as row:
+            again[row] = by_drift[row] + by_curvature[row]
+        self._matrices.solve(again)
+        largest, worst, wild = (f.variable(f.constant(0, REALS)) for _ in range(3))
+        molecule, accuracy = 1 / f[SYSTEM_SIZE], self._accuracy
+        with f.range(0, self._matrices.states) as row:
+            before, is_amount = self.totals.state[row], row < self._frame.program.species
+            after, correction = before + rung.change[row], abs(by_curvature[row])
+            small, size = self._memory[2 * row + _PEAKS] * _SMALL, at_least(abs(before), abs(after))
+            poisson = (amplitude(before, f[SYSTEM_SIZE]).to(REAL) + 1) * molecule
+            noise = _NOISE_ALLOWED * at_least(
+                self._memory[2 * row + _PEAKS + 1], where(is_amount, poisson, 1e-300)
+            )
+            # One step of Newton's method is only good for a modest share of an amount, whatever the noise.
+            safe = at_most(
+                noise, where(is_amount, _NEWTON_SHARE * abs(before) + _NEWTON_MOLECULES * molecule, math.inf)
+            )
+            allowed = (size + small) * (accuracy * accuracy)
+            # Noise is as large in a short rung as in a long one, so it must not hold back their growth.
+            error = at_least(abs(again[row] - by_drift[row]) - noise, 0) / (allowed + noise)
+            first_order = mul_add(size + small, at_most(accuracy, _NEWTON_SHARE / 4), 0.25 * safe)
+            excess = at_least(correction - safe, 0) / first_order
+            error = mul_add(excess, excess, error)
+            # The rule at zero undoes what a drain does below it.
+            is_drained = is_amount & (before <= 0) & (before + by_drift[row] <= 0) & (after <= 0)
+            error = where(is_drained, 0, where(is_finite(error), error, math.inf))
+            worst.set(where(error > largest.get(), row.to(REAL), worst.get()))
+            largest.set(at_least(largest.get(), error))
+            adds = by_drift[row] * by_curvature[row] >= 0
+            is_tame = correction <= where(adds, 1.01 * abs(after), 0.5 * abs(by_drift[row])) + (small + safe)
+            wild.set(where(is_tame & is_finite(after), wild.get(), 1))
+        return largest.get(), wild.get() > 0, worst.get()
+
+    def _noise(self, row: Value, by_noise: Array) -> Value:
+        """How far chance or rounding has lately moved a variable in one rung."""
+        rounding = 1e-15 * self._stretch.length * self._matrices.own_rates[row] * self.totals.state[row]
+        return at_least(self._memory[2 * row + _PEAKS + 1] * 0.99, abs(by_noise[row]) + abs(rounding))
+
+    def _require_progress(self, rung: Rung, is_active: Value, is_taken: Value, worst: Value) -> None:
+        f, count, time = self._f, self._count.get(), self._interval.start.time
+        is_hopeless = ~is_taken & (
+            (count > _MOST_RUNGS // 2) | (self._stretch.length < 1e-40 * self._interval.length)
+        )
+        is_hopeless = is_active & (is_hopeless | (count > _MOST_RUNGS))
+        with f.when(is_hopeless.any(), likely=False):
+            for channel, lanes in rung.unusable_rates():
+                abort_if(f, is_hopeless & lanes, Fault.RATE, channel, time)
+            with f.range(0, self._matrices.states) as row:
+                abort_if(f, is_hopeless & worst.equals(row.to(REAL)), Fault.TOO_FAST, row, time)

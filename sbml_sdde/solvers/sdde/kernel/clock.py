@@ -1,0 +1,113 @@
+"""Time in the kernel: a grid of equal steps, and the stops at which a step is split if they fall inside it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....codegen.function import Buffer, Function, Scalar
+from ....codegen.values import BOOL, INT, REAL, Value, at_most, where
+from ....dynamics.problem import Problem
+from ....network.numeric import Floats
+
+START, SPAN, STEPS, STEP = (Scalar(REAL) for _ in range(4))
+INSET = Scalar(REAL)
+"""Rates are read this share of a step inside it, so that a switch at its end is exact."""
+STOPS = Buffer(REAL)
+"""For each: its position in steps, its time, whether it is an output, and whether something may switch there."""
+
+
+class Moment(NamedTuple):
+    time: Value
+    step: Value
+    fraction: Value
+    """How much of that step the state has behind it."""
+    lead: Value
+    """How many steps `time` is ahead of that: a tiny number, unless a pending event is being caught up on."""
+
+
+class Interval(NamedTuple):
+    """A step, or the part of one between stops."""
+
+    start: Moment
+    end: Moment
+    length: Value
+    ends_step: Value
+    ends_at_stop: Value
+    is_abrupt: Value
+    """Whether something may have switched at its start."""
+
+
+def clock_arguments(problem: Problem, steps: int, inset: float) -> dict[Any, Any]:
+    step = problem.span / steps
+    inset = max(inset, (4 if inset else 32) * math.ulp(max(abs(problem.start), abs(problem.end))) / step)
+    return {START: problem.start, SPAN: problem.span, STEPS: float(steps), STEP: step, INSET: inset}
+
+
+def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats:
+    times = np.union1d(outputs, others) if len(others) else outputs
+    positions = (times - clock[START]) / clock[STEP]
+    nearest, table = np.rint(positions), np.zeros((len(times) + 1, 4))
+    np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
+    table[:-1, 0], table[:-1, 1], table[-1] = positions, times, math.inf
+    table[times.searchsorted(outputs), 2] = table[times.searchsorted(others), 3] = 1
+    return table
+
+
+class Clock:
+    """Where a block of paths is."""
+
+    def __init__(self, f: Function) -> None:
+        self._f = f
+        self._position = f.variable(f.constant(0, REAL))
+        self._stop, self._is_abrupt = f.variable(f.constant(0, INT)), f.variable(f.constant(0, BOOL))
+
+    def is_at_stop(self) -> Value:
+        return self._next_stop(0).equals(self._position.get())
+
+    def next_stop_time(self) -> Value:
+        return self._next_stop(1)
+
+    def arrive(self) -> tuple[Moment, Value]:
+        """The present, and whether it is an output time. If it is a stop, that stop is then past."""
+        stopped, position = self.is_at_stop(), self._position.get()
+        step = position.to(INT)
+        time = where(stopped, self.next_stop_time(), self._time(position))
+        is_output = stopped & (self._next_stop(2) > 0)
+        self._is_abrupt.set(self._is_abrupt.get() | (stopped & (self._next_stop(3) > 0)))
+        self._stop.set(self._stop.get() + 4 * stopped.to(INT))
+        return Moment(time, step, position - step.to(REAL), self._f.constant(0, REAL)), is_output
+
+    def advance(self) -> Interval:
+        """Up to the end of the step, or to the next stop if that is sooner."""
+        position = self._position.get()
+        step = position.to(INT)
+        self._position.set(until := at_most(step.to(REAL) + 1, self._next_stop(0)))
+        interval = self._interval(step, position - step.to(REAL), until - step.to(REAL))
+        self._is_abrupt.set(0)
+        return interval
+
+    def as_whole(self, interval: Interval) -> Interval:
+        """The same, for code that may count on its being a whole step."""
+        whole = self._interval(interval.start.step, self._f.constant(0, REAL), self._f.constant(1, REAL))
+        return whole._replace(ends_step=self._f.constant(1, BOOL))
+
+    def _interval(self, step: Value, start: Value, end: Value) -> Interval:
+        def moment(fraction: Value, lead: Value) -> Moment:
+            return Moment(self._time(step.to(REAL) + fraction) + lead * f[STEP], step, fraction, lead)
+
+        f, inset = self._f, at_most(self._f[INSET], (end - start) / 4)
+        return Interval(
+            moment(start, inset),
+            moment(end, -inset),
+            (end - start) * f[STEP],
+            end.equals(1),
+            self.is_at_stop(),
+            self._is_abrupt.get(),
+        )
+
+    def _time(self, position: Value) -> Value:
+        return self._f[START] + self._f[SPAN] * position / self._f[STEPS]
+
+    def _next_stop(self, column: int) -> Value:
+        return self._f[STOPS][self._stop.get() + column]

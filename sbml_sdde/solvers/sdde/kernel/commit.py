@@ -1,0 +1,143 @@
+"""Making a proposed step the new state: as it is, or limited where it would overdraw a species."""
+
+from collections.abc import Iterator, Sequence
+
+from ....codegen.function import Buffer
+from ....codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, where
+from ....dynamics.faults import Fault, abort_if
+from ....network.parts import combine
+from ..delays.dwelling import note_entries
+from .frame import Frame
+from .limiter import Limiter
+from .proposal import Delayed, Proposal, added, delayed_channels, directions, times
+
+RAN_OUT = Buffer(REALS)
+"""By block and species: the last step that would have overdrawn it, counted from 1."""
+
+
+def commit_if_valid(frame: Frame, proposal: Proposal) -> Value:
+    """Commits a fast step unless a lane is negative or not finite. Returns whether it did."""
+    valid = ~_negative_or_not_finite(frame, proposal).any()
+    with frame.f.when(valid, likely=True):
+        _commit_whole(frame, proposal)
+    return valid
+
+
+def commit(frame: Frame, proposal: Proposal, block: Value) -> None:
+    invalid = _negative_or_not_finite(frame, proposal)
+    with frame.f.either(invalid.any(), likely=False) as (trouble, all_well):
+        with trouble:
+            _require_finite(frame, proposal)
+            _commit_limited(frame, proposal, invalid, block)
+            frame.carries.set(1)
+        with all_well:
+            _commit_whole(frame, proposal)
+            with frame.f.when(frame.carries.get(), likely=False):
+                clear_carried(frame)
+
+
+def clear_carried(frame: Frame) -> None:
+    frame.carries.set(0)
+    with frame.f.range(0, len(frame.program.directions)) as direction:
+        frame.carried[direction] = 0
+
+
+def _delayed(frame: Frame, proposal: Proposal) -> Iterator[Delayed]:
+    return delayed_channels(frame, proposal.interval, fast=proposal.fast)
+
+
+def _commit_whole(frame: Frame, proposal: Proposal) -> None:
+    for row in frame.loops.range(0, frame.program.moving):
+        frame.state[row] = proposal.state[row]
+    for one in _delayed(frame, proposal):
+        one.line.advance(
+            proposal.counts[one.start] - proposal.at_once[one.number], proposal.early[one.number]
+        )
+    note_entries(frame, proposal.counts.__getitem__)
+
+
+def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
+    """The lanes with a negative amount, or with anything infinite or NaN."""
+    f, program = frame.f, frame.program
+    signs, total = f.variable(f.constant(0, INTS)), f.variable(f.constant(-0.0, REALS))
+    for row in frame.loops.range(0, program.species):
+        amount = proposal.state[row]
+        signs.set(signs.get() | amount.bits_as(INT))
+        total.set(total.get() + amount)
+    for row in frame.loops.range(program.species, program.moving):
+        total.set(total.get() + proposal.state[row])
+    for one in _delayed(frame, proposal):
+        if one.unseen:
+            total.set(total.get() + proposal.counts[one.start])
+    return (signs.get() < 0) | ~is_finite(total.get())
+
+
+def _require_finite(frame: Frame, proposal: Proposal) -> None:
+    total, time = frame.f.variable(frame.f.constant(0, REALS)), proposal.interval.start.time
+    for row in frame.loops.range(0, len(frame.program.states)):
+        if frame.program.traced:
+            abort_if(frame.f, ~is_finite(proposal.state[row]), Fault.VARIABLE, row, time)
+        total.set(total.get() + proposal.state[row] * 0)
+    for one in _delayed(frame, proposal):
+        total.set(total.get() + proposal.counts[one.start] * 0)
+    abort_if(frame.f, ~is_finite(total.get()), Fault.NOT_FINITE, 0, time)
+
+
+def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: Value) -> None:
+    def note_shortage(row: Value, lanes: Value) -> None:
+        last = frame.f[RAN_OUT] + (block * program.species + row)
+        last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])
+        if proposal.recovers:
+            with limiter.takers(row) as (move, takes), frame.f.when(move < len(program.directions)):
+                carried[move] = where(lanes & takes & (proposal.recovers[row] > 0), 1, carried[move])
+
+    def made(move: int) -> Value:
+        line = (move - len(program.directions)) // 2
+        parts = [move] if line < 0 else [move, len(program.moves) + line]
+        return added([limiter.counts[part] * limiter.scales[part] for part in parts])
+
+    program, carried, counts = frame.program, frame.carried, proposal.counts
+    # What starts and completes within the step is one move, so its two ends stay equal.
+    delayed = [program.channels[index] for index in program.delayed]
+    changes = [*program.moves, *(combine(channel.now + channel.later) for channel in delayed)]
+    limiter = Limiter(frame, changes, proposal.drift.stoichiometry.__getitem__)
+    for number, _, members in directions(frame, proposal.drift):
+        carried[number] = share = _share_against(
+            counts[number], [times(one.factor, one.expected) for one in members]
+        )
+        limiter.claim(number, counts[number], takes_back=share > 0)
+    for one in _delayed(frame, proposal):
+        at_once = proposal.at_once[one.number]
+        for move, count in (
+            (one.start, counts[one.start] - at_once),
+            (one.start + 1, one.line.due()),
+            (one.number + len(program.moves), at_once),
+        ):
+            limiter.claim(move, count, takes_back=count < 0)
+    amounts = limiter.settle(overdrawn, note_shortage)
+
+    for row in frame.loops.range(0, program.species):
+        frame.state[row] = where(overdrawn, amounts[row], proposal.state[row])
+    for row in frame.loops.range(program.species, program.moving):
+        frame.state[row] = proposal.state[row]
+    with frame.f.range(0, len(program.directions)) as index:
+        carried[index] *= limiter.withheld(index)
+    for one in _delayed(frame, proposal):
+        withheld = limiter.withheld(one.start + 1)
+        if not one.consuming:
+            withheld = at_most(withheld, 0)
+        if one.unseen:
+            withheld += at_most(limiter.withheld(one.number + len(program.moves)), 0)
+        scale = limiter.scales[one.start]
+        one.line.advance(limiter.counts[one.start] * scale, proposal.early[one.number] * scale, withheld)
+    note_entries(frame, lambda move: where(overdrawn, made(move), counts[move]))
+
+
+def _share_against(count: Value, expected: Sequence[Value]) -> Value:
+    """How far a move runs against its reactions, from 0 to 1.
+
+    Such a move is noise taking back firings that were counted too early. Dropping what is withheld from
+    it would create molecules, the more the shorter the step, so that part is carried over to the next step.
+    """
+    net, gross = added(expected), added([abs(part) for part in expected])
+    return where(gross > 0, at_least(where(count < 0, net, -net), 0) / gross, 1)

@@ -1,0 +1,100 @@
+"""What the parts of one kernel share while it is written: the state, the formulas, normals and scratch memory."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+
+from ....codegen.formulas import Formulas
+from ....codegen.function import Array, Buffer, Index, Scalar
+from ....codegen.loops import Loops, Store
+from ....codegen.machine import entry_point
+from ....codegen.normals import amplitude
+from ....codegen.templates import Templates
+from ....codegen.values import BOOL, INT, REAL, REALS, SINGLES, Operand, Value, mul_add
+from ....network.expression import TIME, Expr, symbol
+from ..delays.dense_output import DenseOutput
+from .clock import Moment
+from .program import Program
+
+STATE, SCRATCH, NORMALS, SYSTEM_SIZE = Buffer(REALS), Buffer(REALS), Buffer(SINGLES), Scalar(REAL)
+
+PAIRS = Scalar(INT)
+"""How many pairs of normals a step needs."""
+UNROLLED_UP_TO = 24
+"""In channels and state variables. More would not stay in registers, and take long to compile."""
+
+
+class Frame:
+    def __init__(self, program: Program) -> None:
+        self.program, self.f, self.scratch_size = program, entry_point(), 0
+        self.state, self.past = self.f[STATE], DenseOutput(self.f, program)
+        self.index = {name: row for row, name in enumerate(program.states)}
+        self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
+        rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
+        self.loops = Loops(self.f, self.allocate, rolled=rolled)
+        self.rates = [
+            *(channel.rate for channel in program.channels),
+            *(rule for _, rule in program.rate_rules),
+        ]
+        """Those of the channels, then of the rate rules."""
+        # The implicit scheme writes them itself, with their gradient.
+        self._templates = self.templates(self.rates) if rolled and not program.is_implicit else None
+        self.state_size = max(len(program.rows), len(self._templates.rows) if self._templates else 0)
+        """Beside the variables, a state has room for what is recorded or computed from them."""
+        self.carried = self.allocate(len(program.directions))
+        """By direction, the firings that the rule at zero put off until the next step."""
+        self.carries = self.f.variable(self.f.constant(0, BOOL))
+        self._kept: dict[Hashable, int] = {}
+        self._molecule = 1 / self.f[SYSTEM_SIZE]
+
+    def allocate(self, vectors: int) -> Array:
+        self.scratch_size += vectors
+        return self.f[SCRATCH] + (self.scratch_size - vectors)
+
+    def kept(self, owner: Hashable, vectors: int) -> Array:
+        """The same memory whenever its owner asks."""
+        if owner not in self._kept:
+            self._kept[owner], self.scratch_size = self.scratch_size, self.scratch_size + vectors
+        return self.f[SCRATCH] + self._kept[owner]
+
+    def templates(self, formulas: Sequence[Expr]) -> Templates:
+        products = [constant * varying for constant, varying in map(self._factors, formulas)]
+        return Templates(products, self.formulas, {symbol(name): row for name, row in self.index.items()})
+
+    def new_state(self) -> Store:
+        return self.loops.store(self.state_size)
+
+    def integer(self, index: Index) -> Value:
+        return index if isinstance(index, Value) else self.f.constant(index, INT)
+
+    def writer(self, state: Store, at: Moment) -> Callable[[Expr], Value]:
+        """Writes formulas with `state` as the present, which the stored past then leads up to."""
+        self.past.remember(state, at)
+
+        def leaf(node: Expr, args: list[Value]) -> Value:
+            if node is TIME:
+                return at.time
+            return (
+                self.past.read(node.name, args[0], at) if node.op == "past" else state[self.index[node.name]]
+            )
+
+        return self.formulas.writer(leaf)
+
+    def rates_times(
+        self, length: Value, state: Store, write: Callable[[Expr], Value]
+    ) -> Iterator[tuple[Index, Value]]:
+        """Those of the channels, then of the rate rules."""
+        if self._templates:
+            for number, rate in self._templates.values(self.loops, state, write):
+                yield number, (rate * length).widened()
+        else:
+            for number, (constant, varying) in enumerate(map(self._factors, self.rates)):
+                yield number, (write(varying) * (write(constant) * length)).widened()
+
+    def noise(self, variance: Value, normal: Index) -> Value:
+        """In molecules, like all noise until it is added to a mean."""
+        return (amplitude(variance, self.f[SYSTEM_SIZE]) * self.f[NORMALS][normal]).to(REAL)
+
+    def plus_noise(self, mean: Operand, molecules: Value) -> Value:
+        return mul_add(molecules, self._molecule, mean)
+
+    def _factors(self, formula: Expr) -> tuple[Expr, Expr]:
+        return self.formulas.factors(self.formulas.quickened(formula))

@@ -1,0 +1,175 @@
+"""Everything that a kernel's code depends on. Values, delays and the step are not part of it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ....derivation.changes import Direction, directions, state_changes
+from ....dynamics.past import reads_of, with_past
+from ....network.conditions import a_moment_ahead, widened
+from ....network.dwelling import Dwelling, Transfer, dwellings
+from ....network.expression import ONE, ZERO, Expr, number, symbol
+from ....network.parts import Change, Channel, Event, RandomDelay, combine
+from ....network.starting import SPAN, START
+from ....network.system import System, for_any_values
+from ....network.zero import forgiving
+
+IMPLICIT = "trapezoid ladder"
+EXECUTIONS = symbol("events executed")
+
+
+@dataclass(frozen=True)
+class Program:
+    states: tuple[str, ...]
+    species: int
+    """How many of the first states are amounts that reactions change."""
+    channels: tuple[Channel, ...]
+    rate_rules: tuple[tuple[str, Expr], ...]
+    events: tuple[Event, ...]
+    reads: tuple[tuple[Expr, Expr], ...]
+    """Each read of the past that can be recorded, and its formula including times before the start."""
+    noise: str
+    form: str
+    scheme: str
+    dwellings: tuple[Dwelling, ...]
+    traced: bool = False
+    """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.scheme == IMPLICIT
+
+    @property
+    def moving(self) -> int:
+        """How many of the first states a step can change. The others are set by events, or drawn once."""
+        return self.species + len(self.rate_rules)
+
+    @cached_property
+    def rows(self) -> dict[Expr, int]:
+        """Where each value that can be recorded is in the kernel's state array."""
+        leaves = [*map(symbol, self.states), *(read for read, _ in self.reads)]
+        leaves += [EXECUTIONS] if self.events else []
+        return {leaf: row for row, leaf in enumerate(leaves)}
+
+    @cached_property
+    def delayed(self) -> list[int]:
+        return [index for index, channel in enumerate(self.channels) if channel.delay is not None]
+
+    @cached_property
+    def distributed(self) -> list[int]:
+        """The channels whose own starts wait a random time."""
+        return [index for index in self._random if not self.channels[index].dwell]
+
+    @cached_property
+    def convolved(self) -> list[int]:
+        """Those, and then the stages with a random dwell time."""
+        return sorted(self._random, key=lambda index: bool(self.channels[index].dwell))
+
+    @cached_property
+    def _random(self) -> list[int]:
+        return [index for index in self.delayed if isinstance(self.channels[index].delay, RandomDelay)]
+
+    @cached_property
+    def stages(self) -> list[int]:
+        return [stage.channel for one in self.dwellings for stage in one.stages]
+
+    def moves_of(self, transfer: Transfer) -> list[int]:
+        """The direction that has its noise, or else its end of a delay line, or both."""
+        found = [
+            number
+            for number, direction in enumerate(self.directions)
+            if any((row.channel, row.completion) == transfer[:2] for _, row in direction.members)
+        ]
+        if transfer.channel in self.delayed:
+            found.append(
+                len(self.directions) + 2 * self.delayed.index(transfer.channel) + transfer.completion
+            )
+        return found
+
+    @cached_property
+    def remembered(self) -> list[str]:
+        return list(dict.fromkeys(read.name for read, _ in self.reads))
+
+    @cached_property
+    def directions(self) -> list[Direction]:
+        """The directions in which noise is drawn afresh."""
+        rows = state_changes(self.channels)
+        return directions(
+            (row for row in rows if not self.channels[row.channel].replays(self.noise)), self.channels
+        )
+
+    @cached_property
+    def moves(self) -> list[Change]:
+        """The directions, then the start and the completion of each delayed channel."""
+        delayed = (self.channels[index] for index in self.delayed)
+        return [
+            *(one.change for one in self.directions),
+            *(end for one in delayed for end in (one.now, one.later)),
+        ]
+
+    @cached_property
+    def stoichiometries(self) -> dict[Expr, int]:
+        """The distinct stoichiometries, numbered."""
+        changes = (one.now + one.later + combine(one.now + one.later) for one in self.channels)
+        distinct = dict.fromkeys([ONE, *(amount for change in changes for _, amount in change)])
+        return {amount: position for position, amount in enumerate(distinct)}
+
+    @property
+    def first_completion(self) -> int:
+        """Where the completions are in a drift."""
+        return len(self.channels) + len(self.rate_rules)
+
+    @cached_property
+    def fresh_processes(self) -> int:
+        full = sum(len(direction.members) for direction in self.directions)
+        return {"reduced": len(self.directions), "full": full, "sqrt": self.species}[self.form]
+
+    @cached_property
+    def replayed(self) -> list[int]:
+        return [index for index in self.delayed if self.channels[index].replays(self.noise)]
+
+    def normals(self, *, scattered: bool) -> int:
+        """How many a step uses: fresh, then replayed, then those that share an increment between steps."""
+        return self.fresh_processes + len(self.replayed) * (2 if scattered else 1)
+
+
+@for_any_values
+def program_of(
+    system: System,
+    channels: tuple[Channel, ...],
+    outputs: tuple[Expr, ...],
+    noise: str,
+    form: str,
+    scheme: str,
+) -> Program:
+    # A step that ends a variable's fall to zero overshoots by about the square of its length.
+    forgive = forgiving(
+        {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules},
+        ZERO,
+    )
+
+    def complete(formula: Expr) -> Expr:
+        return with_past(system, forgive(formula), stores_start=not system.events)
+
+    def met_in_passing(event: Event) -> Event:
+        trigger = a_moment_ahead(widened(event.trigger, {}, SPAN), system.rate_rules, SPAN)
+        return replace(event, trigger=trigger).mapped(complete)
+
+    def compiled(channel: Channel) -> Channel:
+        now = tuple((name, complete(amount)) for name, amount in channel.now)
+        delay = RandomDelay("any", ()) if isinstance(channel.delay, RandomDelay) else channel.delay and ZERO
+        return replace(channel, rate=complete(channel.rate), now=now, delay=delay)
+
+    dwelling = dwellings(channels, system.assigned)
+    return Program(
+        states=system.states,
+        species=len(system.reacting),
+        channels=tuple(map(compiled, channels)),
+        rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
+        events=tuple(map(met_in_passing, system.events)),
+        reads=tuple((read, complete(read)) for read in reads_of([*system.formulas(), *outputs])),
+        noise=noise,
+        # With one process per species, the noise of what enters could not be told from that of what is taken.
+        form="reduced" if dwelling and form == "sqrt" else form,
+        scheme=scheme,
+        dwellings=dwelling,
+    )

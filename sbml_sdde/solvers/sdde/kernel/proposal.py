@@ -1,0 +1,111 @@
+"""What a step proposes to do, and how its parts are numbered."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from ....codegen.function import Index
+from ....codegen.loops import Store, Table
+from ....codegen.values import Value
+from ....network.expression import Expr
+from ..delays.delay_line import DelayLine, FastLine
+from ..delays.distributed_line import DistributedLine
+from .clock import Interval
+from .frame import Frame
+
+
+class Drift(NamedTuple):
+    """What a step would bring at the rates of one state."""
+
+    expected: Table
+    """By channel its firings, by rate rule its growth, and by delay line its completions if they are not replayed."""
+    stoichiometry: Mapping[Expr, Value]
+
+
+class Proposal(NamedTuple):
+    state: Store
+    drift: Drift
+    counts: Store
+    """How far it goes along each of the program's moves."""
+    at_once: Store
+    early: Store
+    """Both by delay line: parts of its starts, as `DelayLine.divide` gives them."""
+    interval: Interval
+    fast: bool
+    recovers: Table | None = None
+    """By species, 1 if it would make up for an overdraft at once. What is withheld for its sake is only put off."""
+
+
+class Delayed(NamedTuple):
+    """A delayed channel."""
+
+    line: DelayLine
+    number: Index
+    channel: Index
+    start: Index
+    """Its place among the moves. Its completion has the next."""
+    process: Index | None
+    """Its place among those that replay their noise."""
+    consuming: bool
+    unseen: bool
+    """Its start changes nothing."""
+
+
+class Member(NamedTuple):
+    """A state change that is `factor` times its direction."""
+
+    factor: float
+    expected: Value
+    delayed: bool
+
+
+def delayed_channels(frame: Frame, interval: Interval, *, fast: bool = False) -> Iterator[Delayed]:
+    program, items = frame.program, []
+    distributed, replayed = (
+        {index: n for n, index in enumerate(some)} for some in (program.distributed, program.replayed)
+    )
+    for n, index in enumerate(program.delayed):
+        kind = (
+            index in distributed,
+            index in replayed,
+            program.channels[index].consuming,
+            not program.channels[index].now,
+        )
+        places = n, index, len(program.directions) + 2 * n, distributed.get(index, 0), replayed.get(index, 0)
+        items.append((kind, places))
+    fixed = FastLine if fast else DelayLine
+    for (is_distributed, replays, *traits), (number, channel, start, place, process) in frame.loops.over(
+        items
+    ):
+        line = (
+            DistributedLine(frame.f, number, interval, place)
+            if is_distributed
+            else fixed(frame.f, number, interval)
+        )
+        yield Delayed(line, number, channel, start, process if replays else None, *traits)
+
+
+def directions(frame: Frame, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
+    """Each one's number, its first process in the full form, and its members."""
+    program, process, items = frame.program, 0, []
+    completions = {channel: program.first_completion + n for n, channel in enumerate(program.delayed)}
+    for n, direction in enumerate(program.directions):
+        places = [completions[row.channel] if row.completion else row.channel for _, row in direction.members]
+        items.append(
+            (tuple((factor, row.delayed) for factor, row in direction.members), (n, process, *places))
+        )
+        process += len(places)
+    for kind, (number, first, *found) in frame.loops.over(items):
+        pairs = zip(kind, found, strict=True)
+        yield (
+            number,
+            first,
+            [Member(factor, drift.expected[place], delayed) for (factor, delayed), place in pairs],
+        )
+
+
+def times(factor: float, value: Value) -> Value:
+    return value if factor == 1 else value * factor
+
+
+def added(terms: Sequence[Value]) -> Value:
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,64 @@
+"""The schemes: how one step of length h turns the propensities a(X) into firings dZ.
+
+`docs/method.md` has the same formulas. All here writes code, which later runs for 16 paths at once.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ....codegen.function import Scalar
+from ....codegen.values import REAL, Value
+from ..implicit.ladder import begin_paths
+from .frame import Frame
+from .program import IMPLICIT
+from .proposal import Proposal
+from .step import Step
+
+THETA = Scalar(REAL)
+
+
+def euler_maruyama(step: Step) -> Proposal:
+    """dZ = h a(X) + sqrt(h a(X)) z"""
+    expected = step.expected_firings(step.state, step.start)
+    return step.propose(expected, step.noise(expected))
+
+
+def predictor_corrector(step: Step) -> Proposal:
+    """dZ = h [(1 - theta) a(X) + theta a(predicted)] + sqrt(h a(X)) z"""
+    at_start = step.expected_firings(step.state, step.start)  # h a(X)
+    noise = step.noise(at_start)  # sqrt(h a(X)) z
+    predicted = step.predict(at_start, noise)
+    at_end = step.expected_firings(predicted, step.end)  # h a(predicted)
+    return step.propose(step.weighted_mean(at_start, at_end, THETA), noise)
+
+
+def trapezoid_ladder(step: Step) -> Proposal:
+    """In each rung of length k, dZ = k [a(X) + a(X + S dZ)] / 2 + sqrt(expected dZ) z"""
+    ladder = step.ladder()
+    with ladder.rungs() as rung:
+        rung.expect_firings_at_start()  # k a(X)
+        by_drift = rung.solve()  # + k/2 a' dX
+        rung.add_noise()
+        by_noise = rung.solve()
+        rung.expect_firings_by_trapezoid()  # k [a(X) + a(X + dX)] / 2
+        ladder.judge(rung, by_drift, by_noise, by_curvature=rung.solve())
+    return ladder.totals.proposal()
+
+
+class Scheme(NamedTuple):
+    write: Callable[[Step], Proposal]
+    stable_up_to: float
+    """The largest safe product of the step and the fastest relaxation rate."""
+    cost: int = 1
+    """Of a step, roughly."""
+    inset: float = 1e-7
+    """A share of the step in which nothing can happen."""
+    begin_paths: Callable[[Frame, Value], None] = lambda frame, entropy: None
+
+
+SCHEMES = {
+    "Euler-Maruyama": Scheme(euler_maruyama, stable_up_to=0.5),
+    "predictor-corrector": Scheme(predictor_corrector, stable_up_to=0.5),
+    IMPLICIT: Scheme(trapezoid_ladder, stable_up_to=math.inf, cost=100, inset=0, begin_paths=begin_paths),
+}

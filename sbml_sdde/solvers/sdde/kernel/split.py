@@ -1,0 +1,43 @@
+"""Sharing a step's noise and completions among its parts, when a stop falls inside it.
+
+Each part takes its share of what is left, and scatters as it must given the whole: normals along a Brownian
+bridge, completions like a binomial. So no variance is lost, and the parts add up to the step that was split.
+"""
+
+from ....codegen.function import Array, Buffer
+from ....codegen.normals import draw
+from ....codegen.values import INT, SINGLE, SINGLES, Value, sqrt, where
+from ..delays.delay_line import Ring
+from .clock import Interval
+from .frame import NORMALS, Frame
+
+NORMALS_LEFT = Buffer(SINGLES)
+
+
+def completions_to_come(frame: Frame) -> Array:
+    """By delay line, in the later parts of a step that is split."""
+    return frame.kept(completions_to_come, len(frame.program.delayed))
+
+
+def split_increments(frame: Frame, part: Interval, generator: Array, pairs: Value) -> None:
+    f, normals, lines = frame.f, frame.f[NORMALS], len(frame.program.delayed)
+    is_first, length = part.start.fraction.equals(0), part.end.fraction - part.start.fraction
+    share, once = length / (1 - part.start.fraction), f.constant(1, INT)
+    normals_left, completions_left = f[NORMALS_LEFT], completions_to_come(frame)
+    with f.when(is_first), f.range(0, 2 * pairs) as index:
+        normals_left[index] = normals[index]
+
+    draw(generator, normals, f.constant((lines + 1) // 2, INT), once)
+    with f.range(0, lines) as number:
+        ring = Ring(f, number)
+        left = ring.due() + where(is_first, 0, completions_left[number])
+        due = frame.plus_noise(left * share, frame.noise(left * (share * (1 - share) * ring.replays), number))
+        ring.set_due(due)
+        completions_left[number] = left - due
+
+    draw(generator, normals, pairs, once)
+    with f.range(0, 2 * pairs) as index:
+        normals[index] = normals_left[index] * (share / sqrt(length)).to(SINGLE) + normals[index] * sqrt(
+            1 - share
+        ).to(SINGLE)
+        normals_left[index] -= normals[index] * sqrt(length).to(SINGLE)

@@ -1,0 +1,65 @@
+"""Checking the SDDE against paths of whole molecules, where a model gives a reason to."""
+
+from contextlib import suppress
+
+from ....dynamics.counts import count_molecules
+from ....dynamics.problem import Problem
+from ....network.expression import walk
+from ....network.numeric import Floats
+from ....support.errors import ModelError, SimulationError, warn, withheld_warnings
+from ...jump.core.runner import Runner
+from ...jump.exact.reference import audited_paths
+from ...jump.hybrid.cost import pilot
+from ...jump.hybrid.runner import HybridRunner
+from ...jump.hybrid.step_size import choose_coarseness
+from ...shared.contract import Workers
+from ...shared.promise import AUDITED_TIMES, Paths, affordable_paths, audit, checkpoints, for_trials
+from ..equation import WORK_PER_JUMP
+from ..integrator import Integrator
+from .delicacy import delicacy
+from .trial import Trial
+
+_CHEAP_PATH, _QUICKLY_COMPILED = 2e4, 100
+"""The hybrid is the reference if an exact path has more jumps, and the model no more channels than this."""
+_ADVICE = 'Use method="auto", or check with method="exact" or `compare`.'
+
+
+def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
+    equation = integrator.equation
+    # Independent noise is another model, and not meant to match.
+    if equation.options.noise != "correlated" or not (found := delicacy(trial)):
+        return
+    probe = for_trials(equation.problem, AUDITED_TIMES)
+    leaves = [node for node in walk(*probe.outputs.values()) if node in equation.program.rows]
+
+    def run(paths: range) -> Floats:
+        (values,) = equation.workers.map(
+            lambda numbers: integrator.run(leaves, probe.times, probe.seed, numbers).values, [paths]
+        )
+        return probe.report(leaves, values)
+
+    own = Paths(run, integrator.steps * equation.size / WORK_PER_JUMP)
+    # A model that cannot be counted has nothing to be held to.
+    with suppress(ModelError, SimulationError):
+        with withheld_warnings():
+            reference = _reference(probe, equation.workers)
+        if miss := audit(probe, own, reference):
+            warn(f"The SDDE is off for this model: {miss}. The likely cause is that {found.cause}. {_ADVICE}")
+        elif affordable_paths(probe, own, reference) < found.paths_to_clear:
+            warn(
+                f"The SDDE may be off, because {found.cause}. Exact paths are too long to rule that out. {_ADVICE}"
+            )
+
+
+def _reference(probe: Problem, workers: Workers) -> Paths:
+    counts = count_molecules(probe)
+    exact = audited_paths(probe, Runner(probe, counts, workers))
+    if exact.work <= _CHEAP_PATH or len(counts.firings) > _QUICKLY_COMPILED:
+        return exact
+    cost = pilot(probe, counts, workers)
+    if not cost.is_worthwhile or not affordable_paths(probe, exact._replace(work=cost.work)):
+        return exact
+    plan = choose_coarseness(probe, counts, workers, cost)
+    return audited_paths(
+        probe, HybridRunner(probe, counts, workers, plan.coarseness, checkpoints(probe)), plan.work
+    )

@@ -1,0 +1,126 @@
+"""What the SDDE refuses to run, and when it warns about its own result."""
+
+import numpy as np
+
+from ....dynamics.counts import initial_molecules
+from ....dynamics.problem import Problem
+from ....network.calculus import differentiating
+from ....network.expression import COMPARISONS, TIME, ZERO, Expr, total, walk
+from ....network.sizes import size_advice
+from ....network.system import System, for_any_values
+from ....support.errors import ModelError, SimulationError, listing, warn
+from .time_scales import drift_terms
+from .trial import Trial
+
+FEW_MOLECULES = 10
+_MANY_MOLECULES = 1e4
+
+
+_NO_COUNT = 1e-6
+"""No species of a model that counts molecules starts below this."""
+
+
+@for_any_values
+def require_reachable_triggers(system: System) -> None:
+    moving = {*system.rate_rules, *system.reacting}
+    slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
+    for event in system.events:
+        for node in walk(event.trigger):
+            if node.op == "eq" and system.reads_state(node) and slope(Expr("sub", *node.args)) is not ZERO:
+                is_drifting = any(
+                    one is TIME or one.name in system.rate_rules or one.op == "sub" for one in walk(node)
+                )
+                if ZERO not in node.args or is_drifting:
+                    raise ModelError(
+                        f"The trigger of event '{event.id}' tests for equality with a value that the SDDE's "
+                        "steps would jump over. Only amounts at zero are met exactly. Use >= or <=."
+                    )
+
+
+class FewMolecules:
+    """Warns once, at the first evidence, because all that follows may take long."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.species = problem, list[str]()
+        """Those that it has found."""
+        self._initial = initial_molecules(problem)
+        if problem.system_size == 1:
+            self._look_at_start(below=1)
+
+    def blaming_units(self, error: SimulationError) -> SimulationError:
+        """If they can be the cause, they come first."""
+        if not (cause := self._wrong_units()):
+            return error
+        return SimulationError(
+            f"{cause}Set {size_advice(self._problem.system)}. As it is, the run fails. {error}"
+        )
+
+    def _wrong_units(self) -> str:
+        most = max(self._initial.values(), default=0)
+        return f"The amounts are not in molecules: no species starts with more than {most:.3g}. " * (
+            0 < most < _NO_COUNT
+        )
+
+    def look_at(self, trial: Trial | None) -> None:
+        """Without a trial, because even the first is a long wait, the initial state must do."""
+        if trial is None:
+            self._look_at_start(below=FEW_MOLECULES)
+            return
+        peaks = {name: mean.max() for name, mean in trial.molecules.items()}
+        if few := [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]:
+            self._warn(few, f"{self._start_of(few[0])} and averages at most {peaks[few[0]]:.3g}")
+        elif few := trial.starved():
+            self._warn(few, "for most of the run there is less than one on average")
+
+    def _look_at_start(self, below: float) -> None:
+        if few := [name for name, count in self._initial.items() if 0 < count < below]:
+            self._warn(few, self._start_of(few[0]))
+
+    def _start_of(self, name: str) -> str:
+        return f"at system_size={self._problem.system_size:g}, '{name}' starts with {self._initial[name]:.3g}"
+
+    def _warn(self, few: list[str], evidence: str) -> None:
+        if not self.species:
+            warn(
+                f"{self._wrong_units()}"
+                f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
+                f"molecule counts, set {size_advice(self._problem.system)}. If they "
+                'are, use method="auto" or method="exact".'
+            )
+        self.species += [name for name in few if name not in self.species]
+
+
+def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
+    """Rates that do not vanish with their reactants part the SDDE from the mean field at any size."""
+    overdrawn = []
+    if not trial.values.all():
+        terms = drift_terms(problem.system, trial.equation.channels, True)
+        evaluate = problem.evaluator(trial.samples)
+        for (name, mean), amounts in zip(trial.molecules.items(), trial.values, strict=False):
+            drain = np.where(amounts == 0, np.fmax(-evaluate(total(terms[name])), 0), 0)
+            if drain.mean() * problem.span * problem.system_size > max(1e-4 * mean.max(), _MANY_MOLECULES):
+                overdrawn.append(name)
+    if overdrawn:
+        warn(
+            f"Reactions go on taking {listing(overdrawn)} when there is none left. The SDDE withholds those "
+            'firings, so it differs from method="dde", which lets amounts go negative.'
+        )
+
+
+def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str]) -> None:
+    """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed."""
+    system, few = problem.system, FEW_MOLECULES / problem.system_size
+    for event in system.events:
+        samples = {leaf: values[1:] for leaf, values in trial.samples.items()}
+        comparisons = [node for node in walk(event.trigger) if node.op in COMPARISONS]
+        for leaf in walk(event.trigger):
+            if leaf.name not in system.reacting or leaf.name in warned_of:
+                continue
+            empty, stocked = (problem.evaluator({**samples, leaf: amount}) for amount in (0, few))
+            if any(((empty(one) != stocked(one)) & (samples[leaf] < few)).any() for one in comparisons):
+                warn(
+                    f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "
+                    f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
+                    'method="auto" or method="exact". If amounts are not molecule counts, set system_size.'
+                )
+                return

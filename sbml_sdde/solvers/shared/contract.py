@@ -1,0 +1,98 @@
+"""What a method declares, what it is given, and what it must give back."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...dynamics.problem import Problem
+from ...network.numeric import Floats
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+Tally = NDArray[np.int64]
+TRIAL_SEED = 20_200_322
+"""What a method chooses by trial runs must not depend on the user's seed."""
+
+
+class Batch(NamedTuple):
+    values: Floats
+    """The outputs by variable, time and path."""
+    tally: Tally = np.zeros(0, np.int64)
+    """Whatever the method counts. It is summed over batches, for `review`."""
+
+
+class Sampler(Protocol):
+    """A method that is ready to run one problem. All that it refuses outright, it has refused by now."""
+
+    settings: Mapping[str, object]
+    """The options that it uses, with those that it chose itself."""
+    batch: int = 1
+    """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
+    is_brief: bool = False
+    """Whether a batch ends too soon to need a thread."""
+    reason: str = ""
+    """Why this is the method that runs, if it was chosen for the user."""
+    effort: float = 0
+    """Of two plans for one model with other values, that with more effort serves both."""
+    plan: Any = True
+    """What it found out while preparing, so that an executor's worker need not."""
+
+    def sample(self, first: int, count: int) -> Batch:
+        """Called from several threads at once."""
+
+    def review(self, tally: Tally, paths: int) -> Mapping[str, float]:
+        """Warns of what the paths met. Returns the share that met zero by species, if that is a concern."""
+        return {}
+
+
+class Workers(Protocol):
+    """Where long work runs, so that the main thread stays free to receive Ctrl-C."""
+
+    threads: int
+    cancelled: NDArray[np.int64]
+    """Work in progress polls this, and returns when it is not zero."""
+    resources: ExitStack
+    """Released when the run ends."""
+
+    def map(
+        self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
+    ) -> Iterator[Out]:
+        """Results in order."""
+
+    def check_in(self, label: str, done: float) -> None:
+        """For long work that runs in short slices instead: shows the share that is done, and raises if cancelled."""
+
+    def announce(self, message: str) -> None:
+        """Tells of a long wait."""
+
+    def progress(
+        self, label: str, unit: str, total: int | None = None
+    ) -> AbstractContextManager[Callable[[int], object]]:
+        """A function that advances a bar."""
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    prepare: Callable[[Problem, Any, Workers, Any], Sampler]
+    """Takes the problem, its options, the workers, and on an executor the `plan` of the first sampler."""
+    options: Any = NoOptions
+    """A frozen dataclass of the options that it owns, which checks them."""
+    exclusive: tuple[str, ...] = ()
+    """Those that other methods refuse, because they promise an accuracy."""
+    deterministic: bool = False
+    """All paths would be the same, so one is enough."""
+    counts_molecules: bool = False
+    quick_up_to: float = 0
+    """So many paths are seldom worth sharing out over an executor."""
+
+    def options_from(self, given: Mapping[str, Any]) -> Any:
+        return self.options(**{name: given[name] for name in self.options.__match_args__ if name in given})

@@ -1,0 +1,1 @@
+"""What every layer needs: errors and warnings, files, free memory and display."""

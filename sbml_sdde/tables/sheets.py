@@ -1,0 +1,252 @@
+"""A table as rows of text under headings, and the numbers, times and labels that its columns hold."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from ..support.errors import ModelError, listing, warn
+from .clocks import (
+    elapsed,
+    first_after_midnight,
+    is_clock_or_date,
+    is_date,
+    may_be_times_of_day,
+    restart_each_day,
+)
+from .headings import SECONDS_IN, TimeHeading, is_remark, says_elapsed, time_heading, time_unit
+from .workbooks import UNCOMPUTED, Worksheet, cell_text
+
+_MISSING = {"", "na", "n/a", "nan", "nat", "null", "none", "#n/a", ".", "-", "--", "\u2013", "\u2014"}
+_PLAIN = {
+    ".": r"(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?)",
+    ",": r"(\d+,?\d*|,\d+|[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?)",
+}
+_WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
+_MINUTES_FIRST = re.compile(r"(?<![:\w])m(m|in)?:s(s|ec)?\b", re.IGNORECASE)
+_DATE_OR_ELAPSED = (
+    "If they are times of day, write each with its date in one cell, such as 2024-03-01 14:30. If they count from "
+    "the start of the experiment, head them 'Elapsed time'."
+)
+_RECALCULATE = (
+    "Open it in a spreadsheet program, recalculate (Ctrl+Shift+F9 in LibreOffice), and save it again."
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    path: str
+    """It is empty for a DataFrame."""
+    headings: list[str]
+    """They are empty if the file has none."""
+    rows: list[Row]
+    delimiter: str
+    units: Sequence[str] = ()
+    """By column, what a row between the headings and the numbers has, such as "min" or "SD"."""
+    worksheet: Worksheet = Worksheet()
+    sources: Sequence[int] = ()
+    """By column, that of the worksheet."""
+
+    @property
+    def title(self) -> str:
+        return f"The table '{self.path}'" if self.path else "The table"
+
+    def full_heading(self, column: int) -> str:
+        """Columns that share a heading are told apart by what stands under it."""
+        heading = self.headings[column]
+        is_shared = self.units and self.units[column] and self.headings.count(heading) > 1
+        return f"{heading} ({self.units[column]})" if is_shared else heading
+
+    def is_empty(self, column: int) -> bool:
+        return all(is_missing(row.cells[column]) for row in self.rows)
+
+    def filled(self, *columns: int) -> "Sheet":
+        """With the text of a merged cell in all its rows. A measurement must not be filled in: it counts once."""
+
+        def fill(row: Row, merged: Mapping[int, str]) -> Row:
+            above = {column: merged.get(self.sources[column], "") for column in columns}
+            return Row(row.line, [cell or above.get(column, "") for column, cell in enumerate(row.cells)])
+
+        merged = self.worksheet.merged
+        return self._replace(
+            rows=[fill(row, merged[row.line]) if row.line in merged else row for row in self.rows]
+        )
+
+    def labels(self, column: int) -> list[str]:
+        sheet = self.filled(column)
+        sheet._check_worksheet([column])
+        return [row.cells[column] for row in sheet.rows]
+
+    def numbers(self, *columns: int) -> list[list[float]]:
+        """By column and row. An empty cell is NaN."""
+        self._check_worksheet(columns)
+        mark = self._decimal_mark(columns)
+        return [[self._number(row, column, mark) for row in self.rows] for column in columns]
+
+    def times(self, column: int, declared_unit: str) -> list[float]:
+        """Clock times and dates are put into the model's `declared_unit`, if it has one. Numbers stay as they are."""
+        sheet, heading, stated = self.filled(column), self.headings[column], self._with_unit(column)
+        of_table = time_unit(stated) or time_unit(heading)
+        of_model = None if " " in declared_unit else time_unit(declared_unit)
+        given = [row for row in sheet.rows if not is_missing(row.cells[column])]
+        if not given or not is_clock_or_date(given[0].cells[column]):
+            if of_table and of_model and of_table != of_model:
+                warn(
+                    f"{self.title} has its times in {of_table}, but the model declares {of_model}. They are taken "
+                    f"as they stand, as {of_model}. Convert them if the model's unit is right."
+                )
+            if given and time_heading(heading) == TimeHeading.DATE:
+                warn(
+                    f"The column '{heading}' has plain numbers, such as {given[0].cells[column]}, which are taken as "
+                    "they stand. Write dates as 2024-03-01, or head the model's own times 'time'."
+                )
+            return sheet.numbers(column)[0]
+        sheet._check_worksheet([column])
+        is_of_day = sheet.has_times_of_day(column)
+        texts = sheet._with_dates(column, given) if is_of_day else [row.cells[column] for row in given]
+        short_is_minutes = bool(_MINUTES_FIRST.search(stated)) or of_table in ("minutes", "seconds")
+        found = elapsed(texts, lambda row: self.place(given[row], column), short_is_minutes=short_is_minutes)
+        if is_of_day and not is_date(texts[0]):
+            sheet._check_midnight(column, given, found.seconds)
+        unit = of_model or of_table or found.usual_unit
+        times = [seconds / SECONDS_IN[unit] for seconds in found.seconds]
+        remedy = "give them as numbers" + ", or state a unit as in 'time (min)'" * (not of_model)
+        warn(
+            f"{self.title} has {'dates' if is_date(texts[0]) else 'clock times'}. They are taken as {unit} since "
+            f"{found.origin}, so that '{texts[-1]}' is {times[-1]:.6g}. If the model's time differs, {remedy}."
+        )
+        by_line = {row.line: time for row, time in zip(given, times, strict=True)}
+        return [by_line.get(row.line, math.nan) for row in self.rows]
+
+    def has_times_of_day(self, column: int) -> bool:
+        """Whether the column has clock times that could start afresh at midnight."""
+        stated = self._with_unit(column)
+        texts = [text for row in self.rows if not is_missing(text := row.cells[column])]
+        return not (says_elapsed(stated) or _MINUTES_FIRST.search(stated)) and may_be_times_of_day(texts)
+
+    def line(self, row: Row) -> str:
+        return f"line {row.line} of '{self.path}'" if self.path else f"row {row.line} of the table"
+
+    def place(self, row: Row, column: int) -> str:
+        return f"{self.line(row)}, in column {self._name(column)},"
+
+    def _name(self, column: int) -> str:
+        return f"'{self.headings[column]}'" if self.headings[column] else str(column + 1)
+
+    def _with_unit(self, column: int) -> str:
+        return f"{self.headings[column]} {self.units[column] if self.units else ''}"
+
+    def _with_dates(self, column: int, rows: list[Row]) -> list[str]:
+        """Loggers write the date and the time of day in two columns."""
+        texts = [row.cells[column] for row in rows]
+        for other, heading in enumerate(self.headings):
+            if time_heading(heading) == TimeHeading.DATE and other != column:
+                dates = dict(zip((row.line for row in self.rows), self.labels(other), strict=True))
+                days = [re.sub(r"[ T]00:00:00$", "", dates[row.line]) for row in rows]
+                if len(set(filter(None, days))) < 2:
+                    continue
+                for row, day in zip(rows, days, strict=True):
+                    if not is_date(day):
+                        raise ModelError(
+                            f"The cell at {self.place(row, other)} is {day[:40]!r}. Give every row a date, "
+                            "such as 2024-03-01."
+                        )
+                if restart_each_day(days, texts):
+                    raise ModelError(
+                        f"{self.title} has times that start at 0:00 on every date, in column {self._name(column)}. "
+                        f"{_DATE_OR_ELAPSED}"
+                    )
+                return [f"{day} {text}".strip() for day, text in zip(days, texts, strict=True)]
+        return texts
+
+    def _check_midnight(self, column: int, rows: list[Row], seconds: list[float]) -> None:
+        """Without dates, a clock that goes back may mean the next day, the next replicate, or unsorted rows."""
+
+        def going_back(row: int) -> str:
+            earlier, later = (one.cells[column] for one in rows[row - 1 : row + 1])
+            return f"The clock times go back from {earlier} to {later} at {self.line(rows[row])}"
+
+        if row := first_after_midnight(seconds):
+            raise ModelError(f"{going_back(row)}, as they do at midnight. {_DATE_OR_ELAPSED}")
+        if falls := [row for row, (earlier, later) in enumerate(pairwise(seconds), 1) if later < earlier]:
+            warn(f"{going_back(falls[0])}, but are all taken to be of one day. {_DATE_OR_ELAPSED}")
+
+    def _check_worksheet(self, columns: Sequence[int]) -> None:
+        if not self.worksheet.rows:
+            return
+        if lines := [
+            str(row.line) for row in self.rows if any(row.cells[one] == UNCOMPUTED for one in columns)
+        ]:
+            raise ModelError(
+                f"'{self.path}' has formulas that were never computed, on line {listing(lines)}. {_RECALCULATE}"
+            )
+        for column in dict.fromkeys(columns):
+            source, zeros = self.sources[column], self.worksheet.doubtful_zeros
+            if lines := [str(row.line) for row in self.rows if (row.line, source) in zeros]:
+                warn(
+                    f"In column {self._name(column)} of '{self.path}', the formulas on line {listing(lines)} are read "
+                    f"as 0, but perhaps were never computed. {_RECALCULATE}"
+                )
+            if any(source in hidden for hidden in self.worksheet.hidden_columns):
+                warn(
+                    f"Column {self._name(column)} of '{self.path}' is hidden, but is read like the others. Delete it "
+                    "to leave it out, or show it."
+                )
+
+    def _number(self, row: Row, column: int, mark: str) -> float:
+        text = row.cells[column]
+        if is_missing(text):
+            return math.nan
+        if not _WRITTEN[mark].fullmatch(text):
+            raise ModelError(
+                f"The cell at {self.place(row, column)} is {text[:40]!r}. Write a plain number, such as 3{mark}5."
+            )
+        return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+
+    def _decimal_mark(self, columns: Sequence[int]) -> str:
+        """The mark that more cells can only mean. 1,234 alone could mean either."""
+        votes, unclear = Counter[str](), None
+        voting = [
+            one for one, heading in enumerate(self.headings) if one in columns or not is_remark(heading)
+        ]
+        for row in self.rows:
+            for column in voting:
+                text = row.cells[column]
+                marks = (
+                    [mark for mark in ".," if _WRITTEN[mark].fullmatch(text)]
+                    if "." in text or "," in text
+                    else []
+                )
+                if len(marks) == 1:
+                    votes[marks[0]] += 1
+                elif marks and ("," in text or self.delimiter == ";") and column in columns:
+                    unclear = unclear or (row, column)
+        if votes or not unclear:
+            return max(".,", key=votes.__getitem__)
+        text = unclear[0].cells[unclear[1]]
+        # Spreadsheets take semicolons because the comma is their decimal mark.
+        if self.delimiter == ";" and "," in text:
+            return ","
+        raise ModelError(
+            f"The cell at {self.place(*unclear)} is '{text}', which may have a decimal mark or a thousands separator. "
+            "Save the table with commas between the cells, decimal points and no thousands separators."
+        )
+
+
+def sheet_of(frame: Any) -> Sheet:
+    """A pandas DataFrame, for the same checks as a file."""
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
+    rows = [Row(line, [*map(cell_text, row)]) for line, row in enumerate(cells, 1)]
+    return Sheet(
+        "", [str(name).strip() for name in frame.columns], [row for row in rows if any(row.cells)], ","
+    )
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING

@@ -8,7 +8,7 @@ from math import isfinite
 from ..network.delays import Fixed, delay_of
 from ..network.expression import Expr, number
 from ..network.parts import Change, Channel, RandomDelay, combine
-from ..support.errors import listing, warn
+from ..support.errors import Concern, Message, listing, warn
 
 NOISES = ("correlated", "independent")
 FORMS = ("reduced", "full", "sqrt")
@@ -75,9 +75,12 @@ def effective_channels(
 def warn_of_net_rates(channels: Sequence[Channel]) -> None:
     if unsplit := [channel.reaction for channel in channels if channel.unsplit]:
         warn(
-            f"The reversible law of {listing(unsplit)} cannot be split into a forward and a backward rate, "
-            "so its noise follows the net rate and may be too small. Write each direction as a reaction "
-            'of its own; if it only runs forward, set reversible="false".'
+            Message(
+                f"The reversible law of {listing(unsplit)} cannot be split into a forward and a backward rate, "
+                "so its noise follows the net rate and may be too small. Write each direction as a reaction "
+                'of its own; if it only runs forward, set reversible="false".',
+                Concern.NET_RATE,
+            )
         )
 
 

@@ -11,7 +11,7 @@ from ..network.dwelling import Dwelling, dwellings
 from ..network.expression import symbol
 from ..network.parts import Change, Channel, combine
 from ..network.sizes import size_advice
-from ..support.errors import ModelError, listing, warn
+from ..support.errors import Concern, Message, ModelError, listing, warn
 from .pending import PendingCompletions
 from .problem import Problem
 
@@ -126,9 +126,9 @@ def _initial(problem: Problem) -> dict[str, int]:
         if count > MOST_MOLECULES:
             raise ModelError(f'{start}, too many to count. Lower system_size, or use method="sdde".')
         if name in suspect:
-            raise ModelError(
-                f"{start}, and this method needs whole ones. Set {size_advice(system)}. Or change the initial amount."
-            )
+            need = f"this method needs whole ones. Set {size_advice(system)}. Or change the initial amount."
+            facts = {"species": name, "molecules": count, "system_size": problem.system_size}
+            raise ModelError(Message(f"{start}, and {need}", Concern.FRACTIONAL_START, start, **facts))
     warn_of_rounding(fractions(problem))
     return {name: round(count) for name, count in molecules.items()}
 
@@ -138,11 +138,12 @@ def _firing(problem: Problem, channel: Channel) -> Firing:
         for name, amount in change:
             varies = problem.system.varies(amount)
             if varies or not _is_whole(problem.at_start(amount)):
-                raise ModelError(
-                    f"Reaction '{channel.reaction}' changes '{name}' by "
-                    f"{'an amount that varies' if varies else f'{problem.at_start(amount):g}'}, and this method "
-                    'needs a fixed whole number. Change the stoichiometry, or use method="sdde".'
+                by = "an amount that varies" if varies else f"{problem.at_start(amount):g}"
+                finding = f"Reaction '{channel.reaction}' changes '{name}' by {by}"
+                need = (
+                    'this method needs a fixed whole number. Change the stoichiometry, or use method="sdde".'
                 )
+                raise ModelError(Message(f"{finding}, and {need}", finding=finding))
         return tuple((name, count) for name, amount in change if (count := round(problem.at_start(amount))))
 
     if (delay := problem.delay(channel)) != Fixed(0):

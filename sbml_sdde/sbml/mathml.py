@@ -12,7 +12,7 @@ import libsbml
 from ..network.draws import LAWS, draw, law_of, replacing_draws
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, looked_up, number, substituting, symbol
 from ..network.table import Table
-from ..support.errors import ModelError, suggest, warn
+from ..support.errors import Concern, Message, ModelError, suggest, warn
 from .document import reclaim_syntax_trees
 from .portable_draws import portable_draw
 from .xml import MAX_DEPTH, Element, fragment, require_modest_formula
@@ -172,7 +172,9 @@ class MathReader:
         if kind == libsbml.AST_NAME:
             if name not in scope:
                 hint = "Did you mean 'time'?" if name in ("t", "Time", "TIME") else suggest(name, scope)
-                raise ModelError(f"{_capitalised(where)} uses the unknown id '{name}'. {hint}")
+                raise ModelError(
+                    Message(f"{_capitalised(where)} uses the unknown id '{name}'. {hint}", Concern.UNKNOWN_ID)
+                )
             return scope[name]
         if kind == libsbml.AST_FUNCTION and (known := self._portable.get(name)):
             _require_arity(name, (len(known.parameters),), args, where)

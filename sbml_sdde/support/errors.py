@@ -1,4 +1,4 @@
-"""What the package raises, and the wording its messages share."""
+"""The errors and warnings of the package, the fields that they carry, and the checks that arguments share."""
 
 import difflib
 import math
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from enum import Enum, auto
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -40,8 +41,46 @@ class AccuracyWarning(UserWarning):
     """
 
 
+class Concern(Enum):
+    """What a `Message` is about, where some caller acts on that."""
+
+    NET_RATE = auto()
+    """A reversible law cannot be split, which affects the noise of every method alike."""
+    WHOLE_MOLECULES = auto()
+    """The SDDE's smooth amounts may mislead. The fact `remedy` has a slot for the method that is advised."""
+    FRACTIONAL_START = auto()
+    """An initial amount is no whole number. The facts are `species`, `molecules` and `system_size`."""
+    UNKNOWN_ID = auto()
+    """A formula reads an id that nothing defines."""
+
+
+class Message(str):
+    """The text of a warning or an error, with fields, so that no caller has to decide by its wording.
+
+    Give one to `warn` or to an error in place of a plain text. It survives pickling, and copies of `error.args`.
+    """
+
+    concern: Concern | None
+    finding: str
+    """What was found, without the remedy. Unless it is given, it is the first sentence."""
+    facts: dict[str, Any]
+
+    def __new__(cls, text: str, concern: Concern | None = None, finding: str = "", **facts: Any) -> "Message":
+        message = super().__new__(cls, text)
+        message.concern, message.finding, message.facts = concern, finding or text.partition(". ")[0], facts
+        return message
+
+
+def message_of(source: str | Exception) -> Message:
+    """The message of a warning or an error, whether or not it was given fields."""
+    text = source.args[0] if isinstance(source, Exception) and source.args else source
+    return text if isinstance(text, Message) else Message(str(source))
+
+
 _NEGLIGIBLE_BYTES = 2**24
-_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+"""A smaller need of memory is granted without asking the operating system what is free."""
+_DOUBTS: ContextVar[tuple[list[Any], Callable[[str], str]] | None] = ContextVar("doubts", default=None)
+"""The list that collects warnings, and the function that turns a warning into an entry of that list."""
 _QUIET = ContextVar("quiet", default=False)
 
 
@@ -56,9 +95,9 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def noting_warnings(doubts: list[str]) -> Iterator[None]:
-    """Adds the message of each `AccuracyWarning` to `doubts`, whatever the warning filters say."""
-    token = _DOUBTS.set(doubts)
+def noting_warnings(doubts: list[Any], entry: Callable[[str], str] = str) -> Iterator[None]:
+    """Adds each warning to `doubts`, whatever the warning filters say. By default the entries are plain text."""
+    token = _DOUBTS.set((doubts, entry))
     try:
         yield
     finally:
@@ -66,32 +105,34 @@ def noting_warnings(doubts: list[str]) -> Iterator[None]:
 
 
 @contextmanager
-def withheld_warnings() -> Iterator[list[str]]:
-    """Collects their messages, and neither issues them nor notes them elsewhere."""
-    with quietly(), noting_warnings(doubts := list[str]()):
+def withheld_warnings() -> Iterator[list[Message]]:
+    """Collects warnings with their fields, and neither issues them nor notes them elsewhere."""
+    with quietly(), noting_warnings(doubts := list[Message](), message_of):
         yield doubts
 
 
 def doubts_so_far() -> int:
-    """How many warnings `noting_warnings` has collected."""
-    return len(_DOUBTS.get() or ())
+    """How many warnings the innermost `noting_warnings` has collected."""
+    return len(noted[0]) if (noted := _DOUBTS.get()) else 0
 
 
 def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
+    """Issues an `AccuracyWarning` that points at the caller's line, outside this package."""
     import inspect
 
-    if (doubts := _DOUBTS.get()) is not None:
-        doubts.append(message)
+    if noted := _DOUBTS.get():
+        doubts, entry = noted
+        doubts.append(entry(message))
     if _QUIET.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("sbml_sdde."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(str(message), AccuracyWarning, stacklevel=level)
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
+    """The first few names in quotes, and how many more there are."""
     quoted = [f"'{name}'" for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
@@ -143,6 +184,7 @@ def require_names(option: str, names: object) -> list[str]:
 
 
 def require_memory(size: float, purpose: str, remedy: str) -> None:
+    """Refuses a need of `size` bytes that would take most of the free memory."""
     if size < _NEGLIGIBLE_BYTES:
         return
     from .memory import free_bytes
@@ -150,14 +192,14 @@ def require_memory(size: float, purpose: str, remedy: str) -> None:
     available = free_bytes()
     if size > 0.8 * available:
         raise ModelError(
-            f"{purpose} would take {_amount(size)} of memory, and {_amount(available)} are free. {remedy}"
+            f"{purpose} would take {_in_gb_or_mb(size)} of memory, and {_in_gb_or_mb(available)} are free. {remedy}"
         )
 
 
 def within_memory(
     remedy: str = "Lower `keep`, `paths` or `points`, or `select` less.",
 ) -> Callable[[Callable[_Arguments, _Returned]], Callable[_Arguments, _Returned]]:
-    """Decorates a public call, for the needs that `require_memory` cannot foresee."""
+    """Makes a public call turn a `MemoryError`, which `require_memory` did not foresee, into a `ModelError`."""
 
     def decorate(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
         @wraps(function)
@@ -172,7 +214,7 @@ def within_memory(
     return decorate
 
 
-def _amount(size: float) -> str:
+def _in_gb_or_mb(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 

@@ -12,7 +12,7 @@ from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
 from ...sbml.mathml import MathReader
-from ...support.errors import ModelError, quietly, suggest
+from ...support.errors import Concern, ModelError, message_of, quietly, suggest
 from ..optimise.bounds import Bounds, Values
 
 _COMPOUND = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
@@ -134,9 +134,8 @@ def _formula(text: str, known: Collection[str], where: str) -> Expr:
     try:
         return MathReader({}).parse(_COMPOUND.sub(as_id, text), scope, where)
     except ModelError as error:
-        raise ModelError(
-            str(error) + " To estimate a new name, give it bounds." * ("unknown id" in str(error))
-        ) from None
+        is_new = message_of(error).concern is Concern.UNKNOWN_ID
+        raise ModelError(str(error) + " To estimate a new name, give it bounds." * is_new) from None
 
 
 def _stated(root: xml.Element, reaction: str) -> dict[str, str]:

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from ...running.executors import as_executor, remote_map
 from ...solvers.shared.contract import Item, Out, Workers
-from ...support.errors import warn, withheld_warnings
+from ...support.errors import Message, warn, withheld_warnings
 
 Subject = TypeVar("Subject")
 _LATEST = threading.local()
@@ -26,7 +26,7 @@ class Team(Generic[Subject]):
     def here(self, work: Callable[[], Out]) -> Out:
         """On a thread, so that Ctrl-C still arrives. Its warnings reach the caller."""
 
-        def noted(_: object) -> tuple[Out, list[str]]:
+        def noted(_: object) -> tuple[Out, list[Message]]:
             with withheld_warnings() as doubts:
                 return work(), doubts
 

@@ -4,7 +4,6 @@ It follows from counts of molecules and of work in pilot runs with a fixed seed,
 """
 
 import math
-import re
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 
 from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import Problem
-from ...support.errors import ModelError, SimulationError, withheld_warnings
+from ...support.errors import Concern, Message, ModelError, SimulationError, message_of, withheld_warnings
 from ..jump.core.runner import Runner
 from ..jump.hybrid.cost import Plan, duration, pilot
 from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
@@ -53,12 +52,11 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     if suspect := uncountable(problem):
         return Choice("sdde", f"the amount of '{next(iter(suspect))}' is not a count of molecules")
     try:
-        with withheld_warnings() as of_the_model:
+        with withheld_warnings():
             counts = count_molecules(problem)
     except ModelError as refusal:
-        what = re.split(r", and this|\. ", str(refusal))[0]
-        return Choice("sdde", f"molecules cannot be counted ({what})")
-    return _Chooser(problem, counts, workers).choose(options, of_the_model)
+        return Choice("sdde", f"molecules cannot be counted ({message_of(refusal).finding})")
+    return _Chooser(problem, counts, workers).choose(options)
 
 
 class _Chooser:
@@ -69,9 +67,8 @@ class _Chooser:
         self._trial: Trial | None = None
         """The SDDE's latest."""
 
-    def choose(self, options: Options, of_the_model: list[str]) -> Choice:
-        """Doubts `of_the_model` hold for every method."""
-        sdde, objection = self._try_sdde(options, of_the_model)
+    def choose(self, options: Options) -> Choice:
+        sdde, objection = self._try_sdde(options)
         if sdde and (not objection or sdde.plan.steps <= _CHEAP_STEPS):
             return sdde
         try:
@@ -87,7 +84,7 @@ class _Chooser:
             return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
         size = len(self._counts.firings) + len(problem.system.states) + 1
         sdde_work = sdde.plan.steps * size / WORK_PER_JUMP if sdde else math.inf
-        plan, doubts = self._pilot, list[str]()
+        plan, doubts = self._pilot, list[Message]()
         if plan.is_worthwhile and plan.work < sdde_work:
             with withheld_warnings() as doubts:
                 plan = choose_coarseness(problem, self._counts, self._workers, plan)
@@ -105,7 +102,7 @@ class _Chooser:
             "exact", f"{objection}, and leaps would save little of about {_rough(plan.jumps)} jumps per path"
         )
 
-    def _try_sdde(self, options: Options, of_the_model: list[str]) -> tuple[Choice | None, str]:
+    def _try_sdde(self, options: Options) -> tuple[Choice | None, str]:
         """The SDDE if it is right or has no rival, and what speaks against it."""
         problem = replace(self._problem, paths=1)
         try:
@@ -120,7 +117,7 @@ class _Chooser:
             if isinstance(error, SimulationError) and self._pilot.work > _HOPELESS:
                 raise
             return None, "the SDDE cannot run this model"
-        if set(doubts) - set(of_the_model):
+        if any(doubt.concern is not Concern.NET_RATE for doubt in doubts):
             return self._unless_alone("the SDDE doubts its own result")
         assert self._trial
         finer = _refinement(self._trial)

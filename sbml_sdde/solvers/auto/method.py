@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from ...dynamics.counts import uncountable
 from ...dynamics.problem import Problem
 from ...network.sizes import size_advice
-from ...support.errors import listing, warn, withheld_warnings
+from ...support.errors import Concern, Message, listing, warn, withheld_warnings
 from ..jump.exact.method import EXACT
 from ..jump.hybrid.method import HYBRID
 from ..sdde import options as sdde
 from ..sdde.method import SDDE
+from ..sdde.tuning.doubts import advise_whole_molecules
 from ..shared.contract import Batch, Method, Sampler, Tally, Workers
 from .choice import Choice, choose
 
 _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
-_ADVICE = 'method="auto"'
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,20 @@ class AutoSampler(Sampler):
 
     @contextmanager
     def _passing_on_doubts(self) -> Iterator[None]:
-        """The SDDE's advice on few molecules is to use this method, or to set the size that was asked for already."""
-        doubts: list[str] = []
+        """Issues the warnings of the chosen method, but not the SDDE's advice to use `auto`.
+
+        The hybrid is advised instead. If the amounts are not counts, the user has been told so, and the warning goes.
+        """
+        doubts: list[Message] = []
         try:
             with withheld_warnings() as doubts:
                 yield
         finally:
             for doubt in doubts:
-                if self._has_counts or _ADVICE not in doubt:
-                    warn(doubt.replace(_ADVICE, 'method="hybrid"'))
+                if doubt.concern is not Concern.WHOLE_MOLECULES:
+                    warn(doubt)
+                elif self._has_counts:
+                    advise_whole_molecules(doubt.finding, doubt.facts["remedy"], method="hybrid")
 
 
 def _warn_unless_counts(

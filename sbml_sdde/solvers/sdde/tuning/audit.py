@@ -6,7 +6,7 @@ from ....dynamics.counts import count_molecules
 from ....dynamics.problem import Problem
 from ....network.expression import walk
 from ....network.numeric import Floats
-from ....support.errors import ModelError, SimulationError, warn, withheld_warnings
+from ....support.errors import ModelError, SimulationError, withheld_warnings
 from ...jump.core.runner import Runner
 from ...jump.exact.reference import audited_paths
 from ...jump.hybrid.cost import pilot
@@ -17,11 +17,12 @@ from ...shared.promise import AUDITED_TIMES, Paths, affordable_paths, audit, che
 from ..equation import WORK_PER_JUMP
 from ..integrator import Integrator
 from .delicacy import delicacy
+from .doubts import advise_whole_molecules
 from .trial import Trial
 
 _CHEAP_PATH, _QUICKLY_COMPILED = 2e4, 100
 """The hybrid is the reference if an exact path has more jumps, and the model no more channels than this."""
-_ADVICE = 'Use method="auto", or check with method="exact" or `compare`.'
+_REMEDY = 'Use {method}, or check with method="exact" or `compare`.'
 
 
 def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
@@ -44,10 +45,13 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
         with withheld_warnings():
             reference = _reference(probe, equation.workers)
         if miss := audit(probe, own, reference):
-            warn(f"The SDDE is off for this model: {miss}. The likely cause is that {found.cause}. {_ADVICE}")
+            advise_whole_molecules(
+                f"The SDDE is off for this model: {miss}. The likely cause is that {found.cause}", _REMEDY
+            )
         elif affordable_paths(probe, own, reference) < found.paths_to_clear:
-            warn(
-                f"The SDDE may be off, because {found.cause}. Exact paths are too long to rule that out. {_ADVICE}"
+            advise_whole_molecules(
+                f"The SDDE may be off, because {found.cause}. Exact paths are too long to rule that out",
+                _REMEDY,
             )
 
 

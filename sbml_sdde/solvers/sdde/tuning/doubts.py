@@ -8,7 +8,7 @@ from ....network.calculus import differentiating
 from ....network.expression import COMPARISONS, TIME, ZERO, Expr, total, walk
 from ....network.sizes import size_advice
 from ....network.system import System, for_any_values
-from ....support.errors import ModelError, SimulationError, listing, warn
+from ....support.errors import Concern, Message, ModelError, SimulationError, listing, warn
 from .time_scales import drift_terms
 from .trial import Trial
 
@@ -18,6 +18,12 @@ _MANY_MOLECULES = 1e4
 
 _NO_COUNT = 1e-6
 """No species of a model that counts molecules starts below this."""
+
+
+def advise_whole_molecules(finding: str, remedy: str, method: str = "auto") -> None:
+    """Warns that smooth amounts may mislead. `remedy` has the slot {method}, since `auto` must not advise itself."""
+    advice = remedy.format(method=f'method="{method}"')
+    warn(Message(f"{finding}. {advice}", Concern.WHOLE_MOLECULES, finding, remedy=remedy))
 
 
 @for_any_values
@@ -81,11 +87,10 @@ class FewMolecules:
 
     def _warn(self, few: list[str], evidence: str) -> None:
         if not self.species:
-            warn(
-                f"{self._wrong_units()}"
-                f"Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}. If amounts are not "
-                f"molecule counts, set {size_advice(self._problem.system)}. If they "
-                'are, use method="auto" or method="exact".'
+            advise_whole_molecules(
+                f"{self._wrong_units()}Too few molecules of {listing(few)} for the SDDE to be accurate: {evidence}",
+                f"If amounts are not molecule counts, set {size_advice(self._problem.system)}. "
+                'If they are, use {method} or method="exact".',
             )
         self.species += [name for name in few if name not in self.species]
 
@@ -118,9 +123,9 @@ def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str])
                 continue
             empty, stocked = (problem.evaluator({**samples, leaf: amount}) for amount in (0, few))
             if any(((empty(one) != stocked(one)) & (samples[leaf] < few)).any() for one in comparisons):
-                warn(
+                advise_whole_molecules(
                     f"The trigger of event '{event.id}' depends on fewer than {FEW_MOLECULES} molecules of "
-                    f"'{leaf.name}', where the SDDE is only rough, so its time may be off. Use "
-                    'method="auto" or method="exact". If amounts are not molecule counts, set system_size.'
+                    f"'{leaf.name}', where the SDDE is only rough, so its time may be off",
+                    'Use {method} or method="exact". If amounts are not molecule counts, set system_size.',
                 )
                 return

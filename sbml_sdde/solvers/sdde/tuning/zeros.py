@@ -8,8 +8,8 @@ from ....dynamics.problem import Problem
 from ....network.expression import symbol, walk
 from ....network.numeric import Floats
 from ....network.system import System
-from ....support.errors import listing, warn
-from .doubts import FEW_MOLECULES
+from ....support.errors import listing
+from .doubts import FEW_MOLECULES, advise_whole_molecules
 from .trial import Trial
 
 _NOTABLE_SHARE, _LARGE_SHARE = 0.01, 0.2
@@ -44,10 +44,11 @@ def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:
     draining = _draining(system) if often else set()
     if names := [name for name in often if name not in draining]:
         others = f", and some ran out of {listing(names[1:])}" if names[1:] else ""
-        warn(
+        advise_whole_molecules(
             f"{shares[names[0]]:.0%} of the paths ran out of '{names[0]}'{others}. Near zero the SDDE is only "
-            'rough, so extinction and recovery may be off. Use method="auto", or check with method="exact" or '
-            "`compare`. If amounts are not molecule counts, set system_size."
+            "rough, so extinction and recovery may be off",
+            'Use {method}, or check with method="exact" or `compare`. '
+            "If amounts are not molecule counts, set system_size.",
         )
     return names
 

@@ -357,7 +357,7 @@ def test_advice_in_a_warning_works_here():
     r = delayed(f"{DECAY}; at time > 39: A = 2.5")
     with pytest.warns(sd.AccuracyWarning, match="fraction of a molecule") as caught:
         r.gillespie(0, 40, 3)
-    assert caught[0].filename != sd.errors.__file__
+    assert caught[0].filename != sd.support.errors.__file__
     r.reset()
     assert eval(advised(caught[0].message, "r.dssa")).doubts == ()
 

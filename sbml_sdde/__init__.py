@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
 from typing import TYPE_CHECKING
 
-from .distributions.public import Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
+from .distributions.times import Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
 from .support.errors import AccuracyWarning, ModelError, SimulationError
 from .version import VERSION as _VERSION
 

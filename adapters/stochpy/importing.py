@@ -8,7 +8,7 @@ from typing import Any
 import libsbml
 
 import sbml_sdde as sd
-from sbml_sdde.distributions.public import Delay
+from sbml_sdde.distributions.text import Delay
 from sbml_sdde.model.model import system_of
 from sbml_sdde.network.expression import symbol
 from sbml_sdde.network.system import System

@@ -43,11 +43,11 @@ def _by_quantile(delay: DelayDistribution, *_: float) -> float:
 
 
 def _as_stochpy_has_it(delay: DelayDistribution) -> tuple[str | float, ...]:
-    """A stand-in for one that it lacks."""
+    """StochPy's name and parameters for `delay`. One that StochPy lacks gets a placeholder, which is replaced later."""
     return (
         ("fixed", 0.0)
         if isinstance(delay, Weibull | Shifted)
-        else (type(delay).__name__.lower(), *vars(delay).values())
+        else (type(delay).__name__.removesuffix("Delay").lower(), *vars(delay).values())
     )
 
 

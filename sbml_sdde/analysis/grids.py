@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..distributions.public import Distribution
+from ..distributions.entry import Distribution
 from ..model.model import Model, network_of, system_of
 from ..support.errors import ModelError, quietly, warn
 

@@ -1,8 +1,10 @@
 """The command line's flags and help."""
 
 import argparse
+import textwrap
 from typing import Any
 
+from ..distributions.entry import DELAYS
 from ..version import VERSION
 
 _OTHER_METHODS = (
@@ -271,11 +273,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help="an SBML, Antimony or .psc file (also .gz, .zip, .omex), or an example's name",
     )
+    *calls, last = (f"{name}({', '.join(entry.parameters)})" for name, entry in DELAYS.items())
+    delays = f"DELAY is a number, a formula, or in quotes one of {', '.join(calls)} and {last}."
     group = parser.add_argument_group(
         "changes to the model (each repeatable)",
-        "DELAY is a number, a formula, or in quotes one of gamma(shape, scale), uniform(low, high),\n"
-        "normal(mean, sd), lognormal(mu, sigma), exponential(mean) and weibull(shape, scale).\n"
-        "Each may end in shift=NUMBER.",
+        f"{textwrap.fill(delays, 95)}\nEach may end in shift=NUMBER.",
     )
     for flag, metavar, text in (
         ("--consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at the start"),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..distributions.entry import DELAYS
 from ..network.algebra import BRANCH
 from ..network.expression import Expr, Fold, operands, walk
 from ..network.numeric import Floats
@@ -85,20 +86,10 @@ class Translator:
 
 def convolved(rate: Sym, age: Sym, distribution: str, values: Mapping[str, Sym]) -> Sym:
     """The mean of a rate over the `age` of a firing that completes now."""
-    a, b = (sympy.S.One, *(value for name, value in values.items() if name != "shift"))[-2:]
-    shift = values.get("shift", sympy.S.Zero)
-    if distribution == "uniform":
-        return sympy.Integral(rate / (b - a), (age, a + shift, b + shift))
-    since = age - shift
-    if distribution in ("gamma", "exponential"):
-        density = since ** (a - 1) * sympy.exp(-since / b) / (sympy.gamma(a) * b**a)
-    elif distribution == "weibull":
-        density = a / b * (since / b) ** (a - 1) * sympy.exp(-((since / b) ** a))
-    else:
-        point = since if distribution == "normal" else sympy.log(since)
-        share = sympy.erfc(-a / (b * sympy.sqrt(2))) / 2 if distribution == "normal" else since
-        density = sympy.exp(-((point - a) ** 2) / (2 * b**2)) / (b * sympy.sqrt(2 * sympy.pi) * share)
-    return sympy.Integral(rate * density, (age, shift, sympy.oo))
+    entry, shift = DELAYS[distribution], values.get("shift", sympy.S.Zero)
+    density = entry.density(age - shift, **{name: values[name] for name in entry.parameters})
+    ends = [values[name] + shift for name in entry.ends] if entry.ends else [shift, sympy.oo]
+    return sympy.Integral(rate * density, (age, *ends))
 
 
 class RootEntry(sympy.Function):  # type: ignore[misc]

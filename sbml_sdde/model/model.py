@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import libsbml
 
-from ..distributions.public import Delay, attributes_of, from_text
+from ..distributions.text import Delay, attributes_of, from_text
 from ..network.expression import number, symbol
 from ..network.parts import Network, concentration
 from ..network.sizes import require_system_size

@@ -2,36 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
-from . import laws
-from .expression import ONE, ZERO, Expr, Fold, containing, number, operands
+from ..distributions.entry import LAWS
+from ..distributions.law import Law, Truncatable
+from .expression import ONE, Expr, Fold, containing, number, operands
 
-LAWS: dict[str, tuple[Callable[..., laws.Law], tuple[int, ...]]] = {
-    "normal": (laws.Normal, (2, 4)),
-    "uniform": (laws.Uniform, (2,)),
-    "bernoulli": (laws.Bernoulli, (1,)),
-    "binomial": (laws.Binomial, (2, 4)),
-    "cauchy": (laws.Cauchy, (2, 4)),
-    "chisquare": (laws.ChiSquare, (1, 3)),
-    "exponential": (laws.Exponential, (1, 3)),
-    "gamma": (laws.Gamma, (2, 4)),
-    "laplace": (laws.Laplace, (2, 4)),
-    "lognormal": (laws.LogNormal, (2, 4)),
-    "poisson": (laws.Poisson, (1, 3)),
-    "rayleigh": (laws.Rayleigh, (1, 3)),
-    "weibull": (laws.Weibull, (1,)),
-}
-"""With how many arguments each takes. Two more are the bounds of a truncated one, which both count."""
 _NAN = number(math.nan)
 
 
 def draw(law: str, arguments: Sequence[Expr], serial: int) -> Expr:
-    """Draws that differ in `serial` are independent."""
+    """A draw from the distribution that `law` names. Draws that differ in `serial` are independent."""
     return Expr("draw", *arguments, name=f"{law} draw", value=float(serial))
 
 
 def law_of(node: Expr) -> str | None:
+    """The name of the distribution that `node` draws from, or None if it is no draw."""
     return node.name.removesuffix(" draw") if node.op == "draw" else None
 
 
@@ -44,7 +29,7 @@ def at_their_means(formula: Expr) -> Expr:
 
 
 def at_random(formula: Expr) -> Expr:
-    """In terms of "uniform" leaves, whose values tell them apart."""
+    """`formula` with each draw as a quantile at a "uniform" leaf. Leaves with different `value` are independent."""
     return replacing_draws(_quantile)(formula)
 
 
@@ -55,44 +40,47 @@ def replacing_draws(rewrite: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
     return Fold[Expr, Expr](visit, operands)
 
 
-def _parts(node: Expr) -> tuple[laws.Law, Sequence[Expr]]:
-    kind, (count, *_) = LAWS[law_of(node) or ""]
+def _law_and_bounds(node: Expr) -> tuple[Law, Sequence[Expr]]:
+    """The law of a draw, and its two bounds if it is truncated."""
+    kind = LAWS[law_of(node) or ""]
+    count = kind.arities()[0]
     return kind(*node.args[:count]), node.args[count:]
 
 
 def _mean(node: Expr) -> Expr:
-    law, bounds = _parts(node)
+    law, bounds = _law_and_bounds(node)
     if not bounds:
-        # A solver's error may leave an amount just below zero.
-        checked = replace(law, trials=ZERO) if type(law) is laws.Binomial else law
-        return Expr("if", ONE if type(law) is laws.Poisson else checked.is_valid(), law.mean(), _NAN)
+        return Expr.operation("if", law.has_mean(), law.mean(), _NAN)
 
-    def between(law: laws.Truncatable, low: Expr, high: Expr, upper: bool) -> Expr:
-        return (law.moment(high, upper) - law.moment(low, upper)) / (
-            law.tail(high, upper) - law.tail(low, upper)
-        )
+    def between(law: Truncatable, low: Expr, high: Expr, upper: bool) -> Expr:
+        within: Expr = law.partial_mean(high, upper) - law.partial_mean(low, upper)
+        chance: Expr = law.tail(high, upper) - law.tail(low, upper)
+        return within / chance
 
     return _truncated(law, bounds, between)
 
 
 def _quantile(node: Expr) -> Expr:
-    (law, bounds), (share, other) = _parts(node), (Expr("uniform", value=2 * node.value + n) for n in (0, 1))
-    if type(law) is laws.Binomial:  # Rounding at random keeps the mean.
-        law = replace(law, trials=Expr("floor", law.trials + other))
+    (law, bounds), (share, other) = (
+        _law_and_bounds(node),
+        (Expr("uniform", value=2 * node.value + n) for n in (0, 1)),
+    )
+    law = law.for_drawing(other)
     if not bounds:
-        return Expr("if", law.is_valid(), law.inverse(share, False), _NAN)
+        return Expr.operation("if", law.is_valid(), law.quantile(share, False), _NAN)
 
-    def between(law: laws.Truncatable, low: Expr, high: Expr, upper: bool) -> Expr:
+    def between(law: Truncatable, low: Expr, high: Expr, upper: bool) -> Expr:
         first, last = law.tail(low, upper), law.tail(high, upper)
-        return Expr("if", Expr("eq", first, last), _NAN, law.inverse(first + share * (last - first), upper))
+        return Expr("if", Expr("eq", first, last), _NAN, law.quantile(first + share * (last - first), upper))
 
     return _truncated(law, bounds, between)
 
 
 def _truncated(
-    law: laws.Law, bounds: Sequence[Expr], between: Callable[[laws.Truncatable, Expr, Expr, bool], Expr]
+    law: Law, bounds: Sequence[Expr], between: Callable[[Truncatable, Expr, Expr, bool], Expr]
 ) -> Expr:
-    assert isinstance(law, laws.Truncatable)
+    """A draw's mean or quantile within `bounds`. `between` gives it from the lower tails, or from the upper ones."""
+    assert isinstance(law, Truncatable)
     if law.is_discrete:
         low, high = Expr("ceil", bounds[0]), Expr("floor", bounds[1])
         value = between(law, low - ONE, high, False)

@@ -47,13 +47,20 @@ class Expr:
     def with_args(self, args: Sequence[Expr]) -> Expr:
         return Expr(self.op, *args, name=self.name, value=self.value, table=self.table)
 
+    @staticmethod
+    def operation(op: str, *args: Expr | float) -> Expr:
+        """`Expr(op, *args)`, where arguments may be plain numbers. The laws in `distributions` build with it."""
+        return Expr(op, *map(_as_formula, args))
+
     # The operators drop zeros and ones. Formulas read from a file use `Expr` itself and stay as written.
-    def __add__(self, other: Expr) -> Expr:
+    def __add__(self, other: Expr | float) -> Expr:
+        other = _as_formula(other)
         if self.op == other.op == "number":
             return number(self.value + other.value)
         return other if self is ZERO else self if other is ZERO else Expr("add", self, other)
 
-    def __sub__(self, other: Expr) -> Expr:
+    def __sub__(self, other: Expr | float) -> Expr:
+        other = _as_formula(other)
         if self is ZERO or other.op == "number":
             return self + -other
         return Expr("sub", self, other)
@@ -61,15 +68,29 @@ class Expr:
     def __neg__(self) -> Expr:
         return number(0.0 - self.value) if self.op == "number" else Expr("neg", self)
 
-    def __mul__(self, other: Expr) -> Expr:
+    def __mul__(self, other: Expr | float) -> Expr:
+        other = _as_formula(other)
         if self is ZERO or other is ZERO:
             return ZERO
         if self.op == other.op == "number":
             return number(self.value * other.value)
         return other if self is ONE else self if other is ONE else Expr("mul", self, other)
 
-    def __truediv__(self, other: Expr) -> Expr:
+    def __truediv__(self, other: Expr | float) -> Expr:
+        other = _as_formula(other)
         return self if self is ZERO or other is ONE else Expr("div", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return number(other) + self
+
+    def __rsub__(self, other: float) -> Expr:
+        return number(other) - self
+
+    def __rmul__(self, other: float) -> Expr:
+        return number(other) * self
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return number(other) / self
 
     def __repr__(self) -> str:
         return Fold[Expr, str](_describe, operands)(self)
@@ -77,6 +98,10 @@ class Expr:
 
 def number(value: float) -> Expr:
     return Expr("number", value=float(value))
+
+
+def _as_formula(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else number(value)
 
 
 @lru_cache(maxsize=4096)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from ..distributions.public import KINDS, PARAMETERS
+from ..distributions.entry import DELAYS
 from ..network.sizes import require_system_size
 from ..support.errors import ModelError, require_choice, suggest
 from .notes import in_submodel, read_note
@@ -42,7 +42,7 @@ class DelayNote:
     def arguments(self) -> dict[str, object]:
         """Those of Tellurium's `setDelay`."""
         values = [_number_or_formula(text) for text in self.formulas.values()]
-        delay = KINDS[self.distribution](*values) if self.distribution else values[0]
+        delay = DELAYS[self.distribution].public(*values) if self.distribution else values[0]
         if self.dwell:
             return {"delay": delay, "dwell": True}
         return {"delay": delay, "consuming": self.consuming} | ({"via": self.via} if self.via else {})
@@ -169,8 +169,8 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
     what = f"delay of {where}"
     distribution = attributes["distribution"].lower() if "distribution" in attributes else None
     if distribution is not None:
-        require_choice(f"The distribution of the {what}", distribution, list(PARAMETERS))
-    needed, optional = (PARAMETERS[distribution], ["shift"]) if distribution else (("value",), [])
+        require_choice(f"The distribution of the {what}", distribution, list(DELAYS))
+    needed, optional = (DELAYS[distribution].parameters, ["shift"]) if distribution else (("value",), [])
     require_known_attributes(
         attributes, [*needed, *optional, "consuming", "distribution", "dwell", "via"], what
     )

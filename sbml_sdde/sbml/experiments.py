@@ -13,6 +13,7 @@ from typing import Any
 import libsbml
 from lxml import etree
 
+from ..distributions.entry import DELAYS
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Network
 from ..support.errors import ModelError, suggest
@@ -31,24 +32,16 @@ _ORDER = [
 ]
 _NAME = re.compile(r"\[\s*(\w+)\s*\]|(?<![\w.])[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)?")
 _NEEDS_VERSION_2 = re.compile(r"\b(max|min|rem|quotient|implies|rateOf)\s*\(")
-_DRAWS = {
-    "gamma": "gamma({shape}, {scale})",
-    "uniform": "uniform({low}, {high})",
-    "normal": "normal({mean}, {sd}, 0, INF)",
-    "lognormal": "sdde_lognormal({mu}, {sigma})",
-    "exponential": "sdde_exponential({mean})",
-    "weibull": "({scale}) * sdde_weibull({shape})",
-}
 
 
 def as_draw(attributes: Mapping[str, str]) -> str:
-    """A distribution, as the annotation has it, in SBML's distrib package."""
+    """The formula in SBML's distrib package that draws from the distribution with these annotation `attributes`."""
     if "distribution" not in attributes:
         return attributes["value"]
-    draw = _DRAWS[attributes["distribution"]].format(**attributes)
+    draw = DELAYS[attributes["distribution"]].draw.format(**attributes)
     if attributes["distribution"] == "normal":
         if re.fullmatch(r"-[\d.e+-]+|[0.]+", attributes["mean"]):
-            # That is no amount or rate, and so is not cut at zero.
+            # A value with a mean of zero or less is no amount or rate, and so is not cut at zero.
             draw = "normal({mean}, {sd})".format(**attributes)
         elif _as_number("({mean}) / ({sd})".format(**attributes)) >= FEWEST_SDS_ABOVE_ZERO:
             draw = "sdde_positive_normal({mean}, {sd})".format(**attributes)

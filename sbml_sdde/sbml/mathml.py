@@ -9,7 +9,8 @@ from typing import Any
 
 import libsbml
 
-from ..network.draws import LAWS, draw, law_of, replacing_draws
+from ..distributions.entry import LAWS
+from ..network.draws import draw, law_of, replacing_draws
 from ..network.expression import ONE, TIME, ZERO, Expr, Fold, looked_up, number, substituting, symbol
 from ..network.table import Table
 from ..support.errors import Concern, Message, ModelError, suggest, warn
@@ -188,7 +189,7 @@ class MathReader:
             return substituting(dict(zip(parameters, args, strict=True)))(body)
         if law := _DRAWS.get(kind):
             args = [ZERO, *args] if law in ("cauchy", "laplace") and len(args) % 2 else args
-            _require_arity(law, LAWS[law][1], args, where)
+            _require_arity(law, LAWS[law].arities(), args, where)
             return self._draw(law, args)
         if kind not in _FUNCTIONS:
             raise ModelError(

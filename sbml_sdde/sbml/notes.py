@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 from lxml import etree
 
+from ..distributions.entry import DELAYS
 from ..support.errors import ModelError
 from .xml import Element, identifier, local_name, namespace
 
@@ -23,9 +24,10 @@ _MARKUP = {"i": "*", "em": "*", "strong": "**", "span": "", "code": "", "a": "",
 
 
 def version_for(attributes: Mapping[str, str]) -> str:
-    """The lowest version of the notes, and of the annotation, that has them."""
-    is_new = {"dwell", "shift"} & attributes.keys() or attributes.get("distribution", "").lower() == "weibull"
-    return "2" if is_new or " in " in attributes.get("systemSize", "") else "1"
+    """The lowest version of the notes, and of the annotation, that can state these `attributes`."""
+    is_new = {"dwell", "shift"} & attributes.keys() or " in " in attributes.get("systemSize", "")
+    entry = DELAYS.get(attributes.get("distribution", "").lower())
+    return str(max(2 if is_new else 1, entry.format_version if entry else 1))
 
 
 def read_note(owner: Element) -> dict[str, str] | None:

@@ -1,7 +1,6 @@
 """Generated code that draws a random delay."""
 
 import math
-from dataclasses import astuple
 
 from ....codegen.function import Array, Function
 from ....codegen.generator import exponential, uniform
@@ -9,17 +8,22 @@ from ....codegen.values import INT, REAL, Value, external, sqrt, where
 from ....network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Shifted, Uniform, Weibull
 
 DELAY_FIELDS = 4
+"""The length of a row from `delay_row`."""
 
 
 def delay_row(delay: DelayDistribution, *, in_heap: bool = False) -> list[float]:
-    """Its kind, two parameters and the shift. The kind is 0 for a fixed delay, unless that needs a heap too."""
+    """The numbers from which `draw_delay` draws `delay`: its kind, two parameters and its shift.
+
+    The kind is the place in `_DRAWS`, counted from 1. A fixed delay has the kind 0, unless its completions wait
+    `in_heap` like those of a random one.
+    """
     delay, shift = (delay.rest, delay.shift) if isinstance(delay, Shifted) else (delay, 0.0)
-    assert isinstance(delay, Fixed | Gamma | Uniform | Normal | LogNormal | Weibull)
     kind = [*_DRAWS].index(type(delay)) + 1 if in_heap or not isinstance(delay, Fixed) else 0
-    return [kind, *(*astuple(delay), 0.0)[:2], shift]
+    return [kind, *(*vars(delay).values(), 0.0)[:2], shift]
 
 
 def draw_delay(f: Function, generator: Array, delay: Array) -> Value:
+    """Writes the code that draws one delay. `delay` is a row from `delay_row` whose kind is not 0."""
     drawn = f.variable(f.constant(0, REAL))
     for kind in f.cases(delay[0].to(INT) - 1, len(_DRAWS)):
         drawn.set([*_DRAWS.values()][kind](f, generator, delay[1], delay[2]))
@@ -31,7 +35,7 @@ def _standard_normal(generator: Array) -> Value:
 
 
 def _gamma(f: Function, generator: Array, shape: Value, scale: Value) -> Value:
-    """Marsaglia and Tsang's method. A shape below 1 is raised by 1, and a uniform's power takes that back."""
+    """A gamma draw by Marsaglia and Tsang's method. A shape below 1 draws with shape + 1, times U^(1 / shape)."""
     d = where(shape < 1, shape + 1, shape) - 1 / 3
     with f.forever() as leave_if:
         x = _standard_normal(generator)
@@ -75,3 +79,4 @@ _DRAWS = {
     Weibull: _weibull,
     Fixed: _fixed,
 }
+"""For each class of delay in `distributions`, the function that writes its draw from its two parameters."""

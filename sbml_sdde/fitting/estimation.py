@@ -5,17 +5,17 @@ from functools import partial
 
 from ..network.numeric import Floats
 from ..support.errors import listing, warn
-from .cells.distance import Cells
+from .cells.distance import MomentDistance
 from .cells.search import search_cells
-from .courses.correlation import FALSE_ALARMS, autocorrelation, tracked_observable
+from .courses.correlation import FALSE_ALARM_RATE, autocorrelation_test, observable_with_tracked_cells
 from .courses.likelihood import Likelihood
-from .optimise.objective import UNLIKELY, attempt, slopes
-from .optimise.profiles import profile, walk
+from .optimise.objective import MISFIT_P_VALUE, jacobian_at, try_misfit
+from .optimise.profiles import compute_profiles, walk_profile
+from .optimise.runner import ObjectiveRunner
 from .optimise.search import search
-from .optimise.team import Team
-from .report.findings import Findings, doubts_of, estimates_of
+from .report.findings import FitFindings, doubts_of, estimates_of
 from .report.panels import cell_panels, course_panels
-from .tasks import Task
+from .tasks import FitTask
 
 _TOO_NARROW = (
     "So the intervals are too narrow. Look at plot(): the model may lack something, "
@@ -28,16 +28,20 @@ _ASSUMES_INDEPENDENCE = (
 
 
 def estimate_from_courses(
-    task: Task, team: Team[Likelihood], seed: int, starts: int | None, axes: Sequence[int]
-) -> Findings:
-    likelihood, courses = team.objective, team.objective.courses
-    found = search(team, task.bounds.place(task.guess), seed, starts)
-    profiles = profile(partial(team.map, "Profiling", walk), found.minima, axes, likelihood.level)
-    estimates, values = estimates_of(task.bounds, profiles), likelihood.values(profiles.best.place)
+    task: FitTask, runner: ObjectiveRunner[Likelihood], seed: int, starts: int | None, axes: Sequence[int]
+) -> FitFindings:
+    likelihood, courses = runner.objective, runner.objective.courses
+    found = search(runner, task.bounds.vector_of(task.guess), seed, starts)
+    profiles = compute_profiles(
+        partial(runner.map, "Profiling", walk_profile), found.minima, axes, likelihood.threshold
+    )
+    estimates, values = estimates_of(task.bounds, profiles), likelihood.values(profiles.best.vector)
     prediction = courses.predict(values)
-    if shortcoming := likelihood.shortcoming(prediction):
-        warn(f"The best fit that was found misses the data: {shortcoming}. {_TOO_NARROW}")
-    team.here(partial(_warn_of_dependent_errors, task, likelihood, profiles.best.place, bool(shortcoming)))
+    if lack_of_fit := likelihood.lack_of_fit(prediction):
+        warn(f"The best fit that was found misses the data: {lack_of_fit}. {_TOO_NARROW}")
+    runner.run_locally(
+        partial(_warn_of_dependent_errors, task, likelihood, profiles.best.vector, bool(lack_of_fit))
+    )
     if not found.is_confirmed:
         warn(
             f"Only one of {len(found.minima) - 1} starts led to the best fit, so there may be a better one. Raise "
@@ -47,13 +51,13 @@ def estimate_from_courses(
         warn(doubt)
     pairs = zip(courses.series, courses.rows, strict=True)
     names = dict.fromkeys(one.observable for one in courses.series)
-    return Findings(
+    return FitFindings(
         task.fitted(values),
         "dde",
         seed,
         estimates,
         courses.log_likelihood(prediction),
-        profiles.level / 2,
+        profiles.threshold / 2,
         f"{len(prediction.sds):,} measurement{'s' * (len(prediction.sds) > 1)} of {listing(names)}",
         f"maximum {'posterior density' if likelihood.priors else 'likelihood'}",
         {one.observable: prediction.sds.item(rows.start) for one, rows in pairs if one.sd is None},
@@ -61,24 +65,26 @@ def estimate_from_courses(
     )
 
 
-def _warn_of_dependent_errors(task: Task, likelihood: Likelihood, place: Floats, is_missed: bool) -> None:
-    """Names the likeliest cause. A fit that `is_missed` has its warning of a pattern in the residuals already."""
-    if (misfit := attempt(likelihood, place)) is None:
+def _warn_of_dependent_errors(task: FitTask, likelihood: Likelihood, vector: Floats, lacks_fit: bool) -> None:
+    """Names the likeliest cause. A fit that `lacks_fit` has its warning of a pattern in the residuals already."""
+    if (misfit := try_misfit(likelihood, vector)) is None:
         return
-    courses, values = likelihood.courses, likelihood.values(place)
+    courses, values = likelihood.courses, likelihood.values(vector)
     prediction = courses.predict(values, misfit.runs)
-    jacobian = slopes(likelihood, place, misfit, [*range(len(place))])[: len(prediction.residuals)]
-    correlated, chance = ("", 1.0) if is_missed else autocorrelation(courses, prediction, jacobian)
-    if task.noise and (name := task.noise.shown_by(courses, values, prediction, jacobian, chance)):
+    jacobian = jacobian_at(likelihood, vector, misfit, [*range(len(vector))])[: len(prediction.residuals)]
+    correlated, p_value = ("", 1.0) if lacks_fit else autocorrelation_test(courses, prediction, jacobian)
+    if task.noise and (
+        name := task.noise.observable_with_noise(courses, values, prediction, jacobian, p_value)
+    ):
         warn(
             f"The model's own noise is not small beside the residuals of '{name}', which scatter as the paths of "
             f"single cells do, and may be correlated. {_ASSUMES_INDEPENDENCE}"
         )
-    elif task.table and (name := tracked_observable(task.table)):
+    elif task.table and (name := observable_with_tracked_cells(task.table)):
         warn(
             f"The residuals of '{name}' are correlated over time within each cell or replicate. {_ASSUMES_INDEPENDENCE}"
         )
-    elif chance < FALSE_ALARMS:
+    elif p_value < FALSE_ALARM_RATE:
         warn(
             f"The residuals of '{correlated}' are correlated from one time to the next, as from the noise of a single "
             f"cell, or from something that the model lacks. {_ASSUMES_INDEPENDENCE}"
@@ -86,14 +92,14 @@ def _warn_of_dependent_errors(task: Task, likelihood: Likelihood, place: Floats,
 
 
 def estimate_from_cells(
-    task: Task, team: Team[Cells], seed: int, starts: int | None, axes: Sequence[int]
-) -> Findings:
-    cells = team.objective
-    profiles, is_settled, chance = search_cells(team, task.bounds.place(task.guess), seed, starts)
+    task: FitTask, runner: ObjectiveRunner[MomentDistance], seed: int, starts: int | None, axes: Sequence[int]
+) -> FitFindings:
+    distance = runner.objective
+    profiles, is_settled, p_value = search_cells(runner, task.bounds.vector_of(task.guess), seed, starts)
     profiles = profiles._replace(points={axis: profiles.points[axis] for axis in axes})
     estimates = estimates_of(task.bounds, profiles)
-    simulation = team.here(partial(cells.simulate, profiles.best.place, None))
-    if chance < UNLIKELY:
+    simulation = runner.run_locally(partial(distance.simulate, profiles.best.vector, None))
+    if p_value < MISFIT_P_VALUE:
         warn(
             f"The best fit that was found misses the data: the distributions differ beyond chance. {_TOO_NARROW}"
         )
@@ -104,16 +110,16 @@ def estimate_from_cells(
         )
     for doubt in doubts_of(estimates):
         warn(doubt)
-    counts = [one.cells for one in cells.snapshots]
-    return Findings(
-        task.fitted(task.bounds.values(profiles.best.place)),
+    counts = [one.cell_count for one in distance.snapshots]
+    return FitFindings(
+        task.fitted(task.bounds.values(profiles.best.vector)),
         "",
         seed,
         estimates,
         -profiles.best.deviance / 2,
-        profiles.level / 2,
-        f"{listing(cells.names)} in {sum(counts):,} cells at {len(counts)} time{'s' * (len(counts) > 1)}",
-        f"simulated moments, with {cells.paths:,} paths",
+        profiles.threshold / 2,
+        f"{listing(distance.names)} in {sum(counts):,} cells at {len(counts)} time{'s' * (len(counts) > 1)}",
+        f"simulated moments, with {distance.paths:,} paths",
         {},
-        cell_panels(cells, simulation),
+        cell_panels(distance, simulation),
     )

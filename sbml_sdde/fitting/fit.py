@@ -23,7 +23,7 @@ from ..support.errors import (
 )
 from .estimation import estimate_from_cells, estimate_from_courses
 from .fitted import Fit
-from .optimise.team import Team
+from .optimise.runner import ObjectiveRunner
 from .petab.problem import is_petab, petab_task
 from .tasks import table_task
 
@@ -64,7 +64,7 @@ def fit(
         observables: Formulas of what was measured, by name, such as {"y": "s * (A + 2 * B)"}. New names need bounds.
         method: "dde" fits time courses by maximum likelihood. With "auto", "exact", "hybrid" or "sdde" each row is
             one cell, and the distribution at each time is fitted.
-        seed: The fit depends on it alone. If none is given, one is drawn and recorded.
+        seed: The same seed gives the same fit. If none is given, one is drawn and recorded.
         starts: How many places the search starts from. By default, it goes on while there is a doubt.
         profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
         paths: For cells, how many are simulated. By default 20 for each that was measured at a time.
@@ -78,20 +78,20 @@ def fit(
     19.7
     """
     chosen = find_method(require_choice("The method of a fit", method, _METHODS))
-    given: dict[str, Any] = {
+    fit_options: dict[str, Any] = {
         "seed": given_or_drawn(seed),
         "dt": dt,
         "rtol": rtol,
         "atol": atol,
         "system_size": system_size,
     }
-    options_for(chosen, given)
+    options_for(chosen, fit_options)
     if system_size is not None:
         require_system_size(system_size)
     start = require_number("start", start)
     starts = None if starts is None else require_count("starts", starts, 1)
     paths = None if paths is None else require_count("paths", paths, 100)
-    given |= {
+    fit_options |= {
         "method": method,
         "paths": paths,
         "history": history if executor is None else with_checked_functions(history, start),
@@ -106,16 +106,18 @@ def fit(
             }.items():
                 if is_given:
                     raise ModelError(f"A PEtab problem states its own {name}. Leave that out.")
-            task = petab_task(model, bounds, given)
+            task = petab_task(model, bounds, fit_options)
         else:
-            task = table_task(load(model), data, bounds, observables, start, given)
+            task = table_task(load(model), data, bounds, observables, start, fit_options)
         names = task.bounds.names
         wanted = (
             names if profiles is None else require_names("profiles", profiles) if np.size(profiles) else []
         )
         axes = sorted({names.index(require_choice("A name in profiles", one, names)) for one in wanted})
         estimate = estimate_from_courses if chosen.deterministic else estimate_from_cells
-        findings = estimate(task, Team(task.objective, workers, executor), given["seed"], starts, axes)
+        findings = estimate(
+            task, ObjectiveRunner(task.objective, workers, executor), fit_options["seed"], starts, axes
+        )
     stated: dict[str, Any] = {
         "history": history if isinstance(history, str) else None,
         "system_size": system_size,

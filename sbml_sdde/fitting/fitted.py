@@ -10,7 +10,7 @@ from ..model.model import Model
 from ..support.errors import ModelError, require_choice
 from ..support.files import PathLike, as_path, replacing, require_report_path
 from .report import text as report
-from .report.findings import Findings
+from .report.findings import FitFindings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ class Fit:
     (1, (), ['M', 'P'], (1, 6), True)
     """
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: FitFindings) -> None:
         self._findings = findings
 
     @property
@@ -73,7 +73,7 @@ class Fit:
     def profile(self, name: str) -> pandas.Series:
         """Returns the best log-likelihood at each value of the unknown `name`. Priors, if any, shape it too.
 
-        Raises `ModelError` if that has no profile.
+        Raises `ModelError` if that unknown has no profile.
 
         >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
         >>> fit = sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1)

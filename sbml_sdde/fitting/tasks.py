@@ -12,26 +12,26 @@ from ..network.expression import Expr, symbol
 from ..sbml.glossary import glossary
 from ..support.errors import ModelError
 from ..tables.headings import is_label
-from .cells.distance import Cells
+from .cells.distance import MomentDistance
 from .courses.intrinsic_noise import IntrinsicNoise
 from .courses.likelihood import Likelihood
 from .courses.periods import Period
-from .courses.protocol import Protocol, Solver
-from .courses.time_courses import Series, TimeCourses
+from .courses.protocol import CourseSolver, ExperimentProtocol
+from .courses.time_courses import MeasuredSeries, TimeCourses
 from .data.constants import is_fitted
 from .data.measurements import Measurements, read_measurements
 from .data.unknowns import Unknowns, measurable, read_observables
-from .optimise.bounds import Bounds, Values
+from .optimise.bounds import Bounds, ParameterValues
 
-_SD = symbol("stated SD")
+_STATED_SD = symbol("stated SD")
 
 
-class Task(NamedTuple):
+class FitTask(NamedTuple):
     bounds: Bounds
-    guess: Values
+    guess: ParameterValues
     objective: Callable[[], Any]
     """It can be sent to an executor."""
-    fitted: Callable[[Values], Model]
+    fitted: Callable[[ParameterValues], Model]
     experiments: Sequence[str] = ("",)
     table: Measurements | None = None
     noise: IntrinsicNoise | None = None
@@ -39,10 +39,10 @@ class Task(NamedTuple):
 
 
 def table_task(
-    model: Model, data: Any, bounds: Any, observables: Any, start: float, given: Mapping[str, Any]
-) -> Task:
-    box = Bounds(bounds)
-    defined = read_observables(model, observables, box.names)
+    model: Model, data: Any, bounds: Any, observables: Any, start: float, fit_options: Mapping[str, Any]
+) -> FitTask:
+    search_bounds = Bounds(bounds)
+    defined = read_observables(model, observables, search_bounds.names)
     system, unit = system_of(model), glossary(model.sbml, model.id).units.get("time", "")
     # Many models call their compartment "cell". Unless that grows, such a column labels the cells.
     fixed_sizes = [one for one in system.network.compartments if not system.varies(system.close(symbol(one)))]
@@ -52,18 +52,25 @@ def table_task(
         raise ModelError(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
         )
-    formulas = _formulas(model, observables, box, measurements)
+    formulas = _formulas(model, observables, search_bounds, measurements)
     for name, formula in [*formulas.items()]:
-        if not is_fitted(system, name, formula, measurements, box.names, by_cell=given["method"] != "dde"):
+        if not is_fitted(
+            system,
+            name,
+            formula,
+            measurements,
+            search_bounds.names,
+            fits_cells=fit_options["method"] != "dde",
+        ):
             measurements = measurements.without(name)
             del formulas[name]
     if not formulas:
         raise ModelError("No measurement depends on the unknowns. Give data of a species that they affect.")
-    unknowns = Unknowns(model, box, formulas)
-    History(system, start, "empty" if given["history"] is None else given["history"])
-    objective = partial(_objective, unknowns, box, observables, measurements, start, given)
-    noise = IntrinsicNoise(unknowns, start, given)
-    return Task(box, unknowns.guess, objective, unknowns.fitted, table=measurements, noise=noise)
+    unknowns = Unknowns(model, search_bounds, formulas)
+    History(system, start, "empty" if fit_options["history"] is None else fit_options["history"])
+    objective = partial(_objective, unknowns, search_bounds, observables, measurements, start, fit_options)
+    noise = IntrinsicNoise(unknowns, start, fit_options)
+    return FitTask(search_bounds, unknowns.guess, objective, unknowns.fitted, table=measurements, noise=noise)
 
 
 def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Expr]:
@@ -77,11 +84,11 @@ def _objective(
     observables: Any,
     data: Measurements,
     start: float,
-    given: Mapping[str, Any],
-) -> Cells | Likelihood:
+    fit_options: Mapping[str, Any],
+) -> MomentDistance | Likelihood:
     formulas = _formulas(unknowns.model, observables, bounds, data)
-    if given["method"] != "dde":
-        return Cells(unknowns, bounds, formulas, data, start, given)
+    if fit_options["method"] != "dde":
+        return MomentDistance(unknowns, bounds, formulas, data, start, fit_options)
     series = []
     for name, formula in formulas.items():
         times, values, sds = data.of(name)
@@ -90,10 +97,18 @@ def _objective(
                 f"'{name}' has too few measurements ({len(times)}) for an SD to be estimated. Give its SD in a "
                 f"column '{name}-sd', or add data."
             )
-        series.append(Series(name, 0, formula, None if is_unknown else _SD, times, values, {_SD: sds}))
+        series.append(
+            MeasuredSeries(
+                name, 0, formula, None if is_unknown else _STATED_SD, times, values, {_STATED_SD: sds}
+            )
+        )
     symbols = {name: unknowns.symbols.get(name, name) for name in bounds.names}
-    protocol = Protocol(
-        unknowns.model, [Period(start)], [*formulas.values()], symbols, Solver.of(given, [unknowns.model])
+    protocol = ExperimentProtocol(
+        unknowns.model,
+        [Period(start)],
+        [*formulas.values()],
+        symbols,
+        CourseSolver.of(fit_options, [unknowns.model]),
     )
     likelihood = Likelihood(TimeCourses([protocol], series), bounds)
     likelihood.require_enough_data()

@@ -100,7 +100,7 @@ class Model:
         >>> sd.example("feedback_loop").with_delay("R1", "2 * tau4", consuming=False)
         <Model 'feedback_loop': 2 species, 5 reactions, 3 delayed>
         """
-        attributes = self._waiting_time(reaction, delay, "delay")
+        attributes = self._delay_attributes(reaction, delay, "delay")
         if consuming not in (True, False):
             raise ModelError(
                 f"The delay of reaction '{reaction}' needs consuming=True or consuming=False, not {consuming!r}."
@@ -118,12 +118,12 @@ class Model:
         `time` is a number, a formula over constants, or a distribution. The kinetic law is then not used. Whatever
         else takes from the species takes molecules at random, and those never complete.
 
-        Raises `ModelError` unless the reaction has one reactant, and that has no other dwell time.
+        Raises `ModelError` unless the reaction has one reactant, and that species has no other dwell time.
 
         >>> sd.load("species I = 0; arrive: => I; 5; recover: I => ; I / 6").with_dwell("recover", 6)
         <Model '__main': 1 species, 2 reactions, 1 delayed>
         """
-        attributes = self._waiting_time(reaction, time, "dwell time") | {"dwell": "true"}
+        attributes = self._delay_attributes(reaction, time, "dwell time") | {"dwell": "true"}
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
@@ -137,7 +137,7 @@ class Model:
         network = self._network
         numbers = {
             name: require_number(f"The value of '{name}'", value, positive=name in network.compartments)
-            for name, value in self._settable(values).items()
+            for name, value in self._checked_targets(values).items()
         }
         # With a concentration, the past of its compartment counts too.
         formulas = [
@@ -168,7 +168,9 @@ class Model:
         >>> cells.value("b")  # The mean.
         1000.0
         """
-        formulas = {name: self._as_draw(name, one) for name, one in self._settable(distributions).items()}
+        formulas = {
+            name: self._as_draw(name, one) for name, one in self._checked_targets(distributions).items()
+        }
         experiment = Experiment(self.sbml, self._network, " ".join(formulas.values()))
         for name, formula in formulas.items():
             experiment.set_initial(name, formula)
@@ -192,7 +194,7 @@ class Model:
             raise ModelError(f"The trigger {trigger!r} is not a condition. Give text such as 'time >= 60'.")
         formulas = {
             name: value if isinstance(value, str) else repr(require_number(f"The value of '{name}'", value))
-            for name, value in self._settable(assignments).items()
+            for name, value in self._checked_targets(assignments).items()
         }
         if not formulas:
             raise ModelError("The event assigns nothing. Give new values by symbol, such as {'k': 0}.")
@@ -212,7 +214,7 @@ class Model:
         >>> import pandas
         >>> model = sd.example("feedback_loop").with_input("b", pandas.Series([1000, 500], index=[10, 20]))
         """
-        self._settable({name: 0}, despite_rules=True)
+        self._checked_targets({name: 0}, despite_rules=True)
         is_linear = require_choice("interpolation", interpolation, ["linear", "previous"]) == "linear"
         times, values = input_rows(name, series, glossary(self.sbml, self.id).units.get("time", ""))
         experiment = Experiment(self.sbml, self._network)
@@ -246,7 +248,7 @@ class Model:
         with replacing(path) as scratch:
             scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
 
-    def _settable(self, values: Mapping[str, Any], *, despite_rules: bool = False) -> dict[str, Any]:
+    def _checked_targets(self, values: Mapping[str, Any], *, despite_rules: bool = False) -> dict[str, Any]:
         network = self._network
         try:
             values = dict(values)
@@ -278,7 +280,7 @@ class Model:
             }
         )
 
-    def _waiting_time(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
+    def _delay_attributes(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
         """As the annotation has it."""
         if not isinstance(reaction, str):
             raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, {what}.")

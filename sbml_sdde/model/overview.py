@@ -13,9 +13,9 @@ from ..sbml.glossary import glossary
 from ..support import display
 from ..support.errors import ModelError, withheld_warnings
 
-Table = list[list[str]]
+TextTable = list[list[str]]
 """Its first row has the headings."""
-_MOST_LINES, _WIDTH = 200, 110
+_MOST_PRINTED_ROWS, _TEXT_WIDTH = 200, 110
 _ASCII = str.maketrans({"→": "->", "⇢": "~>", "⇌": "<->", "∅": "0", "…": "..."})
 
 
@@ -34,19 +34,19 @@ class Overview:
         self._system, self._glossary = system, glossary(sbml, network.id)
         reactions, rules = summary.describe(sbml)
         rules += summary.functions(sbml)
-        self._size, self._remarks = self._counting()
+        self._size, self._remarks = self._system_size_and_remarks()
         self._glossary = self._glossary.at_size(1 if math.isnan(self._size) else self._size)
         self._heading = f"{counts(system)}; {network.history} history"
         if unit := self._glossary.units.get("time"):
             self._heading += f"; time in {unit}"
         parameters = [name for name, kind in network.elements.items() if "parameter '" in kind]
         tables = {
-            "Compartments": self._values(network.compartments),
+            "Compartments": self._table_of_values(network.compartments),
             "Species": [
                 ["id", "name", "amount", "concentration", "molecules"],
-                *map(self._species, network.species),
+                *map(self._species_row, network.species),
             ],
-            "Parameters": self._values([name for name in parameters if name not in network.draws]),
+            "Parameters": self._table_of_values([name for name in parameters if name not in network.draws]),
             "Reactions": [
                 ["id", "name", "equation", "delay", "rate"],
                 *([one, self._name(one), equation, delay, rate] for one, equation, rate, delay in reactions),
@@ -58,10 +58,10 @@ class Overview:
     def text(self) -> str:
         lines = [f"{self._glossary.title or 'Model'}: {self._heading}"]
         for title, rows in self._tables.items():
-            shown = [[cell.translate(_ASCII) for cell in row] for row in rows[: _MOST_LINES + 1]]
+            shown = [[cell.translate(_ASCII) for cell in row] for row in rows[: _MOST_PRINTED_ROWS + 1]]
             lines += ["", title, *display.text_table(shown)]
             lines += [f"  and {len(rows) - len(shown):,} more"] * (len(rows) > len(shown))
-        return "\n".join(lines + [f"\n{textwrap.fill(one, _WIDTH)}" for one in self._remarks])
+        return "\n".join(lines + [f"\n{textwrap.fill(one, _TEXT_WIDTH)}" for one in self._remarks])
 
     def html(self) -> str:
         tables = (
@@ -70,7 +70,7 @@ class Overview:
         remarks = (f"<p>{display.text(one)}</p>" for one in self._remarks)
         return display.card(self._glossary.title or "Model", self._heading, *tables, *remarks)
 
-    def _counting(self) -> tuple[float, list[str]]:
+    def _system_size_and_remarks(self) -> tuple[float, list[str]]:
         """The system size, which is NaN while amounts are not counts; and what to know of it."""
         system, stated = self._system, self._network.system_size
         try:
@@ -83,7 +83,7 @@ class Overview:
                 f"With system_size={stated!r}, one unit of amount is {size:.4g} molecules.",
                 *doubts,
             ]
-        amounts = [self._start(symbol(name)) for name in system.reacting]
+        amounts = [self._initial_value(symbol(name)) for name in system.reacting]
         if any(abs(one - round(one)) > 1e-6 * one for one in amounts if 0 < one < 100):
             doubt = "The amounts are not molecule counts, but noise needs those. Set"
         elif self._glossary.units.get(next(iter(system.reacting), ""), "") not in ("", "molecules"):
@@ -94,8 +94,8 @@ class Overview:
             return math.nan, []
         return math.nan, [f"{doubt} {size_advice(system)}: in simulate, with_options or --system-size."]
 
-    def _species(self, name: str) -> list[str]:
-        amount, molecules = self._quantity(name), self._start(symbol(name)) * self._size
+    def _species_row(self, name: str) -> list[str]:
+        amount, molecules = self._quantity(name), self._initial_value(symbol(name)) * self._size
         has_volume = f"[{name}]" in self._network.elements
         concentration = self._quantity(f"[{name}]") if has_volume else ""
         adds_nothing = concentration in (amount, amount.partition(" ")[0])
@@ -108,25 +108,25 @@ class Overview:
         )
         return [name, self._name(name), amount, concentration * (not adds_nothing), count]
 
-    def _values(self, names: Sequence[str]) -> Table:
+    def _table_of_values(self, names: Sequence[str]) -> TextTable:
         return [["id", "name", "value"], *([name, self._name(name), self._quantity(name)] for name in names)]
 
     def _name(self, name: str) -> str:
         return self._glossary.names.get(name, "")
 
     def _quantity(self, name: str) -> str:
-        if math.isnan(value := self._start(symbol(name))):
+        if math.isnan(value := self._initial_value(symbol(name))):
             return "none"
         plain = name.strip("[]")
         note = " (mean)" if plain in self._system.random else " (rule)" * (plain in self._network.rules)
         return f"{value:.6g} {self._glossary.units.get(name, '')}".strip() + note
 
-    def _start(self, formula: Expr) -> float:
+    def _initial_value(self, formula: Expr) -> float:
         with suppress(ModelError):
             return self._system.starting_values(0)(formula)
         return math.nan
 
 
-def _without_empty_columns(rows: Table) -> Table:
+def _without_empty_columns(rows: TextTable) -> TextTable:
     filled = [any(column[1:]) for column in zip(*rows, strict=True)]
     return [[cell for cell, is_filled in zip(row, filled, strict=True) if is_filled] for row in rows]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-MOST_ROWS, _WIDEST = 30, 60
+_MOST_HTML_ROWS, _WIDEST_ALIGNED_CELL = 30, 60
 _LEFT = 'style="text-align:left"'
 _PAGE_STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
@@ -16,7 +16,7 @@ summary { cursor: pointer }
 """
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int = MOST_ROWS) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOST_HTML_ROWS) -> str:
     def line(tag: str, cells: Iterable[str]) -> str:
         return f"<tr>{''.join(f'<{tag} {_LEFT}>{text(cell)}</{tag}>' for cell in cells)}</tr>"
 
@@ -30,7 +30,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int = MOST
 def text_table(rows: Sequence[Sequence[str]]) -> list[str]:
     """A very long cell pushes only its own row aside."""
     widths = [
-        max((len(cell) for cell in column if len(cell) <= _WIDEST), default=0)
+        max((len(cell) for cell in column if len(cell) <= _WIDEST_ALIGNED_CELL), default=0)
         for column in zip(*rows, strict=True)
     ]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

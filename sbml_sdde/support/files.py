@@ -17,7 +17,7 @@ PathLike = str | os.PathLike[str]
 _OUTPUTS = ContextVar[Sequence[str]]("outputs", default=())
 """What the running command is going to write."""
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,7 +27,7 @@ _MARKS = [
 
 def decode(data: bytes) -> str:
     """Trusts the bytes over the XML declaration, which editors leave as it was when they re-encode."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
     if not encodings and 0 in data[:2]:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
     declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)

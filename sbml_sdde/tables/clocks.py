@@ -21,7 +21,7 @@ _DATE = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}})(?:(?:T|,? +)(?P<clock>\d.*?) ?(?P<zone>Z|[-+]\d\d:?[0-5]\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
-_ORDERS = [
+_DATE_ORDERS = [
     ("%Y %m %d", "%Y %m"),
     ("%d %m %Y", "%d %m %y"),
     ("%m %d %Y", "%m %d %y"),
@@ -29,7 +29,7 @@ _ORDERS = [
 ]
 """The ways to order year, month and day. All dates of a column must follow one of them."""
 _SHORT_YEAR_FIRST = ("%y %m %d", "%y %b %d")
-_DAY = 86400
+_SECONDS_PER_DAY = 86400
 
 
 class Elapsed(NamedTuple):
@@ -51,7 +51,7 @@ def is_date(text: str) -> bool:
 
 def may_be_times_of_day(texts: Sequence[str]) -> bool:
     """Whether all are clock times from 0:00 to 24:00."""
-    return all(_CLOCK.fullmatch(text) and 0 <= _seconds(text) <= _DAY for text in texts)
+    return all(_CLOCK.fullmatch(text) and 0 <= _seconds(text) <= _SECONDS_PER_DAY for text in texts)
 
 
 def restart_each_day(days: Sequence[str], clocks: Sequence[str]) -> bool:
@@ -60,23 +60,23 @@ def restart_each_day(days: Sequence[str], clocks: Sequence[str]) -> bool:
     for day, clock in zip(days, clocks, strict=True):
         by_day.setdefault(day, set()).add(_seconds(clock))
     steps = [later - earlier for one in by_day.values() for earlier, later in pairwise(sorted(one))]
-    night = _DAY - max(map(max, by_day.values()))
-    return not any(map(min, by_day.values())) and night > max(steps, default=_DAY)
+    night = _SECONDS_PER_DAY - max(map(max, by_day.values()))
+    return not any(map(min, by_day.values())) and night > max(steps, default=_SECONDS_PER_DAY)
 
 
 def first_after_midnight(seconds: Sequence[float]) -> int | None:
     """The row at which times of day fall by half a day or more, to before the first row's."""
-    falls = (row for row in range(1, len(seconds)) if seconds[row - 1] - seconds[row] >= _DAY / 2)
+    falls = (row for row in range(1, len(seconds)) if seconds[row - 1] - seconds[row] >= _SECONDS_PER_DAY / 2)
     return next((row for row in falls if seconds[row] < seconds[0]), None)
 
 
-def elapsed(texts: Sequence[str], place: Callable[[int], str], *, short_is_minutes: bool) -> Elapsed:
+def elapsed(texts: Sequence[str], locate: Callable[[int], str], *, short_is_minutes: bool) -> Elapsed:
     """Clock times count from 0:00, and dates from the earliest. 9:19 has hours, unless `short_is_minutes`."""
     has_dates = is_date(texts[0])
     for row, text in enumerate(texts):
         if not (is_date(text) if has_dates else _CLOCK.fullmatch(text)):
             raise ModelError(
-                f"The cell at {place(row)} is {text[:40]!r}, but another time is '{texts[0]}'. Write all times "
+                f"The cell at {locate(row)} is {text[:40]!r}, but another time is '{texts[0]}'. Write all times "
                 "alike: as numbers, as clock times or as dates."
             )
     if not has_dates:
@@ -84,14 +84,14 @@ def elapsed(texts: Sequence[str], place: Callable[[int], str], *, short_is_minut
     parts = [found for text in texts if (found := _DATE.fullmatch(text))]
     seconds = [
         day + _seconds(one["clock"] or "0:00") - _zone_offset(one["zone"])
-        for day, one in zip(_midnights([one["date"] for one in parts], place), parts, strict=True)
+        for day, one in zip(_midnights([one["date"] for one in parts], locate), parts, strict=True)
     ]
     first = min(seconds)
     origin = datetime.fromtimestamp(0, UTC) + timedelta(seconds=first)
     return Elapsed(
         [round(one - first, 6) for one in seconds],
         f"{origin:%Y-%m-%d %H:%M:%S}".removesuffix(" 00:00:00") + " UTC" * bool(parts[0]["zone"]),
-        "hours" if any((one - first) % _DAY for one in seconds) else "days",
+        "hours" if any((one - first) % _SECONDS_PER_DAY for one in seconds) else "days",
     )
 
 
@@ -108,7 +108,9 @@ def _seconds(text: str, short_is_minutes: bool = False) -> float:
     clock = 3600 * hours + 60 * minutes + seconds + float((found["fraction"] or "0").replace(",", "."))
     sign = -1 if found["minus"] else 1
     # Python and pandas write minus one hour as "-1 days +23:00:00", with a sign for the days alone.
-    return sign * _DAY * days + clock if "day" in text else sign * (_DAY * days + clock)
+    return (
+        sign * _SECONDS_PER_DAY * days + clock if "day" in text else sign * (_SECONDS_PER_DAY * days + clock)
+    )
 
 
 def _zone_offset(zone: str | None) -> float:
@@ -117,24 +119,25 @@ def _zone_offset(zone: str | None) -> float:
     return _seconds(f"{zone[:3].lstrip('+')}:{zone[-2:]}")
 
 
-def _midnights(dates: Sequence[str], place: Callable[[int], str]) -> list[float]:
+def _midnights(dates: Sequence[str], locate: Callable[[int], str]) -> list[float]:
     """In seconds since 1970. Dates with points have the day first wherever they are in use."""
-    orders = [one for one in _ORDERS if not ("." in dates[0] and one[0].startswith("%m"))]
+    orders = [one for one in _DATE_ORDERS if not ("." in dates[0] and one[0].startswith("%m"))]
     readings = [[_midnight(date, order) for date in dates] for order in orders]
-    whole = {tuple(day for day in one if day is not None) for one in readings if None not in one}
+    valid_readings = {tuple(day for day in one if day is not None) for one in readings if None not in one}
     fault = "may have its day or its month first"
     # Few people write 24-03-01 for 2024, so that order counts only if it brings the dates closer together.
     year_first = tuple(day for date in dates if (day := _midnight(date, _SHORT_YEAR_FIRST)) is not None)
-    if len(year_first) == len(dates) and all(_span(year_first) < _span(one) for one in whole):
-        whole, fault = {*whole, year_first}, "may have its year first or last"
-    if len(whole) == 1:
-        return list(whole.pop())
-    if whole:
-        row = next(row for row, days in enumerate(zip(*whole, strict=True)) if len(set(days)) > 1)
+    if len(year_first) == len(dates) and all(_span(year_first) < _span(one) for one in valid_readings):
+        valid_readings, fault = {*valid_readings, year_first}, "may have its year first or last"
+    if len(valid_readings) == 1:
+        return list(valid_readings.pop())
+    if valid_readings:
+        row = next(row for row, days in enumerate(zip(*valid_readings, strict=True)) if len(set(days)) > 1)
     else:
         row, fault = max(one.index(None) for one in readings), "is no date in the order that the others have"
     raise ModelError(
-        f"The cell at {place(row)} is '{dates[row]}', which {fault}. Write dates as year-month-day, such as 2024-03-01."
+        f"The cell at {locate(row)} is '{dates[row]}', which {fault}. Write dates as year-month-day, "
+        "such as 2024-03-01."
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from enum import IntEnum
 
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800, "years": 31557600}
-_SPELLINGS = {
+_UNIT_SPELLINGS = {
     "seconds": "seconds?|secs?|s",
     "minutes": "minutes?|mins?",
     "hours": "hours?|hrs?|h|hpi|hpf",
@@ -13,30 +13,32 @@ _SPELLINGS = {
     "weeks": "weeks?|wks?",
     "years": "years?|yrs?",
 }
-_TIME_UNIT = "|".join([*_SPELLINGS.values(), "months?", "generations?", "ms"])
+_TIME_UNIT = "|".join([*_UNIT_SPELLINGS.values(), "months?", "generations?", "ms"])
 _TIME_WORD = re.compile(rf"times?|time[-_ ./]*(in.)?({_TIME_UNIT}|points?)", re.IGNORECASE)
 _OTHER_TIME_WORD = re.compile(
     rf"(elapsed([-_ .]?time)?|time[-_ .]?elapsed|zeit|temps|tiempo|tempo|tijd|czas|время|时间|時間|t(?=[-_ /]))"
     rf"([-_ /]+(in.)?({_TIME_UNIT}))?|(second|minute|hour|day|week|month|year|generation)s?",
     re.IGNORECASE,
 )
-_DATE = re.compile(r"dates?|datum|date[-_ /]?time|time[-_ ]?stamp", re.IGNORECASE)
+_DATE_HEADING = re.compile(r"dates?|datum|date[-_ /]?time|time[-_ ]?stamp", re.IGNORECASE)
 _ELAPSED = re.compile(r"elapsed|since|after|post|\b[hd]p[if]\b", re.IGNORECASE)
 _UNIT_OF_TIMES = re.compile(
     rf"[(\[]?(in )?({_TIME_UNIT}|units?|a\.?u\.?|-|[hms]+(:[hms]+)+)\.?[)\]]?", re.IGNORECASE
 )
-_NUMBERED = r"([-_ ]?(id|no\.?|number|#))?"
-CELL = re.compile(rf"cell{_NUMBERED}", re.IGNORECASE)
-REPLICATE = re.compile(rf"(replicate|rep){_NUMBERED}|path", re.IGNORECASE)
+_ID_SUFFIX = r"([-_ ]?(id|no\.?|number|#))?"
+CELL = re.compile(rf"cell{_ID_SUFFIX}", re.IGNORECASE)
+REPLICATE = re.compile(rf"(replicate|rep){_ID_SUFFIX}|path", re.IGNORECASE)
 _ROW_NUMBER = re.compile(r"Unnamed: 0|#")
 _REMARK = re.compile(
     r"((remark|note|comment|annotation)s?|bemerkung(en)?|kommentar)(\.\d+)?:?", re.IGNORECASE
 )
 _SD_WORDS = r"s\.?d\.?|std|st\.? ?dev\.?|s\.?e\.?m?\.?|standard[ _](?:deviation|error)"
 SD_ALONE = re.compile(_SD_WORDS, re.IGNORECASE)
-_SD = re.compile(rf"(.+?)(?:[-_ .]+(?:{_SD_WORDS})|\s*[(\[](?:{_SD_WORDS})[)\]])(?:\.\d+)?", re.IGNORECASE)
-_COPY = re.compile(r"(.+?)(?:-mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
-_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
+_SD_HEADING = re.compile(
+    rf"(.+?)(?:[-_ .]+(?:{_SD_WORDS})|\s*[(\[](?:{_SD_WORDS})[)\]])(?:\.\d+)?", re.IGNORECASE
+)
+_COPY_SUFFIX = re.compile(r"(.+?)(?:-mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
+_TRAILING_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
 
 
 class TimeHeading(IntEnum):
@@ -51,14 +53,14 @@ class TimeHeading(IntEnum):
 
 
 def time_heading(heading: str) -> TimeHeading:
-    text = bare(heading)
+    text = before_brackets(heading)
     if _TIME_WORD.fullmatch(text):
         return TimeHeading.WORD
     if text in ("t", "T"):
         return TimeHeading.LETTER
     if _OTHER_TIME_WORD.fullmatch(text):
         return TimeHeading.OTHER_WORD
-    if _DATE.fullmatch(text):
+    if _DATE_HEADING.fullmatch(text):
         return TimeHeading.DATE
     return TimeHeading.ABBREVIATED_UNIT if re.fullmatch(_TIME_UNIT, text) else TimeHeading.NONE
 
@@ -67,7 +69,7 @@ def time_columns(headings: Sequence[str], symbols: Collection[str]) -> list[int]
     """The columns that most surely have the times. A heading that is one of the `symbols` stands for that symbol."""
 
     def sureness(column: int) -> float:
-        text, kind = bare(headings[column]), time_heading(headings[column])
+        text, kind = before_brackets(headings[column]), time_heading(headings[column])
         if text in symbols:
             return TimeHeading.LETTER - 0.5 if kind == TimeHeading.WORD else 0
         if column and text == "T":  # After the first column, T is more often a temperature.
@@ -81,7 +83,9 @@ def time_columns(headings: Sequence[str], symbols: Collection[str]) -> list[int]
 def time_unit(text: str) -> str | None:
     """The key of `SECONDS_IN` that a heading such as "Time (min)", or a declared unit, ends in."""
     last = re.split(r"(?i)^time|[-_ /(\[]", text.rstrip(")]. "))[-1]
-    return next((unit for unit, one in _SPELLINGS.items() if re.fullmatch(one, last, re.IGNORECASE)), None)
+    return next(
+        (unit for unit, one in _UNIT_SPELLINGS.items() if re.fullmatch(one, last, re.IGNORECASE)), None
+    )
 
 
 def is_unit_of_times(text: str) -> bool:
@@ -104,19 +108,19 @@ def is_remark(heading: str) -> bool:
 
 def subject_of_sd(heading: str) -> str | None:
     """The "X" of "X-sd" or "X (SEM)"."""
-    found = _SD.fullmatch(heading) or _SD.fullmatch(without_unit(heading))
+    found = _SD_HEADING.fullmatch(heading) or _SD_HEADING.fullmatch(without_unit(heading))
     return found[1] if found else None
 
 
-def original(heading: str) -> str:
+def without_copy_suffix(heading: str) -> str:
     """Without the "-mean" of a result, the ".1" that pandas adds to a repeated heading, or a replicate's number."""
-    return copy[1] if (copy := _COPY.fullmatch(heading)) else heading
+    return copy[1] if (copy := _COPY_SUFFIX.fullmatch(heading)) else heading
 
 
 def without_unit(heading: str) -> str:
-    return _UNIT.sub("", heading)
+    return _TRAILING_UNIT.sub("", heading)
 
 
-def bare(heading: str) -> str:
+def before_brackets(heading: str) -> str:
     """Up to the first bracket."""
     return re.sub(r"(?<=\S)\s*[(\[].*", "", heading)

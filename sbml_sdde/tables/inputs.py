@@ -13,20 +13,20 @@ from .headings import (
     CELL,
     SD_ALONE,
     TimeHeading,
-    bare,
+    before_brackets,
     is_label,
     is_remark,
-    original,
     says_elapsed,
     subject_of_sd,
     time_columns,
     time_heading,
     time_unit,
+    without_copy_suffix,
 )
 from .sheets import Sheet, is_missing, sheet_of
 from .spreadsheets import read_sheet
 
-MOST_ROWS = 200_000
+_MOST_INPUT_ROWS = 200_000
 _Floats = NDArray[np.float64]
 
 
@@ -34,8 +34,8 @@ def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats
     """Rising times, and a finite value for each. `declared_unit` is the model's unit of time."""
     if isinstance(source, str | os.PathLike):
         sheet = read_sheet(source)
-        _require_few(name, len(sheet.rows))
-        time, value = _columns(sheet, name)
+        _require_row_count(name, len(sheet.rows))
+        time, value = _time_and_value_columns(sheet, name)
         _check_other_times(sheet, name, time, value)
         return _from_sheet(name, sheet, time, value, declared_unit)
     if not (hasattr(source, "to_numpy") and hasattr(source, "index") and np.ndim(source) == 1):
@@ -43,7 +43,7 @@ def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats
             f"The input for '{name}' is a {type(source).__name__}. Give a table's path, or a pandas Series whose "
             'index is the time, such as frame.set_index("time")["u"].'
         )
-    _require_few(name, len(source))
+    _require_row_count(name, len(source))
     index = source.index
     if (
         source.name is not None
@@ -66,28 +66,30 @@ def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats
 def _from_sheet(
     name: str, sheet: Sheet, time: int, value: int, declared_unit: str
 ) -> tuple[_Floats, _Floats]:
-    sheet = sheet.filled(time, value)
+    sheet = sheet.with_merged_cells_filled(time, value)
     rows = [row for row in sheet.rows if row.cells[time] or row.cells[value]]  # Others have only a remark.
-    _require_few(name, len(rows))
+    _require_row_count(name, len(rows))
     sheet = sheet._replace(rows=rows)
     times, values = np.array([sheet.times(time, declared_unit), *sheet.numbers(value)])
-    return _checked(name, times, values, lambda row: sheet.line(rows[row]))
+    return _checked(name, times, values, lambda row: sheet.row_location(rows[row]))
 
 
-def _require_few(name: str, rows: int) -> None:
-    if not 0 < rows <= MOST_ROWS:
-        raise ModelError(f"The input for '{name}' has {rows:,} rows. Give from 1 to {MOST_ROWS:,}.")
+def _require_row_count(name: str, rows: int) -> None:
+    if not 0 < rows <= _MOST_INPUT_ROWS:
+        raise ModelError(f"The input for '{name}' has {rows:,} rows. Give from 1 to {_MOST_INPUT_ROWS:,}.")
 
 
-def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
+def _time_and_value_columns(sheet: Sheet, name: str) -> tuple[int, int]:
     """The column of the times, and that of the values."""
     headings = [*map(sheet.full_heading, range(len(sheet.headings)))]
-    candidates = [one for one, heading in enumerate(headings) if heading == name or not _is_aside(heading)]
-    subjects = {one: bare(original(headings[one])) for one in candidates}
+    candidates = [
+        one for one, heading in enumerate(headings) if heading == name or not _is_sd_label_or_remark(heading)
+    ]
+    subjects = {one: before_brackets(without_copy_suffix(headings[one])) for one in candidates}
     named = [one for one in candidates if subjects[one].strip("[]") == name.strip("[]")]
     named = named or [one for one in candidates if subjects[one].lower() == name.lower()]
     if len(named) > 1:  # "u" comes before "u-mean" and "u.1".
-        named = [one for one in named if bare(headings[one]) == subjects[one]] or named
+        named = [one for one in named if before_brackets(headings[one]) == subjects[one]] or named
     if not named and len(candidates) < 2:  # With no other values, "cell number" is a count and "Se" selenium.
         candidates = [
             one
@@ -97,7 +99,9 @@ def _columns(sheet: Sheet, name: str) -> tuple[int, int]:
     empty = [one for one in candidates if one not in named and sheet.is_empty(one)]
     candidates = [one for one in candidates if one not in empty]
     timed = [one for one in time_columns(headings, [name]) if one not in named]
-    timed = [one for one in timed if not one or bare(headings[one]) != "T"]  # That is a temperature.
+    timed = [
+        one for one in timed if not one or before_brackets(headings[one]) != "T"
+    ]  # That is a temperature.
     is_guessed = not timed and len(candidates) == 2
     if is_guessed:
         timed = [one for one in candidates if one not in named][:1]
@@ -129,7 +133,9 @@ def _check_other_times(sheet: Sheet, name: str, time: int, value: int) -> None:
     is_sure = time_heading(heading) >= TimeHeading.LETTER
     for column, other in enumerate(sheet.headings):
         kind = time_heading(other)
-        is_symbol = bare(other) == "T" or (is_sure and not is_of_day and kind == TimeHeading.ABBREVIATED_UNIT)
+        is_symbol = before_brackets(other) == "T" or (
+            is_sure and not is_of_day and kind == TimeHeading.ABBREVIATED_UNIT
+        )
         if column in (time, value) or not kind or is_symbol:
             continue
         is_read = kind == TimeHeading.DATE and (is_of_day or time_unit(heading) == "days")
@@ -142,7 +148,7 @@ def _check_other_times(sheet: Sheet, name: str, time: int, value: int) -> None:
         warn(f"{both}, and only '{heading}' is read. {remedy}")
 
 
-def _is_aside(heading: str) -> bool:
+def _is_sd_label_or_remark(heading: str) -> bool:
     """Whether a column has something else than times or values of an input."""
     return (
         bool(subject_of_sd(heading) or SD_ALONE.fullmatch(heading)) or is_label(heading) or is_remark(heading)
@@ -150,17 +156,17 @@ def _is_aside(heading: str) -> bool:
 
 
 def _checked(
-    name: str, times: _Floats, values: _Floats, place: Callable[[int], str]
+    name: str, times: _Floats, values: _Floats, locate: Callable[[int], str]
 ) -> tuple[_Floats, _Floats]:
     for column, what in ((times, "time"), (values, "value")):
         for row in np.flatnonzero(~np.isfinite(column))[:1]:
             raise ModelError(
-                f"The input for '{name}' has a gap: {place(int(row))} has no finite {what}. "
+                f"The input for '{name}' has a gap: {locate(int(row))} has no finite {what}. "
                 "Fill it in, or remove that row."
             )
     for row in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
         raise ModelError(
             f"The times of the input for '{name}' must rise, but {times[row]:g} follows {times[row - 1]:g} at "
-            f'{place(int(row))}. Sort the rows, with each time once. For jumps, give interpolation="previous".'
+            f'{locate(int(row))}. Sort the rows, with each time once. For jumps, give interpolation="previous".'
         )
     return times, values

@@ -19,12 +19,15 @@ from .clocks import (
 from .headings import SECONDS_IN, TimeHeading, is_remark, says_elapsed, time_heading, time_unit
 from .workbooks import UNCOMPUTED, Worksheet, cell_text
 
-_MISSING = {"", "na", "n/a", "nan", "nat", "null", "none", "#n/a", ".", "-", "--", "\u2013", "\u2014"}
-_PLAIN = {
+_MISSING_VALUES = {"", "na", "n/a", "nan", "nat", "null", "none", "#n/a", ".", "-", "--", "\u2013", "\u2014"}
+_DIGITS_BY_DECIMAL_MARK = {
     ".": r"(\d+\.?\d*|\.\d+|[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?)",
     ",": r"(\d+,?\d*|,\d+|[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?)",
 }
-_WRITTEN = {mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII) for mark, pattern in _PLAIN.items()}
+_NUMBER_BY_DECIMAL_MARK = {
+    mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII)
+    for mark, pattern in _DIGITS_BY_DECIMAL_MARK.items()
+}
 _MINUTES_FIRST = re.compile(r"(?<![:\w])m(m|in)?:s(s|ec)?\b", re.IGNORECASE)
 _DATE_OR_ELAPSED = (
     "If they are times of day, write each with its date in one cell, such as 2024-03-01 14:30. If they count from "
@@ -35,7 +38,7 @@ _RECALCULATE = (
 )
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -45,12 +48,12 @@ class Sheet(NamedTuple):
     """It is empty for a DataFrame."""
     headings: list[str]
     """They are empty if the file has none."""
-    rows: list[Row]
+    rows: list[SheetRow]
     delimiter: str
     units: Sequence[str] = ()
     """By column, what a row between the headings and the numbers has, such as "min" or "SD"."""
     worksheet: Worksheet = Worksheet()
-    sources: Sequence[int] = ()
+    worksheet_columns: Sequence[int] = ()
     """By column, that of the worksheet."""
 
     @property
@@ -66,12 +69,14 @@ class Sheet(NamedTuple):
     def is_empty(self, column: int) -> bool:
         return all(is_missing(row.cells[column]) for row in self.rows)
 
-    def filled(self, *columns: int) -> "Sheet":
+    def with_merged_cells_filled(self, *columns: int) -> "Sheet":
         """With the text of a merged cell in all its rows. A measurement must not be filled in: it counts once."""
 
-        def fill(row: Row, merged: Mapping[int, str]) -> Row:
-            above = {column: merged.get(self.sources[column], "") for column in columns}
-            return Row(row.line, [cell or above.get(column, "") for column, cell in enumerate(row.cells)])
+        def fill(row: SheetRow, merged: Mapping[int, str]) -> SheetRow:
+            above = {column: merged.get(self.worksheet_columns[column], "") for column in columns}
+            return SheetRow(
+                row.line, [cell or above.get(column, "") for column, cell in enumerate(row.cells)]
+            )
 
         merged = self.worksheet.merged
         return self._replace(
@@ -79,7 +84,7 @@ class Sheet(NamedTuple):
         )
 
     def labels(self, column: int) -> list[str]:
-        sheet = self.filled(column)
+        sheet = self.with_merged_cells_filled(column)
         sheet._check_worksheet([column])
         return [row.cells[column] for row in sheet.rows]
 
@@ -91,7 +96,11 @@ class Sheet(NamedTuple):
 
     def times(self, column: int, declared_unit: str) -> list[float]:
         """Clock times and dates are put into the model's `declared_unit`, if it has one. Numbers stay as they are."""
-        sheet, heading, stated = self.filled(column), self.headings[column], self._with_unit(column)
+        sheet, heading, stated = (
+            self.with_merged_cells_filled(column),
+            self.headings[column],
+            self._heading_with_unit(column),
+        )
         of_table = time_unit(stated) or time_unit(heading)
         of_model = None if " " in declared_unit else time_unit(declared_unit)
         given = [row for row in sheet.rows if not is_missing(row.cells[column])]
@@ -111,7 +120,9 @@ class Sheet(NamedTuple):
         is_of_day = sheet.has_times_of_day(column)
         texts = sheet._with_dates(column, given) if is_of_day else [row.cells[column] for row in given]
         short_is_minutes = bool(_MINUTES_FIRST.search(stated)) or of_table in ("minutes", "seconds")
-        found = elapsed(texts, lambda row: self.place(given[row], column), short_is_minutes=short_is_minutes)
+        found = elapsed(
+            texts, lambda row: self.cell_location(given[row], column), short_is_minutes=short_is_minutes
+        )
         if is_of_day and not is_date(texts[0]):
             sheet._check_midnight(column, given, found.seconds)
         unit = of_model or of_table or found.usual_unit
@@ -126,23 +137,23 @@ class Sheet(NamedTuple):
 
     def has_times_of_day(self, column: int) -> bool:
         """Whether the column has clock times that could start afresh at midnight."""
-        stated = self._with_unit(column)
+        stated = self._heading_with_unit(column)
         texts = [text for row in self.rows if not is_missing(text := row.cells[column])]
         return not (says_elapsed(stated) or _MINUTES_FIRST.search(stated)) and may_be_times_of_day(texts)
 
-    def line(self, row: Row) -> str:
+    def row_location(self, row: SheetRow) -> str:
         return f"line {row.line} of '{self.path}'" if self.path else f"row {row.line} of the table"
 
-    def place(self, row: Row, column: int) -> str:
-        return f"{self.line(row)}, in column {self._name(column)},"
+    def cell_location(self, row: SheetRow, column: int) -> str:
+        return f"{self.row_location(row)}, in column {self._column_name(column)},"
 
-    def _name(self, column: int) -> str:
+    def _column_name(self, column: int) -> str:
         return f"'{self.headings[column]}'" if self.headings[column] else str(column + 1)
 
-    def _with_unit(self, column: int) -> str:
+    def _heading_with_unit(self, column: int) -> str:
         return f"{self.headings[column]} {self.units[column] if self.units else ''}"
 
-    def _with_dates(self, column: int, rows: list[Row]) -> list[str]:
+    def _with_dates(self, column: int, rows: list[SheetRow]) -> list[str]:
         """Loggers write the date and the time of day in two columns."""
         texts = [row.cells[column] for row in rows]
         for other, heading in enumerate(self.headings):
@@ -154,23 +165,23 @@ class Sheet(NamedTuple):
                 for row, day in zip(rows, days, strict=True):
                     if not is_date(day):
                         raise ModelError(
-                            f"The cell at {self.place(row, other)} is {day[:40]!r}. Give every row a date, "
+                            f"The cell at {self.cell_location(row, other)} is {day[:40]!r}. Give every row a date, "
                             "such as 2024-03-01."
                         )
                 if restart_each_day(days, texts):
                     raise ModelError(
-                        f"{self.title} has times that start at 0:00 on every date, in column {self._name(column)}. "
-                        f"{_DATE_OR_ELAPSED}"
+                        f"{self.title} has times that start at 0:00 on every date, in column "
+                        f"{self._column_name(column)}. {_DATE_OR_ELAPSED}"
                     )
                 return [f"{day} {text}".strip() for day, text in zip(days, texts, strict=True)]
         return texts
 
-    def _check_midnight(self, column: int, rows: list[Row], seconds: list[float]) -> None:
+    def _check_midnight(self, column: int, rows: list[SheetRow], seconds: list[float]) -> None:
         """Without dates, a clock that goes back may mean the next day, the next replicate, or unsorted rows."""
 
         def going_back(row: int) -> str:
             earlier, later = (one.cells[column] for one in rows[row - 1 : row + 1])
-            return f"The clock times go back from {earlier} to {later} at {self.line(rows[row])}"
+            return f"The clock times go back from {earlier} to {later} at {self.row_location(rows[row])}"
 
         if row := first_after_midnight(seconds):
             raise ModelError(f"{going_back(row)}, as they do at midnight. {_DATE_OR_ELAPSED}")
@@ -187,25 +198,26 @@ class Sheet(NamedTuple):
                 f"'{self.path}' has formulas that were never computed, on line {listing(lines)}. {_RECALCULATE}"
             )
         for column in dict.fromkeys(columns):
-            source, zeros = self.sources[column], self.worksheet.doubtful_zeros
+            source, zeros = self.worksheet_columns[column], self.worksheet.doubtful_zeros
             if lines := [str(row.line) for row in self.rows if (row.line, source) in zeros]:
                 warn(
-                    f"In column {self._name(column)} of '{self.path}', the formulas on line {listing(lines)} are read "
-                    f"as 0, but perhaps were never computed. {_RECALCULATE}"
+                    f"In column {self._column_name(column)} of '{self.path}', the formulas on line "
+                    f"{listing(lines)} are read as 0, but perhaps were never computed. {_RECALCULATE}"
                 )
             if any(source in hidden for hidden in self.worksheet.hidden_columns):
                 warn(
-                    f"Column {self._name(column)} of '{self.path}' is hidden, but is read like the others. Delete it "
-                    "to leave it out, or show it."
+                    f"Column {self._column_name(column)} of '{self.path}' is hidden, but is read like the others. "
+                    "Delete it to leave it out, or show it."
                 )
 
-    def _number(self, row: Row, column: int, mark: str) -> float:
+    def _number(self, row: SheetRow, column: int, mark: str) -> float:
         text = row.cells[column]
         if is_missing(text):
             return math.nan
-        if not _WRITTEN[mark].fullmatch(text):
+        if not _NUMBER_BY_DECIMAL_MARK[mark].fullmatch(text):
             raise ModelError(
-                f"The cell at {self.place(row, column)} is {text[:40]!r}. Write a plain number, such as 3{mark}5."
+                f"The cell at {self.cell_location(row, column)} is {text[:40]!r}. "
+                f"Write a plain number, such as 3{mark}5."
             )
         return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
 
@@ -219,7 +231,7 @@ class Sheet(NamedTuple):
             for column in voting:
                 text = row.cells[column]
                 marks = (
-                    [mark for mark in ".," if _WRITTEN[mark].fullmatch(text)]
+                    [mark for mark in ".," if _NUMBER_BY_DECIMAL_MARK[mark].fullmatch(text)]
                     if "." in text or "," in text
                     else []
                 )
@@ -234,19 +246,20 @@ class Sheet(NamedTuple):
         if self.delimiter == ";" and "," in text:
             return ","
         raise ModelError(
-            f"The cell at {self.place(*unclear)} is '{text}', which may have a decimal mark or a thousands separator. "
-            "Save the table with commas between the cells, decimal points and no thousands separators."
+            f"The cell at {self.cell_location(*unclear)} is '{text}', which may have a decimal mark or a "
+            "thousands separator. Save the table with commas between the cells, decimal points and no "
+            "thousands separators."
         )
 
 
 def sheet_of(frame: Any) -> Sheet:
     """A pandas DataFrame, for the same checks as a file."""
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    rows = [Row(line, [*map(cell_text, row)]) for line, row in enumerate(cells, 1)]
+    rows = [SheetRow(line, [*map(cell_text, row)]) for line, row in enumerate(cells, 1)]
     return Sheet(
         "", [str(name).strip() for name in frame.columns], [row for row in rows if any(row.cells)], ","
     )
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    return text.lower() in _MISSING_VALUES

@@ -10,8 +10,8 @@ from ..support.errors import ModelError, listing, warn
 from ..support.files import PathLike, as_path, decode
 from .clocks import is_clock_or_date
 from .headings import TimeHeading, is_label, is_unit_of_times, time_columns, time_heading
-from .sheets import Row, Sheet, is_missing
-from .workbooks import UNCOMPUTED, Worksheet, sheets_of
+from .sheets import Sheet, SheetRow, is_missing
+from .workbooks import UNCOMPUTED, Worksheet, read_worksheets
 
 _MOST_BYTES = 64 * 2**20
 _DELIMITERS = "\t;,| "
@@ -25,16 +25,16 @@ _SUMMARY = re.compile(r"(total|sum|mean|average|median|sd|sem):?", re.IGNORECASE
 _NUMBERED_LABEL = re.compile(r"# ?\d+\w*")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None, "\ufeff": None}
-) | {ord(one) + 0xFEE0: one for one in "0123456789.-"}  # Their full-width forms.
+) | {ord(one) + 0xFEE0: one for one in "0123456789.-"}
 
 
 def read_sheet(path: PathLike) -> Sheet:
     """The rows of numbers, under their headings. Raises `ModelError`, and warns of any row that it has to guess at."""
-    data = _bytes(path)
+    data = _read_bytes(path)
     if not data.startswith(b"PK\3\4"):
-        return _table(str(path), *_from_text(data, path))
+        return _sheet_from_rows(str(path), *_from_text(data, path))
     rows, worksheet = _from_workbook(data, path)
-    sheet = _table(str(path), rows, "\t")._replace(worksheet=worksheet)
+    sheet = _sheet_from_rows(str(path), rows, "\t")._replace(worksheet=worksheet)
     if hidden := [str(row.line) for row in sheet.rows if row.line in worksheet.hidden_lines]:
         warn(
             f"'{path}' has hidden or filtered rows, on line {listing(hidden)}. They are read like the others. Delete "
@@ -43,7 +43,7 @@ def read_sheet(path: PathLike) -> Sheet:
     return sheet
 
 
-def _bytes(path: PathLike) -> bytes:
+def _read_bytes(path: PathLike) -> bytes:
     try:
         with as_path(path).open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
@@ -68,17 +68,17 @@ def _bytes(path: PathLike) -> bytes:
     return data
 
 
-def _from_workbook(data: bytes, path: PathLike) -> tuple[list[Row], Worksheet]:
-    worksheets = sheets_of(data, str(path))
+def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Worksheet]:
+    worksheets = read_worksheets(data, str(path))
     sheets = {
         name: _with_content(
-            Row(line, [one.translate(_TYPOGRAPHY) for one in cells])
+            SheetRow(line, [one.translate(_TYPOGRAPHY) for one in cells])
             for line, cells in enumerate(sheet.rows, 1)
         )
         for name, sheet in worksheets.items()
     }
     sureness = {
-        name: max(map(_as_headings, rows[:_SAMPLED_LINES]))
+        name: max(map(_heading_sureness, rows[:_SAMPLED_LINES]))
         for name, rows in sheets.items()
         if any(map(_is_data, rows))
     }
@@ -99,47 +99,48 @@ def _from_workbook(data: bytes, path: PathLike) -> tuple[list[Row], Worksheet]:
     return (sheets[tables[0]], worksheets[tables[0]]) if tables else ([], Worksheet())
 
 
-def _from_text(data: bytes, path: PathLike) -> tuple[list[Row], str]:
+def _from_text(data: bytes, path: PathLike) -> tuple[list[SheetRow], str]:
     text = re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
     declared = re.match(r'"?sep=(.)"?\n', text)
     lines = text.split("\n")
     sample = "\n".join(lines[:_SAMPLED_LINES])
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda one: _fitness(sample, one))
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda one: _delimiter_score(sample, one))
     try:
-        return _rows(text, delimiter), delimiter
+        return _split_rows(text, delimiter), delimiter
     except csv.Error as error:
         raise ModelError(f"'{path}' is not a table: {error}. Save it as CSV.") from None
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
+def _split_rows(text: str, delimiter: str) -> list[SheetRow]:
     reader = csv.reader(
         io.StringIO(_COMMENTED_HEADINGS.sub("", text)),
         delimiter=delimiter,
         skipinitialspace=delimiter != "\t",
     )
-    rows = _with_content(Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    rows = _with_content(SheetRow(reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
     if delimiter == " ":  # In "# t u" the mark of the comment is no column.
         return [
-            Row(line, [" ".join(cells[:2]), *cells[2:]] if cells[0] == "#" else cells) for line, cells in rows
+            SheetRow(line, [" ".join(cells[:2]), *cells[2:]] if cells[0] == "#" else cells)
+            for line, cells in rows
         ]
     return rows
 
 
-def _with_content(rows: Iterable[Row]) -> list[Row]:
+def _with_content(rows: Iterable[SheetRow]) -> list[SheetRow]:
     return [row for row in rows if any(row.cells)]
 
 
-def _fitness(sample: str, delimiter: str) -> int:
+def _delimiter_score(sample: str, delimiter: str) -> int:
     """How many rows it cuts into numbers. Of two that tie, a comma is the decimal mark."""
     try:
-        rows = _rows(sample, delimiter)
+        rows = _split_rows(sample, delimiter)
     except csv.Error:
         return 0
     rows = [row for row in rows if not _is_comment(row) or (delimiter != " " and _is_hash_label(row))]
-    return sum(_is_data(row) or _is_long_form(row) for row in rows)
+    return sum(_is_data(row) or _is_long_form_heading(row) for row in rows)
 
 
-def _table(path: str, rows: list[Row], delimiter: str) -> Sheet:
+def _sheet_from_rows(path: str, rows: list[SheetRow], delimiter: str) -> Sheet:
     """Titles come first, then the headings, perhaps a row of units, and the data, with comments anywhere."""
     headings, first = _find_headings(rows, path)
     body = [row for row in rows[first:] if row.cells != headings]
@@ -152,23 +153,27 @@ def _table(path: str, rows: list[Row], delimiter: str) -> Sheet:
     def of_used(cells: list[str]) -> list[str]:
         return [_cell(cells, column) for column in used]
 
-    body = [Row(line, of_used(cells)) for line, cells in body]
-    sheet = Sheet(path, of_used(headings), body, delimiter, of_used(units), sources=used)
+    body = [SheetRow(line, of_used(cells)) for line, cells in body]
+    sheet = Sheet(path, of_used(headings), body, delimiter, of_used(units), worksheet_columns=used)
     _require_matching_headings(sheet)
     _warn_of_summaries(sheet)
     return sheet
 
 
-def _find_headings(rows: list[Row], path: str) -> tuple[list[str], int]:
+def _find_headings(rows: list[SheetRow], path: str) -> tuple[list[str], int]:
     """The headings, if there are any, and the index of the first row under them."""
     for index, row in enumerate(rows[:_SAMPLED_LINES]):
-        if _is_long_form(row) and not _is_comment(row):  # Its rows have names, and one of those may be T.
+        if _is_long_form_heading(row) and not _is_comment(
+            row
+        ):  # Its rows have names, and one of those may be T.
             return row.cells, index + 1
     text, found = list[int](), list[tuple[int | None, int]]()
     for index, row in enumerate(rows):
         if not _is_data(row) or _is_dated_title(rows, index):
             text.append(index)
-        elif not _is_comment(row) or (_is_hash_label(row) and any(_as_headings(rows[one]) for one in text)):
+        elif not _is_comment(row) or (
+            _is_hash_label(row) and any(_heading_sureness(rows[one]) for one in text)
+        ):
             found.append((above := _headings_among(rows, text, row), index))
             if above is not None and _has_a_time(row, _uncommented(rows[above])):
                 return _uncommented(rows[above]), above + 1
@@ -179,7 +184,9 @@ def _find_headings(rows: list[Row], path: str) -> tuple[list[str], int]:
         raise ModelError(
             f"'{path}' has no row with two numbers. Give a column of times and one of values, as plain numbers."
         )
-    timed = (one for one in found if one[0] is not None and _as_headings(rows[one[0]]) >= TimeHeading.LETTER)
+    timed = (
+        one for one in found if one[0] is not None and _heading_sureness(rows[one[0]]) >= TimeHeading.LETTER
+    )
     above, first = next(timed, found[0])
     if above is not None:
         return _uncommented(rows[above]), above + 1
@@ -188,7 +195,7 @@ def _find_headings(rows: list[Row], path: str) -> tuple[list[str], int]:
     return [], first
 
 
-def _is_dated_title(rows: list[Row], index: int) -> bool:
+def _is_dated_title(rows: list[SheetRow], index: int) -> bool:
     """Whether a row such as "2024-03-01 10:15,37" stands just above headings that no earlier row has."""
     if _count_numbers(rows[index]) >= 2 or index + 1 == len(rows):
         return False
@@ -196,12 +203,12 @@ def _is_dated_title(rows: list[Row], index: int) -> bool:
     return (
         not (_is_comment(below) or any(map(_is_value, below.cells)))
         and sum(map(bool, below.cells)) >= 2
-        and _as_headings(below) > TimeHeading.NONE
+        and _heading_sureness(below) > TimeHeading.NONE
         and all(row.cells != below.cells for row in rows[:index])
     )
 
 
-def _headings_among(rows: list[Row], text: list[int], data: Row) -> int | None:
+def _headings_among(rows: list[SheetRow], text: list[int], data: SheetRow) -> int | None:
     """Which of the rows of `text` that stand just above a row of `data` has the headings."""
     wide = [index for index in text if len([*filter(None, _uncommented(rows[index]))]) >= 2]
     plain = [index for index in wide if not _is_comment(rows[index])]
@@ -211,20 +218,20 @@ def _headings_among(rows: list[Row], text: list[int], data: Row) -> int | None:
         (words, TimeHeading.OTHER_WORD),
         (plain, TimeHeading.LETTER),
     ):
-        if timed := [index for index in candidates if _as_headings(rows[index]) >= least]:
+        if timed := [index for index in candidates if _heading_sureness(rows[index]) >= least]:
             return max(timed, key=lambda index: (not _may_be_units(rows[index]), index))
     plain = [index for index in plain if not _has_values(rows[index])]
     commented = [
         index
         for index in wide
         if _is_comment(rows[index])
-        and _as_headings(rows[index]) >= TimeHeading.OTHER_WORD
+        and _heading_sureness(rows[index]) >= TimeHeading.OTHER_WORD
         and len(rows[index].cells) == len(data.cells)
     ]
     return max([*plain, *commented], default=None)
 
 
-def _without_comments(path: str, headings: list[str], rows: list[Row]) -> list[Row]:
+def _without_comments(path: str, headings: list[str], rows: list[SheetRow]) -> list[SheetRow]:
     """A row that starts with # is a comment, unless the first column has labels and "#2" is one of them."""
     plain = [row for row in rows if not _is_comment(row)]
     timed = time_columns(headings, ())
@@ -250,7 +257,9 @@ def _without_comments(path: str, headings: list[str], rows: list[Row]) -> list[R
     return sorted([*plain, *kept])
 
 
-def _split_off_units(path: str, headings: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
+def _split_off_units(
+    path: str, headings: list[str], rows: list[SheetRow]
+) -> tuple[list[str], list[SheetRow]]:
     """The row of units under the headings, if there is one, and the rows of data."""
     units, time = list[str](), [*time_columns(headings, ()), 0][0]
     for index, row in enumerate(rows if any(headings) else ()):
@@ -291,25 +300,26 @@ def _warn_of_summaries(sheet: Sheet) -> None:
         row = sheet.rows[is_summary.index(True)]
         if _has_a_time(row, sheet.headings):
             warn(
-                f"The row '{row.cells[0]}' on {sheet.line(row)} is read as data. If it sums up others, delete it."
+                f"The row '{row.cells[0]}' on {sheet.row_location(row)} is read as data. "
+                "If it sums up others, delete it."
             )
 
 
-def _as_headings(row: Row) -> TimeHeading:
+def _heading_sureness(row: SheetRow) -> TimeHeading:
     """How surely the row is one of headings, by the best of them for a time."""
     return max(map(time_heading, _uncommented(row)), default=TimeHeading.NONE)
 
 
-def _may_be_units(row: Row) -> bool:
+def _may_be_units(row: SheetRow) -> bool:
     """Whether its only word for a time is a unit, as in a row "minutes,nM" under the headings."""
     return all(is_unit_of_times(row.cells[column]) for column in time_columns(row.cells, ()))
 
 
-def _is_long_form(row: Row) -> bool:
-    return "observable" in map(str.lower, row.cells) and _as_headings(row) > TimeHeading.NONE
+def _is_long_form_heading(row: SheetRow) -> bool:
+    return "observable" in map(str.lower, row.cells) and _heading_sureness(row) > TimeHeading.NONE
 
 
-def _is_data(row: Row) -> bool:
+def _is_data(row: SheetRow) -> bool:
     """Headings may be numbers too, as in "time,1,2,3", but then one before them names the time."""
     words = takewhile(lambda cell: not _is_value(cell), row.cells)
     return (
@@ -319,7 +329,7 @@ def _is_data(row: Row) -> bool:
     )
 
 
-def _count_numbers(row: Row) -> int:
+def _count_numbers(row: SheetRow) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) or cell == UNCOMPUTED for cell in row.cells)
 
 
@@ -327,7 +337,7 @@ def _is_value(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text)) or text == UNCOMPUTED or is_clock_or_date(text)
 
 
-def _has_values(row: Row) -> bool:
+def _has_values(row: SheetRow) -> bool:
     """Whether a row is meant as data, and not as a title or headings, though it has a gap or a cell such as "3 nM"."""
     cells = [cell for cell in row.cells if not is_missing(cell)]
     if any(_NUMBER.fullmatch(cell) or _NOT_DETECTED.fullmatch(cell) for cell in cells):
@@ -337,20 +347,20 @@ def _has_values(row: Row) -> bool:
     )
 
 
-def _has_a_time(row: Row, headings: list[str]) -> bool:
+def _has_a_time(row: SheetRow, headings: list[str]) -> bool:
     return any(_is_value(_cell(row.cells, column)) for column in time_columns(headings, ()))
 
 
-def _is_comment(row: Row) -> bool:
+def _is_comment(row: SheetRow) -> bool:
     return bool(_COMMENT.match(row.cells[0]))
 
 
-def _is_hash_label(row: Row) -> bool:
+def _is_hash_label(row: SheetRow) -> bool:
     """Whether a row that starts like a comment could start with a label, such as "#2"."""
     return _is_comment(row) and bool(re.fullmatch(r"# ?[\w.,+-]+( \w+)?", row.cells[0]))
 
 
-def _uncommented(row: Row) -> list[str]:
+def _uncommented(row: SheetRow) -> list[str]:
     """The cells of a row of headings, which may be written as a comment. A lone # heads the numbers of the rows."""
     return [re.sub(r"^# *(?=\S)", "", row.cells[0]), *row.cells[1:]]
 

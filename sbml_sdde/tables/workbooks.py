@@ -29,7 +29,7 @@ class Worksheet:
     """The line and column of each formula whose 0 may be a placeholder, though other formulas have values."""
 
 
-def sheets_of(data: bytes, path: str) -> dict[str, Worksheet]:
+def read_worksheets(data: bytes, path: str) -> dict[str, Worksheet]:
     """The visible ones, by name."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -64,14 +64,14 @@ def _visible_sheets(data: bytes, archive: zipfile.ZipFile, path: str) -> dict[st
     sheets, cells = {}, 0
     for sheet in (one for one in reader.wb.worksheets if one.sheet_state == "visible"):
         with archive.open(parts[sheet.title]) as source:
-            layout = _Layout(source, path)
+            layout = _WorksheetLayout(source, path)
         if (cells := cells + layout.cells) > _MOST_CELLS:
             raise _too_large(path)
         sheets[sheet.title] = _worksheet(sheet, layout, awaits_calculation)
     return sheets
 
 
-class _Layout:
+class _WorksheetLayout:
     """What openpyxl does not tell of a sheet that it reads row by row. Its other way takes memory without a limit."""
 
     def __init__(self, source: IO[bytes], path: str) -> None:
@@ -120,7 +120,7 @@ class _Layout:
                     self.results[line, column - 1] = cell.findtext("{*}v") or empty
 
 
-def _worksheet(sheet: Any, layout: _Layout, awaits_calculation: bool) -> Worksheet:
+def _worksheet(sheet: Any, layout: _WorksheetLayout, awaits_calculation: bool) -> Worksheet:
     if not layout.height:
         return Worksheet()
     values = sheet.iter_rows(max_row=layout.height, max_col=layout.width, values_only=True)
@@ -135,9 +135,7 @@ def _worksheet(sheet: Any, layout: _Layout, awaits_calculation: bool) -> Workshe
     for lines, columns in (one for one in layout.merges if all(one)):
         top = rows[lines[0] - 1]
         text = top[columns[0]]
-        if (
-            text[:1] not in "+-0123456789" and sum(map(bool, top)) > 1
-        ):  # A heading of replicates, and no title.
+        if text[:1] not in "+-0123456789" and sum(map(bool, top)) > 1:
             top[columns.start : columns.stop] = [text] * len(columns)
         for line in lines[1:]:
             merged.setdefault(line, {})[columns[0]] = text

@@ -14,18 +14,18 @@ from ..data.measurements import Measurements
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import Bounds
 from ..optimise.objective import Misfit, Objective
-from .population import Population, Simulation
+from .population import Population, SimulatedCells
 from .snapshots import Snapshot
 
-_PATHS_PER_CELL, _FEWEST_PATHS, _MOST_PATHS = 20, 4000, 100_000
+_PATHS_PER_CELL, _FEWEST_DEFAULT_PATHS, _MOST_DEFAULT_PATHS = 20, 4000, 100_000
 
 
 class Weights(NamedTuple):
-    whiten: Floats
+    whitening_matrix: Floats
     degrees_of_freedom: float
 
 
-class Cells(Objective):
+class MomentDistance(Objective):
     """All trial values are run with one seed, so their differences are less noisy than they are themselves."""
 
     def __init__(
@@ -35,62 +35,64 @@ class Cells(Objective):
         formulas: Mapping[str, Expr],
         data: Measurements,
         start: float,
-        given: Mapping[str, Any],
+        fit_options: Mapping[str, Any],
     ) -> None:
-        """`given` are options of `simulate`."""
-        self.bounds, self._seed = bounds, given["seed"]
-        self._population = Population(unknowns, formulas, start, given)
+        """`fit_options` are options of `simulate`."""
+        self.bounds, self._seed = bounds, fit_options["seed"]
+        self._population = Population(unknowns, formulas, start, fit_options)
         self.names = [*formulas]
         times, cells = by_cell(data, self.names)
-        self._times, units = np.unique(times), np.array([*map(_unit, cells)])
+        self._times, resolutions = np.unique(times), np.array([*map(_resolution, cells)])
         self.snapshots = [
-            Snapshot(time, cells[:, times == time], units, self.names) for time in self._times.tolist()
+            Snapshot(time, cells[:, times == time], resolutions, self.names) for time in self._times.tolist()
         ]
-        self._errors = {
+        self._with_stated_sds = {
             row: data.of(name) for row, name in enumerate(self.names) if not np.isnan(data.of(name)[2]).all()
         }
-        most = max(one.cells for one in self.snapshots)
-        self.paths = given["paths"] or int(np.clip(_PATHS_PER_CELL * most, _FEWEST_PATHS, _MOST_PATHS))
+        most = max(one.cell_count for one in self.snapshots)
+        self.paths = fit_options["paths"] or int(
+            np.clip(_PATHS_PER_CELL * most, _FEWEST_DEFAULT_PATHS, _MOST_DEFAULT_PATHS)
+        )
         self.inflation = 1 + most / self.paths
         """By how much the simulation's own noise adds to the variance."""
         self.means = np.concatenate([one.means for one in self.snapshots])
-        self._rough = self._weights([one.covariance for one in self.snapshots])
+        self._data_weights = self._weights([one.covariance for one in self.snapshots])
         if len(self.means) < len(bounds):
             raise ModelError(
                 f"The cells give fewer measures ({len(self.means)}) than parameters to estimate ({len(bounds)}). "
                 "Add cells or times, or estimate fewer."
             )
 
-    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
-        return self.rough_misfit(self.averages(self.simulate(place, None, roughly=True)))
+    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
+        return self.rough_misfit(self.averages(self.simulate(vector, None, roughly=True)))
 
     def rough_misfit(self, averages: Floats) -> Misfit:
         """Weighted by the data's own covariance, which needs no good guess."""
-        return Misfit(self._rough.whiten @ (averages - self.means))
+        return Misfit(self._data_weights.whitening_matrix @ (averages - self.means))
 
-    def simulate(self, place: Floats, plan: Any, *, roughly: bool = False) -> Simulation:
-        values = self.bounds.values(place)
+    def simulate(self, vector: Floats, plan: Any, *, roughly: bool = False) -> SimulatedCells:
+        values = self.bounds.values(vector)
         simulation = self._population.simulate(values, self._times, self.paths, plan, roughly=roughly)
-        self._add_errors(simulation.cells)
+        self._add_measurement_errors(simulation.values)
         return simulation
 
-    def averages(self, simulation: Simulation) -> Floats:
-        pairs = zip(self.snapshots, simulation.cells, strict=True)
+    def averages(self, simulation: SimulatedCells) -> Floats:
+        pairs = zip(self.snapshots, simulation.values, strict=True)
         return np.concatenate([one.features(cells).mean(axis=1) for one, cells in pairs])
 
-    def weights(self, simulation: Simulation) -> Weights:
+    def weights(self, simulation: SimulatedCells) -> Weights:
         """The model's own covariance. That of the data would favour the values at which they happen to vary least."""
-        pairs = zip(self.snapshots, simulation.cells, strict=True)
+        pairs = zip(self.snapshots, simulation.values, strict=True)
         return self._weights([np.cov(one.features(cells)) for one, cells in pairs])
 
     def _weights(self, covariances: list[Floats]) -> Weights:
         matrices, counts = zip(*map(Snapshot.whitening, self.snapshots, covariances), strict=True)
         return Weights(linalg.block_diag(*matrices), sum(counts) - len(self.bounds))
 
-    def _add_errors(self, cells: Floats) -> None:
+    def _add_measurement_errors(self, cells: Floats) -> None:
         """An SD in the table is that of measuring one cell."""
         random = np.random.default_rng([self._seed, 1])
-        for row, (times, _, sds) in self._errors.items():
+        for row, (times, _, sds) in self._with_stated_sds.items():
             for point, time in enumerate(self._times):
                 if len(own := sds[times == time]):
                     cells[point, row] += random.choice(own, cells.shape[2]) * random.standard_normal(
@@ -98,6 +100,6 @@ class Cells(Objective):
                     )
 
 
-def _unit(values: Floats) -> float:
+def _resolution(values: Floats) -> float:
     distinct = np.unique(values[~np.isnan(values)])
     return max(np.diff(distinct).min(), np.ptp(distinct) / 1000) if len(distinct) > 1 else 1.0

@@ -14,13 +14,13 @@ from ...running.variation import prepare_sampler
 from ...support.errors import ModelError, SimulationError
 from ..courses.protocol import needs_solver
 from ..data.unknowns import Unknowns, measurable
-from ..optimise.bounds import Values
+from ..optimise.bounds import ParameterValues
 
-_ROUGH_PATHS, _ROUGH_BATCHES = (32, 1024), 2
+_ROUGH_PATH_RANGE, _ROUGH_BATCHES = (32, 1024), 2
 
 
-class Simulation(NamedTuple):
-    cells: Floats
+class SimulatedCells(NamedTuple):
+    values: Floats
     """By time, observable and path."""
     plan: Any
     """The method's choice of steps, which serves for similar values."""
@@ -28,15 +28,15 @@ class Simulation(NamedTuple):
 
 class Population:
     def __init__(
-        self, unknowns: Unknowns, formulas: Mapping[str, Expr], start: float, given: Mapping[str, Any]
+        self, unknowns: Unknowns, formulas: Mapping[str, Expr], start: float, fit_options: Mapping[str, Any]
     ) -> None:
-        """`given` are options of `simulate`."""
+        """`fit_options` are options of `simulate`."""
         self._unknowns, self._formulas, self._start = unknowns, formulas, start
-        self._method = find_method(given["method"])
+        self._method = find_method(fit_options["method"])
         self._options = options_for(
-            self._method, {name: one for name, one in given.items() if name != "method"}
+            self._method, {name: one for name, one in fit_options.items() if name != "method"}
         )
-        self._shared = {name: given[name] for name in ("seed", "history", "system_size")}
+        self._shared = {name: fit_options[name] for name in ("seed", "history", "system_size")}
         for name, formula in formulas.items():
             if any(map(needs_solver, walk(formula))):
                 raise ModelError(
@@ -46,8 +46,8 @@ class Population:
         self._select = [node.name for node in walk(*formulas.values()) if node.name in known]
 
     def simulate(
-        self, values: Values, times: Floats, paths: int, plan: Any = None, *, roughly: bool = False
-    ) -> Simulation:
+        self, values: ParameterValues, times: Floats, paths: int, plan: Any = None, *, roughly: bool = False
+    ) -> SimulatedCells:
         model = self._unknowns.model.with_values(self._unknowns.in_model(values))
         points = len(times)
         times = times if times[-1] > self._start else np.append(times, self._start + 1)
@@ -55,7 +55,7 @@ class Population:
         with OneTask() as workers:
             sampler = prepare_sampler(self._method, problem, self._options, workers, plan)
             # Costly values get fewer paths. A batch takes about the same time whatever the values.
-            paths = int(np.clip(_ROUGH_BATCHES * sampler.batch, *_ROUGH_PATHS)) if roughly else paths
+            paths = int(np.clip(_ROUGH_BATCHES * sampler.batch, *_ROUGH_PATH_RANGE)) if roughly else paths
             batches = []
             for first in range(0, paths, sampler.batch):
                 workers.check_in("", 0)
@@ -75,4 +75,4 @@ class Population:
                 f"At time {times[point]:g} the observable '{[*self._formulas][row]}' is infinite or NaN in some cells. "
                 "Check its formula for a division by zero, or a logarithm of zero."
             )
-        return Simulation(cells[:points], sampler.plan)
+        return SimulatedCells(cells[:points], sampler.plan)

@@ -12,83 +12,91 @@ from scipy.special import chdtrc
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
-from ..optimise.objective import LEVEL, Point, covariance, descend, lowest, snapped
-from ..optimise.profiles import Profiles, profile, walk
-from ..optimise.search import failure
-from ..optimise.team import Team
-from .distance import Cells, Weights
-from .surface import Surface, terms
+from ..optimise.objective import CHI2_THRESHOLD, SearchPoint, best_point, covariance, descend, snap_to_bounds
+from ..optimise.profiles import Profiles, compute_profiles, walk_profile
+from ..optimise.runner import ObjectiveRunner
+from ..optimise.search import total_failure_error
+from .distance import MomentDistance, Weights
+from .surface import ResponseSurface, quadratic_terms
 
-_MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _GENERATIONS, _FAILED = 8, 24, 40, 1e30
+_MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _MOST_GENERATIONS, _FAILED_DEVIANCE = 8, 24, 40, 1e30
 _EARLY_GENERATIONS = 3
-_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED = 4, 14, 0.06
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED_FRACTION = 4, 14, 0.06
 
 
-class CellSearch(NamedTuple):
+class CellSearchResult(NamedTuple):
     profiles: Profiles
     is_settled: bool
     """Whether more simulations no longer moved the intervals."""
-    chance: float
+    p_value: float
     """That cells from the fitted model differ from it as much as the data do."""
 
 
-def search_cells(team: Team[Cells], guess: Floats, seed: int, members: int | None) -> CellSearch:
-    cells, random = team.objective, np.random.default_rng(seed)
-    anchors = _evolve(team, guess, random, members)
-    axes, level = range(len(guess)), LEVEL * cells.inflation
-    best, places, averages = anchors[0], list[Floats](), list[Floats]()
-    count = max(24, 2 * terms(len(guess)))
+def search_cells(
+    runner: ObjectiveRunner[MomentDistance], guess: Floats, seed: int, members: int | None
+) -> CellSearchResult:
+    distance, random = runner.objective, np.random.default_rng(seed)
+    anchors = _evolve(runner, guess, random, members)
+    axes, threshold = range(len(guess)), CHI2_THRESHOLD * distance.inflation
+    best, vectors, averages = anchors[0], list[Floats](), list[Floats]()
+    count = max(24, 2 * quadratic_terms(len(guess)))
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
-    design = _around(anchors, lambda _: spread, 2 * count, random)
-    ends, calm = np.zeros((len(guess), 2)), 0
+    design = _sample_around(anchors, lambda _: spread, 2 * count, random)
+    ends, settled_rounds = np.zeros((len(guess), 2)), 0
     for done in range(_MOST_ROUNDS):
-        ((weights, plan),) = team.map("Weighing", _weigh, [best])
-        found = team.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
-        places += [place for place, one in zip(design, found, strict=True) if one is not None]
+        ((weights, plan),) = runner.map("Weighing", _weights_and_plan, [best])
+        found = runner.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
+        vectors += [vector for vector, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
-        if len(places) < 2 * terms(len(guess)):
+        if len(vectors) < 2 * quadratic_terms(len(guess)):
             raise SimulationError(
                 "The model fails at most values near the best fit. Narrow the bounds, or try another method."
             )
-        residuals = (np.array(averages) - cells.means) @ weights.whiten.T
-        surface = Surface(cells.bounds, np.array(places), residuals, math.sqrt(cells.inflation - 1))
-        starts = [best, places[(residuals**2).sum(axis=1).argmin()]]
-        minimum = snapped(surface, lowest([descend(surface, one, 1e-4) for one in starts]))
-        profiles = profile(partial(map, partial(walk, surface)), [minimum], axes, level)
-        best, earlier = profiles.best.place, ends
+        residuals = (np.array(averages) - distance.means) @ weights.whitening_matrix.T
+        surface = ResponseSurface(
+            distance.bounds, np.array(vectors), residuals, math.sqrt(distance.inflation - 1)
+        )
+        starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
+        minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
+        profiles = compute_profiles(partial(map, partial(walk_profile, surface)), [minimum], axes, threshold)
+        best, earlier = profiles.best.vector, ends
         ends = np.array([profiles.interval(axis) for axis in axes])
         moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
-        calm = (calm + 1) * bool(moved.max() < _SETTLED)
-        if calm >= 2 and done + 1 >= _FEWEST_ROUNDS:
+        settled_rounds = (settled_rounds + 1) * bool(moved.max() < _SETTLED_FRACTION)
+        if settled_rounds >= 2 and done + 1 >= _FEWEST_ROUNDS:
             break
-        design = _around(_along(profiles), partial(covariance, surface, widest=0.05), count, random)
-    chance = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance / cells.inflation)
-    return CellSearch(profiles, moved.max() < 2 * _SETTLED, chance)
+        design = _sample_around(
+            _anchors_along(profiles), partial(covariance, surface, largest_sd=0.05), count, random
+        )
+    p_value = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance / distance.inflation)
+    return CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value)
 
 
-def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, members: int | None) -> Floats:
+def _evolve(
+    runner: ObjectiveRunner[MomentDistance], guess: Floats, random: np.random.Generator, members: int | None
+) -> Floats:
     """The better half of the last generation, with the best first."""
 
-    cells, tried = team.objective, list[Point]()
+    distance, tried = runner.objective, list[SearchPoint]()
     count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
 
-    def in_parallel(_: object, places: Iterable[Floats]) -> list[float]:
+    def in_parallel(_: object, vectors: Iterable[Floats]) -> list[float]:
         """Choosing a step can take longer than the run. Once values draw together, the best one's step serves all."""
-        is_late = len(tried) >= _EARLY_GENERATIONS * count and lowest(tried).deviance < math.inf
-        plan = team.map("Searching", _plan, [lowest(tried).place])[0] if is_late else None
-        places = list(places)
-        found = team.map("Searching", partial(_averages, plan, roughly=True), places)
-        deviances = [math.inf if one is None else cells.rough_misfit(one).deviance for one in found]
-        tried.extend(map(Point, places, deviances))
-        return [min(one, _FAILED) for one in deviances]
+        is_late = len(tried) >= _EARLY_GENERATIONS * count and best_point(tried).deviance < math.inf
+        plan = runner.map("Searching", _plan, [best_point(tried).vector])[0] if is_late else None
+        vectors = list(vectors)
+        found = runner.map("Searching", partial(_averages, plan, roughly=True), vectors)
+        deviances = [math.inf if one is None else distance.rough_misfit(one).deviance for one in found]
+        tried.extend(map(SearchPoint, vectors, deviances))
+        return [min(one, _FAILED_DEVIANCE) for one in deviances]
 
-    first = team.objective.bounds.scattered(count, random)
+    first = runner.objective.bounds.latin_hypercube(count, random)
     first[0] = guess
     found = differential_evolution(
-        math.fsum,  # It is never called: `in_parallel` knows the objective.
+        math.fsum,  # A placeholder: `in_parallel` ignores this function.
         [(0, 1)] * len(guess),
         strategy="randtobest1bin",
-        maxiter=_GENERATIONS,
+        maxiter=_MOST_GENERATIONS,
         tol=0.05,
         atol=25,
         recombination=0.9,
@@ -98,44 +106,44 @@ def _evolve(team: Team[Cells], guess: Floats, random: np.random.Generator, membe
         updating="deferred",
         workers=in_parallel,
     )
-    if found.fun >= _FAILED:
-        raise failure(team.objective, guess)
+    if found.fun >= _FAILED_DEVIANCE:
+        raise total_failure_error(runner.objective, guess)
     return np.asarray(found.population[found.population_energies.argsort()[: count // 2]])
 
 
-def _weigh(cells: Cells, place: Floats) -> tuple[Weights, Any]:
+def _weights_and_plan(distance: MomentDistance, vector: Floats) -> tuple[Weights, Any]:
     with withheld_warnings():
-        simulation = cells.simulate(place, None)
-    return cells.weights(simulation), simulation.plan
+        simulation = distance.simulate(vector, None)
+    return distance.weights(simulation), simulation.plan
 
 
-def _plan(cells: Cells, place: Floats) -> Any:
+def _plan(distance: MomentDistance, vector: Floats) -> Any:
     with suppress(ModelError, SimulationError), withheld_warnings():
-        return cells.simulate(place, None, roughly=True).plan
+        return distance.simulate(vector, None, roughly=True).plan
     return None
 
 
-def _averages(plan: Any, cells: Cells, place: Floats, *, roughly: bool = False) -> Floats | None:
+def _averages(plan: Any, distance: MomentDistance, vector: Floats, *, roughly: bool = False) -> Floats | None:
     """If a borrowed plan fails, the values get their own."""
     for one in (plan, None) if plan else (None,):
         with suppress(ModelError, SimulationError), withheld_warnings():
-            return cells.averages(cells.simulate(place, one, roughly=roughly))
+            return distance.averages(distance.simulate(vector, one, roughly=roughly))
     return None
 
 
-def _along(profiles: Profiles) -> Floats:
+def _anchors_along(profiles: Profiles) -> Floats:
     """The profiles' points, and some beyond their ends: a valley may go on further than the surface knows."""
     best, anchors = profiles.best, list[Floats]()
     for path in profiles.points.values():
-        near = [one.place for one in path if one.deviance < best.deviance + 3 * profiles.level]
-        anchors += [*near, *((1.4 * end - 0.4 * best.place).clip(0, 1) for end in (near[0], near[-1]))]
+        near = [one.vector for one in path if one.deviance < best.deviance + 3 * profiles.threshold]
+        anchors += [*near, *((1.4 * end - 0.4 * best.vector).clip(0, 1) for end in (near[0], near[-1]))]
     return np.array(anchors)
 
 
-def _around(
+def _sample_around(
     anchors: Floats, spread: Callable[[Floats], Floats], count: int, random: np.random.Generator
 ) -> Floats:
     """Random places near the anchors, reflected at the bounds."""
     chosen = anchors[np.resize(random.permutation(len(anchors)), count)]
-    places = np.array([random.multivariate_normal(one, spread(one), method="eigh") for one in chosen])
-    return np.asarray(abs(1 - abs(1 - places)).clip(0, 1))
+    vectors = np.array([random.multivariate_normal(one, spread(one), method="eigh") for one in chosen])
+    return np.asarray(abs(1 - abs(1 - vectors)).clip(0, 1))

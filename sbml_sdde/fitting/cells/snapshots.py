@@ -16,8 +16,8 @@ class Snapshot:
     distance bounded, so outliers count little.
     """
 
-    def __init__(self, time: float, cells: Floats, units: Floats, names: list[str]) -> None:
-        """`cells` is by observable and cell, with NaN for a blank. `units` is a small step of each observable."""
+    def __init__(self, time: float, cells: Floats, resolutions: Floats, names: list[str]) -> None:
+        """`cells` is by observable and cell, with NaN for a blank. `resolutions` is a small step of each observable."""
         self.time, counts = time, (~np.isnan(cells)).sum(axis=1)
         self.rows = [row for row, count in enumerate(counts) if count]
         for row in (row for row in self.rows if counts[row] < FEWEST_CELLS):
@@ -26,7 +26,7 @@ class Snapshot:
                 f'{time:g}. Give {FEWEST_CELLS} or more at each time, or fit a time course with method="dde".'
             )
         self.measured = {row: np.sort(cells[row])[: counts[row]] for row in self.rows}
-        self._edges = {row: _edges(self.measured[row], units[row]) for row in self.rows}
+        self._edges = {row: _bin_edges(self.measured[row], resolutions[row]) for row in self.rows}
         self._pairs = [
             pair
             for pair in combinations(self.rows, 2)
@@ -34,11 +34,11 @@ class Snapshot:
         ]
         features = self.features(cells)
         has = ~np.isnan(features)
-        self._shared, self.cells = has @ has.T.astype(float), int(counts.max())
+        self._pair_counts, self.cell_count = has @ has.T.astype(float), int(counts.max())
         self.means = np.nanmean(features, axis=1)
         centred = np.nan_to_num(features - self.means[:, None])
-        variances = np.diag((centred**2).sum(axis=1) / np.diag(self._shared))
-        self.covariance = centred @ centred.T / self.cells if has.all() else variances
+        variances = np.diag((centred**2).sum(axis=1) / np.diag(self._pair_counts))
+        self.covariance = centred @ centred.T / self.cell_count if has.all() else variances
         """Of one cell's features, as the data have it."""
 
     def features(self, cells: Floats) -> Floats:
@@ -60,16 +60,16 @@ class Snapshot:
 
         A feature that all cells share is allowed the error of one cell.
         """
-        counts = np.diag(self._shared)
-        sampling = covariance * self._shared / np.outer(counts, counts)
-        whiten = np.linalg.inv(np.linalg.cholesky(sampling + np.diag(0.5 / counts**2)))
-        return whiten, float(np.trace(whiten @ sampling @ whiten.T))
+        counts = np.diag(self._pair_counts)
+        sampling = covariance * self._pair_counts / np.outer(counts, counts)
+        matrix = np.linalg.inv(np.linalg.cholesky(sampling + np.diag(0.5 / counts**2)))
+        return matrix, float(np.trace(matrix @ sampling @ matrix.T))
 
 
-def _edges(values: Floats, unit: float) -> Floats:
+def _bin_edges(values: Floats, resolution: float) -> Floats:
     """Bins are narrower in the tails, which say much about bursts."""
     bins = int(np.clip(len(values) // _CELLS_PER_BIN, 2, _MOST_BINS))
     shares = (1 - np.cos(np.pi * np.arange(bins + 2) / (bins + 1))) / 2
     shares = np.append(0, shares.clip(5 / len(values), 1 - 5 / len(values))[1:-1])
     edges = np.unique(np.quantile(values, shares, method="inverted_cdf"))
-    return edges if len(edges) > 1 else edges[0] + np.array([-unit, 0, unit])
+    return edges if len(edges) > 1 else edges[0] + np.array([-resolution, 0, resolution])

@@ -10,30 +10,30 @@ from ..optimise.bounds import Bounds
 from ..optimise.objective import Misfit, Objective
 
 _SMOOTHINGS = 10.0 ** np.arange(-2, 6)
-_FOLDS, _NEAR, _TRUSTED = 4, 25, 1.5
+_CROSS_VALIDATION_FOLDS, _NEAR_DEVIANCE, _TRUSTED_DISTANCE = 4, 25, 1.5
 
 
-def terms(axes: int) -> int:
+def quadratic_terms(axes: int) -> int:
     """Those of a quadratic."""
     return (axes + 1) * (axes + 2) // 2
 
 
-class Surface(Objective):
+class ResponseSurface(Objective):
     """Parameters move the residuals in only a few directions. The others hold nothing but noise, and get their mean.
 
     Each direction gets a quadratic, plus a spline that is as stiff as cross-validation allows. Poor fits count less.
     """
 
-    def __init__(self, bounds: Bounds, places: Floats, residuals: Floats, noise: float) -> None:
+    def __init__(self, bounds: Bounds, vectors: Floats, residuals: Floats, noise: float) -> None:
         """`noise` is the SD of a residual from one simulation to the next."""
         self.bounds, deviances = bounds, (residuals**2).sum(axis=1)
         excess = deviances - deviances.min()
-        near = max(_NEAR, np.sort(excess)[min(2 * terms(len(bounds)), len(excess) - 1)])
+        near = max(_NEAR_DEVIANCE, np.sort(excess)[min(2 * quadratic_terms(len(bounds)), len(excess) - 1)])
         self._weights = weights = (1 + excess / near) ** -3
-        spread = np.atleast_2d(np.cov(places.T, aweights=weights)) + 1e-14 * np.eye(len(bounds))
-        self._centre = np.average(places, axis=0, weights=weights)
+        spread = np.atleast_2d(np.cov(vectors.T, aweights=weights)) + 1e-14 * np.eye(len(bounds))
+        self._centre = np.average(vectors, axis=0, weights=weights)
         self._whiten = np.linalg.inv(np.linalg.cholesky(spread))
-        self._nodes = (places - self._centre) @ self._whiten.T
+        self._nodes = (vectors - self._centre) @ self._whiten.T
 
         mean = np.average(residuals, axis=0, weights=weights)
         _, sizes, directions = np.linalg.svd(
@@ -41,27 +41,31 @@ class Surface(Objective):
         )
         of_noise = noise * (np.sqrt(weights.sum()) + np.sqrt(len(mean)))
         directions = directions[: max(np.count_nonzero(sizes > of_noise), len(bounds))]
-        self._rest = np.linalg.norm(mean - mean @ directions.T @ directions)
+        self._constant_residual = np.linalg.norm(mean - mean @ directions.T @ directions)
         heights = residuals @ directions.T
-        best = _SMOOTHINGS[np.argmin([self._errors(heights, one) for one in _SMOOTHINGS], axis=0)]
-        self._splines = [self._through(slice(None), heights[:, best == one], one) for one in np.unique(best)]
+        best = _SMOOTHINGS[
+            np.argmin([self._cross_validation_errors(heights, one) for one in _SMOOTHINGS], axis=0)
+        ]
+        self._splines = [
+            self._fit_spline(slice(None), heights[:, best == one], one) for one in np.unique(best)
+        ]
 
-    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
+    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
         """Far from every simulation it rises, so that no descent follows a guess."""
-        node = self._whiten @ (place - self._centre)
-        beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED
+        node = self._whiten @ (vector - self._centre)
+        beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED_DISTANCE
         heights = (spline(node[None])[0] for spline in self._splines)
-        return Misfit(np.concatenate([*heights, [self._rest, 10 * max(beyond, 0) ** 2]]))
+        return Misfit(np.concatenate([*heights, [self._constant_residual, 10 * max(beyond, 0) ** 2]]))
 
-    def _through(self, used: Any, heights: Floats, smoothing: float) -> Any:
+    def _fit_spline(self, used: Any, heights: Floats, smoothing: float) -> Any:
         return scipy.interpolate.RBFInterpolator(
             self._nodes[used], heights[used], smoothing=smoothing / self._weights[used], kernel="quintic"
         )
 
-    def _errors(self, heights: Floats, smoothing: float) -> Floats:
+    def _cross_validation_errors(self, heights: Floats, smoothing: float) -> Floats:
         """By direction, in predicting simulations that were left out."""
         misses = np.empty_like(heights)
-        for fold in range(_FOLDS):
-            out = np.arange(len(heights)) % _FOLDS == fold
-            misses[out] = self._through(~out, heights, smoothing)(self._nodes[out]) - heights[out]
+        for fold in range(_CROSS_VALIDATION_FOLDS):
+            out = np.arange(len(heights)) % _CROSS_VALIDATION_FOLDS == fold
+            misses[out] = self._fit_spline(~out, heights, smoothing)(self._nodes[out]) - heights[out]
         return np.asarray(self._weights @ misses**2)

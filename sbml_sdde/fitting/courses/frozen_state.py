@@ -14,18 +14,18 @@ from ...network.system import System, for_any_values
 
 HORIZON = 1e15
 """What is due later never happens. Models switch a thing off with times such as 1e30."""
-_FIRST, _LAST = symbol("first time"), symbol("last time")
-_STRETCHES, _PIECES, _DEPTH = 512, 8, 18
-_ROUNDING, _IMBALANCE = 1e-12, 1e-5
+_INTERVAL_START, _INTERVAL_END = symbol("first time"), symbol("last time")
+_INTERVALS, _PIECES_PER_INTERVAL, _MOST_SUBDIVISIONS = 512, 8, 18
+_ROUNDING_FRACTION, _IMBALANCE_FRACTION = 1e-12, 1e-5
 """As shares of the flows that make up a rate of change: what means nothing, and what a state at rest cannot have."""
 
 
-class Change(NamedTuple):
+class TimedChange(NamedTuple):
     time: float
     cause: str
 
 
-class _Drift(NamedTuple):
+class _RateOfChange(NamedTuple):
     """A variable's rate of change, through starts, completions or its rule."""
 
     row: int
@@ -39,41 +39,51 @@ class FrozenState:
         self._by_name = dict(zip(system.states, state, strict=True))
         self._at_start = system.starting_values(start)
 
-    def next_change(self, first: float, last: float, until: float, allowed: Floats) -> Change | None:
+    def next_change(self, first: float, last: float, until: float, allowed: Floats) -> TimedChange | None:
         """The earliest after `first`, given that from there to `last` no variable was seen to move past `allowed`."""
         return min(self._changes(first, last, min(until, HORIZON), allowed), default=None)
 
     def limit(self, formula: Expr, tolerance: float) -> float:
         """The value that a formula comes to, or NaN."""
-        values = self._at(np.geomspace(0.1 * HORIZON, HORIZON, _STRETCHES), formula)
-        scale = np.nan_to_num(abs(self._at(np.geomspace(1, HORIZON, _STRETCHES), formula)), posinf=0).max()
-        return values[-1] if np.ptp(values) <= tolerance * abs(values[-1]) + _ROUNDING * scale else np.nan
+        values = self._at(np.geomspace(0.1 * HORIZON, HORIZON, _INTERVALS), formula)
+        scale = np.nan_to_num(abs(self._at(np.geomspace(1, HORIZON, _INTERVALS), formula)), posinf=0).max()
+        return (
+            values[-1]
+            if np.ptp(values) <= tolerance * abs(values[-1]) + _ROUNDING_FRACTION * scale
+            else np.nan
+        )
 
     def rounding_drift(self, row: int) -> float:
         """How fast rounding in the model's fastest flows could move a variable that shares a total with them."""
         sizes = abs(self._state)
-        return 1e-15 * float((self._flows * (sizes[row] / np.maximum(sizes, sizes[row]).clip(1e-300))).max())
+        return 1e-15 * float(
+            (self._gross_flows * (sizes[row] / np.maximum(sizes, sizes[row]).clip(1e-300))).max()
+        )
 
     @cached_property
-    def _flows(self) -> Floats:
-        drifts, evaluate = _drifts(self._system), evaluating({TIME: HORIZON}, self._leaf)
-        flows = np.nan_to_num([evaluate(one.gross) for one in drifts], posinf=0)
-        return np.bincount([one.row for one in drifts], flows, len(self._state)).astype(float)
+    def _gross_flows(self) -> Floats:
+        rates, evaluate = _rates_of_change(self._system), evaluating({TIME: HORIZON}, self._leaf_value)
+        flows = np.nan_to_num([evaluate(one.gross) for one in rates], posinf=0)
+        return np.bincount([one.row for one in rates], flows, len(self._state)).astype(float)
 
-    def _changes(self, first: float, last: float, until: float, allowed: Floats) -> Iterator[Change]:
+    def _changes(self, first: float, last: float, until: float, allowed: Floats) -> Iterator[TimedChange]:
         system = self._system
         for name, acts in _timed_events(system):
-            if time := self._departure(acts, first, until, 0.5, is_condition=True):
-                yield Change(time, f"event '{name}'")
-        for row, net, gross in _timed_drifts(system):
+            if time := self._time_of_departure(acts, first, until, 0.5, is_condition=True):
+                yield TimedChange(time, f"event '{name}'")
+        for row, net, gross in _timed_rates_of_change(system):
             flow = float(self._at(np.array(first), gross))
             # A rate may go on varying without effect, as when it acts on a species that has run out.
-            is_varying = self._departure(net, first, last, _ROUNDING * flow)
-            least = max(_IMBALANCE * flow, allowed[row] / (last - first)) if is_varying else _ROUNDING * flow
-            if time := self._departure(net, first, until, least):
-                yield Change(time, f"the rate of the {system.describe(system.states[row])}")
+            is_varying = self._time_of_departure(net, first, last, _ROUNDING_FRACTION * flow)
+            least = (
+                max(_IMBALANCE_FRACTION * flow, allowed[row] / (last - first))
+                if is_varying
+                else _ROUNDING_FRACTION * flow
+            )
+            if time := self._time_of_departure(net, first, until, least):
+                yield TimedChange(time, f"the rate of the {system.describe(system.states[row])}")
 
-    def _departure(
+    def _time_of_departure(
         self, formula: Expr, first: float, last: float, least: float, *, is_condition: bool = False
     ) -> float | None:
         """A time by which the formula has left its value at `first` by more than `least`.
@@ -85,35 +95,39 @@ class FrozenState:
             return None
         value, (low, high) = self._at(np.array(first), formula), _range(self._system, formula)
         edges = first + np.append(
-            0, np.geomspace(min(1e-3 * abs(first), last - first), last - first, _STRETCHES)
+            0, np.geomspace(min(1e-3 * abs(first), last - first), last - first, _INTERVALS)
         )
         starts, ends, found = edges[:-1], edges[1:], None
-        for _ in range(_DEPTH):
+        for _ in range(_MOST_SUBDIVISIONS):
             if (differs := abs(self._at(ends, formula) - value) > least).any():
                 found = float(ends[differs][0])
                 if found - starts[differs][0] < 0.05 * (found - first):
                     return found
-            bound = evaluating({_FIRST: starts, _LAST: ends}, self._leaf)
+            bound = evaluating({_INTERVAL_START: starts, _INTERVAL_END: ends}, self._leaf_value)
             is_open = ~((bound(low) >= value - least) & (bound(high) <= value + least)) & (
                 starts < (found or last)
             )
             if not is_open.any():
                 return found
-            cuts = np.linspace(starts[is_open][:_STRETCHES], ends[is_open][:_STRETCHES], _PIECES + 1, axis=1)
+            cuts = np.linspace(
+                starts[is_open][:_INTERVALS], ends[is_open][:_INTERVALS], _PIECES_PER_INTERVAL + 1, axis=1
+            )
             starts, ends = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
         return found or (float(ends[0]) if is_condition else None)
 
     def _at(self, times: Floats, formula: Expr) -> Floats:
-        return np.broadcast_to(evaluating({TIME: times}, self._leaf)(formula), times.shape)
+        return np.broadcast_to(evaluating({TIME: times}, self._leaf_value)(formula), times.shape)
 
-    def _leaf(self, leaf: Expr) -> float:
+    def _leaf_value(self, leaf: Expr) -> float:
         return self._by_name[leaf.name] if leaf.name in self._by_name else self._at_start(leaf)
 
 
-def first_to_read_time(system: System) -> str:
+def first_time_dependence(system: System) -> str:
     """The event or rate through which the clock acts on the state, if there is one."""
     events = [f"event '{name}'" for name, _ in _timed_events(system)]
-    rates = [f"the rate of the {system.describe(system.states[one.row])}" for one in _timed_drifts(system)]
+    rates = [
+        f"the rate of the {system.describe(system.states[one.row])}" for one in _timed_rates_of_change(system)
+    ]
     return next(iter(events + rates), "")
 
 
@@ -135,24 +149,24 @@ def _timed_events(system: System) -> list[tuple[str, Expr]]:
 
 
 @for_any_values
-def _timed_drifts(system: System) -> list[_Drift]:
-    return [one for one in _drifts(system) if TIME in walk(one.net)]
+def _timed_rates_of_change(system: System) -> list[_RateOfChange]:
+    return [one for one in _rates_of_change(system) if TIME in walk(one.net)]
 
 
 @for_any_values
-def _drifts(system: System) -> list[_Drift]:
+def _rates_of_change(system: System) -> list[_RateOfChange]:
     terms = {(name, "rule"): [rule] for name, rule in system.rate_rules.items()}
     for channel in system.channels:
         for when, change in (("now", channel.now), ("later", channel.later)):
             for name, amount in () if channel.dwell else change:
                 terms.setdefault((name, when), []).append(amount * channel.rate)
     nets = [(system.variables[symbol(name)], _without_past(total(each))) for (name, _), each in terms.items()]
-    return [_Drift(row, net, _without_cancellation(net)) for row, net in nets]
+    return [_RateOfChange(row, net, _without_cancellation(net)) for row, net in nets]
 
 
 @for_any_values
 def _range(system: System, formula: Expr) -> Range:
-    return bounding({TIME: Range(_FIRST, _LAST)})(formula)
+    return bounding({TIME: Range(_INTERVAL_START, _INTERVAL_END)})(formula)
 
 
 def _without_past(formula: Expr) -> Expr:

@@ -12,11 +12,11 @@ from ...network.expression import ONE, walk
 from ...network.numeric import Floats
 from ...support.errors import ModelError
 from ..optimise.bounds import Bounds
-from ..optimise.objective import LEVEL, UNLIKELY, Misfit, Objective
+from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Misfit, Objective
 from ..optimise.priors import Prior
 from .time_courses import Prediction, TimeCourses
 
-_ROUNDED_TIP = 0.01
+_LAPLACE_ROUNDING = 0.01
 """The descent needs a slope where Laplace's density has none."""
 
 
@@ -31,56 +31,60 @@ class Likelihood(Objective):
         self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
         self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
         """The residual of each."""
-        self._use(courses)
+        self._set_courses(courses)
         series, estimated = courses.series, set(bounds.names)
         explaining = {node.name for node in walk(*(one.formula for one in series))}
-        explaining.update(*(one.reads for one in courses.protocols))
+        explaining.update(*(one.parameters_read for one in courses.protocols))
         of_noise = [
             {node.name for node in walk(one.sd)} & estimated - explaining if one.sd else {one}
             for one in series
         ]
         self._noise_parameters = len(set[object]().union(*of_noise))
         self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
-        self._unknowns = len(estimated & explaining)
+        self._mean_parameters = len(estimated & explaining)
 
     def require_enough_data(self) -> None:
-        if (count := self.courses.rows[-1].stop) < self._unknowns + self._noise_parameters:
+        if (count := self.courses.rows[-1].stop) < self._mean_parameters + self._noise_parameters:
             sds = f", and {self._noise_parameters} for the SD" * bool(self._noise_parameters)
             raise ModelError(
-                f"There are fewer measurements ({count}) than parameters to estimate ({self._unknowns}{sds}). "
+                f"There are fewer measurements ({count}) than parameters to estimate ({self._mean_parameters}{sds}). "
                 "Add data, or estimate fewer."
             )
 
-    def _use(self, courses: TimeCourses) -> None:
+    def _set_courses(self, courses: TimeCourses) -> None:
         self.courses = courses
-        self._has_best_sd = courses.by_measurement([one.sd is None for one in courses.series])
-        self._has_moving_sd = courses.by_measurement(
+        self._has_profiled_sd = courses.by_measurement([one.sd is None for one in courses.series])
+        self._has_computed_sd = courses.by_measurement(
             [
-                any(node.name and node not in one.given for node in walk(one.sd or ONE))
+                any(node.name and node not in one.per_measurement for node in walk(one.sd or ONE))
                 for one in courses.series
             ]
         )
 
-    def values(self, place: Floats) -> dict[str, float]:
-        return {**self._fixed, **self.bounds.values(place)}
+    def values(self, vector: Floats) -> dict[str, float]:
+        return {**self._fixed, **self.bounds.values(vector)}
 
-    def misfit(self, place: Floats, earlier: Misfit | None = None) -> Misfit:
-        values = self.values(place)
-        prediction = self.courses.predict(values, earlier.runs if earlier else {}, patient=False)
+    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
+        values = self.values(vector)
+        prediction = self.courses.predict(values, earlier.runs if earlier else {}, unlimited_work=False)
         self.courses.require_defined(prediction)
         residuals = prediction.residuals
         if self.courses.is_laplace.any():
-            rounded = np.sqrt(2 * (np.hypot(residuals, _ROUNDED_TIP) - _ROUNDED_TIP)) * np.sign(residuals)
+            rounded = np.sqrt(2 * (np.hypot(residuals, _LAPLACE_ROUNDING) - _LAPLACE_ROUNDING)) * np.sign(
+                residuals
+            )
             residuals = np.where(self.courses.is_laplace, rounded, residuals)
         if self.priors:
             residuals = np.append(residuals, [one(values[name]) for name, one in self.priors.items()])
-        best_sds = np.append(np.where(self._has_best_sd, prediction.sds, 1), np.ones(len(self.priors)))
-        return Misfit(residuals, np.log(prediction.sds[self._has_moving_sd]), best_sds, prediction.runs)
+        profiled_sds = np.append(
+            np.where(self._has_profiled_sd, prediction.sds, 1), np.ones(len(self.priors))
+        )
+        return Misfit(residuals, np.log(prediction.sds[self._has_computed_sd]), profiled_sds, prediction.runs)
 
-    def early(self, share: float) -> "Likelihood":
+    def of_early_data(self, fraction: float) -> "Likelihood":
         """Of that share of the measured times, but of enough to pin each parameter down."""
         times = np.unique(np.concatenate([one.times for one in self.courses.series]))
-        last = times[min(max(int(share * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
+        last = times[min(max(int(fraction * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
         if last == times[-1]:
             return self
         series = [one.until(last) for one in self.courses.series]
@@ -89,11 +93,11 @@ class Likelihood(Objective):
         ):
             return self
         early = copy(self)
-        early._use(TimeCourses(self.courses.protocols, series))
+        early._set_courses(TimeCourses(self.courses.protocols, series))
         return early
 
     @property
-    def level(self) -> float:
+    def threshold(self) -> float:
         """How far the deviance rises at the ends of a 95% interval.
 
         SDs that are estimated from the same data come out too small. Then it is the level of the F test, which is
@@ -101,33 +105,33 @@ class Likelihood(Objective):
         """
         count = self._with_unknown_noise
         if not count:
-            return LEVEL
-        spent = self._unknowns * count / self.courses.rows[-1].stop + 2 * (self._noise_parameters - 1)
+            return CHI2_THRESHOLD
+        spent = self._mean_parameters * count / self.courses.rows[-1].stop + 2 * (self._noise_parameters - 1)
         free = max(count - spent, 1)
         return count * math.log1p(special.fdtri(1, free, 0.95) / free)
 
-    def shortcoming(self, prediction: Prediction, chance: float = UNLIKELY) -> str:
+    def lack_of_fit(self, prediction: Prediction, significance: float = MISFIT_P_VALUE) -> str:
         """How the residuals differ from noise, if noise would do that with less than this chance."""
         courses = self.courses
         residuals = prediction.residuals
-        known = residuals[~(self._has_best_sd | self._has_moving_sd | courses.is_laplace)]
-        free = max(len(known) * (1 - self._unknowns / len(residuals)), 1)
-        if special.chdtrc(free, known @ known) < chance:
+        known = residuals[~(self._has_profiled_sd | self._has_computed_sd | courses.is_laplace)]
+        free = max(len(known) * (1 - self._mean_parameters / len(residuals)), 1)
+        if special.chdtrc(free, known @ known) < significance:
             return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
         for one, rows in zip(courses.series, courses.rows, strict=True):
-            _, places, counts = np.unique(one.times, return_inverse=True, return_counts=True)
-            means = np.bincount(places, residuals[rows]) / np.sqrt(counts)
+            _, time_indices, counts = np.unique(one.times, return_inverse=True, return_counts=True)
+            means = np.bincount(time_indices, residuals[rows]) / np.sqrt(counts)
             is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(one)
             if len(means) < 5 or is_exact or np.mean(means**2) < 0.1:
                 continue
-            if _chance_of_trend(means) < chance:
+            if _trend_p_value(means) < significance:
                 return f"the data of '{one.observable}' stay above or below the model for long stretches"
-            if _chance_of_rhythm(means) < chance:
+            if _rhythm_p_value(means) < significance:
                 return f"the data of '{one.observable}' have a rhythm that the model lacks"
         return ""
 
 
-def _chance_of_trend(residuals: Floats) -> float:
+def _trend_p_value(residuals: Floats) -> float:
     """Durbin and Watson's test, by the beta distribution that has its variance."""
     count = len(residuals)
     shape = ((count**2 - 1) / (count - 2) - 1) / 2
@@ -135,7 +139,7 @@ def _chance_of_trend(residuals: Floats) -> float:
     return float(special.betainc(shape, shape, min(roughness / 4, 1)))
 
 
-def _chance_of_rhythm(residuals: Floats) -> float:
+def _rhythm_p_value(residuals: Floats) -> float:
     """Fisher's test of the periodogram's peak, on a grid that is four times as fine. Its ends are left out."""
     count = len(residuals)
     share = 2 * abs(np.fft.rfft(residuals, 4 * count)[4:-4]).max() ** 2 / (count * (residuals @ residuals))

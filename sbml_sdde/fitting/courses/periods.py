@@ -12,32 +12,32 @@ from ...network.parts import Assignment, Event, concentration
 from ...network.system import System, for_any_values
 from ...sbml.dwell import check_exits
 from ...support.errors import ModelError
-from ..optimise.bounds import Values
+from ..optimise.bounds import ParameterValues
 
-Changes = tuple[tuple[str, Expr], ...]
+PeriodChanges = tuple[tuple[str, Expr], ...]
 """By symbol, named as in `Model.value`."""
-_NEXT_EVE = "moment before the next period"
+_JUST_BEFORE_NEXT_PERIOD = "moment before the next period"
 _NEVER = 1e100
 """The start of the period after the last. Events can only assign finite values."""
 
 
 class Period(NamedTuple):
     time: float
-    changes: Changes = ()
+    changes: PeriodChanges = ()
 
 
-class Schedule:
+class PeriodSchedule:
     """Times and plain values are symbols, so that experiments which differ only in those share compiled code."""
 
     def __init__(self, periods: Sequence[Period], parameters: Collection[str]) -> None:
         periods = [one for one in periods if one.changes]
         self._times = [one.time for one in periods]
-        self._plain: dict[str, Expr] = {}
+        self._known_formulas: dict[str, Expr] = {}
 
         def as_symbol(name: str, formula: Expr) -> Expr:
-            if not is_plain(formula, parameters):
+            if not depends_only_on(formula, parameters):
                 return formula
-            self._plain[name] = formula
+            self._known_formulas[name] = formula
             return symbol(name)
 
         self._changes = tuple(
@@ -45,19 +45,19 @@ class Schedule:
             for index, period in enumerate(periods)
         )
 
-    def plain_values(self, values: Values) -> list[dict[str, Expr]]:
+    def known_changes(self, values: ParameterValues) -> list[dict[str, Expr]]:
         """By period, the changes that do not depend on the state."""
         evaluate = evaluating({}, lambda leaf: values[leaf.name])
         return [
             {
-                target: number(float(evaluate(self._plain[one.name])))
+                target: number(float(evaluate(self._known_formulas[one.name])))
                 for target, one in changes
-                if one.name in self._plain
+                if one.name in self._known_formulas
             }
             for changes in self._changes
         ]
 
-    def added_to(self, system: System, values: Values, begin: float) -> System:
+    def added_to(self, system: System, values: ParameterValues, begin: float) -> System:
         """`values` become constants of the system, whose run starts at `begin`."""
         if not (self._changes or values):
             return system
@@ -67,14 +67,14 @@ class Schedule:
         }
         for index, time in enumerate([*self._times, _NEVER]):
             constants[_start_of(index)] = number(time)
-            constants[_eve_of(index)] = number(max(begin, time - (ROUNDING * abs(time) or 1e-300)))
-        constants[_NEXT_EVE] = constants[_eve_of(0)]
-        constants |= {name: number(float(evaluate(one))) for name, one in self._plain.items()}
+            constants[_just_before(index)] = number(max(begin, time - (ROUNDING * abs(time) or 1e-300)))
+        constants[_JUST_BEFORE_NEXT_PERIOD] = constants[_just_before(0)]
+        constants |= {name: number(float(evaluate(one))) for name, one in self._known_formulas.items()}
         variant = _with_events(system, self._changes, tuple(constants))
         return variant.with_initial({**system.network.initial, **constants}).suited_to_values()
 
 
-def is_plain(formula: Expr, parameters: Collection[str]) -> bool:
+def depends_only_on(formula: Expr, parameters: Collection[str]) -> bool:
     """Whether the parameters alone give its value, whatever the state and the time."""
     return all(node.name in parameters for node in walk(formula) if node.op in ("symbol", "time"))
 
@@ -83,20 +83,20 @@ def _start_of(period: int) -> str:
     return f"start of period {period}"
 
 
-def _eve_of(period: int) -> str:
+def _just_before(period: int) -> str:
     return f"moment before period {period}"
 
 
 @for_any_values
-def _with_events(system: System, periods: tuple[Changes, ...], constants: tuple[str, ...]) -> System:
+def _with_events(system: System, periods: tuple[PeriodChanges, ...], constants: tuple[str, ...]) -> System:
     network = system.network
-    events = [_event(system, index, dict(changes)) for index, changes in enumerate(periods)]
-    own = [_after_periods(system, one) for one in network.events] if periods else network.events
+    events = [_period_event(system, index, dict(changes)) for index, changes in enumerate(periods)]
+    own = [_deferred_to_periods(system, one) for one in network.events] if periods else network.events
     variant = System(
         replace(
             network,
             events=(*events, *own),
-            elements={**network.elements, _NEXT_EVE: _NEXT_EVE},
+            elements={**network.elements, _JUST_BEFORE_NEXT_PERIOD: _JUST_BEFORE_NEXT_PERIOD},
             initial={**network.initial, **dict.fromkeys(constants, ONE)},
         )
     )
@@ -110,15 +110,17 @@ def _with_events(system: System, periods: tuple[Changes, ...], constants: tuple[
     return variant
 
 
-def _after_periods(system: System, event: Event) -> Event:
+def _deferred_to_periods(system: System, event: Event) -> Event:
     """The model's event, with its clock held back while a period is due, so that it sees that period's changes."""
     if TIME not in walk(trigger := system.close(event.trigger)):
         return event
-    held = substituting({TIME: symbol(_NEXT_EVE)})(trigger)
-    return replace(event, trigger=Expr("if", Expr("le", symbol(_NEXT_EVE), TIME), held, event.trigger))
+    held = substituting({TIME: symbol(_JUST_BEFORE_NEXT_PERIOD)})(trigger)
+    return replace(
+        event, trigger=Expr("if", Expr("le", symbol(_JUST_BEFORE_NEXT_PERIOD), TIME), held, event.trigger)
+    )
 
 
-def _event(system: System, period: int, changes: Mapping[str, Expr]) -> Event:
+def _period_event(system: System, period: int, changes: Mapping[str, Expr]) -> Event:
     """Unlike in SBML's events, a concentration holds in the new volume, and one that is not set stays."""
     network = system.network
     afterwards = substituting({symbol(target): value for target, value in changes.items()})
@@ -133,7 +135,7 @@ def _event(system: System, period: int, changes: Mapping[str, Expr]) -> Event:
             value *= afterwards(system.close(symbol(network.volumes[name])))
         assignments.append(Assignment(name, value, ONE))
     if network.events:
-        assignments.append(Assignment(_NEXT_EVE, symbol(_eve_of(period + 1)), ONE))
+        assignments.append(Assignment(_JUST_BEFORE_NEXT_PERIOD, symbol(_just_before(period + 1)), ONE))
     trigger = Expr("le", symbol(_start_of(period)), TIME)
     return Event(
         _start_of(period + 2),

@@ -21,56 +21,64 @@ from ...running.threads import OneTask
 from ...solvers.dde.method import DDE, Options
 from ...solvers.dde.solution import DEFAULT_RTOL
 from ...support.errors import SimulationError
-from ..optimise.bounds import Values
-from .periods import Period, Schedule
-from .steady_state import Rest, at_infinity, from_rest, has_memory, longest_delay, pre_equilibrate
+from ..optimise.bounds import ParameterValues
+from .periods import Period, PeriodSchedule
+from .steady_state import SteadyState, at_infinity, from_rest, has_delays, longest_delay, pre_equilibrate
 
 Readings = Mapping[Expr, Floats]
 _RTOL, _RTOL_OF_RANDOM_DELAYS = 1e-8, 1e-6
 """A tighter one would follow every corner of a distribution's table, at ten times the cost."""
-_MOST_PAUSES = 150
+_MOST_CHECK_INS = 150
 """A few seconds of the solver's work."""
 
 
-class Solver(NamedTuple):
+class CourseSolver(NamedTuple):
     options: Options
     history: HistoryOption | None = None
     seed: int = 0
     """It orders events of equal priority."""
 
     @staticmethod
-    def of(given: Mapping[str, Any], models: Iterable[Model]) -> "Solver":
+    def of(fit_options: Mapping[str, Any], models: Iterable[Model]) -> "CourseSolver":
         """From the options of a fit."""
         is_random = any(
             isinstance(one.delay, RandomDelay) for model in models for one in network_of(model).channels
         )
-        rtol = given["rtol"] or (_RTOL_OF_RANDOM_DELAYS if is_random else _RTOL)
-        return Solver(Options(rtol, given["atol"], given["dt"]), given["history"], given["seed"])
+        rtol = fit_options["rtol"] or (_RTOL_OF_RANDOM_DELAYS if is_random else _RTOL)
+        return CourseSolver(
+            Options(rtol, fit_options["atol"], fit_options["dt"]), fit_options["history"], fit_options["seed"]
+        )
 
     def run(
-        self, system: System, start: float, times: Floats, outputs: Mapping[str, Expr], *, patient: bool
+        self,
+        system: System,
+        start: float,
+        times: Floats,
+        outputs: Mapping[str, Expr],
+        *,
+        unlimited_work: bool,
     ) -> Floats:
         """By output and time."""
         history = History(system, start, system.network.history if self.history is None else self.history)
         grid = times if times[-1] > start else np.append(times, start + 1e-6 * (1 + abs(start)))
         problem = Problem(system, start, grid, outputs, history, 1, self.seed)
-        workers = OneTask() if patient else _Impatient()
+        workers = OneTask() if unlimited_work else _WorkLimit()
         return DDE.prepare(problem, self.options, workers, None).sample(0, 1).values[:, : len(times), 0]
 
 
-class _Impatient(OneTask):
+class _WorkLimit(OneTask):
     """It counts work and not seconds, so that a fit can be repeated."""
 
-    _pauses = 0
+    _check_ins = 0
 
     def check_in(self, label: str, done: float) -> None:
         super().check_in(label, done)
-        self._pauses += 1
-        if self._pauses > _MOST_PAUSES:
+        self._check_ins += 1
+        if self._check_ins > _MOST_CHECK_INS:
             raise SimulationError("A run takes too long to be fitted. Shorten it, or give a larger rtol.")
 
 
-class Protocol:
+class ExperimentProtocol:
     """The first period sets initial values. If its time is minus infinity, the model then comes to rest."""
 
     def __init__(
@@ -79,48 +87,59 @@ class Protocol:
         periods: Sequence[Period],
         formulas: Sequence[Expr],
         parameters: Mapping[str, str],
-        solver: Solver,
+        solver: CourseSolver,
     ) -> None:
         """`parameters` has the symbol of each name that gets a value. The model need not have that symbol."""
         self._model, self._solver, (self._first, *later) = model, solver, periods
-        system, self._schedule = system_of(model), Schedule(later, parameters)
+        system, self._schedule = system_of(model), PeriodSchedule(later, parameters)
         elements, counters = system.network.elements, {fired(one): one for one in model.reactions}
-        self.reads = _reaching_solver(system, periods, formulas, parameters, solver)
+        self.parameters_read = _parameters_affecting_run(system, periods, formulas, parameters, solver)
         """The parameters on which a run depends."""
-        self._symbols = {name: parameters[name] for name in self.reads if parameters[name] in elements}
+        self._symbols = {
+            name: parameters[name] for name in self.parameters_read if parameters[name] in elements
+        }
         self._leaves = leaves_of(
             formulas, {*elements, *counters} - (parameters.keys() - self._symbols.keys())
         )
         self._counted = tuple(sorted(counters[one.name] for one in walk(*formulas) if one.name in counters))
         later_formulas = [formula for one in later for _, formula in one.changes]
         used_later = {node.name for node in walk(*later_formulas, *filter(needs_solver, self._leaves))}
-        self._constants = [name for name in self.reads if name in used_later]
+        self._constants = [name for name in self.parameters_read if name in used_later]
         times = [one.time for one in periods if one.time > -math.inf] or [0.0]
         self.rtol = solver.options.rtol or DEFAULT_RTOL
         self.start, self._last_change = times[0], times[-1]
 
-    def run(self, values: Values, times: Floats, rests: dict[Any, Rest], *, patient: bool) -> Readings:
-        """The last time may be infinity. `rests` remembers steady states, which experiments often share."""
+    def run(
+        self,
+        values: ParameterValues,
+        times: Floats,
+        steady_states: dict[Any, SteadyState],
+        *,
+        unlimited_work: bool,
+    ) -> Readings:
+        """The last time may be infinity. `steady_states` remembers steady states, which experiments often share."""
         if not self._leaves:
             return {}
-        solve, finite = partial(self._solver.run, patient=patient), times[times < math.inf]
+        solve, finite = partial(self._solver.run, unlimited_work=unlimited_work), times[times < math.inf]
         end = max([self._last_change, *finite[-1:].tolist()])
         system, begin, span = self._initial_system(values), self.start, end - self.start or 1.0
 
         if self._first.time == -math.inf:
-            least = max(span, 3 * self._reach(system, values)) if has_memory(system) else span
-            if (key := (self._model, self._first, self.start, least * has_memory(system))) not in rests:
-                rests[key] = pre_equilibrate(system, solve, self.start, least)
-            system, begin = from_rest(system, begin, rests[key])
+            least = max(span, 3 * self._longest_later_delay(system, values)) if has_delays(system) else span
+            if (
+                key := (self._model, self._first, self.start, least * has_delays(system))
+            ) not in steady_states:
+                steady_states[key] = pre_equilibrate(system, solve, self.start, least)
+            system, begin = from_rest(system, begin, steady_states[key])
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
         system = counting(system, self._counted)
-        outputs = _closed(system, self._leaves)
+        outputs = _closed_outputs(system, self._leaves)
         parts = [solve(system, begin, finite, outputs)] if len(finite) else []
         if len(finite) < len(times):
             parts.append(at_infinity(system, solve, begin, end, span, outputs)[:, None])
         return dict(zip(self._leaves, np.hstack(parts), strict=True))
 
-    def keeping_small_values(self, formulas: Iterable[Expr]) -> "Protocol":
+    def with_relative_accuracy(self, formulas: Iterable[Expr]) -> "ExperimentProtocol":
         """If these formulas read a variable, a copy whose readings keep their relative accuracy however small."""
         system = system_of(self._model)
         read = {*walk(*formulas)}.intersection(self._leaves)
@@ -132,15 +151,15 @@ class Protocol:
         copied._solver = self._solver._replace(options=replace(self._solver.options, relative_outputs=True))
         return copied
 
-    def _reach(self, system: System, values: Values) -> float:
+    def _longest_later_delay(self, system: System, values: ParameterValues) -> float:
         """How far back the later periods look."""
         later = (
             system.with_initial({**system.network.initial, **one})
-            for one in self._schedule.plain_values(values)
+            for one in self._schedule.known_changes(values)
         )
         return max(map(longest_delay, later), default=0)
 
-    def _initial_system(self, values: Values) -> System:
+    def _initial_system(self, values: ParameterValues) -> System:
         own = {one: values[name] for name, one in self._symbols.items()}
 
         def value(leaf: Expr) -> float:
@@ -169,12 +188,12 @@ def needs_solver(node: Expr) -> bool:
     return node.op in ("delay", "rate_of")
 
 
-def _reaching_solver(
+def _parameters_affecting_run(
     system: System,
     periods: Sequence[Period],
     formulas: Sequence[Expr],
     parameters: Mapping[str, str],
-    solver: Solver,
+    solver: CourseSolver,
 ) -> tuple[str, ...]:
     """A factor or an SD that only the observables use needs no new run."""
     network = system.network
@@ -197,5 +216,5 @@ def _reaching_solver(
 
 
 @for_any_values
-def _closed(system: System, leaves: tuple[Expr, ...]) -> dict[str, Expr]:
+def _closed_outputs(system: System, leaves: tuple[Expr, ...]) -> dict[str, Expr]:
     return {f"output {index}": system.close(leaf) for index, leaf in enumerate(leaves)}

@@ -22,96 +22,104 @@ from .frozen_state import HORIZON, FrozenState
 Solve = Callable[[System, float, Floats, Mapping[str, Expr]], Floats]
 """Takes a start, times and outputs. Returns the outputs by time."""
 
-_EARLY = np.append(0, np.geomspace(1e-4, 0.3, 8))
-_LATE = 0.999 * np.sqrt(np.linspace(0.25, 1, 32))
+_EARLY_FRACTIONS = np.append(0, np.geomspace(1e-4, 0.3, 8))
+_LATE_FRACTIONS = 0.999 * np.sqrt(np.linspace(0.25, 1, 32))
 """Shares of a wait, at which the state is looked at. They are uneven, so that no rhythm hides between them."""
-_CALM, _NEGLIGIBLE, _SHORTEST_WAIT = 1e-6, 1e-10, 1e3
+_REST_RTOL, _NEGLIGIBLE_FRACTION, _SHORTEST_WAIT = 1e-6, 1e-10, 1e3
 _RESOLUTION = 1e-13
 """A smaller relative change is rounding."""
 _MOST_BUSY_WAITS = 3
 """Events that step a variable throughout so many waits in a row count as endless. Each wait has many times more."""
 
 
-class Rest(NamedTuple):
+class SteadyState(NamedTuple):
     wait: float
     """How long it takes to get there."""
     values: Floats
     """Those of the variables."""
 
 
-def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> Rest:
+def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> SteadyState:
     """With a memory, the wait ends at the `start` of the experiment. Otherwise the clock runs from 0."""
     if not system.states:
-        return Rest(span, np.empty(0))
-    if has_memory(system):
-        return _settle(system, solve, span, lambda wait: (start - wait, start - wait), {}, until=start)[0]
-    return _settle(system, solve, span, lambda _: (0, 0), {})[0]
+        return SteadyState(span, np.empty(0))
+    if has_delays(system):
+        return _run_to_rest(system, solve, span, lambda wait: (start - wait, start - wait), {}, until=start)[
+            0
+        ]
+    return _run_to_rest(system, solve, span, lambda _: (0, 0), {})[0]
 
 
 def at_infinity(
     system: System, solve: Solve, begin: float, end: float, span: float, outputs: Mapping[str, Expr]
 ) -> Floats:
     """The outputs at rest, in a run from `begin` whose wait follows `end`. One that never settles is NaN."""
-    rest, values = _settle(system, solve, span, lambda _: (begin, end), outputs)
+    rest, values = _run_to_rest(system, solve, span, lambda _: (begin, end), outputs)
     frozen = FrozenState(system, rest.values, begin)
     for row, formula in enumerate(outputs.values()):
         if TIME in walk(formula):
-            values[row] = frozen.limit(formula, _CALM)
+            values[row] = frozen.limit(formula, _REST_RTOL)
     return values
 
 
-def _settle(
+def _run_to_rest(
     system: System,
     solve: Solve,
     span: float,
     starts: Callable[[float], tuple[float, float]],
     outputs: Mapping[str, Expr],
     until: float = np.inf,
-) -> tuple[Rest, Floats]:
+) -> tuple[SteadyState, Floats]:
     """Also the outputs at rest. `starts` says when a run begins, and when its wait. No time after `until` counts."""
     count, (timed, waiting_times) = len(system.states), _with_waiting_times(system)
     wanted = {f"variable {name}": symbol(name) for name in system.states} | waiting_times | dict(outputs)
     wait, growth, longest_wait = max(10 * span, _SHORTEST_WAIT), 10, 10 * HORIZON
-    if has_memory(system):  # Its runs cost more, and its experiment has to repeat the wait.
+    if has_delays(system):  # Its runs cost more, and its experiment has to repeat the wait.
         wait, growth = max(span, 20 * longest_delay(system), _SHORTEST_WAIT * bool(system.events)), 4
     # A dwell time can limit the solver's step, and a longer run would blur a random delay in the experiment.
     if any(one.dwell or (isinstance(one.delay, RandomDelay) and until < np.inf) for one in system.channels):
         longest_wait = 3e5 * wait
     elif until < np.inf:  # The experiment is part of the same run, and needs some of the digits of its times.
         longest_wait = max(3e5 * wait, 1e9 * max(span, longest_delay(system)))
-    swing, lasting, was_calm, busy_waits = np.inf, 0, False, np.zeros(count, int)
+    last_amplitude, undamped_waits, was_calm, busy_waits = np.inf, 0, False, np.zeros(count, int)
     while True:
         begin, origin = starts(wait)
-        times = origin + wait * np.append(_EARLY, _LATE)
+        times = origin + wait * np.append(_EARLY_FRACTIONS, _LATE_FRACTIONS)
         values = solve(timed, begin, times, wanted)
-        states, times = values[:count], times[len(_EARLY) :]
-        late, needed = states[:, len(_EARLY) :], 0.0
+        states, times = values[:count], times[len(_EARLY_FRACTIONS) :]
+        late, needed = states[:, len(_EARLY_FRACTIONS) :], 0.0
         changes = np.ptp(late, axis=1)
-        allowed = _CALM * abs(late[:, -1]) + _NEGLIGIBLE * abs(states).max(axis=1)
+        allowed = _REST_RTOL * abs(late[:, -1]) + _NEGLIGIBLE_FRACTION * abs(states).max(axis=1)
         busy_waits = (busy_waits + 1) * (_is_stepped_throughout(system, late) & (changes > allowed))
         if busy_waits.max(initial=0) == _MOST_BUSY_WAITS:
-            unrest = f"events keep changing the {system.describe(system.states[busy_waits.argmax()])}"
+            reason = f"events keep changing the {system.describe(system.states[busy_waits.argmax()])}"
             break
         frozen = FrozenState(system, late[:, -1], begin)
         if not (is_calm := bool((changes <= allowed).all())):
             row = int(np.argmax(changes / (allowed + 1e-300)))
             oscillates = abs(np.diff(late[row])).sum() > 3 * changes[row]
-            lasting, swing = (lasting + 1) * bool(oscillates and changes[row] > 0.8 * swing), changes[row]
-            unrest = f"the {system.describe(system.states[row])} keeps {'oscillating' if oscillates else 'changing'}"
+            undamped_waits, last_amplitude = (
+                (undamped_waits + 1) * bool(oscillates and changes[row] > 0.8 * last_amplitude),
+                changes[row],
+            )
+            reason = f"the {system.describe(system.states[row])} keeps {'oscillating' if oscillates else 'changing'}"
         elif change := frozen.next_change(times[0], times[-1], until, allowed):
-            lasting, needed = (lasting + 1) * (change.time <= times[-1]), 3 * (change.time - origin)
-            unrest = f"{change.cause} keeps changing it over time"
-        elif (needed := 4 * _under_way(system, values[count : count + len(waiting_times)])) > wait:
-            unrest = "something is always under way"
+            undamped_waits, needed = (
+                (undamped_waits + 1) * (change.time <= times[-1]),
+                3 * (change.time - origin),
+            )
+            reason = f"{change.cause} keeps changing it over time"
+        elif (needed := 4 * _time_through_delays(system, values[count : count + len(waiting_times)])) > wait:
+            reason = "something is always under way"
         elif drifting := _drifting(frozen, times, late, despite_slowing=not was_calm):
-            unrest = f"the {system.describe(system.states[drifting[0]])} keeps changing"
+            reason = f"the {system.describe(system.states[drifting[0]])} keeps changing"
         else:
-            return Rest(wait, late[:, -1]), values[count + len(waiting_times) :, -1]
+            return SteadyState(wait, late[:, -1]), values[count + len(waiting_times) :, -1]
         wait, was_calm = max(growth * wait, needed), is_calm
-        if lasting >= 2 + is_calm or wait > longest_wait:
+        if undamped_waits >= 2 + is_calm or wait > longest_wait:
             break
     raise SimulationError(
-        f"The model does not come to rest: {unrest}. A pre-equilibration, or a measurement at time inf, needs "
+        f"The model does not come to rest: {reason}. A pre-equilibration, or a measurement at time inf, needs "
         "values that give a stable steady state."
     )
 
@@ -139,7 +147,7 @@ def _drifting(frozen: FrozenState, times: Floats, late: Floats, *, despite_slowi
     ]
 
 
-def _under_way(system: System, waiting_times: Floats) -> float:
+def _time_through_delays(system: System, waiting_times: Floats) -> float:
     """How long a change could take to pass through all delays, one after another."""
     return sum(_delays(system)) + float(np.nan_to_num(waiting_times, posinf=0).max(axis=1).sum())
 
@@ -183,15 +191,17 @@ def _noting_event_delays(system: System) -> tuple[System | None, dict[str, Expr]
     return System(noting), outputs
 
 
-def from_rest(system: System, start: float, rest: Rest) -> tuple[System, float]:
+def from_rest(system: System, start: float, rest: SteadyState) -> tuple[System, float]:
     """A system that is at rest at `start`, and when its run begins. One with a memory relives its way there."""
-    if has_memory(system):
+    if has_delays(system):
         return system, start - rest.wait
-    initial = _as_numbers(system) | dict(zip(system.states, map(number, rest.values), strict=True))
-    return _resting(system).with_initial(initial).suited_to_values(), start
+    initial = _initial_values_as_numbers(system) | dict(
+        zip(system.states, map(number, rest.values), strict=True)
+    )
+    return _with_triggers_initially_true(system).with_initial(initial).suited_to_values(), start
 
 
-def has_memory(system: System) -> bool:
+def has_delays(system: System) -> bool:
     return bool(_lags(system))
 
 
@@ -214,7 +224,7 @@ def _delays(system: System) -> list[float]:
     return [*map(at_start.or_one, _lags(system)), *(delay_of(one, at_start).mean for one in random)]
 
 
-def _as_numbers(system: System) -> dict[str, Expr]:
+def _initial_values_as_numbers(system: System) -> dict[str, Expr]:
     """Initial assignments are not evaluated a second time."""
     network, at_start = system.network, system.starting_values(0)
     return {
@@ -225,7 +235,7 @@ def _as_numbers(system: System) -> dict[str, Expr]:
 
 
 @for_any_values
-def _resting(system: System) -> System:
+def _with_triggers_initially_true(system: System) -> System:
     """What is true at rest has been acted on."""
     events = tuple(replace(one, initially_true=True) for one in system.network.events)
-    return System(replace(system.network, initial=_as_numbers(system), events=events))
+    return System(replace(system.network, initial=_initial_values_as_numbers(system), events=events))

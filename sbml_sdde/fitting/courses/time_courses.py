@@ -12,10 +12,10 @@ from ...network.expression import TIME, Expr, walk
 from ...network.numeric import Floats, StraightLine
 from ...solvers.dde.magnifiers import magnified_by
 from ...support.errors import SimulationError
-from ..optimise.bounds import Values
-from .protocol import Protocol, Readings, needs_solver
+from ..optimise.bounds import ParameterValues
+from .protocol import ExperimentProtocol, Readings, needs_solver
 
-_LEAST_SD = 100
+_LEAST_SD_IN_TOLERANCES = 100
 """In units of the solver's tolerance. A closer fit would follow the solver's error."""
 _SCALES: dict[str, tuple[Any, Any]] = {
     "lin": (np.asarray, np.ones_like),
@@ -26,7 +26,7 @@ _SCALES: dict[str, tuple[Any, Any]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class MeasuredSeries:
     """The measurements of one formula in one experiment, by rising time."""
 
     observable: str
@@ -36,16 +36,18 @@ class Series:
     """Without a formula, the best constant is taken."""
     times: Floats
     values: Floats
-    given: Mapping[Expr, Floats] = field(default_factory=dict)
+    per_measurement: Mapping[Expr, Floats] = field(default_factory=dict)
     """Symbols of the formulas that have a number for each measurement."""
     scale: str = "lin"
     """On which the noise is added."""
     is_laplace: bool = False
 
-    def until(self, time: float) -> "Series":
+    def until(self, time: float) -> "MeasuredSeries":
         early = self.times <= time
-        given = {name: values[early] for name, values in self.given.items()}
-        return replace(self, times=self.times[early], values=self.values[early], given=given)
+        per_measurement = {name: values[early] for name, values in self.per_measurement.items()}
+        return replace(
+            self, times=self.times[early], values=self.values[early], per_measurement=per_measurement
+        )
 
     @cached_property
     def formulas(self) -> StraightLine:
@@ -54,7 +56,7 @@ class Series:
         )
 
     @cached_property
-    def magnified(self) -> list[Expr]:
+    def needing_relative_accuracy(self) -> list[Expr]:
         """The formulas whose relative error counts in a residual, however small they are."""
         found = [quantity for node in walk(self.formula) for quantity in magnified_by(node)]
         return found + [self.formula] * (self.scale != "lin") + ([self.sd] if self.sd else [])
@@ -76,11 +78,14 @@ class Prediction(NamedTuple):
 
 
 class TimeCourses:
-    def __init__(self, protocols: Sequence[Protocol], series: Sequence[Series]) -> None:
+    def __init__(self, protocols: Sequence[ExperimentProtocol], series: Sequence[MeasuredSeries]) -> None:
         self.series = series
         self.protocols = [
-            protocol.keeping_small_values(
-                formula for one in series if one.experiment == index for formula in one.magnified
+            protocol.with_relative_accuracy(
+                formula
+                for one in series
+                if one.experiment == index
+                for formula in one.needing_relative_accuracy
             )
             for index, protocol in enumerate(protocols)
         ]
@@ -93,32 +98,32 @@ class TimeCourses:
         self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
         self.is_laplace = self.by_measurement([one.is_laplace for one in series])
 
-    def least_sd(self, series: Series) -> float:
-        return _LEAST_SD * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
+    def least_sd(self, series: MeasuredSeries) -> float:
+        return _LEAST_SD_IN_TOLERANCES * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
 
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
         return np.repeat(by_series, [len(one.times) for one in self.series])
 
     def predict(
         self,
-        values: Values,
+        values: ParameterValues,
         earlier: Mapping[int, tuple[list[float], Readings]] = {},
         *,
-        patient: bool = True,
+        unlimited_work: bool = True,
     ) -> Prediction:
         runs, rests = {}, dict[Any, Any]()
         for index, times in self._times.items():
-            key = [values[name] for name in self.protocols[index].reads]
+            key = [values[name] for name in self.protocols[index].parameters_read]
             is_same = index in earlier and earlier[index][0] == key
             runs[index] = (
                 earlier[index]
                 if is_same
-                else (key, self.protocols[index].run(values, times, rests, patient=patient))
+                else (key, self.protocols[index].run(values, times, rests, unlimited_work=unlimited_work))
             )
         simulated, sds, residuals = np.empty((3, self.rows[-1].stop))
         with np.errstate(all="ignore"):
             for one, points, rows in zip(self.series, self._points, self.rows, strict=True):
-                known = {TIME: one.times, **one.given}
+                known = {TIME: one.times, **one.per_measurement}
                 simulated[rows], sds[rows] = _evaluated(one, values, known, runs[one.experiment][1], points)
                 misses = one.on_scale - _SCALES[one.scale][0](simulated[rows])
                 if one.sd is None:
@@ -130,8 +135,8 @@ class TimeCourses:
         self.require_defined(prediction)
         sds, residuals = prediction.sds, prediction.residuals
         normal, laplace = residuals**2 / 2 + math.log(2 * math.pi) / 2, abs(residuals) + math.log(2)
-        stretch = sum(np.log(_SCALES[one.scale][1](one.values)).sum() for one in self.series)
-        return -float((np.where(self.is_laplace, laplace, normal) + np.log(sds)).sum() + stretch)
+        log_jacobian = sum(np.log(_SCALES[one.scale][1](one.values)).sum() for one in self.series)
+        return -float((np.where(self.is_laplace, laplace, normal) + np.log(sds)).sum() + log_jacobian)
 
     def require_defined(self, prediction: Prediction) -> None:
         is_wrong = ~(np.isfinite(prediction.residuals) & (prediction.sds > 0))
@@ -143,17 +148,23 @@ class TimeCourses:
                     f"finite{' and above zero' * (one.scale != 'lin')}, and its SD above zero. Check its formula."
                 )
 
-    def curve(self, series: Series, values: Values, readings: Readings, times: Floats) -> Floats | None:
+    def curve(
+        self, series: MeasuredSeries, values: ParameterValues, readings: Readings, times: Floats
+    ) -> Floats | None:
         """The formula at other times, if it means anything there."""
         used = set(walk(series.formula))
-        if any(np.ptp(given) for name, given in series.given.items() if name in used):
+        if any(np.ptp(numbers) for name, numbers in series.per_measurement.items() if name in used):
             return None
-        known = {TIME: times, **{name: given[0] for name, given in series.given.items()}}
+        known = {TIME: times, **{name: numbers[0] for name, numbers in series.per_measurement.items()}}
         return np.broadcast_to(_evaluated(series, values, known, readings, slice(None))[0], times.shape)
 
 
 def _evaluated(
-    series: Series, values: Values, known: Mapping[Expr, Any], readings: Readings, points: Any
+    series: MeasuredSeries,
+    values: ParameterValues,
+    known: Mapping[Expr, Any],
+    readings: Readings,
+    points: Any,
 ) -> list[Any]:
     def value(leaf: Expr) -> Any:
         if leaf in readings:

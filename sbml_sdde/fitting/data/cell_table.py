@@ -5,13 +5,13 @@ import pandas
 
 from ...network.numeric import Floats
 from ...support.errors import warn
-from ..courses.correlation import tracked_observable
+from ..courses.correlation import observable_with_tracked_cells
 from .measurements import Measurements
 
 
 def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
     """Times, and values by observable and cell, in a fixed order. A repeated column holds further cells."""
-    if tracked_observable(data):
+    if observable_with_tracked_cells(data):
         warn(
             "The same cells seem to be measured at several times, since their values are correlated. The fit takes "
             "each row for another cell, so its intervals are too narrow. Keep each cell at one time only."
@@ -53,7 +53,7 @@ def _cell_numbers(data: Measurements) -> Floats:
     for keys in (
         ["time", "cell"],
         ["time", "cell", "replicate"],
-    ):  # Labels may start afresh in each replicate.
+    ):
         cells = rows.groupby(keys).ngroup()
         if is_measured.groupby(cells).sum().max(axis=None) <= 1:
             return np.where(is_labelled, pandas.Series(own).groupby(cells).transform("first"), own)

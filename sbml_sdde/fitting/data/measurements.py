@@ -15,15 +15,15 @@ from ...tables.headings import (
     CELL,
     REPLICATE,
     TimeHeading,
-    bare,
+    before_brackets,
     is_label,
     is_remark,
-    original,
     says_elapsed,
     subject_of_sd,
     time_columns,
     time_heading,
     time_unit,
+    without_copy_suffix,
     without_unit,
 )
 from ...tables.sheets import Sheet, is_missing, sheet_of
@@ -71,16 +71,18 @@ class Measurements(NamedTuple):
 
 def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
     """`known` are the names that can be measured, and `declared_unit` is the model's unit of time."""
-    sheet = _sheet(data)
-    lowered = [bare(one).lower() for one in sheet.headings]
+    sheet = _as_sheet(data)
+    lowered = [before_brackets(one).lower() for one in sheet.headings]
     time = _time_column(sheet, known)
     is_long = "observable" in lowered and "observable" not in known
     symbols = () if is_long else known
     others = [
-        place for place in range(len(lowered)) if place != time and not _is_aside(sheet, place, symbols)
+        index for index in range(len(lowered)) if index != time and not _is_metadata(sheet, index, symbols)
     ]
     _refuse_initial_values(sheet, others, known)
-    columns = _long(sheet, others, lowered, known) if is_long else _wide(sheet, others, known)
+    columns = (
+        _read_long_form(sheet, others, lowered, known) if is_long else _read_wide_form(sheet, others, known)
+    )
     measured = [one for one in columns if not np.isnan(one.values).all()]
     if not measured:
         raise ModelError(f"{sheet.title} has no measurements. Beside `time`, give a column for each symbol.")
@@ -90,15 +92,15 @@ def read_measurements(data: Any, known: Collection[str], declared_unit: str = ""
     is_used = np.ravel(~np.isnan([one.values for one in measured]).all(axis=0))
     for row in np.flatnonzero(is_used & ~np.isfinite(times))[:1]:
         raise ModelError(
-            f"The time at {sheet.place(sheet.rows[row], time)} is missing. Give every row its time."
+            f"The time at {sheet.cell_location(sheet.rows[row], time)} is missing. Give every row its time."
         )
 
     _warn_of_unread_dates(sheet, time, times, symbols)
 
     def labels(kind: re.Pattern[str]) -> list[str] | None:
-        for place, heading in enumerate(sheet.headings):
+        for index, heading in enumerate(sheet.headings):
             if kind.fullmatch(heading) and heading not in symbols:
-                return ["" if is_missing(one) else one for one in compress(sheet.labels(place), is_used)]
+                return ["" if is_missing(one) else one for one in compress(sheet.labels(index), is_used)]
         return None
 
     measurements = Measurements(
@@ -108,11 +110,11 @@ def read_measurements(data: Any, known: Collection[str], declared_unit: str = ""
         labels(REPLICATE),
     )
     for name in measurements.observables:
-        _check(name, *measurements.of(name))
+        _check_values_and_sds(name, *measurements.of(name))
     return measurements
 
 
-def _sheet(data: Any) -> Sheet:
+def _as_sheet(data: Any) -> Sheet:
     if isinstance(data, str | os.PathLike):
         return read_sheet(data)
     if isinstance(data, pandas.Series) and data.name is not None:
@@ -134,10 +136,10 @@ def _time_column(sheet: Sheet, known: Collection[str]) -> int:
     return timed[0]
 
 
-def _is_aside(sheet: Sheet, place: int, symbols: Collection[str]) -> bool:
+def _is_metadata(sheet: Sheet, index: int, symbols: Collection[str]) -> bool:
     """Whether the column has labels, remarks, the day of the experiment, or the index that pandas and R write."""
-    heading = sheet.headings[place]
-    if not place and heading in ("", "Unnamed: 0"):
+    heading = sheet.headings[index]
+    if not index and heading in ("", "Unnamed: 0"):
         names = [row.cells[0] for row in sheet.rows if row.cells[0]]
         if not all(map(str.isdigit, names)) and len(set(names)) > 1 and len(set(names)) < len(names):
             warn(
@@ -159,18 +161,18 @@ def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Colle
         or sheet.has_times_of_day(time)
     ):
         return
-    for place, other in enumerate(sheet.headings):
-        is_date = time_heading(other) == TimeHeading.DATE and place != time and other not in symbols
-        if is_date and pandas.Series(times).groupby(np.array(sheet.labels(place))).min().nunique() > 1:
+    for index, other in enumerate(sheet.headings):
+        is_date = time_heading(other) == TimeHeading.DATE and index != time and other not in symbols
+        if is_date and pandas.Series(times).groupby(np.array(sheet.labels(index))).min().nunique() > 1:
             warn(
                 f"{sheet.title} has its times in '{heading}', and '{other}' is only a label. If they are hours of the "
                 "day, give the whole time in one column. Otherwise head them 'Elapsed time (h)'."
             )
 
 
-def _refuse_initial_values(sheet: Sheet, places: list[int], known: Collection[str]) -> None:
+def _refuse_initial_values(sheet: Sheet, indices: list[int], known: Collection[str]) -> None:
     """Beside "X (1)", the heading "X (0)" is that of a replicate."""
-    for heading in (sheet.headings[place] for place in places):
+    for heading in (sheet.headings[index] for index in indices):
         found = _INITIAL_VALUE.fullmatch(heading) or _INITIAL_VALUE.fullmatch(without_unit(heading))
         is_replicate = heading.replace("(0)", "(1)") in set(sheet.headings) - {heading}
         if found and heading not in known and (name := found[1] or found[2]) in known and not is_replicate:
@@ -180,57 +182,62 @@ def _refuse_initial_values(sheet: Sheet, places: list[int], known: Collection[st
             )
 
 
-def _long(sheet: Sheet, places: list[int], lowered: list[str], known: Collection[str]) -> list[Column]:
+def _read_long_form(
+    sheet: Sheet, indices: list[int], lowered: list[str], known: Collection[str]
+) -> list[Column]:
     parts = ["observable", "value", "sd"]
-    for place in (place for place in places if lowered[place] in parts or not sheet.is_empty(place)):
-        if lowered[place] not in parts or lowered.count(lowered[place]) > 1:
-            heading = sheet.headings[place]
+    for index in (index for index in indices if lowered[index] in parts or not sheet.is_empty(index)):
+        if lowered[index] not in parts or lowered.count(lowered[index]) > 1:
+            heading = sheet.headings[index]
             raise ModelError(
                 f"{sheet.title} has an unknown or repeated column '{heading}'. With a column 'observable', it "
-                f"takes 'time', 'value' and 'sd', once each.{f' {ONE_EXPERIMENT}' * bool(_symbol(heading, known))}"
+                f"takes 'time', 'value' and 'sd', once each."
+                f"{f' {ONE_EXPERIMENT}' * bool(_symbol_in_heading(heading, known))}"
             )
     if "value" not in lowered:
         raise ModelError(f"{sheet.title} has a column 'observable', but none headed 'value'. Add it.")
     naming, value, *sd = (lowered.index(one) for one in parts if one in lowered)
-    values, *given = np.array(sheet.filled(*sd).numbers(value, *sd))
+    values, *given = np.array(sheet.with_merged_cells_filled(*sd).numbers(value, *sd))
     sds, names = given[0] if given else values * np.nan, np.array(sheet.labels(naming))
     columns = []
     for name in map(str, dict.fromkeys(names[~np.isnan(values) | np.isin(names, [*known])])):
         if name not in known:
-            where = sheet.place(sheet.rows[np.argmax((names == name) & ~np.isnan(values))], naming)
+            where = sheet.cell_location(sheet.rows[np.argmax((names == name) & ~np.isnan(values))], naming)
             if not name:
                 raise ModelError(f"The cell at {where} is blank. Name the observable in every row.")
-            raise _unknown(f"The cell at {where} names", name, known)
+            raise _unknown_name_error(f"The cell at {where} names", name, known)
         columns.append(Column(name, *np.where(names == name, [values, sds], np.nan)))
     return columns
 
 
-def _wide(sheet: Sheet, places: list[int], known: Collection[str]) -> list[Column]:
-    measured, of_sds = dict[int, str](), dict[str, list[int]]()
+def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) -> list[Column]:
+    measured, sd_columns = dict[int, str](), dict[str, list[int]]()
     spellings, empty = dict[str, str](), list[str]()
-    for place in places:
-        heading = sheet.full_heading(place)
+    for index in indices:
+        heading = sheet.full_heading(index)
         subject = None if heading in known else subject_of_sd(heading)
-        if not any(row.cells[place] for row in sheet.rows):
-            empty += filter(None, [None if subject else _symbol(heading, known)])
-        elif subject and (name := _symbol(subject, known)):
-            of_sds.setdefault(name, []).append(place)
-        elif name := _symbol(heading, known):
-            measured[place] = name
-            if original(first := spellings.setdefault(name, heading)) != original(heading):
+        if not any(row.cells[index] for row in sheet.rows):
+            empty += filter(None, [None if subject else _symbol_in_heading(heading, known)])
+        elif subject and (name := _symbol_in_heading(subject, known)):
+            sd_columns.setdefault(name, []).append(index)
+        elif name := _symbol_in_heading(heading, known):
+            measured[index] = name
+            if without_copy_suffix(first := spellings.setdefault(name, heading)) != without_copy_suffix(
+                heading
+            ):
                 raise ModelError(
                     f"{sheet.title} has the columns '{first}' and '{heading}'. If they are replicates, head both "
                     f"alike. Head standard deviations '{name}-sd', and remove anything else."
                 )
         elif not heading:
             raise ModelError(
-                f"{sheet.title} has no heading for column {place + 1}. Head it with its symbol, or remove it."
+                f"{sheet.title} has no heading for column {index + 1}. Head it with its symbol, or remove it."
             )
         else:
-            raise _unknown(f"{sheet.title} has the column", heading, known)
+            raise _unknown_name_error(f"{sheet.title} has the column", heading, known)
     sd_of: dict[int, int] = {}
-    for name, own in of_sds.items():
-        owners = [place for place in measured if measured[place] == name]
+    for name, own in sd_columns.items():
+        owners = [index for index in measured if measured[index] == name]
         if not owners or len(own) not in (1, len(owners)):
             raise ModelError(
                 f"{sheet.title} has {len(owners)} columns of '{name}', and {len(own)} of its SD. Give one "
@@ -238,27 +245,29 @@ def _wide(sheet: Sheet, places: list[int], known: Collection[str]) -> list[Colum
             )
         sd_of |= dict(zip(owners, own * len(owners), strict=False))
     used = [*measured, *sd_of.values()]
-    numbers = dict(zip(used, np.array(sheet.filled(*sd_of.values()).numbers(*used)), strict=True))
+    numbers = dict(
+        zip(used, np.array(sheet.with_merged_cells_filled(*sd_of.values()).numbers(*used)), strict=True)
+    )
     blank = np.full(len(sheet.rows), np.nan)
     return [
-        Column(name, numbers[place], numbers[sd_of[place]] if place in sd_of else blank)
-        for place, name in measured.items()
+        Column(name, numbers[index], numbers[sd_of[index]] if index in sd_of else blank)
+        for index, name in measured.items()
     ] + [Column(name, blank, blank) for name in empty]
 
 
-def _symbol(heading: str, known: Collection[str]) -> str | None:
-    spellings = (heading, original(heading), without_unit(original(heading)))
+def _symbol_in_heading(heading: str, known: Collection[str]) -> str | None:
+    spellings = (heading, without_copy_suffix(heading), without_unit(without_copy_suffix(heading)))
     return next((one for one in spellings if one in known), None)
 
 
-def _unknown(where: str, name: str, known: Collection[str]) -> ModelError:
+def _unknown_name_error(where: str, name: str, known: Collection[str]) -> ModelError:
     return ModelError(
         f"{where} '{name}', which is neither a symbol of the model nor an observable. {suggest(name, known)} "
         f"Otherwise remove it, or define it as an observable. A column of remarks may be headed 'notes'."
     )
 
 
-def _check(name: str, times: Floats, values: Floats, sds: Floats) -> None:
+def _check_values_and_sds(name: str, times: Floats, values: Floats, sds: Floats) -> None:
     for time in times[np.isinf(values) | np.isinf(sds)][:1]:
         raise ModelError(f"A measurement of '{name}' at time {time:g} is infinite. Remove it.")
     for time, sd in np.c_[times, sds][sds <= 0][:1]:

@@ -13,23 +13,23 @@ from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
 from ...sbml.mathml import MathReader
 from ...support.errors import Concern, ModelError, message_of, quietly, suggest
-from ..optimise.bounds import Bounds, Values
+from ..optimise.bounds import Bounds, ParameterValues
 
-_COMPOUND = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
+_COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
 
 
 class Unknowns:
     """The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution."""
 
     def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Expr]) -> None:
-        self._given, self._delays = model, dict[str, tuple[str, str]]()
+        self._user_model, self._delays = model, dict[str, tuple[str, str]]()
         network, self.symbols = network_of(model), dict[str, str]()
         observed = {node.name for node in walk(*observables.values())}
         for name in bounds.names:
             if name in network.reactions or (
                 name not in network.elements and name.partition(".")[0] in network.reactions
             ):
-                self._delays[name] = _attribute(model, name)
+                self._delays[name] = _delay_attribute(model, name)
             elif name in network.elements:
                 self.symbols[name] = name
             elif name not in observed:
@@ -45,20 +45,20 @@ class Unknowns:
                     f"'{name}' is drawn at random, and fitting it would remove that variation. Write the draw in "
                     "terms of other parameters, and fit those."
                 )
-        self.guess = self._own_values()
+        self.guess = self._current_values()
         """What the model has now."""
         self.model = self._with_delays_as_parameters() if self._delays else model
         """It has a symbol for each unknown of the model."""
         # Whatever a value replaces in the document is replaced here, once.
-        self.model = self.model.with_values(self.in_model(bounds.values(bounds.place({})) | self.guess))
+        self.model = self.model.with_values(self.in_model(bounds.values(bounds.vector_of({})) | self.guess))
 
-    def in_model(self, values: Values) -> dict[str, float]:
+    def in_model(self, values: ParameterValues) -> dict[str, float]:
         """By the symbols of `model`."""
         return {one: values[name] for name, one in self.symbols.items()}
 
-    def fitted(self, values: Values) -> Model:
+    def fitted(self, values: ParameterValues) -> Model:
         """The user's own model, with these values."""
-        model = self._given
+        model = self._user_model
         if self._delays:
             root = xml.parse(model.sbml)
             self._write_delays(root, {name: repr(values[name]) for name in self._delays})
@@ -68,11 +68,13 @@ class Unknowns:
             return Model(xml.serialise(root))
         return model.with_values(self.in_model(values))
 
-    def _own_values(self) -> dict[str, float]:
-        at_start = system_of(self._given).starting_values(0)
+    def _current_values(self) -> dict[str, float]:
+        at_start = system_of(self._user_model).starting_values(0)
         formulas = {name: symbol(name) for name in self.symbols}
         for name, (reaction, attribute) in self._delays.items():
-            delay = next(one.delay for one in network_of(self._given).channels if one.reaction == reaction)
+            delay = next(
+                one.delay for one in network_of(self._user_model).channels if one.reaction == reaction
+            )
             if (
                 formula := delay
                 if isinstance(delay, Expr)
@@ -86,7 +88,7 @@ class Unknowns:
         }
 
     def _with_delays_as_parameters(self) -> Model:
-        document = Experiment(self._given.sbml, network_of(self._given))
+        document = Experiment(self._user_model.sbml, network_of(self._user_model))
         ids = {
             name: document.add_parameter(name.replace(".", "_"), self.guess.get(name, 0))
             for name in self._delays
@@ -98,7 +100,7 @@ class Unknowns:
 
     def _write_delays(self, root: xml.Element, formulas: Mapping[str, str]) -> None:
         for name, (reaction, attribute) in self._delays.items():
-            editing.set_delay(root, reaction, _stated(root, reaction) | {attribute: formulas[name]})
+            editing.set_delay(root, reaction, _delay_annotation(root, reaction) | {attribute: formulas[name]})
 
 
 def measurable(model: Model) -> list[str]:
@@ -117,11 +119,12 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
         )
     known = {*measurable(model), *estimated}
     return {
-        name.strip(): _formula(text, known, f"the observable '{name}'") for name, text in observables.items()
+        name.strip(): _parse_formula(text, known, f"the observable '{name}'")
+        for name, text in observables.items()
     }
 
 
-def _formula(text: str, known: Collection[str], where: str) -> Expr:
+def _parse_formula(text: str, known: Collection[str], where: str) -> Expr:
     scope = {name: symbol(name) for name in sorted(known)}
 
     def as_id(found: re.Match[str]) -> str:
@@ -132,13 +135,13 @@ def _formula(text: str, known: Collection[str], where: str) -> Expr:
         return alias
 
     try:
-        return MathReader({}).parse(_COMPOUND.sub(as_id, text), scope, where)
+        return MathReader({}).parse(_COMPOUND_NAME.sub(as_id, text), scope, where)
     except ModelError as error:
         is_new = message_of(error).concern is Concern.UNKNOWN_ID
         raise ModelError(str(error) + " To estimate a new name, give it bounds." * is_new) from None
 
 
-def _stated(root: xml.Element, reaction: str) -> dict[str, str]:
+def _delay_annotation(root: xml.Element, reaction: str) -> dict[str, str]:
     stated = read_attributes(root).items()
     return next(
         (
@@ -150,10 +153,10 @@ def _stated(root: xml.Element, reaction: str) -> dict[str, str]:
     )
 
 
-def _attribute(model: Model, name: str) -> tuple[str, str]:
+def _delay_attribute(model: Model, name: str) -> tuple[str, str]:
     """The reaction, and the attribute of its annotation."""
     reaction, _, attribute = name.partition(".")
-    stated = _stated(xml.parse(model.sbml), reaction)
+    stated = _delay_annotation(xml.parse(model.sbml), reaction)
     parameters = [*dict.fromkeys([*(one for one in stated if one not in (*WORDS, "via")), "shift"])]
     if "distribution" in stated and attribute in parameters:
         return reaction, attribute

@@ -9,7 +9,7 @@ import numpy as np
 from ...network.numeric import Floats
 from ...support.errors import ModelError, require_number
 
-Values = Mapping[str, float]
+ParameterValues = Mapping[str, float]
 _ON_BOUND = 1e-9
 
 
@@ -35,29 +35,29 @@ class Bounds:
     def __len__(self) -> int:
         return len(self.names)
 
-    def values(self, place: Floats) -> dict[str, float]:
-        return dict(zip(self.names, self.numbers(place).tolist(), strict=True))
+    def values(self, vector: Floats) -> dict[str, float]:
+        return dict(zip(self.names, self.numbers(vector).tolist(), strict=True))
 
-    def numbers(self, places: Floats) -> Floats:
+    def numbers(self, vectors: Floats) -> Floats:
         """The faces of the cube give the bounds to the last digit."""
-        numbers = self._origin + places * self._width
+        numbers = self._origin + vectors * self._width
         np.exp(numbers, out=numbers, where=self.is_logarithmic)
-        return np.where(places < _ON_BOUND, self.low, np.where(places > 1 - _ON_BOUND, self.high, numbers))
+        return np.where(vectors < _ON_BOUND, self.low, np.where(vectors > 1 - _ON_BOUND, self.high, numbers))
 
-    def place(self, values: Values) -> Floats:
+    def vector_of(self, values: ParameterValues) -> Floats:
         """Of the nearest values within the bounds. Those that are missing are in the middle."""
         numbers = np.array([values.get(name, np.nan) for name in self.names]).clip(self.low, self.high)
         return np.nan_to_num((self._on_scale(numbers) - self._origin) / self._width, nan=0.5)
 
-    def scattered(self, count: int, random: np.random.Generator) -> Floats:
+    def latin_hypercube(self, count: int, random: np.random.Generator) -> Floats:
         """Places that cover each axis evenly: a Latin hypercube."""
-        cells = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
-        return np.asarray((cells + random.random(cells.shape)) / count)
+        strata = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        return np.asarray((strata + random.random(strata.shape)) / count)
 
-    def steps(self, place: Floats, share: float) -> Floats:
+    def difference_steps(self, vector: Floats, relative_change: float) -> Floats:
         """By axis, a step that changes the value by about that share of itself."""
-        sizes = np.clip(np.abs(self._origin / self._width + place), 1e-3, 1)
-        return np.minimum(share * np.where(self.is_logarithmic, 1 / self._width, sizes), 0.01)
+        sizes = np.clip(np.abs(self._origin / self._width + vector), 1e-3, 1)
+        return np.minimum(relative_change * np.where(self.is_logarithmic, 1 / self._width, sizes), 0.01)
 
     def _on_scale(self, numbers: Floats) -> Floats:
         return np.log(numbers, out=numbers.copy(), where=self.is_logarithmic)

@@ -10,7 +10,7 @@ import scipy
 
 from ...support.errors import ModelError, require_choice
 
-_TAIL = 1e-9
+_TAIL_PROBABILITY = 1e-9
 _FAMILIES: dict[str, Any] = {
     "normal": lambda mean, sd: scipy.stats.norm(mean, sd),
     "laplace": lambda centre, scale: scipy.stats.laplace(centre, scale),
@@ -57,8 +57,8 @@ class Prior:
     def narrowed(self, low: float, high: float) -> tuple[float, float]:
         """A bound at which it has no density gives way to a far quantile."""
         low, high = (
-            bound if math.isfinite(self.log_density(bound)) else self._quantile(share)
-            for bound, share in ((low, _TAIL), (high, 1 - _TAIL))
+            bound if math.isfinite(self.log_density(bound)) else self._quantile(probability)
+            for bound, probability in ((low, _TAIL_PROBABILITY), (high, 1 - _TAIL_PROBABILITY))
         )
         return low, high
 
@@ -70,15 +70,15 @@ class Prior:
     @cached_property
     def _peak(self) -> tuple[float, float]:
         found = scipy.optimize.minimize_scalar(
-            lambda share: -self.log_density(self._quantile(share)),
-            bounds=(_TAIL, 1 - _TAIL),
-            options={"xatol": _TAIL},
+            lambda probability: -self.log_density(self._quantile(probability)),
+            bounds=(_TAIL_PROBABILITY, 1 - _TAIL_PROBABILITY),
+            options={"xatol": _TAIL_PROBABILITY},
         )
         return self._quantile(found.x), -float(found.fun)
 
     def _on_scale(self, value: float) -> float:
         return value if not self._base else math.log(value, self._base) if value > 0 else -math.inf
 
-    def _quantile(self, share: float) -> float:
-        found = float(self._distribution.ppf(self._below + share * self._mass))
+    def _quantile(self, probability: float) -> float:
+        found = float(self._distribution.ppf(self._below + probability * self._mass))
         return float(self._base**found) if self._base else found

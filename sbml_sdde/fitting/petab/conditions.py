@@ -16,15 +16,15 @@ class Condition:
     """One row of the condition table. Its formulas are written out down to numbers and the parameter table."""
 
     def __init__(
-        self, system: System, cells: Mapping[str, Expr], parameters: Collection[str], experiment: str
+        self, system: System, entries: Mapping[str, Expr], parameters: Collection[str], experiment: str
     ) -> None:
         self._system, self._parameters, self._experiment = system, parameters, experiment
-        self._cells = {target: self._without_itself(target, formula) for target, formula in cells.items()}
+        self._entries = {target: self._without_itself(target, formula) for target, formula in entries.items()}
         self._expanding = expanding(self._definition)
 
     def initial_values(self) -> dict[str, Expr]:
         """What it sets as the first condition of an experiment. The model's initial assignments do the rest."""
-        return {target: self._value(self._at_start(formula)) for target, formula in self._cells.items()}
+        return {target: self._value(self._at_start(formula)) for target, formula in self._entries.items()}
 
     def changes_after(self, earlier: "Condition", observed: Collection[str]) -> dict[str, Expr]:
         """What it sets after a pre-equilibration. A species with a blank cell keeps what it has come to."""
@@ -33,13 +33,13 @@ class Condition:
         read = {node.name for node in walk(*formulas)}.union(observed)
         changes = {
             target: self._value(system.close(formula))
-            for target, formula in self._cells.items()
+            for target, formula in self._entries.items()
             if not is_constant(system, target)
         }
         for name in network.elements:
             if name in read and is_constant(system, name):
                 value = self._value(symbol(name))
-                if value is symbol(name) and name in earlier._cells:
+                if value is symbol(name) and name in earlier._entries:
                     raise ModelError(
                         f"Experiment '{self._experiment}' leaves '{name}' blank after its pre-equilibration, and "
                         "the model has no value for it. Give one in the condition table."
@@ -67,7 +67,7 @@ class Condition:
         network, name = self._system.network, node.name.removeprefix(STARTING)
         if node.op != "symbol" or name in self._parameters or node in self._system.variables:
             return None
-        formula = self._cells.get(name) or network.initial.get(name) or network.rules.get(name)
+        formula = self._entries.get(name) or network.initial.get(name) or network.rules.get(name)
         return formula and self._at_start(formula)
 
     def _at_start(self, formula: Expr) -> Expr:

@@ -14,53 +14,55 @@ from ...network.parts import concentration
 from ...sbml import xml
 from ...sbml.experiments import Experiment
 from ...support.errors import ModelError, listing, suggest, warn
-from ..courses.frozen_state import first_to_read_time
-from ..courses.periods import Period, is_plain
-from ..courses.protocol import Protocol, Solver
-from ..courses.steady_state import has_memory
-from ..courses.time_courses import Series, TimeCourses
+from ..courses.frozen_state import first_time_dependence
+from ..courses.periods import Period, depends_only_on
+from ..courses.protocol import CourseSolver, ExperimentProtocol
+from ..courses.steady_state import has_delays
+from ..courses.time_courses import MeasuredSeries, TimeCourses
 from .conditions import Condition, is_constant
-from .files import Formula, Observable, Row, Tables, named
+from .files import MeasurementRow, Observable, PetabTables, SympyFormula, look_up_id
 
 
-def _plain(op: str) -> Callable[..., Expr]:
+def _operator(op: str) -> Callable[..., Expr]:
     return lambda *args: Expr(op, *args)
 
 
-def _chained(op: str) -> Callable[..., Expr]:
-    return lambda *args: reduce(_plain(op), args)
+def _chained_operator(op: str) -> Callable[..., Expr]:
+    return lambda *args: reduce(_operator(op), args)
 
 
 _FUNCTIONS: dict[str, Any] = {
-    "Abs": _plain("abs"),
-    "Not": _plain("not"),
-    "ITE": _plain("if"),
-    "Equality": _plain("eq"),
-    "StrictLessThan": _plain("lt"),
-    "LessThan": _plain("le"),
+    "Abs": _operator("abs"),
+    "Not": _operator("not"),
+    "ITE": _operator("if"),
+    "Equality": _operator("eq"),
+    "StrictLessThan": _operator("lt"),
+    "LessThan": _operator("le"),
     "Unequality": lambda a, b: Expr("not", Expr("eq", a, b)),
     "StrictGreaterThan": lambda a, b: Expr("lt", b, a),
     "GreaterThan": lambda a, b: Expr("le", b, a),
     "sign": lambda x: Expr("lt", ZERO, x) - Expr("lt", x, ZERO),
 }
-_FUNCTIONS |= {name: _chained(name.lower()) for name in ("Add", "Mul", "Pow", "Min", "Max", "And", "Or")}
+_FUNCTIONS |= {
+    name: _chained_operator(name.lower()) for name in ("Add", "Mul", "Pow", "Min", "Max", "And", "Or")
+}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
 
-def as_formula(formula: Formula, meaning: Callable[[str], Expr]) -> Expr:
+def as_formula(formula: SympyFormula, resolve: Callable[[str], Expr]) -> Expr:
     name = type(formula).__name__
     if formula.is_Symbol:
-        return meaning(formula.name)
+        return resolve(formula.name)
     if name in ("BooleanTrue", "BooleanFalse"):
         return number(bool(formula))
     if formula.is_number:
         return number(float(formula) if formula.is_extended_real else math.nan)
     if name == "Piecewise":
-        pieces = [[as_formula(one, meaning) for one in piece.args] for piece in formula.args]
+        pieces = [[as_formula(one, resolve) for one in piece.args] for piece in formula.args]
         return reduce(
             lambda rest, piece: Expr("if", piece[1], piece[0], rest), pieces[::-1], number(math.nan)
         )
-    args = [as_formula(one, meaning) for one in formula.args]
+    args = [as_formula(one, resolve) for one in formula.args]
     if name in _FUNCTIONS:
         return cast(Expr, _FUNCTIONS[name](*args))
     if name in _RECIPROCALS:
@@ -72,10 +74,10 @@ def as_formula(formula: Formula, meaning: Callable[[str], Expr]) -> Expr:
     raise ModelError(f"The formula '{formula}' uses '{name}', which is not supported. Rewrite it without.")
 
 
-class Translation:
+class PetabTranslation:
     """PEtab's ids, as one model's symbols. A species means what it means in SBML's formulas."""
 
-    def __init__(self, tables: Tables, model: Model) -> None:
+    def __init__(self, tables: PetabTables, model: Model) -> None:
         self._tables, self._network = tables, network_of(model := _with_output_parameters(tables, model))
         for name in tables.parameters.keys() & {*self._network.species, *self._network.compartments}:
             raise ModelError(
@@ -98,12 +100,12 @@ class Translation:
         """An override wins over the model's parameter of that name, but not over a condition."""
 
     def periods(self, experiment: str) -> list[Period]:
-        stages = named("experiment", experiment, self._tables.experiments)
-        stated = [self._changes(experiment, *stage) for stage in stages]
+        stated_periods = look_up_id("experiment", experiment, self._tables.experiments)
+        stated = [self._changes(experiment, *period) for period in stated_periods]
         first, *later = (
-            self._whole_conditions(stated, experiment)
+            self._changes_in_version_1(stated, experiment)
             if self._tables.version == 1
-            else self._new_values(stated)
+            else self._changes_in_version_2(stated)
         )
         for name in (name for changes in later for name in changes):
             if "species reference" in self._network.elements[name]:
@@ -112,10 +114,12 @@ class Translation:
                 )
         return [
             Period(time, tuple(changes.items()))
-            for (time, _), changes in zip(stages, [first, *later], strict=True)
+            for (time, _), changes in zip(stated_periods, [first, *later], strict=True)
         ]
 
-    def _changes(self, experiment: str, time: float, changes: list[tuple[str, Formula]]) -> dict[str, Expr]:
+    def _changes(
+        self, experiment: str, time: float, changes: list[tuple[str, SympyFormula]]
+    ) -> dict[str, Expr]:
         found = dict[str, Expr]()
         for name, value in changes:
             if (target := self._target(name, experiment)) in found:
@@ -123,16 +127,18 @@ class Translation:
                     f"Experiment '{experiment}' changes '{name}' twice at time {time:g}. Keep one."
                 )
             where = f"The value of '{name}' in experiment '{experiment}'"
-            found[target] = as_formula(value, self._meaning(where))
+            found[target] = as_formula(value, self._resolver(where))
         return found
 
-    def _whole_conditions(self, stated: list[dict[str, Expr]], experiment: str) -> list[dict[str, Expr]]:
+    def _changes_in_version_1(self, stated: list[dict[str, Expr]], experiment: str) -> list[dict[str, Expr]]:
         """The changes by period in version 1, which has at most two."""
         system = system_of(self.model)
-        first, *later = (Condition(system, cells, self._tables.parameters, experiment) for cells in stated)
+        first, *later = (
+            Condition(system, entries, self._tables.parameters, experiment) for entries in stated
+        )
         return [first.initial_values(), *(one.changes_after(first, self._observed_names) for one in later)]
 
-    def _new_values(self, stated: list[dict[str, Expr]]) -> list[dict[str, Expr]]:
+    def _changes_in_version_2(self, stated: list[dict[str, Expr]]) -> list[dict[str, Expr]]:
         """The changes by period in version 2. A constant that is set again to what it is stays a constant, as a
         delay must."""
         system, values, periods = system_of(self.model), dict(self._network.initial), []
@@ -142,13 +148,13 @@ class Translation:
                     target: value
                     for target, value in changes.items()
                     if value is not values.get(target)
-                    or not (is_constant(system, target) and is_plain(value, self._tables.parameters))
+                    or not (is_constant(system, target) and depends_only_on(value, self._tables.parameters))
                 }
             )
             values |= changes
         return periods
 
-    def require_unshared_placeholders(self, series: Sequence[Series]) -> None:
+    def require_unshared_placeholders(self, series: Sequence[MeasuredSeries]) -> None:
         """In version 1 an override would also reach the model's parameter of that name, wherever it is used."""
         shared = self._placeholders & self._network.elements.keys()
         if not shared or self._tables.version != 1:
@@ -162,34 +168,34 @@ class Translation:
                     "Give the parameter another id there, and set that in a condition."
                 )
 
-    def series(self, rows: list[Row], experiment: int) -> Series:
+    def series(self, rows: list[MeasurementRow], experiment: int) -> MeasuredSeries:
         """The rows share their observable, and those of their overrides that are no numbers."""
         first, observable = rows[0], self._observable(rows[0].observable)
-        given, named_ones = {}, {}
-        for place, name in enumerate(observable.placeholders + observable.noise_placeholders):
-            overrides = [(one.overrides + one.noise_overrides)[place] for one in rows]
+        per_measurement, symbolic_overrides = {}, {}
+        for position, name in enumerate(observable.placeholders + observable.noise_placeholders):
+            overrides = [(one.overrides + one.noise_overrides)[position] for one in rows]
             if overrides[0].is_number:
-                given[_placeholder(name)] = np.array(overrides, float)
+                per_measurement[_placeholder(name)] = np.array(overrides, float)
             else:
-                named_ones[_placeholder(name)] = as_formula(
-                    overrides[0], self._meaning(f"A measurement of '{first.observable}'")
+                symbolic_overrides[_placeholder(name)] = as_formula(
+                    overrides[0], self._resolver(f"A measurement of '{first.observable}'")
                 )
-        formula, noise = map(substituting(named_ones), self.observed(first.observable))
+        formula, noise = map(substituting(symbolic_overrides), self.observed(first.observable))
         times, values = np.array([(one.time, one.value) for one in rows]).T
-        return Series(
+        return MeasuredSeries(
             first.observable,
             experiment,
             formula,
             noise,
             times,
             values,
-            given,
+            per_measurement,
             observable.scale,
             observable.is_laplace,
         )
 
     def _observable(self, name: str) -> Observable:
-        observable: Observable = named("observable", name, self._tables.observables)
+        observable: Observable = look_up_id("observable", name, self._tables.observables)
         if observable.formula is None or observable.noise is None:
             raise ModelError(f"Observable '{name}' lacks its formula or its noise formula. Give both.")
         return observable
@@ -198,13 +204,13 @@ class Translation:
         observable = self._observable(name)
         names = self._placeholders.intersection(observable.placeholders + observable.noise_placeholders)
         own = {one: _placeholder(one) for one in names}
-        formula = as_formula(observable.formula, self._meaning(f"Observable '{name}'", own))
+        formula = as_formula(observable.formula, self._resolver(f"Observable '{name}'", own))
         if name not in self._tables.parameters and self._symbol(name) not in self._network.elements:
             own[name] = formula
-        return formula, as_formula(observable.noise, self._meaning(f"The noise of '{name}'", own))
+        return formula, as_formula(observable.noise, self._resolver(f"The noise of '{name}'", own))
 
-    def _meaning(self, where: str, own: Mapping[str, Expr] = {}) -> Callable[[str], Expr]:
-        def meaning(name: str) -> Expr:
+    def _resolver(self, where: str, own: Mapping[str, Expr] = {}) -> Callable[[str], Expr]:
+        def resolve(name: str) -> Expr:
             if name in own:
                 return own[name]
             if name in self._tables.parameters:
@@ -219,7 +225,7 @@ class Translation:
                 f"{suggest(name, known)}"
             )
 
-        return meaning
+        return resolve
 
     def _symbol(self, name: str) -> str:
         name = self._tables.aliases.get(name, name)
@@ -248,7 +254,7 @@ def _placeholder(name: str) -> Expr:
     return symbol(f"placeholder {name}")
 
 
-def _with_output_parameters(tables: Tables, model: Model) -> Model:
+def _with_output_parameters(tables: PetabTables, model: Model) -> Model:
     """Conditions may set symbols that only the observables have."""
     known = {*network_of(model).elements, *tables.parameters, *tables.aliases}
     if not (new := _changed_names(tables) & _observed_names(tables) - known):
@@ -259,9 +265,12 @@ def _with_output_parameters(tables: Tables, model: Model) -> Model:
     return Model(xml.serialise(document.root))
 
 
-def warn_of_unused_parameters(tables: Tables) -> None:
+def warn_of_unused_parameters(tables: PetabTables) -> None:
     formulas = [
-        value for stages in tables.experiments.values() for _, changes in stages for _, value in changes
+        value
+        for stated_periods in tables.experiments.values()
+        for _, changes in stated_periods
+        for _, value in changes
     ]
     known = _names(formulas) | _observed_names(tables)
     known.update(*(network_of(one).elements for one in tables.models.values()))
@@ -272,10 +281,10 @@ def warn_of_unused_parameters(tables: Tables) -> None:
         )
 
 
-def warn_of_two_clocks(tables: Tables) -> None:
+def warn_of_timed_pre_equilibration(tables: PetabTables) -> None:
     for name, experiment in dict.fromkeys((row.model, row.experiment) for row in tables.rows):
         system, (start, _) = system_of(tables.models[name]), tables.experiments[experiment][0]
-        if start == -math.inf and has_memory(system) and (owner := first_to_read_time(system)):
+        if start == -math.inf and has_delays(system) and (owner := first_time_dependence(system)):
             warn(
                 f"The model has delays, so its pre-equilibration ends as the experiment starts, and what {owner} "
                 "does at later times is no part of it. Without delays it would be, since the clock then runs from "
@@ -284,25 +293,30 @@ def warn_of_two_clocks(tables: Tables) -> None:
             return
 
 
-def _changed_names(tables: Tables) -> set[str]:
-    return {name for stages in tables.experiments.values() for _, changes in stages for name, _ in changes}
+def _changed_names(tables: PetabTables) -> set[str]:
+    return {
+        name
+        for stated_periods in tables.experiments.values()
+        for _, changes in stated_periods
+        for name, _ in changes
+    }
 
 
-def _observed_names(tables: Tables) -> set[str]:
+def _observed_names(tables: PetabTables) -> set[str]:
     """The ids in observables, their noise and the overrides of measurements."""
     formulas = [formula for one in tables.observables.values() for formula in (one.formula, one.noise)]
     return _names(formulas + [one for row in tables.rows for one in row.overrides + row.noise_overrides])
 
 
-def _names(formulas: Iterable[Formula]) -> set[str]:
+def _names(formulas: Iterable[SympyFormula]) -> set[str]:
     return {one.name for formula in formulas for one in getattr(formula, "free_symbols", ())}
 
 
-def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int], list[str]]:
+def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses, list[int], list[str]]:
     """Also the row of the table for each of its measurements, and the names of its experiments."""
     groups: dict[tuple[str, str], dict[Any, list[int]]] = {}
     for index, row in sorted(enumerate(tables.rows), key=lambda pair: pair[1].time):
-        _check(row, index, tables)
+        _check_measurement(row, index, tables)
         overrides = tuple(None if one.is_number else one for one in row.overrides + row.noise_overrides)
         groups.setdefault((row.model, row.experiment), {}).setdefault((row.observable, overrides), []).append(
             index
@@ -310,10 +324,10 @@ def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int]
     if not groups:
         raise ModelError("The problem has no measurements. Add a measurement table.")
     groups = dict(sorted(groups.items(), key=lambda pair: min(map(min, pair[1].values()))))
-    translations = {name: Translation(tables, model) for name, model in tables.models.items()}
-    protocols, series, order = list[Protocol](), list[Series](), list[int]()
+    translations = {name: PetabTranslation(tables, model) for name, model in tables.models.items()}
+    protocols, series, order = list[ExperimentProtocol](), list[MeasuredSeries](), list[int]()
     for (model, experiment), by_observable in groups.items():
-        translation = named("model", model, translations)
+        translation = look_up_id("model", model, translations)
         own = [
             translation.series([tables.rows[index] for index in rows], len(protocols))
             for rows in by_observable.values()
@@ -321,7 +335,7 @@ def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int]
         translation.require_unshared_placeholders(own)
         formulas = [formula for one in own for formula in (one.formula, one.sd)]
         protocols.append(
-            Protocol(
+            ExperimentProtocol(
                 translation.model, translation.periods(experiment), formulas, translation.symbols, solver
             )
         )
@@ -335,9 +349,9 @@ def time_courses(tables: Tables, solver: Solver) -> tuple[TimeCourses, list[int]
     return TimeCourses(protocols, series), order, [experiment for _, experiment in groups]
 
 
-def _check(row: Row, index: int, tables: Tables) -> None:
+def _check_measurement(row: MeasurementRow, index: int, tables: PetabTables) -> None:
     observable, where = (
-        named("observable", row.observable, tables.observables),
+        look_up_id("observable", row.observable, tables.observables),
         f"Measurement {index + 1}, of '{row.observable}',",
     )
     for kind, given, needed in (

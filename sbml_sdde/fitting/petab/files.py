@@ -17,9 +17,9 @@ from ...support.files import PathLike, as_path, decode, require_not_an_output
 from ..optimise.bounds import are_equal
 from ..optimise.priors import Prior
 
-Formula = Any
+SympyFormula = Any
 """As the petab library parses it, in SymPy."""
-Stage = tuple[float, list[tuple[str, Formula]]]
+StatedPeriod = tuple[float, list[tuple[str, SympyFormula]]]
 """A period's time, and its changes."""
 _ID_COLUMNS = {
     "condition": "conditionId",
@@ -39,37 +39,37 @@ class Parameter(NamedTuple):
 
 
 class Observable(NamedTuple):
-    formula: Formula
-    noise: Formula
+    formula: SympyFormula
+    noise: SympyFormula
     placeholders: list[str]
     noise_placeholders: list[str]
     scale: str
     is_laplace: bool
 
 
-class Row(NamedTuple):
+class MeasurementRow(NamedTuple):
     model: str
     experiment: str
     observable: str
     time: float
     value: float
-    overrides: list[Formula]
-    noise_overrides: list[Formula]
+    overrides: list[SympyFormula]
+    noise_overrides: list[SympyFormula]
 
 
-class Tables(NamedTuple):
+class PetabTables(NamedTuple):
     version: int
     models: dict[str, Model]
     parameters: dict[str, Parameter]
     observables: dict[str, Observable]
-    experiments: dict[str, list[Stage]]
-    rows: list[Row]
+    experiments: dict[str, list[StatedPeriod]]
+    rows: list[MeasurementRow]
     frame: pandas.DataFrame
     """The measurement table, as it is."""
     aliases: Mapping[str, str] = {}
 
 
-def read_tables(path: PathLike) -> Tables:
+def read_petab_tables(path: PathLike) -> PetabTables:
     if not find_spec("petab"):
         raise ModelError("Reading PEtab needs the petab library. Run: pip install petab")
     import yaml
@@ -82,13 +82,13 @@ def read_tables(path: PathLike) -> Tables:
             config = yaml.safe_load(decode(file.read_bytes()))
             if not isinstance(config, dict) or "format_version" not in config:
                 raise ModelError("It has no format_version. Give the problem's YAML file.")
-            _require_own_files(config, file.parent)
+            _require_local_files(config, file.parent)
             version = str(config["format_version"]).partition(".")[0]
             if version not in ("1", "2"):
                 raise ModelError(
                     f"Its format_version is {config['format_version']}. Versions 1 and 2 can be read."
                 )
-            return (_version_1 if version == "1" else _version_2)(config, file.parent)
+            return (_read_version_1 if version == "1" else _read_version_2)(config, file.parent)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     except Exception as error:  # The library lets through whatever pandas, pydantic or its parser raise.
@@ -98,7 +98,7 @@ def read_tables(path: PathLike) -> Tables:
         ) from error
 
 
-def _require_own_files(config: dict[str, Any], folder: Path) -> None:
+def _require_local_files(config: dict[str, Any], folder: Path) -> None:
     """The library would fetch addresses."""
     for name, extension in dict(config.get("extensions") or {}).items():
         if extension.get("required", True):
@@ -141,7 +141,7 @@ def _require_readable_ids(config: dict[str, Any], folder: Path, models: Iterable
                         )
 
 
-def _version_1(config: dict[str, Any], folder: Path) -> Tables:
+def _read_version_1(config: dict[str, Any], folder: Path) -> PetabTables:
     """The library's own conversion to version 2 would lose noise on a log10 scale."""
     from petab import v1
     from petab.v1.math import sympify_petab as parsed
@@ -184,7 +184,7 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
         first, second = (_text(row, f"{stage}ConditionId") for stage in ("preequilibration", "simulation"))
         names = [first, second] if first else [second]
         experiments[experiment := " then ".join(names)] = [
-            (time, [*named("condition", name, conditions).items()])
+            (time, [*look_up_id("condition", name, conditions).items()])
             for time, name in zip((-math.inf, 0.0)[-len(names) :], names, strict=True)
         ]
         overrides = (
@@ -192,15 +192,15 @@ def _version_1(config: dict[str, Any], folder: Path) -> Tables:
             for kind in ("observable", "noise")
         )
         rows.append(
-            Row(
+            MeasurementRow(
                 "", experiment, row["observableId"], float(row["time"]), float(row["measurement"]), *overrides
             )
         )
-    parameters = {name.strip(): _parameter_1(name, row) for name, row in table.iterrows()}
-    return Tables(1, {"": model}, parameters, observables, experiments, rows, problem.measurement_df)
+    parameters = {name.strip(): _parameter_of_version_1(name, row) for name, row in table.iterrows()}
+    return PetabTables(1, {"": model}, parameters, observables, experiments, rows, problem.measurement_df)
 
 
-def _parameter_1(name: str, row: Any) -> Parameter:
+def _parameter_of_version_1(name: str, row: Any) -> Parameter:
     nominal, kind = (
         float(row.get("nominalValue", math.nan)),
         _text(row, "objectivePriorType") or "parameterScaleUniform",
@@ -220,7 +220,7 @@ def _parameter_1(name: str, row: Any) -> Parameter:
     return Parameter(nominal, bounds, Prior(name, family, [*map(float, stated.split(";"))], bounds, base))
 
 
-def _parameter_2(one: Any, has_priors: bool) -> Parameter:
+def _parameter_of_version_2(one: Any, has_priors: bool) -> Parameter:
     """Beside parameters with a prior, the others have a uniform one."""
     nominal = math.nan if one.nominal_value is None else one.nominal_value
     if not one.estimate:
@@ -235,14 +235,14 @@ def _parameter_2(one: Any, has_priors: bool) -> Parameter:
     )
 
 
-def _placeholders(kind: str, observable: str, formulas: tuple[Formula, Formula]) -> list[str]:
+def _placeholders(kind: str, observable: str, formulas: tuple[SympyFormula, SympyFormula]) -> list[str]:
     pattern = re.compile(rf"{kind}Parameter(\d+)_{re.escape(observable)}")
     found = (pattern.fullmatch(one.name) for formula in formulas for one in formula.free_symbols)
     count = max((int(one[1]) for one in found if one), default=0)
     return [f"{kind}Parameter{number}_{observable}" for number in range(1, count + 1)]
 
 
-def _version_2(config: dict[str, Any], folder: Path) -> Tables:
+def _read_version_2(config: dict[str, Any], folder: Path) -> PetabTables:
     from petab import v2
 
     models = {}
@@ -254,7 +254,9 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
     problem = v2.Problem.from_yaml(config, str(folder))
     for elements in (problem.parameters, problem.observables, problem.conditions, problem.experiments):
         _require_distinct(pandas.Index([one.id for one in elements]))
-    parameters = {one.id: _parameter_2(one, problem.has_map_objective) for one in problem.parameters}
+    parameters = {
+        one.id: _parameter_of_version_2(one, problem.has_map_objective) for one in problem.parameters
+    }
     observables = {
         one.id: Observable(
             one.formula,
@@ -270,18 +272,22 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
         one.id: [(change.target_id, change.target_value) for change in one.changes]
         for one in problem.conditions
     }
-    experiments: dict[str, list[Stage]] = {"": [(0.0, [])]}
+    experiments: dict[str, list[StatedPeriod]] = {"": [(0.0, [])]}
     for experiment in problem.experiments:
         experiments[experiment.id] = [
             (
                 period.time,
-                [change for name in period.condition_ids for change in named("condition", name, conditions)],
+                [
+                    change
+                    for name in period.condition_ids
+                    for change in look_up_id("condition", name, conditions)
+                ],
             )
             for period in experiment.sorted_periods
         ]
     only = next(iter(models)) if len(models) == 1 else ""
     rows = [
-        Row(
+        MeasurementRow(
             one.model_id or only,
             one.experiment_id or "",
             one.observable_id,
@@ -294,10 +300,10 @@ def _version_2(config: dict[str, Any], folder: Path) -> Tables:
     ]
     frame = problem.measurement_df.drop(columns="index", errors="ignore") if rows else None
     aliases = {one.petab_id: one.model_id for one in problem.mappings if one.model_id}
-    return Tables(2, models, parameters, observables, experiments, rows, frame, aliases)
+    return PetabTables(2, models, parameters, observables, experiments, rows, frame, aliases)
 
 
-def named(kind: str, name: str, known: Mapping[str, Any]) -> Any:
+def look_up_id(kind: str, name: str, known: Mapping[str, Any]) -> Any:
     if name not in known:
         raise ModelError(f"There is no {kind} '{name}'. {suggest(name, filter(None, known))}")
     return known[name]

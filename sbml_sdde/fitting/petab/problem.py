@@ -14,12 +14,17 @@ from ...solvers.dde.method import Options
 from ...support.errors import ModelError, SimulationError, listing, require_number, suggest
 from ...support.files import PathLike
 from ..courses.likelihood import Likelihood
-from ..courses.protocol import Solver
+from ..courses.protocol import CourseSolver
 from ..courses.time_courses import Prediction
-from ..optimise.bounds import Bounds, Values, fixed_values
-from ..tasks import Task
-from .experiments import Translation, time_courses, warn_of_two_clocks, warn_of_unused_parameters
-from .files import Parameter, Tables, read_tables
+from ..optimise.bounds import Bounds, ParameterValues, fixed_values
+from ..tasks import FitTask
+from .experiments import (
+    PetabTranslation,
+    time_courses,
+    warn_of_timed_pre_equilibration,
+    warn_of_unused_parameters,
+)
+from .files import Parameter, PetabTables, read_petab_tables
 
 
 class PetabProblem:
@@ -32,9 +37,9 @@ class PetabProblem:
     ({'tau': (0.1, 10.0), 'k': (0.1, 100.0)}, 2.0, ('X',))
     """
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: PetabTables) -> None:
         self._tables = tables
-        self._courses, self._order, self._experiments = time_courses(tables, Solver(Options()))
+        self._courses, self._order, self._experiments = time_courses(tables, CourseSolver(Options()))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -52,7 +57,7 @@ class PetabProblem:
         return _with_values(self._tables, self.nominal_values)
 
     def log_likelihood(self, values: Mapping[str, float] | None = None) -> float:
-        """Returns that of the measurements at `values`, without priors.
+        """Returns the log-likelihood of the measurements at `values`, without priors.
 
         Raises `ModelError` for a wrong value, and `SimulationError` if an experiment cannot be run.
 
@@ -69,7 +74,7 @@ class PetabProblem:
         >>> sd.load_petab("problem.yaml").log_prior()
         0.0
         """
-        full = self._completed(values)
+        full = self._with_nominal_values(values)
         return math.fsum(
             one.prior.log_density(full[name]) for name, one in self._tables.parameters.items() if one.prior
         )
@@ -103,9 +108,9 @@ class PetabProblem:
         return self._tables.frame.assign(measurement=simulated).rename(columns={"measurement": "simulation"})
 
     def _predict(self, values: Any) -> Prediction:
-        return self._courses.predict(self._completed(values))
+        return self._courses.predict(self._with_nominal_values(values))
 
-    def _completed(self, values: Any) -> dict[str, float]:
+    def _with_nominal_values(self, values: Any) -> dict[str, float]:
         full = self.nominal_values
         if values is not None and not hasattr(values, "items"):
             raise ModelError(
@@ -119,7 +124,7 @@ class PetabProblem:
             raise ModelError(f"The parameter table has no nominal value for {listing(missing)}. Give one.")
         return full
 
-    def __reduce__(self) -> tuple[type["PetabProblem"], tuple[Tables]]:
+    def __reduce__(self) -> tuple[type["PetabProblem"], tuple[PetabTables]]:
         return PetabProblem, (self._tables,)
 
     def __repr__(self) -> str:
@@ -135,13 +140,13 @@ def load_petab(path: PathLike) -> PetabProblem:
     >>> sd.load_petab("problem.yaml")
     <PetabProblem: 4 measurements, 1 experiment, 2 to estimate>
     """
-    tables = read_tables(path)
+    tables = read_petab_tables(path)
     try:
         problem = PetabProblem(tables)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     warn_of_unused_parameters(tables)
-    warn_of_two_clocks(tables)
+    warn_of_timed_pre_equilibration(tables)
     return problem
 
 
@@ -150,9 +155,9 @@ def is_petab(source: object) -> bool:
     return is_path or isinstance(source, PetabProblem)
 
 
-def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
+def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitTask:
     """`bounds` replace the problem's own choice of unknowns. As in its table, equal ones fix a parameter."""
-    if given["method"] != "dde":
+    if fit_options["method"] != "dde":
         raise ModelError('A PEtab problem has time courses, not single cells. Fit it with method="dde".')
     problem = source if isinstance(source, PetabProblem) else load_petab(source)
     tables = problem._tables
@@ -160,27 +165,29 @@ def petab_task(source: Any, bounds: Any, given: Mapping[str, Any]) -> Task:
         own = {name: (one.bounds, one.prior) for name, one in tables.parameters.items() if one.bounds}
         bounds = {name: prior.narrowed(*pair) if prior else pair for name, (pair, prior) in own.items()}
     elif fixed := fixed_values(bounds):
-        values = problem._completed(dict.fromkeys(bounds.keys(), 1) | fixed)
+        values = problem._with_nominal_values(dict.fromkeys(bounds.keys(), 1) | fixed)
         parameters = tables.parameters | {name: Parameter(values[name], None) for name in fixed}
         problem = PetabProblem(tables := tables._replace(parameters=parameters))
         bounds = {name: pair for name, pair in bounds.items() if name not in fixed}
-    box = Bounds(bounds)
-    problem._completed(dict.fromkeys(box.names, 1))
-    objective = partial(_likelihood, tables, box, given)
-    return Task(box, problem.nominal_values, objective, partial(_with_values, tables), problem._experiments)
-
-
-def _likelihood(tables: Tables, bounds: Bounds, given: Mapping[str, Any]) -> Likelihood:
-    nominal = {name: one.nominal for name, one in tables.parameters.items()}
-    priors = {name: one.prior for name, one in tables.parameters.items() if one.prior}
-    return Likelihood(
-        time_courses(tables, Solver.of(given, tables.models.values()))[0], bounds, nominal, priors
+    search_bounds = Bounds(bounds)
+    problem._with_nominal_values(dict.fromkeys(search_bounds.names, 1))
+    objective = partial(_likelihood, tables, search_bounds, fit_options)
+    return FitTask(
+        search_bounds, problem.nominal_values, objective, partial(_with_values, tables), problem._experiments
     )
 
 
-def _with_values(tables: Tables, values: Values) -> Model:
+def _likelihood(tables: PetabTables, bounds: Bounds, fit_options: Mapping[str, Any]) -> Likelihood:
+    nominal = {name: one.nominal for name, one in tables.parameters.items()}
+    priors = {name: one.prior for name, one in tables.parameters.items() if one.prior}
+    return Likelihood(
+        time_courses(tables, CourseSolver.of(fit_options, tables.models.values()))[0], bounds, nominal, priors
+    )
+
+
+def _with_values(tables: PetabTables, values: ParameterValues) -> Model:
     model = next(iter(tables.models.values()))
-    symbols, elements = Translation(tables, model).symbols, network_of(model).elements
+    symbols, elements = PetabTranslation(tables, model).symbols, network_of(model).elements
     return model.with_values(
         {
             one: values[name]

@@ -53,21 +53,21 @@ class Trace(NamedTuple):
 
 
 class Panel(NamedTuple):
-    x: str
-    y: str
+    x_label: str
+    y_label: str
     traces: list[Trace]
     ticks: tuple[str, ...] = ()
     """If `x` counts experiments, their names."""
     is_logarithmic: bool = False
 
 
-class Findings(NamedTuple):
+class FitFindings(NamedTuple):
     model: Model
     method: str
     seed: int
     estimates: Mapping[str, Estimate]
     log_likelihood: float
-    drop: float
+    interval_drop: float
     """Of the log-likelihood, at the ends of an interval."""
     data: str
     objective: str
@@ -81,20 +81,22 @@ def estimates_of(bounds: Bounds, profiles: Profiles) -> dict[str, Estimate]:
 
 
 def _estimate(bounds: Bounds, profiles: Profiles, axis: int) -> Estimate:
-    def at(place: float) -> float:
-        return bounds.numbers(np.full(len(bounds), place)).item(axis)
+    def value_at(coordinate: float) -> float:
+        return bounds.numbers(np.full(len(bounds), coordinate)).item(axis)
 
     best, points = profiles.best, profiles.points.get(axis)
     if not points:
-        return Estimate(at(best.place[axis]), (at(0), at(1)))
+        return Estimate(value_at(best.vector[axis]), (value_at(0), value_at(1)))
     (low, high), flat = profiles.interval(axis), profiles.plateau(axis)
     return Estimate(
-        at(best.place[axis]),
-        (at(0), at(1)),
-        (at(low), at(high)),
-        np.array([(at(one.place[axis]), max(one.deviance - best.deviance, 0) / 2) for one in points]).T,
+        value_at(best.vector[axis]),
+        (value_at(0), value_at(1)),
+        (value_at(low), value_at(high)),
+        np.array(
+            [(value_at(one.vector[axis]), max(one.deviance - best.deviance, 0) / 2) for one in points]
+        ).T,
         profiles.has_gap(axis),
-        flat and (at(flat[0]), at(flat[1])),
+        flat and (value_at(flat[0]), value_at(flat[1])),
     )
 
 

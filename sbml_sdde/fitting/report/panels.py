@@ -8,23 +8,23 @@ import numpy as np
 
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, withheld_warnings
-from ..cells.distance import Cells
-from ..cells.population import Simulation
-from ..courses.time_courses import Prediction, Series, TimeCourses
-from ..optimise.bounds import Values
+from ..cells.distance import MomentDistance
+from ..cells.population import SimulatedCells
+from ..courses.time_courses import MeasuredSeries, Prediction, TimeCourses
+from ..optimise.bounds import ParameterValues
 from .findings import Panel, Trace
 
-_CURVE_POINTS, _MARKS = 600, 24
+_CURVE_POINTS, _MARKS_PER_DISTRIBUTION = 600, 24
 
 
 def course_panels(
-    courses: TimeCourses, values: Values, prediction: Prediction, experiments: Sequence[str]
+    courses: TimeCourses, values: ParameterValues, prediction: Prediction, experiments: Sequence[str]
 ) -> list[Panel]:
     """One for each observable."""
-    curves, traces = _curves(courses, values), dict[Series, Trace]()
+    curves, traces = _curves(courses, values), dict[MeasuredSeries, Trace]()
     for one, rows in zip(courses.series, courses.rows, strict=True):
         curve = curves.get(one, (one.times, prediction.simulated[rows]))
-        errors, label = _errors(one, prediction.sds[rows]), experiments[one.experiment]
+        errors, label = _error_bars(one, prediction.sds[rows]), experiments[one.experiment]
         traces[one] = Trace(label, one.times, one.values, errors, prediction.residuals[rows], curve)
     firsts = {one.observable: one for one in courses.series}
     return [
@@ -40,8 +40,8 @@ def _panel(name: str, traces: list[Trace]) -> Panel:
     times = np.concatenate([one.x for one in traces])
     if (times == times[0]).all() and (traces[1:] or times[0] == math.inf):
         placed = [
-            one._replace(x=np.full(len(one.x), place), curve=(np.full(1, place), one.curve[1][-1:]))
-            for place, one in enumerate(traces)
+            one._replace(x=np.full(len(one.x), position), curve=(np.full(1, position), one.curve[1][-1:]))
+            for position, one in enumerate(traces)
         ]
         return Panel(f"experiment, at time {times[0]:g}", name, placed, tuple(one.label for one in traces))
     if math.inf not in times:
@@ -55,7 +55,7 @@ def _panel(name: str, traces: list[Trace]) -> Panel:
     return Panel("time (the last is at rest)", name, moved)
 
 
-def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, Floats]]:
+def _curves(courses: TimeCourses, values: ParameterValues) -> dict[MeasuredSeries, tuple[Floats, Floats]]:
     curves = {}
     for index, protocol in enumerate(courses.protocols):
         own = [
@@ -71,7 +71,7 @@ def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, 
         times = np.linspace(max(protocol.start, first - (last - first or math.inf) / 2), last, _CURVE_POINTS)
         times = np.unique(np.concatenate([times, *(one.times for one in own)]))
         with suppress(SimulationError), withheld_warnings():
-            readings = protocol.run(values, times, {}, patient=True)
+            readings = protocol.run(values, times, {}, unlimited_work=True)
             for one in own:
                 if (curve := courses.curve(one, values, readings, times)) is not None:
                     shown = times <= one.times[-1]
@@ -79,30 +79,32 @@ def _curves(courses: TimeCourses, values: Values) -> dict[Series, tuple[Floats, 
     return curves
 
 
-def _errors(series: Series, sds: Floats) -> Floats:
+def _error_bars(series: MeasuredSeries, sds: Floats) -> Floats:
     if series.scale == "lin":
         return np.array([sds, sds])
     factors = np.exp(np.minimum(sds, 100) * (math.log(10) if series.scale == "log10" else 1))
     return np.asarray(series.values * np.array([1 - 1 / factors, factors - 1]))
 
 
-def cell_panels(cells: Cells, simulation: Simulation) -> list[Panel]:
+def cell_panels(distance: MomentDistance, simulation: SimulatedCells) -> list[Panel]:
     """For each observable and time, the share of cells up to each value."""
     panels = []
-    for row, name in enumerate(cells.names):
+    for row, name in enumerate(distance.names):
         traces = []
-        for snapshot, paths in zip(cells.snapshots, simulation.cells, strict=True):
+        for snapshot, paths in zip(distance.snapshots, simulation.values, strict=True):
             if row in snapshot.measured:
                 measured, simulated = snapshot.measured[row], np.sort(paths[row])
                 marks = np.unique(
-                    np.quantile(measured, np.linspace(0.01, 0.99, _MARKS), method="inverted_cdf")
+                    np.quantile(
+                        measured, np.linspace(0.01, 0.99, _MARKS_PER_DISTRIBUTION), method="inverted_cdf"
+                    )
                 )
                 grid = np.unique(
                     np.quantile(simulated, np.linspace(0.002, 0.998, 200), method="inverted_cdf")
                 )
-                found, expected = _share(measured, marks), _share(simulated, marks)
+                found, expected = _empirical_cdf(measured, marks), _empirical_cdf(simulated, marks)
                 sds = np.sqrt((expected * (1 - expected) + 1 / len(measured)) / len(measured))
-                curve = grid, _share(simulated, grid)
+                curve = grid, _empirical_cdf(simulated, grid)
                 traces.append(
                     Trace(
                         f"time {snapshot.time:g}",
@@ -117,5 +119,5 @@ def cell_panels(cells: Cells, simulation: Simulation) -> list[Panel]:
     return panels
 
 
-def _share(ordered: Floats, limits: Floats) -> Floats:
+def _empirical_cdf(ordered: Floats, limits: Floats) -> Floats:
     return np.asarray(ordered.searchsorted(limits, "right") / len(ordered))

@@ -10,49 +10,52 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from ...results.labels import Labels, literal, wrapped
 from ...sbml.glossary import glossary
-from .findings import Estimate, Findings, Panel
+from .findings import Estimate, FitFindings, Panel
 
-MOST_PANELS, _MOST_PROFILES, _MOST_IN_LEGEND = 24, 36, 8
+_MOST_DATA_PANELS, _MOST_PROFILES, _MOST_IN_LEGEND = 24, 36, 8
 _DATA_HEIGHT, _PROFILE_HEIGHT = 3.9, 2.1
 
 
-def figure_size(findings: Findings) -> tuple[float, float]:
+def figure_size(findings: FitFindings) -> tuple[float, float]:
     (rows, columns), (profile_rows, _) = _grids(findings)
     return 10 if columns < 3 else 13, 0.5 + _DATA_HEIGHT * rows + _PROFILE_HEIGHT * profile_rows
 
 
-def draw_fit(figure: Figure, findings: Findings) -> None:
+def draw_fit(figure: Figure, findings: FitFindings) -> None:
     labels = Labels(glossary(findings.model.sbml, findings.model.id))
     (rows, columns), (profile_rows, profile_columns) = _grids(findings)
     heights = [_DATA_HEIGHT * rows, _PROFILE_HEIGHT * profile_rows][: 1 + bool(profile_rows)]
     above, *below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
     grid = above.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
-    for index, panel in enumerate(findings.panels[:MOST_PANELS]):
+    for index, panel in enumerate(findings.panels[:_MOST_DATA_PANELS]):
         row, column = divmod(index, columns)
         data = above.add_subplot(grid[2 * row, column])
         _draw_panel(data, above.add_subplot(grid[2 * row + 1, column], sharex=data), panel, labels)
     for index, name in enumerate(_profiled(findings)[:_MOST_PROFILES]):
         axes = below[0].add_subplot(profile_rows, profile_columns, index + 1)
-        _draw_profile(axes, findings.estimates[name], findings.drop)
+        _draw_profile(axes, findings.estimates[name], findings.interval_drop)
         axes.set_xlabel(wrapped(labels.quantity(name), 28))
         axes.set_ylabel("fall in log-likelihood" * (index % profile_columns == 0))
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     counts = (
-        (len(findings.panels), MOST_PANELS, "observables"),
+        (len(findings.panels), _MOST_DATA_PANELS, "observables"),
         (len(_profiled(findings)), _MOST_PROFILES, "profiles"),
     )
     part = "".join(f", {most} of {count} {what}" for count, most, what in counts if count > most)
     figure.suptitle(labels.title(f"data (points) and the fitted model (lines){part}"), x=0.01, ha="left")
 
 
-def _profiled(findings: Findings) -> list[str]:
+def _profiled(findings: FitFindings) -> list[str]:
     return [name for name, one in findings.estimates.items() if one.interval]
 
 
-def _grids(findings: Findings) -> Sequence[tuple[int, int]]:
+def _grids(findings: FitFindings) -> Sequence[tuple[int, int]]:
     """Rows and columns, for the data and for the profiles."""
-    panels, profiles = min(len(findings.panels), MOST_PANELS), min(len(_profiled(findings)), _MOST_PROFILES)
+    panels, profiles = (
+        min(len(findings.panels), _MOST_DATA_PANELS),
+        min(len(_profiled(findings)), _MOST_PROFILES),
+    )
     rows = [math.ceil(panels / 3), math.ceil(profiles / (4 if panels < 3 else 5))]
     return (rows[0], math.ceil(panels / rows[0])), (rows[1], max(math.ceil(profiles / max(rows[1], 1)), 2))
 
@@ -94,11 +97,11 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
         residuals.set_xticks(
             range(len(panel.ticks)), map(literal, panel.ticks), rotation=25, ha="right", fontsize="x-small"
         )
-    data.set_ylabel(wrapped(labels.quantity(panel.y), 32))
+    data.set_ylabel(wrapped(labels.quantity(panel.y_label), 32))
     data.tick_params(labelbottom=False)
     residuals.axhspan(-2, 2, color="0.92", zorder=0)
     residuals.axhline(0, color="0.5", linewidth=0.6)
-    residuals.set(xlabel=labels.quantity(panel.x), ylabel="residual / SD")
+    residuals.set(xlabel=labels.quantity(panel.x_label), ylabel="residual / SD")
 
 
 def _draw_profile(axes: Axes, estimate: Estimate, drop: float) -> None:

@@ -9,9 +9,9 @@ import pandas
 from ...sbml.glossary import glossary, titled
 from ...support import display
 from ...version import VERSION
-from .findings import Estimate, Findings
+from .findings import Estimate, FitFindings
 
-FORMAT = 1
+_CSV_FORMAT_VERSION = 1
 _HEADINGS = ["parameter", "estimate", "95% interval", "bounds", "remark"]
 _STYLE = """
 table { border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums }
@@ -21,7 +21,7 @@ th, td { padding: 0.2em 1.6em 0.2em 0 } th { border-bottom: 1px solid #888 }
 """
 
 
-def table(findings: Findings) -> pandas.DataFrame:
+def table(findings: FitFindings) -> pandas.DataFrame:
     rows = {
         name: [one.value, *(one.interval or (math.nan,) * 2), *one.bounds, one.remark]
         for name, one in findings.estimates.items()
@@ -30,9 +30,9 @@ def table(findings: Findings) -> pandas.DataFrame:
     return pandas.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
 
 
-def as_csv(findings: Findings) -> str:
+def as_csv(findings: FitFindings) -> str:
     notes = {
-        "sbml_sdde_fit_format": FORMAT,
+        "sbml_sdde_fit_format": _CSV_FORMAT_VERSION,
         "sbml_sdde_version": VERSION,
         "method": findings.method,
         "seed": findings.seed,
@@ -43,21 +43,21 @@ def as_csv(findings: Findings) -> str:
     )
 
 
-def as_text(findings: Findings) -> str:
+def as_text(findings: FitFindings) -> str:
     rows = display.text_table([_HEADINGS, *_rows(findings)])
     sentences = (textwrap.fill(one, 110) for one in (*_details(findings), *findings.doubts))
     text = "\n".join([f"Fit of {_title(findings)} to {findings.data}", "", *rows, "", *sentences])
     return text.encode("ascii", "backslashreplace").decode()
 
 
-def fragment(findings: Findings) -> str:
+def fragment(findings: FitFindings) -> str:
     sentences = _paragraphs([*_details(findings), *findings.doubts])
     return display.card(
         f"Fit of {_title(findings)}", findings.data, display.table(_HEADINGS, _rows(findings)), sentences
     )
 
 
-def page(findings: Findings) -> str:
+def page(findings: FitFindings) -> str:
     from matplotlib.figure import Figure
 
     from .pictures import draw_fit, figure_size
@@ -71,17 +71,17 @@ def page(findings: Findings) -> str:
 {display.picture(figure, "The data over the fitted model, the residuals, and the profile of each parameter")}
 <p class="key">Residuals within the grey band are less than two SDs. A profile shows how much worse the best fit
 gets when one parameter is held at each value. Its 95% interval is where the log-likelihood falls by less than
-{findings.drop:.3g}.</p>
+{findings.interval_drop:.3g}.</p>
 <details><summary>The fitted model</summary>{findings.model._repr_html_()}</details>
 <p class="key">Computed by sbml-sdde {VERSION}.</p>"""
     return display.page(title, _STYLE, body)
 
 
-def _title(findings: Findings) -> str:
+def _title(findings: FitFindings) -> str:
     return glossary(findings.model.sbml, findings.model.id).title or f"the {titled(findings.model.id)}"
 
 
-def _details(findings: Findings) -> list[str]:
+def _details(findings: FitFindings) -> list[str]:
     sds = ", ".join(f"{sd:.3g} for '{name}'" for name, sd in findings.sds.items())
     how = (
         f"By {findings.objective} (method {findings.method}, seed {findings.seed}), "
@@ -90,7 +90,7 @@ def _details(findings: Findings) -> list[str]:
     return [how] + [f"The estimated SD is {sds}."] * bool(sds)
 
 
-def _rows(findings: Findings) -> list[list[str]]:
+def _rows(findings: FitFindings) -> list[list[str]]:
     return [
         [name, *_with_interval(one), "{:g} to {:g}".format(*one.bounds), one.remark]
         for name, one in findings.estimates.items()

@@ -10,12 +10,12 @@ from ...running.executors import as_executor, remote_map
 from ...solvers.shared.contract import Item, Out, Workers
 from ...support.errors import Message, warn, withheld_warnings
 
-Subject = TypeVar("Subject")
-_LATEST = threading.local()
+AnyObjective = TypeVar("AnyObjective")
+_WORKER_CACHE = threading.local()
 
 
-class Team(Generic[Subject]):
-    def __init__(self, build: Callable[[], Subject], workers: Workers, executor: Any = None) -> None:
+class ObjectiveRunner(Generic[AnyObjective]):
+    def __init__(self, build: Callable[[], AnyObjective], workers: Workers, executor: Any = None) -> None:
         """An executor's workers `build` their own objective, since compiled code cannot be sent."""
         self.objective, self.workers = build(), workers
         self.is_brief = False
@@ -23,7 +23,7 @@ class Team(Generic[Subject]):
         self._remote = partial(_on_worker, build, secrets.token_hex())
         self._executor = None if executor is None else as_executor(executor)
 
-    def here(self, work: Callable[[], Out]) -> Out:
+    def run_locally(self, work: Callable[[], Out]) -> Out:
         """On a thread, so that Ctrl-C still arrives. Its warnings reach the caller."""
 
         def noted(_: object) -> tuple[Out, list[Message]]:
@@ -35,7 +35,7 @@ class Team(Generic[Subject]):
             warn(doubt)
         return outcome
 
-    def map(self, label: str, work: Callable[[Subject, Item], Out], items: Iterable[Item]) -> list[Out]:
+    def map(self, label: str, work: Callable[[AnyObjective, Item], Out], items: Iterable[Item]) -> list[Out]:
         tasks: Sequence[Item] = list(items)
         if self._executor is None:
             outcomes = self.workers.map(partial(work, self.objective), tasks, brief=self.is_brief)
@@ -50,9 +50,9 @@ class Team(Generic[Subject]):
 
 
 def _on_worker(
-    build: Callable[[], Subject], token: str, work: Callable[[Subject, Item], Out], item: Item
+    build: Callable[[], AnyObjective], token: str, work: Callable[[AnyObjective, Item], Out], item: Item
 ) -> Out:
-    if getattr(_LATEST, "token", None) != token:
+    if getattr(_WORKER_CACHE, "token", None) != token:
         with withheld_warnings():
-            _LATEST.objective, _LATEST.token = build(), token
-    return work(_LATEST.objective, item)
+            _WORKER_CACHE.objective, _WORKER_CACHE.token = build(), token
+    return work(_WORKER_CACHE.objective, item)

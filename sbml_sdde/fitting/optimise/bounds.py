@@ -1,4 +1,7 @@
-"""The ranges in which parameters are sought. The search sees them as a unit cube."""
+"""The bounds of the unknowns, and their map to the unit cube.
+
+The search works on *parameter vectors*: points of that cube, with one axis for each unknown.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,10 +14,11 @@ from ...support.errors import ModelError, require_number
 
 ParameterValues = Mapping[str, float]
 _ON_BOUND = 1e-9
+"""A coordinate this close to 0 or 1 counts as lying on the bound."""
 
 
 class Bounds:
-    """An axis is logarithmic if its bounds are positive."""
+    """Converts between parameter values and parameter vectors. An axis is logarithmic if its bounds are positive."""
 
     def __init__(self, bounds: Any) -> None:
         if not (pairs := _pairs({} if bounds is None else bounds)):
@@ -39,23 +43,23 @@ class Bounds:
         return dict(zip(self.names, self.numbers(vector).tolist(), strict=True))
 
     def numbers(self, vectors: Floats) -> Floats:
-        """The faces of the cube give the bounds to the last digit."""
+        """The values at one or more parameter vectors, as an array. A face of the cube gives its bound exactly."""
         numbers = self._origin + vectors * self._width
         np.exp(numbers, out=numbers, where=self.is_logarithmic)
         return np.where(vectors < _ON_BOUND, self.low, np.where(vectors > 1 - _ON_BOUND, self.high, numbers))
 
     def vector_of(self, values: ParameterValues) -> Floats:
-        """Of the nearest values within the bounds. Those that are missing are in the middle."""
+        """The parameter vector of these values, clipped to the bounds. A missing value gets the middle of its axis."""
         numbers = np.array([values.get(name, np.nan) for name in self.names]).clip(self.low, self.high)
         return np.nan_to_num((self._on_scale(numbers) - self._origin) / self._width, nan=0.5)
 
     def latin_hypercube(self, count: int, random: np.random.Generator) -> Floats:
-        """Places that cover each axis evenly: a Latin hypercube."""
+        """Random parameter vectors that cover each axis evenly."""
         strata = random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
         return np.asarray((strata + random.random(strata.shape)) / count)
 
     def difference_steps(self, vector: Floats, relative_change: float) -> Floats:
-        """By axis, a step that changes the value by about that share of itself."""
+        """A finite-difference step for each axis, which changes the value by about `relative_change` of itself."""
         sizes = np.clip(np.abs(self._origin / self._width + vector), 1e-3, 1)
         return np.minimum(relative_change * np.where(self.is_logarithmic, 1 / self._width, sizes), 0.01)
 
@@ -64,7 +68,7 @@ class Bounds:
 
 
 def fixed_values(bounds: Any) -> dict[str, float]:
-    """Of the names whose two bounds are the same, but for rounding."""
+    """The values of the parameters whose two bounds are equal, up to rounding."""
     return {name: low for name, (low, high) in _pairs(bounds).items() if are_equal(low, high)}
 
 

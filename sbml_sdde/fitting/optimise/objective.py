@@ -1,4 +1,4 @@
-"""What the search minimises, and the descent to its nearest minimum."""
+"""The objective that a search minimises, and the local least-squares descent on it."""
 
 import math
 from contextlib import suppress
@@ -13,23 +13,29 @@ from ...support.errors import ModelError, SimulationError, withheld_warnings
 from .bounds import Bounds
 
 CHI2_THRESHOLD = float(chdtri(1, 0.05))
-"""How far the deviance rises at the ends of a 95% interval, if the noise is known."""
+"""How far the deviance rises at the ends of a 95% interval, if the SDs are known."""
 MISFIT_P_VALUE = 1e-4
-"""A misfit with a smaller chance is not put down to noise."""
+"""A lack of fit with a smaller p-value is not put down to noise."""
 _HEADROOM_PER_SD = 100
-"""Twice as far as the logarithm of an SD may fall in one descent."""
+"""How far each estimated SD may lower the deviance in one descent, before `_SumOfSquares` takes a negative root."""
 _MOST_EVALUATIONS = 150
+"""The limit for one descent, not counting the evaluations for Jacobians."""
 
 
 class Misfit(NamedTuple):
+    """How far the model is from the data at one parameter vector."""
+
     residuals: Floats
-    """In units of their SDs."""
+    """The residuals, each divided by its SD."""
     log_sds: Floats = np.empty(0)
-    """Of each residual whose SD follows from the parameters."""
+    """The logarithm of each SD that a noise formula computes from the parameters or the state."""
     profiled_sds: Floats = np.ones(1)
-    """By residual, its SD if that is the best for these values, or else 1. At its best, it counts in no slope."""
+    """For each residual, its SD if that is profiled out (set to its best value for these parameters), or else 1.
+
+    The deviance is stationary in such an SD, so the Jacobian treats it as a constant.
+    """
     runs: Any = None
-    """The simulations behind it, some of which may serve for other values."""
+    """The simulations behind the residuals. Those that a change of parameters does not affect are reused."""
 
     @property
     def deviance(self) -> float:
@@ -38,23 +44,27 @@ class Misfit(NamedTuple):
 
     @property
     def sd_term(self) -> float:
+        """The part of the deviance that comes from SDs which are not known in advance."""
         return 2 * float(self.log_sds.sum() + np.log(self.profiled_sds).sum())
 
 
 class Objective(Protocol):
     bounds: Bounds
     precision: float = 1e-8
-    """The relative error of its residuals' sources. A slope needs a step that stands well clear of that."""
+    """The relative error of the simulated values. Finite differences take its square root as their step."""
 
     def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
-        """Raises `ModelError` or `SimulationError` where the model cannot be run."""
+        """The misfit at a parameter vector, for which the runs of an `earlier` one may be reused.
+
+        Raises `ModelError` or `SimulationError` where the model cannot be run.
+        """
 
 
 class SearchPoint(NamedTuple):
     vector: Floats
-    """In the unit cube of the bounds."""
+    """The parameter vector, in the unit cube of the bounds."""
     deviance: float
-    """It is infinite where the model cannot be run."""
+    """The deviance at that vector, which is infinite where the model cannot be run."""
 
 
 def best_point(points: list[SearchPoint]) -> SearchPoint:
@@ -62,7 +72,7 @@ def best_point(points: list[SearchPoint]) -> SearchPoint:
 
 
 def try_misfit(objective: Objective, vector: Floats, earlier: Misfit | None = None) -> Misfit | None:
-    """A trial value at which the solver fails is merely a bad one."""
+    """The misfit, or None where the model cannot be run: a failure at one trial value must not end the search."""
     try:
         with withheld_warnings(), np.errstate(all="ignore"):
             misfit = objective.misfit(vector, earlier)
@@ -79,12 +89,15 @@ def evaluate(objective: Objective, vector: Floats) -> SearchPoint:
 def descend(
     objective: Objective, vector: Floats, tolerance: float, held_axis: int | None = None
 ) -> SearchPoint:
-    """Gauss-Newton steps within the bounds, until one gains less than the `tolerance`. One axis may be `held_axis`."""
+    """Takes Gauss-Newton steps within the bounds, until one lowers the deviance by less than about `tolerance`.
+
+    A profile keeps one coordinate fixed, as `held_axis`.
+    """
     axes = [axis for axis in range(len(vector)) if axis != held_axis]
     if (first := try_misfit(objective, vector)) is None or not axes:
         return SearchPoint(vector, math.inf if first is None else first.deviance)
     problem = _SumOfSquares(objective, vector, first, axes, tolerance)
-    # SciPy starts just inside a bound, where the solver may fail.
+    # SciPy moves a start that is on a bound just inside it, and raises if the model fails there.
     with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
         # The cube is shifted, because SciPy takes its first step's length from the distance to the origin.
         least_squares(
@@ -101,8 +114,11 @@ def descend(
 
 
 class _SumOfSquares:
-    """The logarithms of SDs are no squares. So each gets a residual of 1 with its slope, which gives the right gradient
-    and the expected curvature; and one more residual, without a slope, makes the sum of squares the deviance.
+    """Presents the deviance to SciPy's `least_squares`, and remembers the best point that was tried.
+
+    The deviance holds logarithms of SDs, which are not squares. Each of `log_sds` therefore gets a residual
+    of 1 whose derivative is that of the logarithm, which gives the right gradient and the expected curvature.
+    One last residual, with a zero derivative, makes the sum of squares equal the deviance plus a constant.
     """
 
     def __init__(
@@ -129,7 +145,10 @@ class _SumOfSquares:
         )
 
     def jacobian(self, _: Floats) -> Floats:
-        """SciPy asks for one after its last step too, and that would be most of the cost of a short descent."""
+        """The Jacobian at the latest point, or the previous Jacobian if the last step gained too little to go on.
+
+        SciPy asks for one after its last step too, and that would be most of the cost of a short descent.
+        """
         if self._deviance_at_jacobian - self._latest.deviance > self._tolerance:
             rows = jacobian_at(self._objective, self._vector, self._latest, self._axes)
             self._jacobian, self._deviance_at_jacobian = (
@@ -140,7 +159,7 @@ class _SumOfSquares:
 
 
 def snap_to_bounds(objective: Objective, point: SearchPoint) -> SearchPoint:
-    """A descent only comes ever closer to a bound. This steps onto it."""
+    """Moves coordinates that are near a bound onto it, if that fits as well. A descent only approaches a bound."""
     for axis in np.flatnonzero(abs(point.vector - 0.5) > 0.49):
         vector = point.vector.copy()
         vector[axis] = round(vector[axis])
@@ -150,7 +169,10 @@ def snap_to_bounds(objective: Objective, point: SearchPoint) -> SearchPoint:
 
 
 def jacobian_at(objective: Objective, vector: Floats, here: Misfit, axes: list[int]) -> Floats:
-    """Of the residuals and then the logarithms of SDs, by axis."""
+    """The Jacobian by one-sided differences, with rows for the residuals and then `log_sds`, and a column per axis.
+
+    `here` is the misfit at `vector`. A column stays zero if a step is possible in neither direction.
+    """
     terms, steps = (
         np.concatenate(here[:2]),
         objective.bounds.difference_steps(vector, math.sqrt(objective.precision)),
@@ -169,7 +191,7 @@ def jacobian_at(objective: Objective, vector: Floats, here: Misfit, axes: list[i
 
 
 def covariance(objective: Objective, vector: Floats, largest_sd: float) -> Floats:
-    """Of the estimate, as the curvature there suggests. No SD is above `largest_sd`."""
+    """The covariance of the parameter vector, from the Gauss-Newton curvature. No SD exceeds `largest_sd`."""
     here = try_misfit(objective, vector)
     rows = (
         np.zeros((0, len(vector)))

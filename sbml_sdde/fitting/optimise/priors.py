@@ -1,4 +1,4 @@
-"""What was known of a parameter before the measurements."""
+"""Prior distributions of parameters, and the residuals through which they enter a least-squares fit."""
 
 import math
 from contextlib import suppress
@@ -11,6 +11,7 @@ import scipy
 from ...support.errors import ModelError, require_choice
 
 _TAIL_PROBABILITY = 1e-9
+"""The most extreme quantiles that are used lie this far from 0 and 1."""
 _FAMILIES: dict[str, Any] = {
     "normal": lambda mean, sd: scipy.stats.norm(mean, sd),
     "laplace": lambda centre, scale: scipy.stats.laplace(centre, scale),
@@ -24,7 +25,9 @@ _FAMILIES: dict[str, Any] = {
     "exponential": lambda scale: scipy.stats.expon(scale=scale),
     "rayleigh": lambda scale: scipy.stats.rayleigh(scale=scale),
 }
-"""The petab library's own have no logarithm of the density, which then underflows far from the peak."""
+"""SciPy's distribution for each prior of PEtab. The petab library's own give no log density, and their
+density underflows far from the peak.
+"""
 
 
 class Prior:
@@ -36,7 +39,7 @@ class Prior:
         bounds: tuple[float, float],
         base: float | None = None,
     ) -> None:
-        """It is cut at the bounds. With a `base`, it is the distribution of the parameter's logarithm."""
+        """The prior is truncated at the bounds. With a `base`, it describes the parameter's logarithm to that base."""
         family = require_choice(f"The prior of '{name}'", family.lower().replace("-", ""), [*_FAMILIES])
         self._base, self._bounds, self._mass = base, bounds, 0.0
         with suppress(TypeError, ArithmeticError), np.errstate(all="ignore"):
@@ -55,7 +58,7 @@ class Prior:
             return float(self._distribution.logpdf(self._on_scale(value))) - math.log(self._mass)
 
     def narrowed(self, low: float, high: float) -> tuple[float, float]:
-        """A bound at which it has no density gives way to a far quantile."""
+        """Bounds for the search: one at which the log density is not finite is replaced by an extreme quantile."""
         low, high = (
             bound if math.isfinite(self.log_density(bound)) else self._quantile(probability)
             for bound, probability in ((low, _TAIL_PROBABILITY), (high, 1 - _TAIL_PROBABILITY))
@@ -63,12 +66,13 @@ class Prior:
         return low, high
 
     def residual(self, value: float) -> float:
-        """Its square is twice the fall of the log density from the peak."""
+        """The prior as a residual, whose square is twice the fall of the log density from its peak."""
         mode, peak = self._peak
         return math.copysign(math.sqrt(2 * max(peak - self.log_density(value), 0)), value - mode)
 
     @cached_property
     def _peak(self) -> tuple[float, float]:
+        """The mode, and the log density there."""
         found = scipy.optimize.minimize_scalar(
             lambda probability: -self.log_density(self._quantile(probability)),
             bounds=(_TAIL_PROBABILITY, 1 - _TAIL_PROBABILITY),

@@ -9,38 +9,61 @@ import numpy as np
 from ...network.numeric import Floats
 from .objective import Objective, SearchPoint, best_point, covariance, descend, evaluate
 
-_DESCENT_TOLERANCE, _LEAST_IMPROVEMENT, _NEW_VALLEY_GAP, _MOST_PASSES = 0.02, 0.05, 0.25, 6
-_TARGET_RISE, _LONGEST_STEP, _MOST_POINTS_PER_WALK, _MOST_RETREATS = 0.6, 0.12, 60, 5
-"""A step aims to add so much to the root of the deviance's excess, which is a distance in SDs."""
+_DESCENT_TOLERANCE = 0.02
+"""The tolerance of the deviance, when the other parameters are fitted again."""
+_LEAST_IMPROVEMENT = 0.05
+"""Deviances that differ by less count as equal."""
+_NEW_VALLEY_GAP = 0.25
+"""A point whose deviance is this far below a profile lies in a valley that the profile missed."""
+_MOST_PASSES = 6
+"""How often walks are started, from the optimum and then from any better points that they find."""
+_TARGET_RISE = 0.6
+"""Each step aims to raise the height by this much. The *height* is the square root of the deviance's excess
+over the optimum, and so a distance in SDs.
+"""
+_LONGEST_STEP = 0.12
+"""The longest step of a walk, as a fraction of the axis."""
+_MOST_POINTS_PER_WALK = 60
+_MOST_RETREATS = 5
+"""How often a step that rises too far is shortened, before the rise is accepted as a jump of the profile."""
 
 
 class ProfileWalk(NamedTuple):
+    """The task of following one profile in one direction."""
+
     axis: int
     direction: int
+    """Whether the walk goes towards the lower bound (-1) or the upper one (1)."""
     origin: SearchPoint
     best_deviance: float
     threshold: float
+    """How far the deviance rises at the ends of an interval."""
     earlier: Sequence[SearchPoint] = ()
-    """The profile so far. A walk ends where it does no better."""
+    """The profile that earlier walks found. This walk ends where it no longer improves on that."""
 
 
 class Profiles(NamedTuple):
     best: SearchPoint
     points: dict[int, list[SearchPoint]]
-    """By axis, in rising order."""
+    """The points of each axis's profile, by rising coordinate."""
     threshold: float
 
     def interval(self, axis: int) -> tuple[float, float]:
-        """From the first to the last place where the profile is below the level."""
+        """The first and the last coordinate at which the profile is within the threshold."""
         return self._end(axis, -1), self._end(axis, 1)
 
     def has_gap(self, axis: int) -> bool:
+        """Whether the profile clearly exceeds the threshold somewhere inside its interval."""
         low, high = self.interval(axis)
         inside = (one for one in self.points[axis] if low < one.vector[axis] < high)
         return any(self.threshold + 0.5 < one.deviance - self.best.deviance < math.inf for one in inside)
 
     def plateau(self, axis: int) -> tuple[float, float] | None:
-        """Where it is flat, if that is much of the interval. The bounds of other parameters may be all that ends it."""
+        """The range over which the profile is flat, if that is much of the interval.
+
+        The parameter is then not identifiable, and its interval may end only because others reach their
+        bounds.
+        """
         low, high = self.interval(axis)
         flat = [
             one.vector[axis]
@@ -50,7 +73,9 @@ class Profiles(NamedTuple):
         return (flat[0], flat[-1]) if flat[2:] and flat[-1] - flat[0] > 0.4 * (high - low) else None
 
     def _end(self, axis: int, direction: int) -> float:
-        """Where the solver fails, nothing is ruled out."""
+        """The interval's end on one side. That is the bound if the model fails first, since nothing is then
+        ruled out.
+        """
         points = self.points[axis][::direction]
         last = max(
             index for index, one in enumerate(points) if one.deviance <= self.best.deviance + self.threshold
@@ -66,7 +91,11 @@ def compute_profiles(
     axes: Sequence[int],
     threshold: float,
 ) -> Profiles:
-    """`run` takes walks. A walk follows one valley, so any point that is found below a profile starts another."""
+    """Profiles the `axes`, from the first of `minima`. `run` carries out a list of walks, perhaps in parallel.
+
+    A walk follows only one valley of the deviance. So any known point that lies below a profile starts
+    further walks, and a better optimum starts all profiles afresh.
+    """
     known, best = [*minima], minima[0]
     points: dict[int, list[SearchPoint]] = {}
     for _ in range(_MOST_PASSES):
@@ -102,7 +131,7 @@ def _walks_into_other_valleys(profiles: Profiles, known: list[SearchPoint]) -> l
 
 
 def _deviance_on_profile(points: Sequence[SearchPoint], axis: int, at: float) -> float:
-    """The deviance along a profile, which is infinite beyond its ends."""
+    """The deviance interpolated along a profile, or infinity beyond its ends."""
     if not points:
         return math.inf
     deviances = np.minimum([one.deviance for one in points], 1e100)
@@ -126,8 +155,10 @@ def _lower_envelope(first: list[SearchPoint], second: list[SearchPoint], axis: i
 
 
 def walk_profile(objective: Objective, task: ProfileWalk) -> list[SearchPoint]:
-    """From the origin until the level is clearly passed, or to the bound."""
+    """Steps from the origin until the threshold is clearly passed or the bound is reached, and returns the points."""
     axis, path, retreats = task.axis, [task.origin], 0
+    # `trend` predicts how the other parameters follow this one: at first by the covariance, then by the last
+    # step.
     spread = covariance(objective, task.origin.vector, 0.3)[axis]
     trend, step = spread / spread[axis], min(_TARGET_RISE * math.sqrt(spread[axis]), _LONGEST_STEP / 2)
 
@@ -164,6 +195,7 @@ def walk_profile(objective: Objective, task: ProfileWalk) -> list[SearchPoint]:
             return path
         trend, retreats = (point.vector - last.vector) / (target - last.vector[axis]), 0
         step = min(step * max(_TARGET_RISE / max(abs(rise), _TARGET_RISE / 3), 0.5), _LONGEST_STEP)
+    # One more point, where the profile crosses the threshold, makes the end of the interval accurate.
     outside = next(
         (index for index, one in enumerate(path) if one.deviance > task.best_deviance + task.threshold), 0
     )
@@ -177,6 +209,9 @@ def walk_profile(objective: Objective, task: ProfileWalk) -> list[SearchPoint]:
 
 
 def _crossing(points: list[SearchPoint], axis: int, best: float, threshold: float) -> float:
-    """Between two points. The root of the excess is nearly a straight line."""
+    """The coordinate between two points at which the profile meets the threshold.
+
+    The square root of the deviance's excess is interpolated, because that is nearly linear.
+    """
     heights = [math.sqrt(max(one.deviance - best, 0)) for one in points]
     return float(np.interp(math.sqrt(threshold), heights, [one.vector[axis] for one in points]))

@@ -1,4 +1,4 @@
-"""Tasks on one objective, shared out over threads or an executor. No result depends on who runs them."""
+"""Runs work on a fit's objective, on threads or an executor. No result depends on where it runs."""
 
 import secrets
 import threading
@@ -12,6 +12,7 @@ from ...support.errors import Message, warn, withheld_warnings
 
 AnyObjective = TypeVar("AnyObjective")
 _WORKER_CACHE = threading.local()
+"""The objective that an executor's worker built last, with the token of the fit that it belongs to."""
 
 
 class ObjectiveRunner(Generic[AnyObjective]):
@@ -24,7 +25,9 @@ class ObjectiveRunner(Generic[AnyObjective]):
         self._executor = None if executor is None else as_executor(executor)
 
     def run_locally(self, work: Callable[[], Out]) -> Out:
-        """On a thread, so that Ctrl-C still arrives. Its warnings reach the caller."""
+        """Runs `work` in this process, on another thread so that Ctrl-C still arrives. Its warnings reach the
+        caller.
+        """
 
         def noted(_: object) -> tuple[Out, list[Message]]:
             with withheld_warnings() as doubts:
@@ -36,6 +39,7 @@ class ObjectiveRunner(Generic[AnyObjective]):
         return outcome
 
     def map(self, label: str, work: Callable[[AnyObjective, Item], Out], items: Iterable[Item]) -> list[Out]:
+        """Returns `work(objective, item)` for each item, in order. `label` names the progress bar."""
         tasks: Sequence[Item] = list(items)
         if self._executor is None:
             outcomes = self.workers.map(partial(work, self.objective), tasks, brief=self.is_brief)

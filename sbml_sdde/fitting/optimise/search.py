@@ -1,4 +1,4 @@
-"""The global search: descents from many starts, for as long as they leave a doubt."""
+"""The global search for time courses: descents from many starts, until several agree on a good fit."""
 
 import math
 import time
@@ -13,24 +13,36 @@ from ..courses.likelihood import Likelihood
 from .objective import Objective, SearchPoint, best_point, descend, evaluate, snap_to_bounds
 from .runner import ObjectiveRunner
 
-_STARTS_PER_ROUND, _FEWEST_STARTS, _MOST_STARTS, _TRIALS_PER_START = 8, 16, 96, 8
-_SAME_DEVIANCE, _SAME_VECTOR, _CONFIRMATIONS = 0.1, 1e-3, 3
+_STARTS_PER_ROUND = 8
+_FEWEST_STARTS = 16
+_MOST_STARTS = 96
+_TRIALS_PER_START = 8
+"""For each start, this many random vectors are evaluated, from which the starts are chosen."""
+_SAME_DEVIANCE = 0.1
+"""Two descents found the same minimum if their deviances differ by less."""
+_SAME_VECTOR = 1e-3
+"""Two descents also found the same minimum if no coordinate differs by this much."""
+_CONFIRMATIONS = 3
+"""How many independent starts must reach the best minimum, for the search to stop early."""
 _SUSPICIOUS_P_VALUE = 3e-3
-_ROUGH_TOLERANCE, _FINE_TOLERANCE = 1e-2, 1e-5
-"""Tolerances of the deviance."""
+"""The search goes on while the residuals show a lack of fit with a smaller p-value."""
+_ROUGH_TOLERANCE = 1e-2
+"""The tolerance of the deviance in the descent from each start."""
+_FINE_TOLERANCE = 1e-5
+"""The tolerance of the deviance when the best minimum is refined."""
 
 
 class StartingPoint(NamedTuple):
     vector: Floats
     is_gradual: bool = False
-    """It fits the early data first. An oscillator whose period is wrong is still in phase there."""
+    """Whether to fit the early data first, where an oscillator with a wrong period is still in phase."""
 
 
 class SearchResult(NamedTuple):
     minima: list[SearchPoint]
-    """The best is first."""
+    """The refined best minimum, followed by the end of each descent."""
     is_confirmed: bool
-    """Whether more than one start led there. A search of a few starts is not expected to show that."""
+    """Whether more than one start led to the best minimum. True also if too few starts were asked for to tell."""
 
 
 def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, starts: int | None) -> SearchResult:
@@ -62,7 +74,7 @@ def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, starts
 
 
 def total_failure_error(objective: Objective, vector: Floats) -> Exception:
-    """For when no trial value could be run."""
+    """The error to raise when the model could be run at no trial value. It quotes the failure at `vector`."""
     at = ", ".join(f"{name}={value:.4g}" for name, value in objective.bounds.values(vector).items())
     try:
         with withheld_warnings():
@@ -75,7 +87,11 @@ def total_failure_error(objective: Objective, vector: Floats) -> Exception:
 
 
 def _count_agreeing(best: SearchPoint, minima: list[SearchPoint]) -> int:
-    """Data without noise give a minimum so sharp that two descents into it end at different heights."""
+    """How many descents ended in the best minimum.
+
+    Vectors are compared too, since data without noise give a minimum so sharp that two descents into it end
+    at different deviances.
+    """
     return sum(
         one.deviance < best.deviance + _SAME_DEVIANCE or abs(one.vector - best.vector).max() < _SAME_VECTOR
         for one in minima
@@ -83,7 +99,9 @@ def _count_agreeing(best: SearchPoint, minima: list[SearchPoint]) -> int:
 
 
 def _leaves_only_noise(likelihood: Likelihood, vector: Floats) -> bool:
-    """Many starts agree on a flat line through an oscillation, too."""
+    """Whether the residuals look like noise. Agreement is not enough: many starts agree on a flat line
+    through an oscillation.
+    """
     with withheld_warnings():
         return not likelihood.lack_of_fit(
             likelihood.courses.predict(likelihood.values(vector)), _SUSPICIOUS_P_VALUE
@@ -91,14 +109,16 @@ def _leaves_only_noise(likelihood: Likelihood, vector: Floats) -> bool:
 
 
 def _is_brief(likelihood: Likelihood, vector: Floats) -> bool:
-    evaluate(likelihood, vector)  # It compiles.
+    # The first evaluation compiles the model, so only the second is timed.
+    """Whether one evaluation is too quick for threads to help."""
+    evaluate(likelihood, vector)
     began = time.thread_time()
     evaluate(likelihood, vector)
     return time.thread_time() - began < WORTH_A_THREAD * len(likelihood.courses.protocols)
 
 
 def _fresh_starts(tried: list[SearchPoint], guess: Floats | None) -> list[StartingPoint]:
-    """The best trials often share one wide basin. So every other start is a random one, and gradual."""
+    """The best trials often share one wide basin, so they alternate with random trials, which start gradually."""
     ranked = sorted(tried, key=lambda point: point.deviance)
     others = [
         one
@@ -119,7 +139,7 @@ def _refine(objective: Objective, vector: Floats) -> SearchPoint:
 
 
 def _redraw_one_coordinate(best: SearchPoint, random: np.random.Generator) -> StartingPoint:
-    """Often all but one of the values are right."""
+    """A start near the best point, because often all but one of its values are right."""
     vector = best.vector.copy()
     vector[random.integers(len(vector))] = random.random()
     return StartingPoint(vector, True)

@@ -9,9 +9,20 @@ from ..data.measurements import Measurements
 from .time_courses import MeasuredSeries, Prediction, TimeCourses
 
 FALSE_ALARM_RATE = 0.005
-"""The share of independent data that each test doubts."""
-_FEWEST_TIMES, _MOST_SIGN_FLIPS, _FLIPS_PER_BATCH, _ENOUGH_EXCEEDANCES = 8, 2000, 100, 100
-_LEAST_VARIANCE_EXPLAINED, _LEAST_RANK_CORRELATION, _RANK_LAGS = 0.1, 0.1, (1, 2, 3)
+"""The significance level of each test: the fraction of independent data sets that it wrongly warns of."""
+_FEWEST_TIMES = 8
+"""A series with fewer times is not tested for autocorrelation."""
+_MOST_SIGN_FLIPS = 2000
+"""How many sets of residuals with random signs estimate a p-value."""
+_FLIPS_PER_BATCH = 100
+_ENOUGH_EXCEEDANCES = 100
+"""Once this many random sets score as high as the data, the p-value is clearly large and the test stops."""
+_LEAST_VARIANCE_EXPLAINED = 0.1
+"""An autocorrelation that explains a smaller fraction of the variance is ignored, however significant."""
+_LEAST_RANK_CORRELATION = 0.1
+"""A weaker correlation of ranks is ignored, however significant."""
+_RANK_LAGS = (1, 2, 3)
+"""Ranks are compared between times that are this many measurements apart."""
 
 
 def has_scatter(courses: TimeCourses, prediction: Prediction, index: int) -> bool:
@@ -22,16 +33,17 @@ def has_scatter(courses: TimeCourses, prediction: Prediction, index: int) -> boo
 
 
 def replicate_averaging(series: MeasuredSeries) -> sparse.csr_array:
-    """Turns the residuals of a series into one for each time, with the same variance if they are independent."""
+    """The matrix that merges a series' residuals into one for each time. Independent ones keep their variance."""
     _, points, counts = np.unique(series.times, return_inverse=True, return_counts=True)
     return sparse.csr_array((1 / np.sqrt(counts[points]), (points, np.arange(len(points)))))
 
 
 def autocorrelation_test(courses: TimeCourses, prediction: Prediction, jacobian: Floats) -> tuple[str, float]:
-    """The observable whose residuals follow most closely from the two before them, and the chance of so much.
+    """Returns the observable whose residuals are best predicted by the two before them, and the p-value of that.
 
-    An oscillator that is sampled four times a period shows nothing at the first lag, hence the second. Chance is judged
-    on the same residuals with random signs, less what the unknowns would absorb. So unequal variances raise no alarm.
+    The second lag is needed because an oscillator that is sampled four times a period shows nothing at the
+    first. The null distribution comes from the same residuals with random signs, less the part that fitting
+    the unknowns would absorb. So unequal variances raise no false alarm.
     """
     by_observable = dict[str, list[tuple[sparse.csr_array, slice]]]()
     for index, (series, rows) in enumerate(zip(courses.series, courses.rows, strict=True)):
@@ -42,7 +54,7 @@ def autocorrelation_test(courses: TimeCourses, prediction: Prediction, jacobian:
     counts = np.array([sum(mean.shape[0] for mean, _ in own) for own in by_observable.values()])
 
     def explained(residuals: Floats) -> Floats:
-        """By observable and set of residuals."""
+        """The fraction of variance that is explained, by observable and column of `residuals`."""
         return np.array(
             [
                 _variance_explained([mean @ residuals[rows] for mean, rows in own])
@@ -63,7 +75,10 @@ def autocorrelation_test(courses: TimeCourses, prediction: Prediction, jacobian:
 
 
 def _variance_explained(series: list[Floats]) -> Floats:
-    """The share of the variance that an autoregression of order 2 explains. Each series is by time and set."""
+    """The fraction of the variance that an autoregression of order 2 explains.
+
+    Each series has a row for each time, and a column for each set of residuals.
+    """
     squares, *products = (
         sum((one[lag:] * one[: len(one) - lag]).sum(axis=0) for one in series) for lag in range(3)
     )
@@ -73,9 +88,10 @@ def _variance_explained(series: list[Floats]) -> Floats:
 
 
 def observable_with_tracked_cells(data: Measurements) -> str | None:
-    """An observable whose cells or replicates keep their rank from time to time, if any.
+    """An observable whose cells or replicates keep their rank from one time to the next, if there is one.
 
-    A label that recurs proves nothing, since labels often start afresh at each time. Repeated columns count too.
+    That shows that the same cells were followed over time. A label that recurs does not, since labels often
+    start afresh at each time. Repeated columns count as replicates too.
     """
     labels = {"cell": data.cells or "", "replicate": data.replicates or ""}
     for name in data.observables:
@@ -95,7 +111,7 @@ def observable_with_tracked_cells(data: Measurements) -> str | None:
 
 
 def _rank_correlation_p_value(ranks: Floats) -> float:
-    """That labels which are shuffled at each time give as much correlation. `ranks` are by time and label."""
+    """The probability that labels shuffled at each time give as much correlation. `ranks` are by time and label."""
     scores, strongest = [], 0.0
     for lag in _RANK_LAGS:
         pairs = np.ma.masked_invalid(np.array([ranks[lag:], ranks[:-lag]]))

@@ -1,4 +1,8 @@
-"""What the clock would still do to a model whose state stood still, now and in all its past."""
+"""Finds the changes that time alone would still bring to a model that seems to be at rest.
+
+The state is *frozen*: it is taken to have its present value at all times, past and future. Rates and triggers
+are then functions of time only, which can be searched far ahead without a simulation.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, partial, reduce
@@ -13,11 +17,20 @@ from ...network.numeric import Floats, evaluating
 from ...network.system import System, for_any_values
 
 HORIZON = 1e15
-"""What is due later never happens. Models switch a thing off with times such as 1e30."""
-_INTERVAL_START, _INTERVAL_END = symbol("first time"), symbol("last time")
-_INTERVALS, _PIECES_PER_INTERVAL, _MOST_SUBDIVISIONS = 512, 8, 18
-_ROUNDING_FRACTION, _IMBALANCE_FRACTION = 1e-12, 1e-5
-"""As shares of the flows that make up a rate of change: what means nothing, and what a state at rest cannot have."""
+"""A change that is due after this time counts as never happening. Models switch things off with times such as 1e30.
+"""
+_INTERVAL_START = symbol("first time")
+"""The symbol for the start of a time interval, in the formulas that bound a value over it."""
+_INTERVAL_END = symbol("last time")
+"""The symbol for the end of that interval."""
+_INTERVALS = 512
+"""How many time intervals a search starts with, and the most that it subdivides at once."""
+_PIECES_PER_INTERVAL = 8
+_MOST_SUBDIVISIONS = 18
+_ROUNDING_FRACTION = 1e-12
+"""A change of a net rate by less than this fraction of its gross flow is rounding error."""
+_IMBALANCE_FRACTION = 1e-5
+"""A net rate that varies even at rest must change by this fraction of its gross flow to count."""
 
 
 class TimedChange(NamedTuple):
@@ -29,8 +42,10 @@ class _RateOfChange(NamedTuple):
     """A variable's rate of change, through starts, completions or its rule."""
 
     row: int
+    """The variable's index in the state."""
     net: Expr
     gross: Expr
+    """The size that `net` would have if none of its terms cancelled."""
 
 
 class FrozenState:
@@ -40,11 +55,15 @@ class FrozenState:
         self._at_start = system.starting_values(start)
 
     def next_change(self, first: float, last: float, until: float, allowed: Floats) -> TimedChange | None:
-        """The earliest after `first`, given that from there to `last` no variable was seen to move past `allowed`."""
+        """The earliest change that time brings between `first` and `until`, if there is any.
+
+        A simulation has shown that from `first` to `last` no variable moved by more than its entry in
+        `allowed`.
+        """
         return min(self._changes(first, last, min(until, HORIZON), allowed), default=None)
 
     def limit(self, formula: Expr, tolerance: float) -> float:
-        """The value that a formula comes to, or NaN."""
+        """The value to which a formula converges as time goes on, or NaN if it does not."""
         values = self._at(np.geomspace(0.1 * HORIZON, HORIZON, _INTERVALS), formula)
         scale = np.nan_to_num(abs(self._at(np.geomspace(1, HORIZON, _INTERVALS), formula)), posinf=0).max()
         return (
@@ -86,10 +105,11 @@ class FrozenState:
     def _time_of_departure(
         self, formula: Expr, first: float, last: float, least: float, *, is_condition: bool = False
     ) -> float | None:
-        """A time by which the formula has left its value at `first` by more than `least`.
+        """A time by which the formula has left its value at `first` by more than `least`, or None if it never does.
 
-        Interval arithmetic rules stretches out, and the others are cut up, so a brief pulse is found too. A
-        condition that cannot be ruled out in the shortest stretch holds for an instant, as `time == 50` does.
+        Interval arithmetic rules out time intervals, and the others are subdivided, so a brief pulse is found
+        too. A condition that cannot be ruled out in the shortest interval holds for an instant, as `time ==
+        50` does.
         """
         if last <= first:
             return None
@@ -123,7 +143,7 @@ class FrozenState:
 
 
 def first_time_dependence(system: System) -> str:
-    """The event or rate through which the clock acts on the state, if there is one."""
+    """Describes, for a message, the first event or rate that depends on time. Empty if there is none."""
     events = [f"event '{name}'" for name, _ in _timed_events(system)]
     rates = [
         f"the rate of the {system.describe(system.states[one.row])}" for one in _timed_rates_of_change(system)
@@ -170,6 +190,8 @@ def _range(system: System, formula: Expr) -> Range:
 
 
 def _without_past(formula: Expr) -> Expr:
+    """The formula with each past value replaced by the present one, which it equals in a frozen state."""
+
     def visit(node: Expr, args: list[Expr]) -> Expr:
         return symbol(node.name) if node.op == "past" else node.with_args(args)
 

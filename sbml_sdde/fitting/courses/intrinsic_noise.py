@@ -17,27 +17,39 @@ from ..optimise.bounds import ParameterValues
 from .correlation import has_scatter, replicate_averaging
 from .time_courses import MeasuredSeries, Prediction, TimeCourses
 
-_PATHS, _STEPS_PER_PATH, _MOST_TIMES = 256, 1000, 2000
+_PATHS = 256
+"""How many stochastic paths estimate the covariance of the noise."""
+_STEPS_PER_PATH = 1000
+_MOST_TIMES = 2000
+"""Only the first so many measured times are compared, which bounds the cost."""
 _NOMINAL_MOLECULES = 1e8
-"""For a model in concentrations. With so many, the noise has its shape over time, and no amount runs out."""
+"""The largest amount is scaled to this many molecules if the true counts are unknown.
+
+With so many, no species runs out, and the noise still shows how it is correlated over time.
+"""
 _VARIANCE_RATIOS = (0.25, 0.4, 0.6, 0.8, 1, 1.5, 2.5)
-"""The model's variance against that of the residuals, as it is tried. Less than the first counts as small."""
+"""The ratios that are tried of the model's variance to the residuals'. Noise below the first counts as small."""
 _SUSPICIOUS_P_VALUE = 0.2
-"""With a smaller chance of their autocorrelation, residuals are compared with noise of any size."""
-_GAIN_AT_STATED_SIZE, _GAIN_AT_ANY_SIZE = 1, 3
-"""By how much the model's noise must raise the log-likelihood."""
+"""Residuals whose autocorrelation has a smaller p-value are compared with the model's noise at any size."""
+_GAIN_AT_STATED_SIZE = 1
+"""How much the model's noise must raise the log-likelihood, at the size that its molecule counts give it."""
+_GAIN_AT_ANY_SIZE = 3
+"""How much the noise must raise the log-likelihood if its size is chosen to fit, which is easier."""
 _ERROR_VARIANCES = np.geomspace(1e-3, 2, 60)
+"""The variances of measurement error that are tried, as fractions of the residuals' variance."""
 
 
 class IntrinsicNoise(NamedTuple):
-    """Its size alone does not tell: the mean of many cells has none of it, however noisy each cell is. So residuals
-    are compared with the covariance over time of a few paths.
+    """Tests whether residuals look like the model's intrinsic noise.
+
+    The size of that noise cannot tell, since the mean of many cells has none of it, however noisy each cell
+    is. So the residuals are compared with the covariance over time of a few stochastic paths.
     """
 
     unknowns: Unknowns
     start: float
     fit_options: Mapping[str, Any]
-    """The options of the fit."""
+    """The options that were passed to `fit`."""
 
     def observable_with_noise(
         self,
@@ -47,9 +59,10 @@ class IntrinsicNoise(NamedTuple):
         jacobian: Floats,
         p_value: float,
     ) -> str | None:
-        """An observable whose residuals are better explained with this noise than by independent errors alone.
+        """An observable whose residuals intrinsic noise explains better than independent errors alone, if any.
 
-        `p_value` is that of their autocorrelation. It matters where the numbers of molecules are unknown, or wrong.
+        `p_value` is that of the residuals' autocorrelation. It matters where the molecule counts are unknown
+        or wrong.
         """
         scattered = [
             (one, courses.rows[index])
@@ -67,7 +80,8 @@ class IntrinsicNoise(NamedTuple):
         for column, (one, rows) in enumerate(scattered):
             points = np.flatnonzero(np.isin(times, one.times))
             mean = replicate_averaging(one)[: len(points)]
-            # Each replicate is a path of its own, so their mean is as noisy beside its error as one of them is.
+            # Paths are scaled by the SDs as one measurement is. Replicates are independent paths, so averaging
+            # them shrinks intrinsic noise and measurement error alike.
             own = paths[points, column] * ((mean @ (1 / prediction.sds[rows])) / mean.sum(axis=1))[:, None]
             deviations = (own - own.mean(axis=1, keepdims=True)) / math.sqrt(_PATHS - 1)
             ratio, gain = _evidence(deviations, mean @ prediction.residuals[rows], mean @ jacobian[rows])
@@ -78,7 +92,7 @@ class IntrinsicNoise(NamedTuple):
         return None
 
     def _knows_molecule_counts(self, courses: TimeCourses) -> bool:
-        """By a system size or the declared units, or because a species was measured in whole numbers."""
+        """Whether a system size, the declared units or a species measured in whole numbers gives molecule counts."""
         network = network_of(self.unknowns.model)
         direct = [one for one in courses.series if one.formula.name.strip("[]") in network.species]
         return (
@@ -91,7 +105,11 @@ class IntrinsicNoise(NamedTuple):
     def _paths(
         self, series: list[MeasuredSeries], values: ParameterValues, times: Floats, knows_counts: bool
     ) -> Floats:
-        """By time, series and path. Rough steps serve: a wrong covariance explains independent errors no better."""
+        """Stochastic paths, by time, series and path.
+
+        Coarse steps are safe: a wrong covariance explains independent errors no better, and so raises no
+        false alarm.
+        """
         step = (times[-1] - self.start) / _STEPS_PER_PATH or None
         options = {**self.fit_options, "method": "sdde", "dt": step, "rtol": None, "atol": None}
         if not knows_counts:
@@ -110,9 +128,10 @@ class IntrinsicNoise(NamedTuple):
 def _evidence(
     deviations: Floats, residuals: Floats, jacobian: Floats
 ) -> tuple[float, Callable[[float], float]]:
-    """The variance of the paths against that of the residuals, and the gain in log-likelihood at any such share.
+    """Returns the ratio of the paths' variance to the residuals', and the gain in log-likelihood at any such ratio.
 
-    `deviations` are by time and path. The likelihood is the restricted one, without what the unknowns absorb.
+    The gain is over independent errors alone. `deviations` are by time and path. The likelihood is the
+    restricted one (REML), which leaves out the directions that fitting the unknowns absorbs.
     """
     absorbed = orth(jacobian)
     free = len(residuals) - absorbed.shape[1]

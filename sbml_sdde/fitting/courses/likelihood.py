@@ -1,4 +1,4 @@
-"""Time courses as the objective of a fit: their misfit, the level of intervals, and whether residuals are noise."""
+"""The objective of a fit to time courses, with the threshold of its intervals and its tests for a lack of fit."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from ..optimise.priors import Prior
 from .time_courses import Prediction, TimeCourses
 
 _LAPLACE_ROUNDING = 0.01
-"""The descent needs a slope where Laplace's density has none."""
+"""The width, in SDs, over which the tip of the Laplace density is rounded, since the descent needs a derivative."""
 
 
 class Likelihood(Objective):
@@ -30,7 +30,7 @@ class Likelihood(Objective):
     ) -> None:
         self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
         self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
-        """The residual of each."""
+        """For each unknown with a prior, the function from its value to the prior's residual."""
         self._set_courses(courses)
         series, estimated = courses.series, set(bounds.names)
         explaining = {node.name for node in walk(*(one.formula for one in series))}
@@ -40,8 +40,11 @@ class Likelihood(Objective):
             for one in series
         ]
         self._noise_parameters = len(set[object]().union(*of_noise))
+        """How many SDs, or parameters that only SDs depend on, are estimated."""
         self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
+        """How many measurements have such an SD."""
         self._mean_parameters = len(estimated & explaining)
+        """How many unknowns affect the predicted values."""
 
     def require_enough_data(self) -> None:
         if (count := self.courses.rows[-1].stop) < self._mean_parameters + self._noise_parameters:
@@ -82,7 +85,10 @@ class Likelihood(Objective):
         return Misfit(residuals, np.log(prediction.sds[self._has_computed_sd]), profiled_sds, prediction.runs)
 
     def of_early_data(self, fraction: float) -> "Likelihood":
-        """Of that share of the measured times, but of enough to pin each parameter down."""
+        """The likelihood of the first `fraction` of the measured times, or of more if the unknowns need more.
+
+        Returns `self` if no such part of the data is both smaller and usable.
+        """
         times = np.unique(np.concatenate([one.times for one in self.courses.series]))
         last = times[min(max(int(fraction * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
         if last == times[-1]:
@@ -100,8 +106,9 @@ class Likelihood(Objective):
     def threshold(self) -> float:
         """How far the deviance rises at the ends of a 95% interval.
 
-        SDs that are estimated from the same data come out too small. Then it is the level of the F test, which is
-        exact for a linear model with one SD. Each further SD costs about two more degrees of freedom.
+        SDs that are estimated from the same data come out too small. The threshold is then that of the F
+        test, which is exact for a linear model with one SD. Each further SD costs about two more degrees of
+        freedom.
         """
         count = self._with_unknown_noise
         if not count:
@@ -111,7 +118,7 @@ class Likelihood(Objective):
         return count * math.log1p(special.fdtri(1, free, 0.95) / free)
 
     def lack_of_fit(self, prediction: Prediction, significance: float = MISFIT_P_VALUE) -> str:
-        """How the residuals differ from noise, if noise would do that with less than this chance."""
+        """Says how the residuals differ from noise, by the first test that is significant. Empty if none is."""
         courses = self.courses
         residuals = prediction.residuals
         known = residuals[~(self._has_profiled_sd | self._has_computed_sd | courses.is_laplace)]
@@ -132,7 +139,7 @@ class Likelihood(Objective):
 
 
 def _trend_p_value(residuals: Floats) -> float:
-    """Durbin and Watson's test, by the beta distribution that has its variance."""
+    """The Durbin-Watson test, with its null distribution approximated by a beta distribution of equal variance."""
     count = len(residuals)
     shape = ((count**2 - 1) / (count - 2) - 1) / 2
     roughness = np.sum(np.diff(residuals) ** 2) / (residuals @ residuals) * count / (count - 1)
@@ -140,7 +147,7 @@ def _trend_p_value(residuals: Floats) -> float:
 
 
 def _rhythm_p_value(residuals: Floats) -> float:
-    """Fisher's test of the periodogram's peak, on a grid that is four times as fine. Its ends are left out."""
+    """Fisher's test of the periodogram's peak, on a fourfold finer grid of frequencies without its two ends."""
     count = len(residuals)
     share = 2 * abs(np.fft.rfft(residuals, 4 * count)[4:-4]).max() ** 2 / (count * (residuals @ residuals))
     return float(3 * count * max(1 - share, 0.1) ** (count / 2 - 1))

@@ -1,4 +1,8 @@
-"""Changes in the course of an experiment. They become events, so the past and what is under way carry on."""
+"""The periods of an experiment, each of which begins by changing some values.
+
+The changes become events of one run, so the history and the pending completions carry over to the next
+period.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -15,8 +19,9 @@ from ...support.errors import ModelError
 from ..optimise.bounds import ParameterValues
 
 PeriodChanges = tuple[tuple[str, Expr], ...]
-"""By symbol, named as in `Model.value`."""
+"""Pairs of a symbol, named as in `Model.value`, and the formula of its new value."""
 _JUST_BEFORE_NEXT_PERIOD = "moment before the next period"
+"""The name of an added variable, which holds a time just before the next period starts."""
 _NEVER = 1e100
 """The start of the period after the last. Events can only assign finite values."""
 
@@ -27,7 +32,11 @@ class Period(NamedTuple):
 
 
 class PeriodSchedule:
-    """Times and plain values are symbols, so that experiments which differ only in those share compiled code."""
+    """The periods after an experiment's first, ready to be added to a system as events.
+
+    Their times, and the new values that depend only on parameters, become symbols. So experiments that differ
+    only in those numbers share compiled code.
+    """
 
     def __init__(self, periods: Sequence[Period], parameters: Collection[str]) -> None:
         periods = [one for one in periods if one.changes]
@@ -46,7 +55,7 @@ class PeriodSchedule:
         )
 
     def known_changes(self, values: ParameterValues) -> list[dict[str, Expr]]:
-        """By period, the changes that do not depend on the state."""
+        """For each period, the new values that the parameters alone determine."""
         evaluate = evaluating({}, lambda leaf: values[leaf.name])
         return [
             {
@@ -58,7 +67,7 @@ class PeriodSchedule:
         ]
 
     def added_to(self, system: System, values: ParameterValues, begin: float) -> System:
-        """`values` become constants of the system, whose run starts at `begin`."""
+        """The system with an event for each period, and with `values` as constants. Its run starts at `begin`."""
         if not (self._changes or values):
             return system
         evaluate = evaluating({}, lambda leaf: values[leaf.name])
@@ -75,7 +84,7 @@ class PeriodSchedule:
 
 
 def depends_only_on(formula: Expr, parameters: Collection[str]) -> bool:
-    """Whether the parameters alone give its value, whatever the state and the time."""
+    """Whether the parameters alone give the formula's value, whatever the state and the time."""
     return all(node.name in parameters for node in walk(formula) if node.op in ("symbol", "time"))
 
 
@@ -121,7 +130,11 @@ def _deferred_to_periods(system: System, event: Event) -> Event:
 
 
 def _period_event(system: System, period: int, changes: Mapping[str, Expr]) -> Event:
-    """Unlike in SBML's events, a concentration holds in the new volume, and one that is not set stays."""
+    """The event that starts a period.
+
+    Unlike in SBML's events, a new concentration refers to the new volume, and a species that is not set keeps
+    its concentration when its compartment changes.
+    """
     network = system.network
     afterwards = substituting({symbol(target): value for target, value in changes.items()})
     kept = {
@@ -137,6 +150,7 @@ def _period_event(system: System, period: int, changes: Mapping[str, Expr]) -> E
     if network.events:
         assignments.append(Assignment(_JUST_BEFORE_NEXT_PERIOD, symbol(_just_before(period + 1)), ONE))
     trigger = Expr("le", symbol(_start_of(period)), TIME)
+    # The event's id appears in messages, which count periods from 1 and include the experiment's first.
     return Event(
         _start_of(period + 2),
         trigger,

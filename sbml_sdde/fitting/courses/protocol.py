@@ -26,21 +26,28 @@ from .periods import Period, PeriodSchedule
 from .steady_state import SteadyState, at_infinity, from_rest, has_delays, longest_delay, pre_equilibrate
 
 Readings = Mapping[Expr, Floats]
-_RTOL, _RTOL_OF_RANDOM_DELAYS = 1e-8, 1e-6
-"""A tighter one would follow every corner of a distribution's table, at ten times the cost."""
+"""The solver's values over time, for each leaf of the observables' formulas."""
+_RTOL = 1e-8
+"""The default relative tolerance of a fit's runs."""
+_RTOL_OF_RANDOM_DELAYS = 1e-6
+"""The default with random delays. A tighter one would follow every corner of a distribution's table, at ten
+times the cost.
+"""
 _MOST_CHECK_INS = 150
-"""A few seconds of the solver's work."""
+"""How often the solver may check in during the run of a trial value. This is a few seconds of its work."""
 
 
 class CourseSolver(NamedTuple):
+    """The deterministic solver, with the settings that all runs of a fit share."""
+
     options: Options
     history: HistoryOption | None = None
     seed: int = 0
-    """It orders events of equal priority."""
+    """The seed that orders simultaneous events of equal priority."""
 
     @staticmethod
     def of(fit_options: Mapping[str, Any], models: Iterable[Model]) -> "CourseSolver":
-        """From the options of a fit."""
+        """The solver for the options of a fit, with a default tolerance that suits the models' delays."""
         is_random = any(
             isinstance(one.delay, RandomDelay) for model in models for one in network_of(model).channels
         )
@@ -58,7 +65,7 @@ class CourseSolver(NamedTuple):
         *,
         unlimited_work: bool,
     ) -> Floats:
-        """By output and time."""
+        """Returns the values by output and time. Without `unlimited_work`, a very long run is an error."""
         history = History(system, start, system.network.history if self.history is None else self.history)
         grid = times if times[-1] > start else np.append(times, start + 1e-6 * (1 + abs(start)))
         problem = Problem(system, start, grid, outputs, history, 1, self.seed)
@@ -67,7 +74,7 @@ class CourseSolver(NamedTuple):
 
 
 class _WorkLimit(OneTask):
-    """It counts work and not seconds, so that a fit can be repeated."""
+    """Ends a run that takes too long. It counts work and not seconds, so that a fit is reproducible."""
 
     _check_ins = 0
 
@@ -79,7 +86,11 @@ class _WorkLimit(OneTask):
 
 
 class ExperimentProtocol:
-    """The first period sets initial values. If its time is minus infinity, the model then comes to rest."""
+    """Runs one experiment for any values of the parameters.
+
+    The first period sets initial values. If its time is minus infinity, it is a pre-equilibration: the model
+    comes to rest before the next period.
+    """
 
     def __init__(
         self,
@@ -89,7 +100,7 @@ class ExperimentProtocol:
         parameters: Mapping[str, str],
         solver: CourseSolver,
     ) -> None:
-        """`parameters` has the symbol of each name that gets a value. The model need not have that symbol."""
+        """`parameters` maps each name that gets a value to its symbol, which the model itself need not have."""
         self._model, self._solver, (self._first, *later) = model, solver, periods
         system, self._schedule = system_of(model), PeriodSchedule(later, parameters)
         elements, counters = system.network.elements, {fired(one): one for one in model.reactions}
@@ -117,7 +128,10 @@ class ExperimentProtocol:
         *,
         unlimited_work: bool,
     ) -> Readings:
-        """The last time may be infinity. `steady_states` remembers steady states, which experiments often share."""
+        """The readings at `times`, of which the last may be infinity.
+
+        `steady_states` is a cache of pre-equilibrations, which experiments often share.
+        """
         if not self._leaves:
             return {}
         solve, finite = partial(self._solver.run, unlimited_work=unlimited_work), times[times < math.inf]
@@ -140,7 +154,9 @@ class ExperimentProtocol:
         return dict(zip(self._leaves, np.hstack(parts), strict=True))
 
     def with_relative_accuracy(self, formulas: Iterable[Expr]) -> "ExperimentProtocol":
-        """If these formulas read a variable, a copy whose readings keep their relative accuracy however small."""
+        """A copy whose readings keep their relative accuracy however small, or `self` if `formulas` read no
+        variable.
+        """
         system = system_of(self._model)
         read = {*walk(*formulas)}.intersection(self._leaves)
         if not any(
@@ -152,7 +168,9 @@ class ExperimentProtocol:
         return copied
 
     def _longest_later_delay(self, system: System, values: ParameterValues) -> float:
-        """How far back the later periods look."""
+        """The longest delay under the values of any later period. The pre-equilibration must supply that much
+        history.
+        """
         later = (
             system.with_initial({**system.network.initial, **one})
             for one in self._schedule.known_changes(values)
@@ -175,7 +193,7 @@ class ExperimentProtocol:
 
 
 def leaves_of(formulas: Iterable[Expr], reported: Collection[str]) -> tuple[Expr, ...]:
-    """What a solver has to report, for these formulas to be evaluated."""
+    """The parts of these formulas that the solver must report: `reported` symbols, and calls of delay or rateOf."""
     visit = Fold[Expr, None](lambda *_: None, lambda node: () if needs_solver(node) else node.args)
     for formula in formulas:
         visit(formula)
@@ -195,7 +213,7 @@ def _parameters_affecting_run(
     parameters: Mapping[str, str],
     solver: CourseSolver,
 ) -> tuple[str, ...]:
-    """A factor or an SD that only the observables use needs no new run."""
+    """The parameters whose change needs a new run. A scale factor or an SD that only observables use does not."""
     network = system.network
     used = [*network.formulas(), *system.fixed_formulas(), *filter(needs_solver, walk(*formulas))]
     used += [formula for period in periods for _, formula in period.changes]

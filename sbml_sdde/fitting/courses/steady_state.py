@@ -1,7 +1,8 @@
-"""Letting a model come to rest. It is simulated, so that events count and an unstable state is never taken.
+"""Finds a steady state by simulation, so that events count and an unstable state is never taken.
 
-At rest, nothing changes in the second half of a wait, and no change is still to come: from a delay, from the clock,
-or from a drift that is too slow to count within the wait.
+The model is run for ever longer spans of time, called *waits*. It is at rest when nothing changes in the
+second half of a wait, and no change is still to come: from a delay, from a formula that reads the time, or
+from a drift that is too slow to show within the wait.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,27 +21,44 @@ from ...support.errors import SimulationError
 from .frozen_state import HORIZON, FrozenState
 
 Solve = Callable[[System, float, Floats, Mapping[str, Expr]], Floats]
-"""Takes a start, times and outputs. Returns the outputs by time."""
+"""A function of a system, a start, times and outputs, which returns the values by output and time."""
 
 _EARLY_FRACTIONS = np.append(0, np.geomspace(1e-4, 0.3, 8))
+"""The fractions of a wait at which the state is sampled early on, to learn how large each variable gets."""
 _LATE_FRACTIONS = 0.999 * np.sqrt(np.linspace(0.25, 1, 32))
-"""Shares of a wait, at which the state is looked at. They are uneven, so that no rhythm hides between them."""
-_REST_RTOL, _NEGLIGIBLE_FRACTION, _SHORTEST_WAIT = 1e-6, 1e-10, 1e3
+"""The fractions at which the second half of a wait is sampled. They are uneven, so no oscillation hides
+between them.
+"""
+_REST_RTOL = 1e-6
+"""A variable at rest may change by this fraction of its final value."""
+_NEGLIGIBLE_FRACTION = 1e-10
+"""A variable at rest may also change by this fraction of its largest value, so that a decay to zero ends."""
+_SHORTEST_WAIT = 1e3
+"""The shortest first wait, in the model's unit of time. A model with delays and without events may start with
+a shorter wait.
+"""
 _RESOLUTION = 1e-13
-"""A smaller relative change is rounding."""
+"""A smaller relative change of a variable is rounding error."""
 _MOST_BUSY_WAITS = 3
-"""Events that step a variable throughout so many waits in a row count as endless. Each wait has many times more."""
+"""Events that keep changing a variable throughout this many waits in a row count as endless.
+
+Each wait is several times longer than the last, so going on would cost ever more events.
+"""
 
 
 class SteadyState(NamedTuple):
     wait: float
-    """How long it takes to get there."""
+    """The length of the run that reached the steady state."""
     values: Floats
-    """Those of the variables."""
+    """The values of the state variables at rest."""
 
 
 def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> SteadyState:
-    """With a memory, the wait ends at the `start` of the experiment. Otherwise the clock runs from 0."""
+    """Brings the system to rest before an experiment that lasts `span`.
+
+    With delays, the wait ends at the experiment's `start`, since it becomes the history. Otherwise time runs
+    from 0.
+    """
     if not system.states:
         return SteadyState(span, np.empty(0))
     if has_delays(system):
@@ -53,7 +71,7 @@ def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> 
 def at_infinity(
     system: System, solve: Solve, begin: float, end: float, span: float, outputs: Mapping[str, Expr]
 ) -> Floats:
-    """The outputs at rest, in a run from `begin` whose wait follows `end`. One that never settles is NaN."""
+    """The outputs at rest, in a run that starts at `begin` and waits from `end` on. One without a limit is NaN."""
     rest, values = _run_to_rest(system, solve, span, lambda _: (begin, end), outputs)
     frozen = FrozenState(system, rest.values, begin)
     for row, formula in enumerate(outputs.values()):
@@ -70,11 +88,18 @@ def _run_to_rest(
     outputs: Mapping[str, Expr],
     until: float = np.inf,
 ) -> tuple[SteadyState, Floats]:
-    """Also the outputs at rest. `starts` says when a run begins, and when its wait. No time after `until` counts."""
+    """Returns the steady state and the outputs there, or raises `SimulationError` with the reason why there
+    is none.
+
+    `starts` maps the length of a wait to the times at which the run and the wait begin. Changes that are due
+    after `until` are ignored.
+    """
     count, (timed, waiting_times) = len(system.states), _with_waiting_times(system)
     wanted = {f"variable {name}": symbol(name) for name in system.states} | waiting_times | dict(outputs)
     wait, growth, longest_wait = max(10 * span, _SHORTEST_WAIT), 10, 10 * HORIZON
-    if has_delays(system):  # Its runs cost more, and its experiment has to repeat the wait.
+    # With delays, waits start shorter and grow more slowly: runs cost more, and the experiment repeats the
+    # wait.
+    if has_delays(system):
         wait, growth = max(span, 20 * longest_delay(system), _SHORTEST_WAIT * bool(system.events)), 4
     # A dwell time can limit the solver's step, and a longer run would blur a random delay in the experiment.
     if any(one.dwell or (isinstance(one.delay, RandomDelay) and until < np.inf) for one in system.channels):
@@ -125,13 +150,19 @@ def _run_to_rest(
 
 
 def _is_stepped_throughout(system: System, late: Floats) -> NDArray[np.bool_]:
-    """By variable, whether events alone change it, and between any two looks, as they do the time of the next dose."""
+    """For each variable, whether only events change it, and do so between every two samples.
+
+    A variable that holds the time of the next dose is an example.
+    """
     flows = np.isin(system.states, [*system.reacting, *system.rate_rules])
     return np.asarray(~flows & np.diff(late).all(axis=1))
 
 
 def _drifting(frozen: FrozenState, times: Floats, late: Floats, *, despite_slowing: bool) -> list[int]:
-    """The variables that move one way by more than rounding. What slows down may hide a slower drift."""
+    """The variables that move steadily one way by more than rounding error.
+
+    One that is slowing down counts only `despite_slowing`, since its decay may hide a slower drift.
+    """
     steps, sizes = np.diff(late), abs(late[:, -1])
     is_moving = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (
         np.ptp(late, axis=1) > _RESOLUTION * sizes
@@ -153,7 +184,7 @@ def _time_through_delays(system: System, waiting_times: Floats) -> float:
 
 
 def _with_waiting_times(system: System) -> tuple[System, dict[str, Expr]]:
-    """A system that notes the delays of its events; and outputs for those, and for lags that follow the state."""
+    """Returns a system that records each event's longest delay, and outputs for those and for state-dependent lags."""
     variant, outputs = _noting_event_delays(system)
     if variant is None:
         return system, outputs
@@ -192,7 +223,10 @@ def _noting_event_delays(system: System) -> tuple[System | None, dict[str, Expr]
 
 
 def from_rest(system: System, start: float, rest: SteadyState) -> tuple[System, float]:
-    """A system that is at rest at `start`, and when its run begins. One with a memory relives its way there."""
+    """Returns a system that is at rest at `start`, and the time at which its run must begin.
+
+    A system with delays repeats its approach to rest, which fills its history and its pending completions.
+    """
     if has_delays(system):
         return system, start - rest.wait
     initial = _initial_values_as_numbers(system) | dict(
@@ -207,6 +241,7 @@ def has_delays(system: System) -> bool:
 
 @for_any_values
 def _lags(system: System) -> list[Expr]:
+    """The lag of each call of delay() and of each delayed channel. A random delay is listed as zero."""
     lags = [node.args[1] for node in walk(*system.network.formulas()) if node.op == "delay"]
     return lags + [
         ZERO if isinstance(one.delay, RandomDelay) else one.delay for one in system.channels if one.delay
@@ -218,14 +253,14 @@ def longest_delay(system: System) -> float:
 
 
 def _delays(system: System) -> list[float]:
-    """As they are at the start. A random one counts with its mean."""
+    """The length of every delay at time 0. A random delay counts with its mean."""
     at_start = system.starting_values(0)
     random = [one for one in system.channels if isinstance(one.delay, RandomDelay)]
     return [*map(at_start.or_one, _lags(system)), *(delay_of(one, at_start).mean for one in random)]
 
 
 def _initial_values_as_numbers(system: System) -> dict[str, Expr]:
-    """Initial assignments are not evaluated a second time."""
+    """The initial values as numbers, so that initial assignments are not evaluated again from the steady state."""
     network, at_start = system.network, system.starting_values(0)
     return {
         name: formula if formula.op == "number" else number(at_start(symbol(name)))
@@ -236,6 +271,6 @@ def _initial_values_as_numbers(system: System) -> dict[str, Expr]:
 
 @for_any_values
 def _with_triggers_initially_true(system: System) -> System:
-    """What is true at rest has been acted on."""
+    """The system for a start from rest. A trigger that is true then has fired already, and must not fire again."""
     events = tuple(replace(one, initially_true=True) for one in system.network.events)
     return System(replace(system.network, initial=_initial_values_as_numbers(system), events=events))

@@ -1,4 +1,4 @@
-"""The likelihood of time courses, under the deterministic delay equations."""
+"""Measured series, and the predictions, residuals and log-likelihood that the deterministic equations give them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,13 +16,14 @@ from ..optimise.bounds import ParameterValues
 from .protocol import ExperimentProtocol, Readings, needs_solver
 
 _LEAST_SD_IN_TOLERANCES = 100
-"""In units of the solver's tolerance. A closer fit would follow the solver's error."""
+"""The floor of an estimated SD, in units of the solver's tolerance. A closer fit would follow the solver's error.
+"""
 _SCALES: dict[str, tuple[Any, Any]] = {
     "lin": (np.asarray, np.ones_like),
     "log": (np.log, np.asarray),
     "log10": (np.log10, lambda values: values * math.log(10)),
 }
-"""Each with the change of a value per unit of that scale."""
+"""For each scale of the noise: the transformation, and the derivative of a value with respect to its transform."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +34,13 @@ class MeasuredSeries:
     experiment: int
     formula: Expr
     sd: Expr | None
-    """Without a formula, the best constant is taken."""
+    """The formula of the SD. If None, the constant SD that fits best is used."""
     times: Floats
     values: Floats
     per_measurement: Mapping[Expr, Floats] = field(default_factory=dict)
-    """Symbols of the formulas that have a number for each measurement."""
+    """The symbols in the formulas that have their own number for each measurement, such as a stated SD."""
     scale: str = "lin"
-    """On which the noise is added."""
+    """The scale on which the noise is additive: "lin", "log" or "log10"."""
     is_laplace: bool = False
 
     def until(self, time: float) -> "MeasuredSeries":
@@ -67,14 +68,14 @@ class MeasuredSeries:
 
 
 class Prediction(NamedTuple):
-    """By measurement, series after series."""
+    """The model's side of every measurement, with the series one after another."""
 
     simulated: Floats
     sds: Floats
     residuals: Floats
-    """In units of the SDs."""
+    """Measured minus simulated, on the scale of the noise and divided by the SD."""
     runs: dict[int, tuple[list[float], Readings]]
-    """By experiment, the values that it read and what it gave."""
+    """For each experiment, the parameter values that its run read, and the readings that it gave."""
 
 
 class TimeCourses:
@@ -96,12 +97,14 @@ class TimeCourses:
         self._points = [self._times[one.experiment].searchsorted(one.times) for one in series]
         ends = np.cumsum([len(one.times) for one in series]).tolist()
         self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
+        """For each series, its slice of the arrays of a `Prediction`."""
         self.is_laplace = self.by_measurement([one.is_laplace for one in series])
 
     def least_sd(self, series: MeasuredSeries) -> float:
         return _LEAST_SD_IN_TOLERANCES * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
 
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
+        """Repeats each series' entry once for each of its measurements."""
         return np.repeat(by_series, [len(one.times) for one in self.series])
 
     def predict(
@@ -111,6 +114,7 @@ class TimeCourses:
         *,
         unlimited_work: bool = True,
     ) -> Prediction:
+        """Simulates the experiments, but reuses each `earlier` run whose parameters have not changed."""
         runs, rests = {}, dict[Any, Any]()
         for index, times in self._times.items():
             key = [values[name] for name in self.protocols[index].parameters_read]
@@ -151,7 +155,9 @@ class TimeCourses:
     def curve(
         self, series: MeasuredSeries, values: ParameterValues, readings: Readings, times: Floats
     ) -> Floats | None:
-        """The formula at other times, if it means anything there."""
+        """The series' formula at any `times`, for a plot. None if it uses a number that differs between
+        measurements.
+        """
         used = set(walk(series.formula))
         if any(np.ptp(numbers) for name, numbers in series.per_measurement.items() if name in used):
             return None
@@ -166,6 +172,8 @@ def _evaluated(
     readings: Readings,
     points: Any,
 ) -> list[Any]:
+    """The series' observable and its SD, at the `points` of the readings."""
+
     def value(leaf: Expr) -> Any:
         if leaf in readings:
             return readings[leaf][points]

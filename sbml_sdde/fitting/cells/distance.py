@@ -17,16 +17,24 @@ from ..optimise.objective import Misfit, Objective
 from .population import Population, SimulatedCells
 from .snapshots import Snapshot
 
-_PATHS_PER_CELL, _FEWEST_DEFAULT_PATHS, _MOST_DEFAULT_PATHS = 20, 4000, 100_000
+_PATHS_PER_CELL = 20
+"""By default, this many paths are simulated for each cell of the largest snapshot."""
+_FEWEST_DEFAULT_PATHS = 4000
+_MOST_DEFAULT_PATHS = 100_000
 
 
 class Weights(NamedTuple):
     whitening_matrix: Floats
+    """Turns differences of moments into independent residuals with unit variance."""
     degrees_of_freedom: float
 
 
 class MomentDistance(Objective):
-    """All trial values are run with one seed, so their differences are less noisy than they are themselves."""
+    """The weighted distance between the moments (means of features) of measured and of simulated cells.
+
+    All trial values are run with one seed. These common random numbers make differences of the distance less
+    noisy than the distance itself.
+    """
 
     def __init__(
         self,
@@ -37,7 +45,7 @@ class MomentDistance(Objective):
         start: float,
         fit_options: Mapping[str, Any],
     ) -> None:
-        """`fit_options` are options of `simulate`."""
+        """`fit_options` are passed on to the simulations."""
         self.bounds, self._seed = bounds, fit_options["seed"]
         self._population = Population(unknowns, formulas, start, fit_options)
         self.names = [*formulas]
@@ -54,8 +62,9 @@ class MomentDistance(Objective):
             np.clip(_PATHS_PER_CELL * most, _FEWEST_DEFAULT_PATHS, _MOST_DEFAULT_PATHS)
         )
         self.inflation = 1 + most / self.paths
-        """By how much the simulation's own noise adds to the variance."""
+        """The factor by which the simulation's own sampling error raises the variance of a residual."""
         self.means = np.concatenate([one.means for one in self.snapshots])
+        """The measured moments, snapshot after snapshot."""
         self._data_weights = self._weights([one.covariance for one in self.snapshots])
         if len(self.means) < len(bounds):
             raise ModelError(
@@ -67,7 +76,7 @@ class MomentDistance(Objective):
         return self.rough_misfit(self.averages(self.simulate(vector, None, roughly=True)))
 
     def rough_misfit(self, averages: Floats) -> Misfit:
-        """Weighted by the data's own covariance, which needs no good guess."""
+        """The misfit weighted by the data's own covariance, which is available before any good parameters are."""
         return Misfit(self._data_weights.whitening_matrix @ (averages - self.means))
 
     def simulate(self, vector: Floats, plan: Any, *, roughly: bool = False) -> SimulatedCells:
@@ -77,11 +86,14 @@ class MomentDistance(Objective):
         return simulation
 
     def averages(self, simulation: SimulatedCells) -> Floats:
+        """The simulated moments, in the order of `means`."""
         pairs = zip(self.snapshots, simulation.values, strict=True)
         return np.concatenate([one.features(cells).mean(axis=1) for one, cells in pairs])
 
     def weights(self, simulation: SimulatedCells) -> Weights:
-        """The model's own covariance. That of the data would favour the values at which they happen to vary least."""
+        """Weights from the simulated covariance. The data's covariance would overweight moments that vary
+        little by chance.
+        """
         pairs = zip(self.snapshots, simulation.values, strict=True)
         return self._weights([np.cov(one.features(cells)) for one, cells in pairs])
 
@@ -90,7 +102,7 @@ class MomentDistance(Objective):
         return Weights(linalg.block_diag(*matrices), sum(counts) - len(self.bounds))
 
     def _add_measurement_errors(self, cells: Floats) -> None:
-        """An SD in the table is that of measuring one cell."""
+        """Adds noise to the simulated cells, in place. An SD in the table is the error of measuring one cell."""
         random = np.random.default_rng([self._seed, 1])
         for row, (times, _, sds) in self._with_stated_sds.items():
             for point, time in enumerate(self._times):
@@ -101,5 +113,6 @@ class MomentDistance(Objective):
 
 
 def _resolution(values: Floats) -> float:
+    """The smallest gap between distinct values, but at least a thousandth of their range."""
     distinct = np.unique(values[~np.isnan(values)])
     return max(np.diff(distinct).min(), np.ptp(distinct) / 1000) if len(distinct) > 1 else 1.0

@@ -16,21 +16,24 @@ from ..courses.protocol import needs_solver
 from ..data.unknowns import Unknowns, measurable
 from ..optimise.bounds import ParameterValues
 
-_ROUGH_PATH_RANGE, _ROUGH_BATCHES = (32, 1024), 2
+_ROUGH_PATH_RANGE = (32, 1024)
+"""The fewest and the most paths of a rough simulation, which the global search uses."""
+_ROUGH_BATCHES = 2
+"""Within that range, a rough simulation runs this many of the sampler's batches."""
 
 
 class SimulatedCells(NamedTuple):
     values: Floats
-    """By time, observable and path."""
+    """The observables' values, by time, observable and path."""
     plan: Any
-    """The method's choice of steps, which serves for similar values."""
+    """The method's choice of steps, which can be reused for similar parameter values."""
 
 
 class Population:
     def __init__(
         self, unknowns: Unknowns, formulas: Mapping[str, Expr], start: float, fit_options: Mapping[str, Any]
     ) -> None:
-        """`fit_options` are options of `simulate`."""
+        """`fit_options` choose the stochastic method and its settings."""
         self._unknowns, self._formulas, self._start = unknowns, formulas, start
         self._method = find_method(fit_options["method"])
         self._options = options_for(
@@ -54,7 +57,7 @@ class Population:
         problem = pose_problem(model, self._start, times, paths=paths, select=self._select, **self._shared)
         with OneTask() as workers:
             sampler = prepare_sampler(self._method, problem, self._options, workers, plan)
-            # Costly values get fewer paths. A batch takes about the same time whatever the values.
+            # A batch takes about the same time whatever the values, so costly values get fewer paths.
             paths = int(np.clip(_ROUGH_BATCHES * sampler.batch, *_ROUGH_PATH_RANGE)) if roughly else paths
             batches = []
             for first in range(0, paths, sampler.batch):

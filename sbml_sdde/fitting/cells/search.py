@@ -1,4 +1,9 @@
-"""The search for single cells: evolution finds the region, and then simulations crowd where the intervals are."""
+"""The search in a fit to single cells.
+
+Differential evolution finds the region of the optimum. Then each round fits a response surface to the
+simulations so far, profiles that surface, and adds simulations along the profiles, until the intervals
+settle.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -19,9 +24,18 @@ from ..optimise.search import total_failure_error
 from .distance import MomentDistance, Weights
 from .surface import ResponseSurface, quadratic_terms
 
-_MEMBERS_PER_AXIS, _FEWEST_MEMBERS, _MOST_GENERATIONS, _FAILED_DEVIANCE = 8, 24, 40, 1e30
+_MEMBERS_PER_AXIS = 8
+"""The size of the evolving population, for each unknown."""
+_FEWEST_MEMBERS = 24
+_MOST_GENERATIONS = 40
+_FAILED_DEVIANCE = 1e30
+"""The finite deviance that SciPy is given where the model cannot be run."""
 _EARLY_GENERATIONS = 3
-_FEWEST_ROUNDS, _MOST_ROUNDS, _SETTLED_FRACTION = 4, 14, 0.06
+"""In this many first generations the members are far apart, so each chooses its own steps."""
+_FEWEST_ROUNDS = 4
+_MOST_ROUNDS = 14
+_SETTLED_FRACTION = 0.06
+"""The intervals have settled when, for two rounds, no end moves by this fraction of its interval's width."""
 
 
 class CellSearchResult(NamedTuple):
@@ -29,7 +43,7 @@ class CellSearchResult(NamedTuple):
     is_settled: bool
     """Whether more simulations no longer moved the intervals."""
     p_value: float
-    """That cells from the fitted model differ from it as much as the data do."""
+    """The probability that cells drawn from the fitted model differ from it as much as the data do."""
 
 
 def search_cells(
@@ -75,13 +89,17 @@ def search_cells(
 def _evolve(
     runner: ObjectiveRunner[MomentDistance], guess: Floats, random: np.random.Generator, members: int | None
 ) -> Floats:
-    """The better half of the last generation, with the best first."""
+    """Runs differential evolution, and returns the better half of its last generation with the best first."""
 
     distance, tried = runner.objective, list[SearchPoint]()
     count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
 
     def in_parallel(_: object, vectors: Iterable[Floats]) -> list[float]:
-        """Choosing a step can take longer than the run. Once values draw together, the best one's step serves all."""
+        """Evaluates a generation.
+
+        Choosing steps can take longer than the run, so once the members draw together all use the best one's
+        plan.
+        """
         is_late = len(tried) >= _EARLY_GENERATIONS * count and best_point(tried).deviance < math.inf
         plan = runner.map("Searching", _plan, [best_point(tried).vector])[0] if is_late else None
         vectors = list(vectors)
@@ -124,7 +142,7 @@ def _plan(distance: MomentDistance, vector: Floats) -> Any:
 
 
 def _averages(plan: Any, distance: MomentDistance, vector: Floats, *, roughly: bool = False) -> Floats | None:
-    """If a borrowed plan fails, the values get their own."""
+    """The simulated moments, or None if the model fails. If a borrowed `plan` fails, the vector gets its own."""
     for one in (plan, None) if plan else (None,):
         with suppress(ModelError, SimulationError), withheld_warnings():
             return distance.averages(distance.simulate(vector, one, roughly=roughly))
@@ -132,7 +150,9 @@ def _averages(plan: Any, distance: MomentDistance, vector: Floats, *, roughly: b
 
 
 def _anchors_along(profiles: Profiles) -> Floats:
-    """The profiles' points, and some beyond their ends: a valley may go on further than the surface knows."""
+    """The profiles' good points, and some beyond their ends, since a valley may go on further than the
+    surface shows.
+    """
     best, anchors = profiles.best, list[Floats]()
     for path in profiles.points.values():
         near = [one.vector for one in path if one.deviance < best.deviance + 3 * profiles.threshold]
@@ -143,7 +163,9 @@ def _anchors_along(profiles: Profiles) -> Floats:
 def _sample_around(
     anchors: Floats, spread: Callable[[Floats], Floats], count: int, random: np.random.Generator
 ) -> Floats:
-    """Random places near the anchors, reflected at the bounds."""
+    """Random parameter vectors near the anchors, reflected at the bounds. `spread` gives the covariance at an
+    anchor.
+    """
     chosen = anchors[np.resize(random.permutation(len(anchors)), count)]
     vectors = np.array([random.multivariate_normal(one, spread(one), method="eigh") for one in chosen])
     return np.asarray(abs(1 - abs(1 - vectors)).clip(0, 1))

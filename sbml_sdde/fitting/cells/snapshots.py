@@ -7,17 +7,26 @@ import numpy as np
 from ...network.numeric import Floats
 from ...support.errors import ModelError
 
-FEWEST_CELLS, _CELLS_PER_BIN, _MOST_BINS = 10, 30, 12
+FEWEST_CELLS = 10
+"""The fewest cells that an observable needs at a time at which it is measured."""
+_CELLS_PER_BIN = 30
+_MOST_BINS = 12
 
 
 class Snapshot:
-    """A cell's features are, for each observable, how far it has come through each of the data's bins, and its distance
-    from the median; and for each two observables, products of their ranks. They are continuous, and but for the
-    distance bounded, so outliers count little.
+    """The cells that were measured at one time, and the *features* of a cell whose means are fitted.
+
+    Each observable has a ramp for each bin of the data, which rises from 0 to 1 across the bin, so that the
+    ramps' means are a smoothed distribution function. It also has the arcsinh of its distance from the middle
+    bin edge. Each pair of observables has products of their ranks, which carry their correlation.
+
+    All features are continuous, and all but the arcsinh are bounded, so outliers count little.
     """
 
     def __init__(self, time: float, cells: Floats, resolutions: Floats, names: list[str]) -> None:
-        """`cells` is by observable and cell, with NaN for a blank. `resolutions` is a small step of each observable."""
+        """`cells` is by observable and cell, with NaN for a blank. `resolutions` has a small step of each
+        observable.
+        """
         self.time, counts = time, (~np.isnan(cells)).sum(axis=1)
         self.rows = [row for row, count in enumerate(counts) if count]
         for row in (row for row in self.rows if counts[row] < FEWEST_CELLS):
@@ -39,10 +48,10 @@ class Snapshot:
         centred = np.nan_to_num(features - self.means[:, None])
         variances = np.diag((centred**2).sum(axis=1) / np.diag(self._pair_counts))
         self.covariance = centred @ centred.T / self.cell_count if has.all() else variances
-        """Of one cell's features, as the data have it."""
+        """The covariance of one cell's features in the data. Only its diagonal is kept if some values are blank."""
 
     def features(self, cells: Floats) -> Floats:
-        """By feature and cell."""
+        """The features of measured or simulated cells, by feature and cell."""
         found, ranks = [], {}
         for row, edges in self._edges.items():
             ramps = ((cells[row] - edges[:-1, None]) / np.diff(edges)[:, None]).clip(0, 1)
@@ -56,9 +65,11 @@ class Snapshot:
         return np.array(found)
 
     def whitening(self, covariance: Floats) -> tuple[Floats, float]:
-        """What turns errors of the means into independent ones of size 1; and how many of those are really random.
+        """Returns the matrix that makes the errors of the means independent with variance 1, and their
+        degrees of freedom.
 
-        A feature that all cells share is allowed the error of one cell.
+        A feature that is equal in all cells has no sampling variance, so each mean is also allowed the error
+        of about one cell.
         """
         counts = np.diag(self._pair_counts)
         sampling = covariance * self._pair_counts / np.outer(counts, counts)
@@ -67,7 +78,7 @@ class Snapshot:
 
 
 def _bin_edges(values: Floats, resolution: float) -> Floats:
-    """Bins are narrower in the tails, which say much about bursts."""
+    """Edges at quantiles of the data. Bins hold fewer cells in the tails, which say much about bursts."""
     bins = int(np.clip(len(values) // _CELLS_PER_BIN, 2, _MOST_BINS))
     shares = (1 - np.cos(np.pi * np.arange(bins + 2) / (bins + 1))) / 2
     shares = np.append(0, shares.clip(5 / len(values), 1 - 5 / len(values))[1:-1])

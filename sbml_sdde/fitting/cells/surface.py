@@ -10,18 +10,25 @@ from ..optimise.bounds import Bounds
 from ..optimise.objective import Misfit, Objective
 
 _SMOOTHINGS = 10.0 ** np.arange(-2, 6)
-_CROSS_VALIDATION_FOLDS, _NEAR_DEVIANCE, _TRUSTED_DISTANCE = 4, 25, 1.5
+"""The smoothing parameters of a spline, among which cross-validation chooses."""
+_CROSS_VALIDATION_FOLDS = 4
+_NEAR_DEVIANCE = 25
+"""Simulations whose deviance exceeds the best by about this much or more get little weight."""
+_TRUSTED_DISTANCE = 1.5
+"""How far from the nearest simulation the surface is trusted, in SDs of the simulated vectors."""
 
 
 def quadratic_terms(axes: int) -> int:
-    """Those of a quadratic."""
+    """The number of coefficients of a quadratic in so many variables."""
     return (axes + 1) * (axes + 2) // 2
 
 
 class ResponseSurface(Objective):
-    """Parameters move the residuals in only a few directions. The others hold nothing but noise, and get their mean.
+    """A smooth stand-in for the noisy residuals, as a function of the parameter vector.
 
-    Each direction gets a quadratic, plus a spline that is as stiff as cross-validation allows. Poor fits count less.
+    The parameters move the residuals along only a few principal directions. Each of those gets a quadratic
+    plus a spline, as stiff as cross-validation allows. The other directions hold only noise, and get their
+    mean. Simulations that fit poorly have less weight.
     """
 
     def __init__(self, bounds: Bounds, vectors: Floats, residuals: Floats, noise: float) -> None:
@@ -51,7 +58,9 @@ class ResponseSurface(Objective):
         ]
 
     def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
-        """Far from every simulation it rises, so that no descent follows a guess."""
+        """The misfit on the surface. A penalty grows far from all simulations, so that no descent trusts an
+        extrapolation.
+        """
         node = self._whiten @ (vector - self._centre)
         beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED_DISTANCE
         heights = (spline(node[None])[0] for spline in self._splines)
@@ -63,7 +72,7 @@ class ResponseSurface(Objective):
         )
 
     def _cross_validation_errors(self, heights: Floats, smoothing: float) -> Floats:
-        """By direction, in predicting simulations that were left out."""
+        """For each direction, the weighted squared error in predicting simulations that were left out."""
         misses = np.empty_like(heights)
         for fold in range(_CROSS_VALIDATION_FOLDS):
             out = np.arange(len(heights)) % _CROSS_VALIDATION_FOLDS == fold

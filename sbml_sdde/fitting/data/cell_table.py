@@ -1,4 +1,4 @@
-"""From measurements to one column for each cell."""
+"""Rearranges measurements of single cells into an array with one column for each cell."""
 
 import numpy as np
 import pandas
@@ -10,7 +10,11 @@ from .measurements import Measurements
 
 
 def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
-    """Times, and values by observable and cell, in a fixed order. A repeated column holds further cells."""
+    """Returns each cell's time, and the values by observable and cell.
+
+    Cells are sorted, so that the order of the table's rows cannot change a fit. A repeated column of the
+    table holds further cells.
+    """
     if observable_with_tracked_cells(data):
         warn(
             "The same cells seem to be measured at several times, since their values are correlated. The fit takes "
@@ -38,7 +42,7 @@ def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
 
 
 def _cell_numbers(data: Measurements) -> Floats:
-    """By row, a number below their count, which the rows of one cell at one time share."""
+    """An id for each row, which the rows of one cell at one time share. Ids are below the number of rows."""
     own = np.arange(len(data.times), dtype=float)
     if not data.cells or not any(data.cells):
         return own
@@ -50,6 +54,7 @@ def _cell_numbers(data: Measurements) -> Floats:
             "own. If a label stands for the rows below it too, fill them in."
         )
     is_measured = pandas.DataFrame(~np.isnan([one.values for one in data.columns]).T)[is_labelled]
+    # Labels may start afresh in each replicate, so the replicate is added if they are not unique without it.
     for keys in (
         ["time", "cell"],
         ["time", "cell", "replicate"],

@@ -11,7 +11,10 @@ from ...network.variants import fired
 from ...support.errors import ModelError, listing, warn
 from .measurements import ONE_EXPERIMENT, Measurements
 
-_RELATIVE_ROUNDING, _MOST_RELATIVE_SCATTER = 1e-3, 0.2
+_RELATIVE_ROUNDING = 1e-3
+"""A table's value of a constant may differ from the model's by this fraction, through rounding."""
+_MOST_RELATIVE_SCATTER = 0.2
+"""Values that scatter by a larger fraction are not taken for repeated measurements of one constant."""
 
 
 def is_fitted(
@@ -23,7 +26,11 @@ def is_fitted(
     *,
     fits_cells: bool,
 ) -> bool:
-    """Whether the measurements of `name` enter the fit. Warns if not, and refuses them if they state a condition."""
+    """Whether the measurements of `name` enter the fit. Warns if they are left out.
+
+    Raises `ModelError` if the column states an experimental condition, such as a dose, which a table cannot
+    set.
+    """
     closed, (times, values, sds) = system.close(formula), data.of(name)
     read = _symbols_behind(system, closed)
     if read & {*system.reacting, *system.network.rate_rules, *map(fired, system.network.reactions)} or (
@@ -49,7 +56,7 @@ def is_fitted(
 
 
 def _symbols_behind(system: System, closed: Expr) -> set[str]:
-    """Those that a formula reads, and those from which their initial values follow."""
+    """The symbols that a formula reads, directly or through their initial assignments and rules."""
     found, waiting = set[str](), [closed]
     while waiting:
         names = {node.name for node in walk(*waiting) if node.name} - found
@@ -60,7 +67,11 @@ def _symbols_behind(system: System, closed: Expr) -> set[str]:
 
 
 def _require_same_value(name: str, values: Floats, sd: float, in_model: float) -> None:
-    """A constant may be measured too. Its values then scatter about the model's. `sd` is the stated one, or 0."""
+    """Refuses a column that contradicts the model's value of a constant.
+
+    A constant may be measured too, and its values then scatter about the model's. `sd` is the stated SD, or
+    0.
+    """
     is_scatter = len(values) > 2 and values.std() < _MOST_RELATIVE_SCATTER * abs(in_model)
     error = 4 * max(sd, values.std() / np.sqrt(len(values)) * is_scatter) + _RELATIVE_ROUNDING * abs(in_model)
     if _has_groups(values, sd) or abs((values.mean() if is_scatter else values) - in_model).max() > error:

@@ -33,7 +33,9 @@ ONE_EXPERIMENT = (
     "A table is one experiment. Fit each group on its own, with its value set in the model by with_values or --set. "
     "To fit the groups together, write them as the conditions of a PEtab problem."
 )
+"""The advice for a table that tries to hold several conditions."""
 _INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?= ?)?0\s*\)", re.IGNORECASE)
+"""Headings such as "init(X)" and "X (t=0)", which try to set an initial value."""
 
 
 class Column(NamedTuple):
@@ -47,7 +49,7 @@ class Column(NamedTuple):
 class Measurements(NamedTuple):
     times: Floats
     columns: list[Column]
-    """Replicates may stand in several."""
+    """An observable has several columns if its replicates stand side by side."""
     cells: list[str] | None = None
     """The label of each row's cell."""
     replicates: list[str] | None = None
@@ -61,7 +63,7 @@ class Measurements(NamedTuple):
         return self._replace(columns=[one for one in self.columns if one.observable != observable])
 
     def of(self, observable: str) -> tuple[Floats, Floats, Floats]:
-        """Its times, values and SDs, in an order that does not depend on the table's."""
+        """The observable's times, values and SDs, sorted so that the order of the table's rows does not matter."""
         own = [np.c_[self.times, one.values, one.sds] for one in self.columns if one.observable == observable]
         rows = np.concatenate(own)
         rows = rows[~np.isnan(rows[:, 1])]
@@ -70,7 +72,10 @@ class Measurements(NamedTuple):
 
 
 def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
-    """`known` are the names that can be measured, and `declared_unit` is the model's unit of time."""
+    """Reads and checks a DataFrame or a table's file.
+
+    `known` are the names that can be measured, and `declared_unit` is the model's unit of time.
+    """
     sheet = _as_sheet(data)
     lowered = [before_brackets(one).lower() for one in sheet.headings]
     time = _time_column(sheet, known)
@@ -152,7 +157,11 @@ def _is_metadata(sheet: Sheet, index: int, symbols: Collection[str]) -> bool:
 
 
 def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Collection[str]) -> None:
-    """Beside plain numbers, dates only label replicates. If those start at different hours, they may be one course."""
+    """Warns if the times may be hours of the day, whose dates stand in another column.
+
+    Beside plain numbers, dates only label replicates. But if those replicates start at different hours, they
+    may be parts of one time course.
+    """
     heading = sheet.headings[time]
     if (
         time_unit(heading) != "hours"
@@ -171,7 +180,7 @@ def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Colle
 
 
 def _refuse_initial_values(sheet: Sheet, indices: list[int], known: Collection[str]) -> None:
-    """Beside "X (1)", the heading "X (0)" is that of a replicate."""
+    """Refuses a column such as "X (0)", unless there is an "X (1)" too, which makes both replicates."""
     for heading in (sheet.headings[index] for index in indices):
         found = _INITIAL_VALUE.fullmatch(heading) or _INITIAL_VALUE.fullmatch(without_unit(heading))
         is_replicate = heading.replace("(0)", "(1)") in set(sheet.headings) - {heading}
@@ -185,6 +194,7 @@ def _refuse_initial_values(sheet: Sheet, indices: list[int], known: Collection[s
 def _read_long_form(
     sheet: Sheet, indices: list[int], lowered: list[str], known: Collection[str]
 ) -> list[Column]:
+    """Reads a table with the columns `observable`, `value` and `sd`. `lowered` are its bare headings in lower case."""
     parts = ["observable", "value", "sd"]
     for index in (index for index in indices if lowered[index] in parts or not sheet.is_empty(index)):
         if lowered[index] not in parts or lowered.count(lowered[index]) > 1:
@@ -211,6 +221,7 @@ def _read_long_form(
 
 
 def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) -> list[Column]:
+    """Reads a table with a column for each observable, and pairs those with their columns of SDs."""
     measured, sd_columns = dict[int, str](), dict[str, list[int]]()
     spellings, empty = dict[str, str](), list[str]()
     for index in indices:

@@ -16,10 +16,14 @@ from ...support.errors import Concern, ModelError, message_of, quietly, suggest
 from ..optimise.bounds import Bounds, ParameterValues
 
 _COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
+"""Names that are no SBML ids, and need an alias before a formula is parsed: `[X]`, `fired(R)` and `R.k`."""
 
 
 class Unknowns:
-    """The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution."""
+    """Maps the names in the bounds to symbols of a model, in which estimated delays have become parameters.
+
+    The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution.
+    """
 
     def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Expr]) -> None:
         self._user_model, self._delays = model, dict[str, tuple[str, str]]()
@@ -46,14 +50,17 @@ class Unknowns:
                     "terms of other parameters, and fit those."
                 )
         self.guess = self._current_values()
-        """What the model has now."""
+        """The values that the unknowns have in the user's model, where it gives them any."""
         self.model = self._with_delays_as_parameters() if self._delays else model
-        """It has a symbol for each unknown of the model."""
-        # Whatever a value replaces in the document is replaced here, once.
+        """The model that is simulated. Each unknown has a symbol in it, unless only an observable uses that
+        unknown.
+        """
+        # Setting a value may replace an initial assignment, and so reread the document. Doing that once here
+        # spares every trial value the cost.
         self.model = self.model.with_values(self.in_model(bounds.values(bounds.vector_of({})) | self.guess))
 
     def in_model(self, values: ParameterValues) -> dict[str, float]:
-        """By the symbols of `model`."""
+        """The values of the unknowns, keyed by their symbols in `self.model`."""
         return {one: values[name] for name, one in self.symbols.items()}
 
     def fitted(self, values: ParameterValues) -> Model:
@@ -104,11 +111,12 @@ class Unknowns:
 
 
 def measurable(model: Model) -> list[str]:
+    """The names that a table or an observable may use: the model's symbols, and each reaction's count of firings."""
     return [*network_of(model).elements, *map(fired, model.reactions)]
 
 
 def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -> dict[str, Expr]:
-    """Formulas are in SBML's infix notation, with symbols named as in `Model.value`."""
+    """Parses the user's observables, which are in SBML's infix notation with symbols named as in `Model.value`."""
     if observables is None:
         return {}
     if not hasattr(observables, "items") or not all(
@@ -142,6 +150,7 @@ def _parse_formula(text: str, known: Collection[str], where: str) -> Expr:
 
 
 def _delay_annotation(root: xml.Element, reaction: str) -> dict[str, str]:
+    """The attributes of the reaction's delay annotation, or none if it has no delay."""
     stated = read_attributes(root).items()
     return next(
         (
@@ -154,7 +163,7 @@ def _delay_annotation(root: xml.Element, reaction: str) -> dict[str, str]:
 
 
 def _delay_attribute(model: Model, name: str) -> tuple[str, str]:
-    """The reaction, and the attribute of its annotation."""
+    """The reaction, and the attribute of its delay annotation, that an unknown such as "R" or "R.shape" names."""
     reaction, _, attribute = name.partition(".")
     stated = _delay_annotation(xml.parse(model.sbml), reaction)
     parameters = [*dict.fromkeys([*(one for one in stated if one not in (*WORDS, "via")), "shift"])]

@@ -1,7 +1,7 @@
-"""What a condition of PEtab 1 means: the whole model has its values, also after a pre-equilibration.
+"""The meaning of a condition in PEtab 1: it sets the values of the whole model, also after a pre-equilibration.
 
-A constant therefore follows the cell of the condition table, or else the model's own value or initial assignment.
-In version 2 a condition changes its targets and nothing else.
+A constant therefore takes its entry in the condition table, or else the model's own value or initial
+assignment. In version 2, by contrast, a condition changes its targets and nothing else.
 """
 
 from collections.abc import Collection, Mapping
@@ -13,7 +13,9 @@ from ...support.errors import ModelError, listing
 
 
 class Condition:
-    """One row of the condition table. Its formulas are written out down to numbers and the parameter table."""
+    """One row of the condition table. Its formulas are expanded until they hold no constant but those of the
+    parameter table.
+    """
 
     def __init__(
         self, system: System, entries: Mapping[str, Expr], parameters: Collection[str], experiment: str
@@ -23,11 +25,14 @@ class Condition:
         self._expanding = expanding(self._definition)
 
     def initial_values(self) -> dict[str, Expr]:
-        """What it sets as the first condition of an experiment. The model's initial assignments do the rest."""
+        """The values that this condition sets when it is an experiment's first. Initial assignments do the rest."""
         return {target: self._value(self._at_start(formula)) for target, formula in self._entries.items()}
 
     def changes_after(self, earlier: "Condition", observed: Collection[str]) -> dict[str, Expr]:
-        """What it sets after a pre-equilibration. A species with a blank cell keeps what it has come to."""
+        """The values that this condition sets after a pre-equilibration under `earlier`.
+
+        A species whose entry is blank keeps its steady-state value.
+        """
         system, network = self._system, self._system.network
         formulas = [*system.formulas(), *system.fixed_formulas(), *network.rules.values()]
         read = {node.name for node in walk(*formulas)}.union(observed)
@@ -49,7 +54,7 @@ class Condition:
         return changes
 
     def _without_itself(self, target: str, formula: Expr) -> Expr:
-        """A cell that names its own constant means the model's value of it."""
+        """An entry that names the constant which it sets means the model's own value of that constant."""
         own = self._system.network.initial.get(target) if is_constant(self._system, target) else None
         return substituting({symbol(target): own})(formula) if own else formula
 

@@ -43,6 +43,7 @@ _FUNCTIONS: dict[str, Any] = {
     "GreaterThan": lambda a, b: Expr("le", b, a),
     "sign": lambda x: Expr("lt", ZERO, x) - Expr("lt", x, ZERO),
 }
+"""By the name of a SymPy class, the function that builds the same operation as an `Expr`."""
 _FUNCTIONS |= {
     name: _chained_operator(name.lower()) for name in ("Add", "Mul", "Pow", "Min", "Max", "And", "Or")
 }
@@ -50,6 +51,7 @@ _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch"
 
 
 def as_formula(formula: SympyFormula, resolve: Callable[[str], Expr]) -> Expr:
+    """Converts a SymPy formula to an `Expr`. `resolve` gives the meaning of each id."""
     name = type(formula).__name__
     if formula.is_Symbol:
         return resolve(formula.name)
@@ -75,7 +77,10 @@ def as_formula(formula: SympyFormula, resolve: Callable[[str], Expr]) -> Expr:
 
 
 class PetabTranslation:
-    """PEtab's ids, as one model's symbols. A species means what it means in SBML's formulas."""
+    """Translates PEtab's ids and formulas into the symbols of one model.
+
+    As in SBML's formulas, a species' id stands for its concentration or its amount, as the model declares.
+    """
 
     def __init__(self, tables: PetabTables, model: Model) -> None:
         self._tables, self._network = tables, network_of(model := _with_output_parameters(tables, model))
@@ -89,7 +94,8 @@ class PetabTranslation:
             for name, one in self.symbols.items()
             if one in self._network.elements
         }
-        # Whatever a value replaces in the document is replaced here, once.
+        # Setting a value may replace an initial assignment, and so reread the document. Doing that once here
+        # spares every trial value the cost.
         self.model = model.with_values(
             {name: value if math.isfinite(value) else 1 for name, value in own.items()}
         )
@@ -97,7 +103,8 @@ class PetabTranslation:
         self._placeholders = {
             name for one in tables.observables.values() for name in one.placeholders + one.noise_placeholders
         } - _changed_names(tables)
-        """An override wins over the model's parameter of that name, but not over a condition."""
+        """The ids that measurements override. An override wins over a model's parameter, but not over a condition.
+        """
 
     def periods(self, experiment: str) -> list[Period]:
         stated_periods = look_up_id("experiment", experiment, self._tables.experiments)
@@ -131,7 +138,7 @@ class PetabTranslation:
         return found
 
     def _changes_in_version_1(self, stated: list[dict[str, Expr]], experiment: str) -> list[dict[str, Expr]]:
-        """The changes by period in version 1, which has at most two."""
+        """The changes of each period, of which version 1 has at most two."""
         system = system_of(self.model)
         first, *later = (
             Condition(system, entries, self._tables.parameters, experiment) for entries in stated
@@ -139,8 +146,10 @@ class PetabTranslation:
         return [first.initial_values(), *(one.changes_after(first, self._observed_names) for one in later)]
 
     def _changes_in_version_2(self, stated: list[dict[str, Expr]]) -> list[dict[str, Expr]]:
-        """The changes by period in version 2. A constant that is set again to what it is stays a constant, as a
-        delay must."""
+        """The changes of each period, without those that set a constant to the value that it has.
+
+        Such a symbol then stays a constant, which it must be if a delay depends on it.
+        """
         system, values, periods = system_of(self.model), dict(self._network.initial), []
         for changes in stated:
             periods.append(
@@ -155,7 +164,9 @@ class PetabTranslation:
         return periods
 
     def require_unshared_placeholders(self, series: Sequence[MeasuredSeries]) -> None:
-        """In version 1 an override would also reach the model's parameter of that name, wherever it is used."""
+        """Refuses a placeholder of version 1 that is also a model's parameter in use, since overrides would
+        reach that too.
+        """
         shared = self._placeholders & self._network.elements.keys()
         if not shared or self._tables.version != 1:
             return
@@ -169,7 +180,7 @@ class PetabTranslation:
                 )
 
     def series(self, rows: list[MeasurementRow], experiment: int) -> MeasuredSeries:
-        """The rows share their observable, and those of their overrides that are no numbers."""
+        """The series of rows that share their observable and all their overrides other than numbers."""
         first, observable = rows[0], self._observable(rows[0].observable)
         per_measurement, symbolic_overrides = {}, {}
         for position, name in enumerate(observable.placeholders + observable.noise_placeholders):
@@ -201,6 +212,7 @@ class PetabTranslation:
         return observable
 
     def _observed(self, name: str) -> tuple[Expr, Expr]:
+        """The formulas of an observable and of its noise. The noise formula may use the observable's own id."""
         observable = self._observable(name)
         names = self._placeholders.intersection(observable.placeholders + observable.noise_placeholders)
         own = {one: _placeholder(one) for one in names}
@@ -250,12 +262,12 @@ class PetabTranslation:
 
 
 def _placeholder(name: str) -> Expr:
-    """Its symbol, which no model can have."""
+    """The symbol of a placeholder. Its name has a space, so that no id of a model can clash with it."""
     return symbol(f"placeholder {name}")
 
 
 def _with_output_parameters(tables: PetabTables, model: Model) -> Model:
-    """Conditions may set symbols that only the observables have."""
+    """The model with a parameter for each id that conditions set but only the observables use."""
     known = {*network_of(model).elements, *tables.parameters, *tables.aliases}
     if not (new := _changed_names(tables) & _observed_names(tables) - known):
         return model
@@ -282,6 +294,7 @@ def warn_of_unused_parameters(tables: PetabTables) -> None:
 
 
 def warn_of_timed_pre_equilibration(tables: PetabTables) -> None:
+    """Warns if a model with delays depends on time, which then runs differently in its pre-equilibration."""
     for name, experiment in dict.fromkeys((row.model, row.experiment) for row in tables.rows):
         system, (start, _) = system_of(tables.models[name]), tables.experiments[experiment][0]
         if start == -math.inf and has_delays(system) and (owner := first_time_dependence(system)):
@@ -313,7 +326,7 @@ def _names(formulas: Iterable[SympyFormula]) -> set[str]:
 
 
 def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses, list[int], list[str]]:
-    """Also the row of the table for each of its measurements, and the names of its experiments."""
+    """Returns the time courses, the table's row for each of their measurements, and the names of the experiments."""
     groups: dict[tuple[str, str], dict[Any, list[int]]] = {}
     for index, row in sorted(enumerate(tables.rows), key=lambda pair: pair[1].time):
         _check_measurement(row, index, tables)

@@ -18,9 +18,9 @@ from ..optimise.bounds import are_equal
 from ..optimise.priors import Prior
 
 SympyFormula = Any
-"""As the petab library parses it, in SymPy."""
+"""A formula as the petab library parses it: a SymPy expression."""
 StatedPeriod = tuple[float, list[tuple[str, SympyFormula]]]
-"""A period's time, and its changes."""
+"""A period as the tables state it: its time, and pairs of a target's id and its new value."""
 _ID_COLUMNS = {
     "condition": "conditionId",
     "experiment": "experimentId",
@@ -34,7 +34,7 @@ _ID_COLUMNS = {
 class Parameter(NamedTuple):
     nominal: float
     bounds: tuple[float, float] | None
-    """Only one that is estimated has them."""
+    """The bounds, or None if the parameter is not estimated."""
     prior: Prior | None = None
 
 
@@ -54,6 +54,7 @@ class MeasurementRow(NamedTuple):
     time: float
     value: float
     overrides: list[SympyFormula]
+    """The row's `observableParameters`: one value for each placeholder of the observable."""
     noise_overrides: list[SympyFormula]
 
 
@@ -67,6 +68,7 @@ class PetabTables(NamedTuple):
     frame: pandas.DataFrame
     """The measurement table, as it is."""
     aliases: Mapping[str, str] = {}
+    """From PEtab's ids to the model's, as the mapping table of version 2 gives them."""
 
 
 def read_petab_tables(path: PathLike) -> PetabTables:
@@ -99,7 +101,10 @@ def read_petab_tables(path: PathLike) -> PetabTables:
 
 
 def _require_local_files(config: dict[str, Any], folder: Path) -> None:
-    """The library would fetch addresses."""
+    """Checks that each named file is a local one, since the petab library would download a URL.
+
+    Also refuses required extensions, and removes the others and the visualisation files from `config`.
+    """
     for name, extension in dict(config.get("extensions") or {}).items():
         if extension.get("required", True):
             raise ModelError(f"It needs the PEtab extension '{name}', which is not supported.")
@@ -125,7 +130,7 @@ def _file_names(part: dict[str, Any]) -> Iterator[str]:
 
 
 def _require_readable_ids(config: dict[str, Any], folder: Path, models: Iterable[Model]) -> None:
-    """The library reads words such as None and NA as blank cells, and so would skip what has such an id."""
+    """Refuses ids such as None and NA, which the petab library reads as blank cells and so would silently skip."""
     symbols = {name for model in models for name in network_of(model).elements}
     for part in (config, *config.get("problems", ())):
         for kind, column in _ID_COLUMNS.items():
@@ -142,7 +147,7 @@ def _require_readable_ids(config: dict[str, Any], folder: Path, models: Iterable
 
 
 def _read_version_1(config: dict[str, Any], folder: Path) -> PetabTables:
-    """The library's own conversion to version 2 would lose noise on a log10 scale."""
+    """Reads version 1 directly, because the petab library's conversion to version 2 loses noise on a log10 scale."""
     from petab import v1
     from petab.v1.math import sympify_petab as parsed
 
@@ -221,7 +226,7 @@ def _parameter_of_version_1(name: str, row: Any) -> Parameter:
 
 
 def _parameter_of_version_2(one: Any, has_priors: bool) -> Parameter:
-    """Beside parameters with a prior, the others have a uniform one."""
+    """If any parameter has a prior, those without one get a uniform prior over their bounds."""
     nominal = math.nan if one.nominal_value is None else one.nominal_value
     if not one.estimate:
         return Parameter(nominal, None)

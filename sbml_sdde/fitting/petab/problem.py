@@ -1,4 +1,4 @@
-"""A PEtab problem, as users hold it."""
+"""The public `PetabProblem` and `load_petab`, and the task that `fit` makes of such a problem."""
 
 import math
 import os
@@ -30,7 +30,8 @@ from .files import Parameter, PetabTables, read_petab_tables
 class PetabProblem:
     """A model with its experiments, measurements and unknowns. `load_petab` gives one, and `fit` takes it.
 
-    Its methods take `values` by parameter id, never on a log scale. Those that are left out are nominal.
+    Its methods take `values` by parameter id, never on a log scale. A parameter that is left out has its
+    nominal value.
 
     >>> problem = sd.load_petab("problem.yaml")
     >>> problem.bounds, problem.nominal_values["tau"], problem.model.species
@@ -43,17 +44,17 @@ class PetabProblem:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Of the parameters that are to be estimated."""
+        """The lower and upper bound of each parameter that is to be estimated."""
         return {name: one.bounds for name, one in self._tables.parameters.items() if one.bounds}
 
     @property
     def nominal_values(self) -> dict[str, float]:
-        """Of all parameters in the table."""
+        """The nominal value of every parameter in the parameter table."""
         return {name: one.nominal for name, one in self._tables.parameters.items()}
 
     @property
     def model(self) -> Model:
-        """With the nominal values, and without any condition. Of several models it is the first."""
+        """The model with the nominal values, and without any condition. If the problem has several, the first."""
         return _with_values(self._tables, self.nominal_values)
 
     def log_likelihood(self, values: Mapping[str, float] | None = None) -> float:
@@ -156,7 +157,7 @@ def is_petab(source: object) -> bool:
 
 
 def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitTask:
-    """`bounds` replace the problem's own choice of unknowns. As in its table, equal ones fix a parameter."""
+    """`bounds`, if given, replace the problem's own choice of unknowns. Equal bounds fix a parameter, as in PEtab."""
     if fit_options["method"] != "dde":
         raise ModelError('A PEtab problem has time courses, not single cells. Fit it with method="dde".')
     problem = source if isinstance(source, PetabProblem) else load_petab(source)
@@ -170,6 +171,7 @@ def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitT
         problem = PetabProblem(tables := tables._replace(parameters=parameters))
         bounds = {name: pair for name, pair in bounds.items() if name not in fixed}
     search_bounds = Bounds(bounds)
+    # Called only for its checks: every unknown is in the table, and every other parameter has a value.
     problem._with_nominal_values(dict.fromkeys(search_bounds.names, 1))
     objective = partial(_likelihood, tables, search_bounds, fit_options)
     return FitTask(

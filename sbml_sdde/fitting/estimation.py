@@ -1,4 +1,4 @@
-"""The steps of a fit: search, profile, and say what there is to doubt."""
+"""The steps of a fit: search for the optimum, profile the unknowns, and warn of what is doubtful."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -30,6 +30,7 @@ _ASSUMES_INDEPENDENCE = (
 def estimate_from_courses(
     task: FitTask, runner: ObjectiveRunner[Likelihood], seed: int, starts: int | None, axes: Sequence[int]
 ) -> FitFindings:
+    """Fits time courses by maximum likelihood. `axes` are the indices of the unknowns that get a profile."""
     likelihood, courses = runner.objective, runner.objective.courses
     found = search(runner, task.bounds.vector_of(task.guess), seed, starts)
     profiles = compute_profiles(
@@ -66,7 +67,11 @@ def estimate_from_courses(
 
 
 def _warn_of_dependent_errors(task: FitTask, likelihood: Likelihood, vector: Floats, lacks_fit: bool) -> None:
-    """Names the likeliest cause. A fit that `lacks_fit` has its warning of a pattern in the residuals already."""
+    """Warns if the errors of measurement seem not to be independent, and names the likeliest cause.
+
+    With `lacks_fit`, the user has been warned of the residuals already, so their autocorrelation is not
+    tested.
+    """
     if (misfit := try_misfit(likelihood, vector)) is None:
         return
     courses, values = likelihood.courses, likelihood.values(vector)
@@ -94,6 +99,7 @@ def _warn_of_dependent_errors(task: FitTask, likelihood: Likelihood, vector: Flo
 def estimate_from_cells(
     task: FitTask, runner: ObjectiveRunner[MomentDistance], seed: int, starts: int | None, axes: Sequence[int]
 ) -> FitFindings:
+    """Fits snapshots of single cells by simulated moments. `axes` are the unknowns whose profiles are reported."""
     distance = runner.objective
     profiles, is_settled, p_value = search_cells(runner, task.bounds.vector_of(task.guess), seed, starts)
     profiles = profiles._replace(points={axis: profiles.points[axis] for axis in axes})

@@ -65,9 +65,9 @@ def fit(
         method: "dde" fits time courses by maximum likelihood. With "auto", "exact", "hybrid" or "sdde" each row is
             one cell, and the distribution at each time is fitted.
         seed: The same seed gives the same fit. If none is given, one is drawn and recorded.
-        starts: How many places the search starts from. By default, it goes on while there is a doubt.
+        starts: How many points the search starts from. By default, it adds more until several agree on a good fit.
         profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
-        paths: For cells, how many are simulated. By default 20 for each that was measured at a time.
+        paths: How many cells are simulated, in a fit to cells. By default 20 for each that was measured at a time.
         start, history, system_size, dt, rtol, atol, threads, executor, progress: As in `simulate`.
 
     Returns a `Fit`. Raises `ModelError` for wrong data, bounds or options, and that or `SimulationError` if the

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """Estimates with their intervals, and the model that has them. `fit` gives one. It prints as a report.
+    """The estimates with their intervals, and the fitted model. `fit` returns one, which prints as a report.
 
     >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
     >>> fit = sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1)
@@ -37,17 +37,19 @@ class Fit:
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The low and the high end at 95%. An end that the data do not set is the bound itself."""
+        """The low and high end of each 95% interval. Where the data set no limit, the end is the bound itself."""
         return {name: one.interval for name, one in self._findings.estimates.items() if one.interval}
 
     @property
     def log_likelihood(self) -> float:
-        """Of the data at the estimates. For single cells it is minus half their chi-square distance."""
+        """The log-likelihood of the data at the estimates. For single cells it is minus half their chi-square
+        distance.
+        """
         return self._findings.log_likelihood
 
     @property
     def model(self) -> Model:
-        """With the estimates, and any named `history` or `system_size` of the fit."""
+        """The model with the estimates as its values, and with any named `history` or `system_size` of the fit."""
         return self._findings.model
 
     @property
@@ -67,7 +69,7 @@ class Fit:
 
     @property
     def seed(self) -> int:
-        """The one that was given or drawn."""
+        """The seed of the fit, whether it was given or drawn."""
         return self._findings.seed
 
     def profile(self, name: str) -> pandas.Series:

@@ -24,18 +24,25 @@ from .data.unknowns import Unknowns, measurable, read_observables
 from .optimise.bounds import Bounds, ParameterValues
 
 _STATED_SD = symbol("stated SD")
+"""The symbol that stands for the table's SD of each measurement."""
 
 
 class FitTask(NamedTuple):
+    """Everything that a fit needs to run, whether it was posed by a table or by a PEtab problem."""
+
     bounds: Bounds
     guess: ParameterValues
+    """The values from which the first search starts: the model's own, or PEtab's nominal ones."""
     objective: Callable[[], Any]
-    """It can be sent to an executor."""
+    """Builds the objective. An executor is sent this function, because compiled code cannot be pickled."""
     fitted: Callable[[ParameterValues], Model]
+    """Returns the user's model with the given values."""
     experiments: Sequence[str] = ("",)
+    """The names of the experiments. A table is one experiment, without a name."""
     table: Measurements | None = None
+    """The measurements, for the check of tracked cells. None for a PEtab problem."""
     noise: IntrinsicNoise | None = None
-    """PEtab problems have neither a `table` nor this."""
+    """The check of whether residuals are the model's own noise. None for a PEtab problem."""
 
 
 def table_task(
@@ -67,6 +74,7 @@ def table_task(
     if not formulas:
         raise ModelError("No measurement depends on the unknowns. Give data of a species that they affect.")
     unknowns = Unknowns(model, search_bounds, formulas)
+    # Built only to refuse a wrong history now, and not as a failure of every trial value.
     History(system, start, "empty" if fit_options["history"] is None else fit_options["history"])
     objective = partial(_objective, unknowns, search_bounds, observables, measurements, start, fit_options)
     noise = IntrinsicNoise(unknowns, start, fit_options)
@@ -74,6 +82,7 @@ def table_task(
 
 
 def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Expr]:
+    """The formula of each measured observable: the user's definition, or else the model's symbol of that name."""
     defined = read_observables(model, observables, bounds.names)
     return {name: defined.get(name) or symbol(name) for name in data.observables}
 

@@ -17,9 +17,11 @@ class Estimate(NamedTuple):
     bounds: tuple[float, float]
     interval: tuple[float, float] | None = None
     profile: Floats = np.empty((2, 0))
-    """Values, and by how much the log-likelihood falls at each."""
+    """Two rows: values of the parameter, and how far the log-likelihood at each is below its maximum."""
     has_gap: bool = False
+    """Whether the interval spans values that fit clearly worse, between separate ranges that fit well."""
     plateau: tuple[float, float] | None = None
+    """The range over which the profile is flat, if that is much of the interval."""
 
     @property
     def remark(self) -> str:
@@ -41,23 +43,25 @@ class Estimate(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Some measurements, with the model's course through them."""
+    """One series of measurements in a plot, with the model's curve through them."""
 
     label: str
     x: Floats
     measured: Floats
     errors: Floats
-    """Below and above."""
+    """The lengths of the error bars, in two rows: below and above."""
     residuals: Floats
     curve: tuple[Floats, Floats]
 
 
 class Panel(NamedTuple):
+    """The plot of one observable."""
+
     x_label: str
     y_label: str
     traces: list[Trace]
     ticks: tuple[str, ...] = ()
-    """If `x` counts experiments, their names."""
+    """The names of the experiments, if the x axis shows those in place of times."""
     is_logarithmic: bool = False
 
 
@@ -68,10 +72,13 @@ class FitFindings(NamedTuple):
     estimates: Mapping[str, Estimate]
     log_likelihood: float
     interval_drop: float
-    """Of the log-likelihood, at the ends of an interval."""
+    """How far the log-likelihood falls at the ends of an interval."""
     data: str
+    """A phrase for the report that says what was fitted, such as "32 measurements of M and P"."""
     objective: str
+    """A phrase for the report that says how, such as "maximum likelihood"."""
     sds: Mapping[str, float]
+    """The estimated SD of each observable that had none stated."""
     panels: list[Panel]
     doubts: tuple[str, ...] = ()
 
@@ -101,6 +108,7 @@ def _estimate(bounds: Bounds, profiles: Profiles, axis: int) -> Estimate:
 
 
 def doubts_of(estimates: Mapping[str, Estimate]) -> list[str]:
+    """A warning for each estimate that the data do not pin down, with what to do about it."""
     doubts = []
     for name, one in estimates.items():
         (low, high), (lowest, highest) = one.interval or (math.nan, math.nan), one.bounds

@@ -14,13 +14,15 @@ from ..courses.time_courses import MeasuredSeries, Prediction, TimeCourses
 from ..optimise.bounds import ParameterValues
 from .findings import Panel, Trace
 
-_CURVE_POINTS, _MARKS_PER_DISTRIBUTION = 600, 24
+_CURVE_POINTS = 600
+_MARKS_PER_DISTRIBUTION = 24
+"""The most points at which a measured distribution function is drawn."""
 
 
 def course_panels(
     courses: TimeCourses, values: ParameterValues, prediction: Prediction, experiments: Sequence[str]
 ) -> list[Panel]:
-    """One for each observable."""
+    """One panel for each observable, with a trace for each of its series."""
     curves, traces = _curves(courses, values), dict[MeasuredSeries, Trace]()
     for one, rows in zip(courses.series, courses.rows, strict=True):
         curve = curves.get(one, (one.times, prediction.simulated[rows]))
@@ -36,7 +38,7 @@ def course_panels(
 
 
 def _panel(name: str, traces: list[Trace]) -> Panel:
-    """If it was measured at one time only, experiments take the place of times."""
+    """An observable's panel. If it was measured at one time only, the x axis shows experiments in place of times."""
     times = np.concatenate([one.x for one in traces])
     if (times == times[0]).all() and (traces[1:] or times[0] == math.inf):
         placed = [
@@ -56,6 +58,7 @@ def _panel(name: str, traces: list[Trace]) -> Panel:
 
 
 def _curves(courses: TimeCourses, values: ParameterValues) -> dict[MeasuredSeries, tuple[Floats, Floats]]:
+    """A finely sampled course of the model for each series that can have one."""
     curves = {}
     for index, protocol in enumerate(courses.protocols):
         own = [
@@ -87,7 +90,7 @@ def _error_bars(series: MeasuredSeries, sds: Floats) -> Floats:
 
 
 def cell_panels(distance: MomentDistance, simulation: SimulatedCells) -> list[Panel]:
-    """For each observable and time, the share of cells up to each value."""
+    """One panel for each observable, with the measured and the simulated distribution function at each time."""
     panels = []
     for row, name in enumerate(distance.names):
         traces = []

@@ -12,8 +12,14 @@ from ...results.labels import Labels, literal, wrapped
 from ...sbml.glossary import glossary
 from .findings import Estimate, FitFindings, Panel
 
-_MOST_DATA_PANELS, _MOST_PROFILES, _MOST_IN_LEGEND = 24, 36, 8
-_DATA_HEIGHT, _PROFILE_HEIGHT = 3.9, 2.1
+_MOST_DATA_PANELS = 24
+_MOST_PROFILES = 36
+_MOST_IN_LEGEND = 8
+"""A panel with more traces gets no legend, and one with more experiments no names on its axis."""
+_DATA_HEIGHT = 3.9
+"""The height of a row of data panels with their residuals, in inches."""
+_PROFILE_HEIGHT = 2.1
+"""The height of a row of profiles, in inches."""
 
 
 def figure_size(findings: FitFindings) -> tuple[float, float]:
@@ -51,7 +57,7 @@ def _profiled(findings: FitFindings) -> list[str]:
 
 
 def _grids(findings: FitFindings) -> Sequence[tuple[int, int]]:
-    """Rows and columns, for the data and for the profiles."""
+    """The numbers of rows and columns in the grid of data panels, and in the grid of profiles."""
     panels, profiles = (
         min(len(findings.panels), _MOST_DATA_PANELS),
         min(len(_profiled(findings)), _MOST_PROFILES),

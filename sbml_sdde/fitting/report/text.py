@@ -51,6 +51,7 @@ def as_text(findings: FitFindings) -> str:
 
 
 def fragment(findings: FitFindings) -> str:
+    """The report as HTML for a notebook, without the figure."""
     sentences = _paragraphs([*_details(findings), *findings.doubts])
     return display.card(
         f"Fit of {_title(findings)}", findings.data, display.table(_HEADINGS, _rows(findings)), sentences
@@ -58,6 +59,7 @@ def fragment(findings: FitFindings) -> str:
 
 
 def page(findings: FitFindings) -> str:
+    """The report as a whole HTML page, with the figure."""
     from matplotlib.figure import Figure
 
     from .pictures import draw_fit, figure_size
@@ -98,7 +100,7 @@ def _rows(findings: FitFindings) -> list[list[str]]:
 
 
 def _with_interval(estimate: Estimate) -> tuple[str, str]:
-    """With digits enough to tell the ends apart."""
+    """The estimate and its interval as text, with enough digits to tell the ends apart."""
     if not estimate.interval:
         return f"{estimate.value:.4g}", ""
     low, high = estimate.interval

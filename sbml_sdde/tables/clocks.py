@@ -29,15 +29,18 @@ _DATE_ORDERS = [
 ]
 """The ways to order year, month and day. All dates of a column must follow one of them."""
 _SHORT_YEAR_FIRST = ("%y %m %d", "%y %b %d")
+"""Formats such as 24-03-01, which are tried only beside `_DATE_ORDERS`."""
 _SECONDS_PER_DAY = 86400
 
 
 class Elapsed(NamedTuple):
+    """A column of clock times or dates, as the time since an origin."""
+
     seconds: list[float]
     origin: str
-    """What counts as time 0."""
+    """The moment that counts as time 0, as text for a message."""
     usual_unit: str
-    """For a table and a model that state no unit."""
+    """The unit to use if neither the table nor the model states one."""
 
 
 def is_clock_or_date(text: str) -> bool:
@@ -65,13 +68,17 @@ def restart_each_day(days: Sequence[str], clocks: Sequence[str]) -> bool:
 
 
 def first_after_midnight(seconds: Sequence[float]) -> int | None:
-    """The row at which times of day fall by half a day or more, to before the first row's."""
+    """The first row whose time of day falls by 12 hours or more, to before the first row's, as if past midnight."""
     falls = (row for row in range(1, len(seconds)) if seconds[row - 1] - seconds[row] >= _SECONDS_PER_DAY / 2)
     return next((row for row in falls if seconds[row] < seconds[0]), None)
 
 
 def elapsed(texts: Sequence[str], locate: Callable[[int], str], *, short_is_minutes: bool) -> Elapsed:
-    """Clock times count from 0:00, and dates from the earliest. 9:19 has hours, unless `short_is_minutes`."""
+    """Converts clock times to the time since 0:00, or dates to the time since the earliest.
+
+    9:19 means hours and minutes, unless `short_is_minutes`. `locate` describes a row's cell for an error
+    message.
+    """
     has_dates = is_date(texts[0])
     for row, text in enumerate(texts):
         if not (is_date(text) if has_dates else _CLOCK.fullmatch(text)):
@@ -120,7 +127,8 @@ def _zone_offset(zone: str | None) -> float:
 
 
 def _midnights(dates: Sequence[str], locate: Callable[[int], str]) -> list[float]:
-    """In seconds since 1970. Dates with points have the day first wherever they are in use."""
+    """The start of each date, in seconds since 1970. Raises `ModelError` unless all dates allow just one reading."""
+    # Wherever dates are written with points, the day comes before the month.
     orders = [one for one in _DATE_ORDERS if not ("." in dates[0] and one[0].startswith("%m"))]
     readings = [[_midnight(date, order) for date in dates] for order in orders]
     valid_readings = {tuple(day for day in one if day is not None) for one in readings if None not in one}

@@ -46,10 +46,15 @@ class TimeHeading(IntEnum):
 
     NONE = 0
     ABBREVIATED_UNIT = 1
+    """A heading such as "min" or "h"."""
     DATE = 2
+    """A heading such as "date" or "timestamp"."""
     OTHER_WORD = 3
+    """A heading such as "elapsed", "hours" or "Zeit"."""
     LETTER = 4
+    """The letter t, in either case."""
     WORD = 5
+    """The word "time", perhaps with a unit."""
 
 
 def time_heading(heading: str) -> TimeHeading:
@@ -107,13 +112,13 @@ def is_remark(heading: str) -> bool:
 
 
 def subject_of_sd(heading: str) -> str | None:
-    """The "X" of "X-sd" or "X (SEM)"."""
+    """The heading of the column whose SD this one holds: "X" for "X-sd" or "X (SEM)". None for any other heading."""
     found = _SD_HEADING.fullmatch(heading) or _SD_HEADING.fullmatch(without_unit(heading))
     return found[1] if found else None
 
 
 def without_copy_suffix(heading: str) -> str:
-    """Without the "-mean" of a result, the ".1" that pandas adds to a repeated heading, or a replicate's number."""
+    """The heading without a result's "-mean", the ".1" that pandas adds to a repeat, or a replicate's number."""
     return copy[1] if (copy := _COPY_SUFFIX.fullmatch(heading)) else heading
 
 
@@ -122,5 +127,5 @@ def without_unit(heading: str) -> str:
 
 
 def before_brackets(heading: str) -> str:
-    """Up to the first bracket."""
+    """The heading up to its first bracket, such as "Time" for "Time (min)". A leading bracket, as in "[X]", stays."""
     return re.sub(r"(?<=\S)\s*[(\[].*", "", heading)

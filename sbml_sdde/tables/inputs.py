@@ -31,7 +31,9 @@ _Floats = NDArray[np.float64]
 
 
 def input_rows(name: str, source: Any, declared_unit: str = "") -> tuple[_Floats, _Floats]:
-    """Rising times, and a finite value for each. `declared_unit` is the model's unit of time."""
+    """Returns an input's times, which rise, and a finite value for each. `declared_unit` is the model's unit
+    of time.
+    """
     if isinstance(source, str | os.PathLike):
         sheet = read_sheet(source)
         _require_row_count(name, len(sheet.rows))
@@ -67,7 +69,8 @@ def _from_sheet(
     name: str, sheet: Sheet, time: int, value: int, declared_unit: str
 ) -> tuple[_Floats, _Floats]:
     sheet = sheet.with_merged_cells_filled(time, value)
-    rows = [row for row in sheet.rows if row.cells[time] or row.cells[value]]  # Others have only a remark.
+    # A row with neither a time nor a value holds only a remark.
+    rows = [row for row in sheet.rows if row.cells[time] or row.cells[value]]
     _require_row_count(name, len(rows))
     sheet = sheet._replace(rows=rows)
     times, values = np.array([sheet.times(time, declared_unit), *sheet.numbers(value)])
@@ -80,7 +83,7 @@ def _require_row_count(name: str, rows: int) -> None:
 
 
 def _time_and_value_columns(sheet: Sheet, name: str) -> tuple[int, int]:
-    """The column of the times, and that of the values."""
+    """The indices of the column of times and the column of values. Warns if they had to be guessed."""
     headings = [*map(sheet.full_heading, range(len(sheet.headings)))]
     candidates = [
         one for one, heading in enumerate(headings) if heading == name or not _is_sd_label_or_remark(heading)
@@ -90,7 +93,9 @@ def _time_and_value_columns(sheet: Sheet, name: str) -> tuple[int, int]:
     named = named or [one for one in candidates if subjects[one].lower() == name.lower()]
     if len(named) > 1:  # "u" comes before "u-mean" and "u.1".
         named = [one for one in named if before_brackets(headings[one]) == subjects[one]] or named
-    if not named and len(candidates) < 2:  # With no other values, "cell number" is a count and "Se" selenium.
+    # If no other column could hold the values, "cell number" is a count and "Se" is selenium, not a label or an
+    # SE.
+    if not named and len(candidates) < 2:
         candidates = [
             one
             for one, heading in enumerate(headings)
@@ -99,9 +104,8 @@ def _time_and_value_columns(sheet: Sheet, name: str) -> tuple[int, int]:
     empty = [one for one in candidates if one not in named and sheet.is_empty(one)]
     candidates = [one for one in candidates if one not in empty]
     timed = [one for one in time_columns(headings, [name]) if one not in named]
-    timed = [
-        one for one in timed if not one or before_brackets(headings[one]) != "T"
-    ]  # That is a temperature.
+    # After the first column, T is a temperature.
+    timed = [one for one in timed if not one or before_brackets(headings[one]) != "T"]
     is_guessed = not timed and len(candidates) == 2
     if is_guessed:
         timed = [one for one in candidates if one not in named][:1]
@@ -124,7 +128,7 @@ def _time_and_value_columns(sheet: Sheet, name: str) -> tuple[int, int]:
 
 
 def _check_other_times(sheet: Sheet, name: str, time: int, value: int) -> None:
-    """A time may be split over two columns, such as "day" and "hour", of which only one would be read."""
+    """Refuses, or warns of, a time that is split over two columns such as "day" and "hour", since only one is read."""
     heading, is_of_day = sheet.headings[time], sheet.has_times_of_day(time)
     stamps = (row.cells[time].removesuffix("00:00:00") for row in sheet.rows)
     has_clock = any(":" in one and is_clock_or_date(one) for one in stamps)

@@ -29,6 +29,7 @@ _NUMBER_BY_DECIMAL_MARK = {
     for mark, pattern in _DIGITS_BY_DECIMAL_MARK.items()
 }
 _MINUTES_FIRST = re.compile(r"(?<![:\w])m(m|in)?:s(s|ec)?\b", re.IGNORECASE)
+"""A format such as "mm:ss" in a heading, which says that 9:19 means minutes and seconds."""
 _DATE_OR_ELAPSED = (
     "If they are times of day, write each with its date in one cell, such as 2024-03-01 14:30. If they count from "
     "the start of the experiment, head them 'Elapsed time'."
@@ -40,28 +41,29 @@ _RECALCULATE = (
 
 class SheetRow(NamedTuple):
     line: int
+    """The row's line in the file, counted from 1, for messages."""
     cells: list[str]
 
 
 class Sheet(NamedTuple):
     path: str
-    """It is empty for a DataFrame."""
+    """The file's path, or empty for a DataFrame."""
     headings: list[str]
-    """They are empty if the file has none."""
+    """One heading for each column. All are empty if the file has none."""
     rows: list[SheetRow]
     delimiter: str
     units: Sequence[str] = ()
-    """By column, what a row between the headings and the numbers has, such as "min" or "SD"."""
+    """For each column, the text in a row between the headings and the numbers, such as "min" or "SD"."""
     worksheet: Worksheet = Worksheet()
     worksheet_columns: Sequence[int] = ()
-    """By column, that of the worksheet."""
+    """For each column, its index in the worksheet, from which empty columns were dropped."""
 
     @property
     def title(self) -> str:
         return f"The table '{self.path}'" if self.path else "The table"
 
     def full_heading(self, column: int) -> str:
-        """Columns that share a heading are told apart by what stands under it."""
+        """The column's heading. If others share it, the text from the row of units is added to tell them apart."""
         heading = self.headings[column]
         is_shared = self.units and self.units[column] and self.headings.count(heading) > 1
         return f"{heading} ({self.units[column]})" if is_shared else heading
@@ -70,7 +72,10 @@ class Sheet(NamedTuple):
         return all(is_missing(row.cells[column]) for row in self.rows)
 
     def with_merged_cells_filled(self, *columns: int) -> "Sheet":
-        """With the text of a merged cell in all its rows. A measurement must not be filled in: it counts once."""
+        """A copy in which, in these columns, a merged cell's text is repeated in all its rows.
+
+        This suits times, labels and SDs. It must not be used for measurements, each of which counts once.
+        """
 
         def fill(row: SheetRow, merged: Mapping[int, str]) -> SheetRow:
             above = {column: merged.get(self.worksheet_columns[column], "") for column in columns}
@@ -89,13 +94,16 @@ class Sheet(NamedTuple):
         return [row.cells[column] for row in sheet.rows]
 
     def numbers(self, *columns: int) -> list[list[float]]:
-        """By column and row. An empty cell is NaN."""
+        """The numbers in these columns, by column and row. A missing value is NaN."""
         self._check_worksheet(columns)
         mark = self._decimal_mark(columns)
         return [[self._number(row, column, mark) for row in self.rows] for column in columns]
 
     def times(self, column: int, declared_unit: str) -> list[float]:
-        """Clock times and dates are put into the model's `declared_unit`, if it has one. Numbers stay as they are."""
+        """The column's times. Clock times and dates are converted to the model's `declared_unit`, if it has one.
+
+        Plain numbers are never converted.
+        """
         sheet, heading, stated = (
             self.with_merged_cells_filled(column),
             self.headings[column],
@@ -154,7 +162,7 @@ class Sheet(NamedTuple):
         return f"{self.headings[column]} {self.units[column] if self.units else ''}"
 
     def _with_dates(self, column: int, rows: list[SheetRow]) -> list[str]:
-        """Loggers write the date and the time of day in two columns."""
+        """The times of day, each joined to its date if another column has dates, as data loggers write them."""
         texts = [row.cells[column] for row in rows]
         for other, heading in enumerate(self.headings):
             if time_heading(heading) == TimeHeading.DATE and other != column:
@@ -177,7 +185,9 @@ class Sheet(NamedTuple):
         return texts
 
     def _check_midnight(self, column: int, rows: list[SheetRow], seconds: list[float]) -> None:
-        """Without dates, a clock that goes back may mean the next day, the next replicate, or unsorted rows."""
+        """Refuses, or warns of, times of day that go back: they may mean the next day, another replicate or
+        unsorted rows.
+        """
 
         def going_back(row: int) -> str:
             earlier, later = (one.cells[column] for one in rows[row - 1 : row + 1])
@@ -189,6 +199,9 @@ class Sheet(NamedTuple):
             warn(f"{going_back(falls[0])}, but are all taken to be of one day. {_DATE_OR_ELAPSED}")
 
     def _check_worksheet(self, columns: Sequence[int]) -> None:
+        """Refuses uncomputed formulas in these columns of a workbook, and warns of doubtful zeros and hidden
+        columns.
+        """
         if not self.worksheet.rows:
             return
         if lines := [
@@ -222,7 +235,7 @@ class Sheet(NamedTuple):
         return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
-        """The mark that more cells can only mean. 1,234 alone could mean either."""
+        """The decimal mark, by a vote of the cells that allow only one. A cell such as 1,234 allows either."""
         votes, unclear = Counter[str](), None
         voting = [
             one for one, heading in enumerate(self.headings) if one in columns or not is_remark(heading)
@@ -253,7 +266,7 @@ class Sheet(NamedTuple):
 
 
 def sheet_of(frame: Any) -> Sheet:
-    """A pandas DataFrame, for the same checks as a file."""
+    """Converts a pandas DataFrame to a sheet, so that it gets the same checks as a file."""
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     rows = [SheetRow(line, [*map(cell_text, row)]) for line, row in enumerate(cells, 1)]
     return Sheet(

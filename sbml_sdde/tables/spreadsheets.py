@@ -16,21 +16,29 @@ from .workbooks import UNCOMPUTED, Worksheet, read_worksheets
 _MOST_BYTES = 64 * 2**20
 _DELIMITERS = "\t;,| "
 _SAMPLED_LINES = 200
+"""How many lines at the top of a file are searched for its delimiter, and for certain kinds of headings."""
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _QUANTITY = re.compile(r"[<>~\u2264\u2265]?=? ?[-+]?[.,]?\d[\d.,]*+(?![/^])")
-"""How a value such as "3 nM" or "<0.1" starts, and a unit such as "1/min" or "10^3 cells" does not."""
+"""Matches the start of a value such as "3 nM" or "<0.1", but not of a unit such as "1/min" or "10^3 cells"."""
 _NOT_DETECTED = re.compile(r"n\.? ?d\.?|b\.?d\.?l\.?|<? ?lo[dq]", re.IGNORECASE)
-_COMMENT, _COMMENTED_HEADINGS = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$)"), re.compile(r"(?im)^# *(?=time\b)")
+_COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$)")
+"""The start of a comment or a Markdown fence. A spreadsheet's error value, such as #N/A or #DIV/0!, is neither."""
+_COMMENTED_HEADINGS = re.compile(r"(?im)^# *(?=time\b)")
+"""The # before headings that are written as a comment, as in "# time,X"."""
 _SUMMARY = re.compile(r"(total|sum|mean|average|median|sd|sem):?", re.IGNORECASE)
 _NUMBERED_LABEL = re.compile(r"# ?\d+\w*")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None, "\ufeff": None}
 ) | {ord(one) + 0xFEE0: one for one in "0123456789.-"}
+"""Replaces typographic minus signs, spaces and apostrophes, and full-width digits, with ASCII."""
 
 
 def read_sheet(path: PathLike) -> Sheet:
-    """The rows of numbers, under their headings. Raises `ModelError`, and warns of any row that it has to guess at."""
+    """Reads the table in a file. Raises `ModelError` if there is none, and warns of any row that it has to
+    guess at.
+    """
     data = _read_bytes(path)
+    # An xlsx file is a zip archive, and these are the first bytes of one.
     if not data.startswith(b"PK\3\4"):
         return _sheet_from_rows(str(path), *_from_text(data, path))
     rows, worksheet = _from_workbook(data, path)
@@ -69,6 +77,7 @@ def _read_bytes(path: PathLike) -> bytes:
 
 
 def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Worksheet]:
+    """The rows of the one worksheet that holds a table, and that worksheet."""
     worksheets = read_worksheets(data, str(path))
     sheets = {
         name: _with_content(
@@ -100,6 +109,7 @@ def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Workshe
 
 
 def _from_text(data: bytes, path: PathLike) -> tuple[list[SheetRow], str]:
+    """The rows of a text file, and the delimiter that it declares or that suits it best."""
     text = re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
     declared = re.match(r'"?sep=(.)"?\n', text)
     lines = text.split("\n")
@@ -131,7 +141,10 @@ def _with_content(rows: Iterable[SheetRow]) -> list[SheetRow]:
 
 
 def _delimiter_score(sample: str, delimiter: str) -> int:
-    """How many rows it cuts into numbers. Of two that tie, a comma is the decimal mark."""
+    """How many rows the delimiter splits into data.
+
+    A tie goes to the earlier of `_DELIMITERS`, so beside tabs or semicolons a comma is a decimal mark.
+    """
     try:
         rows = _split_rows(sample, delimiter)
     except csv.Error:
@@ -141,7 +154,7 @@ def _delimiter_score(sample: str, delimiter: str) -> int:
 
 
 def _sheet_from_rows(path: str, rows: list[SheetRow], delimiter: str) -> Sheet:
-    """Titles come first, then the headings, perhaps a row of units, and the data, with comments anywhere."""
+    """Finds the table among a file's rows: titles, then headings, perhaps units, and data, with comments anywhere."""
     headings, first = _find_headings(rows, path)
     body = [row for row in rows[first:] if row.cells != headings]
     units, body = _split_off_units(path, headings, _without_comments(path, headings, body))
@@ -163,9 +176,9 @@ def _sheet_from_rows(path: str, rows: list[SheetRow], delimiter: str) -> Sheet:
 def _find_headings(rows: list[SheetRow], path: str) -> tuple[list[str], int]:
     """The headings, if there are any, and the index of the first row under them."""
     for index, row in enumerate(rows[:_SAMPLED_LINES]):
-        if _is_long_form_heading(row) and not _is_comment(
-            row
-        ):  # Its rows have names, and one of those may be T.
+        # The long form is looked for first, because its data rows hold names, and one such as T would pass for
+        # a heading.
+        if _is_long_form_heading(row) and not _is_comment(row):
             return row.cells, index + 1
     text, found = list[int](), list[tuple[int | None, int]]()
     for index, row in enumerate(rows):
@@ -209,7 +222,7 @@ def _is_dated_title(rows: list[SheetRow], index: int) -> bool:
 
 
 def _headings_among(rows: list[SheetRow], text: list[int], data: SheetRow) -> int | None:
-    """Which of the rows of `text` that stand just above a row of `data` has the headings."""
+    """The index of the row of headings, among the rows of `text` just above a row of `data`. None if there is none."""
     wide = [index for index in text if len([*filter(None, _uncommented(rows[index]))]) >= 2]
     plain = [index for index in wide if not _is_comment(rows[index])]
     words = [index for index in plain if not any(map(_is_value, rows[index].cells))]
@@ -277,6 +290,7 @@ def _split_off_units(
 
 
 def _require_matching_headings(sheet: Sheet) -> None:
+    """Refuses rows with more cells than headings, if decimal commas or R's row names seem to be the cause."""
     headings, rows = sheet.headings, sheet.rows
     if not any(headings) or headings[-1]:
         return
@@ -294,7 +308,7 @@ def _require_matching_headings(sheet: Sheet) -> None:
 
 
 def _warn_of_summaries(sheet: Sheet) -> None:
-    """Where the first column has labels, a row of totals passes for one more replicate."""
+    """Warns of a row such as "Total" or "Mean", which would pass for one more replicate."""
     is_summary = [bool(_SUMMARY.fullmatch(row.cells[0])) for row in sheet.rows]
     if any(is_summary) and not all(is_summary) and sheet.headings[0].lower() != "observable":
         row = sheet.rows[is_summary.index(True)]
@@ -306,12 +320,12 @@ def _warn_of_summaries(sheet: Sheet) -> None:
 
 
 def _heading_sureness(row: SheetRow) -> TimeHeading:
-    """How surely the row is one of headings, by the best of them for a time."""
+    """How surely the row holds headings, judged by the cell that is most like a heading of times."""
     return max(map(time_heading, _uncommented(row)), default=TimeHeading.NONE)
 
 
 def _may_be_units(row: SheetRow) -> bool:
-    """Whether its only word for a time is a unit, as in a row "minutes,nM" under the headings."""
+    """Whether the row's only word for a time is a unit, as in "minutes,nM" under the headings."""
     return all(is_unit_of_times(row.cells[column]) for column in time_columns(row.cells, ()))
 
 
@@ -320,7 +334,9 @@ def _is_long_form_heading(row: SheetRow) -> bool:
 
 
 def _is_data(row: SheetRow) -> bool:
-    """Headings may be numbers too, as in "time,1,2,3", but then one before them names the time."""
+    """Whether the row holds data. Headings may be numbers too, as in "time,1,2,3", but a word for time
+    precedes those.
+    """
     words = takewhile(lambda cell: not _is_value(cell), row.cells)
     return (
         sum(map(_is_value, row.cells)) >= 2

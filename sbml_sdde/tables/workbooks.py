@@ -1,4 +1,4 @@
-"""The cells of an Excel workbook, as the text that a CSV file would have, and what a CSV file cannot say of them."""
+"""Reads an Excel workbook as the text that a CSV file would hold, with its merged, hidden and uncomputed cells."""
 
 import io
 import warnings
@@ -11,14 +11,18 @@ from xml.etree import ElementTree
 from ..support.errors import ModelError
 
 UNCOMPUTED = "(a formula that was never computed)"
-"""The text of such a cell. It is an error only if the cell is needed."""
-_MOST_UNPACKED_BYTES, _MOST_CELLS = 2**28, 5_000_000
+"""The text that stands for a formula without a stored result. Such a cell is an error only if it is needed."""
+_MOST_UNPACKED_BYTES = 2**28
+"""A limit on the unpacked archive, since a small file can unpack to more than fits in memory."""
+_MOST_CELLS = 5_000_000
+"""A limit on the cells of all visible worksheets together."""
 _DAY_ZERO = datetime(1899, 12, 31)
+"""The date that Excel's day number 0 stands for."""
 
 
 @dataclass
 class Worksheet:
-    """Lines count from 1, as in Excel, and columns from 0."""
+    """The text and layout of one worksheet. Lines count from 1, as in Excel, and columns from 0."""
 
     rows: list[list[str]] = field(default_factory=list)
     merged: dict[int, dict[int, str]] = field(default_factory=dict)
@@ -30,7 +34,7 @@ class Worksheet:
 
 
 def read_worksheets(data: bytes, path: str) -> dict[str, Worksheet]:
-    """The visible ones, by name."""
+    """The visible worksheets of a workbook, by name."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(one.file_size for one in archive.infolist()) > _MOST_UNPACKED_BYTES:
@@ -46,7 +50,7 @@ def read_worksheets(data: bytes, path: str) -> dict[str, Worksheet]:
 
 
 def cell_text(value: object) -> str:
-    """A fraction gets an exponent, so that its point cannot be taken for a thousands separator."""
+    """A cell's value as text. A fraction gets an exponent, so that its point cannot pass for a thousands separator."""
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() else f"{value:.16e}"
     return "" if value is None else str(value).strip()
@@ -72,13 +76,16 @@ def _visible_sheets(data: bytes, archive: zipfile.ZipFile, path: str) -> dict[st
 
 
 class _WorksheetLayout:
-    """What openpyxl does not tell of a sheet that it reads row by row. Its other way takes memory without a limit."""
+    """A worksheet's extent, formulas, and merged and hidden cells, read from its XML.
+
+    openpyxl does not report these in read-only mode, and its other mode takes memory without a limit.
+    """
 
     def __init__(self, source: IO[bytes], path: str) -> None:
         from openpyxl.utils import range_boundaries
 
         self.height = self.width = 0
-        """Up to the last cell with content. Formatting may reach much further."""
+        """The extent up to the last cell with content. Formatting may reach much further."""
         self.results = dict[tuple[int, int], str | None]()
         """By line and column, what is stored as the result of each formula."""
         self.hidden_lines, self.hidden_columns = set[int](), list[range]()
@@ -135,6 +142,8 @@ def _worksheet(sheet: Any, layout: _WorksheetLayout, awaits_calculation: bool) -
     for lines, columns in (one for one in layout.merges if all(one)):
         top = rows[lines[0] - 1]
         text = top[columns[0]]
+        # Text that is merged across columns, beside other cells, heads replicates. Alone in its row it is a
+        # title.
         if text[:1] not in "+-0123456789" and sum(map(bool, top)) > 1:
             top[columns.start : columns.stop] = [text] * len(columns)
         for line in lines[1:]:
@@ -145,7 +154,7 @@ def _worksheet(sheet: Any, layout: _WorksheetLayout, awaits_calculation: bool) -
 
 
 def _as_duration(value: object) -> object:
-    """With the format h:mm:ss, Excel has 25 hours as a time on the first day of 1900."""
+    """Turns a date in early 1900 back into a duration: Excel stores 25:00:00 as a time on the first day of 1900."""
     if isinstance(value, datetime) and value - _DAY_ZERO < timedelta(days=60):
         return value - _DAY_ZERO
     return value

@@ -45,7 +45,7 @@ class Model:
         text = flatten(Source(sbml, Folder(str(folder))))
         self._system = read_system(text)
         self._document: tuple[str, Mapping[str, float]] = text, {}
-        """The text, and values that are only written into it when it is asked for."""
+        """The SBML text, and the values that `with_values` has changed since. `sbml` writes those in on demand."""
 
     @property
     def _network(self) -> Network:
@@ -113,7 +113,7 @@ class Model:
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
 
     def with_dwell(self, reaction: str, time: Delay) -> "Model":
-        """Returns a copy in which each molecule of its one reactant leaves by `reaction`, a `time` after it entered.
+        """Returns a copy in which each molecule of the one reactant of `reaction` leaves a `time` after it entered.
 
         `time` is a number, a formula over constants, or a distribution. The kinetic law is then not used. Whatever
         else takes from the species takes molecules at random, and those never complete.
@@ -139,11 +139,13 @@ class Model:
             name: require_number(f"The value of '{name}'", value, positive=name in network.compartments)
             for name, value in self._checked_targets(values).items()
         }
-        # With a concentration, the past of its compartment counts too.
+        # A concentration's rule is included because it reads the compartment, whose size may have a past or be
+        # random.
         formulas = [
             *map(symbol, numbers),
             *(network.rules[name] for name in numbers if name in network.rules),
         ]
+        # The fast way only swaps numbers. A value that shapes the network needs the document to be read again.
         if network.settable.issuperset(numbers) and not any(
             self._system.reads_time(self._system.up_to_start(one)) or self._system.is_random(one)
             for one in formulas
@@ -161,8 +163,8 @@ class Model:
         """Returns a copy in which each path draws its own initial values, so that cells differ.
 
         `distributions` has one for each symbol, named as in `value`; or a formula with draws, such as "poisson(20)".
-        There a symbol's own name means the value that it has now. Raises `ModelError` as `with_values` does, and
-        for a parameter that is out of range.
+        In either, a symbol's own name means the value that it has now. Raises `ModelError` as `with_values` does,
+        and for a parameter that is out of range.
 
         >>> cells = sd.example("feedback_loop").with_variation({"b": sd.Gamma(16, "b / 16")})
         >>> cells.value("b")  # The mean.
@@ -249,6 +251,7 @@ class Model:
             scratch.write_bytes(gzip.compress(self.sbml.encode()) if suffix == ".gz" else self.sbml.encode())
 
     def _checked_targets(self, values: Mapping[str, Any], *, despite_rules: bool = False) -> dict[str, Any]:
+        """Returns `values` as a dict, after checking that each key is a symbol that can be set."""
         network = self._network
         try:
             values = dict(values)
@@ -268,6 +271,7 @@ class Model:
         return values
 
     def _as_draw(self, name: str, distribution: Delay) -> str:
+        """The formula that draws from the distribution, with the symbol's own name replaced by its present value."""
         attributes = self._attributes(distribution, f"the variation of '{name}'", may_draw=True)
         plain = re.escape(name.strip("[]"))
         own = re.compile(rf"\[{plain}\]|(?<![\w.\[]){plain}(?![\w.\]]|\s*\()")
@@ -281,7 +285,7 @@ class Model:
         )
 
     def _delay_attributes(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
-        """As the annotation has it."""
+        """The annotation's attributes for a reaction's delay or dwell time. `what` says which, for messages."""
         if not isinstance(reaction, str):
             raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, {what}.")
         if reaction not in self.reactions:
@@ -295,7 +299,7 @@ class Model:
         return attributes_of(given, where)
 
     def _with_numbers(self, numbers: Mapping[str, float]) -> "Model":
-        """It shares this model's formulas, and so all that is compiled from them."""
+        """A copy with other initial values that shares this model's formulas, and so all code compiled from them."""
         (text, values), initial = self._document, dict(self._network.initial)
         values = dict(values)
         for name, value in numbers.items():
@@ -378,6 +382,7 @@ def load(source: Any) -> Model:
 
 
 def _is_text(source: str) -> bool:
+    """Whether a string is the text of a model, and not a path."""
     if "\n" in source or source.lstrip("\ufeff \t")[:1] in ("<", ""):
         return True
     return antimony.is_antimony(source) and not os.path.exists(os.path.expanduser(source))
@@ -403,6 +408,7 @@ def network_of(source: Any) -> Network:
 
 
 def system_of(model: Model) -> System:
+    """The model's system, with any extra guards that its values need, such as against a zero divisor."""
     return model._system.suited_to_values()
 
 

@@ -14,13 +14,18 @@ from ..support import display
 from ..support.errors import ModelError, withheld_warnings
 
 TextTable = list[list[str]]
-"""Its first row has the headings."""
-_MOST_PRINTED_ROWS, _TEXT_WIDTH = 200, 110
+"""Rows of cells, of which the first has the headings."""
+_MOST_PRINTED_ROWS = 200
+"""Each table of the printed overview is cut off after this many rows."""
+_TEXT_WIDTH = 110
 _ASCII = str.maketrans({"→": "->", "⇢": "~>", "⇌": "<->", "∅": "0", "…": "..."})
 
 
 def counts(system: System) -> str:
-    """A reaction is delayed if it takes time, or if its rate reads the past."""
+    """Says how many species, reactions and delayed reactions there are.
+
+    A reaction counts as delayed if it takes time, or if its rate reads the past.
+    """
     network, reads_past = system.network, containing(lambda node: node.op == "past")
     delayed = {one.reaction for one in system.channels if one.delay or reads_past(one.rate)}
     text = f"{len(network.species)} species, {len(network.reactions)} reactions, {len(delayed)} delayed"
@@ -71,7 +76,9 @@ class Overview:
         return display.card(self._glossary.title or "Model", self._heading, *tables, *remarks)
 
     def _system_size_and_remarks(self) -> tuple[float, list[str]]:
-        """The system size, which is NaN while amounts are not counts; and what to know of it."""
+        """The molecules per unit of amount, or NaN if the model states no system size; and remarks on that
+        for the user.
+        """
         system, stated = self._system, self._network.system_size
         try:
             with withheld_warnings() as doubts:

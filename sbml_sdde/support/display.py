@@ -6,7 +6,10 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-_MOST_HTML_ROWS, _WIDEST_ALIGNED_CELL = 30, 60
+_MOST_HTML_ROWS = 30
+"""By default, an HTML table is cut off after this many rows."""
+_WIDEST_ALIGNED_CELL = 60
+"""A cell with more characters does not widen its column of a text table."""
 _LEFT = 'style="text-align:left"'
 _PAGE_STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
@@ -17,6 +20,8 @@ summary { cursor: pointer }
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOST_HTML_ROWS) -> str:
+    """An HTML table of the first `most` rows, and a count of the rest."""
+
     def line(tag: str, cells: Iterable[str]) -> str:
         return f"<tr>{''.join(f'<{tag} {_LEFT}>{text(cell)}</{tag}>' for cell in cells)}</tr>"
 
@@ -28,7 +33,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOS
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """A very long cell pushes only its own row aside."""
+    """The lines of a table with aligned columns. A very long cell shifts only the rest of its own row."""
     widths = [
         max((len(cell) for cell in column if len(cell) <= _WIDEST_ALIGNED_CELL), default=0)
         for column in zip(*rows, strict=True)
@@ -37,18 +42,19 @@ def text_table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def card(title: str, summary: str, *parts: str) -> str:
-    """`parts` are HTML."""
+    """A block of HTML for a notebook, which MathJax leaves alone. `parts` are HTML, and the rest is plain text."""
     heading = f"<p><b>{text(title)}</b>: {text(summary)}</p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(parts)}</div>'
 
 
 def text(plain: str) -> str:
+    """Escapes plain text for HTML."""
     # Notebooks read what stands between two dollar signs as LaTeX.
     return escape(plain).replace("$", "<span>$</span>")
 
 
 def page(title: str, style: str, body: str) -> str:
-    """One that needs no other file. `body` is HTML."""
+    """A whole HTML page that needs no other file. `body` is HTML."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{escape(title)}</title>
@@ -59,7 +65,7 @@ def page(title: str, style: str, body: str) -> str:
 
 
 def picture(figure: Any, description: str) -> str:
-    """A Matplotlib figure, held in the page itself."""
+    """An HTML image of a Matplotlib figure, embedded as a PNG so that the page needs no other file."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'

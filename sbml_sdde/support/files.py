@@ -15,7 +15,7 @@ from .errors import ModelError
 
 PathLike = str | os.PathLike[str]
 _OUTPUTS = ContextVar[Sequence[str]]("outputs", default=())
-"""What the running command is going to write."""
+"""The paths that the running command is going to write."""
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,7 +26,10 @@ _BYTE_ORDER_MARKS = [
 
 
 def decode(data: bytes) -> str:
-    """Trusts the bytes over the XML declaration, which editors leave as it was when they re-encode."""
+    """Decodes text of an unknown encoding.
+
+    The bytes are trusted over an XML declaration, which editors leave as it was when they re-encode a file.
+    """
     encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
     if not encodings and 0 in data[:2]:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
@@ -51,7 +54,10 @@ def as_path(path: object) -> Path:
 
 @contextmanager
 def writing_to(outputs: Sequence[str], *, editing: str | None = None) -> Iterator[None]:
-    """Within it, reading one of the `outputs` is an error, unless that is the file which the command is `editing`."""
+    """Declares the files that a command will write, so that reading one of them within the block is an error.
+
+    The file that the command is `editing` may be both read and written.
+    """
     for first, second in combinations(outputs, 2):
         if _are_one_file(first, second):
             raise ModelError(f"The outputs '{first}' and '{second}' are one file. Give each its own name.")
@@ -63,7 +69,7 @@ def writing_to(outputs: Sequence[str], *, editing: str | None = None) -> Iterato
 
 
 def require_not_an_output(path: PathLike) -> None:
-    """To be called before a user's file is read."""
+    """Refuses to read a file that the running command would overwrite. Call this before reading any user's file."""
     for output in _OUTPUTS.get():
         if _are_one_file(output, path):
             raise ModelError(
@@ -80,7 +86,7 @@ def _are_one_file(first: PathLike, second: PathLike) -> bool:
 
 
 def require_writable(path: PathLike) -> Path:
-    """The file that `path` leads to, checked early so that no long run is lost to a typo."""
+    """Returns the file that `path` leads to, or raises `ModelError`. An early call loses no long run to a typo."""
     target = Path(os.path.realpath(as_path(path)))
     try:
         target.stat()

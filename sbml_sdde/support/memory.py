@@ -10,7 +10,9 @@ _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
-"""In versions 2 and 1 of Linux's control groups: the limit, the use, and the cache in it that can be dropped."""
+"""For versions 2 and 1 of Linux's control groups: the files of the limit and the usage, and the key in
+`memory.stat` of the cache that can be dropped.
+"""
 
 
 def free_bytes() -> int:
@@ -22,7 +24,7 @@ def free_bytes() -> int:
 
 
 def _left_by_process_limits() -> Iterator[int]:
-    """Those of `ulimit -v` and `ulimit -d`, which count memory as soon as it is reserved."""
+    """The bytes left under `ulimit -v` and `ulimit -d`, which count memory as soon as it is reserved."""
     if psutil.LINUX:
         process = psutil.Process()
         used = process.memory_info()
@@ -32,7 +34,7 @@ def _left_by_process_limits() -> Iterator[int]:
 
 
 def left_by_containers(membership: Path, mount: Path) -> Iterator[int]:
-    """By each control group above the process, as Docker, Kubernetes and Slurm set them."""
+    """The bytes left in each control group that holds the process, as Docker, Kubernetes and Slurm set them."""
     for folder, (limit, use, cache) in _control_groups(membership, mount):
         with suppress(OSError, ValueError):  # A group without a limit lacks the file, or has "max" in it.
             left = int((folder / limit).read_text()) - int((folder / use).read_text())

@@ -1,1 +1,1 @@
-"""The choice of a method."""
+"""`method="auto"`, which chooses among the SDDE, the hybrid and the exact solver."""

@@ -1,6 +1,6 @@
 """The cheapest of the SDDE, the hybrid and the exact solver that is right for a problem.
 
-It follows from counts of molecules and of work in pilot runs with a fixed seed, and so never changes.
+The choice follows from counts of molecules and of work in pilot runs with a fixed seed, and so is the same every time.
 """
 
 import math
@@ -19,19 +19,25 @@ from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
 from ..sdde.equation import WORK_PER_JUMP
 from ..sdde.method import SddeSampler
 from ..sdde.options import Options
-from ..sdde.tuning.delicacy import delicacy
+from ..sdde.tuning.discreteness import find_discreteness
 from ..sdde.tuning.step_size import STRICT
 from ..sdde.tuning.trial import Trial
 from ..shared.contract import Workers
-from ..shared.promise import for_trials
+from ..shared.trials import for_trials
 from .scarcity import scarce_at_start, scarce_in
 
 _CHEAP_STEPS = 8_000
 """With no more steps than this, an SDDE path costs less than a few hundred leaps."""
-_FEW_FIRINGS, _MOST_REFINEMENT, _BRIEF_PATH = 300, 16, 2**14
-_DEAR, _HOPELESS = 2e6, 1e9
-"""Costs of a path of whole molecules, in jumps. Beyond the first, the SDDE may run a delicate model, on its own
-checks. Beyond the second, its implicit scheme runs whatever speaks against it."""
+_FEW_FIRINGS = 300
+"""A path with no more jumps than this is left to the exact solver, without a pilot of the hybrid."""
+_BRIEF_PATH = 2**14
+"""The steps for which a path is followed, to learn whether it has few jumps."""
+_MOST_REFINEMENT = 16
+"""The largest factor by which `auto` shortens the SDDE's own step."""
+_DEAR = 2e6
+"""If a path of whole molecules costs more jumps, the SDDE may run despite discreteness effects, on its own checks."""
+_HOPELESS = 1e9
+"""If a path of whole molecules costs more jumps, the SDDE's implicit scheme runs whatever speaks against it."""
 
 
 class Choice(NamedTuple):
@@ -40,11 +46,11 @@ class Choice(NamedTuple):
     plan: Any = None
     """What the pilots found that the method would otherwise find again."""
     doubts: tuple[str, ...] = ()
-    """What it would have warned of meanwhile."""
+    """The warnings of those pilots, which the method does not repeat since it is given their plan."""
 
 
 class _Objection(Exception):
-    """Against the SDDE. It ends the choice of a step, which takes longest where it is least needed."""
+    """A reason against the SDDE. Raising it ends the search for a step, which is longest where the SDDE is unfit."""
 
 
 def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
@@ -60,12 +66,12 @@ def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
 
 
 class _Chooser:
-    """For a problem whose molecules can be counted."""
+    """Chooses the method for a problem whose molecules can be counted."""
 
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
         self._problem, self._counts, self._workers = problem, counts, workers
         self._trial: Trial | None = None
-        """The SDDE's latest."""
+        """The SDDE's latest trial."""
 
     def choose(self, options: Options) -> Choice:
         sdde, objection = self._try_sdde(options)
@@ -79,6 +85,7 @@ class _Chooser:
             return sdde
 
     def _cheapest(self, sdde: Choice | None, objection: str) -> Choice:
+        """Compares the costs of the methods. `sdde` is None if the SDDE is ruled out."""
         problem = self._problem
         if not sdde and (firings := self._few_firings) is not None:
             return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
@@ -103,37 +110,39 @@ class _Chooser:
         )
 
     def _try_sdde(self, options: Options) -> tuple[Choice | None, str]:
-        """The SDDE if it is right or has no rival, and what speaks against it."""
+        """The choice of the SDDE if it is right or no other method can run, and a clause on what speaks against it."""
         problem = replace(self._problem, paths=1)
         try:
-            self._witness(None)
+            self._object_to_trial(None)
             with withheld_warnings() as doubts:
                 plan = SddeSampler(
-                    problem, replace(options, dt=None), self._workers, None, self._witness
+                    problem, replace(options, dt=None), self._workers, None, self._object_to_trial
                 ).plan
         except _Objection as raised:
-            return self._unless_alone(str(raised))
+            return self._uphold(str(raised))
         except (ModelError, SimulationError) as error:
             if isinstance(error, SimulationError) and self._pilot.work > _HOPELESS:
                 raise
             return None, "the SDDE cannot run this model"
+        # A law that cannot be split is as doubtful in every other method.
         if any(doubt.concern is not Concern.NET_RATE for doubt in doubts):
-            return self._unless_alone("the SDDE doubts its own result")
+            return self._uphold("the SDDE doubts its own result")
         assert self._trial
         finer = _refinement(self._trial)
         plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
         objection = f"the SDDE needs {plan.steps:,} steps per path" * (plan.scheme == "explicit")
         return Choice("sdde", "every species has many molecules", plan), objection
 
-    def _witness(self, trial: Trial | None) -> None:
+    def _object_to_trial(self, trial: Trial | None) -> None:
+        """Raises an `_Objection` if the trial, or without one the initial state, shows that the SDDE is unfit."""
         self._trial = trial or self._trial
         if name := scarce_in(trial, self._counts) if trial else scarce_at_start(self._problem):
             raise _Objection(f"'{name}' has too few molecules or firings for the SDDE")
-        if trial and (found := delicacy(trial)) and self._can_count:
+        if trial and (found := find_discreteness(trial)) and self._can_count:
             raise _Objection(f"{found.cause}, which needs whole molecules")
 
-    def _unless_alone(self, objection: str) -> tuple[Choice | None, str]:
-        """A stiff model may leave no other method."""
+    def _uphold(self, objection: str) -> tuple[Choice | None, str]:
+        """Upholds an objection to the SDDE, unless the model is too stiff for any other method."""
         if self._trial and self._trial.equation.program.is_implicit and self._pilot.work > _HOPELESS:
             reason = f"the model is too stiff for the hybrid, though {objection}"
             doubt = f"The SDDE ran, because {reason}. Check it with `compare`, on a copy with the fast steps slowed."
@@ -164,7 +173,10 @@ class _Chooser:
 
 
 def _refinement(trial: Trial) -> int:
-    """The SDDE's own step allows an error of a share of the range, which at huge counts exceeds the noise."""
+    """The factor by which the SDDE's step must shrink to keep the promise.
+
+    The SDDE's own step allows an error of a share of the mean's range, which at huge counts exceeds the noise.
+    """
     amounts = trial.values[: len(trial.equation.problem.system.reacting)]
     allowed, sds = STRICT.of_range * np.ptp(amounts.mean(axis=2), axis=1), amounts.std(axis=2).max(axis=1)
     excess = np.max(allowed[sds > 0] / (IN_MEAN * sds[sds > 0]), initial=1)
@@ -172,4 +184,5 @@ def _refinement(trial: Trial) -> int:
 
 
 def _rough(number: float) -> str:
+    """The number to two digits, for a message."""
     return f"{float(f'{number:.2g}'):,.10g}"

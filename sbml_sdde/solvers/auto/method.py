@@ -1,4 +1,4 @@
-"""`method="auto"`: it makes a choice, and then is that method."""
+"""`method="auto"`: a sampler that chooses a method, and hands all work to that method's sampler."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
 @dataclass(frozen=True)
 class Options(sdde.Options):
     system_size: float | str | None = None
-    """As the user gave it."""
+    """The system size as the user gave it, which is None if it was left out."""
 
 
 class AutoSampler(Sampler):
@@ -41,6 +41,7 @@ class AutoSampler(Sampler):
         self._chosen = chosen
         self.settings = {"method": choice.method, **chosen.settings}
         self.batch, self.is_brief, self.reason = chosen.batch, chosen.is_brief, choice.reason
+        # A method later in `_METHODS` counts as more careful than an earlier one, whatever their own efforts.
         self.effort = chosen.effort + 1e13 * [*_METHODS].index(choice.method)
         self.plan = choice._replace(plan=chosen.plan)
 
@@ -72,6 +73,7 @@ class AutoSampler(Sampler):
 def _warn_unless_counts(
     problem: Problem, suspect: dict[str, float], options: Options, choice: Choice
 ) -> None:
+    """Warns if the amounts may not be molecule counts. `suspect` has the initial amounts that cannot be."""
     declared, remedy = problem.system.network.molecules_per_unit, f"Set {size_advice(problem.system)}."
     if suspect:
         name, count = next(iter(suspect.items()))

@@ -1,19 +1,25 @@
-"""Whether a model has too few molecules or firings for the SDDE. Each function gives such a species, if any."""
+"""Finding a species with too few molecules or firings for the SDDE."""
 
 import numpy as np
 
 from ...dynamics.counts import Counts, initial_molecules
 from ...dynamics.problem import Problem
 from ...network.expression import walk
-from ..sdde.tuning.delicacy import NARROWEST
+from ..sdde.tuning.discreteness import NARROWEST
 from ..sdde.tuning.trial import Trial
 
-SCARCE, SHARE_OF_PATHS = 20, 0.02
-_FILLING, _SPREADING = 0.01, 0.1
-"""For these shares of an evenly reported run, a species may still be filling up, and its paths spreading."""
+SCARCE = 20
+"""With fewer molecules than this, a species is too scarce for `auto` to take the SDDE."""
+SHARE_OF_PATHS = 0.02
+"""The share of a trial's paths in which a species must be scarce at one time."""
+_FILLING = 0.01
+"""For this share of a run with even output times, a species may be scarce because it is filling up."""
+_SPREADING = 0.1
+"""For this share of a run with even output times, a species' SD may be small because the paths start alike."""
 
 
 def scarce_at_start(problem: Problem) -> str | None:
+    """A species that some formula reads, and that starts scarce but not empty."""
     read = {node.name for node in walk(*problem.system.formulas())}
     return next(
         (name for name, count in initial_molecules(problem).items() if name in read and 0 < count < SCARCE),
@@ -22,6 +28,7 @@ def scarce_at_start(problem: Problem) -> str | None:
 
 
 def scarce_in(trial: Trial, counted: Counts) -> str | None:
+    """A species that is scarce in the trial, or whose SD is only a few of its largest jumps."""
     problem = trial.equation.problem
     reported = problem.times[problem.times > problem.start][0]
     is_early, is_spreading = (

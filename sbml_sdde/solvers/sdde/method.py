@@ -23,7 +23,7 @@ from .tuning.doubts import (
 )
 from .tuning.fast_noise import FastNoise
 from .tuning.scheme_choice import choose_integrator
-from .tuning.step_size import Witness
+from .tuning.step_size import TrialCallback
 from .tuning.trial import Trial
 from .tuning.zeros import often_runs_out, steps_to_fill, warn_of_zeros
 
@@ -61,7 +61,7 @@ class SddeSampler(Sampler):
         options: Options,
         workers: Workers,
         plan: Plan | None,
-        witness: Witness = lambda trial: None,
+        on_trial: TrialCallback = lambda trial: None,
     ) -> None:
         problem.require_stochastic_meaning()
         require_reachable_triggers(problem.system)
@@ -70,7 +70,7 @@ class SddeSampler(Sampler):
         earlier_doubts, few = doubts_so_far(), FewMolecules(problem)
 
         def show(trial: Trial | None) -> None:
-            witness(trial)
+            on_trial(trial)
             few.look_at(trial)
 
         if plan:

@@ -2,85 +2,50 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...dynamics.problem import Problem
-from ...network.expression import Expr, symbol, walk
 from ...network.numeric import Floats
-from .contract import TRIAL_SEED
+from .trials import Moments, independent_scatters, largest_by_chance
 
-MEAN, SD = 0.05, 0.05
+_PROMISED_IN_MEAN, _PROMISED_IN_SD = 0.05, 0.05
 """The largest errors of a mean and of an SD, as shares of the exact SD."""
 
-_CHECKPOINTS, AUDITED_TIMES = 25, 200
-"""How many output times a trial looks at; and the SDDE's audit, whose errors can be brief."""
-_OF_SIZE, _OF_A_MOLECULE = (1e-3, 1e-4), 0.1
-"""What an audit always allows: a share of the value in its mean and its SD, which decides where there is hardly any
-noise; and a share of one molecule, which no method with smooth amounts can resolve."""
-_SUSPICIOUS, _FIRST_SHARE = 0.5, 4
-"""An audit begins with a quarter of its paths. It runs the rest if a `Miss` has at least this significance, and is
-not beyond doubt already."""
+AUDITED_TIMES = 200
+"""How many output times the SDDE's audit looks at. They are many, because its errors can be brief."""
+_MEAN_FLOOR, _SD_FLOOR = 1e-3, 1e-4
+"""An audit always allows these shares of an output's size, which decide where there is hardly any noise."""
+_MOLECULE_FLOOR = 0.1
+"""An audit also allows this share of a molecule, which no method with smooth amounts can resolve."""
+_FIRST_SHARE = 0.25
+"""The share of its paths with which an audit begins."""
+_SUSPICIOUS, _CERTAIN = 0.5, 2
+"""An audit runs the rest of its paths only if the significance of the largest `Miss` lies between these."""
 
-_WORK, FEWEST_PATHS, _MOST_PATHS, _MOST_VALUES = 4e7, 128, 8192, 4e6
-"""An audit's reference may cost so many jumps, which take about a second."""
+_AUDIT_WORK = 4e7
+"""What each side of an audit may cost, in jumps. That takes about a second."""
+FEWEST_PATHS, _MOST_PATHS = 128, 8192
+"""The bounds on the number of paths that an audit compares."""
+_MOST_VALUES = 4e6
+"""How many numbers each side of an audit may record."""
 
 
-class Paths(NamedTuple):
-    """One side of an audit."""
+class AuditSide(NamedTuple):
+    """The method that an audit judges, or its reference."""
 
     run: Callable[[range], Floats | None]
-    """Takes the numbers of some paths. Gives their outputs by output, time and path, or None if one is too long."""
+    """Takes the numbers of some paths. Gives their values by output, time and path, or None if a path is too long."""
     work: float
     """What a path costs, in jumps."""
 
 
-def largest_by_chance(count: int, *, once_in: int) -> float:
-    """About the size that one of so many standard normals exceeds, at most once in so many tries."""
-    return math.sqrt(2 * math.log(once_in * count))
-
-
-def checkpoints(problem: Problem, most: int = _CHECKPOINTS) -> Floats:
-    """An even choice of the output times, and some of the earliest."""
-    last = len(problem.times) - 1
-    every = math.ceil((last or 1) / most)
-    earliest = 2 ** np.arange(every.bit_length())
-    return problem.times.take(np.unique(np.r_[:last:every, earliest[earliest < every][-4:], last]))
-
-
-def derived_outputs(problem: Problem) -> dict[str, Expr]:
-    """The outputs that can be wrong though every variable is right: all but multiples of one variable."""
-    system = problem.system
-
-    def is_multiple(formula: Expr) -> bool:
-        varying = [node for node in walk(formula) if system.varies(node)]
-        return all(
-            node in system.variables
-            or (node.op == "mul" and not all(map(system.varies, node.args)))
-            or (node.op == "div" and not system.varies(node.args[1]))
-            for node in varying
-        )
-
-    return {
-        name: formula
-        for name, formula in problem.outputs.items()
-        if system.reads_state(formula) and not is_multiple(formula)
-    }
-
-
-def for_trials(problem: Problem, most_times: int = _CHECKPOINTS) -> Problem:
-    """The problem at its checkpoints with a fixed seed. Its outputs are every variable, and the derived ones."""
-    outputs = {f" {name}": symbol(name) for name in problem.system.states} | derived_outputs(problem)
-    return replace(problem, times=checkpoints(problem, most_times), outputs=outputs, seed=TRIAL_SEED)
-
-
 class Miss(NamedTuple):
-    """The largest difference between two samples."""
+    """The mean or SD in which the judged paths differ most from the reference."""
 
     significance: float
-    """How far it is beyond the promise, in units of what chance explains."""
+    """How far the difference is beyond the promise, in units of what chance explains."""
     output: str
     time: float
     statistic: str
@@ -94,10 +59,10 @@ class Miss(NamedTuple):
         )
 
 
-def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
-    """Where as many paths as it can afford show that the promise is broken. `probe` is from `for_trials`."""
+def audit(probe: Problem, judged: AuditSide, reference: AuditSide) -> Miss | None:
+    """The worst breach of the promise that the affordable paths show, if any. `probe` is from `for_trials`."""
     paths, parts = affordable_paths(probe, judged, reference), []
-    first = min(max(paths // _FIRST_SHARE, 2 * FEWEST_PATHS), paths)
+    first = min(max(int(paths * _FIRST_SHARE), 2 * FEWEST_PATHS), paths)
     miss = None
     for numbers in filter(None, (range(first), range(first, paths))):
         found, right = judged.run(numbers), reference.run(numbers)
@@ -105,38 +70,39 @@ def audit(probe: Problem, judged: Paths, reference: Paths) -> Miss | None:
             break
         parts.append([found, right])
         with np.errstate(all="ignore"):
-            miss = _largest_miss(probe, np.concatenate(parts, axis=3))
-        if not _SUSPICIOUS < miss.significance < 2:
+            miss = _largest_miss(probe, *map(Moments, np.concatenate(parts, axis=3)))
+        if not _SUSPICIOUS < miss.significance < _CERTAIN:
             break
     return miss if miss and miss.significance > 1 else None
 
 
-def affordable_paths(probe: Problem, *sides: Paths) -> int:
-    """How many an audit compares, which is none if they would be too few to show anything.
+def affordable_paths(probe: Problem, *sides: AuditSide) -> int:
+    """How many paths an audit compares, which is zero if they would be too few to show anything.
 
-    The number, and its first share, are whole blocks of the SDDE's lanes.
+    That number, and the share of it with which the audit begins, are whole blocks of the SDDE's lanes.
     """
     by_work, by_memory = (
-        _WORK / max(side.work for side in sides),
+        _AUDIT_WORK / max(side.work for side in sides),
         _MOST_VALUES / len(probe.outputs) / len(probe.times),
     )
     return int(min(by_work, by_memory, _MOST_PATHS)) // FEWEST_PATHS * FEWEST_PATHS
 
 
-def _largest_miss(probe: Problem, samples: Floats) -> Miss:
-    """`samples` has the judged paths and the reference, each by output, time and path."""
-    paths = samples.shape[3]
-    means, sds = samples.mean(axis=3), samples.std(axis=3)
-    squares = (samples - means[..., None]) ** 2
+def _largest_miss(probe: Problem, judged: Moments, reference: Moments) -> Miss:
+    """The most significant difference between two independent samples, each by output, time and path."""
+    paths = judged.values.shape[2]
+    means, sds = np.array([judged.mean, reference.mean]), np.array([judged.sd, reference.sd])
     is_species = np.array([[formula.name in probe.system.reacting] for formula in probe.outputs.values()])
-    ranges, sizes = np.ptp(means[1], axis=1, keepdims=True), abs(means[1])
-    # A value counts no more than it varies in the run, and no less than a small part of that or than its last digits.
+    ranges, sizes = np.ptp(reference.mean, axis=1, keepdims=True), abs(reference.mean)
+    # An output's size is at most about its range in the run, and at least a small part of that range or of its value.
     sizes = np.minimum(sizes, ranges) + 0.02 * ranges + 1e-6 * sizes + 1e-300
-    floors = [share * sizes + _OF_A_MOLECULE * is_species / probe.system_size for share in _OF_SIZE]
-    scatters = np.hypot(*sds), np.hypot(*squares.std(axis=3)) / (sds.sum(axis=0) + floors[1])
+    floors = [
+        share * sizes + _MOLECULE_FLOOR * is_species / probe.system_size for share in (_MEAN_FLOOR, _SD_FLOOR)
+    ]
+    scatters = independent_scatters(judged, reference, sd_floor=floors[1])
     chance, misses = largest_by_chance(sizes.size, once_in=400), []
     for statistic, values, tolerance, floor, scatter in zip(
-        ("mean", "SD"), (means, sds), (MEAN, SD), floors, scatters, strict=True
+        ("mean", "SD"), (means, sds), (_PROMISED_IN_MEAN, _PROMISED_IN_SD), floors, scatters, strict=True
     ):
         beyond = abs(values[0] - values[1]) - tolerance * sds.max(axis=0) - floor
         significance = np.nan_to_num(

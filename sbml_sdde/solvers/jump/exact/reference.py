@@ -2,14 +2,14 @@
 
 from ....dynamics.problem import Problem
 from ....network.numeric import Floats
-from ...shared.promise import Paths
+from ...shared.promise import AuditSide
 from ..core.runner import Runner
 
 _PILOT_PATHS, _PILOT_STEPS = 8, 2**18
 _LONGEST_PATH = 2**22
 
 
-def audited_paths(probe: Problem, runner: Runner, work: float | None = None) -> Paths:
+def audited_paths(probe: Problem, runner: Runner, work: float | None = None) -> AuditSide:
     """Unless the `work` of a path is given, a few paths measure it."""
 
     def run(numbers: range) -> Floats | None:
@@ -18,4 +18,4 @@ def audited_paths(probe: Problem, runner: Runner, work: float | None = None) -> 
 
     if work is None:
         work = runner.run_on_workers(range(_PILOT_PATHS), _PILOT_STEPS).steps * runner.program.step_cost
-    return Paths(run, work)
+    return AuditSide(run, work)

@@ -11,40 +11,55 @@ import numpy as np
 from ....dynamics.counts import Counts
 from ....dynamics.problem import Problem
 from ...shared.contract import TRIAL_SEED, Workers
-from ...shared.promise import checkpoints
+from ...shared.trials import checkpoints
 from ..core.runner import Outcome
 from .delay_line import BINS
 from .leap import LEAPS, STEPS_SAVED
 from .leap_length import LENGTHS_TRIED
 from .runner import HybridRunner
 
-_PILOT_WORK, _MOST_PATHS, _MOST_VALUES = 1e5, 256, 2e6
-_FIRST_BUDGET, _ENOUGH_WORK = 2**15, 2e7
-"""A long path is followed for so many steps, and then three times as far each time, until that has cost so much."""
-_PER_LENGTH, _PER_MOVE, _PER_TIMED_RATE, _PER_BIN, _PER_VALUE = 6, 0.5, 8, 1.4, 0.3
-"""Measured costs: of trying a length; of each move and each rate that varies with time in a leap; of each bin of a
-random delay; and of reporting one value."""
-_PER_LOOK_AHEAD = 3.5
-"""Where a trigger reads the time, most of the steps that leaps leave are searches for the instant of its change."""
+_PILOT_WORK = 1e5
+"""What the paths of a pilot may cost together, if they are cheap enough for more than a few to run."""
+_MOST_PATHS, _MOST_VALUES = 256, 2e6
+"""The bounds on a pilot's paths, and on the numbers that they report."""
+_FIRST_BUDGET = 2**15
+"""The steps for which a pilot first follows a path. Each further try follows it three times as far."""
+_ENOUGH_WORK = 2e7
+"""Once a part of a path has cost this much, the cost of the rest is extrapolated."""
+
+# Measured costs, in jumps.
+_PER_LENGTH = 6  # Trying one length for a leap.
+_PER_MOVE = 0.5  # Each state change in a leap.
+_PER_TIMED_RATE = 8  # Each rate in a leap that varies with time.
+_PER_BIN = 1.4  # Each bin of a random delay.
+_PER_VALUE = 0.3  # Reporting one value.
+_PER_LOOK_AHEAD = (
+    3.5  # A step between leaps that searches for the instant at which a trigger on time changes.
+)
+
 _SECONDS_PER_JUMP = 3e-8
 
 
 class Plan(NamedTuple):
+    """A coarseness for the hybrid, and what a pilot found of the mean path at that coarseness."""
+
     coarseness: float
+    """The factor on the length of leaps. It starts at 1, and trials may lower it."""
     work: float
-    """What a path costs."""
+    """What a path costs the hybrid."""
     exact_work: float
-    """What it would cost the exact solver."""
+    """What a path would cost the exact solver."""
     jumps: float
     """The steps that the exact solver would take."""
     leaps: float
     is_estimate: bool
     """Whether the pilot saw only the beginning of a path. Leaps may then still be to come."""
     share_leapt: float
-    """Of the exact solver's steps."""
+    """The share of the exact solver's steps that leaps replace."""
 
     @property
     def is_worthwhile(self) -> bool:
+        """Whether leaps save enough, or may do so, to prefer the hybrid to the exact solver."""
         return self.is_estimate or self.work < 0.7 * self.exact_work
 
     @property
@@ -54,7 +69,7 @@ class Plan(NamedTuple):
 
 
 def duration(work: float) -> str:
-    """In words, to one digit."""
+    """The time that this work takes, in words and to one digit."""
     seconds = work * _SECONDS_PER_JUMP
     units = (("days", 86400), ("hours", 3600), ("minutes", 60))
     unit, size = next((pair for pair in units if seconds >= 2 * pair[1]), ("s", 1))
@@ -62,7 +77,10 @@ def duration(work: float) -> str:
 
 
 def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float = 1) -> Plan:
-    """At the run's own output times, each of which ends a leap. Of a very long path it follows only the beginning."""
+    """Measures the cost of a path at this coarseness. Of a very long path, it follows only the beginning.
+
+    The pilot keeps the run's own output times, because each of them ends a leap.
+    """
     runner = HybridRunner(
         replace(problem, seed=TRIAL_SEED), counts, workers, coarseness, checkpoints(problem)
     )
@@ -78,7 +96,7 @@ def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float 
             pace = (spent - earlier[0]) / max(covered - earlier[1], 1e-30)
             return plan._replace(work=spent + pace * (1 - covered))
         budget, earlier = 3 * budget, (spent, covered)
-    # More paths follow if they are cheap, since only some may leap.
+    # More paths are run if they are cheap, since some paths may leap and others not.
     if plan.work > _ENOUGH_WORK / 10:
         return plan
     paths = int(np.clip(min(_PILOT_WORK / plan.work, _MOST_VALUES / (values + 1)), 4, _MOST_PATHS))
@@ -87,6 +105,7 @@ def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float 
 
 
 def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int) -> Plan:
+    """Prices the tallies of a pilot. `values` is how many numbers a path reports."""
     program, is_estimate = runner.program, outcome.covered < 1
     paths = outcome.covered if is_estimate else outcome.values.shape[2]
     leaps, saved, lengths, bins = (

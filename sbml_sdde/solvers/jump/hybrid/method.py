@@ -6,7 +6,7 @@ from ....dynamics.counts import count_molecules
 from ....dynamics.problem import Problem
 from ....support.errors import require_number
 from ...shared.contract import Method, Workers
-from ...shared.promise import checkpoints
+from ...shared.trials import checkpoints
 from ..exact.method import CountingSampler
 from .cost import Plan
 from .runner import HybridRunner

@@ -17,7 +17,8 @@ from ....network.expression import walk
 from ....network.numeric import Floats
 from ....support.errors import ModelError, SimulationError, warn, withheld_warnings
 from ...shared.contract import Workers
-from ...shared.promise import affordable_paths, audit, derived_outputs, for_trials, largest_by_chance
+from ...shared.promise import affordable_paths, audit
+from ...shared.trials import Moments, derived_outputs, for_trials, largest_by_chance, paired_differences
 from ..core.runner import Runner
 from ..exact.reference import audited_paths
 from .cost import Plan, duration, pilot
@@ -25,24 +26,34 @@ from .leap_length import LONGER
 from .program import ABUNDANT
 from .runner import HybridRunner
 
-IN_MEAN, _IN_SD, _IN_DISTRIBUTION = 0.034, 0.04, 0.024
-"""The errors that trials allow, a little inside the promise: as shares of the SD, and in the distribution function."""
-
-_OF_RANGE = (3e-7, 1e-5)
-"""What is always allowed, as a share of the mean's range: for a species, and for another variable."""
-_PATHS, _TRIAL_WORK = 512, 4e7
-_WORTH_SAYING, _MOST_WORK, _FINEST = 2e6, 2e7, 1e-3
-"""Trials of paths that cost more than the first take seconds, and beyond the second they are not made."""
+IN_MEAN, _IN_SD = 0.034, 0.04
+"""The errors that trials allow in a mean and in an SD, as shares of the SD. They lie a little inside the promise."""
+_IN_DISTRIBUTION = 0.024
+"""The error that trials allow in the distribution function."""
+_SPECIES_FLOOR, _OTHER_FLOOR = 3e-7, 1e-5
+"""The shares of its mean's range that are always allowed as the error of a species, and of any other output."""
+_TRIAL_WORK = 4e7
+"""What the paths of a trial may cost together, in jumps."""
+_FEWEST_TRIAL_PATHS, _MOST_TRIAL_PATHS = 24, 512
+_WORTH_ANNOUNCING = 2e6
+"""If a path costs more jumps than this, trials take seconds, and the user is told."""
+_MOST_WORK = 2e7
+"""If a path costs more jumps than this, no trials are made."""
+_FINEST = 1e-3
+"""The lowest coarseness that is tried."""
 _BORDERLINE = 1.5
-"""An error below this may be chance, so it gets a second look with twice the paths."""
-_MAGNIFIED, _MAGNIFIED_PATHS, _MAGNIFIED_STEPS = 1e4, 8, 2**17
+"""An error of fewer tolerances may be chance, so it gets a second look with twice the paths."""
+_MAGNIFICATION = 1e4
+"""The factor on the system size that all but removes the noise, for `_bias_without_noise`."""
+_MAGNIFIED_PATHS, _MAGNIFIED_STEPS = 8, 2**17
+"""How many paths run at the magnified size, and the steps that each may take."""
 _FAR_OFF = 9
 """The error, in tolerances, that stands for a failed audit or a trial that broke down."""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
 def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
-    """`first` is the `pilot`, if that has run."""
+    """Lowers the coarseness until every check passes, or warns. `first` is the result of `pilot`, if that has run."""
     plan, probe = first or pilot(problem, counts, workers), for_trials(problem)
     if plan.work > _MOST_WORK:
         warn(
@@ -52,16 +63,16 @@ def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first:
             "replace it by its equilibrium or slow both of its directions."
         )
         return plan
-    if plan.work > _WORTH_SAYING:
+    if plan.work > _WORTH_ANNOUNCING:
         workers.announce(f"Each path will take roughly {duration(plan.work)}.")
     if not plan.may_err or not problem.system.states:
         return plan
     with workers.progress("Choosing the step", "trials") as advance:
         while True:
             advance(1)
-            run, paths = partial(_run, probe, counts, workers), _affordable(problem, plan.work)
+            run, paths = partial(_run, probe, counts, workers), _trial_paths(problem, plan.work)
             fine = run(plan.coarseness, range(paths))
-            error, output = _check(run, probe, plan.coarseness, fine)
+            error, output = _against_longer_leaps(run, probe, plan.coarseness, fine)
             if error <= 1 and counts.dwellings:
                 error, output = _bias_without_noise(probe, workers, plan.coarseness, fine)
             if error <= 1:
@@ -85,13 +96,14 @@ def _bias_without_noise(
 ) -> tuple[float, str]:
     """The error of the means in tolerances, from a few paths with far more molecules and so hardly any noise.
 
-    Stages pass each jump in a flow on to the next. The error of blurring those grows too slowly for the trials to see.
+    A species with a dwell time passes a sudden change of its inflow on to the next, and leaps blur that change. This
+    error grows too slowly with their length for the noisy trials to show it.
     """
     species = len(probe.system.reacting)
     is_abundant = np.quantile(fine[:species], 0.05, axis=2) * probe.system_size >= ABUNDANT
     if is_abundant.mean(axis=1).min() < 0.5:  # Rare species would behave in another way.
         return 0, ""
-    large, means = replace(probe, system_size=_MAGNIFIED * probe.system_size), []
+    large, means = replace(probe, system_size=_MAGNIFICATION * probe.system_size), []
     try:
         with withheld_warnings():
             counts = count_molecules(large)
@@ -103,13 +115,16 @@ def _bias_without_noise(
             means.append(large.report(runner.leaves, outcome.values)[:species].mean(axis=2))
     except (ModelError, SimulationError):
         return 0, ""
-    allowed = IN_MEAN * fine[:species].std(axis=2) + _OF_RANGE[1] * means[1].max(axis=1, keepdims=True)
+    allowed = IN_MEAN * fine[:species].std(axis=2) + _OTHER_FLOOR * means[1].max(axis=1, keepdims=True)
     errors = np.where(is_abundant, abs(means[0] - means[1]) / allowed, 0).max(axis=1)
     return float(errors.max()), probe.system.reacting[errors.argmax()]
 
 
 def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan) -> tuple[float, str]:
-    """An error that does not grow with the leap escapes the trials. Gentle rates of present amounts have none."""
+    """Audits the leaps against exact paths, because an error that does not grow with their length escapes the trials.
+
+    A model needs no audit if it has only gentle rates of present amounts, and no derived output.
+    """
     runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
     program, leaping = runner.program, audited_paths(probe, runner, max(plan.work, plan.exact_work))
     is_gentle = not (program.watch_list.formulas() or program.rules or program.echoes or program.lookups)
@@ -119,10 +134,10 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
     return (_FAR_OFF, miss.output) if miss else (0, "")
 
 
-def _check(
+def _against_longer_leaps(
     run: Callable[[float, range], Floats], probe: Problem, coarseness: float, fine: Floats
 ) -> tuple[float, str]:
-    """The error at this coarseness in tolerances, and the output that has it."""
+    """The error of the trial `fine` in tolerances, and the output that has it, from a trial with longer leaps."""
     paths = fine.shape[2]
     try:
         coarse = run(LONGER * coarseness, range(paths))
@@ -135,50 +150,55 @@ def _check(
     return found
 
 
-def _affordable(problem: Problem, work: float) -> int:
-    """How many paths a trial gets. Long formulas make each firing dearer, and so fewer."""
+def _trial_paths(problem: Problem, work: float) -> int:
+    """How many paths a trial gets. Long formulas make each firing dearer, and so the paths fewer."""
     dearer = max(len(walk(*problem.system.formulas())) / 40, 1)
-    return int(np.clip(_TRIAL_WORK / work / dearer, 24, _PATHS))
+    return int(np.clip(_TRIAL_WORK / work / dearer, _FEWEST_TRIAL_PATHS, _MOST_TRIAL_PATHS))
 
 
 def _run(probe: Problem, counts: Counts, workers: Workers, coarseness: float, paths: range) -> Floats:
-    """By output, time and path."""
+    """The values of a trial, by output, time and path."""
     runner = HybridRunner(probe, counts, workers, coarseness, probe.times)
     return probe.report(runner.leaves, runner.run_on_workers(paths).values)
 
 
 def _largest_error(probe: Problem, coarse: Floats, fine: Floats) -> tuple[float, str]:
-    """That of the finer trial, in tolerances, and its output."""
+    """The largest error of the finer trial, in tolerances, and the output that has it."""
     outputs, times, _ = fine.shape
     chance = largest_by_chance(outputs * times, once_in=60)
+    floors = [
+        _SPECIES_FLOOR if one.name in probe.system.reacting else _OTHER_FLOOR
+        for one in probe.outputs.values()
+    ]
     with np.errstate(invalid="ignore", over="ignore"):  # An output may be undefined, which the run reports.
         return max(
-            (_error(longer, shorter, _OF_RANGE[formula.name not in probe.system.reacting], chance), name)
-            for (name, formula), longer, shorter in zip(probe.outputs.items(), coarse, fine, strict=True)
+            (_error(Moments(longer), Moments(shorter), of_range, chance), name)
+            for name, longer, shorter, of_range in zip(probe.outputs, coarse, fine, floors, strict=True)
         )
 
 
-def _error(coarse: Floats, fine: Floats, of_range: float, chance: float) -> float:
-    """Both are by time and path. A difference counts once it is beyond both its tolerance and chance."""
-    paths, gain = fine.shape[1], LONGER**2 - 1
-    coarse_mean, mean = coarse.mean(axis=1, keepdims=True), fine.mean(axis=1, keepdims=True)
-    coarse_sd, sd = coarse.std(axis=1), fine.std(axis=1)
-    floor = of_range * (np.ptp(mean) + 1e-3 * abs(mean).max()) + 1e-300
+def _error(coarse: Moments, fine: Moments, of_range: float, chance: float) -> float:
+    """The error of one output, from samples by time and path. A difference must exceed both tolerance and chance."""
+    # The error grows with the square of the leap, so the trials differ by `gain` times the error of the finer one.
+    paths, gain = fine.values.shape[1], LONGER**2 - 1
+    floor = of_range * (np.ptp(fine.mean) + 1e-3 * abs(fine.mean).max()) + 1e-300
 
-    def judged(by_path: Floats, tolerance: Floats) -> Floats:
+    def judged(terms: Moments, tolerance: float) -> Floats:
         # Where only a few paths differ, their scatter understates chance.
-        noise = chance * by_path.std(axis=1) / math.sqrt(paths) * (1 + 8 / paths)
-        return np.asarray(abs(by_path.mean(axis=1)) / np.maximum(gain * (tolerance + floor), noise))
+        noise = chance * terms.sd / math.sqrt(paths) * (1 + 8 / paths)
+        return np.asarray(abs(terms.mean) / np.maximum(gain * (tolerance * fine.sd + floor), noise))
 
-    in_sd = ((coarse - coarse_mean) ** 2 - (fine - mean) ** 2) / (coarse_sd + sd + floor)[:, None]
-    both = np.concatenate([coarse, fine], axis=1)
+    in_mean, in_sd = map(Moments, paired_differences(coarse, fine, sd_floor=floor))
+    distance = _kolmogorov_distance(coarse.values, fine.values, floor) * (IN_MEAN * fine.sd > floor)
+    in_distribution = distance / max(gain * _IN_DISTRIBUTION, 0.8 * chance / math.sqrt(paths))
+    return float(np.nan_to_num([judged(in_mean, IN_MEAN), judged(in_sd, _IN_SD), in_distribution]).max())
+
+
+def _kolmogorov_distance(one: Floats, other: Floats, floor: float) -> Floats:
+    """By time, the largest gap between two samples' distribution functions. Values within `floor` count as equal."""
+    paths, both = one.shape[1], np.concatenate([one, other], axis=1)
     order = both.argsort(axis=1)
     ends_tie = np.diff(np.take_along_axis(both, order, axis=1), axis=1) > floor
-    distance = abs(np.where(order < paths, 1, -1).cumsum(axis=1)[:, :-1] * ends_tie).max(axis=1) / paths
-    in_distribution = distance / max(gain * _IN_DISTRIBUTION, 0.8 * chance / math.sqrt(paths))
-    errors = (
-        judged(coarse - fine, IN_MEAN * sd),
-        judged(in_sd, _IN_SD * sd),
-        in_distribution * (IN_MEAN * sd > floor),
+    return np.asarray(
+        abs(np.where(order < paths, 1, -1).cumsum(axis=1)[:, :-1] * ends_tie).max(axis=1) / paths
     )
-    return float(np.nan_to_num(errors).max())

@@ -13,22 +13,26 @@ from ...jump.hybrid.cost import pilot
 from ...jump.hybrid.runner import HybridRunner
 from ...jump.hybrid.step_size import choose_coarseness
 from ...shared.contract import Workers
-from ...shared.promise import AUDITED_TIMES, Paths, affordable_paths, audit, checkpoints, for_trials
+from ...shared.promise import AUDITED_TIMES, AuditSide, affordable_paths, audit
+from ...shared.trials import checkpoints, for_trials
 from ..equation import WORK_PER_JUMP
 from ..integrator import Integrator
-from .delicacy import delicacy
+from .discreteness import find_discreteness
 from .doubts import advise_whole_molecules
 from .trial import Trial
 
-_CHEAP_PATH, _QUICKLY_COMPILED = 2e4, 100
-"""The hybrid is the reference if an exact path has more jumps, and the model no more channels than this."""
+_CHEAP_PATH = 2e4
+"""The exact solver is the reference if its path costs no more jumps than this."""
+_QUICKLY_COMPILED = 100
+"""With more channels than this, the hybrid takes too long to compile to serve as the reference."""
 _REMEDY = 'Use {method}, or check with method="exact" or `compare`.'
 
 
 def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
+    """Audits the SDDE if its trial suggests a discreteness effect."""
     equation = integrator.equation
     # Independent noise is another model, and not meant to match.
-    if equation.options.noise != "correlated" or not (found := delicacy(trial)):
+    if equation.options.noise != "correlated" or not (found := find_discreteness(trial)):
         return
     probe = for_trials(equation.problem, AUDITED_TIMES)
     leaves = [node for node in walk(*probe.outputs.values()) if node in equation.program.rows]
@@ -39,8 +43,8 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
         )
         return probe.report(leaves, values)
 
-    own = Paths(run, integrator.steps * equation.size / WORK_PER_JUMP)
-    # A model that cannot be counted has nothing to be held to.
+    own = AuditSide(run, integrator.steps * equation.size / WORK_PER_JUMP)
+    # A model whose molecules cannot be counted has no reference.
     with suppress(ModelError, SimulationError):
         with withheld_warnings():
             reference = _reference(probe, equation.workers)
@@ -55,7 +59,8 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
             )
 
 
-def _reference(probe: Problem, workers: Workers) -> Paths:
+def _reference(probe: Problem, workers: Workers) -> AuditSide:
+    """The exact solver, or the hybrid if exact paths are dear and leaps make an audit affordable."""
     counts = count_molecules(probe)
     exact = audited_paths(probe, Runner(probe, counts, workers))
     if exact.work <= _CHEAP_PATH or len(counts.firings) > _QUICKLY_COMPILED:

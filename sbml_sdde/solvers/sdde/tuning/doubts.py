@@ -13,11 +13,11 @@ from .time_scales import drift_terms
 from .trial import Trial
 
 FEW_MOLECULES = 10
-_MANY_MOLECULES = 1e4
-
-
+"""With fewer molecules of a species than this, the SDDE is only rough."""
+_NOTABLE_OVERDRAFT = 1e4
+"""Reactions must take more molecules than this from an empty species to be worth a warning."""
 _NO_COUNT = 1e-6
-"""No species of a model that counts molecules starts below this."""
+"""If no species starts with this many molecules, the amounts must be in another unit."""
 
 
 def advise_whole_molecules(finding: str, remedy: str, method: str = "auto") -> None:
@@ -28,11 +28,16 @@ def advise_whole_molecules(finding: str, remedy: str, method: str = "auto") -> N
 
 @for_any_values
 def require_reachable_triggers(system: System) -> None:
+    """Refuses a trigger that tests a smoothly changing value for equality."""
     moving = {*system.rate_rules, *system.reacting}
-    slope = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
+    derivative = differentiating(lambda leaf: leaf if leaf is TIME or leaf.name in moving else ZERO)
     for event in system.events:
         for node in walk(event.trigger):
-            if node.op == "eq" and system.reads_state(node) and slope(Expr("sub", *node.args)) is not ZERO:
+            if (
+                node.op == "eq"
+                and system.reads_state(node)
+                and derivative(Expr("sub", *node.args)) is not ZERO
+            ):
                 is_drifting = any(
                     one is TIME or one.name in system.rate_rules or one.op == "sub" for one in walk(node)
                 )
@@ -44,17 +49,17 @@ def require_reachable_triggers(system: System) -> None:
 
 
 class FewMolecules:
-    """Warns once, at the first evidence, because all that follows may take long."""
+    """Warns of species with too few molecules: once, and at the first evidence, since further trials may be long."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self.species = problem, list[str]()
-        """Those that it has found."""
+        """The species that were found to have too few molecules."""
         self._initial = initial_molecules(problem)
         if problem.system_size == 1:
             self._look_at_start(below=1)
 
     def blaming_units(self, error: SimulationError) -> SimulationError:
-        """If they can be the cause, they come first."""
+        """The error, with advice on units in front if amounts in the wrong unit can be its cause."""
         if not (cause := self._wrong_units()):
             return error
         return SimulationError(
@@ -62,20 +67,21 @@ class FewMolecules:
         )
 
     def _wrong_units(self) -> str:
+        """A sentence that says that the amounts cannot be counts, or else nothing."""
         most = max(self._initial.values(), default=0)
         return f"The amounts are not in molecules: no species starts with more than {most:.3g}. " * (
             0 < most < _NO_COUNT
         )
 
     def look_at(self, trial: Trial | None) -> None:
-        """Without a trial, because even the first is a long wait, the initial state must do."""
+        """Looks for few molecules in a trial, or in the initial state if even the first trial is a long wait."""
         if trial is None:
             self._look_at_start(below=FEW_MOLECULES)
             return
         peaks = {name: mean.max() for name, mean in trial.molecules.items()}
         if few := [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]:
             self._warn(few, f"{self._start_of(few[0])} and averages at most {peaks[few[0]]:.3g}")
-        elif few := trial.starved():
+        elif few := trial.mostly_empty():
             self._warn(few, "for most of the run there is less than one on average")
 
     def _look_at_start(self, below: float) -> None:
@@ -96,14 +102,14 @@ class FewMolecules:
 
 
 def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
-    """Rates that do not vanish with their reactants part the SDDE from the mean field at any size."""
+    """Warns of rates that do not vanish with their reactants. They part the SDDE from the mean field at any size."""
     overdrawn = []
     if not trial.values.all():
         terms = drift_terms(problem.system, trial.equation.channels, True)
         evaluate = problem.evaluator(trial.samples)
         for (name, mean), amounts in zip(trial.molecules.items(), trial.values, strict=False):
             drain = np.where(amounts == 0, np.fmax(-evaluate(total(terms[name])), 0), 0)
-            if drain.mean() * problem.span * problem.system_size > max(1e-4 * mean.max(), _MANY_MOLECULES):
+            if drain.mean() * problem.span * problem.system_size > max(1e-4 * mean.max(), _NOTABLE_OVERDRAFT):
                 overdrawn.append(name)
     if overdrawn:
         warn(
@@ -113,7 +119,7 @@ def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
 
 
 def warn_of_last_molecules(problem: Problem, trial: Trial, warned_of: list[str]) -> None:
-    """A diffusion passes its last molecules at other times than whole ones do, so such an event is mistimed."""
+    """Warns of a trigger on the last few molecules, which a diffusion loses at other times than a jump process."""
     system, few = problem.system, FEW_MOLECULES / problem.system_size
     for event in system.events:
         samples = {leaf: values[1:] for leaf, values in trial.samples.items()}

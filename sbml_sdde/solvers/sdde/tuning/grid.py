@@ -10,7 +10,9 @@ from ..delays.delay_line import DelayInSteps
 from ..equation import Equation
 
 _LARGEST_DENOMINATOR = 100_000
+"""The most steps per path that are spent on bringing the times of events onto the grid."""
 _MOST_CANDIDATES = 2_000
+"""How many numbers of steps are tried, to bring the delays onto the grid."""
 
 
 def rounded_up(steps: float, multiple: int) -> int:
@@ -18,11 +20,13 @@ def rounded_up(steps: float, multiple: int) -> int:
 
 
 def output_intervals(problem: Problem) -> int:
-    """Even output times go on the grid, because a split step costs more than a whole one."""
+    """What the steps must be a multiple of, so that even output times split no step. A split step costs more."""
     return len(problem.times) - 1 if problem.is_even else 1
 
 
 class Grid:
+    """The numbers of steps per path with which output times, events and fixed delays fall on the ends of steps."""
+
     def __init__(self, equation: Equation) -> None:
         problem, system = equation.problem, equation.problem.system
         self._multiple = output_intervals(problem)
@@ -34,7 +38,11 @@ class Grid:
             map(system.varies, delays)
         )
         self.meets_all_events = foreseen and not equation.program.reads
-        """Stops meet foreseen events anywhere. What those set off, and the stored past, need them on the grid."""
+        """Whether every event is executed at its exact time.
+
+        The kernel can stop within a step for an event whose time is known beforehand. If the model also has other
+        events, or reads its past, those known times must lie on the grid.
+        """
         if not self.meets_all_events:
             constant = [problem.at_start(delay) for delay in delays if not system.varies(delay)]
             times = [*(equation.event_stops - problem.start).tolist(), *constant]
@@ -42,7 +50,7 @@ class Grid:
             self.meets_all_events = foreseen and all(included)
 
     def steps(self, at_least: float) -> int:
-        """Takes some more steps if that brings the delays onto the grid."""
+        """The next allowed number of steps, or up to a quarter more if that brings the delays onto the grid."""
         fewest = rounded_up(at_least, self._multiple)
         for steps in range(fewest, fewest * 5 // 4 + 1, self._multiple)[:_MOST_CANDIDATES]:
             if all(DelayInSteps.of(delay * steps, steps).late in (0, 1) for delay in self._delays):
@@ -50,6 +58,7 @@ class Grid:
         return fewest
 
     def _include(self, share: float) -> bool:
+        """Puts the time at this share of the run on the grid if that is affordable, and says whether it was."""
         fraction = Fraction(share).limit_denominator(_LARGEST_DENOMINATOR)
         finer = math.lcm(self._multiple, fraction.denominator)
         fits = math.isclose(fraction, share, rel_tol=1e-13) and finer <= max(

@@ -9,20 +9,30 @@ from ...shared.contract import TRIAL_SEED
 from ..equation import Equation
 from ..integrator import Breakdown, Integrator, NotFinite
 from .grid import output_intervals, rounded_up
-from .step_size import FEWEST_STEPS, TooStiff, Witness, automatic_step, given_step, require_not_too_stiff
-from .trial import Trial, checkpoints
+from .step_size import (
+    FEWEST_STEPS,
+    TooStiff,
+    TrialCallback,
+    automatic_step,
+    given_step,
+    require_not_too_stiff,
+)
+from .trial import Trial, trial_times
 
-_CLEARLY = 1.5
+_STIFFNESS_MARGIN = 1.5
+"""A rough implicit trial rules the explicit scheme out only if that needs this many times its limit of steps."""
 _MAY_OVERFLOW = 4_000
-"""With fewer of its fastest time scales in the run, a model's stiffness cannot be why explicit trials failed."""
+"""Stiffness explains an overflow of explicit trials only if the run lasts this many of the fastest time scale."""
 
 
-def choose_integrator(equation: Equation, witness: Witness) -> tuple[Integrator, Trial | None]:
+def choose_integrator(equation: Equation, on_trial: TrialCallback) -> tuple[Integrator, Trial | None]:
+    """The integrator with its scheme and step, and its trial. The implicit scheme is tried if the explicit fails."""
+
     def with_step(equation: Equation) -> tuple[Integrator, Trial | None]:
         if equation.options.dt is not None:
-            return given_step(equation, float(equation.options.dt), witness)
+            return given_step(equation, float(equation.options.dt), on_trial)
         return automatic_step(
-            equation, witness, None if equation.options.scheme else partial(_look_ahead, equation)
+            equation, on_trial, None if equation.options.scheme else partial(_refuse_early_if_stiff, equation)
         )
 
     try:
@@ -38,19 +48,21 @@ def choose_integrator(equation: Equation, witness: Witness) -> tuple[Integrator,
             if trial and trial.fastest().rate * equation.problem.span > _MAY_OVERFLOW:
                 return integrator, trial
     if isinstance(refusal, TooStiff):
-        witness(None)  # Amounts in the wrong unit may be the cause.
+        on_trial(None)  # Amounts in the wrong unit may be the cause.
     raise SimulationError(*refusal.args)
 
 
-def _look_ahead(equation: Equation) -> None:
+def _refuse_early_if_stiff(equation: Equation) -> None:
     """A few implicit steps show at once what explicit trials would take long to find: that they are hopeless."""
     implicit, steps = (
         equation.implicit(),
         rounded_up(max(FEWEST_STEPS, equation.fewest_steps[0]), output_intervals(equation.problem)),
     )
     run = partial(
-        Trial.run, Integrator(implicit, steps), checkpoints(implicit, steps, LANES), TRIAL_SEED, explain=False
+        Trial.run, Integrator(implicit, steps), trial_times(implicit, steps, LANES), TRIAL_SEED, explain=False
     )
     with suppress(Breakdown):
-        require_not_too_stiff(equation, next(equation.workers.map(run, [LANES])).fastest(), margin=_CLEARLY)
+        require_not_too_stiff(
+            equation, next(equation.workers.map(run, [LANES])).fastest(), margin=_STIFFNESS_MARGIN
+        )
         equation.workers.announce('This model needs very many steps. scheme="implicit" may be far quicker.')

@@ -19,68 +19,87 @@ from ..integrator import Breakdown, Integrator
 from ..kernel.program import EXECUTIONS
 from .fast_noise import FastNoise
 from .grid import Grid, output_intervals, rounded_up
-from .time_scales import Fastest, relaxations
-from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, checkpoints, most_outputs
+from .time_scales import Relaxation, relaxations
+from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, most_output_times, trial_times
 
 STRICT = Tolerance(mean=0.015, sd=0.007, of_range=2e-5, molecules=0.02)
+"""The tolerance of an automatic step."""
 RELAXED = Tolerance(mean=0.03, sd=0.015, of_range=1e-3, molecules=0.05)
+"""The tolerance of an automatic step once a path has very many steps, and against a far finer step."""
 ROUGH = Tolerance(mean=0.15, sd=0.1, of_range=1e-2, molecules=0.5)
+"""The tolerance of an implicit step that the user gave."""
 STRICT_UP_TO, _IMPLICIT_STRICT_UP_TO = 50_000, 1_500
+"""The steps per path at which `RELAXED` replaces `STRICT`, in the explicit and the implicit scheme."""
 IMPOSSIBLE_BEYOND = 10**10
+"""A `dt` that needs more steps per path is refused."""
 
 FEWEST_STEPS = 64
-_STEPS_PER_PHASE, _STEPS_PER_LAG = 4, 24
+_STEPS_PER_PHASE = 4
+"""The fewest steps between two switches of a rate that depends on time."""
+_STEPS_PER_LAG = 24
+"""The fewest steps in the lag over which a formula compares a species with its own past."""
 _STEPS_FOR_EVENTS = (2_000, 100_000)
+"""The bounds on the first guess of the steps per path, if events can fall between steps."""
 _STEPS_PER_EVENT = 200
-_PROBE_STEPS = 2**14
-_EVENT_PROBE = 16
-_TRIAL_WORK, _PROBE_WORK, _TRIAL_VALUES = 8e7, 4e7, 5e6
-_LONG_WAIT = 3e8
-"""About a second of work."""
-_VERY_LONG_WAIT = 10 * _LONG_WAIT
+"""The fewest steps for each execution of an event, if events can fall between steps."""
+_FAR_FINER_STEPS = 2**14
+"""The steps per path of the far finer trial, against which a step is checked last."""
+_FAR_FINER_FOR_EVENTS = 16
+"""How many times finer that last trial is at least, if events can fall between steps."""
 _RETRIES = 3
-_IMPLICIT_THRIFT, _HOPELESSLY_UNSTABLE = 10, 10
+"""How often a trial that breaks down is repeated with shorter steps, before the failure is reported."""
+_IMPLICIT_THRIFT = 10
+"""The implicit scheme gives up at this many times fewer steps than the explicit one."""
+_HOPELESSLY_UNSTABLE = 10
+"""If a given step is this many times the longest stable one, the model may need the implicit scheme."""
+_TRIAL_VALUES = 5e6
+"""How many numbers a trial may record."""
 
+# Work is counted as steps times paths times `Equation.size`.
+_HALVING_WORK = 8e7  # What the finer trial of a halving may cost.
+_FAR_FINER_WORK = 4e7  # What the far finer trial may cost, unless a rate can hide a narrow window.
+_LONG_WAIT = 3e8  # About a second.
+_VERY_LONG_WAIT = 10 * _LONG_WAIT
 
-Witness = Callable[[Trial | None], None]
-"""Is shown what is known so far before each long wait, and each stable trial."""
+TrialCallback = Callable[[Trial | None], None]
+"""Is called with each stable trial, and before each long wait with the latest trial if any. It may warn or raise."""
 
 
 class TooStiff(SimulationError):
-    """For the explicit scheme."""
+    """The model is too stiff for the explicit scheme."""
 
 
 def _most_steps(equation: Equation) -> int:
-    """Beyond this a model counts as too stiff: a thousand paths would take several minutes."""
+    """The steps per path beyond which a model is too stiff, since a thousand paths would take several minutes."""
     most = int(np.clip(2e8 * equation.scheme.cost / equation.size, 1e6, 2e7))
     return most // _IMPLICIT_THRIFT if equation.program.is_implicit else most
 
 
-def require_not_too_stiff(equation: Equation, fastest: Fastest, margin: float = 1) -> None:
+def require_not_too_stiff(equation: Equation, fastest: Relaxation, margin: float = 1) -> None:
     if fastest.rate * equation.problem.span / equation.scheme.stable_up_to > margin * _most_steps(equation):
         raise _too_stiff(equation, fastest)
 
 
-def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integrator, Trial | None]:
-    """A step of at most `dt`. The first paths of the run are its trial."""
+def given_step(equation: Equation, dt: float, on_trial: TrialCallback) -> tuple[Integrator, Trial | None]:
+    """An integrator with a step of at most `dt`, and the trial that checks it, which is the run's first paths."""
     problem = equation.problem
     if problem.span / dt > IMPOSSIBLE_BEYOND:
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
     steps = rounded_up(max(problem.span / dt, _for_dwell_times(equation)), output_intervals(problem))
     integrator = Integrator(equation, steps)
-    enough = FEWEST_STEPS < len(problem.times) <= most_outputs(equation, LANES)
-    times = problem.times if enough and problem.is_even else checkpoints(equation, steps, LANES)
+    enough = FEWEST_STEPS < len(problem.times) <= most_output_times(equation, LANES)
+    times = problem.times if enough and problem.is_even else trial_times(equation, steps, LANES)
     run = partial(Trial.run, integrator, times, problem.seed, explain=False)
     if LANES * steps * equation.size > _LONG_WAIT:
-        witness(None)
+        on_trial(None)
     try:
         (trial,) = equation.workers.map(run, [LANES], brief=integrator.is_brief(LANES))
     except Breakdown:
-        trial = None  # The run itself reports it, if it happens there too.
-    fastest, forcing = _bounding(equation, trial), equation.forcing
+        trial = None  # The run itself reports the breakdown, if it has one too.
+    fastest, forcing = _stability_limit(equation, trial), equation.forcing
     instability = fastest.rate * integrator.step / equation.scheme.stable_up_to
     if instability > _HOPELESSLY_UNSTABLE and equation.options.scheme is None:
-        require_not_too_stiff(equation, _bounding(equation, None))
+        require_not_too_stiff(equation, _stability_limit(equation, None))
     if instability > 1.01:
         warn(
             f"dt={dt:g} is too long for '{fastest.variable}', which changes on a time scale of "
@@ -93,12 +112,12 @@ def given_step(equation: Equation, dt: float, witness: Witness) -> tuple[Integra
     elif trial and equation.program.is_implicit:
         _check_by_halving(equation, steps, dt)
     if trial:
-        witness(trial)
+        on_trial(trial)
     return integrator, trial
 
 
 def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
-    """A step that is always stable can be far too long without any other sign."""
+    """Warns if half the step gives another result. An implicit step can be far too long and still be stable."""
     with suppress(Breakdown):
         coarse, fine = _trials(equation, steps, 2, explain=False, most_blocks=4)
         excess, species = FastNoise(coarse).held_too_long()
@@ -111,7 +130,7 @@ def _check_by_halving(equation: Equation, steps: int, dt: float) -> None:
 
 
 def automatic_step(
-    equation: Equation, witness: Witness, before_very_long_wait: Callable[[], None] | None = None
+    equation: Equation, on_trial: TrialCallback, before_very_long_wait: Callable[[], None] | None = None
 ) -> tuple[Integrator, Trial]:
     """Starts from the model's time scales, then refines until halving the step changes nothing that matters."""
     grid, most = Grid(equation), _most_steps(equation)
@@ -123,19 +142,19 @@ def automatic_step(
             advance(1)
             work += 3 * steps * equation.size * _trial_paths(equation, steps, 2)
             if work > _LONG_WAIT:
-                witness(fine)
+                on_trial(fine)
             if work > _VERY_LONG_WAIT and before_very_long_wait:
                 before_very_long_wait()
                 before_very_long_wait = None
             explain = retries == _RETRIES or steps > most // 10
             try:
                 coarse, fine = _trials(equation, steps, 2, explain=explain)
-                fastest = _bounding(equation, fine)
+                fastest = _stability_limit(equation, fine)
                 instability = (
                     fastest.rate * equation.problem.span / (2 * steps) / equation.scheme.stable_up_to
                 )
                 if instability <= 1:
-                    witness(fine)
+                    on_trial(fine)
                 error, variable = _error(coarse, fine, STRICT if steps < strict_up_to else RELAXED)
                 if equation.program.is_implicit:
                     error, variable = max((error, variable), FastNoise(fine).held_too_long())
@@ -144,18 +163,18 @@ def automatic_step(
                     error = max(error, _STEPS_PER_EVENT * fine.executions() / (2 * steps))
                 if instability <= 1 and error <= 1:
                     chosen = steps if instability <= 0.5 and error <= 0.5 else 2 * steps
-                    if _survives_probe(equation, chosen, grid.meets_all_events, explain=explain):
+                    if _agrees_with_far_finer(equation, chosen, grid.meets_all_events, explain=explain):
                         return Integrator(equation, chosen), fine
                     error = 16
             except Breakdown:
                 steps, retries = 4 * steps, retries + 1
                 continue
             # Below one molecule the SDDE is off whatever the step, so refining further buys nothing.
-            ceiling = strict_up_to if fine.starved() else most // 10
+            ceiling = strict_up_to if fine.mostly_empty() else most // 10
             if instability > 1:
                 ceiling = most
             if 2 * steps >= ceiling:
-                witness(fine)
+                on_trial(fine)
                 if instability > 1:
                     raise _too_stiff(equation, fastest)
                 hint = (
@@ -171,16 +190,22 @@ def automatic_step(
 
 
 def _error(coarse: Trial, fine: Trial, tolerance: Tolerance) -> tuple[float, str]:
-    """Long implicit steps pass molecules through a nearly empty species better than short ones, which meet zero."""
+    """The error in tolerances and its variable, with more allowed for scarce species in the implicit scheme.
+
+    Long implicit steps pass molecules through a nearly empty species better than short ones, which meet zero.
+    """
     return coarse.error_against(fine, replace(tolerance, if_scarce=0.5 * fine.equation.program.is_implicit))
 
 
-def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, explain: bool) -> bool:
-    """A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree."""
-    for_events = 0 if meets_all_events else min(_EVENT_PROBE, _most_steps(equation) // steps)
-    factor = _PROBE_STEPS // steps
+def _agrees_with_far_finer(equation: Equation, steps: int, meets_all_events: bool, *, explain: bool) -> bool:
+    """Whether a far finer step confirms this one.
+
+    A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree.
+    """
+    for_events = 0 if meets_all_events else min(_FAR_FINER_FOR_EVENTS, _most_steps(equation) // steps)
+    factor = _FAR_FINER_STEPS // steps
     if not may_hide_features(equation.problem.system, equation.problem.at_start):
-        factor = min(factor, int(_PROBE_WORK / (LANES * steps * equation.size)))
+        factor = min(factor, int(_FAR_FINER_WORK / (LANES * steps * equation.size)))
     factor = max(factor, for_events)
     if factor <= 2:
         return True
@@ -189,7 +214,8 @@ def _survives_probe(equation: Equation, steps: int, meets_all_events: bool, *, e
 
 
 def _first_guess(equation: Equation, meets_all_events: bool) -> int:
-    fastest = _bounding(equation, None)
+    """The steps per path of the first trial, from the model's time scales."""
+    fastest = _stability_limit(equation, None)
     stable = fastest.rate * equation.problem.span / equation.scheme.stable_up_to
     require_not_too_stiff(equation, fastest)
     phases = _STEPS_PER_PHASE * equation.problem.span / equation.forcing.shortest_phase()
@@ -216,6 +242,7 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
 
 
 def _for_dwell_times(equation: Equation) -> int:
+    """The steps per path that the shortest dwell time needs."""
     steps, reaction = equation.fewest_steps
     if steps > _most_steps(equation):
         raise SimulationError(
@@ -226,7 +253,10 @@ def _for_dwell_times(equation: Equation) -> int:
 
 
 def _for_recent_changes(equation: Equation) -> float:
-    """The past is a straight line between steps, which lacks some of the noise of a change over a few steps."""
+    """The steps per path that formulas such as X - delay(X, lag) need.
+
+    The stored past is a straight line between steps, so a change over only a few steps lacks some of its noise.
+    """
     problem = equation.problem
     if not equation.program.reads:
         return 1
@@ -240,10 +270,10 @@ def _for_recent_changes(equation: Equation) -> float:
     return min(_STEPS_PER_LAG * problem.span / min(lags, default=math.inf), STRICT_UP_TO)
 
 
-def _bounding(equation: Equation, trial: Trial | None) -> Fastest:
-    """What bounds a stable step in the trial, or else at the start."""
+def _stability_limit(equation: Equation, trial: Trial | None) -> Relaxation:
+    """The relaxation that bounds a stable step: the fastest in the trial, or without a trial at the start."""
     if equation.program.is_implicit:
-        return Fastest(0.0, "")
+        return Relaxation(0.0, "")
     if trial:
         return trial.fastest()
     leaves = [leaf for leaf in (*equation.program.rows, TIME) if leaf is not EXECUTIONS]
@@ -252,7 +282,7 @@ def _bounding(equation: Equation, trial: Trial | None) -> Fastest:
     )
 
 
-def _too_stiff(equation: Equation, fastest: Fastest) -> TooStiff:
+def _too_stiff(equation: Equation, fastest: Relaxation) -> TooStiff:
     return TooStiff(
         f"The model is too stiff for the explicit scheme: '{fastest.variable}' changes on a time scale of "
         f"{1 / fastest.rate:.3g}, so a run of {equation.problem.span:g} needs over "
@@ -263,18 +293,18 @@ def _too_stiff(equation: Equation, fastest: Fastest) -> TooStiff:
 
 def _trial_paths(equation: Equation, steps: int, factor: int, most_blocks: int = 16) -> int:
     work, values = steps * factor * equation.size, (len(equation.program.rows) + 1) * FEWEST_CHECKPOINTS
-    affordable = min(_TRIAL_WORK / work, _TRIAL_VALUES / values)
+    affordable = min(_HALVING_WORK / work, _TRIAL_VALUES / values)
     return LANES * int(np.clip(affordable / LANES, 1, most_blocks if factor == 2 else 2))
 
 
 def _trials(
     equation: Equation, steps: int, factor: int, *, explain: bool, most_blocks: int = 16
 ) -> list[Trial]:
-    """Runs with `steps` and with `factor` times as many, on the same Brownian paths."""
+    """Two trials, with `steps` and with `factor` times as many, on the same Brownian paths."""
     paths = _trial_paths(equation, steps, factor, most_blocks)
-    times = checkpoints(equation, steps, paths)
+    times = trial_times(equation, steps, paths)
     # Triggers are tested at every stop, so where stops are closer than steps, the finer run needs more of them.
-    gaps, parts = np.diff(times), min(factor, _EVENT_PROBE) if equation.program.events else 1
+    gaps, parts = np.diff(times), min(factor, _FAR_FINER_FOR_EVENTS) if equation.program.events else 1
     is_short = gaps < 0.99 * equation.problem.span / steps
     between = (times[:-1][is_short] + np.outer(np.arange(1, parts) / parts, gaps[is_short])).ravel()
     coarse, fine = (

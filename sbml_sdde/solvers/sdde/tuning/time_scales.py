@@ -15,16 +15,22 @@ from ....network.system import System, for_any_values
 from ..equation import Equation
 
 _TURNOVER_WEIGHT = number(2)
+"""For a species that runs out, the factor on the sum of its gains and losses, which then bounds the step too."""
 _ARITHMETIC = {"add", "sub", "mul", "div", "neg"}
 
 
-class Fastest(NamedTuple):
+class Relaxation(NamedTuple):
+    """How fast a variable returns after a disturbance: the size of its diagonal entry in the Jacobian."""
+
     rate: float
     variable: str
 
 
-class _Slopes:
-    """Sums whose slope in a variable is a rate at which it relaxes. A read of the past counts as given."""
+class _DiagonalEntry:
+    """The derivative of a variable's drift by that variable, with reads of the past held fixed.
+
+    Each of `sums` has the terms of one version of the drift, and the steepest version counts.
+    """
 
     def __init__(self, variable: Expr, *sums: list[Expr]) -> None:
         moves = Fold[Expr, bool](
@@ -42,8 +48,11 @@ class _Slopes:
             self._nodes = [node for node in walk(*self._formulas) if node.op in _ARITHMETIC]
         self._inputs = {*self._formulas, *(arg for node in self._nodes for arg in node.args)} - {*self._nodes}
 
-    def steepest(self, given: Callable[[Expr], Any], shifts: Iterable[float]) -> float:
-        """Secants stand in for derivatives, which are infinite at zero for kinetic laws such as sqrt(X)."""
+    def largest(self, given: Callable[[Expr], Any], shifts: Iterable[float]) -> float:
+        """The entry's largest size at the values that `given` returns.
+
+        Secants over `shifts` stand in for derivatives, which are infinite at zero for kinetic laws such as sqrt(X).
+        """
         inputs = {node: given(node) for node in self._inputs}
         if self._is_linear:
             return max(map(_largest_finite, self._evaluated(inputs)))
@@ -70,7 +79,7 @@ def _largest_finite(values: Floats) -> float:
 
 @for_any_values
 def drift_terms(system: System, channels: tuple[Channel, ...], completions: bool) -> dict[str, list[Expr]]:
-    """Of each variable's rate of change, with completions left out or taken to be immediate."""
+    """The terms of each variable's rate of change, with completions left out or taken to be immediate."""
     terms = {name: [rule] for name, rule in system.rate_rules.items()}
     for channel in channels:
         for name, amount in channel.now + (channel.later if completions else ()):
@@ -79,25 +88,25 @@ def drift_terms(system: System, channels: tuple[Channel, ...], completions: bool
 
 
 @for_any_values
-def _slopes(system: System, channels: tuple[Channel, ...]) -> Callable[[str, bool], _Slopes]:
+def _diagonal_entries(system: System, channels: tuple[Channel, ...]) -> Callable[[str, bool], _DiagonalEntry]:
     immediate, overall = (drift_terms(system, channels, completions) for completions in (False, True))
 
     @cache
-    def of(name: str, runs_out: bool) -> _Slopes:
+    def of(name: str, runs_out: bool) -> _DiagonalEntry:
         # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
         turnover = [Expr("abs", term) * _TURNOVER_WEIGHT for term in overall[name] if runs_out]
-        return _Slopes(symbol(name), immediate[name], overall[name], turnover)
+        return _DiagonalEntry(symbol(name), immediate[name], overall[name], turnover)
 
     return of
 
 
 def relaxations(
     equation: Equation, samples: Mapping[Expr, Floats], overshoots: Mapping[str, float]
-) -> list[Fastest]:
+) -> list[Relaxation]:
     """The largest diagonal entries of the Jacobian over samples of time, state and reads of the past.
 
-    A reaction network's eigenvalues are seldom more than twice those. `overshoots` gives a step, for each species
-    that steps may have thrown back to zero.
+    A reaction network's eigenvalues are seldom more than twice those entries. `overshoots` gives the length of
+    the step, for each species that steps may have thrown back to zero.
     """
     problem, system = equation.problem, equation.problem.system
     names, evaluate = (*system.reacting, *system.rate_rules), problem.evaluator(samples)
@@ -122,17 +131,17 @@ def relaxations(
                 yield reach
                 return
         molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * extremes()[1])
-        # A variable at zero has no scale yet. Only what holds on the smallest and the largest counts.
+        # A variable at zero has no scale yet. It is tried on the smallest and the largest of the others.
         for scale in [size] if (size := size_of(name)) else extremes():
             yield max(1e-3 * scale, molecule)
 
     def rate_of(name: str) -> float:
-        slopes = slopes_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
-        return slopes.steepest(given, shifts(name))
+        entry = entry_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
+        return entry.largest(given, shifts(name))
 
-    slopes_of = _slopes(system, equation.channels)
+    entry_of = _diagonal_entries(system, equation.channels)
     with np.errstate(all="ignore"):
-        return [Fastest(0.0, ""), *(Fastest(rate_of(name), name) for name in names)]
+        return [Relaxation(0.0, ""), *(Relaxation(rate_of(name), name) for name in names)]
 
 
 def _runs_out(amounts: Floats) -> bool:

@@ -1,4 +1,4 @@
-"""Trial runs, and how far two of them differ."""
+"""Trial runs of the SDDE, and how far a coarse one differs from a fine one."""
 
 import math
 from collections.abc import Sequence
@@ -11,31 +11,40 @@ from numpy.typing import NDArray
 
 from ....network.expression import TIME, Expr
 from ....network.numeric import Floats
-from ...shared.promise import derived_outputs, largest_by_chance
+from ...shared.trials import Moments, derived_outputs, largest_by_chance, paired_differences
 from ..equation import Equation
 from ..integrator import Integrator, Paths
 from ..kernel.program import EXECUTIONS
-from .time_scales import Fastest, relaxations
+from .time_scales import Relaxation, relaxations
 
 _EVEN_CHECKPOINTS = 64
+"""How many evenly spaced steps a trial records, besides output times."""
 FEWEST_CHECKPOINTS = 2 * _EVEN_CHECKPOINTS
-"""What a trial with many outputs records, however large the model."""
-_MOST_OUTPUTS = 1024
-_MOST_VALUES, _VALUES_IN_CACHE = 2e6, 2**15
+"""How many times a trial records if the run has many output times, however large the model."""
+_MOST_OUTPUT_TIMES = 1024
+_MOST_VALUES = 2e6
+"""How many numbers a trial may record at output times."""
+_VALUES_IN_CACHE = 2**15
+"""Trials are compared in pieces of about this many numbers, which fit the processor's cache."""
 _LEAST_LOCAL_SCALE = 1e-3
+"""The scale by which an early output is judged is at least this share of the scale of the whole run."""
 
 
-def most_outputs(equation: Equation, paths: int) -> int:
+def most_output_times(equation: Equation, paths: int) -> int:
+    """How many of the run's output times a trial with this many paths can record."""
     return int(
-        min(max(_MOST_VALUES / paths / (len(equation.program.rows) + 1), _EVEN_CHECKPOINTS), _MOST_OUTPUTS)
+        min(
+            max(_MOST_VALUES / paths / (len(equation.program.rows) + 1), _EVEN_CHECKPOINTS),
+            _MOST_OUTPUT_TIMES,
+        )
     )
 
 
-def checkpoints(equation: Equation, steps: int, paths: int) -> Floats:
-    """The output times, or an even choice of them and the earliest; and some steps in between."""
+def trial_times(equation: Equation, steps: int, paths: int) -> Floats:
+    """The times that a trial records: the output times or a choice of them, and the ends of some steps in between."""
     problem, last = equation.problem, len(equation.problem.times) - 1
     chosen = [
-        *np.linspace(0, last, min(most_outputs(equation, paths), last + 1)),
+        *np.linspace(0, last, min(most_output_times(equation, paths), last + 1)),
         *np.geomspace(1, last + 1, 32) - 1,
     ]
     between = problem.start + problem.span * np.linspace(0, steps, _EVEN_CHECKPOINTS + 1).round()[:-1] / steps
@@ -49,23 +58,26 @@ class Tolerance:
     """How far halving the step may move a mean or an SD."""
 
     mean: float
+    """The change that is allowed in a mean, as a share of the SD."""
     sd: float
-    """Both as shares of the SD."""
+    """The change that is allowed in an SD, as a share of the SD."""
     of_range: float
-    """What is always allowed, as a share of the mean's range: it decides when there is little noise."""
+    """A share of the mean's range that is always allowed. It decides where there is little noise."""
     molecules: float
-    """Also always allowed: the SDDE itself is no closer to the exact process."""
+    """A number of molecules that is always allowed, since the SDDE itself is no closer to the exact process."""
     if_scarce: float = 0
-    """So many more molecules are allowed while there are fewer than two on average."""
+    """A further number of molecules that is allowed while a species has fewer than two on average."""
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A few paths at one step, from which the step is judged and the model's hazards are found."""
+
     equation: Equation
     step: float
     times: Floats
     paths: Paths
-    """With every row of the program."""
+    """The recorded values, which include every row of the program."""
 
     @staticmethod
     def run(integrator: Integrator, times: Floats, seed: int, paths: int, *, explain: bool) -> "Trial":
@@ -83,11 +95,11 @@ class Trial:
 
     @cached_property
     def samples(self) -> dict[Expr, Floats]:
-        """Time, state and reads of the past."""
+        """The values of the time, of each variable and of each read of the past, by time and path."""
         return {TIME: self.times[:, None], **dict(zip(self.equation.program.rows, self.values, strict=True))}
 
     def first_paths(self, leaves: Sequence[Expr], times: Floats, count: int) -> Paths | None:
-        """The first `count` of its paths at these times, or None if it lacks any."""
+        """The trial's first `count` paths at these times, or None if it lacks a path or a time."""
         (values, ran_out, _), rows = self.paths, [self.equation.program.rows[leaf] for leaf in leaves]
         if times is not self.times:
             values = values[:, np.isin(self.times, times)]
@@ -97,12 +109,13 @@ class Trial:
             else None
         )
 
-    def fastest(self) -> Fastest:
+    def fastest(self) -> Relaxation:
         return max(self.relaxations)
 
     @cached_property
-    def relaxations(self) -> list[Fastest]:
-        """A steep loss can take back each step's whole gain, and so hide at zero."""
+    def relaxations(self) -> list[Relaxation]:
+        """How fast each variable relaxes in this trial."""
+        # A steep loss can take back each step's whole gain, so that a fast species seems to rest at zero.
         is_held = self.paths.ran_out.all(axis=1) & ~self.values[: len(self.paths.ran_out), -1].any(axis=1)
         held = compress(self.equation.program.states, np.asarray(is_held))
         return relaxations(self.equation, self.samples, dict.fromkeys(held, self.step))
@@ -123,15 +136,18 @@ class Trial:
         """How many events a path executes, on average."""
         return float(self.values[self.equation.program.rows[EXECUTIONS], -1].mean())
 
-    def starved(self) -> list[str]:
+    def mostly_empty(self) -> list[str]:
         """The species that spend most of the run below one molecule, without dying out."""
         scarce = {name: (mean > 0.01) & (mean < 1) for name, mean in self.molecules.items() if mean.min() < 1}
         return [
-            name for name, when in scarce.items() if when[self._later].mean() > 0.5 and when[self._later[-1]]
+            name
+            for name, when in scarce.items()
+            if when[self._interior].mean() > 0.5 and when[self._interior[-1]]
         ]
 
     @cached_property
-    def _later(self) -> NDArray[np.intp]:
+    def _interior(self) -> NDArray[np.intp]:
+        """The indices of evenly spaced times inside the run."""
         return self.times.searchsorted(np.linspace(self.times[0], self.times[-1], 17)[1:-1])
 
     def error_against(self, finer: "Trial", tolerance: Tolerance) -> tuple[float, str]:
@@ -139,11 +155,11 @@ class Trial:
         program, problem = self.equation.program, self.equation.problem
         chance = largest_by_chance(max(1, len(program.states)) * len(self.times), once_in=2)
         derived = derived_outputs(problem)
-        # Uneven outputs are often early ones, which must not be judged by what comes long after.
+        # Uneven output times are often early ones, which must not be judged by what comes long after.
         is_local, count = np.isin(self.times, problem.times) & (not problem.is_even), len(program.states)
         molecules, errors = (np.arange(count) < program.species) / problem.system_size, [0.0]
         size = max(_VALUES_IN_CACHE // math.prod(self.values.shape[1:]), 1)
-        own = self._but_for_passing_jumps(finer)
+        own = self._with_events_aligned(finer)
         for rows in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             errors += _errors(
                 own[rows], finer.values[rows], tolerance, molecules[rows, None], chance, is_local
@@ -160,12 +176,16 @@ class Trial:
         return max(zip(errors, ("", *program.states, *derived), strict=True))
 
     def _reported(self, formula: Expr, values: Floats) -> Floats:
-        """An output as one more row of `values`."""
+        """The output with this formula, in the shape of one more row of `values`."""
         samples = {TIME: self.times[:, None], **dict(zip(self.equation.program.rows, values, strict=True))}
         return np.broadcast_to(self.equation.problem.evaluator(samples)(formula), (1, *values.shape[1:]))
 
-    def _but_for_passing_jumps(self, finer: "Trial") -> Floats:
-        """Between the outputs, an event may fall just before a checkpoint in one trial, and just after in the other."""
+    def _with_events_aligned(self, finer: "Trial") -> Floats:
+        """This trial's values, but those of `finer` where only one of the two has yet executed an event.
+
+        Between output times it is no error if an event falls just before a recorded time in one trial, and just after
+        it in the other.
+        """
         if (row := self.equation.program.rows.get(EXECUTIONS)) is None:
             return self.values
         is_between = ~np.isin(self.times, self.equation.problem.times)[:, None]
@@ -182,7 +202,11 @@ def _errors(
     chance: float,
     is_local: NDArray[np.bool_],
 ) -> Floats:
-    """By variable, from values by variable, time and path."""
+    """The error of each variable in tolerances, from values by variable, time and path.
+
+    `molecules` is the amount of one molecule of each variable, and `chance` the standard errors that are excused. At
+    the times that `is_local` marks, tolerances scale with the run so far, and elsewhere with the whole run.
+    """
 
     def largest(sizes: Floats) -> Floats:
         overall = sizes.max(axis=1, keepdims=True)
@@ -190,41 +214,28 @@ def _errors(
             is_local, np.maximum.accumulate(sizes, axis=1).clip(_LEAST_LOCAL_SCALE * overall), overall
         )
 
-    def centred(values: Floats) -> tuple[Floats, Floats]:
-        """The mean, and the squared deviations from it."""
-        mean = values @ weights
-        deviations = values - mean[..., None]
-        return mean, np.square(deviations, out=deviations)
+    def beyond_chance(terms: Floats) -> Floats:
+        found = Moments(terms)
+        return np.asarray((abs(found.mean) - chance * found.sd / math.sqrt(terms.shape[2] - 1)).max(axis=1))
 
-    def beyond_chance(parts: Floats) -> Floats:
-        mean, squares = centred(parts)
-        return np.asarray(
-            (np.abs(mean) - chance * np.sqrt(squares @ weights / (len(weights) - 1))).max(axis=1)
-        )
-
-    weights = np.full(coarse.shape[2], 1 / coarse.shape[2])
+    # Each variable is measured in units of its largest value, so that squares cannot overflow.
     unit = np.maximum(np.abs(coarse).max(axis=(1, 2)), np.abs(fine).max(axis=(1, 2)))[:, None]
     unit[unit == 0] = 1
-    coarse, fine = coarse / unit[..., None], fine / unit[..., None]
-    (_, coarse_squares), (mean, squares) = centred(coarse), centred(fine)
-    coarse_sd, sd = np.sqrt(coarse_squares @ weights), np.sqrt(squares @ weights)
-    scale = np.maximum(sd, 0.1 * largest(sd))
-    reached = np.maximum.accumulate(mean, axis=1) - np.minimum.accumulate(mean, axis=1)
+    judged, finer = Moments(coarse / unit[..., None]), Moments(fine / unit[..., None])
+    scale = np.maximum(finer.sd, 0.1 * largest(finer.sd))
+    reached = np.maximum.accumulate(finer.mean, axis=1) - np.minimum.accumulate(finer.mean, axis=1)
+    always, if_scarce = (
+        np.minimum(one * molecules, unit) / unit for one in (tolerance.molecules, tolerance.if_scarce)
+    )
     floor = (
         tolerance.of_range * largest(reached)
-        + np.minimum(tolerance.molecules * molecules, unit) / unit
+        + always
         + 1e-10
+        + if_scarce * (finer.mean * unit < 2 * molecules)
     )
-
-    floor = floor + np.where(
-        mean * unit < 2 * molecules, np.minimum(tolerance.if_scarce * molecules, unit) / unit, 0
-    )
-
-    # Each path's part in the two differences; their scatter gives the sampling error.
-    in_mean = (coarse - fine) * (1 / (tolerance.mean * scale + floor))[..., None]
-    in_sd = (coarse_squares - squares) * (1 / (coarse_sd + sd + 1e-100) / (tolerance.sd * scale + floor))[
-        ..., None
-    ]
+    in_mean, in_sd = paired_differences(judged, finer, sd_floor=1e-100)
+    in_mean *= 1 / (tolerance.mean * scale + floor)[..., None]
+    in_sd *= 1 / (tolerance.sd * scale + floor)[..., None]
     # A lasting bias stands out far sooner over a stretch of time than at one checkpoint.
     stretches = [
         one.mean(axis=1)

@@ -1,4 +1,4 @@
-"""Which meetings of a path with zero count, and when they are a reason for doubt."""
+"""When a species counts as having run out in a path, and when that is a reason to doubt the SDDE."""
 
 from collections.abc import Mapping
 
@@ -12,11 +12,14 @@ from ....support.errors import listing
 from .doubts import FEW_MOLECULES, advise_whole_molecules
 from .trial import Trial
 
-_NOTABLE_SHARE, _LARGE_SHARE = 0.01, 0.2
+_NOTABLE_SHARE = 0.01
+"""A run warns if a species ran out in this share of its paths."""
+_LARGE_SHARE = 0.2
+"""If a species ran out in this share of a trial's paths, the run is all but sure to warn."""
 
 
 def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
-    """By species. One that starts empty has not fallen to zero while it is only filling up."""
+    """For each species, the steps that it takes to fill if it starts empty. Until then, zero is not running out."""
     filled = np.zeros(len(problem.system.reacting))
     for row, (name, mean) in enumerate(trial.molecules.items() if trial else ()):
         if trial and problem.at_start(symbol(name)) == 0:
@@ -37,7 +40,7 @@ def often_runs_out(trial: Trial, filled: Floats, steps: int) -> bool:
 
 
 def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:
-    """Returns the species that it warns of."""
+    """Warns of the species that ran out in a notable share of the paths, and returns their names."""
     often = sorted(
         (name for name in shares if shares[name] >= _NOTABLE_SHARE), key=lambda name: -shares[name]
     )
@@ -54,7 +57,7 @@ def warn_of_zeros(system: System, shares: Mapping[str, float]) -> list[str]:
 
 
 def _draining(system: System) -> set[str]:
-    """The species that nothing makes, or only others of this kind. They end at zero by any method."""
+    """The species that are made by nothing, or only from other such species. They end at zero by any method."""
     sources: dict[str, list[set[str]]] = {name: [] for name in system.reacting}
     for channel in system.channels:
         read = {node.name for node in walk(channel.rate) if node.name in sources}

@@ -1,4 +1,4 @@
-"""What makes single molecules or instants matter in a model that has many molecules.
+"""Discreteness effects: what makes single molecules or instants matter in a model that has many molecules.
 
 Halving the step cannot show such errors, because every step treats amounts as smooth. So the SDDE is audited against
 paths of whole molecules, and `auto` prefers those.
@@ -20,32 +20,37 @@ from ...shared.promise import FEWEST_PATHS
 from .trial import Trial
 
 NARROWEST = 6
-"""An SD of fewer jumps makes a distribution a few steps, which no smooth one follows."""
+"""A distribution whose SD is fewer jumps than this has only a few values, and no smooth one is close to it."""
 _RARE_SDS = 2
-"""Paths that the trial lacks may go so many SDs further than its own."""
+"""The paths of a run are assumed to go this many SDs beyond the extremes of the trial's paths."""
 _WIDEST_RATIO = 100
-"""A steep part that stays within this factor hides nothing."""
+"""A steep part of a formula is harmless if its values stay within this factor."""
 _MANY_LEVELS = 50
-"""With an SD of so many molecules, the place of a threshold between two whole numbers hardly matters."""
+"""With an SD of this many molecules, it hardly matters where between two whole numbers a threshold lies."""
 _FOR_A_SHARP_ONSET = 4096
-"""After a burst into a delay whose density has a jump or a spike, SDs can be off by 10% to 100%."""
+"""The paths that an audit needs after a burst into a delay whose density has a jump or a spike.
+
+SDs can then be off by 10% to 100%.
+"""
 
 
-class Delicacy(NamedTuple):
+class Discreteness(NamedTuple):
+    """A reason why the SDDE may differ from paths of whole molecules."""
+
     cause: str
-    """A clause that names the element."""
+    """A clause for messages, which names the element of the model."""
     paths_to_clear: int
-    """An audit of fewer paths leaves a doubt, because an error is likely. It is zero where one is only possible."""
+    """The paths that an audit needs to dispel the doubt, if an error is likely. Zero if an error is only possible."""
 
 
-def delicacy(trial: Trial) -> Delicacy | None:
-    """Of all that the trial shows, the one that is hardest to rule out."""
-    search = _Search(trial)
+def find_discreteness(trial: Trial) -> Discreteness | None:
+    """Of the discreteness effects that the trial suggests, the one that is hardest to rule out."""
+    search = _DiscretenessSearch(trial)
     found = [*search.in_formulas(), *search.in_observations(), *search.in_delays()]
     return max(found, key=lambda one: one.paths_to_clear, default=None)
 
 
-class _Search:
+class _DiscretenessSearch:
     def __init__(self, trial: Trial) -> None:
         self._trial, self._problem = _, problem = trial, trial.equation.problem
         self._sharpness = sharpness = Sharpness(problem)
@@ -63,39 +68,44 @@ class _Search:
             lambda node: sharpness.is_moving(node) and node.name in problem.system.reacting and sd(node) < few
         )
 
-    def in_formulas(self) -> Iterator[Delicacy]:
+    def in_formulas(self) -> Iterator[Discreteness]:
+        """The thresholds that paths meet, and the steep parts that they cross."""
         system, sharpness = self._problem.system, self._sharpness
         rates = [(f"the rate of reaction '{one.reaction}'", one.rate) for one in system.channels]
         others = [(f"the rate rule of '{name}'", rule) for name, rule in system.rate_rules.items()]
         others += [(f"the trigger of event '{event.id}'", event.trigger) for event in system.events]
         others += sharpness.observations()
         # Steps can also skip a window that a rate rule or a drawn time opens in a rate, without any noise.
-        for places, matters in ((rates, system.reads_state), (others, self._is_noisy)):
-            for place, formula in places:
+        for formulas, matters in ((rates, system.reads_state), (others, self._is_noisy)):
+            for where, formula in formulas:
                 for threshold in filter(matters, sharpness.thresholds([formula])):
                     low, high = self._bounds(threshold)
                     if low != high:
-                        yield Delicacy(
-                            f"{place} has a threshold that paths meet", self._paths_to_clear(threshold)
+                        yield Discreteness(
+                            f"{where} has a threshold that paths meet", self._paths_to_clear(threshold)
                         )
                 parts = (part.formula for part in sharpness.steep_parts(formula) if not part.is_difference)
                 for part in filter(matters, parts):
                     low, high = self._bounds(part)
                     if not high - low <= _WIDEST_RATIO * min(abs(low), abs(high)):
-                        yield Delicacy(f"{place} is very steep", self._paths_to_clear(part))
+                        yield Discreteness(f"{where} is very steep", self._paths_to_clear(part))
 
-    def in_observations(self) -> Iterator[Delicacy]:
-        for place, formula in self._sharpness.observations():
+    def in_observations(self) -> Iterator[Discreteness]:
+        """The outputs and assigned values that are small differences of large amounts."""
+        for where, formula in self._sharpness.observations():
             if any(
                 one.is_difference and self._is_narrow(one.formula)
                 for one in self._sharpness.steep_parts(formula)
             ):
-                yield Delicacy(f"{place} is a difference of few molecules", FEWEST_PATHS)
+                yield Discreteness(f"{where} is a difference of few molecules", FEWEST_PATHS)
             elif self._sharpness.recent_changes(formula):
-                yield Delicacy(f"{place} compares a species with its own past", 0)
+                yield Discreteness(f"{where} compares a species with its own past", 0)
 
-    def in_delays(self) -> Iterator[Delicacy]:
-        """Groups of waiting molecules give the right noise for a steady stream, but only roughly after a burst."""
+    def in_delays(self) -> Iterator[Discreteness]:
+        """The random delays that a burst can enter.
+
+        The SDDE keeps waiting molecules in groups. That gives the noise of a steady stream, but a burst's only roughly.
+        """
         equation, system = self._trial.equation, self._problem.system
         for index, delay in equation.delays.items():
             channel = equation.channels[index]
@@ -103,13 +113,13 @@ class _Search:
             if sources and not isinstance(delay, Fixed):
                 bursts = np.concatenate([self._bursts(delay.spread, name) for name in sources])
                 if len(bursts) or system.events or len(equation.forcing.switches):
-                    yield Delicacy(
+                    yield Discreteness(
                         f"a burst can enter the random delay of '{channel.reaction}'",
                         _FOR_A_SHARP_ONSET * (_sets_in_sharply(delay) and self._is_seen(bursts, delay)),
                     )
 
     def _bursts(self, time: float, species: str) -> Floats:
-        """When its mean changes by half of its peak within a quarter of that time, as far as the trial shows."""
+        """The trial's times at which the species' mean changes by half of its peak within a quarter of `time`."""
         times, mean = self._trial.times, self._trial.molecules[species]
         later = np.interp(times + max(time / 4, np.diff(times).max()), times, mean)
         return times.compress(abs(later - mean) > 0.5 * mean.max())
@@ -123,7 +133,7 @@ class _Search:
         return FEWEST_PATHS * self._reads_few_levels(formula)
 
     def _is_narrow(self, difference: Expr) -> bool:
-        """Whether its SD stays below a few times what one molecule adds to it."""
+        """Whether the SD of a difference stays below a few times what one molecule adds to it."""
         samples, molecule = self._trial.samples, 1 / self._problem.system_size
         values = self._values(difference, samples)
         jumps = (
@@ -143,14 +153,14 @@ class _Search:
         return [leaf for leaf in walk(formula) if self._sharpness.is_moving(leaf) and leaf.name in species]
 
     def _bounds(self, formula: Expr) -> tuple[float, float]:
-        """Over all the values that paths may take."""
+        """The lowest and the highest value of a formula, over all the states that paths may reach."""
         bounded, evaluate = self._interval_arithmetic
         low, high = map(evaluate, bounded(formula))
         return float(low), float(high)
 
     @cached_property
     def _interval_arithmetic(self) -> tuple[Callable[[Expr], Range], Callable[[Expr], Floats]]:
-        """Both remember their results, since the thresholds of a long formula share most of it."""
+        """The functions that bound a formula and evaluate a bound. Both cache, since thresholds share subformulas."""
         ranges, species = {}, set(self._problem.system.reacting)
         for leaf, values in self._trial.samples.items():
             margin = _RARE_SDS * self._sd(leaf)

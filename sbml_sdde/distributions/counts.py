@@ -26,16 +26,16 @@ class _CountLaw(Truncatable):
 
     def quantile(self, share: Formula, upper: bool) -> Formula:
         mean, chance, z = self.mean(), self._chance(), op("ndtri", share)
-        both, sd = chance * (1 - chance), op("pow", mean * (1 - chance), 0.5)
+        trial_variance, sd = chance * (1 - chance), op("pow", mean * (1 - chance), 0.5)
         # The Cornish-Fisher expansion of Giles (2016).
         skew = (2 + 2 * chance + (1 - 2 * chance) * z * z) / 6
-        last = z * (14 * both - 2 - (1 + 2 * both) * z * z) / (72 * sd)
+        kurtosis = z * (14 * trial_variance - 2 - (1 + 2 * trial_variance) * z * z) / (72 * sd)
         is_wide = op("le", math.sqrt(_EXPANDED_FROM), sd)
         narrow, below = self._zero_where(is_wide), op("floor", mean - 9 * sd) - 20
         # A narrow law is bisected for the largest count whose tail is below the share.
         for step in (2**bit for bit in reversed(range(8))):
             below = op("if", op("lt", narrow.tail(below + step, False), share), below + step, below)
-        return op("if", is_wide, op("max", op("floor", mean + sd * z + skew + last), 0), below + 1)
+        return op("if", is_wide, op("max", op("floor", mean + sd * z + skew + kurtosis), 0), below + 1)
 
 
 @dataclass(frozen=True)

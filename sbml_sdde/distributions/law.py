@@ -69,7 +69,7 @@ class Truncatable(Law):
 
 @dataclass(frozen=True)
 class Symmetric(Truncatable):
-    """A law that is symmetric about `centre`. A subclass states its standard form, of score = (x - centre) / scale."""
+    """A law that is symmetric about `centre`. A subclass describes the standard score, (x - centre) / scale."""
 
     centre: Formula
     scale: Formula

@@ -392,7 +392,7 @@ class WeibullDelay(DelayDistribution):
 
 @dataclass(frozen=True)
 class WeibullLaw(Law):
-    """A Weibull draw of scale 1. SBML has none, so a file writes it as `exponential(1) ^ exponent`, with 1 / shape."""
+    """A Weibull draw of scale 1 and shape 1 / `exponent`. SBML has none, so files write `exponential(1) ^ exponent`."""
 
     exponent: Formula
 

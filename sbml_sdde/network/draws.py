@@ -61,11 +61,9 @@ def _mean(node: Expr) -> Expr:
 
 
 def _quantile(node: Expr) -> Expr:
-    (law, bounds), (share, other) = (
-        _law_and_bounds(node),
-        (Expr("uniform", value=2 * node.value + n) for n in (0, 1)),
-    )
-    law = law.for_drawing(other)
+    share, rounding = (Expr("uniform", value=2 * node.value + n) for n in (0, 1))
+    law, bounds = _law_and_bounds(node)
+    law = law.for_drawing(rounding)
     if not bounds:
         return Expr.operation("if", law.is_valid(), law.quantile(share, False), _NAN)
 
@@ -84,6 +82,7 @@ def _truncated(
     if law.is_discrete:
         low, high = Expr("ceil", bounds[0]), Expr("floor", bounds[1])
         value = between(law, low - ONE, high, False)
+        # Only a count's lower tail is known, and this close to 1 it has no digits left.
         is_resolved = Expr("lt", law.tail(low - ONE, False), number(1 - 1e-12))
     else:
         (low, high), is_resolved = bounds, ONE

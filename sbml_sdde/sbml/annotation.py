@@ -12,7 +12,7 @@ from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
 NAMESPACES = {"1": "urn:sbml-sdde:1", "2": "urn:sbml-sdde:2"}
-"""By version. Each is read alike, and what is written gets the lowest that can say it."""
+"""The annotation's namespace by format version. All are read alike, and a file gets the lowest that can state it."""
 NAMESPACE = NAMESPACES["1"]
 HISTORIES = ("empty", "constant")
 WORDS = ("consuming", "dwell", "distribution", "history", "systemSize")
@@ -40,7 +40,7 @@ class DelayNote:
         return "dwell" if self.dwell else "consuming" if self.consuming else "non-consuming"
 
     def arguments(self) -> dict[str, object]:
-        """Those of Tellurium's `setDelay`."""
+        """The arguments with which Tellurium's `setDelay` gives this delay."""
         values = [_number_or_formula(text) for text in self.formulas.values()]
         delay = DELAYS[self.distribution].public(*values) if self.distribution else values[0]
         if self.dwell:
@@ -70,7 +70,7 @@ def read_annotations(root: Element) -> Annotations:
 
 
 def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
-    """By reaction or model, from its annotation or its notes."""
+    """This project's attributes for each reaction or model, from its annotation or its notes."""
     found: dict[Element, dict[str, str]] = {}
     for element in filter(is_ours, root.iter("{*}*")):
         name, owner = _placement(element)
@@ -123,7 +123,7 @@ def _plain(attributes: Mapping[str, str]) -> dict[str, object]:
 
 
 def is_ours(element: Element) -> bool:
-    """Generous on purpose: a delay with a typing error in it must not pass for another tool's data."""
+    """Whether `element` looks like this project's annotation. A misspelt delay must not pass for another tool's."""
     uri = namespace(element)
     if uri.startswith("http://www.w3.org/"):
         return False
@@ -200,7 +200,7 @@ def _flag(attributes: Mapping[str, str], name: str, what: str) -> bool:
 
 
 def elements_named(parent: Element, name: str) -> list[Element]:
-    """This project's, of any version, anywhere below."""
+    """This project's elements with this `name`, of any format version, anywhere below `parent`."""
     return [*parent.iter(*(f"{{{uri}}}{name}" for uri in NAMESPACES.values()))]
 
 

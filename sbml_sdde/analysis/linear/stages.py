@@ -6,6 +6,7 @@ of T(g) = (1 - P(g)) / g. A disturbance that grows at the rate z meets P(z + g) 
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...network.delays import DelayDistribution, Fixed, delay_of
 from ...network.dwelling import Dwelling, Transfer, flow, hazard
-from ...network.expression import Expr, number, symbol
+from ...network.expression import Expr, number, symbol, total
 from ...network.numeric import Floats
 from ...network.system import System
 
@@ -21,8 +22,8 @@ Complexes = NDArray[np.complexfloating[Any, Any]]
 
 
 def stay(delay: DelayDistribution, rates: Any, arrived: Any) -> Any:
-    """T, from P at those rates."""
-    # Below this, 1 - P is mostly rounding.
+    """The mean stay T at these `rates`, from the transform P that `arrived` holds for them."""
+    # Below this product of rate and mean, 1 - P is mostly rounding.
     tiny = np.abs(rates) * delay.mean < 1e-8
     return np.where(tiny, delay.mean, (1 - arrived) / np.where(tiny, 1, rates))
 
@@ -38,12 +39,13 @@ def lowest_resolved(delay: DelayDistribution) -> float:
 
 @lru_cache(maxsize=256)
 def _fate(delay: DelayDistribution, hazard: float) -> tuple[float, float]:
+    """The share of entering molecules that complete their dwell time despite the `hazard`, and their mean stay."""
     completing = float(np.real(delay.transform(complex(hazard))))
     return completing, float(stay(delay, hazard, completing))
 
 
 class Pool:
-    """Matrices are by start or completion, and by process."""
+    """A dwelling species. `removals` and each stage's `entries` are molecules by start or completion, and process."""
 
     def __init__(self, system: System, dwelling: Dwelling, processes: int) -> None:
         def matrix(transfers: Sequence[Transfer]) -> Floats:
@@ -65,6 +67,26 @@ class Pool:
         shares = [rate(one.entries) if len(stages) > 1 else number(1) for one in stages]
         self.formulas = [symbol(name), hazard(name, rate(dwelling.removals), number(1e-100)), *shares]
 
+    def completion_formulas(self, constants: dict[Expr, float]) -> list[Expr]:
+        """`RestingPool.completions` as formulas, for a solver. The symbols that they add go into `constants`.
+
+        P is a Gauss-Legendre sum over quantiles of the dwell time, scaled to its mean. That is exact for a fixed time
+        and without removals, and otherwise close enough for Newton's method to start from.
+        """
+        (amount, risk, *given), completing, stays = self.formulas, [], []
+        nodes, weights = np.polynomial.legendre.leggauss(16 if self.removals.any() else 1)
+        for process, delay in zip(self.exits, self.delays, strict=True):
+            ages = delay.quantile((nodes + 1) / 2)
+            values = [delay.mean, *ages * (2 * delay.mean / (weights @ ages))]
+            mean, *times = symbols = [symbol(f"dwell time {process} {n}") for n in range(len(values))]
+            constants.update(zip(symbols, values, strict=True))
+            arrived = total(Expr("exp", -risk * t) * (w / 2) for t, w in zip(times, weights, strict=True))
+            completing.append(arrived)
+            stays.append(Expr("if", Expr("lt", risk * mean, number(1e-8)), mean, (1 - arrived) / risk))
+        shares = [Expr("if", total(given), one, number(1)) for one in given]
+        mean_stay = total(map(mul, shares, stays))
+        return [amount * one / mean_stay for one in map(mul, shares, completing)]
+
     def at_rest(self, values_of: Callable[[list[Expr]], Floats]) -> "RestingPool":
         amount, risk, *given = values_of(self.formulas)
         shares = np.array(given) if any(given) else np.ones(len(given))
@@ -73,16 +95,17 @@ class Pool:
 
 
 class RestingPool(NamedTuple):
-    """Each stage has an equation. The first says that the amount is what has entered and is still there.
+    """A dwelling species at a steady state, with a linearised equation for each stage.
 
-    That takes the place of the first stage's completions, which would bring a false root at -g.
+    The first equation says that the amount is what has entered and is still there. It replaces that of the first
+    stage's completions, which would bring a false root at -g.
     """
 
     pool: Pool
     amount: float
     hazard: float
     entering: Floats
-    """By stage, like the next two: the rate of entries per molecule."""
+    """The rate of entries per molecule present. It is by stage, as are `completing` (P) and `stays` (T)."""
     completing: Floats
     stays: Floats
 
@@ -115,7 +138,7 @@ class RestingPool(NamedTuple):
         return np.asarray(sources)
 
     def _transforms(self, rates: Complexes) -> tuple[Complexes, Complexes]:
-        """P and T, by rate and stage."""
+        """The dwell time's transform P and the mean stay T at `rates` plus the hazard, by rate and stage."""
         arrived = [delay.transform(rates + self.hazard) for delay in self.pool.delays]
         stays = [
             stay(delay, rates + self.hazard, one)

@@ -1,27 +1,32 @@
-"""The equations at rest, and the search for a state that meets them."""
+"""The equations that a steady state must meet, and the search for a state that meets them."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from ...dynamics.history import History
+from ...dynamics.problem import Problem
 from ...network.calculus import differentiating
 from ...network.delays import DelayDistribution, Fixed, delay_of
 from ...network.dwelling import dwellings
-from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
+from ...network.expression import ONE, TIME, ZERO, Expr, number, substituting, symbol, total, walk
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
-from ...network.system import System
-from ...support.errors import ModelError
-from .lsoda import Lsoda, one_at_a_time
+from ...network.system import System, for_any_values
+from ...running.threads import OneTask
+from ...solvers.dde.method import DDE, Options
+from ...support.errors import ModelError, SimulationError, quietly
 from .stages import Pool, RestingPool
 
-_NEWTON_STEPS, _RELAXING_STEPS = 200, 3000
+_NEWTON_STEPS = 200
+_RUN_GROWTH, _LAST_TIME = 100, 1e30
+"""On the way to rest: how many times longer each run is than the last, and the time after which none starts."""
+_MOST_PAUSES = 8
+"""How often one of those runs may pause, which the solver does every few hundredths of a second and in trouble."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,11 @@ class Slope:
 
 
 class SteadyStateEquations:
-    """The processes are the channels and then the rate rules. Matrices are by variable and process."""
+    """The conditions for a steady state: each variable's gains and losses balance, and conserved totals are kept.
+
+    A process is a channel or a rate rule, in that order. Matrices have a row for each variable and a column for each
+    process: `now` is the change at the start of a firing, `later` that at its completion, and `net` their sum.
+    """
 
     def __init__(self, system: System, history: History) -> None:
         _require_autonomy(system)
@@ -50,7 +59,7 @@ class SteadyStateEquations:
         self.delays: list[DelayDistribution] = [
             Fixed(0) if one.dwell else delay_of(one, self._at_start) for one in self.processes
         ]
-        """A stage has none: its rate is that of its completions."""
+        """By process. A channel with a dwell time counts as undelayed, because its rate is that of its completions."""
         self._pools = [Pool(system, one, len(self.processes)) for one in dwellings(system.channels, ())]
         self.dwell_times = [delay for pool in self._pools for delay in pool.delays]
         self.initial = np.array([self._at_start(symbol(name)) for name in self.names])
@@ -61,7 +70,7 @@ class SteadyStateEquations:
             if leaf.op == "past" or leaf in system.variables
         ]
 
-        self.free, self.conserved = _split(self.net)
+        self.free, self.conserved = _free_and_conserved(self.net)
         self._held = self.conserved @ self.later * [delay.mean for delay in self.delays]
         under_way = [
             _under_way(history, one, delay) if one.later else 0.0
@@ -79,7 +88,10 @@ class SteadyStateEquations:
         return [pool.at_rest(partial(self._values, state)) for pool in self._pools]
 
     def slopes(self, state: Floats) -> list[Slope]:
-        """A lag that depends on the state counts at its value there: at rest, moving it changes nothing."""
+        """The nonzero derivatives of the rates at `state`.
+
+        A lag that depends on the state counts as constant, because at rest a change in the lag changes nothing.
+        """
         values = self._values(state, [slope for _, _, slope in self._derivatives])
         lags = self._values(state, [(*leaf.args, ZERO)[0] for _, leaf, _ in self._derivatives])
         return [
@@ -93,11 +105,11 @@ class SteadyStateEquations:
         found = self._newton(state, self.net[self.free])
         if found is None or self._is_slowly_steady(found):
             return found
-        found = self._newton(found, _slow_balances(self.net, self._gross(found)))
+        found = self._newton(found, _slow_balances(self.net, self._gross_rates(found)))
         return found if found is not None and self._is_slowly_steady(found) else None
 
     def _newton(self, state: Floats, balances: Floats) -> Floats | None:
-        """Steps are shortened until they bring it closer. `balances` are the sums of rates that must vanish."""
+        """A steady state by damped Newton steps from `state`, or None. `balances` @ rates is what must vanish."""
         size = _sizes(np.maximum(np.abs(state), np.abs(self.initial)))
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
@@ -119,49 +131,70 @@ class SteadyStateEquations:
                 state = moved
                 if distance < 1e-14:
                     break
-            # Newton's method comes ever closer to zero without reaching it.
+            # Newton's method approaches a zero amount without reaching it, so try rounding tiny values to zero.
             candidates = (np.where(np.abs(state) < 1e-12 * one, 0, state) for one in (0, size, size.max()))
             return next(filter(self.is_steady, candidates), None)
 
     def is_steady(self, state: Floats) -> bool:
-        rates, gross = self.rates(state), self._gross(state)
+        rates, gross = self.rates(state), self._gross_rates(state)
         totals = np.abs(self.conserved) @ np.abs(state) + np.abs(self._held) @ np.abs(rates)
         misfits = self._misfit(state, self.net)
         return bool((np.abs(misfits) <= 1e-10 * np.concatenate([np.abs(self.net) @ gross, totals])).all())
 
     def _is_slowly_steady(self, state: Floats) -> bool:
-        balances = _slow_balances(self.net, gross := self._gross(state))
+        """Whether the slow processes balance too, in each sum of variables that the faster ones conserve."""
+        balances = _slow_balances(self.net, gross := self._gross_rates(state))
         return bool((np.abs(balances @ self.rates(state)) <= 1e-7 * np.abs(balances) @ gross).all())
 
-    def _gross(self, state: Floats) -> Floats:
+    def _gross_rates(self, state: Floats) -> Floats:
         """By process, the size of the terms that its rate is made of."""
         sensitivity = np.nan_to_num(np.abs(self._gradients(state)), posinf=0) @ np.abs(state)
         return np.asarray(np.abs(self.rates(state)) + sensitivity)
 
     def relaxed(self, start: Floats) -> tuple[Floats, Floats]:
-        """Ever later times and states of the model without its delays."""
-        times, states = [0.0], [start]
-        with (
-            one_at_a_time(),
-            np.errstate(all="ignore"),
-            suppress(ValueError),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            stepper = Lsoda(
-                lambda _, state: self.net @ self.rates(state),
-                0,
-                start,
-                1e30,
-                rtol=1e-6,
-                atol=np.where(start == 0, 1e-20, 1e-12) * _sizes(np.abs(start)),
-                jac=lambda _, state: np.nan_to_num(self.net @ self._gradients(state), posinf=0, neginf=0),
-            )
-            while len(times) < _RELAXING_STEPS and stepper.status == "running":
-                if stepper.step() or not np.isfinite(stepper.y).all():
+        """The course of the model without its delays from the state `start`: times, and the state at each.
+
+        Each run of the solver is a fixed factor longer than the last. The course ends at rest, or with the last run
+        that neither failed nor took too many steps, as one does that follows a lasting oscillation.
+        """
+        undelayed, state = self._undelayed(), self._admissible(start)
+        times, states = [0.0], [state]
+        atol = np.where(state == 0, 1e-20, 1e-12) * _sizes(np.abs(state))
+        options = Options(1e-6, atol_by_variable=dict(zip(self.names, atol, strict=True)))
+        outputs = {name: symbol(name) for name in self.names}
+        with np.errstate(all="ignore"), quietly(), suppress(SimulationError):
+            fastest = np.nan_to_num(np.abs(self.net @ self._gradients(state)), posinf=0).max()
+            grid = (np.geomspace(1, _RUN_GROWTH, 101)[1:] - 1) / (_RUN_GROWTH * max(fastest, 1))
+            while times[-1] < _LAST_TIME:
+                amounts = dict(zip(self.names, map(number, state), strict=True))
+                system = undelayed.with_initial({**undelayed.network.initial, **amounts})
+                problem = Problem(system, 0, grid, outputs, History(system, 0, "empty"), 1, 0)
+                course = DDE.prepare(problem, options, _LimitedWork(), None).sample(0, 1).values[:, :, 0].T
+                times += (times[-1] + grid).tolist()
+                states += map(self._admissible, course)
+                state, grid = course[-1], grid * _RUN_GROWTH
+                if self.is_steady(states[-1]) and self._is_slowly_steady(states[-1]):
                     break
-                times.append(stepper.t)
-                states.append(self._admissible(stepper.y))
         return np.array(times), np.array(states)
+
+    def _undelayed(self) -> System:
+        """The model as rate rules, in which every firing completes at once and the past equals the present."""
+        rates, constants = [one.rate for one in self.processes], dict[Expr, float]()
+        for pool in self._pools:
+            for process, rate in zip(pool.exits, pool.completion_formulas(constants), strict=True):
+                rates[process] = rate
+        # Constants become numbers under new names, so that none follows the variables' new initial values.
+        renamed, initial = {}, dict.fromkeys(self.names, ONE)
+        for leaf in walk(*rates):
+            if leaf.op in ("symbol", "past"):
+                name = leaf.name if leaf.name in self._rows else f"constant {leaf.name}"
+                renamed[leaf] = symbol(name)
+                initial[name] = number(
+                    constants[leaf] if leaf in constants else self._at_start(symbol(leaf.name))
+                )
+        rates = [*map(substituting(renamed), rates)]
+        drifts = tuple(total(rates[one] * row[one] for one in np.flatnonzero(row)) for row in self.net)
+        return _with_rate_rules(self.system, drifts, tuple(initial)).with_initial(initial)
 
     def guessed(self, guess: Mapping[str, float]) -> Floats:
         return np.array(
@@ -169,6 +202,7 @@ class SteadyStateEquations:
         )
 
     def _admissible(self, state: Floats) -> Floats:
+        """`state` with no reacting species below zero."""
         return np.concatenate([state[: self.species].clip(0), state[self.species :]])
 
     def _misfit(self, state: Floats, balances: Floats) -> Floats:
@@ -181,6 +215,7 @@ class SteadyStateEquations:
         return np.concatenate([balances @ gradients, self.conserved + self._held @ gradients])
 
     def _gradients(self, state: Floats) -> Floats:
+        """The derivatives of the rates, by process and variable, summed over all lags."""
         gradients = np.zeros(self.net.T.shape)
         for slope in self.slopes(state):
             gradients[slope.process, slope.variable] += slope.value
@@ -208,13 +243,33 @@ class SteadyStateEquations:
         return matrix
 
 
+class _LimitedWork(OneTask):
+    """Ends a run that pauses too often. Counting pauses and not seconds keeps the result repeatable."""
+
+    _pauses = 0
+
+    def check_in(self, label: str, done: float) -> None:
+        super().check_in(label, done)
+        self._pauses += 1
+        if self._pauses > _MOST_PAUSES:
+            raise SimulationError("The model does not come to rest.")
+
+
+@for_any_values
+def _with_rate_rules(system: System, drifts: tuple[Expr, ...], symbols: tuple[str, ...]) -> System:
+    """A system in which the variables of `system` follow these `drifts`. Its `symbols` still need their values."""
+    rules, elements = dict(zip(system.states, drifts, strict=True)), {name: name for name in symbols}
+    bare = replace(system.network, species=(), reactions=(), channels=(), rules={}, draws={})
+    return System(replace(bare, rate_rules=rules, elements=elements, initial=dict.fromkeys(symbols, ONE)))
+
+
 def _sizes(values: Floats) -> Floats:
-    """Each variable has its own: amounts of 1e-20 may stand beside a temperature."""
+    """A scale for each variable, since 1e-20 mol may stand beside 300 K. A zero takes the smallest of the others."""
     return np.where(values > 0, values, values[values > 0].min() if values.any() else 1.0)
 
 
-def _split(net: Floats) -> tuple[list[int], Floats]:
-    """Rows whose changes are independent, and for each other row the conservation law that fixes it."""
+def _free_and_conserved(net: Floats) -> tuple[list[int], Floats]:
+    """The independent rows of `net`, and for each other row the conservation law that fixes its variable."""
     sizes = np.abs(net).max(axis=0).clip(1e-300)
     _, triangle, order = linalg.qr((net / sizes).T, mode="economic", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > 1e-11).sum())
@@ -238,6 +293,7 @@ def _slow_balances(net: Floats, gross: Floats) -> Floats:
 
 
 def _under_way(history: History, channel: Channel, delay: DelayDistribution) -> float:
+    """How many firings of `channel` the history leaves pending at the start."""
     pending = history.pending(channel, delay.reach) if delay != Fixed(0) else None
     return 0.0 if pending is None else pending.total or float(pending.completed[-1])
 

@@ -154,26 +154,27 @@ class SteadyStateEquations:
     def relaxed(self, start: Floats) -> tuple[Floats, Floats]:
         """The course of the model without its delays from the state `start`: times, and the state at each.
 
-        Each run of the solver is a fixed factor longer than the last. The course ends at rest, or with the last run
-        that neither failed nor took too many steps, as one does that follows a lasting oscillation.
+        Each run of the solver is a fixed factor longer than the last. The course ends at rest, or where a run fails
+        or has taken too many steps, as in a lasting oscillation.
         """
         undelayed, state = self._undelayed(), self._admissible(start)
         times, states = [0.0], [state]
         atol = np.where(state == 0, 1e-20, 1e-12) * _sizes(np.abs(state))
         options = Options(1e-6, atol_by_variable=dict(zip(self.names, atol, strict=True)))
-        outputs = {name: symbol(name) for name in self.names}
         with np.errstate(all="ignore"), quietly(), suppress(SimulationError):
             fastest = np.nan_to_num(np.abs(self.net @ self._gradients(state)), posinf=0).max()
             grid = (np.geomspace(1, _RUN_GROWTH, 101)[1:] - 1) / (_RUN_GROWTH * max(fastest, 1))
             while times[-1] < _LAST_TIME:
                 amounts = dict(zip(self.names, map(number, state), strict=True))
-                system = undelayed.with_initial({**undelayed.network.initial, **amounts})
-                problem = Problem(system, 0, grid, outputs, History(system, 0, "empty"), 1, 0)
-                course = DDE.prepare(problem, options, _LimitedWork(), None).sample(0, 1).values[:, :, 0].T
-                times += (times[-1] + grid).tolist()
+                course = _course(
+                    undelayed.with_initial({**undelayed.network.initial, **amounts}), grid, options
+                )
+                times += (times[-1] + grid[: len(course)]).tolist()
                 states += map(self._admissible, course)
                 state, grid = course[-1], grid * _RUN_GROWTH
-                if self.is_steady(states[-1]) and self._is_slowly_steady(states[-1]):
+                if len(course) < len(grid) or (
+                    self.is_steady(states[-1]) and self._is_slowly_steady(states[-1])
+                ):
                     break
         return np.array(times), np.array(states)
 
@@ -246,13 +247,26 @@ class SteadyStateEquations:
 class _LimitedWork(OneTask):
     """Ends a run that pauses too often. Counting pauses and not seconds keeps the result repeatable."""
 
-    _pauses = 0
+    pauses, done = 0, 0.0
+    """How often the run has paused, and the share of its span that it had covered at the last pause."""
 
     def check_in(self, label: str, done: float) -> None:
         super().check_in(label, done)
-        self._pauses += 1
-        if self._pauses > _MOST_PAUSES:
+        self.pauses, self.done = self.pauses + 1, done
+        if self.pauses > _MOST_PAUSES:
             raise SimulationError("The model does not come to rest.")
+
+
+def _course(system: System, times: Floats, options: Options) -> Floats:
+    """The states of `system` by time. If the solver gives up, only those at the times well before that."""
+    outputs, work = {name: symbol(name) for name in system.states}, _LimitedWork()
+    problem = Problem(system, 0, times, outputs, History(system, 0, "empty"), 1, 0)
+    try:
+        return DDE.prepare(problem, options, work, None).sample(0, 1).values[:, :, 0].T
+    except SimulationError:
+        if not len(reached := times[times < 0.9 * work.done * times[-1]]):
+            raise
+    return _course(system, reached, options)
 
 
 @for_any_values

@@ -32,3 +32,10 @@ def test_dwelling_molecules_that_may_die_end_near_their_steady_state(time):
 def test_the_centre_of_a_lasting_oscillation_is_found():
     brusselator = "species X = 1, Y = 1; => X; 1; 2 X + Y => 3 X; X^2 * Y; X => Y; 3 * X; X => ; X"
     assert list(sd.linearize(sd.load(brusselator)).steady_state) == pytest.approx([1, 3])
+
+
+def test_the_course_is_kept_up_to_where_the_solver_fails():
+    equations = equations_at_rest(sd.load("X = 0.02; X' = X^2"), None)
+    times, states = equations.relaxed(equations.initial)
+    assert 40 < times[-1] < 50
+    assert states[:, 0] == pytest.approx(1 / (50 - times), rel=1e-3)

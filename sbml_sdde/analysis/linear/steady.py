@@ -24,7 +24,7 @@ from .stages import Pool, RestingPool
 
 _NEWTON_STEPS = 200
 _RUN_GROWTH, _LAST_TIME = 100, 1e30
-"""On the way to rest: how many times longer each run is than the last, and the time after which none starts."""
+"""In `relaxed`: how many times longer each run is than the last, and the latest that a run's first output may be."""
 _MOST_PAUSES = 8
 """How often one of those runs may pause, which the solver does every few hundredths of a second and in trouble."""
 
@@ -164,18 +164,22 @@ class SteadyStateEquations:
         with np.errstate(all="ignore"), quietly(), suppress(SimulationError):
             fastest = np.nan_to_num(np.abs(self.net @ self._gradients(state)), posinf=0).max()
             grid = (np.geomspace(1, _RUN_GROWTH, 101)[1:] - 1) / (_RUN_GROWTH * max(fastest, 1))
-            while times[-1] < _LAST_TIME:
+            while grid[0] < _LAST_TIME:
                 amounts = dict(zip(self.names, map(number, state), strict=True))
                 course = _course(
                     undelayed.with_initial({**undelayed.network.initial, **amounts}), grid, options
                 )
                 times += (times[-1] + grid[: len(course)]).tolist()
                 states += map(self._admissible, course)
-                state, grid = course[-1], grid * _RUN_GROWTH
-                if len(course) < len(grid) or (
-                    self.is_steady(states[-1]) and self._is_slowly_steady(states[-1])
-                ):
+                if self.is_steady(states[-1]) and self._is_slowly_steady(states[-1]):
                     break
+                state = course[-1]
+                if len(course) < len(grid):
+                    # A quotient may have overflowed as an amount decayed. From exactly zero the run can go on.
+                    if not state[decayed := np.abs(state) < atol].any():
+                        break
+                    state = np.where(decayed, 0, state)
+                grid = grid * _RUN_GROWTH
         return np.array(times), np.array(states)
 
     def _undelayed(self) -> System:

@@ -44,16 +44,13 @@ def main() -> bool:
         what = f"Wards, {points} output times: hybrid ({duration(hybrid)}) against exact ({duration(exact)})"
         table.ratio(what, exact / hybrid, **({"least": least} if least else {}))
     plain = sd.example("feedback_loop")
-    for names in (["b"], ["a", "b", "c", "d", "X"], ["tau5"]):
+    for names in (["b"], ["a", "b", "c", "d", "X"]):
         varied = plain.with_variation({name: sd.Gamma(1600, f"{name} / 1600") for name in names})
-        is_delay = names == ["tau5"]
-        alike, differing = per_path(
-            [(plain, "sdde", 10_000), (varied, "sdde", 1000 if is_delay else 10_000)], 120, 121
-        )
+        alike, differing = per_path([(plain, "sdde", 10_000), (varied, "sdde", 10_000)], 120, 121)
         what = (
             f"Feedback loop by the SDDE: variation of {', '.join(names)} ({duration(differing)}) against none"
         )
-        table.ratio(what, differing / alike, **({} if is_delay else {"most": 1.5}))
+        table.ratio(what, differing / alike, most=1.5)
     short, long = np.min(
         [[first_call(rows, attempt) for rows in (10, 20_000)] for attempt in range(ROUNDS)], axis=0
     )

@@ -17,6 +17,7 @@ import experiments
 import false_alarms
 import fitting
 import interval_coverage
+import resuming
 import scaling
 import side_by_side
 import speed
@@ -30,6 +31,7 @@ SECTIONS = {
     "costs": costs.main,
     "awkward": awkward_models.main,
     "experiments": experiments.main,
+    "resuming": resuming.main,
     "fitting": fitting.main,
     "coverage": interval_coverage.main,
     "deterministic": deterministic.main,

@@ -123,7 +123,7 @@ class Export:
         self._add_history(firing, made_later)
 
     def _add_history(self, firing: Firing, made: list[tuple[str, int]]) -> None:
-        pending = under_way(self._problem, firing)
+        pending = under_way(self._problem, firing, self._problem.span)
         if pending.completed[-1]:
             waiting = self._helper()
             reaction = self._react([(waiting, 1)], made, self._at_once(waiting))

@@ -13,6 +13,7 @@ import sbml_sdde as sd
 from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.draws import at_their_means
 from sbml_sdde.network.starting import SIZE
+from sbml_sdde.running.earlier_run import inherited_options, origin_of
 from sbml_sdde.running.options import require_times
 from sbml_sdde.sbml import editing, live, summary
 from sbml_sdde.support.errors import require_choice, require_number
@@ -135,6 +136,7 @@ def sdde(
     """Returns a `Result` of many paths of the SDDE from the current values, which stay as they are.
 
     `selections` are Tellurium's. It takes `start`, `end`, `points` and `options`, and raises, as `sd.simulate`.
+    With `resume`, an earlier result's paths go on, under the current values of the parameters.
 
     >>> r.sdde(times=[1, 2, 10], paths=100, seed=1).mean.index.tolist()
     [1.0, 2.0, 10.0]
@@ -212,16 +214,21 @@ def _ensemble(
     if run is sd.simulate and selections is None and {name.strip("[]") for name in select} >= set(species):
         # Tellurium selects concentrations by default, and `simulate` amounts. Either name works.
         select += [name for name in species if name not in select]
-    if options.get("seed") is None:
+    resumes = options.get("resume") is not None
+    if options.get("seed") is None and not resumes:
         options["seed"] = gillespie_seed(runner)
     if options.get("times") is not None:
         options["times"] = times = require_times(options["times"])
         end, points = times[-1] if end == 5 else end, len(times) if points == 51 else points
     start, end = require_number("start", start), require_number("end", end)
-    model = starting_model(runner, start, history_given="history" in options)
+    if resumes:  # The paths have their own values, and the model is read as it was at their origin.
+        start, origin = start or inherited_options(options["resume"])["start"], origin_of(options["resume"])
+        model, select = current_model(runner, origin), [] if selections is None else select
+    else:
+        model = starting_model(runner, start, history_given="history" in options)
     if "select" not in options:
         require_symbols(network_of(model), select)
-    follows = warn_if_after_ensemble(runner, call, start, end)
+    follows = not resumes and warn_if_after_ensemble(runner, call, start, end)
     outcome = run(model, start, end, points, **{"select": select or None} | options)
     adopt(runner)
     runner.selections, runner._latest = without_counts(names), outcome

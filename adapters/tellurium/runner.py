@@ -238,10 +238,11 @@ def warn_if_after_ensemble(runner: Any, call: str, start: float, end: float) -> 
     span = runner._ensemble_span if isinstance(runner, DelayedRoadRunner) else None
     if not span or not (start > span[1] or math.isclose(start, span[1])):
         return False
+    resuming = " Or give this call resume= the earlier result." * (call in ("sdde", "dssa"))
     warn(
         f"This run starts afresh from the current values at time {start:g}. It does not carry on the earlier "
         f"paths. Run both as one, r.{call}({span[0]:.12g}, {end:.12g}), with an event for any "
-        "change in between. If a fresh start is meant, call reset() first."
+        f"change in between.{resuming} If a fresh start is meant, call reset() first."
     )
     return True
 

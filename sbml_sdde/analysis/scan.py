@@ -15,6 +15,7 @@ import xarray
 from ..model.model import Model, load, system_of
 from ..results.record import Record
 from ..results.result import record_of
+from ..running.earlier_run import inherited_options
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
 from ..running.methods import find_method
 from ..running.options import given_or_drawn
@@ -69,6 +70,12 @@ def scan(
     for name in options:
         require_choice("An option of scan", name, [*signature(simulate).parameters][4:])
     axes = grid_axes(model, grid)
+    if options.get("resume") is not None:
+        inherited = inherited_options(options["resume"])
+        options, start = (
+            {name: inherited[name] for name in ("seed", "method", "paths", "history")} | options,
+            start or inherited["start"],
+        )
     options |= {"seed": given_or_drawn(options.get("seed")), "keep": 0}
     network = system_of(model).network
     if options.get("history") is None and any(name.strip("[]") in network.species for name in axes):

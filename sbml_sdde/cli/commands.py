@@ -50,7 +50,7 @@ def info(arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from ..results.result import record_of
+    from ..results.result import load_result, record_of
     from ..results.storage import csv_table, require_result_path
     from ..running.simulate import simulate
     from .readouts import readout_of
@@ -63,7 +63,11 @@ def run(arguments: Namespace) -> None:
             f"{'--band' if arguments.band else '--overlay-dde'} adds to a plot. Give --plot FILE as well."
         )
 
+    if arguments.overlay_dde and arguments.resume:
+        raise ModelError("--overlay-dde cannot follow paths that are resumed. Leave one of the two out.")
+
     options = run_options(arguments) | given(arguments, ("paths", "method", "keep"))
+    options |= {"resume": load_result(arguments.resume)} if arguments.resume else {}
     model = model_of(arguments)
     readout = readout_of(arguments, model)
     if not (

@@ -61,6 +61,7 @@ def _add_run(commands: Any) -> None:
     what, how, output = _run_groups(parser)
     _add_one_method(what, how)
     _add_run_options(what, how, output)
+    what("--resume", metavar="FILE", help="go on from the end of this saved result, with its options")
     output("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
     _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
     _add_files(output, "--plot", "draw mean and SD with sample paths (.png, .pdf, .svg); repeatable")

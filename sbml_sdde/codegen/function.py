@@ -215,21 +215,25 @@ def subroutine(
 ) -> Value:
     """Calls a function, which `write` fills in from itself and `given` when it is first needed.
 
-    `caller` is a function, or anything written in one.
+    `caller` is a function, a value or an array: anything with the builder of the calling code.
     """
-    builder = caller.builder
-    if name not in builder.module.globals:
-        f = Function(builder.module, name, returns)
+    builder, callee = caller.builder, written(caller, name, write, returns, *given)
+    shared = [builder.function.written_by[key] for key in [*callee.arguments][len(given) :]]
+    return Value(builder, builder.call(callee.raw, [one.raw for one in (*given, *shared)]))
+
+
+def written(
+    caller: Any, name: str, write: Callable[..., Value | None], returns: Type | None, *given: Value | Array
+) -> Function:
+    """The function that `subroutine` would call."""
+    module = caller.builder.module
+    if name not in module.globals:
+        f = Function(module, name, returns)
         f.raw.linkage = "internal"
-        f.finish(
-            write(
-                f,
-                *(f[Scalar(one.type)] if isinstance(one, Value) else f[Buffer(one.element)] for one in given),
-            )
-        )
-    callee = builder.module.globals[name]
-    shared = [builder.function.written_by[key] for key in [*callee.written_by.arguments][len(given) :]]
-    return Value(builder, builder.call(callee, [one.raw for one in (*given, *shared)]))
+        own = (f[Scalar(one.type)] if isinstance(one, Value) else f[Buffer(one.element)] for one in given)
+        f.finish(write(f, *own))
+    function: Function = module.globals[name].written_by
+    return function
 
 
 def last_up_to(f: Function, value: Value, table: Array, count: Value, stride: Index = 1) -> Value:

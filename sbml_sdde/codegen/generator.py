@@ -20,10 +20,13 @@ def path_words(seed: int, first: int, count: int) -> NDArray[np.int64]:
     return np.random.Philox(seed, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
 
 
-def path_uniforms(seed: int, first: int, count: int, salt: int) -> NDArray[np.float64]:
-    """One for each path, strictly between 0 and 1. Those of another salt, and the generators, are independent."""
+def path_uniforms(seed: int, first: int, count: int, salt: int | NDArray[np.int64]) -> NDArray[np.float64]:
+    """One for each path, strictly between 0 and 1. Those of another salt, and the generators, are independent.
+
+    A column of salts gives a row of numbers for each.
+    """
     words = path_words(seed, first, count).view(np.uint64)
-    x = (words[:, 0] ^ words[:, 3]) + np.uint64(salt * _GOLDEN % 2**64)
+    x = (words[:, 0] ^ words[:, 3]) + np.array(salt, np.int64, ndmin=1).view(np.uint64) * np.uint64(_GOLDEN)
     for shift, factor in _MIXING:
         x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
     return np.asarray(((x >> np.uint64(12)) + 0.5) * 2.0**-52)
@@ -34,10 +37,16 @@ def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
     return in_blocks(path_words(seed, first, count))
 
 
-def in_blocks(by_path: NDArray[Any]) -> NDArray[Any]:
+def in_blocks(rows: NDArray[Any]) -> NDArray[Any]:
     """Spare lanes repeat the last path, so they cannot fail where no requested path does."""
-    padded = np.concatenate([by_path, by_path[-1:].repeat(-len(by_path) % LANES, axis=0)])
-    return padded.reshape(-1, LANES, by_path.shape[1]).transpose(0, 2, 1).copy()
+    padded = np.concatenate([rows, rows[-1:].repeat(-len(rows) % LANES, axis=0)])
+    return padded.reshape(len(padded) // LANES, LANES, rows.shape[1]).transpose(0, 2, 1).copy()
+
+
+def by_path(blocks: NDArray[Any], paths: int) -> NDArray[Any]:
+    """Undoes `in_blocks`."""
+    lanes = blocks.reshape(len(blocks), blocks.size // len(blocks) // LANES, LANES).transpose(0, 2, 1)
+    return lanes.reshape(len(blocks) * LANES, lanes.shape[2])[:paths]
 
 
 def next_bits(generator: Array) -> Value:

@@ -1,5 +1,6 @@
 """A model in whole molecules, as the methods that simulate every firing need it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -55,9 +56,9 @@ def _as_counted(firing: Firing) -> Channel:
     return replace(channel, now=combine(channel.now + channel.later), later=())
 
 
-def under_way(problem: Problem, firing: Firing) -> PendingCompletions:
-    """With its table and total in molecules."""
-    pending = problem.pending(firing.channel)
+def under_way(problem: Problem, firing: Firing, span: float = math.inf) -> PendingCompletions:
+    """What is pending at the origin, in molecules. Without a `span`, no number in it depends on when the run ends."""
+    pending = problem.history.pending(firing.channel, span)
     cells = np.diff(pending.completed)
     if (cells < -1e-6 * np.abs(cells).max()).any():
         raise ModelError(
@@ -112,7 +113,15 @@ def warn_of_rounding(rounded: Mapping[str, float]) -> None:
         )
 
 
+def starting_molecules(problem: Problem) -> dict[str, float]:
+    """By species, at the start of this run. For paths that resume, it is their mean."""
+    return dict(
+        zip(problem.system.reacting, (problem.initial_state * problem.system_size).tolist(), strict=False)
+    )
+
+
 def initial_molecules(problem: Problem) -> dict[str, float]:
+    """By species, at the origin of the paths."""
     return {name: problem.at_start(symbol(name)) * problem.system_size for name in problem.system.reacting}
 
 
@@ -129,7 +138,7 @@ def _initial(problem: Problem) -> dict[str, int]:
             need = f"this method needs whole ones. Set {size_advice(system)}. Or change the initial amount."
             facts = {"species": name, "molecules": count, "system_size": problem.system_size}
             raise ModelError(Message(f"{start}, and {need}", Concern.FRACTIONAL_START, start, **facts))
-    warn_of_rounding(fractions(problem))
+    warn_of_rounding({} if problem.resumed else fractions(problem))
     return {name: round(count) for name, count in molecules.items()}
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..codegen.formulas import is_true, operation
 from ..codegen.function import Array, Buffer, Function, Scalar, last_up_to
-from ..codegen.generator import hashed, mixed
+from ..codegen.generator import hashed, in_blocks, mixed
 from ..codegen.machine import vectors
+from ..codegen.state import Record, lengthened
 from ..codegen.values import INT, LANES, REAL, Type, Value, at_least, at_most, is_finite, where
 from ..network.draws import at_random, is_random
 from ..network.expression import ZERO, Expr, Fold, containing
@@ -23,13 +24,13 @@ from ..network.parts import Event
 from .faults import MOST_EVENTS_AT_ONCE, Fault, abort_if
 from .problem import Problem
 
-MEMORY, SLOTS = Buffer(REAL), Scalar(INT)
+MEMORY, SLOTS = Record(REAL, "events"), Scalar(INT)
 """Each event has so many slots for pending executions: a time, a serial number and the values to assign.
 
 A free slot is due never.
 """
 BREAKPOINTS, BREAKPOINT_COUNT = Buffer(REAL), Scalar(INT)
-"""The start, the output times, and the times at which a trigger's condition on time changes."""
+"""The origin, the output times, and the times at which a trigger's condition on time changes."""
 
 FEWEST_SLOTS, MOST_SLOTS = 2, 30_000
 SOONEST, EXECUTED, _TRIGGERED, _ENTROPY, _TABLES = range(5)
@@ -58,16 +59,46 @@ def trigger_times(problem: Problem) -> list[Floats]:
 def breakpoints(problem: Problem, switches: Sequence[Floats]) -> dict[Any, Any]:
     times = np.unique(np.concatenate([problem.times, *switches])) if switches else np.empty(0)
     return {
-        BREAKPOINTS: np.concatenate([[problem.start], times, [math.inf]]),
+        BREAKPOINTS: np.concatenate([[problem.origin], times, [math.inf]]),
         BREAKPOINT_COUNT: len(times) + 1,
     }
 
 
-def new_memory(events: Sequence[Event], slots: int, lanes: int = 1) -> dict[Any, Any]:
-    size = lanes * (_TABLES + 3 * len(events) + _width(events) * (1 + slots * len(events)))
-    memory = vectors(-(-size // LANES)).ravel()[:size]
-    memory[:] = math.inf
-    return {MEMORY: memory, SLOTS: slots}
+def new_memory(
+    events: Sequence[Event], slots: int, saved: Floats | None = None, *, units: int = 1, lanes: int = 1
+) -> dict[Any, Any]:
+    """The arguments for at least so many slots: empty, or with the engine's `saved` memory by path."""
+    first, per_slot = _first_slot(events), _width(events) * len(events)
+    if saved is None:
+        size = units * lanes * (first + slots * per_slot)
+        memory = vectors(-(-size // LANES)).ravel()[:size].reshape(units, -1)
+        memory[:] = math.inf
+    else:
+        slots = max(slots, (saved.shape[1] - first) // max(per_slot, 1))
+        memory = lengthened(saved, first + slots * per_slot)
+        memory = in_blocks(memory) if lanes > 1 else memory.copy()
+    return {**MEMORY.by_unit(memory), SLOTS: slots}
+
+
+def pending_times(events: Sequence[Event], saved: Floats) -> Floats:
+    """By path and slot, when the executions in the engine's `saved` memory are due. It is a view."""
+    return saved[:, _first_slot(events) :: _width(events)]
+
+
+def taken_over(events: Sequence[Event], saved: Floats, breakpoints: Floats) -> Floats:
+    """The engine's memory from an earlier run, which could not know of this run's breakpoints."""
+    memory = saved.copy()
+    for times in (pending_times(events, memory), memory[:, SOONEST]):
+        times[:] = onto_breakpoints(times, breakpoints)
+    return memory
+
+
+def onto_breakpoints(times: Floats, breakpoints: Floats) -> Floats:
+    """What `after` does in compiled code, for times that were scheduled before these breakpoints were known."""
+    finite = np.where(np.isfinite(times), times, 0)
+    margin = ROUNDING * (abs(finite) + abs(breakpoints[0]))
+    nearest = breakpoints[breakpoints.searchsorted(finite - margin, "right")]
+    return np.where(np.isfinite(times) & (abs(nearest - finite) <= margin), nearest, times)
 
 
 def rounding(f: Function, time: Value) -> Value:
@@ -101,6 +132,10 @@ def _width(events: Sequence[Event]) -> int:
     return 2 + max((len(event.assignments) for event in events), default=0)
 
 
+def _first_slot(events: Sequence[Event]) -> int:
+    return _TABLES + 3 * len(events) + _width(events)
+
+
 class EventEngine:
     def __init__(self, f: Function, events: Sequence[Event], amounts: Collection[str], type: Type) -> None:
         """`amounts` must not become negative. `type` is a number, or a vector of them."""
@@ -115,11 +150,14 @@ class EventEngine:
         self.memory[SOONEST] = math.inf
         self.memory[EXECUTED] = 0
         self.memory[_TRIGGERED] = 0
-        self.memory[_ENTROPY] = entropy.bits_as(REAL)
+        self.reseed(entropy)
         for index, event in enumerate(self._events):
             self._held[index] = event.initially_true
         with self._f.range(0, self._f[SLOTS] * len(self._events)) as slot:
             self._slots[slot * self._width] = math.inf
+
+    def reseed(self, entropy: Value) -> None:
+        self.memory[_ENTROPY] = entropy.bits_as(REAL)
 
     def settle(self, now: Instant) -> None:
         """Triggers and executes events until none is due."""

@@ -38,6 +38,14 @@ class Fault(IntEnum):
     OVER_BUDGET = 12
     TOO_MANY = 13
     TOO_FAST = 14
+    PAUSED = 15
+    """This and the rest are the deterministic solver's. It pauses so that Python can notice Ctrl-C."""
+    LOG_FULL = 16
+    NEEDS_JACOBIAN = 17
+    IN_EVENT = 18
+    """The event engine has noted a fault of its own."""
+    STUCK = 19
+    NO_WAY_ON = 20
 
 
 def new_failure() -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..network.system import System
 from ..sbml.annotation import HISTORIES
 from ..sbml.mathml import MathReader
 from ..support.errors import ModelError, require_choice, require_number, suggest, warn
-from .pending import PendingCompletions, steady, varying
+from .pending import NOTHING, PendingCompletions, steady, varying
 
 Past = float | str | Callable[[float], float]
 HistoryOption = str | Mapping[str, Past]
@@ -22,7 +23,7 @@ HistoryOption = str | Mapping[str, Past]
 
 class History:
     def __init__(self, system: System, start: float, option: HistoryOption) -> None:
-        self._system, self._start = system, start
+        self.system, self._start = system, start
         self._at_start = system.starting_values(start)
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
         self._pending: dict[tuple[Channel, float], PendingCompletions] = {}
@@ -44,15 +45,23 @@ class History:
             )
 
     def pending(self, channel: Channel, span: float) -> PendingCompletions:
-        """What a delayed channel has under way at the start."""
+        """What a delayed channel has under way at the start, as far as it completes within `span`."""
+        if channel.since > -math.inf:
+            return NOTHING
+        # A resumed run may have changed the channel, but not what that did before the start.
+        channel = self._delayed.get(channel.reaction, channel)
         if (channel, span) not in self._pending:
             self._pending[channel, span] = self._new_pending(channel, span)
         return self._pending[channel, span]
 
+    @cached_property
+    def _delayed(self) -> dict[str, Channel]:
+        return {one.reaction: one for one in self.system.channels if one.delay}
+
     def is_steady(self, channel: Channel) -> bool:
         """Whether what the channel has under way is in proportion to one number, its `size`."""
         return bool(
-            channel.waits_in or self._is_empty or not (self._pasts or self._system.reads_time(channel.rate))
+            channel.waits_in or self._is_empty or not (self._pasts or self.system.reads_time(channel.rate))
         )
 
     def size(self, channel: Channel) -> Expr:
@@ -60,13 +69,13 @@ class History:
 
     def typical_size(self, channel: Channel) -> float:
         """That of `pending`. If paths draw their own, they scale it, and so it is never zero."""
-        size, system = self.size(channel), self._system
+        size, system = self.size(channel), self.system
         return self._at_start(size) or float(bool(system.drawn) and system.is_random(size))
 
     def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
         delay = delay_of(channel, self._at_start)
         if channel.waits_in:
-            is_first = self._system.first_exits[channel.waits_in].reaction == channel.reaction
+            is_first = self.system.first_exits[channel.waits_in].reaction == channel.reaction
             total = self.typical_size(channel) * is_first
             return steady(total and total / delay.mean, delay, span, total)
         if self._is_empty or delay == Fixed(0):
@@ -90,12 +99,12 @@ class History:
         return rates
 
     def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
-        return evaluating({TIME: times}, self._at_start)(self._system.up_to_start(formula))
+        return evaluating({TIME: times}, self._at_start)(self.system.up_to_start(formula))
 
     def _add(self, name: str, past: Past) -> None:
-        network = self._system.network
+        network = self.system.network
         species = [one for one in network.species if one not in network.rules]
-        known = [*species, *map(concentration, species), *self._system.states]
+        known = [*species, *map(concentration, species), *self.system.states]
         if name not in known:
             raise ModelError(
                 f"history names '{name}', which is no species with a past. {suggest(name, known)}"
@@ -124,7 +133,7 @@ class History:
         if callable(past):
             return np.vectorize(lambda time: _call(past, float(time), where), otypes=[float])
         if isinstance(past, str):
-            scope = {name: symbol(name) for name in self._system.network.elements}
+            scope = {name: symbol(name) for name in self.system.network.elements}
             formula = MathReader({}).parse(past, scope, where)
             if others := [node.name for node in walk(formula) if node.name.strip("[]") in self._named]:
                 raise ModelError(

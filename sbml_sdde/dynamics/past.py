@@ -13,7 +13,7 @@ from ..network.expression import TIME, ZERO, Expr, Fold, number, operands, walk
 from ..network.starting import SPAN, START
 from ..network.system import System
 from ..support.errors import ModelError
-from .problem import Problem
+from .problem import PAST_SINCE, VARIABLES, Problem
 
 _LAG_ROUNDING = 1e-9
 """As a share of the run."""
@@ -21,6 +21,36 @@ _LAG_ROUNDING = 1e-9
 
 def reads_of(formulas: Iterable[Expr]) -> list[Expr]:
     return [node for node in walk(*formulas) if node.op == "past"]
+
+
+def longest_lags(problem: Problem) -> dict[str, float]:
+    """By variable, how far back the run reads it. That is infinitely far where a lag varies."""
+    lags: dict[str, float] = {}
+    for read in reads_of([*problem.system.formulas(), *problem.outputs.values()]):
+        lag = math.inf if problem.system.varies(read.args[0]) else problem.at_start(read.args[0])
+        if lag > 0:
+            lags[read.name] = max(lags.get(read.name, 0), lag)
+    return lags
+
+
+def past_within_lags(problem: Problem) -> dict[str, float]:
+    """The entry `PAST_SINCE` of a state at the end, if it keeps only what the run's lags reach."""
+    return {name: problem.end - lag for name, lag in longest_lags(problem).items()}
+
+
+def require_kept_past(problem: Problem) -> None:
+    """For a resumed run. The earlier one kept only as much of the past as its own lags needed."""
+    assert problem.resumed
+    state = problem.resumed.state
+    for name, lag in longest_lags(problem).items() if PAST_SINCE in state.shared else ():
+        is_new = name in problem.resumed.new_values and name not in state.shared[VARIABLES]
+        since = state.shared[PAST_SINCE].get(name, problem.start)
+        if not is_new and problem.start - lag < since - _LAG_ROUNDING * problem.whole_span:
+            raise ModelError(
+                f"delay() reads '{name}' further back than the paths remember it, which is from time {since:g} on. "
+                "A resumed run cannot lengthen a lag, or select a new formula with one. Cover the whole time in one "
+                "run, with an event that changes the lag."
+            )
 
 
 def require_valid_lags(problem: Problem, reads: Iterable[Expr]) -> None:

@@ -1,21 +1,22 @@
 """When the firings from before the start complete."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..network.delays import DelayDistribution, Fixed
+from ..network.delays import NEGLIGIBLE, DelayDistribution, Fixed
 from ..network.numeric import Floats
 
 _CELLS = 100_000
-_FARTHEST = 1000
-"""In lengths of the run. Beyond it, a varying past counts as constant."""
+_FARTHEST, _FARTHEST_IF_ENDLESS = 1000, 100
+"""Further back, a varying past counts as constant: in lengths of the run, or for an endless run in long delays."""
 
 
 @dataclass(frozen=True)
 class PendingCompletions:
-    """Times count from the start. The cells ignore any solver's step."""
+    """Times count from the start. The cells ignore any solver's step, and for a run of finite length they are even."""
 
     edges: Floats
     completed: Floats
@@ -26,6 +27,18 @@ class PendingCompletions:
 
     def completed_by(self, times: Floats) -> Floats:
         return np.asarray(np.interp(times, self.edges, self.completed))
+
+    def between(self, begin: float, end: float) -> "PendingCompletions":
+        """The completions within that stretch, with times that count from its beginning."""
+        last = max(min(self.edges[-1], end), begin)
+        if not begin and last == self.edges[-1]:
+            return self
+        edges = np.concatenate([[begin], self.edges[(begin < self.edges) & (self.edges < last)], [last]])
+        completed = self.completed_by(edges)
+        left = self.total and max(self.total - completed[0], 0) * (completed[0] < self.total * (1 - 1e-7))
+        return PendingCompletions(
+            edges - begin, completed - completed[0], lambda times: self.rate(times + begin), left
+        )
 
     def shortest_feature(self) -> float:
         """A step that is short beside any pulse."""
@@ -45,8 +58,12 @@ def steady(
     if isinstance(delay, Fixed) or not rate:
         edges = np.array([0, end])
         return PendingCompletions(edges, rate * edges, lambda times: rate * delay.survival(times), total)
-    edges = np.linspace(0, end, _CELLS + 1)
-    completed = np.append(0, np.cumsum(delay.mean_survival(edges)) * edges[1])
+    if span < math.inf:
+        edges = np.linspace(0, end, _CELLS + 1)
+    else:  # A long tail must not leave the bulk of the distribution with only a few cells.
+        first = max(float(delay.quantile(NEGLIGIBLE)), 1e-20 * end)
+        edges = np.union1d(np.linspace(0, end, _CELLS // 3), np.geomspace(first, end, _CELLS // 3))
+    completed = np.append(0, np.cumsum(delay.mean_survival(edges) * np.diff(edges)))
     return PendingCompletions(edges, rate * completed, lambda times: rate * delay.survival(times), total)
 
 
@@ -62,14 +79,21 @@ def varying(
         )
 
     # The earliest rate held for ever, plus a convolution of the departures from it.
-    ages, cell = np.linspace(0, 2 * min(delay.reach, _FARTHEST * span), 2 * _CELLS + 1, retstep=True)
+    farthest = _FARTHEST * span if span < math.inf else _FARTHEST_IF_ENDLESS * float(delay.quantile(0.9))
+    ages, cell = np.linspace(0, 2 * min(delay.reach, farthest), 2 * _CELLS + 1, retstep=True)
     rates, overhang = rate_ago(ages[:_CELLS] + cell / 2), delay.overhang(ages)
     spectra = np.fft.rfft(-np.diff(overhang)) * np.fft.rfft(rates - rates[-1], 2 * _CELLS).conj()
     pending = np.fft.irfft(spectra)[: _CELLS + 1]
     flux = -np.diff(pending) / cell
-    kept = slice(min(_CELLS, int(span / cell) + 1) + 1)
+    edges = ages[: int(min(_CELLS, span / cell + 1)) + 1]
+    if span == math.inf and edges[-1] < delay.reach:
+        edges = np.append(edges, np.geomspace(edges[-1], delay.reach, _CELLS // 10)[1:])
+    departures = pending[0] - np.interp(edges, ages[: _CELLS + 1], pending)
     return PendingCompletions(
-        ages[kept],
-        (pending[0] - pending + rates[-1] * (overhang[0] - overhang[: _CELLS + 1]))[kept],
+        edges,
+        departures + rates[-1] * (overhang[0] - delay.overhang(edges)),
         lambda times: rates[-1] * delay.survival(times) + np.interp(times, ages[:_CELLS] + cell / 2, flux),
     )
+
+
+NOTHING = steady(0, Fixed(0), 0, total=0)

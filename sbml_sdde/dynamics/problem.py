@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..codegen.state import State
 from ..network.delays import DelayDistribution, delay_of
 from ..network.expression import TIME, Expr
 from ..network.numeric import Floats, evaluating
@@ -17,6 +19,30 @@ from ..network.system import System, for_any_values
 from ..support.errors import ModelError
 from .history import History
 from .pending import PendingCompletions
+
+VARIABLES = "variables"
+"""In a state that is handed over: their values by path and variable, and as a shared entry their names."""
+METHOD = "method"
+"""A shared entry there: the name of the method whose state it is."""
+PAST_SINCE = "past since"
+"""A shared entry there: by variable, the earliest time whose value the state still knows."""
+
+
+class Resumed(NamedTuple):
+    """What a run takes over from the one that it resumes."""
+
+    origin: float
+    """When the first of all those runs started. Initial values and the history refer to that time."""
+    state: State
+    new_values: Mapping[str, float]
+    """Of the variables that the user has set between the runs."""
+    is_changed: bool
+    """Whether the model has any other values than before."""
+
+    def variables(self, state: State) -> dict[str, Floats]:
+        """By name and path, the values with which some of the paths go on."""
+        ended = dict(zip(state.shared[VARIABLES], state.by_path[VARIABLES].T, strict=True))
+        return ended | {name: np.full(state.paths, value) for name, value in self.new_values.items()}
 
 
 @dataclass(frozen=True)
@@ -31,6 +57,19 @@ class Problem:
     seed: int
     paths: int = 1
     """No path may depend on it."""
+    resumed: Resumed | None = None
+    hands_over: bool = False
+    """Whether the state at the end is wanted, for a later run to resume from."""
+
+    @property
+    def origin(self) -> float:
+        """The start of the paths, which is before the start of this run if it resumes them."""
+        return self.resumed.origin if self.resumed else self.start
+
+    @property
+    def whole_span(self) -> float:
+        """From the origin to the end."""
+        return self.end - self.origin
 
     @property
     def end(self) -> float:
@@ -57,27 +96,43 @@ class Problem:
 
     @cached_property
     def at_start(self) -> StartingValues:
-        return self.system.starting_values(self.start, self.span)
+        """The values of constants; and of everything else, those at the origin."""
+        return self.system.starting_values(self.origin, self.whole_span)
 
     @cached_property
     def initial_state(self) -> Floats:
+        """The variables at the start of this run. If paths differ in them, their means."""
+        if self.resumed:
+            values = self.resumed.variables(self.resumed.state)
+            return np.array([values[name].mean() for name in self.system.states])
         return np.array([*map(self.at_start, self.system.variables)])
+
+    def seed_of_run(self, seed: int) -> int:
+        """What seeds the generators of the paths. A resumed run must not repeat the numbers of an earlier one."""
+        if not self.resumed:
+            return seed
+        entropy = [seed, int(np.float64(self.start).view(np.uint64))]
+        return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
 
     def delay(self, channel: Channel) -> DelayDistribution:
         return delay_of(channel, self.at_start)
 
     def pending(self, channel: Channel) -> PendingCompletions:
-        return self.history.pending(channel, self.span)
+        """The completions in this run of firings from before the origin."""
+        return self.history.pending(channel, self.whole_span).between(
+            self.start - self.origin, self.whole_span
+        )
 
     def evaluator(self, varying: Mapping[Expr, ArrayLike]) -> Callable[[Expr], Floats]:
         """Evaluates closed formulas, given time, state variables and reads of the past."""
         return evaluating(varying, self.at_start)
 
-    def report(self, leaves: Sequence[Expr], recorded: Floats) -> Floats:
-        """The outputs from the values that they depend on, both by time and path."""
+    def report(self, leaves: Sequence[Expr], recorded: Floats, times: Floats | None = None) -> Floats:
+        """The outputs from the values that they depend on, both by time and path. `times` default to all outputs'."""
         if list(leaves) == list(self.outputs.values()):
             return recorded
-        evaluate = self.evaluator({TIME: self.times[:, None], **dict(zip(leaves, recorded, strict=True))})
+        times = self.times if times is None else times
+        evaluate = self.evaluator({TIME: times[:, None], **dict(zip(leaves, recorded, strict=True))})
         return np.stack([np.broadcast_to(evaluate(one), recorded.shape[1:]) for one in self.outputs.values()])
 
     def require_stochastic_meaning(self) -> None:

@@ -103,7 +103,7 @@ def warn_of_fresh_start(system: System, start: float) -> None:
     if names := [one.reaction for one in delayed if delay_of(one, at_start) != Fixed(0)]:
         warn(
             f"This run starts at time {start:g} from amounts that were set, with no firing of {listing(names)} under "
-            "way. If it carries on an earlier run, all that was under way is lost. Cover the whole time in one run, "
-            "with an event for any change; or count those firings in a species, with `via` or a dwell time, and set "
-            'that too. If nothing is under way, give history="empty".'
+            "way. If it carries on an earlier run, all that was under way is lost. Give resume= that run's result; or "
+            "cover the whole time in one run, with an event for any change; or count those firings in a species, with "
+            '`via` or a dwell time, and set that too. If nothing is under way, give history="empty".'
         )

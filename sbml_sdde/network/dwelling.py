@@ -77,7 +77,12 @@ def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[D
 
     def stage(name: str, leaving: int) -> Stage:
         entries = (one for one in transfers[name] if one.molecules > 0)
-        is_shared, reaction = len(exits[name]) > 1, channels[leaving].reaction
+        is_shared, reaction = (
+            len({channels[one].reaction for one in exits[name]}) > 1,
+            channels[leaving].reaction,
+        )
+        if channels[leaving].is_retired:
+            return Stage(leaving, ())
         return Stage(
             leaving,
             tuple(one for one in entries if not is_shared or channels[one.channel].reaction == reaction),

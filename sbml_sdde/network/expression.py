@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import TYPE_CHECKING, Generic, TypeVar
 from weakref import WeakValueDictionary
 
@@ -91,6 +91,9 @@ class Expr:
 
     def __rtruediv__(self, other: float) -> Expr:
         return number(other) / self
+
+    def __reduce__(self) -> tuple[Callable[..., Expr], tuple[Expr, ...]]:
+        return partial(Expr, self.op, name=self.name, value=self.value, table=self.table), self.args
 
     def __repr__(self) -> str:
         return Fold[Expr, str](_describe, operands)(self)

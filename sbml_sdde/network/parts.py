@@ -4,6 +4,7 @@ In formulas a species' id is its amount, `[id]` its concentration, a reaction's 
 `reaction.id` a local parameter.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -59,6 +60,19 @@ class Channel:
     """The species that counts what is under way. It is part of `now` and `later`."""
     dwell: str | None = None
     """The species whose molecules leave through it, a `delay` after they entered. It has no rate of its own."""
+    since: float = -math.inf
+    until: float = math.inf
+    """If a resumed run has changed the delay, this channel has only the firings that start between these times."""
+
+    @property
+    def label(self) -> str:
+        """Tells it from every other channel with a delay."""
+        return self.reaction if self.since == -math.inf else f"{self.reaction} since {self.since!r}"
+
+    @property
+    def is_retired(self) -> bool:
+        """Whether it starts nothing any more, and only lets earlier firings complete."""
+        return self.until < math.inf
 
     @property
     def waits_in(self) -> str | None:
@@ -82,6 +96,24 @@ class Channel:
         """
         unseen = isinstance(self.delay, RandomDelay) and not self.now
         return bool(self.dwell) or (self.delay is not None and noise == "correlated" and not unseen)
+
+
+class Generation(NamedTuple):
+    """The firings of a reaction that start while its delay stays the same."""
+
+    reaction: str
+    delay: Expr | RandomDelay
+    since: float
+    until: float
+
+
+class Revisions(NamedTuple):
+    """How the changes between resumed runs shape the network of the latest."""
+
+    varying: tuple[str, ...] = ()
+    """The constants that have changed and are also read as they were. They become state variables."""
+    generations: tuple[Generation, ...] = ()
+    """For each reaction whose delay has changed: the present one, then those with firings still under way."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +177,7 @@ class Network:
     """For the compartments that are volumes. None if the declared units do not say."""
     irreversible: Mapping[str, Sides] = field(default_factory=dict, compare=False)
     """The reactions that are marked so."""
+    revisions: Revisions = field(default_factory=Revisions)
 
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]

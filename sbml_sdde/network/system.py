@@ -60,8 +60,9 @@ class System:
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
+        assigned += network.revisions.varying
         self.assigned = frozenset(assigned)
-        """By an event."""
+        """The variables that jump: by an event, or where a run resumes."""
         self.states = tuple(dict.fromkeys([*self.reacting, *network.rate_rules, *assigned, *self.drawn]))
         self.variables = {symbol(name): index for index, name in enumerate(self.states)}
         self.reads_state = containing(lambda node: node in self.variables or node.op in ("past", "draw"))
@@ -84,7 +85,8 @@ class System:
         self._up_to_start = Fold[Expr, Expr](self._early_value, self._early_operands)
         self._as_rate = vanishing(self.varies, self.starting_values(0).or_one)
 
-        self.channels = with_via_as_dwell([*map(self._close_channel, network.channels)], self.assigned)
+        channels = with_via_as_dwell([*map(self._close_channel, network.channels)], self.assigned)
+        self.channels = tuple(one for channel in channels for one in _by_generation(channel, network))
         self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
         self.events = tuple(
             event.mapped(self.close).mapped(replacing_draws(self._of_molecules)) for event in network.events
@@ -181,6 +183,13 @@ class System:
         delayed = [one for one in self.channels if one.delay]
         amounts = [amount for one in delayed for _, amount in one.now + one.later]
         return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
+
+    def read_as_they_were(self, formulas: Iterable[Expr]) -> set[str]:
+        """The symbols in these formulas, in what any `delay()` reads, and in its past before the start."""
+        delayed = [node.args[0] for node in walk(*self.network.formulas()) if node.op == "delay"]
+        read = {node.name for node in walk(*formulas, *map(self._inline, delayed)) if node.op == "symbol"}
+        pasts = [self.up_to_start(symbol(name)) for name in read if delayed and self.has_past(name)]
+        return read | {node.name for node in walk(*pasts) if node.op == "symbol"}
 
     def differentiated(self, outputs: Iterable[str]) -> set[str]:
         """The symbols whose `rateOf` a run with these outputs needs."""
@@ -288,6 +297,17 @@ class System:
         if node in self.variables or (node.op == "symbol" and node.name in self.network.rules):
             return symbol(STARTING + node.name)
         return node if node.op == "symbol" else node.with_args(args)
+
+
+def _by_generation(channel: Channel, network: Network) -> list[Channel]:
+    """A channel for each delay that it has had, so that every firing keeps the one with which it started."""
+    return [
+        replace(
+            channel, delay=delay, since=since, until=until, rate=channel.rate if until == math.inf else ZERO
+        )
+        for reaction, delay, since, until in network.revisions.generations
+        if channel.delay and reaction == channel.reaction
+    ] or [channel]
 
 
 def _depending_on_draws(network: Network) -> Callable[[Expr], bool]:

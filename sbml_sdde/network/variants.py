@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .expression import ONE, ZERO, Expr, symbol
-from .parts import Channel, combine, opposite
+from .parts import Channel, Revisions, combine, opposite
 from .system import System, for_any_values
 
 
@@ -21,12 +21,22 @@ def drawing(system: System) -> System:
     return _with_values_of(system, _drawing(system))
 
 
+def revised(system: System, revisions: Revisions) -> System:
+    """For a run that resumes others."""
+    return _with_values_of(system, _revised(system, revisions)) if any(revisions) else system
+
+
 def _with_values_of(system: System, variant: System) -> System:
     def make() -> System:
         added = {name: ZERO for name in variant.network.species if name not in system.network.elements}
         return variant.with_initial({**system.network.initial, **added})
 
     return system.for_these_values(variant, (), make)
+
+
+@for_any_values
+def _revised(system: System, revisions: Revisions) -> System:
+    return System(replace(system.network, revisions=revisions))
 
 
 @for_any_values

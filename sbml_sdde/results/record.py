@@ -25,6 +25,8 @@ class Record:
     doubts: tuple[str, ...] = ()
     met_zero: Mapping[str, float] = field(default_factory=dict)
     reason: str = ""
+    asked_for: Mapping[str, Any] = field(default_factory=dict)
+    """The method, the scheme and the step as the user gave them, where `options` has those that were used."""
 
     @property
     def sbml(self) -> str:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import pickle
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +45,24 @@ class _UnknownVariable(ModelError, KeyError):
     __str__ = ModelError.__str__
 
 
+@dataclass
+class Resumption:
+    """What a result knows in memory, and no file holds, for a run that resumes it."""
+
+    history: Any = None
+    """As it was given, with any functions."""
+    ending: Any = None
+    """The state of the paths at the end. A first run has none, until a `resume` has repeated it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result can be pickled even if a function in its history cannot."""
+        try:
+            pickle.dumps(self.history)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return Resumption, ()
+        return Resumption, (self.history, self.ending)
+
+
 class Result:
     """Statistics over all paths, the kept paths, and what is needed to run it again. `simulate` gives one.
 
@@ -57,8 +77,8 @@ class Result:
     True
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, record: Record, resumption: Resumption | None = None) -> None:
+        self._record, self._resumption = record, resumption or Resumption()
 
     @cached_property
     def mean(self) -> pandas.DataFrame:
@@ -400,6 +420,10 @@ def load_result(path: PathLike) -> Result:
 
 def record_of(result: Result) -> Record:
     return result._record
+
+
+def resumption_of(result: Result) -> Resumption:
+    return result._resumption
 
 
 def _each_once(record: Record) -> list[str]:

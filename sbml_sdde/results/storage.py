@@ -197,8 +197,10 @@ def _read_netcdf(path: Path) -> Record:
 
 
 def _diagnostics(record: Record) -> str:
-    reason = {"reason": record.reason} if record.reason else {}
-    return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero), **reason})
+    optional = {
+        key: value for key, value in (("reason", record.reason), ("asked_for", record.asked_for)) if value
+    }
+    return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero), **optional})
 
 
 def _read_diagnostics(text: str | None) -> dict[str, Any]:
@@ -210,6 +212,7 @@ def _read_diagnostics(text: str | None) -> dict[str, Any]:
         "doubts": tuple(found["doubts"]),
         "met_zero": found["met_zero"],
         "reason": found.get("reason", ""),
+        "asked_for": found.get("asked_for", {}),
     }
 
 

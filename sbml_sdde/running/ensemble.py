@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..codegen.state import State
 from ..dynamics.problem import Problem
 from ..network.numeric import Floats
 from ..results.statistics import Moments
 from ..solvers.shared.contract import Sampler, Tally, Workers
-from ..support.errors import ModelError, quietly
+from ..support.errors import ModelError, quietly, require_memory
 from ..version import VERSION
 from .executors import remote_map
 from .methods import find_method
@@ -28,10 +29,15 @@ class Summary(NamedTuple):
     tally: Tally
     seconds: float
     """Summed over threads."""
+    states: tuple[State, ...] = ()
+    """By batch, the state at the end, if that is wanted."""
 
     def merged(self, other: "Summary") -> "Summary":
         return Summary(
-            self.moments.merged(other.moments), self.tally + other.tally, self.seconds + other.seconds
+            self.moments.merged(other.moments),
+            self.tally + other.tally,
+            self.seconds + other.seconds,
+            self.states + other.states,
         )
 
 
@@ -54,6 +60,7 @@ class Ensemble(NamedTuple):
     batch: int
     paths: int
     keep: int
+    hands_over: bool = False
 
     @property
     def tasks(self) -> list[range]:
@@ -62,22 +69,36 @@ class Ensemble(NamedTuple):
         length = -(-len(firsts) // _MOST_TASKS)
         return [firsts[start : start + length] for start in range(0, len(firsts), length)]
 
-    def run_batch(self, sampler: Sampler, kept: Floats, offset: int, first: int) -> Summary:
-        """`kept` is by variable, path and time, and starts at the path `offset`."""
-        began = time.perf_counter()
-        values, tally = sampler.sample(first, min(self.batch, self.paths - first))
+    def paths_of(self, task: range) -> range:
+        return range(task.start, min(task[-1] + self.batch, self.paths))
+
+    def run_batch(
+        self, sampler: Sampler, kept: Floats, earlier: State | None, offset: int, first: int
+    ) -> Summary:
+        """`kept` is by variable, path and time. It and the `earlier` state both start at the path `offset`."""
+        began, count, states = time.perf_counter(), min(self.batch, self.paths - first), []
+        if self.hands_over:
+            own = earlier and earlier.copy(np.arange(count) + (first - offset))
+            (values, tally), state = sampler.sample_to_hand_over(first, count, own)
+            states.append(state)
+            purpose = f"Keeping what is under way in {self.paths:,} paths"
+            require_memory(2 * state.nbytes * (self.paths - first) / count, purpose, "Run fewer `paths`.")
+        else:
+            values, tally = sampler.sample(first, count)
         seconds = time.perf_counter() - began
         part = kept[:, first - offset : first - offset + self.batch]
         part[:] = values[:, :, : part.shape[1]].transpose(0, 2, 1)
-        return Summary(Moments.of(values), tally, seconds)
+        return Summary(Moments.of(values), tally, seconds, tuple(states))
 
 
-def on_threads(ensemble: Ensemble, sampler: Sampler, kept: Floats, workers: Workers, label: str) -> Summary:
+def on_threads(
+    ensemble: Ensemble, sampler: Sampler, kept: Floats, earlier: State | None, workers: Workers, label: str
+) -> Summary:
     if sampler.is_brief and ensemble.paths == 1:
-        return ensemble.run_batch(sampler, kept, 0, 0)
+        return ensemble.run_batch(sampler, kept, earlier, 0, 0)
 
     def batches() -> Iterator[Summary]:
-        work = partial(ensemble.run_batch, sampler, kept, 0)
+        work = partial(ensemble.run_batch, sampler, kept, earlier, 0)
         for summary in workers.map(work, firsts, brief=sampler.is_brief and len(firsts) == 1):
             advance(summary.moments.count)
             yield summary
@@ -87,11 +108,14 @@ def on_threads(ensemble: Ensemble, sampler: Sampler, kept: Floats, workers: Work
         return _merged(_merged(islice(stream, len(task))) for task in ensemble.tasks)
 
 
-def on_executor(ensemble: Ensemble, kept: Floats, executor: Any, workers: Workers, label: str) -> Summary:
+def on_executor(
+    ensemble: Ensemble, kept: Floats, earlier: State | None, executor: Any, workers: Workers, label: str
+) -> Summary:
     def summaries() -> Iterator[Summary]:
         tasks, size = ensemble.tasks, 16 * kept.shape[0] * kept.shape[2]
+        with_states = ((task, earlier and earlier.copy(ensemble.paths_of(task))) for task in tasks)
         for task, (summary, paths) in zip(
-            tasks, remote_map(executor, partial(_run_task, ensemble), tasks, size), strict=True
+            tasks, remote_map(executor, partial(_run_task, ensemble), with_states, size), strict=True
         ):
             kept[:, task.start : task.start + paths.shape[1]] = paths
             advance(summary.moments.count)
@@ -125,10 +149,13 @@ class _Prepared:
 _LATEST = threading.local()
 
 
-def _run_task(ensemble: Ensemble, firsts: range) -> tuple[Summary, Floats]:
+def _run_task(ensemble: Ensemble, task: tuple[range, State | None]) -> tuple[Summary, Floats]:
+    firsts, earlier = task
     prepared = getattr(_LATEST, "prepared", None)
     if prepared is None or prepared.token != ensemble.recipe.token:
         prepared = _LATEST.prepared = _Prepared(ensemble.recipe)
     count = max(0, min(ensemble.keep, firsts[-1] + ensemble.batch) - firsts.start)
     kept = np.empty((len(prepared.problem.outputs), count, len(prepared.problem.times)))
-    return _merged(ensemble.run_batch(prepared.sampler, kept, firsts.start, first) for first in firsts), kept
+    return _merged(
+        ensemble.run_batch(prepared.sampler, kept, earlier, firsts.start, first) for first in firsts
+    ), kept

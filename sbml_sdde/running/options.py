@@ -26,22 +26,36 @@ def pose_problem(
     start: float,
     times: Floats,
     *,
-    seed: int,
-    paths: int = 1,
     history: HistoryOption | None = None,
-    system_size: float | str | None = None,
-    select: Sequence[str] | str | None = None,
+    **options: Any,
 ) -> Problem:
-    system, names = system_of(model), None if select is None else tuple(require_names("select", select))
+    """`options` are those of `pose_for_system`."""
+    system = system_of(model)
     if history is None:
         warn_of_fresh_start(system, start)
+    past = History(system, start, system.network.history if history is None else history)
+    return pose_for_system(system, start, times, past, **options)
+
+
+def pose_for_system(
+    system: System,
+    start: float,
+    times: Floats,
+    history: History,
+    *,
+    seed: int,
+    paths: int = 1,
+    system_size: float | str | None = None,
+    select: Sequence[str] | str | None = None,
+    hands_over: bool = False,
+) -> Problem:
+    names = None if select is None else tuple(require_names("select", select))
     if names and any("(" in name for name in names):
         system, names = with_counters(system, names)
-    network = system.network
-    outputs = _outputs(system, names)
-    past = History(system, start, network.history if history is None else history)
-    size = molecules_per_unit(system, system_size)
-    problem = Problem(system, start, times, outputs, past, size, seed, require_count("paths", paths, 1))
+    outputs, size = _outputs(system, names), molecules_per_unit(system, system_size)
+    problem = Problem(
+        system, start, times, outputs, history, size, seed, require_count("paths", paths, 1), None, hands_over
+    )
     system.for_these_values(
         "outputs with a value", (start, names), lambda: [*map(problem.at_start, map(symbol, outputs))]
     )

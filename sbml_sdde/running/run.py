@@ -2,16 +2,19 @@
 
 import secrets
 import time
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..codegen.state import State
+from ..codegen.values import LANES
 from ..dynamics.problem import Problem
 from ..model.model import Model
 from ..network.numeric import Floats
 from ..results.record import Record
-from ..results.result import Result
+from ..results.result import Result, Resumption
 from ..solvers.shared.contract import Sampler, Workers
 from ..support.errors import listing, noting_warnings, require_count, require_memory, warn
 from ..version import VERSION
@@ -19,11 +22,13 @@ from .ensemble import Ensemble, Recipe, on_executor, on_threads
 from .executors import as_executor, with_checked_functions
 from .methods import find_method, options_for
 from .options import pose_problem
+from .resuming import Ending, Lineage, continued, pose_resumed
 from .variation import prepare_sampler
 
 KEEP_BYTES = 256 * 2**20
 # Per thread: a batch of the smallest size, its deviations from the mean, and statistics awaiting their turn.
 _WORKING_COPIES = 64
+_STATE_BYTES = 2**22
 _SHARED = ("seed", "paths", "history", "system_size", "select")
 
 
@@ -37,15 +42,19 @@ class Run(NamedTuple):
     doubts: tuple[str, ...]
     seconds: float
     """What preparing took, if that was the whole work."""
+    lineage: Lineage
+    asked_for: Mapping[str, Any]
+    """Of the options that a method may choose by itself, what the user gave."""
 
     def finish(self, label: str) -> tuple[Result, float]:
         """The result, and the seconds per path on one thread."""
         problem, sampler, ensemble = self.problem, self.sampler, self.ensemble
         kept = np.empty((len(problem.outputs), ensemble.keep, len(problem.times)))
+        earlier = problem.resumed and problem.resumed.state
         if self.executor is None:
-            summary = on_threads(ensemble, sampler, kept, self.workers, label)
+            summary = on_threads(ensemble, sampler, kept, earlier, self.workers, label)
         else:
-            summary = on_executor(ensemble, kept, self.executor, self.workers, label)
+            summary = on_executor(ensemble, kept, earlier, self.executor, self.workers, label)
         mean, doubts, name = summary.moments.mean, list(self.doubts), ensemble.recipe.method
         with noting_warnings(doubts):
             met_zero = sampler.review(summary.tally, ensemble.paths)
@@ -60,13 +69,25 @@ class Run(NamedTuple):
             "select": list(problem.outputs),
             "history": problem.history.recorded,
             **sampler.settings,
+            **({"resume": f"<paths from time {problem.origin:g}>"} if problem.resumed else {}),
         }
         sd = np.zeros(mean.shape) if find_method(name).deterministic else summary.moments.sd
         numbers = tuple(problem.outputs), problem.times.copy(), mean, sd, kept
         record = Record(
-            *numbers, self.model.id, self.model, options, VERSION, tuple(doubts), met_zero, sampler.reason
+            *numbers,
+            self.model.id,
+            self.model,
+            options,
+            VERSION,
+            tuple(doubts),
+            met_zero,
+            sampler.reason,
+            self.asked_for,
         )
-        return Result(record), self.seconds + summary.seconds / ensemble.paths
+        ending = Ending(self.lineage, State.joined(summary.states)) if summary.states else None
+        return Result(
+            record, Resumption(self.lineage.history, ending)
+        ), self.seconds + summary.seconds / ensemble.paths
 
 
 def prepare(
@@ -78,15 +99,21 @@ def prepare(
     method: str,
     keep: int | None,
     executor: Any,
+    resume: Ending | None = None,
+    hands_over: bool = False,
     **given: Any,
 ) -> Run:
     """Takes the arguments of `simulate`, and refuses all that can be refused before a path is run."""
     chosen, doubts = find_method(method), list[str]()
     executor = None if executor is None else as_executor(executor)
-    pose = partial(
-        pose_problem, model, start, times, **{name: given[name] for name in _SHARED if name in given}
-    )
+    shared, history = {name: given[name] for name in _SHARED if name in given}, given.get("history")
     with noting_warnings(doubts):
+        if resume:
+            lineage = continued(resume.lineage, model, start, is_mean_field=chosen.deterministic)
+            pose = partial(pose_resumed, resume, lineage, times, **shared)
+        else:
+            lineage = Lineage(model, start, history, model)
+            pose = partial(pose_problem, model, start, times, hands_over=hands_over, **shared)
         problem, options = pose(), options_for(chosen, given)
         paths = 1 if chosen.deterministic else problem.paths
         keep, began = _paths_to_keep(problem, paths, keep, workers.threads), time.perf_counter()
@@ -95,11 +122,30 @@ def prepare(
         executor = None
     recipe = Recipe(pose, method, options, sampler.plan)
     if executor is not None:
-        pose = partial(pose, paths=1, history=with_checked_functions(given.get("history"), start))
+        if resume:  # Each task brings the state of its own paths.
+            bare = Ending(resume.lineage._replace(history=None), resume.state.copy([0]))
+            pose = partial(pose_resumed, bare, lineage._replace(history=None), times, **shared)
+        pose = partial(pose, paths=1, history=with_checked_functions(history, lineage.origin))
         recipe = recipe._replace(pose=pose, token=secrets.token_hex())
-    ensemble = Ensemble(recipe, sampler.batch, paths, keep)
+    ensemble = Ensemble(recipe, _batch(sampler, resume), paths, keep, problem.hands_over)
     seconds = (time.perf_counter() - began) * chosen.deterministic
-    return Run(model, problem, sampler, ensemble, workers, executor, tuple(doubts), seconds)
+    asked_for = {
+        "method": method,
+        "scheme": given.get("scheme"),
+        "dt": given.get("dt") and float(given["dt"]),
+    }
+    return Run(
+        model, problem, sampler, ensemble, workers, executor, tuple(doubts), seconds, lineage, asked_for
+    )
+
+
+def _batch(sampler: Sampler, resume: Ending | None) -> int:
+    """A batch of resumed paths has all their states in memory at once. It stays a whole number of blocks of lanes."""
+    if not resume:
+        return sampler.batch
+    return min(
+        sampler.batch, max(_STATE_BYTES * resume.state.paths // resume.state.nbytes // LANES, 1) * LANES
+    )
 
 
 def _warn_of_undefined_outputs(problem: Problem, mean: Floats) -> None:

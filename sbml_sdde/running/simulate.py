@@ -7,13 +7,15 @@ from ..dynamics.history import HistoryOption
 from ..model.model import load
 from ..network.numeric import Floats
 from ..results.result import Result
-from ..support.errors import within_memory
+from ..support.errors import require_number, within_memory
+from .earlier_run import ending_of, require_continuation, with_options_of_resumed
 from .options import given_or_drawn, output_times
 from .run import prepare
 from .threads import Threads
 
 
 @within_memory()
+@with_options_of_resumed
 def simulate(
     model: Any,
     start: float = 0.0,
@@ -38,6 +40,7 @@ def simulate(
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    resume: Result | None = None,
 ) -> Result:
     """Simulates `paths` paths from the initial state at `start`, and reports at `points` even times up to `end`.
 
@@ -65,22 +68,26 @@ def simulate(
         threads: By default one per processor. Results do not depend on it.
         executor: A `concurrent.futures` executor or a Dask client that runs the paths. Nor do they on this.
         progress: By default a bar appears on long runs in terminals and notebooks.
+        resume: An earlier result, whose paths go on from where they ended, with all that is under way. `start` and
+            the options default to that run's. Values and delays that `model` has changed act from then on.
 
     Returns a `Result`. Raises `ModelError` for a wrong model or option, even one that this method does not
     use, and `SimulationError` if the run cannot go on. Doubts about accuracy are an `AccuracyWarning`.
 
     >>> sd.simulate(sd.example("feedback_loop"), times=[5, 15, 60], paths=200, seed=1)
     <Result of 'feedback_loop' by sdde: 2 variables at 3 times, 200 paths, 200 kept>
+    >>> first = sd.simulate(sd.example("feedback_loop"), 0, 20, 21, paths=200, seed=1)
+    >>> sd.simulate(first.model.with_values({"b": 800}), 20, 40, 21, resume=first)
+    <Result of 'feedback_loop' by sdde: 2 variables at 21 times, 200 paths, 200 kept>
     """
-    start, grid = output_times(start, end, points, times)
-    shared = {
+    shared: dict[str, Any] = {
         "paths": paths,
         "seed": given_or_drawn(seed),
         "history": history,
         "system_size": system_size,
         "select": select,
     }
-    of_methods = {
+    of_methods: dict[str, Any] = {
         "noise": noise,
         "form": form,
         "scheme": scheme,
@@ -89,15 +96,20 @@ def simulate(
         "rtol": rtol,
         "atol": atol,
     }
+    model = load(model)
+    if resume is not None:
+        start = require_continuation(resume, require_number("start", start), method, shared | of_methods)
+    start, grid = output_times(start, end, points, times)
     with Threads(threads, progress) as workers:
         run = prepare(
-            load(model),
+            model,
             start,
             grid,
             workers,
             method=method,
             keep=keep,
             executor=executor,
+            resume=None if resume is None else ending_of(resume, workers, executor),
             **shared | of_methods,
         )
         return run.finish("Simulating")[0]

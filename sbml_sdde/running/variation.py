@@ -1,19 +1,22 @@
 """Preparing a method for a model whose paths draw their own values.
 
-Usually those become state variables that never change, and the method's kernel takes them as it takes any. But delays
-and pasts are laid out in tables before a run. If one of them is drawn, each path is a problem of its own.
+Usually those values become state variables that never change, and the method's kernel takes them as it takes any. So
+do most delays. But some things are laid out in tables before a run. If one of those is drawn, each path is a problem of
+its own.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..codegen.state import State
 from ..dynamics.history import History
-from ..dynamics.past import reads_of
-from ..dynamics.problem import Problem
+from ..dynamics.past import reads_of, require_kept_past
+from ..dynamics.problem import METHOD, VARIABLES, Problem
 from ..dynamics.under_way import warn_of_undivided_firings
-from ..dynamics.variation import Cells
+from ..dynamics.variation import PathValues, cannot_be_run, has_drawn_delay
 from ..network.expression import number, symbol, walk
 from ..network.system import System
 from ..network.two_way import warn_of_two_way_laws
@@ -23,6 +26,9 @@ from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally,
 from ..support.errors import ModelError, warn, withheld_warnings
 
 _CANDIDATES, _MOST_TRIED = 256, 8
+"""Among so many paths, so many with extreme values are tried for the plan that serves all."""
+_OWN_STATES, _DRAWS = "own states", "draws"
+"""In the state of paths that ran one by one: each one's own `State`; and what they drew, with those names."""
 
 
 def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> Sampler:
@@ -32,83 +38,118 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
         warn_of_two_way_laws(problem.system, problem.start, problem.end)
     if method.deterministic or not problem.system.random:
         return method.prepare(problem, options, workers, plan)
-    if _shapes_tables(problem):
-        return _CellByCell(method, problem, options, workers, plan)
-    return method.prepare(_with_system(problem, drawing(problem.system)), options, workers, plan)
+    ran_alone = problem.resumed and _OWN_STATES in problem.resumed.state.by_path
+    if ran_alone or _shapes_tables(method, problem):
+        if problem.resumed and not ran_alone:
+            raise ModelError(
+                "The paths cannot be resumed with this change to a delay that differs from path to path, because this "
+                "method would have to run them in another way. Give the first run the same kind of delay."
+            )
+        return _PathByPath(method, problem, options, workers, plan)
+    return method.prepare(_with_systems(problem, drawing), options, workers, plan)
 
 
-def _shapes_tables(problem: Problem) -> bool:
-    system = problem.system
+def _shapes_tables(method: Method, problem: Problem) -> bool:
+    system, history = problem.system, problem.history
     formulas = [*system.formulas(), *problem.outputs.values()]
-    fixed = [*system.fixed_formulas(), *(amount for one in system.channels for _, amount in one.now)]
-    fixed += [one.rate for one in system.channels if one.delay and not problem.history.is_steady(one)]
+    delayed = [one for one in system.channels if one.delay]
+    drawn = [one for one in delayed if has_drawn_delay(system, one)]
+    if not all(history.is_steady(one) and method.takes_drawn_delay(problem, one) for one in drawn):
+        return True
+    fixed = [amount for one in system.channels for _, amount in one.now + one.later]
+    fixed += [one.rate for one in delayed if not history.is_steady(one)]
     fixed += [*reads_of(formulas), *(symbol(name) for name in system.random if system.has_past(name))]
     fixed += [node.args[0] for node in walk(*formulas) if node.table]
     # A history may be a formula in the constants, and rules may be read as they were.
-    is_formula = not isinstance(problem.history.option, str) and any(
-        isinstance(one, str) for one in problem.history.option.values()
+    is_formula = not isinstance(history.option, str) and any(
+        isinstance(one, str) for one in history.option.values()
     )
     return is_formula or any(map(system.is_random, fixed))
 
 
-def _with_system(problem: Problem, system: System) -> Problem:
+def _with_systems(problem: Problem, variant: Callable[[System], System]) -> Problem:
+    """The problem for a variant of its system. The history of a resumed run has the first run's system."""
+    system, first = variant(problem.system), problem.history.system
     with withheld_warnings():
-        history = History(system, problem.start, problem.history.option)
+        history = History(
+            variant(first) if problem.resumed else system, problem.origin, problem.history.option
+        )
     outputs = {name: system.close(symbol(name)) for name in problem.outputs}
     return replace(problem, system=system, outputs=outputs, history=history)
 
 
-class _CellByCell(Sampler):
+class _PathByPath(Sampler):
     batch = 16
 
     def __init__(self, method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> None:
-        """The plan is the most careful of those for cells with extreme values."""
+        """The plan is the most careful of those for paths with extreme values."""
         self._method, self._problem, self._options, self._workers = method, problem, options, workers
-        cells, tried = self._cells(TRIAL_SEED, range(_CANDIDATES)), []
-        extremes = [pick(values) for values in cells.values() for pick in (np.argmin, np.argmax)]
+        earlier = problem.resumed and problem.resumed.state
+        draws, tried = self._draws(TRIAL_SEED, range(_CANDIDATES), earlier), []
+        extremes = [pick(values) for values in draws.values() for pick in (np.argmin, np.argmax)]
         for place in [*dict.fromkeys(extremes)][: _MOST_TRIED if plan is None else 1]:
             with withheld_warnings() as doubts:
-                tried.append((self._prepared(cells, int(place), plan), doubts))
+                tried.append((self._prepared(draws, int(place), plan, earlier), doubts))
         self._chosen, doubts = max(tried, key=lambda one: one[0].effort)
         for doubt in doubts:
             warn(doubt)
         self.settings, self.reason, self.plan = self._chosen.settings, self._chosen.reason, self._chosen.plan
 
     def sample(self, first: int, count: int) -> Batch:
-        cells, batches = self._cells(self._problem.seed, range(first, first + count)), []
-        for place in range(count):
-            with withheld_warnings():
-                batches.append(self._prepared(cells, place, self.plan).sample(first + place, 1))
-        return Batch(
-            np.concatenate([one.values for one in batches], axis=2),
-            np.sum([one.tally for one in batches], axis=0),
-        )
+        draws = self._draws(self._problem.seed, range(first, first + count), None)
+        with withheld_warnings():
+            return _joined(
+                self._prepared(draws, n, self.plan, None).sample(first + n, 1) for n in range(count)
+            )
+
+    def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
+        draws = self._draws(self._problem.seed, range(first, first + count), earlier)
+        with withheld_warnings():
+            samplers = (self._prepared(draws, place, self.plan, earlier) for place in range(count))
+            batches, states = zip(
+                *(one.sample_to_hand_over(first + n, 1, None) for n, one in enumerate(samplers)), strict=True
+            )
+        by_path = {_OWN_STATES: np.array(states, object), _DRAWS: np.transpose([*draws.values()])}
+        # Each path has the past that its own lags need.
+        shared = {key: states[0].shared[key] for key in (METHOD, VARIABLES)} | {_DRAWS: tuple(draws)}
+        return _joined(batches), State(self._problem.end, by_path, shared)
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         return dict(self._chosen.review(tally, paths))
 
-    def _cells(self, seed: int, paths: range) -> dict[str, Any]:
-        """By draw, and by species that must be whole."""
-        system, cells = (
+    def _draws(self, seed: int, paths: range, earlier: State | None) -> dict[str, Any]:
+        """By path: the value of each draw, and of each species that must be whole."""
+        if earlier:
+            return dict(zip(earlier.shared[_DRAWS], earlier.by_path[_DRAWS].T, strict=True))
+        system, values = (
             self._problem.system,
-            Cells(self._problem, seed, paths, whole=self._method.counts_molecules),
+            PathValues(self._problem, seed, paths, whole=self._method.counts_molecules),
         )
-        initial = {name: cells.initial(name) for name in system.random}
+        initial = {name: values.initial(name) for name in system.random}
         amounts = {
             name: initial[name] for name in initial if name in system.reacting and not system.has_past(name)
         }
-        return {name: cells.of(symbol(name)) for name in system.network.draws} | amounts
+        return {name: values.of(symbol(name)) for name in system.network.draws} | amounts
 
-    def _prepared(self, cells: dict[str, Any], place: int, plan: Any) -> Sampler:
-        whole = self._problem.system
-        drawn = {name: number(values[place]) for name, values in cells.items()}
-        system = whole.with_initial({**whole.network.initial, **drawn}).suited_to_values()
+    def _prepared(self, draws: dict[str, Any], place: int, plan: Any, earlier: State | None) -> Sampler:
+        drawn = {name: number(values[place]) for name, values in draws.items()}
+
+        def with_draws(system: System) -> System:
+            return system.with_initial({**system.network.initial, **drawn}).suited_to_values()
+
+        problem = replace(_with_systems(self._problem, with_draws), paths=1)
         try:
-            check_delays(system)
+            check_delays(problem.system)
         except ModelError as error:
-            raise ModelError(
-                f"A path drew values that cannot be run. {error} Give the draw bounds."
-            ) from None
-        return self._method.prepare(
-            replace(_with_system(self._problem, system), paths=1), self._options, self._workers, plan
-        )
+            raise cannot_be_run(error) from None
+        if earlier and problem.resumed:
+            problem = replace(
+                problem, resumed=problem.resumed._replace(state=earlier.by_path[_OWN_STATES][place])
+            )
+            require_kept_past(problem)
+        return self._method.prepare(problem, self._options, self._workers, plan)
+
+
+def _joined(batches: Iterable[Batch]) -> Batch:
+    values, tallies = zip(*batches, strict=True)
+    return Batch(np.concatenate(values, axis=2), np.sum(tallies, axis=0))

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dynamics.counts import Counts, count_molecules, uncountable
-from ...dynamics.problem import Problem
+from ...dynamics.problem import METHOD, Problem
 from ...support.errors import Concern, Message, ModelError, SimulationError, message_of, withheld_warnings
-from ..jump.core.runner import Runner
+from ..jump.core.runner import JumpRunner
 from ..jump.hybrid.cost import Plan, duration, pilot
 from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
 from ..sdde.equation import WORK_PER_JUMP
@@ -55,6 +55,8 @@ class _Objection(Exception):
 
 def choose(problem: Problem, options: Options, workers: Workers) -> Choice:
     problem.require_stochastic_meaning()
+    if problem.resumed and problem.resumed.state.shared[METHOD] == "hybrid":
+        return Choice("hybrid", "the paths are the hybrid's")
     if suspect := uncountable(problem):
         return Choice("sdde", f"the amount of '{next(iter(suspect))}' is not a count of molecules")
     try:
@@ -74,6 +76,13 @@ class _Chooser:
         """The SDDE's latest trial."""
 
     def choose(self, options: Options) -> Choice:
+        if resumed := self._problem.resumed:
+            is_exact = resumed.state.shared[METHOD] == "exact"
+            return (
+                self._cheapest(None, "the paths have whole molecules")
+                if is_exact
+                else self._staying_with_sdde(options)
+            )
         sdde, objection = self._try_sdde(options)
         if sdde and (not objection or sdde.plan.steps <= _CHEAP_STEPS):
             return sdde
@@ -83,6 +92,15 @@ class _Chooser:
             if not sdde:
                 raise
             return sdde
+
+    def _staying_with_sdde(self, options: Options) -> Choice:
+        """No other method can take over the SDDE's paths, so an objection to it can only be a warning."""
+        reason = "the paths are the SDDE's"
+        try:
+            return self._plan_sdde(options)[0]
+        except _Objection as objection:
+            doubt = f'The SDDE went on, because {reason}, though {objection}. Begin with method="hybrid".'
+            return Choice("sdde", reason, doubts=(doubt,))
 
     def _cheapest(self, sdde: Choice | None, objection: str) -> Choice:
         """Compares the costs of the methods. `sdde` is None if the SDDE is ruled out."""
@@ -111,22 +129,24 @@ class _Chooser:
 
     def _try_sdde(self, options: Options) -> tuple[Choice | None, str]:
         """The choice of the SDDE if it is right or no other method can run, and a clause on what speaks against it."""
-        problem = replace(self._problem, paths=1)
         try:
-            self._object_to_trial(None)
-            with withheld_warnings() as doubts:
-                plan = SddeSampler(
-                    problem, replace(options, dt=None), self._workers, None, self._object_to_trial
-                ).plan
+            return self._plan_sdde(options)
         except _Objection as raised:
             return self._uphold(str(raised))
         except (ModelError, SimulationError) as error:
             if isinstance(error, SimulationError) and self._pilot.work > _HOPELESS:
                 raise
             return None, "the SDDE cannot run this model"
+
+    def _plan_sdde(self, options: Options) -> tuple[Choice, str]:
+        """The SDDE with its step, and a clause on its cost. Raises an `_Objection` if it is unfit."""
+        self._object_to_trial(None)
+        with withheld_warnings() as doubts:
+            problem, options = replace(self._problem, paths=1), replace(options, dt=None)
+            plan = SddeSampler(problem, options, self._workers, None, self._object_to_trial).plan
         # A law that cannot be split is as doubtful in every other method.
         if any(doubt.concern is not Concern.NET_RATE for doubt in doubts):
-            return self._uphold("the SDDE doubts its own result")
+            raise _Objection("the SDDE doubts its own result")
         assert self._trial
         finer = _refinement(self._trial)
         plan = plan._replace(steps=finer * plan.steps, filled=finer * plan.filled)
@@ -138,7 +158,7 @@ class _Chooser:
         self._trial = trial or self._trial
         if name := scarce_in(trial, self._counts) if trial else scarce_at_start(self._problem):
             raise _Objection(f"'{name}' has too few molecules or firings for the SDDE")
-        if trial and (found := find_discreteness(trial)) and self._can_count:
+        if trial and (found := find_discreteness(trial)) and (self._problem.resumed or self._can_count):
             raise _Objection(f"{found.cause}, which needs whole molecules")
 
     def _uphold(self, objection: str) -> tuple[Choice | None, str]:
@@ -164,7 +184,7 @@ class _Chooser:
     @cached_property
     def _few_firings(self) -> float | None:
         """The mean number of jumps in a path, if that is too small for leaps to matter."""
-        runner, firings = Runner(for_trials(self._problem), self._counts, self._workers), 0.0
+        runner, firings = JumpRunner(for_trials(self._problem), self._counts, self._workers), 0.0
         for paths in (4, 256):
             outcome = runner.run_on_workers(range(paths), _BRIEF_PATH)
             if (firings := outcome.steps) > _FEW_FIRINGS:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from ...codegen.state import State
 from ...dynamics.counts import uncountable
 from ...dynamics.problem import Problem
+from ...network.parts import Channel
 from ...network.sizes import size_advice
 from ...support.errors import Concern, Message, listing, warn, withheld_warnings
 from ..jump.exact.method import EXACT
@@ -48,6 +50,9 @@ class AutoSampler(Sampler):
     def sample(self, first: int, count: int) -> Batch:
         return self._chosen.sample(first, count)
 
+    def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
+        return self._chosen.sample_to_hand_over(first, count, earlier)
+
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         with self._passing_on_doubts():
             return dict(self._chosen.review(tally, paths))
@@ -89,4 +94,15 @@ def _warn_unless_counts(
         )
 
 
-AUTO = Method(AutoSampler, Options, counts_molecules=True, quick_up_to=2_000)
+def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
+    return all(method.takes_drawn_delay(problem, channel) for method in _METHODS.values())
+
+
+AUTO = Method(
+    AutoSampler,
+    Options,
+    counts_molecules=True,
+    resumes=tuple(_METHODS),
+    takes_drawn_delay=_takes_drawn_delay,
+    quick_up_to=2_000,
+)

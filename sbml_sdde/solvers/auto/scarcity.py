@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...dynamics.counts import Counts, initial_molecules
+from ...dynamics.counts import Counts, starting_molecules
 from ...dynamics.problem import Problem
 from ...network.expression import walk
 from ..sdde.tuning.discreteness import NARROWEST
@@ -22,7 +22,7 @@ def scarce_at_start(problem: Problem) -> str | None:
     """A species that some formula reads, and that starts scarce but not empty."""
     read = {node.name for node in walk(*problem.system.formulas())}
     return next(
-        (name for name, count in initial_molecules(problem).items() if name in read and 0 < count < SCARCE),
+        (name for name, count in starting_molecules(problem).items() if name in read and 0 < count < SCARCE),
         None,
     )
 

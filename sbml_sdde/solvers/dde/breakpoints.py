@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.block import Block, Memory, Number, Part, routine
 from ...codegen.function import last_up_to
 from ...codegen.values import INT, REAL, Value, at_least, at_most
+from .block import Block, Memory, Number, Part, routine
 
 FIRST_CAPACITY = 64
 _SUDDEN = 30

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...codegen.block import Memory, Number, Part
 from ...codegen.formulas import CONSTANTS, Formulas
 from ...codegen.loops import Loops
 from ...codegen.machine import Compiled, entry_point
@@ -16,6 +15,7 @@ from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE
 from ...network.expression import TIME, Expr, symbol, walk
 from ...network.parts import Event
+from .block import Memory, Number, Part
 from .dense_output import SPARE_CURSORS, DenseOutput
 
 _WRITTEN_OUT_UP_TO = 1500
@@ -25,17 +25,21 @@ _WRITTEN_OUT_UP_TO = 1500
 class Slot:
     """Where the kernel finds one callback, and that its constants and the place for its results."""
 
-    def __init__(self) -> None:
-        self.address, self.count, self.constants, self.out = Number(INT), Number(INT), Memory(), Memory()
+    def __init__(self, name: str) -> None:
+        self.address, self.count = Number(INT, f"address of {name}"), Number(INT, f"count of {name}")
+        self.constants, self.out = Memory(REAL, f"constants of {name}"), Memory(REAL, f"results of {name}")
 
     def call(self, part: Part) -> None:
         part.call(self.address.of(part.f))
 
 
-DRIFT, JACOBIAN, LEVELS, READS, EVENTS = (Slot() for _ in range(5))
+DRIFT, JACOBIAN, LEVELS, READS, EVENTS = map(Slot, ("drift", "Jacobian", "levels", "reads", "events"))
 ENGINE: dict[Any, Any] = {
-    **{buffer: Memory() for buffer in (engine.MEMORY, engine.BREAKPOINTS, FAILURE)},
-    **{scalar: Number(INT) for scalar in (engine.SLOTS, engine.BREAKPOINT_COUNT)},
+    engine.MEMORY: Memory(REAL, "memory of events"),
+    engine.SLOTS: Number(INT, "slots of events"),
+    engine.BREAKPOINTS: Memory(REAL, "breakpoints of events"),
+    engine.BREAKPOINT_COUNT: Number(INT, "count of those breakpoints"),
+    FAILURE: Memory(REAL, "failure of an event"),
 }
 """Where the event engine's arguments are."""
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...codegen import sparse
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.function import Array
 from ...codegen.values import BOOL, INT, LANES, REAL, Value, at_least, at_most, is_finite, mul_add, where
+from .block import Memory, Number, Part, routine
 from .callbacks import JACOBIAN
 from .coefficients import ERROR, TO_DERIVATIVE
 from .dense_output import DenseOutput

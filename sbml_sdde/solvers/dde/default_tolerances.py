@@ -66,7 +66,10 @@ class DefaultTolerances:
             )
             run = self._unless_it_fails(self._watching, overestimated) or run
         at_stake = run.have_regrown & self._is_integrated
-        if not (at_stake.any() or (at_stake := self._magnified_while_low(run)).any()):
+        if not at_stake.any():
+            # Nobody knows yet what a run that resumes this one will make of a small value.
+            at_stake = self._low(run) if self._problem.hands_over else self._magnified_while_low(run)
+        if not at_stake.any():
             return run
         followed = self._unless_it_fails(self._following, at_stake)
         return self._checked(followed, at_stake) if followed else run

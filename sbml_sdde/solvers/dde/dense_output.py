@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...codegen.block import Block, Memory, Number, Part, routine
 from ...codegen.function import Array, Function
 from ...codegen.values import INT, REAL, Value, at_least, at_most, mul_add, where
 from ...dynamics.past import piece_at
 from ...support.errors import require_memory
+from .block import Block, Memory, Number, Part, routine
 from .coefficients import TERMS
 
 START, END, INVERSE_LENGTH, DEGREE, COEFFICIENTS = range(5)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.values import INT, REAL, Value, at_least, at_most, external, mul_add
 from . import history
+from .block import Memory, Number, Part, routine
 from .callbacks import DRIFT
 from .dense_output import SPARE_CURSORS, DenseOutput, find_piece, value_in
 from .nordsieck import Nordsieck

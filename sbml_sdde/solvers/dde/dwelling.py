@@ -33,7 +33,7 @@ class Stages:
         self.hazards = {one.species: f"hazard of {one.species}" for one in self._dwellings if one.is_thinned}
         has_jumps = any(one.is_assigned for one in self._dwellings)
         self._doses = {
-            channel: _Dose(*(symbol(f"{part} of the dose for {channel.reaction}") for part in _Dose._fields))
+            channel: _Dose(*(symbol(f"{part} of the dose for {channel.label}") for part in _Dose._fields))
             for channel in (sharp if has_jumps else ())
         }
         self.states = (*self.hazards.values(), *(part.name for dose in self._doses.values() for part in dose))

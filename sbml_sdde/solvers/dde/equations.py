@@ -1,5 +1,6 @@
 """The mean-field equations as formulas, for any values."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from ...network.calculus import Gradient, gradients
 from ...network.conditions import widened
 from ...network.draws import at_their_means
 from ...network.dwelling import Transfer
-from ...network.expression import ONE, TIME, ZERO, Expr, symbol, walk
+from ...network.expression import ONE, TIME, ZERO, Expr, number, symbol, walk
 from ...network.forcing import staircases
 from ...network.parts import Channel
 from ...network.starting import SPAN, START
@@ -79,7 +80,8 @@ class MeanField:
         """Only events change the other variables."""
         formulas = [*drifts.values(), *map(self._with_past, system.formulas())]
         self.forced = tuple(
-            with_past(system, one, stores_start=not system.events) for one in system.formulas()
+            with_past(system, one, stores_start=not (system.events or system.assigned))
+            for one in system.formulas()
         )
         """Their switches in time are breakpoints. Those of completions, and the end of a constant past, are echoes."""
         self.reads = reads_of([*system.formulas(), *reported])
@@ -178,12 +180,16 @@ class MeanField:
         earlier = from_history(channel) * self.stages.surviving(channel)
         if channel in self.convolved and channel not in self._sharp:
             return earlier + from_convolution(channel) + prompt_share(channel) * self._starting(channel)
-        replayed = (
-            from_convolution(channel)
-            if channel.dwell
-            else self._with_past(self._system.earlier(channel.rate, lag_of(channel)))
-        )
+        replayed = from_convolution(channel) if channel.dwell else self._with_past(self._started(channel))
         return Expr("if", Expr("lt", TIME - lag_of(channel), START), earlier, replayed)
+
+    def _started(self, channel: Channel) -> Expr:
+        """The rate at which a channel with a fixed delay was firing that long ago."""
+        present = next(one for one in self.delayed if one.reaction == channel.reaction and not one.is_retired)
+        rate, then = self._system.earlier(present.rate, lag_of(channel)), TIME - lag_of(channel)
+        if channel.since > -math.inf:
+            rate = Expr("if", Expr("lt", then, number(channel.since)), ZERO, rate)
+        return Expr("if", Expr("lt", then, number(channel.until)), rate, ZERO) if channel.is_retired else rate
 
     def _transferring(self, transfer: Transfer) -> Expr:
         return (self._completing if transfer.completion else self._starting)(

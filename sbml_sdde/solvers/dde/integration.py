@@ -1,111 +1,136 @@
-"""One pass from start to end. Python only steps in when the kernel asks: to pause, for memory, or in trouble."""
+"""The deterministic kernel, bound to a problem and to one set of tolerances.
+
+Python only steps in when the kernel asks: to pause, for memory, for the Jacobian, or in trouble.
+"""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...codegen.generator import path_words
+from ...codegen.state import State
 from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault, explain, new_failure
 from ...dynamics.problem import Problem
-from ..shared.contract import Workers
+from ..shared.contract import Batch, Workers
+from ..shared.driver import Leg, Phase, Remedy, Runner
 from .breakpoints import enlarge_log
 from .callbacks import ENGINE, JACOBIAN, Reader
 from .corrector import Corrector
 from .dense_output import SPARE_CURSORS, DenseOutput, make_room
-from .kernel import Kernel, Status, kernel
+from .kernel import Kernel, kernel
+from .outputs import Outputs
 from .rescue import Rescue
+from .saving import restore, save
 from .setup import Setup
 from .stepper import Stepper
 from .working_block import Tolerances, WorkingBlock
 
 _WORK_PER_PAUSE = 1e8
-"""A few hundredths of a second."""
-
-
-class _OutOfSlots(Exception):
-    """More executions of an event are pending than there is room for."""
-
-
-def integrate(
-    problem: Problem, setup: Setup, workers: Workers, tolerances: Tolerances, longest_step: float
-) -> "Integration":
-    slots = engine.FEWEST_SLOTS
-    while True:
-        try:
-            return Integration(problem, setup, tolerances, longest_step, slots).run(workers)
-        except _OutOfSlots:
-            slots *= 4
+"""In cycles of the processor, so a few hundredths of a second."""
 
 
 class Integration(WorkingBlock):
-    def __init__(
-        self, problem: Problem, setup: Setup, tolerances: Tolerances, longest_step: float, slots: int
-    ) -> None:
+    """The block for one leg, and what the kernel has recorded in it."""
+
+    def __init__(self, problem: Problem, setup: Setup, tolerances: Tolerances, leg: Leg, slots: int) -> None:
         super().__init__(setup, tolerances)
-        self._problem, self._most_steps, block = problem, tolerances.most_steps, self.block
-        self.recorded = np.empty(
-            (len(problem.system.states) + len(setup.equations.reported), len(problem.times))
-        )
+        self._problem, self.times, block = problem, leg.times, self.block
+        self.recorded = np.empty((len(problem.system.states) + len(setup.equations.reported), len(leg.times)))
         """The states, then the reads of the past, by time."""
+        self.work = setup.layout.work + 30 * setup.lookups
+        """Roughly the cycles for one step."""
         fields: dict[Any, Any] = {
-            Kernel.times: problem.times,
-            Kernel.points: len(problem.times),
+            Kernel.times: leg.times,
+            Kernel.points: len(leg.times),
+            Kernel.end: leg.times.item(-1),
             Kernel.out: self.recorded,
         }
         if setup.equations.remembered:
             fields[DenseOutput.pieces] = np.empty(setup.layout.past_shape)
         if setup.lookups > setup.layout.lookups:
             fields[DenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
-        if longest_step < math.inf:
-            fields[Kernel.longest_step] = min(longest_step, block[Kernel.longest_step])
+        if tolerances.longest_step < math.inf:
+            fields[Kernel.longest_step] = min(tolerances.longest_step, block[Kernel.longest_step])
         if events := problem.system.events:
-            given = engine.breakpoints(problem, [setup.switches]) | engine.new_memory(events, slots)
-            fields |= {ENGINE[key]: value for key, value in (given | {FAILURE: new_failure()}).items()}
+            given = engine.breakpoints(problem, [setup.switches]) | {FAILURE: new_failure()}
+            saved = leg.state.by_path[engine.MEMORY.name] if leg.state else None
+            if saved is not None:
+                saved = engine.taken_over(events, saved, given[engine.BREAKPOINTS])
+            given |= engine.new_memory(events, slots, saved)
+            fields |= {field: given[key] for key, field in ENGINE.items()}
             fields[Reader.entropy] = path_words(problem.seed, 0, 1)[0, 2]
         block.update(fields)
-        self._work = setup.layout.work + 30 * setup.lookups
+        if leg.state:
+            restore(block, setup.layout, problem, leg.state, resumes=leg.phase is Phase.RESUME)
 
-    def run(self, workers: Workers) -> "Integration":
-        block, problem, rescue = self.block, self._problem, None
-        while True:
-            block.update({Stepper.until_pause: _WORK_PER_PAUSE // self._work + 1})
-            block.run(kernel())
-            if (status := block[Kernel.status]) == Status.DONE:
-                return self
-            time = block[Kernel.time]
-            workers.check_in("Integrating", (time - problem.start) / problem.span)
-            rescue = rescue or Rescue(problem, self._setup, self)
-            rescue.require_progress(time)
-            if self.steps > self._most_steps:
-                raise rescue.failure(time, f"it has taken {self._most_steps:,.0f} steps to come this far")
-            if status == Status.PAST_FULL:
-                make_room(block, time - self._setup.longest_lag)
-            elif status == Status.LOG_FULL:
-                enlarge_log(block)
-            elif status == Status.NEEDS_JACOBIAN:
-                self._add_jacobian()
-            elif status == Status.STUCK:
-                rescue.get_unstuck(time)
-            elif status == Status.NO_WAY_ON:
-                raise rescue.failure(
-                    time, "the solution ends here, at a jump in a rate whose two sides both lead back to it"
-                )
-            elif status == Status.EVENT_FAULT:
-                failure = block[ENGINE[FAILURE]]
-                has_room = block[ENGINE[engine.SLOTS]] < engine.MOST_SLOTS
-                raise (
-                    _OutOfSlots
-                    if failure[0] == Fault.EVENT_SLOTS and has_room
-                    else explain(problem.system, *failure)
-                )
+    @cached_property
+    def rescue(self) -> Rescue:
+        return Rescue(self._problem, self._setup, self)
 
-    def _add_jacobian(self) -> None:
+    def add_jacobian(self) -> None:
         (callback, elimination, _), block = self._setup.equations.jacobian, self.block
         self.make_rows(callback.rows)
         block.update(self._setup.jacobian_fields)
         block.update(
             {JACOBIAN.out: np.empty(callback.count), Corrector.factors: np.empty(len(elimination.places))}
         )
-        self._work += 4 * len(elimination.places) + (elimination.operations + callback.operations) // 2
+        self.work += 4 * len(elimination.places) + (elimination.operations + callback.operations) // 2
+
+
+class DdeRunner(Runner[Integration]):
+    def __init__(
+        self, problem: Problem, setup: Setup, outputs: Outputs, workers: Workers, tolerances: Tolerances
+    ) -> None:
+        self.problem, self._setup, self._outputs, self._workers = problem, setup, outputs, workers
+        self._tolerances, self._slots = tolerances, engine.FEWEST_SLOTS
+
+    def integrate(self) -> Integration:
+        """From the start to the end."""
+        return self._run(self.first_leg(range(1), self.problem.times))
+
+    def _prepare(self, leg: Leg) -> Integration:
+        return Integration(self.problem, self._setup, self._tolerances, leg, self._slots)
+
+    def _execute(self, call: Integration) -> int:
+        call.block.update({Stepper.until_pause: _WORK_PER_PAUSE // call.work + 1})
+        call.block.run(kernel())
+        return int(call.block[Kernel.fault])
+
+    def _mend(self, fault: int, call: Integration) -> Remedy:
+        block, problem, rescue, time = call.block, self.problem, call.rescue, call.block[Kernel.time]
+        self._workers.check_in("Integrating", (time - problem.start) / problem.span)
+        rescue.require_progress(time)
+        if call.steps > (most := self._tolerances.most_steps):
+            raise rescue.failure(time, f"it has taken {most:,.0f} steps to come this far")
+        if fault == Fault.PAST_FULL:
+            make_room(block, time - self._setup.longest_lag)
+        elif fault == Fault.LOG_FULL:
+            enlarge_log(block)
+        elif fault == Fault.NEEDS_JACOBIAN:
+            call.add_jacobian()
+        elif fault == Fault.STUCK:
+            rescue.get_unstuck(time)
+        elif fault == Fault.NO_WAY_ON:
+            raise rescue.failure(
+                time, "the solution ends here, at a jump in a rate whose two sides both lead back to it"
+            )
+        elif fault == Fault.IN_EVENT:
+            failure, slots = block[ENGINE[FAILURE]], block[ENGINE[engine.SLOTS]]
+            if failure[0] != Fault.EVENT_SLOTS or slots >= engine.MOST_SLOTS:
+                raise explain(problem.system, *failure)
+            self._slots = 4 * slots
+            return Remedy.AGAIN
+        return Remedy.GO_ON
+
+    def batch(self, call: Integration) -> Batch:
+        values = self._outputs.report(call.times, call.recorded, lambda: call.slack, self._setup.at_start)
+        return Batch(values[:, :, None])
+
+    def _state(self, call: Integration) -> State:
+        return save(call.block, self._setup.layout, self.problem, call.peaks, self._setup.longest_lag)
+
+    def handed_over(self, call: Integration) -> State:
+        return self._state(call)

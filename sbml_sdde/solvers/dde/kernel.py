@@ -1,14 +1,13 @@
 """The compiled loop from start to end, which all models share. It returns now and then, and can go on from there."""
 
 import math
-from enum import IntEnum
 from functools import cache
 
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.machine import Compiled, entry_point
 from ...codegen.values import INT, LANES, Value, at_most, where
 from ...dynamics import events as engine
-from ...dynamics.faults import FAILURE
+from ...dynamics.faults import FAILURE, Fault
+from .block import Memory, Number, Part, routine
 from .breakpoints import Breakpoints
 from .callbacks import ENGINE, EVENTS, JACOBIAN, LEVELS, READS
 from .corrector import Corrector
@@ -22,17 +21,6 @@ from .stepper import Stepper
 SLACK = 1e3
 """How many tolerances the stepper's error may add up to."""
 _MOST_FUTILE_SWITCHES = 100
-
-
-class Status(IntEnum):
-    DONE = 0
-    PAUSED = 1
-    PAST_FULL = 2
-    LOG_FULL = 3
-    NEEDS_JACOBIAN = 4
-    EVENT_FAULT = 5
-    STUCK = 6
-    NO_WAY_ON = 7
 
 
 @cache
@@ -52,7 +40,7 @@ def drift_alone() -> Compiled:
 
 
 class Kernel(Part):
-    status, attempts = Number(INT), Number(INT)
+    fault, attempts = Number(INT), Number(INT)
     time, is_under_way, has_jumped = Number(), Number(INT), Number(INT)
     """Unless it is under way, it starts afresh from the inputs."""
     end, bound = Number(), Number()
@@ -67,11 +55,11 @@ class Kernel(Part):
     def run(self) -> None:
         f, past, stepper, breakpoints = self.f, DenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
         with f.forever():
-            self._return_if(stepper.until_pause <= 0, Status.PAUSED)
-            self._return_if(past.count + 3 > past.capacity, Status.PAST_FULL)
-            self._return_if(breakpoints.count + 2 > breakpoints.capacity, Status.LOG_FULL)
+            self._return_if(stepper.until_pause <= 0, Fault.PAUSED)
+            self._return_if(past.count + 3 > past.capacity, Fault.PAST_FULL)
+            self._return_if(breakpoints.count + 2 > breakpoints.capacity, Fault.LOG_FULL)
             self._return_if(
-                (Corrector(f).is_stiff > 0) & JACOBIAN.address.of(f).equals(0), Status.NEEDS_JACOBIAN
+                (Corrector(f).is_stiff > 0) & JACOBIAN.address.of(f).equals(0), Fault.NEEDS_JACOBIAN
             )
             self.attempts, stepper.until_pause = self.attempts + 1, stepper.until_pause - 1
             with f.when(self.is_under_way.equals(0), likely=False):
@@ -81,7 +69,7 @@ class Kernel(Part):
                 with too_short:
                     stepper.stand_still()
                 with long_enough:
-                    self._give_up_if(stepper.is_stuck, Status.STUCK)
+                    self._give_up_if(stepper.is_stuck, Fault.STUCK)
                     has_moved.set(stepper.attempt())
             with f.when(has_moved.get(), likely=True):
                 self._follow_step()
@@ -96,7 +84,7 @@ class Kernel(Part):
             memory = ENGINE[engine.MEMORY].of(f)
             executed = memory[engine.EXECUTED]
             EVENTS.call(self)
-            self._return_if(ENGINE[FAILURE].of(f)[0] > 0, Status.EVENT_FAULT)
+            self._return_if(ENGINE[FAILURE].of(f)[0] > 0, Fault.IN_EVENT)
             self.has_jumped |= (memory[engine.EXECUTED] > executed).to(INT)
             due.set(at_most(memory[engine.SOONEST], self.end))
         Breakpoints(f).arrive(time, self.has_jumped > 0)
@@ -105,7 +93,7 @@ class Kernel(Part):
             leave_if(self.recorded >= self.points)
             leave_if(self.times[self.recorded] > time)
             self._record()
-        self._return_if(time >= self.end, Status.DONE)
+        self._return_if(time >= self.end, Fault.NONE)
         with f.when(LEVELS.address.of(f) > 0):
             RootFinder(f).note_levels()
         stepper, margin = Stepper(f), Breakpoints(f).resolution / 4
@@ -139,7 +127,7 @@ class Kernel(Part):
             self._record()
         with f.when(RootFinder(f).has_switched > 0, likely=False):
             z.move_to(time)
-            self._return_if(self._has_no_way_on(), Status.NO_WAY_ON)
+            self._return_if(self._has_no_way_on(), Fault.NO_WAY_ON)
         with f.either(stop.get() <= end, likely=False) as (stops, goes_on):
             with stops:
                 z.move_to(where(time < end, time, math.inf))
@@ -187,14 +175,14 @@ class Kernel(Part):
         self.futile_switches, self.last_switch = where(has_moved.get(), 0, self.futile_switches + 1), time
         return self.futile_switches > _MOST_FUTILE_SWITCHES
 
-    def _give_up_if(self, condition: Value, status: Status) -> None:
+    def _give_up_if(self, condition: Value, fault: Fault) -> None:
         """Leaves the end of the last step in the inputs."""
         z = Nordsieck(self.f)
         with self.f.when(condition, likely=False), z.parts() as (part, terms):
             z.state[part] = terms[0]
-        self._return_if(condition, status)
+        self._return_if(condition, fault)
 
-    def _return_if(self, condition: Value, status: Status) -> None:
+    def _return_if(self, condition: Value, fault: Fault) -> None:
         with self.f.when(condition, likely=False):
-            self.status = status
+            self.fault = fault
             self.f.finish()

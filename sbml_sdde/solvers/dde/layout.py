@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.block import Block
 from ...codegen.values import LANES
 from ...network.expression import Expr, symbol
 from ...network.parts import Channel
 from ...network.system import System, for_any_values
+from .block import Block
 from .breakpoints import FIRST_CAPACITY, Breakpoints, new_log
 from .callbacks import LEVELS, sign_of
 from .coefficients import formulas

@@ -36,4 +36,6 @@ def _prepare(problem: Problem, options: Options, workers: Workers, plan: object)
     return Solution(problem, workers, rtol, tolerance, dt, relative_outputs=options.relative_outputs)
 
 
-DDE = Method(_prepare, Options, exclusive=("rtol", "atol"), deterministic=True, quick_up_to=math.inf)
+DDE = Method(
+    _prepare, Options, exclusive=("rtol", "atol"), deterministic=True, resumes=("dde",), quick_up_to=math.inf
+)

@@ -11,20 +11,20 @@ def slack_of(name: str) -> Expr:
 
 
 def lag_of(channel: Channel) -> Expr:
-    return symbol(f"delay of {channel.reaction}")
+    return symbol(f"delay of {channel.label}")
 
 
 def prompt_share(channel: Channel) -> Expr:
-    return symbol(f"prompt share of {channel.reaction}")
+    return symbol(f"prompt share of {channel.label}")
 
 
 def from_history(channel: Channel) -> Expr:
-    return symbol(f"completions of {channel.reaction} from before the start")
+    return symbol(f"completions of {channel.label} from before the start")
 
 
 def from_convolution(channel: Channel) -> Expr:
-    return symbol(f"completions of {channel.reaction}")
+    return symbol(f"completions of {channel.label}")
 
 
 def counter(channel: Channel) -> str:
-    return f"firings of {channel.reaction}"
+    return f"firings of {channel.label}"

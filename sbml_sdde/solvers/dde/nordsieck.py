@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.function import Array, Index
 from ...codegen.values import (
     INT,
@@ -21,6 +20,7 @@ from ...codegen.values import (
     mul_add,
     where,
 )
+from .block import Memory, Number, Part, routine
 from .callbacks import DRIFT
 from .coefficients import TERMS
 from .dense_output import DenseOutput

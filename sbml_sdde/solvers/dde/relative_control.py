@@ -7,9 +7,9 @@ one grows back. A run that *follows* them keeps `rtol` down to `SMALLEST`, at so
 import math
 from typing import Any
 
-from ...codegen.block import Number, Part, routine
 from ...codegen.function import Array
 from ...codegen.values import INT, Value, at_least, at_most, sqrt, where
+from .block import Number, Part, routine
 from .coefficients import ERROR, TO_DERIVATIVE
 from .dense_output import DenseOutput
 from .nordsieck import (

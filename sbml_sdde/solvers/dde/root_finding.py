@@ -2,9 +2,9 @@
 
 import math
 
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.function import Index
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
+from .block import Memory, Number, Part, routine
 from .breakpoints import Breakpoints
 from .callbacks import LEVELS
 from .nordsieck import Nordsieck

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.block import Block
 from ...codegen.values import LANES
 from ...dynamics.past import require_valid_lags
 from ...dynamics.problem import Problem
@@ -17,6 +16,7 @@ from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
 from ...network.parts import Channel
 from ...network.starting import SIZE
+from .block import Block
 from .breakpoints import Breakpoints, echo_depth
 from .callbacks import DRIFT
 from .convolution import Convolution, convolution, is_spread, of_stage
@@ -27,6 +27,7 @@ from .kernel import Kernel
 from .layout import layout_of, whole
 from .names import RELATIVE_SLACK, counter, from_convolution, from_history, lag_of, prompt_share
 from .nordsieck import PEAK, Nordsieck
+from .saving import PEAKS, by_name
 from .stepper import Stepper
 
 _FEWEST_STEPS, _FEWEST_WHERE_FEATURES_HIDE = 50, 500
@@ -34,7 +35,7 @@ _FEWEST_STEPS, _FEWEST_WHERE_FEATURES_HIDE = 50, 500
 
 class Setup:
     def __init__(self, problem: Problem, reported: tuple[Expr, ...], rtol: float) -> None:
-        system, span, self.rtol = problem.system, problem.span, rtol
+        system, span, self.rtol = problem.system, problem.whole_span, rtol
         self._delays = {one: problem.delay(one) for one in system.channels if one.delay is not None}
         self._spread = {one for one, delay in self._delays.items() if is_spread(delay, span)}
         self._convolutions = {
@@ -54,9 +55,12 @@ class Setup:
         self._inputs = inputs = block[DenseOutput.inputs]
         inputs[: len(system.states)] = problem.initial_state
         inputs[layout.signs] = inputs[layout.guarded] > 0
-        self.vectors(block)[PEAK, : len(system.states)] = abs(problem.initial_state)
+        peaks = self.vectors(block)[PEAK, : len(equations.states)]
+        peaks[: len(system.states)] = abs(problem.initial_state)
+        if problem.resumed:
+            np.maximum(peaks, by_name(problem.resumed.state, PEAKS, equations.states), out=peaks)
 
-        self.resolution = 256 * math.ulp(max(abs(problem.start), abs(problem.end)))
+        self.resolution = 256 * math.ulp(max(abs(problem.origin), abs(problem.end)))
         forcing = Forcing.of(system, equations.forced, at_start, problem.start, problem.end)
         self.switches, jumps = forcing.switches, list[Floats]()
         fewest = _FEWEST_WHERE_FEATURES_HIDE if may_hide_features(system, at_start) else _FEWEST_STEPS
@@ -74,14 +78,14 @@ class Setup:
                 # A slope is only known for steps that are over.
                 Kernel.longest_step: min(
                     [
-                        span / forcing.resolving_steps(fewest),
+                        problem.span / forcing.resolving_steps(fewest),
                         *(0.99 * self._delays[one].mean for one in sharp),
                     ]
                 ),
                 Breakpoints.resolution: self.resolution,
                 Breakpoints.switches: np.sort(np.concatenate([self.switches, *jumps, [math.inf]])),
                 Nordsieck.rtol: rtol,
-                Stepper.span: span,
+                Stepper.span: problem.span,
             }
         )
 
@@ -102,9 +106,9 @@ class Setup:
 
     @cached_property
     def sizes(self) -> Floats:
-        """A first guess at each variable's: its initial value, or else the smallest of the others."""
+        """A first guess at each variable's: its largest so far, or else the smallest of the others."""
         is_integrated = self.layout.is_integrated
-        sizes = np.where(is_integrated, np.abs(self._inputs[: len(is_integrated)]), 0)
+        sizes = np.where(is_integrated, np.abs(self.vectors(self.block)[PEAK, : len(is_integrated)]), 0)
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if (sizes > 0).any() else 1)
 
     @cached_property
@@ -139,19 +143,19 @@ class Setup:
     def _history_fields(self, problem: Problem, rtol: float, jumps: list[Floats]) -> dict[Any, Any]:
         """Adds to `jumps`. A constant rate of completions needs no table, and goes straight into the inputs."""
         histories: list[tuple[int, int, int]] = []
-        tables, steps = [np.empty(0)], []
+        tables, steps, origin, span = [np.empty(0)], [], problem.origin, problem.whole_span
         for channel, delay in self._delays.items():
-            pending, row = problem.pending(channel), self.equations.rows[from_history(channel)]
+            pending, row = problem.history.pending(channel, span), self.equations.rows[from_history(channel)]
             is_brief = channel not in self._spread and delay.reach > 1.001 * delay.mean
             if is_brief or (isinstance(delay, Fixed) and len(pending.edges) == 2):
-                self._inputs[row] = delay.mean and pending.completed[-1] / min(delay.mean, problem.span)
-            elif pending.completed.any():
-                length = min(delay.reach if channel in self._spread else delay.mean, problem.span)
-                pieces, found = history_pieces(pending, problem.start, length, rtol)
+                self._inputs[row] = delay.mean and pending.completed[-1] / min(delay.mean, span)
+            elif pending.completed.any() and origin + delay.reach > problem.start:
+                length = min(delay.reach if channel in self._spread else delay.mean, span)
+                pieces, found = history_pieces(pending, origin, length, rtol)
                 histories.append((row, sum(count for *_, count in histories), len(pieces)))
                 tables.append(pieces.ravel())
-                jumps.append(np.append(found, problem.start + length))
-                steps.append((problem.start + length, pending.shortest_feature()))
+                jumps.append(np.append(found, origin + length))
+                steps.append((origin + length, pending.shortest_feature()))
         return {
             Drift.histories: whole(histories),
             Drift.history_count: len(histories),

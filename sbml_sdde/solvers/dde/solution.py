@@ -1,18 +1,18 @@
 """The mean-field equations solved for one problem."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
+from ...codegen.state import State
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
 from ...network.numeric import Floats
 from ...support.errors import listing, warn
 from ..shared.contract import Batch, Sampler, Workers
 from .default_tolerances import DefaultTolerances, absolute_tolerances
-from .integration import integrate
+from .integration import DdeRunner, Integration
 from .outputs import outputs_of
 from .setup import Setup
 from .working_block import Tolerances
@@ -38,9 +38,16 @@ class Solution(Sampler):
         rtol, system = rtol or DEFAULT_RTOL, problem.system
         warn_of_means(system, 'method="dde"')
         outputs = outputs_of(system, tuple(problem.outputs.values()))
+        make_setup = partial(Setup, problem, outputs.reads, rtol)
         key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
-        setup = system.for_these_values(Setup, key, partial(Setup, problem, outputs.reads, rtol))
-        attempt = partial(integrate, problem, setup, workers, longest_step=dt or math.inf)
+        setup = make_setup() if problem.resumed else system.for_these_values(Setup, key, make_setup)
+
+        def attempt(tolerances: Tolerances) -> Integration:
+            self.runner = DdeRunner(
+                problem, setup, outputs, workers, tolerances._replace(longest_step=dt) if dt else tolerances
+            )
+            return self.runner.integrate()
+
         if atol:
             run = attempt(_chosen_tolerances(setup, atol))
         else:
@@ -49,15 +56,16 @@ class Solution(Sampler):
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
-        self._values = outputs.report(problem.times, run.recorded, lambda: run.slack, setup.at_start)[
-            :, :, None
-        ]
+        self._run = run
         draws_lots = len([event for event in system.events if event.priority]) > 1
         options = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
         self.settings = {name: value for name, value in options.items() if value is not None}
 
     def sample(self, first: int, count: int) -> Batch:
-        return Batch(self._values)
+        return self.runner.batch(self._run)
+
+    def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
+        return self.runner.batch(self._run), self.runner.handed_over(self._run)
 
 
 def _chosen_tolerances(setup: Setup, atol: float | Mapping[str, float]) -> Tolerances:

@@ -5,9 +5,9 @@ It follows Hindmarsh's LSODE, and Petzold's way of noticing stiffness.
 
 import math
 
-from ...codegen.block import Memory, Number, Part, routine
 from ...codegen.function import Array
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, external, sqrt, where
+from .block import Memory, Number, Part, routine
 from .coefficients import (
     ERROR,
     FACTORIAL,

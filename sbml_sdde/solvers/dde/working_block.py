@@ -29,11 +29,12 @@ class Tolerances(NamedTuple):
     shortens_tails: bool = False
     """Those of random delays, to see whether the result hangs on them."""
     most_steps: float = math.inf
+    longest_step: float = math.inf
 
 
 class WorkingBlock:
     def __init__(self, setup: Setup, tolerances: Tolerances) -> None:
-        atol, rtol, depths, follows, shortens_tails, _ = tolerances
+        atol, rtol, depths, follows, shortens_tails, *_ = tolerances
         self._setup, self._count, self.block = setup, len(atol), setup.block.copy()
         self._vectors = setup.vectors(self.block)
         self.set_tolerances(atol)

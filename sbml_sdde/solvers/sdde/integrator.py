@@ -1,41 +1,46 @@
-"""A compiled kernel, bound to a problem's values and to one number of steps."""
+"""The SDDE's kernel, bound to a problem's values and to one number of steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.generator import SEEDS, in_blocks, path_seeds
+from ...codegen.generator import SEEDS, by_path, in_blocks, path_seeds
 from ...codegen.machine import Workspace, vectors
-from ...codegen.values import LANES
-from ...dynamics import faults
-from ...dynamics.events import FEWEST_SLOTS, MOST_SLOTS, breakpoints, new_memory
+from ...codegen.state import FIELDS, Record, State
+from ...codegen.values import LANES, SINGLES
+from ...dynamics import events, faults
 from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
-from ...dynamics.variation import Cells
-from ...network.delays import Fixed
-from ...network.expression import Expr
+from ...dynamics.past import past_within_lags
+from ...dynamics.problem import METHOD, PAST_SINCE, VARIABLES
+from ...dynamics.variation import PathValues
+from ...network.expression import Expr, walk
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, require_memory
-from .delays.delay_line import DelayInSteps, line_arguments
-from .delays.dense_output import dense_output_arguments
-from .delays.distributed_tables import DistributedPlan, distributed_arguments, plan_distributed
-from .delays.initial_pending import history_arguments
-from .delays.schedule import plan_schedule, schedule_arguments
+from ..shared.contract import Batch
+from ..shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
+from .delays.delay_line import DRAWN_DELAYS, DRAWN_FIELDS, drawn_fields
+from .delays.hand_over import Batches, HandOver
+from .delays.initial_pending import HISTORY_SCALES
+from .delays.plans import DelayPlans
 from .equation import Equation
 from .implicit.ladder import RUNGS
-from .kernel import loop as kernel
-from .kernel.clock import STOPS, clock_arguments, stop_table
+from .kernel import loop
+from .kernel.clock import FIRST_POSITION, STOPS, clock_arguments, positions_of, stop_table
 from .kernel.commit import RAN_OUT
-from .kernel.frame import NORMALS, PAIRS
-from .kernel.loop import compile_kernel
+from .kernel.frame import NORMALS, PAIRS, VARIABLE_ROWS
+from .kernel.loop import Kernel, compile_kernel
 from .kernel.scheme import THETA
 from .kernel.split import NORMALS_LEFT
 
 _BRIEF_WORK = 2e6
-_NOTHING_DRAWN = np.empty(1)
+"""In steps times `Equation.size`."""
+_RING_LENGTHS = "ring lengths"
+"""A shared entry of a state."""
+_NOTHING_DRAWN = {loop.DRAWN: np.empty(1), loop.DRAWN_PLACES: np.empty(1, np.int64), loop.DRAWN_COUNT: 0}
 
 
 class Breakdown(Exception):
@@ -43,7 +48,7 @@ class Breakdown(Exception):
 
 
 class NotFinite(SimulationError):
-    """The same, with its explanation."""
+    """A value stopped being finite, and the message says which."""
 
 
 class Paths(NamedTuple):
@@ -55,7 +60,18 @@ class Paths(NamedTuple):
     """How many the implicit scheme took, for each block of paths."""
 
 
-class Integrator:
+class SddeCall(NamedTuple):
+    leg: Leg
+    kernel: Kernel
+    arguments: dict[Any, Any]
+    explains: bool
+    lengths: dict[int, int]
+    """Of the delay lines' rings, by channel."""
+    later: dict[int, Batches]
+    """By channel, what an earlier run has handed over that is due after the end. The kernel does not see it."""
+
+
+class Integrator(Runner[SddeCall]):
     def __init__(
         self,
         equation: Equation,
@@ -70,109 +86,43 @@ class Integrator:
         `refinement` is how many steps this one takes for each of the coarsest among them. `stops` are further
         times at which to split a step.
         """
-        self.equation, problem, program = equation, equation.problem, equation.program
-        self.steps, self.step = steps, problem.span / steps
-        replays = {index: equation.channels[index].replays(program.noise) for index in program.delayed}
-        dwellings = {stage.channel: one for one in program.dwellings for stage in one.stages}
-        plans = {
-            index: plan_distributed(
-                equation.delays[index],
-                self.step,
-                steps,
-                scatters=replays[index],
-                refinement=refinement,
-                dwelling=dwellings.get(index),
-            )
-            for index in program.convolved
-        }
-        delays = [self._in_steps(index, plans.get(index)) for index in program.delayed]
-        schedules = [
-            plan_schedule(
-                equation.delays[index],
-                self.step,
-                steps,
-                history=delays[program.delayed.index(index)].length,
-                refinement=refinement,
-                cohorts=plans[index].cohorts if index in plans and dwellings[index].is_thinned else 0,
-            )
-            for index in program.stages
-        ]
-        normals = program.normals(scattered=merged is not None or any(0 < one.late < 1 for one in delays))
-        with_cohorts = normals + sum(plan.cohorts for plan in plans.values())
-        pairs = (with_cohorts + sum(plan.normals for plan in schedules) + 1) // 2
+        problem, program = equation.problem, equation.program
+        self.equation, self.problem = equation, problem
+        self.steps, self.step, self._slots = steps, problem.span / steps, events.FEWEST_SLOTS
+        self.leaves = [node for node in walk(*problem.outputs.values()) if node in program.rows]
+        self.filled: Floats = np.zeros(program.species)
+        """By species, the step up to which running out only means that it has not filled up yet."""
+        delayed = {index: (equation.channels[index], delay) for index, delay in equation.delays.items()}
+        self._plans = plans = DelayPlans(
+            problem, program, delayed, steps, refinement=refinement, always_scatters=merged is not None
+        )
+        self._lengths = plans.ring_lengths({})
+        self._require_memory(self._lengths, LANES)
+        self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
+        self._use(compile_kernel(program))
         self._arguments: dict[Any, Any] = {
             **clock_arguments(problem, steps, equation.scheme.inset),
-            **line_arguments(delays, [*replays.values()]),
-            **distributed_arguments([*plans.values()], normals),
-            **schedule_arguments(schedules, with_cohorts),
-            **dense_output_arguments(problem, program, steps),
-            **breakpoints(problem, []),
-            **dict.fromkeys([NORMALS, NORMALS_LEFT], Workspace(2 * pairs + 2 * len(delays))),
-            PAIRS: pairs,
-            kernel.DRAWS_PER_STEP: merged or 1,
-            kernel.ON_GRID: all(one.late == 1 for one in delays),
-            kernel.DRAWN_ROWS: np.array([*map(program.states.index, problem.system.drawn)], np.int64),
-            kernel.DRAWN_COUNT: len(problem.system.drawn),
+            **events.breakpoints(problem, []),
+            **plans.tables,
+            **plans.ring_arguments(self._lengths),
+            PAIRS: plans.pairs,
             THETA: float(equation.options.theta),
             CANCELLED: equation.workers.cancelled,
+            loop.DRAWS_PER_STEP: merged or 1,
+            loop.ON_GRID: plans.is_on_grid,
         }
-        size = sum(one.size for one in self._arguments.values() if type(one) is Workspace)
-        purpose = f"Remembering the delays at a step of {self.step:.3g}"
-        require_memory(
-            8 * size * (LANES * equation.workers.threads + 8),
-            purpose,
-            "Give a larger `dt`, or fewer `points`.",
-        )
-        pending = [problem.pending(equation.channels[index]) for index in program.delayed]
-        self._arguments |= history_arguments(pending, [one.length for one in delays], self.step)
-        self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
-        self._kernel = compile_kernel(program)
-        self._arguments |= self._kernel.arguments(problem)
 
     def run(
         self, leaves: Sequence[Expr], times: Floats, seed: int, paths: range, *, explain: bool = True
     ) -> Paths:
-        """Records state variables and reads of the past."""
-        program, blocks = self.equation.program, -(-len(paths) // LANES)
-        out, ran_out = vectors(len(leaves) * len(times) * blocks), vectors(blocks * program.species)
-        arguments = self._arguments | {
-            STOPS: stop_table(self._arguments, times, self._stops),
-            kernel.BLOCKS: blocks,
-            kernel.OUT: out,
-            kernel.RECORDED: np.array([program.rows[leaf] for leaf in leaves], np.int64),
-            kernel.ROWS: len(leaves),
-            kernel.POINTS: len(times),
-            kernel.DRAWN: self._drawn(seed, paths),
-            RAN_OUT: ran_out,
-            RUNGS: (rungs := np.zeros(1, np.int64)),
-        }
-        problem, code, slots = self.equation.problem, self._kernel, FEWEST_SLOTS
-        while True:
-            arguments |= {
-                SEEDS: path_seeds(seed, paths.start, len(paths)),
-                FAILURE: (failure := new_failure()),
-            }
-            arguments |= new_memory(program.events, slots, LANES) if program.events else {}
-            code.run(arguments)
-            if failure[0] == Fault.NONE:
-                break
-            if failure[0] == Fault.EVENT_SLOTS and slots < MOST_SLOTS:
-                slots *= 4
-            elif not explain:
-                raise Breakdown
-            elif failure[0] == Fault.NOT_FINITE and code is self._kernel:
-                code = compile_kernel(replace(program, traced=True))
-                arguments |= code.arguments(problem)
-            else:
-                advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
-                error = faults.explain(problem.system, *failure, advice=advice)
-                raise NotFinite(*error.args) if failure[0] in (Fault.RATE, Fault.VARIABLE) else error
-        by_species = ran_out.reshape(blocks, program.species, LANES).transpose(1, 0, 2)
-        return Paths(
-            out.reshape(len(leaves), len(times), blocks * LANES)[:, :, : len(paths)],
-            by_species.reshape(program.species, blocks * LANES)[:, : len(paths)],
-            rungs[0] / blocks,
-        )
+        """A trial run, which records any state variables and reads of the past at any times."""
+        leg = self.first_leg(paths, times)
+        return self._paths(self.drive(lambda: self._prepare(leg, leaves, seed, explains=explain)))
+
+    def batch_of(self, paths: Paths, times: Floats) -> Batch:
+        """The outputs from the `leaves`; and by species, how many paths ran out of it."""
+        ran_out = (paths.ran_out > self.filled[:, None]).sum(axis=1)
+        return Batch(self.problem.report(self.leaves, paths.values, times), ran_out)
 
     def is_brief(self, paths: int) -> bool:
         """Whether they take too little time to need a thread. Events and rungs could take any."""
@@ -182,19 +132,177 @@ class Integrator:
             and paths * self.steps * self.equation.size < _BRIEF_WORK
         )
 
-    def _drawn(self, seed: int, paths: range) -> Floats:
-        equation, problem = self.equation, self.equation.problem
-        if not problem.system.drawn:
-            return _NOTHING_DRAWN
-        cells = Cells(problem, seed, paths, whole=False)
-        scales = (cells.history_scale(equation.channels[index]) for index in equation.program.delayed)
-        return in_blocks(np.transpose([*map(cells.initial, problem.system.drawn), *scales]))
+    def _prepare(
+        self,
+        leg: Leg,
+        leaves: Sequence[Expr] | None = None,
+        seed: int | None = None,
+        *,
+        explains: bool = True,
+    ) -> SddeCall:
+        problem, program, (kernel, of_kernel) = self.problem, self.equation.program, self._bound
+        leaves, seed = self.leaves if leaves is None else leaves, problem.seed if seed is None else seed
+        blocks, goes_on = -(-len(leg.paths) // LANES), leg.phase is Phase.GO_ON
+        now = leg.state.time if leg.state else problem.start
+        drawn, lengths = (
+            ({}, leg.state.shared[_RING_LENGTHS]) if leg.state and goes_on else self._drawn(leg, seed)
+        )
+        call = SddeCall(leg, kernel, self._arguments | of_kernel, explains, lengths, {})
+        arguments = call.arguments
+        arguments |= self._plans.ring_arguments(lengths) if program.drawn_delays else {}
+        arguments |= self._memory(call, drawn, seed) | _NOTHING_DRAWN
+        if drawn and not leg.state:
+            arguments[loop.DRAWN] = in_blocks(np.transpose([*drawn.values()]))
+            arguments |= {loop.DRAWN_PLACES: np.array([*drawn], np.int64), loop.DRAWN_COUNT: len(drawn)}
+        arguments |= {
+            UNITS: blocks,
+            PHASE: leg.phase,
+            SEEDS: path_seeds(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)),
+            FAILURE: new_failure(),
+            FIRST_POSITION: positions_of(arguments, np.array([now])).item() if goes_on else 0.0,
+            STOPS: stop_table(arguments, leg.times, self._stops[self._stops >= now]),
+            RAN_OUT: vectors(blocks * program.species),
+            RUNGS: np.zeros(1, np.int64),
+            loop.OUT: vectors(len(leaves) * len(leg.times) * blocks),
+            loop.RECORDED: np.array([program.rows[leaf] for leaf in leaves], np.int64),
+            loop.RECORDED_COUNT: len(leaves),
+            loop.POINTS: len(leg.times),
+        }
+        return call
 
-    def _in_steps(self, channel: int, plan: DistributedPlan | None) -> DelayInSteps:
-        equation, delay = self.equation, self.equation.delays[channel]
-        if plan is None and not equation.channels[channel].dwell:
-            assert isinstance(delay, Fixed)
-            return DelayInSteps.of(delay.value / self.step, self.steps)
-        history = equation.problem.pending(equation.channels[channel]).edges[-1] / self.step
-        length = max(1, math.ceil(history * (1 - 1e-13)))
-        return DelayInSteps(length, 1 - plan.at_once if plan else 1, instant=True)
+    def _use(self, kernel: Kernel) -> None:
+        self._bound = kernel, kernel.arguments(self.problem)
+
+    def _memory(self, call: SddeCall, drawn: dict[int, Floats], seed: int) -> dict[Any, Any]:
+        """The arguments for all records: one memory for the blocks in turn, or else a state for each."""
+        leg, program, sizes = call.leg, self.equation.program, self._sizes(call)
+        state, count, saved_events = leg.state, len(leg.paths), None
+        arguments: dict[Any, Any] = {}
+        if not (state or leg.keeps_state):
+            for record, size in sizes.items():
+                arguments[record], arguments[record.stride] = Workspace(size), 0
+            return arguments | (
+                events.new_memory(program.events, self._slots, lanes=LANES) if program.events else {}
+            )
+        self._require_memory(call.lengths, 3 * count)
+        if state and leg.phase is Phase.GO_ON:
+            records = {record: state.by_path[record.name].T for record in sizes}
+            call.later.update(_later_in(state))
+        else:
+            records = {record: np.zeros((size, count), _dtype(record)) for record, size in sizes.items()}
+        if state and self.problem.resumed and leg.phase is Phase.RESUME:
+            variables = self.problem.resumed.variables(state)
+            records[VARIABLE_ROWS][: len(program.states)] = np.reshape(
+                [*map(variables.get, program.states)], (-1, count)
+            )
+            for place, values in drawn.items():
+                records[FIELDS][place - len(program.states)] = values
+            call.later.update(
+                self._hand_over(call, records, seed).take_over(state, keeps_state=leg.keeps_state)
+            )
+        for record, memory in records.items():
+            arguments |= record.by_unit(in_blocks(memory.T))
+        if program.events:
+            saved_events = state.by_path[events.MEMORY.name] if state else None
+            arguments |= events.new_memory(
+                program.events, self._slots, saved_events, units=-(-count // LANES), lanes=LANES
+            )
+        return arguments
+
+    def _execute(self, call: SddeCall) -> int:
+        call.kernel.run(call.arguments)
+        return int(call.arguments[FAILURE][0])
+
+    def _mend(self, fault: int, call: SddeCall) -> Remedy:
+        if fault == Fault.EVENT_SLOTS and (slots := call.arguments[events.SLOTS]) < events.MOST_SLOTS:
+            self._slots = 4 * slots
+        elif not call.explains:
+            raise Breakdown
+        elif fault == Fault.NOT_FINITE and not call.kernel.is_traced:
+            # The run is lost, but a kernel that checks every rate can say why.
+            self._use(compile_kernel(replace(self.equation.program, traced=True)))
+        else:
+            advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
+            error = faults.explain(self.problem.system, *call.arguments[FAILURE], advice=advice)
+            raise NotFinite(*error.args) if fault in (Fault.RATE, Fault.VARIABLE) else error
+        return Remedy.AGAIN
+
+    def batch(self, call: SddeCall) -> Batch:
+        return self.batch_of(self._paths(call), call.leg.times)
+
+    def _state(self, call: SddeCall) -> State:
+        records = [*self._sizes(call), *([events.MEMORY] if self.equation.program.events else [])]
+        memory: dict[Hashable, Any] = {
+            one.name: by_path(call.arguments[one], len(call.leg.paths)) for one in records
+        }
+        memory |= {("later", index): one.amounts.T for index, one in call.later.items()}
+        intervals = {("later", index): one.intervals for index, one in call.later.items()}
+        return State(call.leg.times.item(-1), memory, {_RING_LENGTHS: call.lengths, **intervals})
+
+    def handed_over(self, call: SddeCall) -> State:
+        problem, count = self.problem, len(call.leg.paths)
+        records = {one: by_path(call.arguments[one], count).T for one in self._sizes(call)}
+        state = self._hand_over(call, records, problem.seed).handed_over(call.later, call.leg.state)
+        own: dict[Hashable, Any] = {VARIABLES: records[VARIABLE_ROWS][: len(problem.system.states)].T.copy()}
+        if problem.system.events:
+            own[events.MEMORY.name] = by_path(call.arguments[events.MEMORY], count)
+        shared = {VARIABLES: problem.system.states, PAST_SINCE: past_within_lags(problem), METHOD: "sdde"}
+        return State(state.time, {**own, **state.by_path}, {**state.shared, **shared})
+
+    def _paths(self, call: SddeCall) -> Paths:
+        arguments, count, species = call.arguments, len(call.leg.paths), self.equation.program.species
+        blocks = arguments[UNITS]
+        values = arguments[loop.OUT].reshape(
+            arguments[loop.RECORDED_COUNT], len(call.leg.times), blocks * LANES
+        )
+        ran_out = (
+            arguments[RAN_OUT]
+            .reshape(blocks, species, LANES)
+            .transpose(1, 0, 2)
+            .reshape(species, blocks * LANES)
+        )
+        return Paths(values[:, :, :count], ran_out[:, :count], arguments[RUNGS][0] / blocks)
+
+    def _sizes(self, call: SddeCall) -> dict[Record, int]:
+        normals = dict.fromkeys([NORMALS, NORMALS_LEFT], 2 * self._plans.pairs + 2 * len(call.lengths))
+        return call.kernel.sizes() | self._plans.sizes(call.lengths) | normals
+
+    def _hand_over(self, call: SddeCall, records: dict[Record, Floats], seed: int) -> HandOver:
+        seed = self.problem.seed_of_run(seed)
+        return HandOver(self._plans, call.kernel.layout, records, call.lengths, seed, call.leg.paths)
+
+    def _drawn(self, leg: Leg, seed: int) -> tuple[dict[int, Floats], dict[int, int]]:
+        """By their place for `loop.DRAWN`, the numbers in which paths differ; and the lengths that their rings need."""
+        system, program, places = self.problem.system, self.equation.program, self._bound[0].layout.places
+        if not system.drawn:
+            return {}, self._lengths
+        paths = PathValues(self.problem, seed, leg.paths, whole=False, earlier=leg.state)
+        columns = (
+            {} if leg.state else {program.states.index(name): paths.initial(name) for name in system.drawn}
+        )
+        lengths, first = {}, len(program.states)
+        for number, (index, line) in enumerate(self._plans.lines.items()):
+            if not leg.state:
+                columns[first + places[HISTORY_SCALES].start + number] = paths.history_scale(line.channel)
+            if line.is_drawn:
+                in_steps = paths.stretch(line.channel) * (line.delay.mean / self.step)
+                fields = drawn_fields(in_steps, math.inf if leg.keeps_state else self.steps + 1)
+                columns |= dict(enumerate(fields, first + places[DRAWN_DELAYS].start + DRAWN_FIELDS * number))
+                lengths[index] = int(fields[1].max())
+        return columns, self._plans.ring_lengths(lengths)
+
+    def _require_memory(self, lengths: dict[int, int], paths: int) -> None:
+        require_memory(
+            8 * sum(self._plans.sizes(lengths).values()) * (paths * self.equation.workers.threads + 8),
+            f"Remembering the delays at a step of {self.step:.3g}",
+            "Give a larger `dt`, or fewer `points`.",
+        )
+
+
+def _dtype(record: Record) -> type:
+    return np.float32 if record.element == SINGLES else np.float64
+
+
+def _later_in(state: State) -> dict[int, Batches]:
+    keys = (key for key in state.shared if isinstance(key, tuple))
+    return {key[1]: Batches(state.shared[key], state.by_path[key].T) for key in keys}

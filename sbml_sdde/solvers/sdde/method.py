@@ -7,10 +7,11 @@ import numpy as np
 
 from ...codegen.values import LANES
 from ...dynamics.problem import Problem
-from ...network.expression import walk
 from ...network.numeric import Floats
+from ...network.parts import Channel, RandomDelay
 from ...support.errors import SimulationError, doubts_so_far
-from ..shared.contract import Batch, Method, Sampler, Tally, Workers
+from ..shared.contract import Batch, Method, Tally, Workers
+from ..shared.driver import KernelSampler
 from .equation import Equation
 from .integrator import Integrator
 from .options import Options
@@ -54,7 +55,7 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
     )
 
 
-class SddeSampler(Sampler):
+class SddeSampler(KernelSampler):
     def __init__(
         self,
         problem: Problem,
@@ -87,12 +88,12 @@ class SddeSampler(Sampler):
             warn_unless_audit_passes(self._integrator, trial)
         equation = self._integrator.equation
         self._problem = problem
-        self._leaves = [node for node in walk(*problem.outputs.values()) if node in equation.program.rows]
+        self.runner, self._integrator.filled = self._integrator, self.plan.filled
         # The trial of a given step ran the first paths. To events and rungs, its extra stops could matter.
         is_reusable = options.dt is not None and not (equation.program.events or equation.program.is_implicit)
         self._trial = trial if is_reusable else None
 
-        per_path = 8 * len(problem.times) * max(len(self._leaves), len(problem.outputs))
+        per_path = 8 * len(problem.times) * max(len(self._integrator.leaves), len(problem.outputs))
         work = self.plan.steps * equation.size
         self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
         self.effort = work
@@ -118,12 +119,9 @@ class SddeSampler(Sampler):
             )
 
     def sample(self, first: int, count: int) -> Batch:
-        problem, leaves = self._problem, self._leaves
-        tried = self._trial.first_paths(leaves, problem.times, count) if self._trial and not first else None
-        values, ran_out, _ = tried or self._integrator.run(
-            leaves, problem.times, problem.seed, range(first, first + count)
-        )
-        return Batch(problem.report(leaves, values), (ran_out > self.plan.filled[:, None]).sum(axis=1))
+        leaves, times = self._integrator.leaves, self._problem.times
+        tried = self._trial.first_paths(leaves, times, count) if self._trial and not first else None
+        return self._integrator.batch_of(tried, times) if tried else super().sample(first, count)
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         shares = self._shares(tally, paths)
@@ -136,4 +134,11 @@ class SddeSampler(Sampler):
         return dict(zip(self._problem.system.reacting, (tally / paths).tolist(), strict=True))
 
 
-SDDE = Method(SddeSampler, Options, quick_up_to=20_000)
+def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
+    """Each lane can queue at a distance of its own. But the tables of distributions and of stages serve all lanes."""
+    return not (channel.dwell or isinstance(channel.delay, RandomDelay)) and problem.delay(channel).mean > 0
+
+
+SDDE = Method(
+    SddeSampler, Options, resumes=("sdde",), takes_drawn_delay=_takes_drawn_delay, quick_up_to=20_000
+)

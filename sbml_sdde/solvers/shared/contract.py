@@ -8,8 +8,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ...codegen.state import State
 from ...dynamics.problem import Problem
 from ...network.numeric import Floats
+from ...network.parts import Channel
+from ...support.errors import ModelError
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
@@ -43,6 +46,10 @@ class Sampler(Protocol):
 
     def sample(self, first: int, count: int) -> Batch:
         """Called from several threads at once."""
+
+    def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
+        """Like `sample`, with the state from which a later run can resume. `earlier` is where these paths are now."""
+        raise ModelError("This method cannot hand its paths over to a later run.")
 
     def review(self, tally: Tally, paths: int) -> Mapping[str, float]:
         """Warns of what the paths met. Returns the share that met zero by species, if that is a concern."""
@@ -91,6 +98,10 @@ class Method:
     deterministic: bool = False
     """All paths would be the same, so one is enough."""
     counts_molecules: bool = False
+    resumes: tuple[str, ...] = ()
+    """The methods whose paths it can take over."""
+    takes_drawn_delay: Callable[[Problem, Channel], bool] = lambda problem, channel: False
+    """Whether its kernel can give each path its own delay for this channel. If not, each path is prepared alone."""
     quick_up_to: float = 0
     """So many paths are seldom worth sharing out over an executor."""
 

@@ -9,7 +9,7 @@ from petab_tables import problem
 from scipy import linalg, optimize, stats
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.dde.integration import Integration
+from sbml_sdde.solvers.dde.integration import DdeRunner
 
 
 def final(model, end, name, method="dde", **options):
@@ -42,9 +42,9 @@ def pest(rate):
 @pytest.fixture
 def steps(monkeypatch):
     """Gets the number of steps of each run."""
-    counts, run = [], Integration.run
+    counts, run = [], DdeRunner.integrate
     monkeypatch.setattr(
-        Integration, "run", lambda *args: (counts.append((done := run(*args)).steps), done)[1]
+        DdeRunner, "integrate", lambda *args: (counts.append((done := run(*args)).steps), done)[1]
     )
     return counts
 

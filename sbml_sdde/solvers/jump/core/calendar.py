@@ -11,19 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....codegen.function import Array, Buffer
+from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_most
 from ....network.delays import DelayDistribution, Fixed
 from ....network.numeric import Floats
-from .frame import END, SPAN, Cell, Frame
+from .frame import START, PathCode
 
-BUCKETS, CALENDARS, HORIZONS = Buffer(INT), Cell(INT), Cell()
-"""A calendar has the count in each bucket, then their times."""
+BUCKETS = Buffer(INT)
+"""For each calendar: the count in each bucket, then their times. They are empty whenever the kernel returns."""
+CALENDARS, CALENDAR_LENGTHS = Field("calendars", INT), Field("calendar lengths")
 _FIRST, _COUNT, _ROOM, _WAITING, _NEXT = range(CALENDAR_FIELDS := 5)
 """Where it begins, its buckets and the room in each; how many times all hold, and the first that is still to come."""
 _WORTH_A_CALENDAR, _MOST_BUCKETS, _SPARE_ROOM = 256, 2**14, 6
 
 
-def horizon(delay: DelayDistribution, span: float) -> float:
+def calendar_length(delay: DelayDistribution, span: float) -> float:
     """The time that all buckets cover, or infinity if none are needed. What they cannot take goes into the heap."""
     return (
         math.inf
@@ -32,11 +34,11 @@ def horizon(delay: DelayDistribution, span: float) -> float:
     )
 
 
-def calendar_fields(capacities: NDArray[np.int64], horizons: Floats) -> tuple[NDArray[np.int64], int]:
+def calendar_fields(capacities: NDArray[np.int64], lengths: Floats) -> tuple[NDArray[np.int64], int]:
     """By queue, and the size of all buckets. An odd room spreads them over the cache."""
-    capacities, fields = capacities[: len(horizons)], np.zeros((len(horizons), CALENDAR_FIELDS), np.int64)
+    capacities, fields = capacities[: len(lengths)], np.zeros((len(lengths), CALENDAR_FIELDS), np.int64)
     counts = capacities.clip(max=_MOST_BUCKETS)
-    fields[:, _COUNT] = counts * (np.isfinite(horizons) & (capacities > _WORTH_A_CALENDAR))
+    fields[:, _COUNT] = counts * (np.isfinite(lengths) & (capacities > _WORTH_A_CALENDAR))
     fields[:, _ROOM] = _SPARE_ROOM * capacities // counts + 3
     sizes = fields[:, _COUNT] * (fields[:, _ROOM] + 1)
     fields[:, _FIRST] = np.cumsum(sizes) - sizes
@@ -44,10 +46,10 @@ def calendar_fields(capacities: NDArray[np.int64], horizons: Floats) -> tuple[ND
 
 
 class Calendar:
-    def __init__(self, frame: Frame, queue: Value, count: int) -> None:
+    def __init__(self, frame: PathCode, queue: Value, count: int) -> None:
         self._frame, self._f = frame, frame.f
         self._fields = frame.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
-        self._horizon = frame.array(HORIZONS, count) + queue
+        self._length = frame.array(CALENDAR_LENGTHS, count) + queue
 
     @property
     def waiting(self) -> Value:
@@ -87,7 +89,7 @@ class Calendar:
 
     def _bucket_of(self, time: Value) -> Value:
         return at_most(
-            (time - (self._f[END] - self._f[SPAN])) * (self._fields[_COUNT].to(REAL) / self._horizon[0]),
+            (time - self._f[START]) * (self._fields[_COUNT].to(REAL) / self._length[0]),
             2.0**60,
         ).to(INT)
 

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 
-from ....codegen.function import Array, Buffer, Scalar, Variable
+from ....codegen.function import Array, Scalar, Variable
+from ....codegen.state import Field, Record
 from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, intrinsic, mul_add, where
 from ....dynamics.faults import Fault
 from ....dynamics.past import piece_at
 from ....network.expression import Expr
-from .frame import Cell, Frame
+from .frame import PathCode
 
-SEGMENTS, CAPACITY, _LENGTHS = Buffer(REAL), Scalar(INT), Cell(INT)
-"""Each remembered variable can hold so many segments."""
+SEGMENTS, CAPACITY = Record(REAL, "past"), Scalar(INT)
+"""Each remembered variable has room for `CAPACITY` segments."""
+SEGMENTS_USED = Field("segments in use", INT)
 SEGMENT = 5
 """When it begins, then its coefficients in rising powers of the time since."""
 
@@ -39,11 +41,11 @@ def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
 
 
 class DenseOutput:
-    def __init__(self, frame: Frame, source: Expr) -> None:
+    def __init__(self, frame: PathCode, source: Expr) -> None:
         self._frame, self._index = frame, frame.program.remembered.index(source)
         self._capacity = frame.f[CAPACITY]
         self._segments = frame.f[SEGMENTS] + self._capacity * (SEGMENT * self._index)
-        self._length = Variable(frame.array(_LENGTHS, len(frame.program.remembered)) + self._index)
+        self._length = Variable(frame.array(SEGMENTS_USED, len(frame.program.remembered)) + self._index)
 
     def write(self, begin: Value, coefficients: Sequence[Operand]) -> None:
         """Replaces the last segment if it begins at the same time."""
@@ -78,7 +80,7 @@ class DenseOutput:
         return piece_at(self._frame.f, time, self._frame.now, self._segments, self._length.get(), SEGMENT)
 
 
-def look_back(frame: Frame) -> None:
+def look_back(frame: PathCode) -> None:
     """Brings the rows of the lookups up to date."""
     for read in frame.program.lookups:
         frame[read.row] = DenseOutput(frame, read.source).read(frame.now - frame.writer()(read.lag))

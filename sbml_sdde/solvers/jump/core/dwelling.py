@@ -7,15 +7,17 @@ from numpy.typing import NDArray
 
 from ....codegen.function import Buffer
 from ....codegen.generator import uniform
+from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_most
 from ....dynamics.counts import Counts, Firing
 from ....dynamics.faults import has_failed
-from .frame import Cell, Frame
+from .frame import PathCode
 from .jumps import packed
 from .program import queue_numbers
 from .queues import Queues
 
-EFFECTS, _HELD = Buffer(INT), Cell()
+_HELD = Field("held in pools")
+EFFECTS = Buffer(INT)
 """By move, for each pool that it concerns: the pool, the queue that it fills, and whether it is a completion there."""
 
 
@@ -42,10 +44,10 @@ def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArr
 
 
 class Pools:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame, self._f, self._pools = frame, frame.f, frame.program.pools
         self.held = frame.array(_HELD, len(self._pools))
-        """By pool, how many molecules are pending. Those that are due after the end are in no queue."""
+        """By pool, how many molecules are pending."""
 
     def begin(self) -> None:
         for number, pool in enumerate(self._pools):

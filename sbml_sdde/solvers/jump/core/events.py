@@ -9,7 +9,7 @@ from ....dynamics.counts import MOST_MOLECULES, ROUNDING
 from ....dynamics.events import SOONEST, EventEngine, Instant
 from ....network.expression import Expr, symbol
 from .dwelling import Pools
-from .frame import Frame
+from .frame import PathCode
 from .jumps import set_row
 from .rate_rules import RuleVariable, move_to
 
@@ -20,7 +20,7 @@ _FEW = 100
 
 
 class Events:
-    def __init__(self, frame: Frame, pools: Pools) -> None:
+    def __init__(self, frame: PathCode, pools: Pools) -> None:
         self._frame, self._pools, program = frame, pools, frame.program
         self._species = {leaf.name for leaf in program.states[: program.species]}
         self.engine = EventEngine(frame.f, program.events, self._species, REAL)

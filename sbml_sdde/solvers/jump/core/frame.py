@@ -1,54 +1,43 @@
-"""The memory of one path, as the kernel and its subroutines see it."""
+"""The state of one path, as the code of the jump kernels and of their subroutines sees it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from ....codegen.formulas import Formulas
-from ....codegen.function import Array, Buffer, Function, Index, Scalar, Variable, subroutine
-from ....codegen.values import INT, REAL, Operand, Type, Value
+from ....codegen.function import Array, Function, Index, Scalar, Variable, subroutine
+from ....codegen.state import Field, Layout
+from ....codegen.values import INT, REAL, Operand, Type, Value, at_least
 from ....dynamics.faults import Fault, note_if
 from ....network.expression import TIME, Expr
-from ....network.numeric import Floats
 from .program import Program
 
-
-@dataclass(frozen=True, eq=False)
-class Cell:
-    """A part of a path's memory. The module that gives it meaning declares it."""
-
-    type: Type = REAL
-
-
-MEMORY, END, SPAN = Buffer(REAL), Scalar(REAL), Scalar(REAL)
-PAUSE = Cell()
-"""When the main loop next takes stock of events and of the look-ahead."""
-_GENERATOR = Cell(INT)
-
-
-@dataclass
-class Layout:
-    """Filled in while code is written. Memory starts with the program's rows."""
-
-    size: int
-    places: dict[Cell, slice] = field(default_factory=dict)
-    constants: dict[Expr, int] = field(default_factory=dict)
-
-    def part(self, memory: Floats, cell: Cell) -> NDArray[Any]:
-        return memory[self.places[cell]].view(np.int64 if cell.type == INT else np.float64)
+ROWS = Field("rows")
+"""What formulas read, in the order of `Program.rows`: the variables, reads of their past, and the time."""
+PAUSE = Field("pause")
+"""When the main loop next attends to events and to the look-ahead."""
+GENERATOR = Field("generator", INT)
+START, STOP, END = Scalar(REAL), Scalar(REAL), Scalar(REAL)
+"""The start of this run, the last output time of this call, and the end of this run."""
+ORIGIN, SPAN = Scalar(REAL), Scalar(REAL)
+"""The start of the paths, which is earlier than `START` in a resumed run; and the time from there to `END`."""
+LEAST_TIME_SCALE = Scalar(REAL)
+"""See `PathCode.time_scale`."""
 
 
-class Frame:
+class PathCode:
+    """Writes code that reads and sets one path's state."""
+
     def __init__(
-        self, f: Function, program: Program, layout: Layout, refresh: Callable[["Frame", Value], None]
+        self,
+        f: Function,
+        program: Program,
+        layout: Layout,
+        constants: dict[Expr, int],
+        refresh: Callable[["PathCode", Value], None],
     ) -> None:
         """`refresh` writes what brings a group of propensities up to date."""
-        self.f, self.program, self._layout, self.memory = f, program, layout, f[MEMORY]
-        self.refresh = refresh
-        self.formulas = Formulas(program.rows.__contains__, f, layout.constants)
+        self.f, self.program, self._layout, self.refresh = f, program, layout, refresh
+        self.memory = self.array(ROWS, len(program.rows))
+        self.formulas = Formulas(program.rows.__contains__, f, constants)
 
     def __getitem__(self, leaf: Expr) -> Value:
         return self.memory[self.program.rows[leaf]]
@@ -62,26 +51,27 @@ class Frame:
 
     @property
     def generator(self) -> Array:
-        return self.array(_GENERATOR, 2)
+        return self.array(GENERATOR, 2)
+
+    @property
+    def time_scale(self) -> Value:
+        """What is long or short for this path. It goes by the time so far, so that no path depends on the end."""
+        return at_least(self.now - self.f[ORIGIN], self.f[LEAST_TIME_SCALE])
 
     def writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
         """`others` stand in for rows, or for symbols that have none."""
         if not others:
             return self.formulas.writer(lambda leaf, _: self[leaf])
         formulas = Formulas(
-            lambda leaf: leaf in others or leaf in self.program.rows, self.f, self._layout.constants
+            lambda leaf: leaf in others or leaf in self.program.rows, self.f, self.formulas.constants
         )
         return formulas.writer(lambda leaf, _: others[leaf] if leaf in others else self[leaf])
 
-    def array(self, cell: Cell, size: int) -> Array:
-        layout = self._layout
-        if cell not in layout.places:
-            layout.places[cell] = slice(layout.size, layout.size + size)
-            layout.size += size
-        return (self.memory + int(layout.places[cell].start)).viewed_as(cell.type)
+    def array(self, field: Field, size: int) -> Array:
+        return self._layout.array(self.f, field, size)
 
-    def cell(self, cell: Cell) -> Variable:
-        return Variable(self.array(cell, 1))
+    def variable(self, field: Field) -> Variable:
+        return Variable(self.array(field, 1))
 
     def call(
         self, name: str, write: Callable[..., Value | None], returns: Type | None = None, *values: Value
@@ -90,7 +80,9 @@ class Frame:
         return subroutine(
             self.f,
             name,
-            lambda f, *given: write(Frame(f, self.program, self._layout, self.refresh), *given),
+            lambda f, *given: write(
+                PathCode(f, self.program, self._layout, self.formulas.constants, self.refresh), *given
+            ),
             returns,
             *values,
         )

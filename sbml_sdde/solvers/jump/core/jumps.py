@@ -12,7 +12,7 @@ from ....codegen.values import BOOL, INT, REAL, Value
 from ....dynamics.counts import Counts, Firing
 from ....network.expression import symbol
 from .dense_output import DenseOutput
-from .frame import PAUSE, Frame
+from .frame import PAUSE, PathCode
 from .look_ahead import LookAhead
 from .program import Program, queue_numbers
 from .queues import Queues
@@ -46,7 +46,7 @@ def packed(lists: Iterable[Sequence[int]]) -> NDArray[np.int64]:
     return np.array([*edges, *(item for one in lists for item in one)], np.int64)
 
 
-def make_move(frame: Frame, move: Value, sign: Value) -> Value:
+def make_move(frame: PathCode, move: Value, sign: Value) -> Value:
     """Returns whether there were enough molecules. If not, nothing has changed."""
     f, memory = frame.f, frame.memory
     enough = f.variable(f.constant(True, BOOL))
@@ -62,16 +62,16 @@ def make_move(frame: Frame, move: Value, sign: Value) -> Value:
     return enough.get()
 
 
-def set_row(frame: Frame, row: Value, value: Value) -> None:
+def set_row(frame: PathCode, row: Value, value: Value) -> None:
     frame.memory[row] = value
     _run_tasks(frame, row)
 
 
-def refresh_propensities(frame: Frame) -> None:
+def refresh_propensities(frame: PathCode) -> None:
     perform_tasks(frame, [*range(len(frame.program.groups))])
 
 
-def perform_tasks(frame: Frame, tasks: list[int]) -> None:
+def perform_tasks(frame: PathCode, tasks: list[int]) -> None:
     """The first of a program's tasks are its groups of propensities."""
     if tasks:
         table = frame.f.table(tasks)
@@ -80,20 +80,20 @@ def perform_tasks(frame: Frame, tasks: list[int]) -> None:
 
 
 @contextmanager
-def changes_of(frame: Frame, move: Value) -> Iterator[tuple[Value, Value]]:
+def changes_of(frame: PathCode, move: Value) -> Iterator[tuple[Value, Value]]:
     table = frame.f[CHANGES]
     with frame.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
         change = table + (table[move] + 2 * index)
         yield change[0], change[1].to(REAL)
 
 
-def _run_tasks(frame: Frame, cause: Value) -> None:
+def _run_tasks(frame: PathCode, cause: Value) -> None:
     table = frame.f[TASKS]
     with frame.f.range(table[cause], table[cause + 1]) as index:
         frame.call("perform", _perform, None, table[index])
 
 
-def _perform(frame: Frame, task: Value) -> None:
+def _perform(frame: PathCode, task: Value) -> None:
     f, program = frame.f, frame.program
     groups = len(program.groups)
     with f.when(task < groups, likely=True):
@@ -106,6 +106,6 @@ def _perform(frame: Frame, task: Value) -> None:
         elif kind == "past":
             DenseOutput(frame, program.remembered[index]).write(frame.now, [frame[program.remembered[index]]])
         elif kind == "triggers":
-            frame.cell(PAUSE).set(frame.now)
+            frame.variable(PAUSE).set(frame.now)
         else:
             LookAhead(frame).interrupt()

@@ -1,62 +1,82 @@
-"""The exact kernel: Gillespie's direct method with queues of completions, one path after another."""
+"""The main loop of a path: Gillespie's direct method with queues of completions, one path after another."""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
-from ....codegen.function import Buffer, Scalar, last_up_to
-from ....codegen.generator import SEED_WORDS, SEEDS, exponential, uniform
-from ....codegen.machine import Compiled, entry_point
+from ....codegen.function import Buffer, Function, Scalar, last_up_to
+from ....codegen.generator import SEED_WORDS, SEEDS, exponential, mixed, uniform
+from ....codegen.machine import Compiled
+from ....codegen.state import FIELDS, Field, Layout
 from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, external, is_finite, where
 from ....dynamics.faults import CANCELLED, Fault, has_failed
-from ....network.expression import TIME
+from ....network.expression import TIME, Expr
+from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
 from .dense_output import DenseOutput
 from .dwelling import Pools
 from .events import Events
-from .frame import END, PAUSE, SPAN, Cell, Frame, Layout
+from .frame import END, PAUSE, SPAN, START, STOP, PathCode
 from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
 from .look_ahead import LookAhead
 from .program import GROUP, Program
 from .propensities import Propensities
-from .queues import Queues, scaled_total
+from .queues import HORIZONS, Queues, scaled_total
 from .rate_rules import RuleVariable, move_to
 
 MOST_STEPS = 1e11
 """A path is given up when this many remain at its present pace. They would take about an hour."""
 _POLL_EVERY, _PACE_EVERY = 2**14, 2**27
 
-PATHS, BUDGET, INITIAL, INITIAL_SIZE = Scalar(INT), Scalar(INT), Buffer(REAL), Scalar(INT)
-TIMES, POINTS, RECORDED, ROWS, OUT = Buffer(REAL), Scalar(INT), Buffer(INT), Scalar(INT), Buffer(REAL)
-"""`OUT` gets the `RECORDED` rows of memory, by row, time and path."""
-HISTORY, HISTORY_EDGES = Buffer(REAL), Buffer(INT)
+BUDGET = Scalar(INT)
+"""A path that has taken so many steps is cut short."""
+INITIAL, INITIAL_SIZE = Buffer(REAL), Scalar(INT)
+"""The fields with which each path begins."""
 DRAWN, DRAWN_PLACES, DRAWN_COUNT = Buffer(REAL), Buffer(INT), Scalar(INT)
-"""By path, what takes the place of some of the `INITIAL` memory."""
-HISTORY_SCALES = Cell()
-"""By queue, how much of its table a path has under way."""
+"""By path, the numbers that take the place of some of the `INITIAL` ones."""
+TIMES, POINTS, RECORDED, RECORDED_COUNT = Buffer(REAL), Scalar(INT), Buffer(INT), Scalar(INT)
+OUT = Buffer(REAL)
+"""The `RECORDED` rows, by row, output time and path."""
+HISTORY, HISTORY_STARTS = Buffer(REAL), Buffer(INT)
+"""For each queue, what is under way at the origin: its total or infinity, some times, and how many complete by each."""
+HISTORY_SCALES = Field("scales of the history")
+"""By queue, a factor on the counts in `HISTORY`, for a path that has drawn its own values."""
+NEW_ROWS, NEW_VALUES, NEW_COUNT = Buffer(INT), Buffer(REAL), Scalar(INT)
+"""The variables that are set where a run resumes."""
+RESEEDS, KEEPS_STATE = Scalar(INT), Scalar(INT)
 BACKWARDS = Buffer(INT)
 """By channel, how often it fired with a negative rate."""
 ALL_STEPS = Buffer(INT)
-"""Those of the main loop, in all paths that have ended."""
-STEPS, _NEXT_POLL, _LAST_PACE = Cell(INT), Cell(INT), Cell()
+"""The steps of the main loop, in all paths that have ended."""
+STEPS, _NEXT_POLL, _LAST_PACE = Field("steps", INT), Field("next poll", INT), Field("time at the last pace")
+COUNTERS = STEPS, _NEXT_POLL, _LAST_PACE
+"""Each run counts its work from zero."""
+_CLOCK = Field("clock")
+"""What is left of a unit exponential. It runs down at the total rate, and at zero a channel fires."""
+
+
+class Kernel(NamedTuple):
+    code: Compiled
+    layout: Layout
+    constants: dict[Expr, int]
 
 
 @lru_cache(maxsize=32)
-def compile_kernel(program: Program, path: type["Path"]) -> tuple[Compiled, Layout]:
-    f, layout = entry_point(), Layout(len(program.rows))
-    frame = Frame(f, program, layout, lambda frame, group: path.propensities(frame).refresh(group))
-    with f.range(0, f[PATHS]) as number:
-        with f.range(0, f[INITIAL_SIZE]) as index:
-            frame.memory.viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
-        with f.range(0, f[DRAWN_COUNT]) as index:
-            frame.memory[f[DRAWN_PLACES][index]] = f[DRAWN][number * f[DRAWN_COUNT] + index]
+def compile_kernel(program: Program, path: type["Path"]) -> Kernel:
+    layout, constants = Layout(), dict[Expr, int]()
+
+    def write(f: Function, number: Value) -> None:
+        frame = PathCode(
+            f, program, layout, constants, lambda one, group: path.propensities(one).refresh(group)
+        )
         path(frame, number).simulate()
-    f.finish()
-    return Compiled(f), layout
+
+    return Kernel(Compiled(for_each_unit(write)), layout, constants)
 
 
 class Path:
     propensities, pools = Propensities, Pools
 
-    def __init__(self, frame: Frame, number: Value) -> None:
+    def __init__(self, frame: PathCode, number: Value) -> None:
         self._frame, self._f, self._program, self._number = frame, frame.f, frame.program, number
         self._propensities = self.propensities(frame)
         self._queues = Queues(frame)
@@ -64,14 +84,15 @@ class Path:
         self._pools = self.pools(frame)
         self._events = Events(frame, self._pools) if self._program.events else None
         self._history_scales = frame.array(HISTORY_SCALES, self._program.delays)
-        self._pause, self._steps = frame.cell(PAUSE), frame.cell(STEPS)
+        self._seeds = self._f[SEEDS] + number * SEED_WORDS
+        self._pause, self._steps = frame.variable(PAUSE), frame.variable(STEPS)
         self._output = self._f.variable(self._f.constant(0, INT))
 
     def simulate(self) -> None:
         frame, f = self._frame, self._f
-        self._begin()
-        # What is left of a unit exponential. It runs down at the total rate, and at zero a channel fires.
-        clock = f.variable(exponential(frame.generator))
+        for phase in f.cases(f[PHASE], len(Phase)):
+            (self._begin, self._resume, self._go_on)[phase]()
+        clock = f.variable(frame.variable(_CLOCK).get())
         with f.forever() as leave_if:
             self._supervise()
             now, total, due = frame.now, self._usable_total(), self._queues.soonest()
@@ -95,53 +116,92 @@ class Path:
                             self._take_stock()
         self._f.return_if(has_failed(frame.f), likely=False)
         f[ALL_STEPS][0] += self._steps.get()
+        with f.when(f[KEEPS_STATE] > 0):
+            # The path stays at its last jump, so that it goes on exactly as if it had not stopped.
+            frame[TIME] = now
+            frame.variable(_CLOCK).set(clock.get())
+            self._queues.close()
 
     def _begin(self) -> None:
-        frame, program = self._frame, self._program
-        seed = self._f[SEEDS] + self._number * SEED_WORDS
-        frame.generator[0], frame.generator[1] = seed[0], seed[1]
+        frame, f, program = self._frame, self._f, self._program
+        with f.range(0, f[INITIAL_SIZE]) as index:
+            f[FIELDS].viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
+        with f.range(0, f[DRAWN_COUNT]) as index:
+            f[FIELDS][f[DRAWN_PLACES][index]] = f[DRAWN][self._number * f[DRAWN_COUNT] + index]
+        frame.generator[0], frame.generator[1] = self._seeds[0], self._seeds[1]
         if self._events:
-            self._events.engine.reset(seed[2])
+            self._events.engine.reset(self._seeds[2])
+        for read in program.echoes:
+            frame[read.row] = frame[read.source]
         for source in program.remembered:
             DenseOutput(frame, source).write(frame.now - frame.f[SPAN], [frame[source]])
         for leaf, _ in program.rules:
             RuleVariable(frame, leaf).restart(frame[leaf])
-        self._queues.clear()
+        self._queues.open()
         self._queue_history()
+        self._set_out()
+
+    def _resume(self) -> None:
+        """Waiting times have no memory, so the path may draw its next one afresh, at the new rates."""
+        frame, f = self._frame, self._f
+        with f.when(f[RESEEDS] > 0):
+            frame.generator[0], frame.generator[1] = self._seeds[0], self._seeds[1]
+            if self._events:
+                self._events.engine.reseed(self._seeds[2])
+        self._queues.open()
+        move_to(frame, f[START])
+        self._set_out()
+        with f.range(0, f[NEW_COUNT]) as index:
+            set_row(frame, f[NEW_ROWS][index], f[NEW_VALUES][index])
+
+    def _go_on(self) -> None:
+        self._queues.open()
+        self._look_ahead.go_on()
+
+    def _set_out(self) -> None:
+        """Works out all that follows from the amounts and the queues."""
+        frame = self._frame
         self._pools.begin()
         self._look_ahead.reset()
         self._pause.set(frame.now)
         refresh_propensities(frame)
+        frame.variable(_CLOCK).set(exponential(frame.generator))
 
     def _queue_history(self) -> None:
-        """Completions from before the start, in order: a Poisson process, or a known number of draws."""
-        frame, f = self._frame, self._f
-        edges = f[HISTORY_EDGES]
+        """Completions from before the origin, in order: a Poisson process, or a known number of draws."""
+        frame, f, starts, generator = self._frame, self._f, self._f[HISTORY_STARTS], self._f.local(2, INT)
         with f.range(0, self._program.delays) as queue:
-            table, count = f[HISTORY] + edges[queue], edges[queue + 1] - edges[queue] - 2
-            width, total, expected = table[0], table[1], table + 2
+            # With a generator of its own, it does not matter to the path how many are due before the horizon.
+            generator[0], generator[1] = (mixed(self._seeds[word] + queue) for word in range(2))
+            table, count = f[HISTORY] + starts[queue], (starts[queue + 1] - starts[queue]) >> 1
+            total, edges, expected = table[0], table + 1, table + (count + 1)
             scale = self._history_scales[queue]
             reached, left = f.variable(f.constant(0, REAL)), f.variable(scaled_total(total, scale))
             with f.forever() as leave_if:
-                leave_if(left.get() <= 0)
-                gap = exponential(frame.generator)
+                leave_if((left.get() <= 0) | (expected[count - 1] <= 0))
+                gap = exponential(generator)
                 least_of_rest = (reached.get() - total) * external("expm1", -gap / left.get())
                 reached.set(reached.get() + where(is_finite(total), least_of_rest, gap / scale))
                 left.set(left.get() - 1)
-                leave_if((reached.get() >= expected[count - 1]) | has_failed(frame.f))
+                leave_if(~(reached.get() < expected[count - 1]) | has_failed(frame.f))
                 cell = last_up_to(f, reached.get(), expected, count)
                 within = (reached.get() - expected[cell]) / (expected[cell + 1] - expected[cell])
-                self._queues.push(queue, frame.now + (cell.to(REAL) + within) * width, 0)
+                due = (
+                    frame.now
+                    + (edges[cell] + within * (edges[cell + 1] - edges[cell])) * self._queues.stretches[queue]
+                )
+                leave_if(due > f[HORIZONS][queue])
+                self._queues.push(queue, due, 0)
 
     def _supervise(self) -> None:
         frame, steps = self._frame, self._steps.get()
         self._steps.set(steps + 1)
-        with self._f.when(steps >= (poll := frame.cell(_NEXT_POLL)).get(), likely=False):
+        with self._f.when(steps >= (poll := frame.variable(_NEXT_POLL)).get(), likely=False):
             poll.set(poll.get() + _POLL_EVERY)
             self._f.return_if(self._f[CANCELLED].polled() > 0, likely=False)
             frame.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
             with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
-                mark, remaining = frame.cell(_LAST_PACE), frame.f[END] - frame.now
+                mark, remaining = frame.variable(_LAST_PACE), frame.f[END] - frame.now
                 slow = remaining * _PACE_EVERY > MOST_STEPS * (frame.now - mark.get())
                 frame.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
                 mark.set(frame.now)
@@ -155,9 +215,9 @@ class Path:
             total.set(0)
             with f.when(at_most(self._pause.get(), self._queues.soonest()) > frame.now):
                 if self._program.timed:
-                    with f.when(~self._look_ahead.is_point() & (frame.now < frame.f[END])):
+                    with f.when(~self._look_ahead.is_point() & (frame.now < frame.f[STOP])):
                         self._look_ahead.shorten()
-                with f.when((self._pause.get() > frame.now) & (frame.now < frame.f[END])):
+                with f.when((self._pause.get() > frame.now) & (frame.now < frame.f[STOP])):
                     self._propensities.blame()
         return total.get()
 
@@ -172,8 +232,8 @@ class Path:
     def _record(self) -> None:
         frame, f, point = self._frame, self._f, self._output.get()
         move_to(frame, self._next_output())
-        with f.range(0, f[ROWS]) as row:
-            place = (row * f[POINTS] + point) * f[PATHS] + self._number
+        with f.range(0, f[RECORDED_COUNT]) as row:
+            place = (row * f[POINTS] + point) * f[UNITS] + self._number
             f[OUT][place] = frame.memory[f[RECORDED][row]]
         self._output.set(point + 1)
 
@@ -230,7 +290,7 @@ class Path:
         if self._program.looks_ahead:
             with f.when(self._look_ahead.until.get() <= frame.now):
                 self._look_ahead.until.set(math.inf)
-                with f.when(frame.now < frame.f[END]):
+                with f.when(frame.now < frame.f[STOP]):
                     self._look_ahead.open_next()
                     perform_tasks(frame, sorted({channel // GROUP for channel in self._program.timed}))
         self._pause.set(at_most(self._look_ahead.until.get(), due))

@@ -7,30 +7,41 @@ change is found to the last digit of its time, however briefly it lasts.
 import math
 
 from ....codegen.function import Scalar, Variable
+from ....codegen.state import Field
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, external, where
 from ....network.bounds import bounding
 from ....network.expression import TIME
 from .dense_output import DenseOutput
-from .frame import END, PAUSE, SPAN, Cell, Frame
+from .frame import PAUSE, SPAN, PathCode
 from .rate_rules import RateRules, move_to
 
-LONGEST, _STATE = Scalar(REAL), Cell()
+_STATE = Field("look-ahead")
+LONGEST, LONGEST_SHARE = Scalar(REAL), Scalar(REAL)
+"""Bounds on a step of the rate rules: in time, and as a share of the path's time scale."""
+_FIRST_LENGTH = 16
+"""In the path's time scales."""
 _FREE_REJECTIONS = 8
 _MOST_BLUR = 1e-5
 """Where bounds never settle a condition, as when it chatters, intervals grow back to this share of the run."""
 
 
 class LookAhead:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame = frame
-        self._pause, own = frame.cell(PAUSE), frame.array(_STATE, 6)
+        self._pause, own = frame.variable(PAUSE), frame.array(_STATE, 6)
         self.until, self._began, self._next_length, self._rejections, self._blur, self._collapsed = (
             Variable(own + n) for n in range(6)
         )
 
     def reset(self) -> None:
         self.until.set(self._frame.now if self._frame.program.looks_ahead else math.inf)
-        self._next_length.set(math.inf)
+        self._next_length.set(_FIRST_LENGTH * self._frame.time_scale)
+
+    def go_on(self) -> None:
+        """None is opened at the last output time of a call, so the next call may have to do that."""
+        if self._frame.program.looks_ahead:
+            with self._frame.f.when(self.until.get().equals(math.inf)):
+                self._close()
 
     def interrupt(self) -> None:
         """A jump has outdated the bounds. The next interval need not be much longer than this one lasted."""
@@ -65,15 +76,15 @@ class LookAhead:
         rules = RateRules(frame) if frame.program.rules else None
         slopes = rules.begin() if rules else []
         # Adding this gives the next double.
-        resolution = at_least(1.2e-16 * abs(now), 1e-30 * frame.f[SPAN])
+        resolution = at_least(1.2e-16 * abs(now), 1e-30 * frame.time_scale)
         shortest = at_least(resolution, self._blur.get())
-        longest = at_most(f[LONGEST], rules.longest_step() if rules else math.inf)
+        longest = at_most(f[LONGEST], f[LONGEST_SHARE] * frame.time_scale)
+        longest = at_most(longest, rules.longest_step()) if rules else longest
         length = f.variable(at_most(self._next_length.get(), longest))
         with f.forever() as leave_if:
             forced = length.get() <= shortest
             length.set(at_least(length.get(), shortest))
-            until = at_most(now + length.get(), where(now < 0, at_most(frame.f[END], 0), math.inf))
-            until = at_most(until, frame.f[END])
+            until = at_most(now + length.get(), where(now < 0, 0.0, math.inf))
             error = rules.step(slopes, until) if rules else f.constant(0, REAL)
             growth = 0.9 / external("cbrt", error) if rules else f.constant(math.inf, REAL)
             growth = where(growth > 0.2, at_most(growth, 2), 0.2)

@@ -11,7 +11,7 @@ from ....dynamics.problem import Problem
 from ....network.bounds import Range
 from ....network.conditions import widened
 from ....network.delays import Fixed
-from ....network.expression import ONE, TIME, Expr, Fold, containing, number, operands, symbol, walk
+from ....network.expression import ONE, TIME, ZERO, Expr, Fold, containing, number, operands, symbol, walk
 from ....network.forcing import staircases
 from ....network.parts import Event
 from ....network.starting import SIZE, SPAN
@@ -103,6 +103,13 @@ class Program:
         """What must not jump unnoticed within a look-ahead."""
         stairs = [stair for node in walk(*dict(self.rules).values()) for stair in staircases(node)]
         truths = [Expr("not", event.trigger) for event in self.events]
+        # Bounds leave out where a root has no value. A rate that loses its value with time must be reported then.
+        bases = (
+            node.args[0]
+            for node in walk(*self.propensities)
+            if node.op == "pow" and node.args[1] is number(0.5)
+        )
+        stairs += [Expr("lt", base, ZERO) for base in bases if self.rows.keys() & walk(base) == {TIME}]
         return [one for one in dict.fromkeys(truths + stairs) if self._moves(one)]
 
     @cached_property

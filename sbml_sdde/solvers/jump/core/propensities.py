@@ -4,17 +4,18 @@ For a rate that changes between jumps, the tree holds a bound over the current l
 """
 
 from ....codegen.generator import uniform
+from ....codegen.state import Field
 from ....codegen.values import INT, REAL, Value, intrinsic, is_finite, where
 from ....dynamics.faults import Fault
 from ....network.bounds import bounding
-from .frame import Cell, Frame, tree_leaves
+from .frame import PathCode, tree_leaves
 from .program import GROUP
 
-_TREE, _PROPENSITIES, _SUMS = Cell(), Cell(), Cell()
+_TREE, _PROPENSITIES, _SUMS = Field("tree of sums"), Field("propensities"), Field("sums within groups")
 
 
 class Propensities:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame, self._program = frame, frame.program
         self._timed, self._bounds = set(frame.program.timed), bounding(frame.program.moving)
         self._leaves = tree_leaves(len(self._program.groups))
@@ -69,7 +70,7 @@ class Propensities:
     def current(self, timed: Value) -> Value:
         """The rate of one of the program's timed channels, right now."""
 
-        def write(frame: Frame, timed: Value) -> Value:
+        def write(frame: PathCode, timed: Value) -> Value:
             program, rate = frame.program, frame.f.variable(frame.f.constant(0, REAL))
             for number in frame.f.cases(timed, len(program.timed)):
                 rate.set(frame.writer()(program.propensities[program.timed[number]]))

@@ -9,19 +9,26 @@ import math
 from collections.abc import Iterator
 
 from ....codegen.function import Array, Buffer
+from ....codegen.state import Field, Record
 from ....codegen.values import INT, REAL, Operand, Value, at_most, intrinsic, is_finite, where
 from ....dynamics.events import after
 from ....dynamics.faults import Fault
 from .calendar import Calendar
 from .draws import DELAY_FIELDS, draw_delay
-from .frame import END, Cell, Frame, tree_leaves
+from .frame import PathCode, tree_leaves
 
-ENTRIES, RINGS, DELAYS, _DUE = Buffer(REAL), Cell(INT), Cell(), Cell()
+ENTRIES, RINGS, _DUE = Record(REAL, "queues"), Field("rings", INT), Field("tree of due times")
+DELAYS = Field("delays")
+"""By queue, the row from which its delay is drawn. Each path may have its own."""
+STRETCHES = Field("stretches")
+"""By queue of completions, a factor on that delay, for a path that has drawn its own."""
+HORIZONS = Buffer(REAL)
+"""By queue, the time after which nothing need be remembered."""
 FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
 """Capacities are powers of two. Head and tail count entries without wrapping."""
 
 
-def entry_at(frame: Frame, ring: Array, position: Value) -> Array:
+def entry_at(frame: PathCode, ring: Array, position: Value) -> Array:
     return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * frame.program.entry_size
 
 
@@ -31,19 +38,32 @@ def scaled_total(total: Value, scale: Value) -> Value:
 
 
 class Queues:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
         self._leaves = tree_leaves(self.count)
         self._rings = frame.array(RINGS, RING_FIELDS * frame.program.rings)
         self._delays = frame.array(DELAYS, DELAY_FIELDS * self.count)
+        self.stretches = frame.array(STRETCHES, frame.program.delays)
         self._due = frame.array(_DUE, 2 * self._leaves)
 
-    def clear(self) -> None:
+    def open(self) -> None:
+        """Empties the calendars, and notes when each queue is first due."""
         with self._frame.f.range(0, 2 * self._leaves) as node:
             self._due[node] = math.inf
         if self._frame.program.draws:
             with self._frame.f.range(0, self.count) as queue:
                 Calendar(self._frame, queue, self.count).clear()
+        with self._frame.f.range(0, self.count) as queue:
+            self._set_due(queue, self._first(self._rings + queue * RING_FIELDS))
+
+    def close(self) -> None:
+        """Moves what waits in calendars into the heaps, which are part of the state."""
+        f = self._frame.f
+        if self._frame.program.draws:
+            with f.range(0, self.count) as queue:
+                calendar = Calendar(self._frame, queue, self.count)
+                with calendar.due_before(lambda: f.constant(math.inf, REAL)) as time:
+                    self._insert(self._rings + queue * RING_FIELDS, time)
 
     def soonest(self) -> Value:
         return self._due[1]
@@ -54,7 +74,7 @@ class Queues:
         for is_random in self._kinds(queue):
             if is_random:
                 delay.set(draw_delay(frame.f, frame.generator, row))
-        self.push(queue, frame.now + delay.get(), 0)
+        self.push(queue, frame.now + delay.get() * self.stretches[queue], 0)
 
     def echo(self, queue: Value, value: Value) -> None:
         """Only an event's jump has a time that could meet a breakpoint."""
@@ -63,7 +83,7 @@ class Queues:
 
     def push(self, queue: Value, time: Value, value: Operand) -> None:
         frame, ring = self._frame, self._rings + queue * RING_FIELDS
-        with frame.f.when(time <= frame.f[END], likely=True):
+        with frame.f.when(time <= frame.f[HORIZONS][queue], likely=True):
             waiting = ring[TAIL] - ring[HEAD]
             for is_random in self._kinds(queue):
                 calendar = Calendar(frame, queue, self.count) if is_random else None

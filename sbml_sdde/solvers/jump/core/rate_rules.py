@@ -4,15 +4,16 @@ import math
 from collections.abc import Sequence
 
 from ....codegen.function import Variable
+from ....codegen.state import Field
 from ....codegen.values import REAL, Operand, Value, at_least, at_most, intrinsic, is_finite, where
 from ....dynamics.faults import Fault
 from ....network.expression import TIME, Expr, walk
 from ....network.zero import JUST_ABOVE, UNDERFLOWING
 from .dense_output import SEGMENT, DenseOutput, hull, look_back, rise, value_at
-from .frame import SPAN, Cell, Frame
+from .frame import SPAN, PathCode
 from .program import SLACK, peak, positive
 
-_STEPS = Cell()
+RULE_STEPS = Field("steps of the rate rules")
 TOLERANCE = 1e-7
 _FLOOR = 1e-6
 """The tolerance is relative down to this share of a variable's peak so far."""
@@ -20,10 +21,10 @@ _TOLERANCE_BELOW_FLOOR, _SMALLEST = 3e-6, 1e-240
 """A variable may grow back from far below its floor, or be read on a log scale, so it keeps this relative tolerance."""
 
 
-def move_to(frame: Frame, time: Value) -> None:
+def move_to(frame: PathCode, time: Value) -> None:
     """Sets the time, within the current look-ahead, and all that changes with it."""
 
-    def write(frame: Frame) -> None:
+    def write(frame: PathCode) -> None:
         for leaf, _ in frame.program.rules:
             frame[leaf] = value_at(RuleVariable(frame, leaf).cubic, frame.now)
         look_back(frame)
@@ -36,10 +37,10 @@ def move_to(frame: Frame, time: Value) -> None:
 class RuleVariable:
     """One variable with a rate rule."""
 
-    def __init__(self, frame: Frame, leaf: Expr) -> None:
+    def __init__(self, frame: PathCode, leaf: Expr) -> None:
         self._frame, self.leaf = frame, leaf
         rules = [*dict(frame.program.rules)]
-        self.cubic = frame.array(_STEPS, (SEGMENT + 2) * len(rules)) + (SEGMENT + 2) * rules.index(leaf)
+        self.cubic = frame.array(RULE_STEPS, (SEGMENT + 2) * len(rules)) + (SEGMENT + 2) * rules.index(leaf)
         self._lost, self.slope = Variable(self.cubic + SEGMENT), Variable(self.cubic + SEGMENT + 1)
         self.peak = Variable(frame.memory + frame.program.rows[peak(leaf.name)])
         self.positive = Variable(frame.memory + frame.program.rows[positive(leaf.name)])
@@ -69,7 +70,7 @@ class RuleVariable:
 
 
 class RateRules:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame, self._variables = frame, [RuleVariable(frame, leaf) for leaf, _ in frame.program.rules]
 
     def begin(self) -> list[Value]:
@@ -99,7 +100,7 @@ class RateRules:
     def step(self, first: list[Value], until: Value) -> Value:
         """Fits the cubics and their bounds. Returns the error as a multiple of the tolerance."""
         frame, now = self._frame, self._frame.now
-        step, worst, briefest = until - now, frame.f.constant(0, REAL), 1e-12 * frame.f[SPAN]
+        step, worst, briefest = until - now, frame.f.constant(0, REAL), 1e-12 * frame.time_scale
         for variable, slope in zip(self._variables, first, strict=True):
             variable.shape(slope, 0, 0)
         second = self._slopes(now, step / 2, first)
@@ -128,7 +129,7 @@ class RateRules:
     def _slopes(self, now: Value, ahead: Value, along: Sequence[Operand]) -> list[Value]:
         """The rate rules, a little way along straight lines."""
 
-        def write(frame: Frame) -> None:
+        def write(frame: PathCode) -> None:
             look_back(frame)
             evaluate = frame.writer()
             for leaf, rule in frame.program.rules:

@@ -1,8 +1,8 @@
-"""The exact kernel, bound to a run's values. Its queues and dense output grow as paths need."""
+"""The jump kernel, bound to a run's values. Its queues and its stored past grow as paths need."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,40 +10,38 @@ from numpy.typing import NDArray
 from ....codegen.formulas import CONSTANTS
 from ....codegen.function import Buffer
 from ....codegen.generator import SEEDS, path_words
+from ....codegen.state import State
 from ....dynamics import events, faults
 from ....dynamics.counts import Counts, Firing, under_way, whole_total
 from ....dynamics.faults import Fault
 from ....dynamics.past import with_past
-from ....dynamics.pending import PendingCompletions
+from ....dynamics.pending import NOTHING, PendingCompletions
 from ....dynamics.problem import Problem
-from ....dynamics.variation import Cells
+from ....dynamics.sharpness import Sharpness
+from ....dynamics.variation import PathValues, drawn_time_scale, has_drawn_delay
 from ....network.delays import Fixed
 from ....network.expression import TIME, Expr, walk
 from ....network.forcing import Forcing
 from ....network.numeric import Floats, evaluating
 from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
-from ...shared.contract import Workers
-from . import calendar, dense_output, kernel
+from ...shared.contract import Batch, Workers
+from ...shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
+from . import calendar, frame, kernel
 from .dense_output import SEGMENT
-from .draws import delay_row
+from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
 from .events import ROUNDED
-from .frame import END, MEMORY, SPAN
 from .jumps import jump_tables
-from .look_ahead import LONGEST
+from .look_ahead import LONGEST, LONGEST_SHARE
+from .path_memory import Capacity, PathMemory, StateFormat
 from .program import Program, plan_program
-from .queues import CAPACITY, DELAYS, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
+from .queues import DELAYS, HEAD, HORIZONS, STRETCHES, TAIL
 
-_FEWEST_RULE_STEPS = 256
-
-
-class Capacity(NamedTuple):
-    """How much a path may store. No result depends on it."""
-
-    queues: NDArray[np.int64]
-    past: int = 1024
-    event_slots: int = events.FEWEST_SLOTS
+_LEAST_TIME_SCALE = 2.0**-8
+"""In the model's unit of time. A power of two that depends on no run lets a long run repeat a short one's steps."""
+_RULE_STEPS_PER_TIME_SCALE, _RULE_STEPS_PER_RUN = 128, 256
+"""The fewest steps for rate rules that could hide a brief pulse between two steps."""
 
 
 class Outcome(NamedTuple):
@@ -53,95 +51,78 @@ class Outcome(NamedTuple):
     covered: float
     """The share of the run that the last path covered. It is below 1 if the budget cut that path short."""
     steps: float
-    """Those of the last path, scaled up to the whole run."""
+    """The steps of the mean path, or those of a path that was cut short, scaled up to the whole run."""
 
 
-def _history_table(pending: PendingCompletions) -> Floats:
-    """The width of a cell, the total or infinity, and the expected completions by each edge."""
-    return np.append(
-        [pending.edges[1], math.inf if pending.total is None else pending.total], pending.completed
-    )
+class JumpCall(NamedTuple):
+    leg: Leg
+    memory: PathMemory
+    arguments: dict[Any, Any]
+    tallies: dict[Buffer, NDArray[Any]]
 
 
-class Runner:
-    _path = kernel.Path
+class JumpRunner(Runner[JumpCall]):
+    """As it stands, it runs the exact solver. The hybrid's runner extends it."""
+
+    _path: ClassVar[Any] = kernel.Path
+    _format: ClassVar[type[StateFormat]] = StateFormat
 
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
-        self._problem, self._workers, system = problem, workers, problem.system
+        self.problem, self._workers, system = problem, workers, problem.system
         self.program, counted = program, _ = self._plan_program(counts)
         needed = walk(*problem.outputs.values())
         self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
         self._reported = {leaf: counted(leaf) for leaf in self.leaves}
-        self._code, self._layout = kernel.compile_kernel(program, self._path)
+        self._code, self._layout, constants = kernel.compile_kernel(program, self._path)
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
         queues = self._queues(counts)
-        queued, tables = [firing for firing, _ in queues], [_history_table(pending) for _, pending in queues]
-        rules = [with_past(system, rule) for rule in system.rate_rules.values()]
-        forcing = Forcing.of(system, rules, problem.at_start, problem.start, problem.end)
+        self._queued, tables = [firing for firing, _ in queues], [_history_table(one) for _, one in queues]
+        thinned = {one.species for one in counts.dwellings if one.is_thinned}
+        # Molecules are taken at random from all that dwell, so those queues must hold even what is due after the end.
+        self._is_thinned = [one.channel.dwell in thinned for one in self._queued] + [False] * len(
+            program.echoes
+        )
+        new_values = problem.resumed.new_values if problem.resumed else {}
         self._arguments: dict[Any, Any] = {
-            END: problem.end,
-            SPAN: problem.span,
-            LONGEST: problem.span / (forcing.resolving_steps(_FEWEST_RULE_STEPS) if rules else 1),
-            CONSTANTS: np.array([*map(self._at_start, self._layout.constants)], float),
+            frame.ORIGIN: problem.origin,
+            frame.START: problem.start,
+            frame.END: problem.end,
+            frame.SPAN: problem.whole_span,
+            frame.LEAST_TIME_SCALE: min(problem.whole_span, _LEAST_TIME_SCALE),
+            CONSTANTS: np.array([*map(self._at_start, constants)], float),
             faults.CANCELLED: workers.cancelled,
             kernel.INITIAL_SIZE: self._layout.size,
-            kernel.TIMES: np.append(problem.times, math.inf),
-            kernel.POINTS: len(problem.times),
             kernel.RECORDED: np.array([program.rows[leaf] for leaf in self._recorded], np.int64),
-            kernel.ROWS: len(self._recorded),
+            kernel.RECORDED_COUNT: len(self._recorded),
             kernel.HISTORY: np.concatenate([[], *tables]),
-            kernel.HISTORY_EDGES: np.cumsum([0, *map(len, tables)], dtype=np.int64),
-            **jump_tables(program, counts, queued),
-            **effect_table(counts, queued),
+            kernel.HISTORY_STARTS: np.cumsum([0, *map(len, tables)], dtype=np.int64),
+            kernel.NEW_ROWS: np.array([*map(system.states.index, new_values)], np.int64),
+            kernel.NEW_VALUES: np.array([*new_values.values()], float),
+            kernel.NEW_COUNT: len(new_values),
+            **_bounds_on_rule_steps(problem),
+            **jump_tables(program, counts, self._queued),
+            **effect_table(counts, self._queued),
             **events.breakpoints(problem, events.trigger_times(problem)),
         }
-        self._initial = self._initial_memory(counts, queued)
-        self._queued, self._capacity = queued, Capacity(np.full(program.rings, 64))
+        self._initial = self._initial_fields(counts)
+        self._states = self._format(problem, program, self._layout, counts, self._at_start)
+        self._capacity = Capacity(np.full(program.rings, 64))
 
     def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
-        """Stops early if a path takes more steps than `budget`."""
-        program, problem, drawn = self.program, self._problem, self._drawn(range(first, first + count))
-        while True:
-            capacity, initial, failure = self._capacity, self._initial.copy(), faults.new_failure()
-            rings = self._layout.part(initial, RINGS).reshape(-1, RING_FIELDS)
-            rings[:, FIRST] = np.cumsum(capacity.queues) - capacity.queues
-            rings[:, CAPACITY] = capacity.queues
-            calendars, buckets = calendar.calendar_fields(capacity.queues, self._horizons)
-            if program.draws:
-                self._layout.part(initial, calendar.CALENDARS)[:] = calendars.ravel()
-            # A margin keeps the hot memory of two threads out of one cache line.
-            memory = np.zeros(len(initial) + 32)[16:-16]
-            out = np.zeros((len(self._recorded), len(problem.times), count))
-            tallies = self._new_tallies()
-            self._code(
-                {
-                    **self._arguments,
-                    **events.new_memory(program.events, capacity.event_slots),
-                    **tallies,
-                    **drawn,
-                    MEMORY: memory,
-                    SEEDS: path_words(problem.seed, first, count),
-                    ENTRIES: np.empty(program.entry_size * capacity.queues.sum()),
-                    calendar.BUCKETS: np.empty(buckets, np.int64),
-                    dense_output.CAPACITY: capacity.past,
-                    dense_output.SEGMENTS: np.empty(SEGMENT * capacity.past * len(program.remembered)),
-                    faults.FAILURE: failure,
-                    kernel.PATHS: count,
-                    kernel.BUDGET: budget,
-                    kernel.INITIAL: initial,
-                    kernel.OUT: out,
-                }
-            )
-            if failure[0] in (Fault.NONE, Fault.OVER_BUDGET):
-                reached = np.clip((failure[2] - problem.start) / problem.span, 1e-30, 1 - 1e-15)
-                covered = float(reached) if failure[0] else 1.0
-                steps = int(self._layout.part(memory, kernel.STEPS)[0]) / covered
-                return Outcome(self._in_model_units(out), tallies, covered, steps)
-            self._capacity = self._enlarged(capacity, failure, memory)
+        """Some paths through the whole run. It stops early if one takes more steps than `budget`."""
+        leg = self.first_leg(range(first, first + count), self.problem.times)
+        call = self.drive(lambda: self._prepare(leg, budget))
+        fault, _, time = call.arguments[faults.FAILURE]
+        values = self._in_model_units(call.arguments[kernel.OUT])
+        finished = int(call.tallies[kernel.ALL_STEPS][0])
+        if not fault:
+            return Outcome(values, call.tallies, 1.0, finished / count)
+        covered = float(np.clip((time - self.problem.start) / self.problem.span, 1e-30, 1 - 1e-15))
+        return Outcome(values, call.tallies, covered, call.memory.part(kernel.STEPS).max() / covered)
 
     def run_on_workers(self, paths: range, budget: int = 2**62) -> Outcome:
-        """In a few parts. The steps are those of the mean path, unless the budget cut one short."""
+        """Like `run`, but in a few parts on the workers' threads."""
         size = -(-len(paths) // 8)
         parts = [
             *self._workers.map(
@@ -154,75 +135,53 @@ class Runner:
         values = np.concatenate([part.values for part in parts], axis=2)
         return Outcome(values, tallies, 1.0, int(tallies[kernel.ALL_STEPS][0]) / len(paths))
 
-    def _drawn(self, paths: range) -> dict[Any, Any]:
-        problem, system, columns = self._problem, self._problem.system, {}
-        if system.drawn:
-            cells, size = Cells(problem, problem.seed, paths, whole=True), problem.system_size
-            for name in system.drawn:
-                values = cells.initial(name)
-                columns[system.states.index(name)] = (
-                    np.rint(values * size) if name in system.reacting else values
-                )
-            for place, firing in enumerate(self._queued, self._layout.places[kernel.HISTORY_SCALES].start):
-                columns[place] = cells.history_scale(firing.channel)
-                if total := problem.pending(firing.channel).total:  # The table has it in whole molecules.
-                    columns[place] = columns[place] * (total * size / whole_total(total, size))
-        return {
-            kernel.DRAWN: np.ascontiguousarray(np.transpose([*columns.values()]), float),
-            kernel.DRAWN_PLACES: np.array([*columns], np.int64),
-            kernel.DRAWN_COUNT: len(columns),
-        }
-
-    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
-        return plan_program(self._problem, counts)
-
-    def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
-        """What completes from each, and what it holds at the start."""
-        return [(firing, under_way(self._problem, firing)) for firing in counts.firings if firing.delay]
-
-    def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
-        return {
-            kernel.BACKWARDS: np.zeros(len(self.program.propensities), np.int64),
-            ROUNDED: np.zeros(self.program.species, np.int64),
-            kernel.ALL_STEPS: np.zeros(1, np.int64),
-        }
-
-    def _initial_memory(self, counts: Counts, queued: list[Firing]) -> Floats:
-        program, problem, memory = self.program, self._problem, np.zeros(self._layout.size)
-        memory[: len(program.states)] = problem.initial_state
-        memory[: program.species], memory[program.rows[TIME]] = [*counts.initial.values()], problem.start
-        for read in program.echoes:
-            memory[program.rows[read.row]] = memory[program.rows[read.source]]
-        self._layout.part(memory, kernel.HISTORY_SCALES)[:] = 1
-        thinned = {one.species for one in counts.dwellings if one.is_thinned}
-        delays = [(one.delay, one.channel.dwell in thinned) for one in queued if one.delay]
-        delays += [(Fixed(self._at_start(read.lag)), False) for read in program.echoes]
-        rows = (delay_row(delay, in_heap=is_thinned) for delay, is_thinned in delays)
-        self._layout.part(memory, DELAYS)[:] = [field for row in rows for field in row]
-        self._horizons = np.array(
-            [
-                math.inf if is_thinned else calendar.horizon(delay, problem.span)
-                for delay, is_thinned in delays
-            ],
-            float,
+    def _prepare(self, leg: Leg, budget: int = 2**62) -> JumpCall:
+        problem, count, tallies = self.problem, len(leg.paths), self._new_tallies()
+        if leg.state:
+            self._capacity = self._states.capacity_for(leg.state, self._capacity)
+        units = count if leg.state or leg.keeps_state else 1
+        memory = PathMemory(
+            self.program, self._layout, self._initial, self._capacity, self._calendar_lengths, units
         )
-        if program.draws:
-            self._layout.part(memory, calendar.HORIZONS)[:] = self._horizons
-        return memory
+        phase, drawn = leg.phase, {} if leg.phase is Phase.GO_ON else self._drawn(leg)
+        if leg.state:
+            for place, values in drawn.items():
+                memory.fields[:, place] = values
+            phase = self._states.restore(leg, memory, self._arguments[events.BREAKPOINTS])
+        forgets = np.logical_not(self._is_thinned) & (not leg.keeps_state)
+        arguments = {
+            **self._arguments,
+            **memory.arguments(),
+            **tallies,
+            UNITS: count,
+            PHASE: phase,
+            HORIZONS: np.where(forgets, problem.end, math.inf),
+            SEEDS: path_words(problem.seed_of_run(problem.seed), leg.paths.start, count),
+            frame.STOP: leg.times.item(-1),
+            faults.FAILURE: faults.new_failure(),
+            kernel.RESEEDS: self._states.needs_new_generators(leg.state),
+            kernel.KEEPS_STATE: leg.keeps_state,
+            kernel.BUDGET: budget,
+            kernel.DRAWN: np.ascontiguousarray(np.transpose([*drawn.values()]), float),
+            kernel.DRAWN_PLACES: np.array([*drawn], np.int64),
+            kernel.DRAWN_COUNT: len(drawn),
+            kernel.TIMES: np.append(leg.times, math.inf),
+            kernel.POINTS: len(leg.times),
+            kernel.OUT: np.zeros((len(self._recorded), len(leg.times), count)),
+        }
+        return JumpCall(leg, memory, arguments, tallies)
 
-    def _in_model_units(self, recorded: Floats) -> Floats:
-        evaluate = evaluating(dict(zip(self._recorded, recorded, strict=True)), self._at_start)
-        values = np.empty((len(self.leaves), *recorded.shape[1:]))
-        for row, formula in zip(values, self._reported.values(), strict=True):
-            row[:] = evaluate(formula)
-        return values
+    def _execute(self, call: JumpCall) -> int:
+        self._code(call.arguments)
+        fault = int(call.arguments[faults.FAILURE][0])
+        return Fault.NONE if fault == Fault.OVER_BUDGET else fault
 
-    def _enlarged(self, capacity: Capacity, failure: Floats, memory: Floats) -> Capacity:
-        """Raises the fault if more capacity does not mend it."""
-        fault, culprit, time = failure
+    def _mend(self, fault: int, call: JumpCall) -> Remedy:
+        capacity, failure, program = call.memory.capacity, call.arguments[faults.FAILURE], self.program
+        _, culprit, time = failure
         if fault == Fault.QUEUE_FULL:
-            rings = self._layout.part(memory, RINGS).reshape(-1, RING_FIELDS)
-            crowded = 4 * (rings[:, TAIL] - rings[:, HEAD]) >= capacity.queues
+            rings = call.memory.rings
+            crowded = 4 * (rings[:, :, TAIL] - rings[:, :, HEAD]).max(axis=0) >= capacity.queues
             crowded[int(culprit)] = True
             capacity = capacity._replace(queues=np.where(crowded, 4 * capacity.queues, capacity.queues))
         elif fault == Fault.PAST_FULL:
@@ -236,15 +195,131 @@ class Runner:
                 'method="sdde".'
             )
         else:
-            raise faults.explain(self._problem.system, *failure)
-        program = self.program
-        numbers = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
+            raise faults.explain(self.problem.system, *failure)
+        per_path = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
             program.remembered
         )
-        numbers += calendar.calendar_fields(capacity.queues, self._horizons)[1]
+        numbers = (
+            per_path * len(call.memory.fields)
+            + calendar.calendar_fields(capacity.queues, self._calendar_lengths)[1]
+        )
         require_memory(
             8 * numbers * self._workers.threads,
             f"Remembering what is under way at time {time:.6g}",
             'Look for growth without bound, lower system_size or threads, or use method="sdde".',
         )
-        return capacity
+        self._capacity = capacity
+        return Remedy.AGAIN
+
+    def batch(self, call: JumpCall) -> Batch:
+        values = self.problem.report(
+            self.leaves, self._in_model_units(call.arguments[kernel.OUT]), call.leg.times
+        )
+        return Batch(values, np.append(call.tallies[kernel.BACKWARDS], call.tallies[ROUNDED]))
+
+    def _state(self, call: JumpCall) -> State:
+        return self._states.save(call.memory, call.leg.times.item(-1))
+
+    def handed_over(self, call: JumpCall) -> State:
+        return self._states.handed_over(self._state(call))
+
+    def _drawn(self, leg: Leg) -> dict[int, Floats]:
+        """By place among the fields, the numbers in which paths differ because of what they have drawn."""
+        problem, system, places = self.problem, self.problem.system, self._layout.places
+        columns: dict[int, Floats] = {}
+        if not system.drawn:
+            return columns
+        paths, size = (
+            PathValues(problem, problem.seed, leg.paths, whole=True, earlier=leg.state),
+            problem.system_size,
+        )
+        for name in () if leg.state else system.drawn:
+            values = paths.initial(name)
+            columns[system.states.index(name)] = np.rint(values * size) if name in system.reacting else values
+        for queue, firing in enumerate(self._queued):
+            channel = firing.channel
+            if drawn_time_scale(system, channel) is not None:
+                columns[places[STRETCHES].start + queue] = paths.stretch(channel)
+            elif has_drawn_delay(system, channel):
+                rows = np.transpose([delay_row(one, in_heap=True) for one in paths.delays(channel)])
+                columns |= dict(enumerate(rows, places[DELAYS].start + DELAY_FIELDS * queue))
+            if not leg.state:
+                # The table has a certain total in whole molecules.
+                total = problem.history.pending(channel, math.inf).total
+                rounding = total * size / whole_total(total, size) if total else 1
+                columns[places[kernel.HISTORY_SCALES].start + queue] = paths.history_scale(channel) * rounding
+        return columns
+
+    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+        return plan_program(self.problem, counts)
+
+    def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
+        """For each queue of completions: what completes from it, and what it holds at the origin."""
+        return [
+            (firing, NOTHING if self.problem.resumed else under_way(self.problem, firing))
+            for firing in counts.firings
+            if firing.delay
+        ]
+
+    def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
+        return {
+            kernel.BACKWARDS: np.zeros(len(self.program.propensities), np.int64),
+            ROUNDED: np.zeros(self.program.species, np.int64),
+            kernel.ALL_STEPS: np.zeros(1, np.int64),
+        }
+
+    def _initial_fields(self, counts: Counts) -> Floats:
+        program, problem, layout = self.program, self.problem, self._layout
+        fields = np.zeros(layout.size)
+        rows = layout.part(fields, frame.ROWS)
+        rows[: len(program.states)] = [*map(problem.at_start, program.states)]
+        rows[: program.species], rows[program.rows[TIME]] = [*counts.initial.values()], problem.start
+        layout.part(fields, kernel.HISTORY_SCALES)[:] = layout.part(fields, STRETCHES)[:] = 1
+        delays = [one.delay for one in self._queued if one.delay]
+        delays += [Fixed(self._at_start(read.lag)) for read in program.echoes]
+        queues = [*zip(delays, self._is_thinned, strict=True)]
+        layout.part(fields, DELAYS)[:] = [
+            x for delay, thinned in queues for x in delay_row(delay, in_heap=thinned)
+        ]
+        self._calendar_lengths = np.array(
+            [
+                math.inf if thinned else calendar.calendar_length(delay, problem.span)
+                for delay, thinned in queues
+            ],
+            float,
+        )
+        return fields
+
+    def _in_model_units(self, recorded: Floats) -> Floats:
+        evaluate = evaluating(dict(zip(self._recorded, recorded, strict=True)), self._at_start)
+        values = np.empty((len(self.leaves), *recorded.shape[1:]))
+        for row, formula in zip(values, self._reported.values(), strict=True):
+            row[:] = evaluate(formula)
+        return values
+
+
+def _history_table(pending: PendingCompletions) -> Floats:
+    """One queue's part of `kernel.HISTORY`."""
+    return np.concatenate(
+        [[math.inf if pending.total is None else pending.total], pending.edges, pending.completed]
+    )
+
+
+def _bounds_on_rule_steps(problem: Problem) -> dict[Any, float]:
+    """Error control alone serves gentle rules of the present state. Others could hide a pulse between two steps."""
+    system, rules = problem.system, [*problem.system.rate_rules.values()]
+    if not rules:
+        return {LONGEST: math.inf, LONGEST_SHARE: math.inf}
+    sharpness = Sharpness(problem)
+    is_steep = any(not part.is_difference for rule in rules for part in sharpness.steep_parts(rule))
+    may_hide = is_steep or sharpness.thresholds(rules) or any(map(system.reads_time, rules))
+    forcing = Forcing.of(
+        system, [with_past(system, rule) for rule in rules], problem.at_start, problem.start, problem.end
+    )
+    steps = forcing.resolving_steps(_RULE_STEPS_PER_RUN)
+    return {
+        LONGEST: 2.0 ** math.floor(math.log2(problem.span / steps))
+        if steps > _RULE_STEPS_PER_RUN
+        else math.inf,
+        LONGEST_SHARE: 1 / _RULE_STEPS_PER_TIME_SCALE if may_hide else math.inf,
+    }

@@ -4,41 +4,39 @@ import numpy as np
 
 from ....dynamics.counts import Counts, count_molecules
 from ....dynamics.problem import Problem
+from ....dynamics.variation import drawn_time_scale
+from ....network.delays import Fixed
+from ....network.parts import Channel, RandomDelay
 from ....support.errors import listing, warn
-from ...shared.contract import Batch, Method, NoOptions, Sampler, Tally, Workers
-from ..core.events import ROUNDED
-from ..core.kernel import BACKWARDS, MOST_STEPS
-from ..core.runner import Runner
+from ...shared.contract import Method, NoOptions, Tally, Workers
+from ...shared.driver import KernelSampler
+from ..core.kernel import MOST_STEPS
+from ..core.runner import JumpRunner
 
 _BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
 
 
 def steps_per_path(problem: Problem, counts: Counts, workers: Workers) -> float:
     """About how many firings and completions a path takes. It refuses a path that this solver would give up."""
-    runner, budget, earlier = Runner(problem, counts, workers), _PILOT_STEPS, 0.0
+    runner, budget, earlier = JumpRunner(problem, counts, workers), _PILOT_STEPS, 0.0
     # A pace that rises or seems hopeless may yet be a brief burst, so the path is followed further.
     while (steps := _pilot(runner, workers, budget)) > budget and steps > min(2 * earlier, MOST_STEPS):
         budget, earlier = 16 * budget, steps
     return steps
 
 
-def _pilot(runner: Runner, workers: Workers, budget: int) -> float:
+def _pilot(runner: JumpRunner, workers: Workers, budget: int) -> float:
     return next(workers.map(lambda first: runner.run(first, 1, budget), [0])).steps
 
 
-class CountingSampler(Sampler):
+class CountingSampler(KernelSampler):
     """Paths of whole molecules, each of which takes about as long as so many firings."""
 
-    def __init__(self, problem: Problem, runner: Runner, steps: float) -> None:
-        self._problem, self._runner = problem, runner
+    def __init__(self, problem: Problem, runner: JumpRunner, steps: float) -> None:
+        self._problem, self.runner = problem, runner
         per_path = 8 * len(problem.times) * max(len(runner.leaves), len(problem.outputs))
         self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
         self.settings = {"seed": problem.seed, "system_size": problem.system_size}
-
-    def sample(self, first: int, count: int) -> Batch:
-        outcome = self._runner.run(first, count)
-        values = self._problem.report(self._runner.leaves, outcome.values)
-        return Batch(values, np.append(outcome.tallies[BACKWARDS], outcome.tallies[ROUNDED]))
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         system = self._problem.system
@@ -59,9 +57,21 @@ class CountingSampler(Sampler):
 
 class ExactSampler(CountingSampler):
     def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
-        runner = Runner(problem, count_molecules(problem), workers)
+        runner = JumpRunner(problem, count_molecules(problem), workers)
         self.plan = plan or _pilot(runner, workers, _PILOT_STEPS)
         super().__init__(problem, runner, self.plan)
 
 
-EXACT = Method(ExactSampler, counts_molecules=True)
+def takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
+    """A path's own delay is a row of its state. But its history must be the typical one, stretched in time."""
+    history, system = problem.history, problem.system
+    if isinstance(typical := problem.delay(channel), Fixed) and (
+        isinstance(channel.delay, RandomDelay) or not typical.value
+    ):
+        return False
+    if problem.resumed or not (history.typical_size(channel) or system.is_random(history.size(channel))):
+        return True
+    return drawn_time_scale(system, channel) is not None
+
+
+EXACT = Method(ExactSampler, counts_molecules=True, resumes=("exact",), takes_drawn_delay=takes_drawn_delay)

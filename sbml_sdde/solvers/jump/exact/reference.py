@@ -3,13 +3,13 @@
 from ....dynamics.problem import Problem
 from ....network.numeric import Floats
 from ...shared.promise import AuditSide
-from ..core.runner import Runner
+from ..core.runner import JumpRunner
 
 _PILOT_PATHS, _PILOT_STEPS = 8, 2**18
 _LONGEST_PATH = 2**22
 
 
-def audited_paths(probe: Problem, runner: Runner, work: float | None = None) -> AuditSide:
+def audited_paths(probe: Problem, runner: JumpRunner, work: float | None = None) -> AuditSide:
     """Unless the `work` of a path is given, a few paths measure it."""
 
     def run(numbers: range) -> Floats | None:

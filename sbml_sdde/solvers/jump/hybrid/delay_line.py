@@ -2,15 +2,16 @@
 
 A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the tilt that
 the propensity had. A random delay shares the starts multinomially among bins of equal width, which count
-from the start of the run.
+from the start of the run. The starts that complete after its end get no bin. They wait as a *cohort*, which knows
+when they started, until a resumed run shares them among its own bins.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ....codegen.function import Array, Buffer, Index, Scalar, Variable
+from ....codegen.function import Array, Buffer, Index, Variable
+from ....codegen.state import Field
 from ....codegen.values import (
     INT,
     REAL,
@@ -23,13 +24,14 @@ from ....codegen.values import (
     where,
 )
 from ....dynamics.faults import Fault, has_failed
-from ..core.frame import END, Cell, Frame
-from ..core.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, TAIL, Queues, entry_at, scaled_total
+from ..core.frame import END, START, PathCode
+from ..core.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, STRETCHES, TAIL, Queues, entry_at, scaled_total
 from .delay_tables import (
     BIN,
     CELLS,
     CELLS_PER_AGE,
     FEWEST,
+    LONGEST_COHORT,
     MEAN,
     ONSET,
     PACKETS,
@@ -42,13 +44,16 @@ from .delay_tables import (
 from .draws import Draws
 from .program import HybridProgram
 
-START, _BEGINS = Scalar(REAL), Cell()
+PACKETS_BEGIN = Field("beginnings of the first packets")
+HISTORY_LEFT = Field("history left")
+"""By line, the firings from before the origin that are in no packet yet; or infinity, for a Poisson process."""
 BINS = Buffer(INT)
 """How many bins all paths have shared starts among."""
 _AT_ONCE, _MOST_AT_ONCE = 40, 256
 """About how many completions are handed over together, and more than chance will ever make that."""
-_END, _COUNT, _TILT = range(3)
-"""A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean."""
+_END, _COUNT, _TILT, _BEGAN = range(4)
+"""A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean. A cohort has the same for the
+times of its starts, and also when those began."""
 
 
 class Due(NamedTuple):
@@ -59,7 +64,7 @@ class Due(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Those of a leap that ends now; or if they also began now, a dose."""
+    """The starts of a leap, which last until now; or if they also began now, a dose."""
 
     began: Value
     number: Value
@@ -72,13 +77,17 @@ def _completed(tilt: Value, elapsed: Value) -> Value:
 
 
 class DelayLine:
-    def __init__(self, frame: Frame, program: HybridProgram, line: Index) -> None:
+    def __init__(self, frame: PathCode, program: HybridProgram, line: Index) -> None:
         self._frame, self._f, self._draws, lines = frame, frame.f, Draws(frame), len(program.delayed)
         rings = frame.array(RINGS, RING_FIELDS * program.rings)
-        self._number = line + (program.rings - lines)
+        self._number = line + (program.rings - 2 * lines)
         self._ring = rings + self._number * RING_FIELDS
+        self._cohorts, self._cohorts_number = self._ring + lines * RING_FIELDS, self._number + lines
         self._queue = frame.f.constant(lines, INT) + line
-        self._begin = Variable(frame.array(_BEGINS, lines) + line)
+        self._begin = Variable(frame.array(PACKETS_BEGIN, lines) + line)
+        self._history_left = Variable(frame.array(HISTORY_LEFT, lines) + line)
+        self._stretch = Variable(frame.array(STRETCHES, 2 * lines) + line)
+        """This path's delay is so many times the one in the table."""
         self._table = frame.f[TABLES] + frame.f[TABLE_STARTS][line]
 
     @property
@@ -87,7 +96,15 @@ class DelayLine:
 
     @property
     def mean_delay(self) -> Value:
-        return self._table[MEAN]
+        return self._table[MEAN] * self._stretch.get()
+
+    @property
+    def _onset(self) -> Value:
+        return self._table[ONSET] * self._stretch.get()
+
+    @property
+    def _cells_per_age(self) -> Value:
+        return self._table[CELLS_PER_AGE] / self._stretch.get()
 
     @property
     def bin_width(self) -> Value:
@@ -116,12 +133,24 @@ class DelayLine:
             position.set(position.get() + 1)
         return where(position.get() < self._ring[TAIL], at_most(begin.get(), until), until)
 
-    def fill_with_history(self, scale: Value) -> None:
-        f, table = self._f, self._table
-        packets, left = (
-            table + (2 * table[CELLS].to(INT) + (WAITED + 2)),
-            f.variable(scaled_total(table[TOTAL], scale)),
-        )
+    def begin(self, scale: Value) -> None:
+        self._history_left.set(scaled_total(self._table[TOTAL], scale))
+        self._fill_with_history(scale)
+
+    def resume(self, scale: Value) -> None:
+        """For a random delay: shares the history and the cohorts among the bins of this run."""
+        f, cohorts = self._f, self._cohorts
+        self._fill_with_history(scale)
+        with f.range(cohorts[HEAD], cohorts[TAIL]) as position:
+            cohort = entry_at(self._frame, cohorts, position)
+            with f.when(cohort[_COUNT] > 0):
+                starts = Starts(cohort[_BEGAN], cohort[_COUNT], cohort[_TILT])
+                cohort[_COUNT] = self._share_among_bins(starts, cohort[_END], lambda _: starts.number)
+            cohorts[HEAD] += (position.equals(cohorts[HEAD]) & (cohort[_COUNT] <= 0)).to(INT)
+
+    def _fill_with_history(self, scale: Value) -> None:
+        f, table, left = self._f, self._table, self._history_left
+        packets = table + (2 * table[CELLS].to(INT) + (WAITED + 2))
         self._begin.set(f[START])
         with f.range(0, table[PACKETS].to(INT)) as number:
             packet, count = packets + 4 * number, f.variable(left.get())
@@ -131,12 +160,12 @@ class DelayLine:
                 with poisson:
                     count.set(self._draws.poisson(packet[1] * scale))
             left.set(left.get() - count.get())
-            self._append(f[START] + packet[0], count.get(), packet[3])
+            self._append(mul_add(packet[0], self._stretch.get(), f[START]), count.get(), packet[3])
 
     def early_share(self, length: Value) -> Value:
         """The share of a leap's starts that complete within it."""
         share = self._f.variable(self._f.constant(0, REAL))
-        with self._f.when(length > self._table[ONSET]):
+        with self._f.when(length > self._onset):
             share.set(at_least(1 - self._waited(length)[0] / length, 0))
         return share.get()
 
@@ -217,55 +246,74 @@ class DelayLine:
             time = mul_add(uniform * mul_add(tilt, 1 - uniform, 1), end - begin, begin)
             Queues(self._frame).push(self._queue, at_least(at_most(time, end), self._frame.now), 0)
 
-    @contextmanager
     def counts(self) -> Iterator[Variable]:
-        """Loops over the packets."""
-        with self._f.range(self._ring[HEAD], self._ring[TAIL]) as position:
-            yield Variable(self._packet(position) + _COUNT)
+        """Writes code for each count of waiting molecules: the packets, the cohorts, and the rest of the history."""
+        for ring in (self._ring, self._cohorts):
+            with self._f.range(ring[HEAD], ring[TAIL]) as position:
+                yield Variable(entry_at(self._frame, ring, position) + _COUNT)
+        yield self._history_left
 
     def start_fixed(self, starts: Starts) -> Value:
-        """Returns how many of them have completed already."""
-        f, delay, early = self._f, self._table[ONSET], self._f.variable(self._f.constant(0, REAL))
-        with f.when((first := starts.began + delay) <= f[END]):
-            self._begin.set(where(self._is_empty(), first, self._begin.get()))
-            with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
-                self._append(first, 0)
-            self._append(self._frame.now + delay, starts.number, starts.tilt)
-            with f.when(first < self._frame.now):
-                early.set(self.release())
+        """Makes a packet of starts with a fixed delay. Returns how many of them have completed already."""
+        f, delay, early = self._f, self._onset, self._f.variable(self._f.constant(0, REAL))
+        first = starts.began + delay
+        self._begin.set(where(self._is_empty(), first, self._begin.get()))
+        with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
+            self._append(first, 0)
+        self._append(self._frame.now + delay, starts.number, starts.tilt)
+        with f.when(first < self._frame.now):
+            early.set(self.release())
         return early.get()
 
     def start_distributed(self, starts: Starts) -> Value:
-        """The same for a random delay."""
+        """Shares starts with a random delay among the bins. Returns how many of them have completed already."""
+        waiting = self._f.variable(starts.number)
+
+        def still_waiting(share: Value) -> Value:
+            waiting.set(self._draws.binomial(starts.number, at_least(share, 0)))
+            return waiting.get()
+
+        with self._f.when((left := self._share_among_bins(starts, self._frame.now, still_waiting)) > 0):
+            self._add_cohort(starts._replace(number=left))
+        return starts.number - waiting.get()
+
+    def _share_among_bins(
+        self, starts: Starts, ended: Value, still_waiting: Callable[[Value], Value]
+    ) -> Value:
+        """Returns how many complete after the end of the run.
+
+        The starts lasted until `ended`. `still_waiting` says how many have not completed by now, given their share.
+        """
         f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
-        per_length, oldest = 1 / (now - starts.began), self._table[CELLS] / self._table[CELLS_PER_AGE]
-        is_dose, half_cell = starts.began >= now, 0.5 / self._table[CELLS_PER_AGE]
+        per_length, oldest = 1 / (ended - starts.began), self._table[CELLS] / self._cells_per_age
+        is_dose, half_cell = starts.began >= ended, 0.5 / self._cells_per_age
         # In a very short leap the tilt means nothing, and rounding would swamp it.
         tilt = where(oldest * per_length < 1e4, starts.tilt, 0)
 
         def pending(time: Value) -> Value:
             """The share still under way: the survival function, averaged over the times of the starts."""
-            blur = where(
-                is_dose, at_most(half_cell, time - now), 0
-            )  # The table has only its means over cells.
+            # The table has only means over cells, so a dose is read as if it lasted for one.
+            blur = where(is_dose, at_most(half_cell, time - ended), 0)
             first, to_first = self._waited(time - starts.began + blur)
-            last, to_last = self._waited(time - now - blur)
+            last, to_last = self._waited(time - ended - blur)
             leaning = 2 * (to_first - to_last) * per_length - first - last
             of_dose = where(blur > 0, (first - last) / (2 * blur), 1)
             share = where(is_dose, of_dose, mul_add(tilt, leaning, first - last) * per_length)
-            return where(time - now < oldest, share, 0)
+            return where(time - ended < oldest, share, 0)
 
-        first = at_least(now, starts.began + self._table[ONSET])
+        first = at_least(now, starts.began + self._onset)
         before = f.variable(where(first > now, 1, at_most(pending(now), 1)))
-        left = f.variable(self._draws.binomial(starts.number, at_least(before.get(), 0)))
-        early, place = starts.number - left.get(), f.variable(((first - f[START]) / width).to(INT))
+        left, place = (
+            f.variable(still_waiting(before.get())),
+            f.variable(((first - f[START]) / width).to(INT)),
+        )
         with f.when(self._is_empty()):
             ring[HEAD] = ring[TAIL] = place.get()
             self._begin.set(first)
         place.set(at_least(place.get(), ring[HEAD]))
         with f.forever() as leave_if:
             end = mul_add((place.get() + 1).to(REAL), width, f[START])
-            leave_if((left.get() <= 0) | (end - width >= f[END]) | has_failed(f))
+            leave_if((left.get() <= 0) | (end - width * 0.5 >= f[END]) | has_failed(f))
             after = pending(at_least(end, now))
             part = self._draws.binomial(
                 left.get(), at_least(where(after > 0, 1 - after / before.get(), 1), 0)
@@ -286,7 +334,31 @@ class DelayLine:
             before.set(after)
             place.set(place.get() + 1)
             f[BINS][0] += 1
-        return early
+        return left.get()
+
+    def _add_cohort(self, starts: Starts) -> None:
+        """Starts that follow each other closely, beside the spread of the delay, share a cohort."""
+        f, cohorts, now = self._f, self._cohorts, self._frame.now
+        last = entry_at(self._frame, cohorts, cohorts[TAIL] - 1)
+        length, own = now - last[_BEGAN], last[_END] - last[_BEGAN]
+        is_close = (
+            (length < self._table[LONGEST_COHORT] * self._stretch.get()) & (own > 0) & (starts.began < now)
+        )
+        with f.either((cohorts[HEAD] < cohorts[TAIL]) & is_close) as (joins, is_new):
+            with joins:
+                count, lasted = last[_COUNT] + starts.number, now - starts.began
+                of_last = last[_COUNT] * own * (0.5 + last[_TILT] / 6)
+                of_new = starts.number * (length - lasted * (0.5 - starts.tilt / 6))
+                # This tilt keeps the mean time of the starts.
+                last[_TILT] = at_least(at_most(6 * (of_last + of_new) / (count * length) - 3, 1), -1)
+                last[_END], last[_COUNT] = now, count
+            with is_new:
+                is_full = cohorts[TAIL] - cohorts[HEAD] >= cohorts[CAPACITY]
+                self._frame.fail_if(is_full, Fault.QUEUE_FULL, self._cohorts_number)
+                cohort = entry_at(self._frame, cohorts, cohorts[TAIL])
+                cohort[_BEGAN], cohort[_COUNT], cohort[_TILT] = starts
+                cohort[_END] = now
+                cohorts[TAIL] += 1
 
     @staticmethod
     def _add(packet: Array, count: Value, tilt: Value) -> None:
@@ -295,13 +367,13 @@ class DelayLine:
 
     def _waited(self, age: Value) -> tuple[Value, Value]:
         """The mean of min(delay, age), and its integral over ages."""
-        position = at_most(age * self._table[CELLS_PER_AGE], self._table[CELLS])
+        per_age, stretch = self._cells_per_age, self._stretch.get()
+        position = at_most(age * per_age, self._table[CELLS])
         cell = at_most(position, self._table[CELLS] - 1).to(INT)
         edges, within = self._table + (2 * cell + WAITED), position - cell.to(REAL)
         mean = mul_add(within, edges[2] - edges[0], edges[0])
-        beyond = age * self._table[CELLS_PER_AGE] - position
-        cells = mul_add(within * 0.5, edges[0] + mean, beyond * mean)
-        return mean, edges[1] + cells / self._table[CELLS_PER_AGE]
+        cells = mul_add(within * 0.5, edges[0] + mean, (age * per_age - position) * mean)
+        return mean * stretch, (edges[1] * stretch + cells / per_age) * stretch
 
     def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
         ring = self._ring

@@ -10,12 +10,14 @@ from ....codegen.values import INT, REAL
 from ....dynamics.counts import Firing
 from ....dynamics.pending import PendingCompletions
 from ....dynamics.problem import Problem
+from ....dynamics.variation import has_drawn_delay
 from ....network.delays import Fixed, Gamma, LogNormal, Normal, Shifted, Weibull
 from ....network.numeric import Floats
-from ....support.errors import require_memory
 
 TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
-MEAN, ONSET, BIN, FEWEST, TAKES_DOSES, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(10)
+MEAN, ONSET, BIN, LONGEST_COHORT, FEWEST, TAKES_DOSES, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(
+    11
+)
 """A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge, each with its integral.
 
 After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its tilt.
@@ -24,7 +26,12 @@ It `TAKES_DOSES` unless its density has a jump or a spike, which bins would blur
 """
 
 _BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 4, 2**12, 32
+_MOST_CELLS, _COHORTS_PER_SPREAD = 2**18, 32
 _FEWEST_STARTS, _FOR_THRESHOLDS = 4, 1 / 8
+_FOR_UNEVEN_OUTPUTS = 1 / 4
+"""An output within a bin sees its blur. Trials can miss that, since their wider bins may happen to end there."""
+_LEAST_STRETCH = 1 / 64
+"""Where paths draw their own delays, the table serves those down to this share of the typical one."""
 
 
 def line_tables(
@@ -33,9 +40,10 @@ def line_tables(
     coarseness: float,
     *,
     is_watched: bool,
+    has_outputs_within_bins: bool,
 ) -> dict[Buffer, np.typing.NDArray[np.generic]]:
     """If anything `is_watched` for a threshold, the times of completions matter between the outputs too."""
-    coarseness *= _FOR_THRESHOLDS if is_watched else 1
+    coarseness *= _FOR_THRESHOLDS if is_watched else _FOR_UNEVEN_OUTPUTS if has_outputs_within_bins else 1
     tables = [
         _fixed(problem, firing.delay, pending, coarseness)
         if isinstance(firing.delay, Fixed)
@@ -49,26 +57,33 @@ def line_tables(
 
 
 def _fixed(problem: Problem, delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floats:
-    last = pending.edges[-1]
-    width = coarseness * min(last / 64, pending.shortest_feature() / 2)
+    """A fixed delay keeps its packets in order, so they hold the whole history from the origin on."""
     edges = pending.edges
-    if len(edges) > 2:
+    if len(edges) > 2 and not problem.resumed:
+        last, finest = min(edges[-1], problem.span), pending.shortest_feature() / 2
+
+        def packets(begin: float, end: float) -> Floats:
+            count = math.ceil((end - begin) / (coarseness * min(end / 64, finest)))
+            return np.linspace(begin, end, min(count, len(pending.edges) - 1) + 1)
+
         # A packet that ends at an output time blurs nothing that is reported there.
         outputs = problem.times - problem.start
-        edges = np.linspace(0, last, min(math.ceil(last / width), len(edges) - 1) + 1)
-        edges = np.union1d(edges, outputs[outputs < last])
-    history = _history(pending, edges)
-    head = [delay.value, delay.value, math.inf, _FEWEST_STARTS, 1, 1 / delay.value, 1]
+        edges = np.unique(
+            np.concatenate([packets(0, last), packets(last, edges[-1]), outputs[outputs < last]])
+        )
+    history = np.zeros(2) if problem.resumed else _history(pending, edges)
+    head = [delay.value, delay.value, math.inf, 0, _FEWEST_STARTS, 1, 1 / delay.value, 1]
     return np.concatenate([head, history[:2], [0, 0, delay.value, delay.value**2 / 2], history[2:]])
 
 
 def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, coarseness: float) -> Floats:
     delay = firing.delay
     assert delay
-    reach = min(delay.reach, problem.span)
-    onset = min(delay.onset(problem.span), problem.span)
+    oldest = problem.whole_span / (_LEAST_STRETCH if has_drawn_delay(problem.system, firing.channel) else 1)
+    reach, onset = min(delay.reach, problem.whole_span), min(delay.onset(oldest), oldest)
     # A narrow distribution only shifts the starts, which change no faster than the leaps follow.
-    shape = max(min(delay.spread, problem.span / 4), min(onset / 2, problem.span / 64))
+    settled = problem.span if problem.resumed and problem.resumed.is_changed else problem.whole_span
+    shape = max(min(delay.spread, settled / 4), min(onset / 2, settled / 64))
     # A shifted density may jump within a bin. A stage's is smooth on a scale that its entries follow too.
     is_smooth = (
         bool(firing.channel.dwell)
@@ -85,15 +100,22 @@ def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, 
     finest = reach / _MOST_BINS if is_dosed else width / (1.5 if is_smooth else 4)
     whole = interval if problem.is_even and interval > finest else problem.span
     width = whole / max(math.ceil(whole / width - 0.25 * is_smooth), 1)
-    cells = _CELLS_PER_BIN * (math.ceil(reach / width) + 2)
-    require_memory(64 * cells, f"Sharing a random delay among bins of {width:.3g}", "Ask for fewer `points`.")
-    ages = np.arange(cells + 1) * (width / _CELLS_PER_BIN)
+    covered = min(delay.reach, oldest) + 2 * width
+    cell = width / _CELLS_PER_BIN * math.ceil(covered / width * _CELLS_PER_BIN / _MOST_CELLS)
+    cells = math.ceil(covered / cell)
+    ages = np.arange(cells + 1) * cell
     waited = np.append(0, np.cumsum(delay.mean_survival(ages)) * ages[1])
     integral = np.append(0, np.cumsum(waited[:-1] + waited[1:]) * (ages[1] / 2))
-    history = _history(pending, width * np.arange(math.ceil(pending.edges[-1] / width) + 1))
+    pending = pending.between(problem.start - problem.origin, problem.whole_span)
+    bins = min(math.ceil(pending.edges[-1] / width), round(problem.span / width))
+    history = _history(pending, width * np.arange(bins + 1))
     visited = (min(float(delay.quantile(0.95)), reach) - onset) / width
     takes_doses = is_smooth or (isinstance(delay, Gamma | Weibull) and delay.shape >= 1)
-    head = [delay.mean, onset, width, max(2 * _FEWEST_STARTS, visited / 2), takes_doses, 1 / ages[1], cells]
+    fewest, longest_cohort = (
+        max(2 * _FEWEST_STARTS, visited / 2),
+        coarseness * delay.spread / _COHORTS_PER_SPREAD,
+    )
+    head = [delay.mean, onset, width, longest_cohort, fewest, takes_doses, 1 / cell, cells]
     return np.concatenate([head, history[:2], np.c_[waited, integral].ravel(), history[2:]])
 
 
@@ -101,7 +123,7 @@ def _history(pending: PendingCompletions, edges: Floats) -> Floats:
     """The total, the number of packets, and those."""
     completed, total = pending.completed_by(edges), math.inf if pending.total is None else pending.total
     if not completed[-1]:
-        return np.zeros(2)
+        return np.array([total, 0])
     completed[completed > total * (1 - 2e-9)] = total
     expected, left = np.diff(completed).clip(0), total - completed[:-1]
     shares = np.divide(expected, left, np.zeros_like(left), where=left > 0).clip(0, 1)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from ....codegen import normals
 from ....codegen.function import Array
 from ....codegen.generator import next_bits
+from ....codegen.state import Field
 from ....codegen.values import (
     INT,
     INT32,
@@ -30,9 +31,10 @@ from ....codegen.values import (
     sqrt,
     where,
 )
-from ..core.frame import Cell, Frame
+from ..core.frame import PathCode
 
-_GENERATORS, _STOCKS, _UNUSED = Cell(INT), Cell(), Cell(INT)
+_GENERATORS = Field("generators of leaps", INT)
+_STOCKS, _UNUSED = Field("stocks of random numbers"), Field("numbers in stock", INT)
 _STOCK = 4 * LANES
 _EXPANDED_FROM = 4
 """The variance from which an expansion misses no probability by more than 0.001."""
@@ -41,7 +43,7 @@ _EXPANDED_FROM = 4
 class Draws:
     """They have generators of their own, so a path without leaps is the exact solver's."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         self._frame, self._f = frame, frame.f
         self._words, self._unused = frame.array(_GENERATORS, 2 * LANES), frame.array(_UNUSED, 2)
         self.generators = self._words.viewed_as(INTS)
@@ -118,7 +120,7 @@ class Draws:
             REAL
         )
 
-    def _take(self, stock: int, name: str, fill: Callable[[Frame], None]) -> Value:
+    def _take(self, stock: int, name: str, fill: Callable[[PathCode], None]) -> Value:
         with self._f.when(self._unused[stock].equals(0), likely=False):
             self._frame.call(name, fill)
             self._unused[stock] = _STOCK
@@ -136,7 +138,7 @@ class Draws:
             self._uniforms.viewed_as(lanes(INT32))[part] = second.unsigned_shift(1)
 
 
-def _few_poisson(frame: Frame, mean: Value) -> Value:
+def _few_poisson(frame: PathCode, mean: Value) -> Value:
     """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
     terms = [
         by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(LANES)], SINGLE)
@@ -152,7 +154,7 @@ def _few_poisson(frame: Frame, mean: Value) -> Value:
     return (at_least((terms[0] > uniform.to(SINGLE) * terms[0].lane(0)).count(), 1) - 1).to(REAL)
 
 
-def _few_binomial(frame: Frame, trials: Value, chance: Value) -> Value:
+def _few_binomial(frame: PathCode, trials: Value, chance: Value) -> Value:
     """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
     f, draws, lesser = frame.f, Draws(frame), at_most(chance, 1 - chance)
     count = f.variable(f.constant(0, REAL))
@@ -178,7 +180,7 @@ def _few_binomial(frame: Frame, trials: Value, chance: Value) -> Value:
     return where(chance > 0.5, trials - count.get(), count.get())
 
 
-def _few_hypergeometric(frame: Frame, drawn: Value, marked: Value, among: Value) -> Value:
+def _few_hypergeometric(frame: PathCode, drawn: Value, marked: Value, among: Value) -> Value:
     """Sums the probabilities of the smallest of the four overlaps, from zero up."""
     f, first, second = frame.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
     fewer, more = at_most(first, second), at_least(first, second)

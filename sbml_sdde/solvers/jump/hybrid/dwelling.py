@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 
 from ....codegen.function import Array, Variable
+from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
 from ..core.dwelling import Pools
-from ..core.frame import Cell, Frame
+from ..core.frame import PathCode
 from ..core.queues import Queues
 from .delay_line import DelayLine, Starts
 from .draws import Draws
 from .leap_state import LeapState, summed
 
 _WORTH_A_PACKET = 100
-_RISK, _LOST = Cell(), Cell()
-"""By pool, the share of its molecules that the last leap took. By species, the molecules that have been found to be
-among those which the present leap takes."""
+_RISK = Field("risk in the last leap")
+"""By pool, the share of its molecules that the last leap took."""
+_LOST = Field("lost in this leap")
+"""By species, the molecules that have been found to be among those which the present leap takes."""
 
 
 class LeapingPools(Pools):
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         super().__init__(frame)
         self._leap, self._risk = LeapState(frame), frame.array(_RISK, len(self._pools))
         self._lost = frame.array(_LOST, frame.program.species)
@@ -142,7 +144,7 @@ class LeapingPools(Pools):
                 with f.when((left.get() > 0) & (heaps.length(queue) > 0)):
                     size = heaps.length(queue).to(REAL)
                     self._remove_from_heap(queue, share_of(size))
-            with DelayLine(self._frame, program, table[stage]).counts() as packet:
+            for packet in DelayLine(self._frame, program, table[stage]).counts():
                 thin_packet(packet)
 
     def _remove_from_heap(self, queue: Value, count: Value) -> None:

@@ -10,7 +10,7 @@ from ....codegen.function import Array
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, sqrt, where
 from ....network.bounds import Range, bounding
 from ....network.expression import TIME, Expr, symbol, walk
-from ..core.frame import Frame
+from ..core.frame import PathCode
 from .leap_state import LeapState
 from .partition import COARSENESS, Partition
 
@@ -45,7 +45,7 @@ class Guard:
     def still_holds(self) -> Value:
         """For the rest of the leap that is under way, now that single jumps or rate rules have moved on."""
 
-        def write(frame: Frame) -> Value:
+        def write(frame: PathCode) -> Value:
             leap = LeapState(frame)
             length, spread = leap.planned_end.get() - frame.now, _LENIENCE * _SPREAD * frame.f[COARSENESS]
             return Guard(leap)._holds(length, spread, None, leap.single).to(REAL)

@@ -3,11 +3,11 @@
 import math
 
 from ....codegen.function import Buffer
-from ....codegen.generator import SEED_WORDS, SEEDS
+from ....codegen.state import Field
 from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, where
 from ....dynamics.events import SOONEST
 from ....dynamics.faults import CANCELLED
-from ..core.frame import END, Cell, Frame
+from ..core.frame import END, STOP, PathCode
 from ..core.jumps import refresh_propensities
 from ..core.kernel import STEPS, Path
 from ..core.rate_rules import move_to
@@ -23,8 +23,9 @@ from .single_jumps import make_single_jumps
 
 STOPS, LONGEST_LEAPS = Buffer(REAL), Buffer(REAL)
 """No leap passes one of these times, which end with infinity. For each, the longest leap on the way there."""
-_NEXT_STOP, _PLANNED_AT, _REVIEW_AT = Cell(INT), Cell(INT), Cell(INT)
-"""The last two count the steps of the main loop."""
+_NEXT_STOP = Field("next stop", INT)
+_PLANNED_AT, _REVIEW_AT = Field("planned at", INT), Field("review at", INT)
+"""When the last leap was planned, and when to plan anew at the latest. Both count steps of the main loop."""
 _PATIENCE = (8, 512)
 """While nothing leaps, so many jumps pass before another look: at first, and in the end."""
 
@@ -32,25 +33,40 @@ _PATIENCE = (8, 512)
 class HybridPath(Path):
     propensities, pools = LeapingPropensities, LeapingPools
 
-    def __init__(self, frame: Frame, number: Value) -> None:
+    def __init__(self, frame: PathCode, number: Value) -> None:
         super().__init__(frame, number)
         self._leap = LeapState(frame)
 
     def _begin(self) -> None:
+        super()._begin()
+        for line, _, move, _ in self._leap.lines():
+            line.begin(self._history_scales[move - self._leap.program.channels])
+
+    def _resume(self) -> None:
+        super()._resume()
+        for line, _, move, is_distributed in self._leap.lines():
+            if is_distributed:
+                line.resume(self._history_scales[move - self._leap.program.channels])
+
+    def _go_on(self) -> None:
+        """The last call finished a leap, but planned none. The pause for that is no step of the path."""
+        super()._go_on()
+        self._leap.end_now()
+        self._steps.set(self._steps.get() - 1)
+
+    def _set_out(self) -> None:
         leap = self._leap
         for channel in leap.channels():
             leap.single[channel] = 1
         leap.until.set(self._frame.now)
         leap.next_length.set(math.inf)
         leap.slack.set(SLACK)
-        Draws(self._frame).seed(self._f[SEEDS] + (self._number * SEED_WORDS + 2))
-        super()._begin()
-        for line, _, move, _ in leap.lines():
-            line.fill_with_history(self._history_scales[move - leap.program.channels])
+        Draws(self._frame).seed(self._seeds + 2)
+        super()._set_out()
 
     def _supervise(self) -> None:
         super()._supervise()
-        with self._f.when(self._steps.get() >= self._frame.cell(_REVIEW_AT).get(), likely=False):
+        with self._f.when(self._steps.get() >= self._frame.variable(_REVIEW_AT).get(), likely=False):
             self._leap.end_now()
 
     def _advance(self, time: Value) -> None:
@@ -85,27 +101,27 @@ class HybridPath(Path):
         with f.when(is_over):
             self._f.return_if(f[CANCELLED].polled() > 0, likely=False)
             leap.until.set(math.inf)
-            frame.cell(_REVIEW_AT).set(2**62)
-            with f.when(frame.now < f[END], likely=True):
+            frame.variable(_REVIEW_AT).set(2**62)
+            with f.when(frame.now < f[STOP], likely=True):
                 with f.when(self._next_output() <= frame.now):
                     self._record()
                 frame.call("plan_leap", _plan, None, self._next_output(), due.get())
         return at_most(leap.until.get(), due.get())
 
 
-def _jumps_since_plan(frame: Frame) -> Value:
-    return frame.cell(STEPS).get() - frame.cell(_PLANNED_AT).get()
+def _jumps_since_plan(frame: PathCode) -> Value:
+    return frame.variable(STEPS).get() - frame.variable(_PLANNED_AT).get()
 
 
-def _finish(frame: Frame) -> None:
+def _finish(frame: PathCode) -> None:
     move_to(frame, frame.now)
     finish_leap(LeapState(frame), _jumps_since_plan(frame))
-    frame.cell(_PLANNED_AT).set(frame.cell(STEPS).get())
+    frame.variable(_PLANNED_AT).set(frame.variable(STEPS).get())
 
 
-def _plan(frame: Frame, output: Value, event: Value) -> None:
+def _plan(frame: PathCode, output: Value, event: Value) -> None:
     """Begins a leap if one is worth its cost. Otherwise every channel fires one by one for a while."""
-    f, leap, now, next_stop = frame.f, LeapState(frame), frame.now, frame.cell(_NEXT_STOP)
+    f, leap, now, next_stop = frame.f, LeapState(frame), frame.now, frame.variable(_NEXT_STOP)
     with f.forever() as leave_if:
         leave_if(f[STOPS][next_stop.get()] > now)
         next_stop.set(next_stop.get() + 1)
@@ -130,14 +146,15 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
         # Completions that change a rare species come one by one.
         with f.when((~leaps | partition.may_leap[move].equals(0)) & (line.earliest() < end.get())):
             with f.when(leaps | (line.earliest() <= now)):
-                line.hand_over(where(leaps, end.get(), now + at_least(line.bin_width, 1e-15 * abs(now))))
+                next_bin = at_most(now + at_least(line.bin_width, 1e-15 * abs(now)), f[END])
+                line.hand_over(where(leaps, end.get(), next_bin))
             end.set(at_most(end.get(), line.earliest()))
     leap.until.set(end.get())
-    steps, fewest = frame.cell(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
+    steps, fewest = frame.variable(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
     with f.either(leaps, likely=True) as (leaping, one_by_one):
         with leaping:
             begin_leap(leap, partition, end.get())
-            frame.cell(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
+            frame.variable(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
             if leap.program.is_plain:
                 make_single_jumps(leap, partition, bounds.needs_stairs.get())
         with one_by_one:
@@ -145,5 +162,5 @@ def _plan(frame: Frame, output: Value, event: Value) -> None:
                 leap.single[channel] = 1
             refresh_propensities(frame)
             patience = at_most(_jumps_since_plan(frame) * 2, max(_PATIENCE[1], 16 * fewest))
-            frame.cell(_REVIEW_AT).set(steps + at_least(patience, fewest))
-    frame.cell(_PLANNED_AT).set(steps)
+            frame.variable(_REVIEW_AT).set(steps + at_least(patience, fewest))
+    frame.variable(_PLANNED_AT).set(steps)

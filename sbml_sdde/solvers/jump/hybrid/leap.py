@@ -9,7 +9,7 @@ from ....codegen.function import Array, Buffer, Index
 from ....codegen.values import INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
 from ....dynamics.counts import MOST_MOLECULES
 from ....dynamics.faults import Fault, has_failed
-from ..core.frame import Frame
+from ..core.frame import PathCode
 from ..core.jumps import QUEUE_OF, changes_of, perform_tasks
 from ..core.kernel import BACKWARDS
 from ..core.rate_rules import move_to
@@ -99,7 +99,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     f[LEAPS][0] += 1
 
 
-def complete_doses(frame: Frame) -> None:
+def complete_doses(frame: PathCode) -> None:
     """Between leaps, all that is due now completes at once."""
     leap = LeapState(frame)
     move_to(frame, frame.now)
@@ -142,7 +142,7 @@ def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
             frame.call("take_back", _take_back, None, number, integral)
 
 
-def _take_back(frame: Frame, channel: Value, integral: Value) -> None:
+def _take_back(frame: PathCode, channel: Value, integral: Value) -> None:
     """The propensity fell short of the prediction, or even below zero."""
     leap, draws = LeapState(frame), Draws(frame)
     with frame.f.either(integral >= 0) as (forwards, backwards):
@@ -204,7 +204,7 @@ def _make_moves(leap: LeapState) -> None:
     f[STEPS_SAVED][0] += made.get()
 
 
-def _make_possible_moves(frame: Frame) -> None:
+def _make_possible_moves(frame: PathCode) -> None:
     """The rule at zero. Whole firings are withheld, never single amounts, so every conservation law holds."""
     leap, f = LeapState(frame), frame.f
     moves, left = len(leap.program.moves), f.local(len(leap.program.moves))
@@ -216,7 +216,7 @@ def _make_possible_moves(frame: Frame) -> None:
         leap.firings[move] -= left[move]
 
 
-def _make_up_to(frame: Frame, move: Value, wanted: Array) -> Value:
+def _make_up_to(frame: PathCode, move: Value, wanted: Array) -> Value:
     sign, possible = where(wanted[move] < 0, -1.0, 1.0), frame.f.variable(abs(wanted[move]))
     with changes_of(frame, move) as (row, by), frame.f.when(sign * by < 0):
         possible.set(at_most(possible.get(), intrinsic("floor", at_least(frame.memory[row], 0) / abs(by))))

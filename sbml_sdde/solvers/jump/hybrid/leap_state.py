@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from ....codegen.function import Array, Index, Variable
 from ....codegen.loops import Loops
+from ....codegen.state import Field
 from ....codegen.values import REAL, Value
 from ....network.expression import Expr
-from ..core.frame import PAUSE, Cell, Frame
+from ..core.frame import PAUSE, PathCode
 from .delay_line import DelayLine
 from .program import Changes, HybridProgram
 
-_TIMES, _BY_CHANNEL, _FIRINGS, _AHEAD = (Cell() for _ in range(4))
+_TIMES, _BY_CHANNEL = Field("times of the leap"), Field("leap by channel")
+_FIRINGS, _AHEAD = Field("leap by move"), Field("leap by species")
 
 
 class LeapState:
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: PathCode) -> None:
         assert isinstance(frame.program, HybridProgram)
         self.frame, self.f, self.program = frame, frame.f, frame.program
         self.loops = Loops(frame.f, frame.f.local, rolled=self.program.rolled)
@@ -61,7 +63,7 @@ class LeapState:
     def end_now(self) -> None:
         """Has the main loop finish the leap, if there is one, and plan the next."""
         self.until.set(self.frame.now)
-        self.frame.cell(PAUSE).set(self.frame.now)
+        self.frame.variable(PAUSE).set(self.frame.now)
 
     def channels(self) -> Iterator[Index]:
         return self.loops.range(0, self.program.channels)
@@ -95,7 +97,7 @@ class LeapState:
             yield DelayLine(self.frame, program, line), channel, move, is_distributed
 
     def rate_writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
-        """Like `Frame.writer`, but it gathers the constant factors, which spares most divisions."""
+        """Like `PathCode.writer`, but it gathers the constant factors, which spares most divisions."""
         write = self.frame.writer(others)
         return lambda rate: write(Expr.__mul__(*self.frame.formulas.factors(rate)))
 

@@ -36,7 +36,7 @@ class HybridProgram(Program):
     """By pool, the moves that take from it at random, likewise."""
     watch_list: WatchList
 
-    entry_size = 3
+    entry_size = 4
 
     @staticmethod
     def of(program: Program, counts: Counts, watch_list: WatchList) -> "HybridProgram":
@@ -80,7 +80,8 @@ class HybridProgram(Program):
 
     @property
     def rings(self) -> int:
-        return super().rings + len(self.delayed)
+        """Each delay line has one for its packets, and one for its cohorts."""
+        return super().rings + 2 * len(self.delayed)
 
     @property
     def channels(self) -> int:

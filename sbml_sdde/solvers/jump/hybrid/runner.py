@@ -1,26 +1,29 @@
 """The hybrid kernel, bound to a run's values and to one coarseness."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ....codegen.function import Buffer
+from ....codegen.state import State
 from ....dynamics.counts import Counts, Firing, under_way
 from ....dynamics.events import BREAKPOINTS
 from ....dynamics.past import reads_of, with_past
-from ....dynamics.pending import PendingCompletions, steady
+from ....dynamics.pending import NOTHING, PendingCompletions
 from ....dynamics.problem import Problem
 from ....network.delays import Fixed, Shifted, Uniform
 from ....network.expression import Expr
 from ....network.forcing import Forcing
 from ....network.numeric import Floats
 from ...shared.contract import Workers
+from ..core.path_memory import StateFormat
 from ..core.program import Program
-from ..core.runner import Runner
-from .delay_line import BINS, START
+from ..core.runner import JumpRunner
+from .delay_line import BINS, HISTORY_LEFT, PACKETS_BEGIN
 from .delay_tables import line_tables
 from .kernel import LONGEST_LEAPS, STOPS, HybridPath
 from .leap import LEAPS, STEPS_SAVED
@@ -32,11 +35,31 @@ from .watch_list import watch_list
 _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
-_NOTHING = steady(0, Fixed(0), 0, total=0)
 
 
-class HybridRunner(Runner):
-    _path = HybridPath
+class _HybridFormat(StateFormat):
+    """The hybrid's paths as a `State`. It can also take over the exact solver's."""
+
+    method, by_line = "hybrid", (*StateFormat.by_line, PACKETS_BEGIN, HISTORY_LEFT)
+
+    def _ring_names(self, echoes: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        def named(kind: str) -> list[Hashable]:
+            return [(kind, one.channel.label) for one in self._lines]
+
+        return *named("queue"), *named("handed over"), *echoes, *named("packets"), *named("cohorts")
+
+    def _can_go_on(self, state: State) -> bool:
+        return False  # Each run has bins of its own.
+
+    def handed_over(self, state: State) -> State:
+        """The bins of a random delay end with the run, so they are empty by now."""
+        spent = {("packets", one.channel.label) for one in self._lines if not isinstance(one.delay, Fixed)}
+        by_path = {key: lists for key, lists in state.by_path.items() if key not in spent}
+        return super().handed_over(replace(state, by_path=by_path))
+
+
+class HybridRunner(JumpRunner):
+    _path, _format = HybridPath, _HybridFormat
     program: HybridProgram
 
     def __init__(
@@ -47,14 +70,21 @@ class HybridRunner(Runner):
         coarseness: float,
         checked: Floats,
         dt: float | None = None,
+        *,
+        is_final: bool = False,
     ) -> None:
-        """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial."""
+        """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial.
+
+        A runner `is_final` if it makes the result, and is no trial.
+        """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
         super().__init__(problem, counts, workers)
         system = problem.system
         rates = [with_past(system, channel.rate) for channel in system.channels]
         forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
-        lines = [(one, pending if _is_bulk(pending) else _NOTHING) for one, pending in self._histories]
+        lines = [
+            (one, pending if is_bulk(pending.completed[-1]) else NOTHING) for one, pending in self._histories
+        ]
         marks = np.append(problem.start, checked)
         switches = [self._arguments[BREAKPOINTS], forcing.switches]
         switches += [*_first_exits(problem, counts, np.concatenate(switches)), *_read_times(problem)]
@@ -62,30 +92,37 @@ class HybridRunner(Runner):
         gaps = np.diff(marks)[(marks.searchsorted(stops) - 1).clip(0, len(checked) - 1)]
         longest = np.minimum(gaps / LONGER, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
         self._arguments |= {
-            START: problem.start,
             COARSENESS: coarseness,
             STOPS: stops,
             LONGEST_LEAPS: np.minimum(coarseness * longest, dt or math.inf),
         }
         self._arguments |= line_tables(
-            problem, lines, coarseness, is_watched=bool(self.program.watch_list.formulas())
+            problem,
+            lines,
+            coarseness,
+            is_watched=bool(self.program.watch_list.formulas()),
+            has_outputs_within_bins=is_final and not problem.is_even,
         )
 
     def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
         program, counted = super()._plan_program(counts)
-        return HybridProgram.of(program, counts, watch_list(self._problem, counted)), counted
+        return HybridProgram.of(program, counts, watch_list(self.problem, counted)), counted
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
-        own = [(one, _NOTHING if _is_bulk(pending) else pending) for one, pending in self._histories]
-        return own + [(one, _NOTHING) for one, _ in own]
+        own = [
+            (one, NOTHING if is_bulk(pending.completed[-1]) or self.problem.resumed else pending)
+            for one, pending in self._histories
+        ]
+        return own + [(one, NOTHING) for one, _ in own]
 
     def _new_tallies(self) -> dict[Buffer, NDArray[Any]]:
         counts = {count: np.zeros(1, np.int64) for count in (LEAPS, LENGTHS_TRIED, BINS)}
         return super()._new_tallies() | counts | {STEPS_SAVED: np.zeros(1)}
 
 
-def _is_bulk(pending: PendingCompletions) -> bool:
-    return bool(pending.completed[-1] > _MOST_QUEUED)
+def is_bulk(completions: float) -> bool:
+    """Whether a history of so many completions waits in packets, and not one by one in a queue."""
+    return bool(completions > _MOST_QUEUED)
 
 
 def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Floats]:
@@ -100,7 +137,7 @@ def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Flo
         for stage in one.stages
     )
     onsets = {delay.onset(problem.span) for delay in delays if isinstance(delay, Fixed | Shifted | Uniform)}
-    return [np.append(problem.start, switches) + onset for onset in onsets]
+    return [np.append([problem.origin, problem.start], switches) + onset for onset in onsets]
 
 
 def _read_times(problem: Problem) -> list[Floats]:

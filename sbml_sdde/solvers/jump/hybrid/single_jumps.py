@@ -12,7 +12,7 @@ from functools import reduce
 from ....codegen.function import Variable
 from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, mul_add, where
 from ....network.expression import TIME, Expr, walk
-from ..core.frame import Frame
+from ..core.frame import PathCode
 from ..core.jumps import QUEUE_OF, refresh_propensities
 from ..core.kernel import STEPS
 from ..core.queues import Queues
@@ -28,7 +28,7 @@ def make_single_jumps(leap: LeapState, partition: Partition, in_stairs: Value) -
     for channel, rate in enumerate(leap.program.propensities):
         is_regular &= (leap.rates[channel] >= 0) & (leap.rates[channel] < math.inf)
         is_regular &= frame.writer()(frame.formulas.factors(rate)[0]) >= 0
-    last_step = frame.cell(STEPS).get() + leap.budget.get().to(INT)
+    last_step = frame.variable(STEPS).get() + leap.budget.get().to(INT)
     pace = _pace(leap, [leap.rates[channel] for channel in leap.channels()])
 
     def jump_until(time: Value) -> None:
@@ -75,10 +75,10 @@ def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[V
             leap.until.set(where(frame.now < until, frame.now, end))
 
 
-def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Value) -> None:
+def _jump_until(frame: PathCode, until: Value, last_step: Value, pace_at_middle: Value) -> None:
     """It stops sooner if the leap must be cut short."""
     f, leap, queues, began = frame.f, LeapState(frame), Queues(frame), frame.now
-    program, end, budget = leap.program, leap.planned_end.get(), last_step - frame.cell(STEPS).get()
+    program, end, budget = leap.program, leap.planned_end.get(), last_step - frame.variable(STEPS).get()
     counts = [f.variable(frame.memory[row]) for row in range(program.species)]
     integrals = [leap.number(0) for _ in program.propensities]
     now, jumps, move = f.variable(frame.now), f.variable(f.constant(0, INT)), f.variable(f.constant(0, INT))
@@ -132,7 +132,7 @@ def _jump_until(frame: Frame, until: Value, last_step: Value, pace_at_middle: Va
         planned = mul_add(rate, end - before, integrals[channel].get())
         leap.excess[channel] += planned - leap.rates[channel] * (end - began)
         leap.rates[channel] = rate
-    frame.cell(STEPS).set(frame.cell(STEPS).get() + jumps.get())
+    frame.variable(STEPS).set(frame.variable(STEPS).get() + jumps.get())
 
 
 def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
@@ -159,7 +159,7 @@ def _pace(leap: LeapState, rates: list[Value]) -> Value:
     return _running(operator.add, [rate * leap.weight[channel] for channel, rate in enumerate(rates)])[-1]
 
 
-def _is_product(frame: Frame, rate: Expr) -> bool:
+def _is_product(frame: PathCode, rate: Expr) -> bool:
     """Whether it is a constant times some counts, and so never changes its sign."""
     species = frame.program.states[: frame.program.species]
     varying = frame.formulas.factors(rate)[1]

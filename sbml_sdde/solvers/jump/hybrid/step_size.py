@@ -19,7 +19,7 @@ from ....support.errors import ModelError, SimulationError, warn, withheld_warni
 from ...shared.contract import Workers
 from ...shared.promise import affordable_paths, audit
 from ...shared.trials import Moments, derived_outputs, for_trials, largest_by_chance, paired_differences
-from ..core.runner import Runner
+from ..core.runner import JumpRunner
 from ..exact.reference import audited_paths
 from .cost import Plan, duration, pilot
 from .leap_length import LONGER
@@ -49,6 +49,8 @@ _MAGNIFIED_PATHS, _MAGNIFIED_STEPS = 8, 2**17
 """How many paths run at the magnified size, and the steps that each may take."""
 _FAR_OFF = 9
 """The error, in tolerances, that stands for a failed audit or a trial that broke down."""
+_COARSEST_IF_RESUMED = 0.6
+"""Resumed paths have their own counts, which cannot be magnified. So with dwell times they get shorter leaps unseen."""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
@@ -103,6 +105,8 @@ def _bias_without_noise(
     is_abundant = np.quantile(fine[:species], 0.05, axis=2) * probe.system_size >= ABUNDANT
     if is_abundant.mean(axis=1).min() < 0.5:  # Rare species would behave in another way.
         return 0, ""
+    if probe.resumed:
+        return (coarseness / _COARSEST_IF_RESUMED) ** 2, probe.system.reacting[0]
     large, means = replace(probe, system_size=_MAGNIFICATION * probe.system_size), []
     try:
         with withheld_warnings():
@@ -130,7 +134,13 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan)
     is_gentle = not (program.watch_list.formulas() or program.rules or program.echoes or program.lookups)
     if (is_gentle and not derived_outputs(probe)) or not affordable_paths(probe, leaping):
         return 0, ""
-    miss = audit(probe, leaping, audited_paths(probe, Runner(probe, counts, workers), plan.exact_work))
+    # The exact solver cannot take over packets, but at its finest the hybrid hardly leaps.
+    reference = (
+        HybridRunner(probe, counts, workers, _FINEST, probe.times)
+        if probe.resumed
+        else JumpRunner(probe, counts, workers)
+    )
+    miss = audit(probe, leaping, audited_paths(probe, reference, plan.exact_work))
     return (_FAR_OFF, miss.output) if miss else (0, "")
 
 

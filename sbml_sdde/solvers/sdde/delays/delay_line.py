@@ -8,10 +8,16 @@ import numpy as np
 
 from ....codegen.function import Array, Buffer, Function, Index
 from ....codegen.machine import Workspace
-from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, where
+from ....codegen.state import Field, Record
+from ....codegen.values import INT, INT32, LANES, REAL, REALS, Value, at_least, at_most, by_lane, lanes, where
+from ....network.numeric import Floats
 from ..kernel.clock import Interval
 
-_SLOTS, _CURSORS, _LAYOUT, _SHARES = Buffer(REALS), Buffer(INT), Buffer(INT), Buffer(REAL)
+SLOTS = Record(REALS, "delay lines")
+_CURSORS, _LAYOUT, _SHARES = Buffer(INT), Buffer(INT), Buffer(REAL)
+DRAWN_DELAYS = Field("drawn delays", REALS)
+IN_STEPS, _LENGTH, _EARLY_SHARE, _SHARE_SD, _INSTANT = range(DRAWN_FIELDS := 5)
+"""For each line whose delay differs by path: that delay in steps, and then what a `Ring` has for all paths."""
 
 
 class DelayInSteps(NamedTuple):
@@ -38,11 +44,18 @@ def line_arguments(delays: Sequence[DelayInSteps], replays: Sequence[bool]) -> d
         table += [1 - late, math.sqrt(late * (1 - late)), instant, replayed]
         size += length + 1
     return {
-        _SLOTS: Workspace(size),
         _CURSORS: Workspace(len(delays)),
         _LAYOUT: np.array(layout, np.int64),
         _SHARES: np.array(table, float),
     }
+
+
+def drawn_fields(delays_in_steps: Floats, longest: float) -> list[Floats]:
+    """One line's part of `DRAWN_DELAYS`, by path. A delay beyond the `longest` counts as that."""
+    delays = np.minimum(delays_in_steps, longest)
+    lengths = np.ceil(delays).clip(1)
+    early = lengths - delays
+    return [delays_in_steps, lengths, early, np.sqrt(early * (1 - early)), 1.0 * (lengths == 1)]
 
 
 class Ring:
@@ -50,7 +63,7 @@ class Ring:
 
     def __init__(self, f: Function, number: Index) -> None:
         layout, shares = f[_LAYOUT] + 2 * number, f[_SHARES] + 4 * number
-        self._f, self._all_slots, self.cursor = f, f[_SLOTS], f[_CURSORS] + number
+        self._f, self._all_slots, self.cursor = f, f[SLOTS], f[_CURSORS] + number
         self.offset, self.length = layout.deferred(0), layout.deferred(1)
         self._early_share, self._share_sd, self._instant, self.replays = map(shares.deferred, range(4))
 
@@ -86,7 +99,7 @@ class DelayLine(Ring):
         """
         zero = self._f.constant(0, REALS)
         at_once, early = self._f.variable(zero), self._f.variable(zero)
-        with self._f.when(self._early_share > 0):
+        with self._f.when((self._early_share > 0).any()):
             share = firings * self._early_share
             if noise is not None:
                 bound = self._largest_scatter(firings)
@@ -116,6 +129,28 @@ class DelayLine(Ring):
         self.slots[last] += queued - early
         with self._f.when(self._early_share > 0):
             self.slots[self._before(last)] += early
+
+
+class DrawnLine(DelayLine):
+    """For a delay that differs by path. The ring fits the longest, and each lane queues at its own distance."""
+
+    def __init__(self, f: Function, number: Index, interval: Interval, drawn_delays: Array) -> None:
+        super().__init__(f, number, interval)
+        own = drawn_delays + DRAWN_FIELDS * number
+        self._lengths, self._early_share, self._share_sd, self._instant = map(
+            own.deferred, (_LENGTH, _EARLY_SHARE, _SHARE_SD, _INSTANT)
+        )
+
+    def _queue(self, last: Value, queued: Value, early: Value) -> None:
+        f, slots, lane = self._f, self.slots.viewed_as(REAL), by_lane(self._f.builder, range(LANES), INT32)
+        size = self.length.to(INT32) + 1
+        ahead = self._lengths.to(INT32) + (self.cursor[0].to(INT32) - size)
+        # The lanes are read from memory, which is quicker than taking each out of its vector.
+        places, parts = f.local(2, lanes(INT32)), f.local(2, REALS)
+        for row, (slot, part) in enumerate(((ahead, queued - early), (ahead - 1, early))):
+            places[row], parts[row] = where(slot < 0, slot + size, slot) * LANES + lane, part
+        for index in range(2 * LANES):
+            slots[places.viewed_as(INT32)[index].to(INT)] += parts.viewed_as(REAL)[index]
 
 
 class FastLine(DelayLine):

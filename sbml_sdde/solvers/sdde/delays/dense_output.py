@@ -1,36 +1,56 @@
 """The SDDE's dense output, which `delay()` reads: one straight piece per step, in a ring for each variable."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....codegen.function import Buffer, Function
+from ....codegen.function import Array, Buffer, Function
 from ....codegen.loops import Store
-from ....codegen.machine import Workspace
+from ....codegen.state import Record
 from ....codegen.values import INT, LANES, REAL, REALS, Value, at_most, intrinsic, mul_add, per_lane, where
+from ....dynamics.past import longest_lags
 from ....dynamics.problem import Problem
 from ..kernel.clock import INSET, STEP, Moment
 from ..kernel.program import Program
 
-_RINGS, _LAYOUT = Buffer(REALS), Buffer(INT)
-"""The layout has each ring's offset and index mask."""
+PAST = Record(REALS, "past")
+_LAYOUT = Buffer(INT)
+"""For each ring: its offset, its index mask, and how many steps it holds from before the start."""
 
 
-def _stride(program: Program) -> int:
-    """A piece ends where the next begins, unless an event makes the variable jump."""
-    return 2 if program.events else 1
+def vectors_per_step(program: Program) -> int:
+    """A piece ends where the next begins, unless the variable can jump."""
+    return 2 if program.has_jumps else 1
 
 
-def dense_output_arguments(problem: Problem, program: Program, steps: int) -> dict[Any, Any]:
-    layout, size = [], 0
+class PastPlan(NamedTuple):
+    """The ring of one variable."""
+
+    longest_lag: float
+    length: int
+    earlier_steps: int
+
+
+def plan_past(problem: Problem, program: Program, steps: int) -> dict[str, PastPlan]:
+    def steps_in(time: float) -> int:
+        return math.ceil(time / problem.span * steps)
+
+    plans, lags = {}, longest_lags(problem) if program.remembered else {}
     for name in program.remembered:
-        lags = [read.args[0] for read, _ in program.reads if read.name == name]
-        longest = max(math.inf if problem.system.varies(lag) else problem.at_start(lag) for lag in lags)
-        length = _stride(program) << (math.ceil(min(longest / problem.span, 1) * steps) + 2).bit_length()
-        layout += [size, length - 1]
-        size += length
-    return {_RINGS: Workspace(size), _LAYOUT: np.array(layout, np.int64)}
+        lag = lags.get(name, 0)
+        length = vectors_per_step(program) << (steps_in(min(lag, problem.whole_span)) + 2).bit_length()
+        plans[name] = PastPlan(lag, length, steps_in(min(lag, problem.start - problem.origin)))
+    return plans
+
+
+def dense_output_arguments(plans: Iterable[PastPlan]) -> dict[Any, Any]:
+    layout, size = [], 0
+    for plan in plans:
+        layout += [size, plan.length - 1, plan.earlier_steps]
+        size += plan.length
+    return {_LAYOUT: np.array(layout, np.int64)}
 
 
 class DenseOutput:
@@ -40,7 +60,7 @@ class DenseOutput:
     def remember(self, state: Store, at: Moment) -> None:
         """Lays the piece of the present step through this state."""
         for name in self._program.remembered:
-            rings = self._f[_RINGS]
+            rings = self._f[PAST]
             value = state[self._program.states.index(name)]
             begins = at.fraction.equals(0)
             first, last = self._ends(name, at.step)
@@ -48,20 +68,23 @@ class DenseOutput:
             rings[last] = mul_add(value - start, where(begins, 0, 1 / at.fraction), start)
 
     def read(self, name: str, lag: Value, at: Moment) -> Value:
-        """A lag that reaches before the start gives the value there."""
+        """A lag that reaches before the origin gives the value there."""
         back = lag / self._f[STEP] - at.lead
-        back = at_most(where(back > 0, back, 0) - at.fraction, at.step.to(REAL))
+        back = at_most(where(back > 0, back, 0) - at.fraction, (at.step + self._layout(name)[2]).to(REAL))
         whole = intrinsic("ceil", back - self._f[INSET] / 4)
         whole = where(whole > 0, whole, 0)
         start, end = map(self._at, self._ends(name, at.step - whole.to(INT)))
         return mul_add(end - start, where(whole > back, whole - back, 0), start)
 
+    def _layout(self, name: str) -> Array:
+        return self._f[_LAYOUT] + 3 * self._program.remembered.index(name)
+
     def _ends(self, name: str, step: Value) -> tuple[Value, Value]:
-        entry = self._f[_LAYOUT] + 2 * self._program.remembered.index(name)
-        first = step * _stride(self._program)
+        entry = self._layout(name)
+        first = step * vectors_per_step(self._program)
         return (first & entry[1]) + entry[0], ((first + 1) & entry[1]) + entry[0]
 
     def _at(self, slot: Value) -> Value:
         if not slot.is_vector:
-            return self._f[_RINGS][slot]
-        return per_lane(lambda lane: self._f[_RINGS].viewed_as(REAL)[slot.lane(lane) * LANES + lane])
+            return self._f[PAST][slot]
+        return per_lane(lambda lane: self._f[PAST].viewed_as(REAL)[slot.lane(lane) * LANES + lane])

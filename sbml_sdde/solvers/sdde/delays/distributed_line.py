@@ -8,7 +8,7 @@ from ....codegen.function import Array, Function, Index, subroutine
 from ....codegen.normals import amplitude
 from ....codegen.values import REAL, REALS, Value, at_least, at_most, mul_add
 from ..kernel.clock import Interval
-from ..kernel.frame import NORMALS, SYSTEM_SIZE, Frame
+from ..kernel.frame import NORMALS, SYSTEM_SIZE, BlockCode
 from . import distributed_tables as tables
 from .delay_line import DelayLine, Ring
 
@@ -48,13 +48,13 @@ class DistributedLine(DelayLine):
         return super()._largest_scatter(firings) + at_least(Firings(self._f, self._place).pending[0], 0) * 0.5
 
 
-def clear_distributed(frame: Frame) -> None:
+def clear_distributed(frame: BlockCode) -> None:
     if frame.program.convolved:
         with frame.f.range(0, frame.f[tables.MEMORY_SIZE]) as index:
             frame.f[tables.MEMORY][index] = 0
 
 
-def release_distributed(frame: Frame, step: Value) -> None:
+def release_distributed(frame: BlockCode, step: Value) -> None:
     """At the beginning of a step, makes due what completes in it."""
     f, program = frame.f, frame.program
     if program.distributed:

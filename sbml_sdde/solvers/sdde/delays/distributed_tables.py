@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ....codegen.function import Buffer, Scalar
-from ....codegen.machine import Workspace
+from ....codegen.state import Record
 from ....codegen.values import INT, REAL, REALS
 from ....dynamics.polyline import polyline
 from ....network.delays import NEGLIGIBLE, DelayDistribution
 from ....network.dwelling import Dwelling
 from ....network.numeric import Floats
 
-LAYOUT, NUMBERS, MEMORY, MEMORY_SIZE = Buffer(INT), Buffer(REAL), Buffer(REALS), Scalar(INT)
+MEMORY, MEMORY_SIZE = Record(REALS, "distributed lines"), Scalar(INT)
+"""For each line: all that is pending, what is held back, its cohorts, and a ring with the sum of its starts."""
+LAYOUT, NUMBERS = Buffer(INT), Buffer(REAL)
 FIRST_VECTOR, FIRST_NUMBER, FIRST_NORMAL, MASK, PIECES, LEAD, WIDTH, COHORTS, CORNERS = range(9)
 """A line's entries in the layout."""
 
@@ -44,6 +47,11 @@ class DistributedPlan:
     def cohorts(self) -> int:
         return len(self.hazards) // self.width
 
+    def survival(self, ages: ArrayLike) -> Floats:
+        """The share of a step's queued firings that are under way so many steps after its end."""
+        completed = np.append(0, np.cumsum(self.shares * np.diff(self.corners)))
+        return np.asarray(np.interp(np.asarray(ages, float), self.corners, 1 - completed))
+
     @property
     def ring(self) -> int:
         return 1 << int(max(self.corners[-1], self.lead) + 2).bit_length()
@@ -56,7 +64,7 @@ class DistributedPlan:
 def plan_distributed(
     delay: DelayDistribution,
     step: float,
-    steps: int,
+    span: float,
     *,
     scatters: bool,
     refinement: int,
@@ -64,6 +72,7 @@ def plan_distributed(
 ) -> DistributedPlan:
     """Plans whose `step * refinement` are equal have the same cohorts, so they can share their noise.
 
+    No firing gets older than `span`.
     In a `dwelling`, what would complete within the step of its entry does so in the next.
     """
 
@@ -74,7 +83,7 @@ def plan_distributed(
     def steps_within(age: float) -> int:
         return int(min(age / step, steps))
 
-    span, queued = step * steps, 1 if dwelling else max(pending(0, 1)[0], 1e-300)
+    steps, queued = math.ceil(span / step * (1 - 1e-12)), 1 if dwelling else max(pending(0, 1)[0], 1e-300)
     first, last = max(steps_within(delay.onset(span)) - 1, 0), steps_within(delay.reach) + 1
     survival = pending(first, last - first + 1) / queued
     survival[0] = 1
@@ -133,6 +142,5 @@ def distributed_arguments(plans: Sequence[DistributedPlan], normals: int) -> dic
     return {
         LAYOUT: np.array(layout, np.int64),
         NUMBERS: np.array(numbers, float),
-        MEMORY: Workspace(memory),
         MEMORY_SIZE: memory,
     }

@@ -8,33 +8,39 @@ from collections.abc import Callable, Iterator
 
 from ....codegen.function import Array, subroutine
 from ....codegen.normals import amplitude
+from ....codegen.state import Field
 from ....codegen.values import REAL, REALS, Value, at_least, at_most, sqrt, where
 from ....network.dwelling import Dwelling, Stage
 from ..kernel.clock import Moment
-from ..kernel.frame import SYSTEM_SIZE, Frame
+from ..kernel.frame import SYSTEM_SIZE, BlockCode
 from ..kernel.split import completions_to_come
 from . import distributed_tables, schedule
 from .delay_line import Ring
 from .distributed_line import Firings, completing
 from .schedule import Schedule
 
+STAGE_BOOKS, POOL_BOOKS = Field("books of the stages", REALS), Field("books of the pools", REALS)
+_ENTERED, PLACED, SCHEDULED, REST, WEIGHTED_REST = range(STAGE_FIELDS := 5)
+"""A stage's books. `SCHEDULED` is all that has a known time of leaving when the run starts. `REST` is the part of
+that which is due after the end, and waits in one slot."""
+WEIGHT, _HALF_STEP, _ABOVE_LEAST, _RELEASED = range(POOL_FIELDS := 4)
 _LIGHTEST, _FEWEST_LEFT = 1e-60, 1e-30
 
 
-def pools(frame: Frame) -> list["Pool"]:
+def pools(frame: BlockCode) -> list["Pool"]:
     return [Pool(frame, one) for one in frame.program.dwellings]
 
 
-def begin_dwelling(frame: Frame) -> None:
-    """Takes over the history from the delay lines."""
+def schedule_dwelling(frame: BlockCode) -> None:
+    """Moves what the delay lines of the stages hold at the start into their schedules."""
     if frame.program.dwellings:
         with frame.f.range(0, frame.f[schedule.MEMORY_SIZE]) as index:
             frame.f[schedule.MEMORY][index] = 0
     for pool in pools(frame):
-        pool.begin()
+        pool.set_out()
 
 
-def note_entries(frame: Frame, made: Callable[[int], Value]) -> None:
+def note_entries(frame: BlockCode, made: Callable[[int], Value]) -> None:
     """`made` says how far a step, or a part of one, went along each move."""
     for pool in pools(frame):
         for stage in pool.stages:
@@ -44,14 +50,17 @@ def note_entries(frame: Frame, made: Callable[[int], Value]) -> None:
 
 
 class _Stage:
-    def __init__(self, frame: Frame, stage: Stage) -> None:
+    def __init__(self, frame: BlockCode, stage: Stage) -> None:
         program, self._f, self.entries = frame.program, frame.f, stage.entries
         self._number, self.line = program.stages.index(stage.channel), program.delayed.index(stage.channel)
         self.ring = Ring(frame.f, self.line)
         """It only hands the scheme what is due, and keeps what the rule at zero withholds of that."""
-        self.entered = frame.kept((_Stage, stage.channel), 2)
+        self.books = (
+            frame.field(STAGE_BOOKS, STAGE_FIELDS * len(program.stages)) + STAGE_FIELDS * self._number
+        )
+        self.entered = self.books + _ENTERED
         """In the present step."""
-        self.placed = self.entered + 1
+        self.placed = self.books + PLACED
         """What events have added for a random dwell time, and is yet to join the firings of this step."""
         self.place = program.convolved.index(stage.channel) if stage.channel in program.convolved else None
         self.firings = None if self.place is None else Firings(frame.f, self.place)
@@ -61,19 +70,28 @@ class _Stage:
 
 
 class Pool:
-    def __init__(self, frame: Frame, dwelling: Dwelling) -> None:
+    def __init__(self, frame: BlockCode, dwelling: Dwelling) -> None:
         self._frame, self._f, self._dwelling = frame, frame.f, dwelling
         self.row, self.stages = frame.index[dwelling.species], [_Stage(frame, one) for one in dwelling.stages]
-        self._weight = frame.kept((Pool, dwelling.species), 4)
+        dwellings = frame.program.dwellings
+        books = frame.field(POOL_BOOKS, POOL_FIELDS * len(dwellings)) + POOL_FIELDS * dwellings.index(
+            dwelling
+        )
+        self._weight = books + WEIGHT
         """The share of molecules that would have survived since the start, or since it was last set back to 1."""
-        self._half_step = self._weight + 1
+        self._half_step = books + _HALF_STEP
         """The share that survived half of the last step."""
-        self._above_least = self._weight + 2
+        self._above_least = books + _ABOVE_LEAST
         """How far noise has raised the weight above its least. Only a new least counts as time at risk."""
-        self._released = self._weight + 3
+        self._released = books + _RELEASED
         """In the last few steps."""
 
     def begin(self) -> None:
+        """The initial amount is in the first stage."""
+        for stage in self.stages:
+            stage.books[SCHEDULED] = self._frame.state[self.row] if stage is self.stages[0] else 0
+
+    def set_out(self) -> None:
         self._released[0] = 0
         self._weight[0] = self._half_step[0] = self._above_least[0] = 1
         for stage in self.stages:
@@ -82,8 +100,8 @@ class Pool:
             with self._f.range(0, stage.ring.length) as slot:
                 waiting.put(slot, stage.ring.slots[slot])
                 stage.ring.slots[slot] = 0
-            if stage is self.stages[0]:  # The rest is due after the end.
-                waiting.put(stage.ring.length, self._frame.state[self.row] - waiting.total[0])
+            rest = stage.books[REST] = stage.books[WEIGHTED_REST] = stage.books[SCHEDULED] - waiting.total[0]
+            waiting.put(stage.ring.length, rest)
 
     def release(self, step: Value) -> None:
         """Those that are due are at risk for half of the step."""
@@ -197,6 +215,7 @@ class Pool:
         for stage in self.stages:
             stage.schedule(self._weight[0]).scale(factor)
             stage.placed[0] *= factor
+            stage.books[WEIGHTED_REST] *= factor
             if stage.firings:
                 with self._f.range(0, stage.firings.vectors) as place:
                     stage.firings.pending[place] *= factor

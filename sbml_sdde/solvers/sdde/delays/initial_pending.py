@@ -1,54 +1,87 @@
-"""Filling the delay lines with what was pending at the start."""
+"""Preparing the delay lines for a run: emptying them, and adding the completions of firings from before the origin."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from ....codegen.function import Array, Buffer, Scalar
 from ....codegen.normals import draw
-from ....codegen.values import INT, REAL, Value, at_most, is_finite, mul_add, where
+from ....codegen.state import Field
+from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
 from ....dynamics.pending import PendingCompletions
-from ..kernel.frame import NORMALS, Frame
-from .delay_line import Ring
+from ..kernel.frame import NORMALS, BlockCode
+from .delay_line import DRAWN_DELAYS, DRAWN_FIELDS, IN_STEPS, Ring
 
 _LONGEST, _HISTORY = Scalar(INT), Buffer(REAL)
 """By slot: how many fall due, and how many are left before that if their total is known. Otherwise that is infinite."""
+HISTORY_SCALES = Field("scales of the history", REALS)
+"""By line, each path's factor on the history's table."""
+HISTORY_EXCESS = Field("excess of the history", REALS)
+"""By line, how many fewer completions the noise has brought than the table expects."""
 
 
 def history_arguments(
-    pending: Sequence[PendingCompletions], lengths: Sequence[int], step: float
+    pending: Sequence[PendingCompletions], lengths: Sequence[int], step: float, drawn: Collection[int]
 ) -> dict[Any, Any]:
+    """The `drawn` lines get only one row: all that the typical path has under way, and whether that is certain."""
     table, offset = np.empty((sum(lengths) + len(lengths), 2)), 0
-    for one, length in zip(pending, lengths, strict=True):
+    for line, (one, length) in enumerate(zip(pending, lengths, strict=True)):
         completed, rows = one.completed_by(np.arange(0.0, length + 1) * step), table[offset : offset + length]
         if one.total is not None:
             completed[completed > one.total * (1 - 1e-7)] = one.total
         rows[:, 0] = completed[1:] - completed[:-1]
         rows[:, 1] = np.inf if one.total is None else one.total - completed[:-1]
+        if line in drawn:
+            rows[0, 0] = one.completed[-1]
         offset += length + 1
     return {_LONGEST: max(lengths, default=0), _HISTORY: table}
 
 
-def fill_history(frame: Frame, generator: Array, merged: Value, scales: Array, is_scaled: Value) -> None:
+def drawn_delays(frame: BlockCode) -> Array:
+    return frame.field(DRAWN_DELAYS, DRAWN_FIELDS * len(frame.program.delayed))
+
+
+def clear_lines(frame: BlockCode) -> None:
     f, count = frame.f, len(frame.program.delayed)
-    excess, scale = frame.allocate(count), frame.allocate(count)
     with f.range(0, count) as number:
-        ring = Ring(f, number)
-        ring.cursor[0] = excess[number] = 0
-        scale[number] = 1
-        with f.when(is_scaled):
-            scale[number] = scales[number]
-        with f.range(0, ring.length + 1) as slot:
+        frame.field(HISTORY_SCALES, count)[number] = 1
+        with f.range(0, (ring := Ring(f, number)).length + 1) as slot:
             ring.slots[slot] = 0
+
+
+def set_cursors(frame: BlockCode, step: Value) -> None:
+    with frame.f.range(0, len(frame.program.delayed)) as number:
+        ring = Ring(frame.f, number)
+        ring.cursor[0] = step % (ring.length + 1)
+
+
+def add_history(frame: BlockCode, generator: Array, merged: Value) -> None:
+    f, count = frame.f, len(frame.program.delayed)
+    excess, scale = frame.field(HISTORY_EXCESS, count), frame.field(HISTORY_SCALES, count)
+    with f.range(0, count) as number:
+        excess[number] = 0
     with f.range(0, f[_LONGEST]) as slot:
         draw(generator, f[NORMALS], f.constant((count + 1) // 2, INT), merged)
         with f.range(0, count) as number, f.when(slot < (ring := Ring(f, number)).length):
             # Of a known total, a binomial share of what is left falls due.
-            expected, left = (f[_HISTORY][2 * (ring.offset + slot) + k] for k in (0, 1))
+            expected, left = _expected_and_left(frame, ring, number, slot)
             hazard = at_most(where(left > 0, expected / left, 0), 1)
             expected, left = expected * scale[number], where(is_finite(left), left * scale[number], left)
             mean = mul_add(excess[number], hazard, expected)
             due = frame.plus_noise(mean, frame.noise(mean * ((1 - hazard) * ring.replays), number))
-            ring.slots[slot] = due = at_most(due, excess[number] + left)
+            due = at_most(due, excess[number] + left)
+            ring.slots[slot] += due
             excess[number] += expected - due
+
+
+def _expected_and_left(frame: BlockCode, ring: Ring, number: Value, slot: Value) -> tuple[Value, Value]:
+    """A row of the history's table. A path with a delay of its own spreads its history evenly over that."""
+    f, program, rows = frame.f, frame.program, frame.f[_HISTORY] + 2 * ring.offset
+    if not program.drawn_delays:
+        return rows[2 * slot], rows[2 * slot + 1]
+    is_drawn = f.table([channel in program.drawn_delays for channel in program.delayed])[number] > 0
+    delay = drawn_delays(frame)[number * DRAWN_FIELDS + IN_STEPS]
+    rest, per_step = at_least(delay - slot.to(REAL), 0), rows[0] / delay
+    expected, left = at_most(rest, 1) * per_step, where(is_finite(rows[1]), rest * per_step, rows[1])
+    return where(is_drawn, expected, rows[2 * slot]), where(is_drawn, left, rows[2 * slot + 1])

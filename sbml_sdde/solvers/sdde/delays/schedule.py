@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....codegen.function import Array, Buffer, Function, Scalar
-from ....codegen.machine import Workspace
 from ....codegen.normals import amplitude
+from ....codegen.state import Record
 from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, sqrt, where
 from ....network.delays import DelayDistribution, Fixed
 from ..kernel.frame import NORMALS, SYSTEM_SIZE
 from .delay_line import DelayInSteps
 
-_LAYOUT, _DELAYS, MEMORY, MEMORY_SIZE = Buffer(INT), Buffer(REAL), Buffer(REALS), Scalar(INT)
+MEMORY, MEMORY_SIZE = Record(REALS, "schedules"), Scalar(INT)
+"""For each stage: the total, the ring, and the groups."""
+_LAYOUT, _DELAYS = Buffer(INT), Buffer(REAL)
 _FIRST_VECTOR, _MASK, _WIDTH, _GROUPS, _FIRST_NORMAL = range(_FIELDS := 5)
-_SUM, _LEAST, _EXCESS, _ENTERED = range(_GROUP := 4)
+SUM, LEAST, EXCESS, ENTERED = range(GROUP_FIELDS := 4)
 """Of a group: its slots; the least that they have summed to, which unlike them never runs backwards; what scatter
 has added; and what that least would be without thinning, in true numbers."""
 _GROUPS_PER_DELAY = 6
@@ -37,6 +39,10 @@ class SchedulePlan(NamedTuple):
     @property
     def normals(self) -> int:
         return 2 + self.groups + self.cohorts
+
+    @property
+    def vectors(self) -> int:
+        return 1 + self.ring + GROUP_FIELDS * self.groups
 
 
 def plan_schedule(
@@ -57,11 +63,10 @@ def schedule_arguments(plans: Sequence[SchedulePlan], normals: int) -> dict[Any,
     layout, memory = [], 0
     for plan in plans:
         layout += [memory, plan.ring - 1, plan.width, plan.groups, normals]
-        memory, normals = memory + 1 + plan.ring + _GROUP * plan.groups, normals + plan.normals
+        memory, normals = memory + plan.vectors, normals + plan.normals
     return {
         _LAYOUT: np.array(layout, np.int64),
         _DELAYS: np.array([plan.delay_in_steps for plan in plans], float),
-        MEMORY: Workspace(memory),
         MEMORY_SIZE: memory,
     }
 
@@ -83,7 +88,7 @@ class Schedule:
         kept, group = molecules / self._weight, self._group(step)
         self._slots[step & self._mask] += kept
         self.total[0] += kept
-        for field, amount in ((_SUM, kept), (_LEAST, kept), (_ENTERED, molecules)):
+        for field, amount in ((SUM, kept), (LEAST, kept), (ENTERED, molecules)):
             group[field] += amount
 
     def enter_during(self, step: Value, molecules: Value) -> None:
@@ -115,30 +120,30 @@ class Schedule:
     def each_group(self) -> Iterator[tuple[Value, Value, Array]]:
         """Its number, its content, and where scatter is added."""
         with self._f.range(0, self.groups) as number:
-            group = self._groups + _GROUP * number
-            yield number, group[_LEAST] + group[_EXCESS], group + _EXCESS
+            group = self._groups + GROUP_FIELDS * number
+            yield number, group[LEAST] + group[EXCESS], group + EXCESS
 
     def scale(self, factor: Value) -> None:
         with self._f.range(0, self._mask + 2) as place:
             self.total[place] *= factor
         with self._f.range(0, self.groups) as number:
-            for field in (_SUM, _LEAST, _EXCESS):
-                self._groups[_GROUP * number + field] *= factor
+            for field in (SUM, LEAST, EXCESS):
+                self._groups[GROUP_FIELDS * number + field] *= factor
 
     def _scatter(self, step: Value, due: Value) -> Value:
         group, size = self._group(step), self._f[SYSTEM_SIZE] * self._weight
-        is_last, before = ((step + 1) % self._width).equals(0), group[_LEAST]
-        group[_SUM] = where(is_last, 0, group[_SUM] - due)
-        group[_LEAST] = at_least(at_most(before, group[_SUM]), 0)
-        share = where(before > 0, 1 - group[_LEAST] / before, 1)
+        is_last, before = ((step + 1) % self._width).equals(0), group[LEAST]
+        group[SUM] = where(is_last, 0, group[SUM] - due)
+        group[LEAST] = at_least(at_most(before, group[SUM]), 0)
+        share = where(before > 0, 1 - group[LEAST] / before, 1)
         survived = where(
-            group[_ENTERED] > 0, at_most(at_least(before * self._weight / group[_ENTERED], 0), 1), 1
+            group[ENTERED] > 0, at_most(at_least(before * self._weight / group[ENTERED], 0), 1), 1
         )
         variance = before * share * (1 - share) * (1 - survived)
-        scatter = group[_EXCESS] * share + (amplitude(variance, size) * self._own_normals[1]).to(REAL) / size
-        group[_EXCESS] -= scatter
-        group[_ENTERED] *= 1 - share
+        scatter = group[EXCESS] * share + (amplitude(variance, size) * self._own_normals[1]).to(REAL) / size
+        group[EXCESS] -= scatter
+        group[ENTERED] *= 1 - share
         return scatter
 
     def _group(self, step: Value) -> Array:
-        return self._groups + _GROUP * (step / self._width % self.groups)
+        return self._groups + GROUP_FIELDS * (step / self._width % self.groups)

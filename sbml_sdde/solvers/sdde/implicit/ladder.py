@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from ....codegen.function import Array, Buffer
 from ....codegen.generator import mixed
 from ....codegen.normals import amplitude
+from ....codegen.state import Field
 from ....codegen.values import (
     INT,
     INTS,
@@ -27,7 +28,7 @@ from ....codegen.values import (
 from ....dynamics import events
 from ....dynamics.faults import CANCELLED, Fault, abort_if
 from ..kernel.clock import SPAN, STEP, STEPS, Interval, Moment
-from ..kernel.frame import SYSTEM_SIZE, Frame
+from ..kernel.frame import SYSTEM_SIZE, BlockCode
 from .linearisation import Linearisation
 from .rung import Rung, Stretch, Totals
 
@@ -44,15 +45,16 @@ _SMALL = 0.01
 """Below this share of its peak, a variable's error is judged as if it were that large."""
 _QUIET, _QUIET_STEPS = 1e-4, 16
 """While no variable has more relative noise, only one step in so many needs the ladder, and each before an output."""
+_LADDER = Field("ladder", REALS)
 _ENTROPY, _AGE, _LIMIT, _EXECUTED, _IS_NOISY, _PEAKS = range(6)
 
 
-def _memory(frame: Frame) -> Array:
+def _memory(frame: BlockCode) -> Array:
     """What a path keeps from step to step. By variable it has the peak, then the recent size of the noise."""
-    return frame.kept(Ladder, _PEAKS + 2 * len(frame.program.states))
+    return frame.field(_LADDER, _PEAKS + 2 * len(frame.program.states))
 
 
-def begin_paths(frame: Frame, entropy: Value) -> None:
+def begin_paths(frame: BlockCode, entropy: Value) -> None:
     memory = _memory(frame)
     with frame.f.range(0, _PEAKS + 2 * len(frame.program.states)) as place:
         memory[place] = 0
@@ -60,7 +62,7 @@ def begin_paths(frame: Frame, entropy: Value) -> None:
 
 
 class Ladder:
-    def __init__(self, frame: Frame, interval: Interval) -> None:
+    def __init__(self, frame: BlockCode, interval: Interval) -> None:
         self._frame, self._f, self._interval, self._memory = frame, frame.f, interval, _memory(frame)
         self._matrices = Linearisation(frame, interval)
         self.totals = Totals(frame, interval, self._matrices)

@@ -13,7 +13,7 @@ from ....codegen.values import REALS, Value, at_least, at_most, is_finite, where
 from ....network.calculus import gradients
 from ....network.expression import ONE, Expr
 from ..kernel.clock import Interval, Moment
-from ..kernel.frame import Frame
+from ..kernel.frame import BlockCode
 from ..kernel.proposal import delayed_channels
 
 Pairs = list[list[tuple[int, int]]]
@@ -21,7 +21,7 @@ Pairs = list[list[tuple[int, int]]]
 
 
 class Linearisation:
-    def __init__(self, frame: Frame, interval: Interval) -> None:
+    def __init__(self, frame: BlockCode, interval: Interval) -> None:
         self._frame, self._f, program = frame, frame.f, frame.program
         self.states, self.terms = len(program.states), program.first_completion
         self.moves = len(program.moves) + len(program.rate_rules)

@@ -21,7 +21,7 @@ from ....codegen.values import (
     where,
 )
 from ..kernel.clock import SPAN, Interval, Moment
-from ..kernel.frame import NORMALS, SYSTEM_SIZE, Frame
+from ..kernel.frame import NORMALS, SYSTEM_SIZE, BlockCode
 from ..kernel.noise import fresh_noise
 from ..kernel.proposal import Drift, Proposal, delayed_channels
 from .linearisation import Linearisation
@@ -46,7 +46,7 @@ class Stretch(NamedTuple):
 class Totals:
     """What the rungs of a step have added up to so far, and what is left for them to share."""
 
-    def __init__(self, frame: Frame, interval: Interval, matrices: Linearisation) -> None:
+    def __init__(self, frame: BlockCode, interval: Interval, matrices: Linearisation) -> None:
         self._frame, self._interval, self._matrices, program = frame, interval, matrices, frame.program
         lines, self.normal_count = len(program.delayed), program.normals(scattered=True)
         self.state, self.due, self.normals = (
@@ -103,7 +103,7 @@ class Rung:
 
     def __init__(
         self,
-        frame: Frame,
+        frame: BlockCode,
         interval: Interval,
         matrices: Linearisation,
         totals: Totals,

@@ -11,6 +11,8 @@ from ....dynamics.problem import Problem
 from ....network.numeric import Floats
 
 START, SPAN, STEPS, STEP = (Scalar(REAL) for _ in range(4))
+FIRST_POSITION = Scalar(REAL)
+"""Where the paths are when the kernel is called, in steps."""
 INSET = Scalar(REAL)
 """Rates are read this share of a step inside it, so that a switch at its end is exact."""
 STOPS = Buffer(REAL)
@@ -44,11 +46,17 @@ def clock_arguments(problem: Problem, steps: int, inset: float) -> dict[Any, Any
     return {START: problem.start, SPAN: problem.span, STEPS: float(steps), STEP: step, INSET: inset}
 
 
+def positions_of(clock: dict[Any, Any], times: Floats) -> Floats:
+    """In steps. A time that misses the grid only by rounding is on it."""
+    positions: Floats = (times - clock[START]) / clock[STEP]
+    nearest = np.rint(positions)
+    np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
+    return positions
+
+
 def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats:
     times = np.union1d(outputs, others) if len(others) else outputs
-    positions = (times - clock[START]) / clock[STEP]
-    nearest, table = np.rint(positions), np.zeros((len(times) + 1, 4))
-    np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
+    positions, table = positions_of(clock, times), np.zeros((len(times) + 1, 4))
     table[:-1, 0], table[:-1, 1], table[-1] = positions, times, math.inf
     table[times.searchsorted(outputs), 2] = table[times.searchsorted(others), 3] = 1
     return table
@@ -59,7 +67,7 @@ class Clock:
 
     def __init__(self, f: Function) -> None:
         self._f = f
-        self._position = f.variable(f.constant(0, REAL))
+        self._position = f.variable(f[FIRST_POSITION])
         self._stop, self._is_abrupt = f.variable(f.constant(0, INT)), f.variable(f.constant(0, BOOL))
 
     def is_at_stop(self) -> Value:

@@ -7,7 +7,7 @@ from ....codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most,
 from ....dynamics.faults import Fault, abort_if
 from ....network.parts import combine
 from ..delays.dwelling import note_entries
-from .frame import Frame
+from .frame import BlockCode
 from .limiter import Limiter
 from .proposal import Delayed, Proposal, added, delayed_channels, directions, times
 
@@ -15,7 +15,7 @@ RAN_OUT = Buffer(REALS)
 """By block and species: the last step that would have overdrawn it, counted from 1."""
 
 
-def commit_if_valid(frame: Frame, proposal: Proposal) -> Value:
+def commit_if_valid(frame: BlockCode, proposal: Proposal) -> Value:
     """Commits a fast step unless a lane is negative or not finite. Returns whether it did."""
     valid = ~_negative_or_not_finite(frame, proposal).any()
     with frame.f.when(valid, likely=True):
@@ -23,7 +23,7 @@ def commit_if_valid(frame: Frame, proposal: Proposal) -> Value:
     return valid
 
 
-def commit(frame: Frame, proposal: Proposal, block: Value) -> None:
+def commit(frame: BlockCode, proposal: Proposal, block: Value) -> None:
     invalid = _negative_or_not_finite(frame, proposal)
     with frame.f.either(invalid.any(), likely=False) as (trouble, all_well):
         with trouble:
@@ -36,17 +36,17 @@ def commit(frame: Frame, proposal: Proposal, block: Value) -> None:
                 clear_carried(frame)
 
 
-def clear_carried(frame: Frame) -> None:
+def clear_carried(frame: BlockCode) -> None:
     frame.carries.set(0)
     with frame.f.range(0, len(frame.program.directions)) as direction:
         frame.carried[direction] = 0
 
 
-def _delayed(frame: Frame, proposal: Proposal) -> Iterator[Delayed]:
+def _delayed(frame: BlockCode, proposal: Proposal) -> Iterator[Delayed]:
     return delayed_channels(frame, proposal.interval, fast=proposal.fast)
 
 
-def _commit_whole(frame: Frame, proposal: Proposal) -> None:
+def _commit_whole(frame: BlockCode, proposal: Proposal) -> None:
     for row in frame.loops.range(0, frame.program.moving):
         frame.state[row] = proposal.state[row]
     for one in _delayed(frame, proposal):
@@ -56,7 +56,7 @@ def _commit_whole(frame: Frame, proposal: Proposal) -> None:
     note_entries(frame, proposal.counts.__getitem__)
 
 
-def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
+def _negative_or_not_finite(frame: BlockCode, proposal: Proposal) -> Value:
     """The lanes with a negative amount, or with anything infinite or NaN."""
     f, program = frame.f, frame.program
     signs, total = f.variable(f.constant(0, INTS)), f.variable(f.constant(-0.0, REALS))
@@ -72,7 +72,7 @@ def _negative_or_not_finite(frame: Frame, proposal: Proposal) -> Value:
     return (signs.get() < 0) | ~is_finite(total.get())
 
 
-def _require_finite(frame: Frame, proposal: Proposal) -> None:
+def _require_finite(frame: BlockCode, proposal: Proposal) -> None:
     total, time = frame.f.variable(frame.f.constant(0, REALS)), proposal.interval.start.time
     for row in frame.loops.range(0, len(frame.program.states)):
         if frame.program.traced:
@@ -83,7 +83,7 @@ def _require_finite(frame: Frame, proposal: Proposal) -> None:
     abort_if(frame.f, ~is_finite(total.get()), Fault.NOT_FINITE, 0, time)
 
 
-def _commit_limited(frame: Frame, proposal: Proposal, overdrawn: Value, block: Value) -> None:
+def _commit_limited(frame: BlockCode, proposal: Proposal, overdrawn: Value, block: Value) -> None:
     def note_shortage(row: Value, lanes: Value) -> None:
         last = frame.f[RAN_OUT] + (block * program.species + row)
         last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])

@@ -5,51 +5,66 @@ from functools import partial
 
 import numpy as np
 
-from ....codegen.function import Array
 from ....codegen.generator import mixed
 from ....codegen.normals import draw
 from ....codegen.values import INT, INTS, REALS, Value, at_most, where
-from ....dynamics.events import EXECUTED, ROUNDING, SOONEST, EventEngine, Instant, rounding
+from ....dynamics.events import (
+    EXECUTED,
+    MEMORY,
+    ROUNDING,
+    SOONEST,
+    EventEngine,
+    Instant,
+    pending_times,
+    rounding,
+)
 from ....dynamics.faults import MOST_EVENTS_AT_ONCE, Fault, abort_if
 from ....dynamics.problem import Problem
 from ....network.numeric import Floats
 from ..delays.dwelling import pools
 from .clock import SPAN, STEP, Moment
-from .frame import NORMALS, PAIRS, Frame
+from .frame import NORMALS, PAIRS, BlockCode
 from .program import EXECUTIONS
 
 
 def event_stops(problem: Problem, switches: list[Floats]) -> Floats:
     """The times that are known beforehand: where a trigger switches, and a constant delay after that."""
     stops, due = np.concatenate([[problem.start], *switches]), [np.empty(0)]
+    if problem.resumed:  # What an earlier run has foreseen is pending in every path.
+        due.append(pending_times(problem.system.events, problem.resumed.state.by_path[MEMORY.name])[0])
     for event, times in zip(problem.system.events, switches, strict=True):
         if event.delay and not problem.system.varies(event.delay) and problem.at_start(event.delay) > 0:
             due.append(np.append(times, problem.start) + problem.at_start(event.delay))
     # What is due within rounding of a stop belongs to that stop.
-    times, taken = np.concatenate(due), np.union1d(stops, problem.times)
+    times = np.concatenate(due)
+    times, taken = times[times < problem.end], np.union1d(stops, problem.times)
     margin = ROUNDING / 2 * (np.abs(times) + abs(problem.start))
     is_apart = taken.searchsorted(times - margin) == taken.searchsorted(times + margin, "right")
     # A switch lies between two doubles, and either may be the one at which an equality holds.
-    return np.concatenate([stops, np.nextafter(stops[1:], np.inf), times[is_apart & (times < problem.end)]])
+    return np.concatenate([stops, np.nextafter(stops[1:], np.inf), times[is_apart]])
 
 
 class Events:
-    def __init__(self, frame: Frame, entropy: Array) -> None:
+    def __init__(self, frame: BlockCode) -> None:
         self._frame, program = frame, frame.program
-        self._engine = EventEngine(frame.f, program.events, program.states[: program.species], REALS)
-        self._engine.reset(entropy[0])
+        self.engine = EventEngine(frame.f, program.events, program.states[: program.species], REALS)
 
-    def settle_around(self, now: Moment, next_stop: Value, record: Callable[[], None]) -> None:
-        """Settles at this moment and just after: `time >= 5` acts before the output at 5, and `time > 5` after it."""
+    def settle_around(self, now: Moment, next_stop: Value, record: Callable[[], Value]) -> None:
+        """Settles at this moment and just after: `time >= 5` acts before the output at 5, and `time > 5` after it.
+
+        `record` says whether that was the call's last output. What comes just after is then left to the next call.
+        """
         frame, f = self._frame, self._frame.f
         just_after = at_most(now.time + 3e-12 * abs(now.time) + 3e-15 * f[SPAN], next_stop)
-        with f.range(0, 2) as is_after:
+        passes = f.variable(f.constant(0, INT))
+        with f.forever() as done_if:
+            is_after = passes.get()
             rounds = f.variable(f.constant(0, INT))
             with f.forever() as leave_if:
                 time = self._oldest_due(now.time)
                 clock = where(is_after > 0, just_after, time)
                 at = now._replace(time=clock, lead=(clock - now.time) / f[STEP])
-                self._engine.settle(
+                self.engine.settle(
                     Instant(time, partial(frame.writer, frame.state, at), partial(self._assign, now))
                 )
                 leave_if(~(time < now.time).any())
@@ -57,15 +72,16 @@ class Events:
                     f, rounds.get() > MOST_EVENTS_AT_ONCE, Fault.ENDLESS_EVENTS, self._a_delayed_event(), time
                 )
                 rounds.set(rounds.get() + 1)
-            with f.when(is_after.equals(0)):
-                frame.state[frame.program.rows[EXECUTIONS]] = self._engine.memory[EXECUTED]
-                record()
+            done_if(is_after > 0)
+            frame.state[frame.program.rows[EXECUTIONS]] = self.engine.memory[EXECUTED]
+            done_if(record())
+            passes.set(1)
 
     def _oldest_due(self, now: Value) -> Value:
         """What fell due during the last step executes at its own time, so in order, and delays count from there."""
         if not any(event.delay for event in self._frame.program.events):
             return now
-        soonest = self._engine.memory[SOONEST]
+        soonest = self.engine.memory[SOONEST]
         return where(soonest < now - rounding(self._frame.f, now), soonest, now)
 
     def _a_delayed_event(self) -> int:
@@ -76,7 +92,7 @@ class Events:
         value = where(lanes, value, frame.state[row])
         for pool in (one for one in pools(frame) if one.row == row):
             generator = f.local(2, INTS)
-            generator[0] = self._engine.random_bits(row)
+            generator[0] = self.engine.random_bits(row)
             generator[1] = mixed(generator[0])
             draw(generator, f[NORMALS], f[PAIRS], f.constant(1, INT))
             pool.follow_event(now, value)

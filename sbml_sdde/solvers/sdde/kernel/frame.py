@@ -1,12 +1,12 @@
 """What the parts of one kernel share while it is written: the state, the formulas, normals and scratch memory."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from ....codegen.formulas import Formulas
-from ....codegen.function import Array, Buffer, Index, Scalar
+from ....codegen.function import Array, Buffer, Function, Index, Scalar
 from ....codegen.loops import Loops, Store
-from ....codegen.machine import entry_point
 from ....codegen.normals import amplitude
+from ....codegen.state import Field, Layout, Record
 from ....codegen.templates import Templates
 from ....codegen.values import BOOL, INT, REAL, REALS, SINGLES, Operand, Value, mul_add
 from ....network.expression import TIME, Expr, symbol
@@ -14,18 +14,24 @@ from ..delays.dense_output import DenseOutput
 from .clock import Moment
 from .program import Program
 
-STATE, SCRATCH, NORMALS, SYSTEM_SIZE = Buffer(REALS), Buffer(REALS), Buffer(SINGLES), Scalar(REAL)
-
+VARIABLE_ROWS = Record(REALS, "rows")
+"""The variables, and then room for what is recorded or computed from them."""
+NORMALS = Record(SINGLES, "normals")
+"""The present step's. They are part of the state, because a path can stop within a step."""
+_CARRIED = Field("carried firings", REALS)
+SCRATCH, SYSTEM_SIZE = Buffer(REALS), Scalar(REAL)
 PAIRS = Scalar(INT)
 """How many pairs of normals a step needs."""
 UNROLLED_UP_TO = 24
 """In channels and state variables. More would not stay in registers, and take long to compile."""
 
 
-class Frame:
-    def __init__(self, program: Program) -> None:
-        self.program, self.f, self.scratch_size = program, entry_point(), 0
-        self.state, self.past = self.f[STATE], DenseOutput(self.f, program)
+class BlockCode:
+    """Writes code that reads and sets the state of a block of paths, with one path in each lane."""
+
+    def __init__(self, f: Function, program: Program) -> None:
+        self.program, self.f, self.layout, self.scratch_size = program, f, Layout(), 0
+        self.state, self.past = self.f[VARIABLE_ROWS], DenseOutput(self.f, program)
         self.index = {name: row for row, name in enumerate(program.states)}
         self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
         rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
@@ -38,22 +44,19 @@ class Frame:
         # The implicit scheme writes them itself, with their gradient.
         self._templates = self.templates(self.rates) if rolled and not program.is_implicit else None
         self.state_size = max(len(program.rows), len(self._templates.rows) if self._templates else 0)
-        """Beside the variables, a state has room for what is recorded or computed from them."""
-        self.carried = self.allocate(len(program.directions))
+        self.carried = self.field(_CARRIED, len(program.directions))
         """By direction, the firings that the rule at zero put off until the next step."""
-        self.carries = self.f.variable(self.f.constant(0, BOOL))
-        self._kept: dict[Hashable, int] = {}
+        self.carries = self.f.variable(self.f.constant(1, BOOL))
+        """Whether any of those may be other than zero."""
         self._molecule = 1 / self.f[SYSTEM_SIZE]
 
     def allocate(self, vectors: int) -> Array:
+        """Scratch memory, which nothing outlasts a step in."""
         self.scratch_size += vectors
         return self.f[SCRATCH] + (self.scratch_size - vectors)
 
-    def kept(self, owner: Hashable, vectors: int) -> Array:
-        """The same memory whenever its owner asks."""
-        if owner not in self._kept:
-            self._kept[owner], self.scratch_size = self.scratch_size, self.scratch_size + vectors
-        return self.f[SCRATCH] + self._kept[owner]
+    def field(self, field: Field, vectors: int) -> Array:
+        return self.layout.array(self.f, field, vectors)
 
     def templates(self, formulas: Sequence[Expr]) -> Templates:
         products = [constant * varying for constant, varying in map(self._factors, formulas)]

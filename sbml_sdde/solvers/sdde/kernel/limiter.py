@@ -11,7 +11,7 @@ from ....codegen.function import Array, Index
 from ....codegen.values import BOOL, INT, REAL, REALS, Value, at_least, at_most, where
 from ....network.expression import Expr
 from ....network.parts import Change
-from .frame import Frame
+from .frame import BlockCode
 
 # Moves may spend what arrives in the same step. If that has not settled after so many passes, as in a
 # cycle of empty species, they may spend only what was there, which ends the loop for certain.
@@ -23,7 +23,7 @@ class Limiter:
     """Its loops run over tables, so that this rare path adds little code however large the network is."""
 
     def __init__(
-        self, frame: Frame, changes: Sequence[Change], stoichiometry: Callable[[Expr], Value]
+        self, frame: BlockCode, changes: Sequence[Change], stoichiometry: Callable[[Expr], Value]
     ) -> None:
         self._frame, self._f = frame, frame.f
         by_species: list[list[tuple[int, int]]] = [[] for _ in range(frame.program.species)]

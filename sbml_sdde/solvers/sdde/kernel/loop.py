@@ -6,98 +6,146 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....codegen.formulas import CONSTANTS
-from ....codegen.function import Array, Buffer, Scalar, Variable
-from ....codegen.generator import SEED_WORDS, SEEDS
+from ....codegen.function import Array, Buffer, Function, Scalar, Variable
+from ....codegen.generator import SEED_WORDS, SEEDS, mixed
 from ....codegen.machine import Compiled, Workspace
 from ....codegen.normals import draw
+from ....codegen.state import FIELDS, Field, Layout, Record
 from ....codegen.values import BOOL, INT, INTS, REAL, REALS, Value
 from ....dynamics.faults import CANCELLED
 from ....dynamics.problem import Problem
 from ....network.expression import Expr
 from ....network.starting import SIZE
+from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
 from ..delays.distributed_line import clear_distributed, release_distributed
-from ..delays.dwelling import begin_dwelling, pools
-from ..delays.initial_pending import fill_history
-from .clock import Clock, Moment
+from ..delays.dwelling import pools, schedule_dwelling
+from ..delays.initial_pending import add_history, clear_lines, set_cursors
+from .clock import FIRST_POSITION, Clock, Moment
 from .commit import clear_carried, commit, commit_if_valid
 from .events import Events
-from .frame import NORMALS, PAIRS, SCRATCH, STATE, SYSTEM_SIZE, Frame
+from .frame import NORMALS, PAIRS, SCRATCH, SYSTEM_SIZE, VARIABLE_ROWS, BlockCode
 from .program import Program
 from .scheme import SCHEMES
 from .split import split_increments
 from .step import Step
 
-BLOCKS, _INITIAL = Scalar(INT), Buffer(REAL)
+_INITIAL = Buffer(REAL)
 DRAWS_PER_STEP = Scalar(INT)
-"""How many `normals.draw` merges."""
-DRAWN, DRAWN_ROWS, DRAWN_COUNT = Buffer(REALS), Buffer(INT), Scalar(INT)
-"""By block: the initial values of those rows, and then by delay line the scale of its history."""
+"""How many draws of normals are merged into one step's, so that it follows the path of a finer run."""
+DRAWN, DRAWN_COUNT, DRAWN_PLACES = Buffer(REALS), Scalar(INT), Buffer(INT)
+"""By block, the numbers in which paths differ at their beginning. A place counts the variables, then the fields."""
 ON_GRID = Scalar(INT)
-"""Whether every delay is a whole number of steps."""
-OUT, RECORDED, ROWS, POINTS = Buffer(REALS), Buffer(INT), Scalar(INT), Scalar(INT)
-"""By recorded row of the state, output time and block."""
+"""Whether every delay that all paths share is a whole number of steps."""
+RECORDED, RECORDED_COUNT, POINTS = Buffer(INT), Scalar(INT), Scalar(INT)
+OUT = Buffer(REALS)
+"""The `RECORDED` rows, by row, output time and block."""
+_GENERATORS = Field("generators", INTS)
+"""A path has two, of two words each. The first draws the noise of its steps, and the second all else."""
 
 
 class Kernel(NamedTuple):
     run: Compiled
+    layout: Layout
     constants: tuple[Expr, ...]
     state_size: int
     scratch_size: int
+    is_traced: bool
 
     def arguments(self, problem: Problem) -> dict[Any, Any]:
-        at_start = problem.at_start
+        at_start = (
+            problem.at_start.including({SIZE: problem.system_size})
+            if problem.system.events
+            else problem.at_start
+        )
         return {
-            CONSTANTS: np.array(
-                [
-                    *map(
-                        at_start.including({SIZE: problem.system_size})
-                        if problem.system.events
-                        else at_start,
-                        self.constants,
-                    )
-                ]
-            ),
+            CONSTANTS: np.array([*map(at_start, self.constants)]),
             _INITIAL: problem.initial_state,
             SYSTEM_SIZE: problem.system_size,
-            STATE: Workspace(self.state_size),
             SCRATCH: Workspace(self.scratch_size),
         }
+
+    def sizes(self) -> dict[Record, int]:
+        """In vectors, of the records whose size the program alone decides."""
+        return {VARIABLE_ROWS: self.state_size, FIELDS: self.layout.size}
 
 
 @lru_cache(maxsize=64)
 def compile_kernel(program: Program) -> Kernel:
-    frame = Frame(program)
-    f = frame.f
-    with f.range(0, f[BLOCKS]) as block:
-        # A path has two generators. The first draws the noise of its steps, and the second all else.
-        generators = f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
-        with f.range(0, len(program.states)) as row:
-            frame.state[row] = f[_INITIAL][row]
-        drawn = f[DRAWN] + block * (f[DRAWN_COUNT] + len(program.delayed))
-        with f.range(0, f[DRAWN_COUNT]) as index:
-            frame.state[f[DRAWN_ROWS][index]] = drawn[index]
-        events = Events(frame, generators + 2) if program.events else None
-        SCHEMES[program.scheme].begin_paths(frame, generators[3])
-        clear_carried(frame)
-        clear_distributed(frame)
-        fill_history(frame, generators + 2, f[DRAWS_PER_STEP], drawn + f[DRAWN_COUNT], f[DRAWN_COUNT] > 0)
-        begin_dwelling(frame)
-        clock, point = Clock(f), f.variable(f.constant(0, INT))
-        with f.forever() as leave_if:
-            now, is_output = clock.arrive()
-            record = partial(_record, frame, now, is_output, point, block)
-            if events:
-                events.settle_around(now, clock.next_stop_time(), record)
-            else:
-                record()
-            leave_if(point.get().equals(f[POINTS]) | (f[CANCELLED].polled() > 0))
-            with f.when(~clock.is_at_stop(), likely=True):
-                _take_step(frame, clock, generators, block)
-    f.finish()
-    return Kernel(Compiled(f), tuple(frame.formulas.constants), frame.state_size, frame.scratch_size)
+    frames = []
+
+    def write(f: Function, block: Value) -> None:
+        frames.append(frame := BlockCode(f, program))
+        _simulate(frame, block)
+
+    code, (frame,) = Compiled(for_each_unit(write)), frames
+    return Kernel(
+        code,
+        frame.layout,
+        tuple(frame.formulas.constants),
+        frame.state_size,
+        frame.scratch_size,
+        program.traced,
+    )
 
 
-def _take_step(frame: Frame, clock: Clock, generators: Array, block: Value) -> None:
+def _simulate(frame: BlockCode, block: Value) -> None:
+    f, generators = frame.f, frame.field(_GENERATORS, SEED_WORDS)
+    events = Events(frame) if frame.program.events else None
+    with f.when(f[PHASE].equals(Phase.BEGIN)):
+        _begin(frame, block, events)
+    set_cursors(frame, f[FIRST_POSITION].to(INT))
+    with f.when(~f[PHASE].equals(Phase.GO_ON)):
+        _set_out(frame, block, events)
+    clock, point = Clock(f), f.variable(f.constant(0, INT))
+    with f.forever() as leave_if:
+        now, is_output = clock.arrive()
+        record = partial(_record, frame, now, is_output, point, block)
+        if events:
+            events.settle_around(now, clock.next_stop_time(), record)
+        else:
+            record()
+        leave_if(point.get().equals(f[POINTS]) | (f[CANCELLED].polled() > 0))
+        with f.when(~clock.is_at_stop(), likely=True):
+            _take_step(frame, clock, generators, block)
+
+
+def _begin(frame: BlockCode, block: Value, events: Events | None) -> None:
+    """Makes the state that a resumed run would be given: the variables, and empty memories."""
+    f, count = frame.f, len(frame.program.states)
+    with f.range(0, count) as row:
+        frame.state[row] = f[_INITIAL][row]
+    if events:
+        events.engine.reset(f.constant(0, INTS))
+    clear_lines(frame)
+    clear_distributed(frame)
+    with f.range(0, f[DRAWN_COUNT]) as index:
+        place, drawn = f[DRAWN_PLACES][index], f[DRAWN][block * f[DRAWN_COUNT] + index]
+        with f.either(place < count) as (of_variable, of_field):
+            with of_variable:
+                frame.state[place] = drawn
+            with of_field:
+                f[FIELDS].viewed_as(REALS)[place - count] = drawn
+    for pool in pools(frame):
+        pool.begin()
+
+
+def _set_out(frame: BlockCode, block: Value, events: Events | None) -> None:
+    """What every run does first: it seeds the generators, and draws its share of the history."""
+    f, generators = frame.f, frame.field(_GENERATORS, SEED_WORDS)
+    seeds = f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
+    for word in range(SEED_WORDS):
+        generators[word] = seeds[word]
+    if events:
+        events.engine.reseed(seeds[2])
+    SCHEMES[frame.program.scheme].begin_paths(frame, seeds[3])
+    clear_carried(frame)
+    add_history(frame, generators + 2, f[DRAWS_PER_STEP])
+    # How many numbers the history takes depends on the other paths, so nothing after it may go on from there.
+    generators[2], generators[3] = mixed(seeds[2]), mixed(seeds[3])
+    schedule_dwelling(frame)
+
+
+def _take_step(frame: BlockCode, clock: Clock, generators: Array, block: Value) -> None:
     f, program, interval = frame.f, frame.program, clock.advance()
     scheme = SCHEMES[program.scheme].write
     begins_step = interval.start.fraction.equals(0)
@@ -122,12 +170,14 @@ def _take_step(frame: Frame, clock: Clock, generators: Array, block: Value) -> N
         frame.past.remember(frame.state, interval.end)
 
 
-def _record(frame: Frame, now: Moment, is_output: Value, point: Variable, block: Value) -> None:
+def _record(frame: BlockCode, now: Moment, is_output: Value, point: Variable, block: Value) -> Value:
+    """Returns whether all outputs of this call have been recorded."""
     f, program = frame.f, frame.program
     with f.when(is_output):
         write = frame.writer(frame.state, now)
         for read, formula in program.reads:
             frame.state[program.rows[read]] = write(formula)
-        with f.range(0, f[ROWS]) as row:
-            f[OUT][(row * f[POINTS] + point.get()) * f[BLOCKS] + block] = frame.state[f[RECORDED][row]]
+        with f.range(0, f[RECORDED_COUNT]) as row:
+            f[OUT][(row * f[POINTS] + point.get()) * f[UNITS] + block] = frame.state[f[RECORDED][row]]
         point.set(point.get() + 1)
+    return point.get().equals(f[POINTS])

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from ....codegen.function import Index
 from ....codegen.normals import amplitude
 from ....codegen.values import REAL, Value
-from .frame import SYSTEM_SIZE, Frame
+from .frame import SYSTEM_SIZE, BlockCode
 from .matrix_sqrt import through_symmetric_root
 from .proposal import Drift, added, directions, times
 
 
-def fresh_noise(frame: Frame, drift: Drift) -> Iterator[tuple[Index, Value]]:
+def fresh_noise(frame: BlockCode, drift: Drift) -> Iterator[tuple[Index, Value]]:
     """How far noise moves along each of the program's directions, in molecules."""
     program = frame.program
     sds = frame.loops.store(len(program.directions)) if program.form == "sqrt" else None

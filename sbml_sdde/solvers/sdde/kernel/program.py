@@ -5,6 +5,7 @@ from functools import cached_property
 
 from ....derivation.changes import Direction, directions, state_changes
 from ....dynamics.past import reads_of, with_past
+from ....dynamics.variation import has_drawn_delay
 from ....network.conditions import a_moment_ahead, widened
 from ....network.dwelling import Dwelling, Transfer, dwellings
 from ....network.expression import ONE, ZERO, Expr, number, symbol
@@ -31,6 +32,10 @@ class Program:
     form: str
     scheme: str
     dwellings: tuple[Dwelling, ...]
+    drawn_delays: tuple[int, ...]
+    """The channels whose fixed delay differs from path to path."""
+    has_jumps: bool
+    """Whether a variable can jump: by an event, or where a run resumes."""
     traced: bool = False
     """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
 
@@ -147,8 +152,10 @@ def program_of(
         ZERO,
     )
 
+    has_jumps = bool(system.events or system.assigned)
+
     def complete(formula: Expr) -> Expr:
-        return with_past(system, forgive(formula), stores_start=not system.events)
+        return with_past(system, forgive(formula), stores_start=not has_jumps)
 
     def met_in_passing(event: Event) -> Event:
         trigger = a_moment_ahead(widened(event.trigger, {}, SPAN), system.rate_rules, SPAN)
@@ -172,4 +179,8 @@ def program_of(
         form="reduced" if dwelling and form == "sqrt" else form,
         scheme=scheme,
         dwellings=dwelling,
+        drawn_delays=tuple(
+            n for n, one in enumerate(channels) if system.drawn and has_drawn_delay(system, one)
+        ),
+        has_jumps=has_jumps,
     )

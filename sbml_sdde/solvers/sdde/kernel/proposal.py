@@ -7,10 +7,11 @@ from ....codegen.function import Index
 from ....codegen.loops import Store, Table
 from ....codegen.values import Value
 from ....network.expression import Expr
-from ..delays.delay_line import DelayLine, FastLine
+from ..delays.delay_line import DelayLine, DrawnLine, FastLine
 from ..delays.distributed_line import DistributedLine
+from ..delays.initial_pending import drawn_delays
 from .clock import Interval
-from .frame import Frame
+from .frame import BlockCode
 
 
 class Drift(NamedTuple):
@@ -58,7 +59,7 @@ class Member(NamedTuple):
     delayed: bool
 
 
-def delayed_channels(frame: Frame, interval: Interval, *, fast: bool = False) -> Iterator[Delayed]:
+def delayed_channels(frame: BlockCode, interval: Interval, *, fast: bool = False) -> Iterator[Delayed]:
     program, items = frame.program, []
     distributed, replayed = (
         {index: n for n, index in enumerate(some)} for some in (program.distributed, program.replayed)
@@ -66,6 +67,7 @@ def delayed_channels(frame: Frame, interval: Interval, *, fast: bool = False) ->
     for n, index in enumerate(program.delayed):
         kind = (
             index in distributed,
+            index in program.drawn_delays,
             index in replayed,
             program.channels[index].consuming,
             not program.channels[index].now,
@@ -73,18 +75,24 @@ def delayed_channels(frame: Frame, interval: Interval, *, fast: bool = False) ->
         places = n, index, len(program.directions) + 2 * n, distributed.get(index, 0), replayed.get(index, 0)
         items.append((kind, places))
     fixed = FastLine if fast else DelayLine
-    for (is_distributed, replays, *traits), (number, channel, start, place, process) in frame.loops.over(
-        items
-    ):
-        line = (
-            DistributedLine(frame.f, number, interval, place)
-            if is_distributed
-            else fixed(frame.f, number, interval)
-        )
+    for (is_distributed, is_drawn, replays, *traits), (
+        number,
+        channel,
+        start,
+        place,
+        process,
+    ) in frame.loops.over(items):
+        line: DelayLine
+        if is_distributed:
+            line = DistributedLine(frame.f, number, interval, place)
+        elif is_drawn:
+            line = DrawnLine(frame.f, number, interval, drawn_delays(frame))
+        else:
+            line = fixed(frame.f, number, interval)
         yield Delayed(line, number, channel, start, process if replays else None, *traits)
 
 
-def directions(frame: Frame, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
+def directions(frame: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
     """Each one's number, its first process in the full form, and its members."""
     program, process, items = frame.program, 0, []
     completions = {channel: program.first_completion + n for n, channel in enumerate(program.delayed)}

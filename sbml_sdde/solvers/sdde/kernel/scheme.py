@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ....codegen.function import Scalar
 from ....codegen.values import REAL, Value
 from ..implicit.ladder import begin_paths
-from .frame import Frame
+from .frame import BlockCode
 from .program import IMPLICIT
 from .proposal import Proposal
 from .step import Step
@@ -54,7 +54,7 @@ class Scheme(NamedTuple):
     """Of a step, roughly."""
     inset: float = 1e-7
     """A share of the step in which nothing can happen."""
-    begin_paths: Callable[[Frame, Value], None] = lambda frame, entropy: None
+    begin_paths: Callable[[BlockCode, Value], None] = lambda frame, entropy: None
 
 
 SCHEMES = {

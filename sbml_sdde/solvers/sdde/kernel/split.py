@@ -4,22 +4,25 @@ Each part takes its share of what is left, and scatters as it must given the who
 bridge, completions like a binomial. So no variance is lost, and the parts add up to the step that was split.
 """
 
-from ....codegen.function import Array, Buffer
+from ....codegen.function import Array
 from ....codegen.normals import draw
-from ....codegen.values import INT, SINGLE, SINGLES, Value, sqrt, where
+from ....codegen.state import Field, Record
+from ....codegen.values import INT, REALS, SINGLE, SINGLES, Value, sqrt, where
 from ..delays.delay_line import Ring
 from .clock import Interval
-from .frame import NORMALS, Frame
+from .frame import NORMALS, BlockCode
 
-NORMALS_LEFT = Buffer(SINGLES)
+NORMALS_LEFT = Record(SINGLES, "normals left")
+"""What the later parts of a split step have yet to share."""
+_TO_COME = Field("completions to come", REALS)
 
 
-def completions_to_come(frame: Frame) -> Array:
+def completions_to_come(frame: BlockCode) -> Array:
     """By delay line, in the later parts of a step that is split."""
-    return frame.kept(completions_to_come, len(frame.program.delayed))
+    return frame.field(_TO_COME, len(frame.program.delayed))
 
 
-def split_increments(frame: Frame, part: Interval, generator: Array, pairs: Value) -> None:
+def split_increments(frame: BlockCode, part: Interval, generator: Array, pairs: Value) -> None:
     f, normals, lines = frame.f, frame.f[NORMALS], len(frame.program.delayed)
     is_first, length = part.start.fraction.equals(0), part.end.fraction - part.start.fraction
     share, once = length / (1 - part.start.fraction), f.constant(1, INT)

@@ -11,7 +11,7 @@ from ....dynamics.faults import Fault, abort_if
 from ....network.expression import ONE
 from ..implicit.ladder import Ladder
 from .clock import Interval, Moment
-from .frame import Frame
+from .frame import BlockCode
 from .noise import fresh_noise
 from .proposal import Delayed, Drift, Proposal, added, delayed_channels, directions, times
 
@@ -26,7 +26,7 @@ class Noise(NamedTuple):
 
 
 class Step:
-    def __init__(self, frame: Frame, interval: Interval, *, fast: bool = False) -> None:
+    def __init__(self, frame: BlockCode, interval: Interval, *, fast: bool = False) -> None:
         """A fast step is whole, has nothing carried over, and has every delay on the grid."""
         self.state, self.start, self.end = frame.state, interval.start, interval.end
         self._frame, self._program, self._loops, self._interval = frame, frame.program, frame.loops, interval

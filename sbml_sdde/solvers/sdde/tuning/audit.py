@@ -7,7 +7,7 @@ from ....dynamics.problem import Problem
 from ....network.expression import walk
 from ....network.numeric import Floats
 from ....support.errors import ModelError, SimulationError, withheld_warnings
-from ...jump.core.runner import Runner
+from ...jump.core.runner import JumpRunner
 from ...jump.exact.reference import audited_paths
 from ...jump.hybrid.cost import pilot
 from ...jump.hybrid.runner import HybridRunner
@@ -33,6 +33,11 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
     equation = integrator.equation
     # Independent noise is another model, and not meant to match.
     if equation.options.noise != "correlated" or not (found := find_discreteness(trial)):
+        return
+    if equation.problem.resumed:
+        if found.paths_to_clear:
+            finding = f"The SDDE may be off, because {found.cause}. Its resumed paths cannot be audited"
+            advise_whole_molecules(finding, _REMEDY)
         return
     probe = for_trials(equation.problem, AUDITED_TIMES)
     leaves = [node for node in walk(*probe.outputs.values()) if node in equation.program.rows]
@@ -62,7 +67,7 @@ def warn_unless_audit_passes(integrator: Integrator, trial: Trial) -> None:
 def _reference(probe: Problem, workers: Workers) -> AuditSide:
     """The exact solver, or the hybrid if exact paths are dear and leaps make an audit affordable."""
     counts = count_molecules(probe)
-    exact = audited_paths(probe, Runner(probe, counts, workers))
+    exact = audited_paths(probe, JumpRunner(probe, counts, workers))
     if exact.work <= _CHEAP_PATH or len(counts.firings) > _QUICKLY_COMPILED:
         return exact
     cost = pilot(probe, counts, workers)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....dynamics.counts import initial_molecules
+from ....dynamics.counts import starting_molecules
 from ....dynamics.problem import Problem
 from ....network.calculus import differentiating
 from ....network.expression import COMPARISONS, TIME, ZERO, Expr, total, walk
@@ -54,7 +54,7 @@ class FewMolecules:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.species = problem, list[str]()
         """The species that were found to have too few molecules."""
-        self._initial = initial_molecules(problem)
+        self._initial = starting_molecules(problem)
         if problem.system_size == 1:
             self._look_at_start(below=1)
 

@@ -31,7 +31,9 @@ class Grid:
         problem, system = equation.problem, equation.problem.system
         self._multiple = output_intervals(problem)
         self._delays = [
-            one.value / problem.span for one in equation.delays.values() if isinstance(one, Fixed)
+            one.value / problem.span
+            for index, one in equation.delays.items()
+            if isinstance(one, Fixed) and index not in equation.program.drawn_delays
         ]
         delays = [event.delay or ZERO for event in system.events]
         foreseen = not any(system.reads_state(event.trigger) for event in system.events) and not any(

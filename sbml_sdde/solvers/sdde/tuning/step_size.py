@@ -277,9 +277,10 @@ def _stability_limit(equation: Equation, trial: Trial | None) -> Relaxation:
     if trial:
         return trial.fastest()
     leaves = [leaf for leaf in (*equation.program.rows, TIME) if leaf is not EXECUTIONS]
-    return max(
-        relaxations(equation, {leaf: np.array(equation.problem.at_start(leaf)) for leaf in leaves}, {})
-    )
+    problem = equation.problem
+    present = dict(zip(problem.system.states, problem.initial_state, strict=True)) if problem.resumed else {}
+    values = {leaf: np.array(present.get(leaf.name, problem.at_start(leaf))) for leaf in leaves}
+    return max(relaxations(equation, values | {TIME: np.array(problem.start)}, {}))
 
 
 def _too_stiff(equation: Equation, fastest: Relaxation) -> TooStiff:

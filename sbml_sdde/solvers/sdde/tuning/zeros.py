@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ....dynamics.problem import Problem
-from ....network.expression import symbol, walk
+from ....network.expression import walk
 from ....network.numeric import Floats
 from ....network.system import System
 from ....support.errors import listing
@@ -21,8 +21,8 @@ _LARGE_SHARE = 0.2
 def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
     """For each species, the steps that it takes to fill if it starts empty. Until then, zero is not running out."""
     filled = np.zeros(len(problem.system.reacting))
-    for row, (name, mean) in enumerate(trial.molecules.items() if trial else ()):
-        if trial and problem.at_start(symbol(name)) == 0:
+    for row, mean in enumerate(trial.molecules.values() if trial else ()):
+        if trial and problem.initial_state[row] == 0:
             filled[row] = (
                 (trial.times[np.argmax(mean >= FEW_MOLECULES)] - problem.start) / problem.span * steps
             )

@@ -18,7 +18,7 @@ def test_the_calendar_keeps_the_order_of_the_heap(delay, monkeypatch):
         return sd.simulate(model, -3, 3, 61, method="exact", history="constant", paths=3, seed=1)["X"].values
 
     with_calendar = paths()
-    monkeypatch.setattr(calendar, "horizon", lambda delay, span: np.inf)
+    monkeypatch.setattr(calendar, "calendar_length", lambda delay, span: np.inf)
     np.testing.assert_array_equal(with_calendar, paths())
 
 

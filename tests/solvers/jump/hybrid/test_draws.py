@@ -11,8 +11,9 @@ from sbml_sdde.codegen.formulas import CONSTANTS
 from sbml_sdde.codegen.function import Buffer, Scalar
 from sbml_sdde.codegen.generator import SEEDS, path_words
 from sbml_sdde.codegen.machine import Compiled, entry_point
+from sbml_sdde.codegen.state import FIELDS, Layout
 from sbml_sdde.codegen.values import REAL
-from sbml_sdde.solvers.jump.core.frame import MEMORY, Frame, Layout
+from sbml_sdde.solvers.jump.core.frame import PathCode
 from sbml_sdde.solvers.jump.core.program import Program
 from sbml_sdde.solvers.jump.hybrid.draws import Draws
 
@@ -24,8 +25,8 @@ THIRD = Scalar(REAL)
 
 @cache
 def kernel():
-    f, layout = entry_point(), Layout(1)
-    draws = Draws(Frame(f, Program((), 0, (), 0, False, (), (), (), (), ()), layout, None))
+    f, layout = entry_point(), Layout()
+    draws = Draws(PathCode(f, Program((), 0, (), 0, False, (), (), (), (), ()), layout, {}, None))
     draws.seed(f[SEEDS])
     with f.range(0, COUNT) as index, f.either(f[SECOND] < 0) as (poisson, binomial):
         with poisson:
@@ -64,7 +65,7 @@ def test_a_draw_has_its_mean_variance_and_probabilities(parameters):
     (code, layout), out = kernel(), np.empty(COUNT)
     given = dict(zip((FIRST, SECOND, THIRD), (*parameters, -1, -1), strict=False))
     code(
-        {**given, OUT: out, MEMORY: np.zeros(layout.size), SEEDS: path_words(1, 0, 1), CONSTANTS: np.zeros(1)}
+        {**given, OUT: out, FIELDS: np.zeros(layout.size), SEEDS: path_words(1, 0, 1), CONSTANTS: np.zeros(1)}
     )
     law = (stats.poisson, stats.binom, stats.hypergeom)[len(parameters) - 1](*parameters)
     chance, deviations = bound(100) / np.sqrt(COUNT), out - law.mean()

@@ -190,3 +190,13 @@ def test_a_steep_rate_feels_the_noise_of_a_fast_species(law, rate):
     counts = np.arange(300.0)
     mean = 10 * stats.poisson(100).pmf(counts) @ rate(counts)
     assert abs(made.mean() - mean) <= PROMISE["mean"] * made.std()
+
+
+def test_uneven_output_times_see_no_blur_from_the_bins_of_a_random_delay():
+    model, times = (
+        build("R: => X; 50000", species={"X": 0}, consuming={"R": sd.Gamma(2, 1)}),
+        np.array([0.1, 1.07, 4]),
+    )
+    result = sd.simulate(model, times=times, method="hybrid", paths=8000, seed=1)
+    means = 50_000 * (times - 2 + (2 + times) * np.exp(-times))
+    assert_hybrid_accuracy(result["X"].values, stats.poisson(means))

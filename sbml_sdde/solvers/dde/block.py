@@ -1,7 +1,7 @@
-"""A block of named numbers and arrays, which Python and separately compiled functions share.
+"""The fields of the deterministic solver, which its kernel and each model's callbacks share as one *block*.
 
-Such a function takes the block as its only argument. So it can call one that is compiled later, and return to
-Python and go on where it was. A `Part` declares fields as class attributes, and its code reads and sets them.
+The kernel is compiled once for all models. So the block is its only argument, and holds the addresses of the arrays
+and of the callbacks beside the numbers. A `Part` declares fields as class attributes, and its code reads and sets them.
 """
 
 from __future__ import annotations
@@ -15,20 +15,20 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from .function import Array, Buffer, Function, subroutine
-from .machine import Compiled, address_of
-from .values import INT, LANES, REAL, Operand, Type, Value
+from ...codegen.function import Array, Function, subroutine
+from ...codegen.machine import Compiled, address_of
+from ...codegen.state import FIELDS, Field, Layout
+from ...codegen.values import INT, LANES, REAL, Operand, Type, Value
 
-_BLOCK, _SIZE = Buffer(INT), 128
+_LAYOUT = Layout()
 _INTS, _REALS = np.dtype(np.int64), np.dtype(float)
-_places = itertools.count()
 
 
 class Part:
     """Writes code that works on the block."""
 
     def __init__(self, f: Function) -> None:
-        self.f, self.block = f, f[_BLOCK]
+        self.f, self.block = f, f[FIELDS].viewed_as(INT)
 
     def call(self, address: Value) -> None:
         """Calls the compiled function there."""
@@ -36,15 +36,21 @@ class Part:
         self.f.builder.call(self.f.builder.inttoptr(address.raw, type.as_pointer()), [self.block.raw])
 
 
-class _Field:
-    def __init__(self, type: Type = REAL) -> None:
-        self.type, self.place = type, next(_places)
-        assert self.place < _SIZE
+class _Declared:
+    """A field of one word. As an attribute of a class it takes that attribute's name."""
+
+    def __init__(self, type: Type = REAL, name: str = "") -> None:
+        self.type = type
+        if name:
+            self.place = _LAYOUT.place(Field(name, type), 1)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.place = _LAYOUT.place(Field(f"{owner.__name__}.{name}", self.type), 1)
 
 
-class Number(_Field):
+class Number(_Declared):
     def of(self, f: Function) -> Value:
-        return f[_BLOCK].viewed_as(self.type)[self.place]
+        return f[FIELDS].viewed_as(self.type)[self.place]
 
     @overload
     def __get__(self, part: None, owner: type) -> Self: ...
@@ -57,10 +63,14 @@ class Number(_Field):
         part.block.viewed_as(self.type)[self.place] = value
 
 
-class Memory(_Field):
+class Memory(_Declared):
+    """A field that holds the address of an array."""
+
     def of(self, f: Function) -> Array:
         return Array(
-            f.builder, f.builder.inttoptr(f[_BLOCK][self.place].raw, self.type.as_pointer()), self.type
+            f.builder,
+            f.builder.inttoptr(f[FIELDS].viewed_as(INT)[self.place].raw, self.type.as_pointer()),
+            self.type,
         )
 
     @overload
@@ -94,14 +104,14 @@ class Block:
 
     def __init__(self, working: Mapping[Any, NDArray[Any]]) -> None:
         """These are the initial contents."""
-        self._words, self._arrays = np.zeros(_SIZE, np.int64), dict[Memory, NDArray[Any]]()
+        self._words, self._arrays = np.zeros(_LAYOUT.size, np.int64), dict[Memory, NDArray[Any]]()
         sizes = [-(-array.size // LANES) for array in working.values()]
         firsts = [LANES * first for first in itertools.accumulate(sizes, initial=0)]
         self._parts = {
             field: slice(first, first + array.size)
             for (field, array), first in zip(working.items(), firsts, strict=False)
         }
-        self._is_working = np.zeros(_SIZE, np.int64)
+        self._is_working = np.zeros(_LAYOUT.size, np.int64)
         self._memory, self._base = np.zeros(firsts[-1]), 0
         for field, part in self._parts.items():
             self._words[field.place], self._is_working[field.place] = 8 * part.start, 1

@@ -1,0 +1,203 @@
+"""Posing the problem of a run that resumes another: what may differ between them, and what the paths make of that."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..codegen.state import State
+from ..dynamics.history import History, HistoryOption
+from ..dynamics.past import require_kept_past
+from ..dynamics.problem import VARIABLES, Problem, Resumed
+from ..dynamics.variation import has_drawn_delay
+from ..model.model import Model, system_of
+from ..network.delays import Fixed, delay_of
+from ..network.expression import Expr, Fold, number, symbol, walk
+from ..network.numeric import Floats
+from ..network.parts import Channel, Generation, Network, RandomDelay, Revisions
+from ..network.system import System
+from ..network.variants import revised
+from ..support.errors import ModelError, listing, quietly, warn
+from .options import pose_for_system
+
+
+class Lineage(NamedTuple):
+    """How a chain of runs has come to its present end, apart from the state of its paths."""
+
+    first: Model
+    origin: float
+    history: HistoryOption | None
+    latest: Model
+    revisions: Revisions = Revisions()
+
+
+class Ending(NamedTuple):
+    """All that a later run needs in order to resume this one."""
+
+    lineage: Lineage
+    state: State
+
+
+class _Values:
+    """A model's values at the origin."""
+
+    def __init__(self, model: Model, origin: float) -> None:
+        self.system = system_of(model)
+        self.at_start = self.system.starting_values(origin)
+
+    def differ(self, other: "_Values") -> list[str]:
+        """The symbols with an initial value that differs between the two."""
+
+        def differs(name: str) -> bool:
+            ours, theirs = (one.at_start.or_one(symbol(name)) for one in (self, other))
+            return ours != theirs and not (math.isnan(ours) and math.isnan(theirs))
+
+        network = self.system.network
+        return [name for name in network.elements if name not in network.rules and differs(name)]
+
+    def delay(self, channel: Channel) -> Expr | RandomDelay:
+        """The channel's delay with numbers in place of all constants, but for those that each path draws."""
+        is_random = self.system.is_random
+        in_numbers = Fold[Expr, Expr](
+            lambda node, args: node.with_args(args) if is_random(node) else number(self.at_start(node)),
+            lambda node: node.args if is_random(node) else (),
+        )
+        if isinstance(delay := channel.delay, RandomDelay):
+            return replace(delay, parameters=tuple((name, in_numbers(one)) for name, one in delay.parameters))
+        assert delay
+        return in_numbers(delay)
+
+
+def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bool) -> Lineage:
+    """The lineage after a run of `model` from `start` on. Raises `ModelError` unless only values and delays differ."""
+    before, now = _Values(lineage.latest, lineage.origin), _Values(model, lineage.origin)
+    _require_same_network(before.system.network, now.system.network)
+    system, changed = now.system, now.differ(before)
+    _warn_of_unused_values(before.system, system, changed)
+    # The deterministic solver finds the completions of a fixed delay by reading their rate as it was.
+    rates = [one.rate for one in system.channels if is_mean_field and one.delay and not one.dwell]
+    looked_back_on = system.read_as_they_were(rates).difference(system.states, system.random)
+    varying = tuple(sorted({*lineage.revisions.varying, *looked_back_on.intersection(changed)}))
+    generations: list[Generation] = []
+    for old, new in zip(before.system.channels, system.channels, strict=True):
+        if new.delay:
+            own = [one for one in lineage.revisions.generations if one.reaction == new.reaction]
+            present, *retired = own or [Generation(new.reaction, before.delay(old), -math.inf, math.inf)]
+            if (delay := now.delay(new)) != present.delay:
+                present, retired = (
+                    Generation(new.reaction, delay, start, math.inf),
+                    [present._replace(until=start), *retired],
+                )
+            # A constant that has become a variable must not be read as a delay.
+            if own or retired or any(node.name in varying for node in walk(*new.delay_formulas)):
+                generations += [present, *(one for one in retired if _may_be_under_way(one, new, now, start))]
+    return lineage._replace(latest=model, revisions=Revisions(varying, tuple(generations)))
+
+
+def pose_resumed(
+    earlier: Ending,
+    lineage: Lineage,
+    times: Floats,
+    *,
+    history: HistoryOption | None,
+    **options: Any,
+) -> Problem:
+    """`lineage` is what `continued` made of the earlier one. `options` are those of `pose_problem`."""
+    origin, state = lineage.origin, earlier.state
+    first, before, now = (
+        _Values(one, origin) for one in (lineage.first, earlier.lineage.latest, lineage.latest)
+    )
+    system, changed = revised(now.system, lineage.revisions), now.differ(before)
+    set_by_user = {*system.states}.difference(system.reacting, system.rate_rules, system.random).intersection(
+        changed
+    )
+    new_values = {name: now.at_start(symbol(name)) for name in sorted(set_by_user)}
+    system = _with_first_past(system, first, now)
+    with quietly():
+        past = History(first.system, origin, first.system.network.history if history is None else history)
+    is_changed = bool(changed) or lineage.revisions != earlier.lineage.revisions
+    problem = pose_for_system(system, origin, times, past, **options)
+    problem = replace(
+        problem, start=state.time, resumed=Resumed(origin, state, new_values, is_changed), hands_over=True
+    )
+    if lacking := [
+        name for name in problem.system.states if name not in (*state.shared[VARIABLES], *new_values)
+    ]:
+        raise ModelError(f"The paths have not counted {listing(lacking)}. Select it in the first run too.")
+    require_kept_past(problem)
+    return problem
+
+
+def _with_first_past(system: System, first: _Values, now: _Values) -> System:
+    """The initial values of variables only say what `delay()` finds before the origin, and that must not change."""
+    kept = [name for name in system.states if name not in system.random]
+    initial = {
+        name: first.system.network.initial[name]
+        if system.has_past(name)
+        else number(first.at_start(symbol(name)))
+        for name in kept
+        if first.system.network.initial.get(name) is not system.network.initial.get(name)
+        or first.at_start.or_one(symbol(name)) != now.at_start.or_one(symbol(name))
+    }
+    if not initial:
+        return system
+    # A constant that is computed from one of those keeps its new value.
+    computed = {
+        name: number(now.at_start(symbol(name)))
+        for name, formula in system.network.initial.items()
+        if formula.op != "number"
+        and name not in (*system.states, *system.random, *system.network.rules)
+        and not system.has_past(name)
+        and now.at_start.knows(symbol(name))
+    }
+    return system.with_initial({**system.network.initial, **computed, **initial})
+
+
+def _may_be_under_way(generation: Generation, channel: Channel, values: _Values, start: float) -> bool:
+    channel = replace(channel, delay=generation.delay)
+    if has_drawn_delay(values.system, channel):
+        return True
+    delay = delay_of(channel, values.at_start)
+    return delay != Fixed(0) and generation.until + delay.reach * (1 + 1e-9) >= start
+
+
+def _require_same_network(before: Network, now: Network) -> None:
+    def parts(network: Network) -> Mapping[str, Mapping[Any, Any]]:
+        channels = {
+            (one.reaction, one.reverse): replace(one, delay=one.delay and number(0))
+            for one in network.channels
+        }
+        return {
+            "symbol": dict.fromkeys(network.elements),
+            "reaction": {
+                name: [one for (own, _), one in channels.items() if own == name] for name in network.reactions
+            },
+            "rule for": network.rules,
+            "rate rule for": network.rate_rules,
+            "event": {one.id: one for one in network.events},
+            "variation": dict.fromkeys(network.draws),
+        }
+
+    for (kind, old), new in zip(parts(before).items(), parts(now).values(), strict=True):
+        if old != new:
+            name = next(
+                name for name in (*old, *new) if name not in old or name not in new or old[name] != new[name]
+            )
+            raise ModelError(
+                f"The paths to resume are of another network: it differs from this model in the {kind} '{name}'. Only "
+                "values and the lengths of delays may change between runs. Give the first run the same reactions, "
+                "rules and events, with a rate or a trigger that keeps them idle."
+            )
+
+
+def _warn_of_unused_values(before: System, now: System, changed: list[str]) -> None:
+    """An initial amount that follows from a changed constant is no wish to set that amount."""
+    moving = [name for name in changed if name in now.reacting or name in now.rate_rules]
+    unused = [
+        name for name in moving if before.network.initial.get(name) is not now.network.initial.get(name)
+    ]
+    if unused := unused + [name for name in changed if name in now.random and name not in moving]:
+        warn(
+            f"The new value of {listing(unused)} is not used, because each path goes on from its own. To set it at "
+            "this time, give both runs an event."
+        )

@@ -1,0 +1,105 @@
+"""The deterministic solver's path as a `State`: its variables, its past, its log of jumps, and its events.
+
+The stepper's polynomial is no part of it, because the solver starts afresh wherever it has stopped.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...codegen.state import State
+from ...dynamics import events
+from ...dynamics.problem import METHOD, PAST_SINCE, VARIABLES, Problem
+from ...network.expression import symbol
+from ...network.numeric import Floats
+from .block import Block
+from .breakpoints import FIRST_CAPACITY, Breakpoints
+from .callbacks import ENGINE, Reader
+from .coefficients import TERMS
+from .dense_output import COEFFICIENTS, START, DenseOutput
+from .kernel import Kernel
+from .layout import Layout
+
+PEAKS = "peaks"
+"""In a state, the largest size so far of each variable."""
+_PIECES, _LOG = "pieces", "log"
+_SPARE_PAST = 2**17
+"""So many numbers of the past are kept even if no lag reaches them, so that a resumed run can lengthen a lag."""
+
+
+def by_name(state: State, part: str, names: Sequence[str]) -> Floats:
+    """One number for each variable, which is zero for one that the state lacks."""
+    known = dict(zip(state.shared[VARIABLES], state.by_path[part][0].tolist(), strict=True))
+    return np.array([known.get(name, 0.0) for name in names])
+
+
+def save(block: Block, layout: Layout, problem: Problem, peaks: Floats, longest_lag: float) -> State:
+    names, time, remembered = layout.equations.states, block[Kernel.time], layout.equations.remembered
+    by_path: dict[Hashable, Any] = {VARIABLES: block[DenseOutput.inputs][: len(names)], PEAKS: peaks}
+    log, since = block[Breakpoints.log].reshape(-1, 2)[1 : block[Breakpoints.count]], {}
+    if remembered:
+        pieces = block[DenseOutput.pieces][: block[DenseOutput.count]]
+        needed = pieces[:, START].searchsorted(time - longest_lag) - 2
+        by_path[_PIECES] = pieces = pieces[
+            max(min(needed, len(pieces) - _SPARE_PAST // pieces.shape[1]), 0) :
+        ]
+        first = pieces[0, START] if pieces[0, START] > problem.origin else -math.inf
+        since = {name: max(first, _known_since(problem, name)) for name in remembered}
+        log = log[log[:, 0] >= pieces[0, START]]
+    by_path[_LOG] = log
+    if problem.system.events:
+        by_path[events.MEMORY.name] = block[ENGINE[events.MEMORY]][0]
+    shared = {VARIABLES: names, PAST_SINCE: since, METHOD: "dde"}
+    return State(time, {key: part[None].copy() for key, part in by_path.items()}, shared)
+
+
+def restore(block: Block, layout: Layout, problem: Problem, state: State, *, resumes: bool) -> None:
+    """Into a block as `Setup` leaves it. A path that `resumes` gets the values that the user has changed."""
+    names, inputs = layout.equations.states, block[DenseOutput.inputs]
+    inputs[: len(names)] = by_name(state, VARIABLES, names)
+    changes = problem.resumed if resumes else None
+    for name, value in changes.new_values.items() if changes else ():
+        inputs[names.index(name)] = value
+    inputs[layout.signs] = inputs[layout.guarded] > 0
+    log, lags = state.by_path[_LOG][0], block[Breakpoints.lag_count]
+    room = np.vstack([block[Breakpoints.log].reshape(-1, 2)[:1], log, np.zeros((FIRST_CAPACITY, 2))])
+    if lags:
+        passed = state.time + block[Breakpoints.resolution] - block[Breakpoints.lags]
+        block[Breakpoints.cursors][:lags] = room[: len(log) + 1, 0].searchsorted(passed, "right")
+    block.update(
+        {
+            Kernel.time: state.time,
+            Kernel.has_jumped: bool(changes and changes.is_changed),
+            Reader.has_begun: 1,
+            Breakpoints.log: room,
+            Breakpoints.count: len(log) + 1,
+            Breakpoints.capacity: len(room),
+        }
+    )
+    if layout.equations.remembered:
+        _restore_past(block, layout, problem, state)
+
+
+def _restore_past(block: Block, layout: Layout, problem: Problem, state: State) -> None:
+    """A variable that was not remembered has had its first value all along, as far as any formula can tell."""
+    known = [*state.shared[PAST_SINCE]]
+    saved = state.by_path.get(_PIECES, np.array([[[problem.origin, state.time, 0, 0]]]))[0]
+    pieces = np.zeros((max(layout.past_shape[0], 2 * len(saved)), layout.past_shape[1]))
+    pieces[: len(saved), :COEFFICIENTS] = saved[:, :COEFFICIENTS]
+    for name, index in layout.variables.items():
+        terms = pieces[: len(saved), COEFFICIENTS + TERMS * index :][:, :TERMS]
+        if name in known:
+            terms[:] = saved[:, COEFFICIENTS + TERMS * known.index(name) :][:, :TERMS]
+        elif name in problem.system.states:
+            terms[:, 0] = problem.at_start(symbol(name))
+    fields = {DenseOutput.pieces: pieces, DenseOutput.capacity: len(pieces), DenseOutput.count: len(saved)}
+    block.update(fields | {DenseOutput.known: state.time})
+
+
+def _known_since(problem: Problem, name: str) -> float:
+    if not problem.resumed:
+        return -math.inf
+    is_new = name not in problem.resumed.state.shared[VARIABLES]
+    return float(problem.resumed.state.shared[PAST_SINCE].get(name, -math.inf if is_new else problem.start))

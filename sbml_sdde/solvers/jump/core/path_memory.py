@@ -1,0 +1,293 @@
+"""The memory of the jump kernels as Python sees it, and how a `State` is taken from it and put back.
+
+A state names its parts. So a run whose model has other values, or even further queues, can take it over.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....codegen.state import FIELDS, Field, Layout, State, lengthened
+from ....dynamics import events
+from ....dynamics.counts import Counts
+from ....dynamics.past import past_within_lags
+from ....dynamics.problem import METHOD, PAST_SINCE, VARIABLES, Problem
+from ....network.expression import Expr
+from ....network.numeric import Floats
+from ...shared.driver import Leg, Phase
+from . import calendar, dense_output, kernel
+from .dense_output import SEGMENT, SEGMENTS, SEGMENTS_USED
+from .frame import GENERATOR, PAUSE, ROWS
+from .program import Program
+from .queues import CAPACITY, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
+from .rate_rules import RULE_STEPS
+
+_FORMAT, _SEED = "format", "seed"
+"""Shared entries of a state: its `_Names`, and the seed from which its generators came."""
+
+
+class Capacity(NamedTuple):
+    """How much a path may store. No result depends on it."""
+
+    queues: NDArray[np.int64]
+    past: int = 1024
+    event_slots: int = events.FEWEST_SLOTS
+
+
+class PathMemory:
+    """The memory for one call of a kernel. The first axis of each array counts paths, or is one row for all."""
+
+    def __init__(
+        self,
+        program: Program,
+        layout: Layout,
+        initial: Floats,
+        capacity: Capacity,
+        calendar_lengths: Floats,
+        units: int,
+    ) -> None:
+        self.capacity, self._layout, self._initial = capacity, layout, initial.copy()
+        self._calendars, buckets = calendar.calendar_fields(capacity.queues, calendar_lengths)
+        self._calendar_lengths, self._buckets = calendar_lengths, np.empty(buckets, np.int64)
+        self.lay_out_queues(self._initial)
+        # A margin keeps the hot memory of two threads out of one cache line.
+        self.fields = np.empty(units * layout.size + 32)[16:-16].reshape(units, -1)
+        self.fields[:] = self._initial
+        self.entries = np.empty((units, capacity.queues.sum(), program.entry_size))
+        self.segments = np.empty((units, len(program.remembered), capacity.past, SEGMENT))
+        self.events = events.new_memory(program.events, capacity.event_slots, units=units)
+
+    def part(self, field: Field) -> NDArray[Any]:
+        return self._layout.part(self.fields, field)
+
+    @property
+    def rings(self) -> NDArray[np.int64]:
+        """By path, ring and field of a ring."""
+        return self.part(RINGS).reshape(len(self.fields), len(self.capacity.queues), RING_FIELDS)
+
+    def lay_out_queues(self, fields: Floats) -> None:
+        """Sets those of the fields that say where the rings and calendars are, which depends on the capacity."""
+        rings, queues = self._layout.part(fields, RINGS), self.capacity.queues
+        rings[..., FIRST::RING_FIELDS], rings[..., CAPACITY::RING_FIELDS] = np.cumsum(queues) - queues, queues
+        if calendar.CALENDARS in self._layout.places:
+            self._layout.part(fields, calendar.CALENDARS)[:] = self._calendars.ravel()
+            self._layout.part(fields, calendar.CALENDAR_LENGTHS)[:] = self._calendar_lengths
+
+    def arguments(self) -> dict[Any, Any]:
+        return {
+            **FIELDS.by_unit(self.fields),
+            **ENTRIES.by_unit(self.entries),
+            **SEGMENTS.by_unit(self.segments),
+            **self.events,
+            dense_output.CAPACITY: self.capacity.past,
+            calendar.BUCKETS: self._buckets,
+            kernel.INITIAL: self._initial,
+        }
+
+
+class _Names(NamedTuple):
+    """What the numbers in a state stand for."""
+
+    fields: dict[str, slice]
+    rows: tuple[str, ...]
+    lines: tuple[str, ...]
+    """The labels of the delayed channels."""
+    rings: tuple[Hashable, ...]
+    echoes: dict[tuple[str, float], int]
+    """The row of each, by its variable and its lag."""
+
+
+class StateFormat:
+    """The form that the exact solver's paths have as a `State`."""
+
+    method: ClassVar[str] = "exact"
+    by_line: ClassVar[tuple[Field, ...]] = (kernel.HISTORY_SCALES,)
+    """The fields that begin with a number for each delayed channel, and that a resumed run needs."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        program: Program,
+        layout: Layout,
+        counts: Counts,
+        value_of: Callable[[Expr], float],
+    ) -> None:
+        self._problem, self._program = problem, program
+        self._lines = [one for one in counts.firings if one.delay]
+        self._echoes = {read: (read.source.name, value_of(read.lag)) for read in program.echoes}
+        self._names = _Names(
+            {field.name: place for field, place in layout.places.items()},
+            tuple(leaf.name for leaf in program.rows),
+            tuple(one.channel.label for one in self._lines),
+            self._ring_names([*self._echoes.values()]),
+            {name: program.rows[read.row] for read, name in self._echoes.items()},
+        )
+
+    def save(self, memory: PathMemory, time: float) -> State:
+        by_path: dict[Hashable, Any] = {
+            FIELDS.name: memory.fields,
+            events.MEMORY.name: memory.events[events.MEMORY],
+        }
+        for ring, name in enumerate(self._names.rings):
+            by_path[name] = _ring_entries(memory.entries, memory.rings[:, ring])
+        for index, source in enumerate(self._program.remembered):
+            lengths = memory.part(SEGMENTS_USED)[:, index]
+            by_path["past", source.name] = _first_of(
+                memory.segments[:, index, : lengths.max()].copy(), lengths
+            )
+        return State(time, by_path, {_FORMAT: self._names, _SEED: self._problem.seed})
+
+    def handed_over(self, state: State) -> State:
+        problem, by_path = self._problem, dict(state.by_path)
+        by_path[VARIABLES] = _saved(state, ROWS)[:, : len(self._program.states)].copy()
+        by_path[VARIABLES][:, : self._program.species] /= problem.system_size
+        since = past_within_lags(problem)
+        for source in self._program.remembered:
+            by_path["past", source.name] = _segments_since(by_path["past", source.name], since[source.name])
+        shared = {VARIABLES: problem.system.states, PAST_SINCE: since, METHOD: self.method}
+        return State(state.time, by_path, {**state.shared, **shared})
+
+    def capacity_for(self, state: State, capacity: Capacity) -> Capacity:
+        """At least `capacity`, and with room to spare for what the state holds."""
+
+        def room(lists: Floats | None) -> int:
+            return 0 if lists is None else 1 << (lists.shape[1] * 5 // 4).bit_length()
+
+        queues = np.array([room(self._held(state, name)) for name in self._names.rings], np.int64)
+        pasts = (room(state.by_path.get(("past", source.name))) for source in self._program.remembered)
+        return capacity._replace(
+            queues=np.maximum(capacity.queues, queues), past=max([capacity.past, *pasts])
+        )
+
+    def needs_new_generators(self, state: State | None) -> bool:
+        return state is None or state.shared[_SEED] != self._problem.seed
+
+    def restore(self, leg: Leg, memory: PathMemory, breakpoints: Floats) -> Phase:
+        """Puts the leg's state into the memory. Returns the phase in which the kernel is to take it up."""
+        state, program = leg.state, self._program
+        assert state
+        is_unbroken = leg.phase is Phase.GO_ON or self._can_go_on(state)
+        if is_unbroken:
+            memory.fields[:] = state.by_path[FIELDS.name]
+            memory.lay_out_queues(memory.fields)
+        else:
+            self._take_over_fields(state, memory)
+        for ring, name in enumerate(self._names.rings):
+            if (held := self._held(state, name)) is not None:
+                if program.events and name in self._names.echoes:
+                    held = np.dstack([events.onto_breakpoints(held[:, :, 0], breakpoints), held[:, :, 1:]])
+                _fill_ring(memory.entries, memory.rings[:, ring], held)
+        for index, source in enumerate(program.remembered):
+            segments = state.by_path.get(("past", source.name), self._constant_past(memory, source))
+            memory.segments[:, index, : segments.shape[1]] = segments
+            memory.part(SEGMENTS_USED)[:, index] = _lengths(segments)
+        if program.events:
+            saved = events.taken_over(program.events, state.by_path[events.MEMORY.name], breakpoints)
+            memory.events = events.new_memory(program.events, memory.capacity.event_slots, saved)
+            memory.capacity = memory.capacity._replace(event_slots=memory.events[events.SLOTS])
+            memory.part(PAUSE)[:, 0] = np.minimum(memory.part(PAUSE)[:, 0], saved[:, events.SOONEST])
+        for counter in kernel.COUNTERS if leg.phase is Phase.RESUME else ():
+            memory.part(counter)[:] = 0
+        return Phase.GO_ON if is_unbroken else Phase.RESUME
+
+    def _ring_names(self, echoes: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        return (*(("queue", one.channel.label) for one in self._lines), *echoes)
+
+    def _can_go_on(self, state: State) -> bool:
+        """Whether paths that resume can go on as if they had never stopped."""
+        resumed = self._problem.resumed
+        is_same = resumed is not None and not resumed.is_changed and state.shared[_FORMAT] == self._names
+        return is_same and not self.needs_new_generators(state)
+
+    def _take_over_fields(self, state: State, memory: PathMemory) -> None:
+        earlier, rows = state.shared[_FORMAT], memory.part(ROWS)
+        _copy_by_name(rows, self._names.rows, _saved(state, ROWS), earlier.rows)
+        for read, name in self._echoes.items():
+            found = _echo_that_serves(state, name)
+            value = (
+                _saved(state, ROWS)[:, earlier.echoes[found]]
+                if found
+                else rows[:, self._program.rows[read.source]]
+            )
+            rows[:, self._program.rows[read.row]] = value
+        for field in (GENERATOR, RULE_STEPS):
+            memory.part(field).view(float)[:] = _saved(state, field)
+        for field in self.by_line:
+            _copy_by_name(memory.part(field), self._names.lines, _saved(state, field), earlier.lines)
+
+    def _held(self, state: State, ring: Hashable) -> Floats | None:
+        """The entries for a ring. An echo whose lag has been shortened repeats those of a longer one sooner."""
+        if ring in state.by_path or ring not in self._names.echoes:
+            return state.by_path.get(ring)
+        assert isinstance(ring, tuple)
+        if not (longer := _echo_that_serves(state, ring)):
+            return None
+        held = state.by_path[longer].copy()
+        held[:, :, 0] = np.maximum(held[:, :, 0] - (longer[1] - ring[1]), state.time)
+        return held
+
+    def _constant_past(self, memory: PathMemory, source: Expr) -> Floats:
+        """For a constant that has only now become a variable."""
+        segments = np.zeros((len(memory.fields), 1, SEGMENT))
+        segments[:, 0, 0], segments[:, 0, 1] = (
+            self._problem.origin,
+            memory.part(ROWS)[:, self._program.rows[source]],
+        )
+        return segments
+
+
+def _saved(state: State, field: Field) -> Floats:
+    """By path. It is empty if the kernel that left the state has no such field."""
+    return state.by_path[FIELDS.name][:, state.shared[_FORMAT].fields.get(field.name, slice(0))]
+
+
+def _echo_that_serves(state: State, echo: tuple[str, float]) -> tuple[str, float] | None:
+    """Among the state's echoes of that variable: the one with this lag, or else the one with the longest."""
+    known = [one for one in state.shared[_FORMAT].echoes if one[0] == echo[0]]
+    return echo if echo in known else max(known, default=None)
+
+
+def _copy_by_name(target: Floats, names: Sequence[str], source: Floats, known: Sequence[str]) -> None:
+    """Both arrays are by path and name. Columns that `source` lacks stay as they are."""
+    columns = {name: column for column, name in enumerate(known[: source.shape[1]])}
+    found = [(own, columns[name]) for own, name in enumerate(names) if name in columns]
+    target[:, [own for own, _ in found]] = source[:, [column for _, column in found]]
+
+
+def _ring_entries(entries: Floats, ring: NDArray[np.int64]) -> Floats:
+    """By path, what one ring holds from its head on. `entries` is by path, place and field of an entry."""
+    lengths = ring[:, TAIL] - ring[:, HEAD]
+    return _first_of(entries[_places(ring, lengths.max())], lengths)
+
+
+def _fill_ring(entries: Floats, ring: NDArray[np.int64], held: Floats) -> None:
+    """Undoes `_ring_entries`, for a ring whose place, capacity and head are set."""
+    ring[:, TAIL] = ring[:, HEAD] + _lengths(held)
+    entries[:, :, : held.shape[2]][_places(ring, held.shape[1])] = held
+
+
+def _places(ring: NDArray[np.int64], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The index of the first so many entries of each path."""
+    places = ring[:, [FIRST]] + ((ring[:, [HEAD]] + np.arange(count)) & (ring[:, [CAPACITY]] - 1))
+    return np.arange(len(ring))[:, None], places
+
+
+def _first_of(lists: Floats, lengths: NDArray[np.int64]) -> Floats:
+    """Fills up each path's list with infinity, from its length on."""
+    lists[np.arange(lists.shape[1]) >= lengths[:, None]] = math.inf
+    return lists
+
+
+def _lengths(lists: Floats) -> NDArray[np.int64]:
+    return np.asarray(np.isfinite(lists[:, :, 0]).sum(axis=1))
+
+
+def _segments_since(segments: Floats, time: float) -> Floats:
+    """A variable's past, without the segments that end well before that time."""
+    first = ((segments[:, :, 0] < time).sum(axis=1) - 2).clip(0)
+    steps = np.arange((_lengths(segments) - first).max())
+    padded = lengthened(segments, first.max() + len(steps))
+    return np.asarray(padded[np.arange(len(segments))[:, None], first[:, None] + steps])

@@ -1,0 +1,148 @@
+"""The one driver of all kernels: start some paths, advance them to a time, and hand them over to a later run.
+
+A kernel returns to Python when it has reached its last output time, or with a fault. Many faults only ask for more
+memory. The driver has the method mend them, and then lets the kernel go on or try again.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import Enum, IntEnum
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ...codegen.function import Function, Scalar, subroutine, written
+from ...codegen.machine import entry_point
+from ...codegen.state import Record, State
+from ...codegen.values import INT, Value
+from ...dynamics.faults import CANCELLED, has_failed
+from ...dynamics.problem import Problem
+from ...network.numeric import Floats
+from .contract import Batch, Sampler
+
+UNITS, PHASE = Scalar(INT), Scalar(INT)
+"""How many paths, or blocks of paths, one call of a kernel runs; and the `Phase` that they are in."""
+
+Call = TypeVar("Call")
+
+
+class Phase(IntEnum):
+    """Where the state comes from with which a kernel is called."""
+
+    BEGIN = 0
+    """The kernel makes it, from the model's initial values and its history."""
+    RESUME = 1
+    """An earlier run has handed it over. That may have had other values, and another step."""
+    GO_ON = 2
+    """This kernel left it, at an earlier output time."""
+
+
+class Remedy(Enum):
+    GO_ON = "the kernel stopped in good order, and goes on from there"
+    AGAIN = "the kernel's memory is spoilt, so the leg starts over"
+
+
+class Leg(NamedTuple):
+    """What one call of the driver does: it takes some paths from where they are to the last of some times."""
+
+    paths: range
+    """Their numbers, which decide their random numbers where a run begins or resumes."""
+    times: Floats
+    phase: Phase
+    state: State | None
+    keeps_state: bool
+    """If not, the paths take turns with one memory, and may forget what is due after the end."""
+
+
+class Runner(ABC, Generic[Call]):
+    """A compiled kernel, bound to one problem. A `Call` is whatever it needs for a leg: arguments and memory."""
+
+    problem: Problem
+
+    def start(self, paths: range, earlier: State | None = None) -> State:
+        """The paths at the problem's start. If it resumes a run, `earlier` may say from which states."""
+        leg = self.first_leg(paths, np.array([self.problem.start], float), earlier, keeps_state=True)
+        return self._state(self._run(leg))
+
+    def advance(self, state: State, times: Floats) -> tuple[Batch, State]:
+        """The outputs at the next of the problem's output times, and the state at the last of those."""
+        call = self._run(Leg(range(state.paths), times, Phase.GO_ON, state, keeps_state=True))
+        return self.batch(call), self._state(call)
+
+    def sample(self, paths: range) -> Batch:
+        """All outputs, for paths that nobody is going to resume."""
+        return self.batch(self._run(self.first_leg(paths, self.problem.times)))
+
+    def sample_to_hand_over(self, paths: range, earlier: State | None = None) -> tuple[Batch, State]:
+        """All outputs, and the state from which a later run can resume."""
+        call = self._run(self.first_leg(paths, self.problem.times, earlier, keeps_state=True))
+        return self.batch(call), self.handed_over(call)
+
+    def first_leg(
+        self, paths: range, times: Floats, earlier: State | None = None, *, keeps_state: bool = False
+    ) -> Leg:
+        if not (resumed := self.problem.resumed):
+            return Leg(paths, times, Phase.BEGIN, None, keeps_state)
+        # Trial runs may want more paths than there are, and then use each several times.
+        state = earlier or resumed.state.copy(np.array(paths) % resumed.state.paths)
+        return Leg(paths, times, Phase.RESUME, state, keeps_state)
+
+    def drive(self, prepare: Callable[[], Call]) -> Call:
+        """Runs the kernel to the end of the leg for which `prepare` makes a fresh call."""
+        call = prepare()
+        while fault := self._execute(call):
+            if self._mend(fault, call) is Remedy.AGAIN:
+                call = prepare()
+        return call
+
+    def _run(self, leg: Leg) -> Call:
+        return self.drive(lambda: self._prepare(leg))
+
+    @abstractmethod
+    def _prepare(self, leg: Leg) -> Call:
+        """Lays out memory for the leg, with a copy of its state."""
+
+    @abstractmethod
+    def _execute(self, call: Call) -> int:
+        """Calls the kernel. Returns its fault, which is zero at the end of the leg."""
+
+    @abstractmethod
+    def _mend(self, fault: int, call: Call) -> Remedy:
+        """Raises `SimulationError` for a fault that has no remedy."""
+
+    @abstractmethod
+    def batch(self, call: Call) -> Batch:
+        """The problem's outputs in a finished leg."""
+
+    @abstractmethod
+    def _state(self, call: Call) -> State:
+        """The state after a finished leg."""
+
+    @abstractmethod
+    def handed_over(self, call: Call) -> State:
+        """The state at the problem's end, in terms that do not depend on this runner's step or memory."""
+
+
+class KernelSampler(Sampler):
+    """A sampler whose paths come from a `Runner`."""
+
+    runner: Runner[Any]
+
+    def sample(self, first: int, count: int) -> Batch:
+        return self.runner.sample(range(first, first + count))
+
+    def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
+        return self.runner.sample_to_hand_over(range(first, first + count), earlier)
+
+
+def for_each_unit(write: Callable[[Function, Value], None]) -> Function:
+    """The entry point of a kernel, from the code for one unit with its number. It stops at a fault or at Ctrl-C."""
+    f = entry_point()
+    with f.range(0, f[UNITS]) as unit:
+        for key in written(f, "unit", write, None, unit).arguments:
+            if isinstance(key, Record):
+                f.supplied[key] = f[key] + unit * f[key.stride]
+        subroutine(f, "unit", write, None, unit)
+        f.return_if(has_failed(f) | (f[CANCELLED].polled() > 0), likely=False)
+    f.finish()
+    return f

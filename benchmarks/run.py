@@ -23,7 +23,7 @@ import side_by_side
 import speed
 
 import sbml_sdde as sd
-from sbml_sdde.codegen.machine import processor
+from sbml_sdde.codegen.machine import host
 
 SECTIONS = {
     "speed": speed.main,
@@ -50,7 +50,7 @@ def main() -> int:
         parser.error(f"there is no section {unknown.pop()}")
     sys.stdout.reconfigure(line_buffering=True)
     warnings.simplefilter("ignore", sd.AccuracyWarning)
-    name, features = processor()
+    name, features, _ = host()
     print(
         f"{name}, {'with' if '+avx512f' in features else 'without'} AVX-512; Python {platform.python_version()}"
     )

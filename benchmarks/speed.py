@@ -15,7 +15,7 @@ import rivals
 from measures import DATA, duration, errors, timed
 
 import sbml_sdde as sd
-from sbml_sdde.codegen.machine import processor
+from sbml_sdde.codegen.machine import host
 from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 PATHS, END, DT, ROUNDS = 20_480, 120, 0.01, 5
@@ -67,13 +67,13 @@ def c_kernel(folder: str) -> dict:
 def euler_without_avx512() -> float:
     os.environ["SBML_SDDE_AVX512"] = "0"
     try:
-        processor.cache_clear()
+        host.cache_clear()
         compile_kernel.cache_clear()
         run(theta=0, dt=DT, paths=1)
         return timed(lambda: run(theta=0, dt=DT))[0]
     finally:
         del os.environ["SBML_SDDE_AVX512"]
-        processor.cache_clear()
+        host.cache_clear()
         compile_kernel.cache_clear()
 
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from sbml_sdde.codegen.formulas import CONSTANTS
 from sbml_sdde.codegen.function import Buffer, Scalar
-from sbml_sdde.codegen.generator import path_seeds
-from sbml_sdde.codegen.machine import Compiled, entry_point
+from sbml_sdde.codegen.generator import in_blocks, path_words
+from sbml_sdde.codegen.machine import Compiled, entry_point, host
 from sbml_sdde.codegen.normals import draw
-from sbml_sdde.codegen.values import INT, INTS, LANES, REALS, SINGLES
+from sbml_sdde.codegen.values import INT, INTS, REALS, SINGLES
+
+LANES = host().lanes
 
 
 def elementwise(write, *columns):
@@ -42,7 +44,7 @@ def normals(seed, paths, steps, count, *, generator=0, merged=1):
     """What the solver draws, by step, process and path. Generator 1 is the one for the history."""
     pairs = (count + 1) // 2
     blocks = []
-    for seeds in path_seeds(seed, 0, paths):
+    for seeds in in_blocks(path_words(seed, 0, paths), LANES):
         out = np.empty((steps, 2 * pairs, LANES), np.float32)
         state = seeds[2 * generator : 2 * generator + 2].copy()
         _drawing()({GENERATOR: state, OUT: out, STEPS: steps, PAIRS: pairs, MERGED: merged})

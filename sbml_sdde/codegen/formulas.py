@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from ..network.expression import ONE, Expr, Fold, containing
 from ..network.numeric import SPECIAL
@@ -23,10 +24,7 @@ def is_true(x: Value) -> Value:
 
 def _library(name: str, *args: Value) -> Value:
     """A function of the C library or of SciPy, called once per lane."""
-    call = special if name in SPECIAL else external
-    if any(arg.is_vector for arg in args):
-        return per_lane(lambda index: call(name, *(arg.lane(index) for arg in args)))
-    return call(name, *args)
+    return per_lane(partial(special if name in SPECIAL else external, name), *args)
 
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {

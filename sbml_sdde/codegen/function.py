@@ -9,7 +9,7 @@ from typing import Any, overload
 
 from llvmlite import ir
 
-from .values import INT, REAL, Operand, Type, Value, constant, where
+from .values import INT, REAL, Operand, Type, Value, as_type, constant, llvm_type, where
 
 Index = Value | int
 
@@ -32,6 +32,12 @@ class Array:
     def __init__(self, builder: Any, raw: Any, element: Type) -> None:
         self.builder, self.raw, self.element = builder, raw, element
 
+    @staticmethod
+    def at(address: Value, element: Type) -> Array:
+        """The memory at an address that the code has as a whole number."""
+        builder, element = address.builder, llvm_type(address.builder, element)
+        return Array(builder, builder.inttoptr(address.raw, element.as_pointer()), element)
+
     def __add__(self, offset: Index) -> Array:
         if isinstance(offset, int) and not offset:
             return self
@@ -42,13 +48,14 @@ class Array:
         return Value(self.builder, self.builder.load((self + index).raw, align=4))
 
     def __setitem__(self, index: Index, value: Operand) -> None:
-        self.builder.store(_as_type(self.builder, value, self.element).raw, (self + index).raw, align=4)
+        self.builder.store(as_type(self.builder, value, self.element).raw, (self + index).raw, align=4)
 
     def deferred(self, index: int) -> Value:
         """An element that is loaded at each use, and so takes up no register in between."""
         return _Deferred(self, index)
 
     def viewed_as(self, element: Type) -> Array:
+        element = llvm_type(self.builder, element)
         return Array(self.builder, self.builder.bitcast(self.raw, element.as_pointer()), element)
 
     def polled(self) -> Value:
@@ -88,6 +95,7 @@ class Function:
     def __init__(self, module: Any, name: str, returns: Type | None = None) -> None:
         self.raw = ir.Function(module, ir.FunctionType(returns or ir.VoidType(), []), name)
         self.raw.written_by = self
+        self.lanes: int = module.target.lanes
         self.raw.attributes.add("nounwind")
         # Otherwise vectors are spilled across cache lines.
         self.raw.attributes.alignstack = 64
@@ -106,13 +114,14 @@ class Function:
         if key in self.supplied:
             return self.supplied[key]
         if key not in self.arguments:
-            raw = ir.Argument(self.raw, key.type if isinstance(key, Scalar) else key.element.as_pointer())
+            type = llvm_type(self.builder, key.type if isinstance(key, Scalar) else key.element)
+            raw = ir.Argument(self.raw, type if isinstance(key, Scalar) else type.as_pointer())
             self.raw.args += (raw,)
             self.raw.ftype.args += (raw.type,)
             if isinstance(key, Buffer):
                 raw.add_attribute("noalias")
             self.arguments[key] = (
-                Value(self.builder, raw) if isinstance(key, Scalar) else Array(self.builder, raw, key.element)
+                Value(self.builder, raw) if isinstance(key, Scalar) else Array(self.builder, raw, type)
             )
         return self.arguments[key]
 
@@ -126,7 +135,7 @@ class Function:
 
     def local(self, size: int, element: Type = REAL) -> Array:
         """Memory for one call. If every index is known when the code is written, it ends up in registers."""
-        type = ir.ArrayType(element, max(size, 1))
+        type = ir.ArrayType(llvm_type(self.builder, element), max(size, 1))
         return Array(self.builder, self._locals.alloca(type), type).viewed_as(element)
 
     def table(self, entries: list[int], element: Type = INT) -> Array:
@@ -166,7 +175,7 @@ class Function:
 
     @contextmanager
     def range(self, start: Index, stop: Index) -> Iterator[Value]:
-        counter = self.variable(_as_type(self.builder, start, INT))
+        counter = self.variable(as_type(self.builder, start, INT))
         with self.forever() as leave_if:
             index = counter.get()
             leave_if(index >= stop)
@@ -176,7 +185,7 @@ class Function:
     @contextmanager
     def descending(self, start: Index, stop: Index) -> Iterator[Value]:
         """The numbers of that range, the last one first."""
-        counter = self.variable(_as_type(self.builder, stop, INT))
+        counter = self.variable(as_type(self.builder, stop, INT))
         with self.forever() as leave_if:
             index = counter.get() - 1
             leave_if(index < start)
@@ -228,7 +237,7 @@ def written(
     """The function that `subroutine` would call."""
     module = caller.builder.module
     if name not in module.globals:
-        f = Function(module, name, returns)
+        f = Function(module, name, llvm_type(caller.builder, returns))
         f.raw.linkage = "internal"
         own = (f[Scalar(one.type)] if isinstance(one, Value) else f[Buffer(one.element)] for one in given)
         f.finish(write(f, *own))
@@ -246,9 +255,3 @@ def last_up_to(f: Function, value: Value, table: Array, count: Value, stride: In
         low.set(where(reached, middle, low.get()))
         high.set(where(reached, high.get(), middle))
     return low.get()
-
-
-def _as_type(builder: Any, value: Operand, type: Type) -> Value:
-    if not isinstance(value, Value):
-        return constant(builder, value, type)
-    return value.widened() if isinstance(type, ir.VectorType) else value

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .function import Array, Buffer
-from .values import INT, LANES, REAL, Value, external, intrinsic
+from .values import INT, REAL, Value, external, intrinsic
 
 SEEDS, SEED_WORDS = Buffer(INT), 4
 """Per path: the states of two generators."""
@@ -32,21 +32,19 @@ def path_uniforms(seed: int, first: int, count: int, salt: int | NDArray[np.int6
     return np.asarray(((x >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-def path_seeds(seed: int, first: int, count: int) -> NDArray[np.int64]:
-    """The same by block, word and lane."""
-    return in_blocks(path_words(seed, first, count))
+def in_blocks(rows: NDArray[Any], lanes: int) -> NDArray[Any]:
+    """Rows by path as an array by block, column and lane.
+
+    Spare lanes repeat the last path, so they cannot fail where no requested path does.
+    """
+    padded = np.concatenate([rows, rows[-1:].repeat(-len(rows) % lanes, axis=0)])
+    return padded.reshape(len(padded) // lanes, lanes, rows.shape[1]).transpose(0, 2, 1).copy()
 
 
-def in_blocks(rows: NDArray[Any]) -> NDArray[Any]:
-    """Spare lanes repeat the last path, so they cannot fail where no requested path does."""
-    padded = np.concatenate([rows, rows[-1:].repeat(-len(rows) % LANES, axis=0)])
-    return padded.reshape(len(padded) // LANES, LANES, rows.shape[1]).transpose(0, 2, 1).copy()
-
-
-def by_path(blocks: NDArray[Any], paths: int) -> NDArray[Any]:
+def by_path(blocks: NDArray[Any], paths: int, lanes: int) -> NDArray[Any]:
     """Undoes `in_blocks`."""
-    lanes = blocks.reshape(len(blocks), blocks.size // len(blocks) // LANES, LANES).transpose(0, 2, 1)
-    return lanes.reshape(len(blocks) * LANES, lanes.shape[2])[:paths]
+    rows = blocks.reshape(len(blocks), blocks.size // len(blocks) // lanes, lanes).transpose(0, 2, 1)
+    return rows.reshape(len(blocks) * lanes, rows.shape[2])[:paths]
 
 
 def next_bits(generator: Array) -> Value:

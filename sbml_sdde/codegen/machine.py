@@ -13,23 +13,27 @@ from llvmlite import binding, ir
 from numpy.typing import NDArray
 
 from .function import Buffer, Function
-from .values import INT, LANES, REAL, SINGLE, Type
+from .values import INT, REAL, SINGLE, Type
 
 _DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
 _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
 _NO_BYTES: Any = ctypes.c_char * 0
-_NO_VECTORS = np.empty((0, LANES))
+_NO_VECTORS = np.empty((0, 0))
 _LLVM = threading.Lock()
 
 
-def entry_point() -> Function:
-    """The function of a new module that Python will call."""
-    return Function(ir.Module(), "entry")
+class Target(NamedTuple):
+    """What a kernel is written and compiled for."""
+
+    processor: str
+    features: str
+    lanes: int
+    """The width of the types `REALS`, `SINGLES` and `INTS`: how many paths a kernel in lanes runs at once."""
 
 
 @cache
-def processor() -> tuple[str, str]:
-    """The name and the features of the processor to compile for."""
+def host(lanes: int = 16) -> Target:
+    """The processor of this machine."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     try:
@@ -38,13 +42,21 @@ def processor() -> tuple[str, str]:
         features = ""
     if os.environ.get("SBML_SDDE_AVX512") == "0":
         features = re.sub(r"\+(?=avx512|avx10|evex512)", "-", features)
-    return binding.get_host_cpu_name(), features
+    return Target(binding.get_host_cpu_name(), features, lanes)
+
+
+def entry_point(target: Target | None = None) -> Function:
+    """The function of a new module that Python will call. The default target is the `host`."""
+    module = ir.Module()
+    module.target = target or host()
+    return Function(module, "entry")
 
 
 class Compiled:
     """Machine code that runs without the GIL."""
 
     def __init__(self, function: Function) -> None:
+        self.target: Target = function.raw.module.target
         self._dtypes = {
             key: np.dtype(_DTYPES[getattr(key.element, "element", key.element)])
             if isinstance(key, Buffer)
@@ -52,9 +64,10 @@ class Compiled:
             for key in function.arguments
         }
         with _LLVM:
-            name, features = processor()
-            target = binding.Target.from_default_triple()
-            machine = target.create_target_machine(name, features, opt=2, jit=True)
+            triple = binding.Target.from_default_triple()
+            machine = triple.create_target_machine(
+                self.target.processor, self.target.features, opt=2, jit=True
+            )
             self._context = binding.create_context()
             module = binding.parse_assembly(str(function.raw.module), self._context)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -71,7 +84,7 @@ class Compiled:
         """With these values for its scalars and buffers."""
         given = [arguments[key] for key in self._dtypes]
         size = sum(one.size for one in given if type(one) is Workspace)
-        workspace = vectors(size) if size else _NO_VECTORS
+        workspace = vectors(size, self.target.lanes) if size else _NO_VECTORS
         free = address_of(workspace, workspace.dtype)
         for place, (one, dtype) in enumerate(zip(given, self._dtypes.values(), strict=True)):
             if type(one) is Workspace:
@@ -91,11 +104,11 @@ class Workspace(NamedTuple):
     size: int
 
 
-def vectors(count: int) -> NDArray[np.float64]:
+def vectors(count: int, lanes: int) -> NDArray[np.float64]:
     """Zeroed vectors that start on a cache line."""
-    memory = np.zeros(count * LANES + 8)
+    memory = np.zeros(count * lanes + 8)
     offset = -address_of(memory, memory.dtype) % 64 // 8
-    return memory[offset : offset + count * LANES].reshape(count, LANES)
+    return memory[offset : offset + count * lanes].reshape(count, lanes)
 
 
 def address_of(array: NDArray[Any], dtype: np.dtype[Any]) -> int:

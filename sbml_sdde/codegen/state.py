@@ -18,7 +18,7 @@ from llvmlite import ir
 from numpy.typing import NDArray
 
 from .function import Array, Buffer, Function, Scalar
-from .values import INT, REAL, Type
+from .values import INT, REAL, Lanes, Type
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,11 @@ class Record(Buffer):
     """How many elements lie between two units. It is zero if they take turns with one memory."""
 
     def by_unit(self, memory: NDArray[Any]) -> dict[Any, Any]:
-        """The arguments for a memory whose first axis counts units. A single row serves them all in turn."""
-        lanes = self.element.count if isinstance(self.element, ir.VectorType) else 1
+        """The arguments for a memory whose first axis counts units. A single row serves them all in turn.
+
+        For a record of vectors, the last axis counts lanes.
+        """
+        lanes = memory.shape[-1] if isinstance(self.element, Lanes) else 1
         return {self: memory, self.stride: memory.size // len(memory) // lanes if len(memory) > 1 else 0}
 
 

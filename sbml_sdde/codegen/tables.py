@@ -17,7 +17,7 @@ _PACKED: WeakKeyDictionary[Table, Floats] = WeakKeyDictionary()
 def look_up(table: Table, what: str, *times: Value) -> Value:
     """As the table's method of that name."""
     if any(time.is_vector for time in times):
-        return per_lane(lambda lane: look_up(table, what, *(time.lane(lane) for time in times)))
+        return per_lane(lambda *scalars: look_up(table, what, *scalars), *times)
     builder, data = times[0].builder, _PACKED.get(table)
     data = _PACKED.setdefault(table, _packed(table)) if data is None else data
     memory = Array(builder, builder.inttoptr(INT(data.ctypes.data), REAL.as_pointer()), REAL)

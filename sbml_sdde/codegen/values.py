@@ -6,22 +6,27 @@ A value is a scalar or a vector with one lane per path. Scalars and Python numbe
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
-
-LANES = 16
 
 Type = Any
 REAL, SINGLE = ir.DoubleType(), ir.FloatType()
 INT, INT32, BOOL = ir.IntType(64), ir.IntType(32), ir.IntType(1)
 
 
-def lanes(element: Type) -> Type:
-    return ir.VectorType(element, LANES)
+class Lanes(NamedTuple):
+    """A vector type that is as wide as the target of the code that uses it. An `ir.VectorType` has its own width."""
+
+    element: Type
 
 
-REALS, SINGLES, INTS = lanes(REAL), lanes(SINGLE), lanes(INT)
+REALS, SINGLES, INTS = Lanes(REAL), Lanes(SINGLE), Lanes(INT)
+
+
+def llvm_type(builder: Any, type: Type) -> Type:
+    """The type in the code that `builder` writes, where `Lanes` have the width of the target."""
+    return ir.VectorType(type.element, builder.module.target.lanes) if isinstance(type, Lanes) else type
 
 
 def _operator(real: str, integer: str, *, reflected: bool = False) -> Callable[[Value, Operand], Value]:
@@ -46,6 +51,8 @@ class Value:
         self.builder, self._raw = builder, raw
         self.type: Type = raw.type
         self.is_vector = isinstance(raw.type, ir.VectorType)
+        self.lanes: int = raw.type.count if self.is_vector else 0
+        """The width of a vector. A scalar has no lanes."""
         self.element: Type = raw.type.element if self.is_vector else raw.type
         self.is_real = not isinstance(self.element, ir.IntType)
 
@@ -81,14 +88,19 @@ class Value:
         return Value(self.builder, raw)
 
     def shaped(self, element: Type) -> Type:
-        return lanes(element) if self.is_vector else element
+        return ir.VectorType(element, self.lanes) if self.is_vector else element
 
-    def widened(self) -> Value:
+    def widened(self, lanes: int | None = None) -> Value:
+        """A scalar in each of so many lanes, or else in those of the target. A vector stays as it is."""
         if self.is_vector:
             return self
-        blank = ir.Constant(lanes(self.type), ir.Undefined)
-        first = self.builder.insert_element(blank, self.raw, INT32(0))
-        return self.wrap(self.builder.shuffle_vector(first, blank, ir.Constant(lanes(INT32), None)))
+        lanes = lanes or self.builder.module.target.lanes
+        blank = ir.Constant(ir.VectorType(self.type, lanes), ir.Undefined)
+        first, zeros = (
+            self.builder.insert_element(blank, self.raw, INT32(0)),
+            ir.VectorType(INT32, lanes)(None),
+        )
+        return self.wrap(self.builder.shuffle_vector(first, blank, zeros))
 
     def to(self, element: Type) -> Value:
         """The same number in another type. Truth becomes 1 or 0."""
@@ -114,25 +126,24 @@ class Value:
 
     def halves(self) -> tuple[Value, Value]:
         """The two 32-bit words of each 64-bit lane, in memory order."""
-        words = self.builder.bitcast(self.raw, ir.VectorType(INT32, 2 * LANES))
-        first, second = (ir.Constant(lanes(INT32), list(range(i, 2 * LANES, 2))) for i in (0, 1))
+        words = self.builder.bitcast(self.raw, ir.VectorType(INT32, 2 * self.lanes))
+        first, second = (self.shaped(INT32)(list(range(i, 2 * self.lanes, 2))) for i in (0, 1))
         shuffle = self.builder.shuffle_vector
         return self.wrap(shuffle(words, words, first)), self.wrap(shuffle(words, words, second))
 
     def any(self) -> Value:
-        return (
-            ~self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES))).equals(0)
-            if self.is_vector
-            else self
-        )
+        return ~self._mask().equals(0) if self.is_vector else self
 
     def count(self) -> Value:
         """In how many lanes it is true."""
-        return intrinsic("ctpop", self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES)))).to(INT)
+        return intrinsic("ctpop", self._mask()).to(INT)
+
+    def _mask(self) -> Value:
+        return self.wrap(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))
 
     def largest(self) -> Value:
         """Among the lanes of whole numbers."""
-        name, module = f"llvm.vector.reduce.smax.v{LANES}{self.element}", self.builder.module
+        name, module = f"llvm.vector.reduce.smax.v{self.lanes}{self.element}", self.builder.module
         callee = module.globals.get(name) or ir.Function(
             module, ir.FunctionType(self.element, [self.type]), name
         )
@@ -146,6 +157,7 @@ Operand = Value | float
 
 
 def constant(builder: Any, number: float, type: Type) -> Value:
+    type = llvm_type(builder, type)
     element = type.element if isinstance(type, ir.VectorType) else type
     scalar = ir.Constant(element, int(number) if isinstance(element, ir.IntType) else float(number))
     return Value(builder, scalar if element is type else _Splat(type, scalar))
@@ -162,26 +174,32 @@ class _Splat(ir.Constant):  # type: ignore[misc]
 
 
 def by_lane(builder: Any, numbers: Sequence[float], element: Type) -> Value:
+    """A constant vector with a lane for each number."""
     return Value(
-        builder, ir.Constant(lanes(element), [constant(builder, one, element).raw for one in numbers])
+        builder,
+        ir.VectorType(element, len(numbers))([constant(builder, one, element).raw for one in numbers]),
     )
 
 
-def matched(*operands: Operand, wide: bool = False) -> list[Value]:
-    """The operands in one type."""
+def matched(*operands: Operand, lanes: int = 0) -> list[Value]:
+    """The operands in one type. It is a vector if any of them is, or if `lanes` asks for one."""
     values = [operand for operand in operands if isinstance(operand, Value)]
-    wide = wide or any(value.is_vector for value in values)
-    type = lanes(values[0].element) if wide else values[0].element
-    return [
-        (one.widened() if wide else one) if isinstance(one, Value) else constant(values[0].builder, one, type)
-        for one in operands
-    ]
+    lanes = lanes or max(value.lanes for value in values)
+    type = ir.VectorType(values[0].element, lanes) if lanes else values[0].element
+    return [as_type(values[0].builder, one, type) for one in operands]
+
+
+def as_type(builder: Any, value: Operand, type: Type) -> Value:
+    """Makes a Python number a constant of an LLVM type, and widens a scalar if that type is a vector."""
+    if not isinstance(value, Value):
+        return constant(builder, value, type)
+    return value.widened(type.count) if isinstance(type, ir.VectorType) else value
 
 
 def where(condition: Value, a: Operand, b: Operand) -> Value:
     if not isinstance(a, Value) and not isinstance(b, Value):
         a = constant(condition.builder, a, REAL)
-    a, b = matched(a, b, wide=condition.is_vector)
+    a, b = matched(a, b, lanes=condition.lanes)
     return a.wrap(a.builder.select(condition.raw, a.raw, b.raw))
 
 
@@ -196,13 +214,16 @@ def external(name: str, *operands: Value) -> Value:
 
 def intrinsic(name: str, *operands: Operand) -> Value:
     values = matched(*operands)
-    width = f"v{LANES}" if values[0].is_vector else ""
+    width = f"v{values[0].lanes}" if values[0].is_vector else ""
     return external(f"llvm.{name}.{width}{values[0].element.intrinsic_name}", *values)
 
 
-def per_lane(compute: Callable[[int], Value]) -> Value:
-    scalars = [compute(index) for index in range(LANES)]
-    vector = ir.Constant(lanes(scalars[0].type), ir.Undefined)
+def per_lane(compute: Callable[..., Value], *args: Value) -> Value:
+    """Applies a function of scalars to each lane of the arguments."""
+    if not (lanes := max(arg.lanes for arg in args)):
+        return compute(*args)
+    scalars = [compute(*(arg.lane(index) for arg in args)) for index in range(lanes)]
+    vector = ir.Constant(ir.VectorType(scalars[0].type, lanes), ir.Undefined)
     for index, scalar in enumerate(scalars):
         vector = scalar.builder.insert_element(vector, scalar.raw, INT32(index))
     return scalars[0].wrap(vector)

@@ -15,7 +15,7 @@ from ..codegen.function import Array, Buffer, Function, Scalar, last_up_to
 from ..codegen.generator import hashed, in_blocks, mixed
 from ..codegen.machine import vectors
 from ..codegen.state import Record, lengthened
-from ..codegen.values import INT, LANES, REAL, Type, Value, at_least, at_most, is_finite, where
+from ..codegen.values import INT, REAL, Type, Value, at_least, at_most, is_finite, where
 from ..network.draws import at_random, is_random
 from ..network.expression import ZERO, Expr, Fold, containing
 from ..network.forcing import Forcing
@@ -70,13 +70,12 @@ def new_memory(
     """The arguments for at least so many slots: empty, or with the engine's `saved` memory by path."""
     first, per_slot = _first_slot(events), _width(events) * len(events)
     if saved is None:
-        size = units * lanes * (first + slots * per_slot)
-        memory = vectors(-(-size // LANES)).ravel()[:size].reshape(units, -1)
+        memory = vectors(units * (first + slots * per_slot), lanes).reshape(units, -1)
         memory[:] = math.inf
     else:
         slots = max(slots, (saved.shape[1] - first) // max(per_slot, 1))
         memory = lengthened(saved, first + slots * per_slot)
-        memory = in_blocks(memory) if lanes > 1 else memory.copy()
+        memory = in_blocks(memory, lanes) if lanes > 1 else memory.copy()
     return {**MEMORY.by_unit(memory), SLOTS: slots}
 
 

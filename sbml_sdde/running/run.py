@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..codegen.state import State
-from ..codegen.values import LANES
 from ..dynamics.problem import Problem
 from ..model.model import Model
 from ..network.numeric import Floats
 from ..results.record import Record
 from ..results.result import Result, Resumption
-from ..solvers.shared.contract import Sampler, Workers
+from ..solvers.shared.contract import BATCH_MULTIPLE, Sampler, Workers
 from ..support.errors import listing, noting_warnings, require_count, require_memory, warn
 from ..version import VERSION
 from .ensemble import Ensemble, Recipe, on_executor, on_threads
@@ -140,12 +139,11 @@ def prepare(
 
 
 def _batch(sampler: Sampler, resume: Ending | None) -> int:
-    """A batch of resumed paths has all their states in memory at once. It stays a whole number of blocks of lanes."""
+    """A batch of resumed paths has all their states in memory at once."""
     if not resume:
         return sampler.batch
-    return min(
-        sampler.batch, max(_STATE_BYTES * resume.state.paths // resume.state.nbytes // LANES, 1) * LANES
-    )
+    fitting = _STATE_BYTES * resume.state.paths // resume.state.nbytes
+    return min(sampler.batch, max(fitting // BATCH_MULTIPLE, 1) * BATCH_MULTIPLE)
 
 
 def _warn_of_undefined_outputs(problem: Problem, mean: Floats) -> None:

@@ -3,7 +3,7 @@ import pytest
 from kernels import normals
 from scipy import stats
 
-from sbml_sdde.codegen.generator import path_seeds
+from sbml_sdde.codegen.generator import path_words
 
 FALSE_ALARM = 1e-4
 
@@ -64,7 +64,7 @@ def test_first_draws_of_neighbouring_paths_seeds_and_generators_are_independent(
 
 
 def test_a_path_has_the_same_seed_wherever_it_is_run():
-    np.testing.assert_array_equal(path_seeds(7, 0, 48)[2], path_seeds(7, 32, 16)[0])
+    np.testing.assert_array_equal(path_words(7, 0, 48)[32:], path_words(7, 32, 16))
 
 
 def test_merged_draws_follow_the_same_brownian_path():

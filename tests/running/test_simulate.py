@@ -156,8 +156,8 @@ def test_progress_appears_only_when_wanted(capsys):
 @pytest.mark.slow
 def test_without_avx512_the_paths_are_the_same():
     script = """import sbml_sdde as sd
-from sbml_sdde.codegen.machine import processor
-assert "+avx512" not in processor()[1]
+from sbml_sdde.codegen.machine import host
+assert "+avx512" not in host().features
 print(*sd.simulate(sd.example("hes1"), paths=40, seed=1, system_size=10, dt=0.5)["P"].values[:, -1])"""
     narrow = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | {"SBML_SDDE_AVX512": "0"}

@@ -18,8 +18,10 @@ from numpy.typing import NDArray
 from ...codegen.function import Array, Function, subroutine
 from ...codegen.machine import Compiled, address_of
 from ...codegen.state import FIELDS, Field, Layout
-from ...codegen.values import INT, LANES, REAL, Operand, Type, Value
+from ...codegen.values import INT, REAL, Operand, Type, Value
 
+PER_VECTOR = 16
+"""How many variables the kernel handles at once: its target has a lane for each. States are padded to a multiple."""
 _LAYOUT = Layout()
 _INTS, _REALS = np.dtype(np.int64), np.dtype(float)
 
@@ -67,11 +69,7 @@ class Memory(_Declared):
     """A field that holds the address of an array."""
 
     def of(self, f: Function) -> Array:
-        return Array(
-            f.builder,
-            f.builder.inttoptr(f[FIELDS].viewed_as(INT)[self.place].raw, self.type.as_pointer()),
-            self.type,
-        )
+        return Array.at(f[FIELDS].viewed_as(INT)[self.place], self.type)
 
     @overload
     def __get__(self, part: None, owner: type) -> Self: ...
@@ -105,8 +103,8 @@ class Block:
     def __init__(self, working: Mapping[Any, NDArray[Any]]) -> None:
         """These are the initial contents."""
         self._words, self._arrays = np.zeros(_LAYOUT.size, np.int64), dict[Memory, NDArray[Any]]()
-        sizes = [-(-array.size // LANES) for array in working.values()]
-        firsts = [LANES * first for first in itertools.accumulate(sizes, initial=0)]
+        sizes = [-(-array.size // PER_VECTOR) for array in working.values()]
+        firsts = [PER_VECTOR * first for first in itertools.accumulate(sizes, initial=0)]
         self._parts = {
             field: slice(first, first + array.size)
             for (field, array), first in zip(working.items(), firsts, strict=False)

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...codegen import sparse
 from ...codegen.function import Array
-from ...codegen.values import BOOL, INT, LANES, REAL, Value, at_least, at_most, is_finite, mul_add, where
-from .block import Memory, Number, Part, routine
+from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, is_finite, mul_add, where
+from .block import PER_VECTOR, Memory, Number, Part, routine
 from .callbacks import JACOBIAN
 from .coefficients import ERROR, TO_DERIVATIVE
 from .dense_output import DenseOutput
@@ -88,7 +88,7 @@ class Corrector(Part):
     @routine()
     def _factorise(self, gamma: Value) -> None:
         f, z, factors = self.f, Nordsieck(self.f), self.factors
-        DenseOutput(f).inputs[z.width * LANES] = z.step
+        DenseOutput(f).inputs[z.width * PER_VECTOR] = z.step
         JACOBIAN.call(self)
         with f.range(0, self.size) as place:
             factors[place] = 0

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 
 from ...codegen.sparse import Elimination
-from ...codegen.values import LANES
 from ...dynamics.past import reads_of, with_past
 from ...network.calculus import Gradient, gradients
 from ...network.conditions import widened
@@ -18,6 +17,7 @@ from ...network.parts import Channel
 from ...network.starting import SPAN, START
 from ...network.system import System
 from ...network.zero import forgiving, kept_off_zero
+from .block import PER_VECTOR
 from .callbacks import (
     ASSIGNED,
     DRIFT,
@@ -122,7 +122,8 @@ class MeanField:
         self.fixed_reads = [read for read in reads_of(self.drifts) if not system.varies(read.args[0])]
         """They are looked up before the drift is evaluated."""
         padding = [
-            symbol(f"padding {row}") for row in range(-len(self.states) % LANES if self.states else LANES)
+            symbol(f"padding {row}")
+            for row in range(-len(self.states) % PER_VECTOR if self.states else PER_VECTOR)
         ]
         inputs = [
             *map(symbol, self.states),

@@ -3,11 +3,11 @@
 import math
 from functools import cache
 
-from ...codegen.machine import Compiled, entry_point
-from ...codegen.values import INT, LANES, Value, at_most, where
+from ...codegen.machine import Compiled, entry_point, host
+from ...codegen.values import INT, Value, at_most, where
 from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault
-from .block import Memory, Number, Part, routine
+from .block import PER_VECTOR, Memory, Number, Part, routine
 from .breakpoints import Breakpoints
 from .callbacks import ENGINE, EVENTS, JACOBIAN, LEVELS, READS
 from .corrector import Corrector
@@ -25,7 +25,7 @@ _MOST_FUTILE_SWITCHES = 100
 
 @cache
 def kernel() -> Compiled:
-    Kernel(f := entry_point()).run()
+    Kernel(f := entry_point(host(PER_VECTOR))).run()
     f.finish()
     return Compiled(f)
 
@@ -33,7 +33,7 @@ def kernel() -> Compiled:
 @cache
 def drift_alone() -> Compiled:
     """At `Kernel.time`, for looking into a failure."""
-    drift = Drift(f := entry_point())
+    drift = Drift(f := entry_point(host(PER_VECTOR)))
     drift.evaluate(Kernel(f).time)
     f.finish()
     return Compiled(f)
@@ -155,7 +155,7 @@ class Kernel(Part):
     def _note_signs(self) -> None:
         """What was above zero stays positive until it is clearly below, or an event sets it."""
         z, inputs, count = Nordsieck(self.f), DenseOutput(self.f).inputs, self.guarded_count
-        slacks = inputs + (z.width * LANES + 1)
+        slacks = inputs + (z.width * PER_VECTOR + 1)
         with self.f.range(0, count) as index:
             value, sign = inputs[self.guarded[index]], slacks + (count + index)
             sign[0] = where(value > 0, 1, where(value < -slacks[index], 0, sign[0]))

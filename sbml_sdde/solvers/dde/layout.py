@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.values import LANES
 from ...network.expression import Expr, symbol
 from ...network.parts import Channel
 from ...network.system import System, for_any_values
-from .block import Block
+from .block import PER_VECTOR, Block
 from .breakpoints import FIRST_CAPACITY, Breakpoints, new_log
 from .callbacks import LEVELS, sign_of
 from .coefficients import formulas
@@ -29,7 +28,7 @@ from .stepper import Stepper
 class Layout:
     def __init__(self, system: System, equations: MeanField) -> None:
         self.equations, rows, callbacks = equations, equations.rows, equations.callbacks
-        self.width, self.past_shape = rows[STEP] // LANES, dense_output_shape(len(equations.remembered))
+        self.width, self.past_shape = rows[STEP] // PER_VECTOR, dense_output_shape(len(equations.remembered))
         self.variables = {name: index for index, name in enumerate(equations.remembered)}
         """Of the dense output."""
         self.guarded = whole([rows[symbol(name)] for name in equations.guarded])

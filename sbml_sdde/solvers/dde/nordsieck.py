@@ -1,4 +1,4 @@
-"""The present step's polynomial, and the vectors that go with it. Each holds 16 variables."""
+"""The present step's polynomial, and the vectors that go with it. Each holds `PER_VECTOR` variables."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,20 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...codegen.function import Array, Index
-from ...codegen.values import (
-    INT,
-    INTS,
-    LANES,
-    REAL,
-    REALS,
-    Value,
-    at_least,
-    at_most,
-    is_finite,
-    mul_add,
-    where,
-)
-from .block import Memory, Number, Part, routine
+from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
+from .block import PER_VECTOR, Memory, Number, Part, routine
 from .callbacks import DRIFT
 from .coefficients import TERMS
 from .dense_output import DenseOutput
@@ -31,7 +19,7 @@ TROUGH, NOISE, DEPTH, TRICKLE, GROWTH, AGE, LEAST_POWER = range(9, _VECTORS := 1
 
 
 def new_vectors(width: int) -> dict[Any, Any]:
-    vectors, polynomial = np.zeros((_VECTORS, width * LANES)), np.zeros(TERMS * width * LANES)
+    vectors, polynomial = np.zeros((_VECTORS, width * PER_VECTOR)), np.zeros(TERMS * width * PER_VECTOR)
     vectors[TOLERANCE], vectors[TROUGH] = 1, np.inf
     return {DRIFT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
 
@@ -122,11 +110,11 @@ class Nordsieck(Part):
             with self.f.range(0, past.variables) as variable:
                 source, target = self.terms_of(past.rows[variable]), coefficients + variable * TERMS
                 with self.f.range(0, terms) as term:
-                    target[term] = source[term * LANES]
+                    target[term] = source[term * PER_VECTOR]
 
     def terms_of(self, row: Value) -> Array:
-        """Those of one variable in the accepted polynomial, `LANES` apart."""
-        return (self.accepted + row / LANES * TERMS).viewed_as(REAL) + (row & (LANES - 1))
+        """Those of one variable in the accepted polynomial, `PER_VECTOR` apart."""
+        return (self.accepted + row / PER_VECTOR * TERMS).viewed_as(REAL) + (row & (PER_VECTOR - 1))
 
     def _sweep(self, source: Array, target: Array, top: Value, lowest: Index, order: Value) -> None:
         total = self.f.variable(top)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.values import LANES
 from ...dynamics.past import require_valid_lags
 from ...dynamics.problem import Problem
 from ...network.delays import Fixed
@@ -16,7 +15,7 @@ from ...network.forcing import Forcing, may_hide_features
 from ...network.numeric import Floats
 from ...network.parts import Channel
 from ...network.starting import SIZE
-from .block import Block
+from .block import PER_VECTOR, Block
 from .breakpoints import Breakpoints, echo_depth
 from .callbacks import DRIFT
 from .convolution import Convolution, convolution, is_spread, of_stage
@@ -91,7 +90,7 @@ class Setup:
 
     def vectors(self, block: Block) -> Floats:
         """Those of the stepper, each as a row."""
-        return np.asarray(block[DRIFT.out].reshape(-1, self.layout.width * LANES))
+        return np.asarray(block[DRIFT.out].reshape(-1, self.layout.width * PER_VECTOR))
 
     @cached_property
     def jacobian_fields(self) -> dict[Any, Any]:

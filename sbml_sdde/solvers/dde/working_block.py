@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...codegen.values import LANES
 from ...network.numeric import Floats
+from .block import PER_VECTOR
 from .dense_output import DenseOutput
 from .kernel import SLACK, Kernel
 from .nordsieck import DEPTH, GROWTH, PEAK, SLOPE, TOLERANCE, TRICKLE, TROUGH
@@ -87,7 +87,7 @@ class WorkingBlock:
     def set_tolerances(self, atol: Floats) -> None:
         self._vectors[TOLERANCE, : self._count] = atol
         if len(guarded := self._setup.layout.guarded):
-            self.block[DenseOutput.inputs][self._setup.layout.width * LANES + 1 :][: len(guarded)] = (
+            self.block[DenseOutput.inputs][self._setup.layout.width * PER_VECTOR + 1 :][: len(guarded)] = (
                 SLACK * atol[guarded]
             )
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.generator import SEEDS, by_path, in_blocks, path_seeds
-from ...codegen.machine import Workspace, vectors
+from ...codegen.generator import SEEDS, by_path, in_blocks, path_words
+from ...codegen.machine import Workspace, host, vectors
 from ...codegen.state import FIELDS, Record, State
-from ...codegen.values import LANES, SINGLES
+from ...codegen.values import SINGLES
 from ...dynamics import events, faults
 from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
 from ...dynamics.past import past_within_lags
@@ -87,7 +87,7 @@ class Integrator(Runner[SddeCall]):
         times at which to split a step.
         """
         problem, program = equation.problem, equation.program
-        self.equation, self.problem = equation, problem
+        self.equation, self.problem, self._target = equation, problem, host()
         self.steps, self.step, self._slots = steps, problem.span / steps, events.FEWEST_SLOTS
         self.leaves = [node for node in walk(*problem.outputs.values()) if node in program.rows]
         self.filled: Floats = np.zeros(program.species)
@@ -97,9 +97,9 @@ class Integrator(Runner[SddeCall]):
             problem, program, delayed, steps, refinement=refinement, always_scatters=merged is not None
         )
         self._lengths = plans.ring_lengths({})
-        self._require_memory(self._lengths, LANES)
+        self._require_memory(self._lengths, self._target.lanes)
         self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
-        self._use(compile_kernel(program))
+        self._use(compile_kernel(program, self._target))
         self._arguments: dict[Any, Any] = {
             **clock_arguments(problem, steps, equation.scheme.inset),
             **events.breakpoints(problem, []),
@@ -142,7 +142,8 @@ class Integrator(Runner[SddeCall]):
     ) -> SddeCall:
         problem, program, (kernel, of_kernel) = self.problem, self.equation.program, self._bound
         leaves, seed = self.leaves if leaves is None else leaves, problem.seed if seed is None else seed
-        blocks, goes_on = -(-len(leg.paths) // LANES), leg.phase is Phase.GO_ON
+        lanes = self._target.lanes
+        blocks, goes_on = -(-len(leg.paths) // lanes), leg.phase is Phase.GO_ON
         now = leg.state.time if leg.state else problem.start
         drawn, lengths = (
             ({}, leg.state.shared[_RING_LENGTHS]) if leg.state and goes_on else self._drawn(leg, seed)
@@ -152,18 +153,18 @@ class Integrator(Runner[SddeCall]):
         arguments |= self._plans.ring_arguments(lengths) if program.drawn_delays else {}
         arguments |= self._memory(call, drawn, seed) | _NOTHING_DRAWN
         if drawn and not leg.state:
-            arguments[loop.DRAWN] = in_blocks(np.transpose([*drawn.values()]))
+            arguments[loop.DRAWN] = in_blocks(np.transpose([*drawn.values()]), lanes)
             arguments |= {loop.DRAWN_PLACES: np.array([*drawn], np.int64), loop.DRAWN_COUNT: len(drawn)}
         arguments |= {
             UNITS: blocks,
             PHASE: leg.phase,
-            SEEDS: path_seeds(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)),
+            SEEDS: in_blocks(path_words(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)), lanes),
             FAILURE: new_failure(),
             FIRST_POSITION: positions_of(arguments, np.array([now])).item() if goes_on else 0.0,
             STOPS: stop_table(arguments, leg.times, self._stops[self._stops >= now]),
-            RAN_OUT: vectors(blocks * program.species),
+            RAN_OUT: vectors(blocks * program.species, lanes),
             RUNGS: np.zeros(1, np.int64),
-            loop.OUT: vectors(len(leaves) * len(leg.times) * blocks),
+            loop.OUT: vectors(len(leaves) * len(leg.times) * blocks, lanes),
             loop.RECORDED: np.array([program.rows[leaf] for leaf in leaves], np.int64),
             loop.RECORDED_COUNT: len(leaves),
             loop.POINTS: len(leg.times),
@@ -176,13 +177,13 @@ class Integrator(Runner[SddeCall]):
     def _memory(self, call: SddeCall, drawn: dict[int, Floats], seed: int) -> dict[Any, Any]:
         """The arguments for all records: one memory for the blocks in turn, or else a state for each."""
         leg, program, sizes = call.leg, self.equation.program, self._sizes(call)
-        state, count, saved_events = leg.state, len(leg.paths), None
+        state, count, lanes = leg.state, len(leg.paths), self._target.lanes
         arguments: dict[Any, Any] = {}
         if not (state or leg.keeps_state):
             for record, size in sizes.items():
                 arguments[record], arguments[record.stride] = Workspace(size), 0
             return arguments | (
-                events.new_memory(program.events, self._slots, lanes=LANES) if program.events else {}
+                events.new_memory(program.events, self._slots, lanes=lanes) if program.events else {}
             )
         self._require_memory(call.lengths, 3 * count)
         if state and leg.phase is Phase.GO_ON:
@@ -201,11 +202,11 @@ class Integrator(Runner[SddeCall]):
                 self._hand_over(call, records, seed).take_over(state, keeps_state=leg.keeps_state)
             )
         for record, memory in records.items():
-            arguments |= record.by_unit(in_blocks(memory.T))
+            arguments |= record.by_unit(in_blocks(memory.T, lanes))
         if program.events:
             saved_events = state.by_path[events.MEMORY.name] if state else None
             arguments |= events.new_memory(
-                program.events, self._slots, saved_events, units=-(-count // LANES), lanes=LANES
+                program.events, self._slots, saved_events, units=-(-count // lanes), lanes=lanes
             )
         return arguments
 
@@ -220,7 +221,7 @@ class Integrator(Runner[SddeCall]):
             raise Breakdown
         elif fault == Fault.NOT_FINITE and not call.kernel.is_traced:
             # The run is lost, but a kernel that checks every rate can say why.
-            self._use(compile_kernel(replace(self.equation.program, traced=True)))
+            self._use(compile_kernel(replace(self.equation.program, traced=True), self._target))
         else:
             advice = f"If the model is sound, try a `dt` below {self.step:.3g}."
             error = faults.explain(self.problem.system, *call.arguments[FAILURE], advice=advice)
@@ -233,33 +234,33 @@ class Integrator(Runner[SddeCall]):
     def _state(self, call: SddeCall) -> State:
         records = [*self._sizes(call), *([events.MEMORY] if self.equation.program.events else [])]
         memory: dict[Hashable, Any] = {
-            one.name: by_path(call.arguments[one], len(call.leg.paths)) for one in records
+            one.name: by_path(call.arguments[one], len(call.leg.paths), self._target.lanes) for one in records
         }
         memory |= {("later", index): one.amounts.T for index, one in call.later.items()}
         intervals = {("later", index): one.intervals for index, one in call.later.items()}
         return State(call.leg.times.item(-1), memory, {_RING_LENGTHS: call.lengths, **intervals})
 
     def handed_over(self, call: SddeCall) -> State:
-        problem, count = self.problem, len(call.leg.paths)
-        records = {one: by_path(call.arguments[one], count).T for one in self._sizes(call)}
+        problem, count, lanes = self.problem, len(call.leg.paths), self._target.lanes
+        records = {one: by_path(call.arguments[one], count, lanes).T for one in self._sizes(call)}
         state = self._hand_over(call, records, problem.seed).handed_over(call.later, call.leg.state)
         own: dict[Hashable, Any] = {VARIABLES: records[VARIABLE_ROWS][: len(problem.system.states)].T.copy()}
         if problem.system.events:
-            own[events.MEMORY.name] = by_path(call.arguments[events.MEMORY], count)
+            own[events.MEMORY.name] = by_path(call.arguments[events.MEMORY], count, lanes)
         shared = {VARIABLES: problem.system.states, PAST_SINCE: past_within_lags(problem), METHOD: "sdde"}
         return State(state.time, {**own, **state.by_path}, {**state.shared, **shared})
 
     def _paths(self, call: SddeCall) -> Paths:
         arguments, count, species = call.arguments, len(call.leg.paths), self.equation.program.species
-        blocks = arguments[UNITS]
+        blocks, lanes = arguments[UNITS], self._target.lanes
         values = arguments[loop.OUT].reshape(
-            arguments[loop.RECORDED_COUNT], len(call.leg.times), blocks * LANES
+            arguments[loop.RECORDED_COUNT], len(call.leg.times), blocks * lanes
         )
         ran_out = (
             arguments[RAN_OUT]
-            .reshape(blocks, species, LANES)
+            .reshape(blocks, species, lanes)
             .transpose(1, 0, 2)
-            .reshape(species, blocks * LANES)
+            .reshape(species, blocks * lanes)
         )
         return Paths(values[:, :, :count], ran_out[:, :count], arguments[RUNGS][0] / blocks)
 

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.values import LANES
 from ...dynamics.problem import Problem
 from ...network.numeric import Floats
 from ...network.parts import Channel, RandomDelay
 from ...support.errors import SimulationError, doubts_so_far
-from ..shared.contract import Batch, Method, Tally, Workers
+from ..shared.contract import BATCH_MULTIPLE, Batch, Method, Tally, Workers
 from ..shared.driver import KernelSampler
 from .equation import Equation
 from .integrator import Integrator
@@ -95,9 +94,11 @@ class SddeSampler(KernelSampler):
 
         per_path = 8 * len(problem.times) * max(len(self._integrator.leaves), len(problem.outputs))
         work = self.plan.steps * equation.size
-        self.batch = LANES * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / LANES))
+        self.batch = BATCH_MULTIPLE * max(
+            1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / BATCH_MULTIPLE)
+        )
         self.effort = work
-        self.is_brief = self._integrator.is_brief(max(problem.paths, LANES))
+        self.is_brief = self._integrator.is_brief(max(problem.paths, BATCH_MULTIPLE))
         self.settings = {
             "seed": problem.seed,
             "system_size": problem.system_size,
@@ -112,10 +113,12 @@ class SddeSampler(KernelSampler):
 
     def _preview(self, workers: Workers, paths: int) -> None:
         """Warns before a long run of the zeros that its first paths meet."""
-        if firsts := range(0, paths - LANES + 1, LANES):
-            tally = np.sum([*workers.map(lambda first: self.sample(first, LANES).tally, firsts)], axis=0)
+        if firsts := range(0, paths - BATCH_MULTIPLE + 1, BATCH_MULTIPLE):
+            tally = np.sum(
+                [*workers.map(lambda first: self.sample(first, BATCH_MULTIPLE).tally, firsts)], axis=0
+            )
             self.plan.few.extend(
-                warn_of_zeros(self._problem.system, self._shares(tally, LANES * len(firsts)))
+                warn_of_zeros(self._problem.system, self._shares(tally, BATCH_MULTIPLE * len(firsts)))
             )
 
     def sample(self, first: int, count: int) -> Batch:

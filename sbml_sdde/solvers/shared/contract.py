@@ -19,6 +19,14 @@ Out = TypeVar("Out")
 Tally = NDArray[np.int64]
 TRIAL_SEED = 20_200_322
 """What a method chooses by trial runs must not depend on the user's seed."""
+TRIAL_PATHS = 16
+"""The paths of the SDDE's smallest trial. Larger ones have a multiple. The step that they choose must not depend on
+the machine, so this is not the target's number of lanes.
+"""
+BATCH_MULTIPLE = 16
+"""Batches of the SDDE and of resumed runs have a multiple of so many paths, which fills the default target's lanes.
+The batches decide how the statistics round, so this too is the same for every target.
+"""
 
 
 class Batch(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ...codegen.function import Function, Scalar, subroutine, written
-from ...codegen.machine import entry_point
+from ...codegen.machine import Target, entry_point
 from ...codegen.state import Record, State
 from ...codegen.values import INT, Value
 from ...dynamics.faults import CANCELLED, has_failed
@@ -135,9 +135,9 @@ class KernelSampler(Sampler):
         return self.runner.sample_to_hand_over(range(first, first + count), earlier)
 
 
-def for_each_unit(write: Callable[[Function, Value], None]) -> Function:
+def for_each_unit(write: Callable[[Function, Value], None], target: Target | None = None) -> Function:
     """The entry point of a kernel, from the code for one unit with its number. It stops at a fault or at Ctrl-C."""
-    f = entry_point()
+    f = entry_point(target)
     with f.range(0, f[UNITS]) as unit:
         for key in written(f, "unit", write, None, unit).arguments:
             if isinstance(key, Record):

@@ -7,6 +7,8 @@ Large Poisson and binomial counts are quantiles at a normal number, by the Corni
 import math
 from collections.abc import Callable
 
+from llvmlite import ir
+
 from ....codegen import normals
 from ....codegen.function import Array
 from ....codegen.generator import next_bits
@@ -14,18 +16,14 @@ from ....codegen.state import Field
 from ....codegen.values import (
     INT,
     INT32,
-    INTS,
-    LANES,
     REAL,
     SINGLE,
-    SINGLES,
     Value,
     at_least,
     at_most,
     by_lane,
     external,
     intrinsic,
-    lanes,
     mul_add,
     polynomial,
     sqrt,
@@ -35,7 +33,12 @@ from ..core.frame import PathCode
 
 _GENERATORS = Field("generators of leaps", INT)
 _STOCKS, _UNUSED = Field("stocks of random numbers"), Field("numbers in stock", INT)
-_STOCK = 4 * LANES
+_STREAMS = 16
+"""How many generators of a path fill its stocks side by side. It decides which numbers a seed gives, on any target."""
+_WORDS, _SINGLES, _HALF_WORDS = (ir.VectorType(element, _STREAMS) for element in (INT, SINGLE, INT32))
+_STOCK = 4 * _STREAMS
+_POISSON_TERMS = 16
+"""The length of the series from which small Poisson counts are drawn. It must be a power of two."""
 _EXPANDED_FROM = 4
 """The variance from which an expansion misses no probability by more than 0.001."""
 
@@ -45,15 +48,15 @@ class Draws:
 
     def __init__(self, frame: PathCode) -> None:
         self._frame, self._f = frame, frame.f
-        self._words, self._unused = frame.array(_GENERATORS, 2 * LANES), frame.array(_UNUSED, 2)
-        self.generators = self._words.viewed_as(INTS)
+        self._words, self._unused = frame.array(_GENERATORS, 2 * _STREAMS), frame.array(_UNUSED, 2)
+        self.generators = self._words.viewed_as(_WORDS)
         stocks = frame.array(_STOCKS, 3 * _STOCK // 2).viewed_as(SINGLE)
         self._normals, self._exponentials, self._uniforms = (stocks + n * _STOCK for n in range(3))
 
     def seed(self, words: Array) -> None:
         generator = self._f.local(2, INT)
         generator[0], generator[1] = words[0], words[1]
-        with self._f.range(0, 2 * LANES) as word:
+        with self._f.range(0, 2 * _STREAMS) as word:
             self._words[word] = next_bits(generator)
 
     def exponential_and_uniform(self) -> tuple[Value, Value]:
@@ -128,23 +131,23 @@ class Draws:
         return place
 
     def _draw_normals(self) -> None:
-        pairs, once = self._f.constant(_STOCK // LANES // 2, INT), self._f.constant(1, INT)
-        normals.draw(self.generators, self._normals.viewed_as(SINGLES), pairs, once)
+        pairs, once = self._f.constant(_STOCK // _STREAMS // 2, INT), self._f.constant(1, INT)
+        normals.draw(self.generators, self._normals.viewed_as(_SINGLES), pairs, once)
 
     def _draw_exponentials(self) -> None:
-        with self._f.range(0, _STOCK // LANES) as part:
+        with self._f.range(0, _STOCK // _STREAMS) as part:
             first, second = next_bits(self.generators).halves()
-            self._exponentials.viewed_as(SINGLES)[part] = 0.5 * normals.twice_exponential(first)
-            self._uniforms.viewed_as(lanes(INT32))[part] = second.unsigned_shift(1)
+            self._exponentials.viewed_as(_SINGLES)[part] = 0.5 * normals.twice_exponential(first)
+            self._uniforms.viewed_as(_HALF_WORDS)[part] = second.unsigned_shift(1)
 
 
 def _few_poisson(frame: PathCode, mean: Value) -> Value:
     """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
     terms = [
-        by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(LANES)], SINGLE)
-        for k in range(LANES)
+        by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(_POISSON_TERMS)], SINGLE)
+        for k in range(_POISSON_TERMS)
     ]
-    power = mean.to(SINGLE).widened()
+    power = mean.to(SINGLE).widened(_POISSON_TERMS)
     while len(terms) > 1:
         terms, power = (
             [mul_add(odd, power, even) for even, odd in zip(terms[::2], terms[1::2], strict=True)],
@@ -158,12 +161,12 @@ def _few_binomial(frame: PathCode, trials: Value, chance: Value) -> Value:
     """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
     f, draws, lesser = frame.f, Draws(frame), at_most(chance, 1 - chance)
     count = f.variable(f.constant(0, REAL))
-    with f.either(trials <= 2 * LANES) as (tossed, summed):
+    with f.either(trials <= 2 * _STREAMS) as (tossed, summed):
         with tossed:
-            bound, places = (lesser * 2.0**31 + 0.5).to(INT32), by_lane(f.builder, range(LANES), INT32)
+            bound, places = (lesser * 2.0**31 + 0.5).to(INT32), by_lane(f.builder, range(_STREAMS), INT32)
             hits = [
                 ((word.unsigned_shift(1) < bound) & (places + first < trials.to(INT32))).count()
-                for first, word in zip((0, LANES), next_bits(draws.generators).halves(), strict=True)
+                for first, word in zip((0, _STREAMS), next_bits(draws.generators).halves(), strict=True)
             ]
             count.set((hits[0] + hits[1]).to(REAL))
         with summed, f.when((target := draws.exponential_and_uniform()[1]) < trials * lesser):

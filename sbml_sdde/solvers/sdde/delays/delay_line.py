@@ -9,7 +9,7 @@ import numpy as np
 from ....codegen.function import Array, Buffer, Function, Index
 from ....codegen.machine import Workspace
 from ....codegen.state import Field, Record
-from ....codegen.values import INT, INT32, LANES, REAL, REALS, Value, at_least, at_most, by_lane, lanes, where
+from ....codegen.values import INT, INT32, REAL, REALS, Lanes, Value, at_least, at_most, by_lane, where
 from ....network.numeric import Floats
 from ..kernel.clock import Interval
 
@@ -142,14 +142,18 @@ class DrawnLine(DelayLine):
         )
 
     def _queue(self, last: Value, queued: Value, early: Value) -> None:
-        f, slots, lane = self._f, self.slots.viewed_as(REAL), by_lane(self._f.builder, range(LANES), INT32)
+        f, slots, lane = (
+            self._f,
+            self.slots.viewed_as(REAL),
+            by_lane(self._f.builder, range(self._f.lanes), INT32),
+        )
         size = self.length.to(INT32) + 1
         ahead = self._lengths.to(INT32) + (self.cursor[0].to(INT32) - size)
         # The lanes are read from memory, which is quicker than taking each out of its vector.
-        places, parts = f.local(2, lanes(INT32)), f.local(2, REALS)
+        places, parts = f.local(2, Lanes(INT32)), f.local(2, REALS)
         for row, (slot, part) in enumerate(((ahead, queued - early), (ahead - 1, early))):
-            places[row], parts[row] = where(slot < 0, slot + size, slot) * LANES + lane, part
-        for index in range(2 * LANES):
+            places[row], parts[row] = where(slot < 0, slot + size, slot) * f.lanes + lane, part
+        for index in range(2 * f.lanes):
             slots[places.viewed_as(INT32)[index].to(INT)] += parts.viewed_as(REAL)[index]
 
 

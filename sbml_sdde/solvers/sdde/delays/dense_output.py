@@ -9,7 +9,7 @@ import numpy as np
 from ....codegen.function import Array, Buffer, Function
 from ....codegen.loops import Store
 from ....codegen.state import Record
-from ....codegen.values import INT, LANES, REAL, REALS, Value, at_most, intrinsic, mul_add, per_lane, where
+from ....codegen.values import INT, REAL, REALS, Value, at_most, by_lane, intrinsic, mul_add, per_lane, where
 from ....dynamics.past import longest_lags
 from ....dynamics.problem import Problem
 from ..kernel.clock import INSET, STEP, Moment
@@ -87,4 +87,5 @@ class DenseOutput:
     def _at(self, slot: Value) -> Value:
         if not slot.is_vector:
             return self._f[PAST][slot]
-        return per_lane(lambda lane: self._f[PAST].viewed_as(REAL)[slot.lane(lane) * LANES + lane])
+        past, numbers = self._f[PAST].viewed_as(REAL), by_lane(slot.builder, range(slot.lanes), INT)
+        return per_lane(lambda own, lane: past[own * slot.lanes + lane], slot, numbers)

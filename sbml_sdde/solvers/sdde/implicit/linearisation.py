@@ -1,4 +1,4 @@
-"""The sparse matrices of an implicit step, in the 16 lanes at once.
+"""The sparse matrices of an implicit step, in all lanes at once.
 
 Propensities (with the rate rules) give the moves, and moves change the state. Together that is the matrix S.
 """

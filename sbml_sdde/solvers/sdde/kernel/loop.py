@@ -8,7 +8,7 @@ import numpy as np
 from ....codegen.formulas import CONSTANTS
 from ....codegen.function import Array, Buffer, Function, Scalar, Variable
 from ....codegen.generator import SEED_WORDS, SEEDS, mixed
-from ....codegen.machine import Compiled, Workspace
+from ....codegen.machine import Compiled, Target, Workspace
 from ....codegen.normals import draw
 from ....codegen.state import FIELDS, Field, Layout, Record
 from ....codegen.values import BOOL, INT, INTS, REAL, REALS, Value
@@ -70,14 +70,14 @@ class Kernel(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def compile_kernel(program: Program) -> Kernel:
+def compile_kernel(program: Program, target: Target) -> Kernel:
     frames = []
 
     def write(f: Function, block: Value) -> None:
         frames.append(frame := BlockCode(f, program))
         _simulate(frame, block)
 
-    code, (frame,) = Compiled(for_each_unit(write)), frames
+    code, (frame,) = Compiled(for_each_unit(write, target)), frames
     return Kernel(
         code,
         frame.layout,

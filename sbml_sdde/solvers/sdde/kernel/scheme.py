@@ -1,6 +1,6 @@
 """The schemes: how one step of length h turns the propensities a(X) into firings dZ.
 
-`docs/method.md` has the same formulas. All here writes code, which later runs for 16 paths at once.
+`docs/method.md` has the same formulas. All here writes code, which later runs for a path in each lane.
 """
 
 import math

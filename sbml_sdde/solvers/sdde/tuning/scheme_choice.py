@@ -3,9 +3,8 @@
 from contextlib import suppress
 from functools import partial
 
-from ....codegen.values import LANES
 from ....support.errors import SimulationError
-from ...shared.contract import TRIAL_SEED
+from ...shared.contract import TRIAL_PATHS, TRIAL_SEED
 from ..equation import Equation
 from ..integrator import Breakdown, Integrator, NotFinite
 from .grid import output_intervals, rounded_up
@@ -59,10 +58,14 @@ def _refuse_early_if_stiff(equation: Equation) -> None:
         rounded_up(max(FEWEST_STEPS, equation.fewest_steps[0]), output_intervals(equation.problem)),
     )
     run = partial(
-        Trial.run, Integrator(implicit, steps), trial_times(implicit, steps, LANES), TRIAL_SEED, explain=False
+        Trial.run,
+        Integrator(implicit, steps),
+        trial_times(implicit, steps, TRIAL_PATHS),
+        TRIAL_SEED,
+        explain=False,
     )
     with suppress(Breakdown):
         require_not_too_stiff(
-            equation, next(equation.workers.map(run, [LANES])).fastest(), margin=_STIFFNESS_MARGIN
+            equation, next(equation.workers.map(run, [TRIAL_PATHS])).fastest(), margin=_STIFFNESS_MARGIN
         )
         equation.workers.announce('This model needs very many steps. scheme="implicit" may be far quicker.')

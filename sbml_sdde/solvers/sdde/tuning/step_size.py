@@ -8,12 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from ....codegen.values import LANES
 from ....dynamics.sharpness import Sharpness
 from ....network.expression import TIME
 from ....network.forcing import may_hide_features
 from ....support.errors import ModelError, SimulationError, warn
-from ...shared.contract import TRIAL_SEED
+from ...shared.contract import TRIAL_PATHS, TRIAL_SEED
 from ..equation import Equation
 from ..integrator import Breakdown, Integrator
 from ..kernel.program import EXECUTIONS
@@ -87,13 +86,13 @@ def given_step(equation: Equation, dt: float, on_trial: TrialCallback) -> tuple[
         raise ModelError(f"dt={dt:g} would take {problem.span / dt:.3g} steps per path. Give a larger `dt`.")
     steps = rounded_up(max(problem.span / dt, _for_dwell_times(equation)), output_intervals(problem))
     integrator = Integrator(equation, steps)
-    enough = FEWEST_STEPS < len(problem.times) <= most_output_times(equation, LANES)
-    times = problem.times if enough and problem.is_even else trial_times(equation, steps, LANES)
+    enough = FEWEST_STEPS < len(problem.times) <= most_output_times(equation, TRIAL_PATHS)
+    times = problem.times if enough and problem.is_even else trial_times(equation, steps, TRIAL_PATHS)
     run = partial(Trial.run, integrator, times, problem.seed, explain=False)
-    if LANES * steps * equation.size > _LONG_WAIT:
+    if TRIAL_PATHS * steps * equation.size > _LONG_WAIT:
         on_trial(None)
     try:
-        (trial,) = equation.workers.map(run, [LANES], brief=integrator.is_brief(LANES))
+        (trial,) = equation.workers.map(run, [TRIAL_PATHS], brief=integrator.is_brief(TRIAL_PATHS))
     except Breakdown:
         trial = None  # The run itself reports the breakdown, if it has one too.
     fastest, forcing = _stability_limit(equation, trial), equation.forcing
@@ -205,7 +204,7 @@ def _agrees_with_far_finer(equation: Equation, steps: int, meets_all_events: boo
     for_events = 0 if meets_all_events else min(_FAR_FINER_FOR_EVENTS, _most_steps(equation) // steps)
     factor = _FAR_FINER_STEPS // steps
     if not may_hide_features(equation.problem.system, equation.problem.at_start):
-        factor = min(factor, int(_FAR_FINER_WORK / (LANES * steps * equation.size)))
+        factor = min(factor, int(_FAR_FINER_WORK / (TRIAL_PATHS * steps * equation.size)))
     factor = max(factor, for_events)
     if factor <= 2:
         return True
@@ -295,7 +294,7 @@ def _too_stiff(equation: Equation, fastest: Relaxation) -> TooStiff:
 def _trial_paths(equation: Equation, steps: int, factor: int, most_blocks: int = 16) -> int:
     work, values = steps * factor * equation.size, (len(equation.program.rows) + 1) * FEWEST_CHECKPOINTS
     affordable = min(_HALVING_WORK / work, _TRIAL_VALUES / values)
-    return LANES * int(np.clip(affordable / LANES, 1, most_blocks if factor == 2 else 2))
+    return TRIAL_PATHS * int(np.clip(affordable / TRIAL_PATHS, 1, most_blocks if factor == 2 else 2))
 
 
 def _trials(

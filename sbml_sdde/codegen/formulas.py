@@ -2,20 +2,33 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+import numpy as np
+
 from ..network.expression import ONE, Expr, Fold, containing
-from ..network.numeric import SPECIAL
+from ..network.numeric import SPECIAL, Floats
 from . import elementary
 from .function import Buffer, Function
 from .special import special
-from .tables import look_up
+from .tables import address_as_constant, address_of_table, look_up
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
 
 CONSTANTS = Buffer(REAL)
 
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
+
+
+def constant_values(constants: Iterable[Expr], value_of: Callable[[Expr], float]) -> Floats:
+    """The argument for `CONSTANTS`. It may hold addresses, so it only serves the process that made it."""
+    return np.array(
+        [
+            address_as_constant(one.table) if one.op == "address" and one.table else value_of(one)
+            for one in constants
+        ],
+        float,
+    )
 
 
 def is_true(x: Value) -> Value:
@@ -75,6 +88,9 @@ class Formulas:
     def position(self, constant: Expr) -> int:
         return self.constants.setdefault(constant, len(self.constants))
 
+    def read(self, constant: Expr) -> Value:
+        return self.values[self.position(constant)]
+
     def factors(self, formula: Expr) -> tuple[Expr, Expr]:
         """The formula as a constant times the rest. This spares a step most divisions by a volume."""
         return self._factors(formula)
@@ -112,8 +128,8 @@ class Formulas:
             if node.op == "number":
                 return constant(self.values.builder, node.value, REAL)
             if not self.varies(node):
-                return self.values[self.position(node)]
-            return leaf(node, args) if self._is_leaf(node) else operation(node, args)
+                return self.read(node)
+            return leaf(node, args) if self._is_leaf(node) else operation(node, args, self.read)
 
         return Fold[Expr, Value](visit, lambda node: node.args if self.varies(node) else ())
 
@@ -122,9 +138,10 @@ def _is_plain_exponent(exponent: Expr) -> bool:
     return exponent.op == "number" and (exponent.value == 0.5 or abs(exponent.value) in range(1, 9))
 
 
-def operation(node: Expr, args: Sequence[Value]) -> Value:
+def operation(node: Expr, args: Sequence[Value], read: Callable[[Expr], Value]) -> Value:
+    """Writes one operation on its arguments. `read` gives the value of a constant."""
     if node.table:
-        return look_up(node.table, node.op.removeprefix("table_"), *args)
+        return look_up(read(address_of_table(node.table)), node.op.removeprefix("table_"), *args)
     if node.op == "pow" and _is_plain_exponent(node.args[1]):
         if (exponent := node.args[1].value) == 0.5:
             return sqrt(args[0])

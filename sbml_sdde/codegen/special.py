@@ -4,20 +4,19 @@ import ctypes
 from functools import cache
 
 import scipy
-from llvmlite import ir
+from llvmlite import binding
 
-from .values import INT, INT32, REAL, Value
+from .values import INT32, Value, external
 
 
 def special(name: str, *args: Value) -> Value:
-    """Each takes one more argument, which is Cython's own."""
-    builder, type = args[0].builder, ir.FunctionType(REAL, [REAL] * len(args) + [INT32])
-    function = builder.inttoptr(INT(_address(name, len(args))), type.as_pointer())
-    return args[0].wrap(builder.call(function, [*(arg.raw for arg in args), INT32(0)]))
+    """Calls SciPy's function of that name. Each takes one more argument, which is Cython's own."""
+    return external(_linked(name, len(args)), *args, args[0].wrap(INT32(0)))
 
 
 @cache
-def _address(name: str, arity: int) -> int:
+def _linked(name: str, arity: int) -> str:
+    """Tells LLVM's linker where the function is in this process, and returns the symbol that stands for it."""
     from scipy.special import cython_special
 
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
@@ -30,7 +29,8 @@ def _address(name: str, arity: int) -> int:
     for key, capsule in cython_special.__pyx_capi__.items():
         # One that takes several types has a numbered variant for each.
         if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and has(capsule, wanted):
-            return int(pointer(capsule, wanted))
+            binding.add_symbol(symbol := f"sbml_sdde_{name}", pointer(capsule, wanted))
+            return symbol
     raise ImportError(
         f"SciPy {scipy.__version__} offers compiled code no function '{name}'. Upgrade sbml-sdde."
     )

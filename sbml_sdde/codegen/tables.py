@@ -1,34 +1,42 @@
-"""Reading a table of inputs. The code holds only its address, so the number of rows costs nothing to compile."""
+"""Reading a table of inputs. Its address is one of the kernel's constants, so its rows cost nothing to compile."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..network.expression import Expr
 from ..network.numeric import Floats
 from ..network.table import Table
 from .function import Array, Function, last_up_to, subroutine
 from .values import INT, REAL, Value, at_least, at_most, intrinsic, mul_add, per_lane, where
 
 _PACKED: WeakKeyDictionary[Table, Floats] = WeakKeyDictionary()
-"""They live as long as the formulas that read them, which whoever keeps the code keeps too."""
+"""Each table in the form that code reads. It lives as long as a kernel lists its address among its constants."""
 
 
-def look_up(table: Table, what: str, *times: Value) -> Value:
-    """As the table's method of that name."""
-    if any(time.is_vector for time in times):
-        return per_lane(lambda *scalars: look_up(table, what, *scalars), *times)
-    builder, data = times[0].builder, _PACKED.get(table)
+def address_of_table(table: Table) -> Expr:
+    """Stands for the address of the packed table among a kernel's constants."""
+    return Expr("address", name=table.name, table=table)
+
+
+def address_as_constant(table: Table) -> float:
+    """The number whose bits are the address of the packed table in this process."""
+    data = _PACKED.get(table)
     data = _PACKED.setdefault(table, _packed(table)) if data is None else data
-    memory = Array(builder, builder.inttoptr(INT(data.ctypes.data), REAL.as_pointer()), REAL)
-    return subroutine(
-        times[0],
-        f"table_{what}",
-        lambda f, *given: getattr(_Reader(f, given[0]), what)(*given[1:]),
-        REAL,
-        memory,
-        *times,
-    )
+    return float(np.uint64(data.ctypes.data).view(np.float64))
+
+
+def look_up(address: Value, what: str, *times: Value) -> Value:
+    """Does what the method of `Table` named `what` does. `address` is the table's entry among the constants."""
+
+    def write(f: Function, memory: Array, *scalars: Value) -> Any:
+        return getattr(_Reader(f, memory), what)(*scalars)
+
+    memory = Array.at(address.bits_as(INT), REAL)
+    return per_lane(partial(subroutine, address, f"table_{what}", write, REAL, memory), *times)
 
 
 def _packed(table: Table) -> Floats:

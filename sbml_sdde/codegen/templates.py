@@ -88,7 +88,7 @@ class Templates:
             if node.op == "number":
                 return constant(self._code.values.builder, node.value, REAL)
             if node.op != "symbol":
-                return operation(node, args)
+                return operation(node, args, self._code.read)
             kind, hole = node.name.split()
             return (rows if kind == "row" else self._code.values)[holes[int(hole)]]
 

@@ -204,10 +204,10 @@ def where(condition: Value, a: Operand, b: Operand) -> Value:
 
 
 def external(name: str, *operands: Value) -> Value:
-    """Calls a function from outside the module, whose result has the type of its operands."""
+    """Calls a function from outside the module, whose result has the type of its first operand."""
     module, type = operands[0].builder.module, operands[0].type
     callee = module.globals.get(name) or ir.Function(
-        module, ir.FunctionType(type, [type] * len(operands)), name
+        module, ir.FunctionType(type, [operand.type for operand in operands]), name
     )
     return operands[0].wrap(operands[0].builder.call(callee, [operand.raw for operand in operands]))
 

@@ -199,7 +199,7 @@ class EventEngine:
             if node.op == "uniform":
                 bits = self.random_bits(-1 - int(node.value), counter)
                 return (bits.unsigned_shift(12).to(REAL) + 0.5) * 2.0**-52
-            return operation(node, args) if draws(node) else write(node)
+            return operation(node, args, write) if draws(node) else write(node)
 
         drawing = Fold[Expr, Value](visit, lambda node: node.args if draws(node) else ())
         return lambda formula: drawing(at_random(formula)) if is_random(formula) else write(formula)

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ...codegen.formulas import CONSTANTS, Formulas
+from ...codegen.formulas import CONSTANTS, Formulas, constant_values
 from ...codegen.loops import Loops
 from ...codegen.machine import Compiled, entry_point
 from ...codegen.templates import Templates
@@ -72,7 +70,7 @@ class Callback(NamedTuple):
     operations: int
 
     def fields(self, at_start: Callable[[Expr], float]) -> dict[Any, Any]:
-        slot, constants = self.slot, np.array([*map(at_start, self.constants)], float)
+        slot, constants = self.slot, constant_values(self.constants, at_start)
         return {slot.address: self.code.address, slot.count: self.count, slot.constants: constants}
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ....codegen.formulas import CONSTANTS
+from ....codegen.formulas import CONSTANTS, constant_values
 from ....codegen.function import Buffer
 from ....codegen.generator import SEEDS, path_words
 from ....codegen.state import State
@@ -90,7 +90,7 @@ class JumpRunner(Runner[JumpCall]):
             frame.END: problem.end,
             frame.SPAN: problem.whole_span,
             frame.LEAST_TIME_SCALE: min(problem.whole_span, _LEAST_TIME_SCALE),
-            CONSTANTS: np.array([*map(self._at_start, constants)], float),
+            CONSTANTS: constant_values(constants, self._at_start),
             faults.CANCELLED: workers.cancelled,
             kernel.INITIAL_SIZE: self._layout.size,
             kernel.RECORDED: np.array([program.rows[leaf] for leaf in self._recorded], np.int64),

@@ -3,9 +3,7 @@
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ....codegen.formulas import CONSTANTS
+from ....codegen.formulas import CONSTANTS, constant_values
 from ....codegen.function import Array, Buffer, Function, Scalar, Variable
 from ....codegen.generator import SEED_WORDS, SEEDS, mixed
 from ....codegen.machine import Compiled, Target, Workspace
@@ -58,7 +56,7 @@ class Kernel(NamedTuple):
             else problem.at_start
         )
         return {
-            CONSTANTS: np.array([*map(at_start, self.constants)]),
+            CONSTANTS: constant_values(self.constants, at_start),
             _INITIAL: problem.initial_state,
             SYSTEM_SIZE: problem.system_size,
             SCRATCH: Workspace(self.scratch_size),

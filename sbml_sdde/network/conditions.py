@@ -1,19 +1,45 @@
 """Making conditions on continuous values robust against rounding."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 from .calculus import differentiating, finite_or_zero
 from .expression import ONE, TIME, ZERO, Expr, Fold, number, operands, past, walk
+from .parts import Event
+from .starting import SPAN
 
 
-def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
+@dataclass(frozen=True)
+class EventRewriting:
+    """How a solver rewrites an event, so that neither rounding nor its own errors decide a trigger."""
+
+    located: Mapping[str, Expr]
+    """The drifts of the variables whose crossings the solver locates in time. Tests for equality become windows."""
+    guard: Callable[[Expr], Expr]
+    """Protects a trigger from the solver's errors: `kept_off_zero` or `a_moment_ahead`."""
+    finish: Callable[[Expr], Expr]
+    """Rewrites each of the event's formulas, after the guard."""
+    prepare: Callable[[Expr], Expr] = lambda formula: formula
+    """Rewrites each of the event's formulas before the guard, into the terms of the drifts that the guard inserts."""
+
+    def unguarded(self, event: Event) -> Expr:
+        """The event's trigger as the guard gets it."""
+        return self.prepare(_widened(event.trigger, self.located))
+
+    def __call__(self, event: Event) -> Event:
+        return replace(event.mapped(self.prepare), trigger=self.guard(self.unguarded(event))).mapped(
+            self.finish
+        )
+
+
+def _widened(trigger: Expr, drifts: Mapping[str, Expr]) -> Expr:
     """Turns a test for equality into a window, or rounding would decide whether it is met in passing.
 
     The window lasts a few last digits of the time, so a value that is only approached is never met. The
     trigger's other comparisons get a wider margin, so that `t == 5 && t < 5` stays false. `drifts` are the
     rates of change of the variables that move continuously.
     """
-    slope, by_time_alone = _in_time(drifts, span), _in_time({}, span)
+    slope, by_time_alone = _in_time(drifts), _in_time({})
 
     def is_crossed(node: Expr, *ops: str) -> bool:
         return node.op in ops and slope(node.args[0] - node.args[1]) is not ZERO
@@ -26,7 +52,7 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
         scale = (
             Expr("abs", args[0])
             + Expr("abs", args[1])
-            + speed * (number(10) * Expr("abs", TIME) + number(0.01) * span)
+            + speed * (number(10) * Expr("abs", TIME) + number(0.01) * SPAN)
         )
         if node.op == "eq":
             above = below = number(1e-15) * scale
@@ -40,22 +66,22 @@ def widened(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
     return Fold[Expr, Expr](visit, operands)(trigger) if has_equality else trigger
 
 
-def a_moment_ahead(trigger: Expr, drifts: Mapping[str, Expr], span: Expr) -> Expr:
-    """A clock that is summed in steps may fall short of its mark by rounding, which must not cost a whole step."""
+def a_moment_ahead(drifts: Mapping[str, Expr]) -> Callable[[Expr], Expr]:
+    """Rewrites a trigger so that a clock, which is summed in steps, is not a whole step late by rounding."""
     slope = differentiating(lambda leaf: drifts.get(leaf.name, ZERO) if leaf.op == "symbol" else ZERO)
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("lt", "le") and (rise := slope(node.args[0] - node.args[1])) is not ZERO:
-            args[0] += finite_or_zero(rise) * (number(1e-11) * span)
+            args[0] += finite_or_zero(rise) * (number(1e-11) * SPAN)
         return node.with_args(args)
 
-    return Fold[Expr, Expr](visit, operands)(trigger)
+    return Fold[Expr, Expr](visit, operands)
 
 
-def _in_time(drifts: Mapping[str, Expr], span: Expr) -> Callable[[Expr], Expr]:
+def _in_time(drifts: Mapping[str, Expr]) -> Callable[[Expr], Expr]:
     def of_leaf(leaf: Expr) -> Expr:
         if leaf.op == "past" and leaf.name in drifts:
-            moment = number(1e-6) * span
+            moment = number(1e-6) * SPAN
             return (leaf - past(leaf.name, leaf.args[0] + moment)) / moment
         return ONE if leaf is TIME else drifts.get(leaf.name, ZERO)
 

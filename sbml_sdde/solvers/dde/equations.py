@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 from ...codegen.sparse import Elimination
 from ...dynamics.past import reads_of, with_past
 from ...network.calculus import Gradient, gradients
-from ...network.conditions import widened
+from ...network.conditions import EventRewriting
 from ...network.draws import at_their_means
 from ...network.dwelling import Transfer
 from ...network.expression import ONE, TIME, ZERO, Expr, number, symbol, walk
 from ...network.forcing import staircases
 from ...network.parts import Channel
-from ...network.starting import SPAN, START
+from ...network.starting import START
 from ...network.system import System
 from ...network.zero import forgiving, kept_off_zero
 from .block import PER_VECTOR
@@ -94,17 +93,12 @@ class MeanField:
         self.forgiving = forgiving(slack, RELATIVE_SLACK)
         self.drifts = [self.forgiving(drifts.get(name, ZERO)) for name in self.states]
         off_zero = kept_off_zero(drifts, slack, {name: sign_of(name) for name in drifts})
-        triggers = [self._with_past(widened(one.trigger, drifts, SPAN)) for one in system.events]
-        self._events = tuple(
-            replace(event.mapped(self._with_past), trigger=off_zero(trigger))
-            .mapped(self.forgiving)
-            .mapped(at_their_means)
-            for event, trigger in zip(system.events, triggers, strict=True)
-        )
+        rewritten = EventRewriting(drifts, off_zero, finish=self.forgiving, prepare=self._with_past)
+        self._events = tuple(rewritten(event).mapped(at_their_means) for event in system.events)
         self.thresholds = _stairs(list(drifts.values()), system.reads_state)
         """Where one of these changes, the drift may jump."""
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
-        halves = map(off_zero, _stairs(triggers, system.varies))
+        halves = map(off_zero, _stairs([*map(rewritten.unguarded, system.events)], system.varies))
         watched = [TIME - lag for lag in self.moving_lags] + [
             Expr("not", one.trigger) for one in self._events
         ]

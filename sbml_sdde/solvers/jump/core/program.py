@@ -9,12 +9,12 @@ from ....dynamics.counts import Counts
 from ....dynamics.past import reads_of, require_valid_lags, with_past
 from ....dynamics.problem import Problem
 from ....network.bounds import Range
-from ....network.conditions import widened
+from ....network.conditions import EventRewriting
 from ....network.delays import Fixed
 from ....network.expression import ONE, TIME, ZERO, Expr, Fold, containing, number, operands, symbol, walk
 from ....network.forcing import staircases
 from ....network.parts import Event
-from ....network.starting import SIZE, SPAN
+from ....network.starting import SIZE
 from ....network.zero import forgiving, kept_off_zero
 
 SLACK = 1e-10
@@ -211,8 +211,7 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[E
         return in_rows(with_past(system, forgive(formula), stores_start=True))
 
     def counted_event(event: Event) -> Event:
-        trigger = off_zero(widened(event.trigger, system.rate_rules, SPAN))
-        event = replace(event, trigger=trigger).mapped(counted)
+        event = EventRewriting(located=system.rate_rules, guard=off_zero, finish=counted)(event)
         assignments = (
             replace(one, scale=one.scale * size) if one.target in counts.initial else one
             for one in event.assignments

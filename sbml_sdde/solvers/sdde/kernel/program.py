@@ -6,11 +6,11 @@ from functools import cached_property
 from ....derivation.changes import Direction, directions, state_changes
 from ....dynamics.past import reads_of, with_past
 from ....dynamics.variation import has_drawn_delay
-from ....network.conditions import a_moment_ahead, widened
+from ....network.conditions import EventRewriting, a_moment_ahead
 from ....network.dwelling import Dwelling, Transfer, dwellings
 from ....network.expression import ONE, ZERO, Expr, number, symbol
 from ....network.parts import Change, Channel, Event, RandomDelay, combine
-from ....network.starting import SPAN, START
+from ....network.starting import START
 from ....network.system import System, for_any_values
 from ....network.zero import forgiving
 
@@ -157,22 +157,19 @@ def program_of(
     def complete(formula: Expr) -> Expr:
         return with_past(system, forgive(formula), stores_start=not has_jumps)
 
-    def met_in_passing(event: Event) -> Event:
-        trigger = a_moment_ahead(widened(event.trigger, {}, SPAN), system.rate_rules, SPAN)
-        return replace(event, trigger=trigger).mapped(complete)
-
     def compiled(channel: Channel) -> Channel:
         now = tuple((name, complete(amount)) for name, amount in channel.now)
         delay = RandomDelay("any", ()) if isinstance(channel.delay, RandomDelay) else channel.delay and ZERO
         return replace(channel, rate=complete(channel.rate), now=now, delay=delay)
 
+    rewritten = EventRewriting(located={}, guard=a_moment_ahead(system.rate_rules), finish=complete)
     dwelling = dwellings(channels, system.assigned)
     return Program(
         states=system.states,
         species=len(system.reacting),
         channels=tuple(map(compiled, channels)),
         rate_rules=tuple((name, complete(rule)) for name, rule in system.rate_rules.items()),
-        events=tuple(map(met_in_passing, system.events)),
+        events=tuple(map(rewritten, system.events)),
         reads=tuple((read, complete(read)) for read in reads_of([*system.formulas(), *outputs])),
         noise=noise,
         # With one process per species, the noise of what enters could not be told from that of what is taken.

@@ -9,7 +9,7 @@ from typing import Any, overload
 
 from llvmlite import ir
 
-from .values import INT, REAL, Operand, Type, Value, as_type, constant, llvm_type, where
+from .values import INT, REAL, Operand, Type, Value, as_type, constant, llvm_type, mul_add, where
 
 Index = Value | int
 
@@ -243,6 +243,14 @@ def written(
         f.finish(write(f, *own))
     function: Function = module.globals[name].written_by
     return function
+
+
+def stored_polynomial(f: Function, x: Value, coefficients: Array, degree: Value) -> Value:
+    """Horner's rule for a degree that is only known at run time. The coefficients are in rising order."""
+    value = f.variable(coefficients[degree])
+    with f.descending(0, degree) as term:
+        value.set(mul_add(value.get(), x, coefficients[term]))
+    return value.get()
 
 
 def last_up_to(f: Function, value: Value, table: Array, count: Value, stride: Index = 1) -> Value:

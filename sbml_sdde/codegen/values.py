@@ -251,7 +251,7 @@ def is_finite(x: Value) -> Value:
     return abs(x) < float("inf")
 
 
-def polynomial(x: Value, coefficients: list[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
     """Coefficients in rising order."""
     result = mul_add(x, coefficients[-1], coefficients[-2])
     for coefficient in coefficients[-3::-1]:

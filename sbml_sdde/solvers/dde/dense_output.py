@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...codegen.function import Array, Function
+from ...codegen.function import Array, Function, stored_polynomial
 from ...codegen.values import INT, REAL, Value, at_least, at_most, mul_add, where
 from ...dynamics.past import piece_at
 from ...support.errors import require_memory
@@ -36,11 +36,7 @@ def find_piece(
 def value_in(f: Function, piece: Array, variable: Value | int, time: Value, reach: float = 0) -> Value:
     """`reach` is how many of its lengths the piece may be extrapolated."""
     x = at_most(at_least((time - piece[END]) * piece[INVERSE_LENGTH], -1), reach)
-    coefficients, degree = piece + (variable * TERMS + COEFFICIENTS), piece[DEGREE].to(INT)
-    value = f.variable(coefficients[degree])
-    with f.descending(0, degree) as term:
-        value.set(mul_add(value.get(), x, coefficients[term]))
-    return value.get()
+    return stored_polynomial(f, x, piece + (variable * TERMS + COEFFICIENTS), piece[DEGREE].to(INT))
 
 
 class DenseOutput(Part):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.function import Array, Index
+from ...codegen.function import Array, Index, stored_polynomial
 from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
 from .block import PER_VECTOR, Memory, Number, Part, routine
 from .callbacks import DRIFT
@@ -97,10 +97,7 @@ class Nordsieck(Part):
         x = at_most(at_least(((time - self.origin) - self.elapsed) / self.step, -1), 0)
         x = where(time >= self.origin + self.elapsed, 0, x).widened()
         with self.parts() as (part, z):
-            value = self.f.variable(z[self.order])
-            with self.f.descending(0, self.order) as term:
-                value.set(mul_add(value.get(), x, z[term]))
-            self.state[part] = value.get()
+            self.state[part] = stored_polynomial(self.f, x, z, self.order)
         DenseOutput(self.f).now = time
 
     def remember(self, start: Value, end: Value) -> None:

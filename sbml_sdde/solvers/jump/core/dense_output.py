@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ....codegen.function import Array, Scalar, Variable
 from ....codegen.state import Field, Record
-from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, intrinsic, mul_add, where
+from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, intrinsic, polynomial, where
 from ....dynamics.faults import Fault
 from ....dynamics.past import piece_at
 from ....network.expression import Expr
@@ -20,7 +20,7 @@ SEGMENT = 5
 
 def rise(segment: Array, time: Value) -> Value:
     elapsed = time - segment[0]
-    return elapsed * mul_add(mul_add(segment[4], elapsed, segment[3]), elapsed, segment[2])
+    return elapsed * polynomial(elapsed, [segment[2], segment[3], segment[4]])
 
 
 def value_at(segment: Array, time: Value) -> Value:
@@ -32,7 +32,7 @@ def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
     points = []
     for time, reach in ((begin, (end - begin) / 3), (end, (begin - end) / 3)):
         elapsed, value = time - segment[0], value_at(segment, time)
-        slope = mul_add(mul_add(3 * segment[4], elapsed, 2 * segment[3]), elapsed, segment[2])
+        slope = polynomial(elapsed, [segment[2], 2 * segment[3], 3 * segment[4]])
         points += [value, value + slope * reach]
     low = high = points[0]
     for point in points[1:]:

@@ -16,7 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..solvers.shared.contract import Item, Out, Workers
-from ..support.errors import ModelError, require_count
+from ..support.errors import ModelError, SimulationError, require_count
 
 WORTH_A_THREAD = 2e-3
 """In seconds. A shorter run is mostly Python, which threads only slow down."""
@@ -123,6 +123,23 @@ class OneTask(Threads):
     def check_in(self, label: str, done: float) -> None:
         if self.cancelled[0]:
             raise CancelledError
+
+
+class LimitedTask(OneTask):
+    """Ends a run that checks in too often. Counting its work and not seconds keeps the result repeatable."""
+
+    def __init__(self, most_check_ins: int, complaint: str) -> None:
+        """`complaint` is the message of the error. The check-in with which every task begins counts too."""
+        self._left, self._complaint = most_check_ins, complaint
+        self.done = 0.0
+        """The share of its span that the run had covered at the last check-in."""
+        super().__init__()
+
+    def check_in(self, label: str, done: float) -> None:
+        super().check_in(label, done)
+        self._left, self.done = self._left - 1, done
+        if self._left < 0:
+            raise SimulationError(self._complaint)
 
 
 def _processors() -> int:

@@ -17,7 +17,7 @@ from ...network.expression import ONE, TIME, ZERO, Expr, number, substituting, s
 from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System, for_any_values
-from ...running.threads import OneTask
+from ...running.threads import LimitedTask
 from ...solvers.dde.method import DDE, Options
 from ...support.errors import ModelError, SimulationError, quietly
 from .stages import Pool, RestingPool
@@ -248,22 +248,10 @@ class SteadyStateEquations:
         return matrix
 
 
-class _LimitedWork(OneTask):
-    """Ends a run that pauses too often. Counting pauses and not seconds keeps the result repeatable."""
-
-    pauses, done = 0, 0.0
-    """How often the run has paused, and the share of its span that it had covered at the last pause."""
-
-    def check_in(self, label: str, done: float) -> None:
-        super().check_in(label, done)
-        self.pauses, self.done = self.pauses + 1, done
-        if self.pauses > _MOST_PAUSES:
-            raise SimulationError("The model does not come to rest.")
-
-
 def _course(system: System, times: Floats, options: Options) -> Floats:
     """The states of `system` by time. If the solver gives up, only those at the times well before that."""
-    outputs, work = {name: symbol(name) for name in system.states}, _LimitedWork()
+    outputs = {name: symbol(name) for name in system.states}
+    work = LimitedTask(_MOST_PAUSES, "The model does not come to rest.")
     problem = Problem(system, 0, times, outputs, History(system, 0, "empty"), 1, 0)
     try:
         return DDE.prepare(problem, options, work, None).sample(0, 1).values[:, :, 0].T

@@ -17,10 +17,9 @@ from ...network.numeric import Floats, evaluating
 from ...network.parts import RandomDelay, concentration
 from ...network.system import System, for_any_values
 from ...network.variants import counting, fired
-from ...running.threads import OneTask
+from ...running.threads import LimitedTask, OneTask
 from ...solvers.dde.method import DDE, Options
 from ...solvers.dde.solution import DEFAULT_RTOL
-from ...support.errors import SimulationError
 from ..optimise.bounds import ParameterValues
 from .periods import Period, PeriodSchedule
 from .steady_state import SteadyState, at_infinity, from_rest, has_delays, longest_delay, pre_equilibrate
@@ -35,6 +34,7 @@ times the cost.
 """
 _MOST_CHECK_INS = 150
 """How often the solver may check in during the run of a trial value. This is a few seconds of its work."""
+_TOO_LONG = "A run takes too long to be fitted. Shorten it, or give a larger rtol."
 
 
 class CourseSolver(NamedTuple):
@@ -69,20 +69,8 @@ class CourseSolver(NamedTuple):
         history = History(system, start, system.network.history if self.history is None else self.history)
         grid = times if times[-1] > start else np.append(times, start + 1e-6 * (1 + abs(start)))
         problem = Problem(system, start, grid, outputs, history, 1, self.seed)
-        workers = OneTask() if unlimited_work else _WorkLimit()
+        workers = OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS, _TOO_LONG)
         return DDE.prepare(problem, self.options, workers, None).sample(0, 1).values[:, : len(times), 0]
-
-
-class _WorkLimit(OneTask):
-    """Ends a run that takes too long. It counts work and not seconds, so that a fit is reproducible."""
-
-    _check_ins = 0
-
-    def check_in(self, label: str, done: float) -> None:
-        super().check_in(label, done)
-        self._check_ins += 1
-        if self._check_ins > _MOST_CHECK_INS:
-            raise SimulationError("A run takes too long to be fitted. Shorten it, or give a larger rtol.")
 
 
 class ExperimentProtocol:

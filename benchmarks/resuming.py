@@ -39,7 +39,7 @@ def chains(table: Table) -> None:
 def drawn_delays(table: Table) -> None:
     shaped = LOOP.with_delay("R5", sd.Gamma("tau5 * 8 / 7", 0.875), consuming=True)
     cases = [
-        ("a fixed delay", LOOP, "tau5", {"sdde": 10_000, "hybrid": 500, "exact": 20, "auto": 10_000}),
+        ("a fixed delay", LOOP, "tau5", {"sdde": 10_000, "hybrid": 500, "exact": 20}),
         ("the scale of a gamma delay", SPREAD, "tau5", {"sdde": 1000, "hybrid": 500, "exact": 10}),
         ("its shape", shaped, "tau5", {"sdde": 1000, "hybrid": 200, "exact": 10}),
     ]

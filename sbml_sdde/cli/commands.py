@@ -34,12 +34,13 @@ def execute(arguments: Namespace) -> int | None:
     """Runs the command that was named, which may write over no file that it reads."""
     outputs = [path for flag in ("out", "plot") for path in getattr(arguments, flag, [])]
     with writing_to(outputs, editing=arguments.model if arguments.command == "annotate" else None):
-        for table in [
+        for source in [
             *pairs("--input", getattr(arguments, "input", [])).values(),
             getattr(arguments, "data", None),
+            getattr(arguments, "resume", None),
         ]:
-            if table:
-                require_not_an_output(table)
+            if source:
+                require_not_an_output(source)
         status: int | None = globals()[arguments.command](arguments)
     return status
 

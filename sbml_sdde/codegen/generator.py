@@ -37,7 +37,8 @@ def in_blocks(rows: NDArray[Any], lanes: int) -> NDArray[Any]:
 
     Spare lanes repeat the last path, so they cannot fail where no requested path does.
     """
-    padded = np.concatenate([rows, rows[-1:].repeat(-len(rows) % lanes, axis=0)])
+    spare = -len(rows) % lanes
+    padded = np.concatenate([rows, rows[-1:].repeat(spare, axis=0)]) if spare else rows
     return padded.reshape(len(padded) // lanes, lanes, rows.shape[1]).transpose(0, 2, 1).copy()
 
 

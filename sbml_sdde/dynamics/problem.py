@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..codegen.state import State
 from ..network.delays import DelayDistribution, delay_of
-from ..network.expression import TIME, Expr
+from ..network.expression import TIME, Expr, symbol
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel
 from ..network.starting import StartingValues
@@ -36,12 +36,16 @@ class Resumed(NamedTuple):
     state: State
     new_values: Mapping[str, float]
     """Of the variables that the user has set between the runs."""
+    new_formulas: Mapping[str, Expr]
+    """For the constants that follow from drawn ones and from changed ones: their formulas, in the drawn ones."""
     is_changed: bool
     """Whether the model has any other values than before."""
 
     def variables(self, state: State) -> dict[str, Floats]:
         """By name and path, the values with which some of the paths go on."""
         ended = dict(zip(state.shared[VARIABLES], state.by_path[VARIABLES].T, strict=True))
+        evaluate = evaluating({symbol(name): values for name, values in ended.items()})
+        ended |= {name: evaluate(formula) for name, formula in self.new_formulas.items() if name in ended}
         return ended | {name: np.full(state.paths, value) for name, value in self.new_values.items()}
 
 

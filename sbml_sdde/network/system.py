@@ -45,7 +45,8 @@ class System:
     def __init__(self, network: Network, *, draws: bool = False) -> None:
         """If it `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
         self.network, self._initial_as_read = network, network.initial
-        self._given = frozenset[str]()
+        self.given = frozenset[str]()
+        """The symbols that a user has set since the model was read."""
         self.is_random = _depending_on_draws(network)
         self.random = tuple(
             name
@@ -101,12 +102,12 @@ class System:
         """The same formulas, for values that replace none with a past. `given` names those that a user has set."""
         system = copy.copy(self)
         system.network, system.latest = replace(self.network, initial=initial), {}
-        system._given = self._given.union(given)
+        system.given = self.given.union(given)
         return system
 
     def has_new_state(self, start: float) -> bool:
         """Whether a user has set every reacting species, and not all to the amounts that they had."""
-        if not all({name, concentration(name)} & self._given for name in self.reacting):
+        if not all({name, concentration(name)} & self.given for name in self.reacting):
             return False
         now, as_read = (
             one.starting_values(start) for one in (self, self.with_initial(self._initial_as_read))

@@ -26,6 +26,10 @@ def revised(system: System, revisions: Revisions) -> System:
     return _with_values_of(system, _revised(system, revisions)) if any(revisions) else system
 
 
+def unrevised(system: System) -> System:
+    return _with_values_of(system, _revised(system, Revisions())) if any(system.network.revisions) else system
+
+
 def _with_values_of(system: System, variant: System) -> System:
     def make() -> System:
         added = {name: ZERO for name in variant.network.species if name not in system.network.elements}

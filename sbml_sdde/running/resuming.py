@@ -1,7 +1,7 @@
 """Posing the problem of a run that resumes another: what may differ between them, and what the paths make of that."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,6 +29,8 @@ class Lineage(NamedTuple):
     history: HistoryOption | None
     latest: Model
     revisions: Revisions = Revisions()
+    set_anew: tuple[str, ...] = ()
+    """The symbols that the user has given a value for the latest run, as opposed to those that follow from others."""
 
 
 class Ending(NamedTuple):
@@ -55,17 +57,49 @@ class _Values:
         network = self.system.network
         return [name for name in network.elements if name not in network.rules and differs(name)]
 
-    def delay(self, channel: Channel) -> Expr | RandomDelay:
-        """The channel's delay with numbers in place of all constants, but for those that each path draws."""
-        is_random = self.system.is_random
-        in_numbers = Fold[Expr, Expr](
-            lambda node, args: node.with_args(args) if is_random(node) else number(self.at_start(node)),
-            lambda node: node.args if is_random(node) else (),
+    def set_since(self, other: "_Values") -> tuple[str, ...]:
+        """The symbols that the user has set, be it to the values that they had in the other model."""
+        ours, theirs, given = (
+            self.system.network.initial,
+            other.system.network.initial,
+            self.system.given - other.system.given,
         )
+        names = (name for name in ours if ours[name] is not theirs.get(name) or name in given)
+        return tuple(dict.fromkeys(name.strip("[]") for name in names))
+
+    def in_numbers(self, formula: Expr) -> Expr:
+        """The formula in numbers, and in the symbols that each path draws for itself."""
+        system, network = self.system, self.system.network
+
+        def operands(node: Expr) -> Sequence[Expr]:
+            meaning = network.initial.get(node.name) if node.op == "symbol" else None
+            if not system.is_random(node) or node.name in system.states:
+                return ()
+            is_derived = meaning and not any(one.name in network.draws for one in walk(meaning))
+            return (system.close(meaning),) if meaning and is_derived else node.args
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if not system.is_random(node):
+                return number(self.at_start(node))
+            return args[0] if node.op == "symbol" and args else node.with_args(args)
+
+        return Fold[Expr, Expr](visit, operands)(formula)
+
+    def delay(self, channel: Channel) -> Expr | RandomDelay:
         if isinstance(delay := channel.delay, RandomDelay):
-            return replace(delay, parameters=tuple((name, in_numbers(one)) for name, one in delay.parameters))
+            return replace(
+                delay, parameters=tuple((name, self.in_numbers(one)) for name, one in delay.parameters)
+            )
         assert delay
-        return in_numbers(delay)
+        return self.in_numbers(delay)
+
+    def derived_from_draws(self, names: Iterable[str]) -> dict[str, Expr]:
+        """Among these symbols, the constants that a path can compute anew from the constants that it has drawn."""
+        system = self.system
+        formulas = {name: self.in_numbers(symbol(name)) for name in names if name in system.random}
+        return {
+            name: one for name, one in formulas.items() if one is not symbol(name) and not system.varies(one)
+        }
 
 
 def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bool) -> Lineage:
@@ -73,7 +107,8 @@ def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bo
     before, now = _Values(lineage.latest, lineage.origin), _Values(model, lineage.origin)
     _require_same_network(before.system.network, now.system.network)
     system, changed = now.system, now.differ(before)
-    _warn_of_unused_values(before.system, system, changed)
+    set_anew = now.set_since(before)
+    _warn_of_unused_values(now, changed, set_anew, is_mean_field=is_mean_field)
     # The deterministic solver finds the completions of a fixed delay by reading their rate as it was.
     rates = [one.rate for one in system.channels if is_mean_field and one.delay and not one.dwell]
     looked_back_on = system.read_as_they_were(rates).difference(system.states, system.random)
@@ -91,7 +126,7 @@ def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bo
             # A constant that has become a variable must not be read as a delay.
             if own or retired or any(node.name in varying for node in walk(*new.delay_formulas)):
                 generations += [present, *(one for one in retired if _may_be_under_way(one, new, now, start))]
-    return lineage._replace(latest=model, revisions=Revisions(varying, tuple(generations)))
+    return lineage._replace(latest=model, revisions=Revisions(varying, tuple(generations)), set_anew=set_anew)
 
 
 def pose_resumed(
@@ -108,17 +143,20 @@ def pose_resumed(
         _Values(one, origin) for one in (lineage.first, earlier.lineage.latest, lineage.latest)
     )
     system, changed = revised(now.system, lineage.revisions), now.differ(before)
-    set_by_user = {*system.states}.difference(system.reacting, system.rate_rules, system.random).intersection(
-        changed
-    )
-    new_values = {name: now.at_start(symbol(name)) for name in sorted(set_by_user)}
+    # A parameter that events assign keeps the value that each path has reached, unless the user has set it.
+    settable = {*system.states}.difference(system.reacting, system.rate_rules, system.random)
+    new = settable.intersection([*lineage.set_anew, *{*lineage.revisions.varying}.intersection(changed)])
+    new_values = {name: now.at_start(symbol(name)) for name in sorted(new)}
     system = _with_first_past(system, first, now)
     with quietly():
         past = History(first.system, origin, first.system.network.history if history is None else history)
-    is_changed = bool(changed) or lineage.revisions != earlier.lineage.revisions
+    is_changed = bool(changed or new_values) or lineage.revisions != earlier.lineage.revisions
     problem = pose_for_system(system, origin, times, past, **options)
     problem = replace(
-        problem, start=state.time, resumed=Resumed(origin, state, new_values, is_changed), hands_over=True
+        problem,
+        start=state.time,
+        resumed=Resumed(origin, state, new_values, now.derived_from_draws(changed), is_changed),
+        hands_over=True,
     )
     if lacking := [
         name for name in problem.system.states if name not in (*state.shared[VARIABLES], *new_values)
@@ -162,6 +200,12 @@ def _may_be_under_way(generation: Generation, channel: Channel, values: _Values,
 
 
 def _require_same_network(before: Network, now: Network) -> None:
+    for option in ("history", "system_size"):
+        if getattr(before, option) != getattr(now, option):
+            raise ModelError(
+                f"A resumed run must keep the {option} of the earlier model. Leave out `with_options`."
+            )
+
     def parts(network: Network) -> Mapping[str, Mapping[Any, Any]]:
         channels = {
             (one.reaction, one.reverse): replace(one, delay=one.delay and number(0))
@@ -190,14 +234,29 @@ def _require_same_network(before: Network, now: Network) -> None:
             )
 
 
-def _warn_of_unused_values(before: System, now: System, changed: list[str]) -> None:
-    """An initial amount that follows from a changed constant is no wish to set that amount."""
-    moving = [name for name in changed if name in now.reacting or name in now.rate_rules]
-    unused = [
-        name for name in moving if before.network.initial.get(name) is not now.network.initial.get(name)
-    ]
-    if unused := unused + [name for name in changed if name in now.random and name not in moving]:
+def _warn_of_unused_values(
+    now: _Values, changed: list[str], set_anew: Sequence[str], *, is_mean_field: bool
+) -> None:
+    """An initial amount that only follows from a changed constant is no wish to set that amount."""
+    system, network = now.system, now.system.network
+    moving = {*system.reacting, *system.rate_rules}
+    unused = [name for name in set_anew if name in moving]
+    if not is_mean_field:
+        drawn = [name for name in changed if name in system.random and name not in moving]
+        unused += [name for name in drawn if name not in now.derived_from_draws(drawn)]
+    if unused:
         warn(
             f"The new value of {listing(unused)} is not used, because each path goes on from its own. To set it at "
             "this time, give both runs an event."
+        )
+    constant = (
+        name for name in changed if name in network.species and name not in (*system.states, *set_anew)
+    )
+    resized = {*network.compartments}.intersection(changed)
+    if swollen := [
+        name for name in constant if any(one.name in resized for one in walk(network.initial[name]))
+    ]:
+        warn(
+            f"The amount of {listing(swollen)} changes with the size of {listing(sorted(resized))}, because the model "
+            "fixes its concentration. All other amounts stay. To keep this one too, set its amount in the new model."
         )

@@ -142,7 +142,7 @@ def _batch(sampler: Sampler, resume: Ending | None) -> int:
     """A batch of resumed paths has all their states in memory at once."""
     if not resume:
         return sampler.batch
-    fitting = _STATE_BYTES * resume.state.paths // resume.state.nbytes
+    fitting = _STATE_BYTES * resume.state.paths // max(resume.state.nbytes, 1)
     return min(sampler.batch, max(fitting // BATCH_MULTIPLE, 1) * BATCH_MULTIPLE)
 
 

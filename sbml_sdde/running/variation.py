@@ -20,7 +20,7 @@ from ..dynamics.variation import PathValues, cannot_be_run, has_drawn_delay
 from ..network.expression import number, symbol, walk
 from ..network.system import System
 from ..network.two_way import warn_of_two_way_laws
-from ..network.variants import drawing
+from ..network.variants import drawing, unrevised
 from ..sbml.importer import check_delays
 from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
 from ..support.errors import ModelError, warn, withheld_warnings
@@ -84,6 +84,7 @@ class _PathByPath(Sampler):
     def __init__(self, method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> None:
         """The plan is the most careful of those for paths with extreme values."""
         self._method, self._problem, self._options, self._workers = method, problem, options, workers
+        self._as_read = unrevised(problem.system)
         earlier = problem.resumed and problem.resumed.state
         draws, tried = self._draws(TRIAL_SEED, range(_CANDIDATES), earlier), []
         extremes = [pick(values) for values in draws.values() for pick in (np.argmin, np.argmax)]
@@ -139,7 +140,10 @@ class _PathByPath(Sampler):
 
         problem = replace(_with_systems(self._problem, with_draws), paths=1)
         try:
-            check_delays(problem.system)
+            # The model was checked as it was read, before a resumed run gave a changed delay a second channel.
+            check_delays(
+                with_draws(self._as_read) if any(problem.system.network.revisions) else problem.system
+            )
         except ModelError as error:
             raise cannot_be_run(error) from None
         if earlier and problem.resumed:

@@ -532,3 +532,16 @@ def test_a_variation_is_exported_and_can_be_stated_again():
     assert drawn.sd["g"][0] == pytest.approx(0.1, rel=0.1)
     with pytest.raises(sd.ModelError, match="mapping"):
         r.setVariation(3)
+
+
+@pytest.mark.parametrize("method", ["sdde", "dssa"])
+def test_an_ensemble_goes_on_from_an_earlier_one_under_the_live_parameters(r, method):
+    first = getattr(r, method)(0, 1, 3, paths=2000, seed=1)
+    r.k = 0
+    later = getattr(r, method)(1, 4, 4, resume=first)
+    np.testing.assert_array_equal(later["A"][:, 0], first["A"][:, -1])
+    share = arrived([2, 2.5, 2.5])
+    assert_moments(later["B"][:, 1:], 2000 * share, np.sqrt(2000 * share * (1 - share)))
+    assert list(getattr(r, method)(end=5, points=2, selections=["time", "B"], resume=later).mean) == ["B"]
+    with pytest.raises(sd.ModelError, match="end at time 1, but start is 2"):
+        getattr(r, method)(2, 4, resume=first)

@@ -166,3 +166,13 @@ def test_an_experiment_and_its_readouts(tmp_path, monkeypatch, capsys):
     for wrong, message in ((["--period", "I"], "--select must include"), (["--event", "k=0"], "TRIGGER: ID")):
         assert main([*run, *wrong]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_a_run_goes_on_from_a_saved_one_and_leaves_that_file(run):
+    run("run feedback_loop --end 2 --points 3 --paths 5 --seed 1 --method exact --out first.csv")
+    status, out, _ = run("run feedback_loop --resume first.csv --end 4 --points 3")
+    whole = sd.simulate(sd.example("feedback_loop"), 0, 4, 5, paths=5, seed=1, method="exact")
+    assert status == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["X-mean"], whole.mean["X"][2:], rtol=1e-14)
+    assert run("run feedback_loop --resume first.csv --end 4 --out first.csv")[0] != 0
+    assert sd.load_result("first.csv").options["end"] == 2

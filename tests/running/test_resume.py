@@ -307,6 +307,7 @@ LAGGED = gene("k / (1 + delay(X, tau) / 100)")
         (LAGGED, {"method": "dde"}, 'method="dde" cannot resume'),
         (LAGGED, {"paths": 21}, "only 20 paths to resume"),
         (LAGGED, {"system_size": 2}, "must keep the system_size of the earlier one, 1"),
+        (LAGGED.with_options(system_size=2), {}, "must keep the system_size of the earlier model"),
         (LAGGED, {"history": "constant"}, "must keep the history"),
         (LAGGED, {"select": "fired(D)"}, r"not counted 'fired\(D\)'"),
         (LAGGED.with_values({"tau": 4}), {}, r"reads 'X' further back .* from time 2.4 on"),
@@ -344,3 +345,61 @@ def test_a_scan_branches_from_one_earlier_run():
     grid = sd.scan(first.model, {"k": [0, 900]}, 3, 5, 3, resume=first)
     alone = sd.simulate(first.model.with_values({"k": 900}), 3, 5, 3, resume=first)
     np.testing.assert_array_equal(grid["mean"].sel(k=900).T, alone.mean)
+
+
+@pytest.mark.parametrize("method", METHODS[:4])
+def test_a_timer_whose_first_value_follows_from_a_changed_constant_is_not_set_back(method):
+    tick = {"when": "time >= due", "set": {"n": "n + 1", "due": "due + period"}}
+    model = gene("k", parameters={"period": 1, "due": 0, "n": 0}, initial={"due": "period"}, events=[tick])
+    first = sd.simulate(model, 0, 3.5, 2, method=method, select=["n", "due"], paths=2, seed=1)
+    later = sd.simulate(model.with_values({"period": 1.25}), 3.5, 7, 2, resume=first)
+    assert later.mean.values.tolist() == [[3, 4], [6, 7.75]]
+
+
+def test_a_value_is_set_even_if_the_model_began_with_it():
+    model = gene("k", events=[{"when": "time >= 1", "set": {"k": 0}}])
+    first = sd.simulate(model, 0, 2, 2, method="exact", select="k", paths=2, seed=1)
+    assert sd.simulate(model.with_values({"k": 500}), 2, 3, 2, resume=first).mean["k"].tolist() == [500, 500]
+    with pytest.warns(sd.AccuracyWarning, match="new value of 'X' is not used"):
+        sd.simulate(model.with_values({"X": 200}), 2, 3, 2, resume=first)
+
+
+def test_a_new_volume_does_not_change_a_boundary_species_in_silence():
+    model = build("R: => X; B", species={"X": 100}, concentrations={"B": 100}, boundary=["B"])
+    first = sd.simulate(model, 0, 1, 2, method="dde")
+    with pytest.warns(sd.AccuracyWarning, match="amount of 'B' changes with the size of 'cell'"):
+        sd.simulate(model.with_values({"cell": 2}), 1, 2, 2, resume=first)
+    assert sd.simulate(model.with_values({"cell": 2, "B": 100}), 1, 2, 2, resume=first).mean["B"][2] == 100
+
+
+@pytest.mark.parametrize("method", METHODS[1:4])
+def test_constants_and_delays_that_follow_from_drawn_values_follow_a_changed_one_too(method):
+    parts = {"parameters": {"f": 1, "rate": 0, "wait": 0}, "initial": {"rate": "k * f", "wait": "tau / f"}}
+    model = gene("rate", delayed={"R": "wait"}, **parts).with_values({"X": 2000})
+    model = model.with_variation({"k": sd.Uniform(300, 600), "tau": sd.Uniform(1.5, 2)})
+    first = sd.simulate(model, 0, 2, 2, method=method, select=["X", "k", "tau", "rate"], paths=1000, seed=1)
+    later = sd.simulate(model.with_values({"f": 3}), times=[3], resume=first)
+    found, k, tau, rate = by_path(later.paths)[:, 0].T
+    np.testing.assert_allclose(rate, 3 * k)
+    means = 2000 * np.exp(-3) + k * (1 - np.exp(tau - 3)) + 3 * k * (1 - np.exp(tau / 3 - 1))
+    assert_moments((found - means) / np.sqrt(means - 2000 * np.exp(-6)), 0, 1)
+
+
+@pytest.mark.parametrize("method", METHODS[1:3])
+def test_a_dwell_time_that_differs_by_path_can_change(method):
+    model = ward("tau * k / 300", LOSS).with_variation({"tau": sd.Uniform(1, 4)})
+    first = sd.simulate(model, 0, 1, 2, method=method, paths=3, seed=1)
+    later = sd.simulate(model.with_values({"k": 200}), 1, 2, 2, resume=first)
+    np.testing.assert_array_equal(later["P"][:, 0], first["P"][:, -1])
+
+
+@for_each_method
+def test_a_model_in_which_nothing_changes_resumes(method):
+    model = build(parameters={"k": 2, "y": None}, rules={"y": "k * time"})
+    first = sd.simulate(model, 0, 1, 2, method=method, paths=2, seed=1)
+    assert sd.simulate(model.with_values({"k": 3}), 1, 2, 2, resume=first).mean["y"].tolist() == [3, 6]
+
+
+def test_a_brief_resumed_run_takes_no_shorter_steps_than_it_must():
+    first = sd.simulate(pipeline(sd.Gamma(3, 1)), 0, 5, 2, paths=2, seed=1)
+    assert sd.simulate(first.model, 5, 5.01, 101, resume=first).options["dt"] > 0.004

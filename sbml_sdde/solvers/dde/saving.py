@@ -25,7 +25,7 @@ from .layout import Layout
 PEAKS = "peaks"
 """In a state, the largest size so far of each variable."""
 _PIECES, _LOG = "pieces", "log"
-_SPARE_PAST = 2**17
+_SPARE_PAST = 2**15
 """So many numbers of the past are kept even if no lag reaches them, so that a resumed run can lengthen a lag."""
 
 
@@ -86,14 +86,14 @@ def _restore_past(block: Block, layout: Layout, problem: Problem, state: State) 
     """A variable that was not remembered has had its first value all along, as far as any formula can tell."""
     known = [*state.shared[PAST_SINCE]]
     saved = state.by_path.get(_PIECES, np.array([[[problem.origin, state.time, 0, 0]]]))[0]
-    pieces = np.zeros((max(layout.past_shape[0], 2 * len(saved)), layout.past_shape[1]))
+    pieces = np.empty((max(layout.past_shape[0], 2 * len(saved)), layout.past_shape[1]))
     pieces[: len(saved), :COEFFICIENTS] = saved[:, :COEFFICIENTS]
     for name, index in layout.variables.items():
         terms = pieces[: len(saved), COEFFICIENTS + TERMS * index :][:, :TERMS]
         if name in known:
             terms[:] = saved[:, COEFFICIENTS + TERMS * known.index(name) :][:, :TERMS]
-        elif name in problem.system.states:
-            terms[:, 0] = problem.at_start(symbol(name))
+        else:
+            terms[:, 0], terms[:, 1:] = name in problem.system.states and problem.at_start(symbol(name)), 0
     fields = {DenseOutput.pieces: pieces, DenseOutput.capacity: len(pieces), DenseOutput.count: len(saved)}
     block.update(fields | {DenseOutput.known: state.time})
 

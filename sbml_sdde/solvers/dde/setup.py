@@ -34,7 +34,9 @@ _FEWEST_STEPS, _FEWEST_WHERE_FEATURES_HIDE = 50, 500
 
 class Setup:
     def __init__(self, problem: Problem, reported: tuple[Expr, ...], rtol: float) -> None:
-        system, span, self.rtol = problem.system, problem.whole_span, rtol
+        system, self.rtol = problem.system, rtol
+        # Resumed runs share the tables of their random delays, until the paths have become twice as long.
+        span = 2.0 ** math.ceil(math.log2(problem.whole_span)) if problem.resumed else problem.span
         self._delays = {one: problem.delay(one) for one in system.channels if one.delay is not None}
         self._spread = {one for one, delay in self._delays.items() if is_spread(delay, span)}
         self._convolutions = {

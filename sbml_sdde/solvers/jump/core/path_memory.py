@@ -205,6 +205,10 @@ class StateFormat:
     def _take_over_fields(self, state: State, memory: PathMemory) -> None:
         earlier, rows = state.shared[_FORMAT], memory.part(ROWS)
         _copy_by_name(rows, self._names.rows, _saved(state, ROWS), earlier.rows)
+        if (resumed := self._problem.resumed) and resumed.new_formulas:
+            variables = resumed.variables(state)
+            for constant in resumed.new_formulas.keys() & variables:
+                rows[:, self._names.rows.index(constant)] = variables[constant]
         for read, name in self._echoes.items():
             found = _echo_that_serves(state, name)
             value = (

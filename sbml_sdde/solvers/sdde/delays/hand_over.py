@@ -25,6 +25,8 @@ from .distributed_tables import DistributedPlan
 from .initial_pending import HISTORY_EXCESS, HISTORY_SCALES
 from .plans import DelayPlans, LinePlan
 
+STEP = "step"
+"""A shared entry of the state: the length of the run's steps."""
 _ROUNDING = 1e-9
 """As a share of a step."""
 
@@ -91,7 +93,7 @@ class HandOver:
     def handed_over(self, later: Mapping[int, Batches], earlier: State | None) -> State:
         """All that is under way at the end, and the past. `later` is what `take_over` returned for `earlier`."""
         by_path: dict[Hashable, Any] = {}
-        shared: dict[Hashable, Any] = {}
+        shared: dict[Hashable, Any] = {STEP: self._plans.step}
         for number, (index, line) in enumerate(self._plans.lines.items()):
             label = line.channel.label
             kept = later.get(index, Batches(np.empty((0, 2)), np.empty((0, len(self._paths)))))
@@ -202,20 +204,21 @@ class HandOver:
     ) -> None:
         memory, count = self._convolutions[index], int(plan.corners[-1])
         sources, cells, shares = _overlaps(earlier.intervals / self._plans.step, count)
-        starts = (
-            scipy.sparse.csr_array((shares, (cells, sources)), (count + 1, len(earlier.amounts)))
-            @ earlier.amounts
-        )[:count]
-        survival = plan.survival(np.arange(count))
-        expected = _weighted_sum(survival, starts)
-        starts *= (scale := _ratio(pending - held_back, expected, 1).clip(0.5, 2))
-        memory[0], memory[1] = pending, pending - scale * expected
-        if plan.cohorts:
-            memory[2 : 2 + 2 * plan.cohorts : 2] = _cohort_shares(plan, 0, count) @ (
-                starts * survival[:, None]
-            )
-        # Only differences of the sums are read, so the latest may be zero.
-        memory[2 + 2 * plan.cohorts + (-2 - np.arange(count)) % plan.ring] = -starts.cumsum(axis=0)
+        spread = scipy.sparse.csr_array((shares, (cells, sources)), (count + 1, len(earlier.amounts)))[:count]
+        survival, sums = plan.survival(np.arange(count)), memory[2 + 2 * plan.cohorts :]
+        in_cohorts = _cohort_shares(plan, 0, count) * survival if plan.cohorts else np.empty((0, count))
+        weights = (
+            scipy.sparse.vstack([scipy.sparse.csr_array(one) for one in (survival[None], in_cohorts)])
+            @ spread
+        )
+        for paths in _in_cache(len(pending)):
+            amounts = np.ascontiguousarray(earlier.amounts[:, paths])
+            weighted = weights @ amounts
+            scale = _ratio((pending - held_back)[paths], weighted[0], 1).clip(0.5, 2)
+            memory[0, paths], memory[1, paths] = pending[paths], pending[paths] - scale * weighted[0]
+            memory[2 : 2 + 2 * plan.cohorts : 2, paths] = scale * weighted[1:]
+            # Only differences of the sums are read, so the latest may be zero.
+            sums[-2 : -2 - count : -1, paths] = (spread @ amounts).cumsum(axis=0) * -scale
 
     def _past(self, name: str, earlier: State | None) -> tuple[Floats, Floats]:
         """The pieces that the lags reach: their intervals, and by path and piece the values at both ends."""
@@ -292,6 +295,11 @@ class HandOver:
 def _divided(memory: Floats, sizes: Mapping[Any, int]) -> dict[Any, Floats]:
     """Views of its consecutive parts."""
     return dict(zip(sizes, np.split(memory, np.cumsum([*sizes.values()], dtype=int)), strict=False))
+
+
+def _in_cache(paths: int) -> list[slice]:
+    """Groups of paths that are small enough for their long arrays to stay in the processor's cache."""
+    return [slice(first, first + 32) for first in range(0, paths, 32)]
 
 
 def _joined(parts: Iterable[Batches]) -> Batches:

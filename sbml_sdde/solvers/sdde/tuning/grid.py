@@ -7,6 +7,7 @@ from ....dynamics.problem import Problem
 from ....network.delays import Fixed
 from ....network.expression import ZERO
 from ..delays.delay_line import DelayInSteps
+from ..delays.hand_over import STEP
 from ..equation import Equation
 
 _LARGEST_DENOMINATOR = 100_000
@@ -19,9 +20,19 @@ def rounded_up(steps: float, multiple: int) -> int:
     return multiple * max(1, math.ceil(steps / multiple * (1 - 1e-12)))
 
 
+def earlier_step(problem: Problem) -> float:
+    """The step of the run that this one resumes, or else a tiny one.
+
+    The delays take memory in proportion to the steps that they span. So a brief resumed run must not get short steps
+    only because it is brief.
+    """
+    return float(problem.resumed.state.shared[STEP]) if problem.resumed else 1e-30 * problem.span
+
+
 def output_intervals(problem: Problem) -> int:
     """What the steps must be a multiple of, so that even output times split no step. A split step costs more."""
-    return len(problem.times) - 1 if problem.is_even else 1
+    intervals = len(problem.times) - 1
+    return intervals if problem.is_even and 2 * problem.span / intervals >= earlier_step(problem) else 1
 
 
 class Grid:

@@ -17,7 +17,7 @@ from ..equation import Equation
 from ..integrator import Breakdown, Integrator
 from ..kernel.program import EXECUTIONS
 from .fast_noise import FastNoise
-from .grid import Grid, output_intervals, rounded_up
+from .grid import Grid, earlier_step, output_intervals, rounded_up
 from .time_scales import Relaxation, relaxations
 from .trial import FEWEST_CHECKPOINTS, Tolerance, Trial, most_output_times, trial_times
 
@@ -202,7 +202,7 @@ def _agrees_with_far_finer(equation: Equation, steps: int, meets_all_events: boo
     A step and its half can both skip a narrow window in a rate, or see a trigger equally late, and so agree.
     """
     for_events = 0 if meets_all_events else min(_FAR_FINER_FOR_EVENTS, _most_steps(equation) // steps)
-    factor = _FAR_FINER_STEPS // steps
+    factor = int(_FAR_FINER_STEPS * _share_of_the_paths(equation)) // steps
     if not may_hide_features(equation.problem.system, equation.problem.at_start):
         factor = min(factor, int(_FAR_FINER_WORK / (TRIAL_PATHS * steps * equation.size)))
     factor = max(factor, for_events)
@@ -227,7 +227,7 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
         max(
             stable / 2,
             phases,
-            FEWEST_STEPS,
+            min(FEWEST_STEPS, equation.problem.span / earlier_step(equation.problem) * (1 - 1e-9)),
             _for_dwell_times(equation),
             _for_recent_changes(equation),
             len(equation.forcing.corners),
@@ -236,8 +236,14 @@ def _first_guess(equation: Equation, meets_all_events: bool) -> int:
     )
     if not meets_all_events:
         # Halving may leave an event on the same late step, so the trials cannot be trusted to see this error.
-        steps = max(steps, int(np.clip(50 * stable, *_STEPS_FOR_EVENTS)))
+        fewest, most = _STEPS_FOR_EVENTS
+        steps = max(steps, int(np.clip(50 * stable, fewest * _share_of_the_paths(equation), most)))
     return equation.forcing.resolving_steps(steps)
+
+
+def _share_of_the_paths(equation: Equation) -> float:
+    """How much of their whole time this run covers. A resumed run needs no finer looks than one long run would get."""
+    return equation.problem.span / equation.problem.whole_span
 
 
 def _for_dwell_times(equation: Equation) -> int:

@@ -134,7 +134,8 @@ class Trial:
 
     def executions(self) -> float:
         """How many events a path executes, on average."""
-        return float(self.values[self.equation.program.rows[EXECUTIONS], -1].mean())
+        counts = self.values[self.equation.program.rows[EXECUTIONS]]
+        return float((counts[-1] - counts[0] * bool(self.equation.problem.resumed)).mean())
 
     def mostly_empty(self) -> list[str]:
         """The species that spend most of the run below one molecule, without dying out."""

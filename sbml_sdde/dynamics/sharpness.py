@@ -23,7 +23,7 @@ from ..network.expression import (
     substituting,
     walk,
 )
-from ..network.forcing import STEEPEST_POWER, staircases
+from ..network.forcing import STEEPEST_POWER, discontinuity_indicators
 from ..network.starting import SIZE, SPAN
 from .past import reads_of
 from .problem import Problem
@@ -188,7 +188,7 @@ def _thresholds(node: Expr) -> list[Expr]:
         return [Expr("lt", node.args[0], ZERO)]
     if node.op in _ROUNDINGS:
         return [Expr("max", Expr("min", node, _FINEST_STAIRS), -_FINEST_STAIRS)]
-    return staircases(node)
+    return discontinuity_indicators(node)
 
 
 def _terms(node: Expr) -> Iterator[tuple[Expr, Expr]]:

@@ -36,16 +36,16 @@ class Forcing:
         self._jumping: Floats = np.empty(0)
         """The times at which a comparison, floor or remainder jumps."""
         self.corners = self._in_tables(timed.tables, lambda table: table.corners)
-        if timed.stairs:
+        if timed.indicators:
             samples = np.append(
                 np.linspace(start, end, _SAMPLES), self._in_tables(timed.tables, lambda table: table.times)
             )
             samples.sort()
             # A window such as abs(time - 5) < 1e-6 falls between the samples unless its middle is one of them.
             samples = np.unique(
-                np.concatenate([samples, *(self._jumps(one, samples) for one in timed.folds)])
+                np.concatenate([samples, *(self._jumps(one, samples) for one in timed.abs_signs)])
             )
-            found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.stairs]))
+            found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.indicators]))
             self._jumping = _distinct(found)
         self.switches = _distinct(np.union1d(self._jumping, self.corners)) if timed.tables else self._jumping
         """Those, and the corners of tables."""
@@ -120,9 +120,9 @@ class Forcing:
             ]
         )
 
-    def _jumps(self, staircase: Expr, grid: Floats) -> Floats:
+    def _jumps(self, indicator: Expr, grid: Floats) -> Floats:
         def level(times: Floats) -> Floats:
-            return np.nan_to_num(self._at(times, staircase))
+            return np.nan_to_num(self._at(times, indicator))
 
         levels = level(grid)
         changes = np.flatnonzero(levels[1:] != levels[:-1])
@@ -154,9 +154,9 @@ _shared = lru_cache(maxsize=32)(Forcing)
 class _Timed(NamedTuple):
     parts: tuple[Expr, ...]
     """The largest that depend on time alone."""
-    folds: tuple[Expr, ...]
+    abs_signs: tuple[Expr, ...]
     """The signs of what is compared by its size."""
-    stairs: tuple[Expr, ...]
+    indicators: tuple[Expr, ...]
     tables: tuple[Expr, ...]
     constants: tuple[Expr, ...]
 
@@ -175,7 +175,10 @@ def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
         tuple(Expr("lt", node.args[0], ZERO) for node in compared if node.op == "abs" and is_timed(node)),
         tuple(
             dict.fromkeys(
-                stair for node in nodes if is_timed(node) and not node.table for stair in staircases(node)
+                one
+                for node in nodes
+                if is_timed(node) and not node.table
+                for one in discontinuity_indicators(node)
             )
         ),
         tuple(node for node in nodes if node.table and is_timed(node)),
@@ -183,7 +186,7 @@ def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
     )
 
 
-def staircases(node: Expr) -> list[Expr]:
+def discontinuity_indicators(node: Expr) -> list[Expr]:
     """Piecewise constant formulas that change where `node` jumps."""
     if node.table:
         return [looked_up(node.table, "corner", *node.args)]

@@ -6,13 +6,27 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from .bounds import Range, bounding
 from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, substituting, walk
 
-_TINY, _NOTHING = number(1e-100), number(-math.inf)
+_TINY, _NO_FLOOR = number(1e-100), number(-math.inf)
 UNDERFLOWING = 1e-280
 """A value above this is taken as it is. A smaller one is about to become zero, or is a solver's error."""
 JUST_ABOVE = 1e-9
 """The most that a decayed variable counts as in a trigger, as a share of its slack."""
-_TOTAL = {"add", "sub", "mul", "neg", "min", "max", "abs", "floor", "ceil", "trunc", "if", "past", "delay"}
-_TOTAL |= {
+_DEFINED_EVERYWHERE = {
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "min",
+    "max",
+    "abs",
+    "floor",
+    "ceil",
+    "trunc",
+    "if",
+    "past",
+    "delay",
+}
+_DEFINED_EVERYWHERE |= {
     "lt",
     "le",
     "eq",
@@ -39,7 +53,7 @@ def vanishing(varies: Callable[[Expr], bool], value_of: Callable[[Expr], float])
             return varies(node.args[1]) or not value_of(node.args[1])
         if node.op == "pow" and node.args[1].op == "number":
             return node.args[1].value < 0 or not node.args[1].value.is_integer()
-        return bool(node.args) and node.op not in _TOTAL
+        return bool(node.args) and node.op not in _DEFINED_EVERYWHERE
 
     may_fail = containing(is_singular)
 
@@ -62,7 +76,11 @@ def fragile_constants(
     varies: Callable[[Expr], bool], rates: Iterable[Expr], computed: Collection[Expr]
 ) -> list[Expr]:
     """While these are finite, `vanishing` does not depend on values. `computed` symbols have a formula."""
-    nodes = [node for node in walk(*rates) if node in computed or (node.args and node.op not in _TOTAL)]
+    nodes = [
+        node
+        for node in walk(*rates)
+        if node in computed or (node.args and node.op not in _DEFINED_EVERYWHERE)
+    ]
     inverses = [ONE / node.args[1] for node in nodes if node.op == "div" and not varies(node.args[1])]
     return [node for node in dict.fromkeys(nodes + inverses) if not varies(node)]
 
@@ -71,7 +89,7 @@ def _dips(leaf: Expr, slack: Mapping[str, Expr]) -> Expr:
     return Expr("and", Expr("lt", -slack[leaf.name], leaf), Expr("lt", leaf, number(UNDERFLOWING)))
 
 
-def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
+def guarding_domains(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
     """Rewrites roots and logarithms so that a solver's error cannot carry them below zero.
 
     `slack` is the absolute error of the variables that are integrated.
@@ -87,8 +105,8 @@ def forgiving(slack: Mapping[str, Expr], rtol: Expr) -> Callable[[Expr], Expr]:
         if leaves and is_root:
             high = bounding({x: Range(x - error(x), x + error(x)) for x in leaves})(args[0]).high
             fractional = Expr("lt", Expr("floor", args[1]), args[1])
-            forgiven = Expr("and", fractional, Expr("le", ZERO, high))
-            args[0] = Expr("max", args[0], Expr("if", forgiven, ZERO, _NOTHING))
+            is_clamped = Expr("and", fractional, Expr("le", ZERO, high))
+            args[0] = Expr("max", args[0], Expr("if", is_clamped, ZERO, _NO_FLOOR))
         elif leaves:
             lifted = {x: Expr("if", Expr("and", x, _dips(x, slack)), _TINY, x) for x in leaves}
             args[0] = substituting(lifted)(args[0])
@@ -109,7 +127,7 @@ def kept_off_zero(
 
     def floored(leaf: Expr, floor: Expr, holds: Expr = ONE) -> Expr:
         close = Expr("and", _dips(leaf, slack), holds)
-        return Expr("max", leaf, Expr("if", close, floor, _NOTHING))
+        return Expr("max", leaf, Expr("if", close, floor, _NO_FLOOR))
 
     def drift_at(name: str, value: Expr) -> Expr:
         leaves = [leaf for leaf in walk(drifts[name]) if leaf.name in drifts]

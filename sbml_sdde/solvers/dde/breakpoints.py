@@ -13,7 +13,7 @@ FIRST_CAPACITY = 64
 _SUDDEN = 30
 
 
-def echo_depth(lags: int) -> int:
+def propagations_to_track(lags: int) -> int:
     """Each pass through a delay smooths a jump by one derivative, and multiplies their number."""
     return 4 if lags < 4 else 2 if lags < 30 else 1
 
@@ -21,7 +21,7 @@ def echo_depth(lags: int) -> int:
 class Breakpoints(Part):
     switches, next_switch, resolution = Memory(), Number(INT), Number()
     """Those that are known beforehand, then infinity. Times within the resolution count as one."""
-    lags, lag_count, depth = Memory(), Number(INT), Number()
+    lags, lag_count, propagations = Memory(), Number(INT), Number()
     """The constant ones, and how often a jump echoes through them. Without any lag, that is zero."""
     log, count, capacity = Memory(), Number(INT), Number(INT)
     """The times at which something abrupt has happened, in order, each with how often it is still to echo."""
@@ -31,13 +31,13 @@ class Breakpoints(Part):
 
     def arrive(self, time: Value, has_jumped: Value) -> None:
         """At each fresh start."""
-        self._note(time, at_least(self._pass(time), has_jumped.to(REAL) * self.depth))
+        self._note(time, at_least(self._pass(time), has_jumped.to(REAL) * self.propagations))
         self.longest_step = 0
 
     def note_step(self, time: Value, length: Value) -> Value:
         """Where steps shrink suddenly something sharp happens, and a long step must not miss its echo."""
         self.longest_step = at_least(self.longest_step, length)
-        is_sudden = (length * _SUDDEN < self.longest_step) & (self.depth > 0)
+        is_sudden = (length * _SUDDEN < self.longest_step) & (self.propagations > 0)
         with self.f.when(is_sudden, likely=False):
             self.longest_step = length
             self._note(time, self.f.constant(1, REAL))
@@ -55,27 +55,27 @@ class Breakpoints(Part):
         """A number that changes whenever `time` crosses an entry of the log."""
         return last_up_to(self.f, time, self.log, self.count, 2).to(REAL)
 
-    def _note(self, time: Value, depth: Value) -> None:
-        with self.f.when(depth > 0):
-            self.log[2 * self.count], self.log[2 * self.count + 1] = time, depth
+    def _note(self, time: Value, propagations: Value) -> None:
+        with self.f.when(propagations > 0):
+            self.log[2 * self.count], self.log[2 * self.count + 1] = time, propagations
             self.count += 1
 
     @routine(REAL)
     def _pass(self, time: Value) -> Value:
         """Leaves behind all that is due. Returns how often it is still to echo."""
         f, horizon = self.f, time + self.resolution
-        depth = f.variable(f.constant(0, REAL))
+        propagations = f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
             leave_if(self.switches[self.next_switch] > horizon)
             self.next_switch += 1
-            depth.set(self.depth)
+            propagations.set(self.propagations)
         with f.range(0, self.lag_count) as lag, f.forever() as leave_if:
             entry = self.log + 2 * self.cursors[lag]
             leave_if(self.cursors[lag] >= self.count)
             leave_if(entry[0] + self.lags[lag] > horizon)
             self.cursors[lag] += 1
-            depth.set(at_least(depth.get(), entry[1] - 1))
-        return depth.get()
+            propagations.set(at_least(propagations.get(), entry[1] - 1))
+        return propagations.get()
 
 
 def new_log(lags: int) -> dict[Any, Any]:

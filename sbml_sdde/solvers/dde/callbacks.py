@@ -14,7 +14,7 @@ from ...dynamics.faults import FAILURE
 from ...network.expression import TIME, Expr, symbol, walk
 from ...network.parts import Event
 from .block import Memory, Number, Part
-from .dense_output import SPARE_CURSORS, DenseOutput
+from .dense_output import SPARE_CURSORS, DdeDenseOutput
 
 _WRITTEN_OUT_UP_TO = 1500
 """In operations. Beyond it, formulas of one shape share a loop, which compiles far sooner."""
@@ -31,7 +31,9 @@ class Slot:
         part.call(self.address.of(part.f))
 
 
-DRIFT, JACOBIAN, LEVELS, READS, EVENTS = map(Slot, ("drift", "Jacobian", "levels", "reads", "events"))
+DRIFT_SLOT, JACOBIAN_SLOT, LEVELS_SLOT, READS_SLOT, EVENTS_SLOT = map(
+    Slot, ("drift", "Jacobian", "levels", "reads", "events")
+)
 ENGINE: dict[Any, Any] = {
     engine.MEMORY: Memory(REAL, "memory of events"),
     engine.SLOTS: Number(INT, "slots of events"),
@@ -42,12 +44,12 @@ ENGINE: dict[Any, Any] = {
 """Where the event engine's arguments are."""
 
 
-class Rows(NamedTuple):
+class InputRows(NamedTuple):
     inputs: tuple[Expr, ...]
     remembered: tuple[str, ...]
 
 
-Changes = tuple[tuple[str, Expr], ...]
+StateUpdates = tuple[tuple[str, Expr], ...]
 """New values of variables, all computed from the old ones."""
 ASSIGNED = symbol("assigned value")
 
@@ -55,8 +57,8 @@ ASSIGNED = symbol("assigned value")
 class Jumps(NamedTuple):
     """Of dwelling species, beside those of events."""
 
-    after_assignments: tuple[tuple[str, Changes], ...]
-    completions: tuple[tuple[Expr, Changes], ...]
+    after_assignments: tuple[tuple[str, StateUpdates], ...]
+    completions: tuple[tuple[Expr, StateUpdates], ...]
 
 
 class Callback(NamedTuple):
@@ -79,17 +81,17 @@ def sign_of(name: str) -> Expr:
     return symbol(f"sign of {name}")
 
 
-class Reader(Part):
+class CallbackWriter(Part):
     """Writes formulas over the inputs."""
 
     entropy, has_begun = Number(INT), Number(INT)
 
-    def __init__(self, slot: Slot, rows: Rows) -> None:
+    def __init__(self, slot: Slot, rows: InputRows) -> None:
         super().__init__(entry_point())
         self.f.supplied[CONSTANTS] = slot.constants.of(self.f)
         self.rows = {leaf: row for row, leaf in enumerate(rows.inputs)}
         self.formulas = Formulas(lambda node: node in self.rows or node.op in ("time", "past"), self.f)
-        self._remembered, self._cursors, self._past = rows.remembered, 0, DenseOutput(self.f)
+        self._remembered, self._cursors, self._past = rows.remembered, 0, DdeDenseOutput(self.f)
         self.inputs, self.time = self._past.inputs, self._past.now
 
     def writer(self) -> Callable[[Expr], Value]:
@@ -110,47 +112,45 @@ class Reader(Part):
 
 
 @lru_cache(maxsize=128)
-def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: Rows) -> Callback:
-    reader = Reader(slot, rows)
-    out, write, size = slot.out.of(reader.f), reader.writer(), len(rows.inputs)
+def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: InputRows) -> Callback:
+    code = CallbackWriter(slot, rows)
+    out, write, size = slot.out.of(code.f), code.writer(), len(rows.inputs)
     operations = sum(bool(node.args) for node in walk(*formulas))
     if operations <= _WRITTEN_OUT_UP_TO:
         for index, value in enumerate([*map(write, formulas)]):
             out[index] = value
     else:
-        templates = Templates(formulas, reader.formulas, reader.rows)
-        for place, value in templates.values(
-            Loops(reader.f, reader.f.local, rolled=True), reader.inputs, write
-        ):
+        templates = Templates(formulas, code.formulas, code.rows)
+        for place, value in templates.values(Loops(code.f, code.f.local, rolled=True), code.inputs, write):
             out[place] = value
         size = len(templates.rows)
-    return reader.compiled(slot, len(formulas), size, operations)
+    return code.compiled(slot, len(formulas), size, operations)
 
 
 @lru_cache(maxsize=32)
-def of_events(events: tuple[Event, ...], jumps: Jumps, rows: Rows) -> Callback:
+def of_events(events: tuple[Event, ...], jumps: Jumps, rows: InputRows) -> Callback:
     """It settles them."""
 
-    def change(changes: Changes) -> None:
-        write = reader.writer()
+    def change(changes: StateUpdates) -> None:
+        write = code.writer()
         for name, value in [(name, write(formula)) for name, formula in changes]:
-            reader.inputs[reader.rows[symbol(name)]] = value
-            if sign_of(name) in reader.rows:
-                reader.inputs[reader.rows[sign_of(name)]] = (value > 0).to(REAL)
+            code.inputs[code.rows[symbol(name)]] = value
+            if sign_of(name) in code.rows:
+                code.inputs[code.rows[sign_of(name)]] = (value > 0).to(REAL)
 
     def assign(target: str, value: Value, _: Value) -> None:
-        reader.inputs[reader.rows[ASSIGNED]] = value
+        code.inputs[code.rows[ASSIGNED]] = value
         change((*dict(jumps.after_assignments).get(target, ()), (target, ASSIGNED)))
 
-    reader = Reader(EVENTS, rows)
-    reader.f.supplied |= {key: field.of(reader.f) for key, field in ENGINE.items()}
-    machine = engine.EventEngine(reader.f, events, (), REAL)
-    with reader.f.when(reader.has_begun.equals(0)):
-        machine.reset(reader.entropy)
-        reader.has_begun = 1
+    code = CallbackWriter(EVENTS_SLOT, rows)
+    code.f.supplied |= {key: field.of(code.f) for key, field in ENGINE.items()}
+    machine = engine.EventEngine(code.f, events, (), REAL)
+    with code.f.when(code.has_begun.equals(0)):
+        machine.reset(code.entropy)
+        code.has_begun = 1
     for is_due, changes in jumps.completions:
-        with reader.f.when(reader.writer()(is_due) > 0):
+        with code.f.when(code.writer()(is_due) > 0):
             change(changes)
             machine.memory[engine.EXECUTED] += 1
-    machine.settle(engine.Instant(reader.time, reader.writer, assign))
-    return reader.compiled(EVENTS, 0, len(rows.inputs), 100 * len(events))
+    machine.settle(engine.Instant(code.time, code.writer, assign))
+    return code.compiled(EVENTS_SLOT, 0, len(rows.inputs), 100 * len(events))

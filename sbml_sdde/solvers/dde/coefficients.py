@@ -13,7 +13,7 @@ from ...network.numeric import Floats
 
 HIGHEST_ADAMS, HIGHEST_BDF = 12, 5
 TERMS = HIGHEST_ADAMS + 1
-ERROR, TO_DERIVATIVE, FACTORIAL, STABLE_UP_TO = range(TERMS, WIDTH := TERMS + 4)
+ERROR, TO_DERIVATIVE, FACTORIAL, STABLE_UP_TO = range(TERMS, FORMULA_WIDTH := TERMS + 4)
 """After the l_j, a formula has: its local error per h^(q+1) y^(q+1); that quantity per e; q!; and for Adams, the
 largest safe product of the step and the fastest rate.
 """
@@ -24,7 +24,7 @@ _STABLE = (0.5, 0.575, 0.55, 0.45, 0.35, 0.25, 0.2, 0.15, 0.1, 0.075, 0.05, 0.02
 @cache
 def formulas() -> Floats:
     """By family, Adams first, and order."""
-    table = np.zeros((2, TERMS + 1, WIDTH))
+    table = np.zeros((2, TERMS + 1, FORMULA_WIDTH))
     for order in range(1, TERMS):
         adams = polynomial.polyint(polynomial.polyfromroots(-np.arange(1, order)), lbnd=-1)
         bdf = polynomial.polyfromroots(-np.arange(1, order + 1))

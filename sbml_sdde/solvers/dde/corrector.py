@@ -8,11 +8,11 @@ from ...codegen import sparse
 from ...codegen.function import Array
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, is_finite, mul_add, where
 from .block import PER_VECTOR, Memory, Number, Part, routine
-from .callbacks import JACOBIAN
+from .callbacks import JACOBIAN_SLOT
 from .coefficients import ERROR, TO_DERIVATIVE
-from .dense_output import DenseOutput
-from .drift import Drift
-from .nordsieck import CHANGE, CORRECTION, SLOPE, SPARE, Nordsieck
+from .dense_output import DdeDenseOutput
+from .drift import DdeDrift
+from .nordsieck import CHANGE, SLOPE, SPARE, TOTAL_CORRECTION, Nordsieck
 from .relative_control import RelativeControl
 
 _ITERATIONS = 3
@@ -42,7 +42,7 @@ class Corrector(Part):
         """Finds the correction to the predicted polynomial. Where it fails, the step is too long."""
         f, z = self.f, Nordsieck(self.f)
         is_stiff, gamma, time = self.is_stiff > 0, formula[0] * z.step, z.origin + (z.elapsed + z.step)
-        slopes, corrections, changes = map(z.vector, (SLOPE, CORRECTION, CHANGE))
+        slopes, corrections, changes = map(z.vector, (SLOPE, TOTAL_CORRECTION, CHANGE))
         allowed = 0.5 / ((z.order + 2).to(REAL) * formula[ERROR] * formula[TO_DERIVATIVE])
         rounding = at_most(2e-14 / z.rtol, 0.01)
         converged, last = f.variable(f.constant(0, BOOL)), f.variable(f.constant(0, REAL))
@@ -55,7 +55,7 @@ class Corrector(Part):
             return change
 
         with f.forever() as leave_if:
-            Drift(f).evaluate(time)
+            DdeDrift(f).evaluate(time)
             RelativeControl(f).add_trickles()
             with z.parts(z.trial) as (part, predicted):
                 changes[part] = mul_add(slopes[part], z.step, -predicted[1]) - corrections[part]
@@ -88,13 +88,13 @@ class Corrector(Part):
     @routine()
     def _factorise(self, gamma: Value) -> None:
         f, z, factors = self.f, Nordsieck(self.f), self.factors
-        DenseOutput(f).inputs[z.width * PER_VECTOR] = z.step
-        JACOBIAN.call(self)
+        DdeDenseOutput(f).inputs[z.width * PER_VECTOR] = z.step
+        JACOBIAN_SLOT.call(self)
         with f.range(0, self.size) as place:
             factors[place] = 0
         self.fastest = 0
-        with f.range(0, JACOBIAN.count.of(f)) as entry:
-            slope = JACOBIAN.out.of(f)[entry]
+        with f.range(0, JACOBIAN_SLOT.count.of(f)) as entry:
+            slope = JACOBIAN_SLOT.out.of(f)[entry]
             slope = where(is_finite(slope), slope, 0)
             factors[self.places[2 * entry]] = gamma * slope
             self.fastest = at_least(self.fastest, abs(slope) * self.places[2 * entry + 1].to(REAL))

@@ -9,7 +9,7 @@ from ...support.errors import require_memory
 from .block import Block, Memory, Number, Part, routine
 from .coefficients import TERMS
 
-START, END, INVERSE_LENGTH, DEGREE, COEFFICIENTS = range(5)
+PIECE_START, PIECE_END, INVERSE_LENGTH, DEGREE, COEFFICIENTS = range(5)
 """A piece has `TERMS` coefficients for each variable, in rising powers of (time - end) / length."""
 SPARE_CURSORS = 64
 """The first cursors are shared by the reads within formulas."""
@@ -35,11 +35,11 @@ def find_piece(
 
 def value_in(f: Function, piece: Array, variable: Value | int, time: Value, reach: float = 0) -> Value:
     """`reach` is how many of its lengths the piece may be extrapolated."""
-    x = at_most(at_least((time - piece[END]) * piece[INVERSE_LENGTH], -1), reach)
+    x = at_most(at_least((time - piece[PIECE_END]) * piece[INVERSE_LENGTH], -1), reach)
     return stored_polynomial(f, x, piece + (variable * TERMS + COEFFICIENTS), piece[DEGREE].to(INT))
 
 
-class DenseOutput(Part):
+class DdeDenseOutput(Part):
     inputs, now = Memory(), Number()
     """The present, as formulas read it."""
     rows, variables = Memory(INT), Number(INT)
@@ -53,7 +53,12 @@ class DenseOutput(Part):
     ) -> Array:
         """Returns its coefficients. It hides what earlier pieces say of the time from `start` on."""
         piece = self.pieces + self.count * self.width
-        piece[START], piece[END], piece[INVERSE_LENGTH], piece[DEGREE] = start, end, inverse_length, degree
+        piece[PIECE_START], piece[PIECE_END], piece[INVERSE_LENGTH], piece[DEGREE] = (
+            start,
+            end,
+            inverse_length,
+            degree,
+        )
         self.count, self.known = self.count + 1, end
         return piece + COEFFICIENTS
 
@@ -93,7 +98,7 @@ class DenseOutput(Part):
         """The lag must reach behind the step being taken."""
         f, then = self.f, self.now - lag
         piece = find_piece(f, then, self.now, self.pieces, self.count, self.width, self.cursors + cursor)
-        x = at_most(at_least((then - piece[END]) * piece[INVERSE_LENGTH], -1), 0)
+        x = at_most(at_least((then - piece[PIECE_END]) * piece[INVERSE_LENGTH], -1), 0)
         coefficients, slope = piece + (variable * TERMS + COEFFICIENTS), f.variable(f.constant(0, REAL))
         with f.descending(1, piece[DEGREE].to(INT) + 1) as term:
             slope.set(mul_add(slope.get(), x, coefficients[term] * term.to(REAL)))
@@ -108,14 +113,14 @@ def dense_output_shape(variables: int) -> tuple[int, int]:
 
 def make_room(block: Block, needed_from: float) -> None:
     """Forgets what no lag reaches any more, and grows if that frees too little."""
-    pieces = block[DenseOutput.pieces]
-    kept = pieces[: block[DenseOutput.count]]
-    kept = kept[max(kept[:, START].searchsorted(needed_from) - 2, 0) :]
+    pieces = block[DdeDenseOutput.pieces]
+    kept = pieces[: block[DdeDenseOutput.count]]
+    kept = kept[max(kept[:, PIECE_START].searchsorted(needed_from) - 2, 0) :]
     if 2 * len(kept) > len(pieces):
         remedy = "Shorten the run or the delays, or give a larger `rtol`."
         require_memory(2 * pieces.nbytes, f"Remembering the past at time {kept[-1, END]:.6g}", remedy)
         pieces = np.empty((2 * len(pieces), pieces.shape[1]))
     pieces[: len(kept)] = kept
     block.update(
-        {DenseOutput.pieces: pieces, DenseOutput.capacity: len(pieces), DenseOutput.count: len(kept)}
+        {DdeDenseOutput.pieces: pieces, DdeDenseOutput.capacity: len(pieces), DdeDenseOutput.count: len(kept)}
     )

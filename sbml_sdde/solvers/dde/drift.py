@@ -5,12 +5,12 @@ from collections.abc import Callable
 from ...codegen.values import INT, REAL, Value, at_least, at_most, external, mul_add
 from . import history
 from .block import Memory, Number, Part, routine
-from .callbacks import DRIFT
-from .dense_output import SPARE_CURSORS, DenseOutput, find_piece, value_in
+from .callbacks import DRIFT_SLOT
+from .dense_output import SPARE_CURSORS, DdeDenseOutput, find_piece, value_in
 from .nordsieck import Nordsieck
 
 
-class Drift(Part):
+class DdeDrift(Part):
     earliest, latest = Number(), Number()
     """Rates are read just inside a stretch between breakpoints, so they do not see the jump at its end."""
     reads, read_count, lags = Memory(INT), Number(INT), Memory()
@@ -23,7 +23,7 @@ class Drift(Part):
     @routine()
     def evaluate(self, time: Value) -> None:
         """In the state that the inputs hold."""
-        f, past = self.f, DenseOutput(self.f)
+        f, past = self.f, DdeDenseOutput(self.f)
         past.now = now = at_most(at_least(time, self.earliest), self.latest)
         inputs, lags = past.inputs, self.lags
         with f.range(0, self.read_count) as index:
@@ -31,21 +31,24 @@ class Drift(Part):
             inputs[row] = past.read(variable, lags[index], index + (SPARE_CURSORS + self.history_count))
         with f.range(0, self.history_count) as index:
             row, first, count = (self.histories[3 * index + n] for n in range(3))
-            pieces, width = self.history_pieces + first * history.WIDTH, f.constant(history.WIDTH, INT)
+            pieces, width = (
+                self.history_pieces + first * history.PIECE_WIDTH,
+                f.constant(history.PIECE_WIDTH, INT),
+            )
             piece = find_piece(f, now, now, pieces, count, width, past.cursors + (index + SPARE_CURSORS))
             inputs[row] = value_in(f, piece, 0, now)
         with f.range(0, self.convolution_count) as index:
             inputs[self.convolutions[5 * index]] = self._completing(
                 *(self.convolutions[5 * index + n] for n in range(1, 5))
             )
-        DRIFT.call(self)
+        DRIFT_SLOT.call(self)
 
     def rebase_counters(self) -> None:
         """Takes from each count of firings what no lag reaches, if beside that the recent ones would round away.
 
         Only differences of a count are read. One that fades with a hazard has no constant part, and stays as it is.
         """
-        f, past, z = self.f, DenseOutput(self.f), Nordsieck(self.f)
+        f, past, z = self.f, DdeDenseOutput(self.f), Nordsieck(self.f)
         with f.range(0, self.convolution_count) as index:
             counter, hazard, _, end = (self.convolutions[5 * index + n] for n in range(1, 5))
             row, cursor = past.rows[counter], end - 1 + (SPARE_CURSORS + self.history_count)
@@ -55,7 +58,7 @@ class Drift(Part):
                 past.lower(counter, earlier)
 
     def _completing(self, counter: Value, hazard: Value, first: Value, end: Value) -> Value:
-        f, past = self.f, DenseOutput(self.f)
+        f, past = self.f, DdeDenseOutput(self.f)
         rate, newer, density = (f.variable(f.constant(0, REAL)) for _ in range(3))
 
         def surviving(read: Callable[[Value, Value, Value], Value], term: Value) -> Value:

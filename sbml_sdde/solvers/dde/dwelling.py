@@ -12,7 +12,7 @@ from ...network.dwelling import Dwelling, Transfer, dwellings, flow, hazard
 from ...network.expression import ONE, TIME, ZERO, Expr, number, past, symbol
 from ...network.parts import Channel
 from ...network.system import System
-from .callbacks import ASSIGNED, Changes
+from .callbacks import ASSIGNED, StateUpdates
 from .names import counter, lag_of, slack_of
 
 
@@ -56,13 +56,13 @@ class Stages:
                 found[counter(channel)] = flow(stage.entries, [*map(rate_of, stage.entries)]) - fading
         return found
 
-    def after_assignments(self) -> tuple[tuple[str, Changes], ...]:
+    def after_assignments(self) -> tuple[tuple[str, StateUpdates], ...]:
         """By species: what else changes when an event sets it to `ASSIGNED`."""
         return tuple(
             (one.species, tuple(self._assigned(one).items())) for one in self._dwellings if one.is_assigned
         )
 
-    def completions(self) -> tuple[tuple[Expr, Changes], ...]:
+    def completions(self) -> tuple[tuple[Expr, StateUpdates], ...]:
         """Of the jumps: whether one is due, and what it changes."""
         return tuple(
             (

@@ -11,21 +11,21 @@ from ...network.conditions import EventRewriting
 from ...network.draws import at_their_means
 from ...network.dwelling import Transfer
 from ...network.expression import ONE, TIME, ZERO, Expr, number, symbol, walk
-from ...network.forcing import staircases
+from ...network.forcing import discontinuity_indicators
 from ...network.parts import Channel
 from ...network.starting import START
 from ...network.system import System
-from ...network.zero import forgiving, kept_off_zero
+from ...network.zero import guarding_domains, kept_off_zero
 from .block import PER_VECTOR
 from .callbacks import (
     ASSIGNED,
-    DRIFT,
-    JACOBIAN,
-    LEVELS,
-    READS,
+    DRIFT_SLOT,
+    JACOBIAN_SLOT,
+    LEVELS_SLOT,
+    READS_SLOT,
     Callback,
+    InputRows,
     Jumps,
-    Rows,
     Slot,
     of_events,
     of_formulas,
@@ -34,7 +34,7 @@ from .callbacks import (
 from .dwelling import Stages
 from .names import (
     RELATIVE_SLACK,
-    STEP,
+    STEP_LENGTH,
     counter,
     from_convolution,
     from_history,
@@ -90,26 +90,26 @@ class MeanField:
         self.moving_lags = [*dict.fromkeys(read.args[0] for read in acting if system.varies(read.args[0]))]
 
         slack = {name: slack_of(name) for name in drifts}
-        self.forgiving = forgiving(slack, RELATIVE_SLACK)
-        self.drifts = [self.forgiving(drifts.get(name, ZERO)) for name in self.states]
+        self.guard_domains = guarding_domains(slack, RELATIVE_SLACK)
+        self.drifts = [self.guard_domains(drifts.get(name, ZERO)) for name in self.states]
         off_zero = kept_off_zero(drifts, slack, {name: sign_of(name) for name in drifts})
-        rewritten = EventRewriting(drifts, off_zero, finish=self.forgiving, prepare=self._with_past)
+        rewritten = EventRewriting(drifts, off_zero, finish=self.guard_domains, prepare=self._with_past)
         self._events = tuple(rewritten(event).mapped(at_their_means) for event in system.events)
-        self.thresholds = _stairs(list(drifts.values()), system.reads_state)
+        self.thresholds = _indicators(list(drifts.values()), system.reads_state)
         """Where one of these changes, the drift may jump."""
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
-        halves = map(off_zero, _stairs([*map(rewritten.unguarded, system.events)], system.varies))
+        halves = map(off_zero, _indicators([*map(rewritten.unguarded, system.events)], system.varies))
         watched = [TIME - lag for lag in self.moving_lags] + [
             Expr("not", one.trigger) for one in self._events
         ]
         watched += [is_due for is_due, _ in self._jumps.completions]
         self.triggers = len(watched) - len(self.moving_lags)
-        self._watched = [*map(self.forgiving, [*watched, *self.thresholds, *halves])]
-        self._outputs = [self.forgiving(self._with_past(read)) for read in reported]
+        self._watched = [*map(self.guard_domains, [*watched, *self.thresholds, *halves])]
+        self._outputs = [self.guard_domains(self._with_past(read)) for read in reported]
 
         jumped = [formula for _, changes in self._jumps.completions for _, formula in changes]
         evaluated = dict.fromkeys(
-            walk(*map(self.forgiving, formulas), *self._watched, *self._outputs, *jumped)
+            walk(*map(self.guard_domains, formulas), *self._watched, *self._outputs, *jumped)
         )
         self.guarded = [name for name in drifts if slack[name] in evaluated]
         """The variables whose errors must not carry them below zero."""
@@ -122,26 +122,26 @@ class MeanField:
         inputs = [
             *map(symbol, self.states),
             *padding,
-            STEP,
+            STEP_LENGTH,
             *map(slack_of, self.guarded),
             *map(sign_of, self.guarded),
         ]
         inputs += [*map(from_history, self.delayed), *map(from_convolution, convolved), ASSIGNED]
         remembered = dict.fromkeys(node.name for node in evaluated if node.op == "past")
         remembered |= dict.fromkeys([*map(counter, convolved), *self.stages.hazards.values()])
-        self._rows = Rows(tuple(inputs), tuple(remembered))
+        self._rows = InputRows(tuple(inputs), tuple(remembered))
         self.remembered = self._rows.remembered
         self.all_reads = [node for node in evaluated if node.op == "past"]
         self.rows = {leaf: row for row, leaf in enumerate([*inputs, *self.fixed_reads])}
 
     @cached_property
     def callbacks(self) -> list[Callback]:
-        wanted = [(LEVELS, self._watched), (READS, self._outputs)]
+        wanted = [(LEVELS_SLOT, self._watched), (READS_SLOT, self._outputs)]
         found = [of_formulas(slot, tuple(formulas), self._rows) for slot, formulas in wanted if formulas]
         found += [of_events(self._events, self._jumps, self._rows)] if self._events else []
         return [self.evaluating(self.drifts), *found]
 
-    def evaluating(self, formulas: Sequence[Expr], slot: Slot = DRIFT) -> Callback:
+    def evaluating(self, formulas: Sequence[Expr], slot: Slot = DRIFT_SLOT) -> Callback:
         """For formulas that are evaluated where the drift is."""
         return of_formulas(slot, tuple(formulas), self._rows._replace(inputs=tuple(self.rows)))
 
@@ -154,7 +154,7 @@ class MeanField:
             if row >= len(self.states) or self.drifts[row] is ZERO:
                 return {}
             # A lag shorter than the step reads some of the present.
-            return {row: Expr("max", ONE - leaf.args[0] / STEP, ZERO) if leaf.args else ONE}
+            return {row: Expr("max", ONE - leaf.args[0] / STEP_LENGTH, ZERO) if leaf.args else ONE}
 
         gradient = gradients(of_leaf)
         entries = {
@@ -162,7 +162,7 @@ class MeanField:
             for row, drift in enumerate(self.drifts)
             for column, slope in gradient(drift).items()
         }
-        callback = self.evaluating(list(entries.values()), JACOBIAN)
+        callback = self.evaluating(list(entries.values()), JACOBIAN_SLOT)
         return callback, Elimination.of(len(self.states), entries), list(entries)
 
     def _with_past(self, formula: Expr) -> Expr:
@@ -192,5 +192,9 @@ class MeanField:
         )
 
 
-def _stairs(formulas: list[Expr], matters: Callable[[Expr], bool]) -> list[Expr]:
-    return [*filter(matters, dict.fromkeys(stair for node in walk(*formulas) for stair in staircases(node)))]
+def _indicators(formulas: list[Expr], matters: Callable[[Expr], bool]) -> list[Expr]:
+    return [
+        *filter(
+            matters, dict.fromkeys(one for node in walk(*formulas) for one in discontinuity_indicators(node))
+        )
+    ]

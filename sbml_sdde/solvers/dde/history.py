@@ -6,10 +6,10 @@ import numpy as np
 
 from ...dynamics.pending import PendingCompletions
 from ...network.numeric import Floats
-from .dense_output import COEFFICIENTS, DEGREE, END, INVERSE_LENGTH, START
+from .dense_output import COEFFICIENTS, DEGREE, INVERSE_LENGTH, PIECE_END, PIECE_START
 
 _DEGREE = 6
-WIDTH = COEFFICIENTS + _DEGREE + 1
+PIECE_WIDTH = COEFFICIENTS + _DEGREE + 1
 _NODES = (np.cos(np.pi * np.arange(2 * _DEGREE + 1) / (2 * _DEGREE)) - 1) / 2
 """Every other one is fitted, and the rest check the fit."""
 _FIT = np.linalg.inv(np.vander(_NODES[::2], increasing=True)).T
@@ -38,8 +38,8 @@ def history_pieces(
         is_open &= is_open.sum() <= _MOST_OPEN * max(
             1, count // 1024
         )  # More would only follow rounding errors.
-        part = np.empty((len(ends), WIDTH))
-        part[:, START], part[:, END], part[:, INVERSE_LENGTH], part[:, DEGREE] = (
+        part = np.empty((len(ends), PIECE_WIDTH))
+        part[:, PIECE_START], part[:, PIECE_END], part[:, INVERSE_LENGTH], part[:, DEGREE] = (
             ends - size,
             ends,
             1 / size,
@@ -50,7 +50,7 @@ def history_pieces(
         if not is_open.any():
             break
         ends, size = np.concatenate([ends[is_open] - size / 2, ends[is_open]]), size / 2
-    pieces = np.concatenate([*parts, [[length, length] + [0] * (WIDTH - 2)]])
-    pieces = pieces[pieces[:, START].argsort()]
-    pieces[:, [START, END]] += start
+    pieces = np.concatenate([*parts, [[length, length] + [0] * (PIECE_WIDTH - 2)]])
+    pieces = pieces[pieces[:, PIECE_START].argsort()]
+    pieces[:, [PIECE_START, PIECE_END]] += start
     return pieces, start + jumps[jumps > 1e-9 * length]

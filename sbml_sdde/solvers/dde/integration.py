@@ -17,10 +17,10 @@ from ...dynamics.problem import Problem
 from ..shared.contract import Batch, Workers
 from ..shared.driver import Leg, Phase, Remedy, Runner
 from .breakpoints import enlarge_log
-from .callbacks import ENGINE, JACOBIAN, Reader
+from .callbacks import ENGINE, JACOBIAN_SLOT, CallbackWriter
 from .corrector import Corrector
-from .dense_output import SPARE_CURSORS, DenseOutput, make_room
-from .kernel import Kernel, kernel
+from .dense_output import SPARE_CURSORS, DdeDenseOutput, make_room
+from .kernel import DdeKernel, kernel
 from .outputs import Outputs
 from .rescue import Rescue
 from .saving import restore, save
@@ -43,17 +43,17 @@ class Integration(WorkingBlock):
         self.work = setup.layout.work + 30 * setup.lookups
         """Roughly the cycles for one step."""
         fields: dict[Any, Any] = {
-            Kernel.times: leg.times,
-            Kernel.points: len(leg.times),
-            Kernel.end: leg.times.item(-1),
-            Kernel.out: self.recorded,
+            DdeKernel.times: leg.times,
+            DdeKernel.points: len(leg.times),
+            DdeKernel.end: leg.times.item(-1),
+            DdeKernel.out: self.recorded,
         }
         if setup.equations.remembered:
-            fields[DenseOutput.pieces] = np.empty(setup.layout.past_shape)
+            fields[DdeDenseOutput.pieces] = np.empty(setup.layout.past_shape)
         if setup.lookups > setup.layout.lookups:
-            fields[DenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
+            fields[DdeDenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
         if tolerances.longest_step < math.inf:
-            fields[Kernel.longest_step] = min(tolerances.longest_step, block[Kernel.longest_step])
+            fields[DdeKernel.longest_step] = min(tolerances.longest_step, block[DdeKernel.longest_step])
         if events := problem.system.events:
             given = engine.breakpoints(problem, [setup.switches]) | {FAILURE: new_failure()}
             saved = leg.state.by_path[engine.MEMORY.name] if leg.state else None
@@ -61,7 +61,7 @@ class Integration(WorkingBlock):
                 saved = engine.taken_over(events, saved, given[engine.BREAKPOINTS])
             given |= engine.new_memory(events, slots, saved)
             fields |= {field: given[key] for key, field in ENGINE.items()}
-            fields[Reader.entropy] = path_words(problem.seed, 0, 1)[0, 2]
+            fields[CallbackWriter.entropy] = path_words(problem.seed, 0, 1)[0, 2]
         block.update(fields)
         if leg.state:
             restore(block, setup.layout, problem, leg.state, resumes=leg.phase is Phase.RESUME)
@@ -75,7 +75,10 @@ class Integration(WorkingBlock):
         self.make_rows(callback.rows)
         block.update(self._setup.jacobian_fields)
         block.update(
-            {JACOBIAN.out: np.empty(callback.count), Corrector.factors: np.empty(len(elimination.places))}
+            {
+                JACOBIAN_SLOT.out: np.empty(callback.count),
+                Corrector.factors: np.empty(len(elimination.places)),
+            }
         )
         self.work += 4 * len(elimination.places) + (elimination.operations + callback.operations) // 2
 
@@ -97,10 +100,10 @@ class DdeRunner(Runner[Integration]):
     def _execute(self, call: Integration) -> int:
         call.block.update({Stepper.until_pause: _WORK_PER_PAUSE // call.work + 1})
         call.block.run(kernel())
-        return int(call.block[Kernel.fault])
+        return int(call.block[DdeKernel.fault])
 
     def _mend(self, fault: int, call: Integration) -> Remedy:
-        block, problem, rescue, time = call.block, self.problem, call.rescue, call.block[Kernel.time]
+        block, problem, rescue, time = call.block, self.problem, call.rescue, call.block[DdeKernel.time]
         self._workers.check_in("Integrating", (time - problem.start) / problem.span)
         rescue.require_progress(time)
         if call.steps > (most := self._tolerances.most_steps):

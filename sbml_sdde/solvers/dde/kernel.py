@@ -9,37 +9,37 @@ from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault
 from .block import PER_VECTOR, Memory, Number, Part, routine
 from .breakpoints import Breakpoints
-from .callbacks import ENGINE, EVENTS, JACOBIAN, LEVELS, READS
+from .callbacks import ENGINE, EVENTS_SLOT, JACOBIAN_SLOT, LEVELS_SLOT, READS_SLOT
 from .corrector import Corrector
-from .dense_output import DenseOutput
-from .drift import Drift
-from .nordsieck import AT_LAST_SWITCH, PEAK, TOLERANCE, Nordsieck
+from .dense_output import DdeDenseOutput
+from .drift import DdeDrift
+from .nordsieck import AT_LAST_SWITCH, ATOL, PEAK, Nordsieck
 from .relative_control import RelativeControl
 from .root_finding import RootFinder
 from .stepper import Stepper
 
-SLACK = 1e3
+SLACK_IN_TOLERANCES = 1e3
 """How many tolerances the stepper's error may add up to."""
 _MOST_FUTILE_SWITCHES = 100
 
 
 @cache
 def kernel() -> Compiled:
-    Kernel(f := entry_point(host(PER_VECTOR))).run()
+    DdeKernel(f := entry_point(host(PER_VECTOR))).run()
     f.finish()
     return Compiled(f)
 
 
 @cache
 def drift_alone() -> Compiled:
-    """At `Kernel.time`, for looking into a failure."""
-    drift = Drift(f := entry_point(host(PER_VECTOR)))
-    drift.evaluate(Kernel(f).time)
+    """At `DdeKernel.time`, for looking into a failure."""
+    drift = DdeDrift(f := entry_point(host(PER_VECTOR)))
+    drift.evaluate(DdeKernel(f).time)
     f.finish()
     return Compiled(f)
 
 
-class Kernel(Part):
+class DdeKernel(Part):
     fault, attempts = Number(INT), Number(INT)
     time, is_under_way, has_jumped = Number(), Number(INT), Number(INT)
     """Unless it is under way, it starts afresh from the inputs."""
@@ -53,13 +53,13 @@ class Kernel(Part):
     futile_switches, last_switch = Number(INT), Number()
 
     def run(self) -> None:
-        f, past, stepper, breakpoints = self.f, DenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
+        f, past, stepper, breakpoints = self.f, DdeDenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
         with f.forever():
             self._return_if(stepper.until_pause <= 0, Fault.PAUSED)
             self._return_if(past.count + 3 > past.capacity, Fault.PAST_FULL)
             self._return_if(breakpoints.count + 2 > breakpoints.capacity, Fault.LOG_FULL)
             self._return_if(
-                (Corrector(f).is_stiff > 0) & JACOBIAN.address.of(f).equals(0), Fault.NEEDS_JACOBIAN
+                (Corrector(f).is_stiff > 0) & JACOBIAN_SLOT.address.of(f).equals(0), Fault.NEEDS_JACOBIAN
             )
             self.attempts, stepper.until_pause = self.attempts + 1, stepper.until_pause - 1
             with f.when(self.is_under_way.equals(0), likely=False):
@@ -76,14 +76,14 @@ class Kernel(Part):
 
     def _arrive(self) -> None:
         """Settles events, and starts afresh."""
-        f, past, time, due = self.f, DenseOutput(self.f), self.time, self.f.variable(self.end)
+        f, past, time, due = self.f, DdeDenseOutput(self.f), self.time, self.f.variable(self.end)
         past.now = time
         with f.when(past.count.equals(0)):
             past.restart()
-        with f.when(EVENTS.address.of(f) > 0):
+        with f.when(EVENTS_SLOT.address.of(f) > 0):
             memory = ENGINE[engine.MEMORY].of(f)
             executed = memory[engine.EXECUTED]
-            EVENTS.call(self)
+            EVENTS_SLOT.call(self)
             self._return_if(ENGINE[FAILURE].of(f)[0] > 0, Fault.IN_EVENT)
             self.has_jumped |= (memory[engine.EXECUTED] > executed).to(INT)
             due.set(at_most(memory[engine.SOONEST], self.end))
@@ -94,14 +94,14 @@ class Kernel(Part):
             leave_if(self.times[self.recorded] > time)
             self._record()
         self._return_if(time >= self.end, Fault.NONE)
-        with f.when(LEVELS.address.of(f) > 0):
+        with f.when(LEVELS_SLOT.address.of(f) > 0):
             RootFinder(f).note_levels()
         stepper, margin = Stepper(f), Breakpoints(f).resolution / 4
-        Drift(f).earliest = time + margin
+        DdeDrift(f).earliest = time + margin
         self._set_bound(at_most(Breakpoints(f).upcoming(), due.get()), time)
         stepper.longest = self.longest_step
         with (
-            f.range(0, Drift(f).history_count) as index,
+            f.range(0, DdeDrift(f).history_count) as index,
             f.when(time + 4 * margin < self.history_steps[2 * index]),
         ):
             stepper.longest = at_most(stepper.longest, self.history_steps[2 * index + 1])
@@ -110,7 +110,7 @@ class Kernel(Part):
 
     def _set_bound(self, bound: Value, origin: Value) -> None:
         self.bound, Stepper(self.f).length = bound, bound - origin
-        Drift(self.f).latest = bound - Breakpoints(self.f).resolution / 4
+        DdeDrift(self.f).latest = bound - Breakpoints(self.f).resolution / 4
 
     def _follow_step(self) -> None:
         f, z, stepper, breakpoints = self.f, Nordsieck(self.f), Stepper(self.f), Breakpoints(self.f)
@@ -118,7 +118,7 @@ class Kernel(Part):
         end = where(is_last, self.bound, at_most(z.origin + z.elapsed, self.bound))
         z.remember(start, end)
         stop = f.variable(where(end >= self.bound, end, math.inf))
-        with f.when(LEVELS.address.of(f) > 0):
+        with f.when(LEVELS_SLOT.address.of(f) > 0):
             stop.set(at_most(RootFinder(f).first_stop(start, end), stop.get()))
         self.time = time = at_most(stop.get(), end)
         with f.forever() as leave_if:
@@ -134,27 +134,27 @@ class Kernel(Part):
                 self.is_under_way = 0
             with goes_on:
                 self._note_signs()
-                with f.when((RelativeControl(f).is_on > 0) & (Drift(f).convolution_count > 0)):
+                with f.when((RelativeControl(f).is_on > 0) & (DdeDrift(f).convolution_count > 0)):
                     z.move_to(time)
-                    Drift(f).rebase_counters()
+                    DdeDrift(f).rebase_counters()
                 with f.when(breakpoints.note_step(start, z.step), likely=False):
                     self._set_bound(at_most(breakpoints.upcoming(), self.bound), z.origin)
                 stepper.adapt()
 
     @routine()
     def _record(self) -> None:
-        f, inputs, out, points = self.f, DenseOutput(self.f).inputs, self.out + self.recorded, self.points
+        f, inputs, out, points = self.f, DdeDenseOutput(self.f).inputs, self.out + self.recorded, self.points
         with f.range(0, self.states) as row:
             out[row * points] = inputs[row]
-        with f.when(READS.address.of(f) > 0):
-            READS.call(self)
-            with f.range(0, READS.count.of(f)) as read:
-                out[(self.states + read) * points] = READS.out.of(f)[read]
+        with f.when(READS_SLOT.address.of(f) > 0):
+            READS_SLOT.call(self)
+            with f.range(0, READS_SLOT.count.of(f)) as read:
+                out[(self.states + read) * points] = READS_SLOT.out.of(f)[read]
         self.recorded += 1
 
     def _note_signs(self) -> None:
         """What was above zero stays positive until it is clearly below, or an event sets it."""
-        z, inputs, count = Nordsieck(self.f), DenseOutput(self.f).inputs, self.guarded_count
+        z, inputs, count = Nordsieck(self.f), DdeDenseOutput(self.f).inputs, self.guarded_count
         slacks = inputs + (z.width * PER_VECTOR + 1)
         with self.f.range(0, count) as index:
             value, sign = inputs[self.guarded[index]], slacks + (count + index)
@@ -163,12 +163,12 @@ class Kernel(Part):
     def _has_no_way_on(self) -> Value:
         """Where both sides of a switch lead back to it the solution ends, and steps only cross and recross it."""
         z, time = Nordsieck(self.f), self.time
-        near = at_most(SLACK * z.rtol, 1e-5)
+        near = at_most(SLACK_IN_TOLERANCES * z.rtol, 1e-5)
         has_moved = self.f.variable(abs(time - self.last_switch) > near * Stepper(self.f).span)
         with z.parts() as (part, _):
             before, allowed = (
                 z.vector(AT_LAST_SWITCH) + part,
-                z.vector(PEAK)[part] * near + z.vector(TOLERANCE)[part] * SLACK,
+                z.vector(PEAK)[part] * near + z.vector(ATOL)[part] * SLACK_IN_TOLERANCES,
             )
             has_moved.set(has_moved.get() | (abs(z.state[part] - before[0]) > allowed).any())
             before[0] = z.state[part]

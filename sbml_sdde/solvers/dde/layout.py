@@ -12,27 +12,30 @@ from ...network.parts import Channel
 from ...network.system import System, for_any_values
 from .block import PER_VECTOR, Block
 from .breakpoints import FIRST_CAPACITY, Breakpoints, new_log
-from .callbacks import LEVELS, sign_of
+from .callbacks import LEVELS_SLOT, sign_of
 from .coefficients import formulas
 from .corrector import newton_fields
-from .dense_output import SPARE_CURSORS, DenseOutput, dense_output_shape
-from .drift import Drift
+from .dense_output import SPARE_CURSORS, DdeDenseOutput, dense_output_shape
+from .drift import DdeDrift
 from .equations import MeanField
-from .kernel import Kernel
-from .names import STEP
+from .kernel import DdeKernel
+from .names import STEP_LENGTH
 from .nordsieck import Nordsieck, new_vectors
 from .root_finding import RootFinder
 from .stepper import Stepper
 
 
-class Layout:
+class DdeLayout:
     def __init__(self, system: System, equations: MeanField) -> None:
         self.equations, rows, callbacks = equations, equations.rows, equations.callbacks
-        self.width, self.past_shape = rows[STEP] // PER_VECTOR, dense_output_shape(len(equations.remembered))
+        self.width, self.past_shape = (
+            rows[STEP_LENGTH] // PER_VECTOR,
+            dense_output_shape(len(equations.remembered)),
+        )
         self.variables = {name: index for index, name in enumerate(equations.remembered)}
         """Of the dense output."""
-        self.guarded = whole([rows[symbol(name)] for name in equations.guarded])
-        self.signs = whole([rows[sign_of(name)] for name in equations.guarded])
+        self.guarded = int_array([rows[symbol(name)] for name in equations.guarded])
+        self.signs = int_array([rows[sign_of(name)] for name in equations.guarded])
         self.is_integrated = np.array([name in equations.integrated for name in equations.states], bool)
         self.lookups = len(equations.fixed_reads)
         """How many have a cursor here. Histories and convolutions need more."""
@@ -42,30 +45,30 @@ class Layout:
         working = new_vectors(self.width) | new_log(len(equations.lags) + 2 * len(equations.convolved))
         working |= {one.slot.out: np.zeros(one.count) for one in callbacks[1:]}
         working |= {
-            DenseOutput.inputs: np.zeros(max(one.rows for one in callbacks)),
-            DenseOutput.cursors: np.zeros(SPARE_CURSORS + self.lookups, np.int64),
-            RootFinder.seen: working.get(LEVELS.out, np.empty(0)),
+            DdeDenseOutput.inputs: np.zeros(max(one.rows for one in callbacks)),
+            DdeDenseOutput.cursors: np.zeros(SPARE_CURSORS + self.lookups, np.int64),
+            RootFinder.seen: working.get(LEVELS_SLOT.out, np.empty(0)),
         }
-        self.block, echoes = Block(working), len(equations.moving_lags)
+        self.block, moving_lags = Block(working), len(equations.moving_lags)
         self.block.update(
             {
-                Kernel.has_jumped: 1,
-                Kernel.states: len(system.states),
-                Kernel.guarded: self.guarded,
-                Kernel.guarded_count: len(self.guarded),
-                DenseOutput.rows: whole([rows[symbol(name)] for name in self.variables]),
-                DenseOutput.variables: len(self.variables),
-                DenseOutput.capacity: self.past_shape[0],
-                DenseOutput.width: self.past_shape[1],
-                Drift.reads: whole(
+                DdeKernel.has_jumped: 1,
+                DdeKernel.states: len(system.states),
+                DdeKernel.guarded: self.guarded,
+                DdeKernel.guarded_count: len(self.guarded),
+                DdeDenseOutput.rows: int_array([rows[symbol(name)] for name in self.variables]),
+                DdeDenseOutput.variables: len(self.variables),
+                DdeDenseOutput.capacity: self.past_shape[0],
+                DdeDenseOutput.width: self.past_shape[1],
+                DdeDrift.reads: int_array(
                     [(rows[read], self.variables[read.name]) for read in equations.fixed_reads]
                 ),
-                Drift.read_count: len(equations.fixed_reads),
+                DdeDrift.read_count: len(equations.fixed_reads),
                 Breakpoints.count: 1,
                 Breakpoints.capacity: FIRST_CAPACITY,
-                RootFinder.first_trigger: echoes,
-                RootFinder.first_threshold: echoes + equations.triggers,
-                RootFinder.first_part: echoes + equations.triggers + len(equations.thresholds),
+                RootFinder.first_trigger: moving_lags,
+                RootFinder.first_threshold: moving_lags + equations.triggers,
+                RootFinder.first_part: moving_lags + equations.triggers + len(equations.thresholds),
                 Nordsieck.width: self.width,
                 Stepper.formulas: formulas(),
                 Stepper.first_step: math.inf,
@@ -80,9 +83,9 @@ class Layout:
 @for_any_values
 def layout_of(
     system: System, convolved: tuple[Channel, ...], sharp: tuple[Channel, ...], reported: tuple[Expr, ...]
-) -> Layout:
-    return Layout(system, MeanField(system, convolved, sharp, reported))
+) -> DdeLayout:
+    return DdeLayout(system, MeanField(system, convolved, sharp, reported))
 
 
-def whole(numbers: list[Any]) -> NDArray[np.int64]:
+def int_array(numbers: list[Any]) -> NDArray[np.int64]:
     return np.array(numbers, np.int64)

@@ -3,7 +3,7 @@
 from ...network.expression import Expr, symbol
 from ...network.parts import Channel
 
-RELATIVE_SLACK, STEP = symbol("relative slack"), symbol("length of the step")
+RELATIVE_SLACK, STEP_LENGTH = symbol("relative slack"), symbol("length of the step")
 
 
 def slack_of(name: str) -> Expr:

@@ -9,19 +9,19 @@ import numpy as np
 from ...codegen.function import Array, Index, stored_polynomial
 from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
 from .block import PER_VECTOR, Memory, Number, Part, routine
-from .callbacks import DRIFT
+from .callbacks import DRIFT_SLOT
 from .coefficients import TERMS
-from .dense_output import DenseOutput
+from .dense_output import DdeDenseOutput
 
-SLOPE, TOLERANCE, PEAK, WEIGHT, CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(9)
-TROUGH, NOISE, DEPTH, TRICKLE, GROWTH, AGE, LEAST_POWER = range(9, _VECTORS := 16)
+SLOPE, ATOL, PEAK, ERROR_WEIGHT, TOTAL_CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(9)
+TROUGH, UNAVOIDABLE_ERROR, DEPTH, TRICKLE, GROWTH, AGE, LEAST_POWER = range(9, _VECTORS := 16)
 """The vectors of `RelativeControl`."""
 
 
 def new_vectors(width: int) -> dict[Any, Any]:
     vectors, polynomial = np.zeros((_VECTORS, width * PER_VECTOR)), np.zeros(TERMS * width * PER_VECTOR)
-    vectors[TOLERANCE], vectors[TROUGH] = 1, np.inf
-    return {DRIFT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
+    vectors[ATOL], vectors[TROUGH] = 1, np.inf
+    return {DRIFT_SLOT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
 
 
 class Nordsieck(Part):
@@ -36,10 +36,10 @@ class Nordsieck(Part):
     @property
     def state(self) -> Array:
         """As formulas read it."""
-        return DenseOutput(self.f).inputs.viewed_as(REALS)
+        return DdeDenseOutput(self.f).inputs.viewed_as(REALS)
 
     def vector(self, which: int) -> Array:
-        return DRIFT.out.of(self.f).viewed_as(REALS) + self.width * which
+        return DRIFT_SLOT.out.of(self.f).viewed_as(REALS) + self.width * which
 
     @contextmanager
     def parts(self, polynomial: Array | None = None) -> Iterator[tuple[Value, Array]]:
@@ -50,7 +50,7 @@ class Nordsieck(Part):
 
     def norm(self, of: Callable[[Value, Array], Value], polynomial: Array | None = None) -> Value:
         """The largest element, in tolerances. The bits of NaN are above those of any number."""
-        largest, weights = self.f.variable(self.f.constant(0, INTS)), self.vector(WEIGHT)
+        largest, weights = self.f.variable(self.f.constant(0, INTS)), self.vector(ERROR_WEIGHT)
         with self.parts(polynomial) as (part, z):
             largest.set(at_least(abs(of(part, z) * weights[part]).bits_as(INT), largest.get()))
         return largest.get().largest().bits_as(REAL)
@@ -62,7 +62,7 @@ class Nordsieck(Part):
     def predict(self) -> None:
         """Pascal's triangle moves the polynomial on by a step."""
         f, order, trial, state = self.f, self.order, self.trial, self.state
-        tolerances, weights, corrections = map(self.vector, (TOLERANCE, WEIGHT, CORRECTION))
+        tolerances, weights, corrections = map(self.vector, (ATOL, ERROR_WEIGHT, TOTAL_CORRECTION))
         with self.parts() as (part, z):
             moved = trial + part * TERMS
             weights[part] = where(is_finite(z[0]), 1 / mul_add(abs(z[0]), self.rtol, tolerances[part]), 0)
@@ -73,7 +73,7 @@ class Nordsieck(Part):
             state[part], corrections[part] = moved[0], 0
 
     def accept(self, formula: Array) -> None:
-        corrections, peaks, terms = self.vector(CORRECTION), self.vector(PEAK), self.order + 1
+        corrections, peaks, terms = self.vector(TOTAL_CORRECTION), self.vector(PEAK), self.order + 1
         self.accepted, self.trial = self.trial, self.accepted
         with self.parts() as (part, z):
             correction = corrections[part]
@@ -98,10 +98,10 @@ class Nordsieck(Part):
         x = where(time >= self.origin + self.elapsed, 0, x).widened()
         with self.parts() as (part, z):
             self.state[part] = stored_polynomial(self.f, x, z, self.order)
-        DenseOutput(self.f).now = time
+        DdeDenseOutput(self.f).now = time
 
     def remember(self, start: Value, end: Value) -> None:
-        past, terms = DenseOutput(self.f), self.order + 1
+        past, terms = DdeDenseOutput(self.f), self.order + 1
         with self.f.when(past.variables > 0):
             coefficients = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
             with self.f.range(0, past.variables) as variable:

@@ -8,7 +8,7 @@ from ...dynamics.past import reads_of
 from ...network.expression import TIME, Expr, containing
 from ...network.numeric import Floats, StraightLine
 from ...network.system import System, for_any_values
-from ...network.zero import forgiving
+from ...network.zero import guarding_domains
 from .names import RELATIVE_SLACK, slack_of
 
 
@@ -19,12 +19,12 @@ class Outputs:
         self._slacks = {slack_of(name): row for row, name in enumerate(system.states)}
         self._taken = np.array([self._rows.get(formula, 0) for formula in formulas])
         self._computed = [index for index, formula in enumerate(formulas) if formula not in self._rows]
-        forgive = forgiving(
+        guard_domains = guarding_domains(
             {name: slack_of(name) for name in (*system.reacting, *system.rate_rules)}, RELATIVE_SLACK
         )
         varies = containing(lambda node: node in self._rows or node in self._slacks or node is TIME)
         self._formulas = StraightLine(
-            [forgive(formulas[index]) for index in self._computed],
+            [guard_domains(formulas[index]) for index in self._computed],
             lambda node: not node.args or node.op == "past" or not varies(node),
         )
 

@@ -11,20 +11,20 @@ from ...codegen.function import Array
 from ...codegen.values import INT, Value, at_least, at_most, sqrt, where
 from .block import Number, Part, routine
 from .coefficients import ERROR, TO_DERIVATIVE
-from .dense_output import DenseOutput
+from .dense_output import DdeDenseOutput
 from .nordsieck import (
     AGE,
-    CORRECTION,
+    ATOL,
     DEPTH,
+    ERROR_WEIGHT,
     GROWTH,
     LEAST_POWER,
-    NOISE,
     PEAK,
     SLOPE,
-    TOLERANCE,
+    TOTAL_CORRECTION,
     TRICKLE,
     TROUGH,
-    WEIGHT,
+    UNAVOIDABLE_ERROR,
     Nordsieck,
 )
 
@@ -64,7 +64,7 @@ class RelativeControl(Part):
             self.brief_step = at_least(_BRIEF * self.span, 1e-13 * abs(z.origin))
             before, size = abs(terms[0]), abs(z.state[part])
             self._note_growth(part, size, size - before, (size > before) & (before > 0))
-            z.vector(NOISE)[part] = 0
+            z.vector(UNAVOIDABLE_ERROR)[part] = 0
             z.vector(TRICKLE)[part] = where(size > 0, z.vector(TRICKLE)[part], 0)
 
     def add_trickles(self) -> None:
@@ -76,11 +76,11 @@ class RelativeControl(Part):
     def tighten_weights(self) -> None:
         z = Nordsieck(self.f)
         with self.f.when((self.is_on > 0) & (z.step > self.brief_step)), z.parts() as (part, terms):
-            size, ordinary = abs(terms[0]), z.vector(WEIGHT)[part]
-            unavoidable = z.vector(NOISE)[part] + abs(terms[1]) * (_TIMING * z.elapsed / z.step)
+            size, ordinary = abs(terms[0]), z.vector(ERROR_WEIGHT)[part]
+            unavoidable = z.vector(UNAVOIDABLE_ERROR)[part] + abs(terms[1]) * (_TIMING * z.elapsed / z.step)
             tight = 1 / (size * (2 * self.rtol) + unavoidable + _LEAST_TOLERANCE)
             is_held = (ordinary > 0) & ~self._is_brief(part, terms)
-            z.vector(WEIGHT)[part] = where(is_held, at_least(tight, ordinary), ordinary)
+            z.vector(ERROR_WEIGHT)[part] = where(is_held, at_least(tight, ordinary), ordinary)
 
     def least_ratio(self) -> Value:
         """By which a failed step is shortened, so that a brief step is tried before any far shorter one."""
@@ -111,12 +111,14 @@ class RelativeControl(Part):
     def _floor(self, part: Value) -> Value:
         """Below it, the ordinary tolerances cost a variable digits."""
         z = Nordsieck(self.f)
-        of_peak = z.vector(PEAK)[part] * where(DenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
-        return at_least(z.vector(TOLERANCE)[part] * (0.1 / z.rtol), of_peak)
+        of_peak = z.vector(PEAK)[part] * where(DdeDenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
+        return at_least(z.vector(ATOL)[part] * (0.1 / z.rtol), of_peak)
 
     def _note_small(self, part: Value, terms: Array, error_constant: Value, worst: Value) -> None:
         z, size, rise = Nordsieck(self.f), abs(terms[0]), _rise(terms)
-        self._adjust_noise(part, terms, abs(z.vector(CORRECTION)[part]) * error_constant, worst)
+        self._adjust_unavoidable_error(
+            part, terms, abs(z.vector(TOTAL_CORRECTION)[part]) * error_constant, worst
+        )
         # x x'' / x'^2 is 1 for an exponential, and 1 - 1/n for the power n of time with which an inflow sets in.
         is_exponential = (terms[0] / terms[1] * terms[2] / terms[1] > 0.45) & (z.order > 1).widened()
         self._note_growth(part, size, rise, is_exponential & self._outgrows_powers(part, terms))
@@ -133,7 +135,7 @@ class RelativeControl(Part):
         z = Nordsieck(self.f)
         size, age, least = abs(terms[0]), z.vector(AGE)[part], z.vector(LEAST_POWER)[part]
         power = at_least(_rise(terms) / size * (age / z.step), 0)
-        is_resolved = (size > 0) & (~self._is_brief(part, terms) | (size > 1e3 * z.vector(TOLERANCE)[part]))
+        is_resolved = (size > 0) & (~self._is_brief(part, terms) | (size > 1e3 * z.vector(ATOL)[part]))
         z.vector(LEAST_POWER)[part] = where(is_resolved, at_most(power, least), least)
         return is_resolved & (power > 1.2 * least + 1)
 
@@ -144,26 +146,26 @@ class RelativeControl(Part):
         is_low = size < where(self.follows > 0, after_sinking, self._floor(part))
         z.vector(GROWTH)[part] += where(grows & is_low, at_most(rise / size, 1), 0)
 
-    def _adjust_noise(self, part: Value, terms: Array, error: Value, worst: Value) -> None:
+    def _adjust_unavoidable_error(self, part: Value, terms: Array, error: Value, worst: Value) -> None:
         """The noise is the error that no step can avoid: that of a brief step, or the rounding of terms that cancel.
 
         Rounding shows as a variable that holds the steps back although it hardly moves and no higher order helps, or
         that moves erratically.
         """
         z = Nordsieck(self.f)
-        size, move, noise = abs(terms[0]), abs(terms[1]), z.vector(NOISE)[part]
+        size, move, unavoidable = abs(terms[0]), abs(terms[1]), z.vector(UNAVOIDABLE_ERROR)[part]
         crawls = (move < 1e-2 * size) & (z.order <= 3).widened()
         is_erratic = error > move * at_most(10 * sqrt(self.rtol), 0.3)
-        holds_back = error * z.vector(WEIGHT)[part] > at_least(worst / 2, 0.01)
+        holds_back = error * z.vector(ERROR_WEIGHT)[part] > at_least(worst / 2, 0.01)
         is_smooth = holds_back & (z.order > 4).widened() & (size < z.vector(PEAK)[part])
         fading = where(is_smooth, 0.8, where(_rise(terms) < 0, at_least(1 - 2 * move / size, 0.5), 1))
-        noise = where(
+        unavoidable = where(
             holds_back & (crawls | is_erratic),
-            1.1 * at_least(noise, size * self.rtol),
-            where(is_erratic, noise, at_least(noise * fading, _LEAST_TOLERANCE)),
+            1.1 * at_least(unavoidable, size * self.rtol),
+            where(is_erratic, unavoidable, at_least(unavoidable * fading, _LEAST_TOLERANCE)),
         )
-        noise = where(self._is_brief(part, terms), at_least(noise, 2 * error), noise)
-        z.vector(NOISE)[part] = at_most(noise, z.vector(TOLERANCE)[part])
+        unavoidable = where(self._is_brief(part, terms), at_least(unavoidable, 2 * error), unavoidable)
+        z.vector(UNAVOIDABLE_ERROR)[part] = at_most(unavoidable, z.vector(ATOL)[part])
 
     def _is_brief(self, part: Value, terms: Array) -> Value:
         """For each variable. Watching leaves the many first rises from zero alone for longer."""

@@ -7,8 +7,8 @@ import numpy as np
 from ...dynamics.problem import Problem
 from ...network.numeric import Floats
 from ...support.errors import SimulationError
-from .callbacks import DRIFT
-from .kernel import SLACK, Kernel, drift_alone
+from .callbacks import DRIFT_SLOT
+from .kernel import SLACK_IN_TOLERANCES, DdeKernel, drift_alone
 from .relative_control import SMALLEST
 from .setup import Setup
 from .stepper import MOST_FAILURES, Stepper
@@ -29,11 +29,11 @@ class Rescue:
         (self._hop_over_threshold if must_hop else self._recover)(time)
 
     def require_progress(self, time: float) -> None:
-        steps, advance = self._block[Kernel.attempts] - self._checked[0], time - self._checked[1]
+        steps, advance = self._block[DdeKernel.attempts] - self._checked[0], time - self._checked[1]
         if steps < _STEPS_PER_PROGRESS_CHECK:
             return
         self._checked, is_slow = (
-            (self._block[Kernel.attempts], time),
+            (self._block[DdeKernel.attempts], time),
             advance < _LEAST_PROGRESS * self._problem.span,
         )
         if is_slow and (self._was_slow or not self._setup.equations.thresholds):
@@ -70,7 +70,7 @@ class Rescue:
                 raise self.failure(when, "the solution cannot be continued")
         # No step, however short, takes a variable near zero across a jump in its drift to a tinier tolerance.
         self._work.set_tolerances(
-            np.maximum(self._work.slack / SLACK, 1e-3 * ahead * np.abs(beyond) * is_steady)
+            np.maximum(self._work.slack / SLACK_IN_TOLERANCES, 1e-3 * ahead * np.abs(beyond) * is_steady)
         )
         self._start_afresh(time, state)
 
@@ -85,11 +85,11 @@ class Rescue:
 
     def _start_afresh(self, time: float, state: Floats) -> None:
         self._work.state[:] = state
-        self._block.update({Kernel.time: time, Kernel.is_under_way: 0, Stepper.first_step: math.inf})
+        self._block.update({DdeKernel.time: time, DdeKernel.is_under_way: 0, Stepper.first_step: math.inf})
 
     def _drift(self, time: float, state: Floats) -> Floats:
         self._work.state[:] = state
-        self._block.update({Kernel.time: time})
+        self._block.update({DdeKernel.time: time})
         self._block.run(drift_alone())
         return self._work.slopes.copy()
 
@@ -97,9 +97,11 @@ class Rescue:
         """Names the reaction or variable that is not finite, or else the one that changes fastest."""
         equations, system, block = self._setup.equations, self._problem.system, self._block
         drifts = self._drift(time, self._work.state.copy())[: len(system.states)]
-        callback = equations.evaluating([equations.forgiving(rate) for _, rate in equations.rates])
+        callback = equations.evaluating([equations.guard_domains(rate) for _, rate in equations.rates])
         self._work.make_rows(callback.rows)
-        block.update(callback.fields(self._setup.at_start) | {DRIFT.out: (rates := np.empty(callback.count))})
+        block.update(
+            callback.fields(self._setup.at_start) | {DRIFT_SLOT.out: (rates := np.empty(callback.count))}
+        )
         block.run(drift_alone())
         if not np.isfinite(rates).all():
             culprit = (

@@ -6,7 +6,7 @@ from ...codegen.function import Index
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
 from .block import Memory, Number, Part, routine
 from .breakpoints import Breakpoints
-from .callbacks import LEVELS
+from .callbacks import LEVELS_SLOT
 from .nordsieck import Nordsieck
 from .stepper import Stepper
 
@@ -25,8 +25,8 @@ class RootFinder(Part):
     def note_levels(self) -> None:
         """Those of the present."""
         self._evaluate()
-        with self.f.range(0, LEVELS.count.of(self.f)) as index:
-            self.seen[index] = LEVELS.out.of(self.f)[index]
+        with self.f.range(0, LEVELS_SLOT.count.of(self.f)) as index:
+            self.seen[index] = LEVELS_SLOT.out.of(self.f)[index]
 
     @routine(REAL)
     def first_stop(self, start: Value, end: Value) -> Value:
@@ -72,16 +72,20 @@ class RootFinder(Part):
     def _differs_at(self, time: Value) -> Value:
         Nordsieck(self.f).move_to(time)
         self._evaluate()
-        return self._differ(0, LEVELS.count.of(self.f))
+        return self._differ(0, LEVELS_SLOT.count.of(self.f))
 
     def _evaluate(self) -> None:
-        LEVELS.call(self)
-        levels = LEVELS.out.of(self.f)
+        LEVELS_SLOT.call(self)
+        levels = LEVELS_SLOT.out.of(self.f)
         with self.f.range(0, self.first_trigger) as index:
             levels[index] = Breakpoints(self.f).passed_by(levels[index])
 
     def _differ(self, first: Index, end: Value) -> Value:
-        differs, levels, seen = self.f.variable(self.f.constant(0, BOOL)), LEVELS.out.of(self.f), self.seen
+        differs, levels, seen = (
+            self.f.variable(self.f.constant(0, BOOL)),
+            LEVELS_SLOT.out.of(self.f),
+            self.seen,
+        )
         with self.f.range(first, end) as index:
             new, old = levels[index], seen[index]
             differs.set(differs.get() | (~new.equals(old) & (new.equals(new) | old.equals(old))))

@@ -16,11 +16,11 @@ from ...network.expression import symbol
 from ...network.numeric import Floats
 from .block import Block
 from .breakpoints import FIRST_CAPACITY, Breakpoints
-from .callbacks import ENGINE, Reader
+from .callbacks import ENGINE, CallbackWriter
 from .coefficients import TERMS
-from .dense_output import COEFFICIENTS, START, DenseOutput
-from .kernel import Kernel
-from .layout import Layout
+from .dense_output import COEFFICIENTS, PIECE_START, DdeDenseOutput
+from .kernel import DdeKernel
+from .layout import DdeLayout
 
 PEAKS = "peaks"
 """In a state, the largest size so far of each variable."""
@@ -35,19 +35,19 @@ def by_name(state: State, part: str, names: Sequence[str]) -> Floats:
     return np.array([known.get(name, 0.0) for name in names])
 
 
-def save(block: Block, layout: Layout, problem: Problem, peaks: Floats, longest_lag: float) -> State:
-    names, time, remembered = layout.equations.states, block[Kernel.time], layout.equations.remembered
-    by_path: dict[Hashable, Any] = {VARIABLES: block[DenseOutput.inputs][: len(names)], PEAKS: peaks}
+def save(block: Block, layout: DdeLayout, problem: Problem, peaks: Floats, longest_lag: float) -> State:
+    names, time, remembered = layout.equations.states, block[DdeKernel.time], layout.equations.remembered
+    by_path: dict[Hashable, Any] = {VARIABLES: block[DdeDenseOutput.inputs][: len(names)], PEAKS: peaks}
     log, since = block[Breakpoints.log].reshape(-1, 2)[1 : block[Breakpoints.count]], {}
     if remembered:
-        pieces = block[DenseOutput.pieces][: block[DenseOutput.count]]
-        needed = pieces[:, START].searchsorted(time - longest_lag) - 2
+        pieces = block[DdeDenseOutput.pieces][: block[DdeDenseOutput.count]]
+        needed = pieces[:, PIECE_START].searchsorted(time - longest_lag) - 2
         by_path[_PIECES] = pieces = pieces[
             max(min(needed, len(pieces) - _SPARE_PAST // pieces.shape[1]), 0) :
         ]
-        first = pieces[0, START] if pieces[0, START] > problem.origin else -math.inf
+        first = pieces[0, PIECE_START] if pieces[0, PIECE_START] > problem.origin else -math.inf
         since = {name: max(first, _known_since(problem, name)) for name in remembered}
-        log = log[log[:, 0] >= pieces[0, START]]
+        log = log[log[:, 0] >= pieces[0, PIECE_START]]
     by_path[_LOG] = log
     if problem.system.events:
         by_path[events.MEMORY.name] = block[ENGINE[events.MEMORY]][0]
@@ -55,9 +55,9 @@ def save(block: Block, layout: Layout, problem: Problem, peaks: Floats, longest_
     return State(time, {key: part[None].copy() for key, part in by_path.items()}, shared)
 
 
-def restore(block: Block, layout: Layout, problem: Problem, state: State, *, resumes: bool) -> None:
+def restore(block: Block, layout: DdeLayout, problem: Problem, state: State, *, resumes: bool) -> None:
     """Into a block as `Setup` leaves it. A path that `resumes` gets the values that the user has changed."""
-    names, inputs = layout.equations.states, block[DenseOutput.inputs]
+    names, inputs = layout.equations.states, block[DdeDenseOutput.inputs]
     inputs[: len(names)] = by_name(state, VARIABLES, names)
     changes = problem.resumed if resumes else None
     for name, value in changes.new_values.items() if changes else ():
@@ -70,9 +70,9 @@ def restore(block: Block, layout: Layout, problem: Problem, state: State, *, res
         block[Breakpoints.cursors][:lags] = room[: len(log) + 1, 0].searchsorted(passed, "right")
     block.update(
         {
-            Kernel.time: state.time,
-            Kernel.has_jumped: bool(changes and changes.is_changed),
-            Reader.has_begun: 1,
+            DdeKernel.time: state.time,
+            DdeKernel.has_jumped: bool(changes and changes.is_changed),
+            CallbackWriter.has_begun: 1,
             Breakpoints.log: room,
             Breakpoints.count: len(log) + 1,
             Breakpoints.capacity: len(room),
@@ -82,7 +82,7 @@ def restore(block: Block, layout: Layout, problem: Problem, state: State, *, res
         _restore_past(block, layout, problem, state)
 
 
-def _restore_past(block: Block, layout: Layout, problem: Problem, state: State) -> None:
+def _restore_past(block: Block, layout: DdeLayout, problem: Problem, state: State) -> None:
     """A variable that was not remembered has had its first value all along, as far as any formula can tell."""
     known = [*state.shared[PAST_SINCE]]
     saved = state.by_path.get(_PIECES, np.array([[[problem.origin, state.time, 0, 0]]]))[0]
@@ -94,8 +94,12 @@ def _restore_past(block: Block, layout: Layout, problem: Problem, state: State) 
             terms[:] = saved[:, COEFFICIENTS + TERMS * known.index(name) :][:, :TERMS]
         else:
             terms[:, 0], terms[:, 1:] = name in problem.system.states and problem.at_start(symbol(name)), 0
-    fields = {DenseOutput.pieces: pieces, DenseOutput.capacity: len(pieces), DenseOutput.count: len(saved)}
-    block.update(fields | {DenseOutput.known: state.time})
+    fields = {
+        DdeDenseOutput.pieces: pieces,
+        DdeDenseOutput.capacity: len(pieces),
+        DdeDenseOutput.count: len(saved),
+    }
+    block.update(fields | {DdeDenseOutput.known: state.time})
 
 
 def _known_since(problem: Problem, name: str) -> float:

@@ -16,14 +16,14 @@ from ...network.numeric import Floats
 from ...network.parts import Channel
 from ...network.starting import SIZE
 from .block import PER_VECTOR, Block
-from .breakpoints import Breakpoints, echo_depth
-from .callbacks import DRIFT
+from .breakpoints import Breakpoints, propagations_to_track
+from .callbacks import DRIFT_SLOT
 from .convolution import Convolution, convolution, is_spread, of_stage
-from .dense_output import DenseOutput
-from .drift import Drift
+from .dense_output import DdeDenseOutput
+from .drift import DdeDrift
 from .history import history_pieces
-from .kernel import Kernel
-from .layout import layout_of, whole
+from .kernel import DdeKernel
+from .layout import int_array, layout_of
 from .names import RELATIVE_SLACK, counter, from_convolution, from_history, lag_of, prompt_share
 from .nordsieck import PEAK, Nordsieck
 from .saving import PEAKS, by_name
@@ -53,7 +53,7 @@ class Setup:
             | {lag_of(one): delay.mean for one, delay in self._delays.items()}
             | {prompt_share(one): table.at_once for one, table in self._convolutions.items()}
         )
-        self._inputs = inputs = block[DenseOutput.inputs]
+        self._inputs = inputs = block[DdeDenseOutput.inputs]
         inputs[: len(system.states)] = problem.initial_state
         inputs[layout.signs] = inputs[layout.guarded] > 0
         peaks = self.vectors(block)[PEAK, : len(equations.states)]
@@ -71,13 +71,13 @@ class Setup:
         """How many reads of the past and of histories each evaluation of the drift takes."""
         if equations.remembered or self._delays:
             block.update(self._lag_fields(self._convolutions) | self._history_fields(problem, rtol, jumps))
-            self.lookups = len(block[Drift.lags]) + block[Drift.history_count]
+            self.lookups = len(block[DdeDrift.lags]) + block[DdeDrift.history_count]
         block.update(
             {
-                Kernel.time: problem.start,
-                Kernel.end: problem.end,
+                DdeKernel.time: problem.start,
+                DdeKernel.end: problem.end,
                 # A slope is only known for steps that are over.
-                Kernel.longest_step: min(
+                DdeKernel.longest_step: min(
                     [
                         problem.span / forcing.resolving_steps(fewest),
                         *(0.99 * self._delays[one].mean for one in sharp),
@@ -92,7 +92,7 @@ class Setup:
 
     def vectors(self, block: Block) -> Floats:
         """Those of the stepper, each as a row."""
-        return np.asarray(block[DRIFT.out].reshape(-1, self.layout.width * PER_VECTOR))
+        return np.asarray(block[DRIFT_SLOT.out].reshape(-1, self.layout.width * PER_VECTOR))
 
     @cached_property
     def jacobian_fields(self) -> dict[Any, Any]:
@@ -127,18 +127,20 @@ class Setup:
             hazard = self.layout.variables.get(equations.stages.hazards.get(channel.dwell or "", ""), -1)
             convolutions += [row, variable, hazard, len(lags), len(lags) + len(one.lags)]
             lags, densities = [*lags, *one.lags], [*densities, *one.densities]
-        echoing = {*map(self.at_start, equations.lags)}.union(
+        all_lags = {*map(self.at_start, equations.lags)}.union(
             *(one.edges for one in self._convolutions.values())
         )
-        echoes = sorted(lag for lag in echoing if lag > self.resolution)
+        propagating = sorted(lag for lag in all_lags if lag > self.resolution)
         return {
-            Drift.lags: np.array(lags, float),
-            Drift.densities: np.array(densities, float),
-            Drift.convolutions: whole(convolutions),
-            Drift.convolution_count: len(self._convolutions),
-            Breakpoints.lags: np.array(echoes, float),
-            Breakpoints.lag_count: len(echoes),
-            Breakpoints.depth: echo_depth(len(echoes)) if echoes or equations.moving_lags else 0,
+            DdeDrift.lags: np.array(lags, float),
+            DdeDrift.densities: np.array(densities, float),
+            DdeDrift.convolutions: int_array(convolutions),
+            DdeDrift.convolution_count: len(self._convolutions),
+            Breakpoints.lags: np.array(propagating, float),
+            Breakpoints.lag_count: len(propagating),
+            Breakpoints.propagations: propagations_to_track(len(propagating))
+            if propagating or equations.moving_lags
+            else 0,
         }
 
     def _history_fields(self, problem: Problem, rtol: float, jumps: list[Floats]) -> dict[Any, Any]:
@@ -158,8 +160,8 @@ class Setup:
                 jumps.append(np.append(found, origin + length))
                 steps.append((origin + length, pending.shortest_feature()))
         return {
-            Drift.histories: whole(histories),
-            Drift.history_count: len(histories),
-            Drift.history_pieces: np.concatenate(tables),
-            Kernel.history_steps: np.array(steps, float),
+            DdeDrift.histories: int_array(histories),
+            DdeDrift.history_count: len(histories),
+            DdeDrift.history_pieces: np.concatenate(tables),
+            DdeKernel.history_steps: np.array(steps, float),
         }

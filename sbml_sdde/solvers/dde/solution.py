@@ -19,7 +19,7 @@ from .working_block import Tolerances
 
 DEFAULT_RTOL = 1e-9
 
-Tolerance = float | Mapping[str, float] | None
+AbsoluteTolerance = float | Mapping[str, float] | None
 
 
 class Solution(Sampler):
@@ -30,7 +30,7 @@ class Solution(Sampler):
         problem: Problem,
         workers: Workers,
         rtol: float | None,
-        atol: Tolerance,
+        atol: AbsoluteTolerance,
         dt: float | None,
         *,
         relative_outputs: bool,

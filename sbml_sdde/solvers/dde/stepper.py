@@ -11,16 +11,16 @@ from .block import Memory, Number, Part, routine
 from .coefficients import (
     ERROR,
     FACTORIAL,
+    FORMULA_WIDTH,
     HIGHEST_ADAMS,
     HIGHEST_BDF,
     STABLE_UP_TO,
     TERMS,
     TO_DERIVATIVE,
-    WIDTH,
 )
 from .corrector import Corrector
-from .drift import Drift
-from .nordsieck import CORRECTION, LAST_CORRECTION, SLOPE, Nordsieck
+from .drift import DdeDrift
+from .nordsieck import LAST_CORRECTION, SLOPE, TOTAL_CORRECTION, Nordsieck
 from .relative_control import RelativeControl
 
 MOST_FAILURES = 200
@@ -73,12 +73,14 @@ class Stepper(Part):
         RelativeControl(f).tighten_weights()
         with f.either(corrector.converges(formula), likely=True) as (converged, diverged):
             with converged:
-                self.derivative = formula[TO_DERIVATIVE] * z.norm(lambda part, _: z.vector(CORRECTION)[part])
+                self.derivative = formula[TO_DERIVATIVE] * z.norm(
+                    lambda part, _: z.vector(TOTAL_CORRECTION)[part]
+                )
                 succeeded.set(self.derivative * formula[ERROR] <= 1)
                 with f.when(~succeeded.get(), likely=False):
-                    self._after_excess()
+                    self._after_error_test_failure()
             with diverged:
-                self._after_divergence()
+                self._after_convergence_failure()
         with f.when(succeeded.get(), likely=True):
             self.first_step = where(z.elapsed > 0, self.first_step, z.step)
             is_last = z.step >= left
@@ -94,7 +96,7 @@ class Stepper(Part):
         f, z = self.f, Nordsieck(self.f)
         self.until_review -= 1
         with f.when(self.until_review.equals(1)), z.parts() as (part, _):
-            z.vector(LAST_CORRECTION)[part] = z.vector(CORRECTION)[part]
+            z.vector(LAST_CORRECTION)[part] = z.vector(TOTAL_CORRECTION)[part]
         with f.when(self.until_review <= 0):
             self._review()
 
@@ -105,7 +107,7 @@ class Stepper(Part):
         corrector.fastest = where(corrector.fastest_lately > 0, corrector.fastest_lately, corrector.fastest)
         corrector.fastest_lately = 0
         stiffness, room = z.step * corrector.fastest, at_most(self.most_growth, self.longest / z.step)
-        change = z.norm(lambda part, _: z.vector(CORRECTION)[part] - z.vector(LAST_CORRECTION)[part])
+        change = z.norm(lambda part, _: z.vector(TOTAL_CORRECTION)[part] - z.vector(LAST_CORRECTION)[part])
         highest = where(is_stiff, f.constant(HIGHEST_BDF, INT), HIGHEST_ADAMS)
         best, new_order, is_held_back = (
             f.variable(f.constant(0, REAL)),
@@ -134,7 +136,7 @@ class Stepper(Part):
             self.until_review = 3
             f.finish()
         with f.when(new_order.get() > order), z.parts() as (part, terms):
-            terms[order + 1] = z.vector(CORRECTION)[part] * (formula[order] / (order + 1).to(REAL))
+            terms[order + 1] = z.vector(TOTAL_CORRECTION)[part] * (formula[order] / (order + 1).to(REAL))
         z.order = new_order.get()
         self._change_step(ratio)
 
@@ -160,7 +162,7 @@ class Stepper(Part):
         self.until_review, self.signs_of_stiffness, self.steps_in_family = z.order + 1, 0, 0
 
     @routine()
-    def _after_excess(self) -> None:
+    def _after_error_test_failure(self) -> None:
         f, z = self.f, Nordsieck(self.f)
         order, formula = z.order, self._formula(z.order)
         self.failures, self.most_growth = self.failures + 1, where(z.elapsed > 0, 2, self.most_growth)
@@ -177,7 +179,7 @@ class Stepper(Part):
             self._restart()
 
     @routine()
-    def _after_divergence(self) -> None:
+    def _after_convergence_failure(self) -> None:
         f, z, corrector = self.f, Nordsieck(self.f), Corrector(self.f)
         was_stale, corrector.factorised_for = (corrector.is_stiff > 0) & (corrector.age > 0), 0
         f.return_if(was_stale)
@@ -192,7 +194,7 @@ class Stepper(Part):
         z = Nordsieck(self.f)
         with z.parts() as (part, terms):
             z.state[part] = terms[0]
-        Drift(self.f).evaluate(z.origin + z.elapsed)
+        DdeDrift(self.f).evaluate(z.origin + z.elapsed)
         RelativeControl(self.f).add_trickles()
         with z.parts() as (part, terms):
             terms[1] = z.vector(SLOPE)[part] * z.step
@@ -207,7 +209,7 @@ class Stepper(Part):
         )
 
     def _formula(self, order: Value) -> Array:
-        return self.formulas + (Corrector(self.f).is_stiff * (TERMS + 1) + order) * WIDTH
+        return self.formulas + (Corrector(self.f).is_stiff * (TERMS + 1) + order) * FORMULA_WIDTH
 
 
 def _growth(error: Value, order: Value, caution: float) -> Value:

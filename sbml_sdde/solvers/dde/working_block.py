@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ...network.numeric import Floats
 from .block import PER_VECTOR
-from .dense_output import DenseOutput
-from .kernel import SLACK, Kernel
-from .nordsieck import DEPTH, GROWTH, PEAK, SLOPE, TOLERANCE, TRICKLE, TROUGH
+from .dense_output import DdeDenseOutput
+from .kernel import SLACK_IN_TOLERANCES, DdeKernel
+from .nordsieck import ATOL, DEPTH, GROWTH, PEAK, SLOPE, TRICKLE, TROUGH
 from .relative_control import control_fields
 from .setup import Setup
 from .stepper import Stepper
@@ -46,7 +46,7 @@ class WorkingBlock:
 
     @property
     def steps(self) -> int:
-        return int(self.block[Kernel.attempts])
+        return int(self.block[DdeKernel.attempts])
 
     @property
     def slopes(self) -> Floats:
@@ -78,19 +78,19 @@ class WorkingBlock:
     @property
     def slack(self) -> Floats:
         """How far the stepper's error may carry each variable from zero."""
-        return np.asarray(SLACK * self._vectors[TOLERANCE, : self._count])
+        return np.asarray(SLACK_IN_TOLERANCES * self._vectors[ATOL, : self._count])
 
     @property
     def state(self) -> Floats:
-        return np.asarray(self.block[DenseOutput.inputs][: self._count])
+        return np.asarray(self.block[DdeDenseOutput.inputs][: self._count])
 
     def set_tolerances(self, atol: Floats) -> None:
-        self._vectors[TOLERANCE, : self._count] = atol
+        self._vectors[ATOL, : self._count] = atol
         if len(guarded := self._setup.layout.guarded):
-            self.block[DenseOutput.inputs][self._setup.layout.width * PER_VECTOR + 1 :][: len(guarded)] = (
-                SLACK * atol[guarded]
+            self.block[DdeDenseOutput.inputs][self._setup.layout.width * PER_VECTOR + 1 :][: len(guarded)] = (
+                SLACK_IN_TOLERANCES * atol[guarded]
             )
 
     def make_rows(self, count: int) -> None:
-        if (lack := count - len(inputs := self.block[DenseOutput.inputs])) > 0:
-            self.block.update({DenseOutput.inputs: np.append(inputs, np.zeros(lack))})
+        if (lack := count - len(inputs := self.block[DdeDenseOutput.inputs])) > 0:
+            self.block.update({DdeDenseOutput.inputs: np.append(inputs, np.zeros(lack))})

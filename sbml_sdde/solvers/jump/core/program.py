@@ -12,10 +12,10 @@ from ....network.bounds import Range
 from ....network.conditions import EventRewriting
 from ....network.delays import Fixed
 from ....network.expression import ONE, TIME, ZERO, Expr, Fold, containing, number, operands, symbol, walk
-from ....network.forcing import staircases
+from ....network.forcing import discontinuity_indicators
 from ....network.parts import Event
 from ....network.starting import SIZE
-from ....network.zero import forgiving, kept_off_zero
+from ....network.zero import guarding_domains, kept_off_zero
 
 SLACK = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
@@ -101,7 +101,9 @@ class Program:
     @cached_property
     def watched(self) -> list[Expr]:
         """What must not jump unnoticed within a look-ahead."""
-        stairs = [stair for node in walk(*dict(self.rules).values()) for stair in staircases(node)]
+        stairs = [
+            stair for node in walk(*dict(self.rules).values()) for stair in discontinuity_indicators(node)
+        ]
         truths = [Expr("not", event.trigger) for event in self.events]
         # Bounds leave out where a root has no value. A rate that loses its value with time must be reported then.
         bases = (
@@ -205,7 +207,7 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[E
 
     slack = {name: number(SLACK) * peak(name) for name in system.rate_rules}
     signs = {name: positive(name) for name in slack}
-    forgive, off_zero = forgiving(slack, number(1e-5)), kept_off_zero(system.rate_rules, slack, signs)
+    forgive, off_zero = guarding_domains(slack, number(1e-5)), kept_off_zero(system.rate_rules, slack, signs)
 
     def counted(formula: Expr) -> Expr:
         return in_rows(with_past(system, forgive(formula), stores_start=True))

@@ -12,7 +12,7 @@ from ....network.expression import ONE, ZERO, Expr, number, symbol
 from ....network.parts import Change, Channel, Event, RandomDelay, combine
 from ....network.starting import START
 from ....network.system import System, for_any_values
-from ....network.zero import forgiving
+from ....network.zero import guarding_domains
 
 IMPLICIT = "trapezoid ladder"
 EXECUTIONS = symbol("events executed")
@@ -147,7 +147,7 @@ def program_of(
     scheme: str,
 ) -> Program:
     # A step that ends a variable's fall to zero overshoots by about the square of its length.
-    forgive = forgiving(
+    forgive = guarding_domains(
         {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules},
         ZERO,
     )

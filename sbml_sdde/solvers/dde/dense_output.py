@@ -118,7 +118,7 @@ def make_room(block: Block, needed_from: float) -> None:
     kept = kept[max(kept[:, PIECE_START].searchsorted(needed_from) - 2, 0) :]
     if 2 * len(kept) > len(pieces):
         remedy = "Shorten the run or the delays, or give a larger `rtol`."
-        require_memory(2 * pieces.nbytes, f"Remembering the past at time {kept[-1, END]:.6g}", remedy)
+        require_memory(2 * pieces.nbytes, f"Remembering the past at time {kept[-1, PIECE_END]:.6g}", remedy)
         pieces = np.empty((2 * len(pieces), pieces.shape[1]))
     pieces[: len(kept)] = kept
     block.update(

@@ -55,10 +55,10 @@ def quick_power(x: Value, y: Value) -> Value:
 def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
     k, m = _reduce_normal(x)
     s = (m - 1) / (m + 1)
-    product = y * mul_add(s, _in_pairs(s * s, [2 / n for n in range(1, 19, 2)]), k * math.log(2))
+    product = y * mul_add(s, _even_odd_polynomial(s * s, [2 / n for n in range(1, 19, 2)]), k * math.log(2))
     shifted = mul_add(product, 1 / math.log(2), _ROUNDER)
     rest = mul_add(shifted - _ROUNDER, -math.log(2), product)
-    series = _in_pairs(rest, [1 / math.factorial(n) for n in range(12)])
+    series = _even_odd_polynomial(rest, [1 / math.factorial(n) for n in range(12)])
     result = f.variable((series.bits_as(INT) + (shifted.bits_as(INT) << 52)).bits_as(REAL))
     unusual = ~((x > 1e-300) & (x < 1e300) & (abs(product) + abs(y) < 100))
     with f.when(unusual.any(), likely=False):
@@ -66,7 +66,7 @@ def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
     return result.get()
 
 
-def _in_pairs(x: Value, coefficients: list[float]) -> Value:
+def _even_odd_polynomial(x: Value, coefficients: list[float]) -> Value:
     """A polynomial as its even and its odd part, which do not wait for each other."""
     return mul_add(polynomial(x * x, coefficients[1::2]), x, polynomial(x * x, coefficients[::2]))
 

@@ -95,7 +95,7 @@ class Formulas:
         """The formula as a constant times the rest. This spares a step most divisions by a volume."""
         return self._factors(formula)
 
-    def quickened(self, formula: Expr) -> Expr:
+    def with_quick_powers(self, formula: Expr) -> Expr:
         """With cheaper powers, except where a comparison or a rounding could magnify their last digits."""
 
         def children(node: Expr) -> Sequence[Expr]:

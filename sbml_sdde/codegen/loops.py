@@ -12,11 +12,11 @@ from .values import Value
 Kind = TypeVar("Kind", bound=Hashable)
 
 
-class Table(Protocol):
+class Readable(Protocol):
     def __getitem__(self, index: Index, /) -> Value: ...
 
 
-class Store(Table, Protocol):
+class Store(Readable, Protocol):
     def __setitem__(self, index: Index, value: Value, /) -> None: ...
 
 

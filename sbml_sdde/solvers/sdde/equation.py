@@ -18,7 +18,7 @@ from ...network.parts import Channel, active_formulas
 from ...network.system import System, for_any_values
 from ..shared.contract import Workers
 from .kernel.events import event_stops
-from .kernel.program import IMPLICIT, Program, program_of
+from .kernel.program import IMPLICIT, SddeProgram, program_of
 from .kernel.scheme import SCHEMES, Scheme
 from .options import Options
 
@@ -32,7 +32,7 @@ class Equation:
     options: Options
     workers: Workers
     channels: tuple[Channel, ...]
-    program: Program
+    program: SddeProgram
 
     @staticmethod
     def of(problem: Problem, options: Options, workers: Workers) -> "Equation":

@@ -23,16 +23,16 @@ from ...support.errors import SimulationError, require_memory
 from ..shared.contract import Batch
 from ..shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
 from .delays.delay_line import DRAWN_DELAYS, DRAWN_FIELDS, drawn_fields
-from .delays.hand_over import Batches, HandOver
+from .delays.hand_over import HandOver, TimedAmounts
 from .delays.initial_pending import HISTORY_SCALES
 from .delays.plans import DelayPlans
 from .equation import Equation
 from .implicit.ladder import RUNGS
 from .kernel import loop
+from .kernel.block_code import NORMALS, PAIRS, VARIABLE_ROWS
 from .kernel.clock import FIRST_POSITION, STOPS, clock_arguments, positions_of, stop_table
 from .kernel.commit import RAN_OUT
-from .kernel.frame import NORMALS, PAIRS, VARIABLE_ROWS
-from .kernel.loop import Kernel, compile_kernel
+from .kernel.loop import SddeKernel, compile_kernel
 from .kernel.scheme import THETA
 from .kernel.split import NORMALS_LEFT
 
@@ -40,7 +40,7 @@ _BRIEF_WORK = 2e6
 """In steps times `Equation.size`."""
 _RING_LENGTHS = "ring lengths"
 """A shared entry of a state."""
-_NOTHING_DRAWN = {loop.DRAWN: np.empty(1), loop.DRAWN_PLACES: np.empty(1, np.int64), loop.DRAWN_COUNT: 0}
+_NOTHING_DRAWN = {loop.DRAWN: np.empty(1), loop.DRAWN_TARGETS: np.empty(1, np.int64), loop.DRAWN_COUNT: 0}
 
 
 class Breakdown(Exception):
@@ -62,12 +62,12 @@ class Paths(NamedTuple):
 
 class SddeCall(NamedTuple):
     leg: Leg
-    kernel: Kernel
+    kernel: SddeKernel
     arguments: dict[Any, Any]
     explains: bool
     lengths: dict[int, int]
     """Of the delay lines' rings, by channel."""
-    later: dict[int, Batches]
+    later: dict[int, TimedAmounts]
     """By channel, what an earlier run has handed over that is due after the end. The kernel does not see it."""
 
 
@@ -154,7 +154,7 @@ class Integrator(Runner[SddeCall]):
         arguments |= self._memory(call, drawn, seed) | _NOTHING_DRAWN
         if drawn and not leg.state:
             arguments[loop.DRAWN] = in_blocks(np.transpose([*drawn.values()]), lanes)
-            arguments |= {loop.DRAWN_PLACES: np.array([*drawn], np.int64), loop.DRAWN_COUNT: len(drawn)}
+            arguments |= {loop.DRAWN_TARGETS: np.array([*drawn], np.int64), loop.DRAWN_COUNT: len(drawn)}
         arguments |= {
             UNITS: blocks,
             PHASE: leg.phase,
@@ -171,7 +171,7 @@ class Integrator(Runner[SddeCall]):
         }
         return call
 
-    def _use(self, kernel: Kernel) -> None:
+    def _use(self, kernel: SddeKernel) -> None:
         self._bound = kernel, kernel.arguments(self.problem)
 
     def _memory(self, call: SddeCall, drawn: dict[int, Floats], seed: int) -> dict[Any, Any]:
@@ -304,6 +304,6 @@ def _dtype(record: Record) -> type:
     return np.float32 if record.element == SINGLES else np.float64
 
 
-def _later_in(state: State) -> dict[int, Batches]:
+def _later_in(state: State) -> dict[int, TimedAmounts]:
     keys = (key for key in state.shared if isinstance(key, tuple))
-    return {key[1]: Batches(state.shared[key], state.by_path[key].T) for key in keys}
+    return {key[1]: TimedAmounts(state.shared[key], state.by_path[key].T) for key in keys}

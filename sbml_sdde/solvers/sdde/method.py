@@ -32,7 +32,7 @@ _BATCH_WORK = 2e7
 _PREVIEW_WORK, _PREVIEW_PATHS, _WORTH_A_PREVIEW = 4e8, 2048, 2e9
 
 
-class Plan(NamedTuple):
+class SddePlan(NamedTuple):
     steps: int
     few: list[str]
     """The species that were found to have too few molecules."""
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     scheme: str
 
 
-def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
+def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> SddePlan:
     problem, steps = integrator.equation.problem, integrator.steps
     if trial:
         warn_of_overdrafts(problem, trial)
@@ -49,7 +49,7 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> Plan:
         if trial.equation.program.is_implicit:
             (fast := FastNoise(trial)).warn_of_delays()
             fast.warn_of_oscillations()
-    return Plan(
+    return SddePlan(
         steps, few, steps_to_fill(problem, trial, steps), integrator.equation.options.scheme or "explicit"
     )
 
@@ -60,7 +60,7 @@ class SddeSampler(KernelSampler):
         problem: Problem,
         options: Options,
         workers: Workers,
-        plan: Plan | None,
+        plan: SddePlan | None,
         on_trial: TrialCallback = lambda trial: None,
     ) -> None:
         problem.require_stochastic_meaning()
@@ -80,7 +80,7 @@ class SddeSampler(KernelSampler):
                 self._integrator, trial = choose_integrator(equation, show)
             except SimulationError as error:
                 raise few.blaming_units(error) from None
-        self.plan: Plan = plan or _plan(self._integrator, trial, few.species)
+        self.plan: SddePlan = plan or _plan(self._integrator, trial, few.species)
         # An audit is slow, and adds nothing to a doubt that has been raised or soon will be.
         is_trusted = options.dt is None and doubts_so_far() == earlier_doubts
         if trial and is_trusted and not often_runs_out(trial, self.plan.filled, self.plan.steps):

@@ -8,7 +8,7 @@ from kernels import normals
 from reference_stepper import Channel, Reference, feedback_loop
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.sdde.kernel import frame
+from sbml_sdde.solvers.sdde.kernel import block_code
 from sbml_sdde.solvers.sdde.kernel.loop import compile_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few molecules")
@@ -20,7 +20,7 @@ both_noises = pytest.mark.parametrize("noise", ["correlated", "independent"])
 @pytest.fixture(autouse=True, scope="module", params=[10**9, 0], ids=["unrolled", "rolled"])
 def _both_ways_to_write_a_kernel(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(frame, "UNROLLED_UP_TO", request.param)
+        patch.setattr(block_code, "UNROLLED_UP_TO", request.param)
         compile_kernel.cache_clear()
         yield
     compile_kernel.cache_clear()

@@ -78,7 +78,7 @@ class Ring:
         self.slots[self.cursor[0]] = completions
 
 
-class DelayLine(Ring):
+class SddeDelayLine(Ring):
     """A ring during one step, or part of one."""
 
     def __init__(self, f: Function, number: Index, interval: Interval) -> None:
@@ -131,7 +131,7 @@ class DelayLine(Ring):
             self.slots[self._before(last)] += early
 
 
-class DrawnLine(DelayLine):
+class DrawnLine(SddeDelayLine):
     """For a delay that differs by path. The ring fits the longest, and each lane queues at its own distance."""
 
     def __init__(self, f: Function, number: Index, interval: Interval, drawn_delays: Array) -> None:
@@ -157,7 +157,7 @@ class DrawnLine(DelayLine):
             slots[places.viewed_as(INT32)[index].to(INT)] += parts.viewed_as(REAL)[index]
 
 
-class FastLine(DelayLine):
+class FastLine(SddeDelayLine):
     """For a whole step, and a delay of whole steps. It gives the same numbers with less work."""
 
     def expected_at_once(self, firings: Value) -> Value:

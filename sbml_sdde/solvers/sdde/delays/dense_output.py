@@ -13,14 +13,14 @@ from ....codegen.values import INT, REAL, REALS, Value, at_most, by_lane, intrin
 from ....dynamics.past import longest_lags
 from ....dynamics.problem import Problem
 from ..kernel.clock import INSET, STEP, Moment
-from ..kernel.program import Program
+from ..kernel.program import SddeProgram
 
 PAST = Record(REALS, "past")
 _LAYOUT = Buffer(INT)
 """For each ring: its offset, its index mask, and how many steps it holds from before the start."""
 
 
-def vectors_per_step(program: Program) -> int:
+def vectors_per_step(program: SddeProgram) -> int:
     """A piece ends where the next begins, unless the variable can jump."""
     return 2 if program.has_jumps else 1
 
@@ -33,7 +33,7 @@ class PastPlan(NamedTuple):
     earlier_steps: int
 
 
-def plan_past(problem: Problem, program: Program, steps: int) -> dict[str, PastPlan]:
+def plan_past(problem: Problem, program: SddeProgram, steps: int) -> dict[str, PastPlan]:
     def steps_in(time: float) -> int:
         return math.ceil(time / problem.span * steps)
 
@@ -53,8 +53,8 @@ def dense_output_arguments(plans: Iterable[PastPlan]) -> dict[Any, Any]:
     return {_LAYOUT: np.array(layout, np.int64)}
 
 
-class DenseOutput:
-    def __init__(self, f: Function, program: Program) -> None:
+class SddeDenseOutput:
+    def __init__(self, f: Function, program: SddeProgram) -> None:
         self._f, self._program = f, program
 
     def remember(self, state: Store, at: Moment) -> None:

@@ -7,13 +7,13 @@ cohorts of similar age: each releases at random by its hazard, and later makes u
 from ....codegen.function import Array, Function, Index, subroutine
 from ....codegen.normals import amplitude
 from ....codegen.values import REAL, REALS, Value, at_least, at_most, mul_add
+from ..kernel.block_code import NORMALS, SYSTEM_SIZE, BlockCode
 from ..kernel.clock import Interval
-from ..kernel.frame import NORMALS, SYSTEM_SIZE, BlockCode
 from . import distributed_tables as tables
-from .delay_line import DelayLine, Ring
+from .delay_line import Ring, SddeDelayLine
 
 
-class Firings:
+class ConvolutionMemory:
     """What one line remembers of them."""
 
     def __init__(self, f: Function, place: Index) -> None:
@@ -32,7 +32,7 @@ class Firings:
         return self._totals + (step & self._mask)
 
 
-class DistributedLine(DelayLine):
+class DistributedLine(SddeDelayLine):
     """Its ring of slots holds only the history, and what is due now."""
 
     def __init__(self, f: Function, number: Index, interval: Interval, place: Index) -> None:
@@ -40,34 +40,37 @@ class DistributedLine(DelayLine):
         self._place = place
 
     def _queue(self, last: Value, queued: Value, early: Value) -> None:
-        memory = Firings(self._f, self._place)
+        memory = ConvolutionMemory(self._f, self._place)
         memory.started(self._interval.start.step)[0] += queued
         memory.pending[0] += queued
 
     def _largest_scatter(self, firings: Value) -> Value:
-        return super()._largest_scatter(firings) + at_least(Firings(self._f, self._place).pending[0], 0) * 0.5
+        return (
+            super()._largest_scatter(firings)
+            + at_least(ConvolutionMemory(self._f, self._place).pending[0], 0) * 0.5
+        )
 
 
-def clear_distributed(frame: BlockCode) -> None:
-    if frame.program.convolved:
-        with frame.f.range(0, frame.f[tables.MEMORY_SIZE]) as index:
-            frame.f[tables.MEMORY][index] = 0
+def clear_distributed(code: BlockCode) -> None:
+    if code.program.convolved:
+        with code.f.range(0, code.f[tables.MEMORY_SIZE]) as index:
+            code.f[tables.MEMORY][index] = 0
 
 
-def release_distributed(frame: BlockCode, step: Value) -> None:
+def release_distributed(code: BlockCode, step: Value) -> None:
     """At the beginning of a step, makes due what completes in it."""
-    f, program = frame.f, frame.program
+    f, program = code.f, code.program
     if program.distributed:
         lines = {channel: number for number, channel in enumerate(program.delayed)}
         with f.range(0, len(program.distributed)) as place:
             ring = Ring(f, f.table([lines[one] for one in program.distributed])[place])
             # In a function of their own, its loops have the registers to themselves.
-            ring.set_due(ring.due() + subroutine(f, "release", completing, REALS, place, step))
+            ring.set_due(ring.due() + subroutine(f, "release", completions_due, REALS, place, step))
 
 
-def completing(f: Function, place: Value, step: Value, weight: Value | None = None) -> Value:
+def completions_due(f: Function, place: Value, step: Value, weight: Value | None = None) -> Value:
     """With a `weight`, all that the line holds and gives is to be multiplied by that."""
-    memory = Firings(f, place)
+    memory = ConvolutionMemory(f, place)
     layout, previous = memory.layout, step - 1
     memory.started(step)[0] = memory.started(previous)[0]
     numbers, corners = f[tables.NUMBERS] + layout[tables.FIRST_NUMBER], layout + tables.CORNERS
@@ -86,16 +89,18 @@ def completing(f: Function, place: Value, step: Value, weight: Value | None = No
     return due.get()
 
 
-def _scatter(f: Function, memory: Firings, hazards: Array, step: Value, weight: Value | None) -> Value:
+def _scatter(
+    f: Function, memory: ConvolutionMemory, hazards: Array, step: Value, weight: Value | None
+) -> Value:
     """Each cohort has its content, and how far that is above what the convolution expects."""
     layout, size = memory.layout, f[SYSTEM_SIZE]
     count, width, cohorts = layout[tables.COHORTS], layout[tables.WIDTH], memory.cohorts
-    phase, pool = step % width, 2 * count - 2
+    phase, tail = step % width, 2 * count - 2
     with f.when(phase.equals(0)):
         for part in (0, 1):
-            cohorts[pool + part] += cohorts[pool + part - 2]
-        with f.range(1, pool - 1) as back:
-            cohorts[pool - back] = cohorts[pool - back - 2]
+            cohorts[tail + part] += cohorts[tail + part - 2]
+        with f.range(1, tail - 1) as back:
+            cohorts[tail - back] = cohorts[tail - back - 2]
         cohorts[0] = cohorts[1] = 0
 
     then = step - 1 - layout[tables.LEAD]
@@ -113,12 +118,12 @@ def _scatter(f: Function, memory: Firings, hazards: Array, step: Value, weight: 
         content, excess, hazard = cohort[0], cohort[1], row[0]
         noise = (amplitude(at_least(content, 0) * row[1], size) * normals[index]).to(REAL) * molecule
         released = mul_add(excess, hazard, noise)
-        cohort[0] = _flushed(content - mul_add(content, hazard, noise))
-        cohort[1] = _flushed(excess - released)
+        cohort[0] = _without_subnormals(content - mul_add(content, hazard, noise))
+        cohort[1] = _without_subnormals(excess - released)
         total.set(total.get() + released)
     return total.get()
 
 
-def _flushed(x: Value) -> Value:
+def _without_subnormals(x: Value) -> Value:
     """An idle pool would decay into subnormal numbers, which are very slow."""
     return (x + 1e-100) - 1e-100

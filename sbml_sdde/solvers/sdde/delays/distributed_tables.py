@@ -24,7 +24,7 @@ FIRST_VECTOR, FIRST_NUMBER, FIRST_NORMAL, MASK, PIECES, LEAD, WIDTH, COHORTS, CO
 
 _TOLERANCE = 4e-4
 _MOST_COHORTS, _MOST_IF_THINNED = 24, 256
-_UNSCATTERED, _POOLED = 1e-5, 0.01
+_UNSCATTERED, _IN_TAIL = 1e-5, 0.01
 """The shares that complete before the youngest cohort, and after the oldest."""
 
 
@@ -94,7 +94,7 @@ def plan_distributed(
     if not scatters:
         return DistributedPlan(at_once, corners, shares, 0, 1, np.zeros((0, 2)))
 
-    youngest, oldest = min(delay.onset(span, _UNSCATTERED), span), min(delay.quantile(1 - _POOLED), span)
+    youngest, oldest = min(delay.onset(span, _UNSCATTERED), span), min(delay.quantile(1 - _IN_TAIL), span)
     most = _MOST_COHORTS
     if dwelling and dwelling.is_thinned:  # Molecules of any age can be taken.
         youngest, most = 0, _MOST_IF_THINNED if delay.spread < delay.mean / 4 else most
@@ -107,9 +107,11 @@ def plan_distributed(
     hazards = _cohort_hazards(survival / max(survival[0], 1e-300), width)
     # The oldest share one pool, which releases them over their mean remaining time.
     age = step * (lead + (cohorts - 1) * width)
-    pooled = -math.expm1(-step * delay.survival(age) / delay.overhang(age)) if delay.overhang(age) > 0 else 1
-    pool = np.tile([pooled, pooled * (1 - pooled)], (width, 1))
-    return DistributedPlan(at_once, corners, shares, lead, width, np.concatenate([hazards, pool]))
+    tail_hazard = (
+        -math.expm1(-step * delay.survival(age) / delay.overhang(age)) if delay.overhang(age) > 0 else 1
+    )
+    tail = np.tile([tail_hazard, tail_hazard * (1 - tail_hazard)], (width, 1))
+    return DistributedPlan(at_once, corners, shares, lead, width, np.concatenate([hazards, tail]))
 
 
 def _cohort_hazards(survival: Floats, width: int) -> Floats:

@@ -11,12 +11,12 @@ from ....codegen.normals import amplitude
 from ....codegen.state import Field
 from ....codegen.values import REAL, REALS, Value, at_least, at_most, sqrt, where
 from ....network.dwelling import Dwelling, Stage
+from ..kernel.block_code import SYSTEM_SIZE, BlockCode
 from ..kernel.clock import Moment
-from ..kernel.frame import SYSTEM_SIZE, BlockCode
 from ..kernel.split import completions_to_come
 from . import distributed_tables, schedule
 from .delay_line import Ring
-from .distributed_line import Firings, completing
+from .distributed_line import ConvolutionMemory, completions_due
 from .schedule import Schedule
 
 STAGE_BOOKS, POOL_BOOKS = Field("books of the stages", REALS), Field("books of the pools", REALS)
@@ -24,59 +24,55 @@ _ENTERED, PLACED, SCHEDULED, REST, WEIGHTED_REST = range(STAGE_FIELDS := 5)
 """A stage's books. `SCHEDULED` is all that has a known time of leaving when the run starts. `REST` is the part of
 that which is due after the end, and waits in one slot."""
 WEIGHT, _HALF_STEP, _ABOVE_LEAST, _RELEASED = range(POOL_FIELDS := 4)
-_LIGHTEST, _FEWEST_LEFT = 1e-60, 1e-30
+_SMALLEST_WEIGHT, _SMALLEST_SURVIVAL = 1e-60, 1e-30
 
 
-def pools(frame: BlockCode) -> list["Pool"]:
-    return [Pool(frame, one) for one in frame.program.dwellings]
+def pools(code: BlockCode) -> list["SddePool"]:
+    return [SddePool(code, one) for one in code.program.dwellings]
 
 
-def schedule_dwelling(frame: BlockCode) -> None:
+def schedule_dwelling(code: BlockCode) -> None:
     """Moves what the delay lines of the stages hold at the start into their schedules."""
-    if frame.program.dwellings:
-        with frame.f.range(0, frame.f[schedule.MEMORY_SIZE]) as index:
-            frame.f[schedule.MEMORY][index] = 0
-    for pool in pools(frame):
-        pool.set_out()
+    if code.program.dwellings:
+        with code.f.range(0, code.f[schedule.MEMORY_SIZE]) as index:
+            code.f[schedule.MEMORY][index] = 0
+    for pool in pools(code):
+        pool.start_run()
 
 
-def note_entries(frame: BlockCode, made: Callable[[int], Value]) -> None:
+def note_entries(code: BlockCode, distance: Callable[[int], Value]) -> None:
     """`made` says how far a step, or a part of one, went along each move."""
-    for pool in pools(frame):
+    for pool in pools(code):
         for stage in pool.stages:
             for transfer in stage.entries:
-                for move in frame.program.moves_of(transfer):
-                    stage.entered[0] += made(move) * transfer.molecules
+                for move in code.program.moves_of(transfer):
+                    stage.entered[0] += distance(move) * transfer.molecules
 
 
 class _Stage:
-    def __init__(self, frame: BlockCode, stage: Stage) -> None:
-        program, self._f, self.entries = frame.program, frame.f, stage.entries
+    def __init__(self, code: BlockCode, stage: Stage) -> None:
+        program, self._f, self.entries = code.program, code.f, stage.entries
         self._number, self.line = program.stages.index(stage.channel), program.delayed.index(stage.channel)
-        self.ring = Ring(frame.f, self.line)
+        self.ring = Ring(code.f, self.line)
         """It only hands the scheme what is due, and keeps what the rule at zero withholds of that."""
-        self.books = (
-            frame.field(STAGE_BOOKS, STAGE_FIELDS * len(program.stages)) + STAGE_FIELDS * self._number
-        )
+        self.books = code.field(STAGE_BOOKS, STAGE_FIELDS * len(program.stages)) + STAGE_FIELDS * self._number
         self.entered = self.books + _ENTERED
         """In the present step."""
         self.placed = self.books + PLACED
         """What events have added for a random dwell time, and is yet to join the firings of this step."""
         self.place = program.convolved.index(stage.channel) if stage.channel in program.convolved else None
-        self.firings = None if self.place is None else Firings(frame.f, self.place)
+        self.convolution = None if self.place is None else ConvolutionMemory(code.f, self.place)
 
     def schedule(self, weight: Value) -> Schedule:
         return Schedule(self._f, self._number, weight)
 
 
-class Pool:
-    def __init__(self, frame: BlockCode, dwelling: Dwelling) -> None:
-        self._frame, self._f, self._dwelling = frame, frame.f, dwelling
-        self.row, self.stages = frame.index[dwelling.species], [_Stage(frame, one) for one in dwelling.stages]
-        dwellings = frame.program.dwellings
-        books = frame.field(POOL_BOOKS, POOL_FIELDS * len(dwellings)) + POOL_FIELDS * dwellings.index(
-            dwelling
-        )
+class SddePool:
+    def __init__(self, code: BlockCode, dwelling: Dwelling) -> None:
+        self._code, self._f, self._dwelling = code, code.f, dwelling
+        self.row, self.stages = code.index[dwelling.species], [_Stage(code, one) for one in dwelling.stages]
+        dwellings = code.program.dwellings
+        books = code.field(POOL_BOOKS, POOL_FIELDS * len(dwellings)) + POOL_FIELDS * dwellings.index(dwelling)
         self._weight = books + WEIGHT
         """The share of molecules that would have survived since the start, or since it was last set back to 1."""
         self._half_step = books + _HALF_STEP
@@ -89,9 +85,9 @@ class Pool:
     def begin(self) -> None:
         """The initial amount is in the first stage."""
         for stage in self.stages:
-            stage.books[SCHEDULED] = self._frame.state[self.row] if stage is self.stages[0] else 0
+            stage.books[SCHEDULED] = self._code.state[self.row] if stage is self.stages[0] else 0
 
-    def set_out(self) -> None:
+    def start_run(self) -> None:
         self._released[0] = 0
         self._weight[0] = self._half_step[0] = self._above_least[0] = 1
         for stage in self.stages:
@@ -110,8 +106,8 @@ class Pool:
         for stage in self.stages:
             due = stage.schedule(weight).release(step, is_thinned=is_thinned)
             if stage.place is not None:
-                place = self._frame.integer(stage.place)
-                due += subroutine(self._f, "release_weighted", completing, REALS, place, step, weight)
+                place = self._code.integer(stage.place)
+                due += subroutine(self._f, "release_weighted", completions_due, REALS, place, step, weight)
             stage.ring.set_due(stage.ring.due() + due * (weight * self._half_step[0]))
             self._released[0] += due * weight
 
@@ -119,40 +115,40 @@ class Pool:
         half = self._thin_to_amount() if self._dwelling.removals else 1
         for stage in self.stages:
             molecules, stage.entered[0] = stage.entered[0] * half, 0
-            if stage.firings:
-                stage.firings.started(step)[0] += molecules / self._weight[0] + stage.placed[0]
-                stage.firings.pending[0] += molecules / self._weight[0]
+            if stage.convolution:
+                stage.convolution.started(step)[0] += molecules / self._weight[0] + stage.placed[0]
+                stage.convolution.pending[0] += molecules / self._weight[0]
                 stage.placed[0] = 0
             else:
                 stage.schedule(self._weight[0]).enter_during(step, molecules)
 
     def follow_event(self, now: Moment, amount: Value) -> None:
         """Before the species is set to that amount. The normals must be fresh."""
-        first, before = self.stages[0], self._frame.state[self.row]
-        kept = where(amount < before, at_least(amount / before, _FEWEST_LEFT), 1)
+        first, before = self.stages[0], self._code.state[self.row]
+        kept = where(amount < before, at_least(amount / before, _SMALLEST_SURVIVAL), 1)
         self._thin(kept, 1 - kept)
         for stage in self.stages:
             stage.entered[0] *= kept
             stage.ring.set_due(stage.ring.due() * kept)
-            completions_to_come(self._frame)[stage.line] *= kept
+            completions_to_come(self._code)[stage.line] *= kept
         added, weight = at_least(amount - before, 0), self._weight[0]
-        if first.firings:
+        if first.convolution:
             # Between two steps, each gets half of them.
             earlier = where(now.fraction.equals(0), added / (2 * weight), 0)
-            first.firings.started(now.step - 1)[0] += earlier
+            first.convolution.started(now.step - 1)[0] += earlier
             first.placed[0] += added / weight - earlier
-            first.firings.pending[0] += added / weight
+            first.convolution.pending[0] += added / weight
         else:
             first.schedule(weight).enter_at(now.step.to(REAL) + now.fraction, added)
 
     def _thin_to_amount(self) -> Value:
         """Solves old x^2 + entered x = amount, and returns x."""
-        present = self._frame.state[self.row]
+        present = self._code.state[self.row]
         due = old = entered = self._f.constant(0, REALS)
         for stage in self.stages:
             due, entered = due + stage.ring.due(), entered + stage.entered[0]
             old += stage.schedule(self._weight[0]).total[0] + (
-                stage.firings.pending[0] if stage.firings else 0
+                stage.convolution.pending[0] if stage.convolution else 0
             )
         old *= self._weight[0]
         for stage in self.stages:  # Removal may have taken even those that were withheld.
@@ -162,7 +158,7 @@ class Pool:
         amount = at_least(present - due, 0)
         root = entered + sqrt(entered * entered + 4 * at_least(old, 0) * amount)
         half = where(root > 0, 2 * amount / root, where(old > 0, 0.0, 1.0))
-        half = at_most(at_least(half, _FEWEST_LEFT**0.5), 2)
+        half = at_most(at_least(half, _SMALLEST_SURVIVAL**0.5), 2)
         # The last of a pulse leave at once. Any more are removals that noise has undone, and enter anew.
         surplus, first = amount - (old * half + entered) * half, self.stages[0]
         leaving = at_most(surplus, at_least(self._released[0], 0))
@@ -184,31 +180,33 @@ class Pool:
         def noise(content: Value, normal: Value) -> Value:
             return (amplitude(content * risk, size) * normal).to(REAL)
 
-        for content, normal, _ in self._containers(weight):
+        for content, normal, _ in self._groups_and_cohorts(weight):
             contents.set(contents.get() + content)
             noises.set(noises.get() + noise(content, normal))
         correction, molecule = where(contents.get() > 0, noises.get() / contents.get(), 0), 1 / size
-        for content, normal, targets in self._containers(weight):
+        for content, normal, targets in self._groups_and_cohorts(weight):
             scatter = (noise(content, normal) - content * correction) * molecule
             for target in targets:
                 target[0] += scatter
         self._weight[0] = weight
-        with f.when((is_extreme := (weight < _LIGHTEST) | (weight > 1 / _LIGHTEST)).any(), likely=False):
+        with f.when(
+            (is_extreme := (weight < _SMALLEST_WEIGHT) | (weight > 1 / _SMALLEST_WEIGHT)).any(), likely=False
+        ):
             self._rescale(where(is_extreme, weight, 1))
 
-    def _containers(self, weight: Value) -> Iterator[tuple[Value, Value, list[Array]]]:
+    def _groups_and_cohorts(self, weight: Value) -> Iterator[tuple[Value, Value, list[Array]]]:
         """Loops over the groups and cohorts: each one's content, its normal, and all that counts its scatter."""
         for stage in self.stages:
             waiting = stage.schedule(weight)
             with waiting.each_group() as (number, content, excess):
                 yield at_least(content, 0), waiting.normals[number], [excess, waiting.total]
-            if firings := stage.firings:
-                with self._f.range(0, firings.layout[distributed_tables.COHORTS]) as number:
-                    cohort = firings.cohorts + 2 * number
+            if convolution := stage.convolution:
+                with self._f.range(0, convolution.layout[distributed_tables.COHORTS]) as number:
+                    cohort = convolution.cohorts + 2 * number
                     yield (
                         at_least(cohort[0], 0),
                         waiting.normals[waiting.groups + number],
-                        [cohort, cohort + 1, firings.pending],
+                        [cohort, cohort + 1, convolution.pending],
                     )
 
     def _rescale(self, factor: Value) -> None:
@@ -216,7 +214,7 @@ class Pool:
             stage.schedule(self._weight[0]).scale(factor)
             stage.placed[0] *= factor
             stage.books[WEIGHTED_REST] *= factor
-            if stage.firings:
-                with self._f.range(0, stage.firings.vectors) as place:
-                    stage.firings.pending[place] *= factor
+            if stage.convolution:
+                with self._f.range(0, stage.convolution.vectors) as place:
+                    stage.convolution.pending[place] *= factor
         self._weight[0] /= factor

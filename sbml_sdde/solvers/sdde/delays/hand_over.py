@@ -25,13 +25,13 @@ from .distributed_tables import DistributedPlan
 from .initial_pending import HISTORY_EXCESS, HISTORY_SCALES
 from .plans import DelayPlans, LinePlan
 
-STEP = "step"
+STEP_KEY = "step"
 """A shared entry of the state: the length of the run's steps."""
 _ROUNDING = 1e-9
 """As a share of a step."""
 
 
-class Batches(NamedTuple):
+class TimedAmounts(NamedTuple):
     intervals: Floats
     """For each, its beginning and its end."""
     amounts: Floats
@@ -61,7 +61,7 @@ class HandOver:
         self._schedules = _divided(records[schedule.MEMORY], schedules)
         self._pasts = _divided(records[PAST], {name: plan.length for name, plan in plans.past.items()})
 
-    def take_over(self, state: State, *, keeps_state: bool) -> dict[int, Batches]:
+    def take_over(self, state: State, *, keeps_state: bool) -> dict[int, TimedAmounts]:
         """Fills the empty memory from an earlier run's state. Returns by channel what is due after this run's end."""
         later = {}
         for number, (index, line) in enumerate(self._plans.lines.items()):
@@ -69,7 +69,9 @@ class HandOver:
             self._part(HISTORY_SCALES)[number] = 1
             if ("due", label) not in state.by_path:
                 continue
-            due = Batches(state.shared["due", label], np.nan_to_num(state.by_path["due", label].T, posinf=0))
+            due = TimedAmounts(
+                state.shared["due", label], np.nan_to_num(state.by_path["due", label].T, posinf=0)
+            )
             holds_all = line.in_steps.length < self._plans.steps and not line.is_drawn
             later[index] = self._fill_ring(
                 ring, due, line, number, holds_all=holds_all or (line.is_drawn and keeps_state)
@@ -84,19 +86,19 @@ class HandOver:
             if line.schedule:
                 self._stage_books(index)[dwelling.SCHEDULED] = due.amounts.sum(axis=0) + history
             if line.convolution:
-                starts = Batches(state.shared["starts", label], state.by_path["starts", label].T)
+                starts = TimedAmounts(state.shared["starts", label], state.by_path["starts", label].T)
                 self._fill_convolution(index, line.convolution, starts, *state.by_path["pending", label].T)
         for name in self._pasts:
             self._fill_past(name, state)
         return later
 
-    def handed_over(self, later: Mapping[int, Batches], earlier: State | None) -> State:
+    def handed_over(self, later: Mapping[int, TimedAmounts], earlier: State | None) -> State:
         """All that is under way at the end, and the past. `later` is what `take_over` returned for `earlier`."""
         by_path: dict[Hashable, Any] = {}
-        shared: dict[Hashable, Any] = {STEP: self._plans.step}
+        shared: dict[Hashable, Any] = {STEP_KEY: self._plans.step}
         for number, (index, line) in enumerate(self._plans.lines.items()):
             label = line.channel.label
-            kept = later.get(index, Batches(np.empty((0, 2)), np.empty((0, len(self._paths)))))
+            kept = later.get(index, TimedAmounts(np.empty((0, 2)), np.empty((0, len(self._paths)))))
             due, history = (self._due_from_stage if line.schedule else self._due_from_ring)(
                 index, number, kept
             )
@@ -111,8 +113,8 @@ class HandOver:
         return State(self._problem.end, by_path, shared)
 
     def _fill_ring(
-        self, ring: Floats, due: Batches, line: LinePlan, number: int, *, holds_all: bool
-    ) -> Batches:
+        self, ring: Floats, due: TimedAmounts, line: LinePlan, number: int, *, holds_all: bool
+    ) -> TimedAmounts:
         """Returns the rest. A batch that spans several steps is shared among them like a multinomial."""
         start, step = self._problem.start, self._plans.step
         count = len(ring) - 1 if holds_all else min(len(ring) - 1, self._plans.steps)
@@ -126,10 +128,10 @@ class HandOver:
         is_late = cells == count
         cut = due.intervals[is_near][sources[is_late]].clip(start + count * step)
         return _joined(
-            [Batches(cut, parts[is_late]), Batches(due.intervals[~is_near], due.amounts[~is_near])]
+            [TimedAmounts(cut, parts[is_late]), TimedAmounts(due.intervals[~is_near], due.amounts[~is_near])]
         )
 
-    def _due_from_ring(self, index: int, number: int, kept: Batches) -> tuple[Batches, Floats]:
+    def _due_from_ring(self, index: int, number: int, kept: TimedAmounts) -> tuple[TimedAmounts, Floats]:
         """The batches; and of the history, what is left if that is certain, or else each path's scale."""
         line, ring = self._plans.lines[index], self._rings[index]
         slots = ring[(self._plans.steps + np.arange(1 if line.convolution else len(ring) - 1)) % len(ring)]
@@ -138,9 +140,9 @@ class HandOver:
         if (total := line.history.total) is not None:
             left = (total - line.history.completed[-1]) * history + self._part(HISTORY_EXCESS)[number]
             history = left * (not line.is_drawn)
-        return _joined([kept, Batches(self._intervals(line, len(slots), laid_out), slots)]), history
+        return _joined([kept, TimedAmounts(self._intervals(line, len(slots), laid_out), slots)]), history
 
-    def _due_from_stage(self, index: int, number: int, kept: Batches) -> tuple[Batches, Floats]:
+    def _due_from_stage(self, index: int, number: int, kept: TimedAmounts) -> tuple[TimedAmounts, Floats]:
         """Like `_due_from_ring`. The scatter of removals within each group of slots is drawn only now."""
         line, steps, books, weight = (
             self._plans.lines[index],
@@ -167,7 +169,7 @@ class HandOver:
         ring = self._rings[index]
         amounts[1 + len(kept.amounts)] += ring[steps % len(ring)]  # What the rule at zero has withheld.
         own = self._intervals(line, len(slots), plan.delay_in_steps)
-        return Batches(np.vstack([kept.intervals, own]), amounts[1:]), amounts[0]
+        return TimedAmounts(np.vstack([kept.intervals, own]), amounts[1:]), amounts[0]
 
     def _intervals(self, line: LinePlan, count: int, laid_out: float) -> Floats:
         """When the next slots are due. A ring for a delay that outlasts the run was `laid_out` for fewer steps."""
@@ -178,7 +180,7 @@ class HandOver:
             edges = edges.clip(max=delay)
         return np.asarray(self._problem.end + step * edges)
 
-    def _starts(self, index: int, plan: DistributedPlan) -> tuple[Batches, Floats]:
+    def _starts(self, index: int, plan: DistributedPlan) -> tuple[TimedAmounts, Floats]:
         """The starts by age, scaled to stand for what is really pending; and that total, with what is held back."""
         line, steps, memory = (
             self._plans.lines[index],
@@ -197,10 +199,10 @@ class HandOver:
         else:
             totals[0] = _weighted_sum(plan.survival(ages[:-1]), starts)
         edges = (ages * self._plans.step).clip(max=self._problem.whole_span)
-        return Batches(np.c_[edges[:-1], edges[1:]], starts), totals
+        return TimedAmounts(np.c_[edges[:-1], edges[1:]], starts), totals
 
     def _fill_convolution(
-        self, index: int, plan: DistributedPlan, earlier: Batches, pending: Floats, held_back: Floats
+        self, index: int, plan: DistributedPlan, earlier: TimedAmounts, pending: Floats, held_back: Floats
     ) -> None:
         memory, count = self._convolutions[index], int(plan.corners[-1])
         sources, cells, shares = _overlaps(earlier.intervals / self._plans.step, count)
@@ -211,7 +213,7 @@ class HandOver:
             scipy.sparse.vstack([scipy.sparse.csr_array(one) for one in (survival[None], in_cohorts)])
             @ spread
         )
-        for paths in _in_cache(len(pending)):
+        for paths in _cache_sized_groups(len(pending)):
             amounts = np.ascontiguousarray(earlier.amounts[:, paths])
             weighted = weights @ amounts
             scale = _ratio((pending - held_back)[paths], weighted[0], 1).clip(0.5, 2)
@@ -297,13 +299,13 @@ def _divided(memory: Floats, sizes: Mapping[Any, int]) -> dict[Any, Floats]:
     return dict(zip(sizes, np.split(memory, np.cumsum([*sizes.values()], dtype=int)), strict=False))
 
 
-def _in_cache(paths: int) -> list[slice]:
+def _cache_sized_groups(paths: int) -> list[slice]:
     """Groups of paths that are small enough for their long arrays to stay in the processor's cache."""
     return [slice(first, first + 32) for first in range(0, paths, 32)]
 
 
-def _joined(parts: Iterable[Batches]) -> Batches:
-    return Batches(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+def _joined(parts: Iterable[TimedAmounts]) -> TimedAmounts:
+    return TimedAmounts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def _overlaps(intervals: Floats, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:

@@ -10,7 +10,7 @@ from ....codegen.normals import draw
 from ....codegen.state import Field
 from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
 from ....dynamics.pending import PendingCompletions
-from ..kernel.frame import NORMALS, BlockCode
+from ..kernel.block_code import NORMALS, BlockCode
 from .delay_line import DRAWN_DELAYS, DRAWN_FIELDS, IN_STEPS, Ring
 
 _LONGEST, _HISTORY = Scalar(INT), Buffer(REAL)
@@ -38,50 +38,50 @@ def history_arguments(
     return {_LONGEST: max(lengths, default=0), _HISTORY: table}
 
 
-def drawn_delays(frame: BlockCode) -> Array:
-    return frame.field(DRAWN_DELAYS, DRAWN_FIELDS * len(frame.program.delayed))
+def drawn_delays(code: BlockCode) -> Array:
+    return code.field(DRAWN_DELAYS, DRAWN_FIELDS * len(code.program.delayed))
 
 
-def clear_lines(frame: BlockCode) -> None:
-    f, count = frame.f, len(frame.program.delayed)
+def clear_lines(code: BlockCode) -> None:
+    f, count = code.f, len(code.program.delayed)
     with f.range(0, count) as number:
-        frame.field(HISTORY_SCALES, count)[number] = 1
+        code.field(HISTORY_SCALES, count)[number] = 1
         with f.range(0, (ring := Ring(f, number)).length + 1) as slot:
             ring.slots[slot] = 0
 
 
-def set_cursors(frame: BlockCode, step: Value) -> None:
-    with frame.f.range(0, len(frame.program.delayed)) as number:
-        ring = Ring(frame.f, number)
+def set_cursors(code: BlockCode, step: Value) -> None:
+    with code.f.range(0, len(code.program.delayed)) as number:
+        ring = Ring(code.f, number)
         ring.cursor[0] = step % (ring.length + 1)
 
 
-def add_history(frame: BlockCode, generator: Array, merged: Value) -> None:
-    f, count = frame.f, len(frame.program.delayed)
-    excess, scale = frame.field(HISTORY_EXCESS, count), frame.field(HISTORY_SCALES, count)
+def add_history(code: BlockCode, generator: Array, merged: Value) -> None:
+    f, count = code.f, len(code.program.delayed)
+    excess, scale = code.field(HISTORY_EXCESS, count), code.field(HISTORY_SCALES, count)
     with f.range(0, count) as number:
         excess[number] = 0
     with f.range(0, f[_LONGEST]) as slot:
         draw(generator, f[NORMALS], f.constant((count + 1) // 2, INT), merged)
         with f.range(0, count) as number, f.when(slot < (ring := Ring(f, number)).length):
             # Of a known total, a binomial share of what is left falls due.
-            expected, left = _expected_and_left(frame, ring, number, slot)
+            expected, left = _expected_and_left(code, ring, number, slot)
             hazard = at_most(where(left > 0, expected / left, 0), 1)
             expected, left = expected * scale[number], where(is_finite(left), left * scale[number], left)
             mean = mul_add(excess[number], hazard, expected)
-            due = frame.plus_noise(mean, frame.noise(mean * ((1 - hazard) * ring.replays), number))
+            due = code.plus_noise(mean, code.noise(mean * ((1 - hazard) * ring.replays), number))
             due = at_most(due, excess[number] + left)
             ring.slots[slot] += due
             excess[number] += expected - due
 
 
-def _expected_and_left(frame: BlockCode, ring: Ring, number: Value, slot: Value) -> tuple[Value, Value]:
+def _expected_and_left(code: BlockCode, ring: Ring, number: Value, slot: Value) -> tuple[Value, Value]:
     """A row of the history's table. A path with a delay of its own spreads its history evenly over that."""
-    f, program, rows = frame.f, frame.program, frame.f[_HISTORY] + 2 * ring.offset
+    f, program, rows = code.f, code.program, code.f[_HISTORY] + 2 * ring.offset
     if not program.drawn_delays:
         return rows[2 * slot], rows[2 * slot + 1]
     is_drawn = f.table([channel in program.drawn_delays for channel in program.delayed])[number] > 0
-    delay = drawn_delays(frame)[number * DRAWN_FIELDS + IN_STEPS]
+    delay = drawn_delays(code)[number * DRAWN_FIELDS + IN_STEPS]
     rest, per_step = at_least(delay - slot.to(REAL), 0), rows[0] / delay
     expected, left = at_most(rest, 1) * per_step, where(is_finite(rows[1]), rest * per_step, rows[1])
     return where(is_drawn, expected, rows[2 * slot]), where(is_drawn, left, rows[2 * slot + 1])

@@ -9,7 +9,7 @@ from ....dynamics.pending import NOTHING, PendingCompletions
 from ....dynamics.problem import Problem
 from ....network.delays import DelayDistribution, Fixed
 from ....network.parts import Channel
-from ..kernel.program import Program
+from ..kernel.program import SddeProgram
 from . import distributed_tables, schedule
 from .delay_line import SLOTS, DelayInSteps, line_arguments
 from .dense_output import PAST, dense_output_arguments, plan_past
@@ -36,7 +36,7 @@ class DelayPlans:
     def __init__(
         self,
         problem: Problem,
-        program: Program,
+        program: SddeProgram,
         delayed: Mapping[int, tuple[Channel, DelayDistribution]],
         steps: int,
         *,

@@ -15,7 +15,7 @@ from ....codegen.normals import amplitude
 from ....codegen.state import Record
 from ....codegen.values import INT, REAL, REALS, Value, at_least, at_most, intrinsic, sqrt, where
 from ....network.delays import DelayDistribution, Fixed
-from ..kernel.frame import NORMALS, SYSTEM_SIZE
+from ..kernel.block_code import NORMALS, SYSTEM_SIZE
 from .delay_line import DelayInSteps
 
 MEMORY, MEMORY_SIZE = Record(REALS, "schedules"), Scalar(INT)

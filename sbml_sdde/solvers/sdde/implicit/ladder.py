@@ -27,52 +27,52 @@ from ....codegen.values import (
 )
 from ....dynamics import events
 from ....dynamics.faults import CANCELLED, Fault, abort_if
+from ..kernel.block_code import SYSTEM_SIZE, BlockCode
 from ..kernel.clock import SPAN, STEP, STEPS, Interval, Moment
-from ..kernel.frame import SYSTEM_SIZE, BlockCode
 from .linearisation import Linearisation
-from .rung import Rung, Stretch, Totals
+from .rung import Rung, RungExtent, RungTotals
 
 RUNGS = Buffer(INT)
 """How many all blocks of paths have taken."""
-_PATIENCE, _MOST_RUNGS = 4_000, 200_000
+_RUNGS_BEFORE_LOOSENING, _MOST_RUNGS = 4_000, 200_000
 _GROWTH, _FIRST_RUNG = 0.25, 0.15
 """After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
 _RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
 """The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
 _NOISE_ALLOWED, _NEWTON_SHARE, _NEWTON_MOLECULES = 30, 0.15, 2
 """Noise must seldom shorten a rung, or large excursions would be cut short and the variance with them."""
-_SMALL = 0.01
+_SHARE_OF_PEAK = 0.01
 """Below this share of its peak, a variable's error is judged as if it were that large."""
-_QUIET, _QUIET_STEPS = 1e-4, 16
+_QUIET_NOISE, _QUIET_STEPS = 1e-4, 16
 """While no variable has more relative noise, only one step in so many needs the ladder, and each before an output."""
 _LADDER = Field("ladder", REALS)
 _ENTROPY, _AGE, _LIMIT, _EXECUTED, _IS_NOISY, _PEAKS = range(6)
 
 
-def _memory(frame: BlockCode) -> Array:
+def _memory(code: BlockCode) -> Array:
     """What a path keeps from step to step. By variable it has the peak, then the recent size of the noise."""
-    return frame.field(_LADDER, _PEAKS + 2 * len(frame.program.states))
+    return code.field(_LADDER, _PEAKS + 2 * len(code.program.states))
 
 
-def begin_paths(frame: BlockCode, entropy: Value) -> None:
-    memory = _memory(frame)
-    with frame.f.range(0, _PEAKS + 2 * len(frame.program.states)) as place:
+def begin_paths(code: BlockCode, entropy: Value) -> None:
+    memory = _memory(code)
+    with code.f.range(0, _PEAKS + 2 * len(code.program.states)) as place:
         memory[place] = 0
     memory.viewed_as(INTS)[_ENTROPY], memory[_LIMIT] = entropy, math.inf
 
 
 class Ladder:
-    def __init__(self, frame: BlockCode, interval: Interval) -> None:
-        self._frame, self._f, self._interval, self._memory = frame, frame.f, interval, _memory(frame)
-        self._matrices = Linearisation(frame, interval)
-        self.totals = Totals(frame, interval, self._matrices)
+    def __init__(self, code: BlockCode, interval: Interval) -> None:
+        self._code, self._f, self._interval, self._memory = code, code.f, interval, _memory(code)
+        self._matrices = Linearisation(code, interval)
+        self.totals = RungTotals(code, interval, self._matrices)
         self._left, self._elapsed = (
             self._f.variable(interval.length.widened()),
             self._f.variable(self._f.constant(0, REALS)),
         )
         self._count = self._f.variable(self._f.constant(0, INT))
         is_abrupt = interval.is_abrupt
-        if frame.program.events:
+        if code.program.events:
             executed = self._f[events.MEMORY].viewed_as(REALS)[events.EXECUTED]
             is_abrupt, self._memory[_EXECUTED] = is_abrupt | (executed > self._memory[_EXECUTED]), executed
         self._memory[_AGE] = where(is_abrupt, 0, self._memory[_AGE])
@@ -86,14 +86,14 @@ class Ladder:
             propensities, self._fastest = self._matrices.expand_about(
                 self.totals.state, self._moment(self._elapsed.get())
             )
-            self._stretch = self._next_stretch()
-            yield Rung(self._frame, self._interval, self._matrices, self.totals, self._stretch, propensities)
+            self._extent = self._next_extent()
+            yield Rung(self._code, self._interval, self._matrices, self.totals, self._extent, propensities)
             self._count.set(self._count.get() + 1)
         f[RUNGS][0] += self._count.get()
 
-    def judge(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
+    def accept_or_shorten(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
         """Takes the rung where it is accurate, and elsewhere shortens the next. Those are the parts of its change."""
-        memory, length, left = self._memory, self._stretch.length, self._left.get()
+        memory, length, left = self._memory, self._extent.length, self._left.get()
         error, is_wild, worst = self._error(rung, by_drift, by_curvature)
         # What is brief beside every time scale needs no more, even if a variable grows from nothing.
         brief = where(is_wild, 0, self._accuracy / at_least(self._fastest, 1 / self._interval.length))
@@ -111,7 +111,7 @@ class Ladder:
     @property
     def _accuracy(self) -> Value:
         """It gives way in a step that has taken thousands of rungs, as it may to follow rounding errors."""
-        effort = self._count.get().to(REAL) / _PATIENCE
+        effort = self._count.get().to(REAL) / _RUNGS_BEFORE_LOOSENING
         return at_most(
             at_least(_RESOLVED_STEPS / self._f[STEPS], _TIGHTEST) * mul_add(effort, effort, 1), _LOOSEST
         )
@@ -125,10 +125,12 @@ class Ladder:
                 abs(self.totals.state[row]),
             )
             peak[0], noise[0] = at_least(peak[0], size), where(lanes, self._noise(row, by_noise), noise[0])
-            is_noisy.set(where(noise[0] > _QUIET * mul_add(peak[0], _SMALL, size), 1, is_noisy.get()))
+            is_noisy.set(
+                where(noise[0] > _QUIET_NOISE * mul_add(peak[0], _SHARE_OF_PEAK, size), 1, is_noisy.get())
+            )
         self._memory[_IS_NOISY] = is_noisy.get()
 
-    def _next_stretch(self) -> Stretch:
+    def _next_extent(self) -> RungExtent:
         f, memory, left, interval = self._f, self._memory, self._left.get(), self._interval
         # Rungs end where the time that is left is a power of four. So runs with other steps share them and their noise.
         power = ((0.6 * left / f[SPAN]).bits_as(INT) & -(2**53)).bits_as(REAL) * f[SPAN]
@@ -146,7 +148,7 @@ class Ladder:
             + mixed(place)
             + mixed(self._then_left.bits_as(INT) + where(is_limited, self._count.get() + 1, 0))
         )
-        return Stretch(
+        return RungExtent(
             length,
             where(left > 0, length / left, 0),
             length / interval.length,
@@ -168,16 +170,16 @@ class Ladder:
         Solving once more changes a smooth drift by its second order, and takes away what is too fast for the rung.
         Newton's correction may be of first order, as where a fast variable follows a formula in time.
         """
-        f, again = self._f, self._frame.allocate(self._matrices.states)
+        f, again = self._f, self._code.allocate(self._matrices.states)
         with f.range(0, self._matrices.states) as row:
             again[row] = by_drift[row] + by_curvature[row]
         self._matrices.solve(again)
         largest, worst, wild = (f.variable(f.constant(0, REALS)) for _ in range(3))
         molecule, accuracy = 1 / f[SYSTEM_SIZE], self._accuracy
         with f.range(0, self._matrices.states) as row:
-            before, is_amount = self.totals.state[row], row < self._frame.program.species
+            before, is_amount = self.totals.state[row], row < self._code.program.species
             after, correction = before + rung.change[row], abs(by_curvature[row])
-            small, size = self._memory[2 * row + _PEAKS] * _SMALL, at_least(abs(before), abs(after))
+            small, size = self._memory[2 * row + _PEAKS] * _SHARE_OF_PEAK, at_least(abs(before), abs(after))
             poisson = (amplitude(before, f[SYSTEM_SIZE]).to(REAL) + 1) * molecule
             noise = _NOISE_ALLOWED * at_least(
                 self._memory[2 * row + _PEAKS + 1], where(is_amount, poisson, 1e-300)
@@ -204,13 +206,13 @@ class Ladder:
 
     def _noise(self, row: Value, by_noise: Array) -> Value:
         """How far chance or rounding has lately moved a variable in one rung."""
-        rounding = 1e-15 * self._stretch.length * self._matrices.own_rates[row] * self.totals.state[row]
+        rounding = 1e-15 * self._extent.length * self._matrices.own_rates[row] * self.totals.state[row]
         return at_least(self._memory[2 * row + _PEAKS + 1] * 0.99, abs(by_noise[row]) + abs(rounding))
 
     def _require_progress(self, rung: Rung, is_active: Value, is_taken: Value, worst: Value) -> None:
         f, count, time = self._f, self._count.get(), self._interval.start.time
         is_hopeless = ~is_taken & (
-            (count > _MOST_RUNGS // 2) | (self._stretch.length < 1e-40 * self._interval.length)
+            (count > _MOST_RUNGS // 2) | (self._extent.length < 1e-40 * self._interval.length)
         )
         is_hopeless = is_active & (is_hopeless | (count > _MOST_RUNGS))
         with f.when(is_hopeless.any(), likely=False):

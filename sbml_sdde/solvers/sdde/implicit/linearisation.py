@@ -12,8 +12,8 @@ from ....codegen.templates import Templates
 from ....codegen.values import REALS, Value, at_least, at_most, is_finite, where
 from ....network.calculus import gradients
 from ....network.expression import ONE, Expr
+from ..kernel.block_code import BlockCode
 from ..kernel.clock import Interval, Moment
-from ..kernel.frame import BlockCode
 from ..kernel.proposal import delayed_channels
 
 Pairs = list[list[tuple[int, int]]]
@@ -21,34 +21,34 @@ Pairs = list[list[tuple[int, int]]]
 
 
 class Linearisation:
-    def __init__(self, frame: BlockCode, interval: Interval) -> None:
-        self._frame, self._f, program = frame, frame.f, frame.program
+    def __init__(self, code: BlockCode, interval: Interval) -> None:
+        self._code, self._f, program = code, code.f, code.program
         self.states, self.terms = len(program.states), program.first_completion
         self.moves = len(program.moves) + len(program.rate_rules)
         gradient = gradients(
             lambda leaf: (
-                {frame.index[leaf.name]: ONE} if leaf.op == "symbol" and leaf.name in frame.index else {}
+                {code.index[leaf.name]: ONE} if leaf.op == "symbol" and leaf.name in code.index else {}
             )
         )
-        slopes = {
-            (term, row): slope
-            for term, rate in enumerate(frame.rates)
-            for row, slope in gradient(rate).items()
+        rate_jacobian = {
+            (term, row): derivative
+            for term, rate in enumerate(code.rates)
+            for row, derivative in gradient(rate).items()
         }
-        formulas = [*frame.rates, *slopes.values()]
-        self._rates, self._with_slopes = frame.templates(frame.rates), frame.templates(formulas)
-        self._point = frame.allocate(max(len(self._rates.rows), len(self._with_slopes.rows)))
-        self._at_start, self._slope_count = frame.allocate(len(formulas)), len(slopes)
+        formulas = [*code.rates, *rate_jacobian.values()]
+        self._rates, self._rates_with_jacobian = code.templates(code.rates), code.templates(formulas)
+        self._point = code.allocate(max(len(self._rates.rows), len(self._rates_with_jacobian.rows)))
+        self._at_start, self._derivative_count = code.allocate(len(formulas)), len(rate_jacobian)
         """The propensities, then the entries of their gradient."""
-        self._slopes = self._at_start + self.terms
-        self.stoichiometries = frame.allocate(len(program.stoichiometries))
-        self._work, self.own_rates = frame.allocate(self.states), frame.allocate(self.states)
+        self._rate_jacobian = self._at_start + self.terms
+        self.stoichiometries = code.allocate(len(program.stoichiometries))
+        self._work, self.own_rates = code.allocate(self.states), code.allocate(self.states)
         """The sizes of the Jacobian's diagonal entries."""
 
         to_moves, to_states = self._moves_by_term(interval), self._changes_by_move()
-        by_slope: Pairs = [[] for _ in range(self.terms)]
-        for place, (term, row) in enumerate(slopes):
-            by_slope[term].append((place, row))
+        to_response: Pairs = [[] for _ in range(self.terms)]
+        for place, (term, row) in enumerate(rate_jacobian):
+            to_response[term].append((place, row))
         net: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for row, pairs in enumerate(to_states):
             for amount, move in pairs:
@@ -56,32 +56,34 @@ class Linearisation:
                     net.setdefault((row, term), []).append((amount, factor))
         jacobian: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for entry, (row, term) in enumerate(net):
-            for place, column in by_slope[term]:
+            for place, column in to_response[term]:
                 jacobian.setdefault((row, column), []).append((entry, place))
         elimination = sparse.Elimination.of(self.states, jacobian)
-        self._to_moves, self._to_states, self._by_slope, self._to_net, self._to_jacobian = (
+        self._to_moves, self._to_states, self._to_response, self._to_net, self._to_jacobian = (
             self._f.table(sparse.product_table(one))
             for one in (
                 to_moves,
                 to_states,
-                by_slope,
+                to_response,
                 net.values(),
                 [jacobian.get(place, []) for place in elimination.places],
             )
         )
         self._elimination, self._sizes = self._f.table(elimination.table), (len(net), len(elimination.places))
-        self._net, self._matrix = map(frame.allocate, self._sizes)
+        self._net, self._matrix = map(code.allocate, self._sizes)
 
     def expand_about(self, state: Array, at: Moment) -> tuple[Array, Value]:
         """Returns the propensities there, and the fastest of the variables' own rates."""
         f, values = self._f, self._at_start
-        with self._evaluated(self._with_slopes, state, at, values) as write:
-            for amount, place in self._frame.program.stoichiometries.items():
+        with self._evaluated(self._rates_with_jacobian, state, at, values) as write:
+            for amount, place in self._code.program.stoichiometries.items():
                 self.stoichiometries[place] = write(amount)
-            with f.range(0, self._slope_count) as entry:
-                self._slopes[entry] = where(is_finite(self._slopes[entry]), self._slopes[entry], 0)
+            with f.range(0, self._derivative_count) as entry:
+                self._rate_jacobian[entry] = where(
+                    is_finite(self._rate_jacobian[entry]), self._rate_jacobian[entry], 0
+                )
         self._assign(self._net, self._sizes[0], self._to_net, self.stoichiometries, self._factors)
-        self._assign(self._matrix, self._sizes[1], self._to_jacobian, self._net, self._slopes)
+        self._assign(self._matrix, self._sizes[1], self._to_jacobian, self._net, self._rate_jacobian)
         fastest = f.variable(f.constant(0, REALS))
         with f.range(0, self.states) as row:
             self.own_rates[row] = rate = abs(self._matrix[sparse.diagonal_place(self._elimination, row)])
@@ -91,8 +93,8 @@ class Linearisation:
     def propensities(self, state: Array, at: Moment, out: Array) -> None:
         """At the end of a rung. A stoichiometry that varies becomes its mean over the rung."""
         with self._evaluated(self._rates, state, at, out) as write:
-            for amount, place in self._frame.program.stoichiometries.items():
-                if self._frame.formulas.varies(amount):
+            for amount, place in self._code.program.stoichiometries.items():
+                if self._code.formulas.varies(amount):
                     self.stoichiometries[place] = (self.stoichiometries[place] + write(amount)) / 2
 
     def factorise(self, half_length: Value) -> None:
@@ -112,21 +114,21 @@ class Linearisation:
 
     def add_response(self, firings: Array, change: Array) -> None:
         """a' times the change."""
-        sparse.add_products(self._by_slope, firings, self._slopes, change)
+        sparse.add_products(self._to_response, firings, self._rate_jacobian, change)
 
     @contextmanager
     def _evaluated(
         self, templates: Templates, state: Array, at: Moment, out: Array
     ) -> Iterator[Callable[[Expr], Value]]:
         """Within a step an amount may dip below zero. There the propensities go on along their tangents."""
-        frame, f, species = self._frame, self._f, self._frame.program.species
+        code, f, species = self._code, self._f, self._code.program.species
         lowest = f.variable(f.constant(0, REALS))
         with f.range(0, self.states) as row:
             self._work[row] = deficit = where(row < species, at_most(state[row], 0), 0)
             self._point[row] = state[row] - deficit
             lowest.set(at_most(lowest.get(), deficit))
-        write = frame.writer(self._point, at)
-        for place, value in templates.values(frame.loops, self._point, write):
+        write = code.writer(self._point, at)
+        for place, value in templates.values(code.loops, self._point, write):
             out[place] = value
         yield write
         with f.when((lowest.get() < 0).any(), likely=False):
@@ -139,7 +141,7 @@ class Linearisation:
 
     def _moves_by_term(self, interval: Interval) -> Pairs:
         """Also sets the factors: for each delay line the share that completes at once, then constants."""
-        program = self._frame.program
+        program = self._code.program
         lines, constants = len(program.delayed), {1.0: len(program.delayed)}
         moves: Pairs = [
             [
@@ -152,17 +154,17 @@ class Linearisation:
         for line, channel in enumerate(program.delayed):
             moves += [[(constants[1], channel)], [(line, channel)]]
         moves += [[(constants[1], term)] for term in range(len(program.channels), self.terms)]
-        self._factors = self._frame.allocate(lines + len(constants))
+        self._factors = self._code.allocate(lines + len(constants))
         for factor, place in constants.items():
             self._factors[place] = factor
-        for one in delayed_channels(self._frame, interval):
+        for one in delayed_channels(self._code, interval):
             self._factors[one.number] = one.line.expected_at_once(self._f.constant(1, REALS))
         return moves
 
     def _changes_by_move(self) -> Pairs:
-        program = self._frame.program
+        program = self._code.program
         rows: Pairs = [[] for _ in program.states]
         for move, change in enumerate([*program.moves, *(((name, ONE),) for name, _ in program.rate_rules)]):
             for name, amount in change:
-                rows[self._frame.index[name]].append((program.stoichiometries[amount], move))
+                rows[self._code.index[name]].append((program.stoichiometries[amount], move))
         return rows

@@ -20,18 +20,18 @@ from ....codegen.values import (
     sqrt,
     where,
 )
+from ..kernel.block_code import NORMALS, SYSTEM_SIZE, BlockCode
 from ..kernel.clock import SPAN, Interval, Moment
-from ..kernel.frame import NORMALS, SYSTEM_SIZE, BlockCode
 from ..kernel.noise import fresh_noise
 from ..kernel.proposal import Drift, Proposal, delayed_channels
 from .linearisation import Linearisation
 
 _MOST_SHARES = 8
-_FAST = 300
+_FAST_RELAXATIONS = 300
 """A fast species relaxes so many times in a run."""
 
 
-class Stretch(NamedTuple):
+class RungExtent(NamedTuple):
     length: Value
     share: Value
     """Of what is left of the step."""
@@ -43,31 +43,31 @@ class Stretch(NamedTuple):
     """It decides the random numbers."""
 
 
-class Totals:
+class RungTotals:
     """What the rungs of a step have added up to so far, and what is left for them to share."""
 
-    def __init__(self, frame: BlockCode, interval: Interval, matrices: Linearisation) -> None:
-        self._frame, self._interval, self._matrices, program = frame, interval, matrices, frame.program
+    def __init__(self, code: BlockCode, interval: Interval, matrices: Linearisation) -> None:
+        self._code, self._interval, self._matrices, program = code, interval, matrices, code.program
         lines, self.normal_count = len(program.delayed), program.normals(scattered=True)
         self.state, self.due, self.normals = (
-            frame.allocate(frame.state_size),
-            frame.allocate(lines),
-            frame.allocate(self.normal_count).viewed_as(SINGLES),
+            code.allocate(code.state_size),
+            code.allocate(lines),
+            code.allocate(self.normal_count).viewed_as(SINGLES),
         )
         self.size = matrices.moves + matrices.terms + 3 * lines
-        self.sums = frame.allocate(self.size)
-        with frame.f.range(0, self.size) as place:
+        self.sums = code.allocate(self.size)
+        with code.f.range(0, self.size) as place:
             self.sums[place] = 0
-        with frame.f.range(0, matrices.states) as row:
-            self.state[row] = frame.state[row]
-        with frame.f.range(0, self.normal_count) as index:
-            self.normals[index] = frame.f[NORMALS][index]
-        for one in delayed_channels(frame, interval):
+        with code.f.range(0, matrices.states) as row:
+            self.state[row] = code.state[row]
+        with code.f.range(0, self.normal_count) as index:
+            self.normals[index] = code.f[NORMALS][index]
+        for one in delayed_channels(code, interval):
             self.due[one.number] = one.line.due()
 
     def parts(self, sums: Array) -> tuple[Array, Array, Array, Array]:
         """The moves; the firings, as in a `Drift`; and by delay line, what completes at once and its scatter."""
-        lines, expected = len(self._frame.program.delayed), sums + self._matrices.moves
+        lines, expected = len(self._code.program.delayed), sums + self._matrices.moves
         return (
             sums,
             expected,
@@ -76,7 +76,7 @@ class Totals:
         )
 
     def drift(self, expected: Array) -> Drift:
-        amounts = self._frame.program.stoichiometries
+        amounts = self._code.program.stoichiometries
         return Drift(
             expected,
             {amount: self._matrices.stoichiometries.deferred(place) for amount, place in amounts.items()},
@@ -84,15 +84,15 @@ class Totals:
 
     def proposal(self) -> Proposal:
         counts, expected, at_once, scatter = self.parts(self.sums)
-        early = self._frame.allocate(len(self._frame.program.delayed))
-        for one in delayed_channels(self._frame, self._interval):
+        early = self._code.allocate(len(self._code.program.delayed))
+        for one in delayed_channels(self._code, self._interval):
             counts[one.start + 1] = one.line.due() + at_once[one.number]
             early[one.number] = one.line.divide(counts[one.start], partial(scatter.__getitem__, one.number))[
                 1
             ]
-        recovers = self._frame.allocate(self._frame.program.species)
-        with self._frame.f.range(0, self._frame.program.species) as row:
-            recovers[row] = (self._matrices.own_rates[row] * self._frame.f[SPAN] > _FAST).to(REAL)
+        recovers = self._code.allocate(self._code.program.species)
+        with self._code.f.range(0, self._code.program.species) as row:
+            recovers[row] = (self._matrices.own_rates[row] * self._code.f[SPAN] > _FAST_RELAXATIONS).to(REAL)
         return Proposal(
             self.state, self.drift(expected), counts, at_once, early, self._interval, False, recovers
         )
@@ -103,43 +103,43 @@ class Rung:
 
     def __init__(
         self,
-        frame: BlockCode,
+        code: BlockCode,
         interval: Interval,
         matrices: Linearisation,
-        totals: Totals,
-        stretch: Stretch,
+        totals: RungTotals,
+        extent: RungExtent,
         propensities: Array,
     ) -> None:
-        self._frame, self._f, self._interval = frame, frame.f, interval
-        self._matrices, self._totals, self._stretch, self._at_start = matrices, totals, stretch, propensities
-        self._sums = frame.allocate(totals.size)
+        self._code, self._f, self._interval = code, code.f, interval
+        self._matrices, self._totals, self._extent, self._at_start = matrices, totals, extent, propensities
+        self._sums = code.allocate(totals.size)
         self._moves, self._firings, self._at_once, self._scatter = totals.parts(self._sums)
-        self._given, self._at_end = frame.allocate(matrices.moves), frame.allocate(matrices.terms)
-        self.change, self._scaled = frame.allocate(matrices.states), frame.allocate(matrices.states)
-        self._due, self._fresh = frame.allocate(len(frame.program.delayed)), self._new_normals()
+        self._given, self._at_end = code.allocate(matrices.moves), code.allocate(matrices.terms)
+        self.change, self._scaled = code.allocate(matrices.states), code.allocate(matrices.states)
+        self._due, self._fresh = code.allocate(len(code.program.delayed)), self._new_normals()
         with self._f.range(0, matrices.states) as row:
             self.change[row] = 0
         with self._f.range(0, matrices.moves) as move:
             self._given[move] = 0
-        for one in delayed_channels(frame, interval):
-            self._given[one.start + 1] = self._due[one.number] = totals.due[one.number] * stretch.share
-        matrices.factorise(stretch.length / 2)
+        for one in delayed_channels(code, interval):
+            self._given[one.start + 1] = self._due[one.number] = totals.due[one.number] * extent.share
+        matrices.factorise(extent.length / 2)
 
     def expect_firings_at_start(self) -> None:
         with self._f.range(0, self._matrices.terms) as term:
-            self._firings[term] = self._at_start[term] * self._stretch.length
+            self._firings[term] = self._at_start[term] * self._extent.length
 
     def expect_firings_by_trapezoid(self) -> None:
         """With the state as far as it is solved for."""
         with self._f.range(0, self._matrices.states) as row:
             self._scaled[row] = self._totals.state[row] + self.change[row]
-        self._matrices.propensities(self._scaled, self._stretch.end, self._at_end)
+        self._matrices.propensities(self._scaled, self._extent.end, self._at_end)
         with self._f.range(0, self._matrices.terms) as term:
-            self._firings[term] = (self._at_start[term] + self._at_end[term]) * (self._stretch.length / 2)
+            self._firings[term] = (self._at_start[term] + self._at_end[term]) * (self._extent.length / 2)
 
     def solve(self) -> Array:
         """One step of Newton's method: the firings respond to the change that they make. Returns its increase."""
-        matrices, increment = self._matrices, self._frame.allocate(self._matrices.states)
+        matrices, increment = self._matrices, self._code.allocate(self._matrices.states)
         self._count_moves()
         with self._f.range(0, matrices.states) as row:
             increment[row] = -self.change[row]
@@ -147,19 +147,19 @@ class Rung:
         matrices.solve(increment)
         with self._f.range(0, matrices.states) as row:
             self.change[row] += increment[row]
-            self._scaled[row] = increment[row] * (self._stretch.length / 2)
+            self._scaled[row] = increment[row] * (self._extent.length / 2)
         matrices.add_response(self._firings, self._scaled)
         return increment
 
     def add_noise(self) -> None:
         """For the firings that are expected by now. Normals and completions are this rung's share of the step's."""
-        frame, program, totals, given = self._frame, self._frame.program, self._totals, self._given
-        share, rest = (sqrt(part.to(SINGLE)) for part in (self._stretch.share, 1 - self._stretch.share))
+        code, program, totals, given = self._code, self._code.program, self._totals, self._given
+        share, rest = (sqrt(part.to(SINGLE)) for part in (self._extent.share, 1 - self._extent.share))
         with self._f.range(0, totals.normal_count) as index:
             self._f[NORMALS][index] = mul_add(totals.normals[index], share, self._fresh[index] * rest)
             self._fresh[index] = mul_add(totals.normals[index], rest, self._fresh[index] * -share)
         variances = self._variances()
-        for one in delayed_channels(frame, self._interval):
+        for one in delayed_channels(code, self._interval):
             due, expected, completion = (
                 self._due[one.number],
                 variances[one.channel],
@@ -169,12 +169,12 @@ class Rung:
             self._at_once[one.number] = self._scatter[one.number] = 0
             if one.process is not None:
                 bridge = (
-                    amplitude(due * (1 - self._stretch.share), self._f[SYSTEM_SIZE])
+                    amplitude(due * (1 - self._extent.share), self._f[SYSTEM_SIZE])
                     * self._fresh[one.number + totals.normal_count]
                 )
-                self._due[one.number] = due = frame.plus_noise(due, bridge.to(REAL))
+                self._due[one.number] = due = code.plus_noise(due, bridge.to(REAL))
                 starts, scatter = (
-                    frame.plus_noise(0, frame.noise(expected, one.process + first))
+                    code.plus_noise(0, code.noise(expected, one.process + first))
                     for first in (program.fresh_processes, program.normals(scattered=False))
                 )
                 self._scatter[one.number], self._at_once[one.number] = (
@@ -183,13 +183,13 @@ class Rung:
                 )
                 given[one.start] = starts
                 given[one.start + 1] = due + one.line.expected_at_once(starts) + self._at_once[one.number]
-        for number, molecules in fresh_noise(frame, totals.drift(variances)):
-            given[number] = frame.plus_noise(frame.carried[number] * self._stretch.of_step, molecules)
+        for number, molecules in fresh_noise(code, totals.drift(variances)):
+            given[number] = code.plus_noise(code.carried[number] * self._extent.of_step, molecules)
 
     def unusable_rates(self) -> Iterator[tuple[Value, Value]]:
         """Loops over the channels, with the lanes in which a rate is infinite or NaN."""
         for rates in (self._at_start, self._at_end):
-            with self._f.range(0, len(self._frame.program.channels)) as channel:
+            with self._f.range(0, len(self._code.program.channels)) as channel:
                 yield channel, ~is_finite(rates[channel])
 
     def take(self, lanes: Value) -> None:
@@ -201,7 +201,7 @@ class Rung:
         self._matrices.add_change(state, self._moves, exactly=True)
         with f.range(0, self._matrices.states) as row:
             totals.state[row] = where(lanes, state[row], totals.state[row])
-        for one in delayed_channels(self._frame, self._interval):
+        for one in delayed_channels(self._code, self._interval):
             self._at_once[one.number] += one.line.expected_at_once(self._moves[one.start])
             totals.due[one.number] -= where(lanes, self._due[one.number], 0)
         with f.range(0, totals.size) as place:
@@ -214,10 +214,10 @@ class Rung:
 
         So where a short rung expects less than one firing, it gets little more than its share of the step's.
         """
-        variances = self._frame.allocate(self._matrices.terms + len(self._frame.program.delayed))
+        variances = self._code.allocate(self._matrices.terms + len(self._code.program.delayed))
         so_far, molecule = self._totals.parts(self._totals.sums)[1], 1 / self._f[SYSTEM_SIZE]
-        with self._f.range(0, len(self._frame.program.channels)) as channel:
-            expected, share = abs(self._firings[channel]), abs(so_far[channel]) * self._stretch.of_elapsed
+        with self._f.range(0, len(self._code.program.channels)) as channel:
+            expected, share = abs(self._firings[channel]), abs(so_far[channel]) * self._extent.of_elapsed
             variances[channel] = where(expected < molecule, at_most(expected, _MOST_SHARES * share), expected)
         return variances
 
@@ -227,12 +227,12 @@ class Rung:
         self._matrices.add_moves(self._moves, self._firings)
 
     def _new_normals(self) -> Array:
-        pairs = (self._totals.normal_count + len(self._frame.program.delayed) + 1) // 2
+        pairs = (self._totals.normal_count + len(self._code.program.delayed) + 1) // 2
         generator, normals = (
-            self._frame.allocate(2).viewed_as(INTS),
-            self._frame.allocate(pairs).viewed_as(SINGLES),
+            self._code.allocate(2).viewed_as(INTS),
+            self._code.allocate(pairs).viewed_as(SINGLES),
         )
-        generator[0] = mixed(self._stretch.key)
+        generator[0] = mixed(self._extent.key)
         generator[1] = mixed(generator[0])
         draw(generator, normals, self._f.constant(pairs, INT), self._f.constant(1, INT))
         return normals

@@ -7,106 +7,106 @@ from ....codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most,
 from ....dynamics.faults import Fault, abort_if
 from ....network.parts import combine
 from ..delays.dwelling import note_entries
-from .frame import BlockCode
+from .block_code import BlockCode
 from .limiter import Limiter
-from .proposal import Delayed, Proposal, added, delayed_channels, directions, times
+from .proposal import DelayedChannel, Proposal, added, delayed_channels, directions, scaled
 
 RAN_OUT = Buffer(REALS)
 """By block and species: the last step that would have overdrawn it, counted from 1."""
 
 
-def commit_if_valid(frame: BlockCode, proposal: Proposal) -> Value:
+def commit_if_valid(code: BlockCode, proposal: Proposal) -> Value:
     """Commits a fast step unless a lane is negative or not finite. Returns whether it did."""
-    valid = ~_negative_or_not_finite(frame, proposal).any()
-    with frame.f.when(valid, likely=True):
-        _commit_whole(frame, proposal)
+    valid = ~_negative_or_not_finite(code, proposal).any()
+    with code.f.when(valid, likely=True):
+        _commit_whole(code, proposal)
     return valid
 
 
-def commit(frame: BlockCode, proposal: Proposal, block: Value) -> None:
-    invalid = _negative_or_not_finite(frame, proposal)
-    with frame.f.either(invalid.any(), likely=False) as (trouble, all_well):
+def commit(code: BlockCode, proposal: Proposal, block: Value) -> None:
+    invalid = _negative_or_not_finite(code, proposal)
+    with code.f.either(invalid.any(), likely=False) as (trouble, all_well):
         with trouble:
-            _require_finite(frame, proposal)
-            _commit_limited(frame, proposal, invalid, block)
-            frame.carries.set(1)
+            _require_finite(code, proposal)
+            _commit_limited(code, proposal, invalid, block)
+            code.carries.set(1)
         with all_well:
-            _commit_whole(frame, proposal)
-            with frame.f.when(frame.carries.get(), likely=False):
-                clear_carried(frame)
+            _commit_whole(code, proposal)
+            with code.f.when(code.carries.get(), likely=False):
+                clear_carried(code)
 
 
-def clear_carried(frame: BlockCode) -> None:
-    frame.carries.set(0)
-    with frame.f.range(0, len(frame.program.directions)) as direction:
-        frame.carried[direction] = 0
+def clear_carried(code: BlockCode) -> None:
+    code.carries.set(0)
+    with code.f.range(0, len(code.program.directions)) as direction:
+        code.carried[direction] = 0
 
 
-def _delayed(frame: BlockCode, proposal: Proposal) -> Iterator[Delayed]:
-    return delayed_channels(frame, proposal.interval, fast=proposal.fast)
+def _delayed(code: BlockCode, proposal: Proposal) -> Iterator[DelayedChannel]:
+    return delayed_channels(code, proposal.interval, fast=proposal.fast)
 
 
-def _commit_whole(frame: BlockCode, proposal: Proposal) -> None:
-    for row in frame.loops.range(0, frame.program.moving):
-        frame.state[row] = proposal.state[row]
-    for one in _delayed(frame, proposal):
+def _commit_whole(code: BlockCode, proposal: Proposal) -> None:
+    for row in code.loops.range(0, code.program.moving):
+        code.state[row] = proposal.state[row]
+    for one in _delayed(code, proposal):
         one.line.advance(
             proposal.counts[one.start] - proposal.at_once[one.number], proposal.early[one.number]
         )
-    note_entries(frame, proposal.counts.__getitem__)
+    note_entries(code, proposal.counts.__getitem__)
 
 
-def _negative_or_not_finite(frame: BlockCode, proposal: Proposal) -> Value:
+def _negative_or_not_finite(code: BlockCode, proposal: Proposal) -> Value:
     """The lanes with a negative amount, or with anything infinite or NaN."""
-    f, program = frame.f, frame.program
+    f, program = code.f, code.program
     signs, total = f.variable(f.constant(0, INTS)), f.variable(f.constant(-0.0, REALS))
-    for row in frame.loops.range(0, program.species):
+    for row in code.loops.range(0, program.species):
         amount = proposal.state[row]
         signs.set(signs.get() | amount.bits_as(INT))
         total.set(total.get() + amount)
-    for row in frame.loops.range(program.species, program.moving):
+    for row in code.loops.range(program.species, program.moving):
         total.set(total.get() + proposal.state[row])
-    for one in _delayed(frame, proposal):
-        if one.unseen:
+    for one in _delayed(code, proposal):
+        if one.has_empty_start:
             total.set(total.get() + proposal.counts[one.start])
     return (signs.get() < 0) | ~is_finite(total.get())
 
 
-def _require_finite(frame: BlockCode, proposal: Proposal) -> None:
-    total, time = frame.f.variable(frame.f.constant(0, REALS)), proposal.interval.start.time
-    for row in frame.loops.range(0, len(frame.program.states)):
-        if frame.program.traced:
-            abort_if(frame.f, ~is_finite(proposal.state[row]), Fault.VARIABLE, row, time)
+def _require_finite(code: BlockCode, proposal: Proposal) -> None:
+    total, time = code.f.variable(code.f.constant(0, REALS)), proposal.interval.start.time
+    for row in code.loops.range(0, len(code.program.states)):
+        if code.program.traced:
+            abort_if(code.f, ~is_finite(proposal.state[row]), Fault.VARIABLE, row, time)
         total.set(total.get() + proposal.state[row] * 0)
-    for one in _delayed(frame, proposal):
+    for one in _delayed(code, proposal):
         total.set(total.get() + proposal.counts[one.start] * 0)
-    abort_if(frame.f, ~is_finite(total.get()), Fault.NOT_FINITE, 0, time)
+    abort_if(code.f, ~is_finite(total.get()), Fault.NOT_FINITE, 0, time)
 
 
-def _commit_limited(frame: BlockCode, proposal: Proposal, overdrawn: Value, block: Value) -> None:
+def _commit_limited(code: BlockCode, proposal: Proposal, overdrawn: Value, block: Value) -> None:
     def note_shortage(row: Value, lanes: Value) -> None:
-        last = frame.f[RAN_OUT] + (block * program.species + row)
+        last = code.f[RAN_OUT] + (block * program.species + row)
         last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])
         if proposal.recovers:
-            with limiter.takers(row) as (move, takes), frame.f.when(move < len(program.directions)):
+            with limiter.takers(row) as (move, takes), code.f.when(move < len(program.directions)):
                 carried[move] = where(lanes & takes & (proposal.recovers[row] > 0), 1, carried[move])
 
-    def made(move: int) -> Value:
+    def distance(move: int) -> Value:
         line = (move - len(program.directions)) // 2
         parts = [move] if line < 0 else [move, len(program.moves) + line]
         return added([limiter.counts[part] * limiter.scales[part] for part in parts])
 
-    program, carried, counts = frame.program, frame.carried, proposal.counts
+    program, carried, counts = code.program, code.carried, proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.
     delayed = [program.channels[index] for index in program.delayed]
     changes = [*program.moves, *(combine(channel.now + channel.later) for channel in delayed)]
-    limiter = Limiter(frame, changes, proposal.drift.stoichiometry.__getitem__)
-    for number, _, members in directions(frame, proposal.drift):
+    limiter = Limiter(code, changes, proposal.drift.stoichiometry.__getitem__)
+    for number, _, members in directions(code, proposal.drift):
         carried[number] = share = _share_against(
-            counts[number], [times(one.factor, one.expected) for one in members]
+            counts[number], [scaled(one.factor, one.expected) for one in members]
         )
         limiter.claim(number, counts[number], takes_back=share > 0)
-    for one in _delayed(frame, proposal):
+    for one in _delayed(code, proposal):
         at_once = proposal.at_once[one.number]
         for move, count in (
             (one.start, counts[one.start] - at_once),
@@ -116,21 +116,21 @@ def _commit_limited(frame: BlockCode, proposal: Proposal, overdrawn: Value, bloc
             limiter.claim(move, count, takes_back=count < 0)
     amounts = limiter.settle(overdrawn, note_shortage)
 
-    for row in frame.loops.range(0, program.species):
-        frame.state[row] = where(overdrawn, amounts[row], proposal.state[row])
-    for row in frame.loops.range(program.species, program.moving):
-        frame.state[row] = proposal.state[row]
-    with frame.f.range(0, len(program.directions)) as index:
+    for row in code.loops.range(0, program.species):
+        code.state[row] = where(overdrawn, amounts[row], proposal.state[row])
+    for row in code.loops.range(program.species, program.moving):
+        code.state[row] = proposal.state[row]
+    with code.f.range(0, len(program.directions)) as index:
         carried[index] *= limiter.withheld(index)
-    for one in _delayed(frame, proposal):
+    for one in _delayed(code, proposal):
         withheld = limiter.withheld(one.start + 1)
         if not one.consuming:
             withheld = at_most(withheld, 0)
-        if one.unseen:
+        if one.has_empty_start:
             withheld += at_most(limiter.withheld(one.number + len(program.moves)), 0)
         scale = limiter.scales[one.start]
         one.line.advance(limiter.counts[one.start] * scale, proposal.early[one.number] * scale, withheld)
-    note_entries(frame, lambda move: where(overdrawn, made(move), counts[move]))
+    note_entries(code, lambda move: where(overdrawn, distance(move), counts[move]))
 
 
 def _share_against(count: Value, expected: Sequence[Value]) -> Value:

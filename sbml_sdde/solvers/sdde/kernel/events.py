@@ -22,8 +22,8 @@ from ....dynamics.faults import MOST_EVENTS_AT_ONCE, Fault, abort_if
 from ....dynamics.problem import Problem
 from ....network.numeric import Floats
 from ..delays.dwelling import pools
+from .block_code import NORMALS, PAIRS, BlockCode
 from .clock import SPAN, STEP, Moment
-from .frame import NORMALS, PAIRS, BlockCode
 from .program import EXECUTIONS
 
 
@@ -44,17 +44,17 @@ def event_stops(problem: Problem, switches: list[Floats]) -> Floats:
     return np.concatenate([stops, np.nextafter(stops[1:], np.inf), times[is_apart]])
 
 
-class Events:
-    def __init__(self, frame: BlockCode) -> None:
-        self._frame, program = frame, frame.program
-        self.engine = EventEngine(frame.f, program.events, program.states[: program.species], REALS)
+class SddeEvents:
+    def __init__(self, code: BlockCode) -> None:
+        self._code, program = code, code.program
+        self.engine = EventEngine(code.f, program.events, program.states[: program.species], REALS)
 
     def settle_around(self, now: Moment, next_stop: Value, record: Callable[[], Value]) -> None:
         """Settles at this moment and just after: `time >= 5` acts before the output at 5, and `time > 5` after it.
 
         `record` says whether that was the call's last output. What comes just after is then left to the next call.
         """
-        frame, f = self._frame, self._frame.f
+        code, f = self._code, self._code.f
         just_after = at_most(now.time + 3e-12 * abs(now.time) + 3e-15 * f[SPAN], next_stop)
         passes = f.variable(f.constant(0, INT))
         with f.forever() as done_if:
@@ -65,7 +65,7 @@ class Events:
                 clock = where(is_after > 0, just_after, time)
                 at = now._replace(time=clock, lead=(clock - now.time) / f[STEP])
                 self.engine.settle(
-                    Instant(time, partial(frame.writer, frame.state, at), partial(self._assign, now))
+                    Instant(time, partial(code.writer, code.state, at), partial(self._assign, now))
                 )
                 leave_if(~(time < now.time).any())
                 abort_if(
@@ -73,27 +73,27 @@ class Events:
                 )
                 rounds.set(rounds.get() + 1)
             done_if(is_after > 0)
-            frame.state[frame.program.rows[EXECUTIONS]] = self.engine.memory[EXECUTED]
+            code.state[code.program.rows[EXECUTIONS]] = self.engine.memory[EXECUTED]
             done_if(record())
             passes.set(1)
 
     def _oldest_due(self, now: Value) -> Value:
         """What fell due during the last step executes at its own time, so in order, and delays count from there."""
-        if not any(event.delay for event in self._frame.program.events):
+        if not any(event.delay for event in self._code.program.events):
             return now
         soonest = self.engine.memory[SOONEST]
-        return where(soonest < now - rounding(self._frame.f, now), soonest, now)
+        return where(soonest < now - rounding(self._code.f, now), soonest, now)
 
     def _a_delayed_event(self) -> int:
-        return next((n for n, event in enumerate(self._frame.program.events) if event.delay), 0)
+        return next((n for n, event in enumerate(self._code.program.events) if event.delay), 0)
 
     def _assign(self, now: Moment, target: str, value: Value, lanes: Value) -> None:
-        frame, f, row = self._frame, self._frame.f, self._frame.index[target]
-        value = where(lanes, value, frame.state[row])
-        for pool in (one for one in pools(frame) if one.row == row):
+        code, f, row = self._code, self._code.f, self._code.index[target]
+        value = where(lanes, value, code.state[row])
+        for pool in (one for one in pools(code) if one.row == row):
             generator = f.local(2, INTS)
             generator[0] = self.engine.random_bits(row)
             generator[1] = mixed(generator[0])
             draw(generator, f[NORMALS], f[PAIRS], f.constant(1, INT))
             pool.follow_event(now, value)
-        frame.state[row] = value
+        code.state[row] = value

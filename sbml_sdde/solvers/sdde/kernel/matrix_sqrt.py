@@ -9,17 +9,17 @@ from collections.abc import Iterable, Mapping
 
 from ....codegen.function import Array, Function, Index
 from ....codegen.values import BOOL, REAL, REALS, Value, intrinsic, mul_add, sqrt, where
-from .frame import NORMALS, BlockCode
+from .block_code import NORMALS, BlockCode
 
 _MOST_SWEEPS = 40
 _NEGLIGIBLE = 1e-13
 
 
-def through_symmetric_root(frame: BlockCode, columns: Iterable[Mapping[int, Value]]) -> Array:
+def through_symmetric_root(code: BlockCode, columns: Iterable[Mapping[int, Value]]) -> Array:
     """Normals for the columns of H, given by their nonzero entries, from one normal per species."""
-    f, height, width = frame.f, frame.program.species, len(frame.program.directions)
+    f, height, width = code.f, code.program.species, len(code.program.directions)
     # Each row ends in its own normal, which is rotated along with it.
-    matrix = frame.allocate((height + 1) * (width + 1))
+    matrix = code.allocate((height + 1) * (width + 1))
     with f.range(0, (height + 1) * (width + 1)) as entry:
         matrix[entry] = 0
 

@@ -19,7 +19,7 @@ EXECUTIONS = symbol("events executed")
 
 
 @dataclass(frozen=True)
-class Program:
+class SddeProgram:
     states: tuple[str, ...]
     species: int
     """How many of the first states are amounts that reactions change."""
@@ -145,9 +145,9 @@ def program_of(
     noise: str,
     form: str,
     scheme: str,
-) -> Program:
+) -> SddeProgram:
     # A step that ends a variable's fall to zero overshoots by about the square of its length.
-    forgive = guarding_domains(
+    guard_domains = guarding_domains(
         {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules},
         ZERO,
     )
@@ -155,7 +155,7 @@ def program_of(
     has_jumps = bool(system.events or system.assigned)
 
     def complete(formula: Expr) -> Expr:
-        return with_past(system, forgive(formula), stores_start=not has_jumps)
+        return with_past(system, guard_domains(formula), stores_start=not has_jumps)
 
     def compiled(channel: Channel) -> Channel:
         now = tuple((name, complete(amount)) for name, amount in channel.now)
@@ -164,7 +164,7 @@ def program_of(
 
     rewritten = EventRewriting(located={}, guard=a_moment_ahead(system.rate_rules), finish=complete)
     dwelling = dwellings(channels, system.assigned)
-    return Program(
+    return SddeProgram(
         states=system.states,
         species=len(system.reacting),
         channels=tuple(map(compiled, channels)),

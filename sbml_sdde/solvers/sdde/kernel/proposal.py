@@ -4,20 +4,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ....codegen.function import Index
-from ....codegen.loops import Store, Table
+from ....codegen.loops import Readable, Store
 from ....codegen.values import Value
 from ....network.expression import Expr
-from ..delays.delay_line import DelayLine, DrawnLine, FastLine
+from ..delays.delay_line import DrawnLine, FastLine, SddeDelayLine
 from ..delays.distributed_line import DistributedLine
 from ..delays.initial_pending import drawn_delays
+from .block_code import BlockCode
 from .clock import Interval
-from .frame import BlockCode
 
 
 class Drift(NamedTuple):
     """What a step would bring at the rates of one state."""
 
-    expected: Table
+    expected: Readable
     """By channel its firings, by rate rule its growth, and by delay line its completions if they are not replayed."""
     stoichiometry: Mapping[Expr, Value]
 
@@ -29,17 +29,17 @@ class Proposal(NamedTuple):
     """How far it goes along each of the program's moves."""
     at_once: Store
     early: Store
-    """Both by delay line: parts of its starts, as `DelayLine.divide` gives them."""
+    """Both by delay line: parts of its starts, as `SddeDelayLine.divide` gives them."""
     interval: Interval
     fast: bool
-    recovers: Table | None = None
+    recovers: Readable | None = None
     """By species, 1 if it would make up for an overdraft at once. What is withheld for its sake is only put off."""
 
 
-class Delayed(NamedTuple):
+class DelayedChannel(NamedTuple):
     """A delayed channel."""
 
-    line: DelayLine
+    line: SddeDelayLine
     number: Index
     channel: Index
     start: Index
@@ -47,7 +47,7 @@ class Delayed(NamedTuple):
     process: Index | None
     """Its place among those that replay their noise."""
     consuming: bool
-    unseen: bool
+    has_empty_start: bool
     """Its start changes nothing."""
 
 
@@ -59,8 +59,8 @@ class Member(NamedTuple):
     delayed: bool
 
 
-def delayed_channels(frame: BlockCode, interval: Interval, *, fast: bool = False) -> Iterator[Delayed]:
-    program, items = frame.program, []
+def delayed_channels(code: BlockCode, interval: Interval, *, fast: bool = False) -> Iterator[DelayedChannel]:
+    program, items = code.program, []
     distributed, replayed = (
         {index: n for n, index in enumerate(some)} for some in (program.distributed, program.replayed)
     )
@@ -74,27 +74,27 @@ def delayed_channels(frame: BlockCode, interval: Interval, *, fast: bool = False
         )
         places = n, index, len(program.directions) + 2 * n, distributed.get(index, 0), replayed.get(index, 0)
         items.append((kind, places))
-    fixed = FastLine if fast else DelayLine
+    fixed = FastLine if fast else SddeDelayLine
     for (is_distributed, is_drawn, replays, *traits), (
         number,
         channel,
         start,
         place,
         process,
-    ) in frame.loops.over(items):
-        line: DelayLine
+    ) in code.loops.over(items):
+        line: SddeDelayLine
         if is_distributed:
-            line = DistributedLine(frame.f, number, interval, place)
+            line = DistributedLine(code.f, number, interval, place)
         elif is_drawn:
-            line = DrawnLine(frame.f, number, interval, drawn_delays(frame))
+            line = DrawnLine(code.f, number, interval, drawn_delays(code))
         else:
-            line = fixed(frame.f, number, interval)
-        yield Delayed(line, number, channel, start, process if replays else None, *traits)
+            line = fixed(code.f, number, interval)
+        yield DelayedChannel(line, number, channel, start, process if replays else None, *traits)
 
 
-def directions(frame: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
+def directions(code: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
     """Each one's number, its first process in the full form, and its members."""
-    program, process, items = frame.program, 0, []
+    program, process, items = code.program, 0, []
     completions = {channel: program.first_completion + n for n, channel in enumerate(program.delayed)}
     for n, direction in enumerate(program.directions):
         places = [completions[row.channel] if row.completion else row.channel for _, row in direction.members]
@@ -102,7 +102,7 @@ def directions(frame: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, S
             (tuple((factor, row.delayed) for factor, row in direction.members), (n, process, *places))
         )
         process += len(places)
-    for kind, (number, first, *found) in frame.loops.over(items):
+    for kind, (number, first, *found) in code.loops.over(items):
         pairs = zip(kind, found, strict=True)
         yield (
             number,
@@ -111,7 +111,7 @@ def directions(frame: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, S
         )
 
 
-def times(factor: float, value: Value) -> Value:
+def scaled(factor: float, value: Value) -> Value:
     return value if factor == 1 else value * factor
 
 

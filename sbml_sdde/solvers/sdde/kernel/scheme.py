@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ....codegen.function import Scalar
 from ....codegen.values import REAL, Value
 from ..implicit.ladder import begin_paths
-from .frame import BlockCode
+from .block_code import BlockCode
 from .program import IMPLICIT
 from .proposal import Proposal
 from .step import Step
@@ -42,7 +42,7 @@ def trapezoid_ladder(step: Step) -> Proposal:
         rung.add_noise()
         by_noise = rung.solve()
         rung.expect_firings_by_trapezoid()  # k [a(X) + a(X + dX)] / 2
-        ladder.judge(rung, by_drift, by_noise, by_curvature=rung.solve())
+        ladder.accept_or_shorten(rung, by_drift, by_noise, by_curvature=rung.solve())
     return ladder.totals.proposal()
 
 
@@ -54,7 +54,7 @@ class Scheme(NamedTuple):
     """Of a step, roughly."""
     inset: float = 1e-7
     """A share of the step in which nothing can happen."""
-    begin_paths: Callable[[BlockCode, Value], None] = lambda frame, entropy: None
+    begin_paths: Callable[[BlockCode, Value], None] = lambda code, entropy: None
 
 
 SCHEMES = {

@@ -9,24 +9,24 @@ from ....codegen.normals import draw
 from ....codegen.state import Field, Record
 from ....codegen.values import INT, REALS, SINGLE, SINGLES, Value, sqrt, where
 from ..delays.delay_line import Ring
+from .block_code import NORMALS, BlockCode
 from .clock import Interval
-from .frame import NORMALS, BlockCode
 
 NORMALS_LEFT = Record(SINGLES, "normals left")
 """What the later parts of a split step have yet to share."""
 _TO_COME = Field("completions to come", REALS)
 
 
-def completions_to_come(frame: BlockCode) -> Array:
+def completions_to_come(code: BlockCode) -> Array:
     """By delay line, in the later parts of a step that is split."""
-    return frame.field(_TO_COME, len(frame.program.delayed))
+    return code.field(_TO_COME, len(code.program.delayed))
 
 
-def split_increments(frame: BlockCode, part: Interval, generator: Array, pairs: Value) -> None:
-    f, normals, lines = frame.f, frame.f[NORMALS], len(frame.program.delayed)
+def split_increments(code: BlockCode, part: Interval, generator: Array, pairs: Value) -> None:
+    f, normals, lines = code.f, code.f[NORMALS], len(code.program.delayed)
     is_first, length = part.start.fraction.equals(0), part.end.fraction - part.start.fraction
     share, once = length / (1 - part.start.fraction), f.constant(1, INT)
-    normals_left, completions_left = f[NORMALS_LEFT], completions_to_come(frame)
+    normals_left, completions_left = f[NORMALS_LEFT], completions_to_come(code)
     with f.when(is_first), f.range(0, 2 * pairs) as index:
         normals_left[index] = normals[index]
 
@@ -34,7 +34,7 @@ def split_increments(frame: BlockCode, part: Interval, generator: Array, pairs: 
     with f.range(0, lines) as number:
         ring = Ring(f, number)
         left = ring.due() + where(is_first, 0, completions_left[number])
-        due = frame.plus_noise(left * share, frame.noise(left * (share * (1 - share) * ring.replays), number))
+        due = code.plus_noise(left * share, code.noise(left * (share * (1 - share) * ring.replays), number))
         ring.set_due(due)
         completions_left[number] = left - due
 

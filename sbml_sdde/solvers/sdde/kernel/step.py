@@ -5,15 +5,15 @@ from functools import partial
 from typing import NamedTuple
 
 from ....codegen.function import Index, Scalar
-from ....codegen.loops import Store, Table
+from ....codegen.loops import Readable, Store
 from ....codegen.values import Value, at_least, is_finite, mul_add
 from ....dynamics.faults import Fault, abort_if
 from ....network.expression import ONE
 from ..implicit.ladder import Ladder
+from .block_code import BlockCode
 from .clock import Interval, Moment
-from .frame import BlockCode
 from .noise import fresh_noise
-from .proposal import Delayed, Drift, Proposal, added, delayed_channels, directions, times
+from .proposal import DelayedChannel, Drift, Proposal, added, delayed_channels, directions, scaled
 
 
 class Noise(NamedTuple):
@@ -21,30 +21,30 @@ class Noise(NamedTuple):
     """By direction, with what the rule at zero carried over from the last step."""
     replayed: Store
     """By delay line, in molecules. It is part of the starts, and returns when they complete."""
-    variance: Table
+    variance: Readable
     """The expected firings that it was drawn for."""
 
 
 class Step:
-    def __init__(self, frame: BlockCode, interval: Interval, *, fast: bool = False) -> None:
+    def __init__(self, code: BlockCode, interval: Interval, *, fast: bool = False) -> None:
         """A fast step is whole, has nothing carried over, and has every delay on the grid."""
-        self.state, self.start, self.end = frame.state, interval.start, interval.end
-        self._frame, self._program, self._loops, self._interval = frame, frame.program, frame.loops, interval
-        self._delayed, self._plain = partial(delayed_channels, frame, interval, fast=fast), fast
-        self._counts = frame.loops.store(len(frame.program.moves))
+        self.state, self.start, self.end = code.state, interval.start, interval.end
+        self._code, self._program, self._loops, self._interval = code, code.program, code.loops, interval
+        self._delayed, self._is_fast = partial(delayed_channels, code, interval, fast=fast), fast
+        self._counts = code.loops.store(len(code.program.moves))
 
     def expected_firings(self, state: Store, at: Moment) -> Drift:
         """The propensities and rate rules in a state, times the length of the step.
 
         For `delay()`, the past then leads up to this state, until the next call.
         """
-        frame, program = self._frame, self._program
-        write = frame.writer(state, at)
+        code, program = self._code, self._program
+        write = code.writer(state, at)
         expected = self._loops.store(program.first_completion + len(program.delayed))
-        for number, value in frame.rates_times(self._interval.length, state, write):
+        for number, value in code.rates_times(self._interval.length, state, write):
             if program.traced:
-                is_channel = frame.integer(number) < len(program.channels)
-                abort_if(frame.f, ~is_finite(value) & is_channel, Fault.RATE, number, self.start.time)
+                is_channel = code.integer(number) < len(program.channels)
+                abort_if(code.f, ~is_finite(value) & is_channel, Fault.RATE, number, self.start.time)
             expected[number] = value
         for one in self._delayed():
             if one.process is None:
@@ -54,29 +54,29 @@ class Step:
 
     def noise(self, drift: Drift) -> Noise:
         """This step's normals, each times the square root of the firings that `drift` expects."""
-        frame, program = self._frame, self._program
+        code, program = self._code, self._program
         fresh, replayed = self._loops.store(len(program.directions)), self._loops.store(len(program.delayed))
-        for number, molecules in fresh_noise(frame, drift):
-            fresh[number] = frame.plus_noise(-0.0 if self._plain else frame.carried[number], molecules)
+        for number, molecules in fresh_noise(code, drift):
+            fresh[number] = code.plus_noise(-0.0 if self._is_fast else code.carried[number], molecules)
         for one in self._delayed():
             if one.process is not None:
-                replayed[one.number] = frame.noise(
+                replayed[one.number] = code.noise(
                     drift.expected[one.channel], one.process + program.fresh_processes
                 )
         return Noise(fresh, replayed, drift.expected)
 
     def weighted_mean(self, first: Drift, second: Drift, weight: Scalar) -> Drift:
         """(1 - weight) first + weight second"""
-        share, varies = self._frame.f[weight], self._frame.formulas.varies
+        share, varies = self._code.f[weight], self._code.formulas.varies
         amounts = {
             amount: mul_add(second.stoichiometry[amount] - value, share, value) if varies(amount) else value
             for amount, value in first.stoichiometry.items()
         }
-        return Drift(_Between(first.expected, second.expected, share), amounts)
+        return Drift(_WeightedMean(first.expected, second.expected, share), amounts)
 
     def predict(self, drift: Drift, noise: Noise) -> Store:
         """The state after these firings, cut off at zero. It is only good for reading rates."""
-        state = self._frame.new_state()
+        state = self._code.new_state()
         for one in self._delayed():
             self._counts[one.start] = fired = self._fired(one, drift, noise)
             self._counts[one.start + 1] = one.line.due() + one.line.expected_at_once(fired)
@@ -95,27 +95,27 @@ class Step:
             self._counts[one.start], self._counts[one.start + 1] = fired, one.line.due() + at_once[one.number]
         for row, _, value in self._moved(drift, noise):
             state[row] = value
-        return Proposal(state, drift, self._counts, at_once, early, self._interval, self._plain)
+        return Proposal(state, drift, self._counts, at_once, early, self._interval, self._is_fast)
 
     def ladder(self) -> Ladder:
         """For a scheme that splits the step into rungs."""
-        return Ladder(self._frame, self._interval)
+        return Ladder(self._code, self._interval)
 
-    def _fired(self, one: Delayed, drift: Drift, noise: Noise) -> Value:
+    def _fired(self, one: DelayedChannel, drift: Drift, noise: Noise) -> Value:
         expected = drift.expected[one.channel]
         return (
-            expected if one.process is None else self._frame.plus_noise(expected, noise.replayed[one.number])
+            expected if one.process is None else self._code.plus_noise(expected, noise.replayed[one.number])
         )
 
     def _scatter(self, noise: Noise, channel: Index, process: Index) -> Value:
         normal = process + self._program.normals(scattered=False)
-        return self._frame.plus_noise(0, self._frame.noise(noise.variance[channel], normal))
+        return self._code.plus_noise(0, self._code.noise(noise.variance[channel], normal))
 
     def _moved(self, drift: Drift, noise: Noise) -> Iterator[tuple[Index, bool, Value]]:
         """Each row, whether it is an amount, and its value after the step. The delay lines' counts must be set."""
         program, counts = self._program, self._counts
-        for number, _, members in directions(self._frame, drift):
-            means = [times(one.factor, one.expected) for one in members if not one.delayed]
+        for number, _, members in directions(self._code, drift):
+            means = [scaled(one.factor, one.expected) for one in members if not one.delayed]
             counts[number] = added([*means, noise.fresh[number]])
         amounts = self._loops.store(len(program.stoichiometries))
         for amount, position in program.stoichiometries.items():
@@ -124,9 +124,9 @@ class Step:
         terms: list[list[int]] = [[] for _ in program.states]
         for move, change in enumerate(program.moves):
             for name, amount in change:
-                terms[self._frame.index[name]] += [program.stoichiometries[amount], move]
+                terms[self._code.index[name]] += [program.stoichiometries[amount], move]
         for rule, (name, _) in enumerate(program.rate_rules, len(program.channels)):
-            terms[self._frame.index[name]] += [program.stoichiometries[ONE], rule]
+            terms[self._code.index[name]] += [program.stoichiometries[ONE], rule]
         items = ((row < program.species, (row, *found)) for row, found in enumerate(terms))
         for is_amount, (row, *found) in self._loops.over(items):
             value, source = self.state[row], counts if is_amount else drift.expected
@@ -135,10 +135,10 @@ class Step:
             yield row, is_amount, value
 
 
-class _Between:
+class _WeightedMean:
     """Computed where it is read, which spares a large model a pass over its channels."""
 
-    def __init__(self, first: Table, second: Table, share: Value) -> None:
+    def __init__(self, first: Readable, second: Readable, share: Value) -> None:
         self._first, self._second, self._share = first, second, share
 
     def __getitem__(self, index: Index) -> Value:

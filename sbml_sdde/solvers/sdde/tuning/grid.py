@@ -7,7 +7,7 @@ from ....dynamics.problem import Problem
 from ....network.delays import Fixed
 from ....network.expression import ZERO
 from ..delays.delay_line import DelayInSteps
-from ..delays.hand_over import STEP
+from ..delays.hand_over import STEP_KEY
 from ..equation import Equation
 
 _LARGEST_DENOMINATOR = 100_000
@@ -26,7 +26,7 @@ def earlier_step(problem: Problem) -> float:
     The delays take memory in proportion to the steps that they span. So a brief resumed run must not get short steps
     only because it is brief.
     """
-    return float(problem.resumed.state.shared[STEP]) if problem.resumed else 1e-30 * problem.span
+    return float(problem.resumed.state.shared[STEP_KEY]) if problem.resumed else 1e-30 * problem.span
 
 
 def output_intervals(problem: Problem) -> int:

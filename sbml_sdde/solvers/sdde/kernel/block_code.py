@@ -10,9 +10,9 @@ from ....codegen.state import Field, Layout, Record
 from ....codegen.templates import Templates
 from ....codegen.values import BOOL, INT, REAL, REALS, SINGLES, Operand, Value, mul_add
 from ....network.expression import TIME, Expr, symbol
-from ..delays.dense_output import DenseOutput
+from ..delays.dense_output import SddeDenseOutput
 from .clock import Moment
-from .program import Program
+from .program import SddeProgram
 
 VARIABLE_ROWS = Record(REALS, "rows")
 """The variables, and then room for what is recorded or computed from them."""
@@ -29,9 +29,9 @@ UNROLLED_UP_TO = 24
 class BlockCode:
     """Writes code that reads and sets the state of a block of paths, with one path in each lane."""
 
-    def __init__(self, f: Function, program: Program) -> None:
+    def __init__(self, f: Function, program: SddeProgram) -> None:
         self.program, self.f, self.layout, self.scratch_size = program, f, Layout(), 0
-        self.state, self.past = self.f[VARIABLE_ROWS], DenseOutput(self.f, program)
+        self.state, self.past = self.f[VARIABLE_ROWS], SddeDenseOutput(self.f, program)
         self.index = {name: row for row, name in enumerate(program.states)}
         self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
         rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
@@ -100,4 +100,4 @@ class BlockCode:
         return mul_add(molecules, self._molecule, mean)
 
     def _factors(self, formula: Expr) -> tuple[Expr, Expr]:
-        return self.formulas.factors(self.formulas.quickened(formula))
+        return self.formulas.factors(self.formulas.with_quick_powers(formula))

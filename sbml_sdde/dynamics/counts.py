@@ -18,7 +18,7 @@ from .problem import Problem
 
 Move = tuple[tuple[str, int], ...]
 
-ROUNDING = 1e-9
+COUNT_ROUNDING = 1e-9
 """The relative distance from a whole number that arithmetic may cause."""
 MOST_MOLECULES = 2.0**53
 _PLENTY, _FEWEST_DRAWN = 1e6, 0.01
@@ -76,7 +76,7 @@ def whole_total(amount: float, system_size: float) -> int:
 
 
 def _is_whole(number: float) -> bool:
-    return abs(number) <= MOST_MOLECULES and abs(number - round(number)) <= ROUNDING * abs(number)
+    return abs(number) <= MOST_MOLECULES and abs(number - round(number)) <= COUNT_ROUNDING * abs(number)
 
 
 def uncountable(problem: Problem) -> dict[str, float]:

@@ -35,7 +35,7 @@ BREAKPOINTS, BREAKPOINT_COUNT = Buffer(REAL), Scalar(INT)
 FEWEST_SLOTS, MOST_SLOTS = 2, 30_000
 SOONEST, EXECUTED, _TRIGGERED, _ENTROPY, _TABLES = range(5)
 """Where the memory has a time no later than anything pending, and how many events were executed and triggered."""
-ROUNDING = 1e-13
+TIME_ROUNDING = 1e-13
 
 
 class Instant(NamedTuple):
@@ -95,14 +95,14 @@ def taken_over(events: Sequence[Event], saved: Floats, breakpoints: Floats) -> F
 def onto_breakpoints(times: Floats, breakpoints: Floats) -> Floats:
     """What `after` does in compiled code, for times that were scheduled before these breakpoints were known."""
     finite = np.where(np.isfinite(times), times, 0)
-    margin = ROUNDING * (abs(finite) + abs(breakpoints[0]))
+    margin = TIME_ROUNDING * (abs(finite) + abs(breakpoints[0]))
     nearest = breakpoints[breakpoints.searchsorted(finite - margin, "right")]
     return np.where(np.isfinite(times) & (abs(nearest - finite) <= margin), nearest, times)
 
 
 def rounding(f: Function, time: Value) -> Value:
     """Times that differ by no more are the same."""
-    return ROUNDING * (abs(time) + abs(f[BREAKPOINTS][0]))
+    return TIME_ROUNDING * (abs(time) + abs(f[BREAKPOINTS][0]))
 
 
 def _horizon(f: Function, time: Value) -> Value:

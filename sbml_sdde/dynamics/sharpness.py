@@ -31,7 +31,7 @@ from .problem import Problem
 _ROUNDINGS = ("floor", "ceil", "trunc")
 _TRUTHS = (*COMPARISONS, "and", "or", "not")
 _FOLLOWS_ITS_OPERANDS = ("add", "sub", "neg", "abs", "min", "max", *_ROUNDINGS)
-_FINEST_STAIRS = number(1000)
+_LARGEST_ROUNDED = number(1000)
 """Rounding a larger number changes it too little to count as a threshold."""
 _SHORTEST_VARYING_LAG = number(0.005)
 """As a share of the run."""
@@ -187,7 +187,7 @@ def _thresholds(node: Expr) -> list[Expr]:
     if node.op == "abs":
         return [Expr("lt", node.args[0], ZERO)]
     if node.op in _ROUNDINGS:
-        return [Expr("max", Expr("min", node, _FINEST_STAIRS), -_FINEST_STAIRS)]
+        return [Expr("max", Expr("min", node, _LARGEST_ROUNDED), -_LARGEST_ROUNDED)]
     return discontinuity_indicators(node)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...dynamics.events import ROUNDING
+from ...dynamics.events import TIME_ROUNDING
 from ...network.expression import ONE, TIME, Expr, number, substituting, symbol, walk
 from ...network.numeric import evaluating
 from ...network.parts import Assignment, Event, concentration
@@ -76,7 +76,7 @@ class PeriodSchedule:
         }
         for index, time in enumerate([*self._times, _NEVER]):
             constants[_start_of(index)] = number(time)
-            constants[_just_before(index)] = number(max(begin, time - (ROUNDING * abs(time) or 1e-300)))
+            constants[_just_before(index)] = number(max(begin, time - (TIME_ROUNDING * abs(time) or 1e-300)))
         constants[_JUST_BEFORE_NEXT_PERIOD] = constants[_just_before(0)]
         constants |= {name: number(float(evaluate(one))) for name, one in self._known_formulas.items()}
         variant = _with_events(system, self._changes, tuple(constants))

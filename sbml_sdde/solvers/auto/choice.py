@@ -14,7 +14,7 @@ from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import METHOD, Problem
 from ...support.errors import Concern, Message, ModelError, SimulationError, message_of, withheld_warnings
 from ..jump.core.runner import JumpRunner
-from ..jump.hybrid.cost import Plan, duration, pilot
+from ..jump.hybrid.cost import HybridPlan, duration, pilot
 from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
 from ..sdde.equation import WORK_PER_JUMP
 from ..sdde.method import SddeSampler
@@ -178,7 +178,7 @@ class _Chooser:
             return False
 
     @cached_property
-    def _pilot(self) -> Plan:
+    def _pilot(self) -> HybridPlan:
         return pilot(self._problem, self._counts, self._workers)
 
     @cached_property

@@ -15,7 +15,7 @@ from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_most
 from ....network.delays import DelayDistribution, Fixed
 from ....network.numeric import Floats
-from .frame import START, PathCode
+from .path_code import START, PathCode
 
 BUCKETS = Buffer(INT)
 """For each calendar: the count in each bucket, then their times. They are empty whenever the kernel returns."""
@@ -46,10 +46,10 @@ def calendar_fields(capacities: NDArray[np.int64], lengths: Floats) -> tuple[NDA
 
 
 class Calendar:
-    def __init__(self, frame: PathCode, queue: Value, count: int) -> None:
-        self._frame, self._f = frame, frame.f
-        self._fields = frame.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
-        self._length = frame.array(CALENDAR_LENGTHS, count) + queue
+    def __init__(self, path: PathCode, queue: Value, count: int) -> None:
+        self._path, self._f = path, path.f
+        self._fields = path.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
+        self._length = path.array(CALENDAR_LENGTHS, count) + queue
 
     @property
     def waiting(self) -> Value:
@@ -64,7 +64,7 @@ class Calendar:
         taken = f.variable(f.constant(0, BOOL))
         with f.when((in_heap + self.waiting >= _WORTH_A_CALENDAR) & (fields[_COUNT] > 0)):
             with f.when(self.waiting.equals(0), likely=False):
-                fields[_NEXT] = self._bucket_of(self._frame.now) + 1
+                fields[_NEXT] = self._bucket_of(self._path.now) + 1
             ahead = (bucket := self._bucket_of(time)) - fields[_NEXT]
             count, times = self._bucket(bucket)
             with f.when((ahead >= 0) & (ahead < fields[_COUNT]) & (count[0] < fields[_ROOM]), likely=True):

@@ -9,10 +9,10 @@ from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, int
 from ....dynamics.faults import Fault
 from ....dynamics.past import piece_at
 from ....network.expression import Expr
-from .frame import PathCode
+from .path_code import PathCode
 
-SEGMENTS, CAPACITY = Record(REAL, "past"), Scalar(INT)
-"""Each remembered variable has room for `CAPACITY` segments."""
+SEGMENTS, SEGMENT_CAPACITY = Record(REAL, "past"), Scalar(INT)
+"""Each remembered variable has room for `SEGMENT_CAPACITY` segments."""
 SEGMENTS_USED = Field("segments in use", INT)
 SEGMENT = 5
 """When it begins, then its coefficients in rising powers of the time since."""
@@ -40,19 +40,19 @@ def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
     return low, high
 
 
-class DenseOutput:
-    def __init__(self, frame: PathCode, source: Expr) -> None:
-        self._frame, self._index = frame, frame.program.remembered.index(source)
-        self._capacity = frame.f[CAPACITY]
-        self._segments = frame.f[SEGMENTS] + self._capacity * (SEGMENT * self._index)
-        self._length = Variable(frame.array(SEGMENTS_USED, len(frame.program.remembered)) + self._index)
+class JumpDenseOutput:
+    def __init__(self, path: PathCode, source: Expr) -> None:
+        self._path, self._index = path, path.program.remembered.index(source)
+        self._capacity = path.f[SEGMENT_CAPACITY]
+        self._segments = path.f[SEGMENTS] + self._capacity * (SEGMENT * self._index)
+        self._length = Variable(path.array(SEGMENTS_USED, len(path.program.remembered)) + self._index)
 
     def write(self, begin: Value, coefficients: Sequence[Operand]) -> None:
         """Replaces the last segment if it begins at the same time."""
         length = self._length.get()
         last = self._segments[at_least(length - 1, 0) * SEGMENT]
         length = length + (length.equals(0) | (last < begin)).to(INT)
-        self._frame.fail_if(length > self._capacity, Fault.PAST_FULL, self._index)
+        self._path.fail_if(length > self._capacity, Fault.PAST_FULL, self._index)
         self._length.set(at_most(length, self._capacity))
         segment = self._segments + (self._length.get() - 1) * SEGMENT
         for offset, value in enumerate([begin, *coefficients, 0, 0, 0][:SEGMENT]):
@@ -62,7 +62,7 @@ class DenseOutput:
         return value_at(self._segments + self._find(time) * SEGMENT, time)
 
     def bounds(self, begin: Value, end: Value) -> tuple[Value, Value]:
-        f, last = self._frame.f, self._find(end)
+        f, last = self._path.f, self._find(end)
         here = self.read(begin)
         low, high = f.variable(here), f.variable(where(begin <= end, here, math.nan))
         first = self._find(begin)
@@ -77,10 +77,10 @@ class DenseOutput:
         return low.get(), high.get()
 
     def _find(self, time: Value) -> Value:
-        return piece_at(self._frame.f, time, self._frame.now, self._segments, self._length.get(), SEGMENT)
+        return piece_at(self._path.f, time, self._path.now, self._segments, self._length.get(), SEGMENT)
 
 
-def look_back(frame: PathCode) -> None:
+def update_lookups(path: PathCode) -> None:
     """Brings the rows of the lookups up to date."""
-    for read in frame.program.lookups:
-        frame[read.row] = DenseOutput(frame, read.source).read(frame.now - frame.writer()(read.lag))
+    for read in path.program.lookups:
+        path[read.row] = JumpDenseOutput(path, read.source).read(path.now - path.writer()(read.lag))

@@ -11,8 +11,8 @@ from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_most
 from ....dynamics.counts import Counts, Firing
 from ....dynamics.faults import has_failed
-from .frame import PathCode
 from .jumps import packed
+from .path_code import PathCode
 from .program import queue_numbers
 from .queues import Queues
 
@@ -44,14 +44,14 @@ def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArr
 
 
 class Pools:
-    def __init__(self, frame: PathCode) -> None:
-        self._frame, self._f, self._pools = frame, frame.f, frame.program.pools
-        self.held = frame.array(_HELD, len(self._pools))
+    def __init__(self, path: PathCode) -> None:
+        self._path, self._f, self._pools = path, path.f, path.program.pools
+        self.held = path.array(_HELD, len(self._pools))
         """By pool, how many molecules are pending."""
 
     def begin(self) -> None:
         for number, pool in enumerate(self._pools):
-            self.held[number] = self._frame.memory[pool.row]
+            self.held[number] = self._path.memory[pool.row]
 
     def was_taken(self, queue: Value, time: Value) -> Value:
         """Whether the molecule that is due from a queue is gone. Here removals leave their queue at once."""
@@ -71,13 +71,11 @@ class Pools:
 
     def balance(self, pool: Value, queue: Value) -> None:
         """What the species has gained enters that queue, and what it has lost is taken at random."""
-        self._frame.call(
-            "balance", lambda frame, *given: type(self)(frame)._balance(*given), None, pool, queue
-        )
+        self._path.call("balance", lambda path, *given: type(self)(path)._balance(*given), None, pool, queue)
 
     def remove(self, pool: Value, count: Value) -> None:
-        self._frame.call(
-            "remove", lambda frame, *given: type(self)(frame)._remove_from(*given), None, pool, count
+        self._path.call(
+            "remove", lambda path, *given: type(self)(path)._remove_from(*given), None, pool, count
         )
 
     def _balance(self, pool: Value, queue: Value) -> None:
@@ -90,13 +88,13 @@ class Pools:
             self.remove(pool, -gain)
 
     def _count(self, row: Value) -> Value:
-        return self._frame.memory[row]
+        return self._path.memory[row]
 
     def _enter(self, queue: Value, count: Value) -> None:
         left = self._f.variable(count)
         with self._f.forever() as leave_if:
             leave_if((left.get() <= 0) | has_failed(self._f))
-            Queues(self._frame).schedule(queue)
+            Queues(self._path).schedule(queue)
             left.set(left.get() - 1)
 
     def _remove_from(self, pool: Value, count: Value) -> None:
@@ -107,10 +105,10 @@ class Pools:
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
         """One by one."""
-        f, heaps = self._f, Queues(self._frame)
+        f, heaps = self._f, Queues(self._path)
         with f.range(0, count.to(INT)) as taken:
             left = among - taken.to(REAL)
-            place = f.variable(at_most(uniform(self._frame.generator) * left, left - 1).to(INT))
+            place = f.variable(at_most(uniform(self._path.generator) * left, left - 1).to(INT))
             for queue in (f.constant(one, INT) for one in queues):
                 length = heaps.length(queue)
                 with f.when((place.get() >= 0) & (place.get() < length)):

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from ....codegen.function import Buffer
 from ....codegen.generator import uniform
 from ....codegen.values import INT, REAL, Value, intrinsic, where
-from ....dynamics.counts import MOST_MOLECULES, ROUNDING
+from ....dynamics.counts import COUNT_ROUNDING, MOST_MOLECULES
 from ....dynamics.events import SOONEST, EventEngine, Instant
 from ....network.expression import Expr, symbol
 from .dwelling import Pools
-from .frame import PathCode
 from .jumps import set_row
+from .path_code import PathCode
 from .rate_rules import RuleVariable, move_to
 
 ROUNDED = Buffer(INT)
@@ -19,41 +19,41 @@ _FEW = 100
 """Rounding an amount of fewer molecules is worth a warning."""
 
 
-class Events:
-    def __init__(self, frame: PathCode, pools: Pools) -> None:
-        self._frame, self._pools, program = frame, pools, frame.program
+class JumpEvents:
+    def __init__(self, path: PathCode, pools: Pools) -> None:
+        self._path, self._pools, program = path, pools, path.program
         self._species = {leaf.name for leaf in program.states[: program.species]}
-        self.engine = EventEngine(frame.f, program.events, self._species, REAL)
+        self.engine = EventEngine(path.f, program.events, self._species, REAL)
 
     def settle(self) -> Value:
         """Returns a time no later than anything pending."""
-        self.engine.settle(Instant(self._frame.now, self._writer, self._assign))
+        self.engine.settle(Instant(self._path.now, self._writer, self._assign))
         return self.engine.memory[SOONEST]
 
     def is_unsettled(self) -> Value:
-        return self.engine.is_unsettled(Instant(self._frame.now, self._writer, self._assign))
+        return self.engine.is_unsettled(Instant(self._path.now, self._writer, self._assign))
 
     def _writer(self) -> Callable[[Expr], Value]:
-        move_to(self._frame, self._frame.now)
-        return self._frame.writer()
+        move_to(self._path, self._path.now)
+        return self._path.writer()
 
     def _assign(self, target: str, value: Value, _: Value) -> None:
-        frame, leaf = self._frame, symbol(target)
-        row = frame.program.rows[leaf]
+        path, leaf = self._path, symbol(target)
+        row = path.program.rows[leaf]
         if target in self._species:
             value = self._whole(row, value)
-        if leaf in frame.program.moving:
-            variable = RuleVariable(frame, leaf)
+        if leaf in path.program.moving:
+            variable = RuleVariable(path, leaf)
             variable.positive.set(0)
             variable.restart(value)
-        set_row(frame, frame.f.constant(row, INT), value)
-        with frame.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports any other.
+        set_row(path, path.f.constant(row, INT), value)
+        with path.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports any other.
             self._pools.follow_event(row)
 
     def _whole(self, row: int, count: Value) -> Value:
         """Rounds up or down at random, which keeps the mean."""
-        frame = self._frame
+        path = self._path
         nearest, below = intrinsic("floor", count + 0.5), intrinsic("floor", count)
-        fractional = abs(count - nearest) > ROUNDING * (count + 1)
-        frame.f[ROUNDED][row] += (fractional & (count < _FEW)).to(INT)
-        return where(fractional, below + (uniform(frame.generator) < count - below).to(REAL), nearest)
+        fractional = abs(count - nearest) > COUNT_ROUNDING * (count + 1)
+        path.f[ROUNDED][row] += (fractional & (count < _FEW)).to(INT)
+        return where(fractional, below + (uniform(path.generator) < count - below).to(REAL), nearest)

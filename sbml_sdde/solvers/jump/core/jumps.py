@@ -11,17 +11,17 @@ from ....codegen.function import Buffer
 from ....codegen.values import BOOL, INT, REAL, Value
 from ....dynamics.counts import Counts, Firing
 from ....network.expression import symbol
-from .dense_output import DenseOutput
-from .frame import PAUSE, PathCode
+from .dense_output import JumpDenseOutput
 from .look_ahead import LookAhead
-from .program import Program, queue_numbers
+from .path_code import PAUSE, PathCode
+from .program import JumpProgram, queue_numbers
 from .queues import Queues
 
 CHANGES, TASKS, QUEUE_OF, TIMED_OF = (Buffer(INT) for _ in range(4))
 
 
 def jump_tables(
-    program: Program, counts: Counts, queued: Sequence[Firing]
+    program: JumpProgram, counts: Counts, queued: Sequence[Firing]
 ) -> dict[Buffer, NDArray[np.int64]]:
     """The moves are each channel's start, then each queue's completion. The causes of tasks are rows, then moves."""
     moves = [one.now for one in counts.firings] + [one.later for one in queued]
@@ -46,66 +46,70 @@ def packed(lists: Iterable[Sequence[int]]) -> NDArray[np.int64]:
     return np.array([*edges, *(item for one in lists for item in one)], np.int64)
 
 
-def make_move(frame: PathCode, move: Value, sign: Value) -> Value:
+def make_move(path: PathCode, move: Value, sign: Value) -> Value:
     """Returns whether there were enough molecules. If not, nothing has changed."""
-    f, memory = frame.f, frame.memory
+    f, memory = path.f, path.memory
     enough = f.variable(f.constant(True, BOOL))
-    with changes_of(frame, move) as (row, amount):
+    with changes_of(path, move) as (row, amount):
         count = memory[row] + sign * amount
         memory[row] = count
         enough.set(enough.get() & (count >= 0))
     with f.either(enough.get(), likely=True) as (made, lacking):
         with made:
-            _run_tasks(frame, move + len(frame.program.rows))
-        with lacking, changes_of(frame, move) as (row, amount):
+            _run_tasks(path, move + len(path.program.rows))
+        with lacking, changes_of(path, move) as (row, amount):
             memory[row] -= sign * amount
     return enough.get()
 
 
-def set_row(frame: PathCode, row: Value, value: Value) -> None:
-    frame.memory[row] = value
-    _run_tasks(frame, row)
+def set_row(path: PathCode, row: Value, value: Value) -> None:
+    path.memory[row] = value
+    _run_tasks(path, row)
 
 
-def refresh_propensities(frame: PathCode) -> None:
-    perform_tasks(frame, [*range(len(frame.program.groups))])
+def refresh_propensities(path: PathCode) -> None:
+    perform_tasks(path, [*range(len(path.program.groups))])
 
 
-def perform_tasks(frame: PathCode, tasks: list[int]) -> None:
+def perform_tasks(path: PathCode, tasks: list[int]) -> None:
     """The first of a program's tasks are its groups of propensities."""
     if tasks:
-        table = frame.f.table(tasks)
-        with frame.f.range(0, len(tasks)) as index:
-            frame.call("perform", _perform, None, table[index])
+        table = path.f.table(tasks)
+        with path.f.range(0, len(tasks)) as index:
+            path.call("perform", _perform, None, table[index])
 
 
 @contextmanager
-def changes_of(frame: PathCode, move: Value) -> Iterator[tuple[Value, Value]]:
-    table = frame.f[CHANGES]
-    with frame.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
+def changes_of(path: PathCode, move: Value) -> Iterator[tuple[Value, Value]]:
+    table = path.f[CHANGES]
+    with path.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
         change = table + (table[move] + 2 * index)
         yield change[0], change[1].to(REAL)
 
 
-def _run_tasks(frame: PathCode, cause: Value) -> None:
-    table = frame.f[TASKS]
-    with frame.f.range(table[cause], table[cause + 1]) as index:
-        frame.call("perform", _perform, None, table[index])
+def _run_tasks(path: PathCode, cause: Value) -> None:
+    table = path.f[TASKS]
+    with path.f.range(table[cause], table[cause + 1]) as index:
+        path.call("perform", _perform, None, table[index])
 
 
-def _perform(frame: PathCode, task: Value) -> None:
-    f, program = frame.f, frame.program
+def _perform(path: PathCode, task: Value) -> None:
+    f, program = path.f, path.program
     groups = len(program.groups)
     with f.when(task < groups, likely=True):
-        frame.refresh(frame, task)
+        path.refresh(path, task)
         f.finish()
     for number in f.cases(task - groups, len(program.tasks) - groups):
         kind, index = program.tasks[groups + number]
-        if kind == "echo":
-            Queues(frame).echo(f.constant(program.delays + index, INT), frame[program.echoes[index].source])
+        if kind == "lagged copy":
+            Queues(path).schedule_copy(
+                f.constant(program.delays + index, INT), path[program.lagged_copies[index].source]
+            )
         elif kind == "past":
-            DenseOutput(frame, program.remembered[index]).write(frame.now, [frame[program.remembered[index]]])
+            JumpDenseOutput(path, program.remembered[index]).write(
+                path.now, [path[program.remembered[index]]]
+            )
         elif kind == "triggers":
-            frame.variable(PAUSE).set(frame.now)
+            path.variable(PAUSE).set(path.now)
         else:
-            LookAhead(frame).interrupt()
+            LookAhead(path).interrupt()

@@ -12,13 +12,13 @@ from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, ext
 from ....dynamics.faults import CANCELLED, Fault, has_failed
 from ....network.expression import TIME, Expr
 from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
-from .dense_output import DenseOutput
+from .dense_output import JumpDenseOutput
 from .dwelling import Pools
-from .events import Events
-from .frame import END, PAUSE, SPAN, START, STOP, PathCode
+from .events import JumpEvents
 from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
 from .look_ahead import LookAhead
-from .program import GROUP, Program
+from .path_code import END, PAUSE, SPAN, START, STOP, PathCode
+from .program import GROUP, JumpProgram
 from .propensities import Propensities
 from .queues import HORIZONS, Queues, scaled_total
 from .rate_rules import RuleVariable, move_to
@@ -54,48 +54,48 @@ _CLOCK = Field("clock")
 """What is left of a unit exponential. It runs down at the total rate, and at zero a channel fires."""
 
 
-class Kernel(NamedTuple):
+class JumpKernel(NamedTuple):
     code: Compiled
     layout: Layout
     constants: dict[Expr, int]
 
 
 @lru_cache(maxsize=32)
-def compile_kernel(program: Program, path: type["Path"]) -> Kernel:
+def compile_kernel(program: JumpProgram, loop: type["PathLoop"]) -> JumpKernel:
     layout, constants = Layout(), dict[Expr, int]()
 
     def write(f: Function, number: Value) -> None:
-        frame = PathCode(
-            f, program, layout, constants, lambda one, group: path.propensities(one).refresh(group)
+        path = PathCode(
+            f, program, layout, constants, lambda one, group: loop.propensities(one).refresh(group)
         )
-        path(frame, number).simulate()
+        loop(path, number).simulate()
 
-    return Kernel(Compiled(for_each_unit(write)), layout, constants)
+    return JumpKernel(Compiled(for_each_unit(write)), layout, constants)
 
 
-class Path:
+class PathLoop:
     propensities, pools = Propensities, Pools
 
-    def __init__(self, frame: PathCode, number: Value) -> None:
-        self._frame, self._f, self._program, self._number = frame, frame.f, frame.program, number
-        self._propensities = self.propensities(frame)
-        self._queues = Queues(frame)
-        self._look_ahead = LookAhead(frame)
-        self._pools = self.pools(frame)
-        self._events = Events(frame, self._pools) if self._program.events else None
-        self._history_scales = frame.array(HISTORY_SCALES, self._program.delays)
+    def __init__(self, path: PathCode, number: Value) -> None:
+        self._path, self._f, self._program, self._number = path, path.f, path.program, number
+        self._propensities = self.propensities(path)
+        self._queues = Queues(path)
+        self._look_ahead = LookAhead(path)
+        self._pools = self.pools(path)
+        self._events = JumpEvents(path, self._pools) if self._program.events else None
+        self._history_scales = path.array(HISTORY_SCALES, self._program.delays)
         self._seeds = self._f[SEEDS] + number * SEED_WORDS
-        self._pause, self._steps = frame.variable(PAUSE), frame.variable(STEPS)
+        self._pause, self._steps = path.variable(PAUSE), path.variable(STEPS)
         self._output = self._f.variable(self._f.constant(0, INT))
 
     def simulate(self) -> None:
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         for phase in f.cases(f[PHASE], len(Phase)):
             (self._begin, self._resume, self._go_on)[phase]()
-        clock = f.variable(frame.variable(_CLOCK).get())
+        clock = f.variable(path.variable(_CLOCK).get())
         with f.forever() as leave_if:
             self._supervise()
-            now, total, due = frame.now, self._usable_total(), self._queues.soonest()
+            now, total, due = path.now, self._usable_total(), self._queues.soonest()
             firing, planned = now + clock.get() / total, at_most(due, self._pause.get())
             fires = firing < planned
             time = where(fires, firing, planned)
@@ -105,7 +105,7 @@ class Path:
             self._advance(time)
             with f.either(fires, likely=True) as (by_chance, as_planned):
                 with by_chance:
-                    clock.set(exponential(frame.generator))
+                    clock.set(exponential(path.generator))
                     self._fire()
                 with as_planned:
                     clock.set(at_least(clock.get() - total * (time - now), 0))
@@ -113,63 +113,63 @@ class Path:
                         with completes:
                             self._complete()
                         with pauses:
-                            self._take_stock()
-        self._f.return_if(has_failed(frame.f), likely=False)
+                            self._handle_pause()
+        self._f.return_if(has_failed(path.f), likely=False)
         f[ALL_STEPS][0] += self._steps.get()
         with f.when(f[KEEPS_STATE] > 0):
             # The path stays at its last jump, so that it goes on exactly as if it had not stopped.
-            frame[TIME] = now
-            frame.variable(_CLOCK).set(clock.get())
+            path[TIME] = now
+            path.variable(_CLOCK).set(clock.get())
             self._queues.close()
 
     def _begin(self) -> None:
-        frame, f, program = self._frame, self._f, self._program
+        path, f, program = self._path, self._f, self._program
         with f.range(0, f[INITIAL_SIZE]) as index:
             f[FIELDS].viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
         with f.range(0, f[DRAWN_COUNT]) as index:
             f[FIELDS][f[DRAWN_PLACES][index]] = f[DRAWN][self._number * f[DRAWN_COUNT] + index]
-        frame.generator[0], frame.generator[1] = self._seeds[0], self._seeds[1]
+        path.generator[0], path.generator[1] = self._seeds[0], self._seeds[1]
         if self._events:
             self._events.engine.reset(self._seeds[2])
-        for read in program.echoes:
-            frame[read.row] = frame[read.source]
+        for read in program.lagged_copies:
+            path[read.row] = path[read.source]
         for source in program.remembered:
-            DenseOutput(frame, source).write(frame.now - frame.f[SPAN], [frame[source]])
+            JumpDenseOutput(path, source).write(path.now - path.f[SPAN], [path[source]])
         for leaf, _ in program.rules:
-            RuleVariable(frame, leaf).restart(frame[leaf])
+            RuleVariable(path, leaf).restart(path[leaf])
         self._queues.open()
         self._queue_history()
-        self._set_out()
+        self._initialise()
 
     def _resume(self) -> None:
         """Waiting times have no memory, so the path may draw its next one afresh, at the new rates."""
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         with f.when(f[RESEEDS] > 0):
-            frame.generator[0], frame.generator[1] = self._seeds[0], self._seeds[1]
+            path.generator[0], path.generator[1] = self._seeds[0], self._seeds[1]
             if self._events:
                 self._events.engine.reseed(self._seeds[2])
         self._queues.open()
-        move_to(frame, f[START])
-        self._set_out()
+        move_to(path, f[START])
+        self._initialise()
         with f.range(0, f[NEW_COUNT]) as index:
-            set_row(frame, f[NEW_ROWS][index], f[NEW_VALUES][index])
+            set_row(path, f[NEW_ROWS][index], f[NEW_VALUES][index])
 
     def _go_on(self) -> None:
         self._queues.open()
         self._look_ahead.go_on()
 
-    def _set_out(self) -> None:
+    def _initialise(self) -> None:
         """Works out all that follows from the amounts and the queues."""
-        frame = self._frame
+        path = self._path
         self._pools.begin()
         self._look_ahead.reset()
-        self._pause.set(frame.now)
-        refresh_propensities(frame)
-        frame.variable(_CLOCK).set(exponential(frame.generator))
+        self._pause.set(path.now)
+        refresh_propensities(path)
+        path.variable(_CLOCK).set(exponential(path.generator))
 
     def _queue_history(self) -> None:
         """Completions from before the origin, in order: a Poisson process, or a known number of draws."""
-        frame, f, starts, generator = self._frame, self._f, self._f[HISTORY_STARTS], self._f.local(2, INT)
+        path, f, starts, generator = self._path, self._f, self._f[HISTORY_STARTS], self._f.local(2, INT)
         with f.range(0, self._program.delays) as queue:
             # With a generator of its own, it does not matter to the path how many are due before the horizon.
             generator[0], generator[1] = (mixed(self._seeds[word] + queue) for word in range(2))
@@ -183,42 +183,42 @@ class Path:
                 least_of_rest = (reached.get() - total) * external("expm1", -gap / left.get())
                 reached.set(reached.get() + where(is_finite(total), least_of_rest, gap / scale))
                 left.set(left.get() - 1)
-                leave_if(~(reached.get() < expected[count - 1]) | has_failed(frame.f))
+                leave_if(~(reached.get() < expected[count - 1]) | has_failed(path.f))
                 cell = last_up_to(f, reached.get(), expected, count)
                 within = (reached.get() - expected[cell]) / (expected[cell + 1] - expected[cell])
                 due = (
-                    frame.now
+                    path.now
                     + (edges[cell] + within * (edges[cell + 1] - edges[cell])) * self._queues.stretches[queue]
                 )
                 leave_if(due > f[HORIZONS][queue])
                 self._queues.push(queue, due, 0)
 
     def _supervise(self) -> None:
-        frame, steps = self._frame, self._steps.get()
+        path, steps = self._path, self._steps.get()
         self._steps.set(steps + 1)
-        with self._f.when(steps >= (poll := frame.variable(_NEXT_POLL)).get(), likely=False):
+        with self._f.when(steps >= (poll := path.variable(_NEXT_POLL)).get(), likely=False):
             poll.set(poll.get() + _POLL_EVERY)
             self._f.return_if(self._f[CANCELLED].polled() > 0, likely=False)
-            frame.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
+            path.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
             with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
-                mark, remaining = frame.variable(_LAST_PACE), frame.f[END] - frame.now
-                slow = remaining * _PACE_EVERY > MOST_STEPS * (frame.now - mark.get())
-                frame.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
-                mark.set(frame.now)
-        self._f.return_if(has_failed(frame.f), likely=False)
+                mark, remaining = path.variable(_LAST_PACE), path.f[END] - path.now
+                slow = remaining * _PACE_EVERY > MOST_STEPS * (path.now - mark.get())
+                path.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
+                mark.set(path.now)
+        self._f.return_if(has_failed(path.f), likely=False)
 
     def _usable_total(self) -> Value:
         """A total that is not finite may come from a loose bound, or from a state that events will mend."""
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         total = f.variable(self._propensities.total())
         with f.when(~is_finite(total.get()), likely=False):
             total.set(0)
-            with f.when(at_most(self._pause.get(), self._queues.soonest()) > frame.now):
+            with f.when(at_most(self._pause.get(), self._queues.soonest()) > path.now):
                 if self._program.timed:
-                    with f.when(~self._look_ahead.is_point() & (frame.now < frame.f[STOP])):
+                    with f.when(~self._look_ahead.is_point() & (path.now < path.f[STOP])):
                         self._look_ahead.shorten()
-                with f.when((self._pause.get() > frame.now) & (frame.now < frame.f[STOP])):
-                    self._propensities.blame()
+                with f.when((self._pause.get() > path.now) & (path.now < path.f[STOP])):
+                    self._propensities.fail_at_culprit()
         return total.get()
 
     def _record_before(self, time: Value) -> None:
@@ -230,26 +230,26 @@ class Path:
         return self._f[TIMES][self._output.get()]
 
     def _record(self) -> None:
-        frame, f, point = self._frame, self._f, self._output.get()
-        move_to(frame, self._next_output())
+        path, f, point = self._path, self._f, self._output.get()
+        move_to(path, self._next_output())
         with f.range(0, f[RECORDED_COUNT]) as row:
             place = (row * f[POINTS] + point) * f[UNITS] + self._number
-            f[OUT][place] = frame.memory[f[RECORDED][row]]
+            f[OUT][place] = path.memory[f[RECORDED][row]]
         self._output.set(point + 1)
 
     def _advance(self, time: Value) -> None:
-        self._frame[TIME] = time
+        self._path[TIME] = time
 
     def _fire(self) -> None:
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         channel, entry = self._propensities.draw()
-        rate = self._thinned(channel, entry) if self._program.timed else entry
+        rate = self._accepted_rate(channel, entry) if self._program.timed else entry
         queue = f[QUEUE_OF][channel]
         with f.when(rate < 0, likely=False):
-            frame.fail_if(queue >= 0, Fault.NEGATIVE_RATE, channel)
+            path.fail_if(queue >= 0, Fault.NEGATIVE_RATE, channel)
             f[BACKWARDS][channel] += 1
         with f.when(~rate.equals(0), likely=True):
-            made = make_move(frame, channel, where(rate < 0, -1.0, 1.0))
+            made = make_move(path, channel, where(rate < 0, -1.0, 1.0))
             if self._program.delays:
                 with f.when(made & (queue >= 0)):
                     self._queues.schedule(queue)
@@ -260,39 +260,39 @@ class Path:
             with self._f.when(made):
                 self._pools.follow_move(move)
 
-    def _thinned(self, channel: Value, entry: Value) -> Value:
+    def _accepted_rate(self, channel: Value, entry: Value) -> Value:
         """The channel's rate, or zero if the draw is rejected."""
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         timed, rate = f[TIMED_OF][channel], f.variable(entry)
         with f.when(timed >= 0):
-            move_to(frame, frame.now)
+            move_to(path, path.now)
             rate.set(self._propensities.current(timed))
-            frame.fail_if(~is_finite(rate.get()), Fault.RATE, channel)
-            with f.when(uniform(frame.generator) * entry >= abs(rate.get())):
+            path.fail_if(~is_finite(rate.get()), Fault.RATE, channel)
+            with f.when(uniform(path.generator) * entry >= abs(rate.get())):
                 rate.set(0)
                 self._look_ahead.reject()
         return rate.get()
 
     def _complete(self) -> None:
-        frame, program = self._frame, self._program
+        path, program = self._path, self._program
         queue, value = self._queues.pop()
-        with self._f.either(queue < program.delays) as (reaction, echo):
-            with reaction, self._f.when(~self._pools.was_taken(queue, frame.now)):
+        with self._f.either(queue < program.delays) as (reaction, lagged_copy):
+            with reaction, self._f.when(~self._pools.was_taken(queue, path.now)):
                 move = queue + len(program.propensities)
-                self._follow(move, make_move(frame, move, self._f.constant(1, REAL)))
-            with echo:
-                set_row(frame, queue + (len(program.states) - program.delays), value)
+                self._follow(move, make_move(path, move, self._f.constant(1, REAL)))
+            with lagged_copy:
+                set_row(path, queue + (len(program.states) - program.delays), value)
 
-    def _take_stock(self) -> None:
+    def _handle_pause(self) -> None:
         """Executes the events that are due, and opens a new look-ahead if the last one is over."""
-        frame, f = self._frame, self._f
+        path, f = self._path, self._f
         due = self._settle()
         if self._program.looks_ahead:
-            with f.when(self._look_ahead.until.get() <= frame.now):
+            with f.when(self._look_ahead.until.get() <= path.now):
                 self._look_ahead.until.set(math.inf)
-                with f.when(frame.now < frame.f[STOP]):
+                with f.when(path.now < path.f[STOP]):
                     self._look_ahead.open_next()
-                    perform_tasks(frame, sorted({channel // GROUP for channel in self._program.timed}))
+                    perform_tasks(path, sorted({channel // GROUP for channel in self._program.timed}))
         self._pause.set(at_most(self._look_ahead.until.get(), due))
 
     def _settle(self) -> Operand:

@@ -20,8 +20,8 @@ from ....network.numeric import Floats
 from ...shared.driver import Leg, Phase
 from . import calendar, dense_output, kernel
 from .dense_output import SEGMENT, SEGMENTS, SEGMENTS_USED
-from .frame import GENERATOR, PAUSE, ROWS
-from .program import Program
+from .path_code import GENERATOR, PAUSE, ROWS
+from .program import JumpProgram
 from .queues import CAPACITY, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 from .rate_rules import RULE_STEPS
 
@@ -42,7 +42,7 @@ class PathMemory:
 
     def __init__(
         self,
-        program: Program,
+        program: JumpProgram,
         layout: Layout,
         initial: Floats,
         capacity: Capacity,
@@ -82,7 +82,7 @@ class PathMemory:
             **ENTRIES.by_unit(self.entries),
             **SEGMENTS.by_unit(self.segments),
             **self.events,
-            dense_output.CAPACITY: self.capacity.past,
+            dense_output.SEGMENT_CAPACITY: self.capacity.past,
             calendar.BUCKETS: self._buckets,
             kernel.INITIAL: self._initial,
         }
@@ -96,7 +96,7 @@ class _Names(NamedTuple):
     lines: tuple[str, ...]
     """The labels of the delayed channels."""
     rings: tuple[Hashable, ...]
-    echoes: dict[tuple[str, float], int]
+    lagged_copies: dict[tuple[str, float], int]
     """The row of each, by its variable and its lag."""
 
 
@@ -110,20 +110,20 @@ class StateFormat:
     def __init__(
         self,
         problem: Problem,
-        program: Program,
+        program: JumpProgram,
         layout: Layout,
         counts: Counts,
         value_of: Callable[[Expr], float],
     ) -> None:
         self._problem, self._program = problem, program
         self._lines = [one for one in counts.firings if one.delay]
-        self._echoes = {read: (read.source.name, value_of(read.lag)) for read in program.echoes}
+        self._lagged_copies = {read: (read.source.name, value_of(read.lag)) for read in program.lagged_copies}
         self._names = _Names(
             {field.name: place for field, place in layout.places.items()},
             tuple(leaf.name for leaf in program.rows),
             tuple(one.channel.label for one in self._lines),
-            self._ring_names([*self._echoes.values()]),
-            {name: program.rows[read.row] for read, name in self._echoes.items()},
+            self._ring_names([*self._lagged_copies.values()]),
+            {name: program.rows[read.row] for read, name in self._lagged_copies.items()},
         )
 
     def save(self, memory: PathMemory, time: float) -> State:
@@ -177,7 +177,7 @@ class StateFormat:
             self._take_over_fields(state, memory)
         for ring, name in enumerate(self._names.rings):
             if (held := self._held(state, name)) is not None:
-                if program.events and name in self._names.echoes:
+                if program.events and name in self._names.lagged_copies:
                     held = np.dstack([events.onto_breakpoints(held[:, :, 0], breakpoints), held[:, :, 1:]])
                 _fill_ring(memory.entries, memory.rings[:, ring], held)
         for index, source in enumerate(program.remembered):
@@ -193,8 +193,8 @@ class StateFormat:
             memory.part(counter)[:] = 0
         return Phase.GO_ON if is_unbroken else Phase.RESUME
 
-    def _ring_names(self, echoes: Sequence[Hashable]) -> tuple[Hashable, ...]:
-        return (*(("queue", one.channel.label) for one in self._lines), *echoes)
+    def _ring_names(self, lagged_copies: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        return (*(("queue", one.channel.label) for one in self._lines), *lagged_copies)
 
     def _can_go_on(self, state: State) -> bool:
         """Whether paths that resume can go on as if they had never stopped."""
@@ -209,10 +209,10 @@ class StateFormat:
             variables = resumed.variables(state)
             for constant in resumed.new_formulas.keys() & variables:
                 rows[:, self._names.rows.index(constant)] = variables[constant]
-        for read, name in self._echoes.items():
-            found = _echo_that_serves(state, name)
+        for read, name in self._lagged_copies.items():
+            found = _copy_that_serves(state, name)
             value = (
-                _saved(state, ROWS)[:, earlier.echoes[found]]
+                _saved(state, ROWS)[:, earlier.lagged_copies[found]]
                 if found
                 else rows[:, self._program.rows[read.source]]
             )
@@ -224,10 +224,10 @@ class StateFormat:
 
     def _held(self, state: State, ring: Hashable) -> Floats | None:
         """The entries for a ring. An echo whose lag has been shortened repeats those of a longer one sooner."""
-        if ring in state.by_path or ring not in self._names.echoes:
+        if ring in state.by_path or ring not in self._names.lagged_copies:
             return state.by_path.get(ring)
         assert isinstance(ring, tuple)
-        if not (longer := _echo_that_serves(state, ring)):
+        if not (longer := _copy_that_serves(state, ring)):
             return None
         held = state.by_path[longer].copy()
         held[:, :, 0] = np.maximum(held[:, :, 0] - (longer[1] - ring[1]), state.time)
@@ -248,10 +248,10 @@ def _saved(state: State, field: Field) -> Floats:
     return state.by_path[FIELDS.name][:, state.shared[_FORMAT].fields.get(field.name, slice(0))]
 
 
-def _echo_that_serves(state: State, echo: tuple[str, float]) -> tuple[str, float] | None:
-    """Among the state's echoes of that variable: the one with this lag, or else the one with the longest."""
-    known = [one for one in state.shared[_FORMAT].echoes if one[0] == echo[0]]
-    return echo if echo in known else max(known, default=None)
+def _copy_that_serves(state: State, copy: tuple[str, float]) -> tuple[str, float] | None:
+    """Among the state's lagged_copies of that variable: the one with this lag, or else the one with the longest."""
+    known = [one for one in state.shared[_FORMAT].lagged_copies if one[0] == copy[0]]
+    return copy if copy in known else max(known, default=None)
 
 
 def _copy_by_name(target: Floats, names: Sequence[str], source: Floats, known: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from ....network.parts import Event
 from ....network.starting import SIZE
 from ....network.zero import guarding_domains, kept_off_zero
 
-SLACK = 1e-10
+RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8
 """How many rates are recomputed together."""
@@ -41,7 +41,7 @@ class Read(NamedTuple):
     lag: Expr
 
 
-class Pool(NamedTuple):
+class JumpPool(NamedTuple):
     """A species whose molecules dwell."""
 
     row: int
@@ -51,20 +51,20 @@ class Pool(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Program:
+class JumpProgram:
     states: tuple[Expr, ...]
     species: int
     """How many of the first states are counts of molecules."""
     propensities: tuple[Expr, ...]
     delays: int
     """How many queues of completions there are."""
-    draws: bool
+    has_heaps: bool
     """Whether any queue is a heap."""
-    pools: tuple[Pool, ...]
+    pools: tuple[JumpPool, ...]
     rules: tuple[tuple[Expr, Expr], ...]
     """The variables that have a rate rule, with it."""
     events: tuple[Event, ...]
-    echoes: tuple[Read, ...]
+    lagged_copies: tuple[Read, ...]
     """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
     lookups: tuple[Read, ...]
     """All other reads, which search a dense output. Each comes after those that its lag needs."""
@@ -75,7 +75,7 @@ class Program:
     @property
     def rings(self) -> int:
         """How many lists of entries a path stores."""
-        return self.delays + len(self.echoes)
+        return self.delays + len(self.lagged_copies)
 
     @cached_property
     def moving(self) -> dict[Expr, Range]:
@@ -88,7 +88,7 @@ class Program:
     @cached_property
     def rows(self) -> dict[Expr, int]:
         """Where each value is in the kernel's memory."""
-        leaves = [*self.states, *(read.row for read in self.echoes + self.lookups), TIME]
+        leaves = [*self.states, *(read.row for read in self.lagged_copies + self.lookups), TIME]
         leaves += [row(leaf.name) for leaf, _ in self.rules for row in (peak, positive)]
         leaves += [end for bounds in self.moving.values() for end in bounds]
         return {leaf: row for row, leaf in enumerate(leaves)}
@@ -101,8 +101,8 @@ class Program:
     @cached_property
     def watched(self) -> list[Expr]:
         """What must not jump unnoticed within a look-ahead."""
-        stairs = [
-            stair for node in walk(*dict(self.rules).values()) for stair in discontinuity_indicators(node)
+        switches = [
+            switch for node in walk(*dict(self.rules).values()) for switch in discontinuity_indicators(node)
         ]
         truths = [Expr("not", event.trigger) for event in self.events]
         # Bounds leave out where a root has no value. A rate that loses its value with time must be reported then.
@@ -111,8 +111,8 @@ class Program:
             for node in walk(*self.propensities)
             if node.op == "pow" and node.args[1] is number(0.5)
         )
-        stairs += [Expr("lt", base, ZERO) for base in bases if self.rows.keys() & walk(base) == {TIME}]
-        return [one for one in dict.fromkeys(truths + stairs) if self._moves(one)]
+        switches += [Expr("lt", base, ZERO) for base in bases if self.rows.keys() & walk(base) == {TIME}]
+        return [one for one in dict.fromkeys(truths + switches) if self._moves(one)]
 
     @cached_property
     def looks_ahead(self) -> bool:
@@ -144,14 +144,16 @@ class Program:
     @property
     def step_cost(self) -> float:
         """About how long a step of the main loop takes, in jumps of a simple model. The weights are measured."""
-        return 1 + 0.8 * self.draws + 2 * bool(self.rules) + 3 * bool(self.timed)
+        return 1 + 0.8 * self.has_heaps + 2 * bool(self.rules) + 3 * bool(self.timed)
 
     def steps_after(self, rows: Iterable[int]) -> int:
-        """The steps of the main loop that a jump in these rows takes: itself, a pause, and each of its echoes."""
+        """The steps of the main loop that a jump in these rows takes: itself, a pause, and its lagged copies."""
         tasks = {self.tasks[task] for row in rows for task in self.tasks_by_row[row]}
-        echoes = (self.rows[self.echoes[index].row] for kind, index in tasks if kind == "echo")
+        lagged_copies = (
+            self.rows[self.lagged_copies[index].row] for kind, index in tasks if kind == "lagged copy"
+        )
         pauses = any(kind in ("triggers", "look-ahead") for kind, _ in tasks)
-        return 1 + pauses + sum(self.steps_after([row]) for row in echoes)
+        return 1 + pauses + sum(self.steps_after([row]) for row in lagged_copies)
 
     @cached_property
     def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
@@ -160,7 +162,7 @@ class Program:
                 ("propensities", i): [self.propensities[j] for j in group]
                 for i, group in enumerate(self.groups)
             },
-            **{("echo", i): [read.source] for i, read in enumerate(self.echoes)},
+            **{("lagged copy", i): [read.source] for i, read in enumerate(self.lagged_copies)},
             **{("past", i): [source] for i, source in enumerate(self.remembered)},
         }
         if self.events:
@@ -186,11 +188,11 @@ def queue_numbers(counts: Counts) -> dict[int, int]:
     return {channel: queue for queue, channel in enumerate(delayed)}
 
 
-def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callable[[Expr], Expr]]:
     """The program, and a function that writes any part of the problem's formulas in the program's rows."""
     system, size = problem.system, ONE if problem.system_size == 1 else SIZE
     reads: dict[Expr, Read] = {}
-    echoes: set[Read] = set()
+    lagged_copies: set[Read] = set()
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node.op != "past" and node not in system.variables:
@@ -200,17 +202,20 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[E
             reads[node] = Read(symbol(f"read {len(reads)}"), row, args[0])
             row = reads[node].row
             if not varies and node.name not in system.rate_rules:
-                echoes.add(reads[node])
+                lagged_copies.add(reads[node])
         return row / size if node.name in counts.initial else row
 
     in_rows = Fold[Expr, Expr](visit, operands)
 
-    slack = {name: number(SLACK) * peak(name) for name in system.rate_rules}
-    signs = {name: positive(name) for name in slack}
-    forgive, off_zero = guarding_domains(slack, number(1e-5)), kept_off_zero(system.rate_rules, slack, signs)
+    undershoot = {name: number(RULE_UNDERSHOOT) * peak(name) for name in system.rate_rules}
+    signs = {name: positive(name) for name in undershoot}
+    guard_domains, off_zero = (
+        guarding_domains(undershoot, number(1e-5)),
+        kept_off_zero(system.rate_rules, undershoot, signs),
+    )
 
     def counted(formula: Expr) -> Expr:
-        return in_rows(with_past(system, forgive(formula), stores_start=True))
+        return in_rows(with_past(system, guard_domains(formula), stores_start=True))
 
     def counted_event(event: Event) -> Event:
         event = EventRewriting(located=system.rate_rules, guard=off_zero, finish=counted)(event)
@@ -228,24 +233,24 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[Program, Callable[[E
     require_valid_lags(problem, reads_of([*system.formulas(), *problem.outputs.values()]))
     queues = queue_numbers(counts)
     pools = tuple(
-        Pool(
+        JumpPool(
             system.states.index(one.species),
             tuple(queues[stage.channel] for stage in one.stages),
             one.is_thinned,
         )
         for one in counts.dwellings
     )
-    program = Program(
+    program = JumpProgram(
         states=tuple(system.variables),
         species=len(system.reacting),
         propensities=propensities,
         delays=len(queues),
-        draws=any(not isinstance(one.delay, Fixed | None) for one in counts.firings)
+        has_heaps=any(not isinstance(one.delay, Fixed | None) for one in counts.firings)
         or any(one.is_thinned for one in pools),
         pools=pools,
         rules=rules,
         events=events,
-        echoes=tuple(read for read in reads.values() if read in echoes),
-        lookups=tuple(read for read in reads.values() if read not in echoes),
+        lagged_copies=tuple(read for read in reads.values() if read in lagged_copies),
+        lookups=tuple(read for read in reads.values() if read not in lagged_copies),
     )
     return program, counted

@@ -8,26 +8,26 @@ from ....codegen.state import Field
 from ....codegen.values import INT, REAL, Value, intrinsic, is_finite, where
 from ....dynamics.faults import Fault
 from ....network.bounds import bounding
-from .frame import PathCode, tree_leaves
+from .path_code import PathCode, tree_leaves
 from .program import GROUP
 
 _TREE, _PROPENSITIES, _SUMS = Field("tree of sums"), Field("propensities"), Field("sums within groups")
 
 
 class Propensities:
-    def __init__(self, frame: PathCode) -> None:
-        self._frame, self._program = frame, frame.program
-        self._timed, self._bounds = set(frame.program.timed), bounding(frame.program.moving)
+    def __init__(self, path: PathCode) -> None:
+        self._path, self._program = path, path.program
+        self._timed, self._bounds = set(path.program.timed), bounding(path.program.moving)
         self._leaves = tree_leaves(len(self._program.groups))
-        self._tree = frame.array(_TREE, 2 * self._leaves)
-        self._propensities = frame.array(_PROPENSITIES, GROUP * self._leaves)
-        self._sums = frame.array(_SUMS, GROUP * self._leaves)
+        self._tree = path.array(_TREE, 2 * self._leaves)
+        self._propensities = path.array(_PROPENSITIES, GROUP * self._leaves)
+        self._sums = path.array(_SUMS, GROUP * self._leaves)
 
     def total(self) -> Value:
         return self._tree[1]
 
     def refresh(self, group: Value) -> None:
-        f, program = self._frame.f, self._program
+        f, program = self._path.f, self._program
         for number in f.cases(group, len(program.groups)):
             total, channels = None, program.groups[number]
             for channel, rate in zip(channels, self._entries(channels), strict=True):
@@ -41,7 +41,7 @@ class Propensities:
             node = node >> 1
 
     def _entries(self, channels: range) -> list[Value]:
-        write, rates = self._frame.writer(), self._program.propensities
+        write, rates = self._path.writer(), self._program.propensities
         return [
             intrinsic("maximum", *(abs(write(end)) for end in self._bounds(rates[channel])))
             if channel in self._timed
@@ -51,8 +51,8 @@ class Propensities:
 
     def draw(self) -> tuple[Value, Value]:
         """A channel and its entry. Rounding may give an entry of zero, which must not fire."""
-        f = self._frame.f
-        target, node = uniform(self._frame.generator) * self.total(), f.constant(1, INT)
+        f = self._path.f
+        target, node = uniform(self._path.generator) * self.total(), f.constant(1, INT)
         for _ in range(self._leaves.bit_length() - 1):
             left = self._tree[node * 2]
             beyond = target >= left
@@ -70,18 +70,18 @@ class Propensities:
     def current(self, timed: Value) -> Value:
         """The rate of one of the program's timed channels, right now."""
 
-        def write(frame: PathCode, timed: Value) -> Value:
-            program, rate = frame.program, frame.f.variable(frame.f.constant(0, REAL))
-            for number in frame.f.cases(timed, len(program.timed)):
-                rate.set(frame.writer()(program.propensities[program.timed[number]]))
+        def write(path: PathCode, timed: Value) -> Value:
+            program, rate = path.program, path.f.variable(path.f.constant(0, REAL))
+            for number in path.f.cases(timed, len(program.timed)):
+                rate.set(path.writer()(program.propensities[program.timed[number]]))
             return rate.get()
 
-        return self._frame.call("current_rate", write, REAL, timed)
+        return self._path.call("current_rate", write, REAL, timed)
 
-    def blame(self) -> None:
+    def fail_at_culprit(self) -> None:
         """Fails with the first rate that is not finite, or else with the one at which the sum overflows."""
-        frame = self._frame
-        total = frame.f.variable(frame.f.constant(0, REAL))
-        with frame.f.range(0, len(self._program.propensities)) as channel:
+        path = self._path
+        total = path.f.variable(path.f.constant(0, REAL))
+        with path.f.range(0, len(self._program.propensities)) as channel:
             total.set(total.get() + abs(self._propensities[channel]))
-            frame.fail_if(~is_finite(2 * total.get()), Fault.RATE, channel)
+            path.fail_if(~is_finite(2 * total.get()), Fault.RATE, channel)

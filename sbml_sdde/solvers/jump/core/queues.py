@@ -2,7 +2,7 @@
 
 A random delay has a binary heap in the same place, with its head at zero, and a calendar for what is far off.
 A queue from which molecules are taken at random is a heap alone.
-The queues of the delayed channels come first, then those of the echoes.
+The queues of the delayed channels come first, then those of the lagged_copies.
 """
 
 import math
@@ -15,10 +15,10 @@ from ....dynamics.events import after
 from ....dynamics.faults import Fault
 from .calendar import Calendar
 from .draws import DELAY_FIELDS, draw_delay
-from .frame import PathCode, tree_leaves
+from .path_code import PathCode, tree_leaves
 
 ENTRIES, RINGS, _DUE = Record(REAL, "queues"), Field("rings", INT), Field("tree of due times")
-DELAYS = Field("delays")
+DELAY_ROWS = Field("delays")
 """By queue, the row from which its delay is drawn. Each path may have its own."""
 STRETCHES = Field("stretches")
 """By queue of completions, a factor on that delay, for a path that has drawn its own."""
@@ -28,8 +28,8 @@ FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
 """Capacities are powers of two. Head and tail count entries without wrapping."""
 
 
-def entry_at(frame: PathCode, ring: Array, position: Value) -> Array:
-    return frame.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * frame.program.entry_size
+def entry_at(path: PathCode, ring: Array, position: Value) -> Array:
+    return path.f[ENTRIES] + (ring[FIRST] + (position & (ring[CAPACITY] - 1))) * path.program.entry_size
 
 
 def scaled_total(total: Value, scale: Value) -> Value:
@@ -38,30 +38,30 @@ def scaled_total(total: Value, scale: Value) -> Value:
 
 
 class Queues:
-    def __init__(self, frame: PathCode) -> None:
-        self._frame, self.count = frame, frame.program.delays + len(frame.program.echoes)
+    def __init__(self, path: PathCode) -> None:
+        self._path, self.count = path, path.program.delays + len(path.program.lagged_copies)
         self._leaves = tree_leaves(self.count)
-        self._rings = frame.array(RINGS, RING_FIELDS * frame.program.rings)
-        self._delays = frame.array(DELAYS, DELAY_FIELDS * self.count)
-        self.stretches = frame.array(STRETCHES, frame.program.delays)
-        self._due = frame.array(_DUE, 2 * self._leaves)
+        self._rings = path.array(RINGS, RING_FIELDS * path.program.rings)
+        self._delays = path.array(DELAY_ROWS, DELAY_FIELDS * self.count)
+        self.stretches = path.array(STRETCHES, path.program.delays)
+        self._due = path.array(_DUE, 2 * self._leaves)
 
     def open(self) -> None:
         """Empties the calendars, and notes when each queue is first due."""
-        with self._frame.f.range(0, 2 * self._leaves) as node:
+        with self._path.f.range(0, 2 * self._leaves) as node:
             self._due[node] = math.inf
-        if self._frame.program.draws:
-            with self._frame.f.range(0, self.count) as queue:
-                Calendar(self._frame, queue, self.count).clear()
-        with self._frame.f.range(0, self.count) as queue:
+        if self._path.program.has_heaps:
+            with self._path.f.range(0, self.count) as queue:
+                Calendar(self._path, queue, self.count).clear()
+        with self._path.f.range(0, self.count) as queue:
             self._set_due(queue, self._first(self._rings + queue * RING_FIELDS))
 
     def close(self) -> None:
         """Moves what waits in calendars into the heaps, which are part of the state."""
-        f = self._frame.f
-        if self._frame.program.draws:
+        f = self._path.f
+        if self._path.program.has_heaps:
             with f.range(0, self.count) as queue:
-                calendar = Calendar(self._frame, queue, self.count)
+                calendar = Calendar(self._path, queue, self.count)
                 with calendar.due_before(lambda: f.constant(math.inf, REAL)) as time:
                     self._insert(self._rings + queue * RING_FIELDS, time)
 
@@ -69,40 +69,40 @@ class Queues:
         return self._due[1]
 
     def schedule(self, queue: Value) -> None:
-        frame, row = self._frame, self._delays + queue * DELAY_FIELDS
-        delay = frame.f.variable(row[1])
+        path, row = self._path, self._delays + queue * DELAY_FIELDS
+        delay = path.f.variable(row[1])
         for is_random in self._kinds(queue):
             if is_random:
-                delay.set(draw_delay(frame.f, frame.generator, row))
-        self.push(queue, frame.now + delay.get() * self.stretches[queue], 0)
+                delay.set(draw_delay(path.f, path.generator, row))
+        self.push(queue, path.now + delay.get() * self.stretches[queue], 0)
 
-    def echo(self, queue: Value, value: Value) -> None:
+    def schedule_copy(self, queue: Value, value: Value) -> None:
         """Only an event's jump has a time that could meet a breakpoint."""
-        frame, lag = self._frame, self._delays[queue * DELAY_FIELDS + 1]
-        self.push(queue, after(frame.f, frame.now, lag) if frame.program.events else frame.now + lag, value)
+        path, lag = self._path, self._delays[queue * DELAY_FIELDS + 1]
+        self.push(queue, after(path.f, path.now, lag) if path.program.events else path.now + lag, value)
 
     def push(self, queue: Value, time: Value, value: Operand) -> None:
-        frame, ring = self._frame, self._rings + queue * RING_FIELDS
-        with frame.f.when(time <= frame.f[HORIZONS][queue], likely=True):
+        path, ring = self._path, self._rings + queue * RING_FIELDS
+        with path.f.when(time <= path.f[HORIZONS][queue], likely=True):
             waiting = ring[TAIL] - ring[HEAD]
             for is_random in self._kinds(queue):
-                calendar = Calendar(frame, queue, self.count) if is_random else None
+                calendar = Calendar(path, queue, self.count) if is_random else None
                 is_full = (waiting + calendar.waiting if calendar else waiting) >= ring[CAPACITY]
-                frame.fail_if(is_full, Fault.QUEUE_FULL, queue)
+                path.fail_if(is_full, Fault.QUEUE_FULL, queue)
                 if calendar:
-                    with frame.f.when(~is_full), frame.f.when(~calendar.takes(time, waiting)):
+                    with path.f.when(~is_full), path.f.when(~calendar.takes(time, waiting)):
                         self._insert(ring, time)
                     self._renew(queue, ring)
                 else:
                     entry = self._entry(ring, ring[TAIL])
                     entry[0], entry[1] = time, value
                     ring[TAIL] += 1
-                    with frame.f.when(waiting.equals(0)):
+                    with path.f.when(waiting.equals(0)):
                         self._set_due(queue, time)
 
     def pop(self) -> tuple[Value, Value]:
         """The queue that is due first, and its value."""
-        node = self._frame.f.constant(1, INT)
+        node = self._path.f.constant(1, INT)
         for _ in range(self._leaves.bit_length() - 1):
             node = node * 2 + (self._due[node * 2 + 1] < self._due[node * 2]).to(INT)
         queue = node - self._leaves
@@ -111,7 +111,7 @@ class Queues:
         for is_random in self._kinds(queue):
             if is_random:
                 ring[TAIL] -= 1
-                self._sift_down(ring, self._frame.f.constant(0, INT), self._entry(ring, ring[TAIL])[0])
+                self._sift_down(ring, self._path.f.constant(0, INT), self._entry(ring, ring[TAIL])[0])
                 self._renew(queue, ring)
             else:
                 ring[HEAD] += 1
@@ -126,7 +126,7 @@ class Queues:
         """From a heap."""
         heap = self._rings + queue * RING_FIELDS
         heap[TAIL] -= 1
-        with self._frame.f.when(place < heap[TAIL]):
+        with self._path.f.when(place < heap[TAIL]):
             self._sift_down(heap, place, self._entry(heap, heap[TAIL])[0])
         self._set_due(queue, self._first(heap))
 
@@ -134,7 +134,7 @@ class Queues:
         return where(ring[HEAD] < ring[TAIL], self._entry(ring, ring[HEAD])[0], math.inf)
 
     def _renew(self, queue: Value, heap: Array) -> None:
-        with Calendar(self._frame, queue, self.count).due_before(lambda: self._first(heap)) as time:
+        with Calendar(self._path, queue, self.count).due_before(lambda: self._first(heap)) as time:
             self._insert(heap, time)
         self._set_due(queue, self._first(heap))
 
@@ -144,17 +144,17 @@ class Queues:
 
     def _kinds(self, queue: Value) -> Iterator[bool]:
         """A branch for a random delay, if the model has one, and one for a fixed delay."""
-        if not self._frame.program.draws:
+        if not self._path.program.has_heaps:
             yield False
             return
-        with self._frame.f.either(self._delays[queue * DELAY_FIELDS] > 0) as branches:
+        with self._path.f.either(self._delays[queue * DELAY_FIELDS] > 0) as branches:
             for branch, is_random in zip(branches, (True, False), strict=True):
                 with branch:
                     yield is_random
 
     def _sift_up(self, heap: Array, start: Value, time: Value) -> None:
-        hole = self._frame.f.variable(start)
-        with self._frame.f.forever() as leave_if:
+        hole = self._path.f.variable(start)
+        with self._path.f.forever() as leave_if:
             parent = (hole.get() - 1) >> 1
             leave_if((hole.get() <= 0) | (self._entry(heap, parent)[0] <= time))
             self._entry(heap, hole.get())[0] = self._entry(heap, parent)[0]
@@ -163,8 +163,8 @@ class Queues:
 
     def _sift_down(self, heap: Array, start: Value, time: Value) -> None:
         """Fills a place. The last entry belongs near the bottom, so the hole goes there first."""
-        hole = self._frame.f.variable(start)
-        with self._frame.f.forever() as leave_if:
+        hole = self._path.f.variable(start)
+        with self._path.f.forever() as leave_if:
             left = 2 * hole.get() + 1
             leave_if(left >= heap[TAIL])
             child = left + (self._entry(heap, left + 1)[0] < self._entry(heap, left)[0]).to(INT)
@@ -174,7 +174,7 @@ class Queues:
         self._sift_up(heap, hole.get(), time)
 
     def _entry(self, ring: Array, position: Value) -> Array:
-        return entry_at(self._frame, ring, position)
+        return entry_at(self._path, ring, position)
 
     def _set_due(self, queue: Value, time: Value) -> None:
         node = queue + self._leaves

@@ -9,75 +9,75 @@ from ....codegen.values import REAL, Operand, Value, at_least, at_most, intrinsi
 from ....dynamics.faults import Fault
 from ....network.expression import TIME, Expr, walk
 from ....network.zero import JUST_ABOVE, UNDERFLOWING
-from .dense_output import SEGMENT, DenseOutput, hull, look_back, rise, value_at
-from .frame import SPAN, PathCode
-from .program import SLACK, peak, positive
+from .dense_output import SEGMENT, JumpDenseOutput, hull, rise, update_lookups, value_at
+from .path_code import SPAN, PathCode
+from .program import RULE_UNDERSHOOT, peak, positive
 
 RULE_STEPS = Field("steps of the rate rules")
-TOLERANCE = 1e-7
+RULE_TOLERANCE = 1e-7
 _FLOOR = 1e-6
 """The tolerance is relative down to this share of a variable's peak so far."""
 _TOLERANCE_BELOW_FLOOR, _SMALLEST = 3e-6, 1e-240
 """A variable may grow back from far below its floor, or be read on a log scale, so it keeps this relative tolerance."""
 
 
-def move_to(frame: PathCode, time: Value) -> None:
+def move_to(path: PathCode, time: Value) -> None:
     """Sets the time, within the current look-ahead, and all that changes with it."""
 
-    def write(frame: PathCode) -> None:
-        for leaf, _ in frame.program.rules:
-            frame[leaf] = value_at(RuleVariable(frame, leaf).cubic, frame.now)
-        look_back(frame)
+    def write(path: PathCode) -> None:
+        for leaf, _ in path.program.rules:
+            path[leaf] = value_at(RuleVariable(path, leaf).cubic, path.now)
+        update_lookups(path)
 
-    frame[TIME] = time
-    if frame.program.rules or frame.program.lookups:
-        frame.call("move", write)
+    path[TIME] = time
+    if path.program.rules or path.program.lookups:
+        path.call("move", write)
 
 
 class RuleVariable:
     """One variable with a rate rule."""
 
-    def __init__(self, frame: PathCode, leaf: Expr) -> None:
-        self._frame, self.leaf = frame, leaf
-        rules = [*dict(frame.program.rules)]
-        self.cubic = frame.array(RULE_STEPS, (SEGMENT + 2) * len(rules)) + (SEGMENT + 2) * rules.index(leaf)
+    def __init__(self, path: PathCode, leaf: Expr) -> None:
+        self._path, self.leaf = path, leaf
+        rules = [*dict(path.program.rules)]
+        self.cubic = path.array(RULE_STEPS, (SEGMENT + 2) * len(rules)) + (SEGMENT + 2) * rules.index(leaf)
         self._lost, self.slope = Variable(self.cubic + SEGMENT), Variable(self.cubic + SEGMENT + 1)
-        self.peak = Variable(frame.memory + frame.program.rows[peak(leaf.name)])
-        self.positive = Variable(frame.memory + frame.program.rows[positive(leaf.name)])
+        self.peak = Variable(path.memory + path.program.rows[peak(leaf.name)])
+        self.positive = Variable(path.memory + path.program.rows[positive(leaf.name)])
 
     def restart(self, value: Value) -> None:
-        self.cubic[0], self.cubic[1] = self._frame.now, value
+        self.cubic[0], self.cubic[1] = self._path.now, value
         self._lost.set(0)
         self.peak.set(at_least(self.peak.get(), abs(value)))
         # In triggers, a variable that underflows must not count as more than it last was.
-        share = at_most(at_least(value, UNDERFLOWING) / (JUST_ABOVE * SLACK * self.peak.get()), 1)
+        share = at_most(at_least(value, UNDERFLOWING) / (JUST_ABOVE * RULE_UNDERSHOOT * self.peak.get()), 1)
         self.positive.set(
-            where(value > 0, share, where(value < -SLACK * self.peak.get(), 0, self.positive.get()))
+            where(value > 0, share, where(value < -RULE_UNDERSHOOT * self.peak.get(), 0, self.positive.get()))
         )
         self.shape(0, 0, 0)
 
     def catch_up(self) -> None:
         """Begins a new segment now. What rounding takes from a tiny step is carried over."""
-        old, gain = self.cubic[1], rise(self.cubic, self._frame.now) + self._lost.get()
+        old, gain = self.cubic[1], rise(self.cubic, self._path.now) + self._lost.get()
         self.restart(old + gain)
         self._lost.set(gain - (self.cubic[1] - old))
 
     def shape(self, *coefficients: Operand) -> None:
         for offset, coefficient in enumerate(coefficients, 2):
             self.cubic[offset] = coefficient
-        if self.leaf in self._frame.program.remembered:
-            DenseOutput(self._frame, self.leaf).write(self.cubic[0], [self.cubic[1], *coefficients])
+        if self.leaf in self._path.program.remembered:
+            JumpDenseOutput(self._path, self.leaf).write(self.cubic[0], [self.cubic[1], *coefficients])
 
 
 class RateRules:
-    def __init__(self, frame: PathCode) -> None:
-        self._frame, self._variables = frame, [RuleVariable(frame, leaf) for leaf, _ in frame.program.rules]
+    def __init__(self, path: PathCode) -> None:
+        self._path, self._variables = path, [RuleVariable(path, leaf) for leaf, _ in path.program.rules]
 
     def begin(self) -> list[Value]:
         """Starts from the present. Returns the slopes."""
         for variable in self._variables:
             variable.catch_up()
-        slopes = self._slopes(self._frame.now, self._frame.f.constant(0, REAL), [0] * len(self._variables))
+        slopes = self._slopes(self._path.now, self._path.f.constant(0, REAL), [0] * len(self._variables))
         self.require_finite(slopes)
         return slopes
 
@@ -86,36 +86,36 @@ class RateRules:
         for variable, value in zip(
             self._variables, values or [variable.cubic[4] for variable in self._variables], strict=True
         ):
-            self._frame.fail_if(~is_finite(value), Fault.VARIABLE, self._frame.program.rows[variable.leaf])
+            self._path.fail_if(~is_finite(value), Fault.VARIABLE, self._path.program.rows[variable.leaf])
 
     def longest_step(self) -> Value:
         """A step should read only what earlier steps have computed."""
-        frame, program = self._frame, self._frame.program
-        rules, longest = set(walk(*dict(program.rules).values())), frame.f.constant(math.inf, REAL)
+        path, program = self._path, self._path.program
+        rules, longest = set(walk(*dict(program.rules).values())), path.f.constant(math.inf, REAL)
         for read in program.lookups:
             if read.row in rules and read.source in dict(program.rules):
-                longest = at_most(longest, frame.writer()(read.lag))
-        return at_least(longest, 1e-4 * frame.f[SPAN])
+                longest = at_most(longest, path.writer()(read.lag))
+        return at_least(longest, 1e-4 * path.f[SPAN])
 
     def step(self, first: list[Value], until: Value) -> Value:
         """Fits the cubics and their bounds. Returns the error as a multiple of the tolerance."""
-        frame, now = self._frame, self._frame.now
-        step, worst, briefest = until - now, frame.f.constant(0, REAL), 1e-12 * frame.time_scale
+        path, now = self._path, self._path.now
+        step, worst, briefest = until - now, path.f.constant(0, REAL), 1e-12 * path.time_scale
         for variable, slope in zip(self._variables, first, strict=True):
             variable.shape(slope, 0, 0)
         second = self._slopes(now, step / 2, first)
         third = self._slopes(now, 0.75 * step, second)
         mean = [(2 * a + 3 * b + 4 * c) / 9 for a, b, c in zip(first, second, third, strict=True)]
         last = self._slopes(now, step, mean)
-        frame[TIME] = now
+        path[TIME] = now
         for variable, a, b, c, d, slope in zip(
             self._variables, first, second, third, last, mean, strict=True
         ):
             variable.shape(a, (3 * (slope - a) - (d - a)) / step, (a + d - 2 * slope) / step / step)
-            low, high = frame.program.moving[variable.leaf]
-            frame[low], frame[high] = hull(variable.cubic, now, until)
-            size, first_size = at_least(abs(frame[low]), abs(frame[high])), abs(variable.cubic[1])
-            allowed = TOLERANCE * at_least(size, _FLOOR * variable.peak.get())
+            low, high = path.program.moving[variable.leaf]
+            path[low], path[high] = hull(variable.cubic, now, until)
+            size, first_size = at_least(abs(path[low]), abs(path[high])), abs(variable.cubic[1])
+            allowed = RULE_TOLERANCE * at_least(size, _FLOOR * variable.peak.get())
             # A step that would hardly move the variable is short enough, even across rounding or a jump in its rate.
             moves = (first_size > _SMALLEST) & (step * abs(a) > 0.01 * first_size) & (step > briefest)
             allowed = where(moves, at_most(allowed, _TOLERANCE_BELOW_FLOOR * size), allowed)
@@ -129,15 +129,15 @@ class RateRules:
     def _slopes(self, now: Value, ahead: Value, along: Sequence[Operand]) -> list[Value]:
         """The rate rules, a little way along straight lines."""
 
-        def write(frame: PathCode) -> None:
-            look_back(frame)
-            evaluate = frame.writer()
-            for leaf, rule in frame.program.rules:
-                RuleVariable(frame, leaf).slope.set(evaluate(rule))
+        def write(path: PathCode) -> None:
+            update_lookups(path)
+            evaluate = path.writer()
+            for leaf, rule in path.program.rules:
+                RuleVariable(path, leaf).slope.set(evaluate(rule))
 
-        frame = self._frame
-        frame[TIME] = now + ahead
+        path = self._path
+        path[TIME] = now + ahead
         for variable, slope in zip(self._variables, along, strict=True):
-            frame[variable.leaf] = variable.cubic[1] + ahead * slope
-        frame.call("slopes", write)
+            path[variable.leaf] = variable.cubic[1] + ahead * slope
+        path.call("slopes", write)
         return [variable.slope.get() for variable in self._variables]

@@ -27,16 +27,16 @@ from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
 from ...shared.contract import Batch, Workers
 from ...shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
-from . import calendar, frame, kernel
+from . import calendar, kernel, path_code
 from .dense_output import SEGMENT
 from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
 from .events import ROUNDED
 from .jumps import jump_tables
-from .look_ahead import LONGEST, LONGEST_SHARE
+from .look_ahead import LONGEST_RULE_SHARE, LONGEST_RULE_STEP
 from .path_memory import Capacity, PathMemory, StateFormat
-from .program import Program, plan_program
-from .queues import DELAYS, HEAD, HORIZONS, STRETCHES, TAIL
+from .program import JumpProgram, plan_program
+from .queues import DELAY_ROWS, HEAD, HORIZONS, STRETCHES, TAIL
 
 _LEAST_TIME_SCALE = 2.0**-8
 """In the model's unit of time. A power of two that depends on no run lets a long run repeat a short one's steps."""
@@ -64,7 +64,7 @@ class JumpCall(NamedTuple):
 class JumpRunner(Runner[JumpCall]):
     """As it stands, it runs the exact solver. The hybrid's runner extends it."""
 
-    _path: ClassVar[Any] = kernel.Path
+    _loop: ClassVar[Any] = kernel.PathLoop
     _format: ClassVar[type[StateFormat]] = StateFormat
 
     def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
@@ -73,7 +73,7 @@ class JumpRunner(Runner[JumpCall]):
         needed = walk(*problem.outputs.values())
         self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
         self._reported = {leaf: counted(leaf) for leaf in self.leaves}
-        self._code, self._layout, constants = kernel.compile_kernel(program, self._path)
+        self._code, self._layout, constants = kernel.compile_kernel(program, self._loop)
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
         queues = self._queues(counts)
@@ -81,15 +81,15 @@ class JumpRunner(Runner[JumpCall]):
         thinned = {one.species for one in counts.dwellings if one.is_thinned}
         # Molecules are taken at random from all that dwell, so those queues must hold even what is due after the end.
         self._is_thinned = [one.channel.dwell in thinned for one in self._queued] + [False] * len(
-            program.echoes
+            program.lagged_copies
         )
         new_values = problem.resumed.new_values if problem.resumed else {}
         self._arguments: dict[Any, Any] = {
-            frame.ORIGIN: problem.origin,
-            frame.START: problem.start,
-            frame.END: problem.end,
-            frame.SPAN: problem.whole_span,
-            frame.LEAST_TIME_SCALE: min(problem.whole_span, _LEAST_TIME_SCALE),
+            path_code.ORIGIN: problem.origin,
+            path_code.START: problem.start,
+            path_code.END: problem.end,
+            path_code.SPAN: problem.whole_span,
+            path_code.LEAST_TIME_SCALE: min(problem.whole_span, _LEAST_TIME_SCALE),
             CONSTANTS: constant_values(constants, self._at_start),
             faults.CANCELLED: workers.cancelled,
             kernel.INITIAL_SIZE: self._layout.size,
@@ -157,7 +157,7 @@ class JumpRunner(Runner[JumpCall]):
             PHASE: phase,
             HORIZONS: np.where(forgets, problem.end, math.inf),
             SEEDS: path_words(problem.seed_of_run(problem.seed), leg.paths.start, count),
-            frame.STOP: leg.times.item(-1),
+            path_code.STOP: leg.times.item(-1),
             faults.FAILURE: faults.new_failure(),
             kernel.RESEEDS: self._states.needs_new_generators(leg.state),
             kernel.KEEPS_STATE: leg.keeps_state,
@@ -242,7 +242,7 @@ class JumpRunner(Runner[JumpCall]):
                 columns[places[STRETCHES].start + queue] = paths.stretch(channel)
             elif has_drawn_delay(system, channel):
                 rows = np.transpose([delay_row(one, in_heap=True) for one in paths.delays(channel)])
-                columns |= dict(enumerate(rows, places[DELAYS].start + DELAY_FIELDS * queue))
+                columns |= dict(enumerate(rows, places[DELAY_ROWS].start + DELAY_FIELDS * queue))
             if not leg.state:
                 # The table has a certain total in whole molecules.
                 total = problem.history.pending(channel, math.inf).total
@@ -250,7 +250,7 @@ class JumpRunner(Runner[JumpCall]):
                 columns[places[kernel.HISTORY_SCALES].start + queue] = paths.history_scale(channel) * rounding
         return columns
 
-    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+    def _plan_program(self, counts: Counts) -> tuple[JumpProgram, Callable[[Expr], Expr]]:
         return plan_program(self.problem, counts)
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
@@ -271,14 +271,14 @@ class JumpRunner(Runner[JumpCall]):
     def _initial_fields(self, counts: Counts) -> Floats:
         program, problem, layout = self.program, self.problem, self._layout
         fields = np.zeros(layout.size)
-        rows = layout.part(fields, frame.ROWS)
+        rows = layout.part(fields, path_code.ROWS)
         rows[: len(program.states)] = [*map(problem.at_start, program.states)]
         rows[: program.species], rows[program.rows[TIME]] = [*counts.initial.values()], problem.start
         layout.part(fields, kernel.HISTORY_SCALES)[:] = layout.part(fields, STRETCHES)[:] = 1
         delays = [one.delay for one in self._queued if one.delay]
-        delays += [Fixed(self._at_start(read.lag)) for read in program.echoes]
+        delays += [Fixed(self._at_start(read.lag)) for read in program.lagged_copies]
         queues = [*zip(delays, self._is_thinned, strict=True)]
-        layout.part(fields, DELAYS)[:] = [
+        layout.part(fields, DELAY_ROWS)[:] = [
             x for delay, thinned in queues for x in delay_row(delay, in_heap=thinned)
         ]
         self._calendar_lengths = np.array(
@@ -309,7 +309,7 @@ def _bounds_on_rule_steps(problem: Problem) -> dict[Any, float]:
     """Error control alone serves gentle rules of the present state. Others could hide a pulse between two steps."""
     system, rules = problem.system, [*problem.system.rate_rules.values()]
     if not rules:
-        return {LONGEST: math.inf, LONGEST_SHARE: math.inf}
+        return {LONGEST_RULE_STEP: math.inf, LONGEST_RULE_SHARE: math.inf}
     sharpness = Sharpness(problem)
     is_steep = any(not part.is_difference for rule in rules for part in sharpness.steep_parts(rule))
     may_hide = is_steep or sharpness.thresholds(rules) or any(map(system.reads_time, rules))
@@ -318,8 +318,8 @@ def _bounds_on_rule_steps(problem: Problem) -> dict[Any, float]:
     )
     steps = forcing.resolving_steps(_RULE_STEPS_PER_RUN)
     return {
-        LONGEST: 2.0 ** math.floor(math.log2(problem.span / steps))
+        LONGEST_RULE_STEP: 2.0 ** math.floor(math.log2(problem.span / steps))
         if steps > _RULE_STEPS_PER_RUN
         else math.inf,
-        LONGEST_SHARE: 1 / _RULE_STEPS_PER_TIME_SCALE if may_hide else math.inf,
+        LONGEST_RULE_SHARE: 1 / _RULE_STEPS_PER_TIME_SCALE if may_hide else math.inf,
     }

@@ -5,7 +5,7 @@ from ....network.numeric import Floats
 from ...shared.promise import AuditSide
 from ..core.runner import JumpRunner
 
-_PILOT_PATHS, _PILOT_STEPS = 8, 2**18
+_PILOT_PATHS, _AUDIT_PILOT_STEPS = 8, 2**18
 _LONGEST_PATH = 2**22
 
 
@@ -17,5 +17,5 @@ def audited_paths(probe: Problem, runner: JumpRunner, work: float | None = None)
         return probe.report(runner.leaves, outcome.values) if outcome.covered == 1 else None
 
     if work is None:
-        work = runner.run_on_workers(range(_PILOT_PATHS), _PILOT_STEPS).steps * runner.program.step_cost
+        work = runner.run_on_workers(range(_PILOT_PATHS), _AUDIT_PILOT_STEPS).steps * runner.program.step_cost
     return AuditSide(run, work)

@@ -11,11 +11,11 @@ from functools import reduce
 from ....codegen.function import Array
 from ....codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
 from ....network.expression import COMPARISONS, Expr, walk
-from ..core.frame import SPAN
+from ..core.path_code import SPAN
 from ..core.program import GROUP
 from .leap_state import LeapState, summed
 
-_SHORTER = 8
+_DIFFERENCE_DIVISOR = 8
 """The differences span this much less than the leap, so that they are derivatives."""
 
 
@@ -40,9 +40,9 @@ def predict_species(leap: LeapState, length: Value) -> Array:
 
 def correct_firings(leap: LeapState, integrals: Array) -> Value:
     """Returns the largest correction, as a share of its channel's firings."""
-    frame, f, program = leap.frame, leap.f, leap.program
+    path, f, program = leap.path, leap.f, leap.program
     largest = leap.number(0)
-    lasted = frame.now - leap.began.get()
+    lasted = path.now - leap.began.get()
     share = lasted / (leap.planned_end.get() - leap.began.get())
     half_way, on_average = f.local(len(program.moves)), f.local(len(program.moves))
     by_slope = f.local(program.channels)
@@ -59,13 +59,15 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     negligible = lasted * (0.1 / f[SPAN]) + 1e-300
     for group in _in_groups(leap, program.corrected):
         writers = (
-            _shifted(leap, group, lambda row: drift[row] * (-1 / _SHORTER)),
+            _shifted(leap, group, lambda row: drift[row] * (-1 / _DIFFERENCE_DIVISOR)),
             leap.rate_writer(),
             _shifted(
                 leap,
                 group,
                 lambda row: mul_add(
-                    mean[row] - leap.ahead[row], 6 / _SHORTER**2, drift[row] * (1 / _SHORTER)
+                    mean[row] - leap.ahead[row],
+                    6 / _DIFFERENCE_DIVISOR**2,
+                    drift[row] * (1 / _DIFFERENCE_DIVISOR),
                 ),
             ),
         )
@@ -73,7 +75,9 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
             first, middle, last = (write(program.propensities[channel]) for write in writers)
             # The differences hold for the present rare counts, and a gene may have been on for only a moment.
             active = at_least(at_most(integrals[channel] / middle, lasted), 0)
-            more = _if_leaping(leap, channel, (first + last - 2 * middle) * (active * (_SHORTER**2 / 6)))
+            more = _if_leaping(
+                leap, channel, (first + last - 2 * middle) * (active * (_DIFFERENCE_DIVISOR**2 / 6))
+            )
             owed, fired = leap.carried[channel] + more, leap.firings[channel]
             whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
             leap.firings[channel], leap.carried[channel] = (
@@ -121,10 +125,10 @@ def _shifted(
 
     Comparisons keep their present outcome, because a difference across a switch is no derivative.
     """
-    program, as_it_is = leap.program, leap.frame.writer()
+    program, as_it_is = leap.program, leap.path.writer()
     rates = [program.propensities[channel] for channel in channels]
     switches = [node for node in walk(*rates) if node.op in COMPARISONS and program.species_in(node)]
-    shifted = {program.states[row]: leap.frame.memory[row] + shift(row) for row in program.species_in(*rates)}
+    shifted = {program.states[row]: leap.path.memory[row] + shift(row) for row in program.species_in(*rates)}
     return leap.rate_writer(shifted | {node: as_it_is(node) for node in switches})
 
 

@@ -40,7 +40,7 @@ _PER_LOOK_AHEAD = (
 _SECONDS_PER_JUMP = 3e-8
 
 
-class Plan(NamedTuple):
+class HybridPlan(NamedTuple):
     """A coarseness for the hybrid, and what a pilot found of the mean path at that coarseness."""
 
     coarseness: float
@@ -76,7 +76,7 @@ def duration(work: float) -> str:
     return f"{float(f'{seconds / size:.1g}'):,.10g} {unit}"
 
 
-def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float = 1) -> Plan:
+def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float = 1) -> HybridPlan:
     """Measures the cost of a path at this coarseness. Of a very long path, it follows only the beginning.
 
     The pilot keeps the run's own output times, because each of them ends a leap.
@@ -104,7 +104,7 @@ def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float 
     return _plan(runner, coarseness, runner.run_on_workers(range(paths), budget), values)
 
 
-def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int) -> Plan:
+def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int) -> HybridPlan:
     """Prices the tallies of a pilot. `values` is how many numbers a path reports."""
     program, is_estimate = runner.program, outcome.covered < 1
     paths = outcome.covered if is_estimate else outcome.values.shape[2]
@@ -117,4 +117,4 @@ def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int
     shared = singles * per_single + _PER_VALUE * values
     work = shared + leaps * (program.step_cost + per_leap) + lengths * _PER_LENGTH + bins * _PER_BIN
     exact_work, jumps = shared + saved * program.step_cost, singles + saved
-    return Plan(coarseness, work, exact_work, jumps, leaps, is_estimate, saved / jumps)
+    return HybridPlan(coarseness, work, exact_work, jumps, leaps, is_estimate, saved / jumps)

@@ -1,6 +1,6 @@
 """Starts that leapt, waiting as packets: whole counts that complete at random times within an interval.
 
-A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the tilt that
+A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the slope that
 the propensity had. A random delay shares the starts multinomially among bins of equal width, which count
 from the start of the run. The starts that complete after its end get no bin. They wait as a *cohort*, which knows
 when they started, until a resumed run shares them among its own bins.
@@ -24,7 +24,7 @@ from ....codegen.values import (
     where,
 )
 from ....dynamics.faults import Fault, has_failed
-from ..core.frame import END, START, PathCode
+from ..core.path_code import END, START, PathCode
 from ..core.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, STRETCHES, TAIL, Queues, entry_at, scaled_total
 from .delay_tables import (
     BIN,
@@ -51,8 +51,8 @@ BINS = Buffer(INT)
 """How many bins all paths have shared starts among."""
 _AT_ONCE, _MOST_AT_ONCE = 40, 256
 """About how many completions are handed over together, and more than chance will ever make that."""
-_END, _COUNT, _TILT, _BEGAN = range(4)
-"""A packet's density goes in a straight line from 1 - tilt to 1 + tilt times its mean. A cohort has the same for the
+_END, _COUNT, _SLOPE, _BEGAN = range(4)
+"""A packet's density goes in a straight line from 1 - slope to 1 + slope times its mean. A cohort has the same for the
 times of its starts, and also when those began."""
 
 
@@ -68,27 +68,27 @@ class Starts(NamedTuple):
 
     began: Value
     number: Value
-    tilt: Value
+    slope: Value
 
 
-def _completed(tilt: Value, elapsed: Value) -> Value:
+def _completed(slope: Value, elapsed: Value) -> Value:
     """The share of a packet, after that share of its interval."""
-    return elapsed * mul_add(tilt, elapsed - 1, 1)
+    return elapsed * mul_add(slope, elapsed - 1, 1)
 
 
-class DelayLine:
-    def __init__(self, frame: PathCode, program: HybridProgram, line: Index) -> None:
-        self._frame, self._f, self._draws, lines = frame, frame.f, Draws(frame), len(program.delayed)
-        rings = frame.array(RINGS, RING_FIELDS * program.rings)
+class HybridDelayLine:
+    def __init__(self, path: PathCode, program: HybridProgram, line: Index) -> None:
+        self._path, self._f, self._draws, lines = path, path.f, Draws(path), len(program.delayed)
+        rings = path.array(RINGS, RING_FIELDS * program.rings)
         self._number = line + (program.rings - 2 * lines)
         self._ring = rings + self._number * RING_FIELDS
         self._cohorts, self._cohorts_number = self._ring + lines * RING_FIELDS, self._number + lines
-        self._queue = frame.f.constant(lines, INT) + line
-        self._begin = Variable(frame.array(PACKETS_BEGIN, lines) + line)
-        self._history_left = Variable(frame.array(HISTORY_LEFT, lines) + line)
-        self._stretch = Variable(frame.array(STRETCHES, 2 * lines) + line)
+        self._queue = path.f.constant(lines, INT) + line
+        self._begin = Variable(path.array(PACKETS_BEGIN, lines) + line)
+        self._history_left = Variable(path.array(HISTORY_LEFT, lines) + line)
+        self._stretch = Variable(path.array(STRETCHES, 2 * lines) + line)
         """This path's delay is so many times the one in the table."""
-        self._table = frame.f[TABLES] + frame.f[TABLE_STARTS][line]
+        self._table = path.f[TABLES] + path.f[TABLE_STARTS][line]
 
     @property
     def fewest_starts(self) -> Value:
@@ -120,7 +120,7 @@ class DelayLine:
 
     def has_dose_due(self) -> Value:
         """A dose that waits for a fixed time is a packet without width."""
-        return ~self._is_empty() & (self._head()[_END] <= self._frame.now)
+        return ~self._is_empty() & (self._head()[_END] <= self._path.now)
 
     def first_dose(self, until: Value) -> Value:
         """When one is due, if that is sooner."""
@@ -128,7 +128,7 @@ class DelayLine:
         position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
         with f.forever() as leave_if:
             leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
-            leave_if(((end := self._packet(position.get())[_END]) <= begin.get()) & (end > self._frame.now))
+            leave_if(((end := self._packet(position.get())[_END]) <= begin.get()) & (end > self._path.now))
             begin.set(end)
             position.set(position.get() + 1)
         return where(position.get() < self._ring[TAIL], at_most(begin.get(), until), until)
@@ -142,9 +142,9 @@ class DelayLine:
         f, cohorts = self._f, self._cohorts
         self._fill_with_history(scale)
         with f.range(cohorts[HEAD], cohorts[TAIL]) as position:
-            cohort = entry_at(self._frame, cohorts, position)
+            cohort = entry_at(self._path, cohorts, position)
             with f.when(cohort[_COUNT] > 0):
-                starts = Starts(cohort[_BEGAN], cohort[_COUNT], cohort[_TILT])
+                starts = Starts(cohort[_BEGAN], cohort[_COUNT], cohort[_SLOPE])
                 cohort[_COUNT] = self._share_among_bins(starts, cohort[_END], lambda _: starts.number)
             cohorts[HEAD] += (position.equals(cohorts[HEAD]) & (cohort[_COUNT] <= 0)).to(INT)
 
@@ -178,17 +178,17 @@ class DelayLine:
         return sum(terms[1:], terms[0])
 
     def due(self, length: Value) -> Due:
-        f, until = self._f, self._frame.now + length
+        f, until = self._f, self._path.now + length
         position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
         total, weighted = f.variable(f.constant(0, REAL)), f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
             leave_if((position.get() >= self._ring[TAIL]) | (begin.get() >= until))
-            end, count, tilt = (self._packet(position.get())[field] for field in (_END, _COUNT, _TILT))
+            end, count, slope = (self._packet(position.get())[field] for field in (_END, _COUNT, _SLOPE))
             within = at_most(end, until) - begin.get()
             elapsed = where(end > until, within / (end - begin.get()), 1)
-            part = count * _completed(tilt, elapsed)
+            part = count * _completed(slope, elapsed)
             # The integral of what has completed: while this packet does, and for the rest of the leap.
-            during = count * within * elapsed * mul_add(tilt, mul_add(elapsed, 1 / 3, -0.5), 0.5)
+            during = count * within * elapsed * mul_add(slope, mul_add(elapsed, 1 / 3, -0.5), 0.5)
             total.set(total.get() + part)
             weighted.set(weighted.get() + mul_add(part, at_least(until - end, 0), during))
             begin.set(end)
@@ -197,7 +197,7 @@ class DelayLine:
 
     def release(self, *, with_doses: bool = True) -> Value:
         """Takes out all that has completed by now, perhaps but for a dose that is due just now."""
-        f, now = self._f, self._frame.now
+        f, now = self._f, self._path.now
         total = f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
             leave_if(self._is_empty() | (self._head()[_END] > now))
@@ -214,11 +214,11 @@ class DelayLine:
         """Gives the next completions times of their own, in the line's queue."""
         f, room = self._f, self._f.variable(self._f.constant(_AT_ONCE, REAL))
         with f.forever() as leave_if:
-            is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._frame.now)
+            is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._path.now)
             leave_if((self.earliest() >= until) | is_ahead | has_failed(f))
-            begin, (end, count, tilt) = (
+            begin, (end, count, slope) = (
                 self._begin.get(),
-                (self._head()[field] for field in (_END, _COUNT, _TILT)),
+                (self._head()[field] for field in (_END, _COUNT, _SLOPE)),
             )
             by_count, by_time = _AT_ONCE / count, (until - begin) / (end - begin)
             elapsed, part = at_most(at_most(by_count, by_time), 1), f.variable(count)
@@ -230,11 +230,13 @@ class DelayLine:
                     self._drop_head()
             with f.when(part.get() > 0):
                 self._queue_sorted(
-                    part.get().to(INT), begin, tilt * elapsed / at_least(mul_add(tilt, elapsed - 1, 1), 1e-9)
+                    part.get().to(INT),
+                    begin,
+                    slope * elapsed / at_least(mul_add(slope, elapsed - 1, 1), 1e-9),
                 )
             room.set(room.get() - part.get())
 
-    def _queue_sorted(self, count: Value, begin: Value, tilt: Value) -> None:
+    def _queue_sorted(self, count: Value, begin: Value, slope: Value) -> None:
         """Up to the head's present beginning. Sums of exponentials give uniform numbers in rising order."""
         f, sums, total = self._f, self._f.local(_MOST_AT_ONCE), self._f.variable(self._f.constant(0, REAL))
         with f.range(0, count + 1) as index:
@@ -243,14 +245,14 @@ class DelayLine:
         scale, end = 1 / total.get(), self._begin.get()
         with f.range(0, count) as index:
             uniform = sums[at_most(index, _MOST_AT_ONCE - 1)] * scale
-            time = mul_add(uniform * mul_add(tilt, 1 - uniform, 1), end - begin, begin)
-            Queues(self._frame).push(self._queue, at_least(at_most(time, end), self._frame.now), 0)
+            time = mul_add(uniform * mul_add(slope, 1 - uniform, 1), end - begin, begin)
+            Queues(self._path).push(self._queue, at_least(at_most(time, end), self._path.now), 0)
 
     def counts(self) -> Iterator[Variable]:
         """Writes code for each count of waiting molecules: the packets, the cohorts, and the rest of the history."""
         for ring in (self._ring, self._cohorts):
             with self._f.range(ring[HEAD], ring[TAIL]) as position:
-                yield Variable(entry_at(self._frame, ring, position) + _COUNT)
+                yield Variable(entry_at(self._path, ring, position) + _COUNT)
         yield self._history_left
 
     def start_fixed(self, starts: Starts) -> Value:
@@ -260,8 +262,8 @@ class DelayLine:
         self._begin.set(where(self._is_empty(), first, self._begin.get()))
         with f.when(~self._is_empty() & (self._packet(self._ring[TAIL] - 1)[_END] < first)):
             self._append(first, 0)
-        self._append(self._frame.now + delay, starts.number, starts.tilt)
-        with f.when(first < self._frame.now):
+        self._append(self._path.now + delay, starts.number, starts.slope)
+        with f.when(first < self._path.now):
             early.set(self.release())
         return early.get()
 
@@ -273,7 +275,7 @@ class DelayLine:
             waiting.set(self._draws.binomial(starts.number, at_least(share, 0)))
             return waiting.get()
 
-        with self._f.when((left := self._share_among_bins(starts, self._frame.now, still_waiting)) > 0):
+        with self._f.when((left := self._share_among_bins(starts, self._path.now, still_waiting)) > 0):
             self._add_cohort(starts._replace(number=left))
         return starts.number - waiting.get()
 
@@ -284,11 +286,11 @@ class DelayLine:
 
         The starts lasted until `ended`. `still_waiting` says how many have not completed by now, given their share.
         """
-        f, ring, now, width = self._f, self._ring, self._frame.now, self.bin_width
+        f, ring, now, width = self._f, self._ring, self._path.now, self.bin_width
         per_length, oldest = 1 / (ended - starts.began), self._table[CELLS] / self._cells_per_age
         is_dose, half_cell = starts.began >= ended, 0.5 / self._cells_per_age
-        # In a very short leap the tilt means nothing, and rounding would swamp it.
-        tilt = where(oldest * per_length < 1e4, starts.tilt, 0)
+        # In a very short leap the slope means nothing, and rounding would swamp it.
+        slope = where(oldest * per_length < 1e4, starts.slope, 0)
 
         def pending(time: Value) -> Value:
             """The share still under way: the survival function, averaged over the times of the starts."""
@@ -298,7 +300,7 @@ class DelayLine:
             last, to_last = self._waited(time - ended - blur)
             leaning = 2 * (to_first - to_last) * per_length - first - last
             of_dose = where(blur > 0, (first - last) / (2 * blur), 1)
-            share = where(is_dose, of_dose, mul_add(tilt, leaning, first - last) * per_length)
+            share = where(is_dose, of_dose, mul_add(slope, leaning, first - last) * per_length)
             return where(time - ended < oldest, share, 0)
 
         first = at_least(now, starts.began + self._onset)
@@ -338,8 +340,8 @@ class DelayLine:
 
     def _add_cohort(self, starts: Starts) -> None:
         """Starts that follow each other closely, beside the spread of the delay, share a cohort."""
-        f, cohorts, now = self._f, self._cohorts, self._frame.now
-        last = entry_at(self._frame, cohorts, cohorts[TAIL] - 1)
+        f, cohorts, now = self._f, self._cohorts, self._path.now
+        last = entry_at(self._path, cohorts, cohorts[TAIL] - 1)
         length, own = now - last[_BEGAN], last[_END] - last[_BEGAN]
         is_close = (
             (length < self._table[LONGEST_COHORT] * self._stretch.get()) & (own > 0) & (starts.began < now)
@@ -347,23 +349,23 @@ class DelayLine:
         with f.either((cohorts[HEAD] < cohorts[TAIL]) & is_close) as (joins, is_new):
             with joins:
                 count, lasted = last[_COUNT] + starts.number, now - starts.began
-                of_last = last[_COUNT] * own * (0.5 + last[_TILT] / 6)
-                of_new = starts.number * (length - lasted * (0.5 - starts.tilt / 6))
-                # This tilt keeps the mean time of the starts.
-                last[_TILT] = at_least(at_most(6 * (of_last + of_new) / (count * length) - 3, 1), -1)
+                of_last = last[_COUNT] * own * (0.5 + last[_SLOPE] / 6)
+                of_new = starts.number * (length - lasted * (0.5 - starts.slope / 6))
+                # This slope keeps the mean time of the starts.
+                last[_SLOPE] = at_least(at_most(6 * (of_last + of_new) / (count * length) - 3, 1), -1)
                 last[_END], last[_COUNT] = now, count
             with is_new:
                 is_full = cohorts[TAIL] - cohorts[HEAD] >= cohorts[CAPACITY]
-                self._frame.fail_if(is_full, Fault.QUEUE_FULL, self._cohorts_number)
-                cohort = entry_at(self._frame, cohorts, cohorts[TAIL])
-                cohort[_BEGAN], cohort[_COUNT], cohort[_TILT] = starts
+                self._path.fail_if(is_full, Fault.QUEUE_FULL, self._cohorts_number)
+                cohort = entry_at(self._path, cohorts, cohorts[TAIL])
+                cohort[_BEGAN], cohort[_COUNT], cohort[_SLOPE] = starts
                 cohort[_END] = now
                 cohorts[TAIL] += 1
 
     @staticmethod
-    def _add(packet: Array, count: Value, tilt: Value) -> None:
+    def _add(packet: Array, count: Value, slope: Value) -> None:
         packet[_COUNT] += count
-        packet[_TILT] += (tilt - packet[_TILT]) * (count / packet[_COUNT])
+        packet[_SLOPE] += (slope - packet[_SLOPE]) * (count / packet[_COUNT])
 
     def _waited(self, age: Value) -> tuple[Value, Value]:
         """The mean of min(delay, age), and its integral over ages."""
@@ -375,11 +377,11 @@ class DelayLine:
         cells = mul_add(within * 0.5, edges[0] + mean, (age * per_age - position) * mean)
         return mean * stretch, (edges[1] * stretch + cells / per_age) * stretch
 
-    def _append(self, end: Value, count: Operand, tilt: Operand = 0) -> None:
+    def _append(self, end: Value, count: Operand, slope: Operand = 0) -> None:
         ring = self._ring
-        self._frame.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL, self._number)
+        self._path.fail_if(ring[TAIL] - ring[HEAD] >= ring[CAPACITY], Fault.QUEUE_FULL, self._number)
         packet = self._packet(ring[TAIL])
-        packet[_END], packet[_COUNT], packet[_TILT] = end, count, tilt
+        packet[_END], packet[_COUNT], packet[_SLOPE] = end, count, slope
         ring[TAIL] += 1
 
     def _head(self) -> Array:
@@ -388,9 +390,9 @@ class DelayLine:
     def _split_head(self, time: Value, elapsed: Value) -> Value:
         """Takes out what completes by a time, which is that share of the way through the packet."""
         head = self._head()
-        part = self._draws.binomial(head[_COUNT], _completed(head[_TILT], elapsed))
+        part = self._draws.binomial(head[_COUNT], _completed(head[_SLOPE], elapsed))
         head[_COUNT] -= part
-        head[_TILT] = head[_TILT] * (1 - elapsed) / at_least(mul_add(head[_TILT], elapsed, 1), 1e-9)
+        head[_SLOPE] = head[_SLOPE] * (1 - elapsed) / at_least(mul_add(head[_SLOPE], elapsed, 1), 1e-9)
         self._begin.set(time)
         return part
 
@@ -402,4 +404,4 @@ class DelayLine:
         return self._ring[HEAD] >= self._ring[TAIL]
 
     def _packet(self, position: Value) -> Array:
-        return entry_at(self._frame, self._ring, position)
+        return entry_at(self._path, self._ring, position)

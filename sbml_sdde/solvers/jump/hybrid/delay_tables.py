@@ -20,7 +20,7 @@ MEAN, ONSET, BIN, LONGEST_COHORT, FEWEST, TAKES_DOSES, CELLS_PER_AGE, CELLS, TOT
 )
 """A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge, each with its integral.
 
-After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its tilt.
+After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its slope.
 `TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
 It `TAKES_DOSES` unless its density has a jump or a spike, which bins would blur.
 """
@@ -30,7 +30,7 @@ _MOST_CELLS, _COHORTS_PER_SPREAD = 2**18, 32
 _FEWEST_STARTS, _FOR_THRESHOLDS = 4, 1 / 8
 _FOR_UNEVEN_OUTPUTS = 1 / 4
 """An output within a bin sees its blur. Trials can miss that, since their wider bins may happen to end there."""
-_LEAST_STRETCH = 1 / 64
+_LEAST_TABULATED_STRETCH = 1 / 64
 """Where paths draw their own delays, the table serves those down to this share of the typical one."""
 
 
@@ -79,7 +79,9 @@ def _fixed(problem: Problem, delay: Fixed, pending: PendingCompletions, coarsene
 def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, coarseness: float) -> Floats:
     delay = firing.delay
     assert delay
-    oldest = problem.whole_span / (_LEAST_STRETCH if has_drawn_delay(problem.system, firing.channel) else 1)
+    oldest = problem.whole_span / (
+        _LEAST_TABULATED_STRETCH if has_drawn_delay(problem.system, firing.channel) else 1
+    )
     reach, onset = min(delay.reach, problem.whole_span), min(delay.onset(oldest), oldest)
     # A narrow distribution only shifts the starts, which change no faster than the leaps follow.
     settled = problem.span if problem.resumed and problem.resumed.is_changed else problem.whole_span
@@ -128,7 +130,7 @@ def _history(pending: PendingCompletions, edges: Floats) -> Floats:
     expected, left = np.diff(completed).clip(0), total - completed[:-1]
     shares = np.divide(expected, left, np.zeros_like(left), where=left > 0).clip(0, 1)
     second_half = pending.completed_by(edges[1:]) - pending.completed_by((edges[:-1] + edges[1:]) / 2)
-    tilts = np.divide(4 * second_half - 2 * expected, expected, np.zeros_like(left), where=expected > 0).clip(
-        -1, 1
-    )
-    return np.append([total, len(expected)], np.column_stack([edges[1:], expected, shares, tilts]))
+    slopes = np.divide(
+        4 * second_half - 2 * expected, expected, np.zeros_like(left), where=expected > 0
+    ).clip(-1, 1)
+    return np.append([total, len(expected)], np.column_stack([edges[1:], expected, shares, slopes]))

@@ -29,7 +29,7 @@ from ....codegen.values import (
     sqrt,
     where,
 )
-from ..core.frame import PathCode
+from ..core.path_code import PathCode
 
 _GENERATORS = Field("generators of leaps", INT)
 _STOCKS, _UNUSED = Field("stocks of random numbers"), Field("numbers in stock", INT)
@@ -46,11 +46,11 @@ _EXPANDED_FROM = 4
 class Draws:
     """They have generators of their own, so a path without leaps is the exact solver's."""
 
-    def __init__(self, frame: PathCode) -> None:
-        self._frame, self._f = frame, frame.f
-        self._words, self._unused = frame.array(_GENERATORS, 2 * _STREAMS), frame.array(_UNUSED, 2)
+    def __init__(self, path: PathCode) -> None:
+        self._path, self._f = path, path.f
+        self._words, self._unused = path.array(_GENERATORS, 2 * _STREAMS), path.array(_UNUSED, 2)
         self.generators = self._words.viewed_as(_WORDS)
-        stocks = frame.array(_STOCKS, 3 * _STOCK // 2).viewed_as(SINGLE)
+        stocks = path.array(_STOCKS, 3 * _STOCK // 2).viewed_as(SINGLE)
         self._normals, self._exponentials, self._uniforms = (stocks + n * _STOCK for n in range(3))
 
     def seed(self, words: Array) -> None:
@@ -61,7 +61,7 @@ class Draws:
 
     def exponential_and_uniform(self) -> tuple[Value, Value]:
         """The uniform one is strictly between 0 and 1, with 31 bits."""
-        place = self._take(1, "draw_exponentials", lambda frame: Draws(frame)._draw_exponentials())
+        place = self._take(1, "draw_exponentials", lambda path: Draws(path)._draw_exponentials())
         bits = self._uniforms.viewed_as(INT32)[place]
         return self._exponentials[place].to(REAL), mul_add(bits.to(REAL), 2.0**-31, 2.0**-32)
 
@@ -79,7 +79,7 @@ class Draws:
                 quantile = mul_add(last, inverse, mul_add(sd, z, mean + mul_add(square, 1 / 6, 1 / 3)))
                 count.set(at_least(intrinsic("floor", quantile), 0))
             with few, self._f.when(mean > 0):
-                count.set(self._frame.call("few_poisson", _few_poisson, REAL, mean))
+                count.set(self._path.call("few_poisson", _few_poisson, REAL, mean))
         return count.get()
 
     def binomial(self, trials: Value, chance: Value) -> Value:
@@ -93,7 +93,7 @@ class Draws:
                 quantile = mul_add(sd, z, mean + skew) + last
                 count.set(at_most(at_least(intrinsic("floor", quantile), 0), trials))
             with few:
-                count.set(self._frame.call("few_binomial", _few_binomial, REAL, trials, chance))
+                count.set(self._path.call("few_binomial", _few_binomial, REAL, trials, chance))
         return count.get()
 
     def hypergeometric(self, drawn: Value, marked: Value, among: Value) -> Value:
@@ -114,18 +114,16 @@ class Draws:
                 )
             with few, self._f.when(mean > 0):
                 count.set(
-                    self._frame.call("few_hypergeometric", _few_hypergeometric, REAL, drawn, marked, among)
+                    self._path.call("few_hypergeometric", _few_hypergeometric, REAL, drawn, marked, among)
                 )
         return count.get()
 
     def _normal(self) -> Value:
-        return self._normals[self._take(0, "draw_normals", lambda frame: Draws(frame)._draw_normals())].to(
-            REAL
-        )
+        return self._normals[self._take(0, "draw_normals", lambda path: Draws(path)._draw_normals())].to(REAL)
 
     def _take(self, stock: int, name: str, fill: Callable[[PathCode], None]) -> Value:
         with self._f.when(self._unused[stock].equals(0), likely=False):
-            self._frame.call(name, fill)
+            self._path.call(name, fill)
             self._unused[stock] = _STOCK
         self._unused[stock] = place = self._unused[stock] - 1
         return place
@@ -141,10 +139,10 @@ class Draws:
             self._uniforms.viewed_as(_HALF_WORDS)[part] = second.unsigned_shift(1)
 
 
-def _few_poisson(frame: PathCode, mean: Value) -> Value:
+def _few_poisson(path: PathCode, mean: Value) -> Value:
     """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
     terms = [
-        by_lane(frame.f.builder, [(lane <= k) / math.factorial(k) for lane in range(_POISSON_TERMS)], SINGLE)
+        by_lane(path.f.builder, [(lane <= k) / math.factorial(k) for lane in range(_POISSON_TERMS)], SINGLE)
         for k in range(_POISSON_TERMS)
     ]
     power = mean.to(SINGLE).widened(_POISSON_TERMS)
@@ -153,13 +151,13 @@ def _few_poisson(frame: PathCode, mean: Value) -> Value:
             [mul_add(odd, power, even) for even, odd in zip(terms[::2], terms[1::2], strict=True)],
             power * power,
         )
-    _, uniform = Draws(frame).exponential_and_uniform()
+    _, uniform = Draws(path).exponential_and_uniform()
     return (at_least((terms[0] > uniform.to(SINGLE) * terms[0].lane(0)).count(), 1) - 1).to(REAL)
 
 
-def _few_binomial(frame: PathCode, trials: Value, chance: Value) -> Value:
+def _few_binomial(path: PathCode, trials: Value, chance: Value) -> Value:
     """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
-    f, draws, lesser = frame.f, Draws(frame), at_most(chance, 1 - chance)
+    f, draws, lesser = path.f, Draws(path), at_most(chance, 1 - chance)
     count = f.variable(f.constant(0, REAL))
     with f.either(trials <= 2 * _STREAMS) as (tossed, summed):
         with tossed:
@@ -183,11 +181,11 @@ def _few_binomial(frame: PathCode, trials: Value, chance: Value) -> Value:
     return where(chance > 0.5, trials - count.get(), count.get())
 
 
-def _few_hypergeometric(frame: PathCode, drawn: Value, marked: Value, among: Value) -> Value:
+def _few_hypergeometric(path: PathCode, drawn: Value, marked: Value, among: Value) -> Value:
     """Sums the probabilities of the smallest of the four overlaps, from zero up."""
-    f, first, second = frame.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
+    f, first, second = path.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
     fewer, more = at_most(first, second), at_least(first, second)
-    count, target = f.variable(f.constant(0, REAL)), Draws(frame).exponential_and_uniform()[1]
+    count, target = f.variable(f.constant(0, REAL)), Draws(path).exponential_and_uniform()[1]
     with f.when(target * among < fewer * more):
         term = f.variable(f.constant(1, REAL))
         with f.either(fewer <= 64) as (multiplied, at_the_middle):

@@ -6,9 +6,9 @@ from ....codegen.function import Array, Variable
 from ....codegen.state import Field
 from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, where
 from ..core.dwelling import Pools
-from ..core.frame import PathCode
+from ..core.path_code import PathCode
 from ..core.queues import Queues
-from .delay_line import DelayLine, Starts
+from .delay_line import HybridDelayLine, Starts
 from .draws import Draws
 from .leap_state import LeapState, summed
 
@@ -20,10 +20,10 @@ _LOST = Field("lost in this leap")
 
 
 class LeapingPools(Pools):
-    def __init__(self, frame: PathCode) -> None:
-        super().__init__(frame)
-        self._leap, self._risk = LeapState(frame), frame.array(_RISK, len(self._pools))
-        self._lost = frame.array(_LOST, frame.program.species)
+    def __init__(self, path: PathCode) -> None:
+        super().__init__(path)
+        self._leap, self._risk = LeapState(path), path.array(_RISK, len(self._pools))
+        self._lost = path.array(_LOST, path.program.species)
 
     def was_taken(self, queue: Value, time: Value) -> Value:
         """Whether the leap has taken the molecule that is due from a queue. It books its removals only at its end."""
@@ -37,8 +37,8 @@ class LeapingPools(Pools):
                     # The prediction holds the firings of half of the leap.
                     halves = 2 * (time - began) / (leap.planned_end.get() - began)
                     expected = halves * summed(leap, removals, leap.predicted)
-                    chance = Draws(self._frame).exponential_and_uniform()[0]
-                    with f.when(chance * at_least(self._frame.memory[pool.row], 1) < expected):
+                    chance = Draws(self._path).exponential_and_uniform()[0]
+                    with f.when(chance * at_least(self._path.memory[pool.row], 1) < expected):
                         is_taken.set(f.constant(True, BOOL))
                         self.held[number] -= 1
                         self._lost[pool.row] += 1
@@ -58,37 +58,37 @@ class LeapingPools(Pools):
                 with f.when(taken > 0):
                     share = at_most(self._first_part(pool.queues) * held / mean, 1)
                     self.remove(
-                        f.constant(number, INT), at_most(Draws(self._frame).binomial(taken, share), held)
+                        f.constant(number, INT), at_most(Draws(self._path).binomial(taken, share), held)
                     )
 
     def _first_part(self, lines: Sequence[int]) -> Value:
         """The share of the leap that comes before them. Completions whose rate rises come later than half way."""
         leap, entries = self._leap, dict(self._leap.program.entries)
-        weighted_tilts, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
+        weighted_slopes, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
         for line in lines:
             move = leap.program.channels + line
-            weighted_tilts += leap.predicted[move] * leap.tilts[move]
+            weighted_slopes += leap.predicted[move] * leap.slopes[move]
             count += leap.predicted[move] + abs(summed(leap, entries[line], leap.predicted))
-        return 0.5 + weighted_tilts / (6 * count)
+        return 0.5 + weighted_slopes / (6 * count)
 
-    def enter_stages(self, began: Value, tilts: Array) -> Array:
+    def enter_stages(self, began: Value, slopes: Array) -> Array:
         """After the leap's moves were made. Returns by delay line how many of those entries have completed already."""
         f, leap, program = self._f, self._leap, self._leap.program
         early, entries = leap.filled(len(program.delayed), 0), dict(program.entries)
         leaning = f.local(len(program.moves))
         for move in {move for moves in entries.values() for move, _ in moves}:
-            leaning[move] = leap.firings[move] * tilts[move]
+            leaning[move] = leap.firings[move] * slopes[move]
         for number, pool in enumerate(self._pools):
             for line in pool.queues:
                 entering = at_least(summed(leap, entries[line], leap.firings), 0)
                 # A dose that the line cannot take is left to `balance`.
-                is_taken = (began < self._frame.now) | DelayLine(self._frame, program, line).takes_doses
+                is_taken = (began < self._path.now) | HybridDelayLine(self._path, program, line).takes_doses
                 entering = where(is_taken, entering, 0) if len(pool.queues) == 1 else entering
                 self.held[number] += entering - leap.firings[program.channels + line]
                 with f.when(entering > 0):
                     # More of the later entries have survived.
-                    tilt = summed(leap, entries[line], leaning) / entering + self._risk[number] / 2
-                    early[line] = self._start(line, Starts(began, entering, at_most(tilt, 1)))
+                    slope = summed(leap, entries[line], leaning) / entering + self._risk[number] / 2
+                    early[line] = self._start(line, Starts(began, entering, at_most(slope, 1)))
         return early
 
     def balance_all(self) -> None:
@@ -97,21 +97,21 @@ class LeapingPools(Pools):
             self.balance(self._f.constant(number, INT), self._f.constant(pool.queues[0], INT))
 
     def _start(self, line: int, starts: Starts) -> Value:
-        waiting = DelayLine(self._frame, self._leap.program, line)
+        waiting = HybridDelayLine(self._path, self._leap.program, line)
         return (waiting.start_distributed if self._leap.program.distributed[line] else waiting.start_fixed)(
             starts
         )
 
     def _count(self, row: Value) -> Value:
-        return self._frame.memory[row] - self._leap.ahead[row] - self._lost[row]
+        return self._path.memory[row] - self._leap.ahead[row] - self._lost[row]
 
     def _enter(self, queue: Value, count: Value) -> None:
         """An event can bring many. No leap is under way then."""
-        f, now, singly = self._f, self._frame.now, self._f.variable(count)
-        lines = [pool.queues[0] for pool in self._pools] if self._frame.program.events else []
+        f, now, singly = self._f, self._path.now, self._f.variable(count)
+        lines = [pool.queues[0] for pool in self._pools] if self._path.program.events else []
         for line in lines:
-            is_packet = (count >= _WORTH_A_PACKET) & DelayLine(
-                self._frame, self._leap.program, line
+            is_packet = (count >= _WORTH_A_PACKET) & HybridDelayLine(
+                self._path, self._leap.program, line
             ).takes_doses
             with f.when(queue.equals(line) & is_packet & ~self._leap.is_under_way()):
                 singly.set(self._start(line, Starts(now, count, f.constant(0, REAL))))
@@ -120,7 +120,7 @@ class LeapingPools(Pools):
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
         """Each queue and packet in turn gives its hypergeometric share."""
-        f, program, heaps, draws = self._f, self._leap.program, Queues(self._frame), Draws(self._frame)
+        f, program, heaps, draws = self._f, self._leap.program, Queues(self._path), Draws(self._path)
         others, left = f.variable(among), f.variable(count)
 
         def share_of(size: Value) -> Value:
@@ -144,11 +144,11 @@ class LeapingPools(Pools):
                 with f.when((left.get() > 0) & (heaps.length(queue) > 0)):
                     size = heaps.length(queue).to(REAL)
                     self._remove_from_heap(queue, share_of(size))
-            for packet in DelayLine(self._frame, program, table[stage]).counts():
+            for packet in HybridDelayLine(self._path, program, table[stage]).counts():
                 thin_packet(packet)
 
     def _remove_from_heap(self, queue: Value, count: Value) -> None:
-        heaps = Queues(self._frame)
+        heaps = Queues(self._path)
         with self._f.range(0, count.to(INT)):
-            place = Draws(self._frame).exponential_and_uniform()[1] * heaps.length(queue).to(REAL)
+            place = Draws(self._path).exponential_and_uniform()[1] * heaps.length(queue).to(REAL)
             heaps.remove(queue, place.to(INT))

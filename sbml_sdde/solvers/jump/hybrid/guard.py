@@ -10,7 +10,7 @@ from ....codegen.function import Array
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, sqrt, where
 from ....network.bounds import Range, bounding
 from ....network.expression import TIME, Expr, symbol, walk
-from ..core.frame import PathCode
+from ..core.path_code import PathCode
 from .leap_state import LeapState
 from .partition import COARSENESS, Partition
 
@@ -29,14 +29,14 @@ class Guard:
     def __init__(self, leap: LeapState) -> None:
         self._leap, self._f, self._program = leap, leap.f, leap.program
 
-    def is_passed_by(self, partition: Partition, length: Value, meets_output: Value) -> Value:
+    def allows(self, partition: Partition, length: Value, meets_output: Value) -> Value:
         """Whether a leap of this length would be safe. It sets how far that leap may carry each species."""
         leap, variance = self._leap, self.variances(partition)
         single_drift, single_variance, largest_jump = self._single_jumps(partition)
         for row in leap.each(self._program.watched_species):
             drift = (abs(partition.drift[row]) + single_drift[row]) * length
             noise = _SDS * sqrt((variance[row] + single_variance[row]) * length) + largest_jump[row]
-            leap.reach[row] = where(variance[row] > 0, drift + noise + self._straying(row), 0)
+            leap.reach[row] = where(variance[row] > 0, drift + noise + self._deviation(row), 0)
         coarseness = self._f[COARSENESS]
         spread = _SPREAD * coarseness
         at_output = where(meets_output, at_most(_SPREAD_AT_OUTPUT * coarseness * coarseness, spread), 0)
@@ -45,19 +45,19 @@ class Guard:
     def still_holds(self) -> Value:
         """For the rest of the leap that is under way, now that single jumps or rate rules have moved on."""
 
-        def write(frame: PathCode) -> Value:
-            leap = LeapState(frame)
-            length, spread = leap.planned_end.get() - frame.now, _LENIENCE * _SPREAD * frame.f[COARSENESS]
+        def write(path: PathCode) -> Value:
+            leap = LeapState(path)
+            length, spread = leap.planned_end.get() - path.now, _LENIENCE * _SPREAD * path.f[COARSENESS]
             return Guard(leap)._holds(length, spread, None, leap.single).to(REAL)
 
-        return self._leap.frame.call("guard_holds", write, REAL) > 0
+        return self._leap.path.call("guard_holds", write, REAL) > 0
 
-    def is_mostly_slack(self) -> Value:
+    def is_mostly_deviation(self) -> Value:
         """Whether the range of a species is wide because of how far the leap lets it stray."""
         found = self._f.variable(self._f.constant(False, BOOL))
         for row in self._leap.each(self._program.watched_species):
             reach = self._leap.reach[row]
-            found.set(found.get() | ((reach > 0) & (2 * self._straying(row) > reach + 0.5)))
+            found.set(found.get() | ((reach > 0) & (2 * self._deviation(row) > reach + 0.5)))
         return found.get()
 
     def variances(self, partition: Partition) -> Array:
@@ -82,8 +82,8 @@ class Guard:
             largest[row] = at_least(largest[row], abs(by))
         return drift, variance, largest
 
-    def _straying(self, row: Value | int) -> Value:
-        return self._leap.slack.get() * self._leap.frame.memory[row]
+    def _deviation(self, row: Value | int) -> Value:
+        return self._leap.allowed_deviation.get() * self._leap.path.memory[row]
 
     def _holds(self, length: Value, spread: Value, at_output: Value | None, may_leap: Array) -> Value:
         """`at_output` is the spread for what single firings and rate rules read, or zero if no output is near."""
@@ -105,7 +105,7 @@ class Guard:
 
     def _bounds(self, length: Value) -> Callable[[Expr], tuple[Value, Value]]:
         """Gives the least and the most that a formula can be in so much time."""
-        leap, program, frame = self._leap, self._program, self._leap.frame
+        leap, program, path = self._leap, self._program, self._leap.path
         ranges: dict[Expr, Range] = {}
         ends: dict[Expr, Value] = {}
 
@@ -114,16 +114,16 @@ class Guard:
             ends.update(zip(ranges[leaf], (low, high), strict=True))
 
         def bounds() -> Callable[[Expr], tuple[Value, Value]]:
-            bounded, write = bounding(dict(ranges)), frame.writer(dict(ends))
+            bounded, write = bounding(dict(ranges)), path.writer(dict(ends))
             return lambda formula: (write(bounded(formula).low), write(bounded(formula).high))
 
-        between(TIME, frame.now, frame.now + length)
+        between(TIME, path.now, path.now + length)
         for row in program.watched_species:
-            count = frame.memory[row] - leap.ahead[row]
+            count = path.memory[row] - leap.ahead[row]
             between(program.states[row], at_least(count - leap.reach[row], 0), count + leap.reach[row])
         of_slope, read = bounds(), set(walk(*program.watch_list.formulas()))
         for leaf, rule in program.rules:
             if leaf in read:
                 least, most = (end * (_RULE_MARGIN * length) for end in of_slope(rule))
-                between(leaf, frame[leaf] + at_most(least, 0), frame[leaf] + at_least(most, 0))
+                between(leaf, path[leaf] + at_most(least, 0), path[leaf] + at_least(most, 0))
         return bounds()

@@ -7,15 +7,15 @@ from ....codegen.state import Field
 from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, where
 from ....dynamics.events import SOONEST
 from ....dynamics.faults import CANCELLED
-from ..core.frame import END, STOP, PathCode
 from ..core.jumps import refresh_propensities
-from ..core.kernel import STEPS, Path
+from ..core.kernel import STEPS, PathLoop
+from ..core.path_code import END, STOP, PathCode
 from ..core.rate_rules import move_to
 from .draws import Draws
 from .dwelling import LeapingPools
 from .guard import Guard
 from .leap import begin_leap, complete_doses, finish_leap
-from .leap_length import SLACK, LeapLength
+from .leap_length import MOST_DEVIATION, LeapLength
 from .leap_state import LeapState
 from .partition import Partition
 from .propensities import LeapingPropensities
@@ -30,12 +30,12 @@ _PATIENCE = (8, 512)
 """While nothing leaps, so many jumps pass before another look: at first, and in the end."""
 
 
-class HybridPath(Path):
+class HybridLoop(PathLoop):
     propensities, pools = LeapingPropensities, LeapingPools
 
-    def __init__(self, frame: PathCode, number: Value) -> None:
-        super().__init__(frame, number)
-        self._leap = LeapState(frame)
+    def __init__(self, path: PathCode, number: Value) -> None:
+        super().__init__(path, number)
+        self._leap = LeapState(path)
 
     def _begin(self) -> None:
         super()._begin()
@@ -54,87 +54,85 @@ class HybridPath(Path):
         self._leap.end_now()
         self._steps.set(self._steps.get() - 1)
 
-    def _set_out(self) -> None:
+    def _initialise(self) -> None:
         leap = self._leap
         for channel in leap.channels():
             leap.single[channel] = 1
-        leap.until.set(self._frame.now)
+        leap.until.set(self._path.now)
         leap.next_length.set(math.inf)
-        leap.slack.set(SLACK)
-        Draws(self._frame).seed(self._seeds + 2)
-        super()._set_out()
+        leap.allowed_deviation.set(MOST_DEVIATION)
+        Draws(self._path).seed(self._seeds + 2)
+        super()._initialise()
 
     def _supervise(self) -> None:
         super()._supervise()
-        with self._f.when(self._steps.get() >= self._frame.variable(_REVIEW_AT).get(), likely=False):
+        with self._f.when(self._steps.get() >= self._path.variable(_REVIEW_AT).get(), likely=False):
             self._leap.end_now()
 
     def _advance(self, time: Value) -> None:
         if self._program.timed:
             with self._f.when(self._leap.is_under_way()):
-                LeapingPropensities(self._frame).integrate_timed(time)
+                LeapingPropensities(self._path).integrate_timed(time)
         super()._advance(time)
 
     def _settle(self) -> Operand:
         """Events and outputs must see true amounts, so a leap ends before them."""
-        frame, f, leap = self._frame, self._f, self._leap
+        path, f, leap = self._path, self._f, self._leap
         if self._events:
             with f.when(self._leap.is_under_way() & self._events.is_unsettled()):
                 leap.end_now()
         if leap.program.rechecked or (leap.program.rules and leap.program.watch_list.formulas()):
-            with f.when(
-                (leap.began.get() < frame.now) & (frame.now < leap.until.get()) & leap.is_under_way()
-            ):
-                move_to(frame, frame.now)
+            with f.when((leap.began.get() < path.now) & (path.now < leap.until.get()) & leap.is_under_way()):
+                move_to(path, path.now)
                 with f.when(~Guard(leap).still_holds()):
                     leap.end_now()
-        is_over, due = leap.until.get() <= frame.now, leap.number(math.inf)
+        is_over, due = leap.until.get() <= path.now, leap.number(math.inf)
         with f.when(is_over & self._leap.is_under_way()):
-            frame.call("finish_leap", _finish)
+            path.call("finish_leap", _finish)
         if self._events:
             with f.when(~self._leap.is_under_way()):
                 for line, *_ in leap.lines(of_stages=True):
                     with f.when(line.has_dose_due(), likely=False):
-                        frame.call("complete_doses", complete_doses)
+                        path.call("complete_doses", complete_doses)
                 self._events.settle()
             due.set(self._events.engine.memory[SOONEST])
         with f.when(is_over):
             self._f.return_if(f[CANCELLED].polled() > 0, likely=False)
             leap.until.set(math.inf)
-            frame.variable(_REVIEW_AT).set(2**62)
-            with f.when(frame.now < f[STOP], likely=True):
-                with f.when(self._next_output() <= frame.now):
+            path.variable(_REVIEW_AT).set(2**62)
+            with f.when(path.now < f[STOP], likely=True):
+                with f.when(self._next_output() <= path.now):
                     self._record()
-                frame.call("plan_leap", _plan, None, self._next_output(), due.get())
+                path.call("plan_leap", _plan, None, self._next_output(), due.get())
         return at_most(leap.until.get(), due.get())
 
 
-def _jumps_since_plan(frame: PathCode) -> Value:
-    return frame.variable(STEPS).get() - frame.variable(_PLANNED_AT).get()
+def _jumps_since_plan(path: PathCode) -> Value:
+    return path.variable(STEPS).get() - path.variable(_PLANNED_AT).get()
 
 
-def _finish(frame: PathCode) -> None:
-    move_to(frame, frame.now)
-    finish_leap(LeapState(frame), _jumps_since_plan(frame))
-    frame.variable(_PLANNED_AT).set(frame.variable(STEPS).get())
+def _finish(path: PathCode) -> None:
+    move_to(path, path.now)
+    finish_leap(LeapState(path), _jumps_since_plan(path))
+    path.variable(_PLANNED_AT).set(path.variable(STEPS).get())
 
 
-def _plan(frame: PathCode, output: Value, event: Value) -> None:
+def _plan(path: PathCode, output: Value, event: Value) -> None:
     """Begins a leap if one is worth its cost. Otherwise every channel fires one by one for a while."""
-    f, leap, now, next_stop = frame.f, LeapState(frame), frame.now, frame.variable(_NEXT_STOP)
+    f, leap, now, next_stop = path.f, LeapState(path), path.now, path.variable(_NEXT_STOP)
     with f.forever() as leave_if:
         leave_if(f[STOPS][next_stop.get()] > now)
         next_stop.set(next_stop.get() + 1)
     stop = at_most(at_most(f[STOPS][next_stop.get()], output), event)
-    if frame.program.events and frame.program.pools:
+    if path.program.events and path.program.pools:
         sooner = f.variable(stop)
         for line, *_ in leap.lines(of_stages=True):
             sooner.set(line.first_dose(sooner.get()))
         stop = sooner.get()
-    if frame.program.timed:
-        LeapingPropensities(frame).read_timed()
-    elif frame.program.rules or frame.program.lookups:
-        move_to(frame, now)
+    if path.program.timed:
+        LeapingPropensities(path).read_timed()
+    elif path.program.rules or path.program.lookups:
+        move_to(path, now)
     leap.next_length.set(at_most(leap.next_length.get(), f[LONGEST_LEAPS][next_stop.get()]))
     partition = Partition(leap)
     bounds = LeapLength(leap, partition)
@@ -150,17 +148,17 @@ def _plan(frame: PathCode, output: Value, event: Value) -> None:
                 line.hand_over(where(leaps, end.get(), next_bin))
             end.set(at_most(end.get(), line.earliest()))
     leap.until.set(end.get())
-    steps, fewest = frame.variable(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
+    steps, fewest = path.variable(STEPS).get(), max(_PATIENCE[0], leap.program.channels)
     with f.either(leaps, likely=True) as (leaping, one_by_one):
         with leaping:
             begin_leap(leap, partition, end.get())
-            frame.variable(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
-            if leap.program.is_plain:
-                make_single_jumps(leap, partition, bounds.needs_stairs.get())
+            path.variable(_REVIEW_AT).set(steps + leap.budget.get().to(INT))
+            if leap.program.has_fast_loop:
+                make_single_jumps(leap, partition, bounds.needs_substeps.get())
         with one_by_one:
             for channel in leap.channels():
                 leap.single[channel] = 1
-            refresh_propensities(frame)
-            patience = at_most(_jumps_since_plan(frame) * 2, max(_PATIENCE[1], 16 * fewest))
-            frame.variable(_REVIEW_AT).set(steps + at_least(patience, fewest))
-    frame.variable(_PLANNED_AT).set(steps)
+            refresh_propensities(path)
+            patience = at_most(_jumps_since_plan(path) * 2, max(_PATIENCE[1], 16 * fewest))
+            path.variable(_REVIEW_AT).set(steps + at_least(patience, fewest))
+    path.variable(_PLANNED_AT).set(steps)

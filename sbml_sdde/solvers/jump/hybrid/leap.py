@@ -9,9 +9,9 @@ from ....codegen.function import Array, Buffer, Index
 from ....codegen.values import INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
 from ....dynamics.counts import MOST_MOLECULES
 from ....dynamics.faults import Fault, has_failed
-from ..core.frame import PathCode
 from ..core.jumps import QUEUE_OF, changes_of, perform_tasks
 from ..core.kernel import BACKWARDS
+from ..core.path_code import PathCode
 from ..core.rate_rules import move_to
 from .corrector import correct_firings, predict_species
 from .delay_line import Starts
@@ -31,8 +31,8 @@ _PASSES = 16
 
 def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     """From here until `finish_leap`, the memory holds the abundant species' predicted counts."""
-    frame, f, program, draws = leap.frame, leap.f, leap.program, Draws(leap.frame)
-    length, early_share = end - frame.now, leap.early_share
+    path, f, program, draws = leap.path, leap.f, leap.program, Draws(leap.path)
+    length, early_share = end - path.now, leap.early_share
     partition.weigh(length)
     for channel in leap.channels():
         leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
@@ -42,7 +42,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
         due = line.due(length)
         leap.predicted[move], leap.due[move] = due.on_average, due.by_its_end
         if program.pools:
-            leap.tilts[move] = _as_tilt(3 - 6 * due.on_average / due.by_its_end)
+            leap.slopes[move] = _clipped_slope(3 - 6 * due.on_average / due.by_its_end)
     moves_species = (
         (bool(one), [channel]) for channel, one in enumerate(program.critical[: program.channels])
     )
@@ -53,19 +53,19 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
             leap.predicted[channel] = draws.poisson(leap.foreseen[channel])
     ahead = predict_species(leap, length)
     for row in leap.each(program.abundant_from):
-        leap.ahead[row] = at_least(intrinsic("floor", ahead[row] + 0.5), -frame.memory[row])
-        frame.memory[row] += leap.ahead[row]
-    leap.planned_end.set(frame.now)
+        leap.ahead[row] = at_least(intrinsic("floor", ahead[row] + 0.5), -path.memory[row])
+        path.memory[row] += leap.ahead[row]
+    leap.planned_end.set(path.now)
     follow_species(leap)
     for channel in leap.channels():
         leap.at_middle[channel], leap.excess[channel] = leap.rates[channel], 0
-    leap.began.set(frame.now)
+    leap.began.set(path.now)
     leap.planned_end.set(end)
 
 
 def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     """Ends it now, and proposes the next one's length."""
-    frame, f, program = leap.frame, leap.f, leap.program
+    path, f, program = leap.path, leap.f, leap.program
     began, end, surprise = leap.began.get(), leap.planned_end.get(), leap.number(0)
     integrals = f.local(program.channels)
     for channel in leap.channels():
@@ -73,49 +73,49 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         with f.when(leap.single[channel].equals(0)):
             planned = leap.at_middle[channel] * (end - began) + leap.excess[channel]
             surprise.set(at_least(surprise.get(), abs(leap.excess[channel]) * leap.weight[channel]))
-            integrals[channel] = planned - leap.rates[channel] * (end - frame.now)
-            frame.fail_if(~is_finite(planned), Fault.RATE, channel)
+            integrals[channel] = planned - leap.rates[channel] * (end - path.now)
+            path.fail_if(~is_finite(planned), Fault.RATE, channel)
             _fire(leap, channel, integrals[channel])
         leap.weight[channel] = 0
     for line, _, move, _ in leap.lines(of_stages=False):
         leap.firings[move] = line.release()
-    LeapingPools(frame).thin_first_half()
+    LeapingPools(path).thin_first_half()
     for line, _, move, _ in leap.lines(of_stages=True):
         leap.firings[move] = line.release(with_doses=not program.events)
     surprise.set(at_least(surprise.get(), correct_firings(leap, integrals) * (SURPRISE / CORRECTION)))
     for row in leap.each(program.abundant_from):
-        frame.memory[row], leap.ahead[row] = frame.memory[row] - leap.ahead[row], 0
+        path.memory[row], leap.ahead[row] = path.memory[row] - leap.ahead[row], 0
     if program.delayed:
         _move_and_start_delays(leap, began, integrals)
     else:
         _make_moves(leap)
     for row in leap.loops.range(0, program.species):
-        frame.fail_if(~(frame.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
+        path.fail_if(~(path.memory[row] <= MOST_MOLECULES), Fault.TOO_MANY, row)
     leap.close()
     follow_species(leap)
     _limit_next_length(
-        leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (frame.now - began)
+        leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (path.now - began)
     )
     f[LEAPS][0] += 1
 
 
-def complete_doses(frame: PathCode) -> None:
+def complete_doses(path: PathCode) -> None:
     """Between leaps, all that is due now completes at once."""
-    leap = LeapState(frame)
-    move_to(frame, frame.now)
-    with frame.f.range(0, len(leap.program.moves)) as number:
+    leap = LeapState(path)
+    move_to(path, path.now)
+    with path.f.range(0, len(leap.program.moves)) as number:
         leap.firings[number] = 0
     for line, _, move, _ in leap.lines(of_stages=True):
-        with frame.f.when(line.has_dose_due()):
+        with path.f.when(line.has_dose_due()):
             leap.firings[move] = line.release()
-    _move_and_start_delays(leap, frame.now, leap.filled(leap.program.channels, 0))
+    _move_and_start_delays(leap, path.now, leap.filled(leap.program.channels, 0))
     follow_species(leap)
 
 
 def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_jumps: Value) -> None:
     """A leap that is cut short is less accurate, so the next should stay well clear of that."""
     f, proposed = leap.f, leap.next_length
-    allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.slack.get() / 4)
+    allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.allowed_deviation.get() / 4)
     with f.when(4 * surprise > allowed):
         proposed.set(at_most(proposed.get(), length * at_least(sqrt(allowed / surprise), 0.5)))
     with f.when(4 * single_jumps > leap.budget.get()):
@@ -125,52 +125,52 @@ def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_j
 def follow_species(leap: LeapState) -> None:
     """For a plain program it leaves out the sums that only the main loop draws from."""
     program, write = leap.program, leap.rate_writer()
-    if not program.is_plain:
-        perform_tasks(leap.frame, [*range(len(program.groups)), *program.followers])
+    if not program.has_fast_loop:
+        perform_tasks(leap.path, [*range(len(program.groups)), *program.followers])
         return
     for channel, rate in enumerate([*map(write, program.propensities)]):
         leap.rates[channel] = rate
 
 
 def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
-    frame, f, foreseen = leap.frame, leap.f, leap.foreseen[channel]
+    path, f, foreseen = leap.path, leap.f, leap.foreseen[channel]
     with f.either(integral >= foreseen, likely=True) as (further, less):
         with further:
-            leap.firings[channel] += Draws(frame).poisson(integral - foreseen)
+            leap.firings[channel] += Draws(path).poisson(integral - foreseen)
         with less:
             number = channel if isinstance(channel, Value) else f.constant(channel, INT)
-            frame.call("take_back", _take_back, None, number, integral)
+            path.call("take_back", _take_back, None, number, integral)
 
 
-def _take_back(frame: PathCode, channel: Value, integral: Value) -> None:
+def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
     """The propensity fell short of the prediction, or even below zero."""
-    leap, draws = LeapState(frame), Draws(frame)
-    with frame.f.either(integral >= 0) as (forwards, backwards):
+    leap, draws = LeapState(path), Draws(path)
+    with path.f.either(integral >= 0) as (forwards, backwards):
         with forwards:
             leap.firings[channel] = draws.binomial(leap.firings[channel], integral / leap.foreseen[channel])
         with backwards:
             leap.firings[channel] = -draws.poisson(-integral)
-            with frame.f.when(leap.firings[channel] < 0):
-                frame.fail_if(frame.f[QUEUE_OF][channel] >= 0, Fault.NEGATIVE_RATE, channel)
-                frame.f[BACKWARDS][channel] += 1
+            with path.f.when(leap.firings[channel] < 0):
+                path.fail_if(path.f[QUEUE_OF][channel] >= 0, Fault.NEGATIVE_RATE, channel)
+                path.f[BACKWARDS][channel] += 1
 
 
 def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> None:
     """Some starts complete within their own leap, and those may enter a stage in turn."""
-    f, program, pools = leap.f, leap.program, LeapingPools(leap.frame)
+    f, program, pools = leap.f, leap.program, LeapingPools(leap.path)
     for channel in leap.channels() if program.pools else leap.each(program.delayed):
-        leap.tilts[channel] = _as_tilt(
-            1 - leap.at_start[channel] * (leap.frame.now - began) / integrals[channel]
+        leap.slopes[channel] = _clipped_slope(
+            1 - leap.at_start[channel] * (leap.path.now - began) / integrals[channel]
         )
     with f.forever() as leave_if:
         _make_moves(leap)
-        early, count = pools.enter_stages(began, leap.tilts), leap.number(0)
+        early, count = pools.enter_stages(began, leap.slopes), leap.number(0)
         for line, channel, move, is_distributed in leap.lines():
             leap.firings[move] = early[move - program.channels]
             with f.when(leap.firings[channel] > 0):
                 start = line.start_distributed if is_distributed else line.start_fixed
-                leap.firings[move] = start(Starts(began, leap.firings[channel], leap.tilts[channel]))
-            leap.tilts[move] = 1
+                leap.firings[move] = start(Starts(began, leap.firings[channel], leap.slopes[channel]))
+            leap.slopes[move] = 1
             count.set(count.get() + leap.firings[move])
         leave_if(~(count.get() > 0) | (count.get() > MOST_MOLECULES) | has_failed(f))
         for channel in leap.channels():
@@ -178,16 +178,16 @@ def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> N
     pools.balance_all()
 
 
-def _as_tilt(tilt: Value) -> Value:
-    return where(tilt > -1, at_most(tilt, 1), -1)
+def _clipped_slope(slope: Value) -> Value:
+    return where(slope > -1, at_most(slope, 1), -1)
 
 
 def _make_moves(leap: LeapState) -> None:
     """All at once."""
-    frame, f, program = leap.frame, leap.f, leap.program
+    path, f, program = leap.path, leap.f, leap.program
     counts, lowest, made = f.local(program.species), leap.number(0), leap.number(0)
     for row in leap.loops.range(0, program.species):
-        counts[row] = frame.memory[row]
+        counts[row] = path.memory[row]
     for move, row, by in leap.changes(program.moves):
         counts[row] += by * leap.firings[move]
     for row in leap.loops.range(0, program.species):
@@ -195,31 +195,31 @@ def _make_moves(leap: LeapState) -> None:
     with f.either(lowest.get() >= 0, likely=True) as (enough, lacking):
         with enough:
             for row in leap.loops.range(0, program.species):
-                frame.memory[row] = counts[row]
+                path.memory[row] = counts[row]
         with lacking:
-            frame.call("make_possible_moves", _make_possible_moves)
+            path.call("make_possible_moves", _make_possible_moves)
     steps = ((program.steps_after(dict(changes)), [move]) for move, changes in enumerate(program.moves))
     for each, (move,) in leap.loops.over(steps):
         made.set(made.get() + each * abs(leap.firings[move]))
     f[STEPS_SAVED][0] += made.get()
 
 
-def _make_possible_moves(frame: PathCode) -> None:
+def _make_possible_moves(path: PathCode) -> None:
     """The rule at zero. Whole firings are withheld, never single amounts, so every conservation law holds."""
-    leap, f = LeapState(frame), frame.f
+    leap, f = LeapState(path), path.f
     moves, left = len(leap.program.moves), f.local(len(leap.program.moves))
     with f.range(0, moves) as move:
         left[move] = leap.firings[move]
     with f.range(0, _PASSES), f.range(0, moves) as move:
-        left[move] -= _make_up_to(frame, move, left)
+        left[move] -= _make_up_to(path, move, left)
     with f.range(0, moves) as move:
         leap.firings[move] -= left[move]
 
 
-def _make_up_to(frame: PathCode, move: Value, wanted: Array) -> Value:
-    sign, possible = where(wanted[move] < 0, -1.0, 1.0), frame.f.variable(abs(wanted[move]))
-    with changes_of(frame, move) as (row, by), frame.f.when(sign * by < 0):
-        possible.set(at_most(possible.get(), intrinsic("floor", at_least(frame.memory[row], 0) / abs(by))))
-    with changes_of(frame, move) as (row, by):
-        frame.memory[row] += sign * by * possible.get()
+def _make_up_to(path: PathCode, move: Value, wanted: Array) -> Value:
+    sign, possible = where(wanted[move] < 0, -1.0, 1.0), path.f.variable(abs(wanted[move]))
+    with changes_of(path, move) as (row, by), path.f.when(sign * by < 0):
+        possible.set(at_most(possible.get(), intrinsic("floor", at_least(path.memory[row], 0) / abs(by))))
+    with changes_of(path, move) as (row, by):
+        path.memory[row] += sign * by * possible.get()
     return sign * possible.get()

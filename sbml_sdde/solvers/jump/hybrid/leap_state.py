@@ -7,8 +7,8 @@ from ....codegen.loops import Loops
 from ....codegen.state import Field
 from ....codegen.values import REAL, Value
 from ....network.expression import Expr
-from ..core.frame import PAUSE, PathCode
-from .delay_line import DelayLine
+from ..core.path_code import PAUSE, PathCode
+from .delay_line import HybridDelayLine
 from .program import Changes, HybridProgram
 
 _TIMES, _BY_CHANNEL = Field("times of the leap"), Field("leap by channel")
@@ -16,20 +16,20 @@ _FIRINGS, _AHEAD = Field("leap by move"), Field("leap by species")
 
 
 class LeapState:
-    def __init__(self, frame: PathCode) -> None:
-        assert isinstance(frame.program, HybridProgram)
-        self.frame, self.f, self.program = frame, frame.f, frame.program
-        self.loops = Loops(frame.f, frame.f.local, rolled=self.program.rolled)
-        channels, numbers = self.program.channels, frame.array(_TIMES, 6)
+    def __init__(self, path: PathCode) -> None:
+        assert isinstance(path.program, HybridProgram)
+        self.path, self.f, self.program = path, path.f, path.program
+        self.loops = Loops(path.f, path.f.local, rolled=self.program.rolled)
+        channels, numbers = self.program.channels, path.array(_TIMES, 6)
         self.began, self.planned_end = Variable(numbers), Variable(numbers + 1)
         self.until = Variable(numbers + 2)
         """When the leap really ends, or else when to consider one."""
-        self.slack = Variable(numbers + 3)
+        self.allowed_deviation = Variable(numbers + 3)
         """The share by which a species may stray from its prediction before the leap is cut short."""
         self.next_length, self.budget = Variable(numbers + 4), Variable(numbers + 5)
         """How long the next leap should be, and how many single jumps the present one may hold."""
 
-        table = frame.array(_BY_CHANNEL, 9 * channels)
+        table = path.array(_BY_CHANNEL, 9 * channels)
         self.single, self.weight = table, table + channels
         """By channel: 1 unless it leaps, and if it does, the largest share of a species that a firing changes."""
         self.at_start, self.at_middle, self.rates = (table + n * channels for n in (2, 3, 4))
@@ -41,15 +41,15 @@ class LeapState:
         self.carried = table + 7 * channels
         """The fraction of a firing that corrections have left over."""
         self.early_share = table + 8 * channels
-        """For a delay that is shorter than the leap: see `DelayLine.mean_early_share`."""
-        self.predicted = frame.array(_FIRINGS, 4 * len(self.program.moves))
+        """For a delay that is shorter than the leap: see `HybridDelayLine.mean_early_share`."""
+        self.predicted = path.array(_FIRINGS, 4 * len(self.program.moves))
         self.firings = self.predicted + len(self.program.moves)
         """By move: how often the prediction makes it, and how often the leap does."""
-        self.tilts = self.firings + len(self.program.moves)
+        self.slopes = self.firings + len(self.program.moves)
         """By move, how its rate rises within the leap: as for a packet."""
-        self.due = self.tilts + len(self.program.moves)
+        self.due = self.slopes + len(self.program.moves)
         """By completion, how many the whole leap is expected to hold."""
-        self.ahead = frame.array(_AHEAD, 2 * self.program.species)
+        self.ahead = path.array(_AHEAD, 2 * self.program.species)
         """By species, what the prediction has added to its count."""
         self.reach = self.ahead + self.program.species
         """By watched species, how far the leap may carry it either way."""
@@ -62,8 +62,8 @@ class LeapState:
 
     def end_now(self) -> None:
         """Has the main loop finish the leap, if there is one, and plan the next."""
-        self.until.set(self.frame.now)
-        self.frame.variable(PAUSE).set(self.frame.now)
+        self.until.set(self.path.now)
+        self.path.variable(PAUSE).set(self.path.now)
 
     def channels(self) -> Iterator[Index]:
         return self.loops.range(0, self.program.channels)
@@ -85,7 +85,7 @@ class LeapState:
             sums[row] += by * counts[move]
         return sums
 
-    def lines(self, *, of_stages: bool | None = None) -> Iterator[tuple[DelayLine, Index, Index, bool]]:
+    def lines(self, *, of_stages: bool | None = None) -> Iterator[tuple[HybridDelayLine, Index, Index, bool]]:
         """Each with its channel, the move that completes it, and whether its delay is random."""
         program, stages = self.program, dict(self.program.entries)
         items = (
@@ -94,12 +94,12 @@ class LeapState:
             if of_stages in (None, line in stages)
         )
         for is_distributed, (line, channel, move) in self.loops.over(items):
-            yield DelayLine(self.frame, program, line), channel, move, is_distributed
+            yield HybridDelayLine(self.path, program, line), channel, move, is_distributed
 
     def rate_writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
         """Like `PathCode.writer`, but it gathers the constant factors, which spares most divisions."""
-        write = self.frame.writer(others)
-        return lambda rate: write(Expr.__mul__(*self.frame.formulas.factors(rate)))
+        write = self.path.writer(others)
+        return lambda rate: write(Expr.__mul__(*self.path.formulas.factors(rate)))
 
     def filled(self, size: int, value: float) -> Array:
         array = self.f.local(size)

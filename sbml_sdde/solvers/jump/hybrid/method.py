@@ -14,13 +14,13 @@ from ...shared.contract import Method, Workers
 from ...shared.trials import checkpoints
 from ..exact import method as exact
 from ..exact.method import CountingSampler
-from .cost import Plan
+from .cost import HybridPlan
 from .runner import HybridRunner, is_bulk
 from .step_size import choose_coarseness
 
 
 @dataclass(frozen=True)
-class Options:
+class HybridOptions:
     dt: float | None = None
 
     def __post_init__(self) -> None:
@@ -29,9 +29,11 @@ class Options:
 
 
 class HybridSampler(CountingSampler):
-    def __init__(self, problem: Problem, options: Options, workers: Workers, plan: Plan | None) -> None:
+    def __init__(
+        self, problem: Problem, options: HybridOptions, workers: Workers, plan: HybridPlan | None
+    ) -> None:
         counts, dt = count_molecules(problem), options.dt and float(options.dt)
-        self.plan: Plan = plan or choose_coarseness(problem, counts, workers)
+        self.plan: HybridPlan = plan or choose_coarseness(problem, counts, workers)
         runner = HybridRunner(
             problem, counts, workers, self.plan.coarseness, checkpoints(problem), dt, is_final=True
         )
@@ -72,7 +74,7 @@ def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
 
 HYBRID = Method(
     HybridSampler,
-    Options,
+    HybridOptions,
     counts_molecules=True,
     resumes=("hybrid", "exact"),
     takes_drawn_delay=_takes_drawn_delay,

@@ -4,13 +4,13 @@ from contextlib import nullcontext
 
 from ....codegen.function import Scalar
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, where
-from .delay_line import DelayLine
+from .delay_line import HybridDelayLine
 from .leap_state import LeapState, summed
 from .program import ABUNDANT
 
 COARSENESS = Scalar(REAL)
 """It scales every bound on a leap's length. The error is in proportion to its square."""
-TURNOVER = 0.45
+MOST_TURNOVER = 0.45
 """The share of an abundant species that one leap may take."""
 _FEWEST_LEFT = 10
 """A channel does not leap if so many of its own firings would use up or double its propensity."""
@@ -57,12 +57,12 @@ class Partition:
         for first, part in ((0, takes[: program.channels]), (program.channels, takes[program.channels :])):
             for move, row, by in leap.changes(part, first):
                 is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
-                enough = leap.frame.memory[row] * (1 / -by) - 2
+                enough = leap.path.memory[row] * (1 / -by) - 2
                 budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
         leap.budget.set(budget.get())
 
     def _find_abundant(self) -> None:
-        leap, program, counts = self._leap, self._program, self._leap.frame.memory
+        leap, program, counts = self._leap, self._program, self._leap.path.memory
         for row in leap.loops.range(0, program.species):
             self.inverse[row] = 1 / at_least(counts[row], ABUNDANT)
         for move in leap.loops.range(0, len(program.moves)):
@@ -104,8 +104,8 @@ class Partition:
             typical[move] = typical[channel]
         for pool in program.pools:
             for line in pool.queues:
-                waited = DelayLine(leap.frame, program, line).mean_delay
-                typical[program.channels + line] = leap.frame.memory[pool.row] / waited
+                waited = HybridDelayLine(leap.path, program, line).mean_delay
+                typical[program.channels + line] = leap.path.memory[pool.row] / waited
         with f.range(0, len(program.thinned)):  # A pool that stops leaping may stop its neighbours.
             for completions, others in program.thinned:
                 zero = f.constant(0, REAL)
@@ -128,7 +128,7 @@ class Partition:
             # A packet blurs the times of its starts, so it must be brief beside the life of a rare product.
             decay = where(is_bulk, 0, self._product_decay[move])
             is_worth = (starts >= fewest) & (
-                leap.rates[channel] * (TURNOVER * self._f[COARSENESS]) >= fewest * decay
+                leap.rates[channel] * (MOST_TURNOVER * self._f[COARSENESS]) >= fewest * decay
             )
             self.leaps[channel] = where(is_worth, self.leaps[channel], 0)
             self.fastest.set(at_least(self.fastest.get(), decay * self.leaps[channel]))
@@ -140,7 +140,7 @@ class Partition:
         for number, entries in program.entries:
             move, entering = program.channels + number, summed(leap, entries, self.flows)
             is_bulk = self.may_leap[move] > 0
-            early = entering * DelayLine(leap.frame, program, number).early_share(length)
+            early = entering * HybridDelayLine(leap.path, program, number).early_share(length)
             decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])
             self.fastest.set(at_least(self.fastest.get(), decay))
             is_late.set(is_late.get() | (~is_bulk & (early * length > _LATE_COMPLETIONS)))

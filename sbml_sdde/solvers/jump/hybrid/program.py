@@ -9,19 +9,19 @@ from ....dynamics.counts import Counts, Move
 from ....network.delays import Fixed
 from ....network.dwelling import Transfer
 from ....network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
-from ..core.program import Program, queue_numbers
+from ..core.program import JumpProgram, queue_numbers
 from .watch_list import WatchList
 
 ABUNDANT = 30
 """So many molecules make a species abundant, and more if one firing changes it by more than three."""
-UNROLLED_UP_TO = 16
+MOST_UNROLLED_MOVES = 16
 
 Changes = tuple[tuple[int, int], ...]
 """A species' row, and what one firing adds to it."""
 
 
 @dataclass(frozen=True)
-class HybridProgram(Program):
+class HybridProgram(JumpProgram):
     moves: tuple[Changes, ...]
     """Each channel's start, then the completion from each delay line."""
     delayed: tuple[int, ...]
@@ -39,7 +39,7 @@ class HybridProgram(Program):
     entry_size = 4
 
     @staticmethod
-    def of(program: Program, counts: Counts, watch_list: WatchList) -> "HybridProgram":
+    def of(program: JumpProgram, counts: Counts, watch_list: WatchList) -> "HybridProgram":
         """A delay line has a second queue, for the completions that it hands over one by one."""
 
         def in_rows(move: Move) -> Changes:
@@ -94,12 +94,14 @@ class HybridProgram(Program):
 
     @property
     def rolled(self) -> bool:
-        return len(self.moves) > UNROLLED_UP_TO
+        return len(self.moves) > MOST_UNROLLED_MOVES
 
     @property
-    def is_plain(self) -> bool:
+    def has_fast_loop(self) -> bool:
         """Whether it is small, and nothing but the propensities follows a jump or changes between jumps."""
-        return bool(self.channels) and not (self.rolled or self.followers or self.looks_ahead or self.echoes)
+        return bool(self.channels) and not (
+            self.rolled or self.followers or self.looks_ahead or self.lagged_copies
+        )
 
     @cached_property
     def abundant_from(self) -> dict[int, int]:

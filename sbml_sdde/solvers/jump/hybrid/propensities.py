@@ -2,7 +2,7 @@
 
 from ....codegen.values import BOOL, REAL, Value, at_most, is_finite, mul_add, sqrt, where
 from ....dynamics.faults import Fault
-from ..core.frame import SPAN
+from ..core.path_code import SPAN
 from ..core.propensities import Propensities
 from ..core.rate_rules import move_to
 from .leap_state import LeapState
@@ -15,44 +15,44 @@ _ROUGHNESS = 0.1
 
 class LeapingPropensities(Propensities):
     def _entries(self, channels: range) -> list[Value]:
-        entries, leap = super()._entries(channels), LeapState(self._frame)
-        remaining, strays = leap.planned_end.get() - self._frame.now, leap.f.constant(False, BOOL)
+        entries, leap = super()._entries(channels), LeapState(self._path)
+        remaining, strays = leap.planned_end.get() - self._path.now, leap.f.constant(False, BOOL)
         for channel, rate in zip(channels, entries, strict=True):
             if channel not in self._timed:
                 leap.excess[channel] = mul_add(rate - leap.rates[channel], remaining, leap.excess[channel])
                 leap.rates[channel] = rate
-            strays |= abs(leap.excess[channel]) * leap.weight[channel] > leap.slack.get()
+            strays |= abs(leap.excess[channel]) * leap.weight[channel] > leap.allowed_deviation.get()
         with leap.f.when(strays, likely=False):
             leap.end_now()
         return [rate * leap.single[channel] for channel, rate in zip(channels, entries, strict=True)]
 
     def read_timed(self) -> None:
         """Notes the rates that change between jumps, as they are just after now."""
-        frame, leap, now = self._frame, LeapState(self._frame), self._frame.now
-        move_to(frame, now + (1e-15 * abs(now) + 1e-13 * frame.f[SPAN]))
-        with frame.f.range(0, len(self._program.timed)) as timed:
-            leap.rates[frame.f.table(self._program.timed)[timed]] = self.current(timed)
-        move_to(frame, now)
+        path, leap, now = self._path, LeapState(self._path), self._path.now
+        move_to(path, now + (1e-15 * abs(now) + 1e-13 * path.f[SPAN]))
+        with path.f.range(0, len(self._program.timed)) as timed:
+            leap.rates[path.f.table(self._program.timed)[timed]] = self.current(timed)
+        move_to(path, now)
 
     def integrate_timed(self, until: Value) -> None:
         """Those of them that leap, from now up to the next jump."""
-        frame, f, leap, now = self._frame, self._frame.f, LeapState(self._frame), self._frame.now
+        path, f, leap, now = self._path, self._path.f, LeapState(self._path), self._path.now
         channels = f.table(self._program.timed)
         with f.range(0, len(self._program.timed)) as timed, f.when(leap.single[channels[timed]].equals(0)):
             channel, integral = channels[timed], self._integral(timed, now, until)
-            frame.fail_if(~is_finite(integral), Fault.RATE, channel)
+            path.fail_if(~is_finite(integral), Fault.RATE, channel)
             leap.excess[channel] += integral - leap.rates[channel] * (until - now)
 
     def _integral(self, timed: Value, begin: Value, end: Value) -> Value:
         """Simpson's rule, on pieces that shrink around a switch."""
-        f = self._frame.f
+        f = self._path.f
         total, reached, length = f.variable(f.constant(0, REAL)), f.variable(begin), f.variable(end - begin)
         with f.forever() as leave_if:
             leave_if(reached.get() >= end)
             until, rates = at_most(reached.get() + length.get(), end), []
             piece = until - reached.get()
             for share in (_INSET, 0.5, 1 - _INSET):
-                move_to(self._frame, mul_add(piece, share, reached.get()))
+                move_to(self._path, mul_add(piece, share, reached.get()))
                 rates.append(self.current(timed))
             bend = (rates[0] - 2 * rates[1] + rates[2]) * piece
             integral = rates[1] * piece + bend / 6

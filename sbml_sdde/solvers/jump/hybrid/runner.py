@@ -21,13 +21,13 @@ from ....network.forcing import Forcing
 from ....network.numeric import Floats
 from ...shared.contract import Workers
 from ..core.path_memory import StateFormat
-from ..core.program import Program
+from ..core.program import JumpProgram
 from ..core.runner import JumpRunner
 from .delay_line import BINS, HISTORY_LEFT, PACKETS_BEGIN
 from .delay_tables import line_tables
-from .kernel import LONGEST_LEAPS, STOPS, HybridPath
+from .kernel import LONGEST_LEAPS, STOPS, HybridLoop
 from .leap import LEAPS, STEPS_SAVED
-from .leap_length import LENGTHS_TRIED, LONGER
+from .leap_length import LENGTHS_TRIED, TRIAL_FACTOR
 from .partition import COARSENESS
 from .program import HybridProgram
 from .watch_list import watch_list
@@ -42,11 +42,11 @@ class _HybridFormat(StateFormat):
 
     method, by_line = "hybrid", (*StateFormat.by_line, PACKETS_BEGIN, HISTORY_LEFT)
 
-    def _ring_names(self, echoes: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    def _ring_names(self, lagged_copies: Sequence[Hashable]) -> tuple[Hashable, ...]:
         def named(kind: str) -> list[Hashable]:
             return [(kind, one.channel.label) for one in self._lines]
 
-        return *named("queue"), *named("handed over"), *echoes, *named("packets"), *named("cohorts")
+        return *named("queue"), *named("handed over"), *lagged_copies, *named("packets"), *named("cohorts")
 
     def _can_go_on(self, state: State) -> bool:
         return False  # Each run has bins of its own.
@@ -59,7 +59,7 @@ class _HybridFormat(StateFormat):
 
 
 class HybridRunner(JumpRunner):
-    _path, _format = HybridPath, _HybridFormat
+    _loop, _format = HybridLoop, _HybridFormat
     program: HybridProgram
 
     def __init__(
@@ -90,7 +90,7 @@ class HybridRunner(JumpRunner):
         switches += [*_first_exits(problem, counts, np.concatenate(switches)), *_read_times(problem)]
         stops = np.unique(np.concatenate([marks, *switches]))
         gaps = np.diff(marks)[(marks.searchsorted(stops) - 1).clip(0, len(checked) - 1)]
-        longest = np.minimum(gaps / LONGER, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
+        longest = np.minimum(gaps / TRIAL_FACTOR, problem.span / forcing.resolving_steps(_FEWEST_LEAPS))
         self._arguments |= {
             COARSENESS: coarseness,
             STOPS: stops,
@@ -104,7 +104,7 @@ class HybridRunner(JumpRunner):
             has_outputs_within_bins=is_final and not problem.is_even,
         )
 
-    def _plan_program(self, counts: Counts) -> tuple[Program, Callable[[Expr], Expr]]:
+    def _plan_program(self, counts: Counts) -> tuple[JumpProgram, Callable[[Expr], Expr]]:
         program, counted = super()._plan_program(counts)
         return HybridProgram.of(program, counts, watch_list(self.problem, counted)), counted
 

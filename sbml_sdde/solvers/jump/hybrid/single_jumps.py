@@ -12,51 +12,51 @@ from functools import reduce
 from ....codegen.function import Variable
 from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, mul_add, where
 from ....network.expression import TIME, Expr, walk
-from ..core.frame import PathCode
 from ..core.jumps import QUEUE_OF, refresh_propensities
 from ..core.kernel import STEPS
+from ..core.path_code import PathCode
 from ..core.queues import Queues
 from .draws import Draws
 from .dwelling import LeapingPools
-from .leap_length import FIRST_PART, STAIRS
+from .leap_length import FIRST_PART, SUBSTEPS
 from .leap_state import LeapState
 from .partition import Partition
 
 
-def make_single_jumps(leap: LeapState, partition: Partition, in_stairs: Value) -> None:
-    frame, is_regular = leap.frame, leap.f.constant(True, BOOL)
+def make_single_jumps(leap: LeapState, partition: Partition, in_substeps: Value) -> None:
+    path, is_regular = leap.path, leap.f.constant(True, BOOL)
     for channel, rate in enumerate(leap.program.propensities):
         is_regular &= (leap.rates[channel] >= 0) & (leap.rates[channel] < math.inf)
-        is_regular &= frame.writer()(frame.formulas.factors(rate)[0]) >= 0
-    last_step = frame.variable(STEPS).get() + leap.budget.get().to(INT)
+        is_regular &= path.writer()(path.formulas.factors(rate)[0]) >= 0
+    last_step = path.variable(STEPS).get() + leap.budget.get().to(INT)
     pace = _pace(leap, [leap.rates[channel] for channel in leap.channels()])
 
     def jump_until(time: Value) -> None:
-        frame.call("single_jumps", _jump_until, None, time, last_step, pace)
+        path.call("single_jumps", _jump_until, None, time, last_step, pace)
 
     with leap.f.either(is_regular, likely=True) as (here, in_the_main_loop):
         with here:
-            with leap.f.either(in_stairs) as (climbing, at_one_level):
-                with climbing:
-                    _climb_stairs(leap, partition, jump_until)
+            with leap.f.either(in_substeps) as (stepwise, at_one_level):
+                with stepwise:
+                    _jump_in_substeps(leap, partition, jump_until)
                 with at_one_level:
                     jump_until(leap.planned_end.get())
             leap.end_now()
         with in_the_main_loop:
-            refresh_propensities(frame)
+            refresh_propensities(path)
 
 
-def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[Value], object]) -> None:
-    """On each stair the abundant species have their mean over it, from a parabola through the prediction."""
-    frame, f, program = leap.frame, leap.f, leap.program
+def _jump_in_substeps(leap: LeapState, partition: Partition, jump_until: Callable[[Value], object]) -> None:
+    """On each substep the abundant species have their mean over it, from a parabola through the prediction."""
+    path, f, program = leap.path, leap.f, leap.program
     began, end, faster = leap.began.get(), leap.planned_end.get(), f.local(len(program.moves))
     for move in range(len(program.moves)):
         is_start = move < program.channels
         faster[move] = (leap.rates[move] - leap.at_start[move]) * partition.leaps[move] if is_start else 0
     gained, middle, half = leap.species_changes(faster), (began + end) * 0.5, (end - began) * 0.5
-    with f.range(0, STAIRS) as stair:
-        until = where(stair < STAIRS - 1, mul_add(end - frame.now, FIRST_PART, frame.now), end)
-        first, last = frame.now - middle, until - middle
+    with f.range(0, SUBSTEPS) as substep:
+        until = where(substep < SUBSTEPS - 1, mul_add(end - path.now, FIRST_PART, path.now), end)
+        first, last = path.now - middle, until - middle
         along, bend = (
             (first + last) * 0.5,
             (first * first + first * last + last * last - half * half) / (6 * half),
@@ -65,32 +65,32 @@ def _climb_stairs(leap: LeapState, partition: Partition, jump_until: Callable[[V
             row: intrinsic("floor", partition.drift[row] * along + gained[row] * (along + bend) + 0.5)
             for row in program.abundant_from
         }
-        shifts = {row: at_least(shift, -frame.memory[row]) for row, shift in shifts.items()}
-        with f.when(leap.until.get() > frame.now):
+        shifts = {row: at_least(shift, -path.memory[row]) for row, shift in shifts.items()}
+        with f.when(leap.until.get() > path.now):
             for row, shift in shifts.items():
-                frame.memory[row], leap.ahead[row] = frame.memory[row] + shift, leap.ahead[row] + shift
+                path.memory[row], leap.ahead[row] = path.memory[row] + shift, leap.ahead[row] + shift
             jump_until(until)
             for row, shift in shifts.items():
-                frame.memory[row], leap.ahead[row] = frame.memory[row] - shift, leap.ahead[row] - shift
-            leap.until.set(where(frame.now < until, frame.now, end))
+                path.memory[row], leap.ahead[row] = path.memory[row] - shift, leap.ahead[row] - shift
+            leap.until.set(where(path.now < until, path.now, end))
 
 
-def _jump_until(frame: PathCode, until: Value, last_step: Value, pace_at_middle: Value) -> None:
+def _jump_until(path: PathCode, until: Value, last_step: Value, pace_at_middle: Value) -> None:
     """It stops sooner if the leap must be cut short."""
-    f, leap, queues, began = frame.f, LeapState(frame), Queues(frame), frame.now
-    program, end, budget = leap.program, leap.planned_end.get(), last_step - frame.variable(STEPS).get()
-    counts = [f.variable(frame.memory[row]) for row in range(program.species)]
+    f, leap, queues, began = path.f, LeapState(path), Queues(path), path.now
+    program, end, budget = leap.program, leap.planned_end.get(), last_step - path.variable(STEPS).get()
+    counts = [f.variable(path.memory[row]) for row in range(program.species)]
     integrals = [leap.number(0) for _ in program.propensities]
-    now, jumps, move = f.variable(frame.now), f.variable(f.constant(0, INT)), f.variable(f.constant(0, INT))
+    now, jumps, move = f.variable(path.now), f.variable(f.constant(0, INT)), f.variable(f.constant(0, INT))
     with f.forever() as leave_if:
-        wait, pick = Draws(frame).exponential_and_uniform()
+        wait, pick = Draws(path).exponential_and_uniform()
         write = leap.rate_writer(
             {leaf: count.get() for leaf, count in zip(program.states, counts, strict=False)}
         )
         rates, before = [*map(write, program.propensities)], now.get()
-        is_steady = abs(_pace(leap, rates) - pace_at_middle) * (end - before) <= leap.slack.get()
+        is_steady = abs(_pace(leap, rates) - pace_at_middle) * (end - before) <= leap.allowed_deviation.get()
         for rate, formula in zip(rates, program.propensities, strict=True):
-            is_steady &= _is_product(frame, formula) or rate >= 0
+            is_steady &= _is_product(path, formula) or rate >= 0
         leave_if(~is_steady | (jumps.get() >= budget))
 
         sums = _running(operator.add, [rate * leap.single[channel] for channel, rate in enumerate(rates)])
@@ -107,32 +107,32 @@ def _jump_until(frame: PathCode, until: Value, last_step: Value, pace_at_middle:
                     move.set(queues.pop()[0] + program.channels)
         for integral, rate in zip(integrals, rates, strict=True):
             integral.set(mul_add(rate, now.get() - before, integral.get()))
-        is_gone = LeapingPools(frame).was_taken(move.get() - program.channels, now.get())
+        is_gone = LeapingPools(path).was_taken(move.get() - program.channels, now.get())
         nothing = len(program.moves) + len(program.delayed)
         is_made = _make_move(leap, where(is_gone, nothing, move.get()), counts) & ~is_gone
         if program.pools:
             with f.when(is_made):
-                frame[TIME] = now.get()
+                path[TIME] = now.get()
                 for pool in program.pools:
-                    frame.memory[pool.row] = counts[pool.row].get()
-                LeapingPools(frame).follow_move(move.get())
+                    path.memory[pool.row] = counts[pool.row].get()
+                LeapingPools(path).follow_move(move.get())
         with f.when(is_made & (move.get() < program.channels)):
             if program.delays:
                 with f.when((queue := f[QUEUE_OF][move.get()]) >= 0):
-                    frame[TIME] = now.get()
+                    path[TIME] = now.get()
                     queues.schedule(queue)
         jumps.set(jumps.get() + 1)
 
-    frame[TIME] = until
+    path[TIME] = until
     with f.when(~is_steady | (jumps.get() >= budget), likely=False):
-        frame[TIME] = at_most(before, until)
+        path[TIME] = at_most(before, until)
     for row, count in enumerate(counts):
-        frame.memory[row] = count.get()
+        path.memory[row] = count.get()
     for channel, rate in enumerate(rates):
         planned = mul_add(rate, end - before, integrals[channel].get())
         leap.excess[channel] += planned - leap.rates[channel] * (end - began)
         leap.rates[channel] = rate
-    frame.variable(STEPS).set(frame.variable(STEPS).get() + jumps.get())
+    path.variable(STEPS).set(path.variable(STEPS).get() + jumps.get())
 
 
 def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
@@ -159,11 +159,11 @@ def _pace(leap: LeapState, rates: list[Value]) -> Value:
     return _running(operator.add, [rate * leap.weight[channel] for channel, rate in enumerate(rates)])[-1]
 
 
-def _is_product(frame: PathCode, rate: Expr) -> bool:
+def _is_product(path: PathCode, rate: Expr) -> bool:
     """Whether it is a constant times some counts, and so never changes its sign."""
-    species = frame.program.states[: frame.program.species]
-    varying = frame.formulas.factors(rate)[1]
-    return not frame.formulas.varies(varying) or all(
+    species = path.program.states[: path.program.species]
+    varying = path.formulas.factors(rate)[1]
+    return not path.formulas.varies(varying) or all(
         node.op == "mul" or node in species for node in walk(varying)
     )
 

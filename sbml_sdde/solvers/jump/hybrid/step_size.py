@@ -21,8 +21,8 @@ from ...shared.promise import affordable_paths, audit
 from ...shared.trials import Moments, derived_outputs, for_trials, largest_by_chance, paired_differences
 from ..core.runner import JumpRunner
 from ..exact.reference import audited_paths
-from .cost import Plan, duration, pilot
-from .leap_length import LONGER
+from .cost import HybridPlan, duration, pilot
+from .leap_length import TRIAL_FACTOR
 from .program import ABUNDANT
 from .runner import HybridRunner
 
@@ -54,7 +54,9 @@ _COARSEST_IF_RESUMED = 0.6
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
-def choose_coarseness(problem: Problem, counts: Counts, workers: Workers, first: Plan | None = None) -> Plan:
+def choose_coarseness(
+    problem: Problem, counts: Counts, workers: Workers, first: HybridPlan | None = None
+) -> HybridPlan:
     """Lowers the coarseness until every check passes, or warns. `first` is the result of `pilot`, if that has run."""
     plan, probe = first or pilot(problem, counts, workers), for_trials(problem)
     if plan.work > _MOST_WORK:
@@ -111,7 +113,7 @@ def _bias_without_noise(
     try:
         with withheld_warnings():
             counts = count_molecules(large)
-        for one in (coarseness, coarseness / LONGER):
+        for one in (coarseness, coarseness / TRIAL_FACTOR):
             runner = HybridRunner(large, counts, workers, one, large.times)
             outcome = runner.run_on_workers(range(_MAGNIFIED_PATHS), _MAGNIFIED_STEPS)
             if outcome.covered < 1:
@@ -124,14 +126,16 @@ def _bias_without_noise(
     return float(errors.max()), probe.system.reacting[errors.argmax()]
 
 
-def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Plan) -> tuple[float, str]:
+def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: HybridPlan) -> tuple[float, str]:
     """Audits the leaps against exact paths, because an error that does not grow with their length escapes the trials.
 
     A model needs no audit if it has only gentle rates of present amounts, and no derived output.
     """
     runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
     program, leaping = runner.program, audited_paths(probe, runner, max(plan.work, plan.exact_work))
-    is_gentle = not (program.watch_list.formulas() or program.rules or program.echoes or program.lookups)
+    is_gentle = not (
+        program.watch_list.formulas() or program.rules or program.lagged_copies or program.lookups
+    )
     if (is_gentle and not derived_outputs(probe)) or not affordable_paths(probe, leaping):
         return 0, ""
     # The exact solver cannot take over packets, but at its finest the hybrid hardly leaps.
@@ -150,10 +154,10 @@ def _against_longer_leaps(
     """The error of the trial `fine` in tolerances, and the output that has it, from a trial with longer leaps."""
     paths = fine.shape[2]
     try:
-        coarse = run(LONGER * coarseness, range(paths))
+        coarse = run(TRIAL_FACTOR * coarseness, range(paths))
         if 1 < (found := _largest_error(probe, coarse, fine))[0] < _BORDERLINE:
             more = range(paths, 2 * paths)
-            coarse = np.concatenate([coarse, run(LONGER * coarseness, more)], axis=2)
+            coarse = np.concatenate([coarse, run(TRIAL_FACTOR * coarseness, more)], axis=2)
             found = _largest_error(probe, coarse, np.concatenate([fine, run(coarseness, more)], axis=2))
     except SimulationError:
         return _FAR_OFF, next(iter(probe.outputs))
@@ -190,7 +194,7 @@ def _largest_error(probe: Problem, coarse: Floats, fine: Floats) -> tuple[float,
 def _error(coarse: Moments, fine: Moments, of_range: float, chance: float) -> float:
     """The error of one output, from samples by time and path. A difference must exceed both tolerance and chance."""
     # The error grows with the square of the leap, so the trials differ by `gain` times the error of the finer one.
-    paths, gain = fine.values.shape[1], LONGER**2 - 1
+    paths, gain = fine.values.shape[1], TRIAL_FACTOR**2 - 1
     floor = of_range * (np.ptp(fine.mean) + 1e-3 * abs(fine.mean).max()) + 1e-300
 
     def judged(terms: Moments, tolerance: float) -> Floats:

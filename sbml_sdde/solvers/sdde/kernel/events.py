@@ -11,8 +11,8 @@ from ....codegen.values import INT, INTS, REALS, Value, at_most, where
 from ....dynamics.events import (
     EXECUTED,
     MEMORY,
-    ROUNDING,
     SOONEST,
+    TIME_ROUNDING,
     EventEngine,
     Instant,
     pending_times,
@@ -38,7 +38,7 @@ def event_stops(problem: Problem, switches: list[Floats]) -> Floats:
     # What is due within rounding of a stop belongs to that stop.
     times = np.concatenate(due)
     times, taken = times[times < problem.end], np.union1d(stops, problem.times)
-    margin = ROUNDING / 2 * (np.abs(times) + abs(problem.start))
+    margin = TIME_ROUNDING / 2 * (np.abs(times) + abs(problem.start))
     is_apart = taken.searchsorted(times - margin) == taken.searchsorted(times + margin, "right")
     # A switch lies between two doubles, and either may be the one at which an equality holds.
     return np.concatenate([stops, np.nextafter(stops[1:], np.inf), times[is_apart]])

@@ -13,8 +13,8 @@ from sbml_sdde.codegen.generator import SEEDS, path_words
 from sbml_sdde.codegen.machine import Compiled, entry_point
 from sbml_sdde.codegen.state import FIELDS, Layout
 from sbml_sdde.codegen.values import REAL
-from sbml_sdde.solvers.jump.core.frame import PathCode
-from sbml_sdde.solvers.jump.core.program import Program
+from sbml_sdde.solvers.jump.core.path_code import PathCode
+from sbml_sdde.solvers.jump.core.program import JumpProgram
 from sbml_sdde.solvers.jump.hybrid.draws import Draws
 
 COUNT, OUT, FIRST, SECOND = 1_000_000, Buffer(REAL), Scalar(REAL), Scalar(REAL)
@@ -26,7 +26,7 @@ THIRD = Scalar(REAL)
 @cache
 def kernel():
     f, layout = entry_point(), Layout()
-    draws = Draws(PathCode(f, Program((), 0, (), 0, False, (), (), (), (), ()), layout, {}, None))
+    draws = Draws(PathCode(f, JumpProgram((), 0, (), 0, False, (), (), (), (), ()), layout, {}, None))
     draws.seed(f[SEEDS])
     with f.range(0, COUNT) as index, f.either(f[SECOND] < 0) as (poisson, binomial):
         with poisson:

@@ -8,10 +8,10 @@ from ....codegen.state import Field, Layout
 from ....codegen.values import INT, REAL, Operand, Type, Value, at_least
 from ....dynamics.faults import Fault, note_if
 from ....network.expression import TIME, Expr
-from .program import Program
+from .program import JumpProgram
 
 ROWS = Field("rows")
-"""What formulas read, in the order of `Program.rows`: the variables, reads of their past, and the time."""
+"""What formulas read, in the order of `JumpProgram.rows`: the variables, reads of their past, and the time."""
 PAUSE = Field("pause")
 """When the main loop next attends to events and to the look-ahead."""
 GENERATOR = Field("generator", INT)
@@ -29,7 +29,7 @@ class PathCode:
     def __init__(
         self,
         f: Function,
-        program: Program,
+        program: JumpProgram,
         layout: Layout,
         constants: dict[Expr, int],
         refresh: Callable[["PathCode", Value], None],
@@ -76,7 +76,7 @@ class PathCode:
     def call(
         self, name: str, write: Callable[..., Value | None], returns: Type | None = None, *values: Value
     ) -> Value:
-        """Calls a subroutine. `write` takes its frame and `values`."""
+        """Calls a subroutine. `write` takes its path and `values`."""
         return subroutine(
             self.f,
             name,

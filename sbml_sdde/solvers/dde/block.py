@@ -27,19 +27,19 @@ _INTS, _REALS = np.dtype(np.int64), np.dtype(float)
 
 
 class Part:
-    """Writes code that works on the block."""
+    """A writer of one part of the kernel's code. Its fields live in the block, so an instance is cheap to make."""
 
     def __init__(self, f: Function) -> None:
         self.f, self.block = f, f[FIELDS].viewed_as(INT)
 
     def call(self, address: Value) -> None:
-        """Calls the compiled function there."""
+        """Calls the compiled function at `address`, with the block as its argument."""
         type = ir.FunctionType(ir.VoidType(), [self.block.raw.type])
         self.f.builder.call(self.f.builder.inttoptr(address.raw, type.as_pointer()), [self.block.raw])
 
 
 class _Declared:
-    """A field of one word. As an attribute of a class it takes that attribute's name."""
+    """A field of the block, one word long. Declared as an attribute of a class, it takes that attribute's name."""
 
     def __init__(self, type: Type = REAL, name: str = "") -> None:
         self.type = type
@@ -51,6 +51,8 @@ class _Declared:
 
 
 class Number(_Declared):
+    """A field that holds one number. On a `Part` it is that number in compiled code; on the class, a key of `Block`."""
+
     def of(self, f: Function) -> Value:
         return f[FIELDS].viewed_as(self.type)[self.place]
 
@@ -98,10 +100,13 @@ def routine(returns: Type | None = None) -> Callable[[Callable[..., Value | None
 
 
 class Block:
-    """As Python sees it. It keeps its arrays alive. A copy shares them, except for the `working` ones."""
+    """The block as Python sees it, with the arrays that it points to, which it keeps alive.
+
+    A copy shares those arrays, except for the `working` ones, which the kernel changes.
+    """
 
     def __init__(self, working: Mapping[Any, NDArray[Any]]) -> None:
-        """These are the initial contents."""
+        """`working` has the initial contents of the arrays that each copy needs for itself."""
         self._words, self._arrays = np.zeros(_LAYOUT.size, np.int64), dict[Memory, NDArray[Any]]()
         sizes = [-(-array.size // PER_VECTOR) for array in working.values()]
         firsts = [PER_VECTOR * first for first in itertools.accumulate(sizes, initial=0)]
@@ -116,7 +121,7 @@ class Block:
             self[field][:] = working[field].ravel()
 
     def copy(self) -> Block:
-        """One that is ready to run."""
+        """A block with its own working arrays. Only a copy can run, because the original has offsets for addresses."""
         block = object.__new__(Block)
         block._parts, block._arrays, block._is_working = self._parts, self._arrays.copy(), self._is_working
         block._memory, block._base = _aligned_copy(self._memory)
@@ -145,7 +150,7 @@ class Block:
 
 
 def _aligned_copy(memory: NDArray[Any]) -> tuple[NDArray[Any], int]:
-    """It starts on a cache line, at that address."""
+    """A copy of `memory` that starts on a cache line, and the copy's address."""
     room = np.empty(memory.size + 8)
     address = address_of(room, _REALS)
     copy = room[-address % 64 // 8 :][: memory.size]

@@ -17,11 +17,14 @@ from .block import Memory, Number, Part
 from .dense_output import SPARE_CURSORS, DdeDenseOutput
 
 _WRITTEN_OUT_UP_TO = 1500
-"""In operations. Beyond it, formulas of one shape share a loop, which compiles far sooner."""
+"""The most operations that are written out singly.
+
+Beyond that, formulas of one shape share a loop, which compiles far sooner.
+"""
 
 
 class Slot:
-    """Where the kernel finds one callback, and that its constants and the place for its results."""
+    """The block's fields for one callback: its address, its constants, and the number and array of its results."""
 
     def __init__(self, name: str) -> None:
         self.address, self.count = Number(INT, f"address of {name}"), Number(INT, f"count of {name}")
@@ -34,6 +37,7 @@ class Slot:
 DRIFT_SLOT, JACOBIAN_SLOT, LEVELS_SLOT, READS_SLOT, EVENTS_SLOT = map(
     Slot, ("drift", "Jacobian", "levels", "reads", "events")
 )
+"""The callbacks: the drift, its Jacobian, the root finder's levels, the outputs' reads of the past, and the events."""
 ENGINE: dict[Any, Any] = {
     engine.MEMORY: Memory(REAL, "memory of events"),
     engine.SLOTS: Number(INT, "slots of events"),
@@ -41,50 +45,63 @@ ENGINE: dict[Any, Any] = {
     engine.BREAKPOINT_COUNT: Number(INT, "count of those breakpoints"),
     FAILURE: Memory(REAL, "failure of an event"),
 }
-"""Where the event engine's arguments are."""
+"""By argument of the event engine, the field of the block that holds it."""
 
 
 class InputRows(NamedTuple):
+    """Where a callback finds what its formulas read."""
+
     inputs: tuple[Expr, ...]
+    """The leaf of a formula that each row of the block's inputs holds."""
     remembered: tuple[str, ...]
+    """The variables whose past is stored, in the order of the dense output."""
 
 
 StateUpdates = tuple[tuple[str, Expr], ...]
 """New values of variables, all computed from the old ones."""
 ASSIGNED = symbol("assigned value")
+"""The value that an event is about to give to a variable."""
 
 
 class Jumps(NamedTuple):
-    """Of dwelling species, beside those of events."""
+    """The jumps in the state that dwelling species add to those of the model's events."""
 
     after_assignments: tuple[tuple[str, StateUpdates], ...]
+    """By dwelling species, what else changes when an event assigns it."""
     completions: tuple[tuple[Expr, StateUpdates], ...]
+    """For each stage with a sharp dwell time: whether a dose is due to leave, and what changes then."""
 
 
 class Callback(NamedTuple):
+    """A compiled callback, with what the block must provide for it."""
+
     slot: Slot
     code: Compiled
     constants: tuple[Expr, ...]
     count: int  # type: ignore[assignment]
-    """Of its results."""
+    """How many results the callback writes."""
     rows: int
-    """How many it needs: the inputs, and room for parts of its formulas."""
+    """How many rows of inputs the callback needs, with room for parts of its formulas."""
     operations: int
 
     def fields(self, at_start: Callable[[Expr], float]) -> dict[Any, Any]:
+        """The block's entries that install this callback, with its constants at the values of `at_start`."""
         slot, constants = self.slot, constant_values(self.constants, at_start)
         return {slot.address: self.code.address, slot.count: self.count, slot.constants: constants}
 
 
 def sign_of(name: str) -> Expr:
-    """Whether a variable that is guarded at zero is known to be positive."""
+    """The input that is 1 while a variable that is guarded at zero is known to be positive, and else 0."""
     return symbol(f"sign of {name}")
 
 
 class CallbackWriter(Part):
-    """Writes formulas over the inputs."""
+    """Writes one callback, whose formulas read the block's inputs and the dense output."""
 
-    entropy, has_begun = Number(INT), Number(INT)
+    entropy = Number(INT)
+    """The seed for the order of simultaneous events of equal priority."""
+    has_begun = Number(INT)
+    """Whether the event engine's memory has been initialised."""
 
     def __init__(self, slot: Slot, rows: InputRows) -> None:
         super().__init__(entry_point())
@@ -95,6 +112,8 @@ class CallbackWriter(Part):
         self.inputs, self.time = self._past.inputs, self._past.now
 
     def writer(self) -> Callable[[Expr], Value]:
+        """A function that writes the code for a formula. Take a new one after the inputs have changed."""
+
         def leaf(node: Expr, args: list[Value]) -> Value:
             if node is TIME:
                 return self.time
@@ -113,6 +132,7 @@ class CallbackWriter(Part):
 
 @lru_cache(maxsize=128)
 def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: InputRows) -> Callback:
+    """The callback that evaluates `formulas` into the results of `slot`."""
     code = CallbackWriter(slot, rows)
     out, write, size = slot.out.of(code.f), code.writer(), len(rows.inputs)
     operations = sum(bool(node.args) for node in walk(*formulas))
@@ -129,7 +149,7 @@ def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: InputRows) -> Call
 
 @lru_cache(maxsize=32)
 def of_events(events: tuple[Event, ...], jumps: Jumps, rows: InputRows) -> Callback:
-    """It settles them."""
+    """The callback that executes all events, and all jumps of dwelling species, that are due."""
 
     def change(changes: StateUpdates) -> None:
         write = code.writer()

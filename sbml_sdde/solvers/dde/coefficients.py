@@ -12,18 +12,22 @@ from numpy.polynomial import polynomial
 from ...network.numeric import Floats
 
 HIGHEST_ADAMS, HIGHEST_BDF = 12, 5
+"""The highest order of each family."""
 TERMS = HIGHEST_ADAMS + 1
+"""The most coefficients that a step's polynomial has."""
 ERROR, TO_DERIVATIVE, FACTORIAL, STABLE_UP_TO = range(TERMS, FORMULA_WIDTH := TERMS + 4)
-"""After the l_j, a formula has: its local error per h^(q+1) y^(q+1); that quantity per e; q!; and for Adams, the
-largest safe product of the step and the fastest rate.
+"""The columns of a formula of order q that follow its l_j.
+
+`ERROR` is the local error per h^(q+1) y^(q+1), and `TO_DERIVATIVE` that quantity per correction e. `FACTORIAL` is q!.
+`STABLE_UP_TO` is the largest safe product of the step and the fastest rate, which is infinite for BDF.
 """
 _STABLE = (0.5, 0.575, 0.55, 0.45, 0.35, 0.25, 0.2, 0.15, 0.1, 0.075, 0.05, 0.025)
-"""Petzold's (1983)."""
+"""`STABLE_UP_TO` for Adams's formulas of order 1 to 12, from Petzold (1983)."""
 
 
 @cache
 def formulas() -> Floats:
-    """By family, Adams first, and order."""
+    """The coefficients of all formulas, indexed by family (Adams, then BDF), order and column."""
     table = np.zeros((2, TERMS + 1, FORMULA_WIDTH))
     for order in range(1, TERMS):
         adams = polynomial.polyint(polynomial.polyfromroots(-np.arange(1, order)), lbnd=-1)

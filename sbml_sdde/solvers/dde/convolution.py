@@ -10,19 +10,22 @@ from ...network.delays import NEGLIGIBLE, DelayDistribution, Fixed, Shifted
 from ...network.numeric import Floats
 
 _RESOLUTION = 1e-7
-"""As a share of the run. Differences over less time would be mostly rounding."""
+"""The shortest lag in a table, as a share of the run. Differences over less time would be mostly rounding."""
 _TOLERANCE = 2e-5
+"""How far the straight pieces may stray from the delay's survival function."""
 _SAMPLES = 20_000
 
 
 class Convolution(NamedTuple):
+    """A delay's distribution as a table, with a constant density from each lag to the next."""
+
     lags: Floats
     densities: Floats
-    """Between each lag and the next, and zero after the last."""
+    """The density between each lag and the next, and zero after the last."""
     at_once: float
-    """The share that is too quick to be resolved."""
+    """The share of firings that complete too soon to be resolved, and so count as immediate."""
     edges: set[float]
-    """Lags at which an echo may set in or end abruptly."""
+    """The lags at which the density may set in or end abruptly, so that discontinuities propagate through them."""
 
     def with_shorter_tail(self) -> "Convolution":
         """A table that ends where a hundred times as much is left out, which is still next to nothing."""
@@ -31,6 +34,7 @@ class Convolution(NamedTuple):
 
 
 def is_spread(delay: DelayDistribution, span: float) -> bool:
+    """Whether a delay varies enough to be tabulated in a run of length `span`. If not, it is *sharp*: its mean."""
     return not isinstance(delay, Fixed) and delay.reach - delay.quantile(NEGLIGIBLE) > 10 * _RESOLUTION * span
 
 
@@ -41,7 +45,7 @@ def convolution(delay: DelayDistribution, span: float) -> Convolution:
     first, last = max(first, shortest), min(delay.reach, span)
     last = max(last, first + shortest)
     spacings: tuple[Floats, ...] = (np.linspace(first, last, _SAMPLES), np.geomspace(first, last, _SAMPLES))
-    if isinstance(delay, Shifted):  # Its density may be infinite where it sets in.
+    if isinstance(delay, Shifted):  # The density may be infinite at the onset.
         spacings += (first + np.geomspace(min(shortest, last - first), last - first, _SAMPLES),)
     ages = np.unique(np.round(np.concatenate(spacings) / shortest, 3)) * shortest
     survival = delay.survival(ages)
@@ -54,7 +58,10 @@ def convolution(delay: DelayDistribution, span: float) -> Convolution:
 
 
 def of_stage(delay: DelayDistribution, span: float) -> Convolution:
-    """No share is taken at once, which in a chain would be an algebraic loop. A sharp time is a single lag."""
+    """The table for a dwell time, which has a single lag if that time is sharp.
+
+    No share completes at once, because in a chain of stages that would be an algebraic loop.
+    """
     if not is_spread(delay, span):
         return Convolution(np.array([delay.mean]), np.zeros(1), 0, {delay.mean})
     lags, densities, at_once, edges = table = convolution(delay, span)

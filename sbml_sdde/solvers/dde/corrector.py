@@ -16,10 +16,14 @@ from .nordsieck import CHANGE, SLOPE, SPARE, TOTAL_CORRECTION, Nordsieck
 from .relative_control import RelativeControl
 
 _ITERATIONS = 3
-_STEPS_PER_JACOBIAN, _STALE_AT = 20, 0.3
+_STEPS_PER_JACOBIAN = 20
+"""Newton's matrix is evaluated and factorised anew after so many steps."""
+_STALE_AT = 0.3
+"""Newton's matrix is also renewed once gamma, which is l_0 times the step, has changed by this share."""
 
 
 def newton_fields(elimination: sparse.Elimination, entries: list[tuple[int, int]]) -> dict[Any, Any]:
+    """The block's tables for factorising Newton's matrix, for a Jacobian with these (row, column) `entries`."""
     return {
         Corrector.elimination: np.array(elimination.table, np.int64),
         Corrector.places: np.array([(elimination.places[i, j], i == j) for i, j in entries], np.int64),
@@ -28,18 +32,28 @@ def newton_fields(elimination: sparse.Elimination, entries: list[tuple[int, int]
 
 
 class Corrector(Part):
+    """Writes the corrector iteration. Newton's matrix is I - gamma J, with J the Jacobian."""
+
     is_stiff = Number(INT)
-    elimination, places, size, factors = Memory(INT), Memory(INT), Number(INT), Memory()
-    """`places` has for each entry of the Jacobian where it goes, and whether that is on the diagonal."""
-    factorised_for, age = Number(), Number(INT)
-    """The multiple of the Jacobian that the factors hold, or zero if they are to be renewed; and their age in steps."""
+    elimination = Memory(INT)
+    places = Memory(INT)
+    """For each entry of the Jacobian: its index in `factors`, and whether it is on the diagonal."""
+    size = Number(INT)
+    """The length of `factors`, which holds the sparse LU factors of Newton's matrix."""
+    factors = Memory()
+    factorised_for = Number()
+    """The gamma for which `factors` were computed, or zero if they must be renewed."""
+    age = Number(INT)
+    """The steps taken since the last factorisation."""
     contraction = Number()
-    """How much of its error an iteration leaves."""
-    fastest, fastest_lately = Number(), Number()
-    """Estimates of the fastest rate: the one in use, and the largest since that was set."""
+    """The rate of convergence: the share of its error that an iteration leaves."""
+    fastest = Number()
+    """The estimate of the model's fastest rate, by which the stepper judges stiffness."""
+    fastest_lately = Number()
+    """The largest estimate of that rate from plain iteration since the stepper last reviewed its step."""
 
     def converges(self, formula: Array) -> Value:
-        """Finds the correction to the predicted polynomial. Where it fails, the step is too long."""
+        """Iterates for the correction to the predicted polynomial. Returns whether the iteration converged."""
         f, z = self.f, Nordsieck(self.f)
         is_stiff, gamma, time = self.is_stiff > 0, formula[0] * z.step, z.origin + (z.elapsed + z.step)
         slopes, corrections, changes = map(z.vector, (SLOPE, TOTAL_CORRECTION, CHANGE))

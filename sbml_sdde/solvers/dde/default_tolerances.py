@@ -2,6 +2,8 @@
 
 The first run watches the variables that become small. Most only decay, and that run stands. If one grows back, or a
 formula magnifies it, the run is repeated and follows them all. Where even that may fail, a third run checks it.
+
+`relative_control` defines *watch*, *follow*, *depth* and *trickle*, and `magnifiers` what it is to magnify.
 """
 
 import math
@@ -23,7 +25,7 @@ _HEADROOM = 1e-5
 _LOW = 0.01 * _HEADROOM
 """Below this share of its size, a variable has lost digits that the user expects."""
 _LOOSER = 10
-"""The tolerances of the run that checks, beside those of the run that it checks."""
+"""How many times looser the checking run's tolerances are than those of the run that it checks."""
 
 
 def absolute_tolerances(sizes: Floats, rtol: float) -> Floats:
@@ -31,6 +33,8 @@ def absolute_tolerances(sizes: Floats, rtol: float) -> Floats:
 
 
 class DefaultTolerances:
+    """Decides which runs to make when no `atol` is given. `attempt` makes one run with the given tolerances."""
+
     def __init__(
         self,
         problem: Problem,
@@ -47,10 +51,9 @@ class DefaultTolerances:
         self._count = len(problem.system.states)
 
     def solve(self) -> Integration:
+        """The run to report. Values that only a trickle holds above zero are reported as zero."""
         run = self._best_run()
-        for row in run.have_sunk[: self._count].nonzero()[
-            0
-        ]:  # All that is left below the depth is the trickle.
+        for row in run.have_sunk[: self._count].nonzero()[0]:
             run.recorded[row, abs(run.recorded[row]) < run.depths[row]] = 0
         return run
 
@@ -85,7 +88,7 @@ class DefaultTolerances:
         )
 
     def _following_otherwise(self) -> Integration:
-        """With each arbitrary choice made in another way."""
+        """A run that follows with other tolerances, depths and tails, to show if a result hangs on those choices."""
         rtol, depths = _LOOSER * self._setup.rtol, SMALLEST * np.geomspace(1e10, 1e30, len(self._sizes))
         atol = absolute_tolerances(self._sizes, rtol)
         return self._attempt(
@@ -93,6 +96,7 @@ class DefaultTolerances:
         )
 
     def _unless_it_fails(self, run: Callable[[], Integration], at_stake: Mask) -> Integration | None:
+        """The result of `run`; or, if that fails, None and a warning about the variables `at_stake`."""
         try:
             return run()
         except SimulationError:
@@ -111,6 +115,7 @@ class DefaultTolerances:
         )
 
     def _magnified_while_low(self, run: Integration) -> Mask:
+        """The variables that have lost digits, and that a formula reads in such a way that those digits matter."""
         if not (low := self._low(run)).any():
             return low
         count, at_start, end = self._count, self._setup.at_start, self._problem.end

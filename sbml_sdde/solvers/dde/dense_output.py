@@ -10,18 +10,25 @@ from .block import Block, Memory, Number, Part, routine
 from .coefficients import TERMS
 
 PIECE_START, PIECE_END, INVERSE_LENGTH, DEGREE, COEFFICIENTS = range(5)
-"""A piece has `TERMS` coefficients for each variable, in rising powers of (time - end) / length."""
+"""The columns of a *piece*, which is the stored polynomial of one step.
+
+From `COEFFICIENTS` on it has `TERMS` coefficients for each variable, in rising powers of (time - end) / length.
+"""
 SPARE_CURSORS = 64
-"""The first cursors are shared by the reads within formulas."""
+"""How many cursors the reads within formulas share. These come first, and each other read has its own.
+
+A *cursor* is the index of the piece that a read used last.
+"""
 _FARTHEST_EXTRAPOLATION = 25
-"""In lengths of the last step; beyond that, rounding errors would dominate."""
+"""How many of its lengths the last step may be extrapolated. Beyond that, rounding errors would dominate."""
 _FIRST_SIZE = 2**16
+"""How many numbers the array of pieces has room for at first."""
 
 
 def find_piece(
     f: Function, then: Value, now: Value, pieces: Array, count: Value, width: Value, cursor: Array
 ) -> Array:
-    """A read moves on steadily, so its `cursor` usually knows the piece."""
+    """The piece that holds the time `then`. A read moves on steadily, so its `cursor` usually saves the search."""
     guess, time = at_most(cursor[0], count - 1), then + 4e-16 * abs(now)
 
     def has_begun(index: Value) -> Value:
@@ -34,24 +41,27 @@ def find_piece(
 
 
 def value_in(f: Function, piece: Array, variable: Value | int, time: Value, reach: float = 0) -> Value:
-    """`reach` is how many of its lengths the piece may be extrapolated."""
+    """A variable's value at `time` by one piece, which may be extrapolated by `reach` of its lengths."""
     x = at_most(at_least((time - piece[PIECE_END]) * piece[INVERSE_LENGTH], -1), reach)
     return stored_polynomial(f, x, piece + (variable * TERMS + COEFFICIENTS), piece[DEGREE].to(INT))
 
 
 class DdeDenseOutput(Part):
+    """Writes the code that stores the solution's past and reads it at a lag."""
+
     inputs, now = Memory(), Number()
-    """The present, as formulas read it."""
+    """The present as formulas read it: the state with the other rows of `MeanField.rows`, and the time."""
     rows, variables = Memory(INT), Number(INT)
-    """Of the inputs that are remembered."""
+    """For each variable whose past is stored, its row in `inputs`; and the number of those variables."""
     pieces, count, capacity, width = Memory(), Number(INT), Number(INT), Number(INT)
-    known, cursors = Number(), Memory(INT)
+    known = Number()
     """The time up to which the pieces hold."""
+    cursors = Memory(INT)
 
     def new_piece(
         self, start: Value, end: Value, inverse_length: Value | float, degree: Value | float
     ) -> Array:
-        """Returns its coefficients. It hides what earlier pieces say of the time from `start` on."""
+        """Appends a piece, which overrides earlier ones from `start` on. Returns its coefficients, to be filled in."""
         piece = self.pieces + self.count * self.width
         piece[PIECE_START], piece[PIECE_END], piece[INVERSE_LENGTH], piece[DEGREE] = (
             start,
@@ -64,20 +74,21 @@ class DdeDenseOutput(Part):
 
     @routine()
     def restart(self) -> None:
-        """From the present, to which the state may have jumped."""
+        """Appends a constant piece with the present state, which may have jumped."""
         with self.f.when(self.variables > 0):
             coefficients = self.new_piece(self.now, self.now, 0, 0)
             with self.f.range(0, self.variables) as variable:
                 coefficients[variable * TERMS] = self.inputs[self.rows[variable]]
 
     def lower(self, variable: Value, amount: Value) -> None:
-        """The present value and the whole past."""
+        """Subtracts `amount` from a variable's present value and from its whole stored past."""
         self.inputs[self.rows[variable]] -= amount
         with self.f.range(0, self.count) as piece:
             self.pieces[piece * self.width + (variable * TERMS + COEFFICIENTS)] -= amount
 
     @routine(REAL)
     def read(self, variable: Value, lag: Value, cursor: Value) -> Value:
+        """A stored variable as it was `lag` ago."""
         f, now, known = self.f, self.now, self.known
         then, present = now - lag, self.inputs[self.rows[variable]]
         f.return_if(~(lag > 0), present, likely=False)
@@ -95,7 +106,7 @@ class DdeDenseOutput(Part):
 
     @routine(REAL)
     def slope(self, variable: Value, lag: Value, cursor: Value) -> Value:
-        """The lag must reach behind the step being taken."""
+        """A stored variable's derivative `lag` ago. The lag must reach behind the step being taken."""
         f, then = self.f, self.now - lag
         piece = find_piece(f, then, self.now, self.pieces, self.count, self.width, self.cursors + cursor)
         x = at_most(at_least((then - piece[PIECE_END]) * piece[INVERSE_LENGTH], -1), 0)
@@ -106,7 +117,7 @@ class DdeDenseOutput(Part):
 
 
 def dense_output_shape(variables: int) -> tuple[int, int]:
-    """Its first capacity, and the width of a piece."""
+    """The first shape of the array of pieces: how many it has room for, and the numbers in each."""
     width = COEFFICIENTS + TERMS * variables
     return max(_FIRST_SIZE // width, 64) if variables else 4, width
 

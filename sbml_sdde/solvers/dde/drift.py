@@ -11,18 +11,25 @@ from .nordsieck import Nordsieck
 
 
 class DdeDrift(Part):
+    """Writes the code that evaluates the right-hand side of the equations."""
+
     earliest, latest = Number(), Number()
-    """Rates are read just inside a stretch between breakpoints, so they do not see the jump at its end."""
-    reads, read_count, lags = Memory(INT), Number(INT), Memory()
-    """For each: its row and its variable."""
+    """The times between which rates are read: just inside the stretch, so they miss the jumps at its ends."""
+    reads = Memory(INT)
+    """For each read of the past at a constant lag: its row in the inputs, and its variable in the dense output."""
+    read_count = Number(INT)
+    lags = Memory()
+    """The lags of `reads`, followed by those of the convolutions' tables."""
     histories, history_count, history_pieces = Memory(INT), Number(INT), Memory()
-    """For each: its row, its first piece, and how many it has."""
+    """For each history: its row in the inputs, its first piece in `history_pieces`, and its number of pieces."""
     convolutions, convolution_count, densities = Memory(INT), Number(INT), Memory()
-    """For each: its row, its counter, its hazard or -1, and where its lags and densities begin and end."""
+    """For each convolution: its row in the inputs, its counter of firings, its summed hazard or -1, and where its table
+    begins and ends in `lags` and `densities`.
+    """
 
     @routine()
     def evaluate(self, time: Value) -> None:
-        """In the state that the inputs hold."""
+        """Evaluates the drift at `time`, in the state that the inputs hold."""
         f, past = self.f, DdeDenseOutput(self.f)
         past.now = now = at_most(at_least(time, self.earliest), self.latest)
         inputs, lags = past.inputs, self.lags
@@ -58,6 +65,7 @@ class DdeDrift(Part):
                 past.lower(counter, earlier)
 
     def _completing(self, counter: Value, hazard: Value, first: Value, end: Value) -> Value:
+        """One convolution's rate of completion. With a single lag, that is the counter's slope that long ago."""
         f, past = self.f, DdeDenseOutput(self.f)
         rate, newer, density = (f.variable(f.constant(0, REAL)) for _ in range(3))
 

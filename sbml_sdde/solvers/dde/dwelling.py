@@ -1,6 +1,6 @@
 """The mean field of dwelling species: what enters a stage completes after its dwell time, if it has survived.
 
-A pool from which molecules are taken has their summed hazard H as a variable, so exp(H(then) - H(now)) survive. A
+A species that suffers removal has their summed hazard H as a variable, so exp(H(then) - H(now)) survive. A
 stage counts its entries. With a sharp dwell time it completes at the earlier slope of that count, and what an event
 has added leaves in one jump. With a spread one, the count fades with the hazard, and is convolved.
 """
@@ -17,16 +17,19 @@ from .names import counter, lag_of, slack_of
 
 
 class _Dose(NamedTuple):
-    """The variables for the latest jump into a stage."""
+    """The variables that describe the latest *dose*: what one jump has added to a stage with a sharp dwell time."""
 
     amount: Expr
     time: Expr
     entered: Expr
+    """How many doses have entered the stage."""
     left: Expr
-    """How many jumps have."""
+    """How many doses have left the stage."""
 
 
 class Stages:
+    """The variables, drifts and jumps that the stages of dwelling species add to the equations."""
+
     def __init__(self, system: System, sharp: Collection[Channel]) -> None:
         self._channels, self._sharp = system.channels, sharp
         self._dwellings = dwellings(system.channels, system.assigned)
@@ -39,12 +42,13 @@ class Stages:
         self.states = (*self.hazards.values(), *(part.name for dose in self._doses.values() for part in dose))
 
     def surviving(self, channel: Channel, lag: Expr | None = None) -> Expr:
-        """The share since that long ago, or since the start."""
+        """The share of a stage's molecules that have escaped removal over the last `lag`, or else since the start."""
         if (name := self.hazards.get(channel.dwell or "")) is None:
             return ONE
         return Expr("exp", (past(name, lag) if lag else ZERO) - symbol(name))
 
     def drifts(self, rate_of: Callable[[Transfer], Expr]) -> dict[str, Expr]:
+        """By name, the drifts of the summed hazards and of the stages' counters."""
         found: dict[str, Expr] = {}
         for one in self._dwellings:
             removal = flow(one.removals, [*map(rate_of, one.removals)])
@@ -63,7 +67,7 @@ class Stages:
         )
 
     def completions(self) -> tuple[tuple[Expr, StateUpdates], ...]:
-        """Of the jumps: whether one is due, and what it changes."""
+        """For each stage that takes doses: whether one is due to leave, and what changes then."""
         return tuple(
             (
                 Expr("lt", dose.left, past(dose.entered.name, lag_of(channel))),
@@ -94,6 +98,7 @@ class Stages:
         return changes | {dose.left.name: past(dose.entered.name, lag)}
 
     def _entered(self, channel: Channel, added: Expr, kept: Expr) -> dict[str, Expr]:
+        """The changes to a stage when a jump leaves the share `kept` of its molecules and brings `added` new ones."""
         if channel not in self._sharp:
             return {counter(channel): symbol(counter(channel)) * kept + added}
         dose, adds = self._doses[channel], Expr("lt", ZERO, added)

@@ -45,9 +45,11 @@ from .names import (
 
 
 class MeanField:
-    """Its state is the system's, then a count of the firings of each channel that is `convolved` with its delay.
+    """The drifts, events and levels of a system's mean field, and the rows of inputs that their callbacks read.
 
-    Every stage is among those, even if its dwell time is `sharp`. What else the stages need comes last.
+    The state is the system's, then a count of the firings of each channel that is `convolved` with its delay. Every
+    stage of a dwelling species is convolved, even if its dwell time is `sharp`. The stages' hazards and doses come
+    last.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class MeanField:
         self._sharp, self.stages = sharp, Stages(system, sharp)
         self.states = (*system.states, *map(counter, convolved), *self.stages.states)
         self.rates: list[tuple[str, Expr]] = []
-        """Of starts and completions, each with its reaction."""
+        """The rates of all starts and completions, each with its reaction, to name the one that is not finite."""
         drifts = {name: self._with_past(rule) for name, rule in system.rate_rules.items()}
         for channel in system.channels:
             for change, rate_of in ((channel.now, self._starting), (channel.later, self._completing)):
@@ -76,13 +78,16 @@ class MeanField:
         drifts |= self.stages.drifts(self._transferring)
         self._jumps = Jumps(self.stages.after_assignments(), self.stages.completions())
         self.integrated = set(drifts)
-        """Only events change the other variables."""
+        """The variables that have a drift. Only events change the others."""
         formulas = [*drifts.values(), *map(self._with_past, system.formulas())]
         self.forced = tuple(
             with_past(system, one, stores_start=not (system.events or system.assigned))
             for one in system.formulas()
         )
-        """Their switches in time are breakpoints. Those of completions, and the end of a constant past, are echoes."""
+        """The formulas whose switches in time are breakpoints known before the run.
+
+        Switches in completions, and the end of a constant past, are left to arise as propagated discontinuities.
+        """
         self.reads = reads_of([*system.formulas(), *reported])
         acting = reads_of(formulas)
         self.lags = [*dict.fromkeys(read.args[0] for read in acting if not system.varies(read.args[0]))]
@@ -96,7 +101,7 @@ class MeanField:
         rewritten = EventRewriting(drifts, off_zero, finish=self.guard_domains, prepare=self._with_past)
         self._events = tuple(rewritten(event).mapped(at_their_means) for event in system.events)
         self.thresholds = _indicators(list(drifts.values()), system.reads_state)
-        """Where one of these changes, the drift may jump."""
+        """Piecewise constant formulas of the state. Where one of them changes, the drift may jump."""
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
         halves = map(off_zero, _indicators([*map(rewritten.unguarded, system.events)], system.varies))
         watched = [TIME - lag for lag in self.moving_lags] + [
@@ -114,7 +119,7 @@ class MeanField:
         self.guarded = [name for name in drifts if slack[name] in evaluated]
         """The variables whose errors must not carry them below zero."""
         self.fixed_reads = [read for read in reads_of(self.drifts) if not system.varies(read.args[0])]
-        """They are looked up before the drift is evaluated."""
+        """The drift's reads of the past at constant lags, which the kernel looks up before it calls the drift."""
         padding = [
             symbol(f"padding {row}")
             for row in range(-len(self.states) % PER_VECTOR if self.states else PER_VECTOR)
@@ -136,18 +141,22 @@ class MeanField:
 
     @cached_property
     def callbacks(self) -> list[Callback]:
+        """The callbacks that every run needs, with the drift first."""
         wanted = [(LEVELS_SLOT, self._watched), (READS_SLOT, self._outputs)]
         found = [of_formulas(slot, tuple(formulas), self._rows) for slot, formulas in wanted if formulas]
         found += [of_events(self._events, self._jumps, self._rows)] if self._events else []
         return [self.evaluating(self.drifts), *found]
 
     def evaluating(self, formulas: Sequence[Expr], slot: Slot = DRIFT_SLOT) -> Callback:
-        """For formulas that are evaluated where the drift is."""
+        """A callback for formulas that run where the drift does, and so find the `fixed_reads` in the inputs."""
         return of_formulas(slot, tuple(formulas), self._rows._replace(inputs=tuple(self.rows)))
 
     @cached_property
     def jacobian(self) -> tuple[Callback, Elimination, list[tuple[int, int]]]:
-        """It is only derived once a run turns stiff. The pairs are the rows and columns of its entries."""
+        """The Jacobian's callback, the plan for factorising it, and the (row, column) of each of its entries.
+
+        Only a run that turns stiff asks for it, so other runs are spared the derivation.
+        """
 
         def of_leaf(leaf: Expr) -> Gradient:
             row = self.rows.get(symbol(leaf.name), len(self.states))
@@ -193,6 +202,7 @@ class MeanField:
 
 
 def _indicators(formulas: list[Expr], matters: Callable[[Expr], bool]) -> list[Expr]:
+    """The discontinuity indicators of all parts of `formulas`, as far as `matters` accepts them."""
     return [
         *filter(
             matters, dict.fromkeys(one for node in walk(*formulas) for one in discontinuity_indicators(node))

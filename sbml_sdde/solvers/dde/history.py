@@ -11,10 +11,13 @@ from .dense_output import COEFFICIENTS, DEGREE, INVERSE_LENGTH, PIECE_END, PIECE
 _DEGREE = 6
 PIECE_WIDTH = COEFFICIENTS + _DEGREE + 1
 _NODES = (np.cos(np.pi * np.arange(2 * _DEGREE + 1) / (2 * _DEGREE)) - 1) / 2
-"""Every other one is fitted, and the rest check the fit."""
+"""Chebyshev points on [-1, 0]. A piece is fitted at every other one, and the rest check the fit."""
 _FIT = np.linalg.inv(np.vander(_NODES[::2], increasing=True)).T
 _CHECK = np.vander(_NODES[1::2], _DEGREE + 1, increasing=True).T
-_HALVINGS, _MOST_OPEN = 46, 4096
+_HALVINGS = 46
+"""The finest piece is about 2 to the minus this power of the history. A misfit that remains then is a jump."""
+_MOST_OPEN = 4096
+"""If more pieces than this misfit at once, halving stops, because it would only follow rounding errors."""
 
 
 def history_pieces(
@@ -35,9 +38,7 @@ def history_pieces(
         is_open = misfit > 0.1 * rtol * abs(rates).max(axis=1) + floor
         if halving == halvings:
             jumps, is_open = ends[misfit > 1e7 * floor], np.zeros_like(is_open)
-        is_open &= is_open.sum() <= _MOST_OPEN * max(
-            1, count // 1024
-        )  # More would only follow rounding errors.
+        is_open &= is_open.sum() <= _MOST_OPEN * max(1, count // 1024)
         part = np.empty((len(ends), PIECE_WIDTH))
         part[:, PIECE_START], part[:, PIECE_END], part[:, INVERSE_LENGTH], part[:, DEGREE] = (
             ends - size,

@@ -29,7 +29,7 @@ from .stepper import Stepper
 from .working_block import Tolerances, WorkingBlock
 
 _WORK_PER_PAUSE = 1e8
-"""In cycles of the processor, so a few hundredths of a second."""
+"""The processor's cycles between the kernel's pauses for Ctrl-C: a few hundredths of a second."""
 
 
 class Integration(WorkingBlock):
@@ -39,9 +39,9 @@ class Integration(WorkingBlock):
         super().__init__(setup, tolerances)
         self._problem, self.times, block = problem, leg.times, self.block
         self.recorded = np.empty((len(problem.system.states) + len(setup.equations.reported), len(leg.times)))
-        """The states, then the reads of the past, by time."""
+        """The recorded values by row and output time. The rows are the states, then the outputs' reads of the past."""
         self.work = setup.layout.work + 30 * setup.lookups
-        """Roughly the cycles for one step."""
+        """Roughly the processor's cycles for one step."""
         fields: dict[Any, Any] = {
             DdeKernel.times: leg.times,
             DdeKernel.points: len(leg.times),
@@ -71,6 +71,7 @@ class Integration(WorkingBlock):
         return Rescue(self._problem, self._setup, self)
 
     def add_jacobian(self) -> None:
+        """Compiles the Jacobian and installs it in the block, when the run first turns stiff."""
         (callback, elimination, _), block = self._setup.equations.jacobian, self.block
         self.make_rows(callback.rows)
         block.update(self._setup.jacobian_fields)
@@ -84,6 +85,8 @@ class Integration(WorkingBlock):
 
 
 class DdeRunner(Runner[Integration]):
+    """Drives the deterministic kernel, and mends the faults with which it returns."""
+
     def __init__(
         self, problem: Problem, setup: Setup, outputs: Outputs, workers: Workers, tolerances: Tolerances
     ) -> None:
@@ -91,7 +94,7 @@ class DdeRunner(Runner[Integration]):
         self._tolerances, self._slots = tolerances, engine.FEWEST_SLOTS
 
     def integrate(self) -> Integration:
-        """From the start to the end."""
+        """Runs the whole problem, from its start to its end."""
         return self._run(self.first_leg(range(1), self.problem.times))
 
     def _prepare(self, leg: Leg) -> Integration:

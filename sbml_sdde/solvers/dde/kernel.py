@@ -19,8 +19,9 @@ from .root_finding import RootFinder
 from .stepper import Stepper
 
 SLACK_IN_TOLERANCES = 1e3
-"""How many tolerances the stepper's error may add up to."""
+"""A variable's *slack*, the error that the stepper may accumulate in it, as a multiple of its absolute tolerance."""
 _MOST_FUTILE_SWITCHES = 100
+"""After so many switches of the drift in a row without progress, the solution is taken to end there."""
 
 
 @cache
@@ -32,7 +33,7 @@ def kernel() -> Compiled:
 
 @cache
 def drift_alone() -> Compiled:
-    """At `DdeKernel.time`, for looking into a failure."""
+    """Compiled code that only evaluates the drift at `DdeKernel.time`, for looking into a failure."""
     drift = DdeDrift(f := entry_point(host(PER_VECTOR)))
     drift.evaluate(DdeKernel(f).time)
     f.finish()
@@ -40,16 +41,30 @@ def drift_alone() -> Compiled:
 
 
 class DdeKernel(Part):
+    """Writes the main loop: execute events, step to the next breakpoint or change of a trigger, and record."""
+
     fault, attempts = Number(INT), Number(INT)
-    time, is_under_way, has_jumped = Number(), Number(INT), Number(INT)
-    """Unless it is under way, it starts afresh from the inputs."""
-    end, bound = Number(), Number()
-    """Of the run, and of the present stretch."""
-    longest_step, history_steps = Number(), Memory()
+    time = Number()
+    is_under_way = Number(INT)
+    """Whether the stepper's polynomial is valid. If not, the loop starts afresh from the inputs."""
+    has_jumped = Number(INT)
+    """Whether the state has jumped at `time`, which is then a discontinuity to propagate."""
+    end = Number()
+    """The time at which the run ends."""
+    bound = Number()
+    """The time at which the present stretch ends: at a breakpoint, a scheduled event, or the end of the run."""
+    longest_step = Number()
+    history_steps = Memory()
     """For each history: when it ends, and the longest step until then."""
-    times, points, recorded, states, out = Memory(), Number(INT), Number(INT), Number(INT), Memory()
-    """`out` gets the states, then the reads of the past, by time."""
+    times = Memory()
+    points = Number(INT)
+    recorded = Number(INT)
+    """How many of the `points` output `times` have been recorded."""
+    states = Number(INT)
+    out = Memory()
+    """The recorded values by row and time. The first rows are the `states`, and the rest the reads of the past."""
     guarded, guarded_count = Memory(INT), Number(INT)
+    """The rows of the variables whose errors must not carry them below zero, and their number."""
     futile_switches, last_switch = Number(INT), Number()
 
     def run(self) -> None:
@@ -75,7 +90,7 @@ class DdeKernel(Part):
                 self._follow_step()
 
     def _arrive(self) -> None:
-        """Settles events, and starts afresh."""
+        """Executes the events that are due, records the present, and starts the stepper afresh on the next stretch."""
         f, past, time, due = self.f, DdeDenseOutput(self.f), self.time, self.f.variable(self.end)
         past.now = time
         with f.when(past.count.equals(0)):
@@ -113,6 +128,7 @@ class DdeKernel(Part):
         DdeDrift(self.f).latest = bound - Breakpoints(self.f).resolution / 4
 
     def _follow_step(self) -> None:
+        """After an accepted step: stores it, looks for roots in it, records outputs, and stops or adapts the step."""
         f, z, stepper, breakpoints = self.f, Nordsieck(self.f), Stepper(self.f), Breakpoints(self.f)
         start, is_last = self.time, z.elapsed >= stepper.length
         end = where(is_last, self.bound, at_most(z.origin + z.elapsed, self.bound))
@@ -153,7 +169,7 @@ class DdeKernel(Part):
         self.recorded += 1
 
     def _note_signs(self) -> None:
-        """What was above zero stays positive until it is clearly below, or an event sets it."""
+        """Updates each `sign_of`. A positive variable keeps its sign until it is below zero by more than its slack."""
         z, inputs, count = Nordsieck(self.f), DdeDenseOutput(self.f).inputs, self.guarded_count
         slacks = inputs + (z.width * PER_VECTOR + 1)
         with self.f.range(0, count) as index:
@@ -176,7 +192,7 @@ class DdeKernel(Part):
         return self.futile_switches > _MOST_FUTILE_SWITCHES
 
     def _give_up_if(self, condition: Value, fault: Fault) -> None:
-        """Leaves the end of the last step in the inputs."""
+        """Returns to Python with `fault`, and with the last accepted state in the inputs for `Rescue` to examine."""
         z = Nordsieck(self.f)
         with self.f.when(condition, likely=False), z.parts() as (part, terms):
             z.state[part] = terms[0]

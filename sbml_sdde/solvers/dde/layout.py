@@ -26,6 +26,8 @@ from .stepper import Stepper
 
 
 class DdeLayout:
+    """The sizes and index tables for one `MeanField`, and a block that holds them, which each `Setup` copies."""
+
     def __init__(self, system: System, equations: MeanField) -> None:
         self.equations, rows, callbacks = equations, equations.rows, equations.callbacks
         self.width, self.past_shape = (
@@ -33,12 +35,12 @@ class DdeLayout:
             dense_output_shape(len(equations.remembered)),
         )
         self.variables = {name: index for index, name in enumerate(equations.remembered)}
-        """Of the dense output."""
+        """By name, the index of each stored variable in the dense output."""
         self.guarded = int_array([rows[symbol(name)] for name in equations.guarded])
         self.signs = int_array([rows[sign_of(name)] for name in equations.guarded])
         self.is_integrated = np.array([name in equations.integrated for name in equations.states], bool)
         self.lookups = len(equations.fixed_reads)
-        """How many have a cursor here. Histories and convolutions need more."""
+        """How many reads of the past have a cursor of their own in this block. Histories and convolutions add more."""
         self.work = 300 + 100 * self.width + 4 * sum(one.operations for one in callbacks)
         """Roughly the processor's cycles for a step, without reading the past."""
 

@@ -1,4 +1,8 @@
-"""The parts of a model's formulas and outputs that can make much of a small value."""
+"""The parts of a model's formulas and outputs that can make much of a small value.
+
+We call such a part a *magnifier*: its result depends on the relative error of a variable, however small that variable
+is. A logarithm is one. A variable that a magnifier reads needs more than an absolute tolerance.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -11,13 +15,16 @@ from ...network.numeric import Floats, StraightLine
 from ...network.system import System, for_any_values
 from .working_block import Mask
 
-_TIMES_PROBED, _LARGEST_RISE = 33, 1e3
+_TIMES_PROBED = 33
+"""At how many times of the run a product is evaluated, to see whether it rises."""
+_LARGEST_RISE = 1e3
+"""A product that rises to more than this multiple of its first value is a magnifier."""
 
 
 class Magnifiers:
-    """Divisors, logarithms, roots, comparisons, the values that events assign, and factors that change.
+    """Finds the variables that are read by divisors, logarithms, roots, comparisons, assignments or rising factors.
 
-    With `relative_outputs`, each output is one too. Arrays are by variable of the system.
+    With `relative_outputs`, each output is a magnifier too. Arrays are indexed by the system's variables.
     """
 
     def __init__(self, system: System, outputs: tuple[Expr, ...], relative_outputs: bool) -> None:
@@ -104,7 +111,7 @@ class Magnifiers:
     def _evaluate(
         self, formulas: StraightLine, states: Floats, times: Floats | float, at_start: Callable[[Expr], float]
     ) -> Floats:
-        """By formula and column of `states`. The past is taken to be like the present."""
+        """The formulas' values, by formula and column of `states`. The past is taken to be like the present."""
         given = (
             states[self._rows[leaf.name]]
             if leaf.name in self._rows

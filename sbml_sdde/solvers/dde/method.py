@@ -18,9 +18,9 @@ class Options:
     atol: float | None = None
     dt: float | None = None
     atol_by_variable: Mapping[str, float] | None = None
-    """For a caller that scales them itself. `simulate` has no such keyword."""
+    """Absolute tolerances by name, for a caller that scales them itself. `simulate` has no such keyword."""
     relative_outputs: bool = False
-    """For a caller that takes their logarithms or divides by them."""
+    """Whether small outputs must keep their relative accuracy, as when a caller takes logarithms or divides by them."""
 
     def __post_init__(self) -> None:
         if self.rtol is not None and not TIGHTEST_RTOL <= require_number("rtol", self.rtol) < 1:

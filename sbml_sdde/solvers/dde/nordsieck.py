@@ -1,4 +1,7 @@
-"""The present step's polynomial, and the vectors that go with it. Each holds `PER_VECTOR` variables."""
+"""The present step's polynomial as Nordsieck's array, and the stepper's work vectors with a number per variable.
+
+Compiled code takes the variables in *parts* of `PER_VECTOR`, one in each lane.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,8 +17,20 @@ from .coefficients import TERMS
 from .dense_output import DdeDenseOutput
 
 SLOPE, ATOL, PEAK, ERROR_WEIGHT, TOTAL_CORRECTION, LAST_CORRECTION, CHANGE, SPARE, AT_LAST_SWITCH = range(9)
+"""The stepper's work vectors, for `Nordsieck.vector`.
+
+`SLOPE` is the drift, and comes first because the drift's callback writes there. `PEAK` is a variable's largest size so
+far, and `ERROR_WEIGHT` the inverse of its allowed error. `TOTAL_CORRECTION` sums the corrector's iterations in this
+step, `CHANGE` is the latest of those, and `LAST_CORRECTION` the sum in the step before a review. `SPARE` is room for
+factorising, and `AT_LAST_SWITCH` the state when the drift last jumped.
+"""
 TROUGH, UNAVOIDABLE_ERROR, DEPTH, TRICKLE, GROWTH, AGE, LEAST_POWER = range(9, _VECTORS := 16)
-"""The vectors of `RelativeControl`."""
+"""The work vectors of `RelativeControl`, whose module defines `DEPTH` and `TRICKLE`.
+
+`TROUGH` is a variable's least size, and `UNAVOIDABLE_ERROR` the error that no shorter step would remove. `GROWTH`
+counts the factors of e by which it grew while small. `AGE` is the time since it was zero, and `LEAST_POWER` the lowest
+power of that age with which it has risen.
+"""
 
 
 def new_vectors(width: int) -> dict[Any, Any]:
@@ -25,17 +40,23 @@ def new_vectors(width: int) -> dict[Any, Any]:
 
 
 class Nordsieck(Part):
-    width, rtol = Number(INT), Number()
-    """How many vectors a state fills."""
+    """Writes the operations on the step's polynomial: predict, correct, rescale, interpolate and store."""
+
+    width = Number(INT)
+    """How many parts of `PER_VECTOR` variables the state fills."""
+    rtol = Number()
     accepted, trial = Memory(REALS), Memory(REALS)
-    """By vector and term."""
+    """The polynomials of the last accepted step and of the step being tried, by part and term."""
     order, step = Number(INT), Number()
     origin, elapsed = Number(), Number()
-    """The polynomial ends at their sum. Apart, they resolve a transient that is briefer than the rounding of time."""
+    """The time of the last fresh start, and the time since. The polynomial ends at their sum.
+
+    Kept apart, they resolve a transient that is briefer than the rounding of that sum.
+    """
 
     @property
     def state(self) -> Array:
-        """As formulas read it."""
+        """The state among the inputs, where formulas read it, by part."""
         return DdeDenseOutput(self.f).inputs.viewed_as(REALS)
 
     def vector(self, which: int) -> Array:
@@ -43,13 +64,16 @@ class Nordsieck(Part):
 
     @contextmanager
     def parts(self, polynomial: Array | None = None) -> Iterator[tuple[Value, Array]]:
-        """Loops over the vectors of a state, each with its terms."""
+        """Loops over the parts of the state, each with its terms in `polynomial`, by default the accepted one."""
         terms = polynomial or self.accepted
         with self.f.range(0, self.width) as part:
             yield part, terms + part * TERMS
 
     def norm(self, of: Callable[[Value, Array], Value], polynomial: Array | None = None) -> Value:
-        """The largest element, in tolerances. The bits of NaN are above those of any number."""
+        """The weighted maximum norm of the vector whose parts `of` gives, so 1 is the tolerance.
+
+        Sizes are compared as integers, which puts NaN above any number, so that a NaN is not lost.
+        """
         largest, weights = self.f.variable(self.f.constant(0, INTS)), self.vector(ERROR_WEIGHT)
         with self.parts(polynomial) as (part, z):
             largest.set(at_least(abs(of(part, z) * weights[part]).bits_as(INT), largest.get()))
@@ -57,10 +81,11 @@ class Nordsieck(Part):
 
     @routine(REAL)
     def size_of(self, term: Value) -> Value:
+        """The norm of one term of the accepted polynomial."""
         return self.norm(lambda _, z: z[term])
 
     def predict(self) -> None:
-        """Pascal's triangle moves the polynomial on by a step."""
+        """Moves the polynomial on by a step into `trial`, by Pascal's triangle, and renews the error weights."""
         f, order, trial, state = self.f, self.order, self.trial, self.state
         tolerances, weights, corrections = map(self.vector, (ATOL, ERROR_WEIGHT, TOTAL_CORRECTION))
         with self.parts() as (part, z):
@@ -73,6 +98,7 @@ class Nordsieck(Part):
             state[part], corrections[part] = moved[0], 0
 
     def accept(self, formula: Array) -> None:
+        """Makes the corrected trial polynomial the accepted one."""
         corrections, peaks, terms = self.vector(TOTAL_CORRECTION), self.vector(PEAK), self.order + 1
         self.accepted, self.trial = self.trial, self.accepted
         with self.parts() as (part, z):
@@ -84,6 +110,7 @@ class Nordsieck(Part):
 
     @routine()
     def rescale(self, ratio: Value) -> None:
+        """Multiplies the step by `ratio`, and the polynomial's terms to match."""
         with self.parts() as (_, z):
             factor = self.f.variable(ratio)
             with self.f.range(1, self.order + 1) as term:
@@ -93,7 +120,7 @@ class Nordsieck(Part):
 
     @routine()
     def move_to(self, time: Value) -> None:
-        """Makes a time within the step the present."""
+        """Interpolates the state at a `time` within the last step, and makes that the present which formulas read."""
         x = at_most(at_least(((time - self.origin) - self.elapsed) / self.step, -1), 0)
         x = where(time >= self.origin + self.elapsed, 0, x).widened()
         with self.parts() as (part, z):
@@ -101,6 +128,7 @@ class Nordsieck(Part):
         DdeDenseOutput(self.f).now = time
 
     def remember(self, start: Value, end: Value) -> None:
+        """Appends the accepted polynomial to the dense output."""
         past, terms = DdeDenseOutput(self.f), self.order + 1
         with self.f.when(past.variables > 0):
             coefficients = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
@@ -110,7 +138,7 @@ class Nordsieck(Part):
                     target[term] = source[term * PER_VECTOR]
 
     def terms_of(self, row: Value) -> Array:
-        """Those of one variable in the accepted polynomial, `PER_VECTOR` apart."""
+        """The terms of one variable in the accepted polynomial, which lie `PER_VECTOR` apart."""
         return (self.accepted + row / PER_VECTOR * TERMS).viewed_as(REAL) + (row & (PER_VECTOR - 1))
 
     def _sweep(self, source: Array, target: Array, top: Value, lowest: Index, order: Value) -> None:

@@ -13,6 +13,8 @@ from .names import RELATIVE_SLACK, slack_of
 
 
 class Outputs:
+    """Evaluates the selected formulas with NumPy after a run. The kernel records the `reads` of the past for it."""
+
     def __init__(self, system: System, formulas: tuple[Expr, ...]) -> None:
         self.reads = tuple(reads_of(formulas))
         self._rows = {leaf: row for row, leaf in enumerate([*system.variables, *self.reads])}
@@ -31,7 +33,7 @@ class Outputs:
     def report(
         self, times: Floats, recorded: Floats, slack: Callable[[], Floats], at_start: Callable[[Expr], float]
     ) -> Floats:
-        """By output and time."""
+        """The outputs' values, by output and time. `slack` is only called if a formula needs it."""
 
         def given(leaf: Expr) -> Floats | float:
             if leaf in self._rows:

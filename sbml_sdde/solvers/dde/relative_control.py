@@ -2,6 +2,10 @@
 
 A run that *watches* them keeps their order of magnitude for a little way down, which costs few steps and shows whether
 one grows back. A run that *follows* them keeps `rtol` down to `SMALLEST`, at some ten steps for each factor of e.
+
+A variable's *depth* is the size down to which a run controls it in this way. One that decays below its depth has
+*sunk*, and gets a *trickle*: a constant inflow far below the tolerance. That ends the decay, so the variable costs no
+more steps but can still grow. A *brief* step is one so short that it keeps the ordinary tolerances.
 """
 
 import math
@@ -29,20 +33,24 @@ from .nordsieck import (
 )
 
 SMALLEST = 1e-240
-"""Doubles end not far below."""
+"""The depth of a run that follows. Doubles end not far below it."""
 _LEAST_TOLERANCE = 1e-270
 _WATCHING_RTOL = 1e-2
-_BRIEF, _BRIEF_WHILE_WATCHING = 1e-12, 1e-4
-"""As shares of the run: the longest step that may leave zero, or cross a jump, with the ordinary tolerances."""
+"""The relative accuracy that a run which watches keeps in small variables."""
+_BRIEF = 1e-12
+"""The longest brief step, as a share of the run. Such a step can leave zero or cross a jump."""
+_BRIEF_WHILE_WATCHING = 1e-4
+"""The longest brief step for a variable at its peak in a run that only watches, as a share of the run."""
 _EARLY = 1e-3
 """A variable that is still rising from zero, this share of the run after a fresh start, has a trough there."""
 _TIMING = 1e-13
 """An error that only shifts the course by this share of the time since the last fresh start is always allowed."""
 _LOW_SHARE = 1e-5
-"""Of a variable's peak. Below it, the errors that a delay brings back from the peak are large beside the variable."""
+"""Below this share of a variable's peak, the errors that a delay brings back from the peak are large beside it."""
 
 
 def control_fields(rtol: float, span: float, *, follows: bool) -> dict[Any, Any]:
+    """The block's entries that turn `RelativeControl` on."""
     return {
         Nordsieck.rtol: rtol,
         RelativeControl.is_on: 1,
@@ -53,12 +61,16 @@ def control_fields(rtol: float, span: float, *, follows: bool) -> dict[Any, Any]
 
 
 class RelativeControl(Part):
+    """Writes the code that tightens the error weights of small variables, and notes how they sink and grow."""
+
     is_on, follows = Number(INT), Number(INT)
-    rtol, span, brief_step = Number(), Number(), Number()
-    """A brief step has the ordinary tolerances, because no step that leaves zero is accurate beside its own size."""
+    rtol = Number()
+    span = Number()
+    brief_step = Number()
+    """Steps up to this length have the ordinary tolerances: no step that leaves zero has a small relative error."""
 
     def begin(self) -> None:
-        """At a fresh start, while the polynomial still has the state from before any events."""
+        """Counts growth by a jump. Called at a fresh start, while the polynomial has the state from before events."""
         z = Nordsieck(self.f)
         with self.f.when(self.is_on > 0), z.parts() as (part, terms):
             self.brief_step = at_least(_BRIEF * self.span, 1e-13 * abs(z.origin))
@@ -68,12 +80,13 @@ class RelativeControl(Part):
             z.vector(TRICKLE)[part] = where(size > 0, z.vector(TRICKLE)[part], 0)
 
     def add_trickles(self) -> None:
-        """A trickle holds a variable that has sunk below its depth, so that it costs no steps but can still grow."""
+        """Adds each variable's trickle to the drift that has just been evaluated."""
         z = Nordsieck(self.f)
         with self.f.when(self.is_on > 0), z.parts() as (part, _):
             z.vector(SLOPE)[part] += z.vector(TRICKLE)[part]
 
     def tighten_weights(self) -> None:
+        """Raises the error weights of small variables, so that the error test holds them to a relative tolerance."""
         z = Nordsieck(self.f)
         with self.f.when((self.is_on > 0) & (z.step > self.brief_step)), z.parts() as (part, terms):
             size, ordinary = abs(terms[0]), z.vector(ERROR_WEIGHT)[part]
@@ -83,12 +96,12 @@ class RelativeControl(Part):
             z.vector(ERROR_WEIGHT)[part] = where(is_held, at_least(tight, ordinary), ordinary)
 
     def least_ratio(self) -> Value:
-        """By which a failed step is shortened, so that a brief step is tried before any far shorter one."""
+        """The least ratio by which to scale a failed step, so that a brief step is tried before any far shorter one."""
         step = Nordsieck(self.f).step
         return where(step > self.brief_step, self.brief_step / step / 2, 0)
 
     def note_step(self, formula: Array, worst: Value) -> None:
-        """After a step has been accepted. `worst` is its largest error, in tolerances."""
+        """Updates troughs, growth and trickles after an accepted step, whose largest error is `worst` tolerances."""
         with self.f.when(self.is_on > 0):
             self._note_step(formula[ERROR] * formula[TO_DERIVATIVE], worst)
 
@@ -109,7 +122,7 @@ class RelativeControl(Part):
                 self._note_small(part, terms, error_constant, worst)
 
     def _floor(self, part: Value) -> Value:
-        """Below it, the ordinary tolerances cost a variable digits."""
+        """The size below which the ordinary tolerances cost a variable digits."""
         z = Nordsieck(self.f)
         of_peak = z.vector(PEAK)[part] * where(DdeDenseOutput(self.f).variables > 0, _LOW_SHARE, 0)
         return at_least(z.vector(ATOL)[part] * (0.1 / z.rtol), of_peak)
@@ -128,9 +141,9 @@ class RelativeControl(Part):
         z.vector(TRICKLE)[part] = where(sinks, trickle, z.vector(TRICKLE)[part])
 
     def _outgrows_powers(self, part: Value, terms: Array) -> Value:
-        """A long chain of inflows sets in like a high power of the age, the time since the variable was zero.
+        """Whether a variable rises faster than any power of its age, the time since it was zero, can explain.
 
-        Only growth makes that power rise.
+        The end of a long chain of inflows sets in like a high power of the age. Only true growth makes that power rise.
         """
         z = Nordsieck(self.f)
         size, age, least = abs(terms[0]), z.vector(AGE)[part], z.vector(LEAST_POWER)[part]
@@ -147,7 +160,7 @@ class RelativeControl(Part):
         z.vector(GROWTH)[part] += where(grows & is_low, at_most(rise / size, 1), 0)
 
     def _adjust_unavoidable_error(self, part: Value, terms: Array, error: Value, worst: Value) -> None:
-        """The noise is the error that no step can avoid: that of a brief step, or the rounding of terms that cancel.
+        """Estimates the error that no step can avoid: that of a brief step, or the rounding of terms that cancel.
 
         Rounding shows as a variable that holds the steps back although it hardly moves and no higher order helps, or
         that moves erratically.
@@ -168,12 +181,12 @@ class RelativeControl(Part):
         z.vector(UNAVOIDABLE_ERROR)[part] = at_most(unavoidable, z.vector(ATOL)[part])
 
     def _is_brief(self, part: Value, terms: Array) -> Value:
-        """For each variable. Watching leaves the many first rises from zero alone for longer."""
+        """Whether the step is brief, by variable. Watching allows longer ones for the many first rises from zero."""
         z = Nordsieck(self.f)
         at_peak = where(self.follows > 0, self.brief_step, _BRIEF_WHILE_WATCHING * self.span)
         return z.step <= where(abs(terms[0]) < z.vector(PEAK)[part], self.brief_step, at_peak)
 
 
 def _rise(terms: Array) -> Value:
-    """Away from zero, in a step."""
+    """How far each variable moves away from zero in a step, to first order."""
     return where(terms[0] < 0, -terms[1], terms[1])

@@ -14,11 +14,19 @@ from .setup import Setup
 from .stepper import MOST_FAILURES, Stepper
 from .working_block import WorkingBlock
 
-_STEPS_PER_PROGRESS_CHECK, _LEAST_PROGRESS = 500_000, 1e-3
-_NEW_ORIGINS, _MOST_SETBACKS = 4, 20
+_STEPS_PER_PROGRESS_CHECK = 500_000
+"""How many attempted steps lie between two checks of progress."""
+_LEAST_PROGRESS = 1e-3
+"""The share of the run that the steps between two checks must cover."""
+_NEW_ORIGINS = 4
+"""How many setbacks in one place may be met by a plain fresh start, before tolerances are raised."""
+_MOST_SETBACKS = 20
+"""After so many setbacks in one place the run fails. A *setback* is a return of the kernel as stuck."""
 
 
 class Rescue:
+    """Examines the drift from Python where the kernel is stuck or slow, and restarts it or explains the failure."""
+
     def __init__(self, problem: Problem, setup: Setup, work: WorkingBlock) -> None:
         self._problem, self._setup, self._work, self._block = problem, setup, work, work.block
         self._setbacks, self._set_back_at = 0, -math.inf
@@ -29,6 +37,7 @@ class Rescue:
         (self._hop_over_threshold if must_hop else self._recover)(time)
 
     def require_progress(self, time: float) -> None:
+        """Raises if the steps crawl. In a model with thresholds, a hop over one is tried first."""
         steps, advance = self._block[DdeKernel.attempts] - self._checked[0], time - self._checked[1]
         if steps < _STEPS_PER_PROGRESS_CHECK:
             return
@@ -56,7 +65,7 @@ class Rescue:
             is_steady = np.isclose(self._drift(time + 2 * ahead, state + 2 * ahead * slope), beyond, 0.1, 0)
             meets_jump = (is_steady & ~np.isclose(beyond, slope, 0.1, 0)).any()
             is_timeless = np.isclose(self._drift(time + ahead, state), slope, 0.1, 0).all()
-            # A transient may only be too brief beside the time since the origin. A new origin mends that.
+            # A transient may only be too brief beside the time since the origin. A fresh start resets that time.
             if self._setbacks < _NEW_ORIGINS and is_timeless and not meets_jump:
                 self._start_afresh(time, state)
                 return
@@ -75,7 +84,11 @@ class Rescue:
         self._start_afresh(time, state)
 
     def _hop_over_threshold(self, time: float) -> None:
-        """Steps that are short enough for the jump there can be too short to move a large variable across it."""
+        """Takes one tiny Euler step to where the drift changes.
+
+        Steps that are short enough for the drift's jump at a threshold can be too short to move a large variable across
+        it.
+        """
         state = self._work.state.copy()
         slope = self._drift(time, state)
         for lead in self._problem.span * np.logspace(-15, -8, 8):

@@ -1,4 +1,7 @@
-"""Finding where, within a step, piecewise constant formulas change."""
+"""Finding where, within a step, piecewise constant formulas change.
+
+We call those formulas *levels*. They serve as an ODE solver's root functions do, but change value instead of sign.
+"""
 
 import math
 
@@ -10,20 +13,31 @@ from .callbacks import LEVELS_SLOT
 from .nordsieck import Nordsieck
 from .stepper import Stepper
 
-_PROBES, _MOST_CHANGES, _WORK_OF_BISECTION = 8, 64, 10
+_PROBES = 8
+"""At how many evenly spaced times in each step the levels are tested."""
+_MOST_CHANGES = 64
+"""After so many changes of levels within one step, the stepper starts afresh."""
+_WORK_OF_BISECTION = 10
+"""How many steps a bisection counts as, towards the kernel's next pause."""
 
 
 class RootFinder(Part):
-    """The levels are the echoes through lags that vary, the triggers, the drift's thresholds, and parts of triggers."""
+    """Writes the search for changes of the levels, which come in four groups.
+
+    First, for each lag that varies, how many logged discontinuities its delayed time has passed. Then the triggers, the
+    drift's thresholds, and the single comparisons within triggers.
+    """
 
     first_trigger, first_threshold, first_part = (Number(INT) for _ in range(3))
+    """Where the second, third and fourth groups of levels begin."""
     seen = Memory()
+    """The levels as they were last noted."""
     has_switched = Number(INT)
     """Whether the drift may have jumped in the last step."""
 
     @routine()
     def note_levels(self) -> None:
-        """Those of the present."""
+        """Notes the present levels, as those with which later ones are compared."""
         self._evaluate()
         with self.f.range(0, LEVELS_SLOT.count.of(self.f)) as index:
             self.seen[index] = LEVELS_SLOT.out.of(self.f)[index]
@@ -81,6 +95,7 @@ class RootFinder(Part):
             levels[index] = Breakpoints(self.f).passed_by(levels[index])
 
     def _differ(self, first: Index, end: Value) -> Value:
+        """Whether any level from `first` up to `end` differs from the noted one. A NaN that stays NaN does not."""
         differs, levels, seen = (
             self.f.variable(self.f.constant(0, BOOL)),
             LEVELS_SLOT.out.of(self.f),

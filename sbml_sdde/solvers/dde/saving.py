@@ -23,7 +23,7 @@ from .kernel import DdeKernel
 from .layout import DdeLayout
 
 PEAKS = "peaks"
-"""In a state, the largest size so far of each variable."""
+"""The key in a `State` for the largest size so far of each variable."""
 _PIECES, _LOG = "pieces", "log"
 _SPARE_PAST = 2**15
 """So many numbers of the past are kept even if no lag reaches them, so that a resumed run can lengthen a lag."""
@@ -36,6 +36,7 @@ def by_name(state: State, part: str, names: Sequence[str]) -> Floats:
 
 
 def save(block: Block, layout: DdeLayout, problem: Problem, peaks: Floats, longest_lag: float) -> State:
+    """The path in `block` as a `State`, without most of the past that `longest_lag` does not reach."""
     names, time, remembered = layout.equations.states, block[DdeKernel.time], layout.equations.remembered
     by_path: dict[Hashable, Any] = {VARIABLES: block[DdeDenseOutput.inputs][: len(names)], PEAKS: peaks}
     log, since = block[Breakpoints.log].reshape(-1, 2)[1 : block[Breakpoints.count]], {}
@@ -56,7 +57,10 @@ def save(block: Block, layout: DdeLayout, problem: Problem, peaks: Floats, longe
 
 
 def restore(block: Block, layout: DdeLayout, problem: Problem, state: State, *, resumes: bool) -> None:
-    """Into a block as `Setup` leaves it. A path that `resumes` gets the values that the user has changed."""
+    """Writes `state` into a block fresh from `Setup`.
+
+    A path that `resumes` gets the values that the user has changed.
+    """
     names, inputs = layout.equations.states, block[DdeDenseOutput.inputs]
     inputs[: len(names)] = by_name(state, VARIABLES, names)
     changes = problem.resumed if resumes else None
@@ -83,7 +87,7 @@ def restore(block: Block, layout: DdeLayout, problem: Problem, state: State, *, 
 
 
 def _restore_past(block: Block, layout: DdeLayout, problem: Problem, state: State) -> None:
-    """A variable that was not remembered has had its first value all along, as far as any formula can tell."""
+    """Refills the dense output. A variable whose past was not stored is given its first value throughout."""
     known = [*state.shared[PAST_SINCE]]
     saved = state.by_path.get(_PIECES, np.array([[[problem.origin, state.time, 0, 0]]]))[0]
     pieces = np.empty((max(layout.past_shape[0], 2 * len(saved)), layout.past_shape[1]))
@@ -103,6 +107,7 @@ def _restore_past(block: Block, layout: DdeLayout, problem: Problem, state: Stat
 
 
 def _known_since(problem: Problem, name: str) -> float:
+    """The time from which earlier runs have kept a variable's past, or minus infinity if none of it is lost."""
     if not problem.resumed:
         return -math.inf
     is_new = name not in problem.resumed.state.shared[VARIABLES]

@@ -29,10 +29,15 @@ from .nordsieck import PEAK, Nordsieck
 from .saving import PEAKS, by_name
 from .stepper import Stepper
 
-_FEWEST_STEPS, _FEWEST_WHERE_FEATURES_HIDE = 50, 500
+_FEWEST_STEPS = 50
+"""A run takes at least so many steps."""
+_FEWEST_WHERE_FEATURES_HIDE = 500
+"""The least number of steps if a rate could do something brief, which a long step would miss."""
 
 
 class Setup:
+    """A block with a problem's constants, initial state, lags, histories and switches. Each run takes a copy."""
+
     def __init__(self, problem: Problem, reported: tuple[Expr, ...], rtol: float) -> None:
         system, self.rtol = problem.system, rtol
         # Resumed runs share the tables of their random delays, until the paths have become twice as long.
@@ -76,7 +81,7 @@ class Setup:
             {
                 DdeKernel.time: problem.start,
                 DdeKernel.end: problem.end,
-                # A slope is only known for steps that are over.
+                # A sharp dwell time reads a slope, which is only known for steps that are over.
                 DdeKernel.longest_step: min(
                     [
                         problem.span / forcing.resolving_steps(fewest),
@@ -91,7 +96,7 @@ class Setup:
         )
 
     def vectors(self, block: Block) -> Floats:
-        """Those of the stepper, each as a row."""
+        """The stepper's work vectors in `block`, each as a row."""
         return np.asarray(block[DRIFT_SLOT.out].reshape(-1, self.layout.width * PER_VECTOR))
 
     @cached_property
@@ -107,13 +112,14 @@ class Setup:
 
     @cached_property
     def sizes(self) -> Floats:
-        """A first guess at each variable's: its largest so far, or else the smallest of the others."""
+        """A first guess at each variable's size: its largest so far, or if that is zero the smallest of the others."""
         is_integrated = self.layout.is_integrated
         sizes = np.where(is_integrated, np.abs(self.vectors(self.block)[PEAK, : len(is_integrated)]), 0)
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if (sizes > 0).any() else 1)
 
     @cached_property
     def longest_lag(self) -> float:
+        """How far back the past must be kept, which is without limit if a lag varies."""
         lags = (read.args[0] for read in self.equations.all_reads)
         fixed = [math.inf if self.equations.varies(lag) else self.at_start(lag) for lag in lags]
         return max([0.0, *fixed, *(one.lags[-1] for one in self._convolutions.values())])
@@ -131,6 +137,7 @@ class Setup:
             *(one.edges for one in self._convolutions.values())
         )
         propagating = sorted(lag for lag in all_lags if lag > self.resolution)
+        has_lags = propagating or equations.moving_lags
         return {
             DdeDrift.lags: np.array(lags, float),
             DdeDrift.densities: np.array(densities, float),
@@ -138,13 +145,14 @@ class Setup:
             DdeDrift.convolution_count: len(self._convolutions),
             Breakpoints.lags: np.array(propagating, float),
             Breakpoints.lag_count: len(propagating),
-            Breakpoints.propagations: propagations_to_track(len(propagating))
-            if propagating or equations.moving_lags
-            else 0,
+            Breakpoints.propagations: propagations_to_track(len(propagating)) if has_lags else 0,
         }
 
     def _history_fields(self, problem: Problem, rtol: float, jumps: list[Floats]) -> dict[Any, Any]:
-        """Adds to `jumps`. A constant rate of completions needs no table, and goes straight into the inputs."""
+        """The block's tables of completions from before the start. The times at which they jump are added to `jumps`.
+
+        A constant rate of completions needs no table, and goes straight into the inputs.
+        """
         histories: list[tuple[int, int, int]] = []
         tables, steps, origin, span = [np.empty(0)], [], problem.origin, problem.whole_span
         for channel, delay in self._delays.items():

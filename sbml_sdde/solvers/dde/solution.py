@@ -23,6 +23,8 @@ AbsoluteTolerance = float | Mapping[str, float] | None
 
 
 class Solution(Sampler):
+    """The deterministic sampler. It integrates as it is made, so sampling only reports the one path."""
+
     is_brief = True
 
     def __init__(

@@ -24,24 +24,36 @@ from .nordsieck import LAST_CORRECTION, SLOPE, TOTAL_CORRECTION, Nordsieck
 from .relative_control import RelativeControl
 
 MOST_FAILURES = 200
-_SIGNS_OF_STIFFNESS, _STEPS_BEFORE_RETURN = 3, 40
+"""After more failed attempts than this at one step, the stepper is stuck."""
+_SIGNS_OF_STIFFNESS = 3
+"""Adams gives way to BDF once the reviews with a sign of stiffness outnumber those without by so many."""
+_STEPS_BEFORE_RETURN = 40
+"""BDF takes more steps than this before Adams may take over again."""
 
 
 class Stepper(Part):
+    """Writes the code that attempts a step, and that now and then *reviews* its length, order and family."""
+
     formulas, span = Memory(), Number()
-    length, longest = Number(), Number()
-    """Of the stretch from the origin to the next breakpoint, and of a step in it."""
+    length = Number()
+    """The length of the stretch from the last fresh start to the next breakpoint."""
+    longest = Number()
+    """The longest step that is allowed in this stretch."""
     until_pause = Number(INT)
     """How many more attempts, or as much work, before Python looks in."""
     first_step = Number()
-    """After the last fresh start."""
-    failures, until_review, most_growth = Number(INT), Number(INT), Number()
+    """The length of the first accepted step after the last fresh start, as a guide for the next such step."""
+    failures = Number(INT)
+    until_review = Number(INT)
+    """How many more accepted steps before the next review."""
+    most_growth = Number()
+    """The largest factor by which the next review may lengthen the step."""
     derivative = Number()
     """The size of h^(q+1) y^(q+1) in the last step."""
     signs_of_stiffness, steps_in_family = Number(INT), Number(INT)
 
     def begin(self, time: Value) -> None:
-        """From the state that the inputs hold."""
+        """Starts afresh at order 1, from the state that the inputs hold."""
         z = Nordsieck(self.f)
         z.origin, z.elapsed = time, 0
         z.step = at_most(at_most(0.01 * sqrt(z.rtol) * self.span, 10 * self.first_step), self.length)
@@ -52,7 +64,7 @@ class Stepper(Part):
         self.failures, self.most_growth, self.steps_in_family = 0, 1e4, 0
 
     def stand_still(self) -> None:
-        """In place of a step, across a stretch that is too short for one."""
+        """Crosses a stretch that is too short for a step, without changing the state."""
         z = Nordsieck(self.f)
         z.order, z.step, z.elapsed = 0, self.length, self.length
 
@@ -62,7 +74,7 @@ class Stepper(Part):
         return (z.step < at_least(2e-15 * z.elapsed, 1e-290)) | (self.failures > MOST_FAILURES)
 
     def attempt(self) -> Value:
-        """Returns whether the step succeeded. If not, the next attempt is shorter."""
+        """Tries a step, and returns whether it succeeded. If not, the next try is shorter or has a new Jacobian."""
         f, z, corrector = self.f, Nordsieck(self.f), Corrector(self.f)
         left = self.length - z.elapsed
         with f.when(z.step > (room := at_most(left, self.longest * 1.001)), likely=False):
@@ -92,7 +104,10 @@ class Stepper(Part):
         return succeeded.get()
 
     def adapt(self) -> None:
-        """After a success. The formulas assume equal steps, so a length is kept for more steps than the order."""
+        """Counts an accepted step, and reviews the step if that is due.
+
+        The formulas assume equal steps, so a length is kept for more steps than the order.
+        """
         f, z = self.f, Nordsieck(self.f)
         self.until_review -= 1
         with f.when(self.until_review.equals(1)), z.parts() as (part, _):
@@ -102,6 +117,7 @@ class Stepper(Part):
 
     @routine()
     def _review(self) -> None:
+        """Chooses the family, and among this order and its two neighbours the one that allows the longest step."""
         f, z, corrector = self.f, Nordsieck(self.f), Corrector(self.f)
         order, formula, is_stiff = z.order, self._formula(z.order), corrector.is_stiff > 0
         corrector.fastest = where(corrector.fastest_lately > 0, corrector.fastest_lately, corrector.fastest)
@@ -190,7 +206,7 @@ class Stepper(Part):
 
     @routine()
     def _restart(self) -> None:
-        """At the first order, from the end of the last step."""
+        """Rebuilds the polynomial at order 1, from the state at the end of the last accepted step."""
         z = Nordsieck(self.f)
         with z.parts() as (part, terms):
             z.state[part] = terms[0]

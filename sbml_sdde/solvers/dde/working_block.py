@@ -17,22 +17,26 @@ from .stepper import Stepper
 
 Mask = NDArray[np.bool_]
 _MOST_GROWTH = 4
-"""In factors of e. An error that grows by less stays near the tolerance."""
+"""The factors of e by which a small variable may grow unfollowed. An error that grows less stays near the tolerance."""
 
 
 class Tolerances(NamedTuple):
+    """How one run controls its errors."""
+
     absolute: Floats
     relative: float
     depths: Floats | float | None = None
-    """How far down `RelativeControl` watches or `follows` each variable. Without them it is off."""
+    """How far down `RelativeControl` watches or `follows` each variable. None turns that control off."""
     follows: bool = False
     shortens_tails: bool = False
-    """Those of random delays, to see whether the result hangs on them."""
+    """Whether to cut the tails of random delays shorter, to see whether the result hangs on them."""
     most_steps: float = math.inf
     longest_step: float = math.inf
 
 
 class WorkingBlock:
+    """A copy of a `Setup`'s block with one run's tolerances. Its array properties are indexed by variable."""
+
     def __init__(self, setup: Setup, tolerances: Tolerances) -> None:
         atol, rtol, depths, follows, shortens_tails, *_ = tolerances
         self._setup, self._count, self.block = setup, len(atol), setup.block.copy()
@@ -68,7 +72,7 @@ class WorkingBlock:
 
     @property
     def have_sunk(self) -> Mask:
-        """Below their depths."""
+        """The variables that have decayed below their depths, and so have a trickle."""
         return np.asarray(self._vectors[TRICKLE, : self._count] != 0)
 
     @property
@@ -92,5 +96,6 @@ class WorkingBlock:
             )
 
     def make_rows(self, count: int) -> None:
+        """Lengthens the inputs to `count` rows, for a callback that is installed late."""
         if (lack := count - len(inputs := self.block[DdeDenseOutput.inputs])) > 0:
             self.block.update({DdeDenseOutput.inputs: np.append(inputs, np.zeros(lack))})

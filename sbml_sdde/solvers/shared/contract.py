@@ -18,7 +18,7 @@ Item = TypeVar("Item")
 Out = TypeVar("Out")
 Tally = NDArray[np.int64]
 TRIAL_SEED = 20_200_322
-"""What a method chooses by trial runs must not depend on the user's seed."""
+"""The seed of all trial runs, because what a method chooses by them must not depend on the user's seed."""
 TRIAL_PATHS = 16
 """The paths of the SDDE's smallest trial. Larger ones have a multiple. The step that they choose must not depend on
 the machine, so this is not the target's number of lanes.
@@ -30,37 +30,39 @@ The batches decide how the statistics round, so this too is the same for every t
 
 
 class Batch(NamedTuple):
+    """What a sampler returns for some consecutive paths."""
+
     values: Floats
     """The outputs by variable, time and path."""
     tally: Tally = np.zeros(0, np.int64)
-    """Whatever the method counts. It is summed over batches, for `review`."""
+    """Whatever the method counts. The tallies of all batches are summed for `Sampler.review`."""
 
 
 class Sampler(Protocol):
     """A method that is ready to run one problem. All that it refuses outright, it has refused by now."""
 
     settings: Mapping[str, object]
-    """The options that it uses, with those that it chose itself."""
+    """The options that the sampler uses, including those that it chose itself."""
     batch: int = 1
-    """How many paths to ask for at once. It must not depend on the threads or the number of paths."""
+    """How many paths to ask for at once. This must not depend on the threads or the number of paths."""
     is_brief: bool = False
     """Whether a batch ends too soon to need a thread."""
     reason: str = ""
     """Why this is the method that runs, if it was chosen for the user."""
     effort: float = 0
-    """Of two plans for one model with other values, that with more effort serves both."""
+    """How costly the `plan` is. Of two plans for one model with different values, the costlier serves both."""
     plan: Any = True
-    """What it found out while preparing, so that an executor's worker need not."""
+    """What the sampler found out while preparing, such as its step, so that an executor's worker need not."""
 
     def sample(self, first: int, count: int) -> Batch:
-        """Called from several threads at once."""
+        """Simulates `count` paths, numbered from `first`. Several threads may call this at once."""
 
     def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
         """Like `sample`, with the state from which a later run can resume. `earlier` is where these paths are now."""
         raise ModelError("This method cannot hand its paths over to a later run.")
 
     def review(self, tally: Tally, paths: int) -> Mapping[str, float]:
-        """Warns of what the paths met. Returns the share that met zero by species, if that is a concern."""
+        """Warns of what the paths met. Returns by species the share of paths that met zero, if that is a concern."""
         return {}
 
 
@@ -69,25 +71,28 @@ class Workers(Protocol):
 
     threads: int
     cancelled: NDArray[np.int64]
-    """Work in progress polls this, and returns when it is not zero."""
+    """A flag that work in progress polls, and returns when it is not zero."""
     resources: ExitStack
-    """Released when the run ends."""
+    """What is to be released when the run ends."""
 
     def map(
         self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
     ) -> Iterator[Out]:
-        """Results in order."""
+        """Applies `work` to each item, and yields the results in order. `brief` work stays on the caller's thread."""
 
     def check_in(self, label: str, done: float) -> None:
-        """For long work that runs in short slices instead: shows the share that is done, and raises if cancelled."""
+        """Shows the share that is `done`, and raises if cancelled.
+
+        For work that runs in short slices, without `map`.
+        """
 
     def announce(self, message: str) -> None:
-        """Tells of a long wait."""
+        """Tells the user of a long wait."""
 
     def progress(
         self, label: str, unit: str, total: int | None = None
     ) -> AbstractContextManager[Callable[[int], object]]:
-        """A function that advances a bar."""
+        """Opens a progress bar, and gives the function that advances it by a count."""
 
 
 @dataclass(frozen=True)
@@ -97,21 +102,25 @@ class NoOptions:
 
 @dataclass(frozen=True, eq=False)
 class Method:
+    """A simulation method: how to prepare its sampler, which options it takes, and what it can do."""
+
     prepare: Callable[[Problem, Any, Workers, Any], Sampler]
-    """Takes the problem, its options, the workers, and on an executor the `plan` of the first sampler."""
+    """Makes the sampler from the problem, the options, the workers, and an earlier sampler's `plan` or None."""
     options: Any = NoOptions
-    """A frozen dataclass of the options that it owns, which checks them."""
+    """A frozen dataclass of the options that this method owns, which checks their values."""
     exclusive: tuple[str, ...] = ()
-    """Those that other methods refuse, because they promise an accuracy."""
+    """The options that other methods refuse instead of ignoring, because they promise an accuracy."""
     deterministic: bool = False
-    """All paths would be the same, so one is enough."""
+    """Whether all paths would be the same, so that one is enough."""
     counts_molecules: bool = False
+    """Whether the method's amounts are whole numbers of molecules."""
     resumes: tuple[str, ...] = ()
-    """The methods whose paths it can take over."""
+    """The names of the methods whose paths this one can take over."""
     takes_drawn_delay: Callable[[Problem, Channel], bool] = lambda problem, channel: False
-    """Whether its kernel can give each path its own delay for this channel. If not, each path is prepared alone."""
+    """Whether the kernel can give each path its own delay for a channel. If not, each path is prepared alone."""
     quick_up_to: float = 0
     """So many paths are seldom worth sharing out over an executor."""
 
     def options_from(self, given: Mapping[str, Any]) -> Any:
+        """This method's checked options, picked from `given`, which may hold those of other methods too."""
         return self.options(**{name: given[name] for name in self.options.__match_args__ if name in given})

@@ -20,8 +20,10 @@ from ...dynamics.problem import Problem
 from ...network.numeric import Floats
 from .contract import Batch, Sampler
 
-UNITS, PHASE = Scalar(INT), Scalar(INT)
-"""How many paths, or blocks of paths, one call of a kernel runs; and the `Phase` that they are in."""
+UNITS = Scalar(INT)
+"""How many *units* one call of a kernel runs. A unit is a path, or a block of paths that share vectors."""
+PHASE = Scalar(INT)
+"""The `Phase` that the paths of a call are in."""
 
 Call = TypeVar("Call")
 
@@ -30,14 +32,16 @@ class Phase(IntEnum):
     """Where the state comes from with which a kernel is called."""
 
     BEGIN = 0
-    """The kernel makes it, from the model's initial values and its history."""
+    """The kernel makes the state, from the model's initial values and its history."""
     RESUME = 1
-    """An earlier run has handed it over. That may have had other values, and another step."""
+    """An earlier run has handed the state over. That run may have had other values, and another step."""
     GO_ON = 2
-    """This kernel left it, at an earlier output time."""
+    """This kernel left the state, at an earlier output time."""
 
 
 class Remedy(Enum):
+    """What the driver does after a fault has been mended."""
+
     GO_ON = "the kernel stopped in good order, and goes on from there"
     AGAIN = "the kernel's memory is spoilt, so the leg starts over"
 
@@ -46,12 +50,12 @@ class Leg(NamedTuple):
     """What one call of the driver does: it takes some paths from where they are to the last of some times."""
 
     paths: range
-    """Their numbers, which decide their random numbers where a run begins or resumes."""
+    """The numbers of the paths, which decide their random numbers where a run begins or resumes."""
     times: Floats
     phase: Phase
     state: State | None
     keeps_state: bool
-    """If not, the paths take turns with one memory, and may forget what is due after the end."""
+    """Whether the final state is wanted. If not, paths take turns with one memory, and may forget what is due later."""
 
 
 class Runner(ABC, Generic[Call]):
@@ -81,6 +85,7 @@ class Runner(ABC, Generic[Call]):
     def first_leg(
         self, paths: range, times: Floats, earlier: State | None = None, *, keeps_state: bool = False
     ) -> Leg:
+        """The leg from the problem's start, where paths either begin or resume an earlier run."""
         if not (resumed := self.problem.resumed):
             return Leg(paths, times, Phase.BEGIN, None, keeps_state)
         # Trial runs may want more paths than there are, and then use each several times.
@@ -108,7 +113,7 @@ class Runner(ABC, Generic[Call]):
 
     @abstractmethod
     def _mend(self, fault: int, call: Call) -> Remedy:
-        """Raises `SimulationError` for a fault that has no remedy."""
+        """Removes the cause of a fault, and says how to go on. Raises `SimulationError` if there is no remedy."""
 
     @abstractmethod
     def batch(self, call: Call) -> Batch:

@@ -19,8 +19,9 @@ from .run import prepare
 
 _Arguments = ParamSpec("_Arguments")
 _OWN_TO_A_RUN = ("start", "end", "points", "times", "resume")
+"""The options that a resumed run never inherits."""
 _KEPT = ("history", "system_size", "noise")
-"""The options that give a state its meaning."""
+"""The options that a resumed run must not change, because they give the paths' state its meaning."""
 
 
 def with_options_of_resumed(simulate: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
@@ -47,7 +48,7 @@ def with_options_of_resumed(simulate: Callable[_Arguments, Result]) -> Callable[
 
 
 def inherited_options(earlier: object) -> dict[str, Any]:
-    """A step, a scheme or a method that was chosen for the earlier run is chosen anew."""
+    """The options that a resumed run takes from `earlier`. A step, scheme or method that was chosen is chosen anew."""
     if not isinstance(earlier, Result):
         raise ModelError(
             f"resume must be the result of an earlier run, from `simulate` or `load_result`, not {earlier!r}."
@@ -57,13 +58,16 @@ def inherited_options(earlier: object) -> dict[str, Any]:
 
 
 def origin_of(earlier: Result) -> float:
-    """When its paths started, which is before its own start if it resumed them."""
+    """The time at which a result's paths first started, which is before its own start if it resumed them."""
     ending = resumption_of(earlier).ending
     return float(ending.lineage.origin if ending else earlier.options["start"])
 
 
 def ending_of(earlier: Result, workers: Workers, executor: Any) -> Ending:
-    """A run keeps no state unless it has resumed another. So the first `resume` repeats it, and remembers the end."""
+    """The state in which a result's paths ended, with their lineage.
+
+    A run keeps no state unless it has resumed another. So the first `resume` repeats the run, and remembers its end.
+    """
     resumption, record = resumption_of(earlier), record_of(earlier)
     if resumption.ending is None:
         options = _as_run(earlier)
@@ -116,7 +120,7 @@ def require_continuation(earlier: Result, start: float, method: str, options: Ma
 
 
 def _as_run(earlier: Result) -> dict[str, Any]:
-    """The options that repeat it, but for its times."""
+    """The options that repeat the earlier run, except for its times."""
     options = {name: value for name, value in earlier.options.items() if name not in _OWN_TO_A_RUN}
     history = resumption_of(earlier).history
     return {"seed": 0} | options | ({} if history is None else {"history": history})
@@ -136,7 +140,10 @@ def _require_repeatable(record: Record, options: Mapping[str, Any]) -> None:
 
 
 def _require_same_numbers(record: Record, again: Record) -> None:
-    """The deterministic solver keeps small values more carefully when it repeats a run, so it may differ a little."""
+    """Raises `ModelError` unless the repeated run gives the recorded means and SDs.
+
+    The deterministic solver keeps small values more carefully when it repeats a run, so it may differ a little.
+    """
     share = 1e-9
     if find_method(record.options["method"]).deterministic:
         share = math.sqrt(record.options["rtol"]) + 1e-3

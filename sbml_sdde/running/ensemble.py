@@ -25,10 +25,12 @@ _MOST_TASKS = 512
 
 
 class Summary(NamedTuple):
+    """What is kept of one or more batches, apart from the stored paths."""
+
     moments: Moments
     tally: Tally
     seconds: float
-    """Summed over threads."""
+    """The time spent sampling, summed over threads."""
     states: tuple[State, ...] = ()
     """By batch, the state at the end, if that is wanted."""
 
@@ -50,11 +52,14 @@ class Recipe(NamedTuple):
     plan: Any
     version: str = VERSION
     token: str = ""
-    """It tells a worker one run's tasks from another's."""
+    """A random name for the run, by which a worker knows whether its prepared sampler serves a task."""
 
 
 class Ensemble(NamedTuple):
-    """Batches make up tasks, and tasks the whole. Neither depends on who runs them, so nor does any digit."""
+    """A run's paths, divided into batches, which are grouped into tasks.
+
+    Neither division depends on the threads or the executor, so no digit of the statistics does.
+    """
 
     recipe: Recipe
     batch: int
@@ -64,7 +69,7 @@ class Ensemble(NamedTuple):
 
     @property
     def tasks(self) -> list[range]:
-        """The first path of each of their batches."""
+        """Each task, as the numbers of the first paths of its batches."""
         firsts = range(0, self.paths, self.batch)
         length = -(-len(firsts) // _MOST_TASKS)
         return [firsts[start : start + length] for start in range(0, len(firsts), length)]
@@ -75,7 +80,10 @@ class Ensemble(NamedTuple):
     def run_batch(
         self, sampler: Sampler, kept: Floats, earlier: State | None, offset: int, first: int
     ) -> Summary:
-        """`kept` is by variable, path and time. It and the `earlier` state both start at the path `offset`."""
+        """Samples the batch that begins with path `first`, and stores in `kept` those of its paths that fit.
+
+        `kept` is by variable, path and time. Both `kept` and the `earlier` state begin with the path `offset`.
+        """
         began, count, states = time.perf_counter(), min(self.batch, self.paths - first), []
         if self.hands_over:
             own = earlier and earlier.copy(np.arange(count) + (first - offset))
@@ -147,6 +155,7 @@ class _Prepared:
 
 
 _LATEST = threading.local()
+"""On a worker, the sampler that it prepared last, which the run's further tasks reuse."""
 
 
 def _run_task(ensemble: Ensemble, task: tuple[range, State | None]) -> tuple[Summary, Floats]:

@@ -13,7 +13,10 @@ import numpy as np
 from ..solvers.shared.contract import Item, Out
 from ..support.errors import ModelError, SimulationError
 
-_WAITING_BYTES, _AHEAD = 2**27, (4, 4096)
+_WAITING_BYTES = 2**27
+"""How much memory the results that wait for their turn may take."""
+_AHEAD = (4, 4096)
+"""The least and the greatest number of tasks that are submitted ahead, whatever their size."""
 
 
 class ExecutorFailure(SimulationError):
@@ -33,13 +36,18 @@ def as_executor(executor: Any) -> Any:
 
 
 def with_checked_functions(history: Any, start: float) -> Any:
-    """A process pool sends a function by name, and a worker's copy may read other globals than ours does now."""
+    """The history, with each function wrapped to fail if it gives other values on a worker than here.
+
+    A process pool sends a function by name, and a worker's copy may read other globals than ours does now.
+    """
     if not hasattr(history, "items"):
         return history
     return {name: _Checked(past, start) if callable(past) else past for name, past in history.items()}
 
 
 class _Checked:
+    """A history function that carries sample values from where it was made, and compares them at its first call."""
+
     def __init__(self, function: Callable[[float], float], start: float) -> None:
         self._function, self._start, self._is_checked = function, start, False
         self.__name__ = getattr(function, "__name__", type(function).__name__)
@@ -60,7 +68,7 @@ class _Checked:
             try:
                 with np.errstate(all="ignore"):
                     values.append(float(np.asarray(self._function(self._start - ago)).item()))
-            except Exception:  # It need only work as far back as the delays reach.
+            except Exception:  # A history need only work as far back as the delays reach.
                 values.append(np.nan)
         return values
 
@@ -68,7 +76,10 @@ class _Checked:
 def remote_map(
     executor: Any, work: Callable[[Item], Out], items: Iterable[Item], size: float
 ) -> Iterator[Out]:
-    """Results in order, each exactly once. `size` is that of one in bytes, and limits how many run ahead."""
+    """Yields the results of `work` on the executor, in order and each exactly once.
+
+    `size` is that of one result in bytes, and limits how many tasks run ahead.
+    """
     submitted = (executor.submit(work, item) for item in items)
     running: deque[Future[Out]] = deque()
     try:

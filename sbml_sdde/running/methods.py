@@ -15,7 +15,10 @@ from ..support.errors import ModelError, require_choice
 ENTRY_POINTS = "sbml_sdde.methods"
 
 _BUILT_IN = {"sdde": SDDE, "auto": AUTO, "hybrid": HYBRID, "exact": EXACT, "dde": DDE}
-_UNOWNED, _PLAIN = {"seed", "paths", "history", "select"}, {str, int, float, type(None)}
+_UNOWNED = {"seed", "paths", "history", "select"}
+"""The options that belong to no single method."""
+_PLAIN = {str, int, float, type(None)}
+"""The types of value that are safe as keys of the cache of checked options."""
 
 
 def find_method(name: str) -> Method:
@@ -29,13 +32,13 @@ def find_method(name: str) -> Method:
 
 
 def options_for(method: Method, given: Mapping[str, Any]) -> Any:
-    """Every option is checked by its owner, whichever method runs."""
+    """The options of `method`. Each given option is checked by the method that owns it, whichever method runs."""
     owned = {name: value for name, value in given.items() if name not in _UNOWNED}
     check = _checked if _PLAIN.issuperset(map(type, owned.values())) else _checked.__wrapped__
     return check(method, **owned)
 
 
-@lru_cache(maxsize=16, typed=True)  # Scans and fits give the same again and again.
+@lru_cache(maxsize=16, typed=True)  # Scans and fits give the same options again and again.
 def _checked(method: Method, /, **given: Any) -> Any:
     for name, owner in _BUILT_IN.items():
         if owner is not method:

@@ -29,7 +29,7 @@ def pose_problem(
     history: HistoryOption | None = None,
     **options: Any,
 ) -> Problem:
-    """`options` are those of `pose_for_system`."""
+    """The problem for a run that resumes no other. `options` are those of `pose_for_system`."""
     system = system_of(model)
     if history is None:
         warn_of_fresh_start(system, start)
@@ -100,10 +100,12 @@ def require_times(times: Any) -> Floats:
 
 
 def given_or_drawn(seed: int | None) -> int:
+    """The user's seed, checked, or else a random one."""
     return int.from_bytes(os.urandom(4)) if seed is None else require_count("seed", seed, 0)
 
 
 def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple[str, ...]]:
+    """The system with a counter for each `fired(reaction)` among `names`, and the names as it spells them."""
     calls = {
         name: found[1] for name in names if (found := re.fullmatch(r"\s*fired\s*\(\s*(.*?)\s*\)\s*", name))
     }

@@ -41,7 +41,7 @@ class Ending(NamedTuple):
 
 
 class _Values:
-    """A model's values at the origin."""
+    """A model's values at the *origin*, the time at which the first run of a chain started."""
 
     def __init__(self, model: Model, origin: float) -> None:
         self.system = system_of(model)
@@ -58,7 +58,7 @@ class _Values:
         return [name for name in network.elements if name not in network.rules and differs(name)]
 
     def set_since(self, other: "_Values") -> tuple[str, ...]:
-        """The symbols that the user has set, be it to the values that they had in the other model."""
+        """The symbols that the user has set since the `other` model, even if to the values that they had there."""
         ours, theirs, given = (
             self.system.network.initial,
             other.system.network.initial,
@@ -137,7 +137,10 @@ def pose_resumed(
     history: HistoryOption | None,
     **options: Any,
 ) -> Problem:
-    """`lineage` is what `continued` made of the earlier one. `options` are those of `pose_problem`."""
+    """The problem for a run that resumes the `earlier` one.
+
+    `lineage` is what `continued` made of the earlier lineage. `options` are those of `pose_problem`.
+    """
     origin, state = lineage.origin, earlier.state
     first, before, now = (
         _Values(one, origin) for one in (lineage.first, earlier.lineage.latest, lineage.latest)
@@ -167,7 +170,10 @@ def pose_resumed(
 
 
 def _with_first_past(system: System, first: _Values, now: _Values) -> System:
-    """The initial values of variables only say what `delay()` finds before the origin, and that must not change."""
+    """The system with the first run's initial values for its variables.
+
+    In a resumed run those only say what `delay()` finds before the origin, and that must not change.
+    """
     kept = [name for name in system.states if name not in system.random]
     initial = {
         name: first.system.network.initial[name]
@@ -179,7 +185,7 @@ def _with_first_past(system: System, first: _Values, now: _Values) -> System:
     }
     if not initial:
         return system
-    # A constant that is computed from one of those keeps its new value.
+    # A constant that is computed from a restored initial value keeps its new value.
     computed = {
         name: number(now.at_start(symbol(name)))
         for name, formula in system.network.initial.items()
@@ -237,7 +243,10 @@ def _require_same_network(before: Network, now: Network) -> None:
 def _warn_of_unused_values(
     now: _Values, changed: list[str], set_anew: Sequence[str], *, is_mean_field: bool
 ) -> None:
-    """An initial amount that only follows from a changed constant is no wish to set that amount."""
+    """Warns of new values that resumed paths ignore, and of amounts that change with a compartment's size.
+
+    An initial amount that only follows from a changed constant is no wish to set that amount, and brings no warning.
+    """
     system, network = now.system, now.system.network
     moving = {*system.reacting, *system.rate_rules}
     unused = [name for name in set_anew if name in moving]

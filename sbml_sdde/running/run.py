@@ -25,13 +25,19 @@ from .resuming import Ending, Lineage, continued, pose_resumed
 from .variation import prepare_sampler
 
 KEEP_BYTES = 256 * 2**20
-# Per thread: a batch of the smallest size, its deviations from the mean, and statistics awaiting their turn.
+"""The memory for stored paths, unless the user gives `keep`."""
+
 _WORKING_COPIES = 64
+"""The memory that a thread needs, in paths: a small batch, its deviations, and statistics awaiting their turn."""
 _STATE_BYTES = 2**22
+"""The memory for the states of one batch of resumed paths."""
 _SHARED = ("seed", "paths", "history", "system_size", "select")
+"""The options that go into the problem, whatever the method."""
 
 
 class Run(NamedTuple):
+    """A run that `prepare` has checked and made ready. `finish` samples its paths."""
+
     model: Model
     problem: Problem
     sampler: Sampler
@@ -39,8 +45,9 @@ class Run(NamedTuple):
     workers: Workers
     executor: Any
     doubts: tuple[str, ...]
+    """The warnings that preparing has raised, for the result to keep."""
     seconds: float
-    """What preparing took, if that was the whole work."""
+    """The time that preparing took if the method is deterministic, where that is the whole work. Otherwise zero."""
     lineage: Lineage
     asked_for: Mapping[str, Any]
     """Of the options that a method may choose by itself, what the user gave."""
@@ -139,7 +146,7 @@ def prepare(
 
 
 def _batch(sampler: Sampler, resume: Ending | None) -> int:
-    """A batch of resumed paths has all their states in memory at once."""
+    """The paths per batch. Resumed paths may get fewer, because a batch has all their states in memory at once."""
     if not resume:
         return sampler.batch
     fitting = _STATE_BYTES * resume.state.paths // max(resume.state.nbytes, 1)

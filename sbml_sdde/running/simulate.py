@@ -53,7 +53,7 @@ def simulate(
             or "dde" for the mean-field equations, which have one path and no noise.
         noise: "correlated", or "independent" for the paper's equation, which breaks conservation.
         form: "reduced", "full" or "sqrt". They differ in speed, not in law.
-        scheme: The SDDE's: "explicit", or "implicit" for stiff models. By default it is explicit unless the
+        scheme: The SDDE's scheme: "explicit", or "implicit" for stiff models. By default it is explicit unless the
             model is too stiff for that.
         theta: The weight of the explicit scheme's corrector, from 0 (Euler-Maruyama) to 1.
         dt: The longest step; it is shortened to divide even output intervals. By default a step is
@@ -66,7 +66,7 @@ def simulate(
         select: What to report: "X" is an amount, "[X]" a concentration. By default all amounts.
         keep: How many paths to store. By default as many as fit in 256 MiB. Statistics use all.
         threads: By default one per processor. Results do not depend on it.
-        executor: A `concurrent.futures` executor or a Dask client that runs the paths. Nor do they on this.
+        executor: A `concurrent.futures` executor or a Dask client that runs the paths, with the same results.
         progress: By default a bar appears on long runs in terminals and notebooks.
         resume: An earlier result, whose paths go on from where they ended, with all that is under way. `start` and
             the options default to that run's. Values and delays that `model` has changed act from then on.

@@ -19,13 +19,19 @@ from ..solvers.shared.contract import Item, Out, Workers
 from ..support.errors import ModelError, SimulationError, require_count
 
 WORTH_A_THREAD = 2e-3
-"""In seconds. A shorter run is mostly Python, which threads only slow down."""
+"""The seconds that a run must take to gain from threads. A shorter one is mostly Python, which they only slow down."""
 _QUIET_SECONDS = 1.0
+"""How long work goes on before a progress bar appears unasked."""
 _POOL = threading.local()
-"""On a thread of ours, what cancels it. That also ends a whole run that is one of its tasks."""
+"""On a thread of our pool, `_POOL.cancelled` is the pool's flag.
+
+A whole run that is one of its tasks polls that too.
+"""
 
 
 class Threads(Workers):
+    """The workers of one call: a pool of threads, which is started on first use and cancelled on exit."""
+
     def __init__(self, threads: int | None, progress: bool | None) -> None:
         if progress not in (None, True, False):
             raise ModelError(f"progress must be True, False or None, not {progress!r}.")
@@ -52,7 +58,7 @@ class Threads(Workers):
     def map(
         self, work: Callable[[Item], Out], items: Iterable[Item], *, brief: bool = False
     ) -> Iterator[Out]:
-        """Only a few run ahead of the reader, so memory stays bounded."""
+        """Yields the results in order. Only a few items run ahead of the reader, so memory stays bounded."""
         if brief:
             yield from map(work, items)
             return
@@ -84,13 +90,13 @@ class Threads(Workers):
             self._bar.update(int(100 * done) - self._bar.n)
 
     def announce(self, message: str) -> None:
-        """Even where no bar would be drawn."""
+        """Prints to standard error unless `progress` is False, so even where no bar would be drawn."""
         if self._progress is not False:
             print(f"sbml-sdde: {message}", file=sys.stderr, flush=True)
 
     @contextmanager
     def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
-        """Unless it was asked for, the bar only appears on a long wait."""
+        """Opens a progress bar. Unless the user asked for one, it only appears on a long wait."""
         in_notebook = "ipykernel" in sys.modules
         wanted = in_notebook or sys.stderr.isatty() if self._progress is None else self._progress
         bar: Any = tqdm

@@ -25,13 +25,18 @@ from ..sbml.importer import check_delays
 from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
 from ..support.errors import ModelError, warn, withheld_warnings
 
-_CANDIDATES, _MOST_TRIED = 256, 8
-"""Among so many paths, so many with extreme values are tried for the plan that serves all."""
-_OWN_STATES, _DRAWS = "own states", "draws"
-"""In the state of paths that ran one by one: each one's own `State`; and what they drew, with those names."""
+_CANDIDATES = 256
+"""How many trial paths draw their values, in search of extreme ones."""
+_MOST_TRIED = 8
+"""How many of the paths with extreme values are prepared, to find a plan that serves all."""
+_OWN_STATES = "own states"
+"""The key for each path's own `State`, in the state of paths that ran one by one."""
+_DRAWS = "draws"
+"""The key for what those paths drew: the values in `State.by_path`, and their names in `State.shared`."""
 
 
 def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> Sampler:
+    """The method's sampler for a problem, in which each path may draw its own values."""
     # These doubts are about the model, so they are raised where no method can take them for its own.
     warn_of_undivided_firings(problem)
     if not method.deterministic:
@@ -50,6 +55,7 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
 
 
 def _shapes_tables(method: Method, problem: Problem) -> bool:
+    """Whether a drawn value enters something that is tabulated before a run, so that paths cannot share a sampler."""
     system, history = problem.system, problem.history
     formulas = [*system.formulas(), *problem.outputs.values()]
     delayed = [one for one in system.channels if one.delay]
@@ -79,10 +85,12 @@ def _with_systems(problem: Problem, variant: Callable[[System], System]) -> Prob
 
 
 class _PathByPath(Sampler):
+    """A sampler that prepares the method anew for each path, with that path's drawn values as constants."""
+
     batch = 16
 
     def __init__(self, method: Method, problem: Problem, options: Any, workers: Workers, plan: Any) -> None:
-        """The plan is the most careful of those for paths with extreme values."""
+        """Unless a `plan` is given, takes the most careful of those for trial paths with extreme values."""
         self._method, self._problem, self._options, self._workers = method, problem, options, workers
         self._as_read = unrevised(problem.system)
         earlier = problem.resumed and problem.resumed.state

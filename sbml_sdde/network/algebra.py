@@ -36,6 +36,7 @@ def match_unknowns(costs: Mapping[str, Mapping[str, float]]) -> list[str]:
 
 
 def slope(equation: Expr, unknown: Expr) -> Expr:
+    """The partial derivative of `equation` by `unknown`."""
     return differentiating(lambda leaf: ONE if leaf is unknown else ZERO)(equation)
 
 
@@ -77,7 +78,7 @@ def solve_by_newton(equation: Expr, unknown: Expr, guess: Expr, rising: Expr) ->
 
 
 def is_newton_root(node: Expr) -> bool:
-    """Whether `solve_by_newton` wrote it. Its first operand then says whether the root can be trusted."""
+    """Whether `solve_by_newton` wrote this node. Its first operand then says whether the root can be trusted."""
     return node.op == "if" and node.args[0].op == "and" and math.isnan(node.args[2].value)
 
 

@@ -18,6 +18,7 @@ class Range(NamedTuple):
 
 
 _RISING = {"add", "min", "max", "floor", "ceil", "trunc", "exp", "sinh", "tanh", "atan", "asinh"}
+"""The operations that never fall as an operand rises, so that their bounds follow from the operands' bounds."""
 _RISING |= {"log", "log10", "asin", "acosh", "atanh"}
 _ANYTHING = Range(number(-math.inf), number(math.inf))
 _LOWEST_FACTORIAL_AT = number(0.46163214496836234)
@@ -59,6 +60,7 @@ def _hull(values: Iterable[Expr]) -> Range:
 
 
 def _corners(op: str, a: Iterable[Expr], b: Range) -> Range:
+    """The range of a binary operation whose extremes lie at pairs of its operands' given values."""
     return _hull(Expr(op, x, y) for x in a for y in b)
 
 
@@ -75,7 +77,7 @@ def _excludes_zero(x: Range) -> Expr:
 
 
 def _truth(x: Range) -> Range:
-    """Whether it is certainly true, and whether it may be."""
+    """The range of `x` as a truth value: whether it is certainly true, and whether it may be."""
     return Range(_excludes_zero(x), Expr("or", x.low, x.high))
 
 
@@ -110,15 +112,18 @@ def _power(base: Range, exponent: Range) -> Range:
 
 
 def _valley(op: str, bottom: Expr, x: Range) -> Range:
+    """The range of a function that falls up to the argument `bottom`, and rises after it."""
     return _hull(Expr(op, point) for point in (x.low, _nearest(x, bottom), x.high))
 
 
 def _passes(x: Range, phase: float, period: float) -> Expr:
+    """Whether `x` includes `phase` plus some whole number of periods."""
     first, last = ((end - number(phase)) / number(period) for end in x)
     return Expr("le", Expr("ceil", first), last)
 
 
 def _wave(op: str, crest: float, x: Range) -> Range:
+    """The range of a sine or cosine, which has a maximum at `crest`."""
     ends = _hull(Expr(op, end) for end in x)
     return Range(
         Expr("if", _passes(x, crest + math.pi, math.tau), number(-1), ends.low),

@@ -9,10 +9,14 @@ from .expression import ONE, ZERO, Expr, Fold, looked_up, number
 Gradient = dict[int, Expr]
 """By the number of a variable, the derivatives that are not zero."""
 
-_TWO, _NUDGE = number(2), number(1e-7)
+_TWO = number(2)
+_NUDGE = number(1e-7)
+"""The step of the finite difference that stands in for the derivative of a factorial."""
 _SINGULAR = {"pow", "log", "log10", "unless_zero"}
+"""The operations whose derivative can be infinite or NaN where an amount is zero."""
 _STEPWISE = {"number", "floor", "ceil", "trunc", "lt", "le", "eq", "and", "or", "not"}
 _OPAQUE = {"symbol", "time", "past", "delay", "rate_of"}
+"""The nodes at which the chain rule stops, and whose derivatives the caller gives."""
 
 
 def _root(x: Expr) -> Expr:
@@ -76,6 +80,7 @@ def _smooth_operands(node: Expr) -> Sequence[Expr]:
 
 
 def _chained(node: Expr, slopes: list[Expr]) -> Expr:
+    """The derivative of `node` by the chain rule, from the derivatives of its operands."""
     if all(slope is ZERO for slope in slopes):
         return ZERO
     if node.table:

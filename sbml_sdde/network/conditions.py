@@ -14,7 +14,10 @@ class EventRewriting:
     """How a solver rewrites an event, so that neither rounding nor its own errors decide a trigger."""
 
     located: Mapping[str, Expr]
-    """The drifts of the variables whose crossings the solver locates in time. Tests for equality become windows."""
+    """The drifts of the variables whose crossings the solver locates in time.
+
+    Tests of them for equality are widened.
+    """
     guard: Callable[[Expr], Expr]
     """Protects a trigger from the solver's errors: `kept_off_zero` or `a_moment_ahead`."""
     finish: Callable[[Expr], Expr]
@@ -57,7 +60,7 @@ def _widened(trigger: Expr, drifts: Mapping[str, Expr]) -> Expr:
         if node.op == "eq":
             above = below = number(1e-15) * scale
             if rise is by_time_alone(node.args[0] - node.args[1]):
-                # It opens no sooner than `>=` would, so that the two are simultaneous.
+                # The window opens no sooner than `>=` would, so that the two are simultaneous.
                 above, below = above * Expr("le", ZERO, rise), below * Expr("le", rise, ZERO)
             return Expr("and", Expr("le", gap, above), Expr("le", -gap, below))
         return Expr(node.op, gap, number(1e-13 if node.op == "le" else -1e-13) * scale)
@@ -79,6 +82,8 @@ def a_moment_ahead(drifts: Mapping[str, Expr]) -> Callable[[Expr], Expr]:
 
 
 def _in_time(drifts: Mapping[str, Expr]) -> Callable[[Expr], Expr]:
+    """Differentiates formulas by time, given the variables' `drifts`. A read of the past gets a finite difference."""
+
     def of_leaf(leaf: Expr) -> Expr:
         if leaf.op == "past" and leaf.name in drifts:
             moment = number(1e-6) * SPAN

@@ -25,6 +25,7 @@ def is_random(formula: Expr) -> bool:
 
 
 def at_their_means(formula: Expr) -> Expr:
+    """`formula` with each draw replaced by its mean."""
     return replacing_draws(_mean)(formula)
 
 

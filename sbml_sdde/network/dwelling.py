@@ -1,4 +1,4 @@
-"""Species whose molecules dwell: who enters them, who leaves on time, and who is taken at random."""
+"""Dwelling species, whose molecules each leave a dwell time after they entered, unless removed at random before."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ from .parts import Channel
 
 
 class Transfer(NamedTuple):
-    """So many molecules, with each start or each completion of a channel."""
+    """The molecules that enter or leave a species with each start, or each `completion`, of one channel."""
 
     channel: int
     completion: bool
@@ -17,29 +17,32 @@ class Transfer(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The molecules that leave through one channel."""
+    """The molecules of a dwelling species that will leave through one channel, with the transfers that bring them."""
 
     channel: int
     entries: tuple[Transfer, ...]
 
 
 class Dwelling(NamedTuple):
+    """A dwelling species, with all that fills and empties it."""
+
     species: str
     stages: tuple[Stage, ...]
-    """Reactions that share a `via` species have one each. Initial amounts and events fill the first."""
+    """One stage for each reaction that shares this `via` species. Initial amounts and events fill the first."""
     removals: tuple[Transfer, ...]
     is_assigned: bool
-    """By an event."""
+    """Whether an event sets the species."""
 
     @property
     def is_thinned(self) -> bool:
+        """Whether molecules can be taken before their dwell time is over."""
         return bool(self.removals) or self.is_assigned
 
 
 def with_via_as_dwell(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[Channel, ...]:
-    """A reaction with `via` is an undelayed one into that species, and a dwell time there.
+    """Splits a channel with `via` into an undelayed one into that species, and a dwell time there.
 
-    While nothing else changes the species, all that starts completes. So it stays one channel, which is cheaper.
+    While nothing else changes the species, all that starts completes. The channel then stays whole, which is cheaper.
     """
     counted = {one.via for one in channels if one.via}
     opened = counted & {
@@ -57,7 +60,7 @@ def with_via_as_dwell(channels: Sequence[Channel], assigned: Collection[str]) ->
 
 
 def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[Dwelling, ...]:
-    """Changes of these species must be plain numbers."""
+    """The dwelling species of these channels. The stoichiometries of such species must be plain numbers."""
     exits: dict[str, list[int]] = {}
     for index, channel in enumerate(channels):
         if channel.dwell:
@@ -100,10 +103,10 @@ def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[D
 
 
 def flow(transfers: Sequence[Transfer], rates: Sequence[Expr]) -> Expr:
-    """Molecules per unit of time, given the rate of each."""
+    """The molecules that `transfers` move per unit of time, given the rate of each transfer."""
     return total(number(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
 
 
 def hazard(species: str, removal: Expr, least: Expr) -> Expr:
-    """The rate at which each molecule is taken. It is read at an amount of `least` or more, where it has a value."""
+    """The rate at which each molecule is removed, read at an amount of at least `least` to avoid 0/0."""
     return substituting({symbol(species): Expr("max", symbol(species), least)})(removal / symbol(species))

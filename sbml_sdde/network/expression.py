@@ -34,7 +34,7 @@ class Expr:
     def __new__(
         cls, op: str, *args: Expr, name: str = "", value: float = 0.0, table: Table | None = None
     ) -> Expr:
-        # Identities, because a key that held the operands would keep long chains alive.
+        # The key has the operands' identities, because the operands themselves would keep long chains alive.
         key = (op, tuple(map(id, args)), name, value.hex())
         node = cls._existing.get(key)
         if node is None:
@@ -118,7 +118,7 @@ def past(name: str, lag: Expr) -> Expr:
 
 
 def looked_up(table: Table, what: str, *times: Expr) -> Expr:
-    """`what` is a method of the table."""
+    """The formula that calls the table's method named `what` at these times."""
     return Expr(f"table_{what}", *times, name=table.name, table=table)
 
 
@@ -135,6 +135,8 @@ COMPARISONS = ("lt", "le", "eq")
 
 
 class CycleError(Exception, Generic[Node]):
+    """A `Fold` has met `nodes` that depend on each other in a circle."""
+
     def __init__(self, nodes: list[Node]) -> None:
         self.nodes = nodes
 
@@ -184,6 +186,7 @@ def containing(matches: Callable[[Expr], bool]) -> Callable[[Expr], bool]:
 
 
 def substituting(replacements: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+    """A function that rewrites formulas with these replacements, which are not themselves rewritten."""
     return Fold[Expr, Expr](
         lambda node, args: replacements[node] if node in replacements else node.with_args(args),
         lambda node: () if node in replacements else node.args,

@@ -12,11 +12,16 @@ from .system import System, for_any_values
 from .table import Table
 
 _SAMPLES = 2**17
+"""At how many even times of a run the forcing is sampled, to find its jumps and judge its smoothness."""
 _KEEPS_SIGN = {"symbol", "past", "add", "mul", "div", "pow", "unless_zero"}
+"""The nodes that are positive if their operands are, so that nothing in them can cancel."""
 STEEPEST_POWER = 10
+"""The highest exponent, such as a Hill coefficient, at which a rate still counts as gentle."""
 
 
 class Forcing:
+    """When the parts of formulas that depend on time alone jump during a run, and how many steps resolve them."""
+
     @staticmethod
     def of(
         system: System,
@@ -25,7 +30,10 @@ class Forcing:
         start: float,
         end: float,
     ) -> "Forcing":
-        """It takes milliseconds to find, so runs share it if they differ only in values that it does not read."""
+        """The forcing in `formulas`.
+
+        Finding it takes milliseconds, so runs share it if the values that it reads agree.
+        """
         timed = _in_time_alone(system, tuple(formulas))
         return _shared(timed, tuple(map(at_start, timed.constants)), start, end)
 
@@ -48,9 +56,10 @@ class Forcing:
             found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.indicators]))
             self._jumping = _distinct(found)
         self.switches = _distinct(np.union1d(self._jumping, self.corners)) if timed.tables else self._jumping
-        """Those, and the corners of tables."""
+        """The times at which a solver must stop: where a formula jumps, and at the corners of tables."""
 
     def shortest_phase(self) -> float:
+        """The shortest time between two jumps."""
         return float(np.diff(self._jumping).min()) if len(self._jumping) > 1 else np.inf
 
     def is_resolved_by(self, steps: int) -> bool:
@@ -72,7 +81,7 @@ class Forcing:
         return self._is_resolved[steps]
 
     def _in_tables(self, lookups: Iterable[Expr], rows: Callable[[Table], Floats]) -> Floats:
-        """When in the run those rows are read. A lag shifts them."""
+        """The times of the run at which `lookups` reach the table's times that `rows` picks. A lag shifts them."""
         found, grid = [np.empty(0)], np.linspace(self._start, self._end, _SAMPLES)
         for lookup in lookups:
             assert lookup.table
@@ -83,7 +92,10 @@ class Forcing:
         return np.unique(np.concatenate(found))
 
     def _follows_lines(self, part: Expr, steps: int, samples: dict[Expr, Floats]) -> bool:
-        """`samples` keeps the fine grid and each part on it, for the next number of steps."""
+        """Whether straight lines between so many steps follow `part` to 1% of its variation, away from switches.
+
+        `samples` keeps the fine grid and each part on it, for the next number of steps.
+        """
         if not samples:
             samples[TIME] = _inside(self._start, self._end, _SAMPLES)
         grid, fine = _inside(self._start, self._end, steps + 1), samples[TIME]
@@ -109,7 +121,7 @@ class Forcing:
             return not allowed > (np.abs(exact - np.median(exact)) + 1e-9 * np.abs(exact)).sum()
 
     def _at(self, times: Floats, formula: Expr) -> Floats:
-        """In pieces, because an evaluation keeps every intermediate result."""
+        """The formula's values at `times`. They are taken in pieces, because evaluating keeps every partial result."""
         pieces = np.array_split(times, len(times) // 8192 + 1)
         line = StraightLine([formula], lambda node: not node.args)
         given = [self._constants[leaf] if leaf.op == "symbol" else leaf.value for leaf in line.given]
@@ -121,6 +133,8 @@ class Forcing:
         )
 
     def _jumps(self, indicator: Expr, grid: Floats) -> Floats:
+        """The times at which `indicator` changes between neighbours in `grid`, refined by bisection."""
+
         def level(times: Floats) -> Floats:
             return np.nan_to_num(self._at(times, indicator))
 
@@ -138,7 +152,7 @@ class Forcing:
 
 
 def _inside(start: float, end: float, count: int) -> Floats:
-    """Even times, but what holds only at the very start or end, such as time == 0, does nothing."""
+    """Even times with both ends moved just inside, so that what holds only there, such as time == 0, is not seen."""
     times = np.linspace(start, end, count)
     times[[0, -1]] = np.nextafter(times[[0, -1]], times[[-1, 0]])
     return times
@@ -152,10 +166,12 @@ _shared = lru_cache(maxsize=32)(Forcing)
 
 
 class _Timed(NamedTuple):
+    """What a system's formulas have that depends on time alone."""
+
     parts: tuple[Expr, ...]
-    """The largest that depend on time alone."""
+    """The largest subformulas that depend on time alone."""
     abs_signs: tuple[Expr, ...]
-    """The signs of what is compared by its size."""
+    """For each `abs(x)` in a comparison, the test `x < 0`, which changes in the middle of a narrow window."""
     indicators: tuple[Expr, ...]
     tables: tuple[Expr, ...]
     constants: tuple[Expr, ...]
@@ -187,7 +203,7 @@ def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
 
 
 def discontinuity_indicators(node: Expr) -> list[Expr]:
-    """Piecewise constant formulas that change where `node` jumps."""
+    """Piecewise constant formulas that change where the operation `node` jumps, or where a table has a corner."""
     if node.table:
         return [looked_up(node.table, "corner", *node.args)]
     if node.op == "rem":
@@ -210,7 +226,10 @@ def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool
 
 @for_any_values
 def _if_plain(system: System) -> tuple[list[Expr], list[Expr]] | None:
-    """The exponents; and the constants in denominators and powers, where nothing may cancel."""
+    """What decides whether the rates are *plain*, that is mass action or gentle saturation; None if their form is not.
+
+    Returns the exponents, which must be small, and the constants in denominators and bases, which must not be negative.
+    """
     nodes = [node for node in walk(*system.formulas()) if system.varies(node)]
     exponents = [*dict.fromkeys(node.args[1] for node in nodes if node.op == "pow")]
     below = walk(*(node.args[node.op == "div"] for node in nodes if node.op in ("div", "pow")))

@@ -27,7 +27,9 @@ SPECIAL = ("ndtri", "gammainc", "gammaincc", "gammaincinv", "gammainccinv", "bet
 """Functions of SciPy's that the C library lacks."""
 
 
-_FARTHEST, _KNOTS_PER_SD = 9, 64
+_FARTHEST = 9
+"""How many SDs of the normal score the spline of gamma quantiles covers on each side."""
+_KNOTS_PER_SD = 64
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -35,7 +37,10 @@ def _special(name: str) -> Callable[..., Any]:
 
 
 def _gamma_quantile(shape: Any, shares: Any) -> Any:
-    """SciPy's takes as long as a short path. Draws of one shape read it from a spline, which keeps nine digits."""
+    """The gamma distribution's quantiles. Many of one shape are read from a spline, which keeps nine digits.
+
+    SciPy's function would take as long for one quantile as a short path takes to simulate.
+    """
     if np.ndim(shape) or not np.ndim(shares) or not 0.5 <= shape < math.inf:
         return scipy.special.gammaincinv(shape, shares)
     place = (scipy.special.ndtri(shares).clip(-_FARTHEST, _FARTHEST) + _FARTHEST) * _KNOTS_PER_SD + 1
@@ -49,6 +54,7 @@ def _gamma_quantile(shape: Any, shares: Any) -> Any:
 
 @lru_cache(maxsize=32)
 def _gamma_logarithms(shape: float) -> Floats:
+    """The knots of the spline: the logarithms of the gamma quantiles at evenly spaced normal scores."""
     scores = np.arange(-1, 2 * _FARTHEST * _KNOTS_PER_SD + 3) / _KNOTS_PER_SD - _FARTHEST
     lower, upper = (scipy.special.ndtr(-np.abs(scores[side])) for side in (scores < 0, scores >= 0))
     quantiles = np.append(scipy.special.gammaincinv(shape, lower), scipy.special.gammainccinv(shape, upper))
@@ -78,7 +84,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
 }
-"""Those that a model's formulas can have."""
+"""The operations that a model's formulas can have, each with its NumPy function."""
 _WITH_THOSE_OF_DRAWS = (
     OPERATIONS | {"log1p": np.log1p} | {name: _special(name) for name in (*SPECIAL, "erfc")}
 )
@@ -123,7 +129,10 @@ def evaluating(
 
 
 class StraightLine:
-    """Formulas as a list of operations, for evaluating them again and again. `is_given` says where they stop."""
+    """Formulas as a flat list of operations, for evaluating them again and again.
+
+    The nodes that `is_given` accepts are inputs. A call takes their values in the order of `given`.
+    """
 
     def __init__(self, formulas: Sequence[Expr], is_given: Callable[[Expr], bool]) -> None:
         visit = Fold[Expr, None](lambda *_: None, lambda node: () if is_given(node) else node.args)

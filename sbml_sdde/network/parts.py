@@ -20,6 +20,7 @@ def concentration(species: str) -> str:
 
 
 def combine(terms: Iterable[tuple[str, Expr]]) -> Change:
+    """The `Change` that sums these terms by species."""
     sums: dict[str, Expr] = {}
     for species, amount in terms:
         sums[species] = sums.get(species, ZERO) + amount
@@ -57,30 +58,31 @@ class Channel:
     unsplit: bool = False
     """The reaction is reversible, but `rate` is the net rate: its two directions could not be told apart."""
     via: str | None = None
-    """The species that counts what is under way. It is part of `now` and `later`."""
+    """The species that counts the firings under way. Its changes are included in `now` and `later`."""
     dwell: str | None = None
-    """The species whose molecules leave through it, a `delay` after they entered. It has no rate of its own."""
+    """The species whose molecules leave by this channel, a `delay` after entering. The channel then has no rate."""
     since: float = -math.inf
     until: float = math.inf
     """If a resumed run has changed the delay, this channel has only the firings that start between these times."""
 
     @property
     def label(self) -> str:
-        """Tells it from every other channel with a delay."""
+        """A name that no other channel with a delay has."""
         return self.reaction if self.since == -math.inf else f"{self.reaction} since {self.since!r}"
 
     @property
     def is_retired(self) -> bool:
-        """Whether it starts nothing any more, and only lets earlier firings complete."""
+        """Whether the channel starts nothing any more, and only lets earlier firings complete."""
         return self.until < math.inf
 
     @property
     def waits_in(self) -> str | None:
-        """The species that holds its pending completions."""
+        """The species that holds the channel's pending completions, if there is one."""
         return (self.via or self.dwell) if self.delay else None
 
     @property
     def what_it_waits(self) -> str:
+        """What messages call the channel's delay."""
         return "dwell time" if self.dwell else "delay"
 
     @property
@@ -113,7 +115,7 @@ class Revisions(NamedTuple):
     varying: tuple[str, ...] = ()
     """The constants that have changed and are also read as they were. They become state variables."""
     generations: tuple[Generation, ...] = ()
-    """For each reaction whose delay has changed: the present one, then those with firings still under way."""
+    """For each reaction whose delay has changed: its present generation, then those with firings still under way."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,8 @@ class Event:
 
 @dataclass(frozen=True)
 class Network:
+    """A model as it was read: its symbols, channels, rules and events. `System` is the form that solvers use."""
+
     id: str
     species: tuple[str, ...]
     compartments: tuple[str, ...]
@@ -166,17 +170,17 @@ class Network:
     history: str
     system_size: float | str
     molecules_per_unit: float | str
-    """By the declared units; or the reason why they do not say."""
+    """The molecules in a unit of amount by the declared units; or the reason why those do not say."""
     settable: frozenset[str] = field(default=frozenset(), compare=False)
     """The symbols for which another initial value changes nothing else here."""
     draws: Mapping[str, Expr] = field(default_factory=dict)
-    """Each random draw in `initial` is a symbol there, with its mean. These are the draws themselves."""
+    """By name, the random draws that `initial` uses. In `initial` each is a symbol, whose value is the draw's mean."""
     volumes: Mapping[str, str] = field(default_factory=dict, compare=False)
     """For the species whose id means a concentration in SBML's formulas, the compartment."""
     litres_per_unit: Mapping[str, float | None] = field(default_factory=dict)
-    """For the compartments that are volumes. None if the declared units do not say."""
+    """For each compartment that is a volume, the litres in its unit. None if the declared units do not say."""
     irreversible: Mapping[str, Sides] = field(default_factory=dict, compare=False)
-    """The reactions that are marked so."""
+    """The reactions that are marked irreversible, each with its reactants and products."""
     revisions: Revisions = field(default_factory=Revisions)
 
     def formulas(self) -> list[Expr]:

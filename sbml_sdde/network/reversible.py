@@ -12,7 +12,10 @@ Directions = tuple[Expr, Expr] | None
 
 
 class LawSplitter:
-    """Takes amounts, denominators and whatever does not depend on an amount to be positive."""
+    """Splits a net rate law into its forward and backward rates, by the signs of its terms.
+
+    Amounts, denominators and whatever does not depend on an amount are taken to be positive.
+    """
 
     def __init__(self, amounts: Collection[str], rules: Mapping[str, Expr]) -> None:
         self._amounts, self._rules = amounts, rules
@@ -90,6 +93,7 @@ class LawSplitter:
 
 
 def _never_negative(node: Expr, plain: list[bool]) -> bool:
+    """Whether `node` cannot be negative, given in `plain` which of its operands cannot."""
     match node.op:
         case "symbol" | "mul" | "min" | "floor" | "ceil" | "trunc" | "tanh" | "atan":
             return all(plain)

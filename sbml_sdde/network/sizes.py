@@ -16,14 +16,14 @@ _CELL = re.compile(
 )
 _SPELLINGS = str.maketrans({"\xb5": "u", "\u03bc": "u", "\xb3": "3", "\xa0": " "})
 _SMALLEST_PLACEHOLDER = 1e-6
-"""In litres. A size of 1 in a smaller unit may be that of a real cell."""
+"""The smallest unit of volume, in litres, in which a size of 1 looks like a placeholder and not like a real cell."""
 
 
 class Cell(NamedTuple):
-    """What "nM in 2 pL" says."""
+    """A system size such as "nM in 2 pL", parsed."""
 
     molar: float | None
-    """The unit of concentration. None stands for the declared one."""
+    """The unit of concentration in mol/L. None stands for the model's declared unit."""
     litres: float
 
 
@@ -72,6 +72,7 @@ def molecules_per_unit(system: System, option: float | str | None) -> float:
 
 
 def has_placeholder_volume(system: System) -> bool:
+    """Whether the largest compartment has a size of 1 that, taken literally, would mean far too many molecules."""
     (compartment, volume), declared = _largest(system), system.network.molecules_per_unit
     litres = system.network.litres_per_unit.get(compartment, 0)
     is_large = litres is None or litres >= _SMALLEST_PLACEHOLDER
@@ -99,7 +100,7 @@ def _cell(text: str) -> Cell | None:
 
 
 def _largest(system: System) -> tuple[str, float]:
-    """Of the compartments that are volumes: its id, and its size at the start."""
+    """The id and the initial size of the largest compartment that is a volume."""
     at_start = system.starting_values(0)
     sizes = [(name, at_start.or_one(symbol(name))) for name in system.network.litres_per_unit]
     return max((one for one in sizes if 0 < one[1] < math.inf), key=lambda one: one[1], default=("", 1.0))

@@ -17,7 +17,9 @@ START, SPAN = symbol("start time"), symbol("length of the run")
 SIZE = symbol("system size")
 STARTING = "starting "
 """Begins the name of a constant that is a variable's value at the start."""
-_ARITHMETIC, _DEEPEST = {"add": add, "sub": sub, "mul": mul, "div": truediv}, 12
+_ARITHMETIC = {"add": add, "sub": sub, "mul": mul, "div": truediv}
+_DEEPEST = 12
+"""How deep direct arithmetic may recurse, before a `Fold` takes over, which also detects circles."""
 
 
 class StartingValues:
@@ -32,7 +34,7 @@ class StartingValues:
         self._known = dict(given)
 
     def __call__(self, formula: Expr, depth: int = 0) -> float:
-        """Plain arithmetic is done directly, because a fit asks for hundreds of values per run."""
+        """The formula's value. Plain arithmetic is done directly, because a fit asks for hundreds of values per run."""
         if (value := self._known.get(formula)) is None:
             meaning = self._network.initial.get(formula.name) if formula.op == "symbol" else None
             if formula.op == "number":
@@ -49,7 +51,7 @@ class StartingValues:
         return value
 
     def knows(self, formula: Expr) -> bool:
-        """A symbol without a value is only reported when a run needs it."""
+        """Whether the formula has a value. A symbol without one is no error until a run needs it."""
         try:
             self(formula)
         except ModelError:
@@ -57,15 +59,20 @@ class StartingValues:
         return True
 
     def or_one(self, formula: Expr) -> float:
+        """The formula's value, or 1 if it has none."""
         return self(formula) if self.knows(formula) else 1.0
 
     def including(self, constants: Mapping[Expr, float]) -> "StartingValues":
+        """These values, with further symbols that are not the model's."""
         values = StartingValues(self._network, self._up_to_start, {**self._given, **constants})
         values._known = self._known | values._known
         return values
 
     def by_path(self, uniform: Callable[[int], Floats]) -> Callable[[Expr], Floats | float]:
-        """The same with real draws, where these have their means. `uniform` gives each leaf's numbers."""
+        """A function from formulas to their starting values by path, with real draws in place of their means.
+
+        `uniform` gives the paths' random numbers for the "uniform" leaf with that serial number.
+        """
         quantiles = {name: at_random(draw) for name, draw in self._network.draws.items()}
         leaves: Any = {
             node: uniform(int(node.value)) for node in walk(*quantiles.values()) if node.op == "uniform"

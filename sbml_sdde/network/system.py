@@ -36,14 +36,14 @@ Derived = TypeVar("Derived")
 
 
 class System:
-    """Rules are written out, `rateOf` is resolved, and `delay()` is pushed down onto state variables.
+    """A network in *closed* form: rules are written out, `rateOf` is resolved, and `delay()` reads only variables.
 
-    What remains in a formula are state variables, their past, time and constants. Constants stay
-    symbols, so neither the formulas nor compiled code depend on their values, unless `suited_to_values` says so.
+    What remains in a formula are state variables, their past, time and constants. Constants stay symbols, so neither
+    the formulas nor compiled code depend on their values, unless `suited_to_values` says so.
     """
 
     def __init__(self, network: Network, *, draws: bool = False) -> None:
-        """If it `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
+        """With `draws`, what is random at the start is a state variable. Otherwise draws have their means."""
         self.network, self._initial_as_read = network, network.initial
         self.given = frozenset[str]()
         """The symbols that a user has set since the model was read."""
@@ -69,11 +69,11 @@ class System:
         self.reads_state = containing(lambda node: node in self.variables or node.op in ("past", "draw"))
         self.varies = containing(lambda node: node in self.variables or node.op in ("past", "draw", "time"))
         self.reads_time = containing(lambda node: node.op in ("past", "time"))
-        """Directly, or through the past."""
+        """Tests whether a formula reads time, directly or through the past."""
         self.derived: dict[Hashable, Any] = {}
-        """See `for_any_values`."""
+        """The cache of `for_any_values`, which copies with other values share."""
         self.latest: dict[Hashable, tuple[Hashable, Any]] = {}
-        """See `for_these_values`."""
+        """The cache of `for_these_values`, which each copy has for itself."""
 
         self._reads_past = any(node.op == "delay" for node in walk(*network.formulas()))
         self._reactions = set(network.reactions)
@@ -99,7 +99,10 @@ class System:
         self._fragile = fragile_constants(self.varies, rates, computed)
 
     def with_initial(self, initial: Mapping[str, Expr], given: Iterable[str] = ()) -> "System":
-        """The same formulas, for values that replace none with a past. `given` names those that a user has set."""
+        """A copy with other initial values, which shares the closed formulas and all that is derived from them.
+
+        So no replaced value may have a past. `given` names the symbols that a user has set.
+        """
         system = copy.copy(self)
         system.network, system.latest = replace(self.network, initial=initial), {}
         system.given = self.given.union(given)
@@ -118,11 +121,11 @@ class System:
         )
 
     def suited_to_values(self) -> "System":
-        """Itself, unless a constant is infinite or a zero divisor: rates then need more guards."""
+        """This system; or, if a constant is infinite or a zero divisor, one whose rates have the guards for that."""
         return self.for_these_values("guards", (), self._with_more_guards) or self
 
     def for_these_values(self, what: Hashable, key: Hashable, derive: Callable[[], Derived]) -> Derived:
-        """Remembers the latest of `what`, so that a call which is repeated with the same `key` prepares nothing."""
+        """The result of `derive`, cached under `what` until the `key` changes, so a repeated call prepares nothing."""
         latest = self.latest.get(what)
         if latest is None or latest[0] != key:
             latest = self.latest[what] = key, derive()
@@ -140,6 +143,7 @@ class System:
         return None if regular else System(self.network, draws=bool(self.drawn))
 
     def close(self, formula: Expr) -> Expr:
+        """The formula in closed form: in state variables, their past, time and constants."""
         try:
             return self._resolve_delays(self._resolve_rates(self._inline(formula)))
         except CycleError as cycle:
@@ -157,7 +161,7 @@ class System:
         return substituting({TIME: time})(self.up_to_start(symbol(name)))
 
     def has_past(self, name: str) -> bool:
-        """Whether its initial formula depends on time."""
+        """Whether a symbol's initial formula depends on time."""
         return self.reads_time(self.up_to_start(symbol(name)))
 
     def earlier(self, formula: Expr, lag: Expr) -> Expr:
@@ -180,7 +184,7 @@ class System:
         return active_formulas(self.channels, self.rate_rules, self.events)
 
     def fixed_formulas(self) -> list[Expr]:
-        """What must not change while firings are under way."""
+        """The delays and stoichiometries of delayed channels, which must not change while firings are under way."""
         delayed = [one for one in self.channels if one.delay]
         amounts = [amount for one in delayed for _, amount in one.now + one.later]
         return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
@@ -239,7 +243,7 @@ class System:
         return replace(channel, rate=rate, now=close(channel.now), later=close(channel.later), delay=delay)
 
     def _of_molecules(self, node: Expr) -> Expr:
-        """A binomial share of an amount is one of its molecules, however many a unit has."""
+        """Rewrites a binomial draw from an amount to draw whole molecules, however many a unit of amount has."""
         if law_of(node) != "binomial" or not any(one.name in self.reacting for one in walk(node.args[0])):
             return node
         return (
@@ -301,7 +305,7 @@ class System:
 
 
 def _by_generation(channel: Channel, network: Network) -> list[Channel]:
-    """A channel for each delay that it has had, so that every firing keeps the one with which it started."""
+    """A copy of `channel` for each delay that it has had, so that a firing keeps the delay with which it started."""
     return [
         replace(
             channel, delay=delay, since=since, until=until, rate=channel.rate if until == math.inf else ZERO
@@ -312,7 +316,7 @@ def _by_generation(channel: Channel, network: Network) -> list[Channel]:
 
 
 def _depending_on_draws(network: Network) -> Callable[[Expr], bool]:
-    """A test of a formula's value at the start."""
+    """A test for whether a formula's value at the start depends on a random draw."""
     if not network.draws:
         return lambda formula: False
 

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 _Floats = NDArray[np.float64]
 _TOLERANCE = 1e-3
+"""The share of a value by which straight lines between the `corners` may miss it."""
 
 
 class Table:
-    """Its methods take numbers or arrays. Each is an operation of formulas, named `table_` and so on."""
+    """A measured input. Its methods take numbers or arrays, and formulas call them as `table_value` and so on."""
 
     def __init__(self, label: str, times: _Floats, values: _Floats, slopes: _Floats) -> None:
-        """From each time on, with that value and slope. It jumps only if all slopes are zero."""
+        """Each row holds from its time on, with its value and slope. A table may jump only if all slopes are zero."""
         self.label, self.times, self.values, self.slopes = label, times, values, slopes
         self.name = (
             f"table of {label} {hashlib.sha256(np.array([times, values, slopes]).tobytes()).hexdigest()}"
@@ -57,5 +58,6 @@ class Table:
         return np.maximum(self.times.searchsorted(time, "right") - 1, 0)
 
     def _met(self, first: float, last: float) -> _Floats:
+        """The values among which the table has its extremes between two times."""
         rows = slice(*self.times.searchsorted([first, last], "right"))
         return np.append(self.values[rows], [self.value(first), self.value(last)])

@@ -15,7 +15,10 @@ from .numeric import Floats, evaluating
 from .parts import Network, Sides, concentration
 from .system import System, for_any_values
 
-_PLENTY, _TRACES = 1e18, np.array([[1e-40], [1e-60]])
+_PLENTY = 1e18
+"""The amount of each species on the side of a reaction that is plentiful in a probe."""
+_TRACES = np.array([[1e-40], [1e-60]])
+"""Two amounts for the side that is all but absent, to see whether a rate shrinks with it."""
 _PROBED_TIMES = 17
 
 
@@ -70,7 +73,7 @@ def _runs_both_ways(system: System, times: Floats, law: Expr, sides: Sides) -> b
     at_start = system.starting_values(times[0])
 
     def other_value(leaf: Expr) -> float:
-        """What starts at zero need not stay there."""
+        """The value of a leaf that is not probed. A variable that starts at zero need not stay there, so it gets 1."""
         return at_start.or_one(leaf) or float(leaf in system.variables)
 
     def rates(reactants: Floats | float, products: Floats | float) -> Floats:

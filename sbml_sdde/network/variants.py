@@ -13,16 +13,17 @@ def fired(reaction: str) -> str:
 
 
 def counting(system: System, reactions: tuple[str, ...]) -> System:
-    """With the symbol `fired` of each."""
+    """The system with a symbol `fired(reaction)` that counts the firings of each of these reactions."""
     return _with_values_of(system, _counting(system, reactions)) if reactions else system
 
 
 def drawing(system: System) -> System:
+    """The system in which the values that each path draws are state variables."""
     return _with_values_of(system, _drawing(system))
 
 
 def revised(system: System, revisions: Revisions) -> System:
-    """For a run that resumes others."""
+    """The system for a run that resumes others, with the channels and variables that changes between them add."""
     return _with_values_of(system, _revised(system, revisions)) if any(revisions) else system
 
 
@@ -31,6 +32,8 @@ def unrevised(system: System) -> System:
 
 
 def _with_values_of(system: System, variant: System) -> System:
+    """`variant`, which is cached for any values, with the values of `system`. Added counters start at zero."""
+
     def make() -> System:
         added = {name: ZERO for name in variant.network.species if name not in system.network.elements}
         return variant.with_initial({**system.network.initial, **added})
@@ -50,7 +53,7 @@ def _drawing(system: System) -> System:
 
 @for_any_values
 def _counting(system: System, reactions: tuple[str, ...]) -> System:
-    """A counter is a species, so it cannot be negative. A reaction that runs both ways gets one for each."""
+    """Adds the counters as species. A species cannot be negative, so a two-way reaction gets one for each way."""
     network, channels, counters, rules = system.network, [], {}, {}
     two_way = {one.reaction for one in network.channels if one.reverse or one.unsplit}
     for whole in network.channels:
@@ -83,6 +86,7 @@ def _counting(system: System, reactions: tuple[str, ...]) -> System:
 
 
 def _directions(channel: Channel) -> Iterator[Channel]:
+    """The channel itself; or, if it has only a net rate, that rate's positive and negative parts as two channels."""
     if not channel.unsplit:
         yield channel
         return

@@ -6,7 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from .bounds import Range, bounding
 from .expression import ONE, ZERO, Expr, Fold, containing, number, operands, substituting, walk
 
-_TINY, _NO_FLOOR = number(1e-100), number(-math.inf)
+_TINY = number(1e-100)
+"""What a logarithm reads in place of a variable that a solver's error has carried just below zero."""
+_NO_FLOOR = number(-math.inf)
+"""A lower bound that leaves any value as it is."""
 UNDERFLOWING = 1e-280
 """A value above this is taken as it is. A smaller one is about to become zero, or is a solver's error."""
 JUST_ABOVE = 1e-9
@@ -26,6 +29,7 @@ _DEFINED_EVERYWHERE = {
     "past",
     "delay",
 }
+"""The operations that have a value for all finite operands."""
 _DEFINED_EVERYWHERE |= {
     "lt",
     "le",
@@ -75,7 +79,10 @@ def vanishing(varies: Callable[[Expr], bool], value_of: Callable[[Expr], float])
 def fragile_constants(
     varies: Callable[[Expr], bool], rates: Iterable[Expr], computed: Collection[Expr]
 ) -> list[Expr]:
-    """While these are finite, `vanishing` does not depend on values. `computed` symbols have a formula."""
+    """The constant formulas that must be finite for the result of `vanishing` to hold for other values too.
+
+    `computed` are the symbols that have a formula instead of a number.
+    """
     nodes = [
         node
         for node in walk(*rates)
@@ -86,6 +93,7 @@ def fragile_constants(
 
 
 def _dips(leaf: Expr, slack: Mapping[str, Expr]) -> Expr:
+    """Whether a variable is all but zero, or below zero by less than its slack."""
     return Expr("and", Expr("lt", -slack[leaf.name], leaf), Expr("lt", leaf, number(UNDERFLOWING)))
 
 

@@ -47,7 +47,7 @@ def power(x: Value, y: Value) -> Value:
 
 
 def quick_power(x: Value, y: Value) -> Value:
-    """Good to 1e-13, at a third of the cost."""
+    """x^y to a relative error of 1e-13, at a third of the cost of `power`."""
     x, y = matched(x, y)
     return subroutine(x, "vector_quick_pow", _write_quick_power, x.type, x, y)
 
@@ -67,11 +67,12 @@ def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
 
 
 def _even_odd_polynomial(x: Value, coefficients: list[float]) -> Value:
-    """A polynomial as its even and its odd part, which do not wait for each other."""
+    """A polynomial as the sum of its even and its odd part, which the processor can evaluate side by side."""
     return mul_add(polynomial(x * x, coefficients[1::2]), x, polynomial(x * x, coefficients[::2]))
 
 
 def _exp(high: Value, low: Operand) -> Value:
+    """exp(high + low), where `low` holds the digits that do not fit in `high`."""
     x = at_most(at_least(high, -746), 710)
     shifted = mul_add(x, 1 / math.log(2), _ROUNDER)
     k = shifted - _ROUNDER
@@ -91,6 +92,7 @@ def _reduce(x: Value) -> tuple[Value, Value]:
 
 
 def _reduce_normal(x: Value) -> tuple[Value, Value]:
+    """`_reduce` for an x that is not subnormal."""
     bits = x.bits_as(INT) + (_bits(1.0) - _bits(math.sqrt(0.5)))
     k = (bits.unsigned_shift(52) + _bits(_ROUNDER)).bits_as(REAL) - (_ROUNDER + 1023)
     return k, ((bits & (2**52 - 1)) + _bits(math.sqrt(0.5))).bits_as(REAL)
@@ -107,17 +109,21 @@ def _log(x: Value) -> Value:
 
 
 def _exact_product(a: Value, b: Operand) -> tuple[Value, Value]:
+    """The rounded product, and its rounding error."""
     product = a * b
     return product, intrinsic("fma", a, b, -product)
 
 
 def _exact_sum(large: Value, small: Value) -> tuple[Value, Value]:
+    """The rounded sum and its rounding error, by Dekker's fast two-sum."""
     total = large + small
     return total, small - (total - large)
 
 
 def _long_log(x: Value) -> tuple[Value, Value]:
-    """log x as a sum of two doubles: pow multiplies its error by up to 700."""
+    """log x as a sum of two doubles. `power` needs the extra digits, since it multiplies the error by up to
+    700.
+    """
     k, m = _reduce(x)
     f = m - 1
     inverse = 1 / (m + 1)

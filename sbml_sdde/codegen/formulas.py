@@ -16,12 +16,14 @@ from .tables import address_as_constant, address_of_table, look_up
 from .values import REAL, Value, constant, external, intrinsic, per_lane, sqrt, where
 
 CONSTANTS = Buffer(REAL)
+"""The values of the constant parts of formulas. They are an argument, so changing them compiles nothing."""
 
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
+"""The operations through which `Formulas.with_quick_powers` looks for powers. None of them has a jump."""
 
 
 def constant_values(constants: Iterable[Expr], value_of: Callable[[Expr], float]) -> Floats:
-    """The argument for `CONSTANTS`. It may hold addresses, so it only serves the process that made it."""
+    """The argument for `CONSTANTS`. The array may hold addresses, so it only serves the process that made it."""
     return np.array(
         [
             address_as_constant(one.table) if one.op == "address" and one.table else value_of(one)
@@ -73,7 +75,9 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 
 
 class Formulas:
-    """Writes formulas. What is constant in them is read from `CONSTANTS`, whose entries `constants` lists."""
+    """Writes formulas as code. Their constant parts are read from `CONSTANTS`, whose entries `constants`
+    lists.
+    """
 
     def __init__(
         self, varying: Callable[[Expr], bool], f: Function, constants: dict[Expr, int] | None = None
@@ -86,17 +90,22 @@ class Formulas:
         )
 
     def position(self, constant: Expr) -> int:
+        """A constant's index in `CONSTANTS`, which is assigned at its first use."""
         return self.constants.setdefault(constant, len(self.constants))
 
     def read(self, constant: Expr) -> Value:
         return self.values[self.position(constant)]
 
     def factors(self, formula: Expr) -> tuple[Expr, Expr]:
-        """The formula as a constant times the rest. This spares a step most divisions by a volume."""
+        """The formula as a constant factor and a varying one. Splitting them spares a step most divisions by
+        a volume.
+        """
         return self._factors(formula)
 
     def with_quick_powers(self, formula: Expr) -> Expr:
-        """With cheaper powers, except where a comparison or a rounding could magnify their last digits."""
+        """The formula with cheaper powers, except where a comparison or a rounding could magnify their last
+        digits.
+        """
 
         def children(node: Expr) -> Sequence[Expr]:
             return node.args if self.varies(node) and node.op in _SMOOTH else ()
@@ -122,7 +131,11 @@ class Formulas:
         return constant, rest
 
     def writer(self, leaf: Callable[[Expr, list[Value]], Value]) -> Callable[[Expr], Value]:
-        """`leaf` supplies the varying nodes. A writer reuses its results, so use one per state and branch."""
+        """A function that writes the code of a formula and returns its value. `leaf` supplies the varying
+        leaves.
+
+        A writer reuses its results, so make a new one for each state and each branch.
+        """
 
         def visit(node: Expr, args: list[Value]) -> Value:
             if node.op == "number":
@@ -135,6 +148,7 @@ class Formulas:
 
 
 def _is_plain_exponent(exponent: Expr) -> bool:
+    """Whether a power with this exponent is written as a square root or a few multiplications."""
     return exponent.op == "number" and (exponent.value == 0.5 or abs(exponent.value) in range(1, 9))
 
 

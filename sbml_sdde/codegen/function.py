@@ -23,12 +23,18 @@ class Scalar:
 
 @dataclass(frozen=True, eq=False)
 class Buffer:
-    """The same for an array. No two of one call may overlap."""
+    """An array that Python passes to generated code, declared like a `Scalar`. No two of one call may
+    overlap.
+    """
 
     element: Type
 
 
 class Array:
+    """A pointer in generated code. Indexing writes a load or a store, and adding an offset gives another
+    pointer.
+    """
+
     def __init__(self, builder: Any, raw: Any, element: Type) -> None:
         self.builder, self.raw, self.element = builder, raw, element
 
@@ -89,7 +95,8 @@ class Variable:
 class Function:
     """A function being written. Call `finish` at its end.
 
-    `f[SOME_BUFFER]` makes that an argument, of the function and of those that call it.
+    `f[KEY]` reads a `Scalar` or a `Buffer`, and so makes it an argument of this function and of those that
+    call it.
     """
 
     def __init__(self, module: Any, name: str, returns: Type | None = None) -> None:
@@ -104,7 +111,7 @@ class Function:
         self._locals.position_before(self._locals.branch(self.builder.block))
         self.arguments: dict[Scalar | Buffer, Value | Array] = {}
         self.supplied: dict[Scalar | Buffer, Value | Array] = {}
-        """What the function finds by itself, and so needs no argument for."""
+        """The scalars and buffers that the function computes for itself, and so needs no argument for."""
 
     @overload
     def __getitem__(self, key: Scalar) -> Value: ...
@@ -139,7 +146,7 @@ class Function:
         return Array(self.builder, self._locals.alloca(type), type).viewed_as(element)
 
     def table(self, entries: list[int], element: Type = INT) -> Array:
-        """Whole numbers that are fixed at compile time."""
+        """A constant array of whole numbers that are known when the code is written."""
         type, form = ir.ArrayType(element, len(entries)), "i64 {:d}" if element == INT else "double {:d}.0"
         data = ir.GlobalVariable(self.raw.module, type, self.raw.module.get_unique_name("table"))
         data.initializer = ir.FormattedConstant(type, f"[{', '.join(map(form.format, entries))}]")
@@ -184,7 +191,7 @@ class Function:
 
     @contextmanager
     def descending(self, start: Index, stop: Index) -> Iterator[Value]:
-        """The numbers of that range, the last one first."""
+        """Loops over the numbers of `range(start, stop)`, the last one first."""
         counter = self.variable(as_type(self.builder, stop, INT))
         with self.forever() as leave_if:
             index = counter.get() - 1
@@ -193,7 +200,10 @@ class Function:
             counter.set(index)
 
     def cases(self, selector: Value, count: int) -> Iterator[int]:
-        """What is written for each number runs when `selector` has that value, which must be below `count`."""
+        """A switch: the code written for each yielded number runs when `selector` has that value.
+
+        The selector must be below `count`.
+        """
         if count < 2:
             yield from range(count)
             return
@@ -222,9 +232,10 @@ class Function:
 def subroutine(
     caller: Any, name: str, write: Callable[..., Value | None], returns: Type | None, *given: Value | Array
 ) -> Value:
-    """Calls a function, which `write` fills in from itself and `given` when it is first needed.
+    """Calls the function of that name, and has `write` write it if the module does not have it yet.
 
-    `caller` is a function, a value or an array: anything with the builder of the calling code.
+    `write` receives the new `Function` and its parameters, one for each of `given`. `caller` is a function, a
+    value or an array: anything with the builder of the calling code.
     """
     builder, callee = caller.builder, written(caller, name, write, returns, *given)
     shared = [builder.function.written_by[key] for key in [*callee.arguments][len(given) :]]
@@ -254,7 +265,7 @@ def stored_polynomial(f: Function, x: Value, coefficients: Array, degree: Value)
 
 
 def last_up_to(f: Function, value: Value, table: Array, count: Value, stride: Index = 1) -> Value:
-    """The last of the rising entries that is not above `value`, or else the first."""
+    """By bisection, the index of the last entry of a rising table that is not above `value`, or else 0."""
     low, high = f.variable(f.constant(0, INT)), f.variable(count)
     with f.forever() as leave_if:
         leave_if(high.get() - low.get() <= 1)

@@ -9,21 +9,30 @@ from numpy.typing import NDArray
 from .function import Array, Buffer
 from .values import INT, REAL, Value, external, intrinsic
 
-SEEDS, SEED_WORDS = Buffer(INT), 4
-"""Per path: the states of two generators."""
-_GOLDEN, _MIXING = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+SEEDS = Buffer(INT)
+"""For each path, the initial states of two generators."""
+SEED_WORDS = 4
+"""The 64-bit words that a path has in `SEEDS`: two for each generator."""
+_GOLDEN = 0x9E3779B97F4A7C15
+"""SplitMix64's increment, which is 2^64 over the golden ratio."""
+_MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+"""The shifts and multipliers of SplitMix64's mixing function."""
 
 
 @lru_cache(maxsize=1)  # Scans and fits ask for the same again and again.
 def path_words(seed: int, first: int, count: int) -> NDArray[np.int64]:
-    """Generator states by path and word, not to be changed. Path i gets the output of a keyed counter at i."""
+    """The generators' initial states, by path and word. The array is cached, so do not change it.
+
+    Path i gets the output of a Philox generator at counter i, whichever other paths are asked for.
+    """
     return np.random.Philox(seed, counter=first).random_raw((count, SEED_WORDS)).view(np.int64)
 
 
 def path_uniforms(seed: int, first: int, count: int, salt: int | NDArray[np.int64]) -> NDArray[np.float64]:
-    """One for each path, strictly between 0 and 1. Those of another salt, and the generators, are independent.
+    """A uniform number for each path, strictly between 0 and 1.
 
-    A column of salts gives a row of numbers for each.
+    The numbers are independent of those with another salt, and of the paths' generators. A column of salts
+    gives a row of numbers for each.
     """
     words = path_words(seed, first, count).view(np.uint64)
     x = (words[:, 0] ^ words[:, 3]) + np.array(salt, np.int64, ndmin=1).view(np.uint64) * np.uint64(_GOLDEN)
@@ -49,7 +58,7 @@ def by_path(blocks: NDArray[Any], paths: int, lanes: int) -> NDArray[Any]:
 
 
 def next_bits(generator: Array) -> Value:
-    """Advances the two words of `generator`, which may be scalars or vectors."""
+    """The next 64 random bits. Advances the two words of `generator`, which may be scalars or vectors."""
     a, b = generator[0], generator[1]
     generator[0] = _rotated(a, 49) ^ (a ^ b) ^ ((a ^ b) << 21)
     generator[1] = _rotated(a ^ b, 28)
@@ -57,7 +66,7 @@ def next_bits(generator: Array) -> Value:
 
 
 def uniform(generator: Array) -> Value:
-    """Strictly between 0 and 1."""
+    """A uniform random number strictly between 0 and 1."""
     return (next_bits(generator).unsigned_shift(12).to(REAL) + 0.5) * 2.0**-52
 
 
@@ -74,6 +83,7 @@ def mixed(x: Value) -> Value:
 
 
 def hashed(x: Value) -> Value:
+    """A hash of x: a whole number below 2^52, as a real."""
     return mixed(x).unsigned_shift(12).to(REAL)
 
 

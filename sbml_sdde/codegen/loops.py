@@ -1,6 +1,8 @@
-"""Work on many like items, written once: item by item for a small model, or as loops over tables for a large one.
+"""Work on many like items, written once: item by item for a small model, or as loops over tables for a large
+one.
 
-The first keeps values in registers. The second keeps the code short, and with it the time to compile.
+*Unrolled* code, item by item, keeps values in registers. *Rolled* code, in loops, stays short and so compiles
+quickly.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -13,19 +15,33 @@ Kind = TypeVar("Kind", bound=Hashable)
 
 
 class Readable(Protocol):
+    """Values that can be read by index."""
+
     def __getitem__(self, index: Index, /) -> Value: ...
 
 
 class Store(Readable, Protocol):
+    """Values that can be read and set by index: memory if loops are rolled, and otherwise a Python
+    dictionary.
+    """
+
     def __setitem__(self, index: Index, value: Value, /) -> None: ...
 
 
 class Loops:
+    """Loops that are rolled or unrolled, behind one interface. The body of a Python `for` over one writes its
+    code.
+    """
+
     def __init__(self, f: Function, allocate: Callable[[int], Array], *, rolled: bool) -> None:
         self._f, self._allocate, self.rolled = f, allocate, rolled
 
     def store(self, size: int) -> Store:
-        """Unless loops are rolled, it only names values, so none may be set in one branch and read outside it."""
+        """Room for so many values.
+
+        Unless loops are rolled, the store only names values, so none may be set in a branch and read outside
+        it.
+        """
         named: Any = {}
         store: Store = self._allocate(size) if self.rolled else named
         return store
@@ -38,7 +54,11 @@ class Loops:
             yield from range(start, stop)
 
     def over(self, items: Iterable[tuple[Kind, Sequence[int]]]) -> Iterator[tuple[Kind, Sequence[Index]]]:
-        """Items of one kind, with equally many indices, need the same code. Kinds come in order of appearance."""
+        """Loops over items, each a kind and some indices.
+
+        Items of one kind with equally many indices must need the same code, since rolled loops write it once
+        for them all. The kinds then come in order of first appearance.
+        """
         if not self.rolled:
             yield from items
             return

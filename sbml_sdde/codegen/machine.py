@@ -20,6 +20,7 @@ _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
 _NO_BYTES: Any = ctypes.c_char * 0
 _NO_VECTORS = np.empty((0, 0))
 _LLVM = threading.Lock()
+"""Lets only one thread at a time compile."""
 
 
 class Target(NamedTuple):
@@ -78,10 +79,12 @@ class Compiled:
             self.address: int = self._engine.get_function_address(function.raw.name)
         types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
         self.call = ctypes.CFUNCTYPE(None, *types)(self.address)
-        """Takes plain numbers and addresses, in the order of the function's arguments."""
+        """The bare C function. It takes plain numbers and addresses, in the order of the function's
+        arguments.
+        """
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
-        """With these values for its scalars and buffers."""
+        """Runs the code, with a value for each of its `Scalar` and `Buffer` arguments."""
         given = [arguments[key] for key in self._dtypes]
         size = sum(one.size for one in given if type(one) is Workspace)
         workspace = vectors(size, self.target.lanes) if size else _NO_VECTORS
@@ -94,7 +97,7 @@ class Compiled:
         self.call(*given)
 
     def __del__(self) -> None:
-        # The code lives in the context, so it has to go first.
+        # The engine's code lives in the LLVM context, so the engine must be freed first.
         self._engine = None
 
 
@@ -115,7 +118,8 @@ def address_of(array: NDArray[Any], dtype: np.dtype[Any]) -> int:
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"Compiled code needs a contiguous array of {dtype}.")
     try:
-        return ctypes.addressof(_NO_BYTES.from_buffer(array))  # Three times as fast.
+        # This is three times as fast as `array.ctypes.data`, but needs a writable array.
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))
     except (TypeError, ValueError):
         return array.ctypes.data
 

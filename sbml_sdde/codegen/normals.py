@@ -18,16 +18,17 @@ _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 def draw(generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
     """Fills `normals` with 2 * `pairs` vectors and advances the two words of `generator`.
 
-    Each is the scaled sum of `merged` successive draws, so a run with `merged` times the step follows
+    Each normal is the scaled sum of `merged` successive draws, so a run with `merged` times the step follows
     the same Brownian paths.
     """
     subroutine(generator, "draw", _write_draw, None, generator, normals, pairs, merged)
 
 
 def amplitude(variance: Value, size: Value) -> Value:
-    """The SD of a number of firings, in molecules. Past 1e38 it is below the rounding of their mean.
+    """The SD in molecules of firings whose variance is given as an amount. `size` is the system size.
 
-    It is in single precision, because the square root is the slowest operation of a step.
+    The result is in single precision, because the square root is the slowest operation of a step. The
+    variance is capped at 1e38 molecules, beyond which the SD is below the rounding of the mean anyway.
     """
     return sqrt(at_most(abs((variance * size).to(SINGLE)), 1e38))
 

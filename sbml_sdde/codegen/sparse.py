@@ -9,7 +9,10 @@ from .values import Value, mul_add
 
 
 def product_table(rows: Iterable[Sequence[tuple[int, int]]]) -> list[int]:
-    """For `add_products`. Row i lists the pairs of places whose products belong to element i."""
+    """The table that `add_products` follows.
+
+    Row i lists the pairs of indices, into `left` and `right`, whose products are added to element i.
+    """
     filled = [(target, pairs) for target, pairs in enumerate(rows) if pairs]
     table = [len(filled)]
     for target, pairs in filled:
@@ -40,19 +43,28 @@ def add_products(table: Array, out: Array, left: Array, right: Array, *, exactly
 
 @dataclass(frozen=True)
 class Elimination:
-    """How to factorise I - B in place of B, with pivots on the diagonal, as is usual for reaction networks."""
+    """The plan of a sparse LU factorisation of I - B, which overwrites B.
+
+    Pivots are on the diagonal, as is usual for reaction networks.
+    """
 
     table: list[int]
-    """The size; for each pivot its variable, and where its row begins, has the diagonal and ends; then each
-    entry's column; then each variable's turn as the pivot.
+    """The plan as the generated code reads it.
+
+    First comes the matrix's size. Then each pivot has four numbers: its variable, and the indices of its
+    row's first entry, diagonal and end. Then comes each entry's column, and last each variable's turn as the
+    pivot.
     """
     places: dict[tuple[int, int], int]
-    """By row and column, where an entry is kept. It includes those that fill in."""
+    """By row and column, the index at which an entry is stored. This includes the entries that fill in."""
     operations: int
+    """About how many multiplications one factorisation takes."""
 
     @staticmethod
     def of(size: int, entries: Iterable[tuple[int, int]]) -> "Elimination":
-        """Markowitz's order, which takes the pivot that can fill in least."""
+        """Plans for a matrix with these nonzero entries, in Markowitz's order: next is the pivot that can
+        fill in least.
+        """
         rows, columns, lower = ([set[int]() for _ in range(size)] for _ in range(3))
         for row, column in entries:
             if row != column:
@@ -92,7 +104,9 @@ class Elimination:
 
 
 def factorise(table: Array, entries: Array, work: Array) -> None:
-    """`work` has room for a row."""
+    """Replaces the `entries` of B by the LU factors of I - B. `table` is an `Elimination`'s, and `work` has
+    room for a row.
+    """
 
     def write(f: Function, table: Array, entries: Array, work: Array) -> None:
         size, heads, columns, turns = _parts(table)
@@ -141,5 +155,6 @@ def diagonal_place(table: Array, variable: Value) -> Value:
 
 
 def _parts(table: Array) -> tuple[Value, Array, Array, Array]:
+    """The four parts of `Elimination.table`."""
     size = table[0]
     return size, table + 1, table + (4 * size + 1), table + (4 * size + 1 + table[4 * size])

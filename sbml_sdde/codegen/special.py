@@ -1,4 +1,4 @@
-"""SciPy's special functions, called from generated code. They are the ones that it offers to Cython."""
+"""SciPy's special functions, called from generated code through the entry points that SciPy offers to Cython."""
 
 import ctypes
 from functools import cache
@@ -10,7 +10,7 @@ from .values import INT32, Value, external
 
 
 def special(name: str, *args: Value) -> Value:
-    """Calls SciPy's function of that name. Each takes one more argument, which is Cython's own."""
+    """Calls SciPy's function of that name. The extra last argument is Cython's own flag to skip dispatch."""
     return external(_linked(name, len(args)), *args, args[0].wrap(INT32(0)))
 
 
@@ -27,7 +27,7 @@ def _linked(name: str, arity: int) -> str:
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
     for key, capsule in cython_special.__pyx_capi__.items():
-        # One that takes several types has a numbered variant for each.
+        # A function that accepts several types has a numbered variant for each.
         if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and has(capsule, wanted):
             binding.add_symbol(symbol := f"sbml_sdde_{name}", pointer(capsule, wanted))
             return symbol

@@ -35,7 +35,9 @@ class Record(Buffer):
 
     name: str
     stride: Scalar = dataclasses.field(default_factory=lambda: Scalar(INT))
-    """How many elements lie between two units. It is zero if they take turns with one memory."""
+    """How many elements lie between the memories of two units, or zero if the units take turns with one
+    memory.
+    """
 
     def by_unit(self, memory: NDArray[Any]) -> dict[Any, Any]:
         """The arguments for a memory whose first axis counts units. A single row serves them all in turn.
@@ -55,7 +57,7 @@ class Layout:
 
     def __init__(self) -> None:
         self.size = 0
-        """In numbers for each path."""
+        """The size of all fields together, in numbers for each path."""
         self.places: dict[Field, slice] = {}
 
     def place(self, field: Field, size: int) -> int:
@@ -70,18 +72,24 @@ class Layout:
         return f[FIELDS].viewed_as(field.type) + self.place(field, size)
 
     def part(self, fields: NDArray[np.float64], field: Field) -> NDArray[Any]:
-        """A view of one field in an array whose last axis has them all. It is empty if the kernel lacks the field."""
+        """A view of one field, in an array whose last axis has all fields. The view is empty if the kernel
+        lacks the field.
+        """
         is_whole = isinstance(getattr(field.type, "element", field.type), ir.IntType)
         return fields.view(np.int64 if is_whole else np.float64)[..., self.places.get(field, slice(0))]
 
 
 @dataclass(frozen=True)
 class State:
-    """Some paths at one time. It holds no address and no code, so it can be pickled; and nothing changes it."""
+    """Some paths at one time. A state holds no address and no code, so it can be pickled, and it is never
+    changed.
+    """
 
     time: float
     by_path: Mapping[Any, NDArray[Any]]
-    """The first axis of each counts paths. Where paths have lists of unequal lengths, infinity fills them up."""
+    """Arrays whose first axis counts paths. Where paths have lists of unequal lengths, infinity pads the
+    shorter.
+    """
     shared: Mapping[Any, Any]
     """What is the same for all paths, such as the names of the variables."""
 
@@ -100,11 +108,11 @@ class State:
 
     @staticmethod
     def joined(states: Sequence[State]) -> State:
-        """The paths of several batches of one run."""
+        """One state with the paths of several batches of one run."""
         if len(states) == 1:
             return states[0]
         by_path = {key: _stacked([one.by_path[key] for one in states]) for key in states[0].by_path}
-        # A shared array may describe the places in a list, and then the longest serves for all.
+        # A shared array may describe the entries of the paths' lists, and then the longest serves for all.
         shared = {
             key: max((one.shared[key] for one in states), key=len) if isinstance(first, np.ndarray) else first
             for key, first in states[0].shared.items()
@@ -113,7 +121,7 @@ class State:
 
 
 def lengthened(lists: NDArray[Any], length: int) -> NDArray[Any]:
-    """An array by path and place, with infinity in the places that it lacks."""
+    """Lists by path, padded with infinity to at least this length."""
     if lists.shape[1] >= length:
         return lists
     longer = np.full((len(lists), length, *lists.shape[2:]), math.inf)

@@ -1,4 +1,6 @@
-"""Reading a table of inputs. Its address is one of the kernel's constants, so its rows cost nothing to compile."""
+"""Reading a table of inputs. Its address is one of the kernel's constants, so its rows cost nothing to
+compile.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +16,13 @@ from .function import Array, Function, last_up_to, subroutine
 from .values import INT, REAL, Value, at_least, at_most, intrinsic, mul_add, per_lane, where
 
 _PACKED: WeakKeyDictionary[Table, Floats] = WeakKeyDictionary()
-"""Each table in the form that code reads. It lives as long as a kernel lists its address among its constants."""
+"""Each table in the form that code reads. An entry lives as long as its table, which a kernel's constants
+keep alive.
+"""
 
 
 def address_of_table(table: Table) -> Expr:
-    """Stands for the address of the packed table among a kernel's constants."""
+    """An expression that stands for the address of the packed table among a kernel's constants."""
     return Expr("address", name=table.name, table=table)
 
 
@@ -40,8 +44,12 @@ def look_up(address: Value, what: str, *times: Value) -> Value:
 
 
 def _packed(table: Table) -> Floats:
+    """The table as one array, in the order that `_Reader` expects."""
+
     def tree(values: Floats) -> Floats:
-        """The least below each node. The children of n are 2n and 2n + 1, and the values are the second half."""
+        """A segment tree of minima. The children of node n are 2n and 2n + 1, and the values are the second
+        half.
+        """
         nodes, last = np.append(values, values), len(values)
         while last > 1:
             first = (last + 1) // 2
@@ -55,6 +63,8 @@ def _packed(table: Table) -> Floats:
 
 
 class _Reader:
+    """Writes the code for the methods of `Table`, reading a packed table."""
+
     def __init__(self, f: Function, memory: Array) -> None:
         self._f, self._rows, self._corners, self._rows_per_time = (
             f,
@@ -83,6 +93,9 @@ class _Reader:
         return -self._extreme(self._most, lambda value: -value, first, last)
 
     def _extreme(self, tree: Array, signed: Callable[[Value], Value], first: Value, last: Value) -> Value:
+        """The least of the `signed` values between two times, from both ends and a segment tree of the rows
+        between.
+        """
         f, rows = self._f, [self._row(first), self._row(last)]
         least = f.variable(intrinsic("minimum", *map(signed, map(self._in_row, rows, (first, last)))))
         left, right = (f.variable(row + (self._rows + 1)) for row in rows)
@@ -99,7 +112,9 @@ class _Reader:
         return mul_add(self._slopes[row], within - self._times[row], self._values[row])
 
     def _row(self, time: Value) -> Value:
-        """Even rows need no search."""
+        """The row in force at a time. A guess that assumes even spacing comes first, and bisection only if
+        that fails.
+        """
         place = (time - self._times[0]) * self._rows_per_time
         row = self._f.variable(where(place > 0, at_most(place, (self._rows - 1).to(REAL)), 0).to(INT))
         with self._f.when((self._times[row.get()] > time) | (self._times[row.get() + 1] <= time)):

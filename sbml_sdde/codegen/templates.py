@@ -1,4 +1,8 @@
-"""Many formulas as a few loops. Those that differ only in their variables and constants share a template."""
+"""Many formulas as a few loops. Those that differ only in their variables and constants share a template.
+
+A *template* is a formula with a *hole* in place of each variable and constant. A table says what fills the
+holes for each formula.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,11 +15,16 @@ from .loops import Loops, Store
 from .values import REAL, Value, constant
 
 _WORTH_KEEPING = 6
-"""A part of so many operations that is used twice is computed once, and kept in a row of its own."""
+"""A subexpression with at least so many operations that is used twice is computed once, and kept in its own
+row.
+"""
 
 
 class _Use(NamedTuple):
+    """One formula or kept subexpression, as a template with its holes filled."""
+
     level: int
+    """The order of evaluation: a use reads only kept subexpressions of lower levels."""
     is_kept_part: bool
     template: Expr
     indices: list[int]
@@ -23,6 +32,8 @@ class _Use(NamedTuple):
 
 
 class Templates:
+    """Groups formulas by their template, and writes the loops that evaluate them."""
+
     def __init__(self, formulas: Sequence[Expr], code: Formulas, rows: Mapping[Expr, int]) -> None:
         """`rows` are the state variables. Other values that templates read get the rows after them."""
         self._code, self.rows = code, dict(rows)
@@ -49,7 +60,10 @@ class Templates:
     def values(
         self, loops: Loops, rows: Store, write: Callable[[Expr], Value]
     ) -> Iterator[tuple[Index, Value]]:
-        """Each formula's number and value. `rows` holds the state, and `write` gives time and the past."""
+        """Loops over the formulas, with each one's number and value.
+
+        `rows` holds the state, and `write` gives the time and the reads of the past.
+        """
         for node in self._given:
             rows[self.rows[node]] = write(node)
         for (_, is_kept_part, template), (target, *holes) in loops.over(

@@ -47,6 +47,10 @@ def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
 
 
 class Value:
+    """A number, or a vector of them, that exists only when the generated code runs. Its operators write that
+    code.
+    """
+
     def __init__(self, builder: Any, raw: Any) -> None:
         self.builder, self._raw = builder, raw
         self.type: Type = raw.type
@@ -88,10 +92,11 @@ class Value:
         return Value(self.builder, raw)
 
     def shaped(self, element: Type) -> Type:
+        """The type with this value's lanes and another element."""
         return ir.VectorType(element, self.lanes) if self.is_vector else element
 
     def widened(self, lanes: int | None = None) -> Value:
-        """A scalar in each of so many lanes, or else in those of the target. A vector stays as it is."""
+        """This scalar repeated in so many lanes, by default those of the target. A vector stays as it is."""
         if self.is_vector:
             return self
         lanes = lanes or self.builder.module.target.lanes
@@ -103,7 +108,7 @@ class Value:
         return self.wrap(self.builder.shuffle_vector(first, blank, zeros))
 
     def to(self, element: Type) -> Value:
-        """The same number in another type. Truth becomes 1 or 0."""
+        """This value converted to another element type. A condition becomes 1 or 0."""
         if isinstance(element, ir.IntType):
             narrower = not self.is_real and element.width < self.element.width
             how = (
@@ -135,14 +140,14 @@ class Value:
         return ~self._mask().equals(0) if self.is_vector else self
 
     def count(self) -> Value:
-        """In how many lanes it is true."""
+        """The number of lanes in which this condition is true."""
         return intrinsic("ctpop", self._mask()).to(INT)
 
     def _mask(self) -> Value:
         return self.wrap(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))
 
     def largest(self) -> Value:
-        """Among the lanes of whole numbers."""
+        """The largest lane of a vector of whole numbers."""
         name, module = f"llvm.vector.reduce.smax.v{self.lanes}{self.element}", self.builder.module
         callee = module.globals.get(name) or ir.Function(
             module, ir.FunctionType(self.element, [self.type]), name
@@ -164,7 +169,9 @@ def constant(builder: Any, number: float, type: Type) -> Value:
 
 
 class _Splat(ir.Constant):  # type: ignore[misc]
-    """One number in every lane. Spelling each lane out would be most of the time spent writing code."""
+    """A constant with one number in every lane. Spelling each lane out would take most of the time spent
+    writing code.
+    """
 
     def __init__(self, type: Type, scalar: Any) -> None:
         self.type, self.constant = type, scalar
@@ -182,7 +189,7 @@ def by_lane(builder: Any, numbers: Sequence[float], element: Type) -> Value:
 
 
 def matched(*operands: Operand, lanes: int = 0) -> list[Value]:
-    """The operands in one type. It is a vector if any of them is, or if `lanes` asks for one."""
+    """The operands converted to one type, which is a vector if any operand is, or if `lanes` asks for one."""
     values = [operand for operand in operands if isinstance(operand, Value)]
     lanes = lanes or max(value.lanes for value in values)
     type = ir.VectorType(values[0].element, lanes) if lanes else values[0].element
@@ -197,6 +204,7 @@ def as_type(builder: Any, value: Operand, type: Type) -> Value:
 
 
 def where(condition: Value, a: Operand, b: Operand) -> Value:
+    """`a` in the lanes where the condition holds and `b` elsewhere, like NumPy's `where`. Both are evaluated."""
     if not isinstance(a, Value) and not isinstance(b, Value):
         a = constant(condition.builder, a, REAL)
     a, b = matched(a, b, lanes=condition.lanes)
@@ -213,6 +221,7 @@ def external(name: str, *operands: Value) -> Value:
 
 
 def intrinsic(name: str, *operands: Operand) -> Value:
+    """Calls the LLVM intrinsic of that name, such as `fabs`, in the variant for the operands' type."""
     values = matched(*operands)
     width = f"v{values[0].lanes}" if values[0].is_vector else ""
     return external(f"llvm.{name}.{width}{values[0].element.intrinsic_name}", *values)
@@ -252,7 +261,7 @@ def is_finite(x: Value) -> Value:
 
 
 def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
-    """Coefficients in rising order."""
+    """The polynomial at x by Horner's rule. The coefficients are in rising order."""
     result = mul_add(x, coefficients[-1], coefficients[-2])
     for coefficient in coefficients[-3::-1]:
         result = mul_add(result, x, coefficient)

@@ -1,4 +1,8 @@
-"""What the parts of one kernel share while it is written: the state, the formulas, normals and scratch memory."""
+"""What the parts of one kernel share while it is written: the state, the formulas, normals and scratch
+memory.
+
+A *block* is the paths that the kernel runs at once, one in each lane of its vectors.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -17,13 +21,19 @@ from .program import SddeProgram
 VARIABLE_ROWS = Record(REALS, "rows")
 """The variables, and then room for what is recorded or computed from them."""
 NORMALS = Record(SINGLES, "normals")
-"""The present step's. They are part of the state, because a path can stop within a step."""
+"""The normals of the present step. They are part of the state, because a path can stop within a step."""
 _CARRIED = Field("carried firings", REALS)
-SCRATCH, SYSTEM_SIZE = Buffer(REALS), Scalar(REAL)
+SCRATCH = Buffer(REALS)
+"""The memory that `BlockCode.allocate` hands out."""
+SYSTEM_SIZE = Scalar(REAL)
+"""The number of molecules in one unit of amount."""
 PAIRS = Scalar(INT)
 """How many pairs of normals a step needs."""
 UNROLLED_UP_TO = 24
-"""In channels and state variables. More would not stay in registers, and take long to compile."""
+"""The most channels plus state variables that are written out one by one, and not as loops over tables.
+
+More would not stay in registers, and would take long to compile.
+"""
 
 
 class BlockCode:
@@ -40,22 +50,23 @@ class BlockCode:
             *(channel.rate for channel in program.channels),
             *(rule for _, rule in program.rate_rules),
         ]
-        """Those of the channels, then of the rate rules."""
-        # The implicit scheme writes them itself, with their gradient.
+        """The propensities of the channels, followed by the rate rules."""
+        # The implicit scheme makes its own templates, for the rates together with their Jacobian.
         self._templates = self.templates(self.rates) if rolled and not program.is_implicit else None
         self.state_size = max(len(program.rows), len(self._templates.rows) if self._templates else 0)
         self.carried = self.field(_CARRIED, len(program.directions))
         """By direction, the firings that the rule at zero put off until the next step."""
         self.carries = self.f.variable(self.f.constant(1, BOOL))
-        """Whether any of those may be other than zero."""
+        """Whether any entry of `carried` may be other than zero."""
         self._molecule = 1 / self.f[SYSTEM_SIZE]
 
     def allocate(self, vectors: int) -> Array:
-        """Scratch memory, which nothing outlasts a step in."""
+        """Scratch memory for so many vectors. Its contents do not outlast a step."""
         self.scratch_size += vectors
         return self.f[SCRATCH] + (self.scratch_size - vectors)
 
     def field(self, field: Field, vectors: int) -> Array:
+        """A part of the paths' state, which does outlast a step."""
         return self.layout.array(self.f, field, vectors)
 
     def templates(self, formulas: Sequence[Expr]) -> Templates:
@@ -84,7 +95,7 @@ class BlockCode:
     def rates_times(
         self, length: Value, state: Store, write: Callable[[Expr], Value]
     ) -> Iterator[tuple[Index, Value]]:
-        """Those of the channels, then of the rate rules."""
+        """Yields the index of each of `rates`, and its value in `state` multiplied by `length`."""
         if self._templates:
             for number, rate in self._templates.values(self.loops, state, write):
                 yield number, (rate * length).widened()
@@ -93,10 +104,14 @@ class BlockCode:
                 yield number, (write(varying) * (write(constant) * length)).widened()
 
     def noise(self, variance: Value, normal: Index) -> Value:
-        """In molecules, like all noise until it is added to a mean."""
+        """The step's normal with that index, times the square root of `variance`.
+
+        The result is in molecules, like all noise until `plus_noise` adds it to a mean.
+        """
         return (amplitude(variance, self.f[SYSTEM_SIZE]) * self.f[NORMALS][normal]).to(REAL)
 
     def plus_noise(self, mean: Operand, molecules: Value) -> Value:
+        """Adds noise in molecules to a mean in the model's units of amount."""
         return mul_add(molecules, self._molecule, mean)
 
     def _factors(self, formula: Expr) -> tuple[Expr, Expr]:

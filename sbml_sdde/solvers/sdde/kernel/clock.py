@@ -1,4 +1,8 @@
-"""Time in the kernel: a grid of equal steps, and the stops at which a step is split if they fall inside it."""
+"""Time in the kernel: a grid of equal steps, and the stops at which a step is split if they fall inside it.
+
+A *stop* is an output time, or a time at which a rate or a trigger may switch or an event is due. A *position*
+is a time counted in steps from the start of the run.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,22 +14,36 @@ from ....codegen.values import BOOL, INT, REAL, Value, at_most, where
 from ....dynamics.problem import Problem
 from ....network.numeric import Floats
 
-START, SPAN, STEPS, STEP = (Scalar(REAL) for _ in range(4))
+START = Scalar(REAL)
+"""The time at which the run starts."""
+SPAN = Scalar(REAL)
+"""The duration of the run."""
+STEPS = Scalar(REAL)
+"""The number of steps in the run."""
+STEP = Scalar(REAL)
+"""The length of one step."""
 FIRST_POSITION = Scalar(REAL)
 """Where the paths are when the kernel is called, in steps."""
 INSET = Scalar(REAL)
-"""Rates are read this share of a step inside it, so that a switch at its end is exact."""
+"""How far inside a step its rates are read, as a share of the step. A switch at either end is then exact."""
 STOPS = Buffer(REAL)
-"""For each: its position in steps, its time, whether it is an output, and whether something may switch there."""
+"""Four numbers for each stop: its position, its time, whether it is an output, and whether something may
+switch.
+"""
 
 
 class Moment(NamedTuple):
+    """A time at which formulas are evaluated, and the place of the state on the grid."""
+
     time: Value
     step: Value
     fraction: Value
-    """How much of that step the state has behind it."""
+    """How much of `step` the state has behind it."""
     lead: Value
-    """How many steps `time` is ahead of that: a tiny number, unless a pending event is being caught up on."""
+    """How many steps `time` is ahead of `step + fraction`.
+
+    This is tiny, except for an event that fell due earlier in the step and executes at its own time.
+    """
 
 
 class Interval(NamedTuple):
@@ -47,7 +65,7 @@ def clock_arguments(problem: Problem, steps: int, inset: float) -> dict[Any, Any
 
 
 def positions_of(clock: dict[Any, Any], times: Floats) -> Floats:
-    """In steps. A time that misses the grid only by rounding is on it."""
+    """The times as positions on the grid. A time that misses a grid point only by rounding is put on it."""
     positions: Floats = (times - clock[START]) / clock[STEP]
     nearest = np.rint(positions)
     np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
@@ -55,6 +73,7 @@ def positions_of(clock: dict[Any, Any], times: Floats) -> Floats:
 
 
 def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats:
+    """The argument for `STOPS`. A last row at infinity means that there always is a next stop."""
     times = np.union1d(outputs, others) if len(others) else outputs
     positions, table = positions_of(clock, times), np.zeros((len(times) + 1, 4))
     table[:-1, 0], table[:-1, 1], table[-1] = positions, times, math.inf
@@ -63,7 +82,7 @@ def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats
 
 
 class Clock:
-    """Where a block of paths is."""
+    """Tracks the position of a block of paths, and its next stop."""
 
     def __init__(self, f: Function) -> None:
         self._f = f
@@ -87,7 +106,9 @@ class Clock:
         return Moment(time, step, position - step.to(REAL), self._f.constant(0, REAL)), is_output
 
     def advance(self) -> Interval:
-        """Up to the end of the step, or to the next stop if that is sooner."""
+        """Moves on to the end of the step, or to the next stop if that is sooner. Returns the interval
+        covered.
+        """
         position = self._position.get()
         step = position.to(INT)
         self._position.set(until := at_most(step.to(REAL) + 1, self._next_stop(0)))
@@ -96,7 +117,9 @@ class Clock:
         return interval
 
     def as_whole(self, interval: Interval) -> Interval:
-        """The same, for code that may count on its being a whole step."""
+        """An interval that is known to be a whole step, with constant ends so that the compiler can fold
+        them.
+        """
         whole = self._interval(interval.start.step, self._f.constant(0, REAL), self._f.constant(1, REAL))
         return whole._replace(ends_step=self._f.constant(1, BOOL))
 

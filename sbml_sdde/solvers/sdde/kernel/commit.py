@@ -24,6 +24,9 @@ def commit_if_valid(code: BlockCode, proposal: Proposal) -> Value:
 
 
 def commit(code: BlockCode, proposal: Proposal, block: Value) -> None:
+    """Makes the proposal the new state. Lanes that it would overdraw get the rule at zero, and NaN stops the
+    run.
+    """
     invalid = _negative_or_not_finite(code, proposal)
     with code.f.either(invalid.any(), likely=False) as (trouble, all_well):
         with trouble:
@@ -73,6 +76,9 @@ def _negative_or_not_finite(code: BlockCode, proposal: Proposal) -> Value:
 
 
 def _require_finite(code: BlockCode, proposal: Proposal) -> None:
+    """Stops the run if the proposal holds an infinity or NaN. Either times zero is NaN, so one sum tests them
+    all.
+    """
     total, time = code.f.variable(code.f.constant(0, REALS)), proposal.interval.start.time
     for row in code.loops.range(0, len(code.program.states)):
         if code.program.traced:
@@ -84,6 +90,11 @@ def _require_finite(code: BlockCode, proposal: Proposal) -> None:
 
 
 def _commit_limited(code: BlockCode, proposal: Proposal, overdrawn: Value, block: Value) -> None:
+    """Commits a proposal under the rule at zero, which changes only the `overdrawn` lanes.
+
+    What is withheld from a move is dropped, left pending in its delay line, or carried over to the next step.
+    """
+
     def note_shortage(row: Value, lanes: Value) -> None:
         last = code.f[RAN_OUT] + (block * program.species + row)
         last[0] = where(lanes, (proposal.interval.start.step + 1).to(REAL), last[0])
@@ -134,10 +145,11 @@ def _commit_limited(code: BlockCode, proposal: Proposal, overdrawn: Value, block
 
 
 def _share_against(count: Value, expected: Sequence[Value]) -> Value:
-    """How far a move runs against its reactions, from 0 to 1.
+    """The share of a move's withheld firings to carry over: how far it runs against its reactions, from 0 to
+    1.
 
-    Such a move is noise taking back firings that were counted too early. Dropping what is withheld from
-    it would create molecules, the more the shorter the step, so that part is carried over to the next step.
+    Such a move is noise taking back firings that were counted too early. Dropping what is withheld from it
+    would create molecules, the more the shorter the step.
     """
     net, gross = added(expected), added([abs(part) for part in expected])
     return where(gross > 0, at_least(where(count < 0, net, -net), 0) / gross, 1)

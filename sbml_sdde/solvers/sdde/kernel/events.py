@@ -28,7 +28,9 @@ from .program import EXECUTIONS
 
 
 def event_stops(problem: Problem, switches: list[Floats]) -> Floats:
-    """The times that are known beforehand: where a trigger switches, and a constant delay after that."""
+    """The stops for events whose time is known beforehand: where a trigger switches, and a constant delay
+    after that.
+    """
     stops, due = np.concatenate([[problem.start], *switches]), [np.empty(0)]
     if problem.resumed:  # What an earlier run has foreseen is pending in every path.
         due.append(pending_times(problem.system.events, problem.resumed.state.by_path[MEMORY.name])[0])
@@ -45,14 +47,17 @@ def event_stops(problem: Problem, switches: list[Floats]) -> Floats:
 
 
 class SddeEvents:
+    """Connects the shared event engine to the state of a block of paths."""
+
     def __init__(self, code: BlockCode) -> None:
         self._code, program = code, code.program
         self.engine = EventEngine(code.f, program.events, program.states[: program.species], REALS)
 
     def settle_around(self, now: Moment, next_stop: Value, record: Callable[[], Value]) -> None:
-        """Settles at this moment and just after: `time >= 5` acts before the output at 5, and `time > 5` after it.
+        """Executes the events that are due now, calls `record`, and executes those that are due just after.
 
-        `record` says whether that was the call's last output. What comes just after is then left to the next call.
+        So `time >= 5` acts before the output at 5, and `time > 5` after it. `record` returns whether it made
+        the last output of this call of the kernel. The events just after are then left to the next call.
         """
         code, f = self._code, self._code.f
         just_after = at_most(now.time + 3e-12 * abs(now.time) + 3e-15 * f[SPAN], next_stop)
@@ -78,16 +83,23 @@ class SddeEvents:
             passes.set(1)
 
     def _oldest_due(self, now: Value) -> Value:
-        """What fell due during the last step executes at its own time, so in order, and delays count from there."""
+        """The time of the oldest event that fell due during the last step, or else `now`.
+
+        Executing each at its own time keeps such events in order, and lets further delays count from there.
+        """
         if not any(event.delay for event in self._code.program.events):
             return now
         soonest = self.engine.memory[SOONEST]
         return where(soonest < now - rounding(self._code.f, now), soonest, now)
 
     def _a_delayed_event(self) -> int:
+        """The event to name in the error when delayed events trigger each other without end."""
         return next((n for n, event in enumerate(self._code.program.events) if event.delay), 0)
 
     def _assign(self, now: Moment, target: str, value: Value, lanes: Value) -> None:
+        """Sets a variable in these lanes. For a dwelling species, the pending molecules follow the new
+        amount.
+        """
         code, f, row = self._code, self._code.f, self._code.index[target]
         value = where(lanes, value, code.state[row])
         for pool in (one for one in pools(code) if one.row == row):

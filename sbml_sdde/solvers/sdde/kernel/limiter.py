@@ -13,14 +13,18 @@ from ....network.expression import Expr
 from ....network.parts import Change
 from .block_code import BlockCode
 
-# Moves may spend what arrives in the same step. If that has not settled after so many passes, as in a
-# cycle of empty species, they may spend only what was there, which ends the loop for certain.
+# Moves may spend what arrives in the same step. If the scales have not settled after so many passes, as in a
+# cycle of empty species, moves may spend only what was there before. That ends the loop for certain.
 PASSES_COUNTING_ARRIVALS = 8
 ROUNDING = 1e-14
+"""A remainder or an overdraft below this share of a species' demand is rounding error, and counts as zero."""
 
 
 class Limiter:
-    """Its loops run over tables, so that this rare path adds little code however large the network is."""
+    """Finds for each move a scale from 0 to 1, such that no species ends below zero.
+
+    The code loops over tables, so this rare case adds little code however large the network is.
+    """
 
     def __init__(
         self, code: BlockCode, changes: Sequence[Change], stoichiometry: Callable[[Expr], Value]
@@ -43,7 +47,11 @@ class Limiter:
             self.scales[index] = 1
 
     def claim(self, move: Index, count: Value, *, takes_back: Value) -> None:
-        """Moves that undo earlier firings are served first, or others would spend what never was."""
+        """Notes how far a move wants to go.
+
+        A move that `takes_back` earlier firings has priority, or other moves would spend molecules that never
+        existed.
+        """
         self.counts[move], self._has_priority[move] = count, takes_back.to(REAL)
 
     def withheld(self, move: Index) -> Value:
@@ -82,13 +90,13 @@ class Limiter:
 
     @contextmanager
     def _entries(self, row: Value) -> Iterator[tuple[Value, Value]]:
-        """Loops over the moves that change a species, with how much they do at their present scale."""
+        """Loops over the moves that change a species, with the change that each makes at its present scale."""
         with self._f.range(self._bounds[row], self._bounds[row + 1]) as entry:
             move = self._moves[entry]
             yield move, self._stoichiometries[self._amounts[entry]] * self.counts[move] * self.scales[move]
 
     def _balance(self, row: Value) -> tuple[Value, Value, Value]:
-        """A species' supply, the demand that is served first, and the rest."""
+        """A species' supply, the demand of the moves with priority, and the demand of the others."""
         f = self._f
         supply, priority, ordinary = map(
             f.variable, (self._code.state[row], f.constant(0, REALS), f.constant(0, REALS))

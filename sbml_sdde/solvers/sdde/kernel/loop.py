@@ -30,18 +30,30 @@ from .step import Step
 _INITIAL = Buffer(REAL)
 DRAWS_PER_STEP = Scalar(INT)
 """How many draws of normals are merged into one step's, so that it follows the path of a finer run."""
-DRAWN, DRAWN_COUNT, DRAWN_TARGETS = Buffer(REALS), Scalar(INT), Buffer(INT)
-"""By block, the numbers in which paths differ at their beginning. A place counts the variables, then the fields."""
+DRAWN = Buffer(REALS)
+"""By block, the values that each path has drawn for itself and begins with."""
+DRAWN_COUNT = Scalar(INT)
+"""How many values each path has in `DRAWN`."""
+DRAWN_TARGETS = Buffer(INT)
+"""Where each drawn value goes: an index into the state variables followed by the fields."""
 ON_GRID = Scalar(INT)
 """Whether every delay that all paths share is a whole number of steps."""
-RECORDED, RECORDED_COUNT, POINTS = Buffer(INT), Scalar(INT), Scalar(INT)
+RECORDED = Buffer(INT)
+"""The rows of `VARIABLE_ROWS` that are recorded at each output time."""
+RECORDED_COUNT = Scalar(INT)
+POINTS = Scalar(INT)
+"""The number of output times."""
 OUT = Buffer(REALS)
 """The `RECORDED` rows, by row, output time and block."""
 _GENERATORS = Field("generators", INTS)
-"""A path has two, of two words each. The first draws the noise of its steps, and the second all else."""
+"""A path's two random generators, of two words each. The first draws the noise of its steps, the second all
+else.
+"""
 
 
 class SddeKernel(NamedTuple):
+    """A compiled program, with the sizes and the layout of the memory that it needs."""
+
     run: Compiled
     layout: Layout
     constants: tuple[Expr, ...]
@@ -50,6 +62,7 @@ class SddeKernel(NamedTuple):
     is_traced: bool
 
     def arguments(self, problem: Problem) -> dict[Any, Any]:
+        """The arguments that a problem's values decide, whatever the step."""
         at_start = (
             problem.at_start.including({SIZE: problem.system_size})
             if problem.system.events
@@ -63,7 +76,7 @@ class SddeKernel(NamedTuple):
         }
 
     def sizes(self) -> dict[Record, int]:
-        """In vectors, of the records whose size the program alone decides."""
+        """The sizes in vectors of the records that depend on the program alone."""
         return {VARIABLE_ROWS: self.state_size, FIELDS: self.layout.size}
 
 
@@ -87,6 +100,7 @@ def compile_kernel(program: SddeProgram, target: Target) -> SddeKernel:
 
 
 def _simulate(code: BlockCode, block: Value) -> None:
+    """Writes the loop for one block: arrive at a time, execute due events, record, and take the next step."""
     f, generators = code.f, code.field(_GENERATORS, SEED_WORDS)
     events = SddeEvents(code) if code.program.events else None
     with f.when(f[PHASE].equals(Phase.BEGIN)):
@@ -128,7 +142,9 @@ def _begin(code: BlockCode, block: Value, events: SddeEvents | None) -> None:
 
 
 def _start_run(code: BlockCode, block: Value, events: SddeEvents | None) -> None:
-    """What every run does first: it seeds the generators, and draws its share of the history."""
+    """Starts a new or resumed run: seeds the generators, and queues the history's completions that fall in
+    it.
+    """
     f, generators = code.f, code.field(_GENERATORS, SEED_WORDS)
     seeds = f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
     for word in range(SEED_WORDS):
@@ -138,12 +154,14 @@ def _start_run(code: BlockCode, block: Value, events: SddeEvents | None) -> None
     SCHEMES[code.program.scheme].begin_paths(code, seeds[3])
     clear_carried(code)
     add_history(code, generators + 2, f[DRAWS_PER_STEP])
-    # How many numbers the history takes depends on the other paths, so nothing after it may go on from there.
+    # How many random numbers the history takes depends on the other paths. The second generator is seeded
+    # anew, so that a path's later numbers do not.
     generators[2], generators[3] = mixed(seeds[2]), mixed(seeds[3])
     schedule_dwelling(code)
 
 
 def _take_step(code: BlockCode, clock: Clock, generators: Array, block: Value) -> None:
+    """Advances to the end of the present step, or to a stop inside it."""
     f, program, interval = code.f, code.program, clock.advance()
     scheme = SCHEMES[program.scheme].write
     begins_step = interval.start.fraction.equals(0)
@@ -153,7 +171,8 @@ def _take_step(code: BlockCode, clock: Clock, generators: Array, block: Value) -
         release_distributed(code, interval.start.step)
         for pool in pools(code):
             pool.release(interval.start.step)
-    # A small model first tries a fast step, which need keep nothing in registers for the rare cases.
+    # A small model first tries a fast step. That leaves out the rare cases, and so has more registers for the
+    # common one.
     if not (code.loops.rolled or program.distributed or program.traced):
         with f.when(is_whole & (f[ON_GRID] > 0) & ~code.carries.get(), likely=True):
             done.set(commit_if_valid(code, scheme(Step(code, clock.as_whole(interval), fast=True))))
@@ -164,12 +183,13 @@ def _take_step(code: BlockCode, clock: Clock, generators: Array, block: Value) -
     for pool in pools(code):
         with f.when(interval.ends_step, likely=True):
             pool.end_step(interval.start.step)
-    if program.events:  # Before they make the state jump.
+    # The past must end in the state from before any event makes it jump.
+    if program.events:
         code.past.remember(code.state, interval.end)
 
 
 def _record(code: BlockCode, now: Moment, is_output: Value, point: Variable, block: Value) -> Value:
-    """Returns whether all outputs of this call have been recorded."""
+    """Records the state if this is an output time. Returns whether all outputs of this call are now recorded."""
     f, program = code.f, code.program
     with f.when(is_output):
         write = code.writer(code.state, now)

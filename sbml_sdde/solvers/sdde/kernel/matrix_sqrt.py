@@ -13,6 +13,7 @@ from .block_code import NORMALS, BlockCode
 
 _MOST_SWEEPS = 40
 _NEGLIGIBLE = 1e-13
+"""The relative size below which a row counts as zero, or two rows as orthogonal."""
 
 
 def through_symmetric_root(code: BlockCode, columns: Iterable[Mapping[int, Value]]) -> Array:
@@ -57,7 +58,10 @@ def _dot(f: Function, a: Array, b: Array, length: int) -> Value:
 
 
 def _orthogonalise(f: Function, a: Array, b: Array, width: int, floor: Value) -> Value:
-    """Returns whether any lane needed it. The others keep every bit, so no path depends on another."""
+    """One Jacobi rotation of two rows. Returns whether any lane needed it.
+
+    Lanes that do not need it keep every bit, so no path depends on another.
+    """
     aa, bb, ab = _dot(f, a, a, width), _dot(f, b, b, width), _dot(f, a, b, width)
     needed = (aa > floor) & (bb > floor) & (abs(ab) > _NEGLIGIBLE * sqrt(aa * bb))
     with f.when(needed.any()):

@@ -1,4 +1,4 @@
-"""The random part of a step, in each form."""
+"""The fresh noise of a step, in each form of the equation: full, reduced or sqrt."""
 
 from collections.abc import Iterator
 

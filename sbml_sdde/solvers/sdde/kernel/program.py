@@ -1,4 +1,19 @@
-"""Everything that a kernel's code depends on. Values, delays and the step are not part of it."""
+"""Everything that a kernel's code depends on. Values, delays and the step are not part of it.
+
+The program also numbers the parts of a step, in these words:
+
+A *direction* is a set of parallel state changes, its *members*, which draw fresh noise together. `-> A` and
+`A ->` are the two members of one direction.
+
+A *replayed* channel is a delayed one whose completions repeat the noise of its starts.
+
+A *process* is a Wiener process, which takes one normal in each step.
+
+A *move* is a change of state that the rule at zero can scale back as a whole: each direction, and the start
+and the completion of each delayed channel.
+
+A *stage* holds the molecules of a dwelling species that will leave through one channel.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +30,15 @@ from ....network.system import System, for_any_values
 from ....network.zero import guarding_domains
 
 IMPLICIT = "trapezoid ladder"
+"""The implicit scheme's key in `scheme.SCHEMES`."""
 EXECUTIONS = symbol("events executed")
+"""Stands for the count of a path's executed events, so that trials can record it like a variable."""
 
 
 @dataclass(frozen=True)
 class SddeProgram:
+    """The structure of a model and the choice of scheme. Equal programs share one compiled kernel."""
+
     states: tuple[str, ...]
     species: int
     """How many of the first states are amounts that reactions change."""
@@ -37,7 +56,7 @@ class SddeProgram:
     has_jumps: bool
     """Whether a variable can jump: by an event, or where a run resumes."""
     traced: bool = False
-    """Check every rate, to name the reaction at fault. Only compiled after a run has failed."""
+    """Whether the kernel checks every rate, to name the reaction at fault. Only set after a run has failed."""
 
     @property
     def is_implicit(self) -> bool:
@@ -57,16 +76,19 @@ class SddeProgram:
 
     @cached_property
     def delayed(self) -> list[int]:
+        """The channels with a delay or a dwell time. A channel's position here is the number of its delay
+        line.
+        """
         return [index for index, channel in enumerate(self.channels) if channel.delay is not None]
 
     @cached_property
     def distributed(self) -> list[int]:
-        """The channels whose own starts wait a random time."""
+        """The channels with a random delay, without the stages of dwelling species."""
         return [index for index in self._random if not self.channels[index].dwell]
 
     @cached_property
     def convolved(self) -> list[int]:
-        """Those, and then the stages with a random dwell time."""
+        """The channels with a random delay, followed by the stages with a random dwell time."""
         return sorted(self._random, key=lambda index: bool(self.channels[index].dwell))
 
     @cached_property
@@ -75,10 +97,14 @@ class SddeProgram:
 
     @cached_property
     def stages(self) -> list[int]:
+        """For each stage of each dwelling species, the channel through which its molecules leave."""
         return [stage.channel for one in self.dwellings for stage in one.stages]
 
     def moves_of(self, transfer: Transfer) -> list[int]:
-        """The direction that has its noise, or else its end of a delay line, or both."""
+        """The moves whose sum is the number of firings behind a transfer into or out of a dwelling species.
+
+        These are the direction that carries the transfer's fresh noise, its end of a delay line, or both.
+        """
         found = [
             number
             for number, direction in enumerate(self.directions)
@@ -92,6 +118,7 @@ class SddeProgram:
 
     @cached_property
     def remembered(self) -> list[str]:
+        """The variables whose past `delay()` reads."""
         return list(dict.fromkeys(read.name for read, _ in self.reads))
 
     @cached_property
@@ -120,20 +147,25 @@ class SddeProgram:
 
     @property
     def first_completion(self) -> int:
-        """Where the completions are in a drift."""
+        """The index in `Drift.expected` at which the completions begin, after the channels and rate rules."""
         return len(self.channels) + len(self.rate_rules)
 
     @cached_property
     def fresh_processes(self) -> int:
+        """How many Wiener processes the directions need in this form."""
         full = sum(len(direction.members) for direction in self.directions)
         return {"reduced": len(self.directions), "full": full, "sqrt": self.species}[self.form]
 
     @cached_property
     def replayed(self) -> list[int]:
+        """The delayed channels whose completions repeat the noise of their starts."""
         return [index for index in self.delayed if self.channels[index].replays(self.noise)]
 
     def normals(self, *, scattered: bool) -> int:
-        """How many a step uses: fresh, then replayed, then those that share an increment between steps."""
+        """How many normals a step uses for the fresh processes and then the replayed channels.
+
+        If `scattered`, each replayed channel has one more, to share its starts between two steps.
+        """
         return self.fresh_processes + len(self.replayed) * (2 if scattered else 1)
 
 
@@ -146,7 +178,8 @@ def program_of(
     form: str,
     scheme: str,
 ) -> SddeProgram:
-    # A step that ends a variable's fall to zero overshoots by about the square of its length.
+    # The step in which a variable falls to zero overshoots by about the square of its length. Roots and
+    # logarithms must tolerate that much.
     guard_domains = guarding_domains(
         {name: number(1e-4) * Expr("abs", system.before_start(name, START)) for name in system.rate_rules},
         ZERO,

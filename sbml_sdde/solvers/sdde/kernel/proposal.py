@@ -18,37 +18,48 @@ class Drift(NamedTuple):
     """What a step would bring at the rates of one state."""
 
     expected: Readable
-    """By channel its firings, by rate rule its growth, and by delay line its completions if they are not replayed."""
+    """The firings of each channel, the growth by each rate rule, and then the completions of each delay line.
+
+    Completions are only set for lines that draw fresh noise for them.
+    """
     stoichiometry: Mapping[Expr, Value]
 
 
 class Proposal(NamedTuple):
+    """The outcome of a step before the rule at zero, which `commit` then applies."""
+
     state: Store
     drift: Drift
     counts: Store
-    """How far it goes along each of the program's moves."""
+    """How far the step goes along each of the program's moves."""
     at_once: Store
+    """By delay line, the starts that complete within this very step."""
     early: Store
-    """Both by delay line: parts of its starts, as `SddeDelayLine.divide` gives them."""
+    """By delay line, the starts that complete in the earlier of two steps, for a delay off the grid."""
     interval: Interval
     fast: bool
+    """Whether the step was a fast one, as `Step` defines that."""
     recovers: Readable | None = None
-    """By species, 1 if it would make up for an overdraft at once. What is withheld for its sake is only put off."""
+    """By species, 1 if it relaxes so fast that it would make up for an overdraft at once.
+
+    Firings that are withheld for such a species are carried over to the next step, and not dropped.
+    """
 
 
 class DelayedChannel(NamedTuple):
-    """A delayed channel."""
+    """A delayed channel, with its delay line and its indices in the step's arrays."""
 
     line: SddeDelayLine
     number: Index
+    """The channel's index among the delay lines."""
     channel: Index
     start: Index
-    """Its place among the moves. Its completion has the next."""
+    """The index of the channel's start among the moves. Its completion has the next."""
     process: Index | None
-    """Its place among those that replay their noise."""
+    """The channel's index among those that replay their noise, or None if it does not."""
     consuming: bool
     has_empty_start: bool
-    """Its start changes nothing."""
+    """Whether a start changes no species, so that the state shows nothing of it."""
 
 
 class Member(NamedTuple):
@@ -60,6 +71,7 @@ class Member(NamedTuple):
 
 
 def delayed_channels(code: BlockCode, interval: Interval, *, fast: bool = False) -> Iterator[DelayedChannel]:
+    """Loops over the delayed channels, each with the kind of delay line that it needs."""
     program, items = code.program, []
     distributed, replayed = (
         {index: n for n, index in enumerate(some)} for some in (program.distributed, program.replayed)
@@ -93,7 +105,7 @@ def delayed_channels(code: BlockCode, interval: Interval, *, fast: bool = False)
 
 
 def directions(code: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
-    """Each one's number, its first process in the full form, and its members."""
+    """Loops over the directions: each one's number, its first process in the full form, and its members."""
     program, process, items = code.program, 0, []
     completions = {channel: program.first_completion + n for n, channel in enumerate(program.delayed)}
     for n, direction in enumerate(program.directions):
@@ -116,4 +128,5 @@ def scaled(factor: float, value: Value) -> Value:
 
 
 def added(terms: Sequence[Value]) -> Value:
+    """The sum, without the addition of zero that `sum` alone would write into the code."""
     return sum(terms[1:], terms[0])

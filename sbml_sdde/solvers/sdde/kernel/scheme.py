@@ -1,6 +1,6 @@
 """The schemes: how one step of length h turns the propensities a(X) into firings dZ.
 
-`docs/method.md` has the same formulas. All here writes code, which later runs for a path in each lane.
+`docs/method.md` has the same formulas. These functions write code, which later runs for a path in each lane.
 """
 
 import math
@@ -16,6 +16,7 @@ from .proposal import Proposal
 from .step import Step
 
 THETA = Scalar(REAL)
+"""The weight of the predicted state in the corrector's drift."""
 
 
 def euler_maruyama(step: Step) -> Proposal:
@@ -47,14 +48,17 @@ def trapezoid_ladder(step: Step) -> Proposal:
 
 
 class Scheme(NamedTuple):
+    """A scheme's formula, with what the choice of a step needs to know about it."""
+
     write: Callable[[Step], Proposal]
     stable_up_to: float
     """The largest safe product of the step and the fastest relaxation rate."""
     cost: int = 1
-    """Of a step, roughly."""
+    """The rough cost of a step, relative to an explicit one."""
     inset: float = 1e-7
-    """A share of the step in which nothing can happen."""
+    """The least `clock.INSET`: a share of the step so small that nothing can happen in it."""
     begin_paths: Callable[[BlockCode, Value], None] = lambda code, entropy: None
+    """Writes the code that prepares the scheme's own memory for a run, given random bits for each path."""
 
 
 SCHEMES = {

@@ -18,11 +18,12 @@ _TO_COME = Field("completions to come", REALS)
 
 
 def completions_to_come(code: BlockCode) -> Array:
-    """By delay line, in the later parts of a step that is split."""
+    """By delay line, the completions that are left for the later parts of a split step."""
     return code.field(_TO_COME, len(code.program.delayed))
 
 
 def split_increments(code: BlockCode, part: Interval, generator: Array, pairs: Value) -> None:
+    """Sets the normals and the due completions to this part's share of the step's."""
     f, normals, lines = code.f, code.f[NORMALS], len(code.program.delayed)
     is_first, length = part.start.fraction.equals(0), part.end.fraction - part.start.fraction
     share, once = length / (1 - part.start.fraction), f.constant(1, INT)

@@ -17,15 +17,19 @@ from .proposal import DelayedChannel, Drift, Proposal, added, delayed_channels, 
 
 
 class Noise(NamedTuple):
+    """The random part of one step's firings."""
+
     fresh: Store
-    """By direction, with what the rule at zero carried over from the last step."""
+    """The noise along each direction, plus what the rule at zero carried over from the last step."""
     replayed: Store
-    """By delay line, in molecules. It is part of the starts, and returns when they complete."""
+    """By delay line, the noise of its starts in molecules. It comes back when they complete."""
     variance: Readable
-    """The expected firings that it was drawn for."""
+    """The expected firings for which the noise was drawn."""
 
 
 class Step:
+    """The operations in which a scheme is written, for one step or the part of one between stops."""
+
     def __init__(self, code: BlockCode, interval: Interval, *, fast: bool = False) -> None:
         """A fast step is whole, has nothing carried over, and has every delay on the grid."""
         self.state, self.start, self.end = code.state, interval.start, interval.end
@@ -75,7 +79,9 @@ class Step:
         return Drift(_WeightedMean(first.expected, second.expected, share), amounts)
 
     def predict(self, drift: Drift, noise: Noise) -> Store:
-        """The state after these firings, cut off at zero. It is only good for reading rates."""
+        """The state after these firings, cut off at zero. The cut breaks conservation, so use it only to read
+        rates.
+        """
         state = self._code.new_state()
         for one in self._delayed():
             self._counts[one.start] = fired = self._fired(one, drift, noise)
@@ -98,7 +104,7 @@ class Step:
         return Proposal(state, drift, self._counts, at_once, early, self._interval, self._is_fast)
 
     def ladder(self) -> Ladder:
-        """For a scheme that splits the step into rungs."""
+        """The step as a sequence of rungs, for the implicit scheme."""
         return Ladder(self._code, self._interval)
 
     def _fired(self, one: DelayedChannel, drift: Drift, noise: Noise) -> Value:
@@ -108,11 +114,15 @@ class Step:
         )
 
     def _scatter(self, noise: Noise, channel: Index, process: Index) -> Value:
+        """The noise with which a channel's starts are shared between two steps, for a delay off the grid."""
         normal = process + self._program.normals(scattered=False)
         return self._code.plus_noise(0, self._code.noise(noise.variance[channel], normal))
 
     def _moved(self, drift: Drift, noise: Noise) -> Iterator[tuple[Index, bool, Value]]:
-        """Each row, whether it is an amount, and its value after the step. The delay lines' counts must be set."""
+        """Yields each row of the state, whether it is an amount, and its value after the step.
+
+        The caller must have set `_counts` for the starts and completions of the delay lines.
+        """
         program, counts = self._program, self._counts
         for number, _, members in directions(self._code, drift):
             means = [scaled(one.factor, one.expected) for one in members if not one.delayed]
@@ -136,7 +146,9 @@ class Step:
 
 
 class _WeightedMean:
-    """Computed where it is read, which spares a large model a pass over its channels."""
+    """(1 - share) first + share second, computed where it is read. That spares a large model a pass over its
+    channels.
+    """
 
     def __init__(self, first: Readable, second: Readable, share: Value) -> None:
         self._first, self._second, self._share = first, second, share

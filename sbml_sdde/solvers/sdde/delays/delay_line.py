@@ -1,4 +1,8 @@
-"""Pending completions, in a ring with one slot for each step in which they fall due."""
+"""Pending completions, in a ring buffer with one slot for each step in which they fall due.
+
+A delay is *off the grid* if it is not a whole number of steps. One step's starts then complete in two
+neighbouring steps, an *early* and a *late* one. *Scatter* is the noise in such a sharing.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,19 +18,39 @@ from ....network.numeric import Floats
 from ..kernel.clock import Interval
 
 SLOTS = Record(REALS, "delay lines")
-_CURSORS, _LAYOUT, _SHARES = Buffer(INT), Buffer(INT), Buffer(REAL)
+"""The rings of all delay lines, one after another."""
+_CURSORS = Buffer(INT)
+"""By line, the slot that is due in the present step."""
+_LAYOUT = Buffer(INT)
+"""For each line: the offset of its ring in `SLOTS`, and its length."""
+_SHARES = Buffer(REAL)
+"""For each line: its early share, the SD of that share for one firing, `instant`, and whether it replays
+noise.
+"""
 DRAWN_DELAYS = Field("drawn delays", REALS)
-IN_STEPS, _LENGTH, _EARLY_SHARE, _SHARE_SD, _INSTANT = range(DRAWN_FIELDS := 5)
-"""For each line whose delay differs by path: that delay in steps, and then what a `Ring` has for all paths."""
+"""For each line whose delay differs by path, the `DRAWN_FIELDS` numbers below."""
+IN_STEPS = 0
+"""The path's delay in steps."""
+_LENGTH = 1
+"""The path's delay in steps, rounded up to at least 1."""
+_EARLY_SHARE = 2
+"""The share of the starts that complete one step before `_LENGTH`."""
+_SHARE_SD = 3
+"""The binomial SD of the early share, for one firing."""
+_INSTANT = 4
+"""1 if the early share completes within the step of its start."""
+DRAWN_FIELDS = 5
 
 
 class DelayInSteps(NamedTuple):
-    """Of a step's firings, `late` complete `length` steps on, and the rest one step sooner."""
+    """A delay on the grid: the share `late` of a step's starts completes `length` steps on, the rest one step
+    sooner.
+    """
 
     length: int
     late: float
     instant: bool
-    """Whether sooner means within the step of the start."""
+    """Whether the sooner share completes within the step of its start."""
 
     @staticmethod
     def of(delay_in_steps: float, steps: int) -> "DelayInSteps":
@@ -59,7 +83,10 @@ def drawn_fields(delays_in_steps: Floats, longest: float) -> list[Floats]:
 
 
 class Ring:
-    """The slot at the cursor is due in the present step, and the one before it `length` steps on."""
+    """The memory of one delay line.
+
+    The slot at the cursor is due in the present step, and the slot before it is due `length` steps on.
+    """
 
     def __init__(self, f: Function, number: Index) -> None:
         layout, shares = f[_LAYOUT] + 2 * number, f[_SHARES] + 4 * number
@@ -79,13 +106,14 @@ class Ring:
 
 
 class SddeDelayLine(Ring):
-    """A ring during one step, or part of one."""
+    """Queues starts in a ring and moves its cursor, for one step or part of one."""
 
     def __init__(self, f: Function, number: Index, interval: Interval) -> None:
         super().__init__(f, number)
         self._interval = interval
 
     def expected_at_once(self, firings: Value) -> Value:
+        """How many of these starts complete within the same step, on average."""
         return firings * (self._early_share * self._instant)
 
     def scatter_at_once(self, noise: Value) -> Value:
@@ -109,7 +137,11 @@ class SddeDelayLine(Ring):
         return at_once.get(), early.get()
 
     def advance(self, queued: Value, early: Value, withheld: Value | None = None) -> None:
-        """Queues firings, `early` among them. What is `withheld` of those due stays pending."""
+        """Empties the due slot and queues the starts, of which `early` complete a step sooner.
+
+        Completions that the rule at zero has `withheld` stay pending. The cursor moves only at the end of a
+        step.
+        """
         position = self.cursor[0]
         self.slots[position] = 0
         self._queue(self._before(position), queued, early)
@@ -119,7 +151,7 @@ class SddeDelayLine(Ring):
             self.slots[following] += withheld
 
     def _largest_scatter(self, firings: Value) -> Value:
-        """Both shares keep their sign."""
+        """The bound on the scatter within which both the early and the late share keep their sign."""
         return abs(firings) * at_most(self._early_share, 1 - self._early_share)
 
     def _before(self, position: Value) -> Value:
@@ -132,7 +164,9 @@ class SddeDelayLine(Ring):
 
 
 class DrawnLine(SddeDelayLine):
-    """For a delay that differs by path. The ring fits the longest, and each lane queues at its own distance."""
+    """A line whose delay differs by path. The ring fits the longest, and each lane queues at its own
+    distance.
+    """
 
     def __init__(self, f: Function, number: Index, interval: Interval, drawn_delays: Array) -> None:
         super().__init__(f, number, interval)
@@ -158,7 +192,7 @@ class DrawnLine(SddeDelayLine):
 
 
 class FastLine(SddeDelayLine):
-    """For a whole step, and a delay of whole steps. It gives the same numbers with less work."""
+    """A line for a whole step and a delay of whole steps, where it gives the same numbers with less work."""
 
     def expected_at_once(self, firings: Value) -> Value:
         return self._f.constant(-0.0, REALS)

@@ -21,16 +21,18 @@ _LAYOUT = Buffer(INT)
 
 
 def vectors_per_step(program: SddeProgram) -> int:
-    """A piece ends where the next begins, unless the variable can jump."""
+    """How many values a step stores: one if each piece ends where the next begins, two if variables can jump."""
     return 2 if program.has_jumps else 1
 
 
 class PastPlan(NamedTuple):
-    """The ring of one variable."""
+    """The size of the ring that holds one variable's past."""
 
     longest_lag: float
     length: int
+    """The ring's length in vectors: a power of two, so that an index wraps by a mask."""
     earlier_steps: int
+    """How many steps the ring holds from before the start of a resumed run."""
 
 
 def plan_past(problem: Problem, program: SddeProgram, steps: int) -> dict[str, PastPlan]:
@@ -54,11 +56,13 @@ def dense_output_arguments(plans: Iterable[PastPlan]) -> dict[Any, Any]:
 
 
 class SddeDenseOutput:
+    """Writes the code that stores the past of variables, and reads it by linear interpolation."""
+
     def __init__(self, f: Function, program: SddeProgram) -> None:
         self._f, self._program = f, program
 
     def remember(self, state: Store, at: Moment) -> None:
-        """Lays the piece of the present step through this state."""
+        """Sets the present step's straight piece so that it passes through this state."""
         for name in self._program.remembered:
             rings = self._f[PAST]
             value = state[self._program.states.index(name)]
@@ -68,7 +72,9 @@ class SddeDenseOutput:
             rings[last] = mul_add(value - start, where(begins, 0, 1 / at.fraction), start)
 
     def read(self, name: str, lag: Value, at: Moment) -> Value:
-        """A lag that reaches before the origin gives the value there."""
+        """The variable's value `lag` before a moment. A lag that reaches before the origin gives the value
+        there.
+        """
         back = lag / self._f[STEP] - at.lead
         back = at_most(where(back > 0, back, 0) - at.fraction, (at.step + self._layout(name)[2]).to(REAL))
         whole = intrinsic("ceil", back - self._f[INSET] / 4)
@@ -80,6 +86,7 @@ class SddeDenseOutput:
         return self._f[_LAYOUT] + 3 * self._program.remembered.index(name)
 
     def _ends(self, name: str, step: Value) -> tuple[Value, Value]:
+        """The indices in `PAST` of the values at the beginning and the end of a step."""
         entry = self._layout(name)
         first = step * vectors_per_step(self._program)
         return (first & entry[1]) + entry[0], ((first + 1) & entry[1]) + entry[0]

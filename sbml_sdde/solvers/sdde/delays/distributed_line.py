@@ -1,7 +1,8 @@
 """Pending completions with a distributed delay.
 
-What completes is the convolution of past firings with the delay distribution, plus scatter. The scatter comes from
-cohorts of similar age: each releases at random by its hazard, and later makes up for what it released early.
+What completes is the convolution of past firings with the delay distribution, plus scatter. The scatter comes
+from *cohorts* of firings of similar age: each releases at random by its hazard, and later makes up for what
+it released early. The last cohort, the *tail*, collects all the oldest firings.
 """
 
 from ....codegen.function import Array, Function, Index, subroutine
@@ -14,7 +15,12 @@ from .delay_line import Ring, SddeDelayLine
 
 
 class ConvolutionMemory:
-    """What one line remembers of them."""
+    """What a line with a distributed delay remembers of its starts.
+
+    `pending` is all that is under way. `held_back` is what fell due but could not complete, because no more
+    was pending. `cohorts` has each cohort's content and its excess over what the convolution expects. A line
+    without cohorts keeps none of these up to date, and needs only `started`.
+    """
 
     def __init__(self, f: Function, place: Index) -> None:
         self.layout = f[tables.LAYOUT] + f[tables.LAYOUT][place]
@@ -24,7 +30,7 @@ class ConvolutionMemory:
 
     @property
     def vectors(self) -> Value:
-        """All of its memory, from `pending` on."""
+        """The size of this memory, which begins at `pending`."""
         return 2 * self.layout[tables.COHORTS] + (self._mask + 3)
 
     def started(self, step: Value) -> Array:
@@ -33,7 +39,9 @@ class ConvolutionMemory:
 
 
 class DistributedLine(SddeDelayLine):
-    """Its ring of slots holds only the history, and what is due now."""
+    """A line that queues its starts for the convolution. Its ring holds only the history, and what is due
+    now.
+    """
 
     def __init__(self, f: Function, number: Index, interval: Interval, place: Index) -> None:
         super().__init__(f, number, interval)
@@ -64,17 +72,21 @@ def release_distributed(code: BlockCode, step: Value) -> None:
         lines = {channel: number for number, channel in enumerate(program.delayed)}
         with f.range(0, len(program.distributed)) as place:
             ring = Ring(f, f.table([lines[one] for one in program.distributed])[place])
-            # In a function of their own, its loops have the registers to themselves.
+            # As a subroutine, the convolution's loops have the registers to themselves.
             ring.set_due(ring.due() + subroutine(f, "release", completions_due, REALS, place, step))
 
 
 def completions_due(f: Function, place: Value, step: Value, weight: Value | None = None) -> Value:
-    """With a `weight`, all that the line holds and gives is to be multiplied by that."""
+    """What completes in `step` on the line with this index in `SddeProgram.convolved`.
+
+    For the stage of a pool, the line's memory and the result are both divided by the pool's `weight`.
+    """
     memory = ConvolutionMemory(f, place)
     layout, previous = memory.layout, step - 1
     memory.started(step)[0] = memory.started(previous)[0]
     numbers, corners = f[tables.NUMBERS] + layout[tables.FIRST_NUMBER], layout + tables.CORNERS
-    with f.when(layout[tables.COHORTS] > 0):  # First, or the sum below would be spilled from its registers.
+    # The scatter comes first, or the convolution's sum would be spilled from its registers.
+    with f.when(layout[tables.COHORTS] > 0):
         memory.held_back[0] += _scatter(f, memory, numbers + layout[tables.PIECES], step, weight)
     due, newest = f.variable(f.constant(0, REALS)), memory.started(previous - corners[0])[0]
     with f.range(0, layout[tables.PIECES]) as piece:
@@ -92,7 +104,7 @@ def completions_due(f: Function, place: Value, step: Value, weight: Value | None
 def _scatter(
     f: Function, memory: ConvolutionMemory, hazards: Array, step: Value, weight: Value | None
 ) -> Value:
-    """Each cohort has its content, and how far that is above what the convolution expects."""
+    """Ages the cohorts by a step, and returns how much more they release than the convolution expects."""
     layout, size = memory.layout, f[SYSTEM_SIZE]
     count, width, cohorts = layout[tables.COHORTS], layout[tables.WIDTH], memory.cohorts
     phase, tail = step % width, 2 * count - 2
@@ -125,5 +137,5 @@ def _scatter(
 
 
 def _without_subnormals(x: Value) -> Value:
-    """An idle pool would decay into subnormal numbers, which are very slow."""
+    """Rounds tiny numbers to zero. An idle tail would decay into subnormal numbers, which are very slow."""
     return (x + 1e-100) - 1e-100

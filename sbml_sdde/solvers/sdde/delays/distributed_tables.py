@@ -16,24 +16,54 @@ from ....network.delays import NEGLIGIBLE, DelayDistribution
 from ....network.dwelling import Dwelling
 from ....network.numeric import Floats
 
-MEMORY, MEMORY_SIZE = Record(REALS, "distributed lines"), Scalar(INT)
-"""For each line: all that is pending, what is held back, its cohorts, and a ring with the sum of its starts."""
-LAYOUT, NUMBERS = Buffer(INT), Buffer(REAL)
-FIRST_VECTOR, FIRST_NUMBER, FIRST_NORMAL, MASK, PIECES, LEAD, WIDTH, COHORTS, CORNERS = range(9)
-"""A line's entries in the layout."""
+MEMORY = Record(REALS, "distributed lines")
+"""For each line: all that is pending, what is held back, its cohorts, and a ring of its cumulative starts."""
+MEMORY_SIZE = Scalar(INT)
+"""The size of `MEMORY` in vectors."""
+LAYOUT = Buffer(INT)
+"""The offset of each line's entries, followed by those entries, from `FIRST_VECTOR` to `CORNERS`."""
+NUMBERS = Buffer(REAL)
+"""For each line: the weights of the convolution, and then the cohorts' hazards."""
+FIRST_VECTOR = 0
+"""Where the line's part of `MEMORY` begins."""
+FIRST_NUMBER = 1
+"""Where the line's part of `NUMBERS` begins."""
+FIRST_NORMAL = 2
+"""Where the cohorts' normals begin among the step's."""
+MASK = 3
+"""The ring's length less one, which wraps an index."""
+PIECES = 4
+"""The number of straight pieces in the survival function."""
+LEAD = 5
+"""How many steps pass before firings join a cohort."""
+WIDTH = 6
+"""How many steps lie between two cohorts."""
+COHORTS = 7
+"""The number of cohorts, which is 0 if completions draw fresh noise."""
+CORNERS = 8
+"""The first of `DistributedPlan.corners`. The others follow it."""
 
 _TOLERANCE = 4e-4
-_MOST_COHORTS, _MOST_IF_THINNED = 24, 256
-_UNSCATTERED, _IN_TAIL = 1e-5, 0.01
-"""The shares that complete before the youngest cohort, and after the oldest."""
+"""The accuracy to which straight pieces follow the survival function."""
+_MOST_COHORTS = 24
+_MOST_IF_THINNED = 256
+"""The most cohorts for a narrow dwell time with removal, where molecules of every age need a cohort."""
+_UNSCATTERED = 1e-5
+"""The share of firings that complete before they reach the youngest cohort."""
+_IN_TAIL = 0.01
+"""The share of firings that live to reach the tail, the last cohort."""
 
 
 @dataclass(frozen=True)
 class DistributedPlan:
+    """A delay distribution on the grid: a survival function of straight pieces, and the hazards of its
+    cohorts.
+    """
+
     at_once: float
-    """The share of a step's firings that complete within it. All else is about the rest."""
+    """The share of a step's firings that complete within that step. The other fields describe the rest."""
     corners: Floats
-    """Ages in steps."""
+    """The ages, in steps, at which the straight pieces begin and end."""
     shares: Floats
     """How much completes per step between two corners."""
     lead: int
@@ -54,6 +84,7 @@ class DistributedPlan:
 
     @property
     def ring(self) -> int:
+        """The length of the ring of cumulative starts, a power of two."""
         return 1 << int(max(self.corners[-1], self.lead) + 2).bit_length()
 
     @property
@@ -105,7 +136,7 @@ def plan_distributed(
     survival = pending(lead, cohorts * width + 1)
     survival[0] = 1 if dwelling and not lead else survival[0]
     hazards = _cohort_hazards(survival / max(survival[0], 1e-300), width)
-    # The oldest share one pool, which releases them over their mean remaining time.
+    # The oldest firings share the tail, which releases them over their mean remaining time.
     age = step * (lead + (cohorts - 1) * width)
     tail_hazard = (
         -math.expm1(-step * delay.survival(age) / delay.overhang(age)) if delay.overhang(age) > 0 else 1
@@ -115,7 +146,10 @@ def plan_distributed(
 
 
 def _cohort_hazards(survival: Floats, width: int) -> Floats:
-    """Firings are shared between the two nearest cohorts. A steady stream then has the exact variance."""
+    """The rows of `DistributedPlan.hazards` for all cohorts but the tail.
+
+    Each firing is shared between the two nearest cohorts. A steady stream then has the exact variance.
+    """
 
     def of_cohort(values: Floats) -> Floats:
         for _ in range(2):
@@ -132,7 +166,9 @@ def _cohort_hazards(survival: Floats, width: int) -> Floats:
 
 
 def distributed_arguments(plans: Sequence[DistributedPlan], normals: int) -> dict[Any, Any]:
-    """The layout starts with where each line's entries are."""
+    """The kernel's tables for these lines. `normals` is the index of the first normal that their cohorts may
+    use.
+    """
     layout, numbers, memory = [0] * len(plans), list[float](), 0
     for index, plan in enumerate(plans):
         layout[index] = len(layout)

@@ -1,7 +1,10 @@
-"""Dwelling species, kept beside the scheme: what is due is set before a step, and the books are done after it.
+"""Dwelling species, kept beside the scheme: what is due is set before a step, and the books are done after
+it.
 
-After each step the pending molecules are thinned until they sum to the species' amount. So the scheme needs to
-know nothing of them, and the removal may depend on anything.
+A *pool* is the molecules of one dwelling species, and its *books* are its running totals. After each step the
+pending molecules are *thinned*, that is scaled, until they sum to the species' amount. So the scheme needs to
+know nothing of them, and the removal may depend on anything. Pending molecules are stored divided by the
+pool's *weight*, the product of all thinnings so far, so a thinning need not touch each slot.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,12 +22,34 @@ from .delay_line import Ring
 from .distributed_line import ConvolutionMemory, completions_due
 from .schedule import Schedule
 
-STAGE_BOOKS, POOL_BOOKS = Field("books of the stages", REALS), Field("books of the pools", REALS)
-_ENTERED, PLACED, SCHEDULED, REST, WEIGHTED_REST = range(STAGE_FIELDS := 5)
-"""A stage's books. `SCHEDULED` is all that has a known time of leaving when the run starts. `REST` is the part of
-that which is due after the end, and waits in one slot."""
-WEIGHT, _HALF_STEP, _ABOVE_LEAST, _RELEASED = range(POOL_FIELDS := 4)
-_SMALLEST_WEIGHT, _SMALLEST_SURVIVAL = 1e-60, 1e-30
+STAGE_BOOKS = Field("books of the stages", REALS)
+"""For each stage, the `STAGE_FIELDS` numbers from `_ENTERED` on."""
+POOL_BOOKS = Field("books of the pools", REALS)
+"""For each pool, the `POOL_FIELDS` numbers from `WEIGHT` on."""
+_ENTERED = 0
+"""What has entered the stage in the present step."""
+PLACED = 1
+"""What events have added to a stage with a random dwell time, and is yet to join this step's entries."""
+SCHEDULED = 2
+"""All that has a known time of leaving when the run starts."""
+REST = 3
+"""The part of `SCHEDULED` that is due after the run's end, and waits in one slot."""
+WEIGHTED_REST = 4
+"""`REST` as it is stored, so that multiplying it by the weight gives what is left of it."""
+STAGE_FIELDS = 5
+WEIGHT = 0
+"""The share of molecules that would have survived since the start, or since the weight was last reset to 1."""
+_HALF_STEP = 1
+"""The share that survived half of the last step."""
+_ABOVE_LEAST = 2
+"""The factor by which noise has raised the weight above its least. Only a new least counts as time at risk."""
+_RELEASED = 3
+"""What the pool has released in the last few steps: a sum that is halved at each step."""
+POOL_FIELDS = 4
+_SMALLEST_WEIGHT = 1e-60
+"""Below this weight, or above its inverse, the stored numbers are rescaled and the weight is reset to 1."""
+_SMALLEST_SURVIVAL = 1e-30
+"""The least share that a thinning keeps, since the weight is a divisor and must not reach zero."""
 
 
 def pools(code: BlockCode) -> list["SddePool"]:
@@ -41,7 +66,7 @@ def schedule_dwelling(code: BlockCode) -> None:
 
 
 def note_entries(code: BlockCode, distance: Callable[[int], Value]) -> None:
-    """`made` says how far a step, or a part of one, went along each move."""
+    """Adds to each stage's books what has entered it. `distance` says how far the step went along a move."""
     for pool in pools(code):
         for stage in pool.stages:
             for transfer in stage.entries:
@@ -50,17 +75,20 @@ def note_entries(code: BlockCode, distance: Callable[[int], Value]) -> None:
 
 
 class _Stage:
+    """The memory of the molecules in a pool that will leave through one channel."""
+
     def __init__(self, code: BlockCode, stage: Stage) -> None:
         program, self._f, self.entries = code.program, code.f, stage.entries
         self._number, self.line = program.stages.index(stage.channel), program.delayed.index(stage.channel)
         self.ring = Ring(code.f, self.line)
-        """It only hands the scheme what is due, and keeps what the rule at zero withholds of that."""
+        """A stage's ring only hands the scheme what is due, and keeps what the rule at zero withholds of
+        that.
+        """
         self.books = code.field(STAGE_BOOKS, STAGE_FIELDS * len(program.stages)) + STAGE_FIELDS * self._number
         self.entered = self.books + _ENTERED
-        """In the present step."""
         self.placed = self.books + PLACED
-        """What events have added for a random dwell time, and is yet to join the firings of this step."""
         self.place = program.convolved.index(stage.channel) if stage.channel in program.convolved else None
+        """The stage's index in `SddeProgram.convolved`, or None if its dwell time is fixed."""
         self.convolution = None if self.place is None else ConvolutionMemory(code.f, self.place)
 
     def schedule(self, weight: Value) -> Schedule:
@@ -68,26 +96,25 @@ class _Stage:
 
 
 class SddePool:
+    """Writes the code that keeps the pending molecules of one dwelling species equal to its amount."""
+
     def __init__(self, code: BlockCode, dwelling: Dwelling) -> None:
         self._code, self._f, self._dwelling = code, code.f, dwelling
         self.row, self.stages = code.index[dwelling.species], [_Stage(code, one) for one in dwelling.stages]
         dwellings = code.program.dwellings
         books = code.field(POOL_BOOKS, POOL_FIELDS * len(dwellings)) + POOL_FIELDS * dwellings.index(dwelling)
         self._weight = books + WEIGHT
-        """The share of molecules that would have survived since the start, or since it was last set back to 1."""
         self._half_step = books + _HALF_STEP
-        """The share that survived half of the last step."""
         self._above_least = books + _ABOVE_LEAST
-        """How far noise has raised the weight above its least. Only a new least counts as time at risk."""
         self._released = books + _RELEASED
-        """In the last few steps."""
 
     def begin(self) -> None:
-        """The initial amount is in the first stage."""
+        """Books the species' initial amount to its first stage."""
         for stage in self.stages:
             stage.books[SCHEDULED] = self._code.state[self.row] if stage is self.stages[0] else 0
 
     def start_run(self) -> None:
+        """Resets the books, and moves what the stages' rings hold at the start into their schedules."""
         self._released[0] = 0
         self._weight[0] = self._half_step[0] = self._above_least[0] = 1
         for stage in self.stages:
@@ -100,7 +127,10 @@ class SddePool:
             waiting.put(stage.ring.length, rest)
 
     def release(self, step: Value) -> None:
-        """Those that are due are at risk for half of the step."""
+        """Before a step, makes due the molecules whose dwell time ends in it.
+
+        They are at risk of removal for half of the step.
+        """
         weight, is_thinned = self._weight[0], self._dwelling.is_thinned
         self._released[0] *= 0.5
         for stage in self.stages:
@@ -112,6 +142,7 @@ class SddePool:
             self._released[0] += due * weight
 
     def end_step(self, step: Value) -> None:
+        """After a step, thins the pool to the species' amount, and queues the molecules that entered."""
         half = self._thin_to_amount() if self._dwelling.removals else 1
         for stage in self.stages:
             molecules, stage.entered[0] = stage.entered[0] * half, 0
@@ -123,7 +154,10 @@ class SddePool:
                 stage.schedule(self._weight[0]).enter_during(step, molecules)
 
     def follow_event(self, now: Moment, amount: Value) -> None:
-        """Before the species is set to that amount. The normals must be fresh."""
+        """Thins or fills the pool for an event that is about to set the species to `amount`.
+
+        The caller must have drawn fresh normals.
+        """
         first, before = self.stages[0], self._code.state[self.row]
         kept = where(amount < before, at_least(amount / before, _SMALLEST_SURVIVAL), 1)
         self._thin(kept, 1 - kept)
@@ -133,7 +167,7 @@ class SddePool:
             completions_to_come(self._code)[stage.line] *= kept
         added, weight = at_least(amount - before, 0), self._weight[0]
         if first.convolution:
-            # Between two steps, each gets half of them.
+            # If the event falls between two steps, each step gets half of the added molecules.
             earlier = where(now.fraction.equals(0), added / (2 * weight), 0)
             first.convolution.started(now.step - 1)[0] += earlier
             first.placed[0] += added / weight - earlier
@@ -142,7 +176,11 @@ class SddePool:
             first.schedule(weight).enter_at(now.step.to(REAL) + now.fraction, added)
 
     def _thin_to_amount(self) -> Value:
-        """Solves old x^2 + entered x = amount, and returns x."""
+        """Thins the pool to the species' amount, and returns the share x that survived half of the step.
+
+        Older molecules were at risk for the whole step and new ones for half, so old x^2 + entered x =
+        amount.
+        """
         present = self._code.state[self.row]
         due = old = entered = self._f.constant(0, REALS)
         for stage in self.stages:
@@ -151,7 +189,8 @@ class SddePool:
                 stage.convolution.pending[0] if stage.convolution else 0
             )
         old *= self._weight[0]
-        for stage in self.stages:  # Removal may have taken even those that were withheld.
+        # Removal may have taken even the due molecules that the rule at zero withheld.
+        for stage in self.stages:
             stage.ring.set_due(
                 stage.ring.due() * where((present < due) & (due > 0), at_least(present, 0) / due, 1)
             )
@@ -159,7 +198,9 @@ class SddePool:
         root = entered + sqrt(entered * entered + 4 * at_least(old, 0) * amount)
         half = where(root > 0, 2 * amount / root, where(old > 0, 0.0, 1.0))
         half = at_most(at_least(half, _SMALLEST_SURVIVAL**0.5), 2)
-        # The last of a pulse leave at once. Any more are removals that noise has undone, and enter anew.
+        # A surplus is an amount that the pending molecules cannot explain. Up to what was lately released, it
+        # is the end of a pulse and leaves at once. Any more are removals that noise has undone, and enter
+        # anew.
         surplus, first = amount - (old * half + entered) * half, self.stages[0]
         leaving = at_most(surplus, at_least(self._released[0], 0))
         first.ring.set_due(first.ring.due() + leaving)
@@ -170,7 +211,10 @@ class SddePool:
         return half
 
     def _thin(self, kept: Value, risk: Value) -> None:
-        """Groups and cohorts lose binomial shares, which are then corrected so that the total is as given."""
+        """Keeps the share `kept` of the pool. `risk` is the variance of the removals, per molecule.
+
+        Groups and cohorts lose binomial shares, which are then corrected so that their scatter sums to zero.
+        """
         f, weight = self._f, self._weight[0] * kept
         size, contents, noises = (
             f[SYSTEM_SIZE] * weight,
@@ -195,7 +239,9 @@ class SddePool:
             self._rescale(where(is_extreme, weight, 1))
 
     def _groups_and_cohorts(self, weight: Value) -> Iterator[tuple[Value, Value, list[Array]]]:
-        """Loops over the groups and cohorts: each one's content, its normal, and all that counts its scatter."""
+        """Loops over the groups and cohorts: each one's content, its normal, and the cells that its scatter
+        is added to.
+        """
         for stage in self.stages:
             waiting = stage.schedule(weight)
             with waiting.each_group() as (number, content, excess):
@@ -210,6 +256,7 @@ class SddePool:
                     )
 
     def _rescale(self, factor: Value) -> None:
+        """Moves a factor from the weight into the stored numbers, which leaves the amounts as they are."""
         for stage in self.stages:
             stage.schedule(self._weight[0]).scale(factor)
             stage.placed[0] *= factor

@@ -1,8 +1,9 @@
 """Carrying the SDDE's paths from one run's grid of steps to the next run's.
 
-A state that is handed over knows no grid. For each delayed channel it has the molecules whose time of completion is
-known, in *batches* that are due evenly within some interval. With a random delay it also has the starts by their age.
-The past is a list of straight pieces. Arrays here are by place and path.
+A state that is handed over knows no grid. For each delayed channel it has the molecules whose time of
+completion is known, as amounts that are due evenly within intervals. With a random delay it also has the
+starts by their age. The past is a list of straight pieces. The last axis of the kernel's memory here counts
+paths.
 """
 
 import math
@@ -26,19 +27,25 @@ from .initial_pending import HISTORY_EXCESS, HISTORY_SCALES
 from .plans import DelayPlans, LinePlan
 
 STEP_KEY = "step"
-"""A shared entry of the state: the length of the run's steps."""
+"""The key in `State.shared` for the length of the run's steps."""
 _ROUNDING = 1e-9
-"""As a share of a step."""
+"""Times closer than this share of a step count as equal."""
 
 
 class TimedAmounts(NamedTuple):
+    """Amounts that are each spread evenly over an interval, of times of completion or of ages."""
+
     intervals: Floats
-    """For each, its beginning and its end."""
+    """The beginning and the end of each interval."""
     amounts: Floats
+    """By interval and path."""
 
 
 class HandOver:
-    """Reads or fills the memory of some paths. `records` is that memory, and `lengths` are those of its rings."""
+    """Converts between the kernel's memory for some paths and a state that knows no grid.
+
+    `records` is that memory, and `lengths` are the lengths of its rings by channel.
+    """
 
     def __init__(
         self,
@@ -115,7 +122,10 @@ class HandOver:
     def _fill_ring(
         self, ring: Floats, due: TimedAmounts, line: LinePlan, number: int, *, holds_all: bool
     ) -> TimedAmounts:
-        """Returns the rest. A batch that spans several steps is shared among them like a multinomial."""
+        """Puts the completions into the ring's slots, and returns those that are due beyond it.
+
+        An amount whose interval spans several steps is shared among them like a multinomial.
+        """
         start, step = self._problem.start, self._plans.step
         count = len(ring) - 1 if holds_all else min(len(ring) - 1, self._plans.steps)
         is_near = (due.intervals[:, 0] < start + (count - _ROUNDING) * step) | holds_all
@@ -132,7 +142,11 @@ class HandOver:
         )
 
     def _due_from_ring(self, index: int, number: int, kept: TimedAmounts) -> tuple[TimedAmounts, Floats]:
-        """The batches; and of the history, what is left if that is certain, or else each path's scale."""
+        """The pending completions of a delay line, and by path one number for its history.
+
+        That number is how much of the history is left if its total is certain, and otherwise the path's
+        scale.
+        """
         line, ring = self._plans.lines[index], self._rings[index]
         slots = ring[(self._plans.steps + np.arange(1 if line.convolution else len(ring) - 1)) % len(ring)]
         laid_out = line.in_steps.length - 1 + line.in_steps.late
@@ -143,7 +157,11 @@ class HandOver:
         return _joined([kept, TimedAmounts(self._intervals(line, len(slots), laid_out), slots)]), history
 
     def _due_from_stage(self, index: int, number: int, kept: TimedAmounts) -> tuple[TimedAmounts, Floats]:
-        """Like `_due_from_ring`. The scatter of removals within each group of slots is drawn only now."""
+        """The molecules of a stage that have a known time of leaving, and by path what is left of its
+        history.
+
+        The kernel tracks removals only by groups of slots, so their scatter within each group is drawn here.
+        """
         line, steps, books, weight = (
             self._plans.lines[index],
             self._plans.steps,
@@ -154,7 +172,8 @@ class HandOver:
         assert plan
         ahead = steps + np.arange(math.ceil(plan.delay_in_steps) + 1)
         slots = memory[1 + ahead % plan.ring] * weight
-        # All that is due after the end and was there from the start has waited together, in the first of those slots.
+        # The molecules that were there from the start and are due after the end have all waited in the first
+        # of these slots.
         rest = books[dwelling.WEIGHTED_REST] * weight * (line.in_steps.length >= steps)
         slots[0] -= rest
         kept_share = _ratio(rest, books[dwelling.REST])
@@ -172,7 +191,10 @@ class HandOver:
         return TimedAmounts(np.vstack([kept.intervals, own]), amounts[1:]), amounts[0]
 
     def _intervals(self, line: LinePlan, count: int, laid_out: float) -> Floats:
-        """When the next slots are due. A ring for a delay that outlasts the run was `laid_out` for fewer steps."""
+        """The intervals of time in which the next `count` slots are due.
+
+        `laid_out` is the ring's delay in steps. It is less than the true delay if that outlasts the run.
+        """
         step, edges = self._plans.step, np.arange(count)[:, None] + np.array([0.0, 1.0])
         if isinstance(line.delay, Fixed) and not line.is_drawn:
             delay = line.delay.value / step
@@ -181,7 +203,10 @@ class HandOver:
         return np.asarray(self._problem.end + step * edges)
 
     def _starts(self, index: int, plan: DistributedPlan) -> tuple[TimedAmounts, Floats]:
-        """The starts by age, scaled to stand for what is really pending; and that total, with what is held back."""
+        """The starts of a random delay by age, and two totals by path: what is pending and what is held back.
+
+        The starts are scaled by their cohorts' excess, so that they stand for what is really pending.
+        """
         line, steps, memory = (
             self._plans.lines[index],
             self._plans.steps,
@@ -204,6 +229,7 @@ class HandOver:
     def _fill_convolution(
         self, index: int, plan: DistributedPlan, earlier: TimedAmounts, pending: Floats, held_back: Floats
     ) -> None:
+        """Undoes `_starts` on this run's grid: fills a random delay's totals, cohorts and cumulative starts."""
         memory, count = self._convolutions[index], int(plan.corners[-1])
         sources, cells, shares = _overlaps(earlier.intervals / self._plans.step, count)
         spread = scipy.sparse.csr_array((shares, (cells, sources)), (count + 1, len(earlier.amounts)))[:count]
@@ -240,7 +266,11 @@ class HandOver:
         )
 
     def _earlier_past(self, name: str, state: State) -> tuple[Floats, Floats]:
-        """A constant that has only now become a variable has had its first value all along."""
+        """A variable's past as the state has it.
+
+        A constant that has only now become a variable is not in the state, and has had its first value all
+        along.
+        """
         if ("past", name) in state.by_path:
             return state.shared["past", name], state.by_path["past", name]
         problem = self._problem
@@ -268,7 +298,9 @@ class HandOver:
         salt: int,
         excess: Floats | float = 0,
     ) -> Floats:
-        """Noise whose variance is that `share` of the molecules, and whose sum in each group is the `excess`."""
+        """Noise for `amounts`, with `share` of their molecules as its variance, adjusted to sum to `excess`
+        in each group.
+        """
         salts = ((salt + 1) << 32) + np.arange(len(amounts))[:, None]
         normals = scipy.special.ndtri(path_uniforms(self._seed, self._paths.start, len(self._paths), salts))
         sizes, count = abs(amounts), groups.max() + 1
@@ -285,7 +317,9 @@ class HandOver:
         ]
 
     def _weight(self, index: int) -> Floats | float:
-        """The factor by which the memory of a stage is to be multiplied."""
+        """The weight of a stage's pool, which turns its stored numbers into amounts. For other channels it is
+        1.
+        """
         for number, pool in enumerate(self._plans.program.dwellings):
             if index in (stage.channel for stage in pool.stages):
                 return np.asarray(
@@ -295,7 +329,7 @@ class HandOver:
 
 
 def _divided(memory: Floats, sizes: Mapping[Any, int]) -> dict[Any, Floats]:
-    """Views of its consecutive parts."""
+    """Views of the consecutive parts of `memory` that have these sizes."""
     return dict(zip(sizes, np.split(memory, np.cumsum([*sizes.values()], dtype=int)), strict=False))
 
 
@@ -323,7 +357,9 @@ def _overlaps(intervals: Floats, count: int) -> tuple[NDArray[np.int64], NDArray
 
 
 def _cohort_shares(plan: DistributedPlan, step: int, count: int) -> Any:
-    """A sparse matrix by cohort and age: where the starts of that age are, just before a step."""
+    """A sparse matrix by cohort and age: the share of the starts of that age in each cohort, just before
+    `step`.
+    """
     ages = np.arange(plan.lead + 1, count)
     joined = step + plan.lead - ages
     younger, cohorts = (joined % plan.width + 1) / plan.width, (step - 1) // plan.width - joined // plan.width
@@ -334,7 +370,7 @@ def _cohort_shares(plan: DistributedPlan, step: int, count: int) -> Any:
 
 
 def _sums(groups: NDArray[Any], count: int, values: Floats) -> Floats:
-    """By group. A sparse product adds in one order, however many paths there are."""
+    """The sums of `values` by group. A sparse product adds in the same order however many paths there are."""
     members = scipy.sparse.csr_array(
         (np.ones(len(groups)), (groups, np.arange(len(groups)))), (count, len(groups))
     )

@@ -13,8 +13,14 @@ from ....dynamics.pending import PendingCompletions
 from ..kernel.block_code import NORMALS, BlockCode
 from .delay_line import DRAWN_DELAYS, DRAWN_FIELDS, IN_STEPS, Ring
 
-_LONGEST, _HISTORY = Scalar(INT), Buffer(REAL)
-"""By slot: how many fall due, and how many are left before that if their total is known. Otherwise that is infinite."""
+_LONGEST = Scalar(INT)
+"""The length of the longest ring."""
+_HISTORY = Buffer(REAL)
+"""The history's table, with two numbers for each slot of each ring.
+
+The first is the expected completions in that slot. The second is how many are still pending before the slot,
+or infinity if their total is not certain.
+"""
 HISTORY_SCALES = Field("scales of the history", REALS)
 """By line, each path's factor on the history's table."""
 HISTORY_EXCESS = Field("excess of the history", REALS)
@@ -24,7 +30,11 @@ HISTORY_EXCESS = Field("excess of the history", REALS)
 def history_arguments(
     pending: Sequence[PendingCompletions], lengths: Sequence[int], step: float, drawn: Collection[int]
 ) -> dict[Any, Any]:
-    """The `drawn` lines get only one row: all that the typical path has under way, and whether that is certain."""
+    """Builds the history's table.
+
+    Of a `drawn` line only the first row is read: all that a typical path has under way, and whether that is
+    certain.
+    """
     table, offset = np.empty((sum(lengths) + len(lengths), 2)), 0
     for line, (one, length) in enumerate(zip(pending, lengths, strict=True)):
         completed, rows = one.completed_by(np.arange(0.0, length + 1) * step), table[offset : offset + length]
@@ -57,6 +67,7 @@ def set_cursors(code: BlockCode, step: Value) -> None:
 
 
 def add_history(code: BlockCode, generator: Array, merged: Value) -> None:
+    """Draws the completions of firings from before the origin, and adds them to the slots of the rings."""
     f, count = code.f, len(code.program.delayed)
     excess, scale = code.field(HISTORY_EXCESS, count), code.field(HISTORY_SCALES, count)
     with f.range(0, count) as number:

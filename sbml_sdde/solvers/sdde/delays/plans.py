@@ -24,15 +24,21 @@ class LinePlan(NamedTuple):
     channel: Channel
     delay: DelayDistribution
     in_steps: DelayInSteps
-    """That of its ring. With a random delay or a dwell time, the ring holds only what was under way at the start."""
+    """The delay that the ring is laid out for.
+
+    With a random delay or a dwell time, the ring holds only what was under way at the start.
+    """
     replays: bool
     is_drawn: bool
+    """Whether each path has a fixed delay of its own."""
     history: PendingCompletions
     convolution: DistributedPlan | None
     schedule: SchedulePlan | None
 
 
 class DelayPlans:
+    """The sizes and tables of all delay lines and stored pasts, for one number of steps."""
+
     def __init__(
         self,
         problem: Problem,
@@ -54,7 +60,7 @@ class DelayPlans:
         normals = program.normals(scattered=always_scatters or is_off_grid)
         with_cohorts = normals + sum(plan.cohorts for plan in convolutions)
         self.pairs = (with_cohorts + sum(plan.normals for plan in schedules) + 1) // 2
-        """Of normals, for each step."""
+        """How many pairs of normals each step draws."""
         self.is_on_grid = all(one.is_drawn or one.in_steps.late == 1 for one in self.lines.values())
         self.tables = {
             **distributed_arguments(convolutions, normals),
@@ -68,11 +74,11 @@ class DelayPlans:
         }
 
     def ring_lengths(self, drawn: Mapping[int, int]) -> dict[int, int]:
-        """By channel. The lengths for `drawn` delays depend on the paths at hand."""
+        """The length of each ring, by channel. `drawn` gives the lengths that depend on the paths at hand."""
         return {index: drawn.get(index, one.in_steps.length) for index, one in self.lines.items()}
 
     def sizes(self, lengths: Mapping[int, int]) -> dict[Record, int]:
-        """In vectors, of the records for the delays and the past."""
+        """The sizes in vectors of the records for the delays and the past."""
         return {SLOTS: sum(lengths.values()) + len(lengths), **self._sizes}
 
     def ring_arguments(self, lengths: Mapping[int, int]) -> dict[Any, Any]:
@@ -91,7 +97,7 @@ class DelayPlans:
             channel.replays(self.program.noise),
         )
         if index in self.program.drawn_delays:
-            # Such a ring takes the whole history at the origin.
+            # The ring of a drawn delay takes the whole history at the origin, so a resumed run adds none.
             history = NOTHING if problem.resumed else problem.history.pending(channel, math.inf)
             return LinePlan(channel, delay, DelayInSteps(1, 1, True), replays, True, history, None, None)
         history, convolution, stage = problem.pending(channel), None, None

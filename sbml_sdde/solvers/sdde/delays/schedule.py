@@ -1,7 +1,8 @@
-"""Dwelling molecules whose time of leaving is known: a ring with a slot for each step.
+"""Dwelling molecules whose time of leaving is known: a *schedule* is a ring with a slot for each step.
 
-Numbers are kept divided by the pool's weight, so thinning them all only changes that. Which molecules are taken
-scatters too. That is drawn at each step for a few groups of neighbouring slots, and within a group as it falls due.
+Numbers are stored divided by the pool's weight (see `dwelling`), so thinning them all changes only the
+weight. Chance also decides which molecules are removed. That scatter is drawn at each step for a few *groups*
+of neighbouring slots, and within a group as its slots fall due.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,23 +19,49 @@ from ....network.delays import DelayDistribution, Fixed
 from ..kernel.block_code import NORMALS, SYSTEM_SIZE
 from .delay_line import DelayInSteps
 
-MEMORY, MEMORY_SIZE = Record(REALS, "schedules"), Scalar(INT)
+MEMORY = Record(REALS, "schedules")
 """For each stage: the total, the ring, and the groups."""
-_LAYOUT, _DELAYS = Buffer(INT), Buffer(REAL)
-_FIRST_VECTOR, _MASK, _WIDTH, _GROUPS, _FIRST_NORMAL = range(_FIELDS := 5)
-SUM, LEAST, EXCESS, ENTERED = range(GROUP_FIELDS := 4)
-"""Of a group: its slots; the least that they have summed to, which unlike them never runs backwards; what scatter
-has added; and what that least would be without thinning, in true numbers."""
+MEMORY_SIZE = Scalar(INT)
+"""The size of `MEMORY` in vectors."""
+_LAYOUT = Buffer(INT)
+"""For each stage, the `_FIELDS` entries below."""
+_DELAYS = Buffer(REAL)
+"""Each stage's dwell time in steps."""
+_FIRST_VECTOR = 0
+"""Where the stage's part of `MEMORY` begins."""
+_MASK = 1
+"""The ring's length less one, which wraps an index."""
+_WIDTH = 2
+"""The number of slots in a group."""
+_GROUPS = 3
+"""The number of groups."""
+_FIRST_NORMAL = 4
+"""Where the stage's normals begin among the step's."""
+_FIELDS = 5
+SUM = 0
+"""The first of a group's `GROUP_FIELDS` numbers: the sum of its slots."""
+LEAST = 1
+"""The least that `SUM` has been since the group filled. A negative slot can raise `SUM` again, but not this."""
+EXCESS = 2
+"""What the scatter of removals has added to the group."""
+ENTERED = 3
+"""What `LEAST` would be without thinning, as an amount that is not divided by the weight."""
+GROUP_FIELDS = 4
 _GROUPS_PER_DELAY = 6
 
 
 class SchedulePlan(NamedTuple):
+    """The sizes of one stage's schedule."""
+
     delay_in_steps: float
     ring: int
+    """The number of slots, a power of two."""
     width: int
+    """The number of slots in a group."""
     groups: int
     cohorts: int
-    """Of the same stage. They need normals for their thinning too."""
+    """The stage's cohorts, if its dwell time is random. Their thinning takes its normals from the schedule's.
+    """
 
     @property
     def normals(self) -> int:
@@ -48,7 +75,11 @@ class SchedulePlan(NamedTuple):
 def plan_schedule(
     delay: DelayDistribution, step: float, steps: int, *, history: int, refinement: int, cohorts: int
 ) -> SchedulePlan:
-    """With a random dwell time it holds only the `history`, whose molecules have all been at risk equally long."""
+    """Sizes a stage's schedule. `history` is the number of steps over which its initial molecules leave.
+
+    With a random dwell time the schedule holds only those. They have all been at risk equally long, so one
+    group serves.
+    """
     if not isinstance(delay, Fixed):
         return SchedulePlan(0, 1 << history.bit_length(), 2**40, 1, cohorts)
     length, late, _ = DelayInSteps.of(delay.value / step, 2 * steps - 1)
@@ -72,6 +103,8 @@ def schedule_arguments(plans: Sequence[SchedulePlan], normals: int) -> dict[Any,
 
 
 class Schedule:
+    """Writes the code that fills and empties one stage's schedule."""
+
     def __init__(self, f: Function, number: int, weight: Value) -> None:
         self._f, self._weight, self._delay = f, weight, f[_DELAYS][number]
         first, self._mask, self._width, self.groups, normal = (
@@ -81,10 +114,10 @@ class Schedule:
         self._slots, self._groups = self.total + 1, self.total + (self._mask + 2)
         self._own_normals = f[NORMALS] + normal
         self.normals = self._own_normals + 2
-        """For thinning: by group, and then by cohort."""
+        """The normals for thinning: one for each group, and then one for each cohort."""
 
     def put(self, step: Value, molecules: Value) -> None:
-        """They are due in that step."""
+        """Adds molecules that are due to leave in `step`."""
         kept, group = molecules / self._weight, self._group(step)
         self._slots[step & self._mask] += kept
         self.total[0] += kept
@@ -92,7 +125,10 @@ class Schedule:
             group[field] += amount
 
     def enter_during(self, step: Value, molecules: Value) -> None:
-        """A dwell time off the grid shares them between two steps, like a binomial."""
+        """Schedules the molecules that entered during a step.
+
+        A dwell time off the grid shares them between two steps, like a binomial.
+        """
         length = intrinsic("ceil", self._delay)
         share, size = length - self._delay, self._f[SYSTEM_SIZE]
         scatter = (amplitude(molecules, size) * self._own_normals[0]).to(REAL) * (
@@ -104,12 +140,14 @@ class Schedule:
         self.put(step + (length.to(INT) - 1), early)
 
     def enter_at(self, position: Value, molecules: Value) -> None:
-        """They have left by the end of the step in which their time is over."""
+        """Schedules molecules that an event adds. They leave by the end of the step in which their time is
+        over.
+        """
         due = position + self._delay
         self.put(intrinsic("ceil", due - 1e-12 * due).to(INT) - 1, molecules)
 
     def release(self, step: Value, *, is_thinned: bool) -> Value:
-        """What is due in that step, divided by the weight."""
+        """Takes out what is due in `step`, and returns it divided by the weight."""
         due, self._slots[step & self._mask] = self._slots[step & self._mask], 0
         if is_thinned:
             due += self._scatter(step, due)
@@ -118,7 +156,7 @@ class Schedule:
 
     @contextmanager
     def each_group(self) -> Iterator[tuple[Value, Value, Array]]:
-        """Its number, its content, and where scatter is added."""
+        """Loops over the groups: each one's number, its content, and the cell to which its scatter is added."""
         with self._f.range(0, self.groups) as number:
             group = self._groups + GROUP_FIELDS * number
             yield number, group[LEAST] + group[EXCESS], group + EXCESS
@@ -131,6 +169,7 @@ class Schedule:
                 self._groups[GROUP_FIELDS * number + field] *= factor
 
     def _scatter(self, step: Value, due: Value) -> Value:
+        """The due slot's share of its group's scatter, which this takes out of the group."""
         group, size = self._group(step), self._f[SYSTEM_SIZE] * self._weight
         is_last, before = ((step + 1) % self._width).equals(0), group[LEAST]
         group[SUM] = where(is_last, 0, group[SUM] - due)

@@ -23,11 +23,13 @@ from .kernel.scheme import SCHEMES, Scheme
 from .options import Options
 
 WORK_PER_JUMP = 40
-"""So many steps times `Equation.size` take as long as one jump of the exact solver."""
+"""The time of one jump of the exact solver, in the SDDE's unit of work: steps times `Equation.size`."""
 
 
 @dataclass(frozen=True)
 class Equation:
+    """A problem with the SDDE's options, and the program that they call for."""
+
     problem: Problem
     options: Options
     workers: Workers
@@ -43,6 +45,7 @@ class Equation:
         return Equation(problem, options, workers, channels, program)
 
     def implicit(self) -> "Equation":
+        """This equation under the implicit scheme."""
         return replace(
             self,
             options=replace(self.options, scheme="implicit"),
@@ -51,7 +54,7 @@ class Equation:
 
     @property
     def size(self) -> int:
-        """Roughly in proportion to the work of one step."""
+        """The work of one step of one path, as a rough relative measure."""
         return (len(self.channels) + len(self.program.states) + 1) * self.scheme.cost
 
     @property
@@ -64,7 +67,10 @@ class Equation:
 
     @cached_property
     def fewest_steps(self) -> tuple[int, str]:
-        """No molecule leaves a stage in the step of its entry, so steps must be shorter. With the reaction."""
+        """The fewest steps that the dwell times allow, and the reaction that sets this bound.
+
+        No molecule leaves a stage in the step of its entry, so a step must be well below each dwell time.
+        """
         dwell_times = ((self.delays[index], self.channels[index].reaction) for index in self.program.stages)
         return max(
             (
@@ -88,6 +94,8 @@ class Equation:
 
 @for_any_values
 def _rates(system: System) -> list[Expr]:
-    """With what they read from before the start."""
+    """The formulas through which time can drive the model: rates, rate rules and the histories that they
+    read.
+    """
     rates = active_formulas(system.channels, system.rate_rules, events=())
     return rates + [system.before_start(read.name, TIME - read.args[0]) for read in reads_of(rates)]

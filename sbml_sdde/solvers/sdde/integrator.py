@@ -37,10 +37,11 @@ from .kernel.scheme import THETA
 from .kernel.split import NORMALS_LEFT
 
 _BRIEF_WORK = 2e6
-"""In steps times `Equation.size`."""
+"""The work below which a run needs no thread, in paths times steps times `Equation.size`."""
 _RING_LENGTHS = "ring lengths"
-"""A shared entry of a state."""
+"""The key in `State.shared` for the lengths of the delay lines' rings."""
 _NOTHING_DRAWN = {loop.DRAWN: np.empty(1), loop.DRAWN_TARGETS: np.empty(1, np.int64), loop.DRAWN_COUNT: 0}
+"""The kernel's arguments when it has no drawn values to give the paths at their beginning."""
 
 
 class Breakdown(Exception):
@@ -52,26 +53,35 @@ class NotFinite(SimulationError):
 
 
 class Paths(NamedTuple):
+    """What one call of the kernel has recorded."""
+
     values: Floats
-    """By leaf, time and path."""
+    """By leaf, time and path. A leaf is a state variable or a read of the past, from which outputs are
+    computed.
+    """
     ran_out: Floats
     """By species and path: the number of the last step that would have overdrawn it, or 0."""
     rungs: float = 0
-    """How many the implicit scheme took, for each block of paths."""
+    """The mean number of rungs that the implicit scheme took for a block of paths."""
 
 
 class SddeCall(NamedTuple):
+    """One call of the kernel, with what is needed to read its results afterwards."""
+
     leg: Leg
     kernel: SddeKernel
     arguments: dict[Any, Any]
     explains: bool
+    """Whether a failure is traced to its cause. Otherwise it raises a bare `Breakdown`."""
     lengths: dict[int, int]
-    """Of the delay lines' rings, by channel."""
+    """The lengths of the delay lines' rings, by channel."""
     later: dict[int, TimedAmounts]
     """By channel, what an earlier run has handed over that is due after the end. The kernel does not see it."""
 
 
 class Integrator(Runner[SddeCall]):
+    """Runs paths of an `Equation` with a given number of equal steps."""
+
     def __init__(
         self,
         equation: Equation,
@@ -120,12 +130,15 @@ class Integrator(Runner[SddeCall]):
         return self._paths(self.drive(lambda: self._prepare(leg, leaves, seed, explains=explain)))
 
     def batch_of(self, paths: Paths, times: Floats) -> Batch:
-        """The outputs from the `leaves`; and by species, how many paths ran out of it."""
+        """The outputs, computed from the recorded `leaves`; and by species, how many paths ran out of it."""
         ran_out = (paths.ran_out > self.filled[:, None]).sum(axis=1)
         return Batch(self.problem.report(self.leaves, paths.values, times), ran_out)
 
     def is_brief(self, paths: int) -> bool:
-        """Whether they take too little time to need a thread. Events and rungs could take any."""
+        """Whether so many paths take too little time to need a thread.
+
+        With events or the implicit scheme the time cannot be foreseen, so such a run is never brief.
+        """
         program = self.equation.program
         return (
             not (program.events or program.is_implicit)
@@ -175,7 +188,10 @@ class Integrator(Runner[SddeCall]):
         self._bound = kernel, kernel.arguments(self.problem)
 
     def _memory(self, call: SddeCall, drawn: dict[int, Floats], seed: int) -> dict[Any, Any]:
-        """The arguments for all records: one memory for the blocks in turn, or else a state for each."""
+        """The arguments for all records of the kernel's state.
+
+        The blocks take turns with one memory, unless the leg begins from a state or keeps one.
+        """
         leg, program, sizes = call.leg, self.equation.program, self._sizes(call)
         state, count, lanes = leg.state, len(leg.paths), self._target.lanes
         arguments: dict[Any, Any] = {}
@@ -273,7 +289,10 @@ class Integrator(Runner[SddeCall]):
         return HandOver(self._plans, call.kernel.layout, records, call.lengths, seed, call.leg.paths)
 
     def _drawn(self, leg: Leg, seed: int) -> tuple[dict[int, Floats], dict[int, int]]:
-        """By their place for `loop.DRAWN`, the numbers in which paths differ; and the lengths that their rings need."""
+        """The values that each path draws for itself, and the ring lengths that its drawn delays need.
+
+        The values are keyed by their entry in `loop.DRAWN_TARGETS`.
+        """
         system, program, places = self.problem.system, self.equation.program, self._bound[0].layout.places
         if not system.drawn:
             return {}, self._lengths
@@ -305,5 +324,6 @@ def _dtype(record: Record) -> type:
 
 
 def _later_in(state: State) -> dict[int, TimedAmounts]:
+    """The completions due after the run's end, by channel, as `Integrator._state` has stored them."""
     keys = (key for key in state.shared if isinstance(key, tuple))
     return {key[1]: TimedAmounts(state.shared[key], state.by_path[key].T) for key in keys}

@@ -28,20 +28,30 @@ from .tuning.trial import Trial
 from .tuning.zeros import often_runs_out, steps_to_fill, warn_of_zeros
 
 _BATCH_BYTES = 2**21
+"""The most memory that the recorded values of one batch of paths should take."""
 _BATCH_WORK = 2e7
-_PREVIEW_WORK, _PREVIEW_PATHS, _WORTH_A_PREVIEW = 4e8, 2048, 2e9
+"""The most work for one batch. Work is counted in paths times steps times `Equation.size`."""
+_PREVIEW_WORK = 4e8
+"""The most work for a preview: the first paths of a long run, which are run ahead to warn early."""
+_PREVIEW_PATHS = 2048
+"""The most paths in a preview."""
+_WORTH_A_PREVIEW = 2e9
+"""The work of a whole run above which it gets a preview."""
 
 
 class SddePlan(NamedTuple):
+    """What the trials have decided. A sampler that is given the plan need not repeat them."""
+
     steps: int
     few: list[str]
     """The species that were found to have too few molecules."""
     filled: Floats
-    """By species, the steps that it takes to fill."""
+    """By species, the step up to which running out only means that it has not filled up yet."""
     scheme: str
 
 
 def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> SddePlan:
+    """The plan for the chosen integrator. Also warns of what the trial has found."""
     problem, steps = integrator.equation.problem, integrator.steps
     if trial:
         warn_of_overdrafts(problem, trial)
@@ -55,6 +65,8 @@ def _plan(integrator: Integrator, trial: Trial | None, few: list[str]) -> SddePl
 
 
 class SddeSampler(KernelSampler):
+    """Chooses the scheme and the step, unless a plan gives them, and then samples batches of paths."""
+
     def __init__(
         self,
         problem: Problem,
@@ -81,14 +93,15 @@ class SddeSampler(KernelSampler):
             except SimulationError as error:
                 raise few.blaming_units(error) from None
         self.plan: SddePlan = plan or _plan(self._integrator, trial, few.species)
-        # An audit is slow, and adds nothing to a doubt that has been raised or soon will be.
+        # An audit is slow, and adds nothing where a warning has been given or soon will be.
         is_trusted = options.dt is None and doubts_so_far() == earlier_doubts
         if trial and is_trusted and not often_runs_out(trial, self.plan.filled, self.plan.steps):
             warn_unless_audit_passes(self._integrator, trial)
         equation = self._integrator.equation
         self._problem = problem
         self.runner, self._integrator.filled = self._integrator, self.plan.filled
-        # The trial of a given step ran the first paths. To events and rungs, its extra stops could matter.
+        # The trial of a given `dt` has already run the first paths, so they can be reused. The exception is a
+        # run with events or rungs, whose paths the trial's extra stops could change.
         is_reusable = options.dt is not None and not (equation.program.events or equation.program.is_implicit)
         self._trial = trial if is_reusable else None
 
@@ -112,7 +125,7 @@ class SddeSampler(KernelSampler):
             self._preview(workers, int(min(_PREVIEW_WORK / work, _PREVIEW_PATHS, problem.paths / 8)))
 
     def _preview(self, workers: Workers, paths: int) -> None:
-        """Warns before a long run of the zeros that its first paths meet."""
+        """Runs the first paths ahead of a long run, to warn early of species that run out."""
         if firsts := range(0, paths - BATCH_MULTIPLE + 1, BATCH_MULTIPLE):
             tally = np.sum(
                 [*workers.map(lambda first: self.sample(first, BATCH_MULTIPLE).tally, firsts)], axis=0
@@ -134,11 +147,16 @@ class SddeSampler(KernelSampler):
         return shares
 
     def _shares(self, tally: Tally, paths: int) -> dict[str, float]:
+        """By species, the share of the paths that ran out of it."""
         return dict(zip(self._problem.system.reacting, (tally / paths).tolist(), strict=True))
 
 
 def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
-    """Each lane can queue at a distance of its own. But the tables of distributions and of stages serve all lanes."""
+    """Whether one kernel can run paths that differ in this channel's delay.
+
+    A fixed delay can differ, since each lane queues at its own distance. A random delay or a dwell time
+    cannot, since all lanes share its tables.
+    """
     return not (channel.dwell or isinstance(channel.delay, RandomDelay)) and problem.delay(channel).mean > 0
 
 

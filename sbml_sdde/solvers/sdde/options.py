@@ -29,7 +29,7 @@ class Options:
 
     @property
     def formula(self) -> str:
-        """A name in `scheme.SCHEMES`."""
+        """The key in `kernel.scheme.SCHEMES` that `scheme` and `theta` select."""
         if self.scheme == "implicit":
             return IMPLICIT
         return "predictor-corrector" if self.theta > 0 else "Euler-Maruyama"

@@ -1,7 +1,8 @@
-"""The rungs into which the implicit scheme splits a step, in each lane by itself.
+"""The substeps of the implicit scheme. We call each a *rung*, and all those of one step its *ladder*.
 
-A trapezoid step keeps the variance of a fast mode, but only one of about its own time scale renews or damps it. So
-a step ends in rungs that shrink fourfold, down to the fastest time scale.
+A trapezoid step keeps the variance of a fast mode, but only a step of about the mode's own time scale renews
+or damps it. So a step ends in rungs that shrink fourfold, down to the fastest time scale. Each lane chooses
+its own rungs, and retries a rung with a shorter one where its error is too large.
 """
 
 import math
@@ -33,24 +34,59 @@ from .linearisation import Linearisation
 from .rung import Rung, RungExtent, RungTotals
 
 RUNGS = Buffer(INT)
-"""How many all blocks of paths have taken."""
-_RUNGS_BEFORE_LOOSENING, _MOST_RUNGS = 4_000, 200_000
-_GROWTH, _FIRST_RUNG = 0.25, 0.15
-"""After something abrupt, a rung is at most this share of the time since, or else of the fastest time scale."""
-_RESOLVED_STEPS, _LOOSEST, _TIGHTEST = 16, 0.25, 1e-3
-"""The relative accuracy of a rung, to first order, is so many steps as a share of the run: it follows the step."""
-_NOISE_ALLOWED, _NEWTON_SHARE, _NEWTON_MOLECULES = 30, 0.15, 2
-"""Noise must seldom shorten a rung, or large excursions would be cut short and the variance with them."""
+"""One counter for the rungs that all blocks of paths have tried."""
+_RUNGS_BEFORE_LOOSENING = 4_000
+"""After so many rungs in one step the tolerance has doubled, and it grows with the square of their number."""
+_MOST_RUNGS = 200_000
+"""A step that needs more rungs is an error."""
+_GROWTH = 0.25
+"""A rung is at most this share of the time since the start, an event or a switch, unless `_FIRST_RUNG` allows
+more.
+"""
+_FIRST_RUNG = 0.15
+"""The length of the first rung after the start, an event or a switch, as a share of the fastest time scale."""
+_RESOLVED_STEPS = 16
+"""A rung's first-order relative tolerance is this number over the run's steps.
+
+The tolerance thus shrinks with the step, so trials that halve the step see the rungs' error too.
+"""
+_LOOSEST = 0.25
+"""The upper bound on a rung's relative tolerance."""
+_TIGHTEST = 1e-3
+"""The lower bound on a rung's relative tolerance."""
+_NOISE_ALLOWED = 30
+"""An error of up to so many times a variable's noise is ignored.
+
+Noise must seldom shorten a rung, or large excursions would be cut short and the variance with them.
+"""
+_NEWTON_SHARE = 0.15
+"""The share of an amount up to which a single Newton correction is trusted."""
+_NEWTON_MOLECULES = 2
+"""The molecules by which a Newton correction may exceed `_NEWTON_SHARE`."""
 _SHARE_OF_PEAK = 0.01
 """Below this share of its peak, a variable's error is judged as if it were that large."""
-_QUIET_NOISE, _QUIET_STEPS = 1e-4, 16
-"""While no variable has more relative noise, only one step in so many needs the ladder, and each before an output."""
+_QUIET_NOISE = 1e-4
+"""A path is quiet while no variable has more relative noise than this."""
+_QUIET_STEPS = 16
+"""A quiet path needs the shrinking rungs only in one step of so many, and before each stop."""
 _LADDER = Field("ladder", REALS)
-_ENTROPY, _AGE, _LIMIT, _EXECUTED, _IS_NOISY, _PEAKS = range(6)
+"""What a path keeps from step to step, at the indices below."""
+_ENTROPY = 0
+"""The path's random bits, from which the seeds of its rungs are made."""
+_AGE = 1
+"""The time since the start, an event or a switch."""
+_LIMIT = 2
+"""The longest rung that the error control allows."""
+_EXECUTED = 3
+"""The count of executed events when the last step began, to notice a new one."""
+_IS_NOISY = 4
+"""1 unless the path is quiet."""
+_PEAKS = 5
+"""From here on, two numbers for each variable: its largest size so far, and the recent size of its noise."""
 
 
 def _memory(code: BlockCode) -> Array:
-    """What a path keeps from step to step. By variable it has the peak, then the recent size of the noise."""
+    """The paths' `_LADDER` field."""
     return code.field(_LADDER, _PEAKS + 2 * len(code.program.states))
 
 
@@ -62,6 +98,8 @@ def begin_paths(code: BlockCode, entropy: Value) -> None:
 
 
 class Ladder:
+    """Chooses the rungs of one step, and controls their error."""
+
     def __init__(self, code: BlockCode, interval: Interval) -> None:
         self._code, self._f, self._interval, self._memory = code, code.f, interval, _memory(code)
         self._matrices = Linearisation(code, interval)
@@ -79,7 +117,7 @@ class Ladder:
 
     @contextmanager
     def rungs(self) -> Iterator[Rung]:
-        """Loops until every lane has reached the end. The body must call `judge`."""
+        """Loops until every lane has reached the end of the step. The body must call `accept_or_shorten`."""
         f = self._f
         with f.forever() as leave_if:
             leave_if(~(self._left.get() > 0).any() | (f[CANCELLED].polled() > 0))
@@ -92,10 +130,15 @@ class Ladder:
         f[RUNGS][0] += self._count.get()
 
     def accept_or_shorten(self, rung: Rung, by_drift: Array, by_noise: Array, by_curvature: Array) -> None:
-        """Takes the rung where it is accurate, and elsewhere shortens the next. Those are the parts of its change."""
+        """Accepts the rung in the lanes where it is accurate, and elsewhere shortens the next attempt.
+
+        The three arrays are the parts of the rung's change: from the drift, the noise and Newton's
+        correction.
+        """
         memory, length, left = self._memory, self._extent.length, self._left.get()
         error, is_wild, worst = self._error(rung, by_drift, by_curvature)
-        # What is brief beside every time scale needs no more, even if a variable grows from nothing.
+        # A rung that is brief beside every time scale is accepted whatever its relative error, which stays
+        # large where a variable grows from nothing.
         brief = where(is_wild, 0, self._accuracy / at_least(self._fastest, 1 / self._interval.length))
         is_taken = (left > 0) & ((error <= 1) | (length <= brief))
         wanted = at_least(length * where(error < 64, at_most(0.8 / sqrt(error), 4), 0.1), 0.9 * brief)
@@ -110,13 +153,18 @@ class Ladder:
 
     @property
     def _accuracy(self) -> Value:
-        """It gives way in a step that has taken thousands of rungs, as it may to follow rounding errors."""
+        """The relative tolerance of a rung.
+
+        It loosens in a step that has taken thousands of rungs, since these may only be following rounding
+        errors.
+        """
         effort = self._count.get().to(REAL) / _RUNGS_BEFORE_LOOSENING
         return at_most(
             at_least(_RESOLVED_STEPS / self._f[STEPS], _TIGHTEST) * mul_add(effort, effort, 1), _LOOSEST
         )
 
     def _note_sizes(self, by_noise: Array, lanes: Value) -> None:
+        """Updates each variable's peak and recent noise, and whether the path is quiet."""
         is_noisy = self._f.variable(self._f.constant(0, REALS))
         with self._f.range(0, self._matrices.states) as row:
             peak, noise, size = (
@@ -132,7 +180,8 @@ class Ladder:
 
     def _next_extent(self) -> RungExtent:
         f, memory, left, interval = self._f, self._memory, self._left.get(), self._interval
-        # Rungs end where the time that is left is a power of four. So runs with other steps share them and their noise.
+        # Rungs end where the time left in the step is the run's span over a power of four. Runs with other
+        # steps then have the same last rungs, with the same noise.
         power = ((0.6 * left / f[SPAN]).bits_as(INT) & -(2**53)).bits_as(REAL) * f[SPAN]
         descends = (
             interval.ends_at_stop | (interval.start.step % _QUIET_STEPS).equals(0) | (memory[_IS_NOISY] > 0)
@@ -158,17 +207,21 @@ class Ladder:
         )
 
     def _moment(self, elapsed: Value) -> Moment:
-        """Like the step's own two, it lies just inside the step."""
+        """The moment at `elapsed` into the step. Like the step's own start and end, it is kept just inside
+        the step.
+        """
         start, end, steps = self._interval.start, self._interval.end, elapsed / self._f[STEP]
         inside = at_most(at_least(steps, start.lead), end.fraction - start.fraction + end.lead)
         time = at_most(mul_add(inside - start.lead, self._f[STEP], start.time), end.time)
         return Moment(time, start.step, start.fraction + steps, inside - steps)
 
     def _error(self, rung: Rung, by_drift: Array, by_curvature: Array) -> tuple[Value, Value, Value]:
-        """The largest error in tolerances; whether a correction overturns a variable; and the worst variable.
+        """The largest error over its tolerance; whether Newton's correction overturns a variable; and the
+        worst row.
 
-        Solving once more changes a smooth drift by its second order, and takes away what is too fast for the rung.
-        Newton's correction may be of first order, as where a fast variable follows a formula in time.
+        The estimate solves with the rung's matrix once more. That changes a smooth drift by its second-order
+        term, and takes away what is too fast for the rung. Newton's correction is judged apart, because it
+        may be of first order, as where a fast variable follows a formula in time.
         """
         f, again = self._f, self._code.allocate(self._matrices.states)
         with f.range(0, self._matrices.states) as row:
@@ -194,7 +247,8 @@ class Ladder:
             first_order = mul_add(size + small, at_most(accuracy, _NEWTON_SHARE / 4), 0.25 * safe)
             excess = at_least(correction - safe, 0) / first_order
             error = mul_add(excess, excess, error)
-            # The rule at zero undoes what a drain does below it.
+            # An error does not count in a species that is being drained below zero, since the rule at zero
+            # undoes that.
             is_drained = is_amount & (before <= 0) & (before + by_drift[row] <= 0) & (after <= 0)
             error = where(is_drained, 0, where(is_finite(error), error, math.inf))
             worst.set(where(error > largest.get(), row.to(REAL), worst.get()))
@@ -210,6 +264,9 @@ class Ladder:
         return at_least(self._memory[2 * row + _PEAKS + 1] * 0.99, abs(by_noise[row]) + abs(rounding))
 
     def _require_progress(self, rung: Rung, is_active: Value, is_taken: Value, worst: Value) -> None:
+        """Stops the run if a lane cannot finish the step. Blames a rate that is not finite, or else the
+        `worst` variable.
+        """
         f, count, time = self._f, self._count.get(), self._interval.start.time
         is_hopeless = ~is_taken & (
             (count > _MOST_RUNGS // 2) | (self._extent.length < 1e-40 * self._interval.length)

@@ -1,6 +1,8 @@
 """The sparse matrices of an implicit step, in all lanes at once.
 
-Propensities (with the rate rules) give the moves, and moves change the state. Together that is the matrix S.
+A *term* is a propensity or a rate rule. The terms a give the moves, and the moves change the state: the
+product of those two maps is the stoichiometric matrix S. With a' the Jacobian of the terms, S a' is that of
+the drift.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,6 +23,8 @@ Pairs = list[list[tuple[int, int]]]
 
 
 class Linearisation:
+    """Evaluates the terms and their Jacobian, and solves with I - k/2 S a' for a rung of length k."""
+
     def __init__(self, code: BlockCode, interval: Interval) -> None:
         self._code, self._f, program = code, code.f, code.program
         self.states, self.terms = len(program.states), program.first_completion
@@ -38,12 +42,14 @@ class Linearisation:
         formulas = [*code.rates, *rate_jacobian.values()]
         self._rates, self._rates_with_jacobian = code.templates(code.rates), code.templates(formulas)
         self._point = code.allocate(max(len(self._rates.rows), len(self._rates_with_jacobian.rows)))
-        self._at_start, self._derivative_count = code.allocate(len(formulas)), len(rate_jacobian)
-        """The propensities, then the entries of their gradient."""
+        self._at_start = code.allocate(len(formulas))
+        """The terms at the start of a rung, followed by the nonzero entries of their Jacobian."""
+        self._derivative_count = len(rate_jacobian)
         self._rate_jacobian = self._at_start + self.terms
         self.stoichiometries = code.allocate(len(program.stoichiometries))
-        self._work, self.own_rates = code.allocate(self.states), code.allocate(self.states)
-        """The sizes of the Jacobian's diagonal entries."""
+        self._work = code.allocate(self.states)
+        self.own_rates = code.allocate(self.states)
+        """Each variable's relaxation rate: the size of its diagonal entry in the drift's Jacobian."""
 
         to_moves, to_states = self._moves_by_term(interval), self._changes_by_move()
         to_response: Pairs = [[] for _ in range(self.terms)]
@@ -73,7 +79,7 @@ class Linearisation:
         self._net, self._matrix = map(code.allocate, self._sizes)
 
     def expand_about(self, state: Array, at: Moment) -> tuple[Array, Value]:
-        """Returns the propensities there, and the fastest of the variables' own rates."""
+        """Linearises about a state. Returns the terms there, and the largest of `own_rates`."""
         f, values = self._f, self._at_start
         with self._evaluated(self._rates_with_jacobian, state, at, values) as write:
             for amount, place in self._code.program.stoichiometries.items():
@@ -91,7 +97,9 @@ class Linearisation:
         return values, fastest.get()
 
     def propensities(self, state: Array, at: Moment, out: Array) -> None:
-        """At the end of a rung. A stoichiometry that varies becomes its mean over the rung."""
+        """Writes the terms at the end of a rung to `out`. A stoichiometry that varies becomes its mean over
+        the rung.
+        """
         with self._evaluated(self._rates, state, at, out) as write:
             for amount, place in self._code.program.stoichiometries.items():
                 if self._code.formulas.varies(amount):
@@ -103,7 +111,7 @@ class Linearisation:
         sparse.factorise(self._elimination, self._matrix, self._work)
 
     def solve(self, change: Array) -> None:
-        """Replaces it by (I - k/2 S a')^-1 times it."""
+        """Multiplies `change` in place by the inverse of I - k/2 S a'."""
         sparse.solve(self._elimination, self._matrix, change)
 
     def add_moves(self, moves: Array, firings: Array) -> None:
@@ -113,14 +121,17 @@ class Linearisation:
         sparse.add_products(self._to_states, state, self.stoichiometries, moves, exactly=exactly)
 
     def add_response(self, firings: Array, change: Array) -> None:
-        """a' times the change."""
+        """Adds to `firings` their linear response to a change of state: a' times `change`."""
         sparse.add_products(self._to_response, firings, self._rate_jacobian, change)
 
     @contextmanager
     def _evaluated(
         self, templates: Templates, state: Array, at: Moment, out: Array
     ) -> Iterator[Callable[[Expr], Value]]:
-        """Within a step an amount may dip below zero. There the propensities go on along their tangents."""
+        """Evaluates the templates into `out`, and yields a writer for further formulas in the same state.
+
+        Within a step an amount may dip below zero. The propensities then continue along their tangents.
+        """
         code, f, species = self._code, self._f, self._code.program.species
         lowest = f.variable(f.constant(0, REALS))
         with f.range(0, self.states) as row:
@@ -135,12 +146,16 @@ class Linearisation:
             self.add_response(out, self._work)
 
     def _assign(self, out: Array, size: int, table: Array, left: Array, right: Array) -> None:
+        """Sets `out` to a sparse product."""
         with self._f.range(0, size) as place:
             out[place] = 0
         sparse.add_products(table, out, left, right)
 
     def _moves_by_term(self, interval: Interval) -> Pairs:
-        """Also sets the factors: for each delay line the share that completes at once, then constants."""
+        """The map from terms to moves: for each move, pairs of an index into `_factors` and a term.
+
+        Also fills `_factors`: for each delay line the share that completes at once, and then constants.
+        """
         program = self._code.program
         lines, constants = len(program.delayed), {1.0: len(program.delayed)}
         moves: Pairs = [
@@ -162,6 +177,9 @@ class Linearisation:
         return moves
 
     def _changes_by_move(self) -> Pairs:
+        """The map from moves to the state: for each variable, pairs of an index into `stoichiometries` and a
+        move.
+        """
         program = self._code.program
         rows: Pairs = [[] for _ in program.states]
         for move, change in enumerate([*program.moves, *(((name, ONE),) for name, _ in program.rate_rules)]):

@@ -1,4 +1,4 @@
-"""What the implicit scheme can do in one rung: a part of a step, whose length each lane has to itself."""
+"""What the implicit scheme can do in one rung: a part of a step, whose length each lane chooses for itself."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,20 +27,26 @@ from ..kernel.proposal import Drift, Proposal, delayed_channels
 from .linearisation import Linearisation
 
 _MOST_SHARES = 8
+"""A short rung that expects under one firing gets at most this many times its share of the step's variance."""
 _FAST_RELAXATIONS = 300
-"""A fast species relaxes so many times in a run."""
+"""A species counts as fast if the run lasts more than so many of its relaxation times."""
 
 
 class RungExtent(NamedTuple):
+    """The length of one rung in each lane, and its place in the step."""
+
     length: Value
     share: Value
-    """Of what is left of the step."""
+    """The length as a share of what is left of the step."""
     of_step: Value
+    """The length as a share of the whole step, or of its part between stops."""
     of_elapsed: Value
-    """Infinite, unless it is one of the shrinking rungs."""
+    """The length over the time that the step has covered so far. Infinite, except for the ladder's shrinking
+    rungs.
+    """
     end: Moment
     key: Value
-    """It decides the random numbers."""
+    """The seed of the rung's random numbers."""
 
 
 class RungTotals:
@@ -66,7 +72,11 @@ class RungTotals:
             self.due[one.number] = one.line.due()
 
     def parts(self, sums: Array) -> tuple[Array, Array, Array, Array]:
-        """The moves; the firings, as in a `Drift`; and by delay line, what completes at once and its scatter."""
+        """Splits an array of sums into four views.
+
+        These are the moves, the expected firings as in a `Drift`, and by delay line what completes at once
+        and the scatter of its starts.
+        """
         lines, expected = len(self._code.program.delayed), sums + self._matrices.moves
         return (
             sums,
@@ -99,7 +109,11 @@ class RungTotals:
 
 
 class Rung:
-    """Its firings are kept by channel and rate rule, apart from the moves that do not depend on the state."""
+    """One attempt at a trapezoid step, which changes nothing until `take` adds it to the totals.
+
+    The firings, which respond to the state, are kept by channel and rate rule. The noise and the due
+    completions do not respond, and are kept by move in `_given`.
+    """
 
     def __init__(
         self,
@@ -130,7 +144,7 @@ class Rung:
             self._firings[term] = self._at_start[term] * self._extent.length
 
     def expect_firings_by_trapezoid(self) -> None:
-        """With the state as far as it is solved for."""
+        """Averages the propensities at the rung's start and at its end, as far as `solve` has found that end."""
         with self._f.range(0, self._matrices.states) as row:
             self._scaled[row] = self._totals.state[row] + self.change[row]
         self._matrices.propensities(self._scaled, self._extent.end, self._at_end)
@@ -138,7 +152,10 @@ class Rung:
             self._firings[term] = (self._at_start[term] + self._at_end[term]) * (self._extent.length / 2)
 
     def solve(self) -> Array:
-        """One step of Newton's method: the firings respond to the change that they make. Returns its increase."""
+        """One step of Newton's method, in which the firings respond to the change that they make.
+
+        Returns what this step has added to `change`.
+        """
         matrices, increment = self._matrices, self._code.allocate(self._matrices.states)
         self._count_moves()
         with self._f.range(0, matrices.states) as row:
@@ -152,7 +169,11 @@ class Rung:
         return increment
 
     def add_noise(self) -> None:
-        """For the firings that are expected by now. Normals and completions are this rung's share of the step's."""
+        """Adds the noise for the firings that are expected so far.
+
+        The rung takes its share of the step's normals along a Brownian bridge, and of its completions like a
+        binomial.
+        """
         code, program, totals, given = self._code, self._code.program, self._totals, self._given
         share, rest = (sqrt(part.to(SINGLE)) for part in (self._extent.share, 1 - self._extent.share))
         with self._f.range(0, totals.normal_count) as index:
@@ -193,7 +214,7 @@ class Rung:
                 yield channel, ~is_finite(rates[channel])
 
     def take(self, lanes: Value) -> None:
-        """Adds it to the totals there."""
+        """Accepts the rung in these lanes, by adding it to the totals."""
         f, totals, state = self._f, self._totals, self._scaled
         self._count_moves()
         with f.range(0, self._matrices.states) as row:
@@ -210,9 +231,10 @@ class Rung:
             totals.normals[index] = where(lanes, self._fresh[index], totals.normals[index])
 
     def _variances(self) -> Array:
-        """The expected firings. But noise must not feed on itself in a fast species that is nearly always empty.
+        """The variance of each channel's noise, which is normally its expected firings.
 
-        So where a short rung expects less than one firing, it gets little more than its share of the step's.
+        Noise must not feed on itself in a fast species that is nearly always empty. So a short rung that
+        expects less than one firing gets at most a few times its share of the step's firings so far.
         """
         variances = self._code.allocate(self._matrices.terms + len(self._code.program.delayed))
         so_far, molecule = self._totals.parts(self._totals.sums)[1], 1 / self._f[SYSTEM_SIZE]

@@ -1,6 +1,7 @@
-"""Where completions with a random delay wait while they are many: unsorted, in buckets of equal lengths of time.
+"""A calendar queue, where completions with a random delay wait while they are many.
 
-A bucket goes into the heap only when its time comes. So the heap stays small, and the order is the same.
+The calendar keeps their times unsorted, in buckets of equal lengths of time. A bucket goes into the queue's heap
+only when its time comes. So the heap stays small, and completions come in the same order as without a calendar.
 """
 
 import math
@@ -18,15 +19,30 @@ from ....network.numeric import Floats
 from .path_code import START, PathCode
 
 BUCKETS = Buffer(INT)
-"""For each calendar: the count in each bucket, then their times. They are empty whenever the kernel returns."""
-CALENDARS, CALENDAR_LENGTHS = Field("calendars", INT), Field("calendar lengths")
+"""For each calendar: the count in each bucket, then the times in each. Nothing here outlasts a path's call."""
+CALENDARS = Field("calendars", INT)
+"""By queue, the `CALENDAR_FIELDS` integers that describe its calendar."""
+CALENDAR_LENGTHS = Field("calendar lengths")
+"""By queue, the time that all the buckets of its calendar cover."""
 _FIRST, _COUNT, _ROOM, _WAITING, _NEXT = range(CALENDAR_FIELDS := 5)
-"""Where it begins, its buckets and the room in each; how many times all hold, and the first that is still to come."""
-_WORTH_A_CALENDAR, _MOST_BUCKETS, _SPARE_ROOM = 256, 2**14, 6
+"""The integers that describe a calendar.
+
+- `_FIRST`: where the calendar begins in `BUCKETS`.
+- `_COUNT`: how many buckets it has, a power of two, or zero if the queue needs no calendar.
+- `_ROOM`: how many times fit into one bucket.
+- `_WAITING`: how many times all buckets hold.
+- `_NEXT`: the number of the first bucket that has not yet gone into the heap.
+"""
+_WORTH_A_CALENDAR = 256
+"""A queue uses its calendar only while it holds at least this many completions."""
+_MOST_BUCKETS = 2**14
+"""The most buckets that one calendar has."""
+_SPARE_ROOM = 6
+"""A bucket has room for this many times its even share of the queue's capacity."""
 
 
 def calendar_length(delay: DelayDistribution, span: float) -> float:
-    """The time that all buckets cover, or infinity if none are needed. What they cannot take goes into the heap."""
+    """The time that a calendar should cover, or infinity if none is needed. Later times go into the heap."""
     return (
         math.inf
         if isinstance(delay, Fixed)
@@ -35,7 +51,10 @@ def calendar_length(delay: DelayDistribution, span: float) -> float:
 
 
 def calendar_fields(capacities: NDArray[np.int64], lengths: Floats) -> tuple[NDArray[np.int64], int]:
-    """By queue, and the size of all buckets. An odd room spreads them over the cache."""
+    """The `CALENDARS` fields by queue, and the size of `BUCKETS`.
+
+    The room in a bucket is odd, which spreads the buckets over the processor's cache.
+    """
     capacities, fields = capacities[: len(lengths)], np.zeros((len(lengths), CALENDAR_FIELDS), np.int64)
     counts = capacities.clip(max=_MOST_BUCKETS)
     fields[:, _COUNT] = counts * (np.isfinite(lengths) & (capacities > _WORTH_A_CALENDAR))
@@ -46,6 +65,8 @@ def calendar_fields(capacities: NDArray[np.int64], lengths: Floats) -> tuple[NDA
 
 
 class Calendar:
+    """Writes the code for the calendar of one queue, out of `count` queues."""
+
     def __init__(self, path: PathCode, queue: Value, count: int) -> None:
         self._path, self._f = path, path.f
         self._fields = path.array(CALENDARS, CALENDAR_FIELDS * count) + queue * CALENDAR_FIELDS
@@ -60,6 +81,7 @@ class Calendar:
             self._bucket(number)[0][0] = 0
 
     def takes(self, time: Value, in_heap: Value) -> Value:
+        """Stores a time if its bucket is still to come and has room. Returns whether it did."""
         f, fields = self._f, self._fields
         taken = f.variable(f.constant(0, BOOL))
         with f.when((in_heap + self.waiting >= _WORTH_A_CALENDAR) & (fields[_COUNT] > 0)):
@@ -76,7 +98,10 @@ class Calendar:
 
     @contextmanager
     def due_before(self, soonest: Callable[[], Value]) -> Iterator[Value]:
-        """Loops over the times that must go into the heap, until it holds the `soonest` of all."""
+        """Loops over the times that must go into the heap, until the heap holds the earliest of all.
+
+        `soonest` gives the earliest time in the heap.
+        """
         f, fields = self._f, self._fields
         with f.forever() as leave_if:
             leave_if(self.waiting.equals(0))
@@ -94,5 +119,6 @@ class Calendar:
         ).to(INT)
 
     def _bucket(self, number: Value) -> tuple[Array, Array]:
+        """Where a bucket has its count, and where its times. Bucket numbers wrap around."""
         calendar, place = self._f[BUCKETS] + self._fields[_FIRST], number & (self._fields[_COUNT] - 1)
         return calendar + place, calendar + (place * self._fields[_ROOM] + self._fields[_COUNT])

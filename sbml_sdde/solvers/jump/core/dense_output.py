@@ -11,14 +11,17 @@ from ....dynamics.past import piece_at
 from ....network.expression import Expr
 from .path_code import PathCode
 
-SEGMENTS, SEGMENT_CAPACITY = Record(REAL, "past"), Scalar(INT)
-"""Each remembered variable has room for `SEGMENT_CAPACITY` segments."""
+SEGMENTS = Record(REAL, "past")
+"""By variable whose past is stored, its segments in the order of time."""
+SEGMENT_CAPACITY = Scalar(INT)
+"""How many segments each of those variables has room for."""
 SEGMENTS_USED = Field("segments in use", INT)
 SEGMENT = 5
-"""When it begins, then its coefficients in rising powers of the time since."""
+"""The length of a segment: the time at which it begins, then four coefficients in rising powers of the time since."""
 
 
 def rise(segment: Array, time: Value) -> Value:
+    """How far a segment's cubic has moved at `time`, from its value at the beginning."""
     elapsed = time - segment[0]
     return elapsed * polynomial(elapsed, [segment[2], segment[3], segment[4]])
 
@@ -41,6 +44,8 @@ def hull(segment: Array, begin: Value, end: Value) -> tuple[Value, Value]:
 
 
 class JumpDenseOutput:
+    """Writes the code that stores and reads the past of the variable `source`."""
+
     def __init__(self, path: PathCode, source: Expr) -> None:
         self._path, self._index = path, path.program.remembered.index(source)
         self._capacity = path.f[SEGMENT_CAPACITY]
@@ -48,7 +53,7 @@ class JumpDenseOutput:
         self._length = Variable(path.array(SEGMENTS_USED, len(path.program.remembered)) + self._index)
 
     def write(self, begin: Value, coefficients: Sequence[Operand]) -> None:
-        """Replaces the last segment if it begins at the same time."""
+        """Appends a segment, or replaces the last one if that begins at the same time."""
         length = self._length.get()
         last = self._segments[at_least(length - 1, 0) * SEGMENT]
         length = length + (length.equals(0) | (last < begin)).to(INT)
@@ -62,6 +67,7 @@ class JumpDenseOutput:
         return value_at(self._segments + self._find(time) * SEGMENT, time)
 
     def bounds(self, begin: Value, end: Value) -> tuple[Value, Value]:
+        """A lower and an upper bound on the variable between two times."""
         f, last = self._path.f, self._find(end)
         here = self.read(begin)
         low, high = f.variable(here), f.variable(where(begin <= end, here, math.nan))
@@ -81,6 +87,6 @@ class JumpDenseOutput:
 
 
 def update_lookups(path: PathCode) -> None:
-    """Brings the rows of the lookups up to date."""
+    """Sets the row of each lookup to the value that its variable had one lag ago."""
     for read in path.program.lookups:
         path[read.row] = JumpDenseOutput(path, read.source).read(path.now - path.writer()(read.lag))

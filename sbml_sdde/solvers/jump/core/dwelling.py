@@ -1,4 +1,8 @@
-"""Keeping the queues of a dwelling species equal to its count: what enters is scheduled, and what is taken is not."""
+"""Keeps the queues of each dwelling species, or *pool*, as long as its count.
+
+A molecule that enters the species is scheduled to leave. One that a reaction or an event takes is removed from the
+queues.
+"""
 
 from collections.abc import Sequence
 
@@ -18,10 +22,13 @@ from .queues import Queues
 
 _HELD = Field("held in pools")
 EFFECTS = Buffer(INT)
-"""By move, for each pool that it concerns: the pool, the queue that it fills, and whether it is a completion there."""
+"""By move, three numbers for each pool that it changes: the pool, the queue into which new molecules go, and 1 if
+the move is a completion from that pool.
+"""
 
 
 def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArray[np.int64]]:
+    """The argument `EFFECTS`. `queued` has the firing that completes from each queue."""
     effects: dict[tuple[int, bool], dict[int, list[int]]] = {}
     queues = queue_numbers(counts)
     for pool, dwelling in enumerate(counts.dwellings):
@@ -44,17 +51,22 @@ def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArr
 
 
 class Pools:
+    """Writes the code that updates the pools' queues after a move or an event."""
+
     def __init__(self, path: PathCode) -> None:
         self._path, self._f, self._pools = path, path.f, path.program.pools
         self.held = path.array(_HELD, len(self._pools))
-        """By pool, how many molecules are pending."""
+        """By pool, how many molecules wait in its queues."""
 
     def begin(self) -> None:
         for number, pool in enumerate(self._pools):
             self.held[number] = self._path.memory[pool.row]
 
     def was_taken(self, queue: Value, time: Value) -> Value:
-        """Whether the molecule that is due from a queue is gone. Here removals leave their queue at once."""
+        """Whether the molecule that is due from a queue has been removed meanwhile.
+
+        That happens only in the hybrid. The exact solver takes a removed molecule out of its queue at once.
+        """
         return self._f.constant(False, BOOL)
 
     def follow_move(self, move: Value) -> None:
@@ -70,10 +82,11 @@ class Pools:
                 self.balance(self._f.constant(number, INT), self._f.constant(pool.queues[0], INT))
 
     def balance(self, pool: Value, queue: Value) -> None:
-        """What the species has gained enters that queue, and what it has lost is taken at random."""
+        """Makes a pool's queues match its count: gains enter `queue`, and losses are removed at random."""
         self._path.call("balance", lambda path, *given: type(self)(path)._balance(*given), None, pool, queue)
 
     def remove(self, pool: Value, count: Value) -> None:
+        """Takes `count` molecules, chosen at random, out of a pool's queues."""
         self._path.call(
             "remove", lambda path, *given: type(self)(path)._remove_from(*given), None, pool, count
         )
@@ -104,7 +117,7 @@ class Pools:
         self.held[pool] -= count
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
-        """One by one."""
+        """Removes `count` of the `among` molecules in these queues, one by one and each with the same chance."""
         f, heaps = self._f, Queues(self._path)
         with f.range(0, count.to(INT)) as taken:
             left = among - taken.to(REAL)

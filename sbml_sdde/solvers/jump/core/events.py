@@ -20,13 +20,15 @@ _FEW = 100
 
 
 class JumpEvents:
+    """Connects the shared event engine to the rows of one path."""
+
     def __init__(self, path: PathCode, pools: Pools) -> None:
         self._path, self._pools, program = path, pools, path.program
         self._species = {leaf.name for leaf in program.states[: program.species]}
         self.engine = EventEngine(path.f, program.events, self._species, REAL)
 
     def settle(self) -> Value:
-        """Returns a time no later than anything pending."""
+        """Executes all events that are due. Returns a time no later than the next pending execution."""
         self.engine.settle(Instant(self._path.now, self._writer, self._assign))
         return self.engine.memory[SOONEST]
 
@@ -47,11 +49,11 @@ class JumpEvents:
             variable.positive.set(0)
             variable.restart(value)
         set_row(path, path.f.constant(row, INT), value)
-        with path.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports any other.
+        with path.f.when((value >= 0) & (value <= MOST_MOLECULES)):  # The engine reports invalid values.
             self._pools.follow_event(row)
 
     def _whole(self, row: int, count: Value) -> Value:
-        """Rounds up or down at random, which keeps the mean."""
+        """Rounds a count that an event assigns up or down at random, which keeps the mean."""
         path = self._path
         nearest, below = intrinsic("floor", count + 0.5), intrinsic("floor", count)
         fractional = abs(count - nearest) > COUNT_ROUNDING * (count + 1)

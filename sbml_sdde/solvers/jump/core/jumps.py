@@ -17,13 +17,20 @@ from .path_code import PAUSE, PathCode
 from .program import JumpProgram, queue_numbers
 from .queues import Queues
 
-CHANGES, TASKS, QUEUE_OF, TIMED_OF = (Buffer(INT) for _ in range(4))
+CHANGES = Buffer(INT)
+"""By move, a `packed` list of pairs: the row of a species, and what the move adds to it."""
+TASKS = Buffer(INT)
+"""The dependency graph: by row and then by move, a `packed` list of the tasks that must follow its change."""
+QUEUE_OF = Buffer(INT)
+"""By channel, its queue of completions, or -1 if it has no delay."""
+TIMED_OF = Buffer(INT)
+"""By channel, its index in `JumpProgram.timed`, or -1 if its rate is constant between jumps."""
 
 
 def jump_tables(
     program: JumpProgram, counts: Counts, queued: Sequence[Firing]
 ) -> dict[Buffer, NDArray[np.int64]]:
-    """The moves are each channel's start, then each queue's completion. The causes of tasks are rows, then moves."""
+    """The kernel's tables of moves. The start of each channel comes first, then the completion from each queue."""
     moves = [one.now for one in counts.firings] + [one.later for one in queued]
     changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
@@ -40,14 +47,17 @@ def jump_tables(
 
 
 def packed(lists: Iterable[Sequence[int]]) -> NDArray[np.int64]:
-    """Elements i and i + 1 say where list i begins and ends."""
+    """Several lists in one array, whose elements i and i + 1 say where list i begins and ends."""
     lists = list(lists)
     edges = accumulate(map(len, lists), initial=len(lists) + 1)
     return np.array([*edges, *(item for one in lists for item in one)], np.int64)
 
 
 def make_move(path: PathCode, move: Value, sign: Value) -> Value:
-    """Returns whether there were enough molecules. If not, nothing has changed."""
+    """Makes a move, backwards if `sign` is -1, and performs the tasks that follow.
+
+    Returns whether there were enough molecules. If not, nothing has changed.
+    """
     f, memory = path.f, path.memory
     enough = f.variable(f.constant(True, BOOL))
     with changes_of(path, move) as (row, amount):
@@ -63,6 +73,7 @@ def make_move(path: PathCode, move: Value, sign: Value) -> Value:
 
 
 def set_row(path: PathCode, row: Value, value: Value) -> None:
+    """Sets a row, and performs the tasks that depend on it."""
     path.memory[row] = value
     _run_tasks(path, row)
 
@@ -72,7 +83,7 @@ def refresh_propensities(path: PathCode) -> None:
 
 
 def perform_tasks(path: PathCode, tasks: list[int]) -> None:
-    """The first of a program's tasks are its groups of propensities."""
+    """Performs tasks, given as indices into `JumpProgram.tasks`, which begins with the groups of propensities."""
     if tasks:
         table = path.f.table(tasks)
         with path.f.range(0, len(tasks)) as index:
@@ -81,6 +92,7 @@ def perform_tasks(path: PathCode, tasks: list[int]) -> None:
 
 @contextmanager
 def changes_of(path: PathCode, move: Value) -> Iterator[tuple[Value, Value]]:
+    """Loops over the species that a move changes, and gives each one's row and change."""
     table = path.f[CHANGES]
     with path.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
         change = table + (table[move] + 2 * index)

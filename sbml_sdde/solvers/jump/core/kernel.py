@@ -24,37 +24,72 @@ from .queues import HORIZONS, Queues, scaled_total
 from .rate_rules import RuleVariable, move_to
 
 MOST_STEPS = 1e11
-"""A path is given up when this many remain at its present pace. They would take about an hour."""
-_POLL_EVERY, _PACE_EVERY = 2**14, 2**27
+"""A path is given up if, at its present pace, this many steps remain. They would take about an hour."""
+_POLL_EVERY = 2**14
+"""The steps between checks of whether the run was cancelled, or the path is over its budget."""
+_PACE_EVERY = 2**27
+"""The steps between checks of a path's pace against `MOST_STEPS`. It must be a power of two."""
 
 BUDGET = Scalar(INT)
-"""A path that has taken so many steps is cut short."""
-INITIAL, INITIAL_SIZE = Buffer(REAL), Scalar(INT)
+"""A path that has taken this many steps is cut short."""
+INITIAL = Buffer(REAL)
 """The fields with which each path begins."""
-DRAWN, DRAWN_PLACES, DRAWN_COUNT = Buffer(REAL), Buffer(INT), Scalar(INT)
-"""By path, the numbers that take the place of some of the `INITIAL` ones."""
-TIMES, POINTS, RECORDED, RECORDED_COUNT = Buffer(REAL), Scalar(INT), Buffer(INT), Scalar(INT)
+INITIAL_SIZE = Scalar(INT)
+"""The length of `INITIAL`."""
+DRAWN = Buffer(REAL)
+"""By path, the values that it has drawn, which replace some of the `INITIAL` fields."""
+DRAWN_PLACES = Buffer(INT)
+"""The index among the fields of each drawn value."""
+DRAWN_COUNT = Scalar(INT)
+"""How many values each path has drawn."""
+TIMES = Buffer(REAL)
+"""The output times of this call, followed by infinity."""
+POINTS = Scalar(INT)
+"""How many output times this call has."""
+RECORDED = Buffer(INT)
+"""The rows that are recorded at each output time."""
+RECORDED_COUNT = Scalar(INT)
+"""The length of `RECORDED`."""
 OUT = Buffer(REAL)
 """The `RECORDED` rows, by row, output time and path."""
-HISTORY, HISTORY_STARTS = Buffer(REAL), Buffer(INT)
-"""For each queue, what is under way at the origin: its total or infinity, some times, and how many complete by each."""
+HISTORY = Buffer(REAL)
+"""For each queue, a table of the completions that are pending at the origin.
+
+A table has their total, or infinity for a Poisson process; then some times; then how many are expected by each.
+"""
+HISTORY_STARTS = Buffer(INT)
+"""By queue, where its table begins in `HISTORY`. The last element is the end of all."""
 HISTORY_SCALES = Field("scales of the history")
 """By queue, a factor on the counts in `HISTORY`, for a path that has drawn its own values."""
-NEW_ROWS, NEW_VALUES, NEW_COUNT = Buffer(INT), Buffer(REAL), Scalar(INT)
-"""The variables that are set where a run resumes."""
-RESEEDS, KEEPS_STATE = Scalar(INT), Scalar(INT)
+NEW_ROWS = Buffer(INT)
+"""The rows of the variables that the user has set before a resumed run."""
+NEW_VALUES = Buffer(REAL)
+"""The values for `NEW_ROWS`."""
+NEW_COUNT = Scalar(INT)
+"""The length of `NEW_ROWS`."""
+RESEEDS = Scalar(INT)
+"""Whether resumed paths seed their generators anew, rather than carry on with them."""
+KEEPS_STATE = Scalar(INT)
+"""Whether each path must leave a state from which a later call can go on."""
 BACKWARDS = Buffer(INT)
 """By channel, how often it fired with a negative rate."""
 ALL_STEPS = Buffer(INT)
 """The steps of the main loop, in all paths that have ended."""
-STEPS, _NEXT_POLL, _LAST_PACE = Field("steps", INT), Field("next poll", INT), Field("time at the last pace")
+STEPS = Field("steps", INT)
+"""How many steps of the main loop this path has taken."""
+_NEXT_POLL = Field("next poll", INT)
+"""The step at which `_supervise` next makes its checks."""
+_LAST_PACE = Field("time at the last pace")
+"""The time at which the path's pace was last checked."""
 COUNTERS = STEPS, _NEXT_POLL, _LAST_PACE
-"""Each run counts its work from zero."""
+"""The fields that a resumed run sets to zero, because each run counts its own work."""
 _CLOCK = Field("clock")
-"""What is left of a unit exponential. It runs down at the total rate, and at zero a channel fires."""
+"""What is left of a unit exponential draw. It runs down at the total propensity, and at zero a channel fires."""
 
 
 class JumpKernel(NamedTuple):
+    """The compiled code, with the layout of a path's fields and the index of each constant that it reads."""
+
     code: Compiled
     layout: Layout
     constants: dict[Expr, int]
@@ -74,6 +109,11 @@ def compile_kernel(program: JumpProgram, loop: type["PathLoop"]) -> JumpKernel:
 
 
 class PathLoop:
+    """Writes the main loop of path `number`. Each step is a firing, the head of a queue, or a pause for events.
+
+    The hybrid extends this class, and replaces `propensities` and `pools`.
+    """
+
     propensities, pools = Propensities, Pools
 
     def __init__(self, path: PathCode, number: Value) -> None:
@@ -123,6 +163,7 @@ class PathLoop:
             self._queues.close()
 
     def _begin(self) -> None:
+        """Sets up a new path at the origin."""
         path, f, program = self._path, self._f, self._program
         with f.range(0, f[INITIAL_SIZE]) as index:
             f[FIELDS].viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
@@ -142,7 +183,10 @@ class PathLoop:
         self._initialise()
 
     def _resume(self) -> None:
-        """Waiting times have no memory, so the path may draw its next one afresh, at the new rates."""
+        """Takes up a path from an earlier run, whose values may have been different.
+
+        Waiting times have no memory, so the path may draw its next one afresh, at the new rates.
+        """
         path, f = self._path, self._f
         with f.when(f[RESEEDS] > 0):
             path.generator[0], path.generator[1] = self._seeds[0], self._seeds[1]
@@ -155,11 +199,12 @@ class PathLoop:
             set_row(path, f[NEW_ROWS][index], f[NEW_VALUES][index])
 
     def _go_on(self) -> None:
+        """Takes up a path exactly where the last call left it."""
         self._queues.open()
         self._look_ahead.go_on()
 
     def _initialise(self) -> None:
-        """Works out all that follows from the amounts and the queues."""
+        """Works out all that follows from the amounts and the queues, and draws the first waiting time."""
         path = self._path
         self._pools.begin()
         self._look_ahead.reset()
@@ -168,10 +213,14 @@ class PathLoop:
         path.variable(_CLOCK).set(exponential(path.generator))
 
     def _queue_history(self) -> None:
-        """Completions from before the origin, in order: a Poisson process, or a known number of draws."""
+        """Queues the completions of firings from before the origin, in the order of time.
+
+        They are a Poisson process, or if their total is known, the order statistics of that many draws.
+        """
         path, f, starts, generator = self._path, self._f, self._f[HISTORY_STARTS], self._f.local(2, INT)
         with f.range(0, self._program.delays) as queue:
-            # With a generator of its own, it does not matter to the path how many are due before the horizon.
+            # The history has a generator of its own, so that the path's other draws do not depend on how many
+            # completions are due before the horizon.
             generator[0], generator[1] = (mixed(self._seeds[word] + queue) for word in range(2))
             table, count = f[HISTORY] + starts[queue], (starts[queue + 1] - starts[queue]) >> 1
             total, edges, expected = table[0], table + 1, table + (count + 1)
@@ -194,6 +243,7 @@ class PathLoop:
                 self._queues.push(queue, due, 0)
 
     def _supervise(self) -> None:
+        """Counts a step. Ends the path if it has failed, is cancelled, is over its budget, or would take too long."""
         path, steps = self._path, self._steps.get()
         self._steps.set(steps + 1)
         with self._f.when(steps >= (poll := path.variable(_NEXT_POLL)).get(), likely=False):
@@ -208,7 +258,11 @@ class PathLoop:
         self._f.return_if(has_failed(path.f), likely=False)
 
     def _usable_total(self) -> Value:
-        """A total that is not finite may come from a loose bound, or from a state that events will mend."""
+        """The total propensity, or zero if that is not finite.
+
+        Such a total may come from a loose bound, or from a state that events are about to mend. So it is a fault
+        only once nothing more is due now and the look-ahead cannot be shortened.
+        """
         path, f = self._path, self._f
         total = f.variable(self._propensities.total())
         with f.when(~is_finite(total.get()), likely=False):
@@ -256,12 +310,13 @@ class PathLoop:
             self._follow(channel, made)
 
     def _follow(self, move: Value, made: Value) -> None:
+        """Updates the pools after a move, if it was `made`."""
         if self._program.pools:
             with self._f.when(made):
                 self._pools.follow_move(move)
 
     def _accepted_rate(self, channel: Value, entry: Value) -> Value:
-        """The channel's rate, or zero if the draw is rejected."""
+        """The channel's rate now, or zero if thinning rejects the firing. `entry` is the bound that drew it."""
         path, f = self._path, self._f
         timed, rate = f[TIMED_OF][channel], f.variable(entry)
         with f.when(timed >= 0):
@@ -274,6 +329,7 @@ class PathLoop:
         return rate.get()
 
     def _complete(self) -> None:
+        """Takes the entry that is due first: the completion of a reaction, or the jump of a lagged copy."""
         path, program = self._path, self._program
         queue, value = self._queues.pop()
         with self._f.either(queue < program.delays) as (reaction, lagged_copy):
@@ -296,5 +352,5 @@ class PathLoop:
         self._pause.set(at_most(self._look_ahead.until.get(), due))
 
     def _settle(self) -> Operand:
-        """Returns when to do so again, at the latest."""
+        """Executes the events that are due. Returns the latest time at which to call this again."""
         return self._events.settle() if self._events else math.inf

@@ -1,7 +1,8 @@
 """The look-ahead: an interval of time over which everything that changes between jumps is bounded.
 
-Propensities are thinned against their bounds. It is halved until no trigger can change inside it, so a
-change is found to the last digit of its time, however briefly it lasts.
+Propensities are thinned against their bounds. The interval is halved until no trigger can change inside it, so a
+change is found to the last digit of its time, however briefly it lasts. Each look-ahead is also one step of the
+rate rules.
 """
 
 import math
@@ -16,16 +17,27 @@ from .path_code import PAUSE, SPAN, PathCode
 from .rate_rules import RateRules, move_to
 
 _STATE = Field("look-ahead")
-LONGEST_RULE_STEP, LONGEST_RULE_SHARE = Scalar(REAL), Scalar(REAL)
-"""Bounds on a step of the rate rules: in time, and as a share of the path's time scale."""
+LONGEST_RULE_STEP = Scalar(REAL)
+"""The longest step of the rate rules, in time."""
+LONGEST_RULE_SHARE = Scalar(REAL)
+"""The longest step of the rate rules, as a share of the path's time scale."""
 _FIRST_LENGTH = 16
-"""In the path's time scales."""
+"""The length that a path's first look-ahead tries, as a multiple of the path's time scale."""
 _FREE_REJECTIONS = 8
+"""A look-ahead is shortened after this many rejected firings, plus one for each timed channel."""
 _MOST_FORCED_LENGTH = 1e-5
-"""Where bounds never settle a condition, as when it chatters, intervals grow back to this share of the run."""
+"""The longest interval that is accepted although a condition may change in it, as a share of the run.
+
+Without such forced intervals a path would stall where bounds never decide a condition, as when it chatters.
+"""
 
 
 class LookAhead:
+    """Writes the code that opens and closes a path's look-ahead. The present one lasts from `_began` to `until`.
+
+    An interval no longer than `_forced_length` is accepted even if a condition may change in it.
+    """
+
     def __init__(self, path: PathCode) -> None:
         self._path = path
         self._pause, own = path.variable(PAUSE), path.array(_STATE, 6)
@@ -38,20 +50,23 @@ class LookAhead:
         self._next_length.set(_FIRST_LENGTH * self._path.time_scale)
 
     def go_on(self) -> None:
-        """None is opened at the last output time of a call, so the next call may have to do that."""
+        """Has the main loop open a look-ahead if there is none, as after the last output time of a call."""
         if self._path.program.looks_ahead:
             with self._path.f.when(self.until.get().equals(math.inf)):
                 self._close()
 
     def interrupt(self) -> None:
-        """A jump has outdated the bounds. The next interval need not be much longer than this one lasted."""
+        """Closes the look-ahead, because a jump has outdated its bounds.
+
+        The next one need not be much longer than this one lasted.
+        """
         lasted = self._path.now - self._began.get()
         with self._path.f.when((self._path.now < self.until.get()) & (lasted > 0)):
             self._next_length.set(at_most(self._next_length.get(), self._next_length.get() / 4 + 4 * lasted))
         self._close()
 
     def reject(self) -> None:
-        """Bounds that waste more draws than a new look-ahead costs are too loose."""
+        """Counts a firing that thinning rejected. Bounds that waste more than a new look-ahead costs are too loose."""
         self._rejections.set(self._rejections.get() + 1)
         with self._path.f.when(self._rejections.get() > _FREE_REJECTIONS + len(self._path.program.timed)):
             self.shorten()
@@ -62,6 +77,7 @@ class LookAhead:
         self._close()
 
     def is_point(self) -> Value:
+        """Whether the look-ahead is as short as floating point allows, so that its bounds are the present values."""
         return self._collapsed.get() > 0
 
     def open_next(self) -> None:
@@ -75,7 +91,7 @@ class LookAhead:
         path, f, now = self._path, self._path.f, self._path.now
         rules = RateRules(path) if path.program.rules else None
         slopes = rules.begin() if rules else []
-        # Adding this gives the next double.
+        # Adding `resolution` to the time gives the next double.
         resolution = at_least(1.2e-16 * abs(now), 1e-30 * path.time_scale)
         shortest = at_least(resolution, self._forced_length.get())
         longest = at_most(f[LONGEST_RULE_STEP], f[LONGEST_RULE_SHARE] * path.time_scale)
@@ -105,7 +121,7 @@ class LookAhead:
         self._rejections.set(0)
 
     def _bound(self, now: Value, until: Value) -> Value:
-        """Bounds time and the lookups. Returns whether all that is watched stays as it is."""
+        """Sets the bounds of time and of the lookups. Returns whether every watched formula is constant within them."""
         path, program = self._path, self._path.program
         bounds = bounding(program.moving)
         path[program.moving[TIME].low], path[program.moving[TIME].high] = now, until
@@ -119,7 +135,10 @@ class LookAhead:
         return steady
 
     def _adjust_forced_length(self, sound: Value, length: Value, resolution: Value) -> None:
-        """It starts far below the resolution, so that only a long series of forced intervals has an effect."""
+        """Doubles the forced length after each forced interval, and clears it once intervals are long again.
+
+        It starts far below the resolution, so that only a long series of forced intervals has an effect.
+        """
         forced_length = self._forced_length.get()
         grown = at_most(
             2 * at_least(forced_length, resolution * 2.0**-16), _MOST_FORCED_LENGTH * self._path.f[SPAN]

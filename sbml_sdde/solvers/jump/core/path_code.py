@@ -15,12 +15,19 @@ ROWS = Field("rows")
 PAUSE = Field("pause")
 """When the main loop next attends to events and to the look-ahead."""
 GENERATOR = Field("generator", INT)
-START, STOP, END = Scalar(REAL), Scalar(REAL), Scalar(REAL)
-"""The start of this run, the last output time of this call, and the end of this run."""
-ORIGIN, SPAN = Scalar(REAL), Scalar(REAL)
-"""The start of the paths, which is earlier than `START` in a resumed run; and the time from there to `END`."""
+"""The state of the path's random number generator."""
+START = Scalar(REAL)
+"""The time at which this run starts."""
+STOP = Scalar(REAL)
+"""The last output time of this call of the kernel. A run may take several calls."""
+END = Scalar(REAL)
+"""The time at which this run ends."""
+ORIGIN = Scalar(REAL)
+"""The time at which the paths started, which is earlier than `START` in a resumed run."""
+SPAN = Scalar(REAL)
+"""The time from `ORIGIN` to `END`."""
 LEAST_TIME_SCALE = Scalar(REAL)
-"""See `PathCode.time_scale`."""
+"""The value of `PathCode.time_scale` while hardly any time has passed."""
 
 
 class PathCode:
@@ -34,7 +41,7 @@ class PathCode:
         constants: dict[Expr, int],
         refresh: Callable[["PathCode", Value], None],
     ) -> None:
-        """`refresh` writes what brings a group of propensities up to date."""
+        """`refresh` writes the code that recomputes one group of propensities."""
         self.f, self.program, self._layout, self.refresh = f, program, layout, refresh
         self.memory = self.array(ROWS, len(program.rows))
         self.formulas = Formulas(program.rows.__contains__, f, constants)
@@ -55,11 +62,15 @@ class PathCode:
 
     @property
     def time_scale(self) -> Value:
-        """What is long or short for this path. It goes by the time so far, so that no path depends on the end."""
+        """The time beside which an interval counts as long or short.
+
+        It is the time since the origin and not the length of the run, so that a path does not depend on when it
+        ends.
+        """
         return at_least(self.now - self.f[ORIGIN], self.f[LEAST_TIME_SCALE])
 
     def writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
-        """`others` stand in for rows, or for symbols that have none."""
+        """A function that writes the code of a formula. `others` replace rows, or give symbols that have none."""
         if not others:
             return self.formulas.writer(lambda leaf, _: self[leaf])
         formulas = Formulas(
@@ -76,7 +87,7 @@ class PathCode:
     def call(
         self, name: str, write: Callable[..., Value | None], returns: Type | None = None, *values: Value
     ) -> Value:
-        """Calls a subroutine. `write` takes its path and `values`."""
+        """Calls a subroutine. `write` writes its body, given the subroutine's own `PathCode` and `values`."""
         return subroutine(
             self.f,
             name,
@@ -88,10 +99,13 @@ class PathCode:
         )
 
     def fail_if(self, condition: Value, fault: Fault, culprit: Index = 0) -> None:
-        """The path goes on until the main loop sees it."""
+        """Notes a fault if the condition holds. The path goes on until the main loop sees the fault."""
         note_if(self.f, condition, fault, culprit, self.now)
 
 
 def tree_leaves(count: int) -> int:
-    """The width of a full binary tree. Node 1 is its root, and the children of n are 2n and 2n + 1."""
+    """How many leaves a full binary tree needs for `count` items.
+
+    Node 1 is the root of such a tree, and the children of node n are 2n and 2n + 1.
+    """
     return 1 << max(count - 1, 0).bit_length()

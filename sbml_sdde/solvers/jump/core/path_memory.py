@@ -25,12 +25,17 @@ from .program import JumpProgram
 from .queues import CAPACITY, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 from .rate_rules import RULE_STEPS
 
-_FORMAT, _SEED = "format", "seed"
-"""Shared entries of a state: its `_Names`, and the seed from which its generators came."""
+_FORMAT = "format"
+"""The key of the shared entry in which a state has its `_Names`."""
+_SEED = "seed"
+"""The key of the shared entry in which a state has the seed of its generators."""
 
 
 class Capacity(NamedTuple):
-    """How much a path may store. No result depends on it."""
+    """How much a path may store: entries by ring, segments of each past, and pending executions of each event.
+
+    A path that needs more is run again, so no result depends on the capacity.
+    """
 
     queues: NDArray[np.int64]
     past: int = 1024
@@ -97,11 +102,11 @@ class _Names(NamedTuple):
     """The labels of the delayed channels."""
     rings: tuple[Hashable, ...]
     lagged_copies: dict[tuple[str, float], int]
-    """The row of each, by its variable and its lag."""
+    """The row of each lagged copy, by its variable and its lag."""
 
 
 class StateFormat:
-    """The form that the exact solver's paths have as a `State`."""
+    """Converts between the exact solver's `PathMemory` and a `State`."""
 
     method: ClassVar[str] = "exact"
     by_line: ClassVar[tuple[Field, ...]] = (kernel.HISTORY_SCALES,)
@@ -141,6 +146,9 @@ class StateFormat:
         return State(time, by_path, {_FORMAT: self._names, _SEED: self._problem.seed})
 
     def handed_over(self, state: State) -> State:
+        """A saved state as a later run needs it: with the variables in the model's units, and only the past that
+        lags reach.
+        """
         problem, by_path = self._problem, dict(state.by_path)
         by_path[VARIABLES] = _saved(state, ROWS)[:, : len(self._program.states)].copy()
         by_path[VARIABLES][:, : self._program.species] /= problem.system_size
@@ -203,6 +211,7 @@ class StateFormat:
         return is_same and not self.needs_new_generators(state)
 
     def _take_over_fields(self, state: State, memory: PathMemory) -> None:
+        """Copies by name what a path keeps when it resumes in a run with other values or another layout."""
         earlier, rows = state.shared[_FORMAT], memory.part(ROWS)
         _copy_by_name(rows, self._names.rows, _saved(state, ROWS), earlier.rows)
         if (resumed := self._problem.resumed) and resumed.new_formulas:
@@ -223,7 +232,10 @@ class StateFormat:
             _copy_by_name(memory.part(field), self._names.lines, _saved(state, field), earlier.lines)
 
     def _held(self, state: State, ring: Hashable) -> Floats | None:
-        """The entries for a ring. An echo whose lag has been shortened repeats those of a longer one sooner."""
+        """The state's entries for a ring, if it has any.
+
+        A lagged copy whose lag has been shortened takes the entries of a longer lag, and they fall due sooner.
+        """
         if ring in state.by_path or ring not in self._names.lagged_copies:
             return state.by_path.get(ring)
         assert isinstance(ring, tuple)
@@ -234,7 +246,7 @@ class StateFormat:
         return held
 
     def _constant_past(self, memory: PathMemory, source: Expr) -> Floats:
-        """For a constant that has only now become a variable."""
+        """One flat segment for each path: the past of a constant that has only now become a variable."""
         segments = np.zeros((len(memory.fields), 1, SEGMENT))
         segments[:, 0, 0], segments[:, 0, 1] = (
             self._problem.origin,
@@ -244,18 +256,18 @@ class StateFormat:
 
 
 def _saved(state: State, field: Field) -> Floats:
-    """By path. It is empty if the kernel that left the state has no such field."""
+    """A field's values in a state, by path. The array is empty if the kernel that left the state has no such field."""
     return state.by_path[FIELDS.name][:, state.shared[_FORMAT].fields.get(field.name, slice(0))]
 
 
 def _copy_that_serves(state: State, copy: tuple[str, float]) -> tuple[str, float] | None:
-    """Among the state's lagged_copies of that variable: the one with this lag, or else the one with the longest."""
+    """Among the state's lagged copies of a variable: the one with the wanted lag, or else with the longest."""
     known = [one for one in state.shared[_FORMAT].lagged_copies if one[0] == copy[0]]
     return copy if copy in known else max(known, default=None)
 
 
 def _copy_by_name(target: Floats, names: Sequence[str], source: Floats, known: Sequence[str]) -> None:
-    """Both arrays are by path and name. Columns that `source` lacks stay as they are."""
+    """Copies the columns of `source`, named `known`, to those of `target` with the same `names`. Others stay."""
     columns = {name: column for column, name in enumerate(known[: source.shape[1]])}
     found = [(own, columns[name]) for own, name in enumerate(names) if name in columns]
     target[:, [own for own, _ in found]] = source[:, [column for _, column in found]]
@@ -274,7 +286,7 @@ def _fill_ring(entries: Floats, ring: NDArray[np.int64], held: Floats) -> None:
 
 
 def _places(ring: NDArray[np.int64], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The index of the first so many entries of each path."""
+    """The index into the entries for the first `count` of a ring, in each path."""
     places = ring[:, [FIRST]] + ((ring[:, [HEAD]] + np.arange(count)) & (ring[:, [CAPACITY]] - 1))
     return np.arange(len(ring))[:, None], places
 
@@ -286,6 +298,7 @@ def _first_of(lists: Floats, lengths: NDArray[np.int64]) -> Floats:
 
 
 def _lengths(lists: Floats) -> NDArray[np.int64]:
+    """By path, the length of a list that is filled up with infinity."""
     return np.asarray(np.isfinite(lists[:, :, 0]).sum(axis=1))
 
 

@@ -20,7 +20,7 @@ from ....network.zero import guarding_domains, kept_off_zero
 RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8
-"""How many rates are recomputed together."""
+"""How many propensities are recomputed together."""
 
 
 def peak(name: str) -> Expr:
@@ -29,7 +29,9 @@ def peak(name: str) -> Expr:
 
 
 def positive(name: str) -> Expr:
-    """Whether it has been above zero since it was last clearly below, or set by an event."""
+    """A row that is above zero if a variable with a rate rule has been positive since it was last clearly negative,
+    or set by an event. Triggers need it to tell a decay that underflows from a true zero.
+    """
     return symbol(f"sign of {name}")
 
 
@@ -46,35 +48,38 @@ class JumpPool(NamedTuple):
 
     row: int
     queues: tuple[int, ...]
-    """By stage."""
+    """The queue of each of its stages."""
     is_thinned: bool
+    """Whether reactions or events take molecules from it before their dwell time is over."""
 
 
 @dataclass(frozen=True)
 class JumpProgram:
+    """The structure of a model, without its values. Runs with equal programs share one compiled kernel."""
+
     states: tuple[Expr, ...]
     species: int
-    """How many of the first states are counts of molecules."""
+    """How many of the `states`, from the first on, are counts of molecules."""
     propensities: tuple[Expr, ...]
     delays: int
     """How many queues of completions there are."""
     has_heaps: bool
-    """Whether any queue is a heap."""
+    """Whether any queue is a heap: because its delay is random, or molecules are taken from it at random."""
     pools: tuple[JumpPool, ...]
     rules: tuple[tuple[Expr, Expr], ...]
-    """The variables that have a rate rule, with it."""
+    """Each variable that has a rate rule, and its rule."""
     events: tuple[Event, ...]
     lagged_copies: tuple[Read, ...]
-    """Reads of a variable that jumps, with a fixed lag: they repeat each jump later."""
+    """The reads of the past that have a fixed lag and a variable that only jumps. A queue repeats each jump later."""
     lookups: tuple[Read, ...]
-    """All other reads, which search a dense output. Each comes after those that its lag needs."""
+    """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
 
     entry_size: ClassVar[int] = 2
     """An entry of a queue is a time and a value."""
 
     @property
     def rings(self) -> int:
-        """How many lists of entries a path stores."""
+        """How many ring buffers a path has for its entries. Each queue takes one, even if it uses it as a heap."""
         return self.delays + len(self.lagged_copies)
 
     @cached_property
@@ -100,7 +105,9 @@ class JumpProgram:
 
     @cached_property
     def watched(self) -> list[Expr]:
-        """What must not jump unnoticed within a look-ahead."""
+        """The piecewise constant formulas that must keep their value within a look-ahead: triggers, and switches in
+        rules.
+        """
         switches = [
             switch for node in walk(*dict(self.rules).values()) for switch in discontinuity_indicators(node)
         ]
@@ -120,10 +127,12 @@ class JumpProgram:
 
     @cached_property
     def remembered(self) -> list[Expr]:
+        """The variables that have a dense output."""
         return list(dict.fromkeys(read.source for read in self.lookups))
 
     @cached_property
     def groups(self) -> list[range]:
+        """The channels whose propensities are recomputed together."""
         count = len(self.propensities)
         return [range(first, min(first + GROUP, count)) for first in range(0, count, GROUP)]
 
@@ -134,6 +143,7 @@ class JumpProgram:
 
     @cached_property
     def tasks_by_row(self) -> list[list[int]]:
+        """By row, the tasks that must follow a jump in it."""
         tasks: list[list[int]] = [[] for _ in self.rows]
         for task, formulas in enumerate(self._inputs.values()):
             for node in walk(*formulas):
@@ -157,6 +167,7 @@ class JumpProgram:
 
     @cached_property
     def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
+        """By task, the formulas that it reads."""
         inputs: dict[tuple[str, int], Iterable[Expr]] = {
             **{
                 ("propensities", i): [self.propensities[j] for j in group]
@@ -183,7 +194,7 @@ class JumpProgram:
 
 
 def queue_numbers(counts: Counts) -> dict[int, int]:
-    """By delayed channel."""
+    """The number of each delayed channel's queue, by the channel's index."""
     delayed = (channel for channel, firing in enumerate(counts.firings) if firing.delay)
     return {channel: queue for queue, channel in enumerate(delayed)}
 

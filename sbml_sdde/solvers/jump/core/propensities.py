@@ -15,6 +15,8 @@ _TREE, _PROPENSITIES, _SUMS = Field("tree of sums"), Field("propensities"), Fiel
 
 
 class Propensities:
+    """Writes the code that updates the tree and draws from it. Each leaf is the sum of one group of channels."""
+
     def __init__(self, path: PathCode) -> None:
         self._path, self._program = path, path.program
         self._timed, self._bounds = set(path.program.timed), bounding(path.program.moving)
@@ -27,6 +29,7 @@ class Propensities:
         return self._tree[1]
 
     def refresh(self, group: Value) -> None:
+        """Recomputes one group's propensities, and the sums above it."""
         f, program = self._path.f, self._program
         for number in f.cases(group, len(program.groups)):
             total, channels = None, program.groups[number]
@@ -41,6 +44,7 @@ class Propensities:
             node = node >> 1
 
     def _entries(self, channels: range) -> list[Value]:
+        """What the tree holds for each channel: its rate, or for a timed channel a bound on the rate's size."""
         write, rates = self._path.writer(), self._program.propensities
         return [
             intrinsic("maximum", *(abs(write(end)) for end in self._bounds(rates[channel])))
@@ -50,7 +54,10 @@ class Propensities:
         ]
 
     def draw(self) -> tuple[Value, Value]:
-        """A channel and its entry. Rounding may give an entry of zero, which must not fire."""
+        """Draws the channel that fires, and gives its entry too.
+
+        Rounding may pick a channel whose entry is zero, and the caller must not fire that.
+        """
         f = self._path.f
         target, node = uniform(self._path.generator) * self.total(), f.constant(1, INT)
         for _ in range(self._leaves.bit_length() - 1):

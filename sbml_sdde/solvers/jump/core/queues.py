@@ -1,8 +1,8 @@
-"""What is due later. A fixed delay keeps its entries in order, so its queue is a ring and needs no sorting.
+"""The queues of what is due later: first those of the delayed channels, then those of the lagged copies.
 
-A random delay has a binary heap in the same place, with its head at zero, and a calendar for what is far off.
-A queue from which molecules are taken at random is a heap alone.
-The queues of the delayed channels come first, then those of the lagged_copies.
+A fixed delay keeps its entries in order, so its queue is a ring buffer and needs no sorting. A random delay uses
+the same memory as a binary heap, with its head at zero, and has a calendar for what is far off. A queue from which
+molecules are taken at random is a heap without a calendar.
 """
 
 import math
@@ -17,15 +17,24 @@ from .calendar import Calendar
 from .draws import DELAY_FIELDS, draw_delay
 from .path_code import PathCode, tree_leaves
 
-ENTRIES, RINGS, _DUE = Record(REAL, "queues"), Field("rings", INT), Field("tree of due times")
+ENTRIES = Record(REAL, "queues")
+"""The entries of all rings, one ring after another."""
+RINGS = Field("rings", INT)
+"""By ring, its `FIRST`, `CAPACITY`, `HEAD` and `TAIL`."""
+_DUE = Field("tree of due times")
+"""A binary tree of minima over the times at which the queues are next due."""
 DELAY_ROWS = Field("delays")
-"""By queue, the row from which its delay is drawn. Each path may have its own."""
+"""By queue, the `delay_row` from which its delay is drawn. Each path may have its own."""
 STRETCHES = Field("stretches")
-"""By queue of completions, a factor on that delay, for a path that has drawn its own."""
+"""By queue of completions, a factor on its delay, for a path that has drawn its own time scale."""
 HORIZONS = Buffer(REAL)
-"""By queue, the time after which nothing need be remembered."""
+"""By queue, the time after which entries are dropped, because the path will never reach them."""
 FIRST, CAPACITY, HEAD, TAIL = range(RING_FIELDS := 4)
-"""Capacities are powers of two. Head and tail count entries without wrapping."""
+"""The fields of a ring.
+
+`FIRST` is where it begins in `ENTRIES`, and `CAPACITY` is a power of two. `HEAD` and `TAIL` count the entries that
+were taken out and put in, without wrapping.
+"""
 
 
 def entry_at(path: PathCode, ring: Array, position: Value) -> Array:
@@ -33,11 +42,13 @@ def entry_at(path: PathCode, ring: Array, position: Value) -> Array:
 
 
 def scaled_total(total: Value, scale: Value) -> Value:
-    """Of a history. It stays infinite if it is not certain."""
+    """The total of a history times `scale`, in whole molecules. The infinite total of a Poisson process stays so."""
     return where(is_finite(total), intrinsic("floor", total * scale + 0.5), total)
 
 
 class Queues:
+    """Writes the code that puts entries into a path's queues and takes them out."""
+
     def __init__(self, path: PathCode) -> None:
         self._path, self.count = path, path.program.delays + len(path.program.lagged_copies)
         self._leaves = tree_leaves(self.count)
@@ -69,6 +80,7 @@ class Queues:
         return self._due[1]
 
     def schedule(self, queue: Value) -> None:
+        """Queues the completion of a firing that starts now."""
         path, row = self._path, self._delays + queue * DELAY_FIELDS
         delay = path.f.variable(row[1])
         for is_random in self._kinds(queue):
@@ -77,7 +89,11 @@ class Queues:
         self.push(queue, path.now + delay.get() * self.stretches[queue], 0)
 
     def schedule_copy(self, queue: Value, value: Value) -> None:
-        """Only an event's jump has a time that could meet a breakpoint."""
+        """Has a lagged copy jump to `value` one lag from now.
+
+        The time is rounded onto a breakpoint only in a model with events, since no other jump could be meant to
+        meet one.
+        """
         path, lag = self._path, self._delays[queue * DELAY_FIELDS + 1]
         self.push(queue, after(path.f, path.now, lag) if path.program.events else path.now + lag, value)
 
@@ -101,7 +117,7 @@ class Queues:
                         self._set_due(queue, time)
 
     def pop(self) -> tuple[Value, Value]:
-        """The queue that is due first, and its value."""
+        """Removes the entry that is due first. Returns its queue and its value."""
         node = self._path.f.constant(1, INT)
         for _ in range(self._leaves.bit_length() - 1):
             node = node * 2 + (self._due[node * 2 + 1] < self._due[node * 2]).to(INT)
@@ -119,11 +135,11 @@ class Queues:
         return queue, value
 
     def length(self, queue: Value) -> Value:
-        """Of a heap."""
+        """How many entries a queue holds. The queue must be a heap."""
         return (self._rings + queue * RING_FIELDS)[TAIL]
 
     def remove(self, queue: Value, place: Value) -> None:
-        """From a heap."""
+        """Removes the entry at `place` from a queue, which must be a heap."""
         heap = self._rings + queue * RING_FIELDS
         heap[TAIL] -= 1
         with self._path.f.when(place < heap[TAIL]):
@@ -134,6 +150,7 @@ class Queues:
         return where(ring[HEAD] < ring[TAIL], self._entry(ring, ring[HEAD])[0], math.inf)
 
     def _renew(self, queue: Value, heap: Array) -> None:
+        """Refills a heap from its calendar as far as needed, and notes when the queue is next due."""
         with Calendar(self._path, queue, self.count).due_before(lambda: self._first(heap)) as time:
             self._insert(heap, time)
         self._set_due(queue, self._first(heap))
@@ -143,7 +160,7 @@ class Queues:
         heap[TAIL] += 1
 
     def _kinds(self, queue: Value) -> Iterator[bool]:
-        """A branch for a random delay, if the model has one, and one for a fixed delay."""
+        """Writes a branch for a heap, if the model has any, and one for a ring. Yields True in the heap's branch."""
         if not self._path.program.has_heaps:
             yield False
             return
@@ -162,7 +179,10 @@ class Queues:
         self._entry(heap, hole.get())[0] = time
 
     def _sift_down(self, heap: Array, start: Value, time: Value) -> None:
-        """Fills a place. The last entry belongs near the bottom, so the hole goes there first."""
+        """Fills the hole at `start` with `time`, which was the heap's last entry.
+
+        Such an entry belongs near the bottom, so the hole sinks all the way and the entry then rises.
+        """
         hole = self._path.f.variable(start)
         with self._path.f.forever() as leave_if:
             left = 2 * hole.get() + 1

@@ -14,11 +14,15 @@ from .path_code import SPAN, PathCode
 from .program import RULE_UNDERSHOOT, peak, positive
 
 RULE_STEPS = Field("steps of the rate rules")
+"""By variable with a rate rule: the cubic of its present step, what rounding has lost, and its latest slope."""
 RULE_TOLERANCE = 1e-7
+"""The relative error that one step may make."""
 _FLOOR = 1e-6
-"""The tolerance is relative down to this share of a variable's peak so far."""
-_TOLERANCE_BELOW_FLOOR, _SMALLEST = 3e-6, 1e-240
-"""A variable may grow back from far below its floor, or be read on a log scale, so it keeps this relative tolerance."""
+"""`RULE_TOLERANCE` is relative down to this share of a variable's peak so far."""
+_TOLERANCE_BELOW_FLOOR = 3e-6
+"""The relative tolerance far below the floor, from where a variable may grow back or be read on a log scale."""
+_SMALLEST = 1e-240
+"""Below this size a variable has no relative tolerance at all."""
 
 
 def move_to(path: PathCode, time: Value) -> None:
@@ -46,6 +50,7 @@ class RuleVariable:
         self.positive = Variable(path.memory + path.program.rows[positive(leaf.name)])
 
     def restart(self, value: Value) -> None:
+        """Begins a flat segment at `value`, now."""
         self.cubic[0], self.cubic[1] = self._path.now, value
         self._lost.set(0)
         self.peak.set(at_least(self.peak.get(), abs(value)))
@@ -63,6 +68,7 @@ class RuleVariable:
         self._lost.set(gain - (self.cubic[1] - old))
 
     def shape(self, *coefficients: Operand) -> None:
+        """Sets the cubic's coefficients from the linear one on, also in the stored past."""
         for offset, coefficient in enumerate(coefficients, 2):
             self.cubic[offset] = coefficient
         if self.leaf in self._path.program.remembered:
@@ -70,11 +76,13 @@ class RuleVariable:
 
 
 class RateRules:
+    """Writes the steps of all rate rules together."""
+
     def __init__(self, path: PathCode) -> None:
         self._path, self._variables = path, [RuleVariable(path, leaf) for leaf, _ in path.program.rules]
 
     def begin(self) -> list[Value]:
-        """Starts from the present. Returns the slopes."""
+        """Begins a step at the present time. Returns each variable's slope there."""
         for variable in self._variables:
             variable.catch_up()
         slopes = self._slopes(self._path.now, self._path.f.constant(0, REAL), [0] * len(self._variables))
@@ -89,7 +97,10 @@ class RateRules:
             self._path.fail_if(~is_finite(value), Fault.VARIABLE, self._path.program.rows[variable.leaf])
 
     def longest_step(self) -> Value:
-        """A step should read only what earlier steps have computed."""
+        """The shortest lag at which a rule reads a rule's variable, but at least 1e-4 of the run.
+
+        A step should read only the past that earlier steps have computed.
+        """
         path, program = self._path, self._path.program
         rules, longest = set(walk(*dict(program.rules).values())), path.f.constant(math.inf, REAL)
         for read in program.lookups:
@@ -98,7 +109,10 @@ class RateRules:
         return at_least(longest, 1e-4 * path.f[SPAN])
 
     def step(self, first: list[Value], until: Value) -> Value:
-        """Fits the cubics and their bounds. Returns the error as a multiple of the tolerance."""
+        """Tries a step from the slopes `first`, and sets the cubics and their bounds.
+
+        Returns the error as a multiple of the tolerance.
+        """
         path, now = self._path, self._path.now
         step, worst, briefest = until - now, path.f.constant(0, REAL), 1e-12 * path.time_scale
         for variable, slope in zip(self._variables, first, strict=True):
@@ -127,7 +141,7 @@ class RateRules:
         return worst
 
     def _slopes(self, now: Value, ahead: Value, along: Sequence[Operand]) -> list[Value]:
-        """The rate rules, a little way along straight lines."""
+        """The values of the rate rules a time `ahead`, with each variable moved by its slope in `along`."""
 
         def write(path: PathCode) -> None:
             update_lookups(path)

@@ -39,15 +39,23 @@ from .program import JumpProgram, plan_program
 from .queues import DELAY_ROWS, HEAD, HORIZONS, STRETCHES, TAIL
 
 _LEAST_TIME_SCALE = 2.0**-8
-"""In the model's unit of time. A power of two that depends on no run lets a long run repeat a short one's steps."""
-_RULE_STEPS_PER_TIME_SCALE, _RULE_STEPS_PER_RUN = 128, 256
-"""The fewest steps for rate rules that could hide a brief pulse between two steps."""
+"""The least `PathCode.time_scale`, in the model's unit of time.
+
+It is a power of two that depends on no run, so a long run repeats the steps of a short one.
+"""
+_RULE_STEPS_PER_TIME_SCALE = 128
+"""The fewest steps in a path's time scale, for rate rules that could hide a brief pulse between two steps."""
+_RULE_STEPS_PER_RUN = 256
+"""Rules that depend on time get a bound on their step if it takes more steps than this to resolve them."""
 
 
 class Outcome(NamedTuple):
+    """What some paths gave in a pilot, a trial or an audit."""
+
     values: Floats
-    """By leaf, time and path."""
+    """The values of `JumpRunner.leaves`, by leaf, time and path."""
     tallies: dict[Buffer, NDArray[Any]]
+    """What the kernel counted in all these paths, such as their steps."""
     covered: float
     """The share of the run that the last path covered. It is below 1 if the budget cut that path short."""
     steps: float
@@ -55,6 +63,8 @@ class Outcome(NamedTuple):
 
 
 class JumpCall(NamedTuple):
+    """One call of the kernel, with the memory and the arguments in which it leaves its results."""
+
     leg: Leg
     memory: PathMemory
     arguments: dict[Any, Any]
@@ -62,7 +72,7 @@ class JumpCall(NamedTuple):
 
 
 class JumpRunner(Runner[JumpCall]):
-    """As it stands, it runs the exact solver. The hybrid's runner extends it."""
+    """Runs paths of the exact solver. The hybrid's runner extends this class."""
 
     _loop: ClassVar[Any] = kernel.PathLoop
     _format: ClassVar[type[StateFormat]] = StateFormat
@@ -72,6 +82,7 @@ class JumpRunner(Runner[JumpCall]):
         self.program, counted = program, _ = self._plan_program(counts)
         needed = walk(*problem.outputs.values())
         self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
+        """The variables and reads of the past from which the outputs are computed."""
         self._reported = {leaf: counted(leaf) for leaf in self.leaves}
         self._code, self._layout, constants = kernel.compile_kernel(program, self._loop)
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
@@ -110,7 +121,7 @@ class JumpRunner(Runner[JumpCall]):
         self._capacity = Capacity(np.full(program.rings, 64))
 
     def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
-        """Some paths through the whole run. It stops early if one takes more steps than `budget`."""
+        """Runs `count` paths, from number `first` on. Stops early if one takes more steps than `budget`."""
         leg = self.first_leg(range(first, first + count), self.problem.times)
         call = self.drive(lambda: self._prepare(leg, budget))
         fault, _, time = call.arguments[faults.FAILURE]
@@ -177,6 +188,7 @@ class JumpRunner(Runner[JumpCall]):
         return Fault.NONE if fault == Fault.OVER_BUDGET else fault
 
     def _mend(self, fault: int, call: JumpCall) -> Remedy:
+        """Makes room for a path that ran out of it, so that the call can be repeated. Raises for any other fault."""
         capacity, failure, program = call.memory.capacity, call.arguments[faults.FAILURE], self.program
         _, culprit, time = failure
         if fault == Fault.QUEUE_FULL:
@@ -244,7 +256,7 @@ class JumpRunner(Runner[JumpCall]):
                 rows = np.transpose([delay_row(one, in_heap=True) for one in paths.delays(channel)])
                 columns |= dict(enumerate(rows, places[DELAY_ROWS].start + DELAY_FIELDS * queue))
             if not leg.state:
-                # The table has a certain total in whole molecules.
+                # `under_way` rounded the history's total to whole molecules, and this factor undoes that.
                 total = problem.history.pending(channel, math.inf).total
                 rounding = total * size / whole_total(total, size) if total else 1
                 columns[places[kernel.HISTORY_SCALES].start + queue] = paths.history_scale(channel) * rounding
@@ -306,7 +318,10 @@ def _history_table(pending: PendingCompletions) -> Floats:
 
 
 def _bounds_on_rule_steps(problem: Problem) -> dict[Any, float]:
-    """Error control alone serves gentle rules of the present state. Others could hide a pulse between two steps."""
+    """The arguments that limit the step of the rate rules.
+
+    Error control alone serves gentle rules of the present state. Other rules could hide a pulse between two steps.
+    """
     system, rules = problem.system, [*problem.system.rate_rules.values()]
     if not rules:
         return {LONGEST_RULE_STEP: math.inf, LONGEST_RULE_SHARE: math.inf}

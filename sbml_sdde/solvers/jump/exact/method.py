@@ -13,11 +13,16 @@ from ...shared.driver import KernelSampler
 from ..core.kernel import MOST_STEPS
 from ..core.runner import JumpRunner
 
-_BATCH_BYTES, _BATCH_STEPS, _PILOT_STEPS = 2**21, 1e6, 2**17
+_BATCH_BYTES = 2**21
+"""About the most memory that the results of one batch of paths may take."""
+_BATCH_STEPS = 1e6
+"""About the most steps that the paths of one batch may take together."""
+_PILOT_STEPS = 2**17
+"""The steps for which a pilot follows one path, to estimate what a whole path takes."""
 
 
 def steps_per_path(problem: Problem, counts: Counts, workers: Workers) -> float:
-    """About how many firings and completions a path takes. It refuses a path that this solver would give up."""
+    """About how many firings and completions a path takes. Raises for a path that the exact solver would give up."""
     runner, budget, earlier = JumpRunner(problem, counts, workers), _PILOT_STEPS, 0.0
     # A pace that rises or seems hopeless may yet be a brief burst, so the path is followed further.
     while (steps := _pilot(runner, workers, budget)) > budget and steps > min(2 * earlier, MOST_STEPS):
@@ -30,7 +35,10 @@ def _pilot(runner: JumpRunner, workers: Workers, budget: int) -> float:
 
 
 class CountingSampler(KernelSampler):
-    """Paths of whole molecules, each of which takes about as long as so many firings."""
+    """What the samplers of the exact solver and the hybrid share: the size of a batch, and the warnings.
+
+    A path takes about as long as `steps` firings.
+    """
 
     def __init__(self, problem: Problem, runner: JumpRunner, steps: float) -> None:
         self._problem, self.runner = problem, runner
@@ -63,7 +71,11 @@ class ExactSampler(CountingSampler):
 
 
 def takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
-    """A path's own delay is a row of its state. But its history must be the typical one, stretched in time."""
+    """Whether the kernel can give each path its own delay for this channel.
+
+    The delay is part of a path's state. But all paths share one table of the history, which each can only scale and
+    stretch in time.
+    """
     history, system = problem.history, problem.system
     if isinstance(typical := problem.delay(channel), Fixed) and (
         isinstance(channel.delay, RandomDelay) or not typical.value

@@ -1,8 +1,8 @@
 """The terms that raise a leap's drift to the third order.
 
 A leap holds each abundant species at one value, which should be its mean over the leap. The change in the
-propensities improves the prediction of that mean. Once the firings are drawn it is known better still, and the
-propensities' slope and curvature say how many firings that makes more or fewer.
+propensities improves the prediction of that mean. Once the firings are drawn the mean is known better still, and
+the propensities' slope and curvature say how many firings to add or take back.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,7 @@ from ..core.program import GROUP
 from .leap_state import LeapState, summed
 
 _DIFFERENCE_DIVISOR = 8
-"""The differences span this much less than the leap, so that they are derivatives."""
+"""Finite differences span the leap's change divided by this, so that they approximate derivatives."""
 
 
 def predict_species(leap: LeapState, length: Value) -> Array:
@@ -39,7 +39,10 @@ def predict_species(leap: LeapState, length: Value) -> Array:
 
 
 def correct_firings(leap: LeapState, integrals: Array) -> Value:
-    """Returns the largest correction, as a share of its channel's firings."""
+    """Corrects `leap.firings` by whole firings, given the `integrals` of the propensities over the leap.
+
+    Returns the largest correction, as a share of its channel's firings.
+    """
     path, f, program = leap.path, leap.f, leap.program
     largest = leap.number(0)
     lasted = path.now - leap.began.get()
@@ -48,7 +51,8 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     by_slope = f.local(program.channels)
     for channel in leap.channels():
         by_slope[channel] = mul_add(leap.foreseen[channel], -2 * share, integrals[channel]) * (1 / 3)
-        # The noise in it gives the curvature its Itô term, which makes up for the variance that a mean lacks.
+        # The noise in `half_way` gives the curvature its Itô term, which makes up for the variance that a mean
+        # lacks.
         half_way[channel] = mul_add(leap.foreseen[channel], share, leap.firings[channel] - integrals[channel])
         on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
     for move in leap.loops.range(program.channels, len(program.moves)):
@@ -89,7 +93,10 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
 
 
 def _in_groups(leap: LeapState, channels: Sequence[int]) -> Iterator[Sequence[int]]:
-    """A large model skips each group in which nothing leaps. One long stretch of code would take minutes to compile."""
+    """Yields the channels in groups, each in a branch that is skipped if none of them leaps.
+
+    One long stretch of code would take minutes to compile for a large model. A small model is a single group.
+    """
     if not leap.program.rolled:
         yield channels
         return
@@ -100,7 +107,7 @@ def _in_groups(leap: LeapState, channels: Sequence[int]) -> Iterator[Sequence[in
 
 
 def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> Array:
-    """By species, from so many of each move and from the completions of those very starts.
+    """By species, the change from making each move `counts` times, and from the completions of those starts.
 
     `by_slope` is the part of each channel's count that the rise of its rate adds. Such starts come late, so a
     smaller share of them completes: the cube of the share of the leap that the delay leaves, and not its square.

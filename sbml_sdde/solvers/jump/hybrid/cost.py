@@ -20,8 +20,10 @@ from .runner import HybridRunner
 
 _PILOT_WORK = 1e5
 """What the paths of a pilot may cost together, if they are cheap enough for more than a few to run."""
-_MOST_PATHS, _MOST_VALUES = 256, 2e6
-"""The bounds on a pilot's paths, and on the numbers that they report."""
+_MOST_PATHS = 256
+"""The most paths that a pilot runs."""
+_MOST_VALUES = 2e6
+"""The most numbers that the paths of a pilot may report together."""
 _FIRST_BUDGET = 2**15
 """The steps for which a pilot first follows a path. Each further try follows it three times as far."""
 _ENOUGH_WORK = 2e7
@@ -44,7 +46,7 @@ class HybridPlan(NamedTuple):
     """A coarseness for the hybrid, and what a pilot found of the mean path at that coarseness."""
 
     coarseness: float
-    """The factor on the length of leaps. It starts at 1, and trials may lower it."""
+    """The factor on the length of leaps, which starts at 1 and which trials may lower."""
     work: float
     """What a path costs the hybrid."""
     exact_work: float
@@ -52,6 +54,7 @@ class HybridPlan(NamedTuple):
     jumps: float
     """The steps that the exact solver would take."""
     leaps: float
+    """How many leaps a path takes."""
     is_estimate: bool
     """Whether the pilot saw only the beginning of a path. Leaps may then still be to come."""
     share_leapt: float

@@ -1,9 +1,12 @@
-"""Starts that leapt, waiting as packets: whole counts that complete at random times within an interval.
+"""Starts that leapt, waiting as *packets*: whole counts that complete at random times within an interval.
 
-A packet begins where the one before it ends. A fixed delay makes one packet of each leap, with the slope that
-the propensity had. A random delay shares the starts multinomially among bins of equal width, which count
-from the start of the run. The starts that complete after its end get no bin. They wait as a *cohort*, which knows
-when they started, until a resumed run shares them among its own bins.
+A packet begins where the one before it ends. Its density in time is a straight line, from 1 - *slope* to 1 +
+*slope* times its mean. A fixed delay makes one packet of each leap, with the slope that the propensity had. A
+random delay shares the starts multinomially among *bins*: packets of equal width, which count from the start of the
+run.
+
+Starts that complete after the end of the run get no bin. They wait as a *cohort*, which knows when they started,
+until a resumed run shares them among its own bins.
 """
 
 import math
@@ -45,26 +48,31 @@ from .draws import Draws
 from .program import HybridProgram
 
 PACKETS_BEGIN = Field("beginnings of the first packets")
+"""By line, the time at which its first packet begins."""
 HISTORY_LEFT = Field("history left")
 """By line, the firings from before the origin that are in no packet yet; or infinity, for a Poisson process."""
 BINS = Buffer(INT)
 """How many bins all paths have shared starts among."""
-_AT_ONCE, _MOST_AT_ONCE = 40, 256
-"""About how many completions are handed over together, and more than chance will ever make that."""
+_AT_ONCE = 40
+"""About how many completions `hand_over` gives times of their own in one call."""
+_MOST_AT_ONCE = 256
+"""The room for those times, which is more than chance will ever need."""
 _END, _COUNT, _SLOPE, _BEGAN = range(4)
-"""A packet's density goes in a straight line from 1 - slope to 1 + slope times its mean. A cohort has the same for the
-times of its starts, and also when those began."""
+"""The fields of a packet: when it ends, how many firings it holds, and the slope of their density.
+
+In a cohort these fields describe the times of the starts, and `_BEGAN` says when the starts began.
+"""
 
 
 class Due(NamedTuple):
-    """How many are expected to complete within a leap."""
+    """How many completions are expected within a leap: by its end, and so far on average over its instants."""
 
     by_its_end: Value
     on_average: Value
 
 
 class Starts(NamedTuple):
-    """The starts of a leap, which last until now; or if they also began now, a dose."""
+    """A `number` of starts from `began` until now, whose density has that `slope`. A dose also began now."""
 
     began: Value
     number: Value
@@ -72,11 +80,13 @@ class Starts(NamedTuple):
 
 
 def _completed(slope: Value, elapsed: Value) -> Value:
-    """The share of a packet, after that share of its interval."""
+    """The share of a packet that has completed after the share `elapsed` of its interval."""
     return elapsed * mul_add(slope, elapsed - 1, 1)
 
 
 class HybridDelayLine:
+    """Writes the code for the packets and cohorts of one delayed channel."""
+
     def __init__(self, path: PathCode, program: HybridProgram, line: Index) -> None:
         self._path, self._f, self._draws, lines = path, path.f, Draws(path), len(program.delayed)
         rings = path.array(RINGS, RING_FIELDS * program.rings)
@@ -87,7 +97,7 @@ class HybridDelayLine:
         self._begin = Variable(path.array(PACKETS_BEGIN, lines) + line)
         self._history_left = Variable(path.array(HISTORY_LEFT, lines) + line)
         self._stretch = Variable(path.array(STRETCHES, 2 * lines) + line)
-        """This path's delay is so many times the one in the table."""
+        """This path's delay as a multiple of the one in the table."""
         self._table = path.f[TABLES] + path.f[TABLE_STARTS][line]
 
     @property
@@ -115,15 +125,17 @@ class HybridDelayLine:
         return self._table[TAKES_DOSES] > 0
 
     def earliest(self) -> Value:
-        """Nothing in it completes before."""
+        """The time before which nothing in the line completes. It is infinite for an empty line."""
         return where(self._is_empty(), math.inf, self._begin.get())
 
     def has_dose_due(self) -> Value:
-        """A dose that waits for a fixed time is a packet without width."""
+        """Whether the first packet is wholly due. A dose that waits for a fixed time is such a packet, without
+        width.
+        """
         return ~self._is_empty() & (self._head()[_END] <= self._path.now)
 
     def first_dose(self, until: Value) -> Value:
-        """When one is due, if that is sooner."""
+        """The time at which the next dose is due, or `until` if that is sooner."""
         f = self._f
         position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
         with f.forever() as leave_if:
@@ -134,6 +146,7 @@ class HybridDelayLine:
         return where(position.get() < self._ring[TAIL], at_most(begin.get(), until), until)
 
     def begin(self, scale: Value) -> None:
+        """Fills the line with the history of a new path, which is `scale` times the one in the table."""
         self._history_left.set(scaled_total(self._table[TOTAL], scale))
         self._fill_with_history(scale)
 
@@ -178,6 +191,7 @@ class HybridDelayLine:
         return sum(terms[1:], terms[0])
 
     def due(self, length: Value) -> Due:
+        """What is expected to complete from the present packets in a leap of this length. Nothing is taken out."""
         f, until = self._f, self._path.now + length
         position, begin = f.variable(self._ring[HEAD]), f.variable(self._begin.get())
         total, weighted = f.variable(f.constant(0, REAL)), f.variable(f.constant(0, REAL))
@@ -196,7 +210,10 @@ class HybridDelayLine:
         return Due(total.get(), weighted.get() / length)
 
     def release(self, *, with_doses: bool = True) -> Value:
-        """Takes out all that has completed by now, perhaps but for a dose that is due just now."""
+        """Takes out all that has completed by now, and returns the count.
+
+        Unless `with_doses`, a dose that is due just now stays in the line.
+        """
         f, now = self._f, self._path.now
         total = f.variable(f.constant(0, REAL))
         with f.forever() as leave_if:
@@ -211,7 +228,7 @@ class HybridDelayLine:
         return total.get()
 
     def hand_over(self, until: Value) -> None:
-        """Gives the next completions times of their own, in the line's queue."""
+        """Moves the next completions before `until` from packets into a queue, each with a time of its own."""
         f, room = self._f, self._f.variable(self._f.constant(_AT_ONCE, REAL))
         with f.forever() as leave_if:
             is_ahead = (room.get() < _AT_ONCE / 2) & (self._begin.get() > self._path.now)
@@ -237,7 +254,10 @@ class HybridDelayLine:
             room.set(room.get() - part.get())
 
     def _queue_sorted(self, count: Value, begin: Value, slope: Value) -> None:
-        """Up to the head's present beginning. Sums of exponentials give uniform numbers in rising order."""
+        """Queues `count` completions at random times between `begin` and the beginning of the first packet.
+
+        The queue needs them in order, and sums of exponentials give uniform numbers in rising order.
+        """
         f, sums, total = self._f, self._f.local(_MOST_AT_ONCE), self._f.variable(self._f.constant(0, REAL))
         with f.range(0, count + 1) as index:
             total.set(total.get() + self._draws.exponential_and_uniform()[0])
@@ -282,7 +302,7 @@ class HybridDelayLine:
     def _share_among_bins(
         self, starts: Starts, ended: Value, still_waiting: Callable[[Value], Value]
     ) -> Value:
-        """Returns how many complete after the end of the run.
+        """Shares starts among the bins, and returns how many are left to complete after the end of the run.
 
         The starts lasted until `ended`. `still_waiting` says how many have not completed by now, given their share.
         """
@@ -339,7 +359,9 @@ class HybridDelayLine:
         return left.get()
 
     def _add_cohort(self, starts: Starts) -> None:
-        """Starts that follow each other closely, beside the spread of the delay, share a cohort."""
+        """Keeps starts that complete after the run. They join the last cohort if it stays brief beside the delay's
+        spread.
+        """
         f, cohorts, now = self._f, self._cohorts, self._path.now
         last = entry_at(self._path, cohorts, cohorts[TAIL] - 1)
         length, own = now - last[_BEGAN], last[_END] - last[_BEGAN]
@@ -364,6 +386,7 @@ class HybridDelayLine:
 
     @staticmethod
     def _add(packet: Array, count: Value, slope: Value) -> None:
+        """Adds firings to a packet, whose slope becomes the weighted mean of the two."""
         packet[_COUNT] += count
         packet[_SLOPE] += (slope - packet[_SLOPE]) * (count / packet[_COUNT])
 
@@ -388,7 +411,7 @@ class HybridDelayLine:
         return self._packet(self._ring[HEAD])
 
     def _split_head(self, time: Value, elapsed: Value) -> Value:
-        """Takes out what completes by a time, which is that share of the way through the packet."""
+        """Takes out of the first packet what completes by `time`, which is the share `elapsed` through its interval."""
         head = self._head()
         part = self._draws.binomial(head[_COUNT], _completed(head[_SLOPE], elapsed))
         head[_COUNT] -= part

@@ -14,22 +14,49 @@ from ....dynamics.variation import has_drawn_delay
 from ....network.delays import Fixed, Gamma, LogNormal, Normal, Shifted, Weibull
 from ....network.numeric import Floats
 
-TABLES, TABLE_STARTS = Buffer(REAL), Buffer(INT)
+TABLES = Buffer(REAL)
+"""The tables of all delay lines, one after another."""
+TABLE_STARTS = Buffer(INT)
+"""By delay line, where its table begins in `TABLES`."""
 MEAN, ONSET, BIN, LONGEST_COHORT, FEWEST, TAKES_DOSES, CELLS_PER_AGE, CELLS, TOTAL, PACKETS, WAITED = range(
     11
 )
-"""A line's table. `WAITED` begins the mean of min(delay, age) at each cell's edge, each with its integral.
+"""The places in a delay line's table.
 
-After that come the history's `PACKETS`: for each its end, its expected count, its share of what remains, and its slope.
-`TOTAL` says whether their sum is certain: it is infinite if not. `FEWEST` starts are worth a leap.
-It `TAKES_DOSES` unless its density has a jump or a spike, which bins would blur.
+- `MEAN`: the mean delay.
+- `ONSET`: the shortest delay.
+- `BIN`: the width of a bin, which is infinite for a fixed delay.
+- `LONGEST_COHORT`: the longest time over which starts may share a cohort.
+- `FEWEST`: the fewest starts that are worth a leap.
+- `TAKES_DOSES`: whether a dose may enter the line. It may not where bins would blur a jump or a spike in the
+  delay's density.
+- `CELLS_PER_AGE` and `CELLS`: how many cells of the grid of ages make a unit of time, and how many there are.
+- `TOTAL`: how many completions the history has, or infinity for a Poisson process.
+- `PACKETS`: how many packets the history has.
+- From `WAITED` on, for each edge of a cell: the mean of min(delay, age), and its integral over ages.
+
+The history's packets come last. Each has its end, its expected count, its share of what remains, and its slope.
 """
 
-_BINS_PER_SPREAD, _MOST_BINS, _CELLS_PER_BIN = 4, 2**12, 32
-_MOST_CELLS, _COHORTS_PER_SPREAD = 2**18, 32
-_FEWEST_STARTS, _FOR_THRESHOLDS = 4, 1 / 8
+_BINS_PER_SPREAD = 4
+"""About how many bins cover the spread of a delay, at a coarseness of 1."""
+_MOST_BINS = 2**12
+"""About the most bins that cover the longest delay, at a coarseness of 1."""
+_CELLS_PER_BIN = 32
+"""How many cells of the grid of ages make a bin, unless that would exceed `_MOST_CELLS`."""
+_MOST_CELLS = 2**18
+"""About the most cells in the table of one delay."""
+_COHORTS_PER_SPREAD = 32
+"""The spread of a delay is this many times the longest cohort, at a coarseness of 1."""
+_FEWEST_STARTS = 4
+"""The fewest starts that are worth a packet with a fixed delay. A random delay needs at least twice as many."""
+_FOR_THRESHOLDS = 1 / 8
+"""The factor on the coarseness of packets and bins, if leaps watch a threshold or a steep part."""
 _FOR_UNEVEN_OUTPUTS = 1 / 4
-"""An output within a bin sees its blur. Trials can miss that, since their wider bins may happen to end there."""
+"""The factor on the coarseness of packets and bins, if output times can fall within a bin.
+
+Such an output sees the bin's blur. Trials can miss that, since their wider bins may happen to end there.
+"""
 _LEAST_TABULATED_STRETCH = 1 / 64
 """Where paths draw their own delays, the table serves those down to this share of the typical one."""
 
@@ -42,7 +69,10 @@ def line_tables(
     is_watched: bool,
     has_outputs_within_bins: bool,
 ) -> dict[Buffer, np.typing.NDArray[np.generic]]:
-    """If anything `is_watched` for a threshold, the times of completions matter between the outputs too."""
+    """The arguments `TABLES` and `TABLE_STARTS`.
+
+    If anything `is_watched` for a threshold, the times of completions matter between the outputs too.
+    """
     coarseness *= _FOR_THRESHOLDS if is_watched else _FOR_UNEVEN_OUTPUTS if has_outputs_within_bins else 1
     tables = [
         _fixed(problem, firing.delay, pending, coarseness)
@@ -57,7 +87,7 @@ def line_tables(
 
 
 def _fixed(problem: Problem, delay: Fixed, pending: PendingCompletions, coarseness: float) -> Floats:
-    """A fixed delay keeps its packets in order, so they hold the whole history from the origin on."""
+    """The table for a fixed delay. Its packets stay in order, so they hold the whole history from the origin on."""
     edges = pending.edges
     if len(edges) > 2 and not problem.resumed:
         last, finest = min(edges[-1], problem.span), pending.shortest_feature() / 2
@@ -77,6 +107,7 @@ def _fixed(problem: Problem, delay: Fixed, pending: PendingCompletions, coarsene
 
 
 def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, coarseness: float) -> Floats:
+    """The table for a random delay, for which it chooses the width of the bins."""
     delay = firing.delay
     assert delay
     oldest = problem.whole_span / (
@@ -122,7 +153,7 @@ def _distributed(problem: Problem, firing: Firing, pending: PendingCompletions, 
 
 
 def _history(pending: PendingCompletions, edges: Floats) -> Floats:
-    """The total, the number of packets, and those."""
+    """The history's part of a table: its total, the number of packets between these edges, and the packets."""
     completed, total = pending.completed_by(edges), math.inf if pending.total is None else pending.total
     if not completed[-1]:
         return np.array([total, 0])

@@ -1,7 +1,7 @@
-"""Generated code for the random numbers of leaps. Vector code fills small stocks, from which they come one by one.
+"""Generated code for the random numbers of leaps. Vector code fills small *stocks*, which are used up one by one.
 
 Large Poisson and binomial counts are quantiles at a normal number, by the Cornish-Fisher expansions of Giles
-(2016), which have the right mean and variance. Small ones come from their probabilities.
+(2016), which have the right mean and variance. Small counts come from their probabilities.
 """
 
 import math
@@ -32,7 +32,10 @@ from ....codegen.values import (
 from ..core.path_code import PathCode
 
 _GENERATORS = Field("generators of leaps", INT)
-_STOCKS, _UNUSED = Field("stocks of random numbers"), Field("numbers in stock", INT)
+_STOCKS = Field("stocks of random numbers")
+"""Numbers that were drawn in advance: normal, exponential and uniform ones, `_STOCK` of each."""
+_UNUSED = Field("numbers in stock", INT)
+"""How many normal numbers are left in stock, and how many pairs of an exponential and a uniform one."""
 _STREAMS = 16
 """How many generators of a path fill its stocks side by side. It decides which numbers a seed gives, on any target."""
 _WORDS, _SINGLES, _HALF_WORDS = (ir.VectorType(element, _STREAMS) for element in (INT, SINGLE, INT32))
@@ -44,7 +47,10 @@ _EXPANDED_FROM = 4
 
 
 class Draws:
-    """They have generators of their own, so a path without leaps is the exact solver's."""
+    """Writes the draws of leaps.
+
+    Leaps have generators of their own, so a path without leaps is the same as the exact solver's for that seed.
+    """
 
     def __init__(self, path: PathCode) -> None:
         self._path, self._f = path, path.f
@@ -60,7 +66,7 @@ class Draws:
             self._words[word] = next_bits(generator)
 
     def exponential_and_uniform(self) -> tuple[Value, Value]:
-        """The uniform one is strictly between 0 and 1, with 31 bits."""
+        """A unit exponential number, and a uniform one with 31 bits that is strictly between 0 and 1."""
         place = self._take(1, "draw_exponentials", lambda path: Draws(path)._draw_exponentials())
         bits = self._uniforms.viewed_as(INT32)[place]
         return self._exponentials[place].to(REAL), mul_add(bits.to(REAL), 2.0**-31, 2.0**-32)
@@ -97,7 +103,7 @@ class Draws:
         return count.get()
 
     def hypergeometric(self, drawn: Value, marked: Value, among: Value) -> Value:
-        """How many marked ones are among those that are drawn without replacement."""
+        """How many `marked` items are hit when `drawn` of `among` items are taken without replacement."""
         mean, count = drawn * marked / among, self._f.variable(self._f.constant(0, REAL))
         variance = mean * (among - marked) * (among - drawn) / (among * (among - 1))
         with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
@@ -122,6 +128,7 @@ class Draws:
         return self._normals[self._take(0, "draw_normals", lambda path: Draws(path)._draw_normals())].to(REAL)
 
     def _take(self, stock: int, name: str, fill: Callable[[PathCode], None]) -> Value:
+        """The index of the next number in a stock. The subroutine `fill` refills a stock that is empty."""
         with self._f.when(self._unused[stock].equals(0), likely=False):
             self._path.call(name, fill)
             self._unused[stock] = _STOCK
@@ -140,7 +147,10 @@ class Draws:
 
 
 def _few_poisson(path: PathCode, mean: Value) -> Value:
-    """Lane k sums the series of exp(mean) from its kth term on. Those from the 16th on are below 5e-6 of it."""
+    """A Poisson count with a small mean, by inversion.
+
+    Lane k sums the series of exp(mean) from its kth term on. The terms from the 16th on are below 5e-6 of the sum.
+    """
     terms = [
         by_lane(path.f.builder, [(lane <= k) / math.factorial(k) for lane in range(_POISSON_TERMS)], SINGLE)
         for k in range(_POISSON_TERMS)
@@ -156,7 +166,10 @@ def _few_poisson(path: PathCode, mean: Value) -> Value:
 
 
 def _few_binomial(path: PathCode, trials: Value, chance: Value) -> Value:
-    """Counts the less likely outcome: by tossing for each trial, or else by summing probabilities."""
+    """A binomial count with a small variance.
+
+    It counts the less likely outcome: by tossing for each trial, or else by summing probabilities.
+    """
     f, draws, lesser = path.f, Draws(path), at_most(chance, 1 - chance)
     count = f.variable(f.constant(0, REAL))
     with f.either(trials <= 2 * _STREAMS) as (tossed, summed):
@@ -182,7 +195,10 @@ def _few_binomial(path: PathCode, trials: Value, chance: Value) -> Value:
 
 
 def _few_hypergeometric(path: PathCode, drawn: Value, marked: Value, among: Value) -> Value:
-    """Sums the probabilities of the smallest of the four overlaps, from zero up."""
+    """A hypergeometric count with a small variance, by inversion.
+
+    Items are drawn or not, and marked or not. It sums probabilities for the smallest of those four classes.
+    """
     f, first, second = path.f, at_most(drawn, among - drawn), at_most(marked, among - marked)
     fewer, more = at_most(first, second), at_least(first, second)
     count, target = f.variable(f.constant(0, REAL)), Draws(path).exponential_and_uniform()[1]

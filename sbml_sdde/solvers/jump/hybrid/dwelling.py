@@ -13,6 +13,7 @@ from .draws import Draws
 from .leap_state import LeapState, summed
 
 _WORTH_A_PACKET = 100
+"""The fewest molecules that enter a stage as one dose, rather than one by one."""
 _RISK = Field("risk in the last leap")
 """By pool, the share of its molecules that the last leap took."""
 _LOST = Field("lost in this leap")
@@ -20,13 +21,18 @@ _LOST = Field("lost in this leap")
 
 
 class LeapingPools(Pools):
+    """Extends the exact solver's pools to the molecules that leaps bring, complete and take."""
+
     def __init__(self, path: PathCode) -> None:
         super().__init__(path)
         self._leap, self._risk = LeapState(path), path.array(_RISK, len(self._pools))
         self._lost = path.array(_LOST, path.program.species)
 
     def was_taken(self, queue: Value, time: Value) -> Value:
-        """Whether the leap has taken the molecule that is due from a queue. It books its removals only at its end."""
+        """Draws whether the leap has already taken the molecule that is due from a queue.
+
+        This is needed because a leap books its removals only at its end.
+        """
         f, leap, program = self._f, self._leap, self._leap.program
         is_taken, began = f.variable(f.constant(False, BOOL)), leap.began.get()
         for number, (pool, removals) in enumerate(zip(self._pools, program.removals, strict=True)):
@@ -45,9 +51,10 @@ class LeapingPools(Pools):
         return is_taken.get()
 
     def thin_first_half(self) -> None:
-        """A leap takes some molecules before its completions and entries, and the rest after them.
+        """Removes about half of what the leap takes from each pool, before its completions and entries.
 
-        So those that complete or enter within it are at risk for about half of it.
+        `balance_all` removes the rest after them. So a molecule that completes or enters within the leap is at risk
+        for about half of it.
         """
         f, leap = self._f, self._leap
         for number, (pool, removals) in enumerate(zip(self._pools, leap.program.removals, strict=True)):
@@ -62,7 +69,10 @@ class LeapingPools(Pools):
                     )
 
     def _first_part(self, lines: Sequence[int]) -> Value:
-        """The share of the leap that comes before them. Completions whose rate rises come later than half way."""
+        """The share of the leap that comes before the mean completion from, or entry into, these lines.
+
+        It is a half, or more if the rate of completions rises.
+        """
         leap, entries = self._leap, dict(self._leap.program.entries)
         weighted_slopes, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
         for line in lines:
@@ -72,7 +82,10 @@ class LeapingPools(Pools):
         return 0.5 + weighted_slopes / (6 * count)
 
     def enter_stages(self, began: Value, slopes: Array) -> Array:
-        """After the leap's moves were made. Returns by delay line how many of those entries have completed already."""
+        """Starts the dwell times of the molecules that the leap's moves have just brought.
+
+        Returns by delay line how many of those molecules have completed already.
+        """
         f, leap, program = self._f, self._leap, self._leap.program
         early, entries = leap.filled(len(program.delayed), 0), dict(program.entries)
         leaning = f.local(len(program.moves))
@@ -103,10 +116,11 @@ class LeapingPools(Pools):
         )
 
     def _count(self, row: Value) -> Value:
+        """A species' true count, without the leap's prediction and without the molecules found to be taken."""
         return self._path.memory[row] - self._leap.ahead[row] - self._lost[row]
 
     def _enter(self, queue: Value, count: Value) -> None:
-        """An event can bring many. No leap is under way then."""
+        """Starts the dwell times of new molecules. Many at once, as an event brings between leaps, enter as a dose."""
         f, now, singly = self._f, self._path.now, self._f.variable(count)
         lines = [pool.queues[0] for pool in self._pools] if self._path.program.events else []
         for line in lines:
@@ -115,11 +129,13 @@ class LeapingPools(Pools):
             ).takes_doses
             with f.when(queue.equals(line) & is_packet & ~self._leap.is_under_way()):
                 singly.set(self._start(line, Starts(now, count, f.constant(0, REAL))))
-                self._leap.end_now()  # Only a new plan knows when they complete.
+                self._leap.end_now()  # Only a new plan knows when the dose completes.
         super()._enter(queue, singly.get())
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
-        """Each queue and packet in turn gives its hypergeometric share."""
+        """Removes `count` of `among` molecules at random. Each queue and packet in turn gives its hypergeometric
+        share.
+        """
         f, program, heaps, draws = self._f, self._leap.program, Queues(self._path), Draws(self._path)
         others, left = f.variable(among), f.variable(count)
 

@@ -15,22 +15,28 @@ from .leap_state import LeapState
 from .partition import COARSENESS, Partition
 
 _SDS = 4
-"""How far noise may carry a species."""
+"""How many standard deviations noise is taken to carry a species within a leap."""
 _RULE_MARGIN = 1.5
 """A variable with a rate rule may move this much further than its present slope says."""
-_SPREAD, _SPREAD_AT_OUTPUT = 0.8, 0.12
-"""The most that a steep part's range may be, beside its size. Single firings see the part as it is at the middle of a
-leap, so the last leap before an output must change it less."""
+_SPREAD = 0.8
+"""The widest range that a steep part may have in a leap, as a share of the part's size."""
+_SPREAD_AT_OUTPUT = 0.12
+"""The widest such range in the last leap before an output.
+
+It is narrower, because single firings see a steep part as it is at the middle of the leap.
+"""
 _LENIENCE = 2
-"""A leap that is under way is cut short only at so many times that spread."""
+"""A leap that is under way is cut short only if a range exceeds this many times `_SPREAD`."""
 
 
 class Guard:
+    """Writes the code that checks a leap against the watch list."""
+
     def __init__(self, leap: LeapState) -> None:
         self._leap, self._f, self._program = leap, leap.f, leap.program
 
     def allows(self, partition: Partition, length: Value, meets_output: Value) -> Value:
-        """Whether a leap of this length would be safe. It sets how far that leap may carry each species."""
+        """Whether a leap of this length would be safe. Also sets `leap.reach`, how far it may carry each species."""
         leap, variance = self._leap, self.variances(partition)
         single_drift, single_variance, largest_jump = self._single_jumps(partition)
         for row in leap.each(self._program.watched_species):
@@ -43,7 +49,7 @@ class Guard:
         return self._holds(length, spread, at_output, partition.may_leap)
 
     def still_holds(self) -> Value:
-        """For the rest of the leap that is under way, now that single jumps or rate rules have moved on."""
+        """Whether the rest of the present leap is still safe, now that single jumps or rate rules have moved on."""
 
         def write(path: PathCode) -> Value:
             leap = LeapState(path)
@@ -53,7 +59,9 @@ class Guard:
         return self._leap.path.call("guard_holds", write, REAL) > 0
 
     def is_mostly_deviation(self) -> Value:
-        """Whether the range of a species is wide because of how far the leap lets it stray."""
+        """Whether over half of some species' range comes from `leap.allowed_deviation`, which a shorter leap would
+        not narrow.
+        """
         found = self._f.variable(self._f.constant(False, BOOL))
         for row in self._leap.each(self._program.watched_species):
             reach = self._leap.reach[row]
@@ -61,14 +69,16 @@ class Guard:
         return found.get()
 
     def variances(self, partition: Partition) -> Array:
-        """By species, what leaps add to its variance per unit of time. It is zero only if none can change it."""
+        """By species, the variance that leaps add per unit of time. It is zero only if no leap can change the
+        species.
+        """
         variance = self._leap.filled(self._program.species, 0)
         for move, row, by in self._leap.changes(self._program.critical):
             variance[row] += by * by * partition.flows[move] + 1e-300 * partition.leaps[move]
         return variance
 
     def _single_jumps(self, partition: Partition) -> tuple[Array, Array, Array]:
-        """By species: how fast single jumps move it either way, the variance that they add, and any move's most."""
+        """By species: how fast single jumps move it either way, the variance that they add, and its largest jump."""
         leap, program = self._leap, self._program
         drift, variance, largest = (leap.filled(program.species, 0) for _ in range(3))
         flows = self._f.local(len(program.moves))
@@ -86,7 +96,11 @@ class Guard:
         return self._leap.allowed_deviation.get() * self._leap.path.memory[row]
 
     def _holds(self, length: Value, spread: Value, at_output: Value | None, may_leap: Array) -> Value:
-        """`at_output` is the spread for what single firings and rate rules read, or zero if no output is near."""
+        """Whether no threshold can be crossed in so much time, and each steep part stays within `spread`.
+
+        `at_output` is the spread for the parts that single firings and rate rules read. It is zero if no output is
+        near, and None for a leap that is already under way.
+        """
         watched, bounds = self._program.watch_list, self._bounds(length)
         holds = self._f.constant(True, BOOL)
         for low, high in map(bounds, watched.thresholds):

@@ -21,16 +21,22 @@ from .partition import Partition
 from .propensities import LeapingPropensities
 from .single_jumps import make_single_jumps
 
-STOPS, LONGEST_LEAPS = Buffer(REAL), Buffer(REAL)
-"""No leap passes one of these times, which end with infinity. For each, the longest leap on the way there."""
+STOPS = Buffer(REAL)
+"""The times that no leap may pass, in order and followed by infinity."""
+LONGEST_LEAPS = Buffer(REAL)
+"""For each of the `STOPS`, the longest leap on the way there."""
 _NEXT_STOP = Field("next stop", INT)
-_PLANNED_AT, _REVIEW_AT = Field("planned at", INT), Field("review at", INT)
-"""When the last leap was planned, and when to plan anew at the latest. Both count steps of the main loop."""
+_PLANNED_AT = Field("planned at", INT)
+"""The step of the main loop at which the last leap was planned or finished."""
+_REVIEW_AT = Field("review at", INT)
+"""The step of the main loop at which to plan anew, at the latest."""
 _PATIENCE = (8, 512)
-"""While nothing leaps, so many jumps pass before another look: at first, and in the end."""
+"""While nothing leaps, how many jumps pass before a leap is considered again: at first, and after many refusals."""
 
 
 class HybridLoop(PathLoop):
+    """Writes the main loop of one path of the hybrid. Leaps begin and end where the exact loop pauses for events."""
+
     propensities, pools = LeapingPropensities, LeapingPools
 
     def __init__(self, path: PathCode, number: Value) -> None:
@@ -49,7 +55,7 @@ class HybridLoop(PathLoop):
                 line.resume(self._history_scales[move - self._leap.program.channels])
 
     def _go_on(self) -> None:
-        """The last call finished a leap, but planned none. The pause for that is no step of the path."""
+        """Pauses at once, because the last call finished a leap but planned none. That pause counts as no step."""
         super()._go_on()
         self._leap.end_now()
         self._steps.set(self._steps.get() - 1)
@@ -76,7 +82,10 @@ class HybridLoop(PathLoop):
         super()._advance(time)
 
     def _settle(self) -> Operand:
-        """Events and outputs must see true amounts, so a leap ends before them."""
+        """Finishes a leap that is over, executes events, and plans the next leap. Returns when to pause again.
+
+        Events and outputs must see true amounts and not predicted ones, so a leap ends before them.
+        """
         path, f, leap = self._path, self._f, self._leap
         if self._events:
             with f.when(self._leap.is_under_way() & self._events.is_unsettled()):

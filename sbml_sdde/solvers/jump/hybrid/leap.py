@@ -20,17 +20,20 @@ from .dwelling import LeapingPools
 from .leap_state import LeapState
 from .partition import COARSENESS, Partition
 
-LEAPS, STEPS_SAVED = Buffer(INT), Buffer(REAL)
-"""How many leaps all paths took, and how many steps their firings would have taken one by one."""
+LEAPS = Buffer(INT)
+"""How many leaps all paths took."""
+STEPS_SAVED = Buffer(REAL)
+"""How many steps the firings of all leaps would have taken one by one."""
 SURPRISE = 0.025
 """The share by which unforeseen changes in the propensities during a leap should move a species, at most."""
 CORRECTION = 0.2
-"""The same for the share of a channel's firings that are corrections, which a steep rate makes large."""
+"""The share of a channel's firings that should be corrections, at most. A steep rate makes it large."""
 _PASSES = 16
+"""How often the rule at zero goes through the moves, since one move can supply what another lacks."""
 
 
 def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
-    """From here until `finish_leap`, the memory holds the abundant species' predicted counts."""
+    """Begins a leap up to `end`. Until `finish_leap`, the path's rows hold the abundant species' predicted counts."""
     path, f, program, draws = leap.path, leap.f, leap.program, Draws(leap.path)
     length, early_share = end - path.now, leap.early_share
     partition.weigh(length)
@@ -64,7 +67,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
 
 
 def finish_leap(leap: LeapState, single_jumps: Value) -> None:
-    """Ends it now, and proposes the next one's length."""
+    """Ends the leap now: draws the rest of its firings, makes its moves, and proposes the next leap's length."""
     path, f, program = leap.path, leap.f, leap.program
     began, end, surprise = leap.began.get(), leap.planned_end.get(), leap.number(0)
     integrals = f.local(program.channels)
@@ -100,7 +103,7 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
 
 
 def complete_doses(path: PathCode) -> None:
-    """Between leaps, all that is due now completes at once."""
+    """Between leaps, completes the doses that are due now, each all at once."""
     leap = LeapState(path)
     move_to(path, path.now)
     with path.f.range(0, len(leap.program.moves)) as number:
@@ -113,7 +116,10 @@ def complete_doses(path: PathCode) -> None:
 
 
 def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_jumps: Value) -> None:
-    """A leap that is cut short is less accurate, so the next should stay well clear of that."""
+    """Shortens the next leap if this one had a large surprise, or used much of its budget of single jumps.
+
+    A leap that is cut short for either reason is less accurate, so the next should stay well clear of that.
+    """
     f, proposed = leap.f, leap.next_length
     allowed = at_most(SURPRISE * f[COARSENESS] * f[COARSENESS], leap.allowed_deviation.get() / 4)
     with f.when(4 * surprise > allowed):
@@ -123,7 +129,10 @@ def _limit_next_length(leap: LeapState, length: Value, surprise: Value, single_j
 
 
 def follow_species(leap: LeapState) -> None:
-    """For a plain program it leaves out the sums that only the main loop draws from."""
+    """Updates the propensities, and all else that depends on the species, after a leap has changed them.
+
+    A program with the fast loop needs only `leap.rates`, and not the tree of sums that the main loop draws from.
+    """
     program, write = leap.program, leap.rate_writer()
     if not program.has_fast_loop:
         perform_tasks(leap.path, [*range(len(program.groups)), *program.followers])
@@ -133,6 +142,7 @@ def follow_species(leap: LeapState) -> None:
 
 
 def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
+    """Reads a channel's Poisson process on from the prediction, up to the `integral` of its propensity."""
     path, f, foreseen = leap.path, leap.f, leap.foreseen[channel]
     with f.either(integral >= foreseen, likely=True) as (further, less):
         with further:
@@ -143,7 +153,10 @@ def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
 
 
 def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
-    """The propensity fell short of the prediction, or even below zero."""
+    """Takes back predicted firings, because the propensity's integral fell short of the prediction.
+
+    A negative integral runs the channel backwards.
+    """
     leap, draws = LeapState(path), Draws(path)
     with path.f.either(integral >= 0) as (forwards, backwards):
         with forwards:
@@ -156,7 +169,10 @@ def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
 
 
 def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> None:
-    """Some starts complete within their own leap, and those may enter a stage in turn."""
+    """Makes the leap's moves, and puts its delayed starts into their lines.
+
+    Some starts complete within their own leap and may enter a stage in turn, so this repeats until none does.
+    """
     f, program, pools = leap.f, leap.program, LeapingPools(leap.path)
     for channel in leap.channels() if program.pools else leap.each(program.delayed):
         leap.slopes[channel] = _clipped_slope(
@@ -179,11 +195,12 @@ def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> N
 
 
 def _clipped_slope(slope: Value) -> Value:
+    """The slope limited to the range from -1 to 1, where a density is nowhere negative. NaN becomes -1."""
     return where(slope > -1, at_most(slope, 1), -1)
 
 
 def _make_moves(leap: LeapState) -> None:
-    """All at once."""
+    """Makes each move as often as `leap.firings` says, all at once. If a count would be negative, makes fewer."""
     path, f, program = leap.path, leap.f, leap.program
     counts, lowest, made = f.local(program.species), leap.number(0), leap.number(0)
     for row in leap.loops.range(0, program.species):
@@ -217,6 +234,7 @@ def _make_possible_moves(path: PathCode) -> None:
 
 
 def _make_up_to(path: PathCode, move: Value, wanted: Array) -> Value:
+    """Makes a move as often as is `wanted`, or as the counts allow. Returns how often that was."""
     sign, possible = where(wanted[move] < 0, -1.0, 1.0), path.f.variable(abs(wanted[move]))
     with changes_of(path, move) as (row, by), path.f.when(sign * by < 0):
         possible.set(at_most(possible.get(), intrinsic("floor", at_least(path.memory[row], 0) / abs(by))))

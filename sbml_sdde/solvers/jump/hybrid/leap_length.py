@@ -12,28 +12,38 @@ from .program import ABUNDANT
 LENGTHS_TRIED = Buffer(INT)
 """How many lengths all paths have considered, with or without a leap after them."""
 TRIAL_FACTOR = 3
-"""The coarseness of a trial, beside that of the run that it checks."""
+"""The coarseness of a trial, as a multiple of the coarseness that it checks."""
 MOST_DRIFT = 0.32
-"""The share by which one leap may change an abundant species."""
+"""The share by which one leap may change an abundant species, at a coarseness of 1."""
 MOST_DEVIATION = 0.3
 """The most that `LeapState.allowed_deviation` can be."""
 MOST_TRAILING = 0.03
 """How far, in SDs, a rare species may trail an abundant one at an output time."""
-FIRST_PART, SUBSTEPS = 0.7, 3
-"""So the way there is taken in parts, each this share of the rest. A plain program takes so many within one leap."""
+FIRST_PART = 0.7
+"""To meet `MOST_TRAILING`, the way to an output time is taken in parts, each this share of what is left."""
+SUBSTEPS = 3
+"""How many such parts the fast loop of `single_jumps` can take within one leap."""
 
 _STABILITY_LIMITS = 1.25, 0.68
-"""No coarseness takes the turnover and the drift beyond these, or leaps would be unstable."""
+"""The largest turnover and the largest drift of a leap at any coarseness. Longer leaps would be unstable."""
 _TOLERATED = 1.2
 """A proposed length stands if it exceeds the bounds by no more than this factor."""
 _FIRST_PART_WITH_RULES = 0.2
-"""A rate rule that follows a species keeps a trace of each earlier leap, so the parts must shrink more slowly."""
-_FINE, _FINE_DRIFT = 0.005, 0.1
-"""Where the past of a species is needed in detail, a leap lasts at most this share of the lag, and adds at most this
-share of the count to its variance. It drifts by at most the second share of the count's root."""
+"""Replaces `FIRST_PART` if a rate rule follows a species.
+
+Such a rule keeps a trace of each earlier leap, so the parts must shrink more slowly.
+"""
+_FINE = 0.005
+"""Where a species' past is needed in detail, a leap lasts at most this share of the lag, and adds at most this
+share of the count to its variance.
+"""
+_FINE_DRIFT = 0.1
+"""Where a species' past is needed in detail, a leap moves it by at most this share of the count's square root."""
 
 
 class LeapLength:
+    """Writes the code that selects tau: it shortens a proposed length until every bound is met."""
+
     def __init__(self, leap: LeapState, partition: Partition) -> None:
         self._leap, self._f, self._program, self._partition = leap, leap.f, leap.program, partition
         self.needs_substeps = leap.f.variable(leap.f.constant(False, BOOL))
@@ -76,6 +86,7 @@ class LeapLength:
         return length, is_worthwhile
 
     def _longest(self) -> Value:
+        """The longest leap that the turnover and the drift of each species allow: the leap condition."""
         program, coarseness = self._program, self._f[COARSENESS]
         turnover, drift = self._f.variable(self._partition.fastest.get()), self._leap.number(0)
         # The stored past keeps the predictions, which are an order less accurate.
@@ -93,6 +104,7 @@ class LeapLength:
         return self._for_detailed_past(longest) if program.watch_list.finely_stored else longest
 
     def _for_detailed_past(self, longest: Value) -> Value:
+        """Shortens `longest` for the species whose past `delay()` needs in detail."""
         leap, program, coarseness = self._leap, self._program, self._f[COARSENESS]
         variance, write = self._guard.variances(self._partition), leap.path.writer()
         for leaf, lag in program.watch_list.finely_stored:
@@ -111,7 +123,10 @@ class LeapLength:
         return reduce(at_least, rates) * length > MOST_TURNOVER * self._f[COARSENESS]
 
     def _trailing(self, length: Value) -> Value:
-        """In tolerances. Single firings and rate rules see an abundant species as it is at the middle of the leap."""
+        """How far rare species and rate rules would trail the abundant species after this leap, in tolerances.
+
+        They trail because single firings and rate rules see an abundant species as it is at the middle of the leap.
+        """
         leap, program = self._leap, self._program
         counts, singles = leap.filled(program.channels, ABUNDANT), leap.number(0)
         for channel, row, _ in leap.changes(program.critical[: program.channels]):

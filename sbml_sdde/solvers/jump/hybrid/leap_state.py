@@ -12,10 +12,15 @@ from .delay_line import HybridDelayLine
 from .program import Changes, HybridProgram
 
 _TIMES, _BY_CHANNEL = Field("times of the leap"), Field("leap by channel")
-_FIRINGS, _AHEAD = Field("leap by move"), Field("leap by species")
+_FIRINGS = Field("leap by move")
+"""The arrays of `LeapState` that have a number for each move."""
+_AHEAD = Field("leap by species")
+"""The arrays of `LeapState` that have a number for each species."""
 
 
 class LeapState:
+    """Gives the code that is being written access to the present leap's numbers."""
+
     def __init__(self, path: PathCode) -> None:
         assert isinstance(path.program, HybridProgram)
         self.path, self.f, self.program = path, path.f, path.program
@@ -23,30 +28,35 @@ class LeapState:
         channels, numbers = self.program.channels, path.array(_TIMES, 6)
         self.began, self.planned_end = Variable(numbers), Variable(numbers + 1)
         self.until = Variable(numbers + 2)
-        """When the leap really ends, or else when to consider one."""
+        """When the present leap really ends; or without a leap, when to consider one."""
         self.allowed_deviation = Variable(numbers + 3)
         """The share by which a species may stray from its prediction before the leap is cut short."""
-        self.next_length, self.budget = Variable(numbers + 4), Variable(numbers + 5)
-        """How long the next leap should be, and how many single jumps the present one may hold."""
+        self.next_length = Variable(numbers + 4)
+        """How long the next leap should be."""
+        self.budget = Variable(numbers + 5)
+        """How many single jumps the present leap may hold."""
 
         table = path.array(_BY_CHANNEL, 9 * channels)
-        self.single, self.weight = table, table + channels
-        """By channel: 1 unless it leaps, and if it does, the largest share of a species that a firing changes."""
+        self.single = table
+        """By channel, 1 if it fires one by one, and 0 if it leaps."""
+        self.weight = table + channels
+        """By channel that leaps, the largest share of a species that one firing changes. Other channels have 0."""
         self.at_start, self.at_middle, self.rates = (table + n * channels for n in (2, 3, 4))
-        """Propensities: as the leap began, with the predicted amounts, and now."""
+        """By channel, its propensity: as the leap began, with the predicted amounts, and now."""
         self.excess = table + 5 * channels
-        """What the jumps so far add to the propensity's integral up to the planned end."""
+        """By channel, what the jumps so far add to its propensity's integral up to the planned end."""
         self.foreseen = table + 6 * channels
-        """The part of that integral whose firings were drawn for the prediction."""
+        """By channel, the part of its propensity's integral whose firings were drawn for the prediction."""
         self.carried = table + 7 * channels
-        """The fraction of a firing that corrections have left over."""
+        """By channel, the fraction of a firing that corrections have left over."""
         self.early_share = table + 8 * channels
-        """For a delay that is shorter than the leap: see `HybridDelayLine.mean_early_share`."""
+        """By channel, `HybridDelayLine.mean_early_share`. It is zero unless a delay is shorter than the leap."""
         self.predicted = path.array(_FIRINGS, 4 * len(self.program.moves))
+        """By move, how often the prediction makes it."""
         self.firings = self.predicted + len(self.program.moves)
-        """By move: how often the prediction makes it, and how often the leap does."""
+        """By move, how often the leap makes it."""
         self.slopes = self.firings + len(self.program.moves)
-        """By move, how its rate rises within the leap: as for a packet."""
+        """By move, how its rate rises within the leap: from 1 - slope to 1 + slope times its mean."""
         self.due = self.slopes + len(self.program.moves)
         """By completion, how many the whole leap is expected to hold."""
         self.ahead = path.array(_AHEAD, 2 * self.program.species)
@@ -58,6 +68,7 @@ class LeapState:
         return self.began.get() < self.planned_end.get()
 
     def close(self) -> None:
+        """Notes that no leap is under way."""
         self.began.set(self.planned_end.get())
 
     def end_now(self) -> None:
@@ -72,12 +83,12 @@ class LeapState:
         return (index for _, (index,) in self.loops.over((None, [index]) for index in indices))
 
     def changes(self, moves: Sequence[Changes], first: int = 0) -> Iterator[tuple[Index, Index, int]]:
-        """Each move, species and amount. Moves are numbered from `first`."""
+        """Loops over the changes of these moves, as a move, a species' row and an amount. Moves count from `first`."""
         items = ((by, [move, row]) for move, one in enumerate(moves, first) for row, by in one)
         return ((move, row, by) for by, (move, row) in self.loops.over(items))
 
     def species_changes(self, counts: Array) -> Array:
-        """By species that can be rare, what so many of each move add."""
+        """By species that can be rare, the change from making each move `counts` times."""
         sums = self.f.local(self.program.species)
         for row in self.each(self.program.abundant_from):
             sums[row] = 0
@@ -86,7 +97,10 @@ class LeapState:
         return sums
 
     def lines(self, *, of_stages: bool | None = None) -> Iterator[tuple[HybridDelayLine, Index, Index, bool]]:
-        """Each with its channel, the move that completes it, and whether its delay is random."""
+        """Loops over the delay lines: each with its channel, its completing move, and whether its delay is random.
+
+        `of_stages` picks only the lines that are stages of a pool, or if false only the others.
+        """
         program, stages = self.program, dict(self.program.entries)
         items = (
             (program.distributed[line], [line, channel, program.channels + line])
@@ -102,15 +116,17 @@ class LeapState:
         return lambda rate: write(Expr.__mul__(*self.path.formulas.factors(rate)))
 
     def filled(self, size: int, value: float) -> Array:
+        """A new local array, with `value` in every place."""
         array = self.f.local(size)
         for index in self.loops.range(0, size):
             array[index] = value
         return array
 
     def number(self, value: float) -> Variable:
+        """A new local variable that starts at `value`."""
         return self.f.variable(self.f.constant(value, REAL))
 
 
 def summed(leap: LeapState, molecules: Changes, counts: Array) -> Value:
-    """So many molecules for each of some moves, which are made so often."""
+    """The molecules that some moves carry in all. Each move carries its number in `molecules`, `counts` times."""
     return sum((counts[move] * each for move, each in molecules), leap.f.constant(0, REAL))

@@ -22,6 +22,7 @@ from .step_size import choose_coarseness
 @dataclass(frozen=True)
 class HybridOptions:
     dt: float | None = None
+    """The longest leap."""
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -49,7 +50,10 @@ class HybridSampler(CountingSampler):
 
 
 def _warn_of_reads_into_leaps(problem: Problem) -> None:
-    """A leap stores only its prediction. The earlier run could not know at which times this one would look back."""
+    """Warns if an output of a resumed run reads the past within the earlier run's leaps.
+
+    A leap stores only its prediction, and the earlier run could not know at which times this one would look back.
+    """
     for name, formula in problem.outputs.items():
         for read in reads_of([formula]):
             if read.name in problem.system.reacting and not problem.system.varies(lag := read.args[0]):
@@ -63,7 +67,10 @@ def _warn_of_reads_into_leaps(problem: Problem) -> None:
 
 
 def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
-    """A path may stretch the table of its delay. But bins, and the times at which leaps end, are the same for all."""
+    """Whether the hybrid can give each path its own delay for this channel.
+
+    A path may stretch the table of its delay. But bins, and the times at which leaps end, are the same for all.
+    """
     system = problem.system
     if drawn_time_scale(system, channel) is None or not exact.takes_drawn_delay(problem, channel):
         return False

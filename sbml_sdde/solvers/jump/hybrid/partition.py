@@ -9,30 +9,44 @@ from .leap_state import LeapState, summed
 from .program import ABUNDANT
 
 COARSENESS = Scalar(REAL)
-"""It scales every bound on a leap's length. The error is in proportion to its square."""
+"""The factor on every bound on a leap's length. The error is in proportion to its square."""
 MOST_TURNOVER = 0.45
-"""The share of an abundant species that one leap may take."""
+"""The share of an abundant species that one leap may take, at a coarseness of 1."""
 _FEWEST_LEFT = 10
-"""A channel does not leap if so many of its own firings would use up or double its propensity."""
-_LATE_COMPLETIONS, _SINGLE_SHARE = 0.1, 0.05
+"""A channel does not leap if this many of its own firings would use up or double its propensity."""
+_LATE_COMPLETIONS = 0.1
+"""How many of a leap's own starts may be expected to complete into a rare species within it, and so come late."""
+_SINGLE_SHARE = 0.05
+"""A pool from which reactions take leaps only if at most this share of its moves are single jumps."""
 _BLURRED = 1 / 3
-"""A surprise counts this much in a delay line, where it only blurs the times of completions."""
+"""The weight of a surprise in delayed starts, where it only blurs the times of completions."""
 
 
 class Partition:
-    """Written into the code that plans a leap. Its arrays are that code's own."""
+    """Writes the code that divides the moves into those that leap and those that jump singly.
+
+    Its arrays are local to the code that plans a leap.
+    """
 
     def __init__(self, leap: LeapState) -> None:
         self._leap, self._f, self._program = leap, leap.f, leap.program
         moves, species = len(leap.program.moves), leap.program.species
         self.may_leap = leap.f.local(moves)
         """By move, 1 if it changes only abundant species, and otherwise 0."""
-        self.leaps, self.flows = leap.f.local(moves), leap.f.local(moves)
-        """The same for the present length, and how often it is then made per unit of time."""
-        self.drift, self.taken, self.inverse = (leap.f.local(species) for _ in range(3))
-        """By species: what leaps add and what they take per unit of time, and one over its count."""
-        self._own_effect, self.fastest = leap.number(0), leap.number(0)
-        """Rates of relaxation that the turnover does not show."""
+        self.leaps = leap.f.local(moves)
+        """By move, 1 if it leaps at the length that `find_flows` last tried, and otherwise 0."""
+        self.flows = leap.f.local(moves)
+        """By move, how often leaps make it per unit of time."""
+        self.drift = leap.f.local(species)
+        """By species, the net change that leaps make per unit of time."""
+        self.taken = leap.f.local(species)
+        """By species, what leaps take from it per unit of time."""
+        self.inverse = leap.f.local(species)
+        """By species, one over its count, or over `ABUNDANT` if that is more."""
+        self._own_effect = leap.number(0)
+        """The most that one firing of a channel that may leap changes its own propensity, beyond mass action."""
+        self.fastest = leap.number(0)
+        """The fastest rate of relaxation that `taken` omits: `_own_effect`, or the decay of a rare product."""
         self._product_decay = leap.f.local(moves)
         self._find_abundant()
 
@@ -62,6 +76,7 @@ class Partition:
         leap.budget.set(budget.get())
 
     def _find_abundant(self) -> None:
+        """Sets `may_leap` from the present counts and propensities."""
         leap, program, counts = self._leap, self._program, self._leap.path.memory
         for row in leap.loops.range(0, program.species):
             self.inverse[row] = 1 / at_least(counts[row], ABUNDANT)
@@ -117,7 +132,10 @@ class Partition:
                     self.may_leap[move] = where(leaps, self.may_leap[move], 0)
 
     def find_flows(self, length: Value) -> tuple[Value, Value]:
-        """Returns the firings that leap per unit of time, and whether a rare species would get some too late."""
+        """Sets `leaps`, `flows`, `drift` and `taken` for a leap of this length.
+
+        Returns the firings that leap per unit of time, and whether a rare species would get completions too late.
+        """
         leap, program, is_late = self._leap, self._program, self._f.variable(self._f.constant(False, BOOL))
         self.fastest.set(self._own_effect.get())
         for move in leap.loops.range(0, len(program.moves)):

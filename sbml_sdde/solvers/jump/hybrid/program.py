@@ -13,15 +13,18 @@ from ..core.program import JumpProgram, queue_numbers
 from .watch_list import WatchList
 
 ABUNDANT = 30
-"""So many molecules make a species abundant, and more if one firing changes it by more than three."""
+"""This many molecules make a species abundant. It takes more if one firing changes the species by more than three."""
 MOST_UNROLLED_MOVES = 16
+"""Up to this many moves are written out one by one. A larger model gets loops over tables."""
 
 Changes = tuple[tuple[int, int], ...]
-"""A species' row, and what one firing adds to it."""
+"""Pairs of an index and a number of molecules: most often a species' row, and what one firing adds to it."""
 
 
 @dataclass(frozen=True)
 class HybridProgram(JumpProgram):
+    """The exact solver's program, with the state changes that the hybrid's code is written for."""
+
     moves: tuple[Changes, ...]
     """Each channel's start, then the completion from each delay line."""
     delayed: tuple[int, ...]
@@ -29,18 +32,18 @@ class HybridProgram(JumpProgram):
     distributed: tuple[bool, ...]
     """By delay line, whether its delay is random."""
     counters: frozenset[int]
-    """The `via` species that nothing else changes."""
+    """The rows of the `via` species that nothing but their own channel changes."""
     entries: tuple[tuple[int, Changes], ...]
-    """By stage of a pool: its delay line, and the moves that enter it, each with so many molecules."""
+    """By stage of a pool: its delay line, and the moves that enter it, each with its number of molecules."""
     removals: tuple[Changes, ...]
-    """By pool, the moves that take from it at random, likewise."""
+    """By pool, the moves that take from it at random, each with its number of molecules."""
     watch_list: WatchList
 
     entry_size = 4
 
     @staticmethod
     def of(program: JumpProgram, counts: Counts, watch_list: WatchList) -> "HybridProgram":
-        """A delay line has a second queue, for the completions that it hands over one by one."""
+        """Extends an exact program. Each delay line gets a second queue, for the completions that it hands over."""
 
         def in_rows(move: Move) -> Changes:
             return tuple((program.rows[symbol(name)], amount) for name, amount in move)
@@ -80,7 +83,7 @@ class HybridProgram(JumpProgram):
 
     @property
     def rings(self) -> int:
-        """Each delay line has one for its packets, and one for its cohorts."""
+        """The exact solver's rings, and for each delay line one for its packets and one for its cohorts."""
         return super().rings + 2 * len(self.delayed)
 
     @property
@@ -94,18 +97,24 @@ class HybridProgram(JumpProgram):
 
     @property
     def rolled(self) -> bool:
+        """Whether the code loops over tables, rather than having each move written out."""
         return len(self.moves) > MOST_UNROLLED_MOVES
 
     @property
     def has_fast_loop(self) -> bool:
-        """Whether it is small, and nothing but the propensities follows a jump or changes between jumps."""
+        """Whether `single_jumps` can serve: the model is small, only propensities follow a jump, and nothing
+        changes between jumps.
+        """
         return bool(self.channels) and not (
             self.rolled or self.followers or self.looks_ahead or self.lagged_copies
         )
 
     @cached_property
     def abundant_from(self) -> dict[int, int]:
-        """By species that can be rare, the count from which it is abundant. Nothing reads or takes the others."""
+        """By species that can be rare, the count from which it is abundant.
+
+        A species that nothing reads or takes is left out, since it counts as abundant at any count.
+        """
         changes = [change for move in self.moves for change in move]
         changes += [(pool.row, -1) for pool in self.pools]
         taken = {row for row, amount in changes if amount < 0} - self.counters
@@ -135,11 +144,14 @@ class HybridProgram(JumpProgram):
 
     @cached_property
     def takings(self) -> list[Changes]:
+        """By move, its negative changes to species that can be rare."""
         return [tuple(change for change in move if change[1] < 0) for move in self.critical]
 
     @cached_property
     def after_own_firing(self) -> dict[int, Expr]:
-        """The propensities that a channel's own firing moves more than mass action would, as they are then."""
+        """By channel, its propensity after one of its own firings, unless the propensity is simply in proportion to
+        the species that the channel changes.
+        """
         found = {}
         for channel, rate in enumerate(self.propensities):
             changed = {self.states[row]: number(amount) for row, amount in self.moves[channel]}
@@ -186,12 +198,15 @@ class HybridProgram(JumpProgram):
 
     @cached_property
     def rechecked(self) -> list[Expr]:
-        """What is watched and has several inputs, so that a single jump in one can bring another's threshold near."""
+        """The watched formulas with several inputs, which are checked again during a leap.
+
+        A single jump in one input can bring a threshold on another near.
+        """
         return [one for one in self.watch_list.formulas() if sum(node in self.rows for node in walk(one)) > 1]
 
     @cached_property
     def _inputs(self) -> dict[tuple[str, int], Iterable[Expr]]:
-        """Like a trigger's inputs, those of what is rechecked make the main loop pause."""
+        """By task, the formulas that it reads. A `rechecked` formula makes the main loop pause, as a trigger does."""
         inputs = dict(super()._inputs)
         if self.rechecked:
             inputs["triggers", 0] = [*inputs.get(("triggers", 0), ()), *self.rechecked]
@@ -204,6 +219,7 @@ class HybridProgram(JumpProgram):
         return sorted(task for task in tasks if task >= len(self.groups))
 
     def species_in(self, *formulas: Expr) -> list[int]:
+        """The rows of the species that these formulas read, among those that can be rare."""
         return [self.rows[node] for node in walk(*formulas) if self.rows.get(node) in self.abundant_from]
 
 

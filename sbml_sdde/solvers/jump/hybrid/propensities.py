@@ -10,11 +10,16 @@ from .leap_state import LeapState
 _INSET = 1e-9
 """Rates are read this share of an interval inside it, so that a switch at its end does not count."""
 _ROUGHNESS = 0.1
-"""How far Simpson's rule may differ from the simpler ones, in SDs of the firings."""
+"""The largest second difference of a rate over a piece, times its length, in SDs of the piece's firings."""
 
 
 class LeapingPropensities(Propensities):
+    """A tree of sums in which a channel that leaps has zero. Each change in its rate goes into `leap.excess`."""
+
     def _entries(self, channels: range) -> list[Value]:
+        """The tree's entries for these channels. Ends the leap if their changes move a species too far from its
+        prediction.
+        """
         entries, leap = super()._entries(channels), LeapState(self._path)
         remaining, strays = leap.planned_end.get() - self._path.now, leap.f.constant(False, BOOL)
         for channel, rate in zip(channels, entries, strict=True):
@@ -35,7 +40,7 @@ class LeapingPropensities(Propensities):
         move_to(path, now)
 
     def integrate_timed(self, until: Value) -> None:
-        """Those of them that leap, from now up to the next jump."""
+        """Integrates the timed propensities that leap, from now up to the next jump at `until`."""
         path, f, leap, now = self._path, self._path.f, LeapState(self._path), self._path.now
         channels = f.table(self._program.timed)
         with f.range(0, len(self._program.timed)) as timed, f.when(leap.single[channels[timed]].equals(0)):
@@ -44,7 +49,7 @@ class LeapingPropensities(Propensities):
             leap.excess[channel] += integral - leap.rates[channel] * (until - now)
 
     def _integral(self, timed: Value, begin: Value, end: Value) -> Value:
-        """Simpson's rule, on pieces that shrink around a switch."""
+        """The integral of a timed propensity, by Simpson's rule on pieces that shrink around a switch."""
         f = self._path.f
         total, reached, length = f.variable(f.constant(0, REAL)), f.variable(begin), f.variable(end - begin)
         with f.forever() as leave_if:

@@ -33,12 +33,13 @@ from .program import HybridProgram
 from .watch_list import watch_list
 
 _FEWEST_LEAPS = 32
+"""No leap is longer than the run divided by this, at a coarseness of 1."""
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
 
 
 class _HybridFormat(StateFormat):
-    """The hybrid's paths as a `State`. It can also take over the exact solver's."""
+    """Converts between the hybrid's `PathMemory` and a `State`. It can also take over the exact solver's states."""
 
     method, by_line = "hybrid", (*StateFormat.by_line, PACKETS_BEGIN, HISTORY_LEFT)
 
@@ -52,13 +53,15 @@ class _HybridFormat(StateFormat):
         return False  # Each run has bins of its own.
 
     def handed_over(self, state: State) -> State:
-        """The bins of a random delay end with the run, so they are empty by now."""
+        """Leaves out the bins of random delays, which end with the run and so are empty by now."""
         spent = {("packets", one.channel.label) for one in self._lines if not isinstance(one.delay, Fixed)}
         by_path = {key: lists for key, lists in state.by_path.items() if key not in spent}
         return super().handed_over(replace(state, by_path=by_path))
 
 
 class HybridRunner(JumpRunner):
+    """Runs paths of the hybrid at one coarseness."""
+
     _loop, _format = HybridLoop, _HybridFormat
     program: HybridProgram
 
@@ -73,9 +76,10 @@ class HybridRunner(JumpRunner):
         *,
         is_final: bool = False,
     ) -> None:
-        """The trials report at the `checked` times. Leaps are short enough for those not to limit the longer trial.
+        """`checked` has the times at which trials report.
 
-        A runner `is_final` if it makes the result, and is no trial.
+        Leaps are kept so short that these times, which end a leap, do not limit even the coarser trial. A runner
+        `is_final` if it makes the result, and is no trial.
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
         super().__init__(problem, counts, workers)
@@ -128,7 +132,8 @@ def is_bulk(completions: float) -> bool:
 def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Floats]:
     """When molecules begin to leave a stage in which others are removed, after the start or a switch.
 
-    A leap takes those that leave to be at risk for half of it, which is wrong if they only begin to within it.
+    Leaps must end there. A leap takes the molecules that leave to be at risk for half of it, which is wrong if they
+    only begin to leave within it.
     """
     delays = (
         counts.firings[stage.channel].delay
@@ -141,7 +146,10 @@ def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Flo
 
 
 def _read_times(problem: Problem) -> list[Floats]:
-    """The past holds predictions during a leap. So none may span a moment that an output looks back to."""
+    """The times just before and after each moment that an output looks back to with a fixed lag.
+
+    Leaps must end there, because during a leap the stored past holds only predictions.
+    """
     lags = {read.args[0] for read in reads_of(problem.outputs.values())}
     fixed = [problem.at_start(lag) for lag in lags if not problem.system.varies(lag)]
     return [problem.times - lag + side * problem.span for lag in fixed for side in (-1e-10, 1e-10)]

@@ -1,7 +1,7 @@
-"""The single jumps within a leap, for a small model in which nothing but the propensities follows a jump.
+"""The *fast loop*: the single jumps within a leap, for a small model in which only propensities follow a jump.
 
-The main loop could make them all. This one keeps the state in registers, and chooses a channel without a branch.
-It leaves to the main loop a leap with a rate that is negative or not finite.
+The main loop could make all these jumps. The fast loop keeps the state in registers, and chooses a channel without
+a branch. It leaves to the main loop a leap with a rate that is negative or not finite.
 """
 
 import math
@@ -24,6 +24,7 @@ from .partition import Partition
 
 
 def make_single_jumps(leap: LeapState, partition: Partition, in_substeps: Value) -> None:
+    """Makes all single jumps of the leap that has just begun, unless its rates need the main loop."""
     path, is_regular = leap.path, leap.f.constant(True, BOOL)
     for channel, rate in enumerate(leap.program.propensities):
         is_regular &= (leap.rates[channel] >= 0) & (leap.rates[channel] < math.inf)
@@ -47,7 +48,10 @@ def make_single_jumps(leap: LeapState, partition: Partition, in_substeps: Value)
 
 
 def _jump_in_substeps(leap: LeapState, partition: Partition, jump_until: Callable[[Value], object]) -> None:
-    """On each substep the abundant species have their mean over it, from a parabola through the prediction."""
+    """Makes the single jumps in `SUBSTEPS` ever shorter parts of the leap, so that rare species keep up.
+
+    In each part the abundant species have their mean over it, from a parabola through the prediction.
+    """
     path, f, program = leap.path, leap.f, leap.program
     began, end, faster = leap.began.get(), leap.planned_end.get(), f.local(len(program.moves))
     for move in range(len(program.moves)):
@@ -76,7 +80,11 @@ def _jump_in_substeps(leap: LeapState, partition: Partition, jump_until: Callabl
 
 
 def _jump_until(path: PathCode, until: Value, last_step: Value, pace_at_middle: Value) -> None:
-    """It stops sooner if the leap must be cut short."""
+    """Gillespie's direct method for the channels that do not leap, up to the time `until`.
+
+    It stops sooner if the leap must be cut short: at the step `last_step`, at a negative rate, or when `_pace` has
+    moved too far from `pace_at_middle`.
+    """
     f, leap, queues, began = path.f, LeapState(path), Queues(path), path.now
     program, end, budget = leap.program, leap.planned_end.get(), last_step - path.variable(STEPS).get()
     counts = [f.variable(path.memory[row]) for row in range(program.species)]
@@ -136,7 +144,7 @@ def _jump_until(path: PathCode, until: Value, last_step: Value, pace_at_middle: 
 
 
 def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
-    """Returns whether there were enough molecules. If not, nothing has changed."""
+    """Makes a move in `counts`. Returns whether there were enough molecules. If not, nothing has changed."""
     f, program = leap.f, leap.program
     moves = [*program.moves, *program.moves[program.channels :], ()]  # The last changes nothing.
     changes = f.table([dict(one).get(row, 0) for one in moves for row in range(program.species)], REAL)
@@ -154,13 +162,13 @@ def _make_move(leap: LeapState, move: Value, counts: list[Variable]) -> Value:
 def _pace(leap: LeapState, rates: list[Value]) -> Value:
     """How fast the channels that leap change their species, in shares per unit of time.
 
-    Changes may cancel in it, but only as far as the leap's length already allows for.
+    Changes in different rates may cancel in this sum, but only as far as the leap's length already allows for.
     """
     return _running(operator.add, [rate * leap.weight[channel] for channel, rate in enumerate(rates)])[-1]
 
 
 def _is_product(path: PathCode, rate: Expr) -> bool:
-    """Whether it is a constant times some counts, and so never changes its sign."""
+    """Whether a rate is a constant times some counts, and so never changes its sign."""
     species = path.program.states[: path.program.species]
     varying = path.formulas.factors(rate)[1]
     return not path.formulas.varies(varying) or all(
@@ -169,7 +177,7 @@ def _is_product(path: PathCode, rate: Expr) -> bool:
 
 
 def _running(combine: Callable[[Value, Value], Value], terms: list[Value]) -> list[Value]:
-    """Like `itertools.accumulate`, but by halves, which do not wait for each other."""
+    """Like `itertools.accumulate`, but by halves, so that the processor can work on both at once."""
     if len(terms) < 2:
         return terms
     first, second = (_running(combine, half) for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :]))

@@ -26,15 +26,22 @@ from .leap_length import TRIAL_FACTOR
 from .program import ABUNDANT
 from .runner import HybridRunner
 
-IN_MEAN, _IN_SD = 0.034, 0.04
-"""The errors that trials allow in a mean and in an SD, as shares of the SD. They lie a little inside the promise."""
+IN_MEAN = 0.034
+"""The error that trials allow in a mean, as a share of the SD. It lies a little inside the promised accuracy."""
+_IN_SD = 0.04
+"""The relative error that trials allow in an SD. It lies a little inside the promised accuracy."""
 _IN_DISTRIBUTION = 0.024
 """The error that trials allow in the distribution function."""
-_SPECIES_FLOOR, _OTHER_FLOOR = 3e-7, 1e-5
-"""The shares of its mean's range that are always allowed as the error of a species, and of any other output."""
+_SPECIES_FLOOR = 3e-7
+"""The error that is always allowed in a species, as a share of its mean's range."""
+_OTHER_FLOOR = 1e-5
+"""The error that is always allowed in any other output, as a share of its mean's range."""
 _TRIAL_WORK = 4e7
 """What the paths of a trial may cost together, in jumps."""
-_FEWEST_TRIAL_PATHS, _MOST_TRIAL_PATHS = 24, 512
+_FEWEST_TRIAL_PATHS = 24
+"""A trial has at least this many paths, even if they cost more than `_TRIAL_WORK`."""
+_MOST_TRIAL_PATHS = 512
+"""A trial has at most this many paths, however cheap they are."""
 _WORTH_ANNOUNCING = 2e6
 """If a path costs more jumps than this, trials take seconds, and the user is told."""
 _MOST_WORK = 2e7
@@ -42,15 +49,21 @@ _MOST_WORK = 2e7
 _FINEST = 1e-3
 """The lowest coarseness that is tried."""
 _BORDERLINE = 1.5
-"""An error of fewer tolerances may be chance, so it gets a second look with twice the paths."""
+"""An error between one and this many tolerances may be chance, so it gets a second look with twice the paths."""
 _MAGNIFICATION = 1e4
 """The factor on the system size that all but removes the noise, for `_bias_without_noise`."""
-_MAGNIFIED_PATHS, _MAGNIFIED_STEPS = 8, 2**17
-"""How many paths run at the magnified size, and the steps that each may take."""
+_MAGNIFIED_PATHS = 8
+"""How many paths run at the magnified system size."""
+_MAGNIFIED_STEPS = 2**17
+"""The most steps that a path may take at the magnified system size."""
 _FAR_OFF = 9
 """The error, in tolerances, that stands for a failed audit or a trial that broke down."""
 _COARSEST_IF_RESUMED = 0.6
-"""Resumed paths have their own counts, which cannot be magnified. So with dwell times they get shorter leaps unseen."""
+"""The largest coarseness for a resumed run with dwell times and abundant species.
+
+Resumed paths have their own counts, which `_bias_without_noise` cannot magnify. So they get shorter leaps
+unchecked.
+"""
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 

@@ -12,9 +12,10 @@ from ....network.calculus import gradients
 from ....network.expression import ONE, ZERO, Expr, number, substituting, symbol, total, walk
 from ....network.starting import SIZE, SPAN
 
-_NEGLIGIBLE_FIRINGS, _NEGLIGIBLE_SHARE = number(1e-4), number(1e-6)
-"""A steep part does not matter while it would move a rate by so many firings in the whole run, or a variable with a
-rate rule by that share of its value."""
+_NEGLIGIBLE_FIRINGS = number(1e-4)
+"""A steep part of a rate does not matter while its change would make at most this many firings in the whole run."""
+_NEGLIGIBLE_SHARE = number(1e-6)
+"""A steep part of a rate rule does not matter while its change would move the variable by at most this share."""
 
 
 class WatchedPart(NamedTuple):
@@ -24,11 +25,14 @@ class WatchedPart(NamedTuple):
     weight: Expr
     """The part matters if its change in a leap, times this, is above one."""
     channel: int | None
-    """The channel whose rate has it, unless it is in a rate rule or only stored for later."""
+    """The channel whose rate has the part, or None if the part is in a rate rule or will be read only later."""
     is_difference: bool
+    """See `SteepPart.is_difference`."""
 
 
 class WatchList(NamedTuple):
+    """The formulas that limit the length of leaps beyond the leap condition."""
+
     thresholds: tuple[Expr, ...]
     """Piecewise constant formulas, which must keep their value throughout a leap."""
     parts: tuple[WatchedPart, ...]
@@ -43,7 +47,7 @@ class WatchList(NamedTuple):
 
 
 def watch_list(problem: Problem, counted: Callable[[Expr], Expr]) -> WatchList:
-    """`counted` writes a formula in the rows of the kernel's memory."""
+    """Finds a problem's watch list. `counted` writes a formula in the rows of the kernel's memory."""
     system, sharpness = problem.system, Sharpness(problem)
     rates = [channel.rate for channel in system.channels]
     thresholds = sharpness.thresholds([*rates, *system.rate_rules.values()])
@@ -99,7 +103,11 @@ def _watched(part: SteepPart, scale: Expr, channel: int | None) -> WatchedPart:
 
 
 def _as_it_will_be_read(problem: Problem, formula: Expr) -> Expr | None:
-    """A formula of the past at one lag, with the present in its place. None if anything else in it varies."""
+    """A formula of the past at one lag, with the present in place of that past.
+
+    It gives now the value that the formula will have one lag later. It is None if anything else in the formula
+    varies.
+    """
     reads = reads_of([formula])
     rest = substituting(dict.fromkeys(reads, ONE))(formula)
     if len({read.args[0] for read in reads}) != 1 or problem.system.varies(rest):
@@ -108,13 +116,20 @@ def _as_it_will_be_read(problem: Problem, formula: Expr) -> Expr | None:
 
 
 def _with_no_count_at_zero(problem: Problem, weight: Expr) -> Expr:
-    """A gene that is off now may be on by the time that the past is read, so each species counts one more."""
+    """A weight, plus its value with one more molecule of each species.
+
+    A gene that is off now may be on by the time that the past is read, so its zero must not hide a steep part.
+    """
     species = [leaf for leaf in walk(weight) if leaf.name in problem.system.reacting]
     return weight + substituting({leaf: leaf + ONE / SIZE for leaf in species})(weight)
 
 
 def _relaxations(problem: Problem) -> Iterable[Expr]:
-    """A rule's own entry in the Jacobian, and the frequency of its exchange with each other rule."""
+    """For each rate rule that reads a species, how fast its variable follows.
+
+    That is the size of the rule's own entry in the Jacobian, plus the frequency of its exchange with each other
+    rule.
+    """
     system = problem.system
     numbers = {symbol(name): number for number, name in enumerate(system.rate_rules)}
     gradient = gradients(lambda leaf: {numbers[leaf]: ONE} if leaf in numbers else {})

@@ -17,16 +17,21 @@ from .pending import PendingCompletions
 from .problem import Problem
 
 Move = tuple[tuple[str, int], ...]
+"""A state change in whole molecules: each species that it changes, and by how many."""
 
 COUNT_ROUNDING = 1e-9
-"""The relative distance from a whole number that arithmetic may cause."""
+"""The relative distance from a whole number that floating-point arithmetic may cause in a count."""
 MOST_MOLECULES = 2.0**53
-_PLENTY, _FEWEST_DRAWN = 1e6, 0.01
+"""Up to this count, a double holds every whole number exactly."""
+_PLENTY = 1e6
+"""From this many molecules on, an initial count is rounded without a warning, at any system size."""
+_FEWEST_DRAWN = 0.01
+"""A drawn initial amount whose typical count is a smaller fraction of a molecule is refused."""
 
 
 @dataclass(frozen=True)
 class Firing:
-    """A channel in numbers. Without a delay, the whole change is `now`."""
+    """A channel with its state changes in whole molecules. Without a delay, the whole change is `now`."""
 
     channel: Channel
     now: Move
@@ -36,12 +41,17 @@ class Firing:
 
 @dataclass(frozen=True)
 class Counts:
+    """A problem in whole molecules: the initial counts, a `Firing` for each channel, and the dwelling species."""
+
     initial: dict[str, int]
     firings: tuple[Firing, ...]
     dwellings: tuple[Dwelling, ...]
 
 
 def count_molecules(problem: Problem) -> Counts:
+    """Converts a problem to whole molecules. Raises a `ModelError` if an amount or a stoichiometry does not allow
+    it.
+    """
     problem.require_stochastic_meaning()
     initial, firings = _initial(problem), tuple(_firing(problem, one) for one in problem.system.channels)
     counts = Counts(initial, firings, dwellings([*map(_as_counted, firings)], problem.system.assigned))
@@ -50,6 +60,7 @@ def count_molecules(problem: Problem) -> Counts:
 
 
 def _as_counted(firing: Firing) -> Channel:
+    """The firing's channel. If its delay is zero, the changes of start and completion are joined."""
     channel = firing.channel
     if firing.delay or not channel.later:
         return channel
@@ -71,7 +82,10 @@ def under_way(problem: Problem, firing: Firing, span: float = math.inf) -> Pendi
 
 
 def whole_total(amount: float, system_size: float) -> int:
-    """An amount that paths draw can have a mean below one molecule, and still needs a table."""
+    """The molecules in a history of this amount, and at least one.
+
+    An amount that paths draw can have a mean below one molecule, and still needs a table for them to scale.
+    """
     return max(round(amount * system_size), 1)
 
 
@@ -114,14 +128,14 @@ def warn_of_rounding(rounded: Mapping[str, float]) -> None:
 
 
 def starting_molecules(problem: Problem) -> dict[str, float]:
-    """By species, at the start of this run. For paths that resume, it is their mean."""
+    """The molecules of each species at the start of this run. For paths that resume, it is their mean."""
     return dict(
         zip(problem.system.reacting, (problem.initial_state * problem.system_size).tolist(), strict=False)
     )
 
 
 def initial_molecules(problem: Problem) -> dict[str, float]:
-    """By species, at the origin of the paths."""
+    """The molecules of each species at the origin of the paths, before any rounding."""
     return {name: problem.at_start(symbol(name)) * problem.system_size for name in problem.system.reacting}
 
 

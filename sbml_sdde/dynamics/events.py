@@ -1,7 +1,8 @@
 """The one engine that triggers and executes events, as generated code: for one path, or for one in each lane.
 
-A method only finds the times at which a trigger changes or something is due, and calls `settle` there. What
-is due at one time executes by priority, with ties drawn by lot; those without one follow as they were triggered.
+A method only finds the times at which a trigger changes or something is due, and calls `settle` there. Events that
+are due at one time execute by priority, with ties drawn by lot. Events without a priority follow, in the order in
+which they were triggered.
 """
 
 import math
@@ -24,18 +25,32 @@ from ..network.parts import Event
 from .faults import MOST_EVENTS_AT_ONCE, Fault, abort_if
 from .problem import Problem
 
-MEMORY, SLOTS = Record(REAL, "events"), Scalar(INT)
-"""Each event has so many slots for pending executions: a time, a serial number and the values to assign.
+MEMORY = Record(REAL, "events")
+"""The engine's memory for each path: a few counters, tables by event, and then the slots."""
+SLOTS = Scalar(INT)
+"""How many slots each event has for its pending executions.
 
-A free slot is due never.
+A slot holds a time, a serial number and the values to assign. The time of a free slot is infinite.
 """
-BREAKPOINTS, BREAKPOINT_COUNT = Buffer(REAL), Scalar(INT)
-"""The origin, the output times, and the times at which a trigger's condition on time changes."""
+BREAKPOINTS = Buffer(REAL)
+"""The origin, the output times, and the times at which a trigger's condition on time changes; then infinity."""
+BREAKPOINT_COUNT = Scalar(INT)
+"""How many of the `BREAKPOINTS` are finite."""
 
-FEWEST_SLOTS, MOST_SLOTS = 2, 30_000
+FEWEST_SLOTS = 2
+"""The slots that each event starts with. A runner adds more when they are full."""
+MOST_SLOTS = 30_000
+"""An event that fills this many slots is taken to be triggered without end."""
 SOONEST, EXECUTED, _TRIGGERED, _ENTROPY, _TABLES = range(5)
-"""Where the memory has a time no later than anything pending, and how many events were executed and triggered."""
+"""The first places in `MEMORY`.
+
+- `SOONEST`: a time no later than any pending execution.
+- `EXECUTED` and `_TRIGGERED`: how many events have been executed, and triggered.
+- `_ENTROPY`: the path's key for the draws in events.
+- `_TABLES`: where the tables by event begin.
+"""
 TIME_ROUNDING = 1e-13
+"""The relative difference within which two times count as simultaneous."""
 
 
 class Instant(NamedTuple):
@@ -43,8 +58,9 @@ class Instant(NamedTuple):
 
     time: Value
     writer: Callable[[], Callable[[Expr], Value]]
+    """Gives a function that writes the code of a formula, in the state as it is after all assignments so far."""
     assign: Callable[[str, Value, Value], None]
-    """Takes the target, its value, and the lanes."""
+    """Writes an assignment, given the target's name, its new value, and the lanes in which it applies."""
 
 
 def trigger_times(problem: Problem) -> list[Floats]:
@@ -57,6 +73,7 @@ def trigger_times(problem: Problem) -> list[Floats]:
 
 
 def breakpoints(problem: Problem, switches: Sequence[Floats]) -> dict[Any, Any]:
+    """The arguments `BREAKPOINTS` and `BREAKPOINT_COUNT`. `switches` come from `trigger_times`."""
     times = np.unique(np.concatenate([problem.times, *switches])) if switches else np.empty(0)
     return {
         BREAKPOINTS: np.concatenate([[problem.origin], times, [math.inf]]),
@@ -67,7 +84,7 @@ def breakpoints(problem: Problem, switches: Sequence[Floats]) -> dict[Any, Any]:
 def new_memory(
     events: Sequence[Event], slots: int, saved: Floats | None = None, *, units: int = 1, lanes: int = 1
 ) -> dict[Any, Any]:
-    """The arguments for at least so many slots: empty, or with the engine's `saved` memory by path."""
+    """The arguments `MEMORY` and `SLOTS`, with at least `slots` slots: empty, or with the `saved` memory by path."""
     first, per_slot = _first_slot(events), _width(events) * len(events)
     if saved is None:
         memory = vectors(units * (first + slots * per_slot), lanes).reshape(units, -1)
@@ -80,12 +97,12 @@ def new_memory(
 
 
 def pending_times(events: Sequence[Event], saved: Floats) -> Floats:
-    """By path and slot, when the executions in the engine's `saved` memory are due. It is a view."""
+    """A view of the times at which the executions in the engine's `saved` memory are due, by path and slot."""
     return saved[:, _first_slot(events) :: _width(events)]
 
 
 def taken_over(events: Sequence[Event], saved: Floats, breakpoints: Floats) -> Floats:
-    """The engine's memory from an earlier run, which could not know of this run's breakpoints."""
+    """A copy of the engine's memory from an earlier run, with its times rounded onto this run's breakpoints."""
     memory = saved.copy()
     for times in (pending_times(events, memory), memory[:, SOONEST]):
         times[:] = onto_breakpoints(times, breakpoints)
@@ -101,12 +118,16 @@ def onto_breakpoints(times: Floats, breakpoints: Floats) -> Floats:
 
 
 def rounding(f: Function, time: Value) -> Value:
-    """Times that differ by no more are the same."""
+    """How far another time may be from `time`, and still count as simultaneous with it."""
     return TIME_ROUNDING * (abs(time) + abs(f[BREAKPOINTS][0]))
 
 
 def _horizon(f: Function, time: Value) -> Value:
-    """Up to here events count as due. One that is due at a breakpoint waits for it, with what that triggers."""
+    """The latest time of an event that counts as due at `time`.
+
+    An event that is due at a later breakpoint waits for it, so as to execute with the events that are triggered
+    there.
+    """
     horizon = time + rounding(f, time)
     if time.is_vector:
         return horizon
@@ -114,7 +135,7 @@ def _horizon(f: Function, time: Value) -> Value:
 
 
 def after(f: Function, time: Value, delay: Value) -> Value:
-    """When a delay ends. Rounding must not part that from a breakpoint: 0.1 + 0.2 is 0.3."""
+    """The time at which a delay ends, moved onto a breakpoint within rounding, so that 0.1 + 0.2 is 0.3."""
     due = time + delay
     if due.is_vector:
         return due  # The SDDE stops at every breakpoint, and takes along what is due within rounding.
@@ -128,6 +149,7 @@ def _breakpoint_up_to(f: Function, time: Value) -> Value:
 
 
 def _width(events: Sequence[Event]) -> int:
+    """The length of a slot: a time, a serial number, and a value for each assignment."""
     return 2 + max((len(event.assignments) for event in events), default=0)
 
 
@@ -136,8 +158,14 @@ def _first_slot(events: Sequence[Event]) -> int:
 
 
 class EventEngine:
+    """Writes the code that triggers events, and executes them when they are due.
+
+    By event, `_held` has the trigger's last value and `_holds` its present one. `_entry` is a spare slot, for the
+    execution that is being scheduled or carried out.
+    """
+
     def __init__(self, f: Function, events: Sequence[Event], amounts: Collection[str], type: Type) -> None:
-        """`amounts` must not become negative. `type` is a number, or a vector of them."""
+        """`amounts` names the variables that must not become negative. `type` is a number, or a vector of them."""
         self._f, self._events, self._amounts, self._type = f, events, amounts, type
         self.memory, self._width = f[MEMORY].viewed_as(type), _width(events)
         self._held, self._holds, self._priorities, self._entry = (
@@ -187,12 +215,12 @@ class EventEngine:
         return found
 
     def random_bits(self, salt: int, counter: int = EXECUTED) -> Value:
-        """They follow from the path and how many events it has had, whatever the other lanes do."""
+        """Random bits that follow from the path, `salt` and its count of events, whatever the other lanes do."""
         key = mixed(self.memory[_ENTROPY].bits_as(INT) + (2 * salt + (counter == EXECUTED)))
         return mixed(key + self.memory[counter].to(INT))
 
     def _writer(self, now: Instant, counter: int) -> Callable[[Expr], Value]:
-        """It draws anew for each value of the counter."""
+        """Like `now.writer()`, but for formulas with random draws, which differ for each value of the counter."""
         write, draws = now.writer(), containing(lambda node: node.op == "uniform")
 
         def visit(node: Expr, args: list[Value]) -> Value:
@@ -208,6 +236,7 @@ class EventEngine:
         return self._slots + (slot * len(self._events) + event) * self._width
 
     def _note_change(self, number: Value, now: Instant) -> None:
+        """Follows a change in an event's trigger: schedules an execution, or cancels those that are not persistent."""
         f, entry, holds = self._f, self._entry, self._holds[number] > 0
         unplaced = f.variable(holds & ~(self._held[number] > 0))
         self._held[number] = self._holds[number]

@@ -12,19 +12,22 @@ from ..network.system import System
 from ..support.errors import SimulationError
 
 FAILURE = Buffer(REAL)
-"""The first fault, its culprit and its time."""
+"""The first `Fault` of a call, the index of the channel, variable or event that caused it, and its time."""
 CANCELLED = Buffer(INT)
 """Not zero once the run is to end early."""
 MOST_EVENTS_AT_ONCE = 100_000
+"""More executions than this at one instant are taken for events that trigger each other without end."""
 
 
 _OF_DRAWS = " A draw is NaN if a parameter is out of range, or if its bounds leave nothing to draw."
 
 
 class Fault(IntEnum):
+    """Why a kernel returned early. The runner mends some faults, such as a full queue, and reports the others."""
+
     NONE = 0
     NOT_FINITE = 1
-    """It is not yet known which of the next two it is."""
+    """A value is not finite, and it is not yet known whether the fault is `RATE` or `VARIABLE`."""
     RATE = 2
     VARIABLE = 3
     EVENT_SLOTS = 4
@@ -39,7 +42,7 @@ class Fault(IntEnum):
     TOO_MANY = 13
     TOO_FAST = 14
     PAUSED = 15
-    """This and the rest are the deterministic solver's. It pauses so that Python can notice Ctrl-C."""
+    """The deterministic solver has paused, so that Python can notice Ctrl-C. The faults below are also its own."""
     LOG_FULL = 16
     NEEDS_JACOBIAN = 17
     IN_EVENT = 18
@@ -53,12 +56,14 @@ def new_failure() -> Floats:
 
 
 def note_if(f: Function, lanes: Value, fault: Fault, culprit: Index, time: Value) -> None:
+    """Notes a fault if any of the lanes is true, unless there is an earlier fault. The kernel goes on."""
     with f.when(lanes.any(), likely=False), f.when(~has_failed(f)):
         f[FAILURE][0], f[FAILURE][2] = fault, time.lane(0)
         f[FAILURE][1] = culprit.to(REAL) if isinstance(culprit, Value) else culprit
 
 
 def abort_if(f: Function, lanes: Value, fault: Fault, culprit: Index, time: Value) -> None:
+    """Like `note_if`, but it also returns from the function that is being written."""
     with f.when(lanes.any(), likely=False):
         note_if(f, lanes, fault, culprit, time)
         f.finish()
@@ -71,7 +76,10 @@ def has_failed(f: Function) -> Value:
 def explain(
     system: System, fault: float, culprit: float, time: float, *, advice: str = ""
 ) -> SimulationError:
-    """`culprit` counts channels, state variables or events. `advice` is for values that are not finite."""
+    """The error for a fault.
+
+    `culprit` is the index of a channel, a state variable or an event. `advice` is for values that are not finite.
+    """
     return SimulationError(
         f"At time {time:.6g} {_what_happened(system, Fault(int(fault)), int(culprit), advice)}".rstrip()
     )

@@ -18,19 +18,24 @@ from ..support.errors import ModelError, require_choice, require_number, suggest
 from .pending import NOTHING, PendingCompletions, steady, varying
 
 Past = float | str | Callable[[float], float]
+"""A species' past as the user gives it: a constant, a formula in time, or a function of time."""
 HistoryOption = str | Mapping[str, Past]
 
 
 class History:
+    """The `history` option of a run, and the pending completions that follow from it for each delayed channel."""
+
     def __init__(self, system: System, start: float, option: HistoryOption) -> None:
         self.system, self._start = system, start
         self._at_start = system.starting_values(start)
         self._pasts: dict[Expr, Callable[[Floats], Floats]] = {}
         self._pending: dict[tuple[Channel, float], PendingCompletions] = {}
         self._is_empty = isinstance(option, str) and option == "empty"
-        self.option, self.recorded = option, cast(object, option)
+        self.option = option
+        self.recorded = cast(object, option)
+        """The option as a result records it, with a name in place of each function."""
         self.identity: object = option if isinstance(option, str) else object()
-        """It is equal only for histories that are certain to be the same."""
+        """A key for caches, which is equal only for histories that are certain to be the same."""
         if isinstance(option, str) or not hasattr(option, "items"):
             require_choice("history, unless it is a mapping from species to their past,", option, HISTORIES)
             return
@@ -65,10 +70,14 @@ class History:
         )
 
     def size(self, channel: Channel) -> Expr:
+        """What a steady history is in proportion to: the species that holds the firings, or else their rate."""
         return symbol(channel.waits_in) if channel.waits_in else ZERO if self._is_empty else channel.rate
 
     def typical_size(self, channel: Channel) -> float:
-        """That of `pending`. If paths draw their own, they scale it, and so it is never zero."""
+        """The value of `size` for which `pending` is computed.
+
+        If paths draw their own size they scale the result, so this value is then never zero.
+        """
         size, system = self.size(channel), self.system
         return self._at_start(size) or float(bool(system.drawn) and system.is_random(size))
 
@@ -99,9 +108,11 @@ class History:
         return rates
 
     def _by_the_model(self, formula: Expr, times: Floats) -> Floats:
+        """A formula at times before the start, as the model's initial formulas define it."""
         return evaluating({TIME: times}, self._at_start)(self.system.up_to_start(formula))
 
     def _add(self, name: str, past: Past) -> None:
+        """Checks and keeps the past that the user gives for a species, or for its concentration."""
         network = self.system.network
         species = [one for one in network.species if one not in network.rules]
         known = [*species, *map(concentration, species), *self.system.states]

@@ -16,10 +16,11 @@ from ..support.errors import ModelError
 from .problem import PAST_SINCE, VARIABLES, Problem
 
 _LAG_ROUNDING = 1e-9
-"""As a share of the run."""
+"""How far a lag may be off by rounding, below zero or beyond the kept past, as a share of the run."""
 
 
 def reads_of(formulas: Iterable[Expr]) -> list[Expr]:
+    """The nodes of these formulas that read a variable's past."""
     return [node for node in walk(*formulas) if node.op == "past"]
 
 
@@ -39,7 +40,7 @@ def past_within_lags(problem: Problem) -> dict[str, float]:
 
 
 def require_kept_past(problem: Problem) -> None:
-    """For a resumed run. The earlier one kept only as much of the past as its own lags needed."""
+    """Raises if a resumed run reads further back than the earlier run kept, which was as far as its own lags needed."""
     assert problem.resumed
     state = problem.resumed.state
     for name, lag in longest_lags(problem).items() if PAST_SINCE in state.shared else ():
@@ -63,9 +64,10 @@ def require_valid_lags(problem: Problem, reads: Iterable[Expr]) -> None:
 
 
 def with_past(system: System, formula: Expr, *, stores_start: bool = False) -> Expr:
-    """Leaves a method only reads of its own run, with lags of zero or more.
+    """Rewrites a formula so that a method need only read the past of its own run, with lags of zero or more.
 
-    One that `stores_start` gives the initial value for any earlier time by itself.
+    Earlier times get the variable's initial formula. A method that `stores_start` gives the initial value for any
+    earlier time by itself.
     """
 
     def visit(node: Expr, args: list[Expr]) -> Expr:

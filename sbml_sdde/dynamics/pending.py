@@ -10,20 +10,27 @@ from ..network.delays import NEGLIGIBLE, DelayDistribution, Fixed
 from ..network.numeric import Floats
 
 _CELLS = 100_000
-_FARTHEST, _FARTHEST_IF_ENDLESS = 1000, 100
-"""Further back, a varying past counts as constant: in lengths of the run, or for an endless run in long delays."""
+"""About how many cells of time a table of pending completions has."""
+_FARTHEST = 1000
+"""A varying past counts as constant further back than this many lengths of the run."""
+_FARTHEST_IF_ENDLESS = 100
+"""For a run without an end, that limit is this many times the delay's 90th percentile."""
 
 
 @dataclass(frozen=True)
 class PendingCompletions:
-    """Times count from the start. The cells ignore any solver's step, and for a run of finite length they are even."""
+    """The completions of one channel's firings from before the start, on a grid of times since the start.
+
+    The grid does not depend on any solver's step, and for a run of finite length its cells are even.
+    """
 
     edges: Floats
     completed: Floats
-    """The expected number by each edge."""
+    """The expected number of completions by each of the `edges`."""
     rate: Callable[[Floats], Floats]
+    """The rate of completions, as a function of the time since the start."""
     total: float | None = None
-    """How many there are, if that is certain. Otherwise they are a Poisson process."""
+    """How many completions there are, if that is certain. Otherwise they are a Poisson process."""
 
     def completed_by(self, times: Floats) -> Floats:
         return np.asarray(np.interp(times, self.edges, self.completed))
@@ -41,11 +48,11 @@ class PendingCompletions:
         )
 
     def shortest_feature(self) -> float:
-        """A step that is short beside any pulse."""
+        """A length of time that is short beside any pulse in the rate of completions."""
         cell = self.edges[1]
         rates = np.diff(self.completed) / (cell or 1)
         changes = np.abs(np.diff(rates))
-        variation = changes[changes > 1e-9 * np.abs(rates).max()].sum()  # Less is the rounding of the sums.
+        variation = changes[changes > 1e-9 * np.abs(rates).max()].sum()  # Smaller ones are rounding.
         width = np.abs(rates - np.median(rates)).sum() * cell / variation if variation else np.inf
         return float(max(width / 4, cell))
 
@@ -53,7 +60,7 @@ class PendingCompletions:
 def steady(
     rate: float, delay: DelayDistribution, span: float, total: float | None = None
 ) -> PendingCompletions:
-    """After firings at a constant rate."""
+    """What is pending after firings at a constant rate, as far as it completes within `span`."""
     end = min(delay.reach, span) if rate or isinstance(delay, Fixed) else 0.0
     if isinstance(delay, Fixed) or not rate:
         edges = np.array([0, end])
@@ -70,7 +77,7 @@ def steady(
 def varying(
     rate_ago: Callable[[Floats], Floats], delay: DelayDistribution, span: float
 ) -> PendingCompletions:
-    """After firings at a rate that depends on how long before the start it was."""
+    """What is pending after firings at a varying rate. `rate_ago` takes the time before the start."""
     if isinstance(delay, Fixed):
         edges = np.linspace(0, min(delay.value, span), _CELLS + 1)
         rates = rate_ago(delay.value - (edges[1:] - edges[1] / 2))
@@ -78,7 +85,7 @@ def varying(
             edges, np.append(0, np.cumsum(rates) * edges[1]), lambda t: rate_ago(delay.value - t)
         )
 
-    # The earliest rate held for ever, plus a convolution of the departures from it.
+    # The result is that of the earliest rate held for ever, plus a convolution of the departures from that rate.
     farthest = _FARTHEST * span if span < math.inf else _FARTHEST_IF_ENDLESS * float(delay.quantile(0.9))
     ages, cell = np.linspace(0, 2 * min(delay.reach, farthest), 2 * _CELLS + 1, retstep=True)
     rates, overhang = rate_ago(ages[:_CELLS] + cell / 2), delay.overhang(ages)

@@ -8,9 +8,10 @@ from ..network.numeric import Floats
 
 
 def polyline(ages: Floats, survival: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Some of the ages, and the values there that fit best. Both ends stay as they are.
+    """The corners of a polyline through a survival function: some of the ages, and the values there that fit best.
 
-    `tolerance` is a share of the binomial SD, so the tails are followed more closely than the middle.
+    Both ends stay as they are. `tolerance` is a share of the binomial SD, so the tails are followed more closely
+    than the middle.
     """
     drop = survival[0] - survival[-1]
     allowed = tolerance * np.sqrt(np.abs(survival * (1 - survival)) * drop + (tolerance * drop) ** 2) + 1e-13
@@ -32,7 +33,10 @@ def polyline(ages: Floats, survival: Floats, tolerance: float) -> tuple[Floats, 
 
 
 def _least_squares(ages: Floats, survival: Floats, corners: NDArray[np.intp]) -> Floats:
-    """Chords lie on one side of a curve, and would shift the mean delay."""
+    """The values at the corners that fit the curve best.
+
+    The curve's own values would not do: chords lie on one side of a curve, and would shift the mean delay.
+    """
     values, count = survival[corners], len(corners)
     knots, weights = ages[corners], np.gradient(ages)
     piece = (np.searchsorted(knots, ages, "right") - 1).clip(0, count - 2)

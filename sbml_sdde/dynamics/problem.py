@@ -21,11 +21,13 @@ from .history import History
 from .pending import PendingCompletions
 
 VARIABLES = "variables"
-"""In a state that is handed over: their values by path and variable, and as a shared entry their names."""
+"""A key in a state that is handed over: of the variables' values by path, and among the shared entries of their
+names.
+"""
 METHOD = "method"
-"""A shared entry there: the name of the method whose state it is."""
+"""The key of the shared entry that names the method whose state it is."""
 PAST_SINCE = "past since"
-"""A shared entry there: by variable, the earliest time whose value the state still knows."""
+"""The key of the shared entry that gives, by variable, the earliest time whose value the state still knows."""
 
 
 class Resumed(NamedTuple):
@@ -35,14 +37,14 @@ class Resumed(NamedTuple):
     """When the first of all those runs started. Initial values and the history refer to that time."""
     state: State
     new_values: Mapping[str, float]
-    """Of the variables that the user has set between the runs."""
+    """The values of the variables that the user has set between the runs."""
     new_formulas: Mapping[str, Expr]
-    """For the constants that follow from drawn ones and from changed ones: their formulas, in the drawn ones."""
+    """The new formula, in terms of drawn constants, of each constant that follows from both drawn and changed ones."""
     is_changed: bool
     """Whether the model has any other values than before."""
 
     def variables(self, state: State) -> dict[str, Floats]:
-        """By name and path, the values with which some of the paths go on."""
+        """By name and path, the values with which the paths of `state` go on, after the user's changes."""
         ended = dict(zip(state.shared[VARIABLES], state.by_path[VARIABLES].T, strict=True))
         evaluate = evaluating({symbol(name): values for name, values in ended.items()})
         ended |= {name: evaluate(formula) for name, formula in self.new_formulas.items() if name in ended}
@@ -51,16 +53,18 @@ class Resumed(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """One run as every method sees it, with no method's options."""
+
     system: System
     start: float
     times: Floats
-    """They rise, from the start or later."""
+    """The output times. They rise, from the start or later."""
     outputs: Mapping[str, Expr]
     history: History
     system_size: float
     seed: int
     paths: int = 1
-    """No path may depend on it."""
+    """How many paths are wanted. No single path may depend on this number."""
     resumed: Resumed | None = None
     hands_over: bool = False
     """Whether the state at the end is wanted, for a later run to resume from."""
@@ -72,7 +76,7 @@ class Problem:
 
     @property
     def whole_span(self) -> float:
-        """From the origin to the end."""
+        """The time from the origin to the end, which includes any runs that this one resumes."""
         return self.end - self.origin
 
     @property
@@ -85,7 +89,7 @@ class Problem:
 
     @property
     def has_points(self) -> bool:
-        """Whether a number of points gives the output times to the last digit."""
+        """Whether the output times are, to the last digit, those that `even_times` gives for their number."""
         return not self._unevenness
 
     @property
@@ -132,7 +136,10 @@ class Problem:
         return evaluating(varying, self.at_start)
 
     def report(self, leaves: Sequence[Expr], recorded: Floats, times: Floats | None = None) -> Floats:
-        """The outputs from the values that they depend on, both by time and path. `times` default to all outputs'."""
+        """Computes the outputs from the `recorded` values of the `leaves` that they depend on.
+
+        Both arrays are by formula, time and path. `times` defaults to all output times.
+        """
         if list(leaves) == list(self.outputs.values()):
             return recorded
         times = self.times if times is None else times
@@ -140,6 +147,9 @@ class Problem:
         return np.stack([np.broadcast_to(evaluate(one), recorded.shape[1:]) for one in self.outputs.values()])
 
     def require_stochastic_meaning(self) -> None:
+        """Raises if a stochastic run makes no sense: for a negative or non-finite start, or `rateOf` a noisy
+        species.
+        """
         system = self.system
         for row, value in enumerate(self.initial_state.tolist()):
             if not math.isfinite(value) or (value < 0 and row < len(system.reacting)):
@@ -152,7 +162,10 @@ class Problem:
 
 @lru_cache(maxsize=1)
 def even_times(start: float, end: float, intervals: int) -> Floats:
-    """Multiplies before it divides, so that round times come out exact. Callers share the array."""
+    """Evenly spaced times from `start` to `end`. Callers share the array, and must not change it.
+
+    It multiplies before it divides, so that round times come out exact.
+    """
     times = start + (end - start) * np.arange(intervals + 1) / intervals
     times[-1] = end
     return times

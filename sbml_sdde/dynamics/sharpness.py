@@ -32,30 +32,34 @@ _ROUNDINGS = ("floor", "ceil", "trunc")
 _TRUTHS = (*COMPARISONS, "and", "or", "not")
 _FOLLOWS_ITS_OPERANDS = ("add", "sub", "neg", "abs", "min", "max", *_ROUNDINGS)
 _LARGEST_ROUNDED = number(1000)
-"""Rounding a larger number changes it too little to count as a threshold."""
+"""Rounding a number that is larger than this changes it too little to count as a threshold."""
 _SHORTEST_VARYING_LAG = number(0.005)
-"""As a share of the run."""
+"""The guess at how short a lag that varies becomes, as a share of the run."""
 _FEW_MOLECULES = 10
-"""Taking up to so many from a count, as in X (X - 1), leaves a formula gentle wherever the count is abundant."""
+"""Subtracting up to this many from a count, as in X (X - 1), leaves a formula gentle where the count is abundant."""
 
 
 class SteepPart(NamedTuple):
+    """A term or factor of a formula that is not gentle."""
+
     formula: Expr
     factor: Expr
     """How far the whole formula moves, at most, when this part moves by one."""
     is_difference: bool
-    """Whether it only subtracts. It then has no hidden features, but can be small beside its terms."""
+    """Whether the part is only a subtraction. It then has no hidden features, but can be small beside its terms."""
 
 
 class _Shape(NamedTuple):
+    """What is known of a formula at any state."""
+
     steepness: float
-    """About the largest ratio of its relative change to that of a variable."""
+    """About the largest ratio of the formula's relative change to that of a variable."""
     is_positive: bool
-    """Or zero, whatever the state."""
+    """Whether the formula is positive or zero, whatever the state."""
 
 
 class Sharpness:
-    """Looks at the closed formulas of one problem, with its values."""
+    """Finds the thresholds and steep parts in the closed formulas of one problem, with its values."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, system = problem, problem.system
@@ -70,6 +74,7 @@ class Sharpness:
         )
 
     def is_moving(self, node: Expr) -> bool:
+        """Whether a node is a species or a variable with a rate rule, now or in the past."""
         return node.op in ("symbol", "past") and node.name in self._moving
 
     def thresholds(self, formulas: Iterable[Expr]) -> list[Expr]:
@@ -81,7 +86,7 @@ class Sharpness:
         return [threshold for threshold in dict.fromkeys(found) if self._moves(threshold)]
 
     def thresholds_of_triggers(self) -> list[Expr]:
-        """Every method finds the time of a trigger that reads no moving variable."""
+        """The thresholds in triggers that read a moving variable. Every method finds the time of the others exactly."""
         triggers = (event.trigger for event in self._problem.system.events)
         return [one for one in self.thresholds(triggers) if self.reads_moving(one)]
 
@@ -106,8 +111,9 @@ class Sharpness:
         return parts
 
     def observations(self) -> list[tuple[str, Expr]]:
-        """The formulas that are read at one instant, and so show all the noise of that instant: the outputs, and what
-        events assign. Each comes with its place, in words.
+        """The outputs and the values that events assign, each after a description for messages.
+
+        These formulas are read at one instant, and so show all the noise of that instant.
         """
         assigned = [
             (f"the value that event '{event.id}' gives to '{one.target}'", at_their_means(one.value))
@@ -119,9 +125,10 @@ class Sharpness:
         ] + assigned
 
     def recent_changes(self, formula: Expr) -> dict[Expr, Expr]:
-        """The reads of the past of a species that the formula also reads at another time, each with its shortest lag.
+        """The reads of the past of a species that the formula also reads at another time, each with its shortest
+        lag.
 
-        That of a lag that varies is a guess.
+        For a lag that varies, the shortest value is a guess.
         """
         system, leaves = self._problem.system, [node for node in walk(formula) if self.is_moving(node)]
         changes = {}
@@ -134,7 +141,7 @@ class Sharpness:
         return changes
 
     def _moves(self, node: Expr) -> bool:
-        """What depends on time alone is left to `Forcing`."""
+        """Whether a formula changes with the state between events. What depends on time alone is left to `Forcing`."""
         return self.reads_moving(node) or (self._reads_time(node) and self._problem.system.reads_state(node))
 
     def _is_gentle(self, node: Expr) -> bool:
@@ -161,6 +168,7 @@ class Sharpness:
         return _Shape(math.inf, node.op == "exp")
 
     def _may_cancel(self, node: Expr) -> bool:
+        """Whether a sum or a difference can be small beside its terms, even where the species are abundant."""
         first, second = node.args
         if node.op == "add" and self._shape(first).is_positive and self._shape(second).is_positive:
             return False
@@ -175,7 +183,11 @@ class Sharpness:
 
 
 def _open_operands(node: Expr) -> Sequence[Expr]:
-    """A comparison changes only if its own value does, and the corners of Newton's iteration are not its root's."""
+    """The operands in which to look for further sharp places.
+
+    A comparison has none, since it matters only where its own value changes. Nor has an algebraic rule's root,
+    since the corners of Newton's iteration are not the root's.
+    """
     return () if node.op in COMPARISONS or is_newton_root(node) else node.args
 
 

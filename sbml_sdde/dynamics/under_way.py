@@ -18,10 +18,14 @@ from ..support.errors import listing, warn
 from .problem import Problem
 
 _LARGE_AMOUNTS = np.array([1e9, 1e12])
+"""Two amounts at which an assignment is tried. They are so large that rounding and added constants do not show."""
 
 
 def warn_of_undivided_firings(problem: Problem) -> None:
-    """An event changes amounts only. So it divides what is under way only through a species that holds it."""
+    """Warns if an event divides a species, but not the firings that are under way to it.
+
+    An event changes amounts only. So it divides what is under way only through a species that holds it.
+    """
     missed = [
         (event, change.target, channel)
         for event, change, channel in _assignments_to_completions(problem.system)
@@ -67,10 +71,10 @@ def _assignments_to_completions(system: System) -> list[tuple[Event, Assignment,
 
 
 def _keeps_a_share(problem: Problem, change: Assignment) -> bool:
-    """Whether on average it leaves a fixed fraction of the amount, as `X / 2` and `binomial(X, 0.5)` do."""
+    """Whether an assignment leaves a fixed fraction of its target on average, as `X / 2` and `binomial(X, 0.5)` do."""
 
     def other_value(leaf: Expr) -> float:
-        """A share that an event draws may start at zero."""
+        """A leaf's initial value. A variable at zero counts as 0.5, since it may be a share that an event draws."""
         return problem.at_start.or_one(leaf) or 0.5 * (leaf in problem.system.variables)
 
     known: dict[Expr, Floats | float] = {
@@ -95,7 +99,10 @@ def _may_find_firings(problem: Problem, event: Event, channel: Channel) -> bool:
 
 
 def warn_of_fresh_start(system: System, start: float) -> None:
-    """For a run that names no history. With every amount set and a later start, it seems to carry on another."""
+    """Warns if a run that names no history seems to carry on another, and so loses the firings under way.
+
+    It seems so if it starts after time zero with every amount set.
+    """
     if start <= 0 or system.network.history != "empty" or not system.has_new_state(start):
         return
     at_start = system.starting_values(start)

@@ -18,7 +18,7 @@ from ..support.errors import ModelError, listing, warn
 from .problem import Problem
 
 _LEAST_STRETCH = 1e-12
-"""A delay of zero counts as so short, because kernels divide by the stretch."""
+"""The least factor on a path's delay. It stands in for zero, because kernels divide by the stretch."""
 
 
 class PathValues:
@@ -41,9 +41,11 @@ class PathValues:
             self._evaluate = problem.at_start.by_path(self._uniform)
 
     def of(self, formula: Expr) -> Floats:
+        """The value of a formula at the start, by path."""
         return np.broadcast_to(self._evaluate(formula), len(self._paths))
 
     def initial(self, name: str) -> Floats:
+        """The initial value of a variable, by path. Raises if a path has drawn one that cannot be run."""
         system, size, values = self._problem.system, self._problem.system_size, self.of(symbol(name))
         is_amount = name in system.reacting
         self._require(values, is_amount, f"the {system.describe(name)}")
@@ -114,6 +116,7 @@ def drawn_time_scale(system: System, channel: Channel) -> Expr | None:
 
 
 def warn_of_means(system: System, who: str) -> None:
+    """Warns that `who`, a deterministic method or analysis, replaces the model's random draws by their means."""
     if drawing := _drawing(system):
         warn(
             f"{who} takes the mean of each random draw, in {listing(drawing)}. So it follows one average cell, which "
@@ -123,5 +126,6 @@ def warn_of_means(system: System, who: str) -> None:
 
 @for_any_values
 def _drawing(system: System) -> Sequence[str]:
+    """The names of the values and the events that have a random draw."""
     events = [one.id for one in system.events if any(map(is_random, active_formulas((), {}, [one])))]
     return [*system.random, *events]

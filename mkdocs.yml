@@ -42,6 +42,7 @@ nav:
       - Count molecules: counts.md
       - Choose a method: choosing.md
       - Model an experiment: experiments.md
+      - Go on from an earlier run: resuming.md
       - Fit a model to data: fitting.md
       - Check a result: validation.md
       - Find stability and rhythms: stability.md

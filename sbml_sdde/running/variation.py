@@ -24,6 +24,7 @@ from ..network.variants import drawing, unrevised
 from ..sbml.importer import check_delays
 from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
 from ..support.errors import ModelError, warn, withheld_warnings
+from .methods import find_method
 
 _CANDIDATES = 256
 """How many trial paths draw their values, in search of extreme ones."""
@@ -43,15 +44,34 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
         warn_of_two_way_laws(problem.system, problem.start, problem.end)
     if method.deterministic or not problem.system.random:
         return method.prepare(problem, options, workers, plan)
-    ran_alone = problem.resumed and _OWN_STATES in problem.resumed.state.by_path
-    if ran_alone or _shapes_tables(method, problem):
-        if problem.resumed and not ran_alone:
-            raise ModelError(
-                "The paths cannot be resumed with this change to a delay that differs from path to path, because this "
-                "method would have to run them in another way. Give the first run the same kind of delay."
-            )
+
+    def in_one_kernel(plan: Any) -> Sampler:
+        return method.prepare(_with_systems(problem, drawing), options, workers, plan)
+
+    def plan_to_run_by(name: str, reason: str) -> Any:
+        """The plan with which a method that chooses among others takes this one, if its kernel can run all paths."""
+        if method.plan_for_choice and not _shapes_tables(find_method(name), problem):
+            return plan or method.plan_for_choice(name, reason)
+        return None
+
+    if problem.resumed and _OWN_STATES in problem.resumed.state.by_path:
         return _PathByPath(method, problem, options, workers, plan)
-    return method.prepare(_with_systems(problem, drawing), options, workers, plan)
+    if not _shapes_tables(method, problem):
+        return in_one_kernel(plan)
+    if problem.resumed:
+        if staying := plan_to_run_by(problem.resumed.state.shared[METHOD], "the earlier run took it"):
+            return in_one_kernel(staying)
+        raise ModelError(
+            "The paths cannot be resumed with this change to a delay that differs from path to path, because this "
+            "method would have to run them in another way. Give the first run the same kind of delay."
+        )
+    with withheld_warnings() as doubts:
+        one_by_one = _PathByPath(method, problem, options, workers, plan)
+    if chosen := plan_to_run_by(one_by_one.settings.get("method", ""), one_by_one.reason):
+        return in_one_kernel(chosen)
+    for doubt in doubts:
+        warn(doubt)
+    return one_by_one
 
 
 def _shapes_tables(method: Method, problem: Problem) -> bool:

@@ -98,3 +98,19 @@ def test_a_negative_delay_is_refused(method):
         sd.ModelError, match=r"A path drew values that cannot be run. The delay of reaction 'R' is -"
     ):
         sd.simulate(model, 0, 5, 2, method=method, seed=1)
+
+
+@pytest.mark.parametrize(("k", "chosen"), [(2, "exact"), (3000, "hybrid")])
+def test_auto_runs_all_paths_together_if_the_method_of_its_choice_can(k, chosen, monkeypatch, pool):
+    monkeypatch.undo()  # The choice is made on a few paths that are prepared alone.
+    model = build("R: => X; k", "rare: => W; 1", species={"X": 0, "W": 0}, parameters={"k": k, "tau": 3})
+    model = model.with_delay("R", sd.Gamma(3, "tau / 3"), consuming=True)
+    model = model.with_variation({"tau": sd.Uniform(2, 4)})
+    first = sd.simulate(model, 0, 10, 3, method="auto", paths=40, seed=1)
+    assert first.method == chosen
+    direct = sd.simulate(model, 0, 10, 3, method=chosen, paths=40, seed=1)
+    np.testing.assert_array_equal(first["X"], direct["X"])
+    later = sd.simulate(model, 10, 12, 2, resume=first)
+    np.testing.assert_array_equal(later["X"][:, 0], first["X"][:, -1])
+    spread = sd.simulate(model, 0, 10, 3, method="auto", paths=40, seed=1, executor=pool)
+    np.testing.assert_array_equal(spread["X"], first["X"])

@@ -320,6 +320,15 @@ def test_what_cannot_be_resumed_is_refused(model, options, message):
         sd.simulate(model, **{"start": 5, "end": 9, "resume": first} | options)
 
 
+def test_a_new_output_cannot_read_a_past_that_was_kept_in_another_form():
+    model = sd.load(
+        "species X = 5; R: => X; 9 / (1 + delay(X, 1 + time / 9)); D: X => ; X; old := delay(X, 1)"
+    )
+    first = sd.simulate(model, 0, 5, 2, method="exact", select="X", paths=5, seed=1)
+    with pytest.raises(sd.ModelError, match=r"reads 'X' with a lag of 1, .* Select the same formulas"):
+        sd.simulate(model, 5, 6, 2, select="old", resume=first)
+
+
 def test_a_file_that_cannot_be_repeated_is_refused(tmp_path):
     def reloaded(result):
         result.save(path := tmp_path / "run.csv")

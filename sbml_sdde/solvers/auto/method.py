@@ -104,5 +104,6 @@ AUTO = Method(
     counts_molecules=True,
     resumes=tuple(_METHODS),
     takes_drawn_delay=_takes_drawn_delay,
+    plan_for_choice=Choice,
     quick_up_to=2_000,
 )

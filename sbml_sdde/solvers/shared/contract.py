@@ -118,6 +118,8 @@ class Method:
     """The names of the methods whose paths this one can take over."""
     takes_drawn_delay: Callable[[Problem, Channel], bool] = lambda problem, channel: False
     """Whether the kernel can give each path its own delay for a channel. If not, each path is prepared alone."""
+    plan_for_choice: Callable[[str, str], Any] | None = None
+    """For a method that chooses among others: the plan that makes it take the named one, for the given reason."""
     quick_up_to: float = 0
     """So many paths are seldom worth sharing out over an executor."""
 

@@ -17,6 +17,7 @@ from ....dynamics.past import past_within_lags
 from ....dynamics.problem import METHOD, PAST_SINCE, VARIABLES, Problem
 from ....network.expression import Expr
 from ....network.numeric import Floats
+from ....support.errors import ModelError
 from ...shared.driver import Leg, Phase
 from . import calendar, dense_output, kernel
 from .dense_output import SEGMENT, SEGMENTS, SEGMENTS_USED
@@ -220,6 +221,11 @@ class StateFormat:
                 rows[:, self._names.rows.index(constant)] = variables[constant]
         for read, name in self._lagged_copies.items():
             found = _copy_that_serves(state, name)
+            if name[0] in state.shared[VARIABLES] and (not found or found[1] < name[1] * (1 - 1e-9)):
+                raise ModelError(
+                    f"delay() reads '{name[0]}' with a lag of {name[1]:g}, which the earlier run did not follow. "
+                    "Select the same formulas in both runs."
+                )
             value = (
                 _saved(state, ROWS)[:, earlier.lagged_copies[found]]
                 if found

@@ -10,7 +10,7 @@ import sbml_sdde as sd
 
 LOOP = sd.example("feedback_loop")
 SPREAD = LOOP.with_delay("R5", sd.Gamma(4, "tau5 / 4"), consuming=True)
-PATHS = {"dde": 1, "sdde": 1000, "hybrid": 200, "exact": 20, "auto": 1000}
+PATHS = {"dde": 1, "sdde": 256, "hybrid": 64, "exact": 16, "auto": 256}
 
 
 def chain(model: sd.Model, method: str, runs: int) -> None:
@@ -40,8 +40,8 @@ def drawn_delays(table: Table) -> None:
     shaped = LOOP.with_delay("R5", sd.Gamma("tau5 * 8 / 7", 0.875), consuming=True)
     cases = [
         ("a fixed delay", LOOP, "tau5", {"sdde": 10_000, "hybrid": 500, "exact": 20}),
-        ("the scale of a gamma delay", SPREAD, "tau5", {"sdde": 1000, "hybrid": 500, "exact": 10}),
-        ("its shape", shaped, "tau5", {"sdde": 1000, "hybrid": 200, "exact": 10}),
+        ("the scale of a gamma delay", SPREAD, "tau5", {"sdde": 100, "hybrid": 200, "exact": 10}),
+        ("its shape", shaped, "tau5", {"sdde": 100, "hybrid": 100, "exact": 10}),
     ]
     for what, plain, name, methods in cases:
         varied = plain.with_variation({name: sd.Gamma(100, f"{name} / 100")})

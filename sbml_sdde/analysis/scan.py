@@ -13,7 +13,7 @@ import numpy as np
 import xarray
 
 from ..model.model import Model, load, system_of
-from ..results.record import Record
+from ..results.record import RunRecord
 from ..results.result import record_of
 from ..running.earlier_run import inherited_options
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
@@ -40,7 +40,7 @@ FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
 _FEWEST_POINTS = 8
 
-Outcome = Record | ModelError | SimulationError
+Outcome = RunRecord | ModelError | SimulationError
 
 
 @within_memory("Ask for a smaller grid or fewer `points`, or `select` less.")
@@ -91,15 +91,15 @@ def scan(
         workers.progress("Scanning", "points", len(places)) as advance,
     ):
         for outcome in _outcomes(model, (start, end, points), places, options, workers):
-            if not outcomes and isinstance(outcome, Record):
+            if not outcomes and isinstance(outcome, RunRecord):
                 size = 4 * outcome.mean.nbytes * len(places)
                 require_memory(
                     size, f"A grid of {len(places):,} points", "Ask for fewer `points`, or `select` less."
                 )
             outcomes.append(outcome)
             advance(1)
-    doubts = [" ".join(one.doubts) if isinstance(one, Record) else str(one) for one in outcomes]
-    first = next((one for one in outcomes if isinstance(one, Record)), None)
+    doubts = [" ".join(one.doubts) if isinstance(one, RunRecord) else str(one) for one in outcomes]
+    first = next((one for one in outcomes if isinstance(one, RunRecord)), None)
     if first is None:
         kind = ModelError if isinstance(outcomes[0], ModelError) else SimulationError
         raise kind(f"The run fails at every grid point. At {describe(places[0])}: {outcomes[0]}")
@@ -114,7 +114,7 @@ def scan(
         return dims, np.reshape(np.array(values, object if isinstance(otherwise, str) else float), shape)
 
     chosen = {"method": ""} if options.get("method") == "auto" else {}
-    if len({one.options.get("scheme") for one in outcomes if isinstance(one, Record)} - {None}) > 1:
+    if len({one.options.get("scheme") for one in outcomes if isinstance(one, RunRecord)} - {None}) > 1:
         chosen["scheme"] = ""
     dims = [f"({name})" if name in _RESERVED or name in chosen else name for name in axes]
     shared = {**first.options, "method": options.get("method", "sdde"), "dt": options.get("dt")}
@@ -185,8 +185,8 @@ def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any],
 
 
 def _warn_once(places: list[Point], outcomes: list[Outcome], doubts: list[str]) -> None:
-    failed = [index for index, one in enumerate(outcomes) if not isinstance(one, Record)]
-    doubted = [index for index, one in enumerate(outcomes) if isinstance(one, Record) and one.doubts]
+    failed = [index for index, one in enumerate(outcomes) if not isinstance(one, RunRecord)]
+    doubted = [index for index, one in enumerate(outcomes) if isinstance(one, RunRecord) and one.doubts]
     for what, indices in (("failed, and are NaN", failed), ("are in doubt", doubted)):
         if indices:
             warn(

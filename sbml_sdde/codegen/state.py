@@ -31,7 +31,10 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Record(Buffer):
-    """A part of the state whose size is chosen for each run, and can grow. Code sees the present unit's share."""
+    """A part of the state whose size is chosen for each run, and can grow.
+
+    In a kernel, `f[record]` points to the memory of the path or block that is being run.
+    """
 
     name: str
     stride: Scalar = dataclasses.field(default_factory=lambda: Scalar(INT))
@@ -112,7 +115,8 @@ class State:
         if len(states) == 1:
             return states[0]
         by_path = {key: _stacked([one.by_path[key] for one in states]) for key in states[0].by_path}
-        # A shared array may describe the entries of the paths' lists, and then the longest serves for all.
+        # A shared array labels the columns of an array by path, as the SDDE's due times do. Batches can differ in
+        # how many columns they need, so the longest labels are kept.
         shared = {
             key: max((one.shared[key] for one in states), key=len) if isinstance(first, np.ndarray) else first
             for key, first in states[0].shared.items()

@@ -49,8 +49,8 @@ def require_kept_past(problem: Problem) -> None:
         if not is_new and problem.start - lag < since - _LAG_ROUNDING * problem.whole_span:
             raise ModelError(
                 f"delay() reads '{name}' further back than the paths remember it, which is from time {since:g} on. "
-                "A resumed run cannot lengthen a lag, or select a new formula with one. Cover the whole time in one "
-                "run, with an event that changes the lag."
+                "To lengthen a lag, cover the whole time in one run, with an event that changes the lag. To report a "
+                "formula with one, select it in the first run too."
             )
 
 

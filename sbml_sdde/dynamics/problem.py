@@ -21,9 +21,7 @@ from .history import History
 from .pending import PendingCompletions
 
 VARIABLES = "variables"
-"""A key in a state that is handed over: of the variables' values by path, and among the shared entries of their
-names.
-"""
+"""A key of a state that is handed over. `by_path` has the variables' values under it, and `shared` their names."""
 METHOD = "method"
 """The key of the shared entry that names the method whose state it is."""
 PAST_SINCE = "past since"

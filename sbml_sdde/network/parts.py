@@ -113,7 +113,9 @@ class Revisions(NamedTuple):
     """How the changes between resumed runs shape the network of the latest."""
 
     varying: tuple[str, ...] = ()
-    """The constants that have changed and are also read as they were. They become state variables."""
+    """The changed constants whose earlier values are still needed: by `delay()`, or in the deterministic solver by
+    the rate of a delayed reaction. They become state variables, so that they have a past.
+    """
     generations: tuple[Generation, ...] = ()
     """For each reaction whose delay has changed: its present generation, then those with firings still under way."""
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from ..network.numeric import Floats
 from ..sbml.glossary import Glossary, glossary
-from .record import Record
+from .record import RunRecord
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -19,7 +19,7 @@ class Labels:
         self._glossary = glossary
 
     @classmethod
-    def of(cls, record: Record) -> "Labels":
+    def of(cls, record: RunRecord) -> "Labels":
         return cls(glossary(record.sbml, record.model_id).at_size(record.options.get("system_size", 1)))
 
     def title(self, subject: str) -> str:

@@ -18,7 +18,7 @@ from ..support.errors import ModelError
 from ..support.files import PathLike, replacing, require_writable
 from .bins import are_of_counts, bin_edges
 from .labels import Labels, wrapped
-from .record import Record
+from .record import RunRecord
 
 MOST_PANELS = 12
 _MOST_MARKS = 30
@@ -27,7 +27,7 @@ _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 class Overlay(NamedTuple):
-    record: Record
+    record: RunRecord
     rows: Sequence[int]
 
 
@@ -44,7 +44,7 @@ def save_picture(figure: Figure, path: PathLike) -> None:
 
 
 def time_course(
-    record: Record,
+    record: RunRecord,
     rows: Sequence[int],
     samples: int,
     overlay: Overlay | None,
@@ -111,7 +111,7 @@ def time_course(
 
 
 def histogram(
-    record: Record, row: int, point: int, bins: int | Sequence[float] | None, ax: Axes | None
+    record: RunRecord, row: int, point: int, bins: int | Sequence[float] | None, ax: Axes | None
 ) -> Figure:
     values = record.paths[row, :, point]
     values = values[np.isfinite(values)]
@@ -131,13 +131,13 @@ def histogram(
     return _figure_of(panel)
 
 
-def _kept_paths(record: Record, used: int | None = None) -> str:
+def _kept_paths(record: RunRecord, used: int | None = None) -> str:
     used, paths = record.paths.shape[1] if used is None else used, record.options["paths"]
     return f"{used:,} paths" if used == paths else f"{used:,} of {paths:,} paths"
 
 
 def _draw_band(
-    panel: Axes, record: Record, row: int, samples: int, color: str, dashes: str, by_quantiles: bool
+    panel: Axes, record: RunRecord, row: int, samples: int, color: str, dashes: str, by_quantiles: bool
 ) -> None:
     times, middle, labels, name = record.times, record.mean[row], Labels.of(record), record.variables[row]
     bands = [labels.band(name, middle, record.sd[row])]
@@ -176,7 +176,7 @@ def _draw_band(
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def mark_chosen_times(panel: Axes, record: Record, row: int, color: str) -> None:
+def mark_chosen_times(panel: Axes, record: RunRecord, row: int, color: str) -> None:
     """Lines alone would not show where a few uneven outputs are, and a single one not at all."""
     if _has_few_chosen_times(record):
         mean = record.mean[row]
@@ -184,7 +184,7 @@ def mark_chosen_times(panel: Axes, record: Record, row: int, color: str) -> None
         panel.errorbar(record.times, mean, lengths, fmt="o", color=color, markersize=4, linewidth=0.8)
 
 
-def _has_few_chosen_times(record: Record) -> bool:
+def _has_few_chosen_times(record: RunRecord) -> bool:
     return "times" in record.options and len(record.times) <= _MOST_MARKS
 
 

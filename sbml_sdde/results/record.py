@@ -9,7 +9,7 @@ from ..network.numeric import Floats
 
 
 @dataclass(frozen=True)
-class Record:
+class RunRecord:
     variables: tuple[str, ...]
     times: Floats
     mean: Floats

@@ -27,7 +27,7 @@ from ..support.errors import (
 )
 from ..support.files import PathLike
 from . import fluctuations, readouts
-from .record import Record
+from .record import RunRecord
 from .storage import read_record, write_record
 
 # pandas, xarray and Matplotlib load on first use: each takes longer than a typical run.
@@ -77,7 +77,7 @@ class Result:
     True
     """
 
-    def __init__(self, record: Record, resumption: Resumption | None = None) -> None:
+    def __init__(self, record: RunRecord, resumption: Resumption | None = None) -> None:
         self._record, self._resumption = record, resumption or Resumption()
 
     @cached_property
@@ -418,7 +418,7 @@ def load_result(path: PathLike) -> Result:
     return Result(read_record(path))
 
 
-def record_of(result: Result) -> Record:
+def record_of(result: Result) -> RunRecord:
     return result._record
 
 
@@ -426,7 +426,7 @@ def resumption_of(result: Result) -> Resumption:
     return result._resumption
 
 
-def _each_once(record: Record) -> list[str]:
+def _each_once(record: RunRecord) -> list[str]:
     """Without an amount that is only its concentration times a constant."""
 
     def repeats(row: int, name: str) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..support.errors import ModelError
 from ..support.files import PathLike, as_path, decode, replacing, require_writable
-from .record import Record
+from .record import RunRecord
 
 FORMAT = 2
 _FORMAT_KEY = "sbml_sdde_format"
@@ -39,7 +39,7 @@ def require_result_path(path: PathLike) -> None:
             import_module(library)
 
 
-def write_record(record: Record, path: PathLike) -> None:
+def write_record(record: RunRecord, path: PathLike) -> None:
     require_result_path(path)
     with replacing(path) as scratch:
         if Path(path).suffix.lower() == ".csv":
@@ -48,7 +48,7 @@ def write_record(record: Record, path: PathLike) -> None:
             _write_netcdf(record, scratch)
 
 
-def read_record(path: PathLike) -> Record:
+def read_record(path: PathLike) -> RunRecord:
     source = as_path(path)
     try:
         with source.open("rb") as file:
@@ -62,14 +62,14 @@ def read_record(path: PathLike) -> Record:
         raise ModelError(f"{path}: the file is damaged or is not a saved result ({error}).") from None
 
 
-def csv_table(record: Record) -> str:
+def csv_table(record: RunRecord) -> str:
     header = ["time", *(f"{name}-{statistic}" for name in record.variables for statistic in ("mean", "sd"))]
     columns = np.stack([record.mean, record.sd], axis=1).reshape(-1, len(record.times))
     rows = np.vstack([record.times, columns]).T.tolist()
     return "".join(",".join(map(str, row)) + "\n" for row in [header, *rows])
 
 
-def _csv_provenance(record: Record) -> str:
+def _csv_provenance(record: RunRecord) -> str:
     """Comes last, so that the header stays on the first line."""
     entries = {
         _FORMAT_KEY: str(FORMAT),
@@ -118,7 +118,7 @@ def write_scan(grid: Any, path: PathLike) -> None:
             _write_dataset(grid, scratch)
 
 
-def _read_csv(text: str) -> Record:
+def _read_csv(text: str) -> RunRecord:
     lines = [line for line in text.splitlines() if line.strip()]
     comments = (line[1:].partition(":") for line in lines if line.startswith("#"))
     entries = {key.strip(): value.strip() for key, _, value in comments}
@@ -131,12 +131,12 @@ def _read_csv(text: str) -> Record:
     diagnostics = _read_diagnostics(entries.pop("diagnostics", None))
     options = {key: json.loads(value) for key, value in entries.items()}
     paths = np.empty((len(variables), 0, len(rows)))
-    return Record(
+    return RunRecord(
         variables, table[0], table[1::2], table[2::2], paths, model_id, sbml, options, version, **diagnostics
     )
 
 
-def _write_netcdf(record: Record, path: Path) -> None:
+def _write_netcdf(record: RunRecord, path: Path) -> None:
     import xarray
 
     # Variables are a dimension, because ids such as `time` or `[X]` cannot name NetCDF variables.
@@ -173,7 +173,7 @@ def _write_dataset(dataset: Any, path: Path) -> None:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def _read_netcdf(path: Path) -> Record:
+def _read_netcdf(path: Path) -> RunRecord:
     import xarray
 
     with xarray.open_dataset(path, engine="h5netcdf") as dataset:
@@ -182,7 +182,7 @@ def _read_netcdf(path: Path) -> Record:
         variables = tuple(map(str, dataset["variable"].values))
         times, mean, sd, paths = (dataset[name].values for name in ("time", "mean", "sd", "paths"))
         options = json.loads(attrs["options"])
-        return Record(
+        return RunRecord(
             variables,
             times,
             mean,
@@ -196,7 +196,7 @@ def _read_netcdf(path: Path) -> Record:
         )
 
 
-def _diagnostics(record: Record) -> str:
+def _diagnostics(record: RunRecord) -> str:
     optional = {
         key: value for key, value in (("reason", record.reason), ("asked_for", record.asked_for)) if value
     }

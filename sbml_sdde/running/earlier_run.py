@@ -8,7 +8,9 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from ..results.record import Record
+from ..model.model import system_of
+from ..network.sizes import molecules_per_unit
+from ..results.record import RunRecord
 from ..results.result import Result, record_of, resumption_of
 from ..solvers.shared.contract import Workers
 from ..support.errors import ModelError, require_count, withheld_warnings
@@ -111,8 +113,9 @@ def require_continuation(earlier: Result, start: float, method: str, options: Ma
         raise ModelError(
             f"There are only {before['paths']:,} paths to resume. Give the earlier run more `paths`."
         )
+    size = molecules_per_unit(system_of(earlier.model), options["system_size"])
     for name in _KEPT:
-        if name in before and options[name] != before[name]:
+        if name in before and (size if name == "system_size" else options[name]) != before[name]:
             raise ModelError(
                 f"A resumed run must keep the {name} of the earlier one, {before[name]!r}. Leave `{name}` out."
             )
@@ -126,7 +129,7 @@ def _as_run(earlier: Result) -> dict[str, Any]:
     return {"seed": 0} | options | ({} if history is None else {"history": history})
 
 
-def _require_repeatable(record: Record, options: Mapping[str, Any]) -> None:
+def _require_repeatable(record: RunRecord, options: Mapping[str, Any]) -> None:
     remedy = "Run it again in this program, and resume from that result."
     if "resume" in record.options:
         raise ModelError(
@@ -139,7 +142,7 @@ def _require_repeatable(record: Record, options: Mapping[str, Any]) -> None:
         )
 
 
-def _require_same_numbers(record: Record, again: Record) -> None:
+def _require_same_numbers(record: RunRecord, again: RunRecord) -> None:
     """Raises `ModelError` unless the repeated run gives the recorded means and SDs.
 
     The deterministic solver keeps small values more carefully when it repeats a run, so it may differ a little.
@@ -150,7 +153,7 @@ def _require_same_numbers(record: Record, again: Record) -> None:
     scale = abs(np.nan_to_num(record.mean, posinf=0, neginf=0)).max(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         differs = any(
-            (abs(ours - theirs) > share * scale).any()
+            ((abs(ours - theirs) > share * scale) | (np.isnan(ours) != np.isnan(theirs))).any()
             for ours, theirs in ((record.mean, again.mean), (record.sd, again.sd))
         )
     if differs:

@@ -68,7 +68,7 @@ class _Values:
         return tuple(dict.fromkeys(name.strip("[]") for name in names))
 
     def in_numbers(self, formula: Expr) -> Expr:
-        """The formula in numbers, and in the symbols that each path draws for itself."""
+        """The formula with each part replaced by its value at the origin. Values that paths draw stay symbols."""
         system, network = self.system, self.system.network
 
         def operands(node: Expr) -> Sequence[Expr]:
@@ -107,6 +107,7 @@ def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bo
     before, now = _Values(lineage.latest, lineage.origin), _Values(model, lineage.origin)
     _require_same_network(before.system.network, now.system.network)
     system, changed = now.system, now.differ(before)
+    _require_same_delayed_amounts(system, changed)
     set_anew = now.set_since(before)
     _warn_of_unused_values(now, changed, set_anew, is_mean_field=is_mean_field)
     # The deterministic solver finds the completions of a fixed delay by reading their rate as it was.
@@ -123,7 +124,8 @@ def continued(lineage: Lineage, model: Model, start: float, *, is_mean_field: bo
                     Generation(new.reaction, delay, start, math.inf),
                     [present._replace(until=start), *retired],
                 )
-            # A constant that has become a variable must not be read as a delay.
+            # Solvers need a constant delay. So a delay whose formula reads a constant that has become a variable
+            # gets a generation too, which holds the delay as a number.
             if own or retired or any(node.name in varying for node in walk(*new.delay_formulas)):
                 generations += [present, *(one for one in retired if _may_be_under_way(one, new, now, start))]
     return lineage._replace(latest=model, revisions=Revisions(varying, tuple(generations)), set_anew=set_anew)
@@ -185,7 +187,7 @@ def _with_first_past(system: System, first: _Values, now: _Values) -> System:
     }
     if not initial:
         return system
-    # A constant that is computed from a restored initial value keeps its new value.
+    # Computed constants are frozen at their new values, or they would follow the first run's initial values.
     computed = {
         name: number(now.at_start(symbol(name)))
         for name, formula in system.network.initial.items()
@@ -237,6 +239,18 @@ def _require_same_network(before: Network, now: Network) -> None:
                 f"The paths to resume are of another network: it differs from this model in the {kind} '{name}'. Only "
                 "values and the lengths of delays may change between runs. Give the first run the same reactions, "
                 "rules and events, with a rate or a trigger that keeps them idle."
+            )
+
+
+def _require_same_delayed_amounts(system: System, changed: Sequence[str]) -> None:
+    """A queue holds times, and no amounts. So a firing under way would take the old amount and give the new one."""
+    for channel in (one for one in system.channels if one.delay):
+        read = {node.name for node in walk(*(amount for _, amount in channel.now + channel.later))}
+        if found := [name for name in changed if name in read]:
+            raise ModelError(
+                f"A resumed run cannot change {listing(found)}, because it sets a stoichiometry of the delayed "
+                f"reaction '{channel.reaction}', whose firings may be under way. Give both runs one reaction for "
+                "each stoichiometry, and switch between their rates."
             )
 
 

@@ -12,7 +12,7 @@ from ..codegen.state import State
 from ..dynamics.problem import Problem
 from ..model.model import Model
 from ..network.numeric import Floats
-from ..results.record import Record
+from ..results.record import RunRecord
 from ..results.result import Result, Resumption
 from ..solvers.shared.contract import BATCH_MULTIPLE, Sampler, Workers
 from ..support.errors import listing, noting_warnings, require_count, require_memory, warn
@@ -79,7 +79,7 @@ class Run(NamedTuple):
         }
         sd = np.zeros(mean.shape) if find_method(name).deterministic else summary.moments.sd
         numbers = tuple(problem.outputs), problem.times.copy(), mean, sd, kept
-        record = Record(
+        record = RunRecord(
             *numbers,
             self.model.id,
             self.model,

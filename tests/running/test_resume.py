@@ -320,6 +320,22 @@ def test_what_cannot_be_resumed_is_refused(model, options, message):
         sd.simulate(model, **{"start": 5, "end": 9, "resume": first} | options)
 
 
+def test_a_stoichiometry_cannot_change_under_firings_that_are_under_way():
+    model = sd.load("species A = 900, B = 0; n = 2; R: s A => t B; 5; s = n; t = n").with_delay(
+        "R", 3, consuming=True
+    )
+    first = sd.simulate(model, 0, 5, 2, method="exact", paths=5, seed=1)
+    with pytest.raises(sd.ModelError, match="sets a stoichiometry of the delayed reaction 'R'"):
+        sd.simulate(model.with_values({"n": 3}), 5, 6, 2, resume=first)
+
+
+def test_a_system_size_in_words_can_be_given_again():
+    options = {"system_size": "nM in 2 pL", "paths": 5, "seed": 1}
+    first = sd.simulate(SOURCE, 0, 5, 2, **options)
+    later = sd.simulate(SOURCE, 5, 6, 2, resume=first, **options)
+    np.testing.assert_allclose(later["X"][:, 0], first["X"][:, -1])
+
+
 def test_a_new_output_cannot_read_a_past_that_was_kept_in_another_form():
     model = sd.load(
         "species X = 5; R: => X; 9 / (1 + delay(X, 1 + time / 9)); D: X => ; X; old := delay(X, 1)"

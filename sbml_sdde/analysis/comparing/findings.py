@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 
 from ...network.numeric import Floats
-from ...results.record import Record
+from ...results.record import RunRecord
 from ...sbml.glossary import titled
 from .differences import FALSE_ALARM, MEAN_TOLERANCE, TESTS, differences
 
@@ -18,7 +18,7 @@ COARSEST = 0.5
 class Findings:
     def __init__(
         self,
-        records: Mapping[str, Record],
+        records: Mapping[str, RunRecord],
         seconds: Mapping[str, float],
         seed: int,
         rounded: Mapping[str, float],
@@ -73,6 +73,6 @@ class Findings:
         )
 
 
-def is_deterministic(record: Record) -> bool:
+def is_deterministic(record: RunRecord) -> bool:
     """A stochastic run in a comparison has two paths or more."""
     return bool(record.options["paths"] == 1)

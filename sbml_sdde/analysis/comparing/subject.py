@@ -10,7 +10,7 @@ from ...network.delays import delay_of
 from ...network.expression import Expr, symbol, walk
 from ...network.parts import concentration
 from ...network.system import System
-from ...results.record import Record
+from ...results.record import RunRecord
 from ...sbml import summary
 from ...support.errors import ModelError
 from .findings import Findings
@@ -66,7 +66,7 @@ def _delays(system: System, sbml: str, at_start: Values) -> pandas.DataFrame:
     return pandas.DataFrame(rows)
 
 
-def _reads(system: System, record: Record, at_start: Values) -> list[str]:
+def _reads(system: System, record: RunRecord, at_start: Values) -> list[str]:
     outputs = [system.close(symbol(name)) for name in record.variables]
     return [
         f"delay({read.name}, {_lag(system, read.args[0], at_start)})"
@@ -94,7 +94,7 @@ def _differ(name: str, other: str, at_start: Values) -> bool:
     return False
 
 
-def _options(records: Mapping[str, Record]) -> pandas.DataFrame:
+def _options(records: Mapping[str, RunRecord]) -> pandas.DataFrame:
     names = dict.fromkeys(name for record in records.values() for name in record.options)
     return pandas.DataFrame(
         {"option": name}

@@ -51,9 +51,10 @@ class DdeDrift(Part):
         DRIFT_SLOT.call(self)
 
     def rebase_counters(self) -> None:
-        """Takes from each count of firings what no lag reaches, if beside that the recent ones would round away.
+        """Subtracts from each cumulative count of firings, and from its past, its value at the longest lag.
 
-        Only differences of a count are read. One that fades with a hazard has no constant part, and stays as it is.
+        That is done once the value is 1e4 times the firings since, whose digits would otherwise be lost. Only
+        differences of a count are read. One that fades with a hazard has no constant part, and stays as it is.
         """
         f, past, z = self.f, DdeDenseOutput(self.f), Nordsieck(self.f)
         with f.range(0, self.convolution_count) as index:

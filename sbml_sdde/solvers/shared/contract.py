@@ -50,7 +50,7 @@ class Sampler(Protocol):
     reason: str = ""
     """Why this is the method that runs, if it was chosen for the user."""
     effort: float = 0
-    """How costly the `plan` is. Of two plans for one model with different values, the costlier serves both."""
+    """Ranks plans by their cost. If two sets of values give different plans, the costlier is used for both."""
     plan: Any = True
     """What the sampler found out while preparing, such as its step, so that an executor's worker need not."""
 

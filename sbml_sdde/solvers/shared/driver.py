@@ -55,7 +55,9 @@ class Leg(NamedTuple):
     phase: Phase
     state: State | None
     keeps_state: bool
-    """Whether the final state is wanted. If not, paths take turns with one memory, and may forget what is due later."""
+    """Whether the final state is wanted. If not, completions that are due after the problem's end may be dropped,
+    and paths that do not begin from a `state` take turns with one memory.
+    """
 
 
 class Runner(ABC, Generic[Call]):

@@ -111,7 +111,7 @@ class StateFormat:
 
     method: ClassVar[str] = "exact"
     by_line: ClassVar[tuple[Field, ...]] = (kernel.HISTORY_SCALES,)
-    """The fields that begin with a number for each delayed channel, and that a resumed run needs."""
+    """The fields whose first entries are one for each delayed channel. Resuming copies those by its label."""
 
     def __init__(
         self,

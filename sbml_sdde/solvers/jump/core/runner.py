@@ -41,7 +41,8 @@ from .queues import DELAY_ROWS, HEAD, HORIZONS, STRETCHES, TAIL
 _LEAST_TIME_SCALE = 2.0**-8
 """The least `PathCode.time_scale`, in the model's unit of time.
 
-It is a power of two that depends on no run, so a long run repeats the steps of a short one.
+It is fixed, so that look-aheads and the steps of rate rules do not depend on when the run ends. Only a run that is
+shorter still uses its own length.
 """
 _RULE_STEPS_PER_TIME_SCALE = 128
 """The fewest steps in a path's time scale, for rate rules that could hide a brief pulse between two steps."""

@@ -51,8 +51,8 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     by_slope = f.local(program.channels)
     for channel in leap.channels():
         by_slope[channel] = mul_add(leap.foreseen[channel], -2 * share, integrals[channel]) * (1 / 3)
-        # The noise in `half_way` gives the curvature its Itô term, which makes up for the variance that a mean
-        # lacks.
+        # A rate at the mean of a noisy amount misses rate'' * variance / 2. `half_way` includes the noise of the
+        # firings, so that the second difference below supplies that term on average.
         half_way[channel] = mul_add(leap.foreseen[channel], share, leap.firings[channel] - integrals[channel])
         on_average[channel] = mul_add(leap.predicted[channel], share, leap.firings[channel]) * (1 / 3)
     for move in leap.loops.range(program.channels, len(program.moves)):
@@ -77,7 +77,8 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
         )
         for channel in group:
             first, middle, last = (write(program.propensities[channel]) for write in writers)
-            # The differences hold for the present rare counts, and a gene may have been on for only a moment.
+            # These rates use the rare species' present counts, which may have held for only part of the leap. So they
+            # count for the time that the present rate needs to give the integral.
             active = at_least(at_most(integrals[channel] / middle, lasted), 0)
             more = _if_leaping(
                 leap, channel, (first + last - 2 * middle) * (active * (_DIFFERENCE_DIVISOR**2 / 6))

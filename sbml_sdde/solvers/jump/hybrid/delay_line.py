@@ -54,7 +54,7 @@ HISTORY_LEFT = Field("history left")
 BINS = Buffer(INT)
 """How many bins all paths have shared starts among."""
 _AT_ONCE = 40
-"""About how many completions `hand_over` gives times of their own in one call."""
+"""About how many completions `move_to_queue` gives times of their own in one call."""
 _MOST_AT_ONCE = 256
 """The room for those times, which is more than chance will ever need."""
 _END, _COUNT, _SLOPE, _BEGAN = range(4)
@@ -227,7 +227,7 @@ class HybridDelayLine:
             total.set(total.get() + self._split_head(now, (now - begin) / (self._head()[_END] - begin)))
         return total.get()
 
-    def hand_over(self, until: Value) -> None:
+    def move_to_queue(self, until: Value) -> None:
         """Moves the next completions before `until` from packets into a queue, each with a time of its own."""
         f, room = self._f, self._f.variable(self._f.constant(_AT_ONCE, REAL))
         with f.forever() as leave_if:

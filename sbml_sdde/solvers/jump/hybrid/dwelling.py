@@ -155,8 +155,8 @@ class LeapingPools(Pools):
 
         table = f.table([*queues])
         with f.range(0, len(queues)) as stage:
-            with f.range(0, 2) as handed_over:
-                queue = table[stage] + handed_over * len(program.delayed)
+            with f.range(0, 2) as from_packets:
+                queue = table[stage] + from_packets * len(program.delayed)
                 with f.when((left.get() > 0) & (heaps.length(queue) > 0)):
                     size = heaps.length(queue).to(REAL)
                     self._remove_from_heap(queue, share_of(size))

@@ -154,7 +154,7 @@ def _plan(path: PathCode, output: Value, event: Value) -> None:
         with f.when((~leaps | partition.may_leap[move].equals(0)) & (line.earliest() < end.get())):
             with f.when(leaps | (line.earliest() <= now)):
                 next_bin = at_most(now + at_least(line.bin_width, 1e-15 * abs(now)), f[END])
-                line.hand_over(where(leaps, end.get(), next_bin))
+                line.move_to_queue(where(leaps, end.get(), next_bin))
             end.set(at_most(end.get(), line.earliest()))
     leap.until.set(end.get())
     steps, fewest = path.variable(STEPS).get(), max(_PATIENCE[0], leap.program.channels)

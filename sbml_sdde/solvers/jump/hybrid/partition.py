@@ -19,7 +19,9 @@ _LATE_COMPLETIONS = 0.1
 _SINGLE_SHARE = 0.05
 """A pool from which reactions take leaps only if at most this share of its moves are single jumps."""
 _BLURRED = 1 / 3
-"""The weight of a surprise in delayed starts, where it only blurs the times of completions."""
+"""How much an unforeseen change in the rate of a delayed channel counts against a leap's length, if all that it does
+is to shift the times of the completions. In any other channel it counts in full.
+"""
 
 
 class Partition:

@@ -47,7 +47,7 @@ class _HybridFormat(StateFormat):
         def named(kind: str) -> list[Hashable]:
             return [(kind, one.channel.label) for one in self._lines]
 
-        return *named("queue"), *named("handed over"), *lagged_copies, *named("packets"), *named("cohorts")
+        return *named("queue"), *named("from packets"), *lagged_copies, *named("packets"), *named("cohorts")
 
     def _can_go_on(self, state: State) -> bool:
         return False  # Each run has bins of its own.
@@ -78,8 +78,9 @@ class HybridRunner(JumpRunner):
     ) -> None:
         """`checked` has the times at which trials report.
 
-        Leaps are kept so short that these times, which end a leap, do not limit even the coarser trial. A runner
-        `is_final` if it makes the result, and is no trial.
+        A leap ends at each of those times. So leaps are capped at a share of the gap between two of them, or a trial
+        and its coarser twin would be cut to the same leaps, and hide the error. A runner `is_final` if it makes the
+        result, and is no trial.
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
         super().__init__(problem, counts, workers)

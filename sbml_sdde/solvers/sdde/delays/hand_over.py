@@ -144,8 +144,8 @@ class HandOver:
     def _due_from_ring(self, index: int, number: int, kept: TimedAmounts) -> tuple[TimedAmounts, Floats]:
         """The pending completions of a delay line, and by path one number for its history.
 
-        That number is how much of the history is left if its total is certain, and otherwise the path's
-        scale.
+        If a known number of firings was under way at the origin, that number is how many have yet to complete. If
+        they are a Poisson process, it is the path's factor on their rate.
         """
         line, ring = self._plans.lines[index], self._rings[index]
         slots = ring[(self._plans.steps + np.arange(1 if line.convolution else len(ring) - 1)) % len(ring)]
@@ -205,7 +205,8 @@ class HandOver:
     def _starts(self, index: int, plan: DistributedPlan) -> tuple[TimedAmounts, Floats]:
         """The starts of a random delay by age, and two totals by path: what is pending and what is held back.
 
-        The starts are scaled by their cohorts' excess, so that they stand for what is really pending.
+        Noise leaves each cohort with more or fewer firings pending than the convolution expects. The starts are
+        scaled by that ratio, so that the next run's convolution gives what is really pending.
         """
         line, steps, memory = (
             self._plans.lines[index],

@@ -45,7 +45,9 @@ LEAST = 1
 EXCESS = 2
 """What the scatter of removals has added to the group."""
 ENTERED = 3
-"""What `LEAST` would be without thinning, as an amount that is not divided by the weight."""
+"""The molecules that entered the group's remaining slots, as if none had been removed. It is not divided by the
+weight, so `LEAST * weight / ENTERED` is the share that has survived.
+"""
 GROUP_FIELDS = 4
 _GROUPS_PER_DELAY = 6
 

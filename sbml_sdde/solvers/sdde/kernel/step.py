@@ -31,7 +31,9 @@ class Step:
     """The operations in which a scheme is written, for one step or the part of one between stops."""
 
     def __init__(self, code: BlockCode, interval: Interval, *, fast: bool = False) -> None:
-        """A fast step is whole, has nothing carried over, and has every delay on the grid."""
+        """With `fast`, the caller promises that no stop splits the step, that the rule at zero has left nothing to
+        make up from the last step, and that every delay is a whole number of steps.
+        """
         self.state, self.start, self.end = code.state, interval.start, interval.end
         self._code, self._program, self._loops, self._interval = code, code.program, code.loops, interval
         self._delayed, self._is_fast = partial(delayed_channels, code, interval, fast=fast), fast

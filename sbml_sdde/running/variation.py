@@ -67,7 +67,7 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
         )
     with withheld_warnings() as doubts:
         one_by_one = _PathByPath(method, problem, options, workers, plan)
-    if chosen := plan_to_run_by(one_by_one.settings.get("method", ""), one_by_one.reason):
+    if chosen := plan_to_run_by(str(one_by_one.settings.get("method")), one_by_one.reason):
         return in_one_kernel(chosen)
     for doubt in doubts:
         warn(doubt)

@@ -69,11 +69,10 @@ def test_a_constant_history_fills_each_paths_own_delay(method):
 
 
 @pytest.mark.parametrize("method", ["sdde", "hybrid", "exact"])
+@pytest.mark.filterwarnings("ignore:.*ran out")
 def test_the_initial_amount_of_a_via_species_has_left_after_each_paths_own_delay(method):
     model = SOURCE.with_values({"k": 0, "W": 2000}).with_delay("R", "tau", consuming=True, via="W")
-    with np.testing.suppress_warnings() as suppressed:
-        suppressed.filter(sd.AccuracyWarning, ".*ran out")
-        counts, taus = run(model, method)
+    counts, taus = run(model, method)
     shares = (TIMES / taus).clip(max=1)
     np.testing.assert_allclose(counts[1.05 * taus < TIMES], 2000)
     midway = shares < 0.9

@@ -86,6 +86,11 @@ class Channel:
         return "dwell time" if self.dwell else "delay"
 
     @property
+    def stoichiometries(self) -> list[Expr]:
+        """The amounts by which a firing changes its species, now and later."""
+        return [amount for _, amount in self.now + self.later]
+
+    @property
     def delay_formulas(self) -> list[Expr]:
         if isinstance(self.delay, RandomDelay):
             return [formula for _, formula in self.delay.parameters]
@@ -196,7 +201,7 @@ def active_formulas(
     """The formulas that change the state."""
     found = list(rate_rules.values())
     for channel in channels:
-        found += [channel.rate, *(amount for _, amount in channel.now + channel.later)]
+        found += [channel.rate, *channel.stoichiometries]
     for event in events:
         found += [event.trigger, event.delay or ZERO, event.priority or ZERO]
         found += [part for one in event.assignments for part in (one.value, one.scale)]

@@ -186,7 +186,7 @@ class System:
     def fixed_formulas(self) -> list[Expr]:
         """The delays and stoichiometries of delayed channels, which must not change while firings are under way."""
         delayed = [one for one in self.channels if one.delay]
-        amounts = [amount for one in delayed for _, amount in one.now + one.later]
+        amounts = [amount for one in delayed for amount in one.stoichiometries]
         return [*(formula for one in delayed for formula in one.delay_formulas), *amounts]
 
     def read_as_they_were(self, formulas: Iterable[Expr]) -> set[str]:

@@ -243,9 +243,12 @@ def _require_same_network(before: Network, now: Network) -> None:
 
 
 def _require_same_delayed_amounts(system: System, changed: Sequence[str]) -> None:
-    """A queue holds times, and no amounts. So a firing under way would take the old amount and give the new one."""
+    """Raises `ModelError` if a changed constant sets a stoichiometry of a delayed reaction.
+
+    Queues hold times and no amounts, so a firing under way would take the old amount and give the new one.
+    """
     for channel in (one for one in system.channels if one.delay):
-        read = {node.name for node in walk(*(amount for _, amount in channel.now + channel.later))}
+        read = {node.name for node in walk(*channel.stoichiometries)}
         if found := [name for name in changed if name in read]:
             raise ModelError(
                 f"A resumed run cannot change {listing(found)}, because it sets a stoichiometry of the delayed "

@@ -49,7 +49,7 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
         return method.prepare(_with_systems(problem, drawing), options, workers, plan)
 
     def plan_to_run_by(name: str, reason: str) -> Any:
-        """The plan with which a method that chooses among others takes this one, if its kernel can run all paths."""
+        """The plan that makes `auto` take the named method, or None unless that method runs all paths in one kernel."""
         if method.plan_for_choice and not _shapes_tables(find_method(name), problem):
             return plan or method.plan_for_choice(name, reason)
         return None
@@ -82,7 +82,7 @@ def _shapes_tables(method: Method, problem: Problem) -> bool:
     drawn = [one for one in delayed if has_drawn_delay(system, one)]
     if not all(history.is_steady(one) and method.takes_drawn_delay(problem, one) for one in drawn):
         return True
-    fixed = [amount for one in system.channels for _, amount in one.now + one.later]
+    fixed = [amount for one in system.channels for amount in one.stoichiometries]
     fixed += [one.rate for one in delayed if not history.is_steady(one)]
     fixed += [*reads_of(formulas), *(symbol(name) for name in system.random if system.has_past(name))]
     fixed += [node.args[0] for node in walk(*formulas) if node.table]

@@ -106,7 +106,7 @@ def _require_constant_delays(system: System) -> None:
                 f"The {channel.what_it_waits} of reaction '{channel.reaction}' changes during a run. Give a "
                 "number or a formula over constants; for a varying lag, use delay() in the kinetic law."
             )
-        if any(system.varies(amount) for _, amount in channel.now + channel.later):
+        if any(map(system.varies, channel.stoichiometries)):
             raise ModelError(
                 f"Reaction '{channel.reaction}' has a delay and a stoichiometry that changes during a run, "
                 "so what it completes with is undefined. Make the stoichiometry constant."

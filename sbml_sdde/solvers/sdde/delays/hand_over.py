@@ -1,6 +1,6 @@
 """Carrying the SDDE's paths from one run's grid of steps to the next run's.
 
-A state that is handed over knows no grid. For each delayed channel it has the molecules whose time of
+A state that is handed over can be read with any step. For each delayed channel it has the molecules whose time of
 completion is known, as amounts that are due evenly within intervals. With a random delay it also has the
 starts by their age. The past is a list of straight pieces. The last axis of the kernel's memory here counts
 paths.
@@ -42,7 +42,7 @@ class TimedAmounts(NamedTuple):
 
 
 class HandOver:
-    """Converts between the kernel's memory for some paths and a state that knows no grid.
+    """Converts between the kernel's memory for some paths and a state that can be read with any step.
 
     `records` is that memory, and `lengths` are the lengths of its rings by channel.
     """

@@ -24,19 +24,11 @@ MEMORY = Record(REALS, "schedules")
 MEMORY_SIZE = Scalar(INT)
 """The size of `MEMORY` in vectors."""
 _LAYOUT = Buffer(INT)
-"""For each stage, the `_FIELDS` entries below."""
+"""For each stage, `_FIELDS` entries: where its part of `MEMORY` begins; the ring's length less one, which wraps an
+index; the number of slots in a group; the number of groups; and where its normals begin among the step's.
+"""
 _DELAYS = Buffer(REAL)
 """Each stage's dwell time in steps."""
-_FIRST_VECTOR = 0
-"""Where the stage's part of `MEMORY` begins."""
-_MASK = 1
-"""The ring's length less one, which wraps an index."""
-_WIDTH = 2
-"""The number of slots in a group."""
-_GROUPS = 3
-"""The number of groups."""
-_FIRST_NORMAL = 4
-"""Where the stage's normals begin among the step's."""
 _FIELDS = 5
 SUM = 0
 """The first of a group's `GROUP_FIELDS` numbers: the sum of its slots."""

@@ -52,6 +52,13 @@ def quick_power(x: Value, y: Value) -> Value:
     return subroutine(x, "vector_quick_pow", _write_quick_power, x.type, x, y)
 
 
+def minus_log(u: Value) -> Value:
+    """-log u to a relative error of 2e-12, for a uniform random number u. It is written in line, with no branch."""
+    k, m = _reduce_normal(u)
+    s = (m - 1) / (m + 1)
+    return mul_add(s, _even_odd_polynomial(s * s, [-2 / n for n in range(1, 15, 2)]), k * -math.log(2))
+
+
 def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
     k, m = _reduce_normal(x)
     s = (m - 1) / (m + 1)
@@ -62,7 +69,10 @@ def _write_quick_power(f: Function, x: Value, y: Value) -> Value:
     result = f.variable((series.bits_as(INT) + (shifted.bits_as(INT) << 52)).bits_as(REAL))
     unusual = ~((x > 1e-300) & (x < 1e300) & (abs(product) + abs(y) < 100))
     with f.when(unusual.any(), likely=False):
-        result.set(where(unusual, power(x, y), result.get()))
+        vanishes = x.equals(0) & (y > 0)  # Counts are often zero, which needs no `power`.
+        result.set(where(vanishes, 0, result.get()))
+        with f.when((unusual & ~vanishes).any()):
+            result.set(where(unusual, power(x, y), result.get()))
     return result.get()
 
 

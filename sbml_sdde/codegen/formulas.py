@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,7 @@ CONSTANTS = Buffer(REAL)
 """The values of the constant parts of formulas. They are an argument, so changing them compiles nothing."""
 
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
-"""The operations through which `Formulas.with_quick_powers` looks for powers. None of them has a jump."""
+"""The operations that have no jump, and so do not magnify the last digits of their arguments."""
 
 
 def constant_values(constants: Iterable[Expr], value_of: Callable[[Expr], float]) -> Floats:
@@ -71,7 +71,14 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "quick_pow": lambda x, y: (
         elementary.quick_power(x, y) if x.is_vector or y.is_vector else external("pow", x, y)
     ),
+    "own_exp": elementary.exp,
+    "own_log": elementary.log,
+    "own_pow": elementary.quick_power,
+    **{f"library_{name}": partial(_library, name) for name in ("exp", "log", "log10", "pow")},
 }
+"""A plain "exp" is `elementary`'s in vectors and the C library's in scalars, which differ in their last digits.
+"own_exp" and "library_exp" are the same in both. So it is with "log" and "pow".
+"""
 
 
 class Formulas:
@@ -84,10 +91,7 @@ class Formulas:
     ) -> None:
         self.constants = {} if constants is None else constants
         self._is_leaf, self.varies, self.values = varying, containing(varying), f[CONSTANTS]
-        self._factors = Fold[Expr, tuple[Expr, Expr]](
-            self._factorise,
-            lambda node: node.args if node.op in ("mul", "div") and self.varies(node) else (),
-        )
+        self.factors = factorising(self.varies)
 
     def position(self, constant: Expr) -> int:
         """A constant's index in `CONSTANTS`, which is assigned at its first use."""
@@ -96,39 +100,11 @@ class Formulas:
     def read(self, constant: Expr) -> Value:
         return self.values[self.position(constant)]
 
-    def factors(self, formula: Expr) -> tuple[Expr, Expr]:
-        """The formula as a constant factor and a varying one. Splitting them spares a step most divisions by
-        a volume.
-        """
-        return self._factors(formula)
-
     def with_quick_powers(self, formula: Expr) -> Expr:
         """The formula with cheaper powers, except where a comparison or a rounding could magnify their last
         digits.
         """
-
-        def children(node: Expr) -> Sequence[Expr]:
-            return node.args if self.varies(node) and node.op in _SMOOTH else ()
-
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if args and node.op == "pow" and not _is_plain_exponent(args[1]):
-                return Expr("quick_pow", *args)
-            return node.with_args(args) if args else node
-
-        return Fold[Expr, Expr](visit, children)(formula)
-
-    def _factorise(self, node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
-        if not parts:
-            return (ONE, node) if self.varies(node) else (node, ONE)
-        constant, rest = (
-            left
-            if right is ONE
-            else right
-            if left is ONE and node.op == "mul"
-            else Expr(node.op, left, right)
-            for left, right in zip(*parts, strict=True)
-        )
-        return constant, rest
+        return _replacing({"pow": "quick_pow"}, formula, self.varies, _SMOOTH)
 
     def writer(self, leaf: Callable[[Expr, list[Value]], Value]) -> Callable[[Expr], Value]:
         """A function that writes the code of a formula and returns its value. `leaf` supplies the varying
@@ -145,6 +121,66 @@ class Formulas:
             return leaf(node, args) if self._is_leaf(node) else operation(node, args, self.read)
 
         return Fold[Expr, Value](visit, lambda node: node.args if self.varies(node) else ())
+
+
+def factorising(varies: Callable[[Expr], bool]) -> Callable[[Expr], tuple[Expr, Expr]]:
+    """A function that gives a formula as a constant factor and a varying one. Splitting them spares a step most
+    divisions by a volume.
+    """
+
+    def visit(node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        if not parts:
+            return (ONE, node) if varies(node) else (node, ONE)
+        constant, rest = (
+            left
+            if right is ONE
+            else right
+            if left is ONE and node.op == "mul"
+            else Expr(node.op, left, right)
+            for left, right in zip(*parts, strict=True)
+        )
+        return constant, rest
+
+    return Fold[Expr, tuple[Expr, Expr]](
+        visit, lambda node: node.args if node.op in ("mul", "div") and varies(node) else ()
+    )
+
+
+def with_own_functions(formula: Expr, varies: Callable[[Expr], bool]) -> Expr:
+    """The formula with functions that are quick in vectors and give a scalar the same digits, except where a
+    comparison or a rounding could magnify their last digits.
+    """
+    return _replacing(
+        {name: f"own_{name}" for name in ("exp", "log", "pow")}, formula, varies, _SMOOTH | {"log"}
+    )
+
+
+def with_digits_of_scalars(formula: Expr, varies: Callable[[Expr], bool]) -> Expr:
+    """A formula that gives each lane of a vector the digits that `formula` gives a scalar."""
+    return _replacing({name: f"library_{name}" for name in ("exp", "log", "log10", "pow")}, formula, varies)
+
+
+def is_computed_per_lane(node: Expr) -> bool:
+    """Whether this operation takes a call for each lane of a vector."""
+    return bool(node.args) and (
+        node.op not in _OPERATIONS or node.op.startswith(("library", "rem", "factorial"))
+    )
+
+
+def _replacing(
+    operations: Mapping[str, str], formula: Expr, varies: Callable[[Expr], bool], through: Container[str] = ()
+) -> Expr:
+    """Replaces operations in the parts of a formula that vary. If `through` is given, it looks only through those."""
+
+    def children(node: Expr) -> Sequence[Expr]:
+        return node.args if varies(node) and (not through or node.op in through) else ()
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if args and node.op in operations and not (node.op == "pow" and _is_plain_exponent(args[1])):
+            return Expr(operations[node.op], *args)
+        return node.with_args(args) if args else node
+
+    return Fold[Expr, Expr](visit, children)(formula)
 
 
 def _is_plain_exponent(exponent: Expr) -> bool:

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, overload
 
 from llvmlite import ir
 
-from .values import INT, REAL, Operand, Type, Value, as_type, constant, llvm_type, mul_add, where
+from .values import (
+    BOOL,
+    INT,
+    REAL,
+    Operand,
+    Type,
+    Value,
+    as_type,
+    constant,
+    external,
+    llvm_type,
+    mul_add,
+    where,
+)
 
 Index = Value | int
 
@@ -55,6 +68,10 @@ class Array:
 
     def __setitem__(self, index: Index, value: Operand) -> None:
         self.builder.store(as_type(self.builder, value, self.element).raw, (self + index).raw, align=4)
+
+    @property
+    def address(self) -> Value:
+        return Value(self.builder, self.builder.ptrtoint(self.raw, INT))
 
     def deferred(self, index: int) -> Value:
         """An element that is loaded at each use, and so takes up no register in between."""
@@ -199,6 +216,15 @@ class Function:
             yield index
             counter.set(index)
 
+    @contextmanager
+    def set_bits(self, bits: Value) -> Iterator[Value]:
+        """Loops over the places of the bits that are set, the lowest first."""
+        left = self.variable(bits)
+        with self.forever() as leave_if:
+            leave_if(left.get().equals(0))
+            yield external("llvm.cttz.i64", left.get(), self.constant(True, BOOL))
+            left.set(left.get() & (left.get() - 1))
+
     def cases(self, selector: Value, count: int) -> Iterator[int]:
         """A switch: the code written for each yielded number runs when `selector` has that value.
 
@@ -254,6 +280,13 @@ def written(
         f.finish(write(f, *own))
     function: Function = module.globals[name].written_by
     return function
+
+
+def call_compiled(f: Function, address: int, keys: Iterable[Scalar | Buffer]) -> None:
+    """Calls the entry point of another module, which has these arguments. The caller must keep that code alive."""
+    given = [f[key].raw for key in keys]
+    type = ir.FunctionType(ir.VoidType(), [one.type for one in given])
+    f.builder.call(f.builder.inttoptr(INT(address), type.as_pointer()), given)
 
 
 def stored_polynomial(f: Function, x: Value, coefficients: Array, degree: Value) -> Value:

@@ -13,6 +13,7 @@ SEEDS = Buffer(INT)
 """For each path, the initial states of two generators."""
 SEED_WORDS = 4
 """The 64-bit words that a path has in `SEEDS`: two for each generator."""
+_BITS_OF_ONE = 0x3FF << 52
 _GOLDEN = 0x9E3779B97F4A7C15
 """SplitMix64's increment, which is 2^64 over the golden ratio."""
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
@@ -67,7 +68,22 @@ def next_bits(generator: Array) -> Value:
 
 def uniform(generator: Array) -> Value:
     """A uniform random number strictly between 0 and 1."""
-    return (next_bits(generator).unsigned_shift(12).to(REAL) + 0.5) * 2.0**-52
+    return as_uniform(next_bits(generator))
+
+
+def as_uniform(bits: Value) -> Value:
+    """The uniform number that the leading 52 of 64 random bits stand for, strictly between 0 and 1."""
+    return (bits.unsigned_shift(12) | _BITS_OF_ONE).bits_as(REAL) - (1 - 2.0**-53)
+
+
+def two_uniforms(generator: Array) -> tuple[Value, Value]:
+    """Two uniform numbers for the price of one.
+
+    They are independent in their leading 32 bits. Each fills up to 52 with the other's leading bits, so that a chance
+    far below 2^-32 is still right.
+    """
+    bits = next_bits(generator)
+    return as_uniform(bits), as_uniform(_rotated(bits, 32))
 
 
 def exponential(generator: Array) -> Value:

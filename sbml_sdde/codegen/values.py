@@ -136,12 +136,23 @@ class Value:
         shuffle = self.builder.shuffle_vector
         return self.wrap(shuffle(words, words, first)), self.wrap(shuffle(words, words, second))
 
+    def moved_up(self, first: float) -> Value:
+        """This vector with each lane moved to the next, and `first` in the first lane."""
+        order = self.shaped(INT32)([self.lanes, *range(self.lanes - 1)])
+        return self.wrap(
+            self.builder.shuffle_vector(self.raw, constant(self.builder, first, self.type).raw, order)
+        )
+
     def any(self) -> Value:
         return ~self._mask().equals(0) if self.is_vector else self
 
     def count(self) -> Value:
         """The number of lanes in which this condition is true."""
         return intrinsic("ctpop", self._mask()).to(INT)
+
+    def bits(self) -> Value:
+        """This condition as a whole number, with a bit for each lane."""
+        return self.wrap(self.builder.zext(self._mask().raw, INT))
 
     def _mask(self) -> Value:
         return self.wrap(self.builder.bitcast(self.raw, ir.IntType(self.lanes)))

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,26 @@ class Summary(NamedTuple):
         )
 
 
+class Piece(NamedTuple):
+    """The paths of a batch, or of a part of one."""
+
+    values: Floats
+    tally: Tally
+    states: tuple[State, ...]
+    seconds: float
+
+    @staticmethod
+    def joined(pieces: Iterable["Piece"]) -> "Piece":
+        values, tallies, states, seconds = zip(*pieces, strict=True)
+        return Piece(np.concatenate(values, axis=2), np.sum(tallies, axis=0), sum(states, ()), sum(seconds))
+
+    def summary(self, kept: Floats) -> Summary:
+        """Also stores the first paths in `kept`, as many as fit. `kept` is by variable, path and time."""
+        part = kept[:, : self.values.shape[2]]
+        part[:] = self.values[:, :, : part.shape[1]].transpose(0, 2, 1)
+        return Summary(Moments.of(self.values), self.tally, self.seconds, self.states)
+
+
 class Recipe(NamedTuple):
     """What an executor's worker needs to prepare a sampler of its own."""
 
@@ -77,6 +97,17 @@ class Ensemble(NamedTuple):
     def paths_of(self, task: range) -> range:
         return range(task.start, min(task[-1] + self.batch, self.paths))
 
+    def sample(self, sampler: Sampler, earlier: State | None, offset: int, paths: range) -> Piece:
+        """Samples some paths of one batch. The `earlier` state begins with the path `offset`."""
+        began, first, count = time.perf_counter(), paths.start, len(paths)
+        if not self.hands_over:
+            return Piece(*sampler.sample(first, count), (), time.perf_counter() - began)
+        own = earlier and earlier.copy(np.arange(count) + (first - offset))
+        batch, state = sampler.sample_to_hand_over(first, count, own)
+        purpose = f"Keeping what is under way in {self.paths:,} paths"
+        require_memory(2 * state.nbytes * (self.paths - first) / count, purpose, "Run fewer `paths`.")
+        return Piece(*batch, (state,), time.perf_counter() - began)
+
     def run_batch(
         self, sampler: Sampler, kept: Floats, earlier: State | None, offset: int, first: int
     ) -> Summary:
@@ -84,19 +115,8 @@ class Ensemble(NamedTuple):
 
         `kept` is by variable, path and time. Both `kept` and the `earlier` state begin with the path `offset`.
         """
-        began, count, states = time.perf_counter(), min(self.batch, self.paths - first), []
-        if self.hands_over:
-            own = earlier and earlier.copy(np.arange(count) + (first - offset))
-            (values, tally), state = sampler.sample_to_hand_over(first, count, own)
-            states.append(state)
-            purpose = f"Keeping what is under way in {self.paths:,} paths"
-            require_memory(2 * state.nbytes * (self.paths - first) / count, purpose, "Run fewer `paths`.")
-        else:
-            values, tally = sampler.sample(first, count)
-        seconds = time.perf_counter() - began
-        part = kept[:, first - offset : first - offset + self.batch]
-        part[:] = values[:, :, : part.shape[1]].transpose(0, 2, 1)
-        return Summary(Moments.of(values), tally, seconds, tuple(states))
+        paths = range(first, min(first + self.batch, self.paths))
+        return self.sample(sampler, earlier, offset, paths).summary(kept[:, first - offset :])
 
 
 def on_threads(
@@ -105,13 +125,27 @@ def on_threads(
     if sampler.is_brief and ensemble.paths == 1:
         return ensemble.run_batch(sampler, kept, earlier, 0, 0)
 
-    def batches() -> Iterator[Summary]:
+    def whole_batches() -> Iterator[Summary]:
         work = partial(ensemble.run_batch, sampler, kept, earlier, 0)
-        for summary in workers.map(work, firsts, brief=sampler.is_brief and len(firsts) == 1):
+        return workers.map(work, firsts, brief=sampler.is_brief and len(firsts) == 1)
+
+    def batches_in_pieces() -> Iterator[Summary]:
+        batches = [range(ensemble.paths)[first : first + ensemble.batch] for first in firsts]
+        cut = [[paths[start : start + size] for start in range(0, len(paths), size)] for paths in batches]
+        pieces = workers.map(partial(ensemble.sample, sampler, earlier, 0), chain.from_iterable(cut))
+        for first, own in zip(firsts, cut, strict=True):
+            yield Piece.joined(islice(pieces, len(own))).summary(kept[:, first:])
+
+    def with_progress(summaries: Iterator[Summary]) -> Iterator[Summary]:
+        for summary in summaries:
             advance(summary.moments.count)
             yield summary
 
-    firsts, stream = range(0, ensemble.paths, ensemble.batch), batches()
+    firsts = range(0, ensemble.paths, ensemble.batch)
+    size = max(sampler.least_piece or ensemble.batch, -(-ensemble.paths // workers.threads))
+    stream = with_progress(
+        batches_in_pieces() if size < min(ensemble.batch, ensemble.paths) else whole_batches()
+    )
     with workers.progress(label, "paths", ensemble.paths) as advance:
         return _merged(_merged(islice(stream, len(task))) for task in ensemble.tasks)
 

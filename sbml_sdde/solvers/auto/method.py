@@ -42,7 +42,8 @@ class AutoSampler(Sampler):
             chosen = method.prepare(problem, method.options_from(vars(options)), workers, choice.plan)
         self._chosen = chosen
         self.settings = {"method": choice.method, **chosen.settings}
-        self.batch, self.is_brief, self.reason = chosen.batch, chosen.is_brief, choice.reason
+        self.batch, self.least_piece, self.is_brief = chosen.batch, chosen.least_piece, chosen.is_brief
+        self.reason = choice.reason
         # A method later in `_METHODS` counts as more careful than an earlier one, whatever their own efforts.
         self.effort = chosen.effort + 1e13 * [*_METHODS].index(choice.method)
         self.plan = choice._replace(plan=chosen.plan)

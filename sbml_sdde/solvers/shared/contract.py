@@ -45,6 +45,8 @@ class Sampler(Protocol):
     """The options that the sampler uses, including those that it chose itself."""
     batch: int = 1
     """How many paths to ask for at once. This must not depend on the threads or the number of paths."""
+    least_piece: int | None = None
+    """If there are fewer batches than threads, a batch may be sampled in pieces of at least so many paths."""
     is_brief: bool = False
     """Whether a batch ends too soon to need a thread."""
     reason: str = ""

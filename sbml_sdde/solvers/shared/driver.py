@@ -59,6 +59,11 @@ class Leg(NamedTuple):
     and paths that do not begin from a `state` take turns with one memory.
     """
 
+    @property
+    def has_own_memory(self) -> bool:
+        """Whether each path needs a memory of its own."""
+        return self.keeps_state or self.state is not None
+
 
 class Runner(ABC, Generic[Call]):
     """A compiled kernel, bound to one problem. A `Call` is whatever it needs for a leg: arguments and memory."""

@@ -1,18 +1,28 @@
-"""Generated code that draws a random delay."""
+"""Generated code that draws random delays, a vector at a time. Each queue keeps the spare ones in a *stock*."""
 
 import math
+from functools import cache
 
-from ....codegen.function import Array, Function
-from ....codegen.generator import exponential, uniform
-from ....codegen.values import INT, REAL, Value, external, sqrt, where
+from ....codegen import elementary
+from ....codegen.function import Array, Buffer, Function, Scalar, call_compiled, subroutine
+from ....codegen.generator import as_uniform, next_bits
+from ....codegen.machine import Compiled, entry_point, host
+from ....codegen.values import INT, INTS, REAL, REALS, Value, polynomial, sqrt, where
 from ....network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Shifted, Uniform, Weibull
 
 DELAY_FIELDS = 4
 """The length of a row from `delay_row`."""
+_AT_ONCE = 16
+"""How many delays are drawn together."""
+STOCK_FIELDS = 1 + _AT_ONCE
+"""The length of a stock: a whole number that counts its delays, and room for them."""
+_GENERATOR, _ROW, _STOCK = Buffer(INT), Buffer(REAL), Buffer(REAL)
+_REFUSED = -1.0
+"""Stands for a candidate that a rejection method has refused."""
 
 
 def delay_row(delay: DelayDistribution, *, in_heap: bool = False) -> list[float]:
-    """The numbers from which `draw_delay` draws `delay`: its kind, two parameters and its shift.
+    """The numbers from which `delay` is drawn: its kind, two parameters and its shift.
 
     The kind is the place in `_DRAWS`, counted from 1. A fixed delay has the kind 0, unless its completions wait
     `in_heap` like those of a random one.
@@ -22,53 +32,96 @@ def delay_row(delay: DelayDistribution, *, in_heap: bool = False) -> list[float]
     return [kind, *(*vars(delay).values(), 0.0)[:2], shift]
 
 
-def draw_delay(f: Function, generator: Array, delay: Array) -> Value:
-    """Writes the code that draws one delay. `delay` is a row from `delay_row` whose kind is not 0."""
-    drawn = f.variable(f.constant(0, REAL))
-    for kind in f.cases(delay[0].to(INT) - 1, len(_DRAWS)):
-        drawn.set([*_DRAWS.values()][kind](f, generator, delay[1], delay[2]))
-    return drawn.get() + delay[3]
+def draw_delay(f: Function, generator: Array, delay: Array, stock: Array) -> Value:
+    """Writes the code that takes one delay from a stock. `delay` is a row from `delay_row` whose kind is not 0."""
+    count = stock.viewed_as(INT)
+    with f.when(count[0].equals(0), likely=False):
+        own = f.local(2, INT)
+        own[0], own[1] = generator[0], generator[1]
+        f.supplied |= {_GENERATOR: own, _ROW: delay, _STOCK: stock}
+        code, arguments = _restocking()
+        call_compiled(f, code.address, arguments)
+        generator[0], generator[1] = own[0], own[1]
+    drawn = stock[count[0]]
+    count[0] -= 1
+    return drawn
 
 
-def _standard_normal(generator: Array) -> Value:
-    return sqrt(2 * exponential(generator)) * external("cos", uniform(generator) * math.pi)
-
-
-def _gamma(f: Function, generator: Array, shape: Value, scale: Value) -> Value:
-    """A gamma draw by Marsaglia and Tsang's method. A shape below 1 draws with shape + 1, times U^(1 / shape)."""
-    d = where(shape < 1, shape + 1, shape) - 1 / 3
+@cache
+def _restocking() -> tuple[Compiled, tuple[Scalar | Buffer, ...]]:
+    """The code that fills an empty stock, and its arguments. It serves all models, so it is compiled only once."""
+    f = entry_point(host(_AT_ONCE))
+    delay, stock, drawn = f[_ROW], f[_STOCK], f.local(1, REALS)
+    count = f.variable(f.constant(0, INT))
     with f.forever() as leave_if:
-        x = _standard_normal(generator)
-        root = 1 + x / sqrt(9 * d)
-        cube = root * root * root
-        leave_if((cube > 0) & (-exponential(generator) < x * x / 2 + d * (1 - cube + external("log", cube))))
-    draw = f.variable(d * cube * scale)
+        for kind in f.cases(delay[0].to(INT) - 1, len(_DRAWS)):
+            drawn[0] = [*_DRAWS.values()][kind](f, delay[1], delay[2])
+        with f.range(0, _AT_ONCE) as lane:
+            candidate = drawn.viewed_as(REAL)[lane]
+            stock[count.get() + 1] = candidate + delay[3]
+            count.set(count.get() + (~(candidate < 0)).to(INT))
+        leave_if(count.get() > 0)
+    stock.viewed_as(INT)[0] = count.get()
+    f.finish()
+    return Compiled(f), tuple(f.arguments)
+
+
+def _uniforms(f: Function) -> Value:
+    def write(f: Function) -> Value:
+        bits = f.local(1, INTS)
+        for lane in range(_AT_ONCE):
+            bits.viewed_as(INT)[lane] = next_bits(f[_GENERATOR])
+        return as_uniform(bits[0])
+
+    return subroutine(f, "uniforms", write, REALS)
+
+
+def _exponentials(f: Function) -> Value:
+    return elementary.minus_log(_uniforms(f))
+
+
+def _standard_normals(f: Function) -> Value:
+    """Box and Muller's method. The sine of an angle up to a right one, of either sign, needs no range reduction."""
+
+    def write(f: Function) -> Value:
+        angle = (_uniforms(f) - 0.5) * math.pi
+        series = [(-1) ** (n // 2) / math.factorial(n) for n in range(1, 21, 2)]
+        return angle * polynomial(angle * angle, series) * sqrt(2 * _exponentials(f))
+
+    return subroutine(f, "normals", write, REALS)
+
+
+def _gamma(f: Function, shape: Value, scale: Value) -> Value:
+    """Marsaglia and Tsang's method. A shape below 1 draws with shape + 1, times U^(1 / shape)."""
+    d, x = where(shape < 1, shape + 1, shape) - 1 / 3, _standard_normals(f)
+    root = 1 + x * (1 / sqrt(9 * d))
+    cube = root * root * root
+    draw = f.variable(cube * (d * scale))
     with f.when(shape < 1):
-        draw.set(draw.get() * external("exp", -exponential(generator) / shape))
-    return draw.get()
+        draw.set(draw.get() * elementary.exp(-_exponentials(f) / shape))
+    bound = x * x * 0.5 + d * (1 - cube + elementary.log(cube))
+    return where(-_exponentials(f) < bound, draw.get(), _REFUSED)
 
 
-def _uniform(f: Function, generator: Array, low: Value, high: Value) -> Value:
-    return low + (high - low) * uniform(generator)
+def _uniform(f: Function, low: Value, high: Value) -> Value:
+    return low + (high - low) * _uniforms(f)
 
 
-def _normal(f: Function, generator: Array, centre: Value, sd: Value) -> Value:
-    with f.forever() as leave_if:
-        draw = centre + sd * _standard_normal(generator)
-        leave_if(draw >= 0)
-    return draw
+def _normal(f: Function, centre: Value, sd: Value) -> Value:
+    """The normal distribution is cut off at zero, since negative candidates count as refused."""
+    return centre + sd * _standard_normals(f)
 
 
-def _lognormal(f: Function, generator: Array, mu: Value, sigma: Value) -> Value:
-    return external("exp", mu + sigma * _standard_normal(generator))
+def _lognormal(f: Function, mu: Value, sigma: Value) -> Value:
+    return elementary.exp(mu + sigma * _standard_normals(f))
 
 
-def _weibull(f: Function, generator: Array, shape: Value, scale: Value) -> Value:
-    return scale * external("pow", exponential(generator), 1 / shape)
+def _weibull(f: Function, shape: Value, scale: Value) -> Value:
+    return scale * elementary.exp(elementary.log(_exponentials(f)) / shape)
 
 
-def _fixed(f: Function, generator: Array, value: Value, _: Value) -> Value:
-    return value
+def _fixed(f: Function, value: Value, _: Value) -> Value:
+    return value.widened()
 
 
 _DRAWS = {
@@ -79,4 +132,4 @@ _DRAWS = {
     Weibull: _weibull,
     Fixed: _fixed,
 }
-"""For each class of delay in `distributions`, the function that writes its draw from its two parameters."""
+"""For each class of delay in `distributions`, the function that writes a vector of draws from its two parameters."""

@@ -5,6 +5,7 @@ queues.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,11 @@ the move is a completion from that pool.
 
 def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArray[np.int64]]:
     """The argument `EFFECTS`. `queued` has the firing that completes from each queue."""
+    return {EFFECTS: packed([*chain.from_iterable(effects)] for effects in effects_of_moves(counts, queued))}
+
+
+def effects_of_moves(counts: Counts, queued: Sequence[Firing]) -> list[list[list[int]]]:
+    """By move, the three numbers of `EFFECTS` for each pool that it changes, in the order of the pools."""
     effects: dict[tuple[int, bool], dict[int, list[int]]] = {}
     queues = queue_numbers(counts)
     for pool, dwelling in enumerate(counts.dwellings):
@@ -43,11 +49,7 @@ def effect_table(counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArr
     moves = [(index, False) for index in range(len(counts.firings))] + [
         (channels[one.channel], True) for one in queued
     ]
-    return {
-        EFFECTS: packed(
-            [number for one in effects.get(move, {}).values() for number in one] for move in moves
-        )
-    }
+    return [[*effects.get(move, {}).values()] for move in moves]
 
 
 class Pools:
@@ -117,13 +119,19 @@ class Pools:
         self.held[pool] -= count
 
     def _remove(self, queues: Sequence[int], among: Value, count: Value) -> None:
-        """Removes `count` of the `among` molecules in these queues, one by one and each with the same chance."""
-        f, heaps = self._f, Queues(self._path)
-        with f.range(0, count.to(INT)) as taken:
-            left = among - taken.to(REAL)
-            place = f.variable(at_most(uniform(self._path.generator) * left, left - 1).to(INT))
-            for queue in (f.constant(one, INT) for one in queues):
-                length = heaps.length(queue)
-                with f.when((place.get() >= 0) & (place.get() < length)):
-                    heaps.remove(queue, place.get())
-                place.set(place.get() - length)
+        remove_at_random(self._path, Queues(self._path), queues, among, count.to(INT))
+
+
+def remove_at_random(
+    path: PathCode, heaps: Queues, queues: Sequence[int], among: Value, count: Value
+) -> None:
+    """Removes `count` of the `among` molecules in these queues, one by one and each with the same chance."""
+    f = path.f
+    with f.range(0, count) as taken:
+        left = among - taken.to(REAL)
+        place = f.variable(at_most(uniform(path.generator) * left, left - 1).to(INT))
+        for queue in (f.constant(one, INT) for one in queues):
+            length = heaps.length(queue)
+            with f.when((place.get() >= 0) & (place.get() < length)):
+                heaps.remove(queue, place.get())
+            place.set(place.get() - length)

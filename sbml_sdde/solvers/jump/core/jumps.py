@@ -27,12 +27,22 @@ TIMED_OF = Buffer(INT)
 """By channel, its index in `JumpProgram.timed`, or -1 if its rate is constant between jumps."""
 
 
+def moves_in_rows(
+    program: JumpProgram, counts: Counts, queued: Sequence[Firing]
+) -> list[list[tuple[int, int]]]:
+    """By move, each row that it changes and by how much.
+
+    The start of each channel comes first, then the completion from each queue.
+    """
+    moves = [one.now for one in counts.firings] + [one.later for one in queued]
+    return [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
+
+
 def jump_tables(
     program: JumpProgram, counts: Counts, queued: Sequence[Firing]
 ) -> dict[Buffer, NDArray[np.int64]]:
-    """The kernel's tables of moves. The start of each channel comes first, then the completion from each queue."""
-    moves = [one.now for one in counts.firings] + [one.later for one in queued]
-    changes = [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
+    """The kernel's tables of moves."""
+    changes = moves_in_rows(program, counts, queued)
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
     queues = queue_numbers(counts)
     timed = {channel: index for index, channel in enumerate(program.timed)}

@@ -8,10 +8,10 @@ from ....codegen.function import Buffer, Function, Scalar, last_up_to
 from ....codegen.generator import SEED_WORDS, SEEDS, exponential, mixed, uniform
 from ....codegen.machine import Compiled
 from ....codegen.state import FIELDS, Field, Layout
-from ....codegen.values import INT, REAL, Operand, Value, at_least, at_most, external, is_finite, where
+from ....codegen.values import INT, REAL, Operand, Value, at_most, external, is_finite, where
 from ....dynamics.faults import CANCELLED, Fault, has_failed
 from ....network.expression import TIME, Expr
-from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
+from ...shared.driver import PHASE, Phase, for_each_unit
 from .dense_output import JumpDenseOutput
 from .dwelling import Pools
 from .events import JumpEvents
@@ -21,11 +21,12 @@ from .path_code import END, PAUSE, SPAN, START, STOP, PathCode
 from .program import GROUP, JumpProgram
 from .propensities import Propensities
 from .queues import HORIZONS, Queues, scaled_total
+from .race import Race, draw_firing
 from .rate_rules import RuleVariable, move_to
 
 MOST_STEPS = 1e11
 """A path is given up if, at its present pace, this many steps remain. They would take about an hour."""
-_POLL_EVERY = 2**14
+POLL_EVERY = 2**14
 """The steps between checks of whether the run was cancelled, or the path is over its budget."""
 _PACE_EVERY = 2**27
 """The steps between checks of a path's pace against `MOST_STEPS`. It must be a power of two."""
@@ -52,6 +53,8 @@ RECORDED_COUNT = Scalar(INT)
 """The length of `RECORDED`."""
 OUT = Buffer(REAL)
 """The `RECORDED` rows, by row, output time and path."""
+PATHS = Scalar(INT)
+"""The length of the last axis of `OUT`."""
 HISTORY = Buffer(REAL)
 """For each queue, a table of the completions that are pending at the origin.
 
@@ -83,14 +86,23 @@ _LAST_PACE = Field("time at the last pace")
 """The time at which the path's pace was last checked."""
 COUNTERS = STEPS, _NEXT_POLL, _LAST_PACE
 """The fields that a resumed run sets to zero, because each run counts its own work."""
-_CLOCK = Field("clock")
-"""What is left of a unit exponential draw. It runs down at the total propensity, and at zero a channel fires."""
+CLOCK = Field("clock")
+"""The clock of the `Race` for the next firing."""
+OUTPUT = Field("output", INT)
+"""The index in `TIMES` of the path's next output."""
+TURN = Scalar(INT)
+"""After this many steps the call returns before its next jump, so that a lane can go on with the path."""
+WHOLE_PATH = 2**62
+"""A `TURN` or a `BUDGET` that no path uses up."""
+FROM_LANE = len(Phase)
+"""A further `PHASE`: a lane has run the path for a while, and has put its amounts and its clock back."""
 
 
 class JumpKernel(NamedTuple):
-    """The compiled code, with the layout of a path's fields and the index of each constant that it reads."""
+    """The compiled code, with its arguments, the layout of a path's fields, and the index of each constant."""
 
     code: Compiled
+    arguments: tuple[Scalar | Buffer, ...]
     layout: Layout
     constants: dict[Expr, int]
 
@@ -105,7 +117,8 @@ def compile_kernel(program: JumpProgram, loop: type["PathLoop"]) -> JumpKernel:
         )
         loop(path, number).simulate()
 
-    return JumpKernel(Compiled(for_each_unit(write)), layout, constants)
+    entry = for_each_unit(write)
+    return JumpKernel(Compiled(entry), tuple(entry.arguments), layout, constants)
 
 
 class PathLoop:
@@ -126,30 +139,35 @@ class PathLoop:
         self._history_scales = path.array(HISTORY_SCALES, self._program.delays)
         self._seeds = self._f[SEEDS] + number * SEED_WORDS
         self._pause, self._steps = path.variable(PAUSE), path.variable(STEPS)
-        self._output = self._f.variable(self._f.constant(0, INT))
+        self._output = path.variable(OUTPUT)
 
     def simulate(self) -> None:
         path, f = self._path, self._f
-        for phase in f.cases(f[PHASE], len(Phase)):
-            (self._begin, self._resume, self._go_on)[phase]()
-        clock = f.variable(path.variable(_CLOCK).get())
+        self._output.set(where(f[PHASE].equals(FROM_LANE), self._output.get(), 0))
+        for phase in f.cases(f[PHASE], FROM_LANE + 1):
+            (self._begin, self._resume, self._go_on, self._come_from_lane)[phase]()
+        clock, last_step = f.variable(path.variable(CLOCK).get()), self._steps.get() + f[TURN]
         with f.forever() as leave_if:
             self._supervise()
             now, total, due = path.now, self._usable_total(), self._queues.soonest()
-            firing, planned = now + clock.get() / total, at_most(due, self._pause.get())
-            fires = firing < planned
-            time = where(fires, firing, planned)
-            with f.when(self._next_output() < time, likely=False):
-                self._record_before(time)
+            race = Race(now, clock.get(), total, at_most(due, self._pause.get()))
+            with f.when(self._next_output() < race.time, likely=False):
+                self._record_before(race.time)
                 leave_if(self._output.get() >= f[POINTS])
-            self._advance(time)
-            with f.either(fires, likely=True) as (by_chance, as_planned):
+            with f.when(self._steps.get() > last_step, likely=False), f.when(race.time < self._pause.get()):
+                self._steps.set(self._steps.get() - 1)
+                path[TIME] = now
+                path.variable(CLOCK).set(clock.get())
+                f.finish()
+            self._advance(race.time)
+            with f.either(race.fires, likely=True) as (by_chance, as_planned):
                 with by_chance:
-                    clock.set(exponential(path.generator))
-                    self._fire()
+                    share, next_clock = draw_firing(path.generator)
+                    clock.set(next_clock)
+                    self._fire(share * total)
                 with as_planned:
-                    clock.set(at_least(clock.get() - total * (time - now), 0))
-                    with f.either(due <= time, likely=True) as (completes, pauses):
+                    clock.set(race.clock_left())
+                    with f.either(due <= race.time, likely=True) as (completes, pauses):
                         with completes:
                             self._complete()
                         with pauses:
@@ -159,8 +177,7 @@ class PathLoop:
         with f.when(f[KEEPS_STATE] > 0):
             # The path stays at its last jump, so that it goes on exactly as if it had not stopped.
             path[TIME] = now
-            path.variable(_CLOCK).set(clock.get())
-            self._queues.close()
+            path.variable(CLOCK).set(clock.get())
 
     def _begin(self) -> None:
         """Sets up a new path at the origin."""
@@ -203,6 +220,9 @@ class PathLoop:
         self._queues.open()
         self._look_ahead.go_on()
 
+    def _come_from_lane(self) -> None:
+        refresh_propensities(self._path)
+
     def _initialise(self) -> None:
         """Works out all that follows from the amounts and the queues, and draws the first waiting time."""
         path = self._path
@@ -210,7 +230,7 @@ class PathLoop:
         self._look_ahead.reset()
         self._pause.set(path.now)
         refresh_propensities(path)
-        path.variable(_CLOCK).set(exponential(path.generator))
+        path.variable(CLOCK).set(exponential(path.generator))
 
     def _queue_history(self) -> None:
         """Queues the completions of firings from before the origin, in the order of time.
@@ -247,10 +267,10 @@ class PathLoop:
         path, steps = self._path, self._steps.get()
         self._steps.set(steps + 1)
         with self._f.when(steps >= (poll := path.variable(_NEXT_POLL)).get(), likely=False):
-            poll.set(poll.get() + _POLL_EVERY)
+            poll.set(poll.get() + POLL_EVERY)
             self._f.return_if(self._f[CANCELLED].polled() > 0, likely=False)
             path.fail_if(steps >= self._f[BUDGET], Fault.OVER_BUDGET)
-            with self._f.when(((poll.get() - _POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
+            with self._f.when(((poll.get() - POLL_EVERY) & (_PACE_EVERY - 1)).equals(0)):
                 mark, remaining = path.variable(_LAST_PACE), path.f[END] - path.now
                 slow = remaining * _PACE_EVERY > MOST_STEPS * (path.now - mark.get())
                 path.fail_if(slow & (steps > 0), Fault.TOO_BUSY)
@@ -287,16 +307,16 @@ class PathLoop:
         path, f, point = self._path, self._f, self._output.get()
         move_to(path, self._next_output())
         with f.range(0, f[RECORDED_COUNT]) as row:
-            place = (row * f[POINTS] + point) * f[UNITS] + self._number
+            place = (row * f[POINTS] + point) * f[PATHS] + self._number
             f[OUT][place] = path.memory[f[RECORDED][row]]
         self._output.set(point + 1)
 
     def _advance(self, time: Value) -> None:
         self._path[TIME] = time
 
-    def _fire(self) -> None:
+    def _fire(self, target: Value) -> None:
         path, f = self._path, self._f
-        channel, entry = self._propensities.draw()
+        channel, entry = self._propensities.pick(target)
         rate = self._accepted_rate(channel, entry) if self._program.timed else entry
         queue = f[QUEUE_OF][channel]
         with f.when(rate < 0, likely=False):

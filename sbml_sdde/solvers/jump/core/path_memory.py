@@ -19,12 +19,12 @@ from ....network.expression import Expr
 from ....network.numeric import Floats
 from ....support.errors import ModelError
 from ...shared.driver import Leg, Phase
-from . import calendar, dense_output, kernel
+from . import dense_output, kernel
 from .dense_output import SEGMENT, SEGMENTS, SEGMENTS_USED
 from .path_code import GENERATOR, PAUSE, ROWS
 from .program import JumpProgram
-from .queues import CAPACITY, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 from .rate_rules import RULE_STEPS
+from .rings import CAPACITY, ENTRIES, FIRST, HEAD, RING_FIELDS, RINGS, TAIL
 
 _FORMAT = "format"
 """The key of the shared entry in which a state has its `_Names`."""
@@ -52,12 +52,9 @@ class PathMemory:
         layout: Layout,
         initial: Floats,
         capacity: Capacity,
-        calendar_lengths: Floats,
         units: int,
     ) -> None:
         self.capacity, self._layout, self._initial = capacity, layout, initial.copy()
-        self._calendars, buckets = calendar.calendar_fields(capacity.queues, calendar_lengths)
-        self._calendar_lengths, self._buckets = calendar_lengths, np.empty(buckets, np.int64)
         self.lay_out_queues(self._initial)
         # A margin keeps the hot memory of two threads out of one cache line.
         self.fields = np.empty(units * layout.size + 32)[16:-16].reshape(units, -1)
@@ -75,12 +72,9 @@ class PathMemory:
         return self.part(RINGS).reshape(len(self.fields), len(self.capacity.queues), RING_FIELDS)
 
     def lay_out_queues(self, fields: Floats) -> None:
-        """Sets those of the fields that say where the rings and calendars are, which depends on the capacity."""
+        """Sets those of the fields that say where the rings are, which depends on the capacity."""
         rings, queues = self._layout.part(fields, RINGS), self.capacity.queues
         rings[..., FIRST::RING_FIELDS], rings[..., CAPACITY::RING_FIELDS] = np.cumsum(queues) - queues, queues
-        if calendar.CALENDARS in self._layout.places:
-            self._layout.part(fields, calendar.CALENDARS)[:] = self._calendars.ravel()
-            self._layout.part(fields, calendar.CALENDAR_LENGTHS)[:] = self._calendar_lengths
 
     def arguments(self) -> dict[Any, Any]:
         return {
@@ -89,7 +83,6 @@ class PathMemory:
             **SEGMENTS.by_unit(self.segments),
             **self.events,
             dense_output.SEGMENT_CAPACITY: self.capacity.past,
-            calendar.BUCKETS: self._buckets,
             kernel.INITIAL: self._initial,
         }
 
@@ -288,7 +281,8 @@ def _ring_entries(entries: Floats, ring: NDArray[np.int64]) -> Floats:
 def _fill_ring(entries: Floats, ring: NDArray[np.int64], held: Floats) -> None:
     """Undoes `_ring_entries`, for a ring whose place, capacity and head are set."""
     ring[:, TAIL] = ring[:, HEAD] + _lengths(held)
-    entries[:, :, : held.shape[2]][_places(ring, held.shape[1])] = held
+    width = min(held.shape[2], entries.shape[2])
+    entries[:, :, :width][_places(ring, held.shape[1])] = held[:, :, :width]
 
 
 def _places(ring: NDArray[np.int64], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
+from ....codegen.formulas import is_computed_per_lane, with_digits_of_scalars, with_own_functions
 from ....dynamics.counts import Counts
 from ....dynamics.past import reads_of, require_valid_lags, with_past
 from ....dynamics.problem import Problem
@@ -21,6 +22,10 @@ RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8
 """How many propensities are recomputed together."""
+_MOST_IN_LANES = 64
+"""The most channels of a model that runs in lanes."""
+_MOST_CALLS = 2
+"""The most functions without a vector form that a step in lanes may need."""
 
 
 def peak(name: str) -> Expr:
@@ -74,8 +79,10 @@ class JumpProgram:
     lookups: tuple[Read, ...]
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
 
-    entry_size: ClassVar[int] = 2
-    """An entry of a queue is a time and a value."""
+    @property
+    def entry_size(self) -> int:
+        """An entry of a queue is a time, and in a model with lagged copies a value."""
+        return 2 if self.lagged_copies else 1
 
     @property
     def rings(self) -> int:
@@ -97,6 +104,26 @@ class JumpProgram:
         leaves += [row(leaf.name) for leaf, _ in self.rules for row in (peak, positive)]
         leaves += [end for bounds in self.moving.values() for end in bounds]
         return {leaf: row for row, leaf in enumerate(leaves)}
+
+    @cached_property
+    def jumping(self) -> list[Expr]:
+        """The rows that moves and lagged copies change."""
+        return [*self.states[: self.species], *(read.row for read in self.lagged_copies)]
+
+    @cached_property
+    def reads_jumps(self) -> Callable[[Expr], bool]:
+        """Tells whether a formula reads a row that is `jumping`."""
+        return containing({*self.jumping}.__contains__)
+
+    @cached_property
+    def suits_lanes(self) -> bool:
+        """Whether it pays to work out every propensity at every step, as lanes do."""
+        if not 0 < len(self.propensities) <= _MOST_IN_LANES or self.rules or self.lookups:
+            return False
+        rates = [with_own_functions(rate, self.reads_jumps) for rate in self.propensities]
+        formulas = [*rates, *(event.trigger for event in self.events)]
+        in_lanes = walk(*(with_digits_of_scalars(one, self.reads_jumps) for one in formulas))
+        return sum(self.reads_jumps(node) and is_computed_per_lane(node) for node in in_lanes) <= _MOST_CALLS
 
     @cached_property
     def timed(self) -> list[int]:

@@ -3,15 +3,35 @@
 For a rate that changes between jumps, the tree holds a bound over the current look-ahead.
 """
 
-from ....codegen.generator import uniform
+from ....codegen.formulas import factorising, with_own_functions
 from ....codegen.state import Field
-from ....codegen.values import INT, REAL, Value, intrinsic, is_finite, where
+from ....codegen.values import INT, REAL, Value, is_finite, where
 from ....dynamics.faults import Fault
 from ....network.bounds import bounding
+from ....network.expression import ONE, Expr, containing
 from .path_code import PathCode, tree_leaves
-from .program import GROUP
+from .program import GROUP, JumpProgram
+from .race import running_sums
 
 _TREE, _PROPENSITIES, _SUMS = Field("tree of sums"), Field("propensities"), Field("sums within groups")
+
+
+def entry_formulas(program: JumpProgram, channels: range) -> list[Expr]:
+    """What the tree holds for each channel: its rate, or for a timed channel a bound on the rate's size.
+
+    A model that suits lanes has its constant factors gathered, and functions that lanes compute to the same digits.
+    """
+    entries, factors = [], factorising(containing(program.rows.__contains__))
+    bounds = bounding(program.moving)
+    for channel in channels:
+        entry = program.propensities[channel]
+        if channel in program.timed:
+            entry = Expr("max", *(Expr("abs", end) for end in bounds(entry)))
+        elif program.suits_lanes:
+            factor, rest = factors(entry)
+            entry = rest if factor is ONE else factor if rest is ONE else Expr("mul", factor, rest)
+        entries.append(with_own_functions(entry, program.reads_jumps) if program.suits_lanes else entry)
+    return entries
 
 
 class Propensities:
@@ -19,7 +39,7 @@ class Propensities:
 
     def __init__(self, path: PathCode) -> None:
         self._path, self._program = path, path.program
-        self._timed, self._bounds = set(path.program.timed), bounding(path.program.moving)
+        self._timed = set(path.program.timed)
         self._leaves = tree_leaves(len(self._program.groups))
         self._tree = path.array(_TREE, 2 * self._leaves)
         self._propensities = path.array(_PROPENSITIES, GROUP * self._leaves)
@@ -32,34 +52,26 @@ class Propensities:
         """Recomputes one group's propensities, and the sums above it."""
         f, program = self._path.f, self._program
         for number in f.cases(group, len(program.groups)):
-            total, channels = None, program.groups[number]
-            for channel, rate in zip(channels, self._entries(channels), strict=True):
-                total = abs(rate) if total is None else total + abs(rate)
-                self._propensities[channel], self._sums[channel] = rate, total
-            assert total is not None
-            self._tree[self._leaves + number] = total
+            channels = program.groups[number]
+            entries = self._entries(channels)
+            sums = running_sums(map(abs, entries))
+            for channel, entry, total in zip(channels, entries, sums, strict=True):
+                self._propensities[channel], self._sums[channel] = entry, total
+            self._tree[self._leaves + number] = sums[-1]
         node = group + self._leaves
         for _ in range(self._leaves.bit_length() - 1):
             self._tree[node >> 1] = self._tree[node] + self._tree[node ^ 1]
             node = node >> 1
 
     def _entries(self, channels: range) -> list[Value]:
-        """What the tree holds for each channel: its rate, or for a timed channel a bound on the rate's size."""
-        write, rates = self._path.writer(), self._program.propensities
-        return [
-            intrinsic("maximum", *(abs(write(end)) for end in self._bounds(rates[channel])))
-            if channel in self._timed
-            else write(rates[channel])
-            for channel in channels
-        ]
+        return [*map(self._path.writer(), entry_formulas(self._program, channels))]
 
-    def draw(self) -> tuple[Value, Value]:
-        """Draws the channel that fires, and gives its entry too.
+    def pick(self, target: Value) -> tuple[Value, Value]:
+        """The channel at a point below the total, and its entry.
 
-        Rounding may pick a channel whose entry is zero, and the caller must not fire that.
+        Rounding may put the point beyond all channels of its group. The entry is zero then, and nothing must fire.
         """
-        f = self._path.f
-        target, node = uniform(self._path.generator) * self.total(), f.constant(1, INT)
+        node = self._path.f.constant(1, INT)
         for _ in range(self._leaves.bit_length() - 1):
             left = self._tree[node * 2]
             beyond = target >= left
@@ -72,7 +84,7 @@ class Propensities:
             if len(self._program.propensities) > GROUP:
                 passed &= first + offset < len(self._program.propensities) - 1
             channel = channel + passed.to(INT)
-        return channel, self._propensities[channel]
+        return channel, where(target < self._tree[node], self._propensities[channel], 0)
 
     def current(self, timed: Value) -> Value:
         """The rate of one of the program's timed channels, right now."""

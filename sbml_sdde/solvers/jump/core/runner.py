@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ....codegen.formulas import CONSTANTS, constant_values
 from ....codegen.function import Buffer
 from ....codegen.generator import SEEDS, path_words
+from ....codegen.machine import Compiled
 from ....codegen.state import State
 from ....dynamics import events, faults
 from ....dynamics.counts import Counts, Firing, under_way, whole_total
@@ -27,7 +28,7 @@ from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
 from ...shared.contract import Batch, Workers
 from ...shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
-from . import calendar, kernel, path_code
+from . import kernel, path_code
 from .dense_output import SEGMENT
 from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
@@ -36,7 +37,8 @@ from .jumps import jump_tables
 from .look_ahead import LONGEST_RULE_SHARE, LONGEST_RULE_STEP
 from .path_memory import Capacity, PathMemory, StateFormat
 from .program import JumpProgram, plan_program
-from .queues import DELAY_ROWS, HEAD, HORIZONS, STRETCHES, TAIL
+from .queues import DELAY_ROWS, HORIZONS, STRETCHES
+from .rings import HEAD, TAIL
 
 _LEAST_TIME_SCALE = 2.0**-8
 """The least `PathCode.time_scale`, in the model's unit of time.
@@ -66,6 +68,7 @@ class Outcome(NamedTuple):
 class JumpCall(NamedTuple):
     """One call of the kernel, with the memory and the arguments in which it leaves its results."""
 
+    code: Compiled
     leg: Leg
     memory: PathMemory
     arguments: dict[Any, Any]
@@ -85,7 +88,8 @@ class JumpRunner(Runner[JumpCall]):
         self.leaves = [node for node in needed if node.op == "past" or node in system.variables]
         """The variables and reads of the past from which the outputs are computed."""
         self._reported = {leaf: counted(leaf) for leaf in self.leaves}
-        self._code, self._layout, constants = kernel.compile_kernel(program, self._loop)
+        self._kernel = kernel.compile_kernel(program, self._loop)
+        self._layout = self._kernel.layout
         self._at_start = problem.at_start.including({SIZE: problem.system_size})
         self._recorded = [node for node in walk(*self._reported.values()) if node in program.rows]
         queues = self._queues(counts)
@@ -102,7 +106,7 @@ class JumpRunner(Runner[JumpCall]):
             path_code.END: problem.end,
             path_code.SPAN: problem.whole_span,
             path_code.LEAST_TIME_SCALE: min(problem.whole_span, _LEAST_TIME_SCALE),
-            CONSTANTS: constant_values(constants, self._at_start),
+            CONSTANTS: constant_values(self._kernel.constants, self._at_start),
             faults.CANCELLED: workers.cancelled,
             kernel.INITIAL_SIZE: self._layout.size,
             kernel.RECORDED: np.array([program.rows[leaf] for leaf in self._recorded], np.int64),
@@ -121,7 +125,7 @@ class JumpRunner(Runner[JumpCall]):
         self._states = self._format(problem, program, self._layout, counts, self._at_start)
         self._capacity = Capacity(np.full(program.rings, 64))
 
-    def run(self, first: int, count: int, budget: int = 2**62) -> Outcome:
+    def run(self, first: int, count: int, budget: int = kernel.WHOLE_PATH) -> Outcome:
         """Runs `count` paths, from number `first` on. Stops early if one takes more steps than `budget`."""
         leg = self.first_leg(range(first, first + count), self.problem.times)
         call = self.drive(lambda: self._prepare(leg, budget))
@@ -133,7 +137,7 @@ class JumpRunner(Runner[JumpCall]):
         covered = float(np.clip((time - self.problem.start) / self.problem.span, 1e-30, 1 - 1e-15))
         return Outcome(values, call.tallies, covered, call.memory.part(kernel.STEPS).max() / covered)
 
-    def run_on_workers(self, paths: range, budget: int = 2**62) -> Outcome:
+    def run_on_workers(self, paths: range, budget: int = kernel.WHOLE_PATH) -> Outcome:
         """Like `run`, but in a few parts on the workers' threads."""
         size = -(-len(paths) // 8)
         parts = [
@@ -147,14 +151,13 @@ class JumpRunner(Runner[JumpCall]):
         values = np.concatenate([part.values for part in parts], axis=2)
         return Outcome(values, tallies, 1.0, int(tallies[kernel.ALL_STEPS][0]) / len(paths))
 
-    def _prepare(self, leg: Leg, budget: int = 2**62) -> JumpCall:
+    def _prepare(self, leg: Leg, budget: int = kernel.WHOLE_PATH, at_once: int = 1) -> JumpCall:
+        """`at_once` says how many paths run side by side."""
         problem, count, tallies = self.problem, len(leg.paths), self._new_tallies()
         if leg.state:
             self._capacity = self._states.capacity_for(leg.state, self._capacity)
-        units = count if leg.state or leg.keeps_state else 1
-        memory = PathMemory(
-            self.program, self._layout, self._initial, self._capacity, self._calendar_lengths, units
-        )
+        units = count if leg.has_own_memory else at_once
+        memory = PathMemory(self.program, self._layout, self._initial, self._capacity, units)
         phase, drawn = leg.phase, {} if leg.phase is Phase.GO_ON else self._drawn(leg)
         if leg.state:
             for place, values in drawn.items():
@@ -174,6 +177,8 @@ class JumpRunner(Runner[JumpCall]):
             kernel.RESEEDS: self._states.needs_new_generators(leg.state),
             kernel.KEEPS_STATE: leg.keeps_state,
             kernel.BUDGET: budget,
+            kernel.TURN: kernel.WHOLE_PATH,
+            kernel.PATHS: count,
             kernel.DRAWN: np.ascontiguousarray(np.transpose([*drawn.values()]), float),
             kernel.DRAWN_PLACES: np.array([*drawn], np.int64),
             kernel.DRAWN_COUNT: len(drawn),
@@ -181,16 +186,16 @@ class JumpRunner(Runner[JumpCall]):
             kernel.POINTS: len(leg.times),
             kernel.OUT: np.zeros((len(self._recorded), len(leg.times), count)),
         }
-        return JumpCall(leg, memory, arguments, tallies)
+        return JumpCall(self._kernel.code, leg, memory, arguments, tallies)
 
     def _execute(self, call: JumpCall) -> int:
-        self._code(call.arguments)
+        call.code(call.arguments)
         fault = int(call.arguments[faults.FAILURE][0])
         return Fault.NONE if fault == Fault.OVER_BUDGET else fault
 
     def _mend(self, fault: int, call: JumpCall) -> Remedy:
         """Makes room for a path that ran out of it, so that the call can be repeated. Raises for any other fault."""
-        capacity, failure, program = call.memory.capacity, call.arguments[faults.FAILURE], self.program
+        capacity, failure = call.memory.capacity, call.arguments[faults.FAILURE]
         _, culprit, time = failure
         if fault == Fault.QUEUE_FULL:
             rings = call.memory.rings
@@ -209,20 +214,22 @@ class JumpRunner(Runner[JumpCall]):
             )
         else:
             raise faults.explain(self.problem.system, *failure)
-        per_path = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
-            program.remembered
-        )
-        numbers = (
-            per_path * len(call.memory.fields)
-            + calendar.calendar_fields(capacity.queues, self._calendar_lengths)[1]
-        )
+        units = len(call.memory.fields) if call.leg.has_own_memory else 1
         require_memory(
-            8 * numbers * self._workers.threads,
+            self._bytes(capacity, units) * self._workers.threads,
             f"Remembering what is under way at time {time:.6g}",
             'Look for growth without bound, lower system_size or threads, or use method="sdde".',
         )
         self._capacity = capacity
         return Remedy.AGAIN
+
+    def _bytes(self, capacity: Capacity, units: int) -> int:
+        """The size of the parts of a `PathMemory` that grow."""
+        program = self.program
+        per_path = program.entry_size * capacity.queues.sum() + SEGMENT * capacity.past * len(
+            program.remembered
+        )
+        return int(8 * per_path * units)
 
     def batch(self, call: JumpCall) -> Batch:
         values = self.problem.report(
@@ -294,13 +301,6 @@ class JumpRunner(Runner[JumpCall]):
         layout.part(fields, DELAY_ROWS)[:] = [
             x for delay, thinned in queues for x in delay_row(delay, in_heap=thinned)
         ]
-        self._calendar_lengths = np.array(
-            [
-                math.inf if thinned else calendar.calendar_length(delay, problem.span)
-                for delay, thinned in queues
-            ],
-            float,
-        )
         return fields
 
     def _in_model_units(self, recorded: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """The exact solver as a simulation method."""
 
+import math
+
 import numpy as np
 
 from ....dynamics.counts import Counts, count_molecules
@@ -12,11 +14,17 @@ from ...shared.contract import Method, NoOptions, Tally, Workers
 from ...shared.driver import KernelSampler
 from ..core.kernel import MOST_STEPS
 from ..core.runner import JumpRunner
+from ..lanes.memory import LANES, WIDTH
+from .runner import ExactRunner
 
 _BATCH_BYTES = 2**21
 """About the most memory that the results of one batch of paths may take."""
 _BATCH_STEPS = 1e6
 """About the most steps that the paths of one batch may take together."""
+_IN_LANES = 4
+"""About how many times as fast paths run in lanes."""
+_MOST_BATCH_STEPS = 2**26
+"""A batch of very long paths fills only one vector, so that an executor still gets many tasks."""
 _PILOT_STEPS = 2**17
 """The steps for which a pilot follows one path, to estimate what a whole path takes."""
 
@@ -42,8 +50,10 @@ class CountingSampler(KernelSampler):
 
     def __init__(self, problem: Problem, runner: JumpRunner, steps: float) -> None:
         self._problem, self.runner = problem, runner
-        per_path = 8 * len(problem.times) * max(len(runner.leaves), len(problem.outputs))
-        self.batch = max(1, int(min(_BATCH_BYTES / per_path, _BATCH_STEPS / steps)))
+        self._fitting = _BATCH_BYTES / (
+            8 * len(problem.times) * max(len(runner.leaves), len(problem.outputs))
+        )
+        self.batch = max(1, int(min(self._fitting, _BATCH_STEPS / steps)))
         self.settings = {"seed": problem.seed, "system_size": problem.system_size}
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
@@ -65,9 +75,15 @@ class CountingSampler(KernelSampler):
 
 class ExactSampler(CountingSampler):
     def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
-        runner = JumpRunner(problem, count_molecules(problem), workers)
+        runner = ExactRunner(problem, count_molecules(problem), workers)
         self.plan = plan or _pilot(runner, workers, _PILOT_STEPS)
         super().__init__(problem, runner, self.plan)
+        self.least_piece = math.ceil(_PILOT_STEPS / self.plan)
+        if runner.program.suits_lanes:
+            # Lanes need many paths at once, and take about the same time for several times the steps.
+            wanted = max(min(self._fitting, _IN_LANES * _BATCH_STEPS / self.plan) // LANES, 1) * LANES
+            most = min(_IN_LANES**2 * self._fitting, max(_MOST_BATCH_STEPS / self.plan, WIDTH))
+            self.batch = max(1, int(min(wanted, most)))
 
 
 def takes_drawn_delay(problem: Problem, channel: Channel) -> bool:

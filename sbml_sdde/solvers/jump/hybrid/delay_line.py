@@ -28,7 +28,8 @@ from ....codegen.values import (
 )
 from ....dynamics.faults import Fault, has_failed
 from ..core.path_code import END, START, PathCode
-from ..core.queues import CAPACITY, HEAD, RING_FIELDS, RINGS, STRETCHES, TAIL, Queues, entry_at, scaled_total
+from ..core.queues import STRETCHES, Queues, scaled_total
+from ..core.rings import CAPACITY, HEAD, RING_FIELDS, RINGS, TAIL, entry_at
 from .delay_tables import (
     BIN,
     CELLS,

@@ -85,7 +85,11 @@ class PathCode:
         return Variable(self.array(field, 1))
 
     def call(
-        self, name: str, write: Callable[..., Value | None], returns: Type | None = None, *values: Value
+        self,
+        name: str,
+        write: Callable[..., Value | None],
+        returns: Type | None = None,
+        *values: Value | Array,
     ) -> Value:
         """Calls a subroutine. `write` writes its body, given the subroutine's own `PathCode` and `values`."""
         return subroutine(

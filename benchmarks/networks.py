@@ -61,7 +61,8 @@ def _model(species: dict[str, float], reactions: list[tuple], delays: dict[int, 
         reaction.setReversible(False)
         if reactant:
             reaction.addReactant(model.getSpecies(reactant))
-        reaction.addProduct(model.getSpecies(product))
+        if product:
+            reaction.addProduct(model.getSpecies(product))
         reaction.createKineticLaw().setMath(libsbml.parseL3Formula(law))
         if index in delays:
             reaction.setAnnotation(

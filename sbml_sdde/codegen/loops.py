@@ -6,6 +6,7 @@ quickly.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, TypeVar
 
 from .function import Array, Function, Index
@@ -45,6 +46,12 @@ class Loops:
         named: Any = {}
         store: Store = self._allocate(size) if self.rolled else named
         return store
+
+    def skipping_unless(self, is_needed: Value) -> AbstractContextManager[None]:
+        """Lets a rolled loop skip work that is not needed. Unrolled code does it anyway, which is cheaper than a
+        branch, so the work must be harmless.
+        """
+        return self._f.when(is_needed) if self.rolled else nullcontext()
 
     def range(self, start: int, stop: int) -> Iterator[Index]:
         if self.rolled:

@@ -6,6 +6,7 @@ holes for each formula.
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 from ..network.expression import Expr, Fold, symbol, walk
@@ -34,8 +35,17 @@ class _Use(NamedTuple):
 class Templates:
     """Groups formulas by their template, and writes the loops that evaluate them."""
 
-    def __init__(self, formulas: Sequence[Expr], code: Formulas, rows: Mapping[Expr, int]) -> None:
-        """`rows` are the state variables. Other values that templates read get the rows after them."""
+    def __init__(
+        self,
+        formulas: Sequence[Expr],
+        code: Formulas,
+        rows: Mapping[Expr, int],
+        numbers: Sequence[int] | None = None,
+    ) -> None:
+        """`rows` are the state variables. Other values that templates read get the rows after them.
+
+        `numbers` label the formulas, and need not differ. By default they count from zero.
+        """
         self._code, self.rows = code, dict(rows)
         nodes = [node for node in walk(*formulas) if code.varies(node) and node not in rows]
         self._given = [node for node in nodes if node.op in ("time", "past")]
@@ -53,27 +63,33 @@ class Templates:
             self._uses.append(use := self._use(node, len(self.rows), is_kept_part=True))
             self.rows[node], self._levels[node] = len(self.rows), use.level
         self._uses += [
-            self._use(formula, number, is_kept_part=False) for number, formula in enumerate(formulas)
+            self._use(formula, number, is_kept_part=False)
+            for number, formula in zip(numbers or range(len(formulas)), formulas, strict=True)
         ]
         self._uses.sort(key=lambda use: use.level)
 
     def values(
-        self, loops: Loops, rows: Store, write: Callable[[Expr], Value]
+        self,
+        loops: Loops,
+        rows: Store,
+        write: Callable[[Expr], Value],
+        only: Callable[[Index], Value] | None = None,
     ) -> Iterator[tuple[Index, Value]]:
         """Loops over the formulas, with each one's number and value.
 
-        `rows` holds the state, and `write` gives the time and the reads of the past.
+        `rows` holds the state, and `write` gives the time and the reads of the past. A formula is skipped
+        if `only` is false for its number.
         """
         for node in self._given:
             rows[self.rows[node]] = write(node)
         for (_, is_kept_part, template), (target, *holes) in loops.over(
             (use[:3], use.indices) for use in self._uses
         ):
-            value = self._filled(template, rows, holes)
             if is_kept_part:
-                rows[target] = value
+                rows[target] = self._filled(template, rows, holes)
             else:
-                yield target, value
+                with loops.skipping_unless(only(target)) if only else nullcontext():
+                    yield target, self._filled(template, rows, holes)
 
     def _use(self, formula: Expr, target: int, *, is_kept_part: bool) -> _Use:
         indices, levels = [target], [0]

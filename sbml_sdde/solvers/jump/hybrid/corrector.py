@@ -5,15 +5,13 @@ propensities improves the prediction of that mean. Once the firings are drawn th
 the propensities' slope and curvature say how many firings to add or take back.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 
-from ....codegen.function import Array
+from ....codegen.function import Array, Index
+from ....codegen.loops import Readable
 from ....codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
-from ....network.expression import COMPARISONS, Expr, walk
-from ..core.path_code import SPAN
-from ..core.program import GROUP
-from .leap_state import LeapState, summed
+from ..core.path_code import SPAN, PathCode
+from .leap_state import Inputs, LeapState, summed
 
 _DIFFERENCE_DIVISOR = 8
 """Finite differences span the leap's change divided by this, so that they approximate derivatives."""
@@ -27,13 +25,12 @@ def predict_species(leap: LeapState, length: Value) -> Array:
     first_order = _changes(leap, counts)
     by_slope = leap.filled(program.channels, 0)
     needed = [one for one in program.corrected if program.critical[one] or one in program.delayed]
-    for group in _in_groups(leap, needed):
-        write, at_start = _shifted(leap, group, lambda row: first_order[row]), leap.rate_writer()
-        for channel in group:
-            rate = program.propensities[channel]
-            by_slope[channel] = _if_leaping(
-                leap, channel, (write(rate) - at_start(rate)) * (length * (1 / 3))
-            )
+    nearby = _NearbyRates(leap, needed)
+    at_start, shifted = nearby.present(), nearby.shifted(lambda row: first_order[row])
+    for channel in leap.each(needed):
+        with leap.loops.skipping_unless(leap.single[channel].equals(0)):
+            change = shifted[channel] - at_start[channel]
+            by_slope[channel] = _if_leaping(leap, channel, change * (length * (1 / 3)))
             counts[channel] += by_slope[channel]
     return _changes(leap, counts, by_slope)
 
@@ -61,22 +58,16 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
         on_average[move] = mul_add(leap.firings[move] - leap.due[move] * share, 0.5, half_way[move])
     drift, mean = _changes(leap, half_way), _changes(leap, on_average, by_slope)
     negligible = lasted * (0.1 / f[SPAN]) + 1e-300
-    for group in _in_groups(leap, program.corrected):
-        writers = (
-            _shifted(leap, group, lambda row: drift[row] * (-1 / _DIFFERENCE_DIVISOR)),
-            leap.rate_writer(),
-            _shifted(
-                leap,
-                group,
-                lambda row: mul_add(
-                    mean[row] - leap.ahead[row],
-                    6 / _DIFFERENCE_DIVISOR**2,
-                    drift[row] * (1 / _DIFFERENCE_DIVISOR),
-                ),
-            ),
+    nearby = _NearbyRates(leap, program.corrected)
+    behind, present = nearby.shifted(lambda row: drift[row] * (-1 / _DIFFERENCE_DIVISOR)), nearby.present()
+    beyond = nearby.shifted(
+        lambda row: mul_add(
+            mean[row] - leap.ahead[row], 6 / _DIFFERENCE_DIVISOR**2, drift[row] * (1 / _DIFFERENCE_DIVISOR)
         )
-        for channel in group:
-            first, middle, last = (write(program.propensities[channel]) for write in writers)
+    )
+    for channel in leap.each(program.corrected):
+        with leap.loops.skipping_unless(leap.single[channel].equals(0)):
+            first, middle, last = behind[channel], present[channel], beyond[channel]
             # These rates use the rare species' present counts, which may have held for only part of the leap. So they
             # count for the time that the present rate needs to give the integral.
             active = at_least(at_most(integrals[channel] / middle, lasted), 0)
@@ -93,18 +84,48 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     return largest.get()
 
 
-def _in_groups(leap: LeapState, channels: Sequence[int]) -> Iterator[Sequence[int]]:
-    """Yields the channels in groups, each in a branch that is skipped if none of them leaps.
+class _NearbyRates:
+    """Writes the propensities of some `corrected` channels, at and near the species' present counts.
 
-    One long stretch of code would take minutes to compile for a large model. A small model is a single group.
+    Comparisons keep their present outcome, because a difference across a switch is no derivative. A large model only
+    gives the propensities of channels that leap.
     """
-    if not leap.program.rolled:
-        yield channels
-        return
-    for first in range(0, len(channels), GROUP):
-        group = channels[first : first + GROUP]
-        with leap.f.when(reduce(at_most, [leap.single[channel] for channel in group]).equals(0)):
-            yield group
+
+    def __init__(self, leap: LeapState, channels: Sequence[int]) -> None:
+        self._leap, self._channels, program = leap, channels, leap.program
+        switches = [*enumerate(program.switches, program.species)]
+        self._places = {program.states[row]: row for row in program.abundant_from}
+        self._places |= {switch: place for place, switch in switches}
+        self._inputs = leap.f.local(program.species + len(switches))
+        for place, outcome in leap.values(switches):
+            self._inputs[place] = outcome
+
+    def present(self) -> Readable:
+        return self._at(lambda row: self._leap.path.memory[row])
+
+    def shifted(self, shift: Callable[[Index], Value]) -> Readable:
+        return self._at(lambda row: self._leap.path.memory[row] + shift(row))
+
+    def _at(self, count: Callable[[Index], Value]) -> Readable:
+        leap, rates = self._leap, self._leap.f.local(self._leap.program.channels)
+        for row in leap.each(leap.program.abundant_from):
+            self._inputs[row] = count(row)
+        if leap.program.rolled:
+            # One subroutine serves all callers, so the rates are compiled only once.
+            def write(path: PathCode, inputs: Array, out: Array) -> None:
+                self._evaluate(LeapState(path), leap.program.corrected, inputs, out)
+
+            leap.path.call("nearby_rates", write, None, self._inputs, rates)
+        else:
+            self._evaluate(leap, self._channels, self._inputs, rates)
+        return rates
+
+    def _evaluate(self, leap: LeapState, channels: Sequence[int], inputs: Array, out: Array) -> None:
+        rates = [(channel, leap.gathered(leap.program.propensities[channel])) for channel in channels]
+        for channel, rate in leap.values(
+            rates, Inputs(self._places, inputs), only=lambda channel: leap.single[channel].equals(0)
+        ):
+            out[channel] = rate
 
 
 def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> Array:
@@ -126,19 +147,5 @@ def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> A
     return leap.species_changes(with_early)
 
 
-def _shifted(
-    leap: LeapState, channels: Sequence[int], shift: Callable[[int], Value]
-) -> Callable[[Expr], Value]:
-    """Writes the propensities of these channels with the species a little away from their present values.
-
-    Comparisons keep their present outcome, because a difference across a switch is no derivative.
-    """
-    program, as_it_is = leap.program, leap.path.writer()
-    rates = [program.propensities[channel] for channel in channels]
-    switches = [node for node in walk(*rates) if node.op in COMPARISONS and program.species_in(node)]
-    shifted = {program.states[row]: leap.path.memory[row] + shift(row) for row in program.species_in(*rates)}
-    return leap.rate_writer(shifted | {node: as_it_is(node) for node in switches})
-
-
-def _if_leaping(leap: LeapState, channel: int, firings: Value) -> Value:
+def _if_leaping(leap: LeapState, channel: Index, firings: Value) -> Value:
     return where(is_finite(firings) & leap.single[channel].equals(0), firings, 0)

@@ -4,14 +4,14 @@ Each moving value gets the range that it may cover in the leap. Interval arithme
 watch list over those ranges, so nothing is missed however narrow it is.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
-from ....codegen.function import Array
+from ....codegen.function import Array, Index
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, sqrt, where
 from ....network.bounds import Range, bounding
 from ....network.expression import TIME, Expr, symbol, walk
 from ..core.path_code import PathCode
-from .leap_state import LeapState
+from .leap_state import Inputs, LeapState
 from .partition import COARSENESS, Partition
 
 _SDS = 4
@@ -92,7 +92,7 @@ class Guard:
             largest[row] = at_least(largest[row], abs(by))
         return drift, variance, largest
 
-    def _deviation(self, row: Value | int) -> Value:
+    def _deviation(self, row: Index) -> Value:
         return self._leap.allowed_deviation.get() * self._leap.path.memory[row]
 
     def _holds(self, length: Value, spread: Value, at_output: Value | None, may_leap: Array) -> Value:
@@ -101,43 +101,57 @@ class Guard:
         `at_output` is the spread for the parts that single firings and rate rules read. It is zero if no output is
         near, and None for a leap that is already under way.
         """
-        watched, bounds = self._program.watch_list, self._bounds(length)
-        holds = self._f.constant(True, BOOL)
-        for low, high in map(bounds, watched.thresholds):
-            holds &= low.equals(high)
-        for part in watched.parts:
-            if part.is_difference and at_output is None:
-                continue
-            (low, high), weight = bounds(part.formula), at_least(*map(abs, bounds(part.weight)))
+        watched, loops = self._program.watch_list, self._leap.loops
+        parts = [part for part in watched.parts if not (part.is_difference and at_output is None)]
+        formulas = [*watched.thresholds, *(one for part in parts for one in (part.formula, part.weight))]
+        bounds, holds = self._bounds(formulas, length), self._f.variable(self._f.constant(True, BOOL))
+        for number in loops.range(0, len(watched.thresholds)):
+            holds.set(holds.get() & bounds[2 * number].equals(bounds[2 * number + 1]))
+        items = (
+            (
+                part.is_difference,
+                [2 * len(watched.thresholds) + 4 * number] + ([] if part.channel is None else [part.channel]),
+            )
+            for number, part in enumerate(parts)
+        )
+        for is_difference, (place, *channels) in loops.over(items):
+            low, high, *weights = (bounds[place + offset] for offset in range(4))
             change, size = high - low, at_most(abs(low), abs(high))
-            is_smooth = self._f.constant(True, BOOL) if part.is_difference else change <= spread * size
+            is_smooth = self._f.constant(True, BOOL) if is_difference else change <= spread * size
             if at_output is not None:
                 is_current = at_output.equals(0) | (change <= at_output * size)
-                is_smooth &= is_current if part.channel is None else is_current | (may_leap[part.channel] > 0)
-            holds &= is_smooth | low.equals(high) | (change * weight <= 1)
-        return holds
+                is_smooth &= is_current | (may_leap[channels[0]] > 0) if channels else is_current
+            is_negligible = low.equals(high) | (change * at_least(*map(abs, weights)) <= 1)
+            holds.set(holds.get() & (is_smooth | is_negligible))
+        return holds.get()
 
-    def _bounds(self, length: Value) -> Callable[[Expr], tuple[Value, Value]]:
-        """Gives the least and the most that a formula can be in so much time."""
+    def _bounds(self, formulas: Sequence[Expr], length: Value) -> Array:
+        """The least and the most that each formula in turn can be in so much time."""
         leap, program, path = self._leap, self._program, self._leap.path
-        ranges: dict[Expr, Range] = {}
-        ends: dict[Expr, Value] = {}
-
-        def between(leaf: Expr, low: Value, high: Value) -> None:
-            ranges[leaf] = Range(symbol(f"least {len(ranges)}"), symbol(f"most {len(ranges)}"))
-            ends.update(zip(ranges[leaf], (low, high), strict=True))
-
-        def bounds() -> Callable[[Expr], tuple[Value, Value]]:
-            bounded, write = bounding(dict(ranges)), path.writer(dict(ends))
-            return lambda formula: (write(bounded(formula).low), write(bounded(formula).high))
-
-        between(TIME, path.now, path.now + length)
-        for row in program.watched_species:
+        ends = self._f.local(2 * len(program.rows))
+        time = 2 * program.rows[TIME]
+        ends[time], ends[time + 1] = path.now, path.now + length
+        for row in leap.each(program.watched_species):
             count = path.memory[row] - leap.ahead[row]
-            between(program.states[row], at_least(count - leap.reach[row], 0), count + leap.reach[row])
-        of_slope, read = bounds(), set(walk(*program.watch_list.formulas()))
-        for leaf, rule in program.rules:
-            if leaf in read:
-                least, most = (end * (_RULE_MARGIN * length) for end in of_slope(rule))
-                between(leaf, path[leaf] + at_most(least, 0), path[leaf] + at_least(most, 0))
-        return bounds()
+            ends[2 * row], ends[2 * row + 1] = at_least(count - leap.reach[row], 0), count + leap.reach[row]
+        moving = [TIME, *(program.states[row] for row in program.watched_species)]
+        read = set(walk(*program.watch_list.formulas()))
+        rules = {leaf: rule for leaf, rule in program.rules if leaf in read}
+        slopes = self._bounds_within([*rules.values()], moving, ends)
+        items = ((None, [number, program.rows[leaf]]) for number, leaf in enumerate(rules))
+        for _, (number, row) in leap.loops.over(items):
+            least, most = (slopes[2 * number + end] * (_RULE_MARGIN * length) for end in range(2))
+            ends[2 * row] = path.memory[row] + at_most(least, 0)
+            ends[2 * row + 1] = path.memory[row] + at_least(most, 0)
+        return self._bounds_within(formulas, [*moving, *rules], ends)
+
+    def _bounds_within(self, formulas: Sequence[Expr], moving: Sequence[Expr], ends: Array) -> Array:
+        """The least and the most of each formula in turn. `ends` has those of the `moving` leaves, by their rows."""
+        rows = {leaf: self._program.rows[leaf] for leaf in moving}
+        ranges = {leaf: Range(symbol(f"least {row}"), symbol(f"most {row}")) for leaf, row in rows.items()}
+        places = {end: 2 * rows[leaf] + side for leaf in moving for side, end in enumerate(ranges[leaf])}
+        limits = [end for bounded in map(bounding(ranges), formulas) for end in bounded]
+        bounds = self._f.local(len(limits))
+        for place, value in self._leap.values([*enumerate(limits)], Inputs(places, ends)):
+            bounds[place] = value
+        return bounds

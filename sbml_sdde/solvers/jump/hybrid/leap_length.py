@@ -135,7 +135,7 @@ class LeapLength:
             singles.set(singles.get() + abs(leap.rates[channel]) * (1 - self._partition.may_leap[channel]))
         # A rare count of n that has time to follow is off by sqrt(n) SDs, times the share that it has missed.
         following, worst = singles.get() * (length * (1 / 3)), leap.number(0)
-        reads = [tuple((row, 0) for row in program.species_in(rate)) for rate in program.propensities]
+        reads = [tuple((row, 0) for row in rows) for rows in program.reads]
         for channel, row, _ in leap.changes(reads):
             drift = (
                 self._partition.drift[row]

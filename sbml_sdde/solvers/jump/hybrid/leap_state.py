@@ -1,10 +1,13 @@
 """A path's memory of its present leap, and loops over the channels, species and delay lines."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
+from ....codegen.formulas import Formulas
 from ....codegen.function import Array, Index, Variable
-from ....codegen.loops import Loops
+from ....codegen.loops import Loops, Readable
 from ....codegen.state import Field
+from ....codegen.templates import Templates
 from ....codegen.values import REAL, Value
 from ....network.expression import Expr
 from ..core.path_code import PAUSE, PathCode
@@ -16,6 +19,14 @@ _FIRINGS = Field("leap by move")
 """The arrays of `LeapState` that have a number for each move."""
 _AHEAD = Field("leap by species")
 """The arrays of `LeapState` that have a number for each species."""
+
+
+class Inputs(NamedTuple):
+    """Values that formulas read in place of some of the path's rows, or for symbols that have no row."""
+
+    places: Mapping[Expr, int]
+    """By leaf, its index in `values`."""
+    values: Readable
 
 
 class LeapState:
@@ -110,10 +121,41 @@ class LeapState:
         for is_distributed, (line, channel, move) in self.loops.over(items):
             yield HybridDelayLine(self.path, program, line), channel, move, is_distributed
 
+    def values(
+        self,
+        formulas: Sequence[tuple[int, Expr]],
+        inputs: Inputs | None = None,
+        only: Callable[[Index], Value] | None = None,
+    ) -> Iterator[tuple[Index, Value]]:
+        """Loops over numbered formulas, with each one's number and value.
+
+        A large model writes the code of each template once, and skips a formula if `only` is false for its number.
+        """
+        path, (places, given) = self.path, inputs or Inputs({}, self.path.memory)
+        if not self.program.rolled:
+            write = path.writer({leaf: given[place] for leaf, place in places.items()})
+            yield from ((number, write(formula)) for number, formula in formulas)
+        elif formulas:
+            rows = {leaf: row for row, leaf in enumerate({**self.program.rows, **places})}
+            code = Formulas(rows.__contains__, self.f, path.formulas.constants)
+            templates = Templates(
+                [one for _, one in formulas], code, rows, [number for number, _ in formulas]
+            )
+            state = self.f.local(len(templates.rows))
+            for index in self.loops.range(0, len(self.program.rows)):
+                state[index] = path.memory[index]
+            for _, (row, place) in self.loops.over((None, [rows[leaf], at]) for leaf, at in places.items()):
+                state[row] = given[place]
+            yield from templates.values(self.loops, state, path.writer(), only)
+
+    def gathered(self, rate: Expr) -> Expr:
+        """The rate with its constant factors gathered into one, which spares most divisions."""
+        return Expr.__mul__(*self.path.formulas.factors(rate))
+
     def rate_writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
-        """Like `PathCode.writer`, but it gathers the constant factors, which spares most divisions."""
+        """Like `PathCode.writer`, for rates that are to be `gathered`."""
         write = self.path.writer(others)
-        return lambda rate: write(Expr.__mul__(*self.path.formulas.factors(rate)))
+        return lambda rate: write(self.gathered(rate))
 
     def filled(self, size: int, value: float) -> Array:
         """A new local array, with `value` in every place."""

@@ -1,9 +1,8 @@
 """Which channels leap from the present state, and what they would do to each species."""
 
-from contextlib import nullcontext
-
-from ....codegen.function import Scalar
+from ....codegen.function import Array, Scalar
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, where
+from ....network.expression import Expr
 from .delay_line import HybridDelayLine
 from .leap_state import LeapState, summed
 from .program import ABUNDANT
@@ -49,8 +48,8 @@ class Partition:
         """The most that one firing of a channel that may leap changes its own propensity, beyond mass action."""
         self.fastest = leap.number(0)
         """The fastest rate of relaxation that `taken` omits: `_own_effect`, or the decay of a rare product."""
-        self._product_decay = leap.f.local(moves)
         self._find_abundant()
+        self._product_decay = self._find_product_decay()
 
     def weigh(self, length: Value) -> None:
         """Sets the weights of the channels that leap, and the budget of single jumps, from the true counts."""
@@ -93,20 +92,31 @@ class Partition:
         )
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
-        write = leap.rate_writer()
-        for move, decay in enumerate(program.product_decay, program.channels):
-            self._product_decay[move] = write(decay)
-        for channel, later in program.after_own_firing.items():
-            # In a large model the branch also cuts the code into short stretches, which compile far faster.
-            with self._f.when(self.may_leap[channel] > 0) if program.rolled else nullcontext():
-                write = leap.rate_writer() if program.rolled else write
-                effect = abs(write(later) - write(program.propensities[channel]))
-                self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
-                self._own_effect.set(
-                    at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
-                )
+        effects = [
+            (channel, self._difference(program.propensities[channel], later))
+            for channel, later in program.after_own_firing.items()
+        ]
+        for channel, effect in leap.values(effects, only=lambda channel: self.may_leap[channel] > 0):
+            self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
+            self._own_effect.set(
+                at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
+            )
         if program.thinned:
             self._keep_pools_together()
+
+    def _find_product_decay(self) -> Array:
+        """By completion that may not leap, how fast one more molecule of each of its products would be taken away."""
+        leap = self._leap
+        decay = leap.filled(len(self._program.moves), 0)
+        terms = [
+            (move, self._difference(rate, more)) for move, rate, more in self._program.with_one_more_product
+        ]
+        for move, term in leap.values(terms, only=lambda move: self.may_leap[move].equals(0)):
+            decay[move] += term
+        return decay
+
+    def _difference(self, rate: Expr, other: Expr) -> Expr:
+        return Expr("abs", self._leap.gathered(other) - self._leap.gathered(rate))
 
     def _keep_pools_together(self) -> None:
         """Where molecules are taken at random, nearly all that comes and goes must leap, or none of it.

@@ -1,5 +1,6 @@
 """What the hybrid kernel's code depends on, beyond the exact kernel's: who changes and who reads each species."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 from ....dynamics.counts import Counts, Move
 from ....network.delays import Fixed
 from ....network.dwelling import Transfer
-from ....network.expression import ONE, Expr, containing, number, substituting, symbol, total, walk
+from ....network.expression import COMPARISONS, ONE, Expr, containing, number, substituting, symbol, walk
 from ..core.program import JumpProgram, queue_numbers
 from .watch_list import WatchList
 
@@ -160,23 +161,27 @@ class HybridProgram(JumpProgram):
         return found
 
     @cached_property
-    def product_decay(self) -> list[Expr]:
-        """By delay line, how fast one more molecule of each of its products would be taken away."""
+    def with_one_more_product(self) -> list[tuple[int, Expr, Expr]]:
+        """For each completing move, each of its products, and each channel that takes that product away: the move,
+        the channel's propensity, and that propensity with one more molecule of the product.
+        """
+        later = dict(zip(self.delayed, self.takings[self.channels :], strict=True))
+        removing: defaultdict[int, list[Expr]] = defaultdict(list)
+        for channel, rate in enumerate(self.propensities):
+            for row in dict(self.takings[channel] + later.get(channel, ())).keys() & self.reads[channel]:
+                removing[row].append(rate)
+        return [
+            (move, rate, substituting({self.states[row]: self.states[row] + ONE})(rate))
+            for move, changes in enumerate(self.critical[self.channels :], self.channels)
+            for row, by in changes
+            if by > 0
+            for rate in removing[row]
+        ]
 
-        def decay(row: int) -> Expr:
-            leaf, later = (
-                self.states[row],
-                dict(zip(self.delayed, self.takings[self.channels :], strict=True)),
-            )
-            with_one_more = substituting({leaf: leaf + ONE})
-            return total(
-                Expr("abs", with_one_more(rate) - rate)
-                for channel, rate in enumerate(self.propensities)
-                if row in dict(self.takings[channel] + later.get(channel, ()))
-                and row in self.species_in(rate)
-            )
-
-        return [total(decay(row) for row, by in move if by > 0) for move in self.critical[self.channels :]]
+    @cached_property
+    def reads(self) -> list[list[int]]:
+        """By channel, the `species_in` its propensity."""
+        return [*map(self.species_in, self.propensities)]
 
     @cached_property
     def corrected(self) -> list[int]:
@@ -187,8 +192,14 @@ class HybridProgram(JumpProgram):
         return [
             channel
             for channel, rate in enumerate(self.propensities)
-            if self.species_in(rate) and not is_rounded(rate)
+            if self.reads[channel] and not is_rounded(rate)
         ]
+
+    @cached_property
+    def switches(self) -> list[Expr]:
+        """The comparisons that read a species, in the propensities of the `corrected` channels."""
+        nodes = walk(*(self.propensities[channel] for channel in self.corrected))
+        return [node for node in nodes if node.op in COMPARISONS and self.species_in(node)]
 
     @cached_property
     def watched_species(self) -> list[int]:

@@ -1,8 +1,11 @@
 """The propensities during a leap: those that leap are integrated across each jump, and never drawn."""
 
-from ....codegen.values import BOOL, REAL, Value, at_most, is_finite, mul_add, sqrt, where
+from collections.abc import Sequence
+
+from ....codegen.function import Index
+from ....codegen.values import BOOL, INT, REAL, Value, at_most, is_finite, mul_add, sqrt, where
 from ....dynamics.faults import Fault
-from ..core.path_code import SPAN
+from ..core.path_code import SPAN, PathCode
 from ..core.propensities import Propensities
 from ..core.rate_rules import move_to
 from .leap_state import LeapState
@@ -17,19 +20,19 @@ class LeapingPropensities(Propensities):
     """A tree of sums in which a channel that leaps has zero. Each change in its rate goes into `leap.excess`."""
 
     def _entries(self, channels: range) -> list[Value]:
-        """The tree's entries for these channels. Ends the leap if their changes move a species too far from its
-        prediction.
-        """
-        entries, leap = super()._entries(channels), LeapState(self._path)
-        remaining, strays = leap.planned_end.get() - self._path.now, leap.f.constant(False, BOOL)
-        for channel, rate in zip(channels, entries, strict=True):
-            if channel not in self._timed:
-                leap.excess[channel] = mul_add(rate - leap.rates[channel], remaining, leap.excess[channel])
-                leap.rates[channel] = rate
-            strays |= abs(leap.excess[channel]) * leap.weight[channel] > leap.allowed_deviation.get()
-        with leap.f.when(strays, likely=False):
-            leap.end_now()
-        return [rate * leap.single[channel] for channel, rate in zip(channels, entries, strict=True)]
+        """The tree's entries for these channels, after their new rates have been noted for the leap."""
+        rates, leap = super()._entries(channels), LeapState(self._path)
+        are_timed = [channel in self._timed for channel in channels]
+        if leap.program.rolled:
+            # Groups share a subroutine, which keeps the code of a large model about as short as the exact solver's.
+            def write(path: PathCode, first: Value, *rates: Value) -> None:
+                _note_rates(LeapState(path), first, rates, are_timed)
+
+            name = "note_rates_" + "".join("t" if is_timed else "j" for is_timed in are_timed)
+            self._path.call(name, write, None, leap.f.constant(channels.start, INT), *rates)
+        else:
+            _note_rates(leap, channels.start, rates, are_timed)
+        return [rate * leap.single[channel] for channel, rate in zip(channels, rates, strict=True)]
 
     def read_timed(self) -> None:
         """Notes the rates that change between jumps, as they are just after now."""
@@ -66,3 +69,19 @@ class LeapingPropensities(Propensities):
             reached.set(where(is_rough, reached.get(), until))
             length.set(length.get() * where(is_rough, 0.5, 2.0))
         return total.get()
+
+
+def _note_rates(leap: LeapState, first: Index, rates: Sequence[Value], are_timed: Sequence[bool]) -> None:
+    """Takes the new rates of the channels from `first` on into their integrals.
+
+    Ends the leap if the changes in these rates move a species too far from its prediction.
+    """
+    remaining, strays = leap.planned_end.get() - leap.path.now, leap.f.constant(False, BOOL)
+    for offset, (rate, is_timed) in enumerate(zip(rates, are_timed, strict=True)):
+        channel = first + offset
+        if not is_timed:
+            leap.excess[channel] = mul_add(rate - leap.rates[channel], remaining, leap.excess[channel])
+            leap.rates[channel] = rate
+        strays |= abs(leap.excess[channel]) * leap.weight[channel] > leap.allowed_deviation.get()
+    with leap.f.when(strays, likely=False):
+        leap.end_now()

@@ -16,7 +16,7 @@ from ....dynamics.past import reads_of, with_past
 from ....dynamics.pending import NOTHING, PendingCompletions
 from ....dynamics.problem import Problem
 from ....network.delays import Fixed, Shifted, Uniform
-from ....network.expression import Expr
+from ....network.expression import Expr, containing
 from ....network.forcing import Forcing
 from ....network.numeric import Floats
 from ...shared.contract import Workers
@@ -84,9 +84,7 @@ class HybridRunner(JumpRunner):
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
         super().__init__(problem, counts, workers)
-        system = problem.system
-        rates = [with_past(system, channel.rate) for channel in system.channels]
-        forcing = Forcing.of(system, rates, problem.at_start, problem.start, problem.end)
+        forcing = _forcing(problem)
         lines = [
             (one, pending if is_bulk(pending.completed[-1]) else NOTHING) for one, pending in self._histories
         ]
@@ -110,8 +108,18 @@ class HybridRunner(JumpRunner):
         )
 
     def _plan_program(self, counts: Counts) -> tuple[JumpProgram, Callable[[Expr], Expr]]:
-        program, counted = super()._plan_program(counts)
-        return HybridProgram.of(program, counts, watch_list(self.problem, counted)), counted
+        """The pilots, the trials and the run itself share one program, which takes long to plan for a large model."""
+        problem, plan_exact = self.problem, super()._plan_program
+        reading_past = tuple(filter(containing(lambda node: node.op == "past"), problem.outputs.values()))
+
+        def plan() -> tuple[JumpProgram, Callable[[Expr], Expr]]:
+            program, counted = plan_exact(counts)
+            # `counted` itself would keep the problem alive, and with it the paths that the problem resumes.
+            leaves = {leaf: counted(leaf) for leaf in (*problem.system.variables, *reads_of(reading_past))}
+            return HybridProgram.of(program, counts, watch_list(problem, counted)), leaves.__getitem__
+
+        key = problem.origin, problem.start, problem.end, problem.system_size, reading_past
+        return problem.system.for_these_values(HybridProgram, key, plan)
 
     def _queues(self, counts: Counts) -> list[tuple[Firing, PendingCompletions]]:
         own = [
@@ -128,6 +136,17 @@ class HybridRunner(JumpRunner):
 def is_bulk(completions: float) -> bool:
     """Whether a history of so many completions waits in packets, and not one by one in a queue."""
     return bool(completions > _MOST_QUEUED)
+
+
+def _forcing(problem: Problem) -> Forcing:
+    """What changes the channels' rates with time alone."""
+    system, start, end = problem.system, problem.start, problem.end
+    rates = (with_past(system, channel.rate) for channel in system.channels)
+    return system.for_these_values(
+        _forcing,
+        (problem.origin, start, end),
+        lambda: Forcing.of(system, rates, problem.at_start, start, end),
+    )
 
 
 def _first_exits(problem: Problem, counts: Counts, switches: Floats) -> list[Floats]:

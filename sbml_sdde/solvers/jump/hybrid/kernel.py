@@ -14,7 +14,7 @@ from ..core.rate_rules import move_to
 from .draws import Draws
 from .dwelling import LeapingPools
 from .guard import Guard
-from .leap import begin_leap, complete_doses, finish_leap
+from .leap import begin_leap, complete_doses, end_before_overdraft, finish_leap
 from .leap_length import MOST_DEVIATION, LeapLength
 from .leap_state import LeapState
 from .partition import Partition
@@ -80,6 +80,11 @@ class HybridLoop(PathLoop):
             with self._f.when(self._leap.is_under_way()):
                 LeapingPropensities(self._path).integrate_timed(time)
         super()._advance(time)
+
+    def _follow(self, move: Value, made: Value) -> None:
+        super()._follow(move, made)
+        if self._leap.program.rolled:  # A small model's `Partition.budget` rules an overdraft out.
+            end_before_overdraft(self._leap, move)
 
     def _settle(self) -> Operand:
         """Finishes a leap that is over, executes events, and plans the next leap. Returns when to pause again.

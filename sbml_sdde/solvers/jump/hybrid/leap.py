@@ -37,6 +37,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     path, f, program, draws = leap.path, leap.f, leap.program, Draws(leap.path)
     length, early_share = end - path.now, leap.early_share
     partition.weigh(length)
+    leap.budget.set(partition.budget())
     for channel in leap.channels():
         leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
         leap.predicted[channel] = leap.excess[channel] = early_share[channel] = 0
@@ -100,6 +101,20 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
         leap, end - began, surprise.get(), single_jumps.to(REAL) * (end - began) / (path.now - began)
     )
     f[LEAPS][0] += 1
+
+
+def end_before_overdraft(leap: LeapState, move: Value) -> None:
+    """Ends the leap if this single jump has left few true molecules of a species whose prediction is higher.
+
+    Further jumps would see the prediction, and could take more than is really there. A third of the count that makes
+    the species abundant is enough for three of its largest jumps.
+    """
+    path, program = leap.path, leap.program
+    reserves = path.f.table([program.abundant_from.get(row, 0) // 3 for row in range(program.species)], REAL)
+    with changes_of(path, move) as (row, _):
+        is_low = (leap.ahead[row] > 0) & (path.memory[row] - leap.ahead[row] < reserves[row])
+        with path.f.when(is_low, likely=False):
+            leap.end_now()
 
 
 def complete_doses(path: PathCode) -> None:

@@ -52,7 +52,7 @@ class Partition:
         self._product_decay = self._find_product_decay()
 
     def weigh(self, length: Value) -> None:
-        """Sets the weights of the channels that leap, and the budget of single jumps, from the true counts."""
+        """Sets the weights of the channels that leap, from the true counts."""
         leap, program = self._leap, self._program
         weights = leap.filled(len(program.moves), 0)
         for move, row, by in leap.changes(
@@ -64,8 +64,18 @@ class Partition:
             weights[channel] = at_least(weights[channel], later * _BLURRED)
         for channel in leap.channels():
             leap.weight[channel] = weights[channel] * self.leaps[channel]
-        # Single jumps see predicted amounts, and so must be too few to take more than is really there.
-        changed, budget = leap.filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
+
+    def budget(self) -> Value:
+        """How many single jumps the leap may hold.
+
+        They see predicted amounts, and so must be too few to take more than is really there. In a large model that
+        would allow far too few, since the jumps are spread over many species. There the main loop checks each jump.
+        """
+        leap, program = self._leap, self._program
+        budget = leap.number(max(128, 8 * len(program.moves)))
+        if program.rolled:
+            return budget.get()
+        changed = leap.filled(program.species, 0)
         for move, row, _ in leap.changes(program.critical):
             changed[row] += self.leaps[move]
         takes = program.takings
@@ -74,7 +84,7 @@ class Partition:
                 is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
                 enough = leap.path.memory[row] * (1 / -by) - 2
                 budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
-        leap.budget.set(budget.get())
+        return budget.get()
 
     def _find_abundant(self) -> None:
         """Sets `may_leap` from the present counts and propensities."""

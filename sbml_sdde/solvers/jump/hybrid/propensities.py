@@ -19,9 +19,13 @@ _ROUGHNESS = 0.1
 class LeapingPropensities(Propensities):
     """A tree of sums in which a channel that leaps has zero. Each change in its rate goes into `leap.excess`."""
 
+    def __init__(self, path: PathCode) -> None:
+        super().__init__(path)
+        self._leap = LeapState(path)
+
     def _entries(self, channels: range) -> list[Value]:
         """The tree's entries for these channels, after their new rates have been noted for the leap."""
-        rates, leap = super()._entries(channels), LeapState(self._path)
+        rates, leap = super()._entries(channels), self._leap
         are_timed = [channel in self._timed for channel in channels]
         if leap.program.rolled:
             # Groups share a subroutine, which keeps the code of a large model about as short as the exact solver's.
@@ -36,7 +40,7 @@ class LeapingPropensities(Propensities):
 
     def read_timed(self) -> None:
         """Notes the rates that change between jumps, as they are just after now."""
-        path, leap, now = self._path, LeapState(self._path), self._path.now
+        path, leap, now = self._path, self._leap, self._path.now
         move_to(path, now + (1e-15 * abs(now) + 1e-13 * path.f[SPAN]))
         with path.f.range(0, len(self._program.timed)) as timed:
             leap.rates[path.f.table(self._program.timed)[timed]] = self.current(timed)
@@ -44,7 +48,7 @@ class LeapingPropensities(Propensities):
 
     def integrate_timed(self, until: Value) -> None:
         """Integrates the timed propensities that leap, from now up to the next jump at `until`."""
-        path, f, leap, now = self._path, self._path.f, LeapState(self._path), self._path.now
+        path, f, leap, now = self._path, self._path.f, self._leap, self._path.now
         channels = f.table(self._program.timed)
         with f.range(0, len(self._program.timed)) as timed, f.when(leap.single[channels[timed]].equals(0)):
             channel, integral = channels[timed], self._integral(timed, now, until)

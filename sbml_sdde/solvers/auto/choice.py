@@ -30,6 +30,8 @@ _CHEAP_STEPS = 8_000
 """With no more steps than this, an SDDE path costs less than a few hundred leaps."""
 _FEW_FIRINGS = 300
 """A path with no more jumps than this is left to the exact solver, without a pilot of the hybrid."""
+_SURELY_MANY_FIRINGS = 10 * _FEW_FIRINGS
+"""If the initial rates promise more firings, the exact solver is not compiled just to count them."""
 _BRIEF_PATH = 2**14
 """The steps for which a path is followed, to learn whether it has few jumps."""
 _MOST_REFINEMENT = 16
@@ -184,12 +186,27 @@ class _Chooser:
     @cached_property
     def _few_firings(self) -> float | None:
         """The mean number of jumps in a path, if that is too small for leaps to matter."""
+        if _firings_at_first_rates(self._problem, self._counts) > _SURELY_MANY_FIRINGS:
+            return None
         runner, firings = JumpRunner(for_trials(self._problem), self._counts, self._workers), 0.0
         for paths in (4, 256):
             outcome = runner.run_on_workers(range(paths), _BRIEF_PATH)
             if (firings := outcome.steps) > _FEW_FIRINGS:
                 return None
         return firings
+
+
+def _firings_at_first_rates(problem: Problem, counts: Counts) -> float:
+    """How often the channels would fire if each kept its initial rate, until it had used up a reactant."""
+    return sum(
+        min(
+            [
+                problem.at_start.or_one(firing.channel.rate) * problem.system_size * problem.span,
+                *(counts.initial[name] / -by for name, by in firing.now + firing.later if by < 0),
+            ]
+        )
+        for firing in counts.firings
+    )
 
 
 def _refinement(trial: Trial) -> int:

@@ -3,7 +3,7 @@
 import ctypes
 import os
 import re
-import threading
+import weakref
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numpy.typing import NDArray
 
+from .compiler import compile_function, retire
 from .function import Buffer, Function
 from .values import INT, REAL, SINGLE, Type
 
@@ -19,8 +20,6 @@ _DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64
 _SCALARS: dict[Type, Any] = {REAL: ctypes.c_double, INT: ctypes.c_int64}
 _NO_BYTES: Any = ctypes.c_char * 0
 _NO_VECTORS = np.empty((0, 0))
-_LLVM = threading.Lock()
-"""Lets only one thread at a time compile."""
 
 
 class Target(NamedTuple):
@@ -64,19 +63,11 @@ class Compiled:
             else None
             for key in function.arguments
         }
-        with _LLVM:
-            triple = binding.Target.from_default_triple()
-            machine = triple.create_target_machine(
-                self.target.processor, self.target.features, opt=2, jit=True
-            )
-            self._context = binding.create_context()
-            module = binding.parse_assembly(str(function.raw.module), self._context)
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            module.verify()
-            _optimise(module, machine)
-            self._engine = binding.create_mcjit_compiler(module, machine)
-            self._engine.finalize_object()
-            self.address: int = self._engine.get_function_address(function.raw.name)
+        code = compile_function(
+            str(function.raw.module), function.raw.name, self.target.processor, self.target.features
+        )
+        weakref.finalize(self, retire, code).atexit = False
+        self.address = code.address
         types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
         self.call = ctypes.CFUNCTYPE(None, *types)(self.address)
         """The bare C function. It takes plain numbers and addresses, in the order of the function's
@@ -95,10 +86,6 @@ class Compiled:
             elif dtype is not None:
                 given[place] = address_of(one, dtype)
         self.call(*given)
-
-    def __del__(self) -> None:
-        # The engine's code lives in the LLVM context, so the engine must be freed first.
-        self._engine = None
 
 
 class Workspace(NamedTuple):
@@ -122,12 +109,3 @@ def address_of(array: NDArray[Any], dtype: np.dtype[Any]) -> int:
         return ctypes.addressof(_NO_BYTES.from_buffer(array))
     except (TypeError, ValueError):
         return array.ctypes.data
-
-
-def _optimise(module: Any, machine: Any) -> None:
-    """The code is already vectorised, so a short pipeline does as well as -O3 and takes far less time."""
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1)))

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ..codegen.compiler import THREAD
 from ..solvers.shared.contract import Item, Out, Workers
 from ..support.errors import ModelError, SimulationError, require_count
 
@@ -22,10 +22,9 @@ WORTH_A_THREAD = 2e-3
 """The seconds that a run must take to gain from threads. A shorter one is mostly Python, which they only slow down."""
 _QUIET_SECONDS = 1.0
 """How long work goes on before a progress bar appears unasked."""
-_POOL = threading.local()
-"""On a thread of our pool, `_POOL.cancelled` is the pool's flag.
-
-A whole run that is one of its tasks polls that too.
+_PATIENCE_SECONDS = 0.5
+"""How long Ctrl-C waits for the threads. Compiled code stops far sooner, but Python that writes a large kernel does
+not. Such a thread ends by itself when it comes to compile.
 """
 
 
@@ -39,20 +38,25 @@ class Threads(Workers):
         self.cancelled, self.resources = np.zeros(1, np.int64), ExitStack()
         self._progress = progress
         self._bar: Any = None
+        self._unfinished: set[Future[Any]] = set()
 
     def __enter__(self) -> "Threads":
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, *details: object) -> None:
         self.cancelled[0] = 1
         self.resources.close()
         if "_pool" in vars(self):
-            self._pool.shutdown(cancel_futures=True)
+            self._pool.shutdown(wait=False, cancel_futures=True)
+            patience = _PATIENCE_SECONDS if kind is KeyboardInterrupt else None
+            if not wait(self._unfinished.copy(), patience).not_done:
+                self._pool.shutdown()
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
+        """Its threads know the flag `cancelled`, so a whole run that is one of its tasks polls that too."""
         return ThreadPoolExecutor(
-            self.threads, initializer=setattr, initargs=(_POOL, "cancelled", self.cancelled)
+            self.threads, initializer=setattr, initargs=(THREAD, "cancelled", self.cancelled)
         )
 
     def map(
@@ -74,15 +78,18 @@ class Threads(Workers):
 
     def _submit(self, work: Callable[[Item], Out], item: Item) -> Future[Out]:
         try:
-            return self._pool.submit(work, item)
+            future = self._pool.submit(work, item)
         except RuntimeError as error:
             raise ModelError(
                 f"No further thread can be started ({error}), for lack of memory or by a limit of the system. "
                 "Lower `threads` or `keep`."
             ) from None
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
 
     def check_in(self, label: str, done: float) -> None:
-        if getattr(_POOL, "cancelled", self.cancelled)[0]:
+        if getattr(THREAD, "cancelled", self.cancelled)[0]:
             raise CancelledError
         if self._bar is None:  # Only now, because a bar takes longer to make than most such work.
             self.resources.enter_context(self.progress(label, "%", 100))
@@ -115,7 +122,7 @@ class OneTask(Threads):
 
     def __init__(self) -> None:
         super().__init__(1, progress=False)
-        self.cancelled = getattr(_POOL, "cancelled", self.cancelled)
+        self.cancelled = getattr(THREAD, "cancelled", self.cancelled)
         self.check_in("", 0)
 
     def __exit__(self, *error: object) -> None:

@@ -101,7 +101,11 @@ class _NearbyRates:
             self._inputs[place] = outcome
 
     def present(self) -> Readable:
-        return self._at(lambda row: self._leap.path.memory[row])
+        leap = self._leap
+        # The main loop keeps `leap.rates` up to date, except for timed channels. The fast loop does not.
+        if leap.program.rolled and set(leap.program.timed).isdisjoint(self._channels):
+            return leap.rates
+        return self._at(lambda row: leap.path.memory[row])
 
     def shifted(self, shift: Callable[[Index], Value]) -> Readable:
         return self._at(lambda row: self._leap.path.memory[row] + shift(row))

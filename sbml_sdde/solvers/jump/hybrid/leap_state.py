@@ -91,7 +91,11 @@ class LeapState:
         return self.loops.range(0, self.program.channels)
 
     def each(self, indices: Iterable[int]) -> Iterator[Index]:
-        return (index for _, (index,) in self.loops.over((None, [index]) for index in indices))
+        """Loops over these indices, in rising order."""
+        rising = sorted(indices)
+        if rising and rising[-1] - rising[0] == len(rising) - 1:
+            return self.loops.range(rising[0], rising[-1] + 1)
+        return (index for _, (index,) in self.loops.over((None, [index]) for index in rising))
 
     def changes(self, moves: Sequence[Changes], first: int = 0) -> Iterator[tuple[Index, Index, int]]:
         """Loops over the changes of these moves, as a move, a species' row and an amount. Moves count from `first`."""

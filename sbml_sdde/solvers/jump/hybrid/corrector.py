@@ -141,8 +141,8 @@ def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> A
     with_early = leap.f.local(len(leap.program.moves))
     for channel in leap.channels():
         with_early[channel] = counts[channel]
-    for line, entries in leap.program.entries:
-        with_early[leap.program.delayed[line]] = summed(leap, entries, counts)
+    for line, channel in leap.stages():
+        with_early[channel] = summed(leap, leap.program.entries, line, counts)
     for _, channel, move, _ in leap.lines():
         starts, share = with_early[channel], leap.early_share[channel]
         if by_slope is not None:

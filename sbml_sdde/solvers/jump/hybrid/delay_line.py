@@ -275,8 +275,12 @@ class HybridDelayLine:
                 yield Variable(entry_at(self._path, ring, position) + _COUNT)
         yield self._history_left
 
-    def start_fixed(self, starts: Starts) -> Value:
-        """Makes a packet of starts with a fixed delay. Returns how many of them have completed already."""
+    def start(self, starts: Starts, is_distributed: bool) -> Value:
+        """Puts starts into the line. Returns how many of them have completed already."""
+        return self._start_distributed(starts) if is_distributed else self._start_fixed(starts)
+
+    def _start_fixed(self, starts: Starts) -> Value:
+        """Makes one packet of the starts."""
         f, delay, early = self._f, self._onset, self._f.variable(self._f.constant(0, REAL))
         first = starts.began + delay
         self._begin.set(where(self._is_empty(), first, self._begin.get()))
@@ -287,8 +291,8 @@ class HybridDelayLine:
             early.set(self.release())
         return early.get()
 
-    def start_distributed(self, starts: Starts) -> Value:
-        """Shares starts with a random delay among the bins. Returns how many of them have completed already."""
+    def _start_distributed(self, starts: Starts) -> Value:
+        """Shares the starts among the bins."""
         waiting = self._f.variable(starts.number)
 
         def still_waiting(share: Value) -> Value:

@@ -163,8 +163,7 @@ def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
         with further:
             leap.firings[channel] += Draws(path).poisson(integral - foreseen)
         with less:
-            number = channel if isinstance(channel, Value) else f.constant(channel, INT)
-            path.call("take_back", _take_back, None, number, integral)
+            path.call("take_back", _take_back, None, leap.integer(channel), integral)
 
 
 def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
@@ -199,8 +198,8 @@ def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> N
         for line, channel, move, is_distributed in leap.lines():
             leap.firings[move] = early[move - program.channels]
             with f.when(leap.firings[channel] > 0):
-                start = line.start_distributed if is_distributed else line.start_fixed
-                leap.firings[move] = start(Starts(began, leap.firings[channel], leap.slopes[channel]))
+                starts = Starts(began, leap.firings[channel], leap.slopes[channel])
+                leap.firings[move] = line.start(starts, is_distributed)
             leap.slopes[move] = 1
             count.set(count.get() + leap.firings[move])
         leave_if(~(count.get() > 0) | (count.get() > MOST_MOLECULES) | has_failed(f))

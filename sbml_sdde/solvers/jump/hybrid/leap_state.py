@@ -1,6 +1,7 @@
 """A path's memory of its present leap, and loops over the channels, species and delay lines."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from ....codegen.formulas import Formulas
@@ -8,8 +9,9 @@ from ....codegen.function import Array, Index, Variable
 from ....codegen.loops import Loops, Readable
 from ....codegen.state import Field
 from ....codegen.templates import Templates
-from ....codegen.values import REAL, Value
+from ....codegen.values import INT, REAL, Value, as_type
 from ....network.expression import Expr
+from ..core.jumps import packed
 from ..core.path_code import PAUSE, PathCode
 from .delay_line import HybridDelayLine
 from .program import Changes, HybridProgram
@@ -91,7 +93,7 @@ class LeapState:
         return self.loops.range(0, self.program.channels)
 
     def each(self, indices: Iterable[int]) -> Iterator[Index]:
-        """Loops over these indices, in rising order."""
+        """Loops over these distinct indices, in rising order."""
         rising = sorted(indices)
         if rising and rising[-1] - rising[0] == len(rising) - 1:
             return self.loops.range(rising[0], rising[-1] + 1)
@@ -116,7 +118,7 @@ class LeapState:
 
         `of_stages` picks only the lines that are stages of a pool, or if false only the others.
         """
-        program, stages = self.program, dict(self.program.entries)
+        program, stages = self.program, {line for pool in self.program.pools for line in pool.queues}
         items = (
             (program.distributed[line], [line, channel, program.channels + line])
             for line, channel in enumerate(program.delayed)
@@ -124,6 +126,12 @@ class LeapState:
         )
         for is_distributed, (line, channel, move) in self.loops.over(items):
             yield HybridDelayLine(self.path, program, line), channel, move, is_distributed
+
+    def stages(self) -> Iterator[Sequence[Index]]:
+        """Loops over the stages of all pools in order: each with its delay line and its channel."""
+        program = self.program
+        items = ((None, [line, program.delayed[line]]) for pool in program.pools for line in pool.queues)
+        return (indices for _, indices in self.loops.over(items))
 
     def values(
         self,
@@ -168,11 +176,21 @@ class LeapState:
             array[index] = value
         return array
 
+    def integer(self, index: Index) -> Value:
+        return as_type(self.f.builder, index, INT)
+
     def number(self, value: float) -> Variable:
         """A new local variable that starts at `value`."""
         return self.f.variable(self.f.constant(value, REAL))
 
 
-def summed(leap: LeapState, molecules: Changes, counts: Array) -> Value:
-    """The molecules that some moves carry in all. Each move carries its number in `molecules`, `counts` times."""
-    return sum((counts[move] * each for move, each in molecules), leap.f.constant(0, REAL))
+def summed(leap: LeapState, lists: Sequence[Changes], number: Index, counts: Array) -> Value:
+    """The molecules that the moves of one of the `lists` carry in all, if each move is made `counts` times."""
+    f = leap.f
+    if isinstance(number, int):
+        return sum((counts[move] * each for move, each in lists[number]), f.constant(0, REAL))
+    table, total = f.table(packed([*chain(*one)] for one in lists).tolist()), leap.number(0)
+    with f.range(0, (table[number + 1] - table[number]) >> 1) as index:
+        pair = table + (table[number] + 2 * index)
+        total.set(total.get() + counts[pair[0]] * pair[1].to(REAL))
+    return total.get()

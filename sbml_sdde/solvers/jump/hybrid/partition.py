@@ -139,18 +139,20 @@ class Partition:
             typical[channel] = abs(leap.rates[channel])
         for _, channel, move, _ in leap.lines(of_stages=False):
             typical[move] = typical[channel]
-        for pool in program.pools:
-            for line in pool.queues:
-                waited = HybridDelayLine(leap.path, program, line).mean_delay
-                typical[program.channels + line] = leap.path.memory[pool.row] / waited
-        with f.range(0, len(program.thinned)):  # A pool that stops leaping may stop its neighbours.
-            for completions, others in program.thinned:
+        rows = ((None, [pool.row, line]) for pool in program.pools for line in pool.queues)
+        for _, (row, line) in leap.loops.over(rows):
+            waited = HybridDelayLine(leap.path, program, line).mean_delay
+            typical[program.channels + line] = leap.path.memory[row] / waited
+        pools = [(len(completions), completions + others) for completions, others in program.thinned]
+        with f.range(0, len(pools)):  # A pool that stops leaping may stop its neighbours.
+            for stages, moves in leap.loops.over(pools):
+                completions, others = moves[:stages], moves[stages:]
                 zero = f.constant(0, REAL)
                 single = sum((typical[move] * (1 - self.may_leap[move]) for move in others), zero)
-                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in completions + others), zero)
+                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in moves), zero)
                 for move in completions:
                     leaps &= self.may_leap[move] > 0
-                for move in completions + others:
+                for move in moves:
                     self.may_leap[move] = where(leaps, self.may_leap[move], 0)
 
     def find_flows(self, length: Value) -> tuple[Value, Value]:
@@ -177,8 +179,8 @@ class Partition:
             self.flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
         for channel in leap.channels():
             self.flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
-        for number, entries in program.entries:
-            move, entering = program.channels + number, summed(leap, entries, self.flows)
+        for number, _ in leap.stages():
+            move, entering = program.channels + number, summed(leap, program.entries, number, self.flows)
             is_bulk = self.may_leap[move] > 0
             early = entering * HybridDelayLine(leap.path, program, number).early_share(length)
             decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])

@@ -34,8 +34,8 @@ class HybridProgram(JumpProgram):
     """By delay line, whether its delay is random."""
     counters: frozenset[int]
     """The rows of the `via` species that nothing but their own channel changes."""
-    entries: tuple[tuple[int, Changes], ...]
-    """By stage of a pool: its delay line, and the moves that enter it, each with its number of molecules."""
+    entries: tuple[Changes, ...]
+    """By delay line, the moves that enter it if it is a stage of a pool, each with its number of molecules."""
     removals: tuple[Changes, ...]
     """By pool, the moves that take from it at random, each with its number of molecules."""
     watch_list: WatchList
@@ -61,6 +61,7 @@ class HybridProgram(JumpProgram):
         lines = queue_numbers(counts)
         delayed = {index: one for index, one in enumerate(counts.firings) if one.delay}
         moves = [one.now for one in counts.firings] + [one.later for one in delayed.values()]
+        entries = {stage.channel: stage.entries for one in counts.dwellings for stage in one.stages}
         shared: dict[str, Any] = {one.name: getattr(program, one.name) for one in fields(program)}
         shared["delays"] = 2 * len(delayed)
         return HybridProgram(
@@ -73,11 +74,7 @@ class HybridProgram(JumpProgram):
                 for one in counts.firings
                 if one.channel.via and one.channel.delay
             ),
-            entries=tuple(
-                (lines[stage.channel], as_moves(stage.entries))
-                for one in counts.dwellings
-                for stage in one.stages
-            ),
+            entries=tuple(as_moves(entries.get(channel, ())) for channel in delayed),
             removals=tuple(as_moves(one.removals) for one in counts.dwellings),
             watch_list=watch_list,
         )
@@ -133,11 +130,10 @@ class HybridProgram(JumpProgram):
     @cached_property
     def thinned(self) -> list[tuple[list[int], list[int]]]:
         """By pool from which reactions take: the moves that complete there, and those that enter or take."""
-        entries = dict(self.entries)
         return [
             (
                 [self.channels + line for line in pool.queues],
-                [move for one in (removals, *map(entries.__getitem__, pool.queues)) for move, _ in one],
+                [move for one in (removals, *map(self.entries.__getitem__, pool.queues)) for move, _ in one],
             )
             for pool, removals in zip(self.pools, self.removals, strict=True)
             if removals

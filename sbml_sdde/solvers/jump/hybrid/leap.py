@@ -37,6 +37,7 @@ def begin_leap(leap: LeapState, partition: Partition, end: Value) -> None:
     path, f, program, draws = leap.path, leap.f, leap.program, Draws(leap.path)
     length, early_share = end - path.now, leap.early_share
     partition.weigh(length)
+    leap.budget.set(partition.budget())
     for channel in leap.channels():
         leap.single[channel], leap.at_start[channel] = 1 - partition.leaps[channel], leap.rates[channel]
         leap.predicted[channel] = leap.excess[channel] = early_share[channel] = 0
@@ -102,6 +103,20 @@ def finish_leap(leap: LeapState, single_jumps: Value) -> None:
     f[LEAPS][0] += 1
 
 
+def end_before_overdraft(leap: LeapState, move: Value) -> None:
+    """Ends the leap if this single jump has left few true molecules of a species whose prediction is higher.
+
+    Further jumps would see the prediction, and could take more than is really there. A third of the count that makes
+    the species abundant is enough for three of its largest jumps.
+    """
+    path, program = leap.path, leap.program
+    reserves = path.f.table([program.abundant_from.get(row, 0) // 3 for row in range(program.species)], REAL)
+    with changes_of(path, move) as (row, _):
+        is_low = (leap.ahead[row] > 0) & (path.memory[row] - leap.ahead[row] < reserves[row])
+        with path.f.when(is_low, likely=False):
+            leap.end_now()
+
+
 def complete_doses(path: PathCode) -> None:
     """Between leaps, completes the doses that are due now, each all at once."""
     leap = LeapState(path)
@@ -148,8 +163,7 @@ def _fire(leap: LeapState, channel: Index, integral: Value) -> None:
         with further:
             leap.firings[channel] += Draws(path).poisson(integral - foreseen)
         with less:
-            number = channel if isinstance(channel, Value) else f.constant(channel, INT)
-            path.call("take_back", _take_back, None, number, integral)
+            path.call("take_back", _take_back, None, leap.integer(channel), integral)
 
 
 def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
@@ -184,8 +198,8 @@ def _move_and_start_delays(leap: LeapState, began: Value, integrals: Array) -> N
         for line, channel, move, is_distributed in leap.lines():
             leap.firings[move] = early[move - program.channels]
             with f.when(leap.firings[channel] > 0):
-                start = line.start_distributed if is_distributed else line.start_fixed
-                leap.firings[move] = start(Starts(began, leap.firings[channel], leap.slopes[channel]))
+                starts = Starts(began, leap.firings[channel], leap.slopes[channel])
+                leap.firings[move] = line.start(starts, is_distributed)
             leap.slopes[move] = 1
             count.set(count.get() + leap.firings[move])
         leave_if(~(count.get() > 0) | (count.get() > MOST_MOLECULES) | has_failed(f))

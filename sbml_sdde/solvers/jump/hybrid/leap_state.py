@@ -1,12 +1,17 @@
 """A path's memory of its present leap, and loops over the channels, species and delay lines."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import NamedTuple
 
+from ....codegen.formulas import Formulas
 from ....codegen.function import Array, Index, Variable
-from ....codegen.loops import Loops
+from ....codegen.loops import Loops, Readable
 from ....codegen.state import Field
-from ....codegen.values import REAL, Value
+from ....codegen.templates import Templates
+from ....codegen.values import INT, REAL, Value, as_type
 from ....network.expression import Expr
+from ..core.jumps import packed
 from ..core.path_code import PAUSE, PathCode
 from .delay_line import HybridDelayLine
 from .program import Changes, HybridProgram
@@ -16,6 +21,14 @@ _FIRINGS = Field("leap by move")
 """The arrays of `LeapState` that have a number for each move."""
 _AHEAD = Field("leap by species")
 """The arrays of `LeapState` that have a number for each species."""
+
+
+class Inputs(NamedTuple):
+    """Values that formulas read in place of some of the path's rows, or for symbols that have no row."""
+
+    places: Mapping[Expr, int]
+    """By leaf, its index in `values`."""
+    values: Readable
 
 
 class LeapState:
@@ -80,7 +93,11 @@ class LeapState:
         return self.loops.range(0, self.program.channels)
 
     def each(self, indices: Iterable[int]) -> Iterator[Index]:
-        return (index for _, (index,) in self.loops.over((None, [index]) for index in indices))
+        """Loops over these distinct indices, in rising order."""
+        rising = sorted(indices)
+        if rising and rising[-1] - rising[0] == len(rising) - 1:
+            return self.loops.range(rising[0], rising[-1] + 1)
+        return (index for _, (index,) in self.loops.over((None, [index]) for index in rising))
 
     def changes(self, moves: Sequence[Changes], first: int = 0) -> Iterator[tuple[Index, Index, int]]:
         """Loops over the changes of these moves, as a move, a species' row and an amount. Moves count from `first`."""
@@ -101,7 +118,7 @@ class LeapState:
 
         `of_stages` picks only the lines that are stages of a pool, or if false only the others.
         """
-        program, stages = self.program, dict(self.program.entries)
+        program, stages = self.program, {line for pool in self.program.pools for line in pool.queues}
         items = (
             (program.distributed[line], [line, channel, program.channels + line])
             for line, channel in enumerate(program.delayed)
@@ -110,10 +127,47 @@ class LeapState:
         for is_distributed, (line, channel, move) in self.loops.over(items):
             yield HybridDelayLine(self.path, program, line), channel, move, is_distributed
 
+    def stages(self) -> Iterator[Sequence[Index]]:
+        """Loops over the stages of all pools in order: each with its delay line and its channel."""
+        program = self.program
+        items = ((None, [line, program.delayed[line]]) for pool in program.pools for line in pool.queues)
+        return (indices for _, indices in self.loops.over(items))
+
+    def values(
+        self,
+        formulas: Sequence[tuple[int, Expr]],
+        inputs: Inputs | None = None,
+        only: Callable[[Index], Value] | None = None,
+    ) -> Iterator[tuple[Index, Value]]:
+        """Loops over numbered formulas, with each one's number and value.
+
+        A large model writes the code of each template once, and skips a formula if `only` is false for its number.
+        """
+        path, (places, given) = self.path, inputs or Inputs({}, self.path.memory)
+        if not self.program.rolled:
+            write = path.writer({leaf: given[place] for leaf, place in places.items()})
+            yield from ((number, write(formula)) for number, formula in formulas)
+        elif formulas:
+            rows = {leaf: row for row, leaf in enumerate({**self.program.rows, **places})}
+            code = Formulas(rows.__contains__, self.f, path.formulas.constants)
+            templates = Templates(
+                [one for _, one in formulas], code, rows, [number for number, _ in formulas]
+            )
+            state = self.f.local(len(templates.rows))
+            for index in self.loops.range(0, len(self.program.rows)):
+                state[index] = path.memory[index]
+            for _, (row, place) in self.loops.over((None, [rows[leaf], at]) for leaf, at in places.items()):
+                state[row] = given[place]
+            yield from templates.values(self.loops, state, path.writer(), only)
+
+    def gathered(self, rate: Expr) -> Expr:
+        """The rate with its constant factors gathered into one, which spares most divisions."""
+        return Expr.__mul__(*self.path.formulas.factors(rate))
+
     def rate_writer(self, others: Mapping[Expr, Value] | None = None) -> Callable[[Expr], Value]:
-        """Like `PathCode.writer`, but it gathers the constant factors, which spares most divisions."""
+        """Like `PathCode.writer`, for rates that are to be `gathered`."""
         write = self.path.writer(others)
-        return lambda rate: write(Expr.__mul__(*self.path.formulas.factors(rate)))
+        return lambda rate: write(self.gathered(rate))
 
     def filled(self, size: int, value: float) -> Array:
         """A new local array, with `value` in every place."""
@@ -122,11 +176,21 @@ class LeapState:
             array[index] = value
         return array
 
+    def integer(self, index: Index) -> Value:
+        return as_type(self.f.builder, index, INT)
+
     def number(self, value: float) -> Variable:
         """A new local variable that starts at `value`."""
         return self.f.variable(self.f.constant(value, REAL))
 
 
-def summed(leap: LeapState, molecules: Changes, counts: Array) -> Value:
-    """The molecules that some moves carry in all. Each move carries its number in `molecules`, `counts` times."""
-    return sum((counts[move] * each for move, each in molecules), leap.f.constant(0, REAL))
+def summed(leap: LeapState, lists: Sequence[Changes], number: Index, counts: Array) -> Value:
+    """The molecules that the moves of one of the `lists` carry in all, if each move is made `counts` times."""
+    f = leap.f
+    if isinstance(number, int):
+        return sum((counts[move] * each for move, each in lists[number]), f.constant(0, REAL))
+    table, total = f.table(packed([*chain(*one)] for one in lists).tolist()), leap.number(0)
+    with f.range(0, (table[number + 1] - table[number]) >> 1) as index:
+        pair = table + (table[number] + 2 * index)
+        total.set(total.get() + counts[pair[0]] * pair[1].to(REAL))
+    return total.get()

@@ -1,9 +1,8 @@
 """Which channels leap from the present state, and what they would do to each species."""
 
-from contextlib import nullcontext
-
-from ....codegen.function import Scalar
+from ....codegen.function import Array, Scalar
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, where
+from ....network.expression import Expr
 from .delay_line import HybridDelayLine
 from .leap_state import LeapState, summed
 from .program import ABUNDANT
@@ -49,11 +48,11 @@ class Partition:
         """The most that one firing of a channel that may leap changes its own propensity, beyond mass action."""
         self.fastest = leap.number(0)
         """The fastest rate of relaxation that `taken` omits: `_own_effect`, or the decay of a rare product."""
-        self._product_decay = leap.f.local(moves)
         self._find_abundant()
+        self._product_decay = self._find_product_decay()
 
     def weigh(self, length: Value) -> None:
-        """Sets the weights of the channels that leap, and the budget of single jumps, from the true counts."""
+        """Sets the weights of the channels that leap, from the true counts."""
         leap, program = self._leap, self._program
         weights = leap.filled(len(program.moves), 0)
         for move, row, by in leap.changes(
@@ -65,8 +64,18 @@ class Partition:
             weights[channel] = at_least(weights[channel], later * _BLURRED)
         for channel in leap.channels():
             leap.weight[channel] = weights[channel] * self.leaps[channel]
-        # Single jumps see predicted amounts, and so must be too few to take more than is really there.
-        changed, budget = leap.filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
+
+    def budget(self) -> Value:
+        """How many single jumps the leap may hold.
+
+        They see predicted amounts, and so must be too few to take more than is really there. In a large model that
+        would allow far too few, since the jumps are spread over many species. There the main loop checks each jump.
+        """
+        leap, program = self._leap, self._program
+        budget = leap.number(max(128, 8 * len(program.moves)))
+        if program.rolled:
+            return budget.get()
+        changed = leap.filled(program.species, 0)
         for move, row, _ in leap.changes(program.critical):
             changed[row] += self.leaps[move]
         takes = program.takings
@@ -75,7 +84,7 @@ class Partition:
                 is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
                 enough = leap.path.memory[row] * (1 / -by) - 2
                 budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
-        leap.budget.set(budget.get())
+        return budget.get()
 
     def _find_abundant(self) -> None:
         """Sets `may_leap` from the present counts and propensities."""
@@ -93,20 +102,31 @@ class Partition:
         )
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
-        write = leap.rate_writer()
-        for move, decay in enumerate(program.product_decay, program.channels):
-            self._product_decay[move] = write(decay)
-        for channel, later in program.after_own_firing.items():
-            # In a large model the branch also cuts the code into short stretches, which compile far faster.
-            with self._f.when(self.may_leap[channel] > 0) if program.rolled else nullcontext():
-                write = leap.rate_writer() if program.rolled else write
-                effect = abs(write(later) - write(program.propensities[channel]))
-                self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
-                self._own_effect.set(
-                    at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
-                )
+        effects = [
+            (channel, self._difference(program.propensities[channel], later))
+            for channel, later in program.after_own_firing.items()
+        ]
+        for channel, effect in leap.values(effects, only=lambda channel: self.may_leap[channel] > 0):
+            self.may_leap[channel] *= (leap.rates[channel] >= _FEWEST_LEFT * effect).to(REAL)
+            self._own_effect.set(
+                at_least(self._own_effect.get(), where(self.may_leap[channel] > 0, effect, 0))
+            )
         if program.thinned:
             self._keep_pools_together()
+
+    def _find_product_decay(self) -> Array:
+        """By completion that may not leap, how fast one more molecule of each of its products would be taken away."""
+        leap = self._leap
+        decay = leap.filled(len(self._program.moves), 0)
+        terms = [
+            (move, self._difference(rate, more)) for move, rate, more in self._program.with_one_more_product
+        ]
+        for move, term in leap.values(terms, only=lambda move: self.may_leap[move].equals(0)):
+            decay[move] += term
+        return decay
+
+    def _difference(self, rate: Expr, other: Expr) -> Expr:
+        return Expr("abs", self._leap.gathered(other) - self._leap.gathered(rate))
 
     def _keep_pools_together(self) -> None:
         """Where molecules are taken at random, nearly all that comes and goes must leap, or none of it.
@@ -119,18 +139,20 @@ class Partition:
             typical[channel] = abs(leap.rates[channel])
         for _, channel, move, _ in leap.lines(of_stages=False):
             typical[move] = typical[channel]
-        for pool in program.pools:
-            for line in pool.queues:
-                waited = HybridDelayLine(leap.path, program, line).mean_delay
-                typical[program.channels + line] = leap.path.memory[pool.row] / waited
-        with f.range(0, len(program.thinned)):  # A pool that stops leaping may stop its neighbours.
-            for completions, others in program.thinned:
+        rows = ((None, [pool.row, line]) for pool in program.pools for line in pool.queues)
+        for _, (row, line) in leap.loops.over(rows):
+            waited = HybridDelayLine(leap.path, program, line).mean_delay
+            typical[program.channels + line] = leap.path.memory[row] / waited
+        pools = [(len(completions), completions + others) for completions, others in program.thinned]
+        with f.range(0, len(pools)):  # A pool that stops leaping may stop its neighbours.
+            for stages, moves in leap.loops.over(pools):
+                completions, others = moves[:stages], moves[stages:]
                 zero = f.constant(0, REAL)
                 single = sum((typical[move] * (1 - self.may_leap[move]) for move in others), zero)
-                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in completions + others), zero)
+                leaps = single <= _SINGLE_SHARE * sum((typical[move] for move in moves), zero)
                 for move in completions:
                     leaps &= self.may_leap[move] > 0
-                for move in completions + others:
+                for move in moves:
                     self.may_leap[move] = where(leaps, self.may_leap[move], 0)
 
     def find_flows(self, length: Value) -> tuple[Value, Value]:
@@ -157,8 +179,8 @@ class Partition:
             self.flows[move] = where(is_bulk, (due.by_its_end + early) / length, 0)
         for channel in leap.channels():
             self.flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
-        for number, entries in program.entries:
-            move, entering = program.channels + number, summed(leap, entries, self.flows)
+        for number, _ in leap.stages():
+            move, entering = program.channels + number, summed(leap, program.entries, number, self.flows)
             is_bulk = self.may_leap[move] > 0
             early = entering * HybridDelayLine(leap.path, program, number).early_share(length)
             decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])

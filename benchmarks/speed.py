@@ -96,7 +96,7 @@ def steps(table: Table) -> None:
     table.add("Euler, dt 0.01, per path and step", duration(best["euler"] / PATH_STEPS))
     against_c = "Its time against the hand-tuned C kernel"
     if "c" in best:
-        table.ratio(against_c, best["euler"] / best["c"], most=1.3)
+        table.ratio(against_c, best["euler"] / best["c"], most=1.1)
     else:
         table.add(against_c, "skipped: it needs gcc, and limit.c in SBML_SDDE_DATA")
     table.ratio("Two threads against one", best["euler"] / best["two"], least=1.8)

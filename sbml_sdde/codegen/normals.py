@@ -5,23 +5,39 @@ standard deviations.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from .function import Array, Function, subroutine
 from .generator import next_bits
-from .values import INT32, SINGLE, Value, at_most, mul_add, polynomial, sqrt
+from .values import INT32, SINGLE, Value, at_most, by_lane, mul_add, polynomial, sqrt
 
 _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_MOST_PAIRS_IN_LINE = 4
+"""Beside the drawing of more pairs, a call costs little, and it is quicker to compile."""
 
 
-def draw(generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
+def draw(generator: Array, normals: Array, pairs: Value, merged: Value, *, usual_pairs: int = 0) -> None:
     """Fills `normals` with 2 * `pairs` vectors and advances the two words of `generator`.
 
     Each normal is the scaled sum of `merged` successive draws, so a run with `merged` times the step follows
     the same Brownian paths.
+
+    An unmerged draw of `usual_pairs` is written in line, where it overlaps with the caller's work. The numbers
+    are the same.
     """
-    subroutine(generator, "draw", _write_draw, None, generator, normals, pairs, merged)
+    call = partial(subroutine, generator, "draw", _write_draw, None, generator, normals, pairs, merged)
+    if not 0 < usual_pairs <= _MOST_PAIRS_IN_LINE:
+        call()
+        return
+    is_usual = pairs.equals(usual_pairs) & merged.equals(1)
+    with generator.builder.if_else(is_usual.raw, likely=True) as (usual, other):
+        with usual:
+            for pair in range(0, usual_pairs, 2):
+                _fill(generator, normals + 2 * pair, min(2, usual_pairs - pair))
+        with other:
+            call()
 
 
 def amplitude(variance: Value, size: Value) -> Value:
@@ -34,15 +50,36 @@ def amplitude(variance: Value, size: Value) -> Value:
 
 
 def _write_draw(f: Function, generator: Array, normals: Array, pairs: Value, merged: Value) -> None:
-
-    with f.range(0, pairs) as pair:
-        normals[2 * pair], normals[2 * pair + 1] = _box_muller(next_bits(generator))
+    with f.range(0, pairs >> 1) as index:
+        _fill(generator, normals + 4 * index, 2)
+    with f.when((pairs & 1) > 0):
+        _fill(generator, normals + 2 * (pairs - 1), 1)
     with f.when(merged > 1, likely=False):
         with f.range(1, merged), f.range(0, pairs) as pair:
             for offset, normal in enumerate(_box_muller(next_bits(generator))):
                 normals[2 * pair + offset] += normal
         with f.range(0, 2 * pairs) as index:
             normals[index] *= 1 / sqrt(merged.to(SINGLE))
+
+
+def _fill(generator: Array, normals: Array, pairs: int) -> None:
+    """Draws one or two pairs of normals.
+
+    Box-Muller is a long chain of dependent instructions. Two pairs go through it as one vector of twice the
+    width, so that the processor finds the two chains interleaved.
+    """
+    bits = [next_bits(generator) for _ in range(pairs)]
+    lanes = bits[0].lanes
+    for offset, wide in enumerate(_box_muller(_lanes_of(bits[0], bits[-1], range(pairs * lanes)))):
+        for pair in range(pairs):
+            normals[2 * pair + offset] = _lanes_of(wide, wide, range(pair * lanes, (pair + 1) * lanes))
+
+
+def _lanes_of(first: Value, second: Value, chosen: range) -> Value:
+    """The chosen lanes of two vectors, whose lanes are numbered through."""
+    return first.wrap(
+        first.builder.shuffle_vector(first.raw, second.raw, by_lane(first.builder, chosen, INT32).raw)
+    )
 
 
 def twice_exponential(word: Value) -> Value:

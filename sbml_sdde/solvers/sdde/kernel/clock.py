@@ -5,6 +5,8 @@ is a time counted in steps from the start of the run.
 """
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,12 +118,22 @@ class Clock:
         self._is_abrupt.set(0)
         return interval
 
-    def as_whole(self, interval: Interval) -> Interval:
-        """An interval that is known to be a whole step, with constant ends so that the compiler can fold
-        them.
+    @contextmanager
+    def whole_steps(self, most: int) -> Iterator[tuple[Interval, Callable[[Value], None]]]:
+        """Loops over the whole steps before the next stop, of which there are none from inside a step.
+
+        Gives each step, and a function that leaves the loop at that step's start if its argument is true. The
+        ends of the step are constants, which the compiler can fold.
         """
-        whole = self._interval(interval.start.step, self._f.constant(0, REAL), self._f.constant(1, REAL))
-        return whole._replace(ends_step=self._f.constant(1, BOOL))
+        f, position = self._f, self._position.get()
+        step, last = f.variable(position.to(INT)), at_most(position + most, self._next_stop(0)).to(INT)
+        with f.when(position.equals(step.get().to(REAL)), likely=True):
+            with f.forever() as leave_if:
+                leave_if(step.get() >= last)
+                whole = self._interval(step.get(), f.constant(0, REAL), f.constant(1, REAL))
+                yield whole, leave_if
+                step.set(step.get() + 1)
+            self._position.set(step.get().to(REAL))
 
     def _interval(self, step: Value, start: Value, end: Value) -> Interval:
         def moment(fraction: Value, lead: Value) -> Moment:

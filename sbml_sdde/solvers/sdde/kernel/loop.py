@@ -19,7 +19,7 @@ from ..delays.distributed_line import clear_distributed, release_distributed
 from ..delays.dwelling import pools, schedule_dwelling
 from ..delays.initial_pending import add_history, clear_lines, set_cursors
 from .block_code import NORMALS, PAIRS, SCRATCH, SYSTEM_SIZE, VARIABLE_ROWS, BlockCode
-from .clock import FIRST_POSITION, Clock, Moment
+from .clock import FIRST_POSITION, Clock, Interval, Moment
 from .commit import clear_carried, commit, commit_if_valid
 from .events import SddeEvents
 from .program import SddeProgram
@@ -49,6 +49,8 @@ _GENERATORS = Field("generators", INTS)
 """A path's two random generators, of two words each. The first draws the noise of its steps, the second all
 else.
 """
+_STEPS_BETWEEN_POLLS = 1024
+"""The most fast steps that a kernel takes before it looks whether the run has been cancelled."""
 
 
 class SddeKernel(NamedTuple):
@@ -100,7 +102,7 @@ def compile_kernel(program: SddeProgram, target: Target) -> SddeKernel:
 
 
 def _simulate(code: BlockCode, block: Value) -> None:
-    """Writes the loop for one block: arrive at a time, execute due events, record, and take the next step."""
+    """Writes the loop for one block: arrive at a time, execute due events, record, and advance."""
     f, generators = code.f, code.field(_GENERATORS, SEED_WORDS)
     events = SddeEvents(code) if code.program.events else None
     with f.when(f[PHASE].equals(Phase.BEGIN)):
@@ -118,7 +120,7 @@ def _simulate(code: BlockCode, block: Value) -> None:
             record()
         leave_if(point.get().equals(f[POINTS]) | (f[CANCELLED].polled() > 0))
         with f.when(~clock.is_at_stop(), likely=True):
-            _take_step(code, clock, generators, block)
+            _advance(code, clock, generators, block)
 
 
 def _begin(code: BlockCode, block: Value, events: SddeEvents | None) -> None:
@@ -160,31 +162,54 @@ def _start_run(code: BlockCode, block: Value, events: SddeEvents | None) -> None
     schedule_dwelling(code)
 
 
-def _take_step(code: BlockCode, clock: Clock, generators: Array, block: Value) -> None:
-    """Advances to the end of the present step, or to a stop inside it."""
-    f, program, interval = code.f, code.program, clock.advance()
-    scheme = SCHEMES[program.scheme].write
-    begins_step = interval.start.fraction.equals(0)
-    is_whole, done = begins_step & interval.ends_step, f.variable(f.constant(0, BOOL))
-    with f.when(begins_step, likely=True):
-        draw(generators, f[NORMALS], f[PAIRS], f[DRAWS_PER_STEP])
-        release_distributed(code, interval.start.step)
-        for pool in pools(code):
-            pool.release(interval.start.step)
-    # A small model first tries a fast step. That leaves out the rare cases, and so has more registers for the
-    # common one.
+def _advance(code: BlockCode, clock: Clock, generators: Array, block: Value) -> None:
+    """Takes fast steps for as long as that is possible, or else one general step."""
+    f, program = code.f, code.program
+    has_begun, is_done = (f.variable(f.constant(0, BOOL)) for _ in range(2))
+    # A fast step leaves out the rare cases, and so has more registers for the common one. Only a small model,
+    # whose values stay in registers, gains by that.
     if not (code.loops.rolled or program.distributed or program.traced):
-        with f.when(is_whole & (f[ON_GRID] > 0) & ~code.carries.get(), likely=True):
-            done.set(commit_if_valid(code, scheme(Step(code, clock.as_whole(interval), fast=True))))
-    with f.when(~done.get()):
-        with f.when(~is_whole, likely=False):
-            split_increments(code, interval, generators + 2, f[PAIRS])
-        commit(code, scheme(Step(code, interval)), block)
+        most = 1 if program.events else _STEPS_BETWEEN_POLLS
+        with f.when((f[ON_GRID] > 0) & ~code.carries.get(), likely=True), clock.whole_steps(most) as steps:
+            interval, leave_if = steps
+            _begin_step(code, interval, generators, usual_pairs=(program.normals(scattered=False) + 1) // 2)
+            proposal = SCHEMES[program.scheme].write(Step(code, interval, fast=True))
+            is_done.set(commit_if_valid(code, proposal))
+            has_begun.set(~is_done.get())
+            leave_if(has_begun.get())
+            _end_interval(code, interval)
+    with f.when(~is_done.get()):
+        _take_general_step(code, clock.advance(), generators, block, has_begun.get())
+
+
+def _take_general_step(
+    code: BlockCode, interval: Interval, generators: Array, block: Value, has_begun: Value
+) -> None:
+    """Advances over a step, or a part of one. `has_begun` says that a fast try at this step has failed."""
+    f, begins_step = code.f, interval.start.fraction.equals(0)
+    with f.when(begins_step & ~has_begun, likely=True):
+        _begin_step(code, interval, generators)
+    with f.when(~(begins_step & interval.ends_step), likely=False):
+        split_increments(code, interval, generators + 2, f[PAIRS])
+    commit(code, SCHEMES[code.program.scheme].write(Step(code, interval)), block)
+    _end_interval(code, interval)
+
+
+def _begin_step(code: BlockCode, interval: Interval, generators: Array, usual_pairs: int = 0) -> None:
+    """Draws the step's normals, and makes due what completes in it."""
+    f = code.f
+    draw(generators, f[NORMALS], f[PAIRS], f[DRAWS_PER_STEP], usual_pairs=usual_pairs)
+    release_distributed(code, interval.start.step)
     for pool in pools(code):
-        with f.when(interval.ends_step, likely=True):
+        pool.release(interval.start.step)
+
+
+def _end_interval(code: BlockCode, interval: Interval) -> None:
+    for pool in pools(code):
+        with code.f.when(interval.ends_step, likely=True):
             pool.end_step(interval.start.step)
     # The past must end in the state from before any event makes it jump.
-    if program.events:
+    if code.program.events:
         code.past.remember(code.state, interval.end)
 
 

@@ -72,6 +72,10 @@ class Fixed(DelayDistribution):
     def transform(self, rate: Any) -> Any:
         return np.exp(-rate * self.value)
 
+    @property
+    def mean(self) -> float:
+        return float(self.value)
+
 
 @dataclass(frozen=True)
 class Shifted(DelayDistribution):

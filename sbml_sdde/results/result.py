@@ -6,7 +6,7 @@ import copy
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -384,8 +384,9 @@ class Result:
     def _frame(self, values: Floats) -> pandas.DataFrame:
         import pandas
 
-        index = pandas.Index(self._record.times, name="time")
-        return pandas.DataFrame(values.T, index, list(self._record.variables), copy=True)
+        index, columns = _axes(self._record.times.astype(float, copy=False).tobytes(), self._record.variables)
+        # Each frame gets views, because a user can rename its axes in place.
+        return pandas.DataFrame(values.T.copy("F"), index.view(), columns.view(), copy=False)
 
     def _row(self, name: str) -> int:
         names = self._record.variables
@@ -396,6 +397,14 @@ class Result:
                 f"The result has no '{name}'. {suggest(name, names)} Others need `select`."
             )
         return names.index(name)
+
+
+@lru_cache(maxsize=1)
+def _axes(times: bytes, variables: tuple[str, ...]) -> tuple[pandas.Index, pandas.Index]:
+    """The index and the columns of a frame. Making them takes pandas three times as long as the frame itself."""
+    import pandas
+
+    return pandas.Index(np.frombuffer(times), name="time"), pandas.Index(list(variables))
 
 
 def output_point(times: Floats, time: float | None) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,9 +38,9 @@ class PendingCompletions:
 
     def between(self, begin: float, end: float) -> "PendingCompletions":
         """The completions within that stretch, with times that count from its beginning."""
-        last = max(min(self.edges[-1], end), begin)
-        if not begin and last == self.edges[-1]:
+        if not begin and self.edges.item(-1) <= end:
             return self
+        last = max(min(self.edges[-1], end), begin)
         edges = np.concatenate([[begin], self.edges[(begin < self.edges) & (self.edges < last)], [last]])
         completed = self.completed_by(edges)
         left = self.total and max(self.total - completed[0], 0) * (completed[0] < self.total * (1 - 1e-7))
@@ -57,10 +58,14 @@ class PendingCompletions:
         return float(max(width / 4, cell))
 
 
+@lru_cache(maxsize=8, typed=True)
 def steady(
     rate: float, delay: DelayDistribution, span: float, total: float | None = None
 ) -> PendingCompletions:
-    """What is pending after firings at a constant rate, as far as it completes within `span`."""
+    """What is pending after firings at a constant rate, as far as it completes within `span`.
+
+    Runs share the result, since a scan or a fit leaves most delays as they are. So its arrays must not be changed.
+    """
     end = min(delay.reach, span) if rate or isinstance(delay, Fixed) else 0.0
     if isinstance(delay, Fixed) or not rate:
         edges = np.array([0, end])

@@ -72,16 +72,16 @@ class Problem:
         """The start of the paths, which is before the start of this run if it resumes them."""
         return self.resumed.origin if self.resumed else self.start
 
-    @property
+    @cached_property
     def whole_span(self) -> float:
         """The time from the origin to the end, which includes any runs that this one resumes."""
         return self.end - self.origin
 
-    @property
+    @cached_property
     def end(self) -> float:
         return self.times.item(-1)
 
-    @property
+    @cached_property
     def span(self) -> float:
         return self.end - self.start
 

@@ -20,11 +20,14 @@ Weibull = WeibullDelay
 
 def delay_of(channel: Channel, value_of: Callable[[Expr], float]) -> DelayDistribution:
     """The distribution of the channel's delay. It is `Fixed` if the delay has no spread, or if there is none."""
-    delay, where = channel.delay or ZERO, f"The {channel.what_it_waits} of reaction '{channel.reaction}'"
+    delay = channel.delay or ZERO
     if isinstance(delay, RandomDelay):
-        return distribution_of(
-            delay.distribution, {name: value_of(one) for name, one in delay.parameters}, where
-        )
+        parameters = {name: value_of(one) for name, one in delay.parameters}
+        return distribution_of(delay.distribution, parameters, _delay_in_words(channel))
     if not 0 <= (value := value_of(delay)) < math.inf:
-        raise ModelError(f"{where} is {value:g}. Give a finite delay of zero or more.")
+        raise ModelError(f"{_delay_in_words(channel)} is {value:g}. Give a finite delay of zero or more.")
     return Fixed(value)
+
+
+def _delay_in_words(channel: Channel) -> str:
+    return f"The {channel.what_it_waits} of reaction '{channel.reaction}'"

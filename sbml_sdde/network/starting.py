@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from operator import add, mul, sub, truediv
 from typing import Any
 
@@ -29,8 +30,6 @@ class StartingValues:
         self, network: Network, up_to_start: Callable[[Expr], Expr], given: Mapping[Expr, float]
     ) -> None:
         self._network, self._up_to_start, self._given = network, up_to_start, given
-        self._fold = Fold[Expr, float](self._visit, self._operands)
-        self._fold.values.update(given)
         self._known = dict(given)
 
     def __call__(self, formula: Expr, depth: int = 0) -> float:
@@ -41,6 +40,8 @@ class StartingValues:
                 return formula.value
             if meaning and depth < _DEEPEST:
                 value = self(meaning, depth + 1)
+            elif formula.op == "neg" and depth < _DEEPEST:
+                value = -self(formula.args[0], depth + 1)
             elif (
                 formula.op in _ARITHMETIC and depth < _DEEPEST and (right := self(formula.args[1], depth + 1))
             ):
@@ -79,6 +80,12 @@ class StartingValues:
         }
         network = replace(self._network, initial={**self._network.initial, **quantiles})
         return StartingValues(network, self._up_to_start, {**self._given, **leaves})._evaluate
+
+    @cached_property
+    def _fold(self) -> Fold[Expr, float]:
+        fold = Fold[Expr, float](self._visit, self._operands)
+        fold.values.update(self._given)
+        return fold
 
     def _evaluate(self, formula: Expr) -> float:
         try:

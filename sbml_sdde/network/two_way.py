@@ -24,11 +24,10 @@ _PROBED_TIMES = 17
 
 def warn_of_two_way_laws(system: System, start: float = 0.0, end: float = 0.0) -> None:
     def find() -> list[str]:
-        times = np.linspace(start, end, _PROBED_TIMES)
         return [
             name
             for name, law, sides in _laws_with_a_minus(system)
-            if _runs_both_ways(system, times, law, sides)
+            if _runs_both_ways(system, np.linspace(start, end, _PROBED_TIMES), law, sides)
         ]
 
     if names := system.for_these_values(warn_of_two_way_laws, (start, end), find):

@@ -11,7 +11,7 @@ from ...dynamics.events import trigger_times
 from ...dynamics.past import reads_of, require_valid_lags
 from ...dynamics.problem import Problem
 from ...network.delays import DelayDistribution, Fixed
-from ...network.expression import TIME, Expr
+from ...network.expression import TIME, Expr, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
 from ...network.parts import Channel, active_formulas
@@ -39,8 +39,10 @@ class Equation:
     @staticmethod
     def of(problem: Problem, options: Options, workers: Workers) -> "Equation":
         channels = effective_channels(problem.system.channels, options.noise, problem.at_start)
-        outputs = tuple(reads_of(problem.outputs.values()))
-        program = program_of(problem.system, channels, outputs, options.noise, options.form, options.formula)
+        reads = tuple(
+            node for node in _nodes_of(problem.system, *problem.outputs.values()) if node.op == "past"
+        )
+        program = program_of(problem.system, channels, reads, options.noise, options.form, options.formula)
         require_valid_lags(problem, (read for read, _ in program.reads))
         return Equation(problem, options, workers, channels, program)
 
@@ -60,6 +62,11 @@ class Equation:
     @property
     def scheme(self) -> Scheme:
         return SCHEMES[self.program.scheme]
+
+    @property
+    def output_nodes(self) -> list[Expr]:
+        """Every part of the outputs' formulas."""
+        return _nodes_of(self.problem.system, *self.problem.outputs.values())
 
     @cached_property
     def delays(self) -> dict[int, DelayDistribution]:
@@ -90,6 +97,11 @@ class Equation:
     @cached_property
     def event_stops(self) -> Floats:
         return event_stops(self.problem, trigger_times(self.problem)) if self.program.events else np.empty(0)
+
+
+@for_any_values
+def _nodes_of(system: System, *formulas: Expr) -> list[Expr]:
+    return walk(*formulas)
 
 
 @for_any_values

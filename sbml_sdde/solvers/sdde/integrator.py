@@ -17,7 +17,7 @@ from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
 from ...dynamics.past import past_within_lags
 from ...dynamics.problem import METHOD, PAST_SINCE, VARIABLES
 from ...dynamics.variation import PathValues
-from ...network.expression import Expr, walk
+from ...network.expression import Expr
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, require_memory
 from ..shared.contract import Batch
@@ -30,7 +30,7 @@ from .equation import Equation
 from .implicit.ladder import RUNGS
 from .kernel import loop
 from .kernel.block_code import NORMALS, PAIRS, VARIABLE_ROWS
-from .kernel.clock import FIRST_POSITION, STOPS, clock_arguments, positions_of, stop_table
+from .kernel.clock import StepGrid
 from .kernel.commit import RAN_OUT
 from .kernel.loop import SddeKernel, compile_kernel
 from .kernel.scheme import THETA
@@ -99,7 +99,7 @@ class Integrator(Runner[SddeCall]):
         problem, program = equation.problem, equation.program
         self.equation, self.problem, self._target = equation, problem, host()
         self.steps, self.step, self._slots = steps, problem.span / steps, events.FEWEST_SLOTS
-        self.leaves = [node for node in walk(*problem.outputs.values()) if node in program.rows]
+        self.leaves = [node for node in equation.output_nodes if node in program.rows]
         self.filled: Floats = np.zeros(program.species)
         """By species, the step up to which running out only means that it has not filled up yet."""
         delayed = {index: (equation.channels[index], delay) for index, delay in equation.delays.items()}
@@ -108,11 +108,11 @@ class Integrator(Runner[SddeCall]):
         )
         self._lengths = plans.ring_lengths({})
         self._require_memory(self._lengths, self._target.lanes)
+        self._grid = StepGrid.of(problem, steps, equation.scheme.inset)
         self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
         self._use(compile_kernel(program, self._target))
         self._arguments: dict[Any, Any] = {
-            **clock_arguments(problem, steps, equation.scheme.inset),
-            **events.breakpoints(problem, []),
+            **(events.breakpoints(problem, []) if program.events else {}),
             **plans.tables,
             **plans.ring_arguments(self._lengths),
             PAIRS: plans.pairs,
@@ -157,12 +157,14 @@ class Integrator(Runner[SddeCall]):
         leaves, seed = self.leaves if leaves is None else leaves, problem.seed if seed is None else seed
         lanes = self._target.lanes
         blocks, goes_on = -(-len(leg.paths) // lanes), leg.phase is Phase.GO_ON
-        now = leg.state.time if leg.state else problem.start
         drawn, lengths = (
             ({}, leg.state.shared[_RING_LENGTHS]) if leg.state and goes_on else self._drawn(leg, seed)
         )
         call = SddeCall(leg, kernel, self._arguments | of_kernel, explains, lengths, {})
         arguments = call.arguments
+        arguments |= self._grid.arguments(
+            leg.times, self._stops, leg.state.time if leg.state and goes_on else None
+        )
         arguments |= self._plans.ring_arguments(lengths) if program.drawn_delays else {}
         arguments |= self._memory(call, drawn, seed) | _NOTHING_DRAWN
         if drawn and not leg.state:
@@ -173,8 +175,6 @@ class Integrator(Runner[SddeCall]):
             PHASE: leg.phase,
             SEEDS: in_blocks(path_words(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)), lanes),
             FAILURE: new_failure(),
-            FIRST_POSITION: positions_of(arguments, np.array([now])).item() if goes_on else 0.0,
-            STOPS: stop_table(arguments, leg.times, self._stops[self._stops >= now]),
             RAN_OUT: vectors(blocks * program.species, lanes),
             RUNGS: np.zeros(1, np.int64),
             loop.OUT: vectors(len(leaves) * len(leg.times) * blocks, lanes),

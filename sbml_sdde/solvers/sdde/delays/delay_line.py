@@ -5,7 +5,7 @@ neighbouring steps, an *early* and a *late* one. *Scatter* is the noise in such 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,14 +61,15 @@ class DelayInSteps(NamedTuple):
         return DelayInSteps(length, delay - (length - 1), length == 1)
 
 
-def line_arguments(delays: Sequence[DelayInSteps], replays: Sequence[bool]) -> dict[Any, Any]:
+def line_arguments(lines: Sequence[tuple[DelayInSteps, bool]], lengths: Iterable[int]) -> dict[Any, Any]:
+    """The kernel's tables, from each line's delay and whether it replays noise, and the length of its ring."""
     layout, table, size = [], [], 0
-    for (length, late, instant), replayed in zip(delays, replays, strict=True):
+    for ((_, late, instant), replayed), length in zip(lines, lengths, strict=True):
         layout += [size, length]
         table += [1 - late, math.sqrt(late * (1 - late)), instant, replayed]
         size += length + 1
     return {
-        _CURSORS: Workspace(len(delays)),
+        _CURSORS: Workspace(len(lines)),
         _LAYOUT: np.array(layout, np.int64),
         _SHARES: np.array(table, float),
     }

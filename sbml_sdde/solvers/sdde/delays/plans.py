@@ -83,12 +83,9 @@ class DelayPlans:
 
     def ring_arguments(self, lengths: Mapping[int, int]) -> dict[Any, Any]:
         lines = self.lines.values()
-        delays = [
-            one.in_steps._replace(length=length) for one, length in zip(lines, lengths.values(), strict=True)
-        ]
         drawn = [number for number, one in enumerate(lines) if one.is_drawn]
         histories = history_arguments([one.history for one in lines], [*lengths.values()], self.step, drawn)
-        return line_arguments(delays, [one.replays for one in lines]) | histories
+        return line_arguments([(one.in_steps, one.replays) for one in lines], lengths.values()) | histories
 
     def _plan(self, index: int, channel: Channel, delay: DelayDistribution, refinement: int) -> LinePlan:
         problem, dwelling, replays = (

@@ -7,6 +7,7 @@ is a time counted in steps from the start of the run.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,27 +61,56 @@ class Interval(NamedTuple):
     """Whether something may have switched at its start."""
 
 
-def clock_arguments(problem: Problem, steps: int, inset: float) -> dict[Any, Any]:
-    step = problem.span / steps
-    inset = max(inset, (4 if inset else 32) * math.ulp(max(abs(problem.start), abs(problem.end))) / step)
-    return {START: problem.start, SPAN: problem.span, STEPS: float(steps), STEP: step, INSET: inset}
+class StepGrid(NamedTuple):
+    """The equal steps of a run."""
+
+    start: float
+    span: float
+    steps: int
+    inset: float
+
+    @staticmethod
+    def of(problem: Problem, steps: int, least_inset: float) -> "StepGrid":
+        rounding = (4 if least_inset else 32) * math.ulp(max(abs(problem.start), abs(problem.end)))
+        return StepGrid(
+            problem.start, problem.span, steps, max(least_inset, rounding / (problem.span / steps))
+        )
+
+    def arguments(self, outputs: Floats, other_stops: Floats, since: float | None) -> dict[Any, Any]:
+        """The clock's arguments, for paths that go on from the time `since`, or else begin at the start.
+
+        The batches of a run and the runs of a scan share the result, which must not be changed.
+        """
+        return _arguments(self, np.asarray(outputs, float).tobytes(), other_stops.tobytes(), since)
+
+    def positions_of(self, times: Floats) -> Floats:
+        """The times as positions on the grid. A time that misses a grid point only by rounding is put on it."""
+        positions: Floats = (times - self.start) / (self.span / self.steps)
+        nearest = np.rint(positions)
+        np.copyto(positions, nearest, where=abs(positions - nearest) < self.inset / 2)
+        return positions
 
 
-def positions_of(clock: dict[Any, Any], times: Floats) -> Floats:
-    """The times as positions on the grid. A time that misses a grid point only by rounding is put on it."""
-    positions: Floats = (times - clock[START]) / clock[STEP]
-    nearest = np.rint(positions)
-    np.copyto(positions, nearest, where=abs(positions - nearest) < clock[INSET] / 2)
-    return positions
-
-
-def stop_table(clock: dict[Any, Any], outputs: Floats, others: Floats) -> Floats:
-    """The argument for `STOPS`. A last row at infinity means that there always is a next stop."""
+@lru_cache(maxsize=2)
+def _arguments(
+    grid: StepGrid, output_bytes: bytes, other_bytes: bytes, since: float | None
+) -> dict[Any, Any]:
+    outputs, others = np.frombuffer(output_bytes), np.frombuffer(other_bytes)
+    others = others[others >= (grid.start if since is None else since)]
     times = np.union1d(outputs, others) if len(others) else outputs
-    positions, table = positions_of(clock, times), np.zeros((len(times) + 1, 4))
-    table[:-1, 0], table[:-1, 1], table[-1] = positions, times, math.inf
-    table[times.searchsorted(outputs), 2] = table[times.searchsorted(others), 3] = 1
-    return table
+    # A last row at infinity means that there always is a next stop.
+    stops = np.zeros((len(times) + 1, 4))
+    stops[:-1, 0], stops[:-1, 1], stops[-1] = grid.positions_of(times), times, math.inf
+    stops[times.searchsorted(outputs), 2] = stops[times.searchsorted(others), 3] = 1
+    return {
+        START: grid.start,
+        SPAN: grid.span,
+        STEPS: float(grid.steps),
+        STEP: grid.span / grid.steps,
+        INSET: grid.inset,
+        FIRST_POSITION: 0.0 if since is None else grid.positions_of(np.array([since])).item(),
+        STOPS: stops,
+    }
 
 
 class Clock:

@@ -58,6 +58,14 @@ class SddeProgram:
     traced: bool = False
     """Whether the kernel checks every rate, to name the reaction at fault. Only set after a run has failed."""
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Every run looks its kernel up by the program, which for a large model takes long to hash."""
+        return hash((self.states, self.channels, self.rate_rules, self.events, self.scheme))
+
     @property
     def is_implicit(self) -> bool:
         return self.scheme == IMPLICIT

@@ -78,6 +78,8 @@ class FewMolecules:
         if trial is None:
             self._look_at_start(below=FEW_MOLECULES)
             return
+        if trial.fewest_molecules > FEW_MOLECULES:
+            return
         peaks = {name: mean.max() for name, mean in trial.molecules.items()}
         if few := [name for name, peak in peaks.items() if 0 < peak < FEW_MOLECULES]:
             self._warn(few, f"{self._start_of(few[0])} and averages at most {peaks[few[0]]:.3g}")
@@ -104,7 +106,7 @@ class FewMolecules:
 def warn_of_overdrafts(problem: Problem, trial: Trial) -> None:
     """Warns of rates that do not vanish with their reactants. They part the SDDE from the mean field at any size."""
     overdrawn = []
-    if not trial.values.all():
+    if trial.fewest_molecules <= 0:
         terms = drift_terms(problem.system, trial.equation.channels, True)
         evaluate = problem.evaluator(trial.samples)
         for (name, mean), amounts in zip(trial.molecules.items(), trial.values, strict=False):

@@ -70,7 +70,7 @@ class TooStiff(SimulationError):
 
 def _most_steps(equation: Equation) -> int:
     """The steps per path beyond which a model is too stiff, since a thousand paths would take several minutes."""
-    most = int(np.clip(2e8 * equation.scheme.cost / equation.size, 1e6, 2e7))
+    most = int(min(max(2e8 * equation.scheme.cost / equation.size, 1e6), 2e7))
     return most // _IMPLICIT_THRIFT if equation.program.is_implicit else most
 
 
@@ -285,7 +285,7 @@ def _stability_limit(equation: Equation, trial: Trial | None) -> Relaxation:
     problem = equation.problem
     present = dict(zip(problem.system.states, problem.initial_state, strict=True)) if problem.resumed else {}
     values = {leaf: np.array(present.get(leaf.name, problem.at_start(leaf))) for leaf in leaves}
-    return max(relaxations(equation, values | {TIME: np.array(problem.start)}, {}))
+    return max(relaxations(equation, values | {TIME: np.array(problem.start)}))
 
 
 def _too_stiff(equation: Equation, fastest: Relaxation) -> TooStiff:

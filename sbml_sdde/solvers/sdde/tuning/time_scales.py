@@ -1,8 +1,8 @@
 """How fast a model's variables relax, which bounds the step of an explicit scheme."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class _DiagonalEntry:
     Each of `sums` has the terms of one version of the drift, and the steepest version counts.
     """
 
-    def __init__(self, variable: Expr, *sums: list[Expr]) -> None:
+    def __init__(self, system: System, variable: Expr, *sums: list[Expr]) -> None:
         moves = Fold[Expr, bool](
             lambda node, args: node is variable or any(args),
             lambda node: () if node.op == "past" else node.args,
@@ -45,7 +45,9 @@ class _DiagonalEntry:
         )
         if self._is_linear:
             self._formulas = {*map(derivative, self._formulas)}
-            self._nodes = [node for node in walk(*self._formulas) if node.op in _ARITHMETIC]
+            self._nodes = [
+                node for node in walk(*self._formulas) if node.op in _ARITHMETIC and system.varies(node)
+            ]
         self._inputs = {*self._formulas, *(arg for node in self._nodes for arg in node.args)} - {*self._nodes}
 
     def largest(self, given: Callable[[Expr], Any], shifts: Iterable[float]) -> float:
@@ -70,7 +72,9 @@ class _DiagonalEntry:
         return [values[formula] for formula in self._formulas]
 
 
-def _largest_finite(values: Floats) -> float:
+def _largest_finite(values: Floats | float) -> float:
+    if isinstance(values, float):
+        return abs(values) if math.isfinite(values) else 0.0
     sizes = np.abs(values)
     return float(
         largest if math.isfinite(largest := sizes.max()) else np.where(np.isfinite(sizes), sizes, 0).max()
@@ -95,57 +99,73 @@ def _diagonal_entries(system: System, channels: tuple[Channel, ...]) -> Callable
     def of(name: str, runs_out: bool) -> _DiagonalEntry:
         # Near zero, noise overshoots unless the step is short beside births and deaths, not just their balance.
         turnover = [Expr("abs", term) * _TURNOVER_WEIGHT for term in overall[name] if runs_out]
-        return _DiagonalEntry(symbol(name), immediate[name], overall[name], turnover)
+        return _DiagonalEntry(system, symbol(name), immediate[name], overall[name], turnover)
 
     return of
 
 
 def relaxations(
-    equation: Equation, samples: Mapping[Expr, Floats], overshoots: Mapping[str, float]
+    equation: Equation,
+    samples: Mapping[Expr, Floats],
+    running_out: Collection[str] = (),
+    overshoots: Mapping[str, float] | None = None,
 ) -> list[Relaxation]:
     """The largest diagonal entries of the Jacobian over samples of time, state and reads of the past.
 
-    A reaction network's eigenvalues are seldom more than twice those entries. `overshoots` gives the length of
-    the step, for each species that steps may have thrown back to zero.
+    A reaction network's eigenvalues are seldom more than twice those entries. Of the species in `running_out`,
+    some paths reach zero while others go on. `overshoots` gives the length of the step, for each species that
+    steps may have thrown back to zero.
     """
-    problem, system = equation.problem, equation.problem.system
-    names, evaluate = (*system.reacting, *system.rate_rules), problem.evaluator(samples)
+    sampled = _SampledValues(equation, samples, overshoots or {})
+    entry_of = _diagonal_entries(equation.problem.system, equation.channels)
+    with np.errstate(all="ignore"):
+        return [Relaxation(0.0, "")] + [
+            Relaxation(entry_of(name, name in running_out).largest(sampled.given, sampled.shifts(name)), name)
+            for name in sampled.moving
+        ]
 
-    def given(node: Expr) -> Floats | float:
-        if node in samples:
-            return samples[node]
-        return evaluate(node) if system.varies(node) else problem.at_start(node)
 
-    @cache
-    def extremes() -> tuple[float, float]:
-        nonzero = [*filter(None, map(size_of, names))] or [1 / problem.system_size]
-        return min(nonzero), max(nonzero)
+class _SampledValues:
+    """The values at which diagonal entries are evaluated, and the shifts for their secants."""
 
-    def size_of(name: str) -> float:
-        return float(abs(samples[symbol(name)]).max())
+    def __init__(
+        self, equation: Equation, samples: Mapping[Expr, Floats], overshoots: Mapping[str, float]
+    ) -> None:
+        self._problem, self._system, self._channels = (
+            equation.problem,
+            equation.problem.system,
+            equation.channels,
+        )
+        self._samples, self._overshoots = samples, overshoots
+        self.moving = (*self._system.reacting, *self._system.rate_rules)
+        """The variables that a step changes."""
 
-    def shifts(name: str) -> Iterator[float]:
-        if name in overshoots:
-            terms = drift_terms(system, equation.channels, True)[name]
-            if (reach := overshoots[name] * _largest_finite(np.maximum(evaluate(total(terms)), 0))) > 0:
+    def given(self, node: Expr) -> Floats | float:
+        if node in self._samples:
+            return self._samples[node]
+        return self._evaluate(node) if self._system.varies(node) else self._problem.at_start(node)
+
+    def shifts(self, name: str) -> Iterator[float]:
+        if name in self._overshoots:
+            gain = np.maximum(self._evaluate(total(drift_terms(self._system, self._channels, True)[name])), 0)
+            if (reach := self._overshoots[name] * _largest_finite(gain)) > 0:
                 yield reach
                 return
-        molecule = 0 if name in system.rate_rules else min(1 / problem.system_size, 0.1 * extremes()[1])
+        is_amount = name not in self._system.rate_rules
+        molecule = min(1 / self._problem.system_size, 0.1 * self._extremes[1]) if is_amount else 0
         # A variable at zero has no scale yet. It is tried on the smallest and the largest of the others.
-        for scale in [size] if (size := size_of(name)) else extremes():
+        for scale in [size] if (size := self._sizes[name]) else self._extremes:
             yield max(1e-3 * scale, molecule)
 
-    def rate_of(name: str) -> float:
-        entry = entry_of(name, name not in system.rate_rules and _runs_out(samples[symbol(name)]))
-        return entry.largest(given, shifts(name))
+    @cached_property
+    def _evaluate(self) -> Callable[[Expr], Floats]:
+        return self._problem.evaluator(self._samples)
 
-    entry_of = _diagonal_entries(system, equation.channels)
-    with np.errstate(all="ignore"):
-        return [Relaxation(0.0, ""), *(Relaxation(rate_of(name), name) for name in names)]
+    @cached_property
+    def _sizes(self) -> dict[str, float]:
+        return {name: float(abs(self._samples[symbol(name)]).max()) for name in self.moving}
 
-
-def _runs_out(amounts: Floats) -> bool:
-    """Whether some paths reach zero while others go on."""
-    if amounts.ndim < 2 or amounts.min() > 0:
-        return False
-    return bool(((amounts.min(axis=1) == 0) & (amounts.max(axis=1) > 0)).any())
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        nonzero = [*filter(None, self._sizes.values())] or [1 / self._problem.system_size]
+        return min(nonzero), max(nonzero)

@@ -104,7 +104,7 @@ class Trial:
         if times is not self.times:
             values = values[:, np.isin(self.times, times)]
         return (
-            Paths(values[rows, :, :count], ran_out[:, :count])
+            Paths(values.take(rows, axis=0)[:, :, :count], ran_out[:, :count])
             if values.shape[1] == len(times) and count <= values.shape[2]
             else None
         )
@@ -115,10 +115,22 @@ class Trial:
     @cached_property
     def relaxations(self) -> list[Relaxation]:
         """How fast each variable relaxes in this trial."""
+        if self.fewest_molecules > 0:
+            return relaxations(self.equation, self.samples)
+        species, amounts = self.equation.program.states, self.values[: self.equation.program.species]
+        runs_out = ((amounts.min(axis=2) == 0) & (amounts.max(axis=2) > 0)).any(axis=1)
         # A steep loss can take back each step's whole gain, so that a fast species seems to rest at zero.
-        is_held = self.paths.ran_out.all(axis=1) & ~self.values[: len(self.paths.ran_out), -1].any(axis=1)
-        held = compress(self.equation.program.states, np.asarray(is_held))
-        return relaxations(self.equation, self.samples, dict.fromkeys(held, self.step))
+        is_held = self.paths.ran_out.all(axis=1) & ~amounts[:, -1].any(axis=1)
+        overshoots = dict.fromkeys(compress(species, np.asarray(is_held)), self.step)
+        return relaxations(
+            self.equation, self.samples, {*compress(species, np.asarray(runs_out))}, overshoots
+        )
+
+    @cached_property
+    def fewest_molecules(self) -> float:
+        """The least that any path has of any species. If that is plenty, no check for scarcity need look further."""
+        least = self.values[: self.equation.program.species].min(initial=math.inf)
+        return float(least) * self.equation.problem.system_size
 
     @cached_property
     def molecules(self) -> dict[str, Floats]:

@@ -21,11 +21,10 @@ _LARGE_SHARE = 0.2
 def steps_to_fill(problem: Problem, trial: Trial | None, steps: int) -> Floats:
     """For each species, the steps that it takes to fill if it starts empty. Until then, zero is not running out."""
     filled = np.zeros(len(problem.system.reacting))
-    for row, mean in enumerate(trial.molecules.values() if trial else ()):
+    for row, name in enumerate(problem.system.reacting):
         if trial and problem.initial_state[row] == 0:
-            filled[row] = (
-                (trial.times[np.argmax(mean >= FEW_MOLECULES)] - problem.start) / problem.span * steps
-            )
+            time = trial.times[np.argmax(trial.molecules[name] >= FEW_MOLECULES)]
+            filled[row] = (time - problem.start) / problem.span * steps
     return filled
 
 

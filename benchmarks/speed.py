@@ -162,7 +162,7 @@ def growth(table: Table) -> None:
 def repeats(table: Table) -> None:
     def calls(offset: float) -> None:
         for delay in np.arange(50) * 0.05 + 2 + offset:
-            sd.simulate(LOOP.with_values({"tau5": delay}), 0, END, 121, paths=16, dt=0.05, seed=1)
+            _ = sd.simulate(LOOP.with_values({"tau5": delay}), 0, END, 121, paths=16, dt=0.05, seed=1).mean
 
     for offset, where in ((0, "on"), (0.013, "off")):
         model = LOOP.with_values({"tau5": 3.5 + offset})
@@ -171,7 +171,7 @@ def repeats(table: Table) -> None:
         )
         call, kernel = best["calls"] / 50, best["kernel"] / 200
         table.ratio(
-            f"A new delay {where} the grid and 16 paths ({duration(call)}) against their steps alone",
+            f"A new delay {where} the grid and the mean of 16 paths ({duration(call)}) against their steps alone",
             call / kernel,
             most=3,
         )

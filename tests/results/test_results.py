@@ -26,6 +26,18 @@ def _close_figures():
     pyplot.close("all")
 
 
+def test_frames_share_nothing_that_a_user_can_change():
+    def run(end=3, select=("X", "Y")):
+        return sd.simulate(sd.example("feedback_loop"), 0, end, 4, paths=2, seed=1, select=select)
+
+    expected, changed = run().mean.copy(), run().mean
+    changed.index.name, changed.columns.name, changed.iloc[0, 0] = "hours", "species", -1
+    pd.testing.assert_frame_equal(run().mean, expected)
+    assert (expected.index.name, expected.columns.name) == ("time", None)
+    assert run(end=6).mean.index.tolist() == [0, 2, 4, 6]
+    assert run(end=6, select=("Y", "X")).mean.columns.tolist() == ["Y", "X"]
+
+
 def test_labels(result):
     assert result.mean.index.name == "time"
     assert result.mean.index[3] == 0.3

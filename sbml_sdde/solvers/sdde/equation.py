@@ -17,6 +17,7 @@ from ...network.numeric import Floats
 from ...network.parts import Channel, active_formulas
 from ...network.system import System, for_any_values
 from ..shared.contract import Workers
+from .kernel.block_code import has_fast_steps
 from .kernel.events import event_stops
 from .kernel.program import IMPLICIT, SddeProgram, program_of
 from .kernel.scheme import SCHEMES, Scheme
@@ -24,6 +25,10 @@ from .options import Options
 
 WORK_PER_JUMP = 40
 """The time of one jump of the exact solver, in the SDDE's unit of work: steps times `Equation.size`."""
+WIDE_LANES = 32
+"""The paths that a kernel runs at once if its run `is_wide` and the processor has AVX-512."""
+_WIDE_FROM_PATHS = 2**14
+"""Fewer paths would seldom repay the longer compiling of a wide kernel."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,17 @@ class Equation:
     def size(self) -> int:
         """The work of one step of one path, as a rough relative measure."""
         return (len(self.channels) + len(self.program.states) + 1) * self.scheme.cost
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the run suits blocks of `WIDE_LANES` paths. That does not depend on the processor.
+
+        With AVX-512, 16 lanes of single precision are one register, and a small model's step mostly waits for its
+        own results. A second register of paths fills those waits. Events cost more in a wider block, and the
+        batches of a resumed run may be too small to fill one.
+        """
+        is_plain = not (self.program.events or self.problem.resumed)
+        return self.problem.paths >= _WIDE_FROM_PATHS and is_plain and has_fast_steps(self.program)
 
     @property
     def scheme(self) -> Scheme:

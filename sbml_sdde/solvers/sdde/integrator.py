@@ -26,7 +26,7 @@ from .delays.delay_line import DRAWN_DELAYS, DRAWN_FIELDS, drawn_fields
 from .delays.hand_over import HandOver, TimedAmounts
 from .delays.initial_pending import HISTORY_SCALES
 from .delays.plans import DelayPlans
-from .equation import Equation
+from .equation import WIDE_LANES, Equation
 from .implicit.ladder import RUNGS
 from .kernel import loop
 from .kernel.block_code import NORMALS, PAIRS, VARIABLE_ROWS
@@ -97,7 +97,8 @@ class Integrator(Runner[SddeCall]):
         times at which to split a step.
         """
         problem, program = equation.problem, equation.program
-        self.equation, self.problem, self._target = equation, problem, host()
+        self.equation, self.problem = equation, problem
+        self._target = host(WIDE_LANES) if equation.is_wide and _has_avx512() else host()
         self.steps, self.step, self._slots = steps, problem.span / steps, events.FEWEST_SLOTS
         self.leaves = [node for node in equation.output_nodes if node in program.rows]
         self.filled: Floats = np.zeros(program.species)
@@ -317,6 +318,10 @@ class Integrator(Runner[SddeCall]):
             f"Remembering the delays at a step of {self.step:.3g}",
             "Give a larger `dt`, or fewer `points`.",
         )
+
+
+def _has_avx512() -> bool:
+    return "+avx512f" in host().features
 
 
 def _dtype(record: Record) -> type:

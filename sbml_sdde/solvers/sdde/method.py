@@ -11,7 +11,7 @@ from ...network.parts import Channel, RandomDelay
 from ...support.errors import SimulationError, doubts_so_far
 from ..shared.contract import BATCH_MULTIPLE, Batch, Method, Tally, Workers
 from ..shared.driver import KernelSampler
-from .equation import Equation
+from .equation import WIDE_LANES, Equation
 from .integrator import Integrator
 from .options import Options
 from .tuning.audit import warn_unless_audit_passes
@@ -107,9 +107,8 @@ class SddeSampler(KernelSampler):
 
         per_path = 8 * len(problem.times) * max(len(self._integrator.leaves), len(problem.outputs))
         work = self.plan.steps * equation.size
-        self.batch = BATCH_MULTIPLE * max(
-            1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / BATCH_MULTIPLE)
-        )
+        self._multiple = multiple = WIDE_LANES if equation.is_wide else BATCH_MULTIPLE
+        self.batch = multiple * max(1, int(min(_BATCH_BYTES / per_path, _BATCH_WORK / work) / multiple))
         self.effort = work
         self.is_brief = self._integrator.is_brief(max(problem.paths, BATCH_MULTIPLE))
         self.settings = {
@@ -126,12 +125,11 @@ class SddeSampler(KernelSampler):
 
     def _preview(self, workers: Workers, paths: int) -> None:
         """Runs the first paths ahead of a long run, to warn early of species that run out."""
-        if firsts := range(0, paths - BATCH_MULTIPLE + 1, BATCH_MULTIPLE):
-            tally = np.sum(
-                [*workers.map(lambda first: self.sample(first, BATCH_MULTIPLE).tally, firsts)], axis=0
-            )
+        count = self._multiple
+        if firsts := range(0, paths - count + 1, count):
+            tally = np.sum([*workers.map(lambda first: self.sample(first, count).tally, firsts)], axis=0)
             self.plan.few.extend(
-                warn_of_zeros(self._problem.system, self._shares(tally, BATCH_MULTIPLE * len(firsts)))
+                warn_of_zeros(self._problem.system, self._shares(tally, count * len(firsts)))
             )
 
     def sample(self, first: int, count: int) -> Batch:

@@ -44,7 +44,7 @@ class Sampler(Protocol):
     settings: Mapping[str, object]
     """The options that the sampler uses, including those that it chose itself."""
     batch: int = 1
-    """How many paths to ask for at once. This must not depend on the threads or the number of paths."""
+    """How many paths to ask for at once. This must not depend on the threads or the machine."""
     is_brief: bool = False
     """Whether a batch ends too soon to need a thread."""
     reason: str = ""

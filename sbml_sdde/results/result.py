@@ -385,8 +385,10 @@ class Result:
         import pandas
 
         index, columns = _axes(self._record.times.astype(float, copy=False).tobytes(), self._record.variables)
-        # Each frame gets views, because a user can rename its axes in place.
-        return pandas.DataFrame(values.T.copy("F"), index.view(), columns.view(), copy=False)
+        # Each frame gets copies, because a user can change its axes in place.
+        return pandas.DataFrame(
+            values.T.copy("F"), index.copy(deep=True), columns.copy(deep=True), copy=False
+        )
 
     def _row(self, name: str) -> int:
         names = self._record.variables

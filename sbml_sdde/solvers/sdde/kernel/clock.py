@@ -160,8 +160,9 @@ class Clock:
         with f.when(position.equals(step.get().to(REAL)), likely=True):
             with f.forever() as leave_if:
                 leave_if(step.get() >= last)
-                whole = self._interval(step.get(), f.constant(0, REAL), f.constant(1, REAL))
-                yield whole, leave_if
+                self._position.set((step.get() + 1).to(REAL))
+                yield self._interval(step.get(), f.constant(0, REAL), f.constant(1, REAL)), leave_if
+                self._is_abrupt.set(0)
                 step.set(step.get() + 1)
             self._position.set(step.get().to(REAL))
 

@@ -17,7 +17,6 @@ from ...network.numeric import Floats
 from ...network.parts import Channel, active_formulas
 from ...network.system import System, for_any_values
 from ..shared.contract import Workers
-from .kernel.block_code import has_fast_steps
 from .kernel.events import event_stops
 from .kernel.program import IMPLICIT, SddeProgram, program_of
 from .kernel.scheme import SCHEMES, Scheme
@@ -29,6 +28,8 @@ WIDE_LANES = 32
 """The paths that a kernel runs at once if its run `is_wide` and the processor has AVX-512."""
 _WIDE_FROM_PATHS = 2**14
 """Fewer paths would seldom repay the longer compiling of a wide kernel."""
+_WIDE_UP_TO_SIZE = 12
+"""A step of a larger `Equation.size` has enough independent work already, and would run out of registers."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Equation:
         batches of a resumed run may be too small to fill one.
         """
         is_plain = not (self.program.events or self.problem.resumed)
-        return self.problem.paths >= _WIDE_FROM_PATHS and is_plain and has_fast_steps(self.program)
+        return self.problem.paths >= _WIDE_FROM_PATHS and is_plain and self.size <= _WIDE_UP_TO_SIZE
 
     @property
     def scheme(self) -> Scheme:

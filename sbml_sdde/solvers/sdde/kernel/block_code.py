@@ -36,18 +36,6 @@ More would not stay in registers, and would take long to compile.
 """
 
 
-def _is_rolled(program: SddeProgram) -> bool:
-    return program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
-
-
-def has_fast_steps(program: SddeProgram) -> bool:
-    """Whether the kernel first tries each step without the rare cases, and so has more registers for the common one.
-
-    Only a small model, whose values stay in registers, gains by that.
-    """
-    return not (_is_rolled(program) or program.distributed or program.traced)
-
-
 class BlockCode:
     """Writes code that reads and sets the state of a block of paths, with one path in each lane."""
 
@@ -56,7 +44,7 @@ class BlockCode:
         self.state, self.past = self.f[VARIABLE_ROWS], SddeDenseOutput(self.f, program)
         self.index = {name: row for row, name in enumerate(program.states)}
         self.formulas = Formulas(lambda node: node in program.rows or node.op in ("time", "past"), self.f)
-        rolled = _is_rolled(program)
+        rolled = program.is_implicit or len(program.channels) + len(program.states) > UNROLLED_UP_TO
         self.loops = Loops(self.f, self.allocate, rolled=rolled)
         self.rates = [
             *(channel.rate for channel in program.channels),

@@ -18,7 +18,7 @@ from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
 from ..delays.distributed_line import clear_distributed, release_distributed
 from ..delays.dwelling import pools, schedule_dwelling
 from ..delays.initial_pending import add_history, clear_lines, set_cursors
-from .block_code import NORMALS, PAIRS, SCRATCH, SYSTEM_SIZE, VARIABLE_ROWS, BlockCode, has_fast_steps
+from .block_code import NORMALS, PAIRS, SCRATCH, SYSTEM_SIZE, VARIABLE_ROWS, BlockCode
 from .clock import FIRST_POSITION, Clock, Interval, Moment
 from .commit import clear_carried, commit, commit_if_valid
 from .events import SddeEvents
@@ -166,7 +166,9 @@ def _advance(code: BlockCode, clock: Clock, generators: Array, block: Value) -> 
     """Takes fast steps for as long as that is possible, or else one general step."""
     f, program = code.f, code.program
     has_begun, is_done = (f.variable(f.constant(0, BOOL)) for _ in range(2))
-    if has_fast_steps(program):
+    # A fast step leaves out the rare cases, and so has more registers for the common one. Only a small model,
+    # whose values stay in registers, gains by that.
+    if not (code.loops.rolled or program.distributed or program.traced):
         most = 1 if program.events else _STEPS_BETWEEN_POLLS
         with f.when((f[ON_GRID] > 0) & ~code.carries.get(), likely=True), clock.whole_steps(most) as steps:
             interval, leave_if = steps

@@ -11,7 +11,7 @@ from ...dynamics.events import trigger_times
 from ...dynamics.past import reads_of, require_valid_lags
 from ...dynamics.problem import Problem
 from ...network.delays import DelayDistribution, Fixed
-from ...network.expression import TIME, Expr
+from ...network.expression import TIME, Expr, walk
 from ...network.forcing import Forcing
 from ...network.numeric import Floats
 from ...network.parts import Channel, active_formulas
@@ -24,6 +24,12 @@ from .options import Options
 
 WORK_PER_JUMP = 40
 """The time of one jump of the exact solver, in the SDDE's unit of work: steps times `Equation.size`."""
+WIDE_LANES = 32
+"""The paths that a kernel runs at once if its run `is_wide` and the processor has AVX-512."""
+_WIDE_FROM_PATHS = 2**14
+"""Fewer paths would seldom repay the longer compiling of a wide kernel."""
+_WIDE_UP_TO_SIZE = 12
+"""A step of a larger `Equation.size` has enough independent work already, and would run out of registers."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +45,10 @@ class Equation:
     @staticmethod
     def of(problem: Problem, options: Options, workers: Workers) -> "Equation":
         channels = effective_channels(problem.system.channels, options.noise, problem.at_start)
-        outputs = tuple(reads_of(problem.outputs.values()))
-        program = program_of(problem.system, channels, outputs, options.noise, options.form, options.formula)
+        reads = tuple(
+            node for node in _nodes_of(problem.system, *problem.outputs.values()) if node.op == "past"
+        )
+        program = program_of(problem.system, channels, reads, options.noise, options.form, options.formula)
         require_valid_lags(problem, (read for read, _ in program.reads))
         return Equation(problem, options, workers, channels, program)
 
@@ -58,8 +66,24 @@ class Equation:
         return (len(self.channels) + len(self.program.states) + 1) * self.scheme.cost
 
     @property
+    def is_wide(self) -> bool:
+        """Whether the run suits blocks of `WIDE_LANES` paths. That does not depend on the processor.
+
+        With AVX-512, 16 lanes of single precision are one register, and a small model's step mostly waits for its
+        own results. A second register of paths fills those waits. Events cost more in a wider block, and the
+        batches of a resumed run may be too small to fill one.
+        """
+        is_plain = not (self.program.events or self.problem.resumed)
+        return self.problem.paths >= _WIDE_FROM_PATHS and is_plain and self.size <= _WIDE_UP_TO_SIZE
+
+    @property
     def scheme(self) -> Scheme:
         return SCHEMES[self.program.scheme]
+
+    @property
+    def output_nodes(self) -> list[Expr]:
+        """Every part of the outputs' formulas."""
+        return _nodes_of(self.problem.system, *self.problem.outputs.values())
 
     @cached_property
     def delays(self) -> dict[int, DelayDistribution]:
@@ -90,6 +114,11 @@ class Equation:
     @cached_property
     def event_stops(self) -> Floats:
         return event_stops(self.problem, trigger_times(self.problem)) if self.program.events else np.empty(0)
+
+
+@for_any_values
+def _nodes_of(system: System, *formulas: Expr) -> list[Expr]:
+    return walk(*formulas)
 
 
 @for_any_values

@@ -17,7 +17,7 @@ from ...dynamics.faults import CANCELLED, FAILURE, Fault, new_failure
 from ...dynamics.past import past_within_lags
 from ...dynamics.problem import METHOD, PAST_SINCE, VARIABLES
 from ...dynamics.variation import PathValues
-from ...network.expression import Expr, walk
+from ...network.expression import Expr
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, require_memory
 from ..shared.contract import Batch
@@ -26,11 +26,11 @@ from .delays.delay_line import DRAWN_DELAYS, DRAWN_FIELDS, drawn_fields
 from .delays.hand_over import HandOver, TimedAmounts
 from .delays.initial_pending import HISTORY_SCALES
 from .delays.plans import DelayPlans
-from .equation import Equation
+from .equation import WIDE_LANES, Equation
 from .implicit.ladder import RUNGS
 from .kernel import loop
 from .kernel.block_code import NORMALS, PAIRS, VARIABLE_ROWS
-from .kernel.clock import FIRST_POSITION, STOPS, clock_arguments, positions_of, stop_table
+from .kernel.clock import StepGrid
 from .kernel.commit import RAN_OUT
 from .kernel.loop import SddeKernel, compile_kernel
 from .kernel.scheme import THETA
@@ -97,9 +97,10 @@ class Integrator(Runner[SddeCall]):
         times at which to split a step.
         """
         problem, program = equation.problem, equation.program
-        self.equation, self.problem, self._target = equation, problem, host()
+        self.equation, self.problem = equation, problem
+        self._target = host(WIDE_LANES) if equation.is_wide and _has_avx512() else host()
         self.steps, self.step, self._slots = steps, problem.span / steps, events.FEWEST_SLOTS
-        self.leaves = [node for node in walk(*problem.outputs.values()) if node in program.rows]
+        self.leaves = [node for node in equation.output_nodes if node in program.rows]
         self.filled: Floats = np.zeros(program.species)
         """By species, the step up to which running out only means that it has not filled up yet."""
         delayed = {index: (equation.channels[index], delay) for index, delay in equation.delays.items()}
@@ -108,11 +109,11 @@ class Integrator(Runner[SddeCall]):
         )
         self._lengths = plans.ring_lengths({})
         self._require_memory(self._lengths, self._target.lanes)
+        self._grid = StepGrid.of(problem, steps, equation.scheme.inset)
         self._stops = np.concatenate([equation.forcing.switches, equation.event_stops, stops])
         self._use(compile_kernel(program, self._target))
         self._arguments: dict[Any, Any] = {
-            **clock_arguments(problem, steps, equation.scheme.inset),
-            **events.breakpoints(problem, []),
+            **(events.breakpoints(problem, []) if program.events else {}),
             **plans.tables,
             **plans.ring_arguments(self._lengths),
             PAIRS: plans.pairs,
@@ -157,12 +158,14 @@ class Integrator(Runner[SddeCall]):
         leaves, seed = self.leaves if leaves is None else leaves, problem.seed if seed is None else seed
         lanes = self._target.lanes
         blocks, goes_on = -(-len(leg.paths) // lanes), leg.phase is Phase.GO_ON
-        now = leg.state.time if leg.state else problem.start
         drawn, lengths = (
             ({}, leg.state.shared[_RING_LENGTHS]) if leg.state and goes_on else self._drawn(leg, seed)
         )
         call = SddeCall(leg, kernel, self._arguments | of_kernel, explains, lengths, {})
         arguments = call.arguments
+        arguments |= self._grid.arguments(
+            leg.times, self._stops, leg.state.time if leg.state and goes_on else None
+        )
         arguments |= self._plans.ring_arguments(lengths) if program.drawn_delays else {}
         arguments |= self._memory(call, drawn, seed) | _NOTHING_DRAWN
         if drawn and not leg.state:
@@ -173,8 +176,6 @@ class Integrator(Runner[SddeCall]):
             PHASE: leg.phase,
             SEEDS: in_blocks(path_words(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)), lanes),
             FAILURE: new_failure(),
-            FIRST_POSITION: positions_of(arguments, np.array([now])).item() if goes_on else 0.0,
-            STOPS: stop_table(arguments, leg.times, self._stops[self._stops >= now]),
             RAN_OUT: vectors(blocks * program.species, lanes),
             RUNGS: np.zeros(1, np.int64),
             loop.OUT: vectors(len(leaves) * len(leg.times) * blocks, lanes),
@@ -317,6 +318,10 @@ class Integrator(Runner[SddeCall]):
             f"Remembering the delays at a step of {self.step:.3g}",
             "Give a larger `dt`, or fewer `points`.",
         )
+
+
+def _has_avx512() -> bool:
+    return "+avx512f" in host().features
 
 
 def _dtype(record: Record) -> type:

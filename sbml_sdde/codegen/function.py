@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, overload
@@ -280,13 +280,6 @@ def written(
         f.finish(write(f, *own))
     function: Function = module.globals[name].written_by
     return function
-
-
-def call_compiled(f: Function, address: int, keys: Iterable[Scalar | Buffer]) -> None:
-    """Calls the entry point of another module, which has these arguments. The caller must keep that code alive."""
-    given = [f[key].raw for key in keys]
-    type = ir.FunctionType(ir.VoidType(), [one.type for one in given])
-    f.builder.call(f.builder.inttoptr(INT(address), type.as_pointer()), given)
 
 
 def stored_polynomial(f: Function, x: Value, coefficients: Array, degree: Value) -> Value:

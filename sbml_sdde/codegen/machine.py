@@ -4,7 +4,7 @@ import ctypes
 import os
 import re
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from llvmlite import binding, ir
 from numpy.typing import NDArray
 
 from .compiler import compile_function, retire
-from .function import Buffer, Function
+from .function import Buffer, Function, Scalar
 from .values import INT, REAL, SINGLE, Type
 
 _DTYPES: dict[Type, type] = {REAL: np.float64, SINGLE: np.float32, INT: np.int64}
@@ -48,7 +48,7 @@ def host(lanes: int = 16) -> Target:
 def entry_point(target: Target | None = None) -> Function:
     """The function of a new module that Python will call. The default target is the `host`."""
     module = ir.Module()
-    module.target = target or host()
+    module.target, module.callees = target or host(), []
     return Function(module, "entry")
 
 
@@ -57,6 +57,7 @@ class Compiled:
 
     def __init__(self, function: Function) -> None:
         self.target: Target = function.raw.module.target
+        self._callees: list[Compiled] = function.raw.module.callees
         self._dtypes = {
             key: np.dtype(_DTYPES[getattr(key.element, "element", key.element)])
             if isinstance(key, Buffer)
@@ -73,6 +74,17 @@ class Compiled:
         """The bare C function. It takes plain numbers and addresses, in the order of the function's
         arguments.
         """
+
+    @property
+    def arguments(self) -> Iterable[Scalar | Buffer]:
+        return self._dtypes.keys()
+
+    def call_from(self, f: Function) -> None:
+        """Writes a call of this code into another module, whose own code then keeps this one alive."""
+        given = [f[key].raw for key in self.arguments]
+        type = ir.FunctionType(ir.VoidType(), [one.type for one in given])
+        f.builder.call(f.builder.inttoptr(INT(self.address), type.as_pointer()), given)
+        f.raw.module.callees.append(self)
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
         """Runs the code, with a value for each of its `Scalar` and `Buffer` arguments."""

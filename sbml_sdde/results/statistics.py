@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..network.numeric import Floats
+from .path_sums import sums_of_deviations
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,19 @@ class Moments:
 
     @staticmethod
     def of(values: Floats) -> "Moments":
-        """Over the last axis. Measuring from the first path makes a constant's SD exactly zero."""
+        """Of a batch by variable, time and path. Measuring from the first path makes a constant's SD exactly zero.
+
+        The sums follow the order of the batch in memory, which therefore decides their last digits.
+        """
         if values.shape[-1] == 1:
             return Moments(1, values[..., 0], np.zeros(values.shape[:-1]))
         with np.errstate(all="ignore"):
             first = values[..., :1]
             origin = np.where(np.isfinite(first), first, 0)
+            if (by_path := values.transpose(2, 0, 1)).flags.c_contiguous:
+                sums, squares = sums_of_deviations(by_path, np.ascontiguousarray(origin[..., 0]))
+                shift = sums / len(by_path)
+                return Moments(len(by_path), origin[..., 0] + shift, (squares - sums * shift).clip(0))
             deviations = values - origin
             shift = deviations.sum(axis=-1, keepdims=True) / values.shape[-1]
             deviations -= shift

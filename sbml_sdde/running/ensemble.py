@@ -13,7 +13,7 @@ from ..codegen.state import State
 from ..dynamics.problem import Problem
 from ..network.numeric import Floats
 from ..results.statistics import Moments
-from ..solvers.shared.contract import Sampler, Tally, Workers
+from ..solvers.shared.contract import Sampler, Tally, Workers, path_after_path
 from ..support.errors import ModelError, quietly, require_memory
 from ..version import VERSION
 from .executors import remote_map
@@ -54,7 +54,7 @@ class Piece(NamedTuple):
     @staticmethod
     def joined(pieces: Iterable["Piece"]) -> "Piece":
         values, tallies, states, seconds = zip(*pieces, strict=True)
-        return Piece(np.concatenate(values, axis=2), np.sum(tallies, axis=0), sum(states, ()), sum(seconds))
+        return Piece(path_after_path(*values), np.sum(tallies, axis=0), sum(states, ()), sum(seconds))
 
     def summary(self, kept: Floats) -> Summary:
         """Also stores the first paths in `kept`, as many as fit. `kept` is by variable, path and time."""

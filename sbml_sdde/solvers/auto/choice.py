@@ -115,16 +115,18 @@ class _Chooser:
         if plan.is_worthwhile and plan.work < sdde_work:
             with withheld_warnings() as doubts:
                 plan = choose_coarseness(problem, self._counts, self._workers, plan)
-        if sdde and sdde_work <= min(plan.work, plan.exact_work):
+        if sdde and sdde_work <= min(plan.work, plan.work_in_lanes):
             return sdde
         if plan.is_estimate:
             reason = f"{objection}, and a path takes roughly {duration(plan.work)} even with leaps"
             return Choice("hybrid", reason, plan, tuple(doubts))
         if plan.is_worthwhile:
-            saving = f"leaps make a path about {_rough(plan.exact_work / plan.work)} times cheaper than exact"
+            saving = (
+                f"leaps make a path about {_rough(plan.work_in_lanes / plan.work)} times cheaper than exact"
+            )
             return Choice("hybrid", f"{objection}, and {saving}", plan, tuple(doubts))
-        if plan.exact_work > _DEAR:
-            self._workers.announce(f"Each path will take roughly {duration(plan.exact_work)}.")
+        if plan.work_in_lanes > _DEAR:
+            self._workers.announce(f"Each path will take roughly {duration(plan.work_in_lanes)}.")
         return Choice(
             "exact", f"{objection}, and leaps would save little of about {_rough(plan.jumps)} jumps per path"
         )

@@ -38,6 +38,12 @@ class Batch(NamedTuple):
     """Whatever the method counts. The tallies of all batches are summed for `Sampler.review`."""
 
 
+def path_after_path(*parts: Floats) -> Floats:
+    """The `Batch.values` of some paths in one array, in which the paths lie one after another in memory."""
+    by_path = [part.transpose(2, 0, 1) for part in parts]
+    return np.ascontiguousarray(np.concatenate(by_path) if len(parts) > 1 else by_path[0]).transpose(1, 2, 0)
+
+
 class Sampler(Protocol):
     """A method that is ready to run one problem. All that it refuses outright, it has refused by now."""
 
@@ -46,7 +52,10 @@ class Sampler(Protocol):
     batch: int = 1
     """How many paths to ask for at once. This must not depend on the threads or the machine."""
     least_piece: int | None = None
-    """If there are fewer batches than threads, a batch may be sampled in pieces of at least so many paths."""
+    """If there are fewer batches than threads, a batch may be sampled in pieces of at least so many paths.
+
+    The values of such a sampler must lie `path_after_path`, as those of joined pieces do.
+    """
     is_brief: bool = False
     """Whether a batch ends too soon to need a thread."""
     reason: str = ""

@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 from ....codegen import elementary
-from ....codegen.function import Array, Buffer, Function, Scalar, call_compiled, subroutine
+from ....codegen.function import Array, Buffer, Function, subroutine
 from ....codegen.generator import as_uniform, next_bits
 from ....codegen.machine import Compiled, entry_point, host
 from ....codegen.values import INT, INTS, REAL, REALS, Value, polynomial, sqrt, where
@@ -39,8 +39,7 @@ def draw_delay(f: Function, generator: Array, delay: Array, stock: Array) -> Val
         own = f.local(2, INT)
         own[0], own[1] = generator[0], generator[1]
         f.supplied |= {_GENERATOR: own, _ROW: delay, _STOCK: stock}
-        code, arguments = _restocking()
-        call_compiled(f, code.address, arguments)
+        _restocking().call_from(f)
         generator[0], generator[1] = own[0], own[1]
     drawn = stock[count[0]]
     count[0] -= 1
@@ -48,8 +47,8 @@ def draw_delay(f: Function, generator: Array, delay: Array, stock: Array) -> Val
 
 
 @cache
-def _restocking() -> tuple[Compiled, tuple[Scalar | Buffer, ...]]:
-    """The code that fills an empty stock, and its arguments. It serves all models, so it is compiled only once."""
+def _restocking() -> Compiled:
+    """The code that fills an empty stock. It serves all models, so it is compiled only once."""
     f = entry_point(host(_AT_ONCE))
     delay, stock, drawn = f[_ROW], f[_STOCK], f.local(1, REALS)
     count = f.variable(f.constant(0, INT))
@@ -63,7 +62,7 @@ def _restocking() -> tuple[Compiled, tuple[Scalar | Buffer, ...]]:
         leave_if(count.get() > 0)
     stock.viewed_as(INT)[0] = count.get()
     f.finish()
-    return Compiled(f), tuple(f.arguments)
+    return Compiled(f)
 
 
 def _uniforms(f: Function) -> Value:

@@ -52,9 +52,7 @@ RECORDED = Buffer(INT)
 RECORDED_COUNT = Scalar(INT)
 """The length of `RECORDED`."""
 OUT = Buffer(REAL)
-"""The `RECORDED` rows, by row, output time and path."""
-PATHS = Scalar(INT)
-"""The length of the last axis of `OUT`."""
+"""The `RECORDED` rows, by path, row and output time. So each path writes its outputs in order."""
 HISTORY = Buffer(REAL)
 """For each queue, a table of the completions that are pending at the origin.
 
@@ -99,10 +97,9 @@ FROM_LANE = len(Phase)
 
 
 class JumpKernel(NamedTuple):
-    """The compiled code, with its arguments, the layout of a path's fields, and the index of each constant."""
+    """The compiled code, with the layout of a path's fields and the index of each constant that it reads."""
 
     code: Compiled
-    arguments: tuple[Scalar | Buffer, ...]
     layout: Layout
     constants: dict[Expr, int]
 
@@ -117,8 +114,7 @@ def compile_kernel(program: JumpProgram, loop: type["PathLoop"]) -> JumpKernel:
         )
         loop(path, number).simulate()
 
-    entry = for_each_unit(write)
-    return JumpKernel(Compiled(entry), tuple(entry.arguments), layout, constants)
+    return JumpKernel(Compiled(for_each_unit(write)), layout, constants)
 
 
 class PathLoop:
@@ -307,7 +303,7 @@ class PathLoop:
         path, f, point = self._path, self._f, self._output.get()
         move_to(path, self._next_output())
         with f.range(0, f[RECORDED_COUNT]) as row:
-            place = (row * f[POINTS] + point) * f[PATHS] + self._number
+            place = (self._number * f[RECORDED_COUNT] + row) * f[POINTS] + point
             f[OUT][place] = path.memory[f[RECORDED][row]]
         self._output.set(point + 1)
 

@@ -183,6 +183,13 @@ class JumpProgram:
         """About how long a step of the main loop takes, in jumps of a simple model. The weights are measured."""
         return 1 + 0.8 * self.has_heaps + 2 * bool(self.rules) + 3 * bool(self.timed)
 
+    @property
+    def share_in_lanes(self) -> float:
+        """About what share of `step_cost` a step takes in an ensemble, thanks to lanes. The weights are measured."""
+        if not self.suits_lanes or any(map(self.reads_jumps, self.watched)):
+            return 1
+        return 0.6 if self.timed else 0.4 if self.has_heaps else 0.25
+
     def steps_after(self, rows: Iterable[int]) -> int:
         """The steps of the main loop that a jump in these rows takes: itself, a pause, and its lagged copies."""
         tasks = {self.tasks[task] for row in rows for task in self.tasks_by_row[row]}

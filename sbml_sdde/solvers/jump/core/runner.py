@@ -26,7 +26,7 @@ from ....network.forcing import Forcing
 from ....network.numeric import Floats, evaluating
 from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
-from ...shared.contract import Batch, Workers
+from ...shared.contract import Batch, Workers, path_after_path
 from ...shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
 from . import kernel, path_code
 from .dense_output import SEGMENT
@@ -164,6 +164,9 @@ class JumpRunner(Runner[JumpCall]):
                 memory.fields[:, place] = values
             phase = self._states.restore(leg, memory, self._arguments[events.BREAKPOINTS])
         forgets = np.logical_not(self._is_thinned) & (not leg.keeps_state)
+        new_outputs = (
+            np.empty if budget == kernel.WHOLE_PATH else np.zeros
+        )  # A budget may leave some unwritten.
         arguments = {
             **self._arguments,
             **memory.arguments(),
@@ -178,13 +181,12 @@ class JumpRunner(Runner[JumpCall]):
             kernel.KEEPS_STATE: leg.keeps_state,
             kernel.BUDGET: budget,
             kernel.TURN: kernel.WHOLE_PATH,
-            kernel.PATHS: count,
             kernel.DRAWN: np.ascontiguousarray(np.transpose([*drawn.values()]), float),
             kernel.DRAWN_PLACES: np.array([*drawn], np.int64),
             kernel.DRAWN_COUNT: len(drawn),
             kernel.TIMES: np.append(leg.times, math.inf),
             kernel.POINTS: len(leg.times),
-            kernel.OUT: np.zeros((len(self._recorded), len(leg.times), count)),
+            kernel.OUT: new_outputs((count, len(self._recorded), len(leg.times))),
         }
         return JumpCall(self._kernel.code, leg, memory, arguments, tallies)
 
@@ -235,7 +237,9 @@ class JumpRunner(Runner[JumpCall]):
         values = self.problem.report(
             self.leaves, self._in_model_units(call.arguments[kernel.OUT]), call.leg.times
         )
-        return Batch(values, np.append(call.tallies[kernel.BACKWARDS], call.tallies[ROUNDED]))
+        return Batch(
+            path_after_path(values), np.append(call.tallies[kernel.BACKWARDS], call.tallies[ROUNDED])
+        )
 
     def _state(self, call: JumpCall) -> State:
         return self._states.save(call.memory, call.leg.times.item(-1))
@@ -303,9 +307,13 @@ class JumpRunner(Runner[JumpCall]):
         ]
         return fields
 
-    def _in_model_units(self, recorded: Floats) -> Floats:
+    def _in_model_units(self, out: Floats) -> Floats:
+        """The values of the `leaves` by leaf, time and path, from `kernel.OUT`."""
+        recorded = out.transpose(1, 2, 0)
+        if self._recorded == [*self._reported.values()]:
+            return recorded
         evaluate = evaluating(dict(zip(self._recorded, recorded, strict=True)), self._at_start)
-        values = np.empty((len(self.leaves), *recorded.shape[1:]))
+        values = np.empty((len(out), len(self.leaves), out.shape[2])).transpose(1, 2, 0)
         for row, formula in zip(values, self._reported.values(), strict=True):
             row[:] = evaluate(formula)
         return values

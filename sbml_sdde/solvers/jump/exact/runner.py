@@ -13,10 +13,10 @@ from ....dynamics.variation import drawn_time_scale, has_drawn_delay
 from ...shared.contract import Workers
 from ...shared.driver import Leg
 from ..core.draws import DELAY_FIELDS
-from ..core.kernel import ALL_STEPS
+from ..core.kernel import ALL_STEPS, JumpKernel
 from ..core.queues import DELAY_ROWS
 from ..core.runner import JumpCall, JumpRunner
-from ..lanes.kernel import FEWEST_BUSY, HAS_OWN_MEMORY, LaneKernel, compile_lanes
+from ..lanes.kernel import FEWEST_BUSY, HAS_OWN_MEMORY, compile_lanes
 from ..lanes.memory import LANES, WIDTH
 from ..lanes.plan import LanePlan
 
@@ -61,7 +61,7 @@ class ExactRunner(JumpRunner):
         return call._replace(code=self._lanes.code)
 
     @cached_property
-    def _lanes(self) -> LaneKernel:
+    def _lanes(self) -> JumpKernel:
         system = self.problem.system
         heaps = [bool(kind) for kind in self._layout.part(self._initial, DELAY_ROWS)[::DELAY_FIELDS]]
         for queue, channel in enumerate(one.channel for one in self._queued):

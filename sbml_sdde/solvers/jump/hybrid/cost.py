@@ -50,7 +50,9 @@ class HybridPlan(NamedTuple):
     work: float
     """What a path costs the hybrid."""
     exact_work: float
-    """What a path would cost the exact solver."""
+    """What a path would cost the exact solver if it ran alone, as in an audit."""
+    work_in_lanes: float
+    """What a path of an ensemble would cost the exact solver."""
     jumps: float
     """The steps that the exact solver would take."""
     leaps: float
@@ -63,7 +65,7 @@ class HybridPlan(NamedTuple):
     @property
     def is_worthwhile(self) -> bool:
         """Whether leaps save enough, or may do so, to prefer the hybrid to the exact solver."""
-        return self.is_estimate or self.work < 0.7 * self.exact_work
+        return self.is_estimate or self.work < 0.7 * self.work_in_lanes
 
     @property
     def may_err(self) -> bool:
@@ -120,4 +122,5 @@ def _plan(runner: HybridRunner, coarseness: float, outcome: Outcome, values: int
     shared = singles * per_single + _PER_VALUE * values
     work = shared + leaps * (program.step_cost + per_leap) + lengths * _PER_LENGTH + bins * _PER_BIN
     exact_work, jumps = shared + saved * program.step_cost, singles + saved
-    return HybridPlan(coarseness, work, exact_work, jumps, leaps, is_estimate, saved / jumps)
+    in_lanes = (exact_work - _PER_VALUE * values) * program.share_in_lanes + _PER_VALUE * values
+    return HybridPlan(coarseness, work, exact_work, in_lanes, jumps, leaps, is_estimate, saved / jumps)

@@ -1,9 +1,8 @@
 """The main loop of the lanes: rounds of steps, until every path of a call has reached its last output time."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
-from ....codegen.function import Buffer, Function, Scalar, call_compiled
+from ....codegen.function import Buffer, Function, Scalar
 from ....codegen.generator import SEED_WORDS, SEEDS
 from ....codegen.machine import Compiled, Target, entry_point
 from ....codegen.state import Record
@@ -35,22 +34,14 @@ _ENDLESS = 2**22
 """The first path to take this many steps goes on alone. If it is to be given up, that then takes no longer."""
 
 
-class LaneKernel(NamedTuple):
-    """The compiled code, the kernel that it calls, and the index of each constant that either reads."""
-
-    code: Compiled
-    alone: JumpKernel
-    constants: dict[Expr, int]
-
-
 @lru_cache(maxsize=32)
-def compile_lanes(plan: LanePlan, target: Target) -> LaneKernel:
+def compile_lanes(plan: LanePlan, target: Target) -> JumpKernel:
     kernel, f = compile_kernel(plan.program, PathLoop), entry_point(target)
     constants, size = dict(kernel.constants), kernel.layout.size
     LaneLoop(f, plan, kernel, constants).simulate()
     assert kernel.layout.size == size, "Lanes must use only the fields that the other kernel has."
     f.finish()
-    return LaneKernel(Compiled(f), kernel, constants)
+    return JumpKernel(Compiled(f), kernel.layout, constants)
 
 
 class LaneLoop:
@@ -100,9 +91,9 @@ class LaneLoop:
             left.set(0)
             with f.set_bits(bits) as lane:
                 point, rows = lanes.output.of_lane(lane)[0], lanes.before.rows.of_lane(lane)
-                out = f[OUT] + (point * f[UNITS] + lanes.number.of_lane(lane)[0])
+                out = f[OUT] + (lanes.number.of_lane(lane)[0] * (f[RECORDED_COUNT] * f[POINTS]) + point)
                 with f.range(0, f[RECORDED_COUNT]) as row:
-                    out[row * (f[POINTS] * f[UNITS])] = rows[f[RECORDED][row]]
+                    out[row * f[POINTS]] = rows[f[RECORDED][row]]
                 lanes.output.of_lane(lane)[0] = point + 1
                 lanes.next_output.of_lane(lane)[0] = following = f[TIMES][point + 1]
                 left.set(left.get() | ((following < lanes.after.time.of_lane(lane)[0]).to(INT) << lane))
@@ -161,10 +152,10 @@ class LaneLoop:
         number, slot = lanes.number.of_lane(lane)[0], lanes.slot.of_lane(lane)[0]
         unit = where(f[HAS_OWN_MEMORY] > 0, number, slot)
         memories: dict[Scalar | Buffer, object] = {
-            key: f[key] + unit * f[key.stride] for key in kernel.arguments if isinstance(key, Record)
+            key: f[key] + unit * f[key.stride] for key in kernel.code.arguments if isinstance(key, Record)
         }
         memories |= {
-            OUT: f[OUT] + number,
+            OUT: f[OUT] + number * f[RECORDED_COUNT] * f[POINTS],
             SEEDS: f[SEEDS] + number * SEED_WORDS,
             alone.DRAWN: f[alone.DRAWN] + number * f[alone.DRAWN_COUNT],
             UNITS: f.constant(1, INT),
@@ -173,7 +164,7 @@ class LaneLoop:
         }
         with supplying(f, memories):
             lanes.place(lane)
-            call_compiled(f, kernel.code.address, kernel.arguments)
+            kernel.code.call_from(f)
 
     def _turn(self, lane: Value, is_lent: Value) -> Value:
         """The steps for which a path is to run alone."""

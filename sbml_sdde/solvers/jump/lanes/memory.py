@@ -37,8 +37,7 @@ class Columns:
 
     def of_vector(self, vector: Value) -> Array:
         """The numbers of the lanes that make up one vector, by column."""
-        vectors = self._memory.viewed_as(Lanes(self._memory.element))
-        return _Strided(vectors + vector, LANES // vectors.element.count)
+        return _Strided(self._memory.viewed_as(Lanes(self._memory.element)) + vector, LANES // WIDTH)
 
 
 class _Strided(Array):
@@ -76,8 +75,10 @@ class LaneMemory:
         self.all: list[Columns] = []
         """All columns, in the pieces in which they were made."""
         self._moving, self._present = self._new(2 * Moving.size(self.rows)), f.variable(f.constant(0, INT))
-        self.share = self._new()
-        """The random number that picks the channel, if this round's step is a firing."""
+        self.share, self.clock, self.generator = self._new(), self._new(), self._new(2, INT)
+        """What `draw_firing` gives, and the generator after it. They count only if this round's step is a firing."""
+        self.sums, self.least = self._new(len(plan.program.propensities)), self._new()
+        """The `running_sums` of each group of channels, and the least of all propensities."""
         self.due = self._new(plan.program.rings)
         """By queue, when it is next due."""
         self.steady, self.triggers = self._new(steady), self._new(len(plan.triggers))
@@ -93,7 +94,7 @@ class LaneMemory:
         self._addresses = self._new(len(_PLACED), INT)
 
     def _new(self, count: int = 1, element: Type = REAL) -> Columns:
-        memory = self.f.local(count * LANES // self.f.lanes, Lanes(element)).viewed_as(element)
+        memory = self.f.local(count * LANES // WIDTH, Lanes(element)).viewed_as(element)
         # An idle lane in a busy vector computes too, and must not read what was never written.
         with self.f.range(0, count * LANES) as index:
             memory[index] = 0

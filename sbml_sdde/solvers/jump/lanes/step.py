@@ -2,17 +2,17 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 from ....codegen.formulas import Formulas, is_true, with_digits_of_scalars
 from ....codegen.values import INT, REAL, Value, at_most, is_finite, where
-from ....network.expression import containing, substituting, symbol, walk
+from ....network.expression import Expr, containing, substituting, symbol, walk
 from ..core.path_code import tree_leaves
 from ..core.propensities import entry_formulas
 from ..core.race import Race, draw_firing, running_sums
-from .memory import LaneMemory
+from .memory import WIDTH, LaneMemory
 from .plan import Chore, LanePlan
 
 
@@ -49,42 +49,60 @@ def take_step(lanes: LaneMemory, formulas: StepFormulas, busy: Value) -> Marks:
     """Writes the step of the first `busy` lanes, from `lanes.before` to `lanes.after`."""
     f, chores = lanes.f, lanes.plan.causes_by_chore
     marks = [f.variable(f.constant(0, INT)) for _ in range(2 + len(chores))]
-    vectors = (busy + (f.lanes - 1)) / f.lanes
-    # Drawing is a long chain of dependent operations. In a loop of its own, the processor overlaps several vectors.
+    vectors = (busy + (WIDTH - 1)) / WIDTH
+    # A step is a long chain of dependent operations. Cut in two, it lets the processor overlap several vectors.
     with f.descending(0, vectors) as vector:
-        generator = lanes.after.generator.of_vector(vector)
-        generator[0], generator[1] = (lanes.before.generator.of_vector(vector)[word] for word in range(2))
-        lanes.share.of_vector(vector)[0], lanes.after.clock.of_vector(vector)[0] = draw_firing(generator)
+        _draw_and_sum(lanes, formulas, vector)
     with f.descending(0, vectors) as vector:
-        for bits, condition in zip(marks, _step_of_vector(lanes, formulas, vector), strict=True):
-            bits.set((bits.get() << f.lanes) | condition.bits())
+        for bits, condition in zip(marks, _race_and_move(lanes, formulas, vector), strict=True):
+            bits.set((bits.get() << WIDTH) | condition.bits())
     lent, recording, *others = (bits.get() for bits in marks)
     return Marks(lent, recording, dict(zip(chores, others, strict=True)))
 
 
-def _step_of_vector(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> list[Value]:
+def _writer(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> Callable[[Expr], Value]:
+    """A function that writes a formula, as it is before the step."""
+    program, rows, steady = (
+        lanes.plan.program,
+        lanes.before.rows.of_vector(vector),
+        lanes.steady.of_vector(vector),
+    )
+    leaves = {leaf: rows.deferred(program.rows[leaf]) for leaf in program.jumping}
+    leaves |= {leaf: steady.deferred(column) for column, leaf in enumerate(formulas.steady.values())}
+    return Formulas(leaves.__contains__, lanes.f, lanes.constants).writer(lambda leaf, _: leaves[leaf])
+
+
+def _draw_and_sum(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> None:
+    generator = lanes.generator.of_vector(vector)
+    generator[0], generator[1] = (lanes.before.generator.of_vector(vector)[word] for word in range(2))
+    lanes.share.of_vector(vector)[0], lanes.clock.of_vector(vector)[0] = draw_firing(generator)
+    write = _writer(lanes, formulas, vector)
+    entries = [write(one).widened() for one in formulas.entries]
+    lanes.least.of_vector(vector)[0] = reduce(at_most, entries)
+    for group in lanes.plan.program.groups:
+        for channel, total in zip(group, running_sums(entries[channel] for channel in group), strict=True):
+            lanes.sums.of_vector(vector)[channel] = total
+
+
+def _race_and_move(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> list[Value]:
     """Returns the conditions for the `Marks`."""
     f, plan, program, before, after = lanes.f, lanes.plan, lanes.plan.program, lanes.before, lanes.after
-    rows, steady = before.rows.of_vector(vector), lanes.steady.of_vector(vector)
-    leaves = {leaf: rows[program.rows[leaf]] for leaf in program.jumping}
-    leaves |= {leaf: steady[column] for column, leaf in enumerate(formulas.steady.values())}
-    write = Formulas(leaves.__contains__, f, lanes.constants).writer(lambda leaf, _: leaves[leaf])
-    entries = [write(one).widened() for one in formulas.entries]
-    tree = _Tree([running_sums(entries[channel] for channel in group) for group in program.groups])
+    write, sums = _writer(lanes, formulas, vector), lanes.sums.of_vector(vector)
+    tree = _Tree([[*map(sums.deferred, group)] for group in program.groups])
 
     dues = [lanes.due.of_vector(vector)[queue] for queue in range(program.rings)]
     soonest = reduce(at_most, dues) if dues else f.constant(math.inf, REAL).widened()
     total = abs(tree.total)
     race = Race(before.time.of_vector(vector)[0], before.clock.of_vector(vector)[0], total, soonest)
     after.time.of_vector(vector)[0] = race.time
-    clock, generator = after.clock.of_vector(vector), after.generator.of_vector(vector)
-    clock[0] = where(race.fires, clock[0], race.clock_left())
+    after.clock.of_vector(vector)[0] = where(race.fires, lanes.clock.of_vector(vector)[0], race.clock_left())
     for word in range(2):
-        generator[word] = where(race.fires, generator[word], before.generator.of_vector(vector)[word])
+        drawn, kept = (one.generator.of_vector(vector)[word] for one in (lanes, before))
+        after.generator.of_vector(vector)[word] = where(race.fires, drawn, kept)
     target = lanes.share.of_vector(vector)[0] * total
     causes = tree.picked(where(race.fires, target, -1)) + _completing(dues, race)
 
-    changed = {row: leaves[program.states[row]] for move in plan.moves for row, _ in move}
+    changed = {row: write(program.states[row]) for move in plan.moves for row, _ in move}
     for is_cause, move in zip(causes, plan.moves, strict=False):
         for row, amount in move:
             changed[row] += where(is_cause, amount, 0)
@@ -92,7 +110,7 @@ def _step_of_vector(lanes: LaneMemory, formulas: StepFormulas, vector: Value) ->
     is_unusual = [
         ~(race.time < lanes.lend_from.of_vector(vector)[0]),
         ~is_finite(total),
-        reduce(at_most, [*entries, *taken.values()]) < 0,
+        reduce(at_most, [lanes.least.of_vector(vector)[0], *taken.values()]) < 0,
         *(causes[cause] for cause in plan.lent_causes),
         *(
             is_true(write(trigger)) ^ is_true(lanes.triggers.of_vector(vector)[column])
@@ -101,7 +119,7 @@ def _step_of_vector(lanes: LaneMemory, formulas: StepFormulas, vector: Value) ->
     ]
     is_recording = lanes.next_output.of_vector(vector)[0] < race.time
 
-    changed |= {program.rows[read.row]: leaves[read.row] for read in program.lagged_copies}
+    changed |= {program.rows[read.row]: write(read.row) for read in program.lagged_copies}
     for row, count in changed.items():
         after.rows.of_vector(vector)[row] = count
     chores = (_any([causes[cause] for cause in own]) for own in plan.causes_by_chore.values())

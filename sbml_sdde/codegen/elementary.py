@@ -53,7 +53,7 @@ def quick_power(x: Value, y: Value) -> Value:
 
 
 def minus_log(u: Value) -> Value:
-    """-log u to a relative error of 2e-12, for a uniform random number u. It is written in line, with no branch."""
+    """-log u to a relative error of 2e-12, for a positive u that is not subnormal. It takes no call and no branch."""
     k, m = _reduce_normal(u)
     s = (m - 1) / (m + 1)
     return mul_add(s, _even_odd_polynomial(s * s, [-2 / n for n in range(1, 15, 2)]), k * -math.log(2))

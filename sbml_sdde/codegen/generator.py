@@ -76,13 +76,12 @@ def as_uniform(bits: Value) -> Value:
     return (bits.unsigned_shift(12) | _BITS_OF_ONE).bits_as(REAL) - (1 - 2.0**-53)
 
 
-def two_uniforms(generator: Array) -> tuple[Value, Value]:
-    """Two uniform numbers for the price of one.
+def as_two_uniforms(bits: Value) -> tuple[Value, Value]:
+    """Two uniform numbers from 64 random bits.
 
     They are independent in their leading 32 bits. Each fills up to 52 with the other's leading bits, so that a chance
     far below 2^-32 is still right.
     """
-    bits = next_bits(generator)
     return as_uniform(bits), as_uniform(_rotated(bits, 32))
 
 

@@ -5,7 +5,7 @@ from functools import cache
 
 from ....codegen import elementary
 from ....codegen.function import Array, Buffer, Function, subroutine
-from ....codegen.generator import as_uniform, next_bits
+from ....codegen.generator import as_two_uniforms, as_uniform, next_bits
 from ....codegen.machine import Compiled, entry_point, host
 from ....codegen.values import INT, INTS, REAL, REALS, Value, polynomial, sqrt, where
 from ....network.delays import DelayDistribution, Fixed, Gamma, LogNormal, Normal, Shifted, Uniform, Weibull
@@ -65,27 +65,28 @@ def _restocking() -> Compiled:
     return Compiled(f)
 
 
-def _uniforms(f: Function) -> Value:
+def _bits(f: Function) -> Value:
     def write(f: Function) -> Value:
         bits = f.local(1, INTS)
         for lane in range(_AT_ONCE):
             bits.viewed_as(INT)[lane] = next_bits(f[_GENERATOR])
-        return as_uniform(bits[0])
+        return bits[0]
 
-    return subroutine(f, "uniforms", write, REALS)
+    return subroutine(f, "bits", write, INTS)
 
 
 def _exponentials(f: Function) -> Value:
-    return elementary.minus_log(_uniforms(f))
+    return elementary.minus_log(as_uniform(_bits(f)))
 
 
 def _standard_normals(f: Function) -> Value:
     """Box and Muller's method. The sine of an angle up to a right one, of either sign, needs no range reduction."""
 
     def write(f: Function) -> Value:
-        angle = (_uniforms(f) - 0.5) * math.pi
+        for_angle, for_radius = as_two_uniforms(_bits(f))
+        angle = (for_angle - 0.5) * math.pi
         series = [(-1) ** (n // 2) / math.factorial(n) for n in range(1, 21, 2)]
-        return angle * polynomial(angle * angle, series) * sqrt(2 * _exponentials(f))
+        return angle * polynomial(angle * angle, series) * sqrt(2 * elementary.minus_log(for_radius))
 
     return subroutine(f, "normals", write, REALS)
 
@@ -98,12 +99,12 @@ def _gamma(f: Function, shape: Value, scale: Value) -> Value:
     draw = f.variable(cube * (d * scale))
     with f.when(shape < 1):
         draw.set(draw.get() * elementary.exp(-_exponentials(f) / shape))
-    bound = x * x * 0.5 + d * (1 - cube + elementary.log(cube))
-    return where(-_exponentials(f) < bound, draw.get(), _REFUSED)
+    bound = x * x * 0.5 + d * (1 - cube - elementary.minus_log(cube))
+    return where((cube > 0) & (-_exponentials(f) < bound), draw.get(), _REFUSED)
 
 
 def _uniform(f: Function, low: Value, high: Value) -> Value:
-    return low + (high - low) * _uniforms(f)
+    return low + (high - low) * as_uniform(_bits(f))
 
 
 def _normal(f: Function, centre: Value, sd: Value) -> Value:

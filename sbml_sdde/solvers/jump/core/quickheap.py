@@ -18,7 +18,7 @@ from .rings import CAPACITY, ENTRIES, FIRST, HEAD, TAIL, ring_of
 _FENCES = Field("fences", INT)
 """By queue, how many fences it has, and then the fences from the farthest to the nearest."""
 _MOST_FENCES = 15
-_SORTED_AT_ONCE = 16
+_SORTED_AT_ONCE = 32
 """So many times are sorted in one vector, and not split further."""
 
 

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from ....codegen.elementary import minus_log
 from ....codegen.function import Array
-from ....codegen.generator import two_uniforms
+from ....codegen.generator import as_two_uniforms, next_bits
 from ....codegen.values import Value, at_least, at_most
 
 
@@ -31,7 +31,7 @@ class Race:
 
 def draw_firing(generator: Array) -> tuple[Value, Value]:
     """The random numbers of a firing: the share of the total propensity that picks its channel, and the next clock."""
-    share, for_clock = two_uniforms(generator)
+    share, for_clock = as_two_uniforms(next_bits(generator))
     return share, minus_log(for_clock)
 
 

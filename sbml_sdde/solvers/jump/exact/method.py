@@ -76,7 +76,8 @@ class CountingSampler(KernelSampler):
 class ExactSampler(CountingSampler):
     def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
         runner = ExactRunner(problem, count_molecules(problem), workers)
-        self.plan = plan or _pilot(runner, workers, _PILOT_STEPS)
+        # The steps of a path only decide the size of a batch, which a single path does not need.
+        self.plan = plan or (_pilot(runner, workers, _PILOT_STEPS) if problem.paths > 1 else _PILOT_STEPS)
         super().__init__(problem, runner, self.plan)
         self.least_piece = math.ceil(_PILOT_STEPS / self.plan)
         if runner.program.suits_lanes:

@@ -385,10 +385,8 @@ class Result:
         import pandas
 
         index, columns = _axes(self._record.times.astype(float, copy=False).tobytes(), self._record.variables)
-        # Each frame gets copies, because a user can change its axes in place.
-        return pandas.DataFrame(
-            values.T.copy("F"), index.copy(deep=True), columns.copy(deep=True), copy=False
-        )
+        # A user can change a frame's axes in place. The times are read-only, so a view of them is enough.
+        return pandas.DataFrame(values.T.copy("F"), index.view(), columns.copy(deep=True), copy=False)
 
     def _row(self, name: str) -> int:
         names = self._record.variables

@@ -353,7 +353,7 @@ class PathLoop:
                 move = queue + len(program.propensities)
                 self._follow(move, make_move(path, move, self._f.constant(1, REAL)))
             with lagged_copy:
-                set_row(path, queue + (len(program.states) - program.delays), value)
+                set_row(path, queue + program.queue_to_row, value)
 
     def _handle_pause(self) -> None:
         """Executes the events that are due, and opens a new look-ahead if the last one is over."""

@@ -23,6 +23,8 @@ LONGEST_RULE_SHARE = Scalar(REAL)
 """The longest step of the rate rules, as a share of the path's time scale."""
 _FIRST_LENGTH = 16
 """The length that a path's first look-ahead tries, as a multiple of the path's time scale."""
+_GROWTH_OF_WATCH = 2.0**10
+"""How fast look-aheads grow if they only watch conditions on time. No rate has bounds that they could loosen."""
 _FREE_REJECTIONS = 8
 """A look-ahead is shortened after this many rejected firings, plus one for each timed channel."""
 _MOST_FORCED_LENGTH = 1e-5
@@ -96,7 +98,7 @@ class LookAhead:
         shortest = at_least(resolution, self._forced_length.get())
         longest = at_most(f[LONGEST_RULE_STEP], f[LONGEST_RULE_SHARE] * path.time_scale)
         longest = at_most(longest, rules.longest_step()) if rules else longest
-        length = f.variable(at_most(self._next_length.get(), longest))
+        length, too_far = f.variable(at_most(self._next_length.get(), longest)), f.variable(now)
         with f.forever() as leave_if:
             forced = length.get() <= shortest
             length.set(at_least(length.get(), shortest))
@@ -106,6 +108,7 @@ class LookAhead:
             growth = where(growth > 0.2, at_most(growth, 2), 0.2)
             sound = self._bound(now, until) & (error <= 1)
             leave_if(sound | forced)
+            too_far.set(until)
             length.set(at_most(length.get(), until - now) * where(error <= 1, 0.5, growth))
         if rules:
             rules.require_finite()
@@ -119,6 +122,24 @@ class LookAhead:
         self.until.set(until)
         self._next_length.set(length.get() * where(sound, growth, 2))
         self._rejections.set(0)
+        if path.program.watches_only_time:
+            self._next_length.set(length.get() * where(sound, _GROWTH_OF_WATCH, 2))
+            with f.when(sound & (too_far.get() > until)):
+                self._extend(too_far, shortest)
+
+    def _extend(self, too_far: Variable, shortest: Value) -> None:
+        """Extends the look-ahead by bisection, to just before the change that lies before `too_far`.
+
+        That saves the dozens of pauses in which ever shorter look-aheads would close in on it.
+        """
+        with self._path.f.forever() as leave_if:
+            until = self.until.get()
+            middle = (until + too_far.get()) * 0.5
+            leave_if(~((middle - until >= shortest) & (middle < too_far.get())))
+            is_steady = self._bound(until, middle)
+            self.until.set(where(is_steady, middle, until))
+            too_far.set(where(is_steady, too_far.get(), middle))
+        self._next_length.set(too_far.get() - until)
 
     def _bound(self, now: Value, until: Value) -> Value:
         """Sets the bounds of time and of the lookups. Returns whether every watched formula is constant within them."""

@@ -89,6 +89,11 @@ class JumpProgram:
         """How many ring buffers a path has for its entries. Each queue takes one, even if it uses it as a heap."""
         return self.delays + len(self.lagged_copies)
 
+    @property
+    def queue_to_row(self) -> int:
+        """What to add to the number of a lagged copy's queue, to get its row."""
+        return len(self.states) - self.delays
+
     @cached_property
     def moving(self) -> dict[Expr, Range]:
         """What changes between jumps, with the rows that bound it over the current look-ahead."""
@@ -151,6 +156,11 @@ class JumpProgram:
     @cached_property
     def looks_ahead(self) -> bool:
         return bool(self.timed or self.rules or self.watched)
+
+    @property
+    def watches_only_time(self) -> bool:
+        """Whether look-aheads serve only conditions on time, which no jump can change."""
+        return not (self.timed or self.rules or self.lookups or any(map(self.reads_jumps, self.watched)))
 
     @cached_property
     def remembered(self) -> list[Expr]:

@@ -101,16 +101,20 @@ class LaneLoop:
         return ended.get()
 
     def _do(self, chore: Chore, path: LanePath) -> None:
-        f, program, rows = self._f, self._program, self._lanes.after.rows.of_lane(path.lane)
-        queues, queue = LaneQueues(path, chore.queue), f.constant(chore.queue, INT)
-        copy = program.lagged_copies[chore.queue - program.delays] if chore.queue >= program.delays else None
+        f, lanes, program = self._f, self._lanes, self._program
+        queues, rows = LaneQueues(path, is_heap=chore.is_heap), lanes.after.rows.of_lane(path.lane)
+        if chore in lanes.queue:
+            queue = lanes.queue[chore].of_lane(path.lane)[0]
+        else:
+            queue = f.constant(min(lanes.plan.queues_by_chore[chore].values()), INT)
         if chore.kind is Kind.TAKE:
             value = queues.take(queue)
-            if copy:
-                rows[program.rows[copy.row]] = value
-        elif copy:
-            queues.schedule_copy(queue, rows[program.rows[copy.source]])
-        elif chore.kind is Kind.START or chore.molecules == 1:
+            if chore.is_copy:
+                rows[queue + program.queue_to_row] = value
+        elif chore.kind is Kind.COPY:
+            sources = f.table([program.rows[read.source] for read in program.lagged_copies])
+            queues.schedule_copy(queue, rows[sources[queue - program.delays]])
+        elif chore.molecules == 1:
             queues.schedule(queue)
         elif chore.molecules > 0:
             with f.range(0, chore.molecules):

@@ -83,6 +83,12 @@ class LaneMemory:
         """By queue, when it is next due."""
         self.steady, self.triggers = self._new(steady), self._new(len(plan.triggers))
         """The values of the steady parts and of the triggers when the path joined its lane."""
+        self.queue = {
+            chore: self._new(element=INT)
+            for chore, queues in plan.queues_by_chore.items()
+            if len({*queues.values()}) > 1
+        }
+        """For each chore that has several queues, the one at which this round's step needs it."""
         self.lend_from = self._new()
         """A step at this time or later needs the kernel in `core`."""
         self.output, self.next_output = self._new(element=INT), self._new()
@@ -152,11 +158,11 @@ class LanePath(PathCode):
 
 
 class LaneQueues(Queues):
-    """One queue of a path in a lane. Its kind is known, and its lane has the time at which it is due."""
+    """Queues of one known kind, of a path whose lane has the times at which they are due."""
 
-    def __init__(self, path: LanePath, queue: int) -> None:
+    def __init__(self, path: LanePath, *, is_heap: bool) -> None:
         super().__init__(path)
-        self._is_heap, self._lane_due = path.lanes.plan.heaps[queue], path.lanes.due.of_lane(path.lane)
+        self._is_heap, self._lane_due = is_heap, path.lanes.due.of_lane(path.lane)
 
     def due(self, queue: Value) -> Value:
         return self._lane_due[queue]

@@ -27,13 +27,21 @@ class Kind(IntEnum):
 
 
 class Chore(NamedTuple):
-    """Work at a queue that follows a step. In their sorted order, chores draw random numbers as a single path does."""
+    """Work that follows a step, at one of several like queues.
+
+    In their sorted order, the chores of a step draw random numbers as a single path does.
+    """
 
     kind: Kind
+    rank: int
+    """How many chores of this kind the step has before this one."""
+    is_heap: bool
+    is_copy: bool
+    """Whether the queue is that of a lagged copy."""
+    molecules: int = 1
+    """How many molecules enter the queue, or if negative, are removed from the pool."""
     pool: int = 0
-    queue: int = 0
-    molecules: int = 0
-    """What a pool gains."""
+    """The pool from which molecules are removed."""
 
 
 @dataclass(frozen=True)
@@ -43,39 +51,43 @@ class LanePlan:
     program: JumpProgram
     moves: tuple[tuple[tuple[int, int], ...], ...]
     """By move, each row that it changes and by how much."""
-    chores: tuple[tuple[Chore, ...], ...]
-    """By cause, the chores that follow it."""
-    heaps: tuple[bool, ...]
-    """By queue, whether it is a heap."""
+    chores: tuple[tuple[tuple[Chore, int], ...], ...]
+    """By cause, the chores that follow it, each with its queue."""
 
     @staticmethod
     def of(
         program: JumpProgram, counts: Counts, queued: Sequence[Firing], heaps: Sequence[bool]
     ) -> "LanePlan":
         moves, channels = moves_in_rows(program, counts, queued), len(program.propensities)
-        chores: list[list[Chore]] = [[] for _ in range(channels + program.rings)]
+        chores: list[list[tuple[Chore, int]]] = [[] for _ in range(channels + program.rings)]
+
+        def add(cause: int, kind: Kind, queue: int, *balance: int) -> None:
+            rank = sum(chore.kind is kind for chore, _ in chores[cause])
+            chores[cause].append((Chore(kind, rank, heaps[queue], queue >= program.delays, *balance), queue))
+
         for queue in range(program.rings):
-            chores[channels + queue].append(Chore(Kind.TAKE, queue=queue))
+            add(channels + queue, Kind.TAKE, queue)
         for channel, queue in queue_numbers(counts).items():
-            chores[channel].append(Chore(Kind.START, queue=queue))
-        for own, move, effects in zip(chores, moves, effects_of_moves(counts, queued), strict=False):
-            changes = dict(move)
+            add(channel, Kind.START, queue)
+        for cause, effects in enumerate(effects_of_moves(counts, queued)):
+            changes = dict(moves[cause])
             for queue, read in enumerate(program.lagged_copies, program.delays):
                 if program.rows[read.source] in changes:
-                    own.append(Chore(Kind.COPY, queue=queue))
+                    add(cause, Kind.COPY, queue)
             for pool, queue, leaves in effects:
                 gain = changes.get(program.pools[pool].row, 0) + leaves
                 if gain > 0 or (gain < 0 and program.pools[pool].is_thinned):
-                    own.append(Chore(Kind.BALANCE, pool, queue, gain))
-        return LanePlan(program, tuple(map(tuple, moves)), tuple(map(tuple, chores)), tuple(heaps))
+                    add(cause, Kind.BALANCE, queue, gain, pool if gain < 0 else 0)
+        return LanePlan(program, tuple(map(tuple, moves)), tuple(map(tuple, chores)))
 
     @cached_property
-    def causes_by_chore(self) -> dict[Chore, list[int]]:
-        """The chores in their order, each with the causes that it follows."""
-        return {
-            chore: [cause for cause, own in enumerate(self.chores) if chore in own]
-            for chore in sorted({chore for own in self.chores for chore in own})
-        }
+    def queues_by_chore(self) -> dict[Chore, dict[int, int]]:
+        """The chores in their order. Each has the causes that it follows, with the queue for each."""
+        found: dict[Chore, dict[int, int]] = {}
+        for cause, own in enumerate(self.chores):
+            for chore, queue in own:
+                found.setdefault(chore, {})[cause] = queue
+        return dict(sorted(found.items()))
 
     @cached_property
     def lent_causes(self) -> list[int]:

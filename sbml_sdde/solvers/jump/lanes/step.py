@@ -47,7 +47,7 @@ class Marks(NamedTuple):
 
 def take_step(lanes: LaneMemory, formulas: StepFormulas, busy: Value) -> Marks:
     """Writes the step of the first `busy` lanes, from `lanes.before` to `lanes.after`."""
-    f, chores = lanes.f, lanes.plan.causes_by_chore
+    f, chores = lanes.f, lanes.plan.queues_by_chore
     marks = [f.variable(f.constant(0, INT)) for _ in range(2 + len(chores))]
     vectors = (busy + (WIDTH - 1)) / WIDTH
     # A step is a long chain of dependent operations. Cut in two, it lets the processor overlap several vectors.
@@ -122,7 +122,12 @@ def _race_and_move(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> 
     changed |= {program.rows[read.row]: write(read.row) for read in program.lagged_copies}
     for row, count in changed.items():
         after.rows.of_vector(vector)[row] = count
-    chores = (_any([causes[cause] for cause in own]) for own in plan.causes_by_chore.values())
+    for chore, column in lanes.queue.items():
+        queues = plan.queues_by_chore[chore].items()
+        column.of_vector(vector)[0] = _any(
+            [where(causes[cause], f.constant(queue, INT), 0) for cause, queue in queues]
+        )
+    chores = (_any([causes[cause] for cause in own]) for own in plan.queues_by_chore.values())
     return [_any(is_unusual), is_recording, *chores]
 
 

@@ -26,6 +26,16 @@ def with_events(*events):
 MORE_CASES = {
     "two groups of channels": Case(chain(11)),
     "five groups of channels": Case(chain(36)),
+    "several of each chore": Case(
+        dwelling.dwelling(
+            """species A = 60, B = 70, C = 50, D = 0
+            make: => A + B + 2 C; 90 / (1 + delay(A, 0.7) / 50 + delay(B, 0.4) / 90 + delay(A, 1.3) / 70)
+            a: A => B + C; A; b: B => D; B; c: C => D; C; meet: A + B => C; A * B / 200; use: D => ; D""",
+            a=sd.Gamma(2, 0.5),
+            b=sd.Weibull(2, 1),
+            c=0.8,
+        ).with_delay("use", sd.Uniform(0, 1), consuming=True)
+    ),
     "no delay": Case(gene("k")),
     "nothing left to happen": Case(build("D: X => ; X", species={"X": 30}, consuming={"D": 1})),
     "a system size": Case(gene("k / (1 + X / 400)", delayed={"R": 1}), {"system_size": 0.35}),

@@ -12,6 +12,7 @@ from measures import duration, timed
 from speed import Table
 
 import sbml_sdde as sd
+from sbml_sdde.solvers.jump.core.kernel import compile_kernel
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from sharp_cases import FAST_DIMER
@@ -72,6 +73,12 @@ def stated_savings() -> bool:
     return missed
 
 
+def first_call(model: sd.Model, method: str) -> float:
+    """The seconds that one path takes, if no kernel of the exact solver or the hybrid has been compiled yet."""
+    compile_kernel.cache_clear()
+    return timed(partial(sd.simulate, model, 0, 1, method=method, paths=1))[0]
+
+
 def first_answers() -> bool:
     table, stiff = Table(), sd.load(FAST_DIMER).with_delay("transcription", 18, consuming=False)
 
@@ -92,9 +99,12 @@ def first_answers() -> bool:
     )
     whole = timed(lambda: sd.simulate(stiff, 0, 1440, method="hybrid", paths=1, seed=1))[0]
     table.add(f"Its path, of which it says: {warning.split(',')[0].lower()}", duration(whole))
-    for method in ("exact", "hybrid"):
-        seconds = timed(partial(sd.simulate, networks.ring(1000), 0, 1, method=method, paths=1))[0]
-        table.add(f"A first call of `{method}` on a ring of 1,000 reactions", duration(seconds))
+    for name, build in {"a ring": networks.ring, "a gene network": networks.gene_network}.items():
+        exact = first_call(build(1000), "exact")
+        table.add(f"A first call of `exact` on {name} of 1,000 reactions", duration(exact))
+        for method in ("hybrid", "auto"):
+            seconds = first_call(build(1000), method)
+            table.ratio(f"The same by `{method}` ({duration(seconds)})", seconds / exact, most=3)
     return table.missed
 
 

@@ -1,5 +1,7 @@
 """Generated models of any size."""
 
+from random import Random
+
 import libsbml
 
 import sbml_sdde as sd
@@ -14,6 +16,32 @@ def ring(size: int, history: str = "constant") -> sd.Model:
     return _model({f"S{i}": 1000 + 300 * (-1) ** i for i in range(size)}, reactions, delays).with_options(
         history=history
     )
+
+
+def gene_network(size: int) -> sd.Model:
+    """Species that are made at five kinds of rates, decay, and convert each other. Every seventh starts rare.
+
+    Every third is made with a delay.
+    """
+    count, random, reactions, delays = size // 3, Random(1), [], {}
+    for i in range(count):
+        a, b, product = (f"S{(i + random.randrange(1, count)) % count}" for _ in range(3))
+        own, k = f"S{i}", round(random.uniform(0.5, 2), 3)
+        laws = (
+            "1000",
+            f"1000 / (1 + ({a} / 1000)^2)",
+            f"1000 / (1 + ({a} / 1000)^2.5)",
+            f"(200 + 1000 * {a}^3 / (1e9 + {a}^3))",
+            f"(200 + 1000 * {a} / (1000 + {a}) / (1 + {b} / 1000))",
+        )
+        if i % 3 == 0:
+            delays[len(reactions)] = k / 10
+        reactions += [
+            (None, own, f"{k} * {laws[i % len(laws)]}"),
+            (own, None, f"{k} * {own}" if i % 2 else f"{k} * 2000 * {own} / (1000 + {own})"),
+            (own, product, f"{k / 3000} * {own} * {b}"),
+        ]
+    return _model({f"S{i}": 1000 if i % 7 else 10 for i in range(count)}, reactions, delays)
 
 
 def stiff_ring(size: int) -> sd.Model:

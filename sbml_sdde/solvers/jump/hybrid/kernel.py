@@ -83,7 +83,7 @@ class HybridLoop(PathLoop):
 
     def _follow(self, move: Value, made: Value) -> None:
         super()._follow(move, made)
-        if self._leap.program.rolled:  # A small model's `Partition.budget` rules an overdraft out.
+        if self._leap.program.subnetworks > 1:  # Otherwise `Partition.budget` rules an overdraft out.
             end_before_overdraft(self._leap, move)
 
     def _settle(self) -> Operand:

@@ -69,20 +69,18 @@ class Partition:
         """How many single jumps the leap may hold.
 
         They see predicted amounts, and so must be too few to take more than is really there. In a large model that
-        would allow far too few, since the jumps are spread over many species. There the main loop checks each jump.
+        bound holds for each subnetwork, or leaps would shrink as the model grows. `end_before_overdraft` then
+        checks each jump.
         """
         leap, program = self._leap, self._program
-        budget = leap.number(max(128, 8 * len(program.moves)))
-        if program.rolled:
-            return budget.get()
-        changed = leap.filled(program.species, 0)
+        changed, budget = leap.filled(program.species, 0), leap.number(max(128, 8 * len(program.moves)))
         for move, row, _ in leap.changes(program.critical):
             changed[row] += self.leaps[move]
         takes = program.takings
         for first, part in ((0, takes[: program.channels]), (program.channels, takes[program.channels :])):
             for move, row, by in leap.changes(part, first):
                 is_single = changed[row] > 0 if first else (changed[row] > 0) & self.leaps[move].equals(0)
-                enough = leap.path.memory[row] * (1 / -by) - 2
+                enough = (leap.path.memory[row] * (1 / -by) - 2) * program.subnetworks
                 budget.set(where(is_single, at_most(budget.get(), enough), budget.get()))
         return budget.get()
 

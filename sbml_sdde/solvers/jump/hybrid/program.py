@@ -17,6 +17,8 @@ ABUNDANT = 30
 """This many molecules make a species abundant. It takes more if one firing changes the species by more than three."""
 MOST_UNROLLED_MOVES = 16
 """Up to this many moves are written out one by one. A larger model gets loops over tables."""
+_MOVES_IN_A_SUBNETWORK = 64
+"""Up to this many moves, all the single jumps of a leap may well take from one species."""
 
 Changes = tuple[tuple[int, int], ...]
 """Pairs of an index and a number of molecules: most often a species' row, and what one firing adds to it."""
@@ -97,6 +99,11 @@ class HybridProgram(JumpProgram):
     def rolled(self) -> bool:
         """Whether the code loops over tables, rather than having each move written out."""
         return len(self.moves) > MOST_UNROLLED_MOVES
+
+    @property
+    def subnetworks(self) -> float:
+        """Among about how many parts of the model the single jumps of a leap are spread."""
+        return max(len(self.moves) / _MOVES_IN_A_SUBNETWORK, 1)
 
     @property
     def has_fast_loop(self) -> bool:

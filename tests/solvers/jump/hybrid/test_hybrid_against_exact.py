@@ -10,7 +10,6 @@ from reference_cases import FOR_THE_HYBRID
 from references import stored
 
 import sbml_sdde as sd
-from sbml_sdde.solvers.jump.hybrid.program import MOST_UNROLLED_MOVES
 
 
 def paths_of(model, end, method, paths, **options):
@@ -99,12 +98,12 @@ def test_refusals(reaction, parts, error, message):
         )
 
 
-@pytest.mark.parametrize("idle", [0, MOST_UNROLLED_MOVES], ids=["small", "large"])
-def test_a_burst_of_single_firings_takes_no_more_than_is_there(idle):
+@pytest.mark.parametrize(("inflow", "others"), [("100", 0), ("100 * Off", 200)], ids=["small", "large"])
+def test_a_burst_of_single_firings_takes_no_more_than_is_there(inflow, others):
     model = build(
-        "z: X => Z; 1e-6 * X * (1 + Z)", "x: => X; 100", "a: Off => On; Off / 2", "y: X => Y; 1e4 * On * X",
-        "d: Y =>; 1e-6 * Y", *(f"idle{n}: Z =>; 1e-9 * Z" for n in range(idle)),
-        species={"X": 30, "Z": 0, "Y": 0, "Off": 1, "On": 0},
+        "z: X => Z; 1e-6 * X * (1 + Z)", f"x: => X; {inflow}", "a: Off => On; Off / 2", "y: X => Y; 1e4 * On * X",
+        "d: Y =>; 1e-6 * Y", *(f"w{n}: => W; 1e4" for n in range(others)),
+        species={"X": 30, "Z": 0, "Y": 0, "W": 0, "Off": 1, "On": 0},
     )  # fmt: skip
     assert paths_of(model, 10, "hybrid", 300).min() == 0
 

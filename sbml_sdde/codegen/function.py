@@ -12,6 +12,7 @@ from llvmlite import ir
 from .values import (
     BOOL,
     INT,
+    INT32,
     REAL,
     Operand,
     Type,
@@ -80,6 +81,17 @@ class Array:
     def viewed_as(self, element: Type) -> Array:
         element = llvm_type(self.builder, element)
         return Array(self.builder, self.builder.bitcast(self.raw, element.as_pointer()), element)
+
+    def prefetch(self, offset: int) -> None:
+        """Asks the processor to fetch an element into its cache. The element need not exist."""
+        builder, hints = self.builder, [INT32(0), INT32(3), INT32(1)]
+        pointer = builder.gep(self.raw, [INT(offset)])
+        pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+        type = ir.FunctionType(ir.VoidType(), [one.type for one in (pointer, *hints)])
+        name = "llvm.prefetch.p0"
+        builder.call(
+            builder.module.globals.get(name) or ir.Function(builder.module, type, name), [pointer, *hints]
+        )
 
     def polled(self) -> Value:
         """The first element, read anew each time because another thread may write it."""

@@ -1,7 +1,7 @@
 """Everything that the exact kernel's code depends on: formulas in molecules, and what each of them reads."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,8 +22,8 @@ RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
 GROUP = 8
 """How many propensities are recomputed together."""
-_MOST_IN_LANES = 64
-"""The most channels of a model that runs in lanes."""
+_MOST_IN_LANES = 60
+"""The most channels and queues, together, of a model that runs in lanes."""
 _MOST_CALLS = 2
 """The most functions without a vector form that a step in lanes may need."""
 
@@ -78,6 +78,8 @@ class JumpProgram:
     """The reads of the past that have a fixed lag and a variable that only jumps. A queue repeats each jump later."""
     lookups: tuple[Read, ...]
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
+    suits_lanes: bool = field(default=False, kw_only=True)
+    """Whether it pays to work out every propensity at every step, as lanes do."""
 
     @property
     def entry_size(self) -> int:
@@ -119,16 +121,6 @@ class JumpProgram:
     def reads_jumps(self) -> Callable[[Expr], bool]:
         """Tells whether a formula reads a row that is `jumping`."""
         return containing({*self.jumping}.__contains__)
-
-    @cached_property
-    def suits_lanes(self) -> bool:
-        """Whether it pays to work out every propensity at every step, as lanes do."""
-        if not 0 < len(self.propensities) <= _MOST_IN_LANES or self.rules or self.lookups:
-            return False
-        rates = [with_own_functions(rate, self.reads_jumps) for rate in self.propensities]
-        formulas = [*rates, *(event.trigger for event in self.events)]
-        in_lanes = walk(*(with_digits_of_scalars(one, self.reads_jumps) for one in formulas))
-        return sum(self.reads_jumps(node) and is_computed_per_lane(node) for node in in_lanes) <= _MOST_CALLS
 
     @cached_property
     def timed(self) -> list[int]:
@@ -308,4 +300,18 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
         lagged_copies=tuple(read for read in reads.values() if read in lagged_copies),
         lookups=tuple(read for read in reads.values() if read not in lagged_copies),
     )
-    return program, counted
+    return replace(program, suits_lanes=_suits_lanes(program)), counted
+
+
+def _suits_lanes(program: JumpProgram) -> bool:
+    if (
+        not 0 < len(program.propensities) <= _MOST_IN_LANES - program.rings
+        or program.rules
+        or program.lookups
+    ):
+        return False
+    jumps = program.reads_jumps
+    formulas = [with_own_functions(rate, jumps) for rate in program.propensities]
+    formulas += [event.trigger for event in program.events]
+    in_lanes = walk(*(with_digits_of_scalars(one, jumps) for one in formulas))
+    return sum(jumps(node) and is_computed_per_lane(node) for node in in_lanes) <= _MOST_CALLS

@@ -27,6 +27,8 @@ STRETCHES = Field("stretches")
 """By queue of completions, a factor on its delay, for a path that has drawn its own time scale."""
 HORIZONS = Buffer(REAL)
 """By queue, the time after which entries are dropped, because the path will never reach them."""
+_CACHE_LINE = 8
+"""How many numbers ahead a ring is fetched. Lanes read and write more rings than the processor can follow itself."""
 
 
 def scaled_total(total: Value, scale: Value) -> Value:
@@ -82,6 +84,7 @@ class Queues:
             waiting = self.length(queue)
             with f.either(waiting < ring[CAPACITY], likely=True) as (has_room, is_full):
                 with has_room:
+                    entry_at(path, ring, ring[TAIL]).prefetch(_CACHE_LINE)
                     for is_heap in self._kinds(queue):
                         if is_heap:
                             QuickHeap(path, queue).push(time)
@@ -108,6 +111,7 @@ class Queues:
     def take(self, queue: Value) -> Value:
         """Removes the entry that is due first in this queue. Returns its value."""
         ring = ring_of(self._path, queue)
+        entry_at(self._path, ring, ring[HEAD]).prefetch(_CACHE_LINE)
         value = entry_at(self._path, ring, ring[HEAD])[min(self._path.program.entry_size - 1, 1)]
         for is_heap in self._kinds(queue):
             if is_heap:

@@ -103,10 +103,11 @@ class LaneLoop:
     def _do(self, chore: Chore, path: LanePath) -> None:
         f, lanes, program = self._f, self._lanes, self._program
         queues, rows = LaneQueues(path, is_heap=chore.is_heap), lanes.after.rows.of_lane(path.lane)
-        if chore in lanes.queue:
-            queue = lanes.queue[chore].of_lane(path.lane)[0]
-        else:
-            queue = f.constant(min(lanes.plan.queues_by_chore[chore].values()), INT)
+        queue = (
+            lanes.queue[chore].of_lane(path.lane)[0]
+            if chore in lanes.queue
+            else f.constant(chore.only_queue, INT)
+        )
         if chore.kind is Kind.TAKE:
             value = queues.take(queue)
             if chore.is_copy:

@@ -83,11 +83,7 @@ class LaneMemory:
         """By queue, when it is next due."""
         self.steady, self.triggers = self._new(steady), self._new(len(plan.triggers))
         """The values of the steady parts and of the triggers when the path joined its lane."""
-        self.queue = {
-            chore: self._new(element=INT)
-            for chore, queues in plan.queues_by_chore.items()
-            if len({*queues.values()}) > 1
-        }
+        self.queue = {chore: self._new(element=INT) for chore in plan.queues_by_chore if chore.only_queue < 0}
         """For each chore that has several queues, the one at which this round's step needs it."""
         self.lend_from = self._new()
         """A step at this time or later needs the kernel in `core`."""

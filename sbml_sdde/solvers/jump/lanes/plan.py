@@ -12,6 +12,9 @@ from ..core.dwelling import effects_of_moves
 from ..core.jumps import moves_in_rows
 from ..core.program import JumpProgram, queue_numbers
 
+_MOST_OWN_LOOPS = 3
+"""Up to so many like queues get a loop each. More share one, because the end of every loop is mispredicted."""
+
 
 class Kind(IntEnum):
     """The kinds of chores."""
@@ -42,6 +45,8 @@ class Chore(NamedTuple):
     """How many molecules enter the queue, or if negative, are removed from the pool."""
     pool: int = 0
     """The pool from which molecules are removed."""
+    only_queue: int = -1
+    """The queue, if the chore has just one and so need not look it up."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,11 @@ class LanePlan:
         for cause, own in enumerate(self.chores):
             for chore, queue in own:
                 found.setdefault(chore, {})[cause] = queue
+        for chore, queues in [*found.items()]:
+            if len({*queues.values()}) <= _MOST_OWN_LOOPS:
+                del found[chore]
+                for cause, queue in queues.items():
+                    found.setdefault(chore._replace(only_queue=queue), {})[cause] = queue
         return dict(sorted(found.items()))
 
     @cached_property

@@ -16,7 +16,7 @@ from sbml_sdde.solvers.jump.lanes import kernel
 def chain(length):
     steps = [f"R{n}: X{n} => X{n + 1}; {1 + n / 7} * X{n}" for n in range(length)]
     species = {f"X{n}": 5 for n in range(length + 1)}
-    return build("make: => X0; 40", *steps, species=species, consuming={"R2": 0.4, f"R{length - 1}": 1.1})
+    return build("make: => X0; 40", *steps, species=species, consuming={f"R{n}": n / 9 for n in range(2, 7)})
 
 
 def with_events(*events):
@@ -26,15 +26,18 @@ def with_events(*events):
 MORE_CASES = {
     "two groups of channels": Case(chain(11)),
     "five groups of channels": Case(chain(36)),
-    "several of each chore": Case(
+    "many like queues": Case(
         dwelling.dwelling(
-            """species A = 60, B = 70, C = 50, D = 0
+            """species A = 60, B = 70, C = 50, D = 0, E = 20, F = 20
             make: => A + B + 2 C; 90 / (1 + delay(A, 0.7) / 50 + delay(B, 0.4) / 90 + delay(A, 1.3) / 70)
-            a: A => B + C; A; b: B => D; B; c: C => D; C; meet: A + B => C; A * B / 200; use: D => ; D""",
+            a: A => B + C; A; b: B => D + E; B; c: C => F; C; e: E => F + A; E; f: F => D; F
+            meet: A + B => C; A * B / 20; use: D => ; D + (delay(C, 1) + delay(E, 0.2) + delay(F, 2)) / 9""",
             a=sd.Gamma(2, 0.5),
             b=sd.Weibull(2, 1),
             c=0.8,
-        ).with_delay("use", sd.Uniform(0, 1), consuming=True)
+            e=sd.Uniform(1, 2),
+            f=sd.Exponential(1),
+        )
     ),
     "no delay": Case(gene("k")),
     "nothing left to happen": Case(build("D: X => ; X", species={"X": 30}, consuming={"D": 1})),
@@ -92,7 +95,7 @@ def both_ways(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES | MORE_CASES)
-@pytest.mark.slow_but_every(3)
+@pytest.mark.slow_but_every(4)
 def test_a_path_is_the_same_in_lanes_and_alone(both_ways, name):
     def simulate():
         case, options = (CASES | MORE_CASES)[name], {"paths": 43, "seed": 5, "threads": 1}

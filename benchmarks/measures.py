@@ -1,11 +1,15 @@
 """Times, and errors against exact paths."""
 
 import os
+import shutil
+import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+
+from sbml_sdde.codegen.machine import host
 
 DATA = Path(os.environ.get("SBML_SDDE_DATA", "."))
 _GROUPS = 20
@@ -15,6 +19,18 @@ def timed(work: Callable[[], object]) -> tuple[float, object]:
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def c_program(name: str, folder: str, *flags: str) -> Callable[[], str] | None:
+    """Builds a C program in `DATA` for the vectors that our kernels use. A call runs it, and gives what it prints."""
+    source, compiler, program = DATA / name, shutil.which("gcc"), f"{folder}/program"
+    if not (source.exists() and compiler):
+        return None
+    without = ["-mno-avx512f"] * ("-avx512f" in host().features)
+    subprocess.run(
+        [compiler, "-O3", "-march=native", *without, *flags, source, "-o", program, "-lm"], check=True
+    )
+    return lambda: subprocess.check_output([program], text=True)
 
 
 def duration(seconds: float) -> str:

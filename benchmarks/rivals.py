@@ -75,7 +75,7 @@ def bioscrape(model: Translation, times: np.ndarray) -> Callable[[int], tuple[fl
         )
         for rate, now, later, delay in model.channels
     ]
-    delays = [delay for *_, delay in model.channels if delay]
+    delays = [delay for *_, delay in model.channels if delay] or [times[-1]]
     return _bioscrape(model.initial, reactions, times, min(delays) / 50, max(delays))
 
 

@@ -1,10 +1,12 @@
 """The benchmark. Prints the tables of docs/figures.md as Markdown, and exits 1 if a target is missed.
 
-Name sections to run only those. $SBML_SDDE_DATA may hold limit.c and biomodels/delay.
+Name sections to run only those. $SBML_SDDE_DATA may hold limit.c, jumps.c and biomodels/delay.
 """
 
 import argparse
+import os
 import platform
+import subprocess
 import sys
 import warnings
 
@@ -13,6 +15,7 @@ import any_count
 import awkward_models
 import costs
 import deterministic
+import exact
 import experiments
 import false_alarms
 import fitting
@@ -27,6 +30,7 @@ from sbml_sdde.codegen.machine import host
 
 SECTIONS = {
     "speed": speed.main,
+    "exact": exact.main,
     "any-count": any_count.main,
     "costs": costs.main,
     "awkward": awkward_models.main,
@@ -40,6 +44,8 @@ SECTIONS = {
     "scaling": scaling.main,
     "false-alarms": false_alarms.main,
 }
+WITH_BOTH_VECTORS = "speed", "exact"
+"""On a processor with AVX-512, these sections run a second time without it."""
 
 
 def main() -> int:
@@ -58,6 +64,11 @@ def main() -> int:
     for name in names:
         print(f"\n## {name}\n")
         missed |= bool(SECTIONS[name]())
+    if "+avx512f" in features and (again := [name for name in names if name in WITH_BOTH_VECTORS]):
+        print()
+        missed |= bool(
+            subprocess.call([sys.executable, __file__, *again], env=os.environ | {"SBML_SDDE_AVX512": "0"})
+        )
     return int(missed)
 
 

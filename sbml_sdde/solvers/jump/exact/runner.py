@@ -16,7 +16,8 @@ from ..core.draws import DELAY_FIELDS
 from ..core.kernel import ALL_STEPS, JumpKernel
 from ..core.queues import DELAY_ROWS
 from ..core.runner import JumpCall, JumpRunner
-from ..lanes.kernel import FEWEST_BUSY, HAS_OWN_MEMORY, compile_lanes
+from ..lanes.kernel import compile_lanes
+from ..lanes.lending import FEWEST_BUSY, HAS_OWN_MEMORY
 from ..lanes.memory import LANES, WIDTH
 from ..lanes.plan import LanePlan
 

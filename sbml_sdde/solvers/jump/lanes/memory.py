@@ -89,8 +89,10 @@ class LaneMemory:
         """A step at this time or later needs the kernel in `core`."""
         self.output, self.next_output = self._new(element=INT), self._new()
         """The index and the time of the next output."""
-        self.number, self.joined = self._new(element=INT), self._new(element=INT)
-        """The path's number in this call, and the round in which it joined."""
+        self.number = self._new(element=INT)
+        """The path's number in this call."""
+        self.joined, self.joined_at = self._new(element=INT), self._new()
+        """The round and the time at which the path joined its lane."""
         self.slot = self._new(element=INT)
         """Which of the lanes' memories the path uses, unless it has its own."""
         self._addresses = self._new(len(_PLACED), INT)

@@ -19,10 +19,11 @@ def test_recorded_options_keep_a_history_and_a_selection():
     assert sd.simulate(first.model, **first.options).paths.identical(first.paths)
 
 
-def test_streamed_statistics_are_those_of_all_paths():
+@pytest.mark.parametrize("method", ["sdde", "exact"])
+def test_streamed_statistics_are_those_of_all_paths(method):
     model = build("R: => X; 100", species={"X": 1e12, "C": 0.1})
-    everything = sd.simulate(model, 0, 1, 1001, paths=1001, seed=1)
-    few = sd.simulate(model, 0, 1, 1001, paths=1001, seed=1, keep=3)
+    everything = sd.simulate(model, 0, 1, 1001, method=method, paths=1001, seed=1)
+    few = sd.simulate(model, 0, 1, 1001, method=method, paths=1001, seed=1, keep=3)
     gained = everything["X"] - 1e12
     np.testing.assert_allclose(few.mean["X"] - 1e12, gained.mean("path"), atol=1e-3)
     np.testing.assert_allclose(few.sd["X"], gained.std("path", ddof=1), rtol=1e-4)

@@ -8,6 +8,10 @@ from known import FEEDBACK_LOOP, assert_rows
 from scipy import integrate, stats
 
 import sbml_sdde as sd
+from sbml_sdde.dynamics.counts import count_molecules
+from sbml_sdde.running.options import pose_problem
+from sbml_sdde.running.threads import OneTask
+from sbml_sdde.solvers.jump.exact.method import steps_per_path
 
 PATHS = 20_000
 
@@ -291,3 +295,14 @@ def test_birth_and_death_has_kendalls_law_with_its_heavy_tail():
     counts, edges = exact(model, 0, 50, 2)["X"][:, -1], [0, 1, 3, 6, 10, 20, 40, 1024]
     expected = np.add.reduceat(masses, edges[:-1]) * PATHS
     assert stats.chisquare(np.histogram(counts, edges)[0], expected).pvalue > FALSE_ALARM
+
+
+def test_events_at_set_times_fire_to_the_last_digit_and_take_few_steps():
+    times = [0.1, 1 / 3, 7, 7.000001, 2e5]
+    events = [{"when": f"time >= {time!r}", "set": {f"T{n}": "time"}} for n, time in enumerate(times)]
+    noted = {f"T{n}": 0 for n in range(len(times))}
+    model = build("R: X => ; X", species={"X": 0}, parameters=noted, events=events)
+    result = exact(model, 0, 3e5, 2, paths=1, select=[*noted])
+    np.testing.assert_allclose(result.mean.iloc[-1], times, rtol=1e-15, atol=0)
+    problem = pose_problem(model, 0, np.array([0, 3e5]), seed=1)
+    assert steps_per_path(problem, count_molecules(problem), OneTask()) < 15 * len(times)

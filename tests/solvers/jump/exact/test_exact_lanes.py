@@ -155,3 +155,12 @@ def test_lanes_report_what_goes_wrong(monkeypatch, model, message):
 def test_paths_take_turns_if_lanes_would_need_too_much_memory(both_ways, monkeypatch):
     monkeypatch.setattr(runner, "_MOST_BYTES", 2**16)
     assert not both_ways(lambda: unbroken(CASES["a fixed delay"], "exact", paths=40, seed=1, threads=1))[2]
+
+
+@pytest.mark.slow
+def test_growth_without_bound_is_given_up_in_lanes(monkeypatch):
+    monkeypatch.setattr(runner, "WORTH_COMPILING", 0)
+    with pytest.raises(sd.SimulationError, match="so much happens"):
+        sd.simulate(
+            build("R: => X; X", species={"X": 5}), 0, 1000, 2, method="exact", paths=64, seed=1, threads=1
+        )

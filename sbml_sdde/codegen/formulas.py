@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,9 @@ CONSTANTS = Buffer(REAL)
 """The values of the constant parts of formulas. They are an argument, so changing them compiles nothing."""
 
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "pow", "exp", "min", "max", "unless_zero"}
-"""The operations that have no jump, and so do not magnify the last digits of their arguments."""
+"""The operations that have no jump."""
+_ELEMENTARY = "exp", "log", "log10", "pow"
+"""The functions for which `elementary` has a vector form."""
 
 
 def constant_values(constants: Iterable[Expr], value_of: Callable[[Expr], float]) -> Floats:
@@ -74,7 +76,7 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "own_exp": elementary.exp,
     "own_log": elementary.log,
     "own_pow": elementary.quick_power,
-    **{f"library_{name}": partial(_library, name) for name in ("exp", "log", "log10", "pow")},
+    **{f"library_{name}": partial(_library, name) for name in _ELEMENTARY},
 }
 """A plain "exp" is `elementary`'s in vectors and the C library's in scalars, which differ in their last digits.
 "own_exp" and "library_exp" are the same in both. So it is with "log" and "pow".
@@ -104,7 +106,9 @@ class Formulas:
         """The formula with cheaper powers, except where a comparison or a rounding could magnify their last
         digits.
         """
-        return _replacing({"pow": "quick_pow"}, formula, self.varies, _SMOOTH)
+        return _replacing(
+            {"pow": "quick_pow"}, formula, lambda node: self.varies(node) and node.op in _SMOOTH
+        )
 
     def writer(self, leaf: Callable[[Expr, list[Value]], Value]) -> Callable[[Expr], Value]:
         """A function that writes the code of a formula and returns its value. `leaf` supplies the varying
@@ -147,17 +151,28 @@ def factorising(varies: Callable[[Expr], bool]) -> Callable[[Expr], tuple[Expr, 
 
 
 def with_own_functions(formula: Expr, varies: Callable[[Expr], bool]) -> Expr:
-    """The formula with functions that are quick in vectors and give a scalar the same digits, except where a
-    comparison or a rounding could magnify their last digits.
+    """The formula with functions that are quick in vectors and give a scalar the same digits.
+
+    It leaves those whose last digits could matter: in a comparison, a rounding, or a difference such as K^n - X^n,
+    which must be exactly zero when the count X reaches K.
     """
-    return _replacing(
-        {name: f"own_{name}" for name in ("exp", "log", "pow")}, formula, varies, _SMOOTH | {"log"}
+    has_minus = Fold[Expr, bool](
+        lambda node, below: (
+            any(below) or node.op in ("sub", "neg") or (node.op == "number" and node.value < 0)
+        ),
+        lambda node: node.args if node.op in ("add", "mul", "div") else (),
     )
+
+    def keeps_digits(node: Expr) -> bool:
+        may_cancel = node.op in ("add", "sub") and has_minus(node)
+        return varies(node) and node.op in _SMOOTH | {"log"} and not may_cancel
+
+    return _replacing({name: f"own_{name}" for name in ("exp", "log", "pow")}, formula, keeps_digits)
 
 
 def with_digits_of_scalars(formula: Expr, varies: Callable[[Expr], bool]) -> Expr:
     """A formula that gives each lane of a vector the digits that `formula` gives a scalar."""
-    return _replacing({name: f"library_{name}" for name in ("exp", "log", "log10", "pow")}, formula, varies)
+    return _replacing({name: f"library_{name}" for name in _ELEMENTARY}, formula, varies)
 
 
 def is_computed_per_lane(node: Expr) -> bool:
@@ -167,13 +182,11 @@ def is_computed_per_lane(node: Expr) -> bool:
     )
 
 
-def _replacing(
-    operations: Mapping[str, str], formula: Expr, varies: Callable[[Expr], bool], through: Container[str] = ()
-) -> Expr:
-    """Replaces operations in the parts of a formula that vary. If `through` is given, it looks only through those."""
+def _replacing(operations: Mapping[str, str], formula: Expr, enters: Callable[[Expr], bool]) -> Expr:
+    """Replaces operations in a formula, from its top down as far as it `enters` each part."""
 
     def children(node: Expr) -> Sequence[Expr]:
-        return node.args if varies(node) and (not through or node.op in through) else ()
+        return node.args if enters(node) else ()
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if args and node.op in operations and not (node.op == "pow" and _is_plain_exponent(args[1])):

@@ -23,8 +23,6 @@ LONGEST_RULE_SHARE = Scalar(REAL)
 """The longest step of the rate rules, as a share of the path's time scale."""
 _FIRST_LENGTH = 16
 """The length that a path's first look-ahead tries, as a multiple of the path's time scale."""
-_GROWTH_OF_WATCH = 2.0**10
-"""How fast look-aheads grow if they only watch conditions on time. No rate has bounds that they could loosen."""
 _FREE_REJECTIONS = 8
 """A look-ahead is shortened after this many rejected firings, plus one for each timed channel."""
 _MOST_FORCED_LENGTH = 1e-5
@@ -113,6 +111,7 @@ class LookAhead:
         if rules:
             rules.require_finite()
         move_to(path, now)
+        is_first_forced = ~sound & self._forced_length.get().equals(0)
         self._adjust_forced_length(sound, length.get(), resolution)
         self._collapsed.set((length.get() <= resolution).to(REAL))
         with f.when(self.is_point(), likely=False):
@@ -123,7 +122,8 @@ class LookAhead:
         self._next_length.set(length.get() * where(sound, growth, 2))
         self._rejections.set(0)
         if path.program.watches_only_time:
-            self._next_length.set(length.get() * where(sound, _GROWTH_OF_WATCH, 2))
+            # A condition has just changed, and its next change is seldom near. Doubling would take 50 pauses.
+            self._next_length.set(where(is_first_forced, path.time_scale, self._next_length.get()))
             with f.when(sound & (too_far.get() > until)):
                 self._extend(too_far, shortest)
 
@@ -132,14 +132,21 @@ class LookAhead:
 
         That saves the dozens of pauses in which ever shorter look-aheads would close in on it.
         """
-        with self._path.f.forever() as leave_if:
+        f = self._path.f
+        with f.forever() as leave_if:
             until = self.until.get()
             middle = (until + too_far.get()) * 0.5
-            leave_if(~((middle - until >= shortest) & (middle < too_far.get())))
-            is_steady = self._bound(until, middle)
-            self.until.set(where(is_steady, middle, until))
-            too_far.set(where(is_steady, too_far.get(), middle))
-        self._next_length.set(too_far.get() - until)
+            with f.when(is_there := ~((middle - until >= shortest) & (middle < too_far.get()))):
+                self._next_length.set(too_far.get() - until)
+            leave_if(is_there)
+            with f.either(self._bound(until, middle)) as (is_later, is_sooner):
+                with is_later:
+                    self.until.set(middle)
+                    leave_if(
+                        self._bound(middle, too_far.get())
+                    )  # Nothing changes: the bounds were only too loose.
+                with is_sooner:
+                    too_far.set(middle)
 
     def _bound(self, now: Value, until: Value) -> Value:
         """Sets the bounds of time and of the lookups. Returns whether every watched formula is constant within them."""

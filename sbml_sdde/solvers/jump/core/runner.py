@@ -24,6 +24,7 @@ from ....network.delays import Fixed
 from ....network.expression import TIME, Expr, walk
 from ....network.forcing import Forcing
 from ....network.numeric import Floats, evaluating
+from ....network.parts import Channel
 from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
 from ...shared.contract import Batch, Workers, path_after_path
@@ -264,7 +265,7 @@ class JumpRunner(Runner[JumpCall]):
             channel = firing.channel
             if drawn_time_scale(system, channel) is not None:
                 columns[places[STRETCHES].start + queue] = paths.stretch(channel)
-            elif has_drawn_delay(system, channel):
+            elif self._has_own_delay_rows(channel):
                 rows = np.transpose([delay_row(one, in_heap=True) for one in paths.delays(channel)])
                 columns |= dict(enumerate(rows, places[DELAY_ROWS].start + DELAY_FIELDS * queue))
             if not leg.state:
@@ -273,6 +274,11 @@ class JumpRunner(Runner[JumpCall]):
                 rounding = total * size / whole_total(total, size) if total else 1
                 columns[places[kernel.HISTORY_SCALES].start + queue] = paths.history_scale(channel) * rounding
         return columns
+
+    def _has_own_delay_rows(self, channel: Channel) -> bool:
+        """Whether each path draws the channel's delay, and more of it than a time scale. Its queue is a heap then."""
+        system = self.problem.system
+        return has_drawn_delay(system, channel) and drawn_time_scale(system, channel) is None
 
     def _plan_program(self, counts: Counts) -> tuple[JumpProgram, Callable[[Expr], Expr]]:
         return plan_program(self.problem, counts)

@@ -21,8 +21,8 @@ _BATCH_BYTES = 2**21
 """About the most memory that the results of one batch of paths may take."""
 _BATCH_STEPS = 1e6
 """About the most steps that the paths of one batch may take together."""
-_IN_LANES = 4
-"""About how many times as fast paths run in lanes."""
+_BYTES_FOR_LANES = 16
+"""To fill the lanes, a batch may take so many times `_BATCH_BYTES`."""
 _MOST_BATCH_STEPS = 2**26
 """A batch of very long paths fills only one vector, so that an executor still gets many tasks."""
 _PILOT_STEPS = 2**17
@@ -81,9 +81,9 @@ class ExactSampler(CountingSampler):
         super().__init__(problem, runner, self.plan)
         self.least_piece = math.ceil(_PILOT_STEPS / self.plan)
         if runner.program.suits_lanes:
-            # Lanes need many paths at once, and take about the same time for several times the steps.
-            wanted = max(min(self._fitting, _IN_LANES * _BATCH_STEPS / self.plan) // LANES, 1) * LANES
-            most = min(_IN_LANES**2 * self._fitting, max(_MOST_BATCH_STEPS / self.plan, WIDTH))
+            work = self.plan * runner.program.share_in_lanes
+            wanted = max(min(self._fitting, _BATCH_STEPS / work) // LANES, 1) * LANES
+            most = min(_BYTES_FOR_LANES * self._fitting, max(_MOST_BATCH_STEPS / self.plan, WIDTH))
             self.batch = max(1, int(min(wanted, most)))
 
 

@@ -9,7 +9,6 @@ from ....codegen.machine import Compiled, host
 from ....dynamics.counts import Counts
 from ....dynamics.faults import FAILURE
 from ....dynamics.problem import Problem
-from ....dynamics.variation import drawn_time_scale, has_drawn_delay
 from ...shared.contract import Workers
 from ...shared.driver import Leg
 from ..core.draws import DELAY_FIELDS
@@ -21,7 +20,7 @@ from ..lanes.lending import FEWEST_BUSY, HAS_OWN_MEMORY
 from ..lanes.memory import LANES, WIDTH
 from ..lanes.plan import LanePlan
 
-WORTH_COMPILING = 2**20
+WORTH_COMPILING = 2**18
 """Lanes are compiled for a model once its paths have taken about this many steps alone, which spares short runs."""
 _MOST_BYTES = 2**28
 """The most memory that the paths in one thread's lanes may take together."""
@@ -63,9 +62,8 @@ class ExactRunner(JumpRunner):
 
     @cached_property
     def _lanes(self) -> JumpKernel:
-        system = self.problem.system
         heaps = [bool(kind) for kind in self._layout.part(self._initial, DELAY_ROWS)[::DELAY_FIELDS]]
-        for queue, channel in enumerate(one.channel for one in self._queued):
-            heaps[queue] |= has_drawn_delay(system, channel) and drawn_time_scale(system, channel) is None
+        for queue, firing in enumerate(self._queued):
+            heaps[queue] |= self._has_own_delay_rows(firing.channel)
         with _COMPILING:
             return compile_lanes(LanePlan.of(self.program, self._counts, self._queued, heaps), host(WIDTH))

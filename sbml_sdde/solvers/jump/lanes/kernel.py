@@ -31,8 +31,8 @@ class LaneLoop:
 
     def __init__(self, f: Function, plan: LanePlan, kernel: JumpKernel, constants: dict[Expr, int]) -> None:
         self._f, self._program, self._formulas = f, plan.program, StepFormulas(plan)
-        self._lanes = LaneMemory(f, plan, kernel, constants, len(self._formulas.steady))
-        self._lending = Lending(self._lanes, self._formulas.steady)
+        self._lanes = LaneMemory(f, plan, kernel, constants, len(self._formulas.lasting))
+        self._lending = Lending(self._lanes, self._formulas.lasting)
         self._busy = self._lending.busy
 
     def simulate(self) -> None:
@@ -41,7 +41,7 @@ class LaneLoop:
         lent, ended = f.variable(f.constant(0, INT)), f.variable(self._busy_bits())
         with f.forever() as leave_if:
             with f.when((lent.get() | ended.get()) > 0, likely=False):
-                lending.attend(lent.get(), ended.get())
+                lending.lend_and_refill(lent.get(), ended.get())
                 leave_if(self._busy.get().equals(0) | has_failed(f) | (f[CANCELLED].polled() > 0))
             lanes.end_round()
             lending.count_round()
@@ -94,11 +94,11 @@ class LaneLoop:
         elif chore.kind is Kind.COPY:
             sources = f.table([program.rows[read.source] for read in program.lagged_copies])
             queues.schedule_copy(queue, rows[sources[queue - program.delays]])
-        elif chore.molecules == 1:
+        elif chore.gain == 1:
             queues.schedule(queue)
-        elif chore.molecules > 0:
-            with f.range(0, chore.molecules):
+        elif chore.gain > 0:
+            with f.range(0, chore.gain):
                 queues.schedule(queue)
         else:
-            pool, count = program.pools[chore.pool], f.constant(-chore.molecules, INT)
-            remove_at_random(path, queues, pool.queues, rows[pool.row] - chore.molecules, count)
+            pool, count = program.pools[chore.pool], f.constant(-chore.gain, INT)
+            remove_at_random(path, queues, pool.queues, rows[pool.row] - chore.gain, count)

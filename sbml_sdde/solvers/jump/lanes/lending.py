@@ -1,4 +1,4 @@
-"""Moving paths between their lanes and the kernel in `core`, which begins them and takes their unusual steps."""
+"""Positions paths between their lanes and the kernel in `core`, which begins them and takes their unusual steps."""
 
 from collections.abc import Iterable
 
@@ -24,7 +24,11 @@ FEWEST_BUSY = 3
 _COST_OF_LENDING = 8
 """Lending a path loses about the time that so many steps in lanes gain."""
 _MOST_CREDIT = 2**12
-"""How many steps' gain the lanes remember, and how much they may lose before paths run alone for a while."""
+"""The *credit* is the steps taken in lanes, less the cost of lending. It is capped at this, and once it is as far below
+zero, lanes do not pay.
+"""
+_CREDIT_OF_LONG_TURN = 4 * _COST_OF_LENDING
+"""What a `_LONG_TURN` adds to the credit, so that lanes are tried again from time to time."""
 _LONG_TURN = 2**12
 """The steps for which a path is lent while lanes do not pay."""
 _ENDLESS = 2**28
@@ -36,9 +40,9 @@ without lanes.
 class Lending:
     """Writes the code that keeps the lanes filled. A lane whose path ends takes the next path."""
 
-    def __init__(self, lanes: LaneMemory, steady: Iterable[Expr]) -> None:
-        """`steady` has the steady parts of the step's formulas."""
-        self._lanes, self._f, self._program, self._steady = lanes, lanes.f, lanes.plan.program, steady
+    def __init__(self, lanes: LaneMemory, lasting: Iterable[Expr]) -> None:
+        """`lasting` has the lasting parts of the step's formulas."""
+        self._lanes, self._f, self._program, self._lasting = lanes, lanes.f, lanes.plan.program, lasting
         f = lanes.f
         self.busy = f.variable(at_most(f[UNITS], LANES))
         """How many lanes have a path. They are the first ones."""
@@ -51,7 +55,7 @@ class Lending:
         self.round.set(self.round.get() + 1)
         self._credit.set(at_most(self._credit.get() + self.busy.get(), _MOST_CREDIT))
 
-    def attend(self, lent: Value, ended: Value) -> None:
+    def lend_and_refill(self, lent: Value, ended: Value) -> None:
         """Lends paths, closes those that have ended, and fills their lanes again."""
         f, lanes = self._f, self._lanes
         emptied = f.variable(f.constant(0, INT))
@@ -95,16 +99,17 @@ class Lending:
             alone.TURN: self._turn(lane, is_lent),
         }
         with supplying(f, memories):
-            lanes.place(lane)
+            lanes.note_memories(lane)
             kernel.code.call_from(f)
 
     def _turn(self, lane: Value, is_lent: Value) -> Value:
         """The steps for which a path is to run alone."""
-        f, turn = self._f, self._f.variable(self._f.constant(1, INT))
+        # With triggers, `_leave` puts a pause before the step for which the path is lent.
+        f, turn = self._f, self._f.variable(self._f.constant(1 + bool(self._lanes.plan.triggers), INT))
         with f.when(is_lent), self._lanes.path(lane) as path:
             self._credit.set(self._credit.get() - _COST_OF_LENDING)
             with f.when(self._credit.get() < -_MOST_CREDIT):
-                self._credit.set(self._credit.get() + 4 * _COST_OF_LENDING)
+                self._credit.set(self._credit.get() + _CREDIT_OF_LONG_TURN)
                 turn.set(_LONG_TURN)
             goes_first = self._may_be_endless(path) & ~self._has_sent_ahead.get()
             self._has_sent_ahead.set(self._has_sent_ahead.get() | goes_first)
@@ -129,8 +134,8 @@ class Lending:
         for queue in range(self._program.rings):
             lanes.due.of_lane(lane)[queue] = Queues(path).due(f.constant(queue, INT))
         write = path.writer()
-        for column, formula in enumerate(self._steady):
-            lanes.steady.of_lane(lane)[column] = write(formula)
+        for column, formula in enumerate(self._lasting):
+            lanes.lasting.of_lane(lane)[column] = write(formula)
         for column, trigger in enumerate(lanes.plan.triggers):
             lanes.triggers.of_lane(lane)[column] = write(trigger)
         pause = path.variable(PAUSE).get()

@@ -18,7 +18,7 @@ WIDTH = 8
 """How many lanes a vector has."""
 LANES = 4 * WIDTH
 """How many paths are in flight. They fill several vectors, so the processor has work while one waits for a result."""
-_PLACED = FIELDS, ENTRIES
+_FOR_CHORES = FIELDS, ENTRIES
 """The memories of a path that its chores need."""
 
 
@@ -51,8 +51,8 @@ class _Strided(Array):
         return self._first + offset * self._stride
 
 
-class Moving:
-    """What each step changes. There are two of these: a round reads the one, and writes the other."""
+class Positions:
+    """All that a step changes. There are two of these: a round reads the one, and writes the other."""
 
     def __init__(self, columns: Columns) -> None:
         self.time, self.clock = columns.part(0), columns.part(1)
@@ -67,22 +67,25 @@ class LaneMemory:
     """The columns of all lanes. The rest of each path stays in the memory that the kernel in `core` uses."""
 
     def __init__(
-        self, f: Function, plan: LanePlan, kernel: JumpKernel, constants: dict[Expr, int], steady: int
+        self, f: Function, plan: LanePlan, kernel: JumpKernel, constants: dict[Expr, int], lasting: int
     ) -> None:
-        """`steady` counts the steady parts of the step's formulas."""
+        """`lasting` counts the lasting parts of the step's formulas."""
         self.f, self.plan, self.kernel, self.constants = f, plan, kernel, constants
         self.rows = len(plan.program.states) + len(plan.program.lagged_copies)
         self.all: list[Columns] = []
         """All columns, in the pieces in which they were made."""
-        self._moving, self._present = self._new(2 * Moving.size(self.rows)), f.variable(f.constant(0, INT))
+        self._positions, self._present = (
+            self._new(2 * Positions.size(self.rows)),
+            f.variable(f.constant(0, INT)),
+        )
         self.share, self.clock, self.generator = self._new(), self._new(), self._new(2, INT)
         """What `draw_firing` gives, and the generator after it. They count only if this round's step is a firing."""
         self.sums, self.least = self._new(len(plan.program.propensities)), self._new()
         """The `running_sums` of each group of channels, and the least of all propensities."""
         self.due = self._new(plan.program.rings)
         """By queue, when it is next due."""
-        self.steady, self.triggers = self._new(steady), self._new(len(plan.triggers))
-        """The values of the steady parts and of the triggers when the path joined its lane."""
+        self.lasting, self.triggers = self._new(lasting), self._new(len(plan.triggers))
+        """The values of the lasting parts and of the triggers when the path joined its lane."""
         self.queue = {chore: self._new(element=INT) for chore in plan.queues_by_chore if chore.only_queue < 0}
         """For each chore that has several queues, the one at which this round's step needs it."""
         self.lend_from = self._new()
@@ -95,7 +98,7 @@ class LaneMemory:
         """The round and the time at which the path joined its lane."""
         self.slot = self._new(element=INT)
         """Which of the lanes' memories the path uses, unless it has its own."""
-        self._addresses = self._new(len(_PLACED), INT)
+        self._addresses = self._new(len(_FOR_CHORES), INT)
 
     def _new(self, count: int = 1, element: Type = REAL) -> Columns:
         memory = self.f.local(count * LANES // WIDTH, Lanes(element)).viewed_as(element)
@@ -106,27 +109,27 @@ class LaneMemory:
         return self.all[-1]
 
     @property
-    def before(self) -> Moving:
-        return Moving(self._moving.part(self._present.get(), Moving.size(self.rows)))
+    def before(self) -> Positions:
+        return Positions(self._positions.part(self._present.get(), Positions.size(self.rows)))
 
     @property
-    def after(self) -> Moving:
-        size = Moving.size(self.rows)
-        return Moving(self._moving.part(size - self._present.get(), size))
+    def after(self) -> Positions:
+        size = Positions.size(self.rows)
+        return Positions(self._positions.part(size - self._present.get(), size))
 
     def end_round(self) -> None:
-        self._present.set(Moving.size(self.rows) - self._present.get())
+        self._present.set(Positions.size(self.rows) - self._present.get())
 
-    def place(self, lane: Value) -> None:
+    def note_memories(self, lane: Value) -> None:
         """Notes where the lane's path has its memories, which the function must be supplying."""
-        for column, key in enumerate(_PLACED):
+        for column, key in enumerate(_FOR_CHORES):
             self._addresses.of_lane(lane)[column] = self.f[key].address
 
     @contextmanager
     def path(self, lane: Value) -> Iterator["LanePath"]:
         """The path in one lane, as it is after this round's step."""
         addresses = self._addresses.of_lane(lane)
-        memories = {key: Array.at(addresses[column], key.element) for column, key in enumerate(_PLACED)}
+        memories = {key: Array.at(addresses[column], key.element) for column, key in enumerate(_FOR_CHORES)}
         with supplying(self.f, memories):
             yield LanePath(self, lane)
 

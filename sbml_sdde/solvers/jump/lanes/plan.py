@@ -41,7 +41,7 @@ class Chore(NamedTuple):
     is_heap: bool
     is_copy: bool
     """Whether the queue is that of a lagged copy."""
-    molecules: int = 1
+    gain: int = 1
     """How many molecules enter the queue, or if negative, are removed from the pool."""
     pool: int = 0
     """The pool from which molecules are removed."""

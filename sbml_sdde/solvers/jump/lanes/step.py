@@ -19,7 +19,7 @@ from .plan import Chore, LanePlan
 class StepFormulas:
     """The formulas of a step: what the tree of sums would hold for each channel, and the triggers.
 
-    Their *steady* parts read no row that a lane changes. They are worked out when a path joins its lane.
+    Their *lasting* parts read no row that a lane changes. They are worked out when a path joins its lane.
     """
 
     def __init__(self, plan: LanePlan) -> None:
@@ -27,10 +27,10 @@ class StepFormulas:
         entries = entry_formulas(program, range(len(program.propensities)))
         parts = [*entries, *(arg for one in walk(*entries, *plan.triggers) if jumps(one) for arg in one.args)]
         varies = containing(program.rows.__contains__)
-        steady = dict.fromkeys(part for part in parts if varies(part) and not jumps(part))
-        self.steady = {part: symbol(f"steady {index}") for index, part in enumerate(steady)}
-        """Each steady part, and the symbol that stands for it."""
-        named = substituting(self.steady)
+        lasting = dict.fromkeys(part for part in parts if varies(part) and not jumps(part))
+        self.lasting = {part: symbol(f"lasting {index}") for index, part in enumerate(lasting)}
+        """Each lasting part, and the symbol that stands for it."""
+        named = substituting(self.lasting)
         self.entries = [with_digits_of_scalars(named(one), jumps) for one in entries]
         self.triggers = [with_digits_of_scalars(named(one), jumps) for one in plan.triggers]
 
@@ -62,13 +62,13 @@ def take_step(lanes: LaneMemory, formulas: StepFormulas, busy: Value) -> Marks:
 
 def _writer(lanes: LaneMemory, formulas: StepFormulas, vector: Value) -> Callable[[Expr], Value]:
     """A function that writes a formula, as it is before the step."""
-    program, rows, steady = (
+    program, rows, lasting = (
         lanes.plan.program,
         lanes.before.rows.of_vector(vector),
-        lanes.steady.of_vector(vector),
+        lanes.lasting.of_vector(vector),
     )
     leaves = {leaf: rows.deferred(program.rows[leaf]) for leaf in program.jumping}
-    leaves |= {leaf: steady.deferred(column) for column, leaf in enumerate(formulas.steady.values())}
+    leaves |= {leaf: lasting.deferred(column) for column, leaf in enumerate(formulas.lasting.values())}
     return Formulas(leaves.__contains__, lanes.f, lanes.constants).writer(lambda leaf, _: leaves[leaf])
 
 

@@ -306,3 +306,20 @@ def test_events_at_set_times_fire_to_the_last_digit_and_take_few_steps():
     np.testing.assert_allclose(result.mean.iloc[-1], times, rtol=1e-15, atol=0)
     problem = pose_problem(model, 0, np.array([0, 3e5]), seed=1)
     assert steps_per_path(problem, count_molecules(problem), OneTask()) < 15 * len(times)
+
+
+def test_a_trigger_on_time_may_read_what_many_events_have_set():
+    model = sd.load(
+        """species X = 0; => X; 100; n = 0; T = 0
+        at X >= 5: X = 0, n = n + 1; at n >= 200 && time >= 15: T = time"""
+    )
+    assert exact(model, 0, 20, 2, paths=1, select="T").mean["T"].iloc[-1] == 15
+
+
+@pytest.mark.parametrize(
+    ("rate", "cap", "power"),
+    [("max(0, K^n - X^n)", 3000, 4), ("sqrt(K^n - X^n)", 30, 2), ("3e5 * (1 + -1 * X^n / K^n)^0.6", 30, 2)],
+)
+def test_a_difference_of_powers_is_exactly_zero_at_its_cap(rate, cap, power):
+    model = sd.load(f"species X = 0; => X; {rate}; K = {cap}; n = {power}")
+    assert (exact(model, 0, 100, 2, paths=5)["X"][:, -1] == cap).all()

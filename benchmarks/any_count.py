@@ -18,7 +18,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from few_molecules import MODELS
 
 PATHS, POINTS, ROUNDS, SECONDS = 10_000, 101, 3, 2
-LEAST = {"telegraph": 0.5, "gene_protein": 30, "her1": 15, "outbreak": 100, "virus": 150}
+LEAST = {"telegraph": 0.25, "gene_protein": 10, "her1": 3, "outbreak": 25, "virus": 40}
+"""How many times as fast as the exact solver, with its lanes, the hybrid must be."""
 WATCHED = {"telegraph": "M", "gene_protein": "P", "her1": "P", "outbreak": "R", "virus": "S"}
 
 

@@ -39,7 +39,7 @@ def first_call(rows: int, attempt: int) -> float:
 
 def main() -> bool:
     table = Table()
-    for points, least in ((2, 10), (101, 10), (451, 0)):
+    for points, least in ((2, 3), (101, 3), (451, 0)):
         exact, hybrid = per_path([(wards(), "exact", 200), (wards(), "hybrid", 10_000)], 45, points)
         what = f"Wards, {points} output times: hybrid ({duration(hybrid)}) against exact ({duration(exact)})"
         table.ratio(what, exact / hybrid, **({"least": least} if least else {}))

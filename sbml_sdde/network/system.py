@@ -59,6 +59,8 @@ class System:
         """The symbols whose initial value differs from path to path."""
         self.drawn = self.random if draws else ()
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
+        # A species with a dwell time needs a count even if it is only renewed, as in B => B + C.
+        changed |= {channel.dwell for channel in network.channels if channel.dwell}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
         assigned += network.revisions.varying

@@ -297,3 +297,11 @@ def test_a_dose_that_a_single_firing_triggers_leaves_on_time(time):
     result = sd.simulate(model.with_dwell("leave", time), times=[1.5, 3], method="hybrid", paths=1000, seed=1)
     share = 1 - np.exp([-0.5, -2])
     assert (abs(result.mean["R"] / 1000 - share) < bound(2) * np.sqrt(share * (1 - share) / 1000)).all()
+
+
+@pytest.mark.parametrize("method", ["exact", "hybrid", "sdde", "dde"])
+@pytest.mark.slow_but_every(4)
+def test_a_dwelling_species_may_only_be_renewed(method):
+    model = sd.load("species B = 200, C = 0; cycle: B => B + C; B").with_dwell("cycle", 1)
+    mean = sd.simulate(model, 0, 3, 4, method=method, paths=50, seed=1).mean
+    np.testing.assert_allclose(mean[["B", "C"]], [[200, 200 * cycles] for cycles in range(4)], rtol=1e-6)

@@ -57,7 +57,7 @@ def test_the_target_against_c_is_judged_or_said_to_be_skipped(
     # Made-up times that meet the other targets.
     times = {"two": 0.5, "numpy": 10, "c": c_time}
     monkeypatch.setattr(speed, "best_times", lambda works: {name: times.get(name, 1) for name in works})
-    monkeypatch.setattr(speed, "DATA", tmp_path)
+    monkeypatch.setattr("measures.DATA", tmp_path)
     if c_time:
         monkeypatch.setattr(speed, "c_kernel", lambda folder: {"c": None})
     table = speed.Table()

@@ -79,7 +79,8 @@ class ExactSampler(CountingSampler):
         # The steps of a path only decide the size of a batch, which a single path does not need.
         self.plan = plan or (_pilot(runner, workers, _PILOT_STEPS) if problem.paths > 1 else _PILOT_STEPS)
         super().__init__(problem, runner, self.plan)
-        self.least_piece = math.ceil(_PILOT_STEPS / self.plan)
+        # The pilot's path may have died out early, so even paths that seem short are shared out.
+        self.least_piece = min(math.ceil(_PILOT_STEPS / self.plan), 2 * LANES)
         if runner.program.suits_lanes:
             work = self.plan * runner.program.share_in_lanes
             wanted = max(min(self._fitting, _BATCH_STEPS / work) // LANES, 1) * LANES

@@ -5,7 +5,8 @@ import os
 import re
 import weakref
 from collections.abc import Iterable, Mapping
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,8 +49,15 @@ def host(lanes: int = 16) -> Target:
 def entry_point(target: Target | None = None) -> Function:
     """The function of a new module that Python will call. The default target is the `host`."""
     module = ir.Module()
-    module.target, module.callees = target or host(), []
+    module.target = target or host()
     return Function(module, "entry")
+
+
+@dataclass(frozen=True, eq=False)
+class _Callee(Scalar):
+    """The address of other compiled code, which `Compiled` passes by itself. This key keeps that code alive."""
+
+    code: "Compiled"
 
 
 class Compiled:
@@ -57,7 +65,7 @@ class Compiled:
 
     def __init__(self, function: Function) -> None:
         self.target: Target = function.raw.module.target
-        self._callees: list[Compiled] = function.raw.module.callees
+        self._callees = {key: key.code.address for key in function.arguments if isinstance(key, _Callee)}
         self._dtypes = {
             key: np.dtype(_DTYPES[getattr(key.element, "element", key.element)])
             if isinstance(key, Buffer)
@@ -68,7 +76,7 @@ class Compiled:
             str(function.raw.module), function.raw.name, self.target.processor, self.target.features
         )
         weakref.finalize(self, retire, code).atexit = False
-        self.address = code.address
+        self.address: int = code.address
         types = (ctypes.c_void_p if isinstance(key, Buffer) else _SCALARS[key.type] for key in self._dtypes)
         self.call = ctypes.CFUNCTYPE(None, *types)(self.address)
         """The bare C function. It takes plain numbers and addresses, in the order of the function's
@@ -80,14 +88,19 @@ class Compiled:
         return self._dtypes.keys()
 
     def call_from(self, f: Function) -> None:
-        """Writes a call of this code into another module, whose own code then keeps this one alive."""
+        """Writes a call of this code into another module."""
         given = [f[key].raw for key in self.arguments]
         type = ir.FunctionType(ir.VoidType(), [one.type for one in given])
-        f.builder.call(f.builder.inttoptr(INT(self.address), type.as_pointer()), given)
-        f.raw.module.callees.append(self)
+        f.builder.call(f.builder.inttoptr(f[self._as_callee].raw, type.as_pointer()), given)
+
+    @cached_property
+    def _as_callee(self) -> Scalar:
+        return _Callee(INT, self)
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
         """Runs the code, with a value for each of its `Scalar` and `Buffer` arguments."""
+        if self._callees:
+            arguments = {**arguments, **self._callees}
         given = [arguments[key] for key in self._dtypes]
         size = sum(one.size for one in given if type(one) is Workspace)
         workspace = vectors(size, self.target.lanes) if size else _NO_VECTORS

@@ -14,6 +14,7 @@ binding.parse_assembly = lambda text, context: print(text) or parse(text, contex
 model = sd.load("=> X; k; X => ; d * X; X = 500; k = 0; d = 1; at time > 1: d = gamma(50, 0.02)")
 model = model.with_input("k", pd.Series([400, 700, 500], [0, 1, 2]))
 sd.simulate(model, 0, 2, 3, method="sdde", dt=0.01, seed=1, threads=1)
+model = model.with_delay(model.reactions[0], sd.Gamma(2, 0.1), consuming=False)
 sd.simulate(model, 0, 2, 3, method="exact", seed=1, threads=1)
 """
 

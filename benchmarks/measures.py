@@ -26,7 +26,7 @@ def c_program(name: str, folder: str, *flags: str) -> Callable[[], str] | None:
     source, compiler, program = DATA / name, shutil.which("gcc"), f"{folder}/program"
     if not (source.exists() and compiler):
         return None
-    without = ["-mno-avx512f"] * ("-avx512f" in host().features)
+    without = ["-mno-avx512f"] * ("+avx512f" not in host().features)
     subprocess.run(
         [compiler, "-O3", "-march=native", *without, *flags, source, "-o", program, "-lm"], check=True
     )

@@ -21,11 +21,12 @@ from ..support.errors import (
     require_number,
     within_memory,
 )
-from .estimation import estimate_from_cells, estimate_from_courses
+from .cells.estimation import estimate_from_cells
+from .courses.estimation import estimate_from_courses
 from .fitted import Fit
 from .optimise.runner import ObjectiveRunner
 from .petab.problem import is_petab, petab_task
-from .tasks import table_task
+from .table_task import table_task
 
 _METHODS = ("dde", "auto", "exact", "hybrid", "sdde")
 

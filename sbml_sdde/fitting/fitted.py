@@ -48,6 +48,18 @@ class Fit:
         return self._findings.log_likelihood
 
     @property
+    def aic(self) -> float:
+        """Akaike's criterion: twice the number of estimates, less twice the log-likelihood. Among models of the same
+        data, the lowest is best.
+        """
+        return 2 * (self._findings.estimated - self._findings.log_likelihood)
+
+    @property
+    def starts(self) -> pandas.DataFrame:
+        """Where each start of the search ended, best first: its `log_likelihood`, and the value of each unknown."""
+        return self._findings.starts.copy()
+
+    @property
     def model(self) -> Model:
         """The model with the estimates as its values, and with any named `history` or `system_size` of the fit."""
         return self._findings.model

@@ -25,7 +25,7 @@ def fit():
 
 
 def test_the_figure_has_data_model_residuals_and_profiles(fit):
-    data, residuals, *profiles = fit.plot().axes
+    data, residuals, *profiles, waterfall = fit.plot().axes
     np.testing.assert_array_equal(data.lines[0].get_xydata(), DATA)
     times, curve = data.lines[-1].get_data()
     np.testing.assert_allclose(
@@ -34,6 +34,7 @@ def test_the_figure_has_data_model_residuals_and_profiles(fit):
     expected = (DATA[NAME] - np.interp(TIMES, times, curve)) / fit.sd[NAME]
     np.testing.assert_allclose(residuals.lines[0].get_ydata(), expected, atol=1e-4)
     assert [one.get_xlabel() for one in profiles] == list(BOUNDS)
+    assert sum(len(line.get_xdata()) for line in waterfall.lines) == len(fit.starts)
     assert data.get_ylabel() == NAME.replace("$", r"\$")
 
 

@@ -13,7 +13,7 @@ from ..data.cell_table import by_cell
 from ..data.measurements import Measurements
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import Bounds
-from ..optimise.objective import Misfit, Objective
+from ..optimise.objective import SumOfSquares
 from .population import Population, SimulatedCells
 from .snapshots import Snapshot
 
@@ -29,7 +29,7 @@ class Weights(NamedTuple):
     degrees_of_freedom: float
 
 
-class MomentDistance(Objective):
+class MomentDistance(SumOfSquares):
     """The weighted distance between the moments (means of features) of measured and of simulated cells.
 
     All trial values are run with one seed. These common random numbers make differences of the distance less
@@ -72,12 +72,12 @@ class MomentDistance(Objective):
                 "Add cells or times, or estimate fewer."
             )
 
-    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
-        return self.rough_misfit(self.averages(self.simulate(vector, None, roughly=True)))
+    def residuals(self, vector: Floats) -> Floats:
+        return self.rough_residuals(self.averages(self.simulate(vector, None, roughly=True)))
 
-    def rough_misfit(self, averages: Floats) -> Misfit:
-        """The misfit weighted by the data's own covariance, which is available before any good parameters are."""
-        return Misfit(self._data_weights.whitening_matrix @ (averages - self.means))
+    def rough_residuals(self, averages: Floats) -> Floats:
+        """The residuals weighted by the data's own covariance, which is available before any good parameters are."""
+        return np.asarray(self._data_weights.whitening_matrix @ (averages - self.means))
 
     def simulate(self, vector: Floats, plan: Any, *, roughly: bool = False) -> SimulatedCells:
         values = self.bounds.values(vector)

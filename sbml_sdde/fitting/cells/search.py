@@ -17,7 +17,8 @@ from scipy.special import chdtrc
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
-from ..optimise.objective import CHI2_THRESHOLD, SearchPoint, best_point, covariance, descend, snap_to_bounds
+from ..optimise.descent import descend, snap_to_bounds
+from ..optimise.objective import CHI2_THRESHOLD, SearchPoint, best_point, covariance
 from ..optimise.profiles import Profiles, compute_profiles, walk_profile
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import total_failure_error
@@ -104,7 +105,7 @@ def _evolve(
         plan = runner.map("Searching", _plan, [best_point(tried).vector])[0] if is_late else None
         vectors = list(vectors)
         found = runner.map("Searching", partial(_averages, plan, roughly=True), vectors)
-        deviances = [math.inf if one is None else distance.rough_misfit(one).deviance for one in found]
+        deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
         tried.extend(map(SearchPoint, vectors, deviances))
         return [min(one, _FAILED_DEVIANCE) for one in deviances]
 

@@ -7,7 +7,7 @@ import scipy
 
 from ...network.numeric import Floats
 from ..optimise.bounds import Bounds
-from ..optimise.objective import Misfit, Objective
+from ..optimise.objective import SumOfSquares
 
 _SMOOTHINGS = 10.0 ** np.arange(-2, 6)
 """The smoothing parameters of a spline, among which cross-validation chooses."""
@@ -23,7 +23,7 @@ def quadratic_terms(axes: int) -> int:
     return (axes + 1) * (axes + 2) // 2
 
 
-class ResponseSurface(Objective):
+class ResponseSurface(SumOfSquares):
     """A smooth stand-in for the noisy residuals, as a function of the parameter vector.
 
     The parameters move the residuals along only a few principal directions. Each of those gets a quadratic
@@ -57,14 +57,14 @@ class ResponseSurface(Objective):
             self._fit_spline(slice(None), heights[:, best == one], one) for one in np.unique(best)
         ]
 
-    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
-        """The misfit on the surface. A penalty grows far from all simulations, so that no descent trusts an
+    def residuals(self, vector: Floats) -> Floats:
+        """The residuals on the surface. A penalty grows far from all simulations, so that no descent trusts an
         extrapolation.
         """
         node = self._whiten @ (vector - self._centre)
         beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED_DISTANCE
         heights = (spline(node[None])[0] for spline in self._splines)
-        return Misfit(np.concatenate([*heights, [self._constant_residual, 10 * max(beyond, 0) ** 2]]))
+        return np.concatenate([*heights, [self._constant_residual, 10 * max(beyond, 0) ** 2]])
 
     def _fit_spline(self, used: Any, heights: Floats, smoothing: float) -> Any:
         return scipy.interpolate.RBFInterpolator(

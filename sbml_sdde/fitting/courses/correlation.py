@@ -6,7 +6,8 @@ from scipy import linalg, sparse, special
 
 from ...network.numeric import Floats
 from ..data.measurements import Measurements
-from .time_courses import MeasuredSeries, Prediction, TimeCourses
+from .series import MeasuredSeries
+from .time_courses import Prediction, TimeCourses
 
 FALSE_ALARM_RATE = 0.005
 """The significance level of each test: the fraction of independent data sets that it wrongly warns of."""
@@ -28,7 +29,7 @@ _RANK_LAGS = (1, 2, 3)
 def has_scatter(courses: TimeCourses, prediction: Prediction, index: int) -> bool:
     """Whether the residuals of a series are more than the solver's error, and not far below its stated SDs."""
     residuals, sds = prediction.residuals[courses.rows[index]], prediction.sds[courses.rows[index]]
-    is_exact = abs(residuals * sds).max() < 10 * courses.least_sd(courses.series[index])
+    is_exact = abs(residuals * sds).max() < 10 * courses.least_sd(courses.rows[index])
     return not is_exact and bool(np.mean(residuals**2) > 0.1)
 
 

@@ -15,7 +15,8 @@ from ..cells.population import Population
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
 from .correlation import has_scatter, replicate_averaging
-from .time_courses import MeasuredSeries, Prediction, TimeCourses
+from .series import MeasuredSeries
+from .time_courses import Prediction, TimeCourses
 
 _PATHS = 256
 """How many stochastic paths estimate the covariance of the noise."""

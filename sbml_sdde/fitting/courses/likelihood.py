@@ -1,6 +1,7 @@
 """The objective of a fit to time courses, with the threshold of its intervals and its tests for a lack of fit."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from copy import copy
 from functools import lru_cache
@@ -8,16 +9,18 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ...network.expression import ONE, walk
+from ...network.expression import walk
 from ...network.numeric import Floats
 from ...support.errors import ModelError
+from ..measurement_models import LAPLACE, LOG_LAPLACE, MEASUREMENT_MODELS
 from ..optimise.bounds import Bounds
-from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Misfit, Objective
+from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Expansion, Misfit, Objective
 from ..optimise.priors import Prior
+from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses
 
-_LAPLACE_ROUNDING = 0.01
-"""The width, in SDs, over which the tip of the Laplace density is rounded, since the descent needs a derivative."""
+_LEAST_COUNT_SD = 1.5
+"""The residuals of counts with a smaller SD are too far from normal for the tests of a lack of fit."""
 
 
 class Likelihood(Objective):
@@ -28,23 +31,29 @@ class Likelihood(Objective):
         fixed: Mapping[str, float] = {},
         priors: Mapping[str, Prior] = {},
     ) -> None:
-        self.bounds, self._fixed, self.precision = bounds, fixed, courses.protocols[0].rtol
+        self.courses, self.bounds, self._fixed = courses, bounds, fixed
         self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
         """For each unknown with a prior, the function from its value to the prior's residual."""
-        self._set_courses(courses)
         series, estimated = courses.series, set(bounds.names)
         explaining = {node.name for node in walk(*(one.formula for one in series))}
         explaining.update(*(one.parameters_read for one in courses.protocols))
         of_noise = [
-            {node.name for node in walk(one.sd)} & estimated - explaining if one.sd else {one}
+            {f"SD of {one.observable}"}
+            if one.has_best_sd
+            else {node.name for node in walk(*one.arguments)} & estimated - explaining
             for one in series
         ]
-        self._noise_parameters = len(set[object]().union(*of_noise))
-        """How many SDs, or parameters that only SDs depend on, are estimated."""
+        self._noise_parameters = len(set[str]().union(*of_noise))
+        """How many SDs, or parameters that only the scatter depends on, are estimated."""
         self._with_unknown_noise = int(courses.by_measurement([*map(bool, of_noise)]).sum())
-        """How many measurements have such an SD."""
+        """How many measurements have such a scatter."""
         self._mean_parameters = len(estimated & explaining)
         """How many unknowns affect the predicted values."""
+
+    @property
+    def estimated(self) -> int:
+        """How many numbers a fit estimates: the unknowns, and the SDs that no table or formula gives."""
+        return len(self.bounds) + len(self.courses.with_best_sd)
 
     def require_enough_data(self) -> None:
         if (count := self.courses.rows[-1].stop) < self._mean_parameters + self._noise_parameters:
@@ -54,35 +63,25 @@ class Likelihood(Objective):
                 "Add data, or estimate fewer."
             )
 
-    def _set_courses(self, courses: TimeCourses) -> None:
-        self.courses = courses
-        self._has_profiled_sd = courses.by_measurement([one.sd is None for one in courses.series])
-        self._has_computed_sd = courses.by_measurement(
-            [
-                any(node.name and node not in one.per_measurement for node in walk(one.sd or ONE))
-                for one in courses.series
-            ]
-        )
-
     def values(self, vector: Floats) -> dict[str, float]:
         return {**self._fixed, **self.bounds.values(vector)}
 
-    def misfit(self, vector: Floats, earlier: Misfit | None = None) -> Misfit:
-        values = self.values(vector)
-        prediction = self.courses.predict(values, earlier.runs if earlier else {}, unlimited_work=False)
-        self.courses.require_defined(prediction)
-        residuals = prediction.residuals
-        if self.courses.is_laplace.any():
-            rounded = np.sqrt(2 * (np.hypot(residuals, _LAPLACE_ROUNDING) - _LAPLACE_ROUNDING)) * np.sign(
-                residuals
-            )
-            residuals = np.where(self.courses.is_laplace, rounded, residuals)
-        if self.priors:
-            residuals = np.append(residuals, [one(values[name]) for name, one in self.priors.items()])
-        profiled_sds = np.append(
-            np.where(self._has_profiled_sd, prediction.sds, 1), np.ones(len(self.priors))
-        )
-        return Misfit(residuals, np.log(prediction.sds[self._has_computed_sd]), profiled_sds, prediction.runs)
+    def misfit(self, vector: Floats) -> Misfit:
+        prediction = self.courses.predict(self.values(vector), unlimited_work=False)
+        of_priors = sum(one(prediction.values[name]) ** 2 for name, one in self.priors.items())
+        return Misfit(of_priors - 2 * self.courses.log_likelihood(prediction, for_descent=True), prediction)
+
+    def expansion(self, vector: Floats, here: Misfit) -> Expansion:
+        _, slopes = self.courses.slopes(here.details, self.bounds.names, for_descent=True)
+        stretch = self.bounds.stretch(vector)
+        gradient, rows = -slopes.gradient * stretch, slopes.information * stretch
+        for name, residual in self.priors.items():
+            axis, row = self.bounds.names.index(name), np.zeros(len(vector))
+            low, high = (np.clip(vector + step, 0, 1) for step in (-1e-6, 1e-6))
+            rise = residual(self.bounds.values(high)[name]) - residual(self.bounds.values(low)[name])
+            row[axis] = rise / (high - low)[axis]
+            gradient, rows = gradient + residual(here.details.values[name]) * row, np.vstack([rows, row])
+        return Expansion(gradient, rows)
 
     def of_early_data(self, fraction: float) -> "Likelihood":
         """The likelihood of the first `fraction` of the measured times, or of more if the unknowns need more.
@@ -93,13 +92,19 @@ class Likelihood(Objective):
         last = times[min(max(int(fraction * len(times)), 2 * len(self.bounds) + 2), len(times) - 1)]
         if last == times[-1]:
             return self
-        series = [one.until(last) for one in self.courses.series]
-        if not (
-            series := [one for one in series if len(one.times) > (0 if one.sd else len(self.bounds) + 1)]
-        ):
+        series = [one.picked(one.times <= last) for one in self.courses.series]
+        counts = Counter[str]()
+        for one in series:
+            counts[one.observable] += int((one.censoring == 0).sum())
+        series = [
+            one
+            for one in series
+            if len(one.times) and (not one.has_best_sd or counts[one.observable] > len(self.bounds) + 1)
+        ]
+        if not series:
             return self
         early = copy(self)
-        early._set_courses(TimeCourses(self.courses.protocols, series))
+        early.courses = TimeCourses(self.courses.protocols, series, self.courses.names)
         return early
 
     @property
@@ -119,16 +124,21 @@ class Likelihood(Objective):
 
     def lack_of_fit(self, prediction: Prediction, significance: float = MISFIT_P_VALUE) -> str:
         """Says how the residuals differ from noise, by the first test that is significant. Empty if none is."""
-        courses = self.courses
-        residuals = prediction.residuals
-        known = residuals[~(self._has_profiled_sd | self._has_computed_sd | courses.is_laplace)]
+        courses, residuals = self.courses, prediction.residuals
+        is_usable = (courses.censoring == 0) & ~(
+            courses.by_measurement([one.model.is_count for one in courses.series])
+            & (prediction.sds < _LEAST_COUNT_SD)
+        )
+        known = residuals[is_usable & courses.by_measurement([*map(self._has_known_sd, courses.series)])]
         free = max(len(known) * (1 - self._mean_parameters / len(residuals)), 1)
         if special.chdtrc(free, known @ known) < significance:
             return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
         for one, rows in zip(courses.series, courses.rows, strict=True):
-            _, time_indices, counts = np.unique(one.times, return_inverse=True, return_counts=True)
-            means = np.bincount(time_indices, residuals[rows]) / np.sqrt(counts)
-            is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(one)
+            _, time_indices, counts = np.unique(
+                one.times[is_usable[rows]], return_inverse=True, return_counts=True
+            )
+            means = np.bincount(time_indices, residuals[rows][is_usable[rows]]) / np.sqrt(counts)
+            is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(rows)
             if len(means) < 5 or is_exact or np.mean(means**2) < 0.1:
                 continue
             if _trend_p_value(means) < significance:
@@ -136,6 +146,20 @@ class Likelihood(Objective):
             if _rhythm_p_value(means) < significance:
                 return f"the data of '{one.observable}' have a rhythm that the model lacks"
         return ""
+
+    @staticmethod
+    def _has_known_sd(series: MeasuredSeries) -> bool:
+        """Whether the squared residuals of a series should be 1 on average, with no unknown to see to that."""
+        if series.model.name in ("poisson", "binomial"):
+            return True
+        is_stated = all(
+            not node.name or node in series.per_measurement for node in walk(series.arguments[-1])
+        )
+        return is_stated and series.model not in (
+            LAPLACE,
+            LOG_LAPLACE,
+            MEASUREMENT_MODELS["negative_binomial"],
+        )
 
 
 def _trend_p_value(residuals: Floats) -> float:

@@ -24,8 +24,8 @@ from ..optimise.bounds import ParameterValues
 from .periods import Period, PeriodSchedule
 from .steady_state import SteadyState, at_infinity, from_rest, has_delays, longest_delay, pre_equilibrate
 
-Readings = Mapping[Expr, Floats]
-"""The solver's values over time, for each leaf of the observables' formulas."""
+SteadyStates = dict[Any, SteadyState]
+"""A cache of pre-equilibrations for one set of values, which experiments often share."""
 _RTOL = 1e-8
 """The default relative tolerance of a fit's runs."""
 _RTOL_OF_RANDOM_DELAYS = 1e-6
@@ -97,12 +97,10 @@ class ExperimentProtocol:
         self._symbols = {
             name: parameters[name] for name in self.parameters_read if parameters[name] in elements
         }
-        self._leaves = leaves_of(
-            formulas, {*elements, *counters} - (parameters.keys() - self._symbols.keys())
-        )
+        self.leaves = leaves_of(formulas, {*elements, *counters} - (parameters.keys() - self._symbols.keys()))
         self._counted = tuple(sorted(counters[one.name] for one in walk(*formulas) if one.name in counters))
         later_formulas = [formula for one in later for _, formula in one.changes]
-        used_later = {node.name for node in walk(*later_formulas, *filter(needs_solver, self._leaves))}
+        used_later = {node.name for node in walk(*later_formulas, *filter(needs_solver, self.leaves))}
         self._constants = [name for name in self.parameters_read if name in used_later]
         times = [one.time for one in periods if one.time > -math.inf] or [0.0]
         self.rtol = solver.options.rtol or DEFAULT_RTOL
@@ -112,16 +110,13 @@ class ExperimentProtocol:
         self,
         values: ParameterValues,
         times: Floats,
-        steady_states: dict[Any, SteadyState],
+        steady_states: SteadyStates,
         *,
         unlimited_work: bool,
-    ) -> Readings:
-        """The readings at `times`, of which the last may be infinity.
-
-        `steady_states` is a cache of pre-equilibrations, which experiments often share.
-        """
-        if not self._leaves:
-            return {}
+    ) -> Floats:
+        """The *readings*: the values of the `leaves` at `times`, of which the last may be infinity."""
+        if not self.leaves:
+            return np.empty((0, len(times)))
         solve, finite = partial(self._solver.run, unlimited_work=unlimited_work), times[times < math.inf]
         end = max([self._last_change, *finite[-1:].tolist()])
         system, begin, span = self._initial_system(values), self.start, end - self.start or 1.0
@@ -135,18 +130,39 @@ class ExperimentProtocol:
             system, begin = from_rest(system, begin, steady_states[key])
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
         system = counting(system, self._counted)
-        outputs = _closed_outputs(system, self._leaves)
+        outputs = _closed_outputs(system, self.leaves)
         parts = [solve(system, begin, finite, outputs)] if len(finite) else []
         if len(finite) < len(times):
             parts.append(at_infinity(system, solve, begin, end, span, outputs)[:, None])
-        return dict(zip(self._leaves, np.hstack(parts), strict=True))
+        return np.hstack(parts)
+
+    def differentiate(
+        self,
+        values: ParameterValues,
+        times: Floats,
+        names: Sequence[str],
+        steady_states: SteadyStates,
+        *,
+        unlimited_work: bool,
+    ) -> tuple[Floats, Floats]:
+        """The readings, and their derivatives by leaf, time and name."""
+        readings = self.run(values, times, steady_states, unlimited_work=unlimited_work)
+        slopes = np.zeros((*readings.shape, len(names)))
+        for column, name in enumerate(names):
+            if name in self.parameters_read:
+                step = 1e-4 * (abs(values[name]) or 1e-3)
+                moved = self.run(
+                    {**values, name: values[name] + step}, times, {}, unlimited_work=unlimited_work
+                )
+                slopes[:, :, column] = (moved - readings) / step
+        return readings, slopes
 
     def with_relative_accuracy(self, formulas: Iterable[Expr]) -> "ExperimentProtocol":
         """A copy whose readings keep their relative accuracy however small, or `self` if `formulas` read no
         variable.
         """
         system = system_of(self._model)
-        read = {*walk(*formulas)}.intersection(self._leaves)
+        read = {*walk(*formulas)}.intersection(self.leaves)
         if not any(
             one.name not in system.network.elements or system.varies(system.close(one)) for one in read
         ):

@@ -1,182 +1,235 @@
-"""Measured series, and the predictions, residuals and log-likelihood that the deterministic equations give them."""
+"""The predictions and the log-likelihood that the deterministic equations give measured series, with their gradient."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
+from numpy.typing import NDArray
 
-from ...network.expression import TIME, Expr, walk
-from ...network.numeric import Floats, StraightLine
-from ...solvers.dde.magnifiers import magnified_by
+from ...network.expression import walk
+from ...network.numeric import Floats
 from ...support.errors import SimulationError
+from ..measurement_models import NORMAL, Censoring, MeasurementModel
 from ..optimise.bounds import ParameterValues
-from .protocol import ExperimentProtocol, Readings, needs_solver
+from .protocol import ExperimentProtocol, SteadyStates
+from .series import MeasuredSeries, RunLayout, SeriesFormulas
 
 _LEAST_SD_IN_TOLERANCES = 100
-"""The floor of an estimated SD, in units of the solver's tolerance. A closer fit would follow the solver's error.
-"""
-_SCALES: dict[str, tuple[Any, Any]] = {
-    "lin": (np.asarray, np.ones_like),
-    "log": (np.log, np.asarray),
-    "log10": (np.log10, lambda values: values * math.log(10)),
+"""The floor of an estimated SD, in units of the solver's tolerance. A closer fit would follow the solver's error."""
+_SIDES = {
+    Censoring.BELOW: "below ",
+    Censoring.AT_MOST: "at most ",
+    Censoring.NONE: "",
+    Censoring.AT_LEAST: "at least ",
+    Censoring.ABOVE: "above ",
 }
-"""For each scale of the noise: the transformation, and the derivative of a value with respect to its transform."""
-
-
-@dataclass(frozen=True, eq=False)
-class MeasuredSeries:
-    """The measurements of one formula in one experiment, by rising time."""
-
-    observable: str
-    experiment: int
-    formula: Expr
-    sd: Expr | None
-    """The formula of the SD. If None, the constant SD that fits best is used."""
-    times: Floats
-    values: Floats
-    per_measurement: Mapping[Expr, Floats] = field(default_factory=dict)
-    """The symbols in the formulas that have their own number for each measurement, such as a stated SD."""
-    scale: str = "lin"
-    """The scale on which the noise is additive: "lin", "log" or "log10"."""
-    is_laplace: bool = False
-
-    def until(self, time: float) -> "MeasuredSeries":
-        early = self.times <= time
-        per_measurement = {name: values[early] for name, values in self.per_measurement.items()}
-        return replace(
-            self, times=self.times[early], values=self.values[early], per_measurement=per_measurement
-        )
-
-    @cached_property
-    def formulas(self) -> StraightLine:
-        return StraightLine(
-            [self.formula, self.sd or self.formula], lambda node: not node.args or needs_solver(node)
-        )
-
-    @cached_property
-    def needing_relative_accuracy(self) -> list[Expr]:
-        """The formulas whose relative error counts in a residual, however small they are."""
-        found = [quantity for node in walk(self.formula) for quantity in magnified_by(node)]
-        return found + [self.formula] * (self.scale != "lin") + ([self.sd] if self.sd else [])
-
-    @cached_property
-    def on_scale(self) -> Floats:
-        return np.asarray(_SCALES[self.scale][0](self.values))
 
 
 class Prediction(NamedTuple):
     """The model's side of every measurement, with the series one after another."""
 
     simulated: Floats
+    arguments: Floats
+    """The two arguments of each measurement's model."""
     sds: Floats
+    """The spread of each measurement, on the scale of its model."""
     residuals: Floats
-    """Measured minus simulated, on the scale of the noise and divided by the SD."""
-    runs: dict[int, tuple[list[float], Readings]]
-    """For each experiment, the parameter values that its run read, and the readings that it gave."""
+    """Measured minus simulated, on that scale and in units of the spread. Zero if a censored range holds the latter."""
+    values: ParameterValues
+    pool: Floats
+    steady_states: SteadyStates
+
+
+class Slopes(NamedTuple):
+    """The derivatives of the log-likelihood by some parameters."""
+
+    gradient: Floats
+    information: Floats
+    """Rows whose outer products add up to about the Fisher information, with a column for each parameter.
+
+    The first rows are one for each measurement, and say how its centre moves in units of its spread.
+    """
 
 
 class TimeCourses:
-    def __init__(self, protocols: Sequence[ExperimentProtocol], series: Sequence[MeasuredSeries]) -> None:
-        self.series = series
+    def __init__(
+        self,
+        protocols: Sequence[ExperimentProtocol],
+        series: Sequence[MeasuredSeries],
+        names: Sequence[str] = (),
+    ) -> None:
+        """`names` are those of the experiments, for messages and plots."""
+        self.series, self.names = series, names or [""] * len(protocols)
+        measured = dict[int, list[MeasuredSeries]]()
+        for one in series:
+            measured.setdefault(one.experiment, []).append(one)
         self.protocols = [
             protocol.with_relative_accuracy(
-                formula
-                for one in series
-                if one.experiment == index
-                for formula in one.needing_relative_accuracy
+                formula for one in measured.get(index, ()) for formula in one.needing_relative_accuracy
             )
             for index, protocol in enumerate(protocols)
         ]
-        self._times = {
-            index: np.unique(np.concatenate([one.times for one in series if one.experiment == index]))
-            for index in dict.fromkeys(one.experiment for one in series)
+        self._runs = {
+            index: RunLayout(protocols[index].leaves, np.unique(np.concatenate([one.times for one in own])))
+            for index, own in measured.items()
         }
-        self._points = [self._times[one.experiment].searchsorted(one.times) for one in series]
+        self._formulas = SeriesFormulas(series, self._runs)
         ends = np.cumsum([len(one.times) for one in series]).tolist()
         self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
         """For each series, its slice of the arrays of a `Prediction`."""
-        self.is_laplace = self.by_measurement([one.is_laplace for one in series])
+        self.measured = np.concatenate([one.values for one in series])
+        self.censoring = np.concatenate([one.censoring for one in series])
+        self._on_scale = np.concatenate([one.model.on_scale(one.values) for one in series])
+        self._by_model = self._grouped([one.model for one in series])
+        self.with_best_sd = self._grouped([one.observable if one.has_best_sd else None for one in series])
+        """By observable whose SD is estimated, its rows in all experiments."""
 
-    def least_sd(self, series: MeasuredSeries) -> float:
-        return _LEAST_SD_IN_TOLERANCES * self.protocols[0].rtol * float(abs(series.on_scale).max() or 1)
+    def _grouped(self, keys: Sequence[Any]) -> dict[Any, NDArray[np.intp]]:
+        """The rows of the series that share each key, other than None."""
+        distinct = [*dict.fromkeys(keys)]
+        numbers = self.by_measurement([*map(distinct.index, keys)])
+        return {key: np.flatnonzero(numbers == number) for number, key in enumerate(distinct) if key}
+
+    def least_sd(self, rows: Any) -> float:
+        return _LEAST_SD_IN_TOLERANCES * self.protocols[0].rtol * float(abs(self._on_scale[rows]).max() or 1)
 
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
         """Repeats each series' entry once for each of its measurements."""
         return np.repeat(by_series, [len(one.times) for one in self.series])
 
-    def predict(
-        self,
-        values: ParameterValues,
-        earlier: Mapping[int, tuple[list[float], Readings]] = {},
-        *,
-        unlimited_work: bool = True,
-    ) -> Prediction:
-        """Simulates the experiments, but reuses each `earlier` run whose parameters have not changed."""
-        runs, rests = {}, dict[Any, Any]()
-        for index, times in self._times.items():
-            key = [values[name] for name in self.protocols[index].parameters_read]
-            is_same = index in earlier and earlier[index][0] == key
-            runs[index] = (
-                earlier[index]
-                if is_same
-                else (key, self.protocols[index].run(values, times, rests, unlimited_work=unlimited_work))
-            )
-        simulated, sds, residuals = np.empty((3, self.rows[-1].stop))
-        with np.errstate(all="ignore"):
-            for one, points, rows in zip(self.series, self._points, self.rows, strict=True):
-                known = {TIME: one.times, **one.per_measurement}
-                simulated[rows], sds[rows] = _evaluated(one, values, known, runs[one.experiment][1], points)
-                misses = one.on_scale - _SCALES[one.scale][0](simulated[rows])
-                if one.sd is None:
-                    sds[rows] = max(np.sqrt(misses @ misses / len(misses)), self.least_sd(one))
-                residuals[rows] = misses / sds[rows]
-        return Prediction(simulated, sds, residuals, runs)
+    def predict(self, values: ParameterValues, *, unlimited_work: bool = True) -> Prediction:
+        steady_states: SteadyStates = {}
+        readings = [
+            self.protocols[index].run(values, times, steady_states, unlimited_work=unlimited_work)
+            for index, (_, times) in self._runs.items()
+        ]
+        return self._prediction(values, readings, steady_states)
 
-    def log_likelihood(self, prediction: Prediction) -> float:
+    def _prediction(
+        self, values: ParameterValues, readings: list[Floats], steady_states: SteadyStates
+    ) -> Prediction:
+        found = self._formulas(pool := self._formulas.pool(readings, values))
+        arguments, (centres, sds) = found[1:], np.empty((2, len(self.measured)))
+        with np.errstate(all="ignore"):
+            for rows in self.with_best_sd.values():
+                arguments[1, rows] = self._best_sd(rows, arguments[0, rows])
+            for model, rows in self._by_model.items():
+                own = arguments[:, rows]
+                centres[rows], sds[rows] = model.centre(*own), model.spread(*own)
+            residuals = (self._on_scale - centres) / sds
+        residuals[residuals * self.censoring < 0] = 0
+        return Prediction(found[0], arguments, sds, residuals, values, pool, steady_states)
+
+    def _best_sd(self, rows: NDArray[np.intp], means: Floats) -> float:
+        measured, censoring, least = self.measured[rows], self.censoring[rows], self.least_sd(rows)
+        misses = measured - means
+        if not censoring.any():
+            return max(math.sqrt(misses @ misses / len(misses)), least)
+
+        def slope(log_sd: float) -> float:
+            return float(NORMAL.likelihood_scores(measured, censoring, means, math.exp(log_sd))[1].sum())
+
+        # The log-likelihood is concave in the inverse of the SD, so its slope changes sign once at most.
+        low, high = math.log(least), math.log(1e3 * max(abs(misses).max(), least))
+        if not slope(low) > 0 or not slope(high) < 0:
+            return math.exp(high) if slope(low) > 0 else least
+        return math.exp(scipy.optimize.brentq(slope, low, high))
+
+    def log_likelihood(self, prediction: Prediction, *, for_descent: bool = False) -> float:
+        """The whole log-density of the measurements. Raises if an argument is out of range, or a value impossible.
+
+        `for_descent`, corners of a density are rounded, and impossible counts only get a very low chance.
+        """
         self.require_defined(prediction)
-        sds, residuals = prediction.sds, prediction.residuals
-        normal, laplace = residuals**2 / 2 + math.log(2 * math.pi) / 2, abs(residuals) + math.log(2)
-        log_jacobian = sum(np.log(_SCALES[one.scale][1](one.values)).sum() for one in self.series)
-        return -float((np.where(self.is_laplace, laplace, normal) + np.log(sds)).sum() + log_jacobian)
+        total = 0.0
+        with np.errstate(all="ignore"):
+            for model, rows in self._by_model.items():
+                given = self.measured[rows], self.censoring[rows], *prediction.arguments[:, rows]
+                total += (model.for_descent if for_descent else model).log_likelihoods(*given).sum()
+                for row in () if for_descent else rows[model.is_impossible(*given)][:1]:
+                    side = _SIDES[Censoring(self.censoring[row])]
+                    raise self._error(
+                        prediction,
+                        row,
+                        f"That cannot give the measurement, which is {side}{self.measured[row]:g}. Check the "
+                        "measurement, or allow for a background in the formula.",
+                    )
+        return float(total)
+
+    def slopes(
+        self, at: Prediction | ParameterValues, names: Sequence[str], *, for_descent: bool = False
+    ) -> tuple[Prediction, Slopes]:
+        """The derivatives by the parameters of these `names`, at a prediction or at values that have none yet."""
+        values, steady_states = (at.values, at.steady_states) if isinstance(at, Prediction) else (at, {})
+        runs = [
+            self.protocols[index].differentiate(
+                values, times, names, steady_states, unlimited_work=not for_descent
+            )
+            for index, (_, times) in self._runs.items()
+        ]
+        if not isinstance(at, Prediction):
+            at = self._prediction(values, [readings for readings, _ in runs], steady_states)
+        scores, weights = np.empty((2, len(self.measured))), np.empty((2, 2, len(self.measured)))
+        with np.errstate(all="ignore"):
+            moved = self._formulas.slopes(at.pool, [slopes for _, slopes in runs], names)
+            for model, rows in self._by_model.items():
+                chosen = model.for_descent if for_descent else model
+                scores[:, rows], weights[:, :, rows] = self._scores_and_weights(chosen, rows, at)
+            information = np.einsum("ram,amn->rmn", weights, moved).reshape(-1, len(names))
+            return at, Slopes(np.einsum("am,amn->n", scores, moved), information)
+
+    def _scores_and_weights(
+        self, model: MeasurementModel, rows: NDArray[np.intp], at: Prediction
+    ) -> tuple[Any, Any]:
+        measured, censoring, arguments = self.measured[rows], self.censoring[rows], at.arguments[:, rows]
+        scores = model.likelihood_scores(measured, censoring, *arguments)
+        centre, spread = model.information(measured, *arguments)
+        found = np.empty((6, len(rows)))
+        for own, values in zip(found, (*scores, *centre, *spread), strict=True):
+            own[:] = values
+        if censoring.any():  # A range tells the less, the surer the model is of it.
+            outside = -np.expm1(model.log_likelihoods(measured, censoring, *arguments))
+            found[2:] *= np.where(censoring, np.sqrt(outside), 1)
+        return found[:2], found[2:].reshape(2, 2, -1)
 
     def require_defined(self, prediction: Prediction) -> None:
-        is_wrong = ~(np.isfinite(prediction.residuals) & (prediction.sds > 0))
-        for one, rows in zip(self.series, self.rows, strict=True) if is_wrong.any() else ():
-            for row in np.flatnonzero(is_wrong[rows])[:1]:
-                raise SimulationError(
-                    f"At time {one.times[row]:g} the observable '{one.observable}' is "
-                    f"{prediction.simulated[rows][row]:g}, with an SD of {prediction.sds[rows][row]:g}. It must be "
-                    f"finite{' and above zero' * (one.scale != 'lin')}, and its SD above zero. Check its formula."
+        for model, rows in self._by_model.items():
+            arguments = prediction.arguments[:, rows]
+            is_right = np.isfinite(arguments).all(axis=0) & model.accepts(*arguments)
+            for row in () if is_right.all() else rows[~is_right][:1]:
+                raise self._error(
+                    prediction,
+                    row,
+                    f"It must be finite{' and above zero' * model.is_logarithmic}, and {model.needs}. "
+                    "Check its formula.",
                 )
 
-    def curve(
-        self, series: MeasuredSeries, values: ParameterValues, readings: Readings, times: Floats
-    ) -> Floats | None:
-        """The series' formula at any `times`, for a plot. None if it uses a number that differs between
-        measurements.
+    def _error(self, prediction: Prediction, row: int, complaint: str) -> SimulationError:
+        one, rows = next(pair for pair in zip(self.series, self.rows, strict=True) if row < pair[1].stop)
+        given = zip(one.model.arguments, prediction.arguments[:, row], strict=False)
+        scatter = ", ".join(f"{name} {value:g}" for name, value in given)
+        experiment = f" in experiment '{self.names[one.experiment]}'" * (len(self.names) > 1)
+        return SimulationError(
+            f"At time {one.times[row - rows.start]:g}{experiment} the observable '{one.observable}' is "
+            f"{prediction.simulated[row]:g} ({one.model.name}, with {scatter}). {complaint}"
+        )
+
+    def curves(self, experiment: int, values: ParameterValues, times: Floats) -> dict[MeasuredSeries, Floats]:
+        """The typical values of an experiment's series at any `times`, for a plot.
+
+        A series is left out if its formula uses a number that differs between its measurements.
         """
-        used = set(walk(series.formula))
-        if any(np.ptp(numbers) for name, numbers in series.per_measurement.items() if name in used):
-            return None
-        known = {TIME: times, **{name: numbers[0] for name, numbers in series.per_measurement.items()}}
-        return np.broadcast_to(_evaluated(series, values, known, readings, slice(None))[0], times.shape)
-
-
-def _evaluated(
-    series: MeasuredSeries,
-    values: ParameterValues,
-    known: Mapping[Expr, Any],
-    readings: Readings,
-    points: Any,
-) -> list[Any]:
-    """The series' observable and its SD, at the `points` of the readings."""
-
-    def value(leaf: Expr) -> Any:
-        if leaf in readings:
-            return readings[leaf][points]
-        return known[leaf] if leaf in known else leaf.value if leaf.op == "number" else values[leaf.name]
-
-    return series.formulas(map(value, series.formulas.given))
+        drawn = [
+            one
+            for one in self.series
+            if one.experiment == experiment
+            and not any(np.ptp(one.per_measurement.get(node, 0)) for node in walk(one.formula))
+        ]
+        protocol = self.protocols[experiment]
+        dense = [replace(one.picked(np.zeros(len(times), int)), times=times) for one in drawn]
+        formulas = SeriesFormulas(dense, {experiment: RunLayout(protocol.leaves, times)})
+        pool = formulas.pool([protocol.run(values, times, {}, unlimited_work=True)], values)
+        return dict(zip(drawn, formulas(pool)[0].reshape(-1, len(times)), strict=True))

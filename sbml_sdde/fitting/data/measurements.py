@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
+from numpy.typing import NDArray
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, listing, suggest, warn
@@ -44,6 +45,8 @@ class Column(NamedTuple):
     observable: str
     values: Floats
     sds: Floats
+    censoring: NDArray[np.int8]
+    """The `Censoring` of each value. The value of a censored measurement is its limit."""
 
 
 class Measurements(NamedTuple):
@@ -69,6 +72,16 @@ class Measurements(NamedTuple):
         rows = rows[~np.isnan(rows[:, 1])]
         times, values, sds = rows[np.lexsort(rows.T[::-1])].T
         return times, values, sds
+
+
+class Group(NamedTuple):
+    """The rows of a table that have the same conditions, and so are one experiment."""
+
+    name: str
+    """The conditions in words, such as "dose = 10". Empty if the table has none."""
+    conditions: dict[str, float]
+    """The values that this experiment gives to symbols of the model, as `with_values` takes them."""
+    data: Measurements
 
 
 def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
@@ -110,7 +123,10 @@ def read_measurements(data: Any, known: Collection[str], declared_unit: str = ""
 
     measurements = Measurements(
         times[is_used],
-        [Column(name, values[is_used], sds[is_used]) for name, values, sds in measured],
+        [
+            Column(name, values[is_used], sds[is_used], sides[is_used])
+            for name, values, sds, sides in measured
+        ],
         labels(CELL),
         labels(REPLICATE),
     )
@@ -216,7 +232,8 @@ def _read_long_form(
             if not name:
                 raise ModelError(f"The cell at {where} is blank. Name the observable in every row.")
             raise _unknown_name_error(f"The cell at {where} names", name, known)
-        columns.append(Column(name, *np.where(names == name, [values, sds], np.nan)))
+        own_values, own_sds = np.where(names == name, [values, sds], np.nan)
+        columns.append(Column(name, own_values, own_sds, np.zeros(len(values), np.int8)))
     return columns
 
 
@@ -261,9 +278,14 @@ def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) ->
     )
     blank = np.full(len(sheet.rows), np.nan)
     return [
-        Column(name, numbers[index], numbers[sd_of[index]] if index in sd_of else blank)
+        Column(
+            name,
+            numbers[index],
+            numbers[sd_of[index]] if index in sd_of else blank,
+            np.zeros(len(blank), np.int8),
+        )
         for index, name in measured.items()
-    ] + [Column(name, blank, blank) for name in empty]
+    ] + [Column(name, blank, blank, np.zeros(len(blank), np.int8)) for name in empty]
 
 
 def _symbol_in_heading(heading: str, known: Collection[str]) -> str | None:

@@ -11,8 +11,9 @@ from ...network.variants import fired
 from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
-from ...sbml.mathml import MathReader
+from ...sbml.mathml import MathReader, parse_infix
 from ...support.errors import Concern, ModelError, message_of, quietly, suggest
+from ..measurement_models import MEASUREMENT_MODELS, Observable
 from ..optimise.bounds import Bounds, ParameterValues
 
 _COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
@@ -25,10 +26,12 @@ class Unknowns:
     The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution.
     """
 
-    def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Expr]) -> None:
+    def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Observable]) -> None:
         self._user_model, self._delays = model, dict[str, tuple[str, str]]()
         network, self.symbols = network_of(model), dict[str, str]()
-        observed = {node.name for node in walk(*observables.values())}
+        observed = {
+            node.name for node in walk(*(formula for one in observables.values() for formula in one.formulas))
+        }
         for name in bounds.names:
             if name in network.reactions or (
                 name not in network.elements and name.partition(".")[0] in network.reactions
@@ -115,7 +118,7 @@ def measurable(model: Model) -> list[str]:
     return [*network_of(model).elements, *map(fired, model.reactions)]
 
 
-def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -> dict[str, Expr]:
+def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -> dict[str, Observable]:
     """Parses the user's observables, which are in SBML's infix notation with symbols named as in `Model.value`."""
     if observables is None:
         return {}
@@ -127,12 +130,12 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
         )
     known = {*measurable(model), *estimated}
     return {
-        name.strip(): _parse_formula(text, known, f"the observable '{name}'")
+        name.strip(): _parse_observable(text, known, f"the observable '{name}'")
         for name, text in observables.items()
     }
 
 
-def _parse_formula(text: str, known: Collection[str], where: str) -> Expr:
+def _parse_observable(text: str, known: Collection[str], where: str) -> Observable:
     scope = {name: symbol(name) for name in sorted(known)}
 
     def as_id(found: re.Match[str]) -> str:
@@ -143,7 +146,14 @@ def _parse_formula(text: str, known: Collection[str], where: str) -> Expr:
         return alias
 
     try:
-        return MathReader({}).parse(_COMPOUND_NAME.sub(as_id, text), scope, where)
+        reader, text = MathReader({}), _COMPOUND_NAME.sub(as_id, text)
+        tree = parse_infix(text, scope, (), where)
+        if tree.isName() or not (model := MEASUREMENT_MODELS.get(tree.getName())):
+            return Observable(reader.parse(text, scope, where))
+        if tree.getNumChildren() != len(model.arguments):
+            raise ModelError(f"In {where}, write {model.name}({', '.join(model.arguments)}).")
+        arguments = map(tree.getChild, range(len(model.arguments)))
+        return Observable.of_call(model, *(reader.read(one, scope, where) for one in arguments))
     except ModelError as error:
         is_new = message_of(error).concern is Concern.UNKNOWN_ID
         raise ModelError(str(error) + " To estimate a new name, give it bounds." * is_new) from None

@@ -20,8 +20,8 @@ _ON_BOUND = 1e-9
 class Bounds:
     """Converts between parameter values and parameter vectors. An axis is logarithmic if its bounds are positive."""
 
-    def __init__(self, bounds: Any) -> None:
-        if not (pairs := _pairs({} if bounds is None else bounds)):
+    def __init__(self, bounds: Any, *, may_be_empty: bool = False) -> None:
+        if not (pairs := _pairs({} if bounds is None else bounds)) and not may_be_empty:
             raise ModelError(
                 'Nothing is to be estimated. Give the bounds of each parameter, such as {"tau": (1, 40)}.'
             )
@@ -31,7 +31,7 @@ class Bounds:
                 "with with_values or in the observable's formula."
             )
         self.names = tuple(pairs)
-        self.low, self.high = np.array([*pairs.values()]).T
+        self.low, self.high = np.array([*pairs.values()], float).reshape(-1, 2).T
         self.is_logarithmic = self.low > 0
         self._origin = self._on_scale(self.low)
         self._width = self._on_scale(self.high) - self._origin
@@ -47,6 +47,10 @@ class Bounds:
         numbers = self._origin + vectors * self._width
         np.exp(numbers, out=numbers, where=self.is_logarithmic)
         return np.where(vectors < _ON_BOUND, self.low, np.where(vectors > 1 - _ON_BOUND, self.high, numbers))
+
+    def stretch(self, vector: Floats) -> Floats:
+        """The derivative of each value by its coordinate."""
+        return np.asarray(self._width * np.where(self.is_logarithmic, self.numbers(vector), 1))
 
     def vector_of(self, values: ParameterValues) -> Floats:
         """The parameter vector of these values, clipped to the bounds. A missing value gets the middle of its axis."""

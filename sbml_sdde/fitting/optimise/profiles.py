@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...network.numeric import Floats
-from .objective import Objective, SearchPoint, best_point, covariance, descend, evaluate
+from .descent import descend
+from .objective import Objective, SearchPoint, best_point, covariance, evaluate
 
 _DESCENT_TOLERANCE = 0.02
 """The tolerance of the deviance, when the other parameters are fitted again."""

@@ -10,7 +10,8 @@ from ...network.numeric import Floats
 from ...running.threads import WORTH_A_THREAD
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..courses.likelihood import Likelihood
-from .objective import Objective, SearchPoint, best_point, descend, evaluate, snap_to_bounds
+from .descent import descend, snap_to_bounds
+from .objective import SAME_DEVIANCE, Objective, SearchPoint, best_point, evaluate
 from .runner import ObjectiveRunner
 
 _STARTS_PER_ROUND = 8
@@ -18,10 +19,8 @@ _FEWEST_STARTS = 16
 _MOST_STARTS = 96
 _TRIALS_PER_START = 8
 """For each start, this many random vectors are evaluated, from which the starts are chosen."""
-_SAME_DEVIANCE = 0.1
-"""Two descents found the same minimum if their deviances differ by less."""
 _SAME_VECTOR = 1e-3
-"""Two descents also found the same minimum if no coordinate differs by this much."""
+"""Two descents found the same minimum, whatever their deviances, if no coordinate differs by this much."""
 _CONFIRMATIONS = 3
 """How many independent starts must reach the best minimum, for the search to stop early."""
 _SUSPICIOUS_P_VALUE = 3e-3
@@ -93,7 +92,7 @@ def _count_agreeing(best: SearchPoint, minima: list[SearchPoint]) -> int:
     at different deviances.
     """
     return sum(
-        one.deviance < best.deviance + _SAME_DEVIANCE or abs(one.vector - best.vector).max() < _SAME_VECTOR
+        one.deviance < best.deviance + SAME_DEVIANCE or abs(one.vector - best.vector).max() < _SAME_VECTOR
         for one in minima
     )
 

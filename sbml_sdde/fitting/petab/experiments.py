@@ -17,8 +17,10 @@ from ...support.errors import ModelError, listing, suggest, warn
 from ..courses.frozen_state import first_time_dependence
 from ..courses.periods import Period, depends_only_on
 from ..courses.protocol import CourseSolver, ExperimentProtocol
+from ..courses.series import MeasuredSeries
 from ..courses.steady_state import has_delays
-from ..courses.time_courses import MeasuredSeries, TimeCourses
+from ..courses.time_courses import TimeCourses
+from ..measurement_models import LAPLACE, LOG_LAPLACE, LOGNORMAL, NORMAL
 from .conditions import Condition, is_constant
 from .files import MeasurementRow, Observable, PetabTables, SympyFormula, look_up_id
 
@@ -171,7 +173,7 @@ class PetabTranslation:
         if not shared or self._tables.version != 1:
             return
         system = system_of(self.model)
-        measured = [system.close(formula) for one in series for formula in (one.formula, one.sd) if formula]
+        measured = [system.close(formula) for one in series for formula in one.formulas]
         for node in walk(*system.formulas(), *system.fixed_formulas(), *measured):
             if node.name in shared:
                 raise ModelError(
@@ -193,16 +195,21 @@ class PetabTranslation:
                 )
         formula, noise = map(substituting(symbolic_overrides), self.observed(first.observable))
         times, values = np.array([(one.time, one.value) for one in rows]).T
+        model, arguments = LAPLACE if observable.is_laplace else NORMAL, (formula, noise)
+        if observable.scale != "lin":
+            model = LOG_LAPLACE if observable.is_laplace else LOGNORMAL
+            arguments = Expr("log", formula), noise * (math.log(10) if observable.scale == "log10" else 1)
+        uncensored = np.zeros(len(rows), np.int8)
         return MeasuredSeries(
             first.observable,
             experiment,
             formula,
-            noise,
+            model,
+            arguments,
             times,
             values,
+            uncensored,
             per_measurement,
-            observable.scale,
-            observable.is_laplace,
         )
 
     def _observable(self, name: str) -> Observable:
@@ -325,8 +332,8 @@ def _names(formulas: Iterable[SympyFormula]) -> set[str]:
     return {one.name for formula in formulas for one in getattr(formula, "free_symbols", ())}
 
 
-def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses, list[int], list[str]]:
-    """Returns the time courses, the table's row for each of their measurements, and the names of the experiments."""
+def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses, list[int]]:
+    """Returns the time courses, and the table's row for each of their measurements."""
     groups: dict[tuple[str, str], dict[Any, list[int]]] = {}
     for index, row in sorted(enumerate(tables.rows), key=lambda pair: pair[1].time):
         _check_measurement(row, index, tables)
@@ -346,7 +353,7 @@ def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses
             for rows in by_observable.values()
         ]
         translation.require_unshared_placeholders(own)
-        formulas = [formula for one in own for formula in (one.formula, one.sd)]
+        formulas = [formula for one in own for formula in one.formulas]
         protocols.append(
             ExperimentProtocol(
                 translation.model, translation.periods(experiment), formulas, translation.symbols, solver
@@ -359,7 +366,7 @@ def time_courses(tables: PetabTables, solver: CourseSolver) -> tuple[TimeCourses
             )
         series += own
         order += [index for rows in by_observable.values() for index in rows]
-    return TimeCourses(protocols, series), order, [experiment for _, experiment in groups]
+    return TimeCourses(protocols, series, [experiment for _, experiment in groups]), order
 
 
 def _check_measurement(row: MeasurementRow, index: int, tables: PetabTables) -> None:

@@ -17,7 +17,7 @@ from ..courses.likelihood import Likelihood
 from ..courses.protocol import CourseSolver
 from ..courses.time_courses import Prediction
 from ..optimise.bounds import Bounds, ParameterValues, fixed_values
-from ..tasks import FitTask
+from ..task import FitTask
 from .experiments import (
     PetabTranslation,
     time_courses,
@@ -40,7 +40,7 @@ class PetabProblem:
 
     def __init__(self, tables: PetabTables) -> None:
         self._tables = tables
-        self._courses, self._order, self._experiments = time_courses(tables, CourseSolver(Options()))
+        self._courses, self._order = time_courses(tables, CourseSolver(Options()))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -66,6 +66,23 @@ class PetabProblem:
         -29.06
         """
         return self._courses.log_likelihood(self._predict(values))
+
+    def gradient(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Returns the derivative of `log_likelihood` at `values` by each parameter in `bounds`, never on a log scale.
+
+        It raises as `log_likelihood` does.
+
+        >>> round(sd.load_petab("problem.yaml").gradient({"tau": 2.5})["tau"], 1)
+        -116.5
+        """
+        names = [*self.bounds]
+        prediction, slopes = self._courses.slopes(self._with_nominal_values(values), names)
+        self._courses.require_defined(prediction)
+        for name in np.array(names)[~np.isfinite(slopes.gradient)][:1]:
+            raise SimulationError(
+                f"The log-likelihood has no finite derivative by '{name}' here. Try another value."
+            )
+        return dict(zip(names, slopes.gradient.tolist(), strict=True))
 
     def log_prior(self, values: Mapping[str, float] | None = None) -> float:
         """Returns the logarithm of the priors' density at `values`, or 0 if there are none.
@@ -129,7 +146,7 @@ class PetabProblem:
         return PetabProblem, (self._tables,)
 
     def __repr__(self) -> str:
-        experiments = f"{len(self._experiments):,} experiment{'s' * (len(self._experiments) > 1)}"
+        experiments = f"{len(self._courses.names):,} experiment{'s' * (len(self._courses.names) > 1)}"
         return f"<PetabProblem: {len(self._order):,} measurements, {experiments}, {len(self.bounds)} to estimate>"
 
 
@@ -174,9 +191,7 @@ def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitT
     # Called only for its checks: every unknown is in the table, and every other parameter has a value.
     problem._with_nominal_values(dict.fromkeys(search_bounds.names, 1))
     objective = partial(_likelihood, tables, search_bounds, fit_options)
-    return FitTask(
-        search_bounds, problem.nominal_values, objective, partial(_with_values, tables), problem._experiments
-    )
+    return FitTask(search_bounds, problem.nominal_values, objective, partial(_with_values, tables))
 
 
 def _likelihood(tables: PetabTables, bounds: Bounds, fit_options: Mapping[str, Any]) -> Likelihood:

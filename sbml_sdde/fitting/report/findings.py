@@ -1,15 +1,22 @@
 """What a fit found, as plain numbers and sentences."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas
 
 from ...model.model import Model
 from ...network.numeric import Floats
 from ..optimise.bounds import Bounds
+from ..optimise.objective import SearchPoint
 from ..optimise.profiles import Profiles
+
+TOO_NARROW = (
+    "So the intervals are too narrow. Look at plot(): the model may lack something, "
+    "or the bounds be too tight."
+)
 
 
 class Estimate(NamedTuple):
@@ -52,6 +59,8 @@ class Trace(NamedTuple):
     """The lengths of the error bars, in two rows: below and above."""
     residuals: Floats
     curve: tuple[Floats, Floats]
+    censoring: Any = 0
+    """Below zero where a measurement is an upper limit, and above zero where it is a lower one."""
 
 
 class Panel(NamedTuple):
@@ -63,6 +72,8 @@ class Panel(NamedTuple):
     ticks: tuple[str, ...] = ()
     """The names of the experiments, if the x axis shows those in place of times."""
     is_logarithmic: bool = False
+    title: str = ""
+    """The conditions of the panel's group, if each group has its own."""
 
 
 class FitFindings(NamedTuple):
@@ -80,7 +91,21 @@ class FitFindings(NamedTuple):
     sds: Mapping[str, float]
     """The estimated SD of each observable that had none stated."""
     panels: list[Panel]
+    estimated: int
+    """How many numbers were estimated: the unknowns, and the `sds`."""
+    starts: pandas.DataFrame
     doubts: tuple[str, ...] = ()
+
+
+def starts_table(bounds: Bounds, ends: Sequence[SearchPoint]) -> pandas.DataFrame:
+    """Where each start of a search ended, best first. The index counts the starts in the order of their making."""
+    table = pandas.DataFrame(
+        [bounds.numbers(one.vector) for one in ends],
+        pandas.RangeIndex(1, len(ends) + 1, name="start"),
+        bounds.names,
+    )
+    table.insert(0, "log_likelihood", [-one.deviance / 2 for one in ends], allow_duplicates=True)
+    return table.iloc[np.argsort([one.deviance for one in ends], kind="stable")]
 
 
 def estimates_of(bounds: Bounds, profiles: Profiles) -> dict[str, Estimate]:

@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from ...results.labels import Labels, literal, wrapped
 from ...sbml.glossary import glossary
+from ..optimise.objective import SAME_DEVIANCE
 from .findings import Estimate, FitFindings, Panel
 
 _MOST_DATA_PANELS = 24
@@ -42,6 +43,9 @@ def draw_fit(figure: Figure, findings: FitFindings) -> None:
         _draw_profile(axes, findings.estimates[name], findings.interval_drop)
         axes.set_xlabel(wrapped(labels.quantity(name), 28))
         axes.set_ylabel("fall in log-likelihood" * (index % profile_columns == 0))
+    if _has_waterfall(findings):
+        place = min(len(_profiled(findings)), _MOST_PROFILES) + 1
+        _draw_waterfall(below[0].add_subplot(profile_rows, profile_columns, place), findings)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     counts = (
@@ -56,11 +60,15 @@ def _profiled(findings: FitFindings) -> list[str]:
     return [name for name, one in findings.estimates.items() if one.interval]
 
 
+def _has_waterfall(findings: FitFindings) -> bool:
+    return len(findings.starts) > 1
+
+
 def _grids(findings: FitFindings) -> Sequence[tuple[int, int]]:
-    """The numbers of rows and columns in the grid of data panels, and in the grid of profiles."""
+    """The numbers of rows and columns in the grid of data panels, and in that of the profiles and the waterfall."""
     panels, profiles = (
         min(len(findings.panels), _MOST_DATA_PANELS),
-        min(len(_profiled(findings)), _MOST_PROFILES),
+        min(len(_profiled(findings)), _MOST_PROFILES) + _has_waterfall(findings),
     )
     rows = [math.ceil(panels / 3), math.ceil(profiles / (4 if panels < 3 else 5))]
     return (rows[0], math.ceil(panels / rows[0])), (rows[1], max(math.ceil(profiles / max(rows[1], 1)), 2))
@@ -70,16 +78,20 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
     for index, trace in enumerate(panel.traces):
         color = "C0" if panel.ticks else f"C{index % 10}"
         # A leading space, because legends skip labels that start with an underscore.
+        sides = np.broadcast_to(np.sign(trace.censoring), trace.x.shape)
         data.errorbar(
-            trace.x,
-            trace.measured,
-            trace.errors,
+            trace.x[sides == 0],
+            trace.measured[sides == 0],
+            trace.errors[:, sides == 0],
             fmt="o",
             color=color,
             markersize=3.5,
             linewidth=0.7,
             label=f" {literal(trace.label)}",
         )
+        for side in np.unique(sides[sides != 0]):  # A limit is a hollow triangle that points into its range.
+            limits = trace.x[sides == side], trace.measured[sides == side]
+            data.plot(*limits, "^" if side > 0 else "v", color=color, markersize=5, fillstyle="none")
         is_sparse = len(trace.curve[0]) <= len(trace.x) and np.ptp(trace.curve[0]) == 0
         data.plot(
             *trace.curve,
@@ -89,7 +101,7 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
             markeredgewidth=2,
             linewidth=1.5,
         )
-        residuals.plot(trace.x, trace.residuals, "o", color=color, markersize=3)
+        residuals.plot(trace.x[sides == 0], trace.residuals[sides == 0], "o", color=color, markersize=3)
     if panel.is_logarithmic:
         data.set_yscale("log")
         least = min((trace.measured - trace.errors[0]).min() for trace in panel.traces)
@@ -104,10 +116,26 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
             range(len(panel.ticks)), map(literal, panel.ticks), rotation=25, ha="right", fontsize="x-small"
         )
     data.set_ylabel(wrapped(labels.quantity(panel.y_label), 32))
+    data.set_title(wrapped(literal(panel.title), 40), fontsize="small", loc="left")
     data.tick_params(labelbottom=False)
     residuals.axhspan(-2, 2, color="0.92", zorder=0)
     residuals.axhline(0, color="0.5", linewidth=0.6)
     residuals.set(xlabel=labels.quantity(panel.x_label), ylabel="residual / SD")
+
+
+def _draw_waterfall(axes: Axes, findings: FitFindings) -> None:
+    """How far below the best each start ended. A flat run at zero shows that several found the same optimum."""
+    ends = findings.starts.iloc[:, 0].to_numpy()
+    falls = ends[0] - ends[np.isfinite(ends)]
+    ranks, agrees = np.arange(1, len(falls) + 1), falls < SAME_DEVIANCE / 2
+    axes.plot(ranks[agrees], falls[agrees], "o", color="C1", markersize=3, clip_on=False)
+    axes.plot(ranks[~agrees], falls[~agrees], "o", color="C0", markersize=3, clip_on=False)
+    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axes.set(xlim=(0, len(ends) + 1), ylim=(0, max(2 * falls.max(), 1)), xlabel="starts, best first")
+    axes.set_ylabel("fall in log-likelihood")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.yaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
+    axes.set_title(f"{agrees.sum()} of {len(ends)} starts agree", fontsize="small", loc="left")
 
 
 def _draw_profile(axes: Axes, estimate: Estimate, drop: float) -> None:

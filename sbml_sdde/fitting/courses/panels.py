@@ -1,37 +1,33 @@
 """The data beside the fitted model, ready to be drawn."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, withheld_warnings
-from ..cells.distance import MomentDistance
-from ..cells.population import SimulatedCells
-from ..courses.time_courses import MeasuredSeries, Prediction, TimeCourses
 from ..optimise.bounds import ParameterValues
-from .findings import Panel, Trace
+from ..report.findings import Panel, Trace
+from .series import MeasuredSeries
+from .time_courses import Prediction, TimeCourses
 
 _CURVE_POINTS = 600
-_MARKS_PER_DISTRIBUTION = 24
-"""The most points at which a measured distribution function is drawn."""
 
 
-def course_panels(
-    courses: TimeCourses, values: ParameterValues, prediction: Prediction, experiments: Sequence[str]
-) -> list[Panel]:
+def course_panels(courses: TimeCourses, prediction: Prediction) -> list[Panel]:
     """One panel for each observable, with a trace for each of its series."""
-    curves, traces = _curves(courses, values), dict[MeasuredSeries, Trace]()
+    curves, traces = _curves(courses, prediction.values), dict[MeasuredSeries, Trace]()
     for one, rows in zip(courses.series, courses.rows, strict=True):
         curve = curves.get(one, (one.times, prediction.simulated[rows]))
-        errors, label = _error_bars(one, prediction.sds[rows]), experiments[one.experiment]
-        traces[one] = Trace(label, one.times, one.values, errors, prediction.residuals[rows], curve)
+        errors, label = _error_bars(one, prediction.sds[rows]), courses.names[one.experiment]
+        traces[one] = Trace(
+            label, one.times, one.values, errors, prediction.residuals[rows], curve, one.censoring
+        )
     firsts = {one.observable: one for one in courses.series}
     return [
         _panel(name, [traces[one] for one in traces if one.observable == name])._replace(
-            is_logarithmic=first.scale != "lin"
+            is_logarithmic=first.model.is_logarithmic
         )
         for name, first in firsts.items()
     ]
@@ -74,53 +70,15 @@ def _curves(courses: TimeCourses, values: ParameterValues) -> dict[MeasuredSerie
         times = np.linspace(max(protocol.start, first - (last - first or math.inf) / 2), last, _CURVE_POINTS)
         times = np.unique(np.concatenate([times, *(one.times for one in own)]))
         with suppress(SimulationError), withheld_warnings():
-            readings = protocol.run(values, times, {}, unlimited_work=True)
-            for one in own:
-                if (curve := courses.curve(one, values, readings, times)) is not None:
+            for one, curve in courses.curves(index, values, times).items():
+                if one in own:
                     shown = times <= one.times[-1]
                     curves[one] = times[shown], curve[shown]
     return curves
 
 
 def _error_bars(series: MeasuredSeries, sds: Floats) -> Floats:
-    if series.scale == "lin":
+    if not series.model.is_logarithmic:
         return np.array([sds, sds])
-    factors = np.exp(np.minimum(sds, 100) * (math.log(10) if series.scale == "log10" else 1))
+    factors = np.exp(np.minimum(sds, 100))
     return np.asarray(series.values * np.array([1 - 1 / factors, factors - 1]))
-
-
-def cell_panels(distance: MomentDistance, simulation: SimulatedCells) -> list[Panel]:
-    """One panel for each observable, with the measured and the simulated distribution function at each time."""
-    panels = []
-    for row, name in enumerate(distance.names):
-        traces = []
-        for snapshot, paths in zip(distance.snapshots, simulation.values, strict=True):
-            if row in snapshot.measured:
-                measured, simulated = snapshot.measured[row], np.sort(paths[row])
-                marks = np.unique(
-                    np.quantile(
-                        measured, np.linspace(0.01, 0.99, _MARKS_PER_DISTRIBUTION), method="inverted_cdf"
-                    )
-                )
-                grid = np.unique(
-                    np.quantile(simulated, np.linspace(0.002, 0.998, 200), method="inverted_cdf")
-                )
-                found, expected = _empirical_cdf(measured, marks), _empirical_cdf(simulated, marks)
-                sds = np.sqrt((expected * (1 - expected) + 1 / len(measured)) / len(measured))
-                curve = grid, _empirical_cdf(simulated, grid)
-                traces.append(
-                    Trace(
-                        f"time {snapshot.time:g}",
-                        marks,
-                        found,
-                        np.array([sds, sds]),
-                        (found - expected) / sds,
-                        curve,
-                    )
-                )
-        panels.append(Panel(name, "share of cells up to there", traces))
-    return panels
-
-
-def _empirical_cdf(ordered: Floats, limits: Floats) -> Floats:
-    return np.asarray(ordered.searchsorted(limits, "right") / len(ordered))

@@ -1,48 +1,33 @@
 """From a model, a table and bounds to the objective of a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..dynamics.history import History
 from ..model.model import Model, system_of
-from ..network.expression import Expr, symbol
+from ..network.expression import symbol
 from ..sbml.glossary import glossary
 from ..support.errors import ModelError
 from ..tables.headings import is_label
-from .cells.distance import MomentDistance
+from .cells.estimation import cells_objective
 from .courses.intrinsic_noise import IntrinsicNoise
 from .courses.likelihood import Likelihood
 from .courses.periods import Period
 from .courses.protocol import CourseSolver, ExperimentProtocol
-from .courses.time_courses import MeasuredSeries, TimeCourses
+from .courses.series import BEST_SD, MeasuredSeries
+from .courses.time_courses import TimeCourses
 from .data.constants import is_fitted
-from .data.measurements import Measurements, read_measurements
+from .data.measurements import Group, Measurements, read_measurements
 from .data.unknowns import Unknowns, measurable, read_observables
-from .optimise.bounds import Bounds, ParameterValues
+from .measurement_models import NORMAL, Observable
+from .optimise.bounds import Bounds
+from .task import FitTask
 
 _STATED_SD = symbol("stated SD")
 """The symbol that stands for the table's SD of each measurement."""
-
-
-class FitTask(NamedTuple):
-    """Everything that a fit needs to run, whether it was posed by a table or by a PEtab problem."""
-
-    bounds: Bounds
-    guess: ParameterValues
-    """The values from which the first search starts: the model's own, or PEtab's nominal ones."""
-    objective: Callable[[], Any]
-    """Builds the objective. An executor is sent this function, because compiled code cannot be pickled."""
-    fitted: Callable[[ParameterValues], Model]
-    """Returns the user's model with the given values."""
-    experiments: Sequence[str] = ("",)
-    """The names of the experiments. A table is one experiment, without a name."""
-    table: Measurements | None = None
-    """The measurements, for the check of tracked cells. None for a PEtab problem."""
-    noise: IntrinsicNoise | None = None
-    """The check of whether residuals are the model's own noise. None for a PEtab problem."""
 
 
 def table_task(
@@ -64,7 +49,7 @@ def table_task(
         if not is_fitted(
             system,
             name,
-            formula,
+            formula.formula,
             measurements,
             search_bounds.names,
             fits_cells=fit_options["method"] != "dde",
@@ -81,10 +66,10 @@ def table_task(
     return FitTask(search_bounds, unknowns.guess, objective, unknowns.fitted, table=measurements, noise=noise)
 
 
-def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Expr]:
+def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Observable]:
     """The formula of each measured observable: the user's definition, or else the model's symbol of that name."""
     defined = read_observables(model, observables, bounds.names)
-    return {name: defined.get(name) or symbol(name) for name in data.observables}
+    return {name: defined.get(name) or Observable(symbol(name)) for name in data.observables}
 
 
 def _objective(
@@ -94,28 +79,36 @@ def _objective(
     data: Measurements,
     start: float,
     fit_options: Mapping[str, Any],
-) -> MomentDistance | Likelihood:
+) -> Any:
     formulas = _formulas(unknowns.model, observables, bounds, data)
     if fit_options["method"] != "dde":
-        return MomentDistance(unknowns, bounds, formulas, data, start, fit_options)
+        return cells_objective(unknowns, bounds, formulas, [Group("", {}, data)], start, fit_options)
     series = []
-    for name, formula in formulas.items():
+    for name, (formula, model, arguments) in formulas.items():
         times, values, sds = data.of(name)
-        if (is_unknown := np.isnan(sds).all()) and len(times) < 3:
+        if (is_unknown := not model and np.isnan(sds).all()) and len(times) < 3:
             raise ModelError(
                 f"'{name}' has too few measurements ({len(times)}) for an SD to be estimated. Give its SD in a "
                 f"column '{name}-sd', or add data."
             )
         series.append(
             MeasuredSeries(
-                name, 0, formula, None if is_unknown else _STATED_SD, times, values, {_STATED_SD: sds}
+                name,
+                0,
+                formula,
+                model or NORMAL,
+                arguments or (formula, BEST_SD if is_unknown else _STATED_SD),
+                times,
+                values,
+                np.zeros(len(times), np.int8),
+                {_STATED_SD: sds},
             )
         )
     symbols = {name: unknowns.symbols.get(name, name) for name in bounds.names}
     protocol = ExperimentProtocol(
         unknowns.model,
         [Period(start)],
-        [*formulas.values()],
+        [formula for one in formulas.values() for formula in one.formulas],
         symbols,
         CourseSolver.of(fit_options, [unknowns.model]),
     )

@@ -1,26 +1,20 @@
-"""The steps of a fit: search for the optimum, profile the unknowns, and warn of what is doubtful."""
+"""The steps of a fit to time courses: search for the optimum, profile the unknowns, and warn of what is doubtful."""
 
 from collections.abc import Sequence
 from functools import partial
 
-from ..network.numeric import Floats
-from ..support.errors import listing, warn
-from .cells.distance import MomentDistance
-from .cells.search import search_cells
-from .courses.correlation import FALSE_ALARM_RATE, autocorrelation_test, observable_with_tracked_cells
-from .courses.likelihood import Likelihood
-from .optimise.objective import MISFIT_P_VALUE, jacobian_at, try_misfit
-from .optimise.profiles import compute_profiles, walk_profile
-from .optimise.runner import ObjectiveRunner
-from .optimise.search import search
-from .report.findings import FitFindings, doubts_of, estimates_of
-from .report.panels import cell_panels, course_panels
-from .tasks import FitTask
+from ...network.numeric import Floats
+from ...support.errors import listing, warn
+from ..optimise.objective import try_expansion, try_misfit
+from ..optimise.profiles import compute_profiles, walk_profile
+from ..optimise.runner import ObjectiveRunner
+from ..optimise.search import search
+from ..report.findings import TOO_NARROW, FitFindings, doubts_of, estimates_of, starts_table
+from ..task import FitTask
+from .correlation import FALSE_ALARM_RATE, autocorrelation_test, observable_with_tracked_cells
+from .likelihood import Likelihood
+from .panels import course_panels
 
-_TOO_NARROW = (
-    "So the intervals are too narrow. Look at plot(): the model may lack something, "
-    "or the bounds be too tight."
-)
 _ASSUMES_INDEPENDENCE = (
     "The fit assumes independent errors of measurement, so its intervals may be far too narrow. Fit several cells or "
     "replicates each on its own, and take the uncertainty from how their estimates differ."
@@ -39,7 +33,7 @@ def estimate_from_courses(
     estimates, values = estimates_of(task.bounds, profiles), likelihood.values(profiles.best.vector)
     prediction = courses.predict(values)
     if lack_of_fit := likelihood.lack_of_fit(prediction):
-        warn(f"The best fit that was found misses the data: {lack_of_fit}. {_TOO_NARROW}")
+        warn(f"The best fit that was found misses the data: {lack_of_fit}. {TOO_NARROW}")
     runner.run_locally(
         partial(_warn_of_dependent_errors, task, likelihood, profiles.best.vector, bool(lack_of_fit))
     )
@@ -50,7 +44,6 @@ def estimate_from_courses(
         )
     for doubt in doubts_of(estimates):
         warn(doubt)
-    pairs = zip(courses.series, courses.rows, strict=True)
     names = dict.fromkeys(one.observable for one in courses.series)
     return FitFindings(
         task.fitted(values),
@@ -61,8 +54,10 @@ def estimate_from_courses(
         profiles.threshold / 2,
         f"{len(prediction.sds):,} measurement{'s' * (len(prediction.sds) > 1)} of {listing(names)}",
         f"maximum {'posterior density' if likelihood.priors else 'likelihood'}",
-        {one.observable: prediction.sds.item(rows.start) for one, rows in pairs if one.sd is None},
-        course_panels(courses, values, prediction, task.experiments),
+        {name: prediction.sds.item(rows[0]) for name, rows in courses.with_best_sd.items()},
+        course_panels(courses, prediction),
+        likelihood.estimated,
+        starts_table(task.bounds, found.minima[1:]),
     )
 
 
@@ -72,11 +67,11 @@ def _warn_of_dependent_errors(task: FitTask, likelihood: Likelihood, vector: Flo
     With `lacks_fit`, the user has been warned of the residuals already, so their autocorrelation is not
     tested.
     """
-    if (misfit := try_misfit(likelihood, vector)) is None:
+    misfit = try_misfit(likelihood, vector)
+    if not (misfit and (expansion := try_expansion(likelihood, vector, misfit))):
         return
-    courses, values = likelihood.courses, likelihood.values(vector)
-    prediction = courses.predict(values, misfit.runs)
-    jacobian = jacobian_at(likelihood, vector, misfit, [*range(len(vector))])[: len(prediction.residuals)]
+    courses, prediction = likelihood.courses, misfit.details
+    values, jacobian = prediction.values, expansion.rows[: len(prediction.residuals)]
     correlated, p_value = ("", 1.0) if lacks_fit else autocorrelation_test(courses, prediction, jacobian)
     if task.noise and (
         name := task.noise.observable_with_noise(courses, values, prediction, jacobian, p_value)
@@ -94,38 +89,3 @@ def _warn_of_dependent_errors(task: FitTask, likelihood: Likelihood, vector: Flo
             f"The residuals of '{correlated}' are correlated from one time to the next, as from the noise of a single "
             f"cell, or from something that the model lacks. {_ASSUMES_INDEPENDENCE}"
         )
-
-
-def estimate_from_cells(
-    task: FitTask, runner: ObjectiveRunner[MomentDistance], seed: int, starts: int | None, axes: Sequence[int]
-) -> FitFindings:
-    """Fits snapshots of single cells by simulated moments. `axes` are the unknowns whose profiles are reported."""
-    distance = runner.objective
-    profiles, is_settled, p_value = search_cells(runner, task.bounds.vector_of(task.guess), seed, starts)
-    profiles = profiles._replace(points={axis: profiles.points[axis] for axis in axes})
-    estimates = estimates_of(task.bounds, profiles)
-    simulation = runner.run_locally(partial(distance.simulate, profiles.best.vector, None))
-    if p_value < MISFIT_P_VALUE:
-        warn(
-            f"The best fit that was found misses the data: the distributions differ beyond chance. {_TOO_NARROW}"
-        )
-    if not is_settled:
-        warn(
-            "The intervals still moved as simulations were added, so they are rough. Raise `paths`, "
-            "or narrow the bounds."
-        )
-    for doubt in doubts_of(estimates):
-        warn(doubt)
-    counts = [one.cell_count for one in distance.snapshots]
-    return FitFindings(
-        task.fitted(task.bounds.values(profiles.best.vector)),
-        "",
-        seed,
-        estimates,
-        -profiles.best.deviance / 2,
-        profiles.threshold / 2,
-        f"{listing(distance.names)} in {sum(counts):,} cells at {len(counts)} time{'s' * (len(counts) > 1)}",
-        f"simulated moments, with {distance.paths:,} paths",
-        {},
-        cell_panels(distance, simulation),
-    )

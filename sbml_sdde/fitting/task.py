@@ -1,0 +1,25 @@
+"""What a table and a PEtab problem both come down to."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..model.model import Model
+from .courses.intrinsic_noise import IntrinsicNoise
+from .data.measurements import Measurements
+from .optimise.bounds import Bounds, ParameterValues
+
+
+class FitTask(NamedTuple):
+    """Everything that a fit needs to run, whether it was posed by a table or by a PEtab problem."""
+
+    bounds: Bounds
+    guess: ParameterValues
+    """The values from which the first search starts: the model's own, or PEtab's nominal ones."""
+    objective: Callable[[], Any]
+    """Builds the objective. An executor is sent this function, because compiled code cannot be pickled."""
+    fitted: Callable[[ParameterValues], Model]
+    """Returns the user's model with the given values."""
+    table: Measurements | None = None
+    """The measurements, for the check of tracked cells. None for a PEtab problem."""
+    noise: IntrinsicNoise | None = None
+    """The check of whether residuals are the model's own noise. None for a PEtab problem."""

@@ -6,7 +6,7 @@ from typing import Any
 from sbml_sdde.network.expression import Expr, symbol
 from sbml_sdde.network.parts import concentration
 from sbml_sdde.network.system import System
-from sbml_sdde.solvers.dde.method import TIGHTEST_RTOL
+from sbml_sdde.solvers.dde.solution import TIGHTEST_RTOL
 
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-12
 """libRoadRunner's defaults. Left at these, a delayed model gets our own, which are tighter."""

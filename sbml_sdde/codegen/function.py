@@ -21,6 +21,7 @@ from .values import (
     constant,
     external,
     llvm_type,
+    matched,
     mul_add,
     where,
 )
@@ -296,7 +297,7 @@ def written(
 
 def stored_polynomial(f: Function, x: Value, coefficients: Array, degree: Value) -> Value:
     """Horner's rule for a degree that is only known at run time. The coefficients are in rising order."""
-    value = f.variable(coefficients[degree])
+    value = f.variable(matched(coefficients[degree], x)[0])
     with f.descending(0, degree) as term:
         value.set(mul_add(value.get(), x, coefficients[term]))
     return value.get()

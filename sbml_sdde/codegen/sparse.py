@@ -146,7 +146,7 @@ def solve(table: Array, entries: Array, x: Array) -> None:
             variable, diagonal, end = (heads[4 * turn + n] for n in (0, 2, 3))
             x[variable] = summed(variable, diagonal + 1, end) * entries[diagonal]
 
-    subroutine(table, "solve", write, None, table, entries, x)
+    subroutine(table, f"solve {x.element}", write, None, table, entries, x)
 
 
 def diagonal_place(table: Array, variable: Value) -> Value:

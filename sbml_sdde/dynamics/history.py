@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..network.delays import Fixed, delay_of
+from ..network.delays import DelayDistribution, Fixed, delay_of
 from ..network.expression import TIME, ZERO, Expr, symbol, walk
 from ..network.numeric import Floats, evaluating
 from ..network.parts import Channel, concentration
@@ -81,19 +81,33 @@ class History:
         size, system = self.size(channel), self.system
         return self._at_start(size) or float(bool(system.drawn) and system.is_random(size))
 
-    def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
-        delay = delay_of(channel, self._at_start)
+    def steady_rate(self, channel: Channel, delay: DelayDistribution) -> float | None:
+        """The constant rate at which a channel with this `delay` fired before the start, or None if it varied."""
+        if channel.since > -math.inf:
+            return 0.0
+        channel = self._delayed.get(channel.reaction, channel)
         if channel.waits_in:
-            is_first = self.system.first_exits[channel.waits_in].reaction == channel.reaction
-            total = self.typical_size(channel) * is_first
-            return steady(total and total / delay.mean, delay, span, total)
+            return self._total(channel) and self._total(channel) / delay.mean
         if self._is_empty or delay == Fixed(0):
-            return steady(0, delay, span)
+            return 0.0
         if not self.is_steady(channel):
-            return varying(lambda ago: self._rate(channel, self._start - ago), delay, span)
+            return None
         if not math.isfinite(rate := self.typical_size(channel)):
             raise _not_finite(channel, self._start)
-        return steady(rate, delay, span)
+        return rate
+
+    def holds_initial_amount(self, channel: Channel) -> bool:
+        """Whether the initial amount of the species in which a channel's firings wait completes through it."""
+        return self.system.first_exits[channel.waits_in or ""].reaction == channel.reaction
+
+    def _total(self, channel: Channel) -> float:
+        return self.typical_size(channel) * self.holds_initial_amount(channel)
+
+    def _new_pending(self, channel: Channel, span: float) -> PendingCompletions:
+        delay = delay_of(channel, self._at_start)
+        if (rate := self.steady_rate(channel, delay)) is None:
+            return varying(lambda ago: self._rate(channel, self._start - ago), delay, span)
+        return steady(rate, delay, span, self._total(channel) if channel.waits_in else None)
 
     def _rate(self, channel: Channel, times: Floats) -> Floats:
         """How fast the channel was firing at times before the start."""

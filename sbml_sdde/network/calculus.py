@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from ..support.errors import ModelError
-from .expression import ONE, ZERO, Expr, Fold, looked_up, number
+from .expression import ONE, ZERO, Expr, Fold, looked_up, number, walk
 
 Gradient = dict[int, Expr]
 """By the number of a variable, the derivatives that are not zero."""
@@ -69,6 +70,14 @@ def gradients(of_leaf: Callable[[Expr], Gradient]) -> Callable[[Expr], Gradient]
         return {key: guard(slope) for key, slope in slopes.items() if slope is not ZERO}
 
     return Fold[Expr, Gradient](visit, _smooth_operands)
+
+
+@lru_cache(maxsize=4096)
+def partial_derivatives(formula: Expr) -> tuple[tuple[Expr, Expr], ...]:
+    """Each symbol of a formula without a past, with the formula's derivative by that symbol."""
+    symbols = [node for node in walk(formula) if node.op == "symbol"]
+    found = gradients(lambda leaf: {symbols.index(leaf): ONE} if leaf.op == "symbol" else {})(formula)
+    return tuple((symbols[index], slope) for index, slope in found.items())
 
 
 def finite_or_zero(formula: Expr) -> Expr:

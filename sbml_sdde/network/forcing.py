@@ -202,6 +202,11 @@ def _in_time_alone(system: System, roots: tuple[Expr, ...]) -> _Timed:
     )
 
 
+def parts_in_time_alone(system: System, formulas: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """The largest subformulas that depend on time alone."""
+    return _in_time_alone(system, formulas).parts
+
+
 def discontinuity_indicators(node: Expr) -> list[Expr]:
     """Piecewise constant formulas that change where the operation `node` jumps, or where a table has a corner."""
     if node.table:

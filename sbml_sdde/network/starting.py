@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import add, mul, sub, truediv
 from typing import Any
 
 import numpy as np
 
 from ..support.errors import ModelError, listing
+from .calculus import partial_derivatives
 from .draws import at_random
 from .expression import CycleError, Expr, Fold, symbol, walk
 from .numeric import Floats, is_operation, operation_of
@@ -19,6 +20,7 @@ SIZE = symbol("system size")
 STARTING = "starting "
 """Begins the name of a constant that is a variable's value at the start."""
 _ARITHMETIC = {"add": add, "sub": sub, "mul": mul, "div": truediv}
+_STEPS = _ARITHMETIC | {"neg": lambda value, _: -value}
 _DEEPEST = 12
 """How deep direct arithmetic may recurse, before a `Fold` takes over, which also detects circles."""
 
@@ -39,7 +41,7 @@ class StartingValues:
             if formula.op == "number":
                 return formula.value
             if meaning and depth < _DEEPEST:
-                value = self(meaning, depth + 1)
+                value = meaning.value if meaning.op == "number" else self(meaning, depth + 1)
             elif formula.op == "neg" and depth < _DEEPEST:
                 value = -self(formula.args[0], depth + 1)
             elif (
@@ -50,6 +52,17 @@ class StartingValues:
                 value = self._evaluate(formula)
             self._known[formula] = value
         return value
+
+    def of_all(self, formulas: tuple[Expr, ...]) -> list[float]:
+        """The values of many formulas, in a fraction of the time that one call for each would take."""
+        leaves, steps, results = _arithmetic_of(formulas)
+        values = [*map(self, leaves)]
+        try:
+            for operation, left, right in steps:
+                values.append(operation(values[left], values[right]))
+        except ZeroDivisionError:
+            return [*map(self, formulas)]
+        return [*map(values.__getitem__, results)]
 
     def knows(self, formula: Expr) -> bool:
         """Whether the formula has a value. A symbol without one is no error until a run needs it."""
@@ -111,6 +124,63 @@ class StartingValues:
             value = operation_of(node)(*args)
             return np.asarray(value, float) if np.ndim(value) else float(value)  # type: ignore[return-value]
         return args[0] if args else node.value
+
+
+@lru_cache(maxsize=256)
+def _arithmetic_of(formulas: tuple[Expr, ...]) -> tuple[list[Expr], list[tuple[Any, int, int]], list[int]]:
+    """Formulas as their leaves, a list of arithmetic steps, and the place of each one's value among all those."""
+    visit = Fold[Expr, None](lambda *_: None, lambda node: node.args if node.op in _STEPS else ())
+    for formula in formulas:
+        visit(formula)
+    leaves, computed = (
+        [node for node in visit.values if (node.op in _STEPS) == side] for side in (False, True)
+    )
+    places = {node: place for place, node in enumerate(leaves + computed)}
+    steps = [(_STEPS[node.op], places[node.args[0]], places[node.args[-1]]) for node in computed]
+    return leaves, steps, [places[formula] for formula in formulas]
+
+
+Slope = Floats | float
+"""The derivatives of a value by each of some unknowns; or a plain zero, if none of them moves it."""
+GivenSlopes = Callable[[str], Slope | None]
+"""A function from the name of a symbol to its slope at the start, or to None if it follows its initial formula."""
+
+
+def chained_slope(formula: Expr, value_of: Callable[[Expr], Any], slope_of: Callable[[Expr], Slope]) -> Slope:
+    """The slope of a formula without a past, from the values of formulas and the slopes of symbols."""
+    found: Slope = 0.0
+    for leaf, partial in partial_derivatives(formula):
+        if type(slope := slope_of(leaf)) is not float:
+            found = found + value_of(partial) * slope
+    return found
+
+
+class StartingSlopes:
+    """A function from formulas to the slopes of their `StartingValues`."""
+
+    def __init__(self, values: StartingValues, given: GivenSlopes) -> None:
+        self._values, self._given = values, given
+        self._of_symbol = Fold[Expr, Slope](self._visit, self._symbols_behind)
+
+    def __call__(self, formula: Expr) -> Slope:
+        if formula.op == "symbol":
+            return self._of_symbol(formula)
+        return chained_slope(self._values._up_to_start(formula), self._values, self._of_symbol)
+
+    def _definition(self, leaf: Expr) -> Expr | None:
+        name, network = leaf.name.removeprefix(STARTING), self._values._network
+        formula = network.initial.get(name) or network.rules.get(name)
+        is_computed = formula and formula.op != "number" and self._given(name) is None
+        return self._values._up_to_start(formula) if formula and is_computed else None
+
+    def _symbols_behind(self, leaf: Expr) -> Sequence[Expr]:
+        return [one for one, _ in partial_derivatives(formula)] if (formula := self._definition(leaf)) else ()
+
+    def _visit(self, leaf: Expr, behind: list[Slope]) -> Slope:
+        if behind and (formula := self._definition(leaf)):
+            return chained_slope(formula, self._values, self._of_symbol)
+        given = self._given(leaf.name.removeprefix(STARTING))
+        return 0.0 if given is None else given
 
 
 def circular_definition(cycle: CycleError[Expr]) -> ModelError:

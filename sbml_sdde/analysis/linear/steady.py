@@ -18,7 +18,8 @@ from ...network.numeric import Floats, evaluating
 from ...network.parts import Change, Channel
 from ...network.system import System, for_any_values
 from ...running.threads import LimitedTask
-from ...solvers.dde.method import DDE, Options
+from ...solvers.dde.method import DDE
+from ...solvers.dde.solution import Options
 from ...support.errors import ModelError, SimulationError, quietly
 from .stages import Pool, RestingPool
 

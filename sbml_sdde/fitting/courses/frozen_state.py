@@ -12,8 +12,8 @@ import numpy as np
 
 from ...network.bounds import Range, bounding
 from ...network.draws import at_their_means
-from ...network.expression import TIME, ZERO, Expr, Fold, number, operands, symbol, total, walk
-from ...network.numeric import Floats, evaluating
+from ...network.expression import COMPARISONS, TIME, ZERO, Expr, Fold, number, operands, symbol, total, walk
+from ...network.numeric import Floats, StraightLine, evaluating
 from ...network.system import System, for_any_values
 
 HORIZON = 1e15
@@ -81,12 +81,15 @@ class FrozenState:
 
     @cached_property
     def _gross_flows(self) -> Floats:
-        rates, evaluate = _rates_of_change(self._system), evaluating({TIME: HORIZON}, self._leaf_value)
-        flows = np.nan_to_num([evaluate(one.gross) for one in rates], posinf=0)
+        rates, gross = _rates_of_change(self._system), _gross_flows(self._system)
+        given = (HORIZON if leaf is TIME else self._leaf_value(leaf) for leaf in gross.given)
+        flows = np.nan_to_num(np.array(gross(given), float), posinf=0)
         return np.bincount([one.row for one in rates], flows, len(self._state)).astype(float)
 
     def _changes(self, first: float, last: float, until: float, allowed: Floats) -> Iterator[TimedChange]:
         system = self._system
+        if self._has_switched_for_good(first, until):
+            return
         for name, acts in _timed_events(system):
             if time := self._time_of_departure(acts, first, until, 0.5, is_condition=True):
                 yield TimedChange(time, f"event '{name}'")
@@ -101,6 +104,14 @@ class FrozenState:
             )
             if time := self._time_of_departure(net, first, until, least):
                 yield TimedChange(time, f"the rate of the {system.describe(system.states[row])}")
+
+    def _has_switched_for_good(self, first: float, until: float) -> bool:
+        """Whether time only enters by comparisons, none of which changes from `first` on. That is quick to see."""
+        if (bounds := _bounds_of_comparisons(self._system)) is None:
+            return False
+        known = {_INTERVAL_START: first, _INTERVAL_END: until}
+        found = bounds([known[leaf] if leaf in known else self._leaf_value(leaf) for leaf in bounds.given])
+        return bool(found[::2] == found[1::2])
 
     def _time_of_departure(
         self, formula: Expr, first: float, last: float, least: float, *, is_condition: bool = False
@@ -182,6 +193,27 @@ def _rates_of_change(system: System) -> list[_RateOfChange]:
                 terms.setdefault((name, when), []).append(amount * channel.rate)
     nets = [(system.variables[symbol(name)], _without_past(total(each))) for (name, _), each in terms.items()]
     return [_RateOfChange(row, net, _without_cancellation(net)) for row, net in nets]
+
+
+@for_any_values
+def _bounds_of_comparisons(system: System) -> StraightLine | None:
+    """The low and high bound over an interval of each comparison that reads the time. None if anything else does."""
+    formulas = [
+        *(acts for _, acts in _timed_events(system)),
+        *(one.net for one in _timed_rates_of_change(system)),
+    ]
+    outside = Fold[Expr, None](lambda *_: None, lambda node: () if node.op in COMPARISONS else node.args)
+    for formula in formulas:
+        outside(formula)
+    if TIME in outside.values:
+        return None
+    timed = [node for node in outside.values if node.op in COMPARISONS and TIME in walk(node)]
+    return StraightLine([end for one in timed for end in _range(system, one)], lambda node: not node.args)
+
+
+@for_any_values
+def _gross_flows(system: System) -> StraightLine:
+    return StraightLine([one.gross for one in _rates_of_change(system)], lambda node: not node.args)
 
 
 @for_any_values

@@ -13,6 +13,7 @@ from ...dynamics.events import TIME_ROUNDING
 from ...network.expression import ONE, TIME, Expr, number, substituting, symbol, walk
 from ...network.numeric import evaluating
 from ...network.parts import Assignment, Event, concentration
+from ...network.starting import GivenSlopes, Slope, chained_slope
 from ...network.system import System, for_any_values
 from ...sbml.dwell import check_exits
 from ...support.errors import ModelError
@@ -81,6 +82,18 @@ class PeriodSchedule:
         constants |= {name: number(float(evaluate(one))) for name, one in self._known_formulas.items()}
         variant = _with_events(system, self._changes, tuple(constants))
         return variant.with_initial({**system.network.initial, **constants}).suited_to_values()
+
+    def with_slopes(
+        self, system: System, values: ParameterValues, slopes: Mapping[str, Slope], given: GivenSlopes
+    ) -> GivenSlopes:
+        """`given`, with the slopes of the constants that `added_to` adds. `slopes` are those of the parameters."""
+        if not slopes:
+            return given
+        evaluate = evaluating({}, lambda leaf: values[leaf.name])
+        added = {name: slope for name, slope in slopes.items() if name not in system.network.elements}
+        for name, formula in self._known_formulas.items():
+            added[name] = chained_slope(formula, evaluate, lambda leaf: slopes.get(leaf.name, 0.0))
+        return lambda name: added[name] if name in added else given(name)
 
 
 def depends_only_on(formula: Expr, parameters: Collection[str]) -> bool:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +13,31 @@ import numpy as np
 from ...dynamics.history import History, HistoryOption
 from ...dynamics.problem import Problem
 from ...model.model import Model, network_of, system_of
-from ...network.expression import TIME, Expr, Fold, walk
-from ...network.numeric import Floats, evaluating
+from ...network.expression import Expr, Fold, walk
+from ...network.numeric import Floats
 from ...network.parts import RandomDelay, concentration
+from ...network.starting import GivenSlopes, Slope, StartingSlopes
 from ...network.system import System, for_any_values
 from ...network.variants import counting, fired
 from ...running.threads import LimitedTask, OneTask
-from ...solvers.dde.method import DDE, Options
-from ...solvers.dde.solution import DEFAULT_RTOL
+from ...solvers.dde.sensitivities.solution import MOST_UNKNOWNS, NotDifferentiableError, differentiate
+from ...solvers.dde.solution import DEFAULT_RTOL, Options, Solution
+from ...support.errors import SimulationError
 from ..optimise.bounds import ParameterValues
+from .differences import differences
+from .initial_values import InitialValues
 from .periods import Period, PeriodSchedule
-from .steady_state import SteadyState, at_infinity, from_rest, has_delays, longest_delay, pre_equilibrate
+from .steady_state import (
+    SteadyState,
+    at_infinity,
+    from_rest,
+    has_delays,
+    longest_delay,
+    pre_equilibrate,
+    slopes_at_infinity,
+    slopes_at_rest,
+    slopes_from_rest,
+)
 
 SteadyStates = dict[Any, SteadyState]
 """A cache of pre-equilibrations for one set of values, which experiments often share."""
@@ -32,9 +47,24 @@ _RTOL_OF_RANDOM_DELAYS = 1e-6
 """The default with random delays. A tighter one would follow every corner of a distribution's table, at ten
 times the cost.
 """
+RESIDUAL_ERROR = 100
+"""How many times `rtol` the relative error of a run may come to, by the time it shows in a residual."""
 _MOST_CHECK_INS = 150
 """How often the solver may check in during the run of a trial value. This is a few seconds of its work."""
 _TOO_LONG = "A run takes too long to be fitted. Shorten it, or give a larger rtol."
+
+
+_NO_SLOPES = np.empty((0, 0, 0))
+
+
+class Readings(NamedTuple):
+    """What a run reports: the values of the leaves of the observables' formulas, by leaf and time."""
+
+    values: Floats
+    blurred: Floats
+    """The values as they might also be, for all that the run's absolute tolerances can tell."""
+    slopes: Floats
+    """Their derivatives by leaf, time and unknown, if those were asked for."""
 
 
 class CourseSolver(NamedTuple):
@@ -52,9 +82,11 @@ class CourseSolver(NamedTuple):
             isinstance(one.delay, RandomDelay) for model in models for one in network_of(model).channels
         )
         rtol = fit_options["rtol"] or (_RTOL_OF_RANDOM_DELAYS if is_random else _RTOL)
-        return CourseSolver(
-            Options(rtol, fit_options["atol"], fit_options["dt"]), fit_options["history"], fit_options["seed"]
-        )
+        options = Options(rtol, fit_options["atol"], fit_options["dt"], leniency=RESIDUAL_ERROR)
+        return CourseSolver(options, fit_options["history"], fit_options["seed"])
+
+    def with_options(self, **options: Any) -> "CourseSolver":
+        return self._replace(options=replace(self.options, **options))
 
     def run(
         self,
@@ -64,13 +96,27 @@ class CourseSolver(NamedTuple):
         outputs: Mapping[str, Expr],
         *,
         unlimited_work: bool,
-    ) -> Floats:
-        """Returns the values by output and time. Without `unlimited_work`, a very long run is an error."""
+        given: tuple[GivenSlopes, int] | None = None,
+        blurs: bool = False,
+    ) -> Readings:
+        """Without `unlimited_work`, a very long run is an error.
+
+        `given` asks for slopes: it has those at the start, and the number of unknowns. `blurs` asks for `blurred`.
+        """
+        problem, count = self._problem(system, start, times, outputs), len(times)
+        workers = OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS, _TOO_LONG)
+        if given:
+            slope_of = StartingSlopes(problem.at_start, given[0])
+            solution, slopes = differentiate(problem, self.options, workers, slope_of, given[1])
+        else:
+            solution, slopes = Solution(problem, workers, self.options), _NO_SLOPES
+        values = solution.values[:, :count]
+        return Readings(values, solution.blurred_values()[:, :count] if blurs else values, slopes[:, :count])
+
+    def _problem(self, system: System, start: float, times: Floats, outputs: Mapping[str, Expr]) -> Problem:
         history = History(system, start, system.network.history if self.history is None else self.history)
         grid = times if times[-1] > start else np.append(times, start + 1e-6 * (1 + abs(start)))
-        problem = Problem(system, start, grid, outputs, history, 1, self.seed)
-        workers = OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS, _TOO_LONG)
-        return DDE.prepare(problem, self.options, workers, None).sample(0, 1).values[:, : len(times), 0]
+        return Problem(system, start, grid, outputs, history, 1, self.seed)
 
 
 class ExperimentProtocol:
@@ -94,10 +140,11 @@ class ExperimentProtocol:
         elements, counters = system.network.elements, {fired(one): one for one in model.reactions}
         self.parameters_read = _parameters_affecting_run(system, periods, formulas, parameters, solver)
         """The parameters on which a run depends."""
-        self._symbols = {
-            name: parameters[name] for name in self.parameters_read if parameters[name] in elements
-        }
-        self.leaves = leaves_of(formulas, {*elements, *counters} - (parameters.keys() - self._symbols.keys()))
+        symbols = {name: parameters[name] for name in self.parameters_read if parameters[name] in elements}
+        self._lenient_solver = solver
+        """The solver for a first try, which lets small readings lose their relative accuracy."""
+        self._read = frozenset(self.parameters_read)
+        self.leaves = leaves_of(formulas, {*elements, *counters} - (parameters.keys() - symbols.keys()))
         self._counted = tuple(sorted(counters[one.name] for one in walk(*formulas) if one.name in counters))
         later_formulas = [formula for one in later for _, formula in one.changes]
         used_later = {node.name for node in walk(*later_formulas, *filter(needs_solver, self.leaves))}
@@ -105,6 +152,11 @@ class ExperimentProtocol:
         times = [one.time for one in periods if one.time > -math.inf] or [0.0]
         self.rtol = solver.options.rtol or DEFAULT_RTOL
         self.start, self._last_change = times[0], times[-1]
+        self._initial = InitialValues(model, symbols, self._first.changes, self.start)
+
+    @cached_property
+    def _built_in(self) -> set[str]:
+        return {*filter(self._initial.are_built_in, self.parameters_read)}
 
     def run(
         self,
@@ -113,28 +165,15 @@ class ExperimentProtocol:
         steady_states: SteadyStates,
         *,
         unlimited_work: bool,
-    ) -> Floats:
-        """The *readings*: the values of the `leaves` at `times`, of which the last may be infinity."""
-        if not self.leaves:
-            return np.empty((0, len(times)))
-        solve, finite = partial(self._solver.run, unlimited_work=unlimited_work), times[times < math.inf]
-        end = max([self._last_change, *finite[-1:].tolist()])
-        system, begin, span = self._initial_system(values), self.start, end - self.start or 1.0
+        follows: bool = True,
+    ) -> Readings:
+        """The readings at `times`, of which the last may be infinity.
 
-        if self._first.time == -math.inf:
-            least = max(span, 3 * self._longest_later_delay(system, values)) if has_delays(system) else span
-            if (
-                key := (self._model, self._first, self.start, least * has_delays(system))
-            ) not in steady_states:
-                steady_states[key] = pre_equilibrate(system, solve, self.start, least)
-            system, begin = from_rest(system, begin, steady_states[key])
-        system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
-        system = counting(system, self._counted)
-        outputs = _closed_outputs(system, self.leaves)
-        parts = [solve(system, begin, finite, outputs)] if len(finite) else []
-        if len(finite) < len(times):
-            parts.append(at_infinity(system, solve, begin, end, span, outputs)[:, None])
-        return np.hstack(parts)
+        Unless it `follows` small readings, it says by `blurred` what that may have cost.
+        """
+        if not self.leaves:
+            return Readings(nothing := np.empty((0, len(times))), nothing, _NO_SLOPES)
+        return self._run(values, times, steady_states, {}, unlimited_work, follows)
 
     def differentiate(
         self,
@@ -144,18 +183,107 @@ class ExperimentProtocol:
         steady_states: SteadyStates,
         *,
         unlimited_work: bool,
-    ) -> tuple[Floats, Floats]:
-        """The readings, and their derivatives by leaf, time and name."""
-        readings = self.run(values, times, steady_states, unlimited_work=unlimited_work)
-        slopes = np.zeros((*readings.shape, len(names)))
-        for column, name in enumerate(names):
-            if name in self.parameters_read:
-                step = 1e-4 * (abs(values[name]) or 1e-3)
-                moved = self.run(
-                    {**values, name: values[name] + step}, times, {}, unlimited_work=unlimited_work
+        follows: bool = True,
+    ) -> Readings:
+        """Like `run`, with the slopes by these `names`.
+
+        What the solver's sensitivities do not cover gets differences of runs: precise ones with `unlimited_work`.
+        """
+        slopes, readings = np.zeros((len(self.leaves), len(times), len(names))), None
+        left = {name: column for column, name in enumerate(names) if name in self._read and self.leaves}
+        smooth = [name for name in left if name not in self._built_in]
+        for first in range(0, len(smooth), MOST_UNKNOWNS):
+            chunk = smooth[first : first + MOST_UNKNOWNS]
+            sizes = np.array([abs(values[name]) or 1 for name in chunk])
+            with suppress(NotDifferentiableError, SimulationError):
+                own = dict(zip(chunk, np.diag(sizes), strict=True))
+                readings = self._run(values, times, steady_states, own, unlimited_work, follows)
+                slopes[:, :, [*map(left.pop, chunk)]] = readings.slopes / sizes
+        readings = readings or self.run(
+            values, times, steady_states, unlimited_work=unlimited_work, follows=follows
+        )
+        if left:
+
+            def run_at(rtol: float, moved: ParameterValues) -> Floats:
+                atol = self._solver.options.atol and self._solver.options.atol * rtol / self.rtol
+                tightened = self._with_options(rtol=rtol, atol=atol)
+                return tightened.run(moved, times, {}, unlimited_work=unlimited_work, follows=follows).values
+
+            slopes[:, :, [*left.values()]] = differences(
+                run_at, values, [*left], self.rtol, precise=unlimited_work
+            )
+        return readings._replace(slopes=slopes)
+
+    def _run(
+        self,
+        values: ParameterValues,
+        times: Floats,
+        steady_states: SteadyStates,
+        slopes: Mapping[str, Slope],
+        unlimited_work: bool,
+        follows: bool,
+    ) -> Readings:
+        """The readings, with their derivatives if there are `slopes` of any parameters."""
+
+        def run(solver: CourseSolver, *task: Any, blurs: bool = False) -> Readings:
+            return solver.run(
+                *task,
+                unlimited_work=unlimited_work,
+                given=(given, len(slopes)) if slopes else None,
+                blurs=blurs,
+            )
+
+        def solve(*task: Any) -> Floats:
+            return self._solver.run(*task, unlimited_work=unlimited_work).values
+
+        def solve_with_slopes(*task: Any) -> tuple[Floats, Floats]:
+            return run(self._solver, *task)[::2]
+
+        system, begin = self._initial.system(values), self.start
+        finite = times if times[-1] < math.inf else times[:-1]
+        end = max(self._last_change, finite.item(-1) if len(finite) else -math.inf)
+        span, given = end - self.start or 1.0, self._initial.slopes(values, slopes)
+
+        if self._first.time == -math.inf:
+            least = max(span, 3 * self._longest_later_delay(system, values)) if has_delays(system) else span
+            if (
+                key := (id(self._model), self._first, begin, least * has_delays(system))
+            ) not in steady_states:
+                steady_states[key] = pre_equilibrate(system, solve, begin, least)
+            if (whole_key := (*key, *slopes)) not in steady_states:
+                steady_states[whole_key] = slopes_at_rest(
+                    system, solve_with_slopes, begin, steady_states[key]
                 )
-                slopes[:, :, column] = (moved - readings) / step
-        return readings, slopes
+            given = slopes_from_rest(system, given, steady_states[whole_key])
+            system, begin = from_rest(system, begin, steady_states[whole_key])
+
+        given = self._schedule.with_slopes(system, values, slopes, given)
+        system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
+        outputs = _closed_outputs(system := counting(system, self._counted), self.leaves)
+        blurs = not follows and self._lenient_solver is not self._solver
+        parts = (
+            [
+                run(
+                    self._lenient_solver if blurs else self._solver,
+                    system,
+                    begin,
+                    finite,
+                    outputs,
+                    blurs=blurs,
+                )
+            ]
+            if len(finite)
+            else []
+        )
+        if len(finite) < len(times):
+            rest, last = at_infinity(system, solve, begin, end, span, outputs)
+            moved = (
+                slopes_at_infinity(system, solve_with_slopes, begin, end, rest, outputs)[:, None]
+                if slopes
+                else _NO_SLOPES
+            )
+            parts.append(Readings(last[:, None], last[:, None], moved))
+        return Readings(*map(np.hstack, zip(*parts, strict=True))) if parts[1:] else parts[0]
 
     def with_relative_accuracy(self, formulas: Iterable[Expr]) -> "ExperimentProtocol":
         """A copy whose readings keep their relative accuracy however small, or `self` if `formulas` read no
@@ -167,8 +295,13 @@ class ExperimentProtocol:
             one.name not in system.network.elements or system.varies(system.close(one)) for one in read
         ):
             return self
+        return self if self._solver.options.atol else self._with_options(relative_outputs=True)
+
+    def _with_options(self, **options: Any) -> "ExperimentProtocol":
         copied = copy(self)
-        copied._solver = self._solver._replace(options=replace(self._solver.options, relative_outputs=True))
+        copied._solver = copied._lenient_solver = self._solver.with_options(**options)
+        if copied._solver.options.relative_outputs:
+            copied._lenient_solver = copied._solver.with_options(relative_outputs=False)
         return copied
 
     def _longest_later_delay(self, system: System, values: ParameterValues) -> float:
@@ -180,20 +313,6 @@ class ExperimentProtocol:
             for one in self._schedule.known_changes(values)
         )
         return max(map(longest_delay, later), default=0)
-
-    def _initial_system(self, values: ParameterValues) -> System:
-        own = {one: values[name] for name, one in self._symbols.items()}
-
-        def value(leaf: Expr) -> float:
-            if leaf is TIME or leaf.name in values:
-                return self.start if leaf is TIME else values[leaf.name]
-            return system_of(self._model.with_values(own)).starting_values(self.start)(leaf)
-
-        changed = {
-            name: one.value if one.op == "number" else float(evaluating({}, value)(one))
-            for name, one in self._first.changes
-        }
-        return system_of(self._model.with_values(own | changed))
 
 
 def leaves_of(formulas: Iterable[Expr], reported: Collection[str]) -> tuple[Expr, ...]:

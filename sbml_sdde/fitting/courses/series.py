@@ -52,7 +52,7 @@ class MeasuredSeries:
         found = [
             quantity for node in walk(self.formula, self.arguments[0]) for quantity in magnified_by(node)
         ]
-        return [*found, self.formulas[2]]
+        return [*found, *self.formulas[2 - self.model.is_count :]]
 
     def picked(self, rows: NDArray[Any]) -> "MeasuredSeries":
         """The series of only these measurements, which are given as a mask or by index."""

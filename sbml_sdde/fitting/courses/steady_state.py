@@ -16,12 +16,18 @@ from ...network.delays import delay_of
 from ...network.expression import ONE, TIME, ZERO, Expr, number, symbol, walk
 from ...network.numeric import Floats
 from ...network.parts import Assignment, RandomDelay
+from ...network.starting import GivenSlopes, Slope, StartingSlopes
 from ...network.system import System, for_any_values
+from ...solvers.dde.sensitivities.solution import NotDifferentiableError
 from ...support.errors import SimulationError
 from .frozen_state import HORIZON, FrozenState
 
 Solve = Callable[[System, float, Floats, Mapping[str, Expr]], Floats]
 """A function of a system, a start, times and outputs, which returns the values by output and time."""
+Differentiate = Callable[[System, float, Floats, Mapping[str, Expr]], tuple[Floats, Floats]]
+"""Like `Solve`, but it also returns the derivatives by output, time and unknown."""
+Starts = Callable[[float], tuple[float, float]]
+"""A function from the length of a wait to the times at which the run and the wait begin."""
 
 _EARLY_FRACTIONS = np.append(0, np.geomspace(1e-4, 0.3, 8))
 """The fractions of a wait at which the state is sampled early on, to learn how large each variable gets."""
@@ -29,6 +35,8 @@ _LATE_FRACTIONS = 0.999 * np.sqrt(np.linspace(0.25, 1, 32))
 """The fractions at which the second half of a wait is sampled. They are uneven, so no oscillation hides
 between them.
 """
+_FRACTIONS = np.append(_EARLY_FRACTIONS, _LATE_FRACTIONS)
+_MOST_WAITS_FOR_SLOPES = 8
 _REST_RTOL = 1e-6
 """A variable at rest may change by this fraction of its final value."""
 _NEGLIGIBLE_FRACTION = 1e-10
@@ -51,6 +59,8 @@ class SteadyState(NamedTuple):
     """The length of the run that reached the steady state."""
     values: Floats
     """The values of the state variables at rest."""
+    slopes: Floats | None = None
+    """Their derivatives by variable and unknown, if those were asked for."""
 
 
 def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> SteadyState:
@@ -61,41 +71,95 @@ def pre_equilibrate(system: System, solve: Solve, start: float, span: float) -> 
     """
     if not system.states:
         return SteadyState(span, np.empty(0))
-    if has_delays(system):
-        return _run_to_rest(system, solve, span, lambda wait: (start - wait, start - wait), {}, until=start)[
-            0
-        ]
-    return _run_to_rest(system, solve, span, lambda _: (0, 0), {})[0]
+    until = start if has_delays(system) else np.inf
+    return _run_to_rest(system, solve, span, _starts_before(system, start), {}, until)[0]
+
+
+def _starts_before(system: System, start: float) -> Starts:
+    return (lambda wait: (start - wait, start - wait)) if has_delays(system) else lambda _: (0, 0)
 
 
 def at_infinity(
     system: System, solve: Solve, begin: float, end: float, span: float, outputs: Mapping[str, Expr]
-) -> Floats:
-    """The outputs at rest, in a run that starts at `begin` and waits from `end` on. One without a limit is NaN."""
+) -> tuple[SteadyState, Floats]:
+    """The steady state of a run that starts at `begin` and waits from `end` on, and the outputs there.
+
+    An output without a limit is NaN.
+    """
     rest, values = _run_to_rest(system, solve, span, lambda _: (begin, end), outputs)
     frozen = FrozenState(system, rest.values, begin)
     for row, formula in enumerate(outputs.values()):
         if TIME in walk(formula):
             values[row] = frozen.limit(formula, _REST_RTOL)
-    return values
+    return rest, values
+
+
+def slopes_at_rest(
+    system: System, differentiate: Differentiate, start: float, rest: SteadyState
+) -> SteadyState:
+    """The steady state of a pre-equilibration with its `slopes`, and with a wait in which those settle too."""
+    if not system.states:
+        return rest
+    wait, slopes = _settled_slopes(system, differentiate, _starts_before(system, start), rest.wait, {})
+    return SteadyState(wait, rest.values, slopes)
+
+
+def slopes_at_infinity(
+    system: System,
+    differentiate: Differentiate,
+    begin: float,
+    end: float,
+    rest: SteadyState,
+    outputs: Mapping[str, Expr],
+) -> Floats:
+    """The derivatives of the outputs of `at_infinity`, by output and unknown."""
+    if TIME in walk(*outputs.values()):
+        raise NotDifferentiableError
+    return _settled_slopes(system, differentiate, lambda _: (begin, end), rest.wait, outputs)[1][
+        len(system.states) :
+    ]
+
+
+def _settled_slopes(
+    system: System, differentiate: Differentiate, starts: Starts, wait: float, outputs: Mapping[str, Expr]
+) -> tuple[float, Floats]:
+    """A wait after which the derivatives of the variables and outputs are at rest, and those derivatives.
+
+    A model that starts at its steady state is at rest at once, but its derivatives are not.
+    """
+    wanted = _variables(system) | dict(outputs)
+    for _ in range(_MOST_WAITS_FOR_SLOPES):
+        begin, origin = starts(wait)
+        values, slopes = differentiate(system, begin, origin + wait * _FRACTIONS, wanted)
+        late, sizes = slopes[:, len(_EARLY_FRACTIONS) :], abs(values).max(axis=1)[:, None]
+        allowed = _REST_RTOL * abs(late[:, -1]) + 100 * _NEGLIGIBLE_FRACTION * (
+            sizes + abs(slopes).max(axis=1)
+        )
+        if (np.ptp(late, axis=1) <= allowed).all():
+            return wait, late[:, -1]
+        wait *= 5
+    raise NotDifferentiableError
+
+
+def _variables(system: System) -> dict[str, Expr]:
+    return {f"variable {name}": symbol(name) for name in system.states}
 
 
 def _run_to_rest(
     system: System,
     solve: Solve,
     span: float,
-    starts: Callable[[float], tuple[float, float]],
+    starts: Starts,
     outputs: Mapping[str, Expr],
     until: float = np.inf,
 ) -> tuple[SteadyState, Floats]:
     """Returns the steady state and the outputs there, or raises `SimulationError` with the reason why there
     is none.
 
-    `starts` maps the length of a wait to the times at which the run and the wait begin. Changes that are due
-    after `until` are ignored.
+    Changes that are due after `until` are ignored.
     """
     count, (timed, waiting_times) = len(system.states), _with_waiting_times(system)
-    wanted = {f"variable {name}": symbol(name) for name in system.states} | waiting_times | dict(outputs)
+    wanted = _variables(system) | waiting_times | dict(outputs)
     wait, growth, longest_wait = max(10 * span, _SHORTEST_WAIT), 10, 10 * HORIZON
     # With delays, waits start shorter and grow more slowly: runs cost more, and the experiment repeats the
     # wait.
@@ -109,7 +173,7 @@ def _run_to_rest(
     last_amplitude, undamped_waits, was_calm, busy_waits = np.inf, 0, False, np.zeros(count, int)
     while True:
         begin, origin = starts(wait)
-        times = origin + wait * np.append(_EARLY_FRACTIONS, _LATE_FRACTIONS)
+        times = origin + wait * _FRACTIONS
         values = solve(timed, begin, times, wanted)
         states, times = values[:count], times[len(_EARLY_FRACTIONS) :]
         late, needed = states[:, len(_EARLY_FRACTIONS) :], 0.0
@@ -233,6 +297,23 @@ def from_rest(system: System, start: float, rest: SteadyState) -> tuple[System, 
         zip(system.states, map(number, rest.values), strict=True)
     )
     return _with_triggers_initially_true(system).with_initial(initial).suited_to_values(), start
+
+
+def slopes_from_rest(system: System, given: GivenSlopes, rest: SteadyState) -> GivenSlopes:
+    """The slopes of the initial values in the system that `from_rest` returns, from those `given` for `system`."""
+    if has_delays(system) or rest.slopes is None:
+        return given
+    at_rest, earlier = (
+        dict(zip(system.states, rest.slopes, strict=True)),
+        StartingSlopes(system.starting_values(0), given),
+    )
+
+    def slope(name: str) -> Slope | None:
+        if name in at_rest or name in system.network.rules:
+            return at_rest.get(name)
+        return earlier(symbol(name))
+
+    return slope
 
 
 def has_delays(system: System) -> bool:

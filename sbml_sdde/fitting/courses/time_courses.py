@@ -1,7 +1,7 @@
 """The predictions and the log-likelihood that the deterministic equations give measured series, with their gradient."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +14,9 @@ from ...network.numeric import Floats
 from ...support.errors import SimulationError
 from ..measurement_models import NORMAL, Censoring, MeasurementModel
 from ..optimise.bounds import ParameterValues
-from .protocol import ExperimentProtocol, SteadyStates
+from .protocol import RESIDUAL_ERROR, ExperimentProtocol, Readings, SteadyStates
 from .series import MeasuredSeries, RunLayout, SeriesFormulas
 
-_LEAST_SD_IN_TOLERANCES = 100
-"""The floor of an estimated SD, in units of the solver's tolerance. A closer fit would follow the solver's error."""
 _SIDES = {
     Censoring.BELOW: "below ",
     Censoring.AT_MOST: "at most ",
@@ -41,6 +39,8 @@ class Prediction(NamedTuple):
     values: ParameterValues
     pool: Floats
     steady_states: SteadyStates
+    following: Collection[int]
+    """The experiments whose small readings had to keep their relative accuracy."""
 
 
 class Slopes(NamedTuple):
@@ -83,6 +83,12 @@ class TimeCourses:
         self.measured = np.concatenate([one.values for one in series])
         self.censoring = np.concatenate([one.censoring for one in series])
         self._on_scale = np.concatenate([one.model.on_scale(one.values) for one in series])
+        self._experiments, self._is_count, self._has_best_sd = (
+            self.by_measurement(column)
+            for column in zip(
+                *((one.experiment, one.model.is_count, one.has_best_sd) for one in series), strict=True
+            )
+        )
         self._by_model = self._grouped([one.model for one in series])
         self.with_best_sd = self._grouped([one.observable if one.has_best_sd else None for one in series])
         """By observable whose SD is estimated, its rows in all experiments."""
@@ -94,23 +100,59 @@ class TimeCourses:
         return {key: np.flatnonzero(numbers == number) for number, key in enumerate(distinct) if key}
 
     def least_sd(self, rows: Any) -> float:
-        return _LEAST_SD_IN_TOLERANCES * self.protocols[0].rtol * float(abs(self._on_scale[rows]).max() or 1)
+        """The floor of an estimated SD. A closer fit would follow the solver's error."""
+        return RESIDUAL_ERROR * self.protocols[0].rtol * float(abs(self._on_scale[rows]).max() or 1)
 
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
         """Repeats each series' entry once for each of its measurements."""
         return np.repeat(by_series, [len(one.times) for one in self.series])
 
     def predict(self, values: ParameterValues, *, unlimited_work: bool = True) -> Prediction:
+        def read(index: int, steady_states: SteadyStates, follows: bool) -> Readings:
+            protocol, times = self.protocols[index], self._runs[index].times
+            return protocol.run(values, times, steady_states, unlimited_work=unlimited_work, follows=follows)
+
+        return self._sharp_prediction(values, read)[0]
+
+    def _sharp_prediction(
+        self, values: ParameterValues, read: Callable[[int, SteadyStates, bool], Readings]
+    ) -> tuple[Prediction, list[Readings]]:
+        """Runs each experiment, and again with its small readings followed if their errors could show in a residual."""
         steady_states: SteadyStates = {}
-        readings = [
-            self.protocols[index].run(values, times, steady_states, unlimited_work=unlimited_work)
-            for index, (_, times) in self._runs.items()
-        ]
-        return self._prediction(values, readings, steady_states)
+        runs = {index: read(index, steady_states, False) for index in self._runs}
+        prediction = self._prediction(values, runs.values(), steady_states, ())
+        if following := self._blurred_experiments(prediction, runs.values()):
+            runs |= {index: read(index, steady_states, True) for index in following}
+            prediction = self._prediction(values, runs.values(), steady_states, following)
+        return prediction, [*runs.values()]
+
+    def _blurred_experiments(self, prediction: Prediction, runs: Collection[Readings]) -> list[int]:
+        if all(one.blurred is one.values for one in runs):
+            return []
+        _, first, second = self._formulas(
+            self._formulas.pool([one.blurred for one in runs], prediction.values)
+        )
+        share, arguments = RESIDUAL_ERROR * self.protocols[0].rtol, prediction.arguments
+        with np.errstate(all="ignore"):
+            # The error of a count's mean matters in proportion to that mean, and any other in proportion to the SD.
+            is_sharp = abs(first - arguments[0]) <= share * np.where(
+                self._is_count, arguments[0], prediction.sds
+            )
+            is_sharp &= (abs(second - arguments[1]) <= share * second) | self._has_best_sd
+            is_sharp |= self._is_count & (self.measured == 0) & (self.censoring <= 0)
+        may_follow = {
+            index for index, one in zip(self._runs, runs, strict=True) if one.blurred is not one.values
+        }
+        return sorted(may_follow.intersection(self._experiments[~is_sharp].tolist()))
 
     def _prediction(
-        self, values: ParameterValues, readings: list[Floats], steady_states: SteadyStates
+        self,
+        values: ParameterValues,
+        runs: Iterable[Readings],
+        steady_states: SteadyStates,
+        following: Collection[int],
     ) -> Prediction:
+        readings = [one.values for one in runs]
         found = self._formulas(pool := self._formulas.pool(readings, values))
         arguments, (centres, sds) = found[1:], np.empty((2, len(self.measured)))
         with np.errstate(all="ignore"):
@@ -121,7 +163,7 @@ class TimeCourses:
                 centres[rows], sds[rows] = model.centre(*own), model.spread(*own)
             residuals = (self._on_scale - centres) / sds
         residuals[residuals * self.censoring < 0] = 0
-        return Prediction(found[0], arguments, sds, residuals, values, pool, steady_states)
+        return Prediction(found[0], arguments, sds, residuals, values, pool, steady_states, following)
 
     def _best_sd(self, rows: NDArray[np.intp], means: Floats) -> float:
         measured, censoring, least = self.measured[rows], self.censoring[rows], self.least_sd(rows)
@@ -163,18 +205,25 @@ class TimeCourses:
         self, at: Prediction | ParameterValues, names: Sequence[str], *, for_descent: bool = False
     ) -> tuple[Prediction, Slopes]:
         """The derivatives by the parameters of these `names`, at a prediction or at values that have none yet."""
-        values, steady_states = (at.values, at.steady_states) if isinstance(at, Prediction) else (at, {})
-        runs = [
-            self.protocols[index].differentiate(
-                values, times, names, steady_states, unlimited_work=not for_descent
+        values = at.values if isinstance(at, Prediction) else at
+
+        def read(index: int, steady_states: SteadyStates, follows: bool) -> Readings:
+            return self.protocols[index].differentiate(
+                values,
+                self._runs[index].times,
+                names,
+                steady_states,
+                unlimited_work=not for_descent,
+                follows=follows,
             )
-            for index, (_, times) in self._runs.items()
-        ]
-        if not isinstance(at, Prediction):
-            at = self._prediction(values, [readings for readings, _ in runs], steady_states)
+
+        if isinstance(at, Prediction):
+            runs = [read(index, at.steady_states, index in at.following) for index in self._runs]
+        else:
+            at, runs = self._sharp_prediction(values, read)
         scores, weights = np.empty((2, len(self.measured))), np.empty((2, 2, len(self.measured)))
         with np.errstate(all="ignore"):
-            moved = self._formulas.slopes(at.pool, [slopes for _, slopes in runs], names)
+            moved = self._formulas.slopes(at.pool, [one.slopes for one in runs], names)
             for model, rows in self._by_model.items():
                 chosen = model.for_descent if for_descent else model
                 scores[:, rows], weights[:, :, rows] = self._scores_and_weights(chosen, rows, at)
@@ -231,5 +280,5 @@ class TimeCourses:
         protocol = self.protocols[experiment]
         dense = [replace(one.picked(np.zeros(len(times), int)), times=times) for one in drawn]
         formulas = SeriesFormulas(dense, {experiment: RunLayout(protocol.leaves, times)})
-        pool = formulas.pool([protocol.run(values, times, {}, unlimited_work=True)], values)
+        pool = formulas.pool([protocol.run(values, times, {}, unlimited_work=True).values], values)
         return dict(zip(drawn, formulas(pool)[0].reshape(-1, len(times)), strict=True))

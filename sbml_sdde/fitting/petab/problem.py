@@ -10,7 +10,6 @@ import numpy as np
 import pandas
 
 from ...model.model import Model, network_of
-from ...solvers.dde.method import Options
 from ...support.errors import ModelError, SimulationError, listing, require_number, suggest
 from ...support.files import PathLike
 from ..courses.likelihood import Likelihood
@@ -26,6 +25,8 @@ from .experiments import (
 )
 from .files import Parameter, PetabTables, read_petab_tables
 
+_DEFAULTS = {"rtol": None, "atol": None, "dt": None, "history": None, "seed": 0}
+
 
 class PetabProblem:
     """A model with its experiments, measurements and unknowns. `load_petab` gives one, and `fit` takes it.
@@ -40,7 +41,7 @@ class PetabProblem:
 
     def __init__(self, tables: PetabTables) -> None:
         self._tables = tables
-        self._courses, self._order = time_courses(tables, CourseSolver(Options()))
+        self._courses, self._order = time_courses(tables, CourseSolver.of(_DEFAULTS, ()))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:

@@ -1,10 +1,13 @@
 """The code that is compiled for each model: lists of formulas, and events. The kernel, which all share, calls it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...codegen.formulas import CONSTANTS, Formulas, constant_values
+from ...codegen.function import Index
 from ...codegen.loops import Loops
 from ...codegen.machine import Compiled, entry_point
 from ...codegen.templates import Templates
@@ -13,6 +16,7 @@ from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE
 from ...network.expression import TIME, Expr, symbol, walk
 from ...network.parts import Event
+from ...network.starting import StartingValues
 from .block import Memory, Number, Part
 from .dense_output import SPARE_CURSORS, DdeDenseOutput
 
@@ -33,11 +37,19 @@ class Slot:
     def call(self, part: Part) -> None:
         part.call(self.address.of(part.f))
 
+    def call_if_installed(self, part: Part) -> None:
+        with part.f.when(self.address.of(part.f) > 0, likely=False):
+            self.call(part)
+
 
 DRIFT_SLOT, JACOBIAN_SLOT, LEVELS_SLOT, READS_SLOT, EVENTS_SLOT = map(
     Slot, ("drift", "Jacobian", "levels", "reads", "events")
 )
 """The callbacks: the drift, its Jacobian, the root finder's levels, the outputs' reads of the past, and the events."""
+SENSITIVITY_DRIFT_SLOT, BEFORE_JUMP_SLOT, AFTER_JUMP_SLOT, SENSITIVITY_OUTPUTS_SLOT = map(
+    Slot, ("drift of sensitivities", "before a jump", "after a jump", "sensitivities of outputs")
+)
+"""The callbacks that only a run with sensitivities has. They are written in `sensitivities`."""
 ENGINE: dict[Any, Any] = {
     engine.MEMORY: Memory(REAL, "memory of events"),
     engine.SLOTS: Number(INT, "slots of events"),
@@ -83,10 +95,16 @@ class Callback(NamedTuple):
     rows: int
     """How many rows of inputs the callback needs, with room for parts of its formulas."""
     operations: int
+    reads_tables: bool
 
-    def fields(self, at_start: Callable[[Expr], float]) -> dict[Any, Any]:
+    def fields(self, at_start: StartingValues) -> dict[Any, Any]:
         """The block's entries that install this callback, with its constants at the values of `at_start`."""
-        slot, constants = self.slot, constant_values(self.constants, at_start)
+        slot = self.slot
+        constants = (
+            constant_values(self.constants, at_start)
+            if self.reads_tables
+            else np.array(at_start.of_all(self.constants), float)
+        )
         return {slot.address: self.code.address, slot.count: self.count, slot.constants: constants}
 
 
@@ -108,69 +126,99 @@ class CallbackWriter(Part):
         self.f.supplied[CONSTANTS] = slot.constants.of(self.f)
         self.rows = {leaf: row for row, leaf in enumerate(rows.inputs)}
         self.formulas = Formulas(lambda node: node in self.rows or node.op in ("time", "past"), self.f)
-        self._remembered, self._cursors, self._past = rows.remembered, 0, DdeDenseOutput(self.f)
-        self.inputs, self.time = self._past.inputs, self._past.now
+        self._remembered, self._cursors, self.past = rows.remembered, 0, DdeDenseOutput(self.f)
+        self.slot, self._rows_needed, self.operations = slot, len(rows.inputs), 0
+        self.inputs = self.past.inputs
 
     def writer(self) -> Callable[[Expr], Value]:
         """A function that writes the code for a formula. Take a new one after the inputs have changed."""
 
         def leaf(node: Expr, args: list[Value]) -> Value:
             if node is TIME:
-                return self.time
+                return self.past.now
             if node in self.rows:
                 return self.inputs[self.rows[node]]
-            self._cursors += 1
-            variable, cursor = self._remembered.index(node.name), self._cursors % SPARE_CURSORS
-            return self._past.read(self.f.constant(variable, INT), args[0], self.f.constant(cursor, INT))
+            return self.read(node, args[0])
 
         return self.formulas.writer(leaf)
 
-    def compiled(self, slot: Slot, count: int, rows: int, operations: int) -> Callback:
+    def read(self, node: Expr, lag: Value, block: Value | None = None) -> Value:
+        """A read of the past, or one block of its stored sensitivities. Each prime after a name is a derivative."""
+        self._cursors += 1
+        name = node.name.rstrip("'")
+        track = self.past.track(self.f.constant(self._remembered.index(name), INT), block)
+        cursor = self.f.constant(self._cursors % SPARE_CURSORS, INT)
+        return self.past.read(track, lag, cursor, len(node.name) - len(name))
+
+    def values(self, formulas: Sequence[Expr]) -> Iterator[tuple[Index, Value]]:
+        """Writes the code for many formulas, and gives each one's number and value."""
+        write, operations = self.writer(), sum(bool(node.args) for node in walk(*formulas))
+        self.operations += operations
+        if operations <= _WRITTEN_OUT_UP_TO:
+            yield from enumerate([*map(write, formulas)])
+            return
+        templates = Templates(formulas, self.formulas, self.rows)
+        yield from templates.values(Loops(self.f, self.f.local, rolled=True), self.inputs, write)
+        self._rows_needed = max(self._rows_needed, len(templates.rows))
+
+    def compiled(self, count: int = 0) -> Callback:
+        """Ends the callback, which writes `count` results."""
         self.f.finish()
-        return Callback(slot, Compiled(self.f), tuple(self.formulas.constants), count, rows, operations)
+        constants = tuple(self.formulas.constants)
+        return Callback(
+            self.slot,
+            Compiled(self.f),
+            constants,
+            count,
+            self._rows_needed,
+            self.operations,
+            any(one.op == "address" for one in constants),
+        )
 
 
 @lru_cache(maxsize=128)
 def of_formulas(slot: Slot, formulas: tuple[Expr, ...], rows: InputRows) -> Callback:
     """The callback that evaluates `formulas` into the results of `slot`."""
     code = CallbackWriter(slot, rows)
-    out, write, size = slot.out.of(code.f), code.writer(), len(rows.inputs)
-    operations = sum(bool(node.args) for node in walk(*formulas))
-    if operations <= _WRITTEN_OUT_UP_TO:
-        for index, value in enumerate([*map(write, formulas)]):
-            out[index] = value
-    else:
-        templates = Templates(formulas, code.formulas, code.rows)
-        for place, value in templates.values(Loops(code.f, code.f.local, rolled=True), code.inputs, write):
-            out[place] = value
-        size = len(templates.rows)
-    return code.compiled(slot, len(formulas), size, operations)
+    out = slot.out.of(code.f)
+    for place, value in code.values(formulas):
+        out[place] = value
+    return code.compiled(len(formulas))
 
 
 @lru_cache(maxsize=32)
 def of_events(events: tuple[Event, ...], jumps: Jumps, rows: InputRows) -> Callback:
-    """The callback that executes all events, and all jumps of dwelling species, that are due."""
+    return EventsWriter(CallbackWriter(EVENTS_SLOT, rows), events, jumps).compiled()
 
-    def change(changes: StateUpdates) -> None:
-        write = code.writer()
+
+class EventsWriter(engine.EventEngine):
+    """Writes the callback that executes all events, and all jumps of dwelling species, that are due."""
+
+    def __init__(self, code: CallbackWriter, events: tuple[Event, ...], jumps: Jumps) -> None:
+        code.f.supplied |= {key: field.of(code.f) for key, field in ENGINE.items()}
+        super().__init__(code.f, events, (), REAL)
+        self._code, self._jumps = code, jumps
+
+    def compiled(self) -> Callback:
+        code = self._code
+        with code.f.when(code.has_begun.equals(0)):
+            self.reset(code.entropy)
+            code.has_begun = 1
+        for is_due, changes in self._jumps.completions:
+            with code.f.when(code.writer()(is_due) > 0):
+                self._change(changes)
+                self.memory[engine.EXECUTED] += 1
+        self.settle(engine.Instant(code.past.now, code.writer, self._assign))
+        code.operations = 100 * len(self._events)
+        return code.compiled()
+
+    def _assign(self, target: str, value: Value, lanes: Value) -> None:
+        self._code.inputs[self._code.rows[ASSIGNED]] = value
+        self._change((*dict(self._jumps.after_assignments).get(target, ()), (target, ASSIGNED)))
+
+    def _change(self, changes: StateUpdates) -> None:
+        code, write = self._code, self._code.writer()
         for name, value in [(name, write(formula)) for name, formula in changes]:
             code.inputs[code.rows[symbol(name)]] = value
             if sign_of(name) in code.rows:
                 code.inputs[code.rows[sign_of(name)]] = (value > 0).to(REAL)
-
-    def assign(target: str, value: Value, _: Value) -> None:
-        code.inputs[code.rows[ASSIGNED]] = value
-        change((*dict(jumps.after_assignments).get(target, ()), (target, ASSIGNED)))
-
-    code = CallbackWriter(EVENTS_SLOT, rows)
-    code.f.supplied |= {key: field.of(code.f) for key, field in ENGINE.items()}
-    machine = engine.EventEngine(code.f, events, (), REAL)
-    with code.f.when(code.has_begun.equals(0)):
-        machine.reset(code.entropy)
-        code.has_begun = 1
-    for is_due, changes in jumps.completions:
-        with code.f.when(code.writer()(is_due) > 0):
-            change(changes)
-            machine.memory[engine.EXECUTED] += 1
-    machine.settle(engine.Instant(code.time, code.writer, assign))
-    return code.compiled(EVENTS_SLOT, 0, len(rows.inputs), 100 * len(events))

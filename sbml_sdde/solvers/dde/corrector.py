@@ -81,6 +81,10 @@ class Corrector(Part):
                 with f.when(is_first & is_stale, likely=False):
                     self._factorise(gamma)
                 sparse.solve(self.elimination, self.factors, changes.viewed_as(REAL))
+                with f.range(0, (past := DdeDenseOutput(f)).blocks) as block:
+                    sparse.solve(
+                        self.elimination, self.factors, changes + (z.first_part + block * past.block_size)
+                    )
                 damping.set(2 / (1 + gamma / self.factorised_for))
             size = z.norm(apply, z.trial)
             converged.set(size <= rounding)

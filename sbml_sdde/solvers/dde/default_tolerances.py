@@ -42,9 +42,10 @@ class DefaultTolerances:
         attempt: Callable[[Tolerances], Integration],
         *,
         relative_outputs: bool,
+        leniency: float,
     ) -> None:
         self._problem, self._setup, self._attempt = problem, setup, attempt
-        self._relative_outputs = relative_outputs
+        self._relative_outputs, self._leniency = relative_outputs, leniency
         self._sizes, self._is_integrated = setup.sizes, setup.layout.is_integrated
         self._most_steps = math.inf
         """With more steps than this, a run that follows is taken to be chasing rounding errors."""
@@ -119,7 +120,11 @@ class DefaultTolerances:
         if not (low := self._low(run)).any():
             return low
         count, at_start, end = self._count, self._setup.at_start, self._problem.end
-        floors, troughs, peaks = _HEADROOM * self._sizes[:count], run.troughs[:count], run.peaks[:count]
+        floors, troughs, peaks = (
+            _HEADROOM / self._leniency * self._sizes[:count],
+            run.troughs[:count],
+            run.peaks[:count],
+        )
         magnified = self._magnifiers.near_zero(low, floors, troughs, end, at_start)
         return magnified | self._magnifiers.by_later_factors(low, troughs, peaks, end, at_start)
 

@@ -58,13 +58,18 @@ class MeanField:
         convolved: tuple[Channel, ...],
         sharp: tuple[Channel, ...],
         reported: tuple[Expr, ...],
+        stored: Sequence[str] = (),
+        more_inputs: Sequence[Expr] = (),
     ) -> None:
-        """`reported` are the reads of the past that outputs need."""
+        """`reported` are the reads of the past that outputs need.
+
+        A subclass may add variables without a drift whose past is `stored`, and rows of inputs.
+        """
         self._system, self.convolved, self.reported = system, convolved, reported
         self.varies = system.varies
         self.delayed = [channel for channel in system.channels if channel.delay is not None]
-        self._sharp, self.stages = sharp, Stages(system, sharp)
-        self.states = (*system.states, *map(counter, convolved), *self.stages.states)
+        self.sharp, self.stages = sharp, Stages(system, sharp)
+        self.states = (*system.states, *map(counter, convolved), *self.stages.states, *stored)
         self.rates: list[tuple[str, Expr]] = []
         """The rates of all starts and completions, each with its reaction, to name the one that is not finite."""
         drifts = {name: self._with_past(rule) for name, rule in system.rate_rules.items()}
@@ -76,7 +81,7 @@ class MeanField:
                     drifts[name] = drifts.get(name, ZERO) + self._with_past(amount) * rate
         drifts |= {counter(channel): self._starting(channel) for channel in convolved}
         drifts |= self.stages.drifts(self._transferring)
-        self._jumps = Jumps(self.stages.after_assignments(), self.stages.completions())
+        self.jumps = Jumps(self.stages.after_assignments(), self.stages.completions())
         self.integrated = set(drifts)
         """The variables that have a drift. Only events change the others."""
         formulas = [*drifts.values(), *map(self._with_past, system.formulas())]
@@ -99,20 +104,20 @@ class MeanField:
         self.drifts = [self.guard_domains(drifts.get(name, ZERO)) for name in self.states]
         off_zero = kept_off_zero(drifts, slack, {name: sign_of(name) for name in drifts})
         rewritten = EventRewriting(drifts, off_zero, finish=self.guard_domains, prepare=self._with_past)
-        self._events = tuple(rewritten(event).mapped(at_their_means) for event in system.events)
+        self.events = tuple(rewritten(event).mapped(at_their_means) for event in system.events)
         self.thresholds = _indicators(list(drifts.values()), system.reads_state)
         """Piecewise constant formulas of the state. Where one of them changes, the drift may jump."""
         # A window such as 1 < x && x < 2 can open and close within a step, but each half stays changed.
         halves = map(off_zero, _indicators([*map(rewritten.unguarded, system.events)], system.varies))
-        watched = [TIME - lag for lag in self.moving_lags] + [
-            Expr("not", one.trigger) for one in self._events
-        ]
-        watched += [is_due for is_due, _ in self._jumps.completions]
+        watched = [TIME - lag for lag in self.moving_lags] + [Expr("not", one.trigger) for one in self.events]
+        watched += [is_due for is_due, _ in self.jumps.completions]
+        self.switching = [*drifts.values(), *(self._with_past(one.trigger) for one in system.events)]
+        """The formulas whose jumps make the solution or its drift jump, without any guards."""
         self.triggers = len(watched) - len(self.moving_lags)
         self._watched = [*map(self.guard_domains, [*watched, *self.thresholds, *halves])]
         self._outputs = [self.guard_domains(self._with_past(read)) for read in reported]
 
-        jumped = [formula for _, changes in self._jumps.completions for _, formula in changes]
+        jumped = [formula for _, changes in self.jumps.completions for _, formula in changes]
         evaluated = dict.fromkeys(
             walk(*map(self.guard_domains, formulas), *self._watched, *self._outputs, *jumped)
         )
@@ -131,25 +136,37 @@ class MeanField:
             *map(slack_of, self.guarded),
             *map(sign_of, self.guarded),
         ]
-        inputs += [*map(from_history, self.delayed), *map(from_convolution, convolved), ASSIGNED]
+        inputs += [
+            *map(from_history, self.delayed),
+            *map(from_convolution, convolved),
+            ASSIGNED,
+            *more_inputs,
+        ]
         remembered = dict.fromkeys(node.name for node in evaluated if node.op == "past")
-        remembered |= dict.fromkeys([*map(counter, convolved), *self.stages.hazards.values()])
-        self._rows = InputRows(tuple(inputs), tuple(remembered))
-        self.remembered = self._rows.remembered
+        remembered |= dict.fromkeys([*map(counter, convolved), *self.stages.hazards.values(), *stored])
+        self.input_rows = InputRows(tuple(inputs), tuple(remembered))
+        self.remembered = self.input_rows.remembered
         self.all_reads = [node for node in evaluated if node.op == "past"]
         self.rows = {leaf: row for row, leaf in enumerate([*inputs, *self.fixed_reads])}
+        self.rows_of_drift = self.input_rows._replace(inputs=tuple(self.rows))
+        """The rows for callbacks that run where the drift does, and so find the `fixed_reads` in the inputs."""
 
     @cached_property
     def callbacks(self) -> list[Callback]:
         """The callbacks that every run needs, with the drift first."""
+        return self._plain_callbacks() + (
+            [of_events(self.events, self.jumps, self.input_rows)] if self.events else []
+        )
+
+    def _plain_callbacks(self) -> list[Callback]:
+        """Those of the `callbacks` that only evaluate formulas."""
         wanted = [(LEVELS_SLOT, self._watched), (READS_SLOT, self._outputs)]
-        found = [of_formulas(slot, tuple(formulas), self._rows) for slot, formulas in wanted if formulas]
-        found += [of_events(self._events, self._jumps, self._rows)] if self._events else []
+        found = [of_formulas(slot, tuple(formulas), self.input_rows) for slot, formulas in wanted if formulas]
         return [self.evaluating(self.drifts), *found]
 
     def evaluating(self, formulas: Sequence[Expr], slot: Slot = DRIFT_SLOT) -> Callback:
-        """A callback for formulas that run where the drift does, and so find the `fixed_reads` in the inputs."""
-        return of_formulas(slot, tuple(formulas), self._rows._replace(inputs=tuple(self.rows)))
+        """A callback for formulas that run where the drift does."""
+        return of_formulas(slot, tuple(formulas), self.rows_of_drift)
 
     @cached_property
     def jacobian(self) -> tuple[Callback, Elimination, list[tuple[int, int]]]:
@@ -182,7 +199,7 @@ class MeanField:
 
     def _completing(self, channel: Channel) -> Expr:
         earlier = from_history(channel) * self.stages.surviving(channel)
-        if channel in self.convolved and channel not in self._sharp:
+        if channel in self.convolved and channel not in self.sharp:
             return earlier + from_convolution(channel) + prompt_share(channel) * self._starting(channel)
         replayed = from_convolution(channel) if channel.dwell else self._with_past(self._started(channel))
         return Expr("if", Expr("lt", TIME - lag_of(channel), START), earlier, replayed)

@@ -21,6 +21,7 @@ from .callbacks import ENGINE, JACOBIAN_SLOT, CallbackWriter
 from .corrector import Corrector
 from .dense_output import SPARE_CURSORS, DdeDenseOutput, make_room
 from .kernel import DdeKernel, kernel
+from .nordsieck import Nordsieck
 from .outputs import Outputs
 from .rescue import Rescue
 from .saving import restore, save
@@ -36,11 +37,15 @@ class Integration(WorkingBlock):
     """The block for one leg, and what the kernel has recorded in it."""
 
     def __init__(self, problem: Problem, setup: Setup, tolerances: Tolerances, leg: Leg, slots: int) -> None:
-        super().__init__(setup, tolerances)
+        super().__init__(setup, tolerances, leg.times)
         self._problem, self.times, block = problem, leg.times, self.block
         self.recorded = np.empty((len(problem.system.states) + len(setup.equations.reported), len(leg.times)))
         """The recorded values by row and output time. The rows are the states, then the outputs' reads of the past."""
-        self.work = setup.layout.work + 30 * setup.lookups
+        self.work = (
+            setup.layout.work
+            - 100 * block[Nordsieck.first_part]
+            + 30 * (setup.cursors - SPARE_CURSORS + setup.convolution_cursors)
+        )
         """Roughly the processor's cycles for one step."""
         fields: dict[Any, Any] = {
             DdeKernel.times: leg.times,
@@ -48,10 +53,8 @@ class Integration(WorkingBlock):
             DdeKernel.end: leg.times.item(-1),
             DdeKernel.out: self.recorded,
         }
-        if setup.equations.remembered:
-            fields[DdeDenseOutput.pieces] = np.empty(setup.layout.past_shape)
-        if setup.lookups > setup.layout.lookups:
-            fields[DdeDenseOutput.cursors] = np.zeros(SPARE_CURSORS + setup.lookups, np.int64)
+        if (cursors := setup.cursors + setup.convolution_cursors) > SPARE_CURSORS + setup.layout.lookups:
+            fields[DdeDenseOutput.cursors] = np.zeros(cursors, np.int64)
         if tolerances.longest_step < math.inf:
             fields[DdeKernel.longest_step] = min(tolerances.longest_step, block[DdeKernel.longest_step])
         if events := problem.system.events:

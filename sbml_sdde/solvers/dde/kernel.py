@@ -9,7 +9,17 @@ from ...dynamics import events as engine
 from ...dynamics.faults import FAILURE, Fault
 from .block import PER_VECTOR, Memory, Number, Part, routine
 from .breakpoints import Breakpoints
-from .callbacks import ENGINE, EVENTS_SLOT, JACOBIAN_SLOT, LEVELS_SLOT, READS_SLOT
+from .callbacks import (
+    AFTER_JUMP_SLOT,
+    BEFORE_JUMP_SLOT,
+    ENGINE,
+    EVENTS_SLOT,
+    JACOBIAN_SLOT,
+    LEVELS_SLOT,
+    READS_SLOT,
+    SENSITIVITY_OUTPUTS_SLOT,
+)
+from .completions import Completions
 from .corrector import Corrector
 from .dense_output import DdeDenseOutput
 from .drift import DdeDrift
@@ -71,7 +81,7 @@ class DdeKernel(Part):
         f, past, stepper, breakpoints = self.f, DdeDenseOutput(self.f), Stepper(self.f), Breakpoints(self.f)
         with f.forever():
             self._return_if(stepper.until_pause <= 0, Fault.PAUSED)
-            self._return_if(past.count + 3 > past.capacity, Fault.PAST_FULL)
+            self._return_if(past.count + 5 > past.capacity, Fault.PAST_FULL)
             self._return_if(breakpoints.count + 2 > breakpoints.capacity, Fault.LOG_FULL)
             self._return_if(
                 (Corrector(f).is_stiff > 0) & JACOBIAN_SLOT.address.of(f).equals(0), Fault.NEEDS_JACOBIAN
@@ -102,6 +112,7 @@ class DdeKernel(Part):
             self._return_if(ENGINE[FAILURE].of(f)[0] > 0, Fault.IN_EVENT)
             self.has_jumped |= (memory[engine.EXECUTED] > executed).to(INT)
             due.set(at_most(memory[engine.SOONEST], self.end))
+        AFTER_JUMP_SLOT.call_if_installed(self)
         Breakpoints(f).arrive(time, self.has_jumped > 0)
         past.restart()
         with f.forever() as leave_if:
@@ -148,11 +159,12 @@ class DdeKernel(Part):
             with stops:
                 z.move_to(where(time < end, time, math.inf))
                 self.is_under_way = 0
+                BEFORE_JUMP_SLOT.call_if_installed(self)
             with goes_on:
                 self._note_signs()
-                with f.when((RelativeControl(f).is_on > 0) & (DdeDrift(f).convolution_count > 0)):
+                with f.when((RelativeControl(f).is_on > 0) & (Completions(f).count > 0)):
                     z.move_to(time)
-                    DdeDrift(f).rebase_counters()
+                    Completions(f).rebase_counters()
                 with f.when(breakpoints.note_step(start, z.step), likely=False):
                     self._set_bound(at_most(breakpoints.upcoming(), self.bound), z.origin)
                 stepper.adapt()
@@ -166,6 +178,7 @@ class DdeKernel(Part):
             READS_SLOT.call(self)
             with f.range(0, READS_SLOT.count.of(f)) as read:
                 out[(self.states + read) * points] = READS_SLOT.out.of(f)[read]
+        SENSITIVITY_OUTPUTS_SLOT.call_if_installed(self)
         self.recorded += 1
 
     def _note_signs(self) -> None:
@@ -181,7 +194,7 @@ class DdeKernel(Part):
         z, time = Nordsieck(self.f), self.time
         near = at_most(SLACK_IN_TOLERANCES * z.rtol, 1e-5)
         has_moved = self.f.variable(abs(time - self.last_switch) > near * Stepper(self.f).span)
-        with z.parts() as (part, _):
+        with z.variables() as (part, _):
             before, allowed = (
                 z.vector(AT_LAST_SWITCH) + part,
                 z.vector(PEAK)[part] * near + z.vector(ATOL)[part] * SLACK_IN_TOLERANCES,

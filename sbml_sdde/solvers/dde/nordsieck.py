@@ -1,16 +1,18 @@
 """The present step's polynomial as Nordsieck's array, and the stepper's work vectors with a number per variable.
 
-Compiled code takes the variables in *parts* of `PER_VECTOR`, one in each lane.
+Compiled code takes the variables in *parts* of `PER_VECTOR`, one in each lane. If a run has sensitivities, each
+of their vectors is a further part. Those have negative numbers, and so lie before the variables in every array.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 
 from ...codegen.function import Array, Index, stored_polynomial
 from ...codegen.values import INT, INTS, REAL, REALS, Value, at_least, at_most, is_finite, mul_add, where
+from ...network.numeric import Floats
 from .block import PER_VECTOR, Memory, Number, Part, routine
 from .callbacks import DRIFT_SLOT
 from .coefficients import TERMS
@@ -33,10 +35,21 @@ power of that age with which it has risen.
 """
 
 
-def new_vectors(width: int) -> dict[Any, Any]:
-    vectors, polynomial = np.zeros((_VECTORS, width * PER_VECTOR)), np.zeros(TERMS * width * PER_VECTOR)
+def new_vectors(width: int, sensitivities: int = 0) -> dict[Any, Any]:
+    """The stepper's arrays. Each is a view that has room for so many parts of `sensitivities` before it."""
+    size, before = (width + sensitivities) * PER_VECTOR, sensitivities * PER_VECTOR
+    vectors, polynomials = np.zeros((_VECTORS + 1, size)), np.zeros((2, TERMS * size))
     vectors[ATOL], vectors[TROUGH] = 1, np.inf
-    return {DRIFT_SLOT.out: vectors, Nordsieck.accepted: polynomial, Nordsieck.trial: polynomial}
+    return {
+        DRIFT_SLOT.out: vectors.ravel()[before:][: _VECTORS * size],
+        Nordsieck.accepted: polynomials[0, TERMS * before :],
+        Nordsieck.trial: polynomials[1, TERMS * before :],
+    }
+
+
+def as_rows(vectors: Floats, width: int) -> Floats:
+    """The work vectors in the array of `DRIFT_SLOT`, each as a row with a number for each variable."""
+    return vectors.reshape(_VECTORS, -1)[:, : width * PER_VECTOR]
 
 
 class Nordsieck(Part):
@@ -44,6 +57,8 @@ class Nordsieck(Part):
 
     width = Number(INT)
     """How many parts of `PER_VECTOR` variables the state fills."""
+    first_part = Number(INT)
+    """Minus the number of parts that sensitivities fill."""
     rtol = Number()
     accepted, trial = Memory(REALS), Memory(REALS)
     """The polynomials of the last accepted step and of the step being tried, by part and term."""
@@ -60,14 +75,20 @@ class Nordsieck(Part):
         return DdeDenseOutput(self.f).inputs.viewed_as(REALS)
 
     def vector(self, which: int) -> Array:
-        return DRIFT_SLOT.out.of(self.f).viewed_as(REALS) + self.width * which
+        return DRIFT_SLOT.out.of(self.f).viewed_as(REALS) + (self.width - self.first_part) * which
 
     @contextmanager
-    def parts(self, polynomial: Array | None = None) -> Iterator[tuple[Value, Array]]:
-        """Loops over the parts of the state, each with its terms in `polynomial`, by default the accepted one."""
+    def parts(
+        self, polynomial: Array | None = None, first: Index | None = None
+    ) -> Iterator[tuple[Value, Array]]:
+        """Loops over the parts, each with its terms in `polynomial`, by default the accepted one."""
         terms = polynomial or self.accepted
-        with self.f.range(0, self.width) as part:
+        with self.f.range(self.first_part if first is None else first, self.width) as part:
             yield part, terms + part * TERMS
+
+    def variables(self) -> AbstractContextManager[tuple[Value, Array]]:
+        """Like `parts`, but without the sensitivities."""
+        return self.parts(first=0)
 
     def norm(self, of: Callable[[Value, Array], Value], polynomial: Array | None = None) -> Value:
         """The weighted maximum norm of the vector whose parts `of` gives, so 1 is the tolerance.
@@ -118,24 +139,46 @@ class Nordsieck(Part):
                 factor.set(factor.get() * ratio)
         self.step *= ratio
 
-    @routine()
-    def move_to(self, time: Value) -> None:
+    def move_to(self, time: Value, *, with_sensitivities: bool = True) -> None:
         """Interpolates the state at a `time` within the last step, and makes that the present which formulas read."""
+        self._interpolate(time, self.first_part if with_sensitivities else self.f.constant(0, INT))
+
+    @routine()
+    def _interpolate(self, time: Value, first: Value) -> None:
         x = at_most(at_least(((time - self.origin) - self.elapsed) / self.step, -1), 0)
         x = where(time >= self.origin + self.elapsed, 0, x).widened()
-        with self.parts() as (part, z):
+        with self.parts(first=first) as (part, z):
             self.state[part] = stored_polynomial(self.f, x, z, self.order)
         DdeDenseOutput(self.f).now = time
 
     def remember(self, start: Value, end: Value) -> None:
         """Appends the accepted polynomial to the dense output."""
-        past, terms = DdeDenseOutput(self.f), self.order + 1
-        with self.f.when(past.variables > 0):
-            coefficients = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
-            with self.f.range(0, past.variables) as variable:
-                source, target = self.terms_of(past.rows[variable]), coefficients + variable * TERMS
-                with self.f.range(0, terms) as term:
-                    target[term] = source[term * PER_VECTOR]
+        f, past, corrections = self.f, DdeDenseOutput(self.f), self.vector(TOTAL_CORRECTION)
+
+        def store(target: Array, terms: Array, stride: int, correction: Value) -> None:
+            # A straight piece gets a bend that only its derivatives read. Its slope then goes on from the one before.
+            target[2] = correction / 2
+            with f.range(0, self.order + 1) as term:
+                target[term] = terms[term * stride]
+
+        with f.when(past.variables > 0):
+            piece = past.new_piece(start, end, 1 / self.step, self.order.to(REAL))
+            with f.range(0, past.variables) as variable:
+                row = past.rows[variable]
+                store(
+                    past.track(variable).terms(piece),
+                    self.terms_of(row),
+                    PER_VECTOR,
+                    corrections.viewed_as(REAL)[row],
+                )
+                with f.range(0, past.blocks) as block:
+                    part = self.first_part + block * past.block_size + row
+                    store(
+                        past.track(variable, block).terms(piece),
+                        self.accepted + part * TERMS,
+                        1,
+                        corrections[part],
+                    )
 
     def terms_of(self, row: Value) -> Array:
         """The terms of one variable in the accepted polynomial, which lie `PER_VECTOR` apart."""

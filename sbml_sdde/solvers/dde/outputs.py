@@ -18,6 +18,8 @@ class Outputs:
     def __init__(self, system: System, formulas: tuple[Expr, ...]) -> None:
         self.reads = tuple(reads_of(formulas))
         self._rows = {leaf: row for row, leaf in enumerate([*system.variables, *self.reads])}
+        self.sources = np.array([system.states.index(leaf.name) for leaf in self._rows], int)
+        """For each recorded row, the variable whose present or past it is."""
         self._slacks = {slack_of(name): row for row, name in enumerate(system.states)}
         self._taken = np.array([self._rows.get(formula, 0) for formula in formulas])
         self._computed = [index for index, formula in enumerate(formulas) if formula not in self._rows]

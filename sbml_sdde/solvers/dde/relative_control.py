@@ -72,7 +72,7 @@ class RelativeControl(Part):
     def begin(self) -> None:
         """Counts growth by a jump. Called at a fresh start, while the polynomial has the state from before events."""
         z = Nordsieck(self.f)
-        with self.f.when(self.is_on > 0), z.parts() as (part, terms):
+        with self.f.when(self.is_on > 0), z.variables() as (part, terms):
             self.brief_step = at_least(_BRIEF * self.span, 1e-13 * abs(z.origin))
             before, size = abs(terms[0]), abs(z.state[part])
             self._note_growth(part, size, size - before, (size > before) & (before > 0))
@@ -82,13 +82,13 @@ class RelativeControl(Part):
     def add_trickles(self) -> None:
         """Adds each variable's trickle to the drift that has just been evaluated."""
         z = Nordsieck(self.f)
-        with self.f.when(self.is_on > 0), z.parts() as (part, _):
+        with self.f.when(self.is_on > 0), z.variables() as (part, _):
             z.vector(SLOPE)[part] += z.vector(TRICKLE)[part]
 
     def tighten_weights(self) -> None:
         """Raises the error weights of small variables, so that the error test holds them to a relative tolerance."""
         z = Nordsieck(self.f)
-        with self.f.when((self.is_on > 0) & (z.step > self.brief_step)), z.parts() as (part, terms):
+        with self.f.when((self.is_on > 0) & (z.step > self.brief_step)), z.variables() as (part, terms):
             size, ordinary = abs(terms[0]), z.vector(ERROR_WEIGHT)[part]
             unavoidable = z.vector(UNAVOIDABLE_ERROR)[part] + abs(terms[1]) * (_TIMING * z.elapsed / z.step)
             tight = 1 / (size * (2 * self.rtol) + unavoidable + _LEAST_TOLERANCE)
@@ -108,7 +108,7 @@ class RelativeControl(Part):
     @routine()
     def _note_step(self, error_constant: Value, worst: Value) -> None:
         z = Nordsieck(self.f)
-        with z.parts() as (part, terms):
+        with z.variables() as (part, terms):
             size, trough = abs(terms[0]), z.vector(TROUGH)[part]
             counts = (size < z.vector(PEAK)[part]) | ((size > 0) & (z.elapsed > _EARLY * self.span).widened())
             z.vector(TROUGH)[part] = where(counts, at_most(size, trough), trough)

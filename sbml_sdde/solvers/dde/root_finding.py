@@ -84,7 +84,7 @@ class RootFinder(Part):
 
     @routine(BOOL)
     def _differs_at(self, time: Value) -> Value:
-        Nordsieck(self.f).move_to(time)
+        Nordsieck(self.f).move_to(time, with_sensitivities=False)
         self._evaluate()
         return self._differ(0, LEVELS_SLOT.count.of(self.f))
 

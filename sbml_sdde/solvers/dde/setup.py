@@ -1,9 +1,9 @@
 """The kernel's block with a problem's values: all of it that no run changes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,28 +11,40 @@ from ...dynamics.past import require_valid_lags
 from ...dynamics.problem import Problem
 from ...network.delays import Fixed
 from ...network.expression import Expr
-from ...network.forcing import Forcing, may_hide_features
+from ...network.forcing import may_hide_features
 from ...network.numeric import Floats
 from ...network.parts import Channel
 from ...network.starting import SIZE
-from .block import PER_VECTOR, Block
+from .block import Block
 from .breakpoints import Breakpoints, propagations_to_track
 from .callbacks import DRIFT_SLOT
-from .convolution import Convolution, convolution, is_spread, of_stage
-from .dense_output import DdeDenseOutput
+from .completions import CURSORS_PER_PANEL, Completions, Convolved, completion_fields
+from .convolution import Convolution, convolution, is_spread
+from .dense_output import SPARE_CURSORS, DdeDenseOutput
 from .drift import DdeDrift
 from .history import history_pieces
 from .kernel import DdeKernel
-from .layout import int_array, layout_of
+from .layout import DdeLayout, int_array, layout_of
 from .names import RELATIVE_SLACK, counter, from_convolution, from_history, lag_of, prompt_share
-from .nordsieck import PEAK, Nordsieck
+from .nordsieck import PEAK, Nordsieck, as_rows
 from .saving import PEAKS, by_name
 from .stepper import Stepper
+from .time_dependence import time_dependence
 
 _FEWEST_STEPS = 50
 """A run takes at least so many steps."""
 _FEWEST_WHERE_FEATURES_HIDE = 500
 """The least number of steps if a rate could do something brief, which a long step would miss."""
+
+
+class HistoryTable(NamedTuple):
+    """The rate of one channel's completions from before the start, for the row of the inputs that holds `leaf`."""
+
+    leaf: Expr
+    pieces: Floats
+    breakpoints: Floats
+    """The times at which the rate jumps. The last is when it ends."""
+    longest_step: float = math.inf
 
 
 class Setup:
@@ -45,12 +57,12 @@ class Setup:
         self._delays = {one: problem.delay(one) for one in system.channels if one.delay is not None}
         self._spread = {one for one, delay in self._delays.items() if is_spread(delay, span)}
         self._convolutions = {
-            one: (of_stage if one.dwell else convolution)(delay, span)
+            one: convolution(delay, span, is_stage=bool(one.dwell))
             for one, delay in self._delays.items()
             if one.dwell or one in self._spread
         }
         sharp = tuple(one for one in self._convolutions if one not in self._spread)
-        self.layout = layout = layout_of(system, tuple(self._convolutions), sharp, reported)
+        self.layout = layout = self._layout(problem, sharp, reported)
         self.equations, self.block = equations, block = layout.equations, layout.block.copy()
         require_valid_lags(problem, equations.reads)
         self.at_start = at_start = problem.at_start.including(
@@ -67,16 +79,24 @@ class Setup:
             np.maximum(peaks, by_name(problem.resumed.state, PEAKS, equations.states), out=peaks)
 
         self.resolution = 256 * math.ulp(max(abs(problem.origin), abs(problem.end)))
-        forcing = Forcing.of(system, equations.forced, at_start, problem.start, problem.end)
-        self.switches, jumps = forcing.switches, list[Floats]()
         fewest = _FEWEST_WHERE_FEATURES_HIDE if may_hide_features(system, at_start) else _FEWEST_STEPS
+        self.switches, steps = time_dependence(system, equations.forced).of_run(
+            system, at_start, problem.start, problem.end, fewest
+        )
+        histories = [*self._histories(problem)]
         for callback in equations.callbacks:
             block.update(callback.fields(at_start))
-        self.lookups = 0
-        """How many reads of the past and of histories each evaluation of the drift takes."""
+        self.cursors = SPARE_CURSORS + len(histories) + len(equations.fixed_reads)
+        """How many cursors a run needs, without those of the convolutions."""
         if equations.remembered or self._delays:
-            block.update(self._lag_fields(self._convolutions) | self._history_fields(problem, rtol, jumps))
-            self.lookups = len(block[DdeDrift.lags]) + block[DdeDrift.history_count]
+            block.update(
+                self._lag_fields()
+                | self._history_fields(histories)
+                | self._completion_fields(self._convolutions)
+            )
+        self.convolution_cursors = (
+            CURSORS_PER_PANEL * len(block[Completions.panels]) if self._convolutions else 0
+        )
         block.update(
             {
                 DdeKernel.time: problem.start,
@@ -84,20 +104,29 @@ class Setup:
                 # A sharp dwell time reads a slope, which is only known for steps that are over.
                 DdeKernel.longest_step: min(
                     [
-                        problem.span / forcing.resolving_steps(fewest),
+                        problem.span / steps,
                         *(0.99 * self._delays[one].mean for one in sharp),
                     ]
                 ),
                 Breakpoints.resolution: self.resolution,
-                Breakpoints.switches: np.sort(np.concatenate([self.switches, *jumps, [math.inf]])),
+                Breakpoints.switches: np.sort(
+                    np.concatenate([self.switches, *(one.breakpoints for one in histories), [math.inf]])
+                ),
                 Nordsieck.rtol: rtol,
                 Stepper.span: problem.span,
             }
         )
 
+    def _layout(self, problem: Problem, sharp: tuple[Channel, ...], reported: tuple[Expr, ...]) -> DdeLayout:
+        return layout_of(problem.system, tuple(self._convolutions), sharp, reported)
+
     def vectors(self, block: Block) -> Floats:
         """The stepper's work vectors in `block`, each as a row."""
-        return np.asarray(block[DRIFT_SLOT.out].reshape(-1, self.layout.width * PER_VECTOR))
+        return as_rows(block[DRIFT_SLOT.out], self.layout.width)
+
+    def fields_of_run(self, times: Floats) -> dict[Any, Any]:
+        """The memory that a run to these output `times` needs beside a copy of the block."""
+        return {DdeDenseOutput.pieces: np.empty(self.layout.past_shape)} if self.equations.remembered else {}
 
     @cached_property
     def jacobian_fields(self) -> dict[Any, Any]:
@@ -106,7 +135,7 @@ class Setup:
     @cached_property
     def with_shorter_tails(self) -> dict[Any, Any]:
         """Other fields for the random delays, which show whether a result hangs on how their tails are tabulated."""
-        return self._lag_fields(
+        return self._completion_fields(
             {channel: one.with_shorter_tail() for channel, one in self._convolutions.items()}
         )
 
@@ -122,54 +151,77 @@ class Setup:
         """How far back the past must be kept, which is without limit if a lag varies."""
         lags = (read.args[0] for read in self.equations.all_reads)
         fixed = [math.inf if self.equations.varies(lag) else self.at_start(lag) for lag in lags]
-        return max([0.0, *fixed, *(one.lags[-1] for one in self._convolutions.values())])
+        return max([0.0, *fixed, *(one.edges[-1] for one in self._convolutions.values())])
 
-    def _lag_fields(self, tables: Mapping[Channel, Convolution]) -> dict[Any, Any]:
+    def _lag_fields(self) -> dict[Any, Any]:
         equations = self.equations
-        lags = [self.at_start(read.args[0]) for read in equations.fixed_reads]
-        densities, convolutions = [0.0] * len(lags), []
-        for channel, one in tables.items():
-            row, variable = equations.rows[from_convolution(channel)], self.layout.variables[counter(channel)]
-            hazard = self.layout.variables.get(equations.stages.hazards.get(channel.dwell or "", ""), -1)
-            convolutions += [row, variable, hazard, len(lags), len(lags) + len(one.lags)]
-            lags, densities = [*lags, *one.lags], [*densities, *one.densities]
         all_lags = {*map(self.at_start, equations.lags)}.union(
-            *(one.edges for one in self._convolutions.values())
+            *(one.ends for one in self._convolutions.values())
         )
         propagating = sorted(lag for lag in all_lags if lag > self.resolution)
         has_lags = propagating or equations.moving_lags
         return {
-            DdeDrift.lags: np.array(lags, float),
-            DdeDrift.densities: np.array(densities, float),
-            DdeDrift.convolutions: int_array(convolutions),
-            DdeDrift.convolution_count: len(self._convolutions),
+            DdeDrift.lags: np.array([self.at_start(read.args[0]) for read in equations.fixed_reads], float),
             Breakpoints.lags: np.array(propagating, float),
             Breakpoints.lag_count: len(propagating),
             Breakpoints.propagations: propagations_to_track(len(propagating)) if has_lags else 0,
         }
 
-    def _history_fields(self, problem: Problem, rtol: float, jumps: list[Floats]) -> dict[Any, Any]:
-        """The block's tables of completions from before the start. The times at which they jump are added to `jumps`.
+    def _completion_fields(self, tables: Mapping[Channel, Convolution]) -> dict[Any, Any]:
+        rows, variables, hazards = self.equations.rows, self.layout.variables, self.equations.stages.hazards
+        convolved = [
+            Convolved(
+                rows[leaf],
+                variables[counter(channel)],
+                variables.get(hazards.get(channel.dwell or "", ""), -1),
+                table,
+            )
+            for leaf, channel, table in self._tables(tables)
+        ]
+        return completion_fields(convolved, self.cursors) if convolved else {}
 
-        A constant rate of completions needs no table, and goes straight into the inputs.
-        """
-        histories: list[tuple[int, int, int]] = []
-        tables, steps, origin, span = [np.empty(0)], [], problem.origin, problem.whole_span
+    def _tables(self, tables: Mapping[Channel, Convolution]) -> list[tuple[Expr, Channel, Convolution]]:
+        """The convolutions to compute, each with the leaf of the formulas that stands for it."""
+        return [(from_convolution(channel), channel, table) for channel, table in tables.items()]
+
+    def _histories(self, problem: Problem) -> Iterator[HistoryTable]:
+        """The tables of completions from before the start. A constant rate needs none, and goes into the inputs."""
+        origin, span = problem.origin, problem.whole_span
         for channel, delay in self._delays.items():
-            pending, row = problem.history.pending(channel, span), self.equations.rows[from_history(channel)]
-            is_brief = channel not in self._spread and delay.reach > 1.001 * delay.mean
+            leaf, is_spread, is_over = (
+                from_history(channel),
+                channel in self._spread,
+                origin + delay.reach <= problem.start,
+            )
+            if is_spread and (rate := problem.history.steady_rate(channel, delay)) is not None:
+                if rate and not is_over:
+                    yield self._steady_history(leaf, self._convolutions[channel], origin, rate)
+                continue
+            pending = problem.history.pending(channel, span)
+            is_brief = not is_spread and delay.reach > 1.001 * delay.mean
             if is_brief or (isinstance(delay, Fixed) and len(pending.edges) == 2):
-                self._inputs[row] = delay.mean and pending.completed[-1] / min(delay.mean, span)
-            elif pending.completed.any() and origin + delay.reach > problem.start:
-                length = min(delay.reach if channel in self._spread else delay.mean, span)
-                pieces, found = history_pieces(pending, origin, length, rtol)
-                histories.append((row, sum(count for *_, count in histories), len(pieces)))
-                tables.append(pieces.ravel())
-                jumps.append(np.append(found, origin + length))
-                steps.append((origin + length, pending.shortest_feature()))
+                self._inputs[self.equations.rows[leaf]] = delay.mean and pending.completed[-1] / min(
+                    delay.mean, span
+                )
+            elif pending.completed.any() and not is_over:
+                length = min(delay.reach if is_spread else delay.mean, span)
+                pieces, jumps = history_pieces(pending, origin, length, self.rtol)
+                yield HistoryTable(
+                    leaf, pieces, np.append(jumps, origin + length), pending.shortest_feature()
+                )
+
+    @staticmethod
+    def _steady_history(leaf: Expr, table: Convolution, origin: float, rate: float) -> HistoryTable:
+        return HistoryTable(leaf, table.history(origin, rate), origin + table.edges[-1:])
+
+    def _history_fields(self, histories: list[HistoryTable]) -> dict[Any, Any]:
+        if not histories:
+            return {}
+        firsts = np.cumsum([0, *(len(one.pieces) for one in histories)])
+        rows = [self.equations.rows[one.leaf] for one in histories]
         return {
-            DdeDrift.histories: int_array(histories),
+            DdeDrift.histories: int_array([*zip(rows, firsts, np.diff(firsts), strict=False)]),
             DdeDrift.history_count: len(histories),
-            DdeDrift.history_pieces: np.concatenate(tables),
-            DdeKernel.history_steps: np.array(steps, float),
+            DdeDrift.history_pieces: np.vstack([one.pieces for one in histories]),
+            DdeKernel.history_steps: np.array([(one.breakpoints[-1], one.longest_step) for one in histories]),
         }

@@ -1,15 +1,18 @@
 """The mean-field equations solved for one problem."""
 
-from collections.abc import Mapping
-from functools import partial
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from ...codegen.state import State
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
+from ...network.expression import Expr
 from ...network.numeric import Floats
-from ...support.errors import listing, warn
+from ...support.errors import ModelError, listing, require_number, warn
 from ..shared.contract import Batch, Sampler, Workers
 from .default_tolerances import DefaultTolerances, absolute_tolerances
 from .integration import DdeRunner, Integration
@@ -18,8 +21,27 @@ from .setup import Setup
 from .working_block import Tolerances
 
 DEFAULT_RTOL = 1e-9
+TIGHTEST_RTOL = 1e-13
 
-AbsoluteTolerance = float | Mapping[str, float] | None
+
+@dataclass(frozen=True)
+class Options:
+    rtol: float | None = None
+    atol: float | None = None
+    dt: float | None = None
+    atol_by_variable: Mapping[str, float] | None = None
+    """Absolute tolerances by name, for a caller that scales them itself. `simulate` has no such keyword."""
+    relative_outputs: bool = False
+    """Whether small outputs must keep their relative accuracy, as when a caller takes logarithms or divides by them."""
+    leniency: float = 1
+    """How many times `rtol` the error may be that a formula of the model makes of a small amount's absolute error."""
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None and not TIGHTEST_RTOL <= require_number("rtol", self.rtol) < 1:
+            raise ModelError(f"rtol must be between 1e-13 and 1, not {self.rtol:g}.")
+        for name, value in (("atol", self.atol), ("dt", self.dt)):
+            if value is not None:
+                require_number(name, value, positive=True)
 
 
 class Solution(Sampler):
@@ -31,17 +53,16 @@ class Solution(Sampler):
         self,
         problem: Problem,
         workers: Workers,
-        rtol: float | None,
-        atol: AbsoluteTolerance,
-        dt: float | None,
-        *,
-        relative_outputs: bool,
+        options: Options,
+        new_setup: Callable[[Problem, tuple[Expr, ...], float], Setup] = Setup,
     ) -> None:
-        rtol, system = rtol or DEFAULT_RTOL, problem.system
+        rtol, system = float(options.rtol or DEFAULT_RTOL), problem.system
+        atol = float(options.atol) if options.atol else options.atol_by_variable
+        dt = options.dt and float(options.dt)
         warn_of_means(system, 'method="dde"')
         outputs = outputs_of(system, tuple(problem.outputs.values()))
-        make_setup = partial(Setup, problem, outputs.reads, rtol)
-        key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol
+        make_setup = partial(new_setup, problem, outputs.reads, rtol)
+        key = problem.start, problem.end, problem.history.identity, outputs.reads, rtol, new_setup
         setup = make_setup() if problem.resumed else system.for_these_values(Setup, key, make_setup)
 
         def attempt(tolerances: Tolerances) -> Integration:
@@ -53,21 +74,40 @@ class Solution(Sampler):
         if atol:
             run = attempt(_chosen_tolerances(setup, atol))
         else:
-            run = DefaultTolerances(problem, setup, attempt, relative_outputs=relative_outputs).solve()
+            run = DefaultTolerances(
+                problem, setup, attempt, relative_outputs=options.relative_outputs, leniency=options.leniency
+            ).solve()
         if (amounts := run.recorded[: len(system.reacting)]).size and amounts.item(amounts.argmin()) < 0:
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
-        self._run = run
+        self.run, self._outputs, self._at_start = run, outputs, setup.at_start
         draws_lots = len([event for event in system.events if event.priority]) > 1
-        options = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
-        self.settings = {name: value for name, value in options.items() if value is not None}
+        settings = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}
+        self.settings = {name: value for name, value in settings.items() if value is not None}
+
+    @property
+    def values(self) -> Floats:
+        """The outputs, by output and time."""
+        return self.runner.batch(self.run).values[:, :, 0]
+
+    def blurred_values(self) -> Floats:
+        """The outputs, if each variable were off by what its absolute tolerance may add up to."""
+        slack, sources = self.run.slack, self._outputs.sources
+        blurred = self.run.recorded + (slack[sources] * _uneven_shares(len(sources)))[:, None]
+        return self._outputs.report(self.run.times, blurred, lambda: slack, self._at_start)
 
     def sample(self, first: int, count: int) -> Batch:
-        return self.runner.batch(self._run)
+        return self.runner.batch(self.run)
 
     def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
-        return self.runner.batch(self._run), self.runner.handed_over(self._run)
+        return self.runner.batch(self.run), self.runner.handed_over(self.run)
+
+
+@cache
+def _uneven_shares(count: int) -> Floats:
+    """Shares of the slack that differ from row to row, so that they cancel in no difference or quotient."""
+    return np.asarray(0.01 * (1 + np.arange(count) * (math.sqrt(5) - 1) / 2 % 1))
 
 
 def _chosen_tolerances(setup: Setup, atol: float | Mapping[str, float]) -> Tolerances:

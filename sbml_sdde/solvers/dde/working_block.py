@@ -10,7 +10,7 @@ from ...network.numeric import Floats
 from .block import PER_VECTOR
 from .dense_output import DdeDenseOutput
 from .kernel import SLACK_IN_TOLERANCES, DdeKernel
-from .nordsieck import ATOL, DEPTH, GROWTH, PEAK, SLOPE, TRICKLE, TROUGH
+from .nordsieck import ATOL, DEPTH, GROWTH, PEAK, SLOPE, TRICKLE, TROUGH, Nordsieck
 from .relative_control import control_fields
 from .setup import Setup
 from .stepper import Stepper
@@ -37,9 +37,10 @@ class Tolerances(NamedTuple):
 class WorkingBlock:
     """A copy of a `Setup`'s block with one run's tolerances. Its array properties are indexed by variable."""
 
-    def __init__(self, setup: Setup, tolerances: Tolerances) -> None:
+    def __init__(self, setup: Setup, tolerances: Tolerances, times: Floats) -> None:
         atol, rtol, depths, follows, shortens_tails, *_ = tolerances
         self._setup, self._count, self.block = setup, len(atol), setup.block.copy()
+        self.block.update(setup.fields_of_run(times))
         self._vectors = setup.vectors(self.block)
         self.set_tolerances(atol)
         if depths is not None:
@@ -98,4 +99,6 @@ class WorkingBlock:
     def make_rows(self, count: int) -> None:
         """Lengthens the inputs to `count` rows, for a callback that is installed late."""
         if (lack := count - len(inputs := self.block[DdeDenseOutput.inputs])) > 0:
-            self.block.update({DdeDenseOutput.inputs: np.append(inputs, np.zeros(lack))})
+            before = -self.block[Nordsieck.first_part] * PER_VECTOR
+            whole = inputs.base if before else inputs  # Any sensitivities lie just before the inputs.
+            self.block.update({DdeDenseOutput.inputs: np.append(whole, np.zeros(lack))[before:]})

@@ -1,0 +1,50 @@
+"""Derivatives as differences of whole runs, for what the solver's own sensitivities do not cover."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...network.numeric import Floats
+from ...support.errors import ModelError, SimulationError, withheld_warnings
+from ..optimise.bounds import ParameterValues
+
+_PRECISE_RTOL = 1e-12
+
+Run = Callable[[float, ParameterValues], Floats]
+"""A function of a relative tolerance and of values, which returns an array."""
+
+
+def differences(
+    run: Run, values: ParameterValues, names: Sequence[str], rtol: float, *, precise: bool
+) -> Floats:
+    """The derivatives of `run` at `values`, with a last axis for the `names`.
+
+    `precise` ones are of second order, and at a far tighter tolerance than `rtol` if the model can be run so.
+    """
+    with withheld_warnings():
+        with suppress(SimulationError):
+            if precise and rtol > _PRECISE_RTOL:
+                return _one_sided(run, values, names, _PRECISE_RTOL, order=2)
+        return _one_sided(run, values, names, rtol, order=2 if precise else 1)
+
+
+def _one_sided(run: Run, values: ParameterValues, names: Sequence[str], rtol: float, order: int) -> Floats:
+    """One-sided, because a central difference is only of first order where two jumps coincide."""
+    here = run(rtol, values)
+
+    def towards(name: str, side: int) -> Floats:
+        step = side * math.pow(rtol, 1 / (order + 1)) * (abs(values[name]) or 0.1)
+        rises = [
+            run(rtol, {**values, name: values[name] + count * step}) - here for count in range(1, order + 1)
+        ]
+        return (2 * rises[0] - rises[1] / 2 if order == 2 else rises[0]) / step
+
+    def derivative(name: str) -> Floats:
+        try:
+            return towards(name, 1)
+        except (ModelError, SimulationError):  # The value is at the upper end of its range.
+            return towards(name, -1)
+
+    return np.stack([*map(derivative, names)], axis=-1)

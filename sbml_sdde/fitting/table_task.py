@@ -1,6 +1,6 @@
 """From a model, a table and bounds to the objective of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,8 @@ import numpy as np
 
 from ..dynamics.history import History
 from ..model.model import Model, system_of
-from ..network.expression import symbol
-from ..sbml.glossary import glossary
+from ..network.expression import number, symbol
 from ..support.errors import ModelError
-from ..tables.headings import is_label
 from .cells.estimation import cells_objective
 from .courses.intrinsic_noise import IntrinsicNoise
 from .courses.likelihood import Likelihood
@@ -19,9 +17,9 @@ from .courses.periods import Period
 from .courses.protocol import CourseSolver, ExperimentProtocol
 from .courses.series import BEST_SD, MeasuredSeries
 from .courses.time_courses import TimeCourses
-from .data.constants import is_fitted
-from .data.measurements import Group, Measurements, read_measurements
-from .data.unknowns import Unknowns, measurable, read_observables
+from .data.groups import read_groups
+from .data.measurements import Group, Measurements
+from .data.unknowns import Unknowns, read_observables
 from .measurement_models import NORMAL, Observable
 from .optimise.bounds import Bounds
 from .task import FitTask
@@ -35,83 +33,81 @@ def table_task(
 ) -> FitTask:
     search_bounds = Bounds(bounds)
     defined = read_observables(model, observables, search_bounds.names)
-    system, unit = system_of(model), glossary(model.sbml, model.id).units.get("time", "")
-    # Many models call their compartment "cell". Unless that grows, such a column labels the cells.
-    fixed_sizes = [one for one in system.network.compartments if not system.varies(system.close(symbol(one)))]
-    known = [one for one in measurable(model) if not (is_label(one) and one in fixed_sizes)]
-    measurements = read_measurements(data, [*defined, *known], unit)
-    if (first := measurements.times.min()) < start:
+    groups = read_groups(model, data, defined, search_bounds.names, fits_cells=fit_options["method"] != "dde")
+    if (first := min(one.data.times.min() for one in groups)) < start:
         raise ModelError(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
         )
-    formulas = _formulas(model, observables, search_bounds, measurements)
-    for name, formula in [*formulas.items()]:
-        if not is_fitted(
-            system,
-            name,
-            formula.formula,
-            measurements,
-            search_bounds.names,
-            fits_cells=fit_options["method"] != "dde",
-        ):
-            measurements = measurements.without(name)
-            del formulas[name]
-    if not formulas:
-        raise ModelError("No measurement depends on the unknowns. Give data of a species that they affect.")
-    unknowns = Unknowns(model, search_bounds, formulas)
+    formulas = _formulas(model, observables, search_bounds, groups)
+    unknowns = Unknowns(model, search_bounds, formulas, groups[0].conditions)
     # Built only to refuse a wrong history now, and not as a failure of every trial value.
-    History(system, start, "empty" if fit_options["history"] is None else fit_options["history"])
-    objective = partial(_objective, unknowns, search_bounds, observables, measurements, start, fit_options)
-    noise = IntrinsicNoise(unknowns, start, fit_options)
-    return FitTask(search_bounds, unknowns.guess, objective, unknowns.fitted, table=measurements, noise=noise)
+    History(
+        system_of(unknowns.model),
+        start,
+        "empty" if fit_options["history"] is None else fit_options["history"],
+    )
+    objective = partial(_objective, unknowns, search_bounds, observables, groups, start, fit_options)
+    noise = IntrinsicNoise(unknowns, groups, start, fit_options)
+    table = [one.data for one in groups]
+    return FitTask(search_bounds, unknowns.guess, objective, unknowns.fitted, table=table, noise=noise)
 
 
-def _formulas(model: Model, observables: Any, bounds: Bounds, data: Measurements) -> dict[str, Observable]:
+def _formulas(
+    model: Model, observables: Any, bounds: Bounds, groups: Sequence[Group]
+) -> dict[str, Observable]:
     """The formula of each measured observable: the user's definition, or else the model's symbol of that name."""
     defined = read_observables(model, observables, bounds.names)
-    return {name: defined.get(name) or Observable(symbol(name)) for name in data.observables}
+    names = sorted({name for one in groups for name in one.data.observables})
+    return {name: defined.get(name) or Observable(symbol(name)) for name in names}
 
 
 def _objective(
     unknowns: Unknowns,
     bounds: Bounds,
     observables: Any,
-    data: Measurements,
+    groups: Sequence[Group],
     start: float,
     fit_options: Mapping[str, Any],
 ) -> Any:
-    formulas = _formulas(unknowns.model, observables, bounds, data)
+    formulas = _formulas(unknowns.model, observables, bounds, groups)
     if fit_options["method"] != "dde":
-        return cells_objective(unknowns, bounds, formulas, [Group("", {}, data)], start, fit_options)
-    series = []
-    for name, (formula, model, arguments) in formulas.items():
-        times, values, sds = data.of(name)
-        if (is_unknown := not model and np.isnan(sds).all()) and len(times) < 3:
+        return cells_objective(unknowns, bounds, formulas, groups, start, fit_options)
+    series = [
+        _series(name, observable, experiment, group.data)
+        for name, observable in formulas.items()
+        for experiment, group in enumerate(groups)
+        if name in group.data.observables
+    ]
+    for name in dict.fromkeys(one.observable for one in series if one.has_best_sd):
+        if (count := sum((one.censoring == 0).sum() for one in series if one.observable == name)) < 3:
             raise ModelError(
-                f"'{name}' has too few measurements ({len(times)}) for an SD to be estimated. Give its SD in a "
+                f"'{name}' has too few measurements ({count}) for an SD to be estimated. Give its SD in a "
                 f"column '{name}-sd', or add data."
             )
-        series.append(
-            MeasuredSeries(
-                name,
-                0,
-                formula,
-                model or NORMAL,
-                arguments or (formula, BEST_SD if is_unknown else _STATED_SD),
-                times,
-                values,
-                np.zeros(len(times), np.int8),
-                {_STATED_SD: sds},
-            )
-        )
     symbols = {name: unknowns.symbols.get(name, name) for name in bounds.names}
-    protocol = ExperimentProtocol(
-        unknowns.model,
-        [Period(start)],
-        [formula for one in formulas.values() for formula in one.formulas],
-        symbols,
-        CourseSolver.of(fit_options, [unknowns.model]),
-    )
-    likelihood = Likelihood(TimeCourses([protocol], series), bounds)
+    solver = CourseSolver.of(fit_options, [unknowns.model])
+    read = [formula for one in formulas.values() for formula in one.formulas]
+    firsts = [
+        Period(start, tuple((name, number(value)) for name, value in one.conditions.items()))
+        for one in groups
+    ]
+    protocols = [ExperimentProtocol(unknowns.model, [first], read, symbols, solver) for first in firsts]
+    likelihood = Likelihood(TimeCourses(protocols, series, [one.name for one in groups]), bounds)
     likelihood.require_enough_data()
     return likelihood
+
+
+def _series(name: str, observable: Observable, experiment: int, data: Measurements) -> MeasuredSeries:
+    """A plain formula has normal errors, with the table's SDs or else the one that fits best."""
+    (times, values, sds), (formula, model, arguments) = data.of(name), observable
+    return MeasuredSeries(
+        name,
+        experiment,
+        formula,
+        model or NORMAL,
+        arguments or (formula, BEST_SD if np.isnan(sds).all() else _STATED_SD),
+        times,
+        values,
+        data.censoring_of(name),
+        {_STATED_SD: sds},
+    )

@@ -1,6 +1,6 @@
 """What a table and a PEtab problem both come down to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ..model.model import Model
@@ -19,7 +19,7 @@ class FitTask(NamedTuple):
     """Builds the objective. An executor is sent this function, because compiled code cannot be pickled."""
     fitted: Callable[[ParameterValues], Model]
     """Returns the user's model with the given values."""
-    table: Measurements | None = None
-    """The measurements, for the check of tracked cells. None for a PEtab problem."""
+    table: Sequence[Measurements] = ()
+    """The measurements of each group, for the check of tracked cells. Empty for a PEtab problem."""
     noise: IntrinsicNoise | None = None
     """The check of whether residuals are the model's own noise. None for a PEtab problem."""

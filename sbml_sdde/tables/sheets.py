@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -28,6 +28,22 @@ _NUMBER_BY_DECIMAL_MARK = {
     mark: re.compile(rf"[-+]?{pattern}([eE][-+]?\d+)?", re.ASCII)
     for mark, pattern in _DIGITS_BY_DECIMAL_MARK.items()
 }
+LIMIT = re.compile(r"(<=|>=|<|>) *([-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?)", re.ASCII)
+"""A value that is only known to lie on one side of a number, such as "<0.1", after `plain_relations`."""
+_RELATIONS = str.maketrans(
+    {"\uff1c": "<", "\uff1e": ">", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
+    | dict.fromkeys("\u2264\u2266\u2a7d", "<=")
+    | dict.fromkeys("\u2265\u2267\u2a7e", ">=")
+)
+OUT_OF_RANGE = re.compile(
+    r"(([<>]=?|below|above) ?)?[lub]?lo[dq]|[ab](lq|ql)|aloq|b\.?d\.?l\.?|bld|n\.? ?[dq]\.?|tntc"
+    r"|not detected|undetect(ed|able)|undetermined",
+    re.IGNORECASE,
+)
+"""Words such as "<LOD" and "BLQ", which say that a value is beyond a limit, but not what that limit is."""
+INFINITY = re.compile(r"\+?(inf|infinity|\u221e)", re.IGNORECASE)
+_STORED_FRACTION = re.compile(r"-?\d\.\d{16}e[-+]\d+")
+"""A number of a workbook or a DataFrame as `cell_text` writes it, whose point says nothing of how its author types."""
 _MINUTES_FIRST = re.compile(r"(?<![:\w])m(m|in)?:s(s|ec)?\b", re.IGNORECASE)
 """A format such as "mm:ss" in a heading, which says that 9:19 means minutes and seconds."""
 _DATE_OR_ELAPSED = (
@@ -99,6 +115,44 @@ class Sheet(NamedTuple):
         mark = self._decimal_mark(columns)
         return [[self._number(row, column, mark) for row in self.rows] for column in columns]
 
+    def without_limits(self, *columns: int) -> tuple["Sheet", dict[tuple[int, int], tuple[str, float]]]:
+        """Takes cells such as "<0.1" out of these columns, and returns each one's relation and number by its place.
+
+        A place is the index of a row and of a column. Raises `ModelError` for a limit without a number, as in "<LOD".
+        """
+        found = {}
+        for index, row in enumerate(self.rows):
+            for column in (one for one in columns if not row.cells[one][:1].isdigit()):
+                if limit := LIMIT.fullmatch(text := plain_relations(row.cells[column])):
+                    found[index, column] = limit[1], limit[2]
+                elif text[:1] in ("<", ">") or OUT_OF_RANGE.fullmatch(text):
+                    raise ModelError(
+                        f"The cell at {self.cell_location(row, column)} is {row.cells[column][:40]!r}. Write a plain "
+                        "number, or the limit as one, such as <0.1 or >100. If nothing was measured, leave the "
+                        "cell blank."
+                    )
+        if not found:
+            return self, {}
+        typed = self._with_cells(
+            lambda place, text: found[place][1] if place in found else _STORED_FRACTION.sub("", text)
+        )
+        limits, usual = {}, ""
+        for (index, column), (relation, text) in found.items():
+            marks = [mark for mark in ".," if _NUMBER_BY_DECIMAL_MARK[mark].fullmatch(text)]
+            if len(marks) != 1:
+                usual = usual or typed._decimal_mark(columns)
+            mark = marks[0] if len(marks) == 1 else usual
+            limits[index, column] = relation, typed._number(typed.rows[index], column, mark)
+        return self._with_cells(lambda place, text: "" if place in found else text), limits
+
+    def times_or_infinity(self, column: int, declared_unit: str) -> list[float]:
+        """As `times`, but a cell may also say "inf"."""
+        sheet = self.with_merged_cells_filled(column)
+        endless = {row.line for row in sheet.rows if INFINITY.fullmatch(row.cells[column])}
+        finite = sheet._replace(rows=[row for row in sheet.rows if row.line not in endless])
+        times = iter(finite.times(column, declared_unit))
+        return [math.inf if row.line in endless else next(times) for row in self.rows]
+
     def times(self, column: int, declared_unit: str) -> list[float]:
         """The column's times. Clock times and dates are converted to the model's `declared_unit`, if it has one.
 
@@ -154,6 +208,15 @@ class Sheet(NamedTuple):
 
     def cell_location(self, row: SheetRow, column: int) -> str:
         return f"{self.row_location(row)}, in column {self._column_name(column)},"
+
+    def _with_cells(self, rewrite: Callable[[tuple[int, int], str], str]) -> "Sheet":
+        """A copy in which each cell is rewritten, given its place and its text."""
+        return self._replace(
+            rows=[
+                SheetRow(line, [rewrite((index, column), text) for column, text in enumerate(cells)])
+                for index, (line, cells) in enumerate(self.rows)
+            ]
+        )
 
     def _column_name(self, column: int) -> str:
         return f"'{self.headings[column]}'" if self.headings[column] else str(column + 1)
@@ -272,6 +335,11 @@ def sheet_of(frame: Any) -> Sheet:
     return Sheet(
         "", [str(name).strip() for name in frame.columns], [row for row in rows if any(row.cells)], ","
     )
+
+
+def plain_relations(text: str) -> str:
+    """The text with its signs for "less than" and "at least" in ASCII."""
+    return re.sub(r"^= ?([<>])|^([<>]) =", r"\1\2=", text.translate(_RELATIONS))
 
 
 def is_missing(text: str) -> bool:

@@ -3,14 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import takewhile
 
 from ..support.errors import ModelError, listing, warn
 from ..support.files import PathLike, as_path, decode
 from .clocks import is_clock_or_date
 from .headings import TimeHeading, is_label, is_unit_of_times, time_columns, time_heading
-from .sheets import Sheet, SheetRow, is_missing
+from .sheets import INFINITY, LIMIT, OUT_OF_RANGE, Sheet, SheetRow, is_missing, plain_relations
 from .workbooks import UNCOMPUTED, Worksheet, read_worksheets
 
 _MOST_BYTES = 64 * 2**20
@@ -20,7 +20,6 @@ _SAMPLED_LINES = 200
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _QUANTITY = re.compile(r"[<>~\u2264\u2265]?=? ?[-+]?[.,]?\d[\d.,]*+(?![/^])")
 """Matches the start of a value such as "3 nM" or "<0.1", but not of a unit such as "1/min" or "10^3 cells"."""
-_NOT_DETECTED = re.compile(r"n\.? ?d\.?|b\.?d\.?l\.?|<? ?lo[dq]", re.IGNORECASE)
 _COMMENT = re.compile(r"```|#(?!N/A$|[A-Z/0]+[!?]$)")
 """The start of a comment or a Markdown fence. A spreadsheet's error value, such as #N/A or #DIV/0!, is neither."""
 _COMMENTED_HEADINGS = re.compile(r"(?im)^# *(?=time\b)")
@@ -33,16 +32,18 @@ _TYPOGRAPHY = str.maketrans(
 """Replaces typographic minus signs, spaces and apostrophes, and full-width digits, with ASCII."""
 
 
-def read_sheet(path: PathLike) -> Sheet:
+def read_sheet(path: PathLike, is_heading: Callable[[str], bool] | None = None) -> Sheet:
     """Reads the table in a file. Raises `ModelError` if there is none, and warns of any row that it has to
     guess at.
+
+    A table is found by its times. With `is_heading`, which knows the other headings, it need have none.
     """
     data = _read_bytes(path)
     # An xlsx file is a zip archive, and these are the first bytes of one.
     if not data.startswith(b"PK\3\4"):
-        return _sheet_from_rows(str(path), *_from_text(data, path))
-    rows, worksheet = _from_workbook(data, path)
-    sheet = _sheet_from_rows(str(path), rows, "\t")._replace(worksheet=worksheet)
+        return _sheet_from_rows(str(path), *_from_text(data, path, is_heading), is_heading)
+    rows, worksheet = _from_workbook(data, path, is_heading)
+    sheet = _sheet_from_rows(str(path), rows, "\t", is_heading)._replace(worksheet=worksheet)
     if hidden := [str(row.line) for row in sheet.rows if row.line in worksheet.hidden_lines]:
         warn(
             f"'{path}' has hidden or filtered rows, on line {listing(hidden)}. They are read like the others. Delete "
@@ -76,7 +77,9 @@ def _read_bytes(path: PathLike) -> bytes:
     return data
 
 
-def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Worksheet]:
+def _from_workbook(
+    data: bytes, path: PathLike, is_heading: Callable[[str], bool] | None
+) -> tuple[list[SheetRow], Worksheet]:
     """The rows of the one worksheet that holds a table, and that worksheet."""
     worksheets = read_worksheets(data, str(path))
     sheets = {
@@ -96,6 +99,9 @@ def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Workshe
     tables = [name for name in sureness if sureness[name] >= least]
     # A log of the experiment has dates, and at most one number in a row.
     tables = [name for name in tables if any(_count_numbers(row) >= 2 for row in sheets[name])] or tables
+    if is_heading and all(map(_lacks_times, sheets.values())):
+        headed = [name for name, rows in sheets.items() if _known_headings(rows, is_heading)[0]]
+        tables = headed or tables or [name for name, rows in sheets.items() if rows]
     if len(tables) > 1:
         raise ModelError(
             f"The workbook '{path}' has tables on the sheets {listing(tables)}. Keep one, or choose with "
@@ -108,7 +114,9 @@ def _from_workbook(data: bytes, path: PathLike) -> tuple[list[SheetRow], Workshe
     return (sheets[tables[0]], worksheets[tables[0]]) if tables else ([], Worksheet())
 
 
-def _from_text(data: bytes, path: PathLike) -> tuple[list[SheetRow], str]:
+def _from_text(
+    data: bytes, path: PathLike, is_heading: Callable[[str], bool] | None
+) -> tuple[list[SheetRow], str]:
     """The rows of a text file, and the delimiter that it declares or that suits it best."""
     text = re.sub(r"\r+\n|\r", "\n", decode(data)).rstrip("\x1a").translate(_TYPOGRAPHY)
     declared = re.match(r'"?sep=(.)"?\n', text)
@@ -116,6 +124,9 @@ def _from_text(data: bytes, path: PathLike) -> tuple[list[SheetRow], str]:
     sample = "\n".join(lines[:_SAMPLED_LINES])
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda one: _delimiter_score(sample, one))
     try:
+        if is_heading and not declared and _lacks_times(_split_rows(sample, delimiter)):
+            known = {one: _known_headings(_split_rows(sample, one), is_heading)[0] for one in _DELIMITERS}
+            delimiter = max(known, key=known.__getitem__) if any(known.values()) else delimiter
         return _split_rows(text, delimiter), delimiter
     except csv.Error as error:
         raise ModelError(f"'{path}' is not a table: {error}. Save it as CSV.") from None
@@ -153,9 +164,28 @@ def _delimiter_score(sample: str, delimiter: str) -> int:
     return sum(_is_data(row) or _is_long_form_heading(row) for row in rows)
 
 
-def _sheet_from_rows(path: str, rows: list[SheetRow], delimiter: str) -> Sheet:
+def _lacks_times(rows: list[SheetRow]) -> bool:
+    """Whether no row has two values, or none could be the headings of a table with times."""
+    return not any(map(_is_data, rows)) or not any(
+        _heading_sureness(row) for row in rows[:_SAMPLED_LINES] if len(row.cells) > 1 and not _is_data(row)
+    )
+
+
+def _known_headings(rows: list[SheetRow], is_heading: Callable[[str], bool]) -> tuple[int, int]:
+    """The most known headings that a row has, and the index of the first such row."""
+    counts = [sum(map(is_heading, _uncommented(row))) for row in rows[:_SAMPLED_LINES]] or [0]
+    return max(counts), counts.index(max(counts))
+
+
+def _sheet_from_rows(
+    path: str, rows: list[SheetRow], delimiter: str, is_heading: Callable[[str], bool] | None
+) -> Sheet:
     """Finds the table among a file's rows: titles, then headings, perhaps units, and data, with comments anywhere."""
-    headings, first = _find_headings(rows, path)
+    known, above = _known_headings(rows, is_heading) if is_heading else (0, 0)
+    if is_heading and rows and _lacks_times(rows) and (known or not any(map(_is_data, rows))):
+        headings, first = _uncommented(rows[above]), above + 1
+    else:
+        headings, first = _find_headings(rows, path)
     body = [row for row in rows[first:] if row.cells != headings]
     units, body = _split_off_units(path, headings, _without_comments(path, headings, body))
     if not body:
@@ -277,7 +307,9 @@ def _split_off_units(
     units, time = list[str](), [*time_columns(headings, ()), 0][0]
     for index, row in enumerate(rows if any(headings) else ()):
         is_units = is_unit_of_times(_cell(row.cells, time))
-        has_quantity = any(_QUANTITY.match(cell) or _NOT_DETECTED.fullmatch(cell) for cell in row.cells)
+        has_quantity = any(
+            _QUANTITY.match(plain_relations(cell)) or OUT_OF_RANGE.fullmatch(cell) for cell in row.cells
+        )
         if any(map(_is_value, row.cells)) or (has_quantity and _cell(row.cells, time) and not is_units):
             return units, rows[index:]
         units = row.cells if sum(map(bool, row.cells)) > 1 or not units else units
@@ -339,14 +371,21 @@ def _is_data(row: SheetRow) -> bool:
     """
     words = takewhile(lambda cell: not _is_value(cell), row.cells)
     return (
-        sum(map(_is_value, row.cells)) >= 2
+        sum(_is_value(cell) or _is_open_ended(cell) for cell in row.cells) >= 2
         and _count_numbers(row) > 0  # A date beside a clock time is only a timestamp.
         and all(time_heading(one) < TimeHeading.DATE for one in words)
     )
 
 
 def _count_numbers(row: SheetRow) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) or cell == UNCOMPUTED for cell in row.cells)
+    return sum(
+        bool(_NUMBER.fullmatch(cell)) or cell == UNCOMPUTED or _is_open_ended(cell) for cell in row.cells
+    )
+
+
+def _is_open_ended(text: str) -> bool:
+    """Whether the text is a limit such as "<0.1", or the time "inf"."""
+    return bool(INFINITY.fullmatch(text) or LIMIT.fullmatch(plain_relations(text)))
 
 
 def _is_value(text: str) -> bool:
@@ -356,7 +395,7 @@ def _is_value(text: str) -> bool:
 def _has_values(row: SheetRow) -> bool:
     """Whether a row is meant as data, and not as a title or headings, though it has a gap or a cell such as "3 nM"."""
     cells = [cell for cell in row.cells if not is_missing(cell)]
-    if any(_NUMBER.fullmatch(cell) or _NOT_DETECTED.fullmatch(cell) for cell in cells):
+    if any(_NUMBER.fullmatch(cell) or OUT_OF_RANGE.fullmatch(cell) for cell in cells):
         return time_heading(cells[0]) < TimeHeading.DATE
     return (len(row.cells) > 1 and _is_value(row.cells[0])) or (
         len(cells) > 1 and all(map(_QUANTITY.match, cells))
@@ -364,7 +403,8 @@ def _has_values(row: SheetRow) -> bool:
 
 
 def _has_a_time(row: SheetRow, headings: list[str]) -> bool:
-    return any(_is_value(_cell(row.cells, column)) for column in time_columns(headings, ()))
+    times = [_cell(row.cells, column) for column in time_columns(headings, ())]
+    return any(_is_value(one) or INFINITY.fullmatch(one) for one in times)
 
 
 def _is_comment(row: SheetRow) -> bool:

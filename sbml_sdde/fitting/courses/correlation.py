@@ -1,5 +1,7 @@
 """Whether measurements scatter independently, as the intervals of every fit assume."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas
 from scipy import linalg, sparse, special
@@ -88,39 +90,51 @@ def _variance_explained(series: list[Floats]) -> Floats:
     return np.asarray(1 - (1 - first**2) * (1 - partial**2))
 
 
-def observable_with_tracked_cells(data: Measurements) -> str | None:
+def observable_with_tracked_cells(groups: Measurements | Sequence[Measurements]) -> str | None:
     """An observable whose cells or replicates keep their rank from one time to the next, if there is one.
 
     That shows that the same cells were followed over time. A label that recurs does not, since labels often
-    start afresh at each time. Repeated columns count as replicates too.
+    start afresh at each time. Repeated columns count as replicates too. Ranks are within each group.
     """
-    labels = {"cell": data.cells or "", "replicate": data.replicates or ""}
-    for name in data.observables:
-        copies = [one.values for one in data.columns if one.observable == name]
-        rows = pandas.concat(
-            pandas.DataFrame({"time": data.times, "copy": copy, "value": values, **labels})
-            for copy, values in enumerate(copies)
-        ).dropna()
-        series = ["copy", *labels]
-        rows = rows.drop_duplicates(["time", *series], keep=False)
-        rows = rows[rows.duplicated(series, keep=False)]
-        if len(rows):
-            ranks = rows.pivot(index="time", columns=series, values="value").rank(axis=1, pct=True)
-            if _rank_correlation_p_value(ranks.to_numpy()) < FALSE_ALARM_RATE / len(data.observables):
-                return name
+    groups = [groups] if isinstance(groups, Measurements) else groups
+    names = sorted({name for one in groups for name in one.observables})
+    for name in names:
+        ranks = [_ranks(one, name) for one in groups if name in one.observables]
+        if _rank_correlation_p_value(ranks) < FALSE_ALARM_RATE / len(names):
+            return name
     return None
 
 
-def _rank_correlation_p_value(ranks: Floats) -> float:
-    """The probability that labels shuffled at each time give as much correlation. `ranks` are by time and label."""
+def _ranks(data: Measurements, name: str) -> Floats:
+    """The ranks of an observable's values at each time, by time and label. A limit has none."""
+    labels = {"cell": data.cells or "", "replicate": data.replicates or ""}
+    copies = [np.where(one.censoring, np.nan, one.values) for one in data.columns if one.observable == name]
+    rows = pandas.concat(
+        pandas.DataFrame({"time": data.times, "copy": copy, "value": values, **labels})
+        for copy, values in enumerate(copies)
+    ).dropna()
+    series = ["copy", *labels]
+    rows = rows.drop_duplicates(["time", *series], keep=False)
+    rows = rows[rows.duplicated(series, keep=False)]
+    if not len(rows):
+        return np.empty((0, 0))
+    return np.asarray(rows.pivot(index="time", columns=series, values="value").rank(axis=1, pct=True))
+
+
+def _rank_correlation_p_value(groups: Sequence[Floats]) -> float:
+    """The probability that labels shuffled at each time give as much correlation. Ranks are by time and label."""
     scores, strongest = [], 0.0
     for lag in _RANK_LAGS:
-        pairs = np.ma.masked_invalid(np.array([ranks[lag:], ranks[:-lag]]))
-        pairs[:, np.ma.getmaskarray(pairs).any(axis=0)] = np.ma.masked
-        later, earlier = (pairs - pairs.mean(axis=2, keepdims=True)).filled(0)
-        spreads = (later**2).sum(axis=1) * (earlier**2).sum(axis=1)
-        if spreads.any():
-            product, free = (later * earlier).sum(), np.maximum(pairs[0].count(axis=1) - 1, 1)
-            scores.append(product**2 / (spreads / free).sum())
-            strongest = max(strongest, abs(product) / np.sqrt(spreads).sum())
+        product = variance = largest = 0.0
+        for ranks in (one for one in groups if len(one) > lag):
+            pairs = np.ma.masked_invalid(np.array([ranks[lag:], ranks[:-lag]]))
+            pairs[:, np.ma.getmaskarray(pairs).any(axis=0)] = np.ma.masked
+            later, earlier = (pairs - pairs.mean(axis=2, keepdims=True)).filled(0)
+            spreads = (later**2).sum(axis=1) * (earlier**2).sum(axis=1)
+            product += (later * earlier).sum()
+            variance += (spreads / np.maximum(pairs[0].count(axis=1) - 1, 1)).sum()
+            largest += np.sqrt(spreads).sum()
+        if variance:
+            scores.append(product**2 / variance)
+            strongest = max(strongest, abs(product) / largest)
     return float(special.chdtrc(len(scores), sum(scores))) if strongest > _LEAST_RANK_CORRELATION else 1.0

@@ -1,7 +1,7 @@
 """Whether the scatter of a time course is the model's own noise, which the deterministic equations leave out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...network.expression import symbol
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..cells.population import Population
+from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
 from .correlation import has_scatter, replicate_averaging
@@ -48,6 +49,7 @@ class IntrinsicNoise(NamedTuple):
     """
 
     unknowns: Unknowns
+    groups: Sequence[Group]
     start: float
     fit_options: Mapping[str, Any]
     """The options that were passed to `fit`."""

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection
-from itertools import compress
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,14 +29,12 @@ from ...tables.headings import (
 )
 from ...tables.sheets import Sheet, is_missing, sheet_of
 from ...tables.spreadsheets import read_sheet
+from ..measurement_models import Censoring
 
-ONE_EXPERIMENT = (
-    "A table is one experiment. Fit each group on its own, with its value set in the model by with_values or --set. "
-    "To fit the groups together, write them as the conditions of a PEtab problem."
-)
-"""The advice for a table that tries to hold several conditions."""
 _INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?= ?)?0\s*\)", re.IGNORECASE)
-"""Headings such as "init(X)" and "X (t=0)", which try to set an initial value."""
+"""Headings such as "init(X)" and "X (t=0)", which set an initial value."""
+_LONG_FORM = ("observable", "value", "sd")
+_CENSORING = {"<": Censoring.BELOW, "<=": Censoring.AT_MOST, ">=": Censoring.AT_LEAST, ">": Censoring.ABOVE}
 
 
 class Column(NamedTuple):
@@ -47,10 +45,33 @@ class Column(NamedTuple):
     sds: Floats
     censoring: NDArray[np.int8]
     """The `Censoring` of each value. The value of a censored measurement is its limit."""
+    place: int = 0
+    """The index of the sheet's column that has the values."""
+    sd_place: int = 0
+
+    def picked(self, rows: NDArray[Any]) -> "Column":
+        return self._replace(values=self.values[rows], sds=self.sds[rows], censoring=self.censoring[rows])
+
+
+class Source(NamedTuple):
+    """Where measurements were read, so that conditions can be read beside them and an error can name a cell."""
+
+    sheet: Sheet
+    """It has the same rows as the measurements."""
+    is_long: bool
+    initial_values: dict[int, str]
+    """The symbol that each column such as "init(X)" sets, by the column's index."""
+    other_symbols: dict[int, str]
+    """The same for the columns of the long form that are headed by a bare symbol."""
+
+    def cell(self, row: Any, place: int) -> str:
+        """The start of a sentence that names a cell."""
+        return f"The cell at {self.sheet.cell_location(self.sheet.rows[row], place)}"
 
 
 class Measurements(NamedTuple):
     times: Floats
+    """Infinity means at rest."""
     columns: list[Column]
     """An observable has several columns if its replicates stand side by side."""
     cells: list[str] | None = None
@@ -65,13 +86,27 @@ class Measurements(NamedTuple):
     def without(self, observable: str) -> "Measurements":
         return self._replace(columns=[one for one in self.columns if one.observable != observable])
 
+    def picked(self, rows: NDArray[np.intp]) -> "Measurements":
+        """These rows, without the columns that are blank in all of them."""
+        columns = [one.picked(rows) for one in self.columns]
+        cells, replicates = (one and [one[row] for row in rows] for one in (self.cells, self.replicates))
+        measured = [one for one in columns if not np.isnan(one.values).all()]
+        return Measurements(self.times[rows], measured, cells, replicates)
+
     def of(self, observable: str) -> tuple[Floats, Floats, Floats]:
         """The observable's times, values and SDs, sorted so that the order of the table's rows does not matter."""
-        own = [np.c_[self.times, one.values, one.sds] for one in self.columns if one.observable == observable]
-        rows = np.concatenate(own)
-        rows = rows[~np.isnan(rows[:, 1])]
-        times, values, sds = rows[np.lexsort(rows.T[::-1])].T
+        times, values, sds, _ = self._sorted(observable)
         return times, values, sds
+
+    def censoring_of(self, observable: str) -> NDArray[np.int8]:
+        """The `Censoring` of each value, in the order of `of`."""
+        return np.asarray(self._sorted(observable)[3], np.int8)
+
+    def _sorted(self, observable: str) -> Floats:
+        own = (one for one in self.columns if one.observable == observable)
+        rows = np.concatenate([np.c_[self.times, one.values, one.sds, one.censoring] for one in own])
+        rows = rows[~np.isnan(rows[:, 1])]
+        return np.asarray(rows[np.lexsort(rows.T[::-1])].T)
 
 
 class Group(NamedTuple):
@@ -82,62 +117,65 @@ class Group(NamedTuple):
     conditions: dict[str, float]
     """The values that this experiment gives to symbols of the model, as `with_values` takes them."""
     data: Measurements
+    """It lacks the observables that were not measured in this experiment."""
 
 
 def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
+    """The measurements of `read_table` alone."""
+    return read_table(data, known, declared_unit)[0]
+
+
+def read_table(
+    data: Any, known: Collection[str], declared_unit: str = "", *, may_lack_times: bool = False
+) -> tuple[Measurements, Source]:
     """Reads and checks a DataFrame or a table's file.
 
-    `known` are the names that can be measured, and `declared_unit` is the model's unit of time.
+    `known` are the names that can be measured, and `declared_unit` is the model's unit of time. If the table
+    `may_lack_times` and does, all its times are infinite.
     """
-    sheet = _as_sheet(data)
+    sheet = _as_sheet(data, partial(_is_known_heading, known) if may_lack_times else None)
     lowered = [before_brackets(one).lower() for one in sheet.headings]
-    time = _time_column(sheet, known)
+    time = _time_column(sheet, known, may_lack_times)
     is_long = "observable" in lowered and "observable" not in known
     symbols = () if is_long else known
     others = [
         index for index in range(len(lowered)) if index != time and not _is_metadata(sheet, index, symbols)
     ]
-    _refuse_initial_values(sheet, others, known)
-    columns = (
-        _read_long_form(sheet, others, lowered, known) if is_long else _read_wide_form(sheet, others, known)
-    )
+    initial_values = _initial_value_columns(sheet, others, known)
+    others = [index for index in others if index not in initial_values]
+    other_symbols = _symbols_beside_long_form(sheet, others, lowered, known) if is_long else {}
+    columns = _read_long_form(sheet, lowered, known) if is_long else _read_wide_form(sheet, others, known)
     measured = [one for one in columns if not np.isnan(one.values).all()]
     if not measured:
         raise ModelError(f"{sheet.title} has no measurements. Beside `time`, give a column for each symbol.")
     if empty := sorted({one.observable for one in columns} - {one.observable for one in measured}):
         warn(f"{sheet.title} has no value for {listing(empty)}, which is left out. Fill it in, or remove it.")
-    times = np.array(sheet.times(time, declared_unit))
-    is_used = np.ravel(~np.isnan([one.values for one in measured]).all(axis=0))
-    for row in np.flatnonzero(is_used & ~np.isfinite(times))[:1]:
-        raise ModelError(
-            f"The time at {sheet.cell_location(sheet.rows[row], time)} is missing. Give every row its time."
-        )
-
-    _warn_of_unread_dates(sheet, time, times, symbols)
+    used = np.flatnonzero(~np.isnan([one.values for one in measured]).all(axis=0))
+    times = np.full(len(sheet.rows), np.inf)
+    if time is not None:
+        times = np.array(sheet.times_or_infinity(time, declared_unit))
+        for row in used[np.isnan(times[used])][:1]:
+            raise ModelError(
+                f"The time at {sheet.cell_location(sheet.rows[row], time)} is missing. Give every row its time."
+            )
+        _warn_of_unread_dates(sheet, time, times, symbols)
 
     def labels(kind: re.Pattern[str]) -> list[str] | None:
         for index, heading in enumerate(sheet.headings):
             if kind.fullmatch(heading) and heading not in symbols:
-                return ["" if is_missing(one) else one for one in compress(sheet.labels(index), is_used)]
+                return ["" if is_missing(one) else one for one in sheet.labels(index)]
         return None
 
-    measurements = Measurements(
-        times[is_used],
-        [
-            Column(name, values[is_used], sds[is_used], sides[is_used])
-            for name, values, sds, sides in measured
-        ],
-        labels(CELL),
-        labels(REPLICATE),
-    )
+    measurements = Measurements(times, measured, labels(CELL), labels(REPLICATE)).picked(used)
     for name in measurements.observables:
         _check_values_and_sds(name, *measurements.of(name))
-    return measurements
+    of_used = sheet._replace(rows=[sheet.rows[row] for row in used])
+    return measurements, Source(of_used, is_long, initial_values, other_symbols)
 
 
-def _as_sheet(data: Any) -> Sheet:
+def _as_sheet(data: Any, is_heading: Callable[[str], bool] | None) -> Sheet:
     if isinstance(data, str | os.PathLike):
-        return read_sheet(data)
+        return read_sheet(data, is_heading)
     if isinstance(data, pandas.Series) and data.name is not None:
         data = data.to_frame()
     if not isinstance(data, pandas.DataFrame):
@@ -149,11 +187,19 @@ def _as_sheet(data: Any) -> Sheet:
     return sheet_of(data.reset_index(named) if named else data)
 
 
-def _time_column(sheet: Sheet, known: Collection[str]) -> int:
+def _is_known_heading(known: Collection[str], text: str) -> bool:
+    is_long_form = before_brackets(text).lower() in _LONG_FORM[:2]
+    return is_long_form or is_label(text) or bool(_symbol_in_heading(text, known))
+
+
+def _time_column(sheet: Sheet, known: Collection[str], may_lack_times: bool) -> int | None:
     timed = time_columns(sheet.headings, known)
+    if not timed and may_lack_times and any(sheet.headings):
+        return None
     if len(timed) != 1:
         found = f"the headings {listing(sheet.headings)}" if any(sheet.headings) else "no headings"
-        raise ModelError(f"{sheet.title} needs exactly one column headed 'time'. It has {found}.")
+        at_rest = " For a steady state, the time is inf." * (not timed and any(sheet.headings))
+        raise ModelError(f"{sheet.title} needs exactly one column headed 'time'. It has {found}.{at_rest}")
     return timed[0]
 
 
@@ -165,7 +211,8 @@ def _is_metadata(sheet: Sheet, index: int, symbols: Collection[str]) -> bool:
         if not all(map(str.isdigit, names)) and len(set(names)) > 1 and len(set(names)) < len(names):
             warn(
                 f"{sheet.title} has {listing(dict.fromkeys(names), 3)} in a first column without a heading, which is "
-                "left out. If they are replicates, head it 'replicate'. If they are conditions, fit each on its own."
+                "left out. If they are replicates, head it 'replicate'. If they are groups, give their values "
+                "under the name of a constant of the model."
             )
         return True
     is_date = time_heading(heading) == TimeHeading.DATE
@@ -182,7 +229,7 @@ def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Colle
     if (
         time_unit(heading) != "hours"
         or says_elapsed(heading)
-        or np.nanmax(times) > 24
+        or not (np.isfinite(times).any() and times[np.isfinite(times)].max() <= 24)
         or sheet.has_times_of_day(time)
     ):
         return
@@ -195,45 +242,58 @@ def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Colle
             )
 
 
-def _refuse_initial_values(sheet: Sheet, indices: list[int], known: Collection[str]) -> None:
-    """Refuses a column such as "X (0)", unless there is an "X (1)" too, which makes both replicates."""
-    for heading in (sheet.headings[index] for index in indices):
-        found = _INITIAL_VALUE.fullmatch(heading) or _INITIAL_VALUE.fullmatch(without_unit(heading))
+def _initial_value_columns(sheet: Sheet, indices: list[int], known: Collection[str]) -> dict[int, str]:
+    """The symbols of columns such as "init(X)"; and of "X (0)", unless an "X (1)" makes both replicates."""
+    symbols = {}
+    for index in indices:
+        heading = sheet.headings[index]
+        found = _INITIAL_VALUE.fullmatch(without_unit(heading)) or _INITIAL_VALUE.fullmatch(heading)
         is_replicate = heading.replace("(0)", "(1)") in set(sheet.headings) - {heading}
-        if found and heading not in known and (name := found[1] or found[2]) in known and not is_replicate:
+        if not found or heading in known or is_replicate:
+            continue
+        if (name := found[1] or found[2]) in known:
+            symbols[index] = name
+        elif found[1] and not sheet.is_empty(index) and not _symbol_in_heading(heading, known):
             raise ModelError(
-                f"{sheet.title} has the column '{heading}', but a column cannot set the initial value of '{name}'. "
-                f"{ONE_EXPERIMENT}"
+                f"{sheet.title} has the column '{heading}', but the model has no '{name}'. {suggest(name, known)}"
             )
+    return symbols
 
 
-def _read_long_form(
+def _symbols_beside_long_form(
     sheet: Sheet, indices: list[int], lowered: list[str], known: Collection[str]
-) -> list[Column]:
-    """Reads a table with the columns `observable`, `value` and `sd`. `lowered` are its bare headings in lower case."""
-    parts = ["observable", "value", "sd"]
-    for index in (index for index in indices if lowered[index] in parts or not sheet.is_empty(index)):
-        if lowered[index] not in parts or lowered.count(lowered[index]) > 1:
-            heading = sheet.headings[index]
+) -> dict[int, str]:
+    """The symbols that head further columns of the long form. `lowered` are its bare headings in lower case."""
+    symbols = {}
+    for index in (index for index in indices if lowered[index] in _LONG_FORM or not sheet.is_empty(index)):
+        heading = sheet.headings[index]
+        if lowered[index] not in _LONG_FORM and (name := _symbol_in_heading(heading, known)):
+            symbols[index] = name
+        elif lowered[index] not in _LONG_FORM or lowered.count(lowered[index]) > 1:
             raise ModelError(
-                f"{sheet.title} has an unknown or repeated column '{heading}'. With a column 'observable', it "
-                f"takes 'time', 'value' and 'sd', once each."
-                f"{f' {ONE_EXPERIMENT}' * bool(_symbol_in_heading(heading, known))}"
+                f"{sheet.title} has an unknown or repeated column '{heading}'. With a column 'observable', it takes "
+                "'time', 'value' and 'sd', once each, and conditions that are headed by a constant or by init(X)."
             )
+    return symbols
+
+
+def _read_long_form(sheet: Sheet, lowered: list[str], known: Collection[str]) -> list[Column]:
+    """Reads a table with the columns `observable`, `value` and `sd`."""
     if "value" not in lowered:
         raise ModelError(f"{sheet.title} has a column 'observable', but none headed 'value'. Add it.")
-    naming, value, *sd = (lowered.index(one) for one in parts if one in lowered)
-    values, *given = np.array(sheet.with_merged_cells_filled(*sd).numbers(value, *sd))
-    sds, names = given[0] if given else values * np.nan, np.array(sheet.labels(naming))
+    naming, value, *sd = (lowered.index(one) for one in _LONG_FORM if one in lowered)
+    (whole,) = _read_columns(sheet, {value: ""}, {value: sd[0]} if sd else {})
+    names, is_given = np.array(sheet.labels(naming)), ~np.isnan(whole.values)
     columns = []
-    for name in map(str, dict.fromkeys(names[~np.isnan(values) | np.isin(names, [*known])])):
+    for name in map(str, dict.fromkeys(names[is_given | np.isin(names, [*known])])):
         if name not in known:
-            where = sheet.cell_location(sheet.rows[np.argmax((names == name) & ~np.isnan(values))], naming)
+            where = sheet.cell_location(sheet.rows[np.argmax((names == name) & is_given)], naming)
             if not name:
                 raise ModelError(f"The cell at {where} is blank. Name the observable in every row.")
             raise _unknown_name_error(f"The cell at {where} names", name, known)
-        own_values, own_sds = np.where(names == name, [values, sds], np.nan)
-        columns.append(Column(name, own_values, own_sds, np.zeros(len(values), np.int8)))
+        values, sds = np.where(names == name, [whole.values, whole.sds], np.nan)
+        censoring = whole.censoring * (names == name)
+        columns.append(whole._replace(observable=name, values=values, sds=sds, censoring=censoring))
     return columns
 
 
@@ -272,20 +332,33 @@ def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) ->
                 "column of SDs for all of them, or one for each."
             )
         sd_of |= dict(zip(owners, own * len(owners), strict=False))
-    used = [*measured, *sd_of.values()]
+    blank = np.full(len(sheet.rows), np.nan)
+    unmeasured = [Column(name, blank, blank, np.zeros(len(blank), np.int8)) for name in empty]
+    return _read_columns(sheet, measured, sd_of) + unmeasured
+
+
+def _read_columns(sheet: Sheet, observables: dict[int, str], sd_of: dict[int, int]) -> list[Column]:
+    """Reads the columns with these indices, each with the column of its SDs if it has one."""
+    plain, limits = sheet.without_limits(*observables)
+    used = [*observables, *sd_of.values()]
     numbers = dict(
-        zip(used, np.array(sheet.with_merged_cells_filled(*sd_of.values()).numbers(*used)), strict=True)
+        zip(used, np.array(plain.with_merged_cells_filled(*sd_of.values()).numbers(*used)), strict=True)
     )
+    censoring = {index: np.zeros(len(sheet.rows), np.int8) for index in observables}
+    for (row, index), (relation, limit) in limits.items():
+        numbers[index][row], censoring[index][row] = limit, _CENSORING[relation]
     blank = np.full(len(sheet.rows), np.nan)
     return [
         Column(
             name,
             numbers[index],
             numbers[sd_of[index]] if index in sd_of else blank,
-            np.zeros(len(blank), np.int8),
+            censoring[index],
+            index,
+            sd_of.get(index, 0),
         )
-        for index, name in measured.items()
-    ] + [Column(name, blank, blank, np.zeros(len(blank), np.int8)) for name in empty]
+        for index, name in observables.items()
+    ]
 
 
 def _symbol_in_heading(heading: str, known: Collection[str]) -> str | None:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping
+from copy import copy
 from typing import Any
 
 from ...model.model import Model, network_of, system_of
@@ -26,7 +27,14 @@ class Unknowns:
     The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution.
     """
 
-    def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Observable]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        bounds: Bounds,
+        observables: Mapping[str, Observable],
+        conditions: Mapping[str, float] = {},
+    ) -> None:
+        """`conditions` are those of any one group of the table."""
         self._user_model, self._delays = model, dict[str, tuple[str, str]]()
         network, self.symbols = network_of(model), dict[str, str]()
         observed = {
@@ -60,7 +68,14 @@ class Unknowns:
         """
         # Setting a value may replace an initial assignment, and so reread the document. Doing that once here
         # spares every trial value the cost.
-        self.model = self.model.with_values(self.in_model(bounds.values(bounds.vector_of({})) | self.guess))
+        values = self.in_model(bounds.values(bounds.vector_of({})) | self.guess)
+        self.model = self.model.with_values({**values, **conditions})
+
+    def under(self, conditions: Mapping[str, float]) -> "Unknowns":
+        """A copy whose `model` has the conditions of a group."""
+        copied = copy(self)
+        copied.model = self.model.with_values(conditions)
+        return copied
 
     def in_model(self, values: ParameterValues) -> dict[str, float]:
         """The values of the unknowns, keyed by their symbols in `self.model`."""

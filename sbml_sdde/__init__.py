@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .analysis.scan_plots import plot_scan
     from .analysis.scan_stability import scan_stability
     from .derivation.equations import Equations, derive
-    from .fitting.fit import fit
+    from .fitting.fit import fit, log_likelihood
     from .fitting.fitted import Fit
     from .fitting.petab.problem import PetabProblem, load_petab
     from .model.model import Model, example, load
@@ -55,6 +55,7 @@ __all__ = [
     "load",
     "load_petab",
     "load_result",
+    "log_likelihood",
     "plot_scan",
     "scan",
     "scan_stability",
@@ -73,6 +74,7 @@ _HOMES = {
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",
     "fit": ".fitting.fit",
+    "log_likelihood": ".fitting.fit",
     "Fit": ".fitting.fitted",
     "load_petab": ".fitting.petab.problem",
     "PetabProblem": ".fitting.petab.problem",

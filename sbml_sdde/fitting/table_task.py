@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..dynamics.history import History
-from ..model.model import Model, system_of
-from ..network.expression import number, symbol
+from ..model.model import Model, network_of, system_of
+from ..network.expression import number, symbol, walk
+from ..sbml.observable_marks import written_out
 from ..support.errors import ModelError
 from .cells.estimation import cells_objective
 from .courses.intrinsic_noise import IntrinsicNoise
@@ -19,9 +20,10 @@ from .courses.series import BEST_SD, MeasuredSeries
 from .courses.time_courses import TimeCourses
 from .data.groups import read_groups
 from .data.measurements import Group, Measurements
+from .data.saved_observables import with_observables
 from .data.unknowns import Unknowns, read_observables
 from .measurement_models import NORMAL, Observable
-from .optimise.bounds import Bounds
+from .optimise.bounds import Bounds, ParameterValues
 from .task import FitTask
 
 _STATED_SD = symbol("stated SD")
@@ -29,27 +31,35 @@ _STATED_SD = symbol("stated SD")
 
 
 def table_task(
-    model: Model, data: Any, bounds: Any, observables: Any, start: float, fit_options: Mapping[str, Any]
+    model: Model, data: Any, bounds: Bounds, observables: Any, start: float, fit_options: Mapping[str, Any]
 ) -> FitTask:
-    search_bounds = Bounds(bounds)
-    defined = read_observables(model, observables, search_bounds.names)
-    groups = read_groups(model, data, defined, search_bounds.names, fits_cells=fit_options["method"] != "dde")
+    defined = read_observables(model, observables, bounds.names)
+    groups = read_groups(model, data, defined, bounds.names, fits_cells=fit_options["method"] != "dde")
     if (first := min(one.data.times.min() for one in groups)) < start:
         raise ModelError(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
         )
-    formulas = _formulas(model, observables, search_bounds, groups)
-    unknowns = Unknowns(model, search_bounds, formulas, groups[0].conditions)
+    formulas = _formulas(model, observables, bounds, groups)
+    unknowns = Unknowns(model, bounds, formulas, groups[0].conditions)
     # Built only to refuse a wrong history now, and not as a failure of every trial value.
     History(
         system_of(unknowns.model),
         start,
         "empty" if fit_options["history"] is None else fit_options["history"],
     )
-    objective = partial(_objective, unknowns, search_bounds, observables, groups, start, fit_options)
+    objective = partial(_objective, unknowns, bounds, observables, groups, start, fit_options)
     noise = IntrinsicNoise(unknowns, groups, start, fit_options)
     table = [one.data for one in groups]
-    return FitTask(search_bounds, unknowns.guess, objective, unknowns.fitted, table=table, noise=noise)
+    fitted = partial(_fitted, unknowns, observables or {})
+    return FitTask(bounds, unknowns.guess, objective, fitted, table=table, noise=noise)
+
+
+def _fitted(unknowns: Unknowns, observables: Mapping[str, str], values: ParameterValues) -> Model:
+    model = unknowns.fitted(values)
+    elements, read = network_of(model).elements, read_observables(model, observables, values).values()
+    names = {node.name for one in read for node in walk(*one.formulas)}
+    new = {name: value for name, value in values.items() if name in names and name not in elements}
+    return with_observables(model, observables, new)
 
 
 def _formulas(
@@ -58,7 +68,9 @@ def _formulas(
     """The formula of each measured observable: the user's definition, or else the model's symbol of that name."""
     defined = read_observables(model, observables, bounds.names)
     names = sorted({name for one in groups for name in one.data.observables})
-    return {name: defined.get(name) or Observable(symbol(name)) for name in names}
+    return {
+        name: defined.get(name) or Observable(written_out(network_of(model), symbol(name))) for name in names
+    }
 
 
 def _objective(

@@ -6,6 +6,7 @@ from lxml import etree
 
 from .annotation import NAMESPACES, elements_named, read_attributes
 from .notes import read_note, version_for, write_note
+from .observable_marks import LOCAL_MARK
 from .xml import Element, children, identifier, local_name, namespace
 
 
@@ -65,6 +66,8 @@ def _value_holders(model: Element, level: int) -> Iterator[tuple[str, Element, s
         yield identifier(element), element, "size" if level > 1 else "volume"
     for element in children(model, "listOfParameters", "parameter"):
         yield identifier(element), element, "value"
+        if (mark := element.get("metaid", "")).startswith(LOCAL_MARK):
+            yield mark.removeprefix(LOCAL_MARK), element, "value"
     for element in children(model, "listOfSpecies", "*"):
         yield identifier(element), element, "initialAmount"
         yield f"[{identifier(element)}]", element, "initialConcentration"

@@ -21,6 +21,7 @@ from . import bioscrape, editing, tables, xml
 from .annotation import WORDS, read_attributes
 from .document import explain
 from .mathml import MathReader, as_mathml, parse_infix
+from .observable_marks import LOCAL_MARK, OBSERVABLE_MARK
 from .portable_draws import FEWEST_SDS_ABOVE_ZERO, PORTABLE_DRAWS
 from .xml import Element, children, identifier
 
@@ -207,6 +208,13 @@ class Experiment:
             "listOfParameters", "parameter", **{**old.attrib, "id": name, "constant": "true"}
         ).extend(old)
         editing.remove(old)
+        for copy in children(self._model, "listOfParameters", "parameter"):
+            if (
+                copy.get("metaid") == f"{LOCAL_MARK}{identifier(reaction)}.{local}"
+            ):  # A saved observable reads it.
+                copy.attrib.update({"metaid": OBSERVABLE_MARK + identifier(copy), "constant": "false"})
+                rule = self._append("listOfRules", "assignmentRule", variable=identifier(copy))
+                rule.append(self._written(parse_infix(name, [name], (), name), name))
         for use in reaction.iter("{*}ci"):
             use.text = name if (use.text or "").strip() == local else use.text
         bioscrape.rename_parameter(reaction, local, name)

@@ -11,6 +11,7 @@ from .bioscrape import is_from_bioscrape, may_be_for_bioscrape, read_completions
 from .document import read_document, refuse_shadowed_names
 from .dwell import check_exits, check_waiting
 from .events import read_events
+from .observable_marks import read_marks
 from .packages import refuse_packages
 from .reactions import ReactionReader
 from .symbols import Symbols
@@ -34,6 +35,10 @@ def read_system(text: str) -> System:
     events = read_events(symbols)
     if model.getLevel() == 2:
         _assume_unit_sizes(symbols, active_formulas(channels, symbols.rate_rules, events))
+    read_marks(
+        symbols,
+        active_formulas(channels, {}, events) + [part for one in channels for part in one.delay_formulas],
+    )
     reacting = {name for channel in channels for name, _ in channel.now + channel.later}
     network = Network(
         id=model.getId() or model.getName() or "model",

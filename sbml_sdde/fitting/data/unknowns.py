@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from typing import Any
 
@@ -13,6 +13,7 @@ from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
 from ...sbml.mathml import MathReader, parse_infix
+from ...sbml.observable_marks import is_observable, written_out
 from ...support.errors import Concern, ModelError, message_of, quietly, suggest
 from ..measurement_models import MEASUREMENT_MODELS, Observable
 from ..optimise.bounds import Bounds, ParameterValues
@@ -143,15 +144,17 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
         raise ModelError(
             f'observables must map names to formulas, such as {{"y": "s * (A + B)"}}, not {observables!r}.'
         )
-    known = {*measurable(model), *estimated}
+    network = network_of(model)
+    known = {name: symbol(name) for name in sorted({*measurable(model), *estimated})}
+    known |= {name: written_out(network, one) for name, one in known.items() if is_observable(network, name)}
     return {
         name.strip(): _parse_observable(text, known, f"the observable '{name}'")
         for name, text in observables.items()
     }
 
 
-def _parse_observable(text: str, known: Collection[str], where: str) -> Observable:
-    scope = {name: symbol(name) for name in sorted(known)}
+def _parse_observable(text: str, known: Mapping[str, Expr], where: str) -> Observable:
+    scope = dict(known)
 
     def as_id(found: re.Match[str]) -> str:
         if (name := re.sub(r"\s", "", found[0])) not in known:

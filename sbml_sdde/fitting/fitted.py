@@ -42,8 +42,8 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data at the estimates. For single cells it is minus half their chi-square
-        distance.
+        """The log-likelihood of the data at the estimates. For single cells it comes from simulations, and the
+        report gives its sampling error.
         """
         return self._findings.log_likelihood
 
@@ -52,7 +52,7 @@ class Fit:
         """Akaike's criterion: twice the number of estimates, less twice the log-likelihood. Among models of the same
         data, the lowest is best.
         """
-        return 2 * (self._findings.estimated - self._findings.log_likelihood)
+        return self._findings.aic
 
     @property
     def starts(self) -> pandas.DataFrame:

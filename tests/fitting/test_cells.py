@@ -25,7 +25,7 @@ def test_a_poisson_count_has_the_estimate_and_interval_of_its_mean():
     value, error = data["X"].mean() / 2, np.sqrt(data["X"].mean() / len(data)) / 2
     assert fit.values["k"] == pytest.approx(value, abs=0.5 * error)
     assert np.ptp(fit.intervals["k"]) == pytest.approx(2 * 1.96 * error, rel=0.15)
-    assert len(fit.plot().axes) == 3
+    assert len(fit.plot().axes) == 4
 
 
 def test_labels_join_the_rows_of_a_cell_and_betray_tracked_ones():

@@ -1,26 +1,20 @@
 """The distance between measured cells and simulated ones: the method of simulated moments."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ...network.expression import Expr
 from ...network.numeric import Floats
 from ...support.errors import ModelError
-from ..data.cell_table import by_cell
-from ..data.measurements import Measurements
-from ..data.unknowns import Unknowns
 from ..optimise.bounds import Bounds
 from ..optimise.objective import SumOfSquares
-from .population import Population, SimulatedCells
+from .assay import Assay, Readings
 from .snapshots import Snapshot
 
-_PATHS_PER_CELL = 20
-"""By default, this many paths are simulated for each cell of the largest snapshot."""
-_FEWEST_DEFAULT_PATHS = 4000
-_MOST_DEFAULT_PATHS = 100_000
+Plans = Sequence[Any] | None
+"""For each assay, the plan of an earlier simulation at similar values."""
 
 
 class Weights(NamedTuple):
@@ -32,37 +26,14 @@ class Weights(NamedTuple):
 class MomentDistance(SumOfSquares):
     """The weighted distance between the moments (means of features) of measured and of simulated cells.
 
-    All trial values are run with one seed. These common random numbers make differences of the distance less
-    noisy than the distance itself.
+    The features can imitate nearly any smooth function of a cell, and so the score of the likelihood. With the
+    model's covariance for weights, the distance then has the optimum and the profiles of the deviance, but far less
+    noise than a deviance from as many simulated cells.
     """
 
-    def __init__(
-        self,
-        unknowns: Unknowns,
-        bounds: Bounds,
-        formulas: Mapping[str, Expr],
-        data: Measurements,
-        start: float,
-        fit_options: Mapping[str, Any],
-    ) -> None:
-        """`fit_options` are passed on to the simulations."""
-        self.bounds, self._seed = bounds, fit_options["seed"]
-        self._population = Population(unknowns, formulas, start, fit_options)
-        self.names = [*formulas]
-        times, cells = by_cell(data, self.names)
-        self._times, resolutions = np.unique(times), np.array([*map(_resolution, cells)])
-        self.snapshots = [
-            Snapshot(time, cells[:, times == time], resolutions, self.names) for time in self._times.tolist()
-        ]
-        self._with_stated_sds = {
-            row: data.of(name) for row, name in enumerate(self.names) if not np.isnan(data.of(name)[2]).all()
-        }
-        most = max(one.cell_count for one in self.snapshots)
-        self.paths = fit_options["paths"] or int(
-            np.clip(_PATHS_PER_CELL * most, _FEWEST_DEFAULT_PATHS, _MOST_DEFAULT_PATHS)
-        )
-        self.inflation = 1 + most / self.paths
-        """The factor by which the simulation's own sampling error raises the variance of a residual."""
+    def __init__(self, bounds: Bounds, assays: list[Assay]) -> None:
+        self.bounds, self.assays = bounds, assays
+        self.snapshots = [one for assay in assays for one in assay.snapshots]
         self.means = np.concatenate([one.means for one in self.snapshots])
         """The measured moments, snapshot after snapshot."""
         self._data_weights = self._weights([one.covariance for one in self.snapshots])
@@ -79,40 +50,58 @@ class MomentDistance(SumOfSquares):
         """The residuals weighted by the data's own covariance, which is available before any good parameters are."""
         return np.asarray(self._data_weights.whitening_matrix @ (averages - self.means))
 
-    def simulate(self, vector: Floats, plan: Any, *, roughly: bool = False) -> SimulatedCells:
-        values = self.bounds.values(vector)
-        simulation = self._population.simulate(values, self._times, self.paths, plan, roughly=roughly)
-        self._add_measurement_errors(simulation.values)
-        return simulation
+    def simulate(
+        self, vector: Floats, plans: Plans, stream: int = 0, *, roughly: bool = False
+    ) -> list[Readings]:
+        """The readings of each assay. Each `stream` has its own random numbers."""
+        values, pairs = (
+            self.bounds.values(vector),
+            zip(self.assays, plans or [None] * len(self.assays), strict=True),
+        )
+        return [assay.simulate(values, plan, stream, roughly=roughly) for assay, plan in pairs]
 
-    def averages(self, simulation: SimulatedCells) -> Floats:
+    def averages(self, readings: list[Readings]) -> Floats:
         """The simulated moments, in the order of `means`."""
-        pairs = zip(self.snapshots, simulation.values, strict=True)
-        return np.concatenate([one.features(cells).mean(axis=1) for one, cells in pairs])
+        return np.concatenate([features @ shares for features, shares in self._features(readings)])
 
-    def weights(self, simulation: SimulatedCells) -> Weights:
+    def weights(self, readings: list[Readings]) -> Weights:
         """Weights from the simulated covariance. The data's covariance would overweight moments that vary
         little by chance.
         """
-        pairs = zip(self.snapshots, simulation.values, strict=True)
-        return self._weights([np.cov(one.features(cells)) for one, cells in pairs])
+        pairs = self._features(readings)
+        return self._weights([np.cov(features, aweights=shares, ddof=0) for features, shares in pairs])
+
+    def noise(self, readings: list[Readings]) -> float:
+        """About the variance that the sampling error of one simulation adds to a residual."""
+        pairs = zip(self.assays, readings, strict=True)
+        return max(assay.cell_count / one.simulation.independent for assay, one in pairs)
+
+    def _features(self, readings: list[Readings]) -> list[tuple[Floats, Floats]]:
+        """For each snapshot, the features of the different cells, and the share of each of those."""
+        cells = [_tallied(cells) for one in readings for cells in one.values]
+        return [
+            (one.features(kinds), shares) for one, (kinds, shares) in zip(self.snapshots, cells, strict=True)
+        ]
 
     def _weights(self, covariances: list[Floats]) -> Weights:
         matrices, counts = zip(*map(Snapshot.whitening, self.snapshots, covariances), strict=True)
         return Weights(linalg.block_diag(*matrices), sum(counts) - len(self.bounds))
 
-    def _add_measurement_errors(self, cells: Floats) -> None:
-        """Adds noise to the simulated cells, in place. An SD in the table is the error of measuring one cell."""
-        random = np.random.default_rng([self._seed, 1])
-        for row, (times, _, sds) in self._with_stated_sds.items():
-            for point, time in enumerate(self._times):
-                if len(own := sds[times == time]):
-                    cells[point, row] += random.choice(own, cells.shape[2]) * random.standard_normal(
-                        cells.shape[2]
-                    )
+
+def plans_of(readings: list[Readings]) -> list[Any]:
+    return [one.simulation.plan for one in readings]
 
 
-def _resolution(values: Floats) -> float:
-    """The smallest gap between distinct values, but at least a thousandth of their range."""
-    distinct = np.unique(values[~np.isnan(values)])
-    return max(np.diff(distinct).min(), np.ptp(distinct) / 1000) if len(distinct) > 1 else 1.0
+def _tallied(cells: Floats) -> tuple[Floats, Floats]:
+    """Cells with their shares. Those with the same small counts are merged, which saves most of the work."""
+    count, least = cells.shape[1], cells.min(axis=1, keepdims=True)
+    sizes = cells.max(axis=1) - least[:, 0] + 1
+    if (
+        not np.log(sizes).sum() < np.log(8 * count)
+        or ((steps := (cells - least).astype(int)) != cells - least).any()
+    ):
+        return cells, np.full(count, 1 / count)
+    shape = [*sizes.astype(int)]
+    tally = np.bincount(np.ravel_multi_index(tuple(steps), shape))
+    (kinds,) = tally.nonzero()
+    return least + np.unravel_index(kinds, shape), tally[kinds] / count

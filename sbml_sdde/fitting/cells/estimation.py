@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ...support.errors import listing, warn
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
@@ -13,9 +15,12 @@ from ..optimise.objective import MISFIT_P_VALUE
 from ..optimise.runner import ObjectiveRunner
 from ..report.findings import TOO_NARROW, FitFindings, doubts_of, estimates_of, starts_table
 from ..task import FitTask
+from .assay import assays_of
 from .distance import MomentDistance
+from .likelihood import cell_likelihood
 from .panels import cell_panels
 from .search import search_cells
+from .snapshots import Snapshot
 
 
 def cells_objective(
@@ -26,19 +31,27 @@ def cells_objective(
     start: float,
     fit_options: Mapping[str, Any],
 ) -> MomentDistance:
-    formulas = {name: one.formula for name, one in observables.items()}
-    return MomentDistance(unknowns, bounds, formulas, groups[0].data, start, fit_options)
+    return MomentDistance(bounds, assays_of(unknowns, observables, groups, start, fit_options))
+
+
+def log_likelihood_of_cells(runner: ObjectiveRunner[MomentDistance], seed: int) -> float:
+    """The log-likelihood at the model's own values, for an objective without unknowns. That has the `seed` already."""
+    distance, vector = runner.objective, np.empty(0)
+    readings = runner.run_locally(partial(distance.simulate, vector, None))
+    return cell_likelihood(runner, vector, readings, paths=distance.assays[0].given_paths).value
 
 
 def estimate_from_cells(
     task: FitTask, runner: ObjectiveRunner[MomentDistance], seed: int, starts: int | None, axes: Sequence[int]
 ) -> FitFindings:
-    """Fits snapshots of single cells by simulated moments. `axes` are the unknowns whose profiles are reported."""
+    """Fits snapshots of single cells. `axes` are the unknowns whose profiles are reported."""
     distance = runner.objective
-    profiles, is_settled, p_value = search_cells(runner, task.bounds.vector_of(task.guess), seed, starts)
-    profiles = profiles._replace(points={axis: profiles.points[axis] for axis in axes})
+    profiles, is_settled, p_value, ends = search_cells(
+        runner, task.bounds.vector_of(task.guess), seed, starts
+    )
+    profiles, best = profiles._replace(points={axis: profiles.points[axis] for axis in axes}), profiles.best
     estimates = estimates_of(task.bounds, profiles)
-    simulation = runner.run_locally(partial(distance.simulate, profiles.best.vector, None))
+    readings = runner.run_locally(partial(distance.simulate, best.vector, None))
     if p_value < MISFIT_P_VALUE:
         warn(
             f"The best fit that was found misses the data: the distributions differ beyond chance. {TOO_NARROW}"
@@ -48,20 +61,34 @@ def estimate_from_cells(
             "The intervals still moved as simulations were added, so they are rough. Raise `paths`, "
             "or narrow the bounds."
         )
+    likelihood = cell_likelihood(runner, best.vector, readings)
     for doubt in doubts_of(estimates):
         warn(doubt)
-    counts = [one.cell_count for one in distance.snapshots]
+    # The distance differs from the deviance by a constant.
+    ends = [one._replace(deviance=one.deviance - best.deviance - 2 * likelihood.value) for one in ends]
     return FitFindings(
-        task.fitted(task.bounds.values(profiles.best.vector)),
+        task.fitted(task.bounds.values(best.vector)),
         "",
         seed,
         estimates,
-        -profiles.best.deviance / 2,
+        likelihood.value,
         profiles.threshold / 2,
-        f"{listing(distance.names)} in {sum(counts):,} cells at {len(counts)} time{'s' * (len(counts) > 1)}",
-        f"simulated moments, with {distance.paths:,} paths",
+        _in_words(distance.snapshots),
+        f"the distribution of {float(f'{likelihood.cells:.2g}'):,.0f} simulated cells",
         {},
-        cell_panels(distance, simulation),
+        cell_panels(distance, readings),
         len(task.bounds),
-        starts_table(task.bounds, [profiles.best]),
+        starts_table(task.bounds, ends),
+        sampling_error=likelihood.error,
+    )
+
+
+def _in_words(snapshots: list[Snapshot]) -> str:
+    """Such as "'M' in 2,000 cells at 3 times and at rest, in 2 groups"."""
+    times, groups = {one.time for one in snapshots}, len({one.group for one in snapshots})
+    count = len(times - {np.inf})
+    when = [f"at {count} time{'s' * (count > 1)}"] * bool(count) + ["at rest"] * (np.inf in times)
+    names, cells = (one.name for one in snapshots[0].scales), sum(len(one.cells.times) for one in snapshots)
+    return f"{listing(names)} in {cells:,} cells {' and '.join(when)}" + f", in {groups} groups" * (
+        groups > 1
     )

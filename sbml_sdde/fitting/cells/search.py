@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -22,7 +22,7 @@ from ..optimise.objective import CHI2_THRESHOLD, SearchPoint, best_point, covari
 from ..optimise.profiles import Profiles, compute_profiles, walk_profile
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import total_failure_error
-from .distance import MomentDistance, Weights
+from .distance import MomentDistance, Plans, Weights, plans_of
 from .surface import ResponseSurface, quadratic_terms
 
 _MEMBERS_PER_AXIS = 8
@@ -45,22 +45,34 @@ class CellSearchResult(NamedTuple):
     """Whether more simulations no longer moved the intervals."""
     p_value: float
     """The probability that cells drawn from the fitted model differ from it as much as the data do."""
+    ends: list[SearchPoint]
+    """Where each member of the evolving population ended."""
+
+
+class _Member(NamedTuple):
+    vector: Floats
+    averages: Floats | None
+    """The moments of its rough simulation, or None if the model failed."""
+    deviance: float
 
 
 def search_cells(
     runner: ObjectiveRunner[MomentDistance], guess: Floats, seed: int, members: int | None
 ) -> CellSearchResult:
     distance, random = runner.objective, np.random.default_rng(seed)
-    anchors = _evolve(runner, guess, random, members)
-    axes, threshold = range(len(guess)), CHI2_THRESHOLD * distance.inflation
+    last = _evolve(runner, guess, random, members)
+    anchors = np.array([one.vector for one in sorted(last, key=lambda one: one.deviance)[: len(last) // 2]])
+    axes, threshold = range(len(guess)), CHI2_THRESHOLD
     best, vectors, averages = anchors[0], list[Floats](), list[Floats]()
     count = max(24, 2 * quadratic_terms(len(guess)))
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
     design = _sample_around(anchors, lambda _: spread, 2 * count, random)
     ends, settled_rounds = np.zeros((len(guess), 2)), 0
     for done in range(_MOST_ROUNDS):
-        ((weights, plan),) = runner.map("Weighing", _weights_and_plan, [best])
-        found = runner.map(f"Refining, round {done + 1}", partial(_averages, plan), design)
+        ((weights, plans, noise),) = runner.map("Weighing", _weigh, [[best, *anchors[1:3]]])
+        found = runner.map(
+            f"Refining, round {done + 1}", partial(_averages, plans), _with_streams(design, random)
+        )
         vectors += [vector for vector, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
         if len(vectors) < 2 * quadratic_terms(len(guess)):
@@ -68,9 +80,7 @@ def search_cells(
                 "The model fails at most values near the best fit. Narrow the bounds, or try another method."
             )
         residuals = (np.array(averages) - distance.means) @ weights.whitening_matrix.T
-        surface = ResponseSurface(
-            distance.bounds, np.array(vectors), residuals, math.sqrt(distance.inflation - 1)
-        )
+        surface = ResponseSurface(distance.bounds, np.array(vectors), residuals, math.sqrt(noise))
         starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
         minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
         profiles = compute_profiles(partial(map, partial(walk_profile, surface)), [minimum], axes, threshold)
@@ -83,16 +93,30 @@ def search_cells(
         design = _sample_around(
             _anchors_along(profiles), partial(covariance, surface, largest_sd=0.05), count, random
         )
-    p_value = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance / distance.inflation)
-    return CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value)
+    p_value = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance)
+    finished = [_finish(one, surface, profiles.best, distance.means, weights) for one in last]
+    finished[int(np.argmin([one.deviance for one in finished]))] = profiles.best
+    return CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value, finished)
+
+
+def _finish(
+    member: _Member, surface: ResponseSurface, best: SearchPoint, means: Floats, weights: Weights
+) -> SearchPoint:
+    """Where a member ends. One that the surface covers descends on it, and any other stays where it is."""
+    if member.averages is None:
+        return SearchPoint(member.vector, math.inf)
+    if surface.covers(member.vector):
+        vector, deviance = descend(surface, member.vector, 1e-3)
+    else:
+        vector, deviance = member.vector, ((weights.whitening_matrix @ (member.averages - means)) ** 2).sum()
+    return SearchPoint(vector, max(deviance, best.deviance))
 
 
 def _evolve(
     runner: ObjectiveRunner[MomentDistance], guess: Floats, random: np.random.Generator, members: int | None
-) -> Floats:
-    """Runs differential evolution, and returns the better half of its last generation with the best first."""
-
-    distance, tried = runner.objective, list[SearchPoint]()
+) -> list[_Member]:
+    """Runs differential evolution, and returns its last generation."""
+    distance, tried = runner.objective, list[_Member]()
     count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
 
     def in_parallel(_: object, vectors: Iterable[Floats]) -> list[float]:
@@ -101,12 +125,14 @@ def _evolve(
         Choosing steps can take longer than the run, so once the members draw together all use the best one's
         plan.
         """
-        is_late = len(tried) >= _EARLY_GENERATIONS * count and best_point(tried).deviance < math.inf
-        plan = runner.map("Searching", _plan, [best_point(tried).vector])[0] if is_late else None
-        vectors = list(vectors)
-        found = runner.map("Searching", partial(_averages, plan, roughly=True), vectors)
+        best, vectors = min(tried, key=lambda one: one.deviance, default=None), list(vectors)
+        is_late = best and len(tried) >= _EARLY_GENERATIONS * count and best.deviance < math.inf
+        plans = runner.map("Searching", _plans, [best.vector])[0] if best and is_late else None
+        found = runner.map(
+            "Searching", partial(_averages, plans, roughly=True), [(0, one) for one in vectors]
+        )
         deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
-        tried.extend(map(SearchPoint, vectors, deviances))
+        tried.extend(map(_Member, vectors, found, deviances))
         return [min(one, _FAILED_DEVIANCE) for one in deviances]
 
     first = runner.objective.bounds.latin_hypercube(count, random)
@@ -127,26 +153,43 @@ def _evolve(
     )
     if found.fun >= _FAILED_DEVIANCE:
         raise total_failure_error(runner.objective, guess)
-    return np.asarray(found.population[found.population_energies.argsort()[: count // 2]])
+    vectors = np.array([one.vector for one in tried])
+    return [tried[abs(vectors - one).sum(axis=1).argmin()] for one in found.population]
 
 
-def _weights_and_plan(distance: MomentDistance, vector: Floats) -> tuple[Weights, Any]:
-    with withheld_warnings():
-        simulation = distance.simulate(vector, None)
-    return distance.weights(simulation), simulation.plan
+def _weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Plans, float]:
+    """The weights, the plans and the noise at the first of the `vectors` at which the model can be run."""
+    errors = []
+    for vector in vectors:
+        try:
+            with withheld_warnings():
+                readings = distance.simulate(vector, None)
+            return distance.weights(readings), plans_of(readings), distance.noise(readings)
+        except (ModelError, SimulationError) as error:
+            errors.append(error)
+    at = ", ".join(f"{name}={value:.4g}" for name, value in distance.bounds.values(vectors[0]).items())
+    raise type(errors[0])(f"The model fails at the values that seem to fit best. At {at}: {errors[0]}")
 
 
-def _plan(distance: MomentDistance, vector: Floats) -> Any:
+def _plans(distance: MomentDistance, vector: Floats) -> Plans:
     with suppress(ModelError, SimulationError), withheld_warnings():
-        return distance.simulate(vector, None, roughly=True).plan
+        return plans_of(distance.simulate(vector, None, roughly=True))
     return None
 
 
-def _averages(plan: Any, distance: MomentDistance, vector: Floats, *, roughly: bool = False) -> Floats | None:
-    """The simulated moments, or None if the model fails. If a borrowed `plan` fails, the vector gets its own."""
-    for one in (plan, None) if plan else (None,):
+def _with_streams(vectors: Floats, random: np.random.Generator) -> list[tuple[int, Floats]]:
+    """Gives each simulation random numbers of its own, so that the surface averages out their noise."""
+    return [*zip(random.integers(2**32, 2**62, len(vectors)).tolist(), vectors, strict=True)]
+
+
+def _averages(
+    plans: Plans, distance: MomentDistance, task: tuple[int, Floats], *, roughly: bool = False
+) -> Floats | None:
+    """The simulated moments, or None if the model fails. If borrowed `plans` fail, the vector gets its own."""
+    stream, vector = task
+    for one in (plans, None) if plans else (None,):
         with suppress(ModelError, SimulationError), withheld_warnings():
-            return distance.averages(distance.simulate(vector, one, roughly=roughly))
+            return distance.averages(distance.simulate(vector, one, stream, roughly=roughly))
     return None
 
 

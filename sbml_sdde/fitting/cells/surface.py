@@ -62,9 +62,16 @@ class ResponseSurface(SumOfSquares):
         extrapolation.
         """
         node = self._whiten @ (vector - self._centre)
-        beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED_DISTANCE
+        beyond = self._gap(node) - _TRUSTED_DISTANCE
         heights = (spline(node[None])[0] for spline in self._splines)
         return np.concatenate([*heights, [self._constant_residual, 10 * max(beyond, 0) ** 2]])
+
+    def covers(self, vector: Floats) -> bool:
+        """Whether simulations lie near enough for the surface to be trusted there."""
+        return self._gap(self._whiten @ (vector - self._centre)) <= _TRUSTED_DISTANCE
+
+    def _gap(self, node: Floats) -> float:
+        return float(np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()))
 
     def _fit_spline(self, used: Any, heights: Floats, smoothing: float) -> Any:
         return scipy.interpolate.RBFInterpolator(

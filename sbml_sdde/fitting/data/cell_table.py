@@ -1,5 +1,7 @@
 """Rearranges measurements of single cells into an array with one column for each cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas
 
@@ -9,10 +11,21 @@ from ..courses.correlation import observable_with_tracked_cells
 from .measurements import Measurements
 
 
-def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
-    """Returns each cell's time, and the values by observable and cell.
+class CellTable(NamedTuple):
+    """Each cell's time, and arrays by observable and cell."""
 
-    Cells are sorted, so that the order of the table's rows cannot change a fit. A repeated column of the
+    times: Floats
+    values: Floats
+    """NaN stands for a blank, and the value of a censored measurement is its limit."""
+    sds: Floats
+    censoring: Floats
+
+    def at(self, time: float) -> "CellTable":
+        return CellTable(*(part[..., self.times == time] for part in self))
+
+
+def by_cell(data: Measurements, names: list[str]) -> CellTable:
+    """Cells are sorted, so that the order of the table's rows cannot change a fit. A repeated column of the
     table holds further cells.
     """
     if observable_with_tracked_cells(data):
@@ -20,25 +33,24 @@ def by_cell(data: Measurements, names: list[str]) -> tuple[Floats, Floats]:
             "The same cells seem to be measured at several times, since their values are correlated. The fit takes "
             "each row for another cell, so its intervals are too narrow. Keep each cell at one time only."
         )
-    columns = [[one.values for one in data.columns if one.observable == name] for name in names]
-    blank = np.full(len(data.times), np.nan)
-    labels = _cell_numbers(data)
-    table = np.hstack(
-        [
-            [
-                data.times,
-                labels + copy * len(labels),
-                *(own[copy] if copy < len(own) else blank for own in columns),
-            ]
-            for copy in range(max(map(len, columns)))
-        ]
-    )
+    columns = [[one for one in data.columns if one.observable == name] for name in names]
+    labels, copies = _cell_numbers(data), []
+    for copy in range(max(map(len, columns))):
+        parts = np.full((3, len(names), len(labels)), np.nan)
+        for row, own in enumerate(columns):
+            for one in own[copy : copy + 1]:
+                parts[:, row] = np.where(
+                    np.isnan(one.values), np.nan, np.stack((one.values, one.sds, one.censoring))
+                )
+        copies.append(np.vstack([data.times, labels + copy * len(labels), *parts]))
+    table = np.hstack(copies)
     table = table[:, ~np.isnan(table[2:]).all(axis=0)]
     # The long form has a row for each observable of one cell at one time.
     table = pandas.DataFrame(table.T).groupby([0, 1]).first().reset_index().to_numpy(float).T
     table = np.delete(table, 1, axis=0)
     table = table[:, np.lexsort(table[::-1])]
-    return table[0], table[1:]
+    values, sds, censoring = np.split(table[1:], 3)
+    return CellTable(table[0], values, sds, np.nan_to_num(censoring))
 
 
 def _cell_numbers(data: Measurements) -> Floats:

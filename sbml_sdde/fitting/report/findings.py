@@ -74,6 +74,8 @@ class Panel(NamedTuple):
     is_logarithmic: bool = False
     title: str = ""
     """The conditions of the panel's group, if each group has its own."""
+    bar_width: float = 0
+    """For a histogram, the width of its bars. Its one trace has their middles, and the cells found and expected."""
 
 
 class FitFindings(NamedTuple):
@@ -95,6 +97,12 @@ class FitFindings(NamedTuple):
     """How many numbers were estimated: the unknowns, and the `sds`."""
     starts: pandas.DataFrame
     doubts: tuple[str, ...] = ()
+    sampling_error: float | None = None
+    """The standard error of `log_likelihood`, if that comes from random simulations."""
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.estimated - self.log_likelihood)
 
 
 def starts_table(bounds: Bounds, ends: Sequence[SearchPoint]) -> pandas.DataFrame:

@@ -37,7 +37,9 @@ def draw_fit(figure: Figure, findings: FitFindings) -> None:
     for index, panel in enumerate(findings.panels[:_MOST_DATA_PANELS]):
         row, column = divmod(index, columns)
         data = above.add_subplot(grid[2 * row, column])
-        _draw_panel(data, above.add_subplot(grid[2 * row + 1, column], sharex=data), panel, labels)
+        residuals = above.add_subplot(grid[2 * row + 1, column], sharex=data)
+        (_draw_histogram if panel.bar_width else _draw_traces)(data, residuals, panel)
+        _label_panel(data, residuals, panel, labels)
     for index, name in enumerate(_profiled(findings)[:_MOST_PROFILES]):
         axes = below[0].add_subplot(profile_rows, profile_columns, index + 1)
         _draw_profile(axes, findings.estimates[name], findings.interval_drop)
@@ -49,11 +51,12 @@ def draw_fit(figure: Figure, findings: FitFindings) -> None:
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     counts = (
-        (len(findings.panels), _MOST_DATA_PANELS, "observables"),
+        (len(findings.panels), _MOST_DATA_PANELS, "panels"),
         (len(_profiled(findings)), _MOST_PROFILES, "profiles"),
     )
     part = "".join(f", {most} of {count} {what}" for count, most, what in counts if count > most)
-    figure.suptitle(labels.title(f"data (points) and the fitted model (lines){part}"), x=0.01, ha="left")
+    marks = "bars" if findings.panels[0].bar_width else "points"
+    figure.suptitle(labels.title(f"data ({marks}) and the fitted model (lines){part}"), x=0.01, ha="left")
 
 
 def _profiled(findings: FitFindings) -> list[str]:
@@ -74,7 +77,24 @@ def _grids(findings: FitFindings) -> Sequence[tuple[int, int]]:
     return (rows[0], math.ceil(panels / rows[0])), (rows[1], max(math.ceil(profiles / max(rows[1], 1)), 2))
 
 
-def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> None:
+def _draw_histogram(data: Axes, residuals: Axes, panel: Panel) -> None:
+    (trace,) = panel.traces
+    bars = data.bar(trace.x, trace.measured, 0.9 * panel.bar_width, color="C0", alpha=0.55, linewidth=0)
+    inside = trace.censoring == 0
+    data.plot(trace.x[inside], trace.curve[1][inside], ".-", color="C1", markersize=4, linewidth=1.5)
+    for index in np.flatnonzero(
+        ~inside
+    ):  # This bar holds all cells beyond a limit, so the line does not lead to it.
+        bars[index].set(
+            hatch="////", edgecolor="white", label="beyond a limit" * (index == np.argmin(inside))
+        )
+        data.plot(trace.x[index], trace.curve[1][index], "o", color="C1", markersize=4)
+    if not inside.all():
+        data.legend(frameon=False, fontsize="x-small")
+    residuals.plot(trace.x, trace.residuals, "o", color="C0", markersize=3)
+
+
+def _draw_traces(data: Axes, residuals: Axes, panel: Panel) -> None:
     for index, trace in enumerate(panel.traces):
         color = "C0" if panel.ticks else f"C{index % 10}"
         # A leading space, because legends skip labels that start with an underscore.
@@ -115,6 +135,9 @@ def _draw_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> No
         residuals.set_xticks(
             range(len(panel.ticks)), map(literal, panel.ticks), rotation=25, ha="right", fontsize="x-small"
         )
+
+
+def _label_panel(data: Axes, residuals: Axes, panel: Panel, labels: Labels) -> None:
     data.set_ylabel(wrapped(labels.quantity(panel.y_label), 32))
     data.set_title(wrapped(literal(panel.title), 40), fontsize="small", loc="left")
     data.tick_params(labelbottom=False)

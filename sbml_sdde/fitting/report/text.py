@@ -37,7 +37,10 @@ def as_csv(findings: FitFindings) -> str:
         "method": findings.method,
         "seed": findings.seed,
         "log_likelihood": findings.log_likelihood,
+        "aic": findings.aic,
     }
+    if findings.sampling_error is not None:
+        notes["log_likelihood_error"] = findings.sampling_error
     return str(table(findings).to_csv(lineterminator="\n")) + "".join(
         f"# {name}: {value}\n" for name, value in notes.items()
     )
@@ -85,10 +88,14 @@ def _title(findings: FitFindings) -> str:
 
 def _details(findings: FitFindings) -> list[str]:
     sds = ", ".join(f"{sd:.3g} for '{name}'" for name, sd in findings.sds.items())
-    how = (
-        f"By {findings.objective} (method {findings.method}, seed {findings.seed}), "
-        f"the log-likelihood is {findings.log_likelihood:.6g}."
-    )
+    how = f"By {findings.objective} (method {findings.method}, seed {findings.seed}), the log-likelihood is "
+    if (error := findings.sampling_error) is None:
+        how += f"{findings.log_likelihood:.6g}, and the AIC {findings.aic:.6g}."
+    else:
+        how += (
+            f"{findings.log_likelihood:.2f}, and the AIC {findings.aic:.2f}. "
+            f"Their sampling errors are {error:.2f} and {2 * error:.2f}."
+        )
     return [how] + [f"The estimated SD is {sds}."] * bool(sds)
 
 

@@ -1,0 +1,118 @@
+"""The log-likelihood of measured cells at one set of values, from the distribution of very many simulated ones.
+
+Simulated cells are counted in bins, in several independent *folds*. Leaving out one fold at a time chooses how much
+the counts are smoothed, and gives the sampling error by the jackknife. Cells are added until that error is small.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...network.numeric import Floats
+from ...support.errors import warn, withheld_warnings
+from ..optimise.runner import ObjectiveRunner
+from .assay import Readings
+from .density import Histograms, SnapshotDensity
+from .distance import MomentDistance
+
+_FOLDS = 16
+_GOALS = ((0.1, 2e8), (0.2, 8e8), (0.3, 4e9))
+"""Sampling errors of the log-likelihood, each with the work that it is worth."""
+_MOST_CELLS_PER_TASK = 100_000
+_MOST_ROUNDS = 4
+_WORK_PER_READING = 10
+"""The work of measuring a simulated cell, and counting it in its bin."""
+_LARGE_ERROR = 0.7
+"""With a larger sampling error, two seeds often differ by more than 2 in AIC."""
+_FIRST_STREAM = 2**20
+"""The streams of random numbers differ from those of the search."""
+
+
+class CellLikelihood(NamedTuple):
+    value: float
+    error: float
+    """The standard error of `value` from the randomness of the simulation."""
+    cells: float
+    """How many independent cells the simulation was worth."""
+
+
+class _Tally(NamedTuple):
+    histograms: list[Histograms]
+    """One entry for each snapshot of an assay."""
+    cells: float
+    work: float
+
+
+def cell_likelihood(
+    runner: ObjectiveRunner[MomentDistance],
+    vector: Floats,
+    readings: list[Readings],
+    *,
+    paths: int | None = None,
+) -> CellLikelihood:
+    """`readings` are a simulation at `vector`. `paths` fixes the number of simulated cells."""
+    parts = [_of_assay(runner, vector, index, one, paths) for index, one in enumerate(readings)]
+    values, errors, cells = np.transpose(parts)
+    if (error := math.hypot(*errors)) > _LARGE_ERROR:
+        warn(
+            f"The log-likelihood has a sampling error of {error:.2g}, so a difference in AIC below {6 * error:.2g} may "
+            "be chance. Raise `paths` if that matters."
+        )
+    return CellLikelihood(float(values.sum()), error, float(cells.sum()))
+
+
+def _of_assay(
+    runner: ObjectiveRunner[MomentDistance], vector: Floats, index: int, pilot: Readings, paths: int | None
+) -> CellLikelihood:
+    assay, share = runner.objective.assays[index], 1 / len(runner.objective.assays)
+    densities = [SnapshotDensity(one) for one in assay.snapshots]
+    folds: list[list[_Tally]] = [[] for _ in range(_FOLDS)]
+    wanted, cells, work = paths or _FOLDS * pilot.simulation.independent, 0.0, 0.0
+    for _ in range(_MOST_ROUNDS):
+        tasks = _FOLDS * math.ceil((wanted - cells) / (_FOLDS * _MOST_CELLS_PER_TASK))
+        count = partial(_count, vector, index, pilot.simulation.plan, math.ceil((wanted - cells) / tasks))
+        first = _FIRST_STREAM + _FOLDS * len(folds[0])
+        for task, tally in enumerate(runner.map("Likelihood", count, range(first, first + tasks))):
+            folds[task % _FOLDS].append(tally)
+            cells, work = cells + tally.cells, work + tally.work
+        terms = [
+            one.log_likelihood([[tally.histograms[place] for tally in fold] for fold in folds])
+            for place, one in enumerate(densities)
+        ]
+        value, *without_one = np.sum([one.values for one in terms], axis=0)
+        error = math.sqrt((_FOLDS - 1) * np.var(without_one))
+        # The assays share the variance that is allowed, and the work.
+        factor = max(
+            min(1.2 * (error / goal) ** 2, worth * share**2 / work) / share for goal, worth in _GOALS
+        )
+        factor = max(
+            factor, min((error / _GOALS[-1][0]) ** 2 / share, 200 * (assay.given_paths or 0) / cells)
+        )
+        if paths or factor < 1.4:
+            break
+        wanted = cells * min(factor, 30)
+    for snapshot, term in zip(assay.snapshots, terms, strict=True):
+        for name, count_beyond in term.unmatched.items():
+            warn(
+                f"The model hardly ever gives the '{name}' of {count_beyond:,} of the cells {snapshot.when}: none of "
+                f"{cells:,.0f} simulated cells came near. The log-likelihood is extrapolated for them, and may be too "
+                "high. Check those cells, or allow for errors with a measurement model."
+            )
+    return CellLikelihood(value, error, cells)
+
+
+def _count(
+    vector: Floats, index: int, plan: Any, paths: int, distance: MomentDistance, stream: int
+) -> _Tally:
+    assay = distance.assays[index]
+    with withheld_warnings():
+        readings, simulation = assay.simulate(distance.bounds.values(vector), plan, stream, paths)
+    random = assay.random(stream, 1)
+    histograms = [
+        SnapshotDensity(snapshot).count(measured, unmeasured, random)
+        for snapshot, measured, unmeasured in zip(assay.snapshots, readings, simulation.values, strict=True)
+    ]
+    work = simulation.work + _WORK_PER_READING * sum(one.size for one in readings)
+    return _Tally(histograms, simulation.independent, work)

@@ -110,6 +110,15 @@ class MeasurementModel(ABC):
         of_tails = self.tail_scores(self._limits(values, censoring), first, second, censoring > 0)
         return np.where(censoring, of_tails[0], scores[0]), np.where(censoring, of_tails[1], scores[1])
 
+    def chances_around(self, values: Any, censoring: Any, first: Any, second: Any) -> Pair:
+        """The distribution function just below what each measurement allows, and at the top of that."""
+        ends = np.where(censoring, self._limits(values, censoring), values)
+        up_to_end, below = (
+            np.exp(self.log_tail(one, first, second, False)) for one in (ends, ends - self.is_count)
+        )
+        low = np.where(censoring, np.where(censoring > 0, up_to_end, 0), below)
+        return low, np.where(censoring > 0, 1, up_to_end)
+
     def _limits(self, values: Any, censoring: Any) -> Any:
         """The limits for `log_tail`. Only for counts does it matter whether a range includes its end."""
         if not self.is_count:

@@ -24,6 +24,8 @@ _LEAST_VARIANCE_EXPLAINED = 0.1
 """An autocorrelation that explains a smaller fraction of the variance is ignored, however significant."""
 _LEAST_RANK_CORRELATION = 0.1
 """A weaker correlation of ranks is ignored, however significant."""
+_LEAST_TAIL = 1e-15
+"""A measurement further out in a tail counts as lying here, which is 8 SDs from the middle."""
 _RANK_LAGS = (1, 2, 3)
 """Ranks are compared between times that are this many measurements apart."""
 
@@ -33,6 +35,24 @@ def has_scatter(courses: TimeCourses, prediction: Prediction, index: int) -> boo
     residuals, sds = prediction.residuals[courses.rows[index]], prediction.sds[courses.rows[index]]
     is_exact = abs(residuals * sds).max() < 10 * courses.least_sd(courses.rows[index])
     return not is_exact and bool(np.mean(residuals**2) > 0.1)
+
+
+def normal_residuals(courses: TimeCourses, prediction: Prediction) -> Floats:
+    """The residuals, made standard normal under the model for series with counts or limits.
+
+    Those get Dunn and Smyth's randomised quantile residuals: the normal quantile of a uniform draw between the chances
+    of less than the measurement, and of no more than it. Plain ones would be skewed, and biased near a limit.
+    """
+    residuals, random = prediction.residuals.copy(), np.random.default_rng(0)
+    for one, rows in zip(courses.series, courses.rows, strict=True):
+        if one.model.is_count or one.censoring.any():
+            with np.errstate(all="ignore"):
+                low, high = one.model.chances_around(
+                    one.values, one.censoring, *prediction.arguments[:, rows]
+                )
+            chances = low + (high - low) * random.random(len(low))
+            residuals[rows] = special.ndtri(chances.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    return residuals
 
 
 def replicate_averaging(series: MeasuredSeries) -> sparse.csr_array:
@@ -65,12 +85,13 @@ def autocorrelation_test(courses: TimeCourses, prediction: Prediction, jacobian:
             ]
         )
 
-    shares = explained(prediction.residuals[:, None])[:, 0]
+    observed = normal_residuals(courses, prediction)[:, None]
+    shares = explained(observed)[:, 0]
     scores = counts * shares * (shares > _LEAST_VARIANCE_EXPLAINED)
     absorbed, random = linalg.orth(jacobian), np.random.default_rng(0)
     exceeded = flips = 0
     while flips < _MOST_SIGN_FLIPS and exceeded < _ENOUGH_EXCEEDANCES:
-        flipped = prediction.residuals[:, None] * random.choice([-1, 1], (len(absorbed), _FLIPS_PER_BATCH))
+        flipped = observed * random.choice([-1, 1], (len(absorbed), _FLIPS_PER_BATCH))
         by_chance = counts[:, None] * explained(flipped - absorbed @ (absorbed.T @ flipped))
         exceeded += int((by_chance.max(axis=0) >= scores.max()).sum())
         flips += _FLIPS_PER_BATCH

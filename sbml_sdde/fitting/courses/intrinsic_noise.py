@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import block_diag, orth
 
 from ...model.model import network_of, system_of
 from ...network.expression import symbol
@@ -15,7 +15,7 @@ from ..cells.population import Population
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
-from .correlation import has_scatter, replicate_averaging
+from .correlation import has_scatter, normal_residuals, replicate_averaging
 from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses
 
@@ -24,6 +24,12 @@ _PATHS = 256
 _STEPS_PER_PATH = 1000
 _MOST_TIMES = 2000
 """Only the first so many measured times are compared, which bounds the cost."""
+_MOST_GROUPS = 6
+"""Only so many groups of a table are compared, which bounds the cost too."""
+_FEWEST_TIMES = 3
+"""A shorter series shows no pattern over time."""
+_LEAST_COUNT_SD = 1.0
+"""A count with a smaller SD is nearly always the same, and the paths' scatter is taken in units of this."""
 _NOMINAL_MOLECULES = 1e8
 """The largest amount is scaled to this many molecules if the true counts are unknown.
 
@@ -67,46 +73,86 @@ class IntrinsicNoise(NamedTuple):
         `p_value` is that of the residuals' autocorrelation. It matters where the molecule counts are unknown
         or wrong.
         """
-        scattered = [
-            (one, courses.rows[index])
-            for index, one in enumerate(courses.series)
-            if has_scatter(courses, prediction, index) and one.times[-1] > self.start
-        ]
         knows_counts, is_suspicious = self._knows_molecule_counts(courses), p_value < _SUSPICIOUS_P_VALUE
-        if not (scattered and network_of(self.unknowns.model).channels and (knows_counts or is_suspicious)):
+        if not (network_of(self.unknowns.model).channels and (knows_counts or is_suspicious)):
             return None
-        times = np.unique(np.concatenate([one.times for one, _ in scattered]))[:_MOST_TIMES]
         try:
-            paths = self._paths([one for one, _ in scattered], values, times, knows_counts)
+            deviations = self._deviations(courses, values, prediction, knows_counts)
         except (ModelError, SimulationError):
             return None  # The model has no stochastic meaning, and only the autocorrelation can tell.
-        for column, (one, rows) in enumerate(scattered):
-            points = np.flatnonzero(np.isin(times, one.times))
-            mean = replicate_averaging(one)[: len(points)]
-            # Paths are scaled by the SDs as one measurement is. Replicates are independent paths, so averaging
-            # them shrinks intrinsic noise and measurement error alike.
-            own = paths[points, column] * ((mean @ (1 / prediction.sds[rows])) / mean.sum(axis=1))[:, None]
-            deviations = (own - own.mean(axis=1, keepdims=True)) / math.sqrt(_PATHS - 1)
-            ratio, gain = _evidence(deviations, mean @ prediction.residuals[rows], mean @ jacobian[rows])
+        residuals = normal_residuals(courses, prediction)
+        for name in sorted({courses.series[index].observable for index in deviations}):
+            own = {
+                index: one for index, one in deviations.items() if courses.series[index].observable == name
+            }
+            means = [
+                (replicate_averaging(courses.series[index])[: len(one)], courses.rows[index])
+                for index, one in own.items()
+            ]
+            ratio, gain = _evidence(
+                block_diag(*own.values()),  # Experiments are independent of each other.
+                np.concatenate([mean @ residuals[rows] for mean, rows in means]),
+                np.vstack([mean @ jacobian[rows] for mean, rows in means]),
+            )
             if knows_counts and ratio > _VARIANCE_RATIOS[0] and gain(ratio) > _GAIN_AT_STATED_SIZE:
-                return one.observable
+                return name
             if is_suspicious and ratio and max(map(gain, _VARIANCE_RATIOS)) > _GAIN_AT_ANY_SIZE:
-                return one.observable
+                return name
         return None
+
+    def _deviations(
+        self, courses: TimeCourses, values: ParameterValues, prediction: Prediction, knows_counts: bool
+    ) -> dict[int, Floats]:
+        """By series, how stochastic paths deviate from their mean, by time and path, in the units of its residuals."""
+        scattered = dict[int, dict[int, MeasuredSeries]]()
+        for index, one in enumerate(courses.series):
+            if (
+                has_scatter(courses, prediction, index)
+                and len(np.unique(_finite(one.times))) >= _FEWEST_TIMES
+            ):
+                scattered.setdefault(one.experiment, {})[index] = one
+        times_of = {
+            experiment: np.unique(_finite(np.concatenate([one.times for one in own.values()])))
+            for experiment, own in scattered.items()
+        }
+        longest = sorted(scattered, key=lambda experiment: -len(times_of[experiment]))[:_MOST_GROUPS]
+        found = {}
+        for experiment in longest:
+            times, own = times_of[experiment][: _MOST_TIMES // len(longest)], scattered[experiment]
+            unknowns = self.unknowns.under(self.groups[experiment].conditions)
+            paths = self._paths(unknowns, [*own.values()], values, times, knows_counts)
+            for column, (index, one) in enumerate(own.items()):
+                points, sds = np.flatnonzero(np.isin(times, one.times)), prediction.sds[courses.rows[index]]
+                sds, drawn = np.maximum(sds, _LEAST_COUNT_SD * one.model.is_count), paths[points, column]
+                if one.model.is_logarithmic:  # To first order, since a path may reach zero.
+                    drawn = drawn / np.maximum(drawn.mean(axis=1, keepdims=True), 1e-100)
+                # Paths are scaled by the SDs as one measurement is. Replicates are independent paths, so averaging
+                # them shrinks intrinsic noise and measurement error alike.
+                mean = replicate_averaging(one)[: len(points)]
+                drawn = drawn * ((mean @ (1 / sds)) / mean.sum(axis=1))[:, None]
+                found[index] = (drawn - drawn.mean(axis=1, keepdims=True)) / math.sqrt(_PATHS - 1)
+        return found
 
     def _knows_molecule_counts(self, courses: TimeCourses) -> bool:
         """Whether a system size, the declared units or a species measured in whole numbers gives molecule counts."""
         network = network_of(self.unknowns.model)
-        direct = [one for one in courses.series if one.formula.name.strip("[]") in network.species]
+        direct = dict[str, list[Floats]]()
+        for one in (one for one in courses.series if one.formula.name.strip("[]") in network.species):
+            direct.setdefault(one.observable, []).append(one.values[one.censoring == 0])
         return (
             self.fit_options["system_size"] is not None
             or network.system_size != 1
             or network.molecules_per_unit == 1
-            or any(not (one.values % 1).any() for one in direct)
+            or any(not (own % 1).any() for own in map(np.concatenate, direct.values()) if len(own))
         )
 
     def _paths(
-        self, series: list[MeasuredSeries], values: ParameterValues, times: Floats, knows_counts: bool
+        self,
+        unknowns: Unknowns,
+        series: list[MeasuredSeries],
+        values: ParameterValues,
+        times: Floats,
+        knows_counts: bool,
     ) -> Floats:
         """Stochastic paths, by time, series and path.
 
@@ -116,16 +162,16 @@ class IntrinsicNoise(NamedTuple):
         step = (times[-1] - self.start) / _STEPS_PER_PATH or None
         options = {**self.fit_options, "method": "sdde", "dt": step, "rtol": None, "atol": None}
         if not knows_counts:
-            system = system_of(self.unknowns.model.with_values(self.unknowns.in_model(values)))
+            system = system_of(unknowns.model.with_values(unknowns.in_model(values)))
             amounts = map(system.starting_values(self.start).or_one, map(symbol, system.reacting))
             options["system_size"] = _NOMINAL_MOLECULES / (max(amounts, default=0) or 1)
         with withheld_warnings(), np.errstate(all="ignore"):
             formulas = {one.observable: one.formula for one in series}
-            return (
-                Population(self.unknowns, formulas, self.start, options)
-                .simulate(values, times, _PATHS)
-                .values
-            )
+            return Population(unknowns, formulas, self.start, options).simulate(values, times, _PATHS).values
+
+
+def _finite(times: Floats) -> Floats:
+    return times[times < math.inf]
 
 
 def _evidence(

@@ -13,7 +13,7 @@ from ...support.errors import ModelError
 from ...tables.headings import is_label
 from ..measurement_models import Censoring, MeasurementModel, Observable
 from .column_roles import ColumnRoles
-from .measurements import Column, Group, Source, read_table
+from .measurements import Column, Group, GroupName, Source, read_table
 from .unknowns import measurable
 
 _COUNT_ROUNDING = 1e-9
@@ -52,7 +52,7 @@ def read_groups(
         np.flatnonzero(~np.isnan([one.values for one in columns]).all(axis=0)),
     )
     if not symbols:
-        return [Group("", {}, table.picked(used))]
+        return [Group(GroupName({}), {}, table.picked(used))]
     symbols = dict(sorted(symbols.items(), key=lambda pair: pair[1]))
     _check_symbols(symbols, estimated, source, used[0])
     levels, numbers = np.unique(_read_conditions(symbols, source, used), axis=0, return_inverse=True)
@@ -60,7 +60,7 @@ def read_groups(
     groups = []
     for number, level in enumerate(levels.tolist()):
         rows, conditions = used[numbers.ravel() == number], dict(zip(symbols.values(), level, strict=True))
-        name = ", ".join(f"{label} = {value:.12g}" for label, value in zip(labels, level, strict=True))
+        name = GroupName(dict(zip(labels, level, strict=True)))
         groups.append(Group(name, conditions, table.picked(rows)))
         model = _with_conditions(model, symbols, conditions, source, rows[0])
     return groups

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -109,11 +109,26 @@ class Measurements(NamedTuple):
         return np.asarray(rows[np.lexsort(rows.T[::-1])].T)
 
 
+class GroupName(str):
+    """The conditions of a group in words, such as "dose = 10", with their numbers for the axis of a plot."""
+
+    conditions: Mapping[str, float]
+    """By heading, such as "dose" or "init(X)"."""
+
+    def __new__(cls, conditions: Mapping[str, float]) -> "GroupName":
+        name = super().__new__(cls, ", ".join(f"{key} = {value:.12g}" for key, value in conditions.items()))
+        name.conditions = conditions
+        return name
+
+    def __reduce__(self) -> tuple[type["GroupName"], tuple[Mapping[str, float]]]:
+        return GroupName, (self.conditions,)
+
+
 class Group(NamedTuple):
     """The rows of a table that have the same conditions, and so are one experiment."""
 
     name: str
-    """The conditions in words, such as "dose = 10". Empty if the table has none."""
+    """A `GroupName`, which is empty if the table has no conditions."""
     conditions: dict[str, float]
     """The values that this experiment gives to symbols of the model, as `with_values` takes them."""
     data: Measurements

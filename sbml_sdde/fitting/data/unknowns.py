@@ -20,6 +20,7 @@ from ..optimise.bounds import Bounds, ParameterValues
 
 _COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
 """Names that are no SBML ids, and need an alias before a formula is parsed: `[X]`, `fired(R)` and `R.k`."""
+_DISTRIBUTION_CALL = re.compile(rf"\b({'|'.join(MEASUREMENT_MODELS)})\s*\(")
 
 
 class Unknowns:
@@ -165,8 +166,13 @@ def _parse_observable(text: str, known: Mapping[str, Expr], where: str) -> Obser
 
     try:
         reader, text = MathReader({}), _COMPOUND_NAME.sub(as_id, text)
-        tree = parse_infix(text, scope, (), where)
-        if tree.isName() or not (model := MEASUREMENT_MODELS.get(tree.getName())):
+        tree = parse_infix(text, scope, MEASUREMENT_MODELS, where)
+        model = None if tree.isName() else MEASUREMENT_MODELS.get(tree.getName())
+        if inner := _DISTRIBUTION_CALL.findall(text)[bool(model) :]:
+            raise ModelError(
+                f"In {where}, {inner[0]}() must be the outermost call. Move the rest of the formula into its arguments."
+            )
+        if not model:
             return Observable(reader.parse(text, scope, where))
         if tree.getNumChildren() != len(model.arguments):
             raise ModelError(f"In {where}, write {model.name}({', '.join(model.arguments)}).")

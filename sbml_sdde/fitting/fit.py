@@ -21,8 +21,7 @@ from ..support.errors import (
     require_number,
     within_memory,
 )
-from .cells import estimation as cells
-from .cells.estimation import estimate_from_cells
+from .cells.estimation import estimate_from_cells, log_likelihood_of_cells
 from .courses.estimation import estimate_from_courses
 from .fitted import Fit
 from .optimise.bounds import Bounds
@@ -136,7 +135,8 @@ def log_likelihood(
     The arguments are those of `fit`. Every name in `observables` must be in the model, as it is in a fit's `model`.
     An observable of a time course that has neither SDs nor a distribution gets the SD that fits best. A
     `PetabProblem` is taken at its nominal values, without priors. With a stochastic method the result has a sampling
-    error, and the same `seed` gives the same number.
+    error, and the same `seed` gives the same number. Cells are simulated until that error is about 0.3 or less, unless
+    `paths` says how many. An error above 0.7 is an `AccuracyWarning`.
 
     Raises `ModelError` for wrong data or options, and `SimulationError` if the model cannot be run, or cannot give a
     measurement of a time course at all.
@@ -162,7 +162,7 @@ def log_likelihood(
             )
         runner = ObjectiveRunner(task.objective, workers, executor)
         if method != "dde":
-            return float(vars(cells)["log_likelihood_of_cells"](runner, options["seed"]))
+            return log_likelihood_of_cells(runner, options["seed"])
         courses = runner.objective.courses
         return float(runner.run_locally(lambda: courses.log_likelihood(courses.predict(task.guess))))
 

@@ -25,7 +25,7 @@ _LEAST_VARIANCE_EXPLAINED = 0.1
 _LEAST_RANK_CORRELATION = 0.1
 """A weaker correlation of ranks is ignored, however significant."""
 _LEAST_TAIL = 1e-15
-"""A measurement further out in a tail counts as lying here, which is 8 SDs from the middle."""
+"""Further out in a tail, which is 8 SDs from the middle, a chance has no digits and the plain residual is used."""
 _RANK_LAGS = (1, 2, 3)
 """Ranks are compared between times that are this many measurements apart."""
 
@@ -51,7 +51,10 @@ def normal_residuals(courses: TimeCourses, prediction: Prediction) -> Floats:
                     one.values, one.censoring, *prediction.arguments[:, rows]
                 )
             chances = low + (high - low) * random.random(len(low))
-            residuals[rows] = special.ndtri(chances.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+            quantiles = special.ndtri(chances.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+            is_beyond = np.minimum(chances, 1 - chances) <= _LEAST_TAIL
+            plain = abs(residuals[rows]).clip(abs(quantiles), 1 / _LEAST_TAIL)
+            residuals[rows] = np.where(is_beyond, np.copysign(plain, quantiles), quantiles)
     return residuals
 
 

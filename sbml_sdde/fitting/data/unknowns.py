@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from typing import Any
 
 from ...model.model import Model, network_of, system_of
@@ -12,12 +13,14 @@ from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
 from ...sbml.mathml import MathReader, parse_infix
+from ...sbml.observable_marks import is_observable, written_out
 from ...support.errors import Concern, ModelError, message_of, quietly, suggest
 from ..measurement_models import MEASUREMENT_MODELS, Observable
 from ..optimise.bounds import Bounds, ParameterValues
 
 _COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
 """Names that are no SBML ids, and need an alias before a formula is parsed: `[X]`, `fired(R)` and `R.k`."""
+_DISTRIBUTION_CALL = re.compile(rf"\b({'|'.join(MEASUREMENT_MODELS)})\s*\(")
 
 
 class Unknowns:
@@ -26,7 +29,14 @@ class Unknowns:
     The id of a delayed reaction stands for its delay, and `R.shape` for a parameter of its distribution.
     """
 
-    def __init__(self, model: Model, bounds: Bounds, observables: Mapping[str, Observable]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        bounds: Bounds,
+        observables: Mapping[str, Observable],
+        conditions: Mapping[str, float] = {},
+    ) -> None:
+        """`conditions` are those of any one group of the table."""
         self._user_model, self._delays = model, dict[str, tuple[str, str]]()
         network, self.symbols = network_of(model), dict[str, str]()
         observed = {
@@ -60,7 +70,14 @@ class Unknowns:
         """
         # Setting a value may replace an initial assignment, and so reread the document. Doing that once here
         # spares every trial value the cost.
-        self.model = self.model.with_values(self.in_model(bounds.values(bounds.vector_of({})) | self.guess))
+        values = self.in_model(bounds.values(bounds.vector_of({})) | self.guess)
+        self.model = self.model.with_values({**values, **conditions})
+
+    def under(self, conditions: Mapping[str, float]) -> "Unknowns":
+        """A copy whose `model` has the conditions of a group."""
+        copied = copy(self)
+        copied.model = self.model.with_values(conditions)
+        return copied
 
     def in_model(self, values: ParameterValues) -> dict[str, float]:
         """The values of the unknowns, keyed by their symbols in `self.model`."""
@@ -128,15 +145,17 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
         raise ModelError(
             f'observables must map names to formulas, such as {{"y": "s * (A + B)"}}, not {observables!r}.'
         )
-    known = {*measurable(model), *estimated}
+    network = network_of(model)
+    known = {name: symbol(name) for name in sorted({*measurable(model), *estimated})}
+    known |= {name: written_out(network, one) for name, one in known.items() if is_observable(network, name)}
     return {
         name.strip(): _parse_observable(text, known, f"the observable '{name}'")
         for name, text in observables.items()
     }
 
 
-def _parse_observable(text: str, known: Collection[str], where: str) -> Observable:
-    scope = {name: symbol(name) for name in sorted(known)}
+def _parse_observable(text: str, known: Mapping[str, Expr], where: str) -> Observable:
+    scope = dict(known)
 
     def as_id(found: re.Match[str]) -> str:
         if (name := re.sub(r"\s", "", found[0])) not in known:
@@ -147,8 +166,13 @@ def _parse_observable(text: str, known: Collection[str], where: str) -> Observab
 
     try:
         reader, text = MathReader({}), _COMPOUND_NAME.sub(as_id, text)
-        tree = parse_infix(text, scope, (), where)
-        if tree.isName() or not (model := MEASUREMENT_MODELS.get(tree.getName())):
+        tree = parse_infix(text, scope, MEASUREMENT_MODELS, where)
+        model = None if tree.isName() else MEASUREMENT_MODELS.get(tree.getName())
+        if inner := _DISTRIBUTION_CALL.findall(text)[bool(model) :]:
+            raise ModelError(
+                f"In {where}, {inner[0]}() must be the outermost call. Move the rest of the formula into its arguments."
+            )
+        if not model:
             return Observable(reader.parse(text, scope, where))
         if tree.getNumChildren() != len(model.arguments):
             raise ModelError(f"In {where}, write {model.name}({', '.join(model.arguments)}).")

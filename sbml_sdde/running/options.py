@@ -11,11 +11,12 @@ from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
 from ..dynamics.under_way import warn_of_fresh_start
 from ..model.model import Model, require_symbol, system_of
-from ..network.expression import Expr, symbol
+from ..network.expression import Expr, symbol, walk
 from ..network.numeric import Floats
 from ..network.sizes import molecules_per_unit
 from ..network.system import System, for_any_values
 from ..network.variants import counting, fired
+from ..sbml.observable_marks import is_observable, written_out
 from ..support.errors import ModelError, require_count, require_memory, require_names, require_number, suggest
 
 DEFAULT_END, DEFAULT_POINTS = 100.0, 101
@@ -50,7 +51,7 @@ def pose_for_system(
     hands_over: bool = False,
 ) -> Problem:
     names = None if select is None else tuple(require_names("select", select))
-    if names and any("(" in name for name in names):
+    if names and any("(" in name or is_observable(system.network, name) for name in names):
         system, names = with_counters(system, names)
     outputs, size = _outputs(system, names), molecules_per_unit(system, system_size)
     problem = Problem(
@@ -105,7 +106,7 @@ def given_or_drawn(seed: int | None) -> int:
 
 
 def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple[str, ...]]:
-    """The system with a counter for each `fired(reaction)` among `names`, and the names as it spells them."""
+    """The system with a counter for each `fired(reaction)` that `names` need, and the names as it spells them."""
     calls = {
         name: found[1] for name in names if (found := re.fullmatch(r"\s*fired\s*\(\s*(.*?)\s*\)\s*", name))
     }
@@ -114,7 +115,9 @@ def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple
             raise ModelError(
                 f"'{name}' cannot be selected: the model has no reaction '{reaction}'. {suggest(reaction, known)}"
             )
-    counted = counting(system, tuple(sorted(set(calls.values()))))
+    read = {node.name for node in walk(*(written_out(system.network, symbol(name)) for name in names))}
+    observed = (one for one in system.network.reactions if fired(one) in read)
+    counted = counting(system, tuple(sorted({*calls.values(), *observed})))
     return counted, tuple(fired(calls[name]) if name in calls else name for name in names)
 
 
@@ -124,7 +127,7 @@ def _outputs(system: System, select: tuple[str, ...] | None) -> dict[str, Expr]:
     select = (
         select
         or network.species
-        or (*system.states, *network.rules)
+        or (*system.states, *(name for name in network.rules if not is_observable(network, name)))
         or tuple(name for name in network.initial if name not in network.draws)
     )
     if not select:

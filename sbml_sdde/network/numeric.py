@@ -141,12 +141,22 @@ class StraightLine:
         self.given = [*filter(is_given, visit.values)]
         computed = [node for node in visit.values if not is_given(node)]
         places = {node: place for place, node in enumerate(self.given + computed)}
-        self._steps = [(operation_of(node), [places[arg] for arg in node.args]) for node in computed]
+        self._steps = [_step(node, [places[arg] for arg in node.args]) for node in computed]
         self._results = [places[formula] for formula in formulas]
 
     def __call__(self, given: Iterable[ArrayLike]) -> list[ArrayLike]:
         values = [*given]
         with np.errstate(all="ignore"):
-            for operation, places in self._steps:
-                values.append(np.asarray(operation(*map(values.__getitem__, places)), float))
+            for operation, first, second, places in self._steps:
+                if places:
+                    values.append(np.asarray(operation(*map(values.__getitem__, places)), float))
+                else:
+                    values.append(operation(values[first], values[second]))
         return [values[place] for place in self._results]
+
+
+def _step(node: Expr, places: list[int]) -> tuple[Callable[..., Any], int, int, list[int]]:
+    """One operation of a `StraightLine`. Plain arithmetic has its two operands' places, and any other a list."""
+    if node.op in ("add", "sub", "mul", "div"):
+        return operation_of(node), places[0], places[1], []
+    return operation_of(node), 0, 0, places

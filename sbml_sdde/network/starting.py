@@ -19,8 +19,15 @@ START, SPAN = symbol("start time"), symbol("length of the run")
 SIZE = symbol("system size")
 STARTING = "starting "
 """Begins the name of a constant that is a variable's value at the start."""
-_ARITHMETIC = {"add": add, "sub": sub, "mul": mul, "div": truediv}
-_STEPS = _ARITHMETIC | {"neg": lambda value, _: -value}
+_ARITHMETIC: dict[str, Callable[[float, float], float]] = {
+    "add": add,
+    "sub": sub,
+    "mul": mul,
+    "div": truediv,
+    "neg": lambda value, _: -value,
+    "lt": lambda left, right: float(left < right),
+    "le": lambda left, right: float(left <= right),
+}
 _DEEPEST = 12
 """How deep direct arithmetic may recurse, before a `Fold` takes over, which also detects circles."""
 
@@ -37,17 +44,16 @@ class StartingValues:
     def __call__(self, formula: Expr, depth: int = 0) -> float:
         """The formula's value. Plain arithmetic is done directly, because a fit asks for hundreds of values per run."""
         if (value := self._known.get(formula)) is None:
-            meaning = self._network.initial.get(formula.name) if formula.op == "symbol" else None
-            if formula.op == "number":
+            op, args = formula.op, formula.args
+            if op == "number":
                 return formula.value
-            if meaning and depth < _DEEPEST:
+            if op == "symbol" and depth < _DEEPEST and (meaning := self._meaning(formula)):
                 value = meaning.value if meaning.op == "number" else self(meaning, depth + 1)
-            elif formula.op == "neg" and depth < _DEEPEST:
-                value = -self(formula.args[0], depth + 1)
-            elif (
-                formula.op in _ARITHMETIC and depth < _DEEPEST and (right := self(formula.args[1], depth + 1))
-            ):
-                value = _ARITHMETIC[formula.op](self(formula.args[0], depth + 1), right)
+            elif op in _ARITHMETIC and depth < _DEEPEST:
+                try:
+                    value = _ARITHMETIC[op](self(args[0], depth + 1), self(args[-1], depth + 1))
+                except ZeroDivisionError:
+                    value = self._evaluate(formula)
             else:
                 value = self._evaluate(formula)
             self._known[formula] = value
@@ -94,6 +100,10 @@ class StartingValues:
         network = replace(self._network, initial={**self._network.initial, **quantiles})
         return StartingValues(network, self._up_to_start, {**self._given, **leaves})._evaluate
 
+    def _meaning(self, leaf: Expr) -> Expr | None:
+        name = leaf.name.removeprefix(STARTING)
+        return self._network.initial.get(name) or self._network.rules.get(name)
+
     @cached_property
     def _fold(self) -> Fold[Expr, float]:
         fold = Fold[Expr, float](self._visit, self._operands)
@@ -110,9 +120,8 @@ class StartingValues:
     def _operands(self, node: Expr) -> Sequence[Expr]:
         if node.op != "symbol":
             return node.args
-        network, name = self._network, node.name.removeprefix(STARTING)
-        formula = network.initial.get(name) or network.rules.get(name)
-        if formula is None:
+        if (formula := self._meaning(node)) is None:
+            network, name = self._network, node.name.removeprefix(STARTING)
             raise ModelError(
                 f"The {network.elements[name]} is used but has no value. Give it one in the file, "
                 "or with `with_values`."
@@ -129,14 +138,14 @@ class StartingValues:
 @lru_cache(maxsize=256)
 def _arithmetic_of(formulas: tuple[Expr, ...]) -> tuple[list[Expr], list[tuple[Any, int, int]], list[int]]:
     """Formulas as their leaves, a list of arithmetic steps, and the place of each one's value among all those."""
-    visit = Fold[Expr, None](lambda *_: None, lambda node: node.args if node.op in _STEPS else ())
+    visit = Fold[Expr, None](lambda *_: None, lambda node: node.args if node.op in _ARITHMETIC else ())
     for formula in formulas:
         visit(formula)
     leaves, computed = (
-        [node for node in visit.values if (node.op in _STEPS) == side] for side in (False, True)
+        [node for node in visit.values if (node.op in _ARITHMETIC) == side] for side in (False, True)
     )
     places = {node: place for place, node in enumerate(leaves + computed)}
-    steps = [(_STEPS[node.op], places[node.args[0]], places[node.args[-1]]) for node in computed]
+    steps = [(_ARITHMETIC[node.op], places[node.args[0]], places[node.args[-1]]) for node in computed]
     return leaves, steps, [places[formula] for formula in formulas]
 
 
@@ -168,8 +177,7 @@ class StartingSlopes:
         return chained_slope(self._values._up_to_start(formula), self._values, self._of_symbol)
 
     def _definition(self, leaf: Expr) -> Expr | None:
-        name, network = leaf.name.removeprefix(STARTING), self._values._network
-        formula = network.initial.get(name) or network.rules.get(name)
+        name, formula = leaf.name.removeprefix(STARTING), self._values._meaning(leaf)
         is_computed = formula and formula.op != "number" and self._given(name) is None
         return self._values._up_to_start(formula) if formula and is_computed else None
 

@@ -110,8 +110,10 @@ class CourseSolver(NamedTuple):
             solution, slopes = differentiate(problem, self.options, workers, slope_of, given[1])
         else:
             solution, slopes = Solution(problem, workers, self.options), _NO_SLOPES
-        values = solution.values[:, :count]
-        return Readings(values, solution.blurred_values()[:, :count] if blurs else values, slopes[:, :count])
+        values, blurred = (
+            solution.sharp_and_blurred()[:, :, :count] if blurs else [solution.values[:, :count]] * 2
+        )
+        return Readings(values, blurred, slopes[:, :count])
 
     def _problem(self, system: System, start: float, times: Floats, outputs: Mapping[str, Expr]) -> Problem:
         history = History(system, start, system.network.history if self.history is None else self.history)

@@ -118,8 +118,8 @@ class SeriesFormulas:
         return np.concatenate([*(one.ravel() for one in readings), parameters, self._numbers])
 
     def __call__(self, pool: Floats) -> Floats:
-        """The typical value and the two arguments, by formula and measurement."""
-        found = np.empty((3, self._count))
+        """The typical value and the two arguments, by formula and measurement. Pools may be columns of one array."""
+        found = np.empty((3, self._count, *pool.shape[1:]))
         for template, rows, places in self._uses:
             for own, values in zip(found, template.values(pool[places]), strict=True):
                 own[rows] = values

@@ -1,7 +1,7 @@
 """The predictions and the log-likelihood that the deterministic equations give measured series, with their gradient."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -89,6 +89,7 @@ class TimeCourses:
                 *((one.experiment, one.model.is_count, one.has_best_sd) for one in series), strict=True
             )
         )
+        self._counts_nothing = self._is_count & (self.measured == 0) & (self.censoring <= 0)
         self._by_model = self._grouped([one.model for one in series])
         self.with_best_sd = self._grouped([one.observable if one.has_best_sd else None for one in series])
         """By observable whose SD is estimated, its rows in all experiments."""
@@ -120,18 +121,23 @@ class TimeCourses:
         """Runs each experiment, and again with its small readings followed if their errors could show in a residual."""
         steady_states: SteadyStates = {}
         runs = {index: read(index, steady_states, False) for index in self._runs}
-        prediction = self._prediction(values, runs.values(), steady_states, ())
-        if following := self._blurred_experiments(prediction, runs.values()):
-            runs |= {index: read(index, steady_states, True) for index in following}
-            prediction = self._prediction(values, runs.values(), steady_states, following)
+        may_follow = {index for index, one in runs.items() if one.blurred is not one.values}
+        pool = self._formulas.pool([one.values for one in runs.values()], values)
+        if not may_follow:
+            return self._prediction(self._formulas(pool), values, pool, steady_states, ()), [*runs.values()]
+        blurred_pool = self._formulas.pool([one.blurred for one in runs.values()], values)
+        sharp, blurred = self._formulas(np.stack([pool, blurred_pool], axis=1)).transpose(2, 0, 1)
+        prediction = self._prediction(sharp, values, pool, steady_states, ())
+        if following := may_follow.intersection(
+            self._experiments[self._is_blurred(prediction, *blurred[1:])].tolist()
+        ):
+            runs |= {index: read(index, steady_states, True) for index in sorted(following)}
+            pool = self._formulas.pool([one.values for one in runs.values()], values)
+            prediction = self._prediction(self._formulas(pool), values, pool, steady_states, following)
         return prediction, [*runs.values()]
 
-    def _blurred_experiments(self, prediction: Prediction, runs: Collection[Readings]) -> list[int]:
-        if all(one.blurred is one.values for one in runs):
-            return []
-        _, first, second = self._formulas(
-            self._formulas.pool([one.blurred for one in runs], prediction.values)
-        )
+    def _is_blurred(self, prediction: Prediction, first: Floats, second: Floats) -> NDArray[np.bool_]:
+        """For each measurement, whether its likelihood would differ with these arguments in place of its own."""
         share, arguments = RESIDUAL_ERROR * self.protocols[0].rtol, prediction.arguments
         with np.errstate(all="ignore"):
             # The error of a count's mean matters in proportion to that mean, and any other in proportion to the SD.
@@ -139,21 +145,10 @@ class TimeCourses:
                 self._is_count, arguments[0], prediction.sds
             )
             is_sharp &= (abs(second - arguments[1]) <= share * second) | self._has_best_sd
-            is_sharp |= self._is_count & (self.measured == 0) & (self.censoring <= 0)
-        may_follow = {
-            index for index, one in zip(self._runs, runs, strict=True) if one.blurred is not one.values
-        }
-        return sorted(may_follow.intersection(self._experiments[~is_sharp].tolist()))
+        return np.asarray(~(is_sharp | self._counts_nothing))
 
-    def _prediction(
-        self,
-        values: ParameterValues,
-        runs: Iterable[Readings],
-        steady_states: SteadyStates,
-        following: Collection[int],
-    ) -> Prediction:
-        readings = [one.values for one in runs]
-        found = self._formulas(pool := self._formulas.pool(readings, values))
+    def _prediction(self, found: Floats, *origin: Any) -> Prediction:
+        """`found` has the values of the series' formulas, and `origin` the last four fields of the prediction."""
         arguments, (centres, sds) = found[1:], np.empty((2, len(self.measured)))
         with np.errstate(all="ignore"):
             for rows in self.with_best_sd.values():
@@ -163,7 +158,7 @@ class TimeCourses:
                 centres[rows], sds[rows] = model.centre(*own), model.spread(*own)
             residuals = (self._on_scale - centres) / sds
         residuals[residuals * self.censoring < 0] = 0
-        return Prediction(found[0], arguments, sds, residuals, values, pool, steady_states, following)
+        return Prediction(found[0], arguments, sds, residuals, *origin)
 
     def _best_sd(self, rows: NDArray[np.intp], means: Floats) -> float:
         measured, censoring, least = self.measured[rows], self.censoring[rows], self.least_sd(rows)

@@ -144,7 +144,7 @@ class Setup:
         """A first guess at each variable's size: its largest so far, or if that is zero the smallest of the others."""
         is_integrated = self.layout.is_integrated
         sizes = np.where(is_integrated, np.abs(self.vectors(self.block)[PEAK, : len(is_integrated)]), 0)
-        return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if (sizes > 0).any() else 1)
+        return np.where(sizes, sizes, min(filter(None, sizes.tolist()), default=1))
 
     @cached_property
     def longest_lag(self) -> float:

@@ -91,11 +91,16 @@ class Solution(Sampler):
         """The outputs, by output and time."""
         return self.runner.batch(self.run).values[:, :, 0]
 
-    def blurred_values(self) -> Floats:
-        """The outputs, if each variable were off by what its absolute tolerance may add up to."""
-        slack, sources = self.run.slack, self._outputs.sources
-        blurred = self.run.recorded + (slack[sources] * _uneven_shares(len(sources)))[:, None]
-        return self._outputs.report(self.run.times, blurred, lambda: slack, self._at_start)
+    def sharp_and_blurred(self) -> Floats:
+        """The `values`; and what they would be if each variable were off by a few times its absolute tolerance."""
+        slack, sources, recorded = self.run.slack, self._outputs.sources, self.run.recorded
+        both = np.concatenate(
+            [recorded, recorded + (slack[sources] * _uneven_shares(len(sources)))[:, None]], axis=1
+        )
+        found = self._outputs.report(
+            np.concatenate([self.run.times] * 2), both, lambda: slack, self._at_start
+        )
+        return found.reshape(len(found), 2, -1).swapaxes(0, 1)
 
     def sample(self, first: int, count: int) -> Batch:
         return self.runner.batch(self.run)

@@ -1,6 +1,7 @@
 """The solver's sensitivities against closed forms, and against differences of tight runs where there is none."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pandas
@@ -30,9 +31,11 @@ def differenced(monkeypatch):
     return names
 
 
-def experiment(model, output, values, periods=(Period(0),), history=None, rtol=1e-9):
+def experiment(model, output, values, periods=(), history=None, rtol=1e-9):
     solver = CourseSolver(Options(rtol), history)
-    return ExperimentProtocol(model, periods, [symbol(output)], {name: name for name in values}, solver)
+    return ExperimentProtocol(
+        model, periods or [Period(0)], [symbol(output)], {name: name for name in values}, solver
+    )
 
 
 def slopes(model, output, values, times=TIMES, **options):
@@ -203,7 +206,7 @@ def weighted(law, weight, t):
     nodes, weights = np.polynomial.legendre.leggauss(60)
     shares, total = (nodes + 1) / 2, 0
     edges = sorted({0, t, *(one for one in law.support() if 0 < one < t)})
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         ages = low + (high - low) * shares**4
         total += (law.sf(ages) * weight(ages)) @ (weights * 2 * shares**3) * (high - low)
     return total

@@ -1,6 +1,8 @@
 """Whether measurements scatter independently, as the intervals of every fit assume."""
 
+import zlib
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import pandas
@@ -43,7 +45,9 @@ def normal_residuals(courses: TimeCourses, prediction: Prediction) -> Floats:
     Those get Dunn and Smyth's randomised quantile residuals: the normal quantile of a uniform draw between the chances
     of less than the measurement, and of no more than it. Plain ones would be skewed, and biased near a limit.
     """
-    residuals, random = prediction.residuals.copy(), np.random.default_rng(0)
+    # One seed for all data would give every table of the same shape the same pattern.
+    random = np.random.default_rng(zlib.crc32(courses.measured.tobytes() + courses.censoring.tobytes()))
+    residuals = prediction.residuals.copy()
     for one, rows in zip(courses.series, courses.rows, strict=True):
         if one.model.is_count or one.censoring.any():
             with np.errstate(all="ignore"):
@@ -56,6 +60,19 @@ def normal_residuals(courses: TimeCourses, prediction: Prediction) -> Floats:
             plain = abs(residuals[rows]).clip(abs(quantiles), 1 / _LEAST_TAIL)
             residuals[rows] = np.where(is_beyond, np.copysign(plain, quantiles), quantiles)
     return residuals
+
+
+def as_if_uncensored(jacobian: Floats, courses: TimeCourses, prediction: Prediction) -> Floats:
+    """The Jacobian of the residuals, with full weight for limits.
+
+    A descent gives limits less weight. Such rows differ with the errors, and projecting them out would leave a bias.
+    """
+    if not courses.censoring.any():
+        return jacobian
+    uncensored = copy(courses)
+    uncensored.censoring = np.zeros_like(courses.censoring)
+    rows = uncensored.slopes(prediction, [*prediction.values])[1].information[: len(jacobian)]
+    return np.asarray(np.nan_to_num(rows / np.linalg.norm(rows, axis=0).clip(1e-300), posinf=0, neginf=0))
 
 
 def replicate_averaging(series: MeasuredSeries) -> sparse.csr_array:
@@ -91,7 +108,7 @@ def autocorrelation_test(courses: TimeCourses, prediction: Prediction, jacobian:
     observed = normal_residuals(courses, prediction)[:, None]
     shares = explained(observed)[:, 0]
     scores = counts * shares * (shares > _LEAST_VARIANCE_EXPLAINED)
-    absorbed, random = linalg.orth(jacobian), np.random.default_rng(0)
+    absorbed, random = linalg.orth(as_if_uncensored(jacobian, courses, prediction)), np.random.default_rng(0)
     exceeded = flips = 0
     while flips < _MOST_SIGN_FLIPS and exceeded < _ENOUGH_EXCEEDANCES:
         flipped = observed * random.choice([-1, 1], (len(absorbed), _FLIPS_PER_BATCH))

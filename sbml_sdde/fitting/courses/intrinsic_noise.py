@@ -15,7 +15,7 @@ from ..cells.population import Population
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
-from .correlation import has_scatter, normal_residuals, replicate_averaging
+from .correlation import as_if_uncensored, has_scatter, normal_residuals, replicate_averaging
 from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses
 
@@ -80,7 +80,10 @@ class IntrinsicNoise(NamedTuple):
             deviations = self._deviations(courses, values, prediction, knows_counts)
         except (ModelError, SimulationError):
             return None  # The model has no stochastic meaning, and only the autocorrelation can tell.
-        residuals = normal_residuals(courses, prediction)
+        residuals, jacobian = (
+            normal_residuals(courses, prediction),
+            as_if_uncensored(jacobian, courses, prediction),
+        )
         for name in sorted({courses.series[index].observable for index in deviations}):
             own = {
                 index: one for index, one in deviations.items() if courses.series[index].observable == name

@@ -1,0 +1,1 @@
+"""How a simulation changes with the values of its model: `sensitivity` and its plot."""

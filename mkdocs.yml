@@ -44,6 +44,12 @@ nav:
       - Model an experiment: experiments.md
       - Go on from an earlier run: resuming.md
       - Fit a model to data: fitting.md
+      - Fit counts and values beyond a limit: fitting-counts.md
+      - Fit several groups together: fitting-groups.md
+      - Fit single cells: fitting-cells.md
+      - Fit a PEtab problem: petab.md
+      - Watch and trust the search: fitting-search.md
+      - Find sensitivities: sensitivity.md
       - Check a result: validation.md
       - Find stability and rhythms: stability.md
       - Scan values, and use a cluster: scaling.md

@@ -97,6 +97,13 @@ def run_options(arguments: Namespace) -> dict[str, Any]:
     return options | history_of(arguments)
 
 
+def likelihood_options(arguments: Namespace) -> dict[str, Any]:
+    """The options that `fit` and `log_likelihood` share."""
+    names = ("method", "seed", "start", "system_size", "paths", "dt", "rtol", "atol", "threads", "progress")
+    observables = pairs("--observable", arguments.observable)
+    return given(arguments, names) | history_of(arguments) | {"observables": observables}
+
+
 def history_of(arguments: Namespace) -> dict[str, Any]:
     if not (history := arguments.history):
         return {}

@@ -18,6 +18,7 @@ from .arguments import (
     given,
     grid_of,
     history_of,
+    likelihood_options,
     listed,
     model_of,
     number,
@@ -41,7 +42,7 @@ def execute(arguments: Namespace) -> int | None:
         ]:
             if source:
                 require_not_an_output(source)
-        status: int | None = globals()[arguments.command](arguments)
+        status: int | None = globals()[arguments.command.replace("-", "_")](arguments)
     return status
 
 
@@ -185,34 +186,18 @@ def fit(arguments: Namespace) -> None:
     for path in arguments.out:
         (require_writable if path in models else require_report_path)(path)
     save_plots = _plot_saver(arguments.plot)
-    if is_petab(arguments.model) and changes_model(arguments):
-        raise ModelError(
-            "A PEtab problem names its own model. Change that file first, with `sbml-sdde annotate`."
-        )
     if not is_petab(arguments.model) and not (arguments.data and arguments.bounds):
         raise ModelError(
             "Give a table and bounds: sbml-sdde fit MODEL DATA --bounds tau=1:40. Or give a PEtab .yaml file."
         )
-    names = (
-        "method",
-        "seed",
-        "start",
-        "system_size",
-        "starts",
-        "paths",
-        "dt",
-        "rtol",
-        "atol",
-        "threads",
-        "progress",
+    model, options = (
+        _model_or_problem(arguments),
+        likelihood_options(arguments) | given(arguments, ["starts"]),
     )
-    options = given(arguments, names) | history_of(arguments)
     options |= {} if arguments.profiles is None else {"profiles": listed(arguments.profiles)}
-    model = arguments.model if is_petab(arguments.model) else model_of(arguments)
-    bounds, observables = bounds_of(arguments.bounds or []), pairs("--observable", arguments.observable)
     with executor_of(arguments) as executor, quietly():  # The report has the doubts.
         found = fit(
-            model, arguments.data, bounds or None, observables=observables, executor=executor, **options
+            model, arguments.data, bounds_of(arguments.bounds or []) or None, executor=executor, **options
         )
 
     print(found)
@@ -222,6 +207,17 @@ def fit(arguments: Namespace) -> None:
         save_plots(found.plot())
     if written := [*arguments.out, *arguments.plot]:
         print(f"wrote {', '.join(written)}", file=sys.stderr)
+
+
+def log_likelihood(arguments: Namespace) -> None:
+    from ..fitting.fit import log_likelihood
+    from ..fitting.petab.problem import is_petab
+
+    if not (arguments.data or is_petab(arguments.model)):
+        raise ModelError("Give a table: sbml-sdde log-likelihood MODEL DATA. Or give a PEtab .yaml file.")
+    model, options = _model_or_problem(arguments), likelihood_options(arguments)
+    with executor_of(arguments) as executor:
+        print(log_likelihood(model, arguments.data, executor=executor, **options))
 
 
 def linearize(arguments: Namespace) -> None:
@@ -262,6 +258,19 @@ def examples(arguments: Namespace) -> None:
         return
     for name, summary in EXAMPLES.items():
         print(f"{name:{max(map(len, EXAMPLES))}}  {summary}")
+
+
+def _model_or_problem(arguments: Namespace) -> Any:
+    """The model with its changes, or the path of a PEtab problem."""
+    from ..fitting.petab.problem import is_petab
+
+    if not is_petab(arguments.model):
+        return model_of(arguments)
+    if changes_model(arguments):
+        raise ModelError(
+            "A PEtab problem names its own model. Change that file first, with `sbml-sdde annotate`."
+        )
+    return arguments.model
 
 
 def _plot_saver(paths: list[str]) -> Callable[[Any], None]:

@@ -27,6 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_compare(commands)
     _add_scan(commands)
     _add_fit(commands)
+    _add_log_likelihood(commands)
     _add_linearize(commands)
     _add_derive(commands)
     _add_annotate(commands)
@@ -123,20 +124,51 @@ def _add_fit(commands: Any) -> None:
     parser.usage = (
         "%(prog)s MODEL DATA --bounds ID=LOW:HIGH ... [options]\n       %(prog)s PROBLEM.yaml [options]"
     )
+    what, how, output = _data_groups(parser, "what to fit")
+    _add_list(what, "--bounds", "ID=LOW:HIGH", "each unknown; a delayed reaction's id stands for its delay")
+    _add_likelihood_options(what, how)
+    how("--starts", type=float, metavar="N", help="of the search (default: more while there is a doubt)")
+    how("--profiles", nargs="*", metavar="ID", help="the unknowns that get an interval (default: all)")
+    _add_files(
+        output,
+        "--out",
+        ".html for the report, .csv for the estimates, .xml for the fitted model with its observables; repeatable",
+    )
+    _add_files(output, "--plot", "draw data, model, residuals and profiles (.png, .pdf, .svg); repeatable")
+    _add_progress(output)
+
+
+def _add_log_likelihood(commands: Any) -> None:
+    example = "fitted.xml data.csv --observable 'cases = poisson(rho * I)'"
+    parser = _command(
+        commands, "log-likelihood", "print the log-likelihood of data at a model's values", example
+    )
+    parser.usage = "%(prog)s MODEL DATA [options]\n       %(prog)s PROBLEM.yaml [options]"
+    what, how, output = _data_groups(parser, "what was measured")
+    _add_likelihood_options(what, how)
+    _add_progress(output)
+
+
+def _data_groups(parser: argparse.ArgumentParser, subject: str) -> list[Any]:
     _add_model(parser)
     parser.add_argument(
-        "data", nargs="?", metavar="DATA", help="a CSV, TSV or xlsx table with a column of times"
+        "data",
+        nargs="?",
+        metavar="DATA",
+        help="a CSV, TSV or xlsx table; a value may be a limit such as <0.1, a time inf for at rest, and a column "
+        "that names a constant or init(X) is the condition of its row",
     )
-    what, how, output = (
-        parser.add_argument_group(title).add_argument for title in ("what to fit", "how", "output")
-    )
-    _add_list(what, "--bounds", "ID=LOW:HIGH", "each unknown; a delayed reaction's id stands for its delay")
+    return [parser.add_argument_group(title).add_argument for title in (subject, "how", "output")]
+
+
+def _add_likelihood_options(what: Any, how: Any) -> None:
     what(
         "--observable",
         action="append",
         default=[],
         metavar="NAME=FORMULA",
-        help="in quotes, such as 'y = s * (A + B)'; repeatable",
+        help="in quotes, such as 'y = s * (A + B)' or 'cases = poisson(rho * I)'; the outermost call may also be "
+        "normal, laplace, lognormal, binomial or negative_binomial; repeatable",
     )
     what("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
     _add_history(what)
@@ -144,16 +176,9 @@ def _add_fit(commands: Any) -> None:
     how(
         "--method", help="dde for time courses (default); auto, exact, hybrid or sdde if each row is one cell"
     )
-    how("--seed", type=int, metavar="N", help="makes the fit repeatable (default: drawn and recorded)")
-    how("--starts", type=float, metavar="N", help="of the search (default: more while there is a doubt)")
-    how("--profiles", nargs="*", metavar="ID", help="the unknowns that get an interval (default: all)")
-    how("--paths", type=float, metavar="N", help="cells to simulate (default: 20 for each one measured)")
+    how("--seed", type=int, metavar="N", help="makes the result repeatable (default: drawn)")
+    how("--paths", type=float, metavar="N", help="cells to simulate (default: chosen to suit the data)")
     _add_steps_and_workers(how, rtol="1e-8, or 1e-6 with random delays")
-    _add_files(
-        output, "--out", ".html for the report, .csv for the estimates, .xml for the fitted model; repeatable"
-    )
-    _add_files(output, "--plot", "draw data, model, residuals and profiles (.png, .pdf, .svg); repeatable")
-    _add_progress(output)
 
 
 def _add_one_method(what: Any, how: Any) -> None:

@@ -1,0 +1,69 @@
+"""Counts, limits and groups on the command line, from a fit to its forecast."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from builder import build
+from scipy import stats
+
+import sbml_sdde as sd
+from sbml_sdde.cli import main
+
+OBSERVABLE = ["--observable", "cases = poisson(rho * fired(onset))"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    build("onset: => I; k", "recovery: I => ; I", species={"I": 0}, parameters={"k": 1}).save("model.xml")
+
+    def run(command, *more):
+        return main([*command.split(), *more]), *capsys.readouterr()
+
+    return run
+
+
+def test_a_fit_is_saved_scored_and_forecast(run):
+    Path("data.csv").write_text("time;k;cases\n1;10;6\n2;10;9\n1;30;17\n2;30;28\n1;0;< 2\n")
+    assert (
+        run("fit model.xml data.csv --bounds rho=0.01:1 --seed 1 --starts 2 --out fitted.xml", *OBSERVABLE)[0]
+        == 0
+    )
+    assert sd.load("fitted.xml").value("rho") == pytest.approx(
+        60 / 120, rel=1e-3
+    )  # The counts over the firings.
+    status, out, _ = run("log-likelihood fitted.xml data.csv --set rho=0.4", *OBSERVABLE)
+    assert (status, float(out)) == (
+        0,
+        pytest.approx(stats.poisson.logpmf([6, 9, 17, 28], [4, 8, 12, 24]).sum()),
+    )
+    _, out, _ = run("run fitted.xml --set k=8 --times 5 10 --method dde --select cases")
+    np.testing.assert_allclose(pandas.read_csv(io.StringIO(out))["cases-mean"], [20, 40], rtol=1e-3)
+
+
+def test_the_log_likelihood_of_cells_at_rest(run):
+    counts = np.random.default_rng(1).poisson(2, 200)
+    Path("cells.csv").write_text("\n".join(["spots", *map(str, counts)]))
+    flags = "log-likelihood model.xml cells.csv --set k=4 --method exact --seed 1 --observable spots=binomial(I,0.5)"
+    status, out, _ = run(flags)
+    assert (status, float(out)) == (0, pytest.approx(stats.poisson.logpmf(counts, 2).sum(), abs=1))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("log-likelihood model.xml", "Give a table"),
+        ("log-likelihood problem.yaml --set k=1", "names its own model"),
+        (
+            "log-likelihood model.xml data.csv --observable cases=poisson(I)",
+            "line 3 of 'data.csv', in column 'cases'",
+        ),
+    ],
+)
+def test_a_wrong_command_names_the_cause(run, command, message):
+    Path("data.csv").write_text("time,cases\n1,6\n2,-9\n")
+    status, _, err = run(command)
+    assert (status, message in err) == (2, True)

@@ -304,13 +304,15 @@ def _split_off_units(
     path: str, headings: list[str], rows: list[SheetRow]
 ) -> tuple[list[str], list[SheetRow]]:
     """The row of units under the headings, if there is one, and the rows of data."""
-    units, time = list[str](), [*time_columns(headings, ()), 0][0]
+    timed = time_columns(headings, ())
+    units, time = list[str](), [*timed, 0][0]
     for index, row in enumerate(rows if any(headings) else ()):
         is_units = is_unit_of_times(_cell(row.cells, time))
         has_quantity = any(
             _QUANTITY.match(plain_relations(cell)) or OUT_OF_RANGE.fullmatch(cell) for cell in row.cells
         )
-        if any(map(_is_value, row.cells)) or (has_quantity and _cell(row.cells, time) and not is_units):
+        has_value = any(_is_value(cell) or (not timed and _is_open_ended(cell)) for cell in row.cells)
+        if has_value or (has_quantity and _cell(row.cells, time) and not is_units):
             return units, rows[index:]
         units = row.cells if sum(map(bool, row.cells)) > 1 or not units else units
         if not is_units and (_cell(row.cells, time) or has_quantity):
@@ -344,7 +346,7 @@ def _warn_of_summaries(sheet: Sheet) -> None:
     is_summary = [bool(_SUMMARY.fullmatch(row.cells[0])) for row in sheet.rows]
     if any(is_summary) and not all(is_summary) and sheet.headings[0].lower() != "observable":
         row = sheet.rows[is_summary.index(True)]
-        if _has_a_time(row, sheet.headings):
+        if _has_a_time(row, sheet.headings) or not time_columns(sheet.headings, ()):
             warn(
                 f"The row '{row.cells[0]}' on {sheet.row_location(row)} is read as data. "
                 "If it sums up others, delete it."

@@ -8,7 +8,7 @@ import pandas
 import pytest
 
 import sbml_sdde as sd
-from sbml_sdde.fitting.data.measurements import read_measurements, read_table
+from sbml_sdde.fitting.data.measurements import read_table
 from sbml_sdde.tables.inputs import input_rows
 
 KNOWN = ["X", "T", "[X]", "k"]
@@ -26,11 +26,11 @@ def workbook(*sheets):
     return file.getvalue()
 
 
-def read(data, folder):
+def read(data, folder, **options):
     if isinstance(data, str | bytes):
         (path := folder / "data").write_bytes(data.encode() if isinstance(data, str) else data)
         data = path
-    return read_measurements(data, KNOWN)
+    return read_table(data, KNOWN, **options)[0]
 
 
 @pytest.mark.parametrize(
@@ -171,8 +171,23 @@ def test_a_limit_that_is_no_number_names_its_cell(data, message, tmp_path):
     ids=range(10),
 )
 def test_cells_without_times_are_at_rest(data, tmp_path):
-    if isinstance(data, str | bytes):
-        (path := tmp_path / "cells").write_bytes(data.encode() if isinstance(data, str) else data)
-        data = path
-    times, values, _ = read_table(data, KNOWN, may_lack_times=True)[0].of("X")
+    times, values, _ = read(data, tmp_path, may_lack_times=True).of("X")
     assert (times.tolist(), values.tolist()) == ([np.inf] * 3, [0, 1.5, 3])
+
+
+def test_a_limit_in_the_first_row_of_cells_is_no_unit(tmp_path):
+    assert read("cell,X\nd,<2\ne,3\n", tmp_path, may_lack_times=True).of("X")[1].tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("cell,X\na,3\nb,2\nTotal,5\n", "The row 'Total' on line 4"),
+        (pandas.DataFrame({"X": range(20)}, [5] * 10 + [30] * 10), "at rest. If '5', '30' in its index"),
+        (",X\n" + "5,1\n30,2\n" * 10, "at rest. If '5', '30' in its index or first column"),
+    ],
+    ids=range(3),
+)
+def test_what_may_not_be_cells_at_rest_is_named(data, message, tmp_path):
+    with pytest.warns(sd.AccuracyWarning, match=message):
+        read(data, tmp_path, may_lack_times=True)

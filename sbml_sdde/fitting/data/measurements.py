@@ -34,6 +34,8 @@ from ..measurement_models import Censoring
 _INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?= ?)?0\s*\)", re.IGNORECASE)
 """Headings such as "init(X)" and "X (t=0)", which set an initial value."""
 _LONG_FORM = ("observable", "value", "sd")
+_LEAST_ROWS_PER_TIME = 10
+"""A snapshot has at least this many cells."""
 _CENSORING = {"<": Censoring.BELOW, "<=": Censoring.AT_MOST, ">=": Censoring.AT_LEAST, ">": Censoring.ABOVE}
 
 
@@ -167,7 +169,9 @@ def read_table(
         warn(f"{sheet.title} has no value for {listing(empty)}, which is left out. Fill it in, or remove it.")
     used = np.flatnonzero(~np.isnan([one.values for one in measured]).all(axis=0))
     times = np.full(len(sheet.rows), np.inf)
-    if time is not None:
+    if time is None:
+        _warn_of_unheaded_times(data, sheet)
+    else:
         times = np.array(sheet.times_or_infinity(time, declared_unit))
         for row in used[np.isnan(times[used])][:1]:
             raise ModelError(
@@ -232,6 +236,19 @@ def _is_metadata(sheet: Sheet, index: int, symbols: Collection[str]) -> bool:
         return True
     is_date = time_heading(heading) == TimeHeading.DATE
     return heading not in symbols and (is_label(heading) or is_remark(heading) or is_date)
+
+
+def _warn_of_unheaded_times(data: Any, sheet: Sheet) -> None:
+    """Warns if the rows of a table without times have only a few distinct names, as they would if those were times."""
+    if not sheet.path:
+        names = [*map(str, data.index)] if data.index.names == [None] else []
+    else:
+        names = [row.cells[0] for row in sheet.rows if not sheet.headings[0]]
+    if 0 < _LEAST_ROWS_PER_TIME * len(set(names)) <= len(names):
+        warn(
+            f"{sheet.title} has no column 'time', so its cells are taken to be at rest. If {listing(dict.fromkeys(names), 3)} "
+            "in its index or first column are times, head them 'time'. Otherwise remove them."
+        )
 
 
 def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Collection[str]) -> None:

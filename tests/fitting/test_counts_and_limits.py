@@ -204,3 +204,13 @@ def test_independent_counts_and_limits_are_seldom_doubted(formula):
 def test_counts_that_scatter_more_than_poissons_are_doubted():
     table = measured("negative_binomial(X, 1 / a)", 1, 0, 1000)[1]
     assert "times as large as the SDs" in doubted("poisson(X)", [table])[0]
+
+
+def test_values_that_scatter_over_their_limit_are_no_lack_of_fit():
+    """Those that are seen are the high ones, so their plain residuals are all above zero."""
+    times = np.arange(1.0, 81)
+    counts = np.random.default_rng(1).poisson(course(0.4, 1, times), (5, len(times)))
+    tables = (
+        pandas.DataFrame({"time": times, "y": [one if one > 3 else "<4" for one in own]}) for own in counts
+    )
+    assert not doubted("poisson(X)", tables)

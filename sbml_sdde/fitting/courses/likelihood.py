@@ -16,11 +16,9 @@ from ..measurement_models import LAPLACE, LOG_LAPLACE, MEASUREMENT_MODELS
 from ..optimise.bounds import Bounds
 from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Expansion, Misfit, Objective
 from ..optimise.priors import Prior
+from .correlation import normal_residuals, replicate_averaging
 from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses
-
-_LEAST_COUNT_SD = 1.5
-"""The residuals of counts with a smaller SD are too far from normal for the tests of a lack of fit."""
 
 
 class Likelihood(Objective):
@@ -124,20 +122,13 @@ class Likelihood(Objective):
 
     def lack_of_fit(self, prediction: Prediction, significance: float = MISFIT_P_VALUE) -> str:
         """Says how the residuals differ from noise, by the first test that is significant. Empty if none is."""
-        courses, residuals = self.courses, prediction.residuals
-        is_usable = (courses.censoring == 0) & ~(
-            courses.by_measurement([one.model.is_count for one in courses.series])
-            & (prediction.sds < _LEAST_COUNT_SD)
-        )
-        known = residuals[is_usable & courses.by_measurement([*map(self._has_known_sd, courses.series)])]
+        courses, residuals = self.courses, normal_residuals(self.courses, prediction)
+        known = residuals[courses.by_measurement([*map(self._has_known_sd, courses.series)])]
         free = max(len(known) * (1 - self._mean_parameters / len(residuals)), 1)
         if special.chdtrc(free, known @ known) < significance:
             return f"the residuals are {math.sqrt(np.mean(known**2)):.2g} times as large as the SDs"
         for one, rows in zip(courses.series, courses.rows, strict=True):
-            _, time_indices, counts = np.unique(
-                one.times[is_usable[rows]], return_inverse=True, return_counts=True
-            )
-            means = np.bincount(time_indices, residuals[rows][is_usable[rows]]) / np.sqrt(counts)
+            means = replicate_averaging(one) @ residuals[rows]
             is_exact = abs(residuals[rows] * prediction.sds[rows]).max() < 10 * courses.least_sd(rows)
             if len(means) < 5 or is_exact or np.mean(means**2) < 0.1:
                 continue

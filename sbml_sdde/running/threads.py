@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
@@ -39,6 +40,9 @@ class Threads(Workers):
         self._progress = progress
         self._bar: Any = None
         self._unfinished: set[Future[Any]] = set()
+        self._remark = ""
+        self.last_words: Callable[[], str] | None = None
+        """Gives what is to be printed after Ctrl-C, so that the work so far is not lost."""
 
     def __enter__(self) -> "Threads":
         return self
@@ -46,6 +50,8 @@ class Threads(Workers):
     def __exit__(self, kind: object, *details: object) -> None:
         self.cancelled[0] = 1
         self.resources.close()
+        if kind is KeyboardInterrupt and self.last_words:
+            print(f"sbml-sdde: {self.last_words()}", file=sys.stderr, flush=True)
         if "_pool" in vars(self):
             self._pool.shutdown(wait=False, cancel_futures=True)
             patience = _PATIENCE_SECONDS if kind is KeyboardInterrupt else None
@@ -101,6 +107,14 @@ class Threads(Workers):
         if self._progress is not False:
             print(f"sbml-sdde: {message}", file=sys.stderr, flush=True)
 
+    def remark(self, text: str) -> None:
+        """Shows `text` at the end of the progress bar, from now on. Any thread may call it."""
+        self._remark = text
+        if (bar := self._bar) is not None:
+            bar.set_postfix_str(text, refresh=False)
+            if threading.current_thread() is threading.main_thread():
+                bar.update(0)
+
     @contextmanager
     def progress(self, label: str, unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
         """Opens a progress bar. Unless the user asked for one, it only appears on a long wait."""
@@ -113,7 +127,8 @@ class Threads(Workers):
             yield lambda count: None
             return
         delay = 0 if self._progress and total else _QUIET_SECONDS
-        with bar(desc=label, unit=f" {unit}", total=total, delay=delay, miniters=0, leave=False) as self._bar:
+        look = {"desc": label, "unit": f" {unit}", "postfix": self._remark, "leave": False}
+        with bar(total=total, delay=delay, miniters=0, **look) as self._bar:
             yield self._bar.update
 
 

@@ -50,7 +50,10 @@ times the cost.
 RESIDUAL_ERROR = 100
 """How many times `rtol` the relative error of a run may come to, by the time it shows in a residual."""
 _MOST_CHECK_INS = 150
-"""How often the solver may check in during the run of a trial value. This is a few seconds of its work."""
+"""How often the solver may check in during the run of a trial value. This is a few seconds of its work.
+
+A run with sensitivities gets a fifth of it, since differences of plain runs can take its place.
+"""
 _TOO_LONG = "A run takes too long to be fitted. Shorten it, or give a larger rtol."
 
 
@@ -104,7 +107,9 @@ class CourseSolver(NamedTuple):
         `given` asks for slopes: it has those at the start, and the number of unknowns. `blurs` asks for `blurred`.
         """
         problem, count = self._problem(system, start, times, outputs), len(times)
-        workers = OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS, _TOO_LONG)
+        workers = (
+            OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS // (5 if given else 1), _TOO_LONG)
+        )
         if given:
             slope_of = StartingSlopes(problem.at_start, given[0])
             solution, slopes = differentiate(problem, self.options, workers, slope_of, given[1])

@@ -3,7 +3,7 @@
 from ...codegen.values import INT, Value, at_least, at_most
 from . import history
 from .block import Memory, Number, Part, routine
-from .callbacks import DRIFT_SLOT, SENSITIVITY_DRIFT_SLOT
+from .callbacks import DRIFT_SLOT
 from .completions import Completions
 from .dense_output import COEFFICIENTS, SPARE_CURSORS, DdeDenseOutput, find_piece, value_in
 
@@ -39,4 +39,3 @@ class DdeDrift(Part):
             inputs[row] = value_in(f, piece, piece + COEFFICIENTS, now)
         Completions(f).evaluate()
         DRIFT_SLOT.call(self)
-        SENSITIVITY_DRIFT_SLOT.call_if_installed(self)

@@ -34,6 +34,9 @@ counts the factors of e by which it grew while small. `AGE` is the time since it
 power of that age with which it has risen.
 """
 
+Among = tuple[Index, Index]
+"""A range of parts."""
+
 
 def new_vectors(width: int, sensitivities: int = 0) -> dict[Any, Any]:
     """The stepper's arrays. Each is a view that has room for so many parts of `sensitivities` before it."""
@@ -79,24 +82,26 @@ class Nordsieck(Part):
 
     @contextmanager
     def parts(
-        self, polynomial: Array | None = None, first: Index | None = None
+        self, polynomial: Array | None = None, among: Among | None = None
     ) -> Iterator[tuple[Value, Array]]:
         """Loops over the parts, each with its terms in `polynomial`, by default the accepted one."""
         terms = polynomial or self.accepted
-        with self.f.range(self.first_part if first is None else first, self.width) as part:
+        with self.f.range(*among or (self.first_part, self.width)) as part:
             yield part, terms + part * TERMS
 
     def variables(self) -> AbstractContextManager[tuple[Value, Array]]:
         """Like `parts`, but without the sensitivities."""
-        return self.parts(first=0)
+        return self.parts(among=(0, self.width))
 
-    def norm(self, of: Callable[[Value, Array], Value], polynomial: Array | None = None) -> Value:
+    def norm(
+        self, of: Callable[[Value, Array], Value], polynomial: Array | None = None, among: Among | None = None
+    ) -> Value:
         """The weighted maximum norm of the vector whose parts `of` gives, so 1 is the tolerance.
 
         Sizes are compared as integers, which puts NaN above any number, so that a NaN is not lost.
         """
         largest, weights = self.f.variable(self.f.constant(0, INTS)), self.vector(ERROR_WEIGHT)
-        with self.parts(polynomial) as (part, z):
+        with self.parts(polynomial, among) as (part, z):
             largest.set(at_least(abs(of(part, z) * weights[part]).bits_as(INT), largest.get()))
         return largest.get().largest().bits_as(REAL)
 
@@ -147,7 +152,7 @@ class Nordsieck(Part):
     def _interpolate(self, time: Value, first: Value) -> None:
         x = at_most(at_least(((time - self.origin) - self.elapsed) / self.step, -1), 0)
         x = where(time >= self.origin + self.elapsed, 0, x).widened()
-        with self.parts(first=first) as (part, z):
+        with self.parts(among=(first, self.width)) as (part, z):
             self.state[part] = stored_polynomial(self.f, x, z, self.order)
         DdeDenseOutput(self.f).now = time
 

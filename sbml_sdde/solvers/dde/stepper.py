@@ -8,6 +8,7 @@ import math
 from ...codegen.function import Array
 from ...codegen.values import BOOL, INT, REAL, Value, at_least, at_most, external, sqrt, where
 from .block import Memory, Number, Part, routine
+from .callbacks import SENSITIVITY_DRIFT_SLOT
 from .coefficients import (
     ERROR,
     FACTORIAL,
@@ -212,6 +213,7 @@ class Stepper(Part):
             z.state[part] = terms[0]
         DdeDrift(self.f).evaluate(z.origin + z.elapsed)
         RelativeControl(self.f).add_trickles()
+        SENSITIVITY_DRIFT_SLOT.call_if_installed(self)
         with z.parts() as (part, terms):
             terms[1] = z.vector(SLOPE)[part] * z.step
         z.order, self.until_review, Corrector(self.f).factorised_for = 1, 2, 0

@@ -139,11 +139,12 @@ BOTH = "cannot be both measured and a condition"
         (TWO.assign(dose=TWO["dose"].replace(10, "10 mg")), {}, "row 11 .* is '10 mg'"),
         (TWO.assign(**{"init(dose)": 3}), {}, "but so does the column"),
         (TWO.assign(**{"init(make)": 3}), {}, r"column 'init\(make\)', .* follows a formula"),
+        (TWO.rename(columns={"dose": "make"}), {}, "A reaction's column has its rate"),
         (LONG.rename(columns={"dose": "C"}), {}, r"no constant. .* head the column 'init\(C\)'"),
         (TWO, {"model": MODEL.with_event("time > 20", {"dose": 0})}, r"head the column 'init\(dose\)'"),
         (TWO, {"model": MODEL.with_input("dose", pandas.Series([1, 2], [0, 20]))}, "follows a formula"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_an_unclear_column_names_its_cell(table, options, message):
     with pytest.raises(sd.ModelError, match=message) as refusal:

@@ -192,6 +192,8 @@ class ColumnRoles(NamedTuple):
             if self._can_be_set(name)
             else "It follows a formula, so a column cannot set it. Give columns to the constants that it depends on."
         )
+        if name in self.system.network.reactions:
+            remedy = "A reaction's column has its rate. To set its delay, make that a parameter, and name the parameter."
         return ModelError(
             f"{self._first_cell(name)}. The table has it as {distinct}, but in the model it has {in_model}. {remedy}"
         )

@@ -39,7 +39,11 @@ def read_groups(
     table, source = read_table(data, [*defined, *known], unit, may_lack_times=fits_cells)
     measured, symbols = ColumnRoles(system, table, source, defined, estimated, fits_cells).sorted()
     if not measured:
-        raise ModelError("No measurement depends on the unknowns. Give data of a species that they affect.")
+        raise ModelError(
+            "No measurement depends on the unknowns. Give data of a species that they affect."
+            if estimated
+            else "The table has only conditions and inputs. Add a column for a species or an observable."
+        )
     columns = [
         _suited(one, scatter, source)
         if one.observable in defined and (scatter := defined[one.observable].model)

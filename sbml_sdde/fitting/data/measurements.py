@@ -246,8 +246,9 @@ def _warn_of_unheaded_times(data: Any, sheet: Sheet) -> None:
         names = [row.cells[0] for row in sheet.rows if not sheet.headings[0]]
     if 0 < _LEAST_ROWS_PER_TIME * len(set(names)) <= len(names):
         warn(
-            f"{sheet.title} has no column 'time', so its cells are taken to be at rest. If {listing(dict.fromkeys(names), 3)} "
-            "in its index or first column are times, head them 'time'. Otherwise remove them."
+            f"{sheet.title} has no column 'time', so its cells are taken to be at rest. If "
+            f"{listing(dict.fromkeys(names), 3)} in its index or first column are times, head them 'time'. "
+            "Otherwise remove them."
         )
 
 
@@ -287,7 +288,7 @@ def _initial_value_columns(sheet: Sheet, indices: list[int], known: Collection[s
             symbols[index] = name
         elif found[1] and not sheet.is_empty(index) and not _symbol_in_heading(heading, known):
             raise ModelError(
-                f"{sheet.title} has the column '{heading}', but the model has no '{name}'. {suggest(name, known)}"
+                f"{sheet.title} has the column '{heading}', but no column can set '{name}'. {suggest(name, known)}"
             )
     return symbols
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from copy import copy
 from typing import Any
 
+from ...distributions.entry import LAWS
 from ...model.model import Model, network_of, system_of
 from ...network.expression import Expr, symbol, walk
 from ...network.variants import fired
@@ -171,6 +172,13 @@ def _parse_observable(text: str, known: Mapping[str, Expr], where: str) -> Obser
         if inner := _DISTRIBUTION_CALL.findall(text)[bool(model) :]:
             raise ModelError(
                 f"In {where}, {inner[0]}() must be the outermost call. Move the rest of the formula into its arguments."
+            )
+        if not model and (
+            tree.isUserFunction() or (not tree.isName() and str(tree.getName()).lower() in LAWS)
+        ):
+            raise ModelError(
+                f"In {where}, '{tree.getName()}' is no function of SBML, and no distribution that a measurement can "
+                f"have. {suggest(tree.getName(), MEASUREMENT_MODELS)}"
             )
         if not model:
             return Observable(reader.parse(text, scope, where))

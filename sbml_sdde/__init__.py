@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from .fitting.fit import fit, log_likelihood
     from .fitting.fitted import Fit
     from .fitting.petab.problem import PetabProblem, load_petab
+    from .fitting.sensitivity.plot import plot_sensitivity
+    from .fitting.sensitivity.sensitivity import sensitivity
     from .model.model import Model, example, load
     from .results.result import Result, load_result
     from .running.simulate import simulate
@@ -57,8 +59,10 @@ __all__ = [
     "load_result",
     "log_likelihood",
     "plot_scan",
+    "plot_sensitivity",
     "scan",
     "scan_stability",
+    "sensitivity",
     "simulate",
 ]
 
@@ -78,6 +82,8 @@ _HOMES = {
     "Fit": ".fitting.fitted",
     "load_petab": ".fitting.petab.problem",
     "PetabProblem": ".fitting.petab.problem",
+    "sensitivity": ".fitting.sensitivity.sensitivity",
+    "plot_sensitivity": ".fitting.sensitivity.plot",
     "Model": ".model.model",
     "example": ".model.model",
     "load": ".model.model",

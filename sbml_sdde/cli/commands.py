@@ -10,7 +10,13 @@ from ..model.catalogue import EXAMPLES, example_text
 from ..model.model import system_of
 from ..model.overview import Overview
 from ..support.errors import ModelError, quietly, within_memory
-from ..support.files import require_not_an_output, require_report_path, require_writable, writing_to
+from ..support.files import (
+    replacing,
+    require_not_an_output,
+    require_report_path,
+    require_writable,
+    writing_to,
+)
 from .arguments import (
     bounds_of,
     changes_model,
@@ -176,6 +182,41 @@ def scan(arguments: Namespace) -> None:
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
     if not arguments.out:
         _print_document(scan_table(grid))
+
+
+def sensitivity(arguments: Namespace) -> None:
+    from ..fitting.sensitivity.sensitivity import sensitivity
+    from ..results.storage import require_result_path, write_scan
+    from ..running.options import given_or_drawn
+
+    for path in arguments.out:
+        require_result_path(path)
+    save_plots, model = _plot_saver(arguments.plot), model_of(arguments)
+    options = (
+        run_options(arguments)
+        | given(arguments, ("paths", "method"))
+        | {"seed": given_or_drawn(arguments.seed)}
+    )
+    with executor_of(arguments) as executor:
+        found = sensitivity(model, listed(arguments.parameters), executor=executor, **options)
+
+    table = found.to_dataframe(found["mean"].dims)[["value", *found.data_vars]].to_csv(lineterminator="\n")
+    comments = "".join(f"# {key}: {text}\n" for key, text in found.attrs.items() if key != "sbml")
+    for path in arguments.out:
+        if path.lower().endswith(".nc"):
+            write_scan(found, path)
+        else:
+            with replacing(path) as scratch:
+                scratch.write_text(table + comments, encoding="utf-8", newline="\n")
+    if arguments.plot:
+        from ..fitting.sensitivity.plot import plot_sensitivity
+
+        save_plots(plot_sensitivity(found))
+    written = [*arguments.out, *arguments.plot]
+    wrote = f"; wrote {', '.join(written)}" if written else ""
+    print(f"{model.id}: seed {options['seed']}{wrote}", file=sys.stderr)
+    if not arguments.out:
+        _print_document(table)
 
 
 def fit(arguments: Namespace) -> None:

@@ -26,6 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_run(commands)
     _add_compare(commands)
     _add_scan(commands)
+    _add_sensitivity(commands)
     _add_fit(commands)
     _add_log_likelihood(commands)
     _add_linearize(commands)
@@ -112,6 +113,24 @@ def _add_scan(commands: Any) -> None:
     _add_run_options(what, how, output)
     _add_files(output, "--out", ".csv or .nc; repeatable (default: CSV on standard output)")
     _add_files(output, "--plot", "draw lines and heat maps at the last time (.png, .pdf, .svg); repeatable")
+
+
+def _add_sensitivity(commands: Any) -> None:
+    example = "hes1 --parameters tau mu_p --end 300 --method dde --out derivatives.csv --plot derivatives.png"
+    parser = _command(commands, "sensitivity", "find how the means and SDs change with some values", example)
+    what, how, output = _run_groups(parser)
+    what(
+        "--parameters",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="ID",
+        help="each parameter, initial value or delayed reaction to differentiate by",
+    )
+    _add_one_method(what, how)
+    _add_run_options(what, how, output)
+    _add_files(output, "--out", ".csv or .nc; repeatable (default: CSV on standard output)")
+    _add_files(output, "--plot", "draw each derivative times its value (.png, .pdf, .svg); repeatable")
 
 
 def _add_fit(commands: Any) -> None:

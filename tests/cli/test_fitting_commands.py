@@ -1,4 +1,4 @@
-"""Counts, limits and groups on the command line, from a fit to its forecast."""
+"""Fits of counts, limits and groups on the command line, with forecasts, likelihoods and sensitivities."""
 
 import io
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+import xarray
 from builder import build
 from scipy import stats
 
@@ -52,9 +53,35 @@ def test_the_log_likelihood_of_cells_at_rest(run):
     assert (status, float(out)) == (0, pytest.approx(stats.poisson.logpmf(counts, 2).sum(), abs=1))
 
 
+def test_sensitivities_are_printed_saved_and_drawn(run):
+    flags = "sensitivity model.xml --parameters k I --times 1 2 --method dde"
+    table = pandas.read_csv(io.StringIO(run(flags)[1]))
+    assert table.iloc[:, :4].to_numpy().tolist() == [
+        [name, "I", time, value] for name, value in (("k", 1), ("I", 0)) for time in (1, 2)
+    ]
+    np.testing.assert_allclose(table["mean"], [*(1 - np.exp([-1, -2])), *np.exp([-1, -2])], rtol=1e-6)
+    assert run(f"{flags} --out a.csv --out a.nc --plot a.png")[:2] == (0, "")
+    assert Path("a.png").stat().st_size > 10_000
+    for stem in (Path("a"), Path(__file__).parent.parent / "samples" / "sensitivity_v1"):
+        pandas.testing.assert_frame_equal(pandas.read_csv(stem.with_suffix(".csv"), comment="#"), table)
+        np.testing.assert_allclose(
+            xarray.load_dataset(stem.with_suffix(".nc"))["mean"].values.ravel(), table["mean"], rtol=1e-6
+        )
+
+
+def test_stochastic_sensitivities_have_standard_errors(run):
+    _, out, _ = run(
+        "sensitivity model.xml --parameters k --set k=20 --times 1 --method exact --paths 2000 --seed 1"
+    )
+    (row,) = pandas.read_csv(io.StringIO(out)).itertuples()
+    assert abs(row.mean - (1 - np.exp(-1))) < 4 * row.mean_error < 0.3
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
+        ("sensitivity model.xml --parameters K", "Did you mean 'k'"),
+        ("sensitivity model.xml --parameters k --out a.html", "end the name in .csv"),
         ("log-likelihood model.xml", "Give a table"),
         ("log-likelihood problem.yaml --set k=1", "names its own model"),
         (

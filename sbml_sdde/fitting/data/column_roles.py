@@ -193,7 +193,7 @@ class ColumnRoles(NamedTuple):
             else "It follows a formula, so a column cannot set it. Give columns to the constants that it depends on."
         )
         if name in self.system.network.reactions:
-            remedy = "A reaction's column has its rate. To set its delay, make that a parameter, and name the parameter."
+            remedy = "A reaction's column has its rate. To set its delay, head the column with the delay's parameter."
         return ModelError(
             f"{self._first_cell(name)}. The table has it as {distinct}, but in the model it has {in_model}. {remedy}"
         )

@@ -217,3 +217,24 @@ def test_values_that_scatter_over_their_limit_are_no_lack_of_fit():
         pandas.DataFrame({"time": times, "y": [one if one > 3 else "<4" for one in own]}) for own in counts
     )
     assert not doubted("poisson(X)", tables)
+
+
+def test_replicates_are_ranked_within_their_group():
+    """A replicate at a high dose stays above one at a low dose, which is no correlation of errors."""
+    random = np.random.default_rng(1)
+    parts = [
+        pandas.DataFrame({"time": TIMES, "dose": DOSES, "replicate": DOSES * 10 + one}) for one in range(4)
+    ]
+    table = pandas.concat(one.assign(y=random.normal(course(0.4), 0.3)) for one in parts)
+    assert not doubted("X", [table])
+    (doubt,) = doubted("X", [table.assign(y=table["y"] + 0.3 * (table["replicate"] % 10 - 1.5))])
+    assert "correlated over time within each cell or replicate" in doubt
+
+
+def test_one_noisy_path_in_each_group_is_doubted():
+    def path(dose):
+        run = sd.simulate(MODEL.with_values({"dose": dose}), 0, 20, 41, method="exact", paths=1, seed=dose)
+        return run.mean.rename(columns={"X": "y"}).assign(dose=dose)
+
+    doubts = doubted("X", [pandas.concat(map(path, [10, 20, 30]))])
+    assert any("The model's own noise is not small" in one for one in doubts)

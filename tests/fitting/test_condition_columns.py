@@ -101,6 +101,12 @@ def test_beside_a_condition_every_constant_is_one():
         assert conditions(table.drop(columns="dose")) == [("", {}, 3)]
 
 
+def test_a_column_that_repeats_the_model_makes_no_other_a_condition():
+    table = groups(1, 1).assign(S=1, dose=np.random.default_rng(1).normal(1, 0.05, 20))
+    with pytest.warns(sd.AccuracyWarning, match="'dose' depends on no reaction"):
+        assert conditions(table) == [("S = 1", {"S": 1}, 20)]
+
+
 def test_a_merged_cell_is_the_condition_of_all_its_rows(tmp_path):
     sheet = (book := openpyxl.Workbook()).active
     for row in [["dose", "time", "C"], [2, 1, 5], [None, 2, 6], [None, 3, 7], [8, 1, 9], [None, 2, 10]]:

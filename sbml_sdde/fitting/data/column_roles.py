@@ -56,6 +56,7 @@ class ColumnRoles(NamedTuple):
             one for one in self.data.observables if one not in self.defined and self._is_constant(one)
         ]
         contradicting = [name for name in constants if self._contradicts_model(name)]
+        changes_model = bool(found or contradicting)
         for name in constants:
             columns = [one for one in self.data.columns if one.observable == name]
             if obstacle := self._obstacle(name):
@@ -63,7 +64,7 @@ class ColumnRoles(NamedTuple):
                     raise self._both_error(name, *obstacle)
             elif name in contradicting or (
                 not self._can_be_fitted(name)
-                and (found or contradicting or (columns[0].values == self._in_model(name)).all())
+                and (changes_model or (columns[0].values == self._in_model(name)).all())
             ):
                 found[columns[0].place] = name
         return found

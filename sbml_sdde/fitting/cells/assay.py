@@ -12,7 +12,7 @@ from ...support.errors import ModelError, SimulationError
 from ..data.cell_table import CellTable, by_cell
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
-from ..measurement_models import NORMAL, Observable
+from ..measurement_models import NORMAL, Observable, Pair
 from ..optimise.bounds import ParameterValues
 from .population import Population, SimulatedCells
 from .rest import simulate_at_rest
@@ -21,10 +21,8 @@ from .snapshots import Scale, Snapshot
 _PATHS_PER_CELL = 20
 """By default, this many cells are simulated for each cell of the largest snapshot."""
 _DEFAULT_PATH_RANGE = (4000, 100_000)
-_WORK_AT_REST = 1.5e7
-"""Where cells at rest are slow to forget, a simulation with the default number of them is cut to this work."""
-_LEAST_SHARE = 0.1
-"""The least share of the default number that is left after that cut."""
+_LEAST_SHARE = 0.05
+"""Where cells at rest are slow to forget, the default number of them is cut, but not below this share."""
 
 
 class Readings(NamedTuple):
@@ -33,7 +31,7 @@ class Readings(NamedTuple):
     values: list[Floats]
     """For each snapshot, by observable and cell."""
     simulation: SimulatedCells
-    """The cells before they were measured. The first formulas are the observables' first arguments."""
+    """The cells before they were measured, as `Assay.arguments` reads them."""
 
 
 class Assay:
@@ -69,8 +67,8 @@ class Assay:
         random = self.random(stream)
         seed, most = int(random.integers(2**63)), paths or self.paths
         if self.is_at_rest:
-            cells = None if roughly else (paths or self.given_paths or int(_LEAST_SHARE * most), most)
-            simulation = simulate_at_rest(self._population, values, plan, seed, cells, _WORK_AT_REST)
+            cells = range(paths or self.given_paths or int(_LEAST_SHARE * most), most + 1)
+            simulation = simulate_at_rest(self._population, values, plan, seed, None if roughly else cells)
         else:
             simulation = self._population.simulate(
                 values, self._times, most, plan, roughly=roughly, seed=seed
@@ -81,11 +79,21 @@ class Assay:
     def random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([*self._seeds, *stream])
 
+    def arguments(self, cells: Floats) -> list[Pair]:
+        """For each observable, the arguments of its measurement model in simulated cells. One without a second
+        argument has its first twice, and a plain one its value.
+        """
+        seconds = iter(cells[len(self._observables) :])
+        return [
+            (first, next(seconds) if one.arguments[1:] else first)
+            for first, one in zip(cells, self._observables.values(), strict=False)
+        ]
+
     def _measure(self, snapshot: Snapshot, cells: Floats, random: np.random.Generator) -> Floats:
         """Draws a measurement of each simulated cell. An SD in the table is the error of measuring one cell."""
-        readings, seconds = cells[: len(self._observables)].copy(), iter(cells[len(self._observables) :])
+        readings, pairs = cells[: len(self._observables)].copy(), self.arguments(cells)
         for row, (name, (_, model, arguments)) in enumerate(self._observables.items()):
-            first, second = cells[row], next(seconds) if arguments[1:] else cells[row]
+            first, second = pairs[row]
             if row not in snapshot.rows:
                 continue
             if model:
@@ -103,8 +111,8 @@ class Assay:
                     ) from None
             elif len(sds := snapshot.sds(row)):
                 readings[row] = NORMAL.draw(random, first, random.choice(sds, len(first)))
-            elif self._is_smooth and snapshot.scales[row].is_whole:
-                readings[row] = np.rint(first)
+            elif self._is_smooth and snapshot.scales[row].is_discrete:
+                readings[row] = snapshot.scales[row].rounded(first)
         return readings
 
 

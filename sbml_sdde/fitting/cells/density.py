@@ -9,16 +9,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...network.numeric import Floats
-from ..measurement_models import MEASUREMENT_MODELS, NORMAL
+from ..measurement_models import MEASUREMENT_MODELS, NORMAL, MeasurementModel, Pair
 from .smoothing import joint_chances, marginal_chances, versions
 from .snapshots import Snapshot
 
 _FINE_BINS = 600
-_JOINT_BINS = 12_000
+_SHARES = np.array([0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1])
+"""Bins change their width only at these quantiles of the data. Widths that followed every gap would be ragged."""
+_JOINT_BINS = 70_000
 """The most bins of the joint histogram."""
+_MOST_COARSE_BINS = 160
 _MOST_JOINT = 8
 """More observables than this are taken in sets of so many, with no dependence between the sets."""
 _APART = 1e3
@@ -42,15 +44,14 @@ class _Axis:
 
     def __init__(self, snapshot: Snapshot, row: int, coarse_bins: int) -> None:
         self.scale, (self._lows, self._highs) = snapshot.scales[row], snapshot.ranges(row)
-        self.values, self._censoring = snapshot.cells.values[row], snapshot.cells.censoring[row]
+        self._values, self._censoring = snapshot.cells.values[row], snapshot.cells.censoring[row]
         self._is_exact, self._sds = self._lows == self._highs, snapshot.cells.sds[row]
-        self.has_own_sds = len(np.unique(sds := snapshot.sds(row))) > 1
-        seen = self.values[~np.isnan(self.values)]
-        margin = 0.1 * np.ptp(seen) + self.scale.step + 3 * sds.max(initial=0)
+        seen, step = self._values[~np.isnan(self._values)], self.scale.step
+        margin = 0.1 * np.ptp(seen) + step + 3 * snapshot.sds(row).max(initial=0)
         low, high = seen.min() - margin, seen.max() + margin
-        self._has_zero = self.scale.is_whole and seen.min() >= 0 and low < 1
+        self._has_zero = self.scale.is_discrete and seen.min() >= 0 and low < step
         limits = np.append(self._lows[~self._is_exact], self._highs[~self._is_exact])
-        edges = self._edges(seen, 0.5 if self._has_zero else low, high, _FINE_BINS)
+        edges = self._edges(seen, step / 2 if self._has_zero else low, high, _FINE_BINS)
         coarse = self._edges(seen, edges[0], high, coarse_bins + 1)[1 - self._has_zero : -1]
         starts = np.unique(edges.searchsorted(coarse))
         self.edges = np.unique(np.append(edges, limits[np.isfinite(limits)]))
@@ -62,28 +63,32 @@ class _Axis:
         """The first and the last bin in which each measured cell may be."""
 
     def _edges(self, seen: Floats, low: float, high: float, count: int) -> Floats:
-        """Edges that are closer where the cells are. Those of whole numbers lie halfway between two."""
-        if self.scale.is_whole and high - low < count:
-            return np.arange(math.floor(low) + 0.5, math.ceil(high) + 1, dtype=float)
-        # The quantiles of a few wide classes, since widths that follow every gap in the data would be ragged.
-        marks = np.r_[low, np.quantile(seen, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]).clip(low, high), high]
-        shares = np.array([0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1]) + (marks - low) / (high - low)
-        edges = np.interp(np.linspace(0, 2, count), shares, marks)
-        return np.asarray(np.unique(np.floor(edges) + 0.5 if self.scale.is_whole else edges), float)
+        """Edges that are closer where the cells are. Those of a discrete scale lie between its steps."""
+        step = self.scale.step
+        if self.scale.is_discrete and high - low < count * step:
+            return step * np.arange(math.floor(low / step) + 0.5, math.ceil(high / step) + 1, dtype=float)
+        marks = np.r_[low, np.quantile(seen, _SHARES[1:-1]).clip(low, high), high]
+        edges = np.interp(np.linspace(0, 2, count), _SHARES + (marks - low) / (high - low), marks)
+        return np.asarray(
+            np.unique(step * (np.floor(edges / step) + 0.5) if self.scale.is_discrete else edges)
+        )
 
     def bins(self, readings: Floats, random: np.random.Generator) -> Any:
         """The bin of each simulated cell."""
-        is_whole = self.scale.is_whole and bool((readings == np.rint(readings)).all())
-        if not is_whole and not self.scale.has_scatter:
+        if not (self.scale.model or self.scale.takes(readings)):
             readings = _spread_out(readings, random)
-        if is_whole and self.edges[-1] - self.edges[0] == len(self.edges) - 1:
-            return (readings - self.edges[0] + 1).clip(0, len(self.edges)).astype(int)
+        steps = (self.edges[-1] - self.edges[0]) / self.scale.step
+        if self.scale.is_discrete and round(steps) == len(self.edges) - 1:  # Even bins need no search.
+            return ((readings - self.edges[0]) / self.scale.step + 1).clip(0, len(self.edges)).astype(int)
         return self.edges.searchsorted(readings, "right")
 
-    def sums(self, values: Floats) -> Floats:
-        """The number of values in each bin, and their sum."""
-        bins = self.edges.searchsorted(values, "right")
-        return np.array([np.bincount(bins, one, len(self.edges) + 1) for one in (None, values)])
+    def sums(self, model: MeasurementModel, first: Floats, second: Floats) -> Floats:
+        """By the bin of a cell before it is measured: the number of cells, the sums of both arguments of the
+        measurement model, and the sums of their squares.
+        """
+        bins = self.edges.searchsorted(np.exp(first) if model.is_logarithmic else first, "right")
+        weights = None, first, second, first**2, second**2
+        return np.array([np.bincount(bins, one, len(self.edges) + 1) for one in weights])
 
     def positions(self, *, is_coarse: bool) -> Floats:
         """Where the bins lie for a blur. The chances of small counts change faster than those of large ones."""
@@ -98,16 +103,16 @@ class _Axis:
 
         That is the negative binomial for counts, with the Poisson distribution as its limit, and else the normal.
         """
-        step = np.diff(self.edges[[0, 1, -2, -1]])[::2] if len(self.edges) > 1 else np.ones(2)
-        padded = np.r_[self.edges[0] - step[0], self.edges, self.edges[-1] + step[1]]
+        edges = self.edges / self.scale.step
+        padded = np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]
         centres, shares = (padded[1:] + padded[:-1]) / 2, counts / counts.sum(axis=1, keepdims=True)
         mean = (shares @ centres)[:, None]
-        variance = (shares * (centres - mean) ** 2).sum(axis=1, keepdims=True) + 1e-6 * step[0] ** 2
+        variance = (shares * (centres - mean) ** 2).sum(axis=1, keepdims=True) + 1e-12
         if self._has_zero:
             size = (mean**2 + 1e-12) / np.maximum(variance - mean, 1e-9 * mean**2 + 1e-21)
-            model, limits, second = MEASUREMENT_MODELS["negative_binomial"], np.floor(self.edges), size
+            model, limits, second = MEASUREMENT_MODELS["negative_binomial"], np.floor(edges), size
         else:
-            model, limits, second = NORMAL, self.edges, np.sqrt(variance)
+            model, limits, second = NORMAL, edges, np.sqrt(variance)
         with np.errstate(all="ignore"):
             below = np.exp(model.log_tail(limits, mean, second, False))
         return np.asarray(np.diff(below, prepend=0, append=1).clip(0))
@@ -117,21 +122,26 @@ class _Axis:
         widths = np.diff(self.edges, prepend=self.edges[0] - 1, append=self.edges[-1] + 1)[self.boxes[0]]
         return np.asarray(np.log(_box_sums(chances, [self.boxes]) / np.where(self._is_exact, widths, 1)))
 
-    def log_densities_by_own_sds(self, sums: Floats) -> Floats:
-        """The same if each cell has its own SD: its normal density, averaged over the cells before measurement."""
-        counts, totals = sums[:, 0], sums[0, 1]
-        used, terms = counts[0] > 0, np.zeros((len(sums), len(self.values)))
-        shares, means = counts[:, used] / counts.sum(axis=1, keepdims=True), totals[used] / counts[0, used]
-        (known,) = np.nonzero(~np.isnan(self.values))
+    def mixture_log_densities(self, model: MeasurementModel, sums: Floats) -> Floats | None:
+        """The same as the mean of the measurement model's density over the cells, which needs no smoothing.
+
+        None if cells in one bin differ in their scatter.
+        """
+        used, has_sds = sums[0, 0] > 0, not np.isnan(self._sds).all()
+        counts, (first, second, *squares) = sums[:, 0, used], sums[0, 1:][:, used] / sums[0, 0, used]
+        if not has_sds and np.average(squares[1] / second**2, weights=counts[0]) > 1.001:
+            return None
+        # Where the scatter is narrower than the bins, cells between two means would get no density without this.
+        blur = 2 * np.sqrt((squares[0] - first**2).clip(0))[:, None]
+        shares, terms = counts / counts.sum(axis=1, keepdims=True), np.zeros((len(sums), len(self._values)))
+        (known,) = np.nonzero(~np.isnan(self._values))
         for cells in np.array_split(known, 1 + len(known) // 2000):
-            # A density that is much narrower than the bins would fall between their means.
-            sds = np.maximum(
-                self._sds[cells], np.interp(self.values[cells], self.edges[1:], np.diff(self.edges)) / 2
-            )
-            logs = NORMAL.log_likelihoods(self.values[cells], self._censoring[cells], means[:, None], sds)
-            terms[:, cells] = np.log(shares @ special.softmax(logs, axis=0) + 1e-300) + special.logsumexp(
-                logs, 0
-            )
+            spreads = np.hypot(self._sds[cells] if has_sds else second[:, None], blur)
+            with np.errstate(all="ignore"):
+                logs = model.log_likelihoods(
+                    self._values[cells], self._censoring[cells], first[:, None], spreads
+                )
+            terms[:, cells] = np.log(shares @ np.exp(logs - logs.max(axis=0)) + 1e-300) + logs.max(axis=0)
         return terms
 
     def unmatched(self, counts: Floats) -> int:
@@ -145,21 +155,21 @@ class SnapshotDensity:
         rows = snapshot.rows
         sets = [tuple(rows[first : first + _MOST_JOINT]) for first in range(0, len(rows), _MOST_JOINT)]
         self._axes = {
-            row: _Axis(snapshot, row, int(_JOINT_BINS ** (1 / max(len(one), 2))))
+            row: _Axis(snapshot, row, min(int(_JOINT_BINS ** (1 / len(one))), _MOST_COARSE_BINS))
             for one in sets
             for row in one
         }
         is_blank = np.isnan(snapshot.cells.values)
         self._sets = [one for one in sets if ((~is_blank[[*one]]).sum(axis=0) > 1).any()]
 
-    def count(self, readings: Floats, unmeasured: Floats, random: np.random.Generator) -> Histograms:
-        """Counts simulated cells, which are given with and without the scatter of measurement."""
+    def count(self, readings: Floats, arguments: list[Pair], random: np.random.Generator) -> Histograms:
+        """Counts simulated cells, given their measurements and the arguments of each measurement model."""
         bins = {row: axis.bins(readings[row], random) for row, axis in self._axes.items()}
         found: Histograms = {}
         for row, axis in self._axes.items():
             found[row] = np.bincount(bins[row], minlength=len(axis.edges) + 1).astype(float)
-            if axis.has_own_sds:
-                found["sums", row] = axis.sums(unmeasured[row])
+            if (model := axis.scale.model) and not model.is_count:
+                found["sums", row] = axis.sums(model, *arguments[row])
         for rows in self._sets:
             shape = [self._axes[row].coarse_count for row in rows]
             joint = np.ravel_multi_index([self._axes[row].coarse[bins[row]] for row in rows], shape)
@@ -176,10 +186,10 @@ class SnapshotDensity:
             counts = versions(folds[row])
             chances = marginal_chances(folds[row], axis.positions(is_coarse=False), axis.guess(counts))
             margins[row] = chances @ np.eye(axis.coarse_count)[axis.coarse]
-            if axis.has_own_sds:
-                terms.append(axis.log_densities_by_own_sds(versions(folds["sums", row])))
-            else:
-                terms.append(axis.log_densities(chances))
+            mixture, model = None, axis.scale.model
+            if model and not model.is_count:
+                mixture = axis.mixture_log_densities(model, versions(folds["sums", row]))
+            terms.append(axis.log_densities(chances) if mixture is None else mixture)
             if beyond := axis.unmatched(counts[0]):
                 unmatched[axis.scale.name] = beyond
         for rows in self._sets:
@@ -202,17 +212,16 @@ def _box_sums(chances: Floats, boxes: list[Any]) -> Floats:
 
 
 def _spread_out(values: Floats, random: np.random.Generator) -> Floats:
-    """Spreads each value evenly up to halfway to its neighbours.
+    """Spreads each value out as far as its neighbours.
 
     A multiple of a count, such as a brightness, has no density otherwise, and no measured cell would match it.
     """
     sample = values[:: 1 + len(values) // 2000]
-    if not 1 < len(np.unique(sample)) < 0.7 * len(sample):
+    if not 1 < len(np.unique(sample.astype(np.float32))) < 0.7 * len(sample):
         return values
     levels, level = np.unique(values, return_inverse=True)
     # Levels that differ by rounding alone are one.
     is_new = np.diff(levels, prepend=-math.inf) > 1e-9 * np.ptp(levels)
     levels, level = levels[is_new], is_new.cumsum()[level] - 1
-    middles = (levels[1:] + levels[:-1]) / 2
-    ends = np.r_[2 * levels[0] - middles[0], middles, 2 * levels[-1] - middles[-1]]
-    return np.asarray(random.uniform(ends[level], ends[level + 1]))
+    ends = np.r_[2 * levels[0] - levels[1], levels, 2 * levels[-1] - levels[-2]]
+    return np.asarray(random.triangular(ends[level], levels[level], ends[level + 2]))

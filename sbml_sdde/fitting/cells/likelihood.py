@@ -22,6 +22,7 @@ _GOALS = ((0.1, 2e8), (0.2, 8e8), (0.3, 4e9))
 """Sampling errors of the log-likelihood, each with the work that it is worth."""
 _MOST_CELLS_PER_TASK = 100_000
 _MOST_ROUNDS = 4
+_PATHS_PER_CELL = 500
 _WORK_PER_READING = 10
 """The work of measuring a simulated cell, and counting it in its bin."""
 _LARGE_ERROR = 0.7
@@ -69,7 +70,10 @@ def _of_assay(
     assay, share = runner.objective.assays[index], 1 / len(runner.objective.assays)
     densities = [SnapshotDensity(one) for one in assay.snapshots]
     folds: list[list[_Tally]] = [[] for _ in range(_FOLDS)]
-    wanted, cells, work = paths or _FOLDS * pilot.simulation.independent, 0.0, 0.0
+    # The error itself is estimated badly from few cells, so the first round must not be too small.
+    worth = pilot.simulation.independent
+    enough = min(_PATHS_PER_CELL * assay.cell_count, share * _GOALS[1][1] * worth / pilot.simulation.work)
+    wanted, cells, work = paths or max(_FOLDS * worth, enough), 0.0, 0.0
     for _ in range(_MOST_ROUNDS):
         tasks = _FOLDS * math.ceil((wanted - cells) / (_FOLDS * _MOST_CELLS_PER_TASK))
         count = partial(_count, vector, index, pilot.simulation.plan, math.ceil((wanted - cells) / tasks))
@@ -85,7 +89,7 @@ def _of_assay(
         error = math.sqrt((_FOLDS - 1) * np.var(without_one))
         # The assays share the variance that is allowed, and the work.
         factor = max(
-            min(1.2 * (error / goal) ** 2, worth * share**2 / work) / share for goal, worth in _GOALS
+            min(1.2 * (error / goal) ** 2, budget * share**2 / work) / share for goal, budget in _GOALS
         )
         factor = max(
             factor, min((error / _GOALS[-1][0]) ** 2 / share, 200 * (assay.given_paths or 0) / cells)
@@ -111,7 +115,7 @@ def _count(
         readings, simulation = assay.simulate(distance.bounds.values(vector), plan, stream, paths)
     random = assay.random(stream, 1)
     histograms = [
-        SnapshotDensity(snapshot).count(measured, unmeasured, random)
+        SnapshotDensity(snapshot).count(measured, assay.arguments(unmeasured), random)
         for snapshot, measured, unmeasured in zip(assay.snapshots, readings, simulation.values, strict=True)
     ]
     work = simulation.work + _WORK_PER_READING * sum(one.size for one in readings)

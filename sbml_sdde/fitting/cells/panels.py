@@ -47,11 +47,12 @@ def _bar_edges(snapshot: Snapshot, row: int, simulated: Floats) -> Floats:
     first = low if math.isfinite(low) else min(measured[0], least) - scale.step / 2
     last = high if math.isfinite(high) else max(measured[-1], most) + scale.step / 2
     width = max((last - first) / np.clip(1.5 * math.sqrt(len(measured)), 12, _MOST_BARS), scale.step)
-    if scale.is_whole:
-        first, width = math.floor(first - 0.5) + 0.5, math.ceil(width - 0.3)
-    count = max(math.ceil((last - first) / width), 1)
+    if scale.is_discrete:
+        first = scale.step * (math.floor(first / scale.step - 0.499) + 0.5)
+        width = scale.step * math.ceil(width / scale.step - 0.3)
+    count = max(math.ceil((last - first) / width - 1e-6), 1)
     if math.isfinite(low) and math.isfinite(high) and high > low:  # Both limits must be edges.
-        width = 1 if scale.is_whole else (high - low) / count
+        width = scale.step if scale.is_discrete else (high - low) / count
         count = round((high - low) / width)
     first = high - count * width if math.isfinite(high) else first
     return np.asarray(first + width * np.arange(-math.isfinite(low), count + 1 + math.isfinite(high)))

@@ -30,9 +30,12 @@ _ROUGH_BATCHES = 2
 """Within that range, a rough simulation runs this many of the sampler's batches."""
 _WORK_PER_OUTPUT = 4
 """*Work* is counted in jumps of the exact solver in lanes. Unlike seconds, it is the same in every run."""
-_WORK_PER_HYBRID_STEP = 6
-_WORK_PER_SDDE_TERM = 0.5
+_WORK_PER_SLOW_STEP = 5
+"""A jump costs this much with events or with rates that change between jumps, and as much again with rate rules."""
+_WORK_PER_HYBRID_UNIT = 5
+_WORK_PER_SDDE_TERM = 0.3
 _WORK_TO_PREPARE = 2e5
+"""What a path costs more if it draws values that make it a problem of its own."""
 
 Outputs = dict[str, Floats]
 """By symbol, the values by time and path."""
@@ -55,15 +58,17 @@ class Ensemble(NamedTuple):
     sampler: Sampler
     workers: Workers
 
-    @property
-    def work(self) -> float:
-        """About what one path costs."""
-        sampler = self.sampler
+    def work(self, firings: float = 0) -> float:
+        """About what one path costs. Its `firings`, if known, correct a pilot that has seen only its beginning."""
+        sampler, system = self.sampler, self.problem.system
         plan = sampler.plan.plan if isinstance(sampler.plan, Choice) else sampler.plan
         if isinstance(plan, SddePlan):
             steps = _WORK_PER_SDDE_TERM * sampler.effort
+        elif isinstance(plan, HybridPlan):
+            steps = plan.work * _WORK_PER_HYBRID_UNIT
         else:
-            steps = _WORK_PER_HYBRID_STEP * plan.work if isinstance(plan, HybridPlan) else plan
+            is_slow = system.events or any(system.reads_time(one.rate) for one in system.channels)
+            steps = max(plan, firings) * _WORK_PER_SLOW_STEP ** (2 if system.rate_rules else bool(is_slow))
         outputs = _WORK_PER_OUTPUT * len(self.problem.times) * len(self.problem.outputs)
         return float(
             steps + outputs + _WORK_TO_PREPARE * (not isinstance(sampler, KernelSampler | AutoSampler))
@@ -123,7 +128,7 @@ class Population:
                 paths = int(np.clip(_ROUGH_BATCHES * ensemble.sampler.batch, *_ROUGH_PATH_RANGE))
             outputs = ensemble.sample(range(paths))
         cells = self.observe(values, outputs, times)[:points]
-        return SimulatedCells(cells, ensemble.sampler.plan, paths, paths * ensemble.work)
+        return SimulatedCells(cells, ensemble.sampler.plan, paths, paths * ensemble.work())
 
     def model(self, values: ParameterValues) -> Model:
         return self._unknowns.model.with_values(self._unknowns.in_model(values))

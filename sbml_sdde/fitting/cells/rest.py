@@ -5,6 +5,7 @@ quarter of each path is then discarded, and the rest gives many cells.
 """
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from ...dynamics.problem import Problem
 from ...network.expression import TIME, Expr, symbol, walk
 from ...network.numeric import Floats, evaluating
+from ...network.parts import Channel
 from ...network.system import System, for_any_values
 from ...running.threads import OneTask
 from ...solvers.shared.contract import Workers
@@ -35,8 +37,13 @@ _PROBE_PATHS = 128
 _FEWEST_PATHS = 32
 _GROWTH = 3
 """The factor from one horizon to the next."""
-_ENOUGH_FIRINGS = 100
-"""A reaction that fires so often in a probe would show any trend that it causes."""
+_ENOUGH_FIRINGS = 1
+"""If a reaction fires so often in the mean path, a probe shows any trend that it causes."""
+_WORK_PER_SAMPLE = 100
+"""A path that takes more work from one sample to the next may be sampled more closely."""
+_MOST_SUBDIVISIONS = 50
+_USUAL_WORK = 1.5e7
+"""The work of a simulation that is free to choose its number of cells."""
 _ROUGH_WORK = 3e6
 """The most work for a probe in the global search, which makes do with cells that are not quite at rest."""
 _PATIENT_WORK = 1e8
@@ -70,53 +77,52 @@ class Finding(NamedTuple):
 
 class RestPlan(NamedTuple):
     horizon: float
-    method_plan: Any
-    tolerated: Finding
+    subdivisions: int
+    """How many samples a path gives from one of the `_FRACTIONS` to the next."""
+    method_plan: Any = None
+    tolerated: Finding = Finding()
     """The sign that no affordable horizon removed."""
 
 
 class _Probe(NamedTuple):
     ensemble: Ensemble
+    plan: RestPlan
     outputs: Outputs
     paths: int
     finding: Finding
     cells_per_path: float
     """How many independent cells a path is worth."""
+    work: float
+    """What a path costs."""
     doubts: list[Message]
 
 
 def simulate_at_rest(
-    population: Population,
-    values: ParameterValues,
-    plan: RestPlan | None,
-    seed: int,
-    cells: tuple[int, int] | None,
-    work: float,
+    population: Population, values: ParameterValues, plan: RestPlan | None, seed: int, cells: range | None
 ) -> SimulatedCells:
-    """Simulates as many independent cells as `work` allows, within the range `cells`.
+    """Simulates cells that are worth a number of independent ones from the first to the last of `cells`: the more
+    they cost, the fewer.
 
-    Without `cells` the simulation is rough: it is only a probe, and its plan says if that was not at rest. Otherwise
-    a population that keeps changing is a `SimulationError`, and any lesser sign a warning.
+    Without `cells` the simulation is rough: it is only a probe, and may not be at rest. Otherwise a population that
+    keeps changing is a `SimulationError`, and any lesser sign a warning.
     """
-    with OneTask() as workers:
-        search = _HorizonSearch(population, values, seed, workers, is_rough=cells is None)
-        probe = search.run(plan)
-        ensemble, parts = probe.ensemble, [probe.outputs]
-        wanted = np.clip(work / ensemble.work * probe.cells_per_path, *cells) if cells else 0
-        paths = max(math.ceil(wanted / probe.cells_per_path), probe.paths)
-        if paths > probe.paths:
+    with OneTask() as workers, withheld_warnings(), np.errstate(all="ignore"):
+        probe = _HorizonSearch(population, values, seed, workers, is_rough=cells is None).run(plan)
+        ensemble, parts, worth = probe.ensemble, [probe.outputs], probe.cells_per_path
+        wanted = np.clip(_USUAL_WORK / probe.work * worth, cells[0], cells[-1]) if cells else 0
+        if (paths := max(math.ceil(wanted / worth), probe.paths)) > probe.paths:
             parts.append(ensemble.sample(range(probe.paths, paths)))
     for doubt in [*probe.doubts, *[probe.finding.text] * bool(cells and probe.finding.sign)]:
         warn(doubt)
     # Samples that are much closer than a path's memory would add little but work.
-    kept = slice(None, _EARLY - 1, -max(int((len(_FRACTIONS) - _EARLY) / (6 * probe.cells_per_path)), 1))
+    times, first = ensemble.problem.times, _EARLY * probe.plan.subdivisions
+    kept = slice(None, first - 1, -max(int((len(times) - first) / (6 * worth)), 1))
     outputs = {name: np.hstack([one[name][kept] for one in parts]) for name in population.symbols or parts[0]}
-    seen = population.observe(values, outputs, ensemble.problem.times[kept])
     return SimulatedCells(
-        np.hstack([*seen])[None],
-        RestPlan(ensemble.problem.span, ensemble.sampler.plan, probe.finding),
-        paths * probe.cells_per_path,
-        paths * ensemble.work,
+        np.hstack([*population.observe(values, outputs, times[kept])])[None],
+        probe.plan._replace(method_plan=ensemble.sampler.plan, tolerated=probe.finding),
+        paths * worth,
+        paths * probe.work,
     )
 
 
@@ -126,67 +132,95 @@ class _HorizonSearch:
     ) -> None:
         self._population, self._seed, self._workers, self._is_rough = population, seed, workers, is_rough
         self._model = population.model(values)
-        with withheld_warnings():
-            problem = population.pose(self._model, np.array([population.start + 1]), 1, seed)
+        problem = population.pose(self._model, np.array([population.start + 1]), 1, seed)
         self._observed = tuple(problem.outputs.values())
         self._watched = _influences(problem.system, self._observed)
+        self._clocks = _clocks(problem.system).intersection(self._watched)
         self._shortest, self._first = _first_horizons(problem)
 
     def run(self, plan: RestPlan | None) -> _Probe:
         """The probe at a horizon that is long enough. That of the `plan` is tried first."""
-        if plan and plan.horizon >= self._shortest:
-            probe = self._probe(*self._prepare(plan.horizon, plan.method_plan))
+        if plan and plan.horizon >= self._shortest / 2:
+            probe = self._probe(plan, is_brief=True)
             if probe.finding.sign <= min(plan.tolerated.sign, Sign.MEMORY):
                 return probe
         else:
-            ensemble, doubts = self._prepare(self._first)
-            # The first guess comes from the initial rates, which may be far below those that follow.
-            if (excess := ensemble.work * _FEWEST_PATHS / _ROUGH_WORK) > 1 and self._first > self._shortest:
-                ensemble, doubts = self._prepare(max(self._first / excess, self._shortest))
-            probe = self._probe(ensemble, doubts)
-        settled = None
+            probe = self._probe(RestPlan(self._first, 1), is_brief=True, may_shorten=True)
+            if not (self._is_rough or probe.finding.sign or probe.paths == _PROBE_PATHS):
+                probe = self._probe(probe.plan, is_brief=False)
+        probe = self._lengthened(probe)
+        # After a long wait, as for a delay or an event, paths may forget much faster than they are sampled.
+        parts = int(min(probe.work / (_WORK_PER_SAMPLE * len(_FRACTIONS)), _MOST_SUBDIVISIONS))
+        if self._is_rough or parts < 2 or probe.cells_per_path < (len(_FRACTIONS) - _EARLY) / 2:
+            return probe
+        closer = self._probe(RestPlan(probe.plan.horizon, parts), is_brief=True)
+        return closer._replace(finding=probe.finding)
+
+    def _lengthened(self, probe: _Probe) -> _Probe:
+        """Raises the horizon until a probe shows no sign, or the next would cost too much."""
+        calm = None  # The first of the probes since the last that showed anything to change.
         while probe.finding.sign:
-            sign, _, growth = probe.finding
-            horizon = probe.ensemble.problem.span * growth
-            settled = (settled or probe) if sign < Sign.MEMORY else None
-            work = probe.ensemble.work * growth * (_FEWEST_PATHS if self._is_rough else _PROBE_PATHS)
-            most = _ROUGH_WORK if self._is_rough else _PATIENT_WORK if settled else _MOST_WORK
-            patience = 1 if self._is_rough else _MOST_PATIENCE
-            latest = patience * settled.ensemble.problem.span if settled and sign is Sign.APART else HORIZON
-            if work > most or horizon > latest:
-                if sign is Sign.CHANGE and not self._is_rough:
-                    raise SimulationError(
-                        f"The cells have not come to rest by time {probe.ensemble.problem.end:.3g}: "
-                        f"{probe.finding.text}. {_REMEDY}"
-                    )
-                return settled._replace(finding=probe.finding) if settled else probe
-            probe = self._probe(*self._prepare(horizon))
+            sign, text, growth = probe.finding
+            horizon, calm = probe.plan.horizon * growth, (calm or probe) if sign < Sign.MEMORY else None
+            if self._is_rough:
+                if (
+                    probe.work * growth * _FEWEST_PATHS > _ROUGH_WORK
+                    or horizon > HORIZON
+                    or sign is Sign.APART
+                ):
+                    return probe
+            elif calm:
+                latest = _MOST_PATIENCE * calm.plan.horizon if sign is Sign.APART else HORIZON
+                if probe.work * growth * _PROBE_PATHS > _PATIENT_WORK or horizon > latest:
+                    return calm._replace(finding=probe.finding)
+            elif probe.work * growth * _PROBE_PATHS > _MOST_WORK or horizon > HORIZON:
+                if sign is Sign.MEMORY:
+                    return probe
+                end = probe.ensemble.problem.end
+                raise SimulationError(f"The cells are not at rest even by time {end:.3g}: {text}. {_REMEDY}")
+            probe = self._probe(RestPlan(horizon, 1), is_brief=self._is_rough)
         return probe
 
-    def _prepare(self, horizon: float, plan: Any = None) -> tuple[Ensemble, list[Message]]:
-        """The warnings are held back, since only those at the final horizon matter."""
-        population = self._population
+    def _probe(self, plan: RestPlan, *, is_brief: bool, may_shorten: bool = False) -> _Probe:
+        """A brief probe has fewer paths if they are costly. Warnings are held back, since only those at the final
+        horizon matter.
+        """
+        population, parts = self._population, plan.subdivisions
+        places = np.arange((len(_FRACTIONS) - 1) * parts + 1) / parts
+        times = population.start + plan.horizon * np.interp(places, np.arange(len(_FRACTIONS)), _FRACTIONS)
         with withheld_warnings() as doubts:
-            times = population.start + horizon * _FRACTIONS
             problem = population.pose(self._model, times, _PROBE_PATHS, self._seed, self._watched)
-            return population.prepare(problem, self._workers, plan), doubts
-
-    def _probe(self, ensemble: Ensemble, doubts: list[Message]) -> _Probe:
-        problem, paths = ensemble.problem, _PROBE_PATHS
-        if self._is_rough:
-            paths = _FEWEST_PATHS * int(np.clip(_ROUGH_WORK / ensemble.work / _FEWEST_PATHS, 1, 4))
-        with withheld_warnings() as more:
+            ensemble = population.prepare(problem, self._workers, plan.method_plan)
+            affordable = _ROUGH_WORK / ensemble.work() / _FEWEST_PATHS
+            # The first horizon comes from the initial rates, which may be far below those that follow.
+            if may_shorten and affordable < 1 and plan.horizon > self._shortest:
+                return self._probe(
+                    RestPlan(max(plan.horizon * affordable, self._shortest), 1), is_brief=is_brief
+                )
+            paths = _FEWEST_PATHS * int(np.clip(affordable, 1, 4)) if is_brief else _PROBE_PATHS
             outputs = ensemble.sample(range(paths))
-        watched = {name: outputs[name] for name in self._watched}
-        scores = {name: _scores(one, problem.at_start.or_one(symbol(name))) for name, one in watched.items()}
-        findings = [_forcing(problem, watched), _rare_reaction(problem, watched)]
-        findings += [_unrest(problem, name, watched[name], one) for name, one in scores.items()]
-        finding = max(findings, key=lambda one: (one.sign, -one.growth))
-        read = [scores[node.name][:, _EARLY:] for node in walk(*self._observed) if node.name in scores]
+        watched = {name: outputs[name][::parts] for name in self._watched}
+        ages = outputs | {name: times[:, None] - outputs[name] for name in self._clocks}
+        scores = {name: _scores(ages[name], problem.at_start.or_one(symbol(name))) for name in watched}
+        firings = _firings(problem, watched)
+        findings = [_forcing(problem, watched, self._clocks), _rare_reaction(problem, watched, firings)]
+        findings += [
+            _unrest(problem, name, ages[name][::parts], one[:, ::parts]) for name, one in scores.items()
+        ]
+        read = [
+            scores[node.name][:, _EARLY * parts :] for node in walk(*self._observed) if node.name in scores
+        ]
         # Batch means: the variance of a path's mean is that of a cell, divided by what the path is worth.
-        worth = [(one.var() + 1e-9) / (one.mean(axis=0).var() + 1e-11) for pair in read for one in pair]
+        worth = [(one.var() + 1e-9) / (one.mean(axis=0).var() + 1e-13) for pair in read for one in pair]
         return _Probe(
-            ensemble, outputs, paths, finding, min([len(_FRACTIONS) - _EARLY, *worth]), doubts + more
+            ensemble,
+            plan,
+            outputs,
+            paths,
+            max(findings, key=lambda one: (one.sign, -one.growth)),
+            min([len(times) - _EARLY * parts, *worth]),
+            ensemble.work(sum(firings.values())),
+            doubts,
         )
 
 
@@ -213,6 +247,22 @@ def _influences(system: System, observed: tuple[Expr, ...]) -> list[str]:
     return [*found]
 
 
+@for_any_values
+def _clocks(system: System) -> set[str]:
+    """The variables in which events note a time, such as that of the next division.
+
+    They grow for ever, so it is their distance from the present that must come to rest.
+    """
+    timed = [node for one in system.events if TIME in walk(one.trigger) for node in walk(one.trigger)]
+    noted = (one for event in system.events for one in event.assignments)
+    return {
+        target
+        for target, value in ((one.target, [*walk(one.value)]) for one in noted)
+        if TIME in value
+        or (symbol(target) in timed and symbol(target) in value and target not in system.reacting)
+    }
+
+
 def _first_horizons(problem: Problem) -> tuple[float, float]:
     """The shortest horizon that leaves time for the delays, and a first guess from the initial rates."""
     system, at_start = problem.system, problem.at_start
@@ -228,7 +278,7 @@ def _scores(values: Floats, initial: float) -> Floats:
 
     Their unit has a lower limit, so that a variable without noise can come to rest.
     """
-    unit = 2 * values.std() + 1e-4 * abs(values).max() + 1e-7 * abs(initial) + 1e-300
+    unit = 2 * values.std() + 0.01 * abs(values).max() + 1e-7 * abs(initial) + 1e-300
     height = np.tanh((values - values.mean()) / unit)
     return np.array([height - height.mean(), height**2 - (height**2).mean()])
 
@@ -274,14 +324,17 @@ def _unrest(problem: Problem, name: str, values: Floats, scores: Floats) -> Find
     return Finding()
 
 
-def _forcing(problem: Problem, watched: Outputs) -> Finding:
-    """Looks for changes that formulas in time bring after the first sample, however late."""
+def _forcing(problem: Problem, watched: Outputs, clocks: set[str]) -> Finding:
+    """Looks for changes that formulas in time bring after the first sample, however late.
+
+    Where events reset `clocks`, time need not force anything, and only the samples can tell.
+    """
     system = problem.system
-    if not first_time_dependence(system):
+    if not first_time_dependence(system) or any(np.ptp(watched[name], axis=0).any() for name in clocks):
         return Finding()
     state = [watched[name].mean() if name in watched else 0 for name in system.states]
     frozen, still = FrozenState(system, np.array(state), problem.start), np.zeros(len(state))
-    if endless := frozen.next_change(HORIZON / 1000, HORIZON / 1000, math.inf, still):
+    if not clocks and (endless := frozen.next_change(HORIZON / 1000, HORIZON / 1000, math.inf, still)):
         raise ModelError(
             f"The cells never come to rest, since {endless.cause} keeps changing with time. {_REMEDY}"
         )
@@ -291,34 +344,43 @@ def _forcing(problem: Problem, watched: Outputs) -> Finding:
     return Finding()
 
 
-def _rare_reaction(problem: Problem, watched: Outputs) -> Finding:
+def _averaging(problem: Problem, watched: Outputs) -> Callable[[Expr], float]:
+    """Gives the mean of a formula over the samples. At rest, a variable's past has the distribution of its present."""
+    evaluate = evaluating(
+        {TIME: problem.start + problem.span * _FRACTIONS[:, None]},
+        lambda leaf: watched[leaf.name] if leaf.name in watched else problem.at_start(leaf),
+    )
+    return lambda formula: float(np.nan_to_num(evaluate(formula).mean()))
+
+
+def _firings(problem: Problem, watched: Outputs) -> dict[Channel, float]:
+    """About how often each channel that changes a watched species fires in a path."""
+    mean, scale = _averaging(problem, watched), problem.system_size * problem.span
+    return {
+        one: scale
+        * (mean(symbol(one.dwell)) / (problem.delay(one).mean or 1) if one.dwell else abs(mean(one.rate)))
+        for one in problem.system.channels
+        if watched.keys() & dict(one.now + one.later)
+    }
+
+
+def _rare_reaction(problem: Problem, watched: Outputs, per_path: dict[Channel, float]) -> Finding:
     """Looks for a slow mode that no sample shows, such as that of a promoter which has not opened yet.
 
     That is a reaction that could fire but hardly has, and whose change the frequent ones cannot make or undo.
     """
-    channels = [one for one in problem.system.channels if watched.keys() & dict(one.now + one.later)]
-    if not channels:
+    channels, firings = [*per_path], np.array([*per_path.values()])
+    if (firings >= _ENOUGH_FIRINGS).all():
         return Finding()
-    # At rest, a variable's past has the distribution of its present.
-    evaluate = evaluating(
-        {TIME: problem.end},
-        lambda leaf: watched[leaf.name] if leaf.name in watched else problem.at_start(leaf),
-    )
-    rates = [
-        watched.get(one.dwell, np.ones(1)).mean() / (problem.delay(one).mean or 1e-300)
-        if one.dwell
-        else abs(evaluate(one.rate)).mean()
-        for one in channels
-    ]
-    firings = np.array(rates) * problem.system_size * problem.span * next(iter(watched.values())).shape[1]
-    changes, rows = np.zeros((len(channels), len(watched))), {name: row for row, name in enumerate(watched)}
+    mean, rows = _averaging(problem, watched), {name: row for row, name in enumerate(watched)}
+    changes = np.zeros((len(channels), len(rows)))
     for change, channel in zip(changes, channels, strict=True):
         for name, amount in channel.now + channel.later:
             if name in rows:
-                change[rows[name]] += evaluate(amount).mean()
+                change[rows[name]] += mean(amount)
     frequent = changes[firings >= _ENOUGH_FIRINGS]
     beyond = abs(changes - changes @ np.linalg.pinv(frequent) @ frequent).max(axis=1) > 1e-6
-    if not (is_rare := beyond & (firings > 1e-9)).any():
+    if not (is_rare := beyond & (firings > 1e-11)).any():
         return Finding()
     nearest = int(np.argmax(firings * is_rare))
     return Finding(

@@ -102,13 +102,14 @@ def search_cells(
 def _finish(
     member: _Member, surface: ResponseSurface, best: SearchPoint, means: Floats, weights: Weights
 ) -> SearchPoint:
-    """Where a member ends. One that the surface covers descends on it, and any other stays where it is."""
+    """Where a member ends. One on the slopes of the surface descends on it. One that fits far better than the
+    surface foresees lies in another valley, and stays there.
+    """
     if member.averages is None:
         return SearchPoint(member.vector, math.inf)
-    if surface.covers(member.vector):
-        vector, deviance = descend(surface, member.vector, 1e-3)
-    else:
-        vector, deviance = member.vector, ((weights.whitening_matrix @ (member.averages - means)) ** 2).sum()
+    vector, deviance = member.vector, ((weights.whitening_matrix @ (member.averages - means)) ** 2).sum()
+    if (surface.heights(vector) ** 2).sum() < 4 * deviance:
+        vector, deviance = descend(surface, vector, 1e-3)
     return SearchPoint(vector, max(deviance, best.deviance))
 
 

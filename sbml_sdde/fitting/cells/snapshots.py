@@ -9,7 +9,7 @@ import numpy as np
 from ...network.numeric import Floats
 from ...support.errors import ModelError, warn
 from ..data.cell_table import CellTable
-from ..measurement_models import Censoring, Observable
+from ..measurement_models import NORMAL, Censoring, MeasurementModel, Observable
 
 FEWEST_CELLS = 10
 """The fewest cells that an observable needs at a time at which it is measured."""
@@ -17,6 +17,8 @@ _CELLS_PER_BIN = 30
 _MOST_BINS = 12
 _MOST_BINS_OF_MANY = 20
 """Beyond `_MOST_BINS`, there is one bin for 100 cells, up to this many."""
+_UNSEEN_CELLS = 3
+"""A feature that is equal in all measured cells may differ in so many of another sample."""
 _MOST_LOST = 0.05
 """The share of cells whose values may be lost to the limits of other cells without a warning."""
 
@@ -25,21 +27,31 @@ class Scale(NamedTuple):
     """How an observable is measured, in all groups and at all times."""
 
     name: str
-    has_scatter: bool
-    """Whether a measurement model or an SD stands between a cell and its measurement."""
-    is_whole: bool
+    model: MeasurementModel | None
+    """The scatter of a measurement, which is normal if the table has SDs. None if the values are exact."""
+    is_discrete: bool
+    """Whether all values are multiples of `step`, as counts are, and counts in a volume, and rounded values."""
     step: float
-    """One for whole numbers. Else the smallest gap between values, but at least a thousandth of their range."""
+    """One for whole numbers, and else about the smallest gap between values."""
 
     @staticmethod
     def of(name: str, observable: Observable, table: CellTable, row: int) -> "Scale":
-        is_seen, has_sds = ~np.isnan(values := table.values[row]), not np.isnan(table.sds[row]).all()
-        exact, distinct = values[is_seen & (table.censoring[row] == 0)], np.unique(values[is_seen])
-        is_whole = observable.model.is_count if observable.model else not has_sds and not (exact % 1).any()
-        step = (
-            max(np.diff(distinct).min(), np.ptp(distinct) / 1000) if len(distinct) > 1 and not is_whole else 1
-        )
-        return Scale(name, has_sds or observable.model is not None, is_whole, step)
+        model = observable.model or (None if np.isnan(table.sds[row]).all() else NORMAL)
+        values = np.unique(table.values[row, ~np.isnan(table.values[row]) & (table.censoring[row] == 0)])
+        if model.is_count if model else not (values % 1).any():
+            return Scale(name, model, True, 1)
+        if len(values) < 2:
+            return Scale(name, model, False, 1e-3 * abs(values).max(initial=0) or 1)
+        gap, largest = max(np.diff(values).min(), np.ptp(values) / 1000), abs(values).max()
+        scale = Scale(name, model, True, largest / max(round(largest / gap), 1))
+        return scale if not model and scale.takes(values) else Scale(name, model, False, gap)
+
+    def takes(self, values: Floats) -> bool:
+        """Whether the scale is discrete and has all these values, allowing for the digits of a table."""
+        return self.is_discrete and bool(abs(values - self.rounded(values)).max() < 0.02 * self.step)
+
+    def rounded(self, values: Floats) -> Floats:
+        return np.asarray(self.step * np.rint(values / self.step))
 
 
 class Snapshot:
@@ -84,6 +96,7 @@ class Snapshot:
         centred = np.nan_to_num(features - self.means[:, None])
         variances = np.diag((centred**2).sum(axis=1) / np.diag(self._pair_counts))
         self.covariance = centred @ centred.T / self.cell_count if has.all() else variances
+        self.covariance += np.diag(_UNSEEN_CELLS / np.diag(self._pair_counts))
         """The covariance of one cell's features in the data. Only its diagonal is kept if some values are blank."""
 
     def sds(self, row: int) -> Floats:
@@ -92,12 +105,13 @@ class Snapshot:
 
     def ranges(self, row: int) -> tuple[Floats, Floats]:
         """For each cell, the value that it has at least, and the one that it is below. They are equal for a value
-        that is known, and infinite for a blank. The limits of whole numbers lie halfway between two.
+        that is known, and infinite for a blank. The limits on a discrete scale lie between its steps.
         """
         values, sides = self.cells.values[row], self.cells.censoring[row]
         is_below_limit = np.isin(sides, [Censoring.AT_MOST, Censoring.ABOVE])
-        if self.scales[row].is_whole:
-            limits = np.where(is_below_limit, np.floor(values) + 0.5, np.ceil(values) - 0.5)
+        if (scale := self.scales[row]).is_discrete:
+            steps = (values / scale.step).round(6)
+            limits = scale.step * np.where(is_below_limit, np.floor(steps) + 0.5, np.ceil(steps) - 0.5)
         else:
             limits = np.where(is_below_limit, np.nextafter(values, math.inf), values)
         ends, is_blank = np.where(sides, limits, values), np.isnan(values)
@@ -164,6 +178,10 @@ def _bin_edges(values: Floats, scale: Scale, limits: tuple[float, float]) -> Flo
     edges = np.quantile(values, shares, method="inverted_cdf")
     # A narrow bin counts the cells beyond each limit. One or two molecules say much about a gene that is often off.
     ends = [limit + side * step / 2 for limit in limits if math.isfinite(limit) for side in (-1, 1)]
-    few = [one for one in (1, 2) if scale.is_whole and (values == one).sum() >= 5]
-    edges = np.unique([*edges, *ends, *few])
+    few = [one for one in (step, 2 * step) if scale.is_discrete and (scale.rounded(values) == one).sum() >= 5]
+    # That no cell lies below the first edge tells as much as the cells above it.
+    below = edges[0] - max(np.diff(edges[:2]).item(), step)
+    below = max(below, 0) if edges[0] >= 0 else below
+    edges = np.unique([*edges, *ends, *few, *[below] * (edges[0] > limits[0])])
+    edges = np.unique(scale.rounded(edges)) if scale.is_discrete else edges
     return edges if len(edges) > 1 else edges[0] + np.array([-step, 0, step])

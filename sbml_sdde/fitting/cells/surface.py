@@ -62,16 +62,15 @@ class ResponseSurface(SumOfSquares):
         extrapolation.
         """
         node = self._whiten @ (vector - self._centre)
-        beyond = self._gap(node) - _TRUSTED_DISTANCE
-        heights = (spline(node[None])[0] for spline in self._splines)
-        return np.concatenate([*heights, [self._constant_residual, 10 * max(beyond, 0) ** 2]])
+        beyond = np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()) - _TRUSTED_DISTANCE
+        return np.append(self.heights(vector), 10 * max(beyond, 0) ** 2)
 
-    def covers(self, vector: Floats) -> bool:
-        """Whether simulations lie near enough for the surface to be trusted there."""
-        return self._gap(self._whiten @ (vector - self._centre)) <= _TRUSTED_DISTANCE
-
-    def _gap(self, node: Floats) -> float:
-        return float(np.sqrt(((self._nodes - node) ** 2).sum(axis=1).min()))
+    def heights(self, vector: Floats) -> Floats:
+        """The residuals without that penalty."""
+        node = self._whiten @ (vector - self._centre)
+        return np.concatenate(
+            [*(spline(node[None])[0] for spline in self._splines), [self._constant_residual]]
+        )
 
     def _fit_spline(self, used: Any, heights: Floats, smoothing: float) -> Any:
         return scipy.interpolate.RBFInterpolator(

@@ -17,6 +17,8 @@ _MOST_DATA_PANELS = 24
 _MOST_PROFILES = 36
 _MOST_IN_LEGEND = 8
 """A panel with more traces gets no legend, and one with more experiments no names on its axis."""
+_FEWEST_BARS = 6
+"""A histogram leaves room for at least so many bars."""
 _DATA_HEIGHT = 3.9
 """The height of a row of data panels with their residuals, in inches."""
 _PROFILE_HEIGHT = 2.1
@@ -91,6 +93,9 @@ def _draw_histogram(data: Axes, residuals: Axes, panel: Panel) -> None:
         data.plot(trace.x[index], trace.curve[1][index], "o", color="C1", markersize=4)
     if not inside.all():
         data.legend(frameon=False, fontsize="x-small")
+    if len(trace.x) < _FEWEST_BARS:
+        data.set_xlim(trace.x[0] - panel.bar_width, trace.x[0] + _FEWEST_BARS * panel.bar_width)
+    data.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=panel.bar_width % 1 == 0))
     residuals.plot(trace.x, trace.residuals, "o", color="C0", markersize=3)
 
 
@@ -172,7 +177,7 @@ def _draw_profile(axes: Axes, estimate: Estimate, drop: float) -> None:
     if values[0] > 0 and values[-1] > 20 * values[0]:
         axes.set_xscale("log")
         axes.xaxis.set(
-            major_locator=LogLocator(numticks=5),
+            major_locator=LogLocator(subs=(1, 3) if values[-1] < 200 * values[0] else (1,), numticks=5),
             major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
             minor_formatter=NullFormatter(),
         )

@@ -25,6 +25,8 @@ from ..optimise.search import total_failure_error
 from .distance import MomentDistance, Plans, Weights, plans_of
 from .surface import ResponseSurface, quadratic_terms
 
+_MEASURE = "relative log-likelihood"
+"""What the progress bar calls minus half the distance. The constant that it lacks is only known at the end."""
 _MEMBERS_PER_AXIS = 8
 """The size of the evolving population, for each unknown."""
 _FEWEST_MEMBERS = 24
@@ -84,6 +86,7 @@ def search_cells(
         starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
         minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
         profiles = compute_profiles(partial(map, partial(walk_profile, surface)), [minimum], axes, threshold)
+        runner.note([profiles.best], _MEASURE, afresh=True)
         best, earlier = profiles.best.vector, ends
         ends = np.array([profiles.interval(axis) for axis in axes])
         moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
@@ -134,6 +137,7 @@ def _evolve(
         )
         deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
         tried.extend(map(_Member, vectors, found, deviances))
+        runner.note(map(SearchPoint, vectors, deviances), _MEASURE)
         return [min(one, _FAILED_DEVIANCE) for one in deviances]
 
     first = runner.objective.bounds.latin_hypercube(count, random)

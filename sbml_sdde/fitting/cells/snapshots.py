@@ -182,6 +182,6 @@ def _bin_edges(values: Floats, scale: Scale, limits: tuple[float, float]) -> Flo
     # That no cell lies below the first edge tells as much as the cells above it.
     below = edges[0] - max(np.diff(edges[:2]).item(), step)
     below = max(below, 0) if edges[0] >= 0 else below
-    edges = np.unique([*edges, *ends, *few, *[below] * (edges[0] > limits[0])])
+    edges = np.unique([*edges, *ends, *few, *[below] * math.isinf(limits[0])])
     edges = np.unique(scale.rounded(edges)) if scale.is_discrete else edges
     return edges if len(edges) > 1 else edges[0] + np.array([-step, 0, step])

@@ -156,8 +156,9 @@ def _draw_waterfall(axes: Axes, findings: FitFindings) -> None:
     ends = findings.starts.iloc[:, 0].to_numpy()
     falls = ends[0] - ends[np.isfinite(ends)]
     ranks, agrees = np.arange(1, len(falls) + 1), falls < SAME_DEVIANCE / 2
-    axes.plot(ranks[agrees], falls[agrees], "o", color="C1", markersize=3, clip_on=False)
-    axes.plot(ranks[~agrees], falls[~agrees], "o", color="C0", markersize=3, clip_on=False)
+    for shown, color in ((agrees, "C1"), (~agrees, "C0")):
+        if shown.any():  # An empty line that is not clipped would make the layout collapse.
+            axes.plot(ranks[shown], falls[shown], "o", color=color, markersize=3, clip_on=False)
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set(xlim=(0, len(ends) + 1), ylim=(0, max(2 * falls.max(), 1)), xlabel="starts, best first")
     axes.set_ylabel("fall in log-likelihood")

@@ -25,6 +25,8 @@ from ..optimise.search import total_failure_error
 from .distance import MomentDistance, Plans, Weights, plans_of
 from .surface import ResponseSurface, quadratic_terms
 
+_MEASURE = "relative log-likelihood"
+"""What the progress bar calls minus half the distance. The constant that it lacks is only known at the end."""
 _MEMBERS_PER_AXIS = 8
 """The size of the evolving population, for each unknown."""
 _FEWEST_MEMBERS = 24
@@ -84,6 +86,7 @@ def search_cells(
         starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
         minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
         profiles = compute_profiles(partial(map, partial(walk_profile, surface)), [minimum], axes, threshold)
+        runner.note([profiles.best], _MEASURE, afresh=True)
         best, earlier = profiles.best.vector, ends
         ends = np.array([profiles.interval(axis) for axis in axes])
         moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
@@ -102,13 +105,14 @@ def search_cells(
 def _finish(
     member: _Member, surface: ResponseSurface, best: SearchPoint, means: Floats, weights: Weights
 ) -> SearchPoint:
-    """Where a member ends. One that the surface covers descends on it, and any other stays where it is."""
+    """Where a member ends. One on the slopes of the surface descends on it. One that fits far better than the
+    surface foresees lies in another valley, and stays there.
+    """
     if member.averages is None:
         return SearchPoint(member.vector, math.inf)
-    if surface.covers(member.vector):
-        vector, deviance = descend(surface, member.vector, 1e-3)
-    else:
-        vector, deviance = member.vector, ((weights.whitening_matrix @ (member.averages - means)) ** 2).sum()
+    vector, deviance = member.vector, ((weights.whitening_matrix @ (member.averages - means)) ** 2).sum()
+    if (surface.heights(vector) ** 2).sum() < 4 * deviance:
+        vector, deviance = descend(surface, vector, 1e-3)
     return SearchPoint(vector, max(deviance, best.deviance))
 
 
@@ -133,6 +137,7 @@ def _evolve(
         )
         deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
         tried.extend(map(_Member, vectors, found, deviances))
+        runner.note(map(SearchPoint, vectors, deviances), _MEASURE)
         return [min(one, _FAILED_DEVIANCE) for one in deviances]
 
     first = runner.objective.bounds.latin_hypercube(count, random)

@@ -5,7 +5,7 @@ from functools import partial
 
 from ...network.numeric import Floats
 from ...support.errors import listing, warn
-from ..optimise.objective import try_expansion, try_misfit
+from ..optimise.objective import best_point, try_expansion, try_misfit
 from ..optimise.profiles import compute_profiles, walk_profile
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import search
@@ -28,7 +28,10 @@ def estimate_from_courses(
     likelihood, courses = runner.objective, runner.objective.courses
     found = search(runner, task.bounds.vector_of(task.guess), seed, starts)
     profiles = compute_profiles(
-        partial(runner.map, "Profiling", walk_profile), found.minima, axes, likelihood.threshold
+        partial(runner.map, "Profiling", walk_profile),
+        sorted(found.ends, key=lambda end: end.deviance),
+        axes,
+        likelihood.threshold,
     )
     estimates, values = estimates_of(task.bounds, profiles), likelihood.values(profiles.best.vector)
     prediction = courses.predict(values)
@@ -39,25 +42,29 @@ def estimate_from_courses(
     )
     if not found.is_confirmed:
         warn(
-            f"Only one of {len(found.minima) - 1} starts led to the best fit, so there may be a better one. Raise "
-            "`starts`, or narrow the bounds."
+            f"Too few starts led to the best fit ({found.agreeing} of {len(found.ends)}), so there may be a better "
+            "one. Raise `starts`, or narrow the bounds."
         )
     for doubt in doubts_of(estimates):
         warn(doubt)
+    log_likelihood, first = courses.log_likelihood(prediction), best_point(found.ends)
+    # The ends are measured from the fit itself, whose deviance has any priors and rounded corners in it.
+    ends = [profiles.best if one is first else one for one in found.ends]
+    ends = [one._replace(deviance=one.deviance - profiles.best.deviance - 2 * log_likelihood) for one in ends]
     names = dict.fromkeys(one.observable for one in courses.series)
     return FitFindings(
         task.fitted(values),
         "dde",
         seed,
         estimates,
-        courses.log_likelihood(prediction),
+        log_likelihood,
         profiles.threshold / 2,
         f"{len(prediction.sds):,} measurement{'s' * (len(prediction.sds) > 1)} of {listing(names)}",
         f"maximum {'posterior density' if likelihood.priors else 'likelihood'}",
         {name: prediction.sds.item(rows[0]) for name, rows in courses.with_best_sd.items()},
         course_panels(courses, prediction),
         likelihood.estimated,
-        starts_table(task.bounds, found.minima[1:]),
+        starts_table(task.bounds, ends),
     )
 
 

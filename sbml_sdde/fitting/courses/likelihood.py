@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import lru_cache
 
@@ -14,7 +14,7 @@ from ...network.numeric import Floats
 from ...support.errors import ModelError
 from ..measurement_models import LAPLACE, LOG_LAPLACE, MEASUREMENT_MODELS
 from ..optimise.bounds import Bounds
-from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Expansion, Misfit, Objective
+from ..optimise.objective import CHI2_THRESHOLD, MISFIT_P_VALUE, Expansion, Misfit, Objective, SearchPoint
 from ..optimise.priors import Prior
 from .correlation import normal_residuals, replicate_averaging
 from .series import MeasuredSeries
@@ -32,9 +32,12 @@ class Likelihood(Objective):
         self.courses, self.bounds, self._fixed = courses, bounds, fixed
         self.priors = {name: lru_cache(8)(priors[name].residual) for name in bounds.names if name in priors}
         """For each unknown with a prior, the function from its value to the prior's residual."""
+        self.witness: Callable[[list[SearchPoint]], None] | None = None
+        """Is told of each point that is evaluated."""
+        self._runs_of: Prediction | None = None
         series, estimated = courses.series, set(bounds.names)
         explaining = {node.name for node in walk(*(one.formula for one in series))}
-        explaining.update(*(one.parameters_read for one in courses.protocols))
+        explaining |= courses.parameters_read
         of_noise = [
             {f"SD of {one.observable}"}
             if one.has_best_sd
@@ -65,9 +68,15 @@ class Likelihood(Objective):
         return {**self._fixed, **self.bounds.values(vector)}
 
     def misfit(self, vector: Floats) -> Misfit:
-        prediction = self.courses.predict(self.values(vector), unlimited_work=False)
+        if self._runs_of:
+            prediction = self.courses.without_new_runs(self._runs_of, self.values(vector))
+        else:
+            prediction = self.courses.predict(self.values(vector), unlimited_work=False)
         of_priors = sum(one(prediction.values[name]) ** 2 for name, one in self.priors.items())
-        return Misfit(of_priors - 2 * self.courses.log_likelihood(prediction, for_descent=True), prediction)
+        deviance = of_priors - 2 * self.courses.log_likelihood(prediction, for_descent=True)
+        if self.witness:
+            self.witness([SearchPoint(vector, deviance)])
+        return Misfit(deviance, prediction)
 
     def expansion(self, vector: Floats, here: Misfit) -> Expansion:
         _, slopes = self.courses.slopes(here.details, self.bounds.names, for_descent=True)
@@ -80,6 +89,21 @@ class Likelihood(Objective):
             row[axis] = rise / (high - low)[axis]
             gradient, rows = gradient + residual(here.details.values[name]) * row, np.vstack([rows, row])
         return Expansion(gradient, rows)
+
+    @property
+    def axes_of_observables(self) -> list[int]:
+        """The unknowns that need no new run, such as scale factors and SDs."""
+        return [
+            axis for axis, name in enumerate(self.bounds.names) if name not in self.courses.parameters_read
+        ]
+
+    def of_observables(self, here: Misfit) -> "Likelihood":
+        """The likelihood over the `axes_of_observables` alone, with all else as it is `here`."""
+        part = copy(self)
+        part.bounds, part.witness = self.bounds.of_axes(self.axes_of_observables), None
+        part.priors = {name: one for name, one in self.priors.items() if name in part.bounds.names}
+        part._fixed, part._runs_of = here.details.values, here.details
+        return part
 
     def of_early_data(self, fraction: float) -> "Likelihood":
         """The likelihood of the first `fraction` of the measured times, or of more if the unknowns need more.
@@ -102,7 +126,7 @@ class Likelihood(Objective):
         if not series:
             return self
         early = copy(self)
-        early.courses = TimeCourses(self.courses.protocols, series, self.courses.names)
+        early.courses, early.witness = TimeCourses(self.courses.protocols, series, self.courses.names), None
         return early
 
     @property

@@ -28,7 +28,6 @@ from .differences import differences
 from .initial_values import InitialValues
 from .periods import Period, PeriodSchedule
 from .steady_state import (
-    SteadyState,
     at_infinity,
     from_rest,
     has_delays,
@@ -39,7 +38,7 @@ from .steady_state import (
     slopes_from_rest,
 )
 
-SteadyStates = dict[Any, SteadyState]
+SteadyStates = dict[Any, Any]
 """A cache of pre-equilibrations for one set of values, which experiments often share."""
 _RTOL = 1e-8
 """The default relative tolerance of a fit's runs."""
@@ -148,6 +147,7 @@ class ExperimentProtocol:
         self.parameters_read = _parameters_affecting_run(system, periods, formulas, parameters, solver)
         """The parameters on which a run depends."""
         symbols = {name: parameters[name] for name in self.parameters_read if parameters[name] in elements}
+        self.has_delays = has_delays(system)
         self._lenient_solver = solver
         """The solver for a first try, which lets small readings lose their relative accuracy."""
         self._read = frozenset(self.parameters_read)
@@ -214,7 +214,10 @@ class ExperimentProtocol:
             def run_at(rtol: float, moved: ParameterValues) -> Floats:
                 atol = self._solver.options.atol and self._solver.options.atol * rtol / self.rtol
                 tightened = self._with_options(rtol=rtol, atol=atol)
-                return tightened.run(moved, times, {}, unlimited_work=unlimited_work, follows=follows).values
+                shared = steady_states.setdefault((rtol, *moved.values()), {})
+                return tightened.run(
+                    moved, times, shared, unlimited_work=unlimited_work, follows=follows
+                ).values
 
             slopes[:, :, [*left.values()]] = differences(
                 run_at, values, [*left], self.rtol, precise=unlimited_work
@@ -258,11 +261,16 @@ class ExperimentProtocol:
             ) not in steady_states:
                 steady_states[key] = pre_equilibrate(system, solve, begin, least)
             if (whole_key := (*key, *slopes)) not in steady_states:
+                steady_states[whole_key] = (
+                    None  # That stays if the attempt fails, so that no other experiment repeats it.
+                )
                 steady_states[whole_key] = slopes_at_rest(
                     system, solve_with_slopes, begin, steady_states[key]
                 )
-            given = slopes_from_rest(system, given, steady_states[whole_key])
-            system, begin = from_rest(system, begin, steady_states[whole_key])
+            if not (rest := steady_states[whole_key]):
+                raise NotDifferentiableError
+            given = slopes_from_rest(system, given, rest)
+            system, begin = from_rest(system, begin, rest)
 
         given = self._schedule.with_slopes(system, values, slopes, given)
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)

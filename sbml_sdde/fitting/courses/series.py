@@ -117,6 +117,9 @@ class SeriesFormulas:
         parameters = [values[name] for name in self.parameters]
         return np.concatenate([*(one.ravel() for one in readings), parameters, self._numbers])
 
+    def with_values(self, pool: Floats, values: Mapping[str, float]) -> Floats:
+        return self.pool([pool[: self._readings]], values)
+
     def __call__(self, pool: Floats) -> Floats:
         """The typical value and the two arguments, by formula and measurement. Pools may be columns of one array."""
         found = np.empty((3, self._count, *pool.shape[1:]))
@@ -128,8 +131,9 @@ class SeriesFormulas:
     def slopes(self, pool: Floats, readings: Sequence[Floats], names: Sequence[str]) -> Floats:
         """The derivatives of both arguments, by argument, measurement and name.
 
-        `readings` are those of each run's readings, by leaf, time and name.
+        `readings` are those of each run's readings, by leaf, time and name. There are none if no run moves.
         """
+        readings = readings or [np.zeros((self._readings, len(names)))]
         of_parameters = np.equal.outer(np.array(self.parameters, object), np.array(names, object))
         of_numbers = np.zeros((len(self._numbers), len(names)))
         of_pool = np.concatenate(

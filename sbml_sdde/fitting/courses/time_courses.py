@@ -76,6 +76,8 @@ class TimeCourses:
             index: RunLayout(protocols[index].leaves, np.unique(np.concatenate([one.times for one in own])))
             for index, own in measured.items()
         }
+        self.parameters_read = {name for one in protocols for name in one.parameters_read}
+        """The parameters on which any run depends."""
         self._formulas = SeriesFormulas(series, self._runs)
         ends = np.cumsum([len(one.times) for one in series]).tolist()
         self.rows = [slice(end - len(one.times), end) for end, one in zip(ends, series, strict=True)]
@@ -104,6 +106,21 @@ class TimeCourses:
         """The floor of an estimated SD. A closer fit would follow the solver's error."""
         return RESIDUAL_ERROR * self.protocols[0].rtol * float(abs(self._on_scale[rows]).max() or 1)
 
+    @property
+    def has_delays(self) -> bool:
+        return any(one.has_delays for one in self.protocols)
+
+    def least_explained(self, prediction: Prediction) -> float:
+        """The least share of any observable's variance that the prediction explains."""
+        misses, observables = (
+            prediction.residuals * prediction.sds,
+            self._grouped([one.observable for one in self.series]),
+        )
+        return min(
+            1 - float(np.mean(misses[rows] ** 2) / (self._on_scale[rows].var() or 1e-300))
+            for rows in observables.values()
+        )
+
     def by_measurement(self, by_series: Sequence[Any]) -> Any:
         """Repeats each series' entry once for each of its measurements."""
         return np.repeat(by_series, [len(one.times) for one in self.series])
@@ -114,6 +131,11 @@ class TimeCourses:
             return protocol.run(values, times, steady_states, unlimited_work=unlimited_work, follows=follows)
 
         return self._sharp_prediction(values, read)[0]
+
+    def without_new_runs(self, earlier: Prediction, values: ParameterValues) -> Prediction:
+        """The prediction for values that differ from the `earlier` ones only in what no run reads."""
+        pool = self._formulas.with_values(earlier.pool, values)
+        return self._prediction(self._formulas(pool), values, pool, earlier.steady_states, earlier.following)
 
     def _sharp_prediction(
         self, values: ParameterValues, read: Callable[[int, SteadyStates, bool], Readings]
@@ -212,10 +234,12 @@ class TimeCourses:
                 follows=follows,
             )
 
-        if isinstance(at, Prediction):
-            runs = [read(index, at.steady_states, index in at.following) for index in self._runs]
-        else:
+        if not isinstance(at, Prediction):
             at, runs = self._sharp_prediction(values, read)
+        elif self.parameters_read.isdisjoint(names):
+            runs = []
+        else:
+            runs = [read(index, at.steady_states, index in at.following) for index in self._runs]
         scores, weights = np.empty((2, len(self.measured))), np.empty((2, 2, len(self.measured)))
         with np.errstate(all="ignore"):
             moved = self._formulas.slopes(at.pool, [one.slopes for one in runs], names)

@@ -39,6 +39,9 @@ class Bounds:
     def __len__(self) -> int:
         return len(self.names)
 
+    def of_axes(self, axes: list[int]) -> "Bounds":
+        return Bounds({self.names[axis]: (self.low[axis], self.high[axis]) for axis in axes})
+
     def values(self, vector: Floats) -> dict[str, float]:
         return dict(zip(self.names, self.numbers(vector).tolist(), strict=True))
 

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,65 +13,91 @@ from ...running.threads import WORTH_A_THREAD
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..courses.likelihood import Likelihood
 from .descent import descend, snap_to_bounds
-from .objective import SAME_DEVIANCE, Objective, SearchPoint, best_point, evaluate
+from .objective import SAME_DEVIANCE, Objective, SearchPoint, best_point, covariance, evaluate
 from .runner import ObjectiveRunner
+from .starts import STARTS_PER_ROUND, Start, descend_from, fresh_starts, hops_from
 
-_STARTS_PER_ROUND = 8
 _FEWEST_STARTS = 16
 _MOST_STARTS = 96
-_TRIALS_PER_START = 8
-"""For each start, this many random vectors are evaluated, from which the starts are chosen."""
+_TRIALS_PER_ROUND = 48
+"""So many random vectors are evaluated, from which some of a round's starts are chosen."""
 _SAME_VECTOR = 1e-3
 """Two descents found the same minimum, whatever their deviances, if no coordinate differs by this much."""
 _CONFIRMATIONS = 3
-"""How many independent starts must reach the best minimum, for the search to stop early."""
+"""How many independent starts must reach the best minimum, for it to be trusted."""
+_SHARE_AMONG_FEW = 0.75
+"""With fewer than `_FEWEST_STARTS`, this share of them must, since a basin that is seldom hit may be unseen."""
 _SUSPICIOUS_P_VALUE = 3e-3
 """The search goes on while the residuals show a lack of fit with a smaller p-value."""
-_ROUGH_TOLERANCE = 1e-2
-"""The tolerance of the deviance in the descent from each start."""
+_LEAST_EXPLAINED = 0.8
+"""Real data seldom leave only noise. So without delays, a fit that explains this share of each observable's
+variance is good enough.
+"""
 _FINE_TOLERANCE = 1e-5
 """The tolerance of the deviance when the best minimum is refined."""
 
 
-class StartingPoint(NamedTuple):
-    vector: Floats
-    is_gradual: bool = False
-    """Whether to fit the early data first, where an oscillator with a wrong period is still in phase."""
-
-
 class SearchResult(NamedTuple):
-    minima: list[SearchPoint]
-    """The refined best minimum, followed by the end of each descent."""
-    is_confirmed: bool
-    """Whether more than one start led to the best minimum. True also if too few starts were asked for to tell."""
+    ends: list[SearchPoint]
+    """Where each descent ended. The best has been refined."""
+    agreeing: int
+    """How many starts led to the best minimum, without those that began near it."""
+
+    @property
+    def is_confirmed(self) -> bool:
+        count = len(self.ends)
+        return self.agreeing >= (_CONFIRMATIONS if count >= _FEWEST_STARTS else _SHARE_AMONG_FEW * count)
 
 
-def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, starts: int | None) -> SearchResult:
-    random, minima, independent = np.random.default_rng(seed), list[SearchPoint](), list[SearchPoint]()
-    runner.is_brief = _is_brief(runner.objective, guess)
-    while len(minima) < (most := starts or _MOST_STARTS):
-        tried = runner.map(
-            "Trying values",
-            evaluate,
-            runner.objective.bounds.latin_hypercube(_STARTS_PER_ROUND * _TRIALS_PER_START, random),
-        )
-        fresh = _fresh_starts(tried, None if minima else guess)
-        hops = [
-            _redraw_one_coordinate(best_point(minima), random)
-            for _ in range(_STARTS_PER_ROUND // 4 * (len(minima) >= _FEWEST_STARTS))
-        ]
-        batch = [*hops, *fresh][: min(_STARTS_PER_ROUND, most - len(minima))]
-        found = runner.map(f"Searching from start {len(minima) + 1}", _descend_from, batch)
-        minima, independent = minima + found, independent + found[len(hops) :]
-        if (best := best_point(minima)).deviance == math.inf:
-            continue
-        is_confirmed = len(minima) >= _FEWEST_STARTS and _count_agreeing(best, independent) >= _CONFIRMATIONS
-        if not starts and is_confirmed and _leaves_only_noise(runner.objective, best.vector):
-            break
-    if best.deviance == math.inf:
-        raise total_failure_error(runner.objective, guess)
-    (best,) = runner.map("Refining", _refine, [best.vector])
-    return SearchResult([best, *minima], _count_agreeing(best, minima) > 1 or most < _STARTS_PER_ROUND)
+def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, count: int | None) -> SearchResult:
+    """Makes `count` starts; or by default rounds of them, until the best fit is confirmed and seems a good one."""
+    likelihood, random, most = runner.objective, np.random.default_rng(seed), count or _MOST_STARTS
+    runner.is_brief, likelihood.witness = _is_brief(likelihood, guess), runner.note
+    starts, ends = list[Start](), list[SearchPoint]()
+    with runner.workers.progress("Searching", "starts", count) as advance:
+        while len(ends) < most:
+            before = best_point(ends).deviance if ends else math.inf
+            for start, end in _round(runner, guess, ends, random, most - len(ends)):
+                starts.append(start)
+                ends.append(end)
+                runner.note([end])
+                advance(1)
+            has_settled = (
+                len(ends) >= _FEWEST_STARTS
+                and (best := best_point(ends)).deviance > before - 10 * SAME_DEVIANCE
+            )
+            if (
+                not count
+                and has_settled
+                and _agreeing(starts, ends) >= _CONFIRMATIONS
+                and _seems_good(likelihood, best)
+            ):
+                break
+    place = min(range(len(ends)), key=lambda index: ends[index].deviance)
+    if ends[place].deviance == math.inf:
+        raise total_failure_error(likelihood, guess)
+    agreeing = max(_agreeing(starts, ends), 1)
+    (ends[place],) = runner.map("Refining", _refine, [ends[place].vector])
+    return SearchResult(ends, agreeing)
+
+
+def _round(
+    runner: ObjectiveRunner[Likelihood],
+    guess: Floats,
+    ends: list[SearchPoint],
+    random: np.random.Generator,
+    most: int,
+) -> Iterator[tuple[Start, SearchPoint]]:
+    """The next starts, each with its end. The longer a search goes on, the more of them are hops from its best end."""
+    trials = [*runner.objective.bounds.latin_hypercube(_TRIALS_PER_ROUND, random)]
+    starts = fresh_starts([*runner.outcomes(evaluate, trials)], random)
+    if not ends:
+        starts.insert(0, Start(guess))
+    elif len(ends) >= _FEWEST_STARTS and (best := best_point(ends)).deviance < math.inf:
+        (spread,) = runner.outcomes(partial(covariance, largest_sd=0.3), [best.vector])
+        starts = hops_from(best.vector, spread, 2 if len(ends) < 2 * _FEWEST_STARTS else 4, random) + starts
+    starts = starts[: min(STARTS_PER_ROUND, most)]
+    return zip(starts, runner.outcomes(descend_from, starts), strict=True)
 
 
 def total_failure_error(objective: Objective, vector: Floats) -> Exception:
@@ -85,68 +113,44 @@ def total_failure_error(objective: Objective, vector: Floats) -> Exception:
     )
 
 
-def _count_agreeing(best: SearchPoint, minima: list[SearchPoint]) -> int:
-    """How many descents ended in the best minimum.
+def _agreeing(starts: list[Start], ends: list[SearchPoint]) -> int:
+    """How many independent descents ended in the best minimum. Those with one anchor are too alike to all count.
 
     Vectors are compared too, since data without noise give a minimum so sharp that two descents into it end
     at different deviances.
     """
-    return sum(
-        one.deviance < best.deviance + SAME_DEVIANCE or abs(one.vector - best.vector).max() < _SAME_VECTOR
-        for one in minima
+    best = best_point(ends)
+    same = [
+        start
+        for start, end in zip(starts, ends, strict=True)
+        if end.deviance < best.deviance + SAME_DEVIANCE or abs(end.vector - best.vector).max() < _SAME_VECTOR
+    ]
+    centred = sum(one.is_centred for one in same)
+    return sum(not (one.is_hop or one.is_centred) for one in same) + (
+        min(centred, 1) if len(ends) >= _FEWEST_STARTS else centred
     )
 
 
-def _leaves_only_noise(likelihood: Likelihood, vector: Floats) -> bool:
-    """Whether the residuals look like noise. Agreement is not enough: many starts agree on a flat line
-    through an oscillation.
-    """
+def _seems_good(likelihood: Likelihood, best: SearchPoint) -> bool:
+    """Agreement is not enough: many starts agree on a flat line through an oscillation."""
+    if best.deviance == math.inf:
+        return False
     with withheld_warnings():
-        return not likelihood.lack_of_fit(
-            likelihood.courses.predict(likelihood.values(vector)), _SUSPICIOUS_P_VALUE
-        )
+        prediction = likelihood.courses.predict(likelihood.values(best.vector))
+        lack = likelihood.lack_of_fit(prediction, _SUSPICIOUS_P_VALUE)
+    return not lack or (
+        likelihood.courses.least_explained(prediction) > _LEAST_EXPLAINED
+        and not likelihood.courses.has_delays
+    )
 
 
 def _is_brief(likelihood: Likelihood, vector: Floats) -> bool:
-    # The first evaluation compiles the model, so only the second is timed.
-    """Whether one evaluation is too quick for threads to help."""
+    """Whether one evaluation is too quick for threads to help. The first compiles the model, so the second is timed."""
     evaluate(likelihood, vector)
     began = time.thread_time()
     evaluate(likelihood, vector)
     return time.thread_time() - began < WORTH_A_THREAD * len(likelihood.courses.protocols)
 
 
-def _fresh_starts(tried: list[SearchPoint], guess: Floats | None) -> list[StartingPoint]:
-    """The best trials often share one wide basin, so they alternate with random trials, which start gradually."""
-    ranked = sorted(tried, key=lambda point: point.deviance)
-    others = [
-        one
-        for one in tried
-        if one.deviance > ranked[_STARTS_PER_ROUND // 2].deviance and one.deviance < math.inf
-    ]
-    pairs = zip(ranked[: _STARTS_PER_ROUND // 2], [*others, *ranked], strict=False)
-    starts = [
-        start
-        for good, other in pairs
-        for start in (StartingPoint(good.vector), StartingPoint(other.vector, True))
-    ]
-    return starts if guess is None else [StartingPoint(guess), *starts]
-
-
 def _refine(objective: Objective, vector: Floats) -> SearchPoint:
     return snap_to_bounds(objective, descend(objective, vector, _FINE_TOLERANCE))
-
-
-def _redraw_one_coordinate(best: SearchPoint, random: np.random.Generator) -> StartingPoint:
-    """A start near the best point, because often all but one of its values are right."""
-    vector = best.vector.copy()
-    vector[random.integers(len(vector))] = random.random()
-    return StartingPoint(vector, True)
-
-
-def _descend_from(likelihood: Likelihood, start: StartingPoint) -> SearchPoint:
-    vector = start.vector
-    for share in (0.1, 0.2, 0.45) if start.is_gradual else ():
-        if (early := likelihood.of_early_data(share)) is not likelihood:
-            vector = descend(early, vector, 10 * _ROUGH_TOLERANCE).vector
-    return descend(likelihood, vector, _ROUGH_TOLERANCE)

@@ -350,7 +350,9 @@ def test_a_delay_of_zero_has_its_derivative_from_above():
 
 def test_a_stiff_model_at_rest_takes_few_steps(differenced):
     """Its state shows no stiffness, since nothing moves. A run that missed it would be cut short as too long."""
-    model = sd.load("species A = 1, B = 1; A => B; k * A; B => A; g * B; k = 1e7; g = 1e7; => A; c; A => ; A; c = 1")
+    model = sd.load(
+        "species A = 1, B = 1; A => B; k * A; B => A; g * B; k = 1e7; g = 1e7; => A; c; A => ; A; c = 1"
+    )
     own = experiment(model, "A", {"c": 1.0})
     found = own.differentiate({"c": 1.0}, TIMES, ["c"], {}, unlimited_work=False).slopes[0]
     assert_close(found, -np.expm1(-TIMES / 2)[:, None])

@@ -185,6 +185,33 @@ def test_a_prior_draws_the_estimate_towards_itself(tmp_path):
     assert fit.intervals["a"] == pytest.approx(stats.norm.interval(0.95, 1.6, np.sqrt(0.8)), abs=0.02)
 
 
+@pytest.mark.parametrize("noise", ["normal", "laplace", "log-normal", "log-laplace"])
+def test_the_gradient_is_that_of_the_closed_form(noise, tmp_path):
+    """The delay acts across a pre-equilibration. A condition, the observable and its noise have unknowns too."""
+    times, truth = np.array([1, 3, 6, np.inf]), {"tau": 1.7, "dose": 25.0, "s": 0.04, "sd": 0.3}
+    found = experiment(
+        tmp_path,
+        SOURCE.with_delay("make", "tau", consuming=False),
+        {-np.inf: {"k": 10}, 0: {"k": "dose + 5"}},
+        times,
+        parameter=" / ".join(f"{name}|0|99|1|true" for name in truth),
+        observable=f"observableId|observableFormula|noiseFormula|noiseDistribution / y|s * X|sd * (1 + X/50)|{noise}",
+    )
+
+    def log_likelihood(tau, dose, s, sd):
+        amounts = 20 + 2 * (dose - 5) * -np.expm1(-0.5 * np.maximum(times - tau, 0))
+        centres = np.log(s * amounts) if "log" in noise else s * amounts - 1
+        return (
+            (stats.laplace if "laplace" in noise else stats.norm)
+            .logpdf(0, centres, sd * (1 + amounts / 50))
+            .sum()
+        )
+
+    for name, slope in found.gradient(truth).items():
+        above, below = (log_likelihood(**truth | {name: truth[name] * (1 + side * 1e-6)}) for side in (1, -1))
+        assert slope == pytest.approx((above - below) / (2e-6 * truth[name]), rel=1e-6)
+
+
 @pytest.fixture(scope="module")
 def best():
     table = pandas.read_csv(EXAMPLE.with_name("measurements.tsv"), sep="\t")
@@ -213,10 +240,15 @@ def test_pypesto_drives_a_delayed_problem(best):
 
     ours = sd.load_petab(EXAMPLE)
     low, high = np.log10([*ours.bounds.values()]).T
+
+    def values(x):
+        return dict(zip(ours.bounds, 10**x, strict=True))
+
     objective = pypesto.Objective(
-        fun=lambda x: -ours.log_likelihood(dict(zip(ours.bounds, 10**x, strict=True)))
+        fun=lambda x: -ours.log_likelihood(values(x)),
+        grad=lambda x: -np.log(10) * 10**x * [*ours.gradient(values(x)).values()],
     )
-    theirs = pypesto.Problem(pypesto.FD(objective), low, high, x_guesses=[[0.1, 0.7]])
+    theirs = pypesto.Problem(objective, low, high, x_guesses=[[0.1, 0.7]])
     result = pypesto.optimize.minimize(theirs, n_starts=1, progress_bar=False)
     assert 10 ** result.optimize_result.x[0] == pytest.approx(best, rel=1e-3)
 

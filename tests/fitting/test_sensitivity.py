@@ -52,7 +52,8 @@ def test_paired_runs_agree_with_the_closed_form_within_their_errors(method):
             # The SDDE's own step leaves a bias of a few thousandths, which pairing cannot remove.
             allowed = 4.5 * own[f"{statistic}_error"] + 0.01 * abs(expected).max() * (method == "sdde")
             assert (abs(own[statistic] - expected) <= allowed + 1e-9).all(), (name, statistic)
-        assert own["mean_error"].max() < 0.25 * abs(exact(name)[0]).max()
+        largest = abs(exact(name)[0]).argmax()
+        assert own["mean_error"][largest] < 0.1 * abs(exact(name)[0][largest])
 
 
 def test_the_standard_errors_are_the_scatter_between_seeds():
@@ -67,7 +68,7 @@ def test_the_standard_errors_are_the_scatter_between_seeds():
 
 def test_a_late_time_of_an_oscillator_takes_a_narrower_step():
     """A tenth more delay shifts the sixth cycle by half a period, so the first step says nothing there."""
-    model = sd.load("species X = 1e4; make: => X; 1e4 * (1 + sin(time)); X => ; X").with_delay(
+    model = sd.load("species X = 1e4; make: => X; 1e4 * (2 + sin(time)); X => ; X; => X; 1e4").with_delay(
         "make", 40, consuming=False
     )
     found = sd.sensitivity(model, "make", times=[60, 62], method="sdde", paths=200, seed=1, dt=0.01)
@@ -145,6 +146,5 @@ def test_the_plot_scales_each_derivative_by_its_parameter():
 def test_a_stored_file_of_format_1_is_drawn():
     stored = xarray.load_dataset(Path(__file__).parents[1] / "samples" / "sensitivity_v1.nc")
     assert stored.attrs["sbml_sdde_sensitivity_format"] == 1
-    np.testing.assert_allclose(
-        sd.plot_sensitivity(stored).axes[0].lines[1].get_ydata(), 100 * exact("k")[0], atol=1e-5
-    )
+    drawn = sd.plot_sensitivity(stored).axes[0].lines[1].get_ydata()
+    np.testing.assert_allclose(drawn, 1 - np.exp([-1, -2]), rtol=1e-6)

@@ -11,9 +11,10 @@ from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.bounds import ParameterValues
 
 _PRECISE_RTOL = 1e-12
+_PROBE = 1e-6
 
 Run = Callable[[float, ParameterValues], Floats]
-"""A function of a relative tolerance and of values, which returns an array."""
+"""A function of a relative tolerance and of values, which returns readings by leaf and time."""
 
 
 def differences(
@@ -34,8 +35,18 @@ def _one_sided(run: Run, values: ParameterValues, names: Sequence[str], rtol: fl
     """One-sided, because a central difference is only of first order where two jumps coincide."""
     here = run(rtol, values)
 
+    def natural_size(name: str, side: int) -> float:
+        """For a value of zero: about how large it would have to be to double a reading, but at most 100."""
+        rises = abs(run(rtol, {**values, name: side * _PROBE}) - here).max(axis=1)
+        sizes = abs(here).max(axis=1)
+        return (
+            _PROBE / max((rises[sizes > 0] / sizes[sizes > 0]).max(initial=0), _PROBE / 100)
+            if sizes.any()
+            else 1
+        )
+
     def towards(name: str, side: int) -> Floats:
-        step = side * math.pow(rtol, 1 / (order + 1)) * (abs(values[name]) or 0.1)
+        step = side * math.pow(rtol, 1 / (order + 1)) * (abs(values[name]) or natural_size(name, side))
         rises = [
             run(rtol, {**values, name: values[name] + count * step}) - here for count in range(1, order + 1)
         ]

@@ -179,7 +179,7 @@ class TimeCourses:
                 own = arguments[:, rows]
                 centres[rows], sds[rows] = model.centre(*own), model.spread(*own)
             residuals = (self._on_scale - centres) / sds
-        residuals[residuals * self.censoring < 0] = 0
+            residuals[residuals * self.censoring < 0] = 0
         return Prediction(found[0], arguments, sds, residuals, *origin)
 
     def _best_sd(self, rows: NDArray[np.intp], means: Floats) -> float:

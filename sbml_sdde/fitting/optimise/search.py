@@ -45,8 +45,12 @@ class SearchResult(NamedTuple):
 
     @property
     def is_confirmed(self) -> bool:
-        count = len(self.ends)
-        return self.agreeing >= (_CONFIRMATIONS if count >= _FEWEST_STARTS else _SHARE_AMONG_FEW * count)
+        """Whether enough starts agree. Whoever asks for one or two starts wants a local fit, which needs none to."""
+        if (count := len(self.ends)) < _FEWEST_STARTS:
+            return count < _CONFIRMATIONS or self.agreeing >= _SHARE_AMONG_FEW * sum(
+                one.deviance < math.inf for one in self.ends
+            )
+        return self.agreeing >= _CONFIRMATIONS
 
 
 def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, count: int | None) -> SearchResult:

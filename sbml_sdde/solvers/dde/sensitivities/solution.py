@@ -34,7 +34,7 @@ from .jumps import JumpWriter
 
 MOST_UNKNOWNS = 4 * PER_VECTOR
 """The most unknowns in one run. More would only take more memory, and no less time for each."""
-_TABLE_STEP = 3e-5
+_TABLE_STEP = 1e-4
 """The two tables for a parameter of a delay lie so far on either side of the delay's own, in units of its spread."""
 
 

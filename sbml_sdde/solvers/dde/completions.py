@@ -13,14 +13,17 @@ from llvmlite import ir
 from numpy.polynomial import legendre
 
 from ...codegen import elementary
-from ...codegen.function import Array
+from ...codegen.function import Array, stored_polynomial
 from ...codegen.values import (
     INT,
+    INT32,
     REAL,
     REALS,
+    Operand,
     Value,
     at_least,
     at_most,
+    by_lane,
     external,
     mul_add,
     polynomial,
@@ -28,7 +31,15 @@ from ...codegen.values import (
 )
 from .block import Memory, Number, Part, routine
 from .convolution import DENSITY_JUMP, DENSITY_SLOPE, END_AGE, INVERSE_WIDTH, PANEL_WIDTH, Convolution
-from .dense_output import FARTHEST_EXTRAPOLATION, PIECE_START, DdeDenseOutput, Track, find_piece, value_in
+from .dense_output import (
+    DEGREE,
+    FARTHEST_EXTRAPOLATION,
+    PIECE_START,
+    DdeDenseOutput,
+    Track,
+    find_piece,
+    place_in,
+)
 from .nordsieck import Nordsieck
 
 _NODES = 8
@@ -48,6 +59,12 @@ def _lobatto() -> Any:
 
 
 _QUADRATURE = _lobatto()
+
+
+_Term = tuple[Track, Operand, Operand]
+"""A track, a factor and a level, which stand for the factor times what the track exceeds the level by."""
+_Count = Callable[[Callable[[Track], Value]], list[_Term]]
+"""A count of firings at some age, as a sum of terms. It takes the function that reads a track at that age."""
 
 
 class Convolved(NamedTuple):
@@ -109,17 +126,19 @@ class Completions(Part):
         count, lag, is_sharp = past.track(counter), self._panel(first)[END_AGE], (end - first).equals(1)
         with f.when(hazard >= 0):
             risk = past.track(hazard)
-
-            def surviving(entered: Value, then: Value) -> Value:
-                return entered * _exp(then - risk.present)
-
             with f.when(is_sharp):
                 cursor = self._cursor(first)
-                f.finish(surviving(past.read(count, lag, cursor, order=1), past.read(risk, lag, cursor)))
-            f.finish(self._convolved(first, end, [count, risk], surviving))
+                f.finish(
+                    past.read(count, lag, cursor, order=1) * _exp(past.read(risk, lag, cursor) - risk.present)
+                )
+            f.finish(
+                self._convolved(
+                    first, end, [count, risk], lambda read: [(count, _exp(read(risk) - risk.present), 0)]
+                )
+            )
         with f.when(is_sharp):
             f.finish(past.read(count, lag, self._cursor(first), order=1))
-        return self._convolved(first, end, [count], lambda entered: entered)
+        return self._convolved(first, end, [count], lambda _: [(count, 1, 0)])
 
     @routine(REALS)
     def sensitivity(self, index: Value, block: Value) -> Value:
@@ -128,72 +147,86 @@ class Completions(Part):
         counter, hazard, first, end = self._entry(index)
         moved_count = past.track(counter, block)
         with f.when(hazard >= 0):
-            risk, moved_risk = past.track(hazard), past.track(hazard, block)
+            count, risk, moved_risk = past.track(counter), past.track(hazard), past.track(hazard, block)
 
-            def surviving(moved: Value, entered: Value, then: Value, moved_then: Value) -> Value:
-                return mul_add(entered, moved_then - moved_risk.present, moved) * _exp(then - risk.present)
+            def terms(read: Callable[[Track], Value]) -> list[_Term]:
+                surviving = _exp(read(risk) - risk.present)
+                return [
+                    (moved_count, surviving, 0),
+                    (moved_risk, surviving * read(count), moved_risk.present),
+                ]
 
-            f.finish(
-                self._convolved(first, end, [moved_count, past.track(counter), risk, moved_risk], surviving)
-            )
-        return self._convolved(first, end, [moved_count], lambda moved: moved)
+            f.finish(self._convolved(first, end, [moved_count, count, risk, moved_risk], terms))
+        return self._convolved(first, end, [moved_count], lambda _: [(moved_count, 1, 0)])
 
-    def _convolved(
-        self, first: Value, end: Value, tracks: list[Track], count_of: Callable[..., Value]
-    ) -> Value:
-        """The convolution of the table from `first` to `end` with the count that `count_of` makes of the `tracks`."""
+    def _convolved(self, first: Value, end: Value, tracks: list[Track], terms: _Count) -> Value:
+        """The convolution of the table from `first` to `end` with a count, which reads these `tracks`."""
         f, past = self.f, DdeDenseOutput(self.f)
         now, youngest = past.now, self._panel(first)[END_AGE]
-
-        def read(age: Value, cursor: Value) -> Value:
-            return count_of(*(past.read(one, age, cursor) for one in tracks))
 
         def piece_at(age: Value, cursor: Value) -> Value:
             find_piece(f, now - age, now, past.pieces, past.count, past.width, past.cursors + cursor)
             return past.cursors[cursor]
 
-        # Differences from the newest count keep their digits, and spare the first edge its term.
-        newest = read(youngest, self._cursor(first))
+        # Differences from the newest count spare the first edge its term.
+        newest = self._count_at(terms, youngest, self._cursor(first))
         place = f.variable(piece_at(youngest, self._cursor(first)))
         with f.when(
             place.get() - piece_at(self._panel(end - 1)[END_AGE], self._cursor(first) + 1) > _MOST_PIECES
         ):
-            total = _Quadrature(self, newest, nodes_at_once=False)
-            with f.range(first + 1, end) as panel, f.range(0, _INTERVALS_PER_PANEL) as interval:
-                own, cursors = self._panel(panel), self._cursor(panel) + interval * _NODES
-                width = 1 / (own[INVERSE_WIDTH] * _INTERVALS_PER_PANEL)
-                left = _INTERVALS_PER_PANEL - 1 - interval
-                high = own[END_AGE] - left.to(REAL) * width
-                total.add(
-                    own, high - width, high, left.equals(0), lambda age, node: read(age, cursors + node)
-                )
-            f.finish(total.get())
-
+            f.finish(self._on_fixed_intervals(first, end, terms, newest))
         with f.when(now - youngest > past.known):
             for one in tracks:
                 past.open_piece(one)
             place.set(past.count)
-        total = _Quadrature(self, newest, nodes_at_once=not newest.is_vector)
+
+        nodes = ir.VectorType(REAL, _NODES)
+        total = f.variable(f.constant(0, newest.type if newest.is_vector else nodes))
         row, low = f.variable(first + 1), f.variable(youngest)
         with f.forever() as leave_if:
             leave_if(row.get() >= end)
-            own, piece = self._panel(row.get()), past.pieces + place.get() * past.width
+            panel, piece = self._panel(row.get()), past.pieces + place.get() * past.width
             oldest = where(place.get() > 0, now - piece[PIECE_START], math.inf)
-            ends_panel, high = own[END_AGE] <= oldest, at_least(at_most(own[END_AGE], oldest), low.get())
-            reach = where(place.get() < past.count, 0, FARTHEST_EXTRAPOLATION)
-            total.add(
-                own,
-                low.get(),
-                high,
-                ends_panel,
-                lambda age, _: count_of(
-                    *(value_in(f, piece, one.terms(piece), now - age, reach) for one in tracks)
-                ),
-            )
+            ends_panel, high = panel[END_AGE] <= oldest, at_least(at_most(panel[END_AGE], oldest), low.get())
+            ages, weights = _nodes(self.quadrature.viewed_as(nodes), 1, panel, low.get(), high, ends_panel)
+            x = place_in(piece, now - ages, where(place.get() < past.count, 0, FARTHEST_EXTRAPOLATION))
+            degree = piece[DEGREE].to(INT)
+
+            def read(track: Track) -> Value:
+                return stored_polynomial(f, x, track.terms(piece), degree)
+
+            if not newest.is_vector:
+                total.set(mul_add(weights, _sum_of(terms, read) - newest, total.get()))
+            else:  # The lanes are taken by the unknowns, so the nodes are summed first, for each power of x.
+                total.set(total.get() - newest * _summed(weights))
+                for track, factor, level in terms(read):
+                    moments = f.variable(weights * factor)
+                    total.set(total.get() - _summed(moments.get()) * level)
+                    with f.range(0, degree + 1) as power:
+                        total.set(mul_add(_summed(moments.get()), track.terms(piece)[power], total.get()))
+                        moments.set(moments.get() * x)
             row.set(row.get() + ends_panel.to(INT))
             place.set(place.get() - (~ends_panel).to(INT))
             low.set(high)
+        return total.get() if newest.is_vector else _summed(total.get())
+
+    def _on_fixed_intervals(self, first: Value, end: Value, terms: _Count, newest: Value) -> Value:
+        f, total = self.f, self.f.variable(self.f.constant(0, newest.type))
+        with (
+            f.range(first + 1, end) as row,
+            f.range(0, _INTERVALS_PER_PANEL) as left,
+            f.range(0, _NODES) as node,
+        ):
+            panel = self._panel(row)
+            width = 1 / (panel[INVERSE_WIDTH] * _INTERVALS_PER_PANEL)
+            high = panel[END_AGE] - left.to(REAL) * width
+            age, weight = _nodes(self.quadrature + node, _NODES, panel, high - width, high, left.equals(0))
+            count = self._count_at(terms, age, self._cursor(row) + left * _NODES + node)
+            total.set(mul_add(weight, count - newest, total.get()))
         return total.get()
+
+    def _count_at(self, terms: _Count, age: Value, cursor: Value) -> Value:
+        return _sum_of(terms, lambda track: DdeDenseOutput(self.f).read(track, age, cursor))
 
     def _entry(self, index: Value) -> list[Value]:
         return [self.entries[5 * index + column] for column in range(1, 5)]
@@ -205,37 +238,33 @@ class Completions(Part):
         return self.first_cursor + panel * CURSORS_PER_PANEL
 
 
-class _Quadrature:
-    """Sums a convolution over intervals of age, each of which lies within one panel."""
+def _nodes(
+    table: Array, stride: int, panel: Array, low: Value, high: Value, ends_panel: Value
+) -> tuple[Value, Value]:
+    """The age and the weight of a node on an interval within a panel; or of all, if `table` is read as vectors."""
+    share, weight, is_last = (table[row * stride] for row in range(3))
+    age = mul_add(high - low, share, low)
+    slope = [panel[column] for column in range(DENSITY_SLOPE, PANEL_WIDTH)]
+    weight = polynomial((age - panel[END_AGE]) * panel[INVERSE_WIDTH], slope) * (weight * (high - low))
+    return age, mul_add(is_last, where(ends_panel, panel[DENSITY_JUMP], 0), weight)
 
-    def __init__(self, part: Completions, newest: Value, *, nodes_at_once: bool) -> None:
-        self._f, self._newest, self._at_once = part.f, newest, nodes_at_once
-        type = ir.VectorType(REAL, _NODES) if nodes_at_once else REAL
-        self._table, self._rounds = part.quadrature.viewed_as(type), 1 if nodes_at_once else _NODES
-        self._total = part.f.variable(part.f.constant(0, type if nodes_at_once else newest.type))
 
-    def add(
-        self,
-        panel: Array,
-        low: Value,
-        high: Value,
-        ends_panel: Value,
-        count_at: Callable[[Value, Value], Value],
-    ) -> None:
-        """`count_at` takes an age, or a vector of them, and the number of the node."""
-        slope = [panel[column] for column in range(DENSITY_SLOPE, PANEL_WIDTH)]
-        with self._f.range(0, self._rounds) as node:
-            share, weight, is_last = (self._table[node + row * self._rounds] for row in range(3))
-            age = mul_add(high - low, share, low)
-            weight = polynomial((age - panel[END_AGE]) * panel[INVERSE_WIDTH], slope) * (
-                weight * (high - low)
+def _sum_of(terms: _Count, read: Callable[[Track], Value]) -> Value:
+    first, *others = ((read(track) - level) * factor for track, factor, level in terms(read))
+    return sum(others, first)
+
+
+def _summed(nodes: Value) -> Value:
+    """The sum of a vector's lanes, by halves."""
+    while nodes.lanes > 1:
+        half = nodes.lanes // 2
+        low, high = (by_lane(nodes.builder, range(first, first + half), INT32) for first in (0, half))
+        nodes = nodes.wrap(
+            nodes.builder.fadd(
+                *(nodes.builder.shuffle_vector(nodes.raw, nodes.raw, one.raw) for one in (low, high))
             )
-            weight = mul_add(is_last, where(ends_panel, panel[DENSITY_JUMP], 0), weight)
-            self._total.set(mul_add(weight, count_at(age, node) - self._newest, self._total.get()))
-
-    def get(self) -> Value:
-        total = self._total.get()
-        return sum(map(total.lane, range(1, _NODES)), total.lane(0)) if self._at_once else total
+        )
+    return nodes.lane(0)
 
 
 def _exp(exponent: Value) -> Value:

@@ -47,19 +47,20 @@ def find_piece(
 
 def value_in(f: Function, piece: Array, terms: Array, time: Value, reach: Operand = 0) -> Value:
     """The polynomial with these `terms` at `time`. Its piece may be extrapolated by `reach` of its lengths."""
-    return stored_polynomial(f, _place_in(piece, time, reach), terms, piece[DEGREE].to(INT))
+    return stored_polynomial(f, place_in(piece, time, reach), terms, piece[DEGREE].to(INT))
 
 
 def _derivative_in(f: Function, piece: Array, terms: Array, time: Value, reach: Operand, order: int) -> Value:
     """Like `value_in`, but for the polynomial's first or second derivative in time."""
-    x, total = _place_in(piece, time, reach), f.variable(f.constant(0, terms.element))
+    x, total = place_in(piece, time, reach), f.variable(f.constant(0, terms.element))
     with f.descending(order, where(piece[DEGREE].equals(1), 2, piece[DEGREE]).to(INT) + 1) as term:
         factor = term * (term - 1) if order > 1 else term
         total.set(mul_add(total.get(), x, terms[term] * factor.to(REAL)))
     return total.get() * math.prod([piece[INVERSE_LENGTH]] * (order - 1), start=piece[INVERSE_LENGTH])
 
 
-def _place_in(piece: Array, time: Value, reach: Operand) -> Value:
+def place_in(piece: Array, time: Value, reach: Operand) -> Value:
+    """The argument of a piece's polynomials at `time`."""
     return at_most(at_least((time - piece[PIECE_END]) * piece[INVERSE_LENGTH], -1), reach)
 
 

@@ -357,3 +357,11 @@ def test_a_stiff_model_at_rest_takes_few_steps(differenced):
     found = own.differentiate({"c": 1.0}, TIMES, ["c"], {}, unlimited_work=False).slopes[0]
     assert_close(found, -np.expm1(-TIMES / 2)[:, None])
     assert not differenced
+
+
+def test_a_rate_that_sets_in_from_zero_is_no_jump(differenced):
+    model = sd.load("species M = 0, P = 0; make: => M; k; use: => P; g * M; k = 1; g = 1; a = 1; b = 1")
+    model = model.with_delay("make", "a", consuming=False).with_delay("use", "b", consuming=False)
+    values = {"k": 33.0, "g": 45.0, "a": 1.2, "b": 0.7}
+    check(model, "P", values, lambda t, k, g, a, b: k * g * max(t - a - b, 0) ** 2 / 2)
+    assert not differenced

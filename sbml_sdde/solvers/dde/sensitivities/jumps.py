@@ -69,7 +69,9 @@ def due_time(event: Event) -> Expr:
 class JumpWriter(Part):
     """Writes the two callbacks that the kernel calls before and after the events of an instant."""
 
-    state_before, drift_before = Memory(REALS), Memory(REALS)
+    state_before, drift_before, drift_after = Memory(REALS), Memory(REALS), Memory(REALS)
+    drift_later = Memory(REALS)
+    """The drift a moment later still, which tells a jump from a drift that only sets in."""
     distances = Memory()
     has_stopped = Number(INT)
     """Whether the stepper has come to this instant. It has not at the start, or after a rescue."""
@@ -124,11 +126,11 @@ class JumpWriter(Part):
 
     def after(self, *, has_sharp_stage: bool, convolved_rows: Sequence[int]) -> Callback:
         """`convolved_rows` are the variables that a convolution with a spread dwell time reads."""
-        f, code, kernel, drift = self.f, self._code, DdeKernel(self.f), DdeDrift(self.f)
+        f, code, kernel = self.f, self._code, DdeKernel(self.f)
         with f.when(self.has_stopped > 0):
             code.past.restart()
-            drift.earliest = drift.latest = kernel.time + Breakpoints(f).resolution / 4
-            drift.evaluate(kernel.time)
+            self._evaluate_drift(kernel.time + Breakpoints(f).resolution, self.drift_later)
+            self._evaluate_drift(kernel.time + Breakpoints(f).resolution / 4, self.drift_after)
             drift_jumps = self._has_drift_jumped()
             code.give_up_if((drift_jumps | (kernel.has_jumped > 0)) & self.has_one_shift.equals(0))
             # A convolution would meet a jump at a moving time as an impulse, which no stored polynomial holds.
@@ -136,7 +138,7 @@ class JumpWriter(Part):
                 with f.range(0, code.past.blocks) as block:
                     has_jumped = ~code.inputs[row].equals(self.state_before.viewed_as(REAL)[row])
                     code.give_up_if(has_jumped & (~code.table(block)[self._time_row].equals(0)).any())
-            self._add_along_shift(Nordsieck(f).vector(SLOPE), -1)
+            self._add_along_shift(self.drift_after, -1)
             if has_sharp_stage:  # Such a stage hands a jump of its inflow on undiminished.
                 kernel.has_jumped |= drift_jumps.to(INT)
             code.past.now = kernel.time
@@ -149,17 +151,25 @@ class JumpWriter(Part):
         self.has_stopped = 0
         return code.compiled()
 
+    def _evaluate_drift(self, time: Value, into: Array) -> None:
+        drift, z = DdeDrift(self.f), Nordsieck(self.f)
+        drift.earliest = drift.latest = time
+        drift.evaluate(time)
+        with z.variables() as (part, _):
+            into[part] = z.vector(SLOPE)[part]
+
     def _has_drift_jumped(self) -> Value:
         """Whether a drift has changed by more than the solver's error, and by enough to matter during the run."""
         f, z = self.f, Nordsieck(self.f)
         found = f.variable(f.constant(0, BOOL))
         with z.variables() as (part, _):
-            before, after = self.drift_before[part], z.vector(SLOPE)[part]
+            before, after = self.drift_before[part], self.drift_after[part]
             size, jump = abs(z.state[part]) + z.vector(ATOL)[part] / z.rtol, abs(after - before)
             matters = (jump > at_least(1e3 * z.rtol, 1e-5) * (abs(after) + abs(before))) & (
                 jump * Stepper(f).span > 1e-7 * size
             )
-            found.set(found.get() | matters.any())
+            is_sudden = jump > 100 * abs(self.drift_later[part] - after)
+            found.set(found.get() | (matters & is_sudden).any())
         return found.get()
 
     def _add_along_shift(self, drift: Array, sign: int) -> None:

@@ -116,6 +116,12 @@ class _SensitiveSetup(Setup):
         state = self._seeds[:-1, : len(equations.states)]
         tables, most = self._seeds.copy(), equations.most_results
         shape = dense_output_shape(len(equations.remembered), self.blocks)
+        of_jumps: tuple[Any, ...] = (
+            JumpWriter.state_before,
+            JumpWriter.drift_before,
+            JumpWriter.drift_after,
+            JumpWriter.drift_later,
+        )
         return fields | {
             DdeDenseOutput.inputs: np.concatenate([state.ravel(), inputs])[state.size :],
             DdeDenseOutput.blocks: self.blocks,
@@ -128,8 +134,7 @@ class _SensitiveSetup(Setup):
             SensitivityWriter.table_size: tables.shape[1],
             SensitivityWriter.results: np.empty((self.blocks + 1, most, PER_VECTOR)),
             SensitivityWriter.results_size: most,
-            JumpWriter.state_before: np.empty(width * PER_VECTOR),
-            JumpWriter.drift_before: np.empty(width * PER_VECTOR),
+            **dict(zip(of_jumps, np.empty((len(of_jumps), width * PER_VECTOR)), strict=True)),
             JumpWriter.distances: np.empty(len(equations.causes)),
             RECORDED: np.empty((len(times), len(equations.outputs), self.blocks, PER_VECTOR)),
         }

@@ -21,8 +21,8 @@ from .snapshots import Scale, Snapshot
 _PATHS_PER_CELL = 20
 """By default, this many cells are simulated for each cell of the largest snapshot."""
 _DEFAULT_PATH_RANGE = (4000, 100_000)
-_LEAST_SHARE = 0.05
-"""Where cells at rest are slow to forget, the default number of them is cut, but not below this share."""
+_FACTORS_AT_REST = (0.05, 5)
+"""At rest one path gives many cells, whose cost varies widely. The default number may change by these factors."""
 
 
 class Readings(NamedTuple):
@@ -49,10 +49,12 @@ class Assay:
         self._population, self._observables, self.snapshots = population, observables, snapshots
         self._seeds, self._is_smooth = [fit_options["seed"], number], fit_options["method"] == "sdde"
         self._times = np.array([one.time for one in snapshots])
-        self.is_at_rest = snapshots[0].time == math.inf
+        self._is_at_rest = snapshots[0].time == math.inf
         self.cell_count = max(one.cell_count for one in snapshots)
         self.given_paths: int | None = fit_options["paths"]
-        self.paths = self.given_paths or int(np.clip(_PATHS_PER_CELL * self.cell_count, *_DEFAULT_PATH_RANGE))
+        self._paths = self.given_paths or int(
+            np.clip(_PATHS_PER_CELL * self.cell_count, *_DEFAULT_PATH_RANGE)
+        )
 
     def simulate(
         self,
@@ -65,13 +67,14 @@ class Assay:
     ) -> Readings:
         """Each `stream` has its own random numbers."""
         random = self.random(stream)
-        seed, most = int(random.integers(2**63)), paths or self.paths
-        if self.is_at_rest:
-            cells = range(paths or self.given_paths or int(_LEAST_SHARE * most), most + 1)
-            simulation = simulate_at_rest(self._population, values, plan, seed, None if roughly else cells)
+        seed, count = int(random.integers(2**63)), paths or self._paths
+        if self._is_at_rest:
+            least, most = (1, 1) if paths or self.given_paths else _FACTORS_AT_REST
+            cells = None if roughly else range(int(least * count), most * count + 1)
+            simulation = simulate_at_rest(self._population, values, plan, seed, cells)
         else:
             simulation = self._population.simulate(
-                values, self._times, most, plan, roughly=roughly, seed=seed
+                values, self._times, count, plan, roughly=roughly, seed=seed
             )
         pairs = zip(self.snapshots, simulation.values, strict=True)
         return Readings([self._measure(one, cells, random) for one, cells in pairs], simulation)

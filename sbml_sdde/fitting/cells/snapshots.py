@@ -174,14 +174,19 @@ def _bin_edges(values: Floats, scale: Scale, limits: tuple[float, float]) -> Flo
     count, step = len(values), scale.step
     bins = max(2, min(count // _CELLS_PER_BIN, _MOST_BINS), min(count // 100, _MOST_BINS_OF_MANY))
     shares = (1 - np.cos(np.pi * np.arange(bins + 2) / (bins + 1))) / 2
-    shares = np.append(0, shares.clip(5 / count, 1 - 5 / count)[1:-1])
-    edges = np.quantile(values, shares, method="inverted_cdf")
-    # A narrow bin counts the cells beyond each limit. One or two molecules say much about a gene that is often off.
-    ends = [limit + side * step / 2 for limit in limits if math.isfinite(limit) for side in (-1, 1)]
-    few = [one for one in (step, 2 * step) if scale.is_discrete and (scale.rounded(values) == one).sum() >= 5]
-    # That no cell lies below the first edge tells as much as the cells above it.
-    below = edges[0] - max(np.diff(edges[:2]).item(), step)
-    below = max(below, 0) if edges[0] >= 0 else below
-    edges = np.unique([*edges, *ends, *few, *[below] * math.isinf(limits[0])])
-    edges = np.unique(scale.rounded(edges)) if scale.is_discrete else edges
-    return edges if len(edges) > 1 else edges[0] + np.array([-step, 0, step])
+    edges = [*np.quantile(values, shares[1:-1].clip(5 / count, 1 - 5 / count), method="inverted_cdf")]
+    # The last few cells weigh much in a likelihood, and so does the lack of any beyond them.
+    lowest, highest = (
+        values[0] - max(edges[0] - values[0], step),
+        values[-1] + max(values[-1] - edges[-1], step),
+    )
+    edges += [*values[[0, 2, -3, -1]], max(lowest, 0) if values[0] >= 0 else lowest, highest]
+    # One or two molecules say much about a gene that is often off.
+    edges += [
+        one for one in (step, 2 * step) if scale.is_discrete and (scale.rounded(values) == one).sum() >= 5
+    ]
+    # A narrow bin counts the cells beyond each limit.
+    edges += [limit + side * step / 2 for limit in limits if math.isfinite(limit) for side in (-1, 1)]
+    kept = np.clip(edges, limits[0] - step / 2, limits[1] + step / 2)
+    distinct = np.unique(scale.rounded(kept) if scale.is_discrete else kept)
+    return distinct if len(distinct) > 1 else distinct[0] + np.array([-step, 0, step])

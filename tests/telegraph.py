@@ -72,8 +72,9 @@ def exact_fit(table, values, bounds, detection=1):
         return -log_likelihood(table, values | dict(zip(bounds, np.exp(logarithms), strict=True)), detection)
 
     start = np.log([values[name] for name in bounds])
+    options = {"eps": 1e-6, "ftol": 1e-7 / len(table)}
     best = optimize.minimize(
-        surprise, start, method="SLSQP", bounds=limits, options={"eps": 1e-6, "ftol": 1e-7}
+        lambda x: surprise(x) / len(table), start, method="SLSQP", bounds=limits, options=options
     )
     steps, signs = 2e-3 * np.eye(len(bounds)), [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     curvature = [
@@ -81,7 +82,7 @@ def exact_fit(table, values, bounds, detection=1):
         for other in steps
     ]
     covariance = np.linalg.inv(curvature + np.diag(np.ptp(limits, axis=1) ** -2.0))
-    return best.x, np.sqrt(np.diag(covariance)), -best.fun
+    return best.x, np.sqrt(np.diag(covariance)), -surprise(best.x)
 
 
 def cells(times, values, seed, count=600):

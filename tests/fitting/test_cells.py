@@ -6,8 +6,7 @@ import pytest
 from builder import build
 from checks import bound
 from counter import COUNTER, counted, interval_of_rate
-from scipy import optimize
-from telegraph import cells, chances, gene, standard_errors
+from telegraph import cells, exact_fit, gene, standard_errors
 
 import sbml_sdde as sd
 from sbml_sdde.fitting.data.cell_table import by_cell
@@ -51,18 +50,9 @@ def test_a_two_state_gene_comes_back():
 @pytest.mark.slow
 def test_mature_rna_alone_gives_the_estimates_and_widths_of_the_exact_likelihood():
     data = cells(TIMES, TRUTH, seed=1).drop(columns="N")
-
-    def surprise(logarithms):
-        values = TRUTH | dict(zip(BOUNDS, np.exp(logarithms), strict=True))
-        return -sum(
-            np.log(chances(time, **values).sum(axis=0)[rows["M"]]).sum()
-            for time, rows in data.groupby("time")
-        )
-
-    best = optimize.minimize(
-        surprise, np.log([TRUTH[name] for name in BOUNDS]), method="L-BFGS-B", options={"eps": 1e-6}
-    ).x
+    best, _, height = exact_fit(data, TRUTH, BOUNDS)
     fit = sd.fit(UNKNOWN, data, BOUNDS, method="exact", seed=1)
+    assert fit.log_likelihood == pytest.approx(height, abs=1)
     errors = standard_errors(TIMES, TRUTH, list(BOUNDS), with_nascent=False)
     for (name, error), exact in zip(errors.items(), best, strict=True):
         assert np.log(fit.values[name]) == pytest.approx(exact, abs=error)

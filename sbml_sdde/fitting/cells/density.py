@@ -23,6 +23,7 @@ _JOINT_BINS = 70_000
 _MOST_COARSE_BINS = 160
 _MOST_JOINT = 8
 """More observables than this are taken in sets of so many, with no dependence between the sets."""
+_FOR_COUNTS = ("poisson", "negative_binomial")
 _APART = 1e3
 """The position of a bin that is never blurred with its neighbours."""
 _NEAR = 0.03
@@ -98,24 +99,17 @@ class _Axis:
         positions[-1] += _APART * (not is_coarse)
         return positions
 
-    def guess(self, counts: Floats) -> Floats:
-        """By version, the chances by a simple distribution with the mean and variance of the counts.
-
-        That is the negative binomial for counts, with the Poisson distribution as its limit, and else the normal.
-        """
+    def guesses(self, counts: Floats) -> list[Floats]:
+        """By version, the chances by simple distributions with the mean of the counts, and then their variance."""
         edges = self.edges / self.scale.step
         padded = np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]
         centres, shares = (padded[1:] + padded[:-1]) / 2, counts / counts.sum(axis=1, keepdims=True)
         mean = (shares @ centres)[:, None]
         variance = (shares * (centres - mean) ** 2).sum(axis=1, keepdims=True) + 1e-12
-        if self._has_zero:
-            size = (mean**2 + 1e-12) / np.maximum(variance - mean, 1e-9 * mean**2 + 1e-21)
-            model, limits, second = MEASUREMENT_MODELS["negative_binomial"], np.floor(edges), size
-        else:
-            model, limits, second = NORMAL, edges, np.sqrt(variance)
-        with np.errstate(all="ignore"):
-            below = np.exp(model.log_tail(limits, mean, second, False))
-        return np.asarray(np.diff(below, prepend=0, append=1).clip(0))
+        if not self._has_zero:
+            return [_chances(NORMAL, edges, mean, np.sqrt(variance))]
+        size = (mean**2 + 1e-12) / np.maximum(variance - mean, 1e-9 * mean**2 + 1e-21)
+        return [_chances(MEASUREMENT_MODELS[name], np.floor(edges), mean, size) for name in _FOR_COUNTS]
 
     def log_densities(self, chances: Floats) -> Floats:
         """By version and measured cell."""
@@ -184,7 +178,7 @@ class SnapshotDensity:
         terms, margins, unmatched = [], {}, {}
         for row, axis in self._axes.items():
             counts = versions(folds[row])
-            chances = marginal_chances(folds[row], axis.positions(is_coarse=False), axis.guess(counts))
+            chances = marginal_chances(folds[row], axis.positions(is_coarse=False), axis.guesses(counts))
             margins[row] = chances @ np.eye(axis.coarse_count)[axis.coarse]
             mixture, model = None, axis.scale.model
             if model and not model.is_count:
@@ -199,6 +193,14 @@ class SnapshotDensity:
             terms.append(np.log(_box_sums(joint, boxes) + 1e-300))
             terms += [-np.log(_box_sums(margin, [box])) for margin, box in zip(own, boxes, strict=True)]
         return SnapshotTerm(np.sum(terms, axis=(0, 2)), unmatched)
+
+
+def _chances(model: MeasurementModel, limits: Floats, first: Floats, second: Floats) -> Floats:
+    """The chances of the bins between the `limits`. Each comes from its own tail, which has the digits for it."""
+    with np.errstate(all="ignore"):
+        below, above = (np.exp(model.log_tail(limits, first, second, upper)) for upper in (False, True))
+    rising, falling = np.diff(below, prepend=0, append=1), -np.diff(above, prepend=1, append=0)
+    return np.asarray(np.where(rising.cumsum(axis=1) < 0.5, rising, falling).clip(0))
 
 
 def _box_sums(chances: Floats, boxes: list[Any]) -> Floats:

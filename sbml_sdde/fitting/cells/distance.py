@@ -1,13 +1,14 @@
 """The distance between measured cells and simulated ones: the method of simulated moments."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...network.numeric import Floats
-from ...support.errors import ModelError
+from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.bounds import Bounds
 from ..optimise.objective import SumOfSquares
 from .assay import Assay, Readings
@@ -60,6 +61,19 @@ class MomentDistance(SumOfSquares):
         )
         return [assay.simulate(values, plan, stream, roughly=roughly) for assay, plan in pairs]
 
+    def try_simulation(
+        self, vector: Floats, plans: Plans, stream: int = 0, *, roughly: bool = False
+    ) -> list[Readings] | None:
+        """None if the model fails. If borrowed `plans` fail, the vector gets its own."""
+        for one in (plans, None) if plans else (None,):
+            with suppress(ModelError, SimulationError), withheld_warnings():
+                return self.simulate(vector, one, stream, roughly=roughly)
+        return None
+
+    def plans(self, vector: Floats, *, roughly: bool = False) -> Plans:
+        readings = self.try_simulation(vector, None, roughly=roughly)
+        return None if readings is None else plans_of(readings)
+
     def averages(self, readings: list[Readings]) -> Floats:
         """The simulated moments, in the order of `means`."""
         return np.concatenate([features @ shares for features, shares in self._features(readings)])
@@ -90,6 +104,11 @@ class MomentDistance(SumOfSquares):
 
 def plans_of(readings: list[Readings]) -> list[Any]:
     return [one.simulation.plan for one in readings]
+
+
+def with_streams(vectors: Floats, random: np.random.Generator) -> list[tuple[int, Floats]]:
+    """Gives each simulation random numbers of its own, so that a surface through them averages out their noise."""
+    return [*zip(random.integers(2**32, 2**62, len(vectors)).tolist(), vectors, strict=True)]
 
 
 def _tallied(cells: Floats) -> tuple[Floats, Floats]:

@@ -13,11 +13,12 @@ import numpy as np
 from ...network.numeric import Floats
 from ...support.errors import warn, withheld_warnings
 from ..optimise.runner import ObjectiveRunner
-from .assay import Readings
-from .density import Histograms, SnapshotDensity
-from .distance import MomentDistance
+from .assay import Assay, Readings
+from .density import Histograms, SnapshotDensity, SnapshotTerm
+from .distance import MomentDistance, Plans, with_streams
 
 _FOLDS = 16
+_ROUGH_FOLDS = 8
 _GOALS = ((0.1, 2e8), (0.2, 8e8), (0.3, 4e9))
 """Sampling errors of the log-likelihood, each with the work that it is worth."""
 _MOST_CELLS_PER_TASK = 100_000
@@ -68,7 +69,6 @@ def _of_assay(
     runner: ObjectiveRunner[MomentDistance], vector: Floats, index: int, pilot: Readings, paths: int | None
 ) -> CellLikelihood:
     assay, share = runner.objective.assays[index], 1 / len(runner.objective.assays)
-    densities = [SnapshotDensity(one) for one in assay.snapshots]
     folds: list[list[_Tally]] = [[] for _ in range(_FOLDS)]
     # The error itself is estimated badly from few cells, so the first round must not be too small.
     worth = pilot.simulation.independent
@@ -81,12 +81,8 @@ def _of_assay(
         for task, tally in enumerate(runner.map("Likelihood", count, range(first, first + tasks))):
             folds[task % _FOLDS].append(tally)
             cells, work = cells + tally.cells, work + tally.work
-        terms = [
-            one.log_likelihood([[tally.histograms[place] for tally in fold] for fold in folds])
-            for place, one in enumerate(densities)
-        ]
-        value, *without_one = np.sum([one.values for one in terms], axis=0)
-        error = math.sqrt((_FOLDS - 1) * np.var(without_one))
+        terms = _terms(assay, [[tally.histograms for tally in fold] for fold in folds])
+        value, error = _with_error(terms)
         # The assays share the variance that is allowed, and the work.
         factor = max(
             min(1.2 * (error / goal) ** 2, budget * share**2 / work) / share for goal, budget in _GOALS
@@ -112,11 +108,61 @@ def _count(
 ) -> _Tally:
     assay = distance.assays[index]
     with withheld_warnings():
-        readings, simulation = assay.simulate(distance.bounds.values(vector), plan, stream, paths)
-    random = assay.random(stream, 1)
-    histograms = [
-        SnapshotDensity(snapshot).count(measured, assay.arguments(unmeasured), random)
-        for snapshot, measured, unmeasured in zip(assay.snapshots, readings, simulation.values, strict=True)
+        readings = assay.simulate(distance.bounds.values(vector), plan, stream, paths)
+    (histograms,) = _histograms(assay, readings, stream, 1)
+    work = readings.simulation.work + _WORK_PER_READING * sum(one.size for one in readings.values)
+    return _Tally(histograms, readings.simulation.independent, work)
+
+
+def _histograms(assay: Assay, readings: Readings, stream: int, folds: int) -> list[list[Histograms]]:
+    """By fold and snapshot. Cells are dealt out in turn, which keeps those of one path in one fold."""
+    random, densities = assay.random(stream, 1), [*map(SnapshotDensity, assay.snapshots)]
+    return [
+        [
+            density.count(measured[:, fold::folds], assay.arguments(unmeasured[:, fold::folds]), random)
+            for density, measured, unmeasured in zip(
+                densities, readings.values, readings.simulation.values, strict=True
+            )
+        ]
+        for fold in range(folds)
     ]
-    work = simulation.work + _WORK_PER_READING * sum(one.size for one in readings)
-    return _Tally(histograms, simulation.independent, work)
+
+
+def _terms(assay: Assay, folds: list[list[list[Histograms]]]) -> list[SnapshotTerm]:
+    """Each snapshot's term of the log-likelihood, from histograms by fold, simulation and snapshot."""
+    return [
+        SnapshotDensity(one).log_likelihood([[histograms[place] for histograms in fold] for fold in folds])
+        for place, one in enumerate(assay.snapshots)
+    ]
+
+
+def _with_error(terms: list[SnapshotTerm]) -> tuple[float, float]:
+    """The sum of the terms, and its standard error by the jackknife."""
+    value, *without_one = np.sum([one.values for one in terms], axis=0)
+    return float(value), math.sqrt((len(without_one) - 1) * np.var(without_one))
+
+
+def rough_deviances(
+    runner: ObjectiveRunner[MomentDistance],
+    label: str,
+    near: Floats,
+    vectors: Floats,
+    random: np.random.Generator,
+) -> Floats:
+    """Two rows: the deviance at each of the `vectors` from one simulation, and its error. Plans are made at `near`."""
+    (plans,) = runner.map(label, MomentDistance.plans, [near])
+    return np.transpose(runner.map(label, partial(_rough_deviance, plans), with_streams(vectors, random)))
+
+
+def _rough_deviance(plans: Plans, distance: MomentDistance, task: tuple[int, Floats]) -> tuple[float, float]:
+    stream, vector = task
+    if (readings := distance.try_simulation(vector, plans, stream)) is None:
+        return math.inf, 0
+    value, error = _with_error(
+        [
+            term
+            for assay, own in zip(distance.assays, readings, strict=True)
+            for term in _terms(assay, [[fold] for fold in _histograms(assay, own, stream, _ROUGH_FOLDS)])
+        ]
+    )
+    return -2 * value, 2 * error

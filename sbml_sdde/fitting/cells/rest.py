@@ -17,7 +17,7 @@ from ...network.numeric import Floats, evaluating
 from ...network.parts import Channel
 from ...network.system import System, for_any_values
 from ...running.threads import OneTask
-from ...solvers.shared.contract import Workers
+from ...solvers.shared.contract import BATCH_MULTIPLE, Workers
 from ...support.errors import Message, ModelError, SimulationError, warn, withheld_warnings
 from ..courses.frozen_state import HORIZON, FrozenState, first_time_dependence
 from ..courses.steady_state import longest_delay
@@ -110,7 +110,10 @@ def simulate_at_rest(
         probe = _HorizonSearch(population, values, seed, workers, is_rough=cells is None).run(plan)
         ensemble, parts, worth = probe.ensemble, [probe.outputs], probe.cells_per_path
         wanted = np.clip(_USUAL_WORK / probe.work * worth, cells[0], cells[-1]) if cells else 0
-        if (paths := max(math.ceil(wanted / worth), probe.paths)) > probe.paths:
+        # With whole sets of paths, cells can be dealt into folds without splitting a path.
+        if (
+            paths := max(BATCH_MULTIPLE * math.ceil(wanted / worth / BATCH_MULTIPLE), probe.paths)
+        ) > probe.paths:
             parts.append(ensemble.sample(range(probe.paths, paths)))
     for doubt in [*probe.doubts, *[probe.finding.text] * bool(cells and probe.finding.sign)]:
         warn(doubt)
@@ -161,6 +164,8 @@ class _HorizonSearch:
         calm = None  # The first of the probes since the last that showed anything to change.
         while probe.finding.sign:
             sign, text, growth = probe.finding
+            if sign is Sign.RARE:  # A leap that is too costly must not rule out a shorter one.
+                growth = min(growth, max(_PATIENT_WORK / (1.01 * probe.work * _PROBE_PATHS), _GROWTH))
             horizon, calm = probe.plan.horizon * growth, (calm or probe) if sign < Sign.MEMORY else None
             if self._is_rough:
                 if (
@@ -345,10 +350,14 @@ def _forcing(problem: Problem, watched: Outputs, clocks: set[str]) -> Finding:
 
 
 def _averaging(problem: Problem, watched: Outputs) -> Callable[[Expr], float]:
-    """Gives the mean of a formula over the samples. At rest, a variable's past has the distribution of its present."""
+    """Gives the mean of a formula over the later samples, which the last of a transient does not reach.
+
+    At rest, a variable's past has the distribution of its present.
+    """
+    late = slice(len(_FRACTIONS) // 2, None)
     evaluate = evaluating(
-        {TIME: problem.start + problem.span * _FRACTIONS[:, None]},
-        lambda leaf: watched[leaf.name] if leaf.name in watched else problem.at_start(leaf),
+        {TIME: problem.start + problem.span * _FRACTIONS[late, None]},
+        lambda leaf: watched[leaf.name][late] if leaf.name in watched else problem.at_start(leaf),
     )
     return lambda formula: float(np.nan_to_num(evaluate(formula).mean()))
 

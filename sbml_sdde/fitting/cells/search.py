@@ -2,12 +2,11 @@
 
 Differential evolution finds the region of the optimum. Then each round fits a response surface to the
 simulations so far, profiles that surface, and adds simulations along the profiles, until the intervals
-settle.
+settle. If the model misses the data, a `climb` of the likelihood follows.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,12 +17,22 @@ from scipy.special import chdtrc
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.descent import descend, snap_to_bounds
-from ..optimise.objective import CHI2_THRESHOLD, SearchPoint, best_point, covariance
+from ..optimise.objective import (
+    CHI2_THRESHOLD,
+    MISFIT_P_VALUE,
+    SAME_DEVIANCE,
+    Objective,
+    SearchPoint,
+    best_point,
+    covariance,
+)
 from ..optimise.profiles import Profiles, compute_profiles, walk_profile
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import total_failure_error
-from .distance import MomentDistance, Plans, Weights, plans_of
-from .surface import ResponseSurface, quadratic_terms
+from .climb import climb
+from .distance import MomentDistance, Plans, Weights, plans_of, with_streams
+from .likelihood import rough_deviances
+from .surface import ResponseSurface, quadratic_terms, sample_around
 
 _MEASURE = "relative log-likelihood"
 """What the progress bar calls minus half the distance. The constant that it lacks is only known at the end."""
@@ -35,6 +44,10 @@ _FAILED_DEVIANCE = 1e30
 """The finite deviance that SciPy is given where the model cannot be run."""
 _EARLY_GENERATIONS = 3
 """In this many first generations the members are far apart, so each chooses its own steps."""
+_HOPELESS = 10
+"""A distance of so many times its degrees of freedom is not worth more than the fewest rounds."""
+_LEAST_GAIN = 1
+"""The fall in deviance for which the optimum of the likelihood takes the place of that of the distance."""
 _FEWEST_ROUNDS = 4
 _MOST_ROUNDS = 14
 _SETTLED_FRACTION = 0.06
@@ -64,16 +77,15 @@ def search_cells(
     distance, random = runner.objective, np.random.default_rng(seed)
     last = _evolve(runner, guess, random, members)
     anchors = np.array([one.vector for one in sorted(last, key=lambda one: one.deviance)[: len(last) // 2]])
-    axes, threshold = range(len(guess)), CHI2_THRESHOLD
     best, vectors, averages = anchors[0], list[Floats](), list[Floats]()
     count = max(24, 2 * quadratic_terms(len(guess)))
     spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
-    design = _sample_around(anchors, lambda _: spread, 2 * count, random)
+    design = sample_around(_pick(anchors, 2 * count, random), [spread] * (2 * count), random)
     ends, settled_rounds = np.zeros((len(guess), 2)), 0
     for done in range(_MOST_ROUNDS):
         ((weights, plans, noise),) = runner.map("Weighing", _weigh, [[best, *anchors[1:3]]])
         found = runner.map(
-            f"Refining, round {done + 1}", partial(_averages, plans), _with_streams(design, random)
+            f"Refining, round {done + 1}", partial(_averages, plans), with_streams(design, random)
         )
         vectors += [vector for vector, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
@@ -85,21 +97,57 @@ def search_cells(
         surface = ResponseSurface(distance.bounds, np.array(vectors), residuals, math.sqrt(noise))
         starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
         minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
-        profiles = compute_profiles(partial(map, partial(walk_profile, surface)), [minimum], axes, threshold)
+        profiles = _profiles(surface, minimum)
         runner.note([profiles.best], _MEASURE, afresh=True)
         best, earlier = profiles.best.vector, ends
-        ends = np.array([profiles.interval(axis) for axis in axes])
+        ends = np.array([profiles.interval(axis) for axis in range(len(guess))])
         moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
         settled_rounds = (settled_rounds + 1) * bool(moved.max() < _SETTLED_FRACTION)
-        if settled_rounds >= 2 and done + 1 >= _FEWEST_ROUNDS:
+        is_hopeless = profiles.best.deviance > _HOPELESS * weights.degrees_of_freedom + 100
+        if (settled_rounds >= 2 or is_hopeless) and done + 1 >= _FEWEST_ROUNDS:
             break
-        design = _sample_around(
-            _anchors_along(profiles), partial(covariance, surface, largest_sd=0.05), count, random
-        )
+        chosen = _pick(_anchors_along(profiles), count, random)
+        design = sample_around(chosen, [covariance(surface, one, largest_sd=0.05) for one in chosen], random)
     p_value = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance)
     finished = [_finish(one, surface, profiles.best, distance.means, weights) for one in last]
     finished[int(np.argmin([one.deviance for one in finished]))] = profiles.best
-    return CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value, finished)
+    result = CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value, finished)
+    return _by_likelihood(runner, result, anchors, random) if p_value < MISFIT_P_VALUE else result
+
+
+def _profiles(objective: Objective, best: SearchPoint) -> Profiles:
+    walk = partial(map, partial(walk_profile, objective))
+    return compute_profiles(walk, [best], range(len(best.vector)), CHI2_THRESHOLD)
+
+
+def _by_likelihood(
+    runner: ObjectiveRunner[MomentDistance],
+    result: CellSearchResult,
+    anchors: Floats,
+    random: np.random.Generator,
+) -> CellSearchResult:
+    """Climbs the likelihood, from the best of the points so far. The `result` stays if that gains nothing, since its
+    profiles can follow a bent valley.
+    """
+    found = result.profiles.best
+    others = [one.vector for one in result.ends if one.deviance > found.deviance + SAME_DEVIANCE]
+    vectors = np.array([found.vector, *anchors[:4], *others])
+    deviances, errors = rough_deviances(runner, "Comparing", found.vector, vectors, random)
+    first = int(deviances.argmin()) if deviances.min() < deviances[0] - 3 * errors[0] - _LEAST_GAIN else 0
+    if not (summit := climb(runner, vectors[first], random)):
+        return result._replace(is_settled=False)
+    if not first and summit.quadratic.misfit(found.vector).deviance < summit.best.deviance + _LEAST_GAIN:
+        return result
+    profiles = _profiles(summit.quadratic, summit.best)
+    ends = [
+        SearchPoint(
+            one.vector, max(deviances[abs(vectors - one.vector).sum(axis=1).argmin()], profiles.best.deviance)
+        )
+        if one.deviance > found.deviance + SAME_DEVIANCE
+        else profiles.best
+        for one in result.ends
+    ]
+    return CellSearchResult(profiles, summit.is_settled, result.p_value, ends)
 
 
 def _finish(
@@ -131,7 +179,11 @@ def _evolve(
         """
         best, vectors = min(tried, key=lambda one: one.deviance, default=None), list(vectors)
         is_late = best and len(tried) >= _EARLY_GENERATIONS * count and best.deviance < math.inf
-        plans = runner.map("Searching", _plans, [best.vector])[0] if best and is_late else None
+        plans = (
+            runner.map("Searching", partial(MomentDistance.plans, roughly=True), [best.vector])[0]
+            if best and is_late
+            else None
+        )
         found = runner.map(
             "Searching", partial(_averages, plans, roughly=True), [(0, one) for one in vectors]
         )
@@ -176,26 +228,12 @@ def _weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Pl
     raise type(errors[0])(f"The model fails at the values that seem to fit best. At {at}: {errors[0]}")
 
 
-def _plans(distance: MomentDistance, vector: Floats) -> Plans:
-    with suppress(ModelError, SimulationError), withheld_warnings():
-        return plans_of(distance.simulate(vector, None, roughly=True))
-    return None
-
-
-def _with_streams(vectors: Floats, random: np.random.Generator) -> list[tuple[int, Floats]]:
-    """Gives each simulation random numbers of its own, so that the surface averages out their noise."""
-    return [*zip(random.integers(2**32, 2**62, len(vectors)).tolist(), vectors, strict=True)]
-
-
 def _averages(
     plans: Plans, distance: MomentDistance, task: tuple[int, Floats], *, roughly: bool = False
 ) -> Floats | None:
-    """The simulated moments, or None if the model fails. If borrowed `plans` fail, the vector gets its own."""
-    stream, vector = task
-    for one in (plans, None) if plans else (None,):
-        with suppress(ModelError, SimulationError), withheld_warnings():
-            return distance.averages(distance.simulate(vector, one, stream, roughly=roughly))
-    return None
+    """The simulated moments, or None if the model fails."""
+    readings = distance.try_simulation(task[1], plans, task[0], roughly=roughly)
+    return None if readings is None else distance.averages(readings)
 
 
 def _anchors_along(profiles: Profiles) -> Floats:
@@ -209,12 +247,6 @@ def _anchors_along(profiles: Profiles) -> Floats:
     return np.array(anchors)
 
 
-def _sample_around(
-    anchors: Floats, spread: Callable[[Floats], Floats], count: int, random: np.random.Generator
-) -> Floats:
-    """Random parameter vectors near the anchors, reflected at the bounds. `spread` gives the covariance at an
-    anchor.
-    """
-    chosen = anchors[np.resize(random.permutation(len(anchors)), count)]
-    vectors = np.array([random.multivariate_normal(one, spread(one), method="eigh") for one in chosen])
-    return np.asarray(abs(1 - abs(1 - vectors)).clip(0, 1))
+def _pick(anchors: Floats, count: int, random: np.random.Generator) -> Floats:
+    """So many of the anchors, each about equally often."""
+    return np.asarray(anchors[np.resize(random.permutation(len(anchors)), count)])

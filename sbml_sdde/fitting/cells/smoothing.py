@@ -15,7 +15,10 @@ import numpy as np
 from ...network.numeric import Floats
 
 _LEAST_CHANCE = 1e-12
-"""No bin has a smaller chance, so that a cell which the model cannot give has a finite cost."""
+"""No bin of a smoothed histogram has a smaller chance, so that a cell which the model cannot give has a finite cost."""
+_LEAST_GUESS = 1e-100
+_CLEAR_GAIN = 3
+"""A smaller gain in the log-likelihood of held-out cells is never clear."""
 _PRIOR_COUNT = 0.5
 """Added to both sides of a ratio, so that a region where no cell is found or expected keeps its chance."""
 _WIDEST_BLUR = 0.25
@@ -31,20 +34,23 @@ def versions(folds: Floats) -> Floats:
     return np.concatenate([total, total - folds])
 
 
-def marginal_chances(folds: Floats, positions: Floats, guess: Floats) -> Floats:
+def marginal_chances(folds: Floats, positions: Floats, guesses: Sequence[Floats]) -> Floats:
     """The chances by version and bin, from counts by fold and bin.
 
-    `positions` run from 0 to 1, and are far outside for a bin that stands alone. The `guess` is kept as it is unless
-    the counts clearly tell against it, since it then knows the tails better than any count does.
+    `positions` run from 0 to 1, and are far outside for a bin that stands alone. `guesses` are ever less simple
+    distributions. The first against which the counts do not clearly tell is kept as it is, since it then knows the
+    tails better than any count does.
     """
-    blurs, guess = [*_blurs([positions])], _normalised(guess)
-    estimates = [
-        _best(folds, _refinements(folds, first, blurs, _normalised))
-        for first in (guess, _normalised(np.ones_like(guess)))
-    ]
-    best = max(estimates, key=lambda one: _held_out_scores(folds, one).sum())
-    gains = _held_out_scores(folds, best) - _held_out_scores(folds, guess)
-    return best if gains.mean() > 2 * gains.std() / math.sqrt(len(gains) - 1) else guess
+    blurs, starts = [*_blurs([positions])], (guesses[-1], np.ones_like(guesses[-1]))
+    best = _best(
+        folds,
+        (one for start in starts for one in _refinements(folds, _normalised(start), blurs, _normalised)),
+    )
+    for guess in guesses:
+        gains = _held_out_scores(folds, best) - _held_out_scores(folds, guess)
+        if gains.sum() < _CLEAR_GAIN or gains.mean() < 2.5 * gains.std() / math.sqrt(len(gains) - 1):
+            return np.maximum(guess, _LEAST_GUESS)
+    return best
 
 
 def joint_chances(folds: Floats, positions: Sequence[Floats], margins: Sequence[Floats]) -> Floats:

@@ -1,5 +1,6 @@
 """A smooth surface through the noisy averages of many simulations. Estimates and profiles are read from it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -84,3 +85,10 @@ class ResponseSurface(SumOfSquares):
             out = np.arange(len(heights)) % _CROSS_VALIDATION_FOLDS == fold
             misses[out] = self._fit_spline(~out, heights, smoothing)(self._nodes[out]) - heights[out]
         return np.asarray(self._weights @ misses**2)
+
+
+def sample_around(anchors: Floats, covariances: Sequence[Floats], random: np.random.Generator) -> Floats:
+    """A random parameter vector near each anchor, reflected at the bounds."""
+    pairs = zip(anchors, covariances, strict=True)
+    vectors = np.array([random.multivariate_normal(one, spread, method="eigh") for one, spread in pairs])
+    return np.asarray(abs(1 - abs(1 - vectors)).clip(0, 1))

@@ -87,12 +87,10 @@ def _draw_histogram(data: Axes, residuals: Axes, panel: Panel) -> None:
     for index in np.flatnonzero(
         ~inside
     ):  # This bar holds all cells beyond a limit, so the line does not lead to it.
-        bars[index].set(
-            hatch="////", edgecolor="white", label="beyond a limit" * (index == np.argmin(inside))
-        )
+        bars[index].set(hatch="////", edgecolor="white")
         data.plot(trace.x[index], trace.curve[1][index], "o", color="C1", markersize=4)
     if not inside.all():
-        data.legend(frameon=False, fontsize="x-small")
+        data.legend([bars[np.argmin(inside)]], ["beyond a limit"], frameon=False, fontsize="x-small")
     if len(trace.x) < _FEWEST_BARS:
         data.set_xlim(trace.x[0] - panel.bar_width, trace.x[0] + _FEWEST_BARS * panel.bar_width)
     data.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=panel.bar_width % 1 == 0))

@@ -1,13 +1,17 @@
 """How long fits take, and how often their intervals cover the truth. Given a folder, it draws the tutorial's fit."""
 
+import itertools
 import sys
 from pathlib import Path
 
 import numpy as np
 from measures import duration, timed
-from speed import Table
+from speed import Table, best_times
 
 import sbml_sdde as sd
+from sbml_sdde.fitting.courses.periods import Period
+from sbml_sdde.fitting.courses.protocol import CourseSolver, ExperimentProtocol
+from sbml_sdde.network.expression import symbol
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import stat5
@@ -31,8 +35,60 @@ def fit_stat5() -> sd.Fit:
     return sd.fit(stat5.stat5(), data, stat5.BOUNDS, observables=stat5.OBSERVABLES, seed=1, progress=False)
 
 
+def random_delays(table: Table) -> None:
+    """Each run has a new value of the delay, and so a new table of its distribution."""
+    hes1, counter = sd.example("hes1"), itertools.count()
+    influenza = sd.load(
+        "S => I; 2 * S * I / 763; onset: I => B; 0; recovery: B => C; 0; S = 762; I = 1; B = 0; C = 0; tau = 1.5"
+    )
+    cases = {
+        "Hes1 with a gamma delay": (
+            hes1,
+            hes1.with_delay("transcription", sd.Gamma(4, "tau / 4"), consuming=False),
+            "P",
+            480,
+        ),
+        "Hes1 with a lognormal delay": (
+            hes1,
+            hes1.with_delay("transcription", sd.LogNormal("ln(tau)", 0.3), consuming=False),
+            "P",
+            480,
+        ),
+        "An epidemic with two gamma dwell times": (
+            influenza.with_dwell("onset", "tau").with_dwell("recovery", "2 * tau"),
+            influenza.with_dwell("onset", sd.Gamma(3, "tau / 3")).with_dwell(
+                "recovery", sd.Gamma(3, "2 * tau / 3")
+            ),
+            "B",
+            14,
+        ),
+    }
+
+    def run_of(model: sd.Model, output: str, end: float):
+        solver = CourseSolver.of(
+            dict.fromkeys(("rtol", "atol", "dt", "history"), None) | {"seed": 1}, [model]
+        )
+        protocol, times = (
+            ExperimentProtocol(model, [Period(0)], [symbol(output)], {"tau": "tau"}, solver),
+            np.linspace(0, end, 31),
+        )
+        tau = model.value("tau")
+        return lambda: protocol.run(
+            {"tau": tau * (1 + 1e-6 * next(counter))}, times, {}, unlimited_work=False
+        )
+
+    for name, (fixed, random, *course) in cases.items():
+        best = best_times({"fixed": run_of(fixed, *course), "random": run_of(random, *course)})
+        table.ratio(
+            f"{name}: a run of a fit ({duration(best['random'])}) against one with fixed ones",
+            best["random"] / best["fixed"],
+            most=5,
+        )
+
+
 def main() -> bool:
     table, options = Table(), {"progress": False}
+    random_delays(table)
     seconds, _ = timed(fit_stat5)
     table.add("STAT5: six unknowns with their profiles", duration(seconds), "under 10 s", seconds < 10)
 

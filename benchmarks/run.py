@@ -20,6 +20,7 @@ import experiments
 import false_alarms
 import fitting
 import interval_coverage
+import petab_problems
 import resuming
 import scaling
 import side_by_side
@@ -37,6 +38,7 @@ SECTIONS = {
     "experiments": experiments.main,
     "resuming": resuming.main,
     "fitting": fitting.main,
+    "petab": petab_problems.main,
     "coverage": interval_coverage.main,
     "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,

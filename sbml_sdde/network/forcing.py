@@ -8,6 +8,7 @@ import numpy as np
 
 from .expression import TIME, ZERO, Expr, looked_up, walk
 from .numeric import Floats, StraightLine
+from .parts import active_formulas
 from .system import System, for_any_values
 from .table import Table
 
@@ -218,9 +219,14 @@ def discontinuity_indicators(node: Expr) -> list[Expr]:
     return [node] if node.op in ("lt", "le", "floor", "ceil", "trunc") else []
 
 
-def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool:
-    """Whether a rate could do something brief without warning. Mass action and gentle saturation cannot."""
-    if (found := _if_plain(system)) is None:
+def may_hide_features(
+    system: System, at_start: Callable[[Expr], float], *, but_by_time: bool = False
+) -> bool:
+    """Whether a rate could do something brief without warning. Mass action and gentle saturation cannot.
+
+    `but_by_time` is for a caller that sees to what depends on time alone, in inputs and in triggers.
+    """
+    if (found := _if_plain(system, but_by_time)) is None:
         return True
     exponents, factors = found
     return (
@@ -230,17 +236,21 @@ def may_hide_features(system: System, at_start: Callable[[Expr], float]) -> bool
 
 
 @for_any_values
-def _if_plain(system: System) -> tuple[list[Expr], list[Expr]] | None:
+def _if_plain(system: System, but_by_time: bool) -> tuple[list[Expr], list[Expr]] | None:
     """What decides whether the rates are *plain*, that is mass action or gentle saturation; None if their form is not.
 
     Returns the exponents, which must be small, and the constants in denominators and bases, which must not be negative.
     """
-    nodes = [node for node in walk(*system.formulas()) if system.varies(node)]
+    events = [one for one in system.events if not but_by_time or system.reads_state(one.trigger)]
+    matters = system.reads_state if but_by_time else system.varies
+    nodes = [
+        node for node in walk(*active_formulas(system.channels, system.rate_rules, events)) if matters(node)
+    ]
     exponents = [*dict.fromkeys(node.args[1] for node in nodes if node.op == "pow")]
     below = walk(*(node.args[node.op == "div"] for node in nodes if node.op in ("div", "pow")))
     varying = [node for node in below if system.varies(node)]
     is_plain = (
-        not (system.events or system.rate_rules or any(map(system.varies, exponents)))
+        not (events or system.rate_rules or any(map(system.varies, exponents)))
         and all(node.op in _KEEPS_SIGN or node.op in ("sub", "neg", "time") for node in nodes)
         and all(node.op in _KEEPS_SIGN for node in varying)
     )

@@ -1,5 +1,6 @@
 """The values of formulas at the start of a run."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -24,10 +25,13 @@ _ARITHMETIC: dict[str, Callable[[float, float], float]] = {
     "sub": sub,
     "mul": mul,
     "div": truediv,
+    "pow": math.pow,
     "neg": lambda value, _: -value,
     "lt": lambda left, right: float(left < right),
     "le": lambda left, right: float(left <= right),
 }
+_NOT_IEEE = ArithmeticError, ValueError
+"""What Python raises where IEEE arithmetic gives an infinity or NaN."""
 _DEEPEST = 12
 """How deep direct arithmetic may recurse, before a `Fold` takes over, which also detects circles."""
 
@@ -47,12 +51,13 @@ class StartingValues:
             op, args = formula.op, formula.args
             if op == "number":
                 return formula.value
-            if op == "symbol" and depth < _DEEPEST and (meaning := self._meaning(formula)):
+            meaning = op == "symbol" and (self._network.initial.get(formula.name) or self._meaning(formula))
+            if meaning and depth < _DEEPEST:
                 value = meaning.value if meaning.op == "number" else self(meaning, depth + 1)
             elif op in _ARITHMETIC and depth < _DEEPEST:
                 try:
                     value = _ARITHMETIC[op](self(args[0], depth + 1), self(args[-1], depth + 1))
-                except ZeroDivisionError:
+                except _NOT_IEEE:
                     value = self._evaluate(formula)
             else:
                 value = self._evaluate(formula)
@@ -61,12 +66,12 @@ class StartingValues:
 
     def of_all(self, formulas: tuple[Expr, ...]) -> list[float]:
         """The values of many formulas, in a fraction of the time that one call for each would take."""
-        leaves, steps, results = _arithmetic_of(formulas)
-        values = [*map(self, leaves)]
+        (leaves, steps, results), known = _arithmetic_of(formulas), self._known
+        values = [known[leaf] if leaf in known else self(leaf) for leaf in leaves]
         try:
             for operation, left, right in steps:
                 values.append(operation(values[left], values[right]))
-        except ZeroDivisionError:
+        except _NOT_IEEE:
             return [*map(self, formulas)]
         return [*map(values.__getitem__, results)]
 
@@ -80,12 +85,15 @@ class StartingValues:
 
     def or_one(self, formula: Expr) -> float:
         """The formula's value, or 1 if it has none."""
-        return self(formula) if self.knows(formula) else 1.0
+        try:
+            return self(formula)
+        except ModelError:
+            return 1.0
 
-    def including(self, constants: Mapping[Expr, float]) -> "StartingValues":
+    def including(self, constants: dict[Expr, float]) -> "StartingValues":
         """These values, with further symbols that are not the model's."""
         values = StartingValues(self._network, self._up_to_start, {**self._given, **constants})
-        values._known = self._known | values._known
+        values._known = self._known | constants
         return values
 
     def by_path(self, uniform: Callable[[int], Floats]) -> Callable[[Expr], Floats | float]:

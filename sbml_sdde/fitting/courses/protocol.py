@@ -1,12 +1,12 @@
 """One experiment: the changes that it makes to a model, and the model's deterministic course under them."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ...network.variants import counting, fired
 from ...running.threads import LimitedTask, OneTask
 from ...solvers.dde.sensitivities.solution import MOST_UNKNOWNS, NotDifferentiableError, differentiate
 from ...solvers.dde.solution import DEFAULT_RTOL, Options, Solution
+from ...solvers.shared.contract import Out
 from ...support.errors import SimulationError
 from ..optimise.bounds import ParameterValues
 from .differences import differences
@@ -39,7 +40,7 @@ from .steady_state import (
 )
 
 SteadyStates = dict[Any, Any]
-"""A cache of pre-equilibrations for one set of values, which experiments often share."""
+"""A cache of pre-equilibrations for one set of values, and of their parts, which experiments often share."""
 _RTOL = 1e-8
 """The default relative tolerance of a fit's runs."""
 _RTOL_OF_RANDOM_DELAYS = 1e-6
@@ -159,6 +160,8 @@ class ExperimentProtocol:
         times = [one.time for one in periods if one.time > -math.inf] or [0.0]
         self.rtol = solver.options.rtol or DEFAULT_RTOL
         self.start, self._last_change = times[0], times[-1]
+        self._beginning = id(model), self._first, self.start, frozenset(symbols)
+        """What experiments must have in common to share a pre-equilibration."""
         self._initial = InitialValues(model, symbols, self._first.changes, self.start)
 
     @cached_property
@@ -249,28 +252,23 @@ class ExperimentProtocol:
         def solve_with_slopes(*task: Any) -> tuple[Floats, Floats]:
             return run(self._solver, *task)[::2]
 
-        system, begin = self._initial.system(values), self.start
         finite = times if times[-1] < math.inf else times[:-1]
         end = max(self._last_change, finite.item(-1) if len(finite) else -math.inf)
         span, given = end - self.start or 1.0, self._initial.slopes(values, slopes)
-
-        if self._first.time == -math.inf:
-            least = max(span, 3 * self._longest_later_delay(system, values)) if has_delays(system) else span
-            if (
-                key := (id(self._model), self._first, begin, least * has_delays(system))
-            ) not in steady_states:
-                steady_states[key] = pre_equilibrate(system, solve, begin, least)
-            if (whole_key := (*key, *slopes)) not in steady_states:
-                steady_states[whole_key] = (
-                    None  # That stays if the attempt fails, so that no other experiment repeats it.
+        if self._first.time > -math.inf:
+            system, begin = self._initial.system(values), self.start
+        else:
+            system = _shared(steady_states, self._beginning, self._initial.system, values)
+            least = max(span, 3 * self._longest_later_delay(system, values)) if self.has_delays else span
+            key: tuple[Any, ...] = (self._beginning, least * self.has_delays)
+            rest = _shared(steady_states, key, pre_equilibrate, system, solve, self.start, least)
+            if slopes:
+                key += tuple(slopes)
+                rest = _shared(
+                    steady_states, key, slopes_at_rest, system, solve_with_slopes, self.start, rest
                 )
-                steady_states[whole_key] = slopes_at_rest(
-                    system, solve_with_slopes, begin, steady_states[key]
-                )
-            if not (rest := steady_states[whole_key]):
-                raise NotDifferentiableError
-            given = slopes_from_rest(system, given, rest)
-            system, begin = from_rest(system, begin, rest)
+                given = slopes_from_rest(system, given, rest)
+            system, begin = _shared(steady_states, (key, from_rest), from_rest, system, self.start, rest)
 
         given = self._schedule.with_slopes(system, values, slopes, given)
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
@@ -328,6 +326,18 @@ class ExperimentProtocol:
             for one in self._schedule.known_changes(values)
         )
         return max(map(longest_delay, later), default=0)
+
+
+def _shared(cache: SteadyStates, key: Hashable, compute: Callable[..., Out], *arguments: Any) -> Out:
+    """The result of `compute`, which only the first experiment with this `key` works out, even if it fails."""
+    if key not in cache:
+        try:
+            cache[key] = compute(*arguments)
+        except (NotDifferentiableError, SimulationError) as error:
+            cache[key] = error
+    if isinstance(found := cache[key], Exception):
+        raise found
+    return cast(Out, found)
 
 
 def leaves_of(formulas: Iterable[Expr], reported: Collection[str]) -> tuple[Expr, ...]:

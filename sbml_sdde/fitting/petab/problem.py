@@ -40,7 +40,7 @@ class PetabProblem:
     """
 
     def __init__(self, tables: PetabTables) -> None:
-        self._tables = tables
+        self._tables, self._nominal = tables, {name: one.nominal for name, one in tables.parameters.items()}
         self._courses, self._order = time_courses(tables, CourseSolver.of(_DEFAULTS, ()))
 
     @property
@@ -51,7 +51,7 @@ class PetabProblem:
     @property
     def nominal_values(self) -> dict[str, float]:
         """The nominal value of every parameter in the parameter table."""
-        return {name: one.nominal for name, one in self._tables.parameters.items()}
+        return self._nominal.copy()
 
     @property
     def model(self) -> Model:
@@ -130,7 +130,7 @@ class PetabProblem:
         return self._courses.predict(self._with_nominal_values(values))
 
     def _with_nominal_values(self, values: Any) -> dict[str, float]:
-        full = self.nominal_values
+        full = self._nominal.copy()
         if values is not None and not hasattr(values, "items"):
             raise ModelError(
                 "values must map parameter ids to numbers. For an array, give dict(zip(problem.bounds, array))."
@@ -138,7 +138,8 @@ class PetabProblem:
         for name, value in () if values is None else values.items():
             if name not in full:
                 raise ModelError(f"The parameter table has no '{name}'. {suggest(name, full)}")
-            full[name] = require_number(f"The value of '{name}'", value)
+            is_plain = isinstance(value, float) and math.isfinite(value)
+            full[name] = float(value) if is_plain else require_number(f"The value of '{name}'", value)
         if missing := [name for name, value in full.items() if math.isnan(value)]:
             raise ModelError(f"The parameter table has no nominal value for {listing(missing)}. Give one.")
         return full

@@ -79,7 +79,11 @@ class Setup:
             np.maximum(peaks, by_name(problem.resumed.state, PEAKS, equations.states), out=peaks)
 
         self.resolution = 256 * math.ulp(max(abs(problem.origin), abs(problem.end)))
-        fewest = _FEWEST_WHERE_FEATURES_HIDE if may_hide_features(system, at_start) else _FEWEST_STEPS
+        fewest = (
+            _FEWEST_WHERE_FEATURES_HIDE
+            if may_hide_features(system, at_start, but_by_time=True)
+            else _FEWEST_STEPS
+        )
         self.switches, steps = time_dependence(system, equations.forced).of_run(
             system, at_start, problem.start, problem.end, fewest
         )

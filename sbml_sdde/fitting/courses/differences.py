@@ -7,11 +7,14 @@ from contextlib import suppress
 import numpy as np
 
 from ...network.numeric import Floats
+from ...solvers.dde.solution import TIGHTEST_RTOL
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.bounds import ParameterValues
 
-_PRECISE_RTOL = 1e-12
+_LEAST_ERROR = 1e-12
+"""The relative error of a run is taken to be at least this, however tight its tolerance."""
 _PROBE = 1e-6
+"""The step that finds the scale of a value of zero."""
 
 Run = Callable[[float, ParameterValues], Floats]
 """A function of a relative tolerance and of values, which returns readings by leaf and time."""
@@ -22,13 +25,13 @@ def differences(
 ) -> Floats:
     """The derivatives of `run` at `values`, with a last axis for the `names`.
 
-    `precise` ones are of second order, and at a far tighter tolerance than `rtol` if the model can be run so.
+    `precise` ones are of third order, and at a far tighter tolerance than `rtol` if the model can be run so.
     """
     with withheld_warnings():
         with suppress(SimulationError):
-            if precise and rtol > _PRECISE_RTOL:
-                return _one_sided(run, values, names, _PRECISE_RTOL, order=2)
-        return _one_sided(run, values, names, rtol, order=2 if precise else 1)
+            if precise and rtol > TIGHTEST_RTOL:
+                return _one_sided(run, values, names, TIGHTEST_RTOL, order=3)
+        return _one_sided(run, values, names, rtol, order=3 if precise else 1)
 
 
 def _one_sided(run: Run, values: ParameterValues, names: Sequence[str], rtol: float, order: int) -> Floats:
@@ -46,11 +49,12 @@ def _one_sided(run: Run, values: ParameterValues, names: Sequence[str], rtol: fl
         )
 
     def towards(name: str, side: int) -> Floats:
-        step = side * math.pow(rtol, 1 / (order + 1)) * (abs(values[name]) or natural_size(name, side))
+        step = side * math.pow(max(rtol, _LEAST_ERROR), 1 / (order + 1)) * (abs(values[name]) or natural_size(name, side))
         rises = [
             run(rtol, {**values, name: values[name] + count * step}) - here for count in range(1, order + 1)
         ]
-        return (2 * rises[0] - rises[1] / 2 if order == 2 else rises[0]) / step
+        weights = [(-1) ** (count + 1) * math.comb(order, count) / count for count in range(1, order + 1)]
+        return np.asarray(np.tensordot(weights, rises, 1) / step)
 
     def derivative(name: str) -> Floats:
         try:

@@ -13,7 +13,7 @@ from ...running.threads import WORTH_A_THREAD
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..courses.likelihood import Likelihood
 from .descent import descend, snap_to_bounds
-from .objective import SAME_DEVIANCE, Objective, SearchPoint, best_point, covariance, evaluate
+from .objective import CHI2_THRESHOLD, SAME_DEVIANCE, Objective, SearchPoint, best_point, covariance, evaluate
 from .runner import ObjectiveRunner
 from .starts import STARTS_PER_ROUND, Start, descend_from, fresh_starts, hops_from
 
@@ -92,16 +92,28 @@ def _round(
     random: np.random.Generator,
     most: int,
 ) -> Iterator[tuple[Start, SearchPoint]]:
-    """The next starts, each with its end. The longer a search goes on, the more of them are hops from its best end."""
+    """The next starts, each with its end. The longer a search goes on, the more of them are hops from good ends."""
     trials = [*runner.objective.bounds.latin_hypercube(_TRIALS_PER_ROUND, random)]
     starts = fresh_starts([*runner.outcomes(evaluate, trials)], random)
     if not ends:
         starts.insert(0, Start(guess))
-    elif len(ends) >= _FEWEST_STARTS and (best := best_point(ends)).deviance < math.inf:
-        (spread,) = runner.outcomes(partial(covariance, largest_sd=0.3), [best.vector])
-        starts = hops_from(best.vector, spread, 2 if len(ends) < 2 * _FEWEST_STARTS else 4, random) + starts
+    elif len(ends) >= _FEWEST_STARTS and (good := _good_minima(ends)):
+        origins = [good[0], good[random.integers(len(good))]][: 1 + (len(ends) >= 2 * _FEWEST_STARTS)]
+        for origin, spread in zip(
+            origins, runner.outcomes(partial(covariance, largest_sd=0.3), origins), strict=True
+        ):
+            starts[:0] = hops_from(origin, spread, random)
     starts = starts[: min(STARTS_PER_ROUND, most)]
     return zip(starts, runner.outcomes(descend_from, starts), strict=True)
+
+
+def _good_minima(ends: list[SearchPoint]) -> list[Floats]:
+    """The vectors of the distinct minima that fit about as well as the best, with that one first."""
+    good = [best_point(ends)]
+    for end in sorted(ends, key=lambda one: one.deviance):
+        if good[-1].deviance + SAME_DEVIANCE < end.deviance < good[0].deviance + CHI2_THRESHOLD:
+            good.append(end)
+    return [one.vector for one in good if one.deviance < math.inf]
 
 
 def total_failure_error(objective: Objective, vector: Floats) -> Exception:

@@ -31,7 +31,7 @@ class Start(NamedTuple):
     comes back.
     """
     is_hop: bool = False
-    """Whether it begins near the best end so far."""
+    """Whether it begins near an earlier end."""
 
     @property
     def is_centred(self) -> bool:
@@ -59,18 +59,19 @@ def fresh_starts(tried: list[SearchPoint], random: np.random.Generator) -> list[
     ]
 
 
-def hops_from(best: Floats, spread: Floats, count: int, random: np.random.Generator) -> list[Start]:
-    """Starts near the best end, most of whose values are often right. `spread` is the covariance there.
+def hops_from(origin: Floats, spread: Floats, random: np.random.Generator) -> list[Start]:
+    """Two starts near a good end, most of whose values are often right. `spread` is the covariance there.
 
-    Every other hop draws a few values anew, and the rest move along the directions that the data leave open.
+    One draws a few values anew. The other takes a value that the data leave open towards a bound, with those that
+    make up for it.
     """
-    hops = []
-    for _ in range(count // 2):
-        is_redrawn = random.permutation(len(best)) < max(len(best) // 5, 1)
-        hops.append(Start(np.where(is_redrawn, random.random(len(best)), best), is_gradual=True, is_hop=True))
-        moved = random.multivariate_normal(0.8 * best + 0.1, spread, method="eigh", check_valid="ignore")
-        hops.append(Start(abs(1 - abs(1 - moved)).clip(0, 1), is_hop=True))
-    return hops
+    is_redrawn = random.permutation(len(origin)) < max(len(origin) // 5, 1)
+    axis = random.choice(len(origin), p=np.diag(spread) / np.trace(spread))
+    way = (random.integers(2) - origin[axis]) * random.uniform(0.6, 1)
+    return [
+        Start(np.where(is_redrawn, random.random(len(origin)), origin), is_gradual=True, is_hop=True),
+        Start((origin + way * spread[axis] / spread[axis, axis]).clip(0, 1), is_hop=True),
+    ]
 
 
 def descend_from(likelihood: Likelihood, start: Start) -> SearchPoint:

@@ -10,7 +10,8 @@ from speed import Table, best_times
 
 import sbml_sdde as sd
 from sbml_sdde.fitting.courses.periods import Period
-from sbml_sdde.fitting.courses.protocol import CourseSolver, ExperimentProtocol
+from sbml_sdde.fitting.courses.protocol import ExperimentProtocol
+from sbml_sdde.fitting.courses.solver import CourseSolver
 from sbml_sdde.network.expression import symbol
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

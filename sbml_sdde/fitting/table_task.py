@@ -15,8 +15,9 @@ from .cells.estimation import cells_objective
 from .courses.intrinsic_noise import IntrinsicNoise
 from .courses.likelihood import Likelihood
 from .courses.periods import Period
-from .courses.protocol import CourseSolver, ExperimentProtocol
+from .courses.protocol import ExperimentProtocol
 from .courses.series import BEST_SD, MeasuredSeries
+from .courses.solver import CourseSolver
 from .courses.time_courses import TimeCourses
 from .data.groups import read_groups
 from .data.measurements import Group, Measurements

@@ -49,7 +49,11 @@ def _one_sided(run: Run, values: ParameterValues, names: Sequence[str], rtol: fl
         )
 
     def towards(name: str, side: int) -> Floats:
-        step = side * math.pow(max(rtol, _LEAST_ERROR), 1 / (order + 1)) * (abs(values[name]) or natural_size(name, side))
+        step = (
+            side
+            * math.pow(max(rtol, _LEAST_ERROR), 1 / (order + 1))
+            * (abs(values[name]) or natural_size(name, side))
+        )
         rises = [
             run(rtol, {**values, name: values[name] + count * step}) - here for count in range(1, order + 1)
         ]

@@ -6,28 +6,25 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from ...dynamics.history import History, HistoryOption
-from ...dynamics.problem import Problem
-from ...model.model import Model, network_of, system_of
+from ...model.model import Model, system_of
 from ...network.expression import Expr, Fold, walk
 from ...network.numeric import Floats
-from ...network.parts import RandomDelay, concentration
-from ...network.starting import GivenSlopes, Slope, StartingSlopes
+from ...network.parts import concentration
 from ...network.system import System, for_any_values
 from ...network.variants import counting, fired
-from ...running.threads import LimitedTask, OneTask
-from ...solvers.dde.sensitivities.solution import MOST_UNKNOWNS, NotDifferentiableError, differentiate
-from ...solvers.dde.solution import DEFAULT_RTOL, Options, Solution
+from ...solvers.dde.sensitivities.solution import MOST_UNKNOWNS, NotDifferentiableError
+from ...solvers.dde.solution import DEFAULT_RTOL
 from ...solvers.shared.contract import Out
 from ...support.errors import SimulationError
 from ..optimise.bounds import ParameterValues
 from .differences import differences
 from .initial_values import InitialValues
 from .periods import Period, PeriodSchedule
+from .solver import NO_SLOPES, CourseSolver, Readings, Runs
 from .steady_state import (
     at_infinity,
     from_rest,
@@ -41,89 +38,6 @@ from .steady_state import (
 
 SteadyStates = dict[Any, Any]
 """A cache of pre-equilibrations for one set of values, and of their parts, which experiments often share."""
-_RTOL = 1e-8
-"""The default relative tolerance of a fit's runs."""
-_RTOL_OF_RANDOM_DELAYS = 1e-6
-"""The default with random delays. A tighter one would follow every corner of a distribution's table, at ten
-times the cost.
-"""
-RESIDUAL_ERROR = 100
-"""How many times `rtol` the relative error of a run may come to, by the time it shows in a residual."""
-_MOST_CHECK_INS = 150
-"""How often the solver may check in during the run of a trial value. This is a few seconds of its work.
-
-A run with sensitivities gets a fifth of it, since differences of plain runs can take its place.
-"""
-_TOO_LONG = "A run takes too long to be fitted. Shorten it, or give a larger rtol."
-
-
-_NO_SLOPES = np.empty((0, 0, 0))
-
-
-class Readings(NamedTuple):
-    """What a run reports: the values of the leaves of the observables' formulas, by leaf and time."""
-
-    values: Floats
-    blurred: Floats
-    """The values as they might also be, for all that the run's absolute tolerances can tell."""
-    slopes: Floats
-    """Their derivatives by leaf, time and unknown, if those were asked for."""
-
-
-class CourseSolver(NamedTuple):
-    """The deterministic solver, with the settings that all runs of a fit share."""
-
-    options: Options
-    history: HistoryOption | None = None
-    seed: int = 0
-    """The seed that orders simultaneous events of equal priority."""
-
-    @staticmethod
-    def of(fit_options: Mapping[str, Any], models: Iterable[Model]) -> "CourseSolver":
-        """The solver for the options of a fit, with a default tolerance that suits the models' delays."""
-        is_random = any(
-            isinstance(one.delay, RandomDelay) for model in models for one in network_of(model).channels
-        )
-        rtol = fit_options["rtol"] or (_RTOL_OF_RANDOM_DELAYS if is_random else _RTOL)
-        options = Options(rtol, fit_options["atol"], fit_options["dt"], leniency=RESIDUAL_ERROR)
-        return CourseSolver(options, fit_options["history"], fit_options["seed"])
-
-    def with_options(self, **options: Any) -> "CourseSolver":
-        return self._replace(options=replace(self.options, **options))
-
-    def run(
-        self,
-        system: System,
-        start: float,
-        times: Floats,
-        outputs: Mapping[str, Expr],
-        *,
-        unlimited_work: bool,
-        given: tuple[GivenSlopes, int] | None = None,
-        blurs: bool = False,
-    ) -> Readings:
-        """Without `unlimited_work`, a very long run is an error.
-
-        `given` asks for slopes: it has those at the start, and the number of unknowns. `blurs` asks for `blurred`.
-        """
-        problem, count = self._problem(system, start, times, outputs), len(times)
-        workers = (
-            OneTask() if unlimited_work else LimitedTask(_MOST_CHECK_INS // (5 if given else 1), _TOO_LONG)
-        )
-        if given:
-            slope_of = StartingSlopes(problem.at_start, given[0])
-            solution, slopes = differentiate(problem, self.options, workers, slope_of, given[1])
-        else:
-            solution, slopes = Solution(problem, workers, self.options), _NO_SLOPES
-        values, blurred = (
-            solution.sharp_and_blurred()[:, :, :count] if blurs else [solution.values[:, :count]] * 2
-        )
-        return Readings(values, blurred, slopes[:, :count])
-
-    def _problem(self, system: System, start: float, times: Floats, outputs: Mapping[str, Expr]) -> Problem:
-        history = History(system, start, system.network.history if self.history is None else self.history)
-        grid = times if times[-1] > start else np.append(times, start + 1e-6 * (1 + abs(start)))
-        return Problem(system, start, grid, outputs, history, 1, self.seed)
 
 
 class ExperimentProtocol:
@@ -149,8 +63,6 @@ class ExperimentProtocol:
         """The parameters on which a run depends."""
         symbols = {name: parameters[name] for name in self.parameters_read if parameters[name] in elements}
         self.has_delays = has_delays(system)
-        self._lenient_solver = solver
-        """The solver for a first try, which lets small readings lose their relative accuracy."""
         self._read = frozenset(self.parameters_read)
         self.leaves = leaves_of(formulas, {*elements, *counters} - (parameters.keys() - symbols.keys()))
         self._counted = tuple(sorted(counters[one.name] for one in walk(*formulas) if one.name in counters))
@@ -182,8 +94,8 @@ class ExperimentProtocol:
         Unless it `follows` small readings, it says by `blurred` what that may have cost.
         """
         if not self.leaves:
-            return Readings(nothing := np.empty((0, len(times))), nothing, _NO_SLOPES)
-        return self._run(values, times, steady_states, {}, unlimited_work, follows)
+            return Readings(nothing := np.empty((0, len(times))), nothing, NO_SLOPES)
+        return self._run(values, times, steady_states, Runs(self._solver, unlimited_work), follows)
 
     def differentiate(
         self,
@@ -206,8 +118,8 @@ class ExperimentProtocol:
             chunk = smooth[first : first + MOST_UNKNOWNS]
             sizes = np.array([abs(values[name]) or 1 for name in chunk])
             with suppress(NotDifferentiableError, SimulationError):
-                own = dict(zip(chunk, np.diag(sizes), strict=True))
-                readings = self._run(values, times, steady_states, own, unlimited_work, follows)
+                runs = Runs(self._solver, unlimited_work, dict(zip(chunk, np.diag(sizes), strict=True)))
+                readings = self._run(values, times, steady_states, runs, follows)
                 slopes[:, :, [*map(left.pop, chunk)]] = readings.slopes / sizes
         readings = readings or self.run(
             values, times, steady_states, unlimited_work=unlimited_work, follows=follows
@@ -228,75 +140,41 @@ class ExperimentProtocol:
         return readings._replace(slopes=slopes)
 
     def _run(
-        self,
-        values: ParameterValues,
-        times: Floats,
-        steady_states: SteadyStates,
-        slopes: Mapping[str, Slope],
-        unlimited_work: bool,
-        follows: bool,
+        self, values: ParameterValues, times: Floats, steady_states: SteadyStates, runs: Runs, follows: bool
     ) -> Readings:
-        """The readings, with their derivatives if there are `slopes` of any parameters."""
-
-        def run(solver: CourseSolver, *task: Any, blurs: bool = False) -> Readings:
-            return solver.run(
-                *task,
-                unlimited_work=unlimited_work,
-                given=(given, len(slopes)) if slopes else None,
-                blurs=blurs,
-            )
-
-        def solve(*task: Any) -> Floats:
-            return self._solver.run(*task, unlimited_work=unlimited_work).values
-
-        def solve_with_slopes(*task: Any) -> tuple[Floats, Floats]:
-            return run(self._solver, *task)[::2]
-
+        """The readings, with their derivatives if `runs` has the slopes of any parameters."""
         finite = times if times[-1] < math.inf else times[:-1]
         end = max(self._last_change, finite.item(-1) if len(finite) else -math.inf)
-        span, given = end - self.start or 1.0, self._initial.slopes(values, slopes)
+        span, runs = end - self.start or 1.0, runs._replace(given=self._initial.slopes(values, runs.slopes))
         if self._first.time > -math.inf:
             system, begin = self._initial.system(values), self.start
         else:
-            system = _shared(steady_states, self._beginning, self._initial.system, values)
-            least = max(span, 3 * self._longest_later_delay(system, values)) if self.has_delays else span
-            key: tuple[Any, ...] = (self._beginning, least * self.has_delays)
-            rest = _shared(steady_states, key, pre_equilibrate, system, solve, self.start, least)
-            if slopes:
-                key += tuple(slopes)
-                rest = _shared(
-                    steady_states, key, slopes_at_rest, system, solve_with_slopes, self.start, rest
-                )
-                given = slopes_from_rest(system, given, rest)
-            system, begin = _shared(steady_states, (key, from_rest), from_rest, system, self.start, rest)
-
-        given = self._schedule.with_slopes(system, values, slopes, given)
+            system, begin, runs = self._after_rest(values, span, steady_states, runs)
+        runs = runs._replace(given=self._schedule.with_slopes(system, values, runs.slopes, runs.given))
         system = self._schedule.added_to(system, {name: values[name] for name in self._constants}, begin)
-        outputs = _closed_outputs(system := counting(system, self._counted), self.leaves)
-        blurs = not follows and self._lenient_solver is not self._solver
-        parts = (
-            [
-                run(
-                    self._lenient_solver if blurs else self._solver,
-                    system,
-                    begin,
-                    finite,
-                    outputs,
-                    blurs=blurs,
-                )
-            ]
-            if len(finite)
-            else []
-        )
+        outputs, parts = _closed_outputs(system := counting(system, self._counted), self.leaves), []
+        if len(finite):
+            parts.append(runs.readings(system, begin, finite, outputs, follows=follows))
         if len(finite) < len(times):
-            rest, last = at_infinity(system, solve, begin, end, span, outputs)
-            moved = (
-                slopes_at_infinity(system, solve_with_slopes, begin, end, rest, outputs)[:, None]
-                if slopes
-                else _NO_SLOPES
-            )
-            parts.append(Readings(last[:, None], last[:, None], moved))
+            (rest, last), slopes = at_infinity(system, runs.values, begin, end, span, outputs), NO_SLOPES
+            if runs.slopes:
+                slopes = slopes_at_infinity(system, runs.with_slopes, begin, end, rest, outputs)[:, None]
+            parts.append(Readings(last[:, None], last[:, None], slopes))
         return Readings(*map(np.hstack, zip(*parts, strict=True))) if parts[1:] else parts[0]
+
+    def _after_rest(
+        self, values: ParameterValues, span: float, steady_states: SteadyStates, runs: Runs
+    ) -> tuple[System, float, Runs]:
+        """The pre-equilibrated system, when its run begins, and `runs` with the slopes at that time."""
+        system, start = _shared(steady_states, self._beginning, self._initial.system, values), self.start
+        least = max(span, 3 * self._longest_later_delay(system, values)) if self.has_delays else span
+        key: tuple[Any, ...] = (self._beginning, least * self.has_delays)
+        rest = _shared(steady_states, key, pre_equilibrate, system, runs.values, start, least)
+        if runs.slopes:
+            key += tuple(runs.slopes)
+            rest = _shared(steady_states, key, slopes_at_rest, system, runs.with_slopes, start, rest)
+            runs = runs._replace(given=slopes_from_rest(system, runs.given, rest))
+        return *_shared(steady_states, (key, from_rest), from_rest, system, start, rest), runs
 
     def with_relative_accuracy(self, formulas: Iterable[Expr]) -> "ExperimentProtocol":
         """A copy whose readings keep their relative accuracy however small, or `self` if `formulas` read no
@@ -312,9 +190,7 @@ class ExperimentProtocol:
 
     def _with_options(self, **options: Any) -> "ExperimentProtocol":
         copied = copy(self)
-        copied._solver = copied._lenient_solver = self._solver.with_options(**options)
-        if copied._solver.options.relative_outputs:
-            copied._lenient_solver = copied._solver.with_options(relative_outputs=False)
+        copied._solver = self._solver._replace(options=replace(self._solver.options, **options))
         return copied
 
     def _longest_later_delay(self, system: System, values: ParameterValues) -> float:

@@ -14,8 +14,9 @@ from ...network.numeric import Floats
 from ...support.errors import SimulationError
 from ..measurement_models import NORMAL, Censoring, MeasurementModel
 from ..optimise.bounds import ParameterValues
-from .protocol import RESIDUAL_ERROR, ExperimentProtocol, Readings, SteadyStates
+from .protocol import ExperimentProtocol, SteadyStates
 from .series import MeasuredSeries, RunLayout, SeriesFormulas
+from .solver import RESIDUAL_ERROR, Readings
 
 _SIDES = {
     Censoring.BELOW: "below ",

@@ -16,8 +16,9 @@ from ...sbml.experiments import Experiment
 from ...support.errors import ModelError, listing, suggest, warn
 from ..courses.frozen_state import first_time_dependence
 from ..courses.periods import Period, depends_only_on
-from ..courses.protocol import CourseSolver, ExperimentProtocol
+from ..courses.protocol import ExperimentProtocol
 from ..courses.series import MeasuredSeries
+from ..courses.solver import CourseSolver
 from ..courses.steady_state import has_delays
 from ..courses.time_courses import TimeCourses
 from ..measurement_models import LAPLACE, LOG_LAPLACE, LOGNORMAL, NORMAL

@@ -13,7 +13,7 @@ from ...model.model import Model, network_of
 from ...support.errors import ModelError, SimulationError, listing, require_number, suggest
 from ...support.files import PathLike
 from ..courses.likelihood import Likelihood
-from ..courses.protocol import CourseSolver
+from ..courses.solver import CourseSolver
 from ..courses.time_courses import Prediction
 from ..optimise.bounds import Bounds, ParameterValues, fixed_values
 from ..task import FitTask

@@ -22,7 +22,8 @@ from ...solvers.dde.solution import Options
 from ...support.errors import ModelError, quietly, require_choice, require_names, within_memory
 from ...version import VERSION
 from ..courses.periods import Period
-from ..courses.protocol import CourseSolver, ExperimentProtocol
+from ..courses.protocol import ExperimentProtocol
+from ..courses.solver import CourseSolver
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import Bounds
 from .paired_runs import PairedRuns

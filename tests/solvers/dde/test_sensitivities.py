@@ -11,7 +11,8 @@ from scipy import stats
 import sbml_sdde as sd
 from sbml_sdde.fitting.courses import protocol
 from sbml_sdde.fitting.courses.periods import Period
-from sbml_sdde.fitting.courses.protocol import CourseSolver, ExperimentProtocol
+from sbml_sdde.fitting.courses.protocol import ExperimentProtocol
+from sbml_sdde.fitting.courses.solver import CourseSolver
 from sbml_sdde.network.expression import number, symbol
 from sbml_sdde.solvers.dde.solution import Options
 

@@ -81,6 +81,7 @@ def test_cells_with_two_fates_rest_in_both_and_say_so():
     assert found == near(np.log((stats.poisson.pmf(counts, 10) + (counts == 0)) / 2).sum())
 
 
+@pytest.mark.slow
 def test_a_reaction_that_is_too_slow_to_wait_for_is_named():
     with pytest.warns(sd.AccuracyWarning, match="'silencing' is too slow"):
         score("species X = 0, G = 1; => X; 10 * G; X => ; X; silencing: G => ; 1e-9 * G", {"X": COUNTS})

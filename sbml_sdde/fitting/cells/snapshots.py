@@ -17,6 +17,8 @@ _CELLS_PER_BIN = 30
 _MOST_BINS = 12
 _MOST_BINS_OF_MANY = 20
 """Beyond `_MOST_BINS`, there is one bin for 100 cells, up to this many."""
+_CELLS_FOR_TAILS = 250
+"""With fewer cells the tails get no bins, since their chances change too steeply within an interval."""
 _UNSEEN_CELLS = 3
 """A feature that is equal in all measured cells may differ in so many of another sample."""
 _MOST_LOST = 0.05
@@ -61,7 +63,8 @@ class Snapshot:
     ramps' means are a smoothed distribution function. It also has the arcsinh of its distance from the middle
     bin edge. Each pair of observables has products of their ranks, which carry their correlation.
 
-    All features are continuous, and all but the arcsinh are bounded, so outliers count little.
+    All features but the arcsinh are bounded, so outliers count little. Cells beyond the limit of a censored one count
+    as lying just outside it.
     """
 
     def __init__(self, cells: CellTable, scales: list[Scale], group: str) -> None:
@@ -180,7 +183,8 @@ def _bin_edges(values: Floats, scale: Scale, limits: tuple[float, float]) -> Flo
         values[0] - max(edges[0] - values[0], step),
         values[-1] + max(values[-1] - edges[-1], step),
     )
-    edges += [*values[[0, 2, -3, -1]], max(lowest, 0) if values[0] >= 0 else lowest, highest]
+    tails = [*values[[2, -3, -1]], max(lowest, 0) if values[0] >= 0 else lowest, highest]
+    edges += [values[0], *tails * (count >= _CELLS_FOR_TAILS)]
     # One or two molecules say much about a gene that is often off.
     edges += [
         one for one in (step, 2 * step) if scale.is_discrete and (scale.rounded(values) == one).sum() >= 5

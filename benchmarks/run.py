@@ -13,6 +13,7 @@ import warnings
 import accuracy
 import any_count
 import awkward_models
+import cells_at_rest
 import costs
 import deterministic
 import exact
@@ -38,6 +39,7 @@ SECTIONS = {
     "experiments": experiments.main,
     "resuming": resuming.main,
     "fitting": fitting.main,
+    "cells-at-rest": cells_at_rest.main,
     "petab": petab_problems.main,
     "coverage": interval_coverage.main,
     "deterministic": deterministic.main,

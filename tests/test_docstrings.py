@@ -32,7 +32,7 @@ PUBLIC |= {
     if inspect.isfunction(one) and one.__module__ == methods.__name__ and not name.startswith("_")
 }
 CANNOT_FAIL = {"Equations.latex", "Fit.plot", "plugin.uninstall", "r.getDelays"}
-AS_IN = {"compare": sd.simulate, "r.dssa": methods.sdde, "r.compare": methods.sdde}
+AS_IN = {"log_likelihood": sd.fit, "compare": sd.simulate, "r.dssa": methods.sdde, "r.compare": methods.sdde}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

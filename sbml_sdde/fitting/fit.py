@@ -72,7 +72,8 @@ def fit(
         seed: The same seed gives the same fit. If none is given, one is drawn and recorded.
         starts: How many points the search starts from. By default, it adds more until several agree on a good fit.
         profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
-        paths: How many cells are simulated, in a fit to cells. By default 20 for each that was measured at a time.
+        paths: How many cells are simulated at each trial value, in a fit to cells. By default 20 for each that was
+            measured at a time; at rest, 1 to 100 by their cost.
         start, history, system_size, dt, rtol, atol, threads, executor, progress: As in `simulate`.
 
     Returns a `Fit`. Raises `ModelError` for wrong data, bounds or options, and that or `SimulationError` if the

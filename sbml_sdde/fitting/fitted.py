@@ -25,6 +25,8 @@ class Fit:
     True
     >>> fit.seed, fit.doubts, list(fit.sd), fit.table.shape, fit.log_likelihood < 0
     (1, (), ['M', 'P'], (1, 6), True)
+    >>> fit.aic == 2 * (3 - fit.log_likelihood), list(fit.starts)
+    (True, ['log_likelihood', 'tau'])
     """
 
     def __init__(self, findings: FitFindings) -> None:

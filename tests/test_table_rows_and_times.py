@@ -9,9 +9,9 @@ import numpy as np
 import openpyxl
 import pandas
 import pytest
+from reading import read_measurements
 
 import sbml_sdde as sd
-from sbml_sdde.fitting.data.measurements import read_measurements
 from sbml_sdde.tables.inputs import input_rows
 
 CLEAN = [[0, 1, 2], [3, 4, 5]]

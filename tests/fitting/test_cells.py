@@ -6,11 +6,11 @@ import pytest
 from builder import build
 from checks import bound
 from counter import COUNTER, counted, interval_of_rate
+from reading import read_measurements
 from telegraph import cells, exact_fit, gene, standard_errors
 
 import sbml_sdde as sd
 from sbml_sdde.fitting.data.cell_table import by_cell
-from sbml_sdde.fitting.data.measurements import read_measurements
 
 TRUTH = {"on": 0.05, "off": 0.1, "k": 2, "tau": 12, "g": 0.05}
 TIMES = [10, 20, 30, 50, 80]

@@ -4,11 +4,11 @@ import numpy as np
 import pandas
 import pytest
 from builder import build
+from reading import read_measurements
 from scipy import stats
 
 import sbml_sdde as sd
 from sbml_sdde.fitting.data.cell_table import by_cell
-from sbml_sdde.fitting.data.measurements import read_measurements
 from sbml_sdde.support.errors import withheld_warnings
 
 HES1, TIMES = sd.example("hes1"), np.linspace(0, 900, 31)

@@ -64,8 +64,6 @@ def estimate_from_cells(
     likelihood = cell_likelihood(runner, best.vector, readings)
     for doubt in doubts_of(estimates):
         warn(doubt)
-    # The distance differs from the deviance by a constant.
-    ends = [one._replace(deviance=one.deviance - best.deviance - 2 * likelihood.value) for one in ends]
     return FitFindings(
         task.fitted(task.bounds.values(best.vector)),
         "",
@@ -78,7 +76,7 @@ def estimate_from_cells(
         {},
         cell_panels(distance, readings),
         len(task.bounds),
-        starts_table(task.bounds, ends),
+        starts_table(task.bounds, ends, best, likelihood.value),
         sampling_error=likelihood.error,
     )
 

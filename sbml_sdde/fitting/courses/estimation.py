@@ -48,9 +48,7 @@ def estimate_from_courses(
     for doubt in doubts_of(estimates):
         warn(doubt)
     log_likelihood, first = courses.log_likelihood(prediction), best_point(found.ends)
-    # The ends are measured from the fit itself, whose deviance has any priors and rounded corners in it.
     ends = [profiles.best if one is first else one for one in found.ends]
-    ends = [one._replace(deviance=one.deviance - profiles.best.deviance - 2 * log_likelihood) for one in ends]
     names = dict.fromkeys(one.observable for one in courses.series)
     return FitFindings(
         task.fitted(values),
@@ -64,7 +62,7 @@ def estimate_from_courses(
         {name: prediction.sds.item(rows[0]) for name, rows in courses.with_best_sd.items()},
         course_panels(courses, prediction),
         likelihood.estimated,
-        starts_table(task.bounds, ends),
+        starts_table(task.bounds, ends, profiles.best, log_likelihood),
     )
 
 

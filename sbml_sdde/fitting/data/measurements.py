@@ -137,11 +137,6 @@ class Group(NamedTuple):
     """It lacks the observables that were not measured in this experiment."""
 
 
-def read_measurements(data: Any, known: Collection[str], declared_unit: str = "") -> Measurements:
-    """The measurements of `read_table` alone."""
-    return read_table(data, known, declared_unit)[0]
-
-
 def read_table(
     data: Any, known: Collection[str], declared_unit: str = "", *, may_lack_times: bool = False
 ) -> tuple[Measurements, Source]:

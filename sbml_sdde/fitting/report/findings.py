@@ -105,14 +105,24 @@ class FitFindings(NamedTuple):
         return 2 * (self.estimated - self.log_likelihood)
 
 
-def starts_table(bounds: Bounds, ends: Sequence[SearchPoint]) -> pandas.DataFrame:
-    """Where each start of a search ended, best first. The index counts the starts in the order of their making."""
+def starts_table(
+    bounds: Bounds, ends: Sequence[SearchPoint], best: SearchPoint, log_likelihood: float
+) -> pandas.DataFrame:
+    """Where each start of a search ended, best first. The index counts the starts in the order of their making.
+
+    A deviance may have priors or a constant in it, so the ends are measured from `best`, which has `log_likelihood`.
+    """
     table = pandas.DataFrame(
         [bounds.numbers(one.vector) for one in ends],
         pandas.RangeIndex(1, len(ends) + 1, name="start"),
         bounds.names,
     )
-    table.insert(0, "log_likelihood", [-one.deviance / 2 for one in ends], allow_duplicates=True)
+    table.insert(
+        0,
+        "log_likelihood",
+        [log_likelihood - (one.deviance - best.deviance) / 2 for one in ends],
+        allow_duplicates=True,
+    )
     return table.iloc[np.argsort([one.deviance for one in ends], kind="stable")]
 
 

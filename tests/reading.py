@@ -1,0 +1,7 @@
+"""Reading a table as a fit does."""
+
+from sbml_sdde.fitting.data.measurements import read_table
+
+
+def read_measurements(*arguments):
+    return read_table(*arguments)[0]

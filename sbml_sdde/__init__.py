@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .fitting.fit import fit, log_likelihood
     from .fitting.fitted import Fit
     from .fitting.petab.problem import PetabProblem, load_petab
+    from .fitting.posterior.posterior import Posterior
     from .fitting.sensitivity.plot import plot_sensitivity
     from .fitting.sensitivity.sensitivity import sensitivity
     from .model.model import Model, example, load
@@ -45,6 +46,7 @@ __all__ = [
     "ModelError",
     "Normal",
     "PetabProblem",
+    "Posterior",
     "Result",
     "SimulationError",
     "Uniform",
@@ -82,6 +84,7 @@ _HOMES = {
     "Fit": ".fitting.fitted",
     "load_petab": ".fitting.petab.problem",
     "PetabProblem": ".fitting.petab.problem",
+    "Posterior": ".fitting.posterior.posterior",
     "sensitivity": ".fitting.sensitivity.sensitivity",
     "plot_sensitivity": ".fitting.sensitivity.plot",
     "Model": ".model.model",

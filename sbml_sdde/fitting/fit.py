@@ -28,8 +28,16 @@ from .optimise.bounds import Bounds
 from .optimise.runner import ObjectiveRunner
 from .petab.problem import PetabProblem, is_petab, load_petab, petab_task
 from .table_task import table_task
+from .tracked.estimation import estimate_from_tracks, log_likelihood_of_tracks
 
 _METHODS = ("dde", "auto", "exact", "hybrid", "sdde")
+
+
+class _Unstated(str):
+    """A default that can be told from the same text given by the user."""
+
+
+_USUAL_METHOD = _Unstated("dde")
 
 
 @within_memory("Lower `paths` or `threads`.")
@@ -39,7 +47,8 @@ def fit(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     *,
     observables: Mapping[str, str] | None = None,
-    method: str = "dde",
+    method: str = _USUAL_METHOD,
+    tracked: bool = False,
     seed: int | None = None,
     start: float = 0.0,
     history: HistoryOption | None = None,
@@ -69,11 +78,15 @@ def fit(
             measurements scatter, as in {"cases": "negative_binomial(rho * I, size)"}.
         method: "dde" fits time courses by maximum likelihood. With "auto", "exact", "hybrid" or "sdde" each row is
             one cell, and the distribution at each time is fitted. Cells without times are at rest.
+        tracked: Whether each series is one path of the stochastic model, such as a cell followed through time or an
+            outbreak. A `cell` label tells the series apart; or with one observable, each may have its own column. The
+            method is then "auto" unless another stochastic one is given.
         seed: The same seed gives the same fit. If none is given, one is drawn and recorded.
         starts: How many points the search starts from. By default, it adds more until several agree on a good fit.
         profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
         paths: How many cells are simulated at each trial value, in a fit to cells. By default 20 for each that was
-            measured at a time; at rest, 1 to 100 by their cost.
+            measured at a time; at rest, 1 to 100 by their cost. If `tracked`, the particles for each series; by default,
+            as many as the data need.
         start, history, system_size, dt, rtol, atol, threads, executor, progress: As in `simulate`.
 
     Returns a `Fit`. Raises `ModelError` for wrong data, bounds or options, and that or `SimulationError` if the
@@ -83,6 +96,7 @@ def fit(
     >>> round(sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1).values["tau"], 1)
     19.7
     """
+    method = _checked_method(method, tracked)
     options = _checked_options(method, seed, start, history, system_size, paths, dt, rtol, atol, executor)
     starts = None if starts is None else require_count("starts", starts, 1)
     doubts: list[str] = []
@@ -91,13 +105,21 @@ def fit(
             _refuse_beside_petab(data, observables, start)
             task = petab_task(model, bounds, options)
         else:
-            task = table_task(load(model), data, Bounds(bounds), observables, float(start), options)
+            task = table_task(
+                load(model), data, Bounds(bounds), observables, float(start), options, tracked=tracked
+            )
         names = task.bounds.names
         wanted = (
             names if profiles is None else require_names("profiles", profiles) if np.size(profiles) else []
         )
         axes = sorted({names.index(require_choice("A name in profiles", one, names)) for one in wanted})
-        estimate = estimate_from_courses if method == "dde" else estimate_from_cells
+        estimate: Any = (
+            estimate_from_tracks
+            if tracked
+            else estimate_from_courses
+            if method == "dde"
+            else estimate_from_cells
+        )
         findings = estimate(
             task, ObjectiveRunner(task.objective, workers, executor), options["seed"], starts, axes
         )
@@ -118,7 +140,8 @@ def log_likelihood(
     data: Any = None,
     *,
     observables: Mapping[str, str] | None = None,
-    method: str = "dde",
+    method: str = _USUAL_METHOD,
+    tracked: bool = False,
     seed: int | None = None,
     start: float = 0.0,
     history: HistoryOption | None = None,
@@ -136,11 +159,12 @@ def log_likelihood(
     The arguments are those of `fit`. Every name in `observables` must be in the model, as it is in a fit's `model`.
     An observable of a time course that has neither SDs nor a distribution gets the SD that fits best. A
     `PetabProblem` is taken at its nominal values, without priors. With a stochastic method the result has a sampling
-    error, and the same `seed` gives the same number. Cells are simulated until that error is about 0.3 or less, unless
-    `paths` says how many. An error above 0.7 is an `AccuracyWarning`.
+    error, which the number carries as `.sampling_error`, and the same `seed` gives the same number. Cells or particles
+    are added until that error is about 0.3 or less, unless `paths` says how many. If that would take too long, a large
+    error is an `AccuracyWarning`.
 
     Raises `ModelError` for wrong data or options, and `SimulationError` if the model cannot be run, or cannot give a
-    measurement of a time course at all.
+    measurement of a time course or a tracked series at all.
 
     >>> import pandas
     >>> model = sd.load("species I = 20; I => ; 0.1 * I")
@@ -148,6 +172,7 @@ def log_likelihood(
     >>> round(sd.log_likelihood(model, data, observables={"cases": "poisson(I)"}), 3)
     -5.159
     """
+    method = _checked_method(method, tracked)
     options = _checked_options(method, seed, start, history, system_size, paths, dt, rtol, atol, executor)
     with Threads(threads, progress) as workers:
         if is_petab(model):
@@ -159,13 +184,34 @@ def log_likelihood(
             task = petab_task(problem, None, options)
         else:
             task = table_task(
-                load(model), data, Bounds(None, may_be_empty=True), observables, float(start), options
+                load(model),
+                data,
+                Bounds(None, may_be_empty=True),
+                observables,
+                float(start),
+                options,
+                tracked=tracked,
             )
         runner = ObjectiveRunner(task.objective, workers, executor)
         if method != "dde":
-            return log_likelihood_of_cells(runner, options["seed"])
+            return (log_likelihood_of_tracks if tracked else log_likelihood_of_cells)(runner, options["seed"])
         courses = runner.objective.courses
         return float(runner.run_locally(lambda: courses.log_likelihood(courses.predict(task.guess))))
+
+
+def _checked_method(method: str, tracked: bool) -> str:
+    if not isinstance(tracked, bool | np.bool_):
+        raise ModelError(
+            f"tracked must be True or False, not {tracked!r}. A `cell` label tells the series apart."
+        )
+    if tracked and method is _USUAL_METHOD:
+        return "auto"
+    if require_choice("The method of a fit", method, _METHODS) == "dde" and tracked:
+        raise ModelError(
+            'A tracked series is one random path, and method="dde" has no noise. Leave `method` out, or give "exact", '
+            '"hybrid" or "sdde".'
+        )
+    return str(method)
 
 
 def _checked_options(
@@ -181,7 +227,7 @@ def _checked_options(
     executor: Any,
 ) -> dict[str, Any]:
     """The options that an objective is built with."""
-    chosen = find_method(require_choice("The method of a fit", method, _METHODS))
+    chosen = find_method(method)
     options = {"seed": given_or_drawn(seed), "dt": dt, "rtol": rtol, "atol": atol, "system_size": system_size}
     options_for(chosen, options)
     if system_size is not None:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas
 
 from ..model.model import Model
-from ..support.errors import ModelError, require_choice
-from ..support.files import PathLike, as_path, replacing, require_report_path
+from ..running.threads import Threads
+from ..support.errors import ModelError, require_choice, require_count, within_memory
+from ..support.files import PathLike, as_path, can_be_pickled, replacing, require_report_path
 from .report import text as report
 from .report.findings import FitFindings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from .posterior.posterior import Posterior
 
 
 class Fit:
@@ -44,7 +48,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data at the estimates. For single cells it comes from simulations, and the
+        """The log-likelihood of the data at the estimates. For single cells and tracked series it comes from simulations, and the
         report gives its sampling error.
         """
         return self._findings.log_likelihood
@@ -104,8 +108,50 @@ class Fit:
             self.log_likelihood - falls, pandas.Index(values, name=name), name="log_likelihood"
         )
 
+    @within_memory("Lower `steps` or `threads`.")
+    def posterior(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        seed: int | None = None,
+        steps: int | None = None,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Returns the `Posterior` of the unknowns, from four chains that run until they agree and 1,000 draws are effective.
+
+        Args:
+            priors: A distribution for any unknown, such as {"tau": sd.LogNormal(1, 0.5)}, which is cut to its bounds. It
+                takes the place of a PEtab problem's own. Any other unknown is uniform within its bounds: in its
+                logarithm, if those are above zero.
+            seed: The same seed gives the same draws. By default it is the fit's.
+            steps: The steps after which a chain gives up, with a warning. By default 4,000 to 50,000, by their cost.
+            threads, executor, progress: As in `simulate`.
+
+        Raises `ModelError` for a prior that is wrong, or gives the bounds no chance.
+
+        >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
+        >>> fit = sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1)
+        >>> round(fit.posterior({"tau": sd.LogNormal(3, 0.5)}).values["tau"], 1)
+        19.7
+        """
+        from .posterior.findings import draw_posterior
+        from .posterior.joint_prior import read_priors
+        from .posterior.posterior import Posterior
+
+        if (inference := self._findings.inference) is None:
+            raise ModelError(
+                "This copy of the fit lacks its history, which had a function that cannot be pickled. Fit again."
+            )
+        given = read_priors(priors, inference.task.bounds)
+        seed = self.seed if seed is None else require_count("seed", seed, 0)
+        steps = None if steps is None else require_count("steps", steps, 20)
+        with Threads(threads, progress) as workers:
+            return Posterior(draw_posterior(self._findings, inference, given, seed, steps, workers, executor))
+
     def plot(self) -> Figure:
-        """Returns a figure of the data over the model, the residuals, and the profiles.
+        """Returns a figure of the data over the model, the residuals, and the profiles. Tracked series lie within the bands of the filter.
 
         >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
         >>> fit = sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1)
@@ -130,6 +176,11 @@ class Fit:
         write = report.as_csv if as_path(path).suffix.lower() == ".csv" else report.page
         with replacing(path) as scratch:
             scratch.write_text(write(self._findings), encoding="utf-8", newline="\n")
+
+    def __reduce__(self) -> tuple[type[Fit], tuple[FitFindings]]:
+        """A fit can be pickled even if a function in its history cannot."""
+        is_whole = can_be_pickled(self._findings.inference)
+        return Fit, (self._findings if is_whole else self._findings._replace(inference=None),)
 
     def __repr__(self) -> str:
         return report.as_text(self._findings)

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..network.expression import Expr
+from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
 
 Pair = tuple[Any, Any]
 """Something for each of the two arguments."""
+STATED_SD = symbol("stated SD")
+"""The symbol that stands for the table's SD of each measurement."""
 _LEAST_MEAN = 1e-300
 """A count's mean of zero is read as this, so that a search can compare values at which the data are impossible."""
 _ROUNDING = 1e-6
@@ -33,6 +35,10 @@ class Censoring(IntEnum):
     NONE = 0
     AT_LEAST = 1
     ABOVE = 2
+
+    def with_value(self, value: float) -> str:
+        """The measurement in the words of a message, such as "below 0.1"."""
+        return f"{self.name.lower().replace('_', ' ')} " * bool(self) + f"{value:g}"
 
 
 class MeasurementModel(ABC):
@@ -56,6 +62,10 @@ class MeasurementModel(ABC):
     @abstractmethod
     def spread(self, first: Any, second: Any) -> Any:
         """The unit of a residual, on the model's scale: the SD, or the scale of a Laplace distribution."""
+
+    def variance(self, first: Any, second: Any) -> Any:
+        """The variance, on the model's scale."""
+        return self.spread(first, second) ** 2
 
     @abstractmethod
     def log_density(self, values: Any, first: Any, second: Any) -> Any: ...
@@ -201,6 +211,9 @@ class _Laplace(_LocationAndScale):
         return _RoundedLaplace(
             self.name, (self.arguments[0], self.arguments[1]), is_logarithmic=self.is_logarithmic
         )
+
+    def variance(self, first: Any, second: Any) -> Any:
+        return 2 * second**2
 
     def _log_density(self, z: Any) -> Any:
         return self._rounding - np.hypot(z, self._rounding) - math.log(2)

@@ -22,20 +22,28 @@ from .courses.time_courses import TimeCourses
 from .data.groups import read_groups
 from .data.measurements import Group, Measurements
 from .data.saved_observables import with_observables
+from .data.tracks import Track, tracks_of
 from .data.unknowns import Unknowns, read_observables
-from .measurement_models import NORMAL, Observable
+from .measurement_models import NORMAL, STATED_SD, Observable
 from .optimise.bounds import Bounds, ParameterValues
 from .task import FitTask
-
-_STATED_SD = symbol("stated SD")
-"""The symbol that stands for the table's SD of each measurement."""
+from .tracked.likelihood import TrackedLikelihood
 
 
 def table_task(
-    model: Model, data: Any, bounds: Bounds, observables: Any, start: float, fit_options: Mapping[str, Any]
+    model: Model,
+    data: Any,
+    bounds: Bounds,
+    observables: Any,
+    start: float,
+    fit_options: Mapping[str, Any],
+    *,
+    tracked: bool,
 ) -> FitTask:
     defined = read_observables(model, observables, bounds.names)
-    groups = read_groups(model, data, defined, bounds.names, fits_cells=fit_options["method"] != "dde")
+    groups = read_groups(
+        model, data, defined, bounds.names, fits_cells=fit_options["method"] != "dde", tracked=tracked
+    )
     if (first := min(one.data.times.min() for one in groups)) < start:
         raise ModelError(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
@@ -48,11 +56,12 @@ def table_task(
         start,
         "empty" if fit_options["history"] is None else fit_options["history"],
     )
-    objective = partial(_objective, unknowns, bounds, observables, groups, start, fit_options)
+    tracks = tracks_of(groups) if tracked else None
+    objective = partial(_objective, unknowns, bounds, observables, groups, tracks, start, fit_options)
     noise = IntrinsicNoise(unknowns, groups, start, fit_options)
     table = [one.data for one in groups]
     fitted = partial(_fitted, unknowns, observables or {})
-    return FitTask(bounds, unknowns.guess, objective, fitted, table=table, noise=noise)
+    return FitTask(bounds, unknowns.guess, objective, fitted, start, table=table, noise=noise)
 
 
 def _fitted(unknowns: Unknowns, observables: Mapping[str, str], values: ParameterValues) -> Model:
@@ -79,10 +88,15 @@ def _objective(
     bounds: Bounds,
     observables: Any,
     groups: Sequence[Group],
+    tracks: Sequence[list[Track]] | None,
     start: float,
     fit_options: Mapping[str, Any],
 ) -> Any:
     formulas = _formulas(unknowns.model, observables, bounds, groups)
+    if tracks:
+        return TrackedLikelihood(
+            unknowns, bounds, formulas, [*zip(groups, tracks, strict=True)], start, fit_options
+        )
     if fit_options["method"] != "dde":
         return cells_objective(unknowns, bounds, formulas, groups, start, fit_options)
     series = [
@@ -118,9 +132,9 @@ def _series(name: str, observable: Observable, experiment: int, data: Measuremen
         experiment,
         formula,
         model or NORMAL,
-        arguments or (formula, BEST_SD if np.isnan(sds).all() else _STATED_SD),
+        arguments or (formula, BEST_SD if np.isnan(sds).all() else STATED_SD),
         times,
         values,
         data.censoring_of(name),
-        {_STATED_SD: sds},
+        {STATED_SD: sds},
     )

@@ -1,12 +1,14 @@
 """What a table and a PEtab problem both come down to."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..model.model import Model
 from .courses.intrinsic_noise import IntrinsicNoise
 from .data.measurements import Measurements
 from .optimise.bounds import Bounds, ParameterValues
+from .optimise.priors import Prior
 
 
 class FitTask(NamedTuple):
@@ -19,6 +21,10 @@ class FitTask(NamedTuple):
     """Builds the objective. An executor is sent this function, because compiled code cannot be pickled."""
     fitted: Callable[[ParameterValues], Model]
     """Returns the user's model with the given values."""
+    start: float = -math.inf
+    """The time of the initial state. The experiments of a PEtab problem have their own."""
+    priors: Mapping[str, Prior] = {}
+    """The priors that a PEtab problem states."""
     table: Sequence[Measurements] = ()
     """The measurements of each group, for the check of tracked cells. Empty for a PEtab problem."""
     noise: IntrinsicNoise | None = None

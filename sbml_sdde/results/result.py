@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -25,7 +24,7 @@ from ..support.errors import (
     warn,
     within_memory,
 )
-from ..support.files import PathLike
+from ..support.files import PathLike, can_be_pickled
 from . import fluctuations, readouts
 from .record import RunRecord
 from .storage import read_record, write_record
@@ -56,11 +55,7 @@ class Resumption:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A result can be pickled even if a function in its history cannot."""
-        try:
-            pickle.dumps(self.history)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return Resumption, ()
-        return Resumption, (self.history, self.ending)
+        return Resumption, (self.history, self.ending) if can_be_pickled(self.history) else ()
 
 
 class Result:

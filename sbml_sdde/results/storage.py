@@ -115,7 +115,7 @@ def write_scan(grid: Any, path: PathLike) -> None:
                 scan_table(grid) + _comments(by_point | grid.attrs), encoding="utf-8", newline="\n"
             )
         else:
-            _write_dataset(grid, scratch)
+            write_dataset(grid, scratch)
 
 
 def _read_csv(text: str) -> RunRecord:
@@ -156,10 +156,10 @@ def _write_netcdf(record: RunRecord, path: Path) -> None:
             "sbml": record.sbml,
         },
     )
-    _write_dataset(dataset, path)
+    write_dataset(dataset, path)
 
 
-def _write_dataset(dataset: Any, path: Path) -> None:
+def write_dataset(dataset: Any, path: Path) -> None:
     """In memory first, if a copy fits there: HDF5 crashes the process when a disk fills up under it."""
     from ..support.memory import free_bytes
 

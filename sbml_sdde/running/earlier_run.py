@@ -56,6 +56,10 @@ def inherited_options(earlier: object) -> dict[str, Any]:
             f"resume must be the result of an earlier run, from `simulate` or `load_result`, not {earlier!r}."
         )
     record = record_of(earlier)
+    if earlier.method == "posterior":
+        raise ModelError(
+            "A prediction has measurements, not paths to resume. Ask `predict` for the later times too."
+        )
     return {**_as_run(earlier), **record.asked_for, "start": record.times.item(-1)}
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..codegen.state import State
 from ..dynamics.history import History
@@ -22,7 +23,7 @@ from ..network.system import System
 from ..network.two_way import warn_of_two_way_laws
 from ..network.variants import drawing, unrevised
 from ..sbml.importer import check_delays
-from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Sampler, Tally, Workers
+from ..solvers.shared.contract import TRIAL_SEED, Batch, Method, Particles, Sampler, Tally, Workers
 from ..support.errors import ModelError, warn, withheld_warnings
 from .methods import find_method
 
@@ -143,6 +144,13 @@ class _PathByPath(Sampler):
         shared = {key: states[0].shared[key] for key in (METHOD, VARIABLES)} | {_DRAWS: tuple(draws)}
         return _joined(batches), State(self._problem.end, by_path, shared)
 
+    def particles(self, first: int) -> Particles:
+        def begin(path: int) -> Particles:
+            draws = self._draws(self._problem.seed, range(first + path, first + path + 1), None)
+            return self._prepared(draws, 0, self.plan, None).particles(first + path)
+
+        return _Families(begin)
+
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         return dict(self._chosen.review(tally, paths))
 
@@ -180,6 +188,27 @@ class _PathByPath(Sampler):
             )
             require_kept_past(problem)
         return self._method.prepare(problem, self._options, self._workers, plan)
+
+
+class _Families(Particles):
+    """Particles of paths that are each a problem of their own. All copies of one first path share its problem."""
+
+    def __init__(self, begin: Callable[[int], Particles]) -> None:
+        self._begin, self._families, self._ends = begin, list[Particles](), np.empty(0, np.int64)
+
+    def advance(self, time: float, parents: NDArray[np.int64], random: np.random.Generator) -> Batch:
+        with withheld_warnings():
+            if not self._families:
+                parents = np.arange(len(parents))
+                self._families, self._ends = [*map(self._begin, range(len(parents)))], parents + 1
+            own, starts = np.split(parents, parents.searchsorted(self._ends[:-1])), [0, *self._ends]
+            alive = [index for index, one in enumerate(own) if len(one)]
+            batch = _joined(self._families[n].advance(time, own[n] - starts[n], random) for n in alive)
+        self._families, self._ends = (
+            [self._families[n] for n in alive],
+            np.cumsum([len(own[n]) for n in alive]),
+        )
+        return batch
 
 
 def _joined(batches: Iterable[Batch]) -> Batch:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import pickle
 import re
 import secrets
 import shutil
@@ -119,6 +120,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise ModelError(f"Cannot write '{path}': {error.strerror or error}.") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def can_be_pickled(thing: object) -> bool:
+    try:
+        pickle.dumps(thing)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def require_report_path(path: PathLike) -> None:

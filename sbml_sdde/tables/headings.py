@@ -26,7 +26,7 @@ _UNIT_OF_TIMES = re.compile(
     rf"[(\[]?(in )?({_TIME_UNIT}|units?|a\.?u\.?|-|[hms]+(:[hms]+)+)\.?[)\]]?", re.IGNORECASE
 )
 _ID_SUFFIX = r"([-_ ]?(id|no\.?|number|#))?"
-CELL = re.compile(rf"cell{_ID_SUFFIX}", re.IGNORECASE)
+CELL = re.compile(rf"(cell|track|trace){_ID_SUFFIX}", re.IGNORECASE)
 REPLICATE = re.compile(rf"(replicate|rep){_ID_SUFFIX}|path", re.IGNORECASE)
 _ROW_NUMBER = re.compile(r"Unnamed: 0|#")
 _REMARK = re.compile(

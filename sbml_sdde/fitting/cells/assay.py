@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...network.expression import TIME, walk
 from ...network.numeric import Floats
-from ...support.errors import ModelError, SimulationError
+from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..data.cell_table import CellTable, by_cell
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..measurement_models import NORMAL, Observable, Pair
 from ..optimise.bounds import ParameterValues
-from .population import Population, SimulatedCells
+from ..population import Population, SimulatedCells
 from .rest import simulate_at_rest
 from .snapshots import Scale, Snapshot
 
@@ -78,6 +79,35 @@ class Assay:
             )
         pairs = zip(self.snapshots, simulation.values, strict=True)
         return Readings([self._measure(one, cells, random) for one, cells in pairs], simulation)
+
+    def predict(
+        self,
+        values: ParameterValues,
+        times: Floats,
+        plan: Any,
+        paths: int,
+        random: np.random.Generator,
+        *,
+        warns: bool = True,
+    ) -> tuple[dict[str, Floats], Any]:
+        """New measurements by path and time, at finite times or else at rest alone; and the plan of their simulation.
+
+        They are measured as the last snapshot was.
+        """
+        seed, snapshot = int(random.integers(2**63)), self.snapshots[-1]
+        with nullcontext() if warns else withheld_warnings():
+            if times[0] < math.inf:
+                simulation = self._population.simulate(values, times, paths, plan, seed=seed)
+                cells = simulation.values
+            else:
+                simulation = simulate_at_rest(
+                    self._population, values, plan, seed, None if plan else range(paths, paths + 1)
+                )
+                cells = random.choice(simulation.values, paths, axis=2)
+        measured = np.array([self._measure(snapshot, one, random) for one in cells])
+        return {
+            name: measured[:, row].T for row, name in enumerate(self._observables) if row in snapshot.rows
+        }, simulation.plan
 
     def random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([*self._seeds, *stream])

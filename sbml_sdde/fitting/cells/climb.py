@@ -14,11 +14,11 @@ import numpy as np
 from ...network.numeric import Floats
 from ..optimise.bounds import Bounds
 from ..optimise.descent import descend
+from ..optimise.designs import quadratic_terms, sample_around
 from ..optimise.objective import Expansion, Misfit, Objective, SearchPoint
 from ..optimise.runner import ObjectiveRunner
 from .distance import MomentDistance
 from .likelihood import rough_deviances
-from .surface import quadratic_terms, sample_around
 
 _MOST_ROUNDS = 12
 _FIRST_SD = 0.02

@@ -13,10 +13,19 @@ from ..measurement_models import Observable
 from ..optimise.bounds import Bounds
 from ..optimise.objective import MISFIT_P_VALUE
 from ..optimise.runner import ObjectiveRunner
-from ..report.findings import TOO_NARROW, FitFindings, doubts_of, estimates_of, starts_table
+from ..report.findings import (
+    STILL_MOVING,
+    TOO_NARROW,
+    FitFindings,
+    SampledLogLikelihood,
+    doubts_of,
+    estimates_of,
+    starts_table,
+)
 from ..task import FitTask
 from .assay import assays_of
 from .distance import MomentDistance
+from .inference import CellInference
 from .likelihood import cell_likelihood
 from .panels import cell_panels
 from .search import search_cells
@@ -34,11 +43,12 @@ def cells_objective(
     return MomentDistance(bounds, assays_of(unknowns, observables, groups, start, fit_options))
 
 
-def log_likelihood_of_cells(runner: ObjectiveRunner[MomentDistance], seed: int) -> float:
+def log_likelihood_of_cells(runner: ObjectiveRunner[MomentDistance], seed: int) -> SampledLogLikelihood:
     """The log-likelihood at the model's own values, for an objective without unknowns. That has the `seed` already."""
     distance, vector = runner.objective, np.empty(0)
     readings = runner.run_locally(partial(distance.simulate, vector, None))
-    return cell_likelihood(runner, vector, readings, paths=distance.assays[0].given_paths).value
+    found = cell_likelihood(runner, vector, readings, paths=distance.assays[0].given_paths)
+    return SampledLogLikelihood(found.value, found.error)
 
 
 def estimate_from_cells(
@@ -46,7 +56,7 @@ def estimate_from_cells(
 ) -> FitFindings:
     """Fits snapshots of single cells. `axes` are the unknowns whose profiles are reported."""
     distance = runner.objective
-    profiles, is_settled, p_value, ends = search_cells(
+    profiles, is_settled, p_value, ends, designs = search_cells(
         runner, task.bounds.vector_of(task.guess), seed, starts
     )
     profiles, best = profiles._replace(points={axis: profiles.points[axis] for axis in axes}), profiles.best
@@ -57,10 +67,7 @@ def estimate_from_cells(
             f"The best fit that was found misses the data: the distributions differ beyond chance. {TOO_NARROW}"
         )
     if not is_settled:
-        warn(
-            "The intervals still moved as simulations were added, so they are rough. Raise `paths`, "
-            "or narrow the bounds."
-        )
+        warn(STILL_MOVING)
     likelihood = cell_likelihood(runner, best.vector, readings)
     for doubt in doubts_of(estimates):
         warn(doubt)
@@ -77,6 +84,7 @@ def estimate_from_cells(
         cell_panels(distance, readings),
         len(task.bounds),
         starts_table(task.bounds, ends, best, likelihood.value),
+        CellInference(task, designs, p_value < MISFIT_P_VALUE),
         sampling_error=likelihood.error,
     )
 

@@ -22,7 +22,7 @@ from ...support.errors import Message, ModelError, SimulationError, warn, withhe
 from ..courses.frozen_state import HORIZON, FrozenState, first_time_dependence
 from ..courses.steady_state import longest_delay
 from ..optimise.bounds import ParameterValues
-from .population import Ensemble, Outputs, Population, SimulatedCells
+from ..population import Ensemble, Outputs, Population, SimulatedCells
 
 _FRACTIONS = (np.arange(8, 65) - 0.8 * (np.arange(56, -1, -1) ** 2 * 0.618034 % 1)) / 64
 """The fractions of the horizon at which paths are sampled. They are uneven, so no oscillation hides between them."""

@@ -6,52 +6,45 @@ settle. If the model misses the data, a `climb` of the likelihood follows.
 """
 
 import math
-from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import differential_evolution
 from scipy.special import chdtrc
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.descent import descend, snap_to_bounds
+from ..optimise.designs import Settling, design_along, first_design, profiles_of, quadratic_terms
+from ..optimise.evolution import evolve, first_generation
 from ..optimise.objective import (
-    CHI2_THRESHOLD,
     MISFIT_P_VALUE,
     SAME_DEVIANCE,
     Objective,
     SearchPoint,
     best_point,
-    covariance,
 )
-from ..optimise.profiles import Profiles, compute_profiles, walk_profile
+from ..optimise.profiles import Profiles
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import total_failure_error
 from .climb import climb
 from .distance import MomentDistance, Plans, Weights, plans_of, with_streams
 from .likelihood import rough_deviances
-from .surface import ResponseSurface, quadratic_terms, sample_around
+from .surface import ResponseSurface
 
 _MEASURE = "relative log-likelihood"
 """What the progress bar calls minus half the distance. The constant that it lacks is only known at the end."""
-_MEMBERS_PER_AXIS = 8
-"""The size of the evolving population, for each unknown."""
-_FEWEST_MEMBERS = 24
-_MOST_GENERATIONS = 40
-_FAILED_DEVIANCE = 1e30
-"""The finite deviance that SciPy is given where the model cannot be run."""
 _EARLY_GENERATIONS = 3
 """In this many first generations the members are far apart, so each chooses its own steps."""
 _HOPELESS = 10
 """A distance of so many times its degrees of freedom is not worth more than the fewest rounds."""
 _LEAST_GAIN = 1
 """The fall in deviance for which the optimum of the likelihood takes the place of that of the distance."""
+_FAR = 25
+"""A rise of the deviance, or a squared distance in SDs, that puts a point outside a valley."""
+_MOST_VALLEYS = 3
 _FEWEST_ROUNDS = 4
 _MOST_ROUNDS = 14
-_SETTLED_FRACTION = 0.06
-"""The intervals have settled when, for two rounds, no end moves by this fraction of its interval's width."""
 
 
 class CellSearchResult(NamedTuple):
@@ -62,6 +55,8 @@ class CellSearchResult(NamedTuple):
     """The probability that cells drawn from the fitted model differ from it as much as the data do."""
     ends: list[SearchPoint]
     """Where each member of the evolving population ended."""
+    designs: list[Floats]
+    """For each valley that fits about as well as the best, with that one first: its optimum, and vectors around it."""
 
 
 class _Member(NamedTuple):
@@ -78,14 +73,11 @@ def search_cells(
     last = _evolve(runner, guess, random, members)
     anchors = np.array([one.vector for one in sorted(last, key=lambda one: one.deviance)[: len(last) // 2]])
     best, vectors, averages = anchors[0], list[Floats](), list[Floats]()
-    count = max(24, 2 * quadratic_terms(len(guess)))
-    spread = np.atleast_2d(np.cov(anchors.T)) / 4 + 1e-5 * np.eye(len(guess))
-    design = sample_around(_pick(anchors, 2 * count, random), [spread] * (2 * count), random)
-    ends, settled_rounds = np.zeros((len(guess), 2)), 0
+    design, settling = first_design(anchors, random), Settling()
     for done in range(_MOST_ROUNDS):
-        ((weights, plans, noise),) = runner.map("Weighing", _weigh, [[best, *anchors[1:3]]])
+        ((weights, plans, noise),) = runner.map("Weighing", weigh, [[best, *anchors[1:3]]])
         found = runner.map(
-            f"Refining, round {done + 1}", partial(_averages, plans), with_streams(design, random)
+            f"Refining, round {done + 1}", partial(simulated_averages, plans), with_streams(design, random)
         )
         vectors += [vector for vector, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
@@ -97,27 +89,32 @@ def search_cells(
         surface = ResponseSurface(distance.bounds, np.array(vectors), residuals, math.sqrt(noise))
         starts = [best, vectors[(residuals**2).sum(axis=1).argmin()]]
         minimum = snap_to_bounds(surface, best_point([descend(surface, one, 1e-4) for one in starts]))
-        profiles = _profiles(surface, minimum)
+        profiles = profiles_of(surface, [minimum])
         runner.note([profiles.best], _MEASURE, afresh=True)
-        best, earlier = profiles.best.vector, ends
-        ends = np.array([profiles.interval(axis) for axis in range(len(guess))])
-        moved = abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)
-        settled_rounds = (settled_rounds + 1) * bool(moved.max() < _SETTLED_FRACTION)
+        best = profiles.best.vector
+        settling.note(np.array([profiles.interval(axis) for axis in range(len(guess))]))
         is_hopeless = profiles.best.deviance > _HOPELESS * weights.degrees_of_freedom + 100
-        if (settled_rounds >= 2 or is_hopeless) and done + 1 >= _FEWEST_ROUNDS:
+        if (settling.is_settled or is_hopeless) and done + 1 >= _FEWEST_ROUNDS:
             break
-        chosen = _pick(_anchors_along(profiles), count, random)
-        design = sample_around(chosen, [covariance(surface, one, largest_sd=0.05) for one in chosen], random)
+        design = design_along(profiles, surface, random)
     p_value = chdtrc(max(weights.degrees_of_freedom, 1), profiles.best.deviance)
     finished = [_finish(one, surface, profiles.best, distance.means, weights) for one in last]
     finished[int(np.argmin([one.deviance for one in finished]))] = profiles.best
-    result = CellSearchResult(profiles, moved.max() < 2 * _SETTLED_FRACTION, p_value, finished)
+    designs = _designs(profiles, surface, finished, seed)
+    result = CellSearchResult(profiles, settling.is_nearly_settled, p_value, finished, designs)
     return _by_likelihood(runner, result, anchors, random) if p_value < MISFIT_P_VALUE else result
 
 
-def _profiles(objective: Objective, best: SearchPoint) -> Profiles:
-    walk = partial(map, partial(walk_profile, objective))
-    return compute_profiles(walk, [best], range(len(best.vector)), CHI2_THRESHOLD)
+def _designs(profiles: Profiles, surface: Objective, ends: list[SearchPoint], seed: int) -> list[Floats]:
+    """A member that fits well where the surface does not foresee it has found another valley, which may be as wide."""
+    best, random = profiles.best, np.random.default_rng([seed, 1])
+    designs = [np.vstack([best.vector, *(design_along(profiles, surface, random) for _ in range(2))])]
+    spread = np.linalg.inv(np.atleast_2d(np.cov(designs[0].T)))
+    for vector, deviance in sorted(ends, key=lambda one: one.deviance):
+        is_new = all((vector - one[0]) @ spread @ (vector - one[0]) > _FAR + len(vector) for one in designs)
+        if is_new and deviance < best.deviance + _FAR and len(designs) < _MOST_VALLEYS:
+            designs.append((designs[0] - best.vector + vector).clip(0, 1))
+    return designs
 
 
 def _by_likelihood(
@@ -138,7 +135,7 @@ def _by_likelihood(
         return result._replace(is_settled=False)
     if not first and summit.quadratic.misfit(found.vector).deviance < summit.best.deviance + _LEAST_GAIN:
         return result
-    profiles = _profiles(summit.quadratic, summit.best)
+    profiles = profiles_of(summit.quadratic, [summit.best])
     ends = [
         SearchPoint(
             one.vector, max(deviances[abs(vectors - one.vector).sum(axis=1).argmin()], profiles.best.deviance)
@@ -147,7 +144,8 @@ def _by_likelihood(
         else profiles.best
         for one in result.ends
     ]
-    return CellSearchResult(profiles, summit.is_settled, result.p_value, ends)
+    designs = _designs(profiles, summit.quadratic, [], 0)
+    return CellSearchResult(profiles, summit.is_settled, result.p_value, ends, designs)
 
 
 def _finish(
@@ -169,52 +167,39 @@ def _evolve(
 ) -> list[_Member]:
     """Runs differential evolution, and returns its last generation."""
     distance, tried = runner.objective, list[_Member]()
-    count = max(members or max(_MEMBERS_PER_AXIS * len(guess), _FEWEST_MEMBERS), 6)
+    first = first_generation(distance.bounds, guess, members, random)
 
-    def in_parallel(_: object, vectors: Iterable[Floats]) -> list[float]:
+    def deviances_of(vectors: list[Floats]) -> list[float]:
         """Evaluates a generation.
 
         Choosing steps can take longer than the run, so once the members draw together all use the best one's
         plan.
         """
-        best, vectors = min(tried, key=lambda one: one.deviance, default=None), list(vectors)
-        is_late = best and len(tried) >= _EARLY_GENERATIONS * count and best.deviance < math.inf
+        best = min(tried, key=lambda one: one.deviance, default=None)
+        is_late = best and len(tried) >= _EARLY_GENERATIONS * len(first) and best.deviance < math.inf
         plans = (
             runner.map("Searching", partial(MomentDistance.plans, roughly=True), [best.vector])[0]
             if best and is_late
             else None
         )
         found = runner.map(
-            "Searching", partial(_averages, plans, roughly=True), [(0, one) for one in vectors]
+            "Searching", partial(simulated_averages, plans, roughly=True), [(0, one) for one in vectors]
         )
         deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
         tried.extend(map(_Member, vectors, found, deviances))
         runner.note(map(SearchPoint, vectors, deviances), _MEASURE)
-        return [min(one, _FAILED_DEVIANCE) for one in deviances]
+        return deviances
 
-    first = runner.objective.bounds.latin_hypercube(count, random)
-    first[0] = guess
-    found = differential_evolution(
-        math.fsum,  # A placeholder: `in_parallel` ignores this function.
-        [(0, 1)] * len(guess),
-        strategy="randtobest1bin",
-        maxiter=_MOST_GENERATIONS,
-        tol=0.05,
-        atol=25,
-        recombination=0.9,
-        seed=random,
-        polish=False,
-        init=first,
-        updating="deferred",
-        workers=in_parallel,
+    population = evolve(
+        first, deviances_of, lambda found: found.std() <= 25 + 0.05 * abs(found.mean()), random
     )
-    if found.fun >= _FAILED_DEVIANCE:
+    if min(one.deviance for one in tried) == math.inf:
         raise total_failure_error(runner.objective, guess)
     vectors = np.array([one.vector for one in tried])
-    return [tried[abs(vectors - one).sum(axis=1).argmin()] for one in found.population]
+    return [tried[abs(vectors - one).sum(axis=1).argmin()] for one in population]
 
 
-def _weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Plans, float]:
+def weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Plans, float]:
     """The weights, the plans and the noise at the first of the `vectors` at which the model can be run."""
     errors = []
     for vector in vectors:
@@ -224,29 +209,13 @@ def _weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Pl
             return distance.weights(readings), plans_of(readings), distance.noise(readings)
         except (ModelError, SimulationError) as error:
             errors.append(error)
-    at = ", ".join(f"{name}={value:.4g}" for name, value in distance.bounds.values(vectors[0]).items())
+    at = distance.bounds.in_words(vectors[0])
     raise type(errors[0])(f"The model fails at the values that seem to fit best. At {at}: {errors[0]}")
 
 
-def _averages(
+def simulated_averages(
     plans: Plans, distance: MomentDistance, task: tuple[int, Floats], *, roughly: bool = False
 ) -> Floats | None:
     """The simulated moments, or None if the model fails."""
     readings = distance.try_simulation(task[1], plans, task[0], roughly=roughly)
     return None if readings is None else distance.averages(readings)
-
-
-def _anchors_along(profiles: Profiles) -> Floats:
-    """The profiles' good points, and some beyond their ends, since a valley may go on further than the
-    surface shows.
-    """
-    best, anchors = profiles.best, list[Floats]()
-    for path in profiles.points.values():
-        near = [one.vector for one in path if one.deviance < best.deviance + 3 * profiles.threshold]
-        anchors += [*near, *((1.4 * end - 0.4 * best.vector).clip(0, 1) for end in (near[0], near[-1]))]
-    return np.array(anchors)
-
-
-def _pick(anchors: Floats, count: int, random: np.random.Generator) -> Floats:
-    """So many of the anchors, each about equally often."""
-    return np.asarray(anchors[np.resize(random.permutation(len(anchors)), count)])

@@ -1,6 +1,5 @@
 """A smooth surface through the noisy averages of many simulations. Estimates and profiles are read from it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy
 
 from ...network.numeric import Floats
 from ..optimise.bounds import Bounds
+from ..optimise.designs import quadratic_terms
 from ..optimise.objective import SumOfSquares
 
 _SMOOTHINGS = 10.0 ** np.arange(-2, 6)
@@ -17,11 +17,6 @@ _NEAR_DEVIANCE = 25
 """Simulations whose deviance exceeds the best by about this much or more get little weight."""
 _TRUSTED_DISTANCE = 1.5
 """How far from the nearest simulation the surface is trusted, in SDs of the simulated vectors."""
-
-
-def quadratic_terms(axes: int) -> int:
-    """The number of coefficients of a quadratic in so many variables."""
-    return (axes + 1) * (axes + 2) // 2
 
 
 class ResponseSurface(SumOfSquares):
@@ -85,10 +80,3 @@ class ResponseSurface(SumOfSquares):
             out = np.arange(len(heights)) % _CROSS_VALIDATION_FOLDS == fold
             misses[out] = self._fit_spline(~out, heights, smoothing)(self._nodes[out]) - heights[out]
         return np.asarray(self._weights @ misses**2)
-
-
-def sample_around(anchors: Floats, covariances: Sequence[Floats], random: np.random.Generator) -> Floats:
-    """A random parameter vector near each anchor, reflected at the bounds."""
-    pairs = zip(anchors, covariances, strict=True)
-    vectors = np.array([random.multivariate_normal(one, spread, method="eigh") for one, spread in pairs])
-    return np.asarray(abs(1 - abs(1 - vectors)).clip(0, 1))

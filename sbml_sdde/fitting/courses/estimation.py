@@ -5,19 +5,20 @@ from functools import partial
 
 from ...network.numeric import Floats
 from ...support.errors import listing, warn
-from ..optimise.objective import best_point, try_expansion, try_misfit
+from ..optimise.objective import best_point, distinct_minima, try_expansion, try_misfit
 from ..optimise.profiles import compute_profiles, walk_profile
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import search
 from ..report.findings import TOO_NARROW, FitFindings, doubts_of, estimates_of, starts_table
 from ..task import FitTask
 from .correlation import FALSE_ALARM_RATE, autocorrelation_test, observable_with_tracked_cells
+from .inference import CourseInference
 from .likelihood import Likelihood
 from .panels import course_panels
 
 _ASSUMES_INDEPENDENCE = (
-    "The fit assumes independent errors of measurement, so its intervals may be far too narrow. Fit several cells or "
-    "replicates each on its own, and take the uncertainty from how their estimates differ."
+    "The fit assumes independent errors of measurement, so its intervals may be far too narrow. If each series "
+    "is one cell or one outbreak, fit it with tracked=True."
 )
 
 
@@ -63,6 +64,7 @@ def estimate_from_courses(
         course_panels(courses, prediction),
         likelihood.estimated,
         starts_table(task.bounds, ends, profiles.best, log_likelihood),
+        CourseInference(task, distinct_minima([*ends, *profiles.dips()])),
     )
 
 

@@ -11,10 +11,10 @@ from ...model.model import network_of, system_of
 from ...network.expression import symbol
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
-from ..cells.population import Population
 from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
+from ..population import Population
 from .correlation import as_if_uncensored, has_scatter, normal_residuals, replicate_averaging
 from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses

@@ -18,14 +18,6 @@ from .protocol import ExperimentProtocol, SteadyStates
 from .series import MeasuredSeries, RunLayout, SeriesFormulas
 from .solver import RESIDUAL_ERROR, Readings
 
-_SIDES = {
-    Censoring.BELOW: "below ",
-    Censoring.AT_MOST: "at most ",
-    Censoring.NONE: "",
-    Censoring.AT_LEAST: "at least ",
-    Censoring.ABOVE: "above ",
-}
-
 
 class Prediction(NamedTuple):
     """The model's side of every measurement, with the series one after another."""
@@ -210,11 +202,11 @@ class TimeCourses:
                 given = self.measured[rows], self.censoring[rows], *prediction.arguments[:, rows]
                 total += (model.for_descent if for_descent else model).log_likelihoods(*given).sum()
                 for row in () if for_descent else rows[model.is_impossible(*given)][:1]:
-                    side = _SIDES[Censoring(self.censoring[row])]
+                    value = Censoring(self.censoring[row]).with_value(self.measured[row])
                     raise self._error(
                         prediction,
                         row,
-                        f"That cannot give the measurement, which is {side}{self.measured[row]:g}. Check the "
+                        f"That cannot give the measurement, which is {value}. Check the "
                         "measurement, or allow for a background in the formula.",
                     )
         return float(total)
@@ -264,10 +256,15 @@ class TimeCourses:
             found[2:] *= np.where(censoring, np.sqrt(outside), 1)
         return found[:2], found[2:].reshape(2, 2, -1)
 
-    def require_defined(self, prediction: Prediction) -> None:
+    def require_defined(self, prediction: Prediction, *, allows_zero: bool = False) -> None:
+        """If it `allows_zero`, a logarithm of zero and an SD of zero pass. They have no density, but can be drawn from."""
         for model, rows in self._by_model.items():
             arguments = prediction.arguments[:, rows]
             is_right = np.isfinite(arguments).all(axis=0) & model.accepts(*arguments)
+            if allows_zero:
+                is_right = (arguments.sum(axis=0) < math.inf) & model.accepts(
+                    arguments[0], arguments[1] + 1e-300
+                )
             for row in () if is_right.all() else rows[~is_right][:1]:
                 raise self._error(
                     prediction,

@@ -27,16 +27,24 @@ def read_groups(
     estimated: Collection[str],
     *,
     fits_cells: bool,
+    tracked: bool = False,
 ) -> list[Group]:
     """Reads and checks a table. The groups are sorted by their conditions, so the order of rows does not matter.
 
-    `defined` are the user's observables, and `estimated` the names of the unknowns.
+    `defined` are the user's observables, and `estimated` the names of the unknowns. If the fit is one that
+    `fits_cells`, the table has the values of single cells, which may be `tracked` through time.
     """
     system, unit = system_of(model), glossary(model.sbml, model.id).units.get("time", "")
     # Many models call their compartment "cell". Unless that grows, such a column labels the cells.
     fixed_sizes = [one for one in system.network.compartments if not system.varies(system.close(symbol(one)))]
     known = [one for one in measurable(model) if not (is_label(one) and one in fixed_sizes)]
-    table, source = read_table(data, [*defined, *known], unit, may_lack_times=fits_cells)
+    table, source = read_table(
+        data,
+        [*defined, *known],
+        unit,
+        may_lack_times=fits_cells and not tracked,
+        tracked=defined if tracked else None,
+    )
     measured, symbols = ColumnRoles(system, table, source, defined, estimated, fits_cells).sorted()
     if not measured:
         raise ModelError(

@@ -36,6 +36,8 @@ _INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?
 _LONG_FORM = ("observable", "value", "sd")
 _LEAST_ROWS_PER_TIME = 10
 """A snapshot has at least this many cells."""
+_FEWEST_NAMED_CELLS = 5
+"""Fewer columns with unknown headings count as tracked cells only if they are numbered. They may be misspelt."""
 _CENSORING = {"<": Censoring.BELOW, "<=": Censoring.AT_MOST, ">=": Censoring.AT_LEAST, ">": Censoring.ABOVE}
 
 
@@ -50,6 +52,8 @@ class Column(NamedTuple):
     place: int = 0
     """The index of the sheet's column that has the values."""
     sd_place: int = 0
+    cell: str = ""
+    """The heading, in a table that has a column for each tracked cell."""
 
     def picked(self, rows: NDArray[Any]) -> "Column":
         return self._replace(values=self.values[rows], sds=self.sds[rows], censoring=self.censoring[rows])
@@ -138,12 +142,18 @@ class Group(NamedTuple):
 
 
 def read_table(
-    data: Any, known: Collection[str], declared_unit: str = "", *, may_lack_times: bool = False
+    data: Any,
+    known: Collection[str],
+    declared_unit: str = "",
+    *,
+    may_lack_times: bool = False,
+    tracked: Collection[str] | None = None,
 ) -> tuple[Measurements, Source]:
     """Reads and checks a DataFrame or a table's file.
 
     `known` are the names that can be measured, and `declared_unit` is the model's unit of time. If the table
-    `may_lack_times` and does, all its times are infinite.
+    `may_lack_times` and does, all its times are infinite. A table of tracked cells may have a column for each cell,
+    if only one observable is `tracked`.
     """
     sheet = _as_sheet(data, partial(_is_known_heading, known) if may_lack_times else None)
     lowered = [before_brackets(one).lower() for one in sheet.headings]
@@ -156,7 +166,11 @@ def read_table(
     initial_values = _initial_value_columns(sheet, others, known)
     others = [index for index in others if index not in initial_values]
     other_symbols = _symbols_beside_long_form(sheet, others, lowered, known) if is_long else {}
+    of_cells = [] if is_long or tracked is None else _read_cell_columns(sheet, others, known, tracked)
+    taken = {place for one in of_cells for place in (one.place, one.sd_place or one.place)}
+    others = [index for index in others if index not in taken]
     columns = _read_long_form(sheet, lowered, known) if is_long else _read_wide_form(sheet, others, known)
+    columns += of_cells
     measured = [one for one in columns if not np.isnan(one.values).all()]
     if not measured:
         raise ModelError(f"{sheet.title} has no measurements. Beside `time`, give a column for each symbol.")
@@ -363,6 +377,33 @@ def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) ->
     blank = np.full(len(sheet.rows), np.nan)
     unmeasured = [Column(name, blank, blank, np.zeros(len(blank), np.int8)) for name in empty]
     return _read_columns(sheet, measured, sd_of) + unmeasured
+
+
+def _read_cell_columns(
+    sheet: Sheet, indices: list[int], known: Collection[str], observables: Collection[str]
+) -> list[Column]:
+    """Reads the columns that are each one tracked cell. There are none if a column is headed by an observable."""
+    headings = {index: sheet.full_heading(index) for index in indices}
+    symbols = {index: _symbol_in_heading(subject_of_sd(one) or one, known) for index, one in headings.items()}
+    unknown = {index: heading for index, heading in headings.items() if heading and not symbols[index]}
+    cells = {index: heading for index, heading in unknown.items() if not subject_of_sd(heading)}
+    numbered = {index: heading for index, heading in cells.items() if re.search(r"\d", heading)}
+    # A heading without a number among numbered ones, such as "mean", is no cell.
+    cells = numbered if 2 * len(numbered) > len(cells) or len(cells) < _FEWEST_NAMED_CELLS else cells
+    if not cells or {*symbols.values()} & {*observables}:
+        return []
+    if len(observables) != 1:
+        if len(cells) == 1 or any(symbols.values()):
+            return []
+        raise ModelError(
+            f"{sheet.title} has the columns {listing(cells.values(), 3)}. If each is a cell, say what they measured by "
+            'one observable, as in observables={"signal": "normal(P, 60)"}. With several observables, give each a '
+            "column, and name the cells in a column headed 'cell'."
+        )
+    sds = {subject_of_sd(heading): index for index, heading in unknown.items() if index not in cells}
+    sd_of = {index: sds[heading] for index, heading in cells.items() if heading in sds}
+    columns = _read_columns(sheet, dict.fromkeys(cells, *observables), sd_of)
+    return [one._replace(cell=cells[one.place]) for one in columns]
 
 
 def _read_columns(sheet: Sheet, observables: dict[int, str], sd_of: dict[int, int]) -> list[Column]:

@@ -51,6 +51,15 @@ class Bounds:
         np.exp(numbers, out=numbers, where=self.is_logarithmic)
         return np.where(vectors < _ON_BOUND, self.low, np.where(vectors > 1 - _ON_BOUND, self.high, numbers))
 
+    def in_words(self, vector: Floats) -> str:
+        return ", ".join(f"{name}={value:.4g}" for name, value in self.values(vector).items())
+
+    def failure(self, error: Exception, vector: Floats) -> Exception:
+        """The error to raise when the model could be run at no trial value. It quotes the `error` at the `vector`."""
+        return type(error)(
+            f"The model fails at every value that was tried. At {self.in_words(vector)}: {error}"
+        )
+
     def stretch(self, vector: Floats) -> Floats:
         """The derivative of each value by its coordinate."""
         return np.asarray(self._width * np.where(self.is_logarithmic, self.numbers(vector), 1))

@@ -15,6 +15,8 @@ CHI2_THRESHOLD = float(chdtri(1, 0.05))
 """How far the deviance rises at the ends of a 95% interval, if the SDs are known."""
 SAME_DEVIANCE = 0.1
 """Two descents found the same minimum if their deviances differ by less."""
+SAME_VECTOR = 1e-3
+"""Two descents found the same minimum, whatever their deviances, if no coordinate differs by this much."""
 MISFIT_P_VALUE = 1e-4
 """A lack of fit with a smaller p-value is not put down to noise."""
 
@@ -79,6 +81,15 @@ class SearchPoint(NamedTuple):
 
 def best_point(points: list[SearchPoint]) -> SearchPoint:
     return min(points, key=lambda point: point.deviance)
+
+
+def distinct_minima(points: list[SearchPoint]) -> list[Floats]:
+    """The vectors of the points at which the model runs, best first, without those that only repeat a better one."""
+    found = list[Floats]()
+    for vector, deviance in sorted(points, key=lambda one: one.deviance):
+        if deviance < math.inf and all(abs(vector - one).max() > SAME_VECTOR for one in found):
+            found.append(vector)
+    return found
 
 
 def try_misfit(objective: Objective, vector: Floats) -> Misfit | None:

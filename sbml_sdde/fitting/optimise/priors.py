@@ -23,9 +23,10 @@ _FAMILIES: dict[str, Any] = {
     "gamma": lambda shape, scale: scipy.stats.gamma(shape, scale=scale),
     "chisquare": lambda degrees: scipy.stats.chi2(degrees),
     "exponential": lambda scale: scipy.stats.expon(scale=scale),
+    "weibull": lambda shape, scale: scipy.stats.weibull_min(shape, scale=scale),
     "rayleigh": lambda scale: scipy.stats.rayleigh(scale=scale),
 }
-"""SciPy's distribution for each prior of PEtab. The petab library's own give no log density, and their
+"""SciPy's distribution for each prior of PEtab, and each that a delay can have. The petab library's own give no log density, and their
 density underflows far from the peak.
 """
 
@@ -38,14 +39,20 @@ class Prior:
         parameters: list[float],
         bounds: tuple[float, float],
         base: float | None = None,
+        *,
+        shift: float = 0,
     ) -> None:
         """The prior is truncated at the bounds. With a `base`, it describes the parameter's logarithm to that base."""
         family = require_choice(f"The prior of '{name}'", family.lower().replace("-", ""), [*_FAMILIES])
-        self._base, self._bounds, self._mass = base, bounds, 0.0
+        self._base, self._bounds, self._shift, self._mass = base, bounds, shift, 0.0
+        self.text = f"{family}({', '.join(f'{one:g}' for one in parameters)})" + f" + {shift:g}" * bool(shift)
+        self.text += "" if not base else " of its log10" if base == 10 else " of its logarithm"
         with suppress(TypeError, ArithmeticError), np.errstate(all="ignore"):
             self._distribution = _FAMILIES[family](*parameters)
             self._below, within = self._distribution.cdf([*map(self._on_scale, bounds)])
             self._mass = within - self._below
+            if self._below > 0.5:  # Far above the median, only the upper tail keeps its digits.
+                self._mass = -np.diff(self._distribution.sf([*map(self._on_scale, bounds)])).item()
         if not self._mass > 0:
             raise ModelError(
                 f"The {family} prior of '{name}' gives its bounds no chance. Check its parameters, {parameters}."
@@ -56,6 +63,21 @@ class Prior:
             return -math.inf
         with np.errstate(all="ignore"):
             return float(self._distribution.logpdf(self._on_scale(value))) - math.log(self._mass)
+
+    def log_density_of_value(self, values: Any) -> Any:
+        """The log density of the parameter itself, even if the prior describes its logarithm, up to a constant."""
+        with np.errstate(all="ignore"):
+            if self._base:
+                return self._distribution.logpdf(np.log(values) / math.log(self._base)) - np.log(values)
+            return self._distribution.logpdf(values - self._shift)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and the highest value that have a chance."""
+        with np.errstate(all="ignore"):
+            ends = np.array(self._distribution.support(), float)
+            low, high = (self._base**ends if self._base else ends + self._shift).clip(*self._bounds)
+        return low, high
 
     def narrowed(self, low: float, high: float) -> tuple[float, float]:
         """Bounds for the search: one at which the log density is not finite is replaced by an extreme quantile."""
@@ -81,8 +103,10 @@ class Prior:
         return self._quantile(found.x), -float(found.fun)
 
     def _on_scale(self, value: float) -> float:
-        return value if not self._base else math.log(value, self._base) if value > 0 else -math.inf
+        return (
+            value - self._shift if not self._base else math.log(value, self._base) if value > 0 else -math.inf
+        )
 
     def _quantile(self, probability: float) -> float:
         found = float(self._distribution.ppf(self._below + probability * self._mass))
-        return float(self._base**found) if self._base else found
+        return float(self._base**found) if self._base else found + self._shift

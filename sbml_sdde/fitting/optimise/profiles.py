@@ -59,6 +59,15 @@ class Profiles(NamedTuple):
         inside = (one for one in self.points[axis] if low < one.vector[axis] < high)
         return any(self.threshold + 0.5 < one.deviance - self.best.deviance < math.inf for one in inside)
 
+    def dips(self) -> list[SearchPoint]:
+        """The points that lie below their neighbours on a profile, as those at the bottom of a second valley do."""
+        return [
+            one
+            for path in self.points.values()
+            for place, one in enumerate(path)
+            if one is best_point(path[max(place - 1, 0) : place + 2])
+        ]
+
     def plateau(self, axis: int) -> tuple[float, float] | None:
         """The range over which the profile is flat, if that is much of the interval.
 

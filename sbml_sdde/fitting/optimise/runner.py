@@ -4,6 +4,7 @@ import math
 import secrets
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -22,11 +23,17 @@ _WORKER_CACHE = threading.local()
 
 
 class ObjectiveRunner(Generic[AnyObjective]):
-    def __init__(self, build: Callable[[], AnyObjective], workers: Threads, executor: Any = None) -> None:
-        """An executor's workers `build` their own objective, since compiled code cannot be sent."""
+    def __init__(
+        self, build: Callable[[], AnyObjective], workers: Threads, executor: Any = None, *, warns: bool = True
+    ) -> None:
+        """An executor's workers `build` their own objective, since compiled code cannot be sent.
+
+        Unless it `warns`, the warnings of building are withheld, as for an objective that has been built before.
+        """
         # On matrices as small as a fit's, the threads of the linear algebra library only spin.
         workers.resources.enter_context(threadpool_limits(1, "blas"))
-        self.objective, self.workers = build(), workers
+        with nullcontext() if warns else withheld_warnings():
+            self.objective, self.workers = build(), workers
         self.is_brief = False
         """Whether the objective is too quick for threads to help."""
         self._remote = partial(_on_worker, build, secrets.token_hex())

@@ -13,7 +13,16 @@ from ...running.threads import WORTH_A_THREAD
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..courses.likelihood import Likelihood
 from .descent import descend, snap_to_bounds
-from .objective import CHI2_THRESHOLD, SAME_DEVIANCE, Objective, SearchPoint, best_point, covariance, evaluate
+from .objective import (
+    CHI2_THRESHOLD,
+    SAME_DEVIANCE,
+    SAME_VECTOR,
+    Objective,
+    SearchPoint,
+    best_point,
+    covariance,
+    evaluate,
+)
 from .runner import ObjectiveRunner
 from .starts import STARTS_PER_ROUND, Start, descend_from, fresh_starts, hops_from
 
@@ -21,8 +30,6 @@ _FEWEST_STARTS = 16
 _MOST_STARTS = 96
 _TRIALS_PER_ROUND = 48
 """So many random vectors are evaluated, from which some of a round's starts are chosen."""
-_SAME_VECTOR = 1e-3
-"""Two descents found the same minimum, whatever their deviances, if no coordinate differs by this much."""
 _CONFIRMATIONS = 3
 """How many independent starts must reach the best minimum, for it to be trusted."""
 _SHARE_AMONG_FEW = 0.75
@@ -56,7 +63,7 @@ class SearchResult(NamedTuple):
 def search(runner: ObjectiveRunner[Likelihood], guess: Floats, seed: int, count: int | None) -> SearchResult:
     """Makes `count` starts; or by default rounds of them, until the best fit is confirmed and seems a good one."""
     likelihood, random, most = runner.objective, np.random.default_rng(seed), count or _MOST_STARTS
-    runner.is_brief, likelihood.witness = _is_brief(likelihood, guess), runner.note
+    runner.is_brief, likelihood.witness = is_brief(likelihood, guess), runner.note
     starts, ends = list[Start](), list[SearchPoint]()
     with runner.workers.progress("Searching", "starts", count) as advance:
         while len(ends) < most:
@@ -118,12 +125,12 @@ def _good_minima(ends: list[SearchPoint]) -> list[Floats]:
 
 def total_failure_error(objective: Objective, vector: Floats) -> Exception:
     """The error to raise when the model could be run at no trial value. It quotes the failure at `vector`."""
-    at = ", ".join(f"{name}={value:.4g}" for name, value in objective.bounds.values(vector).items())
     try:
         with withheld_warnings():
             objective.misfit(vector)
     except (ModelError, SimulationError) as error:
-        return type(error)(f"The model fails at every value that was tried. At {at}: {error}")
+        return objective.bounds.failure(error, vector)
+    at = objective.bounds.in_words(vector)
     return SimulationError(
         f"The model is infinitely far from the data at every value that was tried, as at {at}."
     )
@@ -139,7 +146,7 @@ def _agreeing(starts: list[Start], ends: list[SearchPoint]) -> int:
     same = [
         start
         for start, end in zip(starts, ends, strict=True)
-        if end.deviance < best.deviance + SAME_DEVIANCE or abs(end.vector - best.vector).max() < _SAME_VECTOR
+        if end.deviance < best.deviance + SAME_DEVIANCE or abs(end.vector - best.vector).max() < SAME_VECTOR
     ]
     centred = sum(one.is_centred for one in same)
     return sum(not (one.is_hop or one.is_centred) for one in same) + (
@@ -160,7 +167,7 @@ def _seems_good(likelihood: Likelihood, best: SearchPoint) -> bool:
     )
 
 
-def _is_brief(likelihood: Likelihood, vector: Floats) -> bool:
+def is_brief(likelihood: Likelihood, vector: Floats) -> bool:
     """Whether one evaluation is too quick for threads to help. The first compiles the model, so the second is timed."""
     evaluate(likelihood, vector)
     began = time.thread_time()

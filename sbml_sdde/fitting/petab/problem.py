@@ -16,6 +16,7 @@ from ..courses.likelihood import Likelihood
 from ..courses.solver import CourseSolver
 from ..courses.time_courses import Prediction
 from ..optimise.bounds import Bounds, ParameterValues, fixed_values
+from ..optimise.priors import Prior
 from ..task import FitTask
 from .experiments import (
     PetabTranslation,
@@ -178,7 +179,9 @@ def is_petab(source: object) -> bool:
 def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitTask:
     """`bounds`, if given, replace the problem's own choice of unknowns. Equal bounds fix a parameter, as in PEtab."""
     if fit_options["method"] != "dde":
-        raise ModelError('A PEtab problem has time courses, not single cells. Fit it with method="dde".')
+        raise ModelError(
+            'A PEtab problem has time courses, not single cells. Fit it with method="dde", and not as tracked.'
+        )
     problem = source if isinstance(source, PetabProblem) else load_petab(source)
     tables = problem._tables
     if bounds is None:
@@ -192,13 +195,17 @@ def petab_task(source: Any, bounds: Any, fit_options: Mapping[str, Any]) -> FitT
     search_bounds = Bounds(bounds)
     # Called only for its checks: every unknown is in the table, and every other parameter has a value.
     problem._with_nominal_values(dict.fromkeys(search_bounds.names, 1))
-    objective = partial(_likelihood, tables, search_bounds, fit_options)
-    return FitTask(search_bounds, problem.nominal_values, objective, partial(_with_values, tables))
-
-
-def _likelihood(tables: PetabTables, bounds: Bounds, fit_options: Mapping[str, Any]) -> Likelihood:
-    nominal = {name: one.nominal for name, one in tables.parameters.items()}
     priors = {name: one.prior for name, one in tables.parameters.items() if one.prior}
+    objective = partial(_likelihood, tables, search_bounds, priors, fit_options)
+    return FitTask(
+        search_bounds, problem.nominal_values, objective, partial(_with_values, tables), priors=priors
+    )
+
+
+def _likelihood(
+    tables: PetabTables, bounds: Bounds, priors: Mapping[str, Prior], fit_options: Mapping[str, Any]
+) -> Likelihood:
+    nominal = {name: one.nominal for name, one in tables.parameters.items()}
     return Likelihood(
         time_courses(tables, CourseSolver.of(fit_options, tables.models.values()))[0], bounds, nominal, priors
     )

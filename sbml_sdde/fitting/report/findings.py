@@ -18,6 +18,19 @@ TOO_NARROW = (
     "or the bounds be too tight."
 )
 
+STILL_MOVING = "The intervals still moved as simulations were added, so they are rough. Raise `paths`, or narrow the bounds."
+
+
+class SampledLogLikelihood(float):
+    """A log-likelihood that comes from random simulations. Its `sampling_error` is the SD that other seeds would show."""
+
+    sampling_error: float
+
+    def __new__(cls, value: float, sampling_error: float = 0) -> "SampledLogLikelihood":
+        number = super().__new__(cls, value)
+        number.sampling_error = sampling_error
+        return number
+
 
 class Estimate(NamedTuple):
     value: float
@@ -61,6 +74,8 @@ class Trace(NamedTuple):
     curve: tuple[Floats, Floats]
     censoring: Any = 0
     """Below zero where a measurement is an upper limit, and above zero where it is a lower one."""
+    bands: tuple[Floats, ...] = ()
+    """For a tracked series, the low and high ends at each `x`: of the next measurement, and then of the `curve`."""
 
 
 class Panel(NamedTuple):
@@ -96,9 +111,13 @@ class FitFindings(NamedTuple):
     estimated: int
     """How many numbers were estimated: the unknowns, and the `sds`."""
     starts: pandas.DataFrame
+    inference: Any
+    """The `Inference` from which a posterior is drawn."""
     doubts: tuple[str, ...] = ()
     sampling_error: float | None = None
     """The standard error of `log_likelihood`, if that comes from random simulations."""
+    estimated_by: str = ""
+    """A phrase that says what the estimates rest on, if that is not the `objective`."""
 
     @property
     def aic(self) -> float:

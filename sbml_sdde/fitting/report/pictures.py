@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -17,6 +18,8 @@ _MOST_DATA_PANELS = 24
 _MOST_PROFILES = 36
 _MOST_IN_LEGEND = 8
 """A panel with more traces gets no legend, and one with more experiments no names on its axis."""
+_MANY_POINTS = 300
+"""A trace with so many measurements gets smaller marks."""
 _FEWEST_BARS = 6
 """A histogram leaves room for at least so many bars."""
 _DATA_HEIGHT = 3.9
@@ -58,7 +61,19 @@ def draw_fit(figure: Figure, findings: FitFindings) -> None:
     )
     part = "".join(f", {most} of {count} {what}" for count, most, what in counts if count > most)
     marks = "bars" if findings.panels[0].bar_width else "points"
-    figure.suptitle(labels.title(f"data ({marks}) and the fitted model (lines){part}"), x=0.01, ha="left")
+    model = "the filter's 90% bands" if findings.panels[0].traces[0].bands else "the fitted model (lines)"
+    figure.suptitle(labels.title(f"data ({marks}) and {model}{part}"), x=0.01, ha="left")
+
+
+def use_log_ticks(axes: Axes, axis: Axis, low: float, high: float) -> None:
+    """Makes an axis logarithmic, with plain numbers, if its values span a wide range above zero."""
+    if low > 0 and high > 20 * low:
+        (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+        axis.set(
+            major_locator=LogLocator(subs=(1, 3) if high < 200 * low else (1,), numticks=5),
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+            minor_formatter=NullFormatter(),
+        )
 
 
 def _profiled(findings: FitFindings) -> list[str]:
@@ -100,6 +115,9 @@ def _draw_histogram(data: Axes, residuals: Axes, panel: Panel) -> None:
 def _draw_traces(data: Axes, residuals: Axes, panel: Panel) -> None:
     for index, trace in enumerate(panel.traces):
         color = "C0" if panel.ticks else f"C{index % 10}"
+        size = 3.5 if len(trace.x) < _MANY_POINTS else 1.5
+        for band, alpha in zip(trace.bands, (0.15, 0.35), strict=False):
+            data.fill_between(trace.x, *band, color="C1", alpha=alpha, linewidth=0)
         # A leading space, because legends skip labels that start with an underscore.
         sides = np.broadcast_to(np.sign(trace.censoring), trace.x.shape)
         data.errorbar(
@@ -108,14 +126,14 @@ def _draw_traces(data: Axes, residuals: Axes, panel: Panel) -> None:
             trace.errors[:, sides == 0],
             fmt="o",
             color=color,
-            markersize=3.5,
+            markersize=size,
             linewidth=0.7,
             label=f" {literal(trace.label)}",
         )
         for side in np.unique(sides[sides != 0]):  # A limit is a hollow triangle that points into its range.
             limits = trace.x[sides == side], trace.measured[sides == side]
             data.plot(*limits, "^" if side > 0 else "v", color=color, markersize=5, fillstyle="none")
-        is_sparse = len(trace.curve[0]) <= len(trace.x) and np.ptp(trace.curve[0]) == 0
+        is_sparse = 0 < len(trace.curve[0]) <= len(trace.x) and np.ptp(trace.curve[0]) == 0
         data.plot(
             *trace.curve,
             color=color if panel.traces[1:] and not panel.ticks else "C1",
@@ -124,7 +142,9 @@ def _draw_traces(data: Axes, residuals: Axes, panel: Panel) -> None:
             markeredgewidth=2,
             linewidth=1.5,
         )
-        residuals.plot(trace.x[sides == 0], trace.residuals[sides == 0], "o", color=color, markersize=3)
+        residuals.plot(
+            trace.x[sides == 0], trace.residuals[sides == 0], "o", color=color, markersize=min(size, 3)
+        )
     if panel.is_logarithmic:
         data.set_yscale("log")
         least = min((trace.measured - trace.errors[0]).min() for trace in panel.traces)
@@ -173,11 +193,5 @@ def _draw_profile(axes: Axes, estimate: Estimate, drop: float) -> None:
     axes.plot(estimate.value, 0, "o", color="C1", clip_on=False)
     axes.set_ylim(0, 1.8 * drop)
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    if values[0] > 0 and values[-1] > 20 * values[0]:
-        axes.set_xscale("log")
-        axes.xaxis.set(
-            major_locator=LogLocator(subs=(1, 3) if values[-1] < 200 * values[0] else (1,), numticks=5),
-            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
-            minor_formatter=NullFormatter(),
-        )
+    use_log_ticks(axes, axes.xaxis, values[0], values[-1])
     axes.set_title(wrapped(estimate.remark, 36), fontsize="small", loc="left", color="#c1121f")

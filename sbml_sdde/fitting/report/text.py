@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import pandas
 
+from ...model.model import Model
 from ...sbml.glossary import glossary, titled
 from ...support import display
 from ...version import VERSION
-from .findings import Estimate, FitFindings
+from .findings import FitFindings
 
 _CSV_FORMAT_VERSION = 1
 _HEADINGS = ["parameter", "estimate", "95% interval", "bounds", "remark"]
@@ -47,17 +48,18 @@ def as_csv(findings: FitFindings) -> str:
 
 
 def as_text(findings: FitFindings) -> str:
-    rows = display.text_table([_HEADINGS, *_rows(findings)])
-    sentences = (textwrap.fill(one, 110) for one in (*_details(findings), *findings.doubts))
-    text = "\n".join([f"Fit of {_title(findings)} to {findings.data}", "", *rows, "", *sentences])
-    return text.encode("ascii", "backslashreplace").decode()
+    heading = f"Fit of {model_title(findings.model)} to {findings.data}"
+    return plain_text(heading, [_HEADINGS, *_rows(findings)], [*_details(findings), *findings.doubts])
 
 
 def fragment(findings: FitFindings) -> str:
     """The report as HTML for a notebook, without the figure."""
-    sentences = _paragraphs([*_details(findings), *findings.doubts])
+    sentences = paragraphs([*_details(findings), *findings.doubts])
     return display.card(
-        f"Fit of {_title(findings)}", findings.data, display.table(_HEADINGS, _rows(findings)), sentences
+        f"Fit of {model_title(findings.model)}",
+        findings.data,
+        display.table(_HEADINGS, _rows(findings)),
+        sentences,
     )
 
 
@@ -68,22 +70,73 @@ def page(findings: FitFindings) -> str:
     from .pictures import draw_fit, figure_size
 
     draw_fit(figure := Figure(figure_size(findings), layout="constrained"), findings)
-    title, rows = f"Fit of {_title(findings)}", _rows(findings)
+    of_bands = (
+        "The light band is where the model expects 90% of the measurements, each given those before it. The dark band "
+        "has 90% of the chance for the observable itself, given that measurement too. "
+    )
+    key = (
+        "Residuals within the grey band are less than two SDs. A profile shows how much worse the best fit gets when "
+        "one parameter is held at each value. Its 95% interval is where the log-likelihood falls by less than "
+        f"{findings.interval_drop:.3g}."
+    )
+    return whole_page(
+        f"Fit of {model_title(findings.model)}",
+        [f"The data are {findings.data}.", *_details(findings)],
+        [_HEADINGS, *_rows(findings)],
+        findings.doubts,
+        display.picture(
+            figure, "The data over the fitted model, the residuals, and the profile of each parameter"
+        ),
+        of_bands * bool(findings.panels[0].traces[0].bands) + key,
+        findings.model,
+    )
+
+
+def plain_text(heading: str, rows: Sequence[Sequence[str]], sentences: Sequence[str]) -> str:
+    """A report for a terminal. The first of the `rows` has the table's headings."""
+    text = "\n".join(
+        [heading, "", *display.text_table(rows), "", *(textwrap.fill(one, 110) for one in sentences)]
+    )
+    return text.encode("ascii", "backslashreplace").decode()
+
+
+def whole_page(
+    title: str,
+    sentences: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    doubts: Sequence[str],
+    picture: str,
+    key: str,
+    model: Model,
+) -> str:
+    """The page of a fit or of a posterior. `picture` is HTML, and `key` explains it."""
     body = f"""<h1>{display.text(title)}</h1>
-{_paragraphs([f"The data are {findings.data}.", *_details(findings)])}
-{display.table(_HEADINGS, rows, len(rows))}
-{f'<div class="doubts">{_paragraphs(findings.doubts)}</div>' * bool(findings.doubts)}
-{display.picture(figure, "The data over the fitted model, the residuals, and the profile of each parameter")}
-<p class="key">Residuals within the grey band are less than two SDs. A profile shows how much worse the best fit
-gets when one parameter is held at each value. Its 95% interval is where the log-likelihood falls by less than
-{findings.interval_drop:.3g}.</p>
-<details><summary>The fitted model</summary>{findings.model._repr_html_()}</details>
+{paragraphs(sentences)}
+{display.table(rows[0], rows[1:], len(rows))}
+{f'<div class="doubts">{paragraphs(doubts)}</div>' * bool(doubts)}
+{picture}
+<p class="key">{display.text(key)}</p>
+<details><summary>The fitted model</summary>{model._repr_html_()}</details>
 <p class="key">Computed by sbml-sdde {VERSION}.</p>"""
     return display.page(title, _STYLE, body)
 
 
-def _title(findings: FitFindings) -> str:
-    return glossary(findings.model.sbml, findings.model.id).title or f"the {titled(findings.model.id)}"
+def model_title(model: Model) -> str:
+    return glossary(model.sbml, model.id).title or f"the {titled(model.id)}"
+
+
+def with_interval(value: float, interval: tuple[float, float] | None) -> tuple[str, str]:
+    """A value and its interval as text, with enough digits to tell the ends apart."""
+    if not interval:
+        return f"{value:.4g}", ""
+    low, high = interval
+    digits = min(max(3, 2 + math.ceil(math.log10((abs(value) or 1) / (high - low or 1)))), 10)
+    shown, *ends = (f"{float(f'{one:.{digits}g}'):.12g}" for one in (value, low, high))
+    return shown, " to ".join(ends)
+
+
+def paragraphs(sentences: Sequence[str]) -> str:
+    return "".join(f"<p>{display.text(one)}</p>" for one in sentences)
 
 
 def _details(findings: FitFindings) -> list[str]:
@@ -96,25 +149,12 @@ def _details(findings: FitFindings) -> list[str]:
             f"{findings.log_likelihood:.2f}, and the AIC {findings.aic:.2f}. "
             f"Their sampling errors are {error:.2f} and {2 * error:.2f}."
         )
-    return [how] + [f"The estimated SD is {sds}."] * bool(sds)
+    basis = [f"The estimates rest on {findings.estimated_by}."] * bool(findings.estimated_by)
+    return [*basis, how] + [f"The estimated SD is {sds}."] * bool(sds)
 
 
 def _rows(findings: FitFindings) -> list[list[str]]:
     return [
-        [name, *_with_interval(one), "{:g} to {:g}".format(*one.bounds), one.remark]
+        [name, *with_interval(one.value, one.interval), "{:g} to {:g}".format(*one.bounds), one.remark]
         for name, one in findings.estimates.items()
     ]
-
-
-def _with_interval(estimate: Estimate) -> tuple[str, str]:
-    """The estimate and its interval as text, with enough digits to tell the ends apart."""
-    if not estimate.interval:
-        return f"{estimate.value:.4g}", ""
-    low, high = estimate.interval
-    digits = min(max(3, 2 + math.ceil(math.log10((abs(estimate.value) or 1) / (high - low or 1)))), 10)
-    value, *ends = (f"{float(f'{one:.{digits}g}'):.12g}" for one in (estimate.value, low, high))
-    return value, " to ".join(ends)
-
-
-def _paragraphs(sentences: Sequence[str]) -> str:
-    return "".join(f"<p>{display.text(one)}</p>" for one in sentences)

@@ -15,7 +15,7 @@ from ..jump.hybrid.method import HYBRID
 from ..sdde import options as sdde
 from ..sdde.method import SDDE
 from ..sdde.tuning.doubts import advise_whole_molecules
-from ..shared.contract import Batch, Method, Sampler, Tally, Workers
+from ..shared.contract import Batch, Method, Particles, Sampler, Tally, Workers
 from .choice import Choice, choose
 
 _METHODS = {"sdde": SDDE, "hybrid": HYBRID, "exact": EXACT}
@@ -53,6 +53,9 @@ class AutoSampler(Sampler):
 
     def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
         return self._chosen.sample_to_hand_over(first, count, earlier)
+
+    def particles(self, first: int) -> Particles:
+        return self._chosen.particles(first)
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         with self._passing_on_doubts():

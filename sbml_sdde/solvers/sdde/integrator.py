@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.generator import SEEDS, by_path, in_blocks, path_words
+from ...codegen.generator import SEEDS, by_path, in_blocks
 from ...codegen.machine import Workspace, host, vectors
 from ...codegen.state import FIELDS, Record, State
 from ...codegen.values import SINGLES
@@ -21,7 +21,7 @@ from ...network.expression import Expr
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, require_memory
 from ..shared.contract import Batch
-from ..shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
+from ..shared.driver import PHASE, RESEEDS, UNITS, Leg, Phase, Remedy, Runner
 from .delays.delay_line import DRAWN_DELAYS, DRAWN_FIELDS, drawn_fields
 from .delays.hand_over import HandOver, TimedAmounts
 from .delays.initial_pending import HISTORY_SCALES
@@ -174,7 +174,8 @@ class Integrator(Runner[SddeCall]):
         arguments |= {
             UNITS: blocks,
             PHASE: leg.phase,
-            SEEDS: in_blocks(path_words(problem.seed_of_run(seed), leg.paths.start, len(leg.paths)), lanes),
+            SEEDS: in_blocks(leg.seeds(problem.seed_of_run(seed)), lanes),
+            RESEEDS: leg.new_seeds is not None,
             FAILURE: new_failure(),
             RAN_OUT: vectors(blocks * program.species, lanes),
             RUNGS: np.zeros(1, np.int64),

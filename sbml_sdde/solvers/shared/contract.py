@@ -44,6 +44,20 @@ def path_after_path(*parts: Floats) -> Floats:
     return np.ascontiguousarray(np.concatenate(by_path) if len(parts) > 1 else by_path[0]).transpose(1, 2, 0)
 
 
+class Particles(Protocol):
+    """Paths that are taken from one output time to the next, while a filter chooses which of them go on."""
+
+    steps: float = 0
+    """How many steps the mean path took to the last time, if the method counts them path by path."""
+
+    def advance(self, time: float, parents: NDArray[np.int64], random: np.random.Generator) -> Batch:
+        """Replaces the paths by a copy of each of the `parents`, and takes those to the `time`.
+
+        Each copy has all that its parent had under way, and random numbers of its own. `parents` must not fall.
+        The first call begins a new path for each entry.
+        """
+
+
 class Sampler(Protocol):
     """A method that is ready to run one problem. All that it refuses outright, it has refused by now."""
 
@@ -71,6 +85,10 @@ class Sampler(Protocol):
     def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
         """Like `sample`, with the state from which a later run can resume. `earlier` is where these paths are now."""
         raise ModelError("This method cannot hand its paths over to a later run.")
+
+    def particles(self, first: int) -> Particles:
+        """Particles that begin as the paths from number `first` on."""
+        raise ModelError("This method cannot stop its paths and copy them.")
 
     def review(self, tally: Tally, paths: int) -> Mapping[str, float]:
         """Warns of what the paths met. Returns by species the share of paths that met zero, if that is a concern."""

@@ -1,4 +1,4 @@
-"""The one driver of all kernels: start some paths, advance them to a time, and hand them over to a later run.
+"""The one driver of all kernels: start some paths, advance them to a time, copy them, and hand them to a later run.
 
 A kernel returns to Python when it has reached its last output time, or with a fault. Many faults only ask for more
 memory. The driver has the method mend them, and then lets the kernel go on or try again.
@@ -10,20 +10,24 @@ from enum import Enum, IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...codegen.function import Function, Scalar, subroutine, written
+from ...codegen.generator import SEED_WORDS, path_words
 from ...codegen.machine import Target, entry_point
 from ...codegen.state import Record, State
 from ...codegen.values import INT, Value
 from ...dynamics.faults import CANCELLED, has_failed
 from ...dynamics.problem import Problem
 from ...network.numeric import Floats
-from .contract import Batch, Sampler
+from .contract import Batch, Particles, Sampler
 
 UNITS = Scalar(INT)
 """How many *units* one call of a kernel runs. A unit is a path, or a block of paths that share vectors."""
 PHASE = Scalar(INT)
 """The `Phase` that the paths of a call are in."""
+RESEEDS = Scalar(INT)
+"""Whether paths that come from a state seed their generators anew, rather than carry on with them."""
 
 Call = TypeVar("Call")
 
@@ -58,6 +62,14 @@ class Leg(NamedTuple):
     """Whether the final state is wanted. If not, completions that are due after the problem's end may be dropped,
     and paths that do not begin from a `state` take turns with one memory.
     """
+    new_seeds: NDArray[np.int64] | None = None
+    """By path, the words with which copies of one path seed their generators anew, so that they part."""
+
+    def seeds(self, seed: int) -> NDArray[np.int64]:
+        """The kernel's argument `SEEDS`, in a run with this seed."""
+        return (
+            path_words(seed, self.paths.start, len(self.paths)) if self.new_seeds is None else self.new_seeds
+        )
 
     @property
     def has_own_memory(self) -> bool:
@@ -79,6 +91,14 @@ class Runner(ABC, Generic[Call]):
         """The outputs at the next of the problem's output times, and the state at the last of those."""
         call = self._run(Leg(range(state.paths), times, Phase.GO_ON, state, keeps_state=True))
         return self.batch(call), self._state(call)
+
+    def branch(self, earlier: Call, parents: NDArray[np.int64], leg: Leg) -> Call:
+        """Runs a leg whose paths are copies of the `parents` in a finished call. That call is spent afterwards."""
+        return self._run(leg._replace(state=self._state(earlier).copy(parents)))
+
+    def mean_steps(self, call: Call) -> float:
+        """How many steps the mean path of a finished leg took, if the kernel counts them path by path."""
+        return 0
 
     def sample(self, paths: range) -> Batch:
         """All outputs, for paths that nobody is going to resume."""
@@ -135,6 +155,22 @@ class Runner(ABC, Generic[Call]):
         """The state at the problem's end, in terms that do not depend on this runner's step or memory."""
 
 
+class _KernelParticles(Particles, Generic[Call]):
+    def __init__(self, runner: Runner[Call], first: int) -> None:
+        self._runner, self._first = runner, first
+        self._call: Call | None = None
+
+    def advance(self, time: float, parents: NDArray[np.int64], random: np.random.Generator) -> Batch:
+        runner, times, paths = self._runner, np.array([time]), range(self._first, self._first + len(parents))
+        if self._call is None:
+            self._call = runner._run(runner.first_leg(paths, times, keeps_state=True))
+        else:
+            seeds = random.bit_generator.random_raw((len(paths), SEED_WORDS)).view(np.int64)
+            self._call = runner.branch(self._call, parents, Leg(paths, times, Phase.GO_ON, None, True, seeds))
+        self.steps = runner.mean_steps(self._call)
+        return runner.batch(self._call)
+
+
 class KernelSampler(Sampler):
     """A sampler whose paths come from a `Runner`."""
 
@@ -145,6 +181,9 @@ class KernelSampler(Sampler):
 
     def sample_to_hand_over(self, first: int, count: int, earlier: State | None) -> tuple[Batch, State]:
         return self.runner.sample_to_hand_over(range(first, first + count), earlier)
+
+    def particles(self, first: int) -> Particles:
+        return _KernelParticles(self.runner, first)
 
 
 def for_each_unit(write: Callable[[Function, Value], None], target: Target | None = None) -> Function:

@@ -11,7 +11,7 @@ from ....codegen.state import FIELDS, Field, Layout
 from ....codegen.values import INT, REAL, Operand, Value, at_most, external, is_finite, where
 from ....dynamics.faults import CANCELLED, Fault, has_failed
 from ....network.expression import TIME, Expr
-from ...shared.driver import PHASE, Phase, for_each_unit
+from ...shared.driver import PHASE, RESEEDS, Phase, for_each_unit
 from .dense_output import JumpDenseOutput
 from .dwelling import Pools
 from .events import JumpEvents
@@ -68,8 +68,8 @@ NEW_VALUES = Buffer(REAL)
 """The values for `NEW_ROWS`."""
 NEW_COUNT = Scalar(INT)
 """The length of `NEW_ROWS`."""
-RESEEDS = Scalar(INT)
-"""Whether resumed paths seed their generators anew, rather than carry on with them."""
+SINCE = Scalar(REAL)
+"""The last output time of the call that left the paths' state."""
 KEEPS_STATE = Scalar(INT)
 """Whether each path must leave a state from which a later call can go on."""
 BACKWARDS = Buffer(INT)
@@ -182,9 +182,9 @@ class PathLoop:
             f[FIELDS].viewed_as(INT)[index] = f[INITIAL].viewed_as(INT)[index]
         with f.range(0, f[DRAWN_COUNT]) as index:
             f[FIELDS][f[DRAWN_PLACES][index]] = f[DRAWN][self._number * f[DRAWN_COUNT] + index]
-        path.generator[0], path.generator[1] = self._seeds[0], self._seeds[1]
         if self._events:
             self._events.engine.reset(self._seeds[2])
+        self._seed()
         for read in program.lagged_copies:
             path[read.row] = path[read.source]
         for source in program.remembered:
@@ -202,9 +202,7 @@ class PathLoop:
         """
         path, f = self._path, self._f
         with f.when(f[RESEEDS] > 0):
-            path.generator[0], path.generator[1] = self._seeds[0], self._seeds[1]
-            if self._events:
-                self._events.engine.reseed(self._seeds[2])
+            self._seed()
         self._queues.open()
         move_to(path, f[START])
         self._initialise()
@@ -212,9 +210,25 @@ class PathLoop:
             set_row(path, f[NEW_ROWS][index], f[NEW_VALUES][index])
 
     def _go_on(self) -> None:
-        """Takes up a path exactly where the last call left it."""
+        """Takes up a path exactly where the last call left it, or a copy that is to part from it there."""
+        with self._f.when(self._f[RESEEDS] > 0):
+            self._part()
         self._queues.open()
         self._look_ahead.go_on()
+
+    def _part(self) -> None:
+        """Draws afresh what a path has drawn ahead. It is known not to have jumped up to the last output time."""
+        path, f = self._path, self._f
+        self._seed()
+        self._queues.empty_stocks()
+        path[TIME] = f[SINCE]
+        path.variable(CLOCK).set(exponential(path.generator))
+        f[ALL_STEPS][0] -= self._steps.get()  # The earlier call has counted these.
+
+    def _seed(self) -> None:
+        self._path.generator[0], self._path.generator[1] = self._seeds[0], self._seeds[1]
+        if self._events:
+            self._events.engine.reseed(self._seeds[2])
 
     def _come_from_lane(self) -> None:
         refresh_propensities(self._path)

@@ -54,17 +54,26 @@ class PathMemory:
         capacity: Capacity,
         units: int,
     ) -> None:
-        self.capacity, self._layout, self._initial = capacity, layout, initial.copy()
+        self.capacity, self.layout, self._initial = capacity, layout, initial.copy()
         self.lay_out_queues(self._initial)
         # A margin keeps the hot memory of two threads out of one cache line.
         self.fields = np.empty(units * layout.size + 32)[16:-16].reshape(units, -1)
         self.fields[:] = self._initial
-        self.entries = np.empty((units, capacity.queues.sum(), program.entry_size))
+        # Capacities are powers of two. Without a further cache line, the rings of all lanes would compete for a few.
+        self.entries = np.empty((units, capacity.queues.sum() + 8, program.entry_size))
         self.segments = np.empty((units, len(program.remembered), capacity.past, SEGMENT))
         self.events = events.new_memory(program.events, capacity.event_slots, units=units)
+        self._whole = self.fields, self.entries, self.segments, self.events[events.MEMORY]
+
+    def resize(self, units: int) -> bool:
+        """Uses only so many of the paths that the memory was made for. Returns whether it has that many."""
+        if has_room := units <= len(self._whole[0]):
+            self.fields, self.entries, self.segments, of_events = (one[:units] for one in self._whole)
+            self.events |= events.MEMORY.by_unit(of_events)
+        return has_room
 
     def part(self, field: Field) -> NDArray[Any]:
-        return self._layout.part(self.fields, field)
+        return self.layout.part(self.fields, field)
 
     @property
     def rings(self) -> NDArray[np.int64]:
@@ -73,7 +82,7 @@ class PathMemory:
 
     def lay_out_queues(self, fields: Floats) -> None:
         """Sets those of the fields that say where the rings are, which depends on the capacity."""
-        rings, queues = self._layout.part(fields, RINGS), self.capacity.queues
+        rings, queues = self.layout.part(fields, RINGS), self.capacity.queues
         rings[..., FIRST::RING_FIELDS], rings[..., CAPACITY::RING_FIELDS] = np.cumsum(queues) - queues, queues
 
     def arguments(self) -> dict[Any, Any]:

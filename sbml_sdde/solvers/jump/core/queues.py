@@ -56,6 +56,12 @@ class Queues:
                     QuickHeap(self._path, queue).open()
             self._note_head(queue)
 
+    def empty_stocks(self) -> None:
+        """Forgets the random delays that were drawn ahead."""
+        if self._path.program.has_heaps:
+            with self._path.f.range(0, self._path.program.delays) as queue:
+                self._stock(queue).viewed_as(INT)[0] = 0
+
     def soonest(self) -> Value:
         return self._due[1]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ....codegen.formulas import CONSTANTS, constant_values
 from ....codegen.function import Buffer
-from ....codegen.generator import SEEDS, path_words
+from ....codegen.generator import SEEDS
 from ....codegen.machine import Compiled
 from ....codegen.state import State
 from ....dynamics import events, faults
@@ -28,8 +28,9 @@ from ....network.parts import Channel
 from ....network.starting import SIZE
 from ....support.errors import SimulationError, require_memory
 from ...shared.contract import Batch, Workers, path_after_path
-from ...shared.driver import PHASE, UNITS, Leg, Phase, Remedy, Runner
+from ...shared.driver import PHASE, RESEEDS, UNITS, Leg, Phase, Remedy, Runner
 from . import kernel, path_code
+from .copying import copy_paths
 from .dense_output import SEGMENT
 from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
@@ -66,6 +67,18 @@ class Outcome(NamedTuple):
     """The steps of the mean path, or those of a path that was cut short, scaled up to the whole run."""
 
 
+class Parents(NamedTuple):
+    """The paths of an earlier call from which those of a leg are copied."""
+
+    memory: PathMemory
+    numbers: NDArray[np.int64]
+    time: float
+    steps: float
+    """How many steps the mean path took in that call."""
+    spare: PathMemory | None
+    """A memory that nothing needs any more. Fresh memory would take longer to get than a short leg takes to run."""
+
+
 class JumpCall(NamedTuple):
     """One call of the kernel, with the memory and the arguments in which it leaves its results."""
 
@@ -74,6 +87,7 @@ class JumpCall(NamedTuple):
     memory: PathMemory
     arguments: dict[Any, Any]
     tallies: dict[Buffer, NDArray[Any]]
+    parents: Parents | None
 
 
 class JumpRunner(Runner[JumpCall]):
@@ -152,13 +166,30 @@ class JumpRunner(Runner[JumpCall]):
         values = np.concatenate([part.values for part in parts], axis=2)
         return Outcome(values, tallies, 1.0, int(tallies[kernel.ALL_STEPS][0]) / len(paths))
 
-    def _prepare(self, leg: Leg, budget: int = kernel.WHOLE_PATH, at_once: int = 1) -> JumpCall:
+    def branch(self, earlier: JumpCall, parents: NDArray[np.int64], leg: Leg) -> JumpCall:
+        """Copies memory to memory, since a `State` in between would cost far more than the steps of a short leg."""
+        spare, time = earlier.parents.memory if earlier.parents else None, earlier.leg.times.item(-1)
+        return self._run(leg, Parents(earlier.memory, parents, time, self.mean_steps(earlier), spare))
+
+    def mean_steps(self, call: JumpCall) -> float:
+        return int(call.tallies[kernel.ALL_STEPS][0]) / len(call.leg.paths)
+
+    def _run(self, leg: Leg, parents: Parents | None = None) -> JumpCall:
+        return self.drive(lambda: self._prepare(leg, parents=parents))
+
+    def _prepare(
+        self, leg: Leg, budget: int = kernel.WHOLE_PATH, at_once: int = 1, parents: Parents | None = None
+    ) -> JumpCall:
         """`at_once` says how many paths run side by side."""
         problem, count, tallies = self.problem, len(leg.paths), self._new_tallies()
         if leg.state:
             self._capacity = self._states.capacity_for(leg.state, self._capacity)
         units = count if leg.has_own_memory else at_once
-        memory = PathMemory(self.program, self._layout, self._initial, self._capacity, units)
+        memory = parents.spare if parents else None
+        if not (memory and memory.capacity is self._capacity and memory.resize(units)):
+            memory = PathMemory(self.program, self._layout, self._initial, self._capacity, units)
+        if parents:
+            copy_paths(parents.memory, parents.numbers, memory)
         phase, drawn = leg.phase, {} if leg.phase is Phase.GO_ON else self._drawn(leg)
         if leg.state:
             for place, values in drawn.items():
@@ -175,10 +206,11 @@ class JumpRunner(Runner[JumpCall]):
             UNITS: count,
             PHASE: phase,
             HORIZONS: np.where(forgets, problem.end, math.inf),
-            SEEDS: path_words(problem.seed_of_run(problem.seed), leg.paths.start, count),
+            SEEDS: leg.seeds(problem.seed_of_run(problem.seed)),
             path_code.STOP: leg.times.item(-1),
             faults.FAILURE: faults.new_failure(),
-            kernel.RESEEDS: self._states.needs_new_generators(leg.state),
+            RESEEDS: self._states.needs_new_generators(leg.state),
+            kernel.SINCE: parents.time if parents else leg.state.time if leg.state else problem.start,
             kernel.KEEPS_STATE: leg.keeps_state,
             kernel.BUDGET: budget,
             kernel.TURN: kernel.WHOLE_PATH,
@@ -189,7 +221,7 @@ class JumpRunner(Runner[JumpCall]):
             kernel.POINTS: len(leg.times),
             kernel.OUT: new_outputs((count, len(self._recorded), len(leg.times))),
         }
-        return JumpCall(self._kernel.code, leg, memory, arguments, tallies)
+        return JumpCall(self._kernel.code, leg, memory, arguments, tallies, parents)
 
     def _execute(self, call: JumpCall) -> int:
         call.code(call.arguments)

@@ -14,7 +14,7 @@ from ...shared.driver import Leg
 from ..core.draws import DELAY_FIELDS
 from ..core.kernel import ALL_STEPS, JumpKernel
 from ..core.queues import DELAY_ROWS
-from ..core.runner import JumpCall, JumpRunner
+from ..core.runner import JumpCall, JumpRunner, Parents
 from ..lanes.kernel import compile_lanes
 from ..lanes.lending import FEWEST_BUSY, HAS_OWN_MEMORY
 from ..lanes.memory import LANES, WIDTH
@@ -22,6 +22,8 @@ from ..lanes.plan import LanePlan
 
 WORTH_COMPILING = 2**18
 """Lanes are compiled for a model once its paths have taken about this many steps alone, which spares short runs."""
+_FEWEST_STEPS = 8
+"""A path with fewer steps in a leg loses more time in joining and leaving a lane than it gains there."""
 _MOST_BYTES = 2**28
 """The most memory that the paths in one thread's lanes may take together."""
 _STEPS_ALONE = WeakKeyDictionary[Compiled, int]()
@@ -37,25 +39,26 @@ class ExactRunner(JumpRunner):
         super().__init__(problem, counts, workers)
         self._counts = counts
 
-    def _run(self, leg: Leg) -> JumpCall:
-        if len(leg.paths) < FEWEST_BUSY or not self.program.suits_lanes:
-            return super()._run(leg)
+    def _run(self, leg: Leg, parents: Parents | None = None) -> JumpCall:
+        is_brief = parents and parents.steps < _FEWEST_STEPS
+        if is_brief or len(leg.paths) < FEWEST_BUSY or not self.program.suits_lanes:
+            return super()._run(leg, parents)
         code = self._kernel.code
         if (left := WORTH_COMPILING - _STEPS_ALONE.get(code, 0)) > 0:
-            call = self.drive(lambda: self._prepare(leg, budget=left // len(leg.paths)))
+            call = self.drive(lambda: self._prepare(leg, left // len(leg.paths), parents=parents))
             is_over_budget = call.arguments[FAILURE][0] > 0
             taken = left if is_over_budget else int(call.tallies[ALL_STEPS][0])
             _STEPS_ALONE[code] = _STEPS_ALONE.get(code, 0) + taken
             if not is_over_budget:
                 return call
-        return self.drive(lambda: self._prepare_lanes(leg))
+        return self.drive(lambda: self._prepare_lanes(leg, parents))
 
-    def _prepare_lanes(self, leg: Leg) -> JumpCall:
+    def _prepare_lanes(self, leg: Leg, parents: Parents | None) -> JumpCall:
         """A call of the lanes, unless so much is under way that paths should take turns with one memory."""
         at_once = min(len(leg.paths), LANES)
         if not leg.has_own_memory and self._bytes(self._capacity, at_once) > _MOST_BYTES:
             return self._prepare(leg)
-        call = self._prepare(leg, at_once=at_once)
+        call = self._prepare(leg, at_once=at_once, parents=parents)
         call.arguments[CONSTANTS] = constant_values(self._lanes.constants, self._at_start)
         call.arguments[HAS_OWN_MEMORY] = leg.has_own_memory
         return call._replace(code=self._lanes.code)

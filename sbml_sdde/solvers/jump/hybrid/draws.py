@@ -64,6 +64,7 @@ class Draws:
         generator[0], generator[1] = words[0], words[1]
         with self._f.range(0, 2 * _STREAMS) as word:
             self._words[word] = next_bits(generator)
+        self._unused[0] = self._unused[1] = 0
 
     def exponential_and_uniform(self) -> tuple[Value, Value]:
         """A unit exponential number, and a uniform one with 31 bits that is strictly between 0 and 1."""

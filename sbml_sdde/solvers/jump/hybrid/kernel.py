@@ -60,6 +60,10 @@ class HybridLoop(PathLoop):
         self._leap.end_now()
         self._steps.set(self._steps.get() - 1)
 
+    def _part(self) -> None:
+        super()._part()
+        Draws(self._path).seed(self._seeds + 2)
+
     def _initialise(self) -> None:
         leap = self._leap
         for channel in leap.channels():

@@ -90,11 +90,15 @@ def _memory(code: BlockCode) -> Array:
     return code.field(_LADDER, _PEAKS + 2 * len(code.program.states))
 
 
-def begin_paths(code: BlockCode, entropy: Value) -> None:
+def begin_paths(code: BlockCode) -> None:
     memory = _memory(code)
     with code.f.range(0, _PEAKS + 2 * len(code.program.states)) as place:
         memory[place] = 0
-    memory.viewed_as(INTS)[_ENTROPY], memory[_LIMIT] = entropy, math.inf
+    memory[_LIMIT] = math.inf
+
+
+def seed_paths(code: BlockCode, entropy: Value) -> None:
+    _memory(code).viewed_as(INTS)[_ENTROPY] = entropy
 
 
 class Ladder:

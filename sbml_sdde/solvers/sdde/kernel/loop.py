@@ -14,7 +14,7 @@ from ....dynamics.faults import CANCELLED
 from ....dynamics.problem import Problem
 from ....network.expression import Expr
 from ....network.starting import SIZE
-from ...shared.driver import PHASE, UNITS, Phase, for_each_unit
+from ...shared.driver import PHASE, RESEEDS, UNITS, Phase, for_each_unit
 from ..delays.distributed_line import clear_distributed, release_distributed
 from ..delays.dwelling import pools, schedule_dwelling
 from ..delays.initial_pending import add_history, clear_lines, set_cursors
@@ -110,6 +110,8 @@ def _simulate(code: BlockCode, block: Value) -> None:
     set_cursors(code, f[FIRST_POSITION].to(INT))
     with f.when(~f[PHASE].equals(Phase.GO_ON)):
         _start_run(code, block, events)
+    with f.when(f[RESEEDS] > 0):
+        _seed(code, block, events)
     clock, point = Clock(f), f.variable(f.constant(0, INT))
     with f.forever() as leave_if:
         now, is_output = clock.arrive()
@@ -148,18 +150,25 @@ def _start_run(code: BlockCode, block: Value, events: SddeEvents | None) -> None
     it.
     """
     f, generators = code.f, code.field(_GENERATORS, SEED_WORDS)
-    seeds = f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
-    for word in range(SEED_WORDS):
-        generators[word] = seeds[word]
-    if events:
-        events.engine.reseed(seeds[2])
-    SCHEMES[code.program.scheme].begin_paths(code, seeds[3])
+    SCHEMES[code.program.scheme].begin_paths(code)
+    seeds = _seed(code, block, events)
     clear_carried(code)
     add_history(code, generators + 2, f[DRAWS_PER_STEP])
     # How many random numbers the history takes depends on the other paths. The second generator is seeded
     # anew, so that a path's later numbers do not.
     generators[2], generators[3] = mixed(seeds[2]), mixed(seeds[3])
     schedule_dwelling(code)
+
+
+def _seed(code: BlockCode, block: Value, events: SddeEvents | None) -> Array:
+    """Seeds all sources of the block's random numbers. Returns its `SEEDS`."""
+    seeds = code.f[SEEDS].viewed_as(INTS) + SEED_WORDS * block
+    for word in range(SEED_WORDS):
+        code.field(_GENERATORS, SEED_WORDS)[word] = seeds[word]
+    if events:
+        events.engine.reseed(seeds[2])
+    SCHEMES[code.program.scheme].seed(code, seeds[3])
+    return seeds
 
 
 def _advance(code: BlockCode, clock: Clock, generators: Array, block: Value) -> None:

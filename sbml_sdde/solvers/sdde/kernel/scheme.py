@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ....codegen.function import Scalar
 from ....codegen.values import REAL, Value
-from ..implicit.ladder import begin_paths
+from ..implicit.ladder import begin_paths, seed_paths
 from .block_code import BlockCode
 from .program import IMPLICIT
 from .proposal import Proposal
@@ -57,12 +57,16 @@ class Scheme(NamedTuple):
     """The rough cost of a step, relative to an explicit one."""
     inset: float = 1e-7
     """The least `clock.INSET`: a share of the step so small that nothing can happen in it."""
-    begin_paths: Callable[[BlockCode, Value], None] = lambda code, entropy: None
-    """Writes the code that prepares the scheme's own memory for a run, given random bits for each path."""
+    begin_paths: Callable[[BlockCode], None] = lambda code: None
+    """Writes the code that prepares the scheme's own memory for a run."""
+    seed: Callable[[BlockCode, Value], None] = lambda code, entropy: None
+    """Writes the code that seeds the scheme's own random numbers, given random bits for each path."""
 
 
 SCHEMES = {
     "Euler-Maruyama": Scheme(euler_maruyama, stable_up_to=0.5),
     "predictor-corrector": Scheme(predictor_corrector, stable_up_to=0.5),
-    IMPLICIT: Scheme(trapezoid_ladder, stable_up_to=math.inf, cost=100, inset=0, begin_paths=begin_paths),
+    IMPLICIT: Scheme(
+        trapezoid_ladder, stable_up_to=math.inf, cost=100, inset=0, begin_paths=begin_paths, seed=seed_paths
+    ),
 }

@@ -5,24 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dynamics.problem import Problem
-from ...model.model import Model
-from ...network.expression import TIME, Expr, walk
-from ...network.numeric import Floats, evaluating
-from ...running.methods import find_method, options_for
-from ...running.options import pose_problem
-from ...running.threads import OneTask
-from ...running.variation import prepare_sampler
-from ...solvers.auto.choice import Choice
-from ...solvers.auto.method import AutoSampler
-from ...solvers.jump.hybrid.cost import HybridPlan
-from ...solvers.sdde.method import SddePlan
-from ...solvers.shared.contract import Sampler, Workers
-from ...solvers.shared.driver import KernelSampler
-from ...support.errors import ModelError, SimulationError
-from ..courses.protocol import needs_solver
-from ..data.unknowns import Unknowns, measurable
-from ..optimise.bounds import ParameterValues
+from ..dynamics.problem import Problem
+from ..model.model import Model
+from ..network.expression import TIME, Expr, walk
+from ..network.numeric import Floats, evaluating
+from ..running.methods import find_method, options_for
+from ..running.options import pose_problem
+from ..running.threads import OneTask
+from ..running.variation import prepare_sampler
+from ..solvers.auto.choice import Choice
+from ..solvers.auto.method import AutoSampler
+from ..solvers.jump.hybrid.cost import HybridPlan
+from ..solvers.sdde.method import SddePlan
+from ..solvers.shared.contract import Sampler, Workers
+from ..solvers.shared.driver import KernelSampler
+from ..support.errors import ModelError, SimulationError
+from .courses.protocol import needs_solver
+from .data.unknowns import Unknowns, measurable
+from .optimise.bounds import ParameterValues
 
 _ROUGH_PATH_RANGE = (32, 1024)
 """The fewest and the most paths of a rough simulation, which the global search uses."""
@@ -61,7 +61,7 @@ class Ensemble(NamedTuple):
     def work(self, firings: float = 0) -> float:
         """About what one path costs. Its `firings`, if known, correct a pilot that has seen only its beginning."""
         sampler, system = self.sampler, self.problem.system
-        plan = sampler.plan.plan if isinstance(sampler.plan, Choice) else sampler.plan
+        plan = chosen_plan(sampler.plan)
         if isinstance(plan, SddePlan):
             steps = _WORK_PER_SDDE_TERM * sampler.effort
         elif isinstance(plan, HybridPlan):
@@ -74,6 +74,16 @@ class Ensemble(NamedTuple):
             steps + outputs + _WORK_TO_PREPARE * (not isinstance(sampler, KernelSampler | AutoSampler))
         )
 
+    def pilot(self, paths: int) -> float:
+        """Runs some paths to the end, and warns of what they meet. Returns their mean firings, if the method counts them.
+
+        The exact solver's own pilot is a single path, which may have died out early.
+        """
+        particles = self.sampler.particles(0)
+        batch = particles.advance(self.problem.end, np.arange(paths), np.random.default_rng(0))
+        self.sampler.review(batch.tally, paths)
+        return particles.steps
+
     def sample(self, paths: range) -> Outputs:
         batches, size = [], self.sampler.batch
         for first in paths[::size]:
@@ -82,6 +92,18 @@ class Ensemble(NamedTuple):
         self.sampler.review(np.sum([one.tally for one in batches], axis=0), len(paths))
         values = np.concatenate([one.values for one in batches], axis=2)
         return dict(zip(self.problem.outputs, values, strict=True))
+
+
+def chosen_plan(plan: Any) -> Any:
+    """The plan of the method that runs, which `auto` has inside its own."""
+    return plan.plan if isinstance(plan, Choice) else plan
+
+
+def without_pilot(plan: Any) -> Any:
+    """The plan, but without the exact solver's count of steps. That is quick to take anew, and may differ widely."""
+    if isinstance(plan, Choice):
+        return plan._replace(plan=without_pilot(plan.plan))
+    return plan if isinstance(plan, SddePlan | HybridPlan) else None
 
 
 class Population:

@@ -1,0 +1,1 @@
+"""Posterior distributions of the unknowns of any fit, and predictions from them."""

@@ -62,9 +62,13 @@ def fit():
     found = sd.fit(LOOP, "data.xlsx", {"tau": (0.5, 5)}, seed=1, starts=2)
     assert abs(found.values["tau"] - 2) < 1e-3
     found.save("fit.html")
+    (posterior := found.posterior()).save("posterior.nc")
+    assert abs(posterior.values["tau"] - 2) < 1e-3
     cells = sd.simulate(LOOP, times=[3], paths=100, method="exact", select="A", seed=1).paths.to_dataframe()
     found = sd.fit(LOOP, cells.droplevel("path"), {"tau": (1, 3)}, method="sdde", seed=2, starts=6, paths=500)
     assert abs(found.values["tau"] - 2) < 2 * np.ptp(found.intervals["tau"]) < 0.2
+    seen = {"observables": {"y": "normal(A, 10)"}, "tracked": True, "seed": 1, "paths": 200}
+    assert -6 < sd.log_likelihood(LOOP, pd.DataFrame({"time": [20], "y": [MEAN]}), **seen) < -3
 
 
 def open_the_samples():

@@ -101,7 +101,11 @@ def likelihood_options(arguments: Namespace) -> dict[str, Any]:
     """The options that `fit` and `log_likelihood` share."""
     names = ("method", "seed", "start", "system_size", "paths", "dt", "rtol", "atol", "threads", "progress")
     observables = pairs("--observable", arguments.observable)
-    return given(arguments, names) | history_of(arguments) | {"observables": observables}
+    return (
+        given(arguments, names)
+        | history_of(arguments)
+        | {"observables": observables, "tracked": arguments.tracked}
+    )
 
 
 def history_of(arguments: Namespace) -> dict[str, Any]:

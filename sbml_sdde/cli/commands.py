@@ -39,7 +39,7 @@ _SAMPLE_PATHS = 3
 @within_memory("Lower --keep, --paths or --points, or --select less.")
 def execute(arguments: Namespace) -> int | None:
     """Runs the command that was named, which may write over no file that it reads."""
-    outputs = [path for flag in ("out", "plot") for path in getattr(arguments, flag, [])]
+    outputs = [path for flag in ("out", "plot", "posterior") for path in getattr(arguments, flag, None) or ()]
     with writing_to(outputs, editing=arguments.model if arguments.command == "annotate" else None):
         for source in [
             *pairs("--input", getattr(arguments, "input", [])).values(),
@@ -236,18 +236,46 @@ def fit(arguments: Namespace) -> None:
         likelihood_options(arguments) | given(arguments, ["starts"]),
     )
     options |= {} if arguments.profiles is None else {"profiles": listed(arguments.profiles)}
-    with executor_of(arguments) as executor, quietly():  # The report has the doubts.
-        found = fit(
-            model, arguments.data, bounds_of(arguments.bounds or []) or None, executor=executor, **options
-        )
-
-    print(found)
-    for path in arguments.out:
-        (found.model if path in models else found).save(path)
-    if arguments.plot:
-        save_plots(found.plot())
-    if written := [*arguments.out, *arguments.plot]:
+    bounds, write_posterior = bounds_of(arguments.bounds or []) or None, _posterior_writer(arguments)
+    with executor_of(arguments) as executor, quietly():  # The reports have the doubts.
+        found = fit(model, arguments.data, bounds, executor=executor, **options)
+        # The fit is out before the posterior begins, so that nothing is lost if that is interrupted.
+        print(found, flush=True)
+        for path in arguments.out:
+            (found.model if path in models else found).save(path)
+        if arguments.plot:
+            save_plots(found.plot())
+        if arguments.posterior is not None:
+            write_posterior(found, executor)
+    if written := [*arguments.out, *arguments.plot, *(arguments.posterior or ())]:
         print(f"wrote {', '.join(written)}", file=sys.stderr)
+
+
+def _posterior_writer(arguments: Namespace) -> Callable[[Any, Any], None]:
+    """Checks files and priors before the fit. The function then samples a fit's posterior, prints and saves it."""
+    from ..fitting.optimise.bounds import Bounds
+    from ..fitting.posterior.joint_prior import read_priors
+    from ..fitting.posterior.posterior import require_posterior_path
+
+    priors, paths = pairs("--prior", arguments.prior), arguments.posterior or []
+    if priors and arguments.posterior is None:
+        raise ModelError("--prior belongs to a posterior. Add --posterior.")
+    if arguments.bounds and priors:
+        read_priors(priors, Bounds(bounds_of(arguments.bounds)))
+    pictures = [path for path in paths if path.lower().endswith((".png", ".pdf", ".svg"))]
+    save_plots, files = _plot_saver(pictures), [path for path in paths if path not in pictures]
+    for path in files:
+        require_posterior_path(path)
+
+    def write(fit: Any, executor: Any) -> None:
+        posterior = fit.posterior(priors, executor=executor, **given(arguments, ("threads", "progress")))
+        print(f"\n{posterior}")
+        for path in files:
+            posterior.save(path)
+        if pictures:
+            save_plots(posterior.plot())
+
+    return write
 
 
 def log_likelihood(arguments: Namespace) -> None:
@@ -258,7 +286,9 @@ def log_likelihood(arguments: Namespace) -> None:
         raise ModelError("Give a table: sbml-sdde log-likelihood MODEL DATA. Or give a PEtab .yaml file.")
     model, options = _model_or_problem(arguments), likelihood_options(arguments)
     with executor_of(arguments) as executor:
-        print(log_likelihood(model, arguments.data, executor=executor, **options))
+        print(found := log_likelihood(model, arguments.data, executor=executor, **options))
+    if arguments.tracked:
+        print(f"sampling error {found.sampling_error:.2g}", file=sys.stderr)  # type: ignore[attr-defined]
 
 
 def linearize(arguments: Namespace) -> None:

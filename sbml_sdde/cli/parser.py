@@ -148,6 +148,20 @@ def _add_fit(commands: Any) -> None:
     _add_likelihood_options(what, how)
     how("--starts", type=float, metavar="N", help="of the search (default: more while there is a doubt)")
     how("--profiles", nargs="*", metavar="ID", help="the unknowns that get an interval (default: all)")
+    what(
+        "--posterior",
+        nargs="*",
+        metavar="FILE",
+        help="also sample the posterior and print it; write its report to any .html, its draws to any .nc, and its "
+        "plot to any .png, .pdf or .svg",
+    )
+    what(
+        "--prior",
+        action="append",
+        default=[],
+        metavar="ID=DISTRIBUTION",
+        help="for --posterior, in quotes, such as 'tau = lognormal(1, 0.5)' (default: flat in the bounds); repeatable",
+    )
     _add_files(
         output,
         "--out",
@@ -189,14 +203,23 @@ def _add_likelihood_options(what: Any, how: Any) -> None:
         help="in quotes, such as 'y = s * (A + B)' or 'cases = poisson(rho * I)'; the outermost call may also be "
         "normal, laplace, lognormal, binomial or negative_binomial; repeatable",
     )
+    what(
+        "--tracked",
+        action="store_true",
+        help="each series is one random path, such as a cell or an outbreak; tell them apart by a column 'cell', or "
+        "give each its own column",
+    )
     what("--start", type=float, metavar="T", help="time of the initial state (default: 0)")
     _add_history(what)
     _add_system_size(what)
     how(
-        "--method", help="dde for time courses (default); auto, exact, hybrid or sdde if each row is one cell"
+        "--method",
+        help="dde for time courses (default); auto (default with --tracked), exact, hybrid or sdde for single cells",
     )
     how("--seed", type=int, metavar="N", help="makes the result repeatable (default: drawn)")
-    how("--paths", type=float, metavar="N", help="cells to simulate (default: chosen to suit the data)")
+    how(
+        "--paths", type=float, metavar="N", help="cells to simulate, or particles (default: as the data need)"
+    )
     _add_steps_and_workers(how, rtol="1e-8, or 1e-6 with random delays")
 
 

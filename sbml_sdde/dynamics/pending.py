@@ -12,6 +12,10 @@ from ..network.numeric import Floats
 
 _CELLS = 100_000
 """About how many cells of time a table of pending completions has."""
+_GRADED_CELLS = 1024
+"""A steady history for a run without an end needs only so many even cells, and as many that grow. Its curve is smooth,
+and a fit makes one for each trial value.
+"""
 _FARTHEST = 1000
 """A varying past counts as constant further back than this many lengths of the run."""
 _FARTHEST_IF_ENDLESS = 100
@@ -74,7 +78,7 @@ def steady(
         edges = np.linspace(0, end, _CELLS + 1)
     else:  # A long tail must not leave the bulk of the distribution with only a few cells.
         first = max(float(delay.quantile(NEGLIGIBLE)), 1e-20 * end)
-        edges = np.union1d(np.linspace(0, end, _CELLS // 3), np.geomspace(first, end, _CELLS // 3))
+        edges = np.union1d(np.linspace(0, end, _GRADED_CELLS), np.geomspace(first, end, _GRADED_CELLS))
     completed = np.append(0, np.cumsum(delay.mean_survival(edges) * np.diff(edges)))
     return PendingCompletions(edges, rate * completed, lambda times: rate * delay.survival(times), total)
 

@@ -85,8 +85,8 @@ def fit(
         starts: How many points the search starts from. By default, it adds more until several agree on a good fit.
         profiles: The unknowns that get a profile and an interval. By default all do; [] saves that time.
         paths: How many cells are simulated at each trial value, in a fit to cells. By default 20 for each that was
-            measured at a time; at rest, 1 to 100 by their cost. If `tracked`, the particles for each series; by default,
-            as many as the data need.
+            measured at a time; at rest, 1 to 100 by their cost. If `tracked`, the particles for each series. By
+            default as many as the data need.
         start, history, system_size, dt, rtol, atol, threads, executor, progress: As in `simulate`.
 
     Returns a `Fit`. Raises `ModelError` for wrong data, bounds or options, and that or `SimulationError` if the

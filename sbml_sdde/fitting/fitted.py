@@ -48,8 +48,8 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the data at the estimates. For single cells and tracked series it comes from simulations, and the
-        report gives its sampling error.
+        """The log-likelihood of the data at the estimates. For single cells and tracked series it comes from
+        simulations, and the report gives its sampling error.
         """
         return self._findings.log_likelihood
 
@@ -119,11 +119,11 @@ class Fit:
         executor: Any = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """Returns the `Posterior` of the unknowns, from four chains that run until they agree and 1,000 draws are effective.
+        """Returns the `Posterior` of the unknowns, from chains that run until 1,000 draws are effective.
 
         Args:
-            priors: A distribution for any unknown, such as {"tau": sd.LogNormal(1, 0.5)}, which is cut to its bounds. It
-                takes the place of a PEtab problem's own. Any other unknown is uniform within its bounds: in its
+            priors: A distribution for any unknown, such as {"tau": sd.LogNormal(1, 0.5)}, which is cut to its bounds.
+                It takes the place of a PEtab problem's own. Any other unknown is uniform within its bounds: in its
                 logarithm, if those are above zero.
             seed: The same seed gives the same draws. By default it is the fit's.
             steps: The steps after which a chain gives up, with a warning. By default 4,000 to 50,000, by their cost.
@@ -151,7 +151,9 @@ class Fit:
             return Posterior(draw_posterior(self._findings, inference, given, seed, steps, workers, executor))
 
     def plot(self) -> Figure:
-        """Returns a figure of the data over the model, the residuals, and the profiles. Tracked series lie within the bands of the filter.
+        """Returns a figure of the data over the model, the residuals, and the profiles.
+
+        Tracked series lie within the bands of the filter.
 
         >>> data = sd.simulate(sd.example("hes1"), 0, 300, 16, method="dde").mean.round()
         >>> fit = sd.fit(sd.example("hes1"), data, {"tau": (5, 60)}, seed=1)

@@ -75,7 +75,7 @@ class Ensemble(NamedTuple):
         )
 
     def pilot(self, paths: int) -> float:
-        """Runs some paths to the end, and warns of what they meet. Returns their mean firings, if the method counts them.
+        """Runs some paths to the end, and warns of what they meet. Returns their mean steps, if the method counts them.
 
         The exact solver's own pilot is a single path, which may have died out early.
         """

@@ -94,3 +94,47 @@ def test_a_wrong_command_names_the_cause(run, command, message):
     Path("data.csv").write_text("time,cases\n1,6\n2,-9\n")
     status, _, err = run(command)
     assert (status, message in err) == (2, True)
+
+
+def test_tracked_cells_are_scored(run):
+    Path("cells.csv").write_text("Time [h],Track 1,Track 2\n1,2,0\n2,3,2\n")
+    status, out, err = run(
+        "log-likelihood model.xml cells.csv --tracked --seed 1 --observable y=binomial(fired(onset),1)"
+    )
+    error = float(err.removeprefix("sampling error "))
+    assert (status, float(out)) == (
+        0,
+        pytest.approx(stats.poisson.logpmf([2, 1, 0, 2], 1).sum(), abs=4 * error),
+    )
+
+
+@pytest.mark.slow
+def test_a_tracked_series_is_fitted(run):
+    Path("cases.csv").write_text("day,y\n1,2\n2,3\n3,7\n4,9\n")
+    command = "fit model.xml cases.csv --tracked --bounds k=0.1:30 --seed 1 --out fit.csv"
+    assert run(command, "--observable", "y = binomial(fired(onset), 1)")[0] == 0
+    assert pandas.read_csv("fit.csv", comment="#")["value"][0] == pytest.approx(9 / 4, abs=0.75 / 2)
+
+
+def test_a_posterior_is_printed_and_saved(run):
+    Path("data.csv").write_text("time,cases\n2,9\n")
+    command = "fit model.xml data.csv --bounds k=0.01:100 --seed 1 --starts 2 --observable cases=poisson(fired(onset))"
+    status, out, _ = run(
+        command, "--prior", "k = gamma(2, 1)", "--posterior", "draws.nc", "report.html", "plot.png"
+    )
+    assert (status, "Posterior of" in out, Path("report.html").exists(), Path("plot.png").exists()) == (
+        0,
+        True,
+        True,
+        True,
+    )
+    with xarray.open_dataset("draws.nc") as draws:
+        assert float(draws["k"].mean()) == pytest.approx(11 / 3, abs=4 * np.sqrt(11 / 9 / 1000))
+    assert "Posterior of" in run(command, "--posterior")[1]
+    for flags, message in {
+        "--prior k=gamma(2,1)": "Add --posterior",
+        "--posterior --prior K=gamma(2,1)": "Did you mean 'k'",
+        "--posterior draws.csv": "end the name in .html",
+    }.items():
+        status, out, err = run(f"{command} {flags}")
+        assert (status, out, message in err) == (2, "", True)

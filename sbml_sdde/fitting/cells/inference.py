@@ -34,7 +34,7 @@ class CellInference(NamedTuple):
         self, runner: ObjectiveRunner[MomentDistance], prior: JointPrior, random: np.random.Generator
     ) -> Target:
         measure, bounds = self._measure(runner, random), runner.objective.bounds
-        surveys = [survey(bounds, measure, one, random, is_rough=True) for one in self.designs]
+        surveys = [survey(bounds, measure, measure(one), random, is_rough=True) for one in self.designs]
         minima = [one.profiles.best.vector for one in surveys]
         return surrogate_target(combined(surveys).valleys, minima, measure, prior, random, "simulated cells")
 
@@ -95,7 +95,7 @@ def _predict(
     assays = _by_group(distance)
     groups = [one.snapshots[0].group for one in assays]
     for vector in vectors:
-        values, predicted = distance.bounds.values(vector), {}
+        values, predicted = distance.bounds.values(vector), Predicted()
         for index, (assay, own) in enumerate(zip(assays, plans, strict=True)):
             parts = [
                 assay.predict(values, part, plan, paths, random, warns=False)[0]

@@ -92,7 +92,7 @@ def search_cells(
         profiles = profiles_of(surface, [minimum])
         runner.note([profiles.best], _MEASURE, afresh=True)
         best = profiles.best.vector
-        settling.note(np.array([profiles.interval(axis) for axis in range(len(guess))]))
+        settling.note(profiles.intervals)
         is_hopeless = profiles.best.deviance > _HOPELESS * weights.degrees_of_freedom + 100
         if (settling.is_settled or is_hopeless) and done + 1 >= _FEWEST_ROUNDS:
             break

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.search import is_brief
-from ..posterior.inference import Predicted, Target, interpolated, predict_by_draw, predicted_name
+from ..posterior.inference import IMPOSSIBLE, Predicted, Target, interpolated, predict_by_draw, predicted_name
 from ..posterior.joint_prior import JointPrior
 from ..task import FitTask
 from .likelihood import Likelihood
@@ -57,14 +58,16 @@ class CourseInference(NamedTuple):
 
 def _deviance(likelihood: Likelihood, vector: Floats, random: np.random.Generator) -> float:
     courses = likelihood.courses
-    try:
-        with withheld_warnings(), np.errstate(all="ignore"):
-            found = -2 * courses.log_likelihood(
-                courses.predict(likelihood.values(vector), unlimited_work=False)
+    with withheld_warnings(), np.errstate(all="ignore"):
+        try:
+            courses.require_defined(
+                prediction := courses.predict(likelihood.values(vector), unlimited_work=False)
             )
-    except (ModelError, SimulationError):
-        return math.inf
-    return found if math.isfinite(found) else math.inf
+        except (ModelError, SimulationError):
+            return math.inf
+        with suppress(SimulationError):
+            return min(IMPOSSIBLE, -2 * courses.log_likelihood(prediction))
+    return IMPOSSIBLE
 
 
 def _predict(

@@ -257,7 +257,7 @@ class TimeCourses:
         return found[:2], found[2:].reshape(2, 2, -1)
 
     def require_defined(self, prediction: Prediction, *, allows_zero: bool = False) -> None:
-        """If it `allows_zero`, a logarithm of zero and an SD of zero pass. They have no density, but can be drawn from."""
+        """If it `allows_zero`, a logarithm of zero and an SD of zero pass, which serve for draws."""
         for model, rows in self._by_model.items():
             arguments = prediction.arguments[:, rows]
             is_right = np.isfinite(arguments).all(axis=0) & model.accepts(*arguments)

@@ -31,7 +31,8 @@ def by_cell(data: Measurements, names: list[str]) -> CellTable:
     if observable_with_tracked_cells(data):
         warn(
             "The same cells seem to be measured at several times, since their values are correlated. The fit takes "
-            "each row for another cell, so its intervals are too narrow. Fit them with tracked=True, or keep each cell at one time only."
+            "each row for another cell, so its intervals are too narrow. Fit them with tracked=True, or keep each "
+            "cell at one time only."
         )
     columns = [[one for one in data.columns if one.observable == name] for name in names]
     labels, copies = _cell_numbers(data), []

@@ -61,7 +61,9 @@ def profiles_of(surface: Objective, minima: list[SearchPoint]) -> Profiles:
 class Settling:
     """Follows the intervals from round to round, to tell when more simulations no longer move them."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_lenient: bool = False) -> None:
+        """Where simulations are costly, a lenient one lets the ends move twice as far."""
+        self._fraction = _SETTLED_FRACTION * (1 + is_lenient)
         self._ends: Floats | float = 0
         self._moved, self._calm_rounds = np.inf, 0
 
@@ -72,7 +74,7 @@ class Settling:
     def compare(self, earlier: Floats | float, ends: Floats) -> None:
         """Like `note`, for a round that has found its own `earlier` ends."""
         self._moved = (abs(ends - earlier).max(axis=1) / (ends[:, 1] - ends[:, 0] + 1e-12)).max()
-        self._ends, self._calm_rounds = ends, (self._calm_rounds + 1) * bool(self._moved < _SETTLED_FRACTION)
+        self._ends, self._calm_rounds = ends, (self._calm_rounds + 1) * bool(self._moved < self._fraction)
 
     @property
     def is_settled(self) -> bool:

@@ -26,8 +26,8 @@ _FAMILIES: dict[str, Any] = {
     "weibull": lambda shape, scale: scipy.stats.weibull_min(shape, scale=scale),
     "rayleigh": lambda scale: scipy.stats.rayleigh(scale=scale),
 }
-"""SciPy's distribution for each prior of PEtab, and each that a delay can have. The petab library's own give no log density, and their
-density underflows far from the peak.
+"""SciPy's distribution for each prior of PEtab, and each that a delay can have. The petab library's own give no log
+density, and their density underflows far from the peak.
 """
 
 

@@ -53,6 +53,11 @@ class Profiles(NamedTuple):
         """The first and the last coordinate at which the profile is within the threshold."""
         return self._end(axis, -1), self._end(axis, 1)
 
+    @property
+    def intervals(self) -> Floats:
+        """The `interval` of each axis that has a profile."""
+        return np.array([*map(self.interval, self.points)])
+
     def has_gap(self, axis: int) -> bool:
         """Whether the profile clearly exceeds the threshold somewhere inside its interval."""
         low, high = self.interval(axis)

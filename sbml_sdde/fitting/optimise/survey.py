@@ -14,10 +14,12 @@ from .descent import descend, snap_to_bounds
 from .designs import Settling, design_along, profiles_of
 from .kriging import Kriging, Samples, Valleys
 from .objective import best_point
-from .profiles import Profiles
+from .profiles import Profiles, ProfileWalk, walk_profile
 
-_FEWEST_ROUNDS = 3
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 14
+_BOLDNESS = 4
+_REACH = 2.5
+"""Samples go on to so many times the threshold, so that the ends of an interval lie well among them."""
 
 Measure = Callable[[Floats], Samples]
 """Estimates the deviance at each vector of a design."""
@@ -28,35 +30,59 @@ class Survey(NamedTuple):
     profiles: Profiles
     is_settled: bool
 
-    def next_design(self, random: np.random.Generator) -> Floats:
+    def bold_profiles(self) -> Profiles:
+        """Profiles that go on where the surface is rather unsure, and so show where to sample next."""
+        best, threshold = self.profiles.best, self.profiles.threshold
+        bold, points = Valleys(self.valleys.bounds, self.valleys.surfaces, _BOLDNESS), {}
+        for axis in self.profiles.points:
+            down, up = (
+                walk_profile(bold, ProfileWalk(axis, side, best, best.deviance, _REACH * threshold))
+                for side in (-1, 1)
+            )
+            points[axis] = sorted([best, *down[1:], *up[1:]], key=lambda one: one.vector[axis])
+        return Profiles(best, points, threshold)
+
+    def design(self, along: Profiles, random: np.random.Generator) -> Floats:
         """The noisier the samples, the further out they must lie to show the curvature."""
         noise = max(one.noise for one in self.valleys.surfaces)
-        return design_along(self.profiles, self.valleys, random, max(1, noise / 1.5))
+        return design_along(along, self.valleys, random, max(1, noise / 1.5))
+
+    def first_design(self, random: np.random.Generator) -> Floats:
+        """A design with which another survey of the same valley can begin."""
+        along = self.bold_profiles()
+        return np.vstack([self.design(along, random) for _ in range(2)])
 
 
 def survey(
     bounds: Bounds,
     measure: Measure,
-    design: Floats,
+    samples: Samples,
     random: np.random.Generator,
     *,
     is_rough: bool = False,
+    is_costly: bool = False,
     watch: Callable[[Profiles], None] = lambda profiles: None,
 ) -> Survey:
-    """Surveys the valley in which the `design` lies. A rough survey ends as soon as the intervals nearly settle."""
-    samples, settling, starts = measure(design), Settling(), list[Floats]()
+    """Surveys the valley in which the first `samples` lie.
+
+    A rough survey ends as soon as the intervals nearly settle, and a costly one when they have done so twice. They
+    have not while bolder profiles would end elsewhere.
+    """
+    settling, starts, earlier = Settling(is_lenient=is_costly), list[Floats](), np.zeros((len(bounds), 2))
     for done in range(1, _MOST_ROUNDS + 1):
         valleys = Valleys(bounds, [Kriging(samples)])
         starts.append(samples.vectors[valleys.by_surface(samples.vectors)[0].argmin()])
         minimum = snap_to_bounds(valleys, best_point([descend(valleys, one, 1e-4) for one in starts]))
         watch(profiles := profiles_of(valleys, [minimum]))
-        settling.note(np.array([*map(profiles.interval, range(len(bounds)))]))
-        found, starts = Survey(valleys, profiles, settling.is_nearly_settled), [profiles.best.vector]
-        is_done = found.is_settled if is_rough else settling.is_settled and done >= _FEWEST_ROUNDS
-        if is_done or done == _MOST_ROUNDS:
+        found = Survey(valleys, profiles, is_settled=False)
+        bold, ends = found.bold_profiles(), profiles.intervals
+        halfway = (bold.intervals + ends) / 2
+        settling.compare(np.where(abs(halfway - ends) > abs(earlier - ends), halfway, earlier), ends)
+        starts, earlier = [profiles.best.vector], ends
+        if (settling.is_nearly_settled if is_rough else settling.is_settled) or done == _MOST_ROUNDS:
             break
-        samples = samples.joined(measure(found.next_design(random)))
-    return found
+        samples = samples.joined(measure(found.design(bold, random)))
+    return found._replace(is_settled=settling.is_nearly_settled)
 
 
 def combined(surveys: list[Survey]) -> Survey:

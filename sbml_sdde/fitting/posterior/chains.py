@@ -17,7 +17,7 @@ from ...network.numeric import Floats
 from ...support.errors import SimulationError
 from ..optimise.descent import descend
 from ..optimise.objective import SearchPoint, covariance, evaluate
-from .inference import Deviance, Target
+from .inference import IMPOSSIBLE, Deviance, Target
 from .joint_prior import JointPrior, WithPrior
 from .mixture import Mixture
 
@@ -124,9 +124,9 @@ def sample(
             parts.append(np.array([one.vectors for one in stretches]))
             counts += np.sum([one.counts for one in stretches], axis=0)
             watch(CHAINS * steps, None)
-        if all(one.point.deviance == math.inf for one in chains):
+        if any(one.point.deviance >= IMPOSSIBLE for one in chains):
             raise SimulationError(
-                "The likelihood is zero wherever the chains have tried. Check the fit's warnings."
+                "The model cannot give the data at any values that a chain has tried. Check the fit's warnings."
             )
         kept = np.hstack(parts)[:, int(_WARM_UP * done) :]
         watch(

@@ -73,7 +73,8 @@ def _doubts_of(draws: Draws, names: tuple[str, ...]) -> list[str]:
     if draws.r_hat.max() > MOST_R_HAT:
         doubts.append(
             f"After {draws.steps:,} steps the {CHAINS} chains do not agree: R-hat is {draws.r_hat.max():.3f} for "
-            f"'{names[draws.r_hat.argmax()]}', and should be at most {MOST_R_HAT}. So the posterior may be far off. {remedy}"
+            f"'{names[draws.r_hat.argmax()]}', and should be at most {MOST_R_HAT}. So the posterior may be far off. "
+            + remedy
         )
     elif not draws.has_converged:
         doubts.append(
@@ -82,7 +83,7 @@ def _doubts_of(draws: Draws, names: tuple[str, ...]) -> list[str]:
         )
     if draws.failures > _MANY_FAILURES:
         doubts.append(
-            f"At {draws.failures:.0%} of the values next to the draws, the model fails or cannot give the data. The "
+            f"At {draws.failures:.0%} of the values next to the draws, the model cannot be run. The "
             "posterior takes those values for impossible. If they are not, narrow the bounds, or change the model."
         )
     return doubts

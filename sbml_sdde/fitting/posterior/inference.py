@@ -1,6 +1,7 @@
 """What a posterior needs of a fit. Each kind of fit has its own `Inference`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,15 +12,19 @@ from ..optimise.runner import ObjectiveRunner
 from ..task import FitTask
 from .joint_prior import JointPrior
 
+IMPOSSIBLE = 1e100
+"""The deviance where the model runs, but cannot give the data."""
 PREDICTED_PATHS = 4000
 _DRAWS_PER_TASK = 10
 
 Deviance = Callable[[Any, Floats, np.random.Generator], float]
-"""Minus twice the log-likelihood, given the fit's objective and a vector; or infinity. If it is random, the likelihood
-that it stands for must have no bias.
+"""Minus twice the log-likelihood, given the fit's objective and a vector; or infinity where the model fails. If it is
+random, the likelihood that it stands for must have no bias.
 """
 Predicted = dict[str, Floats]
 """By name, measurements by path and time."""
+Predictor = Callable[[int, Any, Floats, np.random.Generator], Iterable[Predicted]]
+"""Predicts so many paths for each of some vectors, given the fit's objective."""
 
 
 class Target(NamedTuple):
@@ -56,26 +61,24 @@ class Inference(Protocol):
 
 def predict_by_draw(
     runner: ObjectiveRunner[Any],
-    predict: Callable[[int, Any, Floats, np.random.Generator], Iterable[Predicted]],
+    predict: Predictor,
     vectors: Floats,
     random: np.random.Generator,
 ) -> Predicted:
-    """Shares the paths out among the vectors. `predict` takes the paths for each, the objective, and a few vectors."""
+    """Shares the paths out among the vectors."""
     paths, parts = (
         -(-PREDICTED_PATHS // len(vectors)),
         np.array_split(vectors, -(-len(vectors) // _DRAWS_PER_TASK)),
     )
-    found = runner.map("Predicting", _Task(predict, paths), zip(parts, random.spawn(len(parts)), strict=True))
-    drawn = [one for own in found for one in own]
+    tasks = zip(parts, random.spawn(len(parts)), strict=True)
+    drawn = [one for own in runner.map("Predicting", partial(_listed, predict, paths), tasks) for one in own]
     return {name: np.vstack([one[name] for one in drawn]) for name in drawn[0]} if drawn else {}
 
 
-class _Task(NamedTuple):
-    predict: Callable[[int, Any, Floats, np.random.Generator], Iterable[Predicted]]
-    paths: int
-
-    def __call__(self, objective: Any, task: tuple[Floats, np.random.Generator]) -> list[Predicted]:
-        return [*self.predict(self.paths, objective, *task)]
+def _listed(
+    predict: Predictor, paths: int, objective: Any, task: tuple[Floats, np.random.Generator]
+) -> list[Predicted]:
+    return [*predict(paths, objective, *task)]
 
 
 def predicted_name(observable: str, experiments: Sequence[str], index: int) -> str:

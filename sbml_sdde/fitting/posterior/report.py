@@ -49,7 +49,11 @@ def stored_dataset(findings: PosteriorFindings) -> "xarray.Dataset":
     for axis, (variable, estimate) in enumerate(
         zip(draws.data_vars.values(), fit.estimates.values(), strict=True)
     ):
-        variable.attrs.update(prior=findings.prior.in_words(axis), bounds=np.array(estimate.bounds))
+        variable.attrs.update(
+            prior=findings.prior.in_words(axis),
+            lower_bound=estimate.bounds[0],
+            upper_bound=estimate.bounds[1],
+        )
     return draws.assign_attrs(
         sbml_sdde_posterior_format=FORMAT,
         sbml_sdde_version=VERSION,
@@ -81,9 +85,9 @@ def page(findings: PosteriorFindings) -> str:
 
     draw_posterior(figure := Figure(figure_size(findings), layout="constrained"), findings)
     key = (
-        "Each histogram has the draws of one unknown, with the central 95% shaded. The dashed line is its prior. Where "
-        "the two are alike, the data say little. The clouds show how pairs of unknowns make up for each other. R-hat is "
-        "near 1 if the chains agree."
+        "Each histogram has the draws of one unknown, with the central 95% shaded. The dashed line is its prior. "
+        "Where the two are alike, the data say little. The clouds show how pairs of unknowns make up for each other. "
+        "R-hat is near 1 if the chains agree."
     )
     return of_fit.whole_page(
         _title(findings),

@@ -60,8 +60,7 @@ def surrogate_target(
 
 
 def _target(valleys: Valleys, minima: Sequence[Floats], of: str) -> Target:
-    count = sum(len(one.samples.vectors) for one in valleys.surfaces)
-    words = f"a surface through {count:,} estimates of the likelihood by {of}"
+    words = f"a surface through {valleys.samples:,} estimates of the likelihood by {of}"
     return Target(partial(_on_surface, valleys), valleys, minima, words, _MOST_STEPS, is_brief=True)
 
 

@@ -18,11 +18,14 @@ TOO_NARROW = (
     "or the bounds be too tight."
 )
 
-STILL_MOVING = "The intervals still moved as simulations were added, so they are rough. Raise `paths`, or narrow the bounds."
+STILL_MOVING = (
+    "The intervals still moved as simulations were added, so they are rough. Raise `paths`, "
+    "or narrow the bounds."
+)
 
 
 class SampledLogLikelihood(float):
-    """A log-likelihood that comes from random simulations. Its `sampling_error` is the SD that other seeds would show."""
+    """A log-likelihood that comes from random simulations. Its `sampling_error` is its SD over seeds."""
 
     sampling_error: float
 

@@ -4,6 +4,7 @@ The choice follows from counts of work and from seeded trials, and so is the sam
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,13 @@ _TRIAL_WORK = 1e8
 """About the most work for a trial of either likelihood."""
 _TRIAL_PARTICLES = (100, 1000)
 _TRIAL_PATHS = (600, 4000)
-_FIT_GOALS = ((0.3, 1e7), (1.7, 1.5e8), (3, 2e9))
-"""Sampling errors of one log-likelihood in a fit, each with the work that it is worth."""
+_FIT_GOALS = ((0.3, 1e7), (2.2, 1.5e8), (3, 2e9))
+"""The `Goals` for each of the many log-likelihoods in a fit."""
 _LEAST_PARTICLES = 100
 _TRIAL_STREAM = 1
+
+Goals = Sequence[tuple[float, float]]
+"""Sampling errors of a log-likelihood, each with the work that it is worth."""
 
 
 class GaussianTrial(NamedTuple):
@@ -34,7 +38,7 @@ class GaussianTrial(NamedTuple):
     """About how much log-likelihood the Gaussian loses at each measurement."""
 
 
-def paths_for(goals: tuple[tuple[float, float], ...], paths: int, trial: Estimate) -> int:
+def paths_for(goals: Goals, paths: int, trial: Estimate) -> int:
     """The paths that reach the best of the `goals` that is worth its work, given a `trial` with so many `paths`."""
     variance = math.inf if trial.is_stand_in else trial.variance
     return math.ceil(paths * max(min(variance / error**2, work / trial.work) for error, work in goals))
@@ -76,7 +80,7 @@ def recipe_for_fit(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe)
     gaussian = try_gaussian(likelihood, vector, plans)
     if gaussian and plans.is_smooth:
         # On common random numbers, the sampling error moves an estimate by the root of tracks over paths, in SEs.
-        wanted = max(2000, 100 * len(likelihood.tracks), 30 * likelihood.longest)
+        wanted = max(2000, 200 * len(likelihood.tracks), 30 * likelihood.longest)
         return gaussian.recipe._replace(paths=likelihood.given_paths or wanted)
     recipe, trial = try_filter(likelihood, vector, plans)
     least = _LEAST_PARTICLES

@@ -69,7 +69,7 @@ def estimate_from_tracks(
         name: one for name, one in estimates_of(bounds, profiles).items() if name in task.bounds.names
     }
     plans = runner.run_locally(partial(likelihood.plans, best.vector))
-    goals = (*_GOALS_OF_FIT, (0.3, 20 * likelihood.work(recipe)))
+    goals = (*_GOALS_OF_FIT, (0.3, 12 * likelihood.work(recipe)))
     final = final_likelihood(runner, best.vector, plans, goals, None)
     final.warn()
     plotted = recipe if recipe.is_gaussian else recipe._replace(paths=_PLOTTED_PARTICLES)
@@ -99,7 +99,7 @@ def estimate_from_tracks(
         starts_table(bounds, ends, best, final.value).drop(columns=[*likelihood.estimated_sds.values()]),
         TrackedInference(task, survey, recipe, distinct_minima([*ends, *survey.profiles.dips()])),
         sampling_error=final.error,
-        estimated_by=f"{recipe.in_words} at each of {sum(len(one.samples.vectors) for one in survey.valleys.surfaces):,} values",
+        estimated_by=f"{recipe.in_words} at each of {survey.valleys.samples:,} sets of values",
     )
 
 

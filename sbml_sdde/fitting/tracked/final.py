@@ -12,7 +12,7 @@ from ...support.errors import listing, warn
 from ..data.tracks import of_track
 from ..measurement_models import Censoring
 from ..optimise.runner import ObjectiveRunner
-from .choice import paths_for, try_filter, try_gaussian
+from .choice import Goals, paths_for, try_filter, try_gaussian
 from .likelihood import Recipe, TrackedLikelihood
 from .scores import Scores
 
@@ -48,15 +48,15 @@ class FinalLikelihood(NamedTuple):
             )
         if self.undefined:
             warn(
-                f"In some paths the observable {listing(self.undefined)} is NaN, or has an argument out of range such as "
-                "an SD of zero. Those paths count as unable to give the measurement. Check its formula."
+                f"In some paths the observable {listing(self.undefined)} is NaN, or has an argument out of range, "
+                "such as an SD of zero. Those paths count as unable to give the measurement. Check its formula."
             )
 
     @property
     def impossibility(self) -> str:
         return (
-            f"None of {self.recipe.paths:,} particles can give {_some(self.impossible)}. Check for a wrong entry, allow "
-            "for a background or an error in the observable, or raise `paths`."
+            f"None of {self.recipe.paths:,} particles can give {_some(self.impossible)}. Check for a wrong entry, "
+            "allow for a background or an error in the observable, or raise `paths`."
         )
 
 
@@ -64,12 +64,10 @@ def final_likelihood(
     runner: ObjectiveRunner[TrackedLikelihood],
     vector: Floats,
     plans: Recipe,
-    goals: tuple[tuple[float, float], ...],
+    goals: Goals,
     paths: int | None,
 ) -> FinalLikelihood:
-    """By the filter, unless a Gaussian errs less for the same work. `goals` are sampling errors, each with the work
-    that it is worth. `paths` fixes the number of particles.
-    """
+    """By the filter, unless a Gaussian errs less for the same work. `paths` fixes the number of particles."""
     likelihood = runner.objective
     if paths:
         filtered = _in_runs(runner, vector, plans._replace(is_gaussian=False, paths=paths, needs=None))
@@ -106,7 +104,10 @@ def _in_runs(runner: ObjectiveRunner[TrackedLikelihood], vector: Floats, whole: 
     value, variance, doubtful = 0.0, 0.0, list[tuple[float, str]]()
     for number, cohort in enumerate(cohorts):
         own = found[number * runs : (number + 1) * runs]
-        by_run, support = np.array([one.by_track for one in own]), sum(one.support for one in own)
+        by_run, support = (
+            np.array([one.by_track for one in own]),
+            np.sum([one.support for one in own], axis=0),
+        )
         value += (by_run.mean(axis=0) if recipe.is_gaussian else logsumexp(by_run, axis=0, b=1 / runs)).sum()
         variance += sum(one.variances.sum() for one in own) / runs**2
         for track, place in np.argwhere(support < _LEAST_SUPPORT * (1 + runs) / 2):

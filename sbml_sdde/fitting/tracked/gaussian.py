@@ -73,7 +73,7 @@ class GaussianEnsemble:
             by_track = by_track + (_FOLDS - 1) * (by_track - without_one.mean(axis=0))
             variance = (_FOLDS - 1) * without_one.sum(axis=1).var()
         variances, support = np.full(shape[0], variance / shape[0]), np.where(self._is_outlier, 1, np.inf)
-        return Scores(by_track, variances, support, np.zeros(shape), np.zeros(shape[1]), filtered=filtered)
+        return Scores(by_track, variances, support, np.zeros(shape), filtered=filtered)
 
     def divergence(self, paths: int, random: np.random.Generator) -> float:
         """About how much log-likelihood is lost at each measurement by taking the model's tracks for Gaussian.

@@ -13,17 +13,17 @@ from ...support.errors import ModelError
 from ..data.tracks import Cohort, Slot
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.survey import Survey
-from ..posterior.inference import Predicted, Target, interpolated, predict_by_draw, predicted_name
+from ..posterior.inference import IMPOSSIBLE, Predicted, Target, interpolated, predict_by_draw, predicted_name
 from ..posterior.joint_prior import JointPrior
 from ..posterior.surrogate import surrogate_target
 from ..task import FitTask
-from .choice import paths_for, try_filter
+from .choice import Goals, paths_for, try_filter
 from .likelihood import Recipe, TrackedLikelihood
 from .particle_filter import ParticleFilter
 from .readout import Readout, Recorded, Study
 from .search import measure
 
-_ERROR_IN_A_CHAIN = 0.7
+_CHAIN_GOALS = ((0.7, 1e9),)
 """The filter's sampling error at the optimum. It is larger in the tails, and beyond about 1.5 a chain sticks."""
 _FEWEST_PARTICLES = 100
 _MOST_WORK_PER_STEP = 3e6
@@ -46,12 +46,13 @@ class TrackedInference(NamedTuple):
     def target(
         self, runner: ObjectiveRunner[TrackedLikelihood], prior: JointPrior, random: np.random.Generator
     ) -> Target:
-        """The filter itself if that is quick enough, since the chains are then exact."""
-        recipe = self._filter(runner, ((_ERROR_IN_A_CHAIN, math.inf),), _MOST_WORK_PER_STEP)
-        if runner.objective.work(recipe) < _MOST_WORK_PER_STEP:
-            return Target(
-                partial(_deviance, recipe), self.survey.valleys, self.minima, recipe.in_words, _MOST_STEPS
-            )
+        """The filter itself if the fit has used that and it is quick enough, since the chains are then exact."""
+        if not self.recipe.is_gaussian:
+            recipe = self._filter(runner, _CHAIN_GOALS)
+            if runner.objective.work(recipe) < _MOST_WORK_PER_STEP:
+                return Target(
+                    partial(_deviance, recipe), self.survey.valleys, self.minima, recipe.in_words, _MOST_STEPS
+                )
         refine = partial(measure, runner, "Refining", self.recipe, random)
         return surrogate_target(self.survey.valleys, self.minima, refine, prior, random, self.recipe.in_words)
 
@@ -70,31 +71,23 @@ class TrackedInference(NamedTuple):
         plans = runner.run_locally(partial(likelihood.plans, best, times))
         if len(likelihood.tracks) > 1:
             return predict_by_draw(runner, partial(_predict, plans, times), vectors[: _DRAW_RANGE[1]], random)
-        recipe = self._filter(runner, _FORECAST_GOALS, math.inf)._replace(plans=plans.plans)
+        recipe = self._filter(runner, _FORECAST_GOALS)._replace(plans=plans.plans)
         count = int(np.clip(_WORK_OF_FORECAST / likelihood.work(recipe), *_DRAW_RANGE))
         return predict_by_draw(runner, partial(_predict, recipe, times), vectors[:count], random)
 
-    def _filter(
-        self,
-        runner: ObjectiveRunner[TrackedLikelihood],
-        goals: tuple[tuple[float, float], ...],
-        most_work: float,
-    ) -> Recipe:
-        """A filter for these goals. No trial is made if even the fewest particles would take more than `most_work`."""
-        least = self.recipe._replace(is_gaussian=False, paths=_FEWEST_PARTICLES, needs=None)
-        if runner.objective.work(least) > most_work:
-            return least
+    def _filter(self, runner: ObjectiveRunner[TrackedLikelihood], goals: Goals) -> Recipe:
         best = self.survey.profiles.best.vector
         ((recipe, trial),) = runner.map("Trying the filter", partial(try_filter, plans=self.recipe), [best])
-        paths = paths_for(tuple((error, min(work, 1e12)) for error, work in goals), recipe.paths, trial)
-        return least._replace(paths=max(paths, _FEWEST_PARTICLES))
+        return recipe._replace(
+            paths=max(paths_for(goals, recipe.paths, trial), _FEWEST_PARTICLES), needs=None
+        )
 
 
 def _deviance(
     recipe: Recipe, likelihood: TrackedLikelihood, vector: Floats, random: np.random.Generator
 ) -> float:
     found = likelihood.try_estimate(vector, recipe, int(random.integers(2**32, 2**62)))
-    return math.inf if found is None or found.is_stand_in else -2 * found.log_likelihood
+    return math.inf if found is None else IMPOSSIBLE if found.is_stand_in else -2 * found.log_likelihood
 
 
 def _predict(

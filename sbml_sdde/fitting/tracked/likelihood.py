@@ -30,16 +30,15 @@ _PARTICLES_AT_ONCE = 4096
 """Tracks are filtered side by side up to so many particles, which spreads the cost of a call but fits the cache."""
 _WORK_PER_COPY = 40
 """What a particle costs at each stop, beside its steps."""
-_WORK_PER_STEP = 4
-"""What a step of a particle costs. Short legs gain little from lanes."""
 _WORK_PER_CALL = 4e4
 """What a stop costs, however few the particles."""
 _WORK_TO_PREPARE = 4e5
 _PILOT_PATHS = 32
 _LEAD = (0.15, 0.4, 1)
 """How much of a measurement's difficulty counts two slots before it, one slot before, and at its own."""
-_LEAST_DIFFICULTY = 0.1
-_NEED_RANGE = (0.5, 16)
+_LEAST_DIFFICULTY = 1
+"""What a slot adds to the variance at the least, through later measurements that its particles must give."""
+_GREATEST_NEED = 16
 _PARTICLE_RANGE = (16, 50_000)
 _SD_BOUNDS = (1e-3, 3)
 """The bounds of an SD that is estimated, as multiples of the SD of all the observable's values."""
@@ -94,20 +93,15 @@ class Estimate(NamedTuple):
         return float(sum(one.variances.sum() for one in self.scores))
 
     def needs(self) -> list[Floats]:
-        """By track and slot, the factor on the particles that gives the least sampling error for the same work.
+        """By track and slot, the factor that shares the same particles out with the least sampling error.
 
-        That is in proportion to the root of the variance that a slot adds, over what its particles cost. A hard
-        measurement also needs a variety of particles at the times before it.
+        That is in proportion to the root of the variance that a slot adds. A hard measurement also needs a variety of
+        particles at the times before it.
         """
-        needs, costs = [], []
-        for scores in self.scores:
-            for difficulty in scores.difficulty:
-                own = ~np.isnan(difficulty)
-                variance = np.convolve(difficulty[own], _LEAD)[len(_LEAD) - 1 :] + _LEAST_DIFFICULTY
-                costs.append(_WORK_PER_COPY + _WORK_PER_STEP * scores.steps[own])
-                needs.append(np.sqrt(variance / costs[-1]))
-        mean = np.average(np.concatenate(needs), weights=np.concatenate(costs))
-        return [(one / mean).clip(*_NEED_RANGE) for one in needs]
+        by_track = (one[~np.isnan(one)] for scores in self.scores for one in scores.difficulty)
+        needs = [np.sqrt(np.convolve(one, _LEAD)[len(_LEAD) - 1 :] + _LEAST_DIFFICULTY) for one in by_track]
+        mean = np.concatenate(needs).mean()
+        return [(one / mean).clip(max=_GREATEST_NEED) for one in needs]
 
     @property
     def is_stand_in(self) -> bool:

@@ -51,14 +51,13 @@ class ParticleFilter:
         """By track, where each family begins and ends. Copies lie in the order of their parents, so it stays whole."""
         self._total, self._variances = np.zeros((2, tracks))
         self._support, self._undefined = np.full(cohort.values.shape, np.inf), set[str]()
-        self._steps = np.zeros(len(cohort.slots))
 
     def run(self, *, describes: bool = False) -> Scores:
         """Filters all measurements. If it `describes` them, the scores have what a plot needs."""
         filtered = Filtered.blank(self._cohort.values.shape) if describes else None
         self._run((), filtered)
         difficulty = np.where(self._is_measured, self._counts / np.maximum(self._support, 1) - 1, np.nan)
-        found = self._total, self._variances, self._support, difficulty, self._steps
+        found = self._total, self._variances, self._support, difficulty
         return Scores(*found, frozenset(self._undefined), filtered)
 
     def paths_given_data(self, slots: Sequence[Slot], count: int) -> Recorded | None:
@@ -80,13 +79,12 @@ class ParticleFilter:
             measured.setdefault(own := readout.stop_of(slot.time), []).append(place)
             needed_until |= dict.fromkeys(readout.stops_read(slot), own)
         needed_until |= {stop: math.inf for slot in wanted for stop in readout.stops_read(slot)}
-        stops, last, following = sorted(needed_until), max(measured), 0
+        stops, last = sorted(needed_until), max(measured)
         with np.errstate(all="ignore"):
             for stop in (stop for stop in stops if stop <= last):
                 self._advance(stop, {one for one in self._recorded if needed_until[one] >= stop})
-                self._steps[following] += self._particles.steps
                 if places := measured.get(stop):
-                    self._resample(self._weigh(places, filtered), following := places[-1] + 1)
+                    self._resample(self._weigh(places, filtered), places[-1] + 1)
         return [stop for stop in stops if stop > last]
 
     def _advance(self, stop: int, kept: set[int]) -> None:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...model.model import system_of
 from ...network.expression import TIME, Expr, walk
-from ...network.numeric import Floats, evaluating
+from ...network.numeric import Floats, StraightLine, evaluating
 from ...solvers.shared.contract import Workers
 from ...support.errors import ModelError, SimulationError
 from ..data.tracks import Slot, Track
@@ -125,10 +126,7 @@ class Readout:
         """The arguments are by path, except that one which is the table's SD is `stated_sd` as it is given."""
         model = self.study.observables[slot.observable].model
         assert model
-        first, second = (
-            stated_sd if one is STATED_SD else self._value(one, slot.time, recorded)
-            for one in self._formulas[slot.observable]
-        )
+        first, second = self._values_of(self._formulas[slot.observable], slot.time, recorded, stated_sd)
         # The SDDE's amounts are not whole numbers, as trials must be.
         return Gauge(model, np.rint(first) if model.name == "binomial" else first, second)
 
@@ -142,16 +140,20 @@ class Readout:
             )
         return gauge
 
-    def _value(self, formula: Expr, time: float, recorded: Recorded) -> Floats:
-        def leaf(node: Expr) -> Any:
+    def _values_of(
+        self, formulas: tuple[Expr, ...], time: float, recorded: Recorded, stated_sd: Any
+    ) -> list[Floats]:
+        def given(node: Expr) -> Any:
             if node.op == "delay":
-                return self._value(node.args[0], time - float(self._constant(node.args[1])), recorded)
+                return self._values_of(
+                    node.args[:1], time - float(self._constant(node.args[1])), recorded, stated_sd
+                )[0]
             if node.name in self._rows:
                 return recorded[self.stop_of(time)][self._rows[node.name]]
-            return self._constant(node)
+            return time if node is TIME else stated_sd if node is STATED_SD else self._constant(node)
 
-        delayed = {node: leaf(node) for node in walk(formula) if node.op == "delay"}
-        return evaluating({TIME: time, **delayed}, leaf)(formula)
+        line = _straight_line(formulas)
+        return [*map(np.asarray, line(map(given, line.given)))]
 
     def _constant(self, formula: Expr) -> Floats:
         if formula not in self._constants:
@@ -176,3 +178,8 @@ class Readout:
     def _times_read(self, slot: Slot) -> list[float]:
         """The earlier times that a slot's observable reads. Before the start, all is as it was at the start."""
         return [max(slot.time - lag, self._start) for lag in self._lags[slot.observable]]
+
+
+@lru_cache(maxsize=64)
+def _straight_line(formulas: tuple[Expr, ...]) -> StraightLine:
+    return StraightLine(formulas, lambda node: not node.args or node.op == "delay")

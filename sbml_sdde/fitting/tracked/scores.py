@@ -37,8 +37,6 @@ class Scores(NamedTuple):
     """
     difficulty: Floats
     """By track and slot, the relative variance of the particles' weights. Where it is high, many are needed."""
-    steps: Floats
-    """By slot, the steps that the mean particle took since the last one."""
     undefined: frozenset[str] = frozenset()
     """The observables whose arguments were out of range in some particles."""
     filtered: Filtered | None = None

@@ -31,7 +31,9 @@ _WORK_LIMIT = 20
 _REPLANNING = (1, 3, 6, 12, 24)
 """The generations before which the method chooses its steps anew, at the best member."""
 _FEWEST_GENERATIONS = 6
-_COSTLY = 2e7
+_PATIENCE = 8
+"""The global search also ends when its best has hardly improved in so many generations."""
+_COSTLY = 4e7
 """If an estimate takes more work, a rough survey with fewer paths comes first."""
 _ROUGH_SHARE = 1 / 6
 _MOST_PASSES = 3
@@ -92,7 +94,7 @@ def search_tracked(
         # The recipe was chosen at `best`, and may not suit an optimum far from there.
         if not is_rough and found.valleys.misfit(best).deviance < found.profiles.best.deviance + _FAR:
             break
-        best, design = found.profiles.best.vector, np.vstack([found.next_design(random) for _ in range(2)])
+        best, design = found.profiles.best.vector, found.first_design(random)
     found = _with_other_valleys(runner, found, recipe, evolution.tried, random)
     ends = [_end(found, evolution.last, member) for member in range(len(evolution.last.vectors))]
     ends[int(np.argmin([one.deviance for one in ends]))] = found.profiles.best
@@ -111,17 +113,20 @@ def _recipe_at(likelihood: TrackedLikelihood, vector: Floats) -> Recipe:
 def _survey(
     runner: ObjectiveRunner[TrackedLikelihood],
     recipe: Recipe,
-    design: Floats,
+    first: Floats | Samples,
     random: np.random.Generator,
     *,
     is_rough: bool = False,
 ) -> Survey:
+    """`first` is the first design, or samples that have been made already."""
+    refine = partial(measure, runner, "Refining", recipe, random)
     return survey(
         runner.objective.bounds,
-        partial(measure, runner, "Refining", recipe, random),
-        design,
+        refine,
+        first if isinstance(first, Samples) else refine(first),
         random,
         is_rough=is_rough,
+        is_costly=runner.objective.work(recipe) > _COSTLY,
         watch=lambda profiles: runner.note([profiles.best], afresh=True),
     )
 
@@ -157,7 +162,7 @@ def _evolve(
     runner.note([], afresh=True)
 
     def tried() -> Samples:
-        return Samples(*map(np.concatenate, zip(*generations, strict=True)))
+        return Samples.joined(*generations)
 
     def deviances_of(vectors: list[Floats]) -> list[float]:
         nonlocal recipe
@@ -176,7 +181,8 @@ def _evolve(
         everything = tried()
         noise = everything.errors[everything.deviances.argmin()]
         is_close = np.quantile(deviances, 0.6) - deviances.min() < 6 + 2 * first.shape[1] + 2 * noise
-        return len(generations) >= _FEWEST_GENERATIONS and bool(is_close)
+        earlier = min((one.deviances.min() for one in generations[:-_PATIENCE]), default=math.inf)
+        return len(generations) >= _FEWEST_GENERATIONS and bool(is_close or earlier < deviances.min() + 2)
 
     population, everything = evolve(first, deviances_of, has_converged, random), tried()
     last = everything.picked([abs(everything.vectors - one).sum(axis=1).argmin() for one in population])
@@ -196,21 +202,31 @@ def _with_other_valleys(
     good = tried.vectors[
         np.argsort(excess, kind="stable")[: (excess < _FAR + 2 * tried.errors[lowest]).sum()]
     ]
-    while len(surveys) < _MOST_VALLEYS:
+    for _ in range(_MOST_VALLEYS - 1):
         found = combined(surveys)
-        ceiling = found.profiles.best.deviance + _FAR
-        outside = good[found.valleys.by_surface(good).min(axis=0) > ceiling + 2 * _FAR][:_MOST_CANDIDATES]
+        best = found.profiles.best.deviance
+        outside = good[found.valleys.by_surface(good).min(axis=0) > best + 3 * _FAR][:_MOST_CANDIDATES]
         if not len(outside):
-            return found
+            break
         again = measure(runner, "Comparing", recipe, random, outside)
-        if not again.deviances.min() < ceiling - _FAR / 2:
-            return found
-        origin = outside[again.deviances.argmin()]
-        # The known valley lends its size to the first design, so that this cannot slide into that valley.
-        scatter = first.next_design(random) - first.profiles.best.vector
-        surveys.append(
-            _survey(runner, recipe, first_design((origin + scatter / 2).clip(0, 1), random), random)
-        )
+        is_near = np.array([one.is_near(outside) for one in found.valleys.surfaces])
+        # A point near a known valley is its continuation, which matters only if it lies within an interval.
+        ceilings = best + np.where(is_near.any(axis=0), found.profiles.threshold, _FAR / 2)
+        if not (again.deviances < ceilings).any():
+            break
+        chosen = int(np.where(again.deviances < ceilings, again.deviances, math.inf).argmin())
+        if is_near[:, chosen].any():
+            known = int(is_near[:, chosen].argmax())
+            samples = found.valleys.surfaces[known].samples.joined(again.picked(is_near[known]))
+            surveys[known] = _survey(runner, recipe, samples, random)
+        else:
+            # The known valley lends its size to the first design, so that this cannot slide into that valley.
+            scatter = first.first_design(random) - first.profiles.best.vector
+            surveys.append(
+                _survey(
+                    runner, recipe, first_design((outside[chosen] + scatter / 2).clip(0, 1), random), random
+                )
+            )
     return combined(surveys)
 
 

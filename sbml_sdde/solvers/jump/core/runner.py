@@ -187,7 +187,10 @@ class JumpRunner(Runner[JumpCall]):
         units = count if leg.has_own_memory else at_once
         memory = parents.spare if parents else None
         if not (memory and memory.capacity is self._capacity and memory.resize(units)):
-            memory = PathMemory(self.program, self._layout, self._initial, self._capacity, units)
+            # A filter whose number of particles has outgrown its memory may well need more still.
+            room = 2 * units if memory and memory.capacity is self._capacity else units
+            memory = PathMemory(self.program, self._layout, self._initial, self._capacity, room)
+            memory.resize(units)
         if parents:
             copy_paths(parents.memory, parents.numbers, memory)
         phase, drawn = leg.phase, {} if leg.phase is Phase.GO_ON else self._drawn(leg)

@@ -14,8 +14,8 @@ import pulse
 COURSES, FITTED_COURSES, SETS_OF_CELLS = 2000, 100, 60
 
 
-def add_coverage(table: Table, what: str, covered: int, count: int) -> None:
-    low, high = stats.binom.interval(0.999, count, 0.95)
+def add_coverage(table: Table, what: str, covered: int, count: int, share: float = 0.95) -> None:
+    low, high = stats.binom.interval(0.999, count, share)
     table.add(
         f"{what}: of {count:,} intervals, with the truth",
         f"{covered:,}",

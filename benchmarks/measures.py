@@ -21,7 +21,7 @@ def timed(work: Callable[[], object]) -> tuple[float, object]:
     return time.perf_counter() - start, result
 
 
-def c_program(name: str, folder: str, *flags: str) -> Callable[[], str] | None:
+def c_program(name: str, folder: str, *flags: str) -> Callable[..., str] | None:
     """Builds a C program in `DATA` for the vectors that our kernels use. A call runs it, and gives what it prints."""
     source, compiler, program = DATA / name, shutil.which("gcc"), f"{folder}/program"
     if not (source.exists() and compiler):
@@ -30,7 +30,7 @@ def c_program(name: str, folder: str, *flags: str) -> Callable[[], str] | None:
     subprocess.run(
         [compiler, "-O3", "-march=native", *without, *flags, source, "-o", program, "-lm"], check=True
     )
-    return lambda: subprocess.check_output([program], text=True)
+    return lambda *words: subprocess.check_output([program, *map(str, words)], text=True)
 
 
 def duration(seconds: float) -> str:

@@ -1,6 +1,6 @@
 """The benchmark. Prints the tables of docs/figures.md as Markdown, and exits 1 if a target is missed.
 
-Name sections to run only those. $SBML_SDDE_DATA may hold limit.c, jumps.c and biomodels/delay.
+Name sections to run only those. $SBML_SDDE_DATA may hold limit.c, jumps.c, filter.c, data and biomodels/delay.
 """
 
 import argparse
@@ -26,6 +26,7 @@ import resuming
 import scaling
 import side_by_side
 import speed
+import tracked
 
 import sbml_sdde as sd
 from sbml_sdde.codegen.machine import host
@@ -41,6 +42,8 @@ SECTIONS = {
     "fitting": fitting.main,
     "cells-at-rest": cells_at_rest.main,
     "petab": petab_problems.main,
+    "tracked": tracked.main,
+    "tracked-coverage": tracked.coverage,
     "coverage": interval_coverage.main,
     "deterministic": deterministic.main,
     "side-by-side": side_by_side.main,

@@ -84,7 +84,7 @@ def estimate_from_cells(
         cell_panels(distance, readings),
         len(task.bounds),
         starts_table(task.bounds, ends, best, likelihood.value),
-        CellInference(task, designs, p_value < MISFIT_P_VALUE),
+        CellInference(task, designs),
         sampling_error=likelihood.error,
     )
 

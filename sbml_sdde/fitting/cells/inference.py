@@ -10,15 +10,14 @@ import numpy as np
 from ...network.numeric import Floats
 from ..optimise.kriging import Samples
 from ..optimise.runner import ObjectiveRunner
-from ..optimise.survey import Measure, combined, survey
+from ..optimise.survey import combined, survey
 from ..posterior.inference import Predicted, Target, predict_by_draw, predicted_name, side_by_side
 from ..posterior.joint_prior import JointPrior
 from ..posterior.surrogate import surrogate_target
 from ..task import FitTask
 from .assay import Assay
-from .distance import MomentDistance, with_streams
+from .distance import MomentDistance
 from .likelihood import rough_deviances
-from .search import simulated_averages, weigh
 
 _DRAWS = 400
 
@@ -27,13 +26,16 @@ class CellInference(NamedTuple):
     task: FitTask
     designs: Sequence[Floats]
     """For each valley that the search has found, best first: its optimum, followed by vectors around that."""
-    misses_data: bool
-    """Whether the distance between moments cannot stand for the deviance."""
 
     def target(
         self, runner: ObjectiveRunner[MomentDistance], prior: JointPrior, random: np.random.Generator
     ) -> Target:
-        measure, bounds = self._measure(runner, random), runner.objective.bounds
+        """The surface goes through the likelihood itself. The fit's distance is true only near the optimum."""
+        bounds = runner.objective.bounds
+
+        def measure(vectors: Floats) -> Samples:
+            return Samples(vectors, *rough_deviances(runner, "Refining", self.designs[0][0], vectors, random))
+
         surveys = [survey(bounds, measure, measure(one), random, is_rough=True) for one in self.designs]
         minima = [one.profiles.best.vector for one in surveys]
         return surrogate_target(combined(surveys).valleys, minima, measure, prior, random, "simulated cells")
@@ -53,25 +55,6 @@ class CellInference(NamedTuple):
             ]
         )
         return predict_by_draw(runner, partial(_predict, plans, times), vectors[:_DRAWS], random)
-
-    def _measure(self, runner: ObjectiveRunner[MomentDistance], random: np.random.Generator) -> Measure:
-        best = self.designs[0][0]
-        if self.misses_data:
-            return lambda vectors: Samples(
-                vectors, *rough_deviances(runner, "Refining", best, vectors, random)
-            )
-        ((weights, plans, noise),) = runner.map("Weighing", weigh, [[best]])
-
-        def measure(vectors: Floats) -> Samples:
-            found = runner.map("Refining", partial(simulated_averages, plans), with_streams(vectors, random))
-            residuals = (
-                weights.whitening_matrix @ (one - runner.objective.means) if one is not None else math.inf
-                for one in found
-            )
-            deviances = np.array([np.square(one).sum() for one in residuals])
-            return Samples(vectors, deviances, 2 * np.sqrt(noise * np.nan_to_num(deviances, posinf=0)))
-
-        return measure
 
 
 def _by_group(distance: MomentDistance) -> list[Assay]:

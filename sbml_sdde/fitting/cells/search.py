@@ -75,9 +75,9 @@ def search_cells(
     best, vectors, averages = anchors[0], list[Floats](), list[Floats]()
     design, settling = first_design(anchors, random), Settling()
     for done in range(_MOST_ROUNDS):
-        ((weights, plans, noise),) = runner.map("Weighing", weigh, [[best, *anchors[1:3]]])
+        ((weights, plans, noise),) = runner.map("Weighing", _weigh, [[best, *anchors[1:3]]])
         found = runner.map(
-            f"Refining, round {done + 1}", partial(simulated_averages, plans), with_streams(design, random)
+            f"Refining, round {done + 1}", partial(_averages, plans), with_streams(design, random)
         )
         vectors += [vector for vector, one in zip(design, found, strict=True) if one is not None]
         averages += [one for one in found if one is not None]
@@ -183,7 +183,7 @@ def _evolve(
             else None
         )
         found = runner.map(
-            "Searching", partial(simulated_averages, plans, roughly=True), [(0, one) for one in vectors]
+            "Searching", partial(_averages, plans, roughly=True), [(0, one) for one in vectors]
         )
         deviances = [math.inf if one is None else (distance.rough_residuals(one) ** 2).sum() for one in found]
         tried.extend(map(_Member, vectors, found, deviances))
@@ -199,7 +199,7 @@ def _evolve(
     return [tried[abs(vectors - one).sum(axis=1).argmin()] for one in population]
 
 
-def weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Plans, float]:
+def _weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Plans, float]:
     """The weights, the plans and the noise at the first of the `vectors` at which the model can be run."""
     errors = []
     for vector in vectors:
@@ -213,7 +213,7 @@ def weigh(distance: MomentDistance, vectors: list[Floats]) -> tuple[Weights, Pla
     raise type(errors[0])(f"The model fails at the values that seem to fit best. At {at}: {errors[0]}")
 
 
-def simulated_averages(
+def _averages(
     plans: Plans, distance: MomentDistance, task: tuple[int, Floats], *, roughly: bool = False
 ) -> Floats | None:
     """The simulated moments, or None if the model fails."""

@@ -17,6 +17,8 @@ from .objective import best_point
 from .profiles import Profiles, ProfileWalk, walk_profile
 
 _MOST_ROUNDS = 14
+_BOLD_ROUNDS = 10
+"""From this round on, it is enough that the intervals themselves stay put."""
 _BOLDNESS = 4
 _REACH = 2.5
 """Samples go on to so many times the threshold, so that the ends of an interval lie well among them."""
@@ -76,7 +78,7 @@ def survey(
         watch(profiles := profiles_of(valleys, [minimum]))
         found = Survey(valleys, profiles, is_settled=False)
         bold, ends = found.bold_profiles(), profiles.intervals
-        halfway = (bold.intervals + ends) / 2
+        halfway = (bold.intervals + ends) / 2 if done < _BOLD_ROUNDS else ends
         settling.compare(np.where(abs(halfway - ends) > abs(earlier - ends), halfway, earlier), ends)
         starts, earlier = [profiles.best.vector], ends
         if (settling.is_nearly_settled if is_rough else settling.is_settled) or done == _MOST_ROUNDS:

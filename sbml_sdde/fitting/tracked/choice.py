@@ -14,9 +14,11 @@ from ...support.errors import SimulationError
 from .gaussian import loss_by_shape
 from .likelihood import Estimate, Recipe, TrackedLikelihood
 
-_MOST_DIVERGENCE = 0.025
-"""A Gaussian serves if it loses less log-likelihood than this at each measurement. Its estimates are right even so,
-since they rest on means and covariances alone, but they lose precision and their intervals go wrong.
+_WORST_DIVERGENCE = 0.5
+"""A Gaussian that loses more log-likelihood than this at each measurement is no use even as a last resort."""
+_UNAFFORDABLE = 3e8
+"""If one filter with the largest tolerable error takes more work, a fit by the filter would take from many minutes to
+days.
 """
 _TRIAL_WORK = 1e8
 """About the most work for a trial of either likelihood."""
@@ -31,61 +33,61 @@ Goals = Sequence[tuple[float, float]]
 """Sampling errors of a log-likelihood, each with the work that it is worth."""
 
 
-class GaussianTrial(NamedTuple):
+class Trial(NamedTuple):
     recipe: Recipe
     estimate: Estimate
-    divergence: float
-    """About how much log-likelihood the Gaussian loses at each measurement."""
+
+    @property
+    def cost(self) -> float:
+        """The work for a sampling error of 1."""
+        return self.estimate.variance * self.estimate.work
+
+    def paths_for(self, goals: Goals) -> int:
+        """The paths that reach the best of the `goals` that is worth its work."""
+        variance = math.inf if self.estimate.is_stand_in else self.estimate.variance
+        factor = max(min(variance / error**2, work / self.estimate.work) for error, work in goals)
+        return math.ceil(self.recipe.paths * factor)
 
 
-def paths_for(goals: Goals, paths: int, trial: Estimate) -> int:
-    """The paths that reach the best of the `goals` that is worth its work, given a `trial` with so many `paths`."""
-    variance = math.inf if trial.is_stand_in else trial.variance
-    return math.ceil(paths * max(min(variance / error**2, work / trial.work) for error, work in goals))
-
-
-def try_gaussian(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> GaussianTrial | None:
-    """None unless both the model's tracks and the measured ones are nearly Gaussian."""
+def try_gaussian(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Trial | None:
+    """Its recipe says how far from Gaussian the model's tracks or the measured ones are. None if that is very far."""
     if not likelihood.may_be_gaussian:
         return None
-    recipe = plans._replace(
-        is_gaussian=True, paths=int(np.clip(_TRIAL_WORK / plans.path_work, *_TRIAL_PATHS))
-    )
-    recipe = recipe._replace(paths=max(recipe.paths, 8 * likelihood.longest), needs=None)
+    paths = max(int(np.clip(_TRIAL_WORK / plans.path_work, *_TRIAL_PATHS)), 8 * likelihood.longest)
+    recipe = plans._replace(is_gaussian=True, paths=paths, needs=None)
     try:
         with np.errstate(all="ignore"):
-            if not (divergence := likelihood.divergence(vector, recipe)) < _MOST_DIVERGENCE:
+            if not (divergence := likelihood.divergence(vector, recipe)) < _WORST_DIVERGENCE:
                 return None
             estimate = likelihood.estimate(vector, recipe, _TRIAL_STREAM, describes=True)
     except SimulationError:
         return None
     residuals = np.concatenate([one.filtered.residuals.ravel() for one in estimate.scores if one.filtered])
-    # An outlier is not what a filter would do better on. It is named elsewhere.
-    residuals = residuals[abs(residuals) < 5]
-    if len(residuals) > 20 and loss_by_shape(residuals) > _MOST_DIVERGENCE + 8 / len(residuals):
-        return None
-    return GaussianTrial(recipe, estimate, max(divergence, 0))
+    # A filter would do no better on an outlier, which is named elsewhere.
+    if len(residuals := residuals[abs(residuals) < 5]) > 20:
+        divergence = max(divergence, loss_by_shape(residuals) - 8 / len(residuals))
+    return Trial(recipe._replace(divergence=max(divergence, 0)), estimate)
 
 
-def try_filter(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> tuple[Recipe, Estimate]:
-    """A trial whose recipe has the `needs` that a smaller one has found."""
+def try_filter(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Trial:
+    """Its recipe has the `needs` that it has found."""
     affordable = _TRIAL_WORK / (len(likelihood.tracks) * plans.path_work + likelihood.copying_work)
-    recipe = plans._replace(is_gaussian=False, paths=int(np.clip(affordable, *_TRIAL_PARTICLES)), needs=None)
-    trial = likelihood.estimate(vector, recipe, _TRIAL_STREAM)
-    return recipe._replace(needs=trial.needs()), trial
+    recipe = plans.as_filter(int(np.clip(affordable, *_TRIAL_PARTICLES)))
+    estimate = likelihood.estimate(vector, recipe, _TRIAL_STREAM)
+    return Trial(recipe._replace(needs=estimate.needs()), estimate)
 
 
 def recipe_for_fit(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Recipe:
     """The recipe for the many estimates that a fit needs near this vector."""
-    gaussian = try_gaussian(likelihood, vector, plans)
-    if gaussian and plans.is_smooth:
-        # On common random numbers, the sampling error moves an estimate by the root of tracks over paths, in SEs.
-        wanted = max(2000, 200 * len(likelihood.tracks), 30 * likelihood.longest)
-        return gaussian.recipe._replace(paths=likelihood.given_paths or wanted)
-    recipe, trial = try_filter(likelihood, vector, plans)
-    least = _LEAST_PARTICLES
-    if gaussian and gaussian.estimate.variance * gaussian.estimate.work < trial.variance * trial.work:
-        recipe, trial, least = gaussian.recipe, gaussian.estimate, 20 * likelihood.longest
-    return recipe._replace(
-        paths=likelihood.given_paths or max(paths_for(_FIT_GOALS, recipe.paths, trial), least)
-    )
+    gaussian, given = try_gaussian(likelihood, vector, plans), likelihood.given_paths
+    is_trusted = gaussian and not gaussian.recipe.is_doubtful
+    if not (gaussian and is_trusted and plans.is_smooth):
+        particles = try_filter(likelihood, vector, plans)
+        is_too_dear = not given and particles.cost > _UNAFFORDABLE * _FIT_GOALS[-1][0] ** 2
+        if not (gaussian and gaussian.cost < particles.cost and (is_trusted or is_too_dear)):
+            return particles.recipe._replace(
+                paths=given or max(particles.paths_for(_FIT_GOALS), _LEAST_PARTICLES)
+            )
+    # On common random numbers, the sampling error moves an estimate by the root of tracks over paths, in SEs.
+    wanted = max(2000, 200 * len(likelihood.tracks)) if plans.is_smooth else gaussian.paths_for(_FIT_GOALS)
+    return gaussian.recipe._replace(paths=given or max(wanted, 30 * likelihood.longest))

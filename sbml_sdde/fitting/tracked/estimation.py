@@ -72,13 +72,19 @@ def estimate_from_tracks(
     goals = (*_GOALS_OF_FIT, (0.3, 12 * likelihood.work(recipe)))
     final = final_likelihood(runner, best.vector, plans, goals, None)
     final.warn()
-    plotted = recipe if recipe.is_gaussian else recipe._replace(paths=_PLOTTED_PARTICLES)
+    plotted = recipe if recipe.is_gaussian else recipe.as_filter(min(recipe.paths * 4, _PLOTTED_PARTICLES))
     tasks = range(len(likelihood.cohorts(plotted)))
     courses = [
         one for own in runner.map("Filtering", partial(_courses, best.vector, plotted), tasks) for one in own
     ]
     if lack := lack_of_fit(courses):
         warn(f"The best fit that was found misses the data: {lack}. {TOO_NARROW}")
+    if recipe.is_doubtful:
+        warn(
+            "The series are not quite Gaussian, but a particle filter would take too long. So the estimates rest on "
+            "means and covariances alone, and their intervals may be too narrow or too wide. To have the filter, "
+            "though it may take hours, give `paths`, such as 2000."
+        )
     if not survey.is_settled:
         warn(STILL_MOVING)
     for doubt in doubts_of(estimates):

@@ -12,7 +12,7 @@ from ...support.errors import listing, warn
 from ..data.tracks import of_track
 from ..measurement_models import Censoring
 from ..optimise.runner import ObjectiveRunner
-from .choice import Goals, paths_for, try_filter, try_gaussian
+from .choice import Goals, Trial, try_filter, try_gaussian
 from .likelihood import Recipe, TrackedLikelihood
 from .scores import Scores
 
@@ -70,29 +70,31 @@ def final_likelihood(
     """By the filter, unless a Gaussian errs less for the same work. `paths` fixes the number of particles."""
     likelihood = runner.objective
     if paths:
-        filtered = _in_runs(runner, vector, plans._replace(is_gaussian=False, paths=paths, needs=None))
-        error = math.inf if filtered.impossible or filtered.unlikely else filtered.error
+        filtered = _in_runs(runner, vector, plans.as_filter(paths))
+        variance = math.inf if filtered.impossible or filtered.unlikely else filtered.error**2
     else:
-        ((recipe, trial),) = runner.map("Trying the filter", partial(try_filter, plans=plans), [vector])
-        wanted = max(paths_for(goals, recipe.paths, trial), recipe.paths)
-        error = math.sqrt(trial.variance * recipe.paths / wanted)
+        (particles,) = runner.map("Trying the filter", partial(try_filter, plans=plans), [vector])
+        recipe, variance = _enlarged(particles, particles.paths_for(goals))
         # The trial's variance says little if its particles have often collapsed.
-        if sum((one.support < _LEAST_SUPPORT).sum() for one in trial.scores) > 0.1 * likelihood.measurements:
-            error = math.inf
-    if error > _SMALL_ERROR:
+        collapses = sum((one.support < _LEAST_SUPPORT).sum() for one in particles.estimate.scores)
+        variance = math.inf if collapses > 0.1 * likelihood.measurements else variance
+    if variance > _SMALL_ERROR**2:
         (gaussian,) = runner.map("Trying a Gaussian", partial(try_gaussian, plans=plans), [vector])
-        if gaussian:
-            size = max(
-                paths or paths_for(goals, gaussian.recipe.paths, gaussian.estimate), gaussian.recipe.paths
-            )
-            sampling = gaussian.estimate.variance * gaussian.recipe.paths / size
-            if sampling + (gaussian.divergence * likelihood.measurements) ** 2 < error**2:
-                return _in_runs(runner, vector, gaussian.recipe._replace(paths=size))
+        if gaussian and (variance < math.inf or not gaussian.recipe.is_doubtful):
+            other, sampling = _enlarged(gaussian, paths or gaussian.paths_for(goals))
+            if sampling + (other.divergence * likelihood.measurements) ** 2 < variance:
+                return _in_runs(runner, vector, other)
     if paths:
         return filtered
-    filtered = _in_runs(runner, vector, recipe._replace(paths=wanted))
+    filtered = _in_runs(runner, vector, recipe)
     # The filter's likelihood has no bias, so its logarithm is too low by half its variance.
     return filtered._replace(value=filtered.value + filtered.error**2 / 2)
+
+
+def _enlarged(trial: Trial, paths: int) -> tuple[Recipe, float]:
+    """A trial's recipe with so many paths, but no fewer than it had; and the sampling variance that it will have."""
+    paths = max(paths, trial.recipe.paths)
+    return trial.recipe._replace(paths=paths), trial.estimate.variance * trial.recipe.paths / paths
 
 
 def _in_runs(runner: ObjectiveRunner[TrackedLikelihood], vector: Floats, whole: Recipe) -> FinalLikelihood:

@@ -62,7 +62,7 @@ class GaussianEnsemble:
         ]
         """The tracks that have the same slots and stated SDs, and so one covariance; with those slots."""
 
-    def run(self, paths: int, *, is_rough: bool = False, describes: bool = False) -> Scores:
+    def run(self, paths: int, *, is_rough: bool, describes: bool = False) -> Scores:
         """A rough estimate has no jackknife. If it `describes` the measurements, the scores have what a plot needs."""
         ends = np.linspace(0, paths, 2 if is_rough else _FOLDS + 1).astype(int).tolist()
         folds, shape = [self._moments(range(*pair)) for pair in pairwise(ends)], self._values.shape

@@ -17,7 +17,7 @@ from ..posterior.inference import IMPOSSIBLE, Predicted, Target, interpolated, p
 from ..posterior.joint_prior import JointPrior
 from ..posterior.surrogate import surrogate_target
 from ..task import FitTask
-from .choice import Goals, paths_for, try_filter
+from .choice import Goals, try_filter
 from .likelihood import Recipe, TrackedLikelihood
 from .particle_filter import ParticleFilter
 from .readout import Readout, Recorded, Study
@@ -77,10 +77,8 @@ class TrackedInference(NamedTuple):
 
     def _filter(self, runner: ObjectiveRunner[TrackedLikelihood], goals: Goals) -> Recipe:
         best = self.survey.profiles.best.vector
-        ((recipe, trial),) = runner.map("Trying the filter", partial(try_filter, plans=self.recipe), [best])
-        return recipe._replace(
-            paths=max(paths_for(goals, recipe.paths, trial), _FEWEST_PARTICLES), needs=None
-        )
+        (trial,) = runner.map("Trying the filter", partial(try_filter, plans=self.recipe), [best])
+        return trial.recipe.as_filter(max(trial.paths_for(goals), _FEWEST_PARTICLES))
 
 
 def _deviance(

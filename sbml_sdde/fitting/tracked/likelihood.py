@@ -33,6 +33,10 @@ _WORK_PER_COPY = 40
 _WORK_PER_CALL = 4e4
 """What a stop costs, however few the particles."""
 _WORK_TO_PREPARE = 4e5
+_MOST_DIVERGENCE = 0.025
+"""A Gaussian is trusted if it loses less log-likelihood than this at each measurement. Beyond that its estimates still
+tend to the truth, since they rest on means and covariances alone, but they lose precision and their intervals go wrong.
+"""
 _PILOT_PATHS = 32
 _LEAD = (0.15, 0.4, 1)
 """How much of a measurement's difficulty counts two slots before it, one slot before, and at its own."""
@@ -58,14 +62,19 @@ class Recipe(NamedTuple):
     """A finite limit makes the estimate a rough one for the global search, which fails rather than exceed it."""
     needs: Sequence[Floats] | None = None
     """By track and slot of that track, the factor on the particles that `Estimate.needs` has found."""
+    divergence: float = 0
+    """For a Gaussian, about how much log-likelihood it loses at each measurement."""
+
+    def as_filter(self, particles: int) -> "Recipe":
+        return self._replace(is_gaussian=False, paths=particles, needs=None, divergence=0)
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.divergence > _MOST_DIVERGENCE
 
     @property
     def is_rough(self) -> bool:
         return self.most_work < math.inf
-
-    @property
-    def for_survey(self) -> "Recipe":
-        return self._replace(most_work=math.inf)
 
     @property
     def is_smooth(self) -> bool:
@@ -213,7 +222,11 @@ class TrackedLikelihood:
                     )
                 if recipe.is_gaussian:
                     ensemble = GaussianEnsemble(readout, cohort)
-                    scores.append(ensemble.run(recipe.paths, is_rough=recipe.is_rough, describes=describes))
+                    scores.append(
+                        ensemble.run(
+                            recipe.paths, is_rough=recipe.is_rough and recipe.is_smooth, describes=describes
+                        )
+                    )
                 else:
                     counts = _particle_counts(cohort, recipe, first_tracks[number])
                     scores.append(

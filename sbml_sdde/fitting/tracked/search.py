@@ -66,7 +66,7 @@ def measure(
     vectors: Floats,
 ) -> Samples:
     """Estimates the deviance at each vector. Unless the recipe is smooth, each has random numbers of its own."""
-    is_common = recipe.is_gaussian and (recipe.is_smooth or recipe.is_rough)
+    is_common = recipe.is_gaussian and recipe.is_smooth
     streams = random.integers(2**32, 2**62, len(vectors)) * (not is_common)
     tasks = zip(streams.tolist(), vectors, strict=True)
     deviances, errors = np.transpose(runner.map(label, partial(_deviance, recipe), tasks))
@@ -135,21 +135,23 @@ def _search_globally(
     runner: ObjectiveRunner[TrackedLikelihood], first: Floats, random: np.random.Generator
 ) -> _Evolution:
     """One Gaussian ensemble serves all tracks, so it goes first where that pays. If it proves unfit, its optimum is
-    still a good start for the filter.
+    still a good start: for a global search by the filter, or if that would be costly, for the survey.
     """
     likelihood = runner.objective
     (plans,) = runner.map("Preparing", _first_plans, [[*first]])
+    particles = int(np.clip(4096 // len(likelihood.tracks), *_ROUGH_PARTICLES))
     if likelihood.may_be_gaussian and (plans.is_smooth or len(likelihood.tracks) > 2):
         rough = plans._replace(is_gaussian=True, paths=max(_ROUGH_PATHS, 5 * likelihood.longest))
         last, _, plans = found = _evolve(runner, rough, first, random)
         if last.deviances[0] < math.inf:
-            if runner.map(
-                "Choosing a likelihood", partial(try_gaussian, plans=plans.for_survey), last.vectors[:1]
-            )[0]:
+            check = partial(try_gaussian, plans=plans._replace(most_work=math.inf))
+            (trial,) = runner.map("Choosing a likelihood", check, last.vectors[:1])
+            if trial and (
+                not trial.recipe.is_doubtful or likelihood.work(plans.as_filter(particles)) > _COSTLY / 2
+            ):
                 return found
             first = np.vstack([last.vectors[: len(first) // 2], first[: len(first) - len(first) // 2]])
-    particles = int(np.clip(4096 // len(likelihood.tracks), *_ROUGH_PARTICLES))
-    found = _evolve(runner, plans._replace(is_gaussian=False, paths=particles), first, random)
+    found = _evolve(runner, plans.as_filter(particles), first, random)
     if found.last.deviances[0] == math.inf:
         runner.run_locally(partial(_explain_failure, likelihood, first[0], found.recipe))
     return found

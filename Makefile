@@ -34,6 +34,7 @@ figures: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py docs
 	$(BIN)/python benchmarks/three_methods.py docs
 	$(BIN)/python benchmarks/fitting.py docs
+	$(BIN)/python benchmarks/tracked.py docs
 
 clean:
 	rm -rf .venv build dist demo site *.egg-info

@@ -37,6 +37,7 @@ nav:
   - Start here: index.md
   - From a BioModel to a paper: tutorial.md
   - Estimate a delay from data: tutorial-fit.md
+  - Forecast an outbreak: tutorial-forecast.md
   - How to:
       - Load, simulate and plot: usage.md
       - Count molecules: counts.md
@@ -47,8 +48,10 @@ nav:
       - Fit counts and values beyond a limit: fitting-counts.md
       - Fit several groups together: fitting-groups.md
       - Fit single cells: fitting-cells.md
+      - Fit tracked cells: fitting-tracked.md
       - Fit a PEtab problem: petab.md
       - Watch and trust the search: fitting-search.md
+      - Draw a posterior, and predict: posterior.md
       - Find sensitivities: sensitivity.md
       - Check a result: validation.md
       - Find stability and rhythms: stability.md

@@ -1,5 +1,9 @@
-"""Fits of tracked series and posteriors: their speed, their agreement with exact answers, and their coverage."""
+"""Fits of tracked series and posteriors: their speed, their agreement with exact answers, and their coverage.
 
+Given a folder, it draws the picture of the tutorial on forecasts.
+"""
+
+import re
 import sys
 import tempfile
 import time
@@ -196,3 +200,9 @@ def coverage() -> bool:
         for ahead, count in zip((1, 5), covers.sum(axis=0), strict=True):
             add_coverage(table, f"Nascent RNA, 90% bands {ahead} times ahead", count, DATA_SETS, 0.9)
     return table.missed
+
+
+if __name__ == "__main__":
+    tutorial, names = (Path(__file__).parents[1] / "docs" / "tutorial-forecast.md").read_text(), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)), names)
+    names["figure"].savefig(Path(sys.argv[1]) / "forecast.png", dpi=90)

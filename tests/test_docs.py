@@ -34,7 +34,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     ],
     ids=lambda page: page.name,
 )
-@pytest.mark.filterwarnings("ignore:The initial amount of 'species_0'", "ignore:'k2' ends at its upper bound")
+@pytest.mark.filterwarnings(
+    "ignore:The initial amount of 'species_0'",
+    "ignore:'k2' ends at its upper bound",
+    "ignore:'tB' .* its upper bound",
+)
 def test_python_examples_run(page, tmp_path, monkeypatch, request):
     for name in re.findall(r'"(BIOMD\d+\.xml)"', page.read_text("utf-8")):
         shutil.copy(request.getfixturevalue("data") / "biomodels" / "plain" / name, tmp_path)

@@ -281,14 +281,17 @@ def _posterior_writer(arguments: Namespace) -> Callable[[Any, Any], None]:
 def log_likelihood(arguments: Namespace) -> None:
     from ..fitting.fit import log_likelihood
     from ..fitting.petab.problem import is_petab
+    from ..fitting.report.findings import SampledLogLikelihood
 
     if not (arguments.data or is_petab(arguments.model)):
         raise ModelError("Give a table: sbml-sdde log-likelihood MODEL DATA. Or give a PEtab .yaml file.")
     model, options = _model_or_problem(arguments), likelihood_options(arguments)
     with executor_of(arguments) as executor:
         print(found := log_likelihood(model, arguments.data, executor=executor, **options))
-    if arguments.tracked:
-        print(f"sampling error {found.sampling_error:.2g}", file=sys.stderr)  # type: ignore[attr-defined]
+    if arguments.tracked and isinstance(found, SampledLogLikelihood):
+        print(
+            f"by {found.estimated_by}, with a sampling error of {found.sampling_error:.2g}", file=sys.stderr
+        )
 
 
 def linearize(arguments: Namespace) -> None:

@@ -159,9 +159,9 @@ def log_likelihood(
     The arguments are those of `fit`. Every name in `observables` must be in the model, as it is in a fit's `model`.
     An observable of a time course that has neither SDs nor a distribution gets the SD that fits best. A
     `PetabProblem` is taken at its nominal values, without priors. With a stochastic method the result has a sampling
-    error, which the number carries as `.sampling_error`, and the same `seed` gives the same number. Cells or particles
-    are added until that error is about 0.3 or less, unless `paths` says how many. If that would take too long, a large
-    error is an `AccuracyWarning`.
+    error, and the same `seed` gives the same number. That number has the error as `.sampling_error`, and says what was
+    simulated in `.estimated_by`. Cells or particles are added until the error is about 0.3 or less, unless `paths` says
+    how many. If that would take too long, a large error is an `AccuracyWarning`.
 
     Raises `ModelError` for wrong data or options, and `SimulationError` if the model cannot be run, or cannot give a
     measurement of a time course or a tracked series at all.

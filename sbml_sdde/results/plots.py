@@ -96,6 +96,7 @@ def time_course(
     part = f", {len(rows)} of {wanted} variables" if len(rows) < wanted else ""
     what = "deterministic" if record.options["method"] == "dde" else f"{paths:,} path{'s' * (paths > 1)}"
     what = _kept_paths(record) if by_quantiles and paths > 1 else what
+    what = "predicted measurements" if record.options["method"] == "posterior" else what
     figure.suptitle(labels.title(what + part), x=0.02, ha="left")
     key: list[Any] = []
     if paths > 1:

@@ -101,7 +101,7 @@ def test_tracked_cells_are_scored(run):
     status, out, err = run(
         "log-likelihood model.xml cells.csv --tracked --seed 1 --observable y=binomial(fired(onset),1)"
     )
-    error = float(err.removeprefix("sampling error "))
+    error = float(err.partition("particles, with a sampling error of ")[2])
     assert (status, float(out)) == (
         0,
         pytest.approx(stats.poisson.logpmf([2, 1, 0, 2], 1).sum(), abs=4 * error),

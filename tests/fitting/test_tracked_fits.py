@@ -34,11 +34,22 @@ def assert_like_exact(fit, log_likelihood, found=None):
 
 @pytest.fixture(scope="module")
 def ward_fit():
+    return fit_ward()
+
+
+def fit_ward(**options):
     times = np.arange(1.0, 13)
     values = ward_law(times, 300, 3, 15).rvs(8, random_state=1)
     bounds, seen = {"k": (30, 3000), "tau": (0.5, 20)}, {"signal": "normal(X, 15)"}
     fit = sd.fit(
-        ward(100, 1), as_table(times, values), bounds, observables=seen, tracked=True, method="sdde", seed=1
+        ward(100, 1),
+        as_table(times, values),
+        bounds,
+        observables=seen,
+        tracked=True,
+        method="sdde",
+        seed=1,
+        **options,
     )
     return fit, lambda k, tau: ward_law(times, k, tau, 15).logpdf(values).sum()
 
@@ -50,6 +61,11 @@ def test_abundant_species_are_fitted_by_a_gaussian(ward_fit):
     assert fit.log_likelihood == pytest.approx(height, abs=1.5)
     assert "The estimates rest on a Gaussian" in str(fit)
     assert "96 measurements of 'signal' in 8 tracked series" in str(fit)
+
+
+@pytest.mark.slow
+def test_other_processes_give_the_same_gaussian_fit(ward_fit, pool):
+    assert fit_ward(executor=pool)[0].table.equals(ward_fit[0].table)
 
 
 @pytest.mark.slow

@@ -140,6 +140,7 @@ def test_a_gaussian_takes_over_where_measurements_are_too_precise_for_particles(
     formula = "lognormal(ln(X), 1e-7)" if is_logarithmic else "normal(X, 0.001)"
     found = score(ward(3000, 3), as_table(times, values), {"signal": formula}, method="sdde", paths=8000)
     assert_agrees(found, law.logpdf(values).sum(), allowance=0.03 * values.size)
+    assert found.estimated_by.startswith("a Gaussian")
 
 
 def test_the_influenza_has_the_likelihood_of_a_filter_written_for_it():

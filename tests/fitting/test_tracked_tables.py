@@ -60,6 +60,9 @@ def test_a_column_for_each_cell_may_have_its_sds():
         (wide("c1", "c2", "c3"), SEEN | {"z": "X"}, "If each is a cell, say what they measured"),
         (wide("c1", "c2", "c3").replace(7, 7.5), SEEN, "row 2 of the table, in column 'c3', is 7.5"),
         (LONG.assign(cell=[1, None, None] * 3), SEEN, "at time 2 has no `cell` label"),
+        (LONG.rename(columns={"y": "ch1"}).assign(ch2=1), SEEN, "so 'ch1', 'ch2' cannot be cells too"),
+        (wide("c1", "c2", "X"), SEEN, "cannot be paired into cells: it has 1 for 'X', and 2 for 'y'"),
+        (wide("y", "y", "X"), SEEN, "cannot be paired into cells"),
         (LONG.replace(3.5, np.inf), SEEN, "cannot have the time inf"),
         (LONG.drop(columns="time"), SEEN, "needs exactly one column headed 'time'"),
     ],
@@ -72,6 +75,11 @@ def test_an_unclear_table_is_refused(table, observables, message):
 def test_cells_without_labels_are_not_taken_for_one_in_silence():
     with pytest.warns(sd.AccuracyWarning, match="'y' has several values at time 1"):
         score(LONG.drop(columns="cell"))
+
+
+def test_columns_of_different_kinds_are_not_pooled_in_silence():
+    with pytest.warns(sd.AccuracyWarning, match="'Background 1', 'ROI 1' are all taken for cells"):
+        score(wide("ROI 1", "ROI 2", "Background 1"))
 
 
 def test_a_condition_that_changes_along_a_series_is_not_split_in_silence():

@@ -48,7 +48,7 @@ def log_likelihood_of_cells(runner: ObjectiveRunner[MomentDistance], seed: int) 
     distance, vector = runner.objective, np.empty(0)
     readings = runner.run_locally(partial(distance.simulate, vector, None))
     found = cell_likelihood(runner, vector, readings, paths=distance.assays[0].given_paths)
-    return SampledLogLikelihood(found.value, found.error)
+    return SampledLogLikelihood(found.value, found.error, found.in_words)
 
 
 def estimate_from_cells(
@@ -79,7 +79,7 @@ def estimate_from_cells(
         likelihood.value,
         profiles.threshold / 2,
         _in_words(distance.snapshots),
-        f"the distribution of {float(f'{likelihood.cells:.2g}'):,.0f} simulated cells",
+        likelihood.in_words,
         {},
         cell_panels(distance, readings),
         len(task.bounds),

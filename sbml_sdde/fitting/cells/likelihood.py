@@ -39,6 +39,10 @@ class CellLikelihood(NamedTuple):
     cells: float
     """How many independent cells the simulation was worth."""
 
+    @property
+    def in_words(self) -> str:
+        return f"the distribution of {float(f'{self.cells:.2g}'):,.0f} simulated cells"
+
 
 class _Tally(NamedTuple):
     histograms: list[Histograms]

@@ -2,16 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import combinations, groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas
 from numpy.typing import NDArray
 
 from ...network.numeric import Floats
-from ...support.errors import ModelError, warn
+from ...support.errors import ModelError, listing, warn
 from .measurements import Group, Measurements
 
 
@@ -110,38 +110,61 @@ def _tracks(data: Measurements) -> list[Track]:
             "A tracked series cannot have the time inf. Give its real times; and for cells at rest, a `start` that is "
             "early enough for them to settle."
         )
-    labels, frames = _labels(data), []
-    for place, column in enumerate(data.columns):
-        siblings = [n for n, one in enumerate(data.columns) if one.observable == column.observable]
-        heading = column.cell or str(siblings.index(place) + 1) * bool(siblings[1:])
-        heading = f"cell {heading}" if heading.isdigit() else heading
-        frame = {
-            "name": [", ".join(filter(None, (one, heading))) for one in labels],
-            "column": siblings.index(place),
-            "time": data.times,
-            "observable": column.observable,
-            "value": column.values,
-            "sd": column.sds,
-            "censoring": column.censoring,
-        }
-        frames.append(pandas.DataFrame(frame).dropna(subset="value"))
-    rows = pandas.concat(frames, ignore_index=True).sort_values(
-        ["time", "observable", "value", "sd", "censoring"]
+    labels, times, copies = (
+        _labels(data),
+        data.times.tolist(),
+        Counter(one.observable for one in data.columns),
     )
-    rows["repeat"] = rows.groupby(["name", "column", "time", "observable"]).cumcount()
-    for row in rows[rows["repeat"] > 0][:1].itertuples():
+    _require_one_layout(data, copies)
+    rows, seen = dict[tuple[str, int], list[tuple[Any, ...]]](), Counter[str]()
+    for column in data.columns:
+        seen[name := column.observable] += 1
+        heading = column.cell or str(seen[name]) * (copies[name] > 1)
+        heading = f"cell {heading}" if heading.isdigit() else heading
+        for label, time, *numbers in zip(
+            labels, times, column.values, column.sds, column.censoring, strict=True
+        ):
+            if not math.isnan(numbers[0]):
+                track = ", ".join(filter(None, (label, heading))), seen[name]
+                rows.setdefault(track, []).append((time, name, *numbers))
+    tracks = [_track(name, sorted(own)) for (name, _), own in rows.items()]
+    for name, slot in islice(((one.name, slot) for one in tracks for slot in one.slots if slot.repeat), 1):
         warn(
-            f"'{row.observable}'{of_track(row.name)} has several values at time {row.time:g}, which are taken for "
+            f"'{slot.observable}'{of_track(name)} has several values at time {slot.time:g}, which are taken for "
             "repeated measurements of one path. If they are of different cells, give each its own label in a column "
             "headed 'cell'."
         )
-    slots = [*map(Slot, *(rows[part].tolist() for part in Slot._fields))]
-    numbers = rows[["value", "sd", "censoring"]].to_numpy(float).T
-    tracks = [
-        Track(name, tuple(slots[n] for n in own), numbers[:, own])
-        for (name, _), own in rows.groupby(["name", "column"]).indices.items()
-    ]
     return sorted(tracks, key=lambda one: (one.slots[-1].time, one.slots, one.numbers[0].tolist()))
+
+
+def _require_one_layout(data: Measurements, copies: Mapping[str, int]) -> None:
+    """Refuses a table in which it is unclear which columns are of one cell. `copies` counts them by observable."""
+    remedy = "Give each observable one column, and name the cells in a column headed 'cell'."
+    headings = [one.cell for one in data.columns if one.cell]
+    if headings and data.cells:
+        raise ModelError(
+            f"The table names its cells in a column, so {listing(headings, 3)} cannot be cells too. Head each column of "
+            "measurements with its observable."
+        )
+    if len(set(copies.values())) > 1 or (headings and len(copies) > 1):
+        counts = ", and ".join(f"{count} for '{name}'" for name, count in copies.items())
+        raise ModelError(f"The table's columns cannot be paired into cells: it has {counts}. {remedy}")
+    stems = {re.sub(r"[\W\d_]", "", one).lower(): one for one in reversed(headings) if re.search(r"\d", one)}
+    if len(stems) > 1 and max(map(len, stems)) > 1:
+        warn(
+            f"The columns {listing(sorted(stems.values()), 4)} are all taken for cells of one kind. If some are a "
+            "background or another kind of cell, remove them. Otherwise head them alike."
+        )
+
+
+def _track(name: str, rows: list[tuple[Any, ...]]) -> Track:
+    """`rows` are in order, and have the time, the observable, the value, the SD and the censoring."""
+    slots = (
+        Slot(time, observable, repeat)
+        for (time, observable), same in groupby(rows, lambda row: row[:2])
+        for repeat, _ in enumerate(same)
+    )
+    return Track(name, tuple(slots), np.array([row[2:] for row in rows], float).T)
 
 
 def _labels(data: Measurements) -> list[str]:

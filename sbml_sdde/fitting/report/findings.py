@@ -25,13 +25,18 @@ STILL_MOVING = (
 
 
 class SampledLogLikelihood(float):
-    """A log-likelihood that comes from random simulations. Its `sampling_error` is its SD over seeds."""
+    """A log-likelihood that comes from random simulations."""
 
     sampling_error: float
+    """Its SD over seeds."""
+    estimated_by: str
+    """What was simulated, in words."""
 
-    def __new__(cls, value: float, sampling_error: float = 0) -> "SampledLogLikelihood":
+    def __new__(
+        cls, value: float, sampling_error: float = 0, estimated_by: str = ""
+    ) -> "SampledLogLikelihood":
         number = super().__new__(cls, value)
-        number.sampling_error = sampling_error
+        number.sampling_error, number.estimated_by = sampling_error, estimated_by
         return number
 
 

@@ -50,7 +50,7 @@ def log_likelihood_of_tracks(runner: ObjectiveRunner[TrackedLikelihood], seed: i
             f"The log-likelihood has a sampling error of {found.error:.2g}, by {found.recipe.in_words}. Raise `paths` "
             "if that matters."
         )
-    return SampledLogLikelihood(found.value, found.error)
+    return SampledLogLikelihood(found.value, found.error, found.recipe.in_words)
 
 
 def estimate_from_tracks(

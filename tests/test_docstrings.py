@@ -31,7 +31,7 @@ PUBLIC |= {
     for name, one in vars(methods).items()
     if inspect.isfunction(one) and one.__module__ == methods.__name__ and not name.startswith("_")
 }
-CANNOT_FAIL = {"Equations.latex", "Fit.plot", "plugin.uninstall", "r.getDelays"}
+CANNOT_FAIL = {"Equations.latex", "Fit.plot", "Posterior.plot", "plugin.uninstall", "r.getDelays"}
 AS_IN = {"log_likelihood": sd.fit, "compare": sd.simulate, "r.dssa": methods.sdde, "r.compare": methods.sdde}
 
 

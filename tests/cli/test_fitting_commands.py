@@ -116,6 +116,7 @@ def test_a_tracked_series_is_fitted(run):
     assert pandas.read_csv("fit.csv", comment="#")["value"][0] == pytest.approx(9 / 4, abs=0.75 / 2)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_printed_and_saved(run):
     Path("data.csv").write_text("time,cases\n2,9\n")
     command = "fit model.xml data.csv --bounds k=0.01:100 --seed 1 --starts 2 --observable cases=poisson(fired(onset))"

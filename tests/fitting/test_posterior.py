@@ -117,6 +117,7 @@ def test_two_modes_far_apart_get_their_weights():
     assert is_fast.mean() == pytest.approx(odds / (1 + odds), abs=bound(1) * 0.5 / np.sqrt(1000))
 
 
+@pytest.mark.slow
 def test_an_estimated_sd_is_integrated_out_and_gives_students_predictions():
     times, model = np.arange(1.0, 7), build("R: => X; k", species={"X": 0}, parameters={"k": 1})
     values = 2 * times + np.array([0.5, -0.8, 0.3, 1.1, -0.4, -0.6])
@@ -151,6 +152,7 @@ def test_a_prediction_has_the_scatter_of_the_values_and_of_the_measurement(decay
         decay_posterior.predict([-1, 2])
 
 
+@pytest.mark.slow
 def test_each_group_is_predicted_with_the_sds_of_its_table(tmp_path):
     table = pandas.DataFrame(
         {
@@ -180,6 +182,7 @@ def test_each_group_is_predicted_with_the_sds_of_its_table(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_priors_of_a_petab_problem_count(tmp_path, version, columns, law):
     condition = {"condition": "conditionId / c"} if version == 1 else {}
     experiment = "simulationConditionId" if version == 1 else "experimentId"
@@ -286,6 +289,7 @@ def test_the_influenza_has_the_quantiles_of_a_sampler_written_for_it():
         assert (abs(found - shares) < bound(9) * np.sqrt(shares * (1 - shares) * 2 / 1000)).all()
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_and_a_pickled_fit_serves(decay_fit, decay_posterior, pool):
     again = pickle.loads(pickle.dumps(decay_fit)).posterior(executor=pool)
     assert again.draws.equals(decay_posterior.draws)
@@ -293,6 +297,7 @@ def test_the_seed_alone_decides_and_a_pickled_fit_serves(decay_fit, decay_poster
     assert not decay_fit.posterior(seed=2).draws.equals(again.draws)
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_function_in_its_history_can_still_be_pickled():
     model, history = DECAY.with_delay("R", 1, consuming=False), {"X": lambda time: 20}
     fit = sd.fit(

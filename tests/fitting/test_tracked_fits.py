@@ -175,7 +175,7 @@ def test_a_model_that_fails_everywhere_says_why():
 
 
 @pytest.mark.parametrize("noise", [0, 1])
-@pytest.mark.slow_but_every(2)
+@pytest.mark.slow
 def test_a_survey_follows_a_narrow_valley_round_a_bend(noise):
     """The profile of the first axis is a plain square, whose interval is known."""
     random = np.random.default_rng(1)

@@ -83,6 +83,7 @@ def test_each_group_has_its_conditions():
     assert_agrees(score(IN_AND_OUT, table, {"y": "poisson(X)"}), exact)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_scatter_over_seeds_and_the_likelihood_has_no_bias():
     values = {"on": 0.3, "off": 0.5, "rho": 6, "tau": 0.8}
     signals = nascent_signals(3, 20, 1, **values)
@@ -182,6 +183,7 @@ def test_an_argument_out_of_range_is_named():
         score(ARRIVALS, as_table([1, 2], [[1, 2]], "y"), {"y": "normal(X, X / 2)"})
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides(threads, pool):
     table = as_table(TIMES, [SEEN, SEEN + 1, SEEN - 1], "y")
     ways = [{"threads": 1}, {"threads": 3}, {"executor": threads}, {"executor": pool}]

@@ -143,8 +143,8 @@ def _require_one_layout(data: Measurements, copies: Mapping[str, int]) -> None:
     headings = [one.cell for one in data.columns if one.cell]
     if headings and data.cells:
         raise ModelError(
-            f"The table names its cells in a column, so {listing(headings, 3)} cannot be cells too. Head each column of "
-            "measurements with its observable."
+            f"The table names its cells in a column, so {listing(headings, 3)} cannot be cells too. Head each column "
+            "of measurements with its observable."
         )
     if len(set(copies.values())) > 1 or (headings and len(copies) > 1):
         counts = ", and ".join(f"{count} for '{name}'" for name, count in copies.items())

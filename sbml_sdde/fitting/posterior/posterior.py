@@ -90,7 +90,8 @@ class Posterior:
         They include the uncertainty of the values, and each measurement's scatter. After a fit to one tracked series
         they go on from that series, as a forecast. After any other they are of a new experiment, or a new cell; and the
         last time may be inf, for at rest, unless the fit was tracked. Under several conditions there is a variable for
-        each, such as "y (dose = 10)". `seed` is by default the posterior's, and the rest is as in `simulate`.
+        each, such as "y (dose = 10)". `seed` is by default the posterior's. `threads`, `executor` and `progress` are
+        as in `simulate`.
 
         Raises `ModelError` for times that do not rise, or lie before the start.
 
@@ -98,8 +99,8 @@ class Posterior:
         >>> model = sd.load("species I = 20; I => ; k * I; k = 0.1")
         >>> data = pandas.DataFrame({"time": [0, 5, 10], "cases": [18, 14, 6]})
         >>> fit = sd.fit(model, data, {"k": (0.01, 1)}, observables={"cases": "poisson(I)"}, seed=1)
-        >>> fit.posterior().predict([15, 20]).quantile(0.5)["cases"].tolist()
-        [4.0, 2.0]
+        >>> fit.posterior().predict([15, 20]).mean["cases"].round().tolist()
+        [5.0, 3.0]
         """
         findings, doubts, grid = self._findings, list[str](), _checked_times(times)
         seed = self.seed if seed is None else require_count("seed", seed, 0)

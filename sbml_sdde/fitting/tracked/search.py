@@ -78,19 +78,12 @@ def search_tracked(
 ) -> TrackedSearchResult:
     likelihood, random = runner.objective, np.random.default_rng(seed)
     evolution = _search_globally(runner, first_generation(likelihood.bounds, guess, members, random), random)
-    best, design = (
-        evolution.last.vectors[0],
-        first_design(evolution.last.vectors[: len(evolution.last.vectors) // 2], random),
-    )
+    good = evolution.last.vectors[: len(evolution.last.vectors) // 2]
+    best, design = good[0], first_design(good, random)
     for done in range(_MOST_PASSES):
-        recipe = recipe_at(runner, best)
+        (recipe,) = runner.map("Choosing a likelihood", _recipe_at, [best])
         is_rough = not done and not recipe.is_smooth and likelihood.work(recipe) > _COSTLY
-        used = (
-            recipe._replace(paths=max(int(recipe.paths * _ROUGH_SHARE), min(recipe.paths, 100)))
-            if is_rough
-            else recipe
-        )
-        found = _survey(runner, used, design, random, is_rough=is_rough)
+        found = _survey(runner, recipe, design, random, is_rough=is_rough)
         # The recipe was chosen at `best`, and may not suit an optimum far from there.
         if not is_rough and found.valleys.misfit(best).deviance < found.profiles.best.deviance + _FAR:
             break
@@ -99,10 +92,6 @@ def search_tracked(
     ends = [_end(found, evolution.last, member) for member in range(len(evolution.last.vectors))]
     ends[int(np.argmin([one.deviance for one in ends]))] = found.profiles.best
     return TrackedSearchResult(found, recipe, ends)
-
-
-def recipe_at(runner: ObjectiveRunner[TrackedLikelihood], vector: Floats) -> Recipe:
-    return runner.map("Choosing a likelihood", _recipe_at, [vector])[0]
 
 
 def _recipe_at(likelihood: TrackedLikelihood, vector: Floats) -> Recipe:
@@ -118,7 +107,11 @@ def _survey(
     *,
     is_rough: bool = False,
 ) -> Survey:
-    """`first` is the first design, or samples that have been made already."""
+    """`first` is the first design, or samples that have been made already. A rough survey takes fewer paths."""
+    if is_rough:
+        recipe = recipe._replace(
+            paths=max(int(recipe.paths * _ROUGH_SHARE), min(recipe.paths, _ROUGH_PARTICLES[1]))
+        )
     refine = partial(measure, runner, "Refining", recipe, random)
     return survey(
         runner.objective.bounds,

@@ -14,11 +14,14 @@ from scipy import special
 
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
+from ..support.errors import ModelError
 
 Pair = tuple[Any, Any]
 """Something for each of the two arguments."""
 STATED_SD = symbol("stated SD")
 """The symbol that stands for the table's SD of each measurement."""
+LEAST_COUNT_SD = 1 / math.sqrt(math.tau)
+"""A normal density with a smaller SD would give a whole number a chance above 1."""
 _LEAST_MEAN = 1e-300
 """A count's mean of zero is read as this, so that a search can compare values at which the data are impossible."""
 _ROUNDING = 1e-6
@@ -407,6 +410,14 @@ class _Binomial(_Count):
     def _misses(values: Any, trials: Any) -> Any:
         misses = trials - values
         return np.where(abs(misses - np.rint(misses)) < _ROUNDING, np.rint(misses), misses)
+
+
+def require_data_for_sd(observable: str, count: int) -> None:
+    if count < 3:
+        raise ModelError(
+            f"'{observable}' has too few measurements ({count}) for an SD to be estimated. Give its SD in a "
+            f"column '{observable}-sd', or add data."
+        )
 
 
 def _positive(mean: Any) -> Any:

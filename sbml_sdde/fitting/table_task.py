@@ -24,7 +24,7 @@ from .data.measurements import Group, Measurements
 from .data.saved_observables import with_observables
 from .data.tracks import Track, tracks_of
 from .data.unknowns import Unknowns, read_observables
-from .measurement_models import NORMAL, STATED_SD, Observable
+from .measurement_models import NORMAL, STATED_SD, Observable, require_data_for_sd
 from .optimise.bounds import Bounds, ParameterValues
 from .task import FitTask
 from .tracked.likelihood import TrackedLikelihood
@@ -49,7 +49,8 @@ def table_task(
             f"The data begin at time {first:g}, but the initial state is at start={start:g}. Give an earlier start."
         )
     formulas = _formulas(model, observables, bounds, groups)
-    unknowns = Unknowns(model, bounds, formulas, groups[0].conditions)
+    counts_molecules = fit_options["method"] in ("exact", "hybrid", *["auto"] * tracked)
+    unknowns = Unknowns(model, bounds, formulas, groups[0].conditions, counts_molecules=counts_molecules)
     # Built only to refuse a wrong history now, and not as a failure of every trial value.
     History(
         system_of(unknowns.model),
@@ -60,12 +61,14 @@ def table_task(
     objective = partial(_objective, unknowns, bounds, observables, groups, tracks, start, fit_options)
     noise = IntrinsicNoise(unknowns, groups, start, fit_options)
     table = [one.data for one in groups]
-    fitted = partial(_fitted, unknowns, observables or {})
+    fitted = partial(_fitted, unknowns, observables or {}, fit_options["system_size"])
     return FitTask(bounds, unknowns.guess, objective, fitted, start, table=table, noise=noise)
 
 
-def _fitted(unknowns: Unknowns, observables: Mapping[str, str], values: ParameterValues) -> Model:
-    model = unknowns.fitted(values)
+def _fitted(
+    unknowns: Unknowns, observables: Mapping[str, str], system_size: Any, values: ParameterValues
+) -> Model:
+    model = unknowns.fitted(values, system_size)
     elements, read = network_of(model).elements, read_observables(model, observables, values).values()
     names = {node.name for one in read for node in walk(*one.formulas)}
     new = {name: value for name, value in values.items() if name in names and name not in elements}
@@ -106,11 +109,7 @@ def _objective(
         if name in group.data.observables
     ]
     for name in dict.fromkeys(one.observable for one in series if one.has_best_sd):
-        if (count := sum((one.censoring == 0).sum() for one in series if one.observable == name)) < 3:
-            raise ModelError(
-                f"'{name}' has too few measurements ({count}) for an SD to be estimated. Give its SD in a "
-                f"column '{name}-sd', or add data."
-            )
+        require_data_for_sd(name, sum((one.censoring == 0).sum() for one in series if one.observable == name))
     symbols = {name: unknowns.symbols.get(name, name) for name in bounds.names}
     solver = CourseSolver.of(fit_options, [unknowns.model])
     read = [formula for one in formulas.values() for formula in one.formulas]

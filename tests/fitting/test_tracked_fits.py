@@ -188,3 +188,45 @@ def test_a_survey_follows_a_narrow_valley_round_a_bend(noise):
     first = measure(first_design(0.5 + np.linspace(-0.02, 0.02, 6)[:, None] * [1, 1], random))
     found = survey(Bounds({"x": (-1, 1), "y": (-1, 1)}), measure, first, random)
     assert 30 * (found.profiles.intervals[0] - 0.5) == pytest.approx([-1.96, 1.96], abs=0.05 + 0.2 * noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+def test_two_values_that_fit_alike_are_both_in_the_interval(seed):
+    model = sd.load("species X = 200; => X; 200 + 50 * (a - 1)^2; X => ; X; a = 2")
+    paths = sd.simulate(model, times=range(1, 9), paths=4, method="exact", seed=1)["X"].values
+    table = as_table(range(1, 9), np.random.default_rng(1).normal(paths, 5))
+    with pytest.warns(sd.AccuracyWarning, match="Separate ranges of 'a'"):
+        fit = sd.fit(
+            model, table, {"a": (-1, 3)}, observables={"signal": "normal(X, 5)"}, tracked=True, seed=seed
+        )
+    assert np.mean(fit.intervals["a"]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "hybrid"])
+def test_an_initial_amount_is_estimated_and_saved_in_whole_molecules(method):
+    times, counts = [0.2, 0.5, 1, 2], np.array([45, 38, 30, 24])
+    table, seen = as_table(times, [counts], "y"), {"y": "poisson(X)"}
+    fit = sd.fit(
+        ARRIVALS.with_values({"k": 0}),
+        table,
+        {"X": (1, 100)},
+        observables=seen,
+        tracked=True,
+        method=method,
+        seed=1,
+    )
+    assert_like_exact(fit, lambda X: stats.poisson.logpmf(counts, X).sum())
+    assert fit.model.value("X") == round(fit.values["X"])
+
+
+@pytest.mark.slow
+def test_exact_counts_without_a_measurement_model_have_about_their_true_likelihood_and_a_warning():
+    table = as_table(range(1, 7), [[2, 3, 7, 9, 12, 12]], "X")
+    with pytest.warns(sd.AccuracyWarning, match="binomial\\(X, 1\\)"):
+        found = sd.log_likelihood(ARRIVALS.with_values({"k": 2}), table, tracked=True, seed=1)
+    # The density of the least SD sums to 1.09 over the whole numbers.
+    assert found == pytest.approx(
+        stats.poisson.logpmf([2, 1, 4, 2, 3, 0], 2).sum(), abs=6 * 0.09 + 4 * found.sampling_error
+    )

@@ -144,6 +144,31 @@ def test_a_gaussian_takes_over_where_measurements_are_too_precise_for_particles(
     assert found.estimated_by.startswith("a Gaussian")
 
 
+def test_an_exact_count_at_the_start_adds_nothing_to_a_gaussian():
+    times = np.arange(1.0, 5)
+    values = ward_law(times, 1e6, 3, 0).rvs(3, random_state=2).round()
+    tables = as_table(times, values), as_table([0, *times], np.c_[np.zeros(3), values])
+    without, found = (
+        score(ward(1e6, 3), one, {"signal": "binomial(X, 1)"}, method="sdde", paths=8000) for one in tables
+    )
+    assert_agrees(found, without, allowance=without.sampling_error)
+
+
+@pytest.mark.slow
+def test_particles_that_fall_behind_a_series_do_not_understate_their_error():
+    """The series rises half as fast again as the model can. A limit rules out the Gaussian."""
+    times = np.arange(1, 61)
+    table = as_table(times, [30.0 * times] * 4, "y").astype({"y": object})
+    table.loc[0, "y"] = "<100"
+    with pytest.warns(sd.AccuracyWarning) as caught:
+        found = [
+            score(ARRIVALS.with_values({"k": 20}), table, {"y": "normal(X, 12)"}, seed=one, paths=1000)
+            for one in range(8)
+        ]
+    assert any("keep falling behind" in str(one.message) for one in caught)
+    assert np.std(found, ddof=1) < 3 * np.sqrt(np.mean([one.sampling_error**2 for one in found]))
+
+
 def test_the_influenza_has_the_likelihood_of_a_filter_written_for_it():
     found = sd.log_likelihood(INFLUENZA, IN_BED, observables=SEEN_IN_BED, tracked=True, seed=1)
     assert_agrees(found, -60.20, largest_error=0.15, allowance=0.02)

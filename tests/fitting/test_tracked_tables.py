@@ -63,6 +63,10 @@ def test_a_column_for_each_cell_may_have_its_sds():
         (LONG.rename(columns={"y": "ch1"}).assign(ch2=1), SEEN, "so 'ch1', 'ch2' cannot be cells too"),
         (wide("c1", "c2", "X"), SEEN, "cannot be paired into cells: it has 1 for 'X', and 2 for 'y'"),
         (wide("y", "y", "X"), SEEN, "cannot be paired into cells"),
+        (wide("a", "b", "c").assign(d=1, e=1, Average=2), SEEN, "column 'Average', which is neither"),
+        (wide("c1", "c2", "Mean (n=2)"), SEEN, "column 'Mean \\(n=2\\)', which is neither"),
+        (LONG.assign(track=1), SEEN, "'cell', 'track'. Keep only the one"),
+        (LONG[:2], {"y": "X"}, "too few measurements"),
         (LONG.replace(3.5, np.inf), SEEN, "cannot have the time inf"),
         (LONG.drop(columns="time"), SEEN, "needs exactly one column headed 'time'"),
     ],
@@ -78,8 +82,8 @@ def test_cells_without_labels_are_not_taken_for_one_in_silence():
 
 
 def test_columns_of_different_kinds_are_not_pooled_in_silence():
-    with pytest.warns(sd.AccuracyWarning, match="'Background 1', 'ROI 1' are all taken for cells"):
-        score(wide("ROI 1", "ROI 2", "Background 1"))
+    with pytest.warns(sd.AccuracyWarning, match="'Nucleus 1', 'ROI 1' are all taken for cells"):
+        score(wide("ROI 1", "ROI 2", "Nucleus 1"))
 
 
 def test_a_condition_that_changes_along_a_series_is_not_split_in_silence():

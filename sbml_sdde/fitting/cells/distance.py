@@ -10,6 +10,7 @@ from scipy import linalg
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.bounds import Bounds
+from ..optimise.designs import new_streams
 from ..optimise.objective import SumOfSquares
 from .assay import Assay, Readings
 from .snapshots import Snapshot
@@ -108,7 +109,7 @@ def plans_of(readings: list[Readings]) -> list[Any]:
 
 def with_streams(vectors: Floats, random: np.random.Generator) -> list[tuple[int, Floats]]:
     """Gives each simulation random numbers of its own, so that a surface through them averages out their noise."""
-    return [*zip(random.integers(2**32, 2**62, len(vectors)).tolist(), vectors, strict=True)]
+    return [*zip(new_streams(len(vectors), random), vectors, strict=True)]
 
 
 def _tallied(cells: Floats) -> tuple[Floats, Floats]:

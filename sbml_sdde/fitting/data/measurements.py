@@ -38,6 +38,11 @@ _LEAST_ROWS_PER_TIME = 10
 """A snapshot has at least this many cells."""
 _FEWEST_NAMED_CELLS = 5
 """Fewer columns with unknown headings count as tracked cells only if they are numbered. They may be misspelt."""
+_NO_CELL = re.compile(
+    r"(?<![a-z])(mean|average|avg|median|sd|std|sem|sum|total|background|bg|blank|temp(erature)?|frame)(?![a-z])",
+    re.IGNORECASE,
+)
+"""A heading with one of these words is of a summary, or of something else that was recorded beside the cells."""
 _CENSORING = {"<": Censoring.BELOW, "<=": Censoring.AT_MOST, ">=": Censoring.AT_LEAST, ">": Censoring.ABOVE}
 
 
@@ -187,6 +192,14 @@ def read_table(
                 f"The time at {sheet.cell_location(sheet.rows[row], time)} is missing. Give every row its time."
             )
         _warn_of_unread_dates(sheet, time, times, symbols)
+
+    if (
+        tracked is not None
+        and (naming := [one for one in sheet.headings if CELL.fullmatch(one) and one not in symbols])[1:]
+    ):
+        raise ModelError(
+            f"{sheet.title} has the columns {listing(naming)}. Keep only the one that tells the series apart."
+        )
 
     def labels(kind: re.Pattern[str]) -> list[str] | None:
         for index, heading in enumerate(sheet.headings):
@@ -386,11 +399,16 @@ def _read_cell_columns(
     headings = {index: sheet.full_heading(index) for index in indices}
     symbols = {index: _symbol_in_heading(subject_of_sd(one) or one, known) for index, one in headings.items()}
     unknown = {index: heading for index, heading in headings.items() if heading and not symbols[index]}
-    cells = {index: heading for index, heading in unknown.items() if not subject_of_sd(heading)}
+    cells = {
+        index: heading
+        for index, heading in unknown.items()
+        if not (subject_of_sd(heading) or _NO_CELL.search(heading))
+    }
     numbered = {index: heading for index, heading in cells.items() if re.search(r"\d", heading)}
     # A heading without a number among numbered ones, such as "mean", is no cell.
     cells = numbered if 2 * len(numbered) > len(cells) or len(cells) < _FEWEST_NAMED_CELLS else cells
-    if not cells or {*symbols.values()} & {*observables}:
+    measured = {symbols[index] for index in indices if not subject_of_sd(headings[index])}
+    if not cells or measured & {*observables}:
         return []
     if len(observables) != 1:
         if len(cells) == 1 or any(symbols.values()):

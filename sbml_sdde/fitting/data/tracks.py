@@ -29,8 +29,10 @@ class Track(NamedTuple):
     """Such as "cell 3". It is empty for the only track of a table without labels or conditions."""
     slots: tuple[Slot, ...]
     """In order."""
-    numbers: Floats
-    """The values, the stated SDs and the censoring, each by slot."""
+    values: Floats
+    """By slot, like `sds` and `censoring`."""
+    sds: Floats
+    censoring: Floats
 
 
 class Cohort(NamedTuple):
@@ -51,7 +53,7 @@ class Cohort(NamedTuple):
             np.full((3, len(tracks), len(slots)), np.nan),
         )
         for row, one in enumerate(tracks):
-            numbers[:, row, [places[slot] for slot in one.slots]] = one.numbers
+            numbers[:, row, [places[slot] for slot in one.slots]] = one.values, one.sds, one.censoring
         return Cohort(tracks, slots, numbers[0], numbers[1], np.nan_to_num(numbers[2]).astype(np.int8))
 
 
@@ -134,7 +136,7 @@ def _tracks(data: Measurements) -> list[Track]:
             "repeated measurements of one path. If they are of different cells, give each its own label in a column "
             "headed 'cell'."
         )
-    return sorted(tracks, key=lambda one: (one.slots[-1].time, one.slots, one.numbers[0].tolist()))
+    return sorted(tracks, key=lambda one: (one.slots[-1].time, one.slots, one.values.tolist()))
 
 
 def _require_one_layout(data: Measurements, copies: Mapping[str, int]) -> None:
@@ -164,7 +166,7 @@ def _track(name: str, rows: list[tuple[Any, ...]]) -> Track:
         for (time, observable), same in groupby(rows, lambda row: row[:2])
         for repeat, _ in enumerate(same)
     )
-    return Track(name, tuple(slots), np.array([row[2:] for row in rows], float).T)
+    return Track(name, tuple(slots), *np.array([row[2:] for row in rows], float).T)
 
 
 def _labels(data: Measurements) -> list[str]:

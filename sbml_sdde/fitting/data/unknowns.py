@@ -9,6 +9,7 @@ from typing import Any
 from ...distributions.entry import LAWS
 from ...model.model import Model, network_of, system_of
 from ...network.expression import Expr, symbol, walk
+from ...network.sizes import molecules_per_unit
 from ...network.variants import fired
 from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
@@ -36,8 +37,12 @@ class Unknowns:
         bounds: Bounds,
         observables: Mapping[str, Observable],
         conditions: Mapping[str, float] = {},
+        *,
+        counts_molecules: bool = False,
     ) -> None:
-        """`conditions` are those of any one group of the table."""
+        """`conditions` are those of any one group of the table. If the method `counts_molecules`, each path rounds an
+        unknown initial amount up or down at random, so that the likelihood changes smoothly with it.
+        """
         self._user_model, self._delays = model, dict[str, tuple[str, str]]()
         network, self.symbols = network_of(model), dict[str, str]()
         observed = {
@@ -69,6 +74,13 @@ class Unknowns:
         """The model that is simulated. Each unknown has a symbol in it, unless only an observable uses that
         unknown.
         """
+        self._amounts = [
+            name
+            for name in self.symbols
+            if counts_molecules and name.strip("[]") in system_of(model).reacting
+        ]
+        if self._amounts:
+            self.model = self._with_amounts_as_draws()
         # Setting a value may replace an initial assignment, and so reread the document. Doing that once here
         # spares every trial value the cost.
         values = self.in_model(bounds.values(bounds.vector_of({})) | self.guess)
@@ -84,8 +96,18 @@ class Unknowns:
         """The values of the unknowns, keyed by their symbols in `self.model`."""
         return {one: values[name] for name, one in self.symbols.items()}
 
-    def fitted(self, values: ParameterValues) -> Model:
-        """The user's own model, with these values."""
+    def fitted(self, values: ParameterValues, system_size: float | str | None = None) -> Model:
+        """The user's own model, with these values. Initial amounts are whole molecules, if the method needs that."""
+        model = self._with_values(values)
+        if not self._amounts:
+            return model
+        size, species = (
+            molecules_per_unit(system_of(model), system_size),
+            (one.strip("[]") for one in self._amounts),
+        )
+        return model.with_values({one: round(model.value(one) * size) / size for one in species})
+
+    def _with_values(self, values: ParameterValues) -> Model:
         model = self._user_model
         if self._delays:
             root = xml.parse(model.sbml)
@@ -94,7 +116,7 @@ class Unknowns:
                 root, {name: values[name] for name in self.symbols if name not in self._delays}
             )
             return Model(xml.serialise(root))
-        return model.with_values(self.in_model(values))
+        return model.with_values({name: values[name] for name in self.symbols})
 
     def _current_values(self) -> dict[str, float]:
         at_start = system_of(self._user_model).starting_values(0)
@@ -125,6 +147,19 @@ class Unknowns:
         self.symbols |= ids
         with quietly():
             return Model(xml.serialise(document.root))
+
+    def _with_amounts_as_draws(self) -> Model:
+        """Each amount becomes a draw without spread, since paths round what they draw."""
+        document = Experiment(self.model.sbml, network_of(self.model))
+        ids = {
+            name: document.add_parameter(f"initial_{name.strip('[]')}", self.guess.get(name, 0))
+            for name in self._amounts
+        }
+        self.symbols |= ids
+        with quietly():
+            return Model(xml.serialise(document.root)).with_variation(
+                {name: f"uniform({one}, {one})" for name, one in ids.items()}
+            )
 
     def _write_delays(self, root: xml.Element, formulas: Mapping[str, str]) -> None:
         for name, (reaction, attribute) in self._delays.items():

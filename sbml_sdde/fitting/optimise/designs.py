@@ -22,6 +22,11 @@ def design_size(axes: int) -> int:
     return max(24, 2 * quadratic_terms(axes))
 
 
+def new_streams(count: int, random: np.random.Generator) -> list[int]:
+    """Numbers that each give a simulation random numbers of its own. Small ones are kept for fixed purposes."""
+    return [*map(int, random.integers(2**32, 2**62, count))]
+
+
 def sample_around(anchors: Floats, covariances: Sequence[Floats], random: np.random.Generator) -> Floats:
     """A random parameter vector near each anchor, reflected at the bounds."""
     pairs = zip(anchors, covariances, strict=True)

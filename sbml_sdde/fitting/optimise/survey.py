@@ -4,6 +4,7 @@ Each round fits a surface to all samples so far, profiles it, and samples along 
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,15 @@ from .bounds import Bounds
 from .descent import descend, snap_to_bounds
 from .designs import Settling, design_along, profiles_of
 from .kriging import Kriging, Samples, Valleys
-from .objective import best_point
+from .objective import CHI2_THRESHOLD, SearchPoint, best_point
 from .profiles import Profiles, ProfileWalk, walk_profile
 
 _MOST_ROUNDS = 14
 _BOLD_ROUNDS = 10
 """From this round on, it is enough that the intervals themselves stay put."""
+_RIDGE = 15
+"""Two points lie in different valleys if the deviance between them rises this far above the best."""
+_MOST_DESCENTS = 3
 _BOLDNESS = 4
 _REACH = 2.5
 """Samples go on to so many times the threshold, so that the ends of an interval lie well among them."""
@@ -30,6 +34,8 @@ Measure = Callable[[Floats], Samples]
 class Survey(NamedTuple):
     valleys: Valleys
     profiles: Profiles
+    minima: list[SearchPoint]
+    """The minima of the surfaces that fit about as well as the best, with that one first."""
     is_settled: bool
 
     def bold_profiles(self) -> Profiles:
@@ -37,11 +43,16 @@ class Survey(NamedTuple):
         best, threshold = self.profiles.best, self.profiles.threshold
         bold, points = Valleys(self.valleys.bounds, self.valleys.surfaces, _BOLDNESS), {}
         for axis in self.profiles.points:
-            down, up = (
-                walk_profile(bold, ProfileWalk(axis, side, best, best.deviance, _REACH * threshold))
+            walks = (
+                ProfileWalk(axis, side, one, best.deviance, _REACH * threshold)
+                for one in self.minima
                 for side in (-1, 1)
             )
-            points[axis] = sorted([best, *down[1:], *up[1:]], key=lambda one: one.vector[axis])
+            found = [
+                best,
+                *(point for walk in walks for point in walk_profile(bold, walk)[walk.direction < 0 :]),
+            ]
+            points[axis] = sorted(found, key=lambda one: one.vector[axis])
         return Profiles(best, points, threshold)
 
     def design(self, along: Profiles, random: np.random.Generator) -> Floats:
@@ -73,18 +84,37 @@ def survey(
     settling, starts, earlier = Settling(is_lenient=is_costly), list[Floats](), np.zeros((len(bounds), 2))
     for done in range(1, _MOST_ROUNDS + 1):
         valleys = Valleys(bounds, [Kriging(samples)])
-        starts.append(samples.vectors[valleys.by_surface(samples.vectors)[0].argmin()])
-        minimum = snap_to_bounds(valleys, best_point([descend(valleys, one, 1e-4) for one in starts]))
-        watch(profiles := profiles_of(valleys, [minimum]))
-        found = Survey(valleys, profiles, is_settled=False)
+        minima = _minima(valleys, samples.vectors, starts)
+        watch(profiles := profiles_of(valleys, minima))
+        found = Survey(valleys, profiles, [profiles.best, *minima[1:]], is_settled=False)
         bold, ends = found.bold_profiles(), profiles.intervals
         halfway = (bold.intervals + ends) / 2 if done < _BOLD_ROUNDS else ends
         settling.compare(np.where(abs(halfway - ends) > abs(earlier - ends), halfway, earlier), ends)
-        starts, earlier = [profiles.best.vector], ends
+        starts, earlier = [one.vector for one in found.minima], ends
         if (settling.is_nearly_settled if is_rough else settling.is_settled) or done == _MOST_ROUNDS:
             break
         samples = samples.joined(measure(found.design(bold, random)))
     return found._replace(is_settled=settling.is_nearly_settled)
+
+
+def _minima(valleys: Valleys, sampled: Floats, starts: list[Floats]) -> list[SearchPoint]:
+    """Descends from the `starts`, and from good samples that a ridge parts from all the minima so far."""
+    heights, minima = valleys.by_surface(sampled)[0], list[SearchPoint]()
+    good = sampled[
+        np.argsort(heights, kind="stable")[: (heights < heights.min() + _REACH * CHI2_THRESHOLD).sum()]
+    ]
+
+    def is_apart(vector: Floats) -> bool:
+        lines = (np.linspace(vector, one.vector, 5)[1:-1] for one in minima)
+        return all(valleys.by_surface(one).max() > heights.min() + _RIDGE for one in lines)
+
+    candidates = [descend(valleys, one, 1e-4) for one in (good[0], *starts)]
+    minima.append(snap_to_bounds(valleys, best_point(candidates)))
+    for vector in islice(filter(is_apart, [*starts, *good]), _MOST_DESCENTS):
+        point = descend(valleys, vector, 1e-4)
+        if point.deviance < minima[0].deviance + _REACH * CHI2_THRESHOLD and is_apart(point.vector):
+            minima.append(snap_to_bounds(valleys, point))
+    return sorted(minima, key=lambda one: one.deviance)
 
 
 def combined(surveys: list[Survey]) -> Survey:
@@ -92,5 +122,5 @@ def combined(surveys: list[Survey]) -> Survey:
     if len(surveys) == 1:
         return surveys[0]
     valleys = Valleys(surveys[0].valleys.bounds, [part for one in surveys for part in one.valleys.surfaces])
-    minima = sorted((one.profiles.best for one in surveys), key=lambda one: one.deviance)
-    return Survey(valleys, profiles_of(valleys, minima), all(one.is_settled for one in surveys))
+    minima = sorted((point for one in surveys for point in one.minima), key=lambda one: one.deviance)
+    return Survey(valleys, profiles_of(valleys, minima), minima, all(one.is_settled for one in surveys))

@@ -6,6 +6,7 @@ jumps reach them all, and weigh them rightly. The rule stays exact if the likeli
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -65,8 +66,8 @@ class _Chain(NamedTuple):
 class _Stretch(NamedTuple):
     vectors: Floats
     chain: _Chain
-    counts: Floats
-    """How many jumps were tried and taken, and how many walks were tried and failed."""
+    counts: Counter[str]
+    """How many "jumps" were tried, and "taken"; and how many "walks" were tried, and "failed"."""
 
 
 def modes_of(target: Target, prior: JointPrior) -> Mixture:
@@ -116,13 +117,13 @@ def sample(
     ]
     mixture, jumping, done, parts = modes, 0.5, 0, list[Floats]()
     while True:
-        end, counts = min(done + max(_FIRST_ROUND, done // 4), most_steps), np.zeros(4)
+        end, counts = min(done + max(_FIRST_ROUND, done // 4), most_steps), Counter[str]()
         while done < end:
             steps = min(end - done, _LONGEST_STRETCH)
             stretches = [*run(partial(_advance, deviance, prior, mixture, jumping, steps), chains)]
             chains, done = [one.chain for one in stretches], done + steps
             parts.append(np.array([one.vectors for one in stretches]))
-            counts += np.sum([one.counts for one in stretches], axis=0)
+            counts = sum((one.counts for one in stretches), counts)
             watch(CHAINS * steps, None)
         if any(one.point.deviance >= IMPOSSIBLE for one in chains):
             raise SimulationError(
@@ -132,7 +133,7 @@ def sample(
         watch(
             0,
             draws := _diagnosed(
-                kept[:, :: -(-kept.shape[1] // _MOST_DRAWS)], done, counts[3] / max(counts[2], 1)
+                kept[:, :: -(-kept.shape[1] // _MOST_DRAWS)], done, counts["failed"] / max(counts["walks"], 1)
             ),
         )
         if draws.has_converged or done >= most_steps:
@@ -142,7 +143,7 @@ def sample(
             # Chains in separate modes have a low effective size, although each has moved enough to show its shape.
             worth = max(float(np.median(draws.effective)), moves / (2 * kept.shape[2]), 2)
             mixture = Mixture.fitted(vectors, worth, random).with_share_of(modes, _SHARE_OF_MODES)
-        jumping = float(np.clip(0.2 + 4 * counts[1] / max(counts[0], 1), 0.2, 0.85))
+        jumping = float(np.clip(0.2 + 4 * counts["taken"] / max(counts["jumps"], 1), 0.2, 0.85))
 
 
 def _diagnosed(vectors: Floats, steps: int, failures: float) -> Draws:
@@ -173,7 +174,7 @@ def _advance(
     landings = mixture.draw(8 * steps, random)
     landings = landings[prior.contains(landings)][:steps]
     jumps = iter(zip(landings, prior.deviance(landings), *mixture.shares(landings), strict=True))
-    (density, shares), vectors, counts = mixture.shares(here.vector), np.empty((steps, axes)), np.zeros(4)
+    (density, shares), vectors, counts = mixture.shares(here.vector), np.empty((steps, axes)), Counter[str]()
     for step in range(steps):
         vectors[step], jump = here.vector, next(jumps, None) if random.random() < jumping else None
         if jump:
@@ -189,7 +190,11 @@ def _advance(
             correction = math.log((new_shares[component] + 1e-300) / (shares[component] + 1e-300))
         there = SearchPoint(vector, deviance(objective, vector, random) + of_prior)
         is_taken = there.deviance < here.deviance + 2 * (correction + random.exponential())
-        counts += (1, is_taken, 0, 0) if jump else (0, 0, 1, there.deviance == math.inf)
+        counts.update(
+            {"jumps": 1, "taken": int(is_taken)}
+            if jump
+            else {"walks": 1, "failed": int(there.deviance == math.inf)}
+        )
         if is_taken:
             here, density, shares, vectors[step] = there, new_density, new_shares, vector
     return _Stretch(vectors, _Chain(here, random), counts)

@@ -13,6 +13,7 @@ from ...network.numeric import Floats
 from ...support.errors import SimulationError
 from .gaussian import loss_by_shape
 from .likelihood import Estimate, Recipe, TrackedLikelihood
+from .scores import checked_variance
 
 _WORST_DIVERGENCE = 0.5
 """A Gaussian that loses more log-likelihood than this at each measurement is no use even as a last resort."""
@@ -26,7 +27,9 @@ _TRIAL_PARTICLES = (100, 1000)
 _TRIAL_PATHS = (600, 4000)
 _FIT_GOALS = ((0.3, 1e7), (2.2, 1.5e8), (3, 2e9))
 """The `Goals` for each of the many log-likelihoods in a fit."""
-_LEAST_PARTICLES = 100
+FEWEST_PARTICLES = 100
+DOUBTFUL_VARIANCE = 1
+"""A filter that states a greater sampling variance is checked by a second run."""
 _TRIAL_STREAM = 1
 
 Goals = Sequence[tuple[float, float]]
@@ -36,17 +39,18 @@ Goals = Sequence[tuple[float, float]]
 class Trial(NamedTuple):
     recipe: Recipe
     estimate: Estimate
+    variance: float
 
     @property
     def cost(self) -> float:
         """The work for a sampling error of 1."""
-        return self.estimate.variance * self.estimate.work
+        return self.variance * self.estimate.work
 
     def paths_for(self, goals: Goals) -> int:
         """The paths that reach the best of the `goals` that is worth its work."""
-        variance = math.inf if self.estimate.is_stand_in else self.estimate.variance
+        variance = math.inf if self.estimate.is_stand_in else self.variance
         factor = max(min(variance / error**2, work / self.estimate.work) for error, work in goals)
-        return math.ceil(self.recipe.paths * factor)
+        return max(math.ceil(self.recipe.paths * factor), FEWEST_PARTICLES)
 
 
 def try_gaussian(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Trial | None:
@@ -65,8 +69,9 @@ def try_gaussian(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -
     residuals = np.concatenate([one.filtered.residuals.ravel() for one in estimate.scores if one.filtered])
     # A filter would do no better on an outlier, which is named elsewhere.
     if len(residuals := residuals[abs(residuals) < 5]) > 20:
-        divergence = max(divergence, loss_by_shape(residuals) - 8 / len(residuals))
-    return Trial(recipe._replace(divergence=max(divergence, 0)), estimate)
+        chance = 8 / len(residuals)  # Gaussian residuals show more than this about once in 10,000 times.
+        divergence = max(divergence, loss_by_shape(residuals) - chance)
+    return Trial(recipe._replace(divergence=max(divergence, 0)), estimate, estimate.variance)
 
 
 def try_filter(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Trial:
@@ -74,20 +79,27 @@ def try_filter(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> 
     affordable = _TRIAL_WORK / (len(likelihood.tracks) * plans.path_work + likelihood.copying_work)
     recipe = plans.as_filter(int(np.clip(affordable, *_TRIAL_PARTICLES)))
     estimate = likelihood.estimate(vector, recipe, _TRIAL_STREAM)
-    return Trial(recipe._replace(needs=estimate.needs()), estimate)
+    variance = estimate.variance
+    if variance > DOUBTFUL_VARIANCE and not estimate.is_stand_in:
+        again = likelihood.estimate(vector, recipe, _TRIAL_STREAM + 1)
+        by_run = np.array([np.concatenate([one.by_track for one in run.scores]) for run in (estimate, again)])
+        variance = max(checked_variance(variance, by_run), variance)
+    return Trial(recipe._replace(needs=estimate.needs()), estimate, variance)
 
 
 def recipe_for_fit(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Recipe:
     """The recipe for the many estimates that a fit needs near this vector."""
     gaussian, given = try_gaussian(likelihood, vector, plans), likelihood.given_paths
-    is_trusted = gaussian and not gaussian.recipe.is_doubtful
-    if not (gaussian and is_trusted and plans.is_smooth):
-        particles = try_filter(likelihood, vector, plans)
-        is_too_dear = not given and particles.cost > _UNAFFORDABLE * _FIT_GOALS[-1][0] ** 2
-        if not (gaussian and gaussian.cost < particles.cost and (is_trusted or is_too_dear)):
-            return particles.recipe._replace(
-                paths=given or max(particles.paths_for(_FIT_GOALS), _LEAST_PARTICLES)
-            )
-    # On common random numbers, the sampling error moves an estimate by the root of tracks over paths, in SEs.
-    wanted = max(2000, 200 * len(likelihood.tracks)) if plans.is_smooth else gaussian.paths_for(_FIT_GOALS)
-    return gaussian.recipe._replace(paths=given or max(wanted, 30 * likelihood.longest))
+
+    def by_gaussian(trial: Trial) -> Recipe:
+        # On common random numbers, the sampling error moves an estimate by the root of tracks over paths, in SEs.
+        wanted = max(2000, 200 * len(likelihood.tracks)) if plans.is_smooth else trial.paths_for(_FIT_GOALS)
+        return trial.recipe._replace(paths=given or max(wanted, 30 * likelihood.longest))
+
+    if gaussian and plans.is_smooth and not gaussian.recipe.is_doubtful:
+        return by_gaussian(gaussian)
+    particles = try_filter(likelihood, vector, plans)
+    is_too_dear = not given and particles.cost > _UNAFFORDABLE * _FIT_GOALS[-1][0] ** 2
+    if gaussian and gaussian.cost < particles.cost and (is_too_dear or not gaussian.recipe.is_doubtful):
+        return by_gaussian(gaussian)
+    return particles.recipe._replace(paths=given or particles.paths_for(_FIT_GOALS))

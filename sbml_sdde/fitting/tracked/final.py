@@ -1,7 +1,7 @@
 """The log-likelihood of tracked series at one set of values, as exactly as is worth the work, and its doubts."""
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,12 @@ from scipy.special import logsumexp
 
 from ...network.numeric import Floats
 from ...support.errors import listing, warn
-from ..data.tracks import of_track
+from ..data.tracks import Cohort, of_track
 from ..measurement_models import Censoring
 from ..optimise.runner import ObjectiveRunner
-from .choice import Goals, Trial, try_filter, try_gaussian
+from .choice import DOUBTFUL_VARIANCE, Goals, Trial, try_filter, try_gaussian
 from .likelihood import Recipe, TrackedLikelihood
-from .scores import Scores
+from .scores import Scores, checked_variance
 
 _MOST_PATHS_IN_A_RUN = 10_000
 """More are shared out among independent runs, which bounds the memory."""
@@ -37,6 +37,8 @@ class FinalLikelihood(NamedTuple):
     unlikely: list[str]
     """The measurements that hardly any can."""
     undefined: list[str]
+    is_lost: bool
+    """Whether the filter's runs scatter far more than each would say by itself."""
 
     def warn(self) -> None:
         if self.impossible:
@@ -45,6 +47,18 @@ class FinalLikelihood(NamedTuple):
             warn(
                 f"The model can hardly explain {_some(self.unlikely)}. So the log-likelihood may be further off than "
                 "its sampling error says. Check for an outlier, or allow for more scatter in the observable."
+            )
+        # One or two stray measurements are enough to scatter the runs, and those have just been named.
+        if self.is_lost and not 1 <= len(self.impossible + self.unlikely) <= 2:
+            warn(
+                f"The particles keep falling behind some series. So the log-likelihood scatters by {self.error:.2g} "
+                "from run to run, and may be far too low. Look for what the model misses, such as cells that differ, "
+                "and allow for more scatter in the observable."
+            )
+        if self.recipe.is_doubtful:
+            warn(
+                "The log-likelihood is that of a Gaussian, since a particle filter would err more. But the series are "
+                f"not quite Gaussian, so it may be off by {self.recipe.divergence:.1g} or so for each measurement."
             )
         if self.undefined:
             warn(
@@ -68,63 +82,95 @@ def final_likelihood(
     paths: int | None,
 ) -> FinalLikelihood:
     """By the filter, unless a Gaussian errs less for the same work. `paths` fixes the number of particles."""
-    likelihood = runner.objective
+    measurements = runner.objective.measurements
+
+    @cache
+    def gaussian_trial() -> Trial | None:
+        return runner.map("Trying a Gaussian", partial(try_gaussian, plans=plans), [vector])[0]
+
+    def by_gaussian_if_better(variance: float, *, has_collapsed: bool) -> FinalLikelihood | None:
+        """The variance of a filter whose particles have collapsed says little, so any trusted Gaussian is better."""
+        if not ((variance > _SMALL_ERROR**2 or has_collapsed) and (trial := gaussian_trial())):
+            return None
+        recipe, sampling = _enlarged(trial, paths or trial.paths_for(goals))
+        is_better = sampling + (recipe.divergence * measurements) ** 2 < variance
+        return (
+            _in_runs(runner, vector, recipe)
+            if is_better or (has_collapsed and not recipe.is_doubtful)
+            else None
+        )
+
     if paths:
-        filtered = _in_runs(runner, vector, plans.as_filter(paths))
-        variance = math.inf if filtered.impossible or filtered.unlikely else filtered.error**2
+        recipe = plans.as_filter(paths)
     else:
         (particles,) = runner.map("Trying the filter", partial(try_filter, plans=plans), [vector])
         recipe, variance = _enlarged(particles, particles.paths_for(goals))
-        # The trial's variance says little if its particles have often collapsed.
         collapses = sum((one.support < _LEAST_SUPPORT).sum() for one in particles.estimate.scores)
-        variance = math.inf if collapses > 0.1 * likelihood.measurements else variance
-    if variance > _SMALL_ERROR**2:
-        (gaussian,) = runner.map("Trying a Gaussian", partial(try_gaussian, plans=plans), [vector])
-        if gaussian and (variance < math.inf or not gaussian.recipe.is_doubtful):
-            other, sampling = _enlarged(gaussian, paths or gaussian.paths_for(goals))
-            if sampling + (other.divergence * likelihood.measurements) ** 2 < variance:
-                return _in_runs(runner, vector, other)
-    if paths:
-        return filtered
+        if found := by_gaussian_if_better(variance, has_collapsed=collapses > 0.1 * measurements):
+            return found
     filtered = _in_runs(runner, vector, recipe)
-    # The filter's likelihood has no bias, so its logarithm is too low by half its variance.
-    return filtered._replace(value=filtered.value + filtered.error**2 / 2)
+    has_collapsed = bool(paths and (filtered.impossible or filtered.unlikely)) or filtered.is_lost
+    if found := by_gaussian_if_better(filtered.error**2, has_collapsed=has_collapsed):
+        return found
+    # The filter's likelihood has no bias, so its logarithm is too low by half its variance. Whoever gives `paths` may
+    # want the former.
+    return (
+        filtered
+        if paths or filtered.is_lost
+        else filtered._replace(value=filtered.value + filtered.error**2 / 2)
+    )
 
 
 def _enlarged(trial: Trial, paths: int) -> tuple[Recipe, float]:
     """A trial's recipe with so many paths, but no fewer than it had; and the sampling variance that it will have."""
     paths = max(paths, trial.recipe.paths)
-    return trial.recipe._replace(paths=paths), trial.estimate.variance * trial.recipe.paths / paths
+    return trial.recipe._replace(paths=paths), trial.variance * trial.recipe.paths / paths
 
 
 def _in_runs(runner: ObjectiveRunner[TrackedLikelihood], vector: Floats, whole: Recipe) -> FinalLikelihood:
     runs = math.ceil(whole.paths / _MOST_PATHS_IN_A_RUN)
     recipe = whole._replace(paths=math.ceil(whole.paths / runs))
     cohorts = [cohort for _, cohort in runner.objective.cohorts(recipe)]
-    tasks = [(number, _FIRST_STREAM + run) for number in range(len(cohorts)) for run in range(runs)]
-    found = runner.map("Likelihood", partial(_scores, vector, recipe), tasks)
-    value, variance, doubtful = 0.0, 0.0, list[tuple[float, str]]()
-    for number, cohort in enumerate(cohorts):
-        own = found[number * runs : (number + 1) * runs]
-        by_run, support = (
-            np.array([one.by_track for one in own]),
-            np.sum([one.support for one in own], axis=0),
-        )
-        value += (by_run.mean(axis=0) if recipe.is_gaussian else logsumexp(by_run, axis=0, b=1 / runs)).sum()
-        variance += sum(one.variances.sum() for one in own) / runs**2
+
+    def run(numbers: range) -> list[list[Scores]]:
+        tasks = [(cohort, _FIRST_STREAM + number) for number in numbers for cohort in range(len(cohorts))]
+        scores = runner.map("Likelihood", partial(_scores, vector, recipe), tasks)
+        return [scores[first : first + len(cohorts)] for first in range(0, len(scores), len(cohorts))]
+
+    def by_run(found: list[list[Scores]]) -> Floats:
+        return np.array([np.concatenate([one.by_track for one in own]) for own in found])
+
+    found = run(range(runs))
+    value = by_run(found).mean(axis=0) if recipe.is_gaussian else logsumexp(by_run(found), axis=0, b=1 / runs)
+    variance = stated = float(sum(one.variances.sum() for own in found for one in own)) / runs**2
+    doubtful = []
+    for cohort, *own in zip(cohorts, *found, strict=True):
+        support = np.sum([one.support for one in own], axis=0)
         for track, place in np.argwhere(support < _LEAST_SUPPORT * (1 + runs) / 2):
-            slot, name = cohort.slots[place], cohort.tracks[track].name
-            measured = Censoring(cohort.censoring[track, place]).with_value(cohort.values[track, place])
-            text = f"'{slot.observable}'{of_track(name)} at time {slot.time:g}, which is {measured}"
-            doubtful.append((support[track, place], text))
+            doubtful.append((support[track, place], _in_words(cohort, track, place)))
+    if (
+        not recipe.is_gaussian
+        and stated * runs > DOUBTFUL_VARIANCE
+        and all(support for support, _ in doubtful)
+    ):
+        variance = checked_variance(stated, by_run(found + run(range(runs, 2))))
     return FinalLikelihood(
-        float(value),
+        float(value.sum()),
         math.sqrt(variance),
         whole._replace(paths=runs * recipe.paths),
         [text for support, text in doubtful if not support],
         [text for support, text in sorted(doubtful) if support],
-        sorted({name for one in found for name in one.undefined}),
+        sorted({name for own in found for one in own for name in one.undefined}),
+        variance > stated,
     )
+
+
+def _in_words(cohort: Cohort, track: int, place: int) -> str:
+    slot, value = (
+        cohort.slots[place],
+        Censoring(cohort.censoring[track, place]).with_value(cohort.values[track, place]),
+    )
+    return f"'{slot.observable}'{of_track(cohort.tracks[track].name)} at time {slot.time:g}, which is {value}"
 
 
 def _scores(vector: Floats, recipe: Recipe, likelihood: TrackedLikelihood, task: tuple[int, int]) -> Scores:

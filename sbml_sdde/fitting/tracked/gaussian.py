@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ...network.numeric import Floats
 from ...support.errors import SimulationError
 from ..data.tracks import Cohort
-from ..measurement_models import STATED_SD
+from ..measurement_models import LEAST_COUNT_SD, STATED_SD
 from .readout import Readout
 from .scores import BAND, Filtered, Scores
 
@@ -51,6 +51,9 @@ class GaussianEnsemble:
             [one.arguments[-1] is STATED_SD for one in observables], cohort.sds**2, 1
         )
         """By track and slot. Paths are measured with an SD of 1 in place of one that the table states."""
+        self._least_variances = LEAST_COUNT_SD**2 * np.array(
+            [bool(one.model and one.model.is_count) for one in observables]
+        )
         self._is_outlier = np.zeros(cohort.values.shape, bool)
         self._origin = np.empty(0)
         """By slot, the mean of the first paths. Sums that are measured from it keep their digits."""
@@ -87,6 +90,9 @@ class GaussianEnsemble:
             stated = self._cohort.sds[track, place]
             model, first, second = self._readout.checked_gauge(self._cohort.slots[place], recorded, stated)
             own[:] = model.on_scale(model.draw(random, np.broadcast_to(first, paths), second))
+        # A slot that is the same in all paths, such as an exact count at the start, is as Gaussian as can be.
+        if not len(drawn := drawn[np.ptp(drawn, axis=1) > 0]):
+            return 0
         drawn -= drawn.mean(axis=1, keepdims=True)
         factor = _cholesky(drawn @ drawn.T / paths)
         residuals = solve_triangular(factor, drawn, lower=True)
@@ -99,7 +105,7 @@ class GaussianEnsemble:
                 unrest = np.mean(residuals[:place] ** 2, axis=0)
                 terms = np.array([a**0, a, b, a * a, a * b, b * b, a**3, a * b * b, unrest]).T
                 explained = np.linalg.qr(terms)[0].T @ np.c_[own, (own**2 - 1) / math.sqrt(2)]
-                losses[-1] += ((explained**2).sum() / 2 - 7) / paths
+                losses[-1] += ((explained[1:] ** 2).sum() - explained[1:].size) / (2 * paths)
         return float(np.mean(losses))
 
     def _moments(self, paths: range) -> _Moments:
@@ -130,6 +136,7 @@ class GaussianEnsemble:
                 (summed_noise / paths * self._noise_factors[tracks[0]])[places],
                 np.ix_(tracks, places),
             )
+            noise = np.maximum(noise, (self._least_variances - np.diag(covariance))[places])
             factor = _cholesky(covariance[np.ix_(places, places)] + np.diag(noise))
             values, sds = self._values[within], np.diag(factor)
             deviations = values - (self._origin + sums / paths)[places]
@@ -158,7 +165,7 @@ def loss_by_shape(residuals: Floats) -> float:
 
 
 def _cholesky(covariance: Floats) -> Floats:
-    """A slot that does not vary at all, such as a count of zero at the start, gets a tiny variance."""
+    """A tiny variance is added, since one slot may follow exactly from others."""
     if not np.isfinite(covariance).all():
         raise SimulationError("The simulated measurements have no finite covariance. Narrow the bounds.")
     variances = np.diag(covariance)

@@ -11,6 +11,7 @@ from ...network.numeric import Floats
 from ...running.threads import OneTask
 from ...support.errors import ModelError
 from ..data.tracks import Cohort, Slot
+from ..optimise.designs import new_streams
 from ..optimise.runner import ObjectiveRunner
 from ..optimise.survey import Survey
 from ..posterior.inference import IMPOSSIBLE, Predicted, Target, interpolated, predict_by_draw, predicted_name
@@ -25,7 +26,6 @@ from .search import measure
 
 _CHAIN_GOALS = ((0.7, 1e9),)
 """The filter's sampling error at the optimum. It is larger in the tails, and beyond about 1.5 a chain sticks."""
-_FEWEST_PARTICLES = 100
 _MOST_WORK_PER_STEP = 3e6
 """If a filter with that error takes more work, the chains run on a surface instead."""
 _MOST_STEPS = 10_000
@@ -68,23 +68,25 @@ class TrackedInference(NamedTuple):
                 "A tracked series cannot be predicted at the time inf. Give a late time instead."
             )
         likelihood, best = runner.objective, self.survey.profiles.best.vector
-        plans = runner.run_locally(partial(likelihood.plans, best, times))
+        recipe = runner.run_locally(partial(likelihood.plans, best, times))
         if len(likelihood.tracks) > 1:
-            return predict_by_draw(runner, partial(_predict, plans, times), vectors[: _DRAW_RANGE[1]], random)
-        recipe = self._filter(runner, _FORECAST_GOALS)._replace(plans=plans.plans)
+            return predict_by_draw(
+                runner, partial(_predict, recipe, times), vectors[: _DRAW_RANGE[1]], random
+            )
+        recipe = self._filter(runner, _FORECAST_GOALS)._replace(plans=recipe.plans)
         count = int(np.clip(_WORK_OF_FORECAST / likelihood.work(recipe), *_DRAW_RANGE))
         return predict_by_draw(runner, partial(_predict, recipe, times), vectors[:count], random)
 
     def _filter(self, runner: ObjectiveRunner[TrackedLikelihood], goals: Goals) -> Recipe:
         best = self.survey.profiles.best.vector
         (trial,) = runner.map("Trying the filter", partial(try_filter, plans=self.recipe), [best])
-        return trial.recipe.as_filter(max(trial.paths_for(goals), _FEWEST_PARTICLES))
+        return trial.recipe.as_filter(trial.paths_for(goals))
 
 
 def _deviance(
     recipe: Recipe, likelihood: TrackedLikelihood, vector: Floats, random: np.random.Generator
 ) -> float:
-    found = likelihood.try_estimate(vector, recipe, int(random.integers(2**32, 2**62)))
+    found = likelihood.try_estimate(vector, recipe, new_streams(1, random)[0])
     return math.inf if found is None else IMPOSSIBLE if found.is_stand_in else -2 * found.log_likelihood
 
 
@@ -141,7 +143,7 @@ def _stated_sds(study: Study, name: str, times: Floats) -> Floats:
     measured = [
         (slot.time, sd)
         for one in study.tracks
-        for slot, sd in zip(one.slots, one.numbers[1], strict=True)
+        for slot, sd in zip(one.slots, one.sds, strict=True)
         if slot.observable == name
     ]
     return interpolated(times, *np.transpose(measured))

@@ -18,7 +18,7 @@ from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..data.measurements import Group
 from ..data.tracks import Cohort, Slot, Track, cohorts_of
 from ..data.unknowns import Unknowns
-from ..measurement_models import NORMAL, STATED_SD, Observable
+from ..measurement_models import LEAST_COUNT_SD, NORMAL, STATED_SD, Observable, require_data_for_sd
 from ..optimise.bounds import Bounds, ParameterValues
 from ..population import chosen_plan, without_pilot
 from .gaussian import MOST_SLOTS, GaussianEnsemble
@@ -142,7 +142,7 @@ class TrackedLikelihood:
             sd = STATED_SD
             if not one.model and np.isnan(sds).all():
                 sd = symbol(self.estimated_sds.setdefault(name, f"SD of {name}"))
-                pairs[sd.name] = tuple(np.multiply(_SD_BOUNDS, values.std() or abs(values.mean()) or 1))
+                pairs[sd.name] = _sd_bounds(name, values)
             measured[name] = one if one.model else Observable.of_call(NORMAL, one.formula, sd)
         self.bounds, self._seed = Bounds(pairs, may_be_empty=True), fit_options["seed"]
         self.given_paths: int | None = fit_options["paths"]
@@ -160,7 +160,7 @@ class TrackedLikelihood:
 
     @property
     def may_be_gaussian(self) -> bool:
-        return self.longest <= MOST_SLOTS and not any(one.numbers[2].any() for one in self.tracks)
+        return self.longest <= MOST_SLOTS and not any(one.censoring.any() for one in self.tracks)
 
     def cohorts(self, recipe: Recipe) -> list[tuple[int, Cohort]]:
         """Each cohort, after the index of its study."""
@@ -271,6 +271,12 @@ class TrackedLikelihood:
             return Readout(
                 self.studies[index], values, slots, paths=recipe.paths, seed=seed, plan=plan, workers=workers
             )
+
+
+def _sd_bounds(name: str, values: Floats) -> tuple[float, float]:
+    require_data_for_sd(name, len(values))
+    low, high = np.multiply(_SD_BOUNDS, values.std() or abs(values.mean()) or 1)
+    return (low, high) if (values % 1).any() or low > LEAST_COUNT_SD else (LEAST_COUNT_SD, max(high, 3))
 
 
 def _particle_counts(cohort: Cohort, recipe: Recipe, first_track: int) -> NDArray[np.int64]:

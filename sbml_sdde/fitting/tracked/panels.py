@@ -19,7 +19,7 @@ _LEAST_MISFIT = 0.1
 """Residuals whose mean, SD or correlation is off by less do no harm, however many there are."""
 
 
-class Course(NamedTuple):
+class TrackTrace(NamedTuple):
     """One observable in one track."""
 
     track: str
@@ -27,7 +27,7 @@ class Course(NamedTuple):
     trace: Trace
 
 
-def courses_of(cohort: Cohort, filtered: Filtered) -> Iterator[Course]:
+def traces_of(cohort: Cohort, filtered: Filtered) -> Iterator[TrackTrace]:
     times = np.array([one.time for one in cohort.slots])
     names = np.array([one.observable for one in cohort.slots])
     for row, track in enumerate(cohort.tracks):
@@ -36,16 +36,16 @@ def courses_of(cohort: Cohort, filtered: Filtered) -> Iterator[Course]:
             x, (low, median, high) = times[own], filtered.level[:, row, own]
             measured = cohort.values[row, own], np.zeros((2, len(x))), filtered.residuals[row, own]
             bands = filtered.expected[:, row, own], np.array([low, high])
-            yield Course(
+            yield TrackTrace(
                 track.name, name, Trace("", x, *measured, (x, median), cohort.censoring[row, own], bands)
             )
 
 
-def tracked_panels(courses: list[Course]) -> list[Panel]:
-    courses = sorted(courses, key=lambda one: (one.observable, in_natural_order(one.track)))
+def tracked_panels(traces: list[TrackTrace]) -> list[Panel]:
+    traces = sorted(traces, key=lambda one: (one.observable, in_natural_order(one.track)))
     panels = []
-    for name in dict.fromkeys(one.observable for one in courses):
-        own = [one for one in courses if one.observable == name]
+    for name in dict.fromkeys(one.observable for one in traces):
+        own = [one for one in traces if one.observable == name]
         shown = own[: _MOST_TRACKS - (len(own) > _MOST_TRACKS)]
         panels += [Panel("time", name, [one.trace], title=one.track) for one in shown]
         if len(shown) < len(own):
@@ -58,11 +58,11 @@ def tracked_panels(courses: list[Course]) -> list[Panel]:
     return panels
 
 
-def lack_of_fit(courses: list[Course]) -> str:
+def lack_of_fit(traces: list[TrackTrace]) -> str:
     """Says how the one-step residuals differ from independent noise, by the first test that is significant."""
-    for name in dict.fromkeys(one.observable for one in courses):
+    for name in dict.fromkeys(one.observable for one in traces):
         series = [
-            one.trace.residuals[~np.isnan(one.trace.residuals)] for one in courses if one.observable == name
+            one.trace.residuals[~np.isnan(one.trace.residuals)] for one in traces if one.observable == name
         ]
         every, pairs = np.concatenate(series), np.concatenate([one[1:] * one[:-1] for one in series])
         if len(every) < 5:

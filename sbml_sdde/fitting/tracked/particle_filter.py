@@ -46,9 +46,9 @@ class ParticleFilter:
         self._recorded: dict[int, Floats] = {}
         self._even_families = np.linspace(0, 1, min(_FAMILIES, counts.min()) + 1)
         self._families = np.tile(self._even_families * self._count, (tracks, 1)).astype(np.int64)
+        """By track, where each family begins and ends. Copies lie in the order of their parents, so it stays whole."""
         self._first_shares = self._families / self._count
         """The same ends as shares of the particles, when the families were formed."""
-        """By track, where each family begins and ends. Copies lie in the order of their parents, so it stays whole."""
         self._total, self._variances = np.zeros((2, tracks))
         self._support, self._undefined = np.full(cohort.values.shape, np.inf), set[str]()
 
@@ -130,7 +130,8 @@ class ParticleFilter:
 
     def _stand_in(self, terms: Floats) -> Floats:
         """Log-weights for a measurement that no particle can give. Its chance is below that of one particle in all,
-        and those that miss it by less get more weight.
+        and those that miss it by less get more weight. Each count by which a model misses costs 690 in `terms`, and
+        so about 3 here. A particle whose term is minus infinity counts as missing by 7.
         """
         return np.asarray(np.where(terms > -math.inf, terms / 200, -25) - math.log(self._count))
 

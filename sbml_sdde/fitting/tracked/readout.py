@@ -11,7 +11,7 @@ from ...model.model import system_of
 from ...network.expression import TIME, Expr, walk
 from ...network.numeric import Floats, StraightLine, evaluating
 from ...solvers.shared.contract import Workers
-from ...support.errors import ModelError, SimulationError
+from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..data.tracks import Slot, Track
 from ..data.unknowns import Unknowns, measurable
 from ..measurement_models import STATED_SD, MeasurementModel, Observable, Pair
@@ -119,8 +119,9 @@ class Readout:
         return {self.stop_of(time) for time in (slot.time, *self._times_read(slot))}
 
     def sample(self, paths: range) -> Recorded:
-        """Runs paths through all stops, whatever was measured."""
-        return dict(enumerate(np.stack([*self.ensemble.sample(paths).values()], axis=1)))
+        """Runs paths through all stops, whatever was measured. What they meet at trial values is no cause to warn."""
+        with withheld_warnings():
+            return dict(enumerate(np.stack([*self.ensemble.sample(paths).values()], axis=1)))
 
     def gauge(self, slot: Slot, recorded: Recorded, stated_sd: Any = math.nan) -> Gauge:
         """The arguments are by path, except that one which is the table's SD is `stated_sd` as it is given."""

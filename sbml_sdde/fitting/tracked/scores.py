@@ -40,3 +40,15 @@ class Scores(NamedTuple):
     undefined: frozenset[str] = frozenset()
     """The observables whose arguments were out of range in some particles."""
     filtered: Filtered | None = None
+
+
+def checked_variance(stated: float, by_run: Floats) -> float:
+    """The sampling variance of a filter's log-likelihood from several runs, whose values are by run and track.
+
+    The `stated` variance stands unless the runs scatter far more. They do where the particles keep falling behind
+    a series that the model does not suit, which no single measurement shows.
+    """
+    scatter = by_run.var(axis=0, ddof=1)
+    # Runs that scatter widely do not average out, since the highest decides.
+    seen = float((scatter / (1 + (len(by_run) - 1) / (1 + scatter))).sum())
+    return seen if seen > 6 * stated + 1 else stated

@@ -13,7 +13,7 @@ import numpy as np
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
 from ..optimise.descent import descend
-from ..optimise.designs import first_design
+from ..optimise.designs import first_design, new_streams
 from ..optimise.evolution import evolve, first_generation
 from ..optimise.kriging import Samples
 from ..optimise.objective import SearchPoint
@@ -67,8 +67,7 @@ def measure(
 ) -> Samples:
     """Estimates the deviance at each vector. Unless the recipe is smooth, each has random numbers of its own."""
     is_common = recipe.is_gaussian and recipe.is_smooth
-    streams = random.integers(2**32, 2**62, len(vectors)) * (not is_common)
-    tasks = zip(streams.tolist(), vectors, strict=True)
+    tasks = zip([0] * len(vectors) if is_common else new_streams(len(vectors), random), vectors, strict=True)
     deviances, errors = np.transpose(runner.map(label, partial(_deviance, recipe), tasks))
     return Samples(np.array(vectors), deviances, errors * (not is_common))
 
@@ -175,6 +174,7 @@ def _evolve(
     def has_converged(deviances: Floats) -> bool:
         everything = tried()
         noise = everything.errors[everything.deviances.argmin()]
+        # Members that all lie within the intervals would be about this far above the best.
         is_close = np.quantile(deviances, 0.6) - deviances.min() < 6 + 2 * first.shape[1] + 2 * noise
         earlier = min((one.deviances.min() for one in generations[:-_PATIENCE]), default=math.inf)
         return len(generations) >= _FEWEST_GENERATIONS and bool(is_close or earlier < deviances.min() + 2)
@@ -236,12 +236,11 @@ def _end(found: Survey, last: Samples, member: int) -> SearchPoint:
 
 
 def _deviance(recipe: Recipe, likelihood: TrackedLikelihood, task: tuple[int, Floats]) -> tuple[float, float]:
-    """The deviance and its error. That of a filter is too high by its variance over four, which is taken off."""
+    """The deviance and its error. A filter's log-likelihood is too low by half its variance, which is added."""
     if (found := likelihood.try_estimate(task[1], recipe, task[0])) is None:
         return math.inf, 0
-    return -2 * found.log_likelihood - found.variance * (not recipe.is_gaussian), 2 * math.sqrt(
-        found.variance
-    )
+    shortfall = 0 if recipe.is_gaussian else found.variance / 2
+    return -2 * (found.log_likelihood + shortfall), 2 * math.sqrt(found.variance)
 
 
 def _first_plans(likelihood: TrackedLikelihood, vectors: list[Floats]) -> Recipe:

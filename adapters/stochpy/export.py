@@ -27,6 +27,11 @@ def require_faithful(problem: Problem) -> None:
         ),
     ]
     reasons += [
+        f"the burst of reaction '{one.reaction}': its stoichiometries are fixed"
+        for one in system.channels
+        if one.bursts
+    ]
+    reasons += [
         f"reaction '{system.channels[removal.channel].reaction}': it takes from '{one.species}', whose molecules "
         "are under way, and StochPy cannot call off a completion"
         for one in dwellings(system.channels, ())
@@ -72,7 +77,7 @@ class Export:
         for stage in stages:
             for one in stage.entries:
                 self._entries.setdefault(one[:2], []).append(
-                    (self._entered[stage.channel], round(one.molecules))
+                    (self._entered[stage.channel], round(one.molecules.value))
                 )
         for index, firing in enumerate(counts.firings):
             first = len(self._rates)

@@ -23,7 +23,7 @@ _LOST_IN_ANTIMONY = re.compile("|".join(["urn:sbml-sdde", "DelayType", *PORTABLE
 
 
 def has_delays(sbml: str) -> bool:
-    """Also true if it has a faulty one, which a run will then report."""
+    """Also true for a burst, which libRoadRunner would ignore too, and for a faulty delay, which a run reports."""
     if not _HINT.search(sbml):
         return False
     try:
@@ -31,7 +31,7 @@ def has_delays(sbml: str) -> bool:
         completions = read_completions(root).values()
         return (
             live.uses_delay(sbml)
-            or bool(read_annotations(root).delays)
+            or bool((stated := read_annotations(root)).delays or stated.bursts)
             or any(one.reactants or one.products for one in completions)
         )
     except ModelError:

@@ -60,6 +60,14 @@ def setDwell(runner: Any, reaction: str, time: Any) -> None:
     setDelay(runner, reaction, time, dwell=True)
 
 
+def setBurst(runner: Any, reaction: str, species: str, size: Any) -> None:
+    """Lets `reaction` make `species` in bursts of a random `size`. It raises `ModelError` as `Model.with_burst` does.
+
+    >>> r.setBurst("R1", "X", "1 + poisson(2)")
+    """
+    _change(runner, sd.load(runner.getSBML()).with_burst(reaction, species, size), {})
+
+
 def setEvent(runner: Any, trigger: str, assignments: Any) -> None:
     """Adds an event. It takes `trigger` and `assignments`, and raises `ModelError`, as `Model.with_event` does.
 

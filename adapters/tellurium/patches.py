@@ -23,6 +23,7 @@ from .state import replace_document
 _undo = ExitStack()
 _ADDED = (
     methods.setDelay,
+    methods.setBurst,
     methods.setDwell,
     methods.setEvent,
     methods.setInput,

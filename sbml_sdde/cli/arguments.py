@@ -77,6 +77,7 @@ def changes_model(arguments: Namespace) -> bool:
         "non_consuming",
         "via",
         "dwell",
+        "burst",
         "set",
         "variation",
         "event",
@@ -146,6 +147,13 @@ def model_of(arguments: Namespace) -> Model:
             model = model.with_dwell(reaction, delay)
         else:
             model = model.with_delay(reaction, delay, consuming=reaction in consuming, via=via.get(reaction))
+    for target, size in pairs("--burst", arguments.burst).items():
+        reaction, colon, species = (part.strip() for part in target.partition(":"))
+        if not colon:
+            raise ModelError(
+                f"--burst takes REACTION:SPECIES=SIZE, not '{target}={size}'. For example: 'make:M=poisson(5)'."
+            )
+        model = model.with_burst(reaction, species, size)
     return _with_experiment(model, arguments)
 
 

@@ -352,6 +352,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         ("--non-consuming", "REACTION=DELAY", "delay a reaction that takes its reactants at completion"),
         ("--via", "REACTION=SPECIES", "count what a reaction named in --consuming has under way"),
         ("--dwell", "REACTION=DELAY", "each molecule of its reactant leaves by it that long after entering"),
+        (
+            "--burst",
+            "REACTION:SPECIES=SIZE",
+            "each firing makes a random number, as in 'make:M=geometric(5)'",
+        ),
         ("--set", "ID=NUMBER", "change a parameter or an initial value"),
         ("--variation", "ID=DISTRIBUTION", "each path draws its own value, from one of those distributions"),
         ("--event", "EVENT", "in quotes, such as 'time >= 60: k = 0, X = X / 2'"),

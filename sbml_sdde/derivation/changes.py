@@ -6,7 +6,7 @@ from fractions import Fraction
 from math import isfinite
 
 from ..network.delays import Fixed, delay_of
-from ..network.expression import Expr, number
+from ..network.expression import ZERO, Expr, number
 from ..network.parts import Change, Channel, RandomDelay, combine
 from ..support.errors import Concern, Message, listing, warn
 
@@ -21,6 +21,16 @@ class StateChange:
     delayed: bool
     """Whether it belongs to a channel with a delay."""
     completion: bool = False
+    scatter: bool = False
+    """Whether it stands for the scatter of a burst's size about its mean, which has noise and no drift."""
+
+    @property
+    def is_immediate(self) -> bool:
+        """Whether its mean follows at once from its channel's rate."""
+        return not (self.delayed or self.scatter)
+
+    def replays(self, channels: Sequence[Channel], noise: str) -> bool:
+        return not self.scatter and channels[self.channel].replays(noise)
 
 
 @dataclass(frozen=True)
@@ -32,10 +42,19 @@ class Direction:
 
 
 def state_changes(channels: Sequence[Channel]) -> list[StateChange]:
-    """In the paper's order: undelayed, non-consuming, then the starts and ends of consuming channels."""
+    """In the paper's order: undelayed, non-consuming, then the starts and ends of consuming channels.
+
+    The scatter of each burst comes last.
+    """
     rows = [StateChange(i, c.now, c.delay is not None) for i, c in enumerate(channels) if c.now]
     rows += [StateChange(i, c.later, True, completion=True) for i, c in enumerate(channels) if c.later]
-    return sorted(rows, key=lambda row: (row.delayed, channels[row.channel].consuming, row.completion))
+    rows.sort(key=lambda row: (row.delayed, channels[row.channel].consuming, row.completion))
+    return rows + [
+        StateChange(i, ((one.species, one.sd),), c.delay is not None, c.delay is not None, scatter=True)
+        for i, c in enumerate(channels)
+        for one in c.bursts
+        if one.variance is not ZERO
+    ]
 
 
 def directions(changes: Iterable[StateChange], channels: Sequence[Channel]) -> list[Direction]:
@@ -64,7 +83,9 @@ def effective_channels(
         is_random = isinstance(channel.delay, RandomDelay)
         delay = delay_of(channel, value_of) if is_random or noise == "independent" else None
         if channel.delay is not None and delay == Fixed(0) and noise == "independent":
-            return Channel(channel.reaction, channel.rate, combine(channel.now + channel.later))
+            return Channel(
+                channel.reaction, channel.rate, combine(channel.now + channel.later), bursts=channel.bursts
+            )
         if is_random and isinstance(delay, Fixed):
             return replace(channel, delay=number(delay.value))
         return channel

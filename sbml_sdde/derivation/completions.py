@@ -69,7 +69,7 @@ class Completions:
                 self.rate(one.channel, within) if one.completion else starts(one.channel) for one in transfers
             )
             return sympy.Add(
-                *(sympy.nsimplify(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
+                *(self._sympy(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
             )
 
         (dwelling, stage), time = self._stages[index], self._sympy.time

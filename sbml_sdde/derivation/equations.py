@@ -32,7 +32,9 @@ State = Mapping[str, float] | Callable[[float], Mapping[str, float]]
 class ChangeRow(NamedTuple):
     reaction: str
     stage: str
-    """"immediate", "reverse", "start" or "completion"."""
+    """"immediate", "reverse", "start" or "completion"; or "burst size", whose change is the SD of the size, and which
+    adds noise but no drift.
+    """
     change: Sym
     rate: Sym
 
@@ -63,7 +65,7 @@ class Equations:
         self._rows = {change: self._row(change) for change in state_changes(self._channels)}
         self.changes = tuple(self._rows.values())
         self.covariance = self._covariance(self._rows)
-        replayed = [change for change in self._rows if self._channels[change.channel].replays(noise)]
+        replayed = [change for change in self._rows if change.replays(self._channels, noise)]
         self._replayed = replayed
         self.drift, self.diffusion = self._drift(self._rows), self._diffusion(self._rows)
         self._remarks = [
@@ -110,7 +112,8 @@ class Equations:
                 else starts[change.channel](self.time)
             )
             if not isinstance(rate, AppliedUndef):
-                page.define(ends[change.channel](self.time), rate)
+                if not change.scatter:  # The row of the completion itself has defined it.
+                    page.define(ends[change.channel](self.time), rate)
                 rate = ends[change.channel](self.time)
             rows[change] = row._replace(rate=rate)
         diffusion = self._diffusion(rows).xreplace(ones)
@@ -151,6 +154,7 @@ class Equations:
         table = [("#", "reaction", "stage", "change", "rate")]
         for index, (change, row) in enumerate(self._rows.items(), 1):
             moved = ", ".join(f"{name} {_signed(self._sympy(amount))}" for name, amount in change.change)
+            moved = moved.replace(" +", " +-", int(change.scatter))
             table.append((str(index), row.reaction, row.stage, moved, printing.plain(row.rate)))
         size = self._size()
         scaled = [f"  Divide each noise term by sqrt({size:.6g}), for the molecules in a unit of amount."] * (
@@ -179,14 +183,13 @@ class Equations:
 
     def _row(self, change: StateChange) -> ChangeRow:
         channel = self._channels[change.channel]
-        if not change.completion:
+        if change.completion:
+            stage, rate = "completion", self._completions.rate(change.channel)
+        else:
             stage = "start" if change.delayed else "reverse" if channel.reverse else "immediate"
-            return ChangeRow(channel.reaction, stage, self._vector(change.change), self._sympy(channel.rate))
+            rate = self._sympy(channel.rate)
         return ChangeRow(
-            channel.reaction,
-            "completion",
-            self._vector(change.change),
-            self._completions.rate(change.channel),
+            channel.reaction, "burst size" if change.scatter else stage, self._vector(change.change), rate
         )
 
     def _vector(self, change: Change) -> Sym:
@@ -198,7 +201,7 @@ class Equations:
     def _drift(self, rows: Rows) -> Sym:
         drift = self._vector(tuple(self._system.rate_rules.items())).as_mutable()
         for change, row in rows.items():
-            for name, amount in change.change:
+            for name, amount in () if change.scatter else change.change:
                 drift[self.variables.index(name)] += self._sympy(amount) * row.rate
         return drift.as_immutable()
 

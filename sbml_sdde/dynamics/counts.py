@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..derivation.changes import warn_of_net_rates
+from ..network.bursts import Sizes, sizes_of
 from ..network.delays import DelayDistribution, Fixed
 from ..network.dwelling import Dwelling, dwellings
-from ..network.expression import symbol
-from ..network.parts import Change, Channel, combine
+from ..network.expression import ZERO, symbol
+from ..network.parts import Burst, Change, Channel, combine
 from ..network.sizes import size_advice
 from ..support.errors import Concern, Message, ModelError, listing, warn
 from .pending import PendingCompletions
@@ -37,6 +38,16 @@ class Firing:
     now: Move
     later: Move
     delay: DelayDistribution | None
+    bursts: tuple[tuple[str, Sizes], ...] = ()
+    """What the completion makes on top of its move. That move lists these species, even with a change of zero."""
+
+    @property
+    def largest_jumps(self) -> list[tuple[str, float]]:
+        """How far the firing moves each of its species. For a burst, that is its typical size."""
+        return [
+            *((name, abs(by)) for name, by in self.now + self.later),
+            *((name, one.typical) for name, one in self.bursts),
+        ]
 
 
 @dataclass(frozen=True)
@@ -157,7 +168,14 @@ def _initial(problem: Problem) -> dict[str, int]:
 
 
 def _firing(problem: Problem, channel: Channel) -> Firing:
-    def whole(change: Change) -> Move:
+    def whole(change: Change, bursts: tuple[Burst, ...] = ()) -> Move:
+        if bursts:
+            means = {one.species: one.mean for one in bursts}
+            beside = {
+                name: round(problem.at_start(dict(change).get(name, ZERO) - mean))
+                for name, mean in means.items()
+            }
+            return *whole(tuple(one for one in change if one[0] not in means)), *beside.items()
         for name, amount in change:
             varies = problem.system.varies(amount)
             if varies or not _is_whole(problem.at_start(amount)):
@@ -169,6 +187,9 @@ def _firing(problem: Problem, channel: Channel) -> Firing:
                 raise ModelError(Message(f"{finding}, and {need}", finding=finding))
         return tuple((name, count) for name, amount in change if (count := round(problem.at_start(amount))))
 
+    sizes = tuple(
+        (one.species, sizes_of(one.size, problem.at_start, one.size_in(channel))) for one in channel.bursts
+    )
     if (delay := problem.delay(channel)) != Fixed(0):
-        return Firing(channel, whole(channel.now), whole(channel.later), delay)
-    return Firing(channel, whole(combine(channel.now + channel.later)), (), None)
+        return Firing(channel, whole(channel.now), whole(channel.later, channel.bursts), delay, sizes)
+    return Firing(channel, whole(combine(channel.now + channel.later), channel.bursts), (), None, sizes)

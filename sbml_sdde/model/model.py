@@ -16,7 +16,8 @@ from ..network.parts import Network, concentration
 from ..network.sizes import require_system_size
 from ..network.system import System
 from ..sbml import antimony, editing, live, psc, xml
-from ..sbml.annotation import HISTORIES
+from ..sbml.annotation import HISTORIES, read_annotations
+from ..sbml.bursts import with_means_as_stoichiometries
 from ..sbml.comp import flatten
 from ..sbml.experiments import Experiment, as_draw
 from ..sbml.glossary import glossary
@@ -44,6 +45,7 @@ class Model:
     def __init__(self, sbml: str, folder: Path = Path()) -> None:
         text = flatten(Source(sbml, Folder(str(folder))))
         self._system = read_system(text)
+        text = with_means_as_stoichiometries(text, self._system)
         self._document: tuple[str, Mapping[str, float]] = text, {}
         """The SBML text, and the values that `with_values` has changed since. `sbml` writes those in on demand."""
 
@@ -72,7 +74,7 @@ class Model:
         text, values = self._document
         if values:
             editing.set_values(root := xml.parse(text), values)
-            self._document = xml.serialise(root), {}
+            self._document = with_means_as_stoichiometries(xml.serialise(root), self._system), {}
         return self._document[0]
 
     def value(self, name: str) -> float:
@@ -125,6 +127,41 @@ class Model:
         """
         attributes = self._delay_attributes(reaction, time, "dwell time") | {"dwell": "true"}
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
+
+    def with_burst(self, reaction: str, species: str, size: str | int) -> "Model":
+        """Returns a copy in which each firing of `reaction` makes a random number of its product `species`.
+
+        `size` is a formula of constants and draws, such as "1 + poisson(9)", and replaces the stoichiometry. Beside
+        SBML's draws it can have `geometric(mean)`, which starts at zero, and `negative_binomial(mean, size)`.
+        The molecules of a burst share one delay, and each has its own dwell time.
+
+        Raises `ModelError` for an unknown or reversible reaction, a species that is not its product, or a size that
+        can be negative or fractional, or that changes during a run.
+
+        >>> gene = sd.load("species M = 0; make: => M; 2; M => ; M / 10; b = 5")
+        >>> round(sd.linearize(gene.with_burst("make", "M", "geometric(b)")).sd["M"] ** 2)
+        600
+        """
+        self._require_reaction(reaction, "species, size")
+        require_choice(f"The species in the burst of reaction '{reaction}'", species, self.species)
+        where = f"The size of the burst of '{species}' in reaction '{reaction}'"
+        text = " ".join(size.split()) if isinstance(size, str) else f"{require_number(where, size):.17g}"
+        if not text or {":", ";"} & set(text):
+            raise ModelError(f"{where} is '{text}'. Give one formula, such as 'geometric(5)'.")
+
+        def edit(root: xml.Element) -> None:
+            stated = read_annotations(root).bursts.get(reaction, {})
+            named = [
+                one.species
+                for each in self._network.channels
+                if each.reaction == reaction
+                for one in each.bursts
+            ]
+            editing.set_bursts(
+                root, reaction, dict(zip(named, stated.values(), strict=True)) | {species: text}
+            )
+
+        return self._edited(edit)
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
         """Returns a copy with other initial `values`, named as in `value`. They replace initial assignments.
@@ -286,11 +323,16 @@ class Model:
 
     def _delay_attributes(self, reaction: str, time: Delay, what: str) -> dict[str, str]:
         """The annotation's attributes for a reaction's delay or dwell time. `what` says which, for messages."""
+        self._require_reaction(reaction, what)
+        return self._attributes(time, f"the {what} of reaction '{reaction}'")
+
+    def _require_reaction(self, reaction: str, later_arguments: str) -> None:
         if not isinstance(reaction, str):
-            raise ModelError(f"{reaction!r} is not a reaction's id. The order is reaction, {what}.")
+            raise ModelError(
+                f"{reaction!r} is not a reaction's id. The order is reaction, {later_arguments}."
+            )
         if reaction not in self.reactions:
             raise ModelError(f"The model has no reaction '{reaction}'. {suggest(reaction, self.reactions)}")
-        return self._attributes(time, f"the {what} of reaction '{reaction}'")
 
     def _attributes(self, given: Delay, where: str, *, may_draw: bool = False) -> dict[str, str]:
         if isinstance(given, str):

@@ -13,7 +13,7 @@ class Transfer(NamedTuple):
 
     channel: int
     completion: bool
-    molecules: float
+    molecules: Expr
 
 
 class Stage(NamedTuple):
@@ -60,7 +60,7 @@ def with_via_as_dwell(channels: Sequence[Channel], assigned: Collection[str]) ->
 
 
 def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[Dwelling, ...]:
-    """The dwelling species of these channels. The stoichiometries of such species must be plain numbers."""
+    """The dwelling species of these channels. Their stoichiometries are numbers, or the means of bursts."""
     exits: dict[str, list[int]] = {}
     for index, channel in enumerate(channels):
         if channel.dwell:
@@ -75,11 +75,11 @@ def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[D
         )
         for completion, change in ((False, dict(channel.now)), (True, dict([*channel.later, *renewed]))):
             for name, amount in change.items():
-                if name in exits and amount.value:
-                    transfers[name].append(Transfer(index, completion, amount.value))
+                if name in exits and amount is not ZERO:
+                    transfers[name].append(Transfer(index, completion, amount))
 
     def stage(name: str, leaving: int) -> Stage:
-        entries = (one for one in transfers[name] if one.molecules > 0)
+        entries = (one for one in transfers[name] if not _takes(one))
         is_shared, reaction = (
             len({channels[one].reaction for one in exits[name]}) > 1,
             channels[leaving].reaction,
@@ -95,16 +95,20 @@ def dwellings(channels: Sequence[Channel], assigned: Collection[str]) -> tuple[D
         Dwelling(
             name,
             tuple(stage(name, leaving) for leaving in exits[name]),
-            tuple(one._replace(molecules=-one.molecules) for one in transfers[name] if one.molecules < 0),
+            tuple(one._replace(molecules=-one.molecules) for one in transfers[name] if _takes(one)),
             name in assigned,
         )
         for name in exits
     )
 
 
+def _takes(transfer: Transfer) -> bool:
+    return transfer.molecules.op == "number" and transfer.molecules.value < 0
+
+
 def flow(transfers: Sequence[Transfer], rates: Sequence[Expr]) -> Expr:
     """The molecules that `transfers` move per unit of time, given the rate of each transfer."""
-    return total(number(one.molecules) * rate for one, rate in zip(transfers, rates, strict=True))
+    return total(one.molecules * rate for one, rate in zip(transfers, rates, strict=True))
 
 
 def hazard(species: str, removal: Expr, least: Expr) -> Expr:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from .expression import ZERO, Expr
+from .expression import ZERO, Expr, number
 
 Change = tuple[tuple[str, Expr], ...]
 """How much of each species one firing adds. Species that do not change are left out."""
@@ -45,6 +45,30 @@ class RandomDelay:
 
 
 @dataclass(frozen=True)
+class Burst:
+    """A random number of molecules of one species, which each firing makes as it completes."""
+
+    species: str
+    size: Expr
+    """A formula of constants and draws."""
+    mean: Expr
+    variance: Expr
+
+    @property
+    def sd(self) -> Expr:
+        variance = self.variance
+        return (
+            number(math.sqrt(variance.value))
+            if variance.op == "number"
+            else Expr("pow", variance, number(0.5))
+        )
+
+    def size_in(self, channel: "Channel") -> str:
+        """How a message begins that is about the size."""
+        return f"The size of the burst of '{self.species}' in reaction '{channel.reaction}'"
+
+
+@dataclass(frozen=True)
 class Channel:
     """One direction of a reaction: it fires at `rate`, and changes the state `now` and `later`."""
 
@@ -64,6 +88,28 @@ class Channel:
     since: float = -math.inf
     until: float = math.inf
     """If a resumed run has changed the delay, this channel has only the firings that start between these times."""
+    bursts: tuple[Burst, ...] = ()
+    """Their means are included in `later`, or without a delay in `now`."""
+
+    def mapped(self, rewrite: Callable[[Expr], Expr]) -> "Channel":
+        """The channel with each of its formulas rewritten."""
+
+        def of_all(named: Change) -> Change:
+            return tuple((name, rewrite(formula)) for name, formula in named)
+
+        delay = self.delay
+        return replace(
+            self,
+            rate=rewrite(self.rate),
+            now=of_all(self.now),
+            later=of_all(self.later),
+            delay=replace(delay, parameters=of_all(delay.parameters))
+            if isinstance(delay, RandomDelay)
+            else delay and rewrite(delay),
+            bursts=tuple(
+                Burst(one.species, *map(rewrite, (one.size, one.mean, one.variance))) for one in self.bursts
+            ),
+        )
 
     @property
     def label(self) -> str:
@@ -87,8 +133,8 @@ class Channel:
 
     @property
     def stoichiometries(self) -> list[Expr]:
-        """The amounts by which a firing changes its species, now and later."""
-        return [amount for _, amount in self.now + self.later]
+        """The amounts by which a firing changes its species, now and later; and the SDs of its bursts."""
+        return [*(amount for _, amount in self.now + self.later), *(one.sd for one in self.bursts)]
 
     @property
     def delay_formulas(self) -> list[Expr]:

@@ -26,7 +26,7 @@ from .expression import (
     total,
     walk,
 )
-from .parts import Change, Channel, Network, RandomDelay, active_formulas, concentration
+from .parts import Channel, Network, active_formulas, concentration
 from .starting import SIZE, SPAN, START, STARTING, StartingValues, circular_definition
 from .zero import fragile_constants, vanishing
 
@@ -61,6 +61,7 @@ class System:
         changed = {name for channel in network.channels for name, _ in channel.now + channel.later}
         # A species with a dwell time needs a count even if it is only renewed, as in B => B + C.
         changed |= {channel.dwell for channel in network.channels if channel.dwell}
+        changed |= {one.species for channel in network.channels for one in channel.bursts}
         self.reacting = tuple(name for name in network.species if name in changed)
         assigned = [assignment.target for event in network.events for assignment in event.assignments]
         assigned += network.revisions.varying
@@ -232,16 +233,8 @@ class System:
         return self._as_rate(self.close(rate))
 
     def _close_channel(self, channel: Channel) -> Channel:
-        def close(change: Change) -> Change:
-            return tuple((name, self.close(amount)) for name, amount in change)
-
-        delay = channel.delay
-        if isinstance(delay, RandomDelay):
-            delay = replace(delay, parameters=close(delay.parameters))
-        elif delay:
-            delay = self.close(delay)
-        rate = self._close_rate(channel.rate)
-        return replace(channel, rate=rate, now=close(channel.now), later=close(channel.later), delay=delay)
+        closed = channel.mapped(self.close)
+        return replace(closed, rate=self._as_rate(closed.rate))
 
     def _of_molecules(self, node: Expr) -> Expr:
         """Rewrites a binomial draw from an amount to draw whole molecules, however many a unit of amount has."""

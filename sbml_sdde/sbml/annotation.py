@@ -11,13 +11,13 @@ from ..support.errors import ModelError, require_choice, suggest
 from .notes import in_submodel, read_note
 from .xml import Element, identifier, local_name, namespace
 
-NAMESPACES = {"1": "urn:sbml-sdde:1", "2": "urn:sbml-sdde:2"}
+NAMESPACES = {version: f"urn:sbml-sdde:{version}" for version in "123"}
 """The annotation's namespace by format version. All are read alike, and a file gets the lowest that can state it."""
 NAMESPACE = NAMESPACES["1"]
 HISTORIES = ("empty", "constant")
 WORDS = ("consuming", "dwell", "distribution", "history", "systemSize")
 """The attributes that name nothing in the model."""
-_OWNERS = {"delay": ("reaction",), "options": ("model",)}
+_OWNERS = {"delay": ("reaction",), "burst": ("reaction",), "options": ("model",)}
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -55,6 +55,8 @@ def _number_or_formula(text: str) -> float | str:
 @dataclass
 class Annotations:
     delays: dict[str, DelayNote] = field(default_factory=dict)
+    bursts: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By reaction and species, the size of each burst as text."""
     history: str = "empty"
     system_size: float | str = 1.0
 
@@ -63,31 +65,41 @@ def read_annotations(root: Element) -> Annotations:
     found = Annotations()
     for owner, attributes in read_attributes(root).items():
         if local_name(owner) == "reaction":
-            found.delays[identifier(owner)] = _read_delay(attributes, _describe(owner))
+            if "burst" in attributes:
+                found.bursts[identifier(owner)] = sizes_in(attributes["burst"], _describe(owner))
+            if attributes.keys() != {"burst"}:
+                found.delays[identifier(owner)] = _read_delay(attributes, _describe(owner))
         else:
             _read_options(attributes, _describe(owner), found)
     return found
 
 
 def read_attributes(root: Element) -> dict[Element, dict[str, str]]:
-    """This project's attributes for each reaction or model, from its annotation or its notes."""
+    """This project's attributes for each reaction or model, from its annotation or its notes.
+
+    The `size` of a burst's element is the attribute `burst`, as in the notes.
+    """
     found: dict[Element, dict[str, str]] = {}
+    seen: set[tuple[str, Element]] = set()
     for element in filter(is_ours, root.iter("{*}*")):
         name, owner = _placement(element)
-        if owner in found:
+        if (name, owner) in seen:
             raise ModelError(f"The {_describe(owner)} has two sdde:{name} annotations. Keep one.")
+        seen.add((name, owner))
         if len(element) or (element.text or "").strip():
             raise ModelError(
                 f"The sdde:{name} annotation of {_describe(owner)} has content. Use attributes only."
             )
-        found[owner] = {
-            key.removeprefix(f"{{{namespace(element)}}}"): text.strip() for key, text in element.items()
-        }
+        own = {key.removeprefix(f"{{{namespace(element)}}}"): text.strip() for key, text in element.items()}
+        if name == "burst":
+            require_known_attributes(own, ["size"], f"burst of {_describe(owner)}")
+            own = {"burst": own.get("size", "")}
+        found.setdefault(owner, {}).update(own)
     ids: set[str] = set()
     for owner in dict.fromkeys(one.getparent() for one in root.iter("{*}notes", "{*}annotation")):
         if (note := read_note(owner)) is None:
             continue
-        is_delay = "consuming" in note or "dwell" in note
+        is_delay = bool(note.keys() & {"consuming", "dwell", "burst"})
         if local_name(owner) == "modelDefinition" and not is_delay:
             continue  # A submodel's options give way to the model's.
         if local_name(owner) != "reaction" and (is_delay or local_name(owner) != "model"):
@@ -172,7 +184,7 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
         require_choice(f"The distribution of the {what}", distribution, list(DELAYS))
     needed, optional = (DELAYS[distribution].parameters, ["shift"]) if distribution else (("value",), [])
     require_known_attributes(
-        attributes, [*needed, *optional, "consuming", "distribution", "dwell", "via"], what
+        attributes, [*needed, *optional, "consuming", "distribution", "dwell", "via", "burst"], what
     )
     formulas = {name: attributes.get(name, "") for name in (*needed, *attributes.keys() & optional)}
     for name, formula in formulas.items():
@@ -191,6 +203,17 @@ def _read_delay(attributes: dict[str, str], where: str) -> DelayNote:
     if "via" in attributes and not (attributes["via"] and flags["consuming"]):
         raise ModelError(f"The {what} has a 'via', which needs a species' id and consuming=\"true\".")
     return DelayNote(formulas, distribution, flags["consuming"], attributes.get("via"))
+
+
+def sizes_in(text: str, where: str) -> dict[str, str]:
+    """By species, the sizes in a text such as "M: geometric(b); P: 2". A lone size has an empty name."""
+    pairs = [part.rpartition(":") for part in text.strip("; ").split(";")]
+    sizes = {species.strip(): size.strip() for species, _, size in pairs}
+    if len(sizes) < len(pairs) or not all(sizes.values()) or (len(sizes) > 1 and "" in sizes):
+        raise ModelError(
+            f"The burst of {where} is '{text}'. Give one size for each species, as in 'M: geometric(b); P: poisson(2)'."
+        )
+    return sizes
 
 
 def _flag(attributes: Mapping[str, str], name: str, what: str) -> bool:

@@ -92,15 +92,18 @@ def _keep_delays(root: xml.Element) -> None:
         raise ModelError(
             "Antimony would take bioscrape's counts for concentrations. Load that model on its own."
         )
-    delays = read_annotations(root).delays
+    stated = read_annotations(root)
     for reaction in root.iter("{*}reaction"):
-        note = delays.get(xml.identifier(reaction))
-        words = re.findall(r"\w+", " ".join(note.formulas.values())) if note else []
+        note, sizes = (
+            stated.delays.get(xml.identifier(reaction)),
+            stated.bursts.get(xml.identifier(reaction), {}),
+        )
+        words = re.findall(r"\w+", " ".join([*(note.formulas.values() if note else ()), *sizes.values()]))
         for name in map(xml.identifier, reaction.iter("{*}localParameter", "{*}parameter")):
             if name in words:
                 raise ModelError(
-                    f"The delay of reaction '{xml.identifier(reaction)}' uses the local parameter '{name}', "
-                    "which Antimony renames. Make it global."
+                    f"The {'burst or ' * bool(sizes)}delay of reaction '{xml.identifier(reaction)}' uses the local "
+                    f"parameter '{name}', which Antimony renames. Make it global."
                 )
     prepare_for_antimony(root)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..network.delays import Fixed, delay_of
-from ..network.expression import Expr, symbol
+from ..network.expression import ONE, Expr, symbol
 from ..network.parts import Channel
 from ..network.system import System
 from ..support.errors import ModelError
@@ -34,6 +34,10 @@ def _check_change(name: str, channel: Channel, leaving: Channel) -> None:
         raise ModelError(
             f"{where} by a reversible law that cannot be split. Write each direction as a reaction of its own."
         )
+    if burst := next((one for one in channel.bursts if one.species == name), None):
+        if channel is not leaving and amounts != [burst.mean]:
+            raise ModelError(f"{where} by a burst, and also takes from it. Make that reactant a modifier.")
+        amounts = [ONE]
     if any(amount.op != "number" for amount in amounts):
         raise ModelError(
             f"{where} by a formula or a conversion factor. Make that stoichiometry a plain number."

@@ -11,16 +11,29 @@ from .xml import Element, children, identifier, local_name, namespace
 
 
 def set_delay(root: Element, reaction: str, attributes: Mapping[str, str] | None) -> None:
-    """None removes it."""
+    """None removes it. The reaction keeps its bursts, unless the `attributes` have others."""
+    element, stated = _reaction(root, reaction)
+    _state(element, {**(attributes or {}), **_part("burst", {**stated, **(attributes or {})})})
+
+
+def set_bursts(root: Element, reaction: str, sizes: Mapping[str, str]) -> None:
+    """Replaces all bursts of a reaction by these, which are by species."""
+    element, stated = _reaction(root, reaction)
+    text = "; ".join(f"{species}: {size}" for species, size in sizes.items())
+    _state(element, _part("delay", stated) | ({"burst": text} if sizes else {}))
+
+
+def _reaction(root: Element, name: str) -> tuple[Element, dict[str, str]]:
+    """A reaction's element, and this project's attributes for it."""
     (element,) = (
-        one for one in children(root, "model", "listOfReactions", "reaction") if identifier(one) == reaction
+        one for one in children(root, "model", "listOfReactions", "reaction") if identifier(one) == name
     )
-    if attributes is None:
-        for annotation in elements_named(element, "delay"):
-            remove(annotation)
-        write_note(element, None)
-    else:
-        _state(element, attributes)
+    return element, read_attributes(root).get(element, {})
+
+
+def _part(name: str, attributes: Mapping[str, str]) -> dict[str, str]:
+    """Those of an owner's attributes that belong to the element with this `name`."""
+    return {key: text for key, text in attributes.items() if (key == "burst") == (name == "burst")}
 
 
 def set_options(root: Element, attributes: Mapping[str, str]) -> None:
@@ -41,8 +54,13 @@ def move_to_annotations(root: Element) -> None:
 
 def _state(owner: Element, attributes: Mapping[str, str]) -> None:
     """A line in the notes is kept up to date."""
-    name = "delay" if local_name(owner) == "reaction" else "options"
-    _annotate(owner, name, NAMESPACES[version_for(attributes)]).attrib.update(attributes)
+    for name in ("burst", "delay") if local_name(owner) == "reaction" else ("options",):
+        if own := _part(name, attributes):
+            element = _annotate(owner, name, NAMESPACES[version_for(own)])
+            element.attrib.update({"size": own["burst"]} if name == "burst" else own)
+        else:
+            for outdated in elements_named(owner, name):
+                remove(outdated)
     if read_note(owner) is not None:
         write_note(owner, attributes)
 

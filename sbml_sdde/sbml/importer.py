@@ -8,6 +8,7 @@ from ..support.errors import ModelError, listing, warn
 from .algebraic import read_algebraic_rules
 from .annotation import read_annotations
 from .bioscrape import is_from_bioscrape, may_be_for_bioscrape, read_completions, read_hill_laws
+from .bursts import check_sizes, with_tabulated_moments
 from .document import read_document, refuse_shadowed_names
 from .dwell import check_exits, check_waiting
 from .events import read_events
@@ -29,7 +30,7 @@ def read_system(text: str) -> System:
     model = document.getModel()
     counts = is_from_bioscrape(root)
     symbols = Symbols(model, read_tables(text), counts=counts)
-    reactions = ReactionReader(symbols, read_hill_laws(root), annotations.delays)
+    reactions = ReactionReader(symbols, read_hill_laws(root), annotations)
     read_algebraic_rules(symbols)
     channels = reactions.read(read_completions(root))
     events = read_events(symbols)
@@ -64,7 +65,7 @@ def read_system(text: str) -> System:
             if symbols.size_factor(one.getId()) is not ONE
         },
     )
-    _require_constant_delays(system := System(network))
+    _require_constant_delays(system := with_tabulated_moments(System(network)))
     check_exits(system)
     check_delays(system)
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
@@ -125,6 +126,7 @@ def check_delays(system: System) -> None:
         if channel.delay:
             delay_of(channel, value_of)
     check_waiting(system, value_of)
+    check_sizes(system)
 
 
 def _warn_of_clipped_normals(system: System, from_bioscrape: set[str]) -> None:

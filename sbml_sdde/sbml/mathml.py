@@ -140,6 +140,7 @@ class MathReader:
             self._bodies[name] = [time := symbol(f"argument of {name}")], looked_up(table, "value", time)
         self._being_read: set[str] = set()
         self._draws = 0
+        self._further_draws: Mapping[str, int] = {}
 
     def read(self, tree: Any, scope: Scope, where: str, *, may_draw: bool = False) -> Expr:
         """`where` names the formula's place in messages: "the kinetic law of reaction 'R1'"."""
@@ -159,6 +160,16 @@ class MathReader:
         if re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", text, re.ASCII):
             return number(float(text))  # libSBML can be off in the last place.
         return self.read(parse_infix(text, scope, self._definitions, where), scope, where)
+
+    def parse_with_draws(self, text: str, scope: Scope, where: str, further: Mapping[str, int]) -> Expr:
+        """Like `parse`, with SBML's draws and some `further` ones, each with the number of its arguments."""
+        self._further_draws = {
+            name: count for name, count in further.items() if name not in self._definitions
+        }
+        try:
+            return self.read(parse_infix(text, scope, self._definitions, where), scope, where, may_draw=True)
+        finally:
+            self._further_draws = {}
 
     def _convert(self, tree: Any, args: list[Expr], scope: Scope, where: str) -> Expr:
         kind, name = tree.getType(), tree.getName()
@@ -181,6 +192,9 @@ class MathReader:
             _require_arity(name, (len(known.parameters),), args, where)
             given = dict(zip(known.parameters, args, strict=True))
             return self.read(parse_infix(known.meant, given, (), where), given, where, may_draw=True)
+        if kind == libsbml.AST_FUNCTION and name in self._further_draws:
+            _require_arity(name, (self._further_draws[name],), args, where)
+            return self._draw(name, args)
         if kind == libsbml.AST_FUNCTION:
             parameters, body = self._function(name, where)
             _require_arity(name, (len(parameters),), args, where)
@@ -210,11 +224,8 @@ class MathReader:
         if name in self._bodies:
             return self._bodies[name]
         if name not in self._definitions:
-            hint = (
-                suggest(name, self._definitions)
-                if self._definitions
-                else "Use SBML's functions, or define it."
-            )
+            known = [*self._definitions, *self._further_draws, *(LAWS if self._further_draws else ())]
+            hint = suggest(name, known) if known else "Use SBML's functions, or define it."
             raise ModelError(f"{_capitalised(where)} calls the unknown function '{name}'. {hint}")
         definition = self._definitions[name]
         if name in self._being_read or len(self._being_read) > 100:

@@ -10,13 +10,13 @@ from ..distributions.entry import DELAYS
 from ..support.errors import ModelError
 from .xml import Element, identifier, local_name, namespace
 
-_VERSIONS = ("1", "2")
+_VERSIONS = ("1", "2", "3")
 _XHTML = "http://www.w3.org/1999/xhtml"
 _LINE = re.compile(r"\bsdde\s*:(\s*\w+\s*=.*)", re.IGNORECASE)
 _KEY = re.compile(r"[\s,;]+(\w+)\s*=(?!=)")
 _NEAR_MISS = re.compile(
-    r"sdde:delay|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=|\bdwell\s*=\W*true|\bsd{1,3}e?\W{0,3}(delay|dwell|distribution|history)\s*="
-    r"|^\s*sdde\s*:\s*(delay|dwell|distribution)\b",
+    r"sdde:delay|sdde:burst|xmlns:sdde|urn:sbml-sdde|\bconsuming\s*=|\bdwell\s*=\W*true|\bsd{1,3}e?\W{0,3}(delay|dwell|distribution|history|burst)\s*="
+    r"|^\s*sdde\s*:\s*(delay|dwell|distribution|burst)\b",
     re.IGNORECASE,
 )
 # Antimony reads notes as Markdown, so a*b*c arrives as a<i>b</i>c.
@@ -25,6 +25,8 @@ _MARKUP = {"i": "*", "em": "*", "strong": "**", "span": "", "code": "", "a": "",
 
 def version_for(attributes: Mapping[str, str]) -> str:
     """The lowest version of the notes, and of the annotation, that can state these `attributes`."""
+    if "burst" in attributes:
+        return "3"
     is_new = {"dwell", "shift"} & attributes.keys() or " in " in attributes.get("systemSize", "")
     entry = DELAYS.get(attributes.get("distribution", "").lower())
     return str(max(2 if is_new else 1, entry.format_version if entry else 1))
@@ -40,7 +42,7 @@ def read_note(owner: Element) -> dict[str, str] | None:
             found += map(str.strip, re.split(r"(?i)\bsdde\s*:", match[1]))
         elif local_name(owner) == "reaction" and _NEAR_MISS.search(line):
             raise ModelError(
-                f"{where} or its annotation seem to give a delay as text: {line.strip()[:60]!r}. "
+                f"{where} or its annotation seem to give a delay or a burst as text: {line.strip()[:60]!r}. "
                 "In the notes, write it on one line like this: sdde: delay=3.5 consuming=true"
             )
     if not found:

@@ -9,16 +9,17 @@ from ..network.parts import Change, Channel, RandomDelay, Sides, combine, concen
 from ..network.reversible import LawSplitter
 from ..network.starting import circular_definition
 from ..support.errors import ModelError, listing, suggest
-from .annotation import DelayNote
+from .annotation import Annotations, DelayNote
 from .bioscrape import Completion
+from .bursts import read_bursts
 from .symbols import Symbols, stoichiometry
 
 
 class ReactionReader:
-    def __init__(self, symbols: Symbols, laws: Mapping[str, str], delays: Mapping[str, DelayNote]) -> None:
+    def __init__(self, symbols: Symbols, laws: Mapping[str, str], annotations: Annotations) -> None:
         """Makes each reaction's id stand for its rate. `laws` replace kinetic laws."""
         self._symbols, self._model, self._laws = symbols, symbols.model, laws
-        self._delays = delays
+        self._delays, self._bursts = annotations.delays, annotations.bursts
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
         symbols.rules |= {
             reaction.getId(): self._law(reaction) for reaction in self._model.getListOfReactions()
@@ -61,27 +62,41 @@ class ReactionReader:
         self, reaction: Any, split: LawSplitter, note: DelayNote | None, completion: Completion | None
     ) -> list[Channel]:
         name = reaction.getId()
+        bursts = read_bursts(self._symbols, reaction, self._bursts.get(name, {}))
+        means = {one.species: one.mean for one in bursts}
+        fixed = [one for one in reaction.getListOfProducts() if one.getSpecies() not in means]
         taken, made = (
-            self._side(name, [(one.getSpecies(), self._stoichiometry(reaction, one)) for one in references])
-            for references in (reaction.getListOfReactants(), reaction.getListOfProducts())
+            self._side(
+                name, [*((one.getSpecies(), self._stoichiometry(reaction, one)) for one in references), *more]
+            )
+            for references, more in ((reaction.getListOfReactants(), ()), (fixed, means.items()))
         )
         taken_later, made_later = (
             self._side(name, [(species, ONE) for species in side])
             for side in ((completion.reactants, completion.products) if completion else ((), ()))
         )
         whole = Channel(
-            name, self._symbols.rules[name], combine(opposite(taken + taken_later) + made + made_later)
+            name,
+            self._symbols.rules[name],
+            combine(opposite(taken + taken_later) + made + made_later),
+            bursts=bursts,
         )
         products = [reference.getSpecies() for reference in reaction.getListOfProducts()]
         directions = split(whole.rate, products) if reaction.getReversible() else (whole.rate, ZERO)
         if directions is not None and directions[1] is ZERO:
             if note and note.dwell:
                 species, delay = _dwelling_species(reaction, taken + taken_later), self._delay(reaction, note)
-                return [Channel(name, ZERO, (), whole.now, delay, consuming=True, dwell=species)]
+                return [
+                    Channel(name, ZERO, (), whole.now, delay, consuming=True, dwell=species, bursts=bursts)
+                ]
             if note and note.consuming:
                 now, later = combine(opposite(taken + taken_later)), combine(made + made_later)
             elif note:
                 now, later = (), whole.now
+            elif completion and bursts:
+                raise ModelError(
+                    f"Reaction '{name}' has a burst and a delay in bioscrape's form. State the delay with with_delay."
+                )
             elif completion:
                 now, later = combine(opposite(taken) + made), combine(opposite(taken_later) + made_later)
                 note = completion.delay
@@ -92,9 +107,10 @@ class ReactionReader:
                 now, later = combine(now + counted), combine(later + opposite(counted))
             delay = self._delay(reaction, note)
             return [replace(whole, now=now, later=later, delay=delay, consuming=note.consuming, via=note.via)]
-        if note or completion:
+        if note or completion or bursts:
+            what = "delay" if note or completion else "burst"
             raise ModelError(
-                f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a delay. "
+                f"Reaction '{name}' is reversible and its law can be negative, so it cannot have a {what}. "
                 'Write each direction as a reaction of its own; if it only runs forward, set reversible="false" '
                 "(in Antimony, write => for ->)."
             )

@@ -24,8 +24,8 @@ def delays(text: str) -> dict[str, DelayNote]:
 def describe(text: str) -> tuple[list[list[str]], list[list[str]]]:
     """Each reaction's id, equation, rate and delay; and each rule or event with what it does."""
     document, notes = read_document(text), delays(text)
-    model = document.getModel()
-    reactions = [_reaction(one, notes) for one in model.getListOfReactions()]
+    model, bursts = document.getModel(), read_annotations(parse(text)).bursts
+    reactions = [_reaction(one, notes, bursts.get(one.getId(), {})) for one in model.getListOfReactions()]
     rules = [
         [f"d{rule.getVariable()}/dt" if rule.isRate() else rule.getVariable() or "0", _formula(rule)]
         for rule in model.getListOfRules()
@@ -46,9 +46,14 @@ def functions(text: str) -> list[list[str]]:
     return rows
 
 
-def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
-    def side(references: Any) -> str:
-        terms = (f"{one.getStoichiometry():g} {one.getSpecies()}" for one in references)
+def _reaction(reaction: Any, notes: Mapping[str, DelayNote], bursts: Mapping[str, str]) -> list[str]:
+    def side(references: Any, sizes: Mapping[str, str]) -> str:
+        terms = (
+            f"[{size}] {one.getSpecies()}"
+            if (size := sizes.get(one.getSpecies(), sizes.get("")))
+            else f"{one.getStoichiometry():g} {one.getSpecies()}"
+            for one in references
+        )
         return " + ".join(term.removeprefix("1 ").removeprefix("nan ") for term in terms) or "∅"
 
     note, delay = notes.get(reaction.getId()), ""
@@ -60,7 +65,9 @@ def _reaction(reaction: Any, notes: Mapping[str, DelayNote]) -> list[str]:
     elif lags := _lags(reaction.getKineticLaw()):
         delay = f"{', '.join(dict.fromkeys(lags))}, in the rate"
     arrow = "⇢" if note else "⇌" if reaction.getReversible() else "→"
-    equation = f"{side(reaction.getListOfReactants())} {arrow} {side(reaction.getListOfProducts())}"
+    equation = (
+        f"{side(reaction.getListOfReactants(), {})} {arrow} {side(reaction.getListOfProducts(), bursts)}"
+    )
     return [reaction.getId(), equation, _formula(reaction.getKineticLaw()), delay]
 
 

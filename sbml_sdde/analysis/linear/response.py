@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ...network.delays import DelayDistribution, Fixed
 from ...network.numeric import Floats
+from ...network.parts import Burst
 from ...support.errors import ModelError
 from .stages import Complexes, RestingPool, lowest_resolved, stay
 from .steady import SteadyStateEquations
@@ -29,6 +30,13 @@ class Response:
                     f"slope in '{equations.names[slope.variable]}', or a negative lag. Give another `guess`."
                 )
         self._firings = np.abs(equations.rates(state))
+        self._bursts = [
+            (process, burst, np.sqrt(self._firings[process]))
+            for process, channel in enumerate(equations.processes)
+            for burst in channel.bursts
+            if self._firings[process]
+        ]
+        """Each burst that is made at rest, with its process and the amplitude of that process's noise."""
         self.pools = equations.pools(state)
         self._exits = [index for resting in self.pools for index in resting.pool.exits]
         self._firings[len(equations.system.channels) :] = self._firings[self._exits] = 0
@@ -76,7 +84,7 @@ class Response:
                 later = np.c_[
                     np.outer(rates, equations.later[equations.free, index]),
                     np.tile(self._held[:, index], (len(rates), 1)),
-                    rates[:, None] * of_stages[:, :, index],
+                    rates[:, None] * of_stages[:, :, 1, index],
                 ]
                 sources.append(
                     (later * _scatter(delay, frequencies)[:, None] * np.sqrt(self._firings[index]))[..., None]
@@ -84,8 +92,33 @@ class Response:
         for resting, rows in self._rows():
             sources.append(np.zeros((*matrix.shape[:2], len(resting.stays)), complex))
             sources[-1][:, rows] = resting.scatter(frequencies)
+        for process, burst, amplitude in self._bursts:
+            sources.append(amplitude * self._scatter_of_size(process, burst, of_stages)[..., None])
         answer = np.linalg.solve(matrix, np.concatenate(sources, axis=2))[:, : self.size]
         return np.asarray(answer @ answer.conj().transpose(0, 2, 1))
+
+    def _scatter_of_size(self, process: int, burst: Burst, of_stages: Complexes) -> Complexes:
+        """By rate and row: what a burst does that is one SD larger than its mean."""
+        equations, value_of = self.equations, self.equations.system.starting_values(0)
+        row, channel, sd = (
+            equations.names.index(burst.species),
+            equations.processes[process],
+            value_of(burst.sd),
+        )
+        if sd and equations.conserved[:, row].any():
+            raise ModelError(
+                f"The bursts of reaction '{channel.reaction}' keep a total of the model constant only on average. It "
+                "wanders without bound, so there is no covariance or spectrum. Simulate the model."
+            )
+        changes = np.zeros((len(of_stages), self.size + len(self._exits)), complex)
+        changes[:, : len(equations.free)] = sd * np.equal(equations.free, row)
+        for resting, rows in self._rows():
+            if sd and resting.pool.row == row:
+                entering = of_stages[
+                    :, rows.start - self.size : rows.stop - self.size, int(bool(channel.delay)), process
+                ]
+                changes[:, rows] = entering * sd / value_of(burst.mean)
+        return changes
 
     def _rows(self) -> Iterator[tuple[RestingPool, slice]]:
         for resting in self.pools:
@@ -93,7 +126,7 @@ class Response:
             yield resting, slice(first, first + len(resting.stays))
 
     def _system(self, rates: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-        """By rate and row: the matrix; what one firing does over time; and in the stages' rows, what its end does."""
+        """By rate and row: the matrix; what one firing does over time; and in the stages' rows, what each end does."""
         equations, free, size = self.equations, len(self.equations.free), self.size + len(self._exits)
         matrix = np.zeros((len(rates), size, size), complex)
         matrix[:, range(free), equations.free] = rates[:, None]
@@ -109,7 +142,7 @@ class Response:
             response = slope.value * np.exp(-rates * slope.lag)
             matrix[:, :, slope.variable] -= changes[:, :, slope.process] * response[:, None]
         matrix[:, :, self.size :] -= changes[:, :, self._exits]
-        return matrix, changes, ends[:, :, 1]
+        return matrix, changes, ends
 
     def _changes(self, rates: Complexes, of_stages: Complexes) -> Complexes:
         equations = self.equations

@@ -51,7 +51,7 @@ class Pool:
         def matrix(transfers: Sequence[Transfer]) -> Floats:
             molecules = np.zeros((2, processes))
             for one in transfers:
-                molecules[int(one.completion), one.channel] = one.molecules
+                molecules[int(one.completion), one.channel] = system.starting_values(0)(one.molecules)
             return molecules
 
         def rate(transfers: Sequence[Transfer]) -> Expr:

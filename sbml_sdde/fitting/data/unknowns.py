@@ -231,7 +231,7 @@ def _delay_annotation(root: xml.Element, reaction: str) -> dict[str, str]:
     stated = read_attributes(root).items()
     return next(
         (
-            one
+            {key: text for key, text in one.items() if key != "burst"}
             for owner, one in stated
             if xml.local_name(owner) == "reaction" and xml.identifier(owner) == reaction
         ),

@@ -35,9 +35,9 @@ def scarce_in(trial: Trial, counted: Counts) -> str | None:
         trial.times < max(reported, problem.start + share * problem.span * problem.is_even)
         for share in (_FILLING, _SPREADING)
     )
-    jumps = dict.fromkeys(problem.system.reacting, 1)
-    for name, amount in (change for firing in counted.firings for change in firing.now + firing.later):
-        jumps[name] = max(jumps[name], abs(amount))
+    jumps = dict.fromkeys(problem.system.reacting, 1.0)
+    for name, size in (jump for firing in counted.firings for jump in firing.largest_jumps):
+        jumps[name] = max(jumps[name], size)
     for name, amounts in zip(problem.system.reacting, trial.values, strict=False):
         counts = amounts * problem.system_size
         mean, variance = counts.mean(axis=1), counts.var(axis=1)

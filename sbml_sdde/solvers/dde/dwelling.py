@@ -92,9 +92,7 @@ class Stages:
         changes = {name: symbol(name) + amount * molecules for name, amount in channel.later}
         for stage in (stage for one in self._dwellings for stage in one.stages):
             for entry in (one for one in stage.entries if one.channel == index):
-                changes |= self._entered(
-                    self._channels[stage.channel], number(entry.molecules) * molecules, ONE
-                )
+                changes |= self._entered(self._channels[stage.channel], entry.molecules * molecules, ONE)
         return changes | {dose.left.name: past(dose.entered.name, lag)}
 
     def _entered(self, channel: Channel, added: Expr, kept: Expr) -> dict[str, Expr]:

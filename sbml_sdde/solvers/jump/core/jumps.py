@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,8 @@ from ....codegen.function import Buffer
 from ....codegen.values import BOOL, INT, REAL, Value
 from ....dynamics.counts import Counts, Firing
 from ....network.expression import symbol
+from ....network.parts import Channel
+from .bursts import SIZE_TABLES, SizeTable, size_tables
 from .dense_output import JumpDenseOutput
 from .look_ahead import LookAhead
 from .path_code import PAUSE, PathCode
@@ -23,6 +26,8 @@ TASKS = Buffer(INT)
 """The dependency graph: by row and then by move, a `packed` list of the tasks that must follow its change."""
 QUEUE_OF = Buffer(INT)
 """By channel, its queue of completions, or -1 if it has no delay."""
+BURSTS_OF = Buffer(INT)
+"""By move, a `packed` list of pairs: the row of a species that it makes in a burst, and the number of that burst."""
 TIMED_OF = Buffer(INT)
 """By channel, its index in `JumpProgram.timed`, or -1 if its rate is constant between jumps."""
 
@@ -38,15 +43,22 @@ def moves_in_rows(
     return [[(program.rows[symbol(name)], amount) for name, amount in move] for move in moves]
 
 
-def jump_tables(
-    program: JumpProgram, counts: Counts, queued: Sequence[Firing]
-) -> dict[Buffer, NDArray[np.int64]]:
+def jump_tables(program: JumpProgram, counts: Counts, queued: Sequence[Firing]) -> dict[Buffer, NDArray[Any]]:
     """The kernel's tables of moves."""
     changes = moves_in_rows(program, counts, queued)
     by_move = [sorted({task for row, _ in move for task in program.tasks_by_row[row]}) for move in changes]
     queues = queue_numbers(counts)
     timed = {channel: index for index, channel in enumerate(program.timed)}
+    bursts: dict[Channel, list[int]] = {}
+    channels = (one.channel for one in counts.firings for _ in one.bursts)
+    for number, (channel, burst) in enumerate(zip(channels, program.bursts, strict=True)):
+        bursts.setdefault(channel, []).extend([burst.row, number])
+    completing = [None if one.delay else one.channel for one in counts.firings] + [
+        one.channel for one in queued
+    ]
     return {
+        BURSTS_OF: packed(bursts.get(one, ()) if one and one.bursts else () for one in completing),
+        SIZE_TABLES: size_tables([sizes for one in counts.firings for _, sizes in one.bursts]),
         CHANGES: packed([number for change in move for number in change] for move in changes),
         TASKS: packed(program.tasks_by_row + by_move),
         QUEUE_OF: np.array([queues.get(channel, -1) for channel in range(len(counts.firings))], np.int64),
@@ -76,6 +88,9 @@ def make_move(path: PathCode, move: Value, sign: Value) -> Value:
         enough.set(enough.get() & (count >= 0))
     with f.either(enough.get(), likely=True) as (made, lacking):
         with made:
+            if path.program.bursts:
+                with _pairs(path, BURSTS_OF, move) as (row, burst):
+                    memory[row] += SizeTable(path, burst).draw()
             _run_tasks(path, move + len(path.program.rows))
         with lacking, changes_of(path, move) as (row, amount):
             memory[row] -= sign * amount
@@ -103,10 +118,22 @@ def perform_tasks(path: PathCode, tasks: list[int]) -> None:
 @contextmanager
 def changes_of(path: PathCode, move: Value) -> Iterator[tuple[Value, Value]]:
     """Loops over the species that a move changes, and gives each one's row and change."""
-    table = path.f[CHANGES]
+    with _pairs(path, CHANGES, move) as (row, amount):
+        yield row, amount.to(REAL)
+
+
+@contextmanager
+def _pairs(path: PathCode, lists: Buffer, move: Value) -> Iterator[tuple[Value, Value]]:
+    table = path.f[lists]
     with path.f.range(0, (table[move + 1] - table[move]) >> 1) as index:
-        change = table + (table[move] + 2 * index)
-        yield change[0], change[1].to(REAL)
+        pair = table + (table[move] + 2 * index)
+        yield pair[0], pair[1]
+
+
+def is_one_way(path: PathCode, channel: Value) -> Value:
+    """Whether a channel cannot run backwards at a negative rate, because it has a delay or a burst."""
+    is_delayed, bursts = path.f[QUEUE_OF][channel] >= 0, path.f[BURSTS_OF]
+    return is_delayed | (bursts[channel + 1] > bursts[channel])
 
 
 def _run_tasks(path: PathCode, cause: Value) -> None:

@@ -15,7 +15,7 @@ from ...shared.driver import PHASE, RESEEDS, Phase, for_each_unit
 from .dense_output import JumpDenseOutput
 from .dwelling import Pools
 from .events import JumpEvents
-from .jumps import QUEUE_OF, TIMED_OF, make_move, perform_tasks, refresh_propensities, set_row
+from .jumps import QUEUE_OF, TIMED_OF, is_one_way, make_move, perform_tasks, refresh_propensities, set_row
 from .look_ahead import LookAhead
 from .path_code import END, PAUSE, SPAN, START, STOP, PathCode
 from .program import GROUP, JumpProgram
@@ -330,7 +330,7 @@ class PathLoop:
         rate = self._accepted_rate(channel, entry) if self._program.timed else entry
         queue = f[QUEUE_OF][channel]
         with f.when(rate < 0, likely=False):
-            path.fail_if(queue >= 0, Fault.NEGATIVE_RATE, channel)
+            path.fail_if(is_one_way(path, channel), Fault.NEGATIVE_RATE, channel)
             f[BACKWARDS][channel] += 1
         with f.when(~rate.equals(0), likely=True):
             made = make_move(path, channel, where(rate < 0, -1.0, 1.0))

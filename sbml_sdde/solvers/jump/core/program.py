@@ -58,6 +58,13 @@ class JumpPool(NamedTuple):
     """Whether reactions or events take molecules from it before their dwell time is over."""
 
 
+class JumpBurst(NamedTuple):
+    """A random number of molecules that a move adds to a row. The moves are the starts, and then the completions."""
+
+    move: int
+    row: int
+
+
 @dataclass(frozen=True)
 class JumpProgram:
     """The structure of a model, without its values. Runs with equal programs share one compiled kernel."""
@@ -78,6 +85,7 @@ class JumpProgram:
     """The reads of the past that have a fixed lag and a variable that only jumps. A queue repeats each jump later."""
     lookups: tuple[Read, ...]
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
+    bursts: tuple[JumpBurst, ...]
     suits_lanes: bool = field(default=False, kw_only=True)
     """Whether it pays to work out every propensity at every step, as lanes do."""
 
@@ -299,6 +307,13 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
         events=events,
         lagged_copies=tuple(read for read in reads.values() if read in lagged_copies),
         lookups=tuple(read for read in reads.values() if read not in lagged_copies),
+        bursts=tuple(
+            JumpBurst(
+                len(propensities) + queues[channel] if firing.delay else channel, system.states.index(name)
+            )
+            for channel, firing in enumerate(counts.firings)
+            for name, _ in firing.bursts
+        ),
     )
     return replace(program, suits_lanes=_suits_lanes(program)), counted
 

@@ -11,7 +11,8 @@ from ....codegen.function import Array, Index
 from ....codegen.loops import Readable
 from ....codegen.values import Value, at_least, at_most, intrinsic, is_finite, mul_add, sqrt, where
 from ..core.path_code import SPAN, PathCode
-from .leap_state import Inputs, LeapState, summed
+from .bursts import LeapBursts
+from .leap_state import Inputs, LeapState
 
 _DIFFERENCE_DIVISOR = 8
 """Finite differences span the leap's change divided by this, so that they approximate derivatives."""
@@ -32,7 +33,9 @@ def predict_species(leap: LeapState, length: Value) -> Array:
             change = shifted[channel] - at_start[channel]
             by_slope[channel] = _if_leaping(leap, channel, change * (length * (1 / 3)))
             counts[channel] += by_slope[channel]
-    return _changes(leap, counts, by_slope)
+    ahead = _changes(leap, counts, by_slope)
+    LeapBursts(leap).predict(ahead)
+    return ahead
 
 
 def correct_firings(leap: LeapState, integrals: Array) -> Value:
@@ -57,6 +60,7 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
         # The completions beyond those that were expected have been there for half of the leap, on average.
         on_average[move] = mul_add(leap.firings[move] - leap.due[move] * share, 0.5, half_way[move])
     drift, mean = _changes(leap, half_way), _changes(leap, on_average, by_slope)
+    LeapBursts(leap).add_scatter(share, drift, mean)
     negligible = lasted * (0.1 / f[SPAN]) + 1e-300
     nearby = _NearbyRates(leap, program.corrected)
     behind, present = nearby.shifted(lambda row: drift[row] * (-1 / _DIFFERENCE_DIVISOR)), nearby.present()
@@ -142,7 +146,7 @@ def _changes(leap: LeapState, counts: Array, by_slope: Array | None = None) -> A
     for channel in leap.channels():
         with_early[channel] = counts[channel]
     for line, channel in leap.stages():
-        with_early[channel] = summed(leap, leap.program.entries, line, counts)
+        with_early[channel] = leap.entering(line, counts)
     for _, channel, move, _ in leap.lines():
         starts, share = with_early[channel], leap.early_share[channel]
         if by_slope is not None:

@@ -76,7 +76,7 @@ class Draws:
         count = self._f.variable(self._f.constant(0, REAL))
         with self._f.either(mean >= _EXPANDED_FROM) as (many, few):
             with many:
-                z, sd = self._normal(), sqrt(mean)
+                z, sd = self.normal(), sqrt(mean)
                 square, inverse = z * z, 1 / sd
                 last = mul_add(
                     polynomial(square, [-8 / 405, 7 / 810, 1 / 270]),
@@ -94,7 +94,7 @@ class Draws:
         variance, count = mean * (1 - chance), self._f.variable(mean)
         with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
             with many:
-                z, sd, both = self._normal(), sqrt(variance), chance * (1 - chance)
+                z, sd, both = self.normal(), sqrt(variance), chance * (1 - chance)
                 skew = (2 + 2 * chance + (1 - 2 * chance) * (z * z)) * (1 / 6)
                 last = z * (14 * both - 2 - (1 + 2 * both) * (z * z)) / (72 * sd)
                 quantile = mul_add(sd, z, mean + skew) + last
@@ -110,7 +110,7 @@ class Draws:
         with self._f.either(variance >= _EXPANDED_FROM) as (many, few):
             with many:
                 z, skew = (
-                    self._normal(),
+                    self.normal(),
                     (among - 2 * marked) * (among - 2 * drawn) / (6 * among * (among - 2)),
                 )
                 # The skew and the rounding add variance of their own.
@@ -125,7 +125,7 @@ class Draws:
                 )
         return count.get()
 
-    def _normal(self) -> Value:
+    def normal(self) -> Value:
         return self._normals[self._take(0, "draw_normals", lambda path: Draws(path)._draw_normals())].to(REAL)
 
     def _take(self, stock: int, name: str, fill: Callable[[PathCode], None]) -> Value:

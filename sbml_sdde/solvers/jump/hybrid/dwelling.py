@@ -83,12 +83,12 @@ class LeapingPools(Pools):
 
         It is a half, or more if the rate of completions rises.
         """
-        leap, entries = self._leap, self._leap.program.entries
+        leap = self._leap
         weighted_slopes, count = self._f.constant(0, REAL), self._f.constant(1e-9, REAL)
         for line in lines:
             move = leap.program.channels + line
             weighted_slopes += leap.predicted[move] * leap.slopes[move]
-            count += leap.predicted[move] + abs(summed(leap, entries, line, leap.predicted))
+            count += leap.predicted[move] + abs(leap.entering(line, leap.predicted))
         return 0.5 + weighted_slopes / (6 * count)
 
     def enter_stages(self, began: Value, slopes: Array) -> Array:
@@ -107,14 +107,16 @@ class LeapingPools(Pools):
         )
         for (is_distributed, is_only_stage), (number, line) in leap.loops.over(stages):
             waiting = HybridDelayLine(self._path, program, line)
-            entering = at_least(summed(leap, program.entries, line, leap.firings), 0)
+            entering = at_least(leap.entering(line, leap.firings, leap.made), 0)
             if is_only_stage:  # A dose that the line cannot take is left to `balance`.
                 entering = where((began < self._path.now) | waiting.takes_doses, entering, 0)
             self.held[number] += entering - leap.firings[program.channels + line]
             with f.when(entering > 0):
                 # More of the later entries have survived.
-                slope = summed(leap, program.entries, line, leaning) / entering + self._risk[number] / 2
-                early[line] = waiting.start(Starts(began, entering, at_most(slope, 1)), is_distributed)
+                slope = leap.entering(line, leaning) / entering + self._risk[number] / 2
+                early[line] = waiting.start(
+                    Starts(began, entering, at_least(at_most(slope, 1), -1)), is_distributed
+                )
         return early
 
     def balance_all(self) -> None:

@@ -75,6 +75,8 @@ class Guard:
         variance = self._leap.filled(self._program.species, 0)
         for move, row, by in self._leap.changes(self._program.critical):
             variance[row] += by * by * partition.flows[move] + 1e-300 * partition.leaps[move]
+        for sizes, move, row in self._leap.critical_bursts():
+            variance[row] += sizes.typical * sizes.mean * partition.flows[move]
         return variance
 
     def _single_jumps(self, partition: Partition) -> tuple[Array, Array, Array]:
@@ -90,6 +92,10 @@ class Guard:
             drift[row] += abs(by) * flows[move]
             variance[row] += by * by * flows[move]
             largest[row] = at_least(largest[row], abs(by))
+        for sizes, move, row in leap.critical_bursts():
+            drift[row] += sizes.mean * flows[move]
+            variance[row] += sizes.typical * sizes.mean * flows[move]
+            largest[row] = at_least(largest[row], sizes.typical)
         return drift, variance, largest
 
     def _deviation(self, row: Index) -> Value:

@@ -9,10 +9,11 @@ from ....codegen.function import Array, Buffer, Index
 from ....codegen.values import INT, REAL, Value, at_least, at_most, intrinsic, is_finite, sqrt, where
 from ....dynamics.counts import MOST_MOLECULES
 from ....dynamics.faults import Fault, has_failed
-from ..core.jumps import QUEUE_OF, changes_of, perform_tasks
+from ..core.jumps import changes_of, is_one_way, perform_tasks
 from ..core.kernel import BACKWARDS
 from ..core.path_code import PathCode
 from ..core.rate_rules import move_to
+from .bursts import LeapBursts
 from .corrector import correct_firings, predict_species
 from .delay_line import Starts
 from .draws import Draws
@@ -178,7 +179,7 @@ def _take_back(path: PathCode, channel: Value, integral: Value) -> None:
         with backwards:
             leap.firings[channel] = -draws.poisson(-integral)
             with path.f.when(leap.firings[channel] < 0):
-                path.fail_if(path.f[QUEUE_OF][channel] >= 0, Fault.NEGATIVE_RATE, channel)
+                path.fail_if(is_one_way(path, channel), Fault.NEGATIVE_RATE, channel)
                 path.f[BACKWARDS][channel] += 1
 
 
@@ -221,6 +222,7 @@ def _make_moves(leap: LeapState) -> None:
         counts[row] = path.memory[row]
     for move, row, by in leap.changes(program.moves):
         counts[row] += by * leap.firings[move]
+    LeapBursts(leap).make(counts)
     for row in leap.loops.range(0, program.species):
         lowest.set(at_most(lowest.get(), counts[row]))
     with f.either(lowest.get() >= 0, likely=True) as (enough, lacking):
@@ -239,6 +241,7 @@ def _make_possible_moves(path: PathCode) -> None:
     """The rule at zero. Whole firings are withheld, never single amounts, so every conservation law holds."""
     leap, f = LeapState(path), path.f
     moves, left = len(leap.program.moves), f.local(len(leap.program.moves))
+    LeapBursts(leap).take_back()
     with f.range(0, moves) as move:
         left[move] = leap.firings[move]
     with f.range(0, _PASSES), f.range(0, moves) as move:
@@ -254,4 +257,5 @@ def _make_up_to(path: PathCode, move: Value, wanted: Array) -> Value:
         possible.set(at_most(possible.get(), intrinsic("floor", at_least(path.memory[row], 0) / abs(by))))
     with changes_of(path, move) as (row, by):
         path.memory[row] += sign * by * possible.get()
+    LeapBursts(LeapState(path)).make_for(move, possible.get())
     return sign * possible.get()

@@ -9,8 +9,9 @@ from ....codegen.function import Array, Index, Variable
 from ....codegen.loops import Loops, Readable
 from ....codegen.state import Field
 from ....codegen.templates import Templates
-from ....codegen.values import INT, REAL, Value, as_type
+from ....codegen.values import INT, REAL, Value, as_type, where
 from ....network.expression import Expr
+from ..core.bursts import SizeTable
 from ..core.jumps import packed
 from ..core.path_code import PAUSE, PathCode
 from .delay_line import HybridDelayLine
@@ -21,6 +22,8 @@ _FIRINGS = Field("leap by move")
 """The arrays of `LeapState` that have a number for each move."""
 _AHEAD = Field("leap by species")
 """The arrays of `LeapState` that have a number for each species."""
+_BURSTS = Field("leap by burst")
+"""The arrays of `LeapState` that have a number for each burst."""
 
 
 class Inputs(NamedTuple):
@@ -76,6 +79,15 @@ class LeapState:
         """By species, what the prediction has added to its count."""
         self.reach = self.ahead + self.program.species
         """By watched species, how far the leap may carry it either way."""
+        bursts = len(self.program.bursts)
+        self.stocked = path.array(_BURSTS, 4 * bursts)
+        """By burst, how many sizes have been drawn ahead."""
+        self.surplus = self.stocked + bursts
+        """By burst, the sum of those sizes, in the terms of `hybrid.bursts`."""
+        self.predicted_scatter = self.surplus + bursts
+        """By burst, the molecules by which the predicted ones exceed their mean."""
+        self.made = self.predicted_scatter + bursts
+        """By burst, the molecules that the leap's latest moves have made."""
 
     def is_under_way(self) -> Value:
         return self.began.get() < self.planned_end.get()
@@ -111,7 +123,33 @@ class LeapState:
             sums[row] = 0
         for move, row, by in self.changes(self.program.critical):
             sums[row] += by * counts[move]
+        for sizes, move, row in self.critical_bursts():
+            sums[row] += sizes.mean * counts[move]
         return sums
+
+    def bursts(self) -> Iterator[Sequence[Index]]:
+        """Loops over the bursts: each one's number, its move and the row of its species."""
+        items = ((None, [number, *burst]) for number, burst in enumerate(self.program.bursts))
+        return (indices for _, indices in self.loops.over(items))
+
+    def critical_bursts(self) -> Iterator[tuple[SizeTable, Index, Index]]:
+        """Loops over the bursts of species that can be rare: each one's sizes, its move and the row."""
+        program = self.program
+        items = (
+            (None, [n, *one]) for n, one in enumerate(program.bursts) if one.row in program.abundant_from
+        )
+        return ((SizeTable(self.path, n), move, row) for _, (n, move, row) in self.loops.over(items))
+
+    def entering(self, line: Index, counts: Array, made: Array | None = None) -> Value:
+        """The molecules that enter a stage if each move is made `counts` times.
+
+        Bursts count with their means, unless it is known what they `made`.
+        """
+        total = summed(self, self.program.entries, line, counts)
+        for burst, move, into in self.program.entering_bursts:
+            molecules = made[burst] if made else SizeTable(self.path, burst).mean * counts[move]
+            total += where(self.integer(line).equals(into), molecules, 0)
+        return total
 
     def lines(self, *, of_stages: bool | None = None) -> Iterator[tuple[HybridDelayLine, Index, Index, bool]]:
         """Loops over the delay lines: each with its channel, its completing move, and whether its delay is random.

@@ -4,8 +4,8 @@ from ....codegen.function import Array, Scalar
 from ....codegen.values import BOOL, REAL, Value, at_least, at_most, where
 from ....network.expression import Expr
 from .delay_line import HybridDelayLine
-from .leap_state import LeapState, summed
-from .program import ABUNDANT
+from .leap_state import LeapState
+from .program import ABUNDANT, JUMPS_IN_ABUNDANT
 
 COARSENESS = Scalar(REAL)
 """The factor on every bound on a leap's length. The error is in proportion to its square."""
@@ -59,6 +59,8 @@ class Partition:
             [*program.critical[: program.channels], *program.moves[program.channels :]]
         ):
             weights[move] = at_least(weights[move], abs(by) * self.inverse[row])
+        for sizes, move, row in leap.critical_bursts():
+            weights[move] = at_least(weights[move], sizes.mean * self.inverse[row])
         for _, channel, move, _ in leap.lines():
             later = at_most(weights[move], 1 / (abs(leap.rates[channel]) * length + 1))
             weights[channel] = at_least(weights[channel], later * _BLURRED)
@@ -100,6 +102,10 @@ class Partition:
         )
         for least, (move, row) in leap.loops.over(changes):
             self.may_leap[move] = where(counts[row] >= least, self.may_leap[move], 0)
+        for sizes, move, row in leap.critical_bursts():
+            self.may_leap[move] = where(
+                counts[row] >= JUMPS_IN_ABUNDANT * sizes.typical, self.may_leap[move], 0
+            )
         effects = [
             (channel, self._difference(program.propensities[channel], later))
             for channel, later in program.after_own_firing.items()
@@ -178,7 +184,7 @@ class Partition:
         for channel in leap.channels():
             self.flows[channel] = where(self.leaps[channel] > 0, leap.rates[channel], 0)
         for number, _ in leap.stages():
-            move, entering = program.channels + number, summed(leap, program.entries, number, self.flows)
+            move, entering = program.channels + number, leap.entering(number, self.flows)
             is_bulk = self.may_leap[move] > 0
             early = entering * HybridDelayLine(leap.path, program, number).early_share(length)
             decay = where(is_bulk | (entering <= 0), 0, self._product_decay[move])

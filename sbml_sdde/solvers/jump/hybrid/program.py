@@ -15,6 +15,8 @@ from .watch_list import WatchList
 
 ABUNDANT = 30
 """This many molecules make a species abundant. It takes more if one firing changes the species by more than three."""
+JUMPS_IN_ABUNDANT = 10
+"""An abundant species has at least this many times the molecules by which a firing that leaps changes it."""
 MOST_UNROLLED_MOVES = 16
 """Up to this many moves are written out one by one. A larger model gets loops over tables."""
 _MOVES_IN_A_SUBNETWORK = 64
@@ -37,7 +39,10 @@ class HybridProgram(JumpProgram):
     counters: frozenset[int]
     """The rows of the `via` species that nothing but their own channel changes."""
     entries: tuple[Changes, ...]
-    """By delay line, the moves that enter it if it is a stage of a pool, each with its number of molecules."""
+    """By delay line, the moves that enter it if it is a stage of a pool, each with its number of molecules.
+
+    A move that brings a burst has zero there.
+    """
     removals: tuple[Changes, ...]
     """By pool, the moves that take from it at random, each with its number of molecules."""
     watch_list: WatchList
@@ -51,14 +56,15 @@ class HybridProgram(JumpProgram):
         def in_rows(move: Move) -> Changes:
             return tuple((program.rows[symbol(name)], amount) for name, amount in move)
 
-        def as_moves(transfers: Sequence[Transfer]) -> Changes:
-            return tuple(
-                (
-                    len(counts.firings) + lines[one.channel] if one.completion else one.channel,
-                    round(one.molecules),
+        def as_moves(transfers: Sequence[Transfer], species: str | None) -> Changes:
+            def as_move(transfer: Transfer) -> tuple[int, int]:
+                move = (
+                    len(counts.firings) + lines[transfer.channel] if transfer.completion else transfer.channel
                 )
-                for one in transfers
-            )
+                is_burst = species and (move, program.rows[symbol(species)]) in program.bursts
+                return move, 0 if is_burst else round(transfer.molecules.value)
+
+            return tuple(map(as_move, transfers))
 
         lines = queue_numbers(counts)
         delayed = {index: one for index, one in enumerate(counts.firings) if one.delay}
@@ -76,8 +82,10 @@ class HybridProgram(JumpProgram):
                 for one in counts.firings
                 if one.channel.via and one.channel.delay
             ),
-            entries=tuple(as_moves(entries.get(channel, ())) for channel in delayed),
-            removals=tuple(as_moves(one.removals) for one in counts.dwellings),
+            entries=tuple(
+                as_moves(entries.get(index, ()), one.channel.dwell) for index, one in delayed.items()
+            ),
+            removals=tuple(as_moves(one.removals, None) for one in counts.dwellings),
             watch_list=watch_list,
         )
 
@@ -126,7 +134,7 @@ class HybridProgram(JumpProgram):
         least: dict[int, int] = {}
         for row, amount in changes:
             if row in taken or self.tasks_by_row[row]:
-                least[row] = max(least.get(row, ABUNDANT), 10 * abs(amount))
+                least[row] = max(least.get(row, ABUNDANT), JUMPS_IN_ABUNDANT * abs(amount))
         return least
 
     @cached_property
@@ -177,7 +185,7 @@ class HybridProgram(JumpProgram):
             (move, rate, substituting({self.states[row]: self.states[row] + ONE})(rate))
             for move, changes in enumerate(self.critical[self.channels :], self.channels)
             for row, by in changes
-            if by > 0
+            if by > 0 or (move, row) in self.bursts
             for rate in removing[row]
         ]
 
@@ -231,6 +239,20 @@ class HybridProgram(JumpProgram):
         """The tasks, other than propensities, that follow a change in a species."""
         tasks = {task for row in range(self.species) for task in self.tasks_by_row[row]}
         return sorted(task for task in tasks if task >= len(self.groups))
+
+    @cached_property
+    def entering_bursts(self) -> list[tuple[int, int, int]]:
+        """Each burst into a stage of a pool: its number, its move, and the stage's delay line."""
+        return [
+            (burst, move, line)
+            for burst, (move, row) in enumerate(self.bursts)
+            for pool in self.pools
+            for line in pool.queues
+            if pool.row == row and move in dict(self.entries[line])
+        ]
+
+    def channel_of(self, move: int) -> int:
+        return move if move < self.channels else self.delayed[move - self.channels]
 
     def species_in(self, *formulas: Expr) -> list[int]:
         """The rows of the species that these formulas read, among those that can be rare."""

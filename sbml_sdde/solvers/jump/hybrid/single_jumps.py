@@ -12,6 +12,7 @@ from functools import reduce
 from ....codegen.function import Variable
 from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, intrinsic, mul_add, where
 from ....network.expression import TIME, Expr, walk
+from ..core.bursts import SizeTable
 from ..core.jumps import QUEUE_OF, refresh_propensities
 from ..core.kernel import STEPS
 from ..core.path_code import PathCode
@@ -118,6 +119,11 @@ def _jump_until(path: PathCode, until: Value, last_step: Value, pace_at_middle: 
         is_gone = LeapingPools(path).was_taken(move.get() - program.channels, now.get())
         nothing = len(program.moves) + len(program.delayed)
         is_made = _make_move(leap, where(is_gone, nothing, move.get()), counts) & ~is_gone
+        for burst, (own, row) in enumerate(program.bursts):
+            # A completion can come from either of its line's two queues.
+            other = own + len(program.delayed) * (own >= program.channels)
+            with f.when(is_made & (move.get().equals(own) | move.get().equals(other))):
+                counts[row].set(counts[row].get() + SizeTable(path, burst).draw())
         if program.pools:
             with f.when(is_made):
                 path[TIME] = now.get()

@@ -8,6 +8,7 @@ from ....codegen.values import INT, Value, where
 from ....dynamics.faults import CANCELLED, has_failed
 from ....network.expression import Expr
 from ..core import kernel as alone
+from ..core.bursts import SizeTable
 from ..core.dwelling import remove_at_random
 from ..core.kernel import OUT, POINTS, RECORDED, RECORDED_COUNT, TIMES, JumpKernel, PathLoop, compile_kernel
 from .lending import FEWEST_BUSY, Lending
@@ -91,6 +92,8 @@ class LaneLoop:
             value = queues.take(queue)
             if chore.is_copy:
                 rows[queue + program.queue_to_row] = value
+        elif chore.kind is Kind.BURST:
+            rows[f.table([row for _, row in program.bursts])[queue]] += SizeTable(path, queue).draw()
         elif chore.kind is Kind.COPY:
             sources = f.table([program.rows[read.source] for read in program.lagged_copies])
             queues.schedule_copy(queue, rows[sources[queue - program.delays]])

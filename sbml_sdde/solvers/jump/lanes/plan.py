@@ -21,11 +21,13 @@ class Kind(IntEnum):
 
     TAKE = 0
     """Takes the entry that is due from a queue."""
-    COPY = 1
+    BURST = 1
+    """Adds the molecules of a burst. Its number takes the place of a queue's."""
+    COPY = 2
     """Queues a jump for a lagged copy."""
-    START = 2
+    START = 3
     """Queues the completion of a firing."""
-    BALANCE = 3
+    BALANCE = 4
     """Puts molecules into a pool's queue, or removes some from the pool."""
 
 
@@ -72,6 +74,9 @@ class LanePlan:
 
         for queue in range(program.rings):
             add(channels + queue, Kind.TAKE, queue)
+        for number, (move, _) in enumerate(program.bursts):
+            rank = sum(chore.kind is Kind.BURST for chore, _ in chores[move])
+            chores[move].append((Chore(Kind.BURST, rank, is_heap=False, is_copy=False), number))
         for channel, queue in queue_numbers(counts).items():
             add(channel, Kind.START, queue)
         for cause, effects in enumerate(effects_of_moves(counts, queued)):
@@ -101,14 +106,18 @@ class LanePlan:
 
     @cached_property
     def lent_causes(self) -> list[int]:
-        """The causes for which a lane lends its path: firings that need thinning, and jumps that end a look-ahead."""
+        """The causes for which a lane lends its path: firings that need thinning, bursts into a dwelling species, and
+        jumps that end a look-ahead.
+        """
         program = self.program
+        into_pools = {move for move, row in program.bursts if any(pool.row == row for pool in program.pools)}
         changed = [[row for row, _ in move] for move in self.moves]
         changed += [[program.rows[read.row]] for read in program.lagged_copies]
         return [
             cause
             for cause, rows in enumerate(changed)
             if cause in program.timed
+            or cause in into_pools
             or any(
                 program.tasks[task][0] == "look-ahead" for row in rows for task in program.tasks_by_row[row]
             )

@@ -70,8 +70,8 @@ def note_entries(code: BlockCode, distance: Callable[[int], Value]) -> None:
     for pool in pools(code):
         for stage in pool.stages:
             for transfer in stage.entries:
-                for move in code.program.moves_of(transfer):
-                    stage.entered[0] += distance(move) * transfer.molecules
+                for move, molecules in code.program.moves_of(transfer, code.program.states[pool.row]):
+                    stage.entered[0] += distance(move) * code.formulas.read(molecules)
 
 
 class _Stage:

@@ -162,7 +162,7 @@ class Linearisation:
             [
                 (constants.setdefault(factor, lines + len(constants)), row.channel)
                 for factor, row in direction.members
-                if not row.delayed
+                if row.is_immediate
             ]
             for direction in program.directions
         ]

@@ -23,7 +23,7 @@ from ....codegen.values import (
 from ..kernel.block_code import NORMALS, SYSTEM_SIZE, BlockCode
 from ..kernel.clock import SPAN, Interval, Moment
 from ..kernel.noise import fresh_noise
-from ..kernel.proposal import Drift, Proposal, delayed_channels
+from ..kernel.proposal import Drift, Proposal, delayed_channels, due_for_bursts
 from .linearisation import Linearisation
 
 _MOST_SHARES = 8
@@ -189,6 +189,8 @@ class Rung:
             self._firings[completion] = variances[completion] = due + one.line.expected_at_once(expected)
             self._at_once[one.number] = self._scatter[one.number] = 0
             if one.process is not None:
+                if program.has_delayed_bursts:
+                    variances[completion] += due_for_bursts(code, one) * self._extent.of_step - due
                 bridge = (
                     amplitude(due * (1 - self._extent.share), self._f[SYSTEM_SIZE])
                     * self._fresh[one.number + totals.normal_count]

@@ -23,6 +23,7 @@ VARIABLE_ROWS = Record(REALS, "rows")
 NORMALS = Record(SINGLES, "normals")
 """The normals of the present step. They are part of the state, because a path can stop within a step."""
 _CARRIED = Field("carried firings", REALS)
+_DEFICITS = Field("deficits of completions", REALS)
 SCRATCH = Buffer(REALS)
 """The memory that `BlockCode.allocate` hands out."""
 SYSTEM_SIZE = Scalar(REAL)
@@ -58,6 +59,8 @@ class BlockCode:
         """By direction, the firings that the rule at zero put off until the next step."""
         self.carries = self.f.variable(self.f.constant(1, BOOL))
         """Whether any entry of `carried` may be other than zero."""
+        self.deficits = self.field(_DEFICITS, len(program.delayed) * program.has_delayed_bursts)
+        """By delay line, the negative completions that `due_for_bursts` has yet to set off."""
         self._molecule = 1 / self.f[SYSTEM_SIZE]
 
     def allocate(self, vectors: int) -> Array:

@@ -49,7 +49,13 @@ def _delayed(code: BlockCode, proposal: Proposal) -> Iterator[DelayedChannel]:
     return delayed_channels(code, proposal.interval, fast=proposal.fast)
 
 
+def _note_deficits(code: BlockCode, proposal: Proposal) -> None:
+    for one in _delayed(code, proposal) if code.program.has_delayed_bursts else ():
+        code.deficits[one.number] = at_most(code.deficits[one.number] + one.line.due(), 0)
+
+
 def _commit_whole(code: BlockCode, proposal: Proposal) -> None:
+    _note_deficits(code, proposal)
     for row in code.loops.range(0, code.program.moving):
         code.state[row] = proposal.state[row]
     for one in _delayed(code, proposal):
@@ -107,6 +113,7 @@ def _commit_limited(code: BlockCode, proposal: Proposal, overdrawn: Value, block
         parts = [move] if line < 0 else [move, len(program.moves) + line]
         return added([limiter.counts[part] * limiter.scales[part] for part in parts])
 
+    _note_deficits(code, proposal)
     program, carried, counts = code.program, code.carried, proposal.counts
     # What starts and completes within the step is one move, so its two ends stay equal.
     delayed = [program.channels[index] for index in program.delayed]

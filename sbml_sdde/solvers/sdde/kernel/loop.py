@@ -153,6 +153,8 @@ def _start_run(code: BlockCode, block: Value, events: SddeEvents | None) -> None
     SCHEMES[code.program.scheme].begin_paths(code)
     seeds = _seed(code, block, events)
     clear_carried(code)
+    for line in range(len(code.program.delayed) * code.program.has_delayed_bursts):
+        code.deficits[line] = 0
     add_history(code, generators + 2, f[DRAWS_PER_STEP])
     # How many random numbers the history takes depends on the other paths. The second generator is seeded
     # anew, so that a path's later numbers do not.

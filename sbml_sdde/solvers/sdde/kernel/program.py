@@ -70,6 +70,10 @@ class SddeProgram:
     def is_implicit(self) -> bool:
         return self.scheme == IMPLICIT
 
+    @cached_property
+    def has_delayed_bursts(self) -> bool:
+        return any(self.channels[index].bursts for index in self.delayed)
+
     @property
     def moving(self) -> int:
         """How many of the first states a step can change. The others are set by events, or drawn once."""
@@ -108,20 +112,21 @@ class SddeProgram:
         """For each stage of each dwelling species, the channel through which its molecules leave."""
         return [stage.channel for one in self.dwellings for stage in one.stages]
 
-    def moves_of(self, transfer: Transfer) -> list[int]:
-        """The moves whose sum is the number of firings behind a transfer into or out of a dwelling species.
+    def moves_of(self, transfer: Transfer, species: str) -> list[tuple[int, Expr]]:
+        """The moves that make up a transfer into a dwelling species, each with the molecules that it brings.
 
-        These are the direction that carries the transfer's fresh noise, its end of a delay line, or both.
+        These are the direction that carries the transfer's fresh noise, its end of a delay line, and the scatter of
+        its burst.
         """
         found = [
-            number
+            (number, dict(row.change).get(species, ZERO) if row.scatter else transfer.molecules)
             for number, direction in enumerate(self.directions)
-            if any((row.channel, row.completion) == transfer[:2] for _, row in direction.members)
+            for _, row in direction.members
+            if (row.channel, row.completion) == transfer[:2]
         ]
         if transfer.channel in self.delayed:
-            found.append(
-                len(self.directions) + 2 * self.delayed.index(transfer.channel) + transfer.completion
-            )
+            end = len(self.directions) + 2 * self.delayed.index(transfer.channel) + transfer.completion
+            found.append((end, transfer.molecules))
         return found
 
     @cached_property
@@ -133,9 +138,7 @@ class SddeProgram:
     def directions(self) -> list[Direction]:
         """The directions in which noise is drawn afresh."""
         rows = state_changes(self.channels)
-        return directions(
-            (row for row in rows if not self.channels[row.channel].replays(self.noise)), self.channels
-        )
+        return directions((row for row in rows if not row.replays(self.channels, self.noise)), self.channels)
 
     @cached_property
     def moves(self) -> list[Change]:
@@ -150,7 +153,8 @@ class SddeProgram:
     def stoichiometries(self) -> dict[Expr, int]:
         """The distinct stoichiometries, numbered."""
         changes = (one.now + one.later + combine(one.now + one.later) for one in self.channels)
-        distinct = dict.fromkeys([ONE, *(amount for change in changes for _, amount in change)])
+        sds = (burst.sd for one in self.channels for burst in one.bursts)
+        distinct = dict.fromkeys([ONE, *(amount for change in changes for _, amount in change), *sds])
         return {amount: position for position, amount in enumerate(distinct)}
 
     @property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ....codegen.function import Index
 from ....codegen.loops import Readable, Store
-from ....codegen.values import Value
+from ....codegen.values import Value, at_least
 from ....network.expression import Expr
 from ..delays.delay_line import DrawnLine, FastLine, SddeDelayLine
 from ..delays.distributed_line import DistributedLine
@@ -20,7 +20,7 @@ class Drift(NamedTuple):
     expected: Readable
     """The firings of each channel, the growth by each rate rule, and then the completions of each delay line.
 
-    Completions are only set for lines that draw fresh noise for them.
+    Completions are only set where they draw fresh noise: for themselves, or for the sizes of their bursts.
     """
     stoichiometry: Mapping[Expr, Value]
 
@@ -67,7 +67,7 @@ class Member(NamedTuple):
 
     factor: float
     expected: Value
-    delayed: bool
+    is_immediate: bool
 
 
 def delayed_channels(code: BlockCode, interval: Interval, *, fast: bool = False) -> Iterator[DelayedChannel]:
@@ -104,6 +104,15 @@ def delayed_channels(code: BlockCode, interval: Interval, *, fast: bool = False)
         yield DelayedChannel(line, number, channel, start, process if replays else None, *traits)
 
 
+def due_for_bursts(code: BlockCode, one: DelayedChannel) -> Value:
+    """The completions of a step, for the variance of their bursts.
+
+    The noise in a delay line can make what is due negative, which a variance cannot be. So such a deficit is carried
+    on until later completions make up for it, and the variances of all steps still have the right sum.
+    """
+    return at_least(code.deficits[one.number] + one.line.due(), 0)
+
+
 def directions(code: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Sequence[Member]]]:
     """Loops over the directions: each one's number, its first process in the full form, and its members."""
     program, process, items = code.program, 0, []
@@ -111,7 +120,7 @@ def directions(code: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Se
     for n, direction in enumerate(program.directions):
         places = [completions[row.channel] if row.completion else row.channel for _, row in direction.members]
         items.append(
-            (tuple((factor, row.delayed) for factor, row in direction.members), (n, process, *places))
+            (tuple((factor, row.is_immediate) for factor, row in direction.members), (n, process, *places))
         )
         process += len(places)
     for kind, (number, first, *found) in code.loops.over(items):
@@ -119,7 +128,7 @@ def directions(code: BlockCode, drift: Drift) -> Iterator[tuple[Index, Index, Se
         yield (
             number,
             first,
-            [Member(factor, drift.expected[place], delayed) for (factor, delayed), place in pairs],
+            [Member(factor, drift.expected[place], is_immediate) for (factor, is_immediate), place in pairs],
         )
 
 

@@ -13,7 +13,16 @@ from ..implicit.ladder import Ladder
 from .block_code import BlockCode
 from .clock import Interval, Moment
 from .noise import fresh_noise
-from .proposal import DelayedChannel, Drift, Proposal, added, delayed_channels, directions, scaled
+from .proposal import (
+    DelayedChannel,
+    Drift,
+    Proposal,
+    added,
+    delayed_channels,
+    directions,
+    due_for_bursts,
+    scaled,
+)
 
 
 class Noise(NamedTuple):
@@ -53,8 +62,9 @@ class Step:
                 abort_if(code.f, ~is_finite(value) & is_channel, Fault.RATE, number, self.start.time)
             expected[number] = value
         for one in self._delayed():
-            if one.process is None:
-                arriving = one.line.due() + one.line.expected_at_once(expected[one.channel])
+            if one.process is None or program.has_delayed_bursts:
+                due = one.line.due() if one.process is None else due_for_bursts(code, one)
+                arriving = due + one.line.expected_at_once(expected[one.channel])
                 expected[one.number + program.first_completion] = arriving
         return Drift(expected, {amount: write(amount) for amount in program.stoichiometries})
 
@@ -127,7 +137,7 @@ class Step:
         """
         program, counts = self._program, self._counts
         for number, _, members in directions(self._code, drift):
-            means = [scaled(one.factor, one.expected) for one in members if not one.delayed]
+            means = [scaled(one.factor, one.expected) for one in members if one.is_immediate]
             counts[number] = added([*means, noise.fresh[number]])
         amounts = self._loops.store(len(program.stoichiometries))
         for amount, position in program.stoichiometries.items():

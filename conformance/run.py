@@ -126,12 +126,13 @@ def main() -> int:
 
 
 def _suite_rows(verdicts: dict[str, Verdict], cases: list[Path]) -> dict[str, list[Verdict]]:
-    outside = {case for case in cases if suite.mentions(case, 'fast="true"|/fbc/')}
+    outside = {case for case in cases if suite.mentions(case, "/fbc/")}
     inside = [case for case in cases if case not in outside]
     groups = {
-        "Suite, without fast reactions or fbc": inside,
+        "Suite, without fbc": inside,
         "Of those, with `delay()`": [case for case in inside if suite.mentions(case, "symbols/delay")],
-        "Suite, fast reactions or fbc": list(outside),
+        "Of those, with fast reactions": [case for case in inside if suite.mentions(case, 'fast="true"')],
+        "Suite, with fbc": list(outside),
     }
     return {title: [verdicts[case.name] for case in group] for title, group in groups.items()}
 
@@ -157,7 +158,7 @@ def _check(name: str, verdicts: dict[str, Verdict], *, pin: bool) -> int:
             or (model in explained and kind == "refused")
         )
         failures += failed
-        by_design = "marked fast" in detail or "package 'fbc'" in detail
+        by_design = "package 'fbc'" in detail
         if failed or (detail and kind != "skipped" and not by_design):
             print(f"{'FAILED ' * failed}{name} {model} {kind}: {detail}")
     return failures

@@ -1,6 +1,7 @@
 import _thread
 import os
 import signal
+import sys
 import threading
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -35,6 +36,14 @@ def data():
     if not os.environ.get("SBML_SDDE_DATA"):
         pytest.skip("SBML_SDDE_DATA is not set")
     return Path(os.environ["SBML_SDDE_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns of more than twenty open figures, which would fail whichever test opens the next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

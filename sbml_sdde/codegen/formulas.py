@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -205,6 +206,8 @@ def operation(node: Expr, args: Sequence[Value], read: Callable[[Expr], Value]) 
     """Writes one operation on its arguments. `read` gives the value of a constant."""
     if node.table:
         return look_up(read(address_of_table(node.table)), node.op.removeprefix("table_"), *args)
+    if own := args[0].builder.module.operations.get(node.op):
+        return cast(Value, own(node, args))
     if node.op == "pow" and _is_plain_exponent(node.args[1]):
         if (exponent := node.args[1].value) == 0.5:
             return sqrt(args[0])

@@ -50,6 +50,7 @@ def entry_point(target: Target | None = None) -> Function:
     """The function of a new module that Python will call. The default target is the `host`."""
     module = ir.Module()
     module.target = target or host()
+    module.operations = {}  # By name, the writers of the operations that only this module's formulas have.
     return Function(module, "entry")
 
 

@@ -11,9 +11,11 @@ from ..network.bursts import Sizes, sizes_of
 from ..network.delays import DelayDistribution, Fixed
 from ..network.dwelling import Dwelling, dwellings
 from ..network.expression import ZERO, symbol
+from ..network.fast import Pair
 from ..network.parts import Burst, Change, Channel, combine
 from ..network.sizes import size_advice
-from ..support.errors import Concern, Message, ModelError, listing, warn
+from ..network.variants import averaging
+from ..support.errors import Concern, Message, ModelError, listing, warn, withheld_warnings
 from .pending import PendingCompletions
 from .problem import Problem
 
@@ -68,6 +70,13 @@ def count_molecules(problem: Problem) -> Counts:
     counts = Counts(initial, firings, dwellings([*map(_as_counted, firings)], problem.system.assigned))
     warn_of_net_rates(problem.system.channels)
     return counts
+
+
+def with_averaged(problem: Problem, pairs: tuple[Pair, ...]) -> tuple[Problem, Counts]:
+    """The problem in which these pairs are averaged, and its molecules. Any doubts about those have been raised."""
+    problem = replace(problem, system=averaging(problem.system, pairs))
+    with withheld_warnings():
+        return problem, count_molecules(problem)
 
 
 def _as_counted(firing: Firing) -> Channel:

@@ -6,9 +6,10 @@ A bound may be infinite or NaN, which both mean that nothing is known.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
+from itertools import combinations
 from typing import NamedTuple
 
-from .expression import ZERO, Expr, Fold, containing, looked_up, number
+from .expression import ZERO, Expr, Fold, containing, looked_up, number, total
 from .table import Table
 
 
@@ -31,6 +32,8 @@ def bounding(ranges: Mapping[Expr, Range]) -> Callable[[Expr], Range]:
     def visit(node: Expr, args: list[Range]) -> Range:
         if args and node.table:
             return _of_table(node, node.table, args[0])
+        if args and node.op == "average":
+            return _of_average(node, args)
         return _bounded(node.op, args) if args else ranges.get(node, Range(node, node))
 
     return Fold[Expr, Range](visit, lambda node: node.args if moves(node) and node not in ranges else ())
@@ -42,6 +45,30 @@ def _of_table(node: Expr, table: Table, time: Range) -> Range:
     if node.op == "table_corner":
         return Range(*(node.with_args([end]) for end in time))
     return Range(number(min(table.slopes.min(), 0)), number(max(table.slopes.max(), 0)))
+
+
+def _of_average(node: Expr, args: list[Range]) -> Range:
+    """The range of an average over fast reactions. It has no formula, so it is taken at the corners of its operands.
+
+    An extreme between the corners exceeds them by about the square of the operands' relative widths, which is allowed
+    for. With many operands, only the corners next to the lowest and to the highest are taken.
+    """
+    moving = [place for place, one in enumerate(args) if one.low is not one.high]
+    raised = {
+        frozenset(some)
+        for size in (0, 1, len(moving) - 1, len(moving))
+        for some in combinations(moving, size)
+    }
+    corners = (
+        node.with_args([one[place in some] for place, one in enumerate(args)])
+        for some in sorted(raised, key=sorted)
+    )
+    widths = (
+        (args[n].high - args[n].low) / (Expr("abs", args[n].high) + Expr("abs", args[n].low) + 1e-300)
+        for n in moving
+    )
+    (low, high), margin = _hull(corners), total(one * one for one in widths)
+    return Range(low - Expr("abs", low) * margin, high + Expr("abs", high) * margin)
 
 
 def _bounded(op: str, args: list[Range]) -> Range:

@@ -42,7 +42,7 @@ class Forcing:
         self._parts, self._constants = timed.parts, dict(zip(timed.constants, values, strict=True))
         self._start, self._end = start, end
         self._is_resolved: dict[int, bool] = {}
-        self._jumping: Floats = np.empty(0)
+        self.jumps: Floats = np.empty(0)
         """The times at which a comparison, floor or remainder jumps."""
         self.corners = self._in_tables(timed.tables, lambda table: table.corners)
         if timed.indicators:
@@ -55,13 +55,13 @@ class Forcing:
                 np.concatenate([samples, *(self._jumps(one, samples) for one in timed.abs_signs)])
             )
             found = np.sort(np.concatenate([self._jumps(one, samples) for one in timed.indicators]))
-            self._jumping = _distinct(found)
-        self.switches = _distinct(np.union1d(self._jumping, self.corners)) if timed.tables else self._jumping
+            self.jumps = _distinct(found)
+        self.switches = _distinct(np.union1d(self.jumps, self.corners)) if timed.tables else self.jumps
         """The times at which a solver must stop: where a formula jumps, and at the corners of tables."""
 
     def shortest_phase(self) -> float:
         """The shortest time between two jumps."""
-        return float(np.diff(self._jumping).min()) if len(self._jumping) > 1 else np.inf
+        return float(np.diff(self.jumps).min()) if len(self.jumps) > 1 else np.inf
 
     def is_resolved_by(self, steps: int) -> bool:
         """Whether straight lines between so many steps follow every smooth stretch to 1% on average."""

@@ -234,6 +234,8 @@ class Network:
     """For each compartment that is a volume, the litres in its unit. None if the declared units do not say."""
     irreversible: Mapping[str, Sides] = field(default_factory=dict, compare=False)
     """The reactions that are marked irreversible, each with its reactants and products."""
+    instant: tuple[str, ...] = ()
+    """The reactions that SBML marks as fast. Their rates include the factor of `network.instant`."""
     revisions: Revisions = field(default_factory=Revisions)
 
     def formulas(self) -> list[Expr]:

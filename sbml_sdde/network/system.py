@@ -26,6 +26,7 @@ from .expression import (
     total,
     walk,
 )
+from .fast import Pair, Subnetwork, slow_channels, subnetworks
 from .parts import Channel, Network, active_formulas, concentration
 from .starting import SIZE, SPAN, START, STARTING, StartingValues, circular_definition
 from .zero import fragile_constants, vanishing
@@ -91,6 +92,10 @@ class System:
 
         channels = with_via_as_dwell([*map(self._close_channel, network.channels)], self.assigned)
         self.channels = tuple(one for channel in channels for one in _by_generation(channel, network))
+        self.fast: tuple[Subnetwork, ...] = ()
+        """The subnetworks that `with_averaged` has taken out of the `channels`."""
+        self.unaveraged = self.channels
+        """The `channels` as they were before that."""
         self.rate_rules = {name: self._close_rate(rule) for name, rule in network.rate_rules.items()}
         self.events = tuple(
             event.mapped(self.close).mapped(replacing_draws(self._of_molecules)) for event in network.events
@@ -108,6 +113,13 @@ class System:
         """
         network = _copy_with(self.network, initial=initial)
         return _copy_with(self, network=network, latest={}, given=self.given.union(given))
+
+    def with_averaged(self, pairs: Sequence[Pair]) -> "System":
+        """A copy without these fast pairs, whose other channels change the totals. Their rates are still as written."""
+        fast = subnetworks(self.channels, pairs)
+        return _copy_with(
+            self, fast=fast, channels=(*slow_channels(self.channels, fast).values(),), derived={}, latest={}
+        )
 
     def has_new_state(self, start: float) -> bool:
         """Whether a user has set every reacting species, and not all to the amounts that they had."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .expression import ONE, ZERO, Expr, symbol
+from .fast import Pair
 from .parts import Channel, Revisions, combine, opposite
 from .system import System, for_any_values
 
@@ -27,6 +28,11 @@ def revised(system: System, revisions: Revisions) -> System:
     return _with_values_of(system, _revised(system, revisions)) if any(revisions) else system
 
 
+def averaging(system: System, pairs: tuple[Pair, ...]) -> System:
+    """The system in which these fast pairs are at equilibrium."""
+    return _with_values_of(system, _averaging(system, pairs)) if pairs else system
+
+
 def unrevised(system: System) -> System:
     return _with_values_of(system, _revised(system, Revisions())) if any(system.network.revisions) else system
 
@@ -44,6 +50,11 @@ def _with_values_of(system: System, variant: System) -> System:
 @for_any_values
 def _revised(system: System, revisions: Revisions) -> System:
     return System(replace(system.network, revisions=revisions))
+
+
+@for_any_values
+def _averaging(system: System, pairs: tuple[Pair, ...]) -> System:
+    return system.with_averaged(pairs)
 
 
 @for_any_values

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..codegen.state import State
 from ..dynamics.history import History
+from ..dynamics.instant import once_settled
 from ..dynamics.past import reads_of, require_kept_past
 from ..dynamics.problem import METHOD, VARIABLES, Problem
 from ..dynamics.under_way import warn_of_undivided_firings
@@ -43,6 +44,9 @@ def prepare_sampler(method: Method, problem: Problem, options: Any, workers: Wor
     warn_of_undivided_firings(problem)
     if not method.deterministic:
         warn_of_two_way_laws(problem.system, problem.start, problem.end)
+        problem = once_settled(
+            problem
+        )  # The deterministic solver does this itself, since fits call it directly.
     if method.deterministic or not problem.system.random:
         return method.prepare(problem, options, workers, plan)
 

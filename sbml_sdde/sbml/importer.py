@@ -2,6 +2,7 @@
 
 from ..network.delays import Normal, delay_of
 from ..network.expression import ONE, Expr, walk
+from ..network.instant import with_speed_up
 from ..network.parts import Network, active_formulas, concentration
 from ..network.system import System
 from ..support.errors import ModelError, listing, warn
@@ -58,6 +59,7 @@ def read_system(text: str) -> System:
         litres_per_unit=litres_per_unit(model),
         settable=_settable(symbols, counts),
         draws=symbols.draws,
+        instant=reactions.instant,
         irreversible=reactions.irreversible(),
         volumes={
             one.getId(): one.getCompartment()
@@ -65,7 +67,7 @@ def read_system(text: str) -> System:
             if symbols.size_factor(one.getId()) is not ONE
         },
     )
-    _require_constant_delays(system := with_tabulated_moments(System(network)))
+    _require_constant_delays(system := with_speed_up(with_tabulated_moments(System(network))))
     check_exits(system)
     check_delays(system)
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())
@@ -81,7 +83,7 @@ def _settable(symbols: Symbols, counts: bool) -> frozenset[str]:
         return frozenset()
     names = {
         name
-        for name in symbols.initial.keys() - symbols.draws
+        for name in symbols.initial.keys() & symbols.elements.keys()
         if "species reference" not in symbols.elements[name]
     }
     concentrations = () if counts or model.getLevel() == 1 else map(concentration, names)

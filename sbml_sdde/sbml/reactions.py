@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
+from ..network.instant import SPEED_UP
 from ..network.parts import Change, Channel, RandomDelay, Sides, combine, concentration, opposite
 from ..network.reversible import LawSplitter
 from ..network.starting import circular_definition
@@ -21,9 +22,16 @@ class ReactionReader:
         self._symbols, self._model, self._laws = symbols, symbols.model, laws
         self._delays, self._bursts = annotations.delays, annotations.bursts
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
-        symbols.rules |= {
-            reaction.getId(): self._law(reaction) for reaction in self._model.getListOfReactions()
-        }
+        reactions = self._model.getListOfReactions()
+        self.instant = tuple(one.getId() for one in reactions if one.isSetFast() and one.getFast())
+        symbols.rules |= {reaction.getId(): self._law(reaction) for reaction in reactions}
+        for name in self.instant:
+            if name in self._delays or name in self._bursts:
+                raise ModelError(
+                    f"Reaction '{name}' is marked fast, so it cannot have a delay or a burst. Set fast=\"false\"."
+                )
+            symbols.rules[name] *= SPEED_UP
+            symbols.initial[SPEED_UP.name] = ONE
 
     def read(self, completions: Mapping[str, Completion]) -> tuple[Channel, ...]:
         split = LawSplitter({*self._species, *map(concentration, self._species)}, self._symbols.rules)
@@ -44,11 +52,6 @@ class ReactionReader:
 
     def _law(self, reaction: Any) -> Expr:
         name, law = reaction.getId(), reaction.getKineticLaw()
-        if reaction.isSetFast() and reaction.getFast():
-            raise ModelError(
-                f"Reaction '{name}' is marked fast, which is not supported. "
-                'Set fast="false" and give it large rate constants.'
-            )
         scope = self._symbols.local_scope(reaction)
         if name in self._laws:
             return self._symbols.math.parse(self._laws[name], scope, f"the propensity of reaction '{name}'")

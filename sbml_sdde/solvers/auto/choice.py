@@ -13,8 +13,9 @@ import numpy as np
 from ...dynamics.counts import Counts, count_molecules, uncountable
 from ...dynamics.problem import METHOD, Problem
 from ...support.errors import Concern, Message, ModelError, SimulationError, message_of, withheld_warnings
+from ..jump.averaging.choice import first_plan
 from ..jump.core.runner import JumpRunner
-from ..jump.hybrid.cost import HybridPlan, duration, pilot
+from ..jump.hybrid.cost import HybridPlan, duration
 from ..jump.hybrid.step_size import IN_MEAN, choose_coarseness
 from ..sdde.equation import WORK_PER_JUMP
 from ..sdde.method import SddeSampler
@@ -76,6 +77,8 @@ class _Chooser:
         self._problem, self._counts, self._workers = problem, counts, workers
         self._trial: Trial | None = None
         """The SDDE's latest trial."""
+        self._doubts: list[Message] = []
+        """The warnings of the hybrid's pilot."""
 
     def choose(self, options: Options) -> Choice:
         if resumed := self._problem.resumed:
@@ -111,12 +114,15 @@ class _Chooser:
             return Choice("exact", f"{objection}, and a path has only about {firings:,.0f} jumps")
         size = len(self._counts.firings) + len(problem.system.states) + 1
         sdde_work = sdde.plan.steps * size / WORK_PER_JUMP if sdde else math.inf
-        plan, doubts = self._pilot, list[Message]()
+        plan, doubts = self._pilot, [*self._doubts]
         if plan.is_worthwhile and plan.work < sdde_work:
-            with withheld_warnings() as doubts:
-                plan = choose_coarseness(problem, self._counts, self._workers, plan)
+            with withheld_warnings() as further:
+                plan = choose_coarseness(problem, self._workers, plan)
+            doubts += further
         if sdde and sdde_work <= min(plan.work, plan.work_in_lanes):
             return sdde
+        if plan.averages:
+            return Choice("hybrid", objection, plan, tuple(doubts))
         if plan.is_estimate:
             reason = f"{objection}, and a path takes roughly {duration(plan.work)} even with leaps"
             return Choice("hybrid", reason, plan, tuple(doubts))
@@ -183,7 +189,8 @@ class _Chooser:
 
     @cached_property
     def _pilot(self) -> HybridPlan:
-        return pilot(self._problem, self._counts, self._workers)
+        with withheld_warnings() as self._doubts:
+            return first_plan(self._problem, self._counts, self._workers)
 
     @cached_property
     def _few_firings(self) -> float | None:

@@ -43,7 +43,7 @@ class AutoSampler(Sampler):
         self._chosen = chosen
         self.settings = {"method": choice.method, **chosen.settings}
         self.batch, self.least_piece, self.is_brief = chosen.batch, chosen.least_piece, chosen.is_brief
-        self.reason = choice.reason
+        self.reason = ", and ".join(filter(None, [choice.reason, chosen.reason]))
         # A method later in `_METHODS` counts as more careful than an earlier one, whatever their own efforts.
         self.effort = chosen.effort + 1e13 * [*_METHODS].index(choice.method)
         self.plan = choice._replace(plan=chosen.plan)

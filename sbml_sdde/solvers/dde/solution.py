@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from ...codegen.state import State
+from ...dynamics.instant import once_settled
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
 from ...network.expression import Expr
@@ -56,6 +57,7 @@ class Solution(Sampler):
         options: Options,
         new_setup: Callable[[Problem, tuple[Expr, ...], float], Setup] = Setup,
     ) -> None:
+        problem = once_settled(problem)
         rtol, system = float(options.rtol or DEFAULT_RTOL), problem.system
         atol = float(options.atol) if options.atol else options.atol_by_variable
         dt = options.dt and float(options.dt)

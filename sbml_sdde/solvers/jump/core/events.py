@@ -1,6 +1,7 @@
 """SBML events on a path of whole molecules."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 from ....codegen.function import Buffer
 from ....codegen.generator import uniform
@@ -9,6 +10,7 @@ from ....dynamics.counts import COUNT_ROUNDING, MOST_MOLECULES
 from ....dynamics.events import SOONEST, EventEngine, Instant
 from ....network.expression import Expr, symbol
 from .dwelling import Pools
+from .fast_species import FastSpecies
 from .jumps import set_row
 from .path_code import PathCode
 from .rate_rules import RuleVariable, move_to
@@ -29,7 +31,11 @@ class JumpEvents:
 
     def settle(self) -> Value:
         """Executes all events that are due. Returns a time no later than the next pending execution."""
-        self.engine.settle(Instant(self._path.now, self._writer, self._assign))
+        fast = FastSpecies(self._path)
+        with self._path.f.when(self.is_unsettled()) if self._path.program.equilibria else nullcontext():
+            fast.spread()
+            self.engine.settle(Instant(self._path.now, self._writer, self._assign))
+            fast.take_in()
         return self.engine.memory[SOONEST]
 
     def is_unsettled(self) -> Value:

@@ -15,6 +15,7 @@ from ...shared.driver import PHASE, RESEEDS, Phase, for_each_unit
 from .dense_output import JumpDenseOutput
 from .dwelling import Pools
 from .events import JumpEvents
+from .fast_species import FastSpecies
 from .jumps import QUEUE_OF, TIMED_OF, is_one_way, make_move, perform_tasks, refresh_propensities, set_row
 from .look_ahead import LookAhead
 from .path_code import END, PAUSE, SPAN, START, STOP, PathCode
@@ -130,7 +131,7 @@ class PathLoop:
         self._propensities = self.propensities(path)
         self._queues = Queues(path)
         self._look_ahead = LookAhead(path)
-        self._pools = self.pools(path)
+        self._pools, self._fast = self.pools(path), FastSpecies(path)
         self._events = JumpEvents(path, self._pools) if self._program.events else None
         self._history_scales = path.array(HISTORY_SCALES, self._program.delays)
         self._seeds = self._f[SEEDS] + number * SEED_WORDS
@@ -174,6 +175,7 @@ class PathLoop:
             # The path stays at its last jump, so that it goes on exactly as if it had not stopped.
             path[TIME] = now
             path.variable(CLOCK).set(clock.get())
+            self._fast.restore()
 
     def _begin(self) -> None:
         """Sets up a new path at the origin."""
@@ -194,6 +196,7 @@ class PathLoop:
         self._queues.open()
         self._queue_history()
         self._initialise()
+        self._fast.take_in()
 
     def _resume(self) -> None:
         """Takes up a path from an earlier run, whose values may have been different.
@@ -208,6 +211,7 @@ class PathLoop:
         self._initialise()
         with f.range(0, f[NEW_COUNT]) as index:
             set_row(path, f[NEW_ROWS][index], f[NEW_VALUES][index])
+        self._fast.take_in()
 
     def _go_on(self) -> None:
         """Takes up a path exactly where the last call left it, or a copy that is to part from it there."""
@@ -215,6 +219,7 @@ class PathLoop:
             self._part()
         self._queues.open()
         self._look_ahead.go_on()
+        self._fast.collapse()
 
     def _part(self) -> None:
         """Draws afresh what a path has drawn ahead. It is known not to have jumped up to the last output time."""
@@ -316,7 +321,7 @@ class PathLoop:
     def _record(self) -> None:
         path, f, point = self._path, self._f, self._output.get()
         move_to(path, self._next_output())
-        with f.range(0, f[RECORDED_COUNT]) as row:
+        with self._fast.spread_for_output(), f.range(0, f[RECORDED_COUNT]) as row:
             place = (self._number * f[RECORDED_COUNT] + row) * f[POINTS] + point
             f[OUT][place] = path.memory[f[RECORDED][row]]
         self._output.set(point + 1)

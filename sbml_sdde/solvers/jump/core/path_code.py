@@ -8,6 +8,7 @@ from ....codegen.state import Field, Layout
 from ....codegen.values import INT, REAL, Operand, Type, Value, at_least
 from ....dynamics.faults import Fault, note_if
 from ....network.expression import TIME, Expr
+from .equilibrium_code import Averages
 from .program import JumpProgram
 
 ROWS = Field("rows")
@@ -45,6 +46,9 @@ class PathCode:
         self.f, self.program, self._layout, self.refresh = f, program, layout, refresh
         self.memory = self.array(ROWS, len(program.rows))
         self.formulas = Formulas(program.rows.__contains__, f, constants)
+        self.averages: Averages = f.raw.module.operations.get("average") or Averages(
+            f, program.equilibria, constants
+        )
 
     def __getitem__(self, leaf: Expr) -> Value:
         return self.memory[self.program.rows[leaf]]

@@ -1,6 +1,6 @@
 """Everything that the exact kernel's code depends on: formulas in molecules, and what each of them reads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +13,12 @@ from ....network.bounds import Range
 from ....network.conditions import EventRewriting
 from ....network.delays import Fixed
 from ....network.expression import ONE, TIME, ZERO, Expr, Fold, containing, number, operands, symbol, walk
+from ....network.fast import slow_channels
 from ....network.forcing import discontinuity_indicators
-from ....network.parts import Event
+from ....network.parts import Channel, Event
 from ....network.starting import SIZE
 from ....network.zero import guarding_domains, kept_off_zero
+from .equilibrium import Equilibrium, averaged, only_if_possible
 
 RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
@@ -86,6 +88,8 @@ class JumpProgram:
     lookups: tuple[Read, ...]
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
     bursts: tuple[JumpBurst, ...]
+    equilibria: tuple[Equilibrium, ...]
+    """Those of the fast reactions, over which the propensities and the rules are averaged."""
     suits_lanes: bool = field(default=False, kw_only=True)
     """Whether it pays to work out every propensity at every step, as lanes do."""
 
@@ -282,6 +286,11 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
 
     propensities = tuple(counted(channel.rate) * size for channel in system.channels)
     rules = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
+    equilibria: tuple[Equilibrium, ...] = ()
+    if system.fast:
+        propensities, rules, equilibria = _averaged(
+            problem, lambda one: counted(one.rate) * size, rules, reads
+        )
     events = tuple(map(counted_event, system.events))
     for read in reads_of(problem.outputs.values()):  # What only outputs read of the past needs rows too.
         counted(read)
@@ -314,8 +323,39 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
             for channel, firing in enumerate(counts.firings)
             for name, _ in firing.bursts
         ),
+        equilibria=equilibria,
     )
     return replace(program, suits_lanes=_suits_lanes(program)), counted
+
+
+def _averaged(
+    problem: Problem,
+    propensity_of: Callable[[Channel], Expr],
+    rules: tuple[tuple[Expr, Expr], ...],
+    reads: Mapping[Expr, Read],
+) -> tuple[tuple[Expr, ...], tuple[tuple[Expr, Expr], ...], tuple[Equilibrium, ...]]:
+    """The slow channels' propensities and the rules, each averaged over the fast reactions; and those equilibria."""
+    system, fast = problem.system, {name for one in problem.system.fast for name in one.species}
+    rows = [*system.variables, TIME, *(read.row for read in reads.values())]
+    rows += [row(name) for name in system.rate_rules for row in (peak, positive)]
+    generic = problem.at_start.including({SIZE: problem.system_size, **dict.fromkeys(rows, 7.0)}).or_one
+    propensities = {
+        one: only_if_possible(
+            propensity_of(one),
+            ((name, round(problem.at_start(by))) for name, by in one.now if name in fast),
+            generic,
+        )
+        for one in system.unaveraged
+    }
+    slow = [propensities[one] for one in slow_channels(system.unaveraged, system.fast)]
+    formulas, equilibria = averaged(
+        [*slow, *dict(rules).values()], system.fast, propensities, containing({*rows}.__contains__)
+    )
+    return (
+        tuple(formulas[: len(slow)]),
+        tuple(zip(dict(rules), formulas[len(slow) :], strict=True)),
+        equilibria,
+    )
 
 
 def _suits_lanes(program: JumpProgram) -> bool:
@@ -323,6 +363,7 @@ def _suits_lanes(program: JumpProgram) -> bool:
         not 0 < len(program.propensities) <= _MOST_IN_LANES - program.rings
         or program.rules
         or program.lookups
+        or program.equilibria
     ):
         return False
     jumps = program.reads_jumps

@@ -1,7 +1,7 @@
 """The jump kernel, bound to a run's values. Its queues and its stored past grow as paths need."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from ....dynamics.sharpness import Sharpness
 from ....dynamics.variation import PathValues, drawn_time_scale, has_drawn_delay
 from ....network.delays import Fixed
 from ....network.expression import TIME, Expr, walk
+from ....network.fast import bindings_in
 from ....network.forcing import Forcing
 from ....network.numeric import Floats, evaluating
 from ....network.parts import Channel
@@ -34,7 +35,9 @@ from .copying import copy_paths
 from .dense_output import SEGMENT
 from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
+from .equilibrium_code import MEMO, new_memo
 from .events import ROUNDED
+from .fast_species import SLOWEST, TOO_SLOW
 from .jumps import jump_tables
 from .look_ahead import LONGEST_RULE_SHARE, LONGEST_RULE_STEP
 from .path_memory import Capacity, PathMemory, StateFormat
@@ -96,7 +99,10 @@ class JumpRunner(Runner[JumpCall]):
     _loop: ClassVar[Any] = kernel.PathLoop
     _format: ClassVar[type[StateFormat]] = StateFormat
 
-    def __init__(self, problem: Problem, counts: Counts, workers: Workers) -> None:
+    def __init__(
+        self, problem: Problem, counts: Counts, workers: Workers, slowest: Sequence[float] = ()
+    ) -> None:
+        """`slowest` has by averaged binding the speed below which outputs are counted in `TOO_SLOW`."""
         self.problem, self._workers, system = problem, workers, problem.system
         self.program, counted = program, _ = self._plan_program(counts)
         needed = walk(*problem.outputs.values())
@@ -136,6 +142,10 @@ class JumpRunner(Runner[JumpCall]):
             **effect_table(counts, self._queued),
             **events.breakpoints(problem, events.trigger_times(problem)),
         }
+        if program.equilibria:
+            key = program.equilibria, self._arguments[CONSTANTS].tobytes()
+            self._arguments[MEMO] = system.for_these_values(MEMO, key, lambda: new_memo(program.equilibria))
+            self._arguments[SLOWEST] = np.array(slowest or np.zeros(len(bindings_in(system.fast))), float)
         self._initial = self._initial_fields(counts)
         self._states = self._format(problem, program, self._layout, counts, self._at_start)
         self._capacity = Capacity(np.full(program.rings, 64))
@@ -273,9 +283,8 @@ class JumpRunner(Runner[JumpCall]):
         values = self.problem.report(
             self.leaves, self._in_model_units(call.arguments[kernel.OUT]), call.leg.times
         )
-        return Batch(
-            path_after_path(values), np.append(call.tallies[kernel.BACKWARDS], call.tallies[ROUNDED])
-        )
+        tally = np.concatenate([call.tallies[one] for one in (kernel.BACKWARDS, ROUNDED, TOO_SLOW)])
+        return Batch(path_after_path(values), tally)
 
     def _state(self, call: JumpCall) -> State:
         return self._states.save(call.memory, call.leg.times.item(-1))
@@ -330,6 +339,7 @@ class JumpRunner(Runner[JumpCall]):
         return {
             kernel.BACKWARDS: np.zeros(len(self.program.propensities), np.int64),
             ROUNDED: np.zeros(self.program.species, np.int64),
+            TOO_SLOW: np.zeros(sum(len(one.chains) for one in self.program.equilibria), np.int64),
             kernel.ALL_STEPS: np.zeros(1, np.int64),
         }
 

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from ....dynamics.counts import Counts, count_molecules
+from ....dynamics.counts import Counts, count_molecules, with_averaged
 from ....dynamics.problem import Problem
 from ....dynamics.variation import drawn_time_scale
 from ....network.delays import Fixed
+from ....network.fast import bindings_in, reactions_of
 from ....network.parts import Channel, RandomDelay
 from ....support.errors import listing, warn
 from ...shared.contract import Method, NoOptions, Tally, Workers
 from ...shared.driver import KernelSampler
+from ..averaging.candidates import marked_pairs
 from ..core.kernel import MOST_STEPS
 from ..core.runner import JumpRunner
 from ..lanes.memory import LANES, WIDTH
@@ -25,6 +27,8 @@ _BYTES_FOR_LANES = 16
 """To fill the lanes, a batch may take so many times `_BATCH_BYTES`."""
 _MOST_BATCH_STEPS = 2**26
 """A batch of very long paths fills only one vector, so that an executor still gets many tasks."""
+_RARELY = 0.005
+"""Averaged reactions may be too slow at this share of all outputs without a warning."""
 _PILOT_STEPS = 2**17
 """The steps for which a pilot follows one path, to estimate what a whole path takes."""
 
@@ -58,7 +62,9 @@ class CountingSampler(KernelSampler):
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         system = self._problem.system
-        backwards, rounded = np.split(tally, [len(system.channels)])
+        backwards, rounded, too_slow = np.split(
+            tally, np.cumsum([len(system.channels), len(system.reacting)])
+        )
         channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
         if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
             warn(
@@ -70,12 +76,23 @@ class CountingSampler(KernelSampler):
                 f"An event set {listing(species)} to a fraction of a molecule, which was rounded up or down at "
                 "random. To choose the rounding, use floor() in the assignment, or raise system_size."
             )
+        shares = too_slow / (paths * len(self._problem.times))
+        slow = [one for one, share in zip(bindings_in(system.fast), shares, strict=True) if share > _RARELY]
+        if slow:
+            warn(
+                f"The reactions {listing(reactions_of(slow))} were averaged as fast, but at {shares.max():.0%} of the "
+                'outputs they were too slow for that. Check the result with method="exact" or `compare`.'
+            )
         return {}
 
 
 class ExactSampler(CountingSampler):
     def __init__(self, problem: Problem, options: NoOptions, workers: Workers, plan: float | None) -> None:
-        runner = ExactRunner(problem, count_molecules(problem), workers)
+        counts = count_molecules(problem)
+        # Only reactions that SBML marks as infinitely fast are averaged here, which for them is exact.
+        if pairs := marked_pairs(problem, counts):
+            problem, counts = with_averaged(problem, pairs)
+        runner = ExactRunner(problem, counts, workers)
         # The steps of a path only decide the size of a batch, which a single path does not need.
         self.plan = plan or (_pilot(runner, workers, _PILOT_STEPS) if problem.paths > 1 else _PILOT_STEPS)
         super().__init__(problem, runner, self.plan)

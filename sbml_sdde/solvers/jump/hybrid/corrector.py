@@ -16,6 +16,8 @@ from .leap_state import Inputs, LeapState
 
 _DIFFERENCE_DIVISOR = 8
 """Finite differences span the leap's change divided by this, so that they approximate derivatives."""
+_DIVISOR_IF_AVERAGED = 2
+"""Averages over fast reactions know only whole totals, whose rounding would drown such small differences."""
 
 
 def predict_species(leap: LeapState, length: Value) -> Array:
@@ -63,11 +65,10 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
     LeapBursts(leap).add_scatter(share, drift, mean)
     negligible = lasted * (0.1 / f[SPAN]) + 1e-300
     nearby = _NearbyRates(leap, program.corrected)
-    behind, present = nearby.shifted(lambda row: drift[row] * (-1 / _DIFFERENCE_DIVISOR)), nearby.present()
+    divisor = _DIVISOR_IF_AVERAGED if program.equilibria else _DIFFERENCE_DIVISOR
+    behind, present = nearby.shifted(lambda row: drift[row] * (-1 / divisor)), nearby.present()
     beyond = nearby.shifted(
-        lambda row: mul_add(
-            mean[row] - leap.ahead[row], 6 / _DIFFERENCE_DIVISOR**2, drift[row] * (1 / _DIFFERENCE_DIVISOR)
-        )
+        lambda row: mul_add(mean[row] - leap.ahead[row], 6 / divisor**2, drift[row] * (1 / divisor))
     )
     for channel in leap.each(program.corrected):
         with leap.loops.skipping_unless(leap.single[channel].equals(0)):
@@ -75,9 +76,7 @@ def correct_firings(leap: LeapState, integrals: Array) -> Value:
             # These rates use the rare species' present counts, which may have held for only part of the leap. So they
             # count for the time that the present rate needs to give the integral.
             active = at_least(at_most(integrals[channel] / middle, lasted), 0)
-            more = _if_leaping(
-                leap, channel, (first + last - 2 * middle) * (active * (_DIFFERENCE_DIVISOR**2 / 6))
-            )
+            more = _if_leaping(leap, channel, (first + last - 2 * middle) * (active * (divisor**2 / 6)))
             owed, fired = leap.carried[channel] + more, leap.firings[channel]
             whole = where(fired > 0, at_least(intrinsic("floor", owed + 0.5), -fired), 0)
             leap.firings[channel], leap.carried[channel] = (

@@ -3,13 +3,15 @@
 Costs are counted in jumps of a simple model, so they do not depend on the machine.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ....dynamics.counts import Counts
+from ....dynamics.counts import Counts, with_averaged
 from ....dynamics.problem import Problem
+from ....network.fast import Pair
 from ...shared.contract import TRIAL_SEED, Workers
 from ...shared.trials import checkpoints
 from ..core.runner import Outcome
@@ -42,8 +44,16 @@ _PER_LOOK_AHEAD = (
 _SECONDS_PER_JUMP = 3e-8
 
 
+class Averaging(NamedTuple):
+    """The fast reactions that the hybrid averages."""
+
+    pairs: tuple[Pair, ...] = ()
+    slowest: tuple[float, ...] = ()
+    """By binding, the rate of relaxation below which the run is to warn."""
+
+
 class HybridPlan(NamedTuple):
-    """A coarseness for the hybrid, and what a pilot found of the mean path at that coarseness."""
+    """What the hybrid averages and how coarse its leaps are, with what a pilot found of the mean path then."""
 
     coarseness: float
     """The factor on the length of leaps, which starts at 1 and which trials may lower."""
@@ -61,11 +71,21 @@ class HybridPlan(NamedTuple):
     """Whether the pilot saw only the beginning of a path. Leaps may then still be to come."""
     share_leapt: float
     """The share of the exact solver's steps that leaps replace."""
+    averaging: Averaging = Averaging()
+    until: float = math.inf
+    """The time at which the run is cut, if other reactions are fast after it. All else describes the first part."""
+    rest: "HybridPlan | None" = None
+    """The plan from that time on, once it has been made."""
+
+    @property
+    def averages(self) -> bool:
+        """Whether some reactions are averaged, in some part of the run. The exact solver is then no match."""
+        return bool(self.averaging.pairs) or self.until < math.inf
 
     @property
     def is_worthwhile(self) -> bool:
         """Whether leaps save enough, or may do so, to prefer the hybrid to the exact solver."""
-        return self.is_estimate or self.work < 0.7 * self.work_in_lanes
+        return self.averages or self.is_estimate or self.work < 0.7 * self.work_in_lanes
 
     @property
     def may_err(self) -> bool:
@@ -81,11 +101,21 @@ def duration(work: float) -> str:
     return f"{float(f'{seconds / size:.1g}'):,.10g} {unit}"
 
 
-def pilot(problem: Problem, counts: Counts, workers: Workers, coarseness: float = 1) -> HybridPlan:
+def pilot(
+    problem: Problem,
+    counts: Counts,
+    workers: Workers,
+    coarseness: float = 1,
+    averaging: Averaging | None = None,
+) -> HybridPlan:
     """Measures the cost of a path at this coarseness. Of a very long path, it follows only the beginning.
 
     The pilot keeps the run's own output times, because each of them ends a leap.
     """
+    if averaging:
+        return pilot(*with_averaged(problem, averaging.pairs), workers, coarseness)._replace(
+            averaging=averaging
+        )
     runner = HybridRunner(
         replace(problem, seed=TRIAL_SEED), counts, workers, coarseness, checkpoints(problem)
     )

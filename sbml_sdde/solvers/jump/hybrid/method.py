@@ -3,15 +3,18 @@
 import math
 from dataclasses import dataclass
 
-from ....dynamics.counts import count_molecules
+from ....dynamics.counts import Counts, count_molecules, with_averaged
 from ....dynamics.past import reads_of
 from ....dynamics.problem import Problem
 from ....dynamics.variation import drawn_time_scale
 from ....network.dwelling import dwellings
+from ....network.fast import bindings_in, reactions_of
 from ....network.parts import Channel, RandomDelay
-from ....support.errors import require_number, warn
-from ...shared.contract import Method, Workers
+from ....support.errors import listing, require_number, warn
+from ...shared.contract import Method, Sampler, Workers
+from ...shared.in_parts import SamplerInParts
 from ...shared.trials import checkpoints
+from ..averaging.choice import first_plan
 from ..exact import method as exact
 from ..exact.method import CountingSampler
 from .cost import HybridPlan
@@ -29,23 +32,47 @@ class HybridOptions:
             require_number("dt", self.dt, positive=True)
 
 
+def prepare(problem: Problem, options: HybridOptions, workers: Workers, plan: HybridPlan | None) -> Sampler:
+    counts = count_molecules(problem)
+    plan = plan or choose_coarseness(problem, workers, first_plan(problem, counts, workers))
+    if plan.until >= problem.end:
+        if plan.averaging.pairs:
+            problem, counts = with_averaged(problem, plan.averaging.pairs)
+        return HybridSampler(problem, counts, options, workers, plan)
+    first = plan._replace(until=math.inf, rest=None)
+    parts = SamplerInParts(
+        problem, plan.until, lambda part, own: prepare(part, options, workers, own), first, plan.rest
+    )
+    parts.plan = plan._replace(rest=parts.second.plan)
+    before, after = (one.reason or "nothing is averaged" for one in (parts.first, parts.second))
+    parts.reason = f"{before} up to time {plan.until:g}, and then {after}"
+    return parts
+
+
 class HybridSampler(CountingSampler):
     def __init__(
-        self, problem: Problem, options: HybridOptions, workers: Workers, plan: HybridPlan | None
+        self, problem: Problem, counts: Counts, options: HybridOptions, workers: Workers, plan: HybridPlan
     ) -> None:
-        counts, dt = count_molecules(problem), options.dt and float(options.dt)
-        self.plan: HybridPlan = plan or choose_coarseness(problem, counts, workers)
+        self.plan, dt = plan, options.dt and float(options.dt)
         runner = HybridRunner(
-            problem, counts, workers, self.plan.coarseness, checkpoints(problem), dt, is_final=True
+            problem,
+            counts,
+            workers,
+            plan.coarseness,
+            checkpoints(problem),
+            dt,
+            is_final=True,
+            slowest=plan.averaging.slowest,
         )
         super().__init__(
-            problem,
-            runner,
-            min(self.plan.work + 10 * problem.span / (dt or problem.span), self.plan.exact_work + 1),
+            problem, runner, min(plan.work + 10 * problem.span / (dt or problem.span), plan.exact_work + 1)
         )
-        if problem.resumed and self.plan.leaps:
+        if problem.resumed and plan.leaps:
             _warn_of_reads_into_leaps(problem)
-        self.effort = self.plan.may_err / self.plan.coarseness
+        if averaged := reactions_of(bindings_in(problem.system.fast)):
+            self.reason = f"the fast reactions {listing(averaged, len(averaged))} are averaged"
+        # A plan that averages more is the less careful one, whatever its leaps.
+        self.effort = plan.may_err / plan.coarseness - 1e4 * len(plan.averaging.pairs)
         self.settings = {**self.settings, **({"dt": dt} if dt else {})}
 
 
@@ -80,7 +107,7 @@ def _takes_drawn_delay(problem: Problem, channel: Channel) -> bool:
 
 
 HYBRID = Method(
-    HybridSampler,
+    prepare,
     HybridOptions,
     counts_molecules=True,
     resumes=("hybrid", "exact"),

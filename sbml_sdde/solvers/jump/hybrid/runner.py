@@ -75,6 +75,7 @@ class HybridRunner(JumpRunner):
         dt: float | None = None,
         *,
         is_final: bool = False,
+        slowest: Sequence[float] = (),
     ) -> None:
         """`checked` has the times at which trials report.
 
@@ -83,7 +84,7 @@ class HybridRunner(JumpRunner):
         result, and is no trial.
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
-        super().__init__(problem, counts, workers)
+        super().__init__(problem, counts, workers, slowest)
         forcing = _forcing(problem)
         lines = [
             (one, pending if is_bulk(pending.completed[-1]) else NOTHING) for one, pending in self._histories
@@ -141,7 +142,7 @@ def is_bulk(completions: float) -> bool:
 def _forcing(problem: Problem) -> Forcing:
     """What changes the channels' rates with time alone."""
     system, start, end = problem.system, problem.start, problem.end
-    rates = (with_past(system, channel.rate) for channel in system.channels)
+    rates = (with_past(system, channel.rate) for channel in system.unaveraged)
     return system.for_these_values(
         _forcing,
         (problem.origin, start, end),

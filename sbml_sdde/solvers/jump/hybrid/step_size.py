@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from ....dynamics.counts import Counts, count_molecules
+from ....dynamics.counts import Counts, count_molecules, with_averaged
 from ....dynamics.problem import Problem
 from ....network.expression import walk
 from ....network.numeric import Floats
 from ....support.errors import ModelError, SimulationError, warn, withheld_warnings
 from ...shared.contract import Workers
+from ...shared.in_parts import first_part
 from ...shared.promise import affordable_paths, audit
 from ...shared.trials import Moments, derived_outputs, for_trials, largest_by_chance, paired_differences
 from ..core.runner import JumpRunner
@@ -67,17 +68,21 @@ unchecked.
 _ADVICE = 'Check it with method="exact" or `compare`, or shorten the run.'
 
 
-def choose_coarseness(
-    problem: Problem, counts: Counts, workers: Workers, first: HybridPlan | None = None
-) -> HybridPlan:
-    """Lowers the coarseness until every check passes, or warns. `first` is the result of `pilot`, if that has run."""
-    plan, probe = first or pilot(problem, counts, workers), for_trials(problem)
+def choose_coarseness(problem: Problem, workers: Workers, first: HybridPlan) -> HybridPlan:
+    """Lowers the coarseness of a pilot's plan until every check passes, or warns."""
+    part = first_part(problem, first.until) if first.until < problem.end else problem
+    plan = _checked(*with_averaged(part, first.averaging.pairs), workers, first)
+    return plan._replace(averaging=first.averaging, until=first.until)
+
+
+def _checked(problem: Problem, counts: Counts, workers: Workers, plan: HybridPlan) -> HybridPlan:
+    probe = for_trials(problem)
     if plan.work > _MOST_WORK:
         warn(
             f"Each path will take roughly {duration(plan.work)}, to judge by its beginning. "
             + "That is too long to check the length of the leaps. " * plan.may_err
-            + "Shorten the run if you can. Leaps are shorter than the fastest reaction, so if there is fast binding, "
-            "replace it by its equilibrium or slow both of its directions."
+            + "Shorten the run if you can. Leaps are shorter than the fastest reaction that cannot be averaged, so "
+            "slow such reactions down, or replace them by one step."
         )
         return plan
     if plan.work > _WORTH_ANNOUNCING:
@@ -147,7 +152,11 @@ def _against_exact(probe: Problem, counts: Counts, workers: Workers, plan: Hybri
     runner = HybridRunner(probe, counts, workers, plan.coarseness, probe.times)
     program, leaping = runner.program, audited_paths(probe, runner, max(plan.work, plan.exact_work))
     is_gentle = not (
-        program.watch_list.formulas() or program.rules or program.lagged_copies or program.lookups
+        program.watch_list.formulas()
+        or program.rules
+        or program.lagged_copies
+        or program.lookups
+        or any(one.may_be_steep for one in program.equilibria)
     )
     if (is_gentle and not derived_outputs(probe)) or not affordable_paths(probe, leaping):
         return 0, ""

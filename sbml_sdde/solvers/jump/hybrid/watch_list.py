@@ -9,7 +9,7 @@ from ....dynamics.problem import Problem
 from ....dynamics.sharpness import Sharpness, SteepPart
 from ....network.algebra import is_newton_root
 from ....network.calculus import gradients
-from ....network.expression import ONE, ZERO, Expr, number, substituting, symbol, total, walk
+from ....network.expression import ONE, ZERO, Expr, containing, number, substituting, symbol, total, walk
 from ....network.starting import SIZE, SPAN
 
 _NEGLIGIBLE_FIRINGS = number(1e-4)
@@ -90,6 +90,10 @@ def watch_list(problem: Problem, counted: Callable[[Expr], Expr]) -> WatchList:
         if read.name in system.reacting
         and (system.varies(read.args[0]) or problem.at_start(read.args[0]) > 0)
     ]
+    # What reads a fast species is smoothed by the averaging, and cannot be followed on the totals. An audit checks it.
+    is_fast = containing({symbol(name) for one in system.fast for name in one.species}.__contains__)
+    thresholds = [one for one in thresholds if not is_fast(one) or one in sharpness.thresholds_of_triggers()]
+    parts = [one for one in parts if not is_fast(one.formula)]
     return WatchList(
         tuple(dict.fromkeys(map(counted, thresholds))),
         tuple(part._replace(formula=counted(part.formula), weight=counted(part.weight)) for part in parts),

@@ -73,7 +73,7 @@ def _reference(probe: Problem, workers: Workers) -> AuditSide:
     cost = pilot(probe, counts, workers)
     if not cost.is_worthwhile or not affordable_paths(probe, exact._replace(work=cost.work)):
         return exact
-    plan = choose_coarseness(probe, counts, workers, cost)
+    plan = choose_coarseness(probe, workers, cost)
     return audited_paths(
         probe, HybridRunner(probe, counts, workers, plan.coarseness, checkpoints(probe)), plan.work
     )

@@ -8,7 +8,6 @@ import sbml_sdde as sd
 from sbml_sdde.codegen import machine
 from sbml_sdde.solvers.jump.core.kernel import compile_kernel
 from sbml_sdde.solvers.jump.hybrid import method, program
-from sbml_sdde.solvers.jump.hybrid.cost import pilot
 
 LAWS = (
     "400 * exp(-{next} / 500)",
@@ -40,7 +39,7 @@ def varied(species):
 def plans(monkeypatch):
     """The plans of the hybrid's runs, which are made without trials. Each test compiles its own kernels."""
     made = []
-    monkeypatch.setattr(method, "choose_coarseness", lambda *given: made.append(pilot(*given)) or made[-1])
+    monkeypatch.setattr(method, "choose_coarseness", lambda problem, workers, plan: made.append(plan) or plan)
     compile_kernel.cache_clear()
     yield made
     compile_kernel.cache_clear()

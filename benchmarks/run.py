@@ -19,6 +19,7 @@ import deterministic
 import exact
 import experiments
 import false_alarms
+import fast_binding
 import fitting
 import interval_coverage
 import petab_problems
@@ -35,8 +36,10 @@ SECTIONS = {
     "speed": speed.main,
     "exact": exact.main,
     "any-count": any_count.main,
+    "fast-binding": fast_binding.main,
     "costs": costs.main,
     "awkward": awkward_models.main,
+    "awkward-stiff": awkward_models.stiff,
     "experiments": experiments.main,
     "resuming": resuming.main,
     "fitting": fitting.main,

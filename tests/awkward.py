@@ -2,6 +2,8 @@
 
 A model is put together from a species A with many molecules, a way to read it, a sharp response to that reading at a
 level which A really meets, and something on which the response acts. Others put a dose into a dwell time.
+
+The seeds from `FIRST_STIFF` on give stiff circuits: a fast motif at a random speed, and a slow reaction that reads it.
 """
 
 import math
@@ -15,6 +17,7 @@ from checks import PROMISE, Summary, deviations
 import sbml_sdde as sd
 
 END = 10
+FIRST_STIFF = 300
 _DOUBTFUL = 0.4
 
 
@@ -172,14 +175,78 @@ def _dose_into_a_stage(rng):
     return Case(f"dose by {how}, {kind} dwell time", text, ["A", "B"], points, {}, {"go": time})
 
 
+def _fast_motifs(rng, n):
+    """The fast reactions of each among A and further species, with the speed f; and the species that can be read."""
+    weak, tight, copies = _between(rng, n / 3, 3 * n), _between(rng, 0.02, 1), rng.integers(1, 4)
+    dimer = f"species D = 0; 2 A -> D; f * (A * (A - 1) / {weak} - D); D => ; D / 5"
+    partner = f"species B = {n}, C = 0; => B; {n / 5}; B => ; B / 5; C => ; C / 5"
+    gene = f"species G = {copies}, H = 0"
+    return {
+        "dimer": (dimer, ["A", "D"]),
+        "isomer": (f"species B = 0; A -> B; f * (A - {_between(rng, 0.2, 5)} * B)", ["A", "B"]),
+        "weak binding": (f"{partner}; A + B -> C; f * (A * B / {weak} - C)", ["A", "B", "C"]),
+        "tight titration": (f"{partner}; A + B -> C; f * (A * B - {tight} * C)", ["A", "B", "C"]),
+        "promoter": (f"{gene}; G + A -> H; {n} * f * (G * A / {weak} - H)", ["G", "H"]),
+        "dimer on a promoter": (
+            f"{dimer}; {gene}; G + D -> H; {n} * f * (G * D / {n / 4} - H)",
+            ["G", "H", "D"],
+        ),
+        "promoter with three states": (
+            f"{gene}, J = 0; G + A -> H; {n} * f * (G * A / {weak} - H); H -> J; {n} * f * (H - 2 * J)",
+            ["G", "H", "J"],
+        ),
+        "ligand": ("species B = 0; A => B; f * (1.1 + sin(time)) * A; B => A; f * B", ["A", "B"]),
+        "enzyme at work": (
+            f"species E = 3, C = 0, B = 0; E + A -> C; {n} * f * (E * A / {n} - C); "
+            f"C => E + B; {n / 10} * C; B => A; B",
+            ["E", "C", "B"],
+        ),
+    }
+
+
+def _stiff_circuit(rng):
+    n, points = round(_between(rng, 4, 60)), int(rng.choice([3, 6, 11]))
+    motif, (fast, species) = _pick(rng, _fast_motifs(rng, n))
+    read, gain = rng.choice(species), _between(rng, 0.3, 10)
+    responses = {
+        "linear": f"{gain} * {read}",
+        "Hill": f"{5 * gain:g} / (1 + ({read} / {max(n // 4, 1)})^3)",
+        "threshold": f"piecewise({5 * gain:g}, {read} > {n // 3 * (read in 'ABCD')}, 0)",
+    }
+    disturbances = {
+        "undisturbed": "",
+        "dose": f"at time >= {rng.integers(2, 8)}: A = A + {n}",
+        "division": f"at time >= 5: A = binomial(A, 0.5), {species[-1]} = binomial({species[-1]}, 0.5)",
+        "slowing": "at time >= 5: f = f / 1000",
+        "feedback": f"A => ; A * Y / {20 * gain * n:g}",
+    }
+    (response, rate), (how, more) = _pick(rng, responses), _pick(rng, disturbances)
+    text = (
+        f"species A = {n}, Y = 0; => A; {n / 5}; A => ; A / 5; f = {_between(rng, 1e3, 2e4) / n:.3g}\n{fast}"
+    )
+    text += f"\nact: => Y; {rate}; Y => ; Y / 2\n{more}"
+    delays = {"act": (_between(rng, 0.1, 2), False)} if rng.random() < 0.5 else {}
+    return Case(
+        f"{motif}, {response} in {read}, {how}",
+        text,
+        [*dict.fromkeys(["A", *species, "Y"])],
+        points,
+        delays,
+        {},
+    )
+
+
 def awkward_case(seed):
     rng = np.random.default_rng([seed, 22])
+    if seed >= FIRST_STIFF:
+        return _stiff_circuit(rng)
     return _dose_into_a_stage(rng) if rng.random() < 0.12 else _sharp_response(rng)
 
 
 class Verdict(NamedTuple):
     method: str
     """The one that ran."""
+    has_averaged: bool
     has_warned: bool
     miss: str
     """What is beyond the promise by more than chance explains, if anything."""
@@ -212,7 +279,10 @@ def judge(case, methods=("hybrid", "auto"), paths=(2000, 12_000), **options):
     firsts = {method: run(method, 32) for method in methods}
     return {
         method: Verdict(
-            first.method, bool(first.doubts), *compared("hybrid" if first.method == "hybrid" else method)
+            first.method,
+            "averaged" in first.reason,
+            bool(first.doubts),
+            *compared("hybrid" if first.method == "hybrid" else method),
         )
         for method, first in firsts.items()
     }

@@ -20,7 +20,8 @@ def once_settled(problem: Problem) -> Problem:
     jumps = Forcing.of(
         system, system.formulas(), problem.at_start, problem.start, problem.end + SETTLING * problem.span
     ).jumps
-    is_unsettled = np.isin(times, [problem.start, *jumps])
+    jumps = np.append(problem.start, jumps)
+    is_unsettled = times - jumps[jumps.searchsorted(times, "right") - 1] < SETTLING * problem.span
     # A later run resumes at the very end of this one, and lets the reactions settle then.
     is_unsettled[-1] &= not problem.hands_over
     later = np.minimum(times + SETTLING * problem.span, np.append((times[:-1] + times[1:]) / 2, np.inf))

@@ -14,6 +14,8 @@ EXAMPLES = {
     "sir_gamma": "The same with a gamma-distributed infectious period",
     "her1": "A clock with two gene copies, in minutes; try --end 300 --method auto",
     "telegraph": "One gene that switches on and off, with nascent RNA; try --end 400 --method auto",
+    "autorepressor": "A gene that its own fast dimer represses, in minutes; try --end 1440 --method auto",
+    "bursty_gene": "Transcripts in delayed bursts of a random size, in minutes; try --end 300 --method auto",
     "outbreak": "An epidemic from one case, which dies out half of the time; try --end 180 --method auto",
 }
 

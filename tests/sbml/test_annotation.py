@@ -62,7 +62,7 @@ def test_accepted_spellings(element):
         (GOOD.replace("value", "vaule"), "Did you mean 'value'"),
         (GOOD.replace("sdde:delay", "sdde:dealy"), "Did you mean 'delay'"),
         (GOOD.replace("sbml-sdde:1", "sbml-sde:1"), "Did you mean 'urn:sbml-sdde:1'"),
-        (GOOD.replace("sdde:1", "sdde:3"), "newer release"),
+        (GOOD.replace("sdde:1", "sdde:4"), "newer release"),
         ('<delay value="2" consuming="true"/>', "namespace"),
         ('<sddedelay xmlnsde="urn:sbml-sdde:1" value="tau" cluming="true"/>', "namespace"),
         ('de:delay xmlns:sdde="urn:sbml-sdde:1" value="tau" uming="true"/>', "give a delay as text"),

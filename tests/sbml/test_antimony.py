@@ -63,7 +63,7 @@ def test_ways_to_write_a_note(line):
         ("sdde: delay=1", "no 'consuming'"),
         ("sdde: delay=1,5 consuming=true", "'J'"),
         ("sdde: delay=1 delay=2 consuming=true", "twice"),
-        ("sdde: delay=1 consuming=true version=3", "upgrade"),
+        ("sdde: delay=1 consuming=true version=4", "upgrade"),
         ("sde: delay=1", "seem to give a delay"),
         ("delay=1 consuming=true", "seem to give a delay"),
         ("sdde: delay 1", "seem to give a delay"),

@@ -188,14 +188,6 @@ def test_flawed_models_are_refused_by_name(sbml, message):
         sd.simulate(sbml)
 
 
-def test_fast_reactions_are_refused():
-    sbml = document("R: X => ; X", species={"X": 1})
-    assert sbml.setLevelAndVersion(3, 1, False)
-    sbml.getModel().getReaction(0).setFast(True)
-    with pytest.raises(sd.ModelError, match="'R' is marked fast"):
-        sd.load(sbml)
-
-
 def test_flaws_that_change_no_result_do_not_stop_a_run():
     sbml = text("R: X => ; X", species={"X": 1000}, parameters={"unused": None})
     sbml = sbml.replace('id="X"', 'id="X" substanceUnits="nonsense" sboTerm="none"').replace(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from awkward import awkward_case, judge, largest_excess
+from awkward import FIRST_STIFF, awkward_case, judge, largest_excess
 from checks import assert_hybrid_accuracy, assert_moments
 from dwelling import dwelling
 from references import stored
@@ -128,6 +128,14 @@ def test_the_first_of_a_dose_leave_on_time():
 def test_generated_models_have_no_miss(seed):
     verdicts = judge(awkward_case(seed))
     assert verdicts["hybrid"].paths
+    assert not [verdict for verdict in verdicts.values() if verdict.miss or verdict.has_warned]
+
+
+@pytest.mark.parametrize("seed", [FIRST_STIFF + 1, FIRST_STIFF + 2, FIRST_STIFF + 3])
+@pytest.mark.slow
+def test_generated_stiff_circuits_have_no_miss(seed):
+    verdicts = judge(awkward_case(seed))
+    assert verdicts["hybrid"].has_averaged
     assert not [verdict for verdict in verdicts.values() if verdict.miss or verdict.has_warned]
 
 

@@ -42,6 +42,8 @@ nav:
       - Load, simulate and plot: usage.md
       - Count molecules: counts.md
       - Choose a method: choosing.md
+      - Run a model with fast binding: fast-reactions.md
+      - Make molecules in bursts: bursts.md
       - Model an experiment: experiments.md
       - Go on from an earlier run: resuming.md
       - Fit a model to data: fitting.md

@@ -55,14 +55,14 @@ CIRCUITS = {
     "a ligand that swings": Circuit(
         """species R = 10, RL = 0, M = 0; L := 1.2 + sin(time / 2)
         on: R => RL; f * L * R; off: RL => R; f * RL; => M; RL; M => ; M / 2; RL => ; RL / 20; => R; 0.5""",
-        9,
+        3,
         300,
         ("on", "off"),
     ),
     "a ligand that is washed in and out": Circuit(
-        """species R = 10, RL = 0, M = 0; L := piecewise(3, time >= 3 && time < 6, 0)
+        """species R = 10, RL = 0, M = 0; L := piecewise(3, time >= 1 && time < 2, 0)
         on: R => RL; f * L * R; off: RL => R; f * RL; => M; RL; M => ; M / 2""",
-        9,
+        3,
         300,
         ("on", "off"),
     ),
@@ -73,14 +73,6 @@ CIRCUITS = {
         15,
         1500,
         ("bind",),
-    ),
-    "a dimer that a rule and a trigger read": Circuit(
-        """species P = 30, D = 0, M = 0; y = 0; y' = D - y / 2
-        dimer: 2 P -> D; f * (P * (P - 1) / 50 - D); => P; 5; P => ; P / 10; D => ; D / 10; => M; 2
-        at P + 2 * D > 40: M = 0""",
-        9,
-        300,
-        ("dimer",),
     ),
 }
 

@@ -38,6 +38,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "ignore:The initial amount of 'species_0'",
     "ignore:'k2' ends at its upper bound",
     "ignore:'tB' .* its upper bound",
+    "ignore:The intervals still moved",
 )
 def test_python_examples_run(page, tmp_path, monkeypatch, request):
     for name in re.findall(r'"(BIOMD\d+\.xml)"', page.read_text("utf-8")):

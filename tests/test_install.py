@@ -119,3 +119,14 @@ def test_the_demo_model_runs(origin, scripts, request, tmp_path):
         call(scripts / "python", "-c", "import sbml_sdde as sd; print(sd.example('hes1').id)", cwd=ROOT)
         == "hes1\n"
     )
+
+
+def test_every_folder_of_code_is_in_the_list_of_packages():
+    """An editable install finds a folder that a wheel would leave out."""
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {
+        ".".join([name, *path.parent.relative_to(ROOT / folder).parts])
+        for name, folder in settings["package-dir"].items()
+        for path in (ROOT / folder).rglob("__init__.py")
+    }
+    assert found == {*settings["packages"]}

@@ -20,6 +20,10 @@ def require_faithful(problem: Problem) -> None:
     system = problem.system
     reasons = [
         *(f"event '{event.id}': its events undo or misplace delayed reactions" for event in system.events),
+        *(
+            f"reaction '{name}', which is marked fast: it has no equilibria"
+            for name in system.network.instant
+        ),
         *(f"the rate rule of the {system.describe(name)}: it integrates none" for name in system.rate_rules),
         *(
             f"the variation of the {system.describe(name)}: it takes one set of values"

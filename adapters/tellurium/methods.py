@@ -63,9 +63,18 @@ def setDwell(runner: Any, reaction: str, time: Any) -> None:
 def setBurst(runner: Any, reaction: str, species: str, size: Any) -> None:
     """Lets `reaction` make `species` in bursts of a random `size`. It raises `ModelError` as `Model.with_burst` does.
 
+    None removes the burst, and leaves its mean as the stoichiometry.
+
     >>> r.setBurst("R1", "X", "1 + poisson(2)")
     """
-    _change(runner, sd.load(runner.getSBML()).with_burst(reaction, species, size), {})
+    model = sd.load(runner.getSBML())
+    if size is None:
+        require_choice("The reaction", reaction, model.reactions)
+        sbml = rewritten(model.sbml, lambda root: editing.set_burst(root, reaction, species, None))
+    else:
+        sbml = model.with_burst(reaction, species, size).sbml
+    replace_document(runner, sbml)
+    adopt(runner)
 
 
 def setEvent(runner: Any, trigger: str, assignments: Any) -> None:

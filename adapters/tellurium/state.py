@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from sbml_sdde.model.model import Model, system_of
 from sbml_sdde.running.options import given_or_drawn
 from sbml_sdde.sbml import live
+from sbml_sdde.sbml.bursts import bursts_of
 
 from .documents import rewritten
 
@@ -33,6 +35,9 @@ def replace_document(runner: Any, sbml: str, changes: Mapping[str, float] | None
         drawn |= {name: value} if drawn.get(name) == values[name] else {}
         values[name] = value
     stoichiometry = {name: model[name] for name in model.getStoichiometryIds() if "(" in name}
+    # The stoichiometry of a burst is its mean, which the new document has.
+    for channel, burst in bursts_of(system_of(Model(sbml))) if "burst" in sbml else ():
+        stoichiometry.pop(f"stoich({burst.species}, {channel.reaction})", None)
     with _keeping_settings(runner):
         runner.load(rewritten(sbml, live.hide_delays))
     write_values(runner, values, time)

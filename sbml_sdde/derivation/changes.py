@@ -58,12 +58,16 @@ def state_changes(channels: Sequence[Channel]) -> list[StateChange]:
 
 
 def directions(changes: Iterable[StateChange], channels: Sequence[Channel]) -> list[Direction]:
-    """Changes of a dwelling species stay apart, because what enters it does not undo what is taken."""
+    """Changes of a dwelling species stay apart, because what enters it does not undo what is taken.
+
+    So does the scatter of a burst.
+    """
     dwelling = {one.dwell for one in channels}
     groups: dict[Hashable, list[tuple[float, StateChange]]] = {}
     for row in changes:
         key, length = _normalised(row.change)
-        groups.setdefault(key if dwelling.isdisjoint(dict(row.change)) else row, []).append((length, row))
+        stays_apart = row.scatter or not dwelling.isdisjoint(dict(row.change))
+        groups.setdefault(row if stays_apart else key, []).append((length, row))
     return [
         Direction(group[0][1].change, tuple((length / group[0][0], row) for length, row in group))
         for group in groups.values()

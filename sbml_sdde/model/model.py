@@ -16,7 +16,7 @@ from ..network.parts import Network, concentration
 from ..network.sizes import require_system_size
 from ..network.system import System
 from ..sbml import antimony, editing, live, psc, xml
-from ..sbml.annotation import HISTORIES, read_annotations
+from ..sbml.annotation import HISTORIES
 from ..sbml.bursts import with_means_as_stoichiometries
 from ..sbml.comp import flatten
 from ..sbml.experiments import Experiment, as_draw
@@ -148,20 +148,7 @@ class Model:
         text = " ".join(size.split()) if isinstance(size, str) else f"{require_number(where, size):.17g}"
         if not text or {":", ";"} & set(text):
             raise ModelError(f"{where} is '{text}'. Give one formula, such as 'geometric(5)'.")
-
-        def edit(root: xml.Element) -> None:
-            stated = read_annotations(root).bursts.get(reaction, {})
-            named = [
-                one.species
-                for each in self._network.channels
-                if each.reaction == reaction
-                for one in each.bursts
-            ]
-            editing.set_bursts(
-                root, reaction, dict(zip(named, stated.values(), strict=True)) | {species: text}
-            )
-
-        return self._edited(edit)
+        return self._edited(lambda root: editing.set_burst(root, reaction, species, text))
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
         """Returns a copy with other initial `values`, named as in `value`. They replace initial assignments.

@@ -34,6 +34,11 @@ class _Count(NamedTuple):
     in_scipy: Callable[..., Any]
 
 
+def _negative_binomial(mean: Floats, size: Floats) -> Any:
+    """The size must be capped: far beyond the mean it makes no difference, but rounds the chance of success to 1."""
+    return scipy.stats.nbinom(size, size / (size + mean))
+
+
 _COUNTS = {
     "poisson": _Count(1, lambda mean: (mean, mean), lambda mean: scipy.stats.poisson(mean)),
     "bernoulli": _Count(1, lambda p: (p, p * (1 - p)), lambda p: scipy.stats.binom(1, p)),
@@ -44,7 +49,7 @@ _COUNTS = {
     "negative_binomial": _Count(
         2,
         lambda mean, size: (mean, mean * (1 + mean / size)),
-        lambda mean, size: scipy.stats.nbinom(size, size / (size + mean)),
+        lambda mean, size: _negative_binomial(mean, np.minimum(size, 1e8 * (1 + mean))),
     ),
 }
 OWN_DRAWS = {name: _COUNTS[name].arity for name in ("geometric", "negative_binomial")}
@@ -75,6 +80,10 @@ class _UnusableSizeError(Exception):
     """Its text completes a sentence that names the burst."""
 
 
+class _TooManySizesError(_UnusableSizeError):
+    pass
+
+
 def exact_moments(size: Expr) -> tuple[Expr, Expr] | None:
     """The mean and the variance as formulas, if the size is a sum of multiples of plain counts."""
 
@@ -91,6 +100,15 @@ def exact_moments(size: Expr) -> tuple[Expr, Expr] | None:
         return Expr(node.op, left, right), of_left + of_right
 
     return Fold[Expr, tuple[Expr, Expr] | None](visit, operands)(size)
+
+
+def require_count(size: Expr, value_of: Callable[[Expr], float], where: str) -> None:
+    """Raises as `sizes_of` does. But a size that is too large for a table passes, since the equations need none."""
+    try:
+        sizes_of(size, value_of, where)
+    except ModelError as error:
+        if not isinstance(error.__context__, _TooManySizesError):
+            raise
 
 
 def sizes_of(size: Expr, value_of: Callable[[Expr], float], where: str) -> Sizes:
@@ -132,6 +150,9 @@ def _distribution(node: Expr, parts: list[Sizes]) -> Sizes:
     """The distribution of one part of a formula, from those of its operands, which are independent."""
     if node.op == "number":
         return Sizes(np.array([node.value]), np.ones(1))
+    if node.op == "add" and all(len(one.values) > 1 and (np.diff(one.values) == 1).all() for one in parts):
+        chances = scipy.signal.convolve(parts[0].chances, parts[1].chances)
+        return _merged(parts[0].values[0] + parts[1].values[0] + np.arange(len(chances)), chances)
     if node.op == "draw" or sum(len(one.values) > 1 for one in parts) > 1:
         parts = [*map(_coarsened, parts)]
     _require_few(math.prod(len(one.values) for one in parts))
@@ -190,6 +211,6 @@ def _coarsened(sizes: Sizes) -> Sizes:
 
 def _require_few(count: float) -> None:
     if not count <= MOST_SIZES:
-        raise _UnusableSizeError(
+        raise _TooManySizesError(
             f"has more than {MOST_SIZES:,} cases to tabulate. Make it smaller, or write it with fewer draws."
         )

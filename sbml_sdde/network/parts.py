@@ -59,7 +59,7 @@ class Burst:
         variance = self.variance
         return (
             number(math.sqrt(variance.value))
-            if variance.op == "number"
+            if variance.op == "number" and variance.value >= 0
             else Expr("pow", variance, number(0.5))
         )
 
@@ -235,7 +235,7 @@ class Network:
     irreversible: Mapping[str, Sides] = field(default_factory=dict, compare=False)
     """The reactions that are marked irreversible, each with its reactants and products."""
     instant: tuple[str, ...] = ()
-    """The reactions that SBML marks as fast. Their rates include the factor of `network.instant`."""
+    """The reactions that SBML marks as fast. Their channels' rates include the factors of `network.instant`."""
     revisions: Revisions = field(default_factory=Revisions)
 
     def formulas(self) -> list[Expr]:

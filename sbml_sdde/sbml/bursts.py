@@ -5,7 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from ..network.bursts import OWN_DRAWS, Sizes, exact_moments, sizes_of
+from ..network.bursts import OWN_DRAWS, exact_moments, require_count, sizes_of
 from ..network.draws import is_random
 from ..network.expression import Expr, number, substituting, symbol, walk
 from ..network.parts import Burst, Channel
@@ -66,7 +66,7 @@ def with_tabulated_moments(system: System) -> System:
                     f"{burst.size_in(channel)} differs from cell to cell, which needs a sum of plain counts such as "
                     "1 + geometric(b). Write it so, or keep its constants the same in all cells."
                 )
-            sizes = _sizes(system, channel, burst)
+            sizes = sizes_of(burst.size, system.starting_values(0), burst.size_in(channel))
             numbers |= {
                 symbol(names[0]): number(sizes.mean),
                 symbol(names[1]): number(sizes.central_moment(2)),
@@ -81,15 +81,11 @@ def with_tabulated_moments(system: System) -> System:
 def check_sizes(system: System) -> None:
     """Raises if, with the system's values, a burst can be anything but a whole number from zero up."""
     for channel, burst in bursts_of(system):
-        _sizes(system, channel, burst)
+        require_count(burst.size, system.starting_values(0), burst.size_in(channel))
 
 
 def bursts_of(system: System) -> list[tuple[Channel, Burst]]:
     return [(channel, burst) for channel in system.channels for burst in channel.bursts]
-
-
-def _sizes(system: System, channel: Channel, burst: Burst) -> Sizes:
-    return sizes_of(burst.size, system.starting_values(0), burst.size_in(channel))
 
 
 def with_means_as_stoichiometries(text: str, system: System) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from lxml import etree
 
-from .annotation import NAMESPACES, elements_named, read_attributes
+from .annotation import NAMESPACES, elements_named, read_attributes, sizes_in
 from .notes import read_note, version_for, write_note
 from .observable_marks import LOCAL_MARK
 from .xml import Element, children, identifier, local_name, namespace
@@ -16,11 +16,16 @@ def set_delay(root: Element, reaction: str, attributes: Mapping[str, str] | None
     _state(element, {**(attributes or {}), **_part("burst", {**stated, **(attributes or {})})})
 
 
-def set_bursts(root: Element, reaction: str, sizes: Mapping[str, str]) -> None:
-    """Replaces all bursts of a reaction by these, which are by species."""
+def set_burst(root: Element, reaction: str, species: str, size: str | None) -> None:
+    """None removes it. The reaction keeps its delay, and its bursts of other species."""
     element, stated = _reaction(root, reaction)
-    text = "; ".join(f"{species}: {size}" for species, size in sizes.items())
-    _state(element, _part("delay", stated) | ({"burst": text} if sizes else {}))
+    sizes = sizes_in(stated["burst"], f"reaction '{reaction}'") if "burst" in stated else {}
+    first_product = next(
+        (one.get("species", "").strip() for one in children(element, "listOfProducts", "*")), ""
+    )
+    named: dict[str, str | None] = {name or first_product: one for name, one in sizes.items()}
+    text = "; ".join(f"{name}: {one}" for name, one in (named | {species: size}).items() if one)
+    _state(element, _part("delay", stated) | ({"burst": text} if text else {}))
 
 
 def _reaction(root: Element, name: str) -> tuple[Element, dict[str, str]]:

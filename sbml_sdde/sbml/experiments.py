@@ -62,6 +62,11 @@ class Experiment:
         """The document is converted to Level 3, and to its Version 2 if the `formulas` need that."""
         self.root, self._network, self._promoted = xml.parse(sbml), network, dict[str, str]()
         level = self.root.get("level"), self.root.get("version")
+        if network.instant and (needed := _NEEDS_VERSION_2.search(formulas)):
+            raise ModelError(
+                f"{needed[1]}() needs SBML Level 3 Version 2, in which reaction '{network.instant[0]}' cannot be "
+                "marked fast. Write it with piecewise()."
+            )
         if level[0] != "3" or (level[1] == "1" and _NEEDS_VERSION_2.search(formulas)):
             self.root = _in_level_3(sbml, network)
         (self._model,) = children(self.root, "model")
@@ -271,10 +276,12 @@ def _in_level_3(sbml: str, network: Network) -> Element:
             compartment.setSize(size.value)
     assumes_seconds = document.getLevel() < 3 and document.getModel().getUnitDefinition("time") is None
     document.getErrorLog().clearLog()
-    if not document.setLevelAndVersion(3, 2, False):
+    version = 1 if network.instant else 2  # Version 2 has no fast reactions.
+    if not document.setLevelAndVersion(3, version, False):
         reason = explain(document.getError(0)) if document.getNumErrors() else ""
         raise ModelError(
-            f"This needs SBML Level 3 Version 2, and libSBML cannot convert the model. {reason} Convert it first."
+            f"This needs SBML Level 3 Version {version}, and libSBML cannot convert the model. {reason} "
+            "Convert it first."
         )
     if assumes_seconds:  # Few models mean the lower levels' default, which the conversion would declare.
         document.getModel().unsetTimeUnits()

@@ -2,7 +2,7 @@
 
 from ..network.delays import Normal, delay_of
 from ..network.expression import ONE, Expr, walk
-from ..network.instant import with_speed_up
+from ..network.instant import with_speed_ups
 from ..network.parts import Network, active_formulas, concentration
 from ..network.system import System
 from ..support.errors import ModelError, listing, warn
@@ -67,7 +67,7 @@ def read_system(text: str) -> System:
             if symbols.size_factor(one.getId()) is not ONE
         },
     )
-    _require_constant_delays(system := with_speed_up(with_tabulated_moments(System(network))))
+    _require_constant_delays(system := with_speed_ups(with_tabulated_moments(System(network))))
     check_exits(system)
     check_delays(system)
     _warn_of_clipped_normals(system, read_completions(root).keys() - annotations.delays.keys())

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..network.expression import ONE, ZERO, CycleError, Expr, number, symbol
-from ..network.instant import SPEED_UP
+from ..network.instant import speed_up
 from ..network.parts import Change, Channel, RandomDelay, Sides, combine, concentration, opposite
 from ..network.reversible import LawSplitter
 from ..network.starting import circular_definition
@@ -30,14 +30,13 @@ class ReactionReader:
                 raise ModelError(
                     f"Reaction '{name}' is marked fast, so it cannot have a delay or a burst. Set fast=\"false\"."
                 )
-            symbols.rules[name] *= SPEED_UP
-            symbols.initial[SPEED_UP.name] = ONE
+            symbols.initial[speed_up(name).name] = ONE
 
     def read(self, completions: Mapping[str, Completion]) -> tuple[Channel, ...]:
         split = LawSplitter({*self._species, *map(concentration, self._species)}, self._symbols.rules)
         try:
             return tuple(
-                channel
+                replace(channel, rate=speed_up(name) * channel.rate) if name in self.instant else channel
                 for reaction in self._model.getListOfReactions()
                 for name in [reaction.getId()]
                 for channel in self._channels(reaction, split, self._delays.get(name), completions.get(name))

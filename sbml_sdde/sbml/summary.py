@@ -64,6 +64,8 @@ def _reaction(reaction: Any, notes: Mapping[str, DelayNote], bursts: Mapping[str
         delay += f", via {note.via}" if note.via else ""
     elif lags := _lags(reaction.getKineticLaw()):
         delay = f"{', '.join(dict.fromkeys(lags))}, in the rate"
+    elif reaction.isSetFast() and reaction.getFast():
+        delay = "none; marked fast"
     arrow = "⇢" if note else "⇌" if reaction.getReversible() else "→"
     equation = (
         f"{side(reaction.getListOfReactants(), {})} {arrow} {side(reaction.getListOfProducts(), bursts)}"

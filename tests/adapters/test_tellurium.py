@@ -465,6 +465,20 @@ def test_dwell_times_survive_antimony_and_carry_on():
     assert r.getDelays() == {}
 
 
+def test_bursts_survive_antimony_and_reach_gillespie():
+    r = te.loada("species M = 0; make: => M; 2; b = 3")
+    r.setBurst("make", "M", "7 * bernoulli(0.5) * b")
+    assert 'stoichiometry="10.5"' in r.getCurrentSBML()
+    again = te.loada(r.getAntimony())
+    again.b = 1
+    assert again.simulate(0, 10, 2)[-1, 1] == pytest.approx(70)
+    again.reset()
+    assert {*np.diff(again.gillespie(0, 100, 2001)[:, 1]) % 7} == {0}
+    assert again.M > 0
+    r.setBurst("make", "M", None)
+    assert "burst" not in r.getSBML()
+
+
 def test_a_protocol_in_a_session():
     r = te.loada("species X = 0; J: => X; k * u; k = 2; u = 1")
     r.setInput("u", pd.Series([0, 10], [0, 10]))

@@ -144,6 +144,15 @@ def test_compare_exits_1_on_disagreement(run, tmp_path):
     assert run("compare closed_loop --out r.nc")[0] == 2
 
 
+def test_a_burst_from_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.ant").write_text("species M = 0; make: => M; 2")
+    assert main(["annotate", "m.ant", "--burst", "make:M=1 + poisson(4)", "--out", "m.xml"]) == 0
+    assert sd.load("m.xml") == sd.load("m.ant").with_burst("make", "M", "1 + poisson(4)")
+    assert main(["run", "m.ant", "--burst", "make=poisson(4)"]) == 2
+    assert "REACTION:SPECIES=SIZE" in capsys.readouterr().err
+
+
 def test_an_experiment_and_its_readouts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.ant").write_text("species I = 0, R = 0; u = 0; k = 1; a: => I; k * u; b: I => R; I")

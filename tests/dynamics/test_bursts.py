@@ -5,6 +5,7 @@ from pathlib import Path
 
 import libsbml
 import numpy as np
+import pandas
 import pytest
 import sympy
 from checks import assert_hybrid_accuracy, assert_moments, assert_same_distribution, at_zero
@@ -33,6 +34,8 @@ def at_rest(rate, mean, variance, decay=0.5):
         ("geometric(b)", stats.nbinom(1, 1 / 6)),
         ("1 + poisson(9)", stats.poisson(9, loc=1)),
         ("negative_binomial(b, 0.5)", stats.nbinom(0.5, 0.5 / 5.5)),
+        ("negative_binomial(b, 1e18)", stats.poisson(5)),
+        ("geometric(100) + geometric(100)", stats.nbinom(2, 1 / 101)),
         ("binomial(20, 0.3)", stats.binom(20, 0.3)),
         ("poisson(2) + poisson(b)", stats.poisson(7)),
         ("poisson(gamma(2, b))", stats.nbinom(2, 1 / 6)),
@@ -137,7 +140,11 @@ def test_the_equations_have_the_second_moment_as_their_noise():
 def test_the_frequency_and_the_size_of_bursts_are_fitted_to_cells_at_rest():
     counts = stats.nbinom(4, 1 / 6).rvs(2000, random_state=1)
     fit = sd.fit(
-        BURSTY.with_values({"r": 1, "b": 1}), {"M": counts}, {"r": (0.2, 20), "b": (0.5, 50)}, seed=1
+        BURSTY.with_values({"r": 1, "b": 1}),
+        pandas.DataFrame({"M": counts}),
+        {"r": (0.2, 20), "b": (0.5, 50)},
+        method="auto",
+        seed=1,
     )
     sizes = np.linspace(3, 5, 400)
     best = sizes[
@@ -157,7 +164,9 @@ def test_the_frequency_and_the_size_of_bursts_are_fitted_to_cells_at_rest():
         ("normal(5, 1)", "and molecules are whole"),
         ("geometric(-1)", "argument out of range"),
         ("binomial(2.5, 0.5)", "argument out of range"),
-        ("geometric(1e9)", "cases to tabulate"),
+        ("poisson(-1)", "argument out of range"),
+        ("bernoulli(2)", "argument out of range"),
+        ("min(geometric(1e9), 5)", "cases to tabulate"),
         ("poisson(M)", "changes during a run"),
         ("poisson(time)", "changes during a run"),
         ("geometic(3)", "Did you mean 'geometric'"),
@@ -169,6 +178,26 @@ def test_the_frequency_and_the_size_of_bursts_are_fitted_to_cells_at_rest():
 def test_a_size_that_is_no_count_is_refused_with_its_reaction(size, message):
     with pytest.raises(sd.ModelError, match=f"reaction 'make'.*{message}"):
         GENE.with_burst("make", "M", size)
+
+
+def test_a_size_that_is_too_large_for_whole_molecules_still_has_its_equations():
+    huge = BURSTY.with_values({"b": 1e8})
+    assert sd.linearize(huge).sd["M"] == pytest.approx(at_rest(2, 1e8, 1e8 + 1e16)[1], rel=1e-4)
+    with pytest.raises(sd.ModelError, match="cases to tabulate"):
+        run(huge, "exact", 1)
+
+
+@pytest.mark.slow
+def test_a_tracked_series_of_bursts_has_its_exact_likelihood():
+    gains = np.array([0, 7, 3, 12, 0, 5])
+    table = pandas.DataFrame({"time": range(1, 7), "y": gains.cumsum()})
+    model = sd.load("species M = 0; make: => M; 1").with_burst("make", "M", "geometric(4)")
+    found = sd.log_likelihood(model, table, observables={"y": "binomial(M, 1)"}, tracked=True, seed=1)
+    firings = np.arange(1, 40)[:, None]
+    chances = (stats.poisson(1).pmf(firings) * stats.nbinom(firings, 0.2).pmf(gains)).sum(axis=0) + np.exp(
+        -1
+    ) * (gains == 0)
+    assert abs(found - np.log(chances).sum()) < 4 * found.sampling_error < 1.5
 
 
 def test_what_cannot_burst_is_refused():

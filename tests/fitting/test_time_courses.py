@@ -190,8 +190,13 @@ def test_stat5_has_the_answer_of_an_independent_fit(seed):
     at_zero = stats.norm.logpdf(0, 0, DATA.filter(like="-sd").stack().dropna()).sum()
     assert 2 * (at_zero - fit.log_likelihood) == pytest.approx(41.5, abs=0.05)
     assert fit.intervals["tau"] == pytest.approx((2.95, 6.7), abs=0.05)
-    profile = fit.profile("tau")
-    assert 2 * (at_zero - np.interp(4.27, profile.index, profile)) == pytest.approx(42.5, abs=0.15)
+    # The profile need not have a point at the second minimum, so it is held to a fit at its own nearest point.
+    profile, others = fit.profile("tau"), {name: ends for name, ends in BOUNDS.items() if name != "tau"}
+    nearest = profile.index[np.argmin(abs(profile.index - 4.27))]
+    for tau, deviance in ((4.27, 42.5), (nearest, 2 * (at_zero - profile[nearest]))):
+        with pytest.warns(sd.AccuracyWarning):
+            held = sd.fit(stat5().with_values({"tau": tau}), DATA, others, observables=OBSERVABLES, seed=seed)
+        assert 2 * (at_zero - held.log_likelihood) == pytest.approx(deviance, abs=0.05)
     assert [str(one.message)[:20] for one in caught] == ["'pEpoR' depends on n", "'k2' ends at its upp"]
 
 

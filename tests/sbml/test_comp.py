@@ -210,3 +210,11 @@ def test_the_models_folder_and_the_temporary_one_may_have_any_name(name, tmp_pat
     (folder / "part.xml").write_text(PART)
     (folder / "whole.xml").write_text(whole())
     assert sd.load(folder / "whole.xml").value("sub__R") == 100
+
+
+def test_a_burst_follows_the_renaming_and_replacing_of_what_it_reads(tmp_path):
+    (tmp_path / "part.xml").write_text(sd.load(PART).with_burst("R", "B", "1 + geometric(tau)").sbml)
+    (tmp_path / "whole.xml").write_text(whole(tau=REPLACING))
+    model = sd.load(tmp_path / "whole.xml")
+    assert "[1 + geometric(tau)] sub__B" in str(model)
+    assert sd.simulate(model, 0, 100, 2, method="dde").mean["sub__B"].iloc[-1] == pytest.approx(6100)

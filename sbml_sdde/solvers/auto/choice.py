@@ -176,7 +176,7 @@ class _Chooser:
         if self._trial and self._trial.equation.program.is_implicit and self._pilot.work > _HOPELESS:
             reason = f"the model is too stiff for the hybrid, though {objection}"
             doubt = f"The SDDE ran, because {reason}. Check it with `compare`, on a copy with the fast steps slowed."
-            return Choice("sdde", reason, doubts=(doubt,)), ""
+            return Choice("sdde", reason, doubts=(doubt, *self._doubts)), ""
         return None, objection
 
     @cached_property

@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from ...codegen.state import State
-from ...dynamics.instant import once_settled
+from ...dynamics.instant import once_settled, warn_unless_settled
 from ...dynamics.problem import Problem
 from ...dynamics.variation import warn_of_means
 from ...network.expression import Expr
@@ -83,6 +83,8 @@ class Solution(Sampler):
             amounts[(amounts < 0) & (amounts > -run.slack[: len(amounts), None])] = 0
             given = run.slack / 10 if isinstance(atol, Mapping) else 100 * (atol or 0)
             _warn_of_negative_amounts(problem, amounts, 100 * rtol * run.peaks + given)
+        if system.network.instant:
+            warn_unless_settled(problem, run.recorded)
         self.run, self._outputs, self._at_start = run, outputs, setup.at_start
         draws_lots = len([event for event in system.events if event.priority]) > 1
         settings = {"rtol": rtol, "atol": atol, "dt": dt, "seed": problem.seed if draws_lots else None}

@@ -1,18 +1,19 @@
 """The reversible steps that could be averaged, and that look fast before any path has run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ....dynamics.counts import Counts, starting_molecules
 from ....dynamics.past import reads_of
 from ....dynamics.problem import Problem
-from ....network.draws import is_random
-from ....network.expression import COMPARISONS, TIME, Expr, substituting, symbol, total, walk
+from ....network.draws import at_their_means
+from ....network.expression import TIME, Expr, substituting, symbol, total
 from ....network.fast import (
     Binding,
     Pair,
     Subnetwork,
+    bindings_in,
     modifiers_of,
     pairs_in,
     reverse_of,
@@ -21,10 +22,11 @@ from ....network.fast import (
     whole_change,
 )
 from ....network.numeric import Floats
-from ....network.parts import combine
+from ....network.parts import Channel, combine
 from ....network.starting import SIZE
 from ....support.errors import ModelError
 from ..core.equilibrium import net_relaxation
+from .obstacles import Obstacles
 
 _MOST_BINDINGS, _MOST_OPEN_BINDINGS = 12, 4
 """The most bindings of one subnetwork, and the most among them whose complex can have many copies.
@@ -33,6 +35,8 @@ An average takes about five times as long with each of the latter.
 """
 _FEW_COPIES = 8
 """A total of no more molecules that no reaction changes, such as that of a gene, keeps a binding cheap."""
+_VERY_OFTEN = 1e5
+"""A pair that relaxes more often than this in a run is worth naming if paths are dear."""
 _GAP = 30
 """Of a subnetwork that is too large, only pairs that are this many times faster than all others are taken."""
 
@@ -42,15 +46,8 @@ def fast_pairs(problem: Problem, counts: Counts, relaxations: float) -> list[Pai
     channels = problem.system.channels
     if not (pairs := pairs_in(channels)):
         return []
-    speeds, pinned = _speeds(problem, pairs), _pinned(problem, counts)
-    pairs = [
-        pair
-        for pair in pairs
-        if speeds[pair] * problem.span >= relaxations
-        and pinned.isdisjoint(dict(pair))
-        and not any(reads_of([one.rate]) for one in channels if whole_change(one) in (pair, reverse_of(pair)))
-        and _leaves_triggers(problem, pair)
-    ]
+    speeds, obstacle = _speeds(problem, pairs), Obstacles(problem, counts)
+    pairs = [pair for pair in pairs if speeds[pair] * problem.span >= relaxations and not obstacle(pair)]
     pairs.sort(key=speeds.__getitem__, reverse=True)
     for linked in _linked(pairs):
         fastest = sorted(linked, key=pairs.index)
@@ -73,27 +70,47 @@ def marked_pairs(problem: Problem, counts: Counts) -> tuple[Pair, ...]:
         one for one in problem.system.channels if one.reaction in problem.system.network.instant
     )
     pairs = tuple(pair for pair in (fast_pairs(problem, counts, 0) if marked else ()) if pair in marked)
-    require_marked_among(problem, pairs)
+    require_marked_among(problem, counts, pairs)
     return pairs
 
 
-def require_marked_among(problem: Problem, pairs: Sequence[Pair]) -> None:
+def require_marked_among(problem: Problem, counts: Counts, pairs: Sequence[Pair]) -> None:
     """Raises if a reversible step that SBML marks as fast is not among these pairs. It would fire without end."""
     channels = problem.system.channels
     marked = [one for one in channels if one.reaction in problem.system.network.instant]
-    left = slow_channels(marked, subnetworks(channels, pairs) if marked else ())
-    changes = {whole_change(one) for one in marked}
-    endless = [
-        one.reaction
-        for one in left
-        if one.unsplit or one.reverse or reverse_of(whole_change(one) or ()) in changes
-    ]
-    if endless:
-        raise ModelError(
-            f"Reaction '{endless[0]}' is marked fast, but cannot be averaged over whole molecules. That needs a "
-            "binding or an isomerisation with a rate for each direction, whose species no trigger or delay() reads. "
-            'Set fast="false" and give it finite rates, or use method="dde".'
-        )
+    left, changes = (
+        slow_channels(marked, subnetworks(channels, pairs) if marked else ()),
+        {*map(whole_change, marked)},
+    )
+    for one in left:
+        if one.unsplit or one.reverse or reverse_of(whole_change(one) or ()) in changes:
+            raise ModelError(
+                f"Reaction '{one.reaction}' is marked fast, but cannot be averaged over whole molecules, because "
+                f'{_why_not(problem, counts, one)}. Set fast="false" and give it finite rates, or use method="dde".'
+            )
+
+
+def why_not_averaged(problem: Problem, counts: Counts, averaged: Sequence[Pair]) -> str:
+    """A sentence on the fastest reversible step that is not `averaged`, if that relaxes very often in the run."""
+    channels = [*slow_channels(problem.system.channels, subnetworks(problem.system.channels, averaged))]
+    speeds = _speeds(problem, pairs_in(channels))
+    if not speeds or speeds[fastest := max(speeds, key=speeds.__getitem__)] * problem.span < _VERY_OFTEN:
+        return ""
+    channel = next(one for one in channels if whole_change(one) == fastest)
+    return f"The fast reaction '{channel.reaction}' is not averaged, because {_why_not(problem, counts, channel)}."
+
+
+def _why_not(problem: Problem, counts: Counts, channel: Channel) -> str:
+    channels, change = problem.system.channels, whole_change(channel) or ()
+    if not (own := [pair for pair in pairs_in(channels) if change in (pair, reverse_of(pair))]):
+        return "its directions have no rates of their own, or its firings are counted"
+    if obstacle := Obstacles(problem, counts)(own[0]):
+        return obstacle
+    if own[0] not in (candidates := fast_pairs(problem, counts, 0)):
+        return "it is linked to too many other fast reactions"
+    if all(own[0] not in one.pairs for one in bindings_in(subnetworks(channels, candidates))):
+        return "it is no plain binding or isomerisation"
+    return "it is not fast enough throughout beside the reactions that read or drive it"
 
 
 def _speeds(problem: Problem, pairs: list[Pair]) -> dict[Pair, float]:
@@ -109,8 +126,7 @@ def _speeds(problem: Problem, pairs: list[Pair]) -> dict[Pair, float]:
             if one.target not in system.reacting
         }
         states.append(
-            states[0]
-            | {name: at_start.or_one(formula) for name, formula in values.items() if not is_random(formula)}
+            states[0] | {name: at_start.or_one(at_their_means(formula)) for name, formula in values.items()}
         )
     known: dict[Expr, Floats] = {
         symbol(name): np.array([one[name] for one in states]) for name in system.states
@@ -132,48 +148,6 @@ def _speeds(problem: Problem, pairs: list[Pair]) -> dict[Pair, float]:
         )
 
     return {pair: speed(pair) for pair in pairs}
-
-
-def _pinned(problem: Problem, counts: Counts) -> set[str]:
-    """The species whose single molecules must be followed: because they wait, a completion takes them, or `delay()`
-    reads them.
-    """
-    system = problem.system
-    return {
-        *system.first_exits,
-        *(name for firing in counts.firings for name, by in firing.later if by < 0),
-        *(read.name for read in reads_of([*system.formulas(), *problem.outputs.values()])),
-        *(node.name for read in reads_of(system.formulas()) for node in walk(*read.args)),
-    }
-
-
-def _leaves_triggers(problem: Problem, pair: Pair) -> bool:
-    """Whether every trigger reads only totals that a pair conserves. Any other could fire on a flicker."""
-    system, changed = problem.system, {symbol(name): by / problem.system_size for name, by in pair}
-    sides = [*(side for event in system.events for side in _compared(event.trigger))]
-    if not (sides := [one for one in sides if not changed.keys().isdisjoint(walk(one))]):
-        return True
-    leaves = [node for node in walk(*sides) if node in system.variables or node.op in ("time", "past")]
-    state = dict(
-        zip(
-            leaves,
-            np.random.default_rng(0).uniform(5, 50, (len(leaves), 8)) / problem.system_size,
-            strict=True,
-        )
-    )
-    before, after = (
-        problem.evaluator({leaf: x + step * changed.get(leaf, 0) for leaf, x in state.items()})
-        for step in (0, 1)
-    )
-    return all(np.allclose(before(one), after(one), rtol=1e-11, atol=0) for one in sides)
-
-
-def _compared(trigger: Expr) -> Iterator[Expr]:
-    """The numbers on whose sign a trigger depends."""
-    if trigger.op in ("and", "or", "not"):
-        yield from (number for operand in trigger.args for number in _compared(operand))
-    else:
-        yield Expr("sub", *trigger.args) if trigger.op in COMPARISONS else trigger
 
 
 def _linked(pairs: list[Pair]) -> list[list[Pair]]:

@@ -24,25 +24,27 @@ from ...shared.contract import TRIAL_SEED, Workers
 from ...shared.in_parts import first_part
 from ..hybrid.cost import Averaging, HybridPlan, pilot
 from ..hybrid.runner import HybridRunner
-from .candidates import fast_pairs, require_marked_among
+from .candidates import fast_pairs, require_marked_among, why_not_averaged
 from .errors import Errors, judge
 
 _SURELY_FAST, _PERHAPS_FAST = 2000, 2
 """How often a pair must seem to relax in the run to be a candidate: at first, and if paths are dear without it."""
 _DEAR = 2e5
 """The cost of a path, in jumps, above which pairs that may become fast are tried too."""
+_WORTH_EXPLAINING = 2e7
+"""If a path costs more, the user is told why a fast reaction is followed."""
 _WORTH_A_CUT = 5e5
 """What a binding must cost in a path for the run to be cut into parts with and without it."""
-_MOST_CUTS = 16
+_MOST_CUTS = 60
 """A binding that turns from fast to slow and back more often than this is followed throughout."""
 _HOPELESS = 1e9
-"""A binding that is too slow in only some paths is averaged all the same, with a warning, if it costs more."""
+"""A binding that is too slow in some paths, or too often, is still averaged if it costs more. The run warns."""
 _PER_RELAXATION = 40
 """What the leaps cost that follow an abundant binding for its time of relaxation."""
 _PATHS, _FEWEST_PATHS, _PILOT_WORK = 64, 8, 4e6
 """The paths on which errors are judged: at most, at least, and what they may cost together."""
-_EVEN_TIMES, _MOST_SWITCHES = 64, 32
-"""Errors are judged at so many even times, and after so many of the times at which an input or an event switches."""
+_EVEN_TIMES, _MOST_SWITCHES = 64, 64
+"""Errors are judged at so many even times and outputs, and around so many switches."""
 _TO_SETTLE, _TO_FORGET = 8, 3
 """The relaxation times that must pass before an output: since the start or a switch, and since the last output."""
 _JUST_AFTER = 1e-9
@@ -56,7 +58,9 @@ def first_plan(problem: Problem, counts: Counts, workers: Workers) -> HybridPlan
     if plan.work > _DEAR and {*(more := fast_pairs(problem, counts, _PERHAPS_FAST))} - {*tried}:
         plan = min(plan, _plan_for(problem, counts, workers, more), key=lambda one: one.work)
     if plan.until == math.inf:
-        require_marked_among(problem, plan.averaging.pairs)
+        require_marked_among(problem, counts, plan.averaging.pairs)
+    if plan.work > _WORTH_EXPLAINING and (why := why_not_averaged(problem, counts, plan.averaging.pairs)):
+        warn(why)
     return plan
 
 
@@ -72,9 +76,9 @@ class _Times(NamedTuple):
     def of(problem: Problem) -> "_Times":
         system, start, end, span = problem.system, problem.start, problem.end, problem.span
         inputs = Forcing.of(system, [one.rate for one in system.channels], problem.at_start, start, end)
-        switches = np.unique(np.concatenate([[start], inputs.jumps, *trigger_times(problem)]))
+        switches = np.unique(np.concatenate([[start], inputs.switches, *trigger_times(problem)]))
         outputs = problem.times[problem.times > start]
-        # An output at the very time of a switch shows the state from before it.
+        # An output shows the state from just before it, even if a switch or a corner comes at that very time.
         since_switch = outputs - switches[(switches.searchsorted(outputs - 1e-12 * span) - 1).clip(0)]
         needed = np.maximum(_TO_SETTLE / since_switch, _TO_FORGET / np.diff(outputs, prepend=start))
         some = switches[switches < end][:: -(-len(switches) // _MOST_SWITCHES)]
@@ -82,7 +86,16 @@ class _Times(NamedTuple):
         after_hurried = (outputs[hurried] + 3 * since_switch[hurried]).clip(max=end)
         even = np.linspace(start, end, _EVEN_TIMES + 1)[1:]
         times = np.unique(
-            np.concatenate([even, some + _JUST_AFTER * span, outputs[hurried], after_hurried]).clip(max=end)
+            np.concatenate(
+                [
+                    even,
+                    outputs[:: -(-len(outputs) // _EVEN_TIMES)] - _JUST_AFTER * span,
+                    some[1:],
+                    some + _JUST_AFTER * span,
+                    outputs[hurried],
+                    after_hurried,
+                ]
+            ).clip(max=end)
         )
         # At the very time of a switch the state is still the old one, so it is judged by the old rates.
         times = np.unique(np.where(_is_near(times, switches, span), times - _JUST_AFTER * span, times))
@@ -147,7 +160,7 @@ def _plan_for(problem: Problem, counts: Counts, workers: Workers, pairs: Sequenc
         if is_worth_a_cut and problem.start < (cut := grid.cut(is_doubtful, problem.span)) < problem.end:
             first = _plan_for(first_part(problem, cut), counts, workers, others if is_doubtful[0] else kept)
             return first._replace(until=min(first.until, cut))
-        if cost.sum() > _HOPELESS and errors.by_speed[worst].max() > 1:
+        if cost.sum() > _HOPELESS and (errors.slowest[worst] < grid.needed).any():
             _warn_of_slow_paths(binding, grid.times[is_bad][0])
             return pilot(problem, counts, workers, averaging=Averaging(tuple(kept)))
         kept = others
@@ -181,7 +194,7 @@ def _pilot_states(problem: Problem, workers: Workers, plan: HybridPlan, times: F
 
 def _warn_of_slow_paths(binding: Binding, time: float) -> None:
     warn(
-        f"From about time {time:.4g}, {listing(reactions_of([binding]))} are slow in "
-        "some paths and too fast to follow in others. They are averaged in all, so the slow ones may be far off. "
-        "Lower their fast rates until they can be followed, keeping their ratio."
+        f"From about time {time:.4g} on, {listing(reactions_of([binding]))} are slow in some paths or at many times, "
+        "and otherwise too fast to follow. They are averaged throughout, so the result may be far off. Lower their "
+        "fast rates until they can be followed, keeping their ratio."
     )

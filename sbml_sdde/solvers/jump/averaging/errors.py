@@ -239,12 +239,12 @@ class _Judge:
                 TIME: 1.0,
                 **{symbol(name): self._mean(rule) for name, rule in self._rules.items()},
             }
-            later, earlier = (
-                self._extents_moved_by({leaf: side * one for leaf, one in pace.items()}) / side
-                for side in (step, -step)
+            once, twice = (
+                self._extents_moved_by({leaf: -back * one for leaf, one in pace.items()})
+                for back in (step, 2 * step)
             )
-            # An input that jumps has no slope. The time that a binding then needs to settle is judged by its speed.
-            push -= np.where(abs(later) < abs(earlier), later, earlier)
+            # An input may have jumped in one of these two steps. Settling after that is judged by the speed.
+            push += np.where(abs(once) < abs(twice - once), once, twice - once) / step
         return push
 
     @cached_property
@@ -371,7 +371,10 @@ _OPERANDS, _MEANS, _STATES = Buffer(REAL), Buffer(REAL), Scalar(INT)
 def _compiled(equilibrium: Equilibrium) -> tuple[Compiled, dict[Expr, int]]:
     """Code that works out the `_MEANS` of so many `_STATES` from their `_OPERANDS`, and the constants that it reads."""
     f, constants = entry_point(), dict[Expr, int]()
-    averages, width = Averages(f, [equilibrium], constants), equilibrium.roots + len(equilibrium.inputs)
+    averages, width = (
+        Averages(f, [equilibrium], constants, draws=False),
+        equilibrium.roots + len(equilibrium.inputs),
+    )
     with f.range(0, f[_STATES]) as state:
         operands = (f[_OPERANDS][state * width + place] for place in range(width))
         averages.work_out(0, f, f[_MEANS] + state * len(equilibrium.observables), *operands)

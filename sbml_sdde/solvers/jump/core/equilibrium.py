@@ -1,4 +1,4 @@
-"""The equilibrium of fast reactions as the kernels need it, and formulas that are averaged over it.
+"""The equilibrium of fast reactions as the kernels need it, and how fast it is reached.
 
 In a formula, the operation "average" stands for the mean of an *observable*, a formula of the fast species. Its name
 is the equilibrium's number, its value the observable's, and its operands are the totals and then the *inputs*: all
@@ -42,8 +42,6 @@ class Chain(NamedTuple):
     parts: tuple[tuple[int, int], ...]
     up: Expr
     down: Expr
-    has_one_peak: bool
-    """Whether the laws are of mass action, so that the counts need only be followed outwards from the likeliest."""
     wide_from: float
     """The variance of the count from which three counts stand for all."""
 
@@ -60,6 +58,10 @@ class Equilibrium:
     observables: tuple[Expr, ...]
     relaxations: tuple[Expr, ...]
     """By chain, how fast it relaxes from the present counts of all species."""
+    firings: tuple[tuple[Expr, tuple[tuple[Expr, int], ...]], ...]
+    """The fast channels themselves: each one's propensity, and what it adds to which species."""
+    is_past: bool
+    """Whether it is the equilibrium of a while ago, for `delay()`. Then it is only averaged over."""
 
     @property
     def may_be_steep(self) -> bool:
@@ -85,6 +87,8 @@ def equilibrium_of(
     propensities: Mapping[Channel, Expr],
     observables: Sequence[Expr],
     varies: Callable[[Expr], bool],
+    *,
+    is_past: bool = False,
 ) -> Equilibrium:
     """`propensities` are in molecules, and `varies` tells whether a formula reads a row."""
     species = tuple(map(symbol, subnetwork.species))
@@ -110,7 +114,6 @@ def equilibrium_of(
             tuple((subnetwork.species.index(part), count) for part, count in one.parts),
             rate(one.forming),
             rate(one.splitting),
-            all(_is_mass_action(channel, is_fast) for channel in one.channels),
             max(wide_from, _WIDE_IF_OUTER * bool(level)),
         )
         for level, one in enumerate(subnetwork.bindings)
@@ -119,44 +122,14 @@ def equilibrium_of(
         tuple(map(closed, observables)),
         (relaxation(one, propensities) for one in subnetwork.bindings),
     )
-    return Equilibrium(species, len(subnetwork.roots), chains, tuple(inputs), own, tuple(relaxations))
-
-
-def averaged(
-    formulas: Sequence[Expr],
-    fast: Sequence[Subnetwork],
-    propensities: Mapping[Channel, Expr],
-    varies: Callable[[Expr], bool],
-) -> tuple[list[Expr], tuple[Equilibrium, ...]]:
-    """The formulas in terms of the totals, and the equilibria over which they are averaged."""
-    equilibria = []
-    for own_number, subnetwork in enumerate(fast):
-        observables: dict[Expr, Expr] = {}
-        formulas = [*map(_by_observables(subnetwork, observables), formulas)]
-        equilibria.append(equilibrium := equilibrium_of(subnetwork, propensities, [*observables], varies))
-        means = {
-            name: equilibrium.average(own_number, place) for place, name in enumerate(observables.values())
-        }
-        formulas = [*map(substituting(means), formulas)]
-    return [*formulas], tuple(equilibria)
-
-
-def _by_observables(subnetwork: Subnetwork, found: dict[Expr, Expr]) -> Callable[[Expr], Expr]:
-    """Rewrites formulas as linear in observables that have as little else in them as can be. Each gets a symbol."""
-    is_fast = containing({*map(symbol, subnetwork.species)}.__contains__)
-    factors = factorising(is_fast)
-
-    def rewrite(formula: Expr) -> Expr:
-        if not is_fast(formula):
-            return formula
-        factor, rest = factors(formula)
-        if rest.op in ("add", "sub", "neg") or (
-            rest.op in ("if", "unless_zero") and not is_fast(rest.args[0])
-        ):
-            return factor * rest.with_args([*map(rewrite, rest.args)])
-        return factor * found.setdefault(rest, symbol(f"mean {len(found)}"))
-
-    return rewrite
+    firings = tuple(
+        (propensities[channel], tuple((symbol(name), by) for name, by in whole_change(channel) or ()))
+        for one in subnetwork.bindings
+        for channel in one.channels
+    )
+    return Equilibrium(
+        species, len(subnetwork.roots), chains, tuple(inputs), own, tuple(relaxations), firings, is_past
+    )
 
 
 def only_if_possible(
@@ -204,11 +177,6 @@ def net_relaxation(pair: Pair, net_rate: Expr) -> Expr:
         steps.append(Expr("if", can_fire, Expr("abs", after - net_rate), ZERO))
         possible.append(can_fire)
     return Expr("if", Expr("or", *possible), Expr("max", *steps), number(math.inf))
-
-
-def _is_mass_action(channel: Channel, is_fast: Callable[[Expr], bool]) -> bool:
-    products = {symbol(name) for name, amount in channel.now if amount.value > 0}
-    return _degree(channel.rate, is_fast) < math.inf and products.isdisjoint(walk(channel.rate))
 
 
 def _wide_from(formulas: Sequence[Expr], is_fast: Callable[[Expr], bool]) -> float:

@@ -7,11 +7,15 @@ equilibrium. So nothing but the propensities has to know that reactions were ave
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
+from itertools import accumulate
 
 from ....codegen.function import Array, Buffer
+from ....codegen.generator import exponential, uniform
 from ....codegen.state import Field
-from ....codegen.values import INT, REAL
-from ....network.expression import TIME
+from ....codegen.values import BOOL, INT, REAL, Value, at_least, at_most, is_finite, where
+from ....network.expression import TIME, Expr
+from .equilibrium import Equilibrium
 from .jumps import set_row
 from .path_code import PathCode
 
@@ -19,6 +23,12 @@ SLOWEST = Buffer(REAL)
 """By binding, the rate of relaxation below which it must not be averaged."""
 TOO_SLOW = Buffer(INT)
 """By binding, at how many outputs and events it was slower than that."""
+UNSETTLED = Buffer(INT)
+"""At how many outputs the fast species had had no time to settle, and their reactions could not be followed."""
+_TO_SETTLE = 6
+"""After so many relaxation times, the fast species have forgotten the counts with which they were last spread."""
+_MOST_FIRINGS = 1e7
+"""The most fast firings that are followed to bridge a shorter time."""
 _LAST_SPREAD = Field("fast species as last spread")
 """The time at which the path was last collapsed; and by row, the counts before that and after."""
 
@@ -27,7 +37,11 @@ class FastSpecies:
     """Writes the code that spreads and collapses a path. It writes none for a program without equilibria."""
 
     def __init__(self, path: PathCode) -> None:
-        self._path, self._f, self._equilibria = path, path.f, path.program.equilibria
+        self._path, self._f = path, path.f
+        self._numbered = {
+            number: one for number, one in enumerate(path.program.equilibria) if not one.is_past
+        }
+        self._equilibria = [*self._numbered.values()]
 
     def take_in(self) -> None:
         """Collapses counts that have come from outside the main loop, and updates all that depends on the totals."""
@@ -86,13 +100,48 @@ class FastSpecies:
             self.restore()
             f.finish()
         # An equilibrium has had no time to follow an input that jumps at this very instant.
-        just_before = path.now - 2e-15 * abs(path.now)
-        for number, one in enumerate(self._equilibria):
-            write = path.writer({TIME: just_before})
-            operands = map(write, (*one.species[: one.roots], *one.inputs))
+        just_before, binding = {TIME: path.now - 2e-15 * abs(path.now)}, 0
+        for number, one in self._numbered.items():
+            write = path.writer(just_before)
+            operands = [*map(write, (*one.species[: one.roots], *one.inputs))]
             counts = path.averages.draw(number, f, path.generator, *operands)
             for place, leaf in enumerate(one.species):
                 path[leaf] = counts[place]
-        relaxations = [rate for one in self._equilibria for rate in one.relaxations]
-        for binding, rate in enumerate(map(path.writer({TIME: just_before}), relaxations)):
-            f[TOO_SLOW][binding] += (rate < f[SLOWEST][binding]).to(INT)
+            relaxations = [*map(path.writer(just_before), one.relaxations)]
+            for rate in relaxations:
+                f[TOO_SLOW][binding] += (rate < f[SLOWEST][binding]).to(INT)
+                binding += 1
+            with f.when(reduce(at_most, relaxations) * (path.now - time[0]) < _TO_SETTLE, likely=False):
+                self._follow_since_last(one, operands[: one.roots], just_before)
+
+    def _follow_since_last(self, one: Equilibrium, totals: list[Value], time: dict[Expr, Value]) -> None:
+        """Replaces a draw by the fast reactions' own firings since the last spread, which was only a moment ago.
+
+        What slow reactions have added to the totals since then starts out free.
+        """
+        path, f, (then, before, after) = self._path, self._f, self._last()
+        rows = [path.program.rows[leaf] for leaf in one.species]
+        counts = [before[row] for row in rows]
+        counts[: one.roots] = [
+            count + (total - after[row]) for count, total, row in zip(counts, totals, rows, strict=False)
+        ]
+        left = f.variable(path.now - then[0])
+
+        def running_rates() -> list[Value]:
+            write = path.writer(time)
+            return [*accumulate(at_least(write(rate), 0) for rate, _ in one.firings)]
+
+        can_follow = (reduce(at_most, counts) >= 0) & (running_rates()[-1] * left.get() < _MOST_FIRINGS)
+        f[UNSETTLED][0] += (~can_follow).to(INT)
+        with f.when(can_follow):
+            for row, count in zip(rows, counts, strict=True):
+                path.memory[row] = count
+            with f.forever() as leave_if:
+                sums = running_rates()
+                left.set(left.get() - exponential(path.generator) / sums[-1])
+                leave_if(~(left.get() > 0) | ~is_finite(sums[-1]))
+                target, is_open = uniform(path.generator) * sums[-1], f.constant(True, BOOL)
+                for reached, (_, change) in zip(sums, one.firings, strict=True):
+                    for leaf, by in change:
+                        path[leaf] += where(is_open & (target < reached), by, 0)
+                    is_open &= target >= reached

@@ -47,7 +47,7 @@ class PathCode:
         self.memory = self.array(ROWS, len(program.rows))
         self.formulas = Formulas(program.rows.__contains__, f, constants)
         self.averages: Averages = f.raw.module.operations.get("average") or Averages(
-            f, program.equilibria, constants
+            f, program.equilibria, constants, draws=True
         )
 
     def __getitem__(self, leaf: Expr) -> Value:

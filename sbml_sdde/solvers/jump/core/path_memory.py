@@ -30,6 +30,14 @@ _FORMAT = "format"
 """The key of the shared entry in which a state has its `_Names`."""
 _SEED = "seed"
 """The key of the shared entry in which a state has the seed of its generators."""
+_COLLAPSED = "collapsed "
+"""Begins the name of a lagged copy of a fast species, which holds a total in place of the species' own count."""
+
+
+def has_collapsed_past(state: State) -> bool:
+    """Whether a state is from a run in which `delay()` read the species of averaged reactions."""
+    names = state.shared.get(_FORMAT)
+    return names is not None and any(name.startswith(_COLLAPSED) for name, _ in names.lagged_copies)
 
 
 class Capacity(NamedTuple):
@@ -125,7 +133,11 @@ class StateFormat:
     ) -> None:
         self._problem, self._program = problem, program
         self._lines = [one for one in counts.firings if one.delay]
-        self._lagged_copies = {read: (read.source.name, value_of(read.lag)) for read in program.lagged_copies}
+        fast = {leaf for one in program.equilibria for leaf in one.species}
+        self._lagged_copies = {
+            read: (_COLLAPSED * (read.source in fast) + read.source.name, value_of(read.lag))
+            for read in program.lagged_copies
+        }
         self._names = _Names(
             {field.name: place for field, place in layout.places.items()},
             tuple(leaf.name for leaf in program.rows),
@@ -221,6 +233,15 @@ class StateFormat:
             variables = resumed.variables(state)
             for constant in resumed.new_formulas.keys() & variables:
                 rows[:, self._names.rows.index(constant)] = variables[constant]
+        own, earlier_copies = (
+            {one for one in names.lagged_copies if one[0].startswith(_COLLAPSED)}
+            for names in (self._names, earlier)
+        )
+        for source, _ in sorted(own ^ earlier_copies):
+            raise ModelError(
+                f"delay() reads '{source.removeprefix(_COLLAPSED)}', whose fast reactions are not averaged in the same "
+                "way before and after this time. Keep them fast and the lag as it is, or delay the reaction itself."
+            )
         for read, name in self._lagged_copies.items():
             found = _copy_that_serves(state, name)
             if name[0] in state.shared[VARIABLES] and (not found or found[1] < name[1] * (1 - 1e-9)):

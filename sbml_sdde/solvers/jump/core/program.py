@@ -1,6 +1,6 @@
 """Everything that the exact kernel's code depends on: formulas in molecules, and what each of them reads."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,13 +12,26 @@ from ....dynamics.problem import Problem
 from ....network.bounds import Range
 from ....network.conditions import EventRewriting
 from ....network.delays import Fixed
-from ....network.expression import ONE, TIME, ZERO, Expr, Fold, containing, number, operands, symbol, walk
+from ....network.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Fold,
+    containing,
+    number,
+    operands,
+    past,
+    symbol,
+    walk,
+)
 from ....network.fast import slow_channels
 from ....network.forcing import discontinuity_indicators
-from ....network.parts import Channel, Event
+from ....network.parts import Event
 from ....network.starting import SIZE
 from ....network.zero import guarding_domains, kept_off_zero
-from .equilibrium import Equilibrium, averaged, only_if_possible
+from .averaged_rates import Averager
+from .equilibrium import Equilibrium, only_if_possible
 
 RULE_UNDERSHOOT = 1e-10
 """How far errors may carry a variable with a rate rule below zero, as a share of its peak."""
@@ -284,13 +297,21 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
         )
         return replace(event, assignments=tuple(assignments))
 
-    propensities = tuple(counted(channel.rate) * size for channel in system.channels)
+    def lagged_copy(source: Expr, lag: Expr) -> Expr:
+        if not (found := [read for read in reads.values() if read[1:] == (source, lag)]):
+            found = [
+                reads.setdefault(past(source.name, lag), Read(symbol(f"read {len(reads)}"), source, lag))
+            ]
+            lagged_copies.update(found)
+        return found[0].row
+
+    propensities = tuple(counted(channel.rate) * size for channel in system.unaveraged)
     rules = tuple((symbol(name), counted(rule)) for name, rule in system.rate_rules.items())
     equilibria: tuple[Equilibrium, ...] = ()
     if system.fast:
-        propensities, rules, equilibria = _averaged(
-            problem, lambda one: counted(one.rate) * size, rules, reads
-        )
+        formulas, equilibria = _averaged(problem, propensities, [*dict(rules).values()], reads, lagged_copy)
+        propensities = tuple(formulas[: len(system.channels)])
+        rules = tuple(zip(dict(rules), formulas[len(system.channels) :], strict=True))
     events = tuple(map(counted_event, system.events))
     for read in reads_of(problem.outputs.values()):  # What only outputs read of the past needs rows too.
         counted(read)
@@ -330,32 +351,37 @@ def plan_program(problem: Problem, counts: Counts) -> tuple[JumpProgram, Callabl
 
 def _averaged(
     problem: Problem,
-    propensity_of: Callable[[Channel], Expr],
-    rules: tuple[tuple[Expr, Expr], ...],
+    propensities: Sequence[Expr],
+    rules: Sequence[Expr],
     reads: Mapping[Expr, Read],
-) -> tuple[tuple[Expr, ...], tuple[tuple[Expr, Expr], ...], tuple[Equilibrium, ...]]:
-    """The slow channels' propensities and the rules, each averaged over the fast reactions; and those equilibria."""
+    lagged_copy: Callable[[Expr, Expr], Expr],
+) -> tuple[list[Expr], tuple[Equilibrium, ...]]:
+    """The slow channels' propensities and the rules, averaged over the fast reactions; and the equilibria for that.
+
+    `propensities` are of all channels. `lagged_copy` gives the row for a species and a lag, and may add to `reads`.
+    """
     system, fast = problem.system, {name for one in problem.system.fast for name in one.species}
-    rows = [*system.variables, TIME, *(read.row for read in reads.values())]
-    rows += [row(name) for name in system.rate_rules for row in (peak, positive)]
+    rows = {*system.variables, TIME, *(row(name) for name in system.rate_rules for row in (peak, positive))}
+    pasts = [
+        (one, lag, {leaf: lagged_copy(leaf, lag) for leaf in map(symbol, one.species)})
+        for one in system.fast
+        for lag in dict.fromkeys([read.lag for read in reads.values() if read.source.name in one.species])
+    ]
+    rows |= {read.row for read in reads.values()}
     generic = problem.at_start.including({SIZE: problem.system_size, **dict.fromkeys(rows, 7.0)}).or_one
-    propensities = {
+    possible = {
         one: only_if_possible(
-            propensity_of(one),
-            ((name, round(problem.at_start(by))) for name, by in one.now if name in fast),
-            generic,
+            rate, ((name, round(problem.at_start(by))) for name, by in one.now if name in fast), generic
         )
-        for one in system.unaveraged
+        for one, rate in zip(system.unaveraged, propensities, strict=True)
     }
-    slow = [propensities[one] for one in slow_channels(system.unaveraged, system.fast)]
-    formulas, equilibria = averaged(
-        [*slow, *dict(rules).values()], system.fast, propensities, containing({*rows}.__contains__)
-    )
-    return (
-        tuple(formulas[: len(slow)]),
-        tuple(zip(dict(rules), formulas[len(slow) :], strict=True)),
-        equilibria,
-    )
+    averager = Averager(possible, rows.__contains__)
+    formulas = [*(possible[one] for one in slow_channels(system.unaveraged, system.fast)), *rules]
+    for subnetwork, lag, copies in pasts:
+        formulas = averager.over_past(formulas, subnetwork, lag, copies)
+    for subnetwork in system.fast:
+        formulas = averager.over_present(formulas, subnetwork)
+    return formulas, tuple(averager.equilibria)
 
 
 def _suits_lanes(program: JumpProgram) -> bool:

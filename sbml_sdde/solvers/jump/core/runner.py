@@ -35,11 +35,12 @@ from .copying import copy_paths
 from .dense_output import SEGMENT
 from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
-from .equilibrium_code import MEMO, new_memo
+from .equilibrium_code import new_memo
 from .events import ROUNDED
-from .fast_species import SLOWEST, TOO_SLOW
+from .fast_species import SLOWEST, TOO_SLOW, UNSETTLED
 from .jumps import jump_tables
 from .look_ahead import LONGEST_RULE_SHARE, LONGEST_RULE_STEP
+from .memo import MEMO
 from .path_memory import Capacity, PathMemory, StateFormat
 from .program import JumpProgram, plan_program
 from .queues import DELAY_ROWS, HORIZONS, STRETCHES
@@ -283,7 +284,9 @@ class JumpRunner(Runner[JumpCall]):
         values = self.problem.report(
             self.leaves, self._in_model_units(call.arguments[kernel.OUT]), call.leg.times
         )
-        tally = np.concatenate([call.tallies[one] for one in (kernel.BACKWARDS, ROUNDED, TOO_SLOW)])
+        tally = np.concatenate(
+            [call.tallies[one] for one in (kernel.BACKWARDS, ROUNDED, UNSETTLED, TOO_SLOW)]
+        )
         return Batch(path_after_path(values), tally)
 
     def _state(self, call: JumpCall) -> State:
@@ -339,7 +342,8 @@ class JumpRunner(Runner[JumpCall]):
         return {
             kernel.BACKWARDS: np.zeros(len(self.program.propensities), np.int64),
             ROUNDED: np.zeros(self.program.species, np.int64),
-            TOO_SLOW: np.zeros(sum(len(one.chains) for one in self.program.equilibria), np.int64),
+            TOO_SLOW: np.zeros(len(bindings_in(self.problem.system.fast)), np.int64),
+            UNSETTLED: np.zeros(1, np.int64),
             kernel.ALL_STEPS: np.zeros(1, np.int64),
         }
 

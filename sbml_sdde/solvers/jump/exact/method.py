@@ -62,8 +62,8 @@ class CountingSampler(KernelSampler):
 
     def review(self, tally: Tally, paths: int) -> dict[str, float]:
         system = self._problem.system
-        backwards, rounded, too_slow = np.split(
-            tally, np.cumsum([len(system.channels), len(system.reacting)])
+        backwards, rounded, (unsettled,), too_slow = np.split(
+            tally, np.cumsum([len(system.channels), len(system.reacting), 1])
         )
         channels = [one for one, count in zip(system.channels, backwards, strict=True) if count]
         if names := dict.fromkeys(one.reaction for one in channels if not one.unsplit):
@@ -82,6 +82,12 @@ class CountingSampler(KernelSampler):
             warn(
                 f"The reactions {listing(reactions_of(slow))} were averaged as fast, but at {shares.max():.0%} of the "
                 'outputs they were too slow for that. Check the result with method="exact" or `compare`.'
+            )
+        elif unsettled > _RARELY * paths:
+            warn(
+                f"In some paths an output comes before the fast reactions have settled after an event, among "
+                f"{listing(reactions_of(bindings_in(system.fast)))}. It shows their equilibrium all the same. "
+                "Report a little later."
             )
         return {}
 

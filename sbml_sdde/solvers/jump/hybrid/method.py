@@ -1,6 +1,7 @@
 """The hybrid as a simulation method."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ....dynamics.counts import Counts, count_molecules, with_averaged
@@ -8,8 +9,9 @@ from ....dynamics.past import reads_of
 from ....dynamics.problem import Problem
 from ....dynamics.variation import drawn_time_scale
 from ....network.dwelling import dwellings
-from ....network.fast import bindings_in, reactions_of
+from ....network.fast import Pair, bindings_in, reactions_of, subnetworks
 from ....network.parts import Channel, RandomDelay
+from ....network.system import System
 from ....support.errors import listing, require_number, warn
 from ...shared.contract import Method, Sampler, Workers
 from ...shared.in_parts import SamplerInParts
@@ -44,9 +46,27 @@ def prepare(problem: Problem, options: HybridOptions, workers: Workers, plan: Hy
         problem, plan.until, lambda part, own: prepare(part, options, workers, own), first, plan.rest
     )
     parts.plan = plan._replace(rest=parts.second.plan)
-    before, after = (one.reason or "nothing is averaged" for one in (parts.first, parts.second))
-    parts.reason = f"{before} up to time {plan.until:g}, and then {after}"
+    parts.reason = _reason_for(problem, parts.plan)
     return parts
+
+
+def _reason_for(problem: Problem, plan: HybridPlan) -> str:
+    """What a run in several parts averages."""
+    parts = [plan]
+    while parts[-1].rest:
+        parts.append(parts[-1].rest)
+    if len(parts) > 2:
+        return f"{_averaged_in_words(problem.system, [one.averaging.pairs for one in parts])} while they are fast"
+    before, after = (_averaged_in_words(problem.system, [one.averaging.pairs]) for one in parts)
+    return f"{before} up to time {plan.until:g}, and then {after}"
+
+
+def _averaged_in_words(system: System, choices: Iterable[tuple[Pair, ...]]) -> str:
+    averaged = {
+        name for pairs in choices for name in reactions_of(bindings_in(subnetworks(system.unaveraged, pairs)))
+    }
+    names = [name for name in system.network.reactions if name in averaged]
+    return f"the fast reactions {listing(names, len(names))} are averaged" if names else "nothing is averaged"
 
 
 class HybridSampler(CountingSampler):
@@ -69,8 +89,7 @@ class HybridSampler(CountingSampler):
         )
         if problem.resumed and plan.leaps:
             _warn_of_reads_into_leaps(problem)
-        if averaged := reactions_of(bindings_in(problem.system.fast)):
-            self.reason = f"the fast reactions {listing(averaged, len(averaged))} are averaged"
+        self.reason = _averaged_in_words(problem.system, [plan.averaging.pairs]) * bool(plan.averaging.pairs)
         # A plan that averages more is the less careful one, whatever its leaps.
         self.effort = plan.may_err / plan.coarseness - 1e4 * len(plan.averaging.pairs)
         self.settings = {**self.settings, **({"dt": dt} if dt else {})}

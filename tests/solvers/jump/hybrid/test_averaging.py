@@ -9,9 +9,11 @@ from scipy import special, stats
 from stiff_circuits import CIRCUITS
 
 import sbml_sdde as sd
+from sbml_sdde.dynamics.counts import count_molecules
 from sbml_sdde.running.methods import find_method
 from sbml_sdde.running.options import pose_problem
 from sbml_sdde.running.threads import Threads
+from sbml_sdde.solvers.jump.averaging.choice import first_plan
 
 BINDING = "species A = 1, B = 1, C = 0; K = 1; on: A + B => C; 1e9 * A * B / K; off: C => A + B; 1e9 * C"
 DIMER = """species P = 40, D = 0, M = 0; dimer: 2 P -> D; k * (P * (P - 1) / 50 - D)
@@ -19,7 +21,8 @@ DIMER = """species P = 40, D = 0, M = 0; dimer: 2 P -> D; k * (P * (P - 1) / 50 
 
 
 def run(model, end=1, points=2, method="hybrid", paths=6000, **options):
-    return sd.simulate(model, 0, end, points, method=method, paths=paths, **{"seed": 1} | options)
+    grid = () if "times" in options else (0, end, points)
+    return sd.simulate(model, *grid, method=method, paths=paths, **{"seed": 1} | options)
 
 
 def stacked(result):
@@ -98,7 +101,7 @@ def test_the_autorepressor_with_a_fast_promoter_has_that_averaged_too():
 
 def test_an_event_sees_and_sets_the_single_species():
     model = sd.load(f"{BINDING}; A = 30; B = 20; K = 10; seen = 0; at time >= 1: seen = C, C = 0, A = A + 5")
-    result = run(model, times=[1, 1.000001], end=1.000001, select=["A", "B", "C", "seen"])
+    result = run(model, times=[1, 1.000001], select=["A", "B", "C", "seen"])
     seen = result["seen"].values[:, 0].astype(int)
     assert_same_distribution(seen, bound_pairs(30, 20, 10))
     assert np.array_equal(stacked(result)[:, :3, 0], np.c_[35 - seen, 20 - seen, 0 * seen])
@@ -132,6 +135,21 @@ def test_an_event_sees_and_sets_the_single_species():
             id="a trigger on a fast species",
             marks=pytest.mark.slow,
         ),
+        pytest.param(
+            "species A = 100, B = 0; A => B; 300 * (0.01 * A + A * B^4 / (B^4 + 40^4)); B => A; 150 * B",
+            id="two equilibria",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "species G = 1, H = 0, M = 0; x = 0; G -> H; 1e3 * (G - 9 * H); => M; H; at M >= 1: x = H",
+            id="an event that a firing has told the state",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "species R = 40, B = 0; L := max(0, min(5, 25 * (5 - time))); R => B; 500 * L * R; B => R; 500 * B",
+            id="an output at the end of a steep ramp",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_what_averaging_would_get_wrong_is_left_alone(text):
@@ -144,7 +162,7 @@ def test_what_averaging_would_get_wrong_is_left_alone(text):
     [
         ("k = {}; at time >= 5: k = 0.05", 200),
         ("k = 0.05; at time >= 5: k = {}", 200),
-        ("k := piecewise({}, time < 5, 0.05)", 200),
+        ("k := piecewise({}, time < 5, 0.05)", 60),
     ],
 )
 def test_a_binding_that_is_fast_for_a_part_of_the_run_is_averaged_there_alone(change, mild):
@@ -152,6 +170,66 @@ def test_a_binding_that_is_fast_for_a_part_of_the_run_is_averaged_there_alone(ch
     assert "up to time 5, and then" in result.reason
     exact = run(f"{DIMER}; {change.format(mild)}", 10, 5, "exact", 8000, seed=2)
     assert_hybrid_accuracy(stacked(result), stacked(exact))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("event", ["due = 5; at time >= due: due = due + 5,", "at 2 after time >= 3:"])
+def test_an_output_just_after_any_event_shows_the_binding_settling(event):
+    result = run(
+        f"species A = 10, B = 0, R = 1; R => ; R; A -> B; 1e8 * (A - B); {event} A = 10, B = 0",
+        times=[4, 5 + 5e-9, 6],
+    )
+    assert_hybrid_accuracy(result["B"][:, 1], stats.binom(10, (1 - np.exp(-1)) / 2))
+
+
+@pytest.mark.slow
+def test_a_rule_and_a_trigger_can_read_what_is_averaged():
+    model = "species A = 30, B = 0; y = 0; y' = B - y; A -> B; 1e9 * (2 * A - B); B => ; 0.3 * B; "
+    model += "first = 99; at A + B < 30: first = time"
+    result = run(model, 5, 3, select=["y", "first"])
+    assert_moments(result["first"][:, -1], 1 / 6, 1 / 6)
+    assert result.mean["y"].iloc[-1] == pytest.approx(
+        25 * (np.exp(-1) - np.exp(-5)), abs=4 * result.sd["y"].iloc[-1] / np.sqrt(6000)
+    )
+
+
+@pytest.mark.slow
+def test_a_rate_can_read_the_past_of_a_fast_species():
+    model = sd.load("""species P = 0, D = 12, M = 0; f = 1; dimer: 2 P -> D; f * (P * (P - 1) / 20 - D)
+        => M; 6 / (1 + (delay(D, 3) / 5)^2); M => ; M / 2; => P; M; P => ; P / 5; D => ; D / 5""")
+    result = run(model.with_values({"f": 1e9}), 12, 5, "auto", 16_000)
+    assert "'dimer' are averaged" in result.reason
+    assert_hybrid_accuracy(
+        stacked(result), stacked(run(model.with_values({"f": 200}), 12, 5, "exact", 8000, seed=2))
+    )
+    later = sd.simulate(
+        model.with_values({"f": 1e9}),
+        6,
+        12,
+        3,
+        resume=run(model.with_values({"f": 1e9}), 6, 3, paths=16_000, seed=3),
+    )
+    assert_same_distribution(stacked(later)[:, :, -1], stacked(result)[:, :, -1])
+    with pytest.raises(sd.ModelError, match="not averaged in the same way"):
+        sd.simulate(model, 12, 13, 2, resume=result)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Each path will take")
+@pytest.mark.parametrize(
+    ("more", "why"),
+    [
+        ("n = 0; at D > 30: n = n + 1", "could fire on a flicker"),
+        (
+            'lose: P => ; P / 10; lose notes "sdde: delay=1 consuming=false"',
+            "'lose' takes 'P' as it completes",
+        ),
+    ],
+)
+def test_a_fast_reaction_that_cannot_be_averaged_is_named_with_the_reason(more, why):
+    problem = pose_problem(sd.load(f"{DIMER}; k = 1e9; {more}"), 0, np.linspace(0, 10, 5), seed=1)
+    with pytest.warns(sd.AccuracyWarning, match=f"'dimer' is not averaged, because .*{why}"):
+        first_plan(problem, count_molecules(problem), Threads(1, progress=False))
 
 
 @pytest.mark.slow

@@ -104,7 +104,8 @@ def run(arguments: Namespace) -> None:
         if key in result.options
     )
     if result.reason:
-        print(f"auto chose {result.method}, because {result.reason}.", file=sys.stderr)
+        lead = f"auto chose {result.method}, because" if options.get("method") == "auto" else "In this run"
+        print(f"{lead} {result.reason}.", file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
     print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)
     if readout:

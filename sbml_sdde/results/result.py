@@ -102,7 +102,7 @@ class Result:
 
     @property
     def reason(self) -> str:
-        """Why method="auto" chose it, in a line. It is empty if the method was given."""
+        """In a line, why method="auto" chose it, and which fast reactions were averaged. It is empty otherwise."""
         return self._record.reason
 
     @property
@@ -370,7 +370,7 @@ class Result:
         return self._record.paths
 
     def _summary(self) -> str:
-        record, because = self._record, f" (chosen because {self.reason})" if self.reason else ""
+        record, because = self._record, f" ({self.reason})" if self.reason else ""
         return (
             f"by {self.method}{because}: {len(record.variables)} variables at {len(record.times):,} times, "
             f"{record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"

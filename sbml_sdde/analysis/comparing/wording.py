@@ -31,7 +31,7 @@ def headline(findings: Findings) -> str:
 
 
 def explanation(findings: Findings) -> list[str]:
-    """What the verdict rests on, then the doubts of each run."""
+    """What the verdict rests on, then what each run chose and doubts."""
     if findings.agrees:
         notes = [f"No difference was found. Means more than {findings.detectable:.2g} SD apart would show."]
     else:
@@ -43,6 +43,7 @@ def explanation(findings: Findings) -> list[str]:
         notes.append("A deterministic method is compared by its mean alone.")
     if findings.rounded:
         notes.append(_rounding(findings))
+    notes += [f"In the run by {method}, {one.reason}." for method, one in findings.records.items() if one.reason]
     doubts: dict[str, list[str]] = {}
     for method, record in findings.records.items():
         for doubt in record.doubts:

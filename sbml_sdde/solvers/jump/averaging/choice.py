@@ -104,7 +104,11 @@ class _Times(NamedTuple):
         np.maximum.at(
             by_time, times.searchsorted(outputs - 2 * _JUST_AFTER * span).clip(max=len(times) - 1), needed
         )
-        return _Times(times, by_time, switches)
+        # So does a time between a switch and the first output after it, since the binding settles then.
+        following = outputs.searchsorted(times).clip(max=len(outputs) - 1)
+        is_settling = times > outputs[following] - since_switch[following]
+        settling = np.where(is_settling, _TO_SETTLE / since_switch[following], 0)
+        return _Times(times, np.maximum(by_time, settling), switches)
 
     def first(self, count: int) -> "_Times":
         return _Times(self.times[:count], self.needed[:count], self.switches)

@@ -286,4 +286,4 @@ def test_compare_checks_the_averaging_against_exact():
         circuit.model(circuit.mild), 0, 10, 6, methods=["hybrid", "exact"], paths=4000, seed=1
     )
     assert comparison.agrees
-    assert "averaged" in comparison.results["hybrid"].reason
+    assert "In the run by hybrid, the fast reactions" in str(comparison)

@@ -104,7 +104,7 @@ def run(arguments: Namespace) -> None:
         if key in result.options
     )
     if result.reason:
-        lead = f"auto chose {result.method}, because" if options.get("method") == "auto" else "In this run"
+        lead = f"auto chose {result.method}, because" if record_of(result).was_chosen else "In this run"
         print(f"{lead} {result.reason}.", file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
     print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)

@@ -29,5 +29,10 @@ class RunRecord:
     """The method, the scheme and the step as the user gave them, where `options` has those that were used."""
 
     @property
+    def was_chosen(self) -> bool:
+        """Whether `reason` is why "auto" chose the method. Files without `asked_for` have no other reasons."""
+        return bool(self.reason) and self.asked_for.get("method", "auto") == "auto"
+
+    @property
     def sbml(self) -> str:
         return self.source if isinstance(self.source, str) else self.source.sbml

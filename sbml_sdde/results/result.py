@@ -370,7 +370,8 @@ class Result:
         return self._record.paths
 
     def _summary(self) -> str:
-        record, because = self._record, f" ({self.reason})" if self.reason else ""
+        record = self._record
+        because = f" ({'chosen because ' * record.was_chosen}{self.reason})" if self.reason else ""
         return (
             f"by {self.method}{because}: {len(record.variables)} variables at {len(record.times):,} times, "
             f"{record.options['paths']:,} paths, {record.paths.shape[1]:,} kept"

@@ -43,7 +43,9 @@ def explanation(findings: Findings) -> list[str]:
         notes.append("A deterministic method is compared by its mean alone.")
     if findings.rounded:
         notes.append(_rounding(findings))
-    notes += [f"In the run by {method}, {one.reason}." for method, one in findings.records.items() if one.reason]
+    for method, record in findings.records.items():
+        lead = f"auto chose {record.options['method']}, because" if record.was_chosen else f"In the run by {method},"
+        notes += [f"{lead} {record.reason}."] * bool(record.reason)
     doubts: dict[str, list[str]] = {}
     for method, record in findings.records.items():
         for doubt in record.doubts:

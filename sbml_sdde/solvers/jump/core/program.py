@@ -100,8 +100,8 @@ class JumpProgram:
     """The reads of the past that have a fixed lag and a variable that only jumps. A queue repeats each jump later."""
     lookups: tuple[Read, ...]
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
-    bursts: tuple[JumpBurst, ...]
-    equilibria: tuple[Equilibrium, ...]
+    bursts: tuple[JumpBurst, ...] = field(default=(), kw_only=True)
+    equilibria: tuple[Equilibrium, ...] = field(default=(), kw_only=True)
     """Those of the fast reactions, over which the propensities and the rules are averaged."""
     suits_lanes: bool = field(default=False, kw_only=True)
     """Whether it pays to work out every propensity at every step, as lanes do."""

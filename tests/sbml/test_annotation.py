@@ -65,7 +65,10 @@ def test_accepted_spellings(element):
         (GOOD.replace("sdde:1", "sdde:4"), "newer release"),
         ('<delay value="2" consuming="true"/>', "namespace"),
         ('<sddedelay xmlnsde="urn:sbml-sdde:1" value="tau" cluming="true"/>', "namespace"),
-        ('de:delay xmlns:sdde="urn:sbml-sdde:1" value="tau" uming="true"/>', "give a delay or a burst as text"),
+        (
+            'de:delay xmlns:sdde="urn:sbml-sdde:1" value="tau" uming="true"/>',
+            "give a delay or a burst as text",
+        ),
         (GOOD.replace('"tau"', '"3,5"'), "Did you mean '3.5'"),
         (GOOD.replace('"tau"', '"tua"'), "Did you mean 'tau'"),
         (GOOD.replace('"tau"', '"-tau"'), "is -2"),

@@ -44,7 +44,11 @@ def explanation(findings: Findings) -> list[str]:
     if findings.rounded:
         notes.append(_rounding(findings))
     for method, record in findings.records.items():
-        lead = f"auto chose {record.options['method']}, because" if record.was_chosen else f"In the run by {method},"
+        lead = (
+            f"auto chose {record.options['method']}, because"
+            if record.was_chosen
+            else f"In the run by {method},"
+        )
         notes += [f"{lead} {record.reason}."] * bool(record.reason)
     doubts: dict[str, list[str]] = {}
     for method, record in findings.records.items():

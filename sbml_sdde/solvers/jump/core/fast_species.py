@@ -25,10 +25,10 @@ TOO_SLOW = Buffer(INT)
 """By binding, at how many outputs and events it was slower than that."""
 UNSETTLED = Buffer(INT)
 """At how many outputs the fast species had had no time to settle, and their reactions could not be followed."""
+MOST_FOLLOWED = Buffer(REAL)
+"""The most fast firings that are followed to an output before which the fast species have not settled."""
 _TO_SETTLE = 6
 """After so many relaxation times, the fast species have forgotten the counts with which they were last spread."""
-_MOST_FIRINGS = 1e7
-"""The most fast firings that are followed to bridge a shorter time."""
 _LAST_SPREAD = Field("fast species as last spread")
 """The time at which the path was last collapsed; and by row, the counts before that and after."""
 
@@ -131,7 +131,7 @@ class FastSpecies:
             write = path.writer(time)
             return [*accumulate(at_least(write(rate), 0) for rate, _ in one.firings)]
 
-        can_follow = (reduce(at_most, counts) >= 0) & (running_rates()[-1] * left.get() < _MOST_FIRINGS)
+        can_follow = (reduce(at_most, counts) >= 0) & (running_rates()[-1] * left.get() < f[MOST_FOLLOWED][0])
         f[UNSETTLED][0] += (~can_follow).to(INT)
         with f.when(can_follow):
             for row, count in zip(rows, counts, strict=True):

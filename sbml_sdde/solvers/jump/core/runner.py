@@ -37,7 +37,7 @@ from .draws import DELAY_FIELDS, delay_row
 from .dwelling import effect_table
 from .equilibrium_code import new_memo
 from .events import ROUNDED
-from .fast_species import SLOWEST, TOO_SLOW, UNSETTLED
+from .fast_species import MOST_FOLLOWED, SLOWEST, TOO_SLOW, UNSETTLED
 from .jumps import jump_tables
 from .look_ahead import LONGEST_RULE_SHARE, LONGEST_RULE_STEP
 from .memo import MEMO
@@ -101,9 +101,17 @@ class JumpRunner(Runner[JumpCall]):
     _format: ClassVar[type[StateFormat]] = StateFormat
 
     def __init__(
-        self, problem: Problem, counts: Counts, workers: Workers, slowest: Sequence[float] = ()
+        self,
+        problem: Problem,
+        counts: Counts,
+        workers: Workers,
+        slowest: Sequence[float] = (),
+        most_followed: float = 0,
     ) -> None:
-        """`slowest` has by averaged binding the speed below which outputs are counted in `TOO_SLOW`."""
+        """`slowest` has by averaged binding the speed below which outputs are counted in `TOO_SLOW`.
+
+        `most_followed` is the value of `MOST_FOLLOWED`.
+        """
         self.problem, self._workers, system = problem, workers, problem.system
         self.program, counted = program, _ = self._plan_program(counts)
         needed = walk(*problem.outputs.values())
@@ -147,6 +155,7 @@ class JumpRunner(Runner[JumpCall]):
             key = program.equilibria, self._arguments[CONSTANTS].tobytes()
             self._arguments[MEMO] = system.for_these_values(MEMO, key, lambda: new_memo(program.equilibria))
             self._arguments[SLOWEST] = np.array(slowest or np.zeros(len(bindings_in(system.fast))), float)
+            self._arguments[MOST_FOLLOWED] = np.array([most_followed])
         self._initial = self._initial_fields(counts)
         self._states = self._format(problem, program, self._layout, counts, self._at_start)
         self._capacity = Capacity(np.full(program.rings, 64))

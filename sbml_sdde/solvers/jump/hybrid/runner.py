@@ -37,6 +37,9 @@ _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
 
+_MOST_FOLLOWED, _MOST_FOLLOWED_IN_TRIAL = 1e7, 1e3
+"""Limits for `MOST_FOLLOWED`. Trials look at states an instant after every switch, and must stay cheap."""
+
 
 class _HybridFormat(StateFormat):
     """Converts between the hybrid's `PathMemory` and a `State`. It can also take over the exact solver's states."""
@@ -84,7 +87,9 @@ class HybridRunner(JumpRunner):
         result, and is no trial.
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
-        super().__init__(problem, counts, workers, slowest)
+        super().__init__(
+            problem, counts, workers, slowest, _MOST_FOLLOWED if is_final else _MOST_FOLLOWED_IN_TRIAL
+        )
         forcing = _forcing(problem)
         lines = [
             (one, pending if is_bulk(pending.completed[-1]) else NOTHING) for one, pending in self._histories

@@ -53,7 +53,7 @@ def main() -> bool:
             f"The same with fast rates of 1e9 ({duration(stiff)}) against that path", stiff / own, most=1.2
         )
         seconds = float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(values)], text=True))
-        table.ratio("Seconds for choosing, with compiling, in a new process", seconds, most=5)
+        table.add("Choosing, with compiling, in a new process", duration(seconds), "under 5 s", seconds < 5)
     print("\n| Circuit | A path at rates of 1e4 | At 1e9 |\n|---|---|---|")
     for name, circuit in CIRCUITS.items():
         times = per_path([*map(circuit.model, (1e4, 1e9))], 10_000, circuit.end)

@@ -106,11 +106,12 @@ class JumpRunner(Runner[JumpCall]):
         counts: Counts,
         workers: Workers,
         slowest: Sequence[float] = (),
-        most_followed: float = 0,
+        *,
+        is_final: bool = False,
     ) -> None:
         """`slowest` has by averaged binding the speed below which outputs are counted in `TOO_SLOW`.
 
-        `most_followed` is the value of `MOST_FOLLOWED`.
+        A runner `is_final` if it makes the result, and is no trial.
         """
         self.problem, self._workers, system = problem, workers, problem.system
         self.program, counted = program, _ = self._plan_program(counts)
@@ -155,7 +156,8 @@ class JumpRunner(Runner[JumpCall]):
             key = program.equilibria, self._arguments[CONSTANTS].tobytes()
             self._arguments[MEMO] = system.for_these_values(MEMO, key, lambda: new_memo(program.equilibria))
             self._arguments[SLOWEST] = np.array(slowest or np.zeros(len(bindings_in(system.fast))), float)
-            self._arguments[MOST_FOLLOWED] = np.array([most_followed])
+            # Trials look at the states an instant after every switch, and must stay cheap.
+            self._arguments[MOST_FOLLOWED] = np.array([1e7 if is_final else 1e3])
         self._initial = self._initial_fields(counts)
         self._states = self._format(problem, program, self._layout, counts, self._at_start)
         self._capacity = Capacity(np.full(program.rings, 64))

@@ -37,9 +37,6 @@ _FEWEST_LEAPS = 32
 _MOST_QUEUED = 100
 """A history with more completions than this waits in the delay line."""
 
-_MOST_FOLLOWED, _MOST_FOLLOWED_IN_TRIAL = 1e7, 1e3
-"""Limits for `MOST_FOLLOWED`. Trials look at states an instant after every switch, and must stay cheap."""
-
 
 class _HybridFormat(StateFormat):
     """Converts between the hybrid's `PathMemory` and a `State`. It can also take over the exact solver's states."""
@@ -83,13 +80,10 @@ class HybridRunner(JumpRunner):
         """`checked` has the times at which trials report.
 
         A leap ends at each of those times. So leaps are capped at a share of the gap between two of them, or a trial
-        and its coarser twin would be cut to the same leaps, and hide the error. A runner `is_final` if it makes the
-        result, and is no trial.
+        and its coarser twin would be cut to the same leaps, and hide the error.
         """
         self._histories = [(one, under_way(problem, one)) for one in counts.firings if one.delay]
-        super().__init__(
-            problem, counts, workers, slowest, _MOST_FOLLOWED if is_final else _MOST_FOLLOWED_IN_TRIAL
-        )
+        super().__init__(problem, counts, workers, slowest, is_final=is_final)
         forcing = _forcing(problem)
         lines = [
             (one, pending if is_bulk(pending.completed[-1]) else NOTHING) for one, pending in self._histories

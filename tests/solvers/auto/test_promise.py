@@ -131,7 +131,7 @@ def test_generated_models_have_no_miss(seed):
     assert not [verdict for verdict in verdicts.values() if verdict.miss or verdict.has_warned]
 
 
-@pytest.mark.parametrize("seed", [FIRST_STIFF + 1, FIRST_STIFF + 2, FIRST_STIFF + 3])
+@pytest.mark.parametrize("seed", [FIRST_STIFF, FIRST_STIFF + 3, FIRST_STIFF + 4])
 @pytest.mark.slow
 def test_generated_stiff_circuits_have_no_miss(seed):
     verdicts = judge(awkward_case(seed))

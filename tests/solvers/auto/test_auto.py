@@ -145,6 +145,8 @@ def test_stiff_models_get_the_implicit_sdde_unless_they_have_few_jumps():
     fast = "F: A => B; 1e8 * A", "R: B => A; 1e8 * B"
     result = auto(build(*fast, species={"A": 1e4, "B": 1e4}))
     assert (result.method, result.options["scheme"]) == ("sdde", "implicit")
-    with pytest.warns(sd.AccuracyWarning, match="too stiff for the hybrid, though '[AB]' has too few"):
-        assert auto(build(*fast, species={"A": 25, "B": 25})).method == "sdde"
+    assert "'F', 'R' are averaged" in auto(build(*fast, species={"A": 25, "B": 25})).reason
+    cycle = "F: A => B; 1e8 * A", "G: B => C; 1e8 * B", "H: C => A; 1e8 * C"
+    with pytest.warns(sd.AccuracyWarning, match="too stiff for the hybrid, though '[ABC]' has too few"):
+        assert auto(build(*cycle, species=dict.fromkeys("ABC", 25))).method == "sdde"
     assert auto(build("S: => A; 1", "F: A => B; 1e9 * A", species={"A": 0, "B": 0})).method == "exact"

@@ -1,7 +1,6 @@
 """What `auto` and the hybrid say about the cost of a path."""
 
 import pytest
-from sharp_cases import FAST_DIMER
 
 import sbml_sdde as sd
 
@@ -9,11 +8,13 @@ import sbml_sdde as sd
 @pytest.mark.parametrize("method", ["auto", "hybrid"])
 @pytest.mark.slow
 def test_a_very_long_path_is_announced_before_it_is_run(method):
-    model = sd.load(FAST_DIMER).with_delay("transcription", 18, consuming=False)
+    enzyme = (
+        "species E = 3, C = 0, D = 0, P = 0; E => C; 1e6 * E; C => D; 1e6 * C; D => E + P; 1e6 * D; P => ; P"
+    )
     with pytest.raises(
-        sd.AccuracyWarning, match=r"Each path will take roughly \d+ (minutes|hours).*fast binding"
+        sd.AccuracyWarning, match=r"Each path will take roughly \d+ (minutes|hours).*cannot be averaged"
     ):
-        sd.simulate(model, 0, 144_000, method=method, paths=1)
+        sd.simulate(sd.load(enzyme), 0, 10_000, method=method, paths=1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Reading a table as a fit does."""
 
-from sbml_sdde.fitting.data.measurements import read_table
+from sbml_sdde.tables.measurements import read_table
 
 
 def read_measurements(*arguments):

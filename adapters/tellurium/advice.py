@@ -51,4 +51,5 @@ def _reworded(message: Message, method: str, times: Floats) -> str:
             f"r.dssa({grid}, paths=1" if method == "exact" else f'sbml_sdde.simulate(r, {grid}, method="dde"'
         )
         text += f" This call takes no {' or '.join(options)}, so run {call}, {options[0]}=...) instead."
+        text += " r.setSystemSize(...) sets the size for all later runs." * ("system_size" in options)
     return text

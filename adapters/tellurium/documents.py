@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ _HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/del
 _LOST_IN_ANTIMONY = re.compile("|".join(["urn:sbml-sdde", "DelayType", *PORTABLE_DRAWS]))
 
 
+@lru_cache(maxsize=8)
 def has_delays(sbml: str) -> bool:
     """Also true for a burst, which libRoadRunner would ignore too, and for a faulty delay, which a run reports."""
     if not _HINT.search(sbml):
@@ -36,6 +38,11 @@ def has_delays(sbml: str) -> bool:
         )
     except ModelError:
         return True
+
+
+def states_a_size(sbml: str) -> bool:
+    """Whether amounts are not counts of molecules, which libRoadRunner's `gillespie` would ignore."""
+    return "systemSize" in sbml and bool(_HINT.search(sbml))
 
 
 def needs_rewriting(source: str) -> bool:

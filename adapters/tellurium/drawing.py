@@ -16,10 +16,12 @@ from sbml_sdde.results.result import Result, record_of
 from .selections import TIME
 
 
-def named_array(names: Sequence[str], rows: Floats) -> Any:
+def named_array(names: Sequence[str], rows: Floats, rownames: Sequence[str] = ()) -> Any:
     table = NamedArray(rows.shape)
     table[:] = rows
     table.colnames = list(names)
+    if rownames:
+        table.rownames = list(rownames)
     return table
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import sbml_sdde as sd
 from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.draws import at_their_means
+from sbml_sdde.network.sizes import molecules_per_unit
 from sbml_sdde.network.starting import SIZE
 from sbml_sdde.running.earlier_run import inherited_options, origin_of
 from sbml_sdde.running.options import require_times
@@ -19,7 +20,8 @@ from sbml_sdde.sbml import editing, live, summary
 from sbml_sdde.support.errors import require_choice, require_number
 
 from .documents import current_model, rewritten
-from .runner import adopt, starting_model, warn_if_after_ensemble
+from .past import past_of, starting_model
+from .runner import adopt, warn_if_after_ensemble
 from .selections import TIME, require_symbols, spelt, without_counts
 from .state import gillespie_seed, replace_document
 
@@ -124,6 +126,25 @@ def setVariation(runner: Any, distributions: Any) -> None:
     )
 
 
+def setSystemSize(runner: Any, system_size: float | str | None) -> None:
+    """States the molecules per unit of amount, for every later run and export. None makes amounts counts again.
+
+    It takes `system_size`, and raises `ModelError`, as `sd.simulate` does.
+
+    >>> r.setSystemSize("nM in 2 pL")
+    """
+    model = sd.load(runner.getSBML())
+    if system_size is None:
+        sbml = rewritten(model.sbml, lambda root: editing.set_options(root, {"systemSize": None}))
+    else:
+        sbml = model.with_options(system_size=system_size).sbml
+        molecules_per_unit(
+            system_of(current_model(runner)), system_size
+        )  # Checks that the model can take it.
+    replace_document(runner, sbml)
+    adopt(runner)
+
+
 def _change(runner: Any, model: sd.Model, values: Mapping[str, float]) -> None:
     held = live.current_values(runner)
     replace_document(runner, model.sbml, {name: value for name, value in values.items() if name in held})
@@ -210,6 +231,8 @@ def linearize(runner: Any, guess: Any = None, **options: Any) -> sd.Linearizatio
     >>> r.linearize().stable
     True
     """
+    if (known := past_of(runner)) and known.is_at_rest:
+        options.setdefault("history", "constant")
     return sd.linearize(starting_model(runner, 0, history_given="history" in options), guess, **options)
 
 

@@ -1,10 +1,12 @@
 """The changes to Tellurium. A model without delays or random draws keeps its class, and so all that it did before."""
 
 import gc
+import os
 import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import tellurium
@@ -15,8 +17,17 @@ from sbml_sdde.sbml import live
 from sbml_sdde.sbml.antimony import require_notes_kept
 from sbml_sdde.support.errors import ModelError
 
-from . import methods
-from .documents import has_delays, in_counts, loadable, needs_rewriting, text_of, with_law, with_notes
+from . import methods, past
+from .documents import (
+    has_delays,
+    in_counts,
+    loadable,
+    needs_rewriting,
+    states_a_size,
+    text_of,
+    with_law,
+    with_notes,
+)
 from .runner import DelayedRoadRunner, adopt
 from .state import replace_document
 
@@ -27,6 +38,7 @@ _ADDED = (
     methods.setDwell,
     methods.setEvent,
     methods.setInput,
+    methods.setSystemSize,
     methods.setVariation,
     methods.getDelays,
     methods.sdde,
@@ -99,6 +111,10 @@ def _loading(original: Callable[..., None]) -> Callable[..., None]:
             runner.setIntegrator(arguments[0].integrator.getName())
         if _notice_delays(runner) and source is not None and needs_rewriting(source):
             _PLAIN_LOAD(runner, loadable(source))
+        if arguments and isinstance(arguments[0], DelayedRoadRunner):
+            past.share(arguments[0], runner)
+        elif isinstance(runner, DelayedRoadRunner):
+            past.remember(runner, None)
 
     return loading
 
@@ -117,7 +133,10 @@ def _taking_delays(original: Callable[..., None]) -> Callable[..., None]:
 
 def _restoring(original: Callable[..., None]) -> Callable[..., None]:
     @wraps(original)
-    def restore(runner: Any, state: object) -> None:
+    def restore(runner: Any, state: Any) -> None:
+        is_file = original.__name__ == "loadState"
+        content = Path(state).read_bytes() if is_file and os.path.isfile(state) else state
+        saved = past.read_past(content) if isinstance(content, bytes) else None
         if "this" in vars(runner) and runner.isModelLoaded():
             # libRoadRunner's loadState frees the structural analysis of the model that it replaces, but goes on using
             # it, and so crashes later. clearModel drops it soundly, once the state is known to load.
@@ -125,6 +144,7 @@ def _restoring(original: Callable[..., None]) -> Callable[..., None]:
             runner.clearModel()
         original(runner, state)
         _notice_delays(runner)
+        past.restore(runner, saved)
 
     return restore
 
@@ -134,6 +154,8 @@ def _notice_delays(runner: Any) -> bool:
         adopt(runner)
         if counted := in_counts(runner):
             _PLAIN_LOAD(runner, counted)
+    if runner.isModelLoaded() and states_a_size(runner.getSBML()):
+        adopt(runner)
     if runner.isModelLoaded() and live.has_draws(runner.getSBML()):
         adopt(runner)
         live.note_draws(runner, live.current_values(runner))

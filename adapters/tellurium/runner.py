@@ -11,32 +11,29 @@ import numpy as np
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
 
-from sbml_sdde.analysis.linear.linearize import equations_at_rest, steady_state
 from sbml_sdde.dynamics.problem import even_times
-from sbml_sdde.model.model import Model, network_of
+from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.running.options import require_times
+from sbml_sdde.running.trajectory import CannotGoOn, Trajectory
 from sbml_sdde.sbml import live
 from sbml_sdde.support.errors import ModelError, require_count, require_number, warn
 from sbml_sdde.support.files import replacing
 
-from . import drawing
+from . import drawing, past
 from .advice import with_working_advice
-from .documents import current_model, has_delays, rewritten, with_notes
-from .selections import TIME, UNDELAYED, constants, refusal, spelt, without_counts
+from .analysis import DelayedAnalysis, rates_of_change
+from .documents import current_model, has_delays, rewritten, states_a_size, with_notes
+from .selections import COEFFICIENT, RATE, TIME, UNDELAYED, constants, refusal, spelt, without_counts
 from .state import gillespie_seed, write_values
-from .trajectory import Trajectory
+from .tolerances import dde_options
 
-_UNDELAYED_METHODS = re.compile(
-    r"(internalO|o)neStep|timeSeriesSensitivities|mcaSteadyState|steadyStateNamedArray"
-    r"|get.*(RatesOfChange|Jacobian|EigenValues|ControlCoefficient|FrequencyResponse).*|getu?CC"
-)
+_UNDELAYED_METHODS = re.compile(r"internalOneStep|get.*(Jacobian|EigenValues|FrequencyResponse).*")
 _POINTS = {"dde": 51, "exact": 1001}
 
 
-class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
+class DelayedRoadRunner(DelayedAnalysis):
     selections: list[str]
-    _trajectory: Trajectory | None = None
     _latest: Any = None
     """What `plot` draws: a table, or what an ensemble gave. None if that is libRoadRunner's own."""
     _ensemble_span: tuple[float, float] | None = None
@@ -53,26 +50,17 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         times: Sequence[float] | None = None,
     ) -> Any:
         """The deterministic delay equations; under the `gillespie` integrator, one exact path."""
-        if not self._has_delays():
+        if not self._needs_our_solver():
             if isinstance(start, Real) and isinstance(end, Real):
                 warn_if_after_ensemble(self, "simulate", float(start), float(end))
             self._latest = self._ensemble_span = None
             return super().simulate(start, end, points, selections, output_file, steps, times)
         if isinstance(points, list | tuple | np.ndarray):
             points, selections = None, list(points)
-        method = "exact" if self.integrator.getName() == "gillespie" else "dde"
-        grid = _output_times(start, end, points, steps, times, _POINTS[method])
-        names, trajectory = spelt(self, selections), self._trajectory_from(grid[0], method)
-        fixed = constants(self, trajectory.network, names)
-        symbols = [name for name in names if name != TIME and name not in fixed]
-        warn_if_after_ensemble(self, "gillespie" if method == "exact" else "simulate", grid[0], grid[-1])
-
-        solve = partial(trajectory.solve, grid, symbols, gillespie_seed(self), self)
-        trajectory, columns = with_working_advice(solve, method, grid)
-        columns |= {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
-        write_values(self, trajectory.ends, trajectory.reached)
-        live.note_draws(self, trajectory.drawn_constants())
-        self._trajectory, self._ensemble_span, self.selections = trajectory, None, without_counts(names)
+        grid = _output_times(start, end, points, steps, times, _POINTS[self._method()])
+        names = spelt(self, selections)
+        columns = self._run(grid, names)
+        self.selections = without_counts(names)
         self._latest = drawing.named_array(
             names, np.reshape([columns[name] for name in names], (len(names), len(grid))).T
         )
@@ -91,26 +79,13 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         finally:
             self.setIntegrator(integrator)
 
-    def steadyState(self, *arguments: Any) -> float:
-        """Moves to the one that `linearize` finds, and returns the sum of the squared rates of change there."""
-        if not self._has_delays():
-            return float(super().steadyState(*arguments))
-        model = starting_model(self, 0)
-        state = steady_state(model, equations := equations_at_rest(model, None), None, None)
-        write_values(self, dict(zip(equations.names, state, strict=True)), live.time_reached(self))
-        self._trajectory = None
-        return float(np.sum((equations.net @ equations.rates(state)) ** 2))
-
-    def getSteadyStateValues(self) -> Any:
-        if not self._has_delays():
-            return super().getSteadyStateValues()
-        self.steadyState()
-        return np.array([self[name] for name in self.steadyStateSelections])
-
-    def getSteadyStateValuesNamedArray(self) -> Any:
-        if not self._has_delays():
-            return super().getSteadyStateValuesNamedArray()
-        return drawing.named_array(self.steadyStateSelections, self.getSteadyStateValues()[None])
+    def oneStep(self, currentTime: float, stepSize: float, reset: bool = True) -> float:
+        """Moves on as `simulate` does, and returns the time reached."""
+        if not self._needs_our_solver():
+            return float(super().oneStep(currentTime, stepSize, reset))
+        start = require_number("currentTime", currentTime)
+        self._run(np.array([start, end := start + require_number("stepSize", stepSize, positive=True)]), ())
+        return end
 
     def reset(self, *arguments: Any) -> None:
         before = live.current_values(self) if live.as_drawn(self) else {}
@@ -120,7 +95,8 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
             self, {name: new for name, new in values.items() if name in species or new != before[name]}
         )
         if self.model.getTime() == 0:
-            self._trajectory = self._ensemble_span = None
+            self._ensemble_span = None
+            past.remember(self, None)
 
     def resetAll(self) -> None:
         super().resetAll()
@@ -155,21 +131,28 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         sbml = self.getCurrentSBML() if current else self.getSBML()
         return str(tellurium.sbmlToAntimony(with_notes(sbml), removeFunctionDefinitions))
 
-    def saveState(self, *arguments: Any) -> None:
-        self._warn_if_under_way()
-        super().saveState(*arguments)
+    def saveState(self, filename: str, opt: str = "b") -> None:
+        super().saveState(filename, opt)
+        if opt == "b":
+            with open(filename, "ab") as file:
+                file.write(past.as_bytes(self))
 
-    def saveStateS(self, *arguments: Any) -> Any:
-        self._warn_if_under_way()
-        return super().saveStateS(*arguments)
+    def saveStateS(self, *arguments: Any, **options: Any) -> bytes:
+        return bytes(super().saveStateS(*arguments, **options)) + past.as_bytes(self)
 
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)
         return [name for name in ids if not UNDELAYED.match(name)] if self._has_delays() else ids
 
     def getValue(self, key: Any) -> Any:
-        if isinstance(key, str) and UNDELAYED.match(key) and self._has_delays():
-            raise refusal(f"The value of {key}")
+        if isinstance(key, str) and ("(" in key or "'" in key) and self._has_delays():
+            if UNDELAYED.match(key):
+                raise refusal(f"The value of {key}")
+            if RATE.fullmatch(key):
+                (name,) = (one.removesuffix("'") for one in spelt(self, [key]))
+                return rates_of_change(self, [name])[name]
+            if found := COEFFICIENT.fullmatch(key):
+                return getattr(self, f"get{found[1]}{'CC' if found[2] == 'cc' else 'EE'}")(found[3], found[4])
         return self._with_past(key, super().getValue(key))
 
     __getitem__ = getValue
@@ -183,15 +166,31 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         return self._with_past(f"[{name}]" if is_species else name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = type(self).__dict__.get("_plain", ExtendedRoadRunner)
-        return _unpickle, (plain, super().saveStateS(), self.model.getTime())
+        return _unpickle, (*self._without_past(), past.as_bytes(self))
+
+    def __deepcopy__(self, memo: object = None) -> Any:
+        past.share(self, copied := _unpickle(*self._without_past()))
+        return copied
+
+    __copy__ = __deepcopy__
 
     def _repr_html_(self) -> str:
         return current_model(self)._repr_html_()
 
-    def _warn_if_under_way(self) -> None:
-        if self._has_delays():
-            live.warn_of_lost_past(self)
+    def _without_past(self) -> tuple[type, bytes, float]:
+        return (
+            type(self).__dict__.get("_plain", ExtendedRoadRunner),
+            super().saveStateS(),
+            self.model.getTime(),
+        )
+
+    def _method(self) -> str:
+        return "exact" if self.integrator.getName() == "gillespie" else "dde"
+
+    def _needs_our_solver(self) -> bool:
+        return self._has_delays() or (
+            self.isModelLoaded() and self._method() == "exact" and states_a_size(self.getSBML())
+        )
 
     def _has_delays(self) -> bool:
         return bool(self.isModelLoaded()) and has_delays(self.getSBML())
@@ -200,37 +199,51 @@ class DelayedRoadRunner(ExtendedRoadRunner):  # type: ignore[misc]
         """libRoadRunner gives NaN for what depends on `delay()`."""
         if not (isinstance(key, str) and isinstance(value, float) and math.isnan(value)):
             return value
-        trajectory = self._unbroken_trajectory()
-        if trajectory and key in trajectory.ends and not trajectory.changes(live.current_values(self)):
-            return trajectory.ends[key]
+        last = (known := past.past_of(self)) and known.trajectory
+        if last and not last.changes(live.current_values(self)) and key in last.ends:
+            return last.ends[key]
         model = current_model(self)
         return (
             model.value(key) if key in network_of(model).elements and not live.time_reached(self) else value
         )
 
-    def _unbroken_trajectory(self) -> Trajectory | None:
-        trajectory = self._trajectory
-        holds = (
-            trajectory
-            and trajectory.reached == self.model.getTime()
-            and trajectory.document == self.getSBML()
-        )
-        return trajectory if holds else None
+    def _run(self, grid: Floats, names: Sequence[str]) -> dict[str, Floats]:
+        """Carries on the last run if that ended where this starts. Returns a column for each of the `names`."""
+        method, start = self._method(), grid.item(0)
+        last = past.trajectory_to(self, start, method)
+        trajectory = last or Trajectory.starting(past.starting_model(self, start), start, method)
+        fixed = constants(self, network_of(trajectory.first), names)
+        rates = [name for name in names if RATE.fullmatch(name)]
+        if rates and method != "dde":
+            raise ModelError(
+                f"The selection {rates[0]!r} is a rate of change, which a random path does not have."
+            )
+        symbols = [name for name in names if name not in (TIME, *fixed, *rates)]
+        warn_if_after_ensemble(self, "gillespie" if method == "exact" else "simulate", start, grid[-1])
+        try:
+            columns = self._go_on(trajectory, grid, symbols, rates)
+        except CannotGoOn:
+            afresh = Trajectory.starting(past.starting_model(self, start), start, method)
+            columns = self._go_on(afresh, grid, symbols, rates)
+        return columns | {TIME: grid} | {name: np.full_like(grid, value) for name, value in fixed.items()}
 
-    def _trajectory_from(self, start: float, method: str) -> Trajectory:
-        last = self._unbroken_trajectory()
-        follows = last and last.method == method == "dde" and math.isclose(start, last.reached, rel_tol=1e-12)
-        if last and follows and (onward := last.carried_on(live.current_values(self))):
-            return onward
-        network = network_of(starting_model(self, start))
-        return Trajectory(network, start, method, self.getSBML(), start, {})
-
-
-def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
-    """The live model, for a run that begins afresh."""
-    if not history_given and has_delays(runner.getSBML()):
-        live.warn_of_lost_past(runner)
-    return current_model(runner, start)
+    def _go_on(
+        self, trajectory: Trajectory, grid: Floats, symbols: Sequence[str], rates: Sequence[str] = ()
+    ) -> dict[str, Floats]:
+        changes, system = trajectory.changes(live.current_values(self)), system_of(trajectory.first)
+        options = dde_options(self, system, system.starting_values(0)) if trajectory.method == "dde" else {}
+        solve = partial(trajectory.advanced, changes, grid, symbols, gillespie_seed(self), **options)
+        reached, columns = with_working_advice(solve, trajectory.method, grid)
+        if rates:
+            found = trajectory.course_of_rates(
+                changes, grid, [name.removesuffix("'") for name in rates], **options
+            )
+            columns |= zip(rates, found, strict=True)
+        write_values(self, reached.ends, reached.reached)
+        live.note_draws(self, reached.drawn_constants())
+        past.remember(self, past.Past(reached, self.getSBML()))
+        self._ensemble_span = None
+        return columns
 
 
 def warn_if_after_ensemble(runner: Any, call: str, start: float, end: float) -> bool:
@@ -259,11 +272,12 @@ def _delayed(plain: type) -> type:
     return type(plain.__name__, (plain, DelayedRoadRunner), {"_plain": plain})
 
 
-def _unpickle(plain: type, state: object, time: float) -> Any:
+def _unpickle(plain: type, state: object, time: float, recipe: bytes = b"") -> Any:
     runner: Any = object.__new__(plain)
     runner.__setstate__(state)
     runner.model.setTime(time)
     adopt(runner)
+    past.restore(runner, past.read_past(recipe))
     return runner
 
 

@@ -11,8 +11,9 @@ from sbml_sdde.network.variants import fired
 from sbml_sdde.support.errors import ModelError, suggest
 
 TIME = "time"
-UNDELAYED = re.compile(r".*'\s*$|\s*(eigen\w*|u?cc)\s*\(")
-
+UNDELAYED = re.compile(r"\s*eigen\w*\s*\(")
+RATE = re.compile(r"\s*(\w+|\[\s*\w+\s*\])\s*'\s*")
+COEFFICIENT = re.compile(r"\s*(u?)(cc|ec)\s*\(\s*(\w+)\s*,\s*(\w+)\s*\)\s*")
 
 _FIRED = re.compile(r"\s*fired\s*\(\s*(\w+)\s*\)\s*")
 
@@ -45,7 +46,7 @@ def constants(runner: Any, network: Network, names: Iterable[str]) -> dict[str, 
     return {
         name: _constant(runner, network, name)
         for name in without_counts(names)
-        if name not in (TIME, *network.elements)
+        if name not in (TIME, *network.elements) and not RATE.fullmatch(name)
     }
 
 
@@ -62,7 +63,7 @@ def _constant(runner: Any, network: Network, name: str) -> float:
     elif not name.startswith("init("):
         raise ModelError(
             f"The selection {name!r} is not available with delays. Select amounts, concentrations, parameters, "
-            "compartments, reactions, init() or stoich()."
+            "compartments, reactions, rates of change, init() or stoich()."
         )
     if math.isnan(value := float(runner.getValue(name))):
         raise ModelError(

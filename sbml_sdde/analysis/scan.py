@@ -4,21 +4,21 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 
 from ..model.model import Model, load, system_of
-from ..results.record import RunRecord
-from ..results.result import record_of
+from ..network.numeric import Floats
+from ..results.result import even_stretch, record_of
+from ..results.rhythm import Rhythm
 from ..running.earlier_run import inherited_options
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
 from ..running.methods import find_method
-from ..running.options import given_or_drawn
+from ..running.options import given_or_drawn, output_times
 from ..running.simulate import simulate
 from ..running.threads import WORTH_A_THREAD, Threads
 from ..solvers.shared.contract import Workers
@@ -39,8 +39,20 @@ from .grids import Point, at_point, coordinates, describe, grid_axes, grid_point
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
 _FEWEST_POINTS = 8
+_RHYTHM = ("period", "amplitude")
 
-Outcome = RunRecord | ModelError | SimulationError
+
+class _Course(NamedTuple):
+    """What is kept of the run at one grid point. Statistics are by variable, and then by time if they depend on it."""
+
+    statistics: Mapping[str, Floats]
+    variables: tuple[str, ...]
+    times: Floats
+    options: Mapping[str, Any]
+    doubts: tuple[str, ...]
+
+
+Outcome = _Course | ModelError | SimulationError
 
 
 @within_memory("Ask for a smaller grid or fewer `points`, or `select` less.")
@@ -50,6 +62,8 @@ def scan(
     start: float = 0.0,
     end: float = 100.0,
     points: int = 101,
+    *,
+    rhythm: bool = False,
     **options: Any,
 ) -> xarray.Dataset:
     """Simulates `model` at every combination of values, with one seed for all.
@@ -57,6 +71,7 @@ def scan(
     Args:
         grid: Lists of values by id, as in `with_values`. The id of a delayed reaction stands for its delay.
         start, end, points, options: Those of `simulate`. No paths are kept.
+        rhythm: Adds `period` and `amplitude` by each id and `variable`, over the second half of the run.
 
     Returns a Dataset of `mean` and `sd` by each id, `variable` and `time`; and by grid point, its step `dt` and
     its `doubts`, and with method="auto" its `method`. A point that fails is NaN.
@@ -68,7 +83,7 @@ def scan(
     """
     model = load(model)
     for name in options:
-        require_choice("An option of scan", name, [*signature(simulate).parameters][4:])
+        require_choice("An option of scan", name, [*signature(simulate).parameters, "rhythm"][4:])
     axes = grid_axes(model, grid)
     if options.get("resume") is not None:
         inherited = inherited_options(options["resume"])
@@ -76,7 +91,9 @@ def scan(
             {name: inherited[name] for name in ("seed", "method", "paths", "history")} | options,
             start or inherited["start"],
         )
-    options |= {"seed": given_or_drawn(options.get("seed")), "keep": 0}
+    options |= {"seed": given_or_drawn(options.get("seed")), "keep": None if rhythm else 0}
+    if rhythm:  # Refuses times that cannot show one, before anything runs.
+        even_stretch(output_times(start, end, points, options.get("times"))[1], None)
     network = system_of(model).network
     if options.get("history") is None and any(name.strip("[]") in network.species for name in axes):
         options["history"] = (
@@ -90,37 +107,40 @@ def scan(
         Threads(options.get("threads"), options.pop("progress", None)) as workers,
         workers.progress("Scanning", "points", len(places)) as advance,
     ):
-        for outcome in _outcomes(model, (start, end, points), places, options, workers):
-            if not outcomes and isinstance(outcome, RunRecord):
-                size = 4 * outcome.mean.nbytes * len(places)
+        for outcome in _outcomes(
+            partial(_run, model, (start, end, points), rhythm), start, places, options, workers
+        ):
+            if not outcomes and isinstance(outcome, _Course):
+                size = 4 * outcome.statistics["mean"].nbytes * len(places)
                 require_memory(
                     size, f"A grid of {len(places):,} points", "Ask for fewer `points`, or `select` less."
                 )
             outcomes.append(outcome)
             advance(1)
-    doubts = [" ".join(one.doubts) if isinstance(one, RunRecord) else str(one) for one in outcomes]
-    first = next((one for one in outcomes if isinstance(one, RunRecord)), None)
+    doubts = [" ".join(one.doubts) if isinstance(one, _Course) else str(one) for one in outcomes]
+    first = next((one for one in outcomes if isinstance(one, _Course)), None)
     if first is None:
         kind = ModelError if isinstance(outcomes[0], ModelError) else SimulationError
         raise kind(f"The run fails at every grid point. At {describe(places[0])}: {outcomes[0]}")
     _warn_once(places, outcomes, doubts)
 
     def stacked(statistic: str) -> tuple[list[str], Any]:
-        values = [getattr(one, statistic, np.full_like(first.mean, np.nan)) for one in outcomes]
-        return [*dims, "variable", "time"], np.reshape(values, shape + first.mean.shape)
+        blank = np.full_like(first.statistics[statistic], np.nan)
+        values = [one.statistics[statistic] if isinstance(one, _Course) else blank for one in outcomes]
+        return [*dims, *("variable", "time")[: blank.ndim]], np.reshape(values, shape + blank.shape)
 
     def used(option: str, otherwise: object) -> tuple[list[str], Any]:
         values = [getattr(one, "options", {}).get(option, otherwise) for one in outcomes]
         return dims, np.reshape(np.array(values, object if isinstance(otherwise, str) else float), shape)
 
     chosen = {"method": ""} if options.get("method") == "auto" else {}
-    if len({one.options.get("scheme") for one in outcomes if isinstance(one, RunRecord)} - {None}) > 1:
+    if len({one.options.get("scheme") for one in outcomes if isinstance(one, _Course)} - {None}) > 1:
         chosen["scheme"] = ""
-    dims = [f"({name})" if name in _RESERVED or name in chosen else name for name in axes]
+    dims = [f"({name})" if name in (*_RESERVED, *chosen, *first.statistics) else name for name in axes]
     shared = {**first.options, "method": options.get("method", "sdde"), "dt": options.get("dt")}
     shared |= {"scheme": options.get("scheme")} if "scheme" in chosen else {}
     return xarray.Dataset(
-        {"mean": stacked("mean"), "sd": stacked("sd")},
+        {statistic: stacked(statistic) for statistic in first.statistics},
         coords={
             **{dim: coordinates(values) for dim, values in zip(dims, axes.values(), strict=True)},
             "variable": list(first.variables),
@@ -139,8 +159,8 @@ def scan(
 
 
 def _outcomes(
-    model: Model,
-    times: tuple[float, float, int],
+    run_with: Callable[[dict[str, Any], Point], Outcome],
+    start: float,
     places: list[Point],
     options: dict[str, Any],
     workers: Workers,
@@ -152,11 +172,11 @@ def _outcomes(
     method, paths = options.get("method", "sdde"), require_count("paths", options.get("paths", 1), 1)
     short = paths <= find_method(method).quick_up_to
     if options.get("executor") is None or len(places) < _FEWEST_POINTS or not short:
-        run = partial(_run, model, times, options)
+        run = partial(run_with, options)
         return _on_threads(run, places, workers) if find_method(method).deterministic else map(run, places)
-    history = with_checked_functions(options.get("history"), require_number("start", times[0]))
+    history = with_checked_functions(options.get("history"), require_number("start", start))
     alone = options | {"executor": None, "threads": options.get("threads") or 1, "history": history}
-    return remote_map(as_executor(options["executor"]), partial(_run, model, times, alone), places, size=1)
+    return remote_map(as_executor(options["executor"]), partial(run_with, alone), places, size=1)
 
 
 def _on_threads(run: Callable[[Point], Outcome], places: list[Point], workers: Workers) -> Iterator[Outcome]:
@@ -172,21 +192,30 @@ def _on_threads(run: Callable[[Point], Outcome], places: list[Point], workers: W
     yield from workers.map(run, places[few:], brief=workers.threads == 1 or durations[-1] < WORTH_A_THREAD)
 
 
-def _run(model: Model, times: tuple[float, float, int], options: dict[str, Any], point: Point) -> Outcome:
+def _run(
+    model: Model, times: tuple[float, float, int], rhythm: bool, options: dict[str, Any], point: Point
+) -> Outcome:
     """Its statistics, or why there are none: one point that fails must not cost the others."""
     try:
         with quietly():
-            result = simulate(at_point(model, point), *times, progress=False, **options)
+            record = record_of(simulate(at_point(model, point), *times, progress=False, **options))
     except ExecutorFailure:
         raise
     except (ModelError, SimulationError) as error:
         return type(error)(*error.args)
-    return replace(record_of(result), source="")
+    statistics = {"mean": record.mean, "sd": record.sd}
+    if rhythm:
+        late = even_stretch(record.times, None)
+        rhythms = (Rhythm(record.times[late], paths[:, late]) for paths in record.paths)
+        statistics |= zip(
+            _RHYTHM, np.array([(one.period, one.amplitude()) for one in rhythms]).T, strict=True
+        )
+    return _Course(statistics, record.variables, record.times, record.options, record.doubts)
 
 
 def _warn_once(places: list[Point], outcomes: list[Outcome], doubts: list[str]) -> None:
-    failed = [index for index, one in enumerate(outcomes) if not isinstance(one, RunRecord)]
-    doubted = [index for index, one in enumerate(outcomes) if isinstance(one, RunRecord) and one.doubts]
+    failed = [index for index, one in enumerate(outcomes) if not isinstance(one, _Course)]
+    doubted = [index for index, one in enumerate(outcomes) if isinstance(one, _Course) and one.doubts]
     for what, indices in (("failed, and are NaN", failed), ("are in doubt", doubted)):
         if indices:
             warn(

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from ..model.model import Model, network_of
+from ..network.expression import Expr, walk
 from ..results.labels import Labels, literal, wrapped
 from ..results.plots import new_figure
 from ..results.result import output_point
-from ..sbml.glossary import glossary
-from ..support.errors import ModelError, listing, require_choice, require_names
+from ..sbml.glossary import Glossary, glossary
+from ..support.errors import ModelError, listing, quietly, require_choice, require_names
 
 _MOST_ROWS, _MOST_TICKS = 4, 10
 
@@ -24,6 +26,7 @@ def plot_scan(
     """Returns a figure of the `grid` from `scan`: a row for each variable in `select`, at `time` or else the last.
 
     Over one id: mean ± SD against it, and a heat map of the mean over time. Over two: heat maps of mean and SD.
+    With `rhythm=True`: the period and the amplitude.
     From `scan_stability`: the growth rate and the period, with the boundary of stability.
     Raises `ModelError` for more ids, or for a variable or time that was not reported.
 
@@ -35,7 +38,7 @@ def plot_scan(
         or (isinstance(grid, xarray.Dataset) and {"mean", "sd", "variable", "time"} <= set(grid.variables))
     ):
         raise ModelError("plot_scan takes the Dataset that scan or scan_stability gave.")
-    labels = Labels(glossary(str(grid.attrs.get("sbml", "")), str(grid.attrs.get("model", ""))))
+    labels = Labels(_naming_delays(str(grid.attrs.get("sbml", "")), str(grid.attrs.get("model", ""))))
     if is_stability:
         return _stability(*_drawable(grid, "growth"), labels)
     grid = grid.expand_dims([name for name in ("variable", "time") if name not in grid.dims])
@@ -48,7 +51,20 @@ def plot_scan(
     for name, (left, right) in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
         course, quantity = grid.sel(variable=require_choice("select", name, known)), labels.quantity(name)
         then, when = course.isel(time=point), f"{quantity} at time {times[point]:g}"
-        if len(axes) == 1:
+        if "period" in grid.data_vars:
+            periods, amplitudes = (
+                labels.duration(f"period of {labels.name(name)}"),
+                f"amplitude of {quantity}",
+            )
+            for panel, values, label in (
+                (left, then["period"], periods),
+                (right, then["amplitude"], amplitudes),
+            ):
+                if len(axes) == 1:
+                    _line(panel, then[axes[0]], values.values, label, labels)
+                else:
+                    _heat_map(panel, values.T, label, labels)
+        elif len(axes) == 1:
             _line(left, then[axes[0]], then["mean"].values, f"{when}, mean ± SD", labels)
             places, band = (
                 left.lines[0].get_xdata(),
@@ -61,6 +77,27 @@ def plot_scan(
             _heat_map(left, then["mean"].T, f"mean of {when}", labels)
             _heat_map(right, then["sd"].T, f"SD of {when}", labels)
     return figure
+
+
+def _naming_delays(sbml: str, model_id: str) -> Glossary:
+    """The model's glossary, in which a delayed reaction stands for its delay, and the length of a delay says so."""
+    plain = glossary(sbml, model_id)
+    if not sbml:
+        return plain
+    with quietly():
+        network = network_of(Model(sbml))
+    lags = [node.args[1] for node in walk(*network.formulas()) if node.op == "delay"]
+    lengths = {lag.name: "delay" for lag in lags if lag.op == "symbol"}
+    names = {}
+    for channel in (one for one in network.channels if one.delay):
+        kind = "dwell time" if channel.dwell else "delay"
+        names[channel.reaction] = f"{kind} of {plain.name(channel.reaction)}"
+        if isinstance(channel.delay, Expr) and channel.delay.op == "symbol":
+            lengths[channel.delay.name] = kind
+    for name, kind in lengths.items():
+        names[name] = own if kind in (own := plain.name(name)).lower() else f"{kind} {own}"
+    units = {name: plain.units.get(name) or plain.units["time"] for name in names}
+    return plain._replace(names={**plain.names, **names}, units={**plain.units, **units})
 
 
 def _drawable(grid: xarray.Dataset, values: str) -> tuple[xarray.Dataset, list[str]]:
@@ -108,7 +145,9 @@ def _stability(grid: xarray.Dataset, axes: list[str], labels: Labels) -> Figure:
 
 
 def _line(panel: Axes, coordinate: xarray.DataArray, values: Any, label: str, labels: Labels) -> None:
-    panel.plot(_along(panel.xaxis, coordinate, labels), values, "o-", markersize=4)
+    panel.plot(places := _along(panel.xaxis, coordinate, labels), values, "o-", markersize=4)
+    # The axis also spans the places whose value is NaN.
+    panel.update_datalim(np.c_[places, places], updatey=False)
     panel.set_ylabel(wrapped(label, 36))
     panel.spines[["top", "right"]].set_visible(False)
 

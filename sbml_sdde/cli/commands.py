@@ -9,6 +9,7 @@ from typing import Any
 from ..model.catalogue import EXAMPLES, example_text
 from ..model.model import system_of
 from ..model.overview import Overview
+from ..sbml.glossary import titled
 from ..support.errors import ModelError, quietly, within_memory
 from ..support.files import (
     replacing,
@@ -45,6 +46,7 @@ def execute(arguments: Namespace) -> int | None:
             *pairs("--input", getattr(arguments, "input", [])).values(),
             getattr(arguments, "data", None),
             getattr(arguments, "resume", None),
+            getattr(arguments, "overlay", None),
         ]:
             if source:
                 require_not_an_output(source)
@@ -66,11 +68,11 @@ def run(arguments: Namespace) -> None:
     for path in arguments.out:
         require_result_path(path)
     save_plots = _plot_saver(arguments.plot)
-    if (arguments.overlay_dde or arguments.band) and not arguments.plot:
-        raise ModelError(
-            f"{'--band' if arguments.band else '--overlay-dde'} adds to a plot. Give --plot FILE as well."
-        )
-
+    for flag in ("band", "overlay_dde", "overlay"):
+        if getattr(arguments, flag) and not arguments.plot:
+            raise ModelError(f"--{flag.replace('_', '-')} adds to a plot. Give --plot FILE as well.")
+    if arguments.overlay_dde and arguments.overlay:
+        raise ModelError("A plot takes one overlay. Leave out --overlay or --overlay-dde.")
     if arguments.overlay_dde and arguments.resume:
         raise ModelError("--overlay-dde cannot follow paths that are resumed. Leave one of the two out.")
 
@@ -95,7 +97,7 @@ def run(arguments: Namespace) -> None:
             for key in ("start", "end", "points", "times", "history", "select")
             if key in options
         }
-        overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
+        overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else arguments.overlay
         save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay, **given(arguments, ["band"])))
     written = [*arguments.out, *arguments.plot]
     used = ", ".join(
@@ -107,7 +109,7 @@ def run(arguments: Namespace) -> None:
         lead = f"auto chose {result.method}, because" if record_of(result).was_chosen else "In this run"
         print(f"{lead} {result.reason}.", file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
-    print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)
+    print(f"{titled(model.id)}: {used}, method {result.method}{wrote}", file=sys.stderr)
     if readout:
         _print_document(readout(result))
     elif not arguments.out:
@@ -155,6 +157,7 @@ def scan(arguments: Namespace) -> None:
             "--plot draws a scan over one or two ids. Leave it out, or fix the others with --set."
         )
     model, options = model_of(arguments), run_options(arguments) | given(arguments, ("paths", "method"))
+    options |= {"rhythm": True} if arguments.rhythm else {}
     if arguments.stability:
         for name in sorted({*options, *given(arguments, ["scheduler"])} - {"history", "progress"}):
             raise ModelError(
@@ -177,7 +180,7 @@ def scan(arguments: Namespace) -> None:
 
         save_plots(plot_scan(grid))
     written = [*arguments.out, *arguments.plot]
-    summary = f"{model.id}: {grid['doubts'].size} grid points, {how}"
+    summary = f"{titled(model.id)}: {grid['doubts'].size} grid points, {how}"
     if options.get("method") == "auto":
         summary += f", by {' and '.join(sorted(set(grid['method'].values.ravel()) - {''}))}"
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
@@ -215,7 +218,7 @@ def sensitivity(arguments: Namespace) -> None:
         save_plots(plot_sensitivity(found))
     written = [*arguments.out, *arguments.plot]
     wrote = f"; wrote {', '.join(written)}" if written else ""
-    print(f"{model.id}: seed {options['seed']}{wrote}", file=sys.stderr)
+    print(f"{titled(model.id)}: seed {options['seed']}{wrote}", file=sys.stderr)
     if not arguments.out:
         _print_document(table)
 

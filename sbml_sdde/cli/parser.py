@@ -68,6 +68,7 @@ def _add_run(commands: Any) -> None:
     _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
     _add_files(output, "--plot", "draw mean and SD with sample paths (.png, .pdf, .svg); repeatable")
     output("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
+    output("--overlay", metavar="FILE", help="add the measurements of a CSV, TSV or xlsx table to the plot")
     output("--band", choices=["sd", "quantiles"], help="what the plot shades (default: sd)")
     readout = parser.add_argument_group(
         "readouts (one kind, as CSV on standard output in place of the means)"
@@ -76,6 +77,7 @@ def _add_run(commands: Any) -> None:
     _add_list(one_kind, "--quantile", "SHARE", "such as 0.05 0.5 0.95, by time")
     _add_list(one_kind, "--first-passage", "LEVEL", "in quotes, such as 'X>=100' or 'X<=0', by path")
     _add_list(one_kind, "--period", "ID", "over the second half of the run")
+    readout.add_argument("--error", action="store_true", help="with --period, add its standard error")
 
 
 def _add_compare(commands: Any) -> None:
@@ -108,6 +110,7 @@ def _add_scan(commands: Any) -> None:
         action="store_true",
         help="in place of simulating, find where the steady state is stable",
     )
+    what("--rhythm", action="store_true", help="add each variable's period and amplitude, and plot those")
     _add_list(what, "--guess", "ID=NUMBER", "with --stability, start the search for the steady state here")
     _add_one_method(what, how)
     _add_run_options(what, how, output)
@@ -260,7 +263,8 @@ def _add_run_options(what: Any, how: Any, output: Any) -> None:
         output,
         "--select",
         "ID",
-        "X is an amount, [X] a concentration, 'fired(R)' counts a reaction (default: all amounts)",
+        "X is an amount, [X] a concentration, 'fired(R)' counts a reaction, and 'X + 2 * Y' is a formula "
+        "(default: all amounts)",
     )
     _add_progress(output)
 

@@ -18,6 +18,8 @@ def readout_of(arguments: Namespace, model: Model) -> Callable[[Result], str] | 
     shares = [number("--quantile", text) for text in listed(arguments.quantile or [])]
     levels = {text: _level(text) for text in listed(arguments.first_passage or [])}
     periodic = listed(arguments.period or [])
+    if arguments.error and not periodic:
+        raise ModelError("--error belongs to a period. Give --period ID as well.")
     for share in (one for one in shares if not 0 <= one <= 1):
         raise ModelError(f"--quantile takes shares from 0 to 1, not {share:g}. For 95%, give 0.95.")
     reported = listed(arguments.select or []) or model.species
@@ -33,9 +35,9 @@ def readout_of(arguments: Namespace, model: Model) -> Callable[[Result], str] | 
             return pandas.DataFrame(
                 {text: result.first_passage(name, **level) for text, (name, level) in levels.items()}
             )
-        return pandas.DataFrame(
-            {"period": [*map(result.period, periodic)]}, pandas.Index(periodic, name="variable")
-        )
+        periods = [result.period(name, error=arguments.error) for name in periodic]
+        columns = ["period", "standard error"][: 1 + arguments.error]
+        return pandas.DataFrame(periods, pandas.Index(periodic, name="variable"), columns)
 
     return (
         (lambda result: str(table(result).to_csv(lineterminator="\n")))

@@ -6,7 +6,6 @@ that broadcast. They always take two arguments, and the Poisson distribution ign
 
 import math
 from abc import ABC, abstractmethod
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import special
 from ..network.expression import Expr, symbol
 from ..network.numeric import Floats
 from ..support.errors import ModelError
+from ..tables.measurements import Censoring
 
 Pair = tuple[Any, Any]
 """Something for each of the two arguments."""
@@ -28,20 +28,6 @@ _ROUNDING = 1e-6
 """How far a solver's error may carry a mean below zero, a chance beyond 0 or 1, or trials off a whole number."""
 _RELATIVE_STEP = 1e-5
 """The step of the central differences that give the scores of a censored count."""
-
-
-class Censoring(IntEnum):
-    """What a table says of a measurement: that it has the stated value, or only that it lies on one side of it."""
-
-    BELOW = -2
-    AT_MOST = -1
-    NONE = 0
-    AT_LEAST = 1
-    ABOVE = 2
-
-    def with_value(self, value: float) -> str:
-        """The measurement in the words of a message, such as "below 0.1"."""
-        return f"{self.name.lower().replace('_', ' ')} " * bool(self) + f"{value:g}"
 
 
 class MeasurementModel(ABC):

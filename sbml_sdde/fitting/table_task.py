@@ -11,6 +11,7 @@ from ..model.model import Model, network_of, system_of
 from ..network.expression import number, symbol, walk
 from ..sbml.observable_marks import written_out
 from ..support.errors import ModelError
+from ..tables.measurements import Group, Measurements
 from .cells.estimation import cells_objective
 from .courses.intrinsic_noise import IntrinsicNoise
 from .courses.likelihood import Likelihood
@@ -20,7 +21,6 @@ from .courses.series import BEST_SD, MeasuredSeries
 from .courses.solver import CourseSolver
 from .courses.time_courses import TimeCourses
 from .data.groups import read_groups
-from .data.measurements import Group, Measurements
 from .data.saved_observables import with_observables
 from .data.tracks import Track, tracks_of
 from .data.unknowns import Unknowns, read_observables

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..model.model import Model
+from ..tables.measurements import Measurements
 from .courses.intrinsic_noise import IntrinsicNoise
-from .data.measurements import Measurements
 from .optimise.bounds import Bounds, ParameterValues
 from .optimise.priors import Prior
 

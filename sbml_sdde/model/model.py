@@ -20,7 +20,7 @@ from ..sbml.annotation import HISTORIES
 from ..sbml.bursts import with_means_as_stoichiometries
 from ..sbml.comp import flatten
 from ..sbml.experiments import Experiment, as_draw
-from ..sbml.glossary import glossary
+from ..sbml.glossary import glossary, quoted_id
 from ..sbml.importer import check_delays, read_system
 from ..sbml.source import File, Folder, Source
 from ..support.errors import ModelError, require_choice, require_number, suggest
@@ -123,7 +123,7 @@ class Model:
         Raises `ModelError` unless the reaction has one reactant, and that species has no other dwell time.
 
         >>> sd.load("species I = 0; arrive: => I; 5; recover: I => ; I / 6").with_dwell("recover", 6)
-        <Model '__main': 1 species, 2 reactions, 1 delayed>
+        <Model: 1 species, 2 reactions, 1 delayed>
         """
         attributes = self._delay_attributes(reaction, time, "dwell time") | {"dwell": "true"}
         return self._edited(lambda root: editing.set_delay(root, reaction, attributes))
@@ -359,7 +359,7 @@ class Model:
         return Model, (self.sbml,)
 
     def __repr__(self) -> str:
-        return f"<Model {self.id!a}: {overview.counts(self._system)}>"
+        return f"<Model{quoted_id(self.id)}: {overview.counts(self._system)}>"
 
     def __str__(self) -> str:
         return overview.Overview(self._system, self.sbml).text().encode("ascii", "backslashreplace").decode()

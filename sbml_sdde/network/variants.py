@@ -1,4 +1,4 @@
-"""Systems that a run derives from the model's own: with counters of firings, and with values that differ by path."""
+"""Systems that a run derives from the model's own: with counters, further outputs, or values that differ by path."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +16,11 @@ def fired(reaction: str) -> str:
 def counting(system: System, reactions: tuple[str, ...]) -> System:
     """The system with a symbol `fired(reaction)` that counts the firings of each of these reactions."""
     return _with_values_of(system, _counting(system, reactions)) if reactions else system
+
+
+def reporting(system: System, formulas: tuple[tuple[str, Expr], ...]) -> System:
+    """The system with a rule for each of these formulas, under the name that is paired with it."""
+    return _with_values_of(system, _reporting(system, formulas)) if formulas else system
 
 
 def drawing(system: System) -> System:
@@ -55,6 +60,13 @@ def _revised(system: System, revisions: Revisions) -> System:
 @for_any_values
 def _averaging(system: System, pairs: tuple[Pair, ...]) -> System:
     return system.with_averaged(pairs)
+
+
+@for_any_values
+def _reporting(system: System, formulas: tuple[tuple[str, Expr], ...]) -> System:
+    network = system.network
+    elements = {**network.elements, **{name: f"selection '{name}'" for name, _ in formulas}}
+    return System(replace(network, elements=elements, rules={**network.rules, **dict(formulas)}))
 
 
 @for_any_values

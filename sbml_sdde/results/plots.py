@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,17 +18,13 @@ from ..support.errors import ModelError
 from ..support.files import PathLike, replacing, require_writable
 from .bins import are_of_counts, bin_edges
 from .labels import Labels, wrapped
+from .overlays import Overlay
 from .record import RunRecord
 
 MOST_PANELS = 12
 _MOST_MARKS = 30
 _DASHES = ("-", "-.", ":")
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
-
-
-class Overlay(NamedTuple):
-    record: RunRecord
-    rows: Sequence[int]
 
 
 def require_picture_path(path: PathLike) -> None:
@@ -61,25 +57,20 @@ def time_course(
     )
     labels = Labels.of(record)
     long_names = any(len(labels.name(record.variables[row])) > 16 for row in rows)
+    marks: list[Any] = []
     for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
+        color = f"C{index % 10}"
         _draw_band(
             panel,
             record,
             row,
             samples,
-            f"C{index % 10}",
+            color,
             _DASHES[index // 10 % 3] if ax else "-",
             by_quantiles,
         )
         if overlay:
-            label = None if index and ax else overlay.record.options["method"]
-            panel.plot(
-                overlay.record.times,
-                overlay.record.mean[overlay.rows[index]],
-                "k--",
-                linewidth=1,
-                label=label,
-            )
+            marks += overlay.draw(panel, record.variables[row], color, is_shared=bool(ax))
         if not ax:
             label = labels.scaled(panel.yaxis, record.variables[row], abs(record.mean[row]) + record.sd[row])
             if long_names:
@@ -87,6 +78,8 @@ def time_course(
             else:
                 panel.set_ylabel(label.replace(" (", "\n(") if len(label) > 18 else label)
     figure = _figure_of(panels[0])
+    if overlay:
+        marks[0].set_label(overlay.label)
     if ax:
         ax.set_xlabel(labels.quantity("time"))
         ax.legend(frameon=False, ncols=math.ceil(len(rows) / 6), fontsize="small")
@@ -105,7 +98,7 @@ def time_course(
         key += [Patch(color="0.3", alpha=alpha, label=label) for alpha, label in bands]
         if samples and record.paths.shape[1]:
             key.append(Line2D([], [], color="0.3", linewidth=0.6, alpha=0.6, label="sample paths"))
-    key += panels[0].lines[-1:] if overlay else []
+    key += marks[:1]
     if key:
         figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     return figure

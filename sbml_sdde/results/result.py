@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.model import Model
 from ..network.numeric import Floats
-from ..sbml.glossary import titled
+from ..sbml.glossary import quoted_id, titled
 from ..support import display
 from ..support.errors import (
     ModelError,
@@ -25,8 +25,10 @@ from ..support.errors import (
     within_memory,
 )
 from ..support.files import PathLike, can_be_pickled
-from . import fluctuations, readouts
+from . import fluctuations
+from .passage import first_passage
 from .record import RunRecord
+from .rhythm import Rhythm
 from .storage import read_record, write_record
 
 # pandas, xarray and Matplotlib load on first use: each takes longer than a typical run.
@@ -155,7 +157,7 @@ class Result:
         select: Sequence[str] | str | None = None,
         *,
         samples: int = 3,
-        overlay: Result | None = None,
+        overlay: Any = None,
         ax: Axes | None = None,
         band: str = "sd",
     ) -> Figure:
@@ -165,23 +167,26 @@ class Result:
             select: The variables to draw. By default the first 12.
             samples: How many paths to draw as well.
             overlay: Another result, such as the same run by method="dde", whose mean is drawn dashed on top.
+                Or measurements, which are drawn as points: a DataFrame or a table's file, as `fit` takes them.
             ax: Matplotlib axes that take all the variables.
             band: "sd", or "quantiles" for the median with the middle 50% and 90% of the kept paths.
-        Raises `ModelError` for a variable that either result lacks.
+        Raises `ModelError` for a variable that either result lacks, and for a table with none that is drawn.
 
         >>> sd.simulate(sd.example("feedback_loop"), seed=1).plot("X").savefig("run.png")
         """
-        from .plots import MOST_PANELS, Overlay, time_course
+        from .overlays import MeasuredPoints, OtherRun, Overlay
+        from .plots import MOST_PANELS, time_course
 
         names = _each_once(self._record) if select is None else require_names("select", select)
-        if overlay is not None and not isinstance(overlay, Result):
-            raise ModelError('overlay must be another result, such as simulate(model, ..., method="dde").')
         rows = [*map(self._row, names)]
-        if missing := [name for name in names if overlay is not None and name not in overlay]:
-            raise ModelError(f"The overlay has no '{missing[0]}'. Run it with the same `select`.")
-        other = None if overlay is None else Overlay(overlay._record, [*map(overlay._row, names)])
         wanted = len(rows)
         rows = rows[:MOST_PANELS] if select is None and ax is None else rows
+        drawn = names[: len(rows)]
+        other: Overlay | None = None
+        if isinstance(overlay, Result):
+            other = OtherRun(overlay._record, drawn)
+        elif overlay is not None:
+            other = MeasuredPoints(overlay, self._record, self.model, drawn)
         if by_quantiles := require_choice("band", band, ["sd", "quantiles"]) == "quantiles":
             self._kept("A band of quantiles")
         return time_course(
@@ -252,30 +257,31 @@ class Result:
             (1, require_number("above", above)) if below is None else (-1, require_number("below", below))
         )
         row = self._row(name)
-        times = readouts.first_passage(
-            self._record.times, sign * self._kept("A first passage")[row], sign * level
-        )
+        times = first_passage(self._record.times, sign * self._kept("A first passage")[row], sign * level)
         return pandas.Series(times, pandas.RangeIndex(len(times), name="path"), name=name)
 
     @within_memory(_FEWER_PATHS)
-    def period(self, name: str, *, start: float | None = None) -> float:
+    def period(self, name: str, *, start: float | None = None, error: bool = False) -> Any:
         """Returns the period with which the kept paths of `name` oscillate, or NaN with a warning if they do not.
 
-        It takes `start`, and raises `ModelError`, as `spectrum` does.
+        With `error` it returns the period and its standard error, which is zero for a deterministic run and NaN for
+        one random path. It takes `start`, and raises `ModelError`, as `spectrum` does.
 
         >>> result = sd.simulate(sd.example("feedback_loop"), 0, 100, 1001, seed=1)
-        >>> round(result.period("X"), 1)
-        2.4
+        >>> round(result.period("X"), 1), result.period("X", error=True)[1] < 0.05
+        (2.4, True)
         """
-        row, stretch = self._row(name), self._even_stretch(start)
+        row, stretch = self._row(name), even_stretch(self._record.times, start)
         times = self._record.times[stretch]
-        period = readouts.period(times, self._kept("A period")[row, :, stretch])
-        if np.isnan(period):
+        rhythm = Rhythm(times, self._kept("A period")[row, :, stretch])
+        if np.isnan(rhythm.period):
             warn(
                 f"No period of '{name}' stands out from time {times[0]:g} to {times[-1]:g}. If it does oscillate, "
                 "run for more cycles, with more `points` or `paths`."
             )
-        return period
+        if not error:
+            return rhythm.period
+        return rhythm.period, 0 * rhythm.period if self.method == "dde" else rhythm.period_error()
 
     def spectrum(self, name: str | None = None, *, start: float | None = None) -> Any:
         """Returns the power of the kept paths' fluctuations by angular frequency, on the scale of `linearize`.
@@ -308,7 +314,7 @@ class Result:
 
     def __repr__(self) -> str:
         doubted = "; see its doubts" * bool(self.doubts)
-        return f"<Result of {self._record.model_id!a} {self._summary()}{doubted}>"
+        return f"<Result{quoted_id(self._record.model_id, ' of')} {self._summary()}{doubted}>"
 
     def _repr_html_(self) -> str:
         record = self._record
@@ -339,26 +345,12 @@ class Result:
     ) -> Any:
         import pandas
 
-        record, stretch = self._record, self._even_stretch(start)
+        record, stretch = self._record, even_stretch(self._record.times, start)
         rows = slice(None) if name is None else slice(self._row(name), self._row(name) + 1)
         times, paths = record.times[stretch], self._kept("This")[rows, :, stretch]
         index, values = measure(paths, (times[-1] - times[0]) / (len(times) - 1))
         frame = pandas.DataFrame(values.T, pandas.Index(index, name=axis), list(record.variables[rows]))
         return frame if name is None else frame[name]
-
-    def _even_stretch(self, start: float | None) -> slice:
-        times = self._record.times
-        first = (
-            len(times) // 2 if start is None else int(np.searchsorted(times, require_number("start", start)))
-        )
-        if len(times) - first < 8:
-            raise ModelError("This needs 8 output times or more. Give more `points`, or an earlier `start`.")
-        intervals = np.diff(times[first:])
-        if np.ptp(intervals) > 1e-6 * intervals[0]:
-            raise ModelError(
-                "This needs evenly spaced output times. Run with `points`, or give a later `start`."
-            )
-        return slice(first, None)
 
     def _kept(self, what: str, *, says_so: bool = False) -> Floats:
         """The paths, for something that cannot use the statistics over all. It warns if they are not all."""
@@ -401,6 +393,17 @@ def _axes(times: bytes, variables: tuple[str, ...]) -> tuple[pandas.Index, panda
     import pandas
 
     return pandas.Index(np.frombuffer(times), name="time"), pandas.Index(list(variables))
+
+
+def even_stretch(times: Floats, start: float | None) -> slice:
+    """The output times from `start` on, by default the second half, which must be even and not too few."""
+    first = len(times) // 2 if start is None else int(np.searchsorted(times, require_number("start", start)))
+    if len(times) - first < 8:
+        raise ModelError("This needs 8 output times or more. Give more `points`, or an earlier `start`.")
+    intervals = np.diff(times[first:])
+    if np.ptp(intervals) > 1e-6 * intervals[0]:
+        raise ModelError("This needs evenly spaced output times. Run with `points`, or give a later `start`.")
+    return slice(first, None)
 
 
 def output_point(times: Floats, time: float | None) -> int:

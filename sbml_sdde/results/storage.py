@@ -66,7 +66,8 @@ def csv_table(record: RunRecord) -> str:
     header = ["time", *(f"{name}-{statistic}" for name in record.variables for statistic in ("mean", "sd"))]
     columns = np.stack([record.mean, record.sd], axis=1).reshape(-1, len(record.times))
     rows = np.vstack([record.times, columns]).T.tolist()
-    return "".join(",".join(map(str, row)) + "\n" for row in [header, *rows])
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
 
 
 def _csv_provenance(record: RunRecord) -> str:
@@ -94,14 +95,9 @@ def scan_table(grid: Any) -> str:
         states = grid["steady_state"].values.reshape(len(roots), -1).T
         amounts = {f"{name}-steady": row for name, row in zip(grid["variable"].values, states, strict=True)}
         return str(roots.assign(**amounts).to_csv(na_rep="nan", lineterminator="\n"))
-    frame = (
-        grid[["mean", "sd"]]
-        .reset_coords(drop=True)
-        .to_dataframe(grid["mean"].dims)
-        .unstack("variable", sort=False)
-    )
+    frame = grid.reset_coords(drop=True).to_dataframe(grid["mean"].dims).unstack("variable", sort=False)
     columns = {
-        f"{name}-{kind}": frame[kind, name] for name in grid["variable"].values for kind in ("mean", "sd")
+        f"{name}-{kind}": frame[kind, name] for name in grid["variable"].values for kind in grid.data_vars
     }
     return str(type(frame)(columns).to_csv(na_rep="nan", lineterminator="\n"))
 

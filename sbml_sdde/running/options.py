@@ -1,7 +1,6 @@
 """From the arguments that all methods share to a problem."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +9,13 @@ import numpy as np
 from ..dynamics.history import History, HistoryOption
 from ..dynamics.problem import Problem, even_times
 from ..dynamics.under_way import warn_of_fresh_start
-from ..model.model import Model, require_symbol, system_of
-from ..network.expression import Expr, symbol, walk
+from ..model.model import Model, system_of
+from ..network.expression import symbol
 from ..network.numeric import Floats
 from ..network.sizes import molecules_per_unit
-from ..network.system import System, for_any_values
-from ..network.variants import counting, fired
-from ..sbml.observable_marks import is_observable, written_out
-from ..support.errors import ModelError, require_count, require_memory, require_names, require_number, suggest
+from ..network.system import System
+from ..support.errors import ModelError, require_count, require_memory, require_names, require_number
+from .selection import with_selected
 
 DEFAULT_END, DEFAULT_POINTS = 100.0, 101
 
@@ -51,9 +49,8 @@ def pose_for_system(
     hands_over: bool = False,
 ) -> Problem:
     names = None if select is None else tuple(require_names("select", select))
-    if names and any("(" in name or is_observable(system.network, name) for name in names):
-        system, names = with_counters(system, names)
-    outputs, size = _outputs(system, names), molecules_per_unit(system, system_size)
+    system, outputs = with_selected(system, names)
+    size = molecules_per_unit(system, system_size)
     problem = Problem(
         system, start, times, outputs, history, size, seed, require_count("paths", paths, 1), None, hands_over
     )
@@ -103,39 +100,3 @@ def require_times(times: Any) -> Floats:
 def given_or_drawn(seed: int | None) -> int:
     """The user's seed, checked, or else a random one."""
     return int.from_bytes(os.urandom(4)) if seed is None else require_count("seed", seed, 0)
-
-
-def with_counters(system: System, names: tuple[str, ...]) -> tuple[System, tuple[str, ...]]:
-    """The system with a counter for each `fired(reaction)` that `names` need, and the names as it spells them."""
-    calls = {
-        name: found[1] for name in names if (found := re.fullmatch(r"\s*fired\s*\(\s*(.*?)\s*\)\s*", name))
-    }
-    for name, reaction in calls.items():
-        if reaction not in (known := system.network.reactions):
-            raise ModelError(
-                f"'{name}' cannot be selected: the model has no reaction '{reaction}'. {suggest(reaction, known)}"
-            )
-    read = {node.name for node in walk(*(written_out(system.network, symbol(name)) for name in names))}
-    observed = (one for one in system.network.reactions if fired(one) in read)
-    counted = counting(system, tuple(sorted({*calls.values(), *observed})))
-    return counted, tuple(fired(calls[name]) if name in calls else name for name in names)
-
-
-@for_any_values
-def _outputs(system: System, select: tuple[str, ...] | None) -> dict[str, Expr]:
-    network = system.network
-    select = (
-        select
-        or network.species
-        or (*system.states, *(name for name in network.rules if not is_observable(network, name)))
-        or tuple(name for name in network.initial if name not in network.draws)
-    )
-    if not select:
-        raise ModelError("The model has no species or parameter to report. Give one that has.")
-    # Tellurium selections start with "time", which is the index here.
-    names = [name for name in select if name != "time" or name in network.elements]
-    if not names:
-        raise ModelError("There is nothing to report. Name a symbol of the model in `select`.")
-    for name in names:
-        require_symbol(network, name)
-    return {name: system.close(symbol(name)) for name in names}

@@ -38,6 +38,8 @@ class Ending(NamedTuple):
 
     lineage: Lineage
     state: State
+    amounts: Mapping[str, float] = {}
+    """New values for variables that have an equation. Only a single deterministic or exact path can take them."""
 
 
 class _Values:
@@ -151,7 +153,7 @@ def pose_resumed(
     # A parameter that events assign keeps the value that each path has reached, unless the user has set it.
     settable = {*system.states}.difference(system.reacting, system.rate_rules, system.random)
     new = settable.intersection([*lineage.set_anew, *{*lineage.revisions.varying}.intersection(changed)])
-    new_values = {name: now.at_start(symbol(name)) for name in sorted(new)}
+    new_values = {name: now.at_start(symbol(name)) for name in sorted(new)} | dict(earlier.amounts)
     system = _with_first_past(system, first, now)
     with quietly():
         past = History(first.system, origin, first.system.network.history if history is None else history)

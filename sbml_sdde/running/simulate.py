@@ -63,7 +63,8 @@ def simulate(
             function of time. By default the model's own, or else "empty".
         system_size: Molecules per unit of amount, or what gives that: "nM in 2 pL", "units in 2 pL" or
             "units". By default the model's own, or else 1.
-        select: What to report: "X" is an amount, "[X]" a concentration. By default all amounts.
+        select: What to report: "X" is an amount, "[X]" a concentration, and a formula such as "X + 2 * Y"
+            is named by its text. By default all amounts.
         keep: How many paths to store. By default as many as fit in 256 MiB. Statistics use all.
         threads: By default one per processor. Results do not depend on it.
         executor: A `concurrent.futures` executor or a Dask client that runs the paths, with the same results.

@@ -41,9 +41,11 @@ def _part(name: str, attributes: Mapping[str, str]) -> dict[str, str]:
     return {key: text for key, text in attributes.items() if (key == "burst") == (name == "burst")}
 
 
-def set_options(root: Element, attributes: Mapping[str, str]) -> None:
+def set_options(root: Element, attributes: Mapping[str, str | None]) -> None:
+    """An attribute that is None is removed."""
     (model,) = children(root, "model")
-    _state(model, {**read_attributes(root).get(model, {}), **attributes})
+    merged = {**read_attributes(root).get(model, {}), **attributes}
+    _state(model, {key: text for key, text in merged.items() if text is not None})
 
 
 def copy_to_notes(root: Element) -> None:

@@ -30,9 +30,9 @@ class Glossary(NamedTuple):
 
     def name(self, symbol: str) -> str:
         """The id, unless it has a name; with the id, if another has that name too."""
-        if counted := re.fullmatch(r"fired\((.*)\)", symbol):
+        if counted := re.fullmatch(r"fired\((\w*)\)", symbol):
             return f"fired({self.name(counted[1])})"
-        plain = symbol.strip("[]")
+        plain = symbol[1:-1] if re.fullmatch(r"\[\w+\]", symbol) else symbol
         name = self.names.get(plain, plain)
         if name != plain and (name in self.units or [*self.names.values()].count(name) > 1):
             name = f"{name}, {plain}"
@@ -42,6 +42,11 @@ class Glossary(NamedTuple):
 def titled(model_id: str) -> str:
     """Antimony's id for a model without one is not for readers."""
     return "model" if model_id in _UNTITLED else model_id
+
+
+def quoted_id(model_id: str, lead: str = "") -> str:
+    """For a `repr`: the id in quotes after the words that `lead` to it, or nothing if the model is untitled."""
+    return "" if model_id in _UNTITLED else f"{lead} {model_id!a}"
 
 
 @lru_cache(maxsize=4)

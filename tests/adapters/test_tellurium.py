@@ -1,6 +1,5 @@
 """The plugin, in the real Tellurium."""
 
-import copy
 import pickle
 import re
 import subprocess
@@ -108,8 +107,8 @@ def test_a_second_call_carries_on_with_what_is_under_way(r):
         lambda r: r.simulate(0, 1, 2),
         lambda r: r.sdde(1, 2, 2),
         lambda r: sd.simulate(r, 1, 2, 2),
-        lambda r: (setattr(r, "tau", 2), r.simulate(1, 2, 2)),
-        lambda r: copy.deepcopy(r).simulate(1, 2, 2),
+        lambda r: (setattr(r, "A", 700), r.gillespie(1, 2, 2)),
+        lambda r: (r.setDelay("J", 2, consuming=True), r.simulate(1, 2, 2)),
     ],
 )
 def test_a_run_that_cannot_carry_on_says_so(again):
@@ -138,13 +137,11 @@ def test_gillespie_is_delayed_and_follows_telluriums_seeds(r):
 @pytest.mark.parametrize(
     "ask",
     [
-        lambda r: r.oneStep(0, 1),
+        lambda r: r.internalOneStep(0, 1),
         lambda r: r.getFullEigenValues(),
-        lambda r: r.dv(),
-        lambda r: r["B'"],
+        lambda r: r.getFullJacobian(),
         lambda r: r.getValue("eigen(A)"),
-        lambda r: r.simulate(0, 1, 2, ["B'"]),
-        lambda r: r.getCC("A", "k"),
+        lambda r: r.timeSeriesSensitivities(0, 1, 2, k=1),
     ],
 )
 def test_what_would_ignore_the_delay_is_refused(r, ask):
@@ -403,8 +400,8 @@ def test_selections_are_those_of_libroadrunner(selections, tmp_path):
 @pytest.mark.parametrize("method", ["simulate", "gillespie", "sdde", "dssa", "compare"])
 def test_other_selections_are_refused_by_name_before_the_run(method):
     r = delayed(f"{SELECTABLE}; K: B => m C; B; m := 1 + A; C = 0; late := delay(A, 1)")
-    names = ["ec(J, A)", "uec(J, k)", "[A]'", "eigenReal(A)", "stoich(F, J)", "init(J)", "[k]", "AA", 1]
-    names += ["stoich(C, K)", "init(late)"]
+    names = ["ec(J, A)", "uec(J, k)", "eigenReal(A)", "stoich(F, J)", "init(J)", "[k]", "AA", 1]
+    names += ["stoich(C, K)", "init(late)"] + ["[A]'"] * (method != "simulate")
     for name in names + ["init([A])", "stoich(A, J)"] * (method not in ("simulate", "gillespie")):
         with pytest.raises(sd.ModelError, match=f"selection {re.escape(repr(name))}"):
             getattr(r, method)(0, 1, 2, ["time", name])

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sbml_sdde.fitting.measurement_models import MEASUREMENT_MODELS, Censoring
+from sbml_sdde.fitting.measurement_models import MEASUREMENT_MODELS
+from sbml_sdde.tables.measurements import Censoring
 
 CASES = [
     ("normal", (3.0, 0.7), stats.norm(3, 0.7), [-9, 2.5, 3.1, 20]),

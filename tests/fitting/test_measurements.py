@@ -8,8 +8,8 @@ import pandas
 import pytest
 
 import sbml_sdde as sd
-from sbml_sdde.fitting.data.measurements import read_table
 from sbml_sdde.tables.inputs import input_rows
+from sbml_sdde.tables.measurements import read_table
 
 KNOWN = ["X", "T", "[X]", "k"]
 CLEAN = {"T": [[0, 2.5], [7, 1.234], [0.5, 0.5]], "X": [[0, 2.5, 2.5], [1, 2, 3], [np.nan] * 3]}

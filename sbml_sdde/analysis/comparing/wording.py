@@ -30,13 +30,14 @@ def headline(findings: Findings) -> str:
     return f"{'Agreement' if findings.agrees else 'Disagreement'} between {methods}"
 
 
-def explanation(findings: Findings) -> list[str]:
-    """What the verdict rests on, then what each run chose and doubts."""
+def explanation(findings: Findings, most_pairs: int | None = None) -> list[str]:
+    """What the verdict rests on, for the pairs that differ most clearly; then what each run chose and doubts."""
     if findings.agrees:
         notes = [f"No difference was found. Means more than {findings.detectable:.2g} SD apart would show."]
     else:
         differing = findings.table[findings.table["differs"]]
-        notes = [_where(rows) for _, rows in differing.groupby(["method", "reference"], sort=False)]
+        by_pair = [rows for _, rows in differing.groupby(["method", "reference"], sort=False)]
+        notes = [*map(_where, sorted(by_pair, key=lambda rows: -rows["excess"].max())[:most_pairs])]
     if not findings.conclusive:
         notes[0] += f" For a verdict, run at least {_paths_needed(findings):,} paths of each method."
     if any(map(is_deterministic, findings.records.values())):
@@ -114,14 +115,34 @@ def readable(rows: pandas.DataFrame, pair: tuple[str, str]) -> pandas.DataFrame:
 
 
 def as_text(findings: Findings) -> str:
-    tables = [costs(findings), *(digest(findings, pair) for pair in findings.pairs)]
+    """Two methods get a row for some variables and times. More get a row for each pair, to stay within a screen."""
+    if len(findings.pairs) == 1:
+        notes, table, key = explanation(findings), digest(findings, findings.pairs[0]), digest_note(findings)
+    else:
+        notes, table = explanation(findings, most_pairs=1), _clearest_differences(findings)
+        key = (
+            f"Shown is each pair's clearest difference, from seed {findings.seed}. Gaps are in units of the SD, and "
+            "margins (±) are what chance allows. The HTML report and `table` have all variables and times."
+        )
     paragraphs = [
         f"{findings.model_id}: {headline(findings)}",
-        *(textwrap.fill(_plain(note), 100) for note in explanation(findings)),
-        *(_aligned(table) for table in tables),
-        textwrap.fill(_plain(digest_note(findings)), 100),
+        *(textwrap.fill(_plain(note), 100) for note in notes),
+        *map(_aligned, (costs(findings), table)),
+        textwrap.fill(_plain(key), 100),
     ]
     return "\n\n".join(paragraphs).encode("ascii", "backslashreplace").decode()
+
+
+def _clearest_differences(findings: Findings) -> pandas.DataFrame:
+    """A row for each pair of methods. If none of a pair's rows comes near differing, that of the largest Δ mean."""
+    parts = []
+    for pair in findings.pairs:
+        rows = rows_of(findings, pair)
+        clearest = np.lexsort([rows["mean_difference"].abs().fillna(0), rows["excess"]])[-1:]
+        part = readable(rows.iloc[clearest], pair).drop(columns=[*pair])
+        part.insert(0, "pair", " - ".join(pair))
+        parts.append(part)
+    return pandas.concat(parts)
 
 
 def _plain(text: str) -> str:

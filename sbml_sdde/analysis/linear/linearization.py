@@ -10,8 +10,10 @@ import numpy as np
 import pandas
 from numpy.typing import ArrayLike
 
-from ...model.model import Model
+from ...model.model import Model, system_of
+from ...network.expression import symbol
 from ...network.numeric import Floats
+from ...network.parts import concentration
 from ...results.result import Result
 from ...sbml.glossary import glossary, titled
 from ...support import display
@@ -31,7 +33,8 @@ _ROOTS_SHOWN, _MOST_PANELS = 4, 6
 class Linearization:
     """A steady state and the linear theory about it. Frequencies are angular, and amounts in the model's units.
 
-    `linearize` gives one. Unless it is `stable`, all that concerns noise raises `ModelError`.
+    `linearize` gives one. Unless it is `stable`, all that concerns noise raises `ModelError`. It prints the species
+    that the model is written in as concentrations, but its members hold amounts.
 
     >>> theory = sd.linearize(sd.example("feedback_loop"))
     >>> theory.steady_state.round().tolist(), theory.sd.round().tolist(), theory.covariance.shape
@@ -161,13 +164,33 @@ class Linearization:
         return f"the steady state is {'stable' if self.stable else 'marginal' if neutral else 'unstable'}"
 
     def _table(self) -> list[list[str]]:
-        rows = [[name, f"{value:.6g}"] for name, value in self.steady_state.items()]
-        if not self.stable:
-            return [["variable", "steady state"], *rows]
-        powers = self._integral.powers
-        peaks = map(self._peak, range(len(rows)), powers.argmax(axis=0))
-        rows = [[*row, f"{sd:.4g}", peak] for row, sd, peak in zip(rows, self.sd, peaks, strict=True)]
-        return [["variable", "steady state", "SD", "spectral peak"], *rows]
+        """In the concentrations and units that the model is written in."""
+        units = glossary(self._model.sbml, self._model.id).at_size(self._size).units
+        names, sizes = zip(*map(self._as_written, self._names), strict=True)
+        columns = {
+            "variable": names,
+            "steady state": tuple(f"{one:.6g}" for one in self.steady_state / sizes),
+        }
+        if self.stable:
+            columns["SD"] = tuple(f"{one:.4g}" for one in self.sd / sizes)
+        if any(map(units.get, names)):
+            columns["unit"] = tuple(units.get(name, "") for name in names)
+        if self.stable:
+            peaks = enumerate(self._integral.powers.argmax(axis=0))
+            columns["spectral peak"] = tuple(self._peak(row, sample) for row, sample in peaks)
+        return [[*columns], *map(list, zip(*columns.values(), strict=True))]
+
+    def _as_written(self, name: str) -> tuple[str, float]:
+        """What a variable's id means in the model's formulas, and the size that its amount is divided by for that."""
+        system = system_of(self._model)
+        compartment = system.network.volumes.get(name)
+        if compartment is None or system.varies(system.close(symbol(compartment))):
+            return name, 1.0
+        return concentration(name), self._model.value(compartment)
+
+    @cached_property
+    def _time_unit(self) -> str:
+        return glossary(self._model.sbml, self._model.id).units.get("time", "")
 
     def _peak(self, row: int, sample: int) -> str:
         frequencies, powers = self._integral.frequencies, self._integral.powers[:, row]
@@ -175,12 +198,13 @@ class Linearization:
             return "none"
         grid = np.linspace(frequencies[sample - 1], frequencies[sample + 1], 41)
         peak = self.spectrum(grid).iloc[:, row].idxmax()
-        return f"{peak:.3g} (period {2 * np.pi / peak:.3g})"
+        return f"{peak:.3g} (period {f'{2 * np.pi / peak:.3g} {self._time_unit}'.strip()})"
 
     def _remarks(self) -> list[str]:
         shown = ", ".join(map(_complex, self.roots[self.roots.imag >= 0][:_ROOTS_SHOWN])) or "none"
         lacking = ["Fluctuations about it do not settle, so it has no covariance or spectrum."]
-        return [f"Rightmost roots: {shown}", *lacking * (not self.stable)]
+        unit = f", per {self._time_unit}" * bool(self._time_unit and len(self.roots))
+        return [f"Rightmost roots{unit}: {shown}", *lacking * (not self.stable)]
 
 
 def _complex(root: complex) -> str:

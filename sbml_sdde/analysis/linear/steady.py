@@ -77,7 +77,8 @@ class SteadyStateEquations:
             _under_way(history, one, delay) if one.later else 0.0
             for one, delay in zip(self.processes, self.delays, strict=True)
         ]
-        self._totals = self.conserved @ (self.initial + self.later @ under_way)
+        self.totals = self.conserved @ (self.initial + self.later @ under_way)
+        """Of each conservation law, with what is under way. A caller that knows another past may replace them."""
 
     def rates(self, state: Floats) -> Floats:
         rates = self._values(state, [one.rate for one in self.processes])
@@ -108,6 +109,19 @@ class SteadyStateEquations:
             return found
         found = self._newton(found, _slow_balances(self.net, self._gross_rates(found)))
         return found if found is not None and self._is_slowly_steady(found) else None
+
+    def responses_to_rates(self, state: Floats) -> tuple[Floats, Floats]:
+        """By row, the derivatives of a steady `state` and of its rates; by column, the process that is sped up."""
+        balances = self.net[self.free]
+        try:
+            amounts = -np.linalg.solve(
+                self._jacobian(state, balances), np.concatenate([balances, self._held])
+            )
+        except np.linalg.LinAlgError:
+            raise SimulationError(
+                "The steady state is one of a continuum, so it has no control coefficients."
+            ) from None
+        return amounts, np.eye(len(self.processes)) + self._gradients(state) @ amounts
 
     def _newton(self, state: Floats, balances: Floats) -> Floats | None:
         """A steady state by damped Newton steps from `state`, or None. `balances` @ rates is what must vanish."""
@@ -214,7 +228,7 @@ class SteadyStateEquations:
     def _misfit(self, state: Floats, balances: Floats) -> Floats:
         rates = self.rates(state)
         totals = self.conserved @ state + self._held @ rates
-        return np.concatenate([balances @ rates, totals - self._totals])
+        return np.concatenate([balances @ rates, totals - self.totals])
 
     def _jacobian(self, state: Floats, balances: Floats) -> Floats:
         gradients = self._gradients(state)

@@ -10,8 +10,8 @@ import numpy as np
 from ...network.expression import TIME, walk
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
+from ...tables.measurements import Group
 from ..data.cell_table import CellTable, by_cell
-from ..data.measurements import Group
 from ..data.unknowns import Unknowns
 from ..measurement_models import NORMAL, Observable, Pair
 from ..optimise.bounds import ParameterValues

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import listing, warn
-from ..data.measurements import Group
+from ...tables.measurements import Group
 from ..data.unknowns import Unknowns
 from ..measurement_models import Observable
 from ..optimise.bounds import Bounds

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, warn
+from ...tables.measurements import Censoring
 from ..data.cell_table import CellTable
-from ..measurement_models import NORMAL, Censoring, MeasurementModel, Observable
+from ..measurement_models import NORMAL, MeasurementModel, Observable
 
 FEWEST_CELLS = 10
 """The fewest cells that an observable needs at a time at which it is measured."""

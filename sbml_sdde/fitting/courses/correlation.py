@@ -9,7 +9,7 @@ import pandas
 from scipy import linalg, sparse, special
 
 from ...network.numeric import Floats
-from ..data.measurements import Measurements
+from ...tables.measurements import Measurements
 from .series import MeasuredSeries
 from .time_courses import Prediction, TimeCourses
 

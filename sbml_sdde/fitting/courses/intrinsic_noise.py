@@ -11,7 +11,7 @@ from ...model.model import network_of, system_of
 from ...network.expression import symbol
 from ...network.numeric import Floats
 from ...support.errors import ModelError, SimulationError, withheld_warnings
-from ..data.measurements import Group
+from ...tables.measurements import Group
 from ..data.unknowns import Unknowns
 from ..optimise.bounds import ParameterValues
 from ..population import Population

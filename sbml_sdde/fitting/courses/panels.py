@@ -9,7 +9,7 @@ import numpy as np
 
 from ...network.numeric import Floats
 from ...support.errors import SimulationError, withheld_warnings
-from ..data.measurements import GroupName
+from ...tables.measurements import GroupName
 from ..optimise.bounds import ParameterValues
 from ..report.findings import Panel, Trace
 from .series import MeasuredSeries

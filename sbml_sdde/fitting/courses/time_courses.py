@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ...network.expression import walk
 from ...network.numeric import Floats
 from ...support.errors import SimulationError
-from ..measurement_models import NORMAL, Censoring, MeasurementModel
+from ...tables.measurements import Censoring
+from ..measurement_models import NORMAL, MeasurementModel
 from ..optimise.bounds import ParameterValues
 from .protocol import ExperimentProtocol, SteadyStates
 from .series import MeasuredSeries, RunLayout, SeriesFormulas

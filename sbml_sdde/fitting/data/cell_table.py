@@ -7,8 +7,8 @@ import pandas
 
 from ...network.numeric import Floats
 from ...support.errors import warn
+from ...tables.measurements import Measurements
 from ..courses.correlation import observable_with_tracked_cells
-from .measurements import Measurements
 
 
 class CellTable(NamedTuple):

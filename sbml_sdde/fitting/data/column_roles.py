@@ -10,8 +10,8 @@ from ...network.numeric import Floats
 from ...network.system import System
 from ...network.variants import fired
 from ...support.errors import ModelError, listing, warn
+from ...tables.measurements import Measurements, Source
 from ..measurement_models import Observable
-from .measurements import Measurements, Source
 
 _RELATIVE_ROUNDING = 1e-3
 """A table's value of a constant may differ from the model's by this fraction, through rounding."""

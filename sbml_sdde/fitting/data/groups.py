@@ -11,9 +11,9 @@ from ...network.numeric import Floats
 from ...sbml.glossary import glossary
 from ...support.errors import ModelError
 from ...tables.headings import is_label
-from ..measurement_models import Censoring, MeasurementModel, Observable
+from ...tables.measurements import Censoring, Column, Group, GroupName, Source, read_table
+from ..measurement_models import MeasurementModel, Observable
 from .column_roles import ColumnRoles
-from .measurements import Column, Group, GroupName, Source, read_table
 from .unknowns import measurable
 
 _COUNT_ROUNDING = 1e-9

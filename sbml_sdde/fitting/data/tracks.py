@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...network.numeric import Floats
 from ...support.errors import ModelError, listing, warn
-from .measurements import Group, Measurements
+from ...tables.measurements import Group, Measurements
 
 
 class Slot(NamedTuple):

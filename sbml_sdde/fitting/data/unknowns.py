@@ -10,18 +10,15 @@ from ...distributions.entry import LAWS
 from ...model.model import Model, network_of, system_of
 from ...network.expression import Expr, symbol, walk
 from ...network.sizes import molecules_per_unit
-from ...network.variants import fired
 from ...sbml import editing, xml
 from ...sbml.annotation import WORDS, read_attributes
 from ...sbml.experiments import Experiment
+from ...sbml.infix import readable_symbols, with_aliases
 from ...sbml.mathml import MathReader, parse_infix
-from ...sbml.observable_marks import is_observable, written_out
 from ...support.errors import Concern, ModelError, message_of, quietly, suggest
 from ..measurement_models import MEASUREMENT_MODELS, Observable
 from ..optimise.bounds import Bounds, ParameterValues
 
-_COMPOUND_NAME = re.compile(r"\[\s*\w+\s*\]|\bfired\s*\(\s*\w+\s*\)|(?<![\w.])[A-Za-z_]\w*\.[A-Za-z_]\w*")
-"""Names that are no SBML ids, and need an alias before a formula is parsed: `[X]`, `fired(R)` and `R.k`."""
 _DISTRIBUTION_CALL = re.compile(rf"\b({'|'.join(MEASUREMENT_MODELS)})\s*\(")
 
 
@@ -168,7 +165,7 @@ class Unknowns:
 
 def measurable(model: Model) -> list[str]:
     """The names that a table or an observable may use: the model's symbols, and each reaction's count of firings."""
-    return [*network_of(model).elements, *map(fired, model.reactions)]
+    return [*readable_symbols(network_of(model))]
 
 
 def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -> dict[str, Observable]:
@@ -181,9 +178,8 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
         raise ModelError(
             f'observables must map names to formulas, such as {{"y": "s * (A + B)"}}, not {observables!r}.'
         )
-    network = network_of(model)
-    known = {name: symbol(name) for name in sorted({*measurable(model), *estimated})}
-    known |= {name: written_out(network, one) for name, one in known.items() if is_observable(network, name)}
+    known = {name: symbol(name) for name in estimated} | readable_symbols(network_of(model))
+    known = dict(sorted(known.items()))
     return {
         name.strip(): _parse_observable(text, known, f"the observable '{name}'")
         for name, text in observables.items()
@@ -191,17 +187,8 @@ def read_observables(model: Model, observables: Any, estimated: Iterable[str]) -
 
 
 def _parse_observable(text: str, known: Mapping[str, Expr], where: str) -> Observable:
-    scope = dict(known)
-
-    def as_id(found: re.Match[str]) -> str:
-        if (name := re.sub(r"\s", "", found[0])) not in known:
-            raise ModelError(f"In {where}, '{name}' is unknown. {suggest(name, sorted(known))}")
-        alias = re.sub(r"\W", "__", name)
-        scope[alias] = symbol(name)
-        return alias
-
     try:
-        reader, text = MathReader({}), _COMPOUND_NAME.sub(as_id, text)
+        reader, (text, scope) = MathReader({}), with_aliases(text, known, where)
         tree = parse_infix(text, scope, MEASUREMENT_MODELS, where)
         model = None if tree.isName() else MEASUREMENT_MODELS.get(tree.getName())
         if inner := _DISTRIBUTION_CALL.findall(text)[bool(model) :]:

@@ -16,8 +16,8 @@ from ...results.record import RunRecord
 from ...results.result import record_of
 from ...running.methods import find_method
 from ...running.options import given_or_drawn
+from ...running.selection import meaning_of
 from ...running.simulate import simulate
-from ...sbml.observable_marks import written_out
 from ...solvers.dde.solution import Options
 from ...support.errors import ModelError, quietly, require_choice, require_names, within_memory
 from ...version import VERSION
@@ -116,7 +116,7 @@ def _unknowns(model: Model, names: list[str]) -> Unknowns:
 def _of_mean_field(unknowns: Unknowns, base: RunRecord, options: Mapping[str, Any]) -> dict[str, Floats]:
     """By name, the derivatives of the mean and of the SD, which is zero, by variable and time."""
     network, names = network_of(unknowns.model), [*unknowns.guess]
-    formulas = [written_out(network, symbol(name)) for name in base.variables]
+    formulas = [meaning_of(network, name) for name in base.variables]
     tolerances = Options(options.get("rtol"), options.get("atol"), options.get("dt"))
     solver = CourseSolver(tolerances, options.get("history"), options["seed"])
     periods, symbols = (

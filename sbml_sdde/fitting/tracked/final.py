@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 from ...network.numeric import Floats
 from ...support.errors import listing, warn
+from ...tables.measurements import Censoring
 from ..data.tracks import Cohort, of_track
-from ..measurement_models import Censoring
 from ..optimise.runner import ObjectiveRunner
 from .choice import DOUBTFUL_VARIANCE, Goals, Trial, try_filter, try_gaussian
 from .likelihood import Recipe, TrackedLikelihood

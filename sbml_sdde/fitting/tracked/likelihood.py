@@ -15,7 +15,7 @@ from ...running.threads import OneTask
 from ...solvers.sdde.method import SddePlan
 from ...solvers.shared.contract import Workers
 from ...support.errors import ModelError, SimulationError, withheld_warnings
-from ..data.measurements import Group
+from ...tables.measurements import Group
 from ..data.tracks import Cohort, Slot, Track, cohorts_of
 from ..data.unknowns import Unknowns
 from ..measurement_models import LEAST_COUNT_SD, NORMAL, STATED_SD, Observable, require_data_for_sd

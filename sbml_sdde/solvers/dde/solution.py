@@ -95,6 +95,11 @@ class Solution(Sampler):
         """The outputs, by output and time."""
         return self.runner.batch(self.run).values[:, :, 0]
 
+    def at_end(self) -> tuple[Floats, Floats]:
+        """The variables, and the drift as the last step has evaluated it."""
+        count = len(self.runner.problem.system.states)
+        return self.run.recorded[:count, -1], self.run.slopes[:count]
+
     def sharp_and_blurred(self) -> Floats:
         """The `values`; and what they would be if each variable were off by a few times its absolute tolerance."""
         slack, sources, recorded = self.run.slack, self._outputs.sources, self.run.recorded

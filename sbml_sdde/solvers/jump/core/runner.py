@@ -130,7 +130,10 @@ class JumpRunner(Runner[JumpCall]):
         self._is_thinned = [one.channel.dwell in thinned for one in self._queued] + [False] * len(
             program.lagged_copies
         )
-        new_values = problem.resumed.new_values if problem.resumed else {}
+        new_values = {
+            name: round(value * problem.system_size) if name in system.reacting else value
+            for name, value in (problem.resumed.new_values.items() if problem.resumed else ())
+        }
         self._arguments: dict[Any, Any] = {
             path_code.ORIGIN: problem.origin,
             path_code.START: problem.start,

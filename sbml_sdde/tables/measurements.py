@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +11,8 @@ import numpy as np
 import pandas
 from numpy.typing import NDArray
 
-from ...network.numeric import Floats
-from ...support.errors import ModelError, listing, suggest, warn
-from ...tables.headings import (
+from ..support.errors import ModelError, listing, suggest, warn
+from .headings import (
     CELL,
     REPLICATE,
     TimeHeading,
@@ -27,9 +27,10 @@ from ...tables.headings import (
     without_copy_suffix,
     without_unit,
 )
-from ...tables.sheets import Sheet, is_missing, sheet_of
-from ...tables.spreadsheets import read_sheet
-from ..measurement_models import Censoring
+from .sheets import Sheet, is_missing, sheet_of
+from .spreadsheets import read_sheet
+
+_Floats = NDArray[np.float64]
 
 _INITIAL_VALUE = re.compile(r"init(?:ial)?\s*\(\s*(.+?)\s*\)|(.+?)\s*\(\s*(?:t ?= ?)?0\s*\)", re.IGNORECASE)
 """Headings such as "init(X)" and "X (t=0)", which set an initial value."""
@@ -43,6 +44,22 @@ _NO_CELL = re.compile(
     re.IGNORECASE,
 )
 """A heading with one of these words is of a summary, or of something else that was recorded beside the cells."""
+
+
+class Censoring(IntEnum):
+    """What a table says of a measurement: that it has the stated value, or only that it lies on one side of it."""
+
+    BELOW = -2
+    AT_MOST = -1
+    NONE = 0
+    AT_LEAST = 1
+    ABOVE = 2
+
+    def with_value(self, value: float) -> str:
+        """The measurement in the words of a message, such as "below 0.1"."""
+        return f"{self.name.lower().replace('_', ' ')} " * bool(self) + f"{value:g}"
+
+
 _CENSORING = {"<": Censoring.BELOW, "<=": Censoring.AT_MOST, ">=": Censoring.AT_LEAST, ">": Censoring.ABOVE}
 
 
@@ -50,8 +67,8 @@ class Column(NamedTuple):
     """Values of one observable, by row of the table. A blank is NaN."""
 
     observable: str
-    values: Floats
-    sds: Floats
+    values: _Floats
+    sds: _Floats
     censoring: NDArray[np.int8]
     """The `Censoring` of each value. The value of a censored measurement is its limit."""
     place: int = 0
@@ -81,7 +98,7 @@ class Source(NamedTuple):
 
 
 class Measurements(NamedTuple):
-    times: Floats
+    times: _Floats
     """Infinity means at rest."""
     columns: list[Column]
     """An observable has several columns if its replicates stand side by side."""
@@ -104,7 +121,7 @@ class Measurements(NamedTuple):
         measured = [one for one in columns if not np.isnan(one.values).all()]
         return Measurements(self.times[rows], measured, cells, replicates)
 
-    def of(self, observable: str) -> tuple[Floats, Floats, Floats]:
+    def of(self, observable: str) -> tuple[_Floats, _Floats, _Floats]:
         """The observable's times, values and SDs, sorted so that the order of the table's rows does not matter."""
         times, values, sds, _ = self._sorted(observable)
         return times, values, sds
@@ -113,7 +130,7 @@ class Measurements(NamedTuple):
         """The `Censoring` of each value, in the order of `of`."""
         return np.asarray(self._sorted(observable)[3], np.int8)
 
-    def _sorted(self, observable: str) -> Floats:
+    def _sorted(self, observable: str) -> _Floats:
         own = (one for one in self.columns if one.observable == observable)
         rows = np.concatenate([np.c_[self.times, one.values, one.sds, one.censoring] for one in own])
         rows = rows[~np.isnan(rows[:, 1])]
@@ -274,7 +291,7 @@ def _warn_of_unheaded_times(data: Any, sheet: Sheet) -> None:
         )
 
 
-def _warn_of_unread_dates(sheet: Sheet, time: int, times: Floats, symbols: Collection[str]) -> None:
+def _warn_of_unread_dates(sheet: Sheet, time: int, times: _Floats, symbols: Collection[str]) -> None:
     """Warns if the times may be hours of the day, whose dates stand in another column.
 
     Beside plain numbers, dates only label replicates. But if those replicates start at different hours, they
@@ -460,7 +477,7 @@ def _unknown_name_error(where: str, name: str, known: Collection[str]) -> ModelE
     )
 
 
-def _check_values_and_sds(name: str, times: Floats, values: Floats, sds: Floats) -> None:
+def _check_values_and_sds(name: str, times: _Floats, values: _Floats, sds: _Floats) -> None:
     for time in times[np.isinf(values) | np.isinf(sds)][:1]:
         raise ModelError(f"A measurement of '{name}' at time {time:g} is infinite. Remove it.")
     for time, sd in np.c_[times, sds][sds <= 0][:1]:

@@ -1,0 +1,77 @@
+"""Metabolic control analysis at a steady state: elasticities and control coefficients, with delays.
+
+A delay moves no steady state by itself. It does so through a conserved total, of which it keeps a part under way.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...model.model import Model
+from ...network.numeric import Floats
+from ...support.errors import ModelError, SimulationError, quietly
+from .linearize import equations_at_rest
+from .steady import SteadyStateEquations
+
+_STEP = 1e-3
+_CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+_FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}
+"""By number of steps, the weights of differences of the fourth order."""
+
+
+class Control:
+    """The responses of one steady `state` of the `equations`. Amounts are by variable, and fluxes by reaction."""
+
+    def __init__(self, model: Model, equations: SteadyStateEquations, state: Floats) -> None:
+        self.names, self.state, self._equations = equations.names, state, equations
+        self.model = model.with_values(dict(zip(self.names, state.tolist(), strict=True)))
+        """The model at the steady state."""
+        channels = equations.system.channels
+        self._signs = np.zeros((len(model.reactions), len(equations.processes)))
+        """What each process adds to the flux of each reaction."""
+        for process, channel in enumerate(channels):
+            self._signs[model.reactions.index(channel.reaction), process] = -1 if channel.reverse else 1
+        self.fluxes = self._signs @ equations.rates(state)
+        self.misfit = float(np.sum((equations.net @ equations.rates(state)) ** 2))
+        """The sum of the squared rates of change."""
+
+    def elasticities(self, name: str) -> Floats:
+        """The derivatives of the fluxes by one symbol, whose past changes along with its present."""
+        return self._derivative(name, lambda equations: self._signs @ equations.rates(equations.initial))
+
+    def responses(self, parameter: str) -> tuple[Floats, Floats]:
+        """The derivatives of the steady amounts and fluxes. Conserved totals stay, with what is under way."""
+
+        def settled(equations: SteadyStateEquations) -> Floats:
+            equations.totals = self._equations.totals
+            if (state := equations.polished(self.state)) is None:
+                raise SimulationError(
+                    f"The steady state is lost when '{parameter}' changes a little, so it has no control coefficient."
+                )
+            return np.concatenate([state, self._signs @ equations.rates(state)])
+
+        if parameter.strip("[]") in self.names:
+            raise ModelError(
+                f"'{parameter}' is a variable. A control coefficient needs a constant of the model."
+            )
+        amounts, fluxes = np.split(self._derivative(parameter, settled), [len(self.names)])
+        return amounts, fluxes
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """By row, the derivatives of the steady amounts and fluxes; by column, the reaction whose rate is added to."""
+        for channel in (one for one in self._equations.system.channels if one.dwell):
+            raise ModelError(
+                f"Reaction '{channel.reaction}' has a dwell time, and so no rate that could exert control. Ask for the "
+                "control coefficient of a parameter, such as that time."
+            )
+        amounts, rates = self._equations.responses_to_rates(self.state)
+        forwards = self._signs.clip(0).T
+        return amounts @ forwards, self._signs @ rates @ forwards
+
+    def _derivative(self, name: str, of: Callable[[SteadyStateEquations], Floats]) -> Floats:
+        value = self.model.value(name)
+        step, weights = (_STEP * abs(value), _CENTRAL) if value else (_STEP**2, _FORWARD)
+        with quietly():
+            moved = (self.model.with_values({name: value + steps * step}) for steps in weights)
+            found = np.array([of(equations_at_rest(model, "empty")) for model in moved])
+        return np.asarray(np.array([*weights.values()]) @ (found - found[0]) / step)

@@ -1,0 +1,71 @@
+"""What is drawn on top of a time course: another run's mean, or measurements."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas
+from matplotlib.axes import Axes
+
+from ..model.model import Model, network_of
+from ..sbml.glossary import glossary
+from ..sbml.infix import readable_symbols
+from ..support.errors import ModelError, listing
+from ..tables.measurements import read_table
+from .record import RunRecord
+
+
+class Overlay(Protocol):
+    label: str
+
+    def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
+        """Draws one variable, whose own `color` tells it apart if the panel `is_shared`. Returns what it has drawn."""
+
+
+class OtherRun:
+    def __init__(self, record: RunRecord, names: Sequence[str]) -> None:
+        for name in (one for one in names if one not in record.variables):
+            raise ModelError(f"The overlay has no '{name}'. Run it with the same `select`.")
+        self._record, self.label = record, str(record.options["method"])
+
+    def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
+        record = self._record
+        return panel.plot(record.times, record.mean[record.variables.index(name)], "k--", linewidth=1)
+
+
+class MeasuredPoints:
+    """Points with their SDs as bars. A value beyond a limit is a triangle on the limit, which points its way."""
+
+    label = "measured"
+
+    def __init__(self, table: Any, record: RunRecord, model: Model, names: Sequence[str]) -> None:
+        if not isinstance(table, str | os.PathLike | pandas.DataFrame | pandas.Series):
+            raise ModelError(
+                'overlay must be another result, such as simulate(model, ..., method="dde"); or measurements, as a '
+                "DataFrame or a table's file."
+            )
+        known = [*record.variables, *readable_symbols(network_of(model))]
+        self._data, _ = read_table(table, known, glossary(model.sbml, model.id).units.get("time", ""))
+        if not any(
+            np.isfinite(self._data.of(one)[0]).any() for one in self._data.observables if one in names
+        ):
+            raise ModelError(
+                f"The overlay has a time course of none of {listing(names)}, which are drawn. It has "
+                f"{listing(self._data.observables)}. Head each column with a name in `select`."
+            )
+
+    def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
+        if name not in self._data.observables:
+            return []
+        (times, values, sds), sides = self._data.of(name), np.sign(self._data.censoring_of(name))
+        style: dict[str, Any] = {"color": color if is_shared else "k", "markersize": 4, "clip_on": False}
+        marks = []
+        for side, marker in ((0, "o"), (-1, "v"), (1, "^")):
+            if (rows := (sides == side) & np.isfinite(times)).any():
+                marks += panel.plot(
+                    times[rows], values[rows], marker, fillstyle="none" if side else "full", **style
+                )
+                low, high = (values - sds)[rows], (values + sds)[rows]
+                panel.vlines(times[rows], low, high, style["color"], linewidth=0.8)
+        return marks

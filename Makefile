@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled. Without a cache of bytecode, each process that a test starts would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint references docs conformance benchmark figures clean
+.PHONY: demo test lint references docs conformance biosimulators benchmark figures clean
 
 demo: .venv/.runtime
 	mkdir -p demo
@@ -26,6 +26,13 @@ docs: .venv/.docs
 
 conformance: .venv/.conformance
 	$(BIN)/python conformance/run.py
+
+# The suite pins old libraries, so it gets an environment of its own and is installed without them.
+biosimulators: .venv/.omex
+	$(PYTHON) -m venv .venv/biosimulators
+	.venv/biosimulators/bin/pip install --quiet biosimulators-utils python-libsbml PyPDF2 docker 'setuptools<80'
+	.venv/biosimulators/bin/pip install --quiet --no-deps biosimulators-test-suite
+	.venv/biosimulators/bin/python conformance/biosimulators.py $(BIN)/sbml-sdde
 
 benchmark: .venv/.benchmark
 	$(BIN)/python benchmarks/run.py

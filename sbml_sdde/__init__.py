@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .analysis.linear.linearization import Linearization
     from .analysis.linear.linearize import linearize
     from .analysis.scan import scan
+    from .analysis.scan_files import save_scan
     from .analysis.scan_plots import plot_scan
     from .analysis.scan_stability import scan_stability
     from .derivation.equations import Equations, derive
@@ -62,6 +63,7 @@ __all__ = [
     "log_likelihood",
     "plot_scan",
     "plot_sensitivity",
+    "save_scan",
     "scan",
     "scan_stability",
     "sensitivity",
@@ -76,6 +78,7 @@ _HOMES = {
     "Linearization": ".analysis.linear.linearization",
     "scan": ".analysis.scan",
     "scan_stability": ".analysis.scan_stability",
+    "save_scan": ".analysis.scan_files",
     "plot_scan": ".analysis.scan_plots",
     "Equations": ".derivation.equations",
     "derive": ".derivation.equations",

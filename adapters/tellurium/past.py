@@ -8,10 +8,7 @@ import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from sbml_sdde.analysis.linear.control import Control
-from sbml_sdde.analysis.linear.linearize import equations_at_rest, steady_state
+from sbml_sdde.analysis.linear.control import Control, control_after
 from sbml_sdde.model.model import Model
 from sbml_sdde.running.trajectory import Trajectory
 from sbml_sdde.sbml import live
@@ -63,15 +60,11 @@ def starting_model(runner: Any, start: float, *, history_given: bool = False) ->
 
 def control_of(runner: Any) -> Control:
     """The steady state that the current values lead to. Conserved totals include what the past has left under way."""
-    past = past_of(runner)
-    model = starting_model(runner, 0, history_given=past is not None)
-    equations = equations_at_rest(model, None)
-    if past:
-        last = past.trajectory
-        added = last.added_with(last.changes(live.current_values(runner)))
-        doses = np.array([added.get(name, 0.0) for name in equations.names])
-        equations.totals = equations_at_rest(last.first, last.history).totals + equations.conserved @ doses
-    return Control(model, equations, steady_state(model, equations, None, None))
+    if not (past := past_of(runner)):
+        return control_after(starting_model(runner, 0), None, {})
+    return control_after(
+        current_model(runner), past.trajectory, past.trajectory.changes(live.current_values(runner))
+    )
 
 
 def as_bytes(runner: Any) -> bytes:

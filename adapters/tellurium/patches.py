@@ -11,13 +11,14 @@ from typing import Any
 
 import tellurium
 from tellurium.roadrunner import ExtendedRoadRunner
+from tellurium.sedml.tesedml import SEDMLCodeFactory
 
 from sbml_sdde.model.model import load
 from sbml_sdde.sbml import live
 from sbml_sdde.sbml.antimony import require_notes_kept
 from sbml_sdde.support.errors import ModelError
 
-from . import methods, past
+from . import methods, past, sedml
 from .documents import (
     has_delays,
     in_counts,
@@ -62,6 +63,7 @@ def apply() -> None:
     for convert in (_keeping_delays(tellurium.sbmlToAntimony), _keeping_notes(tellurium.antimonyToSBML)):
         for module in (tellurium, tellurium.tellurium):
             _replace(module, convert.__name__, convert)
+    _replace(SEDMLCodeFactory, "toPython", sedml.running_our_studies(SEDMLCodeFactory.toPython))
     for one in gc.get_objects():
         if issubclass(type(one), ExtendedRoadRunner) and "this" in vars(one):
             _notice_delays(one)

@@ -24,12 +24,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             status = commands.execute(arguments)
             sys.stdout.flush()
-    except ModelError as error:
+    except (ModelError, SimulationError) as error:
+        if getattr(arguments, "debug", False):
+            raise
         _report("error", error)
-        return 2
-    except SimulationError as error:
-        _report("error", error)
-        return 1
+        return 2 if isinstance(error, ModelError) else 1
     except KeyboardInterrupt:
         _report("error", "Interrupted.")
         return 130

@@ -61,8 +61,9 @@ def info(arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     from ..results.result import load_result, record_of
-    from ..results.storage import csv_table, require_result_path
+    from ..results.storage import csv_table, is_archive, require_result_path
     from ..running.simulate import simulate
+    from ..sedml.writing import require_repeatable
     from .readouts import readout_of
 
     for path in arguments.out:
@@ -78,12 +79,14 @@ def run(arguments: Namespace) -> None:
 
     options = run_options(arguments) | given(arguments, ("paths", "method", "keep"))
     options |= {"resume": load_result(arguments.resume)} if arguments.resume else {}
+    if any(map(is_archive, arguments.out)):
+        require_repeatable(options)
     model = model_of(arguments)
     readout = readout_of(arguments, model)
     if not (
         readout
         or arguments.band == "quantiles"
-        or any(path.lower().endswith(".nc") for path in arguments.out)
+        or any(path.lower().endswith((".nc", ".omex")) for path in arguments.out)
     ):
         options.setdefault("keep", _SAMPLE_PATHS)
     with executor_of(arguments) as executor:
@@ -145,12 +148,13 @@ def compare(arguments: Namespace) -> int:
 
 def scan(arguments: Namespace) -> None:
     from ..analysis.scan import scan
+    from ..analysis.scan_files import save_scan, scan_table
     from ..analysis.scan_stability import scan_stability
-    from ..results.storage import require_result_path, scan_table, write_scan
+    from ..results.storage import require_result_path
     from ..running.options import given_or_drawn
 
     for path in arguments.out:
-        require_result_path(path)
+        require_result_path(path, may_be_archive=not arguments.stability)
     save_plots, axes = _plot_saver(arguments.plot), grid_of(arguments.vary)
     if arguments.plot and sum(len(values) > 1 for values in axes.values()) > 2:
         raise ModelError(
@@ -174,7 +178,7 @@ def scan(arguments: Namespace) -> None:
         with executor_of(arguments) as executor:
             grid, how = scan(model, axes, executor=executor, **options), f"seed {options['seed']}"
     for path in arguments.out:
-        write_scan(grid, path)
+        save_scan(grid, path)
     if arguments.plot:
         from ..analysis.scan_plots import plot_scan
 
@@ -190,11 +194,11 @@ def scan(arguments: Namespace) -> None:
 
 def sensitivity(arguments: Namespace) -> None:
     from ..fitting.sensitivity.sensitivity import sensitivity
-    from ..results.storage import require_result_path, write_scan
+    from ..results.storage import require_result_path, write_dataset
     from ..running.options import given_or_drawn
 
     for path in arguments.out:
-        require_result_path(path)
+        require_result_path(path, may_be_archive=False)
     save_plots, model = _plot_saver(arguments.plot), model_of(arguments)
     options = (
         run_options(arguments)
@@ -207,10 +211,10 @@ def sensitivity(arguments: Namespace) -> None:
     table = found.to_dataframe(found["mean"].dims)[["value", *found.data_vars]].to_csv(lineterminator="\n")
     comments = "".join(f"# {key}: {text}\n" for key, text in found.attrs.items() if key != "sbml")
     for path in arguments.out:
-        if path.lower().endswith(".nc"):
-            write_scan(found, path)
-        else:
-            with replacing(path) as scratch:
+        with replacing(path) as scratch:
+            if path.lower().endswith(".nc"):
+                write_dataset(found, scratch)
+            else:
                 scratch.write_text(table + comments, encoding="utf-8", newline="\n")
     if arguments.plot:
         from ..fitting.sensitivity.plot import plot_sensitivity
@@ -328,6 +332,15 @@ def annotate(arguments: Namespace) -> None:
         model.save(path)
     if not arguments.out:
         _print_document(model.sbml)
+
+
+def sedml(arguments: Namespace) -> None:
+    os.environ["MPLBACKEND"] = "agg"
+    from ..studies.archives import run_archive
+
+    written = run_archive(arguments.archive, arguments.out_dir)
+    if not arguments.quiet:
+        print(f"wrote {', '.join(written)} in {arguments.out_dir}", file=sys.stderr)
 
 
 def examples(arguments: Namespace) -> None:

@@ -32,6 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_linearize(commands)
     _add_derive(commands)
     _add_annotate(commands)
+    _add_sedml(commands)
     examples = _command(commands, "examples", "list the example models, or print one", "hes1 > hes1.xml")
     examples.add_argument("name", nargs="?", help="print this example's SBML")
     return parser
@@ -44,7 +45,7 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         description=f"{summary[0].upper()}{summary[1:]}.",
         epilog=f"example:\n  sbml-sdde {name} {example}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        usage=None if name == "examples" else "%(prog)s MODEL [options]",
+        usage=None if name in ("examples", "sedml") else "%(prog)s MODEL [options]",
         allow_abbrev=False,
     )
     return parser
@@ -65,7 +66,11 @@ def _add_run(commands: Any) -> None:
     _add_run_options(what, how, output)
     what("--resume", metavar="FILE", help="go on from the end of this saved result, with its options")
     output("--keep", type=float, metavar="N", help="paths to store in a .nc file (default: up to 256 MiB)")
-    _add_files(output, "--out", ".csv, or .nc with the paths; repeatable (default: CSV on standard output)")
+    _add_files(
+        output,
+        "--out",
+        ".csv; .nc with the paths; or .omex, an archive that runs again; repeatable (default: CSV on standard output)",
+    )
     _add_files(output, "--plot", "draw mean and SD with sample paths (.png, .pdf, .svg); repeatable")
     output("--overlay-dde", action="store_true", help="add the deterministic solution to the plot")
     output("--overlay", metavar="FILE", help="add the measurements of a CSV, TSV or xlsx table to the plot")
@@ -114,7 +119,7 @@ def _add_scan(commands: Any) -> None:
     _add_list(what, "--guess", "ID=NUMBER", "with --stability, start the search for the steady state here")
     _add_one_method(what, how)
     _add_run_options(what, how, output)
-    _add_files(output, "--out", ".csv or .nc; repeatable (default: CSV on standard output)")
+    _add_files(output, "--out", ".csv, .nc or .omex; repeatable (default: CSV on standard output)")
     _add_files(output, "--plot", "draw lines and heat maps at the last time (.png, .pdf, .svg); repeatable")
 
 
@@ -337,6 +342,27 @@ def _add_annotate(commands: Any) -> None:
     parser.add_argument("--history", help="the model's default history: empty or constant")
     _add_system_size(parser.add_argument)
     _add_files(parser.add_argument, "--out", "may be the model's own file (default: standard output)")
+
+
+def _add_sedml(commands: Any) -> None:
+    """The flags are those that BioSimulators gives every simulator."""
+    parser = _command(commands, "sedml", "run the SED-ML of a COMBINE archive", "-i study.omex -o out")
+    parser.epilog = (
+        f"{parser.epilog}\n\nenvironment:\n  ALGORITHM_SUBSTITUTION_POLICY=NONE refuses an algorithm that a method "
+        "would only stand in for"
+    )
+    add = parser.add_argument
+    add("-i", "--archive", required=True, metavar="FILE", help="the COMBINE archive")
+    add(
+        "-o",
+        "--out-dir",
+        default=".",
+        metavar="FOLDER",
+        help="for reports.h5, plots.zip, log.yml and a CSV of each report (default: here)",
+    )
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("-d", "--debug", action="store_true", help="show the traceback of an error")
+    add("-v", "--version", action="version", version=f"sbml-sdde {VERSION}")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

@@ -306,6 +306,7 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Writes everything to a `path` that ends in `.nc`, or all but the paths to one in `.csv`.
 
+        One in `.omex` is a COMBINE archive, which also has the model and SED-ML that runs it again.
         Raises `ModelError` if it cannot be written; a file that was there is then left as it was.
 
         >>> sd.simulate(sd.example("feedback_loop"), seed=1).save("run.csv")

@@ -1,4 +1,4 @@
-"""Results as CSV and NetCDF. docs/formats.md defines both."""
+"""Results as CSV, as NetCDF and in archives. docs/formats.md defines them."""
 
 import base64
 import csv
@@ -8,14 +8,19 @@ import io
 import json
 import os
 import shutil
+import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..sedml.archive import require_libraries, stored_results, write_archive
+from ..sedml.vocabulary import Readout
+from ..sedml.writing import Study
 from ..support.errors import ModelError
 from ..support.files import PathLike, as_path, decode, replacing, require_writable
 from .record import RunRecord
@@ -26,21 +31,32 @@ _VERSION_KEY = "sbml_sdde_version"
 _HDF5_SIGNATURE = b"\x89HDF"
 
 
-def require_result_path(path: PathLike) -> None:
-    if as_path(path).suffix.lower() not in (".csv", ".nc"):
+def require_result_path(path: PathLike, *, may_be_archive: bool = True) -> None:
+    suffix = as_path(path).suffix.lower()
+    if suffix not in (".csv", ".nc", *[".omex"] * may_be_archive):
+        archive = ", or in .omex (also the model and SED-ML, to run it again)" * may_be_archive
         raise ModelError(
-            f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also any kept paths)."
+            f"Cannot write '{path}': end the name in .csv (statistics) or .nc (also any kept paths){archive}."
         )
     require_writable(path)
-    if (
-        as_path(path).suffix.lower() == ".nc"
-    ):  # After a run, its paths may leave no room to load the libraries.
+    if suffix != ".csv":  # After a run, its paths may leave no room to load the libraries.
         for library in ("xarray", "h5py", "h5netcdf"):
             import_module(library)
+    if suffix == ".omex":
+        require_libraries()
+
+
+def is_archive(path: PathLike) -> bool:
+    return as_path(path).suffix.lower() == ".omex"
 
 
 def write_record(record: RunRecord, path: PathLike) -> None:
     require_result_path(path)
+    if is_archive(path):
+        readouts = [Readout(kind, name) for name in record.variables for kind in ("mean", "sd")]
+        study = Study(record.sbml, record.options, record.version, readouts)
+        write_archive(path, study, csv_table(record), partial(_write_netcdf, record))
+        return
     with replacing(path) as scratch:
         if Path(path).suffix.lower() == ".csv":
             scratch.write_text(csv_table(record) + _csv_provenance(record), encoding="utf-8", newline="\n")
@@ -52,13 +68,26 @@ def read_record(path: PathLike) -> RunRecord:
     source = as_path(path)
     try:
         with source.open("rb") as file:
-            is_netcdf = file.read(4) == _HDF5_SIGNATURE
-        return _read_netcdf(source) if is_netcdf else _read_csv(decode(source.read_bytes()))
+            signature = file.read(4)
+        if signature.startswith(b"PK"):
+            return _read_netcdf(stored_results(source))
+        return (
+            _read_netcdf(source) if signature == _HDF5_SIGNATURE else _read_csv(decode(source.read_bytes()))
+        )
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     except FileNotFoundError:
         raise ModelError(f"There is no file '{path}'. Check the path.") from None
-    except (OSError, KeyError, ValueError, IndexError, EOFError, zlib.error, csv.Error) as error:
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        IndexError,
+        EOFError,
+        zlib.error,
+        zipfile.BadZipFile,
+        csv.Error,
+    ) as error:
         raise ModelError(f"{path}: the file is damaged or is not a saved result ({error}).") from None
 
 
@@ -80,38 +109,12 @@ def _csv_provenance(record: RunRecord) -> str:
         "model": record.model_id,
         "sbml": record.sbml,
     }
-    return _comments(entries)
+    return as_comments(entries)
 
 
-def _comments(entries: Mapping[str, object]) -> str:
+def as_comments(entries: Mapping[str, object]) -> str:
     packed = base64.b64encode(gzip.compress(str(entries["sbml"]).encode(), mtime=0)).decode()
     return "".join(f"# {key}: {text}\n" for key, text in {**entries, "sbml": packed}.items())
-
-
-def scan_table(grid: Any) -> str:
-    """A row for each grid point and time; of a scan of stability, for each grid point."""
-    if "growth" in grid.data_vars:
-        roots = grid[["growth", "frequency"]].reset_coords(drop=True).to_dataframe(grid["growth"].dims)
-        states = grid["steady_state"].values.reshape(len(roots), -1).T
-        amounts = {f"{name}-steady": row for name, row in zip(grid["variable"].values, states, strict=True)}
-        return str(roots.assign(**amounts).to_csv(na_rep="nan", lineterminator="\n"))
-    frame = grid.reset_coords(drop=True).to_dataframe(grid["mean"].dims).unstack("variable", sort=False)
-    columns = {
-        f"{name}-{kind}": frame[kind, name] for name in grid["variable"].values for kind in grid.data_vars
-    }
-    return str(type(frame)(columns).to_csv(na_rep="nan", lineterminator="\n"))
-
-
-def write_scan(grid: Any, path: PathLike) -> None:
-    with replacing(path) as scratch:
-        if Path(path).suffix.lower() == ".csv":
-            labels = [name for name in grid.coords if name not in grid.dims]
-            by_point = {name: json.dumps(grid[name].values.tolist()) for name in labels}
-            scratch.write_text(
-                scan_table(grid) + _comments(by_point | grid.attrs), encoding="utf-8", newline="\n"
-            )
-        else:
-            write_dataset(grid, scratch)
 
 
 def _read_csv(text: str) -> RunRecord:
@@ -169,7 +172,7 @@ def write_dataset(dataset: Any, path: Path) -> None:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def _read_netcdf(path: Path) -> RunRecord:
+def _read_netcdf(path: Path | io.BytesIO) -> RunRecord:
     import xarray
 
     with xarray.open_dataset(path, engine="h5netcdf") as dataset:
@@ -216,7 +219,7 @@ def _require_known_format(found: str | int | None) -> None:
     if found is None:
         raise ModelError(
             "the file is not a saved result. Give one that `Result.save` or `run --out` wrote; "
-            "open a scan with xarray or pandas."
+            "open a scan with xarray or pandas, after unpacking it if it is an archive."
         )
     if int(found) > FORMAT:
         raise ModelError(f"the result has format {found}, from a newer release. Upgrade sbml-sdde.")

@@ -65,7 +65,7 @@ class Trajectory:
         """A path that has always been at the model's initial values, which are a steady state."""
         before = until - _moment(until)
         with quietly():
-            return cls(model, method, "constant", before).advanced({}, np.array([until]))[0]
+            return cls(model, method, "constant", before).advanced({}, np.array([until], float))[0]
 
     @classmethod
     def from_recipe(cls, recipe: Mapping[str, Any]) -> "Trajectory":
@@ -90,6 +90,13 @@ class Trajectory:
             for name in settable
             if not math.isclose(values[name], self.ends[name], rel_tol=1e-14)
         }
+
+    def model_now(self, changes: Mapping[str, float]) -> Model:
+        """The model with the values that the path has reached, and these `changes`. It knows nothing of the past."""
+        network = network_of(self.first)
+        settable = network.elements.keys() - network.rules.keys() - {*network.reactions}
+        now = {name: value for name, value in {**self.ends, **changes}.items() if name in settable}
+        return self.first.with_values({name: value for name, value in now.items() if math.isfinite(value)})
 
     def drawn_constants(self) -> dict[str, float]:
         """The values that this path took for them."""

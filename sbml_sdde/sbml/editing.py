@@ -75,7 +75,7 @@ def _state(owner: Element, attributes: Mapping[str, str]) -> None:
 def set_values(root: Element, values: Mapping[str, float]) -> None:
     """Sets initial values by symbol, and removes the initial assignments that would override them."""
     (model,) = children(root, "model")
-    for name, element, attribute in _value_holders(model, level=int(root.get("level"))):
+    for name, element, attribute in value_holders(root):
         if name in values:
             if attribute.startswith("initial"):
                 element.attrib.pop("initialAmount" if name.startswith("[") else "initialConcentration", None)
@@ -86,7 +86,9 @@ def set_values(root: Element, values: Mapping[str, float]) -> None:
             remove(assignment)
 
 
-def _value_holders(model: Element, level: int) -> Iterator[tuple[str, Element, str]]:
+def value_holders(root: Element) -> Iterator[tuple[str, Element, str]]:
+    """Each symbol that has an initial value, with the element and the attribute that hold it."""
+    (model,), level = children(root, "model"), int(root.get("level"))
     for element in children(model, "listOfCompartments", "compartment"):
         yield identifier(element), element, "size" if level > 1 else "volume"
     for element in children(model, "listOfParameters", "parameter"):

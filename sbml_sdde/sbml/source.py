@@ -33,21 +33,23 @@ class File:
     """A path on the disk, or the name of a member of an archive."""
 
     path: str
-    archive: "_Archive | None" = None
+    archive: "Archive | None" = None
 
     def read(self) -> Source:
-        with _reading():
+        with unpacking():
             if self.archive:
                 data = self.archive.read(self.path)
             else:
                 require_not_an_output(self.path)
                 with open(self.path, "rb") as file:
+                    if file.peek(2).startswith(b"PK"):  # Its other members may be results of any size.
+                        return Archive(
+                            self.path if file.seekable() else io.BytesIO(_read_bounded(file))
+                        ).model()
                     data = _read_bounded(file)
             if data.startswith(b"\x1f\x8b"):
                 with gzip.open(io.BytesIO(data)) as unpacked:
                     data = _read_bounded(unpacked)
-            elif data.startswith(b"PK") and not self.archive:
-                return _Archive(data).model()
         return Source(decode(data), Folder(os.path.dirname(self.path), self.archive))
 
 
@@ -56,19 +58,24 @@ class Folder:
     """On the disk, or in an archive. No link leads out of an archive."""
 
     path: str = ""
-    archive: "_Archive | None" = None
+    archive: "Archive | None" = None
+    is_closed: bool = False
+    """Whether it is an archive that was unpacked on the disk, which no link may leave either."""
 
     def find(self, link: str) -> File | None:
         for path in spellings(link):
             if self.archive:
                 if (name := member_name(self.path, path)) in self.archive.members:
                     return File(name, self.archive)
-            elif os.path.isfile(path := os.path.join(self.path, path)):
+            elif os.path.isfile(path := os.path.join(self.path, path)) and self._may_read(path):
                 return File(os.path.realpath(path))
         return None
 
+    def _may_read(self, path: str) -> bool:
+        return not self.is_closed or Path(path).resolve().is_relative_to(Path(self.path).resolve())
+
     def missing(self, link: str) -> str:
-        if self.archive:
+        if self.archive or self.is_closed:
             return (
                 f"is missing: '{link}' is not in the archive, and nothing outside it is read. "
                 "Pack it with the model, and name it by its relative path."
@@ -76,9 +83,11 @@ class Folder:
         return f"is missing. Put '{link}' beside the model, unpacked."
 
 
-class _Archive:
-    def __init__(self, data: bytes) -> None:
-        self._zip = zipfile.ZipFile(io.BytesIO(data))
+class Archive:
+    """A zip file, of which no more is unpacked than a model may take."""
+
+    def __init__(self, source: str | IO[bytes]) -> None:
+        self._zip = zipfile.ZipFile(source)
         self.members = members(self._zip)
         self._unpacked: dict[str, bytes] = {}
         self._size = 0
@@ -113,7 +122,7 @@ def require_modest_size(size: int) -> None:
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def unpacking() -> Iterator[None]:
     try:
         yield
     except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:

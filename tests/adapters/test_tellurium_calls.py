@@ -19,7 +19,9 @@ from sbml_sdde.adapters.tellurium.past import past_of, read_past
 DECAY = "J: A => B; k*A; A = 2000; B = 0; k = 1; tau = 1.5"
 CHAIN = """compartment c = 2; species A in c = 3, B in c = 1, $S in c = 2
 J0: S => A; k0*S/(1 + B); J: A => B; c*k1*A; J2: B -> ; c*(k2*B - 0.1); k0 = 4; k1 = 1; k2 = 0.5"""
-CYCLE = "compartment c = 2; species A in c = 450, B in c = 0; J: A => B; c*k*A; back: B => A; c*B; k = 1; tau = 1"
+CYCLE = (
+    "compartment c = 2; species A in c = 450, B in c = 0; J: A => B; c*k*A; back: B => A; c*B; k = 1; tau = 1"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -59,10 +61,14 @@ def test_a_dose_enters_the_past_that_delay_reads():
     r = te.loada("species X = 1; J: X => ; 0.3 * delay(X, tau); tau = 1")
     r.simulate(0, 0.5, 2)
     r.X += 1
-    twin = sd.load("species X = 1; J: X => ; 0.3 * delay(X, tau); tau = 1").with_event("time >= 0.5", {"X": "X + 1"})
+    twin = sd.load("species X = 1; J: X => ; 0.3 * delay(X, tau); tau = 1").with_event(
+        "time >= 0.5", {"X": "X + 1"}
+    )
     r.simulate(0.5, 1.6, 2)
     r.tau = 1.5
-    expected = sd.simulate(twin.with_event("time >= 1.6", {"tau": 1.5}), 0, 2.2, 2, method="dde").mean["X"][2.2]
+    expected = sd.simulate(twin.with_event("time >= 1.6", {"tau": 1.5}), 0, 2.2, 2, method="dde").mean["X"][
+        2.2
+    ]
     assert r.simulate(1.6, 2.2, 2)["[X]"][-1] == pytest.approx(expected, rel=1e-6)
 
 
@@ -113,7 +119,7 @@ def test_copies_and_saved_states_keep_what_is_under_way(carry, call, tmp_path):
 
 
 def test_a_stored_past_still_opens_and_a_newer_one_is_refused():
-    stored = (Path(__file__).parents[1] / "samples" / "past_1.json").read_bytes()
+    stored = (Path(__file__).parents[1] / "samples" / "past_v1.json").read_bytes()
     trajectory = read_past(b"\nsbml-sdde past\n" + stored)["trajectory"]
     assert trajectory.advanced({}, np.array([2.0]))[1]["B"][-1] == pytest.approx(arrived(2), rel=1e-7)
     r = delayed(DECAY)
@@ -134,7 +140,9 @@ def test_rates_of_change_include_completions():
 def test_rates_of_change_with_a_random_delay_and_a_dwell_time():
     r = delayed(DECAY, sd.Gamma(3, 0.5))
     r.simulate(0, 2, 2)
-    expected, _ = integrate.quad(lambda age: 2000 * np.exp(age - 2) * stats.gamma(3, scale=0.5).pdf(age), 0, 2)
+    expected, _ = integrate.quad(
+        lambda age: 2000 * np.exp(age - 2) * stats.gamma(3, scale=0.5).pdf(age), 0, 2
+    )
     assert r["B'"] == pytest.approx(expected, rel=1e-5)
     r = te.loada("species I = 0, R = 0; a: => I; 10; b: I => R; I")
     r.setDwell("b", sd.Gamma(3, 0.5))
@@ -200,7 +208,7 @@ def test_steps_rates_and_sensitivities_are_those_of_libroadrunner_at_a_delay_of_
     found, expected = (runner.timeSeriesSensitivities(0, 2, 5) for runner in (ours, theirs))
     assert found[2:] == expected[2:]
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-3, atol=1e-6)
-    assert ours.A == pytest.approx(theirs.A, rel=1e-4)
+    assert pytest.approx(theirs.A, rel=1e-4) == ours.A
 
 
 def test_the_sensitivity_to_a_delay():
@@ -213,7 +221,9 @@ def test_control_counts_what_is_under_way_in_a_conserved_total():
     r = delayed(CYCLE)
     for prepare in (lambda: None, r.steadyState, r.steadyState, lambda: r.simulate(0, 0.7, 2)):
         prepare()
-        assert [r.getCC("A", "tau"), r.getCC("B", "k"), r.getuCC("J", "tau")] == pytest.approx([-1 / 3, 1 / 3, -100])
+        assert [r.getCC("A", "tau"), r.getCC("B", "k"), r.getuCC("J", "tau")] == pytest.approx(
+            [-1 / 3, 1 / 3, -100]
+        )
     np.testing.assert_allclose(r.getScaledFluxControlCoefficientMatrix(), [[1 / 3, 1 / 3]] * 2)
     r.reset()
     r.simulate(0, 0.7, 2)

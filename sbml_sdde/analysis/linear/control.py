@@ -3,14 +3,15 @@
 A delay moves no steady state by itself. It does so through a conserved total, of which it keeps a part under way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ...model.model import Model
 from ...network.numeric import Floats
+from ...running.trajectory import Trajectory
 from ...support.errors import ModelError, SimulationError, quietly
-from .linearize import equations_at_rest
+from .linearize import equations_at_rest, steady_state
 from .steady import SteadyStateEquations
 
 _STEP = 1e-3
@@ -75,3 +76,16 @@ class Control:
             moved = (self.model.with_values({name: value + steps * step}) for steps in weights)
             found = np.array([of(equations_at_rest(model, "empty")) for model in moved])
         return np.asarray(np.array([*weights.values()]) @ (found - found[0]) / step)
+
+
+def control_after(model: Model, path: Trajectory | None, changes: Mapping[str, float]) -> Control:
+    """Of the steady state that `model` leads to, whose values are those at the end of a `path`, with `changes`.
+
+    Conserved totals include what that path has left under way.
+    """
+    equations = equations_at_rest(model, None)
+    if path:
+        added = path.added_with(changes)
+        doses = np.array([added.get(name, 0.0) for name in equations.names])
+        equations.totals = equations_at_rest(path.first, path.history).totals + equations.conserved @ doses
+    return Control(model, equations, steady_state(model, equations, None, None))

@@ -1,0 +1,1 @@
+"""SED-ML and COMBINE archives as this package writes them. docs/formats.md defines the format."""

@@ -1,0 +1,116 @@
+"""A model within one task of SED-ML, which keeps its state from one simulation to the next until it is reset."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..analysis.grids import at_point
+from ..analysis.linear.control import control_after
+from ..model.model import Model, network_of
+from ..network.expression import TIME, walk
+from ..network.numeric import Floats
+from ..results.result import even_stretch, record_of
+from ..results.rhythm import Rhythm
+from ..running.simulate import simulate
+from ..running.trajectory import Trajectory
+from ..sedml.vocabulary import Readout
+from ..support.errors import ModelError
+
+Readings = dict[Readout, Floats]
+TIMES = Readout("time", "")
+
+
+class LiveModel:
+    """Its parts are replaced and never changed, so a shallow copy keeps a state to go back to."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._changes = model, dict[str, float]()
+        self._path: Trajectory | None = None
+
+    def value(self, name: str) -> float:
+        return self._now().value(name)
+
+    def set(self, name: str, value: Any) -> None:
+        """Before a run, a delayed reaction stands for its delay, as in a scan."""
+        if self._path is None:
+            self._model = at_point(self._model, {name: value})
+        else:
+            amount = self._now().with_values({name: value}).value(plain := name.strip("[]"))
+            self._changes = {**self._changes, plain: amount}
+
+    def settle(self, readouts: Sequence[Readout]) -> Readings:
+        control = control_after(self._now(), self._path, self._changes)
+        self._path, self._changes = Trajectory.resting(control.model, 0, "dde"), {}
+        if lacking := [one.name for one in readouts if one.name not in self._path.ends]:
+            raise ModelError(
+                f"'{lacking[0]}' has no value at a steady state. Select a species or a parameter."
+            )
+        return {
+            TIMES: np.array([math.inf]),
+            **{one: np.array([self._path.ends[one.name]]) for one in readouts},
+        }
+
+    def run(self, options: Mapping[str, Any], readouts: Sequence[Readout], *, is_step: bool) -> Readings:
+        """One path moves the model on. An ensemble has no single end, and leaves the model as it was."""
+        if options.get("paths", 1) != 1 or "select" in options or any(one.statistic for one in readouts):
+            if self._path:
+                raise ModelError(
+                    "Many paths cannot go on from an earlier simulation. Set resetModel in the repeated task."
+                )
+            return _of_ensemble(self._model, options, readouts)
+        given = dict(options)
+        method, start, times = (given.pop(name) for name in ("method", "start", "times"))
+        path = self._path_to_go_on(method, start, is_step=is_step)
+        self._path, columns = path.advanced(
+            self._changes, times + (path.reached - start), [one.name for one in readouts], **given
+        )
+        self._changes = {}
+        return {
+            TIMES: times + (path.reached - start) * is_step,
+            **{one: columns[one.name] for one in readouts},
+        }
+
+    def _now(self) -> Model:
+        return self._path.model_now(self._changes) if self._path else self._model
+
+    def _path_to_go_on(self, method: str, start: float, *, is_step: bool) -> Trajectory:
+        """SED-ML turns the clock back for each simulation. A model that does not read it can go on by its own."""
+        if not (path := self._path):
+            return Trajectory.starting(self._model, start, method)
+        network = network_of(self._model)
+        nodes = [*walk(*network.formulas())]
+        if path.method == method and (is_step or path.reached == start or TIME not in nodes):
+            return path
+        if any(one.delay for one in network.channels) or any(node.op == "delay" for node in nodes):
+            how = (
+                f"from time {start:g}, as the model reads the time"
+                if path.method == method
+                else "by another method"
+            )
+            raise ModelError(
+                f"What is under way at time {path.reached:g} cannot go on {how}. Set resetModel in the repeated "
+                "task, or let one simulation start where the last has ended."
+            )
+        model, self._changes = self._now(), {}
+        return Trajectory.starting(model, start, method)
+
+
+def _of_ensemble(model: Model, options: Mapping[str, Any], readouts: Sequence[Readout]) -> Readings:
+    select = [*dict.fromkeys([*options.get("select", ()), *(one.name for one in readouts)])]
+    statistics, paths = {one.statistic for one in readouts}, options.get("paths", 1)
+    keep = paths if "" in statistics else 0 if statistics <= {"mean", "sd"} else None
+    record = record_of(simulate(model, **{**options, "paths": paths, "select": select or None, "keep": keep}))
+    found = {TIMES: record.times}
+    for readout in readouts:
+        row = record.variables.index(readout.name)
+        if readout.statistic in ("period", "amplitude"):
+            late = even_stretch(record.times, None)
+            rhythm = Rhythm(record.times[late], record.paths[row, :, late])
+            found[readout] = np.array(
+                [rhythm.period if readout.statistic == "period" else rhythm.amplitude()]
+            )
+        else:
+            found[readout] = getattr(record, readout.statistic or "paths")[row]
+    return found

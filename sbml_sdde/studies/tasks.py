@@ -1,0 +1,192 @@
+"""Running the tasks of a SED-ML document, and computing its data generators."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..network.numeric import Floats
+from ..running.options import given_or_drawn
+from ..sbml.source import Folder
+from ..sedml.vocabulary import TIME, Readout
+from ..support.errors import ModelError, SimulationError, warn
+from .document import Document, computed, described, listed, padded
+from .live_model import TIMES, LiveModel
+from .models import Models
+from .ranges import range_length, range_values
+from .simulations import options_of
+
+MOST_RUNS = 1_000_000
+_TIME_SYMBOLS = (TIME, "KISAO:0000832", "KISAO_0000832")
+
+Values = dict[str, Floats]
+"""By the id of a variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
+
+
+class Tasks:
+    """A task runs once, when a data generator first needs it, and begins with its models as they are defined."""
+
+    def __init__(self, text: str, folder: Folder) -> None:
+        self.document = Document(text)
+        self._models, self._runs = Models(self.document, folder), Counter[str]()
+        self.outcomes: dict[str, Values | ModelError | SimulationError] = {}
+
+    def generate(self, generator: Any) -> Floats:
+        variables = listed(generator.getListOfVariables())
+        return np.atleast_1d(computed(generator, {one.getId(): self._value(one) for one in variables}))
+
+    def _value(self, variable: Any) -> Floats:
+        if not (name := variable.getTaskReference()):
+            raise ModelError(f"The {described(variable)} names no task. Data from files are not supported.")
+        if name not in self.outcomes:
+            task, generators = (
+                self.document.find("Task", name, variable),
+                self.document.sed.getListOfDataGenerators(),
+            )
+            own = [
+                one
+                for each in listed(generators)
+                for one in listed(each.getListOfVariables())
+                if one.getTaskReference() == name
+            ]
+            try:
+                if (runs := self._count_runs(task, ())) > MOST_RUNS:
+                    raise ModelError(
+                        f"It has {runs:,} simulations, past the limit of {MOST_RUNS:,}. Shorten its ranges."
+                    )
+                self.outcomes[name] = self._run(task, own, {})
+            except (ModelError, SimulationError) as error:
+                self.outcomes[name] = type(error)(f"Task '{name}' failed. {error}")
+        if isinstance(outcome := self.outcomes[name], Exception):
+            raise outcome
+        return outcome[variable.getId()]
+
+    def _count_runs(self, task: Any, around: tuple[str, ...]) -> int:
+        if task.getId() in around:
+            raise ModelError(f"The task '{task.getId()}' is a subtask of itself. Remove that subtask.")
+        if task.getElementName() != "repeatedTask":
+            return 1
+        inner = (self._count_runs(one, (*around, task.getId())) for _, one in self._subtasks(task))
+        return range_length(task) * sum(inner)
+
+    def _run(self, task: Any, variables: Sequence[Any], live: dict[str, LiveModel]) -> Values:
+        if task.getElementName() == "repeatedTask":
+            return self._repeat(task, variables, live)
+        if task.getElementName() != "task":
+            raise ModelError(f"The {described(task)} is not supported. To estimate values, use `fit`.")
+        name, simulation = (
+            task.getModelReference(),
+            self.document.find("Simulation", task.getSimulationReference(), task),
+        )
+        own = [one for one in variables if one.getModelReference() in ("", name)]
+        readouts = {one.getId(): self._readout(one, name) for one in own}
+        model, wanted = self._live(live, name, task), [one for one in readouts.values() if one != TIMES]
+        if simulation.getElementName() == "steadyState":
+            found = model.settle(wanted)
+        else:
+            options = options_of(self.document, simulation)
+            options["seed"] = given_or_drawn(options.get("seed"))
+            if not self.document.annotation(
+                simulation
+            ):  # Our scans share one seed. Elsewhere, repeats are replicates.
+                options["seed"] += self._runs[simulation.getId()]
+                self._runs[simulation.getId()] += 1
+            found = model.run(options, wanted, is_step=simulation.getElementName() == "oneStep")
+        return {
+            one.getId(): found[readouts[one.getId()]] if one in own else np.array([np.nan])
+            for one in variables
+        }
+
+    def _readout(self, variable: Any, model: str) -> Readout:
+        symbol = variable.getSymbol()
+        if variable.isSetTerm() or variable.isSetDimensionTerm():
+            raise ModelError(f"The {described(variable)} has a term, which is not supported. Remove it.")
+        if variable.isSetTarget():
+            return Readout("", self._models.symbol(model, variable))
+        if readout := TIMES if symbol in _TIME_SYMBOLS else Readout.of_symbol(symbol):
+            return readout
+        raise ModelError(f"The {described(variable)} has the unknown symbol '{symbol}'. Give it a target.")
+
+    def _repeat(self, task: Any, variables: Sequence[Any], live: dict[str, LiveModel]) -> Values:
+        scan, repeats, before = self.document.annotation(task), [], _copies(live)
+        failed: list[Exception] = []
+        for place in range(range_length(task)):
+            if task.getResetModel():
+                live.clear()
+                live.update(_copies(before))
+            ranges = range_values(task, place, partial(self._computed, live=live))
+            try:
+                for change in listed(task.getListOfTaskChanges()):
+                    self._set(change, ranges, live, _scanned(scan, place, ranges[task.getRangeId()]))
+                repeats.append([*self._run_subtasks(task, ranges, variables, live)])
+            except (ModelError, SimulationError) as error:
+                # As in `scan`, a point that fails does not cost the others.
+                failed.append(error)
+                if not scan or len(failed) == range_length(task):
+                    raise
+                repeats.append([{one.getId(): np.array([np.nan]) for one in variables}])
+        if failed:
+            warn(f"{len(failed)} of the values of '{scan['varies']}' failed, and are NaN. {failed[0]}")
+        if task.isSetConcatenate() and task.getConcatenate():
+            runs = [one for parts in repeats for one in parts]
+            return {name: np.concatenate([one[name].ravel() for one in runs]) for name in runs[0]}
+        return {
+            name: padded(padded(one[name] for one in parts) for parts in repeats) for name in repeats[0][0]
+        }
+
+    def _run_subtasks(
+        self, task: Any, ranges: Mapping[str, float], variables: Sequence[Any], live: dict[str, LiveModel]
+    ) -> Iterator[Values]:
+        for entry, inner in self._subtasks(task):
+            for change in listed(entry.getListOfTaskChanges()):
+                self._set(change, ranges, live)
+            yield self._run(inner, variables, live)
+
+    def _subtasks(self, task: Any) -> list[tuple[Any, Any]]:
+        """Each entry with the task that it names, in their order."""
+        if not (entries := sorted(listed(task.getListOfSubTasks()), key=lambda one: one.getOrder())):
+            raise ModelError(f"The {described(task)} has no subtask. Add one.")
+        return [(one, self.document.find("Task", one.getTask(), task)) for one in entries]
+
+    def _set(
+        self,
+        change: Any,
+        ranges: Mapping[str, float],
+        live: dict[str, LiveModel],
+        scanned: tuple[str, Any] | None = None,
+    ) -> None:
+        name = change.getModelReference()
+        symbol, value = scanned or (self._models.symbol(name, change), self._computed(change, ranges, live))
+        self._live(live, name, change).set(symbol, value)
+
+    def _computed(self, element: Any, ranges: Mapping[str, float], live: dict[str, LiveModel]) -> float:
+        """The math of a change or a range, which may read ranges and the models' present values."""
+        values = dict(ranges)
+        for one in listed(element.getListOfVariables()):
+            if (target := one.getTarget()).startswith("#") and target[1:] in ranges:
+                values[one.getId()] = ranges[target[1:]]
+            else:
+                name = one.getModelReference()
+                values[one.getId()] = self._live(live, name, one).value(self._models.symbol(name, one))
+        return float(computed(element, values))
+
+    def _live(self, live: dict[str, LiveModel], name: str, owner: Any) -> LiveModel:
+        if name not in live:
+            live[name] = LiveModel(self._models.model(name, owner))
+        return live[name]
+
+
+def _copies(live: Mapping[str, LiveModel]) -> dict[str, LiveModel]:
+    return {name: copy(one) for name, one in live.items()}
+
+
+def _scanned(scan: Mapping[str, Any], place: int, number: float) -> tuple[str, Any] | None:
+    """The id that one of our scans varies, and its value. That is the annotation's, unless the range was edited."""
+    if not scan:
+        return None
+    noted = scan["values"][place : place + 1]
+    holds = noted and (isinstance(noted[0], str) or np.isclose(noted[0], number, 1e-14, 0))
+    return scan["varies"], noted[0] if holds else number

@@ -59,12 +59,15 @@ nav:
       - Find stability and rhythms: stability.md
       - Scan values, and use a cluster: scaling.md
       - Write the equations: equations.md
+      - Pass a study on: studies.md
       - Bring a StochPy model: stochpy.md
       - Work in Tellurium: tellurium.md
   - Reference:
       - Python interface: api.md
       - Delays in a file: annotation.md
       - SBML support: sbml.md
+      - SED-ML support: sedml.md
+      - Tellurium's calls: tellurium-calls.md
       - File formats: formats.md
   - Background:
       - The method: method.md

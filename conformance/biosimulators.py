@@ -51,8 +51,8 @@ DATA_SETS = "".join(
 )
 SEDML = f"""<sedML xmlns="http://sed-ml.org/sed-ml/level1/version3" level="1" version="3"
 xmlns:sbml="http://www.sbml.org/sbml/level3/version1/core">
-<listOfSimulations><uniformTimeCourse id="sim" initialTime="0" outputStartTime="0" outputEndTime="10" numberOfPoints="10">
-<algorithm kisaoID="KISAO:0000694"/></uniformTimeCourse></listOfSimulations>
+<listOfSimulations><uniformTimeCourse id="sim" initialTime="0" outputStartTime="0" outputEndTime="10"
+numberOfPoints="10"><algorithm kisaoID="KISAO:0000694"/></uniformTimeCourse></listOfSimulations>
 <listOfModels><model id="model" language="urn:sedml:language:sbml" source="model.xml"/></listOfModels>
 <listOfTasks><task id="task" modelReference="model" simulationReference="sim"/></listOfTasks>
 <listOfDataGenerators>{GENERATORS}</listOfDataGenerators>

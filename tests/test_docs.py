@@ -19,7 +19,8 @@ from sbml_sdde.adapters import tellurium as plugin
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["version", "support", "distributions", "tables", "network", "sbml", "model"]
-LAYERS += ["derivation", "codegen", "results", "dynamics", "solvers", "running", "analysis", "fitting", "cli"]
+LAYERS += ["derivation", "codegen", "sedml", "results", "dynamics", "solvers", "running", "analysis"]
+LAYERS += ["studies", "fitting", "cli"]
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -22,6 +22,7 @@ from biosimulators_test_suite.exec_core import SimulatorValidator
 from biosimulators_test_suite.test_case import published_project
 
 COMBINE = "http://identifiers.org/combine.specifications"
+DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'
 SPECIES = 'compartment="cell" hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"'
 MODEL = f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model id="conversion">
@@ -100,7 +101,7 @@ def write_project(folder: Path, command: str) -> None:
             "run.sedml": SEDML,
             "manifest.xml": MANIFEST,
         }.items():
-            archive.writestr(name, text)
+            archive.writestr(name, text if text.startswith("<?xml") else f"{DECLARATION}\n{text}")
     (folder / "conversion").mkdir()
     (folder / "conversion" / "expected-results.json").write_text(json.dumps(EXPECTED))
 
@@ -110,7 +111,9 @@ def main(command: str) -> int:
     with tempfile.TemporaryDirectory() as name:
         write_project(folder := Path(name), command)
         published_project.EXAMPLES_DIR = name
-        (simulator := folder / "simulator").write_text(f'#!/bin/sh\nexec {shlex.quote(command)} sedml "$@"\n')
+        (simulator := folder / "simulator").write_text(
+            f'#!/bin/sh\nexec {shlex.quote(command)} sedml -q "$@"\n'
+        )
         simulator.chmod(0o755)
         validator = SimulatorValidator(SPECIFICATION, cli=str(simulator), log_std_out_err=False)
         needing_docker = [case for suite in ("docker_image", "cli") for case in validator.cases.pop(suite)]

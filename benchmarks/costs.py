@@ -15,7 +15,6 @@ import sbml_sdde as sd
 from sbml_sdde.solvers.jump.core.kernel import compile_kernel
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from sharp_cases import FAST_DIMER
 
 
 def dividing(rate: float) -> sd.Model:
@@ -42,6 +41,12 @@ SMALL = {
     "Degrade and fire, to 300 molecules": (lambda: degrade_and_fire(300), 30),
     "The same to 3,000": (lambda: degrade_and_fire(3000), 30),
 }
+
+
+FAST_CYCLE = (
+    "species E = 3, C = 0, D = 0, P = 0; E => C; 3e5 * E; C => D; 3e5 * C; D => E + P; 3e5 * D; P => ; P"
+)
+"""A cycle with a flux is not averaged, so a path follows each of its firings."""
 
 
 def stated_savings() -> bool:
@@ -80,7 +85,7 @@ def first_call(model: sd.Model, method: str) -> float:
 
 
 def first_answers() -> bool:
-    table, stiff = Table(), sd.load(FAST_DIMER).with_delay("transcription", 18, consuming=False)
+    table, stiff = Table(), sd.load(FAST_CYCLE)
 
     def until_it_warns() -> str:
         with warnings.catch_warnings(action="error", category=sd.AccuracyWarning):
@@ -92,7 +97,7 @@ def first_answers() -> bool:
 
     seconds, warning = timed(until_it_warns)
     table.add(
-        "A first call on a gene with a fast dimer, until it warns",
+        "A first call on three fast enzyme molecules, until it warns",
         duration(seconds),
         "under 10 s",
         seconds < 10,

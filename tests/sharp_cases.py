@@ -9,14 +9,6 @@ GENE = "species G = 1; G => ; 0.1 * G"
 """A rare bystander, which rules the SDDE out."""
 RAMP = "species X = 0, Y = 0; => X; 1e4"
 
-FAST_DIMER = """
-species G = 2, GD = 0, M = 0, P = 0, D = 0
-2 P => D; 18 * P * (P - 1); D => 2 P; 36000 * D
-G + D => GD; G * D / 10; GD => G + D; 10 * GD
-transcription: => M; 3 * G; translation: => P; 4 * M
-M => ; 0.03 * M; P => ; 0.03 * P; D => ; 0.03 * D
-"""
-
 
 def steady(count):
     return f"species A = {count}; => A; {count / 2}; A => ; A / 2"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..results.result import even_stretch, record_of
 from ..results.rhythm import Rhythm
 from ..running.simulate import simulate
 from ..running.trajectory import Trajectory
+from ..sbml import xml
 from ..sedml.vocabulary import Readout
 from ..support.errors import ModelError
 
@@ -26,8 +28,27 @@ class LiveModel:
     """Its parts are replaced and never changed, so a shallow copy keeps a state to go back to."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._changes = model, dict[str, float]()
+        self._source: Model | xml.Element = model
+        """An edited document is read only when it is needed, since it may be invalid between two edits."""
         self._path: Trajectory | None = None
+        self._changes: Mapping[str, float] = {}
+
+    @property
+    def _model(self) -> Model:
+        if not isinstance(self._source, Model):
+            self._source = Model(xml.serialise(self._source))
+        return self._source
+
+    def document(self) -> xml.Element:
+        """A copy, which `replace_document` takes back after an edit."""
+        return xml.parse(self._source.sbml) if isinstance(self._source, Model) else deepcopy(self._source)
+
+    def replace_document(self, root: xml.Element) -> None:
+        if self._path:
+            raise ModelError(
+                "Only values can change in a model that is under way. Set resetModel in the repeated task."
+            )
+        self._source = root
 
     def value(self, name: str) -> float:
         return self._now().value(name)
@@ -35,7 +56,7 @@ class LiveModel:
     def set(self, name: str, value: Any) -> None:
         """Before a run, a delayed reaction stands for its delay, as in a scan."""
         if self._path is None:
-            self._model = at_point(self._model, {name: value})
+            self._source = at_point(self._model, {name: value})
         else:
             amount = self._now().with_values({name: value}).value(plain := name.strip("[]"))
             self._changes = {**self._changes, plain: amount}

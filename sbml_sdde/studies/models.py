@@ -36,8 +36,15 @@ class Models:
         """What the target of a variable or a change stands for in the model of this name, as `Model.value` names it."""
         return self._symbol(self._tree(name, owner)[0], self.model(name, owner), owner)
 
+    def is_of_attribute(self, name: str, owner: Any) -> bool:
+        """Whether a target is an attribute that is no symbol's value, such as that of a delay's annotation."""
+        root = self._tree(name, owner)[0]
+        element, attribute = self.one_target(root, owner)
+        holders = {(one, held) for symbol, one, held in editing.value_holders(root) if symbol}
+        return attribute is not None and (element, attribute) not in holders
+
     def _symbol(self, root: xml.Element, model: Model, owner: Any) -> str:
-        element, attribute = self._one_target(root, owner)
+        element, attribute = self.one_target(root, owner)
         names = {one: name for name, one, _ in reversed([*editing.value_holders(root)])}
         name, network = names.get(element, xml.identifier(element)), network_of(model)
         meant = owner.getSymbol().replace("_", ":") if hasattr(owner, "getSymbol") else ""
@@ -103,17 +110,17 @@ class Models:
         def value_of(variable: Any) -> float:
             name = variable.getModelReference()
             tree, home = (root, folder) if name in ("", entry.getId()) else self._tree(name, variable)
-            element, attribute = self._one_target(tree, variable)
+            element, attribute = self.one_target(tree, variable)
             if attribute and attribute in element.attrib:
-                return _number(element.get(attribute), variable)
+                return number_in(element.get(attribute), variable)
             return (model := _as_model(tree, home)).value(self._symbol(tree, model, variable))
 
         value = float(
             computed(change, {one.getId(): value_of(one) for one in listed(change.getListOfVariables())})
         )
-        element, attribute = self._one_target(root, change)
+        element, attribute = self.one_target(root, change)
         if attribute:
-            element.set(attribute, repr(value))
+            element.set(attribute, as_attribute(value))
         else:
             editing.set_values(root, {self._symbol(root, _as_model(root, folder), change): value})
 
@@ -125,7 +132,7 @@ class Models:
                 element.set(attribute, change.getNewValue())
             elif kind == "changeAttribute":
                 name = self._symbol(root, _as_model(root, self._folder), change)
-                editing.set_values(root, {name: _number(change.getNewValue(), change)})
+                editing.set_values(root, {name: number_in(change.getNewValue(), change)})
             elif kind == "removeXML" and attribute:
                 element.attrib.pop(attribute, None)
             elif attribute or (element is root and kind != "addXML"):
@@ -138,7 +145,7 @@ class Models:
                 parent = element.getparent()
                 parent[(place := parent.index(element)) : place + 1] = added
 
-    def _one_target(self, root: xml.Element, owner: Any) -> tuple[xml.Element, str | None]:
+    def one_target(self, root: xml.Element, owner: Any) -> tuple[xml.Element, str | None]:
         elements, attribute = self._targets(root, owner)
         if len(elements) > 1:
             raise ModelError(
@@ -172,6 +179,11 @@ def _as_model(root: xml.Element, folder: Folder) -> Model:
     return Model(flatten(Source(xml.serialise(root), folder)))
 
 
+def as_attribute(value: float) -> str:
+    """Some attributes must be whole numbers."""
+    return repr(value).removesuffix(".0")
+
+
 def _is_core(uri: str) -> bool:
     return uri.startswith(_CORE) and (uri.endswith("/core") or not uri.startswith(f"{_CORE}3"))
 
@@ -185,7 +197,7 @@ def _in_namespace(element: xml.Element, uri: str) -> xml.Element:
     return element
 
 
-def _number(text: str, owner: Any) -> float:
+def number_in(text: str, owner: Any) -> float:
     try:
         return float(text)
     except ValueError:

@@ -15,7 +15,7 @@ from ..sedml.vocabulary import TIME, Readout
 from ..support.errors import ModelError, SimulationError, warn
 from .document import Document, computed, described, listed, padded
 from .live_model import TIMES, LiveModel
-from .models import Models
+from .models import Models, as_attribute, number_in
 from .ranges import range_length, range_values
 from .simulations import options_of
 
@@ -158,9 +158,15 @@ class Tasks:
         live: dict[str, LiveModel],
         scanned: tuple[str, Any] | None = None,
     ) -> None:
-        name = change.getModelReference()
-        symbol, value = scanned or (self._models.symbol(name, change), self._computed(change, ranges, live))
-        self._live(live, name, change).set(symbol, value)
+        model = self._live(live, name := change.getModelReference(), change)
+        if scanned:
+            model.set(*scanned)
+        elif self._models.is_of_attribute(name, change):
+            element, attribute = self._models.one_target(root := model.document(), change)
+            element.set(attribute, as_attribute(self._computed(change, ranges, live)))
+            model.replace_document(root)
+        else:
+            model.set(self._models.symbol(name, change), self._computed(change, ranges, live))
 
     def _computed(self, element: Any, ranges: Mapping[str, float], live: dict[str, LiveModel]) -> float:
         """The math of a change or a range, which may read ranges and the models' present values."""
@@ -168,9 +174,13 @@ class Tasks:
         for one in listed(element.getListOfVariables()):
             if (target := one.getTarget()).startswith("#") and target[1:] in ranges:
                 values[one.getId()] = ranges[target[1:]]
+                continue
+            model = self._live(live, name := one.getModelReference(), one)
+            if self._models.is_of_attribute(name, one):
+                holder, attribute = self._models.one_target(model.document(), one)
+                values[one.getId()] = number_in(holder.get(attribute, ""), one)
             else:
-                name = one.getModelReference()
-                values[one.getId()] = self._live(live, name, one).value(self._models.symbol(name, one))
+                values[one.getId()] = model.value(self._models.symbol(name, one))
         return float(computed(element, values))
 
     def _live(self, live: dict[str, LiveModel], name: str, owner: Any) -> LiveModel:

@@ -91,6 +91,12 @@ def test_each_kind_of_change_reaches_the_delay(run, change):
     )
 
 
+def test_repeats_set_the_annotation_of_a_delay(run):
+    repeats = repeated([1, 3], ANNOTATION).replace("<setValue", '<setValue xmlns:sdde="urn:sbml-sdde:1"')
+    report = run(DECAY.with_delay("J", 2, consuming=True), course(0, 4, 1), "B", repeats)
+    np.testing.assert_allclose(report["B"][:, 0, 1], [arrived(4, 1), arrived(4, 3)], rtol=1e-7)
+
+
 def test_a_data_generator_takes_an_aggregate(run):
     largest = '<apply><csymbol definitionURL="http://sed-ml.org/#max">max</csymbol><ci>v_{}</ci></apply>'
     report = run(DECAY, course(0, 4, 2), "B", math=f"<apply><divide/><ci>v_{{}}</ci>{largest}</apply>")

@@ -14,6 +14,8 @@ extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight: { noclasses: true }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+hooks: [docs/formulas.py]
 plugins:
   - search
   - mkdocstrings:
@@ -32,6 +34,7 @@ plugins:
             extensions: [docs/docstrings.py]
 exclude_docs: |
   docstrings.py
+  formulas.py
   __pycache__/
 nav:
   - Start here: index.md

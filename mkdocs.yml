@@ -66,6 +66,14 @@ nav:
       - Bring a StochPy model: stochpy.md
       - Work in Tellurium: tellurium.md
   - Reference:
+      - Options and results of a run: running.md
+      - The command line: command-line.md
+      - How auto chooses: choosing-details.md
+      - Experiments in detail: experiment-details.md
+      - Resuming in detail: resuming-details.md
+      - Fitting in detail: fitting-details.md
+      - How a comparison is judged: comparison.md
+      - Stability and rhythms in detail: stability-details.md
       - Python interface: api.md
       - Delays in a file: annotation.md
       - SBML support: sbml.md

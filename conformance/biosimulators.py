@@ -18,6 +18,7 @@ from pathlib import Path
 
 os.environ["RUNBIOSIMULATIONS_API_ENDPOINT"] = ""  # Otherwise each log is sent to a server to be checked.
 
+import libsedml
 from biosimulators_test_suite.exec_core import SimulatorValidator
 from biosimulators_test_suite.test_case import published_project
 
@@ -108,6 +109,9 @@ def write_project(folder: Path, command: str) -> None:
 
 def main(command: str) -> int:
     warnings.simplefilter("ignore")
+    # The suite calls these by the names that earlier releases of libSEDML had.
+    for method in ("convertStringToXMLNode", "convertXMLNodeToString"):
+        setattr(libsedml, f"XMLNode_{method}", getattr(libsedml.XMLNode, method))
     with tempfile.TemporaryDirectory() as name:
         write_project(folder := Path(name), command)
         published_project.EXAMPLES_DIR = name

@@ -1,4 +1,4 @@
-"""A model as reactions that StochPy simulates faithfully. docs/validation.md says why each detour is needed."""
+"""A model as reactions that StochPy simulates faithfully. docs/comparison.md says why each detour is needed."""
 
 from collections.abc import Iterable
 

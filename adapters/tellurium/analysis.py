@@ -19,9 +19,9 @@ from sbml_sdde.running.trajectory import CannotGoOn, Trajectory
 from sbml_sdde.sbml import live
 from sbml_sdde.support.errors import ModelError, SimulationError, require_choice, warn
 
-from .documents import current_model, has_delays
+from .documents import current_model, dwelling_reactions, has_delays
 from .drawing import named_array
-from .past import Past, control_of, past_of, remember, starting_model
+from .past import Past, past_of, remember, starting_model, towards_rest
 from .selections import refusal
 from .state import write_values
 
@@ -43,10 +43,10 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
     @with_delays
     def steadyState(self, *arguments: Any) -> float:
         """Moves to the steady state, as if it had always been there. Returns the sum of the squared rates of change."""
-        control = control_of(self)
-        rest = Trajectory.resting(control.model, live.time_reached(self), "dde")
+        control = Control(*towards_rest(self))
+        rest = Trajectory.resting(control.model, live.time_reached(self))
         write_values(self, rest.ends, rest.reached)
-        remember(self, Past(rest, self.getSBML(), is_at_rest=True))
+        remember(self, Past(rest, is_at_rest=True))
         return control.misfit
 
     @with_delays
@@ -159,10 +159,16 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
         """The times; the derivatives of amounts by time, parameter and species; and the names of those two."""
         if k:
             raise refusal(f"timeSeriesSensitivities(k={k})")
-        model = starting_model(self, start)
+        # Even the past of a steady state is lost, because a constant history would change with the parameters.
+        live.warn_of_lost_past(self)
+        model = current_model(self, start)
         system = system_of(model)
         moving = {*system.states, *system.network.rules}
         params = [*params] or [name for name in self.model.getGlobalParameterIds() if name not in moving]
+        if not params:
+            raise ModelError(
+                "The model has no global parameters. Name local ones in `params`, as in ['J.k']."
+            )
         species = [*species] or self.model.getFloatingSpeciesIds()
         found = sd.sensitivity(model, params, start, stop, num, method="dde", select=species)["mean"]
         self._go_on(Trajectory.starting(model, start, "dde"), np.array([start, stop], float), ())
@@ -225,7 +231,7 @@ def _relative(derivatives: Floats, causes: Floats | float, effects: Floats) -> F
 
 
 def _control_coefficient(runner: Any, variable: str, parameter: str, *, scaled: bool) -> float:
-    control = control_of(runner)
+    control = Control(*towards_rest(runner))
     require_symbol(system_of(control.model).network, parameter := _as_concentration(control, parameter))
     found, values = _rows(control, [variable], *control.responses(parameter))
     return float((_relative(found, control.model.value(parameter), values) if scaled else found)[0])
@@ -233,7 +239,7 @@ def _control_coefficient(runner: Any, variable: str, parameter: str, *, scaled: 
 
 def _control_matrix(runner: Any, names: Sequence[str], *, scaled: bool) -> Any:
     runner.steadyState()
-    control = control_of(runner)
+    control = Control(*towards_rest(runner))
     names = [name for name in names if name in (*control.names, *control.model.reactions)]
     found, values = _rows(control, names, *control.coefficients())
     found = _relative(found, control.fluxes, values[:, None]) if scaled else found
@@ -244,12 +250,12 @@ def _rates_need_the_past(runner: Any) -> bool:
     """Otherwise each rate is its kinetic law in the present values, whose elasticities libRoadRunner has right."""
     if not has_delays(sbml := runner.getSBML()):
         return False
-    return live.uses_delay(sbml) or bool(system_of(current_model(runner)).without_rate)
+    return live.uses_delay(sbml) or bool(dwelling_reactions(sbml))
 
 
 def _control_here(runner: Any) -> Control:
     """Of the steady state at which the runner is. Anywhere else, a rate has one elasticity for each time it reads."""
-    control = control_of(runner)
+    control = Control(*towards_rest(runner))
     if not np.allclose(
         [runner.model[name] for name in control.names], control.state, 1e-6, 1e-9 * abs(control.state).max()
     ):

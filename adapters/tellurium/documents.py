@@ -10,7 +10,7 @@ from typing import Any
 from lxml import etree
 
 from sbml_sdde.model.model import Model, load, network_of
-from sbml_sdde.sbml import live, xml
+from sbml_sdde.sbml import live, summary, xml
 from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.antimony import prepare_for_antimony
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
@@ -38,6 +38,12 @@ def has_delays(sbml: str) -> bool:
         )
     except ModelError:
         return True
+
+
+@lru_cache(maxsize=8)
+def dwelling_reactions(sbml: str) -> frozenset[str]:
+    delays = summary.delays(xml.normalise(sbml)) if "dwell" in sbml else {}
+    return frozenset(reaction for reaction, note in delays.items() if note.arguments().get("dwell"))
 
 
 def states_a_size(sbml: str) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 import sbml_sdde as sd
+from sbml_sdde.analysis.linear.linearize import linearization_of
 from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.draws import at_their_means
 from sbml_sdde.network.sizes import molecules_per_unit
@@ -20,7 +21,7 @@ from sbml_sdde.sbml import editing, live, summary
 from sbml_sdde.support.errors import require_choice, require_number
 
 from .documents import current_model, rewritten
-from .past import past_of, starting_model
+from .past import past_of, remember, starting_model, towards_rest
 from .runner import adopt, warn_if_after_ensemble
 from .selections import TIME, require_symbols, spelt, without_counts
 from .state import gillespie_seed, replace_document
@@ -141,8 +142,11 @@ def setSystemSize(runner: Any, system_size: float | str | None) -> None:
         molecules_per_unit(
             system_of(current_model(runner)), system_size
         )  # Checks that the model can take it.
+    known = past_of(runner)
     replace_document(runner, sbml)
     adopt(runner)
+    if known and known.trajectory.method == "dde":  # A deterministic path does not depend on the size.
+        remember(runner, known)
 
 
 def _change(runner: Any, model: sd.Model, values: Mapping[str, float]) -> None:
@@ -231,8 +235,8 @@ def linearize(runner: Any, guess: Any = None, **options: Any) -> sd.Linearizatio
     >>> r.linearize().stable
     True
     """
-    if (known := past_of(runner)) and known.is_at_rest:
-        options.setdefault("history", "constant")
+    if past_of(runner) and "history" not in options:
+        return linearization_of(*towards_rest(runner), guess, **options)
     return sd.linearize(starting_model(runner, 0, history_given="history" in options), guess, **options)
 
 

@@ -5,16 +5,19 @@ A saved state is libRoadRunner's own, followed by the recipe of that past. libRo
 
 import json
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from sbml_sdde.analysis.linear.control import Control, control_after
-from sbml_sdde.model.model import Model
+from sbml_sdde.analysis.linear.control import equations_after
+from sbml_sdde.analysis.linear.steady import SteadyStateEquations
+from sbml_sdde.model.model import Model, system_of
 from sbml_sdde.running.trajectory import Trajectory
 from sbml_sdde.sbml import live
 from sbml_sdde.support.errors import ModelError
 
 from .documents import current_model, has_delays
+from .state import write_values
 
 FORMAT = 1
 _KEY, _MARK = "_sdde_past", b"\nsbml-sdde past\n"
@@ -22,23 +25,60 @@ _KEY, _MARK = "_sdde_past", b"\nsbml-sdde past\n"
 
 class Past(NamedTuple):
     trajectory: Trajectory
-    document: str
-    """As libRoadRunner held it, to notice edits."""
     is_at_rest: bool = False
-    """Then a run may go on from any time, and by any method."""
+    """Then a run may go on from any time."""
+
+    def changes(self, runner: Any) -> dict[str, float]:
+        return self.trajectory.changes(live.current_values(runner))
+
+
+class Snapshot(NamedTuple):
+    """What a copy of a RoadRunner object needs beside libRoadRunner's own state."""
+
+    past: Past
+    values: Mapping[str, float]
+    """libRoadRunner executes the events of the start again when it loads a state, which these values undo."""
+    drawn: Mapping[str, float]
+
+    @staticmethod
+    def of(runner: Any) -> "Snapshot | None":
+        past = past_of(runner)
+        return past and Snapshot(past, live.current_values(runner), live.as_drawn(runner))
+
+    @staticmethod
+    def read(state: bytes) -> "Snapshot | None":
+        """From the end of a saved state. Call this before anything is loaded, so that an error loses nothing."""
+        if _MARK not in state:
+            return None
+        with suppress(ValueError, KeyError, TypeError, IndexError):
+            if (saved := json.loads(state.rpartition(_MARK)[2]))["format"] <= FORMAT:
+                return Snapshot(
+                    Past(Trajectory.from_recipe(saved), saved["is_at_rest"]), saved["values"], saved["drawn"]
+                )
+        raise ModelError(
+            "The past in the saved state is damaged, or from a newer release. Upgrade sbml-sdde, or save it again."
+        )
 
 
 def past_of(runner: Any) -> Past | None:
     """None if there is none, or if the object has since been edited or set to another time."""
-    past: Past | None = vars(runner).get(_KEY)
-    holds = (
-        past and past.trajectory.reached == live.time_reached(runner) and past.document == runner.getSBML()
-    )
+    past: Past | None
+    past, network = vars(runner).get(_KEY, (None, None))
+    holds = past and past.trajectory.reached == live.time_reached(runner) and network == _network(runner)
     return past if holds else None
 
 
 def remember(runner: Any, past: Past | None) -> None:
-    vars(runner)[_KEY] = past
+    vars(runner)[_KEY] = past, past and _network(runner)
+    moving = system_of(past.trajectory.first).states if past else ()
+    live.note_ends(runner, {name: past.trajectory.ends.get(name, 0) for name in moving if past})
+
+
+def _network(runner: Any) -> tuple[str, list[float]]:
+    """What shows an edit: the document, and the stoichiometries without an id, which libRoadRunner keeps apart."""
+    return runner.getSBML(), [
+        runner.model[name] for name in runner.model.getStoichiometryIds() if "(" in name
+    ]
 
 
 def trajectory_to(runner: Any, start: float, method: str) -> Trajectory | None:
@@ -48,60 +88,37 @@ def trajectory_to(runner: Any, start: float, method: str) -> Trajectory | None:
     last = past.trajectory
     if last.method == method and math.isclose(start, last.reached, rel_tol=1e-12):
         return last
-    return Trajectory.resting(last.first, start, method) if past.is_at_rest and method == "dde" else None
+    return Trajectory.resting(last.first, start) if past.is_at_rest and method == "dde" else None
 
 
 def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
-    """The live model, for a run that begins afresh."""
+    """The live model, for a run that begins afresh. Of an untouched steady state, the constant history is the past."""
     if not history_given and has_delays(runner.getSBML()):
+        if (past := past_of(runner)) and past.is_at_rest and not past.changes(runner):
+            return current_model(runner, start).with_options(history="constant")
         live.warn_of_lost_past(runner)
     return current_model(runner, start)
 
 
-def control_of(runner: Any) -> Control:
-    """The steady state that the current values lead to. Conserved totals include what the past has left under way."""
-    if not (past := past_of(runner)):
-        return control_after(starting_model(runner, 0), None, {})
-    return control_after(
-        current_model(runner), past.trajectory, past.trajectory.changes(live.current_values(runner))
-    )
+def towards_rest(runner: Any) -> tuple[Model, SteadyStateEquations]:
+    """The live model, and the equations of its steady state, whose totals include what the past has left under way."""
+    past = past_of(runner)
+    model = starting_model(runner, 0, history_given=past is not None)
+    return model, equations_after(model, past and past.trajectory, past.changes(runner) if past else {})
 
 
 def as_bytes(runner: Any) -> bytes:
     """What follows libRoadRunner's part of a saved state. It is plain data, so loading it runs no code."""
-    if not (past := past_of(runner)):
+    if not (now := Snapshot.of(runner)):
         return b""
-    saved = {"format": FORMAT, "is_at_rest": past.is_at_rest, "drawn": live.as_drawn(runner)}
-    return _MARK + json.dumps(saved | past.trajectory.recipe()).encode()
+    saved = {"format": FORMAT, "is_at_rest": now.past.is_at_rest, "values": now.values, "drawn": now.drawn}
+    return _MARK + json.dumps(saved | now.past.trajectory.recipe()).encode()
 
 
-def read_past(state: bytes) -> dict[str, Any] | None:
-    """The recipe at the end of a saved state. This raises before anything is loaded, so that nothing is lost."""
-    if _MARK not in state:
-        return None
-    with suppress(ValueError, KeyError, TypeError, IndexError):
-        saved = json.loads(state.rpartition(_MARK)[2])
-        if saved["format"] <= FORMAT:
-            return {
-                "trajectory": Trajectory.from_recipe(saved),
-                **{key: saved[key] for key in ("is_at_rest", "drawn")},
-            }
-    raise ModelError(
-        "The past in the saved state is damaged, or from a newer release. Upgrade sbml-sdde, or save it again."
-    )
-
-
-def restore(runner: Any, saved: dict[str, Any] | None) -> None:
-    vars(runner).pop(_KEY, None)
-    if saved:
-        remember(runner, Past(saved["trajectory"], runner.getSBML(), saved["is_at_rest"]))
-        runner.model.setTime(saved["trajectory"].reached)
-        live.note_draws(runner, saved["drawn"])
-
-
-def share(source: Any, copy: Any) -> None:
-    """A trajectory never changes, so a copy in the same program needs no recipe."""
-    if past := past_of(source):
-        copy.model.setTime(past.trajectory.reached)
-        remember(copy, past._replace(document=copy.getSBML()))
-        live.note_draws(copy, live.as_drawn(source))
+def restore(runner: Any, snapshot: Snapshot | None) -> None:
+    """Gives a runner that has just been loaded this past, or none."""
+    if snapshot:
+        write_values(runner, snapshot.values, snapshot.past.trajectory.reached)
+        live.note_draws(runner, snapshot.drawn)
+    if snapshot or _KEY in vars(runner):
+        remember(runner, snapshot and snapshot.past)

@@ -113,10 +113,8 @@ def _loading(original: Callable[..., None]) -> Callable[..., None]:
             runner.setIntegrator(arguments[0].integrator.getName())
         if _notice_delays(runner) and source is not None and needs_rewriting(source):
             _PLAIN_LOAD(runner, loadable(source))
-        if arguments and isinstance(arguments[0], DelayedRoadRunner):
-            past.share(arguments[0], runner)
-        elif isinstance(runner, DelayedRoadRunner):
-            past.remember(runner, None)
+        is_copy = arguments and isinstance(arguments[0], DelayedRoadRunner)
+        past.restore(runner, past.Snapshot.of(arguments[0]) if is_copy else None)
 
     return loading
 
@@ -138,7 +136,7 @@ def _restoring(original: Callable[..., None]) -> Callable[..., None]:
     def restore(runner: Any, state: Any) -> None:
         is_file = original.__name__ == "loadState"
         content = Path(state).read_bytes() if is_file and os.path.isfile(state) else state
-        saved = past.read_past(content) if isinstance(content, bytes) else None
+        saved = past.Snapshot.read(content) if isinstance(content, bytes) else None
         if "this" in vars(runner) and runner.isModelLoaded():
             # libRoadRunner's loadState frees the structural analysis of the model that it replaces, but goes on using
             # it, and so crashes later. clearModel drops it soundly, once the state is known to load.

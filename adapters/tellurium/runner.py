@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from numbers import Real
 from typing import Any
@@ -14,6 +15,7 @@ from tellurium.roadrunner import ExtendedRoadRunner
 from sbml_sdde.dynamics.problem import even_times
 from sbml_sdde.model.model import network_of, system_of
 from sbml_sdde.network.numeric import Floats
+from sbml_sdde.network.variants import fired
 from sbml_sdde.running.options import require_times
 from sbml_sdde.running.trajectory import CannotGoOn, Trajectory
 from sbml_sdde.sbml import live
@@ -23,7 +25,7 @@ from sbml_sdde.support.files import replacing
 from . import drawing, past
 from .advice import with_working_advice
 from .analysis import DelayedAnalysis, rates_of_change
-from .documents import current_model, has_delays, rewritten, states_a_size, with_notes
+from .documents import current_model, dwelling_reactions, has_delays, rewritten, states_a_size, with_notes
 from .selections import COEFFICIENT, RATE, TIME, UNDELAYED, constants, refusal, spelt, without_counts
 from .state import gillespie_seed, write_values
 from .tolerances import dde_options
@@ -98,6 +100,14 @@ class DelayedRoadRunner(DelayedAnalysis):
             self._ensemble_span = None
             past.remember(self, None)
 
+    def setSeed(self, *arguments: Any, **options: Any) -> None:
+        """libRoadRunner draws the model's random values anew, which is not the user setting them."""
+        before = live.current_values(self)
+        super().setSeed(*arguments, **options)
+        live.note_draws(
+            self, {name: new for name, new in live.current_values(self).items() if new != before[name]}
+        )
+
     def resetAll(self) -> None:
         super().resetAll()
         live.note_draws(self, live.current_values(self))
@@ -142,7 +152,9 @@ class DelayedRoadRunner(DelayedAnalysis):
 
     def getIds(self, *arguments: int) -> list[str]:
         ids: list[str] = super().getIds(*arguments)
-        return [name for name in ids if not UNDELAYED.match(name)] if self._has_delays() else ids
+        # `items` reads every id, and these may need a steady state or be refused.
+        hidden = (UNDELAYED.match, RATE.fullmatch, COEFFICIENT.fullmatch) if self._has_delays() else ()
+        return [name for name in ids if not any(matches(name) for matches in hidden)]
 
     def getValue(self, key: Any) -> Any:
         if isinstance(key, str) and ("(" in key or "'" in key) and self._has_delays():
@@ -169,7 +181,7 @@ class DelayedRoadRunner(DelayedAnalysis):
         return _unpickle, (*self._without_past(), past.as_bytes(self))
 
     def __deepcopy__(self, memo: object = None) -> Any:
-        past.share(self, copied := _unpickle(*self._without_past()))
+        past.restore(copied := _unpickle(*self._without_past()), past.Snapshot.of(self))
         return copied
 
     __copy__ = __deepcopy__
@@ -196,12 +208,18 @@ class DelayedRoadRunner(DelayedAnalysis):
         return bool(self.isModelLoaded()) and has_delays(self.getSBML())
 
     def _with_past(self, key: object, value: Any) -> Any:
-        """libRoadRunner gives NaN for what depends on `delay()`."""
-        if not (isinstance(key, str) and isinstance(value, float) and math.isnan(value)):
+        """libRoadRunner gives NaN for what depends on `delay()`, and an unused law for a reaction with a dwell time."""
+        if not (isinstance(key, str) and isinstance(value, float)):
             return value
-        last = (known := past.past_of(self)) and known.trajectory
-        if last and not last.changes(live.current_values(self)) and key in last.ends:
-            return last.ends[key]
+        known = past.past_of(self)
+        if key in dwelling_reactions(self.getSBML()):
+            is_random = known and known.trajectory.method != "dde"
+            return math.nan if is_random else rates_of_change(self, [fired(key)])[fired(key)]
+        if not math.isnan(value):
+            return value
+        with suppress(CannotGoOn):
+            if known and key in known.trajectory.ends:
+                return known.trajectory.values_now(known.changes(self))[key]
         model = current_model(self)
         return (
             model.value(key) if key in network_of(model).elements and not live.time_reached(self) else value
@@ -241,7 +259,7 @@ class DelayedRoadRunner(DelayedAnalysis):
             columns |= zip(rates, found, strict=True)
         write_values(self, reached.ends, reached.reached)
         live.note_draws(self, reached.drawn_constants())
-        past.remember(self, past.Past(reached, self.getSBML()))
+        past.remember(self, past.Past(reached))
         self._ensemble_span = None
         return columns
 
@@ -277,7 +295,7 @@ def _unpickle(plain: type, state: object, time: float, recipe: bytes = b"") -> A
     runner.__setstate__(state)
     runner.model.setTime(time)
     adopt(runner)
-    past.restore(runner, past.read_past(recipe))
+    past.restore(runner, past.Snapshot.read(recipe))
     return runner
 
 

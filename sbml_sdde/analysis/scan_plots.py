@@ -1,6 +1,6 @@
 """Pictures of a scan."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from ..model.model import Model, network_of
 from ..network.expression import Expr, walk
-from ..results.labels import Labels, literal, wrapped
+from ..results.labels import Labels, glossary_of, literal, wrapped
 from ..results.plots import new_figure
 from ..results.result import output_point
-from ..sbml.glossary import Glossary, glossary
+from ..sbml.glossary import Glossary
 from ..support.errors import ModelError, listing, quietly, require_choice, require_names
 
 _MOST_ROWS, _MOST_TICKS = 4, 10
@@ -38,7 +38,7 @@ def plot_scan(
         or (isinstance(grid, xarray.Dataset) and {"mean", "sd", "variable", "time"} <= set(grid.variables))
     ):
         raise ModelError("plot_scan takes the Dataset that scan or scan_stability gave.")
-    labels = Labels(_naming_delays(str(grid.attrs.get("sbml", "")), str(grid.attrs.get("model", ""))))
+    labels = Labels(_naming_delays(grid.attrs))
     if is_stability:
         return _stability(*_drawable(grid, "growth"), labels)
     grid = grid.expand_dims([name for name in ("variable", "time") if name not in grid.dims])
@@ -79,9 +79,9 @@ def plot_scan(
     return figure
 
 
-def _naming_delays(sbml: str, model_id: str) -> Glossary:
+def _naming_delays(attributes: Mapping[Hashable, Any]) -> Glossary:
     """The model's glossary, in which a delayed reaction stands for its delay, and the length of a delay says so."""
-    plain = glossary(sbml, model_id)
+    plain, sbml = glossary_of(attributes), str(attributes.get("sbml", ""))
     if not sbml:
         return plain
     with quietly():

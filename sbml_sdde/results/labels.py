@@ -1,7 +1,10 @@
 """What pictures call a model and its variables: SBML's names, with the declared units."""
 
+import json
 import math
 import textwrap
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -54,6 +57,12 @@ class Labels:
         """Mean ± SD. That of an amount or a concentration stops at zero, unless its mean does not."""
         is_amount = f"[{symbol.strip('[]')}]" in self._glossary.units and not (mean < 0).any()
         return np.maximum(mean - sd, 0) if is_amount else mean - sd, mean + sd
+
+
+def glossary_of(attributes: Mapping[Hashable, Any]) -> Glossary:
+    """From those of a Dataset that a scan or `sensitivity` gave, which a user's arithmetic may have dropped."""
+    size = json.loads(attributes.get("options", "{}")).get("system_size", 1)
+    return glossary(str(attributes.get("sbml", "")), str(attributes.get("model", ""))).at_size(size)
 
 
 def literal(text: str) -> str:

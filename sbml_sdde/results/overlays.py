@@ -9,6 +9,7 @@ import pandas
 from matplotlib.axes import Axes
 
 from ..model.model import Model, network_of
+from ..network.parts import concentration
 from ..sbml.glossary import glossary
 from ..sbml.infix import readable_symbols
 from ..support.errors import ModelError, listing
@@ -19,15 +20,20 @@ from .record import RunRecord
 class Overlay(Protocol):
     label: str
 
+    def require(self, names: Sequence[str]) -> None:
+        """Raises `ModelError` unless it suits a plot of these variables."""
+
     def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
         """Draws one variable, whose own `color` tells it apart if the panel `is_shared`. Returns what it has drawn."""
 
 
 class OtherRun:
-    def __init__(self, record: RunRecord, names: Sequence[str]) -> None:
-        for name in (one for one in names if one not in record.variables):
-            raise ModelError(f"The overlay has no '{name}'. Run it with the same `select`.")
+    def __init__(self, record: RunRecord) -> None:
         self._record, self.label = record, str(record.options["method"])
+
+    def require(self, names: Sequence[str]) -> None:
+        for name in (one for one in names if one not in self._record.variables):
+            raise ModelError(f"The overlay has no '{name}'. Run it with the same `select`.")
 
     def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
         record = self._record
@@ -39,14 +45,22 @@ class MeasuredPoints:
 
     label = "measured"
 
-    def __init__(self, table: Any, record: RunRecord, model: Model, names: Sequence[str]) -> None:
+    def __init__(self, table: Any, record: RunRecord, model: Model) -> None:
         if not isinstance(table, str | os.PathLike | pandas.DataFrame | pandas.Series):
             raise ModelError(
                 'overlay must be another result, such as simulate(model, ..., method="dde"); or measurements, as a '
                 "DataFrame or a table's file."
             )
         known = [*record.variables, *readable_symbols(network_of(model))]
-        self._data, _ = read_table(table, known, glossary(model.sbml, model.id).units.get("time", ""))
+        unit = glossary(model.sbml, model.id).units.get("time", "")
+        self._data, _ = read_table(table, known, unit, needs_all_sds=False)
+
+    def first_among(self, names: Sequence[str], available: Sequence[str]) -> list[str]:
+        """The measured variables, then the other `names`. A measured amount takes the place of its concentration."""
+        measured = [name for name in available if name in self._data.observables]
+        return measured + [name for name in names if name not in (*measured, *map(concentration, measured))]
+
+    def require(self, names: Sequence[str]) -> None:
         if not any(
             np.isfinite(self._data.of(one)[0]).any() for one in self._data.observables if one in names
         ):

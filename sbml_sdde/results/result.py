@@ -177,16 +177,18 @@ class Result:
         from .overlays import MeasuredPoints, OtherRun, Overlay
         from .plots import MOST_PANELS, time_course
 
+        other: Overlay | None = None
+        if overlay is not None:
+            is_run = isinstance(overlay, Result)
+            other = OtherRun(overlay._record) if is_run else MeasuredPoints(overlay, self._record, self.model)
         names = _each_once(self._record) if select is None else require_names("select", select)
+        if select is None and isinstance(other, MeasuredPoints):
+            names = other.first_among(names, self._record.variables)
         rows = [*map(self._row, names)]
         wanted = len(rows)
         rows = rows[:MOST_PANELS] if select is None and ax is None else rows
-        drawn = names[: len(rows)]
-        other: Overlay | None = None
-        if isinstance(overlay, Result):
-            other = OtherRun(overlay._record, drawn)
-        elif overlay is not None:
-            other = MeasuredPoints(overlay, self._record, self.model, drawn)
+        if other:
+            other.require(names[: len(rows)])
         if by_quantiles := require_choice("band", band, ["sd", "quantiles"]) == "quantiles":
             self._kept("A band of quantiles")
         return time_course(

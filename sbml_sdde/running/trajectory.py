@@ -26,8 +26,8 @@ from .resuming import Ending
 from .run import Run, prepare
 from .threads import Threads
 
-_MOMENT = 2.0**-36
-"""As a share of the time reached: a run so short that nothing changes in it, and long enough to take a step."""
+_MOMENT, _MOMENT_AT_ZERO = 2.0**-44, 2.0**-80
+"""A run so short that nothing changes in it, and long enough to take a step: as a share of the time, or as a time."""
 
 
 class CannotGoOn(ModelError):
@@ -61,11 +61,11 @@ class Trajectory:
         return cls(model, method, network_of(model).history, start)
 
     @classmethod
-    def resting(cls, model: Model, until: float, method: str) -> "Trajectory":
-        """A path that has always been at the model's initial values, which are a steady state."""
+    def resting(cls, model: Model, until: float) -> "Trajectory":
+        """A deterministic path that has always been at the model's initial values, which are a steady state."""
         before = until - _moment(until)
         with quietly():
-            return cls(model, method, "constant", before).advanced({}, np.array([until], float))[0]
+            return cls(model, "dde", "constant", before).advanced({}, np.array([until], float))[0]
 
     @classmethod
     def from_recipe(cls, recipe: Mapping[str, Any]) -> "Trajectory":
@@ -137,7 +137,12 @@ class Trajectory:
         """Of these symbols, as a deterministic path goes on from here. They include the firings that complete."""
         with Threads(1, None) as workers, quietly():
             run = self._prepared(
-                changes, np.array([self.reached + _moment(self.reached)]), (), 0, workers, {}
+                changes,
+                np.array([self._soon]),
+                [one for one in names if one.startswith("fired(")],
+                0,
+                workers,
+                {},
             )
         assert isinstance(run.sampler, Solution)
         system, (state, drift) = run.problem.system, run.sampler.at_end()
@@ -153,6 +158,20 @@ class Trajectory:
             {TIME: self.reached, **dict(zip(system.variables, state, strict=True))}
         )
         return {name: float(evaluate(differentiating(of_leaf)(system.close(symbol(name))))) for name in names}
+
+    def values_now(self, changes: Mapping[str, float]) -> dict[str, float]:
+        """Like `ends`, but with what follows from the `changes`."""
+        with quietly():
+            columns = self.advanced(changes, np.array([self.reached, self._soon]))[1] if changes else {}
+        return {**self.ends, **{name: column.item(0) for name, column in columns.items()}}
+
+    @property
+    def _origin(self) -> float:
+        return self.calls[0].start if self.calls else self.reached
+
+    @property
+    def _soon(self) -> float:
+        return self.reached + _moment(self.reached, self._origin)
 
     def course_of_rates(
         self, changes: Mapping[str, float], times: Floats, names: Sequence[str], **options: Any
@@ -204,12 +223,12 @@ class Trajectory:
         except ModelError as error:
             if self.method != "dde":
                 raise CannotGoOn(str(error)) from None
-            return run(self._with_changes_as_events(changes, error), self.calls[0].start)
+            return run(self._with_changes_as_events(changes, error), self._origin)
 
     def _reported(self, select: Sequence[str]) -> list[str]:
         """All symbols that have a value. Counts of firings go on once they have been selected."""
         system = system_of(self.first)
-        at_start = system.starting_values(self.calls[0].start if self.calls else self.reached)
+        at_start = system.starting_values(self._origin)
         known = (one for one in system.network.elements if at_start.knows(symbol(one)))
         counts = (one for one in map(fired, system.network.reactions) if one in self.ends)
         return [*dict.fromkeys([*(one for one in known if one not in system.without_rate), *counts, *select])]
@@ -240,7 +259,7 @@ class Trajectory:
             raise CannotGoOn(str(reason)) from None
 
     def _repeated(self, options: Mapping[str, Any]) -> Ending:
-        again = Trajectory(self.first, self.method, self.history, self.calls[0].start)
+        again = Trajectory(self.first, self.method, self.history, self._origin)
         with quietly():
             for call in self.calls:
                 again, _ = again.advanced(
@@ -255,5 +274,5 @@ class Trajectory:
         return again.ending
 
 
-def _moment(time: float) -> float:
-    return _MOMENT * max(abs(time), 1)
+def _moment(*times: float) -> float:
+    return _MOMENT * max(map(abs, times)) or _MOMENT_AT_ZERO

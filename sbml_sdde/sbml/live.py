@@ -18,7 +18,7 @@ from . import editing, xml
 from .bioscrape import is_from_bioscrape
 from .importer import read_system
 
-STAND_IN, _AS_DRAWN = "sdde_delay", "_sdde_as_drawn"
+STAND_IN, _AS_DRAWN, _ENDS = "sdde_delay", "_sdde_as_drawn", "_sdde_ends"
 _DELAY = "http://www.sbml.org/sbml/symbols/delay"
 _DEFINITION = f"""<math xmlns="{xml.MATHML}"><lambda>
 <bvar><ci>x</ci></bvar><bvar><ci>lag</ci></bvar><notanumber/></lambda></math>"""
@@ -34,11 +34,19 @@ def time_reached(runner: Any) -> float:
 
 
 def warn_of_lost_past(runner: Any) -> None:
-    if time := time_reached(runner):
+    """A run may also have ended at time 0, as the search for a steady state does. Then the plugin has noted its end."""
+    time, ends = time_reached(runner), vars(runner).get(_ENDS, {})
+    held = {*runner.model.getFloatingSpeciesIds(), *runner.getRateRuleIds()} if ends else ()
+    if time or any(value and runner.model[name] == value for name, value in ends.items() if name in held):
         warn(
             f"This starts from the values that the last run reached at time {time:g}, but without their "
             "past or what was under way then. Call reset() first, or cover the whole time in one call."
         )
+
+
+def note_ends(runner: Any, amounts: Mapping[str, float]) -> None:
+    """Those that a run has changed, which tell later whether the runner is still where it ended."""
+    vars(runner)[_ENDS] = amounts
 
 
 def current_values(runner: Any) -> dict[str, float]:

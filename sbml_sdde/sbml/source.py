@@ -93,7 +93,7 @@ class Archive:
         self._size = 0
 
     def model(self) -> Source:
-        name = main_model(self._beginnings(), lambda name: decode(self.read(name)))
+        name = main_model(self.beginnings(), lambda name: decode(self.read(name)))
         return Source(decode(self.read(name)), Folder(posixpath.dirname(name), self))
 
     def read(self, name: str) -> bytes:
@@ -104,7 +104,7 @@ class Archive:
             require_modest_size(self._size)
         return self._unpacked[name]
 
-    def _beginnings(self) -> Iterator[tuple[str, str]]:
+    def beginnings(self) -> Iterator[tuple[str, str]]:
         for name, entry in self.members.items():
             with self._zip.open(entry) as member:
                 yield name, decode(member.read(1 << 16))

@@ -10,7 +10,10 @@ FORMAT = 1
 NAMESPACE = "urn:sbml-sdde:study"
 """Of the annotations on a simulation and on a repeated task. Each is JSON in one element."""
 TIME = "urn:sedml:symbol:time"
-STATISTICS = ("mean", "sd", "period", "amplitude")
+BY_TIME, OF_RHYTHM = ("mean", "sd"), ("period", "amplitude")
+STATISTICS = (*BY_TIME, *OF_RHYTHM)
+SCANNED_BY_TIME, SCANNED = "scanned-by-time", "scanned"
+"""In place of a statistic: the value of a scanned id, as a column beside those two kinds."""
 _SYMBOL = "urn:sbml-sdde:symbol:needs-sbml-sdde:"
 """A tool that does not know a variable's symbol has to stop, and its message then names what is needed.
 
@@ -46,7 +49,7 @@ class Readout(NamedTuple):
         statistic, _, name = symbol.removeprefix(_SYMBOL).partition(":")
         return (
             Readout(statistic, unquote(name))
-            if symbol.startswith(_SYMBOL) and statistic in STATISTICS
+            if symbol.startswith(_SYMBOL) and statistic in (*STATISTICS, SCANNED_BY_TIME, SCANNED)
             else None
         )
 

@@ -9,7 +9,20 @@ import numpy as np
 
 from ..sbml import editing, xml
 from ..support.errors import ModelError
-from .vocabulary import ALGORITHMS, FORMAT, NAMESPACE, PARAMETERS, TIME, Readout, kisao, library
+from .vocabulary import (
+    ALGORITHMS,
+    BY_TIME,
+    FORMAT,
+    NAMESPACE,
+    OF_RHYTHM,
+    PARAMETERS,
+    SCANNED,
+    SCANNED_BY_TIME,
+    TIME,
+    Readout,
+    kisao,
+    library,
+)
 
 MODEL_FILE = "model.xml"
 _MOST_CURVES = 12
@@ -58,7 +71,7 @@ def as_sedml(study: Study) -> str:
     task = _set(document.createTask(), Id="run", ModelReference="model", SimulationReference="course").getId()
     for place, (name, values) in reversed([*enumerate(study.axes.items(), 1)]):
         task = _add_repeats(document, f"scan_{place}", task, _path_to(root, name), name, values)
-    _add_outputs(document, task, study.readouts)
+    _add_outputs(document, task, study)
     return str(libsedml.writeSedMLToString(document))
 
 
@@ -82,52 +95,64 @@ def _add_simulation(document: Any, study: Study) -> None:
     _annotate(course, {"version": study.version, "options": others})
 
 
-def _add_repeats(document: Any, task: str, inner: str, target: str, name: str, values: Sequence[Any]) -> str:
+def _add_repeats(
+    document: Any, task: str, inner: str, target: str | None, name: str, values: Sequence[Any]
+) -> str:
     """The annotation has the values, because they may be formulas or distributions. Those are counted in the range."""
     repeats = _set(document.createRepeatedTask(), Id=task, RangeId=f"{task}_values", ResetModel=True)
     is_text = any(isinstance(one, str) for one in values)
     numbers = _set(repeats.createVectorRange(), Id=f"{task}_values")
-    for place, value in enumerate(values):
+    for place, value in enumerate(values, 1):
         numbers.addValue(float(place if is_text else value))
-    change = _set(repeats.createTaskChange(), ModelReference="model", Target=target, Range=numbers.getId())
-    change.setMath(library("libsedml").parseL3Formula(numbers.getId()))
+    if target:
+        change = _set(
+            repeats.createTaskChange(), ModelReference="model", Target=target, Range=numbers.getId()
+        )
+        change.setMath(library("libsedml").parseL3Formula(numbers.getId()))
     _set(repeats.createSubTask(), Task=inner, Order=1)
-    _annotate(repeats, {"varies": name, "values": [*values]})
+    _annotate(repeats, {"model": "model", "varies": name, "values": [*values]})
     return task
 
 
-def _add_outputs(document: Any, task: str, readouts: Sequence[Readout]) -> None:
-    def generator(name: str, label: str, symbol: str) -> str:
-        made = _set(document.createDataGenerator(), Id=name, Name=label)
-        _set(made.createVariable(), Id=f"{name}_value", TaskReference=task, Symbol=symbol)
-        made.setMath(library("libsedml").parseL3Formula(f"{name}_value"))
-        return name
+def _add_outputs(document: Any, task: str, study: Study) -> None:
+    """A report and a plot of the time courses; and of any rhythm, which has no times and so cannot share those."""
 
-    report, plot = _set(document.createReport(), Id="report"), _set(document.createPlot2D(), Id="plot")
-    _set(
-        report.createDataSet(), Id="report_time", Label="time", DataReference=generator("times", "time", TIME)
-    )
-    for place, readout in enumerate(readouts, 1):
-        label = f"{readout.name}-{readout.statistic}"
-        name = generator(f"{readout.statistic}_{place}", label, readout.symbol)
-        # A period has no times, so it cannot share their table.
-        is_course = readout.statistic in ("mean", "sd")
-        table = (
-            report
-            if is_course
-            else document.getOutput("rhythm") or _set(document.createReport(), Id="rhythm")
+    def generator(label: str, symbol: str) -> tuple[str, str]:
+        made = _set(document.createDataGenerator(), Id=f"data_{document.getNumDataGenerators()}", Name=label)
+        _set(made.createVariable(), Id=f"{made.getId()}_value", TaskReference=task, Symbol=symbol)
+        made.setMath(library("libsedml").parseL3Formula(f"{made.getId()}_value"))
+        return label, made.getId()
+
+    def add(name: str, along: dict[str, str], statistics: Sequence[str]) -> None:
+        """The first of the `statistics` is drawn against the last of the columns that they run `along`."""
+        readouts = [one for one in study.readouts if one.statistic in statistics]
+        columns = [generator(*one) for one in along.items()]
+        columns += [generator(f"{one.name}-{one.statistic}", one.symbol) for one in readouts]
+        report, plot = (
+            _set(document.createReport(), Id=name),
+            _set(document.createPlot2D(), Id=f"{name}_plot"),
         )
-        _set(table.createDataSet(), Id=f"report_{name}", Label=label, DataReference=name)
-        if readout.statistic == "mean" and plot.getNumCurves() < _MOST_CURVES:
-            curve = _set(plot.createCurve(), Id=f"plot_{name}", Name=readout.name, LogX=False, LogY=False)
-            _set(curve, XDataReference="times", YDataReference=name)
+        for label, data in columns:
+            _set(report.createDataSet(), Id=f"{name}_{data}", Label=label, DataReference=data)
+        for readout, (label, data) in zip(readouts, columns[len(along) :], strict=True):
+            is_twin = readout._replace(name=f"[{readout.name}]") in readouts
+            if readout.statistic == statistics[0] and not is_twin and plot.getNumCurves() < _MOST_CURVES:
+                curve = _set(plot.createCurve(), Id=f"curve_{data}", Name=label, LogX=False, LogY=False)
+                _set(curve, XDataReference=columns[len(along) - 1][1], YDataReference=data)
+
+    add(
+        "report",
+        {name: Readout(SCANNED_BY_TIME, name).symbol for name in study.axes} | {"time": TIME},
+        BY_TIME,
+    )
+    if any(one.statistic in OF_RHYTHM for one in study.readouts):
+        add("rhythm", {name: Readout(SCANNED, name).symbol for name in study.axes}, OF_RHYTHM)
 
 
-def _path_to(root: xml.Element, name: str) -> str:
-    """The XPath of the element that a symbol stands for, or of a reaction."""
-    holders = {one: element for one, element, _ in editing.value_holders(root)}
-    reactions = {xml.identifier(one): one for one in root.iter("{*}reaction")}
-    element = {**holders, **reactions}[name]
+def _path_to(root: xml.Element, name: str) -> str | None:
+    """The XPath of the element that has a symbol's value. SED-ML has no target that would mean a reaction's delay."""
+    if (element := {one: holder for one, holder, _ in editing.value_holders(root)}.get(name)) is None:
+        return None
     steps = (
         f"/sbml:{xml.local_name(one)}"
         + f"[@id='{one.get('id')}']" * (bool(one.get("id")) and xml.local_name(one) != "model")

@@ -3,6 +3,7 @@
 import io
 import json
 import posixpath
+import re
 import time
 import zipfile
 from pathlib import Path
@@ -34,6 +35,11 @@ def run_archive(path: str, folder: str) -> list[str]:
         require_not_an_output(path)
     try:
         with unpacking():
+            with as_path(path).open("rb") as file:
+                if file.read(2) != b"PK":
+                    raise ModelError(
+                        "The file is no COMBINE archive. Pack the SED-ML and its models in a zip file."
+                    )
             locations = _sedml_files(archive := Archive(str(as_path(path))))
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
@@ -47,7 +53,7 @@ def run_archive(path: str, folder: str) -> list[str]:
 
 def _sedml_files(archive: Archive) -> list[str]:
     """The manifest's masters among them, or else all."""
-    locations = [name for name in archive.members if name.lower().endswith(".sedml")]
+    locations = [name for name, text in archive.beginnings() if re.search(r"<(\w+:)?sedML\s", text)]
     if "manifest.xml" in archive.members:
         safe_tree(text := decode(archive.read("manifest.xml")), "The manifest")
         manifest = library("libcombine").readOMEXFromString(xml.normalise(text))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.grids import at_point
-from ..analysis.linear.control import control_after
+from ..analysis.linear.control import Control, equations_after
 from ..model.model import Model, network_of
 from ..network.expression import TIME, walk
 from ..network.numeric import Floats
@@ -17,7 +17,7 @@ from ..results.rhythm import Rhythm
 from ..running.simulate import simulate
 from ..running.trajectory import Trajectory
 from ..sbml import xml
-from ..sedml.vocabulary import Readout
+from ..sedml.vocabulary import OF_RHYTHM, Readout
 from ..support.errors import ModelError
 
 Readings = dict[Readout, Floats]
@@ -62,8 +62,8 @@ class LiveModel:
             self._changes = {**self._changes, plain: amount}
 
     def settle(self, readouts: Sequence[Readout]) -> Readings:
-        control = control_after(self._now(), self._path, self._changes)
-        self._path, self._changes = Trajectory.resting(control.model, 0, "dde"), {}
+        control = Control(model := self._now(), equations_after(model, self._path, self._changes))
+        self._path, self._changes = Trajectory.resting(control.model, 0), {}
         if lacking := [one.name for one in readouts if one.name not in self._path.ends]:
             raise ModelError(
                 f"'{lacking[0]}' has no value at a steady state. Select a species or a parameter."
@@ -126,7 +126,7 @@ def _of_ensemble(model: Model, options: Mapping[str, Any], readouts: Sequence[Re
     found = {TIMES: record.times}
     for readout in readouts:
         row = record.variables.index(readout.name)
-        if readout.statistic in ("period", "amplitude"):
+        if readout.statistic in OF_RHYTHM:
             late = even_stretch(record.times, None)
             rhythm = Rhythm(record.times[late], record.paths[row, :, late])
             found[readout] = np.array(

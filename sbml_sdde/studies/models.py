@@ -9,7 +9,7 @@ from ..model.model import Model, network_of
 from ..sbml import editing, xml
 from ..sbml.comp import flatten
 from ..sbml.source import File, Folder, Source
-from ..support.errors import ModelError
+from ..support.errors import ModelError, warn
 from .document import Document, computed, described, listed
 
 _CORE = "http://www.sbml.org/sbml/level"
@@ -29,7 +29,12 @@ class Models:
 
     def model(self, name: str, owner: Any) -> Model:
         if name not in self._models:
-            self._models[name] = _as_model(*self._tree(name, owner))
+            tree, entry = self._tree(name, owner), self._document.sed.getModel(name)
+            try:
+                self._models[name] = _as_model(*tree)
+            except ModelError as error:
+                after = ", after the SED-ML's changes to it" * bool(entry.getNumChanges())
+                raise ModelError(f"The model '{name}' cannot be read{after}. {error}") from None
         return self._models[name]
 
     def symbol(self, name: str, owner: Any) -> str:
@@ -120,7 +125,7 @@ class Models:
         )
         element, attribute = self.one_target(root, change)
         if attribute:
-            element.set(attribute, as_attribute(value))
+            _set_attribute(root, element, attribute, as_attribute(value), change)
         else:
             editing.set_values(root, {self._symbol(root, _as_model(root, folder), change): value})
 
@@ -129,7 +134,7 @@ class Models:
         for element in elements:
             added = [_in_namespace(copy.deepcopy(one), xml.namespace(root)) for one in new]
             if kind == "changeAttribute" and attribute:
-                element.set(attribute, change.getNewValue())
+                _set_attribute(root, element, attribute, change.getNewValue(), change)
             elif kind == "changeAttribute":
                 name = self._symbol(root, _as_model(root, self._folder), change)
                 editing.set_values(root, {name: number_in(change.getNewValue(), change)})
@@ -177,6 +182,25 @@ class Models:
 
 def _as_model(root: xml.Element, folder: Folder) -> Model:
     return Model(flatten(Source(xml.serialise(root), folder)))
+
+
+def _set_attribute(root: xml.Element, element: xml.Element, attribute: str, text: str, change: Any) -> None:
+    """An initial assignment or a rule overrides an attribute, which a change of a value is unlikely to mean."""
+    if attribute in _VALUES and "sbml.org" in xml.namespace(element):
+        number_in(text, change)
+        formulas = xml.children(root, "model", "listOfInitialAssignments", "*")
+        formulas += xml.children(root, "model", "listOfRules", "assignmentRule")
+        is_global = xml.local_name(element.getparent().getparent()) == "model"
+        if is_global and (name := xml.identifier(element)) in {
+            one.get("symbol") or one.get("variable") for one in formulas
+        }:
+            warn(
+                f"The change of '{name}' to {text} has no effect, because a formula in the model sets '{name}'. To "
+                f"replace an initial assignment, leave '/@{attribute}' out of the change's target."
+            )
+    if attribute in ("initialAmount", "initialConcentration"):  # A species has only one of the two.
+        element.attrib.pop("initialConcentration" if attribute == "initialAmount" else "initialAmount", None)
+    element.set(attribute, text)
 
 
 def as_attribute(value: float) -> str:

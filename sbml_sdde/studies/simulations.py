@@ -52,6 +52,10 @@ def options_of(document: Document, simulation: Any) -> dict[str, Any]:
     return options | _times(simulation, stated)
 
 
+def _is_strict() -> bool:
+    return os.environ.get("ALGORITHM_SUBSTITUTION_POLICY", "").upper() in ("NONE", "SAME_METHOD")
+
+
 def _term(element: Any) -> int:
     digits = element.getKisaoID()[len("KISAO:") :]
     return int(digits) if digits.isdecimal() else -1
@@ -59,12 +63,11 @@ def _term(element: Any) -> int:
 
 def _method(term: int, simulation: Any) -> str:
     method = next((name for name, terms in _FAMILIES.items() if term in terms), None)
-    is_strict = os.environ.get("ALGORITHM_SUBSTITUTION_POLICY", "").upper() in ("NONE", "SAME_METHOD")
-    if method is None or (is_strict and term != ALGORITHMS[method]):
+    if method is None or (_is_strict() and term != ALGORITHMS[method]):
         own = ", ".join(f"{kisao(ALGORITHMS[name])} for {name}" for name in _FAMILIES)
         raise ModelError(
             f"The {described(simulation)} has the algorithm '{simulation.getAlgorithm().getKisaoID()}', "
-            f"which no method here {'is' if method else 'can stand in for'}. Use {own}."
+            f"which {'the substitution policy rules out' if method else 'no method here can stand in for'}. Use {own}."
         )
     return method
 
@@ -84,6 +87,11 @@ def _parameters(algorithm: Any, method: str) -> dict[str, Any]:
                 raise ModelError(
                     f"The algorithm's parameter {kisao(PARAMETERS[name])} is {text!r}. Give a number."
                 ) from None
+        elif _is_strict():
+            raise ModelError(
+                f"The algorithm's parameter '{parameter.getKisaoID()}' has no meaning for {method}. Remove it, or "
+                "unset ALGORITHM_SUBSTITUTION_POLICY."
+            )
     # Other tools write a step of zero, and a negative seed, to leave the choice open.
     return {name: value for name, value in options.items() if value > 0 or (name == "seed" and value == 0)}
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..network.numeric import Floats
 from ..running.options import given_or_drawn
 from ..sbml.source import Folder
-from ..sedml.vocabulary import TIME, Readout
+from ..sedml.vocabulary import SCANNED, SCANNED_BY_TIME, TIME, Readout
 from ..support.errors import ModelError, SimulationError, warn
 from .document import Document, computed, described, listed, padded
 from .live_model import TIMES, LiveModel
@@ -21,6 +22,7 @@ from .simulations import options_of
 
 MOST_RUNS = 1_000_000
 _TIME_SYMBOLS = (TIME, "KISAO:0000832", "KISAO_0000832")
+_NOT_FROM_A_RUN = (TIMES.statistic, SCANNED, SCANNED_BY_TIME)
 
 Values = dict[str, Floats]
 """By the id of a variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
@@ -83,7 +85,10 @@ class Tasks:
         )
         own = [one for one in variables if one.getModelReference() in ("", name)]
         readouts = {one.getId(): self._readout(one, name) for one in own}
-        model, wanted = self._live(live, name, task), [one for one in readouts.values() if one != TIMES]
+        model, wanted = (
+            self._live(live, name, task),
+            [one for one in readouts.values() if one.statistic not in _NOT_FROM_A_RUN],
+        )
         if simulation.getElementName() == "steadyState":
             found = model.settle(wanted)
         else:
@@ -95,10 +100,10 @@ class Tasks:
                 options["seed"] += self._runs[simulation.getId()]
                 self._runs[simulation.getId()] += 1
             found = model.run(options, wanted, is_step=simulation.getElementName() == "oneStep")
-        return {
-            one.getId(): found[readouts[one.getId()]] if one in own else np.array([np.nan])
-            for one in variables
-        }
+        # The repeated tasks around this one fill in what they scan.
+        found |= {one: found[TIMES] * np.nan for one in readouts.values() if one.statistic == SCANNED_BY_TIME}
+        values = {name: found[one] for name, one in readouts.items() if one.statistic != SCANNED}
+        return {one.getId(): values.get(one.getId(), np.array([np.nan])) for one in variables}
 
     def _readout(self, variable: Any, model: str) -> Readout:
         symbol = variable.getSymbol()
@@ -119,8 +124,11 @@ class Tasks:
                 live.update(_copies(before))
             ranges = range_values(task, place, partial(self._computed, live=live))
             try:
-                for change in listed(task.getListOfTaskChanges()):
-                    self._set(change, ranges, live, _scanned(scan, place, ranges[task.getRangeId()]))
+                if scan:
+                    value = _scanned(scan, place, ranges[task.getRangeId()])
+                    self._live(live, scan["model"], task).set(scan["varies"], value)
+                for change in () if scan else listed(task.getListOfTaskChanges()):
+                    self._set(change, ranges, live)
                 repeats.append([*self._run_subtasks(task, ranges, variables, live)])
             except (ModelError, SimulationError) as error:
                 # As in `scan`, a point that fails does not cost the others.
@@ -128,6 +136,8 @@ class Tasks:
                 if not scan or len(failed) == range_length(task):
                     raise
                 repeats.append([{one.getId(): np.array([np.nan]) for one in variables}])
+            for part, name in product(repeats[-1], _of_scanned_id(scan, variables)):
+                part[name] = np.full_like(part[name], ranges[task.getRangeId()])
         if failed:
             warn(f"{len(failed)} of the values of '{scan['varies']}' failed, and are NaN. {failed[0]}")
         if task.isSetConcatenate() and task.getConcatenate():
@@ -151,17 +161,9 @@ class Tasks:
             raise ModelError(f"The {described(task)} has no subtask. Add one.")
         return [(one, self.document.find("Task", one.getTask(), task)) for one in entries]
 
-    def _set(
-        self,
-        change: Any,
-        ranges: Mapping[str, float],
-        live: dict[str, LiveModel],
-        scanned: tuple[str, Any] | None = None,
-    ) -> None:
+    def _set(self, change: Any, ranges: Mapping[str, float], live: dict[str, LiveModel]) -> None:
         model = self._live(live, name := change.getModelReference(), change)
-        if scanned:
-            model.set(*scanned)
-        elif self._models.is_of_attribute(name, change):
+        if self._models.is_of_attribute(name, change):
             element, attribute = self._models.one_target(root := model.document(), change)
             element.set(attribute, as_attribute(self._computed(change, ranges, live)))
             model.replace_document(root)
@@ -193,10 +195,14 @@ def _copies(live: Mapping[str, LiveModel]) -> dict[str, LiveModel]:
     return {name: copy(one) for name, one in live.items()}
 
 
-def _scanned(scan: Mapping[str, Any], place: int, number: float) -> tuple[str, Any] | None:
-    """The id that one of our scans varies, and its value. That is the annotation's, unless the range was edited."""
-    if not scan:
-        return None
+def _scanned(scan: Mapping[str, Any], place: int, number: float) -> Any:
+    """The value in one repeat of our own scans. That is the annotation's, unless the range was edited."""
     noted = scan["values"][place : place + 1]
     holds = noted and (isinstance(noted[0], str) or np.isclose(noted[0], number, 1e-14, 0))
-    return scan["varies"], noted[0] if holds else number
+    return noted[0] if holds else number
+
+
+def _of_scanned_id(scan: Mapping[str, Any], variables: Sequence[Any]) -> list[str]:
+    """The variables that report the id which a repeated task scans."""
+    symbols = [Readout(kind, scan["varies"]).symbol for kind in (SCANNED, SCANNED_BY_TIME) if scan]
+    return [one.getId() for one in variables if one.getSymbol() in symbols]

@@ -170,12 +170,13 @@ def read_table(
     *,
     may_lack_times: bool = False,
     tracked: Collection[str] | None = None,
+    needs_all_sds: bool = True,
 ) -> tuple[Measurements, Source]:
     """Reads and checks a DataFrame or a table's file.
 
     `known` are the names that can be measured, and `declared_unit` is the model's unit of time. If the table
     `may_lack_times` and does, all its times are infinite. A table of tracked cells may have a column for each cell,
-    if only one observable is `tracked`.
+    if only one observable is `tracked`. Only a fit `needs_all_sds` of an observable that has any.
     """
     sheet = _as_sheet(data, partial(_is_known_heading, known) if may_lack_times else None)
     lowered = [before_brackets(one).lower() for one in sheet.headings]
@@ -226,7 +227,7 @@ def read_table(
 
     measurements = Measurements(times, measured, labels(CELL), labels(REPLICATE)).picked(used)
     for name in measurements.observables:
-        _check_values_and_sds(name, *measurements.of(name))
+        _check_values_and_sds(name, *measurements.of(name), needs_all_sds)
     of_used = sheet._replace(rows=[sheet.rows[row] for row in used])
     return measurements, Source(of_used, is_long, initial_values, other_symbols)
 
@@ -477,14 +478,16 @@ def _unknown_name_error(where: str, name: str, known: Collection[str]) -> ModelE
     )
 
 
-def _check_values_and_sds(name: str, times: _Floats, values: _Floats, sds: _Floats) -> None:
+def _check_values_and_sds(
+    name: str, times: _Floats, values: _Floats, sds: _Floats, needs_all_sds: bool
+) -> None:
     for time in times[np.isinf(values) | np.isinf(sds)][:1]:
         raise ModelError(f"A measurement of '{name}' at time {time:g} is infinite. Remove it.")
-    for time, sd in np.c_[times, sds][sds <= 0][:1]:
+    for time, sd in np.c_[times, sds][(sds < 0) | ((sds == 0) & needs_all_sds)][:1]:
         raise ModelError(
             f"The SD of '{name}' at time {time:g} is {sd:g}. Give SDs above zero, or none to have one estimated."
         )
-    for time in times[np.isnan(sds) & ~np.isnan(sds).all()][:1]:
+    for time in times[np.isnan(sds) & ~np.isnan(sds).all() & needs_all_sds][:1]:
         raise ModelError(
             f"'{name}' has SDs, but none at time {time:g}. Fill it in, or remove them all to have one estimated."
         )

@@ -14,7 +14,7 @@ from tellurium.roadrunner import ExtendedRoadRunner
 
 import sbml_sdde as sd
 from sbml_sdde.adapters import tellurium as plugin
-from sbml_sdde.adapters.tellurium.past import past_of, read_past
+from sbml_sdde.adapters.tellurium.past import Snapshot, past_of
 
 DECAY = "J: A => B; k*A; A = 2000; B = 0; k = 1; tau = 1.5"
 CHAIN = """compartment c = 2; species A in c = 3, B in c = 1, $S in c = 2
@@ -120,7 +120,7 @@ def test_copies_and_saved_states_keep_what_is_under_way(carry, call, tmp_path):
 
 def test_a_stored_past_still_opens_and_a_newer_one_is_refused():
     stored = (Path(__file__).parents[1] / "samples" / "past_v1.json").read_bytes()
-    trajectory = read_past(b"\nsbml-sdde past\n" + stored)["trajectory"]
+    trajectory = Snapshot.read(b"\nsbml-sdde past\n" + stored).past.trajectory
     assert trajectory.advanced({}, np.array([2.0]))[1]["B"][-1] == pytest.approx(arrived(2), rel=1e-7)
     r = delayed(DECAY)
     with pytest.raises(sd.ModelError, match="newer release"):
@@ -238,6 +238,64 @@ def test_a_model_stays_at_its_steady_state_until_a_value_changes():
     assert r.linearize().steady_state.tolist() == pytest.approx([300, 300])
     r.k = 0
     assert r.simulate(5, 6, 3)["[B]"] == pytest.approx([150] * 3)
+
+
+def test_other_calls_keep_what_is_under_way_at_rest_or_say_that_it_is_lost():
+    r = delayed(CYCLE)
+    r.steadyState()
+    r.setSystemSize(10)
+    assert_moments(
+        r.dssa(0, 20, 2, ["A"], paths=200, seed=1)["A"][:, 1], 300, np.sqrt((2000 + 3000 / 9) / 100)
+    )
+    r.k = 2
+    assert r.linearize().steady_state.tolist() == pytest.approx([180, 360])
+    for call in (
+        lambda: r.sdde(0, 1, 2, paths=2),
+        lambda: sd.load(r),
+        lambda: r.timeSeriesSensitivities(0, 1, 2),
+    ):
+        with pytest.warns(sd.AccuracyWarning, match="without their past"):
+            call()
+
+
+def test_a_changed_stoichiometry_is_noticed():
+    r = delayed(DECAY)
+    r.simulate(0, 1, 2)
+    r["stoich(B, J)"] = 2
+    with pytest.warns(sd.AccuracyWarning, match="without their past"):
+        assert r.simulate(1, 40, 2)["[B]"][-1] == pytest.approx(4000 / np.e)
+
+
+def test_a_copy_does_not_repeat_an_event_of_the_start():
+    r = delayed(f"{DECAY}; at time >= 0, t0=false: A = A + 500")
+    r.simulate(0, 1, 2)
+    for other in (copy.copy(r), pickle.loads(pickle.dumps(r))):
+        assert other.simulate(1, 40, 2)["[B]"][-1] == pytest.approx(2500)
+
+
+def test_a_new_seed_leaves_values_to_be_drawn():
+    r = delayed(DECAY)
+    r.setVariation({"k": sd.Uniform(1, 2)})
+    r.setSeed(1)
+    assert r.dssa(0, 1e-3, 2, ["k"], paths=500).sd["k"][0] == pytest.approx(12**-0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e6])
+def test_rates_of_change_at_any_time_scale(scale):
+    r = delayed(DECAY)
+    r.k, r.tau = 1 / scale, 1.5 * scale
+    assert r["A'"] * scale == pytest.approx(-2000, rel=1e-7)
+    r.simulate(0, 2 * scale, 2)
+    assert r["B'"] * scale == pytest.approx(2000 * np.exp(-0.5), rel=1e-7)
+
+
+def test_reaction_rates_know_the_past():
+    r = te.loada("species I = 0; a: => I; v; b: I => ; 42; c: => X; g * delay(I, 1); X = 0; v = 3; g = 1")
+    r.setDwell("b", 2)
+    r.simulate(0, 2.5, 2)
+    r.g = 2
+    assert r.getReactionRates() == pytest.approx([3, 3, 9])
+    assert dict(r.items())["b"] == pytest.approx(3)
 
 
 def test_elasticities_of_the_past_need_a_steady_state():

@@ -62,7 +62,8 @@ def test_a_faulty_formula_is_named(name, message):
 def test_measurements_are_drawn_on_their_variables():
     result = sd.simulate(DECAY, 0, 2, 3, method="dde", select=["A", "A + B"])
     table = pd.DataFrame({"time": [1, 5, 2], "A + B": [400, "<30", 700], "[B]": [1, 2, 3]})
-    first, second = result.plot(overlay=table).axes
+    table["A + B-sd"] = [10, None, 20]
+    second, first = result.plot(overlay=table).axes
     assert len(first.lines) == 1
     assert [line.get_xydata().tolist() for line in second.lines[1:]] == [[[1, 400], [2, 700]], [[5, 30]]]
     with pytest.raises(sd.ModelError, match="none of 'A'"):
@@ -100,6 +101,11 @@ def test_a_scan_finds_period_and_amplitude_against_the_delay():
 def test_a_scanned_delay_has_its_name_and_unit():
     grid = sd.scan(sd.example("hes1"), {"transcription": [10, 20]}, method="dde")
     assert sd.plot_scan(grid).axes[0].get_xlabel() == "delay of transcription (min)"
+
+
+def test_a_scan_with_a_system_size_does_not_call_amounts_molecules():
+    grid = sd.scan(sd.example("hes1"), {"tau": [10, 20]}, 0, 10, 3, system_size=100, paths=16, seed=1)
+    assert "molecules" not in sd.plot_scan(grid).axes[0].get_ylabel()
 
 
 def test_the_error_of_a_period_is_its_scatter_between_runs():

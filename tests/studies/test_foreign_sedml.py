@@ -97,6 +97,19 @@ def test_repeats_set_the_annotation_of_a_delay(run):
     np.testing.assert_allclose(report["B"][:, 0, 1], [arrived(4, 1), arrived(4, 3)], rtol=1e-7)
 
 
+def test_a_change_that_an_initial_assignment_overrides_warns(run, capsys):
+    model = sd.load("species A = 2 * a0; A => ; A; a0 = 1")
+    change = '<changeAttribute target="{}" newValue="4"/>'
+    assert (
+        run(
+            model, course(0, 1, 1), "A", changes=change.format(target("A", attribute="initialConcentration"))
+        )["A"][0]
+        == 2
+    )
+    assert "has no effect" in capsys.readouterr().err
+    assert run(model, course(0, 1, 1), "A", changes=change.format(target("A")))["A"][0] == 4
+
+
 def test_a_data_generator_takes_an_aggregate(run):
     largest = '<apply><csymbol definitionURL="http://sed-ml.org/#max">max</csymbol><ci>v_{}</ci></apply>'
     report = run(DECAY, course(0, 4, 2), "B", math=f"<apply><divide/><ci>v_{{}}</ci>{largest}</apply>")

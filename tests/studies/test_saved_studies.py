@@ -93,7 +93,7 @@ def test_tellurium_runs_it_with_the_plugin_and_stops_without(saved, monkeypatch)
     finally:
         plugin.uninstall()
         pyplot.close("all")
-    np.testing.assert_array_equal(outcome["dataGenerators"]["mean_1"][:, 0], result.mean["M"])
+    np.testing.assert_array_equal(outcome["dataGenerators"]["data_2"][:, 0], result.mean["M"])
     np.testing.assert_array_equal(te.getLastReport()["M-sd"], result.sd["M"])
     with pytest.raises(RuntimeError, match="needs-sbml-sdde"):
         te.executeCombineArchive(str(archive))
@@ -114,6 +114,12 @@ def test_a_scan_runs_again(method, tmp_path):
     report = rerun(archive)
     for statistic in ("mean", "sd"):
         np.testing.assert_array_equal(report[f"M-{statistic}"].squeeze(), grid[statistic].squeeze())
+    table = pd.read_csv(tmp_path / "out" / "study.sedml" / "report.csv").query("time == 3")
+    assert table[["J", "[M]"]].to_numpy().tolist() == [
+        [delay, start] for delay in (1, 2) for start in (0, 5, 10)
+    ]
+    with pytest.raises(RuntimeError, match="needs-sbml-sdde"):
+        te.executeCombineArchive(str(archive))
     with pytest.raises(sd.ModelError, match="lacks some times"):
         sd.save_scan(grid.sel(time=3), archive)
 

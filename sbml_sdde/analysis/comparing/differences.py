@@ -1,4 +1,4 @@
-"""How far two samples of paths differ at each time, and how sure that is. docs/validation.md has the method."""
+"""How far two samples of paths differ at each time, and how sure that is. docs/comparison.md has the method."""
 
 import math
 from typing import NamedTuple

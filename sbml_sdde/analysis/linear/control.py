@@ -21,9 +21,10 @@ _FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}
 
 
 class Control:
-    """The responses of one steady `state` of the `equations`. Amounts are by variable, and fluxes by reaction."""
+    """The responses of the steady state that a model leads to. Amounts are by variable, and fluxes by reaction."""
 
-    def __init__(self, model: Model, equations: SteadyStateEquations, state: Floats) -> None:
+    def __init__(self, model: Model, equations: SteadyStateEquations) -> None:
+        state = steady_state(model, equations, None, None)
         self.names, self.state, self._equations = equations.names, state, equations
         self.model = model.with_values(dict(zip(self.names, state.tolist(), strict=True)))
         """The model at the steady state."""
@@ -78,8 +79,10 @@ class Control:
         return np.asarray(np.array([*weights.values()]) @ (found - found[0]) / step)
 
 
-def control_after(model: Model, path: Trajectory | None, changes: Mapping[str, float]) -> Control:
-    """Of the steady state that `model` leads to, whose values are those at the end of a `path`, with `changes`.
+def equations_after(
+    model: Model, path: Trajectory | None, changes: Mapping[str, float]
+) -> SteadyStateEquations:
+    """For a `model` whose values are those at the end of a `path`, with `changes`.
 
     Conserved totals include what that path has left under way.
     """
@@ -88,4 +91,4 @@ def control_after(model: Model, path: Trajectory | None, changes: Mapping[str, f
         added = path.added_with(changes)
         doses = np.array([added.get(name, 0.0) for name in equations.names])
         equations.totals = equations_at_rest(path.first, path.history).totals + equations.conserved @ doses
-    return Control(model, equations, steady_state(model, equations, None, None))
+    return equations

@@ -45,8 +45,17 @@ def linearize(
     True
     """
     model = load(model)
-    system = system_of(model)
-    size, equations = molecules_per_unit(system, system_size), equations_at_rest(model, history)
+    return linearization_of(model, equations_at_rest(model, history), guess, history, system_size)
+
+
+def linearization_of(
+    model: Model,
+    equations: SteadyStateEquations,
+    guess: Mapping[str, float] | None = None,
+    history: HistoryOption | None = None,
+    system_size: float | str | None = None,
+) -> Linearization:
+    size = molecules_per_unit(system := system_of(model), system_size)
     warn_of_net_rates(system.channels)
     warn_of_two_way_laws(system)
     warn_of_means(system, "linearize")

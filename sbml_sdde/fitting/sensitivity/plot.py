@@ -6,9 +6,8 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from ...results.labels import Labels, wrapped
+from ...results.labels import Labels, glossary_of, wrapped
 from ...results.plots import new_figure
-from ...sbml.glossary import glossary
 from ...support.errors import ModelError, require_choice, require_names
 
 _MOST_ROWS, _MOST_PARAMETERS = 4, 10
@@ -28,7 +27,7 @@ def plot_sensitivity(derivatives: xarray.Dataset, select: Sequence[str] | str | 
         raise ModelError("plot_sensitivity takes the Dataset that sensitivity gave.")
     for name in ("parameter", "variable", "time"):
         derivatives = derivatives if name in derivatives.dims else derivatives.expand_dims(name)
-    labels = Labels(glossary(str(derivatives.attrs.get("sbml", "")), str(derivatives.attrs.get("model", ""))))
+    labels = Labels(glossary_of(derivatives.attrs))
     known = [*map(str, derivatives["variable"].values)]
     names = known[:_MOST_ROWS] if select is None else require_names("select", select)
     shown = derivatives.sel(variable=[require_choice("select", name, known) for name in names])

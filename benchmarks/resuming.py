@@ -1,6 +1,7 @@
 """What it costs to resume paths, and to give each path a delay of its own."""
 
 from functools import partial
+from statistics import median
 
 from experiments import per_path
 from measures import duration, timed
@@ -55,8 +56,30 @@ def drawn_delays(table: Table) -> None:
             )
 
 
+def tellurium_calls(table: Table) -> None:
+    """Each call changes a rate, and carries one path on for a unit of time."""
+    import tellurium
+
+    from sbml_sdde.adapters import tellurium as plugin
+
+    plugin.install()
+    for call in ("simulate", "gillespie"):
+        runner, seconds = tellurium.loadSBMLModel(LOOP.sbml), []
+        for start in range(500):
+            runner["b"] = 1000 + 50 * (start % 2)
+            seconds.append(timed(partial(getattr(runner, call), start, start + 1, 11))[0])
+        early, late = median(seconds[10:60]), median(seconds[-50:])
+        table.ratio(
+            f"Tellurium's `{call}`: the 500th call ({duration(late)}) against the 35th",
+            late / early,
+            most=1.3,
+        )
+    plugin.uninstall()
+
+
 def main() -> bool:
     table = Table()
     chains(table)
     drawn_delays(table)
+    tellurium_calls(table)
     return table.missed

@@ -26,7 +26,7 @@ from .resuming import Ending
 from .run import Run, prepare
 from .threads import Threads
 
-_MOMENT, _MOMENT_AT_ZERO = 2.0**-44, 2.0**-80
+_MOMENT, _MOMENT_AT_ZERO = 2.0**-41, 2.0**-80
 """A run so short that nothing changes in it, and long enough to take a step: as a share of the time, or as a time."""
 
 

@@ -95,6 +95,7 @@ def _through_bytes(r, folder):
     return other
 
 
+@pytest.mark.slow_but_every(3)
 @pytest.mark.parametrize("call", ["simulate", "gillespie"])
 @pytest.mark.parametrize(
     "carry",

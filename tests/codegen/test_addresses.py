@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PRINT_THE_CODE = """
 import pandas as pd
 from llvmlite import binding
@@ -19,6 +21,7 @@ sd.simulate(model, 0, 2, 3, method="exact", seed=1, threads=1)
 """
 
 
+@pytest.mark.slow
 def test_the_code_for_a_table_and_a_special_function_is_the_same_in_two_processes():
     command = [sys.executable, "-c", PRINT_THE_CODE]
     first, second = (subprocess.check_output(command, text=True) for _ in range(2))

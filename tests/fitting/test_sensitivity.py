@@ -56,6 +56,7 @@ def test_paired_runs_agree_with_the_closed_form_within_their_errors(method):
         assert own["mean_error"][largest] < 0.1 * abs(exact(name)[0][largest])
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_the_scatter_between_seeds():
     runs = [
         sd.sensitivity(gene(), "g", times=[5], method="exact", paths=100, seed=seed) for seed in range(60)

@@ -35,7 +35,7 @@ def predictor_corrector(step: Step) -> Proposal:
 
 
 def trapezoid_ladder(step: Step) -> Proposal:
-    """In each rung of length k, dZ = k [a(X) + a(X + S dZ)] / 2 + sqrt(expected dZ) z"""
+    """In each rung of length k, dZ = k [a(X) + a(X + dX)] / 2 + sqrt(expected dZ) z, where dX includes completions"""
     ladder = step.ladder()
     with ladder.rungs() as rung:
         rung.expect_firings_at_start()  # k a(X)

@@ -57,6 +57,7 @@ def test_loops_give_the_same_paths_as_code_that_is_written_out(plans, monkeypatc
 
 
 @pytest.mark.usefixtures("plans")
+@pytest.mark.slow
 def test_the_code_of_a_leap_does_not_grow_with_the_model(monkeypatch):
     sizes, compile_function = [], machine.compile_function
 
@@ -72,6 +73,7 @@ def test_the_code_of_a_leap_does_not_grow_with_the_model(monkeypatch):
     assert sizes[1] < 1.1 * sizes[0]
 
 
+@pytest.mark.slow
 def test_leaps_do_not_shrink_as_a_network_grows(plans):
     """The first output comes so soon that the delayed channels begin with single firings."""
     for size in (20, 300):

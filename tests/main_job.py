@@ -102,6 +102,16 @@ def notebook():
     assert "ipywidgets" in sys.modules
 
 
+def omex():
+    from sbml_sdde.cli import main
+
+    result = sd.simulate(LOOP, *TIMES, paths=PATHS, seed=1)
+    result.save("study.omex")
+    assert main(["sedml", "-i", "study.omex", "-o", "again"]) == 0
+    np.testing.assert_allclose(pd.read_csv("again/study.sedml/report.csv")["A-mean"], result.mean["A"])
+    assert_stationary(sd.load_result("study.omex"))
+
+
 def petab():
     problem = sd.load_petab(SAMPLES.parents[1] / "docs" / "petab" / "problem.yaml")
     assert abs(problem.simulate()["simulation"][1] - (60 - 40 * np.exp(-0.5))) < 1e-4

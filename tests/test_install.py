@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-EXTRAS = ["antimony", "dask", "notebook", "petab", "stochpy", "tellurium"]
+EXTRAS = ["antimony", "dask", "notebook", "omex", "petab", "stochpy", "tellurium"]
 """Those for users. main_job.py has a step for each."""
 
 

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -52,8 +52,8 @@ class Run(NamedTuple):
     asked_for: Mapping[str, Any]
     """Of the options that a method may choose by itself, what the user gave."""
 
-    def finish(self, label: str) -> tuple[Result, float]:
-        """The result, and the seconds per path on one thread."""
+    def finish(self, label: str, shown: Collection[str] | None = None) -> tuple[Result, float]:
+        """The result, and the seconds per path on one thread. Of the outputs, the user may be `shown` only some."""
         problem, sampler, ensemble = self.problem, self.sampler, self.ensemble
         kept = np.empty((len(problem.outputs), ensemble.keep, len(problem.times)))
         earlier = problem.resumed and problem.resumed.state
@@ -64,7 +64,7 @@ class Run(NamedTuple):
         mean, doubts, name = summary.moments.mean, list(self.doubts), ensemble.recipe.method
         with noting_warnings(doubts):
             met_zero = sampler.review(summary.tally, ensemble.paths)
-            _warn_of_undefined_outputs(problem, mean)
+            _warn_of_undefined_outputs(problem, mean, problem.outputs if shown is None else shown)
         options = {
             "start": problem.start,
             "end": problem.end,
@@ -153,10 +153,11 @@ def _batch(sampler: Sampler, resume: Ending | None) -> int:
     return min(sampler.batch, max(fitting // BATCH_MULTIPLE, 1) * BATCH_MULTIPLE)
 
 
-def _warn_of_undefined_outputs(problem: Problem, mean: Floats) -> None:
-    if not np.isfinite(mean).all():
-        undefined = ~np.isfinite(mean)
-        names = [name for name, row in zip(problem.outputs, undefined, strict=True) if row.any()]
+def _warn_of_undefined_outputs(problem: Problem, mean: Floats, shown: Collection[str]) -> None:
+    if np.isfinite(mean).all():
+        return
+    undefined = ~np.isfinite(mean) & np.array([[name in shown] for name in problem.outputs])
+    if names := [name for name, row in zip(problem.outputs, undefined, strict=True) if row.any()]:
         warn(
             f"The value of {listing(names)} is infinite or NaN, first at time "
             f"{problem.times[undefined.any(axis=0)][0]:g}. Check its formula; an algebraic rule gives NaN "

@@ -113,7 +113,9 @@ class Trajectory:
     ) -> tuple["Trajectory", dict[str, Floats]]:
         """The path at the last of the `times`, and by name its values at all of them. `options` are the method's."""
         with Threads(1, None) as workers, quietly():
-            result = self._prepared(changes, times, select, seed, workers, options).finish("Simulating")[0]
+            result, _ = self._prepared(changes, times, select, seed, workers, options).finish(
+                "Simulating", select
+            )
         for doubt in result.doubts:  # Without those of a way to go on that was tried in vain.
             warn(doubt)
         record, calls = record_of(result), (*self.calls, Call(changes, self.reached, times.item(-1), seed))
@@ -135,15 +137,9 @@ class Trajectory:
 
     def rates_of_change(self, changes: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
         """Of these symbols, as a deterministic path goes on from here. They include the firings that complete."""
+        counts = [name for name in names if name not in network_of(self.first).elements]
         with Threads(1, None) as workers, quietly():
-            run = self._prepared(
-                changes,
-                np.array([self._soon]),
-                [one for one in names if one.startswith("fired(")],
-                0,
-                workers,
-                {},
-            )
+            run = self._prepared(changes, np.array([self._soon]), counts, 0, workers, {})
         assert isinstance(run.sampler, Solution)
         system, (state, drift) = run.problem.system, run.sampler.at_end()
 

@@ -39,8 +39,9 @@ class Document:
                 raise ModelError(
                     f"Line {error.getLine()} is not valid SED-ML: {' '.join(error.getMessage().split())}"
                 )
-        self._elements = {one.get("id"): one for one in self._root.iter(f"{{{xml.namespace(self._root)}}}*")}
-        for name in (one for one in self._elements if one is not None and not _ID.fullmatch(one)):
+        named = self._root.iterfind(f".//{{{xml.namespace(self._root)}}}*[@id]")
+        self._elements = {(xml.local_name(one), one.get("id")): one for one in named}
+        for name in (one for _, one in self._elements if not _ID.fullmatch(one)):
             raise ModelError(f"The id {name!r} is not valid. Use letters, digits and underscores.")
         self.prefixes = {
             prefix: uri for one in self._root.iter("{*}*") for prefix, uri in one.nsmap.items() if prefix
@@ -49,7 +50,7 @@ class Document:
 
     def annotation(self, element: Any) -> dict[str, Any]:
         """What this package has noted on a simulation or a task."""
-        text = self._elements[element.getId()].findtext(f"{{*}}annotation/{{{NAMESPACE}}}study")
+        text = self._as_xml(element).findtext(f"{{*}}annotation/{{{NAMESPACE}}}study")
         try:
             content: dict[str, Any] = json.loads(text) if text else {"format": FORMAT}
             if content.pop("format") <= FORMAT:
@@ -60,8 +61,11 @@ class Document:
 
     def new_xml(self, model: Any, place: int) -> list[xml.Element]:
         """The elements that one of a model's changes brings."""
-        change = xml.children(self._elements[model.getId()], "listOfChanges", "*")[place]
+        change = xml.children(self._as_xml(model), "listOfChanges", "*")[place]
         return xml.children(change, "newXML", "*")
+
+    def _as_xml(self, element: Any) -> xml.Element:
+        return self._elements[element.getElementName(), element.getId()]
 
     def find(self, kind: str, name: str, owner: Any) -> Any:
         """The model, simulation, task or data generator with this id."""

@@ -15,7 +15,7 @@ from ..sbml.source import Folder
 from ..sedml.vocabulary import SCANNED, SCANNED_BY_TIME, TIME, Readout
 from ..support.errors import ModelError, SimulationError, warn
 from .document import Document, computed, described, listed, padded
-from .live_model import TIMES, LiveModel
+from .live_model import TIMES, LiveModel, Readings
 from .models import Models, as_attribute, number_in
 from .ranges import range_length, range_values
 from .simulations import options_of
@@ -24,8 +24,10 @@ MOST_RUNS = 1_000_000
 _TIME_SYMBOLS = (TIME, "KISAO:0000832", "KISAO_0000832")
 _NOT_FROM_A_RUN = (TIMES.statistic, SCANNED, SCANNED_BY_TIME)
 
-Values = dict[str, Floats]
-"""By the id of a variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
+Key = tuple[str, str, str, str]
+"""What tells a task's variables apart. Some tools give one id to variables of several data generators."""
+Values = dict[Key, Floats]
+"""By variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
 
 
 class Tasks:
@@ -44,27 +46,23 @@ class Tasks:
         if not (name := variable.getTaskReference()):
             raise ModelError(f"The {described(variable)} names no task. Data from files are not supported.")
         if name not in self.outcomes:
-            task, generators = (
-                self.document.find("Task", name, variable),
-                self.document.sed.getListOfDataGenerators(),
-            )
-            own = [
-                one
-                for each in listed(generators)
-                for one in listed(each.getListOfVariables())
-                if one.getTaskReference() == name
-            ]
+            task = self.document.find("Task", name, variable)
             try:
-                if (runs := self._count_runs(task, ())) > MOST_RUNS:
-                    raise ModelError(
-                        f"It has {runs:,} simulations, past the limit of {MOST_RUNS:,}. Shorten its ranges."
-                    )
-                self.outcomes[name] = self._run(task, own, {})
+                self.outcomes[name] = self._run_whole(task)
             except (ModelError, SimulationError) as error:
                 self.outcomes[name] = type(error)(f"Task '{name}' failed. {error}")
         if isinstance(outcome := self.outcomes[name], Exception):
             raise outcome
-        return outcome[variable.getId()]
+        return outcome[_key(variable)]
+
+    def _run_whole(self, task: Any) -> Values:
+        if (runs := self._count_runs(task, ())) > MOST_RUNS:
+            raise ModelError(
+                f"It has {runs:,} simulations, past the limit of {MOST_RUNS:,}. Shorten its ranges."
+            )
+        generators = listed(self.document.sed.getListOfDataGenerators())
+        variables = [one for generator in generators for one in listed(generator.getListOfVariables())]
+        return self._run(task, [one for one in variables if one.getTaskReference() == task.getId()], {})
 
     def _count_runs(self, task: Any, around: tuple[str, ...]) -> int:
         if task.getId() in around:
@@ -79,31 +77,28 @@ class Tasks:
             return self._repeat(task, variables, live)
         if task.getElementName() != "task":
             raise ModelError(f"The {described(task)} is not supported. To estimate values, use `fit`.")
-        name, simulation = (
-            task.getModelReference(),
-            self.document.find("Simulation", task.getSimulationReference(), task),
-        )
+        name = task.getModelReference()
         own = [one for one in variables if one.getModelReference() in ("", name)]
-        readouts = {one.getId(): self._readout(one, name) for one in own}
-        model, wanted = (
-            self._live(live, name, task),
-            [one for one in readouts.values() if one.statistic not in _NOT_FROM_A_RUN],
-        )
-        if simulation.getElementName() == "steadyState":
-            found = model.settle(wanted)
-        else:
-            options = options_of(self.document, simulation)
-            options["seed"] = given_or_drawn(options.get("seed"))
-            if not self.document.annotation(
-                simulation
-            ):  # Our scans share one seed. Elsewhere, repeats are replicates.
-                options["seed"] += self._runs[simulation.getId()]
-                self._runs[simulation.getId()] += 1
-            found = model.run(options, wanted, is_step=simulation.getElementName() == "oneStep")
+        readouts = {_key(one): self._readout(one, name) for one in own}
+        wanted = [one for one in readouts.values() if one.statistic not in _NOT_FROM_A_RUN]
+        found = self._simulate(task, self._live(live, name, task), wanted)
         # The repeated tasks around this one fill in what they scan.
         found |= {one: found[TIMES] * np.nan for one in readouts.values() if one.statistic == SCANNED_BY_TIME}
-        values = {name: found[one] for name, one in readouts.items() if one.statistic != SCANNED}
-        return {one.getId(): values.get(one.getId(), np.array([np.nan])) for one in variables}
+        return _blank(variables) | {
+            key: found[one] for key, one in readouts.items() if one.statistic != SCANNED
+        }
+
+    def _simulate(self, task: Any, model: LiveModel, readouts: Sequence[Readout]) -> Readings:
+        simulation = self.document.find("Simulation", task.getSimulationReference(), task)
+        if simulation.getElementName() == "steadyState":
+            return model.settle(readouts)
+        options = options_of(self.document, simulation)
+        options["seed"] = given_or_drawn(options.get("seed"))
+        # Our own scans share one seed. Elsewhere, repeats are replicates.
+        if not self.document.annotation(simulation):
+            options["seed"] += self._runs[simulation.getId()]
+            self._runs[simulation.getId()] += 1
+        return model.run(options, readouts, is_step=simulation.getElementName() == "oneStep")
 
     def _readout(self, variable: Any, model: str) -> Readout:
         symbol = variable.getSymbol()
@@ -135,7 +130,7 @@ class Tasks:
                 failed.append(error)
                 if not scan or len(failed) == range_length(task):
                     raise
-                repeats.append([{one.getId(): np.array([np.nan]) for one in variables}])
+                repeats.append([_blank(variables)])
             for part, name in product(repeats[-1], _of_scanned_id(scan, variables)):
                 part[name] = np.full_like(part[name], ranges[task.getRangeId()])
         if failed:
@@ -191,6 +186,14 @@ class Tasks:
         return live[name]
 
 
+def _key(variable: Any) -> Key:
+    return variable.getId(), variable.getModelReference(), variable.getTarget(), variable.getSymbol()
+
+
+def _blank(variables: Sequence[Any]) -> Values:
+    return {_key(one): np.array([np.nan]) for one in variables}
+
+
 def _copies(live: Mapping[str, LiveModel]) -> dict[str, LiveModel]:
     return {name: copy(one) for name, one in live.items()}
 
@@ -202,7 +205,7 @@ def _scanned(scan: Mapping[str, Any], place: int, number: float) -> Any:
     return noted[0] if holds else number
 
 
-def _of_scanned_id(scan: Mapping[str, Any], variables: Sequence[Any]) -> list[str]:
+def _of_scanned_id(scan: Mapping[str, Any], variables: Sequence[Any]) -> list[Key]:
     """The variables that report the id which a repeated task scans."""
     symbols = [Readout(kind, scan["varies"]).symbol for kind in (SCANNED, SCANNED_BY_TIME) if scan]
-    return [one.getId() for one in variables if one.getSymbol() in symbols]
+    return [_key(one) for one in variables if one.getSymbol() in symbols]

@@ -259,6 +259,13 @@ def test_other_calls_keep_what_is_under_way_at_rest_or_say_that_it_is_lost():
             call()
 
 
+def test_only_a_selected_value_that_is_undefined_warns():
+    r = delayed(f"{DECAY}; ratio := A / B")
+    r.simulate(0, 1, 2)
+    with pytest.warns(sd.AccuracyWarning, match="'ratio' is infinite"):
+        r.simulate(1, 2, 2, ["ratio"])
+
+
 def test_a_changed_stoichiometry_is_noticed():
     r = delayed(DECAY)
     r.simulate(0, 1, 2)

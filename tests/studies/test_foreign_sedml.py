@@ -110,6 +110,12 @@ def test_a_change_that_an_initial_assignment_overrides_warns(run, capsys):
     assert run(model, course(0, 1, 1), "A", changes=change.format(target("A")))["A"][0] == 4
 
 
+def test_variables_of_two_data_generators_may_share_an_id(tmp_path):
+    text = sedml(course(0, 3, 1), "AB").replace("v_A", "v").replace("v_B", "v")
+    report = rerun(pack(tmp_path / "a.omex", DECAY, text))
+    assert [report["A"][1], report["B"][1]] == pytest.approx([1000 * np.exp(-3), arrived(3)])
+
+
 def test_a_data_generator_takes_an_aggregate(run):
     largest = '<apply><csymbol definitionURL="http://sed-ml.org/#max">max</csymbol><ci>v_{}</ci></apply>'
     report = run(DECAY, course(0, 4, 2), "B", math=f"<apply><divide/><ci>v_{{}}</ci>{largest}</apply>")

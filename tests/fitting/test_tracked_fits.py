@@ -230,3 +230,17 @@ def test_exact_counts_without_a_measurement_model_have_about_their_true_likeliho
     assert found == pytest.approx(
         stats.poisson.logpmf([2, 1, 4, 2, 3, 0], 2).sum(), abs=6 * 0.09 + 4 * found.sampling_error
     )
+
+
+@pytest.mark.slow
+def test_one_hard_cell_among_forty_does_not_rule_out_the_filter(data):
+    """The maximum and its standard errors are those of the exact likelihood, by the forward algorithm."""
+    if not (path := data / "data" / "nascent_traces.csv").exists():
+        pytest.skip("needs data/nascent_traces.csv")
+    bounds = {"on": (0.01, 10), "off": (0.01, 10), "rho": (0.5, 50), "tau": (0.2, 10)}
+    exact = {"on": (0.283, 0.026), "off": (0.510, 0.057), "rho": (6.08, 0.21), "tau": (1.539, 0.045)}
+    wrong, seen = NASCENT.with_values(dict.fromkeys(bounds, 1)), {"signal": "normal(N, 1)"}
+    fit = sd.fit(wrong, path, bounds, observables=seen, tracked=True, seed=1)
+    for name, (value, error) in exact.items():
+        assert abs(fit.values[name] - value) < error
+        assert 0.8 < np.ptp(fit.intervals[name]) / (2 * 1.96 * error) < 1.25

@@ -29,7 +29,7 @@ _FIT_GOALS = ((0.3, 1e7), (2.2, 1.5e8), (3, 2e9))
 """The `Goals` for each of the many log-likelihoods in a fit."""
 FEWEST_PARTICLES = 100
 DOUBTFUL_VARIANCE = 1
-"""A filter that states a greater sampling variance is checked by a second run."""
+"""A filter that states a greater sampling variance is checked by further runs."""
 _TRIAL_STREAM = 1
 
 Goals = Sequence[tuple[float, float]]
@@ -79,12 +79,13 @@ def try_filter(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> 
     affordable = _TRIAL_WORK / (len(likelihood.tracks) * plans.path_work + likelihood.copying_work)
     recipe = plans.as_filter(int(np.clip(affordable, *_TRIAL_PARTICLES)))
     estimate = likelihood.estimate(vector, recipe, _TRIAL_STREAM)
-    variance = estimate.variance
+    recipe, variance = recipe._replace(needs=estimate.needs()), estimate.variance
     if variance > DOUBTFUL_VARIANCE and not estimate.is_stand_in:
-        again = likelihood.estimate(vector, recipe, _TRIAL_STREAM + 1)
-        by_run = np.array([np.concatenate([one.by_track for one in run.scores]) for run in (estimate, again)])
+        # Evenly shared particles can lose one hard track. So both runs share them by need, as all later ones will.
+        runs = [likelihood.estimate(vector, recipe, _TRIAL_STREAM + number) for number in (1, 2)]
+        by_run = np.array([np.concatenate([one.by_track for one in run.scores]) for run in runs])
         variance = max(checked_variance(variance, by_run), variance)
-    return Trial(recipe._replace(needs=estimate.needs()), estimate, variance)
+    return Trial(recipe, estimate, variance)
 
 
 def recipe_for_fit(likelihood: TrackedLikelihood, vector: Floats, plans: Recipe) -> Recipe:

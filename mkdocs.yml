@@ -14,6 +14,8 @@ extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight: { noclasses: true }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+hooks: [docs/formulas.py]
 plugins:
   - search
   - mkdocstrings:
@@ -32,6 +34,7 @@ plugins:
             extensions: [docs/docstrings.py]
 exclude_docs: |
   docstrings.py
+  formulas.py
   __pycache__/
 nav:
   - Start here: index.md
@@ -59,12 +62,23 @@ nav:
       - Find stability and rhythms: stability.md
       - Scan values, and use a cluster: scaling.md
       - Write the equations: equations.md
+      - Pass a study on: studies.md
       - Bring a StochPy model: stochpy.md
       - Work in Tellurium: tellurium.md
   - Reference:
+      - Options and results of a run: running.md
+      - The command line: command-line.md
+      - How auto chooses: choosing-details.md
+      - Experiments in detail: experiment-details.md
+      - Resuming in detail: resuming-details.md
+      - Fitting in detail: fitting-details.md
+      - How a comparison is judged: comparison.md
+      - Stability and rhythms in detail: stability-details.md
       - Python interface: api.md
       - Delays in a file: annotation.md
       - SBML support: sbml.md
+      - SED-ML support: sedml.md
+      - Tellurium's calls: tellurium-calls.md
       - File formats: formats.md
   - Background:
       - The method: method.md

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from lxml import etree
 
 from sbml_sdde.model.model import Model, load, network_of
-from sbml_sdde.sbml import live, xml
+from sbml_sdde.sbml import live, summary, xml
 from sbml_sdde.sbml.annotation import read_annotations
 from sbml_sdde.sbml.antimony import prepare_for_antimony
 from sbml_sdde.sbml.bioscrape import is_from_bioscrape, read_completions
@@ -22,6 +23,7 @@ _HINT = re.compile(r"sdde|consuming\s*=|dwell\s*=|<(\w+:)?DelayType|/symbols/del
 _LOST_IN_ANTIMONY = re.compile("|".join(["urn:sbml-sdde", "DelayType", *PORTABLE_DRAWS]))
 
 
+@lru_cache(maxsize=8)
 def has_delays(sbml: str) -> bool:
     """Also true for a burst, which libRoadRunner would ignore too, and for a faulty delay, which a run reports."""
     if not _HINT.search(sbml):
@@ -36,6 +38,17 @@ def has_delays(sbml: str) -> bool:
         )
     except ModelError:
         return True
+
+
+@lru_cache(maxsize=8)
+def dwelling_reactions(sbml: str) -> frozenset[str]:
+    delays = summary.delays(xml.normalise(sbml)) if "dwell" in sbml else {}
+    return frozenset(reaction for reaction, note in delays.items() if note.arguments().get("dwell"))
+
+
+def states_a_size(sbml: str) -> bool:
+    """Whether amounts are not counts of molecules, which libRoadRunner's `gillespie` would ignore."""
+    return "systemSize" in sbml and bool(_HINT.search(sbml))
 
 
 def needs_rewriting(source: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 from ..model.catalogue import EXAMPLES, example_text
 from ..model.model import system_of
 from ..model.overview import Overview
+from ..sbml.glossary import titled
 from ..support.errors import ModelError, quietly, within_memory
 from ..support.files import (
     replacing,
@@ -45,6 +46,7 @@ def execute(arguments: Namespace) -> int | None:
             *pairs("--input", getattr(arguments, "input", [])).values(),
             getattr(arguments, "data", None),
             getattr(arguments, "resume", None),
+            getattr(arguments, "overlay", None),
         ]:
             if source:
                 require_not_an_output(source)
@@ -59,29 +61,32 @@ def info(arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     from ..results.result import load_result, record_of
-    from ..results.storage import csv_table, require_result_path
+    from ..results.storage import csv_table, is_archive, require_result_path
     from ..running.simulate import simulate
+    from ..sedml.writing import require_repeatable
     from .readouts import readout_of
 
     for path in arguments.out:
         require_result_path(path)
     save_plots = _plot_saver(arguments.plot)
-    if (arguments.overlay_dde or arguments.band) and not arguments.plot:
-        raise ModelError(
-            f"{'--band' if arguments.band else '--overlay-dde'} adds to a plot. Give --plot FILE as well."
-        )
-
+    for flag in ("band", "overlay_dde", "overlay"):
+        if getattr(arguments, flag) and not arguments.plot:
+            raise ModelError(f"--{flag.replace('_', '-')} adds to a plot. Give --plot FILE as well.")
+    if arguments.overlay_dde and arguments.overlay:
+        raise ModelError("A plot takes one overlay. Leave out --overlay or --overlay-dde.")
     if arguments.overlay_dde and arguments.resume:
         raise ModelError("--overlay-dde cannot follow paths that are resumed. Leave one of the two out.")
 
     options = run_options(arguments) | given(arguments, ("paths", "method", "keep"))
     options |= {"resume": load_result(arguments.resume)} if arguments.resume else {}
+    if any(map(is_archive, arguments.out)):
+        require_repeatable(options)
     model = model_of(arguments)
     readout = readout_of(arguments, model)
     if not (
         readout
         or arguments.band == "quantiles"
-        or any(path.lower().endswith(".nc") for path in arguments.out)
+        or any(path.lower().endswith((".nc", ".omex")) for path in arguments.out)
     ):
         options.setdefault("keep", _SAMPLE_PATHS)
     with executor_of(arguments) as executor:
@@ -95,7 +100,7 @@ def run(arguments: Namespace) -> None:
             for key in ("start", "end", "points", "times", "history", "select")
             if key in options
         }
-        overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else None
+        overlay = simulate(model, method="dde", **shared) if arguments.overlay_dde else arguments.overlay
         save_plots(result.plot(samples=_SAMPLE_PATHS, overlay=overlay, **given(arguments, ["band"])))
     written = [*arguments.out, *arguments.plot]
     used = ", ".join(
@@ -107,7 +112,7 @@ def run(arguments: Namespace) -> None:
         lead = f"auto chose {result.method}, because" if record_of(result).was_chosen else "In this run"
         print(f"{lead} {result.reason}.", file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
-    print(f"{model.id}: {used}, method {result.method}{wrote}", file=sys.stderr)
+    print(f"{titled(model.id)}: {used}, method {result.method}{wrote}", file=sys.stderr)
     if readout:
         _print_document(readout(result))
     elif not arguments.out:
@@ -143,18 +148,20 @@ def compare(arguments: Namespace) -> int:
 
 def scan(arguments: Namespace) -> None:
     from ..analysis.scan import scan
+    from ..analysis.scan_files import save_scan, scan_table
     from ..analysis.scan_stability import scan_stability
-    from ..results.storage import require_result_path, scan_table, write_scan
+    from ..results.storage import require_result_path
     from ..running.options import given_or_drawn
 
     for path in arguments.out:
-        require_result_path(path)
+        require_result_path(path, may_be_archive=not arguments.stability)
     save_plots, axes = _plot_saver(arguments.plot), grid_of(arguments.vary)
     if arguments.plot and sum(len(values) > 1 for values in axes.values()) > 2:
         raise ModelError(
             "--plot draws a scan over one or two ids. Leave it out, or fix the others with --set."
         )
     model, options = model_of(arguments), run_options(arguments) | given(arguments, ("paths", "method"))
+    options |= {"rhythm": True} if arguments.rhythm else {}
     if arguments.stability:
         for name in sorted({*options, *given(arguments, ["scheduler"])} - {"history", "progress"}):
             raise ModelError(
@@ -171,13 +178,13 @@ def scan(arguments: Namespace) -> None:
         with executor_of(arguments) as executor:
             grid, how = scan(model, axes, executor=executor, **options), f"seed {options['seed']}"
     for path in arguments.out:
-        write_scan(grid, path)
+        save_scan(grid, path)
     if arguments.plot:
         from ..analysis.scan_plots import plot_scan
 
         save_plots(plot_scan(grid))
     written = [*arguments.out, *arguments.plot]
-    summary = f"{model.id}: {grid['doubts'].size} grid points, {how}"
+    summary = f"{titled(model.id)}: {grid['doubts'].size} grid points, {how}"
     if options.get("method") == "auto":
         summary += f", by {' and '.join(sorted(set(grid['method'].values.ravel()) - {''}))}"
     print(summary + (f"; wrote {', '.join(written)}" if written else ""), file=sys.stderr)
@@ -187,11 +194,11 @@ def scan(arguments: Namespace) -> None:
 
 def sensitivity(arguments: Namespace) -> None:
     from ..fitting.sensitivity.sensitivity import sensitivity
-    from ..results.storage import require_result_path, write_scan
+    from ..results.storage import require_result_path, write_dataset
     from ..running.options import given_or_drawn
 
     for path in arguments.out:
-        require_result_path(path)
+        require_result_path(path, may_be_archive=False)
     save_plots, model = _plot_saver(arguments.plot), model_of(arguments)
     options = (
         run_options(arguments)
@@ -204,10 +211,10 @@ def sensitivity(arguments: Namespace) -> None:
     table = found.to_dataframe(found["mean"].dims)[["value", *found.data_vars]].to_csv(lineterminator="\n")
     comments = "".join(f"# {key}: {text}\n" for key, text in found.attrs.items() if key != "sbml")
     for path in arguments.out:
-        if path.lower().endswith(".nc"):
-            write_scan(found, path)
-        else:
-            with replacing(path) as scratch:
+        with replacing(path) as scratch:
+            if path.lower().endswith(".nc"):
+                write_dataset(found, scratch)
+            else:
                 scratch.write_text(table + comments, encoding="utf-8", newline="\n")
     if arguments.plot:
         from ..fitting.sensitivity.plot import plot_sensitivity
@@ -215,7 +222,7 @@ def sensitivity(arguments: Namespace) -> None:
         save_plots(plot_sensitivity(found))
     written = [*arguments.out, *arguments.plot]
     wrote = f"; wrote {', '.join(written)}" if written else ""
-    print(f"{model.id}: seed {options['seed']}{wrote}", file=sys.stderr)
+    print(f"{titled(model.id)}: seed {options['seed']}{wrote}", file=sys.stderr)
     if not arguments.out:
         _print_document(table)
 
@@ -325,6 +332,15 @@ def annotate(arguments: Namespace) -> None:
         model.save(path)
     if not arguments.out:
         _print_document(model.sbml)
+
+
+def sedml(arguments: Namespace) -> None:
+    os.environ["MPLBACKEND"] = "agg"
+    from ..studies.archives import run_archive
+
+    written = run_archive(arguments.archive, arguments.out_dir)
+    if not arguments.quiet:
+        print(f"wrote {', '.join(written)} in {arguments.out_dir}", file=sys.stderr)
 
 
 def examples(arguments: Namespace) -> None:

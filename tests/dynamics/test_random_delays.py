@@ -277,6 +277,7 @@ def test_many_random_delays_in_one_kernel():
     assert_moments(result.paths.to_dataarray()[:, :, 1].T, 2000 * share, np.sqrt(2000 * share * (1 - share)))
 
 
+@pytest.mark.slow
 def test_a_very_skewed_law_keeps_its_spread():
     law = stats.gamma(0.02, scale=100)
     model = build("R: A => B; 5*A", species={"A": 20_000, "B": 0}, consuming={"R": sd.Gamma(0.02, 100)})

@@ -48,6 +48,7 @@ def at_most(count, share):
 @pytest.mark.parametrize(
     ("model", "options", "missed"), [(HES1, {"system_size": 5}, 0.03), (HES1_IN_CONCENTRATIONS, {}, 0.15)]
 )
+@pytest.mark.slow
 def test_the_path_of_one_cell_is_doubted(model, options, missed, count):
     assert count - doubted_courses(model, exact_paths(count), **options) <= at_most(count, missed)
 

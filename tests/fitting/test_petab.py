@@ -186,6 +186,7 @@ def test_a_prior_draws_the_estimate_towards_itself(tmp_path):
 
 
 @pytest.mark.parametrize("noise", ["normal", "laplace", "log-normal", "log-laplace"])
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_closed_form(noise, tmp_path):
     """The delay acts across a pre-equilibration. A condition, the observable and its noise have unknowns too."""
     times, truth = np.array([1, 3, 6, np.inf]), {"tau": 1.7, "dose": 25.0, "s": 0.04, "sd": 0.3}

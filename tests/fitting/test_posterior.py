@@ -71,7 +71,7 @@ def test_without_a_prior_an_unknown_is_uniform_on_the_scale_of_the_fit(decay_pos
         (sd.Weibull(3, 0.2), stats.weibull_min(3, scale=0.2)),
     ],
 )
-@pytest.mark.slow_but_every(4)
+@pytest.mark.slow
 def test_a_prior_is_a_density_of_the_value_that_is_cut_to_the_bounds(decay_fit, prior, law):
     grid = np.linspace(0.01, 1, 20_000)
     assert_like_grid(
@@ -135,6 +135,7 @@ def test_an_estimated_sd_is_integrated_out_and_gives_students_predictions():
     )
 
 
+@pytest.mark.slow
 def test_a_prediction_has_the_scatter_of_the_values_and_of_the_measurement(decay_posterior, tmp_path):
     grid = np.geomspace(0.01, 1, 2000)
     weights, means = np.exp(decay_likelihood(grid)), 20 * np.exp(-np.outer([1, 20], grid))
@@ -336,6 +337,7 @@ def test_arviz_reads_the_draws_and_finds_them_converged(decay_posterior):
     assert arviz.rhat(decay_posterior.draws)["k"] == pytest.approx(decay_posterior.table["r_hat"]["k"])
 
 
+@pytest.mark.slow
 def test_the_draws_and_the_report_are_saved(tmp_path):
     model = build("R: X => ; draw * X", concentrations={"X": 20}, parameters={"draw": 1}, size=2)
     table = CASES.rename(columns={"y": "<b>$y$</b>"})

@@ -95,8 +95,8 @@ def test_observables_may_have_factors_lags_and_counts_of_their_own():
     assert fit.values == pytest.approx({"s": 3, "b": -5, "lag": 0.7, "k": 20}, rel=1e-3)
 
 
-@pytest.mark.slow_but_every(4)
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_search_finds_an_oscillator_among_its_false_minima(seed):
     model = build("R: => N; r*N*(1 - delay(N, tau)/100)", species={"N": 10}, parameters={"r": 0.5, "tau": 4})
     data = sd.simulate(model, 0, 200, 68, method="dde").mean
@@ -215,6 +215,7 @@ def test_intervals_end_where_those_of_the_closed_form_do(has_sd):
 @pytest.mark.parametrize(
     "kind", ["threads", *(pytest.param(one, marks=pytest.mark.slow) for one in ("pool", "client"))]
 )
+@pytest.mark.slow
 def test_the_seed_alone_decides(kind, request):
     data, options = (
         pandas.DataFrame({"time": TIMES, "X": rise(TIMES) + NOISE}),

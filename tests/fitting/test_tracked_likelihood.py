@@ -169,6 +169,7 @@ def test_particles_that_fall_behind_a_series_do_not_understate_their_error():
     assert np.std(found, ddof=1) < 3 * np.sqrt(np.mean([one.sampling_error**2 for one in found]))
 
 
+@pytest.mark.slow
 def test_the_influenza_has_the_likelihood_of_a_filter_written_for_it():
     found = sd.log_likelihood(INFLUENZA, IN_BED, observables=SEEN_IN_BED, tracked=True, seed=1)
     assert_agrees(found, -60.20, largest_error=0.15, allowance=0.02)

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_moments
-from matplotlib import pyplot
 
 import sbml_sdde as sd
 from sbml_sdde.cli import main
@@ -16,12 +15,6 @@ DECAY = sd.load("compartment c = 2; species A in c = 500, B in c = 0; J: A => B;
 CLOCK = sd.load(
     "species X = 1; X' = -pi / (2 * tau) * delay(X, tau); X = a * cos(pi * time / (2 * tau)); tau = 1; a = 3"
 )
-
-
-@pytest.fixture(autouse=True)
-def _no_open_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("method", ["exact", "sdde", pytest.param("hybrid", marks=pytest.mark.slow)])

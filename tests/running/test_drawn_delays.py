@@ -100,6 +100,7 @@ def test_a_negative_delay_is_refused(method):
 
 
 @pytest.mark.parametrize(("k", "chosen"), [(2, "exact"), (3000, "hybrid")])
+@pytest.mark.slow
 def test_auto_runs_all_paths_together_if_the_method_of_its_choice_can(k, chosen, monkeypatch, pool):
     monkeypatch.undo()  # The choice is made on a few paths that are prepared alone.
     model = build("R: => X; k", "rare: => W; 1", species={"X": 0, "W": 0}, parameters={"k": k, "tau": 3})

@@ -32,6 +32,7 @@ assert sd.load_result("large.nc").paths.equals(result.paths)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits.")
+@pytest.mark.slow
 def test_a_request_past_the_limit_of_the_process_is_refused(tmp_path):
     ran = subprocess.run(
         [sys.executable, "-c", UNDER_A_LIMIT], capture_output=True, text=True, check=True, cwd=tmp_path

@@ -192,6 +192,7 @@ def first_run(method, **options):
 
 
 @for_each_method
+@pytest.mark.slow
 def test_the_earlier_result_stays_usable_and_passes_on_its_options(method):
     first = first_run(method, select=["P", "fired(lose)"], system_size=2)
     before = first.paths.copy(deep=True)
@@ -206,6 +207,7 @@ def test_the_earlier_result_stays_usable_and_passes_on_its_options(method):
 
 
 @pytest.mark.parametrize("method", METHODS[1:4])
+@pytest.mark.slow
 def test_another_seed_gives_other_futures_from_the_same_states(method):
     first = first_run(method)
     one, other = (
@@ -411,6 +413,7 @@ def test_constants_and_delays_that_follow_from_drawn_values_follow_a_changed_one
 
 
 @pytest.mark.parametrize("method", METHODS[1:3])
+@pytest.mark.slow
 def test_a_dwell_time_that_differs_by_path_can_change(method):
     model = ward("tau * k / 300", LOSS).with_variation({"tau": sd.Uniform(1, 4)})
     first = sd.simulate(model, 0, 1, 2, method=method, paths=3, seed=1)

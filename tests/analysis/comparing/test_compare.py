@@ -92,7 +92,7 @@ def test_a_difference_that_is_certain_but_small_is_no_disagreement():
     ],
     ids=lambda law: law.dist.name,
 )
-@pytest.mark.slow_but_every(11)
+@pytest.mark.slow
 def test_samples_of_one_law_differ_no_more_often_than_promised(law, sizes):
     random, trials = np.random.default_rng(1), 2000
     a, b = (law.rvs((trials, size), random_state=random).astype(float) for size in sizes)

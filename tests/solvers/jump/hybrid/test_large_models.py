@@ -45,6 +45,7 @@ def plans(monkeypatch):
     compile_kernel.cache_clear()
 
 
+@pytest.mark.slow
 def test_loops_give_the_same_paths_as_code_that_is_written_out(plans, monkeypatch):
     results = []
     for most_unrolled in (0, 1000):

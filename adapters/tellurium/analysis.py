@@ -31,8 +31,7 @@ def with_delays(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(method)
     def call(runner: Any, *arguments: Any, **options: Any) -> Any:
-        is_delayed = runner.isModelLoaded() and has_delays(runner.getSBML())
-        return (method if is_delayed else getattr(ExtendedRoadRunner, method.__name__))(
+        return (method if runner._has_delays() else getattr(ExtendedRoadRunner, method.__name__))(
             runner, *arguments, **options
         )
 
@@ -247,7 +246,7 @@ def _control_matrix(runner: Any, names: Sequence[str], *, scaled: bool) -> Any:
 
 
 def _rates_need_the_past(runner: Any) -> bool:
-    """Otherwise each rate is its kinetic law in the present values, whose elasticities libRoadRunner has right."""
+    """Whether a rate has `delay()` or a dwell time. libRoadRunner's elasticities are right for all other rates."""
     if not has_delays(sbml := runner.getSBML()):
         return False
     return live.uses_delay(sbml) or bool(dwelling_reactions(sbml))

@@ -26,7 +26,7 @@ _KEY, _MARK = "_sdde_past", b"\nsbml-sdde past\n"
 class Past(NamedTuple):
     trajectory: Trajectory
     is_at_rest: bool = False
-    """Then a run may go on from any time."""
+    """Whether the path is a steady state, from which a run may go on at any time."""
 
     def changes(self, runner: Any) -> dict[str, float]:
         return self.trajectory.changes(live.current_values(runner))

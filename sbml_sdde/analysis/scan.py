@@ -13,8 +13,7 @@ import xarray
 
 from ..model.model import Model, load, system_of
 from ..network.numeric import Floats
-from ..results.result import even_stretch, record_of
-from ..results.rhythm import Rhythm
+from ..results.result import even_stretch, late_rhythm, record_of
 from ..running.earlier_run import inherited_options
 from ..running.executors import ExecutorFailure, as_executor, remote_map, with_checked_functions
 from ..running.methods import find_method
@@ -39,7 +38,6 @@ from .grids import Point, at_point, coordinates, describe, grid_axes, grid_point
 FORMAT = 1
 _RESERVED = ("variable", "time", "mean", "sd", "dt", "doubts")
 _FEWEST_POINTS = 8
-_RHYTHM = ("period", "amplitude")
 
 
 class _Course(NamedTuple):
@@ -205,11 +203,8 @@ def _run(
         return type(error)(*error.args)
     statistics = {"mean": record.mean, "sd": record.sd}
     if rhythm:
-        late = even_stretch(record.times, None)
-        rhythms = (Rhythm(record.times[late], paths[:, late]) for paths in record.paths)
-        statistics |= zip(
-            _RHYTHM, np.array([(one.period, one.amplitude()) for one in rhythms]).T, strict=True
-        )
+        rhythms = [late_rhythm(record, row) for row in range(len(record.variables))]
+        statistics |= {name: np.array([one[name] for one in rhythms]) for name in rhythms[0]}
     return _Course(statistics, record.variables, record.times, record.options, record.doubts)
 
 

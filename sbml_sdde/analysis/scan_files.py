@@ -16,8 +16,8 @@ from ..sedml.writing import Study
 from ..support.errors import ModelError
 from ..support.files import PathLike, replacing
 
-_BY_POINT = ("variable", "time", "dt", "doubts", "method", "scheme")
-"""The coordinates that are no scanned ids."""
+_BY_POINT = ("dt", "doubts", "method", "scheme")
+"""The coordinates that describe each grid point, and are no axes."""
 
 
 def save_scan(grid: xarray.Dataset, path: PathLike) -> None:
@@ -35,7 +35,7 @@ def save_scan(grid: xarray.Dataset, path: PathLike) -> None:
         raise ModelError("save_scan takes the Dataset that scan or scan_stability gave, and then a path.")
     require_result_path(path, may_be_archive="growth" not in grid.data_vars)
     # What `sel` has fixed becomes an axis again, so that the file says what it was.
-    fixed = [name for name in grid.coords if not grid[name].dims and name not in _BY_POINT[2:]]
+    fixed = [name for name in grid.coords if not grid[name].dims and name not in _BY_POINT]
     grid = (
         grid.expand_dims(fixed).transpose(..., "variable", "time", missing_dims="ignore") if fixed else grid
     )
@@ -82,6 +82,6 @@ def _study(grid: xarray.Dataset) -> Study:
             one.replace("'", "") if isinstance(one, str) else one for one in grid[name].values.tolist()
         ]
         for name in grid["mean"].dims
-        if name not in _BY_POINT[:2]
+        if name not in ("variable", "time")
     }
     return Study(grid.attrs["sbml"], options, grid.attrs["sbml_sdde_version"], readouts, axes)

@@ -60,7 +60,7 @@ class Labels:
 
 
 def glossary_of(attributes: Mapping[Hashable, Any]) -> Glossary:
-    """From those of a Dataset that a scan or `sensitivity` gave, which a user's arithmetic may have dropped."""
+    """The glossary for a scan or a sensitivity, from its Dataset's attributes, which arithmetic may have dropped."""
     size = json.loads(attributes.get("options", "{}")).get("system_size", 1)
     return glossary(str(attributes.get("sbml", "")), str(attributes.get("model", ""))).at_size(size)
 

@@ -409,6 +409,13 @@ def even_stretch(times: Floats, start: float | None) -> slice:
     return slice(first, None)
 
 
+def late_rhythm(record: RunRecord, row: int) -> dict[str, float]:
+    """The period and the amplitude of one variable's kept paths, over the second half of the run."""
+    late = even_stretch(record.times, None)
+    rhythm = Rhythm(record.times[late], record.paths[row, :, late])
+    return {"period": rhythm.period, "amplitude": rhythm.amplitude()}
+
+
 def output_point(times: Floats, time: float | None) -> int:
     """Which output time is meant, by default the last."""
     wanted = times[-1] if time is None else require_number("time", time)

@@ -116,7 +116,7 @@ class Trajectory:
             result, _ = self._prepared(changes, times, select, seed, workers, options).finish(
                 "Simulating", select
             )
-        for doubt in result.doubts:  # Without those of a way to go on that was tried in vain.
+        for doubt in result.doubts:  # Warnings of an attempt to resume that failed are left out.
             warn(doubt)
         record, calls = record_of(result), (*self.calls, Call(changes, self.reached, times.item(-1), seed))
         if self.calls and not changes and self.method == "dde":

@@ -45,7 +45,7 @@ def warn_of_lost_past(runner: Any) -> None:
 
 
 def note_ends(runner: Any, amounts: Mapping[str, float]) -> None:
-    """Those that a run has changed, which tell later whether the runner is still where it ended."""
+    """Notes the variables at the end of a run, to tell later whether the runner is still there."""
     vars(runner)[_ENDS] = amounts
 
 

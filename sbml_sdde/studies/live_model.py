@@ -12,8 +12,7 @@ from ..analysis.linear.control import Control, equations_after
 from ..model.model import Model, network_of
 from ..network.expression import TIME, walk
 from ..network.numeric import Floats
-from ..results.result import even_stretch, record_of
-from ..results.rhythm import Rhythm
+from ..results.result import late_rhythm, record_of
 from ..running.simulate import simulate
 from ..running.trajectory import Trajectory
 from ..sbml import xml
@@ -25,7 +24,7 @@ TIMES = Readout("time", "")
 
 
 class LiveModel:
-    """Its parts are replaced and never changed, so a shallow copy keeps a state to go back to."""
+    """A model and the path it has run. Attributes are replaced, never changed, so a shallow copy saves the state."""
 
     def __init__(self, model: Model) -> None:
         self._source: Model | xml.Element = model
@@ -127,11 +126,7 @@ def _of_ensemble(model: Model, options: Mapping[str, Any], readouts: Sequence[Re
     for readout in readouts:
         row = record.variables.index(readout.name)
         if readout.statistic in OF_RHYTHM:
-            late = even_stretch(record.times, None)
-            rhythm = Rhythm(record.times[late], record.paths[row, :, late])
-            found[readout] = np.array(
-                [rhythm.period if readout.statistic == "period" else rhythm.amplitude()]
-            )
+            found[readout] = np.array([late_rhythm(record, row)[readout.statistic]])
         else:
             found[readout] = getattr(record, readout.statistic or "paths")[row]
     return found

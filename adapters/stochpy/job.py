@@ -27,7 +27,7 @@ class Job:
     psc: str
     """The reactions and initial counts, in StochPy's own format."""
     species: list[str]
-    """Those to report."""
+    """The species to report."""
     times: Floats
     """Since the start."""
     rates: dict[str, str] = field(default_factory=dict)

@@ -42,11 +42,7 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
     @with_delays
     def steadyState(self, *arguments: Any) -> float:
         """Moves to the steady state, as if it had always been there. Returns the sum of the squared rates of change."""
-        control = Control(*towards_rest(self))
-        rest = Trajectory.resting(control.model, live.time_reached(self))
-        write_values(self, rest.ends, rest.reached)
-        remember(self, Past(rest, is_at_rest=True))
-        return control.misfit
+        return _move_to_rest(self).misfit
 
     @with_delays
     def mcaSteadyState(self) -> float:
@@ -71,7 +67,7 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
 
     @with_delays
     def getRatesOfChange(self) -> Floats:
-        """Of the variables with a rate rule, and then of the floating species' amounts."""
+        """The rates of change of the variables with a rate rule, and then of the floating species' amounts."""
         return np.array([*rates_of_change(self, _changing(self)).values()])
 
     @with_delays
@@ -175,7 +171,7 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
 
 
 def rates_of_change(runner: Any, names: Sequence[str]) -> dict[str, float]:
-    """By name, `X` for an amount and `[X]` for a concentration. They include the firings that complete now."""
+    """The rates of change of amounts, `X`, or concentrations, `[X]`, with the firings that complete now."""
     past, time = past_of(runner), live.time_reached(runner)
     if past and past.trajectory.method != "dde":
         raise ModelError("A random path has no rates of change. Use simulate under the cvode integrator.")
@@ -184,6 +180,14 @@ def rates_of_change(runner: Any, names: Sequence[str]) -> dict[str, float]:
         return last.rates_of_change(last.changes(live.current_values(runner)), names)
     except CannotGoOn as error:
         raise ModelError(f"The rates of change cannot be found. {error} Call reset() first.") from None
+
+
+def _move_to_rest(runner: Any) -> Control:
+    control = Control(*towards_rest(runner))
+    rest = Trajectory.resting(control.model, live.time_reached(runner))
+    write_values(runner, rest.ends, rest.reached)
+    remember(runner, Past(rest, is_at_rest=True))
+    return control
 
 
 def _changing(runner: Any) -> list[str]:
@@ -237,8 +241,7 @@ def _control_coefficient(runner: Any, variable: str, parameter: str, *, scaled: 
 
 
 def _control_matrix(runner: Any, names: Sequence[str], *, scaled: bool) -> Any:
-    runner.steadyState()
-    control = Control(*towards_rest(runner))
+    control = _move_to_rest(runner)
     names = [name for name in names if name in (*control.names, *control.model.reactions)]
     found, values = _rows(control, names, *control.coefficients())
     found = _relative(found, control.fluxes, values[:, None]) if scaled else found
@@ -253,7 +256,7 @@ def _rates_need_the_past(runner: Any) -> bool:
 
 
 def _control_here(runner: Any) -> Control:
-    """Of the steady state at which the runner is. Anywhere else, a rate has one elasticity for each time it reads."""
+    """The runner must be at a steady state. Anywhere else, a rate has one elasticity for each time it reads."""
     control = Control(*towards_rest(runner))
     if not np.allclose(
         [runner.model[name] for name in control.names], control.state, 1e-6, 1e-9 * abs(control.state).max()

@@ -32,7 +32,7 @@ def running_our_studies(to_python: Callable[..., str]) -> Callable[..., str]:
 
 
 def data_generators(sedml: str, folder: str) -> dict[str, Floats]:
-    """As Tellurium lays them out: a row for each time, and a column for each repeat."""
+    """Each data generator's values, as Tellurium lays them out: a row for each time, and a column for each repeat."""
     tasks = Tasks(sedml, Folder(folder, is_closed=True))
     found = {one.getId(): tasks.generate(one) for one in listed(tasks.document.sed.getListOfDataGenerators())}
     return {name: one.reshape(-1, one.shape[-1]).T for name, one in found.items()}

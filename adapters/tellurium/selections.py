@@ -24,7 +24,7 @@ def without_counts(names: Iterable[str]) -> list[str]:
 
 
 def spelt(runner: Any, selections: Iterable[object] | None) -> list[str]:
-    """By default the runner's own."""
+    """The `selections` in libRoadRunner's spelling. None stands for the runner's own."""
     return [_spelt(runner, name) for name in (runner.selections if selections is None else selections)]
 
 
@@ -42,7 +42,7 @@ def _spelt(runner: Any, name: object) -> str:
 
 
 def constants(runner: Any, network: Network, names: Iterable[str]) -> dict[str, float]:
-    """The values of those that are no symbol of the model. Only what a run cannot change has one."""
+    """The values of the selections that are no symbol of the model. Only what a run cannot change has one."""
     return {
         name: _constant(runner, network, name)
         for name in without_counts(names)

@@ -59,7 +59,7 @@ def gillespie_seed(runner: Any) -> int:
 
 
 def _has_gillespie(runner: Any) -> bool:
-    """Asking for that integrator creates it, and libRoadRunner then resets each saved state that it loads."""
+    """Asking for the Gillespie integrator creates it, and libRoadRunner then resets each saved state that it loads."""
     return "gillespie" in runner.getExistingIntegratorNames()
 
 

@@ -193,7 +193,7 @@ def _on_threads(run: Callable[[Point], Outcome], places: list[Point], workers: W
 def _run(
     model: Model, times: tuple[float, float, int], rhythm: bool, options: dict[str, Any], point: Point
 ) -> Outcome:
-    """Its statistics, or why there are none: one point that fails must not cost the others."""
+    """A grid point's statistics, or why there are none: one point that fails must not cost the others."""
     try:
         with quietly():
             record = record_of(simulate(at_point(model, point), *times, progress=False, **options))

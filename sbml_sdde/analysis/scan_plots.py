@@ -101,7 +101,7 @@ def _naming_delays(attributes: Mapping[Hashable, Any]) -> Glossary:
 
 
 def _drawable(grid: xarray.Dataset, values: str) -> tuple[xarray.Dataset, list[str]]:
-    """In order, with the one or two ids that vary."""
+    """The grid in the order of its values, and the one or two ids that vary in it."""
     axes = [str(name) for name in grid[values].dims if name not in ("variable", "time")]
     single = [name for name in axes if grid.sizes[name] == 1][: len(axes) - 1]
     grid, axes = grid.squeeze(single), [name for name in axes if name not in single]

@@ -96,7 +96,7 @@ def scan_stability(
 
 
 def _neighbours(index: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-    """Those that come earlier, the latest first."""
+    """The neighbouring grid points that come earlier, the latest first."""
     for axis in reversed(range(len(index))):
         if index[axis]:
             yield (*index[:axis], index[axis] - 1, *index[axis + 1 :])

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model.catalogue import EXAMPLES
 from ..model.model import Model, example, load
+from ..sbml.infix import between_commas
 from ..support.errors import ModelError, require_count, suggest
 from .parser import number_or_text
 
@@ -48,7 +49,7 @@ def grid_of(entries: Iterable[str]) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {}
     for name, text in pairs("--vary", entries).items():
         if ":" not in text:
-            grid[name] = [number_or_text(part.strip()) for part in _between_commas(text)]
+            grid[name] = [number_or_text(part.strip()) for part in between_commas(text)]
             continue
         parts = text.removesuffix(":log").split(":")
         low, high, count = (number(name, part) for part in parts) if len(parts) == 3 else (0, 0, None)
@@ -122,19 +123,7 @@ def numbers(flag: str, entries: Iterable[str]) -> dict[str, float]:
 
 
 def listed(entries: Iterable[str]) -> list[str]:
-    return [name.strip() for names in entries for name in _between_commas(names) if name]
-
-
-def _between_commas(text: str) -> list[str]:
-    """A comma within brackets belongs to a formula."""
-    parts, depth = [""], 0
-    for character in text:
-        depth += (character == "(") - (character == ")")
-        if character == "," and depth <= 0:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return parts
+    return [name.strip() for names in entries for name in between_commas(names) if name]
 
 
 def model_of(arguments: Namespace) -> Model:

@@ -109,8 +109,7 @@ def run(arguments: Namespace) -> None:
         if key in result.options
     )
     if result.reason:
-        lead = f"auto chose {result.method}, because" if record_of(result).was_chosen else "In this run"
-        print(f"{lead} {result.reason}.", file=sys.stderr)
+        print(record_of(result).reason_as_sentence("In this run"), file=sys.stderr)
     wrote = f"; wrote {', '.join(written)}" if written else ""
     print(f"{titled(model.id)}: {used}, method {result.method}{wrote}", file=sys.stderr)
     if readout:

@@ -15,6 +15,7 @@ from ..network.system import System
 from ..sbml.annotation import HISTORIES
 from ..sbml.mathml import MathReader
 from ..support.errors import ModelError, require_choice, require_number, suggest, warn
+from ..support.histories import recorded_past
 from .pending import NOTHING, PendingCompletions, steady, varying
 
 Past = float | str | Callable[[float], float]
@@ -42,7 +43,7 @@ class History:
         self._named = {name.strip("[]") for name in map(str, dict(option))}
         for name, past in option.items():
             self._add(name, past)
-        self.recorded = {name: _recorded(past) for name, past in option.items()}
+        self.recorded = {name: recorded_past(past) for name, past in option.items()}
         if self._named and not any(channel.delay for channel in system.channels):
             warn(
                 "history has no effect, because no reaction has a delay. delay() in a formula follows SBML: "
@@ -185,9 +186,3 @@ def _call(function: Callable[[float], float], time: float, where: str) -> float:
             f"The function for {where} fails at time {time:g} ({error}). It must take a time and return one "
             "number, as far back as the delays reach."
         ) from error
-
-
-def _recorded(past: Past) -> float | str:
-    if callable(past):
-        return f"<function {getattr(past, '__name__', type(past).__name__)}>"
-    return past if isinstance(past, str) else float(past)

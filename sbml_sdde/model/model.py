@@ -12,7 +12,7 @@ import libsbml
 
 from ..distributions.text import Delay, attributes_of, from_text
 from ..network.expression import number, symbol
-from ..network.parts import Network, concentration
+from ..network.parts import Network, burst_size_in_words, concentration
 from ..network.sizes import require_system_size
 from ..network.system import System
 from ..sbml import antimony, editing, live, psc, xml
@@ -144,7 +144,7 @@ class Model:
         """
         self._require_reaction(reaction, "species, size")
         require_choice(f"The species in the burst of reaction '{reaction}'", species, self.species)
-        where = f"The size of the burst of '{species}' in reaction '{reaction}'"
+        where = burst_size_in_words(species, reaction)
         text = " ".join(size.split()) if isinstance(size, str) else f"{require_number(where, size):.17g}"
         if not text or {":", ";"} & set(text):
             raise ModelError(f"{where} is '{text}'. Give one formula, such as 'geometric(5)'.")

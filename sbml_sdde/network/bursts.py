@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-14
 _FINE, _COARSE = 2**18, 2**9
 """Into how many values a continuous draw is cut: on its own, and where it meets another draw."""
 _FARTHEST_SCORE = 7.5
-"""Those values are at evenly spaced normal scores, up to this one on each side."""
+"""The values of a continuous draw are at evenly spaced normal scores, up to this one on each side."""
 
 
 class _Count(NamedTuple):

@@ -6,16 +6,19 @@ with one part. To *collapse* a state is to take every complex apart, which leave
 that are no complex. Those are the *roots*.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .expression import number, walk
+from .numeric import Floats
 from .parts import Change, Channel, combine
 
 Pair = tuple[tuple[str, int], ...]
 """A change in whole molecules, in the order of the species' ids."""
+_Step = TypeVar("_Step")
+_Count = TypeVar("_Count", float, Floats)
 
 
 class Binding(NamedTuple):
@@ -48,6 +51,13 @@ class Subnetwork:
     def roots(self) -> tuple[str, ...]:
         complexes = {one.complex for one in self.bindings}
         return tuple({part: 0 for one in self.bindings for part, _ in one.parts if part not in complexes})
+
+    def totals(self, counts: Mapping[str, _Count]) -> dict[str, _Count]:
+        """The `counts` of its species, with the molecules in each complex added to those of its parts."""
+        totals = {name: counts[name] for name in self.species}
+        for one in self.bindings:
+            totals |= {part: totals[part] + each * totals[one.complex] for part, each in one.parts}
+        return totals
 
 
 def whole_change(channel: Channel) -> Pair | None:
@@ -84,16 +94,21 @@ def subnetworks(channels: Sequence[Channel], pairs: Sequence[Pair]) -> tuple[Sub
     while found := next(filter(None, (_binding(channels, pair, pairs, bindings) for pair in waiting)), None):
         bindings.append(found)
         waiting = [pair for pair in waiting if pair not in found.pairs]
-    groups: list[tuple[set[str], list[Binding]]] = []
     fast = {name for one in bindings for name in (one.complex, *dict(one.parts))}
-    for one in bindings:
-        own = {one.complex, *dict(one.parts), *(fast & set().union(*map(modifiers_of, one.channels)))}
-        joined = [group for group in groups if group[0] & own]
-        groups = [group for group in groups if not group[0] & own]
-        groups.append(
-            (own.union(*(names for names, _ in joined)), [*(b for _, some in joined for b in some), one])
-        )
-    return tuple(Subnetwork(tuple(sorted(members, key=bindings.index))) for _, members in groups)
+
+    def species_of(one: Binding) -> set[str]:
+        return {one.complex, *dict(one.parts), *(fast & set().union(*map(modifiers_of, one.channels)))}
+
+    return tuple(Subnetwork(tuple(members)) for members in linked_groups(bindings, species_of))
+
+
+def linked_groups(steps: Sequence[_Step], species_of: Callable[[_Step], set[str]]) -> list[list[_Step]]:
+    """The pairs or bindings in groups that share no species. Within a group they keep their order."""
+    groups, species = list[set[str]](), [*map(species_of, steps)]
+    for own in species:
+        joined = own.union(*(group for group in groups if group & own))
+        groups = [*(group for group in groups if not group & own), joined]
+    return [[one for one, own in zip(steps, species, strict=True) if own <= group] for group in groups]
 
 
 def _binding(

@@ -64,8 +64,12 @@ class Burst:
         )
 
     def size_in(self, channel: "Channel") -> str:
-        """How a message begins that is about the size."""
-        return f"The size of the burst of '{self.species}' in reaction '{channel.reaction}'"
+        return burst_size_in_words(self.species, channel.reaction)
+
+
+def burst_size_in_words(species: str, reaction: str) -> str:
+    """How a message begins that is about the size of a burst."""
+    return f"The size of the burst of '{species}' in reaction '{reaction}'"
 
 
 @dataclass(frozen=True)

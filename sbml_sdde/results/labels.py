@@ -33,7 +33,7 @@ class Labels:
         return literal(self._glossary.name(symbol))
 
     def quantity(self, symbol: str, factor: str = "") -> str:
-        """Its name and unit."""
+        """A symbol's name and unit."""
         unit = self._glossary.units.get(symbol, "")
         unit = " ".join(
             f"µ{one[1:]}" if one[:2] in ("um", "uM", "uL", "ug") else one
@@ -45,7 +45,7 @@ class Labels:
         return what + self.quantity("time").removeprefix(self.name("time"))
 
     def scaled(self, axis: Axis, symbol: str, values: Floats) -> str:
-        """The same, with the power of ten that it takes out of the axis's numbers."""
+        """A symbol's name and unit, with a power of ten that is taken out of the axis's numbers."""
         largest = np.abs(values[np.isfinite(values)]).max(initial=0)
         if not 1e-300 < largest < 1e300 or 1e-4 < largest < 1e6:
             return self.quantity(symbol)

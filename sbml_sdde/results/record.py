@@ -33,6 +33,12 @@ class RunRecord:
         """Whether `reason` is why "auto" chose the method. Files without `asked_for` have no other reasons."""
         return bool(self.reason) and self.asked_for.get("method", "auto") == "auto"
 
+    def reason_as_sentence(self, lead: str) -> str:
+        """`lead` begins the sentence if the reason is not why "auto" chose, but which reactions were averaged."""
+        if self.was_chosen:
+            lead = f"auto chose {self.options['method']}, because"
+        return f"{lead} {self.reason}."
+
     @property
     def sbml(self) -> str:
         return self.source if isinstance(self.source, str) else self.source.sbml

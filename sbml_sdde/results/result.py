@@ -51,7 +51,7 @@ class Resumption:
     """What a result knows in memory, and no file holds, for a run that resumes it."""
 
     history: Any = None
-    """As it was given, with any functions."""
+    """The history as it was given, with any Python functions."""
     ending: Any = None
     """The state of the paths at the end. A first run has none, until a `resume` has repeated it."""
 

@@ -108,7 +108,7 @@ class Rhythm:
 
 
 def _moments(sums: _Complexes) -> Floats:
-    """Of the paths' products with a cosine and a sine."""
+    """The second moments of the paths' products with a cosine and a sine."""
     return np.array(
         [
             (a * b).sum(axis=0)
@@ -118,7 +118,7 @@ def _moments(sums: _Complexes) -> Floats:
 
 
 def _of_white_noise(square_at: _Complexes, once: _Complexes, bins: NDArray[np.int64]) -> Floats:
-    """Its `_moments`, from the transform of the squared weights."""
+    """The `_moments` of white noise, from the transform of the squared weights."""
     total, own, twice = square_at[0].real, square_at[bins], square_at[2 * bins]
     return np.array(
         [

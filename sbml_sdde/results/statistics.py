@@ -17,7 +17,7 @@ class Moments:
 
     @staticmethod
     def of(values: Floats) -> "Moments":
-        """Of a batch by variable, time and path. Measuring from the first path makes a constant's SD exactly zero.
+        """`values` are by variable, time and path. Measuring from the first path makes a constant's SD exactly zero.
 
         The sums follow the order of the batch in memory, which therefore decides their last digits.
         """

@@ -14,6 +14,7 @@ from ..results.record import RunRecord
 from ..results.result import Result, record_of, resumption_of
 from ..solvers.shared.contract import Workers
 from ..support.errors import ModelError, require_count, withheld_warnings
+from ..support.histories import had_python_function
 from ..version import VERSION
 from .methods import find_method
 from .resuming import Ending
@@ -139,8 +140,7 @@ def _require_repeatable(record: RunRecord, options: Mapping[str, Any]) -> None:
         raise ModelError(
             f"The result to resume had itself resumed a run, which a file does not hold. {remedy}"
         )
-    pasts = options["history"].values() if isinstance(options["history"], Mapping) else ()
-    if any(isinstance(past, str) and past.startswith("<function") for past in pasts):
+    if had_python_function(options["history"]):
         raise ModelError(
             f"The result to resume had a Python function as its history, which a file does not hold. {remedy}"
         )

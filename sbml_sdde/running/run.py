@@ -50,7 +50,7 @@ class Run(NamedTuple):
     """The time that preparing took if the method is deterministic, where that is the whole work. Otherwise zero."""
     lineage: Lineage
     asked_for: Mapping[str, Any]
-    """Of the options that a method may choose by itself, what the user gave."""
+    """What the user gave for the options that a method may choose by itself."""
 
     def finish(self, label: str, shown: Collection[str] | None = None) -> tuple[Result, float]:
         """The result, and the seconds per path on one thread. Of the outputs, the user may be `shown` only some."""

@@ -54,7 +54,7 @@ class Trajectory:
     added: Mapping[str, float] = field(default_factory=dict)
     """By variable, the sum of all changes that were made between calls."""
     ending: Ending | None = None
-    """It is None before the first call, and after `from_recipe` until the calls have been repeated."""
+    """The state to resume. None before the first call, and after `from_recipe` until the calls are repeated."""
 
     @classmethod
     def starting(cls, model: Model, start: float, method: str) -> "Trajectory":
@@ -82,7 +82,7 @@ class Trajectory:
         return {"sbml": self.first.sbml, "calls": [one._asdict() for one in self.calls], **plain}
 
     def changes(self, values: Mapping[str, float]) -> dict[str, float]:
-        """Those of the `values` that can be set, and differ from where the path has ended."""
+        """The `values` that can be set, and that differ from where the path has ended."""
         rules = network_of(self.first).rules
         settable = (name for name in values if name in self.ends and name not in rules)
         return {
@@ -99,7 +99,7 @@ class Trajectory:
         return self.first.with_values({name: value for name, value in now.items() if math.isfinite(value)})
 
     def drawn_constants(self) -> dict[str, float]:
-        """The values that this path took for them."""
+        """The values that this path drew for the constants that differ from cell to cell."""
         system = system_of(self.first)
         return {name: self.ends[name] for name in system.random if name not in system.states}
 
@@ -136,7 +136,7 @@ class Trajectory:
         return {name: self.added.get(name, 0) + steps.get(name, 0) for name in (*self.added, *steps)}
 
     def rates_of_change(self, changes: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
-        """Of these symbols, as a deterministic path goes on from here. They include the firings that complete."""
+        """The symbols' rates of change as a deterministic path goes on from here, with the firings that complete."""
         counts = [name for name in names if name not in network_of(self.first).elements]
         with Threads(1, None) as workers, quietly():
             run = self._prepared(changes, np.array([self._soon]), counts, 0, workers, {})

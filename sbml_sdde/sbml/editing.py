@@ -37,7 +37,7 @@ def _reaction(root: Element, name: str) -> tuple[Element, dict[str, str]]:
 
 
 def _part(name: str, attributes: Mapping[str, str]) -> dict[str, str]:
-    """Those of an owner's attributes that belong to the element with this `name`."""
+    """The attributes of an owner that belong to the element with this `name`."""
     return {key: text for key, text in attributes.items() if (key == "burst") == (name == "burst")}
 
 

@@ -19,7 +19,7 @@ _PREFIXES = ["", "m", "u", "n", "p", "f", "a"]
 class Glossary(NamedTuple):
     title: str
     names: Mapping[str, str]
-    """Those that differ from the id."""
+    """By id, the names that differ from it."""
     units: Mapping[str, str]
     """By symbol, as in results, and for "time"."""
 

@@ -1,7 +1,8 @@
 """Formulas as users write them for a readout: in SBML's infix notation, with symbols named as in `Model.value`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
 
 from ..network.expression import Expr, symbol
 from ..network.parts import Network
@@ -38,3 +39,20 @@ def with_aliases(text: str, known: Mapping[str, Expr], where: str) -> tuple[str,
 
 def parse_readout(text: str, network: Network, where: str) -> Expr:
     return MathReader({}).parse(*with_aliases(text, readable_symbols(network), where), where)
+
+
+def between_commas(text: str) -> list[str]:
+    """The formulas in a list of them. A comma within brackets belongs to a formula."""
+    cuts = (place for place, depth in enumerate(_depths(text)) if text[place] == "," and depth <= 0)
+    return [text[before + 1 : after] for before, after in pairwise([-1, *cuts, len(text)])]
+
+
+def arguments_of(call: str) -> list[str]:
+    """The arguments of the call that makes up a formula."""
+    rest = re.split(r"\w\s*\(", call, maxsplit=1)[1]
+    return between_commas(rest[: [*_depths(rest)].index(-1)])
+
+
+def _depths(text: str) -> Iterator[int]:
+    """How many brackets are open after each character."""
+    return accumulate((character == "(") - (character == ")") for character in text)

@@ -24,7 +24,7 @@ _LINE = "<apply><plus/>#<apply><times/>#<apply><minus/><ci>t</ci>#</apply></appl
 
 
 def function_body(times: Floats, values: Floats, *, is_linear: bool) -> str:
-    """Of `t`."""
+    """The MathML that looks the table up at the time `t`."""
     slopes = np.append(np.diff(values) / np.diff(times), 0) if is_linear else np.zeros(len(times))
     form, places = _form(len(times), is_linear)
     return form.replace("#", "<cn>{!r}</cn>").format(

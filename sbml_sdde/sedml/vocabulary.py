@@ -8,12 +8,12 @@ from ..support.errors import ModelError
 
 FORMAT = 1
 NAMESPACE = "urn:sbml-sdde:study"
-"""Of the annotations on a simulation and on a repeated task. Each is JSON in one element."""
+"""The XML namespace of our annotations on a simulation and on a repeated task. Each is JSON in one element."""
 TIME = "urn:sedml:symbol:time"
 BY_TIME, OF_RHYTHM = ("mean", "sd"), ("period", "amplitude")
 STATISTICS = (*BY_TIME, *OF_RHYTHM)
 SCANNED_BY_TIME, SCANNED = "scanned-by-time", "scanned"
-"""In place of a statistic: the value of a scanned id, as a column beside those two kinds."""
+"""In place of a statistic: the value of a scanned id, as a column beside the time courses or beside the rhythm."""
 _SYMBOL = "urn:sbml-sdde:symbol:needs-sbml-sdde:"
 """A tool that does not know a variable's symbol has to stop, and its message then names what is needed.
 
@@ -31,7 +31,7 @@ ALGORITHMS = {
 }
 """By method, the number of the nearest term in KiSAO. The annotation tells apart those that share one."""
 PARAMETERS = {"seed": 488, "paths": 498, "rtol": 209, "atol": 211, "dt": 467}
-"""The same for the options that have a term."""
+"""By option of `simulate`, the number of its term in KiSAO, if it has one."""
 
 
 class Readout(NamedTuple):

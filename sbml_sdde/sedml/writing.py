@@ -9,6 +9,7 @@ import numpy as np
 
 from ..sbml import editing, xml
 from ..support.errors import ModelError
+from ..support.histories import had_python_function
 from .vocabulary import (
     ALGORITHMS,
     BY_TIME,
@@ -33,11 +34,11 @@ class Study(NamedTuple):
 
     sbml: str
     options: Mapping[str, Any]
-    """Those of `simulate`."""
+    """The options of `simulate`."""
     version: str
     readouts: Sequence[Readout]
     axes: Mapping[str, Sequence[Any]] = {}
-    """Of a scan, the values by id."""
+    """A scan's values, by the id that takes them."""
 
     @property
     def needs(self) -> str:
@@ -49,10 +50,9 @@ class Study(NamedTuple):
 
 def require_repeatable(options: Mapping[str, Any]) -> None:
     """Raises `ModelError` for a run that the options alone cannot repeat."""
-    pasts = options["history"].values() if isinstance(options.get("history"), Mapping) else ()
     if options.get("resume") is not None:
         reason = "resumes another. Cover the whole time in one run, with an event for the change"
-    elif any(isinstance(past, str) and past.startswith("<function") for past in pasts):
+    elif had_python_function(options.get("history")):
         reason = "has a Python function as its history. Write that as a formula in `time`"
     elif options.get("method") == "posterior":
         reason = "is a prediction from a posterior. Simulate the fitted model"

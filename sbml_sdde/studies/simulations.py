@@ -73,7 +73,7 @@ def _method(term: int, simulation: Any) -> str:
 
 
 def _parameters(algorithm: Any, method: str) -> dict[str, Any]:
-    """Those that tune another solver, such as its largest number of steps, have no meaning here."""
+    """The algorithm's parameters as options. What tunes another solver, such as its most steps, is left out."""
     names = {
         term: name for name, term in PARAMETERS.items() if method == "dde" or name not in ("rtol", "atol")
     }

@@ -27,7 +27,7 @@ _NOT_FROM_A_RUN = (TIMES.statistic, SCANNED, SCANNED_BY_TIME)
 Key = tuple[str, str, str, str]
 """What tells a task's variables apart. Some tools give one id to variables of several data generators."""
 Values = dict[Key, Floats]
-"""By variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
+"""A task's results by variable. A repeated task adds an axis for its repeats, and one for its subtasks."""
 
 
 class Tasks:

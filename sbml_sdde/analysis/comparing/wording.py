@@ -45,12 +45,8 @@ def explanation(findings: Findings, most_pairs: int | None = None) -> list[str]:
     if findings.rounded:
         notes.append(_rounding(findings))
     for method, record in findings.records.items():
-        lead = (
-            f"auto chose {record.options['method']}, because"
-            if record.was_chosen
-            else f"In the run by {method},"
-        )
-        notes += [f"{lead} {record.reason}."] * bool(record.reason)
+        if record.reason:
+            notes.append(record.reason_as_sentence(f"In the run by {method},"))
     doubts: dict[str, list[str]] = {}
     for method, record in findings.records.items():
         for doubt in record.doubts:

@@ -82,7 +82,7 @@ class Control:
 def equations_after(
     model: Model, path: Trajectory | None, changes: Mapping[str, float]
 ) -> SteadyStateEquations:
-    """For a `model` whose values are those at the end of a `path`, with `changes`.
+    """The steady-state equations of a `model` whose values are those at the end of a `path`, with `changes`.
 
     Conserved totals include what that path has left under way.
     """

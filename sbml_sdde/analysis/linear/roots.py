@@ -151,7 +151,7 @@ def _newton_steps(response: Response, rates: Complexes) -> Complexes:
 
 
 def _refined(response: Response, rates: Complexes, only_first: bool) -> Complexes:
-    """Those from which Newton's method converges."""
+    """The roots to which Newton's method converges from these `rates`."""
     found: list[complex] = []
     for step in range(_NEWTON_STEPS):
         if only_first and found and step >= _PATIENCE:

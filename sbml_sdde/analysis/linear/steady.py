@@ -78,7 +78,7 @@ class SteadyStateEquations:
             for one, delay in zip(self.processes, self.delays, strict=True)
         ]
         self.totals = self.conserved @ (self.initial + self.later @ under_way)
-        """Of each conservation law, with what is under way. A caller that knows another past may replace them."""
+        """Each conserved total, with what is under way. A caller that knows another past may replace them."""
 
     def rates(self, state: Floats) -> Floats:
         rates = self._values(state, [one.rate for one in self.processes])

@@ -1,10 +1,10 @@
 """Gives a fitted model its observables, so that it can forecast them."""
 
-import re
 from collections.abc import Mapping
 
 from ...model.model import Model, network_of
 from ...sbml import xml
+from ...sbml.infix import arguments_of
 from ...sbml.observables import ObservableWriter
 from ...support.errors import ModelError, warn, withheld_warnings
 from ..measurement_models import Observable
@@ -36,20 +36,7 @@ def _typical_value(text: str, observable: Observable) -> str:
     """The text of `observable.formula`, given that of the whole observable."""
     if not observable.model:
         return text
-    first, *others = _arguments(text)
+    first, *others = arguments_of(text)
     if observable.model.is_logarithmic:
-        return _arguments(first)[0] if observable.arguments[0].op == "log" else f"exp({first})"
+        return arguments_of(first)[0] if observable.arguments[0].op == "log" else f"exp({first})"
     return f"({first}) * ({others[0]})" if observable.model.name == "binomial" else first
-
-
-def _arguments(call: str) -> list[str]:
-    """The arguments of the call that makes up a formula."""
-    arguments, depth = [""], 0
-    for character in re.split(r"\w\s*\(", call, maxsplit=1)[1]:
-        if (depth := depth + (character == "(") - (character == ")")) < 0:
-            break
-        if character == "," and not depth:
-            arguments.append("")
-        else:
-            arguments[-1] += character
-    return arguments

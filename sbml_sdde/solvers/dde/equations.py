@@ -159,7 +159,7 @@ class MeanField:
         )
 
     def _plain_callbacks(self) -> list[Callback]:
-        """Those of the `callbacks` that only evaluate formulas."""
+        """The `callbacks` that only evaluate formulas."""
         wanted = [(LEVELS_SLOT, self._watched), (READS_SLOT, self._outputs)]
         found = [of_formulas(slot, tuple(formulas), self.input_rows) for slot, formulas in wanted if formulas]
         return [self.evaluating(self.drifts), *found]

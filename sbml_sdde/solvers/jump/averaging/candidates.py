@@ -14,6 +14,7 @@ from ....network.fast import (
     Pair,
     Subnetwork,
     bindings_in,
+    linked_groups,
     modifiers_of,
     pairs_in,
     reverse_of,
@@ -49,8 +50,7 @@ def fast_pairs(problem: Problem, counts: Counts, relaxations: float) -> list[Pai
     speeds, obstacle = _speeds(problem, pairs), Obstacles(problem, counts)
     pairs = [pair for pair in pairs if speeds[pair] * problem.span >= relaxations and not obstacle(pair)]
     pairs.sort(key=speeds.__getitem__, reverse=True)
-    for linked in _linked(pairs):
-        fastest = sorted(linked, key=pairs.index)
+    for fastest in linked_groups(pairs, lambda pair: {*dict(pair)}):
         cuts = [n for n in range(1, len(fastest)) if speeds[fastest[n - 1]] >= _GAP * speeds[fastest[n]]]
         kept = next((n for n in [len(fastest), *reversed(cuts)] if _is_affordable(problem, fastest[:n])), 0)
         pairs = [pair for pair in pairs if pair not in fastest[kept:]]
@@ -150,18 +150,6 @@ def _speeds(problem: Problem, pairs: list[Pair]) -> dict[Pair, float]:
     return {pair: speed(pair) for pair in pairs}
 
 
-def _linked(pairs: list[Pair]) -> list[list[Pair]]:
-    """The pairs in groups that share no species."""
-    groups: list[list[Pair]] = []
-    for pair in pairs:
-        joined = [group for group in groups if any(dict(pair).keys() & dict(other).keys() for other in group)]
-        groups = [
-            *(group for group in groups if group not in joined),
-            [*(one for group in joined for one in group), pair],
-        ]
-    return groups
-
-
 def _is_affordable(problem: Problem, pairs: list[Pair]) -> bool:
     if len(pairs) > 4 * _MOST_BINDINGS:
         return False
@@ -178,11 +166,7 @@ def open_bindings(problem: Problem, subnetwork: Subnetwork) -> int:
 
 def _scarce(problem: Problem, subnetwork: Subnetwork) -> list[Binding]:
     """The bindings whose complexes never have more than a few copies."""
-    totals = {
-        name: count for name, count in starting_molecules(problem).items() if name in subnetwork.species
-    }
-    for one in subnetwork.bindings:
-        totals |= {part: totals[part] + each * totals[one.complex] for part, each in one.parts}
+    totals = subnetwork.totals(starting_molecules(problem))
     slow = slow_channels(problem.system.channels, [subnetwork]).values()
     made = {name for one in slow for name, by in combine(one.now + one.later) if problem.at_start(by) > 0}
     scarce = {root for root in subnetwork.roots if totals[root] <= _FEW_COPIES and root not in made}

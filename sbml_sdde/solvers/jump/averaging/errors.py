@@ -355,13 +355,8 @@ def _in_sds(shift: Floats, variance: Floats) -> Floats:
 
 
 def _collapsed(states: Mapping[Expr, Floats], subnetwork: Subnetwork) -> dict[Expr, Floats]:
-    totals = dict(states)
-    for one in subnetwork.bindings:
-        totals |= {
-            symbol(part): totals[symbol(part)] + each * totals[symbol(one.complex)]
-            for part, each in one.parts
-        }
-    return totals
+    totals = subnetwork.totals({name: states[symbol(name)] for name in subnetwork.species})
+    return {**states, **{symbol(name): total for name, total in totals.items()}}
 
 
 _OPERANDS, _MEANS, _STATES = Buffer(REAL), Buffer(REAL), Scalar(INT)

@@ -40,7 +40,7 @@ class SizeTable:
         self.least, self.spacing = self._table[3], self._table[4]
         """Every size is the `least` plus a whole number of `spacing`s."""
         self.variance, self.third_moment = self._table[5], self._table[6]
-        """Those of that whole number, about its mean."""
+        """The central moments of the number of `spacing`s."""
 
     def draw(self) -> Value:
         count, below = self._table[0].to(INT), self._table + _HEADER

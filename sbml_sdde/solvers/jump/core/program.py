@@ -102,7 +102,7 @@ class JumpProgram:
     """The other reads of the past, which search a dense output. Each comes after the reads that its lag needs."""
     bursts: tuple[JumpBurst, ...] = field(default=(), kw_only=True)
     equilibria: tuple[Equilibrium, ...] = field(default=(), kw_only=True)
-    """Those of the fast reactions, over which the propensities and the rules are averaged."""
+    """The equilibria of the fast reactions, over which the propensities and the rules are averaged."""
     suits_lanes: bool = field(default=False, kw_only=True)
     """Whether it pays to work out every propensity at every step, as lanes do."""
 

@@ -38,7 +38,7 @@ def plot_scan(
         or (isinstance(grid, xarray.Dataset) and {"mean", "sd", "variable", "time"} <= set(grid.variables))
     ):
         raise ModelError("plot_scan takes the Dataset that scan or scan_stability gave.")
-    labels = Labels(_naming_delays(grid.attrs))
+    labels = Labels(naming_delays(grid.attrs))
     if is_stability:
         return _stability(*_drawable(grid, "growth"), labels)
     grid = grid.expand_dims([name for name in ("variable", "time") if name not in grid.dims])
@@ -79,7 +79,7 @@ def plot_scan(
     return figure
 
 
-def _naming_delays(attributes: Mapping[Hashable, Any]) -> Glossary:
+def naming_delays(attributes: Mapping[Hashable, Any]) -> Glossary:
     """The model's glossary, in which a delayed reaction stands for its delay, and the length of a delay says so."""
     plain, sbml = glossary_of(attributes), str(attributes.get("sbml", ""))
     if not sbml:

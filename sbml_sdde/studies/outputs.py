@@ -1,22 +1,18 @@
 """The reports and plots of a SED-ML document, as BioSimulators lays them out."""
 
-import io
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
-from matplotlib.figure import Figure
 
 from ..network.numeric import Floats
-from ..results.labels import literal
 from ..support.errors import ModelError
 from .document import described, listed, padded
+from .plots import Curve, as_pdf
 from .tasks import Tasks
 
 PARTS = {"report": "DataSets", "plot2D": "Curves", "plot3D": "Surfaces"}
 """By kind of output, what it is made of."""
-_MOST_LINES = 200
 
 
 class DataSet(NamedTuple):
@@ -30,7 +26,7 @@ class Output:
     """The numbers of a report, or those behind a plot."""
 
     def __init__(self, tasks: Tasks, entry: Any) -> None:
-        self._entry, self.kind = entry, entry.getElementName()
+        self._tasks, self._entry, self.kind = tasks, entry, entry.getElementName()
         self._parts = listed(getattr(entry, f"getListOf{PARTS[self.kind]}")())
         if not self._parts:
             raise ModelError(f"The {described(entry)} is empty. Give it {PARTS[self.kind].lower()}.")
@@ -85,38 +81,14 @@ class Output:
         return str(table.to_csv(index=False, na_rep="nan", lineterminator="\n"))
 
     def pdf(self) -> bytes:
-        figure = Figure(figsize=(7, 4.5), layout="constrained")
-        panel: Any = figure.add_subplot(projection="3d" if self.kind == "plot3D" else None)
-        for index, part in enumerate(self._parts):
-            values = padded(self._values[name] for name in _references(part))
-            # Repeats with one point each, such as steady states, make one line.
-            lines = values.reshape(
-                len(values), *((1, -1) if values.shape[-1] == 1 else (-1, values.shape[-1]))
-            )
-            draw: Callable[..., Any] = (
-                panel.fill_between if part.getElementName() == "shadedArea" else panel.plot
-            )
-            # A leading space, because legends skip labels that start with an underscore.
-            label = f" {literal(part.getName() or self._title(_references(part)[-1]))}"
-            for place, line in enumerate(lines.swapaxes(0, 1)[:_MOST_LINES]):
-                draw(*line, color=f"C{index % 10}", label=None if place else label)
-        for place, axis in enumerate("xyz"[: 2 + (self.kind == "plot3D")]):
-            stated = getattr(self._entry, f"get{axis.upper()}Axis")()
-            titles = {self._title(_references(one)[place]) for one in self._parts}
-            label = (stated and stated.getName()) or (titles.pop() if len(titles) == 1 else "")
-            is_log = (
-                stated.getTypeAsString() == "log10"
-                if stated
-                else any(_is_log(one, axis) for one in self._parts)
-            )
-            panel.set(**{f"{axis}label": literal(label), f"{axis}scale": "log" if is_log else "linear"})
-        panel.set_title(literal(self._entry.getName()), loc="left")
-        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-        figure.savefig(picture := io.BytesIO(), format="pdf")
-        return picture.getvalue()
-
-    def _title(self, generator: str) -> str:
-        return str(self._generators[generator].getName() or generator)
+        curves = []
+        for part in self._parts:
+            names = _references(part)
+            titles = [self._generators[name].getName() or name for name in names]
+            curves.append(Curve(part, titles, padded(self._values[name] for name in names)))
+        scans = [self._tasks.scanned(one) for one in self._generators.values()]
+        is_one_scan = self.kind == "plot2D" and all(one == scans[0] for one in scans)
+        return as_pdf(self._entry, curves, scans[0] if is_one_scan else {})
 
 
 def _references(part: Any) -> list[str]:
@@ -127,10 +99,6 @@ def _references(part: Any) -> list[str]:
         "surface": ("XDataReference", "YDataReference", "ZDataReference"),
     }.get(part.getElementName(), ("XDataReference", "YDataReference"))
     return [getattr(part, f"get{name}")() for name in getters]
-
-
-def _is_log(part: Any, axis: str) -> bool:
-    return bool(getattr(part, f"getLog{axis.upper()}", bool)())
 
 
 def _as_text(label: str) -> str:

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.scan_plots import naming_delays
 from ..network.numeric import Floats
+from ..results.labels import Labels
 from ..running.options import given_or_drawn
 from ..sbml.source import Folder
 from ..sedml.vocabulary import SCANNED, SCANNED_BY_TIME, TIME, Readout
@@ -17,6 +19,7 @@ from ..support.errors import ModelError, SimulationError, warn
 from .document import Document, computed, described, listed, padded
 from .live_model import TIMES, LiveModel, Readings
 from .models import Models, as_attribute, number_in
+from .plots import ScanAxes
 from .ranges import range_length, range_values
 from .simulations import options_of
 
@@ -41,6 +44,23 @@ class Tasks:
     def generate(self, generator: Any) -> Floats:
         variables = listed(generator.getListOfVariables())
         return np.atleast_1d(computed(generator, {one.getId(): self._value(one) for one in variables}))
+
+    def scanned(self, generator: Any) -> ScanAxes:
+        """The grid over which a data generator has run. It is empty unless that is one of our own scans."""
+        axes, tasks = {}, {one.getTaskReference() for one in listed(generator.getListOfVariables())}
+        task = self.document.find("Task", tasks.pop(), generator) if len(tasks) == 1 else None
+        while task is not None and task.getElementName() == "repeatedTask":
+            scan, ((_, inner), *others) = self.document.annotation(task), self._subtasks(task)
+            if not scan or others:
+                return {}
+            labels = Labels(naming_delays({"sbml": self._models.model(scan["model"], task).sbml}))
+            numbers = (
+                range_values(task, place, partial(self._computed, live={}))[task.getRangeId()]
+                for place in range(range_length(task))
+            )
+            axes[labels.quantity(scan["varies"])] = [_scanned(scan, *one) for one in enumerate(numbers)]
+            task = inner
+        return axes
 
     def _value(self, variable: Any) -> Floats:
         if not (name := variable.getTaskReference()):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import tellurium as te
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from sedml_cases import rerun
 
 import sbml_sdde as sd
@@ -134,6 +135,23 @@ def test_the_command_saves_a_scan_with_its_rhythm(tmp_path):
     np.testing.assert_allclose(
         rerun(tmp_path / "a.omex", "rhythm")["P-period"].ravel(), stored["P-period"], rtol=1e-14
     )
+
+
+@pytest.mark.parametrize("times", [[1, 2, 3], [3]])
+def test_the_plot_of_a_scan_that_runs_again_names_its_grid_points(times, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
+    grid = sd.scan(GENE, {"k": [30, 60], "J": [0.5, 2]}, times=times, method="dde")
+    sd.save_scan(grid, archive := tmp_path / "scan.omex")
+    rerun(archive)
+    ((panel,), (legend,)), means = (drawn[0].axes, drawn[0].legends), grid["mean"].sel(variable="M")
+    lines = {text.get_text().strip(): line for text, line in zip(legend.texts, panel.lines, strict=True)}
+    if len(times) > 1:
+        assert legend.get_title().get_text() == "k,\ndelay of J"
+        np.testing.assert_array_equal(lines["60, 0.5"].get_data(), [times, means.sel(k=60, J=0.5)])
+    else:
+        assert panel.get_xlabel() == "delay of J"
+        np.testing.assert_array_equal(lines["60"].get_data(), [[0.5, 2], means.sel(k=60, time=3)])
 
 
 def test_a_run_that_an_archive_could_not_repeat_is_refused(saved):

@@ -4,7 +4,7 @@ import gzip
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -355,8 +355,8 @@ class Model:
     def __hash__(self) -> int:
         return hash(self._network.channels)
 
-    def __reduce__(self) -> tuple[type["Model"], tuple[str]]:
-        return Model, (self.sbml,)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return read_again, (self.sbml, self._system.given)
 
     def __repr__(self) -> str:
         return f"<Model{quoted_id(self.id)}: {overview.counts(self._system)}>"
@@ -434,6 +434,14 @@ def example(name: str) -> Model:
 
 def network_of(source: Any) -> Network:
     return load(source)._network
+
+
+def read_again(sbml: str, given: Iterable[str]) -> Model:
+    """A model that was stored, with the symbols that its user had set. SBML cannot tell those from the others."""
+    model = Model(sbml)
+    if given:
+        model._system = model._system.with_initial(model._network.initial, given)
+    return model
 
 
 def system_of(model: Model) -> System:

@@ -27,6 +27,8 @@ class RunRecord:
     reason: str = ""
     asked_for: Mapping[str, Any] = field(default_factory=dict)
     """The method, the scheme and the step as the user gave them, where `options` has those that were used."""
+    values_set: tuple[str, ...] = ()
+    """The symbols that the user had set in the model. A run that resumes this one does not set them again."""
 
     @property
     def was_chosen(self) -> bool:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.model import Model
+from ..model.model import Model, read_again
 from ..network.numeric import Floats
 from ..sbml.glossary import quoted_id, titled
 from ..support import display
@@ -138,7 +138,7 @@ class Result:
     def model(self) -> Model:
         """The model that was run."""
         source = self._record.source
-        return Model(source) if isinstance(source, str) else source
+        return read_again(source, self._record.values_set) if isinstance(source, str) else source
 
     def __getitem__(self, name: str) -> xarray.DataArray:
         """The kept paths of one variable, by path and time."""

@@ -197,7 +197,7 @@ def _read_netcdf(path: Path | io.BytesIO) -> RunRecord:
 
 def _diagnostics(record: RunRecord) -> str:
     optional = {
-        key: value for key, value in (("reason", record.reason), ("asked_for", record.asked_for)) if value
+        key: value for key in ("reason", "asked_for", "values_set") if (value := getattr(record, key))
     }
     return json.dumps({"doubts": record.doubts, "met_zero": dict(record.met_zero), **optional})
 
@@ -212,6 +212,7 @@ def _read_diagnostics(text: str | None) -> dict[str, Any]:
         "met_zero": found["met_zero"],
         "reason": found.get("reason", ""),
         "asked_for": found.get("asked_for", {}),
+        "values_set": tuple(found.get("values_set", ())),
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..codegen.state import State
 from ..dynamics.problem import Problem
-from ..model.model import Model
+from ..model.model import Model, system_of
 from ..network.numeric import Floats
 from ..results.record import RunRecord
 from ..results.result import Result, Resumption
@@ -89,6 +89,7 @@ class Run(NamedTuple):
             met_zero,
             sampler.reason,
             self.asked_for,
+            tuple(sorted(system_of(self.model).given)),
         )
         ending = Ending(self.lineage, State.joined(summary.states)) if summary.states else None
         return Result(

@@ -383,6 +383,19 @@ def test_a_timer_whose_first_value_follows_from_a_changed_constant_is_not_set_ba
     assert later.mean.values.tolist() == [[3, 4], [6, 7.75]]
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".nc", ".pickle"])
+def test_what_was_set_for_a_saved_run_is_not_set_again_when_it_resumes(suffix, tmp_path):
+    model = gene("k", events=[{"when": "time >= 1", "set": {"k": 0}}]).with_values({"k": 400, "X": 7})
+    first = sd.simulate(model, 0, 2, 2, method="dde", select="k")
+    if suffix == ".pickle":
+        loaded = pickle.loads(pickle.dumps(first))
+    else:
+        first.save(path := tmp_path / f"first{suffix}")
+        loaded = sd.load_result(path)
+    assert sd.simulate(model, 2, 3, 2, resume=loaded).mean["k"].tolist() == [0, 0]
+    assert sd.simulate(model.with_values({"k": 9}), 2, 3, 2, resume=loaded).mean["k"].tolist() == [9, 9]
+
+
 def test_a_value_is_set_even_if_the_model_began_with_it():
     model = gene("k", events=[{"when": "time >= 1", "set": {"k": 0}}])
     first = sd.simulate(model, 0, 2, 2, method="exact", select="k", paths=2, seed=1)

@@ -17,7 +17,7 @@ from sbml_sdde.model.model import require_symbol, system_of
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.running.trajectory import CannotGoOn, Trajectory
 from sbml_sdde.sbml import live
-from sbml_sdde.support.errors import ModelError, SimulationError, require_choice, warn
+from sbml_sdde.support.errors import ModelError, require_choice
 
 from .documents import current_model, dwelling_reactions, has_delays
 from .drawing import named_array
@@ -59,11 +59,7 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
 
     @with_delays
     def steadyStateNamedArray(self, *arguments: Any) -> Any:
-        try:
-            return self.getSteadyStateValuesNamedArray()
-        except (ModelError, SimulationError) as error:
-            warn(str(error))  # Tellurium's SED-ML hides every error of this call.
-            raise
+        return self.getSteadyStateValuesNamedArray()
 
     @with_delays
     def getRatesOfChange(self) -> Floats:
@@ -164,7 +160,7 @@ class DelayedAnalysis(ExtendedRoadRunner):  # type: ignore[misc]
             raise ModelError(
                 "The model has no global parameters. Name local ones in `params`, as in ['J.k']."
             )
-        species = [*species] or self.model.getFloatingSpeciesIds()
+        species = [*species] or _changing(self)
         found = sd.sensitivity(model, params, start, stop, num, method="dde", select=species)["mean"]
         self._go_on(Trajectory.starting(model, start, "dde"), np.array([start, stop], float), ())
         return found["time"].values, found.transpose("time", "parameter", "variable").values, params, species
@@ -223,7 +219,7 @@ def _rows(control: Control, names: Sequence[str], amounts: Floats, fluxes: Float
         else:
             rows.append(fluxes[place := model.reactions.index(name)])
             values.append(control.fluxes[place])
-    return np.array(rows), np.array(values)
+    return np.reshape(rows, (len(rows), *fluxes.shape[1:])), np.array(values)
 
 
 def _relative(derivatives: Floats, causes: Floats | float, effects: Floats) -> Floats:
@@ -236,7 +232,11 @@ def _relative(derivatives: Floats, causes: Floats | float, effects: Floats) -> F
 def _control_coefficient(runner: Any, variable: str, parameter: str, *, scaled: bool) -> float:
     control = Control(*towards_rest(runner))
     require_symbol(system_of(control.model).network, parameter := _as_concentration(control, parameter))
-    found, values = _rows(control, [variable], *control.responses(parameter))
+    if variable.strip("[]") in runner.getAssignmentRuleIds():
+        name = _as_concentration(control, variable)
+        found, values = np.array([[control.response_of_rule(name, parameter)], [control.model.value(name)]])
+    else:
+        found, values = _rows(control, [variable], *control.responses(parameter))
     return float((_relative(found, control.model.value(parameter), values) if scaled else found)[0])
 
 

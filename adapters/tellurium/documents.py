@@ -56,8 +56,8 @@ def needs_rewriting(source: str) -> bool:
     return "listOfSubmodels" in text_of(source)
 
 
-def current_model(runner: Any, start: float = 0.0) -> Model:
-    return Model(live.current_sbml(runner, start))
+def current_model(runner: Any, start: float = 0.0, *, keeps_formulas: bool = False) -> Model:
+    return Model(live.current_sbml(runner, start, keeps_formulas=keeps_formulas))
 
 
 def loadable(source: str) -> str:

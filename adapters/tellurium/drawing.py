@@ -12,6 +12,7 @@ from sbml_sdde.analysis.comparing.comparison import Comparison
 from sbml_sdde.network.numeric import Floats
 from sbml_sdde.results.labels import Labels
 from sbml_sdde.results.result import Result, record_of
+from sbml_sdde.support.errors import ModelError
 
 from .selections import TIME
 
@@ -45,10 +46,15 @@ def plot(
     options: dict[str, Any],
 ) -> None:
     engine = tellurium.getDefaultPlottingEngine()
-    if isinstance(subject, Comparison):
-        # The engine has no panels with histograms.
+    overlay = options.pop("overlay", None)
+    if overlay is not None and not isinstance(subject, Result):
+        raise ModelError(
+            'Only a result takes an overlay. Run r.sdde(...), which also takes method="dde", and plot that.'
+        )
+    if isinstance(subject, Comparison) or overlay is not None:
+        # Tellurium's engine has no panels.
         if engine != "null":
-            figure = subject.plot()
+            figure = subject.plot() if overlay is None else subject.plot(overlay=overlay)
             if options.get("savefig"):
                 figure.savefig(options["savefig"])
             if show:

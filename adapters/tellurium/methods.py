@@ -23,7 +23,7 @@ from sbml_sdde.support.errors import require_choice, require_number
 from .documents import current_model, rewritten
 from .past import past_of, remember, starting_model, towards_rest
 from .runner import adopt, warn_if_after_ensemble
-from .selections import TIME, require_symbols, spelt, without_counts
+from .selections import TIME, plain_selections, require_symbols, spelt
 from .state import gillespie_seed, replace_document
 
 Outcome = TypeVar("Outcome")
@@ -252,7 +252,7 @@ def _ensemble(
 ) -> Outcome:
     if isinstance(points, list | tuple | np.ndarray) and np.ndim(points):
         points, selections = 51, points
-    names = spelt(runner, selections)
+    names = spelt(runner, selections, takes_formulas=True)
     select = [name for name in names if name != TIME]
     species = runner.model.getFloatingSpeciesIds()
     if run is sd.simulate and selections is None and {name.strip("[]") for name in select} >= set(species):
@@ -267,15 +267,18 @@ def _ensemble(
     start, end = require_number("start", start), require_number("end", end)
     if resumes:  # The paths have their own values, and the model is read as it was at their origin.
         start, origin = start or inherited_options(options["resume"])["start"], origin_of(options["resume"])
-        model, select = current_model(runner, origin), [] if selections is None else select
+        model, select = (
+            current_model(runner, origin, keeps_formulas=True),
+            [] if selections is None else select,
+        )
     else:
-        model = starting_model(runner, start, history_given="history" in options)
+        model = starting_model(runner, start, history_given="history" in options, keeps_formulas=True)
     if "select" not in options:
         require_symbols(network_of(model), select)
     follows = not resumes and warn_if_after_ensemble(runner, call, start, end)
     outcome = run(model, start, end, points, **{"select": select or None} | options)
     adopt(runner)
-    runner.selections, runner._latest = without_counts(names), outcome
+    runner.selections, runner._latest = plain_selections(names), outcome
     if not follows:
         runner._ensemble_span = start, end
     return outcome

@@ -91,13 +91,16 @@ def trajectory_to(runner: Any, start: float, method: str) -> Trajectory | None:
     return Trajectory.resting(last.first, start) if past.is_at_rest and method == "dde" else None
 
 
-def starting_model(runner: Any, start: float, *, history_given: bool = False) -> Model:
+def starting_model(
+    runner: Any, start: float, *, history_given: bool = False, keeps_formulas: bool = False
+) -> Model:
     """The live model, for a run that begins afresh. Of an untouched steady state, the constant history is the past."""
+    model = current_model(runner, start, keeps_formulas=keeps_formulas)
     if not history_given and has_delays(runner.getSBML()):
         if (past := past_of(runner)) and past.is_at_rest and not past.changes(runner):
-            return current_model(runner, start).with_options(history="constant")
+            return model.with_options(history="constant")
         live.warn_of_lost_past(runner)
-    return current_model(runner, start)
+    return model
 
 
 def towards_rest(runner: Any) -> tuple[Model, SteadyStateEquations]:

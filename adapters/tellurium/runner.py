@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import tellurium
+from roadrunner import SelectionRecord
 from tellurium.roadrunner import ExtendedRoadRunner
 
 from sbml_sdde.dynamics.problem import even_times
@@ -26,8 +27,8 @@ from . import drawing, past
 from .advice import with_working_advice
 from .analysis import DelayedAnalysis, rates_of_change
 from .documents import current_model, dwelling_reactions, has_delays, rewritten, states_a_size, with_notes
-from .selections import COEFFICIENT, RATE, TIME, UNDELAYED, constants, refusal, spelt, without_counts
-from .state import gillespie_seed, write_values
+from .selections import COEFFICIENT, RATE, TIME, UNDELAYED, constants, plain_selections, refusal, spelt
+from .state import gillespie_seed, restart_seeds, write_values
 from .tolerances import dde_options
 
 _UNDELAYED_METHODS = re.compile(r"internalOneStep|get.*(Jacobian|EigenValues|FrequencyResponse).*")
@@ -62,7 +63,7 @@ class DelayedRoadRunner(DelayedAnalysis):
         grid = _output_times(start, end, points, steps, times, _POINTS[self._method()])
         names = spelt(self, selections)
         columns = self._run(grid, names)
-        self.selections = without_counts(names)
+        self.selections = plain_selections(names)
         self._latest = drawing.named_array(
             names, np.reshape([columns[name] for name in names], (len(names), len(grid))).T
         )
@@ -90,20 +91,25 @@ class DelayedRoadRunner(DelayedAnalysis):
         return end
 
     def reset(self, *arguments: Any) -> None:
-        before = live.current_values(self) if live.as_drawn(self) else {}
+        """A reset that leaves the amounts, such as `resetParameter`, also leaves their past."""
+        before, known = live.current_values(self) if live.as_drawn(self) else {}, past.past_of(self)
         super().reset(*arguments)
         species, values = self.model.getFloatingSpeciesIds(), live.current_values(self) if before else {}
         live.note_draws(
             self, {name: new for name, new in values.items() if name in species or new != before[name]}
         )
-        if self.model.getTime() == 0:
+        parts = arguments[0] if arguments else SelectionRecord.ALL
+        if parts & SelectionRecord.FLOATING:
             self._ensemble_span = None
             past.remember(self, None)
+        elif known and not parts & SelectionRecord.TIME:  # libRoadRunner turns the clock back at every reset.
+            self.model.setTime(known.trajectory.reached)
 
     def setSeed(self, *arguments: Any, **options: Any) -> None:
         """libRoadRunner draws the model's random values anew, which is not the user setting them."""
         before = live.current_values(self)
         super().setSeed(*arguments, **options)
+        restart_seeds(self)
         live.note_draws(
             self, {name: new for name, new in live.current_values(self).items() if new != before[name]}
         )
@@ -168,6 +174,11 @@ class DelayedRoadRunner(DelayedAnalysis):
         return self._with_past(key, super().getValue(key))
 
     __getitem__ = getValue
+
+    def getSelectedValues(self) -> Floats:
+        if not self._has_delays():
+            return np.asarray(super().getSelectedValues())
+        return np.array([self[name] for name in self.selections])
 
     def getReactionRates(self) -> Floats:
         return np.array([self[name] for name in self.model.getReactionIds()])
@@ -250,7 +261,8 @@ class DelayedRoadRunner(DelayedAnalysis):
     ) -> dict[str, Floats]:
         changes, system = trajectory.changes(live.current_values(self)), system_of(trajectory.first)
         options = dde_options(self, system, system.starting_values(0)) if trajectory.method == "dde" else {}
-        solve = partial(trajectory.advanced, changes, grid, symbols, gillespie_seed(self), **options)
+        seed = 0 if trajectory.method == "dde" else gillespie_seed(self)
+        solve = partial(trajectory.advanced, changes, grid, symbols, seed, **options)
         reached, columns = with_working_advice(solve, trajectory.method, grid)
         if rates:
             found = trajectory.course_of_rates(

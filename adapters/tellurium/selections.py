@@ -16,21 +16,31 @@ RATE = re.compile(r"\s*(\w+|\[\s*\w+\s*\])\s*'\s*")
 COEFFICIENT = re.compile(r"\s*(u?)(cc|ec)\s*\(\s*(\w+)\s*,\s*(\w+)\s*\)\s*")
 
 _FIRED = re.compile(r"\s*fired\s*\(\s*(\w+)\s*\)\s*")
+_FORMULA = re.compile(r"[-+*/^]")
 
 
-def without_counts(names: Iterable[str]) -> list[str]:
-    """libRoadRunner's own selections cannot hold fired()."""
-    return [name for name in names if not _FIRED.fullmatch(name)]
+def plain_selections(names: Iterable[str]) -> list[str]:
+    """What libRoadRunner's own selections can hold, which is neither fired() nor a formula."""
+    return [name for name in names if not (_FIRED.fullmatch(name) or _FORMULA.search(name))]
 
 
-def spelt(runner: Any, selections: Iterable[object] | None) -> list[str]:
+def spelt(runner: Any, selections: Iterable[object] | None, *, takes_formulas: bool = False) -> list[str]:
     """The `selections` in libRoadRunner's spelling. None stands for the runner's own."""
-    return [_spelt(runner, name) for name in (runner.selections if selections is None else selections)]
+    return [
+        _spelt(runner, name, takes_formulas)
+        for name in (runner.selections if selections is None else selections)
+    ]
 
 
-def _spelt(runner: Any, name: object) -> str:
+def _spelt(runner: Any, name: object, takes_formulas: bool) -> str:
     if not isinstance(name, str):
         raise ModelError(f"The selection {name!r} is not text. Give a list such as ['time', '[A]'].")
+    if _FORMULA.search(name):
+        if takes_formulas:
+            return name
+        raise ModelError(
+            f'The selection {name!r} is a formula. Give it to r.sdde, which also takes method="dde".'
+        )
     if (counted := _FIRED.fullmatch(name)) and counted[1] in runner.model.getReactionIds():
         return fired(counted[1])
     try:
@@ -45,7 +55,7 @@ def constants(runner: Any, network: Network, names: Iterable[str]) -> dict[str, 
     """The values of the selections that are no symbol of the model. Only what a run cannot change has one."""
     return {
         name: _constant(runner, network, name)
-        for name in without_counts(names)
+        for name in plain_selections(names)
         if name not in (TIME, *network.elements) and not RATE.fullmatch(name)
     }
 
@@ -73,7 +83,7 @@ def _constant(runner: Any, network: Network, name: str) -> float:
 
 
 def require_symbols(network: Network, names: Iterable[str]) -> None:
-    if others := [name for name in without_counts(names) if name not in network.elements]:
+    if others := [name for name in plain_selections(names) if name not in network.elements]:
         raise ModelError(
             f"The selection {others[0]!r} is not available for many paths. Give selections that are amounts, "
             "concentrations, parameters, compartments or reactions."

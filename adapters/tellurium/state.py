@@ -12,6 +12,8 @@ from sbml_sdde.sbml.bursts import bursts_of
 
 from .documents import rewritten
 
+_NEXT_SEED = "_sdde_next_seed"
+
 
 def write_values(runner: Any, values: Mapping[str, float], time: float) -> None:
     if runner.conservedMoietyAnalysis:
@@ -50,16 +52,26 @@ def replace_document(runner: Any, sbml: str, changes: Mapping[str, float] | None
 
 def gillespie_seed(runner: Any) -> int:
     """The seed that Tellurium's users set. It moves on, as a generator would, until they set it again."""
-    if not _has_gillespie(runner) and runner.getSeed() == -1:
-        return given_or_drawn(None)
-    integrator = runner.getIntegratorByName("gillespie")
-    seed = int(integrator.seed) % 2**63
-    integrator.seed = (seed * 6364136223846793005 + 1442695040888963407) % 2**62
-    return seed
+    if _has_gillespie(runner):
+        integrator = runner.getIntegratorByName("gillespie")
+        integrator.seed = _after(seed := int(integrator.seed) % 2**63)
+    elif runner.getSeed() == -1:
+        seed = given_or_drawn(None)
+    else:
+        vars(runner)[_NEXT_SEED] = _after(seed := vars(runner).get(_NEXT_SEED, runner.getSeed() % 2**63))
+    return int(seed)
+
+
+def restart_seeds(runner: Any) -> None:
+    vars(runner).pop(_NEXT_SEED, None)
+
+
+def _after(seed: int) -> int:
+    return (seed * 6364136223846793005 + 1442695040888963407) % 2**62
 
 
 def _has_gillespie(runner: Any) -> bool:
-    """Asking for the Gillespie integrator creates it, and libRoadRunner then resets each saved state that it loads."""
+    """Asking for the Gillespie integrator creates it, and libRoadRunner then resets the model at each edit or load."""
     return "gillespie" in runner.getExistingIntegratorNames()
 
 

@@ -8,13 +8,17 @@ import numpy as np
 
 from ..distributions.entry import Distribution
 from ..model.model import Model, network_of, system_of
+from ..network.expression import symbol, walk
+from ..network.parts import Network
 from ..support.errors import ModelError, quietly, warn
 
 Point = dict[str, Any]
 
 
-def grid_axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
-    """Every value is tried on the model before anything runs."""
+def grid_axes(
+    model: Model, grid: Mapping[str, Sequence[Any]], other_formulas: str = ""
+) -> dict[str, list[Any]]:
+    """Every value is tried on the model before anything runs. `other_formulas` are those of the options, as text."""
     if not hasattr(grid, "items") or not grid:
         raise ModelError(
             'The grid must map ids to lists of values, such as {"k": [1, 2, 4]}. It follows the model.'
@@ -34,7 +38,26 @@ def grid_axes(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list
                 f"The scan gives every path the same '{name}', in place of its random draw. To keep the variation, "
                 "write the draw in terms of another parameter, and scan that."
             )
+        if _is_unread(network_of(model), name) and name not in other_formulas:
+            warn(
+                f"Nothing in the model reads '{name}', so all its values give the same result. If a formula did, a "
+                "number has replaced it: load the model afresh, or scan the symbol that it gave."
+            )
     return axes
+
+
+def _is_unread(network: Network, name: str) -> bool:
+    """Whether `name` is a constant parameter that no formula, delay or burst reads."""
+    changing = (*network.species, *network.compartments, *network.rate_rules)
+    assigned = (one.target for event in network.events for one in event.assignments)
+    if name not in network.settable or name.strip("[]") in (*changing, *assigned):
+        return False
+    of_channels = (
+        formula
+        for one in network.channels
+        for formula in (*one.delay_formulas, *(burst.size for burst in one.bursts))
+    )
+    return symbol(name) not in walk(*network.formulas(), *of_channels)
 
 
 def at_point(model: Model, point: Point) -> Model:

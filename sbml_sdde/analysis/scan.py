@@ -20,6 +20,7 @@ from ..running.methods import find_method
 from ..running.options import given_or_drawn, output_times
 from ..running.simulate import simulate
 from ..running.threads import WORTH_A_THREAD, Threads
+from ..sbml.glossary import shown_id
 from ..solvers.shared.contract import Workers
 from ..support.errors import (
     ModelError,
@@ -82,7 +83,7 @@ def scan(
     model = load(model)
     for name in options:
         require_choice("An option of scan", name, [*signature(simulate).parameters, "rhythm"][4:])
-    axes = grid_axes(model, grid)
+    axes = grid_axes(model, grid, f"{options.get('select', '')} {options.get('history', '')}")
     if options.get("resume") is not None:
         inherited = inherited_options(options["resume"])
         options, start = (
@@ -150,7 +151,7 @@ def scan(
             "sbml_sdde_scan_format": FORMAT,
             "sbml_sdde_version": VERSION,
             "options": json.dumps(shared),
-            "model": model.id,
+            "model": shown_id(model.id),
             "sbml": model.sbml,
         },
     )

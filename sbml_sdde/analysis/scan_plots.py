@@ -18,6 +18,9 @@ from ..sbml.glossary import Glossary
 from ..support.errors import ModelError, listing, quietly, require_choice, require_names
 
 _MOST_ROWS, _MOST_TICKS = 4, 10
+_NO_RHYTHM = (
+    "Where the amplitude is blank, no period stands out or the run failed. A slow rhythm needs a longer run."
+)
 
 
 def plot_scan(
@@ -76,6 +79,8 @@ def plot_scan(
         else:
             _heat_map(left, then["mean"].T, f"mean of {when}", labels)
             _heat_map(right, then["sd"].T, f"SD of {when}", labels)
+    if "period" in grid.data_vars and grid["amplitude"].sel(variable=[*names]).isnull().any():
+        figure.supxlabel(_NO_RHYTHM, x=0.02, ha="left", fontsize="small")
     return figure
 
 

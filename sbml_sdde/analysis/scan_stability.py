@@ -12,6 +12,7 @@ from ..dynamics.variation import warn_of_means
 from ..model.model import Model, load, system_of
 from ..network.numeric import Floats
 from ..running.threads import Threads
+from ..sbml.glossary import shown_id
 from ..support.errors import ModelError, SimulationError, quietly, require_memory, warn, within_memory
 from ..version import VERSION
 from .grids import at_point, coordinates, describe, grid_axes
@@ -89,7 +90,7 @@ def scan_stability(
         attrs={
             "sbml_sdde_stability_format": FORMAT,
             "sbml_sdde_version": VERSION,
-            "model": model.id,
+            "model": shown_id(model.id),
             "sbml": model.sbml,
         },
     )

@@ -386,7 +386,7 @@ def load(source: Any) -> Model:
             libsbml.writeSBMLToString(source), Path(source.getLocationURI().removeprefix("file:")).parent
         )
     if live.is_runner(source):
-        model = Model(live.current_sbml(source))
+        model = Model(live.current_sbml(source, keeps_formulas=True))
         if live.uses_delay(model.sbml) or any(channel.delay for channel in model._network.channels):
             live.warn_of_lost_past(source)
         return model

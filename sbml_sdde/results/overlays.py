@@ -1,14 +1,16 @@
 """What is drawn on top of a time course: another run's mean, or measurements."""
 
 import os
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas
 from matplotlib.axes import Axes
 
+from ..model.measured_units import warn_of_other_units
 from ..model.model import Model, network_of
+from ..network.numeric import Floats
 from ..network.parts import concentration
 from ..sbml.glossary import glossary
 from ..sbml.infix import readable_symbols
@@ -18,7 +20,8 @@ from .record import RunRecord
 
 
 class Overlay(Protocol):
-    label: str
+    @property
+    def label(self) -> str: ...
 
     def require(self, names: Sequence[str]) -> None:
         """Raises `ModelError` unless it suits a plot of these variables."""
@@ -27,17 +30,19 @@ class Overlay(Protocol):
         """Draws one variable, whose own `color` tells it apart if the panel `is_shared`. Returns what it has drawn."""
 
 
-class OtherRun:
-    def __init__(self, record: RunRecord) -> None:
-        self._record, self.label = record, str(record.options["method"])
+class OtherRun(NamedTuple):
+    """The means of another run, as dashed lines."""
+
+    label: str
+    times: Floats
+    means: Mapping[str, Floats]
 
     def require(self, names: Sequence[str]) -> None:
-        for name in (one for one in names if one not in self._record.variables):
+        for name in (one for one in names if one not in self.means):
             raise ModelError(f"The overlay has no '{name}'. Run it with the same `select`.")
 
     def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
-        record = self._record
-        return panel.plot(record.times, record.mean[record.variables.index(name)], "k--", linewidth=1)
+        return panel.plot(self.times, self.means[name], "k--", linewidth=1)
 
 
 class MeasuredPoints:
@@ -53,7 +58,8 @@ class MeasuredPoints:
             )
         known = [*record.variables, *readable_symbols(network_of(model))]
         unit = glossary(model.sbml, model.id).units.get("time", "")
-        self._data, _ = read_table(table, known, unit, needs_all_sds=False)
+        self._data, source = read_table(table, known, unit, needs_all_sds=False)
+        warn_of_other_units(model, self._data, source)
 
     def first_among(self, names: Sequence[str], available: Sequence[str]) -> list[str]:
         """The measured variables, then the other `names`. A measured amount takes the place of its concentration."""
@@ -83,3 +89,17 @@ class MeasuredPoints:
                 low, high = (values - sds)[rows], (values + sds)[rows]
                 panel.vlines(times[rows], low, high, style["color"], linewidth=0.8)
         return marks
+
+
+def overlay_of(given: Any, record: RunRecord, model: Model) -> Overlay:
+    """From another run's record, a table of Tellurium's, or measurements; for the plot of this `record`."""
+    if isinstance(given, RunRecord):
+        return OtherRun(
+            given.options["method"], given.times, dict(zip(given.variables, given.mean, strict=True))
+        )
+    if isinstance(given, np.ndarray) and hasattr(given, "colnames"):
+        columns = dict(zip(given.colnames, np.asarray(given).T, strict=True))
+        if "time" not in columns:
+            raise ModelError("The overlay has no 'time'. Add that to its selections.")
+        return OtherRun("other run", columns["time"], columns)
+    return MeasuredPoints(given, record, model)

@@ -43,7 +43,7 @@ def time_course(
     record: RunRecord,
     rows: Sequence[int],
     samples: int,
-    overlay: Overlay | None,
+    overlays: Sequence[Overlay],
     ax: Axes | None,
     *,
     by_quantiles: bool,
@@ -57,7 +57,7 @@ def time_course(
     )
     labels = Labels.of(record)
     long_names = any(len(labels.name(record.variables[row])) > 16 for row in rows)
-    marks: list[Any] = []
+    marks: list[list[Any]] = [[] for _ in overlays]
     for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
         color = f"C{index % 10}"
         _draw_band(
@@ -69,8 +69,8 @@ def time_course(
             _DASHES[index // 10 % 3] if ax else "-",
             by_quantiles,
         )
-        if overlay:
-            marks += overlay.draw(panel, record.variables[row], color, is_shared=bool(ax))
+        for overlay, own in zip(overlays, marks, strict=True):
+            own += overlay.draw(panel, record.variables[row], color, is_shared=bool(ax))
         if not ax:
             label = labels.scaled(panel.yaxis, record.variables[row], abs(record.mean[row]) + record.sd[row])
             if long_names:
@@ -78,8 +78,8 @@ def time_course(
             else:
                 panel.set_ylabel(label.replace(" (", "\n(") if len(label) > 18 else label)
     figure = _figure_of(panels[0])
-    if overlay:
-        marks[0].set_label(overlay.label)
+    for overlay, own in zip(overlays, marks, strict=True):
+        own[0].set_label(overlay.label)
     if ax:
         ax.set_xlabel(labels.quantity("time"))
         ax.legend(frameon=False, ncols=math.ceil(len(rows) / 6), fontsize="small")
@@ -98,7 +98,7 @@ def time_course(
         key += [Patch(color="0.3", alpha=alpha, label=label) for alpha, label in bands]
         if samples and record.paths.shape[1]:
             key.append(Line2D([], [], color="0.3", linewidth=0.6, alpha=0.6, label="sample paths"))
-    key += marks[:1]
+    key += [own[0] for own in marks]
     if key:
         figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     return figure

@@ -166,28 +166,31 @@ class Result:
         Args:
             select: The variables to draw. By default the first 12.
             samples: How many paths to draw as well.
-            overlay: Another result, such as the same run by method="dde", whose mean is drawn dashed on top.
-                Or measurements, which are drawn as points: a DataFrame or a table's file, as `fit` takes them.
+            overlay: Another result, such as the same run by method="dde", whose mean is drawn dashed on top;
+                or what Tellurium's `simulate` returns. Or measurements, which are drawn as points: a DataFrame
+                or a table's file, as `fit` takes them. A list draws several.
             ax: Matplotlib axes that take all the variables.
             band: "sd", or "quantiles" for the median with the middle 50% and 90% of the kept paths.
         Raises `ModelError` for a variable that either result lacks, and for a table with none that is drawn.
 
         >>> sd.simulate(sd.example("feedback_loop"), seed=1).plot("X").savefig("run.png")
         """
-        from .overlays import MeasuredPoints, OtherRun, Overlay
+        from .overlays import MeasuredPoints, overlay_of
         from .plots import MOST_PANELS, time_course
 
-        other: Overlay | None = None
-        if overlay is not None:
-            is_run = isinstance(overlay, Result)
-            other = OtherRun(overlay._record) if is_run else MeasuredPoints(overlay, self._record, self.model)
+        given = overlay if isinstance(overlay, list | tuple) else () if overlay is None else [overlay]
+        others = [
+            overlay_of(one._record if isinstance(one, Result) else one, self._record, self.model)
+            for one in given
+        ]
         names = _each_once(self._record) if select is None else require_names("select", select)
-        if select is None and isinstance(other, MeasuredPoints):
-            names = other.first_among(names, self._record.variables)
+        for other in others:
+            if select is None and isinstance(other, MeasuredPoints):
+                names = other.first_among(names, self._record.variables)
         rows = [*map(self._row, names)]
         wanted = len(rows)
         rows = rows[:MOST_PANELS] if select is None and ax is None else rows
-        if other:
+        for other in others:
             other.require(names[: len(rows)])
         if by_quantiles := require_choice("band", band, ["sd", "quantiles"]) == "quantiles":
             self._kept("A band of quantiles")
@@ -195,7 +198,7 @@ class Result:
             self._record,
             rows,
             require_count("samples", samples, 0),
-            other,
+            others,
             ax,
             by_quantiles=by_quantiles,
             wanted=wanted,

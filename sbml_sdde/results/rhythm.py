@@ -35,7 +35,9 @@ class Rhythm:
         self._once, self._twice = window_at[self._bins], window_at[2 * self._bins]
         self._level: Floats | float = 1.0
         """What the powers are divided by before the highest is sought."""
-        best = self._best_bin()
+        self._is_at_rest = np.ptp(paths, axis=1).max() <= _AT_REST * np.abs(paths).max()
+        # What one path at rest still shows is the solver's error. Many paths can have a rhythm in their tiny noise.
+        best = None if self._is_at_rest and len(paths) == 1 else self._best_bin()
         self.period = np.nan if best is None else float(self._period_at(self._refined(best)))
         """NaN if none stands out."""
 
@@ -56,7 +58,7 @@ class Rhythm:
 
     def amplitude(self) -> float:
         """Half of the way from trough to peak, on average over paths and whole cycles. It is zero for paths at rest."""
-        if np.ptp(self._paths, axis=1).max() <= _AT_REST * np.abs(self._paths).max():
+        if self._is_at_rest:
             return 0.0
         if not self.period <= np.ptp(self._times):
             return np.nan

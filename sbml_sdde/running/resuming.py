@@ -66,7 +66,16 @@ class _Values:
             other.system.network.initial,
             self.system.given - other.system.given,
         )
-        names = (name for name in ours if ours[name] is not theirs.get(name) or name in given)
+
+        def is_rewritten(name: str) -> bool:
+            """A RoadRunner object gives a number in place of a formula whose inputs have changed, which is no wish."""
+            if ours[name] is theirs.get(name):
+                return False
+            return not math.isclose(
+                *(one.at_start.or_one(symbol(name)) for one in (self, other)), rel_tol=1e-13
+            )
+
+        names = (name for name in ours if name in given or is_rewritten(name))
         return tuple(dict.fromkeys(name.strip("[]") for name in names))
 
     def in_numbers(self, formula: Expr) -> Expr:

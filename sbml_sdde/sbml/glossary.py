@@ -39,9 +39,13 @@ class Glossary(NamedTuple):
         return name if plain == symbol else f"[{name}]"
 
 
-def titled(model_id: str) -> str:
+def shown_id(model_id: str) -> str:
     """Antimony's id for a model without one is not for readers."""
-    return "model" if model_id in _UNTITLED else model_id
+    return "" if model_id in _UNTITLED else model_id
+
+
+def titled(model_id: str) -> str:
+    return shown_id(model_id) or "model"
 
 
 def quoted_id(model_id: str, lead: str = "") -> str:
@@ -53,7 +57,7 @@ def quoted_id(model_id: str, lead: str = "") -> str:
 def glossary(sbml: str, model_id: str) -> Glossary:
     """An untitled model has the title ""."""
     document = libsbml.readSBMLFromString(sbml)
-    model, fallback = document.getModel(), "" if model_id in _UNTITLED else model_id
+    model, fallback = document.getModel(), shown_id(model_id)
     if model is None:
         return Glossary(fallback, {}, {})
     named = [

@@ -58,8 +58,12 @@ def current_values(runner: Any) -> dict[str, float]:
     return {name: model[name] for name in names}
 
 
-def current_sbml(runner: Any, start: float = 0.0) -> str:
-    """Unlike libRoadRunner's own, it keeps all digits, and the initial assignments that give `delay()` a past."""
+def current_sbml(runner: Any, start: float = 0.0, *, keeps_formulas: bool = False) -> str:
+    """Unlike libRoadRunner's own, it keeps all digits, and the initial assignments that give `delay()` a past.
+
+    In libRoadRunner a changed value does not flow into others. A scan or a fit needs that, and so `keeps_formulas`
+    for all initial values that they still give.
+    """
     if not runner.isModelLoaded():
         raise ModelError("The RoadRunner object holds no model. Load one first.")
     root = xml.parse(xml.normalise(runner.getSBML()))
@@ -78,13 +82,28 @@ def current_sbml(runner: Any, start: float = 0.0) -> str:
     values = _without_draws(runner, system, values)
     _copy_stoichiometry(runner, root)
     values = _before_opening_events(root, system, values, time_reached(runner))
-    timed = {name for name in values.keys() & network.initial.keys() if system.has_past(name)}
-    editing.set_values(root, {name: value for name, value in values.items() if name not in timed})
-    if timed:
-        at_start = read_system(xml.serialise(root)).starting_values(start)
-        moved = [name for name in timed if not math.isclose(at_start(symbol(name)), values[name])]
-        editing.set_values(root, {name: values[name] for name in moved})
+    computed = {
+        name
+        for name in values.keys() & network.initial.keys()
+        if system.has_past(name)
+        or (keeps_formulas and network.initial[name].op != "number" and name not in system.random)
+    }
+    _set_values(root, values, computed, start)
     return xml.serialise(root)
+
+
+def _set_values(root: xml.Element, values: Mapping[str, float], computed: set[str], start: float) -> None:
+    """The `computed` symbols keep their formulas, as far as those give the `values`."""
+    editing.set_values(root, {name: value for name, value in values.items() if name not in computed})
+    while computed:  # A formula that is replaced by a number can move those that read it.
+        at_start = read_system(xml.serialise(root)).starting_values(start)
+        moved = {
+            name for name in computed if not math.isclose(at_start(symbol(name)), values[name], rel_tol=1e-13)
+        }
+        if not moved:
+            break
+        editing.set_values(root, {name: values[name] for name in moved})
+        computed = computed - moved
 
 
 def note_draws(runner: Any, values: Mapping[str, float]) -> None:

@@ -31,6 +31,8 @@ class LiveModel:
         """An edited document is read only when it is needed, since it may be invalid between two edits."""
         self._path: Trajectory | None = None
         self._changes: Mapping[str, float] = {}
+        self._rest: Trajectory | None = None
+        """The path of the last steady state. The model is at rest as long as that is its path."""
 
     @property
     def _model(self) -> Model:
@@ -62,7 +64,8 @@ class LiveModel:
 
     def settle(self, readouts: Sequence[Readout]) -> Readings:
         control = Control(model := self._now(), equations_after(model, self._path, self._changes))
-        self._path, self._changes = Trajectory.resting(control.model, 0), {}
+        self._path = self._rest = Trajectory.resting(control.model, 0)
+        self._changes = {}
         if lacking := [one.name for one in readouts if one.name not in self._path.ends]:
             raise ModelError(
                 f"'{lacking[0]}' has no value at a steady state. Select a species or a parameter."
@@ -74,6 +77,8 @@ class LiveModel:
 
     def run(self, options: Mapping[str, Any], readouts: Sequence[Readout], *, is_step: bool) -> Readings:
         """One path moves the model on. An ensemble has no single end, and leaves the model as it was."""
+        if self._path and self._path is self._rest and options["method"] != "dde" and not self._changes:
+            self._source, self._path = self._now().with_options(history="constant"), None
         if options.get("paths", 1) != 1 or "select" in options or any(one.statistic for one in readouts):
             if self._path:
                 raise ModelError(

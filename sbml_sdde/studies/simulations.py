@@ -9,6 +9,7 @@ import numpy as np
 from ..running.options import output_times
 from ..running.simulate import simulate
 from ..sedml.vocabulary import ALGORITHMS, PARAMETERS, kisao
+from ..solvers.dde.solution import TIGHTEST_RTOL
 from ..support.errors import ModelError, require_choice, require_count, warn
 from ..version import VERSION
 from .document import Document, described
@@ -92,6 +93,8 @@ def _parameters(algorithm: Any, method: str) -> dict[str, Any]:
                 f"The algorithm's parameter '{parameter.getKisaoID()}' has no meaning for {method}. Remove it, or "
                 "unset ALGORITHM_SUBSTITUTION_POLICY."
             )
+    if options.get("rtol", 0) > 0:  # Other solvers take one that is tighter than they can keep.
+        options["rtol"] = max(options["rtol"], TIGHTEST_RTOL)
     # Other tools write a step of zero, and a negative seed, to leave the choice open.
     return {name: value for name, value in options.items() if value > 0 or (name == "seed" and value == 0)}
 

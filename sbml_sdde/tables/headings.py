@@ -37,8 +37,9 @@ SD_ALONE = re.compile(_SD_WORDS, re.IGNORECASE)
 _SD_HEADING = re.compile(
     rf"(.+?)(?:[-_ .]+(?:{_SD_WORDS})|\s*[(\[](?:{_SD_WORDS})[)\]])(?:\.\d+)?", re.IGNORECASE
 )
-_COPY_SUFFIX = re.compile(r"(.+?)(?:-mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
+_COPY_SUFFIX = re.compile(r"(.+?)(?:[-_ ]mean|\.\d+|\s*\((?:mean|(?:rep\w*)? ?\d+)\))", re.IGNORECASE)
 _TRAILING_UNIT = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
+_MOLAR = re.compile(r"(?:^|[(\[]\s*)([munpf\xb5\u03bc]?)(?:M|mol/[lL])\s*[)\]]?$")
 
 
 class TimeHeading(IntEnum):
@@ -93,6 +94,12 @@ def time_unit(text: str) -> str | None:
     )
 
 
+def molar_unit(text: str) -> str | None:
+    """The unit of concentration, spelt as "nM" or "uM", that `text` is, or that ends a heading such as "P (nmol/L)"."""
+    found = _MOLAR.search(text)
+    return found and f"{found[1] if found[1].isascii() else 'u'}M"
+
+
 def is_unit_of_times(text: str) -> bool:
     """Whether `text` is what a row of units has under the heading of the times."""
     return bool(_UNIT_OF_TIMES.fullmatch(text))
@@ -115,6 +122,11 @@ def subject_of_sd(heading: str) -> str | None:
     """The heading of the column whose SD this one holds: "X" for "X-sd" or "X (SEM)". None for any other heading."""
     found = _SD_HEADING.fullmatch(heading) or _SD_HEADING.fullmatch(without_unit(heading))
     return found[1] if found else None
+
+
+def is_bare_sd(heading: str) -> bool:
+    """Whether the heading is one such as "SD" or "SEM (nM)", which leaves its subject to the column before it."""
+    return bool(SD_ALONE.fullmatch(without_unit(without_copy_suffix(heading))))
 
 
 def without_copy_suffix(heading: str) -> str:

@@ -17,6 +17,7 @@ from .headings import (
     REPLICATE,
     TimeHeading,
     before_brackets,
+    is_bare_sd,
     is_label,
     is_remark,
     says_elapsed,
@@ -377,6 +378,8 @@ def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) ->
     for index in indices:
         heading = sheet.full_heading(index)
         subject = None if heading in known else subject_of_sd(heading)
+        if index - 1 in measured and not _symbol_in_heading(heading, known) and is_bare_sd(heading):
+            subject = measured[index - 1]
         if not any(row.cells[index] for row in sheet.rows):
             empty += filter(None, [None if subject else _symbol_in_heading(heading, known)])
         elif subject and (name := _symbol_in_heading(subject, known)):
@@ -468,7 +471,12 @@ def _read_columns(sheet: Sheet, observables: dict[int, str], sd_of: dict[int, in
 
 def _symbol_in_heading(heading: str, known: Collection[str]) -> str | None:
     spellings = (heading, without_copy_suffix(heading), without_unit(without_copy_suffix(heading)))
-    return next((one for one in spellings if one in known), None)
+    if found := next((one for one in spellings if one in known), None):
+        return found
+    formulas = {
+        one.replace(" ", ""): one for one in known if " " in one
+    }  # A formula may be spaced in any way.
+    return next(filter(None, (formulas.get(one.replace(" ", "")) for one in spellings)), None)
 
 
 def _unknown_name_error(where: str, name: str, known: Collection[str]) -> ModelError:

@@ -6,9 +6,12 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import tellurium as te
 from checks import assert_moments
+from matplotlib import pyplot
+from roadrunner import SelectionRecord
 from scipy import integrate, stats
 from tellurium.roadrunner import ExtendedRoadRunner
 
@@ -333,3 +336,103 @@ def test_a_system_size_lets_gillespie_run_concentrations(delay):
     assert "systemSize" not in r.getSBML()
     with pytest.raises(sd.ModelError, match="'litres'"):
         r.setSystemSize("litres")
+
+
+HALF_LIFE = "J: => A; k; A => ; g*A; A = a0; a0 = 2*k; k = 100; half = 2; g = ln(2)/half; tau = half/4"
+
+
+def test_a_scan_of_the_object_reaches_the_values_that_formulas_give():
+    r, halves = delayed(HALF_LIFE), np.array([1, 2, 4])
+    r.k = 50
+    r.reset()
+    means = sd.scan(r, {"half": halves}, 0, 200, 2, method="dde")["mean"].squeeze("variable")
+    np.testing.assert_allclose(means, np.c_[[r.A] * 3, 50 * halves / np.log(2)], rtol=1e-6)
+    assert r.sdde(0, 1, 2, method="dde").model.with_values({"half": 8}).value("tau") == 2
+
+
+def test_a_value_that_the_object_holds_wins_over_its_formula():
+    r = delayed(HALF_LIFE)
+    r.a0, r.half = 7, 5
+    model = sd.load(r)
+    assert [model.value(name) for name in ("a0", "A", "g", "tau")] == [7, r.A, r.g, r.tau]
+    with pytest.warns(sd.AccuracyWarning, match="Nothing in the model reads 'half'"):
+        sd.scan(r, {"half": [1, 2]}, 0, 1, 2, method="dde")
+
+
+def test_paths_resume_without_a_warning_when_a_formula_no_longer_gives_an_amount():
+    r = delayed("J: => A; k; A = 2*k; k = 100; tau = 0")
+    first = r.sdde(0, 1, 2, method="dde")
+    r.k = 10
+    assert r.sdde(1, 2, 2, resume=first).mean["A"].tolist() == pytest.approx([300, 310])
+
+
+@pytest.mark.parametrize("run", [lambda r: r.simulate(0, 2, 2), lambda r: r.sdde(0, 1, 2, paths=2)])
+def test_an_edit_after_a_run_keeps_the_values_as_in_libroadrunner(run):
+    r = delayed(DECAY)
+    r.k = 0.5
+    run(r)
+    before = r.A, r.k, r.model.getTime()
+    r.addParameter("z", 1)
+    assert (r.A, r.k, r.model.getTime()) == before
+
+
+def test_the_seed_of_the_object_moves_on_until_it_is_set_again():
+    r, seeds = delayed(DECAY), []
+    for _ in range(2):
+        r.setSeed(7)
+        seeds.append([r.sdde(0, 1, 2, paths=2).seed for _ in range(2)])
+    assert seeds[0] == seeds[1]
+    assert seeds[0][0] == 7 != seeds[0][1]
+
+
+def test_resetting_the_parameters_keeps_what_is_under_way():
+    r = delayed(DECAY)
+    r.simulate(0, 1, 2)
+    r.k = 9
+    r.resetParameter()
+    assert r.simulate(1, 3, 2)["[B]"][-1] == pytest.approx(arrived(3), rel=1e-7)
+    r.reset(SelectionRecord.TIME)
+    with pytest.warns(sd.AccuracyWarning, match="without their past"):
+        r.simulate(0, 1, 2)
+
+
+def test_the_selected_values_know_the_delay():
+    r = delayed(DECAY)
+    r.simulate(0, 1, 2, ["time", "A", "B'"])
+    assert r.getSelectedValues() == pytest.approx([1, 2000 / np.e, 0])
+
+
+def test_control_of_what_a_rule_gives():
+    r = delayed(CYCLE + "; species Z in c; Z := A * B; share := A / (A + B)")
+    # At rest A = 450 / (1 + k + k tau), and B = k A.
+    assert r.getCC("Z", "tau") == pytest.approx(-2 / 3, rel=1e-7)
+    assert r.getuCC("Z", "tau") == pytest.approx(-2 * 150**2 / 3, rel=1e-7)
+    assert r.getuCC("share", "k") == pytest.approx(-1 / 4, rel=1e-7)
+
+
+def test_a_model_of_rate_rules_has_sensitivities_and_an_empty_control_matrix():
+    r = te.loada("X' = v - delay(X, 1); X = 1; v = 2; J: $S => ; v")
+    _, derivatives, parameters, species = r.timeSeriesSensitivities(0, 1, 2)
+    assert (parameters, species, derivatives[-1].item()) == (["v"], ["X"], pytest.approx(1))
+    r.reset()
+    assert r.getScaledConcentrationControlCoefficientMatrix().shape == (0, 1)
+
+
+def test_an_ensemble_takes_formulas_and_is_drawn_with_overlays():
+    r, measured = delayed(DECAY), pd.DataFrame({"time": [1, 2], "A+B": [700, 1100]})
+    result = r.sdde(0, 3, 4, ["time", "A + B"], method="dde")
+    assert result.mean["A + B"][3] == pytest.approx(2000 * np.exp(-3) + arrived(3))
+    r.plot(overlay=measured, show=False)
+    assert pyplot.gcf().axes[0].lines[-1].get_ydata().tolist() == [700, 1100]
+    undelayed = te.loada(DECAY).simulate(0, 3, 4)
+    panel = r.sdde(0, 3, 4, ["[B]"], method="dde").plot(
+        overlay=[undelayed, measured.set_axis(["t", "[B]"], axis=1)]
+    )
+    lines = panel.axes[0].lines
+    assert [one.get_ydata().tolist() for one in lines[1:]] == [undelayed["[B]"].tolist(), [700, 1100]]
+    with pytest.raises(sd.ModelError, match="is a formula"):
+        r.simulate(0, 1, 2, ["A + B"])
+    r.simulate(0, 1, 2)
+    with pytest.raises(sd.ModelError, match="Only a result takes an overlay"):
+        r.plot(overlay=measured)
+    pyplot.close("all")

@@ -63,6 +63,48 @@ def test_measurements_are_drawn_on_their_variables():
         result.plot("A", overlay=table)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,A (nM)\n1,200\n", "'A' in nM, but that is the amount, in a compartment of size 2"),
+        ("time,A\nh,nmol/L\n1,200\n", "For the concentration, name it '\\[A\\]'"),
+        ("time,[A] (µM)\n1,0.2\n", "in uM, but the model has it in nM"),
+    ],
+)
+def test_a_unit_that_the_symbol_does_not_have_warns_in_plots_and_fits(text, message, tmp_path):
+    model = DECAY.with_options(system_size="nM in 2 pL")
+    (path := tmp_path / "data.csv").write_text(text + "2,90\n3,30\n", encoding="utf-8")
+    result = sd.simulate(model, 0, 2, 3, method="dde", select=["A", "[A]"])
+    with pytest.warns(sd.AccuracyWarning, match=message):
+        result.plot(overlay=path)
+    with pytest.warns(sd.AccuracyWarning, match=message):
+        sd.log_likelihood(model, path)
+    path.write_text("time,[A] (nM)\n1,200\n")
+    result.plot(overlay=path)
+
+
+def test_a_bare_sd_belongs_to_the_column_before_it(tmp_path):
+    (path := tmp_path / "data.csv").write_text("time,A mean,SD,B,SEM\n1,400,10,50,2\n")
+    panels = sd.simulate(DECAY, 0, 2, 3, method="dde").plot(overlay=path).axes
+    bars = [one.collections[-1].get_segments()[0][:, 1].tolist() for one in panels]
+    assert bars == [[390, 410], [48, 52]]
+
+
+def test_a_path_that_has_come_to_rest_has_no_period():
+    times = np.arange(200.0)
+    assert np.isnan(Rhythm(times, 5 + 1e-8 * np.sin(times)[None]).period)
+    assert Rhythm(times, 5 + 1e-4 * np.sin(times)[None]).period == pytest.approx(2 * np.pi)
+
+
+def test_the_plot_of_a_scan_explains_a_rhythm_that_is_too_slow():
+    notes = [
+        sd.plot_scan(sd.scan(CLOCK, {"tau": [1, tau]}, 0, 20, 401, method="dde", rhythm=True)).get_supxlabel()
+        for tau in (1.2, 30)
+    ]
+    assert notes[0] == ""
+    assert "needs a longer run" in notes[1]
+
+
 def test_the_command_takes_formulas_and_an_overlay(tmp_path, capsys):
     (tmp_path / "data.csv").write_text('time,"max(M, P)"\n1,90\n')
     flags = [
@@ -116,6 +158,7 @@ def test_printouts_speak_the_models_language():
     assert str(sd.linearize(model)).splitlines()[2].split()[:3] == ["[X]", "10", f"{np.sqrt(20) / 2:.4g}"]
     assert "period 124 min" in str(sd.linearize(sd.example("hes1")))
     assert "__main" not in f"{model!r} {model} {sd.simulate(model, method='dde')!r}"
+    assert "__main" not in str(sd.scan(model, {"X": [1, 2]}, method="dde"))
 
 
 @pytest.mark.slow

@@ -46,6 +46,34 @@ def test_a_steady_state_counts_what_is_under_way(run_in_both):
     assert run_in_both(CYCLE, STEADY, "A")["A"].ravel() == pytest.approx([150])
 
 
+@pytest.mark.parametrize("repeats", ["", repeated([1, 2], TAU)], ids=["alone", "repeated"])
+def test_tellurium_says_why_there_is_no_steady_state(repeats, tmp_path):
+    model = sd.load("J: => A; k; A => ; A; A = 0; k = 1; tau = 1; at time > 5: k = 2")
+    archive = pack(
+        tmp_path / "a.omex", model.with_delay("J", "tau", consuming=True), sedml(STEADY, "A", repeats)
+    )
+    plugin.install()
+    try:
+        with pytest.raises(sd.ModelError, match="event"):
+            te.executeCombineArchive(str(archive), createOutputs=False)
+    finally:
+        plugin.uninstall()
+
+
+def test_random_paths_go_on_from_a_steady_state(tmp_path):
+    simulations = course(0, 1, 1, term=29, seed=1) + STEADY.replace('"sim"', '"rest"')
+    repeats = repeated(range(40)).replace("<subTask", '<subTask order="0" task="settle"/><subTask')
+    settle = '<task id="settle" modelReference="m" simulationReference="rest"/>'
+    report = rerun(pack(tmp_path / "a.omex", CYCLE, sedml(simulations, "B", settle + repeats)))
+    # Without the firings under way, B would fall to 55.
+    assert abs(report["B"][:, 1, 1].mean() - 150) < 4 * np.sqrt(300 / 40) / 2
+
+
+def test_a_tolerance_that_is_too_tight_is_the_tightest(run):
+    tight = course(0, 3, 1, seed=1e-15).replace("KISAO:0000488", "KISAO:0000209")
+    assert run(DECAY, tight, "B")["B"][1] == pytest.approx(arrived(3), rel=1e-10)
+
+
 def test_a_stochastic_output_that_starts_late_has_what_was_under_way(run_in_both):
     report = run_in_both(DECAY, course(1, 3, 2, term=29, seed=1), "B")
     assert report["B"].ravel()[:2].tolist() == [0, 0]

@@ -125,7 +125,8 @@ def test_a_scan_runs_again(method, tmp_path):
         sd.save_scan(grid.sel(time=3), archive)
 
 
-def test_the_command_saves_a_scan_with_its_rhythm(tmp_path):
+def test_the_command_saves_a_scan_with_its_rhythm(tmp_path, monkeypatch):
+    monkeypatch.setattr(pyplot, "show", lambda: None)
     flags = ["--vary", "tau=25,30", "--method", "dde", "--end", "2000", "--points", "401", "--rhythm"]
     assert (
         main(["scan", "hes1", *flags, "--out", str(tmp_path / "a.omex"), "--out", str(tmp_path / "a.csv")])
@@ -135,6 +136,13 @@ def test_the_command_saves_a_scan_with_its_rhythm(tmp_path):
     np.testing.assert_allclose(
         rerun(tmp_path / "a.omex", "rhythm")["P-period"].ravel(), stored["P-period"], rtol=1e-14
     )
+    plugin.install()
+    try:
+        te.executeCombineArchive(str(tmp_path / "a.omex"))
+    finally:
+        plugin.uninstall()
+        pyplot.close("all")
+    np.testing.assert_allclose(te.getLastReport()["P-period"], stored["P-period"], rtol=1e-14)
 
 
 @pytest.mark.parametrize("times", [[1, 2, 3], [3]])

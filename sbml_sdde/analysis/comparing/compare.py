@@ -9,6 +9,7 @@ from ...dynamics.counts import fractions, warn_of_rounding
 from ...dynamics.history import HistoryOption
 from ...model.model import load
 from ...network.numeric import Floats
+from ...results.result import Result
 from ...running.methods import find_method
 from ...running.options import given_or_drawn, output_times, pose_problem
 from ...running.run import Run, prepare
@@ -16,6 +17,7 @@ from ...running.threads import Threads
 from ...solvers.shared.contract import Method
 from ...support.errors import (
     ModelError,
+    SimulationError,
     listing,
     quietly,
     require_count,
@@ -110,10 +112,17 @@ def compare(
                 **shared,
                 **_meant_for(method, chosen, options),
             )
-        results, seconds = zip(*(run.finish(label) for label, run in runs.items()), strict=True)
+        results, seconds = zip(*map(_finished, runs, runs.values()), strict=True)
     return Comparison(
         dict(zip(runs, results, strict=True)), dict(zip(runs, seconds, strict=True)), seed, rounded
     )
+
+
+def _finished(label: str, run: Run) -> tuple[Result, float]:
+    try:
+        return run.finish(label)
+    except SimulationError as error:
+        raise type(error)(f"The run by {label} failed. {error}") from None
 
 
 def _meant_for(method: Method, methods: list[Method], options: dict[str, Any]) -> dict[str, Any]:

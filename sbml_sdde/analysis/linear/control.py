@@ -26,7 +26,7 @@ class Control:
     def __init__(self, model: Model, equations: SteadyStateEquations) -> None:
         state = steady_state(model, equations, None, None)
         self.names, self.state, self._equations = equations.names, state, equations
-        self.model = model.with_values(dict(zip(self.names, state.tolist(), strict=True)))
+        self.model = self._at(model, state)
         """The model at the steady state."""
         channels = equations.system.channels
         self._signs = np.zeros((len(model.reactions), len(equations.processes)))
@@ -39,25 +39,30 @@ class Control:
 
     def elasticities(self, name: str) -> Floats:
         """The derivatives of the fluxes by one symbol, whose past changes along with its present."""
-        return self._derivative(name, lambda equations: self._signs @ equations.rates(equations.initial))
+
+        def fluxes(moved: Model) -> Floats:
+            equations = equations_at_rest(moved, "empty")
+            return np.asarray(self._signs @ equations.rates(equations.initial))
+
+        return self._derivative(name, fluxes)
 
     def responses(self, parameter: str) -> tuple[Floats, Floats]:
         """The derivatives of the steady amounts and fluxes. Conserved totals stay, with what is under way."""
 
-        def settled(equations: SteadyStateEquations) -> Floats:
-            equations.totals = self._equations.totals
-            if (state := equations.polished(self.state)) is None:
-                raise SimulationError(
-                    f"The steady state is lost when '{parameter}' changes a little, so it has no control coefficient."
-                )
+        def amounts_and_fluxes(moved: Model) -> Floats:
+            equations, state = self._settled(moved, parameter)
             return np.concatenate([state, self._signs @ equations.rates(state)])
 
-        if parameter.strip("[]") in self.names:
-            raise ModelError(
-                f"'{parameter}' is a variable. A control coefficient needs a constant of the model."
-            )
-        amounts, fluxes = np.split(self._derivative(parameter, settled), [len(self.names)])
+        amounts, fluxes = np.split(self._derivative(parameter, amounts_and_fluxes), [len(self.names)])
         return amounts, fluxes
+
+    def response_of_rule(self, name: str, parameter: str) -> float:
+        """The derivative of the steady value of a symbol that an assignment rule gives."""
+
+        def value(moved: Model) -> float:
+            return self._at(moved, self._settled(moved, parameter)[1]).value(name)
+
+        return float(self._derivative(parameter, value))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """By row, the derivatives of the steady amounts and fluxes; by column, the reaction whose rate is added to."""
@@ -70,12 +75,29 @@ class Control:
         forwards = self._signs.clip(0).T
         return amounts @ forwards, self._signs @ rates @ forwards
 
-    def _derivative(self, name: str, of: Callable[[SteadyStateEquations], Floats]) -> Floats:
+    def _at(self, model: Model, state: Floats) -> Model:
+        return model.with_values(dict(zip(self.names, state.tolist(), strict=True)))
+
+    def _settled(self, moved: Model, parameter: str) -> tuple[SteadyStateEquations, Floats]:
+        """The equations and the steady state of a model in which the `parameter` has `moved` a little."""
+        if parameter.strip("[]") in self.names:
+            raise ModelError(
+                f"'{parameter}' is a variable. A control coefficient needs a constant of the model."
+            )
+        equations = equations_at_rest(moved, "empty")
+        equations.totals = self._equations.totals
+        if (state := equations.polished(self.state)) is None:
+            raise SimulationError(
+                f"The steady state is lost when '{parameter}' changes a little, so it has no control coefficient."
+            )
+        return equations, state
+
+    def _derivative(self, name: str, of: Callable[[Model], Floats | float]) -> Floats:
         value = self.model.value(name)
         step, weights = (_STEP * abs(value), _CENTRAL) if value else (_STEP**2, _FORWARD)
         with quietly():
             moved = (self.model.with_values({name: value + steps * step}) for steps in weights)
-            found = np.array([of(equations_at_rest(model, "empty")) for model in moved])
+            found = np.array([*map(of, moved)])
         return np.asarray(np.array([*weights.values()]) @ (found - found[0]) / step)
 
 

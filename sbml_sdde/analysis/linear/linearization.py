@@ -169,10 +169,10 @@ class Linearization:
         names, sizes = zip(*map(self._as_written, self._names), strict=True)
         columns = {
             "variable": names,
-            "steady state": tuple(f"{one:.6g}" for one in self.steady_state / sizes),
+            "steady state": tuple(f"{one:.6g}" for one in self.steady_state / np.array(sizes)),
         }
         if self.stable:
-            columns["SD"] = tuple(f"{one:.4g}" for one in self.sd / sizes)
+            columns["SD"] = tuple(f"{one:.4g}" for one in self.sd / np.array(sizes))
         if any(map(units.get, names)):
             columns["unit"] = tuple(units.get(name, "") for name in names)
         if self.stable:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...model.measured_units import warn_of_other_units
 from ...model.model import Model, system_of
 from ...network.expression import symbol
 from ...network.numeric import Floats
@@ -45,6 +46,7 @@ def read_groups(
         may_lack_times=fits_cells and not tracked,
         tracked=defined if tracked else None,
     )
+    warn_of_other_units(model, table, source)
     measured, symbols = ColumnRoles(system, table, source, defined, estimated, fits_cells).sorted()
     if not measured:
         raise ModelError(

@@ -18,6 +18,7 @@ from ...running.methods import find_method
 from ...running.options import given_or_drawn
 from ...running.selection import meaning_of
 from ...running.simulate import simulate
+from ...sbml.glossary import shown_id
 from ...solvers.dde.solution import Options
 from ...support.errors import ModelError, quietly, require_choice, require_names, within_memory
 from ...version import VERSION
@@ -86,7 +87,7 @@ def sensitivity(
             "sbml_sdde_sensitivity_format": FORMAT,
             "sbml_sdde_version": VERSION,
             "options": json.dumps(base.options),
-            "model": model.id,
+            "model": shown_id(model.id),
             "sbml": model.sbml,
         },
     )

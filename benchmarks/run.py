@@ -14,6 +14,7 @@ import accuracy
 import any_count
 import awkward_models
 import cells_at_rest
+import convergence
 import costs
 import deterministic
 import exact
@@ -53,6 +54,7 @@ SECTIONS = {
     "accuracy": accuracy.main,
     "scaling": scaling.main,
     "false-alarms": false_alarms.main,
+    "strong-orders": convergence.main,
 }
 WITH_BOTH_VECTORS = "speed", "exact"
 """On a processor with AVX-512, these sections run a second time without it."""

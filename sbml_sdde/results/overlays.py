@@ -1,7 +1,8 @@
 """What is drawn on top of a time course: another run's mean, or measurements."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -36,13 +37,14 @@ class OtherRun(NamedTuple):
     label: str
     times: Floats
     means: Mapping[str, Floats]
+    dashes: str
 
     def require(self, names: Sequence[str]) -> None:
         for name in (one for one in names if one not in self.means):
             raise ModelError(f"The overlay has no '{name}'. Run it with the same `select`.")
 
     def draw(self, panel: Axes, name: str, color: str, *, is_shared: bool) -> list[Any]:
-        return panel.plot(self.times, self.means[name], "k--", linewidth=1)
+        return panel.plot(self.times, self.means[name], color="k", linestyle=self.dashes, linewidth=1)
 
 
 class MeasuredPoints:
@@ -50,12 +52,13 @@ class MeasuredPoints:
 
     label = "measured"
 
-    def __init__(self, table: Any, record: RunRecord, model: Model) -> None:
+    def __init__(self, table: Any, record: RunRecord, model: Model, marker: str) -> None:
         if not isinstance(table, str | os.PathLike | pandas.DataFrame | pandas.Series):
             raise ModelError(
                 'overlay must be another result, such as simulate(model, ..., method="dde"); or measurements, as a '
                 "DataFrame or a table's file."
             )
+        self._marker = marker
         known = [*record.variables, *readable_symbols(network_of(model))]
         unit = glossary(model.sbml, model.id).units.get("time", "")
         self._data, source = read_table(table, known, unit, needs_all_sds=False)
@@ -81,7 +84,7 @@ class MeasuredPoints:
         (times, values, sds), sides = self._data.of(name), np.sign(self._data.censoring_of(name))
         style: dict[str, Any] = {"color": color if is_shared else "k", "markersize": 4, "clip_on": False}
         marks = []
-        for side, marker in ((0, "o"), (-1, "v"), (1, "^")):
+        for side, marker in ((0, self._marker), (-1, "v"), (1, "^")):
             if (rows := (sides == side) & np.isfinite(times)).any():
                 marks += panel.plot(
                     times[rows], values[rows], marker, fillstyle="none" if side else "full", **style
@@ -91,15 +94,18 @@ class MeasuredPoints:
         return marks
 
 
-def overlay_of(given: Any, record: RunRecord, model: Model) -> Overlay:
-    """From another run's record, a table of Tellurium's, or measurements; for the plot of this `record`."""
-    if isinstance(given, RunRecord):
-        return OtherRun(
-            given.options["method"], given.times, dict(zip(given.variables, given.mean, strict=True))
-        )
-    if isinstance(given, np.ndarray) and hasattr(given, "colnames"):
-        columns = dict(zip(given.colnames, np.asarray(given).T, strict=True))
-        if "time" not in columns:
-            raise ModelError("The overlay has no 'time'. Add that to its selections.")
-        return OtherRun("other run", columns["time"], columns)
-    return MeasuredPoints(given, record, model)
+def overlays_of(given: Iterable[Any], record: RunRecord, model: Model) -> list[Overlay]:
+    """From records of other runs, tables of Tellurium's, or measurements; for the plot of this `record`."""
+    overlays, dashes, markers = list[Overlay](), cycle(["--", ":", "-."]), cycle("osD")
+    for one in given:
+        if isinstance(one, RunRecord):
+            means = dict(zip(one.variables, one.mean, strict=True))
+            overlays.append(OtherRun(one.options["method"], one.times, means, next(dashes)))
+        elif isinstance(one, np.ndarray) and hasattr(one, "colnames"):
+            columns = dict(zip(one.colnames, np.asarray(one).T, strict=True))
+            if "time" not in columns:
+                raise ModelError("The overlay has no 'time'. Add that to its selections.")
+            overlays.append(OtherRun("other run", columns["time"], columns, next(dashes)))
+        else:
+            overlays.append(MeasuredPoints(one, record, model, next(markers)))
+    return overlays

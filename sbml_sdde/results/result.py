@@ -175,14 +175,12 @@ class Result:
 
         >>> sd.simulate(sd.example("feedback_loop"), seed=1).plot("X").savefig("run.png")
         """
-        from .overlays import MeasuredPoints, overlay_of
+        from .overlays import MeasuredPoints, overlays_of
         from .plots import MOST_PANELS, time_course
 
         given = overlay if isinstance(overlay, list | tuple) else () if overlay is None else [overlay]
-        others = [
-            overlay_of(one._record if isinstance(one, Result) else one, self._record, self.model)
-            for one in given
-        ]
+        records_or_tables = (one._record if isinstance(one, Result) else one for one in given)
+        others = overlays_of(records_or_tables, self._record, self.model)
         names = _each_once(self._record) if select is None else require_names("select", select)
         for other in others:
             if select is None and isinstance(other, MeasuredPoints):

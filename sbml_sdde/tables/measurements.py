@@ -393,6 +393,11 @@ def _read_wide_form(sheet: Sheet, indices: list[int], known: Collection[str]) ->
                     f"{sheet.title} has the columns '{first}' and '{heading}'. If they are replicates, head both "
                     f"alike. Head standard deviations '{name}-sd', and remove anything else."
                 )
+        elif is_bare_sd(heading):
+            raise ModelError(
+                f"{sheet.title} has the column '{heading}', which follows no measurements. Put their symbol in its "
+                "heading, as in 'X SD'."
+            )
         elif not heading:
             raise ModelError(
                 f"{sheet.title} has no heading for column {index + 1}. Head it with its symbol, or remove it."

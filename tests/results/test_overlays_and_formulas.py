@@ -88,6 +88,9 @@ def test_a_bare_sd_belongs_to_the_column_before_it(tmp_path):
     panels = sd.simulate(DECAY, 0, 2, 3, method="dde").plot(overlay=path).axes
     bars = [one.collections[-1].get_segments()[0][:, 1].tolist() for one in panels]
     assert bars == [[390, 410], [48, 52]]
+    path.write_text("time,SD,A\n1,10,400\n")
+    with pytest.raises(sd.ModelError, match="'SD', which follows no measurements"):
+        sd.simulate(DECAY, 0, 2, 3, method="dde").plot(overlay=path)
 
 
 def test_a_path_that_has_come_to_rest_has_no_period():

@@ -90,6 +90,13 @@ SPECIFICATION = {
         }
     ],
 }
+KNOWN_TO_BE_SKIPPED = {
+    "sedml.SimulatorProducesLinear3DPlots",
+    "sedml.SimulatorProducesLogarithmic3DPlots",
+    "sedml.SimulatorSupportsRepeatedTasksWithChanges",
+    "sedml.SimulatorSupportsRepeatedTasksWithFunctionalRangeVariables",
+}
+"""docs/conformance.md says why."""
 
 
 def write_project(folder: Path, command: str) -> None:
@@ -132,7 +139,11 @@ def main(command: str) -> int:
         )
     counts = Counter(result.type.value for result in results)
     print(f"{dict(counts)}; {len(needing_docker)} more need a Docker image")
-    return int("failed" in counts)
+    # The suite counts a case that the command refuses as skipped, which would hide a regression.
+    not_passed = {one.case.id for one in results if one.type.value != "passed"}
+    for name in sorted(unexpected := not_passed - KNOWN_TO_BE_SKIPPED):
+        print(f"{name} no longer passes")
+    return int(bool(unexpected))
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ class Models:
         )
         element, attribute = self.one_target(root, change)
         if attribute:
-            _set_attribute(root, element, attribute, as_attribute(value), change)
+            _set_attribute(root, element, attribute, as_attribute(value))
         else:
             editing.set_values(root, {self._symbol(root, _as_model(root, folder), change): value})
 
@@ -134,7 +134,7 @@ class Models:
         for element in elements:
             added = [_in_namespace(copy.deepcopy(one), xml.namespace(root)) for one in new]
             if kind == "changeAttribute" and attribute:
-                _set_attribute(root, element, attribute, change.getNewValue(), change)
+                _set_attribute(root, element, attribute, change.getNewValue())
             elif kind == "changeAttribute":
                 name = self._symbol(root, _as_model(root, self._folder), change)
                 editing.set_values(root, {name: number_in(change.getNewValue(), change)})
@@ -184,10 +184,9 @@ def _as_model(root: xml.Element, folder: Folder) -> Model:
     return Model(flatten(Source(xml.serialise(root), folder)))
 
 
-def _set_attribute(root: xml.Element, element: xml.Element, attribute: str, text: str, change: Any) -> None:
+def _set_attribute(root: xml.Element, element: xml.Element, attribute: str, text: str) -> None:
     """An initial assignment or a rule overrides an attribute, which a change of a value is unlikely to mean."""
     if attribute in _VALUES and "sbml.org" in xml.namespace(element):
-        number_in(text, change)
         formulas = xml.children(root, "model", "listOfInitialAssignments", "*")
         formulas += xml.children(root, "model", "listOfRules", "assignmentRule")
         is_global = xml.local_name(element.getparent().getparent()) == "model"

@@ -119,6 +119,18 @@ def test_each_kind_of_change_reaches_the_delay(run, change):
     )
 
 
+@pytest.mark.parametrize(
+    "attribute", [f"{TAU}/@value", target("A", attribute="initialConcentration")], ids=["value", "species"]
+)
+def test_only_the_last_change_of_an_attribute_must_be_a_number(attribute, run, tmp_path):
+    wrong, right = (f'<changeAttribute target="{attribute}" newValue="{one}"/>' for one in ("3,5", "2"))
+    expected = arrived(3) * (1 if "tau" in attribute else 2 / 1000)
+    assert run(DECAY, course(0, 3, 1), "B", changes=wrong + right)["B"][1] == pytest.approx(expected)
+    archive = pack(tmp_path / "a.omex", DECAY, sedml(course(0, 3, 1), "B", changes=right + wrong))
+    with pytest.raises(sd.ModelError, match=r"after the SED-ML's changes.*(value|initialConcentration)"):
+        main(["sedml", "--debug", "-i", str(archive), "-o", str(tmp_path / "out")])
+
+
 def test_repeats_set_the_annotation_of_a_delay(run):
     repeats = repeated([1, 3], ANNOTATION).replace("<setValue", '<setValue xmlns:sdde="urn:sbml-sdde:1"')
     report = run(DECAY.with_delay("J", 2, consuming=True), course(0, 4, 1), "B", repeats)

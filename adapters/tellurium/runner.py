@@ -25,7 +25,7 @@ from sbml_sdde.support.files import replacing
 
 from . import drawing, past
 from .advice import with_working_advice
-from .analysis import DelayedAnalysis, rates_of_change
+from .analysis import DelayedAnalysis, rates_of_change, with_delays
 from .documents import current_model, dwelling_reactions, has_delays, rewritten, states_a_size, with_notes
 from .selections import COEFFICIENT, RATE, TIME, UNDELAYED, constants, plain_selections, refusal, spelt
 from .state import gillespie_seed, restart_seeds, write_values
@@ -175,9 +175,8 @@ class DelayedRoadRunner(DelayedAnalysis):
 
     __getitem__ = getValue
 
+    @with_delays
     def getSelectedValues(self) -> Floats:
-        if not self._has_delays():
-            return np.asarray(super().getSelectedValues())
         return np.array([self[name] for name in self.selections])
 
     def getReactionRates(self) -> Floats:

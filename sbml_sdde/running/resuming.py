@@ -68,12 +68,9 @@ class _Values:
         )
 
         def is_rewritten(name: str) -> bool:
-            """A RoadRunner object gives a number in place of a formula whose inputs have changed, which is no wish."""
-            if ours[name] is theirs.get(name):
-                return False
-            return not math.isclose(
-                *(one.at_start.or_one(symbol(name)) for one in (self, other)), rel_tol=1e-13
-            )
+            """A new formula for the same value does not count, since a RoadRunner object puts numbers for formulas."""
+            values = (one.at_start.or_one(symbol(name)) for one in (self, other))
+            return ours[name] is not theirs.get(name) and not math.isclose(*values)
 
         names = (name for name in ours if name in given or is_rewritten(name))
         return tuple(dict.fromkeys(name.strip("[]") for name in names))

@@ -97,9 +97,7 @@ def _set_values(root: xml.Element, values: Mapping[str, float], computed: set[st
     editing.set_values(root, {name: value for name, value in values.items() if name not in computed})
     while computed:  # A formula that is replaced by a number can move those that read it.
         at_start = read_system(xml.serialise(root)).starting_values(start)
-        moved = {
-            name for name in computed if not math.isclose(at_start(symbol(name)), values[name], rel_tol=1e-13)
-        }
+        moved = {name for name in computed if not math.isclose(at_start(symbol(name)), values[name])}
         if not moved:
             break
         editing.set_values(root, {name: values[name] for name in moved})

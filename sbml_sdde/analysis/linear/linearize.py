@@ -85,7 +85,7 @@ def steady_state(
             return state
     raise SimulationError(
         f"No steady state without negative amounts was found from the {'guess' if guess else 'initial state'}. "
-        "Something may grow without bound. If there is one, give a `guess` near it."
+        "Something may grow without bound. If there is one, start near it, or give `linearize` a `guess`."
     )
 
 

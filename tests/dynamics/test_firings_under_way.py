@@ -110,7 +110,9 @@ def test_a_scan_over_an_amount_carries_on_no_run():
     found = sd.scan(DELAYED, {"P": [0, 5]}, 1, 30, 2, method="dde")
     assert found["doubts"].values.tolist() == ["", ""]
     with pytest.warns(sd.AccuracyWarning, match="under way"):
-        sd.scan(DELAYED.with_values({"P": 1000}), {"share": [0, 1]}, 20, 30, 2, method="dde")
+        sd.scan(
+            DELAYED.with_values({"P": 1000}), {"share": [0, 1]}, 20, 30, 2, method="dde", select="share * P"
+        )
 
 
 def test_a_via_species_carries_what_is_under_way_into_the_next_run():

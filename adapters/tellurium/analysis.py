@@ -201,8 +201,7 @@ def _as_concentration(control: Control, name: str) -> str:
 def _size_around(control: Control, name: str) -> float:
     """The size of a species' compartment, and 1 for another variable."""
     system = system_of(control.model)
-    rule = system.network.rules.get(f"[{name}]")
-    return system.starting_values(0)(rule.args[1]) if rule and rule.op == "div" else 1
+    return system.starting_values(0)(system.network.compartment_size(name))
 
 
 def _rows(control: Control, names: Sequence[str], amounts: Floats, fluxes: Floats) -> tuple[Floats, Floats]:

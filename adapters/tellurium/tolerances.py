@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from sbml_sdde.network.expression import Expr, symbol
-from sbml_sdde.network.parts import concentration
 from sbml_sdde.network.system import System
 from sbml_sdde.solvers.dde.solution import TIGHTEST_RTOL
 
@@ -28,5 +27,4 @@ def dde_options(runner: Any, system: System, at_start: Callable[[Expr], float]) 
 
 def _scale(system: System, name: str, at_start: Callable[[Expr], float]) -> float:
     """As in libRoadRunner: the initial value, or else the size of a species' compartment."""
-    rule = system.network.rules.get(concentration(name))
-    return abs(at_start(symbol(name))) or (at_start(rule.args[1]) if rule and rule.op == "div" else 1)
+    return abs(at_start(symbol(name))) or at_start(system.network.compartment_size(name))

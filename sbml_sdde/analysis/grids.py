@@ -18,7 +18,7 @@ Point = dict[str, Any]
 def grid_axes(
     model: Model, grid: Mapping[str, Sequence[Any]], other_formulas: str = ""
 ) -> dict[str, list[Any]]:
-    """Every value is tried on the model before anything runs. `other_formulas` are those of the options, as text."""
+    """Tries every value on the model before anything runs. `other_formulas` is the text of `select` and `history`."""
     if not hasattr(grid, "items") or not grid:
         raise ModelError(
             'The grid must map ids to lists of values, such as {"k": [1, 2, 4]}. It follows the model.'

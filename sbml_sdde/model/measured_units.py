@@ -16,8 +16,8 @@ def warn_of_other_units(model: Model, table: Measurements, source: Source) -> No
         unit = molar_unit(after_name) or molar_unit(sheet.units[place] if sheet.units else "")
         if not unit or (species := name.strip("[]")) not in system.network.species:
             continue
-        found, rule = f"{sheet.title} has '{name}' in {unit}", system.network.rules.get(concentration(name))
-        if rule and rule.op == "div" and (size := system.starting_values(0).or_one(rule.args[1])) != 1:
+        found = f"{sheet.title} has '{name}' in {unit}"
+        if (size := system.starting_values(0).or_one(system.network.compartment_size(name))) != 1:
             warn(
                 f"{found}, but that is the amount, in a compartment of size {size:g}. For the concentration, name it "
                 f"'[{name}]'."

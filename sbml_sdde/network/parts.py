@@ -242,6 +242,11 @@ class Network:
     """The reactions that SBML marks as fast. Their channels' rates include the factors of `network.instant`."""
     revisions: Revisions = field(default_factory=Revisions)
 
+    def compartment_size(self, name: str) -> Expr:
+        """What divides the amount of a species to give its concentration. For any other symbol it is 1."""
+        rule = self.rules.get(concentration(name))
+        return rule.args[1] if rule and rule.op == "div" else number(1)
+
     def formulas(self) -> list[Expr]:
         passive = [*self.initial.values(), *self.rules.values()]
         return passive + active_formulas(self.channels, self.rate_rules, self.events)

@@ -95,7 +95,7 @@ class MeasuredPoints:
 
 
 def overlays_of(given: Iterable[Any], record: RunRecord, model: Model) -> list[Overlay]:
-    """From records of other runs, tables of Tellurium's, or measurements; for the plot of this `record`."""
+    """The overlays on the plot of `record`. Each is `given` as a run's record, Tellurium's array, or measurements."""
     overlays, dashes, markers = list[Overlay](), cycle(["--", ":", "-."]), cycle("osD")
     for one in given:
         if isinstance(one, RunRecord):

@@ -32,7 +32,7 @@ class LiveModel:
         self._path: Trajectory | None = None
         self._changes: Mapping[str, float] = {}
         self._rest: Trajectory | None = None
-        """The path of the last steady state. The model is at rest as long as that is its path."""
+        """The path that `settle` last gave. The model is at a steady state as long as `_path` is this one."""
 
     @property
     def _model(self) -> Model:

@@ -86,9 +86,8 @@ class Output:
             names = _references(part)
             titles = [self._generators[name].getName() or name for name in names]
             curves.append(Curve(part, titles, padded(self._values[name] for name in names)))
-        scans = [self._tasks.scanned(one) for one in self._generators.values()]
-        is_one_scan = self.kind == "plot2D" and all(one == scans[0] for one in scans)
-        return as_pdf(self._entry, curves, scans[0] if is_one_scan else {})
+        scanned = self._tasks.scanned(self._generators.values()) if self.kind == "plot2D" else {}
+        return as_pdf(self._entry, curves, scanned)
 
 
 def _references(part: Any) -> list[str]:

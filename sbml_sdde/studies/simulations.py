@@ -93,7 +93,7 @@ def _parameters(algorithm: Any, method: str) -> dict[str, Any]:
                 f"The algorithm's parameter '{parameter.getKisaoID()}' has no meaning for {method}. Remove it, or "
                 "unset ALGORITHM_SUBSTITUTION_POLICY."
             )
-    if options.get("rtol", 0) > 0:  # Other solvers take one that is tighter than they can keep.
+    if options.get("rtol", 0) > 0:  # Other tools accept a tolerance that is tighter than any solver can keep.
         options["rtol"] = max(options["rtol"], TIGHTEST_RTOL)
     # Other tools write a step of zero, and a negative seed, to leave the choice open.
     return {name: value for name, value in options.items() if value > 0 or (name == "seed" and value == 0)}

@@ -1,7 +1,7 @@
 """Running the tasks of a SED-ML document, and computing its data generators."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from itertools import product
@@ -45,10 +45,11 @@ class Tasks:
         variables = listed(generator.getListOfVariables())
         return np.atleast_1d(computed(generator, {one.getId(): self._value(one) for one in variables}))
 
-    def scanned(self, generator: Any) -> ScanAxes:
-        """The grid over which a data generator has run. It is empty unless that is one of our own scans."""
-        axes, tasks = {}, {one.getTaskReference() for one in listed(generator.getListOfVariables())}
-        task = self.document.find("Task", tasks.pop(), generator) if len(tasks) == 1 else None
+    def scanned(self, generators: Iterable[Any]) -> ScanAxes:
+        """The grid over which data generators have run. It is empty unless they all read one of our own scans."""
+        variables = (one for generator in generators for one in listed(generator.getListOfVariables()))
+        axes, tasks = {}, {one.getTaskReference() for one in variables}
+        task = self.document.sed.getTask(tasks.pop()) if len(tasks) == 1 else None
         while task is not None and task.getElementName() == "repeatedTask":
             scan, ((_, inner), *others) = self.document.annotation(task), self._subtasks(task)
             if not scan or others:

@@ -478,9 +478,8 @@ def _symbol_in_heading(heading: str, known: Collection[str]) -> str | None:
     spellings = (heading, without_copy_suffix(heading), without_unit(without_copy_suffix(heading)))
     if found := next((one for one in spellings if one in known), None):
         return found
-    formulas = {
-        one.replace(" ", ""): one for one in known if " " in one
-    }  # A formula may be spaced in any way.
+    # A heading may space a selected formula in any way.
+    formulas = {one.replace(" ", ""): one for one in known if " " in one}
     return next(filter(None, (formulas.get(one.replace(" ", "")) for one in spellings)), None)
 
 
